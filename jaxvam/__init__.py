@@ -1,0 +1,3 @@
+from jaxvam.errors import DataError
+
+__all__ = ["DataError"]

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference_dir():
+    """The folder of outside data and reference answers, which a user's clone does not have."""
+    folder = os.environ.get("JAXVAM_REFERENCE")
+    if not folder:
+        pytest.skip("JAXVAM_REFERENCE does not name the folder of reference data")
+    return Path(folder)
