@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxvam.data.options import ReadOptions
+
 
 @dataclass(frozen=True)
 class Links:
@@ -43,3 +45,5 @@ class Roster:
     accounting: dict[str, int] = field(default_factory=dict)  # what became of each input row
     notes: list[str] = field(default_factory=list)  # how the input was read
     warnings: list[str] = field(default_factory=list)
+    options: ReadOptions = field(default_factory=ReadOptions)  # those it was read with
+    trusted: bool = True  # False if it came from a file, whose formula is never evaluated

@@ -1,0 +1,145 @@
+"""CSV and its relatives, as people and spreadsheets save them. Every cell is read as text."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxvam.data.table import Table, find_header, table_below_header
+from jaxvam.errors import DataError
+
+DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
+HEADER_SEARCH_ROWS = 60
+BYTE_ORDER_MARKS = (  # UTF-32's mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def read_delimited(raw: bytes, source: str, wanted: Sequence[str], encoding: str | None) -> Table:
+    content, encoding, warnings = _as_utf8(raw, source, encoding)
+    if not content or content.isspace():
+        raise DataError(f"{source} is empty. It needs a header, and a row per student and year.")
+    delimiter, top, position = _layout(content, source, wanted)
+    header = top[position]
+    width = max(map(len, top[position:]))
+    try:
+        cells = pd.read_csv(
+            io.BytesIO(content),
+            sep=delimiter,
+            header=None,
+            names=range(width),
+            index_col=False,
+            skiprows=position + 1,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except ValueError as error:
+        cause = str(error).split("C error:")[-1].strip()
+        raise DataError(
+            f"{source} is not a regular table ({cause}). Look there for a quotation mark that "
+            f"is not closed, or for {DELIMITERS[delimiter]} in a value that is not in quotes."
+        ) from None
+    table = table_below_header(cells, header, position + 1, source, "line")
+    table.delimiter = delimiter
+    table.notes.insert(0, f"{source}: {encoding} text, separated by {DELIMITERS[delimiter]}.")
+    table.warnings += warnings
+    _refuse_overflow(table, header, DELIMITERS[delimiter])
+    if b'"' in content and content.count(b"\n") > len(cells) + position + 1:
+        _refuse_swallowed_rows(table, delimiter, len(header))
+    return table
+
+
+def _as_utf8(raw: bytes, source: str, asked: str | None) -> tuple[bytes, str, list[str]]:
+    marked = next((name for mark, name in BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    encoding = marked or asked or _unmarked_encoding(raw)
+    warnings = []
+    try:
+        content = raw if encoding == "utf-8" and raw.isascii() else raw.decode(encoding).encode()
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        line = raw.count(b"\n", 0, start) + 1
+        if marked or asked or encoding != "utf-8":
+            raise DataError(
+                f"{source} is not {encoding} text at line {line}. "
+                "Save it as UTF-8, or give its encoding with encoding= (--encoding)."
+            ) from None
+        # A wrong code page misspells names, but keeps different names different.
+        encoding = "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252"
+        content = raw.decode(encoding).encode()
+        sample = raw[raw.rfind(b"\n", 0, start) + 1 : start + 40].splitlines()[0][-80:]
+        warnings.append(
+            f"{source} is not UTF-8 and was read as {encoding}, so that line {line} has "
+            f"{sample.decode(encoding)!r}. If that is misspelt, give encoding= (--encoding)."
+        )
+    while content.startswith(codecs.BOM_UTF8):
+        content = content[len(codecs.BOM_UTF8) :]
+    content = content.rstrip(b"\x1a\x00")  # DOS's end-of-file mark, and padding
+    if b"\x00" in content:
+        raise DataError(
+            f"{source} is neither text nor a format that jaxvam knows. Save it as CSV in UTF-8."
+        )
+    if b"\r" in content:
+        content = re.sub(b"\r+\n|\r", b"\n", content.replace(b"\r\n", b"\n"))
+    return content, encoding, warnings
+
+
+def _unmarked_encoding(raw: bytes) -> str:
+    top = raw[:400]
+    for name, high_bytes in (("utf-16-le", top[1::2]), ("utf-16-be", top[::2])):
+        if high_bytes.count(0) > len(top) / 4:
+            return name
+    return "utf-8"
+
+
+def _layout(content: bytes, source: str, wanted: Sequence[str]) -> tuple[str, list[list[str]], int]:
+    """The delimiter, the first rows, and the header's position among them."""
+    text = content[:120_000].decode(errors="ignore")
+    candidates = []
+    for delimiter in DELIMITERS:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        top = list(itertools.islice(reader, HEADER_SEARCH_ROWS))
+        position, hits, filled = find_header(top, wanted)
+        # Titles and names hold spaces too, so spaces are believed only with the wanted names.
+        merit = (hits if hits > 1 else 0, 0 if delimiter == " " else filled)
+        candidates.append((merit, delimiter, top, position))
+        if hits > 1 and delimiter != " " and position == 0:
+            return delimiter, top, position
+    # A title such as "scores by student and year" must not beat a real header.
+    named = [candidate for candidate in candidates[:-1] if candidate[0][0]]
+    _, delimiter, top, position = max(named or candidates, key=lambda candidate: candidate[0])
+    if not top[position]:
+        raise DataError(f"{source} has no header in its first {HEADER_SEARCH_ROWS} lines. Add one.")
+    return delimiter, top, position
+
+
+def _refuse_overflow(table: Table, header: Sequence[str], delimiters: str) -> None:
+    overflowing = (table.frame.iloc[:, len(header) :].to_numpy() != "").any(axis=1)
+    if overflowing.any():
+        raise DataError(
+            f"There are more values than the header has names on {table.where(overflowing)}. "
+            f"Name every column, and put quotes around values that hold {delimiters}."
+        )
+
+
+def _refuse_swallowed_rows(table: Table, delimiter: str, width: int) -> None:
+    """Two stray quotation marks turn the rows between them into one cell."""
+    for position in range(width):
+        codes, values = pd.factorize(table.frame.iloc[:, position].to_numpy())
+        holds_row = np.array([("\n" in v and v.count(delimiter) >= width - 1) for v in values])
+        if holds_row.any():
+            raise DataError(
+                f"A quotation mark in column {table.frame.columns[position]!r} opens on "
+                f"{table.where(holds_row[codes])} and takes in the lines below. "
+                "Close it or remove it."
+            )

@@ -1,0 +1,232 @@
+"""The fixed-effect matrix, and the plain JSON from which it can be built again.
+
+The JSON, which is `Roster.encoding`, has these keys:
+
+    responses    the columns on the formula's left
+    covariates   {column: its levels, or null for numbers}
+    year         the covariate that is the year, or null
+    products     per column of x, its factors as [column, level or null];
+                 null if the formula needs evaluating
+    transforms   what center(), poly() and the like learnt from the data
+    categories   {factor: its levels}
+    slope_means  {column: the value that stands in for a missing one}
+"""
+
+import contextlib
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxvam.data.covariates import plain
+from jaxvam.data.formula import Formula, factors, first_line, quoted
+from jaxvam.data.limits import MAX_FIXED_EFFECTS
+from jaxvam.errors import DataError
+
+
+class Design(NamedTuple):
+    y: Float[np.ndarray, " scores"]
+    x: Float[np.ndarray, "scores fixed"]
+    names: list[str]
+    encoding: dict[str, Any]
+
+
+def build_design(formula: Formula, values: pd.DataFrame) -> Design:
+    levels: dict[str, list[Any] | None] = dict.fromkeys(formula.covariates)
+    for name in formula.covariates:
+        if isinstance(values[name].dtype, pd.CategoricalDtype):
+            seen = np.bincount(values[name].cat.codes, minlength=len(values[name].cat.categories))
+            values[name] = values[name].cat.set_categories(values[name].cat.categories[seen > 0])
+            levels[name] = values[name].cat.categories.tolist()
+    encoding: dict[str, Any] = {"responses": formula.responses, "covariates": levels}
+    if formula.right is None:
+        year = formula.covariates[0]
+        products = [[[year, level]] for level in levels[year] or []]
+        names = [f"C({quoted(year)})[{level}]" for level in levels[year] or []]
+        encoding |= {"products": products, "transforms": _to_json({}), "categories": {}}
+        y = values[formula.responses[0]].to_numpy(float)
+        return Design(y, multiply_out(products, values), names, encoding)
+    state: dict[str, Any] = {}
+    with _evaluating(formula):
+        _refuse_wide_terms(formula, values)
+        y = _response(formula, values, state)
+        x, spec = _evaluate(formula.right, values, state, {})
+    names = [str(name) for name in spec.column_names]
+    if len(names) > MAX_FIXED_EFFECTS:
+        raise _too_wide(f"The formula {formula.text!r} makes", len(names))
+    categories = {
+        factor: [plain(level) for level in found["categories"]]
+        for factor, (_, found) in spec.encoder_state.items()
+        if "categories" in found
+    }
+    encoding |= {
+        "products": _products(formula, spec, categories),
+        "transforms": _to_json(state),
+        "categories": categories,
+    }
+    return Design(y, x, names, encoding)
+
+
+def multiply_out(
+    products: list[list[list[Any]]], values: pd.DataFrame
+) -> Float[np.ndarray, "rows fixed"]:
+    """Columns that are products of numbers and indicators. Nothing is evaluated."""
+    x = np.ones((len(values), len(products)))
+    for position, product in enumerate(products):
+        for name, level in product:
+            x[:, position] *= (values[name] if level is None else values[name] == level).to_numpy()
+    return x
+
+
+def evaluate_again(
+    formula: Formula, encoding: dict[str, Any], values: pd.DataFrame
+) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows fixed"]]:
+    """Scores and covariates of new rows, with the levels and transforms of the fit."""
+    state = _from_json(encoding["transforms"])
+    with _evaluating(formula):
+        x, _ = _evaluate(formula.right, values, state, encoding["categories"])
+        return _response(formula, values, state), x
+
+
+@contextlib.contextmanager
+def _evaluating(formula: Formula) -> Iterator[None]:
+    from formulaic.errors import DataMismatchWarning
+
+    try:
+        # Values that are not finite are reported afterwards, with their rows.
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except DataError:
+        raise
+    except Exception as error:  # a formula is code, and may raise anything
+        raise DataError(
+            f"The formula {formula.text!r} cannot be evaluated: {first_line(error)}. "
+            "Correct it, or compute the covariate as a column of the data."
+        ) from error
+
+
+def _evaluate(
+    terms: Any, values: pd.DataFrame, state: dict[str, Any], categories: dict[str, list[Any]]
+) -> tuple[Float[np.ndarray, "rows columns"], Any]:
+    from formulaic import ModelSpec
+    from formulaic.parser.types import Factor
+
+    spec = ModelSpec(
+        formula=terms,
+        na_action="ignore",  # type: ignore[arg-type]
+        output="numpy",
+        transform_state=state,
+        encoder_state={
+            factor: (Factor.Kind.CATEGORICAL, {"categories": levels})
+            for factor, levels in categories.items()
+        },
+    )
+    matrix = spec.get_model_matrix(values, context={})
+    spec = matrix.model_spec
+    state.update(spec.transform_state)
+    if not spec.column_names:
+        return np.empty((len(values), 0)), spec
+    return np.ascontiguousarray(matrix, dtype=float), spec
+
+
+def _response(
+    formula: Formula, values: pd.DataFrame, state: dict[str, Any]
+) -> Float[np.ndarray, " rows"]:
+    if formula.left is None:
+        return values[formula.responses[0]].to_numpy(float)
+    y, _ = _evaluate(formula.left, values, state, {})
+    if y.shape[1] != 1:
+        raise ValueError("its left side must be one numeric score")
+    return y[:, 0]
+
+
+def _refuse_wide_terms(formula: Formula, values: pd.DataFrame) -> None:
+    """Count the columns from each factor's levels, before any indicator is made."""
+    sizes = {factor.expr: _size(factor, values) for factor in factors(formula.right)}
+    at_least = 0
+    for term in formula.right:
+        own = [sizes[factor.expr] for factor in term.factors if factor.expr in sizes]
+        spanned = math.prod(width for width, _ in own)
+        if spanned > MAX_FIXED_EFFECTS:
+            raise _too_wide(f"The term {term} makes", spanned)
+        at_least += math.prod(width - is_categorical for width, is_categorical in own)
+    if at_least > MAX_FIXED_EFFECTS:
+        raise _too_wide(f"The formula {formula.text!r} makes at least", at_least)
+
+
+def _size(factor: Any, values: pd.DataFrame) -> tuple[int, bool]:
+    """How many levels or columns a factor has, and whether it is categorical."""
+    from formulaic import ModelSpec
+    from formulaic.materializers import PandasMaterializer
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    if factor.eval_method.value == "lookup":
+        value = values[factor.expr]
+    else:
+        context = PandasMaterializer(values).layered_context
+        value = stateful_eval(factor.expr, context, {}, {}, ModelSpec(formula=[]))  # type: ignore[arg-type]
+    marked = getattr(value, "__formulaic_metadata__", None)
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, dict):
+        return len(value), False
+    if np.ndim(value) == 2:
+        return np.shape(value)[1], False
+    value = pd.Series(value)
+    if value.dtype.kind == "O" or (marked and marked.kind.value == "categorical"):
+        return value.nunique(), True
+    return 1, False
+
+
+def _too_wide(subject: str, count: int) -> DataError:
+    return DataError(
+        f"{subject} {count:,} fixed-effect columns, and the limit is {MAX_FIXED_EFFECTS}. An ID "
+        "does not belong in the formula: students and teachers have effects already, and schools "
+        "can have them through groups=. Otherwise merge categories, or drop an interaction."
+    )
+
+
+def _products(
+    formula: Formula, spec: Any, categories: dict[str, list[Any]]
+) -> list[list[list[Any]]] | None:
+    if formula.left is not None:
+        return None
+    products = []
+    for term in spec.structure:
+        for part in term.scoped_terms:
+            choices = []
+            for scoped in part.factors:
+                factor = scoped.factor.expr
+                if factor not in formula.plain_factors or part.scale != 1:
+                    return None
+                levels = categories.get(factor, [None])[1 if scoped.reduced else 0 :]
+                choices.append([[formula.plain_factors[factor], level] for level in levels])
+            # formulaic lets the first factor vary fastest.
+            products += [list(chosen[::-1]) for chosen in itertools.product(*choices[::-1])]
+    return products if len(products) == len(spec.column_names) else None
+
+
+def _to_json(value: Any) -> Any:
+    """Tag the containers that JSON would lose: poly() keeps dicts with integer keys."""
+    if isinstance(value, dict):
+        return {"dict": [[plain(key), _to_json(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray | pd.Series):
+        return {"array": value.tolist()}
+    if isinstance(value, list | tuple):
+        return [_to_json(item) for item in value]
+    return None if value is None else plain(value)
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_from_json(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.array(value["array"])
+    return {key: _from_json(item) for key, item in value["dict"]}

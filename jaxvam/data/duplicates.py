@@ -1,0 +1,97 @@
+"""One score per student and year."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxvam.data.links import Cells
+from jaxvam.data.table import Table, counted, listing
+from jaxvam.errors import DataError
+
+
+class Scores(NamedTuple):
+    values: pd.DataFrame  # the formula's variables, sorted by student and year
+    row: Int[np.ndarray, " scores"]  # the input row that stands for each score
+    row_score: Int[np.ndarray, " rows"]  # -1 where the row gave none
+    set_aside: Bool[np.ndarray, " rows"]  # rows that lost to the first or the last
+
+
+def one_score_each(
+    table: Table,
+    cells: Cells,
+    variables: pd.DataFrame,
+    scored: Bool[np.ndarray, " rows"],
+    complete: Bool[np.ndarray, " rows"],
+    responses: list[str],
+    rule: str,
+) -> Scores:
+    """Rows that agree in score and covariates count once; `rule` settles the others."""
+    cell = cells.number()
+    if rule == "error" and np.any(scored & ~complete):
+        # A retest is a retest even if one of its rows lacks a covariate.
+        _Repeats(cell, scored, "first").refuse_differences(table, cells, variables[responses])
+    repeats = _Repeats(cell, scored & complete, rule)
+    row_score = np.full(len(table), -1)
+    row_score[repeats.rows] = repeats.score
+    values = variables.iloc[repeats.chosen].reset_index(drop=True)
+    set_aside = np.zeros(len(table), bool)
+    if rule == "error":
+        repeats.refuse_differences(table, cells, variables)
+    elif rule == "mean":
+        numeric = [name for name in variables if variables[name].dtype.kind == "f"]
+        repeats.refuse_differences(table, cells, variables.drop(columns=numeric), averaging=True)
+        for name in numeric:
+            values[name] = repeats.mean(variables[name].to_numpy())
+    else:
+        for name in variables:
+            set_aside[repeats.differing(variables[name])] = True
+        row_score[set_aside] = -1
+    return Scores(values, repeats.chosen, row_score, set_aside)
+
+
+class _Repeats:
+    """Rows grouped by student and year, with one chosen from each group."""
+
+    def __init__(
+        self, cell: Int[np.ndarray, " rows"], rows: Bool[np.ndarray, " rows"], rule: str
+    ) -> None:
+        positions = np.flatnonzero(rows)[:: -1 if rule == "last" else 1]
+        self.cell = cell
+        self.rows = positions[np.argsort(cell[positions], kind="stable")]
+        first = np.diff(cell[self.rows], prepend=-1) != 0
+        self.score = first.cumsum() - 1
+        self.chosen = self.rows[first]
+        self.others = self.rows[~first]
+        self.chosen_for_others = self.chosen[self.score[~first]]
+
+    def differing(self, column: pd.Series) -> Int[np.ndarray, " some"]:
+        ours, theirs = column.iloc[self.others], column.iloc[self.chosen_for_others]
+        return self.others[ours.to_numpy() != theirs.to_numpy()]
+
+    def mean(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " scores"]:
+        ascending = np.lexsort((values[self.rows], self.score))  # the same sum in any row order
+        return np.bincount(self.score, values[self.rows][ascending]) / np.bincount(self.score)
+
+    def refuse_differences(
+        self, table: Table, cells: Cells, variables: pd.DataFrame, averaging: bool = False
+    ) -> None:
+        for name in variables:
+            clashes = np.unique(self.cell[self.differing(variables[name])])
+            if not len(clashes):
+                continue
+            rows = self.rows[self.cell[self.rows] == clashes[0]]
+            more = ""
+            if len(clashes) > 1:
+                examples = "; ".join(cells.name(clash) for clash in clashes[1:4])
+                more = (
+                    f" So it is for {counted(len(clashes) - 1, 'more student-year')}: {examples}."
+                )
+            choices = '"first" or "last"' if averaging else '"first", "last" or "mean"'
+            raise DataError(
+                f"Column {name!r} has different values for {cells.name(clashes[0])}: "
+                f"{listing(variables[name].iloc[rows])} on {table.where(rows)}.{more} A student "
+                f"has one score a year: correct the rows, or choose with duplicates={choices} "
+                "(--duplicates)."
+            )

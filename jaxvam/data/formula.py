@@ -1,0 +1,138 @@
+"""What a formula asks for, found without evaluating it."""
+
+import ast
+import builtins
+import keyword
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxvam.data.options import ReadOptions
+from jaxvam.errors import DataError
+
+
+@dataclass
+class Formula:
+    text: str
+    responses: list[str]  # the columns on the left
+    covariates: list[str]  # the columns on the right
+    as_values: set[str]  # the columns that are used otherwise than inside C()
+    left: Any = None  # formulaic's terms; None where the left side is a bare column
+    right: Any = None  # formulaic's terms; None for the default, a mean per year
+    # Each factor that is a bare column or C(column), with that column.
+    plain_factors: dict[str, str] = field(default_factory=dict)
+
+
+def quoted(name: str) -> str:
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def same_formula(first: str, second: str) -> bool:
+    return "".join(first.split()) == "".join(second.split())
+
+
+def read_formula(options: ReadOptions) -> Formula:
+    default = f"{quoted(options.score)} ~ 0 + C({quoted(options.year)})"
+    if options.formula is None or same_formula(options.formula, default):
+        # Built without formulaic, which is slow to import and would parse the columns' names.
+        return Formula(default, [options.score], [options.year], set())
+    formula = parse_formula(options.formula, options.score)
+    if options.score != ReadOptions.score and options.score not in formula.responses:
+        raise DataError(
+            f"score={options.score!r}, but the formula {formula.text!r} has another column on "
+            "its left. Make them agree, or leave out score=."
+        )
+    return formula
+
+
+def parse_formula(text: str, score: str) -> Formula:
+    """A formula with no left side is for the column `score`."""
+    import formulaic
+
+    try:
+        parsed: Any = formulaic.Formula(re.sub(r"^\s*~", "", text))
+        left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+        if not all(isinstance(s, formulaic.SimpleFormula | None) for s in (left, right)):
+            raise ValueError("it has several parts")
+        if left is None:
+            formula = Formula(f"{quoted(score)} ~ {text.strip().lstrip('~ ')}", [score], [], set())
+        else:
+            formula = Formula(text, [], [], set())
+            _read_left(formula, left)
+        formula.right = right
+        for factor in factors(right):
+            formula.covariates += _columns(formula, factor)
+    except Exception as error:  # formulaic lets Python's own parsing errors through
+        hint = " Effects of teachers and schools need no term here." if "|" in text else ""
+        raise DataError(
+            f"The formula {text!r} cannot be read: {first_line(error)}. Write it like "
+            f'"y ~ 0 + C(year) + age", with `backticks` around names that hold spaces.{hint}'
+        ) from None
+    formula.covariates = list(dict.fromkeys(formula.covariates))
+    if both := [name for name in formula.responses if name in formula.covariates]:
+        raise DataError(f"The formula {text!r} has {both[0]!r} on both sides. Remove one.")
+    return formula
+
+
+def first_line(error: Exception) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
+
+
+def factors(terms: Any) -> list[Any]:
+    found = {factor.expr: factor for term in terms for factor in term.factors}
+    return [factor for factor in found.values() if factor.eval_method.value != "literal"]
+
+
+def _read_left(formula: Formula, left: Any) -> None:
+    found = factors(left)
+    if len(left) == len(found) == 1:
+        formula.responses = list(dict.fromkeys(_columns(formula, found[0])))
+    if not formula.responses:
+        raise ValueError("its left side must be one score")
+    if found[0].eval_method.value != "lookup":
+        formula.left = left
+
+
+def _columns(formula: Formula, factor: Any) -> list[str]:
+    """The columns that a factor reads. Also records in `formula` how it reads them."""
+    from formulaic.transforms import TRANSFORMS
+
+    if factor.eval_method.value == "lookup":
+        formula.as_values.add(factor.expr)
+        formula.plain_factors[factor.expr] = factor.expr
+        return [factor.expr]
+    code = re.sub(r"`([^`]*)`", lambda found: f"Q({found[1]!r})", factor.expr)
+    tree = ast.parse(code.strip(), mode="eval").body
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    functions = {call.func for call in calls}
+    owners = {node.value for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    in_c = {call.args[0] for call in calls if _calls(call, "C")}
+    contrasts = {arg for call in calls if _calls(call, "C") for arg in call.args[1:]}
+    contrasts |= {word.value for call in calls for word in call.keywords}
+    bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
+        node.id
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    }
+    columns = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and _calls(node, "Q"):
+            name = str(ast.literal_eval(node.args[0]))
+        elif isinstance(node, ast.Name) and node not in functions and node.id not in bound:
+            name = node.id
+            provided = name in TRANSFORMS or hasattr(builtins, name)
+            if name in ("int", "float", "str") or (provided and node in owners | contrasts):
+                continue
+        else:
+            continue
+        columns.append(name)
+        if node not in in_c:
+            formula.as_values.add(name)
+        elif isinstance(tree, ast.Call) and _calls(tree, "C") and tree.args == [node]:
+            if not tree.keywords:
+                formula.plain_factors[factor.expr] = name
+    return columns
+
+
+def _calls(call: ast.Call, function: str) -> bool:
+    return isinstance(call.func, ast.Name) and call.func.id == function and bool(call.args)

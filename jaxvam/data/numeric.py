@@ -1,0 +1,126 @@
+"""Numbers from cells, with decimal commas and digit grouping where the column makes them clear."""
+
+import decimal
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxvam.data.ids import as_text, distinct
+from jaxvam.data.table import Table, listing
+from jaxvam.errors import DataError
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a", "#null!", r"\n"]
+    + [".", "-", "--", "–", "—"]
+)
+LARGEST = 1e100  # a square of squares would overflow not far above this
+NUMBER = {
+    point: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)([{point}]\d*)?|[{point}]\d+)"
+        r"([eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for point, group in (".,", ",.")
+}
+SIGNS_AND_SPACES = str.maketrans({"−": "-", "\u202f": " ", "\u2009": " "})
+
+
+def read_numbers(
+    table: Table, column: pd.Series, remedy: str = "", percent: bool = False
+) -> Float[np.ndarray, " rows"]:
+    """Finite numbers, with NaN for missing ones. With `percent`, "50%" is 0.5."""
+    values, unread = parse_numbers(table, column, percent)
+    if unread.any():
+        raise not_numbers(table, column, unread, remedy)
+    return values
+
+
+def not_numbers(
+    table: Table, column: pd.Series, unread: Bool[np.ndarray, " rows"], remedy: str
+) -> DataError:
+    return DataError(
+        f"Column {column.name!r} must hold numbers, but has {listing(column[unread].unique())} on "
+        f"{table.where(unread)}. {remedy or 'Correct it, or leave it blank if it is missing.'}"
+    )
+
+
+def parse_numbers(
+    table: Table, column: pd.Series, percent: bool = False
+) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+    """The numbers, and the rows that hold something else than a number or a missing value."""
+    if column.dtype.kind in "iufb":
+        values, unread = column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool)
+    else:
+        codes, labels = distinct(table, column)
+        parsed, failed = _parse_cells(table, column, labels.to_numpy(object), percent)
+        values, unread = np.append(parsed, np.nan)[codes], np.append(failed, False)[codes]
+    infinite = abs(values) > LARGEST
+    if infinite.any():
+        raise DataError(
+            f"Column {column.name!r} is infinite or beyond {LARGEST:g} on {table.where(infinite)}. "
+            "Correct it, or leave it blank if it is missing."
+        )
+    return values, unread
+
+
+def _parse_cells(
+    table: Table, column: pd.Series, cells: np.ndarray, percent: bool
+) -> tuple[Float[np.ndarray, " cells"], Bool[np.ndarray, " cells"]]:
+    values, failed = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    if table.decimal != "," and table.delimiter != ";":
+        # Most columns are plain numbers, which NumPy converts all at once.
+        filled = (cells != "") & (cells != "NA")
+        try:
+            if "_" not in "".join(cells):  # Python would read 1_000
+                values[filled] = cells[filled].astype(float)
+                return values, failed
+        except (TypeError, ValueError):
+            pass
+    written = {}
+    for index, cell in enumerate(cells):
+        if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
+            values[index] = float(cell)
+        elif (text := _tidy(cell)).casefold() not in MISSING:
+            written[index] = text
+    bare = [text.rstrip("% ") if percent else text for text in written.values()]
+    point = table.decimal or _decimal_mark(table, column, bare)
+    to_python = str.maketrans(dict.fromkeys("., '’") | {point: "."})
+    for (index, text), digits in zip(written.items(), bare, strict=True):
+        if NUMBER[point].fullmatch(digits):
+            values[index] = float(digits.translate(to_python)) / (1 if text == digits else 100)
+        else:
+            failed[index] = True
+    if point == "," and written and not failed.all():
+        table.notes.append(f"Column {column.name!r} of {table.title} has decimal commas.")
+    return values, failed
+
+
+def _tidy(cell: Any) -> str:
+    text = as_text(cell)
+    return text if text.isascii() else text.translate(SIGNS_AND_SPACES)
+
+
+def _decimal_mark(table: Table, column: pd.Series, cells: list[str]) -> str:
+    marked = [cell for cell in cells if "," in cell or "." in cell]
+    points, commas = (sum(1 for _ in filter(NUMBER[mark].fullmatch, marked)) for mark in ".,")
+    if points != commas or not points:
+        return "," if commas > points else "."
+    either = [cell for cell in marked if all(NUMBER[mark].fullmatch(cell) for mark in ".,")]
+    if len(either) < points:  # both styles occur; the reader of the error sees the commas
+        return "."
+    # Every mark is followed by three digits, as in 1,234 or 1.234.
+    has_comma = any("," in cell for cell in either)
+    if not has_comma and table.delimiter != ";":
+        return "."
+    if table.delimiter == ";" and all("," in cell for cell in cells):
+        return ","
+    rows = column.astype(str).str.contains(either[0], regex=False).to_numpy(bool, na_value=False)
+    raise DataError(
+        f"In column {column.name!r}, {either[0]!r} on {table.where(rows)} could have a decimal "
+        'mark or a thousands separator. Give the decimal mark: decimal="." or decimal="," '
+        "(--decimal)."
+    )

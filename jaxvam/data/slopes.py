@@ -1,0 +1,52 @@
+"""The student covariates by which a teacher's effect may vary."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxvam.data.links import Cells
+from jaxvam.data.numeric import read_numbers
+from jaxvam.data.roster import Links
+from jaxvam.data.table import Table, counted
+from jaxvam.errors import DataError
+
+
+def attach_slopes(
+    links: Links,
+    table: Table,
+    cells: Cells,
+    rows: Bool[np.ndarray, " rows"],
+    means: dict[str, float | None],
+) -> tuple[Links, dict[str, float]]:
+    """Give each link its student's values in its year, and the column's mean where it has none.
+
+    `means` names the columns. A mean of None is taken from this table.
+    """
+    slopes = np.empty((len(links.unit), len(means)))
+    used = {}
+    link_cell = links.student * len(cells.year.labels) + links.year
+    for position, (name, mean) in enumerate(means.items()):
+        values = read_numbers(table, table.column(name, "Name a numeric column in slopes=."))
+        known = rows & ~np.isnan(values)
+        cell, values = cells.number()[known], values[known]
+        order = np.lexsort((values, cell))
+        by_cell = pd.Series(values[order]).groupby(cell[order]).mean()
+        linked = by_cell.reindex(link_cell).to_numpy()
+        lacking = np.isnan(linked)
+        if mean is None:
+            if lacking.all() or np.ptp(linked[~lacking]) == 0:
+                raise DataError(
+                    f"Column {name!r} does not vary among students who have a teacher, so it "
+                    "can have no slope. Remove it from slopes=."
+                )
+            mean = float(by_cell.mean())
+        if lacking.any():
+            table.warnings.append(
+                f"The slope column {name!r} has no value for {counted(lacking.sum(), 'link')}, "
+                f"such as {cells.name(link_cell[lacking][0])}. Its mean, {mean:.4g}, stands in."
+            )
+        slopes[:, position] = np.where(lacking, mean, linked)
+        used[name] = mean
+    return replace(links, slopes=slopes), used

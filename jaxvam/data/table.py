@@ -1,0 +1,132 @@
+"""A table as it was read, which can find a column by name and point at rows in a message."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxvam.errors import DataError
+
+FRAME = "DataFrame"
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+@dataclass
+class Table:
+    frame: pd.DataFrame
+    source: str
+    title: str  # what messages call it
+    untyped: bool = False  # text and spreadsheets, where a column has no type
+    lines: Int[np.ndarray, " rows"] | None = None  # each row's number in the file
+    line_word: str = "row"
+    delimiter: str | None = None
+    decimal: str | None = None
+    file_digest: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    used: set[int] = field(default_factory=set)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def find(self, name: str) -> int | None:
+        """The column's position. Case and stray spaces count only where they tell two apart."""
+        headers = [str(header) for header in self.frame.columns]
+        found = [i for i, header in enumerate(headers) if header == name]
+        found = found or [i for i, header in enumerate(headers) if fold(header) == fold(name)]
+        if len(found) > 1:
+            raise DataError(
+                f"{self.title} has {len(found)} columns called {name!r} "
+                f"(columns {listing(i + 1 for i in found)}). Rename or remove all but one."
+            )
+        return found[0] if found else None
+
+    def column(self, name: str, remedy: str) -> pd.Series:
+        position = self.find(name)
+        if position is None:
+            if name in self.frame.index.names:
+                remedy = "It is in the index: call reset_index() first."
+            headers = listing(map(str, self.frame.columns), most=20) or "none"
+            raise DataError(f"{self.title} has no column {name!r}; it has {headers}. {remedy}")
+        header = str(self.frame.columns[position])
+        if header != name and position not in self.used:
+            self.notes.append(f"Column {header!r} of {self.title} is used for {name!r}.")
+        self.used.add(position)
+        return self.frame.iloc[:, position].rename(header)
+
+    def role(self, argument: str, name: str) -> pd.Series:
+        """The column that an option names."""
+        remedy = f"Name the {argument} column with {argument}= (--{argument})."
+        if argument in ("year", "score"):
+            remedy += " For a table with a column per year, see jaxvam.from_wide."
+        return self.column(name, remedy)
+
+    def where(self, rows: Bool[np.ndarray, " rows"] | Int[np.ndarray, " some"]) -> str:
+        """Rows as their owner would look them up: by line in a file, by label in a frame."""
+        positions = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
+        labels = (self.frame.index if self.lines is None else self.lines)[positions[:5]]
+        word = self.line_word + ("s" if len(positions) > 1 else "")
+        return f"{word} {listing(labels, total=len(positions))} of {self.title}"
+
+    def digest(self) -> str:
+        if self.file_digest is not None:
+            return self.file_digest
+        columns = self.frame.iloc[:, sorted(self.used)]
+        hashes = pd.util.hash_pandas_object(columns, index=False)
+        return hashlib.sha256(hashes.to_numpy().tobytes()).hexdigest()
+
+
+def fold(header: object) -> str:
+    return " ".join(str(header).translate(INVISIBLE).replace("_", " ").split()).casefold()
+
+
+def listing(values: Iterable[Any], most: int = 5, total: int | None = None) -> str:
+    values = list(values)
+    shown = [repr(str(v)[:60]) if isinstance(v, str) else str(v) for v in values[:most]]
+    rest = (len(values) if total is None else total) - len(shown)
+    return ", ".join(shown) + (f" and {rest:,} more" if rest else "")
+
+
+def counted(count: int | np.integer, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def find_header(rows: Sequence[Sequence[Any]], wanted: Iterable[str]) -> tuple[int, int, int]:
+    """The header among a file's first rows: its position, wanted names and filled cells.
+
+    It is the first row with the most wanted names or, failing that, with the most cells.
+    """
+    names = {fold(name) for name in wanted}
+    hits = [len(names.intersection(map(fold, row))) for row in rows]
+    filled = [sum(bool(str(cell).strip()) for cell in row) for row in rows]
+    # One name alone may be a line of a preamble, such as "Year,2019".
+    measure = hits if max(hits) > 1 else filled
+    position = measure.index(max(measure))
+    return position, hits[position], filled[position]
+
+
+def table_below_header(
+    cells: pd.DataFrame, header: Sequence[Any], header_line: int, source: str, line_word: str
+) -> Table:
+    """The rows of a text file or sheet, without empty rows and repeats of the header."""
+    notes = []
+    if header_line > 1:
+        notes.append(f"{source}: the header is {line_word} {header_line}; what is above is unused.")
+    width = cells.shape[1]
+    padded = [*header, *[""] * (width - len(header))]
+    keep = np.ones(len(cells), bool)
+    for pattern, noun in (([""] * width, "empty row"), (padded, "repeated header")):
+        matching = np.flatnonzero(cells[0].to_numpy() == pattern[0])
+        for position in range(1, width):
+            matching = matching[cells[position].to_numpy()[matching] == pattern[position]]
+        if len(matching):
+            keep[matching] = False
+            notes.append(f"{source}: {counted(len(matching), noun)} skipped.")
+    frame = cells if keep.all() else cells[keep].reset_index(drop=True)
+    frame.columns = pd.Index([str(name).strip() for name in padded], dtype=object)
+    lines = np.flatnonzero(keep) + header_line + 1
+    return Table(frame, source, source, True, lines, line_word, notes=notes)
