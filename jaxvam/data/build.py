@@ -31,7 +31,7 @@ def read_roster(data: Any, links: Any, options: ReadOptions) -> Roster:
     wanted = [options.student, options.year, options.teacher, *formula.responses]
     table = load_table(data, "data", wanted, options)
     keys = read_keys(table, options)
-    units = read_units(table, options, with_teacher=links is None)
+    units = read_units(table, options.teacher if links is None else None, options.groups)
     variables = {name: _read_score(table, name, options) for name in formula.responses}
     scored = ~np.isnan(list(variables.values())).any(axis=0)
     if not scored.any():
@@ -75,6 +75,7 @@ def read_roster(data: Any, links: Any, options: ReadOptions) -> Roster:
     year = cells.year.codes[scores.row]
     design = _checked_design(table, formula, scores, Coded(year, calendar.labels))
 
+    table.note_unused_columns()
     tables = [table] if link_table is None else [table, link_table.table]
     return Roster(
         students=keys.student.labels,
@@ -100,19 +101,15 @@ def read_roster(data: Any, links: Any, options: ReadOptions) -> Roster:
     )
 
 
-def read_units(table: Table, options: ReadOptions, with_teacher: bool) -> dict[str, Coded]:
-    """The columns of teachers and of further groupings."""
+def read_units(table: Table, teacher: str | None, groups: tuple[str, ...]) -> dict[str, Coded]:
+    """The columns of teachers, unless they come from links, and of further groupings."""
     units = {}
-    if with_teacher:
-        remedy = "Name the teacher column with teacher= (--teacher), or give links= (--links)."
-        units[options.teacher] = read_ids(table, table.column(options.teacher, remedy))
-        if options.weight in table.frame.columns:
-            table.notes.append(f"Column {options.weight!r} is not used for shares: see links=.")
+    if teacher is None:
+        table.notes.append("Teachers come from the links; the data's teacher column is not used.")
     else:
-        table.notes.append(
-            "Teachers come from the links; a teacher column in the data is not used."
-        )
-    for name in options.groups:
+        remedy = "Name the teacher column with teacher= (--teacher), or give links= (--links)."
+        units[teacher] = read_ids(table, table.column(teacher, remedy))
+    for name in groups:
         units[name] = read_ids(table, table.column(name, "Name a column of IDs in groups=."))
     return units
 

@@ -72,6 +72,11 @@ class Table:
         word = self.line_word + ("s" if len(positions) > 1 else "")
         return f"{word} {listing(labels, total=len(positions))} of {self.title}"
 
+    def note_unused_columns(self) -> None:
+        headers = [str(name) for i, name in enumerate(self.frame.columns) if i not in self.used]
+        if unused := [header for header in headers if header]:
+            self.notes.append(f"Columns of {self.title} that are not used: {listing(unused, 10)}.")
+
     def digest(self) -> str:
         if self.file_digest is not None:
             return self.file_digest

@@ -1,0 +1,162 @@
+"""A Roster as JSON and plain arrays, for saved fits. Every later release must read this layout.
+
+The JSON has `layout` (1), the Roster's text fields, and its labels as `index_to_json` writes them.
+The arrays are named as in the Roster. Those of the teachers' links begin with "teachers.", and
+those of further groupings with "group0.", "group1."... in the order of the JSON's `groups`.
+"""
+
+import dataclasses
+import datetime
+import decimal
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvam.data.options import ReadOptions
+from jaxvam.data.roster import Links, Roster
+from jaxvam.errors import DataError
+
+LAYOUT = 1
+ARRAYS = ("times", "y", "x", "student", "year", "row_score")
+LINK_ARRAYS = ("student", "year", "unit", "weight", "slopes")
+LABELS = ("students", "years", "rows")
+PLAIN = ("fixed_names", "formula", "encoding", "digest", "source", "notes", "warnings")
+# Labels that JSON has no type for are written as {tag: text}.
+TAGGED: dict[str, tuple[type, Any]] = {
+    "float": (float, float),
+    "datetime": (datetime.datetime, pd.Timestamp),
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "timedelta": (datetime.timedelta, pd.Timedelta),
+    "decimal": (decimal.Decimal, decimal.Decimal),
+}
+
+
+def roster_to_parts(roster: Roster) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    options = dataclasses.asdict(roster.options)
+    parts = {
+        "layout": LAYOUT,
+        **{name: getattr(roster, name) for name in PLAIN},
+        **{name: index_to_json(getattr(roster, name)) for name in LABELS},
+        "accounting": [[phrase, count] for phrase, count in roster.accounting.items()],
+        "options": {name: _label_to_json(value) for name, value in options.items()},
+        "teachers": index_to_json(roster.teachers.names),
+        "groups": [[name, index_to_json(links.names)] for name, links in roster.groups.items()],
+        # A list keeps the order of the slopes even if the JSON's keys are sorted.
+        "slopes": list(roster.encoding.get("slope_means", ())),
+    }
+    arrays = {name: getattr(roster, name) for name in ARRAYS}
+    prefixes = ["teachers", *(f"group{position}" for position in range(len(roster.groups)))]
+    for prefix, links in zip(prefixes, [roster.teachers, *roster.groups.values()], strict=True):
+        arrays |= {f"{prefix}.{name}": getattr(links, name) for name in LINK_ARRAYS}
+    return parts, arrays
+
+
+def roster_from_parts(parts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Roster:
+    """The roster is marked as not trusted, so that its formula is never evaluated unasked."""
+
+    def links(prefix: str, names: dict[str, Any]) -> Links:
+        found = {name: arrays[f"{prefix}.{name}"] for name in LINK_ARRAYS}
+        return Links(names=index_from_json(names), **found)
+
+    try:
+        if parts["layout"] > LAYOUT:
+            raise DataError("This roster was saved by a later jaxvam. Upgrade jaxvam to open it.")
+        fields = {name: parts[name] for name in PLAIN}
+        means = fields["encoding"].get("slope_means", {})
+        if means:
+            ordered = {name: means[name] for name in parts["slopes"]}
+            fields["encoding"] = fields["encoding"] | {"slope_means": ordered}
+        fields |= {name: index_from_json(parts[name]) for name in LABELS}
+        fields |= {name: arrays[name] for name in ARRAYS}
+        return Roster(
+            **fields,
+            teachers=links("teachers", parts["teachers"]),
+            groups={
+                name: links(f"group{position}", names)
+                for position, (name, names) in enumerate(parts["groups"])
+            },
+            accounting=dict(parts["accounting"]),
+            options=ReadOptions(**{k: _label_from_json(v) for k, v in parts["options"].items()}),
+            trusted=False,
+        )
+    except DataError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise DataError(f"The saved roster is damaged ({error!r}). Save the fit again.") from error
+
+
+def index_to_json(index: pd.Index) -> dict[str, Any]:
+    """Labels as strict JSON, with no NaN. A label of a type not handled here becomes text."""
+    if isinstance(index, pd.MultiIndex):
+        levels = [index.get_level_values(level) for level in range(index.nlevels)]
+        return {"kind": "multi", "levels": [index_to_json(level) for level in levels]}
+    stored: dict[str, Any] = {"name": _label_to_json(index.name)}
+    if isinstance(index, pd.RangeIndex):
+        return stored | {"kind": "range", "range": [index.start, index.stop, index.step]}
+    if isinstance(index, pd.CategoricalIndex):
+        return stored | {
+            "kind": "categorical",
+            "categories": index_to_json(index.categories),
+            "ordered": bool(index.ordered),
+            "codes": index.codes.tolist(),
+        }
+    if isinstance(index, pd.DatetimeIndex):  # ticks of `unit` since 1970, in UTC
+        zone = None if index.tz is None else str(index.tz)
+        ticks = index.asi8.tolist()
+        return stored | {"kind": "datetime", "unit": index.unit, "zone": zone, "ticks": ticks}
+    values = index.tolist()
+    if not set(map(type, values)) <= {str, int}:
+        values = [_label_to_json(value) for value in values]
+    # The default type of text differs between versions of pandas, so it is left to the reader.
+    keeps_type = index.dtype.kind in "iufb" or isinstance(index, pd.PeriodIndex)
+    dtype = str(index.dtype) if keeps_type or index.dtype == object else None
+    return stored | {"kind": "values", "dtype": dtype, "values": values}
+
+
+def index_from_json(stored: Mapping[str, Any]) -> pd.Index:
+    kind = stored["kind"]
+    if kind == "multi":
+        return pd.MultiIndex.from_arrays([index_from_json(level) for level in stored["levels"]])
+    name = _label_from_json(stored["name"])
+    if kind == "range":
+        return pd.RangeIndex(*stored["range"], name=name)
+    if kind == "categorical":
+        categories = index_from_json(stored["categories"])
+        values = pd.Categorical.from_codes(stored["codes"], categories, stored["ordered"])
+        return pd.CategoricalIndex(values, name=name)
+    if kind == "datetime":
+        ticks = np.array(stored["ticks"], np.int64).view(f"datetime64[{stored['unit']}]")
+        index = pd.DatetimeIndex(ticks, name=name)
+        return index.tz_localize("UTC").tz_convert(stored["zone"]) if stored["zone"] else index
+    labels = stored["values"]
+    if not {dict, list}.isdisjoint(map(type, labels)):
+        labels = [_label_from_json(label) for label in labels]
+    dtype = stored["dtype"] and stored["dtype"].removesuffix("[pyarrow]")
+    if dtype != stored["dtype"]:  # the reader may not have pyarrow
+        dtype = None
+    return pd.Index(labels, dtype=dtype, name=name, tupleize_cols=False)
+
+
+def _label_to_json(label: Any) -> Any:
+    if isinstance(label, np.number | np.bool_ | np.str_):
+        label = label.item()
+    if label is None or label is pd.NA or label is pd.NaT:
+        return None
+    if isinstance(label, str | int) or (isinstance(label, float) and math.isfinite(label)):
+        return label
+    if isinstance(label, tuple):
+        return [_label_to_json(part) for part in label]
+    tag = next((tag for tag, (kind, _) in TAGGED.items() if isinstance(label, kind)), None)
+    return {tag: str(label)} if tag else str(label)
+
+
+def _label_from_json(stored: Any) -> Any:
+    if isinstance(stored, list):
+        return tuple(_label_from_json(part) for part in stored)
+    if isinstance(stored, dict):
+        ((tag, text),) = stored.items()
+        return TAGGED[tag][1](text)
+    return stored

@@ -1,0 +1,135 @@
+"""Tables with a row per student, and a score and a teacher column per year."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvam.data.ids import read_ids
+from jaxvam.data.numeric import read_numbers
+from jaxvam.data.options import ReadOptions
+from jaxvam.data.sources import load_table
+from jaxvam.data.table import Table, listing
+from jaxvam.data.years import year_key
+from jaxvam.errors import DataError, FitWarning
+
+Columns = str | Mapping[Any, str]
+
+
+def from_wide(
+    data: Any,
+    *,
+    score: Columns = "y_{year}",
+    teacher: Columns | None = "teacher_{year}",
+    student: str = "student",
+    varying: Mapping[str, Columns] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Turn a table with a row per student into one with a row per student and year.
+
+    Args:
+        data: A pandas or Polars frame, or the path of any file that `jaxvam.fit` reads.
+        score: A pattern for the score columns, such as "math_{year}", or {year: column}.
+        teacher: The same for the teacher columns; None if teachers will come from `links=`.
+        student: The column of student IDs.
+        varying: Further columns that change by year, such as {"school": "school_{year}"}.
+        encoding, decimal, sheet: As in `jaxvam.fit`.
+
+    Returns:
+        A frame with the columns student, year, teacher and y, those of `varying`, and all
+        other columns repeated for each year. A year may lack a score or a teacher column.
+    """
+    options = ReadOptions(encoding=encoding, decimal=decimal, sheet=sheet)
+    wanted = {"teacher": teacher, "y": score} if teacher is not None else {"y": score}
+    if clash := {"student", "year", "teacher", "y"}.intersection(varying or ()):
+        raise DataError(f"varying= cannot make the column {listing(clash)}. Choose another name.")
+    wanted |= varying or {}
+    table = load_table(data, "data", [student], options)
+    students = _ids(table, table.role("student", student))
+    found = {name: _year_columns(table, name, columns) for name, columns in wanted.items()}
+    years: dict[str, Any] = {}
+    for columns in found.values():
+        years = {year_key(year): year for year in columns} | years
+    if teacher is not None and _keys(found["y"]).isdisjoint(_keys(found["teacher"])):
+        raise DataError(
+            f"The score columns are for the years {listing(found['y'])}, and the teacher columns "
+            f"for {listing(found['teacher'])}. Make score= and teacher= name the years alike."
+        )
+
+    long = {"student": _stack([students] * len(years))}
+    long["year"] = pd.Series(list(years.values())).repeat(len(table)).reset_index(drop=True)
+    for name, columns in found.items():
+        read = {"y": _scores, "teacher": _ids}.get(name, lambda _, column: column)
+        by_key = {year_key(year): read(table, column) for year, column in columns.items()}
+        template = next(iter(by_key.values()))
+        long[name] = _stack([by_key[key] if key in by_key else _blank(template) for key in years])
+    for position, header in enumerate(table.frame.columns):
+        if position not in table.used and header != "":
+            if header in long:
+                raise DataError(
+                    f"The long table gets a column {header!r}, but {table.title} has one already. "
+                    "Rename it."
+                )
+            long[header] = _stack([table.frame.iloc[:, position]] * len(years))
+    by_student = np.arange(len(years) * len(table)).reshape(len(years), -1).T.ravel()
+    for message in table.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return pd.DataFrame(long).iloc[by_student].reset_index(drop=True)
+
+
+def _year_columns(table: Table, name: str, columns: Columns) -> dict[Any, pd.Series]:
+    argument = {"y": "score", "teacher": "teacher"}.get(name, f"varying[{name!r}]")
+    if isinstance(columns, str) and columns.count("{year}") == 1:
+        before, after = (re.escape(part) for part in columns.split("{year}"))
+        pattern = re.compile(f"{before}(.+){after}", re.IGNORECASE)
+        headers = [str(header) for header in table.frame.columns]
+        matches = [found for header in headers if (found := pattern.fullmatch(header.strip()))]
+        if not matches:
+            raise DataError(
+                f"No column of {table.title} matches {argument}={columns!r}; it has "
+                f"{listing(headers, 20)}. Correct the pattern, or give {{year: column}}."
+            )
+        numbered = all(found[1].isdecimal() for found in matches)
+        pairs = [(int(found[1]) if numbered else found[1], found.string) for found in matches]
+    elif isinstance(columns, Mapping) and columns:
+        pairs = list(columns.items())
+    else:
+        raise DataError(
+            f'{argument}={columns!r} must be a pattern such as "{name}_{{year}}", or a dict '
+            "from each year to its column."
+        )
+    if len({year_key(year) for year, _ in pairs}) < len(pairs):
+        listed = listing((header for _, header in pairs), 20)
+        raise DataError(f"Two of the columns {listed} are for the same year. Remove one.")
+    return {year: table.column(header, f"Correct {argument}=.") for year, header in pairs}
+
+
+def _keys(columns: Mapping[Any, pd.Series]) -> set[str]:
+    return set(map(year_key, columns))
+
+
+def _scores(table: Table, column: pd.Series) -> pd.Series:
+    return pd.Series(read_numbers(table, column))
+
+
+def _ids(table: Table, column: pd.Series) -> pd.Series:
+    if not table.untyped:
+        return column
+    codes, labels = read_ids(table, column)
+    return pd.Series(np.append(labels.to_numpy(object), [None])[codes], dtype=object)
+
+
+def _blank(like: pd.Series) -> pd.Series:
+    """Missing values that do not turn integer IDs into floats."""
+    return pd.Series([None] * len(like), dtype=float if like.dtype.kind == "f" else object)
+
+
+def _stack(parts: list[pd.Series]) -> pd.Series:
+    if len({str(part.dtype) for part in parts}) > 1:
+        parts = [part.astype(object) for part in parts]
+    return pd.concat(parts, ignore_index=True)
