@@ -12,11 +12,11 @@ from jaxvam.data.design import Design, build_design
 from jaxvam.data.duplicates import Scores, one_score_each
 from jaxvam.data.estimable import check_rank, check_scores, check_size, require_finite
 from jaxvam.data.formula import Formula, read_formula
-from jaxvam.data.ids import Coded, read_ids, recode, suspicious_names
+from jaxvam.data.ids import Coded, in_use, read_ids, restrict, suspicious_names
 from jaxvam.data.links import Cells, LinkTable, links_from_column, links_from_table, read_link_table
 from jaxvam.data.numeric import read_numbers
 from jaxvam.data.options import ReadOptions
-from jaxvam.data.records import Keys, in_use, read_keys, require_keys
+from jaxvam.data.records import Keys, read_keys, require_keys
 from jaxvam.data.roster import Links, Roster
 from jaxvam.data.slopes import attach_slopes
 from jaxvam.data.sources import load_table
@@ -33,7 +33,7 @@ def read_roster(data: Any, links: Any, options: ReadOptions) -> Roster:
     keys = read_keys(table, options)
     units = read_units(table, options.teacher if links is None else None, options.groups)
     variables = {name: _read_score(table, name, options) for name in formula.responses}
-    scored = ~np.isnan(list(variables.values())).any(axis=0)
+    scored = np.logical_and.reduce([~np.isnan(values) for values in variables.values()])
     if not scored.any():
         raise DataError(
             f"Column {listing(formula.responses)} of {table.title} holds no scores. "
@@ -143,10 +143,7 @@ def _is_year(table: Table, name: str, options: ReadOptions) -> bool:
 def _without_notes(keys: Keys) -> Keys:
     """A footnote in the student column is no student: it has no year."""
     real = in_use(keys.student, keys.year.codes >= 0)
-    if real.all():
-        return keys
-    codes = recode(keys.student.codes, np.where(real, real.cumsum() - 1, -1))
-    return keys._replace(student=Coded(codes, keys.student.labels[real]))
+    return keys._replace(student=restrict(keys.student, real))
 
 
 def _calendar(

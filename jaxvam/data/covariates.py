@@ -34,7 +34,7 @@ def year_variable(years: Coded, as_values: bool) -> Any:
 
 def read_covariate(table: Table, name: str, formula: Formula) -> Any:
     column = table.column(name, NOT_IN_TABLE)
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if table.is_categorical(column):
         return categorical(Coded(column.cat.codes.to_numpy(), column.cat.categories))
     if name not in formula.as_values:
         return categorical(_levels(table, column))

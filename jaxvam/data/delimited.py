@@ -8,8 +8,8 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
+from jaxvam.data.cells import read_cells
 from jaxvam.data.table import Table, find_header, table_below_header
 from jaxvam.errors import DataError
 
@@ -30,20 +30,10 @@ def read_delimited(raw: bytes, source: str, wanted: Sequence[str], encoding: str
         raise DataError(f"{source} is empty. It needs a header, and a row per student and year.")
     delimiter, top, position = _layout(content, source, wanted)
     header = top[position]
-    width = max(map(len, top[position:]))
+    columns = itertools.zip_longest([""] * len(header), *top[position + 1 :], fillvalue="")
+    longest = [max(map(len, column)) for column in columns]
     try:
-        cells = pd.read_csv(
-            io.BytesIO(content),
-            sep=delimiter,
-            header=None,
-            names=range(width),
-            index_col=False,
-            skiprows=position + 1,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
+        cells = read_cells(content, delimiter, position + 1, longest)
     except ValueError as error:
         cause = str(error).split("C error:")[-1].strip()
         raise DataError(
@@ -135,9 +125,10 @@ def _refuse_overflow(table: Table, header: Sequence[str], delimiters: str) -> No
 def _refuse_swallowed_rows(table: Table, delimiter: str, width: int) -> None:
     """Two stray quotation marks turn the rows between them into one cell."""
     for position in range(width):
-        codes, values = pd.factorize(table.frame.iloc[:, position].to_numpy())
+        column = table.frame.iloc[:, position].cat
+        codes, values = column.codes.to_numpy(), column.categories
         holds_row = np.array([("\n" in v and v.count(delimiter) >= width - 1) for v in values])
-        if holds_row.any():
+        if len(codes) and holds_row[codes].any():
             raise DataError(
                 f"A quotation mark in column {table.frame.columns[position]!r} opens on "
                 f"{table.where(holds_row[codes])} and takes in the lines below. "

@@ -80,7 +80,7 @@ def _patterns(roster: Roster) -> list[str]:
 def _mixing(roster: Roster) -> list[str]:
     """For each pair of successive years, how far a class is spread over the next year's."""
     links = roster.teachers
-    years = np.flatnonzero(np.bincount(links.year))
+    years = np.flatnonzero(np.bincount(links.year)).tolist()
     rows = [["years", "students in both", "next classes per class", "classmates kept"]]
     for earlier, later in zip(years, years[1:], strict=False):
         before, after = (

@@ -41,7 +41,8 @@ def build_design(formula: Formula, values: pd.DataFrame) -> Design:
     for name in formula.covariates:
         if isinstance(values[name].dtype, pd.CategoricalDtype):
             seen = np.bincount(values[name].cat.codes, minlength=len(values[name].cat.categories))
-            values[name] = values[name].cat.set_categories(values[name].cat.categories[seen > 0])
+            if not seen.all():
+                values[name] = values[name].cat.remove_unused_categories()
             levels[name] = values[name].cat.categories.tolist()
     encoding: dict[str, Any] = {"responses": formula.responses, "covariates": levels}
     if formula.right is None:

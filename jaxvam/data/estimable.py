@@ -73,7 +73,7 @@ def check_rank(design: Design) -> None:
     for start in range(0, len(design.y), BLOCK):  # in blocks, to spare a copy of x
         rows = slice(start, start + BLOCK)
         block = np.column_stack([design.x[rows], design.y[rows]])
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
     if empty := [names[index] for index in np.flatnonzero(lengths[:fixed] < 1 / LARGEST)]:
         raise DataError(

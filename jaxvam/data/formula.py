@@ -129,8 +129,7 @@ def _columns(formula: Formula, factor: Any) -> list[str]:
         if node not in in_c:
             formula.as_values.add(name)
         elif isinstance(tree, ast.Call) and _calls(tree, "C") and tree.args == [node]:
-            if not tree.keywords:
-                formula.plain_factors[factor.expr] = name
+            formula.plain_factors |= {} if tree.keywords else {factor.expr: name}
     return columns
 
 

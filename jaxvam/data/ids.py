@@ -1,5 +1,6 @@
 """IDs: text to be matched exactly, apart from the spaces around it."""
 
+import contextlib
 import datetime
 import re
 import unicodedata
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxvam.data.table import INVISIBLE, Table, listing
 from jaxvam.errors import DataError
@@ -27,20 +28,21 @@ class Coded(NamedTuple):
 
 def distinct(table: Table, column: pd.Series) -> Coded:
     """Factorize, so that all further work is on the distinct values alone."""
-    try:
-        codes, labels = pd.factorize(column)
-    except (TypeError, NotImplementedError):
-        raise DataError(
-            f"Column {column.name!r} of {table.title} holds lists or other nested values. "
-            "Give one value per row."
-        ) from None
-    if isinstance(labels, pd.CategoricalIndex):
-        labels = labels.categories[labels.codes]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        every = Coded(column.cat.codes.to_numpy(), column.cat.categories)
+        codes, labels = restrict(every, in_use(every, every.codes >= 0))
+    else:
+        try:
+            codes, labels = pd.factorize(column)
+        except (TypeError, NotImplementedError):
+            raise DataError(
+                f"Column {column.name!r} of {table.title} holds lists or other nested values. "
+                "Give one value per row."
+            ) from None
     if labels.dtype.kind in "iufb":
         labels = pd.Index(labels.to_numpy(getattr(labels.dtype, "numpy_dtype", labels.dtype)))
         if labels.hasnans:  # a nullable float column can hold NaN beside its own missing value
-            kept = labels.notna()
-            return Coded(recode(codes, np.where(kept, kept.cumsum() - 1, -1)), labels[kept])
+            return restrict(Coded(codes, labels), labels.notna())
     return Coded(codes, labels)
 
 
@@ -49,6 +51,19 @@ def recode(
 ) -> Int[np.ndarray, " rows"]:
     """new[codes], where -1 stays -1."""
     return np.append(new, -1).astype(np.int64)[codes]
+
+
+def in_use(coded: Coded, rows: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " labels"]:
+    used = np.zeros(len(coded.labels) + 1, bool)
+    used[coded.codes[rows]] = True
+    return used[:-1]
+
+
+def restrict(coded: Coded, kept: Bool[np.ndarray, " labels"]) -> Coded:
+    """Keep some labels; the rows of the others get none."""
+    if kept.all():
+        return coded
+    return Coded(recode(coded.codes, np.where(kept, kept.cumsum() - 1, -1)), coded.labels[kept])
 
 
 def as_text(value: Any) -> str:
@@ -67,7 +82,11 @@ def as_text(value: Any) -> str:
 
 
 def texts(labels: pd.Index) -> list[str]:
-    return [as_text(label) for label in labels.tolist()]
+    values = labels.tolist()
+    with contextlib.suppress(TypeError):  # not all text
+        if "".join(values).isascii():
+            return list(map(str.strip, values))
+    return list(map(str if labels.dtype.kind in "iu" else as_text, values))
 
 
 def read_ids(table: Table, column: pd.Series) -> Coded:
@@ -80,15 +99,23 @@ def read_ids(table: Table, column: pd.Series) -> Coded:
         order = labels.argsort()
         return Coded(recode(codes, np.argsort(order)), labels[order])
     spelt = texts(labels)
-    if rounded := ROUNDED_BY_SPREADSHEET.search("\n".join(spelt)):
+    joined = "\n".join(spelt)
+    if "E+" in joined and (rounded := ROUNDED_BY_SPREADSHEET.search(joined)):
         rows = np.array([rounded[0] in text for text in spelt] + [False])[codes]
         raise DataError(
             f"Column {column.name!r} has the ID {rounded[0]!r} on {table.where(rows)}: a "
             "spreadsheet has rounded it, so different IDs may look alike. Export IDs as text."
         )
-    names = pd.Index(sorted(dict.fromkeys(spelt).keys() - set(UNKNOWN)), dtype=object)
-    position = names.get_indexer(pd.Index(spelt, dtype=object))
-    given = names.to_numpy(copy=True)
+    order = np.array(sorted(range(len(spelt)), key=spelt.__getitem__), dtype=np.intp)
+    ascending = np.array(spelt, dtype=object)[order]
+    known = np.ones(len(order), bool)
+    for text in UNKNOWN:
+        known[ascending.searchsorted(text) : ascending.searchsorted(text, "right")] = False
+    first = known.copy()
+    first[1:] &= ascending[1:] != ascending[:-1]
+    position = np.empty(len(order), np.int64)
+    position[order] = np.where(known, first.cumsum() - 1, -1)
+    given = ascending[first]
     if not table.untyped:
         # An ID comes back as given, unless it was given in several ways.
         once = (position >= 0) & (np.bincount(position + 1)[position + 1] == 1)
@@ -128,8 +155,11 @@ def suspicious_names(names: pd.Index, column: str) -> list[str]:
             f"In column {column!r}, {listing(placeholders)} is taken as a real ID. If it means "
             "unknown, leave it blank or write NA."
         )
-    loose = [" ".join(text.casefold().split()).removesuffix(".0") for text in spelt]
-    if len(set(loose)) < len(loose):
+    joined = "\0".join(spelt) + "\0"
+    loosened = " ".join(joined.replace(".0\0", "\0").split()).upper()
+    if loosened != joined and len(set(loose := loosened.split("\0")[:-1])) < len(spelt) == len(
+        loose
+    ):
         alike = np.flatnonzero(pd.Index(loose).duplicated(keep=False))
         listed = listing(spelt[index] for index in sorted(alike, key=loose.__getitem__))
         warnings.append(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.data.ids import Coded, match, read_ids, recode
+from jaxvam.data.ids import Coded, in_use, match, read_ids, recode
 from jaxvam.data.limits import MAX_TEACHERS_PER_STUDENT
 from jaxvam.data.numeric import read_numbers
 from jaxvam.data.options import ReadOptions
@@ -183,7 +183,7 @@ def _merge(
     column: str,
 ) -> Links:
     """One link per student, year and unit, in that order, with the weights added up."""
-    present = np.bincount(units.codes[rows], minlength=len(units.labels)) > 0
+    present = in_use(units, rows)
     n_units = max(int(present.sum()), 1)
     key = cells.number()[rows] * n_units + (present.cumsum() - 1)[units.codes[rows]]
     if weight is None:

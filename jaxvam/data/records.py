@@ -36,7 +36,3 @@ def require_keys(
                 "teacher needs a student and a year: fill it in (merged cells leave blanks), or "
                 "remove the row if it is a total or a note."
             )
-
-
-def in_use(coded: Coded, rows: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " labels"]:
-    return np.bincount(coded.codes[rows] + 1, minlength=len(coded.labels) + 1)[1:] > 0

@@ -72,6 +72,10 @@ class Table:
         word = self.line_word + ("s" if len(positions) > 1 else "")
         return f"{word} {listing(labels, total=len(positions))} of {self.title}"
 
+    def is_categorical(self, column: pd.Series) -> bool:
+        """Whether its owner declared it so. A text file's cells are categorical only for speed."""
+        return not self.untyped and isinstance(column.dtype, pd.CategoricalDtype)
+
     def note_unused_columns(self) -> None:
         headers = [str(name) for i, name in enumerate(self.frame.columns) if i not in self.used]
         if unused := [header for header in headers if header]:
@@ -125,9 +129,9 @@ def table_below_header(
     padded = [*header, *[""] * (width - len(header))]
     keep = np.ones(len(cells), bool)
     for pattern, noun in (([""] * width, "empty row"), (padded, "repeated header")):
-        matching = np.flatnonzero(cells[0].to_numpy() == pattern[0])
+        matching = np.flatnonzero(cells[0] == pattern[0])
         for position in range(1, width):
-            matching = matching[cells[position].to_numpy()[matching] == pattern[position]]
+            matching = matching[cells[position].array[matching] == pattern[position]]
         if len(matching):
             keep[matching] = False
             notes.append(f"{source}: {counted(len(matching), noun)} skipped.")

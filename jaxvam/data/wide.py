@@ -64,7 +64,7 @@ def from_wide(
     long = {"student": _stack([students] * len(years))}
     long["year"] = pd.Series(list(years.values())).repeat(len(table)).reset_index(drop=True)
     for name, columns in found.items():
-        read = {"y": _scores, "teacher": _ids}.get(name, lambda _, column: column)
+        read = {"y": _scores, "teacher": _ids}.get(name, _other)
         by_key = {year_key(year): read(table, column) for year, column in columns.items()}
         template = next(iter(by_key.values()))
         long[name] = _stack([by_key[key] if key in by_key else _blank(template) for key in years])
@@ -75,7 +75,7 @@ def from_wide(
                     f"The long table gets a column {header!r}, but {table.title} has one already. "
                     "Rename it."
                 )
-            long[header] = _stack([table.frame.iloc[:, position]] * len(years))
+            long[header] = _stack([_other(table, table.frame.iloc[:, position])] * len(years))
     by_student = np.arange(len(years) * len(table)).reshape(len(years), -1).T.ravel()
     for message in table.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -122,6 +122,10 @@ def _ids(table: Table, column: pd.Series) -> pd.Series:
         return column
     codes, labels = read_ids(table, column)
     return pd.Series(np.append(labels.to_numpy(object), [None])[codes], dtype=object)
+
+
+def _other(table: Table, column: pd.Series) -> pd.Series:
+    return column.astype(object) if table.untyped else column
 
 
 def _blank(like: pd.Series) -> pd.Series:
