@@ -1,0 +1,154 @@
+"""Local coordinates for θ, free of the units of y, in which the boundary is harmless.
+
+A factor Λ = B U diag(s) V' (B holds the units) is stepped along B uᵢvⱼ' for i ≥ j. That leaves
+out its rotations, and gives each vanishing sⱼ directions of its own: to drop them is to take
+the model of lower rank. The score along them also gives the score S of Γ = ΛΛ', whose product
+with the second derivative of Γ is all of the Hessian that is left when sⱼ = 0.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxvam.model.blocks import Block
+from jaxvam.model.design import Design
+
+# In deviations of the scores. A factor never quite reaches zero, so that S stays known.
+FLOOR, RESIDUAL_FLOOR = 1e-7, 1e-5
+VANISHED = 1e-3
+SHORTEST_STRIDE = 0.1
+
+Vector = Float[np.ndarray, " directions"]
+
+
+class Axes(NamedTuple):
+    """A factor's singular values, and which (i, j) each of its directions is."""
+
+    block: Block
+    span: slice  # among the directions
+    values: Float[np.ndarray, " columns"]
+    i: np.ndarray
+    j: np.ndarray
+    stride: np.ndarray
+
+
+class Scales:
+    """The matrix B of each block: the size that its rows have in these data."""
+
+    def __init__(self, design: Design) -> None:
+        self.structure = structure = design.structure
+        squares, counts = (design.columns[:, :, -1] ** 2).sum(0), design.scored.sum(0)
+        pooled = squares.sum() / counts.sum()
+        # The pooled variance stands in for a year with next to no scores, or none that vary.
+        own = squares / np.maximum(counts, 1)
+        self.deviation = np.sqrt(np.where((counts > 2) & (own > 1e-14 * pooled), own, pooled))
+        typical = np.exp(np.log(self.deviation).mean())
+
+        self.matrices = {block: np.eye(block.rows) for block in structure.blocks}
+        mean, spread = design.slope_moments
+        for term in structure.terms:
+            n_lags = term.factor.rows - term.n_slopes
+            by_lag = np.full(n_lags, typical) if term.year is None else self.deviation[term.year :]
+            matrix = np.diag(np.append(by_lag[:n_lags], by_lag[0] / spread[: term.n_slopes]))
+            matrix[0, n_lags:] = -(by_lag[0] * mean / spread)[: term.n_slopes]
+            self.matrices[term.factor] = matrix
+        residual = structure.residual
+        pieces = np.split(self.deviation, len(residual.yearly))
+        self.matrices.update(zip(residual.yearly, map(np.diag, pieces), strict=True))
+        if residual.student:
+            self.matrices[residual.student] = np.diag(typical / residual.student_design[-1])
+
+    @property
+    def of_entries(self) -> Float[np.ndarray, " theta"]:
+        blocks = self.structure.blocks
+        return np.concatenate([np.repeat(np.diag(self.matrices[b]), b.columns) for b in blocks])
+
+    def is_whole_residual(self, block: Block) -> bool:
+        residual = self.structure.residual
+        return block in residual.yearly and residual.student is None
+
+    def lifted(self, theta: np.ndarray) -> np.ndarray:
+        """θ with no singular value of a factor below the floor."""
+        theta = theta.copy()
+        for block in self.structure.blocks:
+            floor = RESIDUAL_FLOOR if self.is_whole_residual(block) else FLOOR
+            if block.kind == "factor":
+                left, values, right = self.decompose(block, theta)
+                if values.min() < floor:
+                    factor = left[:, : block.columns] * values.clip(floor) @ right
+                    theta[block.start : block.stop] = factor.ravel()
+        return theta
+
+    def decompose(self, block: Block, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """BU, s and V'. Signs are fixed, so that directions vary smoothly from step to step."""
+        matrix = self.matrices[block]
+        left, values, right = np.linalg.svd(np.linalg.solve(matrix, block.of(theta)))
+        signs = np.sign(left[np.abs(left).argmax(0), np.arange(block.rows)])
+        return matrix @ (left * signs), values, signs[: block.columns, None] * right
+
+
+@dataclass(frozen=True)
+class Chart:
+    directions: Float[np.ndarray, "directions theta"]  # a step of length 1 is a bold one
+    axes: list[Axes]
+
+    def curvature(self, score: Vector) -> Float[np.ndarray, "directions directions"]:
+        """The part of the Hessian that the average information lacks: S times d²Γ."""
+        matrix = np.zeros((len(score), len(score)))
+        for block, span, values, i, j, stride in self.axes:
+            twice_s = np.zeros((block.rows, block.rows))
+            twice_s[i, j] = twice_s[j, i] = score[span] / stride / values[j]
+            # A single column shows S only along itself. Near zero, where S matters, take the
+            # other directions to be like it.
+            unseen = np.arange(block.columns, block.rows)
+            twice_s[unseen, unseen] = min(twice_s[0, 0], 0.0)
+            matrix[span, span] = twice_s[np.ix_(i, i)] * np.equal.outer(j, j) * np.outer(stride, stride)
+        return matrix
+
+    def ranks(self, newton_step: Vector | None = None) -> list[int]:
+        """Each factor's rank. A small value that the next Newton step would remove is zero."""
+        ranks = []
+        for _, span, values, i, j, stride in self.axes:
+            alive = values > VANISHED
+            if newton_step is not None:
+                after = values + (newton_step[span] * stride)[i == j]
+                alive &= (np.abs(after) > 0.3 * values) | (values > 30 * VANISHED)
+            ranks.append(int(np.cumprod(alive).sum()))
+        return ranks
+
+    def within(self, ranks: list[int]) -> Bool[np.ndarray, " directions"]:
+        """The directions that keep every factor at its rank."""
+        kept = np.ones(len(self.directions), bool)
+        for axes, rank in zip(self.axes, ranks, strict=True):
+            kept[axes.span] = axes.j < rank
+        return kept
+
+    @property
+    def leverage(self) -> Vector:
+        """How far each direction moves its covariance, in the scores' own variance."""
+        leverage = np.ones(len(self.directions))
+        for axes in self.axes:
+            leverage[axes.span] = axes.values[axes.j] * axes.stride
+        return leverage
+
+
+def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
+    directions = np.zeros((scales.structure.n_free, len(theta)))
+    axes, first = [], 0
+    for block in scales.structure.blocks:
+        span, first = slice(first, first + block.n_free), first + block.n_free
+        own = directions[span, block.start : block.stop]
+        if block.kind != "factor":
+            own[:] = np.diag(np.abs(block.of(theta)[:, 0]) if block.kind == "deviation" else [0.5] * block.rows)
+            continue
+        left, values, right = scales.decompose(block, theta)
+        values = values.clip(FLOOR / 2)
+        i, j = np.tril_indices(block.rows, m=block.columns)
+        stride = np.full(len(i), max(values[0], SHORTEST_STRIDE))
+        if scales.is_whole_residual(block):
+            stride = values[i]
+        own[:] = (left.T[i, :, None] * right[j, None, :]).reshape(len(i), -1) * stride[:, None]
+        axes.append(Axes(block, span, values, i, j, stride))
+    return Chart(directions, axes)

@@ -1,0 +1,212 @@
+"""A design on its devices with its solver: the host's handle on the jitted functions."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import threadpoolctl
+from jaxtyping import Float
+
+from jaxvam.em.estep import Posterior, Workspace, e_step
+from jaxvam.em.information import AverageInformation, average_information, score_changes
+from jaxvam.em.mstep import Update, m_step
+from jaxvam.em.problem import Problem, build_problem
+from jaxvam.errors import DataError
+from jaxvam.model.design import Design
+from jaxvam.model.pairs import Pairs, count_pairs
+from jaxvam.model.structure import Structure
+from jaxvam.options import RunOptions
+from jaxvam.solvers import shards
+from jaxvam.solvers.base import Solution, Solver, Vectors
+from jaxvam.solvers.cg import DATA_TOLERANCE, pair_share, plan_cg
+from jaxvam.solvers.cholmod import plan_cholmod
+from jaxvam.solvers.choose import Choice, choose_solver, refuse_oversized_links
+from jaxvam.solvers.dense import plan_dense
+from jaxvam.solvers.shards import SPLIT, WHOLE
+
+TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
+ONE_BLAS_THREAD_BELOW = 0.1  # seconds an iteration
+
+
+@dataclass(frozen=True)
+class Point:
+    """One E-step: where it was taken, and what it found."""
+
+    theta: Float[np.ndarray, " theta"]
+    posterior: Posterior
+    logliks: Float[np.ndarray, " probes"]
+    score: Float[np.ndarray, " theta"]
+
+    @property
+    def loglik(self) -> float:
+        return float(self.logliks.mean())
+
+
+def find_devices(device: str) -> list[Any]:
+    try:
+        return jax.devices(None if device == "auto" else device)
+    except RuntimeError as error:
+        raise DataError(
+            f"device={device!r} was asked for, and JAX finds none. For an NVIDIA GPU, in a clone "
+            "of jaxvam: pip install \".[cuda]\". Or use device='cpu'."
+        ) from error
+
+
+def survey(design: Design, options: RunOptions) -> tuple[Pairs, Choice, list[Any]]:
+    """Count the pairs and choose the solver, with the devices that it will run on."""
+    devices = find_devices(options.device)
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    refuse_oversized_links(design, local[0])
+    pairs = count_pairs(design)
+    choice = choose_solver(design, pairs, options, local[0], len(devices))
+    return pairs, choice, devices if choice.name == "cg" else local[:1]
+
+
+def _solve(
+    structure: Structure, problem: Problem, solver: Solver, workspace: Workspace, rhs: Vectors
+) -> Solution:
+    return solver.solve(workspace.factor, rhs, None, DATA_TOLERANCE)
+
+
+# For each function: how many leading arguments are split among the shards, and its results.
+_SHARDING: dict[Callable, tuple[int, Any]] = {
+    e_step: (2, (WHOLE, SPLIT)),
+    average_information: (3, WHOLE),
+    m_step: (1, WHOLE),
+    _solve: (3, WHOLE),
+}
+
+
+@functools.lru_cache(maxsize=256)
+def compiled(function: Callable, structure: Structure, devices: tuple = ()) -> Any:
+    """`function` for one model, jitted; over several `devices`, as one program on each."""
+    bound = functools.update_wrapper(functools.partial(function, structure), function)
+    if len(devices) <= 1:
+        return jax.jit(bound)
+    n_split, results = _SHARDING[function]
+
+    def sharded(*arguments: Any) -> Any:
+        layout = (SPLIT,) * n_split + (WHOLE,) * (len(arguments) - n_split)
+        mesh = shards.mesh_of(list(devices))
+        return jax.shard_map(
+            bound, mesh=mesh, in_specs=layout, out_specs=results, check_vma=False
+        )(*arguments)
+
+    return jax.jit(sharded)
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+class Engine:
+    def __init__(self, design: Design, options: RunOptions) -> None:
+        self.design, self.structure, self.options = design, design.structure, options
+        pairs, choice, self.devices = survey(design, options)
+        self.name, self.cost = choice.name, choice.cost
+        self.worst_miss = 0.0
+        n_shards, platform = len(self.devices), self.devices[0].platform
+
+        def plan(shard: int) -> tuple[Problem, Any]:
+            own_pairs = (slice(pairs.n_units, len(pairs.row)), len(pairs.row) - pairs.n_units)
+            solver: Any
+            if self.name == "cg":
+                own_pairs = pair_share(pairs, shard, n_shards)
+                solver = plan_cg(pairs, options.probes, shard, n_shards)
+            elif self.name == "dense":
+                solver = plan_dense(pairs, choice.analysis)
+            else:
+                solver, self._host_factor = plan_cholmod(pairs, choice.analysis)
+            return build_problem(design, pairs, own_pairs, shard, n_shards, platform), solver
+
+        with jax.enable_x64(True):
+            self.problem, self.solver = shards.place(plan, self.devices)
+        # REML's log det X'V⁻¹X is that of the user's X, not of its orthonormal basis.
+        self._offset = np.linalg.slogdet(design.beta_basis)[1] if self.structure.reml else 0.0
+
+    @property
+    def is_exact(self) -> bool:
+        return self.name != "cg"
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Float64, and for a small problem one BLAS thread: idle ones spin against XLA's."""
+        is_small = self.cost.seconds < ONE_BLAS_THREAD_BELOW
+        with jax.enable_x64(True), _thread_pools().limit(limits=1 if is_small else None):
+            yield
+
+    def _run(self, function: Callable, split: tuple, *whole: Any) -> Any:
+        devices = tuple(self.devices) if len(self.devices) > 1 else ()
+        with self.running():
+            placed = shards.replicate(whole, self.devices)
+            return jax.block_until_ready(compiled(function, self.structure, devices)(*split, *placed))
+
+    def _first_guess(self, guess: Any, n_columns: int) -> Any:
+        if self.is_exact:
+            return None
+        shape = (len(self.design.units.sizes), self.structure.width, n_columns)
+        return np.zeros(shape) if guess is None else guess
+
+    def _note_miss(self, miss: Any) -> None:
+        self.worst_miss = max(self.worst_miss, float(miss))
+
+    def evaluate(
+        self, theta: np.ndarray, beta: np.ndarray | None = None, guess: Any = None, draw: int = 0
+    ) -> tuple[Point, Workspace]:
+        """One E-step. CG takes the same probes whenever `draw` is the same."""
+        key = None
+        if not self.is_exact:
+            key = np.random.SeedSequence([self.options.seed, draw]).generate_state(2)
+        guess = self._first_guess(guess, self.design.n_fixed + 1)
+        posterior, workspace = self._run(e_step, (self.problem, self.solver), theta, beta, guess, key)
+        self._note_miss(posterior.miss)
+        logliks = np.asarray(posterior.logliks) + self._offset
+        return Point(theta, posterior, logliks, np.asarray(posterior.score)), workspace
+
+    def average_information(
+        self,
+        point: Point,
+        workspace: Workspace,
+        directions: Float[np.ndarray, "directions theta"],
+        guess: Any = None,
+        tolerance: float = 1e-4,
+    ) -> AverageInformation:
+        result = self._run(
+            average_information, (self.problem, self.solver, workspace), point.theta,
+            point.posterior, directions, self._first_guess(guess, len(directions)),
+            np.float64(tolerance),
+        )  # fmt: skip
+        self._note_miss(result.miss)
+        return result
+
+    def observed_seconds(self) -> float:
+        """The predicted time of the observed information; infinite if the solver has none."""
+        return 4 * self.cost.seconds * self.structure.n_free if self.is_exact else np.inf
+
+    def score_changes(
+        self, theta: np.ndarray, directions: np.ndarray, beta: np.ndarray | None = None
+    ) -> tuple[Float[np.ndarray, "directions theta"], Float[np.ndarray, "directions fixed"]]:
+        """See `information.score_changes`. Batches keep memory from growing with the parameters."""
+        n_batches = int(np.ceil(len(directions) / max(1, TANGENT_MEMORY // self.cost.memory)))
+        size = -(-len(directions) // n_batches)
+        batches = shards.pad(directions, size * n_batches).reshape(n_batches, size, -1)
+        parts = [
+            self._run(score_changes, (self.problem, self.solver), theta, beta, batch)
+            for batch in batches
+        ]
+        score, other = (np.concatenate(side)[: len(directions)] for side in zip(*parts, strict=True))
+        return score, other
+
+    def m_step(self, point: Point, scale: np.ndarray) -> Update:
+        arguments = (point.theta, point.posterior, scale, self.design.units.term)
+        return jax.tree.map(np.asarray, self._run(m_step, (self.problem,), *arguments))
+
+    def solve(self, workspace: Workspace, rhs: Float[np.ndarray, "units width k"]) -> np.ndarray:
+        solution = self._run(_solve, (self.problem, self.solver, workspace), rhs)
+        self._note_miss(solution.miss)
+        return np.asarray(solution.value)

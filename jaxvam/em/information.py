@@ -1,0 +1,97 @@
+"""The information about θ along given directions: observed, or average."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxvam.em.estep import Posterior, Workspace, e_step
+from jaxvam.em.problem import Chunk, Problem
+from jaxvam.em.q import Theta
+from jaxvam.model.structure import Structure
+from jaxvam.solvers.base import Solver, Vectors
+from jaxvam.solvers.linalg import sum_by, take
+
+Directions = Float[Array, "directions theta"]
+
+
+class AverageInformation(NamedTuple):
+    matrix: Float[Array, "directions directions"]
+    beta_change: Float[Array, "directions fixed"]  # the derivative of β̂
+    overlap: Float[Array, "directions directions"]  # singular where V ignores a direction
+    solved: Vectors
+    miss: Float[Array, ""]
+
+
+def average_information(
+    structure: Structure,
+    problem: Problem,
+    solver: Solver,
+    workspace: Workspace,
+    theta: Theta,
+    posterior: Posterior,
+    directions: Directions,
+    guess: Vectors | None,
+    tolerance: Float[Array, ""],
+) -> AverageInformation:
+    """F'PF / 2, where column a of F is (dV/da) V⁻¹r, and P is V⁻¹ with X projected out.
+
+    It is the mean of the observed and the expected information wherever V is linear in the
+    parameters (Gilmour, Thompson and Cullis 1995), and takes one solve for each direction.
+    """
+
+    def matrices(theta: Theta) -> tuple[Array, Array]:
+        return structure.loadings(theta, jnp), structure.residual.covariance(theta, jnp)
+
+    (loadings, _), (loading_change, residual_change) = jax.vmap(
+        lambda direction: jax.jvp(matrices, (theta,), (direction,)), out_axes=(None, -1)
+    )(directions)
+    n_directions, n_years = len(directions), structure.n_years
+
+    # d(ZZ')V⁻¹r = dZ û + Z dZ'V⁻¹r, since Z'V⁻¹r = û.
+    change = take(loading_change, problem.slot_channel)
+    mean = take(posterior.mean, problem.slot_unit)
+    pulled = sum(change[:, t] * posterior.slot_totals[:, t, :, None] for t in range(n_years))
+    effects = problem.to_slots(loadings, sum_by(problem.slot_unit, pulled, problem.n_units))
+    effects += sum(change[:, :, k] * mean[:, k, None, None] for k in range(structure.width))
+
+    def columns_of(chunk: Chunk, weighed_residual: Array) -> Array:
+        own = weighed_residual[:, :, 0] @ residual_change.reshape(n_years, -1)
+        columns = chunk.receive(effects) + own.reshape(-1, n_years, n_directions)
+        return jnp.concatenate([columns, chunk.columns[:, :, :-1]], axis=-1)
+
+    n_fixed = len(posterior.beta)
+    gram, totals = problem.project(
+        workspace.precisions, columns_of, workspace.weighed_residual, n_directions + n_fixed
+    )
+    rhs = problem.to_units(loadings, totals[:, :, :n_directions])
+    solved, miss = solver.solve(workspace.factor, rhs, guess, tolerance)
+    both = jnp.concatenate([solved, posterior.solved[:, :, :-1]], axis=-1)
+    explained = rhs.reshape(-1, n_directions).T @ both.reshape(-1, n_directions + n_fixed)
+    with_self, with_x = jnp.split(gram[:n_directions] - explained, [n_directions], axis=1)
+    beta_change = -with_x @ posterior.beta_cov
+    matrix = with_self + beta_change @ with_x.T
+    return AverageInformation((matrix + matrix.T) / 4, beta_change, gram, solved, miss)
+
+
+def score_changes(
+    structure: Structure,
+    problem: Problem,
+    solver: Solver,
+    theta: Theta,
+    beta: Float[Array, " fixed"] | None,
+    directions: Directions,
+) -> tuple[Directions, Float[Array, "directions fixed"]]:
+    """The derivative of the score *through* the E-step, which is minus the observed information.
+
+    The Hessian of Q would hold the moments fixed, and overstate the information (Oakes 1999).
+    Also returns the derivative of β̂ or, if `beta` is given, of its score.
+    """
+
+    def scores(theta: Theta) -> Any:
+        posterior, _ = e_step(structure, problem, solver, theta, beta)
+        return posterior.score, posterior.beta if beta is None else posterior.beta_score
+
+    return jax.vmap(lambda direction: jax.jvp(scores, (theta,), (direction,))[1])(directions)

@@ -1,0 +1,59 @@
+"""The parameter vector θ, as a row of blocks."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Int
+
+
+
+@dataclass(frozen=True)
+class Block:
+    """A stretch of θ, read row by row as a matrix.
+
+    A "factor" Λ stands for the covariance ΛΛ'. It is a full matrix, so that it can be stepped
+    along its own axes (see `em.chart`). The other kinds are columns of plain numbers.
+    """
+
+    kind: Literal["factor", "deviation", "correlation", "multiplier", "rate"]
+    start: int
+    rows: int
+    columns: int = 1
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.rows * self.columns
+
+    @property
+    def index(self) -> Int[np.ndarray, "rows columns"]:
+        return np.arange(self.start, self.stop).reshape(self.rows, self.columns)
+
+    @property
+    def n_free(self) -> int:
+        """Its number of parameters: rotations of a factor's columns do not count."""
+        return self.rows * self.columns - self.columns * (self.columns - 1) // 2
+
+    def of(self, theta: Any) -> Any:
+        return theta[self.start : self.stop].reshape(self.rows, self.columns)
+
+
+class Layout:
+    """Hands out consecutive blocks."""
+
+    def __init__(self) -> None:
+        self.blocks: list[Block] = []
+
+    def add(self, kind: Any, rows: int, columns: int = 1) -> Block:
+        self.blocks.append(Block(kind, self.blocks[-1].stop if self.blocks else 0, rows, columns))
+        return self.blocks[-1]
+
+
+def lag_power(rate: Any, lag: float) -> Any:
+    """rate ** lag. A negative rate has no fractional power, so there its sign is dropped."""
+    return rate ** int(lag) if float(lag).is_integer() else abs(rate) ** lag
+
+
+def lag_between(times: tuple[float, ...], first: int, second: int) -> float:
+    # Rounded, so that 2019.3 - 2019.1 and 2019.5 - 2019.3 are one lag.
+    return round(abs(times[second] - times[first]), 9)

@@ -1,0 +1,86 @@
+"""What to fit, and how. Importing this loads neither JAX nor pandas."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+
+from jaxvam.errors import DataError, require_choice
+
+PERSISTENCES = ("GP", "rGP", "VP", "CP", "ZP", "decay")
+RESIDUALS = ("unstructured", "intercept", "growth", "ar1", "toeplitz", "compound", "diagonal")
+METHODS = ("accelerated", "em")
+SOLVERS = ("auto", "dense", "cholmod", "cg")
+DEVICES = ("auto", "cpu", "gpu")
+RESERVED_GROUP_NAMES = ("teacher", "student", "residual", "persistence", "correlation")
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """The choices that define the likelihood, given the data."""
+
+    persistence: str = "GP"
+    residual: str = "unstructured"
+    reml: bool = False
+    groups: Mapping[str, str] = field(default_factory=dict)
+    recurring: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("persistence", self.persistence, PERSISTENCES)
+        require_choice("residual", self.residual, RESIDUALS)
+        for flag in ("reml", "recurring"):
+            if getattr(self, flag) not in (True, False):
+                raise DataError(f"{flag}={getattr(self, flag)!r} is not valid. Use True or False.")
+            object.__setattr__(self, flag, bool(getattr(self, flag)))
+        if not isinstance(self.groups, Mapping):
+            raise DataError(
+                f"groups={self.groups!r} is not valid. Map each column to a persistence model, "
+                "as in groups={'school': 'ZP'}."
+            )
+        object.__setattr__(self, "groups", dict(self.groups))
+        for column, persistence in self.groups.items():
+            require_choice(f"groups[{column!r}]", persistence, PERSISTENCES)
+            if column in RESERVED_GROUP_NAMES or not isinstance(column, str):
+                raise DataError(
+                    f"A grouping cannot be called {column!r}: the results need a name of its own "
+                    "for it, in text. Rename the column."
+                )
+
+    @property
+    def label(self) -> str:
+        """A short name, such as "VP ar1 +school:ZP REML"."""
+        words = [self.persistence]
+        words += ["recurring"] * self.recurring
+        words += [self.residual] * (self.residual != "unstructured")
+        words += [f"+{column}:{model}" for column, model in self.groups.items()]
+        return " ".join(words + ["REML"] * self.reml)
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The choices that decide how the maximum is found."""
+
+    method: str = "accelerated"
+    solver: str = "auto"
+    tol: float = 1e-7
+    max_iter: int = 1000
+    seed: int = 0
+    n_starts: int = 1
+    probes: int = 16
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, METHODS)
+        require_choice("solver", self.solver, SOLVERS)
+        require_choice("device", self.device, DEVICES)
+        if not isinstance(self.tol, Real) or not math.isfinite(self.tol) or self.tol <= 0:
+            raise DataError(f"tol={self.tol!r} is not valid. Use a positive number, such as 1e-7.")
+        object.__setattr__(self, "tol", float(self.tol))
+        for name, least in (("max_iter", 1), ("seed", 0), ("n_starts", 1), ("probes", 4)):
+            object.__setattr__(self, name, require_count(name, getattr(self, name), least))
+
+
+def require_count(argument: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{argument}={value!r} is not valid. Use a whole number, {least} or more.")
+    return int(value)

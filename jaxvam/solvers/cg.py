@@ -1,0 +1,193 @@
+"""The CG solver: pure JAX, linear in the number of pairs, with Monte Carlo traces.
+
+Each unit's own block CC' of H is the preconditioner: A = C⁻¹HC⁻ᵀ = I + E, where E is zero on
+the units' own blocks. The first terms of each series in E are exact, and probes z of random
+signs estimate only the rest:
+
+    A⁻¹ = I − E + E A⁻¹ E,                    with E A⁻¹ E ≈ mean of (E A⁻¹z)(Ez)'
+    log det A = −tr(E²)/2 + tr f(E),          with f(E) = log(I + E) − E + E²/2
+
+On a unit's own block the first is the Rao-Blackwellised variance: the exact variance given all
+other units, plus a Monte Carlo estimate of what their uncertainty adds.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jaxvam.model.pairs import Pairs
+from jaxvam.solvers import shards
+from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
+from jaxvam.solvers.lanczos import Columns, Iterate, conjugate_gradients
+from jaxvam.solvers.linalg import inverse_cholesky, small_matmul, sum_by, take
+
+DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-4
+PAIRS_AT_ONCE = 512
+
+
+class CGFactor(NamedTuple):
+    whitener: Float[Array, "units width width"]  # C⁻¹
+    values: Float[Array, " nonzeros"]  # this shard's part of E, by rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CGSolver:
+    row: Int[Array, " other_pairs"]
+    column: Int[Array, " other_pairs"]
+    value_source: Int[Array, " nonzeros"]  # in the flat blocks of E
+    indices: Int[Array, " nonzeros"]
+    indptr: Int[Array, " effects+1"]
+    places: Int[Array, " effects"]  # in the flat vectors; padded to divide among the shards
+    numbers: Int[Array, "units width"]  # the way back; padding points past the end
+    n_effects: int = field(metadata={"static": True})
+    n_probes: int = field(metadata={"static": True})
+    n_shards: int = field(metadata={"static": True})
+
+    def invert(self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Any) -> Inversion:
+        n_units, width = self.numbers.shape
+        whitener, own_logdets = inverse_cholesky(data[:n_units] + jnp.eye(width))
+        coupling = small_matmul(take(whitener, self.row), data[n_units:])
+        coupling = small_matmul(coupling, take(whitener, self.column).mT)
+        factor = CGFactor(whitener, take(coupling.ravel(), self.value_source))
+
+        key = jax.random.wrap_key_data(key, impl="threefry2x32")
+        signs = jax.random.rademacher(key, (n_units, width, self.n_probes), jnp.int8)
+        probes = self._compact(signs.astype(float))
+        solution, end = self._solve(factor, rhs, guess, DATA_TOLERANCE, probes)
+        once = self._couple(factor, probes)
+        solved = probes - (end.solution + end.residual)[:, -self.n_probes :]  # E A⁻¹z
+
+        # Unit by unit, the diagonal blocks of E².
+        squares = sum_by(self.row, small_matmul(coupling, coupling.mT), n_units)
+        squares += sum_by(self.column, small_matmul(coupling.mT, coupling), n_units)
+        squares = shards.total(squares, self.n_shards)
+        remainder = self.n_effects * end.log_quadrature[-self.n_probes :]
+        remainder += self._dot(once, once / 2 - probes)
+        logdets = own_logdets.sum() - jnp.einsum("uii->", squares) / 2 + remainder
+
+        left = small_matmul(whitener.mT, self._padded(solved)) / (2 * self.n_probes)
+        right = small_matmul(whitener.mT, self._padded(once))
+        own = small_matmul(whitener.mT, whitener) + left @ right.mT + right @ left.mT
+        other = self._pair_products(left, right) - small_matmul(
+            small_matmul(take(whitener, self.row).mT, coupling), take(whitener, self.column)
+        )
+        return Inversion(factor, solution, logdets, jnp.concatenate([own, other]))
+
+    def solve(
+        self, factor: CGFactor, rhs: Vectors, guess: Vectors | None, tolerance: float
+    ) -> Solution:
+        no_probes = jnp.zeros((len(self.places) // self.n_shards, 0))
+        return self._solve(factor, rhs, guess, tolerance, no_probes)[0]
+
+    def _solve(
+        self,
+        factor: CGFactor,
+        rhs: Vectors,
+        guess: Vectors | None,
+        tolerance: float,
+        probes: Columns,
+    ) -> tuple[Solution, Iterate]:
+        """Solve for `rhs` and the probes in one batch. Only the former start warm."""
+        whitened = self._compact(small_matmul(factor.whitener, rhs))
+        size = self._dot(whitened, whitened)
+        start, residual = jnp.zeros_like(whitened), whitened
+        if guess is not None:
+            warm = lax.linalg.triangular_solve(
+                factor.whitener, guess, left_side=True, lower=True, transpose_a=True
+            )
+            warm = self._compact(warm)
+            left_over = whitened - warm - self._couple(factor, warm)
+            helps = self._dot(left_over, left_over) < size
+            start, residual = jnp.where(helps, warm, 0.0), jnp.where(helps, left_over, whitened)
+        probe_target = jnp.full(probes.shape[1], PROBE_TOLERANCE**2 * self.n_effects)
+        target = jnp.concatenate([tolerance**2 * size, probe_target])
+        end = conjugate_gradients(
+            lambda columns: columns + self._couple(factor, columns),
+            self._dot,
+            jnp.hstack([start, jnp.zeros_like(probes)]),
+            jnp.hstack([residual, probes]),
+            target,
+        )
+        miss = jnp.sqrt(jnp.where(end.squared <= target, 0.0, end.squared / target).max())
+        # Adding the residual is a free Jacobi step. It keeps the error of a latent effect in
+        # proportion to its loading, which matters where a variance is all but zero.
+        solved = self._padded((end.solution + end.residual)[:, : rhs.shape[-1]])
+        return Solution(small_matmul(factor.whitener.mT, solved), miss), end
+
+    def _couple(self, factor: CGFactor, own: Columns) -> Columns:
+        """This shard's rows of E x."""
+        from jax.experimental.sparse import BCSR
+
+        matrix = BCSR((factor.values, self.indices, self.indptr), shape=(len(self.places),) * 2)
+        return shards.total_own_rows(matrix @ shards.all_rows(own, self.n_shards), self.n_shards)
+
+    def _dot(self, a: Columns, b: Columns) -> Float[Array, " columns"]:
+        return shards.total((a * b).sum(0), self.n_shards)
+
+    def _compact(self, vectors: Vectors) -> Columns:
+        flat = vectors.reshape(-1, vectors.shape[-1])
+        return flat.at[shards.own_rows(self.places, self.n_shards)].get(mode="fill", fill_value=0)
+
+    def _padded(self, own: Columns) -> Vectors:
+        return shards.all_rows(own, self.n_shards).at[self.numbers].get(mode="fill", fill_value=0)
+
+    def _pair_products(self, left: Vectors, right: Vectors) -> Blocks:
+        """left right' + right left' on the pairs, a few at a time to bound the memory."""
+        forward, backward = jnp.dstack([left, right]), jnp.dstack([right, left])
+        batches = [side.reshape(-1, PAIRS_AT_ONCE) for side in (self.row, self.column)]
+        products = lax.map(lambda b: take(forward, b[0]) @ take(backward, b[1]).mT, batches)
+        return products.reshape(-1, *products.shape[2:])
+
+
+def pair_share(pairs: Pairs, shard: int, n_shards: int) -> tuple[slice, int]:
+    """This shard's pairs of different units, and the length that they are padded to."""
+    part, length = shards.share(len(pairs.row) - pairs.n_units, shard, n_shards)
+    chosen = slice(pairs.n_units + part.start, pairs.n_units + part.stop)
+    return chosen, -(-length // PAIRS_AT_ONCE) * PAIRS_AT_ONCE
+
+
+def cg_cost(pairs: Pairs, n_columns: int, n_shards: int, flops_per_second: float) -> Cost:
+    """`n_columns` counts the probes, the covariates and the parameters."""
+    blocks = 8.0 * len(pairs.row) * pairs.width**2
+    memory = 3 * blocks + 48.0 * pairs.n_nonzero + 40.0 * pairs.n_effects * n_columns
+    # Some 15 steps, at a tenth of the speed of dense algebra.
+    flops = 15 * 10 * 4.0 * pairs.n_nonzero * n_columns
+    return Cost(flops / flops_per_second / n_shards, memory / n_shards)
+
+
+def plan_cg(pairs: Pairs, n_probes: int, shard: int, n_shards: int) -> CGSolver:
+    order = np.arange(pairs.n_units)
+    chosen, n_pairs = pair_share(pairs, shard, n_shards)
+    n_rows = shards.share(pairs.n_effects, 0, n_shards)[1] * n_shards
+    source, row, column = pairs.scalar_entries(order, chosen)
+    # Counting from 1 keeps the first entry from being dropped as a zero.
+    lower = sparse.csr_array((source.astype(np.int32) + 1, (row, column)), shape=(n_rows, n_rows))
+    matrix = lower + lower.T
+    parts = (pair_share(pairs, other, n_shards)[0] for other in range(n_shards))
+    n_values = 1 + 2 * max(
+        int(pairs.sizes[pairs.row[part]] @ pairs.sizes[pairs.column[part]]) for part in parts
+    )
+    places = np.full(n_rows, pairs.n_units * pairs.width, np.int32)
+    places[: pairs.n_effects] = pairs.effect_places(order)
+    numbers = np.full(pairs.n_units * pairs.width, n_rows, np.int32)
+    numbers[places[: pairs.n_effects]] = np.arange(pairs.n_effects)
+    arrays: list[Any] = [
+        shards.pad(pairs.row[chosen], n_pairs),
+        shards.pad(pairs.column[chosen], n_pairs),
+        shards.pad(matrix.data - 1, n_values),
+        shards.pad(matrix.indices.astype(np.int32), n_values),
+        matrix.indptr.astype(np.int32),
+        places,
+        numbers.reshape(pairs.n_units, pairs.width),
+        pairs.n_effects,
+        n_probes,
+        n_shards,
+    ]
+    return CGSolver(*arrays)

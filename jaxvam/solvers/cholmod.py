@@ -1,0 +1,107 @@
+"""The cholmod solver: a sparse factor on the host, behind callbacks with a derivative rule."""
+
+import itertools
+import weakref
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Int
+
+from jaxvam.model.pairs import Pairs
+from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
+from jaxvam.solvers.cholmod_host import HostFactor
+from jaxvam.solvers.linalg import add_at, small_matmul, sum_by, take
+from jaxvam.solvers.supernodes import Elimination
+
+# A callback finds its factor by a number passed as data. A closure over the factor would make
+# every fit compile afresh.
+_FACTORS: weakref.WeakValueDictionary[int, HostFactor] = weakref.WeakValueDictionary()
+_handles = itertools.count()
+
+
+class CholmodSolver(NamedTuple):
+    handle: Int[Array, " 1"]
+    row: Int[Array, " pairs"]
+    column: Int[Array, " pairs"]
+
+    def invert(self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Any) -> Inversion:
+        solved, logdets, inverse = _invert(self, data, rhs)
+        return Inversion(data, Solution(solved, jnp.zeros(())), logdets, inverse)
+
+    def solve(
+        self, factor: Blocks, rhs: Vectors, guess: Vectors | None, tolerance: float
+    ) -> Solution:
+        return Solution(_call(_host_solve, [rhs], self.handle, factor, rhs)[0], jnp.zeros(()))
+
+
+def _host_solve(factor: HostFactor, data: np.ndarray, rhs: np.ndarray) -> tuple:
+    return (factor.solve(data, rhs),)
+
+
+def _host_invert(factor: HostFactor, data: np.ndarray, rhs: np.ndarray) -> tuple:
+    return factor.solve(data, rhs), *factor.invert(data)
+
+
+def _host_tangent(
+    factor: HostFactor, data: np.ndarray, change: np.ndarray, rhs: np.ndarray
+) -> tuple:
+    data = data.reshape(data.shape[-3:])  # `vmap` batches the tangents, and gives H a unit axis
+    return factor.solve(data, rhs), factor.differentiate(data, change)
+
+
+def _call(function: Any, like: list, handle: Array, *arrays: Array, vmap: str = "sequential") -> Any:
+    """Run `function` on the host. Numbers cross as pairs of uint32.
+
+    The callback may run on a thread where JAX's 64-bit switch is off, and JAX would there
+    round float64 arguments and results to float32.
+    """
+    shapes = [jax.ShapeDtypeStruct((*array.shape, 2), jnp.uint32) for array in like]
+    words = [lax.bitcast_convert_type(array, jnp.uint32) for array in arrays]
+    results = jax.pure_callback(partial(_run, function), shapes, handle, *words, vmap_method=vmap)
+    return [lax.bitcast_convert_type(result, jnp.float64) for result in results]
+
+
+def _run(function: Any, handle: Any, *words: Any) -> list[np.ndarray]:
+    factor = _FACTORS[np.asarray(handle).item()]
+    with factor.lock:
+        results = function(factor, *(np.asarray(w).view(np.float64)[..., 0] for w in words))
+    return [np.ascontiguousarray(result)[..., None].view(np.uint32) for result in results]
+
+
+@jax.custom_jvp
+def _invert(solver: CholmodSolver, data: Blocks, rhs: Vectors) -> tuple[Vectors, Array, Blocks]:
+    return tuple(_call(_host_invert, [rhs, np.empty(1), data], solver.handle, data, rhs))
+
+
+@_invert.defjvp
+def _invert_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """dx = H⁻¹(db − dH x), d log det H = tr(H⁻¹ dH) and d(H⁻¹) = −H⁻¹ dH H⁻¹."""
+    (solver, data, rhs), (_, change, rhs_change) = primals, tangents
+    solved, logdets, inverse = _invert(solver, data, rhs)
+    # Halving the diagonal blocks lets every block count once in each triangle.
+    half = change * jnp.where(solver.row == solver.column, 0.5, 1.0)[:, None, None]
+    moved = sum_by(solver.row, small_matmul(half, take(solved, solver.column)), len(rhs))
+    moved = add_at(moved, solver.column, small_matmul(half.mT, take(solved, solver.row)))
+    solved_change, inverse_change = _call(
+        _host_tangent, [rhs, data], solver.handle, data, change, rhs_change - moved,
+        vmap="expand_dims",
+    )  # fmt: skip
+    changes = (solved_change, 2 * (inverse * half).sum()[None], inverse_change)
+    return (solved, logdets, inverse), changes
+
+
+def cholmod_cost(elimination: Elimination, flops_per_second: float) -> Cost:
+    # CHOLMOD's factor, the copy that it hands over, the panels and the map between them.
+    memory = 32.0 * elimination.n_entries + 16.0 * elimination.largest_front**2
+    return Cost((elimination.flops + 300.0 * elimination.n_entries) / flops_per_second, memory)
+
+
+def plan_cholmod(pairs: Pairs, elimination: Elimination) -> tuple[CholmodSolver, HostFactor]:
+    """The solver works for as long as the caller keeps the host's factor."""
+    factor, handle = HostFactor(pairs, elimination), next(_handles)
+    _FACTORS[handle] = factor
+    return CholmodSolver._make((np.array([handle], np.int32), pairs.row, pairs.column)), factor

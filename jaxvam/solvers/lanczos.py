@@ -1,0 +1,79 @@
+"""Conjugate gradients on a batch of columns, with Lanczos quadrature for b' log(A) b.
+
+CG's coefficients are the Lanczos tridiagonal T, and b' log(A) b ≈ |b|² e₁' log(T) e₁. We take
+log T = ∫ [1/(1 + t) − (T + t)⁻¹] dt by the trapezoid rule in log t. At each node, e₁'(T + t)⁻¹e₁
+is a sum that grows by one term a step, so T is never stored and may be of any length.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+MOST_STEPS = 2000
+_SPACING = 0.6  # the rule's error is about exp(−2π² / spacing)
+_SHIFTS = np.exp(np.arange(-36, 30, _SPACING))[:, None]
+
+Columns = Float[Array, "rows columns"]
+
+
+class Iterate(NamedTuple):
+    steps: Int[Array, ""]
+    solution: Columns
+    residual: Columns
+    direction: Columns
+    squared: Float[Array, " columns"]  # |residual|²
+    carried: Float[Array, " columns"]  # the last step's part of T's next diagonal entry
+    coupling: Float[Array, "shifts columns"]  # T's squared off-diagonal over the last pivot
+    weight: Float[Array, "shifts columns"]
+    resolvent: Float[Array, "shifts columns"]
+
+    @property
+    def log_quadrature(self) -> Float[Array, " columns"]:
+        """e₁' log(T) e₁, for the columns that started from zero."""
+        return _SPACING * (_SHIFTS * (1 / (1 + _SHIFTS) - self.resolvent)).sum(0)
+
+
+def conjugate_gradients(
+    multiply: Callable[[Columns], Columns],
+    dot: Callable[[Columns, Columns], Array],
+    start: Columns,
+    residual: Columns,
+    target: Float[Array, " columns"],
+) -> Iterate:
+    """Iterate each column until its squared residual is at most `target`."""
+
+    def step(now: Iterate) -> Iterate:
+        active = now.squared > target
+        product = multiply(now.direction)
+        # A finished column stands still, so that its result does not depend on the others.
+        curvature = jnp.where(active, dot(now.direction, product) / now.squared, 1.0)
+        length = jnp.where(active, 1 / curvature, 0.0)
+        residual = now.residual - length * product
+        squared = dot(residual, residual)
+        ratio = jnp.where(active, squared / now.squared, 0.0)
+        pivot = curvature + now.carried + _SHIFTS - now.coupling
+        coupling = ratio * curvature**2 / pivot
+        return Iterate(
+            steps=now.steps + 1,
+            solution=now.solution + length * now.direction,
+            residual=residual,
+            direction=residual + ratio * now.direction,
+            squared=squared,
+            carried=ratio * curvature,
+            coupling=coupling,
+            weight=jnp.where(active, now.weight * coupling / pivot, 0.0),
+            resolvent=now.resolvent + jnp.where(active, now.weight / pivot, 0.0),
+        )
+
+    zeros = jnp.zeros((len(_SHIFTS), len(target)))
+    first = Iterate(
+        jnp.array(0), start, residual, residual, dot(residual, residual), zeros[0], zeros,
+        zeros + 1, zeros,
+    )  # fmt: skip
+    return lax.while_loop(
+        lambda now: (now.steps < MOST_STEPS) & (now.squared > target).any(), step, first
+    )

@@ -1,0 +1,75 @@
+"""Dense pieces shared by the solvers and the E-step."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+LARGEST_UNSPLIT = 450
+
+
+def small_matmul(a: Float[Array, "*b i k"], b: Float[Array, "*b k j"]) -> Float[Array, "*b i j"]:
+    """A batch of tiny products, written out so that XLA fuses it with the gathers around it."""
+    if a.shape[-1] > 8:
+        return a @ b
+    total = a[..., :, :1] * b[..., :1, :]
+    for k in range(1, a.shape[-1]):
+        total += a[..., :, k : k + 1] * b[..., k : k + 1, :]
+    return total
+
+
+def take(values: Float[Array, "n *rest"], index: Int[Array, "*shape"]) -> Array:
+    """values[index], for an index known to be in range: far less to compile."""
+    numbers = lax.GatherDimensionNumbers(
+        tuple(range(index.ndim, index.ndim + values.ndim - 1)), (0,), (0,)
+    )
+    sizes = (1, *values.shape[1:])
+    return lax.gather(values, index[..., None], numbers, sizes, mode="promise_in_bounds")
+
+
+def add_at(total: Float[Array, "n *rest"], index: Int[Array, " m"], values: Array) -> Array:
+    """total.at[index].add(values), for an index known to be in range."""
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, total.ndim)), (0,), (0,))
+    return lax.scatter_add(total, index[:, None], values, numbers, mode="promise_in_bounds")
+
+
+def sum_by(index: Int[Array, " m"], values: Float[Array, "m *rest"], length: int) -> Array:
+    return add_at(jnp.zeros((length, *values.shape[1:])), index, values)
+
+
+def inverse_cholesky(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array]:
+    """C⁻¹ where matrix = CC', and log det matrix. NaN unless it is positive definite."""
+    root = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
+    inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    return inverse, 2 * jnp.log((root * identity).sum(-1)).sum(-1)
+
+
+@jax.custom_jvp
+def spd_inverse(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array]:
+    """The inverse and log-determinant of a positive definite matrix."""
+    return _inverse_by_halves(matrix)
+
+
+@spd_inverse.defjvp
+def _spd_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
+    inverse, logdet = spd_inverse(*primals)
+    return (inverse, logdet), (
+        -inverse @ tangents[0] @ inverse,
+        (inverse * tangents[0]).sum((-2, -1)),
+    )
+
+
+def _inverse_by_halves(matrix: Array) -> tuple[Array, Array]:
+    """JAX has no potri. Schur complements take 4n³/3 flops, against 10n³/3 for C⁻ᵀC⁻¹."""
+    half = matrix.shape[-1] // 2
+    if matrix.shape[-1] <= LARGEST_UNSPLIT:
+        root, logdet = inverse_cholesky(matrix)
+        return root.mT @ root, logdet
+    coupling = matrix[..., half:, :half]
+    first, first_logdet = _inverse_by_halves(matrix[..., :half, :half])
+    gain = coupling @ first
+    second, second_logdet = _inverse_by_halves(matrix[..., half:, half:] - gain @ coupling.mT)
+    cross = -second @ gain
+    inverse = jnp.block([[first - gain.mT @ cross, cross.mT], [cross, second]])
+    return inverse, first_logdet + second_logdet

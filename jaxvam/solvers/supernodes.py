@@ -1,0 +1,113 @@
+"""The shape of the sparse Cholesky factor, found on the graph of units."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxvam.model.pairs import Pairs
+
+# In flops: visiting a supernode from Python, and copying one number of its front.
+VISIT_COST, COPY_COST = 4e5, 100.0
+
+
+@dataclass(frozen=True)
+class Supernode:
+    """Consecutive columns of the factor, held as one dense panel."""
+
+    rows: Int[np.ndarray, " height"]  # its own columns, then the rows below them
+    size: int
+    parent: int  # -1 for a root
+    in_parent: Int[np.ndarray, " below"]  # where the rows below lie among the parent's rows
+    offset: int  # of its panel, stored by columns
+
+    @property
+    def height(self) -> int:
+        return len(self.rows)
+
+
+@dataclass
+class _Group:
+    units: list[int]
+    size: int
+    below: set[int]
+    height_below: int
+    children: list["_Group"] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Elimination:
+    groups: list[_Group]  # children before parents
+    flops: float  # of the factor and the selected inverse together
+    n_entries: int  # of the panels
+    largest_front: int
+    complete: bool  # False if the analysis stopped at its budget: the figures are lower bounds
+
+
+def _cost(size: int, below: int) -> float:
+    flops = (size + below) ** 3 - below**3
+    return flops + COPY_COST * (size + below) ** 2 + VISIT_COST
+
+
+def eliminate(pairs: Pairs, order: Int[np.ndarray, " units"], most_flops: float) -> Elimination:
+    """Symbolic factorisation, merging a child into its parent whenever that costs less."""
+    graph = pairs.graph()[order][:, order]
+    sizes = pairs.sizes[order].tolist()
+    starts, neighbours = graph.indptr.tolist(), graph.indices
+    waiting: dict[int, list[_Group]] = {}
+    roots, flops, n_entries, largest = [], 0.0, 0, 0
+    for unit, size in enumerate(sizes):
+        children = sorted(waiting.pop(unit, []), key=lambda child: -child.height_below)
+        below = {other for other in neighbours[starts[unit] : starts[unit + 1]].tolist() if other > unit}
+        below = below.union(*(child.below for child in children))
+        below.discard(unit)
+        height = sum(map(sizes.__getitem__, below))
+        group = _Group([int(order[unit])], size, below, height)
+        for child in children:
+            apart = _cost(child.size, child.height_below)
+            if _cost(group.size + child.size, height) <= _cost(group.size, height) + apart:
+                child.units += group.units
+                group.units, group.size = child.units, group.size + child.size
+                group.children += child.children
+                flops -= apart
+                n_entries -= child.size * (child.size + child.height_below)
+            else:
+                group.children.append(child)
+        flops += _cost(group.size, height)
+        n_entries += group.size * (group.size + height)
+        largest = max(largest, group.size + height)
+        # The rows below will be eliminated as a dense block at best.
+        if flops + height**3 > most_flops:
+            return Elimination([], flops + height**3, n_entries + height**2, largest, False)
+        (waiting.setdefault(min(below), []) if below else roots).append(group)
+
+    groups = []
+    while roots:
+        groups.append(roots.pop())
+        roots += groups[-1].children
+    for group in groups:
+        group.below = {int(order[unit]) for unit in group.below}
+    return Elimination(groups[::-1], flops, n_entries, largest, True)
+
+
+def build_supernodes(pairs: Pairs, elimination: Elimination) -> tuple[np.ndarray, list[Supernode]]:
+    """The order of the units that makes each group consecutive, and the groups in effects."""
+    groups = elimination.groups
+    order = np.array([unit for group in groups for unit in group.units])
+    places = pairs.effect_places(order)
+    number = np.full(pairs.n_units * pairs.width, -1)
+    number[places] = np.arange(len(places))
+    number = number.reshape(pairs.n_units, pairs.width)
+    rows = []
+    for group in groups:
+        effects = np.sort(number[[*group.units, *group.below]], axis=None)
+        rows.append(effects[-(group.size + group.height_below) :])
+
+    parents = {id(child): g for g, group in enumerate(groups) for child in group.children}
+    nodes, offset = [], 0
+    for group, own in zip(groups, rows, strict=True):
+        parent = parents.get(id(group), -1)
+        in_parent = np.searchsorted(rows[parent], own[group.size :])
+        nodes.append(Supernode(own, group.size, parent, in_parent, offset))
+        offset += group.size * len(own)
+    return order, nodes

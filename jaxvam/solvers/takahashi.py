@@ -1,0 +1,102 @@
+"""The selected inverse of a supernodal Cholesky factor, and its derivative. NumPy only.
+
+For a supernode with columns J and rows I below them, let P = (C_JJ C_JJ')⁻¹ and Y = C_IJ C_JJ⁻¹.
+From the root down, Σ = H⁻¹ has Σ_IJ = −Σ_II Y and Σ_JJ = P − Y'Σ_IJ (Takahashi's recursion),
+and Σ_II lies within the parent's *front*, the square of Σ on the parent's rows.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import blas, lapack
+
+from jaxvam.solvers.supernodes import Supernode
+
+Panels = Float[np.ndarray, "*batch entries"]
+
+
+def panel_of(panels: Panels, node: Supernode) -> Float[np.ndarray, "*batch height size"]:
+    flat = panels[..., node.offset : node.offset + node.size * node.height]
+    return flat.reshape(*panels.shape[:-1], node.size, node.height).mT
+
+
+def _descend(nodes: list[Supernode], panels: Panels) -> Iterator[tuple[Supernode, np.ndarray]]:
+    """Yield each node, parents first, with Σ_II, of which only the lower triangle is right.
+
+    The caller fills in the node's panel before asking for the next node.
+    """
+    parents = {node.parent for node in nodes}
+    path: list[tuple[int, np.ndarray]] = []
+    for index in reversed(range(len(nodes))):
+        node = nodes[index]
+        while path and path[-1][0] != node.parent:
+            path.pop()
+        if not path:
+            yield node, np.empty((*panels.shape[:-1], 0, 0))
+            path.append((index, panel_of(panels, node)))
+            continue
+        corner = path[-1][1].mT[..., node.in_parent[:, None], node.in_parent].mT
+        yield node, corner
+        if index in parents:
+            front = np.zeros((*panels.shape[:-1], node.height, node.height)).mT
+            front[..., : node.size] = panel_of(panels, node)
+            front[..., node.size :, node.size :] = corner
+            path.append((index, front))
+
+
+def invert_panels(nodes: list[Supernode], panels: Panels) -> None:
+    """Turn the factor's panels into the lower triangle of Σ, in place."""
+    for node, corner in _descend(nodes, panels):
+        panel, size = panel_of(panels, node), node.size
+        if size == node.height:
+            panel[:] = lapack.dpotri(panel, lower=1, overwrite_c=1)[0]
+            continue
+        root_inverse = lapack.dtrtri(panel[:size], lower=1)[0]
+        gain = blas.dtrmm(1.0, root_inverse, panel[size:], side=1, lower=1)
+        panel[size:] = cross = blas.dsymm(-1.0, corner, gain, lower=1)
+        pivot = lapack.dlauum(root_inverse, lower=1, overwrite_c=1)[0]
+        panel[:size] = blas.dgemm(-1.0, gain, cross, 1.0, pivot, trans_a=1, overwrite_c=1)
+
+
+def differentiate_panels(
+    nodes: list[Supernode], factor: Panels, inverse: Panels, tangents: Panels
+) -> None:
+    """Turn a batch of dH into dΣ = −Σ dH Σ on the same pattern, in place.
+
+    The way up differentiates the elimination, and leaves dP and dY in the panels. The way down
+    differentiates the recursion.
+    """
+    gains: dict[int, np.ndarray] = {}
+    updates: dict[int, np.ndarray] = {}
+    for index, node in enumerate(nodes):
+        panel, size, own = panel_of(tangents, node), node.size, panel_of(factor, node)
+        update = updates.pop(index, None)
+        if update is not None:
+            panel += update[:, :, :size]
+        root_inverse = lapack.dtrtri(own[:size], lower=1)[0]
+        pivot = root_inverse.T @ root_inverse
+        gain = gains[node.offset] = own[size:] @ root_inverse
+        top, side = _symmetric(panel[:, :size]), panel[:, size:]
+        reduced = side - gain @ top
+        if node.parent >= 0:
+            passed_on = -(reduced @ gain.T) - gain @ side.mT
+            if update is not None:
+                passed_on += update[:, size:, size:]
+            if node.parent not in updates:
+                updates[node.parent] = np.zeros((len(tangents), *[nodes[node.parent].height] * 2))
+            updates[node.parent][:, node.in_parent[:, None], node.in_parent] += passed_on
+        panel[:, size:] = reduced @ pivot
+        panel[:, :size] = -(pivot @ top @ pivot)
+
+    walks = zip(_descend(nodes, inverse), _descend(nodes, tangents), strict=True)
+    for (node, corner), (_, corner_tangent) in walks:
+        panel, size, gain = panel_of(tangents, node), node.size, gains[node.offset]
+        gain_tangent = panel[:, size:]
+        cross_tangent = -(_symmetric(corner_tangent) @ gain) - _symmetric(corner) @ gain_tangent
+        panel[:, :size] -= gain_tangent.mT @ panel_of(inverse, node)[size:] + gain.T @ cross_tangent
+        panel[:, size:] = cross_tangent
+
+
+def _symmetric(lower: np.ndarray) -> np.ndarray:
+    return np.where(np.tri(lower.shape[-1], dtype=bool), lower, lower.mT)
