@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxvam.data.cells import read_cells
 from jaxvam.data.table import Table, find_header, table_below_header
@@ -40,6 +41,8 @@ def read_delimited(raw: bytes, source: str, wanted: Sequence[str], encoding: str
             f"{source} is not a regular table ({cause}). Look there for a quotation mark that "
             f"is not closed, or for {DELIMITERS[delimiter]} in a value that is not in quotes."
         ) from None
+    if delimiter != "," and _has_row_names(content, cells, header):
+        header = ["", *header]
     table = table_below_header(cells, header, position + 1, source, "line")
     table.delimiter = delimiter
     table.notes.insert(0, f"{source}: {encoding} text, separated by {DELIMITERS[delimiter]}.")
@@ -59,7 +62,8 @@ def _as_utf8(raw: bytes, source: str, asked: str | None) -> tuple[bytes, str, li
     except UnicodeError as error:
         start = getattr(error, "start", 0)
         line = raw.count(b"\n", 0, start) + 1
-        if marked or asked or encoding != "utf-8":
+        # In a file that is partly UTF-8, one name could be read in two ways.
+        if marked or asked or encoding != "utf-8" or not raw.decode(errors="ignore").isascii():
             raise DataError(
                 f"{source} is not {encoding} text at line {line}. "
                 "Save it as UTF-8, or give its encoding with encoding= (--encoding)."
@@ -111,6 +115,13 @@ def _layout(content: bytes, source: str, wanted: Sequence[str]) -> tuple[str, li
     if not top[position]:
         raise DataError(f"{source} has no header in its first {HEADER_SEARCH_ROWS} lines. Add one.")
     return delimiter, top, position
+
+
+def _has_row_names(content: bytes, cells: pd.DataFrame, header: Sequence[str]) -> bool:
+    """R's write.table starts each row with a name of its own, which has no header."""
+    if not content.startswith(b'"') or cells.shape[1] != len(header) + 1:
+        return False
+    return cells[0].is_unique and bool((cells[len(header)] != "").all())
 
 
 def _refuse_overflow(table: Table, header: Sequence[str], delimiters: str) -> None:

@@ -2,10 +2,14 @@
 
 import importlib
 import io
+import posixpath
+import string
 import warnings
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import pandas as pd
 
@@ -41,6 +45,7 @@ def read_workbook(raw: bytes, source: str, wanted: Sequence[str], sheet: str | i
         names = [name for name in hits if hits[name] == max(hits.values())] or names[:1]
     name = _choose(names, sheet, source, "sheet")
     cells = rows(name)
+    _restore_errors(raw, name, cells)
     if not cells:
         raise DataError(f"Sheet {name!r} of {source} is empty. Choose another with sheet=.")
     position = find_header(cells[:HEADER_SEARCH_ROWS], wanted)[0]
@@ -53,6 +58,29 @@ def read_workbook(raw: bytes, source: str, wanted: Sequence[str], sheet: str | i
     )
     table.notes.insert(0, f"{source}: sheet {name!r} of a workbook.")
     return table
+
+
+def _restore_errors(raw: bytes, sheet: str, cells: list[list[Any]]) -> None:
+    """calamine gives #DIV/0! in an xlsx file as a blank, which would pass for a missing score."""
+    if not raw.startswith(b"PK") or not any("" in row for row in cells):
+        return
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            return
+        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        entry = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == sheet)
+        identity = next(value for key, value in entry.items() if key.endswith("}id"))
+        parts = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        target = next(part.attrib["Target"] for part in parts if part.get("Id") == identity)
+        content = archive.read(posixpath.join("/xl", target).lstrip("/"))
+    if b't="e"' not in content:
+        return
+    for cell in ElementTree.fromstring(content).iterfind(".//{*}c[@t='e'][@r]"):
+        letters = cell.attrib["r"].rstrip(string.digits)
+        row = int(cell.attrib["r"][len(letters) :])
+        column = sum(26**place * (ord(c) - ord("A") + 1) for place, c in enumerate(letters[::-1]))
+        if row <= len(cells) and column <= len(cells[0]):
+            cells[row - 1][column - 1] = cell.findtext("{*}v") or "#VALUE!"
 
 
 def read_typed(kind: str, raw: bytes, path: Path, encoding: str | None, sheet: Any) -> pd.DataFrame:

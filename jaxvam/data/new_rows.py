@@ -12,7 +12,7 @@ from jaxvam.data.covariates import reread_covariate, year_variable
 from jaxvam.data.design import evaluate_again, multiply_out
 from jaxvam.data.duplicates import one_score_each
 from jaxvam.data.estimable import require_finite
-from jaxvam.data.formula import parse_formula, same_formula
+from jaxvam.data.formula import parse_formula, quoted, same_formula
 from jaxvam.data.ids import Coded, match
 from jaxvam.data.links import Cells, links_from_column, links_from_table, read_link_table
 from jaxvam.data.numeric import read_numbers
@@ -54,7 +54,7 @@ def read_new_rows(
     every_row = np.ones(len(table), bool)
     require_keys(table, keys, every_row, options)
     cells = Cells(keys.student, _fitted_years(table, keys.year, every_row, roster, options))
-    x, y = _design(roster, table, cells)
+    x, y = _design(roster, table, cells, formula or roster.formula)
     y, standing = _one_score_each(table, cells, y, roster, options.duplicates)
 
     units = read_units(table, options.teacher if links is None else None, tuple(roster.groups))
@@ -87,8 +87,10 @@ def read_new_rows(
 def _require_trust(roster: Roster, formula: str | None) -> None:
     if formula is not None:
         # A formula may have been given to the fit without its left side.
-        accepted = (roster.formula, roster.formula.partition("~")[2])
-        if not any(same_formula(str(formula).strip().lstrip("~"), text) for text in accepted):
+        whole = str(formula).strip().lstrip("~")
+        if "~" not in whole:
+            whole = f"{quoted(roster.encoding['responses'][0])} ~ {whole}"
+        if not same_formula(whole, roster.formula):
             raise DataError(
                 f"formula={formula!r} is not the fit's formula, {roster.formula!r}. Give that one."
             )
@@ -118,7 +120,7 @@ def _fitted_years(
 
 
 def _design(
-    roster: Roster, table: Table, cells: Cells
+    roster: Roster, table: Table, cells: Cells, text: str
 ) -> tuple[Float[np.ndarray, "rows fixed"], Float[np.ndarray, " rows"]]:
     encoding = roster.encoding
     year = encoding["year"]
@@ -153,7 +155,7 @@ def _design(
     if (products := encoding["products"]) is not None:
         y[usable], x[usable] = values[encoding["responses"][0]], multiply_out(products, values)
     elif usable.any():
-        formula = parse_formula(roster.formula, encoding["responses"][0])
+        formula = parse_formula(text, encoding["responses"][0])
         y[usable], x[usable] = evaluate_again(formula, encoding, values)
     require_finite(table, x[usable], roster.fixed_names, np.flatnonzero(usable))
     require_finite(table, y[scored, None], ["the score"], np.flatnonzero(scored))

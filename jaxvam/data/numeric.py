@@ -26,7 +26,8 @@ NUMBER = {
     )
     for point, group in (".,", ",.")
 }
-SIGNS_AND_SPACES = str.maketrans({"−": "-", "\u202f": " ", "\u2009": " "})
+FULL_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+TO_ASCII = FULL_WIDTH | str.maketrans({"−": "-", "\u202f": " ", "\u2009": " "})
 
 
 def read_numbers(
@@ -101,7 +102,7 @@ def _parse_cells(
 
 def _tidy(cell: Any) -> str:
     text = as_text(cell)
-    return text if text.isascii() else text.translate(SIGNS_AND_SPACES)
+    return text if text.isascii() else text.translate(TO_ASCII)
 
 
 def _decimal_mark(table: Table, column: pd.Series, cells: list[str]) -> str:

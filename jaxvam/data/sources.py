@@ -116,8 +116,10 @@ def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
         if dtype.kind == "f":
             values = frame.iloc[:, position].to_numpy(float, na_value=np.nan)
             exact = 2**24 if dtype.itemsize == 4 else 2**53
-            if np.all(np.isnan(values) | ((values == np.rint(values)) & (abs(values) < exact))):
-                frame.isetitem(position, pd.array(values, dtype="Int64"))
+            absent = np.isnan(values)
+            values = np.where(absent, 0, values)  # arithmetic on R's NA would warn
+            if np.all((values == np.rint(values)) & (abs(values) < exact)):
+                frame.isetitem(position, pd.arrays.IntegerArray(values.astype(np.int64), absent))
     return frame
 
 

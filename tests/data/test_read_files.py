@@ -25,6 +25,7 @@ TEXT_FORMS = {
     "quoted decimal commas": lambda f: csv(f, decimal=",").encode(),
     "bars": lambda f: csv(f, sep="|").encode(),
     "spaces": lambda f: csv(f, sep=" ").encode(),
+    "R row names": lambda f: f.to_csv(sep="\t", index_label=False, quoting=2).encode(),
     "windows lines": lambda f: csv(f).replace("\n", "\r\n").encode(),
     "old mac lines": lambda f: csv(f).replace("\n", "\r").encode(),
     "title": lambda f: ("Scores by student and year\nYear,2019\n\n" + csv(f)).encode(),
@@ -110,6 +111,13 @@ def test_sheets(frame, read, refusal, tmp_path):
     assert "no sheet 'Art'" in refusal(path, sheet="Art")
 
 
+def test_an_error_cell_is_no_missing_score(frame, refusal, tmp_path):
+    pytest.importorskip("python_calamine")
+    frame["y"] = ["#DIV/0!", *frame["y"][1:]]
+    frame.to_excel(tmp_path / "scores.xlsx", startrow=1, startcol=25)
+    assert "'#DIV/0!' on row 3" in refusal(tmp_path / "scores.xlsx")
+
+
 def test_a_missing_reader_names_the_extra(frame, refusal, tmp_path, monkeypatch):
     frame.to_excel(tmp_path / "scores.xlsx")
     monkeypatch.setitem(sys.modules, "python_calamine", None)
@@ -125,6 +133,9 @@ def test_a_legacy_code_page_is_read_with_a_warning(frame, read, refusal, tmp_pat
     roster = read(path, encoding="cp1250")
     assert "Łoś" in roster.teachers.names and not roster.warnings
     assert "line 2" in refusal(path, encoding="utf-8")
+    text = csv(frame.replace("T10", "Muñoz"))
+    path.write_bytes(text[:500].encode() + text[500:].encode("cp1252"))
+    assert "not utf-8 text" in refusal(path)
 
 
 def test_long_ids_far_down_a_file_stay_whole(frame, read, tmp_path):
