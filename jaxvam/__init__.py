@@ -1,3 +1,56 @@
-from jaxvam.errors import DataError
+"""Teacher value-added models by maximum likelihood, in JAX.
 
-__all__ = ["DataError"]
+Names load on first use, so that importing jaxvam waits for neither JAX nor pandas. Only the
+names in `__all__` are public.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxvam._version import __version__
+from jaxvam.errors import DataError, FitWarning
+
+if TYPE_CHECKING:
+    from jaxvam import datasets, plots
+    from jaxvam.data.simulate import simulate
+    from jaxvam.data.wide import from_wide
+    from jaxvam.fitting import fit, likelihood
+    from jaxvam.results.comparison import compare
+    from jaxvam.results.fit import Fit, load
+
+__all__ = [
+    "DataError",
+    "Fit",
+    "FitWarning",
+    "__version__",
+    "compare",
+    "datasets",
+    "fit",
+    "from_wide",
+    "likelihood",
+    "load",
+    "plots",
+    "simulate",
+]
+
+_HOMES = {
+    "Fit": "results.fit",
+    "compare": "results.comparison",
+    "fit": "fitting",
+    "from_wide": "data.wide",
+    "likelihood": "fitting",
+    "load": "results.fit",
+    "simulate": "data.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "plots"):
+        return importlib.import_module(f"jaxvam.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxvam.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxvam' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -104,7 +104,9 @@ class Chart:
             # other directions to be like it.
             unseen = np.arange(block.columns, block.rows)
             twice_s[unseen, unseen] = min(twice_s[0, 0], 0.0)
-            matrix[span, span] = twice_s[np.ix_(i, i)] * np.equal.outer(j, j) * np.outer(stride, stride)
+            matrix[span, span] = (
+                twice_s[np.ix_(i, i)] * np.equal.outer(j, j) * np.outer(stride, stride)
+            )
         return matrix
 
     def ranks(self, newton_step: Vector | None = None) -> list[int]:
@@ -141,7 +143,9 @@ def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
         span, first = slice(first, first + block.n_free), first + block.n_free
         own = directions[span, block.start : block.stop]
         if block.kind != "factor":
-            own[:] = np.diag(np.abs(block.of(theta)[:, 0]) if block.kind == "deviation" else [0.5] * block.rows)
+            own[:] = np.diag(
+                np.abs(block.of(theta)[:, 0]) if block.kind == "deviation" else [0.5] * block.rows
+            )
             continue
         left, values, right = scales.decompose(block, theta)
         values = values.clip(FLOOR / 2)

@@ -60,7 +60,7 @@ def survey(design: Design, options: RunOptions) -> tuple[Pairs, Choice, list[Any
     """Count the pairs and choose the solver, with the devices that it will run on."""
     devices = find_devices(options.device)
     local = [device for device in devices if device.process_index == jax.process_index()]
-    refuse_oversized_links(design, local[0])
+    refuse_oversized_links(design)
     pairs = count_pairs(design)
     choice = choose_solver(design, pairs, options, local[0], len(devices))
     return pairs, choice, devices if choice.name == "cg" else local[:1]
@@ -92,9 +92,9 @@ def compiled(function: Callable, structure: Structure, devices: tuple = ()) -> A
     def sharded(*arguments: Any) -> Any:
         layout = (SPLIT,) * n_split + (WHOLE,) * (len(arguments) - n_split)
         mesh = shards.mesh_of(list(devices))
-        return jax.shard_map(
-            bound, mesh=mesh, in_specs=layout, out_specs=results, check_vma=False
-        )(*arguments)
+        return jax.shard_map(bound, mesh=mesh, in_specs=layout, out_specs=results, check_vma=False)(
+            *arguments
+        )
 
     return jax.jit(sharded)
 
@@ -127,11 +127,16 @@ class Engine:
         with jax.enable_x64(True):
             self.problem, self.solver = shards.place(plan, self.devices)
         # REML's log det X'V⁻¹X is that of the user's X, not of its orthonormal basis.
-        self._offset = np.linalg.slogdet(design.beta_basis)[1] if self.structure.reml else 0.0
+        self.loglik_offset = np.linalg.slogdet(design.beta_basis)[1] if self.structure.reml else 0.0
 
     @property
     def is_exact(self) -> bool:
         return self.name != "cg"
+
+    @property
+    def carries_beta(self) -> bool:
+        """The paper's EM updates β like any parameter. Otherwise the E-step profiles it out."""
+        return self.options.method == "em" and not self.structure.reml
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -144,7 +149,9 @@ class Engine:
         devices = tuple(self.devices) if len(self.devices) > 1 else ()
         with self.running():
             placed = shards.replicate(whole, self.devices)
-            return jax.block_until_ready(compiled(function, self.structure, devices)(*split, *placed))
+            return jax.block_until_ready(
+                compiled(function, self.structure, devices)(*split, *placed)
+            )
 
     def _first_guess(self, guess: Any, n_columns: int) -> Any:
         if self.is_exact:
@@ -163,9 +170,11 @@ class Engine:
         if not self.is_exact:
             key = np.random.SeedSequence([self.options.seed, draw]).generate_state(2)
         guess = self._first_guess(guess, self.design.n_fixed + 1)
-        posterior, workspace = self._run(e_step, (self.problem, self.solver), theta, beta, guess, key)
+        posterior, workspace = self._run(
+            e_step, (self.problem, self.solver), theta, beta, guess, key
+        )
         self._note_miss(posterior.miss)
-        logliks = np.asarray(posterior.logliks) + self._offset
+        logliks = np.asarray(posterior.logliks) + self.loglik_offset
         return Point(theta, posterior, logliks, np.asarray(posterior.score)), workspace
 
     def average_information(
@@ -188,18 +197,23 @@ class Engine:
         """The predicted time of the observed information; infinite if the solver has none."""
         return 4 * self.cost.seconds * self.structure.n_free if self.is_exact else np.inf
 
+    def in_batches(self, directions: np.ndarray) -> Float[np.ndarray, "batches size theta"]:
+        """Equal batches, so that the memory of derivatives does not grow with the parameters."""
+        n_batches = int(np.ceil(len(directions) / max(1, TANGENT_MEMORY // self.cost.memory)))
+        size = -(-len(directions) // n_batches)
+        return shards.pad(directions, size * n_batches).reshape(n_batches, size, -1)
+
     def score_changes(
         self, theta: np.ndarray, directions: np.ndarray, beta: np.ndarray | None = None
     ) -> tuple[Float[np.ndarray, "directions theta"], Float[np.ndarray, "directions fixed"]]:
-        """See `information.score_changes`. Batches keep memory from growing with the parameters."""
-        n_batches = int(np.ceil(len(directions) / max(1, TANGENT_MEMORY // self.cost.memory)))
-        size = -(-len(directions) // n_batches)
-        batches = shards.pad(directions, size * n_batches).reshape(n_batches, size, -1)
+        """See `information.score_changes`."""
         parts = [
             self._run(score_changes, (self.problem, self.solver), theta, beta, batch)
-            for batch in batches
+            for batch in self.in_batches(directions)
         ]
-        score, other = (np.concatenate(side)[: len(directions)] for side in zip(*parts, strict=True))
+        score, other = (
+            np.concatenate(side)[: len(directions)] for side in zip(*parts, strict=True)
+        )
         return score, other
 
     def m_step(self, point: Point, scale: np.ndarray) -> Update:

@@ -153,5 +153,7 @@ def _reduce(
 
     residual, cross, slot_totals, latent = shards.total((*sums, latent), problem.n_shards)
     cross = cross.reshape(n_patterns, n_channels, n_years, width)
-    moments = Moments(problem.patterns, problem.pattern_count, problem.cells, residual, cross, latent)
+    moments = Moments(
+        problem.patterns, problem.pattern_count, problem.cells, residual, cross, latent
+    )
     return moments, slot_totals, weighed_residual

@@ -38,7 +38,10 @@ def m_step(
         return q_function(structure, theta, posterior.moments)
 
     updated = _update_persistence(structure, q, theta, scale)
-    no_closed_form = [*structure.residual.blocks, *(b for b in structure.blocks if b.kind == "rate")]
+    no_closed_form = [
+        *structure.residual.blocks,
+        *(b for b in structure.blocks if b.kind == "rate"),
+    ]
     index = np.concatenate([block.index.ravel() for block in no_closed_form])
     updated = _climb(lambda theta: q(theta) / posterior.moments.count.sum(), updated, index, scale)
     gain = q(updated) - q(theta)

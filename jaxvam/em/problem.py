@@ -107,7 +107,9 @@ def build_problem(
         # Shapes must agree between shards, which are built apart: pad to the most any can have.
         ends = np.searchsorted(pairs.entry_pair, np.arange(len(pairs.row) + 1))
         windows = ((ends[: n_units + 1], -(-n_units // n_shards)), (ends[n_units:], n_other))
-        n_entries = sum(int((e[min(w, len(e) - 1) :] - e[: max(len(e) - w, 1)]).max()) for e, w in windows)
+        n_entries = sum(
+            int((e[min(w, len(e) - 1) :] - e[: max(len(e) - w, 1)]).max()) for e, w in windows
+        )
 
     def pair_side(side: np.ndarray) -> np.ndarray:
         return np.concatenate([side[:n_units], shards.pad(side[chosen], n_other)])
@@ -155,7 +157,9 @@ def _build_chunks(design: Design, shard: int, n_shards: int, largest: int) -> Ch
         (
             by_chunk(design.columns[students]),
             by_chunk(design.pattern[students].astype(np.int32)),
-            links_by_chunk(np.repeat(np.arange(n_students) % size, np.diff(links.indptr)), np.int32),
+            links_by_chunk(
+                np.repeat(np.arange(n_students) % size, np.diff(links.indptr)), np.int32
+            ),
             links_by_chunk(links.indices, np.int32),
             links_by_chunk(links.data, float),
         )

@@ -44,7 +44,9 @@ def cell_tables(
     cells: Int[Array, "cells 3"],
 ) -> Float[Array, "cells width width"]:
     """L' R⁻¹ L for each cell, given `weighted` = R⁻¹L."""
-    right = take(weighted.reshape(-1, *loadings.shape[1:]), cells[:, 2] * len(loadings) + cells[:, 1])
+    right = take(
+        weighted.reshape(-1, *loadings.shape[1:]), cells[:, 2] * len(loadings) + cells[:, 1]
+    )
     return take(loadings, cells[:, 0]).mT @ right
 
 

@@ -12,7 +12,9 @@ from jaxvam.model.structure import Structure
 Covariance = Float[np.ndarray, "n n"]
 
 
-def moment_start(design: Design, scales: Scales, rng: np.random.Generator | None = None) -> np.ndarray:
+def moment_start(
+    design: Design, scales: Scales, rng: np.random.Generator | None = None
+) -> np.ndarray:
     """Classmates' covariance gives each term's current variance, and R is what remains.
 
     With `rng`, variances and persistence are scattered, for one of several starts.
@@ -28,7 +30,9 @@ def moment_start(design: Design, scales: Scales, rng: np.random.Generator | None
 
     products, counts = classmates(residuals), classmates(scored)
     together = scored.T @ scored
-    remaining = np.where(together > 2, residuals.T @ residuals / together.clip(1), np.eye(len(together)))
+    remaining = np.where(
+        together > 2, residuals.T @ residuals / together.clip(1), np.eye(len(together))
+    )
     n_groupings = len({term.grouping for term in structure.terms})
     by_lag, c = {}, 0
     for term in structure.terms:
@@ -37,7 +41,9 @@ def moment_start(design: Design, scales: Scales, rng: np.random.Generator | None
             slots = (design.units.slot_channel == c) & (channel.slope is None)
             sums += products[slots, channel.year].sum(), counts[slots, channel.year].sum()
             c += 1
-        variance = np.clip(0.85 * sums[0] / sums[1] if sums[1] > 0.5 else 0.1, 0.01, 0.6) / n_groupings
+        variance = (
+            np.clip(0.85 * sums[0] / sums[1] if sums[1] > 0.5 else 0.1, 0.01, 0.6) / n_groupings
+        )
         lasting = 0.3
         if rng is not None:
             variance, lasting = variance * rng.lognormal(0, 0.7), rng.uniform(-0.5, 1.0)
@@ -94,7 +100,11 @@ def _set_residual(theta: np.ndarray, residual: Residual, covariance: Covariance)
         return
     variances = np.diag(covariance)
     correlations = covariance / np.sqrt(np.outer(variances, variances))
-    common = correlations[np.tril_indices(len(variances), -1)].mean().clip(0.05, 0.9) if len(variances) > 1 else 0.0
+    common = (
+        correlations[np.tril_indices(len(variances), -1)].mean().clip(0.05, 0.9)
+        if len(variances) > 1
+        else 0.0
+    )
     if residual.correlation:
         step = np.diff(residual.times).mean() if residual.kind == "ar1" else 1.0
         theta[residual.correlation.index] = common ** (1 / step)

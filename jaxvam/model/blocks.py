@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Int
 
 
-
 @dataclass(frozen=True)
 class Block:
     """A stretch of θ, read row by row as a matrix.

@@ -76,7 +76,9 @@ def build_terms(
         }
         channels = []
         for g in years:
-            reach = [by_lag[lag_between(times, g, t)] if t >= g else None for t in range(len(times))]
+            reach = [
+                by_lag[lag_between(times, g, t)] if t >= g else None for t in range(len(times))
+            ]
             channels.append(Channel(g, None, tuple(reach)))
             # A slope persists as its intercept does. Under GP and rGP later effects are free
             # of the current one, so nothing carries the slope beyond the current year.

@@ -53,7 +53,9 @@ def _host_tangent(
     return factor.solve(data, rhs), factor.differentiate(data, change)
 
 
-def _call(function: Any, like: list, handle: Array, *arrays: Array, vmap: str = "sequential") -> Any:
+def _call(
+    function: Any, like: list, handle: Array, *arrays: Array, vmap: str = "sequential"
+) -> Any:
     """Run `function` on the host. Numbers cross as pairs of uint32.
 
     The callback may run on a thread where JAX's 64-bit switch is off, and JAX would there

@@ -38,9 +38,9 @@ class Choice:
     analysis: Any  # what the solver's plan is made from
 
 
-def available_memory(device: Any) -> float:
+def available_memory(device: Any = None) -> float:
     """Bytes that a fit may use: the least of free memory, a container's cap and a ulimit."""
-    if device.platform != "cpu" and (stats := device.memory_stats()):
+    if device and device.platform != "cpu" and (stats := device.memory_stats()):
         return stats["bytes_limit"] - stats["bytes_in_use"]
     process = psutil.Process()
     used = process.memory_info()
@@ -59,9 +59,9 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.{2 if size < 1e10 else 0}f} GB"
 
 
-def refuse_oversized_roster(n_students: int, n_years: int, n_fixed: int, device: Any) -> None:
+def refuse_oversized_roster(n_students: int, n_years: int, n_fixed: int) -> None:
     needed = 8.0 * 3 * n_students * n_years * (n_fixed + 1)
-    if needed > (available := available_memory(device)):
+    if needed > (available := available_memory()):
         raise DataError(
             f"{n_students:,} students by {n_years} years by {n_fixed} fixed effects need about "
             f"{gigabytes(needed)}, and {gigabytes(available)} is free. Use fewer covariates, or "
@@ -69,12 +69,12 @@ def refuse_oversized_roster(n_students: int, n_years: int, n_fixed: int, device:
         )
 
 
-def refuse_oversized_links(design: Design, device: Any) -> None:
+def refuse_oversized_links(design: Design) -> None:
     """Counting the pairs is itself large when students have very many teachers."""
     per_student = np.diff(design.informative_links.indptr).astype(float)
     most_pairs = float(len(design.units.slot_unit)) ** 2 * len(design.patterns)
     needed = 50 * min(per_student @ per_student, most_pairs)
-    if needed > (available := available_memory(device)):
+    if needed > (available := available_memory()):
         raise DataError(
             f"Students have up to {per_student.max():.0f} links each, and pairing them may take "
             f"{gigabytes(needed)}; {gigabytes(available)} is free. Leave out the smallest shares, "
@@ -94,7 +94,9 @@ def _shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
     return 8.0 * (divided / n_shards + whole + 10 * structure.size**2)
 
 
-def choose_solver(design: Design, pairs: Pairs, options: RunOptions, device: Any, n_devices: int) -> Choice:
+def choose_solver(
+    design: Design, pairs: Pairs, options: RunOptions, device: Any, n_devices: int
+) -> Choice:
     if options.solver == "cholmod" and not has_cholmod():
         raise DataError(INSTALL_CHOLMOD)
     on_cpu = device.platform == "cpu"

@@ -58,7 +58,9 @@ def eliminate(pairs: Pairs, order: Int[np.ndarray, " units"], most_flops: float)
     roots, flops, n_entries, largest = [], 0.0, 0, 0
     for unit, size in enumerate(sizes):
         children = sorted(waiting.pop(unit, []), key=lambda child: -child.height_below)
-        below = {other for other in neighbours[starts[unit] : starts[unit + 1]].tolist() if other > unit}
+        below = {
+            other for other in neighbours[starts[unit] : starts[unit + 1]].tolist() if other > unit
+        }
         below = below.union(*(child.below for child in children))
         below.discard(unit)
         height = sum(map(sizes.__getitem__, below))

@@ -1,0 +1,69 @@
+"""Checkpoints: the state of every start so far, tied to one data set and model."""
+
+import dataclasses
+import hashlib
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxvam.archive import PathLike, damaged, read_archive, write_archive
+from jaxvam.em.driver import Climb, Row
+from jaxvam.errors import DataError
+
+KIND, VERSION = "checkpoint", 1
+NUMBERS = ("radius", "failures", "use_observed", "change")
+OPTIONAL_ARRAYS = ("beta", "guess", "information_guess")
+
+
+def digest_arrays(arrays: list[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(str(array.shape).encode())
+        digest.update(np.ascontiguousarray(array, "<f8").ravel())
+    return digest.hexdigest()
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    path: PathLike
+    identity: dict  # JSON: what must be the same for a run to resume
+
+    def read(self) -> list[Climb]:
+        if not Path(self.path).expanduser().exists():
+            return []
+        header, arrays = read_archive(self.path, KIND, VERSION)
+        try:
+            stored, wanted = header["identity"], json.loads(json.dumps(self.identity))
+            differing = [name for name, value in stored.items() if wanted.get(name) != value]
+            climbs = [_climb(arrays, f"{n}.", steps) for n, steps in enumerate(header["steps"])]
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise damaged(self.path, KIND, error) from error
+        if differing:
+            raise DataError(
+                f"The checkpoint {self.path} belongs to another fit: it differs in "
+                f"{', '.join(differing)}. Repeat the original call, or name a new checkpoint file."
+            )
+        return climbs
+
+    def write(self, climbs: list[Climb]) -> None:
+        if jax.process_index() != 0:
+            return
+        arrays = {}
+        for n, state in enumerate(climbs):
+            own = {name: getattr(state, name) for name in ("theta", *NUMBERS, *OPTIONAL_ARRAYS)}
+            own["history"] = [(row.loglik, row.trial_loglik, row.accepted) for row in state.history]
+            arrays |= {f"{n}.{name}": value for name, value in own.items() if value is not None}
+        steps = [[row.step for row in state.history] for state in climbs]
+        write_archive(self.path, KIND, VERSION, {"identity": self.identity, "steps": steps}, arrays)
+
+
+def _climb(arrays: dict, prefix: str, steps: list[str]) -> Climb:
+    rows = zip(arrays[prefix + "history"].tolist(), steps, strict=True)
+    return Climb(
+        theta=arrays[prefix + "theta"],
+        history=[Row(best, trial, step, bool(accepted)) for (best, trial, accepted), step in rows],
+        **{name: arrays[prefix + name].item() for name in NUMBERS},
+        **{name: arrays.get(prefix + name) for name in OPTIONAL_ARRAYS},
+    )

@@ -1,0 +1,141 @@
+"""From a table to a fit. JAX is loaded only once the input has been accepted."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxvam.data.build import read_roster
+from jaxvam.data.options import ReadOptions
+from jaxvam.errors import FitWarning
+from jaxvam.options import ModelOptions, RunOptions
+
+if TYPE_CHECKING:
+    from jaxvam.archive import PathLike
+    from jaxvam.data.roster import Roster
+    from jaxvam.inference.likelihood import Likelihood
+    from jaxvam.results.fit import Fit
+
+
+def fit(
+    data: Any,
+    formula: str | None = None,
+    *,
+    student: str = "student",
+    teacher: str = "teacher",
+    year: str = "year",
+    score: str = "y",
+    weight: str = "weight",
+    persistence: str = "GP",
+    residual: str = "unstructured",
+    links: Any = None,
+    groups: Mapping[str, str] | None = None,
+    recurring: bool = False,
+    slopes: str | Sequence[str] = (),
+    reml: bool = False,
+    method: str = "accelerated",
+    solver: str = "auto",
+    tol: float = 1e-7,
+    max_iter: int = 1000,
+    start: Fit | PathLike | None = None,
+    seed: int = 0,
+    n_starts: int = 1,
+    probes: int = 16,
+    device: str = "auto",
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    year_order: Sequence[Any] | None = None,
+    duplicates: str = "error",
+    scale_shares: bool = False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> Fit:
+    """Fit a value-added model by maximum likelihood.
+
+    Args:
+        data: a pandas or Polars frame, or a path; one row per student and year.
+        formula: fixed effects, in formulaic's syntax; by default a mean per year. It is code.
+        student, teacher, year, score, weight: column names. `weight` is a column of `links`.
+        persistence: "GP", "rGP", "VP", "CP", "ZP" or "decay".
+        residual: "unstructured", "intercept", "growth", "ar1", "toeplitz", "compound" or
+            "diagonal".
+        links: a frame or path of student, year, teacher and weight, for shared teaching.
+        groups: further groupings and their persistence, such as {"school": "ZP"}.
+        recurring: whether one ID in several years is one teacher.
+        slopes: student covariates that a teacher's effect may vary with.
+        reml: restricted maximum likelihood.
+        method: "accelerated", or "em" for the paper's plain EM.
+        solver: "auto", "dense", "cholmod" or "cg".
+        tol: the relative change in log-likelihood at which to stop.
+        max_iter: the most E-steps for each start.
+        start: an earlier fit of the same years, or the path of a saved one.
+        seed: for CG's probes and for further starts.
+        n_starts: how many starts to climb from; the highest is kept.
+        probes: how many random vectors CG estimates its traces with.
+        device: "auto", "cpu" or "gpu".
+        checkpoint: a file that is written at each iteration, and resumed from if it exists.
+        progress: show progress; by default only on a terminal or in a notebook.
+        year_order: the years, earliest first, where their labels do not tell.
+        duplicates: for two scores of one student and year: "error", "first", "last" or "mean".
+        scale_shares: scale down a student's shares in a year where they exceed 1.
+        encoding, decimal, sheet: how to read a file, where that cannot be detected.
+
+    Raises:
+        DataError: for any input that is refused.
+    """
+    model = ModelOptions(persistence, residual, reml, {} if groups is None else groups, recurring)
+    run = RunOptions(method, solver, tol, max_iter, seed, n_starts, probes, device)
+    slope_names: Any = () if slopes is None else slopes
+    reading = ReadOptions(
+        formula=formula, student=student, teacher=teacher, year=year, score=score, weight=weight,
+        groups=tuple(model.groups), slopes=slope_names, year_order=year_order,
+        duplicates=duplicates, scale_shares=scale_shares, encoding=encoding, decimal=decimal,
+        sheet=sheet,
+    )  # fmt: skip
+    roster = _read(data, links, reading)
+    from jaxvam.pipeline import fit_roster
+
+    result = fit_roster(roster, model, run, start, checkpoint, progress)
+    for text in result.warnings[len(roster.warnings) :]:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return result
+
+
+def likelihood(
+    data: Any,
+    formula: str | None = None,
+    *,
+    parameters: str = "paper",
+    profile: bool = False,
+    links: Any = None,
+    persistence: str = "GP",
+    residual: str = "unstructured",
+    groups: Mapping[str, str] | None = None,
+    recurring: bool = False,
+    reml: bool = False,
+    solver: str = "auto",
+    device: str = "auto",
+    **reading: Any,
+) -> Likelihood:
+    """A model's log-likelihood, score and information as functions, without fitting it.
+
+    A parameter vector holds β and then the variance parameters. Under REML, or with
+    `profile=True`, β is left out. `parameters="paper"` gives the entries of Γ and R, and α;
+    `"cholesky"` gives those of their Cholesky factors, which are free of constraints.
+    The other keywords are those of `fit`.
+    """
+    model = ModelOptions(persistence, residual, reml, {} if groups is None else groups, recurring)
+    run = RunOptions(solver=solver, device=device)
+    roster = _read(data, links, ReadOptions(formula=formula, groups=tuple(model.groups), **reading))
+    from jaxvam.pipeline import likelihood_of
+
+    return likelihood_of(roster, model, run, parameters, profile)
+
+
+def _read(data: Any, links: Any, options: ReadOptions) -> Roster:
+    roster = read_roster(data, links, options)
+    for text in roster.warnings:
+        warnings.warn(text, FitWarning, stacklevel=3)
+    return roster

@@ -1,0 +1,123 @@
+"""What a finished search leaves: plain arrays, from which every table can be made."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxvam.em.driver import Row, Summit
+from jaxvam.em.engine import Engine
+from jaxvam.em.search import Outcome
+from jaxvam.inference.identification import FlatDirections, unidentified
+
+N_REPLICATES = 8  # further E-steps with fresh probes, after CG has converged
+
+
+@dataclass(frozen=True)
+class Estimates:
+    theta: Float[np.ndarray, " theta"]
+    beta: Float[np.ndarray, " fixed"]
+    beta_cov: Float[np.ndarray, "fixed fixed"]
+    mean: Float[np.ndarray, "units width"]  # û
+    own_cov: Float[np.ndarray, "units width width"]  # of u given β
+    shift: Float[np.ndarray, "units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
+    confounded: Bool[np.ndarray, " parameters"]
+    baseless: Bool[np.ndarray, " parameters"]  # α of a zero variance
+    ranks: list[int]  # of each factor, in the order of the blocks
+    loglik: float
+    converged: bool
+    remaining_gain: float  # what a Newton step from here promises
+    solver: str
+    monte_carlo_error: dict[str, float]  # empty for an exact solver
+    history: list[Row]
+    starts: list[tuple[float, int, bool]]
+
+    @property
+    def prediction_cov(self) -> Float[np.ndarray, "units width width"]:
+        """Of û − u, with the uncertainty of β: the diagonal blocks of the paper's C₂₂."""
+        return self.own_cov + self.shift @ self.beta_cov @ self.shift.mT
+
+
+def conclude(engine: Engine, outcome: Outcome) -> Estimates:
+    design, summit = engine.design, outcome.summit
+    point, local = summit.point, summit.local
+    posterior, theta = point.posterior, point.theta
+    step, remaining_gain = local.newton
+    is_newton = summit.converged and engine.options.method != "em"
+    ranks = local.chart.ranks(step if is_newton else None)
+    flat = FlatDirections(local.chart, np.asarray(local.average.overlap), design.scored.sum())
+
+    loglik, own_cov, errors = point.loglik, np.asarray(posterior.own_cov), {}
+    if not engine.is_exact:
+        informed = FlatDirections(
+            local.chart, np.asarray(local.average.overlap), design.scored.sum(),
+            local.chart.within(ranks),
+        ).informed  # fmt: skip
+        loglik, own_cov, errors = _replicate(engine, summit, informed)
+    basis = design.beta_basis
+    confounded, baseless = unidentified(design.structure, theta, flat, ranks)
+    return Estimates(
+        theta=theta,
+        beta=design.beta_offset + basis @ np.asarray(posterior.beta),
+        beta_cov=basis @ np.asarray(posterior.beta_cov) @ basis.T,
+        mean=np.asarray(posterior.mean),
+        own_cov=own_cov,
+        shift=np.asarray(posterior.solved)[:, :, :-1] @ np.linalg.inv(basis),
+        confounded=confounded,
+        baseless=baseless,
+        ranks=ranks,
+        loglik=loglik,
+        converged=summit.converged,
+        remaining_gain=remaining_gain,
+        solver=engine.name,
+        monte_carlo_error=errors,
+        history=outcome.history,
+        starts=outcome.starts,
+    )
+
+
+def _replicate(
+    engine: Engine, summit: Summit, informed: Float[np.ndarray, "directions informed"]
+) -> tuple[float, np.ndarray, dict[str, float]]:
+    """Average fresh probes into the log-likelihood and the variances, and measure their noise.
+
+    The probes that steered the search would flatter the log-likelihood, so they are left out.
+    """
+    point, design = summit.point, engine.design
+    beta = np.asarray(point.posterior.beta) if engine.carries_beta else None
+    logliks, scores, own_covs = [], [], []
+    for draw in range(1, N_REPLICATES + 1):
+        again, _ = engine.evaluate(point.theta, beta, point.posterior.solved, draw)
+        logliks.append(again.logliks)
+        scores.append(again.score)
+        own_covs.append(np.asarray(again.posterior.own_cov))
+    directions = informed.T @ summit.local.chart.directions
+    information = informed.T @ summit.local.information @ informed
+    covariance = np.linalg.pinv(information, hermitian=True)
+    # Where each set of probes would have moved the estimates.
+    steps = np.array(scores) @ directions.T @ covariance
+    parameter_error = steps.std(0, ddof=1) / np.sqrt(np.abs(np.diag(covariance)))
+    better = point.theta + steps.mean(0) @ directions
+    moved, _ = engine.evaluate(better, beta, point.posterior.solved)
+
+    def current(theta: np.ndarray) -> Any:
+        rows = np.zeros((len(design.structure.terms), design.structure.width))
+        for row, term in zip(rows, design.structure.terms, strict=True):
+            row[: term.factor.columns] = term.factor.of(theta)[0]
+        return rows[design.units.term]
+
+    row = current(point.theta)
+    variances = np.stack([np.einsum("ui,uij,uj->u", row, cov, row) for cov in own_covs])
+    variance = np.abs(variances.mean(0))
+    effect_change = current(better) * np.asarray(moved.posterior.mean)
+    effect_change = (effect_change - row * np.asarray(point.posterior.mean)).sum(1)
+    every_loglik = np.concatenate(logliks)
+    errors = {
+        "loglik": every_loglik.std(ddof=1) / np.sqrt(len(every_loglik)),
+        "variance_parameters": parameter_error.max(),
+        "effects": np.sqrt(np.median(effect_change**2 / variance) / 0.455),  # χ²₁'s median
+        "std_errors": np.median(variances.std(0, ddof=1) / variance) / 2 / np.sqrt(N_REPLICATES),
+    }
+    finite = {name: float(value) for name, value in errors.items() if np.isfinite(value)}
+    return float(every_loglik.mean()), np.mean(own_covs, axis=0), finite

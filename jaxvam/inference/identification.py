@@ -1,0 +1,79 @@
+"""Which parameters the data cannot tell apart.
+
+A combination of directions that leaves V unchanged also leaves (dV)V⁻¹r at zero, so it is a null
+vector of the Gram matrix of those columns. That needs no solve, and is exact for every solver.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxvam.em.chart import Chart
+from jaxvam.model.parameters import correlations, free_spans, to_paper, variance_shares
+from jaxvam.model.structure import Structure
+
+NULL_EIGENVALUE = 1e-11
+INVOLVED = 1e-4
+
+
+@functools.lru_cache(maxsize=64)
+def _jacobians(structure: Structure) -> jax.stages.Wrapped:
+    def reported(theta: jax.Array) -> tuple:
+        return tuple(f(structure, theta, jnp) for f in (to_paper, correlations, variance_shares))
+
+    return jax.jit(jax.jacfwd(reported))
+
+
+def reported_jacobians(structure: Structure, theta: np.ndarray) -> list[np.ndarray]:
+    """Of the paper's parameters, their correlations and the variance shares, with respect to θ."""
+    with jax.enable_x64(True):
+        return [np.asarray(part) for part in _jacobians(structure)(theta)]
+
+
+class FlatDirections:
+    """The null space within some of a chart's directions."""
+
+    def __init__(
+        self, chart: Chart, overlap: np.ndarray, n_scores: int, kept: np.ndarray | None = None
+    ) -> None:
+        """`overlap` is the Gram matrix of the directions' columns and then those of X."""
+        n = len(chart.directions)
+        with_x = overlap[:n, n:]
+        gram = overlap[:n, :n] - with_x @ np.linalg.solve(overlap[n:, n:], with_x.T)
+        size = np.sqrt(np.maximum(np.diag(overlap)[:n], 1e-6 * n_scores * chart.leverage**2))
+        basis = np.diag(1 / size)[:, slice(None) if kept is None else kept]
+        values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
+        self.is_flat = values < NULL_EIGENVALUE
+        self.basis: Float[np.ndarray, "directions kept"] = basis @ vectors
+        self.chart = chart
+
+    @property
+    def informed(self) -> Float[np.ndarray, "directions informed"]:
+        return self.basis[:, ~self.is_flat]
+
+    def moves(self, jacobian: Float[np.ndarray, "n theta"]) -> Bool[np.ndarray, " n"]:
+        """Which functions of θ change along a flat direction."""
+        slopes = jacobian @ self.chart.directions.T @ self.basis
+        flat = np.linalg.norm(slopes[:, self.is_flat], axis=1)
+        return flat > INVOLVED * np.linalg.norm(slopes, axis=1)
+
+
+def unidentified(
+    structure: Structure, theta: np.ndarray, flat: FlatDirections, ranks: list[int]
+) -> tuple[Bool[np.ndarray, " parameters"], Bool[np.ndarray, " parameters"]]:
+    """The parameters that lie along a flat direction, and the α that multiply a zero variance."""
+    confounded = np.zeros(structure.n_free, bool)
+    if flat.is_flat.any():
+        confounded = flat.moves(reported_jacobians(structure, theta)[0])
+    vanished = {axes.block for axes, rank in zip(flat.chart.axes, ranks, strict=True) if not rank}
+    spans, baseless = free_spans(structure), np.zeros(structure.n_free, bool)
+    for term in structure.terms:
+        if term.is_column and term.factor in vanished:
+            baseless[spans[term.factor]][1:] = True
+        if term.multipliers:
+            users = [t for t in structure.terms if t.multipliers == term.multipliers and t.lags[1:]]
+            baseless[spans[term.multipliers]] = all(t.factor in vanished for t in users)
+    return confounded & ~baseless, baseless

@@ -1,0 +1,152 @@
+"""The log-likelihood, the score and the information as functions, for researchers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from jaxvam.em.engine import Engine, compiled
+from jaxvam.em.estep import e_step
+from jaxvam.errors import DataError, require_choice
+from jaxvam.inference.uncertainty import require_exact
+from jaxvam.model import parameters as maps
+
+PARAMETERISATIONS = ("paper", "cholesky")
+
+
+class Likelihood:
+    """A model's log-likelihood on its data, at any parameter values.
+
+    `loglik` and `score` can be used under `jax.jit`, `jax.grad`, `jax.hessian` and `jax.vmap`,
+    inside `with jax.enable_x64(True):`. Get one from `Fit.likelihood` or `jaxvam.likelihood`.
+
+    Attributes:
+        names: what each entry of a parameter vector is.
+        values: a parameter vector: the fit's estimates, or else rough starting values.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        names: tuple[list[str], list[str]],
+        point: tuple[np.ndarray, np.ndarray],
+        parameters: str,
+        profile: bool,
+    ) -> None:
+        require_choice("parameters", parameters, PARAMETERISATIONS)
+        require_exact(engine, "The likelihood as a function")
+        structure, (beta, theta) = engine.structure, point
+        self._engine = engine
+        self._n_fixed = 0 if profile or structure.reml else len(beta)
+        forward: Callable = maps.to_paper if parameters == "paper" else maps.to_cholesky
+        self._backward = maps.from_paper if parameters == "paper" else maps.from_cholesky
+        self.names = [*names[0][: self._n_fixed], *names[1]]
+        self.values = np.concatenate([beta[: self._n_fixed], forward(structure, theta)])
+        self._to_basis = np.linalg.inv(engine.design.beta_basis)
+
+        # The E-step gives the value and the score at once, so each derivative is a rule that
+        # calls the next function, and reverse mode never has to pass through a solver.
+        evaluate, hessian = jax.jit(self._evaluate), jax.jit(self._hessian)
+        data = (engine.problem, engine.solver)
+        self._loglik = jax.custom_jvp(lambda values: evaluate(values, *data)[0])
+        self._score = jax.custom_jvp(lambda values: evaluate(values, *data)[1])
+        self._information = lambda values: -hessian(values, *data)
+        self._loglik.defjvp(lambda at, by: (self._loglik(at[0]), self._score(at[0]) @ by[0]))
+        self._score.defjvp(lambda at, by: (self._score(at[0]), -self._information(at[0]) @ by[0]))
+
+    def loglik(self, values: Float[Any, " parameters"]) -> Any:
+        """The log-likelihood; NaN where a covariance is not positive definite."""
+        return self._call(self._loglik, values)
+
+    def score(self, values: Float[Any, " parameters"]) -> Any:
+        """Its gradient, from `jax.grad` of Q."""
+        return self._call(self._score, values)
+
+    def information(self, values: Float[Any, " parameters"]) -> Any:
+        """Minus its Hessian, from differentiating the score through the E-step."""
+        return self._call(self._information, values)
+
+    def _call(self, function: Callable, values: Any) -> Any:
+        if np.shape(values) != self.values.shape:
+            raise DataError(
+                f"Expected {len(self.names)} parameters, in the order of `names`, and got an "
+                f"array of shape {np.shape(values)}."
+            )
+        if not isinstance(values, jax.core.Tracer):
+            with self._engine.running():
+                return np.asarray(function(np.asarray(values, float)))[()]
+        if values.dtype != jnp.float64:
+            raise DataError(
+                f"The likelihood needs float64, and JAX traced it with {values.dtype}. Make the "
+                "call, and its argument, inside `with jax.enable_x64(True):`."
+            )
+        return function(values)
+
+    def _evaluate(self, values: Array, problem: Any, solver: Any) -> tuple[Array, Array]:
+        structure, n_fixed = self._engine.structure, self._n_fixed
+        theta, pull_back = jax.vjp(lambda v: self._backward(structure, v, jnp), values[n_fixed:])
+        beta = None
+        if n_fixed:
+            beta = self._to_basis @ (values[:n_fixed] - self._engine.design.beta_offset)
+        posterior, _ = compiled(e_step, structure)(problem, solver, theta, beta, None, None)
+        beta_score = (posterior.beta_score @ self._to_basis)[:n_fixed]
+        score = jnp.concatenate([beta_score, *pull_back(posterior.score)])
+        return posterior.logliks[0] + self._engine.loglik_offset, score
+
+    def _hessian(self, values: Array, problem: Any, solver: Any) -> Array:
+        def along(direction: Array) -> Array:
+            return jax.jvp(
+                lambda v: self._evaluate(v, problem, solver)[1], (values,), (direction,)
+            )[1]
+
+        directions = self._engine.in_batches(np.eye(len(values)))
+        hessian = jax.lax.map(jax.vmap(along), directions).reshape(-1, len(values))[: len(values)]
+        return (hessian + hessian.T) / 2
+
+
+@dataclass(frozen=True)
+class DerivativeCheck:
+    """The information by autodiff beside that by central differences of the score."""
+
+    autodiff: pd.DataFrame
+    central_differences: pd.DataFrame
+    discrepancy: float  # the largest difference, with both scaled to a unit diagonal
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The two diagonals, and each row's largest scaled difference."""
+        exact, rough = self.autodiff.to_numpy(), self.central_differences.to_numpy()
+        columns = {"autodiff": np.diag(exact), "central_differences": np.diag(rough)}
+        columns["discrepancy"] = _scaled_difference(exact, rough).max(1)
+        return pd.DataFrame(columns, self.autodiff.index)
+
+    def __repr__(self) -> str:
+        return f"{self.table.to_string()}\nLargest relative discrepancy: {self.discrepancy:.2e}"
+
+
+def _scaled_difference(exact: np.ndarray, rough: np.ndarray) -> np.ndarray:
+    size = np.sqrt(np.abs(np.diag(exact)))
+    size = np.maximum(size, 1e-7 * size.max())
+    return np.abs(exact - rough) / np.outer(size, size)
+
+
+def central_differences(likelihood: Likelihood, steps: np.ndarray) -> np.ndarray:
+    """The paper's information matrix (its section 3.6)."""
+    at = likelihood.values
+    rows = [likelihood.score(at - step) - likelihood.score(at + step) for step in np.diag(steps)]
+    matrix = np.array(rows) / (2 * steps[:, None])
+    return (matrix + matrix.T) / 2
+
+
+def check_derivatives(likelihood: Likelihood, steps: np.ndarray) -> DerivativeCheck:
+    exact, rough = likelihood.information(likelihood.values), central_differences(likelihood, steps)
+    frames = (pd.DataFrame(m, likelihood.names, likelihood.names) for m in (exact, rough))
+    return DerivativeCheck(
+        next(frames), next(frames), float(_scaled_difference(exact, rough).max())
+    )

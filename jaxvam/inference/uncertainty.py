@@ -1,0 +1,74 @@
+"""The covariance of the variance parameters, from the information at the estimates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.em.chart import Scales, chart_at
+from jaxvam.em.engine import Engine
+from jaxvam.errors import DataError
+from jaxvam.inference.estimates import Estimates
+from jaxvam.inference.identification import FlatDirections, reported_jacobians
+
+INFORMATIONS = ("auto", "observed", "average")
+LONGEST_OBSERVED = 120.0  # predicted seconds, beyond which "auto" takes the average information
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """An estimate's error is its row of loadings times a vector of independent standard normals.
+
+    A row is NaN where the data does not identify the estimate, or the point is no maximum.
+    """
+
+    information: str  # "observed" or "average"
+    is_maximum: bool
+    parameters: Float[np.ndarray, "parameters errors"]
+    correlations: Float[np.ndarray, "parameters errors"]
+    shares: Float[np.ndarray, "channels years errors"]
+    beta: Float[np.ndarray, "fixed errors"]  # the part of β̂'s error that is due to θ̂
+
+
+def require_exact(engine: Engine, purpose: str) -> None:
+    if not engine.is_exact:
+        raise DataError(
+            f"{purpose} needs an exact solver, and this fit used CG. Fit with solver='dense' or "
+            "solver='cholmod', or use the average information."
+        )
+
+
+def measure_uncertainty(engine: Engine, estimates: Estimates, information: str) -> Uncertainty:
+    """Where a covariance is singular, the errors are those of the model with its rank."""
+    if information == "auto":
+        information = "observed" if engine.observed_seconds() < LONGEST_OBSERVED else "average"
+    design, theta = engine.design, estimates.theta
+    chart = chart_at(theta, Scales(design))
+    point, workspace = engine.evaluate(theta)
+    average = engine.average_information(point, workspace, chart.directions)
+    del workspace
+    if information == "observed":
+        require_exact(engine, "The observed information")
+        changes, beta_change = engine.score_changes(theta, chart.directions)
+        matrix = -changes @ chart.directions.T
+    else:
+        matrix = np.asarray(average.matrix) - chart.curvature(chart.directions @ point.score)
+        beta_change = np.asarray(average.beta_change)
+    matrix = (matrix + matrix.T) / 2
+
+    kept = chart.within(estimates.ranks)
+    flat = FlatDirections(chart, np.asarray(average.overlap), design.scored.sum(), kept)
+    values, vectors = np.linalg.eigh(flat.informed.T @ matrix @ flat.informed)
+    # On the boundary, the likelihood must also fall when a vanished variance grows.
+    outwards = np.linalg.eigvalsh(matrix[np.ix_(~kept, ~kept)])
+    is_maximum = bool((values > 0).all() and (outwards > -1e-2).all())
+    errors = flat.informed @ vectors / np.sqrt(np.where((values > 0).all(), values, np.nan))
+
+    def loadings(jacobian: np.ndarray) -> np.ndarray:
+        rows = jacobian.reshape(-1, len(theta))
+        result = np.where(flat.moves(rows)[:, None], np.nan, rows @ chart.directions.T @ errors)
+        return result.reshape(*jacobian.shape[:-1], -1)
+
+    parameters, correlations, shares = map(loadings, reported_jacobians(design.structure, theta))
+    beta = design.beta_basis @ beta_change.T @ errors
+    return Uncertainty(information, is_maximum, parameters, correlations, shares, beta)

@@ -1,0 +1,144 @@
+"""From a checked roster to a fit: design, engine, search, estimates."""
+
+import dataclasses
+import os
+import platform
+import sys
+
+import numpy as np
+
+from jaxvam._version import __version__
+from jaxvam.archive import PathLike
+from jaxvam.data.roster import Roster
+from jaxvam.em.chart import Scales
+from jaxvam.em.checkpoint import Checkpoint, digest_arrays
+from jaxvam.em.engine import Engine, find_devices, survey
+from jaxvam.em.search import search
+from jaxvam.em.start import moment_start, theta_from
+from jaxvam.errors import DataError
+from jaxvam.inference.estimates import conclude
+from jaxvam.inference.likelihood import Likelihood
+from jaxvam.model.design import Design, build_design, build_units
+from jaxvam.model.parameters import label_parameters, lag_loadings
+from jaxvam.options import ModelOptions, RunOptions
+from jaxvam.results.cautions import cautions
+from jaxvam.results.fit import Fit, load
+from jaxvam.results.record import Record
+from jaxvam.solvers.choose import gigabytes, refuse_oversized_roster
+
+MOST_PARAMETERS = 2000
+
+
+def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
+    find_devices(run.device)
+    units = build_units(roster, model)
+    count, n_spare = units.structure.n_free, len(roster.y) - roster.x.shape[1]
+    if count > min(MOST_PARAMETERS, n_spare):
+        cause = f"the limit is {MOST_PARAMETERS:,}"
+        if count > n_spare:
+            cause = f"the data has only {n_spare:,} scores beyond the fixed effects"
+        raise DataError(
+            f"This model has {count:,} variance parameters over {len(roster.years)} years, and "
+            f"{cause}. Use a simpler one, such as persistence='CP' with residual='diagonal'."
+        )
+    refuse_oversized_roster(len(roster.students), len(roster.years), roster.x.shape[1])
+    return build_design(roster, units)
+
+
+def describe_solver(roster: Roster, model: ModelOptions, run: RunOptions) -> str:
+    pairs, choice, _ = survey(_design(roster, model, run), run)
+    return (
+        f"{model.label} has {pairs.n_effects:,} effects. It would use the {choice.name} solver, "
+        f"with about {gigabytes(choice.cost.memory)} of memory beyond what Python and JAX take."
+    )
+
+
+def fit_roster(
+    roster: Roster,
+    model: ModelOptions,
+    run: RunOptions,
+    start: Fit | PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    design = _design(roster, model, run)
+    scales = Scales(design)
+    first = None if start is None else _start_from(start, design, scales)
+    engine = Engine(design, run)
+    resumable = None
+    if checkpoint is not None:
+        resumable = Checkpoint(checkpoint, _identity(roster, model, run, engine.is_exact))
+    outcome = search(engine, scales, first, resumable, progress)
+    estimates = conclude(engine, outcome)
+    worst_miss, engine.worst_miss = engine.worst_miss, 0.0
+    if worst_miss > 1:
+        estimates = dataclasses.replace(estimates, converged=False)
+    record = Record(roster, model, run, estimates, list(roster.warnings), _versions())
+    record.units, record.engine = design.units, engine
+    record.warnings += cautions(record, outcome.summit, worst_miss)
+    return Fit(record)
+
+
+def likelihood_of(
+    roster: Roster, model: ModelOptions, run: RunOptions, parameters: str, profile: bool
+) -> Likelihood:
+    design = _design(roster, model, run)
+    labels = label_parameters(design.structure, roster.years.tolist(), roster.options.slopes)
+    names = (roster.fixed_names, [parameter.name for parameter in labels])
+    point = (design.beta_offset, moment_start(design, Scales(design)))
+    return Likelihood(Engine(design, run), names, point, parameters, profile)
+
+
+def _start_from(start: Fit | PathLike, design: Design, scales: Scales) -> np.ndarray:
+    if not isinstance(start, Fit | str | os.PathLike):
+        raise DataError(
+            f"start= takes a fit or the path of a saved one, not a {type(start).__name__}."
+        )
+    earlier = (start if isinstance(start, Fit) else load(start))._record
+    structure = design.structure
+    if earlier.structure.n_years != structure.n_years:
+        raise DataError(
+            f"start= is a fit of {earlier.structure.n_years} years, and this data has "
+            f"{structure.n_years}. Start from a fit of the same years, or leave start= out."
+        )
+    if (earlier.structure.terms, earlier.structure.residual) == (
+        structure.terms,
+        structure.residual,
+    ):
+        return scales.lifted(earlier.estimates.theta)
+    # Terms that the earlier fit lacks start as usual; the others take its covariances.
+    sources = [
+        (structure, moment_start(design, scales)),
+        (earlier.structure, earlier.estimates.theta),
+    ]
+    covariances = {}
+    for source, theta in sources:
+        for term in source.terms:
+            rows = lag_loadings(source, term, theta)[: len(term.lags)]
+            covariances[term.grouping, term.year, len(term.lags)] = rows @ rows.T
+    by_lag = {
+        term: covariances[term.grouping, term.year, len(term.lags)] for term in structure.terms
+    }
+    return theta_from(structure, scales, by_lag, earlier.residual_cov)
+
+
+def _identity(roster: Roster, model: ModelOptions, run: RunOptions, is_exact: bool) -> dict:
+    """What a checkpoint is tied to. `tol`, `max_iter` and the devices may change."""
+    arrays = [roster.y, roster.student, roster.year, roster.times]
+    for links in (roster.teachers, *roster.groups.values()):
+        arrays += [links.student, links.year, links.unit, links.weight, links.slopes]
+    return {
+        "data": digest_arrays(arrays),
+        "covariates": digest_arrays([roster.x]),
+        **dataclasses.asdict(model),
+        "method": run.method,
+        "seed": run.seed,
+        "solver": "exact" if is_exact else f"cg, {run.probes} probes",
+    }
+
+
+def _versions() -> dict[str, str]:
+    used = ("jax", "jaxlib", "numpy", "pandas", "scipy", "formulaic", "sksparse")
+    found = {name: getattr(sys.modules.get(name), "__version__", None) for name in used}
+    ours = {"jaxvam": __version__, "python": platform.python_version()}
+    return ours | {name: version for name, version in found.items() if version}

@@ -1,0 +1,94 @@
+"""The warnings that a finished fit deserves."""
+
+import numpy as np
+
+from jaxvam.em.driver import Summit
+from jaxvam.results.record import Record
+from jaxvam.results.variances import factor_ranks
+
+MOST_NAMES = 12
+NOT_A_MAXIMUM = (
+    "The information matrix is not positive definite here, so the estimates are not confirmed as "
+    "a maximum. Fit again with method='accelerated' and n_starts=5, or a simpler model."
+)
+
+
+def _names(record: Record, chosen: np.ndarray) -> str:
+    names = [p.name for p, is_chosen in zip(record.parameters, chosen, strict=True) if is_chosen]
+    more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
+    return "; ".join(names[:MOST_NAMES]) + more
+
+
+def cautions(record: Record, summit: Summit, worst_miss: float) -> list[str]:
+    estimates, found = record.estimates, []
+    if summit.stalled:
+        found.append(
+            "The fit did not converge: no step raises the likelihood further, yet this is not a "
+            "maximum. The model may have too many parameters for the data. Try a simpler "
+            "persistence or residual model."
+        )
+    elif not summit.converged:
+        found.append(
+            f"The fit did not converge in max_iter={record.run.max_iter} E-steps, so the estimates "
+            "are not final. Raise max_iter, or go on from this fit with start=."
+        )
+    if worst_miss > 1:
+        found.append(
+            f"Conjugate gradients did not converge: a residual stayed {worst_miss:.3g} times above "
+            "its tolerance, so the results may be wrong. Use solver='dense' or solver='cholmod'."
+        )
+    found += _identification(record)
+    residual = record.structure.residual
+    ranks = factor_ranks(record)
+    if not residual.student and any(ranks.get(b, b.columns) < b.columns for b in residual.yearly):
+        found.append(
+            "The residual covariance is singular: some scores are fitted exactly, or copy another "
+            "year's. Check the scores, or use a simpler model, such as residual='diagonal'."
+        )
+    ends = [loglik for loglik, _, converged in estimates.starts if converged]
+    if ends and max(ends) - min(ends) > 0.01 + 3 * estimates.monte_carlo_error.get("loglik", 0):
+        found.append(
+            f"The starts ended up to {max(ends) - min(ends):.3g} apart in log-likelihood, so there "
+            "may be several maxima. The highest is reported; a larger n_starts may find a higher."
+        )
+    return found
+
+
+def _identification(record: Record) -> list[str]:
+    estimates, found = record.estimates, []
+    components = np.array([parameter.component for parameter in record.parameters])
+    of_residual = np.isin(components, ["residual", "student", "correlation"])
+    if (of_effects := estimates.confounded & ~of_residual).any():
+        simpler = {
+            "GP": "'VP' or 'CP'",
+            "rGP": "'VP' or 'CP'",
+            "VP": "'decay' or 'CP'",
+            "decay": "'CP'",
+        }
+        remedy = "Leave out the year, grouping or slope concerned"
+        if record.model.persistence in simpler:
+            remedy = f"Try persistence={simpler[record.model.persistence]}, or {remedy[0].lower()}{remedy[1:]}"
+        found.append(
+            f"The data does not identify {_names(record, of_effects)}. Classes may never mix, or "
+            "a year may have too few teachers or scores. These values, and the effects that rest "
+            f"on them, are one choice among many that fit equally well. {remedy}."
+        )
+    if (of_scores := estimates.confounded & of_residual).any():
+        scored = record.scored.astype(float)
+        together, cause = scored.T @ scored, ""
+        if (empty := np.flatnonzero(np.diag(together) == 0)).size:
+            cause = f" Year {record.years[empty[0]]} has no scores."
+        elif (apart := np.argwhere(together == 0)).size:
+            first, second = (record.years[t] for t in apart[0])
+            cause = f" No student has scores in both year {first} and year {second}."
+        found.append(
+            f"The data does not identify {_names(record, of_scores)}, so the value shown is "
+            f"arbitrary.{cause} A residual model with fewer parameters, such as residual='ar1' or "
+            "'intercept', may be identified."
+        )
+    if estimates.baseless.any():
+        found.append(
+            f"The data does not identify {_names(record, estimates.baseless)}, because the variance "
+            "that it multiplies is estimated as zero. Try persistence='CP' or 'ZP'."
+        )
+    return found

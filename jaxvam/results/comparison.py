@@ -1,0 +1,169 @@
+"""Several fits of the same data, side by side."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxvam.data.roster import Links
+from jaxvam.errors import DataError
+from jaxvam.results.fit import Fit
+from jaxvam.results.record import Record
+from jaxvam.results.summary import paragraph, section
+
+# For each model, the models that hold it as a special case, and whether on their boundary.
+WITHIN = {
+    "ZP": {"decay": False, "VP": False, "rGP": True, "GP": True},
+    "CP": {"decay": False, "VP": False, "rGP": True, "GP": True},
+    "decay": {"VP": False, "GP": True},
+    "VP": {"GP": True},
+    "rGP": {"GP": True},
+    "diagonal": dict.fromkeys(["ar1", "compound", "toeplitz", "unstructured"], False)
+    | {"intercept": True, "growth": True},
+    "intercept": {"growth": True, "unstructured": False},
+    "growth": {"unstructured": False},
+    "ar1": {"toeplitz": False, "unstructured": False},
+    "compound": {"toeplitz": False, "unstructured": False},
+    "toeplitz": {"unstructured": False},
+}
+BOUNDARY_CAVEAT = (
+    "Where `boundary` is true, the smaller model lies on the boundary of the larger, or a fit is "
+    "singular. The chi-squared p-value is then only a guide, and usually too large."
+)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`table`: a row per fit. `correlations`: of current-year effects. `tests`: nested pairs."""
+
+    table: pd.DataFrame
+    correlations: pd.DataFrame
+    tests: pd.DataFrame
+
+    def __repr__(self) -> str:
+        two_places = {
+            name: self.table[name].map("{:.2f}".format) for name in ("loglik", "aic", "bic")
+        }
+        parts = [
+            section("Models", self.table.assign(**two_places)),
+            section("Correlations of current-year teacher effects", self.correlations.round(3)),
+        ]
+        if len(self.tests):
+            parts.append(
+                section("Likelihood-ratio tests of nested models", self.tests, index=False)
+            )
+            parts += [paragraph(BOUNDARY_CAVEAT)] * bool(self.tests["boundary"].any())
+        if not self.table["converged"].all():
+            parts.append("A fit did not converge, so its figures are not final.")
+        return "\n\n".join(parts)
+
+
+def distinct_labels(fits: tuple[Fit, ...] | list[Fit]) -> list[str]:
+    labels = [fit.label for fit in fits]
+    return [
+        f"{label} ({n + 1})" if labels.count(label) > 1 else label for n, label in enumerate(labels)
+    ]
+
+
+def current_effects(fit: Fit) -> pd.DataFrame:
+    """Indexed by teacher and year, as text, so that a file's IDs match a frame's."""
+    table = fit.teacher_effects[fit.teacher_effects["years_since"] == 0]
+    return table.set_axis(pd.MultiIndex.from_frame(table[["teacher", "year"]].astype(str)))
+
+
+def compare(*fits: Fit) -> Comparison:
+    """Compare fits of the same data: criteria, agreement of the effects, and nested tests."""
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise DataError("compare takes two or more fits, as in compare(gp, vp).")
+    _require_comparable([fit._record for fit in fits])
+    named = dict(zip(distinct_labels(fits), fits, strict=True))
+    columns = ["loglik", "loglik_error", "n_parameters", "aic", "bic", "converged", "singular"]
+    table = pd.DataFrame([[getattr(fit, c) for c in columns] for fit in fits], list(named), columns)
+    effects = pd.DataFrame({name: current_effects(fit)["estimate"] for name, fit in named.items()})
+    tests = []
+    for (small_name, small), (large_name, large) in itertools.permutations(named.items(), 2):
+        df = large.n_parameters - small.n_parameters
+        if df > 0 and (boundary := _nesting(small._record, large._record)) is not None:
+            statistic = 2 * (large.loglik - small.loglik)
+            error = 2 * np.hypot(small.loglik_error, large.loglik_error)
+            p_value = chdtrc(df, max(statistic, 0.0))
+            boundary |= small.singular or large.singular
+            tests.append((small_name, large_name, statistic, error, df, p_value, boundary))
+    columns = ["smaller", "larger", "statistic", "statistic_error", "df", "p_value", "boundary"]
+    return Comparison(table, effects.corr(), pd.DataFrame(tests, columns=columns))
+
+
+def _score_order(record: Record) -> np.ndarray:
+    """An order of the scores that is the same whether IDs were read as text or as numbers."""
+    return np.lexsort(
+        (record.roster.year, _text_ranks(record.roster.students)[record.roster.student])
+    )
+
+
+def _text_ranks(names: pd.Index) -> np.ndarray:
+    return np.argsort(names.astype(str).argsort())
+
+
+def _sorted_links(record: Record, links: Links) -> np.ndarray:
+    students = _text_ranks(record.roster.students)[links.student]
+    rows = np.stack([links.weight, _text_ranks(links.names)[links.unit], links.year, students])
+    return rows[:, np.lexsort(rows)]
+
+
+def _covariates(record: Record) -> np.ndarray:
+    return record.roster.x[_score_order(record)]
+
+
+def _require_comparable(records: list[Record]) -> None:
+    def scores(record: Record) -> np.ndarray:
+        return np.stack([record.roster.y, record.roster.year])[:, _score_order(record)]
+
+    def same(a: np.ndarray, b: np.ndarray) -> bool:
+        return a.shape == b.shape and np.allclose(a, b, rtol=1e-13, atol=0)
+
+    first = records[0]
+    for n, other in enumerate(records[1:], 2):
+        links = [_sorted_links(record, record.roster.teachers) for record in (first, other)]
+        if not (same(scores(first), scores(other)) and same(*links)):
+            raise DataError(
+                f"Fits 1 and {n} are of different data ({len(first.roster.y):,} and "
+                f"{len(other.roster.y):,} scores, with their links), so their likelihoods cannot be "
+                "compared. Fit the same rows; a missing covariate drops a score."
+            )
+        if first.model.reml != other.model.reml:
+            raise DataError(
+                "ML and REML likelihoods cannot be compared. Use the same reml= for all."
+            )
+        if first.model.reml and not same(
+            *(_covariates(r)[:, np.argsort(r.roster.fixed_names)] for r in (first, other))
+        ):
+            raise DataError(
+                f"Fits 1 and {n} are REML fits with different fixed effects, so their likelihoods "
+                "cannot be compared. Fit both with reml=False."
+            )
+
+
+def _nesting(small: Record, large: Record) -> bool | None:
+    """None if `small` is no special case of `large`; else whether it is on its boundary."""
+    a, b = small.model, large.model
+    slopes, more_slopes = set(small.roster.options.slopes), set(large.roster.options.slopes)
+    if a.recurring != b.recurring or not (slopes <= more_slopes and set(a.groups) <= set(b.groups)):
+        return None
+    # Under GP and rGP a slope does not persist, as it does under the others.
+    if slopes and a.persistence in ("CP", "VP", "decay") and b.persistence in ("GP", "rGP"):
+        return None
+    for name in a.groups:
+        if not np.array_equal(*(_sorted_links(r, r.roster.groups[name]) for r in (small, large))):
+            return None
+    inner, outer = _covariates(small), np.linalg.qr(_covariates(large))[0]
+    outside = np.linalg.norm(inner - outer @ (outer.T @ inner), axis=0)
+    if (outside > 1e-8 * np.linalg.norm(inner, axis=0)).any():
+        return None
+    pairs = [(a.persistence, b.persistence), (a.residual, b.residual)]
+    pairs += [(model, b.groups[name]) for name, model in a.groups.items()]
+    steps = [False if one == other else WITHIN.get(one, {}).get(other) for one, other in pairs]
+    if None in steps:
+        return None
+    return any(steps) or slopes < more_slopes or len(a.groups) < len(b.groups)

@@ -1,0 +1,260 @@
+"""The result of a fit. Each table is made on first use."""
+
+import dataclasses
+import math
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvam.archive import PathLike
+from jaxvam.data.new_rows import read_new_rows
+from jaxvam.em.chart import Scales
+from jaxvam.errors import FitWarning, require_choice
+from jaxvam.inference.bias import BiasTest, permutation_test
+from jaxvam.inference.likelihood import DerivativeCheck, Likelihood, check_derivatives
+from jaxvam.inference.uncertainty import INFORMATIONS, Uncertainty
+from jaxvam.model.parameters import typical_sizes
+from jaxvam.options import require_count
+from jaxvam.results import effects, scores, storage, summary, variances
+from jaxvam.results.cautions import NOT_A_MAXIMUM
+from jaxvam.results.record import Record
+
+
+class Fit:
+    """A fitted value-added model, from `jaxvam.fit` or `jaxvam.load`. docs/api.md lists it all."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        estimates = record.estimates
+        self.loglik: float = estimates.loglik
+        self.loglik_error: float = estimates.monte_carlo_error.get("loglik", 0.0)
+        self.monte_carlo_error: dict[str, float] = dict(estimates.monte_carlo_error)
+        self.converged: bool = estimates.converged
+        self.n_iter: int = len(estimates.history)
+        self.solver: str = estimates.solver
+        self.n_obs: int = len(record.roster.y)
+        self.n_parameters: int = record.structure.n_free + len(estimates.beta)
+        k, spare = self.n_parameters, self.n_obs - self.n_parameters - 1
+        self.aic: float = 2 * k - 2 * self.loglik
+        self.aicc: float = self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
+        self.bic: float = k * math.log(self.n_obs) - 2 * self.loglik
+        self.label: str = " ".join(
+            [record.model.label, *(f"+slope:{s}" for s in record.roster.options.slopes)]
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record.warnings)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords of `jaxvam.fit` that repeat this fit on the same data and links."""
+        record = self._record
+        parts = (record.roster.options, record.model, record.run)
+        return {name: value for part in parts for name, value in dataclasses.asdict(part).items()}
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """A row per E-step. `loglik` is the best so far, and `trial_loglik` that step's own."""
+        index = pd.RangeIndex(1, self.n_iter + 1, name="iteration")
+        return pd.DataFrame(self._record.estimates.history, index)
+
+    @cached_property
+    def fixed_effects(self) -> pd.DataFrame:
+        return effects.contrast_table(self._record, None)
+
+    @cached_property
+    def teacher_effects(self) -> pd.DataFrame:
+        """Predicted effects, with errors that include the uncertainty of β, and 95% intervals."""
+        return effects.effect_table(self._record, "teacher")
+
+    @cached_property
+    def teacher_slopes(self) -> pd.DataFrame | None:
+        return effects.slope_table(self._record)
+
+    @cached_property
+    def group_effects(self) -> dict[str, pd.DataFrame]:
+        return {
+            name: effects.effect_table(self._record, name) for name in self._record.model.groups
+        }
+
+    @cached_property
+    def student_effects(self) -> pd.DataFrame | None:
+        """Predicted intercepts (and slopes), under residual="intercept" or "growth"."""
+        return scores.student_table(self._record, self._score_fit)
+
+    @cached_property
+    def teacher_cov(self) -> dict[Any, pd.DataFrame]:
+        """For each year, the covariance of a teacher's effects on that and each later year."""
+        return variances.term_covariances(self._record, "teacher")
+
+    @cached_property
+    def teacher_corr(self) -> dict[Any, pd.DataFrame]:
+        return {year: variances.correlation(table) for year, table in self.teacher_cov.items()}
+
+    @cached_property
+    def group_cov(self) -> dict[str, dict[Any, pd.DataFrame]]:
+        return {
+            name: variances.term_covariances(self._record, name)
+            for name in self._record.model.groups
+        }
+
+    @cached_property
+    def residual_cov(self) -> pd.DataFrame:
+        """The covariance of one student's scores given the teachers, student effects included."""
+        return pd.DataFrame(self._record.residual_cov, self._record.years, self._record.years)
+
+    @cached_property
+    def residual_corr(self) -> pd.DataFrame:
+        return variances.correlation(self.residual_cov)
+
+    @cached_property
+    def persistence(self) -> pd.DataFrame:
+        """The part α of a teacher's current effect that is expected to be left in each year."""
+        return variances.persistence_table(self._record)
+
+    @cached_property
+    def ranks(self) -> pd.DataFrame:
+        return variances.rank_table(self._record)
+
+    @property
+    def singular(self) -> bool:
+        """Whether a covariance has less than full rank, which puts the fit on the boundary."""
+        return bool((self.ranks["rank"] < self.ranks["size"]).any())
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether the fit converged and the information confirms a local maximum."""
+        return self.converged and self._uncertainty("auto").is_maximum
+
+    @cached_property
+    def _score_fit(self) -> scores.ScoreFit:
+        return scores.fit_scores(self._record)
+
+    @cached_property
+    def _by_row(self) -> pd.DataFrame:
+        return scores.residual_table(self._record, self._score_fit)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """Fixed plus predicted effects, in the input's row order; NaN where a row has no score."""
+        return self._by_row["fitted"]
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """Marginal, conditional and scaled residuals, in the input's row order."""
+        return self._by_row.drop(columns="fitted")
+
+    def _uncertainty(self, information: str) -> Uncertainty:
+        require_choice("information", information, INFORMATIONS)
+        uncertainty = self._record.uncertainty(information)
+        if not uncertainty.is_maximum and NOT_A_MAXIMUM not in self._record.warnings:
+            self._record.warnings.append(NOT_A_MAXIMUM)
+            warnings.warn(NOT_A_MAXIMUM, FitWarning, stacklevel=3)
+        return uncertainty
+
+    def variance_parameters(self, information: str = "auto") -> pd.DataFrame:
+        """Γ, R, α and the rest, with correlations, shares and standard errors.
+
+        "auto" takes the exact "observed" information unless it would cost too much, and then the
+        "average" information. The column `information` says which.
+        """
+        return variances.parameter_table(self._record, self._uncertainty(information))
+
+    def variance_shares(self, std_errors: bool = False) -> pd.DataFrame:
+        """Each year's score variance by its source, as shares; or their standard errors."""
+        return variances.share_table(
+            self._record, self._uncertainty("auto") if std_errors else None
+        )
+
+    def covariance(self, information: str = "auto") -> pd.DataFrame:
+        """The covariance matrix of all estimates: β, then the variance parameters."""
+        return variances.joint_covariance(self._record, self._uncertainty(information))
+
+    def contrast(self, weights: Any) -> pd.DataFrame:
+        """Test sums of fixed effects: {term: weight}, {name: {term: weight}}, or rows of weights."""
+        return effects.contrast_table(self._record, weights)
+
+    def difference(self, first: Any, second: Any, year: Any = None) -> pd.Series:
+        """One teacher's current-year effect minus another's. Each is an ID, or (ID, year)."""
+        return effects.difference(self._record, first, second, year)
+
+    def bias_test(
+        self, contrasts: Any = None, *, n_permutations: int = 10_000, seed: int = 0
+    ) -> BiasTest:
+        """Karl and Zimmerman's test that the teachers' effects do not bias the fixed effects."""
+        record = self._record
+        return permutation_test(
+            record.estimates, record.units.spans, effects.read_contrasts(record, contrasts),
+            require_count("n_permutations", n_permutations, 1), require_count("seed", seed, 0),
+        )  # fmt: skip
+
+    def likelihood(self, *, parameters: str = "paper", profile: bool = False) -> Likelihood:
+        """The log-likelihood, score and information as functions. See `jaxvam.likelihood`."""
+        record = self._record
+        names = (record.roster.fixed_names, [parameter.name for parameter in record.parameters])
+        point = (record.estimates.beta, record.estimates.theta)
+        return Likelihood(record.engine, names, point, parameters, profile)
+
+    def check_derivatives(self, step: float = 1e-5) -> DerivativeCheck:
+        """Set the autodiff information beside central differences, with steps of this relative size.
+
+        On the boundary a difference in Γ would leave the parameter space, so the check is then
+        made in the Cholesky factors.
+        """
+        record = self._record
+        is_near_edge = self.singular or record.run.method == "em"
+        likelihood = self.likelihood(
+            parameters="cholesky" if is_near_edge else "paper", profile=True
+        )
+        sizes = typical_sizes(
+            record.structure, Scales(record.engine.design).of_entries, not is_near_edge
+        )
+        return check_derivatives(likelihood, step * sizes)
+
+    def predict(
+        self, new_data: Any, *, links: Any = None, formula: str | None = None
+    ) -> pd.DataFrame:
+        """Expected scores for rows of student, year, teacher and covariates.
+
+        A student whom the fit knows is conditioned on the scores in the fit, and keeps the fit's
+        teachers for the years that `new_data` leaves out. An unknown teacher is an average one.
+        """
+        roster = self._record.roster
+        options = dataclasses.replace(roster.options, encoding=None, decimal=None, sheet=None)
+        new = read_new_rows(roster, new_data, links, options, formula)
+        for text in [*new.warnings, *scores.prediction_warnings(self._record, new)]:
+            warnings.warn(text, FitWarning, stacklevel=2)
+        return scores.predict(self._record, self._score_fit, new)
+
+    def summary(self) -> str:
+        return summary.summarise(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit to one file, which holds the student-level data too."""
+        storage.save_record(self._record, path)
+
+    def report(self, path: PathLike, *, min_students: int = 10) -> None:
+        """Write one HTML page to hand over. It holds no student-level data."""
+        from jaxvam.results.report import write_report
+
+        write_report(self, path, require_count("min_students", min_students, 0))
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return (
+            f"<jaxvam.Fit {self.label}: loglik {self.loglik:.4f}, {self.n_obs:,} scores, {state}>"
+        )
+
+    def _repr_html_(self) -> str:
+        from jaxvam.results.report import notebook_html
+
+        return notebook_html(self)
+
+
+def load(path: PathLike) -> Fit:
+    """Open a saved fit. Nothing in the file is run, and its formula is not evaluated."""
+    return Fit(storage.load_record(path))

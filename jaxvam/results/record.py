@@ -1,0 +1,129 @@
+"""The inside of a fit: its data, its options and its estimates, with what derives from them."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import sparse
+
+from jaxvam.data.roster import Links, Roster
+from jaxvam.em.engine import Engine
+from jaxvam.errors import DataError
+from jaxvam.inference.estimates import Estimates
+from jaxvam.inference.uncertainty import Uncertainty, measure_uncertainty
+from jaxvam.model.design import Units, build_design, build_units
+from jaxvam.model.parameters import Parameter, label_parameters
+from jaxvam.model.structure import Structure
+from jaxvam.options import ModelOptions, RunOptions
+from jaxvam.solvers.cholmod_host import has_cholmod
+
+NUMBERS_AT_ONCE = 10_000_000
+
+
+@dataclass
+class Record:
+    roster: Roster
+    model: ModelOptions
+    run: RunOptions
+    estimates: Estimates
+    warnings: list[str]
+    versions: dict[str, str]
+    uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the device arrays, so that a fit can be sent to another process."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+
+    @cached_property
+    def units(self) -> Units:
+        return build_units(self.roster, self.model)
+
+    @property
+    def structure(self) -> Structure:
+        return self.units.structure
+
+    @property
+    def links(self) -> dict[str, Links]:
+        return {"teacher": self.roster.teachers, **self.roster.groups}
+
+    @cached_property
+    def link_matrix(self) -> sparse.csr_array:
+        return self.units.link_matrix(self.links, len(self.roster.students))
+
+    @cached_property
+    def years(self) -> list:
+        return self.roster.years.tolist()
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        return label_parameters(self.structure, self.years, self.roster.options.slopes)
+
+    @cached_property
+    def residual_cov(self) -> Float[np.ndarray, "years years"]:
+        return self.structure.residual.covariance(self.estimates.theta)
+
+    @cached_property
+    def scored(self) -> np.ndarray:
+        scored = np.zeros((len(self.roster.students), len(self.years)), bool)
+        scored[self.roster.student, self.roster.year] = True
+        return scored
+
+    @cached_property
+    def engine(self) -> Engine:
+        """The fit's own or, for a loaded fit, one like it on this machine."""
+        solver = self.estimates.solver
+        solver = "dense" if solver == "cholmod" and not has_cholmod() else solver
+        options = dataclasses.replace(self.run, solver=solver, device="auto", method="accelerated")
+        return Engine(build_design(self.roster, self.units), options)
+
+    @cached_property
+    def _workspace(self) -> Any:
+        return self.engine.evaluate(self.estimates.theta)[1]
+
+    def uncertainty(self, information: str) -> Uncertainty:
+        if information not in self.uncertainties:
+            result = measure_uncertainty(self.engine, self.estimates, information)
+            self._require_solved()
+            self.uncertainties[information] = self.uncertainties[result.information] = result
+        return self.uncertainties[information]
+
+    def prediction_variance(
+        self, fixed: Float[np.ndarray, "n fixed"], latent: sparse.csr_array
+    ) -> Float[np.ndarray, " n"]:
+        """Of each a'β + b'u, for rows a of `fixed` and b of `latent` (over the flat û)."""
+        estimates, n_latent = self.estimates, self.estimates.mean.size
+        through_beta = fixed - latent @ estimates.shift.reshape(n_latent, -1)
+        variance = ((through_beta @ estimates.beta_cov) * through_beta).sum(1)
+        # Few batch sizes, so that few solves are compiled.
+        batch = 1 if len(fixed) == 1 else int(np.clip(NUMBERS_AT_ONCE // n_latent, 1, 128))
+        for first in range(0, len(fixed), batch):
+            rows = latent[first : first + batch].toarray()
+            rhs = np.pad(rows, ((0, batch - len(rows)), (0, 0))).T
+            solved = self.engine.solve(self._workspace, rhs.reshape(*estimates.mean.shape, batch))
+            variance[first : first + batch] += (rhs * solved.reshape(rhs.shape)).sum(0)[: len(rows)]
+        self._require_solved()
+        return variance
+
+    def _require_solved(self) -> None:
+        missed, self.engine.worst_miss = self.engine.worst_miss, 0.0
+        if missed > 1:
+            raise DataError(
+                "Conjugate gradients did not converge for this calculation. Fit with "
+                "solver='dense' or solver='cholmod'."
+            )
+
+    def find_year(self, year: Any) -> int:
+        return find_label(self.roster.years, year, "year")
+
+
+def find_label(labels: pd.Index, wanted: Any, what: str) -> int:
+    """IDs read from a file are text, so 478 finds "478" too."""
+    for matches in (labels == wanted, labels.astype(str) == str(wanted)):
+        if matches.any():
+            return int(matches.argmax())
+    examples = ", ".join(repr(label) for label in labels[:5].tolist())
+    raise DataError(f"The fit has no {what} {wanted!r}. Use one that it has, such as {examples}.")

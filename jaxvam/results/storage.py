@@ -1,0 +1,83 @@
+"""Saved fits. docs/storage.md describes the format; every later release must read it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxvam.archive import PathLike, damaged, read_archive, write_archive
+from jaxvam.data.stored import roster_from_parts, roster_to_parts
+from jaxvam.em.driver import Row
+from jaxvam.errors import DataError
+from jaxvam.inference.estimates import Estimates
+from jaxvam.inference.uncertainty import Uncertainty
+from jaxvam.options import ModelOptions, RunOptions
+from jaxvam.results.record import Record
+
+KIND, VERSION = "fit", 1
+
+
+def _split(instance: Any, prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Move a dataclass's arrays into `arrays`, and return the rest."""
+    values = {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+    arrays |= {prefix + name: v for name, v in values.items() if isinstance(v, np.ndarray)}
+    return {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
+
+
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    return {n.removeprefix(prefix): array for n, array in arrays.items() if n.startswith(prefix)}
+
+
+def save_record(record: Record, path: PathLike) -> None:
+    roster, roster_arrays = roster_to_parts(record.roster)
+    arrays = {f"roster/{name}": array for name, array in roster_arrays.items()}
+    estimates = _split(record.estimates, "estimates/", arrays)
+    # A rejected trial may have no likelihood, and JSON has no NaN.
+    estimates["history"] = [
+        row if np.isfinite(row.trial_loglik) else (row.loglik, None, row.step, row.accepted)
+        for row in record.estimates.history
+    ]
+    header = {
+        "versions": record.versions,
+        "model": dataclasses.asdict(record.model),
+        "run": dataclasses.asdict(record.run),
+        "warnings": record.warnings,
+        "estimates": estimates,
+        "uncertainties": {
+            name: _split(uncertainty, f"uncertainties/{name}/", arrays)
+            for name, uncertainty in record.uncertainties.items()
+        },
+        "roster": roster,
+    }
+    write_archive(path, KIND, VERSION, header, arrays)
+
+
+def load_record(path: PathLike) -> Record:
+    header, arrays = read_archive(path, KIND, VERSION)
+    try:
+        estimates = header["estimates"] | _under("estimates/", arrays)
+        estimates["history"] = [
+            Row(best, np.nan if trial is None else trial, step, accepted)
+            for best, trial, step, accepted in estimates["history"]
+        ]
+        estimates["starts"] = [tuple(start) for start in estimates["starts"]]
+        record = Record(
+            roster=roster_from_parts(header["roster"], _under("roster/", arrays)),
+            model=ModelOptions(**header["model"]),
+            run=RunOptions(**header["run"]),
+            estimates=Estimates(**estimates),
+            warnings=header["warnings"],
+            versions=header["versions"],
+            uncertainties={
+                name: Uncertainty(**plain, **_under(f"uncertainties/{name}/", arrays))
+                for name, plain in header["uncertainties"].items()
+            },
+        )
+        expected = (record.structure.size, (len(record.units.sizes), record.structure.width))
+        if (len(record.estimates.theta), record.estimates.mean.shape) != expected:
+            raise ValueError("the estimates do not match the model")
+    except DataError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise damaged(path, KIND, error) from error
+    return record
