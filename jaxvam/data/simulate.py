@@ -116,14 +116,14 @@ def simulate(
     seed = require_count("seed", seed, 0)
     lags = cohorts(times, model.recurring)
 
-    def covariances(persistence: str, n_slopes: int, scale: float = 1.0) -> dict:
+    def covariances(persistence: str, lags: dict, n_slopes: int = 0, scale: float = 1.0) -> dict:
         return {
             year: scale * truth.effect_covariance(persistence, own, gap, year or 0, n_slopes)
             for year, own in lags.items()
         }
 
     if teacher_cov is None:
-        of_teachers = covariances(persistence, len(slope_names))
+        of_teachers = covariances(persistence, lags, len(slope_names))
     else:
         of_teachers = _given_covariances(teacher_cov, persistence, labels, lags, len(slope_names))
     if residual_cov is None:
@@ -141,12 +141,10 @@ def simulate(
     prefixes = ["T" if model.recurring else f"T{label}-" for label in labels]
     teacher_ids = [numbered(prefix, classes.max() + 1) for prefix in prefixes]
     teachers = Grouping("teacher", persistence, classes, teacher_ids, of_teachers, covariates)
-    further = [
-        Grouping(
-            name, own, schools, [school_ids] * n_years, covariances(own, 0, SCHOOL_VARIANCE), {}
-        )
-        for name, own in model.groups.items()
-    ]
+    further = []
+    for name, own in model.groups.items():  # only teachers recur: a school has an effect each year
+        of_schools = covariances(own, cohorts(times, False), scale=SCHOOL_VARIANCE)
+        further.append(Grouping(name, own, schools, [school_ids] * n_years, of_schools, {}))
     rows = {
         "student": np.arange(1, n_students + 1).repeat(n_years),
         "year": np.tile(labels, n_students),

@@ -1,4 +1,4 @@
-"""The true parameters of a simulation. Written apart from `jaxvam.model`, which it helps to test."""
+"""The true parameters of a simulation. Independent of `jaxvam.model`, which it helps to test."""
 
 from typing import Any
 
