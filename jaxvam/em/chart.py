@@ -32,6 +32,7 @@ class Axes(NamedTuple):
     i: np.ndarray
     j: np.ndarray
     stride: np.ndarray
+    bends: bool  # whether the likelihood is modelled as quadratic in ΛΛ' rather than in Λ
 
 
 class Scales:
@@ -93,11 +94,16 @@ class Scales:
 class Chart:
     directions: Float[np.ndarray, "directions theta"]  # a step of length 1 is a bold one
     axes: list[Axes]
+    scale: Float[np.ndarray, " theta"]
 
-    def curvature(self, score: Vector) -> Float[np.ndarray, "directions directions"]:
+    def coordinates(self, moves: Float[np.ndarray, "n theta"]) -> Float[np.ndarray, "n directions"]:
+        return np.linalg.lstsq((self.directions / self.scale).T, (moves / self.scale).T)[0].T
+
+    def curvature(self, score: Vector, bends: bool | None = None) -> Float[np.ndarray, "n n"]:
         """The part of the Hessian that the average information lacks: S times d²Γ."""
         matrix = np.zeros((len(score), len(score)))
-        for block, span, values, i, j, stride in self.axes:
+        axes = [axes for axes in self.axes if bends in (None, axes.bends)]
+        for block, span, values, i, j, stride, _ in axes:
             twice_s = np.zeros((block.rows, block.rows))
             twice_s[i, j] = twice_s[j, i] = score[span] / stride / values[j]
             # A single column shows S only along itself. Near zero, where S matters, take the
@@ -109,10 +115,23 @@ class Chart:
             )
         return matrix
 
+    def bend(self, step: Vector) -> tuple[Vector, Float[np.ndarray, "n n"]]:
+        """The step whose first-order change of each Γ is this one's whole change; its Jacobian."""
+        bent, jacobian = step.copy(), np.eye(len(step))
+        for block, span, values, i, j, stride, bends in self.axes:
+            if bends:
+                change = np.zeros((block.rows, block.rows))
+                change[i, j] = step[span] * stride
+                per_step = values[j] * stride * (1 + (i == j))
+                bent[span] += (change @ change.T)[i, j] / per_step
+                slopes = (i[:, None] == i) * change[j][:, j] + (j[:, None] == i) * change[i][:, j]
+                jacobian[span, span] += slopes * stride / per_step[:, None]
+        return bent, jacobian
+
     def ranks(self, newton_step: Vector | None = None) -> list[int]:
         """Each factor's rank. A small value that the next Newton step would remove is zero."""
         ranks = []
-        for _, span, values, i, j, stride in self.axes:
+        for _, span, values, i, j, stride, _ in self.axes:
             alive = values > VANISHED
             if newton_step is not None:
                 after = values + (newton_step[span] * stride)[i == j]
@@ -154,5 +173,6 @@ def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
         if scales.is_whole_residual(block):
             stride = values[i]
         own[:] = (left.T[i, :, None] * right[j, None, :]).reshape(len(i), -1) * stride[:, None]
-        axes.append(Axes(block, span, values, i, j, stride))
-    return Chart(directions, axes)
+        bends = block.rows == block.columns and not scales.is_whole_residual(block)
+        axes.append(Axes(block, span, values, i, j, stride, bends))
+    return Chart(directions, axes, scales.of_entries)

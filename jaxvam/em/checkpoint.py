@@ -14,7 +14,7 @@ from jaxvam.errors import DataError
 
 KIND, VERSION = "checkpoint", 1
 NUMBERS = ("radius", "failures", "use_observed", "change")
-OPTIONAL_ARRAYS = ("beta", "guess", "information_guess")
+OPTIONAL_ARRAYS = ("beta", "trail", "guess", "information_guess")
 
 
 def digest_arrays(arrays: list[np.ndarray]) -> str:

@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvam.em.chart import Chart, Scales, chart_at
+from jaxvam.em.chart import Scales, chart_at
 from jaxvam.em.engine import Engine, Point
 from jaxvam.em.estep import Workspace
-from jaxvam.em.information import AverageInformation
-from jaxvam.em.trust import trust_step
+from jaxvam.em.local import Local, average_model
 
 # The gain that a Newton step may still promise at convergence, as a multiple of `tol`.
 EXACT_GAIN, CG_GAIN = 100, 1e4
 STEERING_TOLERANCE = 1e-2  # of CG's solves for the average information, which only steers
 FAILURES_BEFORE_EM = 3
-STEPS_BEFORE_OBSERVED = 12
+TRAIL_LENGTH, NEARLY_QUADRATIC_GAIN = 3, 5.0
+# A slow climb means that the average information is a poor guide. Where it is cheap, the observed
+# information then confirms the end, and in a slower one takes over.
+STEPS_BEFORE_CONFIRMING, STEPS_BEFORE_OBSERVED = 14, 20
 OBSERVED_STEP_SECONDS = 2.0
 
 
@@ -40,24 +42,10 @@ class Climb:
     use_observed: bool = False
     change: float = np.inf  # of the log-likelihood, in the last step
     history: list[Row] = field(default_factory=list)
+    trail: np.ndarray | None = None  # θ and the score at the last few points, oldest first
     # CG's warm starts *for the current point*, so that evaluating it again repeats it exactly.
     guess: Any = None
     information_guess: Any = None
-
-
-@dataclass(frozen=True)
-class Local:
-    """The quadratic model of the log-likelihood around a point, in its chart."""
-
-    chart: Chart
-    score: np.ndarray
-    information: np.ndarray
-    average: AverageInformation
-
-    @property
-    def newton(self) -> tuple[np.ndarray, float]:
-        """The best bold step, and its predicted gain."""
-        return trust_step(self.information, self.score, 1.0)
 
 
 class Summit(NamedTuple):
@@ -120,7 +108,8 @@ def _accelerated(
     while True:
         is_settled = _is_small(state.change, point, options.tol) or not engine.is_exact
         if is_settled and local.newton[1] < negligible:
-            if state.use_observed or not can_observe or not _may_be_saddle(local):
+            is_doubtful = len(state.history) > STEPS_BEFORE_CONFIRMING or _may_be_saddle(local)
+            if state.use_observed or not (can_observe and is_doubtful):
                 return Summit(point, local, True)
             state.use_observed = True
             local = _with_observed(engine, point, local)
@@ -128,7 +117,7 @@ def _accelerated(
         if len(state.history) >= options.max_iter or state.failures > FAILURES_BEFORE_EM + 5:
             return Summit(point, local, False, len(state.history) < options.max_iter)
 
-        step, predicted = trust_step(local.information, local.score, state.radius)
+        step, predicted = local.step(state.radius)
         kind = "exact newton" if state.use_observed else "newton"
         theta = point.theta + step @ local.chart.directions
         if state.failures == FAILURES_BEFORE_EM:
@@ -144,6 +133,7 @@ def _accelerated(
         state.failures = 0 if accepted else state.failures + 1
         state.change = trial.loglik - point.loglik if accepted else 0.0
         if accepted:
+            state.trail = _extend_trail(state.trail, point, gain)
             point, state.theta, state.guess = trial, trial.theta, guess
             state.information_guess = None if engine.is_exact else local.average.solved
             state.use_observed |= can_observe and len(state.history) >= STEPS_BEFORE_OBSERVED
@@ -170,6 +160,13 @@ def _gain(point: Point, trial: Point) -> float:
     return float((point.score + trial.score) @ (trial.theta - point.theta) / 2)
 
 
+def _extend_trail(trail: np.ndarray | None, point: Point, gain: float) -> np.ndarray | None:
+    if gain > NEARLY_QUADRATIC_GAIN:
+        return None
+    last = np.stack([point.theta, point.score])[None]
+    return last if trail is None else np.concatenate([trail, last])[-TRAIL_LENGTH:]
+
+
 def _next_radius(radius: float, length: Any, gain: float, predicted: float) -> float:
     if gain <= 0:
         return float(length) / 3
@@ -188,15 +185,14 @@ def _local_model(
     engine: Engine, scales: Scales, state: Climb, point: Point, workspace: Workspace
 ) -> Local:
     chart = chart_at(point.theta, scales)
-    score = chart.directions @ point.score
     average = engine.average_information(
         point, workspace, chart.directions, state.information_guess, STEERING_TOLERANCE
     )
-    local = Local(chart, score, np.asarray(average.matrix) - chart.curvature(score), average)
+    local = average_model(chart, point, average, state.trail)
     return _with_observed(engine, point, local) if state.use_observed else local
 
 
 def _with_observed(engine: Engine, point: Point, local: Local) -> Local:
     directions = local.chart.directions
     hessian = engine.score_changes(point.theta, directions)[0] @ directions.T
-    return Local(local.chart, local.score, -(hessian + hessian.T) / 2, local.average)
+    return Local(local.chart, local.score, -(hessian + hessian.T) / 2, local.average, None)

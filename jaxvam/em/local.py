@@ -1,0 +1,102 @@
+"""The model of the log-likelihood around a point, and the step that it recommends."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.em.chart import Chart, Vector
+from jaxvam.em.engine import Point
+from jaxvam.em.information import AverageInformation
+from jaxvam.em.trust import trust_step
+
+MOST_REFINEMENTS = 12
+WELL_INSIDE = 0.05  # a singular value, in deviations of the scores
+
+Matrix = Float[np.ndarray, "directions directions"]
+
+
+@dataclass(frozen=True)
+class Local:
+    """Quadratic in each Γ, which makes it quartic in the step.
+
+    Newton's method on Λ alone nears a zero variance only by a third a step, and overshoots
+    when it leaves one.
+    """
+
+    chart: Chart
+    score: Vector
+    information: Matrix  # at the point, for the step itself
+    average: AverageInformation
+    bent_information: Matrix | None  # for the bent step; None for a plain quadratic model
+
+    @cached_property
+    def newton(self) -> tuple[Vector, float]:
+        """The best bold step, and its predicted gain."""
+        return self._maximise(1.0)
+
+    def step(self, radius: float) -> tuple[Vector, float]:
+        return self.newton if np.linalg.norm(self.newton[0]) <= radius else self._maximise(radius)
+
+    def _maximise(self, radius: float) -> tuple[Vector, float]:
+        matrix = self.bent_information
+        if matrix is None:
+            return trust_step(self.information, self.score, radius)
+        step, gain, reach = np.zeros_like(self.score), 0.0, radius
+        slope, information = self.score, self.information
+        for _ in range(MOST_REFINEMENTS):
+            change, promise = trust_step(information, slope, reach)
+            if promise <= 1e-3 * gain:
+                break
+            trial = (step + change) / max(1.0, np.linalg.norm(step + change) / radius)
+            bent, jacobian = self.chart.bend(trial)
+            left = self.score - matrix @ bent
+            trial_gain = float((self.score + left) @ bent / 2)
+            if trial_gain - gain < promise / 4:
+                reach = float(np.linalg.norm(change)) / 3
+            if trial_gain > gain:
+                step, gain, slope = trial, trial_gain, left @ jacobian
+                information = jacobian.T @ matrix @ jacobian - self.chart.curvature(left, True)
+        return (step, gain) if gain > 0 else trust_step(self.information, self.score, reach)
+
+
+def average_model(
+    chart: Chart, point: Point, average: AverageInformation, trail: np.ndarray | None
+) -> Local:
+    """`trail` holds θ and the score at some recent points."""
+    score = chart.directions @ point.score
+    information = np.asarray(average.matrix) - chart.curvature(score)
+    if trail is not None:
+        steps = chart.coordinates(point.theta - trail[:, 0])
+        falls = (trail[:, 1] - point.score) @ chart.directions.T
+        # Near the boundary a secant would blur what the bend already gets right.
+        inside = chart.within([int((axes.values > WELL_INSIDE).sum()) for axes in chart.axes])
+        falls -= steps[:, ~inside] @ information[~inside]
+        own = np.ix_(inside, inside)
+        corrected = _secant_corrected(information[own], steps[:, inside], falls[:, inside])
+        correction = np.zeros_like(information)
+        correction[own] = corrected - information[own]
+    else:
+        correction = 0.0
+    bent = np.asarray(average.matrix) - chart.curvature(score, False) + correction
+    return Local(chart, score, information + correction, average, bent)
+
+
+def _secant_corrected(
+    information: Float[np.ndarray, "n n"],
+    steps: Float[np.ndarray, "k n"],
+    falls: Float[np.ndarray, "k n"],
+) -> Float[np.ndarray, "n n"]:
+    """BFGS updates, so that along each recent step the score falls as it was seen to.
+
+    The average information is off wherever the model fits the data badly, and alone it
+    converges only linearly.
+    """
+    for step, fall in zip(steps, falls, strict=True):
+        expected = information @ step
+        seen, predicted = step @ fall, step @ expected
+        if 0 < predicted / 20 < seen < 20 * predicted:
+            information = information + np.outer(fall, fall) / seen
+            information -= np.outer(expected, expected) / predicted
+    return information
