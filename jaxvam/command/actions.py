@@ -1,0 +1,193 @@
+"""What each command does. Options and files are checked first, and JAX is loaded last."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+from jaxvam.command import console, outputs
+from jaxvam.command.arguments import PAPER_MODELS, model_options, read_options, run_options
+from jaxvam.command.cache import compilation_cache
+from jaxvam.command.clock import Clock
+from jaxvam.command.cluster import cluster_from, refusing_together
+from jaxvam.command.folder import OutFolder
+from jaxvam.data.options import ReadOptions
+from jaxvam.errors import DataError
+from jaxvam.options import ModelOptions, RunOptions, require_count
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxvam.data.roster import Roster
+    from jaxvam.results.fit import Fit
+
+
+def fit(args: Namespace, clock: Clock) -> int:
+    reading, run, cluster = read_options(args), run_options(args), cluster_from(args)
+    model = model_options(args, args.persistence)
+    names = _result_names(args, reading)
+    inputs = (args.file, args.links, args.checkpoint)
+    if args.start is not None and not os.path.isfile(os.path.expanduser(args.start)):
+        raise DataError(f"--start {args.start} is not a file. Name an earlier run's fit.jaxvam.")
+    with contextlib.ExitStack() as stack:
+        folder, is_first = None, True
+        if cluster is None:
+            folder = stack.enter_context(_open(args.out, names, inputs))
+        roster = _read(args.file, args.links, reading, clock)
+        if cluster is not None:
+            with clock.importing():
+                import jax  # noqa: F401
+            is_first = cluster.join()
+            with refusing_together():
+                folder = stack.enter_context(_open(args.out if is_first else None, names, inputs))
+        if not is_first:
+            args.progress = False
+        stack.enter_context(_loaded(args, clock))
+        result = _fit(args, roster, model, run, clock)
+        if is_first:
+            console.say(result.summary())
+        if folder is not None:
+            _write(args, result, folder, clock)
+    return _status(result)
+
+
+def check(args: Namespace, clock: Clock) -> int:
+    model, run = model_options(args, args.persistence), run_options(args)
+    roster = _read(args.file, args.links, read_options(args), clock)
+    from jaxvam.data.describe import describe
+
+    console.say(describe(roster))
+    with clock.importing():
+        from jaxvam.pipeline import describe_solver
+        from jaxvam.results.summary import paragraph
+
+    console.say(f"\nSolver\n{paragraph(describe_solver(roster, model, run), '  ')}")
+    return console.DONE
+
+
+def compare(args: Namespace, clock: Clock) -> int:
+    reading, run = read_options(args), run_options(args)
+    models = [model_options(args, name) for name in dict.fromkeys(args.persistence or PAPER_MODELS)]
+    if len(models) < 2:
+        raise DataError("compare needs two or more models, as in --persistence GP VP.")
+    with _open(args.out, list(outputs.COMPARISON), (args.file, args.links)) as folder:
+        roster = _read(args.file, args.links, reading, clock)
+        for text in roster.warnings:
+            console.warn(text)
+        fits = []
+        with _loaded(args, clock):
+            from jaxvam.results import comparison
+
+            for model in models:
+                fits.append(_fit(args, roster, model, run, clock))
+                for text in fits[-1].warnings[len(roster.warnings) :]:
+                    console.warn(f"{model.persistence}: {text}")
+            result = comparison.compare(*fits)
+        console.say(result)
+        if folder is not None:
+            tables = [t.reset_index(names="model") for t in (result.table, result.correlations)]
+            with folder.staging() as stage:
+                for name, table in zip(folder.names, [*tables, result.tests], strict=True):
+                    outputs.write_csv(table, stage / name)
+            _announce(folder)
+    return _status(*fits)
+
+
+def demo(args: Namespace, clock: Clock) -> int:
+    model, run, reading = ModelOptions(args.persistence), run_options(args), ReadOptions()
+    with _open(args.out, [outputs.DEMO, *_result_names(args, reading)], ()) as folder:
+        with clock.importing():
+            from jaxvam.data.simulate import simulate
+        simulation = simulate(model.persistence, seed=run.seed)
+        roster = _read(simulation.data, None, reading, clock)
+        with _loaded(args, clock):
+            result = _fit(args, dataclasses.replace(roster, source="simulated"), model, run, clock)
+            both = simulation.teacher_effects.merge(result.teacher_effects)
+            both = both[both["years_since"] == 0]
+            console.say(
+                f"{result.summary()}\n\nThe data is simulated. Estimated and true current-year "
+                f"effects have a correlation of {both['estimate'].corr(both['effect']):.2f}."
+            )
+            if folder is not None:
+                _write(args, result, folder, clock, simulation.data)
+    return _status(result)
+
+
+def how_to_resume(args: Namespace) -> str:
+    checkpoint = getattr(args, "checkpoint", None)
+    if checkpoint is None or not os.path.isfile(os.path.expanduser(checkpoint)):
+        return ""
+    return f" Run the same command again to resume from {checkpoint}."
+
+
+def _result_names(args: Namespace, reading: ReadOptions) -> list[str]:
+    """summary.json is last, so that whoever sees a new one finds the rest in place."""
+    if args.min_students is not None:
+        require_count("min_students", args.min_students, 0)
+    names = [outputs.TEACHERS, outputs.FIXED, *outputs.group_files(reading.groups).values()]
+    names += [outputs.SLOPES] * bool(reading.slopes) + [outputs.VARIANCES] * args.standard_errors
+    return names + [outputs.REPORT] * (not args.no_report) + [outputs.SAVED, outputs.SUMMARY]
+
+
+def _open(
+    out: str | None, names: list[str], inputs: tuple[str | None, ...]
+) -> contextlib.AbstractContextManager[OutFolder | None]:
+    return contextlib.nullcontext() if out is None else OutFolder(out, names, inputs)
+
+
+def _read(data: Any, links: str | None, reading: ReadOptions, clock: Clock) -> Roster:
+    with clock.importing():
+        from jaxvam.data.build import read_roster
+    with clock.phase("reading"):
+        return read_roster(data, links, reading)
+
+
+def _loaded(args: Namespace, clock: Clock) -> contextlib.AbstractContextManager[None]:
+    """Load JAX, and give its compilation cache."""
+    with clock.importing():
+        import jaxvam.pipeline  # noqa: F401
+    return compilation_cache(not args.no_cache)
+
+
+def _fit(
+    args: Namespace, roster: Roster, model: ModelOptions, run: RunOptions, clock: Clock
+) -> Fit:
+    """All that the processes of a cluster must do together."""
+    from jaxvam.pipeline import fit_roster
+
+    start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))
+    with clock.computing("iterations"):
+        result = fit_roster(roster, model, run, start, checkpoint, args.progress)
+        if getattr(args, "standard_errors", False):
+            result.variance_parameters()
+    return result
+
+
+def _write(
+    args: Namespace, result: Fit, folder: OutFolder, clock: Clock, data: pd.DataFrame | None = None
+) -> None:
+    n_shown = len(result.warnings)
+    with folder.staging(outputs.earlier_files(folder.path)) as stage:
+        with clock.computing("writing"):
+            outputs.write_tables(result, stage, args.standard_errors)
+            if data is not None:
+                outputs.write_csv(data, stage / outputs.DEMO)
+            if not args.no_report:
+                given = {} if args.min_students is None else {"min_students": args.min_students}
+                result.report(stage / outputs.REPORT, **given)
+            result.save(stage / outputs.SAVED)
+        outputs.write_summary(result, stage, folder.names, clock.seconds())
+    for text in result.warnings[n_shown:]:
+        console.warn(text)
+    _announce(folder)
+
+
+def _announce(folder: OutFolder) -> None:
+    console.say(f"\nWrote to {folder.path}: {', '.join(folder.names)}")
+
+
+def _status(*fits: Fit) -> int:
+    return console.DONE if all(each.converged for each in fits) else console.NOT_CONVERGED

@@ -1,0 +1,215 @@
+"""The command's flags, and the options that they stand for."""
+
+import argparse
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import Any
+
+from jaxvam._version import __version__
+from jaxvam.data.options import DUPLICATES, ReadOptions
+from jaxvam.errors import DataError
+from jaxvam.options import (
+    DEVICES,
+    METHODS,
+    PERSISTENCES,
+    RESIDUALS,
+    SOLVERS,
+    ModelOptions,
+    RunOptions,
+)
+
+PAPER_MODELS = ("GP", "rGP", "VP", "CP", "ZP")
+DEFAULTS = {
+    name: value
+    for options in (ReadOptions(), ModelOptions(), RunOptions())
+    for name, value in dataclasses.asdict(options).items()
+}
+KEYWORDS = (*DEFAULTS, "links", "start", "checkpoint", "progress", "min_students")
+STATUSES = "exit status: 0 done, 2 bad input, 3 not converged (results written), 130 interrupted"
+
+
+def flag_of(keyword: str) -> str:
+    return "--" + {"groups": "group", "slopes": "slope"}.get(keyword, keyword).replace("_", "-")
+
+
+def explain_keywords(message: str) -> str:
+    """The library's messages name keywords of Python; say which flags they are."""
+    named = dict.fromkeys(re.findall(rf"\b({'|'.join(KEYWORDS)})=", message))
+    pairs = [f"{name}= is {flag_of(name)}" for name in named if flag_of(name) not in message]
+    return f"{message}\n(In the command, {', '.join(pairs)}.)" if pairs else message
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxvam",
+        description="Fit teacher value-added models by maximum likelihood. Try: jaxvam demo",
+        epilog=STATUSES,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxvam {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, *sections: Callable) -> argparse.ArgumentParser:
+        usage = f"jaxvam {name}{' FILE' * (_reading in sections)} [options]"
+        own = commands.add_parser(
+            name, help=purpose, description=purpose, usage=usage, prog=f"jaxvam {name}",
+            epilog=STATUSES, allow_abbrev=False,
+        )  # fmt: skip
+        for section in sections:
+            section(own)
+        return own
+
+    fitting = (_reading, _model, _search, _running)
+    command("fit", "fit a model to a file of scores", _results, *fitting, _resuming, _machines)
+    command("check", "show how a file is read, without fitting", _reading, _model, _search)
+    compare = command(
+        "compare", "fit several persistence models and compare them",
+        _reading, _several_models, _search, _running,
+    )  # fmt: skip
+    compare.add_argument("--out", metavar="DIR", help="write the tables to this folder")
+    demo = command("demo", "fit a model to simulated data", _results, _search, _running)
+    _option(demo, "persistence", "the model to simulate and fit", choices=PERSISTENCES)
+    return parser
+
+
+def _option(group: Any, keyword: str, purpose: str, **settings: Any) -> None:
+    """The flag for a keyword of `jaxvam.fit`, with the type and default of its option."""
+    default = DEFAULTS[keyword]
+    if isinstance(default, bool):
+        settings["action"] = "store_true"
+    elif default is not None:
+        settings["type"] = type(default)
+        purpose += " (default: %(default)s)"
+    group.add_argument(flag_of(keyword), default=default, help=purpose, **settings)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a table with a row per student and year")
+    group = parser.add_argument_group("data")
+    for role in ("student", "teacher", "year", "score"):
+        _option(group, role, f"the column of {role}s", metavar="COL")
+    group.add_argument(
+        "--links", metavar="FILE", help="student, year, teacher and weight, for shared teaching"
+    )
+    _option(group, "weight", "the column of shares in the links", metavar="COL")
+    _option(group, "scale_shares", "scale down a student's shares where they exceed 1")
+    _option(group, "year_order", "the years, earliest first", metavar="A,B,C")
+    _option(group, "duplicates", "for two scores of a student and year", choices=DUPLICATES)
+    _option(group, "encoding", "of a text file, such as cp1250", metavar="NAME")
+    _option(group, "decimal", "the decimal mark, . or ,", choices=(".", ","), metavar="MARK")
+    _option(group, "sheet", "of a workbook: a name, or a position from 0", metavar="SHEET")
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("model")
+    _option(group, "persistence", "how a teacher's effect lasts", choices=PERSISTENCES)
+    _rest_of_model(group)
+
+
+def _several_models(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("models")
+    group.add_argument(
+        "--persistence", nargs="+", action="extend", choices=PERSISTENCES, metavar="MODEL",
+        help=f"two or more of {', '.join(PERSISTENCES)} (default: {' '.join(PAPER_MODELS)})",
+    )  # fmt: skip
+    _rest_of_model(group)
+
+
+def _rest_of_model(group: Any) -> None:
+    _option(group, "residual", "the covariance of a student's scores", choices=RESIDUALS)
+    _option(group, "formula", "fixed effects, run as code (default: a mean for each year)")
+    group.add_argument(
+        "--group", action="append", default=[], metavar="COL:MODEL",
+        help="a further grouping and its persistence, such as school:ZP; repeatable",
+    )  # fmt: skip
+    group.add_argument(
+        "--slope", action="append", default=[], metavar="COL",
+        help="a covariate that a teacher's effect may vary with; repeatable",
+    )  # fmt: skip
+    _option(group, "recurring", "one ID in several years is one teacher")
+    _option(group, "reml", "restricted maximum likelihood")
+
+
+def _search(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("search")
+    _option(group, "method", "em is the paper's plain EM", choices=METHODS)
+    _option(group, "solver", "cg is approximate, for large data", choices=SOLVERS)
+    _option(group, "device", "where to compute", choices=DEVICES)
+    _option(group, "tol", "the relative change in log-likelihood to stop at", metavar="X")
+    _option(group, "max_iter", "the most E-steps for each start", metavar="N")
+    _option(group, "n_starts", "how many starts to climb from", metavar="N")
+    _option(group, "probes", "random vectors for the traces of cg", metavar="N")
+    _option(group, "seed", "for all that is random", metavar="N")
+
+
+def _running(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("running")
+    group.add_argument(
+        "--progress", action=argparse.BooleanOptionalAction,
+        help="show progress (default: on a terminal)",
+    )  # fmt: skip
+    group.add_argument("--no-cache", action="store_true", help="use no compilation cache")
+
+
+def _resuming(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("going on from an earlier run")
+    group.add_argument("--start", metavar="SAVED", help="start from a saved fit (fit.jaxvam)")
+    group.add_argument(
+        "--checkpoint", metavar="FILE", help="written at each iteration; resumed from if it exists"
+    )
+
+
+def _results(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("results")
+    group.add_argument("--out", metavar="DIR", help="write the results to this folder")
+    group.add_argument(
+        "--standard-errors", action="store_true", help="of the variance parameters too"
+    )
+    group.add_argument(
+        "--min-students", type=int, metavar="N",
+        help="the report leaves out teachers with fewer scored students (default: 10)",
+    )  # fmt: skip
+    group.add_argument("--no-report", action="store_true", help="do not write report.html")
+
+
+def _machines(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("several machines")
+    group.add_argument(
+        "--distributed", action="store_true", help="find the other processes through Slurm or MPI"
+    )
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="or give process 0's address,")
+    group.add_argument("--num-processes", type=int, metavar="N", help="how many there are,")
+    group.add_argument("--process-id", type=int, metavar="I", help="and which this is, from 0")
+
+
+def _build(kind: Any, args: argparse.Namespace, **given: Any) -> Any:
+    names = {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: value for name, value in vars(args).items() if name in names} | given)
+
+
+def _groups(args: argparse.Namespace) -> dict[str, str]:
+    groups = {}
+    for text in args.group:
+        column, _, persistence = text.rpartition(":")
+        if not column or persistence not in PERSISTENCES:
+            raise DataError(
+                f"--group {text} is not valid. Give a column and one of "
+                f"{', '.join(PERSISTENCES)}, as in --group school:ZP."
+            )
+        if column in groups:
+            raise DataError(f"--group names the column {column!r} twice. Name it once.")
+        groups[column] = persistence
+    return groups
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    return _build(ReadOptions, args, groups=tuple(_groups(args)), slopes=tuple(args.slope))
+
+
+def model_options(args: argparse.Namespace, persistence: str) -> ModelOptions:
+    return _build(ModelOptions, args, persistence=persistence, groups=_groups(args))
+
+
+def run_options(args: argparse.Namespace) -> RunOptions:
+    return _build(RunOptions, args)

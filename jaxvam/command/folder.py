@@ -1,0 +1,98 @@
+"""The --out folder. A run's files arrive together, or not at all."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+
+from jaxvam.errors import DataError
+
+
+class OutFolder:
+    """Checked when it is made, so that a long fit is not lost to a mistyped path."""
+
+    def __init__(self, path: str, names: Collection[str], inputs: Iterable[str | None]) -> None:
+        """`names` are the files that the run will write. `inputs` are never touched."""
+        if not path:
+            raise DataError("--out is empty. Name a folder, such as --out results.")
+        self.path, self.names = Path(os.path.expanduser(path)), list(names)
+        self._inputs = [Path(os.path.expanduser(each)) for each in inputs if each is not None]
+        self._made: list[Path] = []
+        with self._refusing():
+            for name in names:
+                if self._is_input(name):
+                    raise DataError(
+                        f"The results would overwrite {self.path / name}, which this run reads. "
+                        "Give --out another folder, or rename that file."
+                    )
+                if (self.path / name).is_dir():
+                    raise DataError(
+                        f"{self.path / name} is a folder, where a result must go. Move it, or give "
+                        "--out another folder."
+                    )
+            self._made = [each for each in (self.path, *self.path.parents) if not each.exists()]
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._scratch().rmdir()
+
+    def __enter__(self) -> "OutFolder":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        """A run that wrote nothing leaves no empty folder behind."""
+        with contextlib.suppress(OSError):
+            for folder in self._made:
+                folder.rmdir()
+
+    @contextlib.contextmanager
+    def staging(self, earlier: Iterable[str] = ()) -> Iterator[Path]:
+        """Yield a folder to write `names` to. They then replace the `earlier` run's files."""
+        with self._refusing():
+            new = self._scratch()
+            try:
+                yield new
+                self._swap(new, [name for name in earlier if not self._is_input(name)])
+            finally:
+                shutil.rmtree(new, ignore_errors=True)
+
+    def _swap(self, new: Path, earlier: list[str]) -> None:
+        leaving = [self.path / name for name in dict.fromkeys([*reversed(self.names), *earlier])]
+        old = self._scratch()
+        moves = [(path, old / path.name) for path in leaving if path.is_file()]
+        moves += [(new / name, self.path / name) for name in self.names]
+        begun = []
+        try:
+            for source, target in moves:
+                begun.append((source, target))
+                source.replace(target)
+        except BaseException:
+            for source, target in reversed(begun):
+                if not os.path.lexists(source) and os.path.lexists(target):
+                    target.replace(source)
+            old.rmdir()
+            raise
+        shutil.rmtree(old, ignore_errors=True)
+
+    def _scratch(self) -> Path:
+        # Inside the folder, because a rename is atomic only within one file system.
+        return Path(tempfile.mkdtemp(prefix=".jaxvam-", dir=self.path))
+
+    def _is_input(self, name: str) -> bool:
+        path = self.path / name
+        return any(
+            os.path.realpath(path) == os.path.realpath(each)
+            or (os.path.exists(path) and os.path.exists(each) and path.samefile(each))
+            for each in self._inputs
+        )
+
+    @contextlib.contextmanager
+    def _refusing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = "it is a file" if os.path.isfile(self.path) else error.strerror or error
+            raise DataError(
+                f"Cannot write to {self.path}: {cause}. Give --out a folder that has room, and "
+                "that you may write to."
+            ) from error

@@ -1,0 +1,132 @@
+"""The files that the command writes."""
+
+from __future__ import annotations
+
+import csv
+import json
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxvam.results.fit import Fit
+
+SUMMARY, SAVED, REPORT = "summary.json", "fit.jaxvam", "report.html"
+TEACHERS, FIXED = "teacher_effects.csv", "fixed_effects.csv"
+SLOPES, VARIANCES, DEMO = "teacher_slopes.csv", "variance_parameters.csv", "demo_scores.csv"
+COMPARISON = ("comparison.csv", "comparison_correlations.csv", "comparison_tests.csv")
+SUMMARY_FORMAT = "jaxvam summary"
+# The apostrophe is escaped too, so that removing one always gives the text back.
+ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+FIGURES = (
+    "loglik", "loglik_error", "converged", "n_iter", "n_obs", "solver", "n_parameters", "aic",
+    "aicc", "bic", "singular", "monte_carlo_error", "warnings", "options",
+)  # fmt: skip
+
+
+def group_files(groups: Iterable[str]) -> dict[str, str]:
+    """A file for each grouping: safe, and distinct even where case is ignored."""
+    taken, files = {TEACHERS, FIXED}, {}
+    for group in groups:
+        stem = re.sub(r"\W+", "_", group)[:50].strip("_") or "group"
+        name, copies = f"{stem}_effects.csv", 1
+        while name.casefold() in taken:
+            copies += 1
+            name = f"{stem}_{copies}_effects.csv"
+        taken.add(name.casefold())
+        files[group] = name
+    return files
+
+
+def earlier_files(folder: Path) -> list[str]:
+    """What an earlier run's summary.json says it wrote, as far as those are names of ours."""
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        listed = summary["files"] if summary["format"] == SUMMARY_FORMAT else []
+        return [
+            name
+            for name in listed
+            if name in (SAVED, REPORT, SLOPES, VARIANCES, DEMO)
+            or re.fullmatch(r"\w+_effects\.csv", name)
+        ]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def escape(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(ESCAPED_STARTS) else value
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    safe = table.copy(deep=False)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "biufM":
+            values = table.iloc[:, position].astype(object)
+            escaped = values.to_numpy(copy=True)
+            escaped[:] = [escape(value) for value in escaped]
+            safe.isetitem(position, escaped)
+    # Excel needs the byte-order mark to see UTF-8. All text is quoted, because a spreadsheet may
+    # also split at a semicolon or a tab, and so find a formula inside a name.
+    safe.to_csv(
+        path, index=False, header=[escape(name) for name in table.columns], encoding="utf-8-sig",
+        errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\r\n",
+    )  # fmt: skip
+
+
+def write_tables(fit: Fit, folder: Path, standard_errors: bool) -> None:
+    tables = {TEACHERS: fit.teacher_effects, FIXED: fit.fixed_effects.reset_index()}
+    tables |= {name: fit.group_effects[g] for g, name in group_files(fit.group_effects).items()}
+    if fit.teacher_slopes is not None:
+        tables[SLOPES] = fit.teacher_slopes
+    if standard_errors:
+        tables[VARIANCES] = fit.variance_parameters().reset_index()
+    for name, table in tables.items():
+        write_csv(table, folder / name)
+
+
+def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, float]) -> None:
+    roster = fit._record.roster
+    summary = {
+        "format": SUMMARY_FORMAT,
+        "version": 1,
+        "model": fit.label,
+        "formula": roster.formula,
+        **{name: getattr(fit, name) for name in FIGURES},
+        "n_students": len(roster.students),
+        "n_teachers": int((fit.teacher_effects["years_since"] == 0).sum()),
+        "years": roster.years.tolist(),
+        "teacher_cov": _covariances(fit.teacher_cov),
+        "group_cov": {name: _covariances(tables) for name, tables in fit.group_cov.items()},
+        "residual_cov": fit.residual_cov.to_numpy(),
+        "input": {"source": roster.source, "sha256": roster.digest, "rows": roster.accounting},
+        "versions": fit._record.versions,
+        "files": files,
+        "group_files": group_files(fit.group_effects),
+        "seconds": seconds,
+    }
+    text = json.dumps(strict(summary), indent=2, allow_nan=False)
+    (folder / SUMMARY).write_text(text + "\n", encoding="ascii")
+
+
+def _covariances(tables: dict[Any, pd.DataFrame]) -> list[dict[str, Any]]:
+    return [
+        {"year": year, "labels": table.index.tolist(), "matrix": table.to_numpy()}
+        for year, table in tables.items()
+    ]
+
+
+def strict(value: Any) -> Any:
+    """Plain JSON values. JSON has no NaN or infinity, so they become null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {str(key): strict(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(each) for each in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)
