@@ -1,0 +1,150 @@
+"""Plots of the predicted effects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxvam.errors import DataError, require_choice
+from jaxvam.options import require_count
+from jaxvam.plots import canvas
+from jaxvam.results.comparison import current_effects, distinct_labels
+from jaxvam.results.fit import Fit
+
+MOST_INTERVALS = 2000
+MOST_NAMES = 40
+
+
+def caterpillar(
+    fit: Fit,
+    year: Any = None,
+    *,
+    years_since: float = 0,
+    group: str | None = None,
+    min_students: int = 0,
+    names: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Effects in rank order, with 95% intervals coloured by whether they exclude the average.
+
+    Args:
+        year: the year in which the teachers taught; by default all years together.
+        years_since: 0 for the current-year effect, 1 for that on the next year's score, and so on.
+        group: one of the fit's `groups`, to draw its effects in place of the teachers'.
+        min_students: leave out those with fewer scored students.
+        names: label each interval, if there are at most 40.
+
+    Of more than 2,000 intervals, 2,000 at evenly spaced ranks are drawn; the legend counts all.
+    """
+    canvas.require_fits(fit)
+    table = _chosen_effects(fit, year, years_since, group)
+    table = table[table["n_scored"] >= require_count("min_students", min_students, 0)]
+    unit = group or "teacher"
+    when = f" {years_since:g} year{'s' * (years_since != 1)} later" if years_since else ""
+    ax = canvas.prepare(ax, f"Rank of {canvas.plain(unit)}", f"Effect on scores{when}")
+    if year is not None:
+        ax.set_title(f"Year {canvas.plain(year)}")
+    if table.empty:
+        return canvas.say(ax, f"None has {min_students:,} scored students")
+
+    table = table.sort_values("estimate")
+    estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
+    count = len(table)
+    drawn = np.linspace(0, count - 1, min(count, MOST_INTERVALS)).round().astype(int)
+    room = ax.bbox.width * 72 / ax.figure.dpi / len(drawn)  # points for each interval
+    classes = [
+        ("Above average", lower > 0, canvas.BLUE, 2),
+        ("Unclear", (lower <= 0) & (upper >= 0), canvas.PALE, 1.9),
+        ("Below average", upper < 0, canvas.ORANGE, 2),
+    ]
+    for name, member, colour, layer in classes:
+        own = drawn[member[drawn]]
+        # One broken line draws much faster than a collection of segments.
+        ends = np.column_stack([lower[own], upper[own], np.full(len(own), np.nan)])
+        ax.plot(
+            np.repeat(own + 1, 3), ends.ravel(), color=colour, zorder=layer, snap=False,
+            linewidth=np.clip(0.9 * room, 0.25, 2.5), solid_capstyle="butt",
+            label=f"{name} ({member.sum():,})",
+        )  # fmt: skip
+    style: dict[str, Any] = {"marker": "o", "markersize": min(4, room), "linestyle": "none"}
+    ax.plot(drawn + 1, estimate[drawn], color=canvas.INK, **(style if room > 2 else {}))
+    ax.axhline(0, color=canvas.INK, linewidth=0.7)
+
+    # The floor keeps the rounding noise of a vanished variance from filling the plot.
+    floor = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min()
+    low, high = min(lower.min(), -floor), max(upper.max(), floor)
+    ax.set_ylim(low - 0.04 * (high - low), high + 0.14 * (high - low))
+    ax.set_xlim(0.4 - 0.01 * count, 1.01 * count + 0.6)
+    canvas.whole_numbers(ax)
+    if names and count <= MOST_NAMES:
+        labels = [canvas.plain(name) for name in table[unit]]
+        ax.set_xticks(drawn + 1, labels, rotation=90, fontsize="small")
+        ax.set_xlabel("")
+    legend = ax.legend(loc="upper left", frameon=False, fontsize="small", handlelength=1)
+    for line in legend.get_lines():
+        line.set_linewidth(4)
+    return ax
+
+
+def _chosen_effects(fit: Fit, year: Any, years_since: float, group: str | None) -> pd.DataFrame:
+    if group is not None and not fit.group_effects:
+        raise DataError(
+            f"The fit has no groups, so no {group!r}. Fit with groups=, or omit group=."
+        )
+    if group is not None:
+        require_choice("group", group, list(fit.group_effects))
+    table = fit.teacher_effects if group is None else fit.group_effects[group]
+    if year is not None:
+        table = _of_year(
+            fit, table, year, fit.teacher_cov if group is None else fit.group_cov[group]
+        )
+    chosen = table[table["years_since"] == years_since]
+    if chosen.empty:
+        known = ", ".join(f"{lag:g}" for lag in sorted(table["years_since"].unique()))
+        raise DataError(f"These effects have no years_since={years_since!r}. Use one of {known}.")
+    return chosen
+
+
+def _of_year(fit: Fit, table: pd.DataFrame, year: Any, covariances: dict) -> pd.DataFrame:
+    if None in covariances:
+        raise DataError("A recurring effect belongs to no single year. Leave out year=.")
+    label = fit._record.years[fit._record.find_year(year)]
+    if label not in covariances:
+        known = ", ".join(map(repr, covariances))
+        raise DataError(f"The fit has no effects of year {year!r}. Use one of {known}.")
+    return table[table["year"] == label]
+
+
+def compare_effects(first: Fit, *others: Fit, year: Any = None, ax: Axes | None = None) -> Axes:
+    """Each teacher's current-year effect under other fits, against that under the first."""
+    return _compare((first, *others), "estimate", "Effect", year, ax)
+
+
+def compare_std_errors(first: Fit, *others: Fit, year: Any = None, ax: Axes | None = None) -> Axes:
+    """The standard errors of those effects under other fits, against those under the first."""
+    return _compare((first, *others), "std_error", "Standard error", year, ax)
+
+
+def _compare(fits: tuple[Fit, ...], column: str, noun: str, year: Any, ax: Axes | None) -> Axes:
+    canvas.require_fits(*fits)
+    if len(fits) < 2:
+        raise DataError("A comparison takes two or more fits, as in compare_effects(gp, vp).")
+    tables = [current_effects(fit) for fit in fits]
+    if year is not None:
+        tables[0] = _of_year(fits[0], tables[0], year, fits[0].teacher_cov)
+    values = pd.concat([table[column] for table in tables], axis=1, join="inner").to_numpy().T
+    if not values.size:
+        raise DataError("These fits have no teacher in common. Compare fits of the same data.")
+    base, *labels = (canvas.plain(label, 60) for label in distinct_labels(fits))
+    other = labels[0] if len(labels) == 1 else "the other fits"
+    ax = canvas.prepare(ax, f"{noun} under {base}", f"{noun} under {other}")
+    if year is not None:
+        ax.set_title(f"Year {canvas.plain(year)}")
+    for n, (label, own) in enumerate(zip(labels, values[1:], strict=True)):
+        if np.ptp(own) and np.ptp(values[0]):
+            label = f"{label}, r = {np.corrcoef(values[0], own)[0, 1]:.3f}"
+        canvas.dots(ax, values[0], own, canvas.SERIES[n % len(canvas.SERIES)], label)
+    canvas.diagonal(ax, values)
+    ax.legend(loc="upper left", frameon=False, fontsize="small", markerscale=2, handletextpad=0.2)
+    return ax

@@ -1,0 +1,94 @@
+"""The report's plots. Drawing is most of its cost, so margins are fixed and each is drawn once."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
+from matplotlib.figure import Figure
+
+from jaxvam import plots
+from jaxvam.plots.variances import defined_correlations
+from jaxvam.results.fit import Fit
+
+SMALLEST_GROUP = 10  # of scores behind a point of a residual plot, whatever `min_students` is
+STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "jaxvam",  # the same fit gives the same file
+    "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
+    "font.size": 10,
+    "axes.titley": 1.0,  # spares a search for room
+    "axes.edgecolor": "#7b8794",
+    "axes.formatter.limits": (-4, 5),
+}
+NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+
+
+class HeatMap(NamedTuple):
+    """Set as a shaded table, which costs no drawing and suits any number of years."""
+
+    year: Any
+    labels: list[str]
+    cells: list[list[tuple[str, str]]]  # text, and the class that shades it
+
+
+def draw(fit: Fit, min_students: int) -> dict[str, Any]:
+    # A user's own style, or TeX, must not reach the page.
+    defaults = {
+        name: value for name, value in matplotlib.rcParamsDefault.items() if name != "backend"
+    }
+    with matplotlib.rc_context(defaults | STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser sets the text
+        return _draw(fit, min_students)
+
+
+def _draw(fit: Fit, min_students: int) -> dict[str, Any]:
+    def caterpillar(year: Any, group: str | None) -> str:
+        options = {"group": group, "min_students": min_students, "names": False}
+        return _image(plots.caterpillar, fit, year, **options)
+
+    # Enough scores to come from that many students, even if each student gives one a year.
+    least = max(SMALLEST_GROUP, min_students) * len(fit.residual_cov)
+    has_later_years = bool(fit.persistence["years_since"].any())
+    return {
+        "caterpillars": {
+            group or "teacher": {year: caterpillar(year, group) for year in years}
+            for group, years in [(None, fit.teacher_cov), *fit.group_cov.items()]
+        },
+        "persistence": _image(plots.persistence, fit) if has_later_years else None,
+        "qq": _image(plots.residual_qq, fit, group_size=max(least, fit.n_obs // 200)),
+        "fitted": _image(plots.residual_fitted, fit, group_size=max(least, fit.n_obs // 50)),
+        "convergence": _image(plots.convergence, fit),
+        "teacher_correlations": [
+            _heat_map(fit, table, year) for year, table in fit.teacher_cov.items() if len(table) > 1
+        ],
+        "residual_correlation": _heat_map(fit, fit.residual_cov, None),
+    }
+
+
+def _image(plot: Callable[..., Axes], *arguments: Any, **options: Any) -> str:
+    """An SVG as a data address: as an image it can run nothing, and its styles stay its own."""
+    figure = Figure((4.6, 3.2), dpi=72)
+    ax = plot(*arguments, **options, ax=figure.add_axes((0.17, 0.16, 0.8, 0.75)))
+    ax.xaxis.set_label_coords(0.5, -0.125)
+    ax.yaxis.set_label_coords(-0.155, 0.5)
+    written = io.StringIO()
+    FigureCanvasSVG(figure).print_svg(written, metadata=NO_METADATA)
+    return f"data:image/svg+xml;base64,{base64.b64encode(written.getvalue().encode()).decode()}"
+
+
+def _heat_map(fit: Fit, covariance: pd.DataFrame, year: Any) -> HeatMap:
+    def cell(value: float) -> tuple[str, str]:
+        if np.isnan(value):
+            return "–", "undefined"
+        shade = f"{'minus' if value < 0 else 'plus'}{min(4, int(5 * abs(value)))}"
+        return f"{value:z.2f}".replace("-", "−"), shade
+
+    rows = defined_correlations(fit, covariance).to_numpy()
+    return HeatMap(year, list(map(str, covariance.index)), [list(map(cell, row)) for row in rows])

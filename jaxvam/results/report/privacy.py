@@ -1,0 +1,84 @@
+"""Keeping single students out of the report.
+
+Messages about the input point at examples: a student's ID, a score, a line of the file, or a row
+label, which is often an ID too. Only wordings listed here reach the report, without those parts,
+so that a new message is withheld until it is listed.
+"""
+
+import re
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxvam.data.roster import Roster
+from jaxvam.results.record import Record
+
+WITHHELD = (
+    "A message about the input is left out here, since it may quote a student’s data. "
+    "The fit’s summary has it."
+)
+NAME = r"""(?:'[^']*'|"[^"]*")"""
+COUNT = r"[\d,]+ [a-z-]+"
+ABRIDGED = {
+    r"(.+? is not UTF-8 and was read as \S+), so that line .*": (
+        r"\1. If names are misspelt, give encoding= (--encoding)."
+    ),
+    rf"(In column {NAME}), .* (is taken as a real ID\. If it means unknown, [^.]*\.)": (
+        r"\1, what looks like a placeholder \2"
+    ),
+    rf"(Column {NAME} has IDs that differ only in [^:]*): .*(\. They are kept apart; [^.]*\.)": (
+        r"\1\2"
+    ),
+    rf"(Left out {COUNT} to {COUNT} unknown to the data) .*": r"\1.",
+    rf"(Shares add up to more than 1 in {COUNT}), such as .*\)(\. They (?:are|were) .*)": r"\1\2",
+    rf"(Column {NAME} has several IDs for {COUNT}), such as .*\)(\. They share .*)": r"\1\2",
+    r"(Year .+? has a single score) \(.*\)(, which cannot give its variance\.).*": r"\1\2",
+    r"The score \S+ on .* (is far from all others, and is used as a real score\. .*)": (
+        r"A score that looks like a code \1"
+    ),
+    rf"(The covariate {NAME} is missing on {COUNT}) \(.*\)(: [^()]*links are kept\.)": r"\1\2",
+    rf"(The slope column {NAME} has no value for {COUNT}), such as .*": (
+        r"\1. Its mean stands in."
+    ),
+    r".* are percentages, and were divided by 100\.": (
+        "The links’ shares are percentages, and were divided by 100."
+    ),
+}
+HARMLESS = [
+    r"There is no column 'weight' in .*",
+    rf"Of {COUNT} of links: .*",
+    r"Added up the shares of [\d,]+ repeated links?\.",
+    r"Teachers come from the links; .*",
+    r"Year .* has no usable score or link, and is left out\.",
+    r"Years, in order: .*",
+    rf"For {COUNT}, that year's {NAME} is unknown and is taken to be an average one\.",
+    rf"Column {NAME} of .* (?:has decimal commas|is used for {NAME})\.",
+    r"Columns of .* that are not used: .*",
+    r".*: the header is \w+ \d+; what is above is unused\.",
+    r".*: [\d,]+ (?:empty row|repeated header)s? skipped\.",
+    r".*: (?:[\w .]+ file|\S+ text, separated by [\w ]+|sheet .* of a workbook)\.",
+]
+
+
+def _public(message: str) -> str:
+    for pattern, abridged in ABRIDGED.items():
+        if match := re.fullmatch(pattern, message, re.DOTALL):
+            return match.expand(abridged)
+    return message if re.fullmatch("|".join(HARMLESS), message) else WITHHELD
+
+
+def public_warnings(record: Record) -> list[str]:
+    """Those of the fit itself name only years and parameters, and stand as they are."""
+    return [_public(text) if text in record.roster.warnings else text for text in record.warnings]
+
+
+def public_notes(roster: Roster) -> list[str]:
+    fates = "; ".join(f"{count:,} {phrase}" for phrase, count in roster.accounting.items())
+    return [f"Input rows: {fates}.", *dict.fromkeys(map(_public, roster.notes))]
+
+
+def shared_widely(roster: Roster, min_students: int) -> Bool[np.ndarray, " fixed"]:
+    """Which fixed effects rest on enough students. That of a rare category tells their scores."""
+    first_scores = np.flatnonzero(np.diff(roster.student, prepend=-1))
+    students = np.logical_or.reduceat(roster.x != 0, first_scores).sum(0)
+    return students >= max(min_students, 2)

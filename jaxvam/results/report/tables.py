@@ -1,0 +1,77 @@
+"""The report's tables, as plain values for the templates and the page's script."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from jaxvam.results.summary import number
+
+if TYPE_CHECKING:
+    from jaxvam.results.fit import Fit
+
+
+class Listing(NamedTuple):
+    """The current-year effects of the teachers, or of one grouping."""
+
+    unit: str
+    recurring: bool
+    counts: dict[str, int]  # of all, suppressed, above, below and unclear
+    data: Markup  # JSON, a list for each column; null where suppressed
+
+
+def listings(fit: Fit, min_students: int) -> list[Listing]:
+    covariances = {"teacher": fit.teacher_cov, **fit.group_cov}
+    deviation = np.sqrt(np.diag(fit.residual_cov)).max()
+    decimals = int(np.clip(np.ceil(2.5 - np.log10(deviation)), 0, 100))
+    return [
+        _listing(table, unit, None in covariances[unit], min_students, decimals)
+        for unit, table in {"teacher": fit.teacher_effects, **fit.group_effects}.items()
+    ]
+
+
+def _listing(
+    effects: pd.DataFrame, unit: str, recurring: bool, min_students: int, decimals: int
+) -> Listing:
+    # Rows stay in order of year and ID: in order of effect, a suppressed row's place would tell.
+    table = effects[effects["years_since"] == 0]
+    shown = (table["n_scored"] >= min_students).to_numpy()
+    verdict = (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
+
+    def column(values: Any) -> list:
+        return np.where(shown & np.isfinite(values), np.asarray(values, object), None).tolist()
+
+    year, years = pd.factorize(table["year"])
+    data = {
+        "decimals": decimals,
+        "years": [str(label) for label in years],
+        "name": [str(name) for name in table[unit].tolist()],
+        "year": year.tolist(),
+        "students": column(table["n_scored"].to_numpy()),
+        "verdict": column(verdict),
+    }
+    for name in ("estimate", "std_error", "lower", "upper"):
+        data[name] = column(table[name].to_numpy().round(decimals) + 0.0)
+    counts = {"all": len(table), "suppressed": int((~shown).sum())}
+    for name, sign in (("above", 1), ("unclear", 0), ("below", -1)):
+        counts[name] = int((verdict[shown] == sign).sum())
+    # Inside a script element, only "<" can end the data early.
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    return Listing(unit, recurring, counts, Markup(text))
+
+
+def fixed_effect_rows(table: pd.DataFrame) -> list[list[str]]:
+    return [
+        [
+            str(row.Index),
+            number(row.estimate),
+            number(row.std_error),
+            f"{number(row.lower)} to {number(row.upper)}",
+            "<0.0001" if row.p_value < 1e-4 else f"{row.p_value:.4f}",
+        ]
+        for row in table.itertuples()
+    ]
