@@ -1,0 +1,256 @@
+"""The command, in this process. Nearly every fit is of one shape, so that one is compiled."""
+
+import inspect
+import json
+import shutil
+import signal
+
+import jax
+import pandas as pd
+import pytest
+
+import jaxvam
+from jaxvam import pipeline
+from jaxvam.cli import main
+from jaxvam.command.arguments import build_parser, flag_of
+from jaxvam.em.checkpoint import Checkpoint
+
+MODEL = ["--persistence", "CP", "--solver", "dense"]
+FILES = {"summary.json", "teacher_effects.csv", "fixed_effects.csv", "fit.jaxvam"}
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("JAXVAM_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture(scope="module")
+def data():
+    return jaxvam.simulate("CP", slopes="x").data
+
+
+@pytest.fixture
+def scores(data, tmp_path):
+    data.to_csv(tmp_path / "scores.csv", index=False)
+    return tmp_path / "scores.csv"
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+def run(*words):
+    return main([str(word) for word in words])
+
+
+def fit(scores, out, *more):
+    return run("fit", scores, *MODEL, "--out", out, "--no-report", *more)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def summary(out):
+    return json.loads((out / "summary.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_fit_writes_what_the_library_finds(scores, out, capsys):
+    assert fit(scores, out) == 0
+    expected, found = jaxvam.fit(scores, persistence="CP", solver="dense"), summary(out)
+    printed = capsys.readouterr()
+    assert expected.summary() in printed.out and not printed.err
+    assert set(contents(out)) == set(found["files"]) == FILES
+    for name in ("loglik", "converged", "n_iter", "n_obs", "solver", "aic", "warnings"):
+        assert found[name] == getattr(expected, name)
+    assert (found["n_students"], found["n_teachers"]) == (1500, 180)
+    total = found["seconds"].pop("total")
+    assert list(found["seconds"]) == ["import", "reading", "compilation", "iterations", "writing"]
+    assert min(found["seconds"].values()) >= 0 and sum(found["seconds"].values()) <= total + 0.01
+    teachers = pd.read_csv(out / "teacher_effects.csv")
+    pd.testing.assert_frame_equal(teachers, expected.teacher_effects, check_dtype=False)
+    fixed = pd.read_csv(out / "fixed_effects.csv", index_col="term")
+    pd.testing.assert_frame_equal(fixed, expected.fixed_effects)
+    assert jaxvam.load(out / "fit.jaxvam").loglik == expected.loglik
+    assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_every_keyword_of_fit_has_a_flag_with_its_default():
+    args = vars(build_parser().parse_args(["fit", "scores.csv"]))
+    for name, parameter in list(inspect.signature(jaxvam.fit).parameters.items())[1:]:
+        assert (args[flag_of(name)[2:].replace("-", "_")] or None) == (parameter.default or None)
+
+
+def test_a_good_run_removes_only_our_stale_files(scores, out, capsys):
+    assert run("fit", scores, *MODEL, "--out", out, "--standard-errors") == 0
+    assert set(contents(out)) == FILES | {"variance_parameters.csv", "report.html"}
+    assert (pd.read_csv(out / "variance_parameters.csv")["std_error"] > 0).all()
+    assert "Variance parameters" in capsys.readouterr().out
+    assert "Variance parameters" in jaxvam.load(out / "fit.jaxvam").summary()
+    (out / "my_effects.csv").write_text("mine")
+    assert fit(scores, out) == 0
+    assert set(contents(out)) == FILES | {"my_effects.csv"}
+
+
+def test_groups_and_slopes_get_their_files(data, scores, out):
+    data.rename(columns={"school": "../a:b", "y": "math"}).to_csv(scores, index=False)
+    assert fit(scores, out, "--group", "../a:b:ZP", "--slope", "x", "--score", "math") == 0
+    assert set(contents(out)) == FILES | {"a_b_effects.csv", "teacher_slopes.csv"}
+    assert pd.read_csv(out / "a_b_effects.csv")["../a:b"].nunique() == 20
+    assert len(pd.read_csv(out / "teacher_slopes.csv")) == 180
+
+
+def test_not_converged_writes_warns_once_and_can_go_on(scores, out, capsys):
+    assert fit(scores, out, "--max-iter", 1) == 3
+    assert "".join(capsys.readouterr()).count("did not converge") == 1
+    assert summary(out)["converged"] is False and len(summary(out)["warnings"]) == 1
+    assert fit(scores, out, "--start", out / "fit.jaxvam") == 0
+
+
+def test_a_failed_run_leaves_the_earlier_results(scores, out, monkeypatch, capsys):
+    def full_disk(self, path, *, min_students):
+        assert min_students == 7
+        raise OSError(28, "No space left on device")
+
+    assert fit(scores, out, "--max-iter", 1) == 3
+    before = contents(out)
+    monkeypatch.setattr(jaxvam.Fit, "report", full_disk)
+    assert run("fit", scores, *MODEL, "--out", out, "--min-students", 7) == 2
+    assert "No space left" in capsys.readouterr().err
+    assert fit(scores, out, "--score", "absent") == 2
+    assert contents(out) == before
+
+
+def test_an_unusable_out_is_refused_before_fitting(scores, out, monkeypatch, capsys):
+    monkeypatch.setattr(pipeline, "fit_roster", lambda *given: pytest.fail("it was fitted"))
+    (out / "summary.json").mkdir(parents=True)
+    inside = shutil.copy(scores, out / "teacher_effects.csv")
+    for file, folder, message in [
+        (scores, scores, "it is a file"),
+        (scores, scores / "below", "Cannot write"),
+        (scores, "", "is empty"),
+        (scores, out, "is a folder"),
+        (inside, out, "would overwrite"),
+    ]:
+        assert fit(file, folder) == 2
+        assert message in capsys.readouterr().err
+    assert inside.read_bytes() == scores.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--max-it", "5"], "unrecognized arguments"),
+        (["--persistence", "XP"], "invalid choice"),
+        (["--max-iter", "0"], "max_iter= is --max-iter"),
+        (["--min-students", "-1"], "--min-students"),
+        (["--group", "school"], "school:ZP"),
+        (["--group", "school:ZP", "--group", "school:CP"], "twice"),
+        (["--score", "math"], "'math'"),
+        (["--start", "absent.jaxvam"], "not a file"),
+        (["--coordinator", "127.0.0.1:7350"], "all three"),
+        (["--coordinator", "node", "--num-processes", "2", "--process-id", "0"], "port"),
+        (
+            ["--coordinator", "127.0.0.1:7350", "--num-processes", "2", "--process-id", "2"],
+            "from 0",
+        ),
+    ],
+)
+def test_bad_input(scores, out, capsys, words, message):
+    assert fit(scores, out, *words) == 2
+    printed = capsys.readouterr()
+    assert message in printed.err and not printed.out and not out.exists()
+
+
+def test_ctrl_c_says_how_to_resume(scores, out, tmp_path, monkeypatch, capsys):
+    write, resumable = Checkpoint.write, ("--checkpoint", tmp_path / "state")
+
+    def interrupted(self, climbs):
+        write(self, climbs)
+        try:
+            signal.getsignal(signal.SIGINT)(signal.SIGINT, None)
+        except KeyboardInterrupt:
+            raise RuntimeError("as a callback reports it") from None
+
+    original = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patch:
+            patch.setattr(Checkpoint, "write", interrupted)
+            assert fit(scores, out, *resumable) == 130
+    finally:
+        signal.signal(signal.SIGINT, original)
+    assert "same command again" in capsys.readouterr().err and not out.exists()
+    assert fit(scores, out, *resumable) == 0
+
+
+def test_check(scores, capsys):
+    assert run("check", scores, *MODEL) == 0
+    printed = capsys.readouterr().out
+    assert "1,500 students" in printed and "dense solver" in printed
+
+
+def test_compare(scores, out, capsys):
+    assert run("compare", scores, *MODEL, "--out", out) == 2
+    assert run("compare", scores, *MODEL, "--persistence", "ZP", "--out", out) == 0
+    assert "Correlations of current-year" in capsys.readouterr().out
+    table = pd.read_csv(out / "comparison.csv", index_col="model")
+    assert table.loc["CP", "aic"] < table.loc["ZP", "aic"]
+    assert list(pd.read_csv(out / "comparison_correlations.csv")) == ["model", "CP", "ZP"]
+    assert "p_value" in pd.read_csv(out / "comparison_tests.csv")
+
+
+def test_demo_leaves_data_that_fit_takes(out, capsys):
+    assert run("demo", *MODEL, "--out", out, "--no-report") == 0
+    assert "The data is simulated" in capsys.readouterr().out
+    loglik = summary(out)["loglik"]
+    assert fit(out / "demo_scores.csv", out) == 0
+    assert summary(out)["loglik"] == pytest.approx(loglik)
+    assert (out / "demo_scores.csv").exists()
+
+
+def test_version(capsys):
+    assert run("--version") == 0
+    assert capsys.readouterr().out == f"jaxvam {jaxvam.__version__}\n"
+
+
+@pytest.fixture
+def joined(monkeypatch):
+    """The calls of a mock `jax.distributed.initialize`; the real one would use the network."""
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda **given: calls.append(given))
+    return calls
+
+
+def test_an_explicit_coordinator_binds_to_its_address_and_detects_nothing(scores, out, joined):
+    address = "127.0.0.1:7350"
+    assert fit(scores, out, "--coordinator", address, "--num-processes", 1, "--process-id", 0) == 0
+    assert joined == [
+        {
+            "coordinator_address": address,
+            "coordinator_bind_address": address,
+            "num_processes": 1,
+            "process_id": 0,
+            "cluster_detection_method": "deactivate",
+        }
+    ]
+    assert set(contents(out)) == FILES
+    assert fit(scores, scores, "--distributed") == 2
+    assert joined[1:] == [{}]
+
+
+def test_other_processes_compute_in_silence(scores, out, monkeypatch, capsys):
+    asked = []
+    monkeypatch.setattr("jaxvam.command.cluster.Cluster.join", lambda self: False)
+    monkeypatch.setattr(jaxvam.Fit, "variance_parameters", lambda self: asked.append(self.loglik))
+    assert fit(scores, out, "--distributed", "--standard-errors", "--progress") == 0
+    assert len(asked) == 1 and not out.exists() and not "".join(capsys.readouterr())
+
+
+def test_no_cluster_to_be_found(scores, out, monkeypatch, capsys):
+    def initialize():
+        raise ValueError("coordinator_address should be defined.")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    assert fit(scores, out, "--distributed") == 2
+    assert "--coordinator HOST:PORT" in capsys.readouterr().err
