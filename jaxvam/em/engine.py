@@ -1,16 +1,15 @@
 """A design on its devices with its solver: the host's handle on the jitted functions."""
 
-import contextlib
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-import threadpoolctl
 from jaxtyping import Float
 
+from jaxvam.em.compilation import compiled, running
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
@@ -29,7 +28,7 @@ from jaxvam.solvers.dense import plan_dense
 from jaxvam.solvers.shards import SPLIT, WHOLE
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
-ONE_BLAS_THREAD_BELOW = 0.1  # seconds an iteration
+SMALL_SECONDS, SMALL_DATA = 0.2, 1e6  # an iteration's predicted time; numbers in [X, y]
 
 
 @dataclass(frozen=True)
@@ -81,29 +80,6 @@ _SHARDING: dict[Callable, tuple[int, Any]] = {
 }
 
 
-@functools.lru_cache(maxsize=256)
-def compiled(function: Callable, structure: Structure, devices: tuple = ()) -> Any:
-    """`function` for one model, jitted; over several `devices`, as one program on each."""
-    bound = functools.update_wrapper(functools.partial(function, structure), function)
-    if len(devices) <= 1:
-        return jax.jit(bound)
-    n_split, results = _SHARDING[function]
-
-    def sharded(*arguments: Any) -> Any:
-        layout = (SPLIT,) * n_split + (WHOLE,) * (len(arguments) - n_split)
-        mesh = shards.mesh_of(list(devices))
-        return jax.shard_map(bound, mesh=mesh, in_specs=layout, out_specs=results, check_vma=False)(
-            *arguments
-        )
-
-    return jax.jit(sharded)
-
-
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
-
-
 class Engine:
     def __init__(self, design: Design, options: RunOptions) -> None:
         self.design, self.structure, self.options = design, design.structure, options
@@ -138,20 +114,19 @@ class Engine:
         """The paper's EM updates β like any parameter. Otherwise the E-step profiles it out."""
         return self.options.method == "em" and not self.structure.reml
 
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """Float64, and for a small problem one BLAS thread: idle ones spin against XLA's."""
-        is_small = self.cost.seconds < ONE_BLAS_THREAD_BELOW
-        with jax.enable_x64(True), _thread_pools().limit(limits=1 if is_small else None):
-            yield
+    def running(self) -> AbstractContextManager:
+        """Only a large sparse factor makes BLAS calls that are worth several threads."""
+        return running(None if self.name == "cholmod" and self.cost.seconds > SMALL_SECONDS else 1)
+
+    def jitted(self, function: Callable) -> Any:
+        sharding = (tuple(self.devices), *_SHARDING[function]) if len(self.devices) > 1 else None
+        is_small = self.cost.seconds < SMALL_SECONDS and self.design.columns.size < SMALL_DATA
+        return compiled(function, self.structure, is_small, sharding)
 
     def _run(self, function: Callable, split: tuple, *whole: Any) -> Any:
-        devices = tuple(self.devices) if len(self.devices) > 1 else ()
         with self.running():
             placed = shards.replicate(whole, self.devices)
-            return jax.block_until_ready(
-                compiled(function, self.structure, devices)(*split, *placed)
-            )
+            return jax.block_until_ready(self.jitted(function)(*split, *placed))
 
     def _first_guess(self, guess: Any, n_columns: int) -> Any:
         if self.is_exact:

@@ -24,6 +24,7 @@ class Posterior(NamedTuple):
     beta: Float[Array, " fixed"]
     beta_score: Float[Array, " fixed"]  # zero unless β was given
     beta_cov: Float[Array, "fixed fixed"]  # (X'V⁻¹X)⁻¹
+    x_gram: Float[Array, "fixed fixed"]  # X'R⁻¹X
     mean: Float[Array, "units width"]
     own_cov: Float[Array, "units width width"]  # given β: the diagonal blocks of H⁻¹
     solved: Vectors  # H⁻¹Z'R⁻¹[X, y]
@@ -57,13 +58,13 @@ def e_step(
     covariance = structure.residual.covariance(theta, jnp)
     precisions, pattern_logdets = pattern_precisions(covariance, problem.patterns)
     n_columns = problem.chunks.columns.shape[-1]
-    gram, totals = problem.project(precisions, lambda chunk, _: chunk.columns, None, n_columns)
+    plain_gram, _, totals = problem.project(precisions, lambda c, _: c.columns, None, n_columns)
     rhs = problem.to_units(loadings, totals)
     factor, (solved, miss), logdets, inverse = solver.invert(
         _data_blocks(problem, precisions, loadings), rhs, guess, key
     )
 
-    gram -= rhs.reshape(-1, n_columns).T @ solved.reshape(-1, n_columns)  # [X, y]'V⁻¹[X, y]
+    gram = plain_gram - rhs.reshape(-1, n_columns).T @ solved.reshape(-1, n_columns)  # [X, y]'V⁻¹[X, y]
     gram = (gram + gram.T) / 2
     beta_cov, beta_logdet = spd_inverse(gram[:-1, :-1])
     beta = beta_cov @ gram[:-1, -1] if beta is None else beta
@@ -86,6 +87,7 @@ def e_step(
         beta=beta,
         beta_score=gram[:-1] @ to_residual,
         beta_cov=beta_cov,
+        x_gram=plain_gram[:-1, :-1],
         mean=solved @ to_residual,
         own_cov=inverse[: problem.n_units],
         solved=solved,
@@ -119,14 +121,14 @@ def _reduce(
     """The moments of Q. A second moment in β is a sum over columns of `left` times `right`."""
     (n_patterns, n_years), (n_channels, _, width) = problem.patterns.shape, loadings.shape
     latent_left, latent_right = solved @ left, solved @ right
-    effects = problem.to_slots(loadings, latent_left[:, :, :1])
+    minus_effects = -problem.to_slots(loadings, latent_left[:, :, :1])
 
     def outer(a: Array, b: Array) -> Array:
         return a * b.mT if a.shape[-1] == 1 else a @ b.mT
 
     def add(sums: tuple, chunk: Chunk) -> tuple:
         residual = chunk.columns @ left
-        weighed = chunk.weigh(precisions, residual[:, :, :1] - chunk.receive(effects))
+        weighed = chunk.weigh(precisions, chunk.receive(residual[:, :, :1], minus_effects))
         place = take(chunk.pattern, chunk.link_student) * n_channels
         place += take(problem.slot_channel, chunk.link_slot)
         latent = take(latent_right, take(problem.slot_unit, chunk.link_slot))
@@ -139,7 +141,7 @@ def _reduce(
     zeros = (
         jnp.zeros_like(precisions),
         jnp.zeros((n_patterns * n_channels, n_years, width)),
-        jnp.zeros_like(effects),
+        jnp.zeros_like(minus_effects),
     )
     sums, weighed_residual = lax.scan(add, zeros, problem.chunks)
 

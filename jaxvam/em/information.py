@@ -20,7 +20,7 @@ Directions = Float[Array, "directions theta"]
 class AverageInformation(NamedTuple):
     matrix: Float[Array, "directions directions"]
     beta_change: Float[Array, "directions fixed"]  # the derivative of β̂
-    overlap: Float[Array, "directions directions"]  # singular where V ignores a direction
+    overlap: tuple[Array, Array, Array]  # F'R⁻¹F, X'R⁻¹F and X'R⁻¹X
     solved: Vectors
     miss: Float[Array, ""]
 
@@ -59,21 +59,19 @@ def average_information(
 
     def columns_of(chunk: Chunk, weighed_residual: Array) -> Array:
         own = weighed_residual[:, :, 0] @ residual_change.reshape(n_years, -1)
-        columns = chunk.receive(effects) + own.reshape(-1, n_years, n_directions)
-        return jnp.concatenate([columns, chunk.columns[:, :, :-1]], axis=-1)
+        return chunk.receive(own.reshape(-1, n_years, n_directions), effects)
 
-    n_fixed = len(posterior.beta)
-    gram, totals = problem.project(
-        workspace.precisions, columns_of, workspace.weighed_residual, n_directions + n_fixed
+    gram, with_data, totals = problem.project(
+        workspace.precisions, columns_of, workspace.weighed_residual, n_directions
     )
-    rhs = problem.to_units(loadings, totals[:, :, :n_directions])
+    rhs = problem.to_units(loadings, totals)
     solved, miss = solver.solve(workspace.factor, rhs, guess, tolerance)
-    both = jnp.concatenate([solved, posterior.solved[:, :, :-1]], axis=-1)
-    explained = rhs.reshape(-1, n_directions).T @ both.reshape(-1, n_directions + n_fixed)
-    with_self, with_x = jnp.split(gram[:n_directions] - explained, [n_directions], axis=1)
+    rhs = rhs.reshape(-1, n_directions)
+    with_x = (with_data - posterior.solved.reshape(len(rhs), -1).T @ rhs)[:-1].T  # F'V⁻¹X
     beta_change = -with_x @ posterior.beta_cov
-    matrix = with_self + beta_change @ with_x.T
-    return AverageInformation((matrix + matrix.T) / 4, beta_change, gram, solved, miss)
+    matrix = gram - rhs.T @ solved.reshape(rhs.shape) + beta_change @ with_x.T
+    overlap = (gram, with_data[:-1], posterior.x_gram)
+    return AverageInformation((matrix + matrix.T) / 4, beta_change, overlap, solved, miss)
 
 
 def score_changes(

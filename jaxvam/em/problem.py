@@ -17,7 +17,7 @@ from jaxvam.solvers.base import Vectors
 from jaxvam.solvers.linalg import add_at, small_matmul, sum_by, take
 
 # Small chunks stay in a CPU's cache. A GPU wants few, large kernels.
-CHUNK_SIZE = {"cpu": 256, "gpu": 32768}
+CHUNK_SIZE = {"cpu": 96, "gpu": 32768}
 
 Precisions = Float[Array, "patterns years years"]
 Loadings = Float[Array, "channels years width"]
@@ -34,10 +34,10 @@ class Chunk(NamedTuple):
     link_slot: Int[Array, " links"]
     link_weight: Float[Array, " links"]
 
-    def receive(self, effects: SlotEffects) -> Scores:
-        """What each student's scores get from the linked slots."""
+    def receive(self, scores: Scores, effects: SlotEffects) -> Scores:
+        """`scores`, plus what each student gets from the linked slots."""
         weighted = self.link_weight[:, None, None] * take(effects, self.link_slot)
-        return sum_by(self.link_student, weighted, len(self.pattern))
+        return add_at(scores, self.link_student, weighted)
 
     def by_link(self, scores: Scores) -> Float[Array, "links years columns"]:
         return self.link_weight[:, None, None] * take(scores, self.link_student)
@@ -74,17 +74,22 @@ class Problem:
 
     def project(
         self, precisions: Precisions, columns_of: Callable[[Chunk, Any], Scores], extra: Any, n: int
-    ) -> tuple[Float[Array, "n n"], SlotEffects]:
-        """For n columns F, made chunk by chunk: F'R⁻¹F, and the slots' totals of R⁻¹F."""
+    ) -> tuple[Float[Array, "n n"], Float[Array, "fixed+1 n"], SlotEffects]:
+        """For n columns F, made chunk by chunk: F'R⁻¹F, [X, y]'R⁻¹F and slot totals of R⁻¹F."""
+        n_data = self.chunks.columns.shape[-1]
 
         def add(sums: tuple, inputs: tuple) -> tuple:
             chunk = inputs[0]
             columns = columns_of(*inputs)
             weighed = chunk.weigh(precisions, columns)
-            gram = sums[0] + columns.reshape(-1, n).T @ weighed.reshape(-1, n)
-            return (gram, add_at(sums[1], chunk.link_slot, chunk.by_link(weighed))), None
+            return (
+                sums[0] + columns.reshape(-1, n).T @ weighed.reshape(-1, n),
+                sums[1] + chunk.columns.reshape(-1, n_data).T @ weighed.reshape(-1, n),
+                add_at(sums[2], chunk.link_slot, chunk.by_link(weighed)),
+            ), None
 
-        zeros = (jnp.zeros((n, n)), jnp.zeros((len(self.slot_unit), precisions.shape[1], n)))
+        shapes = ((n, n), (n_data, n), (len(self.slot_unit), precisions.shape[1], n))
+        zeros = tuple(map(jnp.zeros, shapes))
         return shards.total(lax.scan(add, zeros, (self.chunks, extra))[0], self.n_shards)
 
 

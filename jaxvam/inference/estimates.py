@@ -46,12 +46,12 @@ def conclude(engine: Engine, outcome: Outcome) -> Estimates:
     step, remaining_gain = local.newton
     is_newton = summit.converged and engine.options.method != "em"
     ranks = local.chart.ranks(step if is_newton else None)
-    flat = FlatDirections(local.chart, np.asarray(local.average.overlap), design.scored.sum())
+    flat = FlatDirections(local.chart, local.average, design.scored.sum())
 
     loglik, own_cov, errors = point.loglik, np.asarray(posterior.own_cov), {}
     if not engine.is_exact:
         informed = FlatDirections(
-            local.chart, np.asarray(local.average.overlap), design.scored.sum(),
+            local.chart, local.average, design.scored.sum(),
             local.chart.within(ranks),
         ).informed  # fmt: skip
         loglik, own_cov, errors = _replicate(engine, summit, informed)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.em.chart import Chart
+from jaxvam.em.information import AverageInformation
 from jaxvam.model.parameters import correlations, free_spans, to_paper, variance_shares
 from jaxvam.model.structure import Structure
 
@@ -37,13 +38,11 @@ class FlatDirections:
     """The null space within some of a chart's directions."""
 
     def __init__(
-        self, chart: Chart, overlap: np.ndarray, n_scores: int, kept: np.ndarray | None = None
+        self, chart: Chart, average: AverageInformation, n_scores: int, kept: np.ndarray | None = None
     ) -> None:
-        """`overlap` is the Gram matrix of the directions' columns and then those of X."""
-        n = len(chart.directions)
-        with_x = overlap[:n, n:]
-        gram = overlap[:n, :n] - with_x @ np.linalg.solve(overlap[n:, n:], with_x.T)
-        size = np.sqrt(np.maximum(np.diag(overlap)[:n], 1e-6 * n_scores * chart.leverage**2))
+        own, with_x, x_gram = map(np.asarray, average.overlap)
+        gram = own - with_x.T @ np.linalg.solve(x_gram, with_x)
+        size = np.sqrt(np.maximum(np.diag(own), 1e-6 * n_scores * chart.leverage**2))
         basis = np.diag(1 / size)[:, slice(None) if kept is None else kept]
         values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
         self.is_flat = values < NULL_EIGENVALUE

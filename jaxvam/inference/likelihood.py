@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxvam.em.engine import Engine, compiled
+from jaxvam.em.engine import Engine
 from jaxvam.em.estep import e_step
 from jaxvam.errors import DataError, require_choice
 from jaxvam.inference.uncertainty import require_exact
@@ -94,7 +94,7 @@ class Likelihood:
         beta = None
         if n_fixed:
             beta = self._to_basis @ (values[:n_fixed] - self._engine.design.beta_offset)
-        posterior, _ = compiled(e_step, structure)(problem, solver, theta, beta, None, None)
+        posterior, _ = e_step(structure, problem, solver, theta, beta)
         beta_score = (posterior.beta_score @ self._to_basis)[:n_fixed]
         score = jnp.concatenate([beta_score, *pull_back(posterior.score)])
         return posterior.logliks[0] + self._engine.loglik_offset, score

@@ -25,13 +25,14 @@ from jaxvam.model.pairs import Pairs
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
 from jaxvam.solvers.lanczos import Columns, Iterate, conjugate_gradients
-from jaxvam.solvers.linalg import inverse_cholesky, small_matmul, sum_by, take
+from jaxvam.solvers.linalg import cholesky_parts, small_matmul, sum_by, take
 
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-4
 PAIRS_AT_ONCE = 512
 
 
 class CGFactor(NamedTuple):
+    root: Float[Array, "units width width"]  # C
     whitener: Float[Array, "units width width"]  # C⁻¹
     values: Float[Array, " nonzeros"]  # this shard's part of E, by rows
 
@@ -52,10 +53,10 @@ class CGSolver:
 
     def invert(self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Any) -> Inversion:
         n_units, width = self.numbers.shape
-        whitener, own_logdets = inverse_cholesky(data[:n_units] + jnp.eye(width))
+        root, whitener, own_logdets = cholesky_parts(data[:n_units] + jnp.eye(width))
         coupling = small_matmul(take(whitener, self.row), data[n_units:])
         coupling = small_matmul(coupling, take(whitener, self.column).mT)
-        factor = CGFactor(whitener, take(coupling.ravel(), self.value_source))
+        factor = CGFactor(root, whitener, take(coupling.ravel(), self.value_source))
 
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
         signs = jax.random.rademacher(key, (n_units, width, self.n_probes), jnp.int8)
@@ -99,10 +100,7 @@ class CGSolver:
         size = self._dot(whitened, whitened)
         start, residual = jnp.zeros_like(whitened), whitened
         if guess is not None:
-            warm = lax.linalg.triangular_solve(
-                factor.whitener, guess, left_side=True, lower=True, transpose_a=True
-            )
-            warm = self._compact(warm)
+            warm = self._compact(small_matmul(factor.root.mT, guess))
             left_over = whitened - warm - self._couple(factor, warm)
             helps = self._dot(left_over, left_over) < size
             start, residual = jnp.where(helps, warm, 0.0), jnp.where(helps, left_over, whitened)

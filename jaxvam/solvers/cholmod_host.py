@@ -1,10 +1,15 @@
 """The host's side of the cholmod solver. It runs inside callbacks, so it must not call JAX."""
 
+import contextlib
+import functools
 import importlib.util
 import threading
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import threadpoolctl
 from jaxtyping import Float, Int
 from scipy import sparse
 
@@ -29,11 +34,40 @@ def has_cholmod() -> bool:
     return True
 
 
-def fill_reducing_order(pairs: Pairs) -> Int[np.ndarray, " units"]:
+def fill_reducing_order(pairs: Pairs, thorough: bool) -> Int[np.ndarray, " units"]:
+    """The graph of units is quick to order, but hides that some have more effects than others."""
     from sksparse.cholmod import analyze
 
-    pattern = sparse.csc_matrix((np.ones(len(pairs.row)), (pairs.row, pairs.column)))
-    return analyze(pattern, mode="simplicial", ordering_method="default").P().astype(int)
+    units = np.arange(pairs.n_units)
+    row, column = pairs.row, pairs.column
+    if thorough:
+        _, row, column = pairs.scalar_entries(units)
+        units = np.repeat(units, pairs.sizes)
+    pattern = sparse.csc_matrix((np.ones(len(row)), (row, column)))
+    ordered = units[analyze(pattern, "simplicial", "default" if thorough else "amd").P()]
+    return np.argsort(np.unique(ordered, return_index=True)[1])
+
+
+@functools.cache
+def _openmp_runtimes() -> list[Any]:
+    pools = threadpoolctl.ThreadpoolController()
+    if pools.select(threading_layer="openmp").lib_controllers:  # the BLAS needs them
+        return []
+    return [pool.dynlib for pool in pools.select(user_api="openmp").lib_controllers]
+
+
+@contextlib.contextmanager
+def _without_openmp() -> Iterator[None]:
+    """CHOLMOD starts four threads for its small loops on any machine, and they fight the BLAS's."""
+    runtimes = [r for r in _openmp_runtimes() if hasattr(r, "omp_set_max_active_levels")]
+    levels = [runtime.omp_get_max_active_levels() for runtime in runtimes]
+    try:
+        for runtime in runtimes:
+            runtime.omp_set_max_active_levels(0)
+        yield
+    finally:
+        for runtime, level in zip(runtimes, levels, strict=True):
+            runtime.omp_set_max_active_levels(level)
 
 
 class HostFactor:
@@ -89,7 +123,8 @@ class HostFactor:
             self.factored, self.is_positive = None, bool(np.isfinite(self.matrix.data).all())
             try:
                 if self.is_positive:
-                    self.factor.cholesky_inplace(self.matrix, beta=1.0)
+                    with _without_openmp():
+                        self.factor.cholesky_inplace(self.matrix, beta=1.0)
             except CholmodNotPositiveDefiniteError:
                 self.is_positive = False
             self.factored = data.copy()

@@ -112,7 +112,10 @@ def choose_solver(
         return priced("dense", dense_cost(clusters, speed), clusters)
 
     def cholmod(most_flops: float) -> Choice:
-        elimination = eliminate(pairs, fill_reducing_order(pairs), most_flops)
+        elimination = eliminate(pairs, fill_reducing_order(pairs, False), 5 * most_flops)
+        if elimination.complete and elimination.flops > TOO_QUICK_TO_COMPARE * speed:
+            second = eliminate(pairs, fill_reducing_order(pairs, True), elimination.flops)
+            elimination = second if second.complete else elimination
         return priced("cholmod", cholmod_cost(elimination, FLOPS_PER_SECOND["cpu"]), elimination)
 
     n_columns = options.probes + design.n_fixed + design.structure.n_free
@@ -129,7 +132,7 @@ def choose_solver(
         choice = min(usable, key=lambda c: c.cost.seconds, default=cg)
     elif options.solver == "cholmod":
         # A dense block beyond this many flops is beyond the memory too.
-        choice = cholmod(max(1e13, 100 * (available / 32) ** 1.5))
+        choice = cholmod(max(1e12, 20 * (available / 32) ** 1.5))
     else:
         choice = dense() if options.solver == "dense" else cg
 

@@ -37,12 +37,12 @@ def sum_by(index: Int[Array, " m"], values: Float[Array, "m *rest"], length: int
     return add_at(jnp.zeros((length, *values.shape[1:])), index, values)
 
 
-def inverse_cholesky(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array]:
-    """C⁻¹ where matrix = CC', and log det matrix. NaN unless it is positive definite."""
+def cholesky_parts(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array, Array]:
+    """C and C⁻¹ where matrix = CC', and log det matrix. NaN unless it is positive definite."""
     root = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
     inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
-    return inverse, 2 * jnp.log((root * identity).sum(-1)).sum(-1)
+    return root, inverse, 2 * jnp.log((root * identity).sum(-1)).sum(-1)
 
 
 @jax.custom_jvp
@@ -64,8 +64,8 @@ def _inverse_by_halves(matrix: Array) -> tuple[Array, Array]:
     """JAX has no potri. Schur complements take 4n³/3 flops, against 10n³/3 for C⁻ᵀC⁻¹."""
     half = matrix.shape[-1] // 2
     if matrix.shape[-1] <= LARGEST_UNSPLIT:
-        root, logdet = inverse_cholesky(matrix)
-        return root.mT @ root, logdet
+        _, whitener, logdet = cholesky_parts(matrix)
+        return whitener.mT @ whitener, logdet
     coupling = matrix[..., half:, :half]
     first, first_logdet = _inverse_by_halves(matrix[..., :half, :half])
     gain = coupling @ first
