@@ -26,7 +26,9 @@ def own_cache(tmp_path_factory, monkeypatch):
 
 @pytest.fixture(scope="module")
 def data():
-    return jaxvam.simulate("CP", slopes="x").data
+    """The demo's own data, with a covariate."""
+    data = jaxvam.simulate("CP").data
+    return data.assign(x=data["student"] % 5 - 2)
 
 
 @pytest.fixture
