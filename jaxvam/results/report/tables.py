@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import json
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Num
 from markupsafe import Markup
 
 from jaxvam.results.summary import number
@@ -42,8 +43,10 @@ def _listing(
     shown = (table["n_scored"] >= min_students).to_numpy()
     verdict = (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
 
-    def column(values: Any) -> list:
-        return np.where(shown & np.isfinite(values), np.asarray(values, object), None).tolist()
+    def column(values: Num[np.ndarray, " rows"]) -> list:
+        cells = values.astype(object)
+        cells[~(shown & np.isfinite(values))] = None
+        return cells.tolist()
 
     year, years = pd.factorize(table["year"])
     data = {

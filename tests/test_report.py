@@ -1,0 +1,260 @@
+"""The report: what it holds, what it keeps out, and how it behaves in a browser."""
+
+import copy
+import dataclasses
+import re
+import shutil
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+import jaxvam
+from jaxvam.data.build import read_roster
+from jaxvam.data.options import ReadOptions
+from jaxvam.results.record import Record
+from jaxvam.results.report import privacy
+
+SCHOOLS = {"school": "ZP"}
+AWKWARD = ["</script><b>Lee</b>", "<!--<script>", 'O\'Neil & "Co"', "{{ 7*7 }}", "Zoë 李", "$x^$"]
+MIN_STUDENTS = 24  # of classes of 25, with some scores missing
+OFFLINE = [
+    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
+    "--disable-component-update", "--disable-sync",
+]  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = jaxvam.simulate(n_students=600, groups=SCHOOLS).data
+    names = dict(zip(data["teacher"].unique(), AWKWARD, strict=False))
+    data = data.assign(
+        teacher=data["teacher"].replace(names),
+        student="pupil-" + data["student"].astype(str),
+        **{"<i>unused</i>": 0},
+    )
+    return jaxvam.fit(data, groups=SCHOOLS)
+
+
+@pytest.fixture(scope="module")
+def path(fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    fit.report(path, min_students=MIN_STUDENTS)
+    return path
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        pytest.skip("chromium is not on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a report at its teacher table. No test may cause an error or a request."""
+    page, errors, requests, opened = browser.new_page(), [], [], []
+    page.on("console", lambda message: errors.append(message.text))
+    page.on("pageerror", errors.append)
+    page.on("request", lambda request: requests.append(request.url))
+
+    def visit(path):
+        opened.append(path.as_uri())
+        page.goto(path.as_uri())
+        return page.locator("#listing-1")
+
+    yield visit
+    page.close()
+    assert errors == []
+    assert [url for url in requests if not url.startswith("data:")] == opened
+
+
+def rows(table):
+    cells = "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
+    return table.locator("tbody tr").evaluate_all(cells)
+
+
+def search(table, text):
+    table.get_by_role("searchbox").fill(text)
+    return rows(table)
+
+
+def printed(table):
+    table.page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    return table.locator("tbody tr").count(), table.get_by_role("status").inner_text()
+
+
+def written(fit, folder, min_students=MIN_STUDENTS):
+    fit.report(folder / "other.html", min_students=min_students)
+    return (folder / "other.html").read_text("utf-8")
+
+
+def current(fit):
+    return fit.teacher_effects.query("years_since == 0")
+
+
+def test_search_sort_and_turn_pages(fit, path, visit):
+    table, shown = visit(path), current(fit).query("n_scored >= @MIN_STUDENTS")
+    first_page = rows(table)
+    table.get_by_role("button", name="Next").click()
+    assert len(rows(table)) == 25 and not any(row in first_page for row in rows(table))
+
+    for extreme, verdict in [("idxmin", "below"), ("idxmax", "above")]:
+        table.get_by_role("button", name="Effect").click()
+        teacher = shown.loc[getattr(shown["estimate"], extreme)()]
+        figures = teacher[["estimate", "std_error", "lower", "upper"]]
+        estimate, error, lower, upper = (f"{x:.3f}".replace("-", "−") for x in figures)
+        labels = map(str, teacher[["teacher", "year", "n_scored"]])
+        expected = [*labels, estimate, error, f"{lower} to\xa0{upper}", verdict]
+        assert rows(table)[0] == expected
+    assert search(table, teacher["teacher"].lower()) == [expected]
+    assert search(table, "nobody") == []
+    search(table, "")
+    table.get_by_role("combobox").select_option(label="2")
+    assert [row[1] for row in rows(table)] == ["2"] * 24
+
+
+def test_plots_load_and_groups_are_listed_on_a_phone(fit, path, visit):
+    page = visit(path).page
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 10
+    assert len(rows(page.locator("#listing-2"))) == len(fit.group_effects["school"])
+
+
+def test_awkward_names_show_as_text(path, visit):
+    table = visit(path)
+    assert [search(table, name)[0][0] for name in AWKWARD] == AWKWARD
+    assert search(table, "zoe")[0][0] == "Zoë 李"
+    assert "<i>unused</i>" in table.page.inner_text("#checks")
+    assert table.page.locator("b, i").count() == 0
+
+
+@pytest.mark.filterwarnings("ignore::jaxvam.FitWarning")
+def test_the_reference_names_show_as_text(reference_dir, visit, tmp_path):
+    source = reference_dir / "cases" / "awkward_names.csv"
+    jaxvam.fit(source, persistence="VP").report(tmp_path / "report.html")
+    table = visit(tmp_path / "report.html")
+    assert search(table, "7")[0][0] == "7"
+    search(table, "")
+    printed(table)
+    names = pd.read_csv(source, dtype=str, keep_default_na=False)["teacher"]
+    assert sorted(row[0] for row in rows(table)) == sorted(set(names))
+
+
+def test_printing_lists_every_teacher_and_marks_the_suppressed(fit, path, visit):
+    table = visit(path)
+    assert printed(table) == (72, "Rows 1 to 72 of 72.")
+    small = current(fit).query("n_scored < @MIN_STUDENTS")["teacher"]
+    blank = [row[0] for row in rows(table) if row[2:] == ["", "", "", "", "suppressed"]]
+    assert len(small) and sorted(blank) == sorted(small)
+
+
+def test_100_000_teachers(fit, visit, tmp_path):
+    large, estimate = copy.copy(fit), np.random.default_rng(0).normal(size=100_000)
+    number = np.arange(len(estimate))
+    columns = {"teacher": [f"T{n}" for n in number], "year": 1 + number % 3, "estimate": estimate}
+    large.teacher_effects = pd.DataFrame(columns).assign(
+        std_error=0.5, lower=estimate - 1, upper=estimate + 1, n_scored=30, years_since=0
+    )
+    assert len(written(large, tmp_path)) < 6_000_000
+    table = visit(tmp_path / "other.html")
+    table.get_by_role("button", name="Effect").click()
+    assert len(rows(table)) == 25 and rows(table)[0][0] == f"T{estimate.argmin()}"
+    assert [row[0] for row in search(table, "T76543")] == ["T76543"]
+    search(table, "")
+    count, status = printed(table)
+    assert count == 5000 and "The other 95,000 are not printed" in status
+
+
+def test_suppressed_figures_leave_no_trace(fit, path, tmp_path):
+    changed, table = copy.copy(fit), fit.teacher_effects.copy()
+    small = table["n_scored"] < MIN_STUDENTS
+    table.loc[small, ["estimate", "std_error", "lower", "upper"]] += 5
+    table.loc[small, "n_scored"] = 1
+    changed.teacher_effects = table
+    assert written(changed, tmp_path) == path.read_text("utf-8")
+
+
+def test_the_file_records_its_origin_and_names_no_student(fit, path):
+    text = path.read_text("utf-8")
+    expected = [fit._record.roster.digest, f"jaxvam&nbsp;{jaxvam.__version__}", "max_iter=1000"]
+    expected += ["missing at random", "not proof", "default-src &#39;none&#39;"]
+    assert [phrase for phrase in expected if phrase not in text] == []
+    assert "pupil-" not in text and "did not converge" not in text
+    assert privacy.WITHHELD not in text
+
+
+def test_a_loaded_fit_needs_no_engine_and_ignores_the_users_style(fit, path, tmp_path, monkeypatch):
+    fit.save(tmp_path / "fit")
+    monkeypatch.delattr(Record, "engine")
+    with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
+        assert written(jaxvam.load(tmp_path / "fit"), tmp_path) == path.read_text("utf-8")
+
+
+def test_failure_and_warnings_come_first(fit, tmp_path):
+    record = fit._record
+    unlisted = "A new message about pupil-7."
+    failed = jaxvam.Fit(
+        dataclasses.replace(
+            record,
+            estimates=dataclasses.replace(record.estimates, converged=False),
+            roster=dataclasses.replace(record.roster, warnings=[unlisted]),
+            warnings=[unlisted, "Raise <max_iter>."],
+        )
+    )
+    top = written(failed, tmp_path).partition('id="reading"')[0]
+    assert "The fit did not converge" in top and "Raise &lt;max_iter&gt;." in top
+    assert privacy.WITHHELD in top and "pupil-7" not in top
+    assert "did not converge" in failed._repr_html_()
+    assert "Raise &lt;max_iter&gt;." in failed._repr_html_()
+
+
+def test_a_fit_shows_as_tables_in_a_notebook(fit):
+    html = fit._repr_html_()
+    share = fit.variance_shares().iloc[0, 0]
+    assert f"{fit.loglik:.4f}" in html and "C(year)[3]" in html and f"<td>{share:.1%}</td>" in html
+
+
+def test_a_missing_folder_is_refused(fit, tmp_path):
+    with pytest.raises(jaxvam.DataError, match="Cannot write"):
+        fit.report(tmp_path / "absent" / "report.html")
+
+
+def pupils():
+    data = jaxvam.simulate(n_students=100, missing=0, slopes="x").data
+    return data.assign(student="pupil-" + data["student"].astype(str))
+
+
+@pytest.mark.parametrize("as_file", [False, True])
+def test_messages_about_the_input_lose_their_examples(as_file, tmp_path):
+    data = pupils().assign(z=np.arange(300.0))
+    data.loc[0, "y"], data.loc[3, "x"], data.loc[6, "z"] = -999, np.nan, np.nan
+    data.loc[9:11, "student"], data.loc[12:14, "student"] = "PUPIL-1", "unknown"
+    data.loc[15:17, "student"] = "pupil-é"
+    extra = [data.loc[[20]].assign(school="elsewhere"), data.loc[[23]].assign(year=4)]
+    data = pd.concat([data, *extra]).set_index("student", drop=False).rename_axis(None)
+    links = data[["student", "year", "teacher"]].assign(weight=100)
+    links = pd.concat([links, links.iloc[[0]].assign(student="pupil-stranger")])
+    if as_file:
+        data.to_csv(tmp_path / "scores.csv", index=False, encoding="cp1252")
+    options = ReadOptions(formula="y ~ z", groups=("school",), slopes=("x",))
+    roster = read_roster(tmp_path / "scores.csv" if as_file else data, links, options)
+
+    public = privacy.public_warnings(Record(roster, None, None, None, roster.warnings, {}))
+    public += privacy.public_notes(roster)
+    assert len(roster.warnings) == 10 + as_file and "pupil" in " ".join(roster.warnings)
+    assert not re.search(r"pupil|-999|\b(lines?|rows?) \d", " ".join(public), re.IGNORECASE)
+    assert privacy.WITHHELD not in public
+
+
+def test_a_fixed_effect_of_few_students_is_suppressed():
+    data = pupils()
+    data = data.assign(one=(data.index < 3) * 1.0, five=(data.index < 15) * 1.0)
+    roster = read_roster(data, None, ReadOptions(formula="y ~ five + one"))
+    assert privacy.shared_widely(roster, 10).tolist() == [True, False, False]
+    assert privacy.shared_widely(roster, 0).tolist() == [True, True, False]
