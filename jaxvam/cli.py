@@ -1,6 +1,7 @@
 """The `jaxvam` command. Neither pandas nor JAX is loaded until it is needed."""
 
 import gc
+import os
 from collections.abc import Sequence
 
 from jaxvam.command import actions, console
@@ -28,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return console.FAILED
     except KeyboardInterrupt:
         console.complain(f"interrupted.{actions.how_to_resume(args)}")
+        if owns_process:
+            # XLA may still be computing, and would abort if Python were torn down under it.
+            os._exit(console.INTERRUPTED)
         return console.INTERRUPTED
     finally:
         if owns_process:

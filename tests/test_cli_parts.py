@@ -38,6 +38,19 @@ def test_help_and_refusals_load_little(tmp_path, words, status, absent):
     assert "jaxvam.cli" in loaded and not loaded & absent
 
 
+def test_ctrl_c_ends_the_process_without_tearing_python_down():
+    script = """
+import atexit, signal, sys
+from jaxvam import cli
+atexit.register(print, "torn down")
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cli.actions.demo = lambda *given: signal.raise_signal(signal.SIGINT)
+sys.exit(cli.main())
+"""
+    done = subprocess.run([sys.executable, "-c", script, "demo"], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (130, "", "jaxvam: interrupted.\n")
+
+
 def test_text_is_never_a_formula_and_comes_back(tmp_path):
     names = ["=1+1", "+1", "-1", "@A", "\tx", "\rx", "'t Hart", "Muñoz 李", 'a;=1,"b"', "007"]
     table = pd.DataFrame({"=id": names, "kind": pd.Categorical(names), "n": -1.5})
