@@ -69,7 +69,7 @@ def fit_roster(
     if checkpoint is not None:
         resumable = Checkpoint(checkpoint, _identity(roster, model, run, engine.is_exact))
     outcome = search(engine, scales, first, resumable, progress)
-    estimates = conclude(engine, outcome)
+    estimates = conclude(engine, scales, outcome)
     worst_miss, engine.worst_miss = engine.worst_miss, 0.0
     if worst_miss > 1:
         estimates = dataclasses.replace(estimates, converged=False)

@@ -21,7 +21,7 @@ def digest_arrays(arrays: list[np.ndarray]) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(str(array.shape).encode())
-        digest.update(np.ascontiguousarray(array, "<f8").ravel())
+        digest.update(np.ascontiguousarray(array, "<f8").ravel().data)
     return digest.hexdigest()
 
 
@@ -50,7 +50,7 @@ class Checkpoint:
     def write(self, climbs: list[Climb]) -> None:
         if jax.process_index() != 0:
             return
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for n, state in enumerate(climbs):
             own = {name: getattr(state, name) for name in ("theta", *NUMBERS, *OPTIONAL_ARRAYS)}
             own["history"] = [(row.loglik, row.trial_loglik, row.accepted) for row in state.history]
@@ -65,5 +65,5 @@ def _climb(arrays: dict, prefix: str, steps: list[str]) -> Climb:
         theta=arrays[prefix + "theta"],
         history=[Row(best, trial, step, bool(accepted)) for (best, trial, accepted), step in rows],
         **{name: arrays[prefix + name].item() for name in NUMBERS},
-        **{name: arrays.get(prefix + name) for name in OPTIONAL_ARRAYS},
+        **{name: arrays[prefix + name] for name in OPTIONAL_ARRAYS if prefix + name in arrays},
     )

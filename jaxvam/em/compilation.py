@@ -44,7 +44,9 @@ def compiled(
     def sharded(*arguments: Any) -> Any:
         layout = (shards.SPLIT,) * n_split + (shards.WHOLE,) * (len(arguments) - n_split)
         mesh = shards.mesh_of(list(devices))
-        mapped = jax.shard_map(bound, mesh=mesh, in_specs=layout, out_specs=results, check_vma=False)
+        mapped = jax.shard_map(
+            bound, mesh=mesh, in_specs=layout, out_specs=results, check_vma=False
+        )
         return mapped(*arguments)
 
     return jax.jit(sharded)

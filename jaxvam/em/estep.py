@@ -64,7 +64,9 @@ def e_step(
         _data_blocks(problem, precisions, loadings), rhs, guess, key
     )
 
-    gram = plain_gram - rhs.reshape(-1, n_columns).T @ solved.reshape(-1, n_columns)  # [X, y]'V⁻¹[X, y]
+    gram = plain_gram - rhs.reshape(-1, n_columns).T @ solved.reshape(
+        -1, n_columns
+    )  # [X, y]'V⁻¹[X, y]
     gram = (gram + gram.T) / 2
     beta_cov, beta_logdet = spd_inverse(gram[:-1, :-1])
     beta = beta_cov @ gram[:-1, -1] if beta is None else beta
@@ -143,6 +145,7 @@ def _reduce(
         jnp.zeros((n_patterns * n_channels, n_years, width)),
         jnp.zeros_like(minus_effects),
     )
+    weighed_residual: Array
     sums, weighed_residual = lax.scan(add, zeros, problem.chunks)
 
     second = inverse + outer(

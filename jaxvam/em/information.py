@@ -34,7 +34,7 @@ def average_information(
     posterior: Posterior,
     directions: Directions,
     guess: Vectors | None,
-    tolerance: Float[Array, ""],
+    tolerance: Float[Any, ""],
 ) -> AverageInformation:
     """F'PF / 2, where column a of F is (dV/da) V⁻¹r, and P is V⁻¹ with X projected out.
 
@@ -53,7 +53,7 @@ def average_information(
     # d(ZZ')V⁻¹r = dZ û + Z dZ'V⁻¹r, since Z'V⁻¹r = û.
     change = take(loading_change, problem.slot_channel)
     mean = take(posterior.mean, problem.slot_unit)
-    pulled = sum(change[:, t] * posterior.slot_totals[:, t, :, None] for t in range(n_years))
+    pulled: Any = sum(change[:, t] * posterior.slot_totals[:, t, :, None] for t in range(n_years))
     effects = problem.to_slots(loadings, sum_by(problem.slot_unit, pulled, problem.n_units))
     effects += sum(change[:, :, k] * mean[:, k, None, None] for k in range(structure.width))
 

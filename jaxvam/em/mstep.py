@@ -19,9 +19,9 @@ MOST_CLIMBING_STEPS = 50
 
 
 class Update(NamedTuple):
-    theta: Theta
-    beta: Float[Array, " fixed"]
-    gain: Float[Array, ""]  # in Q, with the prior of the effects included
+    theta: Float[Any, " theta"]
+    beta: Float[Any, " fixed"]
+    gain: Float[Any, ""]  # in Q, with the prior of the effects included
 
 
 def m_step(
@@ -43,7 +43,9 @@ def m_step(
         *(b for b in structure.blocks if b.kind == "rate"),
     ]
     index = np.concatenate([block.index.ravel() for block in no_closed_form])
-    updated = _climb(lambda theta: q(theta) / posterior.moments.count.sum(), updated, index, scale)
+    updated = _climb(
+        lambda theta: q(theta) / posterior.moments.n_students.sum(), updated, index, scale
+    )
     gain = q(updated) - q(theta)
     beta = posterior.beta
     if not structure.reml:

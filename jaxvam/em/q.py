@@ -22,7 +22,7 @@ class Moments(NamedTuple):
     """Sums over students, by pattern of scored years."""
 
     patterns: Float[Array, "patterns years"]
-    count: Float[Array, " patterns"]
+    n_students: Float[Array, " patterns"]
     cells: Int[Array, "cells 3"]
     residual: Float[Array, "patterns years years"]  # E[r r']
     cross: Float[Array, "patterns channels years width"]  # E[r u'] over links
@@ -64,4 +64,4 @@ def q_function(structure: Structure, theta: Theta, moments: Moments) -> Float[Ar
         - 2 * (weighted * moments.cross).sum()
         + (cell_tables(weighted, loadings, moments.cells) * moments.latent).sum()
     )
-    return -0.5 * (moments.count @ logdets + squares)
+    return -0.5 * (moments.n_students @ logdets + squares)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxvam.em.chart import Scales
 from jaxvam.em.driver import Row, Summit
 from jaxvam.em.engine import Engine
 from jaxvam.em.search import Outcome
@@ -39,7 +40,7 @@ class Estimates:
         return self.own_cov + self.shift @ self.beta_cov @ self.shift.mT
 
 
-def conclude(engine: Engine, outcome: Outcome) -> Estimates:
+def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> Estimates:
     design, summit = engine.design, outcome.summit
     point, local = summit.point, summit.local
     posterior, theta = point.posterior, point.theta
@@ -48,7 +49,8 @@ def conclude(engine: Engine, outcome: Outcome) -> Estimates:
     ranks = local.chart.ranks(step if is_newton else None)
     flat = FlatDirections(local.chart, local.average, design.scored.sum())
 
-    loglik, own_cov, errors = point.loglik, np.asarray(posterior.own_cov), {}
+    loglik, own_cov = point.loglik, np.asarray(posterior.own_cov)
+    errors: dict[str, float] = {}
     if not engine.is_exact:
         informed = FlatDirections(
             local.chart, local.average, design.scored.sum(),
@@ -56,7 +58,7 @@ def conclude(engine: Engine, outcome: Outcome) -> Estimates:
         ).informed  # fmt: skip
         loglik, own_cov, errors = _replicate(engine, summit, informed)
     basis = design.beta_basis
-    confounded, baseless = unidentified(design.structure, theta, flat, ranks)
+    confounded, baseless = unidentified(scales, theta, flat, ranks)
     return Estimates(
         theta=theta,
         beta=design.beta_offset + basis @ np.asarray(posterior.beta),

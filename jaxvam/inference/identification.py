@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxvam.em.chart import Chart
+from jaxvam.em.chart import VANISHED, Chart, Scales
 from jaxvam.em.information import AverageInformation
 from jaxvam.model.parameters import correlations, free_spans, to_paper, variance_shares
 from jaxvam.model.structure import Structure
@@ -38,7 +38,11 @@ class FlatDirections:
     """The null space within some of a chart's directions."""
 
     def __init__(
-        self, chart: Chart, average: AverageInformation, n_scores: int, kept: np.ndarray | None = None
+        self,
+        chart: Chart,
+        average: AverageInformation,
+        n_scores: int,
+        kept: np.ndarray | None = None,
     ) -> None:
         own, with_x, x_gram = map(np.asarray, average.overlap)
         gram = own - with_x.T @ np.linalg.solve(x_gram, with_x)
@@ -61,13 +65,18 @@ class FlatDirections:
 
 
 def unidentified(
-    structure: Structure, theta: np.ndarray, flat: FlatDirections, ranks: list[int]
+    scales: Scales, theta: np.ndarray, flat: FlatDirections, ranks: list[int]
 ) -> tuple[Bool[np.ndarray, " parameters"], Bool[np.ndarray, " parameters"]]:
     """The parameters that lie along a flat direction, and the α that multiply a zero variance."""
+    structure = scales.structure
     confounded = np.zeros(structure.n_free, bool)
     if flat.is_flat.any():
         confounded = flat.moves(reported_jacobians(structure, theta)[0])
     vanished = {axes.block for axes, rank in zip(flat.chart.axes, ranks, strict=True) if not rank}
+    for term in structure.terms:  # a current effect can vanish while a later one does not
+        current = abs(theta[term.factor.start]) / scales.matrices[term.factor][0, 0]
+        if term.is_column and current < VANISHED:
+            vanished.add(term.factor)
     spans, baseless = free_spans(structure), np.zeros(structure.n_free, bool)
     for term in structure.terms:
         if term.is_column and term.factor in vanished:

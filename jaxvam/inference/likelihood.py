@@ -91,7 +91,7 @@ class Likelihood:
     def _evaluate(self, values: Array, problem: Any, solver: Any) -> tuple[Array, Array]:
         structure, n_fixed = self._engine.structure, self._n_fixed
         theta, pull_back = jax.vjp(lambda v: self._backward(structure, v, jnp), values[n_fixed:])
-        beta = None
+        beta: Any = None
         if n_fixed:
             beta = self._to_basis @ (values[:n_fixed] - self._engine.design.beta_offset)
         posterior, _ = e_step(structure, problem, solver, theta, beta)

@@ -42,8 +42,11 @@ def label_parameters(
     structure: Structure, years: Sequence, slopes: Sequence[str]
 ) -> list[Parameter]:
     def triangle(component: str, year: Any, labels: Sequence) -> list[Parameter]:
-        pairs = zip(*np.tril_indices(len(labels)), strict=True)
-        return [Parameter(component, year, labels[i], labels[j]) for i, j in pairs]
+        return [
+            Parameter(component, year, row, column)
+            for i, row in enumerate(labels)
+            for column in labels[: i + 1]
+        ]
 
     labelled: dict[Block, list[Parameter]] = {}
     for term in structure.terms:
@@ -117,7 +120,7 @@ def to_cholesky(structure: Structure, theta: np.ndarray) -> np.ndarray:
     for block in structure.blocks:
         values = block.of(theta)
         if block.kind == "factor":
-            values = np.linalg.qr(values.T, mode="r").T
+            values = np.linalg.qr(values.T)[1].T
             values = values * np.where(np.diag(values) < 0, -1, 1)
         parts.append(values[np.tril_indices(block.rows, m=block.columns)])
     return np.concatenate(parts)

@@ -65,9 +65,9 @@ def _identification(record: Record) -> list[str]:
             "VP": "'decay' or 'CP'",
             "decay": "'CP'",
         }
-        remedy = "Leave out the year, grouping or slope concerned"
-        if record.model.persistence in simpler:
-            remedy = f"Try persistence={simpler[record.model.persistence]}, or {remedy[0].lower()}{remedy[1:]}"
+        remedy = "Try leaving out the year, grouping or slope concerned"
+        if record.model.persistence in simpler and len(record.years) > 1:
+            remedy += f", or persistence={simpler[record.model.persistence]}"
         found.append(
             f"The data does not identify {_names(record, of_effects)}. Classes may never mix, or "
             "a year may have too few teachers or scores. These values, and the effects that rest "
@@ -88,7 +88,7 @@ def _identification(record: Record) -> list[str]:
         )
     if estimates.baseless.any():
         found.append(
-            f"The data does not identify {_names(record, estimates.baseless)}, because the variance "
-            "that it multiplies is estimated as zero. Try persistence='CP' or 'ZP'."
+            f"The data does not identify {_names(record, estimates.baseless)}, because the "
+            "variance that it multiplies is estimated as zero. Try persistence='CP' or 'ZP'."
         )
     return found

@@ -129,8 +129,8 @@ def _require_comparable(records: list[Record]) -> None:
         if not (same(scores(first), scores(other)) and same(*links)):
             raise DataError(
                 f"Fits 1 and {n} are of different data ({len(first.roster.y):,} and "
-                f"{len(other.roster.y):,} scores, with their links), so their likelihoods cannot be "
-                "compared. Fit the same rows; a missing covariate drops a score."
+                f"{len(other.roster.y):,} scores, with their links), so their likelihoods cannot "
+                "be compared. Fit the same rows; a missing covariate drops a score."
             )
         if first.model.reml != other.model.reml:
             raise DataError(
@@ -155,7 +155,8 @@ def _nesting(small: Record, large: Record) -> bool | None:
     if slopes and a.persistence in ("CP", "VP", "decay") and b.persistence in ("GP", "rGP"):
         return None
     for name in a.groups:
-        if not np.array_equal(*(_sorted_links(r, r.roster.groups[name]) for r in (small, large))):
+        ours, theirs = (_sorted_links(r, r.roster.groups[name]) for r in (small, large))
+        if not np.array_equal(ours, theirs):
             return None
     inner, outer = _covariates(small), np.linalg.qr(_covariates(large))[0]
     outside = np.linalg.norm(inner - outer @ (outer.T @ inner), axis=0)

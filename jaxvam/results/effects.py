@@ -1,5 +1,6 @@
 """Tables of fixed effects, and of the predicted effects of teachers and groups."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -50,7 +51,7 @@ def read_contrasts(record: Record, contrasts: Any) -> pd.DataFrame:
         contrasts = contrasts.astype(float)
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"The contrast is not valid ({error}). Give numbers by term, or one for each of {terms}."
+            f"The contrast is not valid ({error}). Give a number by term, or for each of {terms}."
         ) from error
     if unknown := [term for term in contrasts.columns if term not in terms]:
         raise DataError(
@@ -115,7 +116,7 @@ def effect_table(record: Record, grouping: str) -> pd.DataFrame:
         for effect in range(term.n_lag_effects):
             # For each year of contact, the year that lies this effect's lag later.
             later = np.full(len(times), -1)
-            for g, t in zip(*np.triu_indices(len(times)), strict=True):
+            for g, t in itertools.combinations_with_replacement(range(len(times)), 2):
                 if lag_between(times, g, t) == term.lags[effect]:
                     later[g] = t
             applies = later[year] >= 0

@@ -6,7 +6,6 @@ import warnings
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxvam.archive import PathLike
@@ -175,7 +174,7 @@ class Fit:
         return variances.joint_covariance(self._record, self._uncertainty(information))
 
     def contrast(self, weights: Any) -> pd.DataFrame:
-        """Test sums of fixed effects: {term: weight}, {name: {term: weight}}, or rows of weights."""
+        """Test sums of fixed effects: {term: weight}, {name: {term: weight}} or rows of them."""
         return effects.contrast_table(self._record, weights)
 
     def difference(self, first: Any, second: Any, year: Any = None) -> pd.Series:
@@ -200,7 +199,7 @@ class Fit:
         return Likelihood(record.engine, names, point, parameters, profile)
 
     def check_derivatives(self, step: float = 1e-5) -> DerivativeCheck:
-        """Set the autodiff information beside central differences, with steps of this relative size.
+        """Set the autodiff information beside central differences, of this relative step.
 
         On the boundary a difference in Γ would leave the parameter space, so the check is then
         made in the Cholesky factors.

@@ -115,7 +115,7 @@ def prediction_warnings(record: Record, new: NewRows) -> list[str]:
 
 
 def predict(record: Record, fitted: ScoreFit, new: NewRows) -> pd.DataFrame:
-    """x'β + z'u + R_to R_oo⁻¹ (y_o − X_o β − Z_o u), where o are the student's scores in the fit."""
+    """x'β + z'u + R_to R_oo⁻¹ (y_o − X_o β − Z_o u), for the student's scores o in the fit."""
     roster, units, estimates = record.roster, record.units, record.estimates
     known = new.known[new.student]
     is_known, own = known >= 0, known.clip(0)

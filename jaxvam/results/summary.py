@@ -51,7 +51,7 @@ def headline(fit: Fit) -> dict[str, str]:
         + ", maximum likelihood" * (not record.model.reml),
         "Formula": record.roster.formula,
         "Data": f"{fit.n_obs:,} scores, {len(record.roster.students):,} students, "
-        f"{teachers:,} teachers, {len(record.years)} years",
+        f"{teachers:,} teachers, {len(record.years)} year{'s' * (len(record.years) > 1)}",
         "Search": f"{state} after {fit.n_iter} E-steps ({record.run.method}, {fit.solver} solver)",
         "Log-likelihood": f"{fit.loglik:.4f}{error}, {fit.n_parameters} parameters",
         "Criteria": f"AIC {fit.aic:.2f}, AICc {fit.aicc:.2f}, BIC {fit.bic:.2f}",
@@ -67,9 +67,8 @@ def summarise(fit: Fit) -> Text:
         table = fit.fixed_effects
         parts.append(section("Fixed effects", table.assign(p_value=table["p_value"].map(_p_value))))
     for grouping, covariances in {"teacher": fit.teacher_cov, **fit.group_cov}.items():
-        title = f"Standard deviation of {grouping} effects (rows: year of contact; columns: year of score)"
-        if None in covariances:
-            title = f"Standard deviation of {grouping} effects, by years since contact"
+        axes = "by years since contact" if None in covariances else "by their year and the score's"
+        title = f"Standard deviation of {grouping} effects, {axes}"
         # A vanished variance is held just above zero.
         unit = 1e-6 * np.sqrt(np.diag(record.residual_cov)).min()
         rows = {
@@ -122,9 +121,9 @@ def remarks(fit: Fit) -> list[str]:
     if errors := fit.monte_carlo_error:
         found.append(
             "The CG solver is approximate. Monte Carlo errors: variance parameters up to "
-            f"{errors.get('variance_parameters', np.nan):.2g} of a standard error, effects typically "
-            f"{errors.get('effects', np.nan):.2g} of a standard error, their standard errors typically "
-            f"{errors.get('std_errors', np.nan):.1%}. More probes lower them."
+            f"{errors.get('variance_parameters', np.nan):.2g} of a standard error, effects "
+            f"typically {errors.get('effects', np.nan):.2g} of a standard error, their standard "
+            f"errors typically {errors.get('std_errors', np.nan):.2%}. More probes lower them."
         )
     if (
         record.run.method == "em"
@@ -132,8 +131,8 @@ def remarks(fit: Fit) -> list[str]:
         and estimates.remaining_gain > SHORTFALL_WORTH_TELLING
     ):
         found.append(
-            f"Plain EM met its stopping rule about {estimates.remaining_gain:.2g} below the maximum "
-            "log-likelihood. method='accelerated' reaches it."
+            f"Plain EM met its stopping rule about {estimates.remaining_gain:.2g} below the "
+            "maximum log-likelihood. method='accelerated' reaches it."
         )
     for uncertainty in list(record.uncertainties.values())[-1:]:
         if uncertainty.is_maximum:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvam.em.chart import VANISHED
 from jaxvam.inference.uncertainty import Uncertainty
 from jaxvam.model import parameters as maps
 from jaxvam.model.blocks import Block
@@ -54,7 +55,9 @@ def persistence_table(record: Record) -> pd.DataFrame:
     terms = [term for term in record.structure.terms if term.grouping == "teacher"]
     for term, (year, table) in zip(terms, term_covariances(record, "teacher").items(), strict=True):
         column = table.to_numpy()[:, 0]
-        is_known = ranks[term.factor] or term.persistence in ("CP", "ZP", "decay")
+        noise = record.residual_cov[term.year or 0, term.year or 0]
+        has_variance = ranks[term.factor] and column[0] > VANISHED**2 * noise
+        is_known = has_variance or term.persistence in ("CP", "ZP", "decay")
         for step, lag in enumerate(term.lags):
             alpha = column[step] / column[0] if is_known or not step else np.nan
             rows.append(

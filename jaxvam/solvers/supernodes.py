@@ -55,7 +55,8 @@ def eliminate(pairs: Pairs, order: Int[np.ndarray, " units"], most_flops: float)
     sizes = pairs.sizes[order].tolist()
     starts, neighbours = graph.indptr.tolist(), graph.indices
     waiting: dict[int, list[_Group]] = {}
-    roots, flops, n_entries, largest = [], 0.0, 0, 0
+    roots: list[_Group] = []
+    flops, n_entries, largest = 0.0, 0, 0
     for unit, size in enumerate(sizes):
         children = sorted(waiting.pop(unit, []), key=lambda child: -child.height_below)
         below = {
@@ -97,9 +98,8 @@ def build_supernodes(pairs: Pairs, elimination: Elimination) -> tuple[np.ndarray
     groups = elimination.groups
     order = np.array([unit for group in groups for unit in group.units])
     places = pairs.effect_places(order)
-    number = np.full(pairs.n_units * pairs.width, -1)
-    number[places] = np.arange(len(places))
-    number = number.reshape(pairs.n_units, pairs.width)
+    number = np.full((pairs.n_units, pairs.width), -1)
+    number.flat[places] = np.arange(len(places))
     rows = []
     for group in groups:
         effects = np.sort(number[[*group.units, *group.below]], axis=None)

@@ -1,0 +1,110 @@
+"""What the benchmarks share: their data, and a measured run of one command."""
+
+import json
+import os
+import platform
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import psutil
+
+HERE = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    cpu_seconds: float
+    peak_gb: float
+    output: str
+    status: int
+    timed_out: bool
+
+
+def measure(command: list, limit: float | None = None, **environment: str) -> Run:
+    """Wall time and peak memory of a child process, which is stopped after `limit` seconds."""
+    with tempfile.TemporaryFile("w+") as output:
+        began = time.perf_counter()
+        child = subprocess.Popen(
+            command, stdout=output, stderr=subprocess.STDOUT, env=os.environ | environment
+        )
+        timer = threading.Timer(limit or 1e6, os.kill, (child.pid, signal.SIGKILL))
+        timer.start()
+        try:
+            _, status, usage = os.wait4(child.pid, 0)
+        finally:
+            timer.cancel()
+        seconds = time.perf_counter() - began
+        child.returncode = os.waitstatus_to_exitcode(status)
+        output.seek(0)
+        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+        timed_out = limit is not None and seconds >= limit and child.returncode != 0
+        cpu = usage.ru_utime + usage.ru_stime
+        return Run(seconds, cpu, peak, output.read(), child.returncode, timed_out)
+
+
+def run_fit(
+    data: Path, flags: list[str], out: Path, python: str = sys.executable, **environment: str
+) -> tuple[Run, dict]:
+    """The whole command, and its summary.json; that is empty if the fit was refused."""
+    run = measure([python, "-m", "jaxvam", "fit", data, "--out", out, *flags], **environment)
+    if run.status == 2:
+        return run, {}
+    if run.status != 0:
+        raise SystemExit(f"jaxvam ended with status {run.status}:\n{run.output}")
+    return run, json.loads((out / "summary.json").read_text())
+
+
+def star_file(folder: Path) -> Path:
+    import jaxvam
+
+    path = folder / "star.csv"
+    if not path.exists():
+        jaxvam.datasets.star().to_csv(path, index=False)
+    return path
+
+
+def district_file(folder: Path, scale: float = 1, districts: int = 1) -> Path:
+    """From the reference folder's generator if there is one, else a like-sized simulation."""
+    path = folder / f"district-{scale:g}-{districts}.csv"
+    if path.exists():
+        return path
+    if reference := os.environ.get("JAXVAM_REFERENCE"):
+        flags = [f"--scale={scale}", f"--districts={districts}"]
+        tool = Path(reference, "tools", "make_district.py")
+        subprocess.run([sys.executable, tool, path, *flags], check=True)
+        return path
+    import jaxvam
+
+    print("JAXVAM_REFERENCE is not set: using jaxvam.simulate in place of the benchmark district.")
+    parts = []
+    for n in range(districts):
+        size = round(5600 * scale / districts)
+        data = jaxvam.simulate(n_students=size, n_years=5, class_size=18, seed=n).data
+        parts.append(
+            data.assign(**{c: f"{n}-" + data[c].astype(str) for c in ("student", "teacher")})
+        )
+    pd.concat(parts).to_csv(path, index=False)
+    return path
+
+
+def machine() -> str:
+    import jax
+
+    memory = psutil.virtual_memory().total / 2**30
+    return (
+        f"{os.cpu_count()} cores ({platform.machine()}), {memory:.0f} GiB, Python "
+        f"{platform.python_version()}, JAX {jax.__version__}"
+    )
+
+
+def show(title: str, rows: list[dict] | pd.DataFrame) -> None:
+    table = pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.4g}".format)
+    print(f"\n{title}\n{table}", flush=True)

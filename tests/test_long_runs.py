@@ -1,0 +1,165 @@
+"""Checkpoints, and one fit over several devices and processes."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import zipfile
+
+import pandas as pd
+import pytest
+from support import assert_close
+
+import jaxvam
+from jaxvam.em.checkpoint import Checkpoint
+
+CG = {"persistence": "GP", "solver": "cg", "reml": True}
+FLAGS = ["--solver", "cg", "--reml", "--no-report", "--no-cache"]
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    path = tmp_path_factory.mktemp("long") / "scores.csv"
+    jaxvam.simulate(n_students=700, class_size=14, seed=3).data.to_csv(path, index=False)
+    return path
+
+
+@pytest.fixture(scope="module")
+def whole(path):
+    return jaxvam.fit(path, **CG)
+
+
+def interrupted(monkeypatch, n_writes, *arguments, **options):
+    write, written = Checkpoint.write, []
+
+    def write_then_stop(checkpoint, climbs):
+        write(checkpoint, climbs)
+        written.append(True)
+        if len(written) == n_writes:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "write", write_then_stop)
+        jaxvam.fit(*arguments, **options)
+
+
+def test_a_killed_fit_resumes_to_the_same_result(path, whole, tmp_path):
+    checkpoint = tmp_path / "state"
+    # The child waits after its third checkpoint, so that the kill lands mid-way on any machine.
+    program = f"""
+import time, pathlib, jaxvam
+from jaxvam.em.checkpoint import Checkpoint
+write = Checkpoint.write
+def slowly(self, climbs):
+    write(self, climbs)
+    if len(climbs[0].history) == 3:
+        pathlib.Path({str(tmp_path / "ready")!r}).touch()
+        time.sleep(600)
+Checkpoint.write = slowly
+jaxvam.fit({str(path)!r}, checkpoint={str(checkpoint)!r}, **{CG!r})
+"""
+    with subprocess.Popen([sys.executable, "-c", program]) as child:
+        while child.poll() is None and not (tmp_path / "ready").exists():
+            time.sleep(0.1)
+        child.kill()
+    steps = json.loads(zipfile.ZipFile(checkpoint).read("header.json"))["steps"]
+    assert len(steps[0]) == 3 < whole.n_iter
+    resumed = jaxvam.fit(path, checkpoint=checkpoint, **CG)
+    assert resumed.loglik == whole.loglik
+    assert resumed.history.equals(whole.history)
+    assert resumed.teacher_effects.equals(whole.teacher_effects)
+
+
+@pytest.mark.parametrize(
+    ("options", "n_writes"), [({"n_starts": 2}, 8), ({"method": "em"}, 4)], ids=["starts", "em"]
+)
+def test_ctrl_c_loses_nothing(path, tmp_path, monkeypatch, options, n_writes):
+    options = {"persistence": "CP", **options}
+    expected = jaxvam.fit(path, **options)
+    interrupted(monkeypatch, n_writes, path, checkpoint=tmp_path / "state", **options)
+    writes, write = [], Checkpoint.write
+    monkeypatch.setattr(Checkpoint, "write", lambda *arguments: writes.append(write(*arguments)))
+    resumed = jaxvam.fit(path, checkpoint=tmp_path / "state", **options)
+    assert resumed.history.equals(expected.history)
+    assert len(writes) == sum(steps for _, steps, _ in expected._record.estimates.starts) - n_writes
+    assert [file.name for file in tmp_path.iterdir()] == ["state"]
+
+
+def test_a_checkpoint_of_another_fit_is_refused(path, tmp_path, monkeypatch):
+    checkpoint = tmp_path / "state"
+    interrupted(monkeypatch, 2, path, persistence="CP", checkpoint=checkpoint)
+    before = checkpoint.read_bytes()
+    with pytest.raises(jaxvam.DataError, match="differs in persistence"):
+        jaxvam.fit(path, persistence="ZP", checkpoint=checkpoint)
+    changed = pd.read_csv(path, dtype={"student": str})
+    changed.loc[changed["y"].first_valid_index(), "y"] += 1
+    with pytest.raises(jaxvam.DataError, match="differs in data"):
+        jaxvam.fit(changed, persistence="CP", checkpoint=checkpoint)
+    with pytest.raises(jaxvam.DataError, match="not a jaxvam checkpoint"):
+        jaxvam.fit(path, persistence="CP", checkpoint=path)
+    assert checkpoint.read_bytes() == before
+
+
+def test_two_processes_give_the_single_process_result(path, whole, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, "-m", "jaxvam", "fit", path, *FLAGS, "--standard-errors"]
+    command += ["--coordinator", address, "--num-processes", "2"]
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    children = [
+        subprocess.Popen(
+            [
+                *command,
+                "--process-id",
+                str(n),
+                "--out",
+                tmp_path / str(n),
+                "--checkpoint",
+                tmp_path / "state",
+            ],
+            env=environment,
+        )
+        for n in range(2)
+    ]
+    try:
+        assert [child.wait(timeout=600) for child in children] == [0, 0]
+    finally:
+        for child in children:
+            child.kill()
+    assert not (tmp_path / "1").exists()
+    together = jaxvam.load(tmp_path / "0" / "fit.jaxvam")
+    assert together.n_iter == whole.n_iter
+    assert together.loglik == pytest.approx(whole.loglik, abs=1e-6)
+    columns = ["estimate", "std_error"]
+    assert_close(together.teacher_effects[columns], whole.teacher_effects[columns], 1e-6)
+    assert_close(
+        together.variance_parameters()[columns], whole.variance_parameters()[columns], 1e-6
+    )
+
+
+def test_shards_divide_the_largest_arrays():
+    program = """
+import jax
+jax.config.update("jax_num_cpu_devices", 3)
+from jaxvam.data.build import read_roster
+from jaxvam.data.options import ReadOptions
+from jaxvam.em.engine import Engine
+from jaxvam.model.design import build_design, build_units
+from jaxvam.model.pairs import count_pairs
+from jaxvam.options import ModelOptions, RunOptions
+import jaxvam
+roster = read_roster(jaxvam.simulate(n_students=9000).data, None, ReadOptions())
+design = build_design(roster, build_units(roster, ModelOptions()))
+engine, pairs = Engine(design, RunOptions(solver="cg")), count_pairs(design)
+for array, whole in [
+    (engine.problem.chunks.columns, design.columns.size),
+    (engine.problem.entry_count, len(pairs.entry_count)),
+    (engine.solver.indices, 2 * pairs.n_nonzero),
+]:
+    sizes = [shard.data.size for shard in array.addressable_shards]
+    assert len(sizes) == 3 and max(sizes) < 0.5 * whole, (sizes, whole)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

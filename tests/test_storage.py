@@ -1,0 +1,124 @@
+"""Saved fits, including the files of every released format version."""
+
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvam
+
+FIXTURES = Path(__file__).parent / "fixtures"
+TABLES = [
+    "fixed_effects", "teacher_effects", "teacher_slopes", "student_effects", "residual_cov",
+    "persistence", "residuals", "history", "ranks",
+]  # fmt: skip
+
+
+def tables_of(fit):
+    tables = {name: getattr(fit, name) for name in TABLES}
+    tables |= {f"teacher_cov {year}": table for year, table in fit.teacher_cov.items()}
+    tables |= fit.group_effects | {"variance_parameters": fit.variance_parameters()}
+    return {name: table for name, table in tables.items() if table is not None}
+
+
+def rewritten(source, target, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            if name == "header.json":
+                content = change(content.decode())
+            new.writestr(name, content)
+    return target
+
+
+@pytest.fixture(scope="module")
+def data():
+    return pd.read_csv(FIXTURES / "scores.csv")
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return jaxvam.fit(data, "y ~ 0 + C(year) + center(x)", persistence="VP")
+
+
+@pytest.fixture(scope="module")
+def saved(fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit.jaxvam"
+    fit.save(path)
+    return path
+
+
+def test_a_loaded_fit_is_whole(data, fit, saved):
+    for loaded in (jaxvam.load(saved), pickle.loads(pickle.dumps(fit))):
+        for name, table in tables_of(fit).items():
+            pd.testing.assert_frame_equal(tables_of(loaded)[name], table)
+        assert loaded.summary() == fit.summary() and loaded.options == fit.options
+    again = jaxvam.fit(data, start=saved, **jaxvam.load(saved).options)
+    assert again.n_iter <= 2 and again.loglik == pytest.approx(fit.loglik, abs=1e-5)
+
+
+def test_a_stored_formula_is_never_evaluated(data, fit, saved, tmp_path):
+    witness = tmp_path / "witness"
+    code = f"open('{witness}', 'w')"
+    loaded = jaxvam.load(rewritten(saved, tmp_path / "a", lambda h: h.replace("center(x)", code)))
+    assert code in loaded.summary()
+    with pytest.raises(jaxvam.DataError, match="formula="):
+        loaded.predict(data.head(3))
+    assert not witness.exists()
+    predicted = jaxvam.load(saved).predict(data.head(3), formula=fit.options["formula"])
+    pd.testing.assert_frame_equal(predicted, fit.predict(data.head(3)))
+
+
+def test_damaged_and_later_files_are_refused(saved, tmp_path):
+    content, broken = saved.read_bytes(), tmp_path / "broken"
+    middle = content.index(b"roster/y.npy") + 400
+    flipped = content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
+    for damaged in (b"", content[: len(content) // 2], content[:-30], flipped):
+        broken.write_bytes(damaged)
+        with pytest.raises(jaxvam.DataError, match="truncated, damaged"):
+            jaxvam.load(broken)
+    rewritten(saved, broken, lambda header: json.dumps(json.loads(header) | {"version": 99}))
+    with pytest.raises(jaxvam.DataError, match="version 99.*Upgrade"):
+        jaxvam.load(broken)
+    with pytest.raises(jaxvam.DataError, match="Check the path"):
+        jaxvam.load(tmp_path / "absent")
+
+
+def test_a_failed_save_keeps_the_earlier_file(fit, tmp_path, monkeypatch):
+    def disk_full(*arguments, **options):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "fit.jaxvam"
+    path.write_text("earlier")
+    monkeypatch.setattr(np.lib.format, "write_array", disk_full)
+    with pytest.raises(jaxvam.DataError, match="No space left"):
+        fit.save(path)
+    assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("name", ["fit-v1-paper", "fit-v1-extended"])
+def test_released_fits_still_open(name):
+    """Never regenerate these files: they stand for what users have stored."""
+    fit = jaxvam.load(FIXTURES / f"{name}.jaxvam")
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    assert fit.loglik == expected.pop("loglik")
+    tables = tables_of(fit)
+    for table, columns in expected.items():
+        found = tables[table].rename(columns=str)
+        for column, values in columns.items():
+            np.testing.assert_allclose(
+                found[column].head(len(values)), np.array(values, float), 1e-9, 1e-12
+            )
+
+
+def test_a_released_checkpoint_still_resumes(data, tmp_path):
+    checkpoint = tmp_path / "state"
+    checkpoint.write_bytes((FIXTURES / "checkpoint-v1.jaxvam").read_bytes())
+    with zipfile.ZipFile(checkpoint) as archive:
+        stored = np.load(archive.open("0.history.npy"))[:, 0]
+    fit = jaxvam.fit(data, "y ~ 0 + C(year) + x", persistence="VP", checkpoint=checkpoint)
+    assert fit.converged and fit.history["loglik"].head(len(stored)).tolist() == stored.tolist()
