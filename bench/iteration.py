@@ -52,7 +52,8 @@ def iteration_seconds(design: Design, solver: str) -> float | None:
         point, workspace = engine.evaluate(theta)
         chart = chart_at(theta, scales)
         average = engine.average_information(point, workspace, chart.directions, tolerance=1e-2)
-        step, _ = average_model(chart, point, average, None).step(0.5)
+        matrix, overlap = np.asarray(average.matrix), np.asarray(average.overlap)
+        step, _ = average_model(chart, point, matrix, overlap, None).step(0.5)
         theta = scales.lifted(theta + step @ chart.directions)
 
     return best_seconds(iterate)

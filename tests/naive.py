@@ -106,9 +106,10 @@ class Naive:
         name = "persistence" if grouping == "teacher" else f"{grouping} persistence"
         units = sorted(links[grouping].unique())
         by_lag = np.zeros((len(lags), len(rows), len(units), len(labels)))
+        row_student, row_year = rows["student"].to_numpy(), rows["year"].to_numpy()
         for student, taught, unit, weight, x in links.itertuples(index=False):
-            for row in np.flatnonzero((rows["student"] == student) & (rows["year"] >= taught)):
-                step = lags.index(rows["year"].iloc[row] - taught)
+            for row in np.flatnonzero((row_student == student) & (row_year >= taught)):
+                step = lags.index(row_year[row] - taught)
                 entry = by_lag[step, row, units.index(unit)]
                 entry[min(step, len(kept) - 1)] += weight
                 if slopes and (step == 0 or model not in ("GP", "rGP")):

@@ -156,7 +156,7 @@ design = build_design(roster, build_units(roster, ModelOptions()))
 engine, pairs = Engine(design, RunOptions(solver="cg")), count_pairs(design)
 for array, whole in [
     (engine.problem.chunks.columns, design.columns.size),
-    (engine.problem.entry_count, len(pairs.entry_count)),
+    (engine.problem.to_pairs.values, len(pairs.entry_count)),
     (engine.solver.indices, 2 * pairs.n_nonzero),
 ]:
     sizes = [shard.data.size for shard in array.addressable_shards]

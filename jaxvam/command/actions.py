@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import importlib
 import os
 from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 from jaxvam.command import console, outputs
@@ -46,6 +49,8 @@ def fit(args: Namespace, clock: Clock) -> int:
         if not is_first:
             args.progress = False
         stack.enter_context(_loaded(args, clock))
+        if folder is not None and not args.no_report:
+            stack.enter_context(_loading("jaxvam.results.report.figures"))
         result = _fit(args, roster, model, run, clock)
         if is_first:
             console.say(result.summary())
@@ -150,6 +155,14 @@ def _loaded(args: Namespace, clock: Clock) -> contextlib.AbstractContextManager[
     with clock.importing():
         import jaxvam.pipeline  # noqa: F401
     return compilation_cache(not args.no_cache)
+
+
+@contextlib.contextmanager
+def _loading(module: str) -> Iterator[None]:
+    """Import on the side. Python has nothing else to do while XLA compiles."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(importlib.import_module, module)  # a failure shows when it is imported for use
+        yield
 
 
 def _fit(

@@ -33,6 +33,7 @@ class Axes(NamedTuple):
     j: np.ndarray
     stride: np.ndarray
     bends: bool  # whether the likelihood is modelled as quadratic in ΛΛ' rather than in Λ
+    left: Float[np.ndarray, "rows rows"]  # BU
 
 
 class Scales:
@@ -99,11 +100,24 @@ class Chart:
     def coordinates(self, moves: Float[np.ndarray, "n theta"]) -> Float[np.ndarray, "n directions"]:
         return np.linalg.lstsq((self.directions / self.scale).T, (moves / self.scale).T)[0].T
 
+    def express(self, nearby: "Chart") -> Float[np.ndarray, "directions directions"]:
+        """Column a is the step here that changes the covariances as `nearby`'s direction a does."""
+        matrix = self.coordinates(nearby.directions).T
+        for own, other in zip(self.axes, nearby.axes, strict=True):
+            if own.block.rows == own.block.columns:
+                turn, i, j = np.linalg.solve(own.left, other.left), own.i, own.j
+                change = turn[i][:, i] * turn[j][:, j] + turn[i][:, j] * turn[j][:, i]
+                per_step = own.values[j] * own.stride * (1 + (i == j))
+                matrix[own.span, own.span] = (
+                    change * other.values[j] * other.stride / per_step[:, None]
+                )
+        return matrix
+
     def curvature(self, score: Vector, bends: bool | None = None) -> Float[np.ndarray, "n n"]:
         """The part of the Hessian that the average information lacks: S times d²Γ."""
         matrix = np.zeros((len(score), len(score)))
         axes = [axes for axes in self.axes if bends in (None, axes.bends)]
-        for block, span, values, i, j, stride, _ in axes:
+        for block, span, values, i, j, stride, *_ in axes:
             twice_s = np.zeros((block.rows, block.rows))
             twice_s[i, j] = twice_s[j, i] = score[span] / stride / values[j]
             # A single column shows S only along itself. Near zero, where S matters, take the
@@ -118,7 +132,7 @@ class Chart:
     def bend(self, step: Vector) -> tuple[Vector, Float[np.ndarray, "n n"]]:
         """The step whose first-order change of each Γ is this one's whole change; its Jacobian."""
         bent, jacobian = step.copy(), np.eye(len(step))
-        for block, span, values, i, j, stride, bends in self.axes:
+        for block, span, values, i, j, stride, bends, _ in self.axes:
             if bends:
                 change = np.zeros((block.rows, block.rows))
                 change[i, j] = step[span] * stride
@@ -131,7 +145,7 @@ class Chart:
     def ranks(self, newton_step: Vector | None = None) -> list[int]:
         """Each factor's rank. A small value that the next Newton step would remove is zero."""
         ranks = []
-        for _, span, values, i, j, stride, _ in self.axes:
+        for _, span, values, i, j, stride, *_ in self.axes:
             alive = values > VANISHED
             if newton_step is not None:
                 after = values + (newton_step[span] * stride)[i == j]
@@ -174,5 +188,5 @@ def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
             stride = values[i]
         own[:] = (left.T[i, :, None] * right[j, None, :]).reshape(len(i), -1) * stride[:, None]
         bends = block.rows == block.columns and not scales.is_whole_residual(block)
-        axes.append(Axes(block, span, values, i, j, stride, bends))
+        axes.append(Axes(block, span, values, i, j, stride, bends, left))
     return Chart(directions, axes, scales.of_entries)

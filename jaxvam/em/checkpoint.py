@@ -13,8 +13,8 @@ from jaxvam.em.driver import Climb, Row
 from jaxvam.errors import DataError
 
 KIND, VERSION = "checkpoint", 1
-NUMBERS = ("radius", "failures", "use_observed", "change")
-OPTIONAL_ARRAYS = ("beta", "trail", "guess", "information_guess")
+NUMBERS = ("radius", "failures", "use_observed", "change", "drift")
+OPTIONAL_ARRAYS = ("beta", "trail", "anchor", "average", "overlap", "guess", "information_guess")
 
 
 def digest_arrays(arrays: list[np.ndarray]) -> str:

@@ -13,7 +13,7 @@ from jaxvam.model.structure import Structure
 from jaxvam.solvers import shards
 
 # XLA's older code generator compiles in half the time, which is most of a small fit. Its
-# scatters are slower, so large problems keep the default.
+# scatters are slower, so the dense and CG solvers keep the default unless the problem is tiny.
 QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 
 
@@ -29,7 +29,7 @@ def _quick_options() -> dict[str, Any] | None:
 
 @functools.lru_cache(maxsize=256)
 def compiled(
-    function: Callable, structure: Structure, is_small: bool = False, sharding: tuple | None = None
+    function: Callable, structure: Structure, is_quick: bool = False, sharding: tuple | None = None
 ) -> Any:
     """`function` for one model, jitted.
 
@@ -38,7 +38,7 @@ def compiled(
     """
     bound = functools.update_wrapper(functools.partial(function, structure), function)
     if sharding is None:
-        return jax.jit(bound, compiler_options=_quick_options() if is_small else None)
+        return jax.jit(bound, compiler_options=_quick_options() if is_quick else None)
     devices, n_split, results = sharding
 
     def sharded(*arguments: Any) -> Any:

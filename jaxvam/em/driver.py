@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxvam.em.chart import Scales, chart_at
 from jaxvam.em.engine import Engine, Point
@@ -14,6 +15,7 @@ from jaxvam.em.local import Local, average_model
 # The gain that a Newton step may still promise at convergence, as a multiple of `tol`.
 EXACT_GAIN, CG_GAIN = 100, 1e4
 STEERING_TOLERANCE = 1e-2  # of CG's solves for the average information, which only steers
+MOST_DRIFT = 0.06  # in steps of the chart; within it, the last average information still serves
 FAILURES_BEFORE_EM = 3
 TRAIL_LENGTH, NEARLY_QUADRATIC_GAIN = 3, 5.0
 # A slow climb means that the average information is a poor guide. Where it is cheap, the observed
@@ -43,7 +45,12 @@ class Climb:
     change: float = np.inf  # of the log-likelihood, in the last step
     history: list[Row] = field(default_factory=list)
     trail: np.ndarray | None = None  # θ and the score at the last few points, oldest first
-    # CG's warm starts *for the current point*, so that evaluating it again repeats it exactly.
+    # Where the average information was last computed, what it was, and how far θ has moved since.
+    anchor: Any = None
+    average: Any = None
+    overlap: Any = None
+    drift: float = np.inf
+    # CG's warm starts. `guess` led to the current point, so evaluating it again repeats it exactly.
     guess: Any = None
     information_guess: Any = None
 
@@ -89,7 +96,7 @@ def _plain_em(
         # CG's log-likelihood can stand still by chance. The gain in Q, about half of the true
         # change, is never negative and vanishes only at a fixed point.
         state.change = trial.loglik - point.loglik if engine.is_exact else 2 * float(update.gain)
-        point, held[0] = trial, workspace
+        point, held[0], state.drift = trial, workspace, np.inf
         state.theta, state.beta, state.guess = point.theta, beta, guess
         state.history.append(Row(point.loglik, point.loglik, "em", True))
         report()
@@ -135,7 +142,7 @@ def _accelerated(
         if accepted:
             state.trail = _extend_trail(state.trail, point, gain)
             point, state.theta, state.guess = trial, trial.theta, guess
-            state.information_guess = None if engine.is_exact else local.average.solved
+            state.drift += np.inf if kind == "em" else np.linalg.norm(step) + MOST_DRIFT / 5
             state.use_observed |= can_observe and len(state.history) >= STEPS_BEFORE_OBSERVED
         state.history.append(Row(point.loglik, trial.loglik, kind, accepted))
         report()
@@ -185,14 +192,23 @@ def _local_model(
     engine: Engine, scales: Scales, state: Climb, point: Point, workspace: Workspace
 ) -> Local:
     chart = chart_at(point.theta, scales)
-    average = engine.average_information(
-        point, workspace, chart.directions, state.information_guess, STEERING_TOLERANCE
-    )
-    local = average_model(chart, point, average, state.trail)
+    if state.drift > MOST_DRIFT:
+        fresh = engine.average_information(
+            point, workspace, chart.directions, state.information_guess, STEERING_TOLERANCE
+        )
+        state.anchor, state.drift = point.theta, 0.0
+        state.average, state.overlap = np.asarray(fresh.matrix), np.asarray(fresh.overlap)
+        state.information_guess = None if engine.is_exact else fresh.solved
+    average, overlap = state.average, state.overlap
+    if state.drift:
+        carry = chart_at(state.anchor, scales).express(chart)
+        with_x = block_diag(carry, np.eye(engine.design.n_fixed))
+        average, overlap = carry.T @ average @ carry, with_x.T @ overlap @ with_x
+    local = average_model(chart, point, average, overlap, state.trail)
     return _with_observed(engine, point, local) if state.use_observed else local
 
 
 def _with_observed(engine: Engine, point: Point, local: Local) -> Local:
     directions = local.chart.directions
     hessian = engine.score_changes(point.theta, directions)[0] @ directions.T
-    return Local(local.chart, local.score, -(hessian + hessian.T) / 2, local.average, None)
+    return Local(local.chart, local.score, -(hessian + hessian.T) / 2, local.overlap, None)

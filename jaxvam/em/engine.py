@@ -28,7 +28,7 @@ from jaxvam.solvers.dense import plan_dense
 from jaxvam.solvers.shards import SPLIT, WHOLE
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
-SMALL_SECONDS, SMALL_DATA = 0.2, 1e6  # an iteration's predicted time; numbers in [X, y]
+TINY_SECONDS, SMALL_SECONDS = 1e-3, 0.2  # an iteration's predicted time
 
 
 @dataclass(frozen=True)
@@ -88,17 +88,19 @@ class Engine:
         self.worst_miss = 0.0
         n_shards, platform = len(self.devices), self.devices[0].platform
 
+        pair_shares = [(slice(pairs.n_units, len(pairs.row)), len(pairs.row) - pairs.n_units)]
+        if self.name == "cg":
+            pair_shares = [pair_share(pairs, shard, n_shards) for shard in range(n_shards)]
+
         def plan(shard: int) -> tuple[Problem, Any]:
-            own_pairs = (slice(pairs.n_units, len(pairs.row)), len(pairs.row) - pairs.n_units)
             solver: Any
             if self.name == "cg":
-                own_pairs = pair_share(pairs, shard, n_shards)
                 solver = plan_cg(pairs, options.probes, shard, n_shards)
             elif self.name == "dense":
                 solver = plan_dense(pairs, choice.analysis)
             else:
                 solver, self._host_factor = plan_cholmod(pairs, choice.analysis)
-            return build_problem(design, pairs, own_pairs, shard, n_shards, platform), solver
+            return build_problem(design, pairs, pair_shares, shard, platform), solver
 
         with jax.enable_x64(True):
             self.problem, self.solver = shards.place(plan, self.devices)
@@ -120,8 +122,8 @@ class Engine:
 
     def jitted(self, function: Callable) -> Any:
         sharding = (tuple(self.devices), *_SHARDING[function]) if len(self.devices) > 1 else None
-        is_small = self.cost.seconds < SMALL_SECONDS and self.design.columns.size < SMALL_DATA
-        return compiled(function, self.structure, is_small, sharding)
+        is_quick = self.name == "cholmod" or self.cost.seconds < TINY_SECONDS
+        return compiled(function, self.structure, is_quick, sharding)
 
     def _run(self, function: Callable, split: tuple, *whole: Any) -> Any:
         with self.running():

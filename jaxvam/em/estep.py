@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxvam.em.problem import Chunk, Loadings, Precisions, Problem, SlotEffects
@@ -13,7 +13,7 @@ from jaxvam.em.q import Moments, Theta, cell_tables, pattern_precisions, q_funct
 from jaxvam.model.structure import Structure
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Solver, Vectors
-from jaxvam.solvers.linalg import add_at, spd_inverse, sum_by, take
+from jaxvam.solvers.linalg import spd_inverse, take
 
 
 class Posterior(NamedTuple):
@@ -58,7 +58,7 @@ def e_step(
     covariance = structure.residual.covariance(theta, jnp)
     precisions, pattern_logdets = pattern_precisions(covariance, problem.patterns)
     n_columns = problem.chunks.columns.shape[-1]
-    plain_gram, _, totals = problem.project(precisions, lambda c, _: c.columns, None, n_columns)
+    plain_gram, _, totals = problem.project(precisions, lambda chunk, _: chunk.columns)
     rhs = problem.to_units(loadings, totals)
     factor, (solved, miss), logdets, inverse = solver.invert(
         _data_blocks(problem, precisions, loadings), rhs, guess, key
@@ -103,8 +103,7 @@ def e_step(
 def _data_blocks(problem: Problem, precisions: Precisions, loadings: Loadings) -> Blocks:
     """Z'R⁻¹Z on the pattern."""
     tables = cell_tables(weigh_loadings(precisions, loadings), loadings, problem.cells)
-    entries = problem.entry_count[:, None, None] * take(tables, problem.entry_cell)
-    blocks = sum_by(problem.entry_pair, entries, len(problem.pair_row))
+    blocks = problem.to_pairs @ tables
     if problem.n_shards == 1:
         return blocks
     own = slice(problem.n_units)
@@ -121,43 +120,23 @@ def _reduce(
     right: Float[Array, "fixed+1 columns"],
 ) -> tuple[Moments, SlotEffects, Array]:
     """The moments of Q. A second moment in β is a sum over columns of `left` times `right`."""
-    (n_patterns, n_years), (n_channels, _, width) = problem.patterns.shape, loadings.shape
     latent_left, latent_right = solved @ left, solved @ right
-    minus_effects = -problem.to_slots(loadings, latent_left[:, :, :1])
+    effects = problem.to_slots(loadings, latent_left[:, :, :1])
 
     def outer(a: Array, b: Array) -> Array:
         return a * b.mT if a.shape[-1] == 1 else a @ b.mT
 
-    def add(sums: tuple, chunk: Chunk) -> tuple:
+    def of_chunk(chunk: Chunk, _: None) -> tuple:
         residual = chunk.columns @ left
-        weighed = chunk.weigh(precisions, chunk.receive(residual[:, :, :1], minus_effects))
-        place = take(chunk.pattern, chunk.link_student) * n_channels
-        place += take(problem.slot_channel, chunk.link_slot)
-        latent = take(latent_right, take(problem.slot_unit, chunk.link_slot))
-        return (
-            add_at(sums[0], chunk.pattern, outer(residual, chunk.columns @ right)),
-            add_at(sums[1], place, outer(chunk.by_link(residual), latent)),
-            add_at(sums[2], chunk.link_slot, chunk.by_link(weighed)),
-        ), weighed
+        weighed = chunk.weigh(precisions, residual[:, :, :1] - chunk.from_slots @ effects)
+        by_link = outer(take(residual, chunk.link_student), take(latent_right, chunk.link_unit))
+        squares = chunk.to_patterns @ outer(residual, chunk.columns @ right)
+        return (squares, chunk.to_channels @ by_link, chunk.to_slots @ weighed), weighed
 
-    zeros = (
-        jnp.zeros_like(precisions),
-        jnp.zeros((n_patterns * n_channels, n_years, width)),
-        jnp.zeros_like(minus_effects),
-    )
-    weighed_residual: Array
-    sums, weighed_residual = lax.scan(add, zeros, problem.chunks)
-
-    second = inverse + outer(
-        take(latent_left, problem.pair_row), take(latent_right, problem.pair_column)
-    )
-    # A pair of different units stands for both triangles of H.
-    count = problem.entry_count * jnp.where(problem.entry_pair < problem.n_units, 1.0, 2.0)
-    entries = count[:, None, None] * take(second, problem.entry_pair)
-    latent = sum_by(problem.entry_cell, entries, len(problem.cells))
-
-    residual, cross, slot_totals, latent = shards.total((*sums, latent), problem.n_shards)
-    cross = cross.reshape(n_patterns, n_channels, n_years, width)
+    (residual, cross, slot_totals), weighed_residual = problem.sum_chunks(of_chunk)
+    means = outer(take(latent_left, problem.pair_row), take(latent_right, problem.pair_column))
+    latent = shards.total(problem.to_cells @ (inverse + means), problem.n_shards)
+    cross = cross.reshape(len(problem.patterns), *loadings.shape)
     moments = Moments(
         problem.patterns, problem.pattern_count, problem.cells, residual, cross, latent
     )

@@ -12,15 +12,15 @@ from jaxvam.em.problem import Chunk, Problem
 from jaxvam.em.q import Theta
 from jaxvam.model.structure import Structure
 from jaxvam.solvers.base import Solver, Vectors
-from jaxvam.solvers.linalg import sum_by, take
+from jaxvam.solvers.linalg import take
 
 Directions = Float[Array, "directions theta"]
 
 
 class AverageInformation(NamedTuple):
-    matrix: Float[Array, "directions directions"]
-    beta_change: Float[Array, "directions fixed"]  # the derivative of β̂
-    overlap: tuple[Array, Array, Array]  # F'R⁻¹F, X'R⁻¹F and X'R⁻¹X
+    matrix: Float[Any, "directions directions"]
+    beta_change: Float[Any, "directions fixed"]  # the derivative of β̂
+    overlap: Float[Any, "directions+fixed directions+fixed"]  # [F, X]'R⁻¹[F, X]
     solved: Vectors
     miss: Float[Array, ""]
 
@@ -52,17 +52,17 @@ def average_information(
 
     # d(ZZ')V⁻¹r = dZ û + Z dZ'V⁻¹r, since Z'V⁻¹r = û.
     change = take(loading_change, problem.slot_channel)
-    mean = take(posterior.mean, problem.slot_unit)
+    mean = problem.of_slots(posterior.mean)
     pulled: Any = sum(change[:, t] * posterior.slot_totals[:, t, :, None] for t in range(n_years))
-    effects = problem.to_slots(loadings, sum_by(problem.slot_unit, pulled, problem.n_units))
+    effects = problem.to_slots(loadings, problem.sum_slots(pulled))
     effects += sum(change[:, :, k] * mean[:, k, None, None] for k in range(structure.width))
 
     def columns_of(chunk: Chunk, weighed_residual: Array) -> Array:
-        own = weighed_residual[:, :, 0] @ residual_change.reshape(n_years, -1)
-        return chunk.receive(own.reshape(-1, n_years, n_directions), effects)
+        own = sum(weighed_residual[:, t, :, None] * residual_change[t] for t in range(n_years))
+        return chunk.from_slots @ effects + own
 
     gram, with_data, totals = problem.project(
-        workspace.precisions, columns_of, workspace.weighed_residual, n_directions
+        workspace.precisions, columns_of, workspace.weighed_residual
     )
     rhs = problem.to_units(loadings, totals)
     solved, miss = solver.solve(workspace.factor, rhs, guess, tolerance)
@@ -70,7 +70,7 @@ def average_information(
     with_x = (with_data - posterior.solved.reshape(len(rhs), -1).T @ rhs)[:-1].T  # F'V⁻¹X
     beta_change = -with_x @ posterior.beta_cov
     matrix = gram - rhs.T @ solved.reshape(rhs.shape) + beta_change @ with_x.T
-    overlap = (gram, with_data[:-1], posterior.x_gram)
+    overlap = jnp.block([[gram, with_data[:-1].T], [with_data[:-1], posterior.x_gram]])
     return AverageInformation((matrix + matrix.T) / 4, beta_change, overlap, solved, miss)
 
 

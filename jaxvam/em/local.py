@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from jaxvam.em.chart import Chart, Vector
 from jaxvam.em.engine import Point
-from jaxvam.em.information import AverageInformation
 from jaxvam.em.trust import trust_step
 
 MOST_REFINEMENTS = 12
@@ -28,7 +27,7 @@ class Local:
     chart: Chart
     score: Vector
     information: Matrix  # at the point, for the step itself
-    average: AverageInformation
+    overlap: np.ndarray  # see `AverageInformation`
     bent_information: Matrix | None  # for the bent step; None for a plain quadratic model
 
     @cached_property
@@ -62,11 +61,11 @@ class Local:
 
 
 def average_model(
-    chart: Chart, point: Point, average: AverageInformation, trail: np.ndarray | None
+    chart: Chart, point: Point, average: Matrix, overlap: np.ndarray, trail: np.ndarray | None
 ) -> Local:
     """`trail` holds θ and the score at some recent points."""
     score = chart.directions @ point.score
-    information = np.asarray(average.matrix) - chart.curvature(score)
+    information = average - chart.curvature(score)
     if trail is not None:
         steps = chart.coordinates(point.theta - trail[:, 0])
         falls = (trail[:, 1] - point.score) @ chart.directions.T
@@ -79,8 +78,8 @@ def average_model(
         correction[own] = corrected - information[own]
     else:
         correction = 0.0
-    bent = np.asarray(average.matrix) - chart.curvature(score, False) + correction
-    return Local(chart, score, information + correction, average, bent)
+    bent = average - chart.curvature(score, False) + correction
+    return Local(chart, score, information + correction, overlap, bent)
 
 
 def _secant_corrected(

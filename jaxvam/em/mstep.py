@@ -100,13 +100,13 @@ def _update_beta(
 ) -> tuple[Array, Array]:
     """β = (X'R⁻¹X)⁻¹X'R⁻¹(y − Zû)."""
     covariance = structure.residual.covariance(theta, jnp)
-    effects = problem.to_slots(structure.loadings(theta, jnp), -posterior.mean[:, :, None])
+    effects = problem.to_slots(structure.loadings(theta, jnp), posterior.mean[:, :, None])
 
     def columns_of(chunk: Chunk, _: None) -> Array:
-        return chunk.columns.at[:, :, -1:].set(chunk.receive(chunk.columns[:, :, -1:], effects))
+        return chunk.columns.at[:, :, -1:].add(-(chunk.from_slots @ effects))
 
     precisions, _ = pattern_precisions(covariance, problem.patterns)
-    gram, _, _ = problem.project(precisions, columns_of, None, len(posterior.beta) + 1)
+    gram, _, _ = problem.project(precisions, columns_of)
     beta = jnp.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
     change = beta - posterior.beta
     return beta, change @ gram[:-1, :-1] @ change / 2

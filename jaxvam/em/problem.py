@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Vectors
-from jaxvam.solvers.linalg import add_at, small_matmul, sum_by, take
+from jaxvam.solvers.csr import CSR, to_csr
+from jaxvam.solvers.linalg import small_matmul, sum_by, take
 
-# Small chunks stay in a CPU's cache. A GPU wants few, large kernels.
-CHUNK_SIZE = {"cpu": 96, "gpu": 32768}
+# Students are taken in chunks, so that memory does not grow as students times parameters. Every
+# chunk adds to an array over all slots, so none need be smaller than that.
+SMALLEST_CHUNK = {"cpu": 2048, "gpu": 65536}
 
 Precisions = Float[Array, "patterns years years"]
 Loadings = Float[Array, "channels years width"]
@@ -30,17 +33,12 @@ class Chunk(NamedTuple):
 
     columns: Float[Array, "students years fixed+1"]
     pattern: Int[Array, " students"]
+    from_slots: CSR  # link weights, students by slots
+    to_slots: CSR  # its transpose
+    to_patterns: CSR  # sums students by pattern
     link_student: Int[Array, " links"]
-    link_slot: Int[Array, " links"]
-    link_weight: Float[Array, " links"]
-
-    def receive(self, scores: Scores, effects: SlotEffects) -> Scores:
-        """`scores`, plus what each student gets from the linked slots."""
-        weighted = self.link_weight[:, None, None] * take(effects, self.link_slot)
-        return add_at(scores, self.link_student, weighted)
-
-    def by_link(self, scores: Scores) -> Float[Array, "links years columns"]:
-        return self.link_weight[:, None, None] * take(scores, self.link_student)
+    link_unit: Int[Array, " links"]
+    to_channels: CSR  # sums weighted links by pattern and channel
 
     def weigh(self, precisions: Precisions, scores: Scores) -> Scores:
         return small_matmul(take(precisions, self.pattern), scores)
@@ -49,7 +47,7 @@ class Chunk(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """One shard's data. See `model.design` for slots, and `model.pairs` for cells and entries."""
+    """One shard's data. See `model.design` for slots, and `model.pairs` for pairs and cells."""
 
     chunks: Chunk  # stacked along a first axis
     patterns: Float[Array, "patterns years"]
@@ -59,68 +57,80 @@ class Problem:
     cells: Int[Array, "cells 3"]
     pair_row: Int[Array, " pairs"]
     pair_column: Int[Array, " pairs"]
-    entry_pair: Int[Array, " entries"]
-    entry_cell: Int[Array, " entries"]
-    entry_count: Float[Array, " entries"]
+    to_pairs: CSR  # counts, pairs by cells
+    to_cells: CSR  # its transpose, with a pair of different units counted for both triangles
     n_units: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
 
+    def of_slots(self, by_unit: Array) -> Array:
+        return by_unit if len(self.slot_unit) == self.n_units else take(by_unit, self.slot_unit)
+
+    def sum_slots(self, by_slot: Array) -> Array:
+        is_one_each = len(self.slot_unit) == self.n_units
+        return by_slot if is_one_each else sum_by(self.slot_unit, by_slot, self.n_units)
+
     def to_slots(self, loadings: Loadings, latent: Vectors) -> SlotEffects:
-        return small_matmul(take(loadings, self.slot_channel), take(latent, self.slot_unit))
+        return small_matmul(take(loadings, self.slot_channel), self.of_slots(latent))
 
     def to_units(self, loadings: Loadings, totals: SlotEffects) -> Vectors:
-        latent = small_matmul(take(loadings, self.slot_channel).mT, totals)
-        return sum_by(self.slot_unit, latent, self.n_units)
+        return self.sum_slots(small_matmul(take(loadings, self.slot_channel).mT, totals))
+
+    def sum_chunks(self, function: Callable[[Chunk, Any], tuple], extra: Any = None) -> tuple:
+        """`function` gives (what to sum over all chunks and shards, what to keep for each)."""
+        inputs = (self.chunks, extra)
+        function = jax.jit(function)  # so that finding the shapes does not trace it twice
+        first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), function.eval_shape(*first)[0])
+
+        def add(sums: Any, inputs: tuple) -> tuple:
+            terms, kept = function(*inputs)
+            return jax.tree.map(lax.add, sums, terms), kept
+
+        sums, kept = lax.scan(add, zeros, inputs)
+        return shards.total(sums, self.n_shards), kept
 
     def project(
-        self, precisions: Precisions, columns_of: Callable[[Chunk, Any], Scores], extra: Any, n: int
+        self, precisions: Precisions, columns_of: Callable[[Chunk, Any], Scores], extra: Any = None
     ) -> tuple[Float[Array, "n n"], Float[Array, "fixed+1 n"], SlotEffects]:
         """For n columns F, made chunk by chunk: F'R⁻¹F, [X, y]'R⁻¹F and slot totals of R⁻¹F."""
-        n_data = self.chunks.columns.shape[-1]
 
-        def add(sums: tuple, inputs: tuple) -> tuple:
-            chunk = inputs[0]
-            columns = columns_of(*inputs)
-            weighed = chunk.weigh(precisions, columns)
-            return (
-                sums[0] + columns.reshape(-1, n).T @ weighed.reshape(-1, n),
-                sums[1] + chunk.columns.reshape(-1, n_data).T @ weighed.reshape(-1, n),
-                add_at(sums[2], chunk.link_slot, chunk.by_link(weighed)),
-            ), None
+        def products(chunk: Chunk, extra: Any) -> tuple:
+            columns = columns_of(chunk, extra)
+            # Without the barrier XLA computes this once for each of its two shapes.
+            weighed = lax.optimization_barrier(chunk.weigh(precisions, columns))
+            flat = weighed.reshape(-1, weighed.shape[-1])
+            grams = [left.reshape(len(flat), -1).T @ flat for left in (columns, chunk.columns)]
+            return (*grams, chunk.to_slots @ weighed), None
 
-        shapes = ((n, n), (n_data, n), (len(self.slot_unit), precisions.shape[1], n))
-        zeros = tuple(map(jnp.zeros, shapes))
-        return shards.total(lax.scan(add, zeros, (self.chunks, extra))[0], self.n_shards)
+        return self.sum_chunks(products, extra)[0]
 
 
 def build_problem(
-    design: Design, pairs: Pairs, own_pairs: tuple[slice, int], shard: int, n_shards: int,
-    platform: str,
-) -> Problem:  # fmt: skip
-    """`own_pairs` are this shard's pairs of different units, with their padded length."""
-    chosen, n_other = own_pairs
-    n_units = pairs.n_units
-    own_units, _ = shards.share(n_units, shard, n_shards)
-    bounds = np.searchsorted(
-        pairs.entry_pair, [own_units.start, own_units.stop, chosen.start, chosen.stop]
+    design: Design, pairs: Pairs, pair_shares: list[tuple[slice, int]], shard: int, platform: str
+) -> Problem:
+    """`pair_shares` has each shard's pairs of different units, with their padded length."""
+    n_units, n_shards = pairs.n_units, len(pair_shares)
+
+    def entries_of(shard: int) -> np.ndarray:
+        spans = (shards.share(n_units, shard, n_shards)[0], pair_shares[shard][0])
+        return np.searchsorted(pairs.entry_pair, [(span.start, span.stop) for span in spans])
+
+    n_entries = max(np.diff(entries_of(other)).sum() for other in range(n_shards))
+    entries = np.concatenate([np.arange(*bounds) for bounds in entries_of(shard)])
+    chosen, n_other = pair_shares[shard]
+    pair, cell, count = (
+        a[entries] for a in (pairs.entry_pair, pairs.entry_cell, pairs.entry_count)
     )
-    entries = np.r_[bounds[0] : bounds[1], bounds[2] : bounds[3]]
-    entry_pair = pairs.entry_pair[entries]
-    entry_pair[bounds[1] - bounds[0] :] -= chosen.start - n_units
-    n_entries = len(entries)
-    if n_shards > 1:
-        # Shapes must agree between shards, which are built apart: pad to the most any can have.
-        ends = np.searchsorted(pairs.entry_pair, np.arange(len(pairs.row) + 1))
-        windows = ((ends[: n_units + 1], -(-n_units // n_shards)), (ends[n_units:], n_other))
-        n_entries = sum(
-            int((e[min(w, len(e) - 1) :] - e[: max(len(e) - w, 1)]).max()) for e, w in windows
-        )
+    is_other = pair >= n_units
+    pair[is_other] -= chosen.start - n_units
+    shape = (n_units + n_other, len(pairs.cells))
 
     def pair_side(side: np.ndarray) -> np.ndarray:
         return np.concatenate([side[:n_units], shards.pad(side[chosen], n_other)])
 
+    smallest = SMALLEST_CHUNK.get(platform, SMALLEST_CHUNK["gpu"])
     arrays: list[Any] = [
-        _build_chunks(design, shard, n_shards, CHUNK_SIZE.get(platform, CHUNK_SIZE["gpu"])),
+        _build_chunks(design, shard, n_shards, max(smallest, len(design.units.slot_unit))),
         design.patterns.astype(float),
         np.bincount(design.pattern, minlength=len(design.patterns)).astype(float),
         design.units.slot_unit.astype(np.int32),
@@ -128,9 +138,8 @@ def build_problem(
         pairs.cells.astype(np.int32),
         pair_side(pairs.row),
         pair_side(pairs.column),
-        shards.pad(entry_pair, n_entries),
-        shards.pad(pairs.entry_cell[entries], n_entries),
-        shards.pad(pairs.entry_count[entries], n_entries),
+        to_csr(sparse.coo_array((count, (pair, cell)), shape), n_entries),
+        to_csr(sparse.coo_array((count * (1 + is_other), (cell, pair)), shape[::-1]), n_entries),
         n_units,
         n_shards,
     ]
@@ -138,34 +147,33 @@ def build_problem(
 
 
 def _build_chunks(design: Design, shard: int, n_shards: int, largest: int) -> Chunk:
-    links = design.informative_links
-    n_students = links.shape[0]
+    links, units = design.informative_links, design.units
+    n_students, n_patterns = links.shape[0], len(design.patterns)
+    n_channels = len(design.structure.channels)
     n_chunks = -(-n_students // (largest * n_shards))
     size = -(-n_students // (n_chunks * n_shards))
-    first_link = links.indptr[np.minimum(np.arange(n_chunks * n_shards + 1) * size, n_students)]
-    n_links = max(1, np.diff(first_link).max())
+    bounds = np.minimum(np.arange(n_chunks * n_shards + 1) * size, n_students)
+    n_links = max(1, np.diff(links.indptr[bounds]).max())
 
-    students = slice(shard * n_chunks * size, (shard + 1) * n_chunks * size)
-    first_link = first_link[shard * n_chunks : (shard + 1) * n_chunks + 1]
-    own = slice(first_link[0], first_link[-1])
-    is_link = np.arange(n_links) < np.diff(first_link)[:, None]
-
-    def by_chunk(values: np.ndarray) -> np.ndarray:
-        return shards.pad(values, n_chunks * size).reshape(n_chunks, size, *values.shape[1:])
-
-    def links_by_chunk(values: np.ndarray, dtype: type) -> np.ndarray:
-        table: np.ndarray = np.zeros(is_link.shape, dtype)
-        table[is_link] = values[own]
-        return table
-
-    return Chunk._make(
-        (
-            by_chunk(design.columns[students]),
-            by_chunk(design.pattern[students].astype(np.int32)),
-            links_by_chunk(
-                np.repeat(np.arange(n_students) % size, np.diff(links.indptr)), np.int32
-            ),
-            links_by_chunk(links.indices, np.int32),
-            links_by_chunk(links.data, float),
+    def build(number: int) -> Chunk:
+        students = slice(bounds[number], bounds[number + 1])
+        own, pattern = links[students], shards.pad(design.pattern[students], size)
+        own.resize((size, links.shape[1]))
+        student = np.repeat(np.arange(size), np.diff(own.indptr))
+        channel = pattern[student] * n_channels + units.slot_channel[own.indices]
+        to_patterns = (np.ones(size), (pattern, np.arange(size)))
+        to_channels = (own.data, (channel, np.arange(own.nnz)))
+        arrays = (
+            shards.pad(design.columns[students], size),
+            pattern.astype(np.int32),
+            to_csr(own, n_links),
+            to_csr(own.T, n_links),
+            to_csr(sparse.coo_array(to_patterns, (n_patterns, size)), size),
+            shards.pad(student.astype(np.int32), n_links),
+            shards.pad(units.slot_unit[own.indices].astype(np.int32), n_links),
+            to_csr(sparse.coo_array(to_channels, (n_patterns * n_channels, n_links)), n_links),
         )
-    )
+        return Chunk._make(arrays)
+
+    chunks = [build(shard * n_chunks + number) for number in range(n_chunks)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *chunks)

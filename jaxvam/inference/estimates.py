@@ -47,13 +47,13 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> Estimates:
     step, remaining_gain = local.newton
     is_newton = summit.converged and engine.options.method != "em"
     ranks = local.chart.ranks(step if is_newton else None)
-    flat = FlatDirections(local.chart, local.average, design.scored.sum())
+    flat = FlatDirections(local.chart, local.overlap, design.scored.sum())
 
     loglik, own_cov = point.loglik, np.asarray(posterior.own_cov)
     errors: dict[str, float] = {}
     if not engine.is_exact:
         informed = FlatDirections(
-            local.chart, local.average, design.scored.sum(),
+            local.chart, local.overlap, design.scored.sum(),
             local.chart.within(ranks),
         ).informed  # fmt: skip
         loglik, own_cov, errors = _replicate(engine, summit, informed)

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.em.chart import VANISHED, Chart, Scales
-from jaxvam.em.information import AverageInformation
 from jaxvam.model.parameters import correlations, free_spans, to_paper, variance_shares
 from jaxvam.model.structure import Structure
 
@@ -40,11 +39,13 @@ class FlatDirections:
     def __init__(
         self,
         chart: Chart,
-        average: AverageInformation,
+        overlap: np.ndarray,
         n_scores: int,
         kept: np.ndarray | None = None,
     ) -> None:
-        own, with_x, x_gram = map(np.asarray, average.overlap)
+        """`overlap` is the Gram matrix of the directions' columns and then those of X."""
+        n = len(chart.directions)
+        own, with_x, x_gram = overlap[:n, :n], overlap[n:, :n], overlap[n:, n:]
         gram = own - with_x.T @ np.linalg.solve(x_gram, with_x)
         size = np.sqrt(np.maximum(np.diag(own), 1e-6 * n_scores * chart.leverage**2))
         basis = np.diag(1 / size)[:, slice(None) if kept is None else kept]

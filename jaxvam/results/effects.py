@@ -1,14 +1,15 @@
 """Tables of fixed effects, and of the predicted effects of teachers and groups."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
-from scipy.special import ndtr, ndtri
 
 from jaxvam.errors import DataError
 from jaxvam.model.blocks import lag_between
@@ -16,7 +17,8 @@ from jaxvam.model.parameters import lag_loadings, plain_number
 from jaxvam.model.persistence import Term
 from jaxvam.results.record import Record, find_label
 
-Z_95 = float(ndtri(0.975))
+Z_95 = NormalDist().inv_cdf(0.975)
+INTERVAL = ("estimate", "std_error", "lower", "upper")
 
 
 def interval(estimate: Any, std_error: Any) -> dict[str, Any]:
@@ -32,7 +34,7 @@ def interval(estimate: Any, std_error: Any) -> dict[str, Any]:
 def wald_table(estimate: np.ndarray, variance: np.ndarray, index: Any) -> pd.DataFrame:
     table = pd.DataFrame(interval(estimate, np.sqrt(variance)), index)
     table.insert(2, "z", table["estimate"] / table["std_error"])
-    table.insert(3, "p_value", 2 * ndtr(-table["z"].abs()))
+    table.insert(3, "p_value", [math.erfc(abs(z) / math.sqrt(2)) for z in table["z"]])
     return table
 
 
@@ -93,55 +95,57 @@ def _predicted(
     return interval(estimate, np.sqrt(variance)) | extras
 
 
+def _count_students(
+    student: np.ndarray, unit: np.ndarray, n_units: int, recurs: bool
+) -> np.ndarray:
+    if recurs:  # a student may meet the unit twice
+        unit = np.unique(student.astype(np.int64) * n_units + unit) % n_units
+    return np.bincount(unit, minlength=n_units)
+
+
 def effect_table(record: Record, grouping: str) -> pd.DataFrame:
     """A row for each unit and effect. A recurring unit's stands at the first year it applies."""
     links, times = record.links[grouping], record.structure.residual.times
-    covariance, parts = record.estimates.prediction_cov, []
+    covariance, parts, never = record.estimates.prediction_cov, [], len(times)
     for term, codes, span in _terms_of(record, grouping):
         rows = lag_loadings(record.structure, term, record.estimates.theta)
-        own = np.flatnonzero(np.isin(links.year, [channel.year for channel in term.channels]))
-        student, year, unit = (
-            links.student[own],
-            links.year[own],
-            np.searchsorted(codes, links.unit[own]),
-        )
-        every_link = np.ones(len(own), bool)
-
-        def students(chosen: np.ndarray, student: Any = student, unit: Any = unit) -> np.ndarray:
-            distinct = sparse.csr_array((chosen.astype(int), (unit, student)))
-            distinct.eliminate_zeros()
-            return np.diff(distinct.indptr)
-
-        n_students = students(every_link)
-        for effect in range(term.n_lag_effects):
-            # For each year of contact, the year that lies this effect's lag later.
-            later = np.full(len(times), -1)
+        recurs = term.year is None
+        own = slice(None) if recurs else np.flatnonzero(links.year == term.year)
+        student, year = links.student[own], links.year[own]
+        unit = np.searchsorted(codes, links.unit[own])
+        n_students = _count_students(student, unit, len(codes), recurs)
+        for lag, row in zip(term.lags[: term.n_lag_effects], rows, strict=False):
+            later = np.full(never + 1, -1)  # for each year of contact, the year `lag` after it
             for g, t in itertools.combinations_with_replacement(range(len(times)), 2):
-                if lag_between(times, g, t) == term.lags[effect]:
+                if lag_between(times, g, t) == lag:
                     later[g] = t
             applies = later[year] >= 0
-            first = np.full(len(codes), len(times))
+            first = np.full(len(codes), never)
             np.minimum.at(first, unit[applies], year[applies])
-            predicted = _predicted(record, span, rows[effect], covariance)
-            columns = {
-                grouping: codes,
-                "year": first,
-                "effect_year": later[first.clip(max=len(times) - 1)],
-                **{
-                    name: predicted.pop(name)
-                    for name in ("estimate", "std_error", "lower", "upper")
-                },
-                "n_students": n_students,
-                "n_scored": students(applies & record.scored[student, later[year]]),
-                **predicted,
-                "years_since": plain_number(term.lags[effect]),
-            }
-            parts.append(pd.DataFrame(columns)[first < len(times)])
-    table = pd.concat(parts).sort_values(["year", grouping, "effect_year"], ignore_index=True)
-    table[grouping] = links.names[table[grouping].to_numpy()]
-    for name in ("year", "effect_year"):
-        table[name] = record.roster.years[table[name].to_numpy()]
-    return table
+            scored = applies & record.scored[student, later[year]]
+            predicted = _predicted(record, span, row, covariance)
+            parts.append(
+                {
+                    grouping: codes,
+                    "year": first,
+                    "effect_year": later[first],
+                    **{name: predicted.pop(name) for name in INTERVAL},
+                    "n_students": n_students,
+                    "n_scored": _count_students(student[scored], unit[scored], len(codes), recurs),
+                    **predicted,
+                    "years_since": np.full(len(codes), plain_number(lag)),
+                }
+            )
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    order = np.lexsort([columns[name] for name in ("effect_year", grouping, "year")])
+    order = order[columns["year"][order] < never]
+    table = {name: values[order] for name, values in columns.items()}
+    labels = {
+        grouping: links.names,
+        "year": record.roster.years,
+        "effect_year": record.roster.years,
+    }
+    return pd.DataFrame(table | {name: names[table[name]] for name, names in labels.items()})
 
 
 def slope_table(record: Record) -> pd.DataFrame | None:

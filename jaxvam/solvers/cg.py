@@ -24,6 +24,7 @@ from scipy import sparse
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
+from jaxvam.solvers.csr import CSR
 from jaxvam.solvers.lanczos import Columns, Iterate, conjugate_gradients
 from jaxvam.solvers.linalg import cholesky_parts, small_matmul, sum_by, take
 
@@ -121,9 +122,7 @@ class CGSolver:
 
     def _couple(self, factor: CGFactor, own: Columns) -> Columns:
         """This shard's rows of E x."""
-        from jax.experimental.sparse import BCSR
-
-        matrix = BCSR((factor.values, self.indices, self.indptr), shape=(len(self.places),) * 2)
+        matrix = CSR(factor.values, self.indices, self.indptr)
         return shards.total_own_rows(matrix @ shards.all_rows(own, self.n_shards), self.n_shards)
 
     def _dot(self, a: Columns, b: Columns) -> Float[Array, " columns"]:

@@ -69,7 +69,17 @@ def _inverse_by_halves(matrix: Array) -> tuple[Array, Array]:
     coupling = matrix[..., half:, :half]
     first, first_logdet = _inverse_by_halves(matrix[..., :half, :half])
     gain = coupling @ first
-    second, second_logdet = _inverse_by_halves(matrix[..., half:, half:] - gain @ coupling.mT)
-    cross = -second @ gain
-    inverse = jnp.block([[first - gain.mT @ cross, cross.mT], [cross, second]])
+    complement = matrix[..., half:, half:] - _symmetric_product(gain, coupling)
+    second, second_logdet = _inverse_by_halves(complement)
+    cross = gain.mT @ second
+    inverse = jnp.block([[first + _symmetric_product(cross, gain.mT), -cross], [-cross.mT, second]])
     return inverse, first_logdet + second_logdet
+
+
+def _symmetric_product(a: Array, b: Array) -> Array:
+    """ab', known to be symmetric, so that a large one can leave out a quarter."""
+    half = a.shape[-2] // 2
+    if half <= LARGEST_UNSPLIT:
+        return a @ b.mT
+    left, corner = a @ b[..., :half, :].mT, a[..., half:, :] @ b[..., half:, :].mT
+    return jnp.block([left, jnp.concatenate([left[..., half:, :].mT, corner], axis=-2)])

@@ -1,0 +1,55 @@
+"""Sparse times dense. On a CPU it is a library call: faster than a scatter, and not compiled."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.sparse import BCSR
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jaxvam.solvers.shards import pad
+
+
+class CSR(NamedTuple):
+    """Compressed rows. Entries past the last row are padding. Values are never differentiated."""
+
+    values: Float[Array, " nonzeros"]
+    indices: Int[Array, " nonzeros"]
+    indptr: Int[Array, " rows+1"]
+
+    def __matmul__(self, dense: Float[Array, "columns *rest"]) -> Float[Array, "rows *rest"]:
+        return _product(self, dense)
+
+
+def to_csr(matrix: sparse.sparray, n_nonzero: int) -> CSR:
+    """On the host, padded to `n_nonzero` entries."""
+    rows, length = matrix.tocsr(), max(1, n_nonzero)
+    indices = pad(rows.indices.astype(np.int32), length)
+    return CSR._make((pad(rows.data, length), indices, rows.indptr.astype(np.int32)))
+
+
+@jax.custom_batching.custom_vmap
+def _multiply(matrix: CSR, dense: Array) -> Array:
+    shape = (len(matrix.indptr) - 1, len(dense))
+    product = BCSR(tuple(matrix), shape=shape) @ dense.reshape(len(dense), -1)
+    return product.reshape(shape[0], *dense.shape[1:])
+
+
+@_multiply.def_vmap
+def _multiply_batch(size: int, batched: list, matrix: CSR, dense: Array) -> tuple[Array, bool]:
+    """A batch is more columns. JAX's own rule would leave the library call for a scatter."""
+    if any(batched[0]):
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        return jax.vmap(_multiply.fun, axes)(matrix, dense), True
+    return jnp.moveaxis(_multiply(matrix, jnp.moveaxis(dense, 0, -1)), -1, 0), True
+
+
+@jax.custom_jvp
+def _product(matrix: CSR, dense: Array) -> Array:
+    return _multiply(matrix, dense)
+
+
+_product.defjvp(lambda at, by: (_product(*at), _product(at[0], by[1])))
