@@ -41,7 +41,7 @@ def fit(
     start: Fit | PathLike | None = None,
     seed: int = 0,
     n_starts: int = 1,
-    probes: int = 16,
+    probes: int | None = None,
     device: str = "auto",
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
@@ -73,7 +73,7 @@ def fit(
         start: an earlier fit of the same years, or the path of a saved one.
         seed: for CG's probes and for further starts.
         n_starts: how many starts to climb from; the highest is kept.
-        probes: how many random vectors CG estimates its traces with.
+        probes: how many random vectors CG estimates its traces with; by default 16 to 128.
         device: "auto", "cpu" or "gpu".
         checkpoint: a file that is written at each iteration, and resumed from if it exists.
         progress: show progress; by default only on a terminal or in a notebook.

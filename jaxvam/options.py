@@ -66,7 +66,7 @@ class RunOptions:
     max_iter: int = 1000
     seed: int = 0
     n_starts: int = 1
-    probes: int = 16
+    probes: int | None = None
     device: str = "auto"
 
     def __post_init__(self) -> None:
@@ -76,8 +76,10 @@ class RunOptions:
         if not isinstance(self.tol, Real) or not math.isfinite(self.tol) or self.tol <= 0:
             raise DataError(f"tol={self.tol!r} is not valid. Use a positive number, such as 1e-7.")
         object.__setattr__(self, "tol", float(self.tol))
-        for name, least in (("max_iter", 1), ("seed", 0), ("n_starts", 1), ("probes", 4)):
+        for name, least in (("max_iter", 1), ("seed", 0), ("n_starts", 1)):
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))
+        if self.probes is not None:
+            object.__setattr__(self, "probes", require_count("probes", self.probes, 4))
 
 
 def require_count(argument: str, value: object, least: int) -> int:

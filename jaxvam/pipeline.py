@@ -67,7 +67,7 @@ def fit_roster(
     engine = Engine(design, run)
     resumable = None
     if checkpoint is not None:
-        resumable = Checkpoint(checkpoint, _identity(roster, model, run, engine.is_exact))
+        resumable = Checkpoint(checkpoint, _identity(roster, model, run, engine))
     outcome = search(engine, scales, first, resumable, progress)
     estimates = conclude(engine, scales, outcome)
     worst_miss, engine.worst_miss = engine.worst_miss, 0.0
@@ -122,7 +122,7 @@ def _start_from(start: Fit | PathLike, design: Design, scales: Scales) -> np.nda
     return theta_from(structure, scales, by_lag, earlier.residual_cov)
 
 
-def _identity(roster: Roster, model: ModelOptions, run: RunOptions, is_exact: bool) -> dict:
+def _identity(roster: Roster, model: ModelOptions, run: RunOptions, engine: Engine) -> dict:
     """What a checkpoint is tied to. `tol`, `max_iter` and the devices may change."""
     arrays = [roster.y, roster.student, roster.year, roster.times]
     for links in (roster.teachers, *roster.groups.values()):
@@ -133,7 +133,7 @@ def _identity(roster: Roster, model: ModelOptions, run: RunOptions, is_exact: bo
         **dataclasses.asdict(model),
         "method": run.method,
         "seed": run.seed,
-        "solver": "exact" if is_exact else f"cg, {run.probes} probes",
+        "solver": "exact" if engine.is_exact else f"cg, {engine.n_probes} probes",
     }
 
 

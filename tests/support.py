@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 from naive import Naive, random_roster
 
 import jaxvam
@@ -36,6 +37,11 @@ EXTENSIONS = {
     },
 }
 MODELS = PAPER_MODELS | EXTENSIONS
+
+
+def case(*values, usual=True):
+    """A test case; one that is not `usual` runs only with `-m ""`."""
+    return pytest.param(*values, marks=[] if usual else [pytest.mark.exhaustive])
 
 
 def quiet_fit(*arguments, **options):

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import Phase, example, given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from support import EXTENSIONS, MODELS, assert_close, fit_and_naive, named_parameters
+from naive import random_roster
+from support import EXTENSIONS, MODELS, assert_close, case, fit_and_naive, named_parameters
 
 from jaxvam.model.parameters import from_paper, to_paper
 
@@ -39,13 +40,15 @@ def naive_score(fit, naive, theta):
 
 @pytest.mark.parametrize("solver", EXACT_SOLVERS)
 @pytest.mark.parametrize("model", MODELS)
-@settings(max_examples=1, phases=[Phase.explicit, Phase.generate])
-@given(seed=st.integers(2, 10**6))
-@example(seed=SHARED_SEED)
+@settings(max_examples=3, phases=[Phase.generate])
+@given(seed=st.integers(0, 10**6))
 def test_likelihood_score_and_effects(model, solver, seed):
-    # Hypothesis begins with its smallest value, so the model varies the roster too.
-    seed += (seed != SHARED_SEED) * sum(map(ord, model + solver))
-    fit, naive = fit_and_naive(seed, MODELS[model], solver=solver, max_iter=2)
+    # Each new shape compiles, so the examples of a case share who is linked and scored.
+    data, links = random_roster(SHARED_SEED if solver == "dense" else sum(map(ord, model)))
+    rng = np.random.default_rng(seed)
+    data[["y", "x"]] += rng.normal(size=(len(data), 2))
+    links["weight"] *= rng.uniform(0.3, 1, len(links))
+    fit, naive = fit_and_naive(None, MODELS[model], (data, links), solver=solver, max_iter=2)
     parameters = named_parameters(fit)
     assert fit.loglik == pytest.approx(naive.loglik(parameters), abs=1e-9)
     assert_close(fit.residual_cov, naive.residual_cov(parameters, np), 1e-12)
@@ -63,10 +66,17 @@ def test_likelihood_score_and_effects(model, solver, seed):
     assert_close(record.engine.evaluate(theta)[0].score, naive_score(fit, naive, theta), 1e-9)
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_information_is_the_hessian_of_the_naive_likelihood(model):
-    fits = [fit_and_naive(SHARED_SEED, MODELS[model], solver=s, max_iter=1) for s in EXACT_SOLVERS]
-    fit, naive = fits[0]
+@pytest.mark.parametrize(
+    ("model", "solver"),
+    [
+        case(model, solver, usual=(m + s) % 2 == 0)
+        for m, model in enumerate(MODELS)
+        for s, solver in enumerate(EXACT_SOLVERS)
+    ],
+)
+def test_information_is_the_hessian_of_the_naive_likelihood(model, solver):
+    roster = SHARED_SEED if solver == "dense" else sum(map(ord, model))
+    fit, naive = fit_and_naive(roster, MODELS[model], solver=solver, max_iter=1)
     theta = fit._record.estimates.theta
     structure, parameters = fit._record.structure, named_parameters(fit)
     with jax.enable_x64(True):
@@ -76,13 +86,12 @@ def test_information_is_the_hessian_of_the_naive_likelihood(model):
             return naive.loglik(named, xp=jnp)
 
         hessian = np.asarray(jax.jit(jax.hessian(loglik))(theta))
-    for fit, _ in fits:
-        assert_close(fit._record.engine.score_changes(theta, np.eye(len(theta)))[0], hessian, 1e-9)
+    assert_close(fit._record.engine.score_changes(theta, np.eye(len(theta)))[0], hessian, 1e-9)
     back = from_paper(structure, np.array(list(parameters.values())))
     assert named_parameters(fit, back) == pytest.approx(parameters)
 
 
-@pytest.mark.parametrize("model", ["GP", "VP", "decay-ar1", "recurring-CP"])
+@pytest.mark.parametrize("model", [case(m, usual=m in ("VP", "recurring-CP")) for m in MODELS])
 def test_cg_agrees_within_its_monte_carlo_error(model):
     fit, naive = fit_and_naive(SHARED_SEED, MODELS[model], solver="cg", max_iter=2, probes=512)
     assert 0 < fit.loglik_error < 0.03

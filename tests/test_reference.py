@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from support import quiet_fit
+from support import case, quiet_fit
 
 import jaxvam
 
@@ -22,15 +22,14 @@ def district(reference_dir, tmp_path_factory):
     return path
 
 
-def entries_by_solver():
-    """By default each entry is fitted by one solver, in turn. `-m ""` runs the other too."""
-    for entry in range(N_MAXIMA):
-        for turn, solver in enumerate(["cholmod", "dense"]):
-            is_usual = bin(entry).count("1") % 2 == turn
-            yield pytest.param(entry, solver, marks=[] if is_usual else [pytest.mark.exhaustive])
+# Entries that are fitted by default, each by one solver. `-m ""` fits all by both.
+USUAL = {"dense": (0, 3, 5, 10, 17, 27, 28, 31), "cholmod": (15, 21, 23, 25, 26, 30, 33, 35)}
 
 
-@pytest.mark.parametrize(("number", "solver"), list(entries_by_solver()))
+@pytest.mark.parametrize(
+    ("number", "solver"),
+    [case(n, solver, usual=n in usual) for n in range(N_MAXIMA) for solver, usual in USUAL.items()],
+)
 def test_maximum(number, solver, reference_dir, district):
     entries = json.loads((reference_dir / "reference/maxima.json").read_text())
     assert len(entries) == N_MAXIMA
@@ -66,7 +65,7 @@ def beside_reference(fit, path):
     return gaps, (both["std_error_ours"] / both["std_error"] - 1).abs()
 
 
-@pytest.mark.parametrize("solver", ["dense", "cholmod"])
+@pytest.mark.parametrize("solver", [case("dense", usual=False), "cholmod"])
 @pytest.mark.parametrize("persistence", ["GP", "VP"])
 def test_star_effects(persistence, solver, reference_dir):
     fit = jaxvam.fit(reference_dir / "data/star_math.csv", persistence=persistence, solver=solver)
@@ -102,20 +101,20 @@ def test_gpvams_standard_errors(persistence, reference_dir):
 
 def test_awkward_cases(reference_dir, recwarn):
     folder = reference_dir / "cases"
-    for case in json.loads((folder / "expected.json").read_text()):
+    for expected in json.loads((folder / "expected.json").read_text()):
         options = {
-            "persistence": case["persistence"],
-            "links": case.get("links") and folder / case["links"],
+            "persistence": expected["persistence"],
+            "links": expected.get("links") and folder / expected["links"],
         }
         recwarn.clear()
-        if "error" in case:
-            with pytest.raises(jaxvam.DataError, match=case["error"]):
-                jaxvam.fit(folder / case["file"], **options)
+        if "error" in expected:
+            with pytest.raises(jaxvam.DataError, match=expected["error"]):
+                jaxvam.fit(folder / expected["file"], **options)
             continue
-        fit = jaxvam.fit(folder / case["file"], **options)
-        assert fit.converged, case
-        assert fit.loglik == pytest.approx(case.get("loglik", fit.loglik), abs=0.005), case
-        if "teachers" in case:
-            assert fit.teacher_effects["teacher"].nunique() == case["teachers"], case
+        fit = jaxvam.fit(folder / expected["file"], **options)
+        assert fit.converged, expected
+        assert fit.loglik == pytest.approx(expected.get("loglik", fit.loglik), abs=0.005), expected
+        if "teachers" in expected:
+            assert fit.teacher_effects["teacher"].nunique() == expected["teachers"], expected
         assert [str(w.message) for w in recwarn if w.category is jaxvam.FitWarning] == fit.warnings
-        assert bool(fit.warnings) == case.get("warning", False), (case, fit.warnings)
+        assert bool(fit.warnings) == expected.get("warning", False), (expected, fit.warnings)

@@ -59,19 +59,25 @@ def test_exact_solvers_agree_with_their_derivatives(engines, monkeypatch):
 
 @pytest.mark.parametrize("solver", ["dense", "cg", "cholmod"])
 def test_only_cholmod_leaves_the_device(engines, solver, monkeypatch):
-    """Every function of an iteration is exported for CUDA, which needs no GPU."""
+    """Each function of an iteration is exported for CUDA, which needs no GPU."""
     engine, texts = engines[solver], []
 
     def export(function, split, *whole):
+        leaves, tree = jax.tree.flatten((*split, *whole))
+
+        def flat(*leaves):
+            result = function(engine.structure, *jax.tree.unflatten(tree, leaves))
+            shapes.append(jax.tree.map(lambda x: np.ones(x.shape, x.dtype), result))
+            return jax.tree.leaves(result)
+
+        shapes = []
         with engine.running():
-            jitted = jax.jit(lambda *arguments: function(engine.structure, *arguments))
-            traced = jitted.trace(*split, *whole)
-            texts.append(traced.lower(lowering_platforms=("cuda",)).as_text())
-            if solver != "cholmod":
-                assert jax.export.export(flattened(jitted, (*split, *whole)), platforms=["cuda"])(
-                    *jax.tree.leaves((*split, *whole))
-                ).platforms == ("cuda",)
-        return jax.tree.map(lambda shape: np.ones(shape.shape, shape.dtype), traced.out_info)
+            if solver == "cholmod":
+                texts.append(jax.jit(flat).lower(*leaves).as_text())
+            else:
+                exported = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves)
+                texts.append(exported.mlir_module())
+        return shapes[0]
 
     monkeypatch.setattr(engine, "_run", export)
     scales = Scales(engine.design)
@@ -81,11 +87,6 @@ def test_only_cholmod_leaves_the_device(engines, solver, monkeypatch):
     assert [("callback" in text) for text in texts] == [solver == "cholmod"] * 2
 
 
-def flattened(function, arguments):
-    tree = jax.tree.structure(arguments)
-    return jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves))))
-
-
 def test_lanczos_quadrature_gives_the_logarithm():
     rng = np.random.default_rng(0)
     values = np.exp(rng.uniform(-5, 2, 60))[:, None]
@@ -93,9 +94,10 @@ def test_lanczos_quadrature_gives_the_logarithm():
     size = (rhs**2).sum(0)
     with jax.enable_x64(True):
         end = lanczos.conjugate_gradients(
-            lambda x: values * x, lambda a, b: (a * b).sum(0), 0 * rhs, rhs, 1e-20 * size
+            lambda x: values * x, lambda a, b: (a * b).sum(0), 0 * rhs, rhs, 1e-20 * size, 2
         )
         assert_close(end.solution, rhs / values, 1e-8)
+        assert_close(end.shifted_solution, rhs[:, 1:] / (values + lanczos.SHIFT), 1e-8)
         np.testing.assert_allclose(
             size * end.log_quadrature, (rhs**2 * np.log(values)).sum(0), 1e-9
         )

@@ -160,11 +160,14 @@ def _gain(point: Point, trial: Point) -> float:
     if not np.isfinite(changes).all() or not np.isfinite(trial.score).all():
         return -np.inf
     noise = 1e-14 * abs(point.loglik)
+    step = trial.theta - point.theta
     if len(changes) > 1:
-        noise = 1e-8 * abs(point.loglik) + 6 * changes.std(ddof=1) / np.sqrt(len(changes))
+        # The score's own noise may have aimed the step a few standard errors wrong.
+        length = np.sqrt(abs((point.score - trial.score) @ step))
+        noise = 1e-8 * abs(point.loglik) + 6 * changes.std() / np.sqrt(len(changes)) + 4 * length
     if abs(changes.mean()) > noise:
         return float(changes.mean())
-    return float((point.score + trial.score) @ (trial.theta - point.theta) / 2)
+    return float((point.score + trial.score) @ step / 2)
 
 
 def _extend_trail(trail: np.ndarray | None, point: Point, gain: float) -> np.ndarray | None:

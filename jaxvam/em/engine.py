@@ -21,7 +21,7 @@ from jaxvam.model.structure import Structure
 from jaxvam.options import RunOptions
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Solution, Solver, Vectors
-from jaxvam.solvers.cg import DATA_TOLERANCE, pair_share, plan_cg
+from jaxvam.solvers.cg import DATA_TOLERANCE, count_probes, pair_share, plan_cg
 from jaxvam.solvers.cholmod import plan_cholmod
 from jaxvam.solvers.choose import Choice, choose_solver, refuse_oversized_links
 from jaxvam.solvers.dense import plan_dense
@@ -85,7 +85,7 @@ class Engine:
         self.design, self.structure, self.options = design, design.structure, options
         pairs, choice, self.devices = survey(design, options)
         self.name, self.cost = choice.name, choice.cost
-        self.worst_miss = 0.0
+        self.n_probes, self.worst_miss = count_probes(pairs, options.probes), 0.0
         n_shards, platform = len(self.devices), self.devices[0].platform
 
         pair_shares = [(slice(pairs.n_units, len(pairs.row)), len(pairs.row) - pairs.n_units)]
@@ -95,7 +95,7 @@ class Engine:
         def plan(shard: int) -> tuple[Problem, Any]:
             solver: Any
             if self.name == "cg":
-                solver = plan_cg(pairs, options.probes, shard, n_shards)
+                solver = plan_cg(pairs, self.n_probes, shard, n_shards)
             elif self.name == "dense":
                 solver = plan_dense(pairs, choice.analysis)
             else:

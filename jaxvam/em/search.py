@@ -67,7 +67,9 @@ def _display(progress: bool | None) -> Iterator[Callable[[float], None]]:
     layout = "fitting: {n} E-steps in {elapsed}{postfix}"
     # A notebook paints standard error red.
     stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-    with tqdm(bar_format=layout, leave=False, file=stream, delay=0.5) as bar:
+    with tqdm(
+        bar_format=layout, leave=False, file=stream, delay=0.5 * (stream is sys.stdout)
+    ) as bar:
 
         def show(loglik: float) -> None:
             bar.set_postfix_str(f"log-likelihood {loglik:.4f}", refresh=False)

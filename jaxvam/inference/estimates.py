@@ -12,7 +12,7 @@ from jaxvam.em.engine import Engine
 from jaxvam.em.search import Outcome
 from jaxvam.inference.identification import FlatDirections, unidentified
 
-N_REPLICATES = 8  # further E-steps with fresh probes, after CG has converged
+N_REPLICATES = 6  # further E-steps with fresh probes, after CG has converged
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,11 @@ Each unit's own block CC' of H is the preconditioner: A = C⁻¹HC⁻ᵀ = I + E
 the units' own blocks. The first terms of each series in E are exact, and probes z of random
 signs estimate only the rest:
 
-    A⁻¹ = I − E + E A⁻¹ E,                    with E A⁻¹ E ≈ mean of (E A⁻¹z)(Ez)'
+    A⁻¹ = I − E + E A⁻¹ E,                    with A⁻¹ ≈ mean of (A + σ)⁻¹z (z + σA⁻¹z)'
     log det A = −tr(E²)/2 + tr f(E),          with f(E) = log(I + E) − E + E²/2
+
+Both factors of A⁻¹ are close to A^(−1/2)z. The plain A⁻¹z z' has the same mean, but makes the
+score several times noisier.
 
 On a unit's own block the first is the Rao-Blackwellised variance: the exact variance given all
 other units, plus a Monte Carlo estimate of what their uncertainty adds.
@@ -25,11 +28,12 @@ from jaxvam.model.pairs import Pairs
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
 from jaxvam.solvers.csr import CSR
-from jaxvam.solvers.lanczos import Columns, Iterate, conjugate_gradients
+from jaxvam.solvers.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
 from jaxvam.solvers.linalg import cholesky_parts, small_matmul, sum_by, take
 
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-4
 PAIRS_AT_ONCE = 512
+PROBE_BUDGET = 15_000_000  # probes times numbers in H
 
 
 class CGFactor(NamedTuple):
@@ -74,8 +78,9 @@ class CGSolver:
         remainder += self._dot(once, once / 2 - probes)
         logdets = own_logdets.sum() - jnp.einsum("uii->", squares) / 2 + remainder
 
-        left = small_matmul(whitener.mT, self._padded(solved)) / (2 * self.n_probes)
-        right = small_matmul(whitener.mT, self._padded(once))
+        left = small_matmul(whitener.mT, self._padded(self._couple(factor, end.shifted_solution)))
+        left /= 2 * self.n_probes
+        right = small_matmul(whitener.mT, self._padded(once + SHIFT * solved))
         own = small_matmul(whitener.mT, whitener) + left @ right.mT + right @ left.mT
         other = self._pair_products(left, right) - small_matmul(
             small_matmul(take(whitener, self.row).mT, coupling), take(whitener, self.column)
@@ -113,6 +118,7 @@ class CGSolver:
             jnp.hstack([start, jnp.zeros_like(probes)]),
             jnp.hstack([residual, probes]),
             target,
+            probes.shape[1],
         )
         miss = jnp.sqrt(jnp.where(end.squared <= target, 0.0, end.squared / target).max())
         # Adding the residual is a free Jacobi step. It keeps the error of a latent effect in
@@ -148,6 +154,11 @@ def pair_share(pairs: Pairs, shard: int, n_shards: int) -> tuple[slice, int]:
     part, length = shards.share(len(pairs.row) - pairs.n_units, shard, n_shards)
     chosen = slice(pairs.n_units + part.start, pairs.n_units + part.stop)
     return chosen, -(-length // PAIRS_AT_ONCE) * PAIRS_AT_ONCE
+
+
+def count_probes(pairs: Pairs, asked: int | None) -> int:
+    """More where they are cheap: small districts also have the worst-conditioned schools."""
+    return asked or int(np.clip(PROBE_BUDGET // pairs.n_nonzero, 16, 128))
 
 
 def cg_cost(pairs: Pairs, n_columns: int, n_shards: int, flops_per_second: float) -> Cost:

@@ -15,7 +15,7 @@ from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.options import RunOptions
 from jaxvam.solvers.base import Cost
-from jaxvam.solvers.cg import cg_cost
+from jaxvam.solvers.cg import cg_cost, count_probes
 from jaxvam.solvers.cholmod import cholmod_cost
 from jaxvam.solvers.cholmod_host import INSTALL_CHOLMOD, fill_reducing_order, has_cholmod
 from jaxvam.solvers.clusters import find_clusters
@@ -118,7 +118,7 @@ def choose_solver(
             elimination = second if second.complete else elimination
         return priced("cholmod", cholmod_cost(elimination, FLOPS_PER_SECOND["cpu"]), elimination)
 
-    n_columns = options.probes + design.n_fixed + design.structure.n_free
+    n_columns = count_probes(pairs, options.probes) + design.n_fixed + design.structure.n_free
     cg = priced("cg", cg_cost(pairs, n_columns, n_devices, speed), n_shards=n_devices)
     if options.solver == "auto":
         patience = max(EXACT_IS_FREE_BELOW, EXACT_IS_WORTH * cg.cost.seconds)

@@ -3,6 +3,7 @@
 CG's coefficients are the Lanczos tridiagonal T, and b' log(A) b ≈ |b|² e₁' log(T) e₁. We take
 log T = ∫ [1/(1 + t) − (T + t)⁻¹] dt by the trapezoid rule in log t. At each node, e₁'(T + t)⁻¹e₁
 is a sum that grows by one term a step, so T is never stored and may be of any length.
+The same recurrence also solves (A + σ)x = b at one node σ, with no further product.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from jaxtyping import Float, Int
 MOST_STEPS = 2000
 _SPACING = 0.6  # the rule's error is about exp(−2π² / spacing)
 _SHIFTS = np.exp(np.arange(-36, 30, _SPACING))[:, None]
+_NODE = 58
+SHIFT = float(_SHIFTS[_NODE, 0])  # σ, about 0.3
 
 Columns = Float[Array, "rows columns"]
 
@@ -30,6 +33,9 @@ class Iterate(NamedTuple):
     coupling: Float[Array, "shifts columns"]  # T's squared off-diagonal over the last pivot
     weight: Float[Array, "shifts columns"]
     resolvent: Float[Array, "shifts columns"]
+    shifted_solution: Float[Array, "rows shifted"]
+    shifted_direction: Float[Array, "rows shifted"]
+    shrinkage: Float[Array, " shifted"]  # the shifted system's residual over `residual`
 
     @property
     def log_quadrature(self) -> Float[Array, " columns"]:
@@ -43,8 +49,13 @@ def conjugate_gradients(
     start: Columns,
     residual: Columns,
     target: Float[Array, " columns"],
+    n_shifted: int = 0,
 ) -> Iterate:
-    """Iterate each column until its squared residual is at most `target`."""
+    """Iterate each column until its squared residual is at most `target`.
+
+    The last `n_shifted` columns, which must start from zero, are solved with the shift too.
+    """
+    last = slice(len(target) - n_shifted, None)
 
     def step(now: Iterate) -> Iterate:
         active = now.squared > target
@@ -57,6 +68,8 @@ def conjugate_gradients(
         ratio = jnp.where(active, squared / now.squared, 0.0)
         pivot = curvature + now.carried + _SHIFTS - now.coupling
         coupling = ratio * curvature**2 / pivot
+        shifted_length = jnp.where(active, 1 / pivot[_NODE], 0.0)[last]
+        shrink = curvature[last] * shifted_length
         return Iterate(
             steps=now.steps + 1,
             solution=now.solution + length * now.direction,
@@ -67,12 +80,16 @@ def conjugate_gradients(
             coupling=coupling,
             weight=jnp.where(active, now.weight * coupling / pivot, 0.0),
             resolvent=now.resolvent + jnp.where(active, now.weight / pivot, 0.0),
+            shifted_solution=now.shifted_solution + shifted_length * now.shifted_direction,
+            shifted_direction=now.shrinkage * shrink * residual[:, last]
+            + ratio[last] * shrink**2 * now.shifted_direction,
+            shrinkage=now.shrinkage * shrink,
         )
 
     zeros = jnp.zeros((len(_SHIFTS), len(target)))
     first = Iterate(
         jnp.array(0), start, residual, residual, dot(residual, residual), zeros[0], zeros,
-        zeros + 1, zeros,
+        zeros + 1, zeros, start[:, last], residual[:, last], jnp.ones(n_shifted),
     )  # fmt: skip
     return lax.while_loop(
         lambda now: (now.steps < MOST_STEPS) & (now.squared > target).any(), step, first
