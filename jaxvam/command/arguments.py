@@ -139,7 +139,7 @@ def _search(parser: argparse.ArgumentParser) -> None:
     _option(group, "tol", "the relative change in log-likelihood to stop at", metavar="X")
     _option(group, "max_iter", "the most E-steps for each start", metavar="N")
     _option(group, "n_starts", "how many starts to climb from", metavar="N")
-    _option(group, "probes", "random vectors for the traces of cg", metavar="N")
+    _option(group, "probes", "random vectors for cg (default: 16 to 128)", type=int, metavar="N")
     _option(group, "seed", "for all that is random", metavar="N")
 
 
