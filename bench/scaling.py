@@ -13,7 +13,6 @@ from jaxvam.results.comparison import current_effects
 
 # Scale, districts, and the solvers that are worth waiting for there.
 SIZES = {
-    "0.25": (0.25, 1, ["dense", "cholmod", "cg"]),
     "1": (1, 1, ["dense", "cholmod", "cg"]),
     "2": (2, 1, ["dense", "cholmod", "cg"]),
     "10": (10, 1, ["auto"]),
@@ -63,6 +62,8 @@ def main() -> None:
                     row | {"E-steps": summary["n_iter"], "seconds": run.seconds, "GB": run.peak_gb}
                 )
                 print(rows[-1], summary["seconds"], flush=True)
+            if label == "scale 100" and fits:
+                print(jaxvam.load(fits["auto"]).summary(), flush=True)
             if {"cg", "dense"} <= set(fits):
                 accuracy.append(
                     against_exact(label, jaxvam.load(fits["cg"]), jaxvam.load(fits["dense"]))

@@ -90,7 +90,7 @@ def _replicate(
     beta = np.asarray(point.posterior.beta) if engine.carries_beta else None
     logliks, scores, own_covs = [], [], []
     for draw in range(1, N_REPLICATES + 1):
-        again, _ = engine.evaluate(point.theta, beta, point.posterior.solved, draw)
+        again = engine.evaluate(point.theta, beta, point.posterior.solved, draw)[0]
         logliks.append(again.logliks)
         scores.append(again.score)
         own_covs.append(np.asarray(again.posterior.own_cov))
@@ -101,7 +101,7 @@ def _replicate(
     steps = np.array(scores) @ directions.T @ covariance
     parameter_error = steps.std(0, ddof=1) / np.sqrt(np.abs(np.diag(covariance)))
     better = point.theta + steps.mean(0) @ directions
-    moved, _ = engine.evaluate(better, beta, point.posterior.solved)
+    moved = engine.evaluate(better, beta, point.posterior.solved)[0]
 
     def current(theta: np.ndarray) -> Any:
         rows = np.zeros((len(design.structure.terms), design.structure.width))

@@ -31,7 +31,7 @@ from jaxvam.solvers.csr import CSR
 from jaxvam.solvers.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
 from jaxvam.solvers.linalg import cholesky_parts, small_matmul, sum_by, take
 
-DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-4
+DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-3
 PAIRS_AT_ONCE = 512
 PROBE_BUDGET = 15_000_000  # probes times numbers in H
 

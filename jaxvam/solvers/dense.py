@@ -48,10 +48,10 @@ class DenseSolver(NamedTuple):
 
         corners = self.border[:, :, None] * n_root + self.border[:, None, :]
         root = add_at(jnp.eye(n_root).ravel(), self.root_target, take(flat, self.root_source))
-        root = add_at(root, corners.ravel(), -(gain @ coupling.mT).ravel())
+        root = add_at(root, corners.ravel(), (-gain @ coupling.mT).ravel())
         root_inverse, root_logdet = spd_inverse(root.reshape(n_root, n_root))
 
-        cross = -take(root_inverse.ravel(), corners) @ gain
+        cross = take(root_inverse.ravel(), corners) @ -gain
         panels = jnp.concatenate([cluster_inverse - gain.mT @ cross, cross], axis=1)
         selected = jnp.concatenate([panels.ravel(), take(root_inverse.ravel(), self.root_target)])
         factor = DenseFactor(cluster_inverse, gain, root_inverse)
