@@ -27,6 +27,7 @@ from jaxvam.results.record import Record
 from jaxvam.solvers.choose import gigabytes, refuse_oversized_roster
 
 MOST_PARAMETERS = 2000
+LARGEST_SPREAD = 1e40  # the information holds its fourth power
 
 
 def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
@@ -42,7 +43,11 @@ def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
             f"{cause}. Use a simpler one, such as persistence='CP' with residual='diagonal'."
         )
     refuse_oversized_roster(len(roster.students), len(roster.years), roster.x.shape[1])
-    return build_design(roster, units)
+    design = build_design(roster, units)
+    spread = np.abs(design.columns[:, :, -1]).max()
+    if not 1 / LARGEST_SPREAD < spread < LARGEST_SPREAD:
+        raise DataError(f"The scores vary by {spread:.3g}, which is too extreme. Rescale them.")
+    return design
 
 
 def describe_solver(roster: Roster, model: ModelOptions, run: RunOptions) -> str:

@@ -183,3 +183,17 @@ def test_a_trust_step_leaves_a_saddle():
 def test_bad_options_name_the_remedy(data, options, message):
     with pytest.raises(jaxvam.DataError, match=message):
         jaxvam.fit(data, **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda d: d.assign(y=1e-60 * d["y"]), {}, "Rescale"),
+        (lambda d: d.groupby("year").head(3), {}, "scores beyond the fixed effects"),
+        (lambda d: d.assign(x=1.0), {"slopes": "x"}, "'x'"),
+        (lambda d: d.assign(school=None), {"groups": {"school": "ZP"}}, "school"),
+    ],
+)
+def test_data_that_cannot_carry_the_model_is_refused(data, change, options, message):
+    with pytest.raises(jaxvam.DataError, match=message):
+        jaxvam.fit(change(data), **options)

@@ -11,6 +11,7 @@ from jaxvam.em.chart import Scales, chart_at
 from jaxvam.em.engine import Engine, Point
 from jaxvam.em.estep import Workspace
 from jaxvam.em.local import Local, average_model
+from jaxvam.errors import DataError
 
 # The gain that a Newton step may still promise at convergence, as a multiple of `tol`.
 EXACT_GAIN, CG_GAIN = 100, 1e4
@@ -64,14 +65,17 @@ class Summit(NamedTuple):
 
 def climb(engine: Engine, scales: Scales, state: Climb, report: Callable[[], None]) -> Summit:
     """Advance `state` to a maximum, calling `report` after each E-step."""
-    point, workspace = engine.evaluate(state.theta, state.beta, state.guess)
+    point, *held = engine.evaluate(state.theta, state.beta, state.guess)
     if not np.isfinite(point.loglik):
-        raise FloatingPointError("the likelihood at the starting values is not finite")
+        raise DataError(
+            "The likelihood at the starting values is not finite. Leave out start=, or look for "
+            "extreme scores, shares or slope covariates."
+        )
     if not state.history:
         state.history.append(Row(point.loglik, point.loglik, "start", True))
         report()
     loop = _plain_em if engine.options.method == "em" else _accelerated
-    return loop(engine, scales, state, report, point, [workspace])
+    return loop(engine, scales, state, report, point, held)
 
 
 def _is_small(change: float, point: Point, tol: float) -> bool:

@@ -86,6 +86,7 @@ class Problem:
             terms, kept = function(*inputs)
             return jax.tree.map(lax.add, sums, terms), kept
 
+        kept: Any
         sums, kept = lax.scan(add, zeros, inputs)
         return shards.total(sums, self.n_shards), kept
 

@@ -34,7 +34,7 @@ def to_csr(matrix: sparse.sparray, n_nonzero: int) -> CSR:
 @jax.custom_batching.custom_vmap
 def _multiply(matrix: CSR, dense: Array) -> Array:
     shape = (len(matrix.indptr) - 1, len(dense))
-    product = BCSR(tuple(matrix), shape=shape) @ dense.reshape(len(dense), -1)
+    product = BCSR(matrix[:], shape=shape) @ dense.reshape(len(dense), -1)
     return product.reshape(shape[0], *dense.shape[1:])
 
 
