@@ -14,7 +14,6 @@ from jaxvam.results.comparison import current_effects
 # Scale, districts, and the solvers that are worth waiting for there.
 SIZES = {
     "1": (1, 1, ["dense", "cholmod", "cg"]),
-    "2": (2, 1, ["dense", "cholmod", "cg"]),
     "10": (10, 1, ["auto"]),
     "100": (100, 20, ["auto"]),
 }
