@@ -11,6 +11,7 @@ from jaxvam.em.driver import Row, Summit
 from jaxvam.em.engine import Engine
 from jaxvam.em.search import Outcome
 from jaxvam.inference.identification import FlatDirections, unidentified
+from jaxvam.solvers.cg import PROBE_TOLERANCE
 
 N_REPLICATES = 6  # further E-steps with fresh probes, after CG has converged
 
@@ -115,8 +116,10 @@ def _replicate(
     effect_change = current(better) * np.asarray(moved.posterior.mean)
     effect_change = (effect_change - row * np.asarray(point.posterior.mean)).sum(1)
     every_loglik = np.concatenate(logliks)
+    # Stopping the probes' solves short costs the quadrature about their squared residual.
+    truncation = PROBE_TOLERANCE**2 * design.units.sizes.sum()
     errors = {
-        "loglik": every_loglik.std(ddof=1) / np.sqrt(len(every_loglik)),
+        "loglik": np.hypot(every_loglik.std(ddof=1) / np.sqrt(len(every_loglik)), truncation),
         "variance_parameters": parameter_error.max(),
         "effects": np.sqrt(np.median(effect_change**2 / variance) / 0.455),  # χ²₁'s median
         "std_errors": np.median(variances.std(0, ddof=1) / variance) / 2 / np.sqrt(N_REPLICATES),
