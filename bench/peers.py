@@ -57,7 +57,7 @@ def time_jaxvam(data: Path, model: str, folder: Path, options: argparse.Namespac
                 "loglik": summary["loglik"],
                 "note": summary["solver"],
             }
-            | summary["seconds"]
+            | {f"{phase} s": seconds for phase, seconds in summary["seconds"].items()}
         )
     command = [sys.executable, HERE / "second_fit.py", data, model]
     seconds = [float(measure(command).output.split()[-1]) for _ in range(options.repeats)]
