@@ -181,11 +181,11 @@ class Engine:
         return shards.pad(directions, size * n_batches).reshape(n_batches, size, -1)
 
     def score_changes(
-        self, theta: np.ndarray, directions: np.ndarray, beta: np.ndarray | None = None
+        self, theta: np.ndarray, directions: np.ndarray
     ) -> tuple[Float[np.ndarray, "directions theta"], Float[np.ndarray, "directions fixed"]]:
         """See `information.score_changes`."""
         parts = [
-            self._run(score_changes, (self.problem, self.solver), theta, beta, batch)
+            self._run(score_changes, (self.problem, self.solver), theta, batch)
             for batch in self.in_batches(directions)
         ]
         score, other = (

@@ -79,17 +79,16 @@ def score_changes(
     problem: Problem,
     solver: Solver,
     theta: Theta,
-    beta: Float[Array, " fixed"] | None,
     directions: Directions,
 ) -> tuple[Directions, Float[Array, "directions fixed"]]:
     """The derivative of the score *through* the E-step, which is minus the observed information.
 
     The Hessian of Q would hold the moments fixed, and overstate the information (Oakes 1999).
-    Also returns the derivative of β̂ or, if `beta` is given, of its score.
+    Also returns the derivative of β̂.
     """
 
     def scores(theta: Theta) -> Any:
-        posterior, _ = e_step(structure, problem, solver, theta, beta)
-        return posterior.score, posterior.beta if beta is None else posterior.beta_score
+        posterior, _ = e_step(structure, problem, solver, theta)
+        return posterior.score, posterior.beta
 
     return jax.vmap(lambda direction: jax.jvp(scores, (theta,), (direction,))[1])(directions)
