@@ -38,6 +38,7 @@ class Workspace(NamedTuple):
 
     factor: Any
     precisions: Precisions
+    totals: SlotEffects  # of R⁻¹[X, y]
     weighed_residual: Float[Array, "chunks students years 1"]  # V⁻¹r
 
 
@@ -97,7 +98,7 @@ def e_step(
         slot_totals=slot_totals,
         miss=miss,
     )
-    return posterior, Workspace(factor, precisions, weighed_residual)
+    return posterior, Workspace(factor, precisions, totals, weighed_residual)
 
 
 def _data_blocks(problem: Problem, precisions: Precisions, loadings: Loadings) -> Blocks:

@@ -1,5 +1,7 @@
 """The information about θ along given directions: observed, or average."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxvam.em.estep import Posterior, Workspace, e_step
-from jaxvam.em.problem import Chunk, Problem
+from jaxvam.em.problem import Chunk, Problem, SlotEffects
 from jaxvam.em.q import Theta
 from jaxvam.model.structure import Structure
 from jaxvam.solvers.base import Solver, Vectors
@@ -40,15 +42,19 @@ def average_information(
 
     It is the mean of the observed and the expected information wherever V is linear in the
     parameters (Gilmour, Thompson and Cullis 1995), and takes one solve for each direction.
+    The directions are a chart's: those that move the loadings, and then those that move R.
     """
-
-    def matrices(theta: Theta) -> tuple[Array, Array]:
-        return structure.loadings(theta, jnp), structure.residual.covariance(theta, jnp)
-
-    (loadings, _), (loading_change, residual_change) = jax.vmap(
-        lambda direction: jax.jvp(matrices, (theta,), (direction,)), out_axes=(None, -1)
-    )(directions)
     n_directions, n_years = len(directions), structure.n_years
+    n_own = sum(block.n_free for block in structure.residual.blocks)
+
+    def changes(function: Callable, directions: Directions) -> tuple[Array, Array]:
+        return jax.vmap(
+            lambda direction: jax.jvp(partial(function, xp=jnp), (theta,), (direction,)),
+            out_axes=(None, -1),
+        )(directions)
+
+    loadings, loading_change = changes(structure.loadings, directions[:-n_own])
+    _, residual_change = changes(structure.residual.covariance, directions[-n_own:])
 
     # d(ZZ')V⁻¹r = dZ û + Z dZ'V⁻¹r, since Z'V⁻¹r = û.
     change = take(loading_change, problem.slot_channel)
@@ -57,13 +63,7 @@ def average_information(
     effects = problem.to_slots(loadings, problem.sum_slots(pulled))
     effects += sum(change[:, :, k] * mean[:, k, None, None] for k in range(structure.width))
 
-    def columns_of(chunk: Chunk, weighed_residual: Array) -> Array:
-        own = sum(weighed_residual[:, t, :, None] * residual_change[t] for t in range(n_years))
-        return chunk.from_slots @ effects + own
-
-    gram, with_data, totals = problem.project(
-        workspace.precisions, columns_of, workspace.weighed_residual
-    )
+    gram, with_data, totals = _project(problem, workspace, effects, residual_change)
     rhs = problem.to_units(loadings, totals)
     solved, miss = solver.solve(workspace.factor, rhs, guess, tolerance)
     rhs = rhs.reshape(-1, n_directions)
@@ -72,6 +72,39 @@ def average_information(
     matrix = gram - rhs.T @ solved.reshape(rhs.shape) + beta_change @ with_x.T
     overlap = jnp.block([[gram, with_data[:-1].T], [with_data[:-1], posterior.x_gram]])
     return AverageInformation((matrix + matrix.T) / 4, beta_change, overlap, solved, miss)
+
+
+def _project(
+    problem: Problem,
+    workspace: Workspace,
+    effects: SlotEffects,
+    residual_change: Float[Array, "years years own"],
+) -> tuple[Float[Array, "n n"], Float[Array, "fixed+1 n"], SlotEffects]:
+    """F'R⁻¹F, [X, y]'R⁻¹F and the slots' totals of R⁻¹F, without forming F.
+
+    Its first columns are sums of `effects` over links, so their products are taken over slots,
+    which are far fewer than students. The others are dR V⁻¹r.
+    """
+    n_years, n_own = residual_change.shape[1:]
+
+    def of_chunk(chunk: Chunk, weighed_residual: Array) -> tuple:
+        n_students, residual = len(chunk.pattern), weighed_residual[:, :, 0]
+        linked = chunk.weigh(workspace.precisions, chunk.from_slots @ effects)
+        own = (residual @ residual_change.reshape(n_years, -1)).reshape(-1, n_years, n_own)
+        own = chunk.weigh(workspace.precisions, own).reshape(n_students, -1)
+        products = [left.reshape(n_students, -1).T @ own for left in (chunk.columns, residual)]
+        return (chunk.to_slots @ linked, chunk.to_slots @ own, *products), None
+
+    (linked, own, by_years, with_residual), _ = problem.sum_chunks(
+        of_chunk, workspace.weighed_residual
+    )
+    totals = jnp.concatenate([linked, own.reshape(-1, n_years, n_own)], axis=-1)
+    upper = jnp.einsum("uta,utb->ab", effects, totals)
+    corner = residual_change.reshape(-1, n_own).T @ with_residual.reshape(-1, n_own)
+    gram = jnp.block([[upper], [upper[:, -n_own:].T, corner]])
+    own_with_data = jnp.einsum("tcta->ca", by_years.reshape(n_years, -1, n_years, n_own))
+    with_data = jnp.hstack([jnp.einsum("utc,uta->ca", workspace.totals, effects), own_with_data])
+    return gram, with_data, totals
 
 
 def score_changes(
