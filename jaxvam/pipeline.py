@@ -15,6 +15,7 @@ from jaxvam.em.checkpoint import Checkpoint, digest_arrays
 from jaxvam.em.engine import Engine, find_devices, survey
 from jaxvam.em.search import search
 from jaxvam.em.start import moment_start, theta_from
+from jaxvam.em.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
 from jaxvam.inference.likelihood import Likelihood
@@ -65,16 +66,18 @@ def fit_roster(
     start: Fit | PathLike | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    is_only_fit: bool = False,
 ) -> Fit:
     design = _design(roster, model, run)
     scales = Scales(design)
     first = None if start is None else _start_from(start, design, scales)
-    engine = Engine(design, run)
+    engine = Engine(design, run, is_only_fit)
     resumable = None
     if checkpoint is not None:
         resumable = Checkpoint(checkpoint, _identity(roster, model, run, engine))
-    outcome = search(engine, scales, first, resumable, progress)
-    estimates = conclude(engine, scales, outcome)
+    with blas_threads():
+        outcome = search(engine, scales, first, resumable, progress)
+        estimates = conclude(engine, scales, outcome)
     worst_miss, engine.worst_miss = engine.worst_miss, 0.0
     if worst_miss > 1:
         estimates = dataclasses.replace(estimates, converged=False)

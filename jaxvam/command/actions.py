@@ -173,7 +173,7 @@ def _fit(
 
     start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))
     with clock.computing("iterations"):
-        result = fit_roster(roster, model, run, start, checkpoint, args.progress)
+        result = fit_roster(roster, model, run, start, checkpoint, args.progress, is_only_fit=True)
         if getattr(args, "standard_errors", False):
             result.variance_parameters()
     return result

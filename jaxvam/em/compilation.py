@@ -1,35 +1,37 @@
-"""Jitted forms of the pure functions, and the settings that they run under."""
+"""Jitted forms of the pure functions, and their compilation."""
 
-import contextlib
 import functools
-import sys
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Literal
 
 import jax
-import threadpoolctl
 
 from jaxvam.model.structure import Structure
 from jaxvam.solvers import shards
 
-# XLA's older code generator compiles in half the time, which is most of a small fit. Its
-# scatters are slower, so the dense and CG solvers keep the default unless the problem is tiny.
-QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
+# Compilation is most of a small fit. XLA's older code generator takes half the time, and without
+# LLVM's optimiser a third of that again, for code that runs about half as fast.
+Effort = Literal["full", "quick", "least"]
+OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+NO_OPTIMISER = {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    """Later versions of JAX have dropped that generator, and refuse the option."""
-    try:
-        jax.jit(lambda: (), compiler_options=QUICK_COMPILATION).lower().compile()
-    except jax.errors.JaxRuntimeError:
+def _compiler_options(effort: Effort) -> dict[str, Any] | None:
+    if effort == "full":
         return None
-    return QUICK_COMPILATION
+    options: dict[str, Any] = NO_OPTIMISER if effort == "least" else {}
+    try:
+        jax.jit(lambda: (), compiler_options=options | OLDER_GENERATOR).lower().compile()
+    except jax.errors.JaxRuntimeError:  # later versions of JAX have dropped that generator
+        return options or None
+    return options | OLDER_GENERATOR
 
 
 @functools.lru_cache(maxsize=256)
 def compiled(
-    function: Callable, structure: Structure, is_quick: bool = False, sharding: tuple | None = None
+    function: Callable, structure: Structure, effort: Effort, sharding: tuple | None
 ) -> Any:
     """`function` for one model, jitted.
 
@@ -38,7 +40,7 @@ def compiled(
     """
     bound = functools.update_wrapper(functools.partial(function, structure), function)
     if sharding is None:
-        return jax.jit(bound, compiler_options=_quick_options() if is_quick else None)
+        return jax.jit(bound, compiler_options=_compiler_options(effort))
     devices, n_split, results = sharding
 
     def sharded(*arguments: Any) -> Any:
@@ -52,15 +54,27 @@ def compiled(
     return jax.jit(sharded)
 
 
-@functools.cache
-def _thread_pools(has_cholmod: bool) -> threadpoolctl.ThreadpoolController:
-    """Looking for the libraries is slow, so look again only once CHOLMOD has brought its own."""
-    return threadpoolctl.ThreadpoolController()
+def compile_ahead(jitted: Any, device: Any, *arguments: Any) -> tuple[Any, Future]:
+    """Start compiling for such arguments, and return the results' shapes without waiting.
+
+    XLA needs no GIL, so the next function can be traced meanwhile. JAX keeps the program for
+    the first call, and that is also where a failure shows.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    return _compile_ahead(jitted, device, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
-@contextlib.contextmanager
-def running(blas_threads: int | None) -> Iterator[None]:
-    """Float64, for this thread only. Idle BLAS threads spin against XLA's, so they are limited."""
-    pools = _thread_pools("sksparse.cholmod" in sys.modules)
-    with jax.enable_x64(True), pools.limit(limits=blas_threads, user_api="blas"):
-        yield
+@functools.lru_cache(maxsize=256)
+def _compile_ahead(jitted: Any, device: Any, tree: Any, types: tuple) -> tuple[Any, Future]:
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    shapes = (jax.ShapeDtypeStruct(*each, sharding=sharding) for each in types)
+    lowered = jitted.lower(*tree.unflatten(shapes))
+
+    def finish() -> None:
+        with jax.enable_x64(True):
+            lowered.compile()
+
+    pool = ThreadPoolExecutor(1)
+    compiling = pool.submit(finish)
+    pool.shutdown(wait=False)
+    return lowered.out_info, compiling

@@ -1,7 +1,8 @@
 """A design on its devices with its solver: the host's handle on the jitted functions."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.em.compilation import compiled, running
+from jaxvam.em.compilation import Effort, compile_ahead, compiled
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
 from jaxvam.em.problem import Problem, build_problem
+from jaxvam.em.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs, count_pairs
@@ -28,7 +30,10 @@ from jaxvam.solvers.dense import plan_dense
 from jaxvam.solvers.shards import SPLIT, WHOLE
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
-TINY_SECONDS, SMALL_SECONDS = 1e-3, 0.2  # an iteration's predicted time
+SMALL_SECONDS = 0.2  # an iteration's predicted time
+# The quick compiler's scatters are slow. CHOLMOD's iteration has none, and CG's has many.
+QUICK_BELOW = {"cholmod": np.inf, "dense": SMALL_SECONDS, "cg": 1e-3}
+BRIEF_WORK = 4e6  # students × years × parameters, at which six iterations repay the optimiser
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,15 @@ def survey(design: Design, options: RunOptions) -> tuple[Pairs, Choice, list[Any
     return pairs, choice, devices if choice.name == "cg" else local[:1]
 
 
+def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
+    """Compile no harder than the iterations will repay."""
+    if choice.cost.seconds >= QUICK_BELOW[choice.name]:
+        return "full"
+    work = design.pattern.size * design.structure.n_years * design.structure.n_free
+    is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
+    return "least" if is_only_fit and is_brief else "quick"
+
+
 def _solve(
     structure: Structure, problem: Problem, solver: Solver, workspace: Workspace, rhs: Vectors
 ) -> Solution:
@@ -81,12 +95,14 @@ _SHARDING: dict[Callable, tuple[int, Any]] = {
 
 
 class Engine:
-    def __init__(self, design: Design, options: RunOptions) -> None:
+    def __init__(self, design: Design, options: RunOptions, is_only_fit: bool = False) -> None:
+        """`is_only_fit` says that no later fit in this process will reuse what is compiled."""
         self.design, self.structure, self.options = design, design.structure, options
         pairs, choice, self.devices = survey(design, options)
         self.name, self.cost = choice.name, choice.cost
         self.n_probes, self.worst_miss = count_probes(pairs, options.probes), 0.0
         n_shards, platform = len(self.devices), self.devices[0].platform
+        self.effort = choose_effort(design, options, choice, is_only_fit and platform == "cpu")
 
         pair_shares = [(slice(pairs.n_units, len(pairs.row)), len(pairs.row) - pairs.n_units)]
         if self.name == "cg":
@@ -116,14 +132,33 @@ class Engine:
         """The paper's EM updates β like any parameter. Otherwise the E-step profiles it out."""
         return self.options.method == "em" and not self.structure.reml
 
-    def running(self) -> AbstractContextManager:
-        """Only a large sparse factor makes BLAS calls that are worth several threads."""
-        return running(None if self.name == "cholmod" and self.cost.seconds > SMALL_SECONDS else 1)
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Float64, for this thread only."""
+        is_large_factor = self.name == "cholmod" and self.cost.seconds > SMALL_SECONDS
+        with jax.enable_x64(True), blas_threads(several=is_large_factor):
+            yield
 
     def jitted(self, function: Callable) -> Any:
         sharding = (tuple(self.devices), *_SHARDING[function]) if len(self.devices) > 1 else None
-        is_quick = self.name == "cholmod" or self.cost.seconds < TINY_SECONDS
-        return compiled(function, self.structure, is_quick, sharding)
+        return compiled(function, self.structure, self.effort, sharding)
+
+    def compile_iteration(self) -> None:
+        """Compile the E-step and the average information side by side, not one after the other."""
+        if len(self.devices) > 1:
+            return
+        theta, n_free = np.zeros(self.structure.size), self.structure.n_free
+        beta = np.zeros(self.design.n_fixed) if self.carries_beta else None
+        common = (self.devices[0], self.problem, self.solver)
+        with self.running():
+            (posterior, workspace), first = compile_ahead(
+                self.jitted(e_step), *common, *self._e_step_inputs(theta, beta, None, 0)
+            )
+            _, second = compile_ahead(
+                self.jitted(average_information), *common, workspace, theta, posterior,
+                np.zeros((n_free, len(theta))), self._first_guess(None, n_free), np.float64(0),
+            )  # fmt: skip
+        futures.wait([first, second])
 
     def _run(self, function: Callable, split: tuple, *whole: Any) -> Any:
         with self.running():
@@ -139,17 +174,18 @@ class Engine:
     def _note_miss(self, miss: Any) -> None:
         self.worst_miss = max(self.worst_miss, float(miss))
 
+    def _e_step_inputs(self, theta: np.ndarray, beta: Any, guess: Any, draw: int) -> tuple:
+        key = None
+        if not self.is_exact:
+            key = np.random.SeedSequence([self.options.seed, draw]).generate_state(2)
+        return theta, beta, self._first_guess(guess, self.design.n_fixed + 1), key
+
     def evaluate(
         self, theta: np.ndarray, beta: np.ndarray | None = None, guess: Any = None, draw: int = 0
     ) -> tuple[Point, Workspace]:
         """One E-step. CG takes the same probes whenever `draw` is the same."""
-        key = None
-        if not self.is_exact:
-            key = np.random.SeedSequence([self.options.seed, draw]).generate_state(2)
-        guess = self._first_guess(guess, self.design.n_fixed + 1)
-        posterior, workspace = self._run(
-            e_step, (self.problem, self.solver), theta, beta, guess, key
-        )
+        inputs = self._e_step_inputs(theta, beta, guess, draw)
+        posterior, workspace = self._run(e_step, (self.problem, self.solver), *inputs)
         self._note_miss(posterior.miss)
         logliks = np.asarray(posterior.logliks) + self.loglik_offset
         return Point(theta, posterior, logliks, np.asarray(posterior.score)), workspace

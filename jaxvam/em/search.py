@@ -33,6 +33,7 @@ def search(
     best: tuple[Summit, Climb] | None = None
     starts = []
     with _display(progress) as show:
+        engine.compile_iteration()
         for n in range(options.n_starts):
             if n == len(climbs):
                 rng = np.random.default_rng([options.seed, n]) if n else None

@@ -48,15 +48,14 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> Estimates:
     step, remaining_gain = local.newton
     is_newton = summit.converged and engine.options.method != "em"
     ranks = local.chart.ranks(step if is_newton else None)
-    flat = FlatDirections(local.chart, local.overlap, design.scored.sum())
+    n_scores = design.scored.sum()
+    flat = FlatDirections(local.chart, local.overlap, n_scores)
 
     loglik, own_cov = point.loglik, np.asarray(posterior.own_cov)
     errors: dict[str, float] = {}
     if not engine.is_exact:
-        informed = FlatDirections(
-            local.chart, local.overlap, design.scored.sum(),
-            local.chart.within(ranks),
-        ).informed  # fmt: skip
+        within = local.chart.within(ranks)
+        informed = FlatDirections(local.chart, local.overlap, n_scores, within).informed
         loglik, own_cov, errors = _replicate(engine, summit, informed)
     basis = design.beta_basis
     confounded, baseless = unidentified(scales, theta, flat, ranks)

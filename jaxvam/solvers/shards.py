@@ -65,7 +65,7 @@ def replicate(values: Any, devices: list[Any]) -> Any:
     """Give every device the host arrays among `values`, which all processes hold alike."""
 
     def put(value: Any) -> Array:
-        if isinstance(value, Array):
+        if not isinstance(value, np.ndarray | np.generic):
             return value
         if len(devices) == 1:
             return jax.device_put(value, devices[0])

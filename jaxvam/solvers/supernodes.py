@@ -1,9 +1,11 @@
 """The shape of the sparse Cholesky factor, found on the graph of units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 from jaxtyping import Int
+from scipy import sparse
 
 from jaxvam.model.pairs import Pairs
 
@@ -32,7 +34,8 @@ class _Group:
     size: int
     below: set[int]
     height_below: int
-    children: list["_Group"] = field(default_factory=list)
+    cost: float
+    children: list["_Group"]
 
 
 @dataclass(frozen=True)
@@ -51,32 +54,34 @@ def _cost(size: int, below: int) -> float:
 
 def eliminate(pairs: Pairs, order: Int[np.ndarray, " units"], most_flops: float) -> Elimination:
     """Symbolic factorisation, merging a child into its parent whenever that costs less."""
-    graph = pairs.graph()[order][:, order]
-    sizes = pairs.sizes[order].tolist()
-    starts, neighbours = graph.indptr.tolist(), graph.indices
+    rank = np.argsort(order)
+    ends = rank[pairs.row[pairs.n_units :]], rank[pairs.column[pairs.n_units :]]
+    edges = (np.ones(len(ends[0]), bool), (np.minimum(*ends), np.maximum(*ends)))
+    later = sparse.csr_array(edges, shape=(pairs.n_units,) * 2)
+    sizes, names = pairs.sizes[order].tolist(), order.tolist()
+    starts, neighbours = later.indptr.tolist(), later.indices
     waiting: dict[int, list[_Group]] = {}
     roots: list[_Group] = []
     flops, n_entries, largest = 0.0, 0, 0
     for unit, size in enumerate(sizes):
-        children = sorted(waiting.pop(unit, []), key=lambda child: -child.height_below)
-        below = {
-            other for other in neighbours[starts[unit] : starts[unit + 1]].tolist() if other > unit
-        }
-        below = below.union(*(child.below for child in children))
+        children = waiting.pop(unit, [])
+        children.sort(key=attrgetter("height_below"), reverse=True)
+        below = set(neighbours[starts[unit] : starts[unit + 1]].tolist())
+        for child in children:
+            below |= child.below
         below.discard(unit)
         height = sum(map(sizes.__getitem__, below))
-        group = _Group([int(order[unit])], size, below, height)
+        group = _Group([names[unit]], size, below, height, _cost(size, height), [])
         for child in children:
-            apart = _cost(child.size, child.height_below)
-            if _cost(group.size + child.size, height) <= _cost(group.size, height) + apart:
+            if (merged := _cost(group.size + child.size, height)) <= group.cost + child.cost:
                 child.units += group.units
-                group.units, group.size = child.units, group.size + child.size
+                group.units, group.size, group.cost = child.units, group.size + child.size, merged
                 group.children += child.children
-                flops -= apart
+                flops -= child.cost
                 n_entries -= child.size * (child.size + child.height_below)
             else:
                 group.children.append(child)
-        flops += _cost(group.size, height)
+        flops += group.cost
         n_entries += group.size * (group.size + height)
         largest = max(largest, group.size + height)
         # The rows below will be eliminated as a dense block at best.
@@ -89,7 +94,7 @@ def eliminate(pairs: Pairs, order: Int[np.ndarray, " units"], most_flops: float)
         groups.append(roots.pop())
         roots += groups[-1].children
     for group in groups:
-        group.below = {int(order[unit]) for unit in group.below}
+        group.below = {names[unit] for unit in group.below}
     return Elimination(groups[::-1], flops, n_entries, largest, True)
 
 
