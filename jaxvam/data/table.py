@@ -131,7 +131,8 @@ def table_below_header(
     for pattern, noun in (([""] * width, "empty row"), (padded, "repeated header")):
         matching = np.flatnonzero(cells[0] == pattern[0])
         for position in range(1, width):
-            matching = matching[cells[position].array[matching] == pattern[position]]
+            if len(matching):
+                matching = matching[cells[position].array[matching] == pattern[position]]
         if len(matching):
             keep[matching] = False
             notes.append(f"{source}: {counted(len(matching), noun)} skipped.")

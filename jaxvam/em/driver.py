@@ -16,7 +16,7 @@ from jaxvam.errors import DataError
 # The gain that a Newton step may still promise at convergence, as a multiple of `tol`.
 EXACT_GAIN, CG_GAIN = 100, 1e4
 STEERING_TOLERANCE = 1e-2  # of CG's solves for the average information, which only steers
-MOST_DRIFT = 0.06  # in steps of the chart; within it, the last average information still serves
+MOST_DRIFT = 0.1  # in steps of the chart; within it, the last average information still serves
 FAILURES_BEFORE_EM = 3
 TRAIL_LENGTH, NEARLY_QUADRATIC_GAIN = 3, 5.0
 # A slow climb means that the average information is a poor guide. Where it is cheap, the observed

@@ -20,7 +20,7 @@ from jaxvam.solvers.linalg import small_matmul, sum_by, take
 
 # Students are taken in chunks, so that memory does not grow as students times parameters. Every
 # chunk adds to an array over all slots, so none need be smaller than that.
-SMALLEST_CHUNK = {"cpu": 2048, "gpu": 65536}
+SMALLEST_CHUNK = {"cpu": 4096, "gpu": 65536}
 
 Precisions = Float[Array, "patterns years years"]
 Loadings = Float[Array, "channels years width"]
@@ -97,8 +97,7 @@ class Problem:
 
         def products(chunk: Chunk, extra: Any) -> tuple:
             columns = columns_of(chunk, extra)
-            # Without the barrier XLA computes this once for each of its two shapes.
-            weighed = lax.optimization_barrier(chunk.weigh(precisions, columns))
+            weighed = chunk.weigh(precisions, columns)
             flat = weighed.reshape(-1, weighed.shape[-1])
             grams = [left.reshape(len(flat), -1).T @ flat for left in (columns, chunk.columns)]
             return (*grams, chunk.to_slots @ weighed), None
