@@ -28,13 +28,17 @@ class Run:
     timed_out: bool
 
 
-def measure(command: list, limit: float | None = None, **environment: str) -> Run:
+def measure(
+    command: list, limit: float | None = None, most_memory: int | None = None, **environment: str
+) -> Run:
     """Wall time and peak memory of a child process, which is stopped after `limit` seconds."""
     with tempfile.TemporaryFile("w+") as output:
         began = time.perf_counter()
         child = subprocess.Popen(
             command, stdout=output, stderr=subprocess.STDOUT, env=os.environ | environment
         )
+        if most_memory and hasattr(psutil, "RLIMIT_AS"):  # so that it fails, and not the machine
+            psutil.Process(child.pid).rlimit(psutil.RLIMIT_AS, (most_memory, most_memory))
         timer = threading.Timer(limit or 1e6, os.kill, (child.pid, signal.SIGKILL))
         timer.start()
         try:

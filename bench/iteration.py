@@ -3,11 +3,12 @@
 import argparse
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from common import district_file, machine, show, star_file
-from derivatives import best_seconds
 from scipy.linalg import lapack
 
 from jaxvam import DataError
@@ -17,26 +18,29 @@ from jaxvam.em.chart import Scales, chart_at
 from jaxvam.em.engine import Engine, survey
 from jaxvam.em.local import average_model
 from jaxvam.em.start import moment_start
+from jaxvam.em.threads import blas_threads
 from jaxvam.model.design import Design, build_design, build_units
 from jaxvam.options import ModelOptions, RunOptions
 
 LEFT_AFTER_YEAR_ONE = 3090  # effects of GP at scale 1
 TOO_SLOW_TO_TRY = 60.0  # predicted seconds an iteration
 
+Timed = Callable[[], float]  # does some work, and gives its seconds
 
-def lapack_seconds(n: int) -> float:
+
+def lapack_inverse(n: int) -> Timed:
     matrix = np.asfortranarray(np.eye(n) + np.random.default_rng(0).random((n, n)) / n**2)
-    times = []
-    for _ in range(3):
+
+    def invert() -> float:
         copy, began = matrix.copy(order="F"), time.perf_counter()
-        lapack.dpotri(
-            lapack.dpotrf(copy, lower=1, overwrite_a=1, clean=0)[0], lower=1, overwrite_c=1
-        )
-        times.append(time.perf_counter() - began)
-    return min(times)
+        root = lapack.dpotrf(copy, lower=1, overwrite_a=1, clean=0)[0]
+        lapack.dpotri(root, lower=1, overwrite_c=1)
+        return time.perf_counter() - began
+
+    return invert
 
 
-def iteration_seconds(design: Design, solver: str) -> float | None:
+def iteration(design: Design, solver: str) -> Timed | None:
     """The E-step, the average information and the Newton step, as the driver takes them."""
     options = RunOptions(solver=solver)
     try:
@@ -47,40 +51,49 @@ def iteration_seconds(design: Design, solver: str) -> float | None:
     engine, scales = Engine(design, options), Scales(design)
     theta = moment_start(design, scales)
 
-    def iterate() -> None:
+    @blas_threads()
+    def iterate() -> float:
         nonlocal theta
+        began = time.perf_counter()
         point, workspace = engine.evaluate(theta)
         chart = chart_at(theta, scales)
         average = engine.average_information(point, workspace, chart.directions, tolerance=1e-2)
         matrix, overlap = np.asarray(average.matrix), np.asarray(average.overlap)
         step, _ = average_model(chart, point, matrix, overlap, None).step(0.5)
         theta = scales.lifted(theta + step @ chart.directions)
+        return time.perf_counter() - began
 
-    return best_seconds(iterate)
+    return iterate
+
+
+def compare(path: Path, rounds: int) -> dict:
+    """Medians. LAPACK and the solvers take turns, since a machine's speed drifts."""
+    roster = read_roster(path, None, ReadOptions())
+    design = build_design(roster, build_units(roster, ModelOptions()))
+    work = {solver: iteration(design, solver) for solver in ("dense", "cholmod", "cg")}
+    work = {name: run for name, run in work.items() if run}
+    work["LAPACK"] = lapack_inverse(LEFT_AFTER_YEAR_ONE)
+    times = pd.DataFrame([{name: run() for name, run in work.items()} for _ in range(rounds + 1)])
+    times = times[1:]  # the first round compiles
+    exact = [solver for solver in ("dense", "cholmod") if solver in work]
+    auto = survey(design, RunOptions())[1].name
+    return {
+        "data": path.stem,
+        **times.median(),
+        "auto": auto,
+        "auto / best exact": times[auto].median() / times[exact].median().min(),
+        **{f"{solver} / LAPACK": (times[solver] / times["LAPACK"]).median() for solver in exact},
+    }
 
 
 if __name__ == "__main__":
     argparse.ArgumentParser(description=__doc__).parse_args()
-    limit = lapack_seconds(LEFT_AFTER_YEAR_ONE)
-    print(f"{machine()}\npotrf + potri at {LEFT_AFTER_YEAR_ONE}: {limit:.2f} s")
+    print(machine())
     with tempfile.TemporaryDirectory() as name:
-        folder, rows = Path(name), []
-        for path in (star_file(folder), district_file(folder), district_file(folder, 10, 20)):
-            roster = read_roster(path, None, ReadOptions())
-            design = build_design(roster, build_units(roster, ModelOptions()))
-            row = {
-                solver: iteration_seconds(design, solver) for solver in ("dense", "cholmod", "cg")
-            }
-            auto = survey(design, RunOptions())[1].name
-            best = min(filter(None, (row["dense"], row["cholmod"])), default=np.nan)
-            over = {f"{s} / LAPACK": (row[s] or np.nan) / limit for s in ("dense", "cholmod")}
-            rows.append(
-                {
-                    "data": path.stem,
-                    **row,
-                    "auto": auto,
-                    "auto / best exact": row[auto] / best,
-                    **over,
-                }
-            )
+        folder = Path(name)
+        rows = [
+            compare(star_file(folder), 5),
+            compare(district_file(folder), 7),
+            compare(district_file(folder, 10, 20), 3),
+        ]
     show("Seconds for one iteration of GP", rows)
