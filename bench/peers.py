@@ -82,9 +82,10 @@ def compare(
         ours = time_jaxvam(data, model, folder, options.plain)
         for row in ours:
             runs[row["program"]].append(row)
+        limit = options.stop_at * ours[0]["seconds"] if options.stop_at else options.limit
         for peer in peers:
             if peer not in runs or runs[peer][0]["seconds"] < LONGEST_REPEATED:
-                runs[peer].append(time_peer(peer, data, model, options.limit, ours[0]["loglik"]))
+                runs[peer].append(time_peer(peer, data, model, limit, ours[0]["loglik"]))
     medians = {}
     for program, rows in runs.items():
         rows.sort(key=lambda row: row["seconds"])
@@ -102,6 +103,9 @@ def main() -> None:
     parser.add_argument("--work", nargs="+", choices=WORK, default=list(WORK))
     parser.add_argument("--peers", nargs="*", default=["lme4", "glmmTMB", "GPvam"])
     parser.add_argument("--limit", type=float, default=300, help="seconds for each peer's fit")
+    parser.add_argument(
+        "--stop-at", type=float, metavar="RATIO", help="the limit, in times our whole command"
+    )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--plain", metavar="PYTHON", help="an interpreter with a plain install")
     options = parser.parse_args()

@@ -18,6 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = build_parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    args.owns_process = owns_process
     try:
         with console.plain_warnings(), console.interruptible():
             return getattr(actions, args.command)(args, clock)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from naive import random_roster
 from support import EXTENSIONS, MODELS, assert_close, case, fit_and_naive, named_parameters
 
+from jaxvam.em.chart import Scales, chart_at
 from jaxvam.model.parameters import from_paper, to_paper
 
 EXACT_SOLVERS = ["dense", "cholmod"]
@@ -89,6 +90,23 @@ def test_information_is_the_hessian_of_the_naive_likelihood(model, solver):
     assert_close(fit._record.engine.score_changes(theta, np.eye(len(theta)))[0], hessian, 1e-9)
     back = from_paper(structure, np.array(list(parameters.values())))
     assert named_parameters(fit, back) == pytest.approx(parameters)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_average_information_is_the_textbook_one(model):
+    fit, naive = fit_and_naive(SHARED_SEED, MODELS[model], solver="dense", max_iter=1)
+    engine, theta = fit._record.engine, fit._record.estimates.theta
+    directions = chart_at(theta, Scales(engine.design)).directions
+    found = engine.average_information(*engine.evaluate(theta), directions)
+
+    def covariance(theta):
+        return naive.covariance(named_parameters(fit, theta))
+
+    inverse, x = np.linalg.inv(covariance(theta)), naive.x
+    projector = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+    changes = [covariance(theta + 1e-30j * direction).imag * 1e30 for direction in directions]
+    columns = np.array(changes) @ projector @ naive.y
+    assert_close(np.asarray(found.matrix), columns @ projector @ columns.T / 2, 1e-9)
 
 
 @pytest.mark.parametrize("model", [case(m, usual=m in ("VP", "recurring-CP")) for m in MODELS])

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import importlib
 import os
 from argparse import Namespace
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 from jaxvam.command import console, outputs
@@ -17,6 +14,7 @@ from jaxvam.command.cache import compilation_cache
 from jaxvam.command.clock import Clock
 from jaxvam.command.cluster import cluster_from, refusing_together
 from jaxvam.command.folder import OutFolder
+from jaxvam.command.reporter import Reporter, reporter
 from jaxvam.data.options import ReadOptions
 from jaxvam.errors import DataError
 from jaxvam.options import ModelOptions, RunOptions, require_count
@@ -26,6 +24,8 @@ if TYPE_CHECKING:
 
     from jaxvam.data.roster import Roster
     from jaxvam.results.fit import Fit
+
+MOST_SCORES_TO_COPY = 200_000
 
 
 def fit(args: Namespace, clock: Clock) -> int:
@@ -48,14 +48,13 @@ def fit(args: Namespace, clock: Clock) -> int:
                 folder = stack.enter_context(_open(args.out if is_first else None, names, inputs))
         if not is_first:
             args.progress = False
+        helper = None if folder is None else stack.enter_context(_reporter(args, roster))
         stack.enter_context(_loaded(args, clock))
-        if folder is not None and not args.no_report:
-            stack.enter_context(_loading("jaxvam.results.report.figures"))
         result = _fit(args, roster, model, run, clock)
         if is_first:
             console.say(result.summary())
         if folder is not None:
-            _write(args, result, folder, clock)
+            _write(args, result, folder, clock, helper)
     return _status(result)
 
 
@@ -117,7 +116,7 @@ def demo(args: Namespace, clock: Clock) -> int:
                 f"effects have a correlation of {both['estimate'].corr(both['effect']):.2f}."
             )
             if folder is not None:
-                _write(args, result, folder, clock, simulation.data)
+                _write(args, result, folder, clock, data=simulation.data)
     return _status(result)
 
 
@@ -157,12 +156,14 @@ def _loaded(args: Namespace, clock: Clock) -> contextlib.AbstractContextManager[
     return compilation_cache(not args.no_cache)
 
 
-@contextlib.contextmanager
-def _loading(module: str) -> Iterator[None]:
-    """Import on the side. Python has nothing else to do while XLA compiles."""
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(importlib.import_module, module)  # a failure shows when it is imported for use
-        yield
+def _reporter(
+    args: Namespace, roster: Roster
+) -> contextlib.AbstractContextManager[Reporter | None]:
+    """A large fit would gain little from a second process, and be held in memory twice."""
+    is_worth_it = len(roster.y) < MOST_SCORES_TO_COPY and (os.cpu_count() or 1) > 1
+    if args.owns_process and is_worth_it and not args.no_report:
+        return reporter()
+    return contextlib.nullcontext()
 
 
 def _fit(
@@ -173,14 +174,19 @@ def _fit(
 
     start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))
     with clock.computing("iterations"):
-        result = fit_roster(roster, model, run, start, checkpoint, args.progress, is_only_fit=True)
+        result = fit_roster(roster, model, run, start, checkpoint, args.progress, args.owns_process)
         if getattr(args, "standard_errors", False):
             result.variance_parameters()
     return result
 
 
 def _write(
-    args: Namespace, result: Fit, folder: OutFolder, clock: Clock, data: pd.DataFrame | None = None
+    args: Namespace,
+    result: Fit,
+    folder: OutFolder,
+    clock: Clock,
+    helper: Reporter | None = None,
+    data: pd.DataFrame | None = None,
 ) -> None:
     n_shown = len(result.warnings)
     with folder.staging(outputs.earlier_files(folder.path)) as stage:
@@ -188,10 +194,11 @@ def _write(
             outputs.write_tables(result, stage, args.standard_errors)
             if data is not None:
                 outputs.write_csv(data, stage / outputs.DEMO)
+            result.save(stage / outputs.SAVED)
             if not args.no_report:
                 given = {} if args.min_students is None else {"min_students": args.min_students}
-                result.report(stage / outputs.REPORT, **given)
-            result.save(stage / outputs.SAVED)
+                if not (helper and helper(stage / outputs.SAVED, stage / outputs.REPORT, given)):
+                    result.report(stage / outputs.REPORT, **given)
         outputs.write_summary(result, stage, folder.names, clock.seconds())
     for text in result.warnings[n_shown:]:
         console.warn(text)

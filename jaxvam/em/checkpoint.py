@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxvam.archive import PathLike, damaged, read_archive, write_archive
-from jaxvam.em.driver import Climb, Row
+from jaxvam.em.driver import Climb
+from jaxvam.em.history import Row
 from jaxvam.errors import DataError
 
 KIND, VERSION = "checkpoint", 1

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from jaxvam.em.chart import Scales, chart_at
 from jaxvam.em.engine import Engine, Point
 from jaxvam.em.estep import Workspace
+from jaxvam.em.history import Row
 from jaxvam.em.local import Local, average_model
 from jaxvam.errors import DataError
 
@@ -23,15 +24,6 @@ TRAIL_LENGTH, NEARLY_QUADRATIC_GAIN = 3, 5.0
 # information then confirms the end, and in a slower one takes over.
 STEPS_BEFORE_CONFIRMING, STEPS_BEFORE_OBSERVED = 14, 20
 OBSERVED_STEP_SECONDS = 2.0
-
-
-class Row(NamedTuple):
-    """One E-step in the history."""
-
-    loglik: float  # of the best point so far
-    trial_loglik: float
-    step: str  # "start", "newton", "exact newton" or "em"
-    accepted: bool
 
 
 @dataclass

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxvam.em.chart import Scales
 from jaxvam.em.checkpoint import Checkpoint
-from jaxvam.em.driver import Climb, Row, Summit, climb
+from jaxvam.em.driver import Climb, Summit, climb
 from jaxvam.em.engine import Engine
+from jaxvam.em.history import Row
 from jaxvam.em.start import moment_start
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxvam.inference.estimates import Estimates
+from jaxvam.inference.findings import Estimates
 
 NUMBERS_AT_ONCE = 4_000_000
 

@@ -1,44 +1,19 @@
-"""What a finished search leaves: plain arrays, from which every table can be made."""
+"""From a finished search to the estimates, with their Monte Carlo error under CG."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxvam.em.chart import Scales
-from jaxvam.em.driver import Row, Summit
+from jaxvam.em.driver import Summit
 from jaxvam.em.engine import Engine
 from jaxvam.em.search import Outcome
+from jaxvam.inference.findings import Estimates
 from jaxvam.inference.identification import FlatDirections, unidentified
 from jaxvam.solvers.cg import PROBE_TOLERANCE
 
 N_REPLICATES = 6  # further E-steps with fresh probes, after CG has converged
-
-
-@dataclass(frozen=True)
-class Estimates:
-    theta: Float[np.ndarray, " theta"]
-    beta: Float[np.ndarray, " fixed"]
-    beta_cov: Float[np.ndarray, "fixed fixed"]
-    mean: Float[np.ndarray, "units width"]  # û
-    own_cov: Float[np.ndarray, "units width width"]  # of u given β
-    shift: Float[np.ndarray, "units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
-    confounded: Bool[np.ndarray, " parameters"]
-    baseless: Bool[np.ndarray, " parameters"]  # α of a zero variance
-    ranks: list[int]  # of each factor, in the order of the blocks
-    loglik: float
-    converged: bool
-    remaining_gain: float  # what a Newton step from here promises
-    solver: str
-    monte_carlo_error: dict[str, float]  # empty for an exact solver
-    history: list[Row]
-    starts: list[tuple[float, int, bool]]
-
-    @property
-    def prediction_cov(self) -> Float[np.ndarray, "units width width"]:
-        """Of û − u, with the uncertainty of β: the diagonal blocks of the paper's C₂₂."""
-        return self.own_cov + self.shift @ self.beta_cov @ self.shift.mT
 
 
 def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> Estimates:

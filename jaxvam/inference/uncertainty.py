@@ -1,33 +1,14 @@
 """The covariance of the variance parameters, from the information at the estimates."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from jaxtyping import Float
 
 from jaxvam.em.chart import Scales, chart_at
 from jaxvam.em.engine import Engine
 from jaxvam.errors import DataError
-from jaxvam.inference.estimates import Estimates
+from jaxvam.inference.findings import Estimates, Uncertainty
 from jaxvam.inference.identification import FlatDirections, reported_jacobians
 
-INFORMATIONS = ("auto", "observed", "average")
 LONGEST_OBSERVED = 120.0  # predicted seconds, beyond which "auto" takes the average information
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """An estimate's error is its row of loadings times a vector of independent standard normals.
-
-    A row is NaN where the data does not identify the estimate, or the point is no maximum.
-    """
-
-    information: str  # "observed" or "average"
-    is_maximum: bool
-    parameters: Float[np.ndarray, "parameters errors"]
-    correlations: Float[np.ndarray, "parameters errors"]
-    shares: Float[np.ndarray, "channels years errors"]
-    beta: Float[np.ndarray, "fixed errors"]  # the part of β̂'s error that is due to θ̂
 
 
 def require_exact(engine: Engine, purpose: str) -> None:

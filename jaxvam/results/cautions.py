@@ -1,9 +1,13 @@
 """The warnings that a finished fit deserves."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from jaxvam.em.driver import Summit
 from jaxvam.results.record import Record
+
+if TYPE_CHECKING:
+    from jaxvam.em.driver import Summit
 from jaxvam.results.variances import factor_ranks
 
 MOST_NAMES = 12
@@ -19,7 +23,7 @@ def _names(record: Record, chosen: np.ndarray) -> str:
     return "; ".join(names[:MOST_NAMES]) + more
 
 
-def cautions(record: Record, summit: Summit, worst_miss: float) -> list[str]:
+def cautions(record: Record, summit: "Summit", worst_miss: float) -> list[str]:
     estimates, found = record.estimates, []
     if summit.stalled:
         found.append(

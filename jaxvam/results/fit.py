@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -13,13 +13,15 @@ from jaxvam.data.new_rows import read_new_rows
 from jaxvam.em.chart import Scales
 from jaxvam.errors import FitWarning, require_choice
 from jaxvam.inference.bias import BiasTest, permutation_test
-from jaxvam.inference.likelihood import DerivativeCheck, Likelihood, check_derivatives
-from jaxvam.inference.uncertainty import INFORMATIONS, Uncertainty
+from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options import require_count
 from jaxvam.results import effects, scores, storage, summary, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.record import Record
+
+if TYPE_CHECKING:
+    from jaxvam.inference.likelihood import DerivativeCheck, Likelihood
 
 
 class Fit:
@@ -191,19 +193,23 @@ class Fit:
             require_count("n_permutations", n_permutations, 1), require_count("seed", seed, 0),
         )  # fmt: skip
 
-    def likelihood(self, *, parameters: str = "paper", profile: bool = False) -> Likelihood:
+    def likelihood(self, *, parameters: str = "paper", profile: bool = False) -> "Likelihood":
         """The log-likelihood, score and information as functions. See `jaxvam.likelihood`."""
+        from jaxvam.inference.likelihood import Likelihood
+
         record = self._record
         names = (record.roster.fixed_names, [parameter.name for parameter in record.parameters])
         point = (record.estimates.beta, record.estimates.theta)
         return Likelihood(record.engine, names, point, parameters, profile)
 
-    def check_derivatives(self, step: float = 1e-5) -> DerivativeCheck:
+    def check_derivatives(self, step: float = 1e-5) -> "DerivativeCheck":
         """Set the autodiff information beside central differences, of this relative step.
 
         On the boundary a difference in Γ would leave the parameter space, so the check is then
         made in the Cholesky factors.
         """
+        from jaxvam.inference.likelihood import check_derivatives
+
         record = self._record
         is_near_edge = self.singular or record.run.method == "em"
         likelihood = self.likelihood(

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,15 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxvam.data.roster import Links, Roster
-from jaxvam.em.engine import Engine
 from jaxvam.errors import DataError
-from jaxvam.inference.estimates import Estimates
-from jaxvam.inference.uncertainty import Uncertainty, measure_uncertainty
+from jaxvam.inference.findings import Estimates, Uncertainty
 from jaxvam.model.design import Units, build_design, build_units
 from jaxvam.model.parameters import Parameter, label_parameters
 from jaxvam.model.structure import Structure
 from jaxvam.options import ModelOptions, RunOptions
-from jaxvam.solvers.cholmod_host import has_cholmod
+
+if TYPE_CHECKING:
+    from jaxvam.em.engine import Engine
 
 NUMBERS_AT_ONCE = 10_000_000
 
@@ -73,8 +73,11 @@ class Record:
         return scored
 
     @cached_property
-    def engine(self) -> Engine:
+    def engine(self) -> "Engine":
         """The fit's own or, for a loaded fit, one like it on this machine."""
+        from jaxvam.em.engine import Engine  # a loaded fit's tables and report need no JAX
+        from jaxvam.solvers.cholmod_host import has_cholmod
+
         solver = self.estimates.solver
         solver = "dense" if solver == "cholmod" and not has_cholmod() else solver
         options = dataclasses.replace(self.run, solver=solver, device="auto", method="accelerated")
@@ -86,6 +89,8 @@ class Record:
 
     def uncertainty(self, information: str) -> Uncertainty:
         if information not in self.uncertainties:
+            from jaxvam.inference.uncertainty import measure_uncertainty
+
             result = measure_uncertainty(self.engine, self.estimates, information)
             self._require_solved()
             self.uncertainties[information] = self.uncertainties[result.information] = result

@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxvam.archive import PathLike, damaged, read_archive, write_archive
 from jaxvam.data.stored import roster_from_parts, roster_to_parts
-from jaxvam.em.driver import Row
+from jaxvam.em.history import Row
 from jaxvam.errors import DataError
-from jaxvam.inference.estimates import Estimates
-from jaxvam.inference.uncertainty import Uncertainty
+from jaxvam.inference.findings import Estimates, Uncertainty
 from jaxvam.options import ModelOptions, RunOptions
 from jaxvam.results.record import Record
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.em.chart import VANISHED
-from jaxvam.inference.uncertainty import Uncertainty
+from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
 from jaxvam.model.blocks import Block
 from jaxvam.results.record import Record

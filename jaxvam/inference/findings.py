@@ -1,0 +1,50 @@
+"""What a fit finds: plain arrays, from which every table can be made without loading JAX."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxvam.em.history import Row
+
+INFORMATIONS = ("auto", "observed", "average")
+
+
+@dataclass(frozen=True)
+class Estimates:
+    theta: Float[np.ndarray, " theta"]
+    beta: Float[np.ndarray, " fixed"]
+    beta_cov: Float[np.ndarray, "fixed fixed"]
+    mean: Float[np.ndarray, "units width"]  # û
+    own_cov: Float[np.ndarray, "units width width"]  # of u given β
+    shift: Float[np.ndarray, "units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
+    confounded: Bool[np.ndarray, " parameters"]
+    baseless: Bool[np.ndarray, " parameters"]  # α of a zero variance
+    ranks: list[int]  # of each factor, in the order of the blocks
+    loglik: float
+    converged: bool
+    remaining_gain: float  # what a Newton step from here promises
+    solver: str
+    monte_carlo_error: dict[str, float]  # empty for an exact solver
+    history: list[Row]
+    starts: list[tuple[float, int, bool]]
+
+    @property
+    def prediction_cov(self) -> Float[np.ndarray, "units width width"]:
+        """Of û − u, with the uncertainty of β: the diagonal blocks of the paper's C₂₂."""
+        return self.own_cov + self.shift @ self.beta_cov @ self.shift.mT
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """An estimate's error is its row of loadings times a vector of independent standard normals.
+
+    A row is NaN where the data does not identify the estimate, or the point is no maximum.
+    """
+
+    information: str  # "observed" or "average"
+    is_maximum: bool
+    parameters: Float[np.ndarray, "parameters errors"]
+    correlations: Float[np.ndarray, "parameters errors"]
+    shares: Float[np.ndarray, "channels years errors"]
+    beta: Float[np.ndarray, "fixed errors"]  # the part of β̂'s error that is due to θ̂

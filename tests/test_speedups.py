@@ -1,0 +1,115 @@
+"""What makes a run quick must take effect, and change no result. Nothing here is timed."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+import threadpoolctl
+from support import quiet_fit
+
+import jaxvam
+from jaxvam.command.reporter import reporter
+from jaxvam.em.engine import Engine
+from jaxvam.em.threads import blas_threads
+from jaxvam.options import RunOptions
+
+MODEL = {"persistence": "ZP", "solver": "cholmod"}
+
+
+@pytest.fixture(scope="module")
+def data():
+    return jaxvam.simulate("ZP", n_students=210, n_years=2, class_size=14, seed=5).data
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return jaxvam.fit(data, **MODEL)
+
+
+@pytest.mark.parametrize("options", [{"solver": "cholmod"}, {"solver": "cg", "method": "em"}])
+def test_what_is_compiled_ahead_is_not_compiled_again(data, options):
+    compiled = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        quiet_fit(data[data["student"] > 7], persistence="ZP", max_iter=3, **options)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert compiled.count("jit(e_step)") == compiled.count("jit(average_information)") == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "is_only_fit", "effort"),
+    [
+        ({}, True, "least"),
+        ({}, False, "quick"),
+        ({"method": "em"}, True, "quick"),
+        ({"n_starts": 10_000}, True, "quick"),
+    ],
+)
+def test_only_a_brief_lone_fit_skips_the_optimiser(fit, options, is_only_fit, effort):
+    run = RunOptions(solver="cholmod", **options)
+    assert Engine(fit._record.engine.design, run, is_only_fit).effort == effort
+
+
+def test_blas_threads_nest_and_are_given_back(fit):
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+    def counts():
+        return {pool["num_threads"] for pool in pools.info()}
+
+    with pools.limit(limits=2):
+        with blas_threads():
+            with blas_threads(several=True):
+                assert counts() == {2}
+            assert counts() == {1}
+        assert counts() == {2}
+
+
+def test_the_second_process_writes_the_same_report(fit, tmp_path):
+    saved, here, there = (tmp_path / name for name in ("fit é", "here.html", "there.html"))
+    fit.save(saved)
+    fit.report(here, min_students=14)
+    with reporter() as write:
+        assert write(saved, there, {"min_students": 14})
+    assert there.read_bytes() == here.read_bytes()
+
+
+def test_a_saved_fit_is_read_and_reported_without_jax(fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    program = "import sys, jaxvam; jaxvam.load('fit').report('r'); assert 'jax' not in sys.modules"
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_the_command_has_its_report_even_if_the_second_process_fails(
+    data, fit, tmp_path, is_broken
+):
+    data.to_csv(tmp_path / "scores.csv", index=False)
+    program = f"""
+import os, sys
+from jaxvam.cli import main
+os.cpu_count = lambda: 2
+if {is_broken}:
+    sys.executable = "false"
+print(main(), "matplotlib" in sys.modules)
+"""
+    words = ["fit", "scores.csv", "--persistence", "ZP", "--out", "out", "--no-cache"]
+    users_own = dict(os.environ)
+    for name in ("JAX_DISABLE_MOST_OPTIMIZATIONS", "XLA_FLAGS"):
+        users_own.pop(name, None)
+    done = subprocess.run(
+        [sys.executable, "-c", program, *words],
+        cwd=tmp_path, env=users_own, capture_output=True, text=True,
+    )  # fmt: skip
+    assert (done.stdout.splitlines()[-1], done.stderr) == (f"0 {is_broken}", "")
+    assert "</html>" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    found = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert found["loglik"] == pytest.approx(fit.loglik, abs=1e-8)
