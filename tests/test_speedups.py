@@ -8,11 +8,13 @@ import sys
 import jax
 import pytest
 import threadpoolctl
-from support import quiet_fit
+from support import assert_close, quiet_fit
 
 import jaxvam
 from jaxvam.command.reporter import reporter
+from jaxvam.em.chart import Scales, chart_at
 from jaxvam.em.engine import Engine
+from jaxvam.em.problem import SMALLEST_CHUNK
 from jaxvam.em.threads import blas_threads
 from jaxvam.options import RunOptions
 
@@ -57,6 +59,22 @@ def test_what_is_compiled_ahead_is_not_compiled_again(data, options):
 def test_only_a_brief_lone_fit_skips_the_optimiser(fit, options, is_only_fit, effort):
     run = RunOptions(solver="cholmod", **options)
     assert Engine(fit._record.engine.design, run, is_only_fit).effort == effort
+
+
+def test_chunks_of_students_add_up_to_the_whole(fit, monkeypatch):
+    whole, theta = fit._record.engine, 1.1 * fit._record.estimates.theta
+    monkeypatch.setitem(SMALLEST_CHUNK, "cpu", 64)
+    chunked = Engine(whole.design, whole.options)
+    assert (len(whole.problem.chunks.pattern), len(chunked.problem.chunks.pattern)) == (1, 4)
+    directions = chart_at(theta, Scales(whole.design)).directions
+
+    def results(engine):
+        point, workspace = engine.evaluate(theta)
+        average = engine.average_information(point, workspace, directions)
+        return point.score, average.matrix, average.beta_change, average.overlap
+
+    for actual, expected in zip(results(chunked), results(whole), strict=True):
+        assert_close(actual, expected, 1e-10)
 
 
 def test_blas_threads_nest_and_are_given_back(fit):

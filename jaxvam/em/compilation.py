@@ -1,20 +1,36 @@
 """Jitted forms of the pure functions, and their compilation."""
 
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Literal
 
 import jax
 
+from jaxvam.model.design import Design
 from jaxvam.model.structure import Structure
+from jaxvam.options import RunOptions
 from jaxvam.solvers import shards
+from jaxvam.solvers.choose import Choice
 
 # Compilation is most of a small fit. XLA's older code generator takes half the time, and without
 # LLVM's optimiser a third of that again, for code that runs about half as fast.
 Effort = Literal["full", "quick", "least"]
 OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 NO_OPTIMISER = {"xla_backend_optimization_level": 0}
+# The older generator's scatters are slow. CHOLMOD's iteration has none, and CG's has many.
+QUICK_BELOW = {"cholmod": math.inf, "dense": 0.2, "cg": 1e-3}  # predicted seconds an iteration
+BRIEF_WORK = 4e6  # students × years × parameters, at which six iterations repay the optimiser
+
+
+def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
+    """Compile no harder than the iterations will repay."""
+    if choice.cost.seconds >= QUICK_BELOW[choice.name]:
+        return "full"
+    work = design.pattern.size * design.structure.n_years * design.structure.n_free
+    is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
+    return "least" if is_only_fit and is_brief else "quick"
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.em.compilation import Effort, compile_ahead, compiled
+from jaxvam.em.compilation import choose_effort, compile_ahead, compiled
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
@@ -30,10 +30,7 @@ from jaxvam.solvers.dense import plan_dense
 from jaxvam.solvers.shards import SPLIT, WHOLE
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
-SMALL_SECONDS = 0.2  # an iteration's predicted time
-# The quick compiler's scatters are slow. CHOLMOD's iteration has none, and CG's has many.
-QUICK_BELOW = {"cholmod": np.inf, "dense": SMALL_SECONDS, "cg": 1e-3}
-BRIEF_WORK = 4e6  # students × years × parameters, at which six iterations repay the optimiser
+SMALL_SECONDS = 0.2  # an iteration's predicted time, below which one BLAS thread is best
 
 
 @dataclass(frozen=True)
@@ -68,15 +65,6 @@ def survey(design: Design, options: RunOptions) -> tuple[Pairs, Choice, list[Any
     pairs = count_pairs(design)
     choice = choose_solver(design, pairs, options, local[0], len(devices))
     return pairs, choice, devices if choice.name == "cg" else local[:1]
-
-
-def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
-    """Compile no harder than the iterations will repay."""
-    if choice.cost.seconds >= QUICK_BELOW[choice.name]:
-        return "full"
-    work = design.pattern.size * design.structure.n_years * design.structure.n_free
-    is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
-    return "least" if is_only_fit and is_brief else "quick"
 
 
 def _solve(

@@ -102,7 +102,7 @@ def _update_beta(
     covariance = structure.residual.covariance(theta, jnp)
     effects = problem.to_slots(structure.loadings(theta, jnp), posterior.mean[:, :, None])
 
-    def columns_of(chunk: Chunk, _: None) -> Array:
+    def columns_of(chunk: Chunk) -> Array:
         return chunk.columns.at[:, :, -1:].add(-(chunk.from_slots @ effects))
 
     precisions, _ = pattern_precisions(covariance, problem.patterns)

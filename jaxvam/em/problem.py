@@ -91,18 +91,18 @@ class Problem:
         return shards.total(sums, self.n_shards), kept
 
     def project(
-        self, precisions: Precisions, columns_of: Callable[[Chunk, Any], Scores], extra: Any = None
+        self, precisions: Precisions, columns_of: Callable[[Chunk], Scores]
     ) -> tuple[Float[Array, "n n"], Float[Array, "fixed+1 n"], SlotEffects]:
         """For n columns F, made chunk by chunk: F'R⁻¹F, [X, y]'R⁻¹F and slot totals of R⁻¹F."""
 
-        def products(chunk: Chunk, extra: Any) -> tuple:
-            columns = columns_of(chunk, extra)
+        def products(chunk: Chunk, _: None) -> tuple:
+            columns = columns_of(chunk)
             weighed = chunk.weigh(precisions, columns)
             flat = weighed.reshape(-1, weighed.shape[-1])
             grams = [left.reshape(len(flat), -1).T @ flat for left in (columns, chunk.columns)]
             return (*grams, chunk.to_slots @ weighed), None
 
-        return self.sum_chunks(products, extra)[0]
+        return self.sum_chunks(products)[0]
 
 
 def build_problem(
