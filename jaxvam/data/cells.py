@@ -38,7 +38,7 @@ def read_cells(
         for position, length in enumerate(longest)
     }
     raw = read(types)
-    columns = {position: _factorize(raw.pop(position), kind) for position, kind in types.items()}
+    columns = {position: _factorize(raw[position], kind) for position, kind in types.items()}
     if cut_short := [position for position, column in columns.items() if column is None]:
         raw = read(types | dict.fromkeys(cut_short, object))
         columns |= {position: _factorize(raw[position], object) for position in cut_short}

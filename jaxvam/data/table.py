@@ -129,7 +129,7 @@ def table_below_header(
     padded = [*header, *[""] * (width - len(header))]
     keep = np.ones(len(cells), bool)
     for pattern, noun in (([""] * width, "empty row"), (padded, "repeated header")):
-        matching = np.flatnonzero(cells[0] == pattern[0])
+        matching = np.flatnonzero(cells[0].array == pattern[0])
         for position in range(1, width):
             if len(matching):
                 matching = matching[cells[position].array[matching] == pattern[position]]

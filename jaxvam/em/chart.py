@@ -6,6 +6,7 @@ the model of lower rank. The score along them also gives the score S of Γ = Λ�
 with the second derivative of Γ is all of the Hessian that is left when sⱼ = 0.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ class Scales:
 
     def __init__(self, design: Design) -> None:
         self.structure = structure = design.structure
+        # A point is decomposed to be lifted, for its chart, and again as each later one's anchor.
+        self._decomposed = functools.lru_cache(8 * len(structure.blocks))(self._decompose)
         squares, counts = (design.columns[:, :, -1] ** 2).sum(0), design.scored.sum(0)
         pooled = squares.sum() / counts.sum()
         # The pooled variance stands in for a year with next to no scores, or none that vary.
@@ -85,8 +88,11 @@ class Scales:
 
     def decompose(self, block: Block, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """BU, s and V'. Signs are fixed, so that directions vary smoothly from step to step."""
-        matrix = self.matrices[block]
-        left, values, right = np.linalg.svd(np.linalg.solve(matrix, block.of(theta)))
+        return self._decomposed(block, block.of(theta).astype(float).tobytes())
+
+    def _decompose(self, block: Block, entries: bytes) -> tuple[np.ndarray, ...]:
+        matrix, factor = self.matrices[block], np.frombuffer(entries).reshape(block.rows, -1)
+        left, values, right = np.linalg.svd(np.linalg.solve(matrix, factor))
         signs = np.sign(left[np.abs(left).argmax(0), np.arange(block.rows)])
         return matrix @ (left * signs), values, signs[: block.columns, None] * right
 
@@ -124,9 +130,7 @@ class Chart:
             # other directions to be like it.
             unseen = np.arange(block.columns, block.rows)
             twice_s[unseen, unseen] = min(twice_s[0, 0], 0.0)
-            matrix[span, span] = (
-                twice_s[np.ix_(i, i)] * np.equal.outer(j, j) * np.outer(stride, stride)
-            )
+            matrix[span, span] = twice_s[i][:, i] * (j[:, None] == j) * stride[:, None] * stride
         return matrix
 
     def bend(self, step: Vector) -> tuple[Vector, Float[np.ndarray, "n n"]]:
@@ -182,7 +186,7 @@ def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
             continue
         left, values, right = scales.decompose(block, theta)
         values = values.clip(FLOOR / 2)
-        i, j = np.tril_indices(block.rows, m=block.columns)
+        i, j = np.tri(block.rows, block.columns, dtype=bool).nonzero()
         stride = np.full(len(i), max(values[0], SHORTEST_STRIDE))
         if scales.is_whole_residual(block):
             stride = values[i]

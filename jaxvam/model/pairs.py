@@ -71,6 +71,14 @@ class Pairs:
         return np.flatnonzero(real), rows, columns
 
 
+def _numbered(keys: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys and each key's place among them; by a table, not a sort, if it is small."""
+    if keys.max(initial=0) >= 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    is_used = np.bincount(keys) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys]
+
+
 def count_pairs(design: Design) -> Pairs:
     links, units = design.informative_links, design.units
     n_units, n_patterns = len(units.sizes), len(design.patterns)
@@ -78,7 +86,7 @@ def count_pairs(design: Design) -> Pairs:
 
     # Splitting each slot by its students' pattern makes one sparse product give all counts.
     pattern = np.repeat(design.pattern, np.diff(links.indptr))
-    groups, group = np.unique(links.indices * np.int64(n_patterns) + pattern, return_inverse=True)
+    groups, group = _numbered(links.indices * np.int64(n_patterns) + pattern)
     split = sparse.csr_array((links.data, group, links.indptr), shape=(links.shape[0], len(groups)))
     counts = (split.T.tocsr() @ links).tocoo()
     group_slot, group_pattern = np.divmod(groups, n_patterns)
@@ -95,7 +103,7 @@ def count_pairs(design: Design) -> Pairs:
     shape = (n_channels, n_channels, n_patterns)
     channels = (units.slot_channel[group_slot][group], units.slot_channel[counts.col[lower]])
     cell_key = np.ravel_multi_index((*channels, group_pattern[group]), shape)[order]
-    cells, cell = np.unique(cell_key, return_inverse=True)
+    cells, cell = _numbered(cell_key)
     return Pairs(
         sizes=units.sizes,
         row=np.concatenate([np.arange(n_units), other_row]).astype(np.int32),
