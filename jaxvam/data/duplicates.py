@@ -77,7 +77,9 @@ class _Repeats:
     def refuse_differences(
         self, table: Table, cells: Cells, variables: pd.DataFrame, averaging: bool = False
     ) -> None:
-        for name in variables if len(self.others) else ():
+        if not len(self.others):
+            return
+        for name in variables:
             clashes = np.unique(self.cell[self.differing(variables[name])])
             if not len(clashes):
                 continue

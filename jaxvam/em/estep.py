@@ -59,7 +59,7 @@ def e_step(
     covariance = structure.residual.covariance(theta, jnp)
     precisions, pattern_logdets = pattern_precisions(covariance, problem.patterns)
     n_columns = problem.chunks.columns.shape[-1]
-    plain_gram, _, totals = problem.project(precisions, lambda chunk: chunk.columns)
+    plain_gram, totals = problem.project(precisions, lambda chunk: chunk.columns)
     rhs = problem.to_units(loadings, totals)
     factor, (solved, miss), logdets, inverse = solver.invert(
         _data_blocks(problem, precisions, loadings), rhs, guess, key

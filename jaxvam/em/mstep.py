@@ -106,7 +106,7 @@ def _update_beta(
         return chunk.columns.at[:, :, -1:].add(-(chunk.from_slots @ effects))
 
     precisions, _ = pattern_precisions(covariance, problem.patterns)
-    gram, _, _ = problem.project(precisions, columns_of)
+    gram, _ = problem.project(precisions, columns_of)
     beta = jnp.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
     change = beta - posterior.beta
     return beta, change @ gram[:-1, :-1] @ change / 2

@@ -92,15 +92,14 @@ class Problem:
 
     def project(
         self, precisions: Precisions, columns_of: Callable[[Chunk], Scores]
-    ) -> tuple[Float[Array, "n n"], Float[Array, "fixed+1 n"], SlotEffects]:
-        """For n columns F, made chunk by chunk: F'R⁻¹F, [X, y]'R⁻¹F and slot totals of R⁻¹F."""
+    ) -> tuple[Float[Array, "n n"], SlotEffects]:
+        """For n columns F, made chunk by chunk: F'R⁻¹F and slot totals of R⁻¹F."""
 
         def products(chunk: Chunk, _: None) -> tuple:
             columns = columns_of(chunk)
             weighed = chunk.weigh(precisions, columns)
             flat = weighed.reshape(-1, weighed.shape[-1])
-            grams = [left.reshape(len(flat), -1).T @ flat for left in (columns, chunk.columns)]
-            return (*grams, chunk.to_slots @ weighed), None
+            return (columns.reshape(flat.shape).T @ flat, chunk.to_slots @ weighed), None
 
         return self.sum_chunks(products)[0]
 

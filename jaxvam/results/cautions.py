@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxvam.results.record import Record
+from jaxvam.results.variances import factor_ranks
 
 if TYPE_CHECKING:
     from jaxvam.em.driver import Summit
-from jaxvam.results.variances import factor_ranks
 
 MOST_NAMES = 12
 NOT_A_MAXIMUM = (

@@ -73,7 +73,7 @@ def refuse_oversized_links(design: Design) -> None:
     """Counting the pairs is itself large when students have very many teachers."""
     per_student = np.diff(design.informative_links.indptr).astype(float)
     most_pairs = float(len(design.units.slot_unit)) ** 2 * len(design.patterns)
-    needed = 50 * min(np.square(per_student).sum(), most_pairs)
+    needed = 50 * min(np.square(per_student).sum(), most_pairs)  # `@` would wake BLAS threads
     if needed > (available := available_memory()):
         raise DataError(
             f"Students have up to {per_student.max():.0f} links each, and pairing them may take "
