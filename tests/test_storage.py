@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support import FORMULA, quiet_fit
 
 import jaxvam
 
@@ -100,7 +101,7 @@ def test_a_failed_save_keeps_the_earlier_file(fit, tmp_path, monkeypatch):
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("name", ["fit-v1-paper", "fit-v1-extended"])
+@pytest.mark.parametrize("name", ["fit-v1-paper", "fit-v1-extended", "fit-v1-recurring"])
 def test_released_fits_still_open(name):
     """Never regenerate these files: they stand for what users have stored."""
     fit = jaxvam.load(FIXTURES / f"{name}.jaxvam")
@@ -122,3 +123,20 @@ def test_a_released_checkpoint_still_resumes(data, tmp_path):
         stored = np.load(archive.open("0.history.npy"))[:, 0]
     fit = jaxvam.fit(data, "y ~ 0 + C(year) + x", persistence="VP", checkpoint=checkpoint)
     assert fit.converged and fit.history["loglik"].head(len(stored)).tolist() == stored.tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "next_logliks"),
+    [
+        ("em", {"method": "em"}, [-298.2497861036077, -298.2152685121679]),
+        ("cg", {"solver": "cg"}, [-298.0592725281524, -298.0503458362018]),
+    ],
+)
+def test_a_released_checkpoint_goes_on_as_that_release_did(
+    data, tmp_path, name, options, next_logliks
+):
+    """These hold β and warm starts. The figures are e69478c's fourth and fifth steps."""
+    checkpoint = tmp_path / "state"
+    checkpoint.write_bytes((FIXTURES / f"checkpoint-v1-{name}.jaxvam").read_bytes())
+    fit = quiet_fit(data, FORMULA, persistence="VP", checkpoint=checkpoint, max_iter=5, **options)
+    assert fit.history["loglik"].tolist()[3:] == pytest.approx(next_logliks, abs=1e-6)
