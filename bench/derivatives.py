@@ -7,8 +7,8 @@ import numpy as np
 from common import machine, show
 
 import jaxvam
-from jaxvam.em.chart import Scales, chart_at
 from jaxvam.inference.uncertainty import measure_uncertainty
+from jaxvam.search.chart import Scales, chart_at
 
 
 def best_seconds(work: Callable[[], object]) -> float:

@@ -12,15 +12,15 @@ from common import district_file, machine, show, star_file
 from scipy.linalg import lapack
 
 from jaxvam import DataError
-from jaxvam.data.build import read_roster
-from jaxvam.data.options import ReadOptions
-from jaxvam.em.chart import Scales, chart_at
-from jaxvam.em.engine import Engine, survey
-from jaxvam.em.local import average_model
-from jaxvam.em.start import moment_start
-from jaxvam.em.threads import blas_threads
+from jaxvam.engine.engine import Engine, survey
+from jaxvam.engine.threads import blas_threads
 from jaxvam.model.design import Design, build_design, build_units
-from jaxvam.options import ModelOptions, RunOptions
+from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.build import read_roster
+from jaxvam.search.chart import Scales, chart_at
+from jaxvam.search.local import average_model
+from jaxvam.search.start import moment_start
 
 LEFT_AFTER_YEAR_ONE = 3090  # effects of GP at scale 1
 TOO_SLOW_TO_TRY = 60.0  # predicted seconds an iteration

@@ -12,11 +12,11 @@ from jaxvam.errors import DataError, FitWarning
 
 if TYPE_CHECKING:
     from jaxvam import datasets, plots
-    from jaxvam.data.simulate import simulate
-    from jaxvam.data.wide import from_wide
-    from jaxvam.fitting import fit, likelihood
+    from jaxvam.api.fit import Fit, load
+    from jaxvam.api.functions import fit, likelihood
     from jaxvam.results.comparison import compare
-    from jaxvam.results.fit import Fit, load
+    from jaxvam.simulation.simulate import simulate
+    from jaxvam.tables.wide import from_wide
 
 __all__ = [
     "DataError",
@@ -34,13 +34,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Fit": "results.fit",
+    "Fit": "api.fit",
     "compare": "results.comparison",
-    "fit": "fitting",
-    "from_wide": "data.wide",
-    "likelihood": "fitting",
-    "load": "results.fit",
-    "simulate": "data.simulate",
+    "fit": "api.functions",
+    "from_wide": "tables.wide",
+    "likelihood": "api.functions",
+    "load": "api.fit",
+    "simulate": "simulation.simulate",
 }
 
 

@@ -1,10 +1,12 @@
+"""Fixtures for the tests of reading."""
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxvam.data.build import read_roster
-from jaxvam.data.options import ReadOptions
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.build import read_roster
 
 
 @pytest.fixture

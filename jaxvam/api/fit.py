@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxvam.archive import PathLike
-from jaxvam.data.new_rows import read_new_rows
-from jaxvam.em.chart import Scales
 from jaxvam.errors import FitWarning, require_choice
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.model.parameters import typical_sizes
-from jaxvam.options import require_count
-from jaxvam.results import effects, scores, storage, summary, variances
+from jaxvam.options.fitting import require_count
+from jaxvam.results import effects, scores, summary, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.record import Record
+from jaxvam.roster.new_rows import read_new_rows
+from jaxvam.search.chart import Scales
+from jaxvam.storage.container import PathLike
+from jaxvam.storage.fits import load_record, save_record
 
 if TYPE_CHECKING:
     from jaxvam.inference.likelihood import DerivativeCheck, Likelihood
@@ -240,11 +241,11 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write the fit to one file, which holds the student-level data too."""
-        storage.save_record(self._record, path)
+        save_record(self._record, path)
 
     def report(self, path: PathLike, *, min_students: int = 10) -> None:
         """Write one HTML page to hand over. It holds no student-level data."""
-        from jaxvam.results.report import write_report
+        from jaxvam.report import write_report
 
         write_report(self, path, require_count("min_students", min_students, 0))
 
@@ -255,11 +256,11 @@ class Fit:
         )
 
     def _repr_html_(self) -> str:
-        from jaxvam.results.report import notebook_html
+        from jaxvam.report import notebook_html
 
         return notebook_html(self)
 
 
 def load(path: PathLike) -> Fit:
     """Open a saved fit. Nothing in the file is run, and its formula is not evaluated."""
-    return Fit(storage.load_record(path))
+    return Fit(load_record(path))

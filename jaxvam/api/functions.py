@@ -6,16 +6,16 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxvam.data.build import read_roster
-from jaxvam.data.options import ReadOptions
 from jaxvam.errors import FitWarning
-from jaxvam.options import ModelOptions, RunOptions
+from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.build import read_roster
 
 if TYPE_CHECKING:
-    from jaxvam.archive import PathLike
-    from jaxvam.data.roster import Roster
+    from jaxvam.api.fit import Fit
     from jaxvam.inference.likelihood import Likelihood
-    from jaxvam.results.fit import Fit
+    from jaxvam.roster.roster import Roster
+    from jaxvam.storage.container import PathLike
 
 
 def fit(
@@ -95,7 +95,7 @@ def fit(
         sheet=sheet,
     )  # fmt: skip
     roster = _read(data, links, reading)
-    from jaxvam.pipeline import fit_roster
+    from jaxvam.api.pipeline import fit_roster
 
     result = fit_roster(roster, model, run, start, checkpoint, progress)
     for text in result.warnings[len(roster.warnings) :]:
@@ -129,7 +129,7 @@ def likelihood(
     model = ModelOptions(persistence, residual, reml, {} if groups is None else groups, recurring)
     run = RunOptions(solver=solver, device=device)
     roster = _read(data, links, ReadOptions(formula=formula, groups=tuple(model.groups), **reading))
-    from jaxvam.pipeline import likelihood_of
+    from jaxvam.api.pipeline import likelihood_of
 
     return likelihood_of(roster, model, run, parameters, profile)
 

@@ -8,24 +8,25 @@ import sys
 import numpy as np
 
 from jaxvam._version import __version__
-from jaxvam.archive import PathLike
-from jaxvam.data.roster import Roster
-from jaxvam.em.chart import Scales
-from jaxvam.em.checkpoint import Checkpoint, digest_arrays
-from jaxvam.em.engine import Engine, find_devices, survey
-from jaxvam.em.search import search
-from jaxvam.em.start import moment_start, theta_from
-from jaxvam.em.threads import blas_threads
+from jaxvam.api.fit import Fit, load
+from jaxvam.engine.devices import find_devices
+from jaxvam.engine.engine import Engine, survey
+from jaxvam.engine.memory import gigabytes, refuse_oversized_roster
+from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
 from jaxvam.inference.likelihood import Likelihood
 from jaxvam.model.design import Design, build_design, build_units
 from jaxvam.model.parameters import label_parameters, lag_loadings
-from jaxvam.options import ModelOptions, RunOptions
+from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.cautions import cautions
-from jaxvam.results.fit import Fit, load
 from jaxvam.results.record import Record
-from jaxvam.solvers.choose import gigabytes, refuse_oversized_roster
+from jaxvam.roster.roster import Roster
+from jaxvam.search.chart import Scales
+from jaxvam.search.loop import search
+from jaxvam.search.start import moment_start, theta_from
+from jaxvam.storage.checkpoints import Checkpoint, digest_arrays
+from jaxvam.storage.container import PathLike
 
 MOST_PARAMETERS = 2000
 LARGEST_SPREAD = 1e40  # the information holds its fourth power
@@ -72,11 +73,12 @@ def fit_roster(
     scales = Scales(design)
     first = None if start is None else _start_from(start, design, scales)
     engine = Engine(design, run, is_only_fit)
-    resumable = None
+    climbs, save = [], None
     if checkpoint is not None:
         resumable = Checkpoint(checkpoint, _identity(roster, model, run, engine))
+        climbs, save = resumable.read(), resumable.write
     with blas_threads():
-        outcome = search(engine, scales, first, resumable, progress)
+        outcome = search(engine, scales, first, climbs, save or (lambda climbs: None), progress)
         estimates = conclude(engine, scales, outcome)
     worst_miss, engine.worst_miss = engine.worst_miss, 0.0
     if worst_miss > 1:

@@ -4,9 +4,9 @@ import gc
 import os
 from collections.abc import Sequence
 
-from jaxvam.command import actions, console
-from jaxvam.command.arguments import build_parser, explain_keywords
-from jaxvam.command.clock import Clock
+from jaxvam.cli import actions, console
+from jaxvam.cli.arguments import build_parser, explain_keywords
+from jaxvam.cli.clock import Clock
 from jaxvam.errors import DataError
 
 

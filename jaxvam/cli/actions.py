@@ -8,22 +8,22 @@ import os
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
-from jaxvam.command import console, outputs
-from jaxvam.command.arguments import PAPER_MODELS, model_options, read_options, run_options
-from jaxvam.command.cache import compilation_cache
-from jaxvam.command.clock import Clock
-from jaxvam.command.cluster import cluster_from, refusing_together
-from jaxvam.command.folder import OutFolder
-from jaxvam.command.reporter import Reporter, reporter
-from jaxvam.data.options import ReadOptions
+from jaxvam.cli import console, outputs
+from jaxvam.cli.arguments import PAPER_MODELS, model_options, read_options, run_options
+from jaxvam.cli.cache import compilation_cache
+from jaxvam.cli.clock import Clock
+from jaxvam.cli.cluster import cluster_from, refusing_together
+from jaxvam.cli.folder import OutFolder
+from jaxvam.cli.reporter import Reporter, reporter
 from jaxvam.errors import DataError
-from jaxvam.options import ModelOptions, RunOptions, require_count
+from jaxvam.options.fitting import ModelOptions, RunOptions, require_count
+from jaxvam.options.reading import ReadOptions
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxvam.data.roster import Roster
-    from jaxvam.results.fit import Fit
+    from jaxvam.api.fit import Fit
+    from jaxvam.roster.roster import Roster
 
 MOST_SCORES_TO_COPY = 200_000
 
@@ -61,11 +61,11 @@ def fit(args: Namespace, clock: Clock) -> int:
 def check(args: Namespace, clock: Clock) -> int:
     model, run = model_options(args, args.persistence), run_options(args)
     roster = _read(args.file, args.links, read_options(args), clock)
-    from jaxvam.data.describe import describe
+    from jaxvam.roster.describe import describe
 
     console.say(describe(roster))
     with clock.importing():
-        from jaxvam.pipeline import describe_solver
+        from jaxvam.api.pipeline import describe_solver
         from jaxvam.results.summary import paragraph
 
     console.say(f"\nSolver\n{paragraph(describe_solver(roster, model, run), '  ')}")
@@ -104,7 +104,7 @@ def demo(args: Namespace, clock: Clock) -> int:
     model, run, reading = ModelOptions(args.persistence), run_options(args), ReadOptions()
     with _open(args.out, [outputs.DEMO, *_result_names(args, reading)], ()) as folder:
         with clock.importing():
-            from jaxvam.data.simulate import simulate
+            from jaxvam.simulation.simulate import simulate
         simulation = simulate(model.persistence, seed=run.seed)
         roster = _read(simulation.data, None, reading, clock)
         with _loaded(args, clock):
@@ -144,7 +144,7 @@ def _open(
 
 def _read(data: Any, links: str | None, reading: ReadOptions, clock: Clock) -> Roster:
     with clock.importing():
-        from jaxvam.data.build import read_roster
+        from jaxvam.roster.build import read_roster
     with clock.phase("reading"):
         return read_roster(data, links, reading)
 
@@ -152,7 +152,7 @@ def _read(data: Any, links: str | None, reading: ReadOptions, clock: Clock) -> R
 def _loaded(args: Namespace, clock: Clock) -> contextlib.AbstractContextManager[None]:
     """Load JAX, and give its compilation cache."""
     with clock.importing():
-        import jaxvam.pipeline  # noqa: F401
+        import jaxvam.api.pipeline  # noqa: F401
     return compilation_cache(not args.no_cache)
 
 
@@ -170,7 +170,7 @@ def _fit(
     args: Namespace, roster: Roster, model: ModelOptions, run: RunOptions, clock: Clock
 ) -> Fit:
     """All that the processes of a cluster must do together."""
-    from jaxvam.pipeline import fit_roster
+    from jaxvam.api.pipeline import fit_roster
 
     start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))
     with clock.computing("iterations"):

@@ -7,9 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxvam._version import __version__
-from jaxvam.data.options import DUPLICATES, ReadOptions
 from jaxvam.errors import DataError
-from jaxvam.options import (
+from jaxvam.options.fitting import (
     DEVICES,
     METHODS,
     PERSISTENCES,
@@ -18,6 +17,7 @@ from jaxvam.options import (
     ModelOptions,
     RunOptions,
 )
+from jaxvam.options.reading import DUPLICATES, ReadOptions
 
 PAPER_MODELS = ("GP", "rGP", "VP", "CP", "ZP")
 DEFAULTS = {

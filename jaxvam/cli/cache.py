@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxvam.command import console
+from jaxvam.cli import console
 
 
 def cache_folder() -> Path:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxvam.results.fit import Fit
+    from jaxvam.api.fit import Fit
 
 SUMMARY, SAVED, REPORT = "summary.json", "fit.jaxvam", "report.html"
 TEACHERS, FIXED = "teacher_effects.csv", "fixed_effects.csv"

@@ -46,8 +46,8 @@ def reporter() -> Iterator[Reporter | None]:
 def _serve() -> None:
     """If the command dies first, the request is empty, and this process ends too."""
     gc.disable()
-    import jaxvam.results.report.figures  # noqa: F401
-    from jaxvam.results.fit import load
+    import jaxvam.report.figures  # noqa: F401
+    from jaxvam.api.fit import load
 
     saved, report, options = json.load(sys.stdin)
     load(saved).report(report, **options)

@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 import jax
 
+from jaxvam.engine.choose import Choice
+from jaxvam.engine.devices import SPLIT, WHOLE, mesh_of
 from jaxvam.model.design import Design
 from jaxvam.model.structure import Structure
-from jaxvam.options import RunOptions
-from jaxvam.solvers import shards
-from jaxvam.solvers.choose import Choice
+from jaxvam.options.fitting import RunOptions
 
 # Compilation is most of a small fit. XLA's older code generator takes half the time, and without
 # LLVM's optimiser a third of that again, for code that runs about half as fast.
@@ -60,8 +60,8 @@ def compiled(
     devices, n_split, results = sharding
 
     def sharded(*arguments: Any) -> Any:
-        layout = (shards.SPLIT,) * n_split + (shards.WHOLE,) * (len(arguments) - n_split)
-        mesh = shards.mesh_of(list(devices))
+        layout = (SPLIT,) * n_split + (WHOLE,) * (len(arguments) - n_split)
+        mesh = mesh_of(list(devices))
         mapped = jax.shard_map(
             bound, mesh=mesh, in_specs=layout, out_specs=results, check_vma=False
         )

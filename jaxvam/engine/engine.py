@@ -10,24 +10,24 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.em.compilation import choose_effort, compile_ahead, compiled
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
 from jaxvam.em.problem import Problem, build_problem
-from jaxvam.em.threads import blas_threads
-from jaxvam.errors import DataError
+from jaxvam.engine.choose import Choice, choose_solver
+from jaxvam.engine.compilation import choose_effort, compile_ahead, compiled
+from jaxvam.engine.devices import SPLIT, WHOLE, find_devices, place, replicate
+from jaxvam.engine.memory import refuse_oversized_links
+from jaxvam.engine.threads import blas_threads
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs, count_pairs
 from jaxvam.model.structure import Structure
-from jaxvam.options import RunOptions
+from jaxvam.options.fitting import RunOptions
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Solution, Solver, Vectors
-from jaxvam.solvers.cg import DATA_TOLERANCE, count_probes, pair_share, plan_cg
-from jaxvam.solvers.cholmod import plan_cholmod
-from jaxvam.solvers.choose import Choice, choose_solver, refuse_oversized_links
-from jaxvam.solvers.dense import plan_dense
-from jaxvam.solvers.shards import SPLIT, WHOLE
+from jaxvam.solvers.cg.solver import DATA_TOLERANCE, count_probes, pair_share, plan_cg
+from jaxvam.solvers.cholmod.solver import plan_cholmod
+from jaxvam.solvers.dense.solver import plan_dense
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
 SMALL_SECONDS = 0.2  # an iteration's predicted time, below which one BLAS thread is best
@@ -45,16 +45,6 @@ class Point:
     @property
     def loglik(self) -> float:
         return float(self.logliks.mean())
-
-
-def find_devices(device: str) -> list[Any]:
-    try:
-        return jax.devices(None if device == "auto" else device)
-    except RuntimeError as error:
-        raise DataError(
-            f"device={device!r} was asked for, and JAX finds none. For an NVIDIA GPU, in a clone "
-            "of jaxvam: pip install \".[cuda]\". Or use device='cpu'."
-        ) from error
 
 
 def survey(design: Design, options: RunOptions) -> tuple[Pairs, Choice, list[Any]]:
@@ -107,7 +97,7 @@ class Engine:
             return build_problem(design, pairs, pair_shares, shard, platform), solver
 
         with jax.enable_x64(True):
-            self.problem, self.solver = shards.place(plan, self.devices)
+            self.problem, self.solver = place(plan, self.devices)
         # REML's log det X'V⁻¹X is that of the user's X, not of its orthonormal basis.
         self.loglik_offset = np.linalg.slogdet(design.beta_basis)[1] if self.structure.reml else 0.0
 
@@ -150,7 +140,7 @@ class Engine:
 
     def _run(self, function: Callable, split: tuple, *whole: Any) -> Any:
         with self.running():
-            placed = shards.replicate(whole, self.devices)
+            placed = replicate(whole, self.devices)
             return jax.block_until_ready(self.jitted(function)(*split, *placed))
 
     def _first_guess(self, guess: Any, n_columns: int) -> Any:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.em.chart import Scales
-from jaxvam.em.driver import Summit
-from jaxvam.em.engine import Engine
-from jaxvam.em.search import Outcome
+from jaxvam.engine.engine import Engine
 from jaxvam.inference.findings import Estimates
 from jaxvam.inference.identification import FlatDirections, unidentified
-from jaxvam.solvers.cg import PROBE_TOLERANCE
+from jaxvam.search.chart import Scales
+from jaxvam.search.climb import Summit
+from jaxvam.search.loop import Outcome
+from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
 
 N_REPLICATES = 6  # further E-steps with fresh probes, after CG has converged
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxvam.em.history import Row
+from jaxvam.search.history import Row
 
 INFORMATIONS = ("auto", "observed", "average")
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxvam.em.chart import VANISHED, Chart, Scales
 from jaxvam.model.parameters import correlations, free_spans, to_paper, variance_shares
 from jaxvam.model.structure import Structure
+from jaxvam.search.chart import VANISHED, Chart, Scales
 
 NULL_EIGENVALUE = 1e-11
 INVOLVED = 1e-4

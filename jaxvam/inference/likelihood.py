@@ -11,8 +11,8 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxvam.em.engine import Engine
 from jaxvam.em.estep import e_step
+from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError, require_choice
 from jaxvam.inference.uncertainty import require_exact
 from jaxvam.model import parameters as maps

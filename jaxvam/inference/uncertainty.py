@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxvam.em.chart import Scales, chart_at
-from jaxvam.em.engine import Engine
+from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Uncertainty
 from jaxvam.inference.identification import FlatDirections, reported_jacobians
+from jaxvam.search.chart import Scales, chart_at
 
 LONGEST_OBSERVED = 120.0  # predicted seconds, beyond which "auto" takes the average information
 

@@ -16,10 +16,10 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.model.structure import Structure, build_structure
-from jaxvam.options import ModelOptions
+from jaxvam.options.fitting import ModelOptions
 
 if TYPE_CHECKING:
-    from jaxvam.data.roster import Links, Roster
+    from jaxvam.roster.roster import Links, Roster
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxvam.model.blocks import Block, Layout, lag_power
 from jaxvam.model.persistence import Channel, Term, build_terms
 from jaxvam.model.residual import Residual, build_residual
-from jaxvam.options import ModelOptions
+from jaxvam.options.fitting import ModelOptions
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxvam.errors import DataError
-from jaxvam.results.fit import Fit
+from jaxvam.results.record import is_fit
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK, AMBER, SKY = (
@@ -65,7 +65,7 @@ def diagonal(ax: Axes, *values: Any) -> None:
 
 def require_fits(*fits: Any) -> None:
     for fit in fits:
-        if not isinstance(fit, Fit):
+        if not is_fit(fit):
             raise DataError(
                 f"This plot is of a fit, not of a {type(fit).__name__}. Pass what jaxvam.fit or "
                 "jaxvam.load returns, and axes as ax=."

@@ -1,6 +1,8 @@
 """Plots that check a fit: its residuals, its search, and the test for bias."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -9,10 +11,12 @@ from scipy.special import ndtri
 
 from jaxvam.errors import DataError, require_choice
 from jaxvam.inference.bias import BiasTest
-from jaxvam.options import require_count
+from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
-from jaxvam.results.fit import Fit
 from jaxvam.results.record import find_label
+
+if TYPE_CHECKING:
+    from jaxvam.api.fit import Fit
 
 KINDS = ("scaled", "conditional", "marginal")
 Values = Float[np.ndarray, " scores"]

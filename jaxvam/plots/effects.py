@@ -1,16 +1,20 @@
 """Plots of the predicted effects."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxvam.errors import DataError, require_choice
-from jaxvam.options import require_count
+from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
 from jaxvam.results.comparison import current_effects, distinct_labels
-from jaxvam.results.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxvam.api.fit import Fit
 
 MOST_INTERVALS = 2000
 MOST_NAMES = 40

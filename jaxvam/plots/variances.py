@@ -1,6 +1,8 @@
 """Plots of the covariance parameters."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,9 @@ from matplotlib.axes import Axes
 
 from jaxvam.errors import DataError
 from jaxvam.plots import canvas
-from jaxvam.results.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxvam.api.fit import Fit
 
 MOST_LABELLED_CELLS = 8
 VANISHED = 1e-5  # of a residual standard deviation; a zero variance is held just above zero

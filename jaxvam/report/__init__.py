@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 import jinja2
 from markupsafe import Markup
 
-from jaxvam.archive import PathLike, replacing
+from jaxvam.report import privacy, tables
 from jaxvam.results import summary
-from jaxvam.results.report import privacy, tables
+from jaxvam.storage.container import PathLike, replacing
 
 if TYPE_CHECKING:
-    from jaxvam.results.fit import Fit
+    from jaxvam.api.fit import Fit
 
 HERE = Path(__file__).parent
 PERSISTENCE_IN_WORDS = {
@@ -47,7 +47,7 @@ def _inline(name: str) -> tuple[Markup, str]:
 
 
 def write_report(fit: Fit, path: PathLike, min_students: int) -> None:
-    from jaxvam.results.report import figures  # loads matplotlib
+    from jaxvam.report import figures  # loads matplotlib
 
     record, roster = fit._record, fit._record.roster
     (style, style_hash), (script, script_hash) = _inline("page.css"), _inline("table.js")

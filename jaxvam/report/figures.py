@@ -1,10 +1,12 @@
 """The report's plots. Drawing is most of its cost, so margins are fixed and each is drawn once."""
 
+from __future__ import annotations
+
 import base64
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -15,7 +17,9 @@ from matplotlib.figure import Figure
 
 from jaxvam import plots
 from jaxvam.plots.variances import defined_correlations
-from jaxvam.results.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxvam.api.fit import Fit
 
 SMALLEST_GROUP = 10  # of scores behind a point of a residual plot, whatever `min_students` is
 STYLE: dict[Any, Any] = {

@@ -10,8 +10,8 @@ import re
 import numpy as np
 from jaxtyping import Bool
 
-from jaxvam.data.roster import Roster
 from jaxvam.results.record import Record
+from jaxvam.roster.roster import Roster
 
 WITHHELD = (
     "A message about the input is left out here, since it may quote a student’s data. "

@@ -13,7 +13,7 @@ from markupsafe import Markup
 from jaxvam.results.summary import number
 
 if TYPE_CHECKING:
-    from jaxvam.results.fit import Fit
+    from jaxvam.api.fit import Fit
 
 
 class Listing(NamedTuple):

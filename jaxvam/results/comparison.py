@@ -1,17 +1,22 @@
 """Several fits of the same data, side by side."""
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxvam.data.roster import Links
 from jaxvam.errors import DataError
-from jaxvam.results.fit import Fit
-from jaxvam.results.record import Record
+from jaxvam.results.record import Record, is_fit
 from jaxvam.results.summary import paragraph, section
+from jaxvam.roster.roster import Links
+
+if TYPE_CHECKING:
+    from jaxvam.api.fit import Fit
 
 # For each model, the models that hold it as a special case, and whether on their boundary.
 WITHIN = {
@@ -75,7 +80,7 @@ def current_effects(fit: Fit) -> pd.DataFrame:
 
 def compare(*fits: Fit) -> Comparison:
     """Compare fits of the same data: criteria, agreement of the effects, and nested tests."""
-    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+    if len(fits) < 2 or not all(map(is_fit, fits)):
         raise DataError("compare takes two or more fits, as in compare(gp, vp).")
     _require_comparable([fit._record for fit in fits])
     named = dict(zip(distinct_labels(fits), fits, strict=True))

@@ -10,16 +10,16 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
-from jaxvam.data.roster import Links, Roster
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Uncertainty
 from jaxvam.model.design import Units, build_design, build_units
 from jaxvam.model.parameters import Parameter, label_parameters
 from jaxvam.model.structure import Structure
-from jaxvam.options import ModelOptions, RunOptions
+from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.roster.roster import Links, Roster
 
 if TYPE_CHECKING:
-    from jaxvam.em.engine import Engine
+    from jaxvam.engine.engine import Engine
 
 NUMBERS_AT_ONCE = 10_000_000
 
@@ -75,8 +75,8 @@ class Record:
     @cached_property
     def engine(self) -> "Engine":
         """The fit's own or, for a loaded fit, one like it on this machine."""
-        from jaxvam.em.engine import Engine  # a loaded fit's tables and report need no JAX
-        from jaxvam.solvers.cholmod_host import has_cholmod
+        from jaxvam.engine.engine import Engine  # a loaded fit's tables and report need no JAX
+        from jaxvam.solvers.cholmod.host import has_cholmod
 
         solver = self.estimates.solver
         solver = "dense" if solver == "cholmod" and not has_cholmod() else solver
@@ -123,6 +123,11 @@ class Record:
 
     def find_year(self, year: Any) -> int:
         return find_label(self.roster.years, year, "year")
+
+
+def is_fit(value: object) -> bool:
+    """`Fit` is the front above this package, which names it only in annotations."""
+    return isinstance(getattr(value, "_record", None), Record)
 
 
 def find_label(labels: pd.Index, wanted: Any, what: str) -> int:

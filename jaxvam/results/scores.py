@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import sparse
 
-from jaxvam.data.new_rows import NewRows
 from jaxvam.results.effects import interval
 from jaxvam.results.record import Record
+from jaxvam.roster.new_rows import NewRows
 
 ByYear = Float[np.ndarray, "students years"]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
-    from jaxvam.results.fit import Fit
+    from jaxvam.api.fit import Fit
 
 WIDTH = 96
 SHORTFALL_WORTH_TELLING = 0.005

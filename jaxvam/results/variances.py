@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvam.em.chart import VANISHED
 from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
 from jaxvam.model.blocks import Block
 from jaxvam.results.record import Record
+from jaxvam.search.chart import VANISHED
 
 
 def correlation(covariance: pd.DataFrame) -> pd.DataFrame:

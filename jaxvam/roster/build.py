@@ -7,22 +7,28 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxvam.data.covariates import read_covariate, year_variable
-from jaxvam.data.design import Design, build_design
-from jaxvam.data.duplicates import Scores, one_score_each
-from jaxvam.data.estimable import check_rank, check_scores, check_size, require_finite
-from jaxvam.data.formula import Formula, read_formula
-from jaxvam.data.ids import Coded, in_use, read_ids, restrict, suspicious_names
-from jaxvam.data.links import Cells, LinkTable, links_from_column, links_from_table, read_link_table
-from jaxvam.data.numeric import read_numbers
-from jaxvam.data.options import ReadOptions
-from jaxvam.data.records import Keys, read_keys, require_keys
-from jaxvam.data.roster import Links, Roster
-from jaxvam.data.slopes import attach_slopes
-from jaxvam.data.sources import load_table
-from jaxvam.data.table import Table, counted, listing
-from jaxvam.data.years import Calendar, declared_order, locate, make_calendar, year_key
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.duplicates import Scores, one_score_each
+from jaxvam.roster.formula.covariates import read_covariate, year_variable
+from jaxvam.roster.formula.estimable import check_rank, check_scores, check_size, require_finite
+from jaxvam.roster.formula.matrix import Regression, build_regression
+from jaxvam.roster.formula.parse import Formula, read_formula
+from jaxvam.roster.keys import Keys, read_keys, require_keys
+from jaxvam.roster.links import (
+    Cells,
+    LinkTable,
+    links_from_column,
+    links_from_table,
+    read_link_table,
+)
+from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.slopes import attach_slopes
+from jaxvam.tables.ids import Coded, in_use, read_ids, restrict, suspicious_names
+from jaxvam.tables.numeric import read_numbers
+from jaxvam.tables.sources import load_table
+from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.years import Calendar, declared_order, locate, make_calendar, year_key
 
 
 def read_roster(data: Any, links: Any, options: ReadOptions) -> Roster:
@@ -73,7 +79,7 @@ def read_roster(data: Any, links: Any, options: ReadOptions) -> Roster:
     _check_links(table, {options.teacher: teachers, **groups}, cells, scores)
     teachers, means = attach_slopes(teachers, table, cells, standing, dict.fromkeys(options.slopes))
     year = cells.year.codes[scores.row]
-    design = _checked_design(table, formula, scores, Coded(year, calendar.labels))
+    regression = _checked_regression(table, formula, scores, Coded(year, calendar.labels))
 
     table.note_unused_columns()
     tables = [table] if link_table is None else [table, link_table.table]
@@ -81,17 +87,17 @@ def read_roster(data: Any, links: Any, options: ReadOptions) -> Roster:
         students=keys.student.labels,
         years=calendar.labels,
         times=calendar.times,
-        y=design.y,
-        x=design.x,
+        y=regression.y,
+        x=regression.x,
         student=cells.student.codes[scores.row],
         year=year,
-        fixed_names=design.names,
+        fixed_names=regression.names,
         teachers=teachers,
         groups=groups,
         rows=table.frame.index,
         row_score=scores.row_score,
         formula=formula.text,
-        encoding=design.encoding | {"year": year_name, "slope_means": means},
+        encoding=regression.encoding | {"year": year_name, "slope_means": means},
         digest=_digest(tables),
         source=table.source,
         accounting=_accounting(scores, scored, complete, cells, teachers, options.duplicates),
@@ -199,15 +205,15 @@ def _linked(links: Links, cells: Cells) -> Bool[np.ndarray, " cells"]:
     return linked
 
 
-def _checked_design(table: Table, formula: Formula, scores: Scores, year: Coded) -> Design:
-    design = build_design(formula, scores.values)
-    require_finite(table, design.y[:, None], ["the score"], scores.row)
-    require_finite(table, design.x, design.names, scores.row)
-    check_scores(table, design.y, year, scores.row, formula.responses[0])
-    check_size(design)
+def _checked_regression(table: Table, formula: Formula, scores: Scores, year: Coded) -> Regression:
+    regression = build_regression(formula, scores.values)
+    require_finite(table, regression.y[:, None], ["the score"], scores.row)
+    require_finite(table, regression.x, regression.names, scores.row)
+    check_scores(table, regression.y, year, scores.row, formula.responses[0])
+    check_size(regression)
     if formula.right is not None:
-        check_rank(design)
-    return design
+        check_rank(regression)
+    return regression
 
 
 def _accounting(

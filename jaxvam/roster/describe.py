@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jaxvam.data.roster import Links, Roster
-from jaxvam.data.table import counted, listing
+from jaxvam.roster.roster import Links, Roster
+from jaxvam.tables.table import counted, listing
 
 WIDTH = 100
 PATTERNS_SHOWN = 10

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.data.links import Cells
-from jaxvam.data.table import Table, counted, listing
 from jaxvam.errors import DataError
+from jaxvam.roster.links import Cells
+from jaxvam.tables.table import Table, counted, listing
 
 
 class Scores(NamedTuple):

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxvam.data.ids import Coded, read_ids
-from jaxvam.data.options import ReadOptions
-from jaxvam.data.table import Table
-from jaxvam.data.years import read_years
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.tables.ids import Coded, read_ids
+from jaxvam.tables.table import Table
+from jaxvam.tables.years import read_years
 
 
 class Keys(NamedTuple):

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.data.ids import Coded, in_use, match, read_ids, recode
-from jaxvam.data.limits import MAX_TEACHERS_PER_STUDENT
-from jaxvam.data.numeric import read_numbers
-from jaxvam.data.options import ReadOptions
-from jaxvam.data.records import read_keys, require_keys
-from jaxvam.data.roster import Links
-from jaxvam.data.sources import load_table
-from jaxvam.data.table import Table, counted, listing
-from jaxvam.data.years import locate
 from jaxvam.errors import DataError
+from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.keys import read_keys, require_keys
+from jaxvam.roster.roster import Links
+from jaxvam.tables.ids import Coded, in_use, match, read_ids, recode
+from jaxvam.tables.numeric import read_numbers
+from jaxvam.tables.sources import load_table
+from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.years import locate
 
 ROUNDING = 0.015  # three shares of 0.34, or six of 0.167, are not a claim to more than a year
 

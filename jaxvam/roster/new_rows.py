@@ -7,23 +7,23 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.data.build import complete_rows, read_units
-from jaxvam.data.covariates import reread_covariate, year_variable
-from jaxvam.data.design import evaluate_again, multiply_out
-from jaxvam.data.duplicates import one_score_each
-from jaxvam.data.estimable import require_finite
-from jaxvam.data.formula import parse_formula, quoted, same_formula
-from jaxvam.data.ids import Coded, match
-from jaxvam.data.links import Cells, links_from_column, links_from_table, read_link_table
-from jaxvam.data.numeric import read_numbers
-from jaxvam.data.options import ReadOptions
-from jaxvam.data.records import read_keys, require_keys
-from jaxvam.data.roster import Links, Roster
-from jaxvam.data.slopes import attach_slopes
-from jaxvam.data.sources import load_table
-from jaxvam.data.table import Table, counted, listing
-from jaxvam.data.years import locate
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.build import complete_rows, read_units
+from jaxvam.roster.duplicates import one_score_each
+from jaxvam.roster.formula.covariates import reread_covariate, year_variable
+from jaxvam.roster.formula.estimable import require_finite
+from jaxvam.roster.formula.matrix import evaluate_again, multiply_out
+from jaxvam.roster.formula.parse import parse_formula, quoted, same_formula
+from jaxvam.roster.keys import read_keys, require_keys
+from jaxvam.roster.links import Cells, links_from_column, links_from_table, read_link_table
+from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.slopes import attach_slopes
+from jaxvam.tables.ids import Coded, match
+from jaxvam.tables.numeric import read_numbers
+from jaxvam.tables.sources import load_table
+from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.years import locate
 
 
 @dataclass(frozen=True)

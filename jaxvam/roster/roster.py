@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxvam.data.options import ReadOptions
+from jaxvam.options.reading import ReadOptions
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxvam.data.links import Cells
-from jaxvam.data.numeric import read_numbers
-from jaxvam.data.roster import Links
-from jaxvam.data.table import Table, counted
 from jaxvam.errors import DataError
+from jaxvam.roster.links import Cells
+from jaxvam.roster.roster import Links
+from jaxvam.tables.numeric import read_numbers
+from jaxvam.tables.table import Table, counted
 
 
 def attach_slopes(

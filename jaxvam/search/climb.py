@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxvam.em.chart import Scales, chart_at
-from jaxvam.em.engine import Engine, Point
 from jaxvam.em.estep import Workspace
-from jaxvam.em.history import Row
-from jaxvam.em.local import Local, average_model
+from jaxvam.engine.engine import Engine, Point
 from jaxvam.errors import DataError
+from jaxvam.search.chart import Scales, chart_at
+from jaxvam.search.history import Row
+from jaxvam.search.local import Local, average_model
 
 # The gain that a Newton step may still promise at convergence, as a multiple of `tol`.
 EXACT_GAIN, CG_GAIN = 100, 1e4

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.em.chart import Chart, Vector
-from jaxvam.em.engine import Point
-from jaxvam.em.trust import trust_step
+from jaxvam.engine.engine import Point
+from jaxvam.search.chart import Chart, Vector
+from jaxvam.search.trust import trust_step
 
 MOST_REFINEMENTS = 12
 WELL_INSIDE = 0.05  # a singular value, in deviations of the scores

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxvam.em.chart import Scales
-from jaxvam.em.checkpoint import Checkpoint
-from jaxvam.em.driver import Climb, Summit, climb
-from jaxvam.em.engine import Engine
-from jaxvam.em.history import Row
-from jaxvam.em.start import moment_start
+from jaxvam.engine.engine import Engine
+from jaxvam.search.chart import Scales
+from jaxvam.search.climb import Climb, Summit, climb
+from jaxvam.search.history import Row
+from jaxvam.search.start import moment_start
 
 
 class Outcome(NamedTuple):
@@ -26,11 +25,11 @@ def search(
     engine: Engine,
     scales: Scales,
     first: np.ndarray | None,
-    checkpoint: Checkpoint | None,
+    climbs: list[Climb],
+    save: Callable[[list[Climb]], None],
     progress: bool | None,
 ) -> Outcome:
     design, options = engine.design, engine.options
-    climbs = checkpoint.read() if checkpoint else []
     best: tuple[Summit, Climb] | None = None
     starts = []
     with _display(progress) as show:
@@ -44,8 +43,7 @@ def search(
                 )
 
             def report(state: Climb = climbs[n]) -> None:
-                if checkpoint:
-                    checkpoint.write(climbs)
+                save(climbs)
                 show(state.history[-1].loglik)
 
             summit = climb(engine, scales, climbs[n], report)

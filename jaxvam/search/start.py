@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.em.chart import Scales
 from jaxvam.model.design import Design
 from jaxvam.model.persistence import Term
 from jaxvam.model.residual import Residual
 from jaxvam.model.structure import Structure
+from jaxvam.search.chart import Scales
 
 Covariance = Float[np.ndarray, "n n"]
 

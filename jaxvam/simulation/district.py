@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxvam.data.truth import draw_normal, persistence_of
+from jaxvam.simulation.truth import draw_normal, persistence_of
 
 
 def seat_students(

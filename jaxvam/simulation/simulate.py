@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxvam.data import truth
-from jaxvam.data.district import Grouping, cohorts, numbered, seat_students
-from jaxvam.data.limits import MAX_YEARS
 from jaxvam.errors import DataError
-from jaxvam.options import ModelOptions, require_count
+from jaxvam.limits import MAX_YEARS
+from jaxvam.options.fitting import ModelOptions, require_count
+from jaxvam.simulation import truth
+from jaxvam.simulation.district import Grouping, cohorts, numbered, seat_students
 
 COLUMNS = ("student", "year", "teacher", "school", "y")
 SCHOOL_VARIANCE = 0.5  # as a multiple of the teachers'

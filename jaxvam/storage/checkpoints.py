@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxvam.archive import PathLike, damaged, read_archive, write_archive
-from jaxvam.em.driver import Climb
-from jaxvam.em.history import Row
 from jaxvam.errors import DataError
+from jaxvam.search.climb import Climb
+from jaxvam.search.history import Row
+from jaxvam.storage.container import PathLike, damaged, read_archive, write_archive
 
 KIND, VERSION = "checkpoint", 1
 NUMBERS = ("radius", "failures", "use_observed", "change", "drift")

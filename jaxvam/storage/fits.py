@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxvam.archive import PathLike, damaged, read_archive, write_archive
-from jaxvam.data.stored import roster_from_parts, roster_to_parts
-from jaxvam.em.history import Row
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Uncertainty
-from jaxvam.options import ModelOptions, RunOptions
+from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.record import Record
+from jaxvam.search.history import Row
+from jaxvam.storage.container import PathLike, damaged, read_archive, write_archive
+from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
 KIND, VERSION = "fit", 1
 

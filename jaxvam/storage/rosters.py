@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvam.data.options import ReadOptions
-from jaxvam.data.roster import Links, Roster
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.roster import Links, Roster
 
 LAYOUT = 1
 ARRAYS = ("times", "y", "x", "student", "year", "row_score")

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxvam.data.cells import read_cells
-from jaxvam.data.table import Table, find_header, table_below_header
 from jaxvam.errors import DataError
+from jaxvam.tables.cells import read_cells
+from jaxvam.tables.table import Table, find_header, table_below_header
 
 DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 HEADER_SEARCH_ROWS = 60

@@ -13,9 +13,9 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from jaxvam.data.delimited import HEADER_SEARCH_ROWS
-from jaxvam.data.table import Table, find_header, listing, table_below_header
 from jaxvam.errors import DataError, missing_extra
+from jaxvam.tables.delimited import HEADER_SEARCH_ROWS
+from jaxvam.tables.table import Table, find_header, listing, table_below_header
 
 READSTAT = {
     "SPSS": "read_sav",

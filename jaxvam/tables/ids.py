@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxvam.data.table import INVISIBLE, Table, listing
 from jaxvam.errors import DataError
+from jaxvam.tables.table import INVISIBLE, Table, listing
 
 UNKNOWN = ("", "NA", "N/A", "NaN", "NULL")
 PLACEHOLDERS = frozenset(

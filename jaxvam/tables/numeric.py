@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxvam.data.ids import as_text, distinct
-from jaxvam.data.table import Table, listing
 from jaxvam.errors import DataError
+from jaxvam.tables.ids import as_text, distinct
+from jaxvam.tables.table import Table, listing
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a", "#null!", r"\n"]

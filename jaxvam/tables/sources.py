@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvam.data.delimited import read_delimited
-from jaxvam.data.formats import read_typed, read_workbook
-from jaxvam.data.options import ReadOptions
-from jaxvam.data.table import FRAME, Table, listing
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.tables.delimited import read_delimited
+from jaxvam.tables.formats import read_typed, read_workbook
+from jaxvam.tables.table import FRAME, Table, listing
 
 SIGNATURES = {
     b"PK\x03\x04": "Excel",

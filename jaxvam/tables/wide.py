@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvam.data.ids import read_ids
-from jaxvam.data.numeric import read_numbers
-from jaxvam.data.options import ReadOptions
-from jaxvam.data.sources import load_table
-from jaxvam.data.table import Table, listing
-from jaxvam.data.years import year_key
 from jaxvam.errors import DataError, FitWarning
+from jaxvam.options.reading import ReadOptions
+from jaxvam.tables.ids import read_ids
+from jaxvam.tables.numeric import read_numbers
+from jaxvam.tables.sources import load_table
+from jaxvam.tables.table import Table, listing
+from jaxvam.tables.years import year_key
 
 Columns = str | Mapping[Any, str]
 

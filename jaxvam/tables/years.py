@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxvam.data.ids import Coded, as_text, read_ids, recode
-from jaxvam.data.limits import MAX_YEARS
-from jaxvam.data.table import Table, listing
 from jaxvam.errors import DataError
+from jaxvam.limits import MAX_YEARS
+from jaxvam.tables.ids import Coded, as_text, read_ids, recode
+from jaxvam.tables.table import Table, listing
 
 NUMBER = re.compile(r"[+-]?\d{1,18}([.,]\d+)?", re.ASCII)
 SCHOOL_YEAR = re.compile(r"(?:[a-z]y ?)?(\d{4}|\d\d) ?[-–—/_]? ?(\d{4}|\d\d)", re.ASCII)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import quiet_fit
 
 import jaxvam
-from jaxvam.options import PERSISTENCES, RESIDUALS
+from jaxvam.options.fitting import PERSISTENCES, RESIDUALS
 
 FAULTS = {
     "one teacher": lambda d, rng: d.assign(teacher="T"),

@@ -11,9 +11,9 @@ import pytest
 
 import jaxvam
 from jaxvam.cli import main
-from jaxvam.command.arguments import build_parser
+from jaxvam.cli.arguments import build_parser
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 # Each callable's parameters, with their defaults. After `*` they are keywords only.
 SIGNATURES = {

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 import jaxvam
-from jaxvam import pipeline
+from jaxvam.api import pipeline
 from jaxvam.cli import main
-from jaxvam.command.arguments import build_parser, flag_of
-from jaxvam.em.checkpoint import Checkpoint
+from jaxvam.cli.arguments import build_parser, flag_of
+from jaxvam.storage.checkpoints import Checkpoint
 
 MODEL = ["--persistence", "CP", "--solver", "dense"]
 FILES = {"summary.json", "teacher_effects.csv", "fixed_effects.csv", "fit.jaxvam"}
@@ -243,7 +243,7 @@ def test_an_explicit_coordinator_binds_to_its_address_and_detects_nothing(scores
 
 def test_other_processes_compute_in_silence(scores, out, monkeypatch, capsys):
     asked = []
-    monkeypatch.setattr("jaxvam.command.cluster.Cluster.join", lambda self: False)
+    monkeypatch.setattr("jaxvam.cli.cluster.Cluster.join", lambda self: False)
     monkeypatch.setattr(jaxvam.Fit, "variance_parameters", lambda self: asked.append(self.loglik))
     assert fit(scores, out, "--distributed", "--standard-errors", "--progress") == 0
     assert len(asked) == 1 and not out.exists() and not "".join(capsys.readouterr())

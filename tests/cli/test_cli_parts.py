@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 from jaxvam import DataError, FitWarning
-from jaxvam.command import cache, console, outputs
-from jaxvam.command.clock import Clock, covered
-from jaxvam.command.folder import OutFolder
+from jaxvam.cli import cache, console, outputs
+from jaxvam.cli.clock import Clock, covered
+from jaxvam.cli.folder import OutFolder
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs owners and modes")
 

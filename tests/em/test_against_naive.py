@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from naive import random_roster
 from support import EXTENSIONS, MODELS, assert_close, case, fit_and_naive, named_parameters
 
-from jaxvam.em.chart import Scales, chart_at
 from jaxvam.model.parameters import from_paper, to_paper
+from jaxvam.search.chart import Scales, chart_at
 
 EXACT_SOLVERS = ["dense", "cholmod"]
 SHARED_SEED = 1  # tests on this roster share their compiled functions

@@ -13,7 +13,7 @@ import pytest
 from support import assert_close
 
 import jaxvam
-from jaxvam.em.checkpoint import Checkpoint
+from jaxvam.storage.checkpoints import Checkpoint
 
 CG = {"persistence": "GP", "solver": "cg", "reml": True}
 FLAGS = ["--solver", "cg", "--reml", "--no-report", "--no-cache"]
@@ -50,7 +50,7 @@ def test_a_killed_fit_resumes_to_the_same_result(path, whole, tmp_path):
     # The child waits after its third checkpoint, so that the kill lands mid-way on any machine.
     program = f"""
 import time, pathlib, jaxvam
-from jaxvam.em.checkpoint import Checkpoint
+from jaxvam.storage.checkpoints import Checkpoint
 write = Checkpoint.write
 def slowly(self, climbs):
     write(self, climbs)
@@ -144,12 +144,12 @@ def test_shards_divide_the_largest_arrays():
     program = """
 import jax
 jax.config.update("jax_num_cpu_devices", 3)
-from jaxvam.data.build import read_roster
-from jaxvam.data.options import ReadOptions
-from jaxvam.em.engine import Engine
+from jaxvam.roster.build import read_roster
+from jaxvam.options.reading import ReadOptions
+from jaxvam.engine.engine import Engine
 from jaxvam.model.design import build_design, build_units
 from jaxvam.model.pairs import count_pairs
-from jaxvam.options import ModelOptions, RunOptions
+from jaxvam.options.fitting import ModelOptions, RunOptions
 import jaxvam
 roster = read_roster(jaxvam.simulate(n_students=9000).data, None, ReadOptions())
 design = build_design(roster, build_units(roster, ModelOptions()))

@@ -11,12 +11,12 @@ import threadpoolctl
 from support import assert_close, quiet_fit
 
 import jaxvam
-from jaxvam.command.reporter import reporter
-from jaxvam.em.chart import Scales, chart_at
-from jaxvam.em.engine import Engine
+from jaxvam.cli.reporter import reporter
 from jaxvam.em.problem import SMALLEST_CHUNK
-from jaxvam.em.threads import blas_threads
-from jaxvam.options import RunOptions
+from jaxvam.engine.engine import Engine
+from jaxvam.engine.threads import blas_threads
+from jaxvam.options.fitting import RunOptions
+from jaxvam.search.chart import Scales, chart_at
 
 MODEL = {"persistence": "ZP", "solver": "cholmod"}
 

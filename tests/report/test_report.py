@@ -12,10 +12,10 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import jaxvam
-from jaxvam.data.build import read_roster
-from jaxvam.data.options import ReadOptions
+from jaxvam.options.reading import ReadOptions
+from jaxvam.report import privacy
 from jaxvam.results.record import Record
-from jaxvam.results.report import privacy
+from jaxvam.roster.build import read_roster
 
 SCHOOLS = {"school": "ZP"}
 AWKWARD = ["</script><b>Lee</b>", "<!--<script>", 'O\'Neil & "Co"', "{{ 7*7 }}", "Zoë 李", "$x^$"]

@@ -9,8 +9,8 @@ import pytest
 SCRIPT = """
 import resource
 import numpy as np, pandas as pd, formulaic, psutil
-from jaxvam.data.build import read_roster
-from jaxvam.data.options import ReadOptions
+from jaxvam.roster.build import read_roster
+from jaxvam.options.reading import ReadOptions
 from jaxvam.errors import DataError
 
 rng = np.random.default_rng(0)

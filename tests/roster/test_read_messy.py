@@ -5,9 +5,9 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxvam.data.describe import describe
-from jaxvam.data.stored import roster_from_parts, roster_to_parts
 from jaxvam.errors import DataError
+from jaxvam.roster.describe import describe
+from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
 JUNK = [
     None,

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxvam.data.options import ReadOptions
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
 
 
 def test_the_arrays_say_what_the_frame_says(frame, read):
@@ -280,8 +280,8 @@ def test_bad_options_are_named(options):
 def test_a_default_read_imports_nothing_slow(frame, tmp_path):
     frame.to_csv(tmp_path / "scores.csv")
     script = (
-        "import sys; from jaxvam.data.options import ReadOptions; "
-        "assert 'numpy' not in sys.modules; from jaxvam.data.build import read_roster; "
+        "import sys; from jaxvam.options.reading import ReadOptions; "
+        "assert 'numpy' not in sys.modules; from jaxvam.roster.build import read_roster; "
         "read_roster(sys.argv[1], None, ReadOptions()); "
         "print([name for name in ('jax', 'formulaic', 'scipy') if name in sys.modules])"
     )

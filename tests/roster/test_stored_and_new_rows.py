@@ -6,10 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxvam.data.new_rows import read_new_rows
-from jaxvam.data.options import ReadOptions
-from jaxvam.data.stored import index_from_json, index_to_json, roster_from_parts, roster_to_parts
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.new_rows import read_new_rows
+from jaxvam.storage.rosters import (
+    index_from_json,
+    index_to_json,
+    roster_from_parts,
+    roster_to_parts,
+)
 
 PLAIN = [None, "y ~ C(year) * sex + age:school", "y ~ year + C(year):age", "y ~ 0"]
 CODE = [

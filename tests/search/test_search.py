@@ -10,8 +10,8 @@ import pytest
 from support import MODELS, assert_close, fit_and_naive, quiet_fit
 
 import jaxvam
-from jaxvam.em import driver
-from jaxvam.em.trust import trust_step
+from jaxvam.search.local import Local
+from jaxvam.search.trust import trust_step
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def test_the_accelerated_method_falls_back_on_em(data, fit, monkeypatch):
     def downhill(local, radius):
         return -0.1 * local.score / np.linalg.norm(local.score), 1.0
 
-    monkeypatch.setattr(driver.Local, "step", downhill)
+    monkeypatch.setattr(Local, "step", downhill)
     history = quiet_fit(data, persistence="VP", max_iter=13).history
     assert set(history.loc[history["accepted"], "step"]) == {"start", "em"}
     assert history["loglik"].is_monotonic_increasing

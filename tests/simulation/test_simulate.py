@@ -4,7 +4,7 @@ import pytest
 
 import jaxvam
 from jaxvam import DataError, simulate
-from jaxvam.options import PERSISTENCES, RESIDUALS
+from jaxvam.options.fitting import PERSISTENCES, RESIDUALS
 
 YEARS = [2019, 2021, 2022]
 

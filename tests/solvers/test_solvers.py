@@ -6,15 +6,17 @@ import pytest
 from support import assert_close, quiet_fit
 
 import jaxvam
-from jaxvam.data.build import read_roster
-from jaxvam.data.options import ReadOptions
-from jaxvam.em import engine as engine_module
-from jaxvam.em.chart import Scales, chart_at
-from jaxvam.em.engine import Engine, survey
-from jaxvam.em.start import moment_start
+from jaxvam.engine import choose
+from jaxvam.engine import engine as engine_module
+from jaxvam.engine.engine import Engine, survey
 from jaxvam.model.design import build_design, build_units
-from jaxvam.options import ModelOptions, RunOptions
-from jaxvam.solvers import choose, lanczos, linalg
+from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.build import read_roster
+from jaxvam.search.chart import Scales, chart_at
+from jaxvam.search.start import moment_start
+from jaxvam.solvers import linalg
+from jaxvam.solvers.cg import lanczos
 
 
 def design_of(data, **model):

@@ -12,7 +12,7 @@ from support import FORMULA, quiet_fit
 
 import jaxvam
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 TABLES = [
     "fixed_effects", "teacher_effects", "teacher_slopes", "student_effects", "residual_cov",
     "persistence", "residuals", "history", "ranks",

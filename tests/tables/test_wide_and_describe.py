@@ -2,9 +2,9 @@ import pandas as pd
 import pytest
 
 from jaxvam import datasets
-from jaxvam.data.describe import describe
-from jaxvam.data.wide import from_wide
 from jaxvam.errors import DataError
+from jaxvam.roster.describe import describe
+from jaxvam.tables.wide import from_wide
 
 
 @pytest.fixture

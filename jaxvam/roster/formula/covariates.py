@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvam.data.formula import Formula
-from jaxvam.data.ids import Coded, match, read_ids, recode
-from jaxvam.data.numeric import not_numbers, parse_numbers, read_numbers
-from jaxvam.data.table import Table, listing
-from jaxvam.data.years import year_key
 from jaxvam.errors import DataError
+from jaxvam.roster.formula.parse import Formula
+from jaxvam.tables.ids import Coded, match, read_ids, recode
+from jaxvam.tables.numeric import not_numbers, parse_numbers, read_numbers
+from jaxvam.tables.table import Table, listing
+from jaxvam.tables.years import year_key
 
 NOT_IN_TABLE = "The formula names it: correct the formula, or add the column."
 

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvam.data.design import Design
-from jaxvam.data.ids import Coded
-from jaxvam.data.numeric import LARGEST
-from jaxvam.data.table import Table, counted, listing
 from jaxvam.errors import DataError
+from jaxvam.roster.formula.matrix import Regression
+from jaxvam.tables.ids import Coded
+from jaxvam.tables.numeric import LARGEST
+from jaxvam.tables.table import Table, counted, listing
 
 COLLINEAR = 1e-7  # the share of a column's length that the columns before it must leave over
 NO_RESIDUAL = 1e-12
@@ -57,8 +57,8 @@ def check_scores(
             )
 
 
-def check_size(design: Design) -> None:
-    scores, fixed = design.x.shape
+def check_size(regression: Regression) -> None:
+    scores, fixed = regression.x.shape
     if fixed >= scores:
         raise DataError(
             f"There are {counted(fixed, 'fixed effect')} and only {counted(scores, 'score')}. "
@@ -66,13 +66,13 @@ def check_size(design: Design) -> None:
         )
 
 
-def check_rank(design: Design) -> None:
+def check_rank(regression: Regression) -> None:
     """Judged on columns of unit length, so that units of measurement do not matter."""
-    names, fixed = design.names, len(design.names)
+    names, fixed = regression.names, len(regression.names)
     triangle = np.empty((0, fixed + 1))
-    for start in range(0, len(design.y), BLOCK):  # in blocks, to spare a copy of x
+    for start in range(0, len(regression.y), BLOCK):  # in blocks, to spare a copy of x
         rows = slice(start, start + BLOCK)
-        block = np.column_stack([design.x[rows], design.y[rows]])
+        block = np.column_stack([regression.x[rows], regression.y[rows]])
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
     if empty := [names[index] for index in np.flatnonzero(lengths[:fixed] < 1 / LARGEST)]:

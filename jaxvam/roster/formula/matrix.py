@@ -23,20 +23,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxvam.data.covariates import plain
-from jaxvam.data.formula import Formula, factors, first_line, quoted
-from jaxvam.data.limits import MAX_FIXED_EFFECTS
 from jaxvam.errors import DataError
+from jaxvam.limits import MAX_FIXED_EFFECTS
+from jaxvam.roster.formula.covariates import plain
+from jaxvam.roster.formula.parse import Formula, factors, first_line, quoted
 
 
-class Design(NamedTuple):
+class Regression(NamedTuple):
     y: Float[np.ndarray, " scores"]
     x: Float[np.ndarray, "scores fixed"]
     names: list[str]
     encoding: dict[str, Any]
 
 
-def build_design(formula: Formula, values: pd.DataFrame) -> Design:
+def build_regression(formula: Formula, values: pd.DataFrame) -> Regression:
     levels: dict[str, list[Any] | None] = dict.fromkeys(formula.covariates)
     for name in formula.covariates:
         if isinstance(values[name].dtype, pd.CategoricalDtype):
@@ -51,7 +51,7 @@ def build_design(formula: Formula, values: pd.DataFrame) -> Design:
         names = [f"C({quoted(year)})[{level}]" for level in levels[year] or []]
         encoding |= {"products": products, "transforms": _to_json({}), "categories": {}}
         y = values[formula.responses[0]].to_numpy(float)
-        return Design(y, multiply_out(products, values), names, encoding)
+        return Regression(y, multiply_out(products, values), names, encoding)
     state: dict[str, Any] = {}
     with _evaluating(formula):
         _refuse_wide_terms(formula, values)
@@ -70,7 +70,7 @@ def build_design(formula: Formula, values: pd.DataFrame) -> Design:
         "transforms": _to_json(state),
         "categories": categories,
     }
-    return Design(y, x, names, encoding)
+    return Regression(y, x, names, encoding)
 
 
 def multiply_out(

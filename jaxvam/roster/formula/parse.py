@@ -7,8 +7,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxvam.data.options import ReadOptions
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
 
 
 @dataclass

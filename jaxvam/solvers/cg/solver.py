@@ -27,8 +27,8 @@ from scipy import sparse
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
+from jaxvam.solvers.cg.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
 from jaxvam.solvers.csr import CSR
-from jaxvam.solvers.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
 from jaxvam.solvers.linalg import cholesky_parts, small_matmul, sum_by, take
 
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-3

@@ -14,8 +14,8 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.model.pairs import Pairs
-from jaxvam.solvers.supernodes import Elimination, build_supernodes
-from jaxvam.solvers.takahashi import Panels, differentiate_panels, invert_panels
+from jaxvam.solvers.cholmod.supernodes import Elimination, build_supernodes
+from jaxvam.solvers.cholmod.takahashi import Panels, differentiate_panels, invert_panels
 
 INSTALL_CHOLMOD = (
     "solver='cholmod' needs scikit-sparse and SuiteSparse. In a clone of jaxvam, on Debian or "

@@ -13,9 +13,9 @@ from jaxtyping import Int
 
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
-from jaxvam.solvers.cholmod_host import HostFactor
+from jaxvam.solvers.cholmod.host import HostFactor
+from jaxvam.solvers.cholmod.supernodes import Elimination
 from jaxvam.solvers.linalg import add_at, small_matmul, sum_by, take
-from jaxvam.solvers.supernodes import Elimination
 
 # A callback finds its factor by a number passed as data. A closure over the factor would make
 # every fit compile afresh.

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import blas, lapack
 
-from jaxvam.solvers.supernodes import Supernode
+from jaxvam.solvers.cholmod.supernodes import Supernode
 
 Panels = Float[np.ndarray, "*batch entries"]
 

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
-from jaxvam.solvers.clusters import Clusters
+from jaxvam.solvers.dense.clusters import Clusters
 from jaxvam.solvers.linalg import add_at, spd_inverse, take
 
 

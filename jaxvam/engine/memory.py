@@ -1,0 +1,68 @@
+"""How much memory is free, and how much a fit will need."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from jaxvam.errors import DataError
+from jaxvam.model.design import Design
+from jaxvam.model.pairs import Pairs
+
+
+def available_memory(device: Any = None) -> float:
+    """Bytes that a fit may use: the least of free memory, a container's cap and a ulimit."""
+    if device and device.platform != "cpu" and (stats := device.memory_stats()):
+        return stats["bytes_limit"] - stats["bytes_in_use"]
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = [psutil.virtual_memory().available]
+    for cap in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+            limits.append(int(Path(cap).read_text()) - used.rss)
+    if hasattr(psutil, "RLIMIT_AS"):
+        address_space = process.rlimit(psutil.RLIMIT_AS)[0]
+        if address_space != psutil.RLIM_INFINITY:
+            limits.append(address_space - used.vms)
+    return max(0, min(limits))
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.{2 if size < 1e10 else 0}f} GB"
+
+
+def refuse_oversized_roster(n_students: int, n_years: int, n_fixed: int) -> None:
+    needed = 8.0 * 3 * n_students * n_years * (n_fixed + 1)
+    if needed > (available := available_memory()):
+        raise DataError(
+            f"{n_students:,} students by {n_years} years by {n_fixed} fixed effects need about "
+            f"{gigabytes(needed)}, and {gigabytes(available)} is free. Use fewer covariates, or "
+            "fit parts of the data apart."
+        )
+
+
+def refuse_oversized_links(design: Design) -> None:
+    """Counting the pairs is itself large when students have very many teachers."""
+    per_student = np.diff(design.informative_links.indptr).astype(float)
+    most_pairs = float(len(design.units.slot_unit)) ** 2 * len(design.patterns)
+    needed = 50 * min(np.square(per_student).sum(), most_pairs)  # `@` would wake BLAS threads
+    if needed > (available := available_memory()):
+        raise DataError(
+            f"Students have up to {per_student.max():.0f} links each, and pairing them may take "
+            f"{gigabytes(needed)}; {gigabytes(available)} is free. Leave out the smallest shares, "
+            "or fit parts of the data apart."
+        )
+
+
+def shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
+    """What the E-step and the average information need, whichever the solver."""
+    structure, square = design.structure, pairs.width**2
+    n_columns = structure.n_free + design.n_fixed
+    per_column = structure.n_years * len(design.units.slot_unit) + pairs.width * pairs.n_units
+    tables = len(design.patterns) * len(structure.channels) + len(pairs.cells)
+    divided = design.columns.size + square * (3 * len(pairs.row) + len(pairs.entry_pair))
+    whole = 3 * per_column * n_columns + 6 * tables * structure.n_years * pairs.width
+    whole += len(structure.channels) * structure.n_years * pairs.width * structure.n_free
+    return 8.0 * (divided / n_shards + whole + 10 * structure.size**2)
