@@ -5,7 +5,7 @@ names in `__all__` are public.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxvam._version import __version__
 from jaxvam.errors import DataError, FitWarning
@@ -44,7 +44,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in ("datasets", "plots"):
         return importlib.import_module(f"jaxvam.{name}")
     if name in _HOMES:

@@ -37,3 +37,10 @@ def test_the_api_page_lists_the_public_surface():
         name for name in [*jaxvam.__all__, *dir(fit), *fit.options] if not name.startswith("_")
     ]
     assert [name for name in names if not re.search(rf"`(jaxvam\.)?{name}\b", page)] == []
+
+
+def test_the_method_page_names_functions_that_exist():
+    named = re.findall(r"`([\w/]+\.py): (\w+)`", (ROOT / "docs" / "method.md").read_text())
+    sources = {path: (ROOT / "jaxvam" / path).read_text() for path, _ in named}
+    assert len(named) > 10
+    assert [name for path, name in named if f"def {name}(" not in sources[path]] == []

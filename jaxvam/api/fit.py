@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from jaxvam.annotations import Label, PathLike, Source
 from jaxvam.errors import FitWarning, require_choice
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
@@ -15,10 +16,10 @@ from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count
 from jaxvam.results import effects, scores, summary, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
+from jaxvam.results.effects import Contrasts
 from jaxvam.results.record import Record
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.search.chart import Scales
-from jaxvam.storage.container import PathLike
 from jaxvam.storage.fits import load_record, save_record
 
 if TYPE_CHECKING:
@@ -89,16 +90,16 @@ class Fit:
         return scores.student_table(self._record, self._score_fit)
 
     @cached_property
-    def teacher_cov(self) -> dict[Any, pd.DataFrame]:
+    def teacher_cov(self) -> dict[Label, pd.DataFrame]:
         """For each year, the covariance of a teacher's effects on that and each later year."""
         return variances.term_covariances(self._record, "teacher")
 
     @cached_property
-    def teacher_corr(self) -> dict[Any, pd.DataFrame]:
+    def teacher_corr(self) -> dict[Label, pd.DataFrame]:
         return {year: variances.correlation(table) for year, table in self.teacher_cov.items()}
 
     @cached_property
-    def group_cov(self) -> dict[str, dict[Any, pd.DataFrame]]:
+    def group_cov(self) -> dict[str, dict[Label, pd.DataFrame]]:
         return {
             name: variances.term_covariances(self._record, name)
             for name in self._record.model.groups
@@ -176,16 +177,16 @@ class Fit:
         """The covariance matrix of all estimates: β, then the variance parameters."""
         return variances.joint_covariance(self._record, self._uncertainty(information))
 
-    def contrast(self, weights: Any) -> pd.DataFrame:
+    def contrast(self, weights: Contrasts) -> pd.DataFrame:
         """Test sums of fixed effects: {term: weight}, {name: {term: weight}} or rows of them."""
         return effects.contrast_table(self._record, weights)
 
-    def difference(self, first: Any, second: Any, year: Any = None) -> pd.Series:
+    def difference(self, first: Label, second: Label, year: Label = None) -> pd.Series:
         """One teacher's current-year effect minus another's. Each is an ID, or (ID, year)."""
         return effects.difference(self._record, first, second, year)
 
     def bias_test(
-        self, contrasts: Any = None, *, n_permutations: int = 10_000, seed: int = 0
+        self, contrasts: Contrasts | None = None, *, n_permutations: int = 10_000, seed: int = 0
     ) -> BiasTest:
         """Karl and Zimmerman's test that the teachers' effects do not bias the fixed effects."""
         record = self._record
@@ -222,7 +223,7 @@ class Fit:
         return check_derivatives(likelihood, step * sizes)
 
     def predict(
-        self, new_data: Any, *, links: Any = None, formula: str | None = None
+        self, new_data: Source, *, links: Source | None = None, formula: str | None = None
     ) -> pd.DataFrame:
         """Expected scores for rows of student, year, teacher and covariates.
 

@@ -6,20 +6,21 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from jaxvam.annotations import Label, Source
 from jaxvam.errors import FitWarning
 from jaxvam.options.fitting import ModelOptions, RunOptions
-from jaxvam.options.reading import ReadOptions
+from jaxvam.options.reading import ReadOptions, column_names
 from jaxvam.roster.build import read_roster
 
 if TYPE_CHECKING:
+    from jaxvam.annotations import PathLike
     from jaxvam.api.fit import Fit
     from jaxvam.inference.likelihood import Likelihood
     from jaxvam.roster.roster import Roster
-    from jaxvam.storage.container import PathLike
 
 
 def fit(
-    data: Any,
+    data: Source,
     formula: str | None = None,
     *,
     student: str = "student",
@@ -29,7 +30,7 @@ def fit(
     weight: str = "weight",
     persistence: str = "GP",
     residual: str = "unstructured",
-    links: Any = None,
+    links: Source | None = None,
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
     slopes: str | Sequence[str] = (),
@@ -45,7 +46,7 @@ def fit(
     device: str = "auto",
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-    year_order: Sequence[Any] | None = None,
+    year_order: Sequence[Label] | None = None,
     duplicates: str = "error",
     scale_shares: bool = False,
     encoding: str | None = None,
@@ -87,7 +88,7 @@ def fit(
     """
     model = ModelOptions(persistence, residual, reml, {} if groups is None else groups, recurring)
     run = RunOptions(method, solver, tol, max_iter, seed, n_starts, probes, device)
-    slope_names: Any = () if slopes is None else slopes
+    slope_names = column_names("slopes", () if slopes is None else slopes)
     reading = ReadOptions(
         formula=formula, student=student, teacher=teacher, year=year, score=score, weight=weight,
         groups=tuple(model.groups), slopes=slope_names, year_order=year_order,
@@ -104,12 +105,12 @@ def fit(
 
 
 def likelihood(
-    data: Any,
+    data: Source,
     formula: str | None = None,
     *,
     parameters: str = "paper",
     profile: bool = False,
-    links: Any = None,
+    links: Source | None = None,
     persistence: str = "GP",
     residual: str = "unstructured",
     groups: Mapping[str, str] | None = None,
@@ -134,7 +135,7 @@ def likelihood(
     return likelihood_of(roster, model, run, parameters, profile)
 
 
-def _read(data: Any, links: Any, options: ReadOptions) -> Roster:
+def _read(data: Source, links: Source | None, options: ReadOptions) -> Roster:
     roster = read_roster(data, links, options)
     for text in roster.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from jaxvam._version import __version__
+from jaxvam.annotations import PathLike
 from jaxvam.api.fit import Fit, load
 from jaxvam.engine.devices import find_devices
 from jaxvam.engine.engine import Engine, survey
@@ -26,7 +27,6 @@ from jaxvam.search.chart import Scales
 from jaxvam.search.loop import search
 from jaxvam.search.start import moment_start, theta_from
 from jaxvam.storage.checkpoints import Checkpoint, digest_arrays
-from jaxvam.storage.container import PathLike
 
 MOST_PARAMETERS = 2000
 LARGEST_SPREAD = 1e40  # the information holds its fourth power
@@ -78,7 +78,7 @@ def fit_roster(
         resumable = Checkpoint(checkpoint, _identity(roster, model, run, engine))
         climbs, save = resumable.read(), resumable.write
     with blas_threads():
-        outcome = search(engine, scales, first, climbs, save or (lambda climbs: None), progress)
+        outcome = search(engine, scales, first, climbs, save, progress)
         estimates = conclude(engine, scales, outcome)
     worst_miss, engine.worst_miss = engine.worst_miss, 0.0
     if worst_miss > 1:

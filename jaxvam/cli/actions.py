@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import os
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxvam.cli import console, outputs
 from jaxvam.cli.arguments import PAPER_MODELS, model_options, read_options, run_options
@@ -14,7 +14,6 @@ from jaxvam.cli.cache import compilation_cache
 from jaxvam.cli.clock import Clock
 from jaxvam.cli.cluster import cluster_from, refusing_together
 from jaxvam.cli.folder import OutFolder
-from jaxvam.cli.reporter import Reporter, reporter
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import ModelOptions, RunOptions, require_count
 from jaxvam.options.reading import ReadOptions
@@ -24,8 +23,6 @@ if TYPE_CHECKING:
 
     from jaxvam.api.fit import Fit
     from jaxvam.roster.roster import Roster
-
-MOST_SCORES_TO_COPY = 200_000
 
 
 def fit(args: Namespace, clock: Clock) -> int:
@@ -48,13 +45,12 @@ def fit(args: Namespace, clock: Clock) -> int:
                 folder = stack.enter_context(_open(args.out if is_first else None, names, inputs))
         if not is_first:
             args.progress = False
-        helper = None if folder is None else stack.enter_context(_reporter(args, roster))
         stack.enter_context(_loaded(args, clock))
         result = _fit(args, roster, model, run, clock)
         if is_first:
             console.say(result.summary())
         if folder is not None:
-            _write(args, result, folder, clock, helper)
+            _write(args, result, folder, clock)
     return _status(result)
 
 
@@ -142,7 +138,9 @@ def _open(
     return contextlib.nullcontext() if out is None else OutFolder(out, names, inputs)
 
 
-def _read(data: Any, links: str | None, reading: ReadOptions, clock: Clock) -> Roster:
+def _read(
+    data: str | pd.DataFrame, links: str | None, reading: ReadOptions, clock: Clock
+) -> Roster:
     with clock.importing():
         from jaxvam.roster.build import read_roster
     with clock.phase("reading"):
@@ -154,16 +152,6 @@ def _loaded(args: Namespace, clock: Clock) -> contextlib.AbstractContextManager[
     with clock.importing():
         import jaxvam.api.pipeline  # noqa: F401
     return compilation_cache(not args.no_cache)
-
-
-def _reporter(
-    args: Namespace, roster: Roster
-) -> contextlib.AbstractContextManager[Reporter | None]:
-    """A large fit would gain little from a second process, and be held in memory twice."""
-    is_worth_it = len(roster.y) < MOST_SCORES_TO_COPY and (os.cpu_count() or 1) > 1
-    if args.owns_process and is_worth_it and not args.no_report:
-        return reporter()
-    return contextlib.nullcontext()
 
 
 def _fit(
@@ -185,7 +173,6 @@ def _write(
     result: Fit,
     folder: OutFolder,
     clock: Clock,
-    helper: Reporter | None = None,
     data: pd.DataFrame | None = None,
 ) -> None:
     n_shown = len(result.warnings)
@@ -197,8 +184,7 @@ def _write(
             result.save(stage / outputs.SAVED)
             if not args.no_report:
                 given = {} if args.min_students is None else {"min_students": args.min_students}
-                if not (helper and helper(stage / outputs.SAVED, stage / outputs.REPORT, given)):
-                    result.report(stage / outputs.REPORT, **given)
+                result.report(stage / outputs.REPORT, **given)
         outputs.write_summary(result, stage, folder.names, clock.seconds())
     for text in result.warnings[n_shown:]:
         console.warn(text)

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxvam._version import __version__
 from jaxvam.errors import DataError
@@ -26,6 +26,7 @@ DEFAULTS = {
     for name, value in dataclasses.asdict(options).items()
 }
 KEYWORDS = (*DEFAULTS, "links", "start", "checkpoint", "progress", "min_students")
+Options = TypeVar("Options", ReadOptions, ModelOptions, RunOptions)
 STATUSES = "exit status: 0 done, 2 bad input, 3 not converged (results written), 130 interrupted"
 
 
@@ -73,7 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _option(group: Any, keyword: str, purpose: str, **settings: Any) -> None:
+def _option(group: argparse._ActionsContainer, keyword: str, purpose: str, **settings: Any) -> None:
     """The flag for a keyword of `jaxvam.fit`, with the type and default of its option."""
     default = DEFAULTS[keyword]
     if isinstance(default, bool):
@@ -116,7 +117,7 @@ def _several_models(parser: argparse.ArgumentParser) -> None:
     _rest_of_model(group)
 
 
-def _rest_of_model(group: Any) -> None:
+def _rest_of_model(group: argparse._ActionsContainer) -> None:
     _option(group, "residual", "the covariance of a student's scores", choices=RESIDUALS)
     _option(group, "formula", "fixed effects, run as code (default: a mean for each year)")
     group.add_argument(
@@ -183,7 +184,7 @@ def _machines(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--process-id", type=int, metavar="I", help="and which this is, from 0")
 
 
-def _build(kind: Any, args: argparse.Namespace, **given: Any) -> Any:
+def _build(kind: type[Options], args: argparse.Namespace, **given: Any) -> Options:
     names = {field.name for field in dataclasses.fields(kind)}
     return kind(**{name: value for name, value in vars(args).items() if name in names} | given)
 

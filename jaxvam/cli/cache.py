@@ -48,14 +48,14 @@ def _fault(folder: Path) -> str | None:
     return None if os.access(folder, os.W_OK | os.X_OK) else f"{folder} is read-only"
 
 
-def _settings(config: Any, wanted: bool) -> dict[str, Any]:
+def _settings(config: Any, wanted: bool) -> dict[str, object]:
     if not wanted:
         return {"jax_enable_compilation_cache": False}
     if config.jax_compilation_cache_dir is not None or not config.jax_enable_compilation_cache:
         return {}  # the user's own choice
     if (folder := private_folder()) is None:
         return {}
-    settings: dict[str, Any] = {"jax_compilation_cache_dir": str(folder)}
+    settings: dict[str, object] = {"jax_compilation_cache_dir": str(folder)}
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         # JAX would skip what compiles in under a second, which is much of a small fit.
         settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
@@ -68,7 +68,7 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-    def apply(values: dict[str, Any]) -> None:
+    def apply(values: dict[str, object]) -> None:
         for name, value in values.items():
             jax.config.update(name, value)
         reset_cache()  # JAX reads these settings only once

@@ -5,7 +5,6 @@ import gc
 import math
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 PHASES = ("import", "reading", "compilation", "iterations", "writing")
 COMPILE_EVENTS = (
@@ -57,7 +56,7 @@ class Clock:
 
         spans = []
 
-        def listen(event: str, start_time: float, end_time: float, **details: Any) -> None:
+        def listen(event: str, start_time: float, end_time: float, **details: object) -> None:
             if event in COMPILE_EVENTS:
                 spans.append((start_time, end_time))
 

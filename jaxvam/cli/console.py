@@ -7,7 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from types import FrameType
 
 from jaxvam.errors import FitWarning
 
@@ -37,7 +37,7 @@ def plain_warnings() -> Iterator[None]:
     """Show each warning once, without its source line. A fit's own stand in its summary."""
     shown = set()
 
-    def show(message: Warning | str, *where: Any, **more: Any) -> None:
+    def show(message: Warning | str, *where: object, **more: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
             warn(str(message))
@@ -57,7 +57,7 @@ def interruptible() -> Iterator[None]:
         return
     pressed = threading.Event()
 
-    def interrupt(number: int, frame: Any) -> None:
+    def interrupt(number: int, frame: FrameType | None) -> None:
         pressed.set()
         raise KeyboardInterrupt
 

@@ -8,7 +8,9 @@ import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxvam.annotations import Json, Label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +59,7 @@ def earlier_files(folder: Path) -> list[str]:
         return []
 
 
-def escape(value: Any) -> Any:
+def escape(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
     return f"'{value}" if isinstance(value, str) and value.startswith(ESCAPED_STARTS) else value
 
@@ -113,14 +115,14 @@ def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, f
     (folder / SUMMARY).write_text(text + "\n", encoding="ascii")
 
 
-def _covariances(tables: dict[Any, pd.DataFrame]) -> list[dict[str, Any]]:
+def _covariances(tables: dict[Label, pd.DataFrame]) -> list[Json]:
     return [
         {"year": year, "labels": table.index.tolist(), "matrix": table.to_numpy()}
         for year, table in tables.items()
     ]
 
 
-def strict(value: Any) -> Any:
+def strict(value: object) -> object:
     """Plain JSON values. JSON has no NaN or infinity, so they become null."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):

@@ -1,18 +1,19 @@
 """The E-step: the posterior of the latent effects, reduced to the likelihood and the moments."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxvam.annotations import Tree
 from jaxvam.em.problem import Chunk, Loadings, Precisions, Problem, SlotEffects
 from jaxvam.em.q import Moments, Theta, cell_tables, pattern_precisions, q_function, weigh_loadings
 from jaxvam.model.structure import Structure
 from jaxvam.solvers import shards
-from jaxvam.solvers.base import Blocks, Solver, Vectors
+from jaxvam.solvers.base import Blocks, Key, Solver, Vectors
 from jaxvam.solvers.linalg import spd_inverse, take
 
 
@@ -36,7 +37,7 @@ class Posterior(NamedTuple):
 class Workspace(NamedTuple):
     """What each shard keeps for itself, for further solves at the same θ."""
 
-    factor: Any
+    factor: Tree
     precisions: Precisions
     totals: SlotEffects  # of R⁻¹[X, y]
     weighed_residual: Float[Array, "chunks students years 1"]  # V⁻¹r
@@ -49,7 +50,7 @@ def e_step(
     theta: Theta,
     beta: Float[Array, " fixed"] | None = None,
     guess: Vectors | None = None,
-    key: Any = None,
+    key: Key | None = None,
 ) -> tuple[Posterior, Workspace]:
     """Without `beta`, β is profiled out (ML) or integrated out (REML).
 
@@ -117,8 +118,8 @@ def _reduce(
     loadings: Loadings,
     inverse: Blocks,
     solved: Vectors,
-    left: Float[Array, "fixed+1 columns"],
-    right: Float[Array, "fixed+1 columns"],
+    left: Float[Array, "fixed_and_y parts"],
+    right: Float[Array, "fixed_and_y parts"],
 ) -> tuple[Moments, SlotEffects, Array]:
     """The moments of Q. A second moment in β is a sum over columns of `left` times `right`."""
     latent_left, latent_right = solved @ left, solved @ right

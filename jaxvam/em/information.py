@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.problem import Chunk, Problem, SlotEffects
 from jaxvam.em.q import Theta
@@ -20,9 +21,9 @@ Directions = Float[Array, "directions theta"]
 
 
 class AverageInformation(NamedTuple):
-    matrix: Float[Any, "directions directions"]
-    beta_change: Float[Any, "directions fixed"]  # the derivative of β̂
-    overlap: Float[Any, "directions+fixed directions+fixed"]  # [F, X]'R⁻¹[F, X]
+    matrix: Float[AnyArray, "directions directions"]
+    beta_change: Float[AnyArray, "directions fixed"]  # the derivative of β̂
+    overlap: Float[AnyArray, "with_fixed with_fixed"]  # [F, X]'R⁻¹[F, X]
     solved: Vectors
     miss: Float[Array, ""]
 
@@ -36,7 +37,7 @@ def average_information(
     posterior: Posterior,
     directions: Directions,
     guess: Vectors | None,
-    tolerance: Float[Any, ""],
+    tolerance: Float[AnyArray, ""],
 ) -> AverageInformation:
     """F'PF / 2, where column a of F is (dV/da) V⁻¹r, and P is V⁻¹ with X projected out.
 
@@ -59,7 +60,7 @@ def average_information(
     # d(ZZ')V⁻¹r = dZ û + Z dZ'V⁻¹r, since Z'V⁻¹r = û.
     change = take(loading_change, problem.slot_channel)
     mean = problem.of_slots(posterior.mean)
-    pulled: Any = sum(change[:, t] * posterior.slot_totals[:, t, :, None] for t in range(n_years))
+    pulled: Tree = sum(change[:, t] * posterior.slot_totals[:, t, :, None] for t in range(n_years))
     effects = problem.to_slots(loadings, problem.sum_slots(pulled))
     effects += sum(change[:, :, k] * mean[:, k, None, None] for k in range(structure.width))
 
@@ -79,7 +80,7 @@ def _project(
     workspace: Workspace,
     effects: SlotEffects,
     residual_change: Float[Array, "years years own"],
-) -> tuple[Float[Array, "n n"], Float[Array, "fixed+1 n"], SlotEffects]:
+) -> tuple[Float[Array, "n n"], Float[Array, "fixed_and_y n"], SlotEffects]:
     """F'R⁻¹F, [X, y]'R⁻¹F and the slots' totals of R⁻¹F, without forming F.
 
     Its first columns are sums of `effects` over links, so their products are taken over slots,
@@ -120,7 +121,7 @@ def score_changes(
     Also returns the derivative of β̂.
     """
 
-    def scores(theta: Theta) -> Any:
+    def scores(theta: Theta) -> tuple[Theta, Array]:
         posterior, _ = e_step(structure, problem, solver, theta)
         return posterior.score, posterior.beta
 

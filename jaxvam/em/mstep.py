@@ -1,7 +1,7 @@
 """The paper's M-steps, each raising Q with the E-step's posterior held fixed."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.estep import Posterior
 from jaxvam.em.problem import Chunk, Problem
 from jaxvam.em.q import Theta, pattern_precisions, q_function
@@ -19,9 +20,9 @@ MOST_CLIMBING_STEPS = 50
 
 
 class Update(NamedTuple):
-    theta: Float[Any, " theta"]
-    beta: Float[Any, " fixed"]
-    gain: Float[Any, ""]  # in Q, with the prior of the effects included
+    theta: Float[AnyArray, " theta"]
+    beta: Float[AnyArray, " fixed"]
+    gain: Float[AnyArray, ""]  # in Q, with the prior of the effects included
 
 
 def m_step(
@@ -90,7 +91,7 @@ def _climb(objective: Callable, theta: Theta, index: np.ndarray, scale: Theta) -
         return step + change, state, count + 1, jnp.abs(change).max()
 
     zeros = jnp.zeros(len(index))
-    first: Any = (zeros, optimiser.init(zeros), 0, jnp.inf)
+    first: Tree = (zeros, optimiser.init(zeros), 0, jnp.inf)
     step = lax.while_loop(lambda c: (c[2] < MOST_CLIMBING_STEPS) & (c[3] > 1e-7), advance, first)[0]
     return theta.at[index].add(jnp.where(loss(step) < loss(zeros), 0.3 * step * scale[index], 0.0))
 

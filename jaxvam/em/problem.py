@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.annotations import Tree
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers import shards
@@ -24,14 +25,14 @@ SMALLEST_CHUNK = {"cpu": 4096, "gpu": 65536}
 
 Precisions = Float[Array, "patterns years years"]
 Loadings = Float[Array, "channels years width"]
-SlotEffects = Float[Array, "slots years columns"]
-Scores = Float[Array, "students years columns"]
+SlotEffects = Float[Array, "slots years _columns"]
+Scores = Float[Array, "students years _columns"]
 
 
 class Chunk(NamedTuple):
     """Some students with their links. Padding has no scores and no weight."""
 
-    columns: Float[Array, "students years fixed+1"]
+    columns: Float[Array, "students years fixed_and_y"]
     pattern: Int[Array, " students"]
     from_slots: CSR  # link weights, students by slots
     to_slots: CSR  # its transpose
@@ -75,18 +76,18 @@ class Problem:
     def to_units(self, loadings: Loadings, totals: SlotEffects) -> Vectors:
         return self.sum_slots(small_matmul(take(loadings, self.slot_channel).mT, totals))
 
-    def sum_chunks(self, function: Callable[[Chunk, Any], tuple], extra: Any = None) -> tuple:
+    def sum_chunks(self, function: Callable[[Chunk, Tree], tuple], extra: Tree = None) -> tuple:
         """`function` gives (what to sum over all chunks and shards, what to keep for each)."""
         inputs = (self.chunks, extra)
         function = jax.jit(function)  # so that finding the shapes does not trace it twice
         first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), function.eval_shape(*first)[0])
 
-        def add(sums: Any, inputs: tuple) -> tuple:
+        def add(sums: Tree, inputs: tuple) -> tuple:
             terms, kept = function(*inputs)
             return jax.tree.map(lax.add, sums, terms), kept
 
-        kept: Any
+        kept: Tree
         sums, kept = lax.scan(add, zeros, inputs)
         return shards.total(sums, self.n_shards), kept
 
@@ -114,7 +115,7 @@ def build_problem(
         spans = (shards.share(n_units, shard, n_shards)[0], pair_shares[shard][0])
         return np.searchsorted(pairs.entry_pair, [(span.start, span.stop) for span in spans])
 
-    n_entries = max(np.diff(entries_of(other)).sum() for other in range(n_shards))
+    n_entries = max(int(np.diff(entries_of(other)).sum()) for other in range(n_shards))
     entries = np.concatenate([np.arange(*bounds) for bounds in entries_of(shard)])
     chosen, n_other = pair_shares[shard]
     pair, cell, count = (
@@ -128,7 +129,7 @@ def build_problem(
         return np.concatenate([side[:n_units], shards.pad(side[chosen], n_other)])
 
     smallest = SMALLEST_CHUNK.get(platform, SMALLEST_CHUNK["gpu"])
-    arrays: list[Any] = [
+    arrays: list[Tree] = [
         _build_chunks(design, shard, n_shards, max(smallest, len(design.units.slot_unit))),
         design.patterns.astype(float),
         np.bincount(design.pattern, minlength=len(design.patterns)).astype(float),
@@ -152,7 +153,7 @@ def _build_chunks(design: Design, shard: int, n_shards: int, largest: int) -> Ch
     n_chunks = -(-n_students // (largest * n_shards))
     size = -(-n_students // (n_chunks * n_shards))
     bounds = np.minimum(np.arange(n_chunks * n_shards + 1) * size, n_students)
-    n_links = max(1, np.diff(links.indptr[bounds]).max())
+    n_links = max(1, int(np.diff(links.indptr[bounds]).max()))
 
     def build(number: int) -> Chunk:
         students = slice(bounds[number], bounds[number + 1])

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+
+from jax import Device
 
 from jaxvam.engine.memory import available_memory, gigabytes, shared_memory
 from jaxvam.errors import DataError
@@ -14,8 +15,8 @@ from jaxvam.solvers.base import Cost
 from jaxvam.solvers.cg.solver import cg_cost, count_probes
 from jaxvam.solvers.cholmod.host import INSTALL_CHOLMOD, fill_reducing_order, has_cholmod
 from jaxvam.solvers.cholmod.solver import cholmod_cost
-from jaxvam.solvers.cholmod.supernodes import eliminate
-from jaxvam.solvers.dense.clusters import find_clusters
+from jaxvam.solvers.cholmod.supernodes import Elimination, eliminate
+from jaxvam.solvers.dense.clusters import Clusters, find_clusters
 from jaxvam.solvers.dense.solver import dense_cost
 
 # Only ratios between solvers matter, and the few seconds below which exactness is free.
@@ -31,11 +32,11 @@ SMALL_ENOUGH_FOR_DENSE = 400  # effects
 class Choice:
     name: str
     cost: Cost  # the memory is that of the whole fit, on each device
-    analysis: Any  # what the solver's plan is made from
+    analysis: Clusters | Elimination | None  # what the solver's plan is made from
 
 
 def choose_solver(
-    design: Design, pairs: Pairs, options: RunOptions, device: Any, n_devices: int
+    design: Design, pairs: Pairs, options: RunOptions, device: Device, n_devices: int
 ) -> Choice:
     if options.solver == "cholmod" and not has_cholmod():
         raise DataError(INSTALL_CHOLMOD)
@@ -43,7 +44,9 @@ def choose_solver(
     speed = FLOPS_PER_SECOND["cpu" if on_cpu else "gpu"]
     available = available_memory(device)
 
-    def priced(name: str, cost: Cost, analysis: Any = None, n_shards: int = 1) -> Choice:
+    def priced(
+        name: str, cost: Cost, analysis: Clusters | Elimination | None = None, n_shards: int = 1
+    ) -> Choice:
         memory = cost.memory + shared_memory(design, pairs, n_shards)
         return Choice(name, Cost(cost.seconds, memory), analysis)
 
@@ -76,7 +79,7 @@ def choose_solver(
     else:
         choice = dense() if options.solver == "dense" else cg
 
-    unfinished = choice.name == "cholmod" and not choice.analysis.complete
+    unfinished = isinstance(choice.analysis, Elimination) and not choice.analysis.complete
     if choice.cost.memory > available or unfinished:
         remedy = (
             f"Use solver='cg', which needs about {gigabytes(cg.cost.memory)}."

@@ -2,12 +2,16 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Literal
+from typing import Literal, cast
 
 import jax
+from jax import Device
+from jax.stages import Wrapped
+from jax.tree_util import PyTreeDef
 
+from jaxvam.annotations import Tree
 from jaxvam.engine.choose import Choice
 from jaxvam.engine.devices import SPLIT, WHOLE, mesh_of
 from jaxvam.model.design import Design
@@ -34,10 +38,10 @@ def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_f
 
 
 @functools.cache
-def _compiler_options(effort: Effort) -> dict[str, Any] | None:
+def _compiler_options(effort: Effort) -> dict[str, bool | int] | None:
     if effort == "full":
         return None
-    options: dict[str, Any] = NO_OPTIMISER if effort == "least" else {}
+    options: dict[str, bool | int] = NO_OPTIMISER if effort == "least" else {}
     try:
         jax.jit(lambda: (), compiler_options=options | OLDER_GENERATOR).lower().compile()
     except jax.errors.JaxRuntimeError:  # later versions of JAX have dropped that generator
@@ -48,7 +52,7 @@ def _compiler_options(effort: Effort) -> dict[str, Any] | None:
 @functools.lru_cache(maxsize=256)
 def compiled(
     function: Callable, structure: Structure, effort: Effort, sharding: tuple | None
-) -> Any:
+) -> Wrapped:
     """`function` for one model, jitted.
 
     `sharding` makes it one program on each of several devices. It holds the devices, how many
@@ -59,7 +63,7 @@ def compiled(
         return jax.jit(bound, compiler_options=_compiler_options(effort))
     devices, n_split, results = sharding
 
-    def sharded(*arguments: Any) -> Any:
+    def sharded(*arguments: Tree) -> Tree:
         layout = (SPLIT,) * n_split + (WHOLE,) * (len(arguments) - n_split)
         mesh = mesh_of(list(devices))
         mapped = jax.shard_map(
@@ -70,19 +74,22 @@ def compiled(
     return jax.jit(sharded)
 
 
-def compile_ahead(jitted: Any, device: Any, *arguments: Any) -> tuple[Any, Future]:
+def compile_ahead(jitted: Wrapped, device: Device, *arguments: Tree) -> tuple[Tree, Future]:
     """Start compiling for such arguments, and return the results' shapes without waiting.
 
     XLA needs no GIL, so the next function can be traced meanwhile. JAX keeps the program for
     the first call, and that is also where a failure shows.
     """
     leaves, tree = jax.tree.flatten(arguments)
-    return _compile_ahead(jitted, device, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return _compile_ahead(cast(Hashable, jitted), device, tree, types)
 
 
 @functools.lru_cache(maxsize=256)
-def _compile_ahead(jitted: Any, device: Any, tree: Any, types: tuple) -> tuple[Any, Future]:
-    sharding = jax.sharding.SingleDeviceSharding(device)
+def _compile_ahead(
+    jitted: Wrapped, device: Device, tree: PyTreeDef, types: tuple
+) -> tuple[Tree, Future]:
+    sharding = jax.sharding.make_single_device_sharding(device)
     shapes = (jax.ShapeDtypeStruct(*each, sharding=sharding) for each in types)
     lowered = jitted.lower(*tree.unflatten(shapes))
 

@@ -1,20 +1,20 @@
 """Finding the devices, and putting arrays on them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, Device
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxvam.annotations import AnyArray, Tree
 from jaxvam.errors import DataError
 from jaxvam.solvers.shards import AXIS
 
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
 
-def find_devices(device: str) -> list[Any]:
+def find_devices(device: str) -> list[Device]:
     try:
         return jax.devices(None if device == "auto" else device)
     except RuntimeError as error:
@@ -24,7 +24,7 @@ def find_devices(device: str) -> list[Any]:
         ) from error
 
 
-def place(build: Callable[[int], Any], devices: list[Any]) -> Any:
+def place(build: Callable[[int], Tree], devices: list[Device]) -> Tree:
     """Put `build(shard)` on each device of this process. Shards are stacked along axis 0."""
     if len(devices) == 1:
         return jax.device_put(build(0), devices[0])
@@ -42,10 +42,10 @@ def place(build: Callable[[int], Any], devices: list[Any]) -> Any:
     return jax.tree.map(join, *local)
 
 
-def replicate(values: Any, devices: list[Any]) -> Any:
+def replicate(values: Tree, devices: list[Device]) -> Tree:
     """Give every device the host arrays among `values`, which all processes hold alike."""
 
-    def put(value: Any) -> Array:
+    def put(value: AnyArray) -> Array:
         if not isinstance(value, np.ndarray | np.generic):
             return value
         if len(devices) == 1:
@@ -56,5 +56,5 @@ def replicate(values: Any, devices: list[Any]) -> Any:
     return jax.tree.map(put, values)
 
 
-def mesh_of(devices: list[Any]) -> Mesh:
+def mesh_of(devices: list[Device]) -> Mesh:
     return Mesh(np.array(devices), (AXIS,))

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array, Device
+from jax.stages import Wrapped
 from jaxtyping import Float
 
+from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
@@ -27,10 +29,14 @@ from jaxvam.solvers import shards
 from jaxvam.solvers.base import Solution, Solver, Vectors
 from jaxvam.solvers.cg.solver import DATA_TOLERANCE, count_probes, pair_share, plan_cg
 from jaxvam.solvers.cholmod.solver import plan_cholmod
+from jaxvam.solvers.cholmod.supernodes import Elimination
+from jaxvam.solvers.dense.clusters import Clusters
 from jaxvam.solvers.dense.solver import plan_dense
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
 SMALL_SECONDS = 0.2  # an iteration's predicted time, below which one BLAS thread is best
+
+Guess = Float[AnyArray, "units width _columns"] | None  # a warm start for CG
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Point:
         return float(self.logliks.mean())
 
 
-def survey(design: Design, options: RunOptions) -> tuple[Pairs, Choice, list[Any]]:
+def survey(design: Design, options: RunOptions) -> tuple[Pairs, Choice, list[Device]]:
     """Count the pairs and choose the solver, with the devices that it will run on."""
     devices = find_devices(options.device)
     local = [device for device in devices if device.process_index == jax.process_index()]
@@ -64,7 +70,7 @@ def _solve(
 
 
 # For each function: how many leading arguments are split among the shards, and its results.
-_SHARDING: dict[Callable, tuple[int, Any]] = {
+_SHARDING: dict[Callable, tuple[int, Tree]] = {
     e_step: (2, (WHOLE, SPLIT)),
     average_information: (3, WHOLE),
     m_step: (1, WHOLE),
@@ -86,14 +92,14 @@ class Engine:
         if self.name == "cg":
             pair_shares = [pair_share(pairs, shard, n_shards) for shard in range(n_shards)]
 
-        def plan(shard: int) -> tuple[Problem, Any]:
-            solver: Any
-            if self.name == "cg":
-                solver = plan_cg(pairs, self.n_probes, shard, n_shards)
-            elif self.name == "dense":
+        def plan(shard: int) -> tuple[Problem, Solver]:
+            solver: Solver
+            if isinstance(choice.analysis, Clusters):
                 solver = plan_dense(pairs, choice.analysis)
-            else:
+            elif isinstance(choice.analysis, Elimination):
                 solver, self._host_factor = plan_cholmod(pairs, choice.analysis)
+            else:
+                solver = plan_cg(pairs, self.n_probes, shard, n_shards)
             return build_problem(design, pairs, pair_shares, shard, platform), solver
 
         with jax.enable_x64(True):
@@ -117,7 +123,7 @@ class Engine:
         with jax.enable_x64(True), blas_threads(several=is_large_factor):
             yield
 
-    def jitted(self, function: Callable) -> Any:
+    def jitted(self, function: Callable) -> Wrapped:
         sharding = (tuple(self.devices), *_SHARDING[function]) if len(self.devices) > 1 else None
         return compiled(function, self.structure, self.effort, sharding)
 
@@ -138,28 +144,30 @@ class Engine:
             )  # fmt: skip
         futures.wait([first, second])
 
-    def _run(self, function: Callable, split: tuple, *whole: Any) -> Any:
+    def _run(self, function: Callable, split: tuple, *whole: Tree) -> Tree:
         with self.running():
             placed = replicate(whole, self.devices)
             return jax.block_until_ready(self.jitted(function)(*split, *placed))
 
-    def _first_guess(self, guess: Any, n_columns: int) -> Any:
+    def _first_guess(self, guess: Guess, n_columns: int) -> Guess:
         if self.is_exact:
             return None
         shape = (len(self.design.units.sizes), self.structure.width, n_columns)
         return np.zeros(shape) if guess is None else guess
 
-    def _note_miss(self, miss: Any) -> None:
+    def _note_miss(self, miss: Float[Array, ""]) -> None:
         self.worst_miss = max(self.worst_miss, float(miss))
 
-    def _e_step_inputs(self, theta: np.ndarray, beta: Any, guess: Any, draw: int) -> tuple:
+    def _e_step_inputs(
+        self, theta: np.ndarray, beta: np.ndarray | None, guess: Guess, draw: int
+    ) -> tuple:
         key = None
         if not self.is_exact:
             key = np.random.SeedSequence([self.options.seed, draw]).generate_state(2)
         return theta, beta, self._first_guess(guess, self.design.n_fixed + 1), key
 
     def evaluate(
-        self, theta: np.ndarray, beta: np.ndarray | None = None, guess: Any = None, draw: int = 0
+        self, theta: np.ndarray, beta: np.ndarray | None = None, guess: Guess = None, draw: int = 0
     ) -> tuple[Point, Workspace]:
         """One E-step. CG takes the same probes whenever `draw` is the same."""
         inputs = self._e_step_inputs(theta, beta, guess, draw)
@@ -173,7 +181,7 @@ class Engine:
         point: Point,
         workspace: Workspace,
         directions: Float[np.ndarray, "directions theta"],
-        guess: Any = None,
+        guess: Guess = None,
         tolerance: float = 1e-4,
     ) -> AverageInformation:
         result = self._run(

@@ -2,17 +2,17 @@
 
 import contextlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
+from jax import Device
 
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 
 
-def available_memory(device: Any = None) -> float:
+def available_memory(device: Device | None = None) -> float:
     """Bytes that a fit may use: the least of free memory, a container's cap and a ulimit."""
     if device and device.platform != "cpu" and (stats := device.memory_stats()):
         return stats["bytes_limit"] - stats["bytes_in_use"]

@@ -1,7 +1,5 @@
 """From a finished search to the estimates, with their Monte Carlo error under CG."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
@@ -9,8 +7,7 @@ from jaxvam.engine.engine import Engine
 from jaxvam.inference.findings import Estimates
 from jaxvam.inference.identification import FlatDirections, unidentified
 from jaxvam.search.chart import Scales
-from jaxvam.search.climb import Summit
-from jaxvam.search.loop import Outcome
+from jaxvam.search.loop import Outcome, Summit
 from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
 
 N_REPLICATES = 6  # further E-steps with fresh probes, after CG has converged
@@ -49,7 +46,7 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> Estimates:
         remaining_gain=remaining_gain,
         solver=engine.name,
         monte_carlo_error=errors,
-        history=outcome.history,
+        history=list(summit.history),
         starts=outcome.starts,
     )
 
@@ -78,7 +75,7 @@ def _replicate(
     better = point.theta + steps.mean(0) @ directions
     moved = engine.evaluate(better, beta, point.posterior.solved)[0]
 
-    def current(theta: np.ndarray) -> Any:
+    def current(theta: np.ndarray) -> Float[np.ndarray, "units width"]:
         rows = np.zeros((len(design.structure.terms), design.structure.width))
         for row, term in zip(rows, design.structure.terms, strict=True):
             row[: term.factor.columns] = term.factor.of(theta)[0]

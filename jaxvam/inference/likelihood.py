@@ -2,20 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from jaxvam.annotations import AnyArray
 from jaxvam.em.estep import e_step
+from jaxvam.em.problem import Problem
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError, require_choice
 from jaxvam.inference.uncertainty import require_exact
 from jaxvam.model import parameters as maps
+from jaxvam.solvers.base import Solver
 
 PARAMETERISATIONS = ("paper", "cholesky")
 
@@ -60,19 +62,19 @@ class Likelihood:
         self._loglik.defjvp(lambda at, by: (self._loglik(at[0]), self._score(at[0]) @ by[0]))
         self._score.defjvp(lambda at, by: (self._score(at[0]), -self._information(at[0]) @ by[0]))
 
-    def loglik(self, values: Float[Any, " parameters"]) -> Any:
+    def loglik(self, values: ArrayLike) -> AnyArray:
         """The log-likelihood; NaN where a covariance is not positive definite."""
         return self._call(self._loglik, values)
 
-    def score(self, values: Float[Any, " parameters"]) -> Any:
+    def score(self, values: ArrayLike) -> AnyArray:
         """Its gradient, from `jax.grad` of Q."""
         return self._call(self._score, values)
 
-    def information(self, values: Float[Any, " parameters"]) -> Any:
+    def information(self, values: ArrayLike) -> AnyArray:
         """Minus its Hessian, from differentiating the score through the E-step."""
         return self._call(self._information, values)
 
-    def _call(self, function: Callable, values: Any) -> Any:
+    def _call(self, function: Callable, values: ArrayLike) -> AnyArray:
         if np.shape(values) != self.values.shape:
             raise DataError(
                 f"Expected {len(self.names)} parameters, in the order of `names`, and got an "
@@ -88,18 +90,18 @@ class Likelihood:
             )
         return function(values)
 
-    def _evaluate(self, values: Array, problem: Any, solver: Any) -> tuple[Array, Array]:
+    def _evaluate(self, values: Array, problem: Problem, solver: Solver) -> tuple[Array, Array]:
         structure, n_fixed = self._engine.structure, self._n_fixed
         theta, pull_back = jax.vjp(lambda v: self._backward(structure, v, jnp), values[n_fixed:])
-        beta: Any = None
+        beta = None
         if n_fixed:
-            beta = self._to_basis @ (values[:n_fixed] - self._engine.design.beta_offset)
+            beta = (values[:n_fixed] - self._engine.design.beta_offset) @ self._to_basis.T
         posterior, _ = e_step(structure, problem, solver, theta, beta)
         beta_score = (posterior.beta_score @ self._to_basis)[:n_fixed]
         score = jnp.concatenate([beta_score, *pull_back(posterior.score)])
         return posterior.logliks[0] + self._engine.loglik_offset, score
 
-    def _hessian(self, values: Array, problem: Any, solver: Any) -> Array:
+    def _hessian(self, values: Array, problem: Problem, solver: Solver) -> Array:
         def along(direction: Array) -> Array:
             return jax.jvp(
                 lambda v: self._evaluate(v, problem, solver)[1], (values,), (direction,)
@@ -145,7 +147,8 @@ def central_differences(likelihood: Likelihood, steps: np.ndarray) -> np.ndarray
 
 
 def check_derivatives(likelihood: Likelihood, steps: np.ndarray) -> DerivativeCheck:
-    exact, rough = likelihood.information(likelihood.values), central_differences(likelihood, steps)
+    exact = np.asarray(likelihood.information(likelihood.values))
+    rough = central_differences(likelihood, steps)
     frames = (pd.DataFrame(m, likelihood.names, likelihood.names) for m in (exact, rough))
     return DerivativeCheck(
         next(frames), next(frames), float(_scaled_difference(exact, rough).max())

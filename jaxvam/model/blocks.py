@@ -1,10 +1,14 @@
 """The parameter vector θ, as a row of blocks."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
+
+from jaxvam.annotations import Numbers, Tree
+
+Kind = Literal["factor", "deviation", "correlation", "multiplier", "rate"]
 
 
 @dataclass(frozen=True)
@@ -15,7 +19,7 @@ class Block:
     along its own axes (see `search.chart`). The other kinds are columns of plain numbers.
     """
 
-    kind: Literal["factor", "deviation", "correlation", "multiplier", "rate"]
+    kind: Kind
     start: int
     rows: int
     columns: int = 1
@@ -33,7 +37,7 @@ class Block:
         """Its number of parameters: rotations of a factor's columns do not count."""
         return self.rows * self.columns - self.columns * (self.columns - 1) // 2
 
-    def of(self, theta: Any) -> Any:
+    def of(self, theta: Float[Numbers, " theta"]) -> Float[Numbers, "rows columns"]:
         return theta[self.start : self.stop].reshape(self.rows, self.columns)
 
 
@@ -43,12 +47,12 @@ class Layout:
     def __init__(self) -> None:
         self.blocks: list[Block] = []
 
-    def add(self, kind: Any, rows: int, columns: int = 1) -> Block:
+    def add(self, kind: Kind, rows: int, columns: int = 1) -> Block:
         self.blocks.append(Block(kind, self.blocks[-1].stop if self.blocks else 0, rows, columns))
         return self.blocks[-1]
 
 
-def lag_power(rate: Any, lag: float) -> Any:
+def lag_power(rate: Tree, lag: float) -> Tree:
     """rate ** lag. A negative rate has no fractional power, so there its sign is dropped."""
     return rate ** int(lag) if float(lag).is_integer() else abs(rate) ** lag
 

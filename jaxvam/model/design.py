@@ -85,7 +85,7 @@ class Design:
     structure: Structure
     units: Units
     links: sparse.csr_array  # students by slots
-    columns: Float[np.ndarray, "students years fixed+1"]  # X, then y; zero where not scored
+    columns: Float[np.ndarray, "students years fixed_and_y"]  # X, then y; zero where not scored
     pattern: Int[np.ndarray, " students"]
     patterns: Bool[np.ndarray, "patterns years"]  # which years are scored; the last has all
     beta_offset: Float[np.ndarray, " fixed"]

@@ -4,10 +4,13 @@ They are ordered block by block, a covariance by the rows of its lower triangle.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxvam.annotations import Label, Numbers
 from jaxvam.model.blocks import Block, lag_between
 from jaxvam.model.persistence import Term
 from jaxvam.model.residual import distinct_lags
@@ -16,9 +19,9 @@ from jaxvam.model.structure import Structure
 
 class Parameter(NamedTuple):
     component: str
-    year: Any
-    row: Any
-    column: Any
+    year: Label
+    row: Label
+    column: Label
 
     @property
     def name(self) -> str:
@@ -41,7 +44,7 @@ def lag_labels(term: Term, years: Sequence) -> list:
 def label_parameters(
     structure: Structure, years: Sequence, slopes: Sequence[str]
 ) -> list[Parameter]:
-    def triangle(component: str, year: Any, labels: Sequence) -> list[Parameter]:
+    def triangle(component: str, year: Label, labels: Sequence) -> list[Parameter]:
         return [
             Parameter(component, year, row, column)
             for i, row in enumerate(labels)
@@ -86,7 +89,7 @@ def free_spans(structure: Structure) -> dict[Block, slice]:
     return {b: slice(end - b.n_free, end) for b, end in zip(structure.blocks, ends, strict=True)}
 
 
-def to_paper(structure: Structure, theta: Any, xp: Any = np) -> Any:
+def to_paper(structure: Structure, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
     parts = []
     for block in structure.blocks:
         values = block.of(theta)
@@ -99,7 +102,9 @@ def to_paper(structure: Structure, theta: Any, xp: Any = np) -> Any:
     return xp.concatenate(parts)
 
 
-def from_paper(structure: Structure, parameters: Any, xp: Any = np) -> Any:
+def from_paper(
+    structure: Structure, parameters: Float[Numbers, " parameters"], xp: ModuleType = np
+) -> Numbers:
     """Needs every covariance to be positive definite."""
     parts = []
     for block, span in free_spans(structure).items():
@@ -126,7 +131,9 @@ def to_cholesky(structure: Structure, theta: np.ndarray) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def from_cholesky(structure: Structure, parameters: Any, xp: Any = np) -> Any:
+def from_cholesky(
+    structure: Structure, parameters: Float[Numbers, " parameters"], xp: ModuleType = np
+) -> Numbers:
     parts = []
     for block, span in free_spans(structure).items():
         place = _triangle_places(block)
@@ -140,7 +147,9 @@ def _triangle_places(block: Block) -> np.ndarray:
     return place
 
 
-def correlations(structure: Structure, theta: Any, xp: Any = np) -> Any:
+def correlations(
+    structure: Structure, theta: Float[Numbers, " theta"], xp: ModuleType = np
+) -> Numbers:
     """For each parameter that is a covariance, its correlation; NaN for the others."""
     parts = []
     for block in structure.blocks:
@@ -153,7 +162,9 @@ def correlations(structure: Structure, theta: Any, xp: Any = np) -> Any:
     return xp.concatenate(parts)
 
 
-def variance_shares(structure: Structure, theta: Any, xp: Any = np) -> Any:
+def variance_shares(
+    structure: Structure, theta: Float[Numbers, " theta"], xp: ModuleType = np
+) -> Numbers:
     """Each channel's share of each year's score variance, channels by years.
 
     It is that of a student with one whole teacher a year, and slope covariates of zero.

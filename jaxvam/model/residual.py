@@ -1,11 +1,12 @@
 """Residual models: from parameters to the covariance R of one student's scores."""
 
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxvam.annotations import Numbers
 from jaxvam.errors import DataError
 from jaxvam.model.blocks import Block, Layout, lag_between, lag_power
 
@@ -31,7 +32,7 @@ class Residual:
         both = np.column_stack([np.ones_like(elapsed), elapsed])
         return both[:, : self.student.rows if self.student else 0]
 
-    def covariance(self, theta: Any, xp: Any = np) -> Any:
+    def covariance(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
         """R, years by years. `xp` is numpy or jax.numpy."""
         if self.kind == "unstructured":
             factor = self.yearly[0].of(theta)
@@ -43,10 +44,10 @@ class Residual:
         loading = self.student_design @ self.student.of(theta)
         return covariance + loading @ loading.T
 
-    def _correlations(self, theta: Any, xp: Any) -> Any:
+    def _correlations(self, theta: Float[Numbers, " theta"], xp: ModuleType) -> Numbers:
         years = range(len(self.times))
         if self.correlation is None:
-            return np.eye(len(years))
+            return xp.eye(len(years))
         values, lags = self.correlation.of(theta)[:, 0], distinct_lags(self.times)
         if self.kind == "ar1":
             values = xp.stack([lag_power(values[0], lag) for lag in lags])

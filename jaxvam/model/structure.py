@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxvam.annotations import Numbers
 from jaxvam.model.blocks import Block, Layout, lag_power
 from jaxvam.model.persistence import Channel, Term, build_terms
 from jaxvam.model.residual import Residual, build_residual
@@ -43,13 +45,13 @@ class Structure:
     def channels(self) -> list[tuple[Term, Channel]]:
         return [(term, channel) for term in self.terms for channel in term.channels]
 
-    def loadings(self, theta: Any, xp: Any = np) -> Any:
+    def loadings(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
         """L: channels by years by `width`. `xp` is numpy or jax.numpy."""
         entry, multiplier, powers = self._loading_index
         loadings = xp.where(entry >= 0, theta[entry.clip(0)], 0.0)
         if not powers:
             return loadings
-        values = [lag_power(theta[index], power) for index, power in powers]
+        values: list = [lag_power(theta[index], power) for index, power in powers]
         return loadings * xp.stack([xp.ones(()), *values])[multiplier][:, :, None]
 
     @cached_property

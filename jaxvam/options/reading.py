@@ -1,10 +1,10 @@
 """How to read a roster. The command imports this early, so it needs no NumPy or pandas."""
 
 import io
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from typing import Any
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 
 DUPLICATES = ("error", "first", "last", "mean")
@@ -20,7 +20,7 @@ class ReadOptions:
     weight: str = "weight"  # a column of the links
     groups: tuple[str, ...] = ()
     slopes: tuple[str, ...] = ()
-    year_order: Any = None  # labels, or one text with commas between them; kept as a tuple
+    year_order: Sequence[Label] | None = None  # or one text with commas; kept as a tuple
     duplicates: str = "error"
     scale_shares: bool = False
     encoding: str | None = None
@@ -29,7 +29,7 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         for argument in ("groups", "slopes"):
-            object.__setattr__(self, argument, _names(argument, getattr(self, argument)))
+            object.__setattr__(self, argument, column_names(argument, getattr(self, argument)))
         object.__setattr__(self, "year_order", _year_labels(self.year_order))
         self._check_columns()
         if self.formula is not None and not (
@@ -68,7 +68,7 @@ class ReadOptions:
             taken[name] = role
 
 
-def _names(argument: str, value: Any) -> tuple[str, ...]:
+def column_names(argument: str, value: object) -> tuple[str, ...]:
     if isinstance(value, str):
         return (value,)
     if not isinstance(value, Iterable):
@@ -80,7 +80,7 @@ def _names(argument: str, value: Any) -> tuple[str, ...]:
     return names
 
 
-def _year_labels(value: Any) -> tuple[Any, ...] | None:
+def _year_labels(value: object) -> tuple[Label, ...] | None:
     if value is None:
         return None
     if isinstance(value, str):

@@ -1,10 +1,10 @@
 """What all plots share: axes, colours, and labels that stay text."""
 
-from typing import Any
-
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.results.record import is_fit
 
@@ -36,7 +36,7 @@ def whole_numbers(ax: Axes) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
 
-def plain(label: Any, longest: int = LONGEST_LABEL) -> str:
+def plain(label: Label, longest: int = LONGEST_LABEL) -> str:
     """A user's label, on one line, with no dollar sign left to start mathematics."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(label))
     return (text if len(text) <= longest else f"{text[: longest - 1]}…").replace("$", r"\$")
@@ -50,7 +50,9 @@ def say(ax: Axes, message: str) -> Axes:
     return ax
 
 
-def dots(ax: Axes, x: Any, y: Any, colour: str = BLUE, label: str | None = None) -> None:
+def dots(
+    ax: Axes, x: np.ndarray, y: np.ndarray, colour: str = BLUE, label: str | None = None
+) -> None:
     many = len(x) > MANY_POINTS
     ax.plot(
         x, y, "o", color=colour, markersize=2 if many else 3.5, markeredgewidth=0,
@@ -58,12 +60,12 @@ def dots(ax: Axes, x: Any, y: Any, colour: str = BLUE, label: str | None = None)
     )  # fmt: skip
 
 
-def diagonal(ax: Axes, *values: Any) -> None:
+def diagonal(ax: Axes, *values: np.ndarray) -> None:
     ends = [min(each.min() for each in values), max(each.max() for each in values)]
     ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=1)
 
 
-def require_fits(*fits: Any) -> None:
+def require_fits(*fits: object) -> None:
     for fit in fits:
         if not is_fit(fit):
             raise DataError(

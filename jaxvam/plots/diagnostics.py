@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 from jaxvam.inference.bias import BiasTest
 from jaxvam.options.fitting import require_count
@@ -120,7 +121,7 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def bias_test(test: BiasTest, contrast: Any = None, *, ax: Axes | None = None) -> Axes:
+def bias_test(test: BiasTest, contrast: Label = None, *, ax: Axes | None = None) -> Axes:
     """The permutation distribution from `fit.bias_test()` for a contrast, by default the first."""
     if not isinstance(test, BiasTest):
         raise DataError(

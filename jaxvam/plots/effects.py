@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
@@ -22,7 +23,7 @@ MOST_NAMES = 40
 
 def caterpillar(
     fit: Fit,
-    year: Any = None,
+    year: Label = None,
     *,
     years_since: float = 0,
     group: str | None = None,
@@ -91,7 +92,7 @@ def caterpillar(
     return ax
 
 
-def _chosen_effects(fit: Fit, year: Any, years_since: float, group: str | None) -> pd.DataFrame:
+def _chosen_effects(fit: Fit, year: Label, years_since: float, group: str | None) -> pd.DataFrame:
     if group is not None and not fit.group_effects:
         raise DataError(
             f"The fit has no groups, so no {group!r}. Fit with groups=, or omit group=."
@@ -110,7 +111,7 @@ def _chosen_effects(fit: Fit, year: Any, years_since: float, group: str | None) 
     return chosen
 
 
-def _of_year(fit: Fit, table: pd.DataFrame, year: Any, covariances: dict) -> pd.DataFrame:
+def _of_year(fit: Fit, table: pd.DataFrame, year: Label, covariances: dict) -> pd.DataFrame:
     if None in covariances:
         raise DataError("A recurring effect belongs to no single year. Leave out year=.")
     label = fit._record.years[fit._record.find_year(year)]
@@ -120,17 +121,19 @@ def _of_year(fit: Fit, table: pd.DataFrame, year: Any, covariances: dict) -> pd.
     return table[table["year"] == label]
 
 
-def compare_effects(first: Fit, *others: Fit, year: Any = None, ax: Axes | None = None) -> Axes:
+def compare_effects(first: Fit, *others: Fit, year: Label = None, ax: Axes | None = None) -> Axes:
     """Each teacher's current-year effect under other fits, against that under the first."""
     return _compare((first, *others), "estimate", "Effect", year, ax)
 
 
-def compare_std_errors(first: Fit, *others: Fit, year: Any = None, ax: Axes | None = None) -> Axes:
+def compare_std_errors(
+    first: Fit, *others: Fit, year: Label = None, ax: Axes | None = None
+) -> Axes:
     """The standard errors of those effects under other fits, against those under the first."""
     return _compare((first, *others), "std_error", "Standard error", year, ax)
 
 
-def _compare(fits: tuple[Fit, ...], column: str, noun: str, year: Any, ax: Axes | None) -> Axes:
+def _compare(fits: tuple[Fit, ...], column: str, noun: str, year: Label, ax: Axes | None) -> Axes:
     canvas.require_fits(*fits)
     if len(fits) < 2:
         raise DataError("A comparison takes two or more fits, as in compare_effects(gp, vp).")

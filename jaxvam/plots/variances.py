@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.plots import canvas
 
@@ -50,7 +51,7 @@ def persistence(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def teacher_correlation(fit: Fit, year: Any = None, *, ax: Axes | None = None) -> Axes:
+def teacher_correlation(fit: Fit, year: Label = None, *, ax: Axes | None = None) -> Axes:
     """Γ as correlations: among one teacher's effects. `year` is by default the first."""
     canvas.require_fits(fit)
     key = next(iter(fit.teacher_cov))

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 import jinja2
 from markupsafe import Markup
 
+from jaxvam.annotations import PathLike
 from jaxvam.report import privacy, tables
 from jaxvam.results import summary
-from jaxvam.storage.container import PathLike, replacing
+from jaxvam.storage.container import replacing
 
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit

@@ -16,6 +16,7 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from jaxvam import plots
+from jaxvam.annotations import Label
 from jaxvam.plots.variances import defined_correlations
 
 if TYPE_CHECKING:
@@ -37,12 +38,12 @@ NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 class HeatMap(NamedTuple):
     """Set as a shaded table, which costs no drawing and suits any number of years."""
 
-    year: Any
+    year: Label
     labels: list[str]
     cells: list[list[tuple[str, str]]]  # text, and the class that shades it
 
 
-def draw(fit: Fit, min_students: int) -> dict[str, Any]:
+def draw(fit: Fit, min_students: int) -> dict[str, object]:
     # A user's own style, or TeX, must not reach the page.
     defaults = {
         name: value for name, value in matplotlib.rcParamsDefault.items() if name != "backend"
@@ -52,8 +53,8 @@ def draw(fit: Fit, min_students: int) -> dict[str, Any]:
         return _draw(fit, min_students)
 
 
-def _draw(fit: Fit, min_students: int) -> dict[str, Any]:
-    def caterpillar(year: Any, group: str | None) -> str:
+def _draw(fit: Fit, min_students: int) -> dict[str, object]:
+    def caterpillar(year: Label, group: str | None) -> str:
         options = {"group": group, "min_students": min_students, "names": False}
         return _image(plots.caterpillar, fit, year, **options)
 
@@ -76,7 +77,7 @@ def _draw(fit: Fit, min_students: int) -> dict[str, Any]:
     }
 
 
-def _image(plot: Callable[..., Axes], *arguments: Any, **options: Any) -> str:
+def _image(plot: Callable[..., Axes], *arguments: object, **options: object) -> str:
     """An SVG as a data address: as an image it can run nothing, and its styles stay its own."""
     figure = Figure((4.6, 3.2), dpi=72)
     ax = plot(*arguments, **options, ax=figure.add_axes((0.17, 0.16, 0.8, 0.75)))
@@ -87,7 +88,7 @@ def _image(plot: Callable[..., Axes], *arguments: Any, **options: Any) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(written.getvalue().encode()).decode()}"
 
 
-def _heat_map(fit: Fit, covariance: pd.DataFrame, year: Any) -> HeatMap:
+def _heat_map(fit: Fit, covariance: pd.DataFrame, year: Label) -> HeatMap:
     def cell(value: float) -> tuple[str, str]:
         if np.isnan(value):
             return "–", "undefined"

@@ -8,7 +8,7 @@ from jaxvam.results.record import Record
 from jaxvam.results.variances import factor_ranks
 
 if TYPE_CHECKING:
-    from jaxvam.search.climb import Summit
+    from jaxvam.search.loop import Summit
 
 MOST_NAMES = 12
 NOT_A_MAXIMUM = (

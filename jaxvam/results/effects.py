@@ -2,26 +2,30 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.model.blocks import lag_between
 from jaxvam.model.parameters import lag_loadings, plain_number
 from jaxvam.model.persistence import Term
 from jaxvam.results.record import Record, find_label
 
+Contrasts: TypeAlias = Mapping | pd.Series | pd.DataFrame | ArrayLike
+
 Z_95 = NormalDist().inv_cdf(0.975)
 INTERVAL = ("estimate", "std_error", "lower", "upper")
 
 
-def interval(estimate: Any, std_error: Any) -> dict[str, Any]:
+def interval(estimate: np.ndarray, std_error: np.ndarray) -> dict[str, np.ndarray]:
     half = Z_95 * std_error
     return {
         "estimate": estimate,
@@ -31,14 +35,16 @@ def interval(estimate: Any, std_error: Any) -> dict[str, Any]:
     }
 
 
-def wald_table(estimate: np.ndarray, variance: np.ndarray, index: Any) -> pd.DataFrame:
+def wald_table(
+    estimate: np.ndarray, variance: np.ndarray, index: Sequence[Label] | pd.Index
+) -> pd.DataFrame:
     table = pd.DataFrame(interval(estimate, np.sqrt(variance)), index)
     table.insert(2, "z", table["estimate"] / table["std_error"])
     table.insert(3, "p_value", [math.erfc(abs(z) / math.sqrt(2)) for z in table["z"]])
     return table
 
 
-def read_contrasts(record: Record, contrasts: Any) -> pd.DataFrame:
+def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
     """Weights, contrasts by terms."""
     terms = record.roster.fixed_names
     if contrasts is None:
@@ -50,24 +56,22 @@ def read_contrasts(record: Record, contrasts: Any) -> pd.DataFrame:
             contrasts = pd.DataFrame(given if nested else {"contrast": given}).T.fillna(0.0)
         elif not isinstance(contrasts, pd.DataFrame):
             contrasts = pd.DataFrame(np.atleast_2d(contrasts), columns=terms)
-        contrasts = contrasts.astype(float)
+        table = pd.DataFrame(contrasts).astype(float)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"The contrast is not valid ({error}). Give a number by term, or for each of {terms}."
         ) from error
-    if unknown := [term for term in contrasts.columns if term not in terms]:
+    if unknown := [term for term in table.columns if term not in terms]:
         raise DataError(
             f"The contrast names {unknown}, which the fit lacks. Its terms are {terms}."
         )
-    contrasts = contrasts.reindex(columns=terms, fill_value=0.0)
-    if contrasts.empty or not (
-        np.isfinite(contrasts).all(axis=None) and contrasts.any(axis=1).all()
-    ):
+    table = table.reindex(columns=terms, fill_value=0.0)
+    if table.empty or not (np.isfinite(table).all(axis=None) and table.any(axis=1).all()):
         raise DataError("A contrast needs finite weights, and at least one that is not zero.")
-    return contrasts
+    return table
 
 
-def contrast_table(record: Record, contrasts: Any) -> pd.DataFrame:
+def contrast_table(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
     table = read_contrasts(record, contrasts)
     weights, estimates = table.to_numpy(), record.estimates
     variance = (weights @ estimates.beta_cov * weights).sum(1)
@@ -162,7 +166,7 @@ def slope_table(record: Record) -> pd.DataFrame | None:
     return pd.concat(parts, ignore_index=True) if parts else None
 
 
-def difference(record: Record, first: Any, second: Any, year: Any) -> pd.Series:
+def difference(record: Record, first: Label, second: Label, year: Label) -> pd.Series:
     mean = record.estimates.mean
     weights = np.zeros_like(mean)
     for sign, teacher in ((1, first), (-1, second)):

@@ -3,13 +3,14 @@
 import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Uncertainty
 from jaxvam.model.design import Units, build_design, build_units
@@ -19,6 +20,7 @@ from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.roster.roster import Links, Roster
 
 if TYPE_CHECKING:
+    from jaxvam.em.estep import Workspace
     from jaxvam.engine.engine import Engine
 
 NUMBERS_AT_ONCE = 10_000_000
@@ -34,7 +36,7 @@ class Record:
     versions: dict[str, str]
     uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Without the device arrays, so that a fit can be sent to another process."""
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
 
@@ -84,7 +86,7 @@ class Record:
         return Engine(build_design(self.roster, self.units), options)
 
     @cached_property
-    def _workspace(self) -> Any:
+    def _workspace(self) -> "Workspace":
         return self.engine.evaluate(self.estimates.theta)[1]
 
     def uncertainty(self, information: str) -> Uncertainty:
@@ -121,7 +123,7 @@ class Record:
                 "solver='dense' or solver='cholmod'."
             )
 
-    def find_year(self, year: Any) -> int:
+    def find_year(self, year: Label) -> int:
         return find_label(self.roster.years, year, "year")
 
 
@@ -130,7 +132,7 @@ def is_fit(value: object) -> bool:
     return isinstance(getattr(value, "_record", None), Record)
 
 
-def find_label(labels: pd.Index, wanted: Any, what: str) -> int:
+def find_label(labels: pd.Index, wanted: Label, what: str) -> int:
     """IDs read from a file are text, so 478 finds "478" too."""
     for matches in (labels == wanted, labels.astype(str) == str(wanted)):
         if matches.any():

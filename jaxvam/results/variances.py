@@ -1,10 +1,9 @@
 """Tables of covariances, persistence, variance shares and their standard errors."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from jaxvam.annotations import Label
 from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
 from jaxvam.model.blocks import Block
@@ -22,7 +21,7 @@ def factor_ranks(record: Record) -> dict[Block, int]:
     return dict(zip(factors, record.estimates.ranks, strict=True))
 
 
-def term_covariances(record: Record, grouping: str) -> dict[Any, pd.DataFrame]:
+def term_covariances(record: Record, grouping: str) -> dict[Label, pd.DataFrame]:
     """Written out for every later year, whatever the model. Recurring teachers' key is None."""
     tables = {}
     for term in record.structure.terms:

@@ -1,16 +1,17 @@
 """From a user's table to a Roster."""
 
 import hashlib
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
+from jaxvam.annotations import Source
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.duplicates import Scores, one_score_each
-from jaxvam.roster.formula.covariates import read_covariate, year_variable
+from jaxvam.roster.formula.covariates import Variable, read_covariate, year_variable
 from jaxvam.roster.formula.estimable import check_rank, check_scores, check_size, require_finite
 from jaxvam.roster.formula.matrix import Regression, build_regression
 from jaxvam.roster.formula.parse import Formula, read_formula
@@ -31,7 +32,7 @@ from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import Calendar, declared_order, locate, make_calendar, year_key
 
 
-def read_roster(data: Any, links: Any, options: ReadOptions) -> Roster:
+def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Roster:
     """Read and check a roster. `data` and `links` are pandas or Polars frames, or paths."""
     formula = read_formula(options)
     wanted = [options.student, options.year, options.teacher, *formula.responses]
@@ -121,7 +122,10 @@ def read_units(table: Table, teacher: str | None, groups: tuple[str, ...]) -> di
 
 
 def complete_rows(
-    table: Table, variables: dict[str, Any], rows: Bool[np.ndarray, " rows"], consequence: str
+    table: Table,
+    variables: Mapping[str, Variable],
+    rows: Bool[np.ndarray, " rows"],
+    consequence: str,
 ) -> Bool[np.ndarray, " rows"]:
     """The rows that have every variable. Warns of those among `rows` that do not."""
     complete = np.ones(len(table), bool)
@@ -136,7 +140,7 @@ def complete_rows(
     return complete
 
 
-def _read_score(table: Table, name: str, options: ReadOptions) -> Any:
+def _read_score(table: Table, name: str, options: ReadOptions) -> Float[np.ndarray, " rows"]:
     if options.formula is None:
         return read_numbers(table, table.role("score", name))
     return read_numbers(table, table.column(name, "Name the score on the formula's left side."))

@@ -1,12 +1,13 @@
 """Weighted links from students to teachers, from a column of the data or a table of their own."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxvam.annotations import Source
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
 from jaxvam.options.reading import ReadOptions
@@ -44,7 +45,7 @@ class LinkTable(NamedTuple):
     kept: Bool[np.ndarray, " rows"]
 
 
-def read_link_table(links: Any, students: pd.Index, options: ReadOptions) -> LinkTable:
+def read_link_table(links: Source, students: pd.Index, options: ReadOptions) -> LinkTable:
     wanted = [options.student, options.year, options.teacher, options.weight]
     table = load_table(links, "links", wanted, options)
     keys = read_keys(table, options)

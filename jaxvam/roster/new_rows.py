@@ -1,12 +1,12 @@
 """Rows to predict, read as the fit's own rows were."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxvam.annotations import Source
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import complete_rows, read_units
@@ -45,7 +45,11 @@ class NewRows:
 
 
 def read_new_rows(
-    roster: Roster, data: Any, links: Any, options: ReadOptions, formula: str | None = None
+    roster: Roster,
+    data: Source,
+    links: Source | None,
+    options: ReadOptions,
+    formula: str | None = None,
 ) -> NewRows:
     """`options` names the columns; the formula, groups and slopes are the roster's."""
     _require_trust(roster, formula)
@@ -134,7 +138,8 @@ def _design(
         levels = encoding["covariates"][year]
         variables[year] = year_variable(cells.year, as_values=levels is None)
         if levels is not None:
-            variables[year] = variables[year].set_categories(pd.Index(levels, dtype=object))
+            known = pd.Index(levels, dtype=object)
+            variables[year] = pd.Categorical(variables[year]).set_categories(known)
         untested = ~np.isin(cells.year.codes, roster.year)
         if untested.any():
             table.warnings.append(

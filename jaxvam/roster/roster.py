@@ -1,12 +1,12 @@
 """The checked arrays that every fit starts from."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxvam.annotations import Json
 from jaxvam.options.reading import ReadOptions
 
 
@@ -39,7 +39,7 @@ class Roster:
     rows: pd.Index  # the input's row labels, in the input's order
     row_score: Int[np.ndarray, " rows"]  # the score that each input row gave, or -1
     formula: str
-    encoding: dict[str, Any]  # JSON: what it takes to build `x` for new data
+    encoding: Json  # JSON: what it takes to build `x` for new data
     digest: str  # SHA-256 of the input file(s), or of a frame's used columns
     source: str  # the file's name, or "DataFrame"
     accounting: dict[str, int] = field(default_factory=dict)  # what became of each input row

@@ -1,12 +1,12 @@
 """A made-up district: who sits in which class, and how a class's effects reach the scores."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxvam.annotations import Label
 from jaxvam.simulation.truth import draw_normal, persistence_of
 
 
@@ -62,7 +62,7 @@ class Grouping:
         every = self.names[0].append(self.names[1:])
         return every.take((self.unit + len(self.names[0]) * np.arange(len(self.names))).ravel())
 
-    def covariance_tables(self, years: pd.Index) -> dict[Any, pd.DataFrame]:
+    def covariance_tables(self, years: pd.Index) -> dict[Label, pd.DataFrame]:
         tables = {}
         for year, lags in cohorts(years.to_numpy(float), None in self.covariances).items():
             since = [int(lag) if lag.is_integer() else lag for lag in lags.tolist()]

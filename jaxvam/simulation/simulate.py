@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
 from jaxvam.options.fitting import ModelOptions, require_count
@@ -44,8 +45,8 @@ class Simulation:
     teacher_effects: pd.DataFrame
     teacher_slopes: pd.DataFrame | None
     group_effects: dict[str, pd.DataFrame]
-    teacher_cov: dict[Any, pd.DataFrame]
-    group_cov: dict[str, dict[Any, pd.DataFrame]]
+    teacher_cov: dict[Label, pd.DataFrame]
+    group_cov: dict[str, dict[Label, pd.DataFrame]]
     residual_cov: pd.DataFrame
     fixed_effects: pd.DataFrame
     _plan: _Plan = field(kw_only=True)
@@ -77,9 +78,9 @@ def simulate(
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
     slopes: str | Sequence[str] = (),
-    teacher_cov: Mapping[Any, Any] | None = None,
-    residual_cov: Any = None,
-    means: Any = None,
+    teacher_cov: Mapping[Label, ArrayLike] | None = None,
+    residual_cov: ArrayLike | None = None,
+    means: ArrayLike | None = None,
     seed: int = 0,
 ) -> Simulation:
     """Draw one cohort's scores from a value-added model. Their variance is near 1 by default.
@@ -198,13 +199,13 @@ def _years(n_years: int, years: Iterable[float] | None) -> pd.Index:
     return pd.Index(labels)
 
 
-def _chance(argument: str, value: Any) -> float:
+def _chance(argument: str, value: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
         raise DataError(f"{argument}={value!r} is not valid. Use a chance from 0 to 1.")
     return float(value)
 
 
-def _slope_names(slopes: Any) -> list[str]:
+def _slope_names(slopes: str | Iterable[str]) -> list[str]:
     names = (
         list(slopes) if isinstance(slopes, Iterable) and not isinstance(slopes, str) else [slopes]
     )
@@ -218,7 +219,11 @@ def _slope_names(slopes: Any) -> list[str]:
 
 
 def _given_covariances(
-    given: Any, persistence: str, years: pd.Index, lags: dict[int | None, np.ndarray], n_slopes: int
+    given: Mapping[Label, ArrayLike],
+    persistence: str,
+    years: pd.Index,
+    lags: dict[int | None, np.ndarray],
+    n_slopes: int,
 ) -> dict[int | None, np.ndarray]:
     keys = {year: None if year is None else years.tolist()[year] for year in lags}
     if not isinstance(given, Mapping) or set(given) != set(keys.values()):

@@ -1,9 +1,8 @@
 """The true parameters of a simulation. Independent of `jaxvam.model`, which it helps to test."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxvam.errors import DataError
 
@@ -60,7 +59,9 @@ def residual_covariance(
     return np.sqrt(np.outer(variance, variance)) * np.where(same, 1.0, between)
 
 
-def require_numbers(argument: str, value: Any, shape: tuple[int, ...], layout: str) -> np.ndarray:
+def require_numbers(
+    argument: str, value: ArrayLike, shape: tuple[int, ...], layout: str
+) -> np.ndarray:
     try:
         numbers = np.array(value, float)
     except (TypeError, ValueError):
@@ -72,7 +73,7 @@ def require_numbers(argument: str, value: Any, shape: tuple[int, ...], layout: s
 
 
 def require_covariance(
-    argument: str, value: Any, size: int, layout: str
+    argument: str, value: ArrayLike, size: int, layout: str
 ) -> Float[np.ndarray, "size size"]:
     matrix = require_numbers(argument, value, (size, size), layout)
     slack = TOLERANCE * abs(matrix).max()

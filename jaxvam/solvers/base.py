@@ -1,14 +1,18 @@
 """What the E-step asks of a solver."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
-from jaxtyping import Float
+from jax.typing import ArrayLike
+from jaxtyping import Float, UInt32
+
+from jaxvam.annotations import Tree
 
 # H or H⁻¹ on the pattern of H, in the order of `model.pairs.Pairs`.
 Blocks = Float[Array, "pairs width width"]
 # Columns with one row for each latent effect; padding stays zero.
 Vectors = Float[Array, "units width columns"]
+Key = UInt32[Array, " 2"]  # seeds the probes
 
 
 class Solution(NamedTuple):
@@ -17,19 +21,24 @@ class Solution(NamedTuple):
 
 
 class Inversion(NamedTuple):
-    factor: Any  # whatever `solve` needs
+    factor: Tree  # whatever `solve` needs
     solution: Solution
     logdets: Float[Array, " probes"]  # log det H; one estimate per probe, or the exact value
     inverse: Blocks
 
 
+@runtime_checkable
 class Solver(Protocol):
     """A pytree of index arrays, made once for a pattern, with pure methods."""
 
-    def invert(self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Any) -> Inversion:
+    def invert(
+        self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
+    ) -> Inversion:
         """Factor H = I + `data` and solve for `rhs`. Exact solvers ignore `guess` and `key`."""
 
-    def solve(self, factor: Any, rhs: Vectors, guess: Vectors | None, tolerance: float) -> Solution:
+    def solve(
+        self, factor: Tree, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
+    ) -> Solution:
         """H⁻¹ rhs, with the factor in hand."""
 
 

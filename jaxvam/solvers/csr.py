@@ -18,7 +18,7 @@ class CSR(NamedTuple):
 
     values: Float[Array, " nonzeros"]
     indices: Int[Array, " nonzeros"]
-    indptr: Int[Array, " rows+1"]
+    indptr: Int[Array, " row_bounds"]
 
     def __matmul__(self, dense: Float[Array, "columns *rest"]) -> Float[Array, "rows *rest"]:
         return _product(self, dense)

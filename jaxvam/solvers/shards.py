@@ -1,14 +1,14 @@
 """One program on several devices: each holds a shard of the students and of the pairs."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array, lax
+
+from jaxvam.annotations import Tree
 
 AXIS = "shard"
 
 
-def total(values: Any, n_shards: int) -> Any:
+def total(values: Tree, n_shards: int) -> Tree:
     return lax.psum(values, AXIS) if n_shards > 1 else values
 
 

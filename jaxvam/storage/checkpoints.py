@@ -8,10 +8,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxvam.annotations import PathLike
 from jaxvam.errors import DataError
-from jaxvam.search.climb import Climb
 from jaxvam.search.history import Row
-from jaxvam.storage.container import PathLike, damaged, read_archive, write_archive
+from jaxvam.search.state import Climb
+from jaxvam.storage.container import damaged, read_archive, write_archive
 
 KIND, VERSION = "checkpoint", 1
 NUMBERS = ("radius", "failures", "use_observed", "change", "drift")
@@ -64,7 +65,7 @@ def _climb(arrays: dict, prefix: str, steps: list[str]) -> Climb:
     rows = zip(arrays[prefix + "history"].tolist(), steps, strict=True)
     return Climb(
         theta=arrays[prefix + "theta"],
-        history=[Row(best, trial, step, bool(accepted)) for (best, trial, accepted), step in rows],
+        history=tuple(Row(best, trial, step, bool(taken)) for (best, trial, taken), step in rows),
         **{name: arrays[prefix + name].item() for name in NUMBERS},
         **{name: arrays[prefix + name] for name in OPTIONAL_ARRAYS if prefix + name in arrays},
     )

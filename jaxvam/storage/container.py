@@ -8,14 +8,13 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from jaxvam.annotations import Json, PathLike
 from jaxvam.errors import DataError
 
 HEADER = "header.json"
-PathLike = str | os.PathLike
 
 
 @contextlib.contextmanager
@@ -49,7 +48,7 @@ def write_archive(
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_archive(path: PathLike, kind: str, latest: int) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_archive(path: PathLike, kind: str, latest: int) -> tuple[Json, dict[str, np.ndarray]]:
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             header = json.loads(archive.read(HEADER))

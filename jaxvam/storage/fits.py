@@ -1,29 +1,29 @@
 """Saved fits. docs/storage.md describes the format; every later release must read it."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
+from jaxvam.annotations import Json, PathLike
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Uncertainty
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.record import Record
 from jaxvam.search.history import Row
-from jaxvam.storage.container import PathLike, damaged, read_archive, write_archive
+from jaxvam.storage.container import damaged, read_archive, write_archive
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
 KIND, VERSION = "fit", 1
 
 
-def _split(instance: Any, prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def _split(instance: Estimates | Uncertainty, prefix: str, arrays: dict[str, np.ndarray]) -> Json:
     """Move a dataclass's arrays into `arrays`, and return the rest."""
     values = {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
     arrays |= {prefix + name: v for name, v in values.items() if isinstance(v, np.ndarray)}
     return {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
 
 
-def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> Json:
     return {n.removeprefix(prefix): array for n, array in arrays.items() if n.startswith(prefix)}
 
 

@@ -9,12 +9,13 @@ import dataclasses
 import datetime
 import decimal
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxvam.annotations import Json, Label
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.roster import Links, Roster
@@ -25,7 +26,7 @@ LINK_ARRAYS = ("student", "year", "unit", "weight", "slopes")
 LABELS = ("students", "years", "rows")
 PLAIN = ("fixed_names", "formula", "encoding", "digest", "source", "notes", "warnings")
 # Labels that JSON has no type for are written as {tag: text}.
-TAGGED: dict[str, tuple[type, Any]] = {
+TAGGED: dict[str, tuple[type, Callable[[str], Label]]] = {
     "float": (float, float),
     "datetime": (datetime.datetime, pd.Timestamp),
     "date": (datetime.date, datetime.date.fromisoformat),
@@ -34,7 +35,7 @@ TAGGED: dict[str, tuple[type, Any]] = {
 }
 
 
-def roster_to_parts(roster: Roster) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     options = dataclasses.asdict(roster.options)
     parts = {
         "layout": LAYOUT,
@@ -54,10 +55,10 @@ def roster_to_parts(roster: Roster) -> tuple[dict[str, Any], dict[str, np.ndarra
     return parts, arrays
 
 
-def roster_from_parts(parts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Roster:
+def roster_from_parts(parts: Json, arrays: Mapping[str, np.ndarray]) -> Roster:
     """The roster is marked as not trusted, so that its formula is never evaluated unasked."""
 
-    def links(prefix: str, names: dict[str, Any]) -> Links:
+    def links(prefix: str, names: Json) -> Links:
         found = {name: arrays[f"{prefix}.{name}"] for name in LINK_ARRAYS}
         return Links(names=index_from_json(names), **found)
 
@@ -88,12 +89,12 @@ def roster_from_parts(parts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
         raise DataError(f"The saved roster is damaged ({error!r}). Save the fit again.") from error
 
 
-def index_to_json(index: pd.Index) -> dict[str, Any]:
+def index_to_json(index: pd.Index) -> Json:
     """Labels as strict JSON, with no NaN. A label of a type not handled here becomes text."""
     if isinstance(index, pd.MultiIndex):
         levels = [index.get_level_values(level) for level in range(index.nlevels)]
         return {"kind": "multi", "levels": [index_to_json(level) for level in levels]}
-    stored: dict[str, Any] = {"name": _label_to_json(index.name)}
+    stored: Json = {"name": _label_to_json(index.name)}
     if isinstance(index, pd.RangeIndex):
         return stored | {"kind": "range", "range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.CategoricalIndex):
@@ -116,7 +117,7 @@ def index_to_json(index: pd.Index) -> dict[str, Any]:
     return stored | {"kind": "values", "dtype": dtype, "values": values}
 
 
-def index_from_json(stored: Mapping[str, Any]) -> pd.Index:
+def index_from_json(stored: Json) -> pd.Index:
     kind = stored["kind"]
     if kind == "multi":
         return pd.MultiIndex.from_arrays([index_from_json(level) for level in stored["levels"]])
@@ -140,7 +141,7 @@ def index_from_json(stored: Mapping[str, Any]) -> pd.Index:
     return pd.Index(labels, dtype=dtype, name=name, tupleize_cols=False)
 
 
-def _label_to_json(label: Any) -> Any:
+def _label_to_json(label: object) -> object:
     if isinstance(label, np.number | np.bool_ | np.str_):
         label = label.item()
     if label is None or label is pd.NA or label is pd.NaT:
@@ -153,7 +154,7 @@ def _label_to_json(label: Any) -> Any:
     return {tag: str(label)} if tag else str(label)
 
 
-def _label_from_json(stored: Any) -> Any:
+def _label_from_json(stored: object) -> Any:
     if isinstance(stored, list):
         return tuple(_label_from_json(part) for part in stored)
     if isinstance(stored, dict):

@@ -6,7 +6,6 @@ quicker than hashing a string for each.
 
 import io
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ def read_cells(
 ) -> pd.DataFrame:
     """`content` is UTF-8. `longest` is each column's longest cell among the first rows."""
 
-    def read(types: dict[int, Any]) -> pd.DataFrame:
+    def read(types: dict[int, str | type]) -> pd.DataFrame:
         return pd.read_csv(
             io.BytesIO(content),
             sep=delimiter,
@@ -33,7 +32,7 @@ def read_cells(
             skipinitialspace=True,
         )
 
-    types: dict[int, Any] = {
+    types: dict[int, str | type] = {
         position: next((f"S{width}" for width in WIDTHS if length + 4 < width), object)
         for position, length in enumerate(longest)
     }
@@ -45,7 +44,7 @@ def read_cells(
     return pd.DataFrame(columns, copy=False)
 
 
-def _factorize(column: pd.Series, kind: Any) -> pd.Categorical | None:
+def _factorize(column: pd.Series, kind: str | type) -> pd.Categorical | None:
     """None if a cell fills the whole width, since it may have been longer."""
     if kind is object or column.empty:
         codes, texts = pd.factorize(column.to_numpy(object))

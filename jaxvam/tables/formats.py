@@ -8,7 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 from xml.etree import ElementTree
 
 import pandas as pd
@@ -25,7 +25,7 @@ READSTAT = {
 }
 
 
-def _reader(module: str, kind: str) -> Any:
+def _reader(module: str, kind: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -36,7 +36,7 @@ def read_workbook(raw: bytes, source: str, wanted: Sequence[str], sheet: str | i
     book = _reader("python_calamine", "Excel").CalamineWorkbook.from_filelike(io.BytesIO(raw))
     names = [entry.name for entry in book.sheets_metadata if "WorkSheet" in str(entry.typ)]
 
-    def rows(name: str, count: int | None = None) -> list[list[Any]]:
+    def rows(name: str, count: int | None = None) -> list[list[object]]:
         return book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=count)
 
     if sheet is None and len(names) > 1:
@@ -60,7 +60,7 @@ def read_workbook(raw: bytes, source: str, wanted: Sequence[str], sheet: str | i
     return table
 
 
-def _restore_errors(raw: bytes, sheet: str, cells: list[list[Any]]) -> None:
+def _restore_errors(raw: bytes, sheet: str, cells: list[list[object]]) -> None:
     """calamine gives #DIV/0! in an xlsx file as a blank, which would pass for a missing score."""
     if not raw.startswith(b"PK") or not any("" in row for row in cells):
         return
@@ -83,7 +83,9 @@ def _restore_errors(raw: bytes, sheet: str, cells: list[list[Any]]) -> None:
             cells[row - 1][column - 1] = cell.findtext("{*}v") or "#VALUE!"
 
 
-def read_typed(kind: str, raw: bytes, path: Path, encoding: str | None, sheet: Any) -> pd.DataFrame:
+def read_typed(
+    kind: str, raw: bytes, path: Path, encoding: str | None, sheet: str | int | None
+) -> pd.DataFrame:
     """A file whose columns have types. Value labels are not applied, since two may be alike."""
     if kind in ("Parquet", "Feather"):
         _reader("pyarrow", kind)
@@ -99,7 +101,7 @@ def read_typed(kind: str, raw: bytes, path: Path, encoding: str | None, sheet: A
     return read(str(path), **({"encoding": encoding} if encoding else {}))[0]
 
 
-def _read_r(raw: bytes, path: Path, encoding: str | None, sheet: Any) -> pd.DataFrame:
+def _read_r(raw: bytes, path: Path, encoding: str | None, sheet: str | int | None) -> pd.DataFrame:
     rdata = _reader("rdata", "R")
     with warnings.catch_warnings():
         # rdata warns of each class that it does not know, such as a tibble's.

@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,7 +66,7 @@ def restrict(coded: Coded, kept: Bool[np.ndarray, " labels"]) -> Coded:
     return Coded(recode(coded.codes, np.where(kept, kept.cumsum() - 1, -1)), coded.labels[kept])
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """The spelling by which an ID is matched: 478, 478.0 and " 478" agree; "0478" does not."""
     if isinstance(value, str):
         if not value.isascii():

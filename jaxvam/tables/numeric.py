@@ -3,7 +3,6 @@
 import decimal
 import numbers
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -100,7 +99,7 @@ def _parse_cells(
     return values, failed
 
 
-def _tidy(cell: Any) -> str:
+def _tidy(cell: object) -> str:
     text = as_text(cell)
     return text if text.isascii() else text.translate(TO_ASCII)
 

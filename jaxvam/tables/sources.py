@@ -9,16 +9,20 @@ import os
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
+from jaxvam.annotations import Source
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.delimited import read_delimited
 from jaxvam.tables.formats import read_typed, read_workbook
 from jaxvam.tables.table import FRAME, Table, listing
+
+if TYPE_CHECKING:
+    import polars
 
 SIGNATURES = {
     b"PK\x03\x04": "Excel",
@@ -41,7 +45,7 @@ SUFFIXES = {
 }
 
 
-def load_table(data: Any, argument: str, wanted: Sequence[str], options: ReadOptions) -> Table:
+def load_table(data: Source, argument: str, wanted: Sequence[str], options: ReadOptions) -> Table:
     """`wanted` are the column names by which a header, a delimiter and a sheet are recognised."""
     if isinstance(data, str | os.PathLike):
         table = _read_file(Path(os.path.expanduser(data)), wanted, options)
@@ -123,12 +127,12 @@ def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _from_polars(frame: Any) -> pd.DataFrame:
+def _from_polars(frame: "polars.DataFrame") -> pd.DataFrame:
     """Column by column, because Polars' own conversion needs pyarrow and makes floats of IDs."""
     columns = {}
     for column in frame.get_columns():
         if type(column.dtype).__name__ == "Enum":
-            order = column.dtype.categories.to_list()
+            order = cast("polars.Enum", column.dtype).categories.to_list()
             values = pd.Categorical(column.to_numpy(), categories=order, ordered=True)
         elif column.dtype.is_integer() and column.null_count():
             absent = column.is_null().to_numpy()

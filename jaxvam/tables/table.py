@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -93,7 +92,7 @@ def fold(header: object) -> str:
     return " ".join(str(header).translate(INVISIBLE).replace("_", " ").split()).casefold()
 
 
-def listing(values: Iterable[Any], most: int = 5, total: int | None = None) -> str:
+def listing(values: Iterable[object], most: int = 5, total: int | None = None) -> str:
     values = list(values)
     shown = [repr(str(v)[:60]) if isinstance(v, str) else str(v) for v in values[:most]]
     rest = (len(values) if total is None else total) - len(shown)
@@ -104,7 +103,7 @@ def counted(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
-def find_header(rows: Sequence[Sequence[Any]], wanted: Iterable[str]) -> tuple[int, int, int]:
+def find_header(rows: Sequence[Sequence[object]], wanted: Iterable[str]) -> tuple[int, int, int]:
     """The header among a file's first rows: its position, wanted names and filled cells.
 
     It is the first row with the most wanted names or, failing that, with the most cells.
@@ -119,7 +118,7 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Iterable[str]) -> tuple[i
 
 
 def table_below_header(
-    cells: pd.DataFrame, header: Sequence[Any], header_line: int, source: str, line_word: str
+    cells: pd.DataFrame, header: Sequence[object], header_line: int, source: str, line_word: str
 ) -> Table:
     """The rows of a text file or sheet, without empty rows and repeats of the header."""
     notes = []

@@ -3,11 +3,11 @@
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxvam.annotations import Label, Source
 from jaxvam.errors import DataError, FitWarning
 from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.ids import read_ids
@@ -16,11 +16,11 @@ from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import year_key
 
-Columns = str | Mapping[Any, str]
+Columns = str | Mapping[Label, str]
 
 
 def from_wide(
-    data: Any,
+    data: Source,
     *,
     score: Columns = "y_{year}",
     teacher: Columns | None = "teacher_{year}",
@@ -52,7 +52,7 @@ def from_wide(
     table = load_table(data, "data", [student], options)
     students = _ids(table, table.role("student", student))
     found = {name: _year_columns(table, name, columns) for name, columns in wanted.items()}
-    years: dict[str, Any] = {}
+    years: dict[str, Label] = {}
     for columns in found.values():
         years = {year_key(year): year for year in columns} | years
     if teacher is not None and _keys(found["y"]).isdisjoint(_keys(found["teacher"])):
@@ -82,7 +82,7 @@ def from_wide(
     return pd.DataFrame(long).iloc[by_student].reset_index(drop=True)
 
 
-def _year_columns(table: Table, name: str, columns: Columns) -> dict[Any, pd.Series]:
+def _year_columns(table: Table, name: str, columns: Columns) -> dict[Label, pd.Series]:
     argument = {"y": "score", "teacher": "teacher"}.get(name, f"varying[{name!r}]")
     if isinstance(columns, str) and columns.count("{year}") == 1:
         before, after = (re.escape(part) for part in columns.split("{year}"))
@@ -109,7 +109,7 @@ def _year_columns(table: Table, name: str, columns: Columns) -> dict[Any, pd.Ser
     return {year: table.column(header, f"Correct {argument}=.") for year, header in pairs}
 
 
-def _keys(columns: Mapping[Any, pd.Series]) -> set[str]:
+def _keys(columns: Mapping[Label, pd.Series]) -> set[str]:
     return set(map(year_key, columns))
 
 

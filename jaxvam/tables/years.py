@@ -3,12 +3,13 @@
 import datetime
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
 from jaxvam.tables.ids import Coded, as_text, read_ids, recode
@@ -28,7 +29,7 @@ class Calendar(NamedTuple):
     times: Float[np.ndarray, " years"]
 
 
-def year_key(label: Any) -> str:
+def year_key(label: Label) -> str:
     """The spelling by which years are matched: 1, "01" and "1.0" agree, as do "K" and "k"."""
     text = " ".join(as_text(label).casefold().split()).replace("–", "-")
     return as_text(float(text.replace(",", "."))) if NUMBER.fullmatch(text) else text
@@ -48,7 +49,7 @@ def read_years(table: Table, column: pd.Series) -> Coded:
     return Coded(recode(codes, merged), labels)
 
 
-def too_many_years(subject: str, labels: Sequence[Any] | pd.Index) -> DataError:
+def too_many_years(subject: str, labels: Sequence[Label] | pd.Index) -> DataError:
     return DataError(
         f"{subject} {len(labels):,} different years ({listing(labels[:3], total=len(labels))}), "
         f"and the limit is {MAX_YEARS}. Check that year= names the column of years or grades, "
@@ -56,13 +57,13 @@ def too_many_years(subject: str, labels: Sequence[Any] | pd.Index) -> DataError:
     )
 
 
-def declared_order(column: pd.Series, year_order: Sequence[Any] | None) -> Sequence[Any] | None:
+def declared_order(column: pd.Series, year_order: Sequence[Label] | None) -> Sequence[Label] | None:
     if year_order is None and isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         return list(dict.fromkeys(map(year_key, column.cat.categories)))
     return year_order
 
 
-def make_calendar(labels: Sequence[Any], column: str, order: Sequence[Any] | None) -> Calendar:
+def make_calendar(labels: Sequence[Label], column: str, order: Sequence[Label] | None) -> Calendar:
     if len(labels) > MAX_YEARS:
         raise too_many_years("The data and the links together have", labels)
     keys = [year_key(label) for label in labels]
@@ -88,7 +89,7 @@ def locate(years: Coded, calendar: pd.Index) -> Coded:
     return Coded(recode(years.codes, found), calendar)
 
 
-def _ranks(labels: Sequence[Any], column: str, order: Sequence[Any]) -> list[int]:
+def _ranks(labels: Sequence[Label], column: str, order: Sequence[Label]) -> list[int]:
     listed = [year_key(label) for label in order]
     if len(set(listed)) < len(listed):
         raise DataError(f"year_order= lists a year twice: {listing(order, MAX_YEARS)}.")

@@ -11,7 +11,6 @@ import threadpoolctl
 from support import assert_close, quiet_fit
 
 import jaxvam
-from jaxvam.cli.reporter import reporter
 from jaxvam.em.problem import SMALLEST_CHUNK
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.threads import blas_threads
@@ -91,43 +90,36 @@ def test_blas_threads_nest_and_are_given_back(fit):
         assert counts() == {2}
 
 
-def test_the_second_process_writes_the_same_report(fit, tmp_path):
-    saved, here, there = (tmp_path / name for name in ("fit é", "here.html", "there.html"))
-    fit.save(saved)
-    fit.report(here, min_students=14)
-    with reporter() as write:
-        assert write(saved, there, {"min_students": 14})
-    assert there.read_bytes() == here.read_bytes()
-
-
 def test_a_saved_fit_is_read_and_reported_without_jax(fit, tmp_path):
     fit.save(tmp_path / "fit")
     program = "import sys, jaxvam; jaxvam.load('fit').report('r'); assert 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
 
 
-@pytest.mark.parametrize("is_broken", [False, True])
-def test_the_command_has_its_report_even_if_the_second_process_fails(
-    data, fit, tmp_path, is_broken
-):
+def test_the_commands_lesser_effort_gives_the_librarys_result(data, fit, tmp_path):
     data.to_csv(tmp_path / "scores.csv", index=False)
-    program = f"""
-import os, sys
-from jaxvam.cli import main
-os.cpu_count = lambda: 2
-if {is_broken}:
-    sys.executable = "false"
-print(main(), "matplotlib" in sys.modules)
-"""
     words = ["fit", "scores.csv", "--persistence", "ZP", "--out", "out", "--no-cache"]
     users_own = dict(os.environ)
     for name in ("JAX_DISABLE_MOST_OPTIMIZATIONS", "XLA_FLAGS"):
         users_own.pop(name, None)
     done = subprocess.run(
-        [sys.executable, "-c", program, *words],
+        [sys.executable, "-m", "jaxvam", *words],
         cwd=tmp_path, env=users_own, capture_output=True, text=True,
     )  # fmt: skip
-    assert (done.stdout.splitlines()[-1], done.stderr) == (f"0 {is_broken}", "")
+    assert (done.returncode, done.stderr) == (0, "")
     assert "</html>" in (tmp_path / "out" / "report.html").read_text("utf-8")
     found = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert found["loglik"] == pytest.approx(fit.loglik, abs=1e-8)
+
+
+def test_a_run_from_the_cache_repeats_the_first(data, tmp_path):
+    """Some versions of JAX cache the programs that call CHOLMOD, which must find its factor."""
+    data.to_csv(tmp_path / "scores.csv", index=False)
+    words = "fit scores.csv --persistence ZP --solver cholmod --no-report --out"
+    for out in ("first", "second"):
+        subprocess.run(
+            [sys.executable, "-m", "jaxvam", *words.split(), out], cwd=tmp_path, check=True,
+            env=os.environ | {"JAXVAM_CACHE_DIR": str(tmp_path / "cache")}, capture_output=True,
+        )  # fmt: skip
+    first, second = (tmp_path / out / "teacher_effects.csv" for out in ("first", "second"))
+    assert first.read_bytes() == second.read_bytes()

@@ -1,9 +1,10 @@
 """The formula's columns, each as numbers or as categories."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxvam.errors import DataError
 from jaxvam.roster.formula.parse import Formula
@@ -12,10 +13,13 @@ from jaxvam.tables.numeric import not_numbers, parse_numbers, read_numbers
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import year_key
 
+Level = str | int | float  # of a category
+Variable: TypeAlias = Float[np.ndarray, " rows"] | pd.Categorical
+
 NOT_IN_TABLE = "The formula names it: correct the formula, or add the column."
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Level:
     """A label as JSON can hold it. It prints as it did, so that terms keep their names."""
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
     return value if isinstance(value, str | int | float) else str(value)
@@ -26,13 +30,13 @@ def categorical(coded: Coded) -> pd.Categorical:
     return pd.Categorical.from_codes(coded.codes, categories=levels)
 
 
-def year_variable(years: Coded, as_values: bool) -> Any:
+def year_variable(years: Coded, as_values: bool) -> Variable:
     if as_values and years.labels.dtype.kind in "iuf":
         return np.append(years.labels.to_numpy(), 0)[years.codes]
     return categorical(years)
 
 
-def read_covariate(table: Table, name: str, formula: Formula) -> Any:
+def read_covariate(table: Table, name: str, formula: Formula) -> Variable:
     column = table.column(name, NOT_IN_TABLE)
     if table.is_categorical(column):
         return categorical(Coded(column.cat.codes.to_numpy(), column.cat.categories))
@@ -64,7 +68,7 @@ def _levels(table: Table, column: pd.Series) -> Coded:
     return Coded(recode(codes, np.argsort(order)), numbers[order])
 
 
-def reread_covariate(table: Table, name: str, levels: list[Any] | None) -> Any:
+def reread_covariate(table: Table, name: str, levels: list[Level] | None) -> Variable:
     """A column of new data, read as the fit read it."""
     column = table.column(name, "The fit's formula uses it: add the column.")
     if levels is None:

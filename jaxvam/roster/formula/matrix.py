@@ -12,39 +12,48 @@ The JSON, which is `Roster.encoding`, has these keys:
     slope_means  {column: the value that stands in for a missing one}
 """
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxvam.annotations import Json
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_FIXED_EFFECTS
-from jaxvam.roster.formula.covariates import plain
+from jaxvam.roster.formula.covariates import Level, plain
 from jaxvam.roster.formula.parse import Formula, factors, first_line, quoted
+
+if TYPE_CHECKING:
+    from formulaic import ModelSpec, SimpleFormula
+    from formulaic.parser.types import Factor
+
+Product = list[list]  # a column's factors, each as [column, level or None]
 
 
 class Regression(NamedTuple):
     y: Float[np.ndarray, " scores"]
     x: Float[np.ndarray, "scores fixed"]
     names: list[str]
-    encoding: dict[str, Any]
+    encoding: Json
 
 
 def build_regression(formula: Formula, values: pd.DataFrame) -> Regression:
-    levels: dict[str, list[Any] | None] = dict.fromkeys(formula.covariates)
+    levels: dict[str, list[Level] | None] = dict.fromkeys(formula.covariates)
     for name in formula.covariates:
         if isinstance(values[name].dtype, pd.CategoricalDtype):
             seen = np.bincount(values[name].cat.codes, minlength=len(values[name].cat.categories))
             if not seen.all():
                 values[name] = values[name].cat.remove_unused_categories()
             levels[name] = values[name].cat.categories.tolist()
-    encoding: dict[str, Any] = {"responses": formula.responses, "covariates": levels}
+    encoding: Json = {"responses": formula.responses, "covariates": levels}
     if formula.right is None:
         year = formula.covariates[0]
         products = [[[year, level]] for level in levels[year] or []]
@@ -52,7 +61,7 @@ def build_regression(formula: Formula, values: pd.DataFrame) -> Regression:
         encoding |= {"products": products, "transforms": _to_json({}), "categories": {}}
         y = values[formula.responses[0]].to_numpy(float)
         return Regression(y, multiply_out(products, values), names, encoding)
-    state: dict[str, Any] = {}
+    state: Json = {}
     with _evaluating(formula):
         _refuse_wide_terms(formula, values)
         y = _response(formula, values, state)
@@ -73,9 +82,7 @@ def build_regression(formula: Formula, values: pd.DataFrame) -> Regression:
     return Regression(y, x, names, encoding)
 
 
-def multiply_out(
-    products: list[list[list[Any]]], values: pd.DataFrame
-) -> Float[np.ndarray, "rows fixed"]:
+def multiply_out(products: list[Product], values: pd.DataFrame) -> Float[np.ndarray, "rows fixed"]:
     """Columns that are products of numbers and indicators. Nothing is evaluated."""
     x = np.ones((len(values), len(products)))
     for position, product in enumerate(products):
@@ -85,7 +92,7 @@ def multiply_out(
 
 
 def evaluate_again(
-    formula: Formula, encoding: dict[str, Any], values: pd.DataFrame
+    formula: Formula, encoding: Json, values: pd.DataFrame
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows fixed"]]:
     """Scores and covariates of new rows, with the levels and transforms of the fit."""
     state = _from_json(encoding["transforms"])
@@ -113,8 +120,8 @@ def _evaluating(formula: Formula) -> Iterator[None]:
 
 
 def _evaluate(
-    terms: Any, values: pd.DataFrame, state: dict[str, Any], categories: dict[str, list[Any]]
-) -> tuple[Float[np.ndarray, "rows columns"], Any]:
+    terms: SimpleFormula, values: pd.DataFrame, state: Json, categories: dict[str, list[Level]]
+) -> tuple[Float[np.ndarray, "rows columns"], ModelSpec]:
     from formulaic import ModelSpec
     from formulaic.parser.types import Factor
 
@@ -136,9 +143,7 @@ def _evaluate(
     return np.ascontiguousarray(matrix, dtype=float), spec
 
 
-def _response(
-    formula: Formula, values: pd.DataFrame, state: dict[str, Any]
-) -> Float[np.ndarray, " rows"]:
+def _response(formula: Formula, values: pd.DataFrame, state: Json) -> Float[np.ndarray, " rows"]:
     if formula.left is None:
         return values[formula.responses[0]].to_numpy(float)
     y, _ = _evaluate(formula.left, values, state, {})
@@ -151,7 +156,7 @@ def _refuse_wide_terms(formula: Formula, values: pd.DataFrame) -> None:
     """Count the columns from each factor's levels, before any indicator is made."""
     sizes = {factor.expr: _size(factor, values) for factor in factors(formula.right)}
     at_least = 0
-    for term in formula.right:
+    for term in formula.right or ():
         own = [sizes[factor.expr] for factor in term.factors if factor.expr in sizes]
         spanned = math.prod(width for width, _ in own)
         if spanned > MAX_FIXED_EFFECTS:
@@ -161,7 +166,7 @@ def _refuse_wide_terms(formula: Formula, values: pd.DataFrame) -> None:
         raise _too_wide(f"The formula {formula.text!r} makes at least", at_least)
 
 
-def _size(factor: Any, values: pd.DataFrame) -> tuple[int, bool]:
+def _size(factor: Factor, values: pd.DataFrame) -> tuple[int, bool]:
     """How many levels or columns a factor has, and whether it is categorical."""
     from formulaic import ModelSpec
     from formulaic.materializers import PandasMaterializer
@@ -193,8 +198,8 @@ def _too_wide(subject: str, count: int) -> DataError:
 
 
 def _products(
-    formula: Formula, spec: Any, categories: dict[str, list[Any]]
-) -> list[list[list[Any]]] | None:
+    formula: Formula, spec: ModelSpec, categories: dict[str, list[Level]]
+) -> list[Product] | None:
     if formula.left is not None:
         return None
     products = []
@@ -212,7 +217,7 @@ def _products(
     return products if len(products) == len(spec.column_names) else None
 
 
-def _to_json(value: Any) -> Any:
+def _to_json(value: object) -> object:
     """Tag the containers that JSON would lose: poly() keeps dicts with integer keys."""
     if isinstance(value, dict):
         return {"dict": [[plain(key), _to_json(item)] for key, item in value.items()]}
@@ -223,7 +228,7 @@ def _to_json(value: Any) -> Any:
     return None if value is None else plain(value)
 
 
-def _from_json(value: Any) -> Any:
+def _from_json(value: object) -> Any:
     if isinstance(value, list):
         return [_from_json(item) for item in value]
     if not isinstance(value, dict):

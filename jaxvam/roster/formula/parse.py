@@ -1,14 +1,20 @@
 """What a formula asks for, found without evaluating it."""
 
+from __future__ import annotations
+
 import ast
 import builtins
 import keyword
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
+
+if TYPE_CHECKING:
+    from formulaic import SimpleFormula
+    from formulaic.parser.types import Factor
 
 
 @dataclass
@@ -17,8 +23,8 @@ class Formula:
     responses: list[str]  # the columns on the left
     covariates: list[str]  # the columns on the right
     as_values: set[str]  # the columns that are used otherwise than inside C()
-    left: Any = None  # formulaic's terms; None where the left side is a bare column
-    right: Any = None  # formulaic's terms; None for the default, a mean per year
+    left: SimpleFormula | None = None  # None where the left side is a bare column
+    right: SimpleFormula | None = None  # None for the default, a mean per year
     # Each factor that is a bare column or C(column), with that column.
     plain_factors: dict[str, str] = field(default_factory=dict)
 
@@ -78,12 +84,12 @@ def first_line(error: Exception) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
 
 
-def factors(terms: Any) -> list[Any]:
+def factors(terms: SimpleFormula) -> list[Factor]:
     found = {factor.expr: factor for term in terms for factor in term.factors}
     return [factor for factor in found.values() if factor.eval_method.value != "literal"]
 
 
-def _read_left(formula: Formula, left: Any) -> None:
+def _read_left(formula: Formula, left: SimpleFormula) -> None:
     found = factors(left)
     if len(left) == len(found) == 1:
         formula.responses = list(dict.fromkeys(_columns(formula, found[0])))
@@ -93,7 +99,7 @@ def _read_left(formula: Formula, left: Any) -> None:
         formula.left = left
 
 
-def _columns(formula: Formula, factor: Any) -> list[str]:
+def _columns(formula: Formula, factor: Factor) -> list[str]:
     """The columns that a factor reads. Also records in `formula` how it reads them."""
     from formulaic.transforms import TRANSFORMS
 

@@ -20,7 +20,7 @@ _SHIFTS = np.exp(np.arange(-36, 30, _SPACING))[:, None]
 _NODE = 58
 SHIFT = float(_SHIFTS[_NODE, 0])  # σ, about 0.3
 
-Columns = Float[Array, "rows columns"]
+Columns = Float[Array, "rows _columns"]
 
 
 class Iterate(NamedTuple):

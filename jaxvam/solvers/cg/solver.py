@@ -15,18 +15,20 @@ other units, plus a Monte Carlo estimate of what their uncertainty adds.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.annotations import Tree
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers import shards
-from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
+from jaxvam.solvers.base import Blocks, Cost, Inversion, Key, Solution, Vectors
 from jaxvam.solvers.cg.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
 from jaxvam.solvers.csr import CSR
 from jaxvam.solvers.linalg import cholesky_parts, small_matmul, sum_by, take
@@ -49,20 +51,23 @@ class CGSolver:
     column: Int[Array, " other_pairs"]
     value_source: Int[Array, " nonzeros"]  # in the flat blocks of E
     indices: Int[Array, " nonzeros"]
-    indptr: Int[Array, " effects+1"]
+    indptr: Int[Array, " row_bounds"]
     places: Int[Array, " effects"]  # in the flat vectors; padded to divide among the shards
     numbers: Int[Array, "units width"]  # the way back; padding points past the end
     n_effects: int = field(metadata={"static": True})
     n_probes: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
 
-    def invert(self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Any) -> Inversion:
+    def invert(
+        self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
+    ) -> Inversion:
         n_units, width = self.numbers.shape
         root, whitener, own_logdets = cholesky_parts(data[:n_units] + jnp.eye(width))
         coupling = small_matmul(take(whitener, self.row), data[n_units:])
         coupling = small_matmul(coupling, take(whitener, self.column).mT)
         factor = CGFactor(root, whitener, take(coupling.ravel(), self.value_source))
 
+        assert key is not None
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
         signs = jax.random.rademacher(key, (n_units, width, self.n_probes), jnp.int8)
         probes = self._compact(signs.astype(float))
@@ -88,7 +93,7 @@ class CGSolver:
         return Inversion(factor, solution, logdets, jnp.concatenate([own, other]))
 
     def solve(
-        self, factor: CGFactor, rhs: Vectors, guess: Vectors | None, tolerance: float
+        self, factor: CGFactor, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
     ) -> Solution:
         no_probes = jnp.zeros((len(self.places) // self.n_shards, 0))
         return self._solve(factor, rhs, guess, tolerance, no_probes)[0]
@@ -98,7 +103,7 @@ class CGSolver:
         factor: CGFactor,
         rhs: Vectors,
         guess: Vectors | None,
-        tolerance: float,
+        tolerance: ArrayLike,
         probes: Columns,
     ) -> tuple[Solution, Iterate]:
         """Solve for `rhs` and the probes in one batch. Only the former start warm."""
@@ -186,7 +191,7 @@ def plan_cg(pairs: Pairs, n_probes: int, shard: int, n_shards: int) -> CGSolver:
     places[: pairs.n_effects] = pairs.effect_places(order)
     numbers = np.full(pairs.n_units * pairs.width, n_rows, np.int32)
     numbers[places[: pairs.n_effects]] = np.arange(pairs.n_effects)
-    arrays: list[Any] = [
+    arrays: list[Tree] = [
         shards.pad(pairs.row[chosen], n_pairs),
         shards.pad(pairs.column[chosen], n_pairs),
         shards.pad(matrix.data - 1, n_values),

@@ -1,12 +1,12 @@
 """The host's side of the cholmod solver. It runs inside callbacks, so it must not call JAX."""
 
 import contextlib
+import ctypes
 import functools
 import importlib.util
 import threading
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import threadpoolctl
@@ -49,7 +49,7 @@ def fill_reducing_order(pairs: Pairs, thorough: bool) -> Int[np.ndarray, " units
 
 
 @functools.cache
-def _openmp_runtimes() -> list[Any]:
+def _openmp_runtimes() -> list[ctypes.CDLL]:
     pools = threadpoolctl.ThreadpoolController()
     if pools.select(threading_layer="openmp").lib_controllers:  # the BLAS needs them
         return []

@@ -2,17 +2,20 @@
 
 import itertools
 import weakref
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Int
 
+from jaxvam.annotations import AnyArray
 from jaxvam.model.pairs import Pairs
-from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
+from jaxvam.solvers.base import Blocks, Cost, Inversion, Key, Solution, Vectors
 from jaxvam.solvers.cholmod.host import HostFactor
 from jaxvam.solvers.cholmod.supernodes import Elimination
 from jaxvam.solvers.linalg import add_at, small_matmul, sum_by, take
@@ -28,12 +31,14 @@ class CholmodSolver(NamedTuple):
     row: Int[Array, " pairs"]
     column: Int[Array, " pairs"]
 
-    def invert(self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Any) -> Inversion:
+    def invert(
+        self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
+    ) -> Inversion:
         solved, logdets, inverse = _invert(self, data, rhs)
         return Inversion(data, Solution(solved, jnp.zeros(())), logdets, inverse)
 
     def solve(
-        self, factor: Blocks, rhs: Vectors, guess: Vectors | None, tolerance: float
+        self, factor: Blocks, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
     ) -> Solution:
         return Solution(_call(_host_solve, [rhs], self.handle, factor, rhs)[0], jnp.zeros(()))
 
@@ -54,8 +59,8 @@ def _host_tangent(
 
 
 def _call(
-    function: Any, like: list, handle: Array, *arrays: Array, vmap: str = "sequential"
-) -> Any:
+    function: Callable, like: list, handle: Array, *arrays: Array, vmap: str = "sequential"
+) -> list[Array]:
     """Run `function` on the host. Numbers cross as pairs of uint32.
 
     The callback may run on a thread where JAX's 64-bit switch is off, and JAX would there
@@ -67,7 +72,7 @@ def _call(
     return [lax.bitcast_convert_type(result, jnp.float64) for result in results]
 
 
-def _run(function: Any, handle: Any, *words: Any) -> list[np.ndarray]:
+def _run(function: Callable, handle: AnyArray, *words: AnyArray) -> list[np.ndarray]:
     factor = _FACTORS[np.asarray(handle).item()]
     with factor.lock:
         results = function(factor, *(np.asarray(w).view(np.float64)[..., 0] for w in words))
@@ -76,7 +81,9 @@ def _run(function: Any, handle: Any, *words: Any) -> list[np.ndarray]:
 
 @jax.custom_jvp
 def _invert(solver: CholmodSolver, data: Blocks, rhs: Vectors) -> tuple[Vectors, Array, Blocks]:
-    return tuple(_call(_host_invert, [rhs, np.empty(1), data], solver.handle, data, rhs))
+    like = [rhs, np.empty(1), data]
+    solved, logdets, inverse = _call(_host_invert, like, solver.handle, data, rhs)
+    return solved, logdets, inverse
 
 
 @_invert.defjvp

@@ -4,15 +4,16 @@ With the clusters first, H = [[A, B'], [B, D]] and A is block diagonal. For Y = 
 S = D − YB', the inverse is [[A⁻¹ + Y'S⁻¹Y, ·], [−S⁻¹Y, S⁻¹]].
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxvam.model.pairs import Pairs
-from jaxvam.solvers.base import Blocks, Cost, Inversion, Solution, Vectors
+from jaxvam.solvers.base import Blocks, Cost, Inversion, Key, Solution, Vectors
 from jaxvam.solvers.dense.clusters import Clusters
 from jaxvam.solvers.linalg import add_at, spd_inverse, take
 
@@ -29,7 +30,7 @@ class DenseSolver(NamedTuple):
     The root has one spare effect, its last, for the borders' padding to land on.
     """
 
-    panel_source: Int[Array, "clusters size+border size"]  # [A; B], in the flat blocks
+    panel_source: Int[Array, "clusters height size"]  # [A; B], in the flat blocks
     border: Int[Array, "clusters border"]  # in the root
     root_source: Int[Array, " root_entries"]  # in the flat blocks
     root_target: Int[Array, " root_entries"]  # in the flat root
@@ -38,7 +39,9 @@ class DenseSolver(NamedTuple):
     root_effects: Int[Array, " root"]
     effect_source: Int[Array, "units width"]  # among the clusters' effects, then the root's
 
-    def invert(self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Any) -> Inversion:
+    def invert(
+        self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
+    ) -> Inversion:
         size, n_root = self.cluster_effects.shape[1], len(self.root_effects)
         flat = _with_zero(data.ravel())
         panels = take(flat, self.panel_source)
@@ -63,7 +66,7 @@ class DenseSolver(NamedTuple):
         )
 
     def solve(
-        self, factor: DenseFactor, rhs: Vectors, guess: Vectors | None, tolerance: float
+        self, factor: DenseFactor, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
     ) -> Solution:
         n_columns = rhs.shape[-1]
         flat = _with_zero(rhs.reshape(-1, n_columns))

@@ -1,0 +1,175 @@
+"""The steps of a search, each from one state to the next: plain EM, or damped Newton."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from jaxvam.em.estep import Workspace
+from jaxvam.engine.engine import Engine, Point
+from jaxvam.errors import DataError
+from jaxvam.search.chart import Scales, chart_at
+from jaxvam.search.history import Row
+from jaxvam.search.local import Local, average_model
+from jaxvam.search.state import Climb, State
+
+STEERING_TOLERANCE = 1e-2  # of CG's solves for the average information, which only steers
+MOST_DRIFT = 0.1  # in steps of the chart; within it, the last average information still serves
+FAILURES_BEFORE_EM = 3
+TRAIL_LENGTH, NEARLY_QUADRATIC_GAIN = 3, 5.0
+# A slow climb means that the average information is a poor guide. Where it is cheap, the observed
+# information then takes over.
+STEPS_BEFORE_OBSERVED, OBSERVED_STEP_SECONDS = 20, 2.0
+
+
+def init(engine: Engine, scales: Scales, climb: Climb) -> State:
+    """The state at a start, or where a checkpoint left off."""
+    point, workspace = engine.evaluate(climb.theta, climb.beta, climb.guess)
+    if not np.isfinite(point.loglik):
+        raise DataError(
+            "The likelihood at the starting values is not finite. Leave out start=, or look for "
+            "extreme scores, shares or slope covariates."
+        )
+    history = climb.history or (Row(point.loglik, point.loglik, "start", True),)
+    state = State(replace(climb, history=history), point, workspace)
+    return state if engine.options.method == "em" else surveyed(engine, scales, state)[0]
+
+
+def step(engine: Engine, scales: Scales, state: State) -> State:
+    """One E-step further."""
+    return (_em_step if engine.options.method == "em" else _newton_step)(engine, scales, state)
+
+
+def _em_step(engine: Engine, scales: Scales, state: State) -> State:
+    climb, point = state.climb, state.point
+    update = engine.m_step(point, scales.of_entries)
+    if not np.isfinite(update.theta).all():
+        return replace(state, is_stuck=True)
+    beta = None if climb.beta is None else np.asarray(update.beta)
+    guess = None if engine.is_exact else point.posterior.solved
+    trial, workspace = engine.evaluate(scales.lifted(np.asarray(update.theta)), beta, guess)
+    if not np.isfinite(trial.loglik):
+        return replace(state, is_stuck=True)
+    # CG's log-likelihood can stand still by chance. The gain in Q, about half of the true
+    # change, is never negative and vanishes only at a fixed point.
+    change = trial.loglik - point.loglik if engine.is_exact else 2 * float(update.gain)
+    history = (*climb.history, Row(trial.loglik, trial.loglik, "em", True))
+    climb = replace(
+        climb, theta=trial.theta, beta=beta, guess=guess, change=change, history=history,
+        drift=np.inf,
+    )  # fmt: skip
+    return State(climb, trial, workspace)
+
+
+def _newton_step(engine: Engine, scales: Scales, state: State) -> State:
+    """A step within the trust region or, after several failures, an EM step."""
+    state, local = surveyed(engine, scales, state)
+    climb, point = state.climb, state.point
+    move, predicted = local.step(climb.radius)
+    kind = "exact newton" if climb.use_observed else "newton"
+    theta, length = point.theta + move @ local.chart.directions, float(np.linalg.norm(move))
+    if climb.failures == FAILURES_BEFORE_EM:
+        kind, theta = "em", np.asarray(engine.m_step(point, scales.of_entries).theta)
+    guess = None if engine.is_exact else point.posterior.solved
+    theta = scales.lifted(theta if np.isfinite(theta).all() else point.theta)
+    trial, workspace = engine.evaluate(theta, None, guess)
+    gain = _gain(point, trial)
+
+    if kind != "em":
+        climb = replace(climb, radius=_next_radius(climb.radius, length, gain, predicted))
+    if not gain > 0:
+        history = (*climb.history, Row(point.loglik, trial.loglik, kind, False))
+        climb = replace(climb, history=history, failures=climb.failures + 1, change=0.0)
+        return replace(state, climb=climb)
+    is_slow = can_observe(engine) and len(climb.history) >= STEPS_BEFORE_OBSERVED
+    climb = replace(
+        climb,
+        theta=trial.theta,
+        guess=guess,
+        history=(*climb.history, Row(trial.loglik, trial.loglik, kind, True)),
+        change=trial.loglik - point.loglik,
+        failures=0,
+        use_observed=climb.use_observed or is_slow,
+        trail=_extend_trail(climb.trail, point, gain),
+        drift=climb.drift + (np.inf if kind == "em" else length + MOST_DRIFT / 5),
+    )
+    return surveyed(engine, scales, State(climb, trial, workspace))[0]
+
+
+def can_observe(engine: Engine) -> bool:
+    return engine.observed_seconds() < OBSERVED_STEP_SECONDS
+
+
+def surveyed(engine: Engine, scales: Scales, state: State) -> tuple[State, Local]:
+    """The state with its local model in place of its workspace, and that model."""
+    climb, point = state.climb, state.point
+    if not isinstance(state.surroundings, Workspace):
+        return state, state.surroundings
+    chart = chart_at(point.theta, scales)
+    anchor, average, overlap = climb.anchor, climb.average, climb.overlap
+    if anchor is None or average is None or overlap is None or climb.drift > MOST_DRIFT:
+        fresh = engine.average_information(
+            point, state.surroundings, chart.directions, climb.information_guess, STEERING_TOLERANCE
+        )
+        average, overlap = np.asarray(fresh.matrix), np.asarray(fresh.overlap)
+        climb = replace(
+            climb, anchor=point.theta, average=average, overlap=overlap, drift=0.0,
+            information_guess=None if engine.is_exact else fresh.solved,
+        )  # fmt: skip
+    elif climb.drift:
+        carry = chart_at(anchor, scales).express(chart)
+        with_x = block_diag(carry, np.eye(engine.design.n_fixed))
+        average, overlap = carry.T @ average @ carry, with_x.T @ overlap @ with_x
+    local = average_model(chart, point, average, overlap, climb.trail)
+    if climb.use_observed:
+        local = _observed_model(engine, point, local)
+    return replace(state, climb=climb, surroundings=local), local
+
+
+def observing(engine: Engine, state: State, local: Local) -> State:
+    """The same point, steered from now on by the observed information."""
+    climb = replace(state.climb, use_observed=True)
+    return State(climb, state.point, _observed_model(engine, state.point, local))
+
+
+def _observed_model(engine: Engine, point: Point, local: Local) -> Local:
+    directions = local.chart.directions
+    hessian = engine.score_changes(point.theta, directions)[0] @ directions.T
+    return Local(local.chart, local.score, -(hessian + hessian.T) / 2, local.overlap, None)
+
+
+def _gain(point: Point, trial: Point) -> float:
+    """How much the log-likelihood rose; negative if the trial is not a valid point.
+
+    Where rounding or Monte Carlo noise could hide the change, the scores at both ends give it.
+    """
+    changes = trial.logliks - point.logliks
+    if not np.isfinite(changes).all() or not np.isfinite(trial.score).all():
+        return -np.inf
+    noise = 1e-14 * abs(point.loglik)
+    step = trial.theta - point.theta
+    if len(changes) > 1:
+        # The score's own noise may have aimed the step a few standard errors wrong.
+        length = np.sqrt(abs((point.score - trial.score) @ step))
+        noise = 1e-8 * abs(point.loglik) + 6 * changes.std() / np.sqrt(len(changes)) + 4 * length
+    if abs(changes.mean()) > noise:
+        return float(changes.mean())
+    return float((point.score + trial.score) @ step / 2)
+
+
+def _extend_trail(
+    trail: Float[np.ndarray, "old 2 theta"] | None, point: Point, gain: float
+) -> Float[np.ndarray, "new 2 theta"] | None:
+    if gain > NEARLY_QUADRATIC_GAIN:
+        return None
+    last = np.stack([point.theta, point.score])[None]
+    return last if trail is None else np.concatenate([trail, last])[-TRAIL_LENGTH:]
+
+
+def _next_radius(radius: float, length: float, gain: float, predicted: float) -> float:
+    if gain <= 0:
+        return length / 3
+    if gain < 0.25 * predicted:
+        return length / 2
+    return min(2.0, max(radius, 2 * length)) if gain > 0.75 * predicted else radius

@@ -1,0 +1,42 @@
+"""When a climb is over."""
+
+from typing import Literal
+
+from jaxvam.engine.engine import Engine
+from jaxvam.search.local import Local
+from jaxvam.search.state import State
+from jaxvam.search.step import FAILURES_BEFORE_EM, can_observe
+
+# The gain that a Newton step may still promise at convergence, as a multiple of `tol`.
+EXACT_GAIN, CG_GAIN = 100, 1e4
+MOST_FAILURES = FAILURES_BEFORE_EM + 5
+STEPS_BEFORE_CONFIRMING = 14  # a slower climb's end is confirmed by the observed information
+
+Verdict = Literal["climbing", "doubtful", "converged", "stalled", "out of steps"]
+
+
+def judge(engine: Engine, state: State) -> Verdict:
+    """A doubtful climb has converged by the average information, which may be a poor guide."""
+    climb, options, local = state.climb, engine.options, state.surroundings
+    # The paper's rule. The floor of 1 serves a log-likelihood that happens to be near zero.
+    is_settled = abs(climb.change) < options.tol * max(abs(state.point.loglik), 1.0)
+    if not isinstance(local, Local):
+        if is_settled:
+            return "converged"
+    elif (is_settled or not engine.is_exact) and _promises_little(engine, local):
+        is_doubtful = len(climb.history) > STEPS_BEFORE_CONFIRMING or _may_be_saddle(local)
+        can_confirm = can_observe(engine) and not climb.use_observed
+        return "doubtful" if is_doubtful and can_confirm else "converged"
+    if len(climb.history) >= options.max_iter:
+        return "out of steps"
+    return "stalled" if state.is_stuck or climb.failures > MOST_FAILURES else "climbing"
+
+
+def _promises_little(engine: Engine, local: Local) -> bool:
+    return local.newton[1] < engine.options.tol * (EXACT_GAIN if engine.is_exact else CG_GAIN)
+
+
+def _may_be_saddle(local: Local) -> bool:
+    """A VP column at zero shows the average information only one of its ways out."""
+    ranks = zip(local.chart.axes, local.chart.ranks(local.newton[0]), strict=True)
+    return any(rank == 0 and axes.block.rows > axes.block.columns for axes, rank in ranks)

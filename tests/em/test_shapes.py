@@ -1,0 +1,54 @@
+"""The annotated shapes are true. jaxtyping's hook checks them, in a process of its own."""
+
+import subprocess
+import sys
+
+import pytest
+
+# `model` names the roster only in annotations, which the checker must be able to look up.
+HOOKED = """
+import sys, warnings
+from beartype import BeartypeConf, beartype
+from jaxtyping import install_import_hook
+def check(function):
+    # These hold NumPy's arrays until they are put on a device.
+    if function.__qualname__.startswith(("CGSolver.__init__", "Problem.__init__")):
+        return function
+    return beartype(function, conf=BeartypeConf(is_pep484_tower=True))  # an int is a float
+folders = ["model", "solvers", "em", "engine", "search"]
+install_import_hook([f"jaxvam.{name}" for name in folders], "__main__.check")
+import jaxvam, jaxvam.model.design, jaxvam.roster.roster
+vars(jaxvam.model.design).update(vars(jaxvam.roster.roster) | vars(jaxvam.model.design))
+warnings.simplefilter("ignore", jaxvam.FitWarning)
+"""
+
+
+def run(program):
+    command = [sys.executable, "-c", HOOKED + program]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"persistence": "GP", "solver": "dense", "reml": True},
+        {"persistence": "decay", "residual": "ar1", "solver": "cholmod", "slopes": "x"},
+        {"persistence": "VP", "solver": "cg", "method": "em", "groups": {"school": "ZP"}},
+    ],
+    ids=lambda options: options["solver"],
+)
+def test_a_fit_has_the_annotated_shapes(options):
+    done = run(f"""
+data = jaxvam.simulate(n_students=150, n_years=4, slopes="x").data
+jaxvam.fit(data, max_iter=3, **{options!r}).variance_parameters("average")
+""")
+    assert done.returncode == 0, done.stderr[-3000:]
+
+
+def test_the_hook_catches_a_wrong_shape():
+    done = run("""
+import numpy as np
+from jaxvam.search.trust import trust_step
+trust_step(np.eye(2), np.ones(3), 1.0)
+""")
+    assert "TypeCheckError" in done.stderr
