@@ -14,7 +14,8 @@ from scipy.linalg import lapack
 from jaxvam import DataError
 from jaxvam.engine.engine import Engine, survey
 from jaxvam.engine.threads import blas_threads
-from jaxvam.model.design import Design, build_design, build_units
+from jaxvam.model.design import Design, build_design
+from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import read_roster

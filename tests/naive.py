@@ -32,9 +32,56 @@ def random_roster(seed, n_students=22, years=(2019, 2021, 2022), n_teachers=3):
     return data.sample(frac=1, random_state=seed % 2**32), links
 
 
+def random_district(seed, n_students=11):
+    """The same, in three subjects and grades 3 to 6, with a year left out and repeaters.
+
+    Science is tested in grade 5 alone. Up to grade 4 a teacher has math and reading, and in
+    grade 5 one has reading and science.
+    """
+    rng, rows = np.random.default_rng(seed), []
+    for student in range(7 * n_students):
+        start, held_back = 2013 + student % 7, rng.random() < 0.1
+        for year in (2019, 2021, 2022):
+            grade = year - start - (held_back and year == 2022)
+            subjects = ["math", "reading", "science"][: 3 if grade in (4, 5) else 2]
+            rows += [
+                (student, year, grade, s, rng.integers(2)) for s in subjects if 3 <= grade <= 6
+            ]
+    data = pd.DataFrame(rows, columns=["student", "year", "grade", "subject", "school"])
+    n = len(data)
+    staff = {3: "aa-", 4: "aab", 5: "abb", 6: "ab-"}
+    kind = [
+        staff[g]["mrs".index(s[0])] for g, s in zip(data["grade"], data["subject"], strict=True)
+    ]
+    first, share = rng.integers(2, size=n), np.where(rng.random(n) < 0.2, rng.random(n), 1.0)
+    keys = data[["student", "year", "subject"]]
+    links = pd.concat(
+        keys.assign(teacher=np.char.add(kind, own.astype(str)), weight=weight)[weight > 0]
+        for own, weight in ((first, share), (1 - first, 1 - share))
+    )
+    data["x"], ability = rng.normal(0.5, 1, n), rng.normal(size=7 * n_students)[data["student"]]
+    data["y"] = data["grade"] + ability + 0.7 * first + 0.5 * data["x"] + rng.normal(size=n)
+    untested = (data["subject"] == "science") & (data["grade"] != 5)
+    data.loc[untested | (rng.random(n) < 0.1), "y"] = np.nan
+    return data.sample(frac=1, random_state=seed), links[rng.random(len(links)) > 0.1]
+
+
+def named(component, *sides, tag=""):
+    """A parameter's public name. A side is a subject and a label, and either may be None."""
+    spelt = (" ".join(str(part) for part in side if part is not None) for side in sides)
+    place = ", ".join(filter(None, spelt))
+    return f"{component}{tag}" + (f"({place})" if place else "")
+
+
+def symmetric(p, component, first, second, tag=""):
+    """Zero for what is no parameter: it must then not matter."""
+    other = p.get(named(component, second, first, tag=tag), 0.0)
+    return p.get(named(component, first, second, tag=tag), other)
+
+
 @dataclass
 class Naive:
-    """Fixed effects are a mean per year and x. Parameters are looked up by their public names."""
+    """Fixed effects are a mean per test and x. Parameters are looked up by their public names."""
 
     data: pd.DataFrame
     links: pd.DataFrame
@@ -44,91 +91,133 @@ class Naive:
     groups: dict = field(default_factory=dict)
     recurring: bool = False
     slopes: tuple = ()
+    subject: str | None = None
+    grade: str | None = None
+    across_subjects: str = "correlated"
 
     def __post_init__(self):
-        self.years = sorted(self.data["year"].unique().tolist())
+        data = self.data
+        stage = data[self.grade or "year"]
+        self.data = data.assign(
+            stage=stage,
+            cohort=data["year"] - stage,
+            topic=pd.Series(data[self.subject] if self.subject else "", data.index),
+        )
         self.rows = self.data.dropna(subset="y")
+        self.years = sorted(self.data["year"].unique().tolist())
+        self.measures = sorted(set(zip(self.rows["topic"], self.rows["stage"], strict=True)))
+        self.tests = sorted(set(self.rows[["topic", "stage", "year"]].itertuples(index=False)))
         self.y = self.rows["y"].to_numpy()
         self.x = self.covariates(self.rows)
 
     def covariates(self, rows):
-        return np.column_stack([*(rows["year"] == year for year in self.years), rows["x"]])
+        tests = ((rows[["topic", "stage", "year"]] == test).all(axis=1) for test in self.tests)
+        return np.column_stack([*tests, rows["x"]])
 
     def residual_cov(self, p, xp):
-        def entry(s, t):
+        def entry(first, second):
+            (a, s), (b, t) = sides = [(topic or None, stage) for topic, stage in (first, second)]
             if self.residual == "unstructured":
-                return p[f"residual({max(s, t)}, {min(s, t)})"]
-            own = p[f"residual({s}, {s})"] * (s == t)
+                return symmetric(p, "residual", *sides)
+            variances = [symmetric(p, "residual", side, side) for side in sides]
+            own = variances[0] * (first == second)
             if self.residual == "diagonal":
                 return own
             if self.residual == "intercept":
-                return own + p["student"]
+                return own + symmetric(p, "student", (a, None), (b, None))
             if self.residual == "growth":
-                a, b = s - self.years[0], t - self.years[0]
-                mixed = (a + b) * p["student(slope, intercept)"] + a * b * p[
-                    "student(slope, slope)"
-                ]
-                return own + p["student(intercept, intercept)"] + mixed
-            if s == t:
+                origin = min(stage for _, stage in self.measures)
+                return own + sum(
+                    u * v * symmetric(p, "student", (a, one), (b, other))
+                    for one, u in (("intercept", 1), ("slope", s - origin))
+                    for other, v in (("intercept", 1), ("slope", t - origin))
+                )
+            if first == second:
                 return own
-            lag = abs(s - t)
-            rho = p[f"correlation({lag})" if self.residual == "toeplitz" else "correlation"]
-            scale = (p[f"residual({s}, {s})"] * p[f"residual({t}, {t})"]) ** 0.5
-            return scale * rho ** (lag if self.residual == "ar1" else 1)
+            (b, a), lag = (None, None) if a is None else sorted([a, b]), abs(s - t)
 
-        return xp.array([[entry(s, t) for t in self.years] for s in self.years])
+            def rho(label):
+                return p.get(named("correlation", (a, label), (b, None)), 0.0)
+
+            if self.residual == "ar1":
+                correlation = (1 if a == b else rho(0)) * p["correlation"] ** lag
+            else:
+                correlation = rho(None if lag and self.residual == "compound" else lag)
+            return (variances[0] * variances[1]) ** 0.5 * correlation
+
+        return xp.array([[entry(s, t) for t in self.measures] for s in self.measures])
 
     def terms(self, p, xp, rows):
-        """For each Γ: grouping, year, unit IDs, effect labels, Γ and Z (rows, units, effects)."""
+        """For each Γ: grouping, stage, units, effect labels, Γ and Z (rows, units, effects)."""
+        keys = ["student", "year", "subject"][: 3 if self.subject else 2]
         for grouping, model in {"teacher": self.persistence, **self.groups}.items():
             is_teacher = grouping == "teacher"
             links = self.links if is_teacher else self.data.assign(weight=1.0)
-            links = links[["student", "year", grouping, "weight"]]
-            links = links.merge(self.data[["student", "year", "x"]])
-            for year in [None] if is_teacher and self.recurring else self.years:
-                own = links if year is None else links[links["year"] == year]
-                yield grouping, year, *self._term(p, xp, rows, grouping, model, year, own)
+            links = links[[*keys, grouping, "weight"]].rename(columns={grouping: "unit"})
+            links = links.merge(self.data[[*keys, "x", "stage", "cohort", "topic"]])
+            recurs = is_teacher and self.recurring
+            if self.grade and not recurs:
+                links["unit"] = list(zip(links["unit"], links["year"], strict=True))
+            for stage in [None] if recurs else sorted(set(links["stage"])):
+                own = links if recurs else links[links["stage"] == stage]
+                yield grouping, stage, *self._term(p, xp, rows, grouping, model, stage, own)
 
-    def _term(self, p, xp, rows, grouping, model, year, links):
-        origin, tag = (0, "") if year is None else (year, f"[{year}]")
-        reached = [t - g for g in links["year"].unique().tolist() for t in self.years if t >= g]
-        lags = sorted(set(reached))
-        kept = {"GP": lags, "rGP": lags[:2]}.get(model, lags[:1])
+    def _contacts(self, links, rows):
+        """Each link with each row that it reaches: of its record and subject, and no earlier."""
+        rows = rows[["student", "cohort", "topic", "stage"]].assign(row=np.arange(len(rows)))
+        both = links.merge(rows, on=["student", "cohort", "topic"], suffixes=("", "_scored"))
+        return both.assign(lag=both["stage_scored"] - both["stage"]).query("lag >= 0")
+
+    def _term(self, p, xp, rows, grouping, model, stage, links):
+        origin, tag = (0, "") if stage is None else (stage, f"[{stage}]")
+        shown = self._contacts(links, self.rows).groupby("topic")["lag"].unique()
+        if not (self.subject or self.grade):
+            shown = {"": [t - g for g in set(links["year"]) for t in self.years if t >= g]}
         slopes = list(self.slopes) if grouping == "teacher" else []
-        labels = [origin + lag for lag in kept] + slopes
-        order = range(len(labels))
-        gamma = xp.array(
-            [
-                [p[f"{grouping}{tag}({labels[max(i, j)]}, {labels[min(i, j)]})"] for j in order]
-                for i in order
-            ]
-        )
+        own_lags, labels = {}, []
+        for topic, found in shown.items():
+            lags = sorted(set(np.array(found).tolist()))
+            now, later = [0] * (0 in lags), [lag for lag in lags if lag]
+            kept = {"GP": lags, "rGP": now + later[:1], "VP": lags[:1], "ZP": now}.get(model, [0])
+            own_lags[topic] = lags, kept
+            labels += [(topic or None, origin + lag) for lag in kept]
+            if now or model in ("VP", "CP", "decay"):
+                labels += [(topic or None, slope) for slope in slopes]
+        gamma = xp.array([[symmetric(p, grouping, a, b, tag) for b in labels] for a in labels])
+
         name = "persistence" if grouping == "teacher" else f"{grouping} persistence"
-        units = sorted(links[grouping].unique())
-        by_lag = np.zeros((len(lags), len(rows), len(units), len(labels)))
-        row_student, row_year = rows["student"].to_numpy(), rows["year"].to_numpy()
-        for student, taught, unit, weight, x in links.itertuples(index=False):
-            for row in np.flatnonzero((row_student == student) & (row_year >= taught)):
-                step = lags.index(row_year[row] - taught)
-                entry = by_lag[step, row, units.index(unit)]
-                entry[min(step, len(kept) - 1)] += weight
-                if slopes and (step == 0 or model not in ("GP", "rGP")):
-                    entry[-1] += weight * x
+        units, parts = sorted(set(links["unit"])), {}
+        for link in self._contacts(links, rows).itertuples():
+            lags, kept = own_lags.get(link.topic, ([], []))
+            if link.lag not in lags or (link.lag and model == "ZP"):
+                continue
+            subject = link.topic or None
+            z = parts.setdefault(
+                (subject, link.lag, kept[0]), np.zeros((len(rows), len(units), len(labels)))
+            )
+            entry = z[link.row, units.index(link.unit)]
+            effect = max(lag for lag in kept if lag <= link.lag)
+            entry[labels.index((subject, origin + effect))] += link.weight
+            if slopes and (link.lag == 0 or model not in ("GP", "rGP")):
+                entry[labels.index((subject, slopes[0]))] += link.weight * link.x
 
-        def alpha(lag):
-            if lag and model == "VP":
-                return p[f"{name}{tag}({origin + lag}, {origin})"]
-            if lag and model == "decay":
-                return p[name] ** lag
-            return float(lag == 0 or model != "ZP")
+        def alpha(subject, lag, first):
+            if lag > first and model == "VP":
+                return p[named(name, (subject, origin + lag), (subject, origin + first), tag=tag)]
+            return p[named(name, (subject, None))] ** lag if lag and model == "decay" else 1.0
 
-        return units, labels, gamma, xp.tensordot(xp.array([alpha(lag) for lag in lags]), by_lag, 1)
+        z = np.zeros((len(rows), len(units), len(labels)))
+        for key, part in parts.items():
+            z = z + alpha(*key) * part
+        return units, [label if self.subject else label[1] for label in labels], gamma, z
 
     def covariance(self, p, xp=np, rows=None):
         rows = self.rows if rows is None else rows
-        year = np.searchsorted(self.years, rows["year"])
-        same = np.equal.outer(*[rows["student"].to_numpy()] * 2)
-        v = same * self.residual_cov(p, xp)[np.ix_(year, year)]
+        measure = [self.measures.index(m) for m in zip(rows["topic"], rows["stage"], strict=True)]
+        same = np.prod(
+            [np.equal.outer(*[rows[key].to_numpy()] * 2) for key in ("student", "cohort")], 0
+        )
+        v = same * self.residual_cov(p, xp)[np.ix_(measure, measure)]
         for *_, gamma, z in self.terms(p, xp, rows):
             v = v + (z @ gamma).reshape(len(z), -1) @ z.reshape(len(z), -1).T
         return v
@@ -160,11 +249,11 @@ class Naive:
         return estimate, own - gain @ with_scores.T + gap @ beta_cov @ gap.T
 
     def effects(self, p, wanted="teacher"):
-        """A grouping's effects, indexed by (unit, year, label), and their error covariance."""
+        """A grouping's effects, indexed by (unit, stage, label), and their error covariance."""
         index, with_scores, own = [], [], []
-        for grouping, year, units, labels, gamma, z in self.terms(p, np, self.rows):
+        for grouping, stage, units, labels, gamma, z in self.terms(p, np, self.rows):
             if grouping == wanted:
-                index += [(unit, year, label) for unit in units for label in labels]
+                index += [(unit, stage, label) for unit in units for label in labels]
                 with_scores.append((z @ gamma).reshape(len(z), -1).T)
                 own += [gamma] * len(units)
         no_fixed = np.zeros((len(index), self.x.shape[1]))

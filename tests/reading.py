@@ -56,10 +56,11 @@ def content():
     """All of a roster that a fit depends on, in a form that == compares."""
 
     def plain(roster):
-        arrays = [roster.students, roster.years, roster.times, roster.y, roster.x]
-        arrays += [roster.student, roster.year]
+        arrays = [roster.students, roster.years, roster.times, roster.y, roster.x[:]]
+        arrays += [roster.student, roster.year, roster.subject, roster.stage, roster.stage_times]
         for each in (roster.teachers, *roster.groups.values()):
             arrays += [each.names, each.student, each.year, each.unit, each.weight, each.slopes]
+            arrays += [each.subject, each.stage]
         return [array.tolist() for array in arrays] + [roster.fixed_names]
 
     return plain

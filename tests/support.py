@@ -59,7 +59,13 @@ def named_parameters(fit, theta=None):
     """The paper's parameters by name, without the cost of their standard errors."""
     record = fit._record
     values = to_paper(record.structure, record.estimates.theta if theta is None else theta)
-    return dict(zip([parameter.name for parameter in record.parameters], values, strict=True))
+    return {
+        parameter.name: value
+        for parameter, value, absent in zip(
+            record.parameters, values, record.structure.absent, strict=True
+        )
+        if not absent
+    }
 
 
 def assert_close(actual, expected, relative):

@@ -14,9 +14,10 @@ from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count
-from jaxvam.results import effects, scores, summary, variances
+from jaxvam.results import effects, prediction, scores, summary, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
-from jaxvam.results.effects import Contrasts
+from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
+from jaxvam.results.parameters import joint_covariance, parameter_table
 from jaxvam.results.record import Record
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.search.chart import Scales
@@ -39,7 +40,7 @@ class Fit:
         self.n_iter: int = len(estimates.history)
         self.solver: str = estimates.solver
         self.n_obs: int = len(record.roster.y)
-        self.n_parameters: int = record.structure.n_free + len(estimates.beta)
+        self.n_parameters: int = int((~record.structure.absent).sum()) + len(estimates.beta)
         k, spare = self.n_parameters, self.n_obs - self.n_parameters - 1
         self.aic: float = 2 * k - 2 * self.loglik
         self.aicc: float = self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
@@ -67,7 +68,7 @@ class Fit:
 
     @cached_property
     def fixed_effects(self) -> pd.DataFrame:
-        return effects.contrast_table(self._record, None)
+        return contrast_table(self._record, None)
 
     @cached_property
     def teacher_effects(self) -> pd.DataFrame:
@@ -91,7 +92,7 @@ class Fit:
 
     @cached_property
     def teacher_cov(self) -> dict[Label, pd.DataFrame]:
-        """For each year, the covariance of a teacher's effects on that and each later year."""
+        """By grade or year: the covariance of a teacher's effects on that and each later one."""
         return variances.term_covariances(self._record, "teacher")
 
     @cached_property
@@ -108,7 +109,7 @@ class Fit:
     @cached_property
     def residual_cov(self) -> pd.DataFrame:
         """The covariance of one student's scores given the teachers, student effects included."""
-        return pd.DataFrame(self._record.residual_cov, self._record.years, self._record.years)
+        return variances.residual_table(self._record)
 
     @cached_property
     def residual_corr(self) -> pd.DataFrame:
@@ -165,7 +166,7 @@ class Fit:
         "auto" takes the exact "observed" information unless it would cost too much, and then the
         "average" information. The column `information` says which.
         """
-        return variances.parameter_table(self._record, self._uncertainty(information))
+        return parameter_table(self._record, self._uncertainty(information))
 
     def variance_shares(self, std_errors: bool = False) -> pd.DataFrame:
         """Each year's score variance by its source, as shares; or their standard errors."""
@@ -175,15 +176,26 @@ class Fit:
 
     def covariance(self, information: str = "auto") -> pd.DataFrame:
         """The covariance matrix of all estimates: β, then the variance parameters."""
-        return variances.joint_covariance(self._record, self._uncertainty(information))
+        return joint_covariance(self._record, self._uncertainty(information))
 
     def contrast(self, weights: Contrasts) -> pd.DataFrame:
         """Test sums of fixed effects: {term: weight}, {name: {term: weight}} or rows of them."""
-        return effects.contrast_table(self._record, weights)
+        return contrast_table(self._record, weights)
 
-    def difference(self, first: Label, second: Label, year: Label = None) -> pd.Series:
-        """One teacher's current-year effect minus another's. Each is an ID, or (ID, year)."""
-        return effects.difference(self._record, first, second, year)
+    def difference(
+        self,
+        first: Label,
+        second: Label,
+        year: Label = None,
+        *,
+        subject: Label = None,
+        grade: Label = None,
+    ) -> pd.Series:
+        """One teacher's current effect minus another's.
+
+        Each is an ID, or (ID, year, grade, subject), which may end early.
+        """
+        return effects.difference(self._record, first, second, year, subject, grade)
 
     def bias_test(
         self, contrasts: Contrasts | None = None, *, n_permutations: int = 10_000, seed: int = 0
@@ -191,7 +203,7 @@ class Fit:
         """Karl and Zimmerman's test that the teachers' effects do not bias the fixed effects."""
         record = self._record
         return permutation_test(
-            record.estimates, record.units.spans, effects.read_contrasts(record, contrasts),
+            record.estimates, record.units.spans, read_contrasts(record, contrasts),
             require_count("n_permutations", n_permutations, 1), require_count("seed", seed, 0),
         )  # fmt: skip
 
@@ -233,9 +245,10 @@ class Fit:
         roster = self._record.roster
         options = dataclasses.replace(roster.options, encoding=None, decimal=None, sheet=None)
         new = read_new_rows(roster, new_data, links, options, formula)
-        for text in [*new.warnings, *scores.prediction_warnings(self._record, new)]:
+        table, doubts = prediction.predict(self._record, self._score_fit, new)
+        for text in [*new.warnings, *doubts]:
             warnings.warn(text, FitWarning, stacklevel=2)
-        return scores.predict(self._record, self._score_fit, new)
+        return table
 
     def summary(self) -> str:
         return summary.summarise(self)

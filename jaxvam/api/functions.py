@@ -23,13 +23,18 @@ def fit(
     data: Source,
     formula: str | None = None,
     *,
-    student: str = "student",
-    teacher: str = "teacher",
-    year: str = "year",
+    student: str | Sequence[str] = "student",
+    teacher: str | Sequence[str] = "teacher",
+    year: str | None = "year",
     score: str = "y",
     weight: str = "weight",
+    subject: str | None = None,
+    grade: str | None = None,
+    where: Mapping[str, object] | None = None,
+    standardize: str | None = None,
     persistence: str = "GP",
     residual: str = "unstructured",
+    across_subjects: str = "correlated",
     links: Source | None = None,
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
@@ -56,12 +61,19 @@ def fit(
     """Fit a value-added model by maximum likelihood.
 
     Args:
-        data: a pandas or Polars frame, or a path; one row per student and year.
-        formula: fixed effects, in formulaic's syntax; by default a mean per year. It is code.
+        data: a pandas or Polars frame, or a path; one row per student, year and subject.
+        formula: fixed effects, in formulaic's syntax; it is code. By default a mean for each
+            subject, grade and year.
         student, teacher, year, score, weight: column names. `weight` is a column of `links`.
+            A list of names makes one ID of several columns. One occasion needs no year.
+        subject, grade: column names, for several subjects and for several cohorts.
+        where: keep only these rows, as {"column": a value or a list of values}.
+        standardize: "z" or "nce", within each subject, grade and year.
         persistence: "GP", "rGP", "VP", "CP", "ZP" or "decay".
         residual: "unstructured", "intercept", "growth", "ar1", "toeplitz", "compound" or
             "diagonal".
+        across_subjects: whether a teacher's effects in two subjects are "correlated" or
+            "independent".
         links: a frame or path of student, year, teacher and weight, for shared teaching.
         groups: further groupings and their persistence, such as {"school": "ZP"}.
         recurring: whether one ID in several years is one teacher.
@@ -86,16 +98,18 @@ def fit(
     Raises:
         DataError: for any input that is refused.
     """
-    model = ModelOptions(persistence, residual, reml, {} if groups is None else groups, recurring)
+    model = ModelOptions(
+        persistence, residual, reml, {} if groups is None else groups, recurring, across_subjects
+    )
     run = RunOptions(method, solver, tol, max_iter, seed, n_starts, probes, device)
     slope_names = column_names("slopes", () if slopes is None else slopes)
     reading = ReadOptions(
         formula=formula, student=student, teacher=teacher, year=year, score=score, weight=weight,
         groups=tuple(model.groups), slopes=slope_names, year_order=year_order,
         duplicates=duplicates, scale_shares=scale_shares, encoding=encoding, decimal=decimal,
-        sheet=sheet,
+        sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
     )  # fmt: skip
-    roster = _read(data, links, reading)
+    roster = _read(data, links, reading, model)
     from jaxvam.api.pipeline import fit_roster
 
     result = fit_roster(roster, model, run, start, checkpoint, progress)
@@ -113,6 +127,7 @@ def likelihood(
     links: Source | None = None,
     persistence: str = "GP",
     residual: str = "unstructured",
+    across_subjects: str = "correlated",
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
     reml: bool = False,
@@ -127,15 +142,20 @@ def likelihood(
     `"cholesky"` gives those of their Cholesky factors, which are free of constraints.
     The other keywords are those of `fit`.
     """
-    model = ModelOptions(persistence, residual, reml, {} if groups is None else groups, recurring)
+    model = ModelOptions(
+        persistence, residual, reml, {} if groups is None else groups, recurring, across_subjects
+    )
     run = RunOptions(solver=solver, device=device)
-    roster = _read(data, links, ReadOptions(formula=formula, groups=tuple(model.groups), **reading))
+    roster = _read(
+        data, links, ReadOptions(formula=formula, groups=tuple(model.groups), **reading), model
+    )
     from jaxvam.api.pipeline import likelihood_of
 
     return likelihood_of(roster, model, run, parameters, profile)
 
 
-def _read(data: Source, links: Source | None, options: ReadOptions) -> Roster:
+def _read(data: Source, links: Source | None, options: ReadOptions, model: ModelOptions) -> Roster:
+    model.require_subjects(options.subject)
     roster = read_roster(data, links, options)
     for text in roster.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)

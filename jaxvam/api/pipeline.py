@@ -17,16 +17,18 @@ from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
 from jaxvam.inference.likelihood import Likelihood
-from jaxvam.model.design import Design, build_design, build_units
-from jaxvam.model.parameters import label_parameters, lag_loadings
+from jaxvam.model.design import Design, build_design
+from jaxvam.model.labels import Labels
+from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.cautions import cautions
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Roster
 from jaxvam.search.chart import Scales
 from jaxvam.search.loop import search
-from jaxvam.search.start import moment_start, theta_from
-from jaxvam.storage.checkpoints import Checkpoint, digest_arrays
+from jaxvam.search.restart import restart
+from jaxvam.search.start import moment_start
+from jaxvam.storage.checkpoints import Checkpoint
 
 MOST_PARAMETERS = 2000
 LARGEST_SPREAD = 1e40  # the information holds its fourth power
@@ -35,7 +37,7 @@ LARGEST_SPREAD = 1e40  # the information holds its fourth power
 def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
     find_devices(run.device)
     units = build_units(roster, model)
-    count, n_spare = units.structure.n_free, len(roster.y) - roster.x.shape[1]
+    count, n_spare = int(np.sum(~units.structure.absent)), len(roster.y) - roster.x.shape[1]
     if count > min(MOST_PARAMETERS, n_spare):
         cause = f"the limit is {MOST_PARAMETERS:,}"
         if count > n_spare:
@@ -44,9 +46,9 @@ def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
             f"This model has {count:,} variance parameters over {len(roster.years)} years, and "
             f"{cause}. Use a simpler one, such as persistence='CP' with residual='diagonal'."
         )
-    refuse_oversized_roster(len(roster.students), len(roster.years), roster.x.shape[1])
+    refuse_oversized_roster(len(units.records), units.records.grid.shape[1], roster.x.rest.shape[1])
     design = build_design(roster, units)
-    spread = np.abs(design.columns[:, :, -1]).max()
+    spread = np.abs(design.y).max()
     if not 1 / LARGEST_SPREAD < spread < LARGEST_SPREAD:
         raise DataError(f"The scores vary by {spread:.3g}, which is too extreme. Rescale them.")
     return design
@@ -75,7 +77,7 @@ def fit_roster(
     engine = Engine(design, run, is_only_fit)
     climbs, save = [], None
     if checkpoint is not None:
-        resumable = Checkpoint(checkpoint, _identity(roster, model, run, engine))
+        resumable = Checkpoint(checkpoint, roster, model, engine)
         climbs, save = resumable.read(), resumable.write
     with blas_threads():
         outcome = search(engine, scales, first, climbs, save, progress)
@@ -93,7 +95,7 @@ def likelihood_of(
     roster: Roster, model: ModelOptions, run: RunOptions, parameters: str, profile: bool
 ) -> Likelihood:
     design = _design(roster, model, run)
-    labels = label_parameters(design.structure, roster.years.tolist(), roster.options.slopes)
+    labels = Labels.of(design.structure, roster).parameters
     names = (roster.fixed_names, [parameter.name for parameter in labels])
     point = (design.beta_offset, moment_start(design, Scales(design)))
     return Likelihood(Engine(design, run), names, point, parameters, profile)
@@ -105,46 +107,7 @@ def _start_from(start: Fit | PathLike, design: Design, scales: Scales) -> np.nda
             f"start= takes a fit or the path of a saved one, not a {type(start).__name__}."
         )
     earlier = (start if isinstance(start, Fit) else load(start))._record
-    structure = design.structure
-    if earlier.structure.n_years != structure.n_years:
-        raise DataError(
-            f"start= is a fit of {earlier.structure.n_years} years, and this data has "
-            f"{structure.n_years}. Start from a fit of the same years, or leave start= out."
-        )
-    if (earlier.structure.terms, earlier.structure.residual) == (
-        structure.terms,
-        structure.residual,
-    ):
-        return scales.lifted(earlier.estimates.theta)
-    # Terms that the earlier fit lacks start as usual; the others take its covariances.
-    sources = [
-        (structure, moment_start(design, scales)),
-        (earlier.structure, earlier.estimates.theta),
-    ]
-    covariances = {}
-    for source, theta in sources:
-        for term in source.terms:
-            rows = lag_loadings(source, term, theta)[: len(term.lags)]
-            covariances[term.grouping, term.year, len(term.lags)] = rows @ rows.T
-    by_lag = {
-        term: covariances[term.grouping, term.year, len(term.lags)] for term in structure.terms
-    }
-    return theta_from(structure, scales, by_lag, earlier.residual_cov)
-
-
-def _identity(roster: Roster, model: ModelOptions, run: RunOptions, engine: Engine) -> dict:
-    """What a checkpoint is tied to. `tol`, `max_iter` and the devices may change."""
-    arrays = [roster.y, roster.student, roster.year, roster.times]
-    for links in (roster.teachers, *roster.groups.values()):
-        arrays += [links.student, links.year, links.unit, links.weight, links.slopes]
-    return {
-        "data": digest_arrays(arrays),
-        "covariates": digest_arrays([roster.x]),
-        **dataclasses.asdict(model),
-        "method": run.method,
-        "seed": run.seed,
-        "solver": "exact" if engine.is_exact else f"cg, {engine.n_probes} probes",
-    }
+    return restart(earlier.structure, earlier.estimates.theta, design, scales)
 
 
 def _versions() -> dict[str, str]:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from jaxvam._version import __version__
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import (
+    ACROSS_SUBJECTS,
     DEVICES,
     METHODS,
     PERSISTENCES,
@@ -17,7 +18,7 @@ from jaxvam.options.fitting import (
     ModelOptions,
     RunOptions,
 )
-from jaxvam.options.reading import DUPLICATES, ReadOptions
+from jaxvam.options.reading import DUPLICATES, STANDARDS, ReadOptions
 
 PAPER_MODELS = ("GP", "rGP", "VP", "CP", "ZP")
 DEFAULTS = {
@@ -86,10 +87,21 @@ def _option(group: argparse._ActionsContainer, keyword: str, purpose: str, **set
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a table with a row per student and year")
+    parser.add_argument(
+        "file", metavar="FILE", help="a table with a row per student, year and subject"
+    )
     group = parser.add_argument_group("data")
-    for role in ("student", "teacher", "year", "score"):
+    for role in ("student", "teacher"):
+        _option(group, role, f"the column of {role}s, or several with commas", metavar="COL")
+    for role in ("year", "score"):
         _option(group, role, f"the column of {role}s", metavar="COL")
+    _option(group, "subject", "the column of subjects, if there are several", metavar="COL")
+    _option(group, "grade", "the column of grades, if there are several cohorts", metavar="COL")
+    group.add_argument(
+        "--where", action="append", metavar="COL=VALUE",
+        help="keep only the rows with this value, or these with commas; repeatable",
+    )  # fmt: skip
+    _option(group, "standardize", "scores within each subject, grade and year", choices=STANDARDS)
     group.add_argument(
         "--links", metavar="FILE", help="student, year, teacher and weight, for shared teaching"
     )
@@ -119,7 +131,10 @@ def _several_models(parser: argparse.ArgumentParser) -> None:
 
 def _rest_of_model(group: argparse._ActionsContainer) -> None:
     _option(group, "residual", "the covariance of a student's scores", choices=RESIDUALS)
-    _option(group, "formula", "fixed effects, run as code (default: a mean for each year)")
+    _option(
+        group, "across_subjects", "a teacher's effects in two subjects", choices=ACROSS_SUBJECTS
+    )
+    _option(group, "formula", "fixed effects, run as code (default: a mean for each test)")
     group.add_argument(
         "--group", action="append", default=[], metavar="COL:MODEL",
         help="a further grouping and its persistence, such as school:ZP; repeatable",
@@ -204,12 +219,30 @@ def _groups(args: argparse.Namespace) -> dict[str, str]:
     return groups
 
 
+def _conditions(args: argparse.Namespace) -> dict[str, list[str]]:
+    conditions: dict[str, list[str]] = {}
+    for text in args.where or ():
+        column, sign, value = text.partition("=")
+        if not (column and sign):
+            raise DataError(f"--where {text} is not valid. Write it as in --where TERM=Spring.")
+        conditions.setdefault(column, []).append(value)
+    return conditions
+
+
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    return _build(ReadOptions, args, groups=tuple(_groups(args)), slopes=tuple(args.slope))
+    return _build(
+        ReadOptions,
+        args,
+        groups=tuple(_groups(args)),
+        slopes=tuple(args.slope),
+        where=_conditions(args),
+    )
 
 
 def model_options(args: argparse.Namespace, persistence: str) -> ModelOptions:
-    return _build(ModelOptions, args, persistence=persistence, groups=_groups(args))
+    model = _build(ModelOptions, args, persistence=persistence, groups=_groups(args))
+    model.require_subjects(args.subject)
+    return model
 
 
 def run_options(args: argparse.Namespace) -> RunOptions:

@@ -100,10 +100,15 @@ def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, f
         "formula": roster.formula,
         **{name: getattr(fit, name) for name in FIGURES},
         "n_students": len(roster.students),
-        "n_teachers": int((fit.teacher_effects["years_since"] == 0).sum()),
+        "n_teachers": fit._record.n_teachers,
         "years": roster.years.tolist(),
-        "teacher_cov": _covariances(fit.teacher_cov),
-        "group_cov": {name: _covariances(tables) for name, tables in fit.group_cov.items()},
+        "grades": roster.grades,
+        "subjects": roster.subjects,
+        "measures": fit.residual_cov.index,
+        "teacher_cov": _covariances(fit.teacher_cov, roster.stage_word),
+        "group_cov": {
+            name: _covariances(tables, roster.stage_word) for name, tables in fit.group_cov.items()
+        },
         "residual_cov": fit.residual_cov.to_numpy(),
         "input": {"source": roster.source, "sha256": roster.digest, "rows": roster.accounting},
         "versions": fit._record.versions,
@@ -115,10 +120,10 @@ def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, f
     (folder / SUMMARY).write_text(text + "\n", encoding="ascii")
 
 
-def _covariances(tables: dict[Label, pd.DataFrame]) -> list[Json]:
+def _covariances(tables: dict[Label, pd.DataFrame], key: str) -> list[Json]:
     return [
-        {"year": year, "labels": table.index.tolist(), "matrix": table.to_numpy()}
-        for year, table in tables.items()
+        {key: stage, "labels": table.index.tolist(), "matrix": table.to_numpy()}
+        for stage, table in tables.items()
     ]
 
 

@@ -1,20 +1,25 @@
 """The E-step: the posterior of the latent effects, reduced to the likelihood and the moments."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxvam.annotations import Tree
-from jaxvam.em.problem import Chunk, Loadings, Precisions, Problem, SlotEffects
-from jaxvam.em.q import Moments, Theta, cell_tables, pattern_precisions, q_function, weigh_loadings
+from jaxvam.em.chunks import Chunk
+from jaxvam.em.patterns import Loadings, Precisions
+from jaxvam.em.problem import Counts, Parts, Problem
+from jaxvam.em.q import Moments, Theta, q_function
 from jaxvam.model.structure import Structure
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Key, Solver, Vectors
-from jaxvam.solvers.linalg import spd_inverse, take
+from jaxvam.solvers.linalg import small_matmul, spd_inverse, take, widened
+
+PAIRS_AT_ONCE = 4096
 
 
 class Posterior(NamedTuple):
@@ -30,7 +35,6 @@ class Posterior(NamedTuple):
     own_cov: Float[Array, "units width width"]  # given β: the diagonal blocks of H⁻¹
     solved: Vectors  # H⁻¹Z'R⁻¹[X, y]
     moments: Moments
-    slot_totals: SlotEffects  # the slots' totals of V⁻¹r
     miss: Float[Array, ""]
 
 
@@ -39,8 +43,8 @@ class Workspace(NamedTuple):
 
     factor: Tree
     precisions: Precisions
-    totals: SlotEffects  # of R⁻¹[X, y]
-    weighed_residual: Float[Array, "chunks students years 1"]  # V⁻¹r
+    weighed_residual: Float[Array, "chunks records places 1"]  # V⁻¹r
+    slot_totals: Float[Array, "chunks slots window 1"]  # of V⁻¹r
 
 
 def e_step(
@@ -56,25 +60,23 @@ def e_step(
 
     −2 loglik = n log 2π + log det R + log det H + r'V⁻¹r, and V⁻¹ = R⁻¹ − R⁻¹ZH⁻¹Z'R⁻¹.
     """
-    loadings = structure.loadings(theta, jnp)
-    covariance = structure.residual.covariance(theta, jnp)
-    precisions, pattern_logdets = pattern_precisions(covariance, problem.patterns)
-    n_columns = problem.chunks.columns.shape[-1]
-    plain_gram, totals = problem.project(precisions, lambda chunk: chunk.columns)
-    rhs = problem.to_units(loadings, totals)
+    patterns = problem.patterns
+    loadings = patterns.in_windows(structure.loadings(theta, jnp))
+    precisions, pattern_logdets = patterns.precisions(structure.residual.covariance(theta, jnp))
+    plain_gram, rhs = _project(problem, precisions, loadings)
+    n_columns = len(plain_gram)
     factor, (solved, miss), logdets, inverse = solver.invert(
         _data_blocks(problem, precisions, loadings), rhs, guess, key
     )
 
-    gram = plain_gram - rhs.reshape(-1, n_columns).T @ solved.reshape(
-        -1, n_columns
-    )  # [X, y]'V⁻¹[X, y]
+    # [X, y]'V⁻¹[X, y]
+    gram = plain_gram - rhs.reshape(-1, n_columns).T @ solved.reshape(-1, n_columns)
     gram = (gram + gram.T) / 2
     beta_cov, beta_logdet = spd_inverse(gram[:-1, :-1])
     beta = beta_cov @ gram[:-1, -1] if beta is None else beta
     to_residual = jnp.append(-beta, 1.0)
-    n_scores = problem.pattern_count @ problem.patterns.sum(1)
-    deviance = problem.pattern_count @ pattern_logdets + logdets + to_residual @ gram @ to_residual
+    n_scores = patterns.n_records @ patterns.scored.sum(1)
+    deviance = patterns.n_records @ pattern_logdets + logdets + to_residual @ gram @ to_residual
 
     # r is [X, y] times `to_residual`, and E[r r'] needs that vector's second moment.
     left = right = to_residual[:, None]
@@ -82,34 +84,48 @@ def e_step(
         n_scores, deviance = n_scores - len(beta), deviance + beta_logdet
         left = jnp.hstack([left, jnp.pad(beta_cov, ((0, 1), (0, 0)))])
         right = jnp.hstack([right, jnp.eye(n_columns, n_columns - 1)])
-    moments, slot_totals, weighed_residual = _reduce(
-        problem, precisions, loadings, inverse, solved, left, right
-    )
+    moments, kept = _reduce(problem, precisions, loadings, inverse, solved, left, right)
     posterior = Posterior(
         logliks=-0.5 * (n_scores * math.log(2 * math.pi) + deviance),
-        score=jax.grad(q_function, argnums=1)(structure, theta, moments),
+        score=jax.grad(q_function, argnums=2)(structure, patterns, theta, moments),
         beta=beta,
         beta_score=gram[:-1] @ to_residual,
         beta_cov=beta_cov,
         x_gram=plain_gram[:-1, :-1],
         mean=solved @ to_residual,
-        own_cov=inverse[: problem.n_units],
+        own_cov=inverse[0][: problem.n_units],
         solved=solved,
         moments=moments,
-        slot_totals=slot_totals,
         miss=miss,
     )
-    return posterior, Workspace(factor, precisions, totals, weighed_residual)
+    return posterior, Workspace(factor, precisions, *kept)
+
+
+def _project(
+    problem: Problem, precisions: Precisions, loadings: Loadings
+) -> tuple[Float[Array, "fixed_and_y fixed_and_y"], Vectors]:
+    """[X, y]'R⁻¹[X, y] and Z'R⁻¹[X, y]."""
+
+    def of_chunk(chunk: Chunk, _: None) -> Parts:
+        columns, wide = chunk.columns, chunk.to_columns
+        weighed = chunk.weigh(precisions, columns)
+        gram = columns.reshape(-1, len(wide)).T @ weighed.reshape(-1, len(wide))
+        by_slot = small_matmul(chunk.of_slots(loadings).mT, chunk.collect(weighed))
+        return Parts(wide.T @ gram @ wide, by_slot @ wide)
+
+    return problem.sum_chunks(of_chunk)[:2]
 
 
 def _data_blocks(problem: Problem, precisions: Precisions, loadings: Loadings) -> Blocks:
     """Z'R⁻¹Z on the pattern."""
-    tables = cell_tables(weigh_loadings(precisions, loadings), loadings, problem.cells)
-    blocks = problem.to_pairs @ tables
-    if problem.n_shards == 1:
-        return blocks
-    own = slice(problem.n_units)
-    return blocks.at[own].set(shards.total(blocks[own], problem.n_shards))
+    tables = problem.patterns.tables(precisions, loadings)[1]
+    first, *rest = (
+        band.to_pairs @ tables[:, : band.shape[0], : band.shape[1]] for band in problem.bands
+    )
+    if problem.n_shards > 1:
+        own = slice(problem.n_units)
+        first = first.at[own].set(shards.total(first[own], problem.n_shards))
+    return first, *rest
 
 
 def _reduce(
@@ -120,26 +136,43 @@ def _reduce(
     solved: Vectors,
     left: Float[Array, "fixed_and_y parts"],
     right: Float[Array, "fixed_and_y parts"],
-) -> tuple[Moments, SlotEffects, Array]:
-    """The moments of Q. A second moment in β is a sum over columns of `left` times `right`."""
+) -> tuple[Moments, tuple[Array, Array]]:
+    """The moments of Q, and V⁻¹r by record and by slot.
+
+    A second moment in β is a sum over the columns of `left` times `right`, of which the first
+    give the residual.
+    """
     latent_left, latent_right = solved @ left, solved @ right
-    effects = problem.to_slots(loadings, latent_left[:, :, :1])
 
     def outer(a: Array, b: Array) -> Array:
         return a * b.mT if a.shape[-1] == 1 else a @ b.mT
 
-    def of_chunk(chunk: Chunk, _: None) -> tuple:
-        residual = chunk.columns @ left
-        weighed = chunk.weigh(precisions, residual[:, :, :1] - chunk.from_slots @ effects)
-        by_link = outer(take(residual, chunk.link_student), take(latent_right, chunk.link_unit))
-        squares = chunk.to_patterns @ outer(residual, chunk.columns @ right)
-        return (squares, chunk.to_channels @ by_link, chunk.to_slots @ weighed), weighed
+    def of_chunk(chunk: Chunk, _: None) -> Parts:
+        columns, own_left = chunk.columns, chunk.to_columns @ left
+        residual, latent = columns @ own_left[:, :1], take(latent_right, chunk.slot_unit)
+        effects = small_matmul(chunk.of_slots(loadings), latent[:, :, :1])
+        weighed = chunk.weigh(precisions, residual - chunk.spread(effects))
+        first = second = residual
+        if left.shape[1] > 1:  # sum over the chunk's own columns, which are fewer
+            first, second = columns, columns @ (own_left @ (chunk.to_columns @ right).T)
+            latent = latent @ own_left.T
+        by_link = outer(take(first, chunk.link_record), take(latent, chunk.link_slot))
+        sums = (chunk.to_patterns @ outer(first, second), chunk.to_ties @ by_link)
+        return Parts(sums, None, (weighed, chunk.collect(weighed)))
 
-    (residual, cross, slot_totals), weighed_residual = problem.sum_chunks(of_chunk)
-    means = outer(take(latent_left, problem.pair_row), take(latent_right, problem.pair_column))
-    latent = shards.total(problem.to_cells @ (inverse + means), problem.n_shards)
-    cross = cross.reshape(len(problem.patterns), *loadings.shape)
-    moments = Moments(
-        problem.patterns, problem.pattern_count, problem.cells, residual, cross, latent
-    )
-    return moments, slot_totals, weighed_residual
+    def of_band(band: Counts, covariances: Array) -> Array:
+        rows, columns = latent_left[:, : band.shape[0]], latent_right[:, : band.shape[1]]
+
+        def means(pair: tuple[Array, Array]) -> Array:
+            return outer(take(rows, pair[0]), take(columns, pair[1]))
+
+        pairs = (band.row, band.column)
+        products = (
+            means(pairs) if left.shape[1] == 1 else lax.map(means, pairs, batch_size=PAIRS_AT_ONCE)
+        )
+        sums = band.to_cells @ (covariances + products)
+        return widened(sums, (len(sums), *[loadings.shape[-1]] * 2))
+
+    (squares, cross), _, kept = problem.sum_chunks(of_chunk)
+    latent = functools.reduce(jnp.add, map(of_band, problem.bands, inverse))
+    return Moments(squares, cross, shards.total(latent, problem.n_shards)), kept

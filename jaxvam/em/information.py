@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxvam.annotations import AnyArray, Tree
+from jaxvam.annotations import AnyArray
+from jaxvam.em.chunks import Chunk
 from jaxvam.em.estep import Posterior, Workspace, e_step
-from jaxvam.em.problem import Chunk, Problem, SlotEffects
+from jaxvam.em.patterns import Loadings
+from jaxvam.em.problem import Parts, Problem
 from jaxvam.em.q import Theta
 from jaxvam.model.structure import Structure
 from jaxvam.solvers.base import Solver, Vectors
-from jaxvam.solvers.linalg import take
+from jaxvam.solvers.linalg import small_matmul, take
 
 Directions = Float[Array, "directions theta"]
 
@@ -45,7 +47,7 @@ def average_information(
     parameters (Gilmour, Thompson and Cullis 1995), and takes one solve for each direction.
     The directions are a chart's: those that move the loadings, and then those that move R.
     """
-    n_directions, n_years = len(directions), structure.n_years
+    n_directions, patterns = len(directions), problem.patterns
     n_own = sum(block.n_free for block in structure.residual.blocks)
 
     def changes(function: Callable, directions: Directions) -> tuple[Array, Array]:
@@ -57,15 +59,10 @@ def average_information(
     loadings, loading_change = changes(structure.loadings, directions[:-n_own])
     _, residual_change = changes(structure.residual.covariance, directions[-n_own:])
 
-    # d(ZZ')V⁻¹r = dZ û + Z dZ'V⁻¹r, since Z'V⁻¹r = û.
-    change = take(loading_change, problem.slot_channel)
-    mean = problem.of_slots(posterior.mean)
-    pulled: Tree = sum(change[:, t] * posterior.slot_totals[:, t, :, None] for t in range(n_years))
-    effects = problem.to_slots(loadings, problem.sum_slots(pulled))
-    effects += sum(change[:, :, k] * mean[:, k, None, None] for k in range(structure.width))
-
-    gram, with_data, totals = _project(problem, workspace, effects, residual_change)
-    rhs = problem.to_units(loadings, totals)
+    gram, with_data, rhs = _project(
+        problem, workspace, posterior.mean, patterns.in_windows(loadings),
+        patterns.in_windows(loading_change), patterns.in_places(residual_change),
+    )  # fmt: skip
     solved, miss = solver.solve(workspace.factor, rhs, guess, tolerance)
     rhs = rhs.reshape(-1, n_directions)
     with_x = (with_data - posterior.solved.reshape(len(rhs), -1).T @ rhs)[:-1].T  # F'V⁻¹X
@@ -78,34 +75,48 @@ def average_information(
 def _project(
     problem: Problem,
     workspace: Workspace,
-    effects: SlotEffects,
-    residual_change: Float[Array, "years years own"],
-) -> tuple[Float[Array, "n n"], Float[Array, "fixed_and_y n"], SlotEffects]:
-    """F'R⁻¹F, [X, y]'R⁻¹F and the slots' totals of R⁻¹F, without forming F.
+    mean: Float[Array, "units width"],
+    loadings: Loadings,
+    loading_change: Float[Array, "cohorts channels window width linked"],
+    residual_change: Float[Array, "cohorts places places own"],
+) -> tuple[Float[Array, "n n"], Float[Array, "fixed_and_y n"], Float[Array, "units width n"]]:
+    """F'R⁻¹F, [X, y]'R⁻¹F and Z'R⁻¹F, without forming F.
 
-    Its first columns are sums of `effects` over links, so their products are taken over slots,
-    which are far fewer than students. The others are dR V⁻¹r.
+    Its first columns are d(ZZ')V⁻¹r = dZ û + Z dZ'V⁻¹r, since Z'V⁻¹r = û. They are sums over links,
+    so their products are taken over slots, which are fewer than records. The others are dR V⁻¹r.
     """
-    n_years, n_own = residual_change.shape[1:]
+    window, width = loadings.shape[2:]
+    n_places, n_own = residual_change.shape[2:]
 
-    def of_chunk(chunk: Chunk, weighed_residual: Array) -> tuple:
-        n_students, residual = len(chunk.pattern), weighed_residual[:, :, 0]
-        linked = chunk.weigh(workspace.precisions, chunk.from_slots @ effects)
-        own = (residual @ residual_change.reshape(n_years, -1)).reshape(-1, n_years, n_own)
-        own = chunk.weigh(workspace.precisions, own).reshape(n_students, -1)
-        products = [left.reshape(n_students, -1).T @ own for left in (chunk.columns, residual)]
-        return (chunk.to_slots @ linked, chunk.to_slots @ own, *products), None
+    def pull(chunk: Chunk, totals: Array) -> Parts:
+        change = chunk.of_slots(loading_change)
+        return Parts(by_unit=sum(change[:, t] * totals[:, t, :, None] for t in range(window)))
 
-    (linked, own, by_years, with_residual), _ = problem.sum_chunks(
-        of_chunk, workspace.weighed_residual
-    )
-    totals = jnp.concatenate([linked, own.reshape(-1, n_years, n_own)], axis=-1)
-    upper = jnp.einsum("uta,utb->ab", effects, totals)
-    corner = residual_change.reshape(-1, n_own).T @ with_residual.reshape(-1, n_own)
-    gram = jnp.block([[upper], [upper[:, -n_own:].T, corner]])
-    own_with_data = jnp.einsum("tcta->ca", by_years.reshape(n_years, -1, n_years, n_own))
-    with_data = jnp.hstack([jnp.einsum("utc,uta->ca", workspace.totals, effects), own_with_data])
-    return gram, with_data, totals
+    pulled = problem.sum_chunks(pull, workspace.slot_totals).by_unit
+
+    def of_chunk(chunk: Chunk, weighed_residual: Array) -> Parts:
+        loading, change = chunk.of_slots(loadings), chunk.of_slots(loading_change)
+        own_mean = take(mean, chunk.slot_unit)
+        effects = small_matmul(loading, take(pulled, chunk.slot_unit))
+        effects += sum(change[:, :, k] * own_mean[:, k, None, None] for k in range(width))
+        linked = chunk.weigh(workspace.precisions, chunk.spread(effects))
+
+        residual, own_change = weighed_residual[:, :, 0], chunk.of_cohort(residual_change)
+        own = (residual @ own_change.reshape(n_places, -1)).reshape(-1, n_places, n_own)
+        own = chunk.weigh(workspace.precisions, own)
+        with_residual = residual.T @ own.reshape(len(own), -1)
+        corner = own_change.reshape(-1, n_own).T @ with_residual.reshape(-1, n_own)
+
+        totals = jnp.concatenate([chunk.collect(linked), chunk.collect(own)], axis=-1)
+        columns = chunk.columns.reshape(-1, len(chunk.to_columns))
+        with_data = jnp.hstack(
+            [columns.T @ each.reshape(len(columns), -1) for each in (linked, own)]
+        )
+        sums = (jnp.einsum("uta,utb->ab", effects, totals), corner, chunk.to_columns.T @ with_data)
+        return Parts(sums, small_matmul(loading.mT, totals))
+
+    (upper, corner, with_data), rhs, _ = problem.sum_chunks(of_chunk, workspace.weighed_residual)
+    return jnp.block([[upper], [upper[:, -n_own:].T, corner]]), with_data, rhs
 
 
 def score_changes(

@@ -10,11 +10,12 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxvam.annotations import AnyArray, Tree
+from jaxvam.em.chunks import Chunk
 from jaxvam.em.estep import Posterior
-from jaxvam.em.problem import Chunk, Problem
-from jaxvam.em.q import Theta, pattern_precisions, q_function
+from jaxvam.em.problem import Parts, Problem
+from jaxvam.em.q import Theta, q_function
 from jaxvam.model.structure import Structure
-from jaxvam.solvers.linalg import sum_by
+from jaxvam.solvers.linalg import sum_by, take
 
 MOST_CLIMBING_STEPS = 50
 
@@ -36,7 +37,7 @@ def m_step(
     """Update α, then R, then β, then each Γ. `scale` is the typical size of each entry of θ."""
 
     def q(theta: Theta) -> Array:
-        return q_function(structure, theta, posterior.moments)
+        return q_function(structure, problem.patterns, theta, posterior.moments)
 
     updated = _update_persistence(structure, q, theta, scale)
     no_closed_form = [
@@ -45,7 +46,7 @@ def m_step(
     ]
     index = np.concatenate([block.index.ravel() for block in no_closed_form])
     updated = _climb(
-        lambda theta: q(theta) / posterior.moments.n_students.sum(), updated, index, scale
+        lambda theta: q(theta) / problem.patterns.n_records.sum(), updated, index, scale
     )
     gain = q(updated) - q(theta)
     beta = posterior.beta
@@ -100,14 +101,16 @@ def _update_beta(
     structure: Structure, problem: Problem, theta: Theta, posterior: Posterior
 ) -> tuple[Array, Array]:
     """β = (X'R⁻¹X)⁻¹X'R⁻¹(y − Zû)."""
-    covariance = structure.residual.covariance(theta, jnp)
-    effects = problem.to_slots(structure.loadings(theta, jnp), posterior.mean[:, :, None])
+    precisions, _ = problem.patterns.precisions(structure.residual.covariance(theta, jnp))
+    loadings = problem.patterns.in_windows(structure.loadings(theta, jnp))
 
-    def columns_of(chunk: Chunk) -> Array:
-        return chunk.columns.at[:, :, -1:].add(-(chunk.from_slots @ effects))
+    def of_chunk(chunk: Chunk, _: None) -> Parts:
+        effects = chunk.of_slots(loadings) @ take(posterior.mean, chunk.slot_unit)[:, :, None]
+        columns = chunk.columns.at[:, :, -1:].add(-chunk.spread(effects))
+        gram = jnp.einsum("rpa,rpb->ab", columns, chunk.weigh(precisions, columns))
+        return Parts(chunk.to_columns.T @ gram @ chunk.to_columns)
 
-    precisions, _ = pattern_precisions(covariance, problem.patterns)
-    gram, _ = problem.project(precisions, columns_of)
+    gram = problem.sum_chunks(of_chunk).summed
     beta = jnp.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
     change = beta - posterior.beta
     return beta, change @ gram[:-1, :-1] @ change / 2

@@ -9,59 +9,31 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxvam.em.problem import Loadings, Precisions
+from jaxvam.em.patterns import Patterns
 from jaxvam.model.structure import Structure
-from jaxvam.solvers.linalg import spd_inverse, take
 
 Theta = Float[Array, " theta"]
 
 
 class Moments(NamedTuple):
-    """Sums over students, by pattern of scored years."""
+    """Sums over records, by pattern."""
 
-    patterns: Float[Array, "patterns years"]
-    n_students: Float[Array, " patterns"]
-    cells: Int[Array, "cells 3"]
-    residual: Float[Array, "patterns years years"]  # E[r r']
-    cross: Float[Array, "patterns channels years width"]  # E[r u'] over links
+    residual: Float[Array, "patterns places places"]  # E[r r']
+    cross: Float[Array, "ties places width"]  # E[r u'] over links
     latent: Float[Array, "cells width width"]  # E[u u'] over pairs of links
 
 
-def pattern_precisions(
-    covariance: Float[Array, "years years"], patterns: Float[Array, "patterns years"]
-) -> tuple[Precisions, Float[Array, " patterns"]]:
-    """The inverse of R on each pattern's years, zero elsewhere, and its log det R."""
-    both = patterns[:, :, None] * patterns[:, None, :]
-    inverse, logdets = spd_inverse(both * covariance + (1 - both) * jnp.eye(len(covariance)))
-    return both * inverse, logdets
-
-
-def cell_tables(
-    weighted: Float[Array, "patterns channels years width"],
-    loadings: Loadings,
-    cells: Int[Array, "cells 3"],
-) -> Float[Array, "cells width width"]:
-    """L' R⁻¹ L for each cell, given `weighted` = R⁻¹L."""
-    right = take(
-        weighted.reshape(-1, *loadings.shape[1:]), cells[:, 2] * len(loadings) + cells[:, 1]
-    )
-    return take(loadings, cells[:, 0]).mT @ right
-
-
-def weigh_loadings(precisions: Precisions, loadings: Loadings) -> Array:
-    return jnp.einsum("pst,ctk->pcsk", precisions, loadings)
-
-
-def q_function(structure: Structure, theta: Theta, moments: Moments) -> Float[Array, ""]:
-    loadings = structure.loadings(theta, jnp)
-    covariance = structure.residual.covariance(theta, jnp)
-    precisions, logdets = pattern_precisions(covariance, moments.patterns)
-    weighted = weigh_loadings(precisions, loadings)
+def q_function(
+    structure: Structure, patterns: Patterns, theta: Theta, moments: Moments
+) -> Float[Array, ""]:
+    precisions, logdets = patterns.precisions(structure.residual.covariance(theta, jnp))
+    loadings = patterns.in_windows(structure.loadings(theta, jnp))
+    weighted, tables = patterns.tables(precisions, loadings)
     squares = (
         (precisions * moments.residual).sum()
         - 2 * (weighted * moments.cross).sum()
-        + (cell_tables(weighted, loadings, moments.cells) * moments.latent).sum()
+        + (tables * moments.latent).sum()
     )
-    return -0.5 * (moments.n_students @ logdets + squares)
+    return -0.5 * (patterns.n_records @ logdets + squares)

@@ -25,14 +25,14 @@ OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 NO_OPTIMISER = {"xla_backend_optimization_level": 0}
 # The older generator's scatters are slow. CHOLMOD's iteration has none, and CG's has many.
 QUICK_BELOW = {"cholmod": math.inf, "dense": 0.2, "cg": 1e-3}  # predicted seconds an iteration
-BRIEF_WORK = 4e6  # students × years × parameters, at which six iterations repay the optimiser
+BRIEF_WORK = 4e6  # records × places × parameters, at which six iterations repay the optimiser
 
 
 def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
     """Compile no harder than the iterations will repay."""
     if choice.cost.seconds >= QUICK_BELOW[choice.name]:
         return "full"
-    work = design.pattern.size * design.structure.n_years * design.structure.n_free
+    work = design.records.grid.size * design.structure.n_free
     is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
     return "least" if is_only_fit and is_brief else "quick"
 

@@ -88,7 +88,7 @@ class Engine:
         n_shards, platform = len(self.devices), self.devices[0].platform
         self.effort = choose_effort(design, options, choice, is_only_fit and platform == "cpu")
 
-        pair_shares = [(slice(pairs.n_units, len(pairs.row)), len(pairs.row) - pairs.n_units)]
+        pair_shares = [pairs.other_bands]
         if self.name == "cg":
             pair_shares = [pair_share(pairs, shard, n_shards) for shard in range(n_shards)]
 

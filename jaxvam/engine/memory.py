@@ -7,6 +7,7 @@ import numpy as np
 import psutil
 from jax import Device
 
+from jaxvam.em.chunks import LARGEST_CHUNK
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
@@ -33,11 +34,11 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.{2 if size < 1e10 else 0}f} GB"
 
 
-def refuse_oversized_roster(n_students: int, n_years: int, n_fixed: int) -> None:
-    needed = 8.0 * 3 * n_students * n_years * (n_fixed + 1)
+def refuse_oversized_roster(n_records: int, n_places: int, n_covariates: int) -> None:
+    needed = 8.0 * 3 * n_records * n_places * (n_covariates + 1)
     if needed > (available := available_memory()):
         raise DataError(
-            f"{n_students:,} students by {n_years} years by {n_fixed} fixed effects need about "
+            f"{n_records:,} students by {n_places} scores by {n_covariates} covariates need about "
             f"{gigabytes(needed)}, and {gigabytes(available)} is free. Use fewer covariates, or "
             "fit parts of the data apart."
         )
@@ -45,8 +46,8 @@ def refuse_oversized_roster(n_students: int, n_years: int, n_fixed: int) -> None
 
 def refuse_oversized_links(design: Design) -> None:
     """Counting the pairs is itself large when students have very many teachers."""
-    per_student = np.diff(design.informative_links.indptr).astype(float)
-    most_pairs = float(len(design.units.slot_unit)) ** 2 * len(design.patterns)
+    per_student = np.diff(design.links.indptr).astype(float)
+    most_pairs = float(len(design.units.slot_unit)) ** 2 * len(design.records.patterns)
     needed = 50 * min(np.square(per_student).sum(), most_pairs)  # `@` would wake BLAS threads
     if needed > (available := available_memory()):
         raise DataError(
@@ -58,11 +59,14 @@ def refuse_oversized_links(design: Design) -> None:
 
 def shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
     """What the E-step and the average information need, whichever the solver."""
-    structure, square = design.structure, pairs.width**2
-    n_columns = structure.n_free + design.n_fixed
-    per_column = structure.n_years * len(design.units.slot_unit) + pairs.width * pairs.n_units
-    tables = len(design.patterns) * len(structure.channels) + len(pairs.cells)
-    divided = design.columns.size + square * (3 * len(pairs.row) + len(pairs.entry_pair))
-    whole = 3 * per_column * n_columns + 6 * tables * structure.n_years * pairs.width
-    whole += len(structure.channels) * structure.n_years * pairs.width * structure.n_free
+    structure, records = design.structure, design.records
+    n_columns, n_places = structure.n_free + design.n_fixed, records.grid.shape[1]
+    in_window = records.windows.shape[1] * pairs.width
+    tables = (len(records.patterns) + design.ties.shape[1]) * n_places**2
+    tables += pairs.cells.shape[1] * in_window
+    scores = records.grid.size * (design.columns.shape[1] + 2) + 6 * design.links.nnz
+    divided = scores + 3 * pairs.n_padded + 3 * len(pairs.entry_pair)
+    chunk = min(len(records), LARGEST_CHUNK["cpu"]) * n_places
+    whole = 3 * (pairs.width * pairs.n_units + chunk) * n_columns + 6 * tables
+    whole += len(records.windows) * len(structure.channels) * in_window * structure.n_free
     return 8.0 * (divided / n_shards + whole + 10 * structure.size**2)

@@ -20,7 +20,7 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> Estimates:
     step, remaining_gain = local.newton
     is_newton = summit.converged and engine.options.method != "em"
     ranks = local.chart.ranks(step if is_newton else None)
-    n_scores = design.scored.sum()
+    n_scores = len(design.y)
     flat = FlatDirections(local.chart, local.overlap, n_scores)
 
     loglik, own_cov = point.loglik, np.asarray(posterior.own_cov)

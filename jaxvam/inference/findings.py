@@ -46,5 +46,5 @@ class Uncertainty:
     is_maximum: bool
     parameters: Float[np.ndarray, "parameters errors"]
     correlations: Float[np.ndarray, "parameters errors"]
-    shares: Float[np.ndarray, "channels years errors"]
+    shares: Float[np.ndarray, "channels measures errors"]
     beta: Float[np.ndarray, "fixed errors"]  # the part of β̂'s error that is due to θ̂

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.model.parameters import correlations, free_spans, to_paper, variance_shares
+from jaxvam.model.persistence import Term
 from jaxvam.model.structure import Structure
 from jaxvam.search.chart import VANISHED, Chart, Scales
 
@@ -73,16 +74,22 @@ def unidentified(
     confounded = np.zeros(structure.n_free, bool)
     if flat.is_flat.any():
         confounded = flat.moves(reported_jacobians(structure, theta)[0])
-    vanished = {axes.block for axes, rank in zip(flat.chart.axes, ranks, strict=True) if not rank}
-    for term in structure.terms:  # a current effect can vanish while a later one does not
-        current = abs(theta[term.factor.start]) / scales.matrices[term.factor][0, 0]
-        if term.is_column and current < VANISHED:
-            vanished.add(term.factor)
+    rank_of = {axes.block: rank for axes, rank in zip(flat.chart.axes, ranks, strict=True)}
+
+    def has_vanished(term: Term, subject: int) -> bool:
+        # A current effect can vanish while a later one does not, or another subject's.
+        rows = term.factor.of(theta) / np.diag(scales.matrices[term.factor])[:, None]
+        own = rows[[n for n, row in enumerate(term.effects) if row.subject == subject]]
+        is_part = term.is_column or len(term.subjects) > 1
+        return not rank_of[term.factor] or (is_part and bool(np.linalg.norm(own) < VANISHED))
+
     spans, baseless = free_spans(structure), np.zeros(structure.n_free, bool)
     for term in structure.terms:
-        if term.is_column and term.factor in vanished:
+        if term.is_column and has_vanished(term, term.subjects[0]):
             baseless[spans[term.factor]][1:] = True
-        if term.multipliers:
-            users = [t for t in structure.terms if t.multipliers == term.multipliers and t.lags[1:]]
-            baseless[spans[term.multipliers]] = all(t.factor in vanished for t in users)
-    return confounded & ~baseless, baseless
+        for subject, block in term.multipliers:
+            users = [t for t in structure.terms if (subject, block) in t.multipliers]
+            baseless[spans[block]] = all(
+                has_vanished(t, subject) for t in users if t.lags(subject)[1:]
+            )
+    return confounded & ~baseless & ~structure.absent, baseless

@@ -38,7 +38,7 @@ def measure_uncertainty(engine: Engine, estimates: Estimates, information: str) 
     matrix = (matrix + matrix.T) / 2
 
     kept = chart.within(estimates.ranks)
-    flat = FlatDirections(chart, np.asarray(average.overlap), design.scored.sum(), kept)
+    flat = FlatDirections(chart, np.asarray(average.overlap), len(design.y), kept)
     values, vectors = np.linalg.eigh(flat.informed.T @ matrix @ flat.informed)
     # On the boundary, the likelihood must also fall when a vanished variance grows.
     outwards = np.linalg.eigvalsh(matrix[np.ix_(~kept, ~kept)])

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Numbers, Tree
 
-Kind = Literal["factor", "deviation", "correlation", "multiplier", "rate"]
+Kind = Literal["factor", "covariance", "deviation", "correlation", "multiplier", "rate"]
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,8 @@ class Block:
     """A stretch of θ, read row by row as a matrix.
 
     A "factor" Λ stands for the covariance ΛΛ'. It is a full matrix, so that it can be stepped
-    along its own axes (see `search.chart`). The other kinds are columns of plain numbers.
+    along its own axes (see `search.chart`). The other kinds are columns of plain numbers;
+    a "covariance" holds entries of a matrix that need not be positive definite as a whole.
     """
 
     kind: Kind
@@ -60,3 +61,8 @@ def lag_power(rate: Tree, lag: float) -> Tree:
 def lag_between(times: tuple[float, ...], first: int, second: int) -> float:
     # Rounded, so that 2019.3 - 2019.1 and 2019.5 - 2019.3 are one lag.
     return round(abs(times[second] - times[first]), 9)
+
+
+def pairs_without(together: Bool[np.ndarray, "n n"]) -> frozenset[tuple[int, int]]:
+    """The pairs below the diagonal, the later first, that are not together."""
+    return frozenset((i, j) for i, j in np.argwhere(np.tril(~together, -1)).tolist())

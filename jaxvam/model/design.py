@@ -1,151 +1,111 @@
-"""A model laid over a roster: its units, and the sparse links from students to them.
-
-A *slot* is a unit seen through one channel. It carries one effect for each year's score, and a
-student's scores receive the weighted sum of the slots that the student is linked to.
-"""
+"""A model laid over a roster: everything numerical about one fit, on the host."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxvam.model.structure import Structure, build_structure
-from jaxvam.options.fitting import ModelOptions
+from jaxvam.model.records import Records, numbered
+from jaxvam.model.structure import Structure
+from jaxvam.model.units import Units
 
 if TYPE_CHECKING:
-    from jaxvam.roster.roster import Links, Roster
-
-
-@dataclass(frozen=True)
-class Units:
-    """Units are numbered term by term, and slots channel by channel."""
-
-    structure: Structure
-    codes: tuple[Int[np.ndarray, " _"], ...]  # for each term, its units' places among the IDs
-
-    @cached_property
-    def spans(self) -> list[slice]:
-        ends = np.cumsum([len(codes) for codes in self.codes]).tolist()
-        return [slice(end - len(codes), end) for end, codes in zip(ends, self.codes, strict=True)]
-
-    @cached_property
-    def term(self) -> Int[np.ndarray, " units"]:
-        return np.repeat(np.arange(len(self.codes)), [len(codes) for codes in self.codes])
-
-    @cached_property
-    def sizes(self) -> Int[np.ndarray, " units"]:
-        return np.array([term.factor.columns for term in self.structure.terms])[self.term]
-
-    @cached_property
-    def _slots(self) -> list[np.ndarray]:
-        pairs = zip(self.structure.terms, self.spans, strict=True)
-        return [np.arange(span.start, span.stop) for term, span in pairs for _ in term.channels]
-
-    @cached_property
-    def slot_unit(self) -> Int[np.ndarray, " slots"]:
-        return np.concatenate(self._slots)
-
-    @cached_property
-    def slot_channel(self) -> Int[np.ndarray, " slots"]:
-        return np.repeat(np.arange(len(self._slots)), [len(units) for units in self._slots])
-
-    def link_matrix(self, links: Mapping[str, Links], n_students: int) -> sparse.csr_array:
-        """Weights, students by slots. A link to a unit that the model lacks adds nothing."""
-        students, slots, weights, first_slot = [], [], [], 0
-        for term, codes in zip(self.structure.terms, self.codes, strict=True):
-            given = links[term.grouping]
-            place = np.full(len(given.names), -1)
-            place[codes] = np.arange(len(codes))
-            for channel in term.channels:
-                chosen = np.flatnonzero(given.year == channel.year)
-                chosen = chosen[place[given.unit[chosen]] >= 0]
-                covariate = 1.0 if channel.slope is None else given.slopes[chosen, channel.slope]
-                students.append(given.student[chosen])
-                slots.append(first_slot + place[given.unit[chosen]])
-                weights.append(given.weight[chosen] * covariate)
-                first_slot += len(codes)
-        where = (np.concatenate(students), np.concatenate(slots))
-        return sparse.csr_array((np.concatenate(weights), where), shape=(n_students, first_slot))
+    from jaxvam.roster.roster import Roster
 
 
 @dataclass(frozen=True)
 class Design:
-    """Everything numerical about one fit, on the host.
+    """For accuracy the covariates are made orthonormal and y is its least-squares residual.
 
-    For accuracy the covariates are made orthonormal and y is its least-squares residual.
-    The user's β is `beta_offset + beta_basis @ beta`.
+    X is the cells' indicators times `cell_scale`, and then the other covariates. The user's β is
+    `beta_offset + beta_basis @ beta`.
     """
 
-    structure: Structure
     units: Units
-    links: sparse.csr_array  # students by slots
-    columns: Float[np.ndarray, "students years fixed_and_y"]  # X, then y; zero where not scored
-    pattern: Int[np.ndarray, " students"]
-    patterns: Bool[np.ndarray, "patterns years"]  # which years are scored; the last has all
+    links: sparse.csr_array  # records by slots; only those that reach a score
+    measure: Int[np.ndarray, " scores"]
+    cell: Int[np.ndarray, " scores"]  # see `FixedColumns`
+    cell_scale: Float[np.ndarray, " cells"]
+    columns: Float[np.ndarray, "scores rest_and_y"]
     beta_offset: Float[np.ndarray, " fixed"]
     beta_basis: Float[np.ndarray, "fixed fixed"]
     slope_moments: Float[np.ndarray, "2 slopes"]  # each slope covariate's mean and deviation
+
+    @property
+    def structure(self) -> Structure:
+        return self.units.structure
+
+    @property
+    def records(self) -> Records:
+        return self.units.records
 
     @property
     def n_fixed(self) -> int:
         return len(self.beta_offset)
 
     @property
-    def scored(self) -> Bool[np.ndarray, "students years"]:
-        return self.patterns[self.pattern]
+    def y(self) -> Float[np.ndarray, " scores"]:
+        return self.columns[:, -1]
 
     @cached_property
-    def informative_links(self) -> sparse.csr_array:
-        """The links that reach a score: the others would only add zeros to H."""
-        reaches = np.array([[r is not None for r in c.reach] for _, c in self.structure.channels])
-        matters = self.patterns @ reaches.T
-        links = self.links.copy()
-        pattern = np.repeat(self.pattern, np.diff(links.indptr))
-        links.data *= matters[pattern, self.units.slot_channel[links.indices]]
-        links.eliminate_zeros()
-        return links
+    def ties(self) -> Int[np.ndarray, "2 ties"]:
+        """A *tie* is a pattern and a channel that some link has."""
+        n_channels = len(self.structure.channels)
+        pattern = np.repeat(self.records.pattern, np.diff(self.links.indptr))
+        keys = numbered(pattern * n_channels + self.units.slot_channel[self.links.indices])[0]
+        return np.stack(np.divmod(keys, n_channels))
 
+    @cached_property
+    def _tie_numbers(self) -> Int[np.ndarray, "patterns channels"]:
+        numbers = np.zeros((len(self.records.patterns), len(self.structure.channels)), np.int32)
+        numbers[*self.ties] = np.arange(self.ties.shape[1])
+        return numbers
 
-def build_units(roster: Roster, options: ModelOptions) -> Units:
-    links = {"teacher": roster.teachers, **roster.groups}
-    years = {name: np.flatnonzero(np.bincount(ls.year)).tolist() for name, ls in links.items()}
-    times = tuple(float(time) for time in roster.times)
-    structure = build_structure(options, times, years, roster.teachers.slopes.shape[1])
-    codes = []
-    for term in structure.terms:
-        given = links[term.grouping]
-        units = given.unit if term.year is None else given.unit[given.year == term.year]
-        codes.append(np.flatnonzero(np.bincount(units)))
-    return Units(structure, tuple(codes))
+    def tie_of(self, pattern: Int[np.ndarray, " n"], slot: Int[np.ndarray, " n"]) -> np.ndarray:
+        return self._tie_numbers[pattern, self.units.slot_channel[slot]]
 
 
 def build_design(roster: Roster, units: Units) -> Design:
-    n_students, n_years, n_fixed = len(roster.students), len(roster.years), roster.x.shape[1]
-    basis, triangle = np.linalg.qr(roster.x)
-    projection = basis.T @ roster.y
-    columns = np.zeros((n_students, n_years, n_fixed + 1))
-    columns[roster.student, roster.year, :-1] = basis
-    columns[roster.student, roster.year, -1] = roster.y - basis @ projection
-    beta_basis = np.linalg.inv(triangle)
+    x, records, slopes = roster.x, units.records, roster.teachers.slopes
+    counts = np.bincount(x.cell + 1, minlength=x.n_cells + 1)[1:]
+    columns = np.column_stack([x.rest, roster.y])
+    sums = [np.bincount(x.cell + 1, column, x.n_cells + 1)[1:] for column in columns.T]
+    means = np.column_stack(sums) / counts[:, None]
+    columns -= np.vstack([means, np.zeros(columns.shape[1])])[x.cell]
+    basis, corner = np.linalg.qr(columns[:, :-1])
+    projection = basis.T @ columns[:, -1]
+    columns[:, :-1], columns[:, -1] = basis, columns[:, -1] - basis @ projection
 
-    bits = np.bincount(roster.student, 2.0**roster.year, n_students).astype(np.int64)
-    # The full pattern is always there, so that an R that is not positive definite shows.
-    distinct, pattern = np.unique(np.append(bits, 2**n_years - 1), return_inverse=True)
-    slopes = roster.teachers.slopes
+    # The triangle of the QR factors of [cells, rest], with y's projection beside it.
+    top = np.sqrt(counts)[:, None] * np.hstack([np.eye(x.n_cells), means])
+    triangle = np.vstack(
+        [top, np.column_stack([np.zeros((len(corner), x.n_cells)), corner, projection])]
+    )
+    beta_basis = np.linalg.inv(triangle[:, :-1])[np.argsort(x.places)]
     return Design(
-        structure=units.structure,
         units=units,
-        links=units.link_matrix({"teacher": roster.teachers, **roster.groups}, n_students),
+        links=_informative(units.link_matrix(roster.links, records.of, len(records)), units),
+        measure=records.timetable.measure_at[roster.subject, roster.stage].astype(np.int16),
+        cell=x.cell,
+        cell_scale=1 / np.sqrt(counts),
         columns=columns,
-        pattern=pattern[:-1],
-        patterns=(distinct[:, None] >> np.arange(n_years) & 1).astype(bool),
-        beta_offset=beta_basis @ projection,
+        beta_offset=beta_basis @ triangle[:, -1],
         beta_basis=beta_basis,
         slope_moments=np.stack([slopes.mean(axis=0), slopes.std(axis=0)]),
     )
+
+
+def _informative(links: sparse.csr_array, units: Units) -> sparse.csr_array:
+    """The links that reach a score: the others would only add zeros to H."""
+    records, channels = units.records, [channel for _, channel in units.structure.channels]
+    reached = [sum(1 << t for t, reach in enumerate(c.reach) if reach) for c in channels]
+    matters = records.scored_stages[:, [c.subject for c in channels]] & reached > 0
+    pattern = np.repeat(records.pattern, np.diff(links.indptr))
+    links.data *= matters[pattern, units.slot_channel[links.indices]]
+    links.eliminate_zeros()
+    return links

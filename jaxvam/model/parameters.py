@@ -3,84 +3,15 @@
 They are ordered block by block, a covariance by the rows of its lower triangle.
 """
 
-from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.annotations import Label, Numbers
-from jaxvam.model.blocks import Block, lag_between
+from jaxvam.annotations import Numbers
+from jaxvam.model.blocks import Block, lag_power
 from jaxvam.model.persistence import Term
-from jaxvam.model.residual import distinct_lags
 from jaxvam.model.structure import Structure
-
-
-class Parameter(NamedTuple):
-    component: str
-    year: Label
-    row: Label
-    column: Label
-
-    @property
-    def name(self) -> str:
-        year = "" if self.year is None else f"[{self.year}]"
-        place = ", ".join(str(part) for part in (self.row, self.column) if part is not None)
-        return f"{self.component}{year}" + (f"({place})" if place else "")
-
-
-def plain_number(value: float) -> float:
-    return int(value) if float(value).is_integer() else value
-
-
-def lag_labels(term: Term, years: Sequence) -> list:
-    """The years that a term reaches or, if its units recur, the years since contact."""
-    return (
-        [plain_number(lag) for lag in term.lags] if term.year is None else list(years[term.year :])
-    )
-
-
-def label_parameters(
-    structure: Structure, years: Sequence, slopes: Sequence[str]
-) -> list[Parameter]:
-    def triangle(component: str, year: Label, labels: Sequence) -> list[Parameter]:
-        return [
-            Parameter(component, year, row, column)
-            for i, row in enumerate(labels)
-            for column in labels[: i + 1]
-        ]
-
-    labelled: dict[Block, list[Parameter]] = {}
-    for term in structure.terms:
-        year = None if term.year is None else years[term.year]
-        lags = lag_labels(term, years)
-        component = "persistence" if term.grouping == "teacher" else f"{term.grouping} persistence"
-        alphas = [Parameter(component, year, lag, lags[0]) for lag in lags[1:]]
-        effects = [*lags[: term.n_lag_effects], *slopes[: term.n_slopes]]
-        labelled[term.factor] = triangle(term.grouping, year, effects) + alphas * term.is_column
-        if term.multipliers:
-            is_rate = term.multipliers.kind == "rate"
-            labelled[term.multipliers] = (
-                [Parameter(component, None, None, None)] if is_rate else alphas
-            )
-
-    residual = structure.residual
-    variances = [Parameter("residual", None, year, year) for year in years]
-    if residual.kind == "unstructured":
-        labelled[residual.yearly[0]] = triangle("residual", None, years)
-    elif len(residual.yearly) == 1:
-        labelled[residual.yearly[0]] = variances
-    else:
-        labelled |= {block: [one] for block, one in zip(residual.yearly, variances, strict=True)}
-    if residual.student:
-        names = ["intercept", "slope"] if residual.kind == "growth" else [None]
-        labelled[residual.student] = triangle("student", None, names)
-    if residual.correlation:
-        by_lag = [plain_number(lag) for lag in distinct_lags(residual.times)]
-        rows = by_lag if residual.kind == "toeplitz" else [None]
-        labelled[residual.correlation] = [Parameter("correlation", None, row, None) for row in rows]
-    return [parameter for block in structure.blocks for parameter in labelled[block]]
 
 
 def free_spans(structure: Structure) -> dict[Block, slice]:
@@ -165,25 +96,25 @@ def correlations(
 def variance_shares(
     structure: Structure, theta: Float[Numbers, " theta"], xp: ModuleType = np
 ) -> Numbers:
-    """Each channel's share of each year's score variance, channels by years.
+    """Each channel's share of each measure's variance, channels by measures.
 
     It is that of a student with one whole teacher a year, and slope covariates of zero.
     """
-    is_intercept = np.array([channel.slope is None for _, channel in structure.channels])
-    variances = (structure.loadings(theta, xp) ** 2).sum(-1) * is_intercept[:, None]
+    subjects, stages = structure.timetable.subjects, structure.timetable.stages
+    counts = np.array([(c.slope is None) * (subjects == c.subject) for _, c in structure.channels])
+    variances = (structure.loadings(theta, xp) ** 2).sum(-1)[:, stages] * counts
     return variances / (variances.sum(0) + xp.diag(structure.residual.covariance(theta, xp)))
 
 
-def lag_loadings(structure: Structure, term: Term, theta: np.ndarray) -> np.ndarray:
-    """Rows that turn a unit's latent vector into its effect at each lag, then its slopes."""
-    loadings = structure.loadings(theta)[:, :, : term.factor.columns]
-    times, rows = structure.residual.times, {}
-    for (owner, channel), loading in zip(structure.channels, loadings, strict=True):
-        if owner == term and channel.slope is None:
-            for t in range(channel.year, len(times)):
-                rows[lag_between(times, channel.year, t)] = loading[t]
-    slopes = term.factor.of(theta)[term.factor.rows - term.n_slopes :]
-    return np.vstack([*(rows[lag] for lag in term.lags), slopes])
+def lag_loadings(term: Term, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, "effects k"]:
+    """Rows that turn a unit's latent vector into each of `term.spelt_out`."""
+    rows = np.zeros((len(term.spelt_out), term.factor.columns))
+    for row, reach in zip(rows, term.spelt_out.values(), strict=True):
+        if reach is not None:
+            row[:] = term.factor.of(theta)[reach.row]
+            if reach.multiplier is not None:
+                row *= lag_power(theta[reach.multiplier], reach.power)
+    return rows
 
 
 def typical_sizes(structure: Structure, of_entries: np.ndarray, paper: bool) -> np.ndarray:

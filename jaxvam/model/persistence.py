@@ -1,41 +1,52 @@
 """Persistence models: how a unit's latent vector reaches its students' scores.
 
-A unit (a teacher, a school) has u ~ N(0, I) and effects Λu. A *channel* is one way in which a
-link carries them to the scores: the score of year t gets reach[t] times the effect in row
-effect[t]. A term has one channel for each year of contact and each random slope.
+A unit (a teacher, a school) has u ~ N(0, I) and effects Λu. A *channel* is one way in which a link
+carries them to the scores of its subject: that of stage t gets what `reach[t]` says. A term has one
+channel for each stage and subject of contact, and for each random slope.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jaxvam.model.blocks import Block, Layout, lag_between
+import numpy as np
+from jaxtyping import Bool
+
+from jaxvam.model.blocks import Block, Layout, pairs_without
+from jaxvam.model.exposure import Effect, Exposure
+from jaxvam.model.timetable import Timetable
 
 
 class Reach(NamedTuple):
-    """What one score receives: θ[multiplier] ** power (or 1) times row `effect` of Λu."""
+    """What one score receives: θ[multiplier] ** power (or 1) times this row of Λu."""
 
-    effect: int
+    row: int
     multiplier: int | None = None
     power: float = 1.0
 
 
 class Channel(NamedTuple):
-    year: int
+    stage: int
+    subject: int
     slope: int | None  # the covariate that multiplies the link's weight
-    reach: tuple[Reach | None, ...]  # for each year's score
+    reach: tuple[Reach | None, ...]  # for each stage's score
 
 
 @dataclass(frozen=True)
 class Term:
-    """Units that share one covariance: a year's teachers, or all recurring teachers."""
+    """Units that share one covariance: a stage's teachers, or all recurring teachers.
+
+    Subjects that no unit combines, or that are taken as independent, have a term each.
+    """
 
     grouping: str
     persistence: str
-    year: int | None  # None when the units recur
-    lags: tuple[float, ...]  # the times since contact at which there is a score
-    factor: Block  # rows: the effects by lag, then the slopes
-    n_slopes: int
-    multipliers: Block | None  # α, or decay's ρ
+    stage: int | None  # None when the units recur
+    factor: Block
+    rows: tuple[Effect, ...]  # of the factor: by subject and lag, and then the slopes
+    apart: frozenset[tuple[int, int]]  # pairs of rows, the later first, that no unit shows together
+    reach: tuple[tuple[Effect, Reach | None], ...]  # by subject and lag
+    multipliers: tuple[tuple[int, Block], ...]  # a subject's α, or decay's ρ
     channels: tuple[Channel, ...]
 
     @property
@@ -44,67 +55,139 @@ class Term:
         return self.factor.columns < self.factor.rows
 
     @property
-    def n_lag_effects(self) -> int:
-        """How many effects a unit has, slopes aside."""
-        return self.factor.columns - self.n_slopes
+    def effects(self) -> tuple[Effect, ...]:
+        """The rows that a unit is reported by."""
+        return self.rows[: self.factor.columns]
+
+    @property
+    def subjects(self) -> list[int]:
+        return sorted({row.subject for row in self.rows})
+
+    @property
+    def spelt_out(self) -> dict[Effect, Reach | None]:
+        """The effect on each subject at each lag, whatever the model; and then the slopes."""
+        slopes = {row: Reach(n) for n, row in enumerate(self.rows) if row.slope is not None}
+        return dict(self.reach) | slopes
+
+    def lags(self, subject: int) -> list[float]:
+        return [target.lag for target, _ in self.reach if target.subject == subject]
+
+    def first_row(self, subject: int) -> int:
+        """That of the current effect or, if no score shows that, of the earliest."""
+        return [row.subject for row in self.rows].index(subject)
 
 
-def build_terms(
-    layout: Layout,
-    grouping: str,
-    persistence: str,
-    contact_years: list[int],
-    times: tuple[float, ...],
-    *,
-    recurring: bool = False,
-    n_slopes: int = 0,
-) -> list[Term]:
-    has_later_year = bool(contact_years) and contact_years[0] < len(times) - 1
-    rate = layout.add("rate", 1) if persistence == "decay" and has_later_year else None
-    terms = []
-    for years in [contact_years] if recurring else [[year] for year in contact_years]:
-        lags = sorted({lag_between(times, g, t) for g in years for t in range(g, len(times))})
-        as_column = persistence == "VP" and not n_slopes
-        n_effects = {"GP": len(lags), "rGP": min(2, len(lags))}.get(persistence, 1) + n_slopes
-        factor = layout.add("factor", len(lags) if as_column else n_effects, n_effects)
-        multipliers = rate
-        if persistence == "VP" and n_slopes and len(lags) > 1:
-            multipliers = layout.add("multiplier", len(lags) - 1)
-        by_lag = {
-            lag: _reach(persistence, step, lag, factor.rows - n_slopes, multipliers)
-            for step, lag in enumerate(lags)
+@dataclass
+class TermBuilder:
+    """Lays out the terms of one grouping."""
+
+    layout: Layout
+    timetable: Timetable
+    grouping: str
+    persistence: str
+    is_correlated: bool
+    n_slopes: int = 0
+    rates: dict[int, Block] = field(default_factory=dict)
+
+    def build_terms(self, exposures: Mapping[int | None, Exposure]) -> list[Term]:
+        if self.persistence == "decay":
+            lasting = {t.subject for each in exposures.values() for t in each.targets if t.lag}
+            self.rates = {subject: self.layout.add("rate", 1) for subject in sorted(lasting)}
+        return [
+            self._term(stage, exposure, subjects)
+            for stage, exposure in exposures.items()
+            for subjects in self._joined_subjects(exposure)
+        ]
+
+    def _joined_subjects(self, exposure: Exposure) -> list[list[int]]:
+        felt = [n for n, t in enumerate(exposure.targets) if self.persistence != "ZP" or not t.lag]
+        subject = np.array([exposure.targets[n].subject for n in felt], int)
+        joined = subject[:, None] == subject
+        if self.is_correlated:
+            joined |= exposure.together[np.ix_(felt, felt)]
+        for _ in range(len(felt).bit_length()):
+            joined = joined @ joined
+        return [
+            list(each) for each in sorted({tuple(np.unique(subject[r]).tolist()) for r in joined})
+        ]
+
+    def _own_lags(self, lags: list[float]) -> list[float]:
+        """Of the lags with scores, those at which a unit has an effect of its own."""
+        if self.persistence == "GP":
+            return lags
+        if self.persistence == "rGP":
+            return lags[: 1 if lags[0] else 2]
+        return lags[:1]
+
+    def _term(self, stage: int | None, exposure: Exposure, subjects: list[int]) -> Term:
+        lags = {s: [t.lag for t in exposure.targets if t.subject == s] for s in subjects}
+        if self.persistence in ("CP", "decay"):  # later scores alone show the current effect
+            lags = {subject: sorted({0.0, *own}) for subject, own in lags.items()}
+        as_column = self.persistence == "VP" and not self.n_slopes and len(subjects) == 1
+        rows = [
+            Effect(subject, lag)
+            for subject, own in lags.items()
+            for lag in (own if as_column else self._own_lags(own))
+        ]
+        # A slope persists as its intercept does. Under GP and rGP later effects are free of the
+        # current one, so nothing carries the slope beyond the current stage.
+        sloped = [s for s in subjects if self.persistence not in ("GP", "rGP") or not lags[s][0]]
+        rows += [Effect(s, lags[s][0], slope) for s in sloped for slope in range(self.n_slopes)]
+        factor = self.layout.add("factor", len(rows), 1 if as_column else len(rows))
+        multipliers = {s: self.rates[s] for s in subjects if s in self.rates}
+        if self.persistence == "VP" and not as_column:
+            later = {subject: len(own) - 1 for subject, own in lags.items() if len(own) > 1}
+            multipliers = {s: self.layout.add("multiplier", n) for s, n in later.items()}
+        reach = {
+            Effect(subject, lag): self._reach(rows, subject, step, lag, multipliers.get(subject))
+            for subject, own in lags.items()
+            for step, lag in enumerate(own)
         }
-        channels = []
-        for g in years:
-            reach = [
-                by_lag[lag_between(times, g, t)] if t >= g else None for t in range(len(times))
-            ]
-            channels.append(Channel(g, None, tuple(reach)))
-            # A slope persists as its intercept does. Under GP and rGP later effects are free
-            # of the current one, so nothing carries the slope beyond the current year.
-            for slope in range(n_slopes):
-                row = factor.rows - n_slopes + slope
-                carried = [r._replace(effect=row) if r and r.effect == 0 else None for r in reach]
-                channels.append(Channel(g, slope, tuple(carried)))
-        year = None if recurring else years[0]
-        terms.append(
-            Term(
-                grouping, persistence, year, tuple(lags), factor, n_slopes, multipliers,
-                tuple(channels),
-            )
+        channels = [
+            channel
+            for first, subject in exposure.contacts
+            if subject in subjects
+            for channel in self._channels(first, subject, rows, reach)
+        ]
+        apart = frozenset() if as_column else pairs_without(_together(exposure, rows, reach))
+        return Term(
+            self.grouping, self.persistence, stage, factor, tuple(rows),
+            apart, tuple(reach.items()), tuple(multipliers.items()),
+            tuple(channels),
         )  # fmt: skip
-    return terms
+
+    def _reach(
+        self, rows: list[Effect], subject: int, step: int, lag: float, multipliers: Block | None
+    ) -> Reach | None:
+        own = [n for n, row in enumerate(rows) if row.subject == subject and row.slope is None]
+        if step and self.persistence == "ZP":
+            return None
+        if multipliers is None or not step:
+            return Reach(own[min(step, len(own) - 1)])
+        if self.persistence == "decay":
+            return Reach(own[0], multipliers.start, lag)
+        return Reach(own[0], multipliers.start + step - 1)
+
+    def _channels(
+        self, first: int, subject: int, rows: list[Effect], reach: dict[Effect, Reach | None]
+    ) -> list[Channel]:
+        by_stage: list[Reach | None] = [None] * len(self.timetable.times)
+        for lag, stage in self.timetable.later_stages(first).items():
+            by_stage[stage] = reach.get(Effect(subject, lag))
+        channels = [Channel(first, subject, None, tuple(by_stage))]
+        for n, row in enumerate(rows):
+            if row.subject == subject and row.slope is not None:
+                carrier = rows.index(row._replace(slope=None))
+                carried = [r._replace(row=n) if r and r.row == carrier else None for r in by_stage]
+                channels.append(Channel(first, subject, row.slope, tuple(carried)))
+        return channels
 
 
-def _reach(
-    persistence: str, step: int, lag: float, n_rows: int, multipliers: Block | None
-) -> Reach | None:
-    if step == 0:
-        return Reach(0)
-    if persistence == "ZP":
-        return None
-    if multipliers is None:
-        return Reach(min(step, n_rows - 1))
-    if persistence == "decay":
-        return Reach(0, multipliers.start, lag)
-    return Reach(0, multipliers.start + step - 1)
+def _together(
+    exposure: Exposure, rows: list[Effect], reach: dict[Effect, Reach | None]
+) -> Bool[np.ndarray, "rows rows"]:
+    """A slope is shown wherever the effect that carries it is."""
+    shown_by = [-1 if (r := reach.get(target)) is None else r.row for target in exposure.targets]
+    carriers = np.array([rows.index(row._replace(slope=None)) for row in rows])
+    shows = carriers[:, None] == np.array(shown_by)
+    return shows @ exposure.together @ shows.T

@@ -6,12 +6,15 @@ from functools import cached_property
 from types import ModuleType
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Numbers
+from jaxvam.errors import DataError
 from jaxvam.model.blocks import Block, Layout, lag_power
-from jaxvam.model.persistence import Channel, Term, build_terms
+from jaxvam.model.exposure import Exposure
+from jaxvam.model.persistence import Channel, Term, TermBuilder
 from jaxvam.model.residual import Residual, build_residual
+from jaxvam.model.timetable import Timetable
 from jaxvam.options.fitting import ModelOptions
 
 
@@ -25,8 +28,8 @@ class Structure:
     reml: bool
 
     @property
-    def n_years(self) -> int:
-        return len(self.residual.times)
+    def timetable(self) -> Timetable:
+        return self.residual.timetable
 
     @property
     def size(self) -> int:
@@ -35,6 +38,19 @@ class Structure:
     @property
     def n_free(self) -> int:
         return sum(block.n_free for block in self.blocks)
+
+    @cached_property
+    def absent(self) -> Bool[np.ndarray, " free"]:
+        """Covariances that a factor holds and the data's layout never shows: no parameters."""
+        apart: dict[Block | None, frozenset] = {term.factor: term.apart for term in self.terms}
+        apart[self.residual.student] = self.residual.student_apart
+        return np.array(
+            [
+                pair in apart.get(block, ())
+                for block in self.blocks
+                for pair in zip(*np.tril_indices(block.rows, m=block.columns), strict=True)
+            ]
+        )
 
     @property
     def width(self) -> int:
@@ -46,7 +62,7 @@ class Structure:
         return [(term, channel) for term in self.terms for channel in term.channels]
 
     def loadings(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
-        """L: channels by years by `width`. `xp` is numpy or jax.numpy."""
+        """L: channels by stages by `width`. `xp` is numpy or jax.numpy."""
         entry, multiplier, powers = self._loading_index
         loadings = xp.where(entry >= 0, theta[entry.clip(0)], 0.0)
         if not powers:
@@ -56,14 +72,14 @@ class Structure:
 
     @cached_property
     def _loading_index(self) -> tuple[np.ndarray, np.ndarray, list[tuple[int, float]]]:
-        entry = np.full((len(self.channels), self.n_years, self.width), -1)
+        entry = np.full((len(self.channels), len(self.timetable.times), self.width), -1)
         multiplier = np.zeros(entry.shape[:2], int)
         powers: dict[tuple[int, float], int] = {}
         for c, (term, channel) in enumerate(self.channels):
             for t, reach in enumerate(channel.reach):
                 if reach is None:
                     continue
-                entry[c, t, : term.factor.columns] = term.factor.index[reach.effect]
+                entry[c, t, : term.factor.columns] = term.factor.index[reach.row]
                 if reach.multiplier is not None:
                     key = (reach.multiplier, reach.power)
                     multiplier[c, t] = powers.setdefault(key, len(powers) + 1)
@@ -72,17 +88,23 @@ class Structure:
 
 def build_structure(
     options: ModelOptions,
-    times: tuple[float, ...],
-    contact_years: Mapping[str, list[int]],
+    timetable: Timetable,
+    exposures: Mapping[str, Mapping[int | None, Exposure]],
     n_slopes: int = 0,
 ) -> Structure:
-    """`contact_years` gives the years with links, for "teacher" and for each grouping."""
-    layout = Layout()
-    terms = build_terms(
-        layout, "teacher", options.persistence, contact_years["teacher"], times,
-        recurring=options.recurring, n_slopes=n_slopes,
-    )  # fmt: skip
-    for grouping, persistence in options.groups.items():
-        terms += build_terms(layout, grouping, persistence, contact_years[grouping], times)
-    residual = build_residual(layout, options.residual, times)
+    """`exposures` are those of "teacher" and of each grouping."""
+    layout, terms = Layout(), []
+    for grouping, persistence in {"teacher": options.persistence, **options.groups}.items():
+        builder = TermBuilder(
+            layout, timetable, grouping, persistence, options.across_subjects == "correlated",
+            n_slopes if grouping == "teacher" else 0,
+        )  # fmt: skip
+        own = builder.build_terms(exposures[grouping])
+        if not own:
+            raise DataError(
+                f"No score follows a link to a {grouping} under persistence={persistence!r}. Check "
+                "that the links and the scores are of the same students, years and subjects."
+            )
+        terms += own
+    residual = build_residual(layout, options.residual, timetable)
     return Structure(tuple(terms), residual, tuple(layout.blocks), options.reml)

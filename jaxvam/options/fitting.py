@@ -9,6 +9,7 @@ from jaxvam.errors import DataError, require_choice
 
 PERSISTENCES = ("GP", "rGP", "VP", "CP", "ZP", "decay")
 RESIDUALS = ("unstructured", "intercept", "growth", "ar1", "toeplitz", "compound", "diagonal")
+ACROSS_SUBJECTS = ("correlated", "independent")
 METHODS = ("accelerated", "em")
 SOLVERS = ("auto", "dense", "cholmod", "cg")
 DEVICES = ("auto", "cpu", "gpu")
@@ -24,10 +25,12 @@ class ModelOptions:
     reml: bool = False
     groups: Mapping[str, str] = field(default_factory=dict)
     recurring: bool = False
+    across_subjects: str = "correlated"
 
     def __post_init__(self) -> None:
         require_choice("persistence", self.persistence, PERSISTENCES)
         require_choice("residual", self.residual, RESIDUALS)
+        require_choice("across_subjects", self.across_subjects, ACROSS_SUBJECTS)
         for flag in ("reml", "recurring"):
             if getattr(self, flag) not in (True, False):
                 raise DataError(f"{flag}={getattr(self, flag)!r} is not valid. Use True or False.")
@@ -46,11 +49,19 @@ class ModelOptions:
                     "for it, in text. Rename the column."
                 )
 
+    def require_subjects(self, subject: str | None) -> None:
+        if subject is None and self.across_subjects != ModelOptions.across_subjects:
+            raise DataError(
+                f"across_subjects={self.across_subjects!r} needs several subjects. Name their "
+                "column with subject=, or leave across_subjects= out."
+            )
+
     @property
     def label(self) -> str:
         """A short name, such as "VP ar1 +school:ZP REML"."""
         words = [self.persistence]
         words += ["recurring"] * self.recurring
+        words += ["independent"] * (self.across_subjects == "independent")
         words += [self.residual] * (self.residual != "unstructured")
         words += [f"+{column}:{model}" for column, model in self.groups.items()]
         return " ".join(words + ["REML"] * self.reml)

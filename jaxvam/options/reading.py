@@ -1,21 +1,24 @@
 """How to read a roster. The command imports this early, so it needs no NumPy or pandas."""
 
 import io
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 
 DUPLICATES = ("error", "first", "last", "mean")
+STANDARDS = ("z", "nce")
+
+Columns = str | Sequence[str]  # the column of an ID, or the several that make it up
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     formula: str | None = None
-    student: str = "student"
-    teacher: str = "teacher"
-    year: str = "year"
+    student: Columns = "student"
+    teacher: Columns = "teacher"
+    year: str | None = "year"  # None for a file of one occasion
     score: str = "y"
     weight: str = "weight"  # a column of the links
     groups: tuple[str, ...] = ()
@@ -26,12 +29,21 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | int | None = None  # a name, or a position counted from 0
+    subject: str | None = None
+    grade: str | None = None
+    where: Mapping[str, object] | None = None  # each column's values are kept as a tuple
+    standardize: str | None = None
 
     def __post_init__(self) -> None:
         for argument in ("groups", "slopes"):
             object.__setattr__(self, argument, column_names(argument, getattr(self, argument)))
         object.__setattr__(self, "year_order", _year_labels(self.year_order))
+        object.__setattr__(self, "where", _conditions(self.where))
+        for argument in ("student", "teacher"):
+            object.__setattr__(self, argument, _id_columns(argument, getattr(self, argument)))
         self._check_columns()
+        if self.standardize is not None:
+            require_choice("standardize", self.standardize, STANDARDS)
         if self.formula is not None and not (
             isinstance(self.formula, str) and self.formula.strip()
         ):
@@ -52,12 +64,26 @@ class ReadOptions:
                     'Use a name such as "utf-8", "cp1252" or "cp1250".'
                 ) from None
 
+    @property
+    def roles(self) -> dict[str, str]:
+        """The columns that place a score, by their role, in the order of the default formula."""
+        named = {"subject": self.subject, "grade": self.grade, "year": self.year or "year"}
+        return {role: name for role, name in named.items() if name is not None}
+
+    @property
+    def key_columns(self) -> list[str]:
+        """The names by which a header is recognised."""
+        return [*id_parts(self.student), *self.roles.values(), *id_parts(self.teacher)]
+
     def _check_columns(self) -> None:
-        roles = [(role, getattr(self, role)) for role in ("student", "teacher", "year", "score")]
+        roles = [(role, getattr(self, role)) for role in ("student", "teacher", "score")]
+        optional = [(role, getattr(self, role)) for role in ("year", "subject", "grade")]
+        roles[2:2] = [(role, name) for role, name in optional if name is not None]
         roles += [("groups", name) for name in self.groups]
-        for role, name in [*roles, ("weight", self.weight), *(("slopes", s) for s in self.slopes)]:
-            if not isinstance(name, str) or not name.strip():
-                raise DataError(f"{role}={name!r} must be the name of a column, as text.")
+        for role, given in [*roles, ("weight", self.weight), *(("slopes", s) for s in self.slopes)]:
+            for name in id_parts(given) if role in ("student", "teacher") else [given]:
+                if not isinstance(name, str) or not name.strip():
+                    raise DataError(f"{role}={name!r} must be the name of a column, as text.")
         taken: dict[str, str] = {}
         for role, name in roles:
             if name in taken:
@@ -78,6 +104,39 @@ def column_names(argument: str, value: object) -> tuple[str, ...]:
         if name in names[:position]:
             raise DataError(f"{argument}= names the column {name!r} twice. Name it once.")
     return names
+
+
+def id_parts(columns: Columns) -> tuple[str, ...]:
+    return (columns,) if isinstance(columns, str) else tuple(columns)
+
+
+def id_title(columns: Columns) -> str:
+    """What messages call an ID's columns."""
+    return "/".join(id_parts(columns))
+
+
+def _id_columns(argument: str, value: object) -> Columns:
+    names = () if isinstance(value, Set | Mapping) else column_names(argument, value)
+    if not names:
+        raise DataError(f"{argument}={value!r} must be a column's name, or a list of names.")
+    return names[0] if len(names) == 1 else names
+
+
+def _conditions(where: object) -> dict[str, tuple] | None:
+    if where is None:
+        return None
+    example = "as in where={'VALID_CASE': 'VALID_CASE', 'grade': [3, 4, 5]}"
+    if not isinstance(where, Mapping) or not all(isinstance(name, str) for name in where):
+        raise DataError(f"where={where!r} must map columns to the values to keep, {example}.")
+    conditions = {}
+    for name, given in where.items():
+        values = [given]
+        if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping):
+            values = sorted(given, key=str) if isinstance(given, Set) else list(given)
+        if not values or any(callable(v) or not isinstance(v, Hashable) for v in values):
+            raise DataError(f"where= must give {name!r} a value or a list of values, {example}.")
+        conditions[name] = tuple(v.item() if hasattr(v, "item") else v for v in values)
+    return conditions or None
 
 
 def _year_labels(value: object) -> tuple[Label, ...] | None:

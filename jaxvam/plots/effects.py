@@ -12,7 +12,7 @@ from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
-from jaxvam.results.comparison import current_effects, distinct_labels
+from jaxvam.results.comparison import current_effects, distinct_labels, side_by_side
 
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
@@ -25,6 +25,8 @@ def caterpillar(
     fit: Fit,
     year: Label = None,
     *,
+    subject: Label = None,
+    grade: Label = None,
     years_since: float = 0,
     group: str | None = None,
     min_students: int = 0,
@@ -35,6 +37,7 @@ def caterpillar(
 
     Args:
         year: the year in which the teachers taught; by default all years together.
+        subject, grade: likewise, for a fit that has them.
         years_since: 0 for the current-year effect, 1 for that on the next year's score, and so on.
         group: one of the fit's `groups`, to draw its effects in place of the teachers'.
         min_students: leave out those with fewer scored students.
@@ -43,13 +46,13 @@ def caterpillar(
     Of more than 2,000 intervals, 2,000 at evenly spaced ranks are drawn; the legend counts all.
     """
     canvas.require_fits(fit)
-    table = _chosen_effects(fit, year, years_since, group)
+    wanted = {"subject": subject, "grade": grade, "year": year}
+    table = _chosen_effects(fit, wanted, years_since, group)
     table = table[table["n_scored"] >= require_count("min_students", min_students, 0)]
     unit = group or "teacher"
     when = f" {years_since:g} year{'s' * (years_since != 1)} later" if years_since else ""
     ax = canvas.prepare(ax, f"Rank of {canvas.plain(unit)}", f"Effect on scores{when}")
-    if year is not None:
-        ax.set_title(f"Year {canvas.plain(year)}")
+    _title(ax, wanted)
     if table.empty:
         return canvas.say(ax, f"None has {min_students:,} scored students")
 
@@ -83,7 +86,11 @@ def caterpillar(
     ax.set_xlim(0.4 - 0.01 * count, 1.01 * count + 0.6)
     canvas.whole_numbers(ax)
     if names and count <= MOST_NAMES:
-        labels = [canvas.plain(name) for name in table[unit]]
+        keys = [
+            unit,
+            *(key for key in ("subject", "grade") if key in table and wanted[key] is None),
+        ]
+        labels = [canvas.plain(" ".join(map(str, row))) for row in table[keys].to_numpy(object)]
         ax.set_xticks(drawn + 1, labels, rotation=90, fontsize="small")
         ax.set_xlabel("")
     legend = ax.legend(loc="upper left", frameon=False, fontsize="small", handlelength=1)
@@ -92,7 +99,19 @@ def caterpillar(
     return ax
 
 
-def _chosen_effects(fit: Fit, year: Label, years_since: float, group: str | None) -> pd.DataFrame:
+def _title(ax: Axes, wanted: dict[str, Label]) -> None:
+    parts = [
+        canvas.plain(label) if role == "subject" else f"{role} {canvas.plain(label)}"
+        for role, label in wanted.items()
+        if label is not None
+    ]
+    if title := ", ".join(parts):
+        ax.set_title(title if wanted["subject"] is not None else title[0].upper() + title[1:])
+
+
+def _chosen_effects(
+    fit: Fit, wanted: dict[str, Label], years_since: float, group: str | None
+) -> pd.DataFrame:
     if group is not None and not fit.group_effects:
         raise DataError(
             f"The fit has no groups, so no {group!r}. Fit with groups=, or omit group=."
@@ -100,10 +119,7 @@ def _chosen_effects(fit: Fit, year: Label, years_since: float, group: str | None
     if group is not None:
         require_choice("group", group, list(fit.group_effects))
     table = fit.teacher_effects if group is None else fit.group_effects[group]
-    if year is not None:
-        table = _of_year(
-            fit, table, year, fit.teacher_cov if group is None else fit.group_cov[group]
-        )
+    table = _narrowed(fit, table, wanted, group is None and fit._record.model.recurring)
     chosen = table[table["years_since"] == years_since]
     if chosen.empty:
         known = ", ".join(f"{lag:g}" for lag in sorted(table["years_since"].unique()))
@@ -111,43 +127,64 @@ def _chosen_effects(fit: Fit, year: Label, years_since: float, group: str | None
     return chosen
 
 
-def _of_year(fit: Fit, table: pd.DataFrame, year: Label, covariances: dict) -> pd.DataFrame:
-    if None in covariances:
-        raise DataError("A recurring effect belongs to no single year. Leave out year=.")
-    label = fit._record.years[fit._record.find_year(year)]
-    if label not in covariances:
-        known = ", ".join(map(repr, covariances))
-        raise DataError(f"The fit has no effects of year {year!r}. Use one of {known}.")
-    return table[table["year"] == label]
+def _narrowed(
+    fit: Fit, table: pd.DataFrame, wanted: dict[str, Label], recurs: bool
+) -> pd.DataFrame:
+    for role, label in wanted.items():
+        if label is None:
+            continue
+        position = fit._record.find(role, label)
+        if recurs and role != "subject":
+            raise DataError(f"A recurring effect belongs to no single {role}. Leave out {role}=.")
+        own = table[table[role] == getattr(fit._record.roster, f"{role}s")[position]]
+        if own.empty:
+            known = ", ".join(map(repr, table[role].drop_duplicates().tolist()))
+            raise DataError(f"The fit has no effects of {role} {label!r}. Use one of {known}.")
+        table = own
+    return table
 
 
-def compare_effects(first: Fit, *others: Fit, year: Label = None, ax: Axes | None = None) -> Axes:
+def compare_effects(
+    first: Fit,
+    *others: Fit,
+    year: Label = None,
+    subject: Label = None,
+    grade: Label = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Each teacher's current-year effect under other fits, against that under the first."""
-    return _compare((first, *others), "estimate", "Effect", year, ax)
+    wanted = {"subject": subject, "grade": grade, "year": year}
+    return _compare((first, *others), "estimate", "Effect", wanted, ax)
 
 
 def compare_std_errors(
-    first: Fit, *others: Fit, year: Label = None, ax: Axes | None = None
+    first: Fit,
+    *others: Fit,
+    year: Label = None,
+    subject: Label = None,
+    grade: Label = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The standard errors of those effects under other fits, against those under the first."""
-    return _compare((first, *others), "std_error", "Standard error", year, ax)
+    wanted = {"subject": subject, "grade": grade, "year": year}
+    return _compare((first, *others), "std_error", "Standard error", wanted, ax)
 
 
-def _compare(fits: tuple[Fit, ...], column: str, noun: str, year: Label, ax: Axes | None) -> Axes:
+def _compare(
+    fits: tuple[Fit, ...], column: str, noun: str, wanted: dict[str, Label], ax: Axes | None
+) -> Axes:
     canvas.require_fits(*fits)
     if len(fits) < 2:
         raise DataError("A comparison takes two or more fits, as in compare_effects(gp, vp).")
     tables = [current_effects(fit) for fit in fits]
-    if year is not None:
-        tables[0] = _of_year(fits[0], tables[0], year, fits[0].teacher_cov)
-    values = pd.concat([table[column] for table in tables], axis=1, join="inner").to_numpy().T
+    tables[0] = _narrowed(fits[0], tables[0], wanted, fits[0]._record.model.recurring)
+    values = side_by_side(tables, column).dropna().to_numpy().T
     if not values.size:
         raise DataError("These fits have no teacher in common. Compare fits of the same data.")
     base, *labels = (canvas.plain(label, 60) for label in distinct_labels(fits))
     other = labels[0] if len(labels) == 1 else "the other fits"
     ax = canvas.prepare(ax, f"{noun} under {base}", f"{noun} under {other}")
-    if year is not None:
-        ax.set_title(f"Year {canvas.plain(year)}")
+    _title(ax, wanted)
     for n, (label, own) in enumerate(zip(labels, values[1:], strict=True)):
         if np.ptp(own) and np.ptp(values[0]):
             label = f"{label}, r = {np.corrcoef(values[0], own)[0, 1]:.3f}"

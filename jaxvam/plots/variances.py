@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.axes import Axes
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.plots import canvas
+from jaxvam.results.summary import spelt
 
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
@@ -20,60 +22,78 @@ VANISHED = 1e-5  # of a residual standard deviation; a zero variance is held jus
 
 
 def persistence(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The part α of a current effect that is left in each later year; a line per teachers' year."""
+    """The part α of a current effect that is left in each later year.
+
+    There is a line for each year or grade of the teachers, and each subject.
+    """
     canvas.require_fits(fit)
     ax = canvas.prepare(ax, "Years since contact", "Part of the effect that is left")
-    table = fit.persistence
-    # α divides by the current-year variance, and is noise where that has vanished.
-    varies = [defined_correlations(fit, each).iloc[0, 0] > 0 for each in fit.teacher_cov.values()]
-    by_year = table.groupby("year", sort=False, dropna=False)
-    curves = [
-        (year, curve)
-        for (year, curve), is_known in zip(by_year, varies, strict=True)
-        if is_known and curve["alpha"].iloc[1:].notna().any()
-    ]
-    if not curves:
+    table, word = fit.persistence, fit._record.roster.stage_word
+    by_subject: dict[Label, list[tuple[Label, pd.DataFrame]]] = {}
+    by_stage = (rows for _, rows in table.groupby(word, sort=False, dropna=False))
+    for (stage, covariance), rows in zip(fit.teacher_cov.items(), by_stage, strict=True):
+        # α divides by the current-year variance, and is noise where that has vanished.
+        varies = pd.Series(np.diag(defined_correlations(fit, covariance)) > 0, covariance.index)
+        for subject, curve in rows.groupby("subject") if "subject" in rows else [(None, rows)]:
+            is_known = (varies if subject is None else varies.loc[subject]).iloc[0]
+            if is_known and curve["alpha"].iloc[1:].notna().any():
+                by_subject.setdefault(subject, []).append((stage, curve.dropna(subset="alpha")))
+    if not by_subject:
         cause = "the variance is zero" if table["years_since"].any() else "there is no later year"
         return canvas.say(ax, f"No persistence: {cause}")
-    # Too many years for a colour and a legend entry each: shade them, and name the two ends.
-    shaded = len(curves) > len(canvas.SERIES)
-    for n, (year, curve) in enumerate(curves):
-        label = "All years" if pd.isna(year) else f"Taught in year {canvas.plain(year)}"
-        ax.plot(
-            curve["years_since"].to_numpy(float), curve["alpha"].to_numpy(float), marker="o",
-            markersize=4, color=canvas.BLUE if shaded else canvas.SERIES[n],
-            alpha=0.2 + 0.8 * (n + 1) / len(curves) if shaded else 1,
-            label=None if shaded and 0 < n < len(curves) - 1 else label,
-        )  # fmt: skip
+    for colour, (subject, curves) in zip(
+        itertools.cycle(canvas.SERIES), by_subject.items(), strict=False
+    ):
+        # Too many lines for a colour and a legend entry each: shade them, and name the two ends.
+        shaded = len(by_subject) > 1 or len(curves) > len(canvas.SERIES)
+        for n, (stage, curve) in enumerate(curves):
+            when = "all years" if stage is None else f"{word} {canvas.plain(stage)}"
+            label = "All years" if stage is None else f"Taught in {when}"
+            label = label if subject is None else f"{canvas.plain(subject)}, {when}"
+            ax.plot(
+                curve["years_since"].to_numpy(float), curve["alpha"].to_numpy(float), marker="o",
+                markersize=4, color=colour if shaded else canvas.SERIES[n],
+                alpha=0.2 + 0.8 * (n + 1) / len(curves) if shaded else 1,
+                label=None if shaded and 0 < n < len(curves) - 1 else label,
+            )  # fmt: skip
     ax.axhline(0, color=canvas.GREY, linewidth=0.7)
     canvas.whole_numbers(ax)
     ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def teacher_correlation(fit: Fit, year: Label = None, *, ax: Axes | None = None) -> Axes:
-    """Γ as correlations: among one teacher's effects. `year` is by default the first."""
+def teacher_correlation(
+    fit: Fit, year: Label = None, *, grade: Label = None, ax: Axes | None = None
+) -> Axes:
+    """Γ as correlations: among one teacher's effects. By default of the first year or grade."""
     canvas.require_fits(fit)
-    key = next(iter(fit.teacher_cov))
-    if year is not None:
+    record, key = fit._record, next(iter(fit.teacher_cov))
+    word = record.roster.stage_word
+    for role, label in {"year": year, "grade": grade}.items():
+        if label is None:
+            continue
+        position = record.find(role, label)
         if key is None:
-            raise DataError("Recurring teachers have one Γ for all years. Leave out year=.")
-        key = fit._record.years[fit._record.find_year(year)]
+            raise DataError(f"Recurring teachers have one Γ for all {role}s. Leave out {role}=.")
+        if role != word:
+            raise DataError("A grade's teachers have one Γ for all years. Give grade=, not year=.")
+        key = record.labels.stages[position]
         if key not in fit.teacher_cov:
             known = ", ".join(map(repr, fit.teacher_cov))
-            raise DataError(f"The fit has no teachers in year {year!r}. Use one of {known}.")
+            raise DataError(f"The fit has no teachers in {role} {label!r}. Use one of {known}.")
     table = defined_correlations(fit, fit.teacher_cov[key])
     if key is None:
         return _heat_map(table, "Years since contact", "Correlation of teacher effects", ax)
-    title = f"Correlation of effects, teachers of year {canvas.plain(key)}"
-    return _heat_map(table, "Year of score", title, ax)
+    title = f"Correlation of effects, teachers of {word} {canvas.plain(key)}"
+    return _heat_map(table, f"{word.capitalize()} of score", title, ax)
 
 
 def residual_correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """R as correlations: among one student's scores, given the teachers."""
     canvas.require_fits(fit)
-    table = defined_correlations(fit, fit.residual_cov)
-    return _heat_map(table, "Year of score", "Correlation of a student's residuals", ax)
+    table, word = defined_correlations(fit, fit.residual_cov), fit._record.roster.stage_word
+    title = "Correlation of a student's residuals"
+    return _heat_map(table, f"{word.capitalize()} of score", title, ax)
 
 
 def defined_correlations(fit: Fit, covariance: pd.DataFrame) -> pd.DataFrame:
@@ -82,14 +102,15 @@ def defined_correlations(fit: Fit, covariance: pd.DataFrame) -> pd.DataFrame:
     floor = np.full(len(deviation), VANISHED * np.sqrt(np.diag(fit.residual_cov)).min())
     roster = fit._record.roster
     for name, values in zip(roster.options.slopes, roster.teachers.slopes.T, strict=True):
-        floor[covariance.index == name] /= values.std() or 1  # a slope is per unit of covariate
+        is_slope = covariance.index.get_level_values(-1) == name
+        floor[is_slope] /= values.std() or 1  # a slope is per unit of covariate
     deviation = np.where(deviation > floor, deviation, np.nan)
     return (covariance / np.outer(deviation, deviation)).clip(-1, 1)
 
 
 def _heat_map(table: pd.DataFrame, meaning: str, title: str, ax: Axes | None) -> Axes:
     ax = canvas.prepare(ax, meaning, meaning)
-    values, labels = table.to_numpy(), [canvas.plain(label) for label in table.index]
+    values, labels = table.to_numpy(), [canvas.plain(label) for label in spelt(table.index)]
     image = ax.imshow(values, cmap="RdBu", vmin=-1, vmax=1, interpolation="nearest")
     ax.set_facecolor("#e4e7eb")
     ax.set_title(title, fontsize="medium")

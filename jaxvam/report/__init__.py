@@ -14,6 +14,7 @@ from markupsafe import Markup
 from jaxvam.annotations import PathLike
 from jaxvam.report import privacy, tables
 from jaxvam.results import summary
+from jaxvam.results.remarks import remarks
 from jaxvam.storage.container import replacing
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ def write_report(fit: Fit, path: PathLike, min_students: int) -> None:
     page = _templates().get_template("page.html").render(
         fit=fit,
         roster=roster,
+        options=privacy.public_options(fit.options),
         versions=record.versions,
         min_students=min_students,
         style=style,
@@ -65,8 +67,8 @@ def write_report(fit: Fit, path: PathLike, min_students: int) -> None:
         headline=summary.headline(fit),
         model_in_words=PERSISTENCE_IN_WORDS[record.model.persistence],
         warnings=privacy.public_warnings(record),
-        notes=[*summary.remarks(fit), *privacy.public_notes(roster)],
-        shares=fit.variance_shares(),
+        notes=[*remarks(fit), *privacy.public_notes(roster)],
+        shares=tables.share_rows(fit),
         fixed_effects=tables.fixed_effect_rows(fixed_effects),
         n_hidden_terms=len(fit.fixed_effects) - len(fixed_effects),
         listings=tables.listings(fit, min_students),
@@ -82,5 +84,5 @@ def notebook_html(fit: Fit) -> str:
         fit=fit,
         headline=summary.headline(fit),
         fixed_effects=tables.fixed_effect_rows(fit.fixed_effects),
-        shares=fit.variance_shares(),
+        shares=tables.share_rows(fit),
     )  # fmt: skip

@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from jaxvam import plots
 from jaxvam.annotations import Label
 from jaxvam.plots.variances import defined_correlations
+from jaxvam.results.summary import spelt
 
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
@@ -38,7 +39,7 @@ NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 class HeatMap(NamedTuple):
     """Set as a shaded table, which costs no drawing and suits any number of years."""
 
-    year: Label
+    stage: Label
     labels: list[str]
     cells: list[list[tuple[str, str]]]  # text, and the class that shades it
 
@@ -54,25 +55,35 @@ def draw(fit: Fit, min_students: int) -> dict[str, object]:
 
 
 def _draw(fit: Fit, min_students: int) -> dict[str, object]:
-    def caterpillar(year: Label, group: str | None) -> str:
-        options = {"group": group, "min_students": min_students, "names": False}
-        return _image(plots.caterpillar, fit, year, **options)
+    roster = fit._record.roster
 
-    # Enough scores to come from that many students, even if each student gives one a year.
-    least = max(SMALLEST_GROUP, min_students) * len(fit.residual_cov)
+    def caterpillars(group: str | None) -> dict[str, str]:
+        """One for each subject and stage, by a description of it."""
+        table = fit.teacher_effects if group is None else fit.group_effects[group]
+        keys = ["subject"] * (roster.subjects is not None)
+        keys += [roster.stage_word] * (group is not None or not fit._record.model.recurring)
+        parts = table.loc[table["years_since"] == 0, keys].drop_duplicates()
+        parts = parts.sort_values("subject", kind="stable") if "subject" in keys else parts
+        options = {"group": group, "min_students": min_students, "names": False}
+        return {
+            "".join(f", {key} {label}" for key, label in part.items()): _image(
+                plots.caterpillar, fit, **part, **options
+            )
+            for part in (parts.to_dict("records") if keys else [{}])
+        }
+
+    # Enough scores to come from that many students, even if each student takes every test.
+    least = max(SMALLEST_GROUP, min_students) * len(roster.years) * roster.n_subjects
     has_later_years = bool(fit.persistence["years_since"].any())
     return {
         "caterpillars": {
-            group or "teacher": {year: caterpillar(year, group) for year in years}
-            for group, years in [(None, fit.teacher_cov), *fit.group_cov.items()]
+            group or "teacher": caterpillars(group) for group in [None, *fit.group_cov]
         },
         "persistence": _image(plots.persistence, fit) if has_later_years else None,
         "qq": _image(plots.residual_qq, fit, group_size=max(least, fit.n_obs // 200)),
         "fitted": _image(plots.residual_fitted, fit, group_size=max(least, fit.n_obs // 50)),
         "convergence": _image(plots.convergence, fit),
-        "teacher_correlations": [
-            _heat_map(fit, table, year) for year, table in fit.teacher_cov.items() if len(table) > 1
-        ],
+        "teacher_correlations": _teacher_maps(fit),
         "residual_correlation": _heat_map(fit, fit.residual_cov, None),
     }
 
@@ -88,7 +99,20 @@ def _image(plot: Callable[..., Axes], *arguments: object, **options: object) -> 
     return f"data:image/svg+xml;base64,{base64.b64encode(written.getvalue().encode()).decode()}"
 
 
-def _heat_map(fit: Fit, covariance: pd.DataFrame, year: Label) -> HeatMap:
+def _teacher_maps(fit: Fit) -> list[HeatMap]:
+    record, maps = fit._record, []
+    for stage, table in fit.teacher_cov.items():
+        shown = ~np.isnan(np.diag(table))
+        if record.roster.is_district and record.model.persistence not in ("GP", "rGP"):
+            # A later effect is a multiple of the current one, and would only repeat its row.
+            labels = table.index.get_level_values(-1)
+            shown &= labels.isin([0 if stage is None else stage, *record.roster.options.slopes])
+        if shown.sum() > 1:
+            maps.append(_heat_map(fit, table.loc[shown, shown], stage))
+    return maps
+
+
+def _heat_map(fit: Fit, covariance: pd.DataFrame, stage: Label) -> HeatMap:
     def cell(value: float) -> tuple[str, str]:
         if np.isnan(value):
             return "–", "undefined"
@@ -96,4 +120,4 @@ def _heat_map(fit: Fit, covariance: pd.DataFrame, year: Label) -> HeatMap:
         return f"{value:z.2f}".replace("-", "−"), shade
 
     rows = defined_correlations(fit, covariance).to_numpy()
-    return HeatMap(year, list(map(str, covariance.index)), [list(map(cell, row)) for row in rows])
+    return HeatMap(stage, spelt(covariance.index), [list(map(cell, row)) for row in rows])

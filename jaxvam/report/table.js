@@ -11,7 +11,9 @@ const fold = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase(
 function setUp(section) {
   const find = (selector) => section.querySelector(selector);
   const data = JSON.parse(find("script").textContent);
-  const [search, year, status] = [find("input"), find("select"), find(".status")];
+  const [search, status] = [find("input"), find(".status")];
+  const menus = [...section.querySelectorAll("select")];
+  const chosenMenus = () => menus.filter((menu) => menu.value);
   const headers = section.querySelectorAll("th[data-key]");
   const everyRow = data.name
     .map((_, row) => row)
@@ -31,15 +33,15 @@ function setUp(section) {
       return cell;
     };
     add(data.name[row], "th").scope = "row";
-    add(data.years[data.year[row]]);
+    for (const { name } of menus) add(data.labels[name][data[name][row]]).className = name;
     if (data.students[row] === null) {
-      for (let blank = 0; blank < 4; blank++) add("");
+      for (const name of ["", "", "std_error", ""]) add("").className = name;
       add("suppressed").className = "suppressed";
       return line;
     }
     add(count(data.students[row]));
     add(number(data.estimate[row]));
-    add(number(data.std_error[row]));
+    add(number(data.std_error[row])).className = "std_error";
     add(`${number(data.lower[row])} to\u00a0${number(data.upper[row])}`);
     const verdict = VERDICTS[data.verdict[row] + 1];
     add(verdict).className = verdict;
@@ -51,7 +53,7 @@ function setUp(section) {
     find("tbody").replaceChildren(...rows.map(tableRow));
     const filters = [];
     if (search.value.trim()) filters.push(`“${search.value.trim()}”`);
-    if (year.value) filters.push(`year ${data.years[year.value]}`);
+    for (const { name, value } of chosenMenus()) filters.push(`${name} ${data.labels[name][value]}`);
     const matching = filters.length ? ` matching ${filters.join(" and ")}` : "";
     const whole = filters.length ? ` (${count(everyRow.length)} in all)` : "";
     status.className = "status";
@@ -71,7 +73,10 @@ function setUp(section) {
 
   function filter() {
     const query = fold(search.value.trim());
-    matches = year.value ? order.filter((row) => data.year[row] === Number(year.value)) : order;
+    matches = order;
+    for (const { name, value } of chosenMenus()) {
+      matches = matches.filter((row) => data[name][row] === Number(value));
+    }
     if (query) {
       folded ??= data.name.map(fold);
       // An exact match leads, or teacher 7 would be lost among 17, 70 and 107.
@@ -102,13 +107,15 @@ function setUp(section) {
       status.className = "status cut";
       status.textContent +=
         ` The other ${count(matches.length - MOST_PRINTED_ROWS)} are not printed.` +
-        " To print them, first narrow the table by year or by a search.";
+        " To print them, first narrow the table with its menus or a search.";
     }
   }
 
-  data.years.forEach((label, position) => year.add(new Option(label, position)));
+  for (const menu of menus) {
+    data.labels[menu.name].forEach((label, position) => menu.add(new Option(label, position)));
+    menu.addEventListener("change", filter);
+  }
   search.addEventListener("input", filter);
-  year.addEventListener("change", filter);
   headers.forEach((header) => header.addEventListener("click", () => sortBy(header)));
   find(".previous").addEventListener("click", () => turnTo(page - 1));
   find(".next").addEventListener("click", () => turnTo(page + 1));

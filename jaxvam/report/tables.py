@@ -10,7 +10,8 @@ import pandas as pd
 from jaxtyping import Num
 from markupsafe import Markup
 
-from jaxvam.results.summary import number
+from jaxvam.results.summary import number, spelt
+from jaxvam.roster.roster import Roster
 
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
@@ -20,7 +21,7 @@ class Listing(NamedTuple):
     """The current-year effects of the teachers, or of one grouping."""
 
     unit: str
-    recurring: bool
+    keys: dict[str, str]  # year, grade and subject, as far as the fit has them, with their titles
     counts: dict[str, int]  # of all, suppressed, above, below and unclear
     data: Markup  # JSON, a list for each column; null where suppressed
 
@@ -30,13 +31,18 @@ def listings(fit: Fit, min_students: int) -> list[Listing]:
     deviation = np.sqrt(np.diag(fit.residual_cov)).max()
     decimals = int(np.clip(np.ceil(2.5 - np.log10(deviation)), 0, 100))
     return [
-        _listing(table, unit, None in covariances[unit], min_students, decimals)
+        _listing(fit._record.roster, table, unit, None in covariances[unit], min_students, decimals)
         for unit, table in {"teacher": fit.teacher_effects, **fit.group_effects}.items()
     ]
 
 
 def _listing(
-    effects: pd.DataFrame, unit: str, recurring: bool, min_students: int, decimals: int
+    roster: Roster,
+    effects: pd.DataFrame,
+    unit: str,
+    recurring: bool,
+    min_students: int,
+    decimals: int,
 ) -> Listing:
     # Rows stay in order of year and ID: in order of effect, a suppressed row's place would tell.
     table = effects[effects["years_since"] == 0]
@@ -48,12 +54,15 @@ def _listing(
         cells[~(shown & np.isfinite(values))] = None
         return cells.tolist()
 
-    year, years = pd.factorize(table["year"])
+    keys = {key: key.capitalize() for key in ("year", "grade", "subject") if key in table}
+    keys |= {key: f"First {key}" for key in keys if recurring and key != "subject"}
+    labels = {key: getattr(roster, f"{key}s") for key in keys}
+    labels = {key: known[known.isin(table[key])] for key, known in labels.items()}
     data = {
         "decimals": decimals,
-        "years": [str(label) for label in years],
+        "labels": {key: [str(label) for label in known] for key, known in labels.items()},
         "name": [str(name) for name in table[unit].tolist()],
-        "year": year.tolist(),
+        **{key: known.get_indexer(table[key]).tolist() for key, known in labels.items()},
         "students": column(table["n_scored"].to_numpy()),
         "verdict": column(verdict),
     }
@@ -64,7 +73,12 @@ def _listing(
         counts[name] = int((verdict[shown] == sign).sum())
     # Inside a script element, only "<" can end the data early.
     text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    return Listing(unit, recurring, counts, Markup(text))
+    return Listing(unit, keys, counts, Markup(text))
+
+
+def share_rows(fit: Fit) -> pd.DataFrame:
+    table = fit.variance_shares()
+    return table.set_axis(pd.Index(spelt(table.index), name=" and ".join(table.index.names)))
 
 
 def fixed_effect_rows(table: pd.DataFrame) -> list[list[str]]:

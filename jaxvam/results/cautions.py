@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxvam.results.record import Record
 from jaxvam.results.variances import factor_ranks
+from jaxvam.search.chart import VANISHED
 
 if TYPE_CHECKING:
     from jaxvam.search.loop import Summit
@@ -42,9 +43,7 @@ def cautions(record: Record, summit: "Summit", worst_miss: float) -> list[str]:
             "its tolerance, so the results may be wrong. Use solver='dense' or solver='cholmod'."
         )
     found += _identification(record)
-    residual = record.structure.residual
-    ranks = factor_ranks(record)
-    if not residual.student and any(ranks.get(b, b.columns) < b.columns for b in residual.yearly):
+    if _has_singular_residual(record):
         found.append(
             "The residual covariance is singular: some scores are fitted exactly, or copy another "
             "year's. Check the scores, or use a simpler model, such as residual='diagonal'."
@@ -58,6 +57,35 @@ def cautions(record: Record, summit: "Summit", worst_miss: float) -> list[str]:
     return found
 
 
+def _has_singular_residual(record: Record) -> bool:
+    residual, ranks, records = record.structure.residual, factor_ranks(record), record.units.records
+    if residual.own[0].kind != "covariance":
+        return not residual.student and any(
+            ranks.get(b, b.columns) < b.columns for b in residual.own
+        )
+    deviation = np.sqrt(np.diag(record.residual_cov))
+    correlations = record.residual_cov / np.outer(deviation, deviation)
+    measures = records.measures[records.pattern_cohort]
+    both = records.patterns[:, :, None] & records.patterns[:, None, :]
+    blocks = np.where(
+        both, correlations[measures[:, :, None], measures[:, None, :]], np.eye(both.shape[1])
+    )
+    return bool(np.linalg.eigvalsh(blocks).min() < VANISHED**2)
+
+
+def _missing_years(record: Record) -> str:
+    years, together = (
+        record.roster.years,
+        record.units.records.cross_products(np.ones(len(record.roster.y))),
+    )
+    if (empty := np.flatnonzero(np.diag(together) == 0)).size:
+        return f" Year {years[empty[0]]} has no scores."
+    if (apart := np.argwhere(together == 0)).size:
+        first, second = years[apart[0]]
+        return f" No student has scores in both year {first} and year {second}."
+    return ""
+
+
 def _identification(record: Record) -> list[str]:
     estimates, found = record.estimates, []
     components = np.array([parameter.component for parameter in record.parameters])
@@ -69,22 +97,17 @@ def _identification(record: Record) -> list[str]:
             "VP": "'decay' or 'CP'",
             "decay": "'CP'",
         }
-        remedy = "Try leaving out the year, grouping or slope concerned"
-        if record.model.persistence in simpler and len(record.years) > 1:
+        word = record.roster.stage_word
+        remedy = f"Try leaving out the {word}, grouping or slope concerned"
+        if record.model.persistence in simpler and len(record.roster.years) > 1:
             remedy += f", or persistence={simpler[record.model.persistence]}"
         found.append(
             f"The data does not identify {_names(record, of_effects)}. Classes may never mix, or "
-            "a year may have too few teachers or scores. These values, and the effects that rest "
-            f"on them, are one choice among many that fit equally well. {remedy}."
+            f"a {word} may have too few teachers or scores. These values, and the effects that "
+            f"rest on them, are one choice among many that fit equally well. {remedy}."
         )
     if (of_scores := estimates.confounded & of_residual).any():
-        scored = record.scored.astype(float)
-        together, cause = scored.T @ scored, ""
-        if (empty := np.flatnonzero(np.diag(together) == 0)).size:
-            cause = f" Year {record.years[empty[0]]} has no scores."
-        elif (apart := np.argwhere(together == 0)).size:
-            first, second = (record.years[t] for t in apart[0])
-            cause = f" No student has scores in both year {first} and year {second}."
+        cause = "" if record.roster.is_district else _missing_years(record)
         found.append(
             f"The data does not identify {_names(record, of_scores)}, so the value shown is "
             f"arbitrary.{cause} A residual model with fewer parameters, such as residual='ar1' or "

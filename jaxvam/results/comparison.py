@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from scipy.special import chdtrc
 from jaxvam.errors import DataError
 from jaxvam.results.record import Record, is_fit
 from jaxvam.results.summary import paragraph, section
+from jaxvam.roster.formula.columns import triangle_of
 from jaxvam.roster.roster import Links
 
 if TYPE_CHECKING:
@@ -32,7 +34,9 @@ WITHIN = {
     "ar1": {"toeplitz": False, "unstructured": False},
     "compound": {"toeplitz": False, "unstructured": False},
     "toeplitz": {"unstructured": False},
+    "independent": {"correlated": False},
 }
+KEYS = ("teacher", "year", "grade", "subject")
 BOUNDARY_CAVEAT = (
     "Where `boundary` is true, the smaller model lies on the boundary of the larger, or a fit is "
     "singular. The chi-squared p-value is then only a guide, and usually too large."
@@ -73,9 +77,15 @@ def distinct_labels(fits: tuple[Fit, ...] | list[Fit]) -> list[str]:
 
 
 def current_effects(fit: Fit) -> pd.DataFrame:
-    """Indexed by teacher and year, as text, so that a file's IDs match a frame's."""
+    """Indexed by their keys as text, so that a file's IDs match a frame's."""
     table = fit.teacher_effects[fit.teacher_effects["years_since"] == 0]
-    return table.set_axis(pd.MultiIndex.from_frame(table[["teacher", "year"]].astype(str)))
+    return table.set_axis(pd.MultiIndex.from_frame(table.filter(KEYS).astype(str)))
+
+
+def side_by_side(tables: Sequence[pd.DataFrame], column: str) -> pd.DataFrame:
+    """One column of each table of current effects. Rows that only some tell apart are pooled."""
+    keys = [key for key in KEYS if all(key in table.index.names for table in tables)]
+    return pd.concat([table[column].groupby(level=keys).mean() for table in tables], axis=1)
 
 
 def compare(*fits: Fit) -> Comparison:
@@ -86,7 +96,9 @@ def compare(*fits: Fit) -> Comparison:
     named = dict(zip(distinct_labels(fits), fits, strict=True))
     columns = ["loglik", "loglik_error", "n_parameters", "aic", "bic", "converged", "singular"]
     table = pd.DataFrame([[getattr(fit, c) for c in columns] for fit in fits], list(named), columns)
-    effects = pd.DataFrame({name: current_effects(fit)["estimate"] for name, fit in named.items()})
+    effects = side_by_side([current_effects(fit) for fit in fits], "estimate").set_axis(
+        list(named), axis=1
+    )
     tests = []
     for (small_name, small), (large_name, large) in itertools.permutations(named.items(), 2):
         df = large.n_parameters - small.n_parameters
@@ -102,9 +114,8 @@ def compare(*fits: Fit) -> Comparison:
 
 def _score_order(record: Record) -> np.ndarray:
     """An order of the scores that is the same whether IDs were read as text or as numbers."""
-    return np.lexsort(
-        (record.roster.year, _text_ranks(record.roster.students)[record.roster.student])
-    )
+    roster = record.roster
+    return np.lexsort((roster.subject, roster.year, _text_ranks(roster.students)[roster.student]))
 
 
 def _text_ranks(names: pd.Index) -> np.ndarray:
@@ -113,25 +124,41 @@ def _text_ranks(names: pd.Index) -> np.ndarray:
 
 def _sorted_links(record: Record, links: Links) -> np.ndarray:
     students = _text_ranks(record.roster.students)[links.student]
-    rows = np.stack([links.weight, _text_ranks(links.names)[links.unit], links.year, students])
+    rows = np.stack(
+        [links.weight, _text_ranks(links.names)[links.unit], links.subject, links.year, students]
+    )
     return rows[:, np.lexsort(rows)]
 
 
-def _covariates(record: Record) -> np.ndarray:
-    return record.roster.x[_score_order(record)]
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-13, atol=0)
+
+
+def _same_covariates(first: Record, second: Record) -> bool:
+    def columns(record: Record) -> Iterator[np.ndarray]:
+        order = _score_order(record)
+        return (record.roster.x.column(n)[order] for n in np.argsort(record.roster.fixed_names))
+
+    is_as_wide = first.roster.x.shape == second.roster.x.shape
+    return is_as_wide and all(map(_same, columns(first), columns(second)))
+
+
+def _spans_covariates(large: Record, small: Record) -> bool:
+    orders, width = [_score_order(large), _score_order(small)], large.roster.x.shape[1]
+    inner = triangle_of(large.roster.x, small.roster.x, order=orders)[:, width:]
+    return bool(
+        np.all(np.linalg.norm(inner[width:], axis=0) <= 1e-8 * np.linalg.norm(inner, axis=0))
+    )
 
 
 def _require_comparable(records: list[Record]) -> None:
     def scores(record: Record) -> np.ndarray:
         return np.stack([record.roster.y, record.roster.year])[:, _score_order(record)]
 
-    def same(a: np.ndarray, b: np.ndarray) -> bool:
-        return a.shape == b.shape and np.allclose(a, b, rtol=1e-13, atol=0)
-
     first = records[0]
     for n, other in enumerate(records[1:], 2):
         links = [_sorted_links(record, record.roster.teachers) for record in (first, other)]
-        if not (same(scores(first), scores(other)) and same(*links)):
+        if not (_same(scores(first), scores(other)) and _same(*links)):
             raise DataError(
                 f"Fits 1 and {n} are of different data ({len(first.roster.y):,} and "
                 f"{len(other.roster.y):,} scores, with their links), so their likelihoods cannot "
@@ -141,9 +168,7 @@ def _require_comparable(records: list[Record]) -> None:
             raise DataError(
                 "ML and REML likelihoods cannot be compared. Use the same reml= for all."
             )
-        if first.model.reml and not same(
-            *(_covariates(r)[:, np.argsort(r.roster.fixed_names)] for r in (first, other))
-        ):
+        if first.model.reml and not _same_covariates(first, other):
             raise DataError(
                 f"Fits 1 and {n} are REML fits with different fixed effects, so their likelihoods "
                 "cannot be compared. Fit both with reml=False."
@@ -163,11 +188,11 @@ def _nesting(small: Record, large: Record) -> bool | None:
         ours, theirs = (_sorted_links(r, r.roster.groups[name]) for r in (small, large))
         if not np.array_equal(ours, theirs):
             return None
-    inner, outer = _covariates(small), np.linalg.qr(_covariates(large))[0]
-    outside = np.linalg.norm(inner - outer @ (outer.T @ inner), axis=0)
-    if (outside > 1e-8 * np.linalg.norm(inner, axis=0)).any():
+    stages = [each.roster.stage[_score_order(each)] for each in (small, large)]
+    if not (np.array_equal(stages[0], stages[1]) and _spans_covariates(large, small)):
         return None
     pairs = [(a.persistence, b.persistence), (a.residual, b.residual)]
+    pairs += [(a.across_subjects, b.across_subjects)]
     pairs += [(model, b.groups[name]) for name, model in a.groups.items()]
     steps = [False if one == other else WITHIN.get(one, {}).get(other) for one, other in pairs]
     if None in steps:

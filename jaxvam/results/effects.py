@@ -1,96 +1,56 @@
-"""Tables of fixed effects, and of the predicted effects of teachers and groups."""
+"""Tables of the predicted effects of teachers and groups."""
 
 import itertools
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from statistics import NormalDist
-from typing import TypeAlias
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from numpy.typing import ArrayLike
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.model.blocks import lag_between
-from jaxvam.model.parameters import lag_loadings, plain_number
-from jaxvam.model.persistence import Term
+from jaxvam.model.exposure import Effect
+from jaxvam.model.labels import plain_number
+from jaxvam.model.units import Members
+from jaxvam.results.contrasts import INTERVAL, interval, wald_table
 from jaxvam.results.record import Record, find_label
+from jaxvam.roster.roster import Links
 
-Contrasts: TypeAlias = Mapping | pd.Series | pd.DataFrame | ArrayLike
-
-Z_95 = NormalDist().inv_cdf(0.975)
-INTERVAL = ("estimate", "std_error", "lower", "upper")
+Columns = dict[str, np.ndarray]
 
 
-def interval(estimate: np.ndarray, std_error: np.ndarray) -> dict[str, np.ndarray]:
-    half = Z_95 * std_error
-    return {
-        "estimate": estimate,
-        "std_error": std_error,
-        "lower": estimate - half,
-        "upper": estimate + half,
-    }
+class Taught(NamedTuple):
+    """One effect of a term's units, with their links in its subject."""
+
+    members: Members
+    effect: Effect
+    loading: Float[np.ndarray, " k"]
+    links: Links
+    unit: Int[np.ndarray, " links"]  # among the term's
 
 
-def wald_table(
-    estimate: np.ndarray, variance: np.ndarray, index: Sequence[Label] | pd.Index
-) -> pd.DataFrame:
-    table = pd.DataFrame(interval(estimate, np.sqrt(variance)), index)
-    table.insert(2, "z", table["estimate"] / table["std_error"])
-    table.insert(3, "p_value", [math.erfc(abs(z) / math.sqrt(2)) for z in table["z"]])
-    return table
-
-
-def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
-    """Weights, contrasts by terms."""
-    terms = record.roster.fixed_names
-    if contrasts is None:
-        return pd.DataFrame(np.eye(len(terms)), pd.Index(terms, name="term"), terms)
-    try:
-        if isinstance(contrasts, Mapping | pd.Series):
-            given = dict(contrasts.items())
-            nested = all(isinstance(value, Mapping) for value in given.values())
-            contrasts = pd.DataFrame(given if nested else {"contrast": given}).T.fillna(0.0)
-        elif not isinstance(contrasts, pd.DataFrame):
-            contrasts = pd.DataFrame(np.atleast_2d(contrasts), columns=terms)
-        table = pd.DataFrame(contrasts).astype(float)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"The contrast is not valid ({error}). Give a number by term, or for each of {terms}."
-        ) from error
-    if unknown := [term for term in table.columns if term not in terms]:
-        raise DataError(
-            f"The contrast names {unknown}, which the fit lacks. Its terms are {terms}."
-        )
-    table = table.reindex(columns=terms, fill_value=0.0)
-    if table.empty or not (np.isfinite(table).all(axis=None) and table.any(axis=1).all()):
-        raise DataError("A contrast needs finite weights, and at least one that is not zero.")
-    return table
-
-
-def contrast_table(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
-    table = read_contrasts(record, contrasts)
-    weights, estimates = table.to_numpy(), record.estimates
-    variance = (weights @ estimates.beta_cov * weights).sum(1)
-    return wald_table(weights @ estimates.beta, variance, table.index)
-
-
-def _terms_of(record: Record, grouping: str) -> Iterator[tuple[Term, np.ndarray, slice]]:
-    units = record.units
-    for term, codes, span in zip(units.structure.terms, units.codes, units.spans, strict=True):
-        if term.grouping == grouping:
-            yield term, codes, span
+def _effects_of(record: Record, grouping: str) -> Iterator[Taught]:
+    links = record.roster.links[grouping]
+    for members in record.units.members(grouping):
+        linked, unit = members.find(links)
+        factor = members.term.factor.of(record.estimates.theta)
+        for subject in members.term.subjects:
+            own = links.subject[linked] == subject
+            in_subject = links.take(linked[own])
+            for effect, loading in zip(members.term.effects, factor, strict=False):
+                if effect.subject == subject:
+                    yield Taught(members, effect, loading, in_subject, unit[own])
 
 
 def _predicted(
-    record: Record, span: slice, row: Float[np.ndarray, " k"], covariance: np.ndarray
-) -> dict[str, np.ndarray]:
-    k = len(row)
-    estimate = record.estimates.mean[span, :k] @ row
-    variance = (covariance[span, :k, :k] @ row @ row).clip(0)
+    record: Record, taught: Taught, units: np.ndarray, covariance: np.ndarray
+) -> Columns:
+    row, units = taught.loading, taught.members.span.start + units
+    estimate = record.estimates.mean[units, : len(row)] @ row
+    variance = (covariance[units, : len(row), : len(row)] @ row @ row).clip(0)
     with np.errstate(invalid="ignore", divide="ignore"):
         extras = {
             "reliability": np.nan_to_num(1 - variance / (row @ row)).clip(0),
@@ -99,94 +59,171 @@ def _predicted(
     return interval(estimate, np.sqrt(variance)) | extras
 
 
-def _count_students(
-    student: np.ndarray, unit: np.ndarray, n_units: int, recurs: bool
-) -> np.ndarray:
-    if recurs:  # a student may meet the unit twice
-        unit = np.unique(student.astype(np.int64) * n_units + unit) % n_units
+def _count_students(taught: Taught, chosen: np.ndarray | slice) -> Int[np.ndarray, " units"]:
+    unit, n_units = taught.unit[chosen], len(taught.members.keys)
+    if taught.members.term.stage is None:  # a student may meet a recurring unit twice
+        unit = np.unique(taught.links.student[chosen] * n_units + unit) % n_units
     return np.bincount(unit, minlength=n_units)
 
 
-def effect_table(record: Record, grouping: str) -> pd.DataFrame:
-    """A row for each unit and effect. A recurring unit's stands at the first year it applies."""
-    links, times = record.links[grouping], record.structure.residual.times
-    covariance, parts, never = record.estimates.prediction_cov, [], len(times)
-    for term, codes, span in _terms_of(record, grouping):
-        rows = lag_loadings(record.structure, term, record.estimates.theta)
-        recurs = term.year is None
-        own = slice(None) if recurs else np.flatnonzero(links.year == term.year)
-        student, year = links.student[own], links.year[own]
-        unit = np.searchsorted(codes, links.unit[own])
-        n_students = _count_students(student, unit, len(codes), recurs)
-        for lag, row in zip(term.lags[: term.n_lag_effects], rows, strict=False):
-            later = np.full(never + 1, -1)  # for each year of contact, the year `lag` after it
-            for g, t in itertools.combinations_with_replacement(range(len(times)), 2):
-                if lag_between(times, g, t) == lag:
-                    later[g] = t
-            applies = later[year] >= 0
-            first = np.full(len(codes), never)
-            np.minimum.at(first, unit[applies], year[applies])
-            scored = applies & record.scored[student, later[year]]
-            predicted = _predicted(record, span, row, covariance)
-            parts.append(
-                {
-                    grouping: codes,
-                    "year": first,
-                    "effect_year": later[first],
-                    **{name: predicted.pop(name) for name in INTERVAL},
-                    "n_students": n_students,
-                    "n_scored": _count_students(student[scored], unit[scored], len(codes), recurs),
-                    **predicted,
-                    "years_since": np.full(len(codes), plain_number(lag)),
-                }
-            )
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    order = np.lexsort([columns[name] for name in ("effect_year", grouping, "year")])
-    order = order[columns["year"][order] < never]
-    table = {name: values[order] for name, values in columns.items()}
-    labels = {
-        grouping: links.names,
-        "year": record.roster.years,
-        "effect_year": record.roster.years,
+def _first_links(taught: Taught, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The units that the chosen links name, and the link of each one's first year and stage."""
+    links, n = taught.links, len(taught.unit)
+    order = (links.year * (links.stage.max() + 1) + links.stage) * n + np.arange(n)
+    first = np.full(len(taught.members.keys), order.max() + 1)
+    np.minimum.at(first, taught.unit[chosen], order[chosen])
+    units = np.flatnonzero(first <= order.max())
+    return units, first[units] % n
+
+
+def _after(times: np.ndarray, lag: float) -> Int[np.ndarray, " times"]:
+    """For each time, the one that is `lag` later, or -1."""
+    every, later = tuple(times.tolist()), np.full(len(times), -1)
+    for first, second in itertools.combinations_with_replacement(range(len(times)), 2):
+        if lag_between(every, first, second) == lag:
+            later[first] = second
+    return later
+
+
+def _effect_rows(record: Record, taught: Taught, covariance: np.ndarray) -> Columns:
+    """An effect stands at the first year of the data that it acts on."""
+    roster, records, links, effect = (
+        record.roster,
+        record.units.records,
+        taught.links,
+        taught.effect,
+    )
+    term, lags = taught.members.term, [taught.effect.lag]
+    if term.persistence == "rGP" and effect.lag and term.stage is not None:
+        lags = [lag for lag in term.lags(effect.subject) if lag]
+    year, stage, since = (
+        np.full(len(links.unit), -1),
+        np.zeros_like(links.stage),
+        np.zeros(len(links.unit)),
+    )
+    for lag in reversed(lags):
+        later = _after(roster.times, lag)[links.year], _after(roster.stage_times, lag)[links.stage]
+        exists = (later[0] >= 0) & (later[1] >= 0)
+        year[exists], stage[exists], since[exists] = later[0][exists], later[1][exists], lag
+    scored = (year >= 0) & records.has_score(records.of(links), effect.subject, stage)
+    units, first = _first_links(taught, year >= 0)
+    predicted = _predicted(record, taught, units, covariance)
+    return {
+        **_keys(links, first),
+        "effect_year": year[first],
+        **{name: predicted.pop(name) for name in INTERVAL},
+        "n_students": _count_students(taught, slice(None))[units],
+        "n_scored": _count_students(taught, scored)[units],
+        **predicted,
+        "years_since": since[first].astype(np.array([plain_number(lag) for lag in lags]).dtype),
     }
-    return pd.DataFrame(table | {name: names[table[name]] for name, names in labels.items()})
+
+
+def _keys(links: Links, chosen: np.ndarray) -> Columns:
+    keys = {"unit": links.unit, "year": links.year, "grade": links.stage, "subject": links.subject}
+    return {name: codes[chosen] for name, codes in keys.items()}
+
+
+def _labelled(
+    record: Record, grouping: str, parts: list[Columns], order: list[str]
+) -> pd.DataFrame:
+    roster = record.roster
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    rows = np.lexsort([columns[name] for name in reversed(order)])
+    labels = {
+        "unit": roster.links[grouping].names,
+        "year": roster.years,
+        "grade": roster.grades,
+        "subject": roster.subjects,
+        "effect_year": roster.years,
+        "covariate": pd.Index(roster.options.slopes),
+    }
+    table = {}
+    for name, values in columns.items():
+        if (known := labels.get(name, False)) is not None:
+            table[grouping if name == "unit" else name] = (
+                values[rows] if known is False else known[values[rows]]
+            )
+    return pd.DataFrame(table)
+
+
+def effect_table(record: Record, grouping: str) -> pd.DataFrame:
+    """A row for each unit, subject that it taught, and effect."""
+    covariance = record.estimates.prediction_cov
+    parts = [
+        _effect_rows(record, taught, covariance)
+        for taught in _effects_of(record, grouping)
+        if taught.effect.slope is None
+    ]
+    return _labelled(record, grouping, parts, ["year", "grade", "unit", "subject", "effect_year"])
 
 
 def slope_table(record: Record) -> pd.DataFrame | None:
+    if not record.roster.options.slopes:
+        return None
     covariance, parts = record.estimates.prediction_cov, []
-    for term, codes, span in _terms_of(record, "teacher"):
-        rows = lag_loadings(record.structure, term, record.estimates.theta)[len(term.lags) :]
-        for covariate, row in zip(record.roster.options.slopes, rows, strict=True):
-            labels = {
-                "teacher": record.roster.teachers.names[codes],
-                "year": None if term.year is None else record.years[term.year],
-                "covariate": covariate,
+    for taught in _effects_of(record, "teacher"):
+        if taught.effect.slope is not None:
+            units, first = _first_links(taught, np.ones(len(taught.unit), bool))
+            keys = _keys(taught.links, first) | {
+                "covariate": np.full(len(units), taught.effect.slope)
             }
-            parts.append(pd.DataFrame(labels | _predicted(record, span, row, covariance)))
-    return pd.concat(parts, ignore_index=True) if parts else None
+            parts.append(keys | _predicted(record, taught, units, covariance))
+    order = ["year", "grade"] * (not record.model.recurring) + ["covariate", "unit", "subject"]
+    table = _labelled(record, "teacher", parts, order)
+    if record.model.recurring:
+        table[[name for name in ("year", "grade") if name in table]] = None
+    return table
 
 
-def difference(record: Record, first: Label, second: Label, year: Label) -> pd.Series:
+def difference(
+    record: Record, first: Label, second: Label, year: Label, subject: Label, grade: Label
+) -> pd.Series:
     mean = record.estimates.mean
     weights = np.zeros_like(mean)
     for sign, teacher in ((1, first), (-1, second)):
-        name, own_year = teacher if isinstance(teacher, tuple) else (teacher, year)
-        code = find_label(record.roster.teachers.names, name, "teacher")
-        wanted = None if own_year is None else record.find_year(own_year)
-        found = [
-            (term, span.start + np.searchsorted(codes, code))
-            for term, codes, span in _terms_of(record, "teacher")
-            if code in codes and (wanted is None or term.year in (wanted, None))
-        ]
-        if len(found) != 1:
-            problem = "taught in several years" if found else f"did not teach in {own_year!r}"
-            raise DataError(
-                f"Teacher {name!r} {problem}. Give a year that is theirs, as (teacher, year)."
-            )
-        term, unit = found[0]
-        weights[unit, : term.factor.columns] += sign * term.factor.of(record.estimates.theta)[0]
+        name, *own = teacher if isinstance(teacher, tuple) else (teacher,)
+        wanted = {"year": year, "grade": grade, "subject": subject}
+        unit, loading = _current_effect(record, name, wanted | dict(zip(wanted, own, strict=False)))
+        weights[unit, : len(loading)] += sign * loading
     if not weights.any():
         raise DataError(f"{first!r} and {second!r} are the same teacher. Name two.")
     no_fixed = np.zeros((1, len(record.estimates.beta)))
     variance = record.prediction_variance(no_fixed, sparse.csr_array(weights.reshape(1, -1)))
     return wald_table(np.array([(weights * mean).sum()]), variance, [f"{first} - {second}"]).iloc[0]
+
+
+def _current_effect(
+    record: Record, name: Label, wanted: dict[str, Label]
+) -> tuple[int, np.ndarray]:
+    """The one unit and loading that a teacher has in this year, grade and subject."""
+    code = find_label(record.roster.teachers.names, name, "teacher")
+    given = {role: label for role, label in wanted.items() if label is not None}
+    codes = {role: record.find(role, label) for role, label in given.items()}
+    if record.model.recurring:  # one effect serves all years and grades
+        codes = {role: code for role, code in codes.items() if role == "subject"}
+    found, places = [], []
+    for taught in _effects_of(record, "teacher"):
+        if taught.effect == Effect(taught.effect.subject, 0.0):
+            keys, chosen = (
+                _keys(taught.links, np.arange(len(taught.unit))),
+                taught.links.unit == code,
+            )
+            for role, own in codes.items():
+                chosen &= keys[role] == own
+            units, first = _first_links(taught, chosen)
+            found += [(taught.members.span.start + unit, taught.loading) for unit in units]
+            places += [{role: keys[role][link] for role in wanted} for link in first]
+    if len(found) == 1:
+        return found[0]
+    if not found:
+        asked = ", ".join(map(repr, given.values())) or "a tested subject"
+        raise DataError(
+            f"Teacher {name!r} did not teach in {asked}. Give a year that is theirs, as "
+            "(teacher, year)."
+        )
+    role = next(role for role in wanted if len({place[role] for place in places}) > 1)
+    raise DataError(
+        f"Teacher {name!r} taught in several {role}s. Give one that is theirs: as {role}=, or as "
+        "(teacher, year, grade, subject), which may end early."
+    )

@@ -1,6 +1,7 @@
 """The inside of a fit: its data, its options and its estimates, with what derives from them."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,11 +14,13 @@ from scipy import sparse
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Uncertainty
-from jaxvam.model.design import Units, build_design, build_units
-from jaxvam.model.parameters import Parameter, label_parameters
+from jaxvam.model.design import build_design
+from jaxvam.model.labels import Labels, Parameter, Side
 from jaxvam.model.structure import Structure
+from jaxvam.model.units import Units, build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.roster import Roster
+from jaxvam.tables.grades import parse_grade
 
 if TYPE_CHECKING:
     from jaxvam.em.estep import Workspace
@@ -49,30 +52,36 @@ class Record:
         return self.units.structure
 
     @property
-    def links(self) -> dict[str, Links]:
-        return {"teacher": self.roster.teachers, **self.roster.groups}
+    def n_teachers(self) -> int:
+        """Each counts once in a year and grade, whatever the subjects; or once, if recurring."""
+        by_stage: dict[int | None, list[np.ndarray]] = {}
+        for term, keys, _ in self.units.members("teacher"):
+            by_stage.setdefault(term.stage, []).append(keys)
+        return sum(len(np.unique(np.concatenate(keys))) for keys in by_stage.values())
 
     @cached_property
     def link_matrix(self) -> sparse.csr_array:
-        return self.units.link_matrix(self.links, len(self.roster.students))
+        records = self.units.records
+        return self.units.link_matrix(self.roster.links, records.of, len(records))
 
     @cached_property
-    def years(self) -> list:
-        return self.roster.years.tolist()
+    def labels(self) -> Labels:
+        return Labels.of(self.structure, self.roster)
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        return label_parameters(self.structure, self.years, self.roster.options.slopes)
+        return self.labels.parameters
 
     @cached_property
-    def residual_cov(self) -> Float[np.ndarray, "years years"]:
+    def residual_cov(self) -> Float[np.ndarray, "measures measures"]:
+        """Entries that `Residual.defined` leaves out are arbitrary."""
         return self.structure.residual.covariance(self.estimates.theta)
 
-    @cached_property
-    def scored(self) -> np.ndarray:
-        scored = np.zeros((len(self.roster.students), len(self.years)), bool)
-        scored[self.roster.student, self.roster.year] = True
-        return scored
+    def index_of(self, sides: Sequence[Side]) -> pd.Index:
+        """Of measures or effects: by subject and stage or, without subjects, by stage."""
+        if self.roster.subjects is None:
+            return pd.Index([label for _, label in sides])
+        return pd.MultiIndex.from_tuples(sides, names=["subject", self.roster.stage_word])
 
     @cached_property
     def engine(self) -> "Engine":
@@ -123,8 +132,14 @@ class Record:
                 "solver='dense' or solver='cholmod'."
             )
 
-    def find_year(self, year: Label) -> int:
-        return find_label(self.roster.years, year, "year")
+    def find(self, role: str, wanted: Label) -> int:
+        """The position of a "year", a "grade" or a "subject"."""
+        labels = getattr(self.roster, f"{role}s")
+        if labels is None:
+            raise DataError(f"The fit has no {role}s. Leave out {role}=, or fit with it.")
+        if role == "grade" and (number := parse_grade(wanted)) in self.roster.stage_times:
+            return self.roster.stage_times.tolist().index(number)
+        return find_label(labels, wanted, role)
 
 
 def is_fit(value: object) -> bool:

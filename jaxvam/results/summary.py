@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
 import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from jaxvam.annotations import Label
+from jaxvam.model.labels import Side, spell
+from jaxvam.results.record import Record
+from jaxvam.results.remarks import remarks
+from jaxvam.tables.table import counted
+
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
 
 WIDTH = 96
-SHORTFALL_WORTH_TELLING = 0.005
 
 
 class Text(str):
@@ -30,7 +36,13 @@ def paragraph(text: str, indent: str = "") -> str:
     return textwrap.fill(text, WIDTH, initial_indent=indent, subsequent_indent=" " * len(indent))
 
 
+def spelt(index: pd.Index) -> list[str]:
+    """Labels as text, such as "math 3"."""
+    return [spell(label) if index.nlevels > 1 else str(label) for label in index.tolist()]
+
+
 def section(title: str, table: pd.DataFrame, index: bool = True) -> str:
+    table = table.set_axis(spelt(table.index)) if table.index.nlevels > 1 else table
     body = table.rename_axis(None).to_string(float_format=number, na_rep="", index=index)
     lines = (f"  {line.rstrip()}" for line in body.splitlines())
     return "\n".join([title, *lines])
@@ -38,11 +50,10 @@ def section(title: str, table: pd.DataFrame, index: bool = True) -> str:
 
 def headline(fit: Fit) -> dict[str, str]:
     record = fit._record
-    teachers = sum(
-        len(codes)
-        for term, codes in zip(record.structure.terms, record.units.codes, strict=True)
-        if term.grouping == "teacher"
-    )
+    roster, teachers = record.roster, record.n_teachers
+    axes = {"year": roster.years, "grade": roster.grades, "subject": roster.subjects}
+    sizes = [counted(len(labels), noun) for noun, labels in axes.items() if labels is not None]
+    noun = "teachers" if roster.grades is None or record.model.recurring else "teacher-years"
     error = f" ± {fit.loglik_error:.2g} (Monte Carlo)" if fit.loglik_error else ""
     state = "converged" if fit.converged else "NOT CONVERGED"
     return {
@@ -51,7 +62,7 @@ def headline(fit: Fit) -> dict[str, str]:
         + ", maximum likelihood" * (not record.model.reml),
         "Formula": record.roster.formula,
         "Data": f"{fit.n_obs:,} scores, {len(record.roster.students):,} students, "
-        f"{teachers:,} teachers, {len(record.years)} year{'s' * (len(record.years) > 1)}",
+        f"{teachers:,} {noun}, {', '.join(sizes)}",
         "Search": f"{state} after {fit.n_iter} E-steps ({record.run.method}, {fit.solver} solver)",
         "Log-likelihood": f"{fit.loglik:.4f}{error}, {fit.n_parameters} parameters",
         "Criteria": f"AIC {fit.aic:.2f}, AICc {fit.aicc:.2f}, BIC {fit.bic:.2f}",
@@ -63,29 +74,10 @@ def summarise(fit: Fit) -> Text:
     parts = ["\n".join(f"{name:<16}{value}" for name, value in headline(fit).items())]
     if fit.warnings:
         parts.append("\n".join(["Warnings", *(paragraph(text, "  ! ") for text in fit.warnings)]))
-    if len(fit.fixed_effects):
-        table = fit.fixed_effects
-        parts.append(section("Fixed effects", table.assign(p_value=table["p_value"].map(_p_value))))
+    parts += _fixed_effects(fit)
     for grouping, covariances in {"teacher": fit.teacher_cov, **fit.group_cov}.items():
-        axes = "by years since contact" if None in covariances else "by their year and the score's"
-        title = f"Standard deviation of {grouping} effects, {axes}"
-        # A vanished variance is held just above zero.
-        unit = 1e-6 * np.sqrt(np.diag(record.residual_cov)).min()
-        rows = {
-            "all" if year is None else year: pd.Series(np.sqrt(np.diag(c)), c.index.astype(str))
-            for year, c in covariances.items()
-        }
-        table = pd.concat(rows, axis=1, sort=False).T
-        parts.append(section(title, table.mask(table < unit, 0.0)))
-    later = fit.persistence[fit.persistence["years_since"] > 0]
-    if len(later) and record.model.persistence not in ("CP", "ZP"):
-        rows = {
-            "all" if pd.isna(year) else year: group.set_index("years_since")["alpha"]
-            for year, group in later.groupby("year", sort=False, dropna=False)
-        }
-        title = "Persistence: the part of a current effect that is left (columns: years since)"
-        parts.append(section(title, pd.concat(rows, axis=1).T.rename_axis(columns=None).round(3)))
-    parts.append(section("Residual covariance", fit.residual_cov))
+        parts += _deviations(record, grouping, covariances)
+    parts += [*_persistence(fit), _residuals(fit)]
     parts.append(section("Shares of score variance", fit.variance_shares().round(3)))
     for uncertainty in list(record.uncertainties.values())[-1:]:
         table = fit.variance_parameters(uncertainty.information)[["estimate", "std_error", "note"]]
@@ -98,46 +90,76 @@ def summarise(fit: Fit) -> Text:
     return Text("\n\n".join(parts))
 
 
+def _fixed_effects(fit: Fit) -> list[str]:
+    table, encoding = fit.fixed_effects, fit._record.roster.encoding
+    if encoding.get("is_default") and fit._record.roster.is_district:
+        cells = pd.MultiIndex.from_tuples([[level for _, level in p] for p in encoding["products"]])
+        means = table["estimate"].set_axis(cells).unstack(sort=False)
+        means = means.reindex(columns=encoding["covariates"][encoding["year"]])
+        return [section("Fixed effects: the mean score, by year", means)]
+    shown = table.assign(p_value=table["p_value"].map(_p_value))
+    return [section("Fixed effects", shown)] if len(table) else []
+
+
+def _deviations(record: Record, grouping: str, covariances: dict[Label, pd.DataFrame]) -> list[str]:
+    word = record.roster.stage_word
+    rows: dict[Side, pd.Series] = {}
+    across: dict[str, dict[Label, float]] = {}
+    unit = 1e-6 * np.sqrt(np.diag(record.residual_cov)).min()  # a zero is held just above zero
+    for stage, table in covariances.items():
+        name, deviation = (
+            "all" if stage is None else stage,
+            pd.Series(np.sqrt(np.diag(table)), table.index),
+        )
+        if table.index.nlevels == 1:
+            rows[None, name] = deviation
+            continue
+        rows |= {(s, name): own.droplevel(0) for s, own in deviation.groupby(level=0, sort=False)}
+        current = table.index[~table.index.get_level_values(0).duplicated()]
+        for pair in itertools.combinations(current, 2):
+            if min(sizes := deviation[list(pair)].to_numpy()) > unit and table.loc[pair]:
+                label = " and ".join(str(subject) for subject, _ in pair)
+                across.setdefault(label, {})[name] = table.loc[pair] / sizes.prod()
+    by_subject = sorted(rows, key=lambda key: record.labels.subjects.index(key[0]))
+    table = pd.concat(
+        {spell(key): rows[key].rename(str) for key in by_subject}, axis=1, sort=False
+    ).T
+    axes = "by years since contact" if None in covariances else f"by their {word} and the score's"
+    title = f"Standard deviation of {grouping} effects, {axes}"
+    parts = [section(title, table.mask(table < unit, 0.0).rename_axis(columns=None))]
+    if len(correlations := pd.DataFrame(across).dropna(how="all")):
+        title = f"Correlation of a {grouping}'s current effects in two subjects, by {word}"
+        parts.append(section(title, correlations.round(3)))
+    return parts
+
+
+def _persistence(fit: Fit) -> list[str]:
+    later = fit.persistence[fit.persistence["years_since"] > 0]
+    if not len(later) or fit._record.model.persistence in ("CP", "ZP"):
+        return []
+    keys = ["subject"] * ("subject" in later) + [fit._record.roster.stage_word]
+    later = later.sort_values("subject", kind="stable") if "subject" in later else later
+    rows = {
+        " ".join("all" if pd.isna(part) else str(part) for part in key): group.set_index(
+            "years_since"
+        )["alpha"]
+        for key, group in later.groupby(keys, sort=False, dropna=False)
+    }
+    table = pd.concat(rows, axis=1).sort_index().T.rename_axis(columns=None).round(3)
+    title = "Persistence: the part of a current effect that is left (columns: years since)"
+    return [
+        section(title, table.dropna(axis=1, how="all") if fit._record.roster.is_district else table)
+    ]
+
+
+def _residuals(fit: Fit) -> str:
+    if not fit._record.roster.is_district:
+        return section("Residual covariance", fit.residual_cov)
+    table = fit.residual_corr.round(2).mask(~np.tri(len(fit.residual_cov), dtype=bool))
+    table = table.set_axis(table.index.get_level_values(-1).rename(None), axis=1).iloc[:, :-1]
+    table.insert(0, "sd", np.sqrt(np.diag(fit.residual_cov)))
+    return section("Residual standard deviations and correlations (columns: as the rows)", table)
+
+
 def _p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-
-
-def remarks(fit: Fit) -> list[str]:
-    """What a reader should know, though nothing is wrong."""
-    record, found = fit._record, []
-    estimates = record.estimates
-    if fit.singular:
-        ranks = fit.ranks
-        shown = ranks[(ranks["component"] != "residual") | (ranks["rank"] < ranks["size"])]
-        listed = ", ".join(
-            f"{component}{'' if year is None else f'[{year}]'} rank {rank} of {size}"
-            for component, year, rank, size in shown.itertuples(index=False)
-        )
-        usual = ", as is usual for GP" if record.model.persistence == "GP" else ""
-        found.append(
-            f"The fit is singular{usual}: the maximum is on the boundary ({listed}). "
-            "Standard errors of variances are those of the model with these ranks."
-        )
-    if errors := fit.monte_carlo_error:
-        found.append(
-            "The CG solver is approximate. Monte Carlo errors: variance parameters up to "
-            f"{errors.get('variance_parameters', np.nan):.2g} of a standard error, effects "
-            f"typically {errors.get('effects', np.nan):.2g} of a standard error, their standard "
-            f"errors typically {errors.get('std_errors', np.nan):.2%}. More probes lower them."
-        )
-    if (
-        record.run.method == "em"
-        and fit.converged
-        and estimates.remaining_gain > SHORTFALL_WORTH_TELLING
-    ):
-        found.append(
-            f"Plain EM met its stopping rule about {estimates.remaining_gain:.2g} below the "
-            "maximum log-likelihood. method='accelerated' reaches it."
-        )
-    for uncertainty in list(record.uncertainties.values())[-1:]:
-        if uncertainty.is_maximum:
-            found.append(f"The {uncertainty.information} information confirms a local maximum.")
-    if len(estimates.starts) > 1:
-        ends = ", ".join(f"{loglik:.3f}" for loglik, _, _ in estimates.starts)
-        found.append(f"The best of {len(estimates.starts)} starts, which reached {ends}.")
-    return found

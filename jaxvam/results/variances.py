@@ -1,4 +1,7 @@
-"""Tables of covariances, persistence, variance shares and their standard errors."""
+"""Tables of covariances, their ranks, persistence and variance shares."""
+
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -7,6 +10,9 @@ from jaxvam.annotations import Label
 from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
 from jaxvam.model.blocks import Block
+from jaxvam.model.exposure import Effect
+from jaxvam.model.labels import plain_number
+from jaxvam.model.persistence import Term
 from jaxvam.results.record import Record
 from jaxvam.search.chart import VANISHED
 
@@ -21,53 +27,106 @@ def factor_ranks(record: Record) -> dict[Block, int]:
     return dict(zip(factors, record.estimates.ranks, strict=True))
 
 
+def _shown_effects(record: Record, terms: list[Term]) -> list[Effect]:
+    """The rows of a stage's table: for each subject, this and each later stage, then the slopes."""
+    timetable, stage = record.structure.timetable, terms[0].stage
+    lags = sorted({target.lag for term in terms for target, _ in term.reach})
+    if stage is not None:
+        later = timetable.later_stages(stage).items()
+        lags = [lag for lag, t in later if not lag or t in timetable.stages]
+    return [
+        effect
+        for subject, term in sorted({s: term for term in terms for s in term.subjects}.items())
+        for effect in (
+            *(Effect(subject, lag) for lag in lags),
+            *(row for row in term.rows if row.subject == subject and row.slope is not None),
+        )
+    ]
+
+
+def _stage_covariances(
+    record: Record, grouping: str
+) -> Iterator[tuple[list[Term], list[Effect], np.ndarray]]:
+    """NaN for what the data's layout never shows."""
+    every = (term for term in record.structure.terms if term.grouping == grouping)
+    for _, group in itertools.groupby(every, lambda term: term.stage):
+        terms = list(group)
+        effects = _shown_effects(record, terms)
+        matrix = np.full((len(effects),) * 2, np.nan)
+        places = [[effects.index(effect) for effect in term.spelt_out] for term in terms]
+        if record.model.across_subjects == "independent":
+            matrix[np.ix_(*[sum(places, [])] * 2)] = 0.0
+        for term, place in zip(terms, places, strict=True):
+            loadings = maps.lag_loadings(term, record.estimates.theta)
+            rows = [-1 if reach is None else reach.row for reach in term.spelt_out.values()]
+            is_apart = [[(max(i, j), min(i, j)) in term.apart for j in rows] for i in rows]
+            matrix[np.ix_(place, place)] = np.where(is_apart, np.nan, loadings @ loadings.T)
+        yield terms, effects, matrix
+
+
 def term_covariances(record: Record, grouping: str) -> dict[Label, pd.DataFrame]:
-    """Written out for every later year, whatever the model. Recurring teachers' key is None."""
+    """Written out for every later stage, whatever the model. Recurring teachers' key is None."""
     tables = {}
-    for term in record.structure.terms:
-        if term.grouping == grouping:
-            rows = maps.lag_loadings(record.structure, term, record.estimates.theta)
-            labels = [
-                *maps.lag_labels(term, record.years),
-                *record.roster.options.slopes[: term.n_slopes],
-            ]
-            year = None if term.year is None else record.years[term.year]
-            tables[year] = pd.DataFrame(rows @ rows.T, labels, labels)
+    for (term, *_), effects, matrix in _stage_covariances(record, grouping):
+        index = record.index_of([record.labels.effect(term.stage, each) for each in effects])
+        if term.stage is None and index.nlevels > 1:
+            index = index.set_names("years_since", level=1)
+        tables[record.labels.stage(term.stage)] = pd.DataFrame(matrix, index, index)
     return tables
+
+
+def residual_table(record: Record) -> pd.DataFrame:
+    index = record.index_of(record.labels.measures)
+    matrix = np.where(record.structure.residual.defined, record.residual_cov, np.nan)
+    return pd.DataFrame(matrix, index, index)
+
+
+def by_roster(record: Record, table: pd.DataFrame) -> pd.DataFrame:
+    """A table whose "stage" is named as the roster's, and that has subjects only if it does."""
+    if record.roster.subjects is None:
+        table = table[[name for name in table if not name.endswith("subject")]]
+    return table.rename(columns=lambda name: name.replace("stage", record.roster.stage_word))
 
 
 def rank_table(record: Record) -> pd.DataFrame:
     spans, rows = maps.free_spans(record.structure), []
     for block, rank in factor_ranks(record).items():
-        first = record.parameters[spans[block].start]
-        is_one_year = first.component == "residual" and record.model.residual != "unstructured"
-        rows.append(
-            (first.component, first.row if is_one_year else first.year, rank, block.columns)
-        )
-    table = pd.DataFrame(rows, columns=["component", "year", "rank", "size"], dtype=object)
-    return table.astype({"rank": int, "size": int})
+        own = record.parameters[spans[block]]
+        is_one_measure = own[0].component == "residual" and record.model.residual != "unstructured"
+        subjects = ", ".join(dict.fromkeys(str(parameter.row[0]) for parameter in own))
+        stage = own[0].row[1] if is_one_measure else own[0].stage
+        rows.append((own[0].component, stage, subjects, rank, block.columns))
+    table = pd.DataFrame(rows, None, ["component", "stage", "subject", "rank", "size"], object)
+    return by_roster(record, table.astype({"rank": int, "size": int}))
 
 
 def persistence_table(record: Record) -> pd.DataFrame:
     """α is the regression of a later effect on the current one, which under VP is the paper's α."""
-    ranks, rows = factor_ranks(record), []
-    terms = [term for term in record.structure.terms if term.grouping == "teacher"]
-    for term, (year, table) in zip(terms, term_covariances(record, "teacher").items(), strict=True):
-        column = table.to_numpy()[:, 0]
-        noise = record.residual_cov[term.year or 0, term.year or 0]
-        has_variance = ranks[term.factor] and column[0] > VANISHED**2 * noise
-        is_known = has_variance or term.persistence in ("CP", "ZP", "decay")
-        for step, lag in enumerate(term.lags):
-            alpha = column[step] / column[0] if is_known or not step else np.nan
-            rows.append(
-                (year, None if year is None else table.index[step], maps.plain_number(lag), alpha)
+    ranks, timetable, rows = factor_ranks(record), record.structure.timetable, []
+    for terms, effects, matrix in _stage_covariances(record, "teacher"):
+        owners = {subject: term for term in terms for subject in term.subjects}
+        for n, effect in enumerate(effects):
+            if effect.slope is not None:
+                continue
+            term = owners[effect.subject]
+            current = next(i for i, each in enumerate(effects) if each.subject == effect.subject)
+            variance = np.nan if effects[current].lag else matrix[current, current]
+            noise = np.diag(record.residual_cov)[timetable.subjects == effect.subject]
+            has_variance = ranks[term.factor] and variance > VANISHED**2 * noise.min()
+            is_known = has_variance or term.persistence in ("CP", "ZP", "decay") or not effect.lag
+            subject, later = record.labels.effect(term.stage, effect)
+            stages = (
+                (None, None) if term.stage is None else (record.labels.stage(term.stage), later)
             )
-    return pd.DataFrame(rows, columns=["year", "effect_year", "years_since", "alpha"])
+            alpha = matrix[n, current] / variance if is_known else np.nan
+            rows.append((subject, *stages, plain_number(effect.lag), alpha))
+    columns = ["subject", "stage", "effect_stage", "years_since", "alpha"]
+    return by_roster(record, pd.DataFrame(rows, columns=columns))
 
 
 def share_table(record: Record, uncertainty: Uncertainty | None = None) -> pd.DataFrame:
-    """Shares of each year's score variance or, given `uncertainty`, their standard errors."""
-    structure = record.structure
+    """Shares of each measure's variance or, given `uncertainty`, their standard errors."""
+    structure, roster = record.structure, record.roster
     shares = maps.variance_shares(structure, record.estimates.theta)[:, :, None]
     values = shares if uncertainty is None else uncertainty.shares
     columns = {name: np.zeros_like(values[0]) for name in ("current teachers", "past teachers")}
@@ -75,73 +134,11 @@ def share_table(record: Record, uncertainty: Uncertainty | None = None) -> pd.Da
         if term.grouping != "teacher":
             columns[term.grouping] = columns.get(term.grouping, 0) + value
             continue
-        columns["current teachers"][channel.year] += value[channel.year]
-        columns["past teachers"][channel.year + 1 :] += value[channel.year + 1 :]
+        is_own = structure.timetable.subjects == channel.subject
+        since = structure.timetable.stages - channel.stage
+        for name, chosen in (("current", is_own & (since == 0)), ("past", is_own & (since > 0))):
+            columns[f"{name} teachers"][chosen] += value[chosen]
     columns["students and noise"] = (uncertainty is None) - values.sum(0)
     sizes = {name: np.linalg.norm(value, axis=1) for name, value in columns.items()}
-    return pd.DataFrame(sizes, record.roster.years.rename("year"))
-
-
-def _absences(record: Record, uncertainty: Uncertainty) -> tuple[np.ndarray, np.ndarray]:
-    """Which parameters have no standard error, and a note on each parameter."""
-    estimates, spans = record.estimates, maps.free_spans(record.structure)
-    absent = np.isnan(uncertainty.parameters).any(1) | estimates.confounded | estimates.baseless
-    notes = np.full(len(absent), "", object)
-    for block, rank in factor_ranks(record).items():
-        if rank < block.columns:
-            notes[spans[block]] = f"error of the model with rank {rank} of {block.columns}"
-    notes[absent | estimates.confounded] = "no error: the data does not identify it"
-    if np.isnan(uncertainty.parameters).all() and not uncertainty.is_maximum:
-        notes[:] = "no error: the estimates are not at a maximum"
-    for block, rank in factor_ranks(record).items():
-        if rank == 0:
-            absent[spans[block]] = True
-            notes[spans[block]] = "no error: the variance is zero, on the boundary"
-    notes[estimates.baseless] = "no estimate: it multiplies a variance of zero"
-    return absent, notes
-
-
-def parameter_table(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
-    structure, estimates = record.structure, record.estimates
-    absent, notes = _absences(record, uncertainty)
-    names = pd.Index([parameter.name for parameter in record.parameters], name="parameter")
-    table = pd.DataFrame(record.parameters, names, dtype=object)
-    table["estimate"] = np.where(
-        estimates.baseless, np.nan, maps.to_paper(structure, estimates.theta)
-    )
-    table["std_error"] = np.where(absent, np.nan, np.linalg.norm(uncertainty.parameters, axis=1))
-
-    correlations = maps.correlations(structure, estimates.theta)
-    correlation_errors = np.linalg.norm(uncertainty.correlations, axis=1)
-    spans = maps.free_spans(structure)
-    for block, rank in factor_ranks(record).items():
-        if rank == 0:
-            correlations[spans[block]] = np.nan
-        if rank == 1 < block.columns:
-            correlation_errors[spans[block]] = np.nan
-            notes[spans[block]] += "; correlations are ±1 and have no error"
-    table["correlation"] = correlations
-    table["correlation_std_error"] = np.where(
-        absent | np.isnan(correlations), np.nan, correlation_errors
-    )
-
-    shares = np.full((len(table), 2), np.nan)
-    current = [share_table(record, given)["current teachers"] for given in (None, uncertainty)]
-    for term in structure.terms:
-        if term.grouping == "teacher" and term.year is not None:
-            shares[spans[term.factor].start] = [column.iloc[term.year] for column in current]
-    table["share"], table["share_std_error"] = shares[:, 0], np.where(absent, np.nan, shares[:, 1])
-    table["information"], table["note"] = uncertainty.information, notes
-    return table
-
-
-def joint_covariance(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
-    """The inverse of the information about β and the variance parameters together."""
-    absent, _ = _absences(record, uncertainty)
-    loadings = np.vstack(
-        [uncertainty.beta, np.where(absent[:, None], np.nan, uncertainty.parameters)]
-    )
-    covariance, n_fixed = loadings @ loadings.T, len(uncertainty.beta)
-    covariance[:n_fixed, :n_fixed] += record.estimates.beta_cov
-    names = [*record.roster.fixed_names, *(parameter.name for parameter in record.parameters)]
-    return pd.DataFrame(covariance, names, names)
+    index = record.index_of(record.labels.measures)
+    return pd.DataFrame(sizes, index.rename(roster.stage_word) if index.nlevels == 1 else index)

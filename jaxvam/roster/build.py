@@ -1,164 +1,198 @@
 """From a user's table to a Roster."""
 
 import hashlib
-from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Int
 
 from jaxvam.annotations import Source
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.duplicates import Scores, one_score_each
-from jaxvam.roster.formula.covariates import Variable, read_covariate, year_variable
-from jaxvam.roster.formula.estimable import check_rank, check_scores, check_size, require_finite
-from jaxvam.roster.formula.matrix import Regression, build_regression
-from jaxvam.roster.formula.parse import Formula, read_formula
-from jaxvam.roster.keys import Keys, read_keys, require_keys
-from jaxvam.roster.links import (
-    Cells,
-    LinkTable,
-    links_from_column,
-    links_from_table,
-    read_link_table,
+from jaxvam.roster.formula.covariates import (
+    complete_rows,
+    read_covariate,
+    role_variable,
+    role_variables,
 )
+from jaxvam.roster.formula.estimable import checked_regression
+from jaxvam.roster.formula.parse import Formula, read_formula
+from jaxvam.roster.guards.review import review
+from jaxvam.roster.keys import (
+    ONLY_YEAR,
+    Cells,
+    has_years,
+    read_keys,
+    require_few_subjects,
+    require_filled,
+    require_keys,
+)
+from jaxvam.roster.link_table import LinkTable, open_links, read_link_table
+from jaxvam.roster.links import build_links, column_of, read_units
+from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.slopes import attach_slopes
-from jaxvam.tables.ids import Coded, in_use, read_ids, restrict, suspicious_names
+from jaxvam.tables.grades import Grades, read_grades
+from jaxvam.tables.ids import Coded, id_columns, in_use, restrict
 from jaxvam.tables.numeric import read_numbers
+from jaxvam.tables.selection import select_rows
 from jaxvam.tables.sources import load_table
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import Calendar, declared_order, locate, make_calendar, year_key
+
+Rows = Bool[np.ndarray, " rows"]
 
 
 def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Roster:
     """Read and check a roster. `data` and `links` are pandas or Polars frames, or paths."""
     formula = read_formula(options)
-    wanted = [options.student, options.year, options.teacher, *formula.responses]
-    table = load_table(data, "data", wanted, options)
-    keys = read_keys(table, options)
-    units = read_units(table, options.teacher if links is None else None, options.groups)
-    variables = {name: _read_score(table, name, options) for name in formula.responses}
+    table = load_table(data, "data", [*options.key_columns, *formula.responses], options)
+    tables = [table] if links is None else [table, open_links(links, options)]
+    select_rows(tables, options)
+    keys = read_keys(table, options, ONLY_YEAR)
+    variables, scored = _read_scores(table, formula, options)
+    units = read_units(table, None if links is None else tables[1], options)
+    named = np.any([np.zeros_like(scored), *(unit.codes >= 0 for unit in units.values())], axis=0)
+    require_keys(table, keys, scored | named, options)
+    keys = _without_notes(table, keys, scored, options)
+    grades = _read_grades(table, scored, options)
+    source = None
+    if links is not None:
+        source = read_link_table(tables[1], table, keys, formula.covariates, options)
+
+    covariates, roles = Covariates(table, keys, source), _roles_in(formula, table, options)
+    for name in formula.covariates:
+        if name not in roles.values():
+            variables[name] = covariates.read(
+                name, partial(read_covariate, name=name, formula=formula)
+            )
+    complete = complete_rows(table, variables, scored, "their scores are not used")
+    if not np.any(scored & complete):
+        raise DataError(f"No row has a score and every covariate. {table.warnings[-1]}")
+    calendar = _calendar(table, keys, scored & complete | named & keys.placed, source, options)
+    cells = keys._replace(year=locate(keys.year, calendar.labels))
+    variables |= role_variables(roles, formula.as_values, cells, grades)
+    if grades is not None:  # two rows of one cell differ if their grades do
+        variables.setdefault(str(options.grade), role_variable(grades.coded, None))
+    frame, scored_here = pd.DataFrame(variables, copy=False), scored & cells.placed
+    _require_one_occasion(table, cells, frame, scored_here, formula, options)
+    scores = one_score_each(
+        table, cells, frame, scored_here, complete, formula.responses, options.duplicates
+    )
+
+    standing = cells.placed & ~scores.set_aside
+    linked = build_links(table, cells, standing, units, source, options)
+    student, year, subject = cells.split(cells.number()[scores.row])
+    stages, stage_times = Coded(year, calendar.labels), calendar.times
+    if grades is not None:
+        enrolment = enrol(cells, calendar.times, grades, standing, scores.row)
+        grades, linked = place_in_grades(table, enrolment, grades, scores.row, linked)
+        stages, stage_times = grades.coded, grades.numbers.astype(float)
+    _require_links(linked, options)
+    teachers, means = attach_slopes(
+        linked.pop("teacher"), covariates, cells, standing, dict.fromkeys(options.slopes)
+    )
+    subjects = None if cells.subject is None else cells.subject.labels
+    measure = _measures(subjects, subject, stages, "year" if grades is None else "grade")
+    regression = checked_regression(
+        table, formula, scores.values, scores.row, measure, year, options.standardize
+    )
+    rows, row_score = table.frame.index, scores.row_score
+    if table.whole is not None:
+        rows, row_score = table.whole.frame.index, np.full(len(table.whole), -1)
+        row_score[table.kept] = scores.row_score
+    roster = Roster(
+        students=cells.student.labels,
+        years=calendar.labels,
+        times=calendar.times,
+        subjects=subjects,
+        grades=None if grades is None else grades.labels,
+        stage_times=stage_times,
+        y=regression.y,
+        x=regression.x,
+        student=student,
+        year=year,
+        subject=subject,
+        stage=stages.codes,
+        fixed_names=regression.names,
+        teachers=teachers,
+        groups=linked,
+        rows=rows,
+        row_score=row_score,
+        formula=formula.text,
+        encoding=regression.encoding | {"year": None} | roles | {"slope_means": means},
+        digest=_digest(tables),
+        source=table.source,
+        accounting=_accounting(
+            table, scores, scored, complete, cells, teachers, options.duplicates
+        ),
+        options=options,
+    )
+    review(table, roster, cells, scores.row)
+    table.note_unused_columns()
+    return replace(
+        roster,
+        notes=[note for each in tables for note in each.notes],
+        warnings=[warning for each in tables for warning in each.warnings],
+    )
+
+
+def _read_scores(table: Table, formula: Formula, options: ReadOptions) -> tuple[dict, Rows]:
+    def column(name: str) -> pd.Series:
+        if options.formula is None:
+            return table.role("score", name)
+        return table.column(name, "Name the score on the formula's left side.")
+
+    variables = {name: read_numbers(table, column(name)) for name in formula.responses}
+    ids = [*id_columns(table, options.student), *id_columns(table, options.teacher)]
+    table.ids = {place for name in [*ids, *variables] if (place := table.find(name)) is not None}
     scored = np.logical_and.reduce([~np.isnan(values) for values in variables.values()])
     if not scored.any():
         raise DataError(
             f"Column {listing(formula.responses)} of {table.title} holds no scores. "
             "Name the column of scores with score= (--score)."
         )
-    informative = np.any([scored, *(unit.codes >= 0 for unit in units.values())], axis=0)
-    require_keys(table, keys, informative, options)
-    keys = _without_notes(keys)
-    link_table = None if links is None else read_link_table(links, keys.student.labels, options)
+    return variables, scored
 
-    year_name = next((n for n in formula.covariates if _is_year(table, n, options)), None)
-    for name in formula.covariates:
-        if name != year_name:
-            variables[name] = read_covariate(table, name, formula)
-    complete = complete_rows(table, variables, scored, "their scores are not used")
-    if not np.any(scored & complete):
-        raise DataError(f"No row has a score and every covariate. {table.warnings[-1]}")
-    linked = np.any([scored & complete, *(unit.codes >= 0 for unit in units.values())], axis=0)
-    calendar = _calendar(table, keys, linked, link_table, options)
-    cells = Cells(keys.student, locate(keys.year, calendar.labels))
-    if year_name is not None:
-        variables[year_name] = year_variable(cells.year, year_name in formula.as_values)
 
-    placed = (cells.student.codes >= 0) & (cells.year.codes >= 0)
-    frame = pd.DataFrame(variables, copy=False)
-    scores = one_score_each(
-        table, cells, frame, scored & placed, complete, formula.responses, options.duplicates
-    )
-    standing = placed & ~scores.set_aside
-    groups = {
-        name: links_from_column(table, cells, unit, standing, name) for name, unit in units.items()
+def _read_grades(table: Table, scored: Rows, options: ReadOptions) -> Grades | None:
+    if options.grade is None:
+        return None
+    grades = read_grades(table, table.role("grade", options.grade))
+    require_filled(table, grades.codes, scored, options.grade, "a grade")
+    return grades
+
+
+def _roles_in(formula: Formula, table: Table, options: ReadOptions) -> dict[str, str]:
+    """The formula's own names for the subject, the grade and the year."""
+    return {
+        role: name
+        for role, column in options.roles.items()
+        for name in formula.covariates
+        if name == column or (table.has(name) and table.find(name) == table.find(column))
     }
-    if link_table is None:
-        teachers = groups.pop(options.teacher)
-    else:
-        teachers = links_from_table(link_table, calendar.labels, options)
-    _check_links(table, {options.teacher: teachers, **groups}, cells, scores)
-    teachers, means = attach_slopes(teachers, table, cells, standing, dict.fromkeys(options.slopes))
-    year = cells.year.codes[scores.row]
-    regression = _checked_regression(table, formula, scores, Coded(year, calendar.labels))
-
-    table.note_unused_columns()
-    tables = [table] if link_table is None else [table, link_table.table]
-    return Roster(
-        students=keys.student.labels,
-        years=calendar.labels,
-        times=calendar.times,
-        y=regression.y,
-        x=regression.x,
-        student=cells.student.codes[scores.row],
-        year=year,
-        fixed_names=regression.names,
-        teachers=teachers,
-        groups=groups,
-        rows=table.frame.index,
-        row_score=scores.row_score,
-        formula=formula.text,
-        encoding=regression.encoding | {"year": year_name, "slope_means": means},
-        digest=_digest(tables),
-        source=table.source,
-        accounting=_accounting(scores, scored, complete, cells, teachers, options.duplicates),
-        notes=[note for each in tables for note in each.notes],
-        warnings=[warning for each in tables for warning in each.warnings],
-        options=options,
-    )
 
 
-def read_units(table: Table, teacher: str | None, groups: tuple[str, ...]) -> dict[str, Coded]:
-    """The columns of teachers, unless they come from links, and of further groupings."""
-    units = {}
-    if teacher is None:
-        table.notes.append("Teachers come from the links; the data's teacher column is not used.")
-    else:
-        remedy = "Name the teacher column with teacher= (--teacher), or give links= (--links)."
-        units[teacher] = read_ids(table, table.column(teacher, remedy))
-    for name in groups:
-        units[name] = read_ids(table, table.column(name, "Name a column of IDs in groups=."))
-    return units
-
-
-def complete_rows(
-    table: Table,
-    variables: Mapping[str, Variable],
-    rows: Bool[np.ndarray, " rows"],
-    consequence: str,
-) -> Bool[np.ndarray, " rows"]:
-    """The rows that have every variable. Warns of those among `rows` that do not."""
-    complete = np.ones(len(table), bool)
-    for name, values in variables.items():
-        absent = pd.isna(values)
-        complete &= ~absent
-        if np.any(absent & rows):
-            table.warnings.append(
-                f"The covariate {name!r} is missing on {counted(np.sum(absent & rows), 'row')} "
-                f"({table.where(absent & rows)}): {consequence}, and their links are kept."
-            )
-    return complete
-
-
-def _read_score(table: Table, name: str, options: ReadOptions) -> Float[np.ndarray, " rows"]:
-    if options.formula is None:
-        return read_numbers(table, table.role("score", name))
-    return read_numbers(table, table.column(name, "Name the score on the formula's left side."))
-
-
-def _is_year(table: Table, name: str, options: ReadOptions) -> bool:
-    return table.find(name) == table.find(options.year)
-
-
-def _without_notes(keys: Keys) -> Keys:
-    """A footnote in the student column is no student: it has no year."""
-    real = in_use(keys.student, keys.year.codes >= 0)
-    return keys._replace(student=restrict(keys.student, real))
+def _without_notes(table: Table, keys: Cells, scored: Rows, options: ReadOptions) -> Cells:
+    """A footnote in the student column is no student: it has no year. A subject needs scores."""
+    keys = keys._replace(student=restrict(keys.student, in_use(keys.student, keys.year.codes >= 0)))
+    if keys.subject is None:
+        return keys
+    is_tested = in_use(keys.subject, scored)
+    if not is_tested.all():
+        untested = listing(keys.subject.labels[~is_tested])
+        table.notes.append(f"Subject {untested} has no scores, and is left out.")
+    require_few_subjects(table, keys.subject.labels[is_tested], options.subject)
+    return keys._replace(subject=restrict(keys.subject, is_tested))
 
 
 def _calendar(
     table: Table,
-    keys: Keys,
+    keys: Cells,
     rows: Bool[np.ndarray, " rows"],
     links: LinkTable | None,
     options: ReadOptions,
@@ -168,7 +202,8 @@ def _calendar(
     if links is not None:
         spelling = {year_key(label): label for label in keys.year.labels.tolist()}
         linked = {
-            year_key(y): y for y in links.year.labels[in_use(links.year, links.kept)].tolist()
+            year_key(y): y
+            for y in links.keys.year.labels[in_use(links.keys.year, links.kept)].tolist()
         }
         if linked and spelling.keys().isdisjoint(linked):
             raise DataError(
@@ -179,48 +214,59 @@ def _calendar(
         labels |= {key: spelling.get(key, label) for key, label in linked.items()}
     if idle := [label for label in keys.year.labels.tolist() if year_key(label) not in labels]:
         table.notes.append(f"Year {listing(idle)} has no usable score or link, and is left out.")
-    order = declared_order(keys.year_column, options.year_order)
-    calendar = make_calendar(list(labels.values()), options.year, order)
+    if not has_years(table, options):
+        table.notes.append("There is no column of years, so all scores are of one occasion.")
+        return Calendar(keys.year.labels, np.zeros(1))
+    column = options.roles["year"]
+    order = declared_order(table.role("year", column), options.year_order)
+    calendar = make_calendar(list(labels.values()), column, order)
     table.notes.append(f"Years, in order: {', '.join(map(str, calendar.labels))}.")
     return calendar
 
 
-def _check_links(table: Table, links: dict[str, Links], cells: Cells, scores: Scores) -> None:
-    """`links` has the teachers first."""
-    score_cell = cells.number()[scores.row]
-    for column, each in links.items():
+def _require_one_occasion(
+    table: Table,
+    cells: Cells,
+    frame: pd.DataFrame,
+    scored: Rows,
+    formula: Formula,
+    options: ReadOptions,
+) -> None:
+    """Unless year=None says so, `duplicates=` must not merge years whose column was not found."""
+    if options.year is None or has_years(table, options):
+        return
+    names = formula.responses
+    try:
+        one_score_each(table, cells, frame[names], scored, scored, names, "error")
+    except DataError as clash:
+        headers = listing(map(str, table.frame.columns), 20)
+        raise DataError(
+            f"{table.title} has no column 'year'; it has {headers}. Name the year column with "
+            "year= (--year). A file of one occasion needs none, but then: "
+            + str(clash).replace(f" in year {ONLY_YEAR}", "")
+        ) from None
+
+
+def _require_links(linked: dict[str, Links], options: ReadOptions) -> None:
+    for grouping, each in linked.items():
         if not len(each.unit):
             raise DataError(
-                f"No student has a known ID in column {column!r}: every one is blank or NA, or has "
-                "a share of 0. Check that teacher=, links= and groups= name the right columns."
+                f"No student has a known ID in column {column_of(grouping, options)!r}: every one "
+                "is blank or NA, or has a share of 0. Check that teacher=, links= and groups= name "
+                "the right columns."
             )
-        table.warnings += suspicious_names(each.names, column)
-        if unlinked := np.sum(~_linked(each, cells)[score_cell]):
-            table.notes.append(
-                f"For {counted(unlinked, 'score')}, that year's {column!r} is unknown and is "
-                "taken to be an average one."
-            )
-    table.warnings += suspicious_names(cells.student.labels, "student")
 
 
-def _linked(links: Links, cells: Cells) -> Bool[np.ndarray, " cells"]:
-    linked = np.zeros(len(cells.student.labels) * len(cells.year.labels), bool)
-    linked[links.student * len(cells.year.labels) + links.year] = True
-    return linked
-
-
-def _checked_regression(table: Table, formula: Formula, scores: Scores, year: Coded) -> Regression:
-    regression = build_regression(formula, scores.values)
-    require_finite(table, regression.y[:, None], ["the score"], scores.row)
-    require_finite(table, regression.x, regression.names, scores.row)
-    check_scores(table, regression.y, year, scores.row, formula.responses[0])
-    check_size(regression)
-    if formula.right is not None:
-        check_rank(regression)
-    return regression
+def _measures(
+    subjects: pd.Index | None, subject: Int[np.ndarray, " scores"], stages: Coded, word: str
+) -> Coded:
+    suffixes = [""] if subjects is None else [f" {label}" for label in subjects]
+    labels = [f"{word} {stage}{suffix}" for suffix in suffixes for stage in stages.labels]
+    return Coded(subject * len(stages.labels) + stages.codes, pd.Index(labels))
 
 
 def _accounting(
+    table: Table,
     scores: Scores,
     scored: Bool[np.ndarray, " rows"],
     complete: Bool[np.ndarray, " rows"],
@@ -228,8 +274,7 @@ def _accounting(
     teachers: Links,
     rule: str,
 ) -> dict[str, int]:
-    placed = (cells.student.codes >= 0) & (cells.year.codes >= 0)
-    taught = placed & _linked(teachers, cells)[np.where(placed, cells.number(), 0)]
+    taught = cells.placed & cells.linked(teachers)[np.where(cells.placed, cells.number(), 0)]
     repeated = "averaged with another row's score" if rule == "mean" else "repeated another row"
     counts = {
         "gave a score": len(scores.row),
@@ -238,6 +283,7 @@ def _accounting(
         "lost the score to a missing covariate": np.sum(scored & ~complete),
         "had a teacher and no score": np.sum(~scored & taught),
         "had no teacher and no score": np.sum(~scored & ~taught),
+        "left out by where=": 0 if table.whole is None else len(table.whole) - len(table),
     }
     return {phrase: int(count) for phrase, count in counts.items() if count}
 

@@ -1,9 +1,11 @@
 """What a roster holds, as text to read before fitting."""
 
+import itertools
 import textwrap
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 
 from jaxvam.roster.roster import Links, Roster
@@ -19,7 +21,7 @@ def describe(roster: Roster) -> str:
         f"What became of its {counted(len(roster.rows), 'row')}": _aligned(
             [[f"{count:,}", phrase] for phrase, count in roster.accounting.items()], left=1
         ),
-        "Students, teachers and class sizes": _by_year(roster),
+        "Students, teachers and class sizes": _by_test(roster),
         "Patterns of scores (x: has a score, .: has none)": _patterns(roster),
         "How classes mix": _mixing(roster),
         "Warnings": _paragraphs(roster.warnings or ["None."]),
@@ -36,20 +38,32 @@ def _model(roster: Roster) -> list[str]:
     return [f"The formula {roster.formula} has {fixed}{names}."]
 
 
-def _by_year(roster: Roster) -> list[str]:
-    links = roster.teachers
-    header = ["year", "students", "scores", "mean", "sd", "teachers", "smallest", "median"]
+def _tests(roster: Roster, rows: Roster | Links) -> Int[np.ndarray, " n"]:
+    """A number for the subject, stage and year of each score or link."""
+    return (rows.subject * len(roster.stages) + rows.stage) * len(roster.years) + rows.year
+
+
+def _by_test(roster: Roster) -> list[str]:
+    links, keys = roster.teachers, _key_names(roster)
+    header = [*keys, "students", "scores", "mean", "sd", "teachers", "smallest", "median"]
     rows = [[*header, "largest", *roster.groups]]
-    for year, label in enumerate(roster.years):
-        scores, taught = roster.y[roster.year == year], links.year == year
-        present = np.zeros(len(roster.students), bool)
-        present[roster.student[roster.year == year]] = present[links.student[taught]] = True
-        sizes = _class_sizes(links, year)
-        row = [str(label), f"{present.sum():,}", f"{len(scores):,}"]
+    of_scores = _tests(roster, roster)
+    of_links = {name: _tests(roster, each) for name, each in roster.links.items()}
+    shape = (roster.n_subjects, len(roster.stages), len(roster.years))
+    for test in np.unique(np.concatenate([pd.unique(t) for t in (of_scores, *of_links.values())])):
+        scores, taught = roster.y[of_scores == test], of_links["teacher"] == test
+        present = np.union1d(roster.student[of_scores == test], links.student[taught])
+        sizes, *others = (
+            np.unique(each.unit[of_links[name] == test], return_counts=True)[1]
+            for name, each in roster.links.items()
+        )
+        place = dict(zip(("subject", "grade", "year"), np.unravel_index(test, shape), strict=True))
+        row = [str(labels[place[name]]) for name, labels in keys.items()]
+        row += [f"{len(present):,}", f"{len(scores):,}"]
         row += [f"{scores.mean():.5g}", f"{scores.std():.4g}"] if len(scores) else ["-"] * 2
         row += [f"{len(sizes):,}"]
         row += [f"{n:,g}" for n in np.quantile(sizes, [0, 0.5, 1])] if len(sizes) else ["-"] * 3
-        rows.append(row + [f"{len(_class_sizes(g, year)):,}" for g in roster.groups.values()])
+        rows.append(row + [f"{len(other):,}" for other in others])
     total = (
         f"In all: {counted(len(roster.students), 'student')}, {counted(len(roster.y), 'score')}, "
         f"{counted(len(links.names), 'teacher ID')}, {counted(len(links.unit), 'link')}."
@@ -57,13 +71,15 @@ def _by_year(roster: Roster) -> list[str]:
     return [*_aligned(rows, left=0), total]
 
 
-def _class_sizes(links: Links, year: int) -> Int[np.ndarray, " classes"]:
-    sizes = np.bincount(links.unit[links.year == year])
-    return sizes[sizes > 0]
+def _key_names(roster: Roster) -> dict[str, pd.Index]:
+    keys = {"subject": roster.subjects, "grade": roster.grades, "year": roster.years}
+    return {name: labels for name, labels in keys.items() if labels is not None}
 
 
 def _patterns(roster: Roster) -> list[str]:
-    bits = np.bincount(roster.student, 2.0**roster.year, len(roster.students)).astype(np.int64)
+    """By year, with a score in any subject."""
+    bits = np.zeros(len(roster.students), np.int64)
+    np.bitwise_or.at(bits, roster.student, 1 << roster.year)
     patterns, counts = np.unique(bits, return_counts=True)
     order = np.argsort(-counts, kind="stable")
     rows = [[*map(str, roster.years), "students", "share"]]
@@ -78,28 +94,29 @@ def _patterns(roster: Roster) -> list[str]:
 
 
 def _mixing(roster: Roster) -> list[str]:
-    """For each pair of successive years, how far a class is spread over the next year's."""
-    links = roster.teachers
-    years = np.flatnonzero(np.bincount(links.year)).tolist()
-    rows = [["years", "students in both", "next classes per class", "classmates kept"]]
-    for earlier, later in zip(years, years[1:], strict=False):
-        before, after = (
-            _main_teacher(links, year, len(roster.students)) for year in (earlier, later)
-        )
-        both = (before >= 0) & (after >= 0)
-        _, moves = np.unique(before[both] * len(links.names) + after[both], return_counts=True)
-        _, sizes = np.unique(before[both], return_counts=True)
-        pairs = np.sum(sizes * (sizes - 1))
-        rows.append(
-            [
-                f"{roster.years[earlier]} to {roster.years[later]}",
-                f"{both.sum():,}",
-                f"{len(moves) / len(sizes):.1f}" if len(sizes) else "-",
-                f"{np.sum(moves * (moves - 1)) / pairs:.0%}" if pairs else "-",
-            ]
-        )
+    """For each pair of successive stages, how far a class is spread over the next one's."""
+    rows = [
+        [f"{roster.stage_word}s", "students in both", "next classes per class", "classmates kept"]
+    ]
+    for subject in range(roster.n_subjects):
+        links = roster.teachers.take(roster.teachers.subject == subject)
+        name = "" if roster.subjects is None else f"{roster.subjects[subject]} "
+        for earlier, later in itertools.pairwise(np.unique(links.stage)):
+            before, after = (_main_class(roster, links, stage) for stage in (earlier, later))
+            both = (before >= 0) & (after >= 0)
+            _, moves = np.unique(before[both] * (after.max() + 1) + after[both], return_counts=True)
+            _, sizes = np.unique(before[both], return_counts=True)
+            pairs = np.sum(sizes * (sizes - 1))
+            rows.append(
+                [
+                    f"{name}{roster.stages[earlier]} to {roster.stages[later]}",
+                    f"{both.sum():,}",
+                    f"{len(moves) / len(sizes):.1f}" if len(sizes) else "-",
+                    f"{np.sum(moves * (moves - 1)) / pairs:.0%}" if pairs else "-",
+                ]
+            )
     if len(rows) == 1:
-        return ["Only one year has teachers."]
+        return [f"Only one {roster.stage_word} has teachers."]
     meaning = (
         "Classmates kept is the share of pairs of classmates who share a class again. Near 100%, "
         "a teacher's lasting effect cannot be told from the next teacher's."
@@ -107,14 +124,14 @@ def _mixing(roster: Roster) -> list[str]:
     return [*_aligned(rows, left=0), *_paragraphs([meaning])]
 
 
-def _main_teacher(links: Links, year: int, n_students: int) -> Int[np.ndarray, " students"]:
-    """Each student's teacher with the largest share of the year, or -1."""
-    chosen = np.flatnonzero(links.year == year)
+def _main_class(roster: Roster, links: Links, stage: int) -> Int[np.ndarray, " students"]:
+    """The teacher and year with each student's largest share at this stage, or -1."""
+    chosen = np.flatnonzero(links.stage == stage)
     chosen = chosen[np.lexsort((-links.weight[chosen], links.student[chosen]))]
     chosen = chosen[np.diff(links.student[chosen], prepend=-1) != 0]
-    teacher = np.full(n_students, -1)
-    teacher[links.student[chosen]] = links.unit[chosen]
-    return teacher
+    taught = np.full(len(roster.students), -1)
+    taught[links.student[chosen]] = links.unit[chosen] * len(roster.years) + links.year[chosen]
+    return taught
 
 
 def _paragraphs(texts: Sequence[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""One score per student and year."""
+"""One score per student, year and subject."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,15 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.errors import DataError
-from jaxvam.roster.links import Cells
+from jaxvam.roster.guards.subjects import name_the_difference
+from jaxvam.roster.keys import Cells
 from jaxvam.tables.table import Table, counted, listing
+
+MOST_EXAMINED = 10_000  # cells, in the search for a column that tells their rows apart
 
 
 class Scores(NamedTuple):
-    values: pd.DataFrame  # the formula's variables, sorted by student and year
+    values: pd.DataFrame  # the formula's variables, sorted by cell
     row: Int[np.ndarray, " scores"]  # the input row that stands for each score
     row_score: Int[np.ndarray, " rows"]  # -1 where the row gave none
     set_aside: Bool[np.ndarray, " rows"]  # rows that lost to the first or the last
@@ -52,7 +55,7 @@ def one_score_each(
 
 
 class _Repeats:
-    """Rows grouped by student and year, with one chosen from each group."""
+    """Rows grouped by cell, with one chosen from each group."""
 
     def __init__(
         self, cell: Int[np.ndarray, " rows"], rows: Bool[np.ndarray, " rows"], rule: str
@@ -88,12 +91,15 @@ class _Repeats:
             if len(clashes) > 1:
                 examples = "; ".join(cells.name(clash) for clash in clashes[1:4])
                 more = (
-                    f" So it is for {counted(len(clashes) - 1, 'more student-year')}: {examples}."
+                    f" So it is for {counted(len(clashes) - 1, f'more {cells.noun}')}: {examples}."
                 )
             choices = '"first" or "last"' if averaging else '"first", "last" or "mean"'
+            remedy = f"correct the rows, or choose with duplicates={choices} (--duplicates)."
+            if not averaging:
+                clashing = self.rows[np.isin(self.cell[self.rows], clashes[:MOST_EXAMINED])]
+                remedy = name_the_difference(table, cells, clashing) or remedy
             raise DataError(
                 f"Column {name!r} has different values for {cells.name(clashes[0])}: "
                 f"{listing(variables[name].iloc[rows])} on {table.where(rows)}.{more} A student "
-                f"has one score a year: correct the rows, or choose with duplicates={choices} "
-                "(--duplicates)."
+                f"has one score a year{'' if cells.subject is None else ' in a subject'}: {remedy}"
             )

@@ -1,38 +1,122 @@
-"""The student and year of each row, in the data and in the links."""
+"""The student, year and subject of each row, in the data and in the links."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError
-from jaxvam.options.reading import ReadOptions
-from jaxvam.tables.ids import Coded, read_ids
-from jaxvam.tables.table import Table
+from jaxvam.limits import MAX_SUBJECTS
+from jaxvam.options.reading import ReadOptions, id_title
+from jaxvam.roster.roster import Links
+from jaxvam.tables.ids import Coded, read_ids, read_role
+from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import read_years
 
+ONLY_YEAR = 1  # the label of a file of one occasion
 
-class Keys(NamedTuple):
+
+class Cells(NamedTuple):
+    """A *cell* is a student, a year and a subject. It has one score at most."""
+
     student: Coded
     year: Coded
-    year_column: pd.Series
+    subject: Coded | None  # None where the rows are not told apart by subject
+
+    @property
+    def n_subjects(self) -> int:
+        return 1 if self.subject is None else len(self.subject.labels)
+
+    @property
+    def size(self) -> int:
+        return len(self.student.labels) * len(self.year.labels) * self.n_subjects
+
+    @property
+    def noun(self) -> str:
+        return "student-year" if self.subject is None else "student-year-subject"
+
+    @property
+    def placed(self) -> Bool[np.ndarray, " rows"]:
+        return np.logical_and.reduce([key.codes >= 0 for key in self if key is not None])
+
+    def number(self) -> Int[np.ndarray, " rows"]:
+        subject = 0 if self.subject is None else self.subject.codes
+        return self._number(self.student.codes, self.year.codes, subject)
+
+    def of_links(self, links: Links) -> Int[np.ndarray, " links"]:
+        return self._number(links.student, links.year, links.subject)
+
+    def linked(self, links: Links) -> Bool[np.ndarray, " cells"]:
+        linked = np.zeros(self.size, bool)
+        linked[self.of_links(links)] = True
+        return linked
+
+    def _number(
+        self, student: np.ndarray, year: np.ndarray, subject: np.ndarray | int
+    ) -> np.ndarray:
+        return (student * len(self.year.labels) + year) * self.n_subjects + subject
+
+    def split(self, cell: Int[np.ndarray, "*n"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The student, the year and the subject."""
+        both, subject = np.divmod(cell, self.n_subjects)
+        return *np.divmod(both, len(self.year.labels)), subject
+
+    def name(self, cell: int) -> str:
+        student, year, subject = self.split(np.array(cell))
+        text = f"student {listing([self.student.labels[student]])} in year {self.year.labels[year]}"
+        return text if self.subject is None else f"{text}, {self.subject.labels[subject]}"
 
 
-def read_keys(table: Table, options: ReadOptions) -> Keys:
-    students, years = table.role("student", options.student), table.role("year", options.year)
-    year = read_years(table, years)  # first, since its limit catches swapped columns
-    return Keys(read_ids(table, students), year, years)
+def has_years(table: Table, options: ReadOptions) -> bool:
+    """Only the default column may be absent, and the table is then of one occasion."""
+    return options.year is not None and (options.year != "year" or table.has("year"))
+
+
+def read_keys(
+    table: Table, options: ReadOptions, only_year: Label = None, by_subject: bool = True
+) -> Cells:
+    """Years are not yet in time order. Given `only_year`, the table needs no year column."""
+    if only_year is not None and not has_years(table, options):
+        year = Coded(np.zeros(len(table), np.int64), pd.Index([only_year]))
+    else:  # first, since its limit catches swapped columns
+        year = read_years(table, table.role("year", options.roles["year"]))
+    student, subject = read_role(table, "student", options.student), None
+    if options.subject is not None and by_subject:
+        subject = read_ids(table, table.role("subject", options.subject))
+    return Cells(student, year, subject)
 
 
 def require_keys(
-    table: Table, keys: Keys, needed: Bool[np.ndarray, " rows"], options: ReadOptions
+    table: Table, keys: Cells, needed: Bool[np.ndarray, " rows"], options: ReadOptions
 ) -> None:
-    for coded, column in ((keys.student, options.student), (keys.year, options.year)):
-        lacking = needed & (coded.codes < 0)
-        if lacking.any():
-            raise DataError(
-                f"Column {column!r} is blank or NA on {table.where(lacking)}. Each score and each "
-                "teacher needs a student and a year: fill it in (merged cells leave blanks), or "
-                "remove the row if it is a total or a note."
-            )
+    columns = (id_title(options.student), options.year, options.subject)
+    for coded, column in zip(keys, columns, strict=True):
+        if coded is not None:
+            what = "a student and a year" if keys.subject is None else "a student, year and subject"
+            require_filled(table, coded.codes, needed, str(column), what)
+
+
+def require_filled(
+    table: Table,
+    codes: Int[np.ndarray, " rows"],
+    needed: Bool[np.ndarray, " rows"],
+    column: str,
+    what: str,
+) -> None:
+    if np.any(lacking := needed & (codes < 0)):
+        raise DataError(
+            f"Column {column!r} is blank or NA on {table.where(lacking)}. Each score and each "
+            f"teacher needs {what}: fill it in (merged cells leave blanks), or "
+            "remove the row if it is a total or a note."
+        )
+
+
+def require_few_subjects(table: Table, subjects: pd.Index, column: str | None) -> None:
+    if len(subjects) > MAX_SUBJECTS:
+        raise DataError(
+            f"Column {column!r} of {table.title} has {len(subjects):,} different subjects "
+            f"({listing(subjects[:3], total=len(subjects))}), and the limit is {MAX_SUBJECTS}. "
+            "Check that subject= names the tested subject, or keep some with where=."
+        )

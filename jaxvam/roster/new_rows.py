@@ -1,47 +1,59 @@
 """Rows to predict, read as the fit's own rows were."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.annotations import Source
+from jaxvam.annotations import Json, Source
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.build import complete_rows, read_units
+from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.duplicates import one_score_each
-from jaxvam.roster.formula.covariates import reread_covariate, year_variable
+from jaxvam.roster.formula.covariates import complete_rows, reread_covariate, role_variables
 from jaxvam.roster.formula.estimable import require_finite
-from jaxvam.roster.formula.matrix import evaluate_again, multiply_out
+from jaxvam.roster.formula.matrix import evaluate_again, multiply_out, without_aliases
 from jaxvam.roster.formula.parse import parse_formula, quoted, same_formula
-from jaxvam.roster.keys import read_keys, require_keys
-from jaxvam.roster.links import Cells, links_from_column, links_from_table, read_link_table
+from jaxvam.roster.keys import Cells, read_keys, require_filled, require_keys
+from jaxvam.roster.link_table import open_links, read_link_table
+from jaxvam.roster.links import build_links, column_of, read_units
+from jaxvam.roster.promotion import enrol
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.slopes import attach_slopes
-from jaxvam.tables.ids import Coded, match
+from jaxvam.tables.grades import Grades, read_grades
+from jaxvam.tables.ids import Coded, match, recode
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import locate
 
+Rows = Bool[np.ndarray, " rows"]
+
 
 @dataclass(frozen=True)
 class NewRows:
-    """Rows in the input's order."""
+    """Rows in the input's order. Years, subjects and stages are positions in the roster's."""
 
     rows: pd.Index
     students: pd.Index  # the distinct IDs in the new data, sorted
     known: Int[np.ndarray, " students"]  # position in the roster's students, or -1
     student: Int[np.ndarray, " rows"]
-    year: Int[np.ndarray, " rows"]  # position in the roster's years
-    # All NaN where a covariate is missing, or where the fit has no mean for the row's year.
+    year: Int[np.ndarray, " rows"]
+    subject: Int[np.ndarray, " rows"]
+    stage: Int[np.ndarray, " rows"]
+    # All NaN where a covariate is missing, or where the fit has no mean for the row.
     x: Float[np.ndarray, "rows fixed"]
-    # NaN where absent or where x is NaN. At most one row per student and year has a score.
+    # NaN where absent or where x is NaN. At most one row per cell has a score.
     y: Float[np.ndarray, " rows"]
     teachers: Links  # `student` is a position in `students`; `unit` one in the roster's names
     groups: dict[str, Links]
     warnings: list[str]
+
+    @property
+    def links(self) -> dict[str, Links]:
+        return {"teacher": self.teachers, **self.groups}
 
 
 def read_new_rows(
@@ -53,37 +65,52 @@ def read_new_rows(
 ) -> NewRows:
     """`options` names the columns; the formula, groups and slopes are the roster's."""
     _require_trust(roster, formula)
-    table = load_table(data, "data", [options.student, options.year, options.teacher], options)
-    keys = read_keys(table, options)
+    options = replace(options, groups=tuple(roster.groups))
+    table = load_table(data, "data", options.key_columns, options)
+    link_table = None if links is None else open_links(links, options)
+    keys = read_keys(table, options, roster.years[0] if len(roster.years) == 1 else None)
     every_row = np.ones(len(table), bool)
     require_keys(table, keys, every_row, options)
-    cells = Cells(keys.student, _fitted_years(table, keys.year, every_row, roster, options))
-    x, y = _design(roster, table, cells, formula or roster.formula)
+    cells = keys._replace(year=_fitted_years(table, keys.year, every_row, roster, options))
+    if keys.subject is not None and roster.subjects is not None:
+        position = match(keys.subject.labels, roster.subjects)
+        subject = Coded(recode(keys.subject.codes, position), roster.subjects)
+        _require_fitted(table, keys.subject, subject, every_row, "subject", options)
+        cells = cells._replace(subject=subject)
+    grades, source = _fitted_grades(table, roster, options), None
+    if link_table is not None:
+        source = read_link_table(link_table, table, cells, roster.encoding["covariates"], options)
+        _fitted_years(link_table, source.keys.year, source.kept, roster, options)
+    covariates = Covariates(table, cells, source)
+    x, y = _regression(roster, covariates, grades, formula or roster.formula)
     y, standing = _one_score_each(table, cells, y, roster, options.duplicates)
 
-    units = read_units(table, options.teacher if links is None else None, tuple(roster.groups))
-    groups = {
-        name: links_from_column(table, cells, unit, standing, name) for name, unit in units.items()
-    }
-    if links is None:
-        teachers = groups.pop(options.teacher)
-    else:
-        source = read_link_table(links, keys.student.labels, options)
-        _fitted_years(source.table, source.year, source.kept, roster, options)
-        teachers = links_from_table(source, roster.years, options)
-        table.warnings += source.table.warnings
-    teachers = _fitted_units(table, teachers, roster.teachers, options.teacher)
-    teachers, _ = attach_slopes(teachers, table, cells, standing, roster.encoding["slope_means"])
+    units = read_units(table, link_table, options)
+    linked = build_links(table, cells, standing, units, source, options)
+    table.warnings += [] if link_table is None else link_table.warnings
+    for name, each in linked.items():
+        unit, stage = match(each.names, roster.links[name].names)[each.unit], each.stage
+        if grades is not None:
+            enrolment = enrol(cells, roster.times, grades, standing, np.flatnonzero(standing))
+            stage = pd.Index(grades.numbers).get_indexer(enrolment.grades_of(each)[0])
+        _mention_unknown(table, each, unit, stage, column_of(name, options))
+        fitted = replace(each, unit=unit, stage=stage, names=roster.links[name].names)
+        linked[name] = fitted.take((unit >= 0) & (stage >= 0))
+    means = roster.encoding["slope_means"]
+    teachers, _ = attach_slopes(linked.pop("teacher"), covariates, cells, standing, means)
+    student, year, subject_codes = cells.split(cells.number())
     return NewRows(
         rows=table.frame.index,
         students=keys.student.labels,
         known=match(keys.student.labels, roster.students),
-        student=cells.student.codes,
-        year=cells.year.codes,
+        student=student,
+        year=year,
+        subject=subject_codes,
+        stage=year if grades is None else grades.codes,
         x=x,
         y=y,
         teachers=teachers,
-        groups={n: _fitted_units(table, each, roster.groups[n], n) for n, each in groups.items()},
+        groups=linked,
         warnings=table.warnings,
     )
 
@@ -106,70 +133,85 @@ def _require_trust(roster: Roster, formula: str | None) -> None:
 
 
 def _fitted_years(
-    table: Table,
-    years: Coded,
-    rows: Bool[np.ndarray, " rows"],
-    roster: Roster,
-    options: ReadOptions,
+    table: Table, years: Coded, rows: Rows, roster: Roster, options: ReadOptions
 ) -> Coded:
     located = locate(years, roster.years)
-    unknown = rows & (located.codes < 0)
-    if unknown.any():
-        raise DataError(
-            f"Column {options.year!r} has {listing(years.labels[np.unique(years.codes[unknown])])} "
-            f"on {table.where(unknown)}, but the fit knows only the years "
-            f"{listing(roster.years, len(roster.years))}. Remove those rows."
-        )
+    _require_fitted(table, years, located, rows, "year", options)
     return located
 
 
-def _design(
-    roster: Roster, table: Table, cells: Cells, text: str
-) -> tuple[Float[np.ndarray, "rows fixed"], Float[np.ndarray, " rows"]]:
-    encoding = roster.encoding
-    year = encoding["year"]
-    variables = {
-        name: reread_covariate(table, name, levels)
-        for name, levels in encoding["covariates"].items()
-        if name != year
-    }
-    usable = complete_rows(table, variables, np.ones(len(table), bool), "they get no prediction")
-    if year is not None:
-        levels = encoding["covariates"][year]
-        variables[year] = year_variable(cells.year, as_values=levels is None)
-        if levels is not None:
-            known = pd.Index(levels, dtype=object)
-            variables[year] = pd.Categorical(variables[year]).set_categories(known)
-        untested = ~np.isin(cells.year.codes, roster.year)
-        if untested.any():
-            table.warnings.append(
-                f"The fit has no scores for the year of {table.where(untested)}: they get no "
-                "prediction, and their links are kept."
-            )
-        usable &= ~untested
-    scored = usable.copy()
-    for name in encoding["responses"]:
-        absent = table.find(name) is None
-        variables[name] = (
-            np.full(len(table), np.nan) if absent else read_numbers(table, table.column(name, ""))
-        )
-        scored &= ~np.isnan(variables[name])
+def _fitted_grades(table: Table, roster: Roster, options: ReadOptions) -> Grades | None:
+    if roster.grades is None:
+        return None
+    column, every_row = options.roles["grade"], np.ones(len(table), bool)
+    given, numbers = read_grades(table, table.role("grade", column)), roster.stage_times.astype(int)
+    require_filled(table, given.codes, every_row, column, "a grade")
+    codes = recode(given.codes, pd.Index(numbers).get_indexer(given.numbers))
+    _require_fitted(table, given.coded, Coded(codes, roster.grades), every_row, "grade", options)
+    return Grades(codes, roster.grades, numbers)
 
-    values = pd.DataFrame(variables)[usable].reset_index(drop=True)
+
+def _require_fitted(
+    table: Table, given: Coded, fitted: Coded, rows: Rows, role: str, options: ReadOptions
+) -> None:
+    if np.any(unknown := rows & (fitted.codes < 0)):
+        raise DataError(
+            f"Column {options.roles[role]!r} has "
+            f"{listing(given.labels[np.unique(given.codes[unknown])])} on {table.where(unknown)}, "
+            f"but the fit knows only the {role}s {listing(fitted.labels, len(fitted.labels))}. "
+            "Remove those rows."
+        )
+
+
+def _regression(
+    roster: Roster, covariates: Covariates, grades: Grades | None, text: str
+) -> tuple[Float[np.ndarray, "rows fixed"], Float[np.ndarray, " rows"]]:
+    table, encoding, levels = covariates.table, roster.encoding, roster.encoding["covariates"]
+    roles = {role: name for role in ("year", "grade", "subject") if (name := encoding.get(role))}
+    variables = {
+        name: covariates.read(name, partial(reread_covariate, name=name, levels=own))
+        for name, own in levels.items()
+        if name not in roles.values()
+    }
+    complete = complete_rows(table, variables, np.ones(len(table), bool), "they get no prediction")
+    as_values = [name for name, own in levels.items() if own is None]
+    usable = complete.copy()
+    for name, values in role_variables(roles, as_values, covariates.cells, grades).items():
+        if isinstance(values, pd.Categorical):
+            values = values.set_categories(pd.Index(levels[name], dtype=object))
+        variables[name] = values
+        usable &= ~pd.isna(values)
+    for name in encoding["responses"]:
+        blank = np.full(len(table), np.nan)
+        variables[name] = read_numbers(table, table.column(name, "")) if table.has(name) else blank
+
+    frame = pd.DataFrame(variables)[usable].reset_index(drop=True)
     x, y = np.full((len(table), len(roster.fixed_names)), np.nan), np.full(len(table), np.nan)
-    if (products := encoding["products"]) is not None:
-        y[usable], x[usable] = values[encoding["responses"][0]], multiply_out(products, values)
-    elif usable.any():
-        formula = parse_formula(text, encoding["responses"][0])
-        y[usable], x[usable] = evaluate_again(formula, encoding, values)
+    if usable.any():
+        y[usable], every = _evaluate(encoding, frame, text)
+        x[usable], usable[usable] = without_aliases(encoding, every)
+    if np.any(untested := complete & ~usable):
+        table.warnings.append(
+            f"The fit has no scores for the year or category of {table.where(untested)}: they get "
+            "no prediction, and their links are kept."
+        )
+    x[~usable] = np.nan
+    scored = usable & ~np.isnan([variables[name] for name in encoding["responses"]]).any(axis=0)
     require_finite(table, x[usable], roster.fixed_names, np.flatnonzero(usable))
     require_finite(table, y[scored, None], ["the score"], np.flatnonzero(scored))
     return x, np.where(scored, y, np.nan)
 
 
+def _evaluate(encoding: Json, frame: pd.DataFrame, text: str) -> tuple[np.ndarray, np.ndarray]:
+    response = encoding["responses"][0]
+    if encoding["products"] is None:
+        return evaluate_again(parse_formula(text, response), encoding, frame)
+    return frame[response].to_numpy(), multiply_out(encoding["products"], frame)
+
+
 def _one_score_each(
     table: Table, cells: Cells, y: Float[np.ndarray, " rows"], roster: Roster, rule: str
-) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+) -> tuple[Float[np.ndarray, " rows"], Rows]:
     name, scored = roster.encoding["responses"][0], ~np.isnan(y)
     scores = one_score_each(table, cells, pd.DataFrame({name: y}), scored, scored, [name], rule)
     single = np.full(len(y), np.nan)
@@ -177,14 +219,12 @@ def _one_score_each(
     return single, ~scores.set_aside
 
 
-def _fitted_units(table: Table, links: Links, fitted: Links, column: str) -> Links:
-    position = match(links.names, fitted.names)
-    unit = position[links.unit]
-    kept = unit >= 0
-    if not kept.all():
+def _mention_unknown(
+    table: Table, links: Links, unit: np.ndarray, stage: np.ndarray, column: str
+) -> None:
+    if np.any(unknown := (unit < 0) | (stage < 0)):
         table.warnings.append(
-            f"The fit does not know {listing(links.names[position < 0])} in column {column!r} "
-            f"({counted(np.sum(~kept), 'link')}). Each is taken to be an average one."
+            f"The fit does not know {listing(links.names[np.unique(links.unit[unknown])])} in "
+            f"column {column!r} ({counted(unknown.sum(), 'link')}). Each is taken to be an "
+            "average one."
         )
-    student, year, weight = links.student[kept], links.year[kept], links.weight[kept]
-    return Links(student, year, unit[kept], weight, fitted.names, links.slopes[kept])

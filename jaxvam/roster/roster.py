@@ -1,45 +1,63 @@
-"""The checked arrays that every fit starts from."""
+"""The checked arrays that every fit starts from.
 
-from dataclasses import dataclass, field
+A *stage* is a grade or, without `grade=`, a year. A *cohort* is a year less a stage.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Json
 from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.formula.columns import FixedColumns
 
 
 @dataclass(frozen=True)
 class Links:
-    """Who taught whom, for one grouping. Each (student, year, unit) stands once, weight > 0."""
+    """Who taught whom, for one grouping, sorted by student, year, subject and unit; weight > 0."""
 
     student: Int[np.ndarray, " links"]
     year: Int[np.ndarray, " links"]
+    subject: Int[np.ndarray, " links"]
+    stage: Int[np.ndarray, " links"]
     unit: Int[np.ndarray, " links"]  # position in `names`; one ID has one code in all years
     weight: Float[np.ndarray, " links"]
     names: pd.Index  # IDs as the user gave them, sorted
     slopes: Float[np.ndarray, "links slopes"]  # the student's covariates in the link's year
 
+    def take(self, chosen: Bool[np.ndarray, " links"] | Int[np.ndarray, " some"]) -> "Links":
+        return replace(self, **{name: getattr(self, name)[chosen] for name in LINK_ARRAYS})
+
+
+LINK_ARRAYS = ("student", "year", "subject", "stage", "unit", "weight", "slopes")
+
 
 @dataclass(frozen=True)
 class Roster:
-    """Scores sorted by student and year, with their covariates and links."""
+    """Scores sorted by student, year and subject, with their covariates and links."""
 
     students: pd.Index  # IDs as the user gave them, sorted; scored or not
     years: pd.Index  # labels as the user gave them, in time order; each has a score or a link
     times: Float[np.ndarray, " years"]  # real spacing where the labels give one, else 0, 1, 2...
+    subjects: pd.Index | None  # sorted; None without `subject=`, and every code is then 0
+    grades: pd.Index | None  # lowest first; None without `grade=`
+    stage_times: Float[np.ndarray, " stages"]
     y: Float[np.ndarray, " scores"]
-    x: Float[np.ndarray, "scores fixed"]  # full column rank; may have no columns
+    x: FixedColumns  # full column rank; may have no columns
     student: Int[np.ndarray, " scores"]
     year: Int[np.ndarray, " scores"]
+    subject: Int[np.ndarray, " scores"]
+    stage: Int[np.ndarray, " scores"]
     fixed_names: list[str]
     teachers: Links
     groups: dict[str, Links]
     rows: pd.Index  # the input's row labels, in the input's order
     row_score: Int[np.ndarray, " rows"]  # the score that each input row gave, or -1
     formula: str
-    encoding: Json  # JSON: what it takes to build `x` for new data
+    encoding: Json  # what it takes to build `x` for new data
     digest: str  # SHA-256 of the input file(s), or of a frame's used columns
     source: str  # the file's name, or "DataFrame"
     accounting: dict[str, int] = field(default_factory=dict)  # what became of each input row
@@ -47,3 +65,32 @@ class Roster:
     warnings: list[str] = field(default_factory=list)
     options: ReadOptions = field(default_factory=ReadOptions)  # those it was read with
     trusted: bool = True  # False if it came from a file, whose formula is never evaluated
+
+    @property
+    def links(self) -> dict[str, Links]:
+        return {"teacher": self.teachers, **self.groups}
+
+    @property
+    def n_subjects(self) -> int:
+        return 1 if self.subjects is None else len(self.subjects)
+
+    @property
+    def stages(self) -> pd.Index:
+        return self.years if self.grades is None else self.grades
+
+    @property
+    def stage_word(self) -> str:
+        return "year" if self.grades is None else "grade"
+
+    @property
+    def is_district(self) -> bool:
+        """Whether it has subjects or grades, which the paper's data has not."""
+        return self.subjects is not None or self.grades is not None
+
+    @cached_property
+    def cohorts(self) -> Int[np.ndarray, "years stages"]:
+        """A code for the cohort that is at each stage in each year."""
+        if self.grades is None:
+            return np.zeros((len(self.years),) * 2, int)
+        gaps = (self.times[:, None] - self.stage_times).round(6)
+        return np.unique(gaps, return_inverse=True)[1].reshape(gaps.shape)

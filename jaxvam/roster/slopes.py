@@ -1,13 +1,15 @@
 """The student covariates by which a teacher's effect may vary."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxvam.errors import DataError
-from jaxvam.roster.links import Cells
+from jaxvam.roster.borrowing import Covariates
+from jaxvam.roster.keys import Cells
 from jaxvam.roster.roster import Links
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.table import Table, counted
@@ -15,7 +17,7 @@ from jaxvam.tables.table import Table, counted
 
 def attach_slopes(
     links: Links,
-    table: Table,
+    covariates: Covariates,
     cells: Cells,
     rows: Bool[np.ndarray, " rows"],
     means: dict[str, float | None],
@@ -25,10 +27,10 @@ def attach_slopes(
     `means` names the columns. A mean of None is taken from this table.
     """
     slopes = np.empty((len(links.unit), len(means)))
-    used = {}
-    link_cell = links.student * len(cells.year.labels) + links.year
+    table, used = covariates.table, {}
+    link_cell = cells.of_links(links)
     for position, (name, mean) in enumerate(means.items()):
-        values = read_numbers(table, table.column(name, "Name a numeric column in slopes=."))
+        values = covariates.read(name, partial(_read_slope, name=name))
         known = rows & ~np.isnan(values)
         cell, values = cells.number()[known], values[known]
         order = np.lexsort((values, cell))
@@ -50,3 +52,7 @@ def attach_slopes(
         slopes[:, position] = np.where(lacking, mean, linked)
         used[name] = mean
     return replace(links, slopes=slopes), used
+
+
+def _read_slope(table: Table, name: str) -> Float[np.ndarray, " rows"]:
+    return read_numbers(table, table.column(name, "Name a numeric column in slopes=."))

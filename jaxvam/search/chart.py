@@ -15,6 +15,9 @@ from jaxtyping import Bool, Float
 
 from jaxvam.model.blocks import Block
 from jaxvam.model.design import Design
+from jaxvam.model.exposure import Effect
+from jaxvam.model.persistence import Term
+from jaxvam.model.residual import Residual
 
 # In deviations of the scores. A factor never quite reaches zero, so that S stays known.
 FLOOR, RESIDUAL_FLOOR = 1e-7, 1e-5
@@ -44,26 +47,45 @@ class Scales:
         self.structure = structure = design.structure
         # A point is decomposed to be lifted, for its chart, and again as each later one's anchor.
         self._decomposed = functools.lru_cache(8 * len(structure.blocks))(self._decompose)
-        squares, counts = (design.columns[:, :, -1] ** 2).sum(0), design.scored.sum(0)
+        squares, counts = (
+            np.bincount(design.measure, w, len(structure.timetable.measures))
+            for w in (design.y**2, None)
+        )
         pooled = squares.sum() / counts.sum()
-        # The pooled variance stands in for a year with next to no scores, or none that vary.
+        # The pooled variance stands in for a measure with next to no scores, or none that vary.
         own = squares / np.maximum(counts, 1)
         self.deviation = np.sqrt(np.where((counts > 2) & (own > 1e-14 * pooled), own, pooled))
-        typical = np.exp(np.log(self.deviation).mean())
+        logs, subjects = np.log(self.deviation), structure.timetable.subjects
+        self.typical = np.exp(np.bincount(subjects, logs) / np.bincount(subjects))  # by subject
 
         self.matrices = {block: np.eye(block.rows) for block in structure.blocks}
-        mean, spread = design.slope_moments
         for term in structure.terms:
-            n_lags = term.factor.rows - term.n_slopes
-            by_lag = np.full(n_lags, typical) if term.year is None else self.deviation[term.year :]
-            matrix = np.diag(np.append(by_lag[:n_lags], by_lag[0] / spread[: term.n_slopes]))
-            matrix[0, n_lags:] = -(by_lag[0] * mean / spread)[: term.n_slopes]
-            self.matrices[term.factor] = matrix
-        residual = structure.residual
-        pieces = np.split(self.deviation, len(residual.yearly))
-        self.matrices.update(zip(residual.yearly, map(np.diag, pieces), strict=True))
+            self.matrices[term.factor] = self._of_term(term, *design.slope_moments)
+        residual, sizes = structure.residual, self.deviation
+        if residual.own[0].kind == "covariance":
+            sizes = np.outer(sizes, sizes)[residual.entries]
+        pieces = np.split(sizes, len(residual.own))
+        self.matrices.update(zip(residual.own, map(np.diag, pieces), strict=True))
         if residual.student:
-            self.matrices[residual.student] = np.diag(typical / residual.student_design[-1])
+            sizes = self.typical.repeat(residual.student.rows // len(self.typical))
+            furthest = residual.student_design.max(0)
+            self.matrices[residual.student] = np.diag(sizes / np.where(furthest > 0, furthest, 1))
+
+    def of_effect(self, term: Term, effect: Effect) -> float:
+        """The deviation of the scores that it acts on."""
+        timetable, measure = self.structure.timetable, -1
+        if term.stage is not None:
+            stage = timetable.later_stages(term.stage)[effect.lag]
+            measure = timetable.measure_at[effect.subject, stage]
+        return self.typical[effect.subject] if measure < 0 else self.deviation[measure]
+
+    def _of_term(self, term: Term, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        matrix = np.diag([self.of_effect(term, row) for row in term.rows])
+        for n, row in enumerate(term.rows):
+            if row.slope is not None:
+                matrix[n, n] /= spread[row.slope]
+                matrix[term.first_row(row.subject), n] = -matrix[n, n] * mean[row.slope]
+        return matrix
 
     @property
     def of_entries(self) -> Float[np.ndarray, " theta"]:
@@ -72,7 +94,7 @@ class Scales:
 
     def is_whole_residual(self, block: Block) -> bool:
         residual = self.structure.residual
-        return block in residual.yearly and residual.student is None
+        return block in residual.own and residual.student is None
 
     def lifted(self, theta: np.ndarray) -> np.ndarray:
         """θ with no singular value of a factor below the floor."""
@@ -173,6 +195,14 @@ class Chart:
         return leverage
 
 
+def _strides(block: Block, theta: np.ndarray, residual: Residual) -> Float[np.ndarray, " rows"]:
+    """A bold step in each of a block's plain numbers."""
+    if block.kind == "covariance":
+        deviation = np.sqrt(np.diag(residual.covariance(theta)))
+        return np.outer(deviation, deviation)[residual.entries]
+    return np.abs(block.of(theta)[:, 0]) if block.kind == "deviation" else np.full(block.rows, 0.5)
+
+
 def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
     directions = np.zeros((scales.structure.n_free, len(theta)))
     axes, first = [], 0
@@ -180,9 +210,7 @@ def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
         span, first = slice(first, first + block.n_free), first + block.n_free
         own = directions[span, block.start : block.stop]
         if block.kind != "factor":
-            own[:] = np.diag(
-                np.abs(block.of(theta)[:, 0]) if block.kind == "deviation" else [0.5] * block.rows
-            )
+            own[:] = np.diag(_strides(block, theta, scales.structure.residual))
             continue
         left, values, right = scales.decompose(block, theta)
         values = values.clip(FLOOR / 2)

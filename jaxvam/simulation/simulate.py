@@ -1,67 +1,23 @@
 """Scores drawn from a known model, with the truth beside them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from numbers import Real
+from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
 from jaxvam.options.fitting import ModelOptions, require_count
+from jaxvam.options.reading import column_names
 from jaxvam.simulation import truth
-from jaxvam.simulation.district import Grouping, cohorts, numbered, seat_students
+from jaxvam.simulation.district import Axes, Grouping, lags_by_stage, numbered, seat_students
+from jaxvam.simulation.draw import ROSTER_STREAM, Plan, Simulation, draw
 
 COLUMNS = ("student", "year", "teacher", "school", "y")
 SCHOOL_VARIANCE = 0.5  # as a multiple of the teachers'
-ROSTER_STREAM, SCORE_STREAM = 0, 1
-
-
-@dataclass(frozen=True)
-class _Plan:
-    """All that a redraw keeps."""
-
-    years: pd.Index
-    rows: pd.DataFrame
-    is_missing: Bool[np.ndarray, "students years"]
-    teachers: Grouping
-    groups: list[Grouping]
-    means: Float[np.ndarray, " years"]
-    residual_cov: Float[np.ndarray, "years years"]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
-    """Simulated `data`, and the truth, laid out as the `Fit` attributes of the same names.
-
-    Where a fit's table has the column `estimate`, the truth has `effect`, so the two merge.
-    """
-
-    data: pd.DataFrame
-    teacher_effects: pd.DataFrame
-    teacher_slopes: pd.DataFrame | None
-    group_effects: dict[str, pd.DataFrame]
-    teacher_cov: dict[Label, pd.DataFrame]
-    group_cov: dict[str, dict[Label, pd.DataFrame]]
-    residual_cov: pd.DataFrame
-    fixed_effects: pd.DataFrame
-    _plan: _Plan = field(kw_only=True)
-
-    def redraw(self, seed: int) -> "Simulation":
-        """New effects and scores for the same roster, covariates and missing scores.
-
-        A fit of the result has the same shapes, and so reuses compiled code.
-        """
-        return _draw(self._plan, require_count("seed", seed, 0))
-
-    def __repr__(self) -> str:
-        n_students, n_years = self._plan.is_missing.shape
-        model = self._plan.teachers.persistence
-        return f"<jaxvam.Simulation {model}: {n_students:,} students, {n_years} years>"
 
 
 def simulate(
@@ -71,6 +27,9 @@ def simulate(
     n_students: int = 1500,
     n_years: int = 3,
     years: Iterable[float] | None = None,
+    grades: Iterable[int] | None = None,
+    subjects: str | Sequence[str] | None = None,
+    across_subjects: str = "correlated",
     class_size: int = 25,
     classes_per_school: int = 3,
     mobility: float = 0.15,
@@ -83,12 +42,16 @@ def simulate(
     means: ArrayLike | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Draw one cohort's scores from a value-added model. Their variance is near 1 by default.
+    """Draw scores from a value-added model. Their variance is near 1 by default.
 
     Args:
-        persistence, residual, recurring: the true model, as in `jaxvam.fit`.
-        n_students, n_years: the data has a row for each student and year.
+        persistence, residual, recurring, across_subjects: the true model, as in `jaxvam.fit`.
+        n_students, n_years: in each cohort, and in the data.
         years: increasing numbers that label and space the years, in place of 1 to `n_years`.
+        grades: increasing whole numbers. Every year then has a cohort in each; by default there
+            is one cohort.
+        subjects: names. The data has a row for each student, year and subject;
+            a teacher has all of a class's subjects.
         class_size, classes_per_school: each school deals its students into classes anew each year.
         mobility: the chance that a student is sent to a random school between two years.
         missing: the chance that a score is missing. Its row stays, with its teacher.
@@ -96,88 +59,125 @@ def simulate(
         slopes: names for standard-normal student covariates, each with a random slope per teacher
             and no fixed effect. A slope persists as its intercept does, except under GP and rGP,
             where it acts on the current year only.
-        teacher_cov: true covariances by year, laid out as `Fit.teacher_cov`.
-        residual_cov: the true covariance, years by years, in place of that of `residual`.
-        means: the true mean of each year.
+        teacher_cov: true covariances by year or grade, laid out as `Fit.teacher_cov`.
+        residual_cov: the true R, laid out as `Fit.residual_cov`, in place of that of `residual`.
+        means: the true mean for each of R's rows.
         seed: for the roster and for the scores.
 
     Raises:
         DataError: for any argument that is refused.
     """
-    model = ModelOptions(persistence, residual, False, {} if groups is None else groups, recurring)
+    model = ModelOptions(
+        persistence, residual, False, {} if groups is None else groups, recurring, across_subjects
+    )
     if others := [name for name in model.groups if name != "school"]:
         raise DataError(f"simulate has no grouping {others[0]!r}. Use groups={{'school': 'ZP'}}.")
-    labels, slope_names = _years(n_years, years), _slope_names(slopes)
-    times, n_years = labels.to_numpy(float), len(labels)
-    gap = float(np.diff(times).min()) if n_years > 1 else 1.0
+    axes = _axes(_years(n_years, years), grades, subjects)
+    if axes.subjects is None and across_subjects != ModelOptions.across_subjects:
+        raise DataError("across_subjects= needs subjects=, such as ['math', 'reading'].")
+    times, n_subjects = axes.times, axes.n_subjects
+    slope_names = _slope_names(slopes, [*COLUMNS, *axes.keys(*np.zeros((3, 0), int))])
+    gap = float(np.diff(times).min()) if len(times) > 1 else 1.0
     n_students = require_count("n_students", n_students, 1)
     class_size = require_count("class_size", class_size, 1)
     per_school = require_count("classes_per_school", classes_per_school, 1)
     mobility, missing = _chance("mobility", mobility), _chance("missing", missing)
     seed = require_count("seed", seed, 0)
-    lags = cohorts(times, model.recurring)
+    lags = lags_by_stage(times, model.recurring)
+    joined = truth.TEACHERS_ACROSS_SUBJECTS * (across_subjects == "correlated")
 
     def covariances(persistence: str, lags: dict, n_slopes: int = 0, scale: float = 1.0) -> dict:
         return {
-            year: scale * truth.effect_covariance(persistence, own, gap, year or 0, n_slopes)
-            for year, own in lags.items()
-        }
+            stage: truth.across_subjects(
+                scale * truth.effect_covariance(persistence, own, gap, stage or 0, n_slopes),
+                n_subjects, joined,
+            )
+            for stage, own in lags.items()
+        }  # fmt: skip
 
     if teacher_cov is None:
         of_teachers = covariances(persistence, lags, len(slope_names))
     else:
-        of_teachers = _given_covariances(teacher_cov, persistence, labels, lags, len(slope_names))
+        of_teachers = _given_covariances(teacher_cov, persistence, axes, lags, len(slope_names))
     if residual_cov is None:
-        residual_cov = truth.residual_covariance(residual, times, gap)
-    residual_cov = truth.require_covariance("residual_cov", residual_cov, n_years, "years by years")
-    means = 0.5 * np.arange(n_years) if means is None else means
-    means = truth.require_numbers("means", means, (n_years,), "one for each year")
+        residual_cov = truth.residual_covariance(residual, times, gap, n_subjects)
+    each = " and ".join(["subject"] * (n_subjects > 1) + ["year" if grades is None else "grade"])
+    n_measures = n_subjects * len(times)
+    residual_cov = truth.require_covariance(
+        "residual_cov", residual_cov, n_measures, f"a row for each {each}"
+    )
+    means = np.tile(0.5 * np.arange(len(times)), n_subjects) if means is None else means
+    means = truth.require_numbers("means", means, (n_measures,), f"one for each {each}")
 
-    rng = np.random.default_rng([seed, ROSTER_STREAM])
-    classes = seat_students(rng, n_students, n_years, class_size, per_school, mobility)
-    is_missing = rng.random(classes.shape) < missing
-    covariates = {name: rng.standard_normal(n_students) for name in slope_names}
+    rng, year = (
+        np.random.default_rng([seed, ROSTER_STREAM]),
+        axes.cohort_years.repeat(n_students, 0),
+    )
+    classes = np.vstack(
+        [
+            seat_students(rng, n_students, len(times), class_size, per_school, mobility)
+            for _ in axes.cohort_years
+        ]
+    )
+    is_missing = rng.random((*classes.shape, n_subjects)) < missing
+    covariates = {name: rng.standard_normal(len(classes)) for name in slope_names}
     schools = classes // per_school
-    school_ids = numbered("S", schools.max() + 1)
-    prefixes = ["T" if model.recurring else f"T{label}-" for label in labels]
-    teacher_ids = [numbered(prefix, classes.max() + 1) for prefix in prefixes]
-    teachers = Grouping("teacher", persistence, classes, teacher_ids, of_teachers, covariates)
-    further = []
-    for name, own in model.groups.items():  # only teachers recur: a school has an effect each year
-        of_schools = covariances(own, cohorts(times, False), scale=SCHOOL_VARIANCE)
-        further.append(Grouping(name, own, schools, [school_ids] * n_years, of_schools, {}))
+
+    def teacher_ids(year: int, stage: int) -> pd.Index:
+        """A recurring teacher stays in a grade or, without grades, goes on with the cohort."""
+        parts = [axes.years[year]] * (not model.recurring) + [axes.stages[stage]] * (
+            grades is not None
+        )
+        return numbered("T" + "".join(f"{part}-" for part in parts), classes.max() + 1)
+
+    def grouping(column: str, persistence: str, of_units: dict) -> Grouping:
+        ids = numbered("S", schools.max() + 1)
+        return Grouping(column, persistence, axes, year, schools, lambda *_: ids, of_units, {})
+
+    teachers = Grouping(
+        "teacher", persistence, axes, year, classes, teacher_ids, of_teachers, covariates
+    )
+    further = [  # only teachers recur: a school has an effect each year
+        grouping(name, own, covariances(own, lags_by_stage(times, False), scale=SCHOOL_VARIANCE))
+        for name, own in model.groups.items()
+    ]
+    student, stage, subject = np.broadcast_to(year[:, :, None] >= 0, is_missing.shape).nonzero()
     rows = {
-        "student": np.arange(1, n_students + 1).repeat(n_years),
-        "year": np.tile(labels, n_students),
-        "teacher": teachers.ids(),
-        "school": school_ids.take(schools.ravel()),
+        "student": student + 1,
+        **axes.keys(year[student, stage], stage, subject),
+        "teacher": pd.Index(teachers.units["id"])[teachers.unit[student, stage]],
+        "school": numbered("S", schools.max() + 1)[schools[student, stage]],
         "y": np.nan,
-        **{name: values.repeat(n_years) for name, values in covariates.items()},
+        **{name: values[student] for name, values in covariates.items()},
     }
-    plan = _Plan(labels, pd.DataFrame(rows), is_missing, teachers, further, means, residual_cov)
-    return _draw(plan, seed)
+    return draw(Plan(pd.DataFrame(rows), is_missing, teachers, further, means, residual_cov), seed)
 
 
-def _draw(plan: _Plan, seed: int) -> Simulation:
-    rng, years = np.random.default_rng([seed, SCORE_STREAM]), plan.years
-    scores = plan.means + truth.draw_normal(rng, plan.residual_cov, len(plan.is_missing))
-    received, teacher_effects, teacher_slopes = plan.teachers.draw(rng, years)
-    scores += received
-    group_effects = {}
-    for group in plan.groups:
-        received, group_effects[group.column], _ = group.draw(rng, years)
-        scores += received
-    terms = pd.Index([f"C(year)[{year}]" for year in years], name="term")
-    return Simulation(
-        data=plan.rows.assign(y=np.where(plan.is_missing, np.nan, scores).ravel()),
-        teacher_effects=teacher_effects,
-        teacher_slopes=teacher_slopes,
-        group_effects=group_effects,
-        teacher_cov=plan.teachers.covariance_tables(years),
-        group_cov={group.column: group.covariance_tables(years) for group in plan.groups},
-        residual_cov=pd.DataFrame(plan.residual_cov, years, years, copy=True),
-        fixed_effects=pd.DataFrame({"effect": plan.means}, terms),
-        _plan=plan,
+def _axes(
+    years: pd.Index, grades: Iterable[int] | None, subjects: str | Sequence[str] | None
+) -> Axes:
+    names = None if subjects is None else column_names("subjects", subjects)
+    if names is not None and not (
+        names and all(isinstance(name, str) and name.strip() for name in names)
+    ):
+        raise DataError(
+            f"subjects={subjects!r} is not valid. Use names, such as ['math', 'reading']."
+        )
+    numbers = None if grades is None else list(grades) if isinstance(grades, Iterable) else []
+    if numbers is not None and not (
+        numbers
+        and all(isinstance(number, Integral) and 0 <= int(number) <= 13 for number in numbers)
+        and (np.diff(numbers) > 0).all()
+        and (np.diff(years) % 1 == 0).all()
+    ):
+        raise DataError(
+            f"grades={grades!r} is not valid. Use increasing whole numbers from 0 to 13, such as "
+            "[3, 4, 5], with years that are whole years apart."
+        )
+    return Axes(
+        years,
+        None if numbers is None else pd.Index(numbers),
+        None if names is None else pd.Index(names),
     )
 
 
@@ -205,15 +205,15 @@ def _chance(argument: str, value: float) -> float:
     return float(value)
 
 
-def _slope_names(slopes: str | Iterable[str]) -> list[str]:
+def _slope_names(slopes: str | Iterable[str], taken: list[str]) -> list[str]:
     names = (
         list(slopes) if isinstance(slopes, Iterable) and not isinstance(slopes, str) else [slopes]
     )
     for position, name in enumerate(names):
-        if not isinstance(name, str) or not name.strip() or name in (*COLUMNS, *names[:position]):
+        if not isinstance(name, str) or not name.strip() or name in (*taken, *names[:position]):
             raise DataError(
                 f"slopes= cannot create a column {name!r}. Give distinct names, other than "
-                f"{', '.join(COLUMNS)}."
+                f"{', '.join(dict.fromkeys(taken))}."
             )
     return names
 
@@ -221,20 +221,21 @@ def _slope_names(slopes: str | Iterable[str]) -> list[str]:
 def _given_covariances(
     given: Mapping[Label, ArrayLike],
     persistence: str,
-    years: pd.Index,
+    axes: Axes,
     lags: dict[int | None, np.ndarray],
     n_slopes: int,
 ) -> dict[int | None, np.ndarray]:
-    keys = {year: None if year is None else years.tolist()[year] for year in lags}
+    keys = {stage: None if stage is None else axes.stages.tolist()[stage] for stage in lags}
     if not isinstance(given, Mapping) or set(given) != set(keys.values()):
         raise DataError(
             f"teacher_cov is not valid. Give a dict of matrices with the keys {[*keys.values()]}."
         )
-    layout = "a row for that year and each later one, then for each slope"
+    layout = "in each subject, a row for that year or grade and each later one, then for each slope"
     matrices = {}
-    for year, key in keys.items():
-        argument, n_lags = f"teacher_cov[{key}]", len(lags[year])
-        matrix = truth.require_covariance(argument, given[key], n_lags + n_slopes, layout)
-        truth.require_persistence(argument, persistence, matrix[:n_lags, :n_lags], lags[year])
-        matrices[year] = matrix
+    for stage, key in keys.items():
+        argument, n_lags = f"teacher_cov[{key}]", len(lags[stage])
+        size = axes.n_subjects * (n_lags + n_slopes)
+        matrices[stage] = truth.require_covariance(argument, given[key], size, layout)
+        for block in truth.subject_blocks(matrices[stage], axes.n_subjects, n_lags):
+            truth.require_persistence(argument, persistence, block, lags[stage])
     return matrices

@@ -9,6 +9,7 @@ from jaxvam.errors import DataError
 CURRENT_SD, FUTURE_SD, SLOPE_SD = 0.4, 0.3, 0.25
 SLOPE_CORRELATION = 0.3
 RESIDUAL_VARIANCE = 0.7
+TEACHERS_ACROSS_SUBJECTS, STUDENTS_ACROSS_SUBJECTS = 0.6, 0.7  # correlations
 TOLERANCE = 1e-4  # relative to the largest variance; it admits entries that were rounded
 
 
@@ -38,16 +39,28 @@ def effect_covariance(
     return rows @ by_lag @ rows.T + np.diag(own)
 
 
+def across_subjects(covariance: np.ndarray, n_subjects: int, correlation: float) -> np.ndarray:
+    """The same covariance in each subject, the subject varying slowest."""
+    return np.kron(np.where(np.eye(n_subjects), 1.0, correlation), covariance)
+
+
+def subject_blocks(covariance: np.ndarray, n_subjects: int, n_lags: int) -> list[np.ndarray]:
+    starts = range(0, len(covariance), len(covariance) // n_subjects)
+    return [covariance[n : n + n_lags, n : n + n_lags] for n in starts]
+
+
 def residual_covariance(
-    residual: str, times: Float[np.ndarray, " years"], gap: float
-) -> Float[np.ndarray, "years years"]:
+    residual: str, times: Float[np.ndarray, " stages"], gap: float, n_subjects: int = 1
+) -> Float[np.ndarray, "measures measures"]:
     step, same = np.arange(len(times)), np.eye(len(times))
     lag = abs(times[:, None] - times) / gap
     variance = RESIDUAL_VARIANCE * (1 + 0.15 * np.cos(2 * step))
     if residual in ("intercept", "growth"):
         design = np.column_stack([np.ones(len(times)), lag[0] / max(lag.max(), 1)])
         student = [[0.3, 0.03], [0.03, 0.25]] if residual == "growth" else [[0.4, 0], [0, 0]]
-        return design @ np.array(student) @ design.T + np.diag(0.4 * variance)
+        shared = design @ np.array(student) @ design.T
+        noise = np.diag(np.tile(0.4 * variance, n_subjects))
+        return across_subjects(shared, n_subjects, STUDENTS_ACROSS_SUBJECTS) + noise
     loading = 0.62 + 0.12 * np.sin(2 * step)
     between = {
         "unstructured": np.outer(loading, loading) + 0.3 * 0.5**lag,
@@ -56,7 +69,8 @@ def residual_covariance(
         "compound": 0.5,
         "diagonal": 0.0,
     }[residual]
-    return np.sqrt(np.outer(variance, variance)) * np.where(same, 1.0, between)
+    within = np.sqrt(np.outer(variance, variance)) * np.where(same, 1.0, between)
+    return across_subjects(within, n_subjects, STUDENTS_ACROSS_SUBJECTS * (residual != "diagonal"))
 
 
 def require_numbers(

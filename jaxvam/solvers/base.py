@@ -2,14 +2,16 @@
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, UInt32
 
 from jaxvam.annotations import Tree
 
-# H or H⁻¹ on the pattern of H, in the order of `model.pairs.Pairs`.
-Blocks = Float[Array, "pairs width width"]
+# H or H⁻¹ on the pattern of H, band by band, in the order of `model.pairs.Pairs`.
+Blocks = tuple[Float[Array, "_pairs _rows _columns"], ...]
 # Columns with one row for each latent effect; padding stays zero.
 Vectors = Float[Array, "units width columns"]
 Key = UInt32[Array, " 2"]  # seeds the probes
@@ -47,3 +49,12 @@ class Cost(NamedTuple):
 
     seconds: float  # for one iteration
     memory: float  # bytes
+
+
+def end_to_end(blocks: Blocks) -> Float[Array, " entries"]:
+    return jnp.concatenate([band.ravel() for band in blocks])
+
+
+def in_bands(flat: Float[Array, " entries"], like: Blocks) -> Blocks:
+    parts = jnp.split(flat, np.cumsum([band.size for band in like])[:-1])
+    return tuple(part.reshape(band.shape) for part, band in zip(parts, like, strict=True))

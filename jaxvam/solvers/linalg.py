@@ -37,6 +37,15 @@ def sum_by(index: Int[Array, " m"], values: Float[Array, "m *rest"], length: int
     return add_at(jnp.zeros((length, *values.shape[1:])), index, values)
 
 
+def widened(values: Array, shape: tuple[int, ...]) -> Array:
+    """With zeros after it along each axis."""
+    if values.shape == shape:
+        return values
+    return jnp.pad(
+        values, [(0, whole - own) for own, whole in zip(values.shape, shape, strict=True)]
+    )
+
+
 def cholesky_parts(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array, Array]:
     """C and C⁻¹ where matrix = CC', and log det matrix. NaN unless it is positive definite."""
     root = lax.linalg.cholesky(matrix, symmetrize_input=False)

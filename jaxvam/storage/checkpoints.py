@@ -3,23 +3,27 @@
 import dataclasses
 import hashlib
 import json
+from functools import cached_property
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from jaxvam.annotations import PathLike
+from jaxvam.annotations import Json, PathLike
+from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
+from jaxvam.options.fitting import ModelOptions
+from jaxvam.roster.roster import Roster
 from jaxvam.search.history import Row
 from jaxvam.search.state import Climb
 from jaxvam.storage.container import damaged, read_archive, write_archive
 
-KIND, VERSION = "checkpoint", 1
+KIND, VERSION = "checkpoint", 2
 NUMBERS = ("radius", "failures", "use_observed", "change", "drift")
 OPTIONAL_ARRAYS = ("beta", "trail", "anchor", "average", "overlap", "guess", "information_guess")
 
 
-def digest_arrays(arrays: list[np.ndarray]) -> str:
+def _digest(arrays: list[np.ndarray]) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(str(array.shape).encode())
@@ -30,7 +34,29 @@ def digest_arrays(arrays: list[np.ndarray]) -> str:
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
     path: PathLike
-    identity: dict  # JSON: what must be the same for a run to resume
+    roster: Roster
+    model: ModelOptions
+    engine: Engine
+
+    @cached_property
+    def identity(self) -> Json:
+        """What must be the same for a run to resume. `tol`, `max_iter` and devices may change."""
+        roster, engine = self.roster, self.engine
+        arrays = [roster.y, roster.student, roster.year, roster.times]
+        for links in roster.links.values():
+            arrays += [links.student, links.year, links.unit, links.weight, links.slopes]
+        if roster.is_district:
+            arrays += [roster.subject, roster.stage, roster.stage_times]
+            for links in roster.links.values():
+                arrays += [links.subject, links.stage]
+        return {
+            "data": _digest(arrays),
+            "covariates": _digest([roster.x.cell, roster.x.rest, roster.x.places]),
+            **dataclasses.asdict(self.model),
+            "method": engine.options.method,
+            "seed": engine.options.seed,
+            "solver": "exact" if engine.is_exact else f"cg, {engine.n_probes} probes",
+        }
 
     def read(self) -> list[Climb]:
         if not Path(self.path).expanduser().exists():
@@ -38,6 +64,8 @@ class Checkpoint:
         header, arrays = read_archive(self.path, KIND, VERSION)
         try:
             stored, wanted = header["identity"], json.loads(json.dumps(self.identity))
+            if header["version"] == 1:
+                wanted["covariates"] = _digest([self.roster.x[:]])
             differing = [name for name, value in stored.items() if wanted.get(name) != value]
             climbs = [_climb(arrays, f"{n}.", steps) for n, steps in enumerate(header["steps"])]
         except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -47,7 +75,16 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another fit: it differs in "
                 f"{', '.join(differing)}. Repeat the original call, or name a new checkpoint file."
             )
-        return climbs
+        return [self._from_version_1(c) for c in climbs] if header["version"] == 1 else climbs
+
+    def _from_version_1(self, climb: Climb) -> Climb:
+        """Its β was on the basis that the QR factors of all of X give."""
+        if climb.beta is None:
+            return climb
+        users = np.linalg.solve(np.linalg.qr(self.roster.x[:], mode="r"), climb.beta)
+        return dataclasses.replace(
+            climb, beta=np.linalg.solve(self.engine.design.beta_basis, users)
+        )
 
     def write(self, climbs: list[Climb]) -> None:
         if jax.process_index() != 0:

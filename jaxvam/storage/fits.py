@@ -13,7 +13,7 @@ from jaxvam.search.history import Row
 from jaxvam.storage.container import damaged, read_archive, write_archive
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
-KIND, VERSION = "fit", 1
+KIND, VERSION = "fit", 2
 
 
 def _split(instance: Estimates | Uncertainty, prefix: str, arrays: dict[str, np.ndarray]) -> Json:

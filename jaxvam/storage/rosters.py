@@ -1,15 +1,16 @@
 """A Roster as JSON and plain arrays, for saved fits. Every later release must read this layout.
 
-The JSON has `layout` (1), the Roster's text fields, and its labels as `index_to_json` writes them.
+The JSON has `layout` (2), the Roster's text fields, and its labels as `index_to_json` writes them.
 The arrays are named as in the Roster. Those of the teachers' links begin with "teachers.", and
 those of further groupings with "group0.", "group1."... in the order of the JSON's `groups`.
+Layout 1 had no subjects or grades, and `x` as one array.
 """
 
 import dataclasses
 import datetime
 import decimal
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ import pandas as pd
 from jaxvam.annotations import Json, Label
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.formula.columns import FixedColumns
+from jaxvam.roster.roster import LINK_ARRAYS, Links, Roster
 
-LAYOUT = 1
-ARRAYS = ("times", "y", "x", "student", "year", "row_score")
-LINK_ARRAYS = ("student", "year", "unit", "weight", "slopes")
-LABELS = ("students", "years", "rows")
+LAYOUT = 2
+ARRAYS = ("times", "stage_times", "y", "student", "year", "subject", "stage", "row_score")
+X_ARRAYS = ("cell", "rest", "places")
+LABELS = ("students", "years", "subjects", "grades", "rows")
 PLAIN = ("fixed_names", "formula", "encoding", "digest", "source", "notes", "warnings")
 # Labels that JSON has no type for are written as {tag: text}.
 TAGGED: dict[str, tuple[type, Callable[[str], Label]]] = {
@@ -37,10 +39,12 @@ TAGGED: dict[str, tuple[type, Callable[[str], Label]]] = {
 
 def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     options = dataclasses.asdict(roster.options)
+    labels = {name: getattr(roster, name) for name in LABELS}
+    options["where"] = options["where"] and tuple(options["where"].items())
     parts = {
         "layout": LAYOUT,
         **{name: getattr(roster, name) for name in PLAIN},
-        **{name: index_to_json(getattr(roster, name)) for name in LABELS},
+        **{name: None if index is None else index_to_json(index) for name, index in labels.items()},
         "accounting": [[phrase, count] for phrase, count in roster.accounting.items()],
         "options": {name: _label_to_json(value) for name, value in options.items()},
         "teachers": index_to_json(roster.teachers.names),
@@ -49,13 +53,31 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
         "slopes": list(roster.encoding.get("slope_means", ())),
     }
     arrays = {name: getattr(roster, name) for name in ARRAYS}
+    arrays |= {f"x.{name}": getattr(roster.x, name) for name in X_ARRAYS}
     prefixes = ["teachers", *(f"group{position}" for position in range(len(roster.groups)))]
     for prefix, links in zip(prefixes, [roster.teachers, *roster.groups.values()], strict=True):
         arrays |= {f"{prefix}.{name}": getattr(links, name) for name in LINK_ARRAYS}
-    return parts, arrays
+    return parts, {name: _narrowed(array) for name, array in arrays.items()}
 
 
-def roster_from_parts(parts: Json, arrays: Mapping[str, np.ndarray]) -> Roster:
+def _narrowed(array: np.ndarray) -> np.ndarray:
+    """Codes in the smallest type that holds them."""
+    if array.dtype.kind != "i":
+        return array
+    return array.astype(np.min_scalar_type(-1 - int(array.max(initial=0))))
+
+
+def _from_layout_1(parts: Json, arrays: dict[str, np.ndarray]) -> tuple[Json, dict]:
+    x = FixedColumns.from_dense(arrays["x"])
+    added = {f"x.{name}": getattr(x, name) for name in X_ARRAYS} | {"stage_times": arrays["times"]}
+    for name, year in arrays.items():
+        if name.rpartition(".")[2] == "year":
+            prefix = name.removesuffix("year")
+            added |= {f"{prefix}stage": year, f"{prefix}subject": np.zeros_like(year)}
+    return parts | {"subjects": None, "grades": None}, arrays | added
+
+
+def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
     """The roster is marked as not trusted, so that its formula is never evaluated unasked."""
 
     def links(prefix: str, names: Json) -> Links:
@@ -65,22 +87,28 @@ def roster_from_parts(parts: Json, arrays: Mapping[str, np.ndarray]) -> Roster:
     try:
         if parts["layout"] > LAYOUT:
             raise DataError("This roster was saved by a later jaxvam. Upgrade jaxvam to open it.")
+        arrays = {n: a.astype(np.int64) if a.dtype.kind == "i" else a for n, a in arrays.items()}
+        if parts["layout"] == 1:
+            parts, arrays = _from_layout_1(parts, arrays)
+        options: Json = {name: _label_from_json(value) for name, value in parts["options"].items()}
+        options["where"] = options.get("where") and dict(options["where"])
         fields = {name: parts[name] for name in PLAIN}
         means = fields["encoding"].get("slope_means", {})
         if means:
             ordered = {name: means[name] for name in parts["slopes"]}
             fields["encoding"] = fields["encoding"] | {"slope_means": ordered}
-        fields |= {name: index_from_json(parts[name]) for name in LABELS}
+        fields |= {name: parts[name] and index_from_json(parts[name]) for name in LABELS}
         fields |= {name: arrays[name] for name in ARRAYS}
         return Roster(
             **fields,
+            x=FixedColumns(*(arrays[f"x.{name}"] for name in X_ARRAYS)),
             teachers=links("teachers", parts["teachers"]),
             groups={
                 name: links(f"group{position}", names)
                 for position, (name, names) in enumerate(parts["groups"])
             },
             accounting=dict(parts["accounting"]),
-            options=ReadOptions(**{k: _label_from_json(v) for k, v in parts["options"].items()}),
+            options=ReadOptions(**options),
             trusted=False,
         )
     except DataError:

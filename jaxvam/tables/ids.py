@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import re
 import unicodedata
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxvam.errors import DataError
-from jaxvam.tables.table import INVISIBLE, Table, listing
+from jaxvam.options.reading import Columns, id_parts, id_title
+from jaxvam.tables.table import INVISIBLE, Table, counted, listing
 
 UNKNOWN = ("", "NA", "N/A", "NaN", "NULL")
 PLACEHOLDERS = frozenset(
@@ -121,6 +123,45 @@ def read_ids(table: Table, column: pd.Series) -> Coded:
         once = (position >= 0) & (np.bincount(position + 1)[position + 1] == 1)
         given[position[once]] = labels.to_numpy(object)[once]
     return Coded(recode(codes, position), pd.Index(given.tolist()))
+
+
+def id_columns(table: Table, columns: Columns) -> tuple[str, ...]:
+    """The columns of an ID. Text with commas lists several, unless it is a column's own name."""
+    if isinstance(columns, str) and "," in columns and not table.has(columns):
+        return tuple(part.strip() for part in columns.split(","))
+    return id_parts(columns)
+
+
+def join_ids(table: Table, parts: Mapping[str, Coded]) -> Coded:
+    """One ID from several columns, spelt "S0/3". It is unknown wherever a part is."""
+    first, *others = parts.values()
+    if not others:
+        return first
+    known = np.logical_and.reduce([part.codes >= 0 for part in parts.values()])
+    if np.any(partial := ~known & (others[-1].codes >= 0)):
+        table.warnings.append(
+            f"Part of the ID {id_title(list(parts))!r} is blank on {counted(partial.sum(), 'row')} "
+            f"({table.where(partial)}), so the whole ID is unknown there."
+        )
+    key = first.codes[known]
+    for part in others:
+        key = pd.factorize(key * len(part.labels) + part.codes[known], sort=True)[0]
+    example = np.flatnonzero(known)[np.unique(key, return_index=True)[1]]
+    # Escaped, so that "a/b" with "c" is not "a" with "b/c".
+    spelt = [
+        [text.replace("\\", "\\\\").replace("/", "\\/") for text in texts(part.labels[codes])]
+        for part, codes in ((part, part.codes[example]) for part in parts.values())
+    ]
+    labels = pd.Index(list(map("/".join, zip(*spelt, strict=True))))
+    order, codes = labels.argsort(), np.full(len(known), -1)
+    codes[known] = np.argsort(order)[key]
+    return Coded(codes, labels[order])
+
+
+def read_role(table: Table, role: str, columns: Columns) -> Coded:
+    """The IDs that `student=` or `teacher=` names."""
+    names = id_columns(table, columns)
+    return join_ids(table, {name: read_ids(table, table.role(role, name)) for name in names})
 
 
 def _refuse_rounded_floats(table: Table, column: pd.Series, ids: Coded) -> None:

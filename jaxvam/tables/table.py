@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -28,9 +28,19 @@ class Table:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     used: set[int] = field(default_factory=set)
+    ids: set[int] = field(default_factory=set)  # the columns of students, teachers and scores
+    whole: "Table | None" = None  # what it was before `keep`
+    kept: Bool[np.ndarray, " all_rows"] | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def keep(self, rows: Bool[np.ndarray, " all_rows"]) -> None:
+        self.whole, self.kept = replace(self, notes=[], warnings=[]), rows
+        self.frame, self.lines = self.frame[rows], None if self.lines is None else self.lines[rows]
+
+    def has(self, name: str | None) -> bool:
+        return name is not None and self.find(name) is not None
 
     def find(self, name: str) -> int | None:
         """The column's position. Case and stray spaces count only where they tell two apart."""

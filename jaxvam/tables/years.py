@@ -105,7 +105,7 @@ def _times(keys: list[str]) -> Float[np.ndarray, " years"] | None:
     """The time of each label, if all are of one kind that tells it."""
     if len(keys) == 1 and not NUMBER.fullmatch(keys[0]):
         return np.zeros(1)
-    for reading in (_school_years, _numbers, _grades, _numbered, _dates):
+    for reading in (_school_years, _numbers, _grades, numbered, _dates):
         times = reading(keys)
         if times is not None:
             # 98, 99, 00 may cross a century.
@@ -130,18 +130,19 @@ def _numbers(keys: list[str]) -> list[float] | None:
     return [float(key) for key in keys] if all(map(NUMBER.fullmatch, keys)) else None
 
 
+def grade_number(key: str) -> int | None:
+    """3 for "3rd" or "grade 3", 0 for "k". `key` is a `year_key`."""
+    bare = GRADE_WORD.sub("", key)
+    number = re.fullmatch(r"(0?\d|1[0-3])(st|nd|rd|th)?", bare, re.ASCII)
+    return int(number[1]) if number else EARLY_GRADES.get(bare)
+
+
 def _grades(keys: list[str]) -> list[float] | None:
-    grades: list[float] = []
-    for key in keys:
-        bare = GRADE_WORD.sub("", key)
-        number = re.fullmatch(r"(0?\d|1[0-3])(st|nd|rd|th)?", bare, re.ASCII)
-        if not number and bare not in EARLY_GRADES:
-            return None
-        grades.append(int(number[1]) if number else EARLY_GRADES[bare])
-    return grades
+    grades: list[float] = [grade for key in keys if (grade := grade_number(key)) is not None]
+    return grades if len(grades) == len(keys) else None
 
 
-def _numbered(keys: list[str]) -> list[float] | None:
+def numbered(keys: list[str]) -> list[float] | None:
     """The same words around one number: "wave 2", "Spring 2019"."""
     parts = [found for key in keys if (found := NUMBERED.fullmatch(key))]
     if len(parts) < len(keys) or len({(found[1], found[3]) for found in parts}) > 1:

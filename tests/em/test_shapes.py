@@ -12,13 +12,15 @@ from beartype import BeartypeConf, beartype
 from jaxtyping import install_import_hook
 def check(function):
     # These hold NumPy's arrays until they are put on a device.
-    if function.__qualname__.startswith(("CGSolver.__init__", "Problem.__init__")):
+    if function.__qualname__.startswith(("CGSolver.__init__", "Counts.__init__")):
         return function
     return beartype(function, conf=BeartypeConf(is_pep484_tower=True))  # an int is a float
 folders = ["model", "solvers", "em", "engine", "search"]
 install_import_hook([f"jaxvam.{name}" for name in folders], "__main__.check")
-import jaxvam, jaxvam.model.design, jaxvam.roster.roster
-vars(jaxvam.model.design).update(vars(jaxvam.roster.roster) | vars(jaxvam.model.design))
+import jaxvam, jaxvam.model.design, jaxvam.model.labels
+from jaxvam.roster.roster import Links, Roster
+for name in ("design", "exposure", "labels", "records", "units"):
+    vars(getattr(jaxvam.model, name)).update(Links=Links, Roster=Roster)
 warnings.simplefilter("ignore", jaxvam.FitWarning)
 """
 

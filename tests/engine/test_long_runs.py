@@ -147,7 +147,8 @@ jax.config.update("jax_num_cpu_devices", 3)
 from jaxvam.roster.build import read_roster
 from jaxvam.options.reading import ReadOptions
 from jaxvam.engine.engine import Engine
-from jaxvam.model.design import build_design, build_units
+from jaxvam.model.design import build_design
+from jaxvam.model.units import build_units
 from jaxvam.model.pairs import count_pairs
 from jaxvam.options.fitting import ModelOptions, RunOptions
 import jaxvam
@@ -155,8 +156,8 @@ roster = read_roster(jaxvam.simulate(n_students=9000).data, None, ReadOptions())
 design = build_design(roster, build_units(roster, ModelOptions()))
 engine, pairs = Engine(design, RunOptions(solver="cg")), count_pairs(design)
 for array, whole in [
-    (engine.problem.chunks.columns, design.columns.size),
-    (engine.problem.to_pairs.values, len(pairs.entry_count)),
+    (engine.problem.chunks.rest, design.records.grid.size),
+    (engine.problem.bands[0].to_pairs.values, len(pairs.entry_count)),
     (engine.solver.indices, 2 * pairs.n_nonzero),
 ]:
     sizes = [shard.data.size for shard in array.addressable_shards]

@@ -11,7 +11,7 @@ import threadpoolctl
 from support import assert_close, quiet_fit
 
 import jaxvam
-from jaxvam.em.problem import SMALLEST_CHUNK
+from jaxvam.em.chunks import LARGEST_CHUNK
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.threads import blas_threads
 from jaxvam.options.fitting import RunOptions
@@ -62,7 +62,7 @@ def test_only_a_brief_lone_fit_skips_the_optimiser(fit, options, is_only_fit, ef
 
 def test_chunks_of_students_add_up_to_the_whole(fit, monkeypatch):
     whole, theta = fit._record.engine, 1.1 * fit._record.estimates.theta
-    monkeypatch.setitem(SMALLEST_CHUNK, "cpu", 64)
+    monkeypatch.setitem(LARGEST_CHUNK, "cpu", 64)
     chunked = Engine(whole.design, whole.options)
     assert (len(whole.problem.chunks.pattern), len(chunked.problem.chunks.pattern)) == (1, 4)
     directions = chart_at(theta, Scales(whole.design)).directions

@@ -79,7 +79,7 @@ def test_damaged_and_later_parts_are_refused(frame, read):
     with pytest.raises(DataError, match="damaged"):
         roster_from_parts(parts, {})
     with pytest.raises(DataError, match="later"):
-        roster_from_parts(parts | {"layout": 2}, arrays)
+        roster_from_parts(parts | {"layout": 99}, arrays)
 
 
 @pytest.mark.parametrize("formula", PLAIN + CODE)

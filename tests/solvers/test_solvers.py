@@ -9,7 +9,8 @@ import jaxvam
 from jaxvam.engine import choose
 from jaxvam.engine import engine as engine_module
 from jaxvam.engine.engine import Engine, survey
-from jaxvam.model.design import build_design, build_units
+from jaxvam.model.design import build_design
+from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import read_roster

@@ -1,16 +1,19 @@
 """The formula's columns, each as numbers or as categories."""
 
+from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvam.errors import DataError
 from jaxvam.roster.formula.parse import Formula
+from jaxvam.roster.keys import Cells
+from jaxvam.tables.grades import Grades
 from jaxvam.tables.ids import Coded, match, read_ids, recode
 from jaxvam.tables.numeric import not_numbers, parse_numbers, read_numbers
-from jaxvam.tables.table import Table, listing
+from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import year_key
 
 Level = str | int | float  # of a category
@@ -30,10 +33,44 @@ def categorical(coded: Coded) -> pd.Categorical:
     return pd.Categorical.from_codes(coded.codes, categories=levels)
 
 
-def year_variable(years: Coded, as_values: bool) -> Variable:
-    if as_values and years.labels.dtype.kind in "iuf":
-        return np.append(years.labels.to_numpy(), 0)[years.codes]
-    return categorical(years)
+def role_variable(coded: Coded, numbers: np.ndarray | None) -> Variable:
+    """The year, the grade or the subject: as `numbers`, if the formula takes it so."""
+    return categorical(coded) if numbers is None else np.append(numbers, 0)[coded.codes]
+
+
+def role_variables(
+    roles: Mapping[str, str], as_values: Collection[str], cells: Cells, grades: Grades | None
+) -> dict[str, Variable]:
+    """`roles` has the formula's names for them. Outside C(), a grade is its number."""
+    years = cells.year.labels
+    known = {"year": (cells.year, years.to_numpy() if years.dtype.kind in "iuf" else None)}
+    if cells.subject is not None:
+        known["subject"] = (cells.subject, None)
+    if grades is not None:
+        known["grade"] = (grades.coded, grades.numbers)
+    return {
+        name: role_variable(known[role][0], known[role][1] if name in as_values else None)
+        for role, name in roles.items()
+    }
+
+
+def complete_rows(
+    table: Table,
+    variables: Mapping[str, Variable],
+    rows: Bool[np.ndarray, " rows"],
+    consequence: str,
+) -> Bool[np.ndarray, " rows"]:
+    """The rows that have every variable. Warns of those among `rows` that do not."""
+    complete = np.ones(len(table), bool)
+    for name, values in variables.items():
+        absent = pd.isna(values)
+        complete &= ~absent
+        if np.any(absent & rows):
+            table.warnings.append(
+                f"The covariate {name!r} is missing on {counted(np.sum(absent & rows), 'row')} "
+                f"({table.where(absent & rows)}): {consequence}, and their links are kept."
+            )
+    return complete
 
 
 def read_covariate(table: Table, name: str, formula: Formula) -> Variable:

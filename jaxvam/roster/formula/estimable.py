@@ -1,10 +1,14 @@
 """Refusals of scores and covariates from which nothing could be estimated."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.errors import DataError
-from jaxvam.roster.formula.matrix import Regression
+from jaxvam.roster.formula.columns import triangle_of
+from jaxvam.roster.formula.matrix import Regression, build_regression
+from jaxvam.roster.formula.parse import Formula
+from jaxvam.roster.formula.standardize import standardize
 from jaxvam.tables.ids import Coded
 from jaxvam.tables.numeric import LARGEST
 from jaxvam.tables.table import Table, counted, listing
@@ -12,7 +16,29 @@ from jaxvam.tables.table import Table, counted, listing
 COLLINEAR = 1e-7  # the share of a column's length that the columns before it must leave over
 NO_RESIDUAL = 1e-12
 CODES_FOR_MISSING = (-9999, -999, -99, -9, -1, 0, 99, 999, 9999)
-BLOCK = 20_000
+
+
+def checked_regression(
+    table: Table,
+    formula: Formula,
+    values: pd.DataFrame,
+    row: Int[np.ndarray, " scores"],
+    measure: Coded,
+    year: Int[np.ndarray, " scores"],
+    scale: str | None,
+) -> Regression:
+    regression = build_regression(formula, values)
+    x, names = regression.x, regression.names
+    require_finite(table, regression.y[:, None], ["the score"], row)
+    require_finite(table, x.rest, [names[place] for place in x.places[x.n_cells :]], row)
+    check_scores(table, regression.y, measure, row, formula.responses[0])
+    if scale is not None:
+        test = year * len(measure.labels) + measure.codes
+        regression = regression._replace(y=standardize(table, regression.y, test, scale))
+    if formula.right is not None:
+        return of_full_rank(table, regression)
+    require_spare_scores(*x.shape)
+    return regression
 
 
 def require_finite(
@@ -28,25 +54,30 @@ def require_finite(
 
 
 def check_scores(
-    table: Table, y: Float[np.ndarray, " n"], year: Coded, row: Int[np.ndarray, " n"], column: str
+    table: Table,
+    y: Float[np.ndarray, " n"],
+    measure: Coded,
+    row: Int[np.ndarray, " n"],
+    column: str,
 ) -> None:
+    """The measures are labelled as in "year 2019" or "grade 3 math"."""
     if not np.ptp(y) > 1 / LARGEST:
         raise DataError(
             f"Every score in column {column!r} is {y[0]:g}, so there is no variation to explain. "
             "Check that score= or the formula names the column of scores."
         )
-    for position, label in enumerate(year.labels):
-        within = year.codes == position
+    for position, label in enumerate(measure.labels):
+        within = measure.codes == position
         scores = y[within]
         if len(scores) == 1:
             table.warnings.append(
-                f"Year {label} has a single score ({table.where(row[within])}), which cannot "
-                "give its variance. Check that row's year."
+                f"{label[0].upper()}{label[1:]} has a single score ({table.where(row[within])}), "
+                f"which cannot give its variance. Check that row's {label.split()[0]}."
             )
         elif len(scores) and np.ptp(scores) == 0:
             raise DataError(
-                f"Every score of year {label} in column {column!r} is {scores[0]:g} "
-                f"({table.where(row[within])}). If that year had no test, leave its scores blank."
+                f"Every score of {label} in column {column!r} is {scores[0]:g} "
+                f"({table.where(row[within])}). If there was no test, leave those scores blank."
             )
     for code in {y.min(), y.max()}.intersection(CODES_FOR_MISSING):
         others = y[y != code]
@@ -57,40 +88,74 @@ def check_scores(
             )
 
 
-def check_size(regression: Regression) -> None:
-    scores, fixed = regression.x.shape
-    if fixed >= scores:
+def require_spare_scores(n_scores: int, n_fixed: int) -> None:
+    if n_fixed >= n_scores:
         raise DataError(
-            f"There are {counted(fixed, 'fixed effect')} and only {counted(scores, 'score')}. "
+            f"There are {counted(n_fixed, 'fixed effect')} and only {counted(n_scores, 'score')}. "
             "A fit needs more scores than fixed effects: simplify the formula, or add data."
         )
 
 
-def check_rank(regression: Regression) -> None:
-    """Judged on columns of unit length, so that units of measurement do not matter."""
-    names, fixed = regression.names, len(regression.names)
-    triangle = np.empty((0, fixed + 1))
-    for start in range(0, len(regression.y), BLOCK):  # in blocks, to spare a copy of x
-        rows = slice(start, start + BLOCK)
-        block = np.column_stack([regression.x[rows], regression.y[rows]])
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
+def of_full_rank(table: Table, regression: Regression) -> Regression:
+    """Without the columns that an interaction's empty cells make redundant. Others are refused.
+
+    Judged on columns of unit length, so that units of measurement do not matter.
+    """
+    names, triangle = regression.names, triangle_of(regression.x, regression.y[:, None])
     lengths = np.linalg.norm(triangle, axis=0)
-    if empty := [names[index] for index in np.flatnonzero(lengths[:fixed] < 1 / LARGEST)]:
+    require_spare_scores(len(regression.y), int(np.sum(lengths[:-1] > 0)))
+    unit = triangle / np.where(lengths < 1 / LARGEST, np.inf, lengths)
+    kept: list[int] = []
+    aliases: list[list] = []
+    basis = np.empty((len(unit), 0))
+    for place, column in enumerate(unit.T):
+        left_over = column - basis @ (basis.T @ column)
+        left_over -= basis @ (basis.T @ left_over)
+        size = float(np.linalg.norm(left_over))
+        if place == len(names):
+            _require_variation(size, names)
+        elif size >= COLLINEAR:
+            kept.append(place)
+            basis = np.column_stack([basis, left_over / size])
+        else:
+            weights = np.linalg.solve(basis.T @ unit[:, kept], basis.T @ column)
+            partners = {kept[n]: w for n, w in enumerate(weights.tolist()) if abs(w) > 1e-5}
+            _require_empty_cell(regression, place, list(partners))
+            scaled = [[n, w * lengths[place] / lengths[n]] for n, w in partners.items()]
+            aliases.append([place, scaled])
+    if not aliases:
+        return regression
+    table.notes.append(
+        f"Dropped {counted(len(aliases), 'fixed-effect column')}, since some combinations of "
+        f"categories have no score: {listing(names[place] for place, _ in aliases)}."
+    )
+    return regression._replace(
+        x=regression.x.select(kept),
+        names=[names[place] for place in kept],
+        encoding=regression.encoding | {"aliases": aliases},
+    )
+
+
+def _require_empty_cell(regression: Regression, place: int, partners: list[int]) -> None:
+    """An interaction's column is redundant through its own term and those within it alone."""
+    names, own = regression.names, regression.factors[place]
+    is_interaction = len(own.intersection(regression.encoding["categories"])) > 1
+    if is_interaction and all(regression.factors[other] <= own for other in partners):
+        return
+    if not partners:
         raise DataError(
-            f"The fixed-effect column {listing(empty)} is 0 for every score, so it cannot be "
+            f"The fixed-effect column {names[place]!r} is 0 for every score, so it cannot be "
             "estimated. Remove it from the formula, or merge categories that never occur together."
         )
-    triangle = triangle / lengths
-    left_over = abs(np.diag(triangle))
-    for index in np.flatnonzero(left_over[:fixed] < COLLINEAR)[:1]:
-        weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
-        partners = [names[other] for other in np.flatnonzero(abs(weights) > 1e-5)]
-        raise DataError(
-            f"The covariates are collinear: {names[index]!r} is a combination of "
-            f"{listing(partners, 10)}. Remove one of them from the formula, or center() a "
-            "covariate that hardly varies around a large mean."
-        )
-    if left_over[fixed] < NO_RESIDUAL:
+    raise DataError(
+        f"The covariates are collinear: {names[place]!r} is a combination of "
+        f"{listing((names[other] for other in partners), 10)}. Remove one of them from the "
+        "formula, or center() a covariate that hardly varies around a large mean."
+    )
+
+
+def _require_variation(left_over: float, names: list[str]) -> None:
+    if left_over < NO_RESIDUAL:
         raise DataError(
             f"The covariates ({listing(names, 10)}) give the scores exactly, so there is no "
             "variation to explain. Remove the covariate that is made from the score."

@@ -4,8 +4,11 @@ The JSON, which is `Roster.encoding`, has these keys:
 
     responses    the columns on the formula's left
     covariates   {column: its levels, or null for numbers}
-    year         the covariate that is the year, or null
-    products     per column of x, its factors as [column, level or null];
+    year         the covariate that is the year, or null; so too `grade` and `subject`
+    is_default   whether the columns are a mean for each cell that has scores
+    aliases      null, or for each column that was dropped for an empty cell, by its place
+                 among all, the weights of the other columns that gave it
+    products     per column, dropped or not, its factors as [column, level or null];
                  null if the formula needs evaluating
     transforms   what center(), poly() and the like learnt from the data
     categories   {factor: its levels}
@@ -23,26 +26,29 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Json
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_FIXED_EFFECTS
+from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.formula.covariates import Level, plain
 from jaxvam.roster.formula.parse import Formula, factors, first_line, quoted
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec, SimpleFormula
     from formulaic.parser.types import Factor
+    from scipy import sparse
 
 Product = list[list]  # a column's factors, each as [column, level or None]
 
 
 class Regression(NamedTuple):
     y: Float[np.ndarray, " scores"]
-    x: Float[np.ndarray, "scores fixed"]
+    x: FixedColumns
     names: list[str]
     encoding: Json
+    factors: list[frozenset[str]]  # of each column's term; empty for the default formula
 
 
 def build_regression(formula: Formula, values: pd.DataFrame) -> Regression:
@@ -55,17 +61,12 @@ def build_regression(formula: Formula, values: pd.DataFrame) -> Regression:
             levels[name] = values[name].cat.categories.tolist()
     encoding: Json = {"responses": formula.responses, "covariates": levels}
     if formula.right is None:
-        year = formula.covariates[0]
-        products = [[[year, level]] for level in levels[year] or []]
-        names = [f"C({quoted(year)})[{level}]" for level in levels[year] or []]
-        encoding |= {"products": products, "transforms": _to_json({}), "categories": {}}
-        y = values[formula.responses[0]].to_numpy(float)
-        return Regression(y, multiply_out(products, values), names, encoding)
+        return _cell_means(formula, values, encoding)
     state: Json = {}
     with _evaluating(formula):
         _refuse_wide_terms(formula, values)
         y = _response(formula, values, state)
-        x, spec = _evaluate(formula.right, values, state, {})
+        matrix, spec = _evaluate(formula.right, values, state, {})
     names = [str(name) for name in spec.column_names]
     if len(names) > MAX_FIXED_EFFECTS:
         raise _too_wide(f"The formula {formula.text!r} makes", len(names))
@@ -79,7 +80,35 @@ def build_regression(formula: Formula, values: pd.DataFrame) -> Regression:
         "transforms": _to_json(state),
         "categories": categories,
     }
-    return Regression(y, x, names, encoding)
+    bounds = itertools.pairwise(matrix.indptr)
+    x = FixedColumns.from_entries(
+        len(y), [(matrix.indices[a:b], matrix.data[a:b]) for a, b in bounds]
+    )
+    of_columns = [
+        frozenset(factor.expr for factor in factors([term]))
+        for term, places in spec.term_indices.items()
+        for _ in places
+    ]
+    return Regression(y, x, names, encoding, of_columns)
+
+
+def _cell_means(formula: Formula, values: pd.DataFrame, encoding: Json) -> Regression:
+    levels = encoding["covariates"]
+    shape = [len(each) for each in levels.values()]
+    cell = np.ravel_multi_index([values[name].cat.codes for name in levels], shape)
+    is_used = np.bincount(cell, minlength=math.prod(shape)) > 0
+    every = itertools.product(*([[name, level] for level in own] for name, own in levels.items()))
+    products = [list(product) for product in itertools.compress(every, is_used)]
+    names = [":".join(f"C({quoted(name)})[{level}]" for name, level in each) for each in products]
+    encoding |= {
+        "products": products,
+        "transforms": _to_json({}),
+        "categories": {},
+        "is_default": True,
+    }
+    cell = (is_used.cumsum() - 1).astype(np.int32)[cell]
+    x = FixedColumns(cell, np.empty((len(cell), 0)), np.arange(len(names)))
+    return Regression(values[formula.responses[0]].to_numpy(float), x, names, encoding, [])
 
 
 def multiply_out(products: list[Product], values: pd.DataFrame) -> Float[np.ndarray, "rows fixed"]:
@@ -98,7 +127,19 @@ def evaluate_again(
     state = _from_json(encoding["transforms"])
     with _evaluating(formula):
         x, _ = _evaluate(formula.right, values, state, encoding["categories"])
-        return _response(formula, values, state), x
+        return _response(formula, values, state), x.toarray()
+
+
+def without_aliases(
+    encoding: Json, x: Float[np.ndarray, "rows every"]
+) -> tuple[Float[np.ndarray, "rows fixed"], Bool[np.ndarray, " rows"]]:
+    """The columns that the fit kept, and which rows are in a cell that it has a mean for."""
+    is_known = np.asarray(x.any(axis=1) | (not encoding.get("is_default")))
+    aliases = encoding.get("aliases", [])
+    for place, partners in aliases:
+        implied = sum(weight * x[:, other] for other, weight in partners)
+        is_known &= np.isclose(x[:, place], implied, atol=1e-6)
+    return np.delete(x, [place for place, _ in aliases], axis=1), is_known
 
 
 @contextlib.contextmanager
@@ -121,14 +162,15 @@ def _evaluating(formula: Formula) -> Iterator[None]:
 
 def _evaluate(
     terms: SimpleFormula, values: pd.DataFrame, state: Json, categories: dict[str, list[Level]]
-) -> tuple[Float[np.ndarray, "rows columns"], ModelSpec]:
+) -> tuple[sparse.csc_array, ModelSpec]:
     from formulaic import ModelSpec
     from formulaic.parser.types import Factor
+    from scipy import sparse
 
     spec = ModelSpec(
         formula=terms,
         na_action="ignore",  # type: ignore[arg-type]
-        output="numpy",
+        output="sparse",
         transform_state=state,
         encoder_state={
             factor: (Factor.Kind.CATEGORICAL, {"categories": levels})
@@ -139,8 +181,10 @@ def _evaluate(
     spec = matrix.model_spec
     state.update(spec.transform_state)
     if not spec.column_names:
-        return np.empty((len(values), 0)), spec
-    return np.ascontiguousarray(matrix, dtype=float), spec
+        return sparse.csc_array((len(values), 0)), spec
+    columns = sparse.csc_array(matrix.__wrapped__, dtype=float)
+    columns.eliminate_zeros()
+    return columns, spec
 
 
 def _response(formula: Formula, values: pd.DataFrame, state: Json) -> Float[np.ndarray, " rows"]:
@@ -149,7 +193,7 @@ def _response(formula: Formula, values: pd.DataFrame, state: Json) -> Float[np.n
     y, _ = _evaluate(formula.left, values, state, {})
     if y.shape[1] != 1:
         raise ValueError("its left side must be one numeric score")
-    return y[:, 0]
+    return y.toarray()[:, 0]
 
 
 def _refuse_wide_terms(formula: Formula, values: pd.DataFrame) -> None:

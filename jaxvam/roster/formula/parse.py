@@ -6,6 +6,7 @@ import ast
 import builtins
 import keyword
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from jaxvam.options.reading import ReadOptions
 
 if TYPE_CHECKING:
     from formulaic import SimpleFormula
-    from formulaic.parser.types import Factor
+    from formulaic.parser.types import Factor, Term
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Formula:
     covariates: list[str]  # the columns on the right
     as_values: set[str]  # the columns that are used otherwise than inside C()
     left: SimpleFormula | None = None  # None where the left side is a bare column
-    right: SimpleFormula | None = None  # None for the default, a mean per year
+    right: SimpleFormula | None = None  # None for the default, a mean per cell
     # Each factor that is a bare column or C(column), with that column.
     plain_factors: dict[str, str] = field(default_factory=dict)
 
@@ -38,10 +39,11 @@ def same_formula(first: str, second: str) -> bool:
 
 
 def read_formula(options: ReadOptions) -> Formula:
-    default = f"{quoted(options.score)} ~ 0 + C({quoted(options.year)})"
+    cells = list(options.roles.values())
+    default = f"{quoted(options.score)} ~ 0 + {':'.join(f'C({quoted(name)})' for name in cells)}"
     if options.formula is None or same_formula(options.formula, default):
         # Built without formulaic, which is slow to import and would parse the columns' names.
-        return Formula(default, [options.score], [options.year], set())
+        return Formula(default, [options.score], cells, set())
     formula = parse_formula(options.formula, options.score)
     if options.score != ReadOptions.score and options.score not in formula.responses:
         raise DataError(
@@ -84,8 +86,8 @@ def first_line(error: Exception) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
 
 
-def factors(terms: SimpleFormula) -> list[Factor]:
-    found = {factor.expr: factor for term in terms for factor in term.factors}
+def factors(terms: Iterable[Term] | None) -> list[Factor]:
+    found = {factor.expr: factor for term in terms or () for factor in term.factors}
     return [factor for factor in found.values() if factor.eval_method.value != "literal"]
 
 

@@ -26,12 +26,12 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import Tree
-from jaxvam.model.pairs import Pairs
+from jaxvam.model.pairs import Band, Pairs
 from jaxvam.solvers import shards
-from jaxvam.solvers.base import Blocks, Cost, Inversion, Key, Solution, Vectors
+from jaxvam.solvers.base import Blocks, Cost, Inversion, Key, Solution, Vectors, end_to_end
 from jaxvam.solvers.cg.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
 from jaxvam.solvers.csr import CSR
-from jaxvam.solvers.linalg import cholesky_parts, small_matmul, sum_by, take
+from jaxvam.solvers.linalg import cholesky_parts, small_matmul, take
 
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-3
 PAIRS_AT_ONCE = 512
@@ -47,8 +47,7 @@ class CGFactor(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CGSolver:
-    row: Int[Array, " other_pairs"]
-    column: Int[Array, " other_pairs"]
+    sides: tuple[tuple[Array, Array], ...]  # each band's rows and columns, but for the own blocks
     value_source: Int[Array, " nonzeros"]  # in the flat blocks of E
     indices: Int[Array, " nonzeros"]
     indptr: Int[Array, " row_bounds"]
@@ -62,10 +61,19 @@ class CGSolver:
         self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
     ) -> Inversion:
         n_units, width = self.numbers.shape
-        root, whitener, own_logdets = cholesky_parts(data[:n_units] + jnp.eye(width))
-        coupling = small_matmul(take(whitener, self.row), data[n_units:])
-        coupling = small_matmul(coupling, take(whitener, self.column).mT)
-        factor = CGFactor(root, whitener, take(coupling.ravel(), self.value_source))
+        root, whitener, own_logdets = cholesky_parts(data[0][:n_units] + jnp.eye(width))
+
+        def whiteners(units: Array, size: int) -> Array:
+            return take(whitener[:, :size, :size], units)
+
+        couplings = tuple(
+            small_matmul(
+                small_matmul(whiteners(row, band.shape[1]), band),
+                whiteners(column, band.shape[2]).mT,
+            )
+            for band, (row, column) in zip((data[0][n_units:], *data[1:]), self.sides, strict=True)
+        )
+        factor = CGFactor(root, whitener, take(end_to_end(couplings), self.value_source))
 
         assert key is not None
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
@@ -75,22 +83,23 @@ class CGSolver:
         once = self._couple(factor, probes)
         solved = probes - (end.solution + end.residual)[:, -self.n_probes :]  # E A⁻¹z
 
-        # Unit by unit, the diagonal blocks of E².
-        squares = sum_by(self.row, small_matmul(coupling, coupling.mT), n_units)
-        squares += sum_by(self.column, small_matmul(coupling.mT, coupling), n_units)
-        squares = shards.total(squares, self.n_shards)
+        trace = shards.total(2 * sum((band**2).sum() for band in couplings), self.n_shards)  # of E²
         remainder = self.n_effects * end.log_quadrature[-self.n_probes :]
         remainder += self._dot(once, once / 2 - probes)
-        logdets = own_logdets.sum() - jnp.einsum("uii->", squares) / 2 + remainder
+        logdets = own_logdets.sum() - trace / 2 + remainder
 
         left = small_matmul(whitener.mT, self._padded(self._couple(factor, end.shifted_solution)))
         left /= 2 * self.n_probes
         right = small_matmul(whitener.mT, self._padded(once + SHIFT * solved))
         own = small_matmul(whitener.mT, whitener) + left @ right.mT + right @ left.mT
-        other = self._pair_products(left, right) - small_matmul(
-            small_matmul(take(whitener, self.row).mT, coupling), take(whitener, self.column)
-        )
-        return Inversion(factor, solution, logdets, jnp.concatenate([own, other]))
+        others = []
+        for band, (row, column) in zip(couplings, self.sides, strict=True):
+            n_rows, n_columns = band.shape[1:]
+            exact = small_matmul(whiteners(row, n_rows).mT, band)
+            exact = small_matmul(exact, whiteners(column, n_columns))
+            others.append(_pair_products(left, right, row, column, band.shape) - exact)
+        inverse = (jnp.concatenate([own, others[0]]), *others[1:])
+        return Inversion(factor, solution, logdets, inverse)
 
     def solve(
         self, factor: CGFactor, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
@@ -146,19 +155,27 @@ class CGSolver:
     def _padded(self, own: Columns) -> Vectors:
         return shards.all_rows(own, self.n_shards).at[self.numbers].get(mode="fill", fill_value=0)
 
-    def _pair_products(self, left: Vectors, right: Vectors) -> Blocks:
-        """left right' + right left' on the pairs, a few at a time to bound the memory."""
-        forward, backward = jnp.dstack([left, right]), jnp.dstack([right, left])
-        batches = [side.reshape(-1, PAIRS_AT_ONCE) for side in (self.row, self.column)]
-        products = lax.map(lambda b: take(forward, b[0]) @ take(backward, b[1]).mT, batches)
-        return products.reshape(-1, *products.shape[2:])
+
+def _pair_products(left: Vectors, right: Vectors, row: Array, column: Array, shape: tuple) -> Array:
+    """left right' + right left' on a band's pairs, a few at a time to bound the memory."""
+    forward, backward = (
+        jnp.dstack([left, right])[:, : shape[1]],
+        jnp.dstack([right, left])[:, : shape[2]],
+    )
+    batches = [side.reshape(-1, PAIRS_AT_ONCE) for side in (row, column)]
+    return lax.map(lambda b: take(forward, b[0]) @ take(backward, b[1]).mT, batches).reshape(shape)
 
 
-def pair_share(pairs: Pairs, shard: int, n_shards: int) -> tuple[slice, int]:
-    """This shard's pairs of different units, and the length that they are padded to."""
-    part, length = shards.share(len(pairs.row) - pairs.n_units, shard, n_shards)
-    chosen = slice(pairs.n_units + part.start, pairs.n_units + part.stop)
-    return chosen, -(-length // PAIRS_AT_ONCE) * PAIRS_AT_ONCE
+def pair_share(pairs: Pairs, shard: int, n_shards: int) -> list[Band]:
+    """This shard's pairs of different units. Each band is padded alike on all shards."""
+    bands = []
+    for band in pairs.other_bands:
+        part, length = shards.share(band.length, shard, n_shards)
+        chosen = slice(band.pairs.start + part.start, band.pairs.start + part.stop)
+        bands.append(
+            band._replace(pairs=chosen, length=-(-length // PAIRS_AT_ONCE) * PAIRS_AT_ONCE)
+        )
+    return bands
 
 
 def count_probes(pairs: Pairs, asked: int | None) -> int:
@@ -168,7 +185,7 @@ def count_probes(pairs: Pairs, asked: int | None) -> int:
 
 def cg_cost(pairs: Pairs, n_columns: int, n_shards: int, flops_per_second: float) -> Cost:
     """`n_columns` counts the probes, the covariates and the parameters."""
-    blocks = 8.0 * len(pairs.row) * pairs.width**2
+    blocks = 8.0 * pairs.n_padded
     memory = 3 * blocks + 48.0 * pairs.n_nonzero + 40.0 * pairs.n_effects * n_columns
     # Some 15 steps, at a tenth of the speed of dense algebra.
     flops = 15 * 10 * 4.0 * pairs.n_nonzero * n_columns
@@ -177,23 +194,28 @@ def cg_cost(pairs: Pairs, n_columns: int, n_shards: int, flops_per_second: float
 
 def plan_cg(pairs: Pairs, n_probes: int, shard: int, n_shards: int) -> CGSolver:
     order = np.arange(pairs.n_units)
-    chosen, n_pairs = pair_share(pairs, shard, n_shards)
+    bands = pair_share(pairs, shard, n_shards)
     n_rows = shards.share(pairs.n_effects, 0, n_shards)[1] * n_shards
-    source, row, column = pairs.scalar_entries(order, chosen)
+    source, row, column = pairs.scalar_entries(order, bands)
     # Counting from 1 keeps the first entry from being dropped as a zero.
     lower = sparse.csr_array((source.astype(np.int32) + 1, (row, column)), shape=(n_rows, n_rows))
     matrix = lower + lower.T
-    parts = (pair_share(pairs, other, n_shards)[0] for other in range(n_shards))
     n_values = 1 + 2 * max(
-        int(pairs.sizes[pairs.row[part]] @ pairs.sizes[pairs.column[part]]) for part in parts
+        sum(
+            int(pairs.sizes[pairs.row[band.pairs]] @ pairs.sizes[pairs.column[band.pairs]])
+            for band in pair_share(pairs, other, n_shards)
+        )
+        for other in range(n_shards)
     )
     places = np.full(n_rows, pairs.n_units * pairs.width, np.int32)
     places[: pairs.n_effects] = pairs.effect_places(order)
     numbers = np.full(pairs.n_units * pairs.width, n_rows, np.int32)
     numbers[places[: pairs.n_effects]] = np.arange(pairs.n_effects)
     arrays: list[Tree] = [
-        shards.pad(pairs.row[chosen], n_pairs),
-        shards.pad(pairs.column[chosen], n_pairs),
+        tuple(
+            tuple(shards.pad(side[band.pairs], band.length) for side in (pairs.row, pairs.column))
+            for band in bands
+        ),
         shards.pad(matrix.data - 1, n_values),
         shards.pad(matrix.indices.astype(np.int32), n_values),
         matrix.indptr.astype(np.int32),

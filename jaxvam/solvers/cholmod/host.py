@@ -88,9 +88,9 @@ class HostFactor:
         self.matrix = sparse.csc_matrix(entries, shape=(n_effects, n_effects))
         self.matrix_source = self.matrix.data.astype(np.int64) - 1
         self.matrix_place = self._panel_places(self.matrix)
-        self.inverse_source = np.full((len(pairs.row), pairs.width, pairs.width), self.n_entries)
-        self.inverse_source.flat[self.matrix_source] = self.matrix_place
-        own = self.inverse_source[: pairs.n_units]
+        self.inverse_source = np.full(pairs.n_padded, self.n_entries)
+        self.inverse_source[self.matrix_source] = self.matrix_place
+        own = self.inverse_source[: pairs.n_units * pairs.width**2].reshape(-1, *[pairs.width] * 2)
         own[:] = np.minimum(own, own.mT)
 
         large = self.n_entries > 2**30
@@ -119,7 +119,7 @@ class HostFactor:
         from sksparse.cholmod import CholmodNotPositiveDefiniteError
 
         if self.factored is None or not np.array_equal(data, self.factored):
-            self.matrix.data = data.ravel()[self.matrix_source]
+            self.matrix.data = data[self.matrix_source]
             self.factored, self.is_positive = None, bool(np.isfinite(self.matrix.data).all())
             try:
                 if self.is_positive:
@@ -139,7 +139,7 @@ class HostFactor:
         panels[-1] = 0.0
         return panels, 2 * np.log(lower.data[lower.indptr[:-1]]).sum()
 
-    def invert(self, data: Float[np.ndarray, "pairs width width"]) -> tuple[np.ndarray, np.ndarray]:
+    def invert(self, data: Float[np.ndarray, " entries"]) -> tuple[np.ndarray, np.ndarray]:
         """log det H and H⁻¹ on the pattern. NaN, as from JAX, if H is not positive definite."""
         if not self._refactor(data):
             return np.full(1, np.nan), np.full_like(data, np.nan)
@@ -167,4 +167,4 @@ class HostFactor:
         tangents = np.zeros((len(flat), self.n_entries + 1))
         tangents[:, self.matrix_place] = flat[:, self.matrix_source]
         differentiate_panels(self.nodes, factor, inverse, tangents)
-        return tangents.take(self.inverse_source.ravel(), axis=1).reshape(changes.shape)
+        return tangents.take(self.inverse_source, axis=1).reshape(changes.shape)

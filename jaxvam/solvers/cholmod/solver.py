@@ -15,10 +15,19 @@ from jaxtyping import Int
 
 from jaxvam.annotations import AnyArray
 from jaxvam.model.pairs import Pairs
-from jaxvam.solvers.base import Blocks, Cost, Inversion, Key, Solution, Vectors
+from jaxvam.solvers.base import (
+    Blocks,
+    Cost,
+    Inversion,
+    Key,
+    Solution,
+    Vectors,
+    end_to_end,
+    in_bands,
+)
 from jaxvam.solvers.cholmod.host import HostFactor
 from jaxvam.solvers.cholmod.supernodes import Elimination
-from jaxvam.solvers.linalg import add_at, small_matmul, sum_by, take
+from jaxvam.solvers.linalg import small_matmul, sum_by, take, widened
 
 # A callback finds its factor by a number passed as data. A closure over the factor would make
 # every fit compile afresh.
@@ -35,10 +44,10 @@ class CholmodSolver(NamedTuple):
         self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
     ) -> Inversion:
         solved, logdets, inverse = _invert(self, data, rhs)
-        return Inversion(data, Solution(solved, jnp.zeros(())), logdets, inverse)
+        return Inversion(end_to_end(data), Solution(solved, jnp.zeros(())), logdets, inverse)
 
     def solve(
-        self, factor: Blocks, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
+        self, factor: Array, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
     ) -> Solution:
         return Solution(_call(_host_solve, [rhs], self.handle, factor, rhs)[0], jnp.zeros(()))
 
@@ -54,7 +63,7 @@ def _host_invert(factor: HostFactor, data: np.ndarray, rhs: np.ndarray) -> tuple
 def _host_tangent(
     factor: HostFactor, data: np.ndarray, change: np.ndarray, rhs: np.ndarray
 ) -> tuple:
-    data = data.reshape(data.shape[-3:])  # `vmap` batches the tangents, and gives H a unit axis
+    data = data.reshape(data.shape[-1:])  # `vmap` batches the tangents, and gives H a unit axis
     return factor.solve(data, rhs), factor.differentiate(data, change)
 
 
@@ -81,9 +90,11 @@ def _run(function: Callable, handle: AnyArray, *words: AnyArray) -> list[np.ndar
 
 @jax.custom_jvp
 def _invert(solver: CholmodSolver, data: Blocks, rhs: Vectors) -> tuple[Vectors, Array, Blocks]:
-    like = [rhs, np.empty(1), data]
-    solved, logdets, inverse = _call(_host_invert, like, solver.handle, data, rhs)
-    return solved, logdets, inverse
+    flat = end_to_end(data)
+    solved, logdets, inverse = _call(
+        _host_invert, [rhs, np.empty(1), flat], solver.handle, flat, rhs
+    )
+    return solved, logdets, in_bands(inverse, data)
 
 
 @_invert.defjvp
@@ -91,15 +102,21 @@ def _invert_jvp(primals: tuple, tangents: tuple) -> tuple:
     """dx = H⁻¹(db − dH x), d log det H = tr(H⁻¹ dH) and d(H⁻¹) = −H⁻¹ dH H⁻¹."""
     (solver, data, rhs), (_, change, rhs_change) = primals, tangents
     solved, logdets, inverse = _invert(solver, data, rhs)
-    # Halving the diagonal blocks lets every block count once in each triangle.
-    half = change * jnp.where(solver.row == solver.column, 0.5, 1.0)[:, None, None]
-    moved = sum_by(solver.row, small_matmul(half, take(solved, solver.column)), len(rhs))
-    moved = add_at(moved, solver.column, small_matmul(half.mT, take(solved, solver.row)))
+    moved, trace, first = jnp.zeros_like(rhs), jnp.zeros(1), 0
+    for band, of_inverse in zip(change, inverse, strict=True):
+        row, column = (side[first : first + len(band)] for side in (solver.row, solver.column))
+        # Halving the diagonal blocks lets every block count once in each triangle.
+        half, first = band * jnp.where(row == column, 0.5, 1.0)[:, None, None], first + len(band)
+        for block, target, source in ((half, row, column), (half.mT, column, row)):
+            product = small_matmul(block, take(solved[:, : block.shape[2]], source))
+            moved += widened(sum_by(target, product, len(rhs)), rhs.shape)
+        trace += 2 * (of_inverse * half).sum()
+    flat = end_to_end(data)
     solved_change, inverse_change = _call(
-        _host_tangent, [rhs, data], solver.handle, data, change, rhs_change - moved,
+        _host_tangent, [rhs, flat], solver.handle, flat, end_to_end(change), rhs_change - moved,
         vmap="expand_dims",
     )  # fmt: skip
-    changes = (solved_change, 2 * (inverse * half).sum()[None], inverse_change)
+    changes = (solved_change, trace, in_bands(inverse_change, data))
     return (solved, logdets, inverse), changes
 
 

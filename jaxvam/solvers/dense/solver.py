@@ -13,7 +13,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxvam.model.pairs import Pairs
-from jaxvam.solvers.base import Blocks, Cost, Inversion, Key, Solution, Vectors
+from jaxvam.solvers.base import (
+    Blocks,
+    Cost,
+    Inversion,
+    Key,
+    Solution,
+    Vectors,
+    end_to_end,
+    in_bands,
+)
 from jaxvam.solvers.dense.clusters import Clusters
 from jaxvam.solvers.linalg import add_at, spd_inverse, take
 
@@ -34,7 +43,7 @@ class DenseSolver(NamedTuple):
     border: Int[Array, "clusters border"]  # in the root
     root_source: Int[Array, " root_entries"]  # in the flat blocks
     root_target: Int[Array, " root_entries"]  # in the flat root
-    inverse_source: Int[Array, "pairs width width"]  # in the flat panels, then the root's entries
+    inverse_source: Int[Array, " entries"]  # in the flat panels, then the root's entries
     cluster_effects: Int[Array, "clusters size"]  # in the flat vectors
     root_effects: Int[Array, " root"]
     effect_source: Int[Array, "units width"]  # among the clusters' effects, then the root's
@@ -43,7 +52,7 @@ class DenseSolver(NamedTuple):
         self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
     ) -> Inversion:
         size, n_root = self.cluster_effects.shape[1], len(self.root_effects)
-        flat = _with_zero(data.ravel())
+        flat = _with_zero(end_to_end(data))
         panels = take(flat, self.panel_source)
         coupling = panels[:, size:]
         cluster_inverse, cluster_logdet = spd_inverse(panels[:, :size] + jnp.eye(size))
@@ -62,7 +71,7 @@ class DenseSolver(NamedTuple):
             factor,
             self.solve(factor, rhs, None, 0.0),
             (cluster_logdet.sum() + root_logdet)[None],
-            take(_with_zero(selected), self.inverse_source),
+            in_bands(take(_with_zero(selected), self.inverse_source), data),
         )
 
     def solve(
@@ -90,7 +99,7 @@ def dense_cost(clusters: Clusters, flops_per_second: float) -> Cost:
 
 def plan_dense(pairs: Pairs, clusters: Clusters) -> DenseSolver:
     size, n_clusters, n_root = clusters.size, len(clusters.members), clusters.root_size + 1
-    n_vector, n_block = pairs.n_units * pairs.width, len(pairs.row) * pairs.width**2
+    n_vector, n_block = pairs.n_units * pairs.width, pairs.n_padded
 
     def places(units: list[int]) -> np.ndarray:
         return pairs.effect_places(np.array(units, int))
@@ -136,7 +145,7 @@ def plan_dense(pairs: Pairs, clusters: Clusters) -> DenseSolver:
         border,
         root_source,
         (row[both_in_root] - n_inner) * n_root + column[both_in_root] - n_inner,
-        inverse_source.reshape(-1, pairs.width, pairs.width),
+        inverse_source,
         cluster_effects,
         root_effects,
         position[:-1].reshape(-1, pairs.width),

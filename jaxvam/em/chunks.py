@@ -1,0 +1,141 @@
+"""Records in chunks, so that no array grows as records times columns.
+
+A chunk's records are of one cohort, and mostly of a few schools. So it numbers afresh the few
+slots and the few cell means that it meets, and its work is in proportion to its scores.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jaxvam.em.patterns import Precisions
+from jaxvam.model.design import Design
+from jaxvam.solvers.csr import CSR, to_csr
+from jaxvam.solvers.linalg import small_matmul, take
+from jaxvam.solvers.shards import pad
+
+LARGEST_CHUNK = {"cpu": 4096, "gpu": 65536}  # records
+SMALLEST_CHUNK, MOST_PADDING = 64, 1.25
+
+SlotEffects = Float[Array, "slots window _columns"]
+Scores = Float[Array, "records places _columns"]
+
+
+class Chunk(NamedTuple):
+    """Padding has no scores and no weight."""
+
+    cohort: Int[Array, ""]
+    pattern: Int[Array, " records"]
+    cell: Int[Array, "records places"]  # among the chunk's own; -1 for none
+    rest: Float[Array, "records places rest_and_y"]
+    to_columns: Float[Array, "own fixed_and_y"]  # `columns` times this is [X, y]
+    slot_unit: Int[Array, " slots"]
+    slot_channel: Int[Array, " slots"]
+    from_slots: CSR  # link weights, records and subjects by slots
+    to_slots: CSR  # its transpose
+    to_patterns: CSR  # sums records by pattern
+    link_record: Int[Array, " links"]
+    link_slot: Int[Array, " links"]
+    to_ties: CSR  # sums weighted links by tie
+
+    @property
+    def columns(self) -> Float[Array, "records places own"]:
+        cells = jnp.arange(len(self.to_columns) - self.rest.shape[-1], dtype=self.cell.dtype)
+        return jnp.concatenate([(self.cell[:, :, None] == cells).astype(float), self.rest], axis=-1)
+
+    def weigh(self, precisions: Precisions, scores: Scores) -> Scores:
+        return small_matmul(take(precisions, self.pattern), scores)
+
+    def of_cohort(self, by_cohort: Float[Array, "cohorts *rest"]) -> Float[Array, "*rest"]:
+        if len(by_cohort) == 1:
+            return by_cohort[0]
+        return lax.dynamic_index_in_dim(by_cohort, self.cohort, keepdims=False)
+
+    def of_slots(self, loadings: Float[Array, "cohorts channels *rest"]) -> Array:
+        return take(self.of_cohort(loadings), self.slot_channel)
+
+    def spread(self, effects: SlotEffects) -> Scores:
+        """What each score receives from its slots."""
+        return (self.from_slots @ effects).reshape(*self.cell.shape, -1)
+
+    def collect(self, scores: Scores) -> SlotEffects:
+        """The transpose of `spread`."""
+        n_rows = len(self.from_slots.indptr) - 1
+        return self.to_slots @ scores.reshape(n_rows, -1, scores.shape[-1])
+
+
+def _deal(design: Design, largest: int, n_shards: int) -> list[Int[np.ndarray, " _"]]:
+    """The scored records of each chunk. Every shard gets as many chunks; some may be empty."""
+    records, links = design.records, design.links
+    scored = np.flatnonzero(records.patterns.sum(1)[records.pattern])
+    first_slot = np.append(links.indices, 0)[links.indptr[scored]]
+    scored = scored[np.lexsort((first_slot, records.cohort[scored]))]
+    cohorts = np.split(scored, np.flatnonzero(np.diff(records.cohort[scored])) + 1)
+    sizes = np.array([len(cohort) for cohort in cohorts])
+    parts = -(-sizes.max() // largest)
+    while True:
+        size = -(-sizes.max() // parts)
+        n_chunks = -(-np.sum(-(-sizes // size)) // n_shards) * n_shards
+        if n_chunks * size <= MOST_PADDING * len(scored) or size <= SMALLEST_CHUNK:
+            break
+        parts += 1
+    chunks = [cohort[n : n + size] for cohort in cohorts for n in range(0, len(cohort), size)]
+    return chunks + [scored[:0]] * (n_chunks - len(chunks))
+
+
+def build_chunks(design: Design, shard: int, n_shards: int, platform: str) -> Chunk:
+    """One shard's chunks, stacked along a first axis."""
+    records, units, n_fixed = design.records, design.units, design.n_fixed
+    dealt = _deal(design, LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"]), n_shards)
+    n_subjects, slot_subject = records.timetable.n_subjects, units.of_slots("subject")
+    cell_from_1 = design.cell + 1
+
+    def extent(chosen: np.ndarray) -> tuple[int, int, int, int]:
+        slots = design.links[chosen].indices
+        cells = np.bincount(records.spread(cell_from_1, chosen).ravel())[1:]
+        return len(chosen), len(slots), len(np.unique(slots)), int(np.count_nonzero(cells))
+
+    size, n_links, n_slots, n_cells = np.max([(1, 1, 1, 0), *map(extent, dealt)], axis=0).tolist()
+    n_rest = design.columns.shape[1]
+
+    def build(chosen: np.ndarray) -> Chunk:
+        links, pattern = design.links[chosen], pad(records.pattern[chosen], size)
+        record = np.repeat(np.arange(len(chosen)), np.diff(links.indptr))
+        slots, slot = np.unique(links.indices, return_inverse=True)
+        row = record * n_subjects + slot_subject[links.indices]
+        weights = sparse.csr_array((links.data, (row, slot)), (size * n_subjects, n_slots))
+        cell = pad(records.spread(cell_from_1, chosen), size)
+        cells = np.flatnonzero(np.bincount(cell.ravel())[1:])
+        own_number = np.full(n_fixed + 1, -1, np.int16)
+        own_number[cells + 1] = np.arange(len(cells))
+        to_columns = np.zeros((n_cells + n_rest, n_fixed + 1))
+        to_columns[np.arange(len(cells)), cells] = design.cell_scale[cells]
+        to_columns[n_cells:, -n_rest:] = np.eye(n_rest)
+        to_patterns = (np.ones(size), (pattern, np.arange(size)))
+        to_ties = (
+            links.data,
+            (design.tie_of(pattern[record], links.indices), np.arange(links.nnz)),
+        )
+        arrays = (
+            records.pattern_cohort[pattern[0]].astype(np.int32),
+            pattern.astype(np.int32),
+            own_number[cell],
+            pad(records.spread(design.columns, chosen), size),
+            to_columns,
+            pad(units.slot_unit[slots].astype(np.int32), n_slots),
+            pad(units.slot_channel[slots].astype(np.int32), n_slots),
+            to_csr(weights, n_links),
+            to_csr(weights.T, n_links),
+            to_csr(sparse.coo_array(to_patterns, (len(records.patterns), size)), size),
+            pad(record.astype(np.int32), n_links),
+            pad(slot.astype(np.int32), n_links),
+            to_csr(sparse.coo_array(to_ties, (design.ties.shape[1], n_links)), n_links),
+        )
+        return Chunk._make(arrays)
+
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(build, dealt[shard::n_shards]))

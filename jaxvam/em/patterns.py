@@ -1,0 +1,87 @@
+"""The small tables that all records with one pattern of scores share.
+
+See `model.records` for cohorts, windows and places, `model.design` for ties, and `model.pairs`
+for cells. Tables are made only for the ties and cells that occur.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxvam.model.design import Design
+from jaxvam.model.pairs import Pairs
+from jaxvam.solvers.linalg import spd_inverse, take
+
+Precisions = Float[Array, "patterns places places"]
+Loadings = Float[Array, "cohorts channels window width"]
+
+
+class Patterns(NamedTuple):
+    stages: Float[Array, "cohorts window stages"]  # 1 where a window has the stage
+    measures: Float[Array, "cohorts places measures"]  # 1 where a place has the measure
+    cohort: Int[Array, " patterns"]
+    scored: Float[Array, "patterns places"]
+    n_records: Float[Array, " patterns"]
+    tie_channel: Int[Array, " ties"]  # among all cohorts' channels
+    tie_subject: Int[Array, " ties"]  # among all patterns' subjects
+    cell_row: Int[Array, " cells"]  # a tie
+    cell_column: Int[
+        Array, " cells"
+    ]  # among all ties' subjects: the column's, in the row's subject
+
+    def in_windows(
+        self, loadings: Float[Array, "channels stages *rest"]
+    ) -> Float[Array, "cohorts channels window *rest"]:
+        if self.stages.shape[:2] == (1, loadings.shape[1]):
+            return loadings[None]
+        return jnp.einsum("hws,cs...->hcw...", self.stages, loadings)
+
+    def in_places(
+        self, covariance: Float[Array, "measures measures *rest"]
+    ) -> Float[Array, "cohorts places places *rest"]:
+        if self.measures.shape[:2] == (1, len(covariance)):
+            return covariance[None]
+        return jnp.einsum("hpm,mn...,hqn->hpq...", self.measures, covariance, self.measures)
+
+    def precisions(
+        self, covariance: Float[Array, "measures measures"]
+    ) -> tuple[Precisions, Float[Array, " patterns"]]:
+        """The inverse of R on each pattern's places, zero elsewhere, and its log det R."""
+        blocks = self.in_places(covariance)
+        blocks = blocks if len(blocks) == 1 else take(blocks, self.cohort)
+        both = self.scored[:, :, None] * self.scored[:, None, :]
+        inverse, logdets = spd_inverse(both * blocks + (1 - both) * jnp.eye(both.shape[-1]))
+        return both * inverse, logdets
+
+    def tables(
+        self, precisions: Precisions, loadings: Loadings
+    ) -> tuple[Float[Array, "ties places width"], Float[Array, "cells width width"]]:
+        """R⁻¹L for each tie, and L'R⁻¹L for each cell."""
+        window, width = loadings.shape[2:]
+        own = take(loadings.reshape(-1, window, width), self.tie_channel)
+        rows = precisions.reshape(-1, window, precisions.shape[-1])
+        weighted = take(rows, self.tie_subject).mT @ own
+        right = take(weighted.reshape(-1, window, width), self.cell_column)
+        return weighted, take(own, self.cell_row).mT @ right
+
+
+def build_patterns(design: Design, pairs: Pairs) -> Patterns:
+    records, structure = design.records, design.structure
+    timetable, (pattern, channel) = structure.timetable, design.ties
+    subject = np.array([each.subject for _, each in structure.channels])[channel]
+    row, column = pairs.cells
+    arrays = (
+        (records.windows[:, :, None] == np.arange(len(timetable.times))).astype(float),
+        (records.measures[:, :, None] == np.arange(len(timetable.measures))).astype(float),
+        records.pattern_cohort.astype(np.int32),
+        records.patterns.astype(float),
+        np.bincount(records.pattern).astype(float),
+        (records.pattern_cohort[pattern] * len(structure.channels) + channel).astype(np.int32),
+        (pattern * timetable.n_subjects + subject).astype(np.int32),
+        row.astype(np.int32),
+        (column * timetable.n_subjects + subject[row]).astype(np.int32),
+    )
+    return Patterns._make(arrays)

@@ -1,0 +1,131 @@
+"""A model's units, and the sparse links from records to them.
+
+A *slot* is a unit seen through one channel. It carries one effect for each stage's score, and a
+record's scores in a subject receive the weighted sum of that subject's slots that it is linked to.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+from scipy import sparse
+
+from jaxvam.model.exposure import find_exposures, unit_keys
+from jaxvam.model.persistence import Term
+from jaxvam.model.records import Records, build_records, numbered
+from jaxvam.model.structure import Structure, build_structure
+from jaxvam.options.fitting import ModelOptions
+
+if TYPE_CHECKING:
+    from jaxvam.roster.roster import Links, Roster
+
+
+class Members(NamedTuple):
+    """One term's units."""
+
+    term: Term
+    keys: Int[np.ndarray, " units"]  # ascending; see `exposure.unit_keys`
+    span: slice  # among all units
+
+    def find(self, links: Links) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """The links to these units, and each one's place among them."""
+        chosen = _links_of(self.term, links)
+        key = unit_keys(links, self.term.stage is None)[chosen]
+        place = np.searchsorted(self.keys, key).clip(max=len(self.keys) - 1)
+        is_known = self.keys[place] == key
+        return chosen[is_known], place[is_known]
+
+
+@dataclass(frozen=True)
+class Units:
+    """Units are numbered term by term, and slots channel by channel."""
+
+    structure: Structure
+    records: Records
+    keys: tuple[Int[np.ndarray, " _"], ...]  # for each term
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        ends = np.cumsum([len(keys) for keys in self.keys]).tolist()
+        return [slice(end - len(keys), end) for end, keys in zip(ends, self.keys, strict=True)]
+
+    def members(self, grouping: str | None = None) -> Iterator[Members]:
+        every = map(Members, self.structure.terms, self.keys, self.spans)
+        return (each for each in every if grouping in (None, each.term.grouping))
+
+    @cached_property
+    def term(self) -> Int[np.ndarray, " units"]:
+        return np.repeat(np.arange(len(self.keys)), [len(keys) for keys in self.keys])
+
+    @cached_property
+    def sizes(self) -> Int[np.ndarray, " units"]:
+        return np.array([term.factor.columns for term in self.structure.terms])[self.term]
+
+    @cached_property
+    def _slots(self) -> list[np.ndarray]:
+        members = self.members()
+        return [np.arange(m.span.start, m.span.stop) for m in members for _ in m.term.channels]
+
+    @cached_property
+    def slot_unit(self) -> Int[np.ndarray, " slots"]:
+        return np.concatenate(self._slots)
+
+    @cached_property
+    def slot_channel(self) -> Int[np.ndarray, " slots"]:
+        return np.repeat(np.arange(len(self._slots)), [len(units) for units in self._slots])
+
+    def of_slots(self, field: str) -> Int[np.ndarray, " slots"]:
+        """Each slot's "stage" or "subject"."""
+        channels = self.structure.channels
+        return np.array([getattr(channel, field) for _, channel in channels])[self.slot_channel]
+
+    def link_matrix(
+        self, links: Mapping[str, Links], row_of: Callable[[Links], np.ndarray], n_rows: int
+    ) -> sparse.csr_array:
+        """Weights, records by slots. A link to a unit that the model lacks adds nothing."""
+        records = {grouping: row_of(each) for grouping, each in links.items()}
+        rows, slots, weights, first_slot = [], [], [], 0
+        for members in self.members():
+            given = links[members.term.grouping]
+            linked, place = members.find(given)
+            for channel in members.term.channels:
+                own = (given.stage[linked] == channel.stage) & (
+                    given.subject[linked] == channel.subject
+                )
+                chosen = linked[own]
+                covariate = 1.0 if channel.slope is None else given.slopes[chosen, channel.slope]
+                rows.append(records[members.term.grouping][chosen].astype(np.int32))
+                slots.append((first_slot + place[own]).astype(np.int32))
+                weights.append(given.weight[chosen] * covariate)
+                first_slot += len(members.keys)
+        where = (np.concatenate(rows), np.concatenate(slots))
+        return sparse.csr_array((np.concatenate(weights), where), shape=(n_rows, first_slot))
+
+
+def _links_of(term: Term, links: Links) -> Int[np.ndarray, " n"]:
+    chosen = np.arange(len(links.unit))
+    if term.stage is not None:
+        chosen = np.flatnonzero(links.stage == term.stage)
+    return chosen[np.isin(links.subject[chosen], term.subjects)]
+
+
+def build_units(roster: Roster, options: ModelOptions) -> Units:
+    records, links = build_records(roster), roster.links
+    exposures = {
+        name: find_exposures(
+            each, records, options.recurring and name == "teacher", not roster.is_district
+        )
+        for name, each in links.items()
+    }
+    n_slopes = roster.teachers.slopes.shape[1]
+    structure = build_structure(options, records.timetable, exposures, n_slopes)
+    keys = []
+    for term in structure.terms:
+        given = links[term.grouping]
+        keys.append(numbered(unit_keys(given, term.stage is None)[_links_of(term, given)])[0])
+    return Units(structure, records, tuple(keys))

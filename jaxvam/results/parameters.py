@@ -1,0 +1,83 @@
+"""The variance parameters with their standard errors, and the covariance of all estimates."""
+
+import numpy as np
+import pandas as pd
+
+from jaxvam.inference.findings import Uncertainty
+from jaxvam.model import parameters as maps
+from jaxvam.results.record import Record
+from jaxvam.results.variances import by_roster, factor_ranks, share_table
+
+
+def _absences(record: Record, uncertainty: Uncertainty) -> tuple[np.ndarray, np.ndarray]:
+    """Which parameters have no standard error, and a note on each parameter."""
+    estimates, spans = record.estimates, maps.free_spans(record.structure)
+    absent = np.isnan(uncertainty.parameters).any(1) | estimates.confounded | estimates.baseless
+    notes = np.full(len(absent), "", object)
+    for block, rank in factor_ranks(record).items():
+        if rank < block.columns:
+            notes[spans[block]] = f"error of the model with rank {rank} of {block.columns}"
+    notes[absent | estimates.confounded] = "no error: the data does not identify it"
+    if np.isnan(uncertainty.parameters).all() and not uncertainty.is_maximum:
+        notes[:] = "no error: the estimates are not at a maximum"
+    for block, rank in factor_ranks(record).items():
+        if rank == 0:
+            absent[spans[block]] = True
+            notes[spans[block]] = "no error: the variance is zero, on the boundary"
+    notes[estimates.baseless] = "no estimate: it multiplies a variance of zero"
+    return absent, notes
+
+
+def parameter_table(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
+    structure, estimates = record.structure, record.estimates
+    absent, notes = _absences(record, uncertainty)
+    names = pd.Index([parameter.name for parameter in record.parameters], name="parameter")
+    labels = [
+        (component, stage, row, column, row_subject, column_subject)
+        for component, stage, (row_subject, row), (column_subject, column) in record.parameters
+    ]
+    columns = ["component", "stage", "row", "column", "row_subject", "column_subject"]
+    table = by_roster(record, pd.DataFrame(labels, names, columns, object))
+    table["estimate"] = np.where(
+        estimates.baseless, np.nan, maps.to_paper(structure, estimates.theta)
+    )
+    table["std_error"] = np.where(absent, np.nan, np.linalg.norm(uncertainty.parameters, axis=1))
+
+    correlations = maps.correlations(structure, estimates.theta)
+    correlation_errors = np.linalg.norm(uncertainty.correlations, axis=1)
+    spans = maps.free_spans(structure)
+    for block, rank in factor_ranks(record).items():
+        if rank == 0:
+            correlations[spans[block]] = np.nan
+        if rank == 1 < block.columns:
+            correlation_errors[spans[block]] = np.nan
+            notes[spans[block]] += "; correlations are ±1 and have no error"
+    table["correlation"] = correlations
+    table["correlation_std_error"] = np.where(
+        absent | np.isnan(correlations), np.nan, correlation_errors
+    )
+
+    shares = np.full((len(table), 2), np.nan)
+    current = [share_table(record, given)["current teachers"] for given in (None, uncertainty)]
+    for term in structure.terms:
+        for n, (subject, lag, slope) in enumerate(term.effects):
+            if term.grouping == "teacher" and term.stage is not None and not lag and slope is None:
+                measure = structure.timetable.measure_at[subject, term.stage]
+                own = [np.append(column, np.nan)[measure] for column in current]
+                shares[spans[term.factor].start + n * (n + 3) // 2] = own
+    table["share"], table["share_std_error"] = shares[:, 0], np.where(absent, np.nan, shares[:, 1])
+    table["information"], table["note"] = uncertainty.information, notes
+    return table[~structure.absent]
+
+
+def joint_covariance(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
+    """The inverse of the information about β and the variance parameters together."""
+    absent, _ = _absences(record, uncertainty)
+    loadings = np.vstack(
+        [uncertainty.beta, np.where(absent[:, None], np.nan, uncertainty.parameters)]
+    )
+    covariance, n_fixed = loadings @ loadings.T, len(uncertainty.beta)
+    covariance[:n_fixed, :n_fixed] += record.estimates.beta_cov
+    names = [*record.roster.fixed_names, *(parameter.name for parameter in record.parameters)]
+    is_real = np.append(np.ones(n_fixed, bool), ~record.structure.absent)
+    return pd.DataFrame(covariance, names, names).loc[is_real, is_real]

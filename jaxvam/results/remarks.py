@@ -1,0 +1,83 @@
+"""Notes on a finished fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxvam.model.exposure import Effect
+from jaxvam.model.labels import spell
+from jaxvam.results.record import Record
+
+if TYPE_CHECKING:
+    from jaxvam.api.fit import Fit
+
+SHORTFALL_WORTH_TELLING = 0.005
+
+
+def _unreported(record: Record) -> list[str]:
+    """Links whose current effect no score can show."""
+    found, roster = [], record.roster
+    for grouping, links in roster.links.items():
+        reported = {
+            (channel.subject, channel.stage)
+            for term, channel in record.structure.channels
+            if term.grouping == grouping and Effect(channel.subject, 0.0) in term.effects
+        }
+        linked = np.zeros((roster.n_subjects, len(roster.stages)), bool)
+        linked[links.subject, links.stage] = True
+        if lacking := [pair for pair in map(tuple, np.argwhere(linked)) if pair not in reported]:
+            names = [
+                spell((record.labels.subjects[s], record.labels.stages[t])) for s, t in lacking
+            ]
+            found.append(
+                f"No current effect of a {grouping} is reported for {roster.stage_word} "
+                f"{', '.join(names)}: their students have no score there that would show it."
+            )
+    return found
+
+
+def remarks(fit: Fit) -> list[str]:
+    """What a reader should know, though nothing is wrong."""
+    record, found = fit._record, _unreported(fit._record)
+    estimates = record.estimates
+    if fit.singular:
+        ranks = fit.ranks
+        is_lower = ranks["rank"] < ranks["size"]
+        shown = ranks[
+            is_lower | (ranks["component"] != "residual") & (not record.roster.is_district)
+        ]
+        listed = ", ".join(
+            f"{component}{'' if stage is None else f'[{stage}]'}"
+            f"{''.join(f' in {each}' for each in subject)} rank {rank} of {size}"
+            for component, stage, *subject, rank, size in shown.itertuples(index=False)
+        )
+        usual = ", as is usual for GP" if record.model.persistence == "GP" else ""
+        found.append(
+            f"The fit is singular{usual}: the maximum is on the boundary ({listed}). "
+            "Standard errors of variances are those of the model with these ranks."
+        )
+    if errors := fit.monte_carlo_error:
+        found.append(
+            "The CG solver is approximate. Monte Carlo errors: variance parameters up to "
+            f"{errors.get('variance_parameters', np.nan):.2g} of a standard error, effects "
+            f"typically {errors.get('effects', np.nan):.2g} of a standard error, their standard "
+            f"errors typically {errors.get('std_errors', np.nan):.2%}. More probes lower them."
+        )
+    if (
+        record.run.method == "em"
+        and fit.converged
+        and estimates.remaining_gain > SHORTFALL_WORTH_TELLING
+    ):
+        found.append(
+            f"Plain EM met its stopping rule about {estimates.remaining_gain:.2g} below the "
+            "maximum log-likelihood. method='accelerated' reaches it."
+        )
+    for uncertainty in list(record.uncertainties.values())[-1:]:
+        if uncertainty.is_maximum:
+            found.append(f"The {uncertainty.information} information confirms a local maximum.")
+    if len(estimates.starts) > 1:
+        ends = ", ".join(f"{loglik:.3f}" for loglik, _, _ in estimates.starts)
+        found.append(f"The best of {len(estimates.starts)} starts, which reached {ends}.")
+    return found

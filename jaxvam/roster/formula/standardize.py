@@ -1,0 +1,32 @@
+"""Scores put on one scale, within each subject, grade and year."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxvam.tables.table import Table, counted
+
+NCE_MEAN, NCE_DEVIATION = 50.0, 21.063
+
+
+def standardize(
+    table: Table, y: Float[np.ndarray, " scores"], test: Int[np.ndarray, " scores"], scale: str
+) -> Float[np.ndarray, " scores"]:
+    """z divides by the sample's deviation. An NCE rests on the mid-rank's normal quantile."""
+    tests = pd.Series(y).groupby(test)
+    is_flat = (tests.transform("max") == tests.transform("min")).to_numpy()
+    if is_flat.any():
+        table.warnings.append(
+            f"standardize= puts {counted(is_flat.sum(), 'score')} at the mean, since no other "
+            "score of their subject, grade and year differs from them."
+        )
+    name = "z-scores" if scale == "z" else "normal curve equivalents"
+    table.notes.append(f"Scores are {name}, within each subject, grade and year.")
+    if scale == "z":
+        z = (y - tests.transform("mean")) / tests.transform("std")
+        return np.where(is_flat, 0.0, z)
+    from scipy.special import ndtri
+
+    return (
+        NCE_MEAN + NCE_DEVIATION * ndtri((tests.rank() - 0.5) / tests.transform("size")).to_numpy()
+    )

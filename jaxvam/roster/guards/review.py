@@ -1,0 +1,53 @@
+"""A look over a finished roster, for what its owner may not have meant."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxvam.roster.guards.classes import reused_numbers
+from jaxvam.roster.guards.cohorts import several_cohorts
+from jaxvam.roster.keys import Cells
+from jaxvam.roster.links import column_of
+from jaxvam.roster.roster import Roster
+from jaxvam.tables.ids import suspicious_names
+from jaxvam.tables.table import Table, counted, listing
+
+
+def review(table: Table, roster: Roster, cells: Cells, row: Int[np.ndarray, " scores"]) -> None:
+    """Add notes and warnings to `table`. `row` is each score's row in it."""
+    score_cell, options = cells.number()[row], roster.options
+    for grouping, links in roster.links.items():
+        column = column_of(grouping, options)
+        table.warnings += suspicious_names(links.names, column)
+        if unlinked := np.sum(~cells.linked(links)[score_cell]):
+            table.notes.append(
+                f"For {counted(unlinked, 'score')}, that year's {column!r} is unknown and is "
+                "taken to be an average one."
+            )
+    table.warnings += suspicious_names(roster.students, "student")
+    if roster.subjects is not None:
+        table.notes.append(f"Subjects: {', '.join(map(str, roster.subjects))}.")
+        table.warnings += suspicious_names(roster.subjects, str(options.subject))
+        is_taught = np.bincount(roster.teachers.subject, minlength=roster.n_subjects) > 0
+        if not is_taught.all():
+            table.warnings.append(
+                f"No teacher is linked to the subject {listing(roster.subjects[~is_taught])}. Its "
+                "scores only help to tell the students apart."
+            )
+    taught = _classes(roster, cells, score_cell)
+    if roster.grades is None:
+        table.warnings += several_cohorts(table, roster, row, taught)
+    table.warnings += reused_numbers(table, roster, row, taught)
+
+
+def _classes(roster: Roster, cells: Cells, score_cell: np.ndarray) -> Int[np.ndarray, " scores"]:
+    """A number for each score's first teacher, year, grade and subject; -1 for no teacher."""
+    links = roster.teachers
+    link_cell = cells.of_links(links)
+    link = np.searchsorted(link_cell, score_cell).clip(max=len(link_cell) - 1)
+    is_taught = link_cell[link] == score_cell
+    shape = (len(roster.years), len(roster.stages), roster.n_subjects, len(links.names))
+    key = np.ravel_multi_index((roster.year, roster.stage, roster.subject, links.unit[link]), shape)
+    taught = np.full(len(key), -1)
+    taught[is_taught] = pd.factorize(key[is_taught], sort=True)[0]
+    return taught

@@ -1,0 +1,86 @@
+"""Grades as districts type them, each with its place in a student's way through school."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxvam.annotations import Label
+from jaxvam.errors import DataError
+from jaxvam.limits import MAX_YEARS
+from jaxvam.tables.ids import Coded, read_ids, recode
+from jaxvam.tables.table import Table, listing
+from jaxvam.tables.years import declared_order, grade_number, numbered, year_key
+
+LOWEST, HIGHEST = -3, 20  # beyond these a number is a code, such as 99 for "ungraded"
+ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth"
+IN_WORDS = {word: number for number, word in enumerate(ORDINALS.split(), 1)} | {
+    "kinder": 0, "p k": -1, "pre k": -1, "prekindergarten": -1, "pre kindergarten": -1,
+}  # fmt: skip
+
+
+class Grades(NamedTuple):
+    codes: Int[np.ndarray, " rows"]  # -1 where blank
+    labels: pd.Index  # lowest first
+    numbers: Int[np.ndarray, " grades"]  # K is 0
+
+    @property
+    def coded(self) -> Coded:
+        return Coded(self.codes, self.labels)
+
+
+def parse_grade(label: Label) -> int | None:
+    key = year_key(label)
+    if re.fullmatch(r"-?\d{1,2}", key, re.ASCII):
+        return int(key) if LOWEST <= int(key) <= HIGHEST else None
+    if key.startswith("-"):
+        return None
+    spaced = " ".join(re.sub(r"[-:_]|\.$", " ", key).split())
+    found = (grade_number(key), grade_number(spaced), IN_WORDS.get(spaced.removesuffix(" grade")))
+    return next((number for number in found if number is not None), None)
+
+
+def parse_grades(labels: pd.Index) -> list[int | None]:
+    """Labels that are no known spelling count if all have the same words around a number."""
+    numbers = [parse_grade(label) for label in labels.tolist()]
+    others = [year_key(label) for label, n in zip(labels, numbers, strict=True) if n is None]
+    worded = numbered(others) if others and all(not n or n < 0 for n in numbers) else None
+    if worded is None or max(worded) > HIGHEST or others[0].lstrip("-").isdigit():
+        return numbers
+    return [int(worded.pop(0)) if number is None else number for number in numbers]
+
+
+def grade_label(number: int) -> Label:
+    return {-1: "PK", 0: "K"}.get(number, number)
+
+
+def read_grades(table: Table, column: pd.Series) -> Grades:
+    codes, labels = read_ids(table, column)
+    if len(labels) > 10 * MAX_YEARS:
+        raise DataError(
+            f"Column {column.name!r} of {table.title} has {len(labels):,} different grades. Check "
+            "that grade= names the column of grades in school, and not an ID or a mark."
+        )
+    parsed, order = parse_grades(labels), declared_order(column, None)
+    if None in parsed and order is not None:
+        parsed = [order.index(year_key(label)) for label in labels]
+    if None in parsed:
+        unread = np.array([number is None for number in parsed])
+        example = list(labels[~unread][:3].tolist()) or [3, 4, 5]
+        raise DataError(
+            f"Column {column.name!r} has the grade {listing(labels[unread])} on "
+            f"{table.where(np.append(unread, False)[codes])}, which cannot be ordered among the "
+            "others. Write it as a number, K or PK; or list the grades to keep, as in "
+            f"where={{{column.name!r}: {example!r}}} (--where)."
+        )
+    numbers, first, merged = np.unique(np.array(parsed, int), True, True)
+    keys = [year_key(label) for label in labels.tolist()]
+    if all(key.lstrip("-").isdigit() for key in keys) and table.untyped:
+        labels = pd.Index(numbers)
+    elif len(numbers) < len(labels):  # a grade is spelt in several ways
+        labels = pd.Index([grade_label(number) for number in numbers.tolist()])
+    else:
+        labels = labels[first]
+    return Grades(recode(codes, merged), labels, numbers)

@@ -1,0 +1,91 @@
+"""`where=`: keeping the rows that hold given values. Values are compared, and never run."""
+
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.tables.grades import parse_grade
+from jaxvam.tables.ids import UNKNOWN, as_text, distinct, texts
+from jaxvam.tables.table import Table, counted, fold, listing
+from jaxvam.tables.years import year_key
+
+Spelling = Callable[[str], object]
+
+
+def select_rows(tables: Sequence[Table], options: ReadOptions) -> None:
+    """A condition holds for each of the tables that has its column."""
+    kept = [np.ones(len(table), bool) for table in tables]
+    for name, values in (options.where or {}).items():
+        owners = [n for n, table in enumerate(tables) if table.has(name)] or [0]
+        remedy = "where= names it: correct the name."
+        columns = [distinct(tables[n], tables[n].column(name, remedy)) for n in owners]
+        # A blank cell has the code -1, and so the last text.
+        present = [[*texts(column.labels), ""] for column in columns]
+        seen = {
+            spelt[code]
+            for spelt, column in zip(present, columns, strict=True)
+            for code in pd.unique(column.codes)
+        }
+        wanted = _matching(name, cast(tuple, values), seen, _spellings(name, options))
+        for n, spelt, column in zip(owners, present, columns, strict=True):
+            rows = np.array([text in wanted for text in spelt])[column.codes]
+            kept[n] &= rows
+            if not rows.all():
+                tables[n].notes.append(
+                    f"where= leaves out {counted(np.sum(~rows), 'row')} of {tables[n].title} for "
+                    f"column {name!r}, which has {listing(sorted(seen - wanted), 10)} there."
+                )
+    for table, rows in zip(tables, kept, strict=True):
+        _keep(table, rows)
+
+
+def _keep(table: Table, rows: Bool[np.ndarray, " rows"]) -> None:
+    if not rows.any():
+        raise DataError(
+            f"No row of {table.title} meets all the conditions of where=. Give fewer conditions, "
+            "or more values."
+        )
+    if not rows.all():
+        table.keep(rows)
+
+
+def _spellings(name: str, options: ReadOptions) -> list[Spelling]:
+    """Ways to compare, each tried only if the one before finds nothing: "007" is not always 7."""
+
+    def exact(text: str) -> str:
+        return "" if text in UNKNOWN else text
+
+    def as_grade(text: str) -> object:
+        return year_key(text) if (number := parse_grade(text)) is None else number
+
+    roles = {fold(column): role for role, column in options.roles.items()}
+    own: dict[str, list[Spelling]] = {"grade": [as_grade], "year": [year_key]}
+    return own.get(roles.get(fold(name), ""), [exact, year_key])
+
+
+def _matching(
+    name: str, values: Sequence[object], seen: set[str], ways: list[Spelling]
+) -> set[str]:
+    indexes: list[dict[object, set[str]]] = [{} for _ in ways]
+    for way, index in zip(ways, indexes, strict=True):
+        for each in seen:
+            index.setdefault(way(each), set()).add(each)
+
+    def matches(value: object) -> set[str]:
+        text = "" if pd.isna(value) else as_text(value)
+        for way, index in zip(ways, indexes, strict=True):
+            if found := index.get(way(text)):
+                return found
+        if "," in text:  # as the command gives several
+            return _matching(name, text.split(","), seen, ways)
+        raise DataError(
+            f"where= asks for {value!r} in column {name!r}, and no row has it. The column has "
+            f"{listing(sorted(seen), 20)}."
+        )
+
+    return set().union(*map(matches, values))
