@@ -111,7 +111,9 @@ class Naive:
         self.x = self.covariates(self.rows)
 
     def covariates(self, rows):
-        tests = ((rows[["topic", "stage", "year"]] == test).all(axis=1) for test in self.tests)
+        tests = (
+            (rows[["topic", "stage", "year"]] == tuple(test)).all(axis=1) for test in self.tests
+        )
         return np.column_stack([*tests, rows["x"]])
 
     def residual_cov(self, p, xp):

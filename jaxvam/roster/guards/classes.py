@@ -1,8 +1,11 @@
 """Class numbers that every school reuses, which would merge several teachers into one.
 
-A school splits such a "class" as sex or ethnicity would. What marks it out is the scores: its
-parts differ as teachers do, and the wholes hardly differ beyond that.
+A school splits such a "class" as sex, ethnicity or a teacher's periods would. Two things mark it
+out: its parts are as even in size as classes that were dealt out, or their scores differ as
+teachers' do while the wholes hardly differ beyond that.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +17,11 @@ from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import Table
 
 SAMPLE = 100_000  # scores
-SMALLEST_MERGED, SMALLEST_PART = 30, 6  # scored students
-MOST_SCHOOLS = 5000
+SMALLEST_MERGED, SMALLEST_CLASS, SMALLEST_PART = 30, 12, 6  # scored students
+MOST_SCHOOLS, MOST_NUMBERS = 5000, 12
 MOST_EXPLAINED = 0.4  # of the variance; a column that explains more is made from the score
+MOST_SORTED = 0.25  # of the variance of earlier scores; parts that hold more are tracked
+STAYING = 0.6  # of students, from one year to the next
 CHANCE = 0.002
 
 
@@ -40,12 +45,22 @@ def reused_numbers(
     rows, is_seen = row[np.append(chosen, earlier[earlier >= 0])], earlier >= 0
     for name, (codes, _) in few_valued(table, others, rows, MOST_SCHOOLS):
         now, before = np.split(codes, [len(chosen)])
-        stays = not is_seen.any() or np.mean(now[is_seen] == before) > 0.6  # unlike a period
-        if stays and _splits_teachers(gain, taught[chosen], now + 1, occasion[chosen]):
+        stays = bool(is_seen.any() and np.mean(now[is_seen] == before) > STAYING)
+        parts = Parts.of(taught[chosen], now + 1, occasion[chosen])
+        if not parts.is_split or not (stays or parts.has_few_numbers):
+            continue
+        # Periods change from year to year and are often tracked, so there only gains count.
+        own = is_seen if is_seen.any() and not stays else slice(None)
+        judged = Parts.of(taught[chosen][own], now[own] + 1, occasion[chosen][own])
+        if not stays and judged.are_tracked(roster.y[np.where(is_seen, earlier, chosen)[own]]):
+            continue
+        if (stays and parts.has_few_numbers and parts.are_dealt_out()) or judged.differ_as_teachers(
+            gain[own], not stays
+        ):
             columns = [name, *id_parts(roster.options.teacher)]
             return [
-                f"Most teacher IDs stand under several values of column {name!r} in one year, and "
-                "the scores differ among those as among teachers. If they are class numbers that "
+                f"Most teacher IDs stand under several values of column {name!r} in one year, in "
+                "parts that look like classes. If they are class numbers that "
                 f"each {name!r} reuses, give teacher={columns!r} (--teacher {','.join(columns)})."
             ]
     return []
@@ -75,34 +90,87 @@ def _gains(
     return standard(now - (now * before).groupby(keys).transform("mean") * before).to_numpy()
 
 
-def _splits_teachers(
-    gain: Float[np.ndarray, " n"], taught: np.ndarray, value: np.ndarray, occasion: np.ndarray
-) -> bool:
-    """A two-way analysis of variance on each occasion, by class and by the column's value."""
-    taught = pd.factorize(taught)[0]
-    value = pd.factorize(occasion * (value.max() + 1) + value)[0]
-    part = pd.factorize(taught * (value.max() + 1) + value)[0]
-    n_classes, n_values, n_parts = taught.max() + 1, value.max() + 1, part.max() + 1
-    size = np.bincount(part)[part]
-    is_split = np.mean(size < 0.75 * np.bincount(taught)[taught]) > 0.7
-    df_classes = n_classes - len(np.unique(occasion))
-    df_parts = n_parts - n_values - df_classes
-    if not is_split or np.median(size) < SMALLEST_PART or min(df_classes, df_parts) < 1:
-        return False
+class Parts(NamedTuple):
+    """For each score: its class, its value of the column on that occasion, and the two together."""
 
-    def less_means(values: np.ndarray, group: np.ndarray) -> np.ndarray:
-        return values - (np.bincount(group, values) / np.bincount(group))[group]
+    taught: Int[np.ndarray, " n"]
+    value: Int[np.ndarray, " n"]
+    part: Int[np.ndarray, " n"]
+    n_occasions: int
 
-    given_value = additive = less_means(gain, value)
-    for _ in range(20):
-        additive = less_means(less_means(additive, taught), value)
-    left = [np.square(each).sum() for each in (gain, given_value, additive, less_means(gain, part))]
-    if left[1] <= (1 - MOST_EXPLAINED) * left[0] or left[3] <= 0:
-        return False
-    of_classes, of_parts = (left[1] - left[2]) / df_classes, (left[2] - left[3]) / df_parts
-    noise = left[3] / (len(gain) - n_parts)
-    if of_classes - of_parts > (of_parts - noise) * n_parts / n_classes:
-        return False
-    from scipy.special import fdtrc  # slow to load, and seldom reached
+    @classmethod
+    def of(cls, taught: np.ndarray, value: np.ndarray, occasion: np.ndarray) -> "Parts":
+        taught, value = (
+            pd.factorize(taught)[0],
+            pd.factorize(occasion * (value.max() + 1) + value)[0],
+        )
+        part = pd.factorize(taught * (value.max() + 1) + value)[0]
+        return cls(taught, value, part, len(np.unique(occasion)))
 
-    return bool(fdtrc(df_parts, len(gain) - n_parts, of_parts / noise) < CHANCE)
+    @property
+    def counts(self) -> list[int]:
+        return [int(codes.max()) + 1 for codes in (self.taught, self.value, self.part)]
+
+    @property
+    def size(self) -> Int[np.ndarray, " n"]:
+        return np.bincount(self.part)[self.part]
+
+    @property
+    def is_split(self) -> bool:
+        is_smaller = self.size < 0.75 * np.bincount(self.taught)[self.taught]
+        return bool(is_smaller.mean() > 0.7 and np.median(self.size) >= SMALLEST_PART)
+
+    @property
+    def has_few_numbers(self) -> bool:
+        n_classes, n_values, _ = self.counts
+        return n_classes <= max(MOST_NUMBERS * self.n_occasions, n_values)
+
+    def are_dealt_out(self) -> bool:
+        """Whether each value's parts are far more even than chance. Sex may be made so too."""
+        from scipy.special import chdtr  # slow to load, and seldom reached
+
+        (n_classes, n_values, n_parts), sizes = self.counts, np.bincount(self.part)
+        df = n_parts - n_values - n_classes + self.n_occasions
+        if n_values < 3 * self.n_occasions or df < 1 or np.quantile(sizes, 0.25) < SMALLEST_CLASS:
+            return False
+        value = np.empty(n_parts, int)
+        value[self.part] = self.value
+        uneven = _less_means(sizes.astype(float), value)
+        statistic = np.sum(uneven**2 / (sizes - uneven))
+        return bool(statistic < df / 2 and chdtr(df, statistic) < CHANCE)
+
+    def are_tracked(self, level: Float[np.ndarray, " n"]) -> bool:
+        """Whether students were sorted into the parts by their scores."""
+        given_value, within = (
+            np.square(_less_means(level, by)).sum() for by in (self.value, self.part)
+        )
+        return bool(within < (1 - MOST_SORTED) * given_value)
+
+    def differ_as_teachers(self, gain: Float[np.ndarray, " n"], is_strict: bool) -> bool:
+        """A two-way analysis of variance on each occasion, by class and by the column's value."""
+        from scipy.special import fdtrc
+
+        n_classes, n_values, n_parts = self.counts
+        df_classes = n_classes - self.n_occasions
+        df_parts, df_noise = n_parts - n_values - df_classes, len(gain) - n_parts
+        given_value = additive = _less_means(gain, self.value)
+        for _ in range(20):
+            additive = _less_means(_less_means(additive, self.taught), self.value)
+        fits = (gain, given_value, additive, _less_means(gain, self.part))
+        left = [np.square(each).sum() for each in fits]
+        if (
+            min(df_classes, df_parts, df_noise, left[3]) <= 0
+            or left[1] < (1 - MOST_EXPLAINED) * left[0]
+        ):
+            return False
+        of_classes, of_parts = (left[1] - left[2]) / df_classes, (left[2] - left[3]) / df_parts
+        noise = left[3] / df_noise
+        if not fdtrc(df_parts, df_noise, of_parts / noise) < CHANCE:
+            return False
+        if is_strict and fdtrc(df_classes, df_parts, of_classes / of_parts) < 10 * CHANCE:
+            return False
+        return bool(of_classes - of_parts < (of_parts - noise) * n_parts / n_classes)
+
+
+def _less_means(values: Float[np.ndarray, " n"], group: Int[np.ndarray, " n"]) -> np.ndarray:
+    return values - (np.bincount(group, values) / np.bincount(group))[group]
