@@ -180,7 +180,7 @@ class Naive:
         for topic, found in shown.items():
             lags = sorted(set(np.array(found).tolist()))
             now, later = [0] * (0 in lags), [lag for lag in lags if lag]
-            kept = {"GP": lags, "rGP": now + later[:1], "VP": lags[:1], "ZP": now}.get(model, [0])
+            kept = {"GP": lags, "rGP": now + later[:1], "CP": [0], "ZP": now}.get(model, lags[:1])
             own_lags[topic] = lags, kept
             labels += [(topic or None, origin + lag) for lag in kept]
             if now or model in ("VP", "CP", "decay"):
@@ -206,7 +206,11 @@ class Naive:
         def alpha(subject, lag, first):
             if lag > first and model == "VP":
                 return p[named(name, (subject, origin + lag), (subject, origin + first), tag=tag)]
-            return p[named(name, (subject, None))] ** lag if lag and model == "decay" else 1.0
+            return (
+                p[named(name, (subject, None))] ** (lag - first)
+                if lag > first and model == "decay"
+                else 1.0
+            )
 
         z = np.zeros((len(rows), len(units), len(labels)))
         for key, part in parts.items():

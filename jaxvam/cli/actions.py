@@ -176,6 +176,9 @@ def _write(
     data: pd.DataFrame | None = None,
 ) -> None:
     n_shown = len(result.warnings)
+    if not args.no_report:
+        with clock.importing():
+            import jaxvam.report.figures  # noqa: F401
     with folder.staging(outputs.earlier_files(folder.path)) as stage:
         with clock.computing("writing"):
             outputs.write_tables(result, stage, args.standard_errors)

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from jaxvam.em.patterns import Precisions
 from jaxvam.model.design import Design
+from jaxvam.model.records import numbered
 from jaxvam.solvers.csr import CSR, to_csr
 from jaxvam.solvers.linalg import small_matmul, take
 from jaxvam.solvers.shards import pad
@@ -59,6 +60,14 @@ class Chunk(NamedTuple):
     def of_slots(self, loadings: Float[Array, "cohorts channels *rest"]) -> Array:
         return take(self.of_cohort(loadings), self.slot_channel)
 
+    def through_channels(
+        self, values: Float[Array, "slots k"], matrices: Float[Array, "cohorts channels k *rest"]
+    ) -> Float[Array, "slots *rest"]:
+        """Each slot's values times its channel's matrix: one product, where a gather is large."""
+        own = self.of_cohort(matrices)
+        is_channel = self.slot_channel[:, None] == jnp.arange(len(own), dtype=np.int32)
+        return jnp.tensordot(is_channel[:, :, None] * values[:, None, :], own, 2)
+
     def spread(self, effects: SlotEffects) -> Scores:
         """What each score receives from its slots."""
         return (self.from_slots @ effects).reshape(*self.cell.shape, -1)
@@ -73,8 +82,13 @@ def _deal(design: Design, largest: int, n_shards: int) -> list[Int[np.ndarray, "
     """The scored records of each chunk. Every shard gets as many chunks; some may be empty."""
     records, links = design.records, design.links
     scored = np.flatnonzero(records.patterns.sum(1)[records.pattern])
+    # IDs often go school by school, and then a slot's rank within its channel tells its school.
+    channel = design.units.slot_channel
+    rank = (np.arange(len(channel)) - np.searchsorted(channel, channel)) / np.bincount(channel)[
+        channel
+    ]
     first_slot = np.append(links.indices, 0)[links.indptr[scored]]
-    scored = scored[np.lexsort((first_slot, records.cohort[scored]))]
+    scored = scored[np.argsort(records.cohort[scored] + rank[first_slot], kind="stable")]
     cohorts = np.split(scored, np.flatnonzero(np.diff(records.cohort[scored])) + 1)
     sizes = np.array([len(cohort) for cohort in cohorts])
     parts = -(-sizes.max() // largest)
@@ -98,7 +112,7 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str) -> Ch
     def extent(chosen: np.ndarray) -> tuple[int, int, int, int]:
         slots = design.links[chosen].indices
         cells = np.bincount(records.spread(cell_from_1, chosen).ravel())[1:]
-        return len(chosen), len(slots), len(np.unique(slots)), int(np.count_nonzero(cells))
+        return len(chosen), len(slots), len(numbered(slots)[0]), int(np.count_nonzero(cells))
 
     size, n_links, n_slots, n_cells = np.max([(1, 1, 1, 0), *map(extent, dealt)], axis=0).tolist()
     n_rest = design.columns.shape[1]
@@ -106,7 +120,7 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str) -> Ch
     def build(chosen: np.ndarray) -> Chunk:
         links, pattern = design.links[chosen], pad(records.pattern[chosen], size)
         record = np.repeat(np.arange(len(chosen)), np.diff(links.indptr))
-        slots, slot = np.unique(links.indices, return_inverse=True)
+        slots, slot = numbered(links.indices)
         row = record * n_subjects + slot_subject[links.indices]
         weights = sparse.csr_array((links.data, (row, slot)), (size * n_subjects, n_slots))
         cell = pad(records.spread(cell_from_1, chosen), size)

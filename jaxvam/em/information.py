@@ -85,20 +85,17 @@ def _project(
     Its first columns are d(ZZ')V⁻¹r = dZ û + Z dZ'V⁻¹r, since Z'V⁻¹r = û. They are sums over links,
     so their products are taken over slots, which are fewer than records. The others are dR V⁻¹r.
     """
-    window, width = loadings.shape[2:]
     n_places, n_own = residual_change.shape[2:]
 
     def pull(chunk: Chunk, totals: Array) -> Parts:
-        change = chunk.of_slots(loading_change)
-        return Parts(by_unit=sum(change[:, t] * totals[:, t, :, None] for t in range(window)))
+        return Parts(by_unit=chunk.through_channels(totals[:, :, 0], loading_change))
 
     pulled = problem.sum_chunks(pull, workspace.slot_totals).by_unit
 
     def of_chunk(chunk: Chunk, weighed_residual: Array) -> Parts:
-        loading, change = chunk.of_slots(loadings), chunk.of_slots(loading_change)
-        own_mean = take(mean, chunk.slot_unit)
+        loading, own_mean = chunk.of_slots(loadings), take(mean, chunk.slot_unit)
         effects = small_matmul(loading, take(pulled, chunk.slot_unit))
-        effects += sum(change[:, :, k] * own_mean[:, k, None, None] for k in range(width))
+        effects += chunk.through_channels(own_mean, loading_change.swapaxes(2, 3))
         linked = chunk.weigh(workspace.precisions, chunk.spread(effects))
 
         residual, own_change = weighed_residual[:, :, 0], chunk.of_cohort(residual_change)
@@ -108,10 +105,10 @@ def _project(
         corner = own_change.reshape(-1, n_own).T @ with_residual.reshape(-1, n_own)
 
         totals = jnp.concatenate([chunk.collect(linked), chunk.collect(own)], axis=-1)
-        columns = chunk.columns.reshape(-1, len(chunk.to_columns))
-        with_data = jnp.hstack(
-            [columns.T @ each.reshape(len(columns), -1) for each in (linked, own)]
-        )
+        columns = chunk.weigh(workspace.precisions, chunk.columns)
+        by_places = (residual.T @ columns.reshape(len(columns), -1)).reshape(n_places**2, -1)
+        with_linked = jnp.einsum("utc,uta->ca", chunk.collect(columns), effects)
+        with_data = jnp.hstack([with_linked, by_places.T @ own_change.reshape(-1, n_own)])
         sums = (jnp.einsum("uta,utb->ab", effects, totals), corner, chunk.to_columns.T @ with_data)
         return Parts(sums, small_matmul(loading.mT, totals))
 

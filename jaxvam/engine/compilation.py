@@ -23,7 +23,7 @@ from jaxvam.options.fitting import RunOptions
 Effort = Literal["full", "quick", "least"]
 OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 NO_OPTIMISER = {"xla_backend_optimization_level": 0}
-# The older generator's scatters are slow. CHOLMOD's iteration has none, and CG's has many.
+# The older generator's scatters are slow. CHOLMOD's iteration has few, and CG's has many.
 QUICK_BELOW = {"cholmod": math.inf, "dense": 0.2, "cg": 1e-3}  # predicted seconds an iteration
 BRIEF_WORK = 4e6  # records × places × parameters, at which six iterations repay the optimiser
 

@@ -5,6 +5,7 @@ carries them to the scores of its subject: that of stage t gets what `reach[t]` 
 channel for each stage and subject of contact, and for each random slope.
 """
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -91,7 +92,12 @@ class TermBuilder:
 
     def build_terms(self, exposures: Mapping[int | None, Exposure]) -> list[Term]:
         if self.persistence == "decay":
-            lasting = {t.subject for each in exposures.values() for t in each.targets if t.lag}
+            lasting = {
+                later.subject
+                for each in exposures.values()
+                for first, later in itertools.pairwise(each.targets)
+                if first.subject == later.subject
+            }
             self.rates = {subject: self.layout.add("rate", 1) for subject in sorted(lasting)}
         return [
             self._term(stage, exposure, subjects)
@@ -121,7 +127,7 @@ class TermBuilder:
 
     def _term(self, stage: int | None, exposure: Exposure, subjects: list[int]) -> Term:
         lags = {s: [t.lag for t in exposure.targets if t.subject == s] for s in subjects}
-        if self.persistence in ("CP", "decay"):  # later scores alone show the current effect
+        if self.persistence == "CP":  # later scores alone show the current effect
             lags = {subject: sorted({0.0, *own}) for subject, own in lags.items()}
         as_column = self.persistence == "VP" and not self.n_slopes and len(subjects) == 1
         rows = [
@@ -165,7 +171,7 @@ class TermBuilder:
         if multipliers is None or not step:
             return Reach(own[min(step, len(own) - 1)])
         if self.persistence == "decay":
-            return Reach(own[0], multipliers.start, lag)
+            return Reach(own[0], multipliers.start, round(lag - rows[own[0]].lag, 9))
         return Reach(own[0], multipliers.start + step - 1)
 
     def _channels(

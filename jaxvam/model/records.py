@@ -52,7 +52,8 @@ class Records:
     ) -> Int[np.ndarray, " n"]:
         """-1 where there is no such record."""
         key = student * len(self.windows) + cohort
-        record = np.searchsorted(self.keys, key).clip(max=len(self) - 1)
+        is_every_key = self.keys[-1] == len(self) - 1
+        record = (key if is_every_key else np.searchsorted(self.keys, key)).clip(0, len(self) - 1)
         return np.where(self.keys[record] == key, record, -1)
 
     def of(self, rows: Roster | Links) -> Int[np.ndarray, " n"]:
@@ -73,7 +74,7 @@ class Records:
     def spread(self, by_score: np.ndarray, chosen: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Values by record and place, with zeros where there is no score."""
         grid = self.grid[chosen]
-        values = by_score[grid]
+        values = by_score.take(grid, axis=0)
         values[grid < 0] = 0
         return values
 

@@ -108,10 +108,8 @@ class Units:
 
 
 def _links_of(term: Term, links: Links) -> Int[np.ndarray, " n"]:
-    chosen = np.arange(len(links.unit))
-    if term.stage is not None:
-        chosen = np.flatnonzero(links.stage == term.stage)
-    return chosen[np.isin(links.subject[chosen], term.subjects)]
+    is_own = np.logical_or.reduce([links.subject == subject for subject in term.subjects])
+    return np.flatnonzero(is_own if term.stage is None else is_own & (links.stage == term.stage))
 
 
 def build_units(roster: Roster, options: ModelOptions) -> Units:

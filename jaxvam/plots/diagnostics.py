@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from scipy.special import ndtri
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
@@ -35,7 +35,8 @@ def residual_qq(
     ax = canvas.prepare(ax, "Normal quantile", f"{kind.capitalize()} residual")
     if len(residuals) < group_size:
         return canvas.say(ax, f"Fewer than {group_size:,} scores")
-    quantiles = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+    shares = (np.arange(len(residuals)) + 0.5) / len(residuals)
+    quantiles = np.fromiter(map(NormalDist().inv_cdf, shares.data), np.float64)
     x = _group_means(quantiles, group_size)
     canvas.dots(ax, x, _group_means(residuals, group_size))
     ends = x[[0, -1]]

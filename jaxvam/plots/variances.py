@@ -53,7 +53,7 @@ def persistence(fit: Fit, *, ax: Axes | None = None) -> Axes:
             ax.plot(
                 curve["years_since"].to_numpy(float), curve["alpha"].to_numpy(float), marker="o",
                 markersize=4, color=colour if shaded else canvas.SERIES[n],
-                alpha=0.2 + 0.8 * (n + 1) / len(curves) if shaded else 1,
+                alpha=1 - 0.8 * (len(curves) - n - 1) / len(curves) if shaded else 1,
                 label=None if shaded and 0 < n < len(curves) - 1 else label,
             )  # fmt: skip
     ax.axhline(0, color=canvas.GREY, linewidth=0.7)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from jaxvam.errors import DataError
 from jaxvam.results.record import Record, is_fit
@@ -93,6 +92,8 @@ def compare(*fits: Fit) -> Comparison:
     if len(fits) < 2 or not all(map(is_fit, fits)):
         raise DataError("compare takes two or more fits, as in compare(gp, vp).")
     _require_comparable([fit._record for fit in fits])
+    from scipy.special import chdtrc  # slow to load, and the report does without it
+
     named = dict(zip(distinct_labels(fits), fits, strict=True))
     columns = ["loglik", "loglik_error", "n_parameters", "aic", "bic", "converged", "singular"]
     table = pd.DataFrame([[getattr(fit, c) for c in columns] for fit in fits], list(named), columns)

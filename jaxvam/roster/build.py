@@ -216,7 +216,7 @@ def _calendar(
         table.notes.append(f"Year {listing(idle)} has no usable score or link, and is left out.")
     if not has_years(table, options):
         table.notes.append("There is no column of years, so all scores are of one occasion.")
-        return Calendar(keys.year.labels, np.zeros(1))
+        return Calendar(keys.year.labels, np.array([float(ONLY_YEAR)]))
     column = options.roles["year"]
     order = declared_order(table.role("year", column), options.year_order)
     calendar = make_calendar(list(labels.values()), column, order)

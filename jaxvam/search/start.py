@@ -128,7 +128,9 @@ def _set_term(theta: np.ndarray, term: Term, covariance: Covariance, units: np.n
         first, *later = (n for n, target in enumerate(targets) if target.subject == subject)
         persistence = covariance[later, first] / covariance[first, first]
         if later and block.kind == "rate":
-            theta[block.start] = persistence[0].clip(0.05, 1.0) ** (1 / targets[later[0]].lag)
+            theta[block.start] = persistence[0].clip(0.05, 1.0) ** (
+                1 / (targets[later[0]].lag - targets[first].lag)
+            )
         elif later:
             theta[block.index[:, 0]] = persistence
 
