@@ -155,7 +155,7 @@ def likelihood(
 
 
 def _read(data: Source, links: Source | None, options: ReadOptions, model: ModelOptions) -> Roster:
-    model.require_subjects(options.subject)
+    model.require_columns(options.subject, options.grade)
     roster = read_roster(data, links, options)
     for text in roster.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)

@@ -241,7 +241,7 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
 
 def model_options(args: argparse.Namespace, persistence: str) -> ModelOptions:
     model = _build(ModelOptions, args, persistence=persistence, groups=_groups(args))
-    model.require_subjects(args.subject)
+    model.require_columns(args.subject, args.grade)
     return model
 
 

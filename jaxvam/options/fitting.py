@@ -14,6 +14,17 @@ METHODS = ("accelerated", "em")
 SOLVERS = ("auto", "dense", "cholmod", "cg")
 DEVICES = ("auto", "cpu", "gpu")
 RESERVED_GROUP_NAMES = ("teacher", "student", "residual", "persistence", "correlation")
+EFFECT_COLUMNS = (
+    "year", "effect_year", "years_since", "n_students", "n_scored", "estimate", "std_error",
+    "lower", "upper", "reliability", "index",
+)  # fmt: skip
+
+
+def _unfit_group_name(column: object) -> DataError:
+    return DataError(
+        f"A grouping cannot be called {column!r}: the results need a name of its own for it, in "
+        "text. Rename the column."
+    )
 
 
 @dataclass(frozen=True)
@@ -44,12 +55,14 @@ class ModelOptions:
         for column, persistence in self.groups.items():
             require_choice(f"groups[{column!r}]", persistence, PERSISTENCES)
             if column in RESERVED_GROUP_NAMES or not isinstance(column, str):
-                raise DataError(
-                    f"A grouping cannot be called {column!r}: the results need a name of its own "
-                    "for it, in text. Rename the column."
-                )
+                raise _unfit_group_name(column)
 
-    def require_subjects(self, subject: str | None) -> None:
+    def require_columns(self, subject: str | None, grade: str | None) -> None:
+        """Refuse a model that does not suit the columns named as the subject and the grade."""
+        named = [role for role, column in {"subject": subject, "grade": grade}.items() if column]
+        for name in (*EFFECT_COLUMNS, *named):
+            if name in self.groups:  # its IDs would share a column of the table of effects
+                raise _unfit_group_name(name)
         if subject is None and self.across_subjects != ModelOptions.across_subjects:
             raise DataError(
                 f"across_subjects={self.across_subjects!r} needs several subjects. Name their "

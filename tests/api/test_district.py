@@ -168,6 +168,14 @@ def test_student_effects_are_by_record_and_subject(truth):
     assert effects.loc[repeater].index.tolist() == [(y, s) for y in (1, 2) for s in SUBJECTS]
 
 
+def test_a_grouping_cannot_take_the_name_of_a_column_of_its_effects(truth, fit):
+    roles = {role: role.upper() for role in ("year", "grade", "subject")}
+    data = truth.data.rename(columns=roles)
+    for name in fit.teacher_effects.columns:
+        with pytest.raises(jaxvam.DataError, match=f"cannot be called '{name}'"):
+            jaxvam.fit(data.assign(**{name: "a"}), groups={name: "ZP"}, **roles)
+
+
 def test_plots(fit, independent):
     ax = plots.caterpillar(fit, 2, subject="reading", grade="4th")
     counts = [
