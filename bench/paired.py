@@ -20,8 +20,10 @@ def compare(baseline: Path, rounds: int, folder: Path) -> pd.DataFrame:
             # PYTHONSAFEPATH keeps the working folder, which may be a clone, off the path.
             path = {"PYTHONPATH": str(sources[name]), "PYTHONSAFEPATH": "1"}
             run, summary = run_fit(data, ["--no-cache"], folder / "out", **path)
+            bare, _ = run_fit(data, ["--no-cache", "--no-report"], folder / "bare", **path)
             again = measure([sys.executable, HERE / "second_fit.py", data, "GP"], **path)
-            times = {"whole": run.seconds, "second fit": float(again.output.split()[-1])}
+            times = {"whole": run.seconds, "no report": bare.seconds}
+            times["second fit"] = float(again.output.split()[-1])
             rows += [{"round": n, "code": name} | times | summary["seconds"]] * bool(n)
     return pd.DataFrame(rows).set_index(["code", "round"])
 

@@ -112,7 +112,7 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.set_yscale("symlog", linthresh=smallest)
     top = max(0, int(np.ceil(np.log10(max(ax.dataLim.ymax, smallest)))))
     ticks = 10.0 ** np.arange(top, -4.5, -((top + 4) // 5 + 1))
-    labels = [f"{tick:,.0f}" if 1 <= tick < 1e6 else f"{tick:g}" for tick in ticks]
+    labels = [f"{tick:,.0f}" if 1 <= tick < 1e5 else f"{tick:.1g}" for tick in ticks]
     ax.set_yticks([*ticks, 0], [*labels, "0"])
     ax.minorticks_off()
     ax.set_ylim(0, 2 * 10.0**top)

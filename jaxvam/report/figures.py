@@ -107,7 +107,8 @@ def _teacher_maps(fit: Fit) -> list[HeatMap]:
             # A later effect is a multiple of the current one, and would only repeat its row.
             labels = table.index.get_level_values(-1)
             shown &= labels.isin([0 if stage is None else stage, *record.roster.options.slopes])
-        if shown.sum() > 1:
+        is_independent = record.model.across_subjects == "independent"
+        if shown.sum() > (table.index[shown].unique(0).size if is_independent else 1):
             maps.append(_heat_map(fit, table.loc[shown, shown], stage))
     return maps
 

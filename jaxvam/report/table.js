@@ -125,3 +125,6 @@ function setUp(section) {
 }
 
 document.querySelectorAll(".listing").forEach(setUp);
+addEventListener("beforeprint", () => {
+  for (const folded of document.querySelectorAll("details")) folded.open = true;
+});

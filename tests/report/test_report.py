@@ -126,6 +126,24 @@ def test_plots_load_and_groups_are_listed_on_a_phone(fit, path, visit):
     assert len(rows(page.locator("#listing-2"))) == len(fit.group_effects["school"])
 
 
+def test_a_districts_table_is_narrowed_by_subject_and_grade(tmp_path, visit):
+    subjects = ["<b>math</b>", "$reading_$"]
+    data = jaxvam.simulate("ZP", n_students=200, n_years=2, grades=[3, 4], subjects=subjects).data
+    fit = jaxvam.fit(data, persistence="ZP", subject="subject", grade="grade")
+    fit.report(tmp_path / "report.html")
+    table = visit(tmp_path / "report.html")
+    for name, label in {"subject": subjects[0], "grade": "4", "year": "2"}.items():
+        table.locator(f"select[name={name}]").select_option(label=label)
+    chosen = fit.teacher_effects.query("subject == @subjects[0] and grade == 4 and year == 2")
+    shown = {row[0]: row[5] for row in rows(table)}
+    estimates = chosen["estimate"].map("{:.3f}".format).str.replace("-", "−")
+    assert len(shown) == 8 and shown == dict(zip(chosen["teacher"], estimates, strict=True))
+    assert table.page.locator("b:text-is('math')").count() == 0
+    for width in (1100, 360):
+        table.page.set_viewport_size({"width": width, "height": 700})
+        assert table.locator("table").bounding_box()["width"] <= table.bounding_box()["width"]
+
+
 def test_awkward_names_show_as_text(path, visit):
     table = visit(path)
     assert [search(table, name)[0][0] for name in AWKWARD] == AWKWARD
