@@ -237,7 +237,7 @@ class Fit:
     def predict(
         self, new_data: Source, *, links: Source | None = None, formula: str | None = None
     ) -> pd.DataFrame:
-        """Expected scores for rows of student, year, teacher and covariates.
+        """Expected scores for rows with the data's columns, less the score.
 
         A student whom the fit knows is conditioned on the scores in the fit, and keeps the fit's
         teachers for the years that `new_data` leaves out. An unknown teacher is an average one.

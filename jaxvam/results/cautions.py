@@ -108,10 +108,11 @@ def _identification(record: Record) -> list[str]:
         )
     if (of_scores := estimates.confounded & of_residual).any():
         cause = "" if record.roster.is_district else _missing_years(record)
+        fewer = [name for name in ("ar1", "intercept", "diagonal") if name != record.model.residual]
         found.append(
             f"The data does not identify {_names(record, of_scores)}, so the value shown is "
-            f"arbitrary.{cause} A residual model with fewer parameters, such as residual='ar1' or "
-            "'intercept', may be identified."
+            f"arbitrary.{cause} A residual model with fewer parameters, such as "
+            f"residual={fewer[0]!r} or {fewer[1]!r}, may be identified."
         )
     if estimates.baseless.any():
         found.append(

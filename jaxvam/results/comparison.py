@@ -163,7 +163,8 @@ def _require_comparable(records: list[Record]) -> None:
             raise DataError(
                 f"Fits 1 and {n} are of different data ({len(first.roster.y):,} and "
                 f"{len(other.roster.y):,} scores, with their links), so their likelihoods cannot "
-                "be compared. Fit the same rows; a missing covariate drops a score."
+                "be compared. Fit the same rows, with the same where= and standardize=; a missing "
+                "covariate drops a score."
             )
         if first.model.reml != other.model.reml:
             raise DataError(

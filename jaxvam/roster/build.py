@@ -26,6 +26,7 @@ from jaxvam.roster.keys import (
     ONLY_YEAR,
     Cells,
     has_years,
+    mark_ids,
     read_keys,
     require_few_subjects,
     require_filled,
@@ -37,7 +38,7 @@ from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.slopes import attach_slopes
 from jaxvam.tables.grades import Grades, read_grades
-from jaxvam.tables.ids import Coded, id_columns, in_use, restrict
+from jaxvam.tables.ids import Coded, in_use, restrict
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.selection import select_rows
 from jaxvam.tables.sources import load_table
@@ -132,7 +133,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         ),
         options=options,
     )
-    review(table, roster, cells, scores.row)
+    review(table, source, roster, cells, scores.row, formula.covariates)
     table.note_unused_columns()
     return replace(
         roster,
@@ -148,8 +149,7 @@ def _read_scores(table: Table, formula: Formula, options: ReadOptions) -> tuple[
         return table.column(name, "Name the score on the formula's left side.")
 
     variables = {name: read_numbers(table, column(name)) for name in formula.responses}
-    ids = [*id_columns(table, options.student), *id_columns(table, options.teacher)]
-    table.ids = {place for name in [*ids, *variables] if (place := table.find(name)) is not None}
+    mark_ids(table, options, *variables)
     scored = np.logical_and.reduce([~np.isnan(values) for values in variables.values()])
     if not scored.any():
         raise DataError(

@@ -40,6 +40,9 @@ def one_score_each(
     row_score[repeats.rows] = repeats.score
     values = variables.iloc[repeats.chosen].reset_index(drop=True)
     set_aside = np.zeros(len(table), bool)
+    is_widespread = rule != "error" and 2 * len(repeats.others) > len(repeats.chosen)
+    if is_widespread and (hint := repeats.hint(table, cells, repeats.others)):
+        table.notes.append(f"duplicates= made one score of several for many students: {hint}")
     if rule == "error":
         repeats.refuse_differences(table, cells, variables)
     elif rule == "mean":
@@ -77,6 +80,12 @@ class _Repeats:
         ascending = np.lexsort((values[self.rows], self.score))  # the same sum in any row order
         return np.bincount(self.score, values[self.rows][ascending]) / np.bincount(self.score)
 
+    def hint(self, table: Table, cells: Cells, repeated: Int[np.ndarray, " some"]) -> str | None:
+        """What to do, if a column tells apart the rows in the cells of these."""
+        examined = np.unique(self.cell[repeated])[:MOST_EXAMINED]
+        rows = self.rows[np.isin(self.cell[self.rows], examined)]
+        return name_the_difference(table, cells, rows) if len(rows) else None
+
     def refuse_differences(
         self, table: Table, cells: Cells, variables: pd.DataFrame, averaging: bool = False
     ) -> None:
@@ -96,8 +105,7 @@ class _Repeats:
             choices = '"first" or "last"' if averaging else '"first", "last" or "mean"'
             remedy = f"correct the rows, or choose with duplicates={choices} (--duplicates)."
             if not averaging:
-                clashing = self.rows[np.isin(self.cell[self.rows], clashes[:MOST_EXAMINED])]
-                remedy = name_the_difference(table, cells, clashing) or remedy
+                remedy = self.hint(table, cells, self.differing(variables[name])) or remedy
             raise DataError(
                 f"Column {name!r} has different values for {cells.name(clashes[0])}: "
                 f"{listing(variables[name].iloc[rows])} on {table.where(rows)}.{more} A student "

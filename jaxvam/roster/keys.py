@@ -11,7 +11,7 @@ from jaxvam.errors import DataError
 from jaxvam.limits import MAX_SUBJECTS
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.roster import Links
-from jaxvam.tables.ids import Coded, read_ids, read_role
+from jaxvam.tables.ids import Coded, id_columns, read_ids, read_role
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import read_years
 
@@ -86,6 +86,13 @@ def read_keys(
     if options.subject is not None and by_subject:
         subject = read_ids(table, table.role("subject", options.subject))
     return Cells(student, year, subject)
+
+
+def mark_ids(table: Table, options: ReadOptions, *measured: str) -> None:
+    """Hide these from the guards. A part of an ID, such as a school, stays in their sight."""
+    ids = (id_columns(table, columns) for columns in (options.student, options.teacher))
+    names = [*measured, *(parts[0] for parts in ids if len(parts) == 1)]
+    table.ids = {place for name in names if (place := table.find(name)) is not None}
 
 
 def require_keys(

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxvam.annotations import Source
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions, id_title
-from jaxvam.roster.keys import Cells, has_years, read_keys, require_keys
+from jaxvam.roster.keys import Cells, has_years, mark_ids, read_keys, require_keys
 from jaxvam.tables.ids import Coded, id_columns, join_ids, match, read_ids, read_role, recode
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.sources import load_table
@@ -48,6 +48,7 @@ def read_link_table(
     if given.subject is not None and cells.subject is not None:
         keys = keys._replace(subject=_as_in(given.subject, cells.subject.labels))
     teacher = _read_teachers(table, data, cells, keys, options)
+    mark_ids(table, options, options.weight)
     named = teacher.codes >= 0
     require_keys(table, given, named, options)
     weight = _read_shares(

@@ -104,7 +104,7 @@ def simulate(
     each = " and ".join(["subject"] * (n_subjects > 1) + ["year" if grades is None else "grade"])
     n_measures = n_subjects * len(times)
     residual_cov = truth.require_covariance(
-        "residual_cov", residual_cov, n_measures, f"a row for each {each}"
+        "residual_cov", _by_subject(residual_cov, axes), n_measures, f"a row for each {each}"
     )
     means = np.tile(0.5 * np.arange(len(times)), n_subjects) if means is None else means
     means = truth.require_numbers("means", means, (n_measures,), f"one for each {each}")
@@ -156,8 +156,8 @@ def simulate(
 def _axes(
     years: pd.Index, grades: Iterable[int] | None, subjects: str | Sequence[str] | None
 ) -> Axes:
-    names = None if subjects is None else column_names("subjects", subjects)
-    if names is not None and not (
+    names = column_names("subjects", subjects) if isinstance(subjects, Iterable) else None
+    if subjects is not None and not (
         names and all(isinstance(name, str) and name.strip() for name in names)
     ):
         raise DataError(
@@ -218,6 +218,21 @@ def _slope_names(slopes: str | Iterable[str], taken: list[str]) -> list[str]:
     return names
 
 
+def _by_subject(covariance: ArrayLike, axes: Axes) -> ArrayLike:
+    """A fit's table has its subjects in sorted order, which `subjects=` need not follow."""
+    if axes.subjects is None or not isinstance(covariance, pd.DataFrame):
+        return covariance
+    if covariance.index.nlevels == 1 or covariance.shape[0] != covariance.shape[1]:
+        return covariance
+    own = covariance.index.get_level_values(0)
+    if set(own) != set(axes.subjects):
+        raise DataError(
+            f"A covariance is for the subjects {own.unique().tolist()}. Give those as subjects=."
+        )
+    order = np.argsort(axes.subjects.get_indexer(own), kind="stable")
+    return covariance.iloc[order, order]
+
+
 def _given_covariances(
     given: Mapping[Label, ArrayLike],
     persistence: str,
@@ -235,7 +250,9 @@ def _given_covariances(
     for stage, key in keys.items():
         argument, n_lags = f"teacher_cov[{key}]", len(lags[stage])
         size = axes.n_subjects * (n_lags + n_slopes)
-        matrices[stage] = truth.require_covariance(argument, given[key], size, layout)
+        matrices[stage] = truth.require_covariance(
+            argument, _by_subject(given[key], axes), size, layout
+        )
         for block in truth.subject_blocks(matrices[stage], axes.n_subjects, n_lags):
             truth.require_persistence(argument, persistence, block, lags[stage])
     return matrices

@@ -12,7 +12,7 @@ from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
 from jaxvam.tables.ids import Coded, read_ids, recode
 from jaxvam.tables.table import Table, listing
-from jaxvam.tables.years import declared_order, grade_number, numbered, year_key
+from jaxvam.tables.years import NUMBER, declared_order, grade_number, numbered, year_key
 
 LOWEST, HIGHEST = -3, 20  # beyond these a number is a code, such as 99 for "ungraded"
 ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth"
@@ -49,7 +49,25 @@ def parse_grades(labels: pd.Index) -> list[int | None]:
     worded = numbered(others) if others and all(not n or n < 0 for n in numbers) else None
     if worded is None or max(worded) > HIGHEST or others[0].lstrip("-").isdigit():
         return numbers
+    if len(others) < len(numbers) and parse_grade(others[0].rstrip("0123456789 -")) is not None:
+        return numbers  # beside K, the number in PK3 or K4 is an age
     return [int(worded.pop(0)) if number is None else number for number in numbers]
+
+
+def _as_declared(keys: list[str], order: list[Label]) -> list[int | None]:
+    """Categories count as successive grades, unless that contradicts the known ones among them.
+
+    Nor do they if one is a code: a bare number, or a word after the last known grade.
+    """
+    known = [parse_grade(key) for key in keys]
+    places = [order.index(key) for key in keys]
+    offsets = {n - place for n, place in zip(known, places, strict=True) if n is not None}
+    if not offsets:
+        return [*places]
+    has_code = known[places.index(max(places))] is None or any(
+        n is None and NUMBER.fullmatch(key) for n, key in zip(known, keys, strict=True)
+    )
+    return known if has_code or len(offsets) > 1 else [place + min(offsets) for place in places]
 
 
 def grade_label(number: int) -> Label:
@@ -65,7 +83,7 @@ def read_grades(table: Table, column: pd.Series) -> Grades:
         )
     parsed, order = parse_grades(labels), declared_order(column, None)
     if None in parsed and order is not None:
-        parsed = [order.index(year_key(label)) for label in labels]
+        parsed = _as_declared([year_key(label) for label in labels], list(order))
     if None in parsed:
         unread = np.array([number is None for number in parsed])
         example = list(labels[~unread][:3].tolist()) or [3, 4, 5]

@@ -32,6 +32,12 @@ def select_rows(tables: Sequence[Table], options: ReadOptions) -> None:
             for code in pd.unique(column.codes)
         }
         wanted = _matching(name, cast(tuple, values), seen, _spellings(name, options))
+        folded = set(map(str.casefold, wanted))
+        if alike := sorted(text for text in seen - wanted if text.casefold() in folded):
+            tables[0].warnings.append(
+                f"where= leaves out the rows whose {name!r} differs only in case: "
+                f"{listing(alike)}. To keep them, list each spelling."
+            )
         for n, spelt, column in zip(owners, present, columns, strict=True):
             rows = np.array([text in wanted for text in spelt])[column.codes]
             kept[n] &= rows

@@ -74,6 +74,19 @@ def test_ordered_categories_are_grades_in_any_words(district, read):
     assert read(district.assign(grade=grades), **BOTH).grades.tolist() == names
 
 
+@pytest.mark.parametrize("names", [[3, 4, 99], ["3", "4", "UG"], [-9, 3, 4], ["3", "UG", "6"]])
+def test_ordering_the_categories_lets_no_code_pass(names, district, refusal):
+    grades = pd.Categorical.from_codes(district["grade"] - 3, names, ordered=True)
+    assert "cannot be ordered" in refusal(district.assign(grade=grades), **BOTH)
+
+
+@pytest.mark.parametrize("names", [["PK3", "PK4", "K"], ["K3", "K4", "KG"]])
+def test_an_age_before_kindergarten_is_no_grade(names, district, read, refusal):
+    grades = pd.Categorical.from_codes(district["grade"] - 3, names, ordered=True)
+    assert repr(names[0]) in refusal(district.assign(grade=np.asarray(grades)), **BOTH)
+    assert read(district.assign(grade=grades), **BOTH).grades.tolist() == names
+
+
 def test_a_score_needs_a_grade_and_a_subject(district, refusal):
     for column in ("grade", "subject"):
         blank = district.assign(**{column: district[column].mask(district.index == 7)})
@@ -142,6 +155,13 @@ def test_where_compares_values_as_files_spell_them(district, read, refusal, tmp_
     assert "No row" in refusal(path, where={"student": 1, "flag": "007"}, **BOTH)
     for bad in ("grade == 3", {"grade": []}, {"grade": lambda grade: True}):
         assert "where=" in refusal(path, where=bad)
+
+
+def test_where_warns_of_values_that_differ_only_in_case(district, read):
+    district["case"] = np.array(["VALID", "Valid", "void"])[district["student"] % 3]
+    (warning,) = read(district, where={"case": "VALID"}, **BOTH).warnings
+    assert "'Valid'" in warning and "void" not in warning
+    assert read(district, where={"case": ["VALID", "Valid"]}, **BOTH).warnings == []
 
 
 def test_standardize(district, read):

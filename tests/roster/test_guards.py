@@ -33,7 +33,11 @@ def with_background(data, seed):
 @pytest.mark.parametrize("class_size", [20, 120])
 def test_none_fires_on_a_clean_file(class_size, seed, read):
     data = jaxvam.simulate(n_students=1440, class_size=class_size, seed=seed).data
-    assert read(with_background(data, seed)).warnings == []
+    data = with_background(data, seed)
+    assert read(data).warnings == []
+    assert (
+        read(data[["student", "year", "y"]], data.drop(columns="y").assign(weight=1)).warnings == []
+    )
 
 
 @pytest.mark.parametrize("spelling", ["{}", "0{}", "Grade {}", "{}. Klasse"])
@@ -54,11 +58,28 @@ def test_cohorts_are_noticed_in_mixed_classes_and_on_one_occasion(read):
     assert "grade='g'" in read(once.assign(g=once["g"].map("{}th".format))).warnings[0]
 
 
-def test_two_scores_that_a_column_tells_apart(refusal):
+def test_cohorts_are_noticed_wherever_the_grade_stands(read):
+    data = jaxvam.simulate(n_students=100, grades=[3, 4]).data
+    (warning,) = read(data).warnings
+    assert read(data, where={"grade": [3, 4]}).warnings == [warning]
+    assert read(data, teacher=["grade", "teacher"]).warnings == [warning]
+    links = data[["student", "year", "grade", "teacher"]].assign(weight=1)
+    (warning,) = read(data[["student", "year", "y"]], links).warnings
+    assert "Add it to the scores, and give grade='grade'" in warning
+
+
+def test_years_of_enrolment_are_not_taken_for_grades(read):
+    data = jaxvam.simulate(n_students=300).data
+    data = data.assign(since=data["year"] + data["student"] % 3, stufe=data["year"] + 2)
+    assert read(data).warnings == []
+
+
+def test_two_scores_that_a_column_tells_apart(read, refusal):
     data = jaxvam.simulate(n_students=100, subjects=["Mathe", "Lesen"]).data
     data = with_background(data, 0).rename(columns={"subject": "Fach"})
     message = refusal(data)
     assert "subject='Fach'" in message and "mean" not in message
+    assert any("subject='Fach'" in note for note in read(data, duplicates="mean").notes)
     again = data.assign(y=data["y"] + 1, Termin="Herbst")
     message = refusal(again.merge(data.assign(Termin="Sommer"), how="outer"), subject="Fach")
     assert "where={'Termin': 'Herbst'}" in message and "subject=" not in message
@@ -76,4 +97,8 @@ def test_class_numbers_that_every_school_reuses(mobility, seed, read):
     assert "teacher=['Schule', 'teacher']" in warning
     links = data[["student", "year", "teacher"]]
     assert read(data.drop(columns="teacher"), links).warnings == [warning]
+    with_school = links.assign(Schule=data["Schule"], weight=1)
+    assert read(data.drop(columns=["teacher", "Schule"]), with_school).warnings == [warning]
+    if mobility < 1:  # or else no student is seen twice
+        assert read(data, student=["Schule", "student"]).warnings == [warning]
     assert read(data, teacher=["Schule", "teacher"]).warnings == []

@@ -173,3 +173,18 @@ def test_the_truth_is_laid_out_as_a_fit():
 def test_bad_arguments(arguments, message):
     with pytest.raises(DataError, match=message):
         simulate(**arguments)
+
+
+def test_a_table_of_covariances_is_matched_by_subject():
+    layout = {"n_students": 20, "grades": [3, 4]}
+    usual = jaxvam.simulate("VP", subjects=["math", "reading"], **layout)
+    scale = np.repeat([1.0, 3.0], 2)
+    residual, first = (
+        t * np.outer(scale, scale) for t in (usual.residual_cov, usual.teacher_cov[3])
+    )
+    given = {"residual_cov": residual, "teacher_cov": usual.teacher_cov | {3: first}}
+    turned = jaxvam.simulate("VP", subjects=["reading", "math"], **layout, **given)
+    for found, table in ((turned.residual_cov, residual), (turned.teacher_cov[3], first)):
+        np.testing.assert_allclose(found.loc[table.index, table.columns], table)
+    with pytest.raises(jaxvam.DataError, match="for the subjects"):
+        jaxvam.simulate("VP", subjects=["art", "math"], **layout, **given)

@@ -12,9 +12,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.options.reading import id_parts
-from jaxvam.roster.guards.candidates import few_valued
+from jaxvam.roster.guards.candidates import Candidates, few_valued
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.table import Table
 
 SAMPLE = 100_000  # scores
 SMALLEST_MERGED, SMALLEST_CLASS, SMALLEST_PART = 30, 12, 6  # scored students
@@ -26,12 +25,9 @@ CHANCE = 0.002
 
 
 def reused_numbers(
-    table: Table,
-    roster: Roster,
-    row: Int[np.ndarray, " scores"],
-    taught: Int[np.ndarray, " scores"],
+    sources: list[Candidates], roster: Roster, taught: Int[np.ndarray, " scores"]
 ) -> list[str]:
-    """`row` is each score's row, and `taught` its class, or -1."""
+    """`taught` is each score's class, or -1."""
     sizes = np.bincount(taught + 1)[1:]
     if not sizes.any() or np.median(sizes[taught[taught >= 0]]) < SMALLEST_MERGED:
         return []
@@ -41,9 +37,11 @@ def reused_numbers(
     chosen = np.flatnonzero((taught >= 0) & (taught <= np.searchsorted(sizes.cumsum(), SAMPLE)))
     earlier = _earlier_scores(roster)[chosen]
     gain = _gains(roster.y, occasion, chosen, earlier)
-    others = [position for position in range(table.frame.shape[1]) if position not in table.ids]
-    rows, is_seen = row[np.append(chosen, earlier[earlier >= 0])], earlier >= 0
-    for name, (codes, _) in few_valued(table, others, rows, MOST_SCHOOLS):
+    scores, is_seen = np.append(chosen, earlier[earlier >= 0]), earlier >= 0
+    found = (
+        each for table, row in sources for each in few_valued(table, row[scores], MOST_SCHOOLS)
+    )
+    for name, (codes, _) in found:
         now, before = np.split(codes, [len(chosen)])
         stays = bool(is_seen.any() and np.mean(now[is_seen] == before) > STAYING)
         parts = Parts.of(taught[chosen], now + 1, occasion[chosen])

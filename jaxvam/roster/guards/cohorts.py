@@ -1,12 +1,15 @@
 """Several cohorts, fitted without `grade=`, would rank teachers by the grade that they teach."""
 
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvam.roster.guards.candidates import few_valued, unused
+from jaxvam.roster.guards.candidates import Candidates, few_valued
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.grades import parse_grade, parse_grades
-from jaxvam.tables.table import Table, listing
+from jaxvam.tables.table import listing
 from jaxvam.tables.years import NUMBER, year_key
 
 SAMPLE = 20_000  # scores
@@ -14,29 +17,45 @@ MOST_SPELLINGS, HIGHEST_GRADE = 40, 13
 MATERIAL = 0.1  # of the scores; fewer in another cohort are students who repeated a grade
 MOSTLY = 0.7
 
+# What a column shows if it is taken for grades: cohorts in classes of their own, or in mixed ones.
+Cohorts = Literal["one", "apart", "mixed"] | None
+
 
 def several_cohorts(
-    table: Table,
+    sources: list[Candidates],
     roster: Roster,
-    row: Int[np.ndarray, " scores"],
     taught: Int[np.ndarray, " scores"],
+    modelled: Sequence[str],
 ) -> list[str]:
-    """`row` is each score's row, and `taught` its class. A column in the model is known of."""
-    chosen = np.flatnonzero(roster.student % (1 + len(roster.y) // SAMPLE) == 0)
-    for name, (codes, labels) in few_valued(table, unused(table), row[chosen], MOST_SPELLINGS):
-        numbers = np.array([*parse_grades(labels), None], float)
-        is_grade = numbers[codes] <= HIGHEST_GRADE
-        if is_grade.mean() < 0.9:
-            continue
-        scores, grade = chosen[is_grade], numbers[codes][is_grade]
-        shown = [labels[n] for n in np.argsort(numbers) if numbers[n] <= HIGHEST_GRADE]
-        if _looks_like_grades(roster, scores, grade, taught[scores], _is_worded(shown)):
-            return [
+    """`taught` is each score's class. A column that is in the model is known of."""
+    found: dict[Cohorts, str] = {}
+    for source in sources:
+        for name, shown, cohorts in _judged(source, roster, taught, modelled):
+            remedy = "Give" if source is sources[0] else "Add it to the scores, and give"
+            found.setdefault(
+                cohorts,
                 f"Column {name!r} looks like grades ({listing(shown, 14)}), with several in one "
                 "year. Fitted as one cohort, teachers are ranked by the grade that they teach. "
-                f"Give grade={name!r} (--grade)."
-            ]
-    return []
+                f"{remedy} grade={name!r} (--grade).",
+            )
+    # Years of enrolment also rise by one a year. The true grades then show a single cohort.
+    telling: Cohorts = "apart" if "apart" in found or "one" in found else "mixed"
+    return [found[telling]] if telling in found else []
+
+
+def _judged(
+    source: Candidates, roster: Roster, taught: np.ndarray, modelled: Sequence[str]
+) -> Iterator[tuple[str, list, Cohorts]]:
+    chosen = np.flatnonzero(roster.student % (1 + len(roster.y) // SAMPLE) == 0)
+    chosen = chosen[source.row[chosen] >= 0]
+    candidates = few_valued(source.table, source.row[chosen], MOST_SPELLINGS, modelled)
+    for name, (codes, labels) in candidates:
+        numbers = np.array([*parse_grades(labels), None], float)
+        is_grade = numbers[codes] <= HIGHEST_GRADE
+        if is_grade.mean() >= 0.9:
+            scores, grade = chosen[is_grade], numbers[codes][is_grade]
+            shown = [labels[n] for n in np.argsort(numbers) if numbers[n] <= HIGHEST_GRADE]
+            yield name, shown, _cohorts(roster, scores, grade, taught[scores], _is_worded(shown))
 
 
 def _is_worded(labels: list) -> bool:
@@ -47,13 +66,13 @@ def _is_worded(labels: list) -> bool:
     )
 
 
-def _looks_like_grades(
+def _cohorts(
     roster: Roster,
     scores: Int[np.ndarray, " n"],
     grade: Float[np.ndarray, " n"],
     taught: Int[np.ndarray, " n"],
     is_worded: bool,
-) -> bool:
+) -> Cohorts:
     year = roster.year[scores]
     # Years whose labels are codes still follow each other.
     for times in (roster.times, np.arange(len(roster.times))):
@@ -61,10 +80,15 @@ def _looks_like_grades(
         shares = np.bincount(cohort) / len(cohort)
         goes_on = (np.diff(roster.student[scores]) == 0) & (np.diff(year) != 0)
         advances = np.mean(np.diff(cohort)[goes_on] == 0) > MOSTLY if goes_on.any() else is_worded
-        if advances and 1 - shares.max() >= MATERIAL:
-            # An age advances too. But one cohort has two ages, and has both in every class.
-            return _parts_classes(cohort, taught, shares) or 1 - np.sort(shares)[-2:].sum() > 0.25
-    return False
+        if not advances:
+            continue
+        if 1 - shares.max() < MATERIAL:
+            return "one"
+        if _parts_classes(cohort, taught, shares):
+            return "apart"
+        # An age advances too. But one cohort has two ages, and has both in every class.
+        return "mixed" if 1 - np.sort(shares)[-2:].sum() > 0.25 else None
+    return None
 
 
 def _parts_classes(cohort: np.ndarray, taught: np.ndarray, shares: np.ndarray) -> bool:

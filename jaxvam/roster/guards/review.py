@@ -1,19 +1,30 @@
 """A look over a finished roster, for what its owner may not have meant."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxvam.roster.guards.candidates import Candidates
 from jaxvam.roster.guards.classes import reused_numbers
 from jaxvam.roster.guards.cohorts import several_cohorts
 from jaxvam.roster.keys import Cells
+from jaxvam.roster.link_table import LinkTable, common_cells
 from jaxvam.roster.links import column_of
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import suspicious_names
 from jaxvam.tables.table import Table, counted, listing
 
 
-def review(table: Table, roster: Roster, cells: Cells, row: Int[np.ndarray, " scores"]) -> None:
+def review(
+    table: Table,
+    link_table: LinkTable | None,
+    roster: Roster,
+    cells: Cells,
+    row: Int[np.ndarray, " scores"],
+    covariates: Sequence[str],
+) -> None:
     """Add notes and warnings to `table`. `row` is each score's row in it."""
     score_cell, options = cells.number()[row], roster.options
     for grouping, links in roster.links.items():
@@ -35,9 +46,21 @@ def review(table: Table, roster: Roster, cells: Cells, row: Int[np.ndarray, " sc
                 "scores only help to tell the students apart."
             )
     taught = _classes(roster, cells, score_cell)
+    sources = [Candidates(table, row)]
+    if link_table is not None:
+        sources.append(Candidates(link_table.table, _link_rows(link_table, cells)[row]))
     if roster.grades is None:
-        table.warnings += several_cohorts(table, roster, row, taught)
-    table.warnings += reused_numbers(table, roster, row, taught)
+        modelled = [*covariates, *options.roles.values(), *options.groups, *options.slopes]
+        table.warnings += several_cohorts(sources, roster, taught, modelled)
+    table.warnings += reused_numbers(sources, roster, taught)
+
+
+def _link_rows(links: LinkTable, cells: Cells) -> Int[np.ndarray, " rows"]:
+    """For each row of the data, a row of the links that is for its cell, or -1."""
+    of_data, of_links, size = common_cells(cells, links.keys)
+    by_cell = np.full(size, -1, np.int32)
+    by_cell[of_links[links.kept]] = np.flatnonzero(links.kept)
+    return by_cell[of_data]
 
 
 def _classes(roster: Roster, cells: Cells, score_cell: np.ndarray) -> Int[np.ndarray, " scores"]:

@@ -17,10 +17,9 @@ def name_the_difference(table: Table, cells: Cells, rows: Int[np.ndarray, " some
     """The remedy for these rows, which share cells, if a column suggests one."""
     cell = pd.factorize(cells.number()[rows])[0]
     spread = np.linspace(0, len(table) - 1, min(len(table), 2000)).astype(int)
-    others = [p for p in range(table.frame.shape[1]) if p not in table.ids]
-    few = {name for name, _ in few_valued(table, others, np.append(spread, rows), MOST_VALUES)}
+    few = {name for name, _ in few_valued(table, np.append(spread, rows), MOST_VALUES)}
     found = []
-    for name, (codes, labels) in few_valued(table, others, rows, MOST_VALUES):
+    for name, (codes, labels) in few_valued(table, rows, MOST_VALUES):
         n_values = np.bincount(np.unique(cell * (MOST_VALUES + 1) + codes + 1) // (MOST_VALUES + 1))
         if name in few and np.mean(n_values > 1) >= TOLD_APART:
             found.append(
