@@ -31,8 +31,9 @@ def _unreported(record: Record) -> list[str]:
             names = [
                 spell((record.labels.subjects[s], record.labels.stages[t])) for s, t in lacking
             ]
+            word = f"{roster.stage_word} " if roster.subjects is None else ""
             found.append(
-                f"No current effect of a {grouping} is reported for {roster.stage_word} "
+                f"No current effect of a {grouping} is reported for {word}"
                 f"{', '.join(names)}: their students have no score there that would show it."
             )
     return found

@@ -101,7 +101,9 @@ def test_a_failed_save_keeps_the_earlier_file(fit, tmp_path, monkeypatch):
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("name", ["fit-v1-paper", "fit-v1-extended", "fit-v1-recurring"])
+@pytest.mark.parametrize(
+    "name", ["fit-v1-paper", "fit-v1-extended", "fit-v1-recurring", "fit-v2-district"]
+)
 def test_released_fits_still_open(name):
     """Never regenerate these files: they stand for what users have stored."""
     fit = jaxvam.load(FIXTURES / f"{name}.jaxvam")
@@ -140,3 +142,16 @@ def test_a_released_checkpoint_goes_on_as_that_release_did(
     checkpoint.write_bytes((FIXTURES / f"checkpoint-v1-{name}.jaxvam").read_bytes())
     fit = quiet_fit(data, FORMULA, persistence="VP", checkpoint=checkpoint, max_iter=5, **options)
     assert fit.history["loglik"].tolist()[3:] == pytest.approx(next_logliks, abs=1e-6)
+
+
+def test_a_districts_checkpoint_still_resumes(tmp_path):
+    """The figures are the fourth and fifth steps of the release that wrote version 2."""
+    checkpoint = tmp_path / "state"
+    checkpoint.write_bytes((FIXTURES / "checkpoint-v2.jaxvam").read_bytes())
+    with zipfile.ZipFile(checkpoint) as archive:
+        stored = np.load(archive.open("0.history.npy"))[:, 0].tolist()
+    options = jaxvam.load(FIXTURES / "fit-v2-district.jaxvam").options | {"max_iter": 5}
+    fit = quiet_fit(pd.read_csv(FIXTURES / "district.csv"), checkpoint=checkpoint, **options)
+    logliks = fit.history["loglik"].tolist()
+    assert logliks[:3] == stored
+    assert logliks[3:] == pytest.approx([-1489.8695380344022, -1489.637185473071], abs=1e-6)
