@@ -112,7 +112,7 @@ class Naive:
 
     def covariates(self, rows):
         tests = (
-            (rows[["topic", "stage", "year"]] == tuple(test)).all(axis=1) for test in self.tests
+            (rows[["topic", "stage", "year"]] == list(test)).all(axis=1) for test in self.tests
         )
         return np.column_stack([*tests, rows["x"]])
 
