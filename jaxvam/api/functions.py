@@ -52,6 +52,7 @@ def fit(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     year_order: Sequence[Label] | None = None,
+    year_spacing: str | Sequence[float] | None = None,
     duplicates: str = "error",
     scale_shares: bool = False,
     encoding: str | None = None,
@@ -91,6 +92,7 @@ def fit(
         checkpoint: a file that is written at each iteration, and resumed from if it exists.
         progress: show progress; by default only on a terminal or in a notebook.
         year_order: the years, earliest first, where their labels do not tell.
+        year_spacing: "even", or each year's time, where their labels do not tell it truly.
         duplicates: for two scores of one student and year: "error", "first", "last" or "mean".
         scale_shares: scale down a student's shares in a year where they exceed 1.
         encoding, decimal, sheet: how to read a file, where that cannot be detected.
@@ -108,6 +110,7 @@ def fit(
         groups=tuple(model.groups), slopes=slope_names, year_order=year_order,
         duplicates=duplicates, scale_shares=scale_shares, encoding=encoding, decimal=decimal,
         sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
+        year_spacing=year_spacing,
     )  # fmt: skip
     roster = _read(data, links, reading, model)
     from jaxvam.api.pipeline import fit_roster

@@ -108,6 +108,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     _option(group, "weight", "the column of shares in the links", metavar="COL")
     _option(group, "scale_shares", "scale down a student's shares where they exceed 1")
     _option(group, "year_order", "the years, earliest first", metavar="A,B,C")
+    _option(group, "year_spacing", "even, or each year's time", metavar="0,0.5,1")
     _option(group, "duplicates", "for two scores of a student and year", choices=DUPLICATES)
     _option(group, "encoding", "of a text file, such as cp1250", metavar="NAME")
     _option(group, "decimal", "the decimal mark, . or ,", choices=(".", ","), metavar="MARK")

@@ -1,6 +1,9 @@
 """How to read a roster. The command imports this early, so it needs no NumPy or pandas."""
 
+import contextlib
 import io
+import itertools
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 
@@ -33,11 +36,13 @@ class ReadOptions:
     grade: str | None = None
     where: Mapping[str, object] | None = None  # each column's values are kept as a tuple
     standardize: str | None = None
+    year_spacing: str | Sequence[float] | None = None  # "even", or each year's time as a tuple
 
     def __post_init__(self) -> None:
         for argument in ("groups", "slopes"):
             object.__setattr__(self, argument, column_names(argument, getattr(self, argument)))
         object.__setattr__(self, "year_order", _year_labels(self.year_order))
+        object.__setattr__(self, "year_spacing", _year_times(self.year_spacing))
         object.__setattr__(self, "where", _conditions(self.where))
         for argument in ("student", "teacher"):
             object.__setattr__(self, argument, _id_columns(argument, getattr(self, argument)))
@@ -147,3 +152,20 @@ def _year_labels(value: object) -> tuple[Label, ...] | None:
     if isinstance(value, Set | Mapping) or not isinstance(value, Iterable):
         raise DataError(f"year_order={value!r} must be a list of the years, earliest first.")
     return tuple(value)
+
+
+def _year_times(value: object) -> str | tuple[float, ...] | None:
+    if value is None or (isinstance(value, str) and value == "even"):
+        return value
+    given = value.split(",") if isinstance(value, str) else value
+    times: tuple[float, ...] = ()
+    if isinstance(given, Iterable) and not isinstance(given, Set | Mapping):
+        with contextlib.suppress(TypeError, ValueError):
+            times = tuple(map(float, given))
+    rises = all(first < second for first, second in itertools.pairwise(times))
+    if not (times and rises and all(map(math.isfinite, times))):
+        raise DataError(
+            f'year_spacing={value!r} is not valid. Give "even", or the time of each year as '
+            "rising numbers, such as [0, 0.5, 1]."
+        )
+    return times

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxvam.results.record import Record
 from jaxvam.results.variances import factor_ranks
+from jaxvam.roster.spacing import spacing_warnings
 from jaxvam.search.chart import VANISHED
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def _names(record: Record, chosen: np.ndarray) -> str:
 
 
 def cautions(record: Record, summit: "Summit", worst_miss: float) -> list[str]:
-    estimates, found = record.estimates, []
+    estimates, found = record.estimates, spacing_warnings(record.roster, record.model)
     if summit.stalled:
         found.append(
             "The fit did not converge: no step raises the likelihood further, yet this is not a "

@@ -37,6 +37,7 @@ from jaxvam.roster.links import build_links, column_of, read_units
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.slopes import attach_slopes
+from jaxvam.roster.spacing import spaced
 from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, in_use, restrict
 from jaxvam.tables.numeric import read_numbers
@@ -75,6 +76,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     if not np.any(scored & complete):
         raise DataError(f"No row has a score and every covariate. {table.warnings[-1]}")
     calendar = _calendar(table, keys, scored & complete | named & keys.placed, source, options)
+    calendar = spaced(calendar, options)
     cells = keys._replace(year=locate(keys.year, calendar.labels))
     variables |= role_variables(roles, formula.as_values, cells, grades)
     if grades is not None:  # two rows of one cell differ if their grades do
