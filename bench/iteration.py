@@ -19,8 +19,9 @@ from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import read_roster
-from jaxvam.search.chart import Scales, chart_at
+from jaxvam.search.chart import chart_at
 from jaxvam.search.local import average_model
+from jaxvam.search.scales import Scales
 from jaxvam.search.start import moment_start
 
 LEFT_AFTER_YEAR_ONE = 3090  # effects of GP at scale 1
@@ -61,7 +62,7 @@ def iteration(design: Design, solver: str) -> Timed | None:
         average = engine.average_information(point, workspace, chart.directions, tolerance=1e-2)
         matrix, overlap = np.asarray(average.matrix), np.asarray(average.overlap)
         step, _ = average_model(chart, point, matrix, overlap, None).step(0.5)
-        theta = scales.lifted(theta + step @ chart.directions)
+        theta = scales.lifted(chart.moved(step))
         return time.perf_counter() - began
 
     return iterate

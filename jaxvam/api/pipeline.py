@@ -1,6 +1,5 @@
 """From a checked roster to a fit: design, engine, search, estimates."""
 
-import dataclasses
 import os
 import platform
 import sys
@@ -24,9 +23,9 @@ from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.cautions import cautions
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Roster
-from jaxvam.search.chart import Scales
 from jaxvam.search.loop import search
 from jaxvam.search.restart import restart
+from jaxvam.search.scales import Scales
 from jaxvam.search.start import moment_start
 from jaxvam.storage.checkpoints import Checkpoint
 
@@ -81,13 +80,10 @@ def fit_roster(
         climbs, save = resumable.read(), resumable.write
     with blas_threads():
         outcome = search(engine, scales, first, climbs, save, progress)
-        estimates = conclude(engine, scales, outcome)
-    worst_miss, engine.worst_miss = engine.worst_miss, 0.0
-    if worst_miss > 1:
-        estimates = dataclasses.replace(estimates, converged=False)
+        estimates, doubts = conclude(engine, scales, outcome)
     record = Record(roster, model, run, estimates, list(roster.warnings), _versions())
     record.units, record.engine = design.units, engine
-    record.warnings += cautions(record, outcome.summit, worst_miss)
+    record.warnings += cautions(record, doubts)
     return Fit(record)
 
 

@@ -1,9 +1,10 @@
 """A design on its devices with its solver: the host's handle on the jitted functions."""
 
+import copy
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from jax.stages import Wrapped
 from jaxtyping import Float
 
 from jaxvam.annotations import AnyArray, Tree
+from jaxvam.em.chunks import build_chunks
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
@@ -106,6 +108,20 @@ class Engine:
             self.problem, self.solver = place(plan, self.devices)
         # REML's log det X'V⁻¹X is that of the user's X, not of its orthonormal basis.
         self.loglik_offset = np.linalg.slogdet(design.beta_basis)[1] if self.structure.reml else 0.0
+
+    def with_scores(self, y: Float[np.ndarray, " scores"]) -> "Engine":
+        """An engine for other scores on this roster, which shares all that is compiled."""
+        other, devices = copy.copy(self), self.devices
+        other.design = replace(
+            self.design, columns=np.column_stack([self.design.columns[:, :-1], y])
+        )
+        with jax.enable_x64(True):
+            chunks = place(
+                lambda shard: build_chunks(other.design, shard, len(devices), devices[0].platform),
+                devices,
+            )
+        other.problem = replace(self.problem, chunks=chunks)
+        return other
 
     @property
     def is_exact(self) -> bool:

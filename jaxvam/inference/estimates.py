@@ -1,31 +1,45 @@
-"""From a finished search to the estimates, with their Monte Carlo error under CG."""
+"""From a finished search to the estimates, and what is doubtful about them."""
 
 import numpy as np
 
 from jaxvam.engine.engine import Engine
-from jaxvam.inference.findings import Estimates
-from jaxvam.inference.identification import FlatDirections, unidentified
+from jaxvam.inference.diagnosis import explain_collapse, unbounded_persistence
+from jaxvam.inference.findings import Collapse, Doubts, Estimates
+from jaxvam.inference.identification import (
+    FlatDirections,
+    baseless_parameters,
+    confounded_parameters,
+)
 from jaxvam.inference.monte_carlo import refine
-from jaxvam.search.chart import Scales
+from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.loop import Outcome
+from jaxvam.search.scales import Scales, Theta
 
 
-def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> Estimates:
-    design, (summit, loglik, own_cov, errors) = (
-        engine.design,
-        refine(engine, scales, outcome.summit),
-    )
-    point, local = summit.point, summit.local
-    posterior, theta = point.posterior, point.theta
+def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimates, Doubts]:
+    design = engine.design
+    summit, loglik, own_cov, errors = refine(engine, scales, outcome.summit)
+    local, posterior, theta = summit.local, summit.point.posterior, summit.point.theta
     step, remaining_gain = local.newton
     is_newton = summit.converged and engine.options.method != "em"
     ranks = local.chart.ranks(step if is_newton else None)
-    n_scores = len(design.y)
-    flat = FlatDirections(local.chart, local.overlap, n_scores)
+    baseless = baseless_parameters(scales, theta, local.chart, ranks)
+    confounded = confounded_parameters(engine, scales, theta, local, baseless)
+    within = FlatDirections(local.chart, local.overlap, len(design.y), local.chart.within(ranks))
+    unbounded = unbounded_persistence(scales, theta, local, within) & ~baseless & ~confounded
 
+    def collapse_at(theta: Theta | None) -> Collapse | None:
+        if theta is None or not len(measures := collapsed_measures(design, scales, theta)):
+            return None
+        return explain_collapse(design, measures)
+
+    worst_miss, engine.worst_miss = engine.worst_miss, 0.0
+    doubts = Doubts(
+        summit.stalled, collapse_at(theta), collapse_at(outcome.collapse), unbounded,
+        outcome.is_unsettled, worst_miss,
+    )  # fmt: skip
     basis = design.beta_basis
-    confounded, baseless = unidentified(scales, theta, flat, ranks)
-    return Estimates(
+    estimates = Estimates(
         theta=theta,
         beta=design.beta_offset + basis @ np.asarray(posterior.beta),
         beta_cov=basis @ np.asarray(posterior.beta_cov) @ basis.T,
@@ -36,10 +50,11 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> Estimates:
         baseless=baseless,
         ranks=ranks,
         loglik=loglik,
-        converged=summit.converged,
+        converged=summit.converged and worst_miss <= 1,
         remaining_gain=remaining_gain,
         solver=engine.name,
         monte_carlo_error=errors,
         history=list(summit.history),
         starts=outcome.starts,
     )
+    return estimates, doubts

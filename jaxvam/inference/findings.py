@@ -1,6 +1,7 @@
 """What a fit finds: plain arrays, from which every table can be made without loading JAX."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -33,6 +34,27 @@ class Estimates:
     def prediction_cov(self) -> Float[np.ndarray, "units width width"]:
         """Of û − u, with the uncertainty of β: the diagonal blocks of the paper's C₂₂."""
         return self.own_cov + self.shift @ self.beta_cov @ self.shift.mT
+
+
+class Collapse(NamedTuple):
+    """Measures on which R is singular."""
+
+    measures: list[int]
+    n_scores: list[int]  # of each
+    n_shared: int  # records that have them all
+    # One measure is "thin", or they are mostly "apart"; or they are "copied", or "fitted" exactly.
+    cause: str
+
+
+class Doubts(NamedTuple):
+    """What the warnings need beyond the estimates. It is not stored."""
+
+    stalled: bool
+    collapse: Collapse | None  # at the estimates
+    collapse_elsewhere: Collapse | None  # where another start led
+    unbounded: Bool[np.ndarray, " parameters"]
+    is_unsettled: bool  # the search for a higher maximum ran out of starts
+    worst_miss: float  # see `Solution.miss`
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,26 @@
 
 A combination of directions that leaves V unchanged also leaves (dV)V⁻¹r at zero, so it is a null
 vector of the Gram matrix of those columns. That needs no solve, and is exact for every solver.
+But one r spans no more dimensions than there are effects. So what the real scores leave flat is
+tried again on random ones, until more of them reveal nothing new.
 """
 
 import functools
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxvam.engine.engine import Engine
 from jaxvam.model.parameters import correlations, free_spans, to_paper, variance_shares
 from jaxvam.model.persistence import Term
 from jaxvam.model.structure import Structure
-from jaxvam.search.chart import VANISHED, Chart, Scales
+from jaxvam.search.chart import VANISHED, Chart, chart_at
+from jaxvam.search.local import Local
+from jaxvam.search.scales import Scales, Theta
+from jaxvam.search.start import moment_start
 
 NULL_EIGENVALUE = 1e-11
 INVOLVED = 1e-4
@@ -44,10 +51,10 @@ class FlatDirections:
         n_scores: int,
         kept: np.ndarray | None = None,
     ) -> None:
-        """`overlap` is the Gram matrix of the directions' columns and then those of X."""
-        n = len(chart.directions)
-        own, with_x, x_gram = overlap[:n, :n], overlap[n:, :n], overlap[n:, n:]
-        gram = own - with_x.T @ np.linalg.solve(x_gram, with_x)
+        """`overlap` has a Gram matrix of the directions' columns and those of X, for each r."""
+        n, overlap = len(chart.directions), overlap.reshape(-1, *overlap.shape[-2:])
+        own, with_x, x_gram = overlap[:, :n, :n].mean(0), overlap[:, n:, :n], overlap[:, n:, n:]
+        gram = own - (with_x.mT @ np.linalg.solve(x_gram, with_x)).mean(0)
         size = np.sqrt(np.maximum(np.diag(own), 1e-6 * n_scores * chart.leverage**2))
         basis = np.diag(1 / size)[:, slice(None) if kept is None else kept]
         values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
@@ -66,19 +73,80 @@ class FlatDirections:
         return flat > INVOLVED * np.linalg.norm(slopes, axis=1)
 
 
-def unidentified(
-    scales: Scales, theta: np.ndarray, flat: FlatDirections, ranks: list[int]
-) -> tuple[Bool[np.ndarray, " parameters"], Bool[np.ndarray, " parameters"]]:
-    """The parameters that lie along a flat direction, and the α that multiply a zero variance."""
+def flat_directions(
+    engine: Engine,
+    theta: Theta,
+    chart: Chart,
+    overlap: np.ndarray | None,
+    kept: Bool[np.ndarray, " directions"] | None = None,
+    excused: Bool[np.ndarray, " parameters"] | bool = False,
+) -> tuple[FlatDirections, Bool[np.ndarray, " parameters"]]:
+    """Those of the design at θ, and the parameters that they move, unless `excused`.
+
+    `overlap` is that of the real scores.
+    """
+    design, structure = engine.design, engine.structure
+    draws = _random_overlaps(engine, theta, chart)
+    overlaps, n_flat = [next(draws) if overlap is None else overlap], np.inf
+    while True:
+        flat = FlatDirections(chart, np.array(overlaps), len(design.y), kept)
+        moved = np.zeros(structure.n_free, bool)
+        if flat.is_flat.any():
+            moved = flat.moves(reported_jacobians(structure, theta)[0])
+            moved &= ~(structure.absent | excused)
+        if not moved.any() or flat.is_flat.sum() >= n_flat:
+            return flat, moved
+        overlaps, n_flat = [*overlaps, next(draws)], flat.is_flat.sum()
+
+
+def _random_overlaps(engine: Engine, theta: Theta, chart: Chart) -> Iterator[np.ndarray]:
+    design, rng = engine.design, np.random.default_rng(0)
+    deviation = Scales(design).deviation[design.measure]
+    while True:
+        other = engine.with_scores(deviation * rng.standard_normal(len(deviation)))
+        point, workspace = other.evaluate(theta)
+        # The overlap takes nothing from the solves, so any tolerance will do.
+        yield np.asarray(
+            other.average_information(point, workspace, chart.directions, None, 1).overlap
+        )
+
+
+def confounded_parameters(
+    engine: Engine,
+    scales: Scales,
+    theta: Theta,
+    local: Local,
+    baseless: Bool[np.ndarray, " parameters"],
+) -> Bool[np.ndarray, " parameters"]:
+    """Those that no scores could identify on this roster.
+
+    They are flat at the estimates too, which costs nothing to see. But the estimates may be a
+    special point, so a suspicion is settled at an ordinary one.
+    """
     structure = scales.structure
-    confounded = np.zeros(structure.n_free, bool)
-    if flat.is_flat.any():
-        confounded = flat.moves(reported_jacobians(structure, theta)[0])
-    rank_of = {axes.block: rank for axes, rank in zip(flat.chart.axes, ranks, strict=True)}
+    flat = FlatDirections(local.chart, local.overlap, len(engine.design.y))
+    if not flat.is_flat.any():
+        return np.zeros(structure.n_free, bool)
+    suspects = flat.moves(reported_jacobians(structure, theta)[0]) & ~(structure.absent | baseless)
+    if not suspects.any():
+        return suspects
+    ordinary, rng = moment_start(engine.design, scales), np.random.default_rng(0)
+    for term in structure.terms:
+        for block in (term.factor, *(block for _, block in term.multipliers)):
+            ordinary[block.index] *= rng.uniform(0.7, 1.0, block.index.shape)
+    return flat_directions(engine, ordinary, chart_at(ordinary, scales), None, None, baseless)[1]
+
+
+def baseless_parameters(
+    scales: Scales, theta: Theta, chart: Chart, ranks: list[int]
+) -> Bool[np.ndarray, " parameters"]:
+    """The α that multiply a zero variance."""
+    structure = scales.structure
+    rank_of = {axes.block: rank for axes, rank in zip(chart.axes, ranks, strict=True)}
 
     def has_vanished(term: Term, subject: int) -> bool:
         # A current effect can vanish while a later one does not, or another subject's.
-        rows = term.factor.of(theta) / np.diag(scales.matrices[term.factor])[:, None]
+        rows = term.factor.of(theta) / np.diag(scales.matrix_at(term.factor, theta))[:, None]
         own = rows[[n for n, row in enumerate(term.effects) if row.subject == subject]]
         is_part = term.is_column or len(term.subjects) > 1
         return not rank_of[term.factor] or (is_part and bool(np.linalg.norm(own) < VANISHED))
@@ -92,4 +160,4 @@ def unidentified(
             baseless[spans[block]] = all(
                 has_vanished(t, subject) for t in users if t.lags(subject)[1:]
             )
-    return confounded & ~baseless & ~structure.absent, baseless
+    return baseless

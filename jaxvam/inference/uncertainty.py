@@ -5,8 +5,9 @@ import numpy as np
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Uncertainty
-from jaxvam.inference.identification import FlatDirections, reported_jacobians
-from jaxvam.search.chart import Scales, chart_at
+from jaxvam.inference.identification import flat_directions, reported_jacobians
+from jaxvam.search.chart import chart_at
+from jaxvam.search.scales import Scales
 
 LONGEST_OBSERVED = 120.0  # predicted seconds, beyond which "auto" takes the average information
 
@@ -38,7 +39,8 @@ def measure_uncertainty(engine: Engine, estimates: Estimates, information: str) 
     matrix = (matrix + matrix.T) / 2
 
     kept = chart.within(estimates.ranks)
-    flat = FlatDirections(chart, np.asarray(average.overlap), len(design.y), kept)
+    overlap = np.asarray(average.overlap)
+    flat = flat_directions(engine, theta, chart, overlap, kept)[0]
     values, vectors = np.linalg.eigh(flat.informed.T @ matrix @ flat.informed)
     # On the boundary, the likelihood must also fall when a vanished variance grows.
     outwards = np.linalg.eigvalsh(matrix[np.ix_(~kept, ~kept)])

@@ -1,18 +1,15 @@
 """The warnings that a finished fit deserves."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from jaxvam.inference.findings import Collapse, Doubts
+from jaxvam.model.labels import spell
 from jaxvam.results.record import Record
-from jaxvam.results.variances import factor_ranks
 from jaxvam.roster.spacing import spacing_warnings
-from jaxvam.search.chart import VANISHED
-
-if TYPE_CHECKING:
-    from jaxvam.search.loop import Summit
+from jaxvam.tables.table import counted
 
 MOST_NAMES = 12
+SHORTFALL_THAT_MATTERS = 0.1  # of the log-likelihood; a parameter may be half an error off
 NOT_A_MAXIMUM = (
     "The information matrix is not positive definite here, so the estimates are not confirmed as "
     "a maximum. Fit again with method='accelerated' and n_starts=5, or a simpler model."
@@ -25,56 +22,104 @@ def _names(record: Record, chosen: np.ndarray) -> str:
     return "; ".join(names[:MOST_NAMES]) + more
 
 
-def cautions(record: Record, summit: "Summit", worst_miss: float) -> list[str]:
-    estimates, found = record.estimates, spacing_warnings(record.roster, record.model)
-    if summit.stalled:
+def cautions(record: Record, doubts: Doubts) -> list[str]:
+    found = spacing_warnings(record.roster, record.model) + _convergence(record, doubts)
+    found += _identification(record)
+    if doubts.unbounded.any():
+        found.append(
+            f"The data cannot bound {_names(record, doubts.unbounded)}: the current effect that it "
+            "multiplies is estimated near zero, so any large value, of either sign, fits about as "
+            "well. Do not read it as persistence. Try persistence='CP' or 'ZP'."
+        )
+    return found + _other_maxima(record, doubts)
+
+
+def _convergence(record: Record, doubts: Doubts) -> list[str]:
+    estimates, found = record.estimates, []
+    if doubts.collapse is not None:
+        state = "The" if estimates.converged else "The fit did not converge, since the"
+        found.append(f"{state} residual covariance is singular. {_cause(record, doubts.collapse)}")
+    elif doubts.stalled:
         found.append(
             "The fit did not converge: no step raises the likelihood further, yet this is not a "
             "maximum. The model may have too many parameters for the data. Try a simpler "
             "persistence or residual model."
         )
-    elif not summit.converged:
+    elif not estimates.converged and len(estimates.history) >= record.run.max_iter:
         found.append(
             f"The fit did not converge in max_iter={record.run.max_iter} E-steps, so the estimates "
             "are not final. Raise max_iter, or go on from this fit with start=."
         )
-    if worst_miss > 1:
+    elif record.run.method == "em" and estimates.remaining_gain > SHORTFALL_THAT_MATTERS:
         found.append(
-            f"Conjugate gradients did not converge: a residual stayed {worst_miss:.3g} times above "
-            "its tolerance, so the results may be wrong. Use solver='dense' or solver='cholmod'."
+            f"Plain EM met its stopping rule about {estimates.remaining_gain:.2g} below the "
+            "maximum log-likelihood. method='accelerated' reaches it."
         )
-    found += _identification(record)
-    if _has_singular_residual(record):
+    if doubts.worst_miss > 1:
         found.append(
-            "The residual covariance is singular: some scores are fitted exactly, or copy another "
-            "year's. Check the scores, or use a simpler model, such as residual='diagonal'."
-        )
-    ends = [loglik for loglik, _, converged in estimates.starts if converged]
-    if ends and max(ends) - min(ends) > 0.01 + 3 * estimates.monte_carlo_error.get("loglik", 0):
-        found.append(
-            f"The starts ended up to {max(ends) - min(ends):.3g} apart in log-likelihood, so there "
-            "may be several maxima. The highest is reported; a larger n_starts may find a higher."
+            f"Conjugate gradients did not converge: a residual stayed {doubts.worst_miss:.3g} "
+            "times above its tolerance, so the results may be wrong. Use solver='dense' or "
+            "solver='cholmod'."
         )
     return found
 
 
-def _has_singular_residual(record: Record) -> bool:
-    residual, ranks, records = record.structure.residual, factor_ranks(record), record.units.records
-    if residual.own[0].kind != "covariance":
-        return not residual.student and any(
-            ranks.get(b, b.columns) < b.columns for b in residual.own
+def _cause(record: Record, collapse: Collapse) -> str:
+    word = record.roster.stage_word
+    sides = [record.labels.measures[measure] for measure in collapse.measures]
+    each = [spell((subject, f"{word} {stage}")) for subject, stage in sides]
+    every = each[0]
+    if len(each) > 1:
+        short = each if record.roster.subjects is not None else [str(stage) for _, stage in sides]
+        every = f"{word}s " * (short is not each) + f"{', '.join(short[:-1])} and {short[-1]}"
+    if collapse.cause == "copied":
+        return (
+            f"The scores of {every} follow exactly from one another: one may be a copy. Check "
+            "them, or leave one out."
         )
-    deviation = np.sqrt(np.diag(record.residual_cov))
-    correlations = record.residual_cov / np.outer(deviation, deviation)
-    measures = records.measures[records.pattern_cohort]
-    both = records.patterns[:, :, None] & records.patterns[:, None, :]
-    blocks = np.where(
-        both, correlations[measures[:, :, None], measures[:, None, :]], np.eye(both.shape[1])
+    if collapse.cause == "fitted":
+        return (
+            f"The effects fit the scores of {every}{', combined,' * (len(each) > 1)} exactly: they "
+            "may be averages of classes, and not students' own. Check them."
+        )
+    thinnest = int(np.argmin(collapse.n_scores))
+    if collapse.cause == "thin":
+        return (
+            f"There are only {counted(collapse.n_scores[thinnest], 'score')} in {each[thinnest]}, "
+            "which the model can fit exactly. Leave them out with where=, or use a simpler model."
+        )
+    have = "has" if collapse.n_shared == 1 else "have"
+    fewer = "'ar1' or 'intercept'" if record.model.residual != "ar1" else "'diagonal'"
+    return (
+        f"Only {counted(collapse.n_shared, 'student')} {have} scores in all of {every}, "
+        f"which the model can fit exactly. Use one with fewer parameters, such as residual={fewer}."
     )
-    return bool(np.linalg.eigvalsh(blocks).min() < VANISHED**2)
+
+
+def _other_maxima(record: Record, doubts: Doubts) -> list[str]:
+    estimates, found = record.estimates, []
+    if doubts.collapse is None and doubts.collapse_elsewhere is not None:
+        found.append(
+            "This is the highest regular maximum, but the likelihood is higher still where the "
+            f"residual covariance is singular. {_cause(record, doubts.collapse_elsewhere)}"
+        )
+    ends = [loglik for loglik, _, converged in estimates.starts[: record.run.n_starts] if converged]
+    if doubts.is_unsettled:
+        found.append(
+            "The likelihood has so many maxima that a higher one may have been missed. Try a "
+            "larger n_starts, or a simpler model."
+        )
+    elif ends and max(ends) - min(ends) > 0.01 + 3 * estimates.monte_carlo_error.get("loglik", 0):
+        found.append(
+            f"The starts ended up to {max(ends) - min(ends):.3g} apart in log-likelihood, so there "
+            "are several maxima. The highest is reported; a larger n_starts may find a higher."
+        )
+    return found
 
 
 def _missing_years(record: Record) -> str:
+    if record.roster.is_district:
+        return ""
     years, together = (
         record.roster.years,
         record.units.records.cross_products(np.ones(len(record.roster.y))),
@@ -90,6 +135,7 @@ def _missing_years(record: Record) -> str:
 def _identification(record: Record) -> list[str]:
     estimates, found = record.estimates, []
     components = np.array([parameter.component for parameter in record.parameters])
+    cause = _missing_years(record) if estimates.confounded.any() else ""
     of_residual = np.isin(components, ["residual", "student", "correlation"])
     if (of_effects := estimates.confounded & ~of_residual).any():
         simpler = {
@@ -103,12 +149,12 @@ def _identification(record: Record) -> list[str]:
         if record.model.persistence in simpler and len(record.roster.years) > 1:
             remedy += f", or persistence={simpler[record.model.persistence]}"
         found.append(
-            f"The data does not identify {_names(record, of_effects)}. Classes may never mix, or "
-            f"a {word} may have too few teachers or scores. These values, and the effects that "
-            f"rest on them, are one choice among many that fit equally well. {remedy}."
+            f"The data does not identify {_names(record, of_effects)}.{cause} Classes may "
+            f"{'also ' * bool(cause)}never mix, or a {word} may have too few teachers or scores. "
+            "These values, and the effects that rest on them, are one choice among many that fit "
+            f"equally well. {remedy}."
         )
     if (of_scores := estimates.confounded & of_residual).any():
-        cause = "" if record.roster.is_district else _missing_years(record)
         fewer = [name for name in ("ar1", "intercept", "diagonal") if name != record.model.residual]
         found.append(
             f"The data does not identify {_names(record, of_scores)}, so the value shown is "

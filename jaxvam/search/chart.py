@@ -6,7 +6,6 @@ the model of lower rank. The score along them also gives the score S of Γ = Λ�
 with the second derivative of Γ is all of the Hessian that is left when sⱼ = 0.
 """
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,14 +13,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.model.blocks import Block
-from jaxvam.model.design import Design
-from jaxvam.model.exposure import Effect
-from jaxvam.model.persistence import Term
-from jaxvam.model.residual import Residual
+from jaxvam.search.pivots import Pivots, pivots_at
+from jaxvam.search.scales import FLOOR, Scales
 
-# In deviations of the scores. A factor never quite reaches zero, so that S stays known.
-FLOOR, RESIDUAL_FLOOR = 1e-7, 1e-5
-VANISHED = 1e-3
+VANISHED = 1e-3  # in deviations of the scores
 SHORTEST_STRIDE = 0.1
 
 Vector = Float[np.ndarray, " directions"]
@@ -40,90 +35,29 @@ class Axes(NamedTuple):
     left: Float[np.ndarray, "rows rows"]  # BU
 
 
-class Scales:
-    """The matrix B of each block: the size that its rows have in these data."""
-
-    def __init__(self, design: Design) -> None:
-        self.structure = structure = design.structure
-        # A point is decomposed to be lifted, for its chart, and again as each later one's anchor.
-        self._decomposed = functools.lru_cache(8 * len(structure.blocks))(self._decompose)
-        squares, counts = (
-            np.bincount(design.measure, w, len(structure.timetable.measures))
-            for w in (design.y**2, None)
-        )
-        pooled = squares.sum() / counts.sum()
-        # The pooled variance stands in for a measure with next to no scores, or none that vary.
-        own = squares / np.maximum(counts, 1)
-        self.deviation = np.sqrt(np.where((counts > 2) & (own > 1e-14 * pooled), own, pooled))
-        logs, subjects = np.log(self.deviation), structure.timetable.subjects
-        self.typical = np.exp(np.bincount(subjects, logs) / np.bincount(subjects))  # by subject
-
-        self.matrices = {block: np.eye(block.rows) for block in structure.blocks}
-        for term in structure.terms:
-            self.matrices[term.factor] = self._of_term(term, *design.slope_moments)
-        residual, sizes = structure.residual, self.deviation
-        if residual.own[0].kind == "covariance":
-            sizes = np.outer(sizes, sizes)[residual.entries]
-        pieces = np.split(sizes, len(residual.own))
-        self.matrices.update(zip(residual.own, map(np.diag, pieces), strict=True))
-        if residual.student:
-            sizes = self.typical.repeat(residual.student.rows // len(self.typical))
-            furthest = residual.student_design.max(0)
-            self.matrices[residual.student] = np.diag(sizes / np.where(furthest > 0, furthest, 1))
-
-    def of_effect(self, term: Term, effect: Effect) -> float:
-        """The deviation of the scores that it acts on."""
-        timetable, measure = self.structure.timetable, -1
-        if term.stage is not None:
-            stage = timetable.later_stages(term.stage)[effect.lag]
-            measure = timetable.measure_at[effect.subject, stage]
-        return self.typical[effect.subject] if measure < 0 else self.deviation[measure]
-
-    def _of_term(self, term: Term, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        matrix = np.diag([self.of_effect(term, row) for row in term.rows])
-        for n, row in enumerate(term.rows):
-            if row.slope is not None:
-                matrix[n, n] /= spread[row.slope]
-                matrix[term.first_row(row.subject), n] = -matrix[n, n] * mean[row.slope]
-        return matrix
-
-    @property
-    def of_entries(self) -> Float[np.ndarray, " theta"]:
-        blocks = self.structure.blocks
-        return np.concatenate([np.repeat(np.diag(self.matrices[b]), b.columns) for b in blocks])
-
-    def is_whole_residual(self, block: Block) -> bool:
-        residual = self.structure.residual
-        return block in residual.own and residual.student is None
-
-    def lifted(self, theta: np.ndarray) -> np.ndarray:
-        """θ with no singular value of a factor below the floor."""
-        theta = theta.copy()
-        for block in self.structure.blocks:
-            floor = RESIDUAL_FLOOR if self.is_whole_residual(block) else FLOOR
-            if block.kind == "factor":
-                left, values, right = self.decompose(block, theta)
-                if values.min() < floor:
-                    factor = left[:, : block.columns] * values.clip(floor) @ right
-                    theta[block.start : block.stop] = factor.ravel()
-        return theta
-
-    def decompose(self, block: Block, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        """BU, s and V'. Signs are fixed, so that directions vary smoothly from step to step."""
-        return self._decomposed(block, block.of(theta).astype(float).tobytes())
-
-    def _decompose(self, block: Block, entries: bytes) -> tuple[np.ndarray, ...]:
-        matrix, factor = self.matrices[block], np.frombuffer(entries).reshape(block.rows, -1)
-        left, values, right = np.linalg.svd(np.linalg.solve(matrix, factor))
-        signs = np.sign(left[np.abs(left).argmax(0), np.arange(block.rows)])
-        return matrix @ (left * signs), values, signs[: block.columns, None] * right
-
-
 @dataclass(frozen=True)
 class Chart:
     directions: Float[np.ndarray, "directions theta"]  # a step of length 1 is a bold one
     axes: list[Axes]
     scale: Float[np.ndarray, " theta"]
+    pivots: Pivots
+    centre: Float[np.ndarray, " theta"]  # θ, flipped by the pivots
+    straight: Float[np.ndarray, "directions theta"]  # the directions, among flipped points
+
+    def moved(self, step: Vector) -> Float[np.ndarray, " theta"]:
+        return self.pivots.flip(self.centre + step @ self.straight)
+
+    def seen(
+        self, thetas: Float[np.ndarray, "n theta"], scores: Float[np.ndarray, "n theta"]
+    ) -> tuple[Float[np.ndarray, "n directions"], Float[np.ndarray, "n directions"]]:
+        """The steps that lead to other points, and their scores along the directions."""
+        flipped = np.array([self.pivots.flip(theta) for theta in thetas])
+        along = [
+            self.pivots.push(at, self.straight) @ s for at, s in zip(flipped, scores, strict=True)
+        ]
+        return self.coordinates(self.pivots.push(self.centre, flipped - self.centre)), np.array(
+            along
+        )
 
     def coordinates(self, moves: Float[np.ndarray, "n theta"]) -> Float[np.ndarray, "n directions"]:
         return np.linalg.lstsq((self.directions / self.scale).T, (moves / self.scale).T)[0].T
@@ -195,22 +129,27 @@ class Chart:
         return leverage
 
 
-def _strides(block: Block, theta: np.ndarray, residual: Residual) -> Float[np.ndarray, " rows"]:
+def _strides(block: Block, flipped: np.ndarray, scales: Scales, pivots: Pivots) -> Vector:
     """A bold step in each of a block's plain numbers."""
+    residual = scales.structure.residual
     if block.kind == "covariance":
-        deviation = np.sqrt(np.diag(residual.covariance(theta)))
+        deviation = np.sqrt(np.diag(residual.covariance(flipped)))
         return np.outer(deviation, deviation)[residual.entries]
-    return np.abs(block.of(theta)[:, 0]) if block.kind == "deviation" else np.full(block.rows, 0.5)
+    if block.kind == "deviation":
+        return np.abs(block.of(flipped)[:, 0])
+    return 0.5 * pivots.sizes[block.start : block.stop]
 
 
 def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
     directions = np.zeros((scales.structure.n_free, len(theta)))
-    axes, first = [], 0
+    axes, first, pivots = [], 0, pivots_at(theta, scales)
+    centre, scale = pivots.flip(theta), scales.of_entries
     for block in scales.structure.blocks:
         span, first = slice(first, first + block.n_free), first + block.n_free
         own = directions[span, block.start : block.stop]
         if block.kind != "factor":
-            own[:] = np.diag(_strides(block, theta, scales.structure.residual))
+            own[:] = np.diag(_strides(block, centre, scales, pivots))
+            scale[block.index[:, 0]] *= pivots.sizes[block.index[:, 0]]
             continue
         left, values, right = scales.decompose(block, theta)
         values = values.clip(FLOOR / 2)
@@ -219,6 +158,10 @@ def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
         if scales.is_whole_residual(block):
             stride = values[i]
         own[:] = (left.T[i, :, None] * right[j, None, :]).reshape(len(i), -1) * stride[:, None]
+        scale[block.index] = np.diag(scales.matrix_at(block, theta))[:, None]
         bends = block.rows == block.columns and not scales.is_whole_residual(block)
         axes.append(Axes(block, span, values, i, j, stride, bends, left))
-    return Chart(directions, axes, scales.of_entries)
+    is_pivot = pivots.power < 0  # an α or a ρ, whose direction is given among flipped points
+    straight = np.where(is_pivot, directions, directions * pivots.factor(theta))
+    scale = np.where(is_pivot, scale / np.abs(pivots.factor(theta)), scale)
+    return Chart(pivots.push(centre, straight), axes, scale, pivots, centre, straight)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvam.engine.engine import Point
 from jaxvam.search.chart import Chart, Vector
@@ -38,6 +38,15 @@ class Local:
     def step(self, radius: float) -> tuple[Vector, float]:
         return self.newton if np.linalg.norm(self.newton[0]) <= radius else self._maximise(radius)
 
+    def holding(self, held: Bool[np.ndarray, " directions"]) -> "Local":
+        """The model of a search that may not move along some directions."""
+
+        def free(matrix: Matrix) -> Matrix:
+            return np.where(held[:, None] | held, np.diag(held), matrix)
+
+        bent = None if self.bent_information is None else free(self.bent_information)
+        return Local(self.chart, self.score * ~held, free(self.information), self.overlap, bent)
+
     def _maximise(self, radius: float) -> tuple[Vector, float]:
         matrix = self.bent_information
         if matrix is None:
@@ -67,8 +76,8 @@ def average_model(
     score = chart.directions @ point.score
     information = average - chart.curvature(score)
     if trail is not None:
-        steps = chart.coordinates(point.theta - trail[:, 0])
-        falls = (trail[:, 1] - point.score) @ chart.directions.T
+        backwards, scores = chart.seen(trail[:, 0], trail[:, 1])
+        steps, falls = -backwards, scores - score
         # Near the boundary a secant would blur what the bend already gets right.
         inside = chart.within([int((axes.values > WELL_INSIDE).sum()) for axes in chart.axes])
         falls -= steps[:, ~inside] @ information[~inside]

@@ -1,68 +1,56 @@
 """Climb from each start, with a checkpoint and a progress display, and keep the highest summit."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxvam.engine.engine import Engine, Point
-from jaxvam.search.chart import Scales
-from jaxvam.search.history import Row
-from jaxvam.search.local import Local
+from jaxvam.engine.engine import Engine
+from jaxvam.errors import DataError
+from jaxvam.search.ascent import Summit, ascend
+from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.progress import display
+from jaxvam.search.scales import Scales, Theta
+from jaxvam.search.scatter import scattered
+from jaxvam.search.scouts import SAME_HEIGHT, explore
 from jaxvam.search.start import moment_start
 from jaxvam.search.state import Climb
-from jaxvam.search.step import init, observing, step, surveyed
-from jaxvam.search.stopping import judge
-
-
-class Summit(NamedTuple):
-    point: Point
-    local: Local
-    history: tuple[Row, ...]
-    converged: bool
-    stalled: bool
+from jaxvam.search.step import BadStart
 
 
 class Outcome(NamedTuple):
     summit: Summit  # the highest
-    starts: list[tuple[float, int, bool]]  # each start's log-likelihood, E-steps and convergence
-
-
-def ascend(engine: Engine, scales: Scales, start: Climb, report: Callable[[Climb], None]) -> Summit:
-    """Step to a maximum, calling `report` after each E-step."""
-    state = init(engine, scales, start)
-    if not start.history:
-        report(state.climb)
-    while (verdict := judge(engine, state)) in ("climbing", "doubtful"):
-        if verdict == "doubtful":
-            state = observing(engine, *surveyed(engine, scales, state))
-            continue
-        state = step(engine, scales, state)
-        if not state.is_stuck:
-            report(state.climb)
-    local = surveyed(engine, scales, state)[1]
-    return Summit(
-        state.point, local, state.climb.history, verdict == "converged", verdict == "stalled"
-    )
+    # The log-likelihood, E-steps and convergence of each start, then of each scout that did better.
+    starts: list[tuple[float, int, bool]]
+    collapse: Theta | None  # a higher point, at which R is singular
+    is_unsettled: bool
 
 
 def search(
     engine: Engine,
     scales: Scales,
-    first: Float[np.ndarray, " theta"] | None = None,
+    first: Theta | None = None,
     resumed: Sequence[Climb] = (),
     save: Callable[[list[Climb]], None] | None = None,
     progress: bool | None = None,
 ) -> Outcome:
     """`save` is given every start's state after each E-step, and `resumed` is what it last got."""
-    climbs, starts, best = list(resumed), [], None
+    climbs, summits, usual = list(resumed), [], moment_start(engine.design, scales)
+
+    def has_collapsed(summit: Summit) -> bool:
+        return bool(len(collapsed_measures(engine.design, scales, summit.point.theta)))
+
+    def merit(summit: Summit) -> tuple[bool, float]:
+        """A likelihood that rises without bound has no maximum there."""
+        is_unbounded = not summit.converged and has_collapsed(summit)
+        return not is_unbounded, summit.point.loglik + SAME_HEIGHT * summit.converged
+
     with display(progress) as show:
         engine.compile_iteration()
         for n in range(engine.options.n_starts):
             if n == len(climbs):
-                climbs.append(_start(engine, scales, n, first))
+                climbs.append(_start(engine, scales, n, usual if n or first is None else first))
 
             def report(climb: Climb, n: int = n) -> None:
                 climbs[n] = climb
@@ -70,18 +58,31 @@ def search(
                     save(climbs)
                 show(climb.history[-1].loglik)
 
-            summit = ascend(engine, scales, climbs[n], report)
-            starts.append((summit.point.loglik, len(summit.history), summit.converged))
-            if best is None or summit.point.loglik > best.point.loglik:
-                best = summit
-    assert best is not None
-    return Outcome(best, starts)
+            with contextlib.suppress(BadStart):
+                summits.append(ascend(engine, scales, climbs[n], report))
+        if not summits:
+            raise _no_start(first is not None)
+        best, starts = max(summits, key=merit), [summit.end for summit in summits]
+        highest = max(summits, key=lambda summit: summit.point.loglik)
+        collapse = highest.point.theta if has_collapsed(highest) else None
+        is_finished = best.converged or best.stalled
+        if engine.options.method == "em" or not is_finished or has_collapsed(best):
+            return Outcome(best, starts, collapse, False)
+        found = explore(engine, scales, usual, best, show)
+    collapse = collapse if found.collapse is None else found.collapse
+    return Outcome(found.best, starts + found.ends, collapse, found.is_unsettled)
 
 
-def _start(
-    engine: Engine, scales: Scales, n: int, first: Float[np.ndarray, " theta"] | None
-) -> Climb:
-    design = engine.design
-    rng = np.random.default_rng([engine.options.seed, n]) if n else None
-    theta = moment_start(design, scales, rng) if n or first is None else first
-    return Climb(theta, np.zeros(design.n_fixed) if engine.carries_beta else None)
+def _start(engine: Engine, scales: Scales, n: int, theta: Theta) -> Climb:
+    if n:
+        rng = np.random.default_rng([engine.options.seed, n])
+        theta = scattered(theta, engine.structure.terms, scales, rng)
+    return Climb(theta, np.zeros(engine.design.n_fixed) if engine.carries_beta else None)
+
+
+def _no_start(was_given: bool) -> DataError:
+    return DataError(
+        "The likelihood at the starting values is not finite. "
+        + ("Leave out start=, or look" if was_given else "Look")
+        + " for extreme scores, shares or slope covariates."
+    )

@@ -7,21 +7,17 @@ from jaxvam.model.design import Design
 from jaxvam.model.persistence import Term
 from jaxvam.model.residual import Residual
 from jaxvam.model.structure import Structure
-from jaxvam.search.chart import Scales
+from jaxvam.search.scales import Scales
 
 ACROSS_SUBJECTS = 0.4  # the correlation of a unit's effects that a search starts from
+LASTING = 0.3  # and the part of an effect that later scores get
 COMPLETION_ROUNDS = 200
 
 Covariance = Float[np.ndarray, "n n"]
 
 
-def moment_start(
-    design: Design, scales: Scales, rng: np.random.Generator | None = None
-) -> np.ndarray:
-    """Classmates' covariance gives each term's current variance, and R is what remains.
-
-    With `rng`, variances and persistence are scattered, for one of several starts.
-    """
+def moment_start(design: Design, scales: Scales) -> np.ndarray:
+    """Classmates' covariance gives each term's current variance, and R is what remains."""
     structure, records, deviation = design.structure, design.records, scales.deviation
     timetable, residuals = structure.timetable, design.y / deviation[design.measure]
     products, counts = (_classmates(design, each) for each in (residuals, np.ones(len(residuals))))
@@ -31,12 +27,9 @@ def moment_start(
         channels, first = slice(first, first + len(term.channels)), first + len(term.channels)
         total, count = products[channels].sum(), counts[channels].sum()
         variance = np.clip(0.85 * total / count if count > 0.5 else 0.1, 0.01, 0.6) / n_groupings
-        lasting = 0.3
-        if rng is not None:
-            variance, lasting = variance * rng.lognormal(0, 0.7), rng.uniform(-0.5, 1.0)
-        elif term.persistence == "CP":
+        if term.persistence == "CP":
             variance /= 2
-        by_lag[term] = variance * _shape(term, lasting, scales)
+        by_lag[term] = variance * _shape(term, scales)
 
     together, units = (
         records.cross_products(np.ones(len(residuals))),
@@ -46,13 +39,21 @@ def moment_start(
     remaining[np.diag_indices_from(remaining)] = np.where(
         together.diagonal() > 2, remaining.diagonal(), 1
     )
-    theta = theta_from(structure, scales, by_lag, np.diag(deviation**2))
+    theta = _quietened(theta_from(structure, scales, by_lag, np.diag(deviation**2)), scales)
     loadings = structure.loadings(theta)[:, timetable.stages]
     for (_, channel), loading in zip(structure.channels, loadings, strict=True):
         loading *= (channel.slope is None) * (timetable.subjects == channel.subject)[:, None]
     remaining -= 0.8 * np.einsum("csk,ctk->st", loadings, loadings) / units
     is_known = (together > 2) | np.eye(len(together), dtype=bool)
-    return theta_from(structure, scales, by_lag, completed(remaining, is_known, 0.1) * units)
+    _set_residual(theta, structure.residual, completed(remaining, is_known, 0.1) * units)
+    return scales.lifted(theta)
+
+
+def _quietened(theta: np.ndarray, scales: Scales) -> np.ndarray:
+    """An effect that several tests share must suit the one on the finest scale."""
+    for term in scales.structure.terms:
+        theta[term.factor.index] /= scales.loudness(term, theta)[:, None]
+    return theta
 
 
 def _classmates(design: Design, by_score: np.ndarray) -> Float[np.ndarray, " channels"]:
@@ -72,13 +73,14 @@ def _classmates(design: Design, by_score: np.ndarray) -> Float[np.ndarray, " cha
     return np.bincount(units.slot_channel, sums**2 - squares) * is_plain
 
 
-def _shape(term: Term, lasting: float, scales: Scales) -> Covariance:
+def _shape(term: Term, scales: Scales) -> Covariance:
     """Of the effects on each subject at each lag, if the first has a variance of 1."""
     targets = [target for target, _ in term.reach]
     later = np.array([target.lag > term.lags(target.subject)[0] for target in targets])
-    reach, subject = np.where(later, lasting, 1.0), np.array([t.subject for t in targets])
+    reach, subject = np.where(later, LASTING, 1.0), np.array([t.subject for t in targets])
     shape = np.outer(reach, reach) + 0.06 * np.outer(later, later) + 0.02 * np.diag(later)
-    size = np.array([scales.of_effect(term, target) for target in targets])
+    sized_as = [term.rows[r.row] if r and term.persistence == "rGP" else t for t, r in term.reach]
+    size = np.array([scales.of_effect(term, target) for target in sized_as])
     if term.stage is None:
         subjects = scales.structure.timetable.subjects
         size = (np.bincount(subjects, scales.deviation) / np.bincount(subjects))[subject]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvam.em.estep import Workspace
 from jaxvam.engine.engine import Guess, Point
@@ -31,6 +31,8 @@ class Climb:
     # CG's warm starts. `guess` led to the current point, so evaluating it again repeats it exactly.
     guess: Guess = None
     information_guess: Guess = None
+    # Directions that a scout keeps fixed for a while. Scouts are never stored.
+    held: Bool[np.ndarray, " directions"] | None = None
 
 
 @dataclass(frozen=True)

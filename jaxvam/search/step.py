@@ -8,10 +8,10 @@ from scipy.linalg import block_diag
 
 from jaxvam.em.estep import Workspace
 from jaxvam.engine.engine import Engine, Point
-from jaxvam.errors import DataError
-from jaxvam.search.chart import Scales, chart_at
+from jaxvam.search.chart import Chart, chart_at
 from jaxvam.search.history import Row
 from jaxvam.search.local import Local, average_model
+from jaxvam.search.scales import Scales
 from jaxvam.search.state import Climb, State
 
 STEERING_TOLERANCE = 1e-2  # of CG's solves for the average information, which only steers
@@ -23,14 +23,15 @@ TRAIL_LENGTH, NEARLY_QUADRATIC_GAIN = 3, 5.0
 STEPS_BEFORE_OBSERVED, OBSERVED_STEP_SECONDS = 20, 2.0
 
 
+class BadStart(ArithmeticError):
+    """The likelihood is not finite at a start."""
+
+
 def init(engine: Engine, scales: Scales, climb: Climb) -> State:
     """The state at a start, or where a checkpoint left off."""
     point, workspace = engine.evaluate(climb.theta, climb.beta, climb.guess)
-    if not np.isfinite(point.loglik):
-        raise DataError(
-            "The likelihood at the starting values is not finite. Leave out start=, or look for "
-            "extreme scores, shares or slope covariates."
-        )
+    if not (np.isfinite(point.loglik) and np.isfinite(point.score).all()):
+        raise BadStart
     history = climb.history or (Row(point.loglik, point.loglik, "start", True),)
     state = State(replace(climb, history=history), point, workspace)
     return state if engine.options.method == "em" else surveyed(engine, scales, state)[0]
@@ -66,15 +67,15 @@ def _newton_step(engine: Engine, scales: Scales, state: State) -> State:
     """A step within the trust region or, after several failures, an EM step."""
     state, local = surveyed(engine, scales, state)
     climb, point = state.climb, state.point
-    move, predicted = local.step(climb.radius)
+    move, predicted = steering(climb, local).step(climb.radius)
     kind = "exact newton" if climb.use_observed else "newton"
-    theta, length = point.theta + move @ local.chart.directions, float(np.linalg.norm(move))
+    theta, length = local.chart.moved(move), float(np.linalg.norm(move))
     if climb.failures == FAILURES_BEFORE_EM:
         kind, theta = "em", np.asarray(engine.m_step(point, scales.of_entries).theta)
     guess = None if engine.is_exact else point.posterior.solved
     theta = scales.lifted(theta if np.isfinite(theta).all() else point.theta)
     trial, workspace = engine.evaluate(theta, None, guess)
-    gain = _gain(point, trial)
+    gain = _gain(point, trial, local.chart)
 
     if kind != "em":
         climb = replace(climb, radius=_next_radius(climb.radius, length, gain, predicted))
@@ -95,6 +96,10 @@ def _newton_step(engine: Engine, scales: Scales, state: State) -> State:
         drift=climb.drift + (np.inf if kind == "em" else length + MOST_DRIFT / 5),
     )
     return surveyed(engine, scales, State(climb, trial, workspace))[0]
+
+
+def steering(climb: Climb, local: Local) -> Local:
+    return local if climb.held is None else local.holding(climb.held)
 
 
 def can_observe(engine: Engine) -> bool:
@@ -134,12 +139,13 @@ def observing(engine: Engine, state: State, local: Local) -> State:
 
 
 def _observed_model(engine: Engine, point: Point, local: Local) -> Local:
-    directions = local.chart.directions
-    hessian = engine.score_changes(point.theta, directions)[0] @ directions.T
-    return Local(local.chart, local.score, -(hessian + hessian.T) / 2, local.overlap, None)
+    chart = local.chart
+    hessian = engine.score_changes(point.theta, chart.directions)[0] @ chart.directions.T
+    hessian += chart.pivots.bend(chart.centre, chart.straight, point.score)
+    return Local(chart, local.score, -(hessian + hessian.T) / 2, local.overlap, None)
 
 
-def _gain(point: Point, trial: Point) -> float:
+def _gain(point: Point, trial: Point, chart: Chart) -> float:
     """How much the log-likelihood rose; negative if the trial is not a valid point.
 
     Where rounding or Monte Carlo noise could hide the change, the scores at both ends give it.
@@ -148,14 +154,18 @@ def _gain(point: Point, trial: Point) -> float:
     if not np.isfinite(changes).all() or not np.isfinite(trial.score).all():
         return -np.inf
     noise = 1e-14 * abs(point.loglik)
-    step = trial.theta - point.theta
+    origin, end = chart.centre, chart.pivots.flip(trial.theta)
+    before, after = (
+        chart.pivots.push(at, (end - origin)[None])[0] @ score
+        for at, score in ((origin, point.score), (end, trial.score))
+    )
     if len(changes) > 1:
         # The score's own noise may have aimed the step a few standard errors wrong.
-        length = np.sqrt(abs((point.score - trial.score) @ step))
+        length = np.sqrt(abs(before - after))
         noise = 1e-8 * abs(point.loglik) + 6 * changes.std() / np.sqrt(len(changes)) + 4 * length
     if abs(changes.mean()) > noise:
         return float(changes.mean())
-    return float((point.score + trial.score) @ step / 2)
+    return float(before + after) / 2
 
 
 def _extend_trail(

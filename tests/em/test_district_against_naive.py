@@ -11,7 +11,8 @@ import jaxvam
 from jaxvam.engine.engine import Engine
 from jaxvam.model import pairs
 from jaxvam.options.fitting import RunOptions
-from jaxvam.search.chart import Scales, chart_at
+from jaxvam.search.chart import chart_at
+from jaxvam.search.scales import Scales
 
 FORMULA = "y ~ 0 + C(year):C(grade):C(subject) + x"  # the first factor varies fastest
 INDEPENDENT = {"across_subjects": "independent"}

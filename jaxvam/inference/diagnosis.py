@@ -1,0 +1,77 @@
+"""Why a fit is in doubt, from the data."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxvam.inference.findings import Collapse
+from jaxvam.inference.identification import FlatDirections, reported_jacobians
+from jaxvam.model.design import Design
+from jaxvam.model.parameters import free_spans, to_paper
+from jaxvam.search.chart import VANISHED
+from jaxvam.search.local import Local
+from jaxvam.search.scales import Scales, Theta
+
+IMPLAUSIBLE = 4.0  # a later effect over the current one, each in deviations of its scores
+
+
+def explain_collapse(design: Design, measures: Int[np.ndarray, " n"]) -> Collapse:
+    """R is singular on `measures`: some sum of those scores is fitted exactly."""
+    records = design.records
+    places = records.measures[records.cohort][:, :, None] == measures
+    scores = np.where(places, records.grid[:, :, None], -1).max(1)
+    shared = (scores >= 0).all(1)
+    counts = np.bincount(design.measure, minlength=len(records.timetable.measures))
+    scores, n_shared = scores[shared], int(shared.sum())
+
+    # What no choice of the weights of that sum, of β and of the effects could fit.
+    n_cells = len(np.unique(design.cell[scores], axis=0))
+    n_spare = n_shared - len(measures) - n_cells - (design.columns.shape[1] - 1)
+    if n_spare > 0 and len(measures) > 1 and _are_dependent(design, scores):
+        cause = "copied"
+    elif n_spare < len(np.unique(design.units.slot_unit[design.links[shared].indices])):
+        is_thin = counts[measures].min() <= min(2 * n_shared, counts.max() / 4)
+        cause = "thin" if is_thin or len(measures) == 1 else "apart"
+    else:
+        cause = "fitted"
+    return Collapse(measures.tolist(), counts[measures].tolist(), n_shared, cause)
+
+
+def _are_dependent(design: Design, scores: Int[np.ndarray, "records measures"]) -> bool:
+    cell = np.unique(design.cell[scores], axis=0, return_inverse=True)[1].ravel()
+    others = np.hstack(
+        [np.eye(cell.max() + 1)[cell], design.columns[scores, :-1].reshape(len(cell), -1)]
+    )
+    values = design.y[scores] / np.linalg.norm(design.y[scores], axis=0).clip(1e-300)
+    left = values - others @ np.linalg.lstsq(others, values)[0]
+    return bool(np.linalg.svd(left, compute_uv=False)[-1] < 10 * VANISHED)
+
+
+def unbounded_persistence(
+    scales: Scales, theta: Theta, local: Local, flat: FlatDirections
+) -> Bool[np.ndarray, " parameters"]:
+    """The α and ρ that are implausibly large, and whose inverse is within two errors of zero.
+
+    Their confidence sets then reach infinity (Fieller 1954). `flat` is within the fit's ranks.
+    """
+    structure = scales.structure
+    values = to_paper(structure, theta)
+    is_large = np.abs(values) > IMPLAUSIBLE * _sizes(scales)
+    if not is_large.any():
+        return is_large
+    slopes = reported_jacobians(structure, theta)[0][is_large] @ local.chart.directions.T
+    curvatures, axes = np.linalg.eigh(flat.informed.T @ local.information @ flat.informed)
+    variances = (slopes @ flat.informed @ axes) ** 2 @ (1 / np.abs(curvatures).clip(1e-300))
+    is_large[is_large] = 4 * variances > values[is_large] ** 2
+    return is_large
+
+
+def _sizes(scales: Scales) -> Float[np.ndarray, " parameters"]:
+    """Each α or ρ at which an effect keeps its size; infinite for the other parameters."""
+    spans, found = free_spans(scales.structure), np.full(scales.structure.n_free, np.inf)
+    for term in scales.structure.terms:
+        if term.is_column:
+            deviations = np.diag(scales.matrices[term.factor])
+            found[spans[term.factor]][1:] = deviations[1:] / deviations[0]
+        for _, block in term.multipliers:
+            found[spans[block]] = scales.persistence_sizes[1, block.index[:, 0]]
+    return found

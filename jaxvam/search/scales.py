@@ -1,0 +1,139 @@
+"""The size that each parameter has in these data, which frees the search of the units of y."""
+
+import functools
+import itertools
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.model.blocks import Block, lag_power
+from jaxvam.model.design import Design
+from jaxvam.model.exposure import Effect
+from jaxvam.model.persistence import Reach, Term
+
+# In deviations of the scores. A factor never quite reaches zero, so that its score stays known.
+FLOOR, RESIDUAL_FLOOR = 1e-7, 1e-5
+MUCH_LOUDER = 2.0  # see `Scales.loudness`
+
+Theta = Float[np.ndarray, " theta"]
+
+
+class Scales:
+    """The matrix B of each block: the size that its rows have in these data."""
+
+    def __init__(self, design: Design) -> None:
+        self.structure = structure = design.structure
+        squares, counts = (
+            np.bincount(design.measure, w, len(structure.timetable.measures))
+            for w in (design.y**2, None)
+        )
+        pooled = squares.sum() / counts.sum()
+        # The pooled variance stands in for a measure with next to no scores, or none that vary.
+        own = squares / np.maximum(counts, 1)
+        self.deviation = np.sqrt(np.where((counts > 2) & (own > 1e-14 * pooled), own, pooled))
+        logs, subjects = np.log(self.deviation), structure.timetable.subjects
+        self.typical = np.exp(np.bincount(subjects, logs) / np.bincount(subjects))  # by subject
+
+        self.matrices = {block: np.eye(block.rows) for block in structure.blocks}
+        for term in structure.terms:
+            self.matrices[term.factor] = self._of_term(term, *design.slope_moments)
+        self._terms = {term.factor: term for term in structure.terms}
+        self.leverages = {term: self._leverages(term) for term in structure.terms}
+        residual, sizes = structure.residual, self.deviation
+        if residual.own[0].kind == "covariance":
+            sizes = np.outer(sizes, sizes)[residual.entries]
+        pieces = np.split(sizes, len(residual.own))
+        self.matrices.update(zip(residual.own, map(np.diag, pieces), strict=True))
+        if residual.student:
+            sizes = self.typical.repeat(residual.student.rows // len(self.typical))
+            furthest = residual.student_design.max(0)
+            self.matrices[residual.student] = np.diag(sizes / np.where(furthest > 0, furthest, 1))
+
+    def of_effect(self, term: Term, effect: Effect) -> float:
+        """The deviation of the scores that it acts on."""
+        timetable, measure = self.structure.timetable, -1
+        if term.stage is not None:
+            stage = timetable.later_stages(term.stage)[effect.lag]
+            measure = timetable.measure_at[effect.subject, stage]
+        return self.typical[effect.subject] if measure < 0 else self.deviation[measure]
+
+    def _of_term(self, term: Term, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        matrix = np.diag([self.of_effect(term, row) for row in term.rows])
+        for n, row in enumerate(term.rows):
+            if row.slope is not None:
+                matrix[n, n] /= spread[row.slope]
+                matrix[term.first_row(row.subject), n] = -matrix[n, n] * mean[row.slope]
+        return matrix
+
+    def _leverages(self, term: Term) -> list[tuple[Reach, float]]:
+        """Each way to the scores, with the size of its row over that of those scores."""
+        sizes = np.diag(self.matrices[term.factor])
+        return [(r, sizes[r.row] / self.of_effect(term, target)) for target, r in term.reach if r]
+
+    @functools.cached_property
+    def persistence_sizes(self) -> Float[np.ndarray, "2 theta"]:
+        """For each α or ρ, the least and the most that makes a later effect as loud as the current.
+
+        Both are about 1 if the tests share a scale, and are 1 for the other entries of θ.
+        """
+        found: dict[int, list[float]] = {}
+        for way, leverage in itertools.chain(*self.leverages.values()):
+            if way.multiplier is not None:
+                found.setdefault(way.multiplier, []).append(leverage ** (-1 / way.power))
+        sizes = np.ones((2, self.structure.size))
+        for entry, values in found.items():
+            sizes[:, entry] = min(values), max(values)
+        return sizes
+
+    def loudness(self, term: Term, theta: Theta) -> Float[np.ndarray, " rows"]:
+        """How many times more a row moves some later score than its own, if it is much more.
+
+        That is so when an α is large, or the later test is on a much finer scale.
+        """
+        most = np.ones(term.factor.rows)
+        for (row, multiplier, power), leverage in self.leverages[term]:
+            carried = 1.0 if multiplier is None else abs(lag_power(theta[multiplier], power))
+            most[row] = max(most[row], leverage * carried)
+        most[most < MUCH_LOUDER] = 1.0
+        return most[[term.rows.index(row._replace(slope=None)) for row in term.rows]]
+
+    def matrix_at(self, block: Block, theta: Theta) -> Float[np.ndarray, "rows rows"]:
+        term = self._terms.get(block)
+        if term is None or term.persistence in ("GP", "ZP") or term.is_column:
+            return self.matrices[block]
+        return self.matrices[block] / self.loudness(term, theta)[:, None]
+
+    @property
+    def of_entries(self) -> Float[np.ndarray, " theta"]:
+        blocks = self.structure.blocks
+        return np.concatenate([np.repeat(np.diag(self.matrices[b]), b.columns) for b in blocks])
+
+    def is_whole_residual(self, block: Block) -> bool:
+        residual = self.structure.residual
+        return block in residual.own and residual.student is None
+
+    def lifted(self, theta: np.ndarray) -> np.ndarray:
+        """θ with no singular value of a factor below the floor."""
+        theta = theta.copy()
+        for block in self.structure.blocks:
+            floor = RESIDUAL_FLOOR if self.is_whole_residual(block) else FLOOR
+            if block.kind == "factor":
+                left, values, right = self.decompose(block, theta)
+                if values.min() < floor:
+                    factor = left[:, : block.columns] * values.clip(floor) @ right
+                    theta[block.start : block.stop] = factor.ravel()
+        return theta
+
+    def decompose(self, block: Block, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """BU, s and V'. Signs are fixed, so that directions vary smoothly from step to step."""
+        matrix, factor = self.matrix_at(block, theta), block.of(theta).astype(float)
+        return _decompose(block.rows, matrix.tobytes(), factor.tobytes())
+
+
+# A point is decomposed to be lifted, for its chart, and again as each later one's anchor.
+@functools.lru_cache(512)
+def _decompose(rows: int, units: bytes, entries: bytes) -> tuple[np.ndarray, ...]:
+    matrix, factor = (np.frombuffer(each).reshape(rows, -1) for each in (units, entries))
+    left, values, right = np.linalg.svd(np.linalg.solve(matrix, factor))
+    signs = np.sign(left[np.abs(left).argmax(0), np.arange(rows)])
+    return matrix @ (left * signs), values, signs[: len(values), None] * right
