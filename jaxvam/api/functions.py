@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxvam.annotations import Label, Source
+from jaxvam.engine import peers
 from jaxvam.errors import FitWarning
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions, column_names
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from jaxvam.roster.roster import Roster
 
 
+@peers.together()
 def fit(
     data: Source,
     formula: str | None = None,
@@ -117,10 +119,11 @@ def fit(
 
     result = fit_roster(roster, model, run, start, checkpoint, progress)
     for text in result.warnings[len(roster.warnings) :]:
-        warnings.warn(text, FitWarning, stacklevel=2)
+        warnings.warn(text, FitWarning, stacklevel=3)
     return result
 
 
+@peers.together()
 def likelihood(
     data: Source,
     formula: str | None = None,
@@ -161,5 +164,5 @@ def _read(data: Source, links: Source | None, options: ReadOptions, model: Model
     model.require_columns(options.subject, options.grade)
     roster = read_roster(data, links, options)
     for text in roster.warnings:
-        warnings.warn(text, FitWarning, stacklevel=3)
+        warnings.warn(text, FitWarning, stacklevel=4)
     return roster

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from jax import Device
 
+from jaxvam.engine import peers
 from jaxvam.engine.memory import available_memory, gigabytes, shared_memory
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
@@ -42,7 +43,9 @@ def choose_solver(
         raise DataError(INSTALL_CHOLMOD)
     on_cpu = device.platform == "cpu"
     speed = FLOPS_PER_SECOND["cpu" if on_cpu else "gpu"]
-    available = available_memory(device)
+    # All processes must choose alike, so the poorest sets the terms.
+    means = peers.gather("the solver", (available_memory(device), on_cpu and has_cholmod()))
+    available, may_factor = map(min, zip(*means, strict=True))
 
     def priced(
         name: str, cost: Cost, analysis: Clusters | Elimination | None = None, n_shards: int = 1
@@ -66,7 +69,7 @@ def choose_solver(
     if options.solver == "auto":
         patience = max(EXACT_IS_FREE_BELOW, EXACT_IS_WORTH * cg.cost.seconds)
         exact = []
-        if on_cpu and pairs.n_effects > SMALL_ENOUGH_FOR_DENSE and has_cholmod():
+        if may_factor and pairs.n_effects > SMALL_ENOUGH_FOR_DENSE:
             exact.append(cholmod(patience * speed))
         # Dense is the sparse elimination with less freedom, so it can win only narrowly.
         if not exact or TOO_QUICK_TO_COMPARE < exact[0].cost.seconds <= patience:
@@ -91,4 +94,5 @@ def choose_solver(
             f"{gigabytes(choice.cost.memory)} of memory for {pairs.n_effects:,} effects, and "
             f"{gigabytes(available)} is free. {remedy}"
         )
+    peers.agree(solver=choice.name)
     return choice

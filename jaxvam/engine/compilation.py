@@ -14,6 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxvam.annotations import Tree
 from jaxvam.engine.choose import Choice
 from jaxvam.engine.devices import SPLIT, WHOLE, mesh_of
+from jaxvam.engine.lockstep import in_lockstep
 from jaxvam.model.design import Design
 from jaxvam.model.structure import Structure
 from jaxvam.options.fitting import RunOptions
@@ -71,7 +72,9 @@ def compiled(
         )
         return mapped(*arguments)
 
-    return jax.jit(sharded)
+    if len({device.process_index for device in devices}) == 1:
+        return jax.jit(sharded)
+    return cast(Wrapped, in_lockstep(jax.jit(sharded), function.__name__, devices[0].platform))
 
 
 def compile_ahead(jitted: Wrapped, device: Device, *arguments: Tree) -> tuple[Tree, Future]:
