@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxvam._version import __version__
 from jaxvam.annotations import PathLike
+from jaxvam.api.agreement import require_same_request
 from jaxvam.api.fit import Fit, load
+from jaxvam.engine import peers
 from jaxvam.engine.devices import find_devices
 from jaxvam.engine.engine import Engine, survey
 from jaxvam.engine.memory import gigabytes, refuse_oversized_roster
@@ -34,6 +36,7 @@ LARGEST_SPREAD = 1e40  # the information holds its fourth power
 
 
 def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
+    require_same_request(roster, model, run)
     find_devices(run.device)
     units = build_units(roster, model)
     count, n_spare = int(np.sum(~units.structure.absent)), len(roster.y) - roster.x.shape[1]
@@ -78,6 +81,7 @@ def fit_roster(
     if checkpoint is not None:
         resumable = Checkpoint(checkpoint, roster, model, engine)
         climbs, save = resumable.read(), resumable.write
+    peers.agree(start=first if first is None else first.astype(np.float32), checkpoint=climbs)
     with blas_threads():
         outcome = search(engine, scales, first, climbs, save, progress)
         estimates, doubts = conclude(engine, scales, outcome)

@@ -18,6 +18,7 @@ from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
 from jaxvam.em.problem import Problem, build_problem
+from jaxvam.engine import peers
 from jaxvam.engine.choose import Choice, choose_solver
 from jaxvam.engine.compilation import choose_effort, compile_ahead, compiled
 from jaxvam.engine.devices import SPLIT, WHOLE, find_devices, place, replicate
@@ -161,6 +162,7 @@ class Engine:
         futures.wait([first, second])
 
     def _run(self, function: Callable, split: tuple, *whole: Tree) -> Tree:
+        peers.heed()
         with self.running():
             placed = replicate(whole, self.devices)
             return jax.block_until_ready(self.jitted(function)(*split, *placed))
