@@ -1,28 +1,23 @@
 """How much memory is free, and how much a fit will need."""
 
-import contextlib
-from pathlib import Path
-
 import numpy as np
 import psutil
 from jax import Device
 
 from jaxvam.em.chunks import LARGEST_CHUNK
+from jaxvam.engine.cgroups import headrooms
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 
 
 def available_memory(device: Device | None = None) -> float:
-    """Bytes that a fit may use: the least of free memory, a container's cap and a ulimit."""
+    """Bytes that a fit may use: the least of free memory, a cgroup's limit and a ulimit."""
     if device and device.platform != "cpu" and (stats := device.memory_stats()):
         return stats["bytes_limit"] - stats["bytes_in_use"]
     process = psutil.Process()
     used = process.memory_info()
-    limits = [psutil.virtual_memory().available]
-    for cap in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-            limits.append(int(Path(cap).read_text()) - used.rss)
+    limits = [psutil.virtual_memory().available, *headrooms(used.rss)]
     if hasattr(psutil, "RLIMIT_AS"):
         address_space = process.rlimit(psutil.RLIMIT_AS)[0]
         if address_space != psutil.RLIM_INFINITY:
