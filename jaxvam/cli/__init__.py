@@ -1,12 +1,16 @@
 """The `jaxvam` command. Neither pandas nor JAX is loaded until it is needed."""
 
+import contextlib
 import gc
 import os
+from argparse import Namespace
 from collections.abc import Sequence
 
 from jaxvam.cli import actions, console
-from jaxvam.cli.arguments import build_parser, explain_keywords
+from jaxvam.cli.arguments import build_parser, explain_keywords, machine_flags
 from jaxvam.cli.clock import Clock
+from jaxvam.cli.cluster import LOST, cluster_from
+from jaxvam.engine import peers
 from jaxvam.errors import DataError
 
 
@@ -14,26 +18,62 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. docs/command.md lists them."""
     owns_process = argv is None
     clock = Clock(freeze_imports=owns_process)
+    with console.forgiving_streams():
+        try:
+            args = build_parser().parse_args(argv)
+        except SystemExit as stop:
+            if stop.code:
+                _tell_the_cluster(argv)
+            return int(stop.code or 0)
+        args.owns_process = owns_process
+        try:
+            cluster = cluster_from(args) if args.command == "fit" else None
+        except DataError as error:
+            return _refused(error)
+        if cluster is not None:
+            resuming = " The same commands resume from the checkpoint." * bool(args.checkpoint)
+            return cluster.run(lambda: _run(args, clock), resuming, owns_process)
+        status = _run(args, clock)
+    if owns_process:
+        if status == console.INTERRUPTED:
+            # XLA may still be computing, and would abort if Python were torn down under it.
+            os._exit(status)
+        gc.freeze()  # or Python spends its exit collecting what the system frees anyway
+    return status
+
+
+def _run(args: Namespace, clock: Clock) -> int:
     try:
-        args = build_parser().parse_args(argv)
-    except SystemExit as stop:
-        return int(stop.code or 0)
-    args.owns_process = owns_process
-    try:
-        with console.plain_warnings(), console.interruptible():
+        with peers.together(), console.plain_warnings(), console.interruptible():
             return getattr(actions, args.command)(args, clock)
     except DataError as error:
-        console.complain(f"error: {explain_keywords(str(error))}")
-        return console.BAD_INPUT
+        return _refused(error)
     except MemoryError:
         console.complain("error: out of memory. Try --solver cg, or a simpler --persistence.")
-        return console.FAILED
     except KeyboardInterrupt:
         console.complain(f"interrupted.{actions.how_to_resume(args)}")
-        if owns_process:
-            # XLA may still be computing, and would abort if Python were torn down under it.
-            os._exit(console.INTERRUPTED)
         return console.INTERRUPTED
-    finally:
-        if owns_process:
-            gc.freeze()  # or Python spends its exit collecting what the system frees anyway
+    except RuntimeError as error:
+        if not (isinstance(error, peers.PeerError) or peers.is_lost_contact(error)):
+            raise
+        cause = error if isinstance(error, peers.PeerError) else LOST
+        console.complain(f"error: {cause}{actions.how_to_resume(args)}")
+    return console.FAILED
+
+
+def _refused(error: DataError) -> int:
+    console.complain(f"error: {explain_keywords(str(error))}")
+    return console.BAD_INPUT
+
+
+def _tell_the_cluster(argv: Sequence[str] | None) -> None:
+    """Flags were refused. If those that name a cluster can be made out, the others are waiting."""
+
+    def refuse() -> int:
+        with contextlib.suppress(DataError), peers.together():
+            raise DataError("its flags are not valid. See its message.")
+        return console.BAD_INPUT
+
+    with contextlib.suppress(DataError):
+        if (flags := machine_flags(argv)) and (cluster := cluster_from(flags)):
+            cluster.run(refuse, "", argv is None)

@@ -12,8 +12,9 @@ from jaxvam.cli import console, outputs
 from jaxvam.cli.arguments import PAPER_MODELS, model_options, read_options, run_options
 from jaxvam.cli.cache import compilation_cache
 from jaxvam.cli.clock import Clock
-from jaxvam.cli.cluster import cluster_from, refusing_together
+from jaxvam.cli.delivery import announce, deliver
 from jaxvam.cli.folder import OutFolder
+from jaxvam.engine import peers
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import ModelOptions, RunOptions, require_count
 from jaxvam.options.reading import ReadOptions
@@ -26,31 +27,20 @@ if TYPE_CHECKING:
 
 
 def fit(args: Namespace, clock: Clock) -> int:
-    reading, run, cluster = read_options(args), run_options(args), cluster_from(args)
+    reading, run = read_options(args), run_options(args)
     model = model_options(args, args.persistence)
     names = _result_names(args, reading)
     inputs = (args.file, args.links, args.checkpoint)
     if args.start is not None and not os.path.isfile(os.path.expanduser(args.start)):
         raise DataError(f"--start {args.start} is not a file. Name an earlier run's fit.jaxvam.")
-    with contextlib.ExitStack() as stack:
-        folder, is_first = None, True
-        if cluster is None:
-            folder = stack.enter_context(_open(args.out, names, inputs))
+    peers.agree(**{"--standard-errors": args.standard_errors})
+    if not peers.is_first():
+        args.out, args.progress = None, False
+    with _open(args.out, names, inputs) as folder:
         roster = _read(args.file, args.links, reading, clock)
-        if cluster is not None:
-            with clock.importing():
-                import jax  # noqa: F401
-            is_first = cluster.join()
-            with refusing_together():
-                folder = stack.enter_context(_open(args.out if is_first else None, names, inputs))
-        if not is_first:
-            args.progress = False
-        stack.enter_context(_loaded(args, clock))
-        result = _fit(args, roster, model, run, clock)
-        if is_first:
-            console.say(result.summary())
-        if folder is not None:
-            _write(args, result, folder, clock)
+        with _loaded(args, clock):
+            result = _fit(args, roster, model, run, clock)
+            deliver(args, result, folder, clock)
     return _status(result)
 
 
@@ -86,13 +76,16 @@ def compare(args: Namespace, clock: Clock) -> int:
                 for text in fits[-1].warnings[len(roster.warnings) :]:
                     console.warn(f"{model.persistence}: {text}")
             result = comparison.compare(*fits)
-        console.say(result)
-        if folder is not None:
-            tables = [t.reset_index(names="model") for t in (result.table, result.correlations)]
-            with folder.staging() as stage:
-                for name, table in zip(folder.names, [*tables, result.tests], strict=True):
-                    outputs.write_csv(table, stage / name)
-            _announce(folder)
+        try:
+            if folder is not None:
+                by_model = (result.table, result.correlations)
+                tables = [*(table.reset_index(names="model") for table in by_model), result.tests]
+                with folder.staging() as stage:
+                    for name, table in zip(folder.names, tables, strict=True):
+                        outputs.write_csv(table, stage / name)
+        finally:
+            console.say(result, is_only_copy=folder is None or not folder.written)
+        announce(folder)
     return _status(*fits)
 
 
@@ -105,14 +98,16 @@ def demo(args: Namespace, clock: Clock) -> int:
         roster = _read(simulation.data, None, reading, clock)
         with _loaded(args, clock):
             result = _fit(args, dataclasses.replace(roster, source="simulated"), model, run, clock)
-            both = simulation.teacher_effects.merge(result.teacher_effects)
-            both = both[both["years_since"] == 0]
-            console.say(
-                f"{result.summary()}\n\nThe data is simulated. Estimated and true current-year "
-                f"effects have a correlation of {both['estimate'].corr(both['effect']):.2f}."
-            )
-            if folder is not None:
-                _write(args, result, folder, clock, data=simulation.data)
+
+            def describe() -> str:
+                both = simulation.teacher_effects.merge(result.teacher_effects)
+                both = both[both["years_since"] == 0]
+                return (
+                    f"{result.summary()}\n\nThe data is simulated. Estimated and true current-year "
+                    f"effects have a correlation of {both['estimate'].corr(both['effect']):.2f}."
+                )
+
+            deliver(args, result, folder, clock, simulation.data, describe)
     return _status(result)
 
 
@@ -157,45 +152,11 @@ def _loaded(args: Namespace, clock: Clock) -> contextlib.AbstractContextManager[
 def _fit(
     args: Namespace, roster: Roster, model: ModelOptions, run: RunOptions, clock: Clock
 ) -> Fit:
-    """All that the processes of a cluster must do together."""
     from jaxvam.api.pipeline import fit_roster
 
     start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))
     with clock.computing("iterations"):
-        result = fit_roster(roster, model, run, start, checkpoint, args.progress, args.owns_process)
-        if getattr(args, "standard_errors", False):
-            result.variance_parameters()
-    return result
-
-
-def _write(
-    args: Namespace,
-    result: Fit,
-    folder: OutFolder,
-    clock: Clock,
-    data: pd.DataFrame | None = None,
-) -> None:
-    n_shown = len(result.warnings)
-    if not args.no_report:
-        with clock.importing():
-            import jaxvam.report.figures  # noqa: F401
-    with folder.staging(outputs.earlier_files(folder.path)) as stage:
-        with clock.computing("writing"):
-            outputs.write_tables(result, stage, args.standard_errors)
-            if data is not None:
-                outputs.write_csv(data, stage / outputs.DEMO)
-            result.save(stage / outputs.SAVED)
-            if not args.no_report:
-                given = {} if args.min_students is None else {"min_students": args.min_students}
-                result.report(stage / outputs.REPORT, **given)
-        outputs.write_summary(result, stage, folder.names, clock.seconds())
-    for text in result.warnings[n_shown:]:
-        console.warn(text)
-    _announce(folder)
-
-
-def _announce(folder: OutFolder) -> None:
-    console.say(f"\nWrote to {folder.path}: {', '.join(folder.names)}")
+        return fit_roster(roster, model, run, start, checkpoint, args.progress, args.owns_process)
 
 
 def _status(*fits: Fit) -> int:

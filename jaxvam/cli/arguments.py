@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from jaxvam._version import __version__
@@ -26,7 +26,7 @@ DEFAULTS = {
     for options in (ReadOptions(), ModelOptions(), RunOptions())
     for name, value in dataclasses.asdict(options).items()
 }
-KEYWORDS = (*DEFAULTS, "links", "start", "checkpoint", "progress", "min_students")
+KEYWORDS = (*DEFAULTS, "links", "start", "checkpoint", "progress", "min_students", "join_seconds")
 Options = TypeVar("Options", ReadOptions, ModelOptions, RunOptions)
 STATUSES = "exit status: 0 done, 2 bad input, 3 not converged (results written), 130 interrupted"
 
@@ -198,6 +198,20 @@ def _machines(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--coordinator", metavar="HOST:PORT", help="or give process 0's address,")
     group.add_argument("--num-processes", type=int, metavar="N", help="how many there are,")
     group.add_argument("--process-id", type=int, metavar="I", help="and which this is, from 0")
+    group.add_argument(
+        "--join-seconds", type=int, metavar="N", help="to wait for all to start (default: 40)"
+    )
+
+
+def machine_flags(argv: Sequence[str] | None) -> argparse.Namespace | None:
+    """Those flags alone, of a fit whose other flags may be wrong."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    _machines(parser)
+    try:
+        flags, others = parser.parse_known_args(argv)
+    except argparse.ArgumentError:
+        return None
+    return flags if others[:1] == ["fit"] else None
 
 
 def _build(kind: type[Options], args: argparse.Namespace, **given: Any) -> Options:

@@ -4,7 +4,6 @@ import contextlib
 import os
 import stat
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -62,21 +61,10 @@ def _settings(config: Any, wanted: bool) -> dict[str, object]:
     return settings
 
 
-@contextlib.contextmanager
-def compilation_cache(wanted: bool) -> Iterator[None]:
+def compilation_cache(wanted: bool) -> contextlib.AbstractContextManager[None]:
     """The settings are put back afterwards, for a program that calls `main` itself."""
     import jax
-    from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-    def apply(values: dict[str, object]) -> None:
-        for name, value in values.items():
-            jax.config.update(name, value)
-        reset_cache()  # JAX reads these settings only once
+    from jaxvam.engine.settings import jax_settings
 
-    settings = _settings(jax.config, wanted)
-    before = {name: getattr(jax.config, name) for name in settings}
-    apply(settings)
-    try:
-        yield
-    finally:
-        apply(before)
+    return jax_settings(_settings(jax.config, wanted))

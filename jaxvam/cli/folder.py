@@ -1,4 +1,4 @@
-"""The --out folder. A run's files arrive together, or not at all."""
+"""The --out folder. Files that are written together arrive together, or not at all."""
 
 import contextlib
 import os
@@ -19,6 +19,7 @@ class OutFolder:
             raise DataError("--out is empty. Name a folder, such as --out results.")
         self.path, self.names = Path(os.path.expanduser(path)), list(names)
         self._inputs = [Path(os.path.expanduser(each)) for each in inputs if each is not None]
+        self.written: list[str] = []
         self._made: list[Path] = []
         with self._refusing():
             for name in names:
@@ -47,7 +48,7 @@ class OutFolder:
 
     @contextlib.contextmanager
     def staging(self, earlier: Iterable[str] = ()) -> Iterator[Path]:
-        """Yield a folder to write `names` to. They then replace the `earlier` run's files."""
+        """Yield a folder for some of `names`. They then replace the `earlier` run's files."""
         with self._refusing():
             new = self._scratch()
             try:
@@ -56,11 +57,16 @@ class OutFolder:
             finally:
                 shutil.rmtree(new, ignore_errors=True)
 
+    def listing(self, stage: Path) -> list[str]:
+        """This run's files, once those in `stage` have arrived."""
+        return [name for name in self.names if name in self.written or (stage / name).exists()]
+
     def _swap(self, new: Path, earlier: list[str]) -> None:
-        leaving = [self.path / name for name in dict.fromkeys([*reversed(self.names), *earlier])]
+        written, arriving = self.listing(new), [n for n in self.names if (new / n).exists()]
+        leaving = [self.path / name for name in dict.fromkeys([*reversed(arriving), *earlier])]
         old = self._scratch()
         moves = [(path, old / path.name) for path in leaving if path.is_file()]
-        moves += [(new / name, self.path / name) for name in self.names]
+        moves += [(new / name, self.path / name) for name in arriving]
         begun = []
         try:
             for source, target in moves:
@@ -72,6 +78,7 @@ class OutFolder:
                     target.replace(source)
             old.rmdir()
             raise
+        self.written = written
         shutil.rmtree(old, ignore_errors=True)
 
     def _scratch(self) -> Path:

@@ -80,13 +80,11 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     )  # fmt: skip
 
 
-def write_tables(fit: Fit, folder: Path, standard_errors: bool) -> None:
+def write_tables(fit: Fit, folder: Path) -> None:
     tables = {TEACHERS: fit.teacher_effects, FIXED: fit.fixed_effects.reset_index()}
     tables |= {name: fit.group_effects[g] for g, name in group_files(fit.group_effects).items()}
     if fit.teacher_slopes is not None:
         tables[SLOPES] = fit.teacher_slopes
-    if standard_errors:
-        tables[VARIANCES] = fit.variance_parameters().reset_index()
     for name, table in tables.items():
         write_csv(table, folder / name)
 
@@ -112,7 +110,7 @@ def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, f
         "residual_cov": fit.residual_cov.to_numpy(),
         "input": {"source": roster.source, "sha256": roster.digest, "rows": roster.accounting},
         "versions": fit._record.versions,
-        "files": files,
+        "files": [*(name for name in files if name != SUMMARY), SUMMARY],
         "group_files": group_files(fit.group_effects),
         "seconds": seconds,
     }

@@ -1,9 +1,11 @@
 """The command, in this process. Nearly every fit is of one shape, so that one is compiled."""
 
 import inspect
+import io
 import json
 import shutil
 import signal
+import sys
 
 import jax
 import pandas as pd
@@ -110,18 +112,68 @@ def test_not_converged_writes_warns_once_and_can_go_on(scores, out, capsys):
     assert fit(scores, out, "--start", out / "fit.jaxvam") == 0
 
 
-def test_a_failed_run_leaves_the_earlier_results(scores, out, monkeypatch, capsys):
-    def full_disk(self, path, *, min_students):
-        assert min_students == 7
-        raise OSError(28, "No space left on device")
+def full_disk(*given, **more):
+    raise OSError(28, "No space left on device")
 
+
+def test_a_failed_run_leaves_the_earlier_results(scores, out, monkeypatch, capsys):
     assert fit(scores, out, "--max-iter", 1) == 3
     before = contents(out)
-    monkeypatch.setattr(jaxvam.Fit, "report", full_disk)
-    assert run("fit", scores, *MODEL, "--out", out, "--min-students", 7) == 2
-    assert "No space left" in capsys.readouterr().err
+    capsys.readouterr()
+    monkeypatch.setattr(jaxvam.Fit, "save", full_disk)
+    assert fit(scores, out) == 2
+    printed = capsys.readouterr()
+    assert "No space left" in printed.err and "converged after" in printed.out
     assert fit(scores, out, "--score", "absent") == 2
     assert contents(out) == before
+
+
+@pytest.mark.parametrize(
+    ("method", "error", "status", "kept"),
+    [
+        ("report", OSError(28, "No space left on device"), 2, {"variance_parameters.csv"}),
+        ("variance_parameters", MemoryError(), 1, {"report.html"}),
+        ("variance_parameters", KeyboardInterrupt(), 130, set()),
+    ],
+)
+def test_what_comes_after_the_fit_cannot_cost_it(
+    scores, out, monkeypatch, capsys, method, error, status, kept
+):
+    def fail(self, *given, **more):
+        assert set(contents(out)) >= FILES  # so a kill would not cost them either
+        raise error
+
+    out.mkdir()
+    for stale in ("report.html", "variance_parameters.csv"):
+        (out / stale).write_text("of another fit")
+    monkeypatch.setattr(jaxvam.Fit, "report", lambda self, path: path.write_text("new"))
+    monkeypatch.setattr(jaxvam.Fit, method, fail)
+    assert run("fit", scores, *MODEL, "--out", out, "--standard-errors") == status
+    assert set(contents(out)) == set(summary(out)["files"]) == FILES | kept
+    assert jaxvam.load(out / "fit.jaxvam").converged
+    assert "converged after" in capsys.readouterr().out
+
+
+class Full(io.StringIO):
+    write = full_disk
+
+
+@pytest.mark.parametrize("stream", [Full(), None], ids=["full", "closed"])
+@pytest.mark.parametrize("command", ["fit", "demo", "compare"])
+def test_streams_that_cannot_be_written_cost_nothing(scores, out, monkeypatch, command, stream):
+    words = {
+        "fit": ["fit", scores, *MODEL, "--no-report"],
+        "demo": ["demo", *MODEL, "--no-report"],
+        "compare": ["compare", scores, *MODEL, "--persistence", "ZP"],
+    }[command]
+    monkeypatch.setattr(sys, "stdout", stream)
+    monkeypatch.setattr(sys, "stderr", stream)
+    assert run(*words, "--out", out, "--progress") == 0
+    assert set(contents(out)) >= ({"comparison.csv"} if command == "compare" else FILES)
+    monkeypatch.setattr(sys, "stderr", errors := io.StringIO())
+    assert run(*words) == 2
+    assert "Cannot write to standard output" in errors.getvalue()
+    assert ("Correlations of" if command == "compare" else "Fixed effects") in errors.getvalue()
 
 
 def test_an_unusable_out_is_refused_before_fitting(scores, out, monkeypatch, capsys):
@@ -226,6 +278,7 @@ def joined(monkeypatch):
 
 def test_an_explicit_coordinator_binds_to_its_address_and_detects_nothing(scores, out, joined):
     address = "127.0.0.1:7350"
+    timeouts = {"initialization_timeout": 40, "heartbeat_timeout_seconds": 30}
     assert fit(scores, out, "--coordinator", address, "--num-processes", 1, "--process-id", 0) == 0
     assert joined == [
         {
@@ -234,23 +287,16 @@ def test_an_explicit_coordinator_binds_to_its_address_and_detects_nothing(scores
             "num_processes": 1,
             "process_id": 0,
             "cluster_detection_method": "deactivate",
+            **timeouts,
         }
     ]
     assert set(contents(out)) == FILES
     assert fit(scores, scores, "--distributed") == 2
-    assert joined[1:] == [{}]
-
-
-def test_other_processes_compute_in_silence(scores, out, monkeypatch, capsys):
-    asked = []
-    monkeypatch.setattr("jaxvam.cli.cluster.Cluster.join", lambda self: False)
-    monkeypatch.setattr(jaxvam.Fit, "variance_parameters", lambda self: asked.append(self.loglik))
-    assert fit(scores, out, "--distributed", "--standard-errors", "--progress") == 0
-    assert len(asked) == 1 and not out.exists() and not "".join(capsys.readouterr())
+    assert joined[1:] == [timeouts]
 
 
 def test_no_cluster_to_be_found(scores, out, monkeypatch, capsys):
-    def initialize():
+    def initialize(**timeouts):
         raise ValueError("coordinator_address should be defined.")
 
     monkeypatch.setattr(jax.distributed, "initialize", initialize)

@@ -51,6 +51,28 @@ sys.exit(cli.main())
     assert (done.returncode, done.stdout, done.stderr) == (130, "", "jaxvam: interrupted.\n")
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+@pytest.mark.parametrize("redirection", [">/dev/full", ">&-", ">/dev/full 2>&1", ">&- 2>&-"])
+def test_a_real_stream_that_cannot_be_written(tmp_path, redirection):
+    script = """
+import os, sys
+from jaxvam import cli
+def demo(*given):
+    with open("result", "w") as result:
+        cli.console.say("summary", is_only_copy=False)
+        cli.console.warn("a warning")
+        result.write(str(result.fileno() > 2))
+    return 0
+cli.actions.demo = demo
+sys.exit(cli.main())
+"""
+    command = ["sh", "-c", f'"$0" -c "$1" demo {redirection}', sys.executable, script]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and (tmp_path / "result").read_text() == "True"
+    assert "Traceback" not in done.stderr
+    assert ("Cannot write to standard output" in done.stderr) == ("2>" not in redirection)
+
+
 def test_text_is_never_a_formula_and_comes_back(tmp_path):
     names = ["=1+1", "+1", "-1", "@A", "\tx", "\rx", "'t Hart", "Muñoz 李", 'a;=1,"b"', "007"]
     table = pd.DataFrame({"=id": names, "kind": pd.Categorical(names), "n": -1.5})

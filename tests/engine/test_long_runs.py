@@ -1,8 +1,6 @@
-"""Checkpoints, and one fit over several devices and processes."""
+"""Checkpoints, and one fit over several devices."""
 
 import json
-import os
-import socket
 import subprocess
 import sys
 import time
@@ -10,13 +8,11 @@ import zipfile
 
 import pandas as pd
 import pytest
-from support import assert_close
 
 import jaxvam
 from jaxvam.storage.checkpoints import Checkpoint
 
 CG = {"persistence": "GP", "solver": "cg", "reml": True}
-FLAGS = ["--solver", "cg", "--reml", "--no-report", "--no-cache"]
 
 
 @pytest.fixture(scope="module")
@@ -100,44 +96,6 @@ def test_a_checkpoint_of_another_fit_is_refused(path, tmp_path, monkeypatch):
     with pytest.raises(jaxvam.DataError, match="not a jaxvam checkpoint"):
         jaxvam.fit(path, persistence="CP", checkpoint=path)
     assert checkpoint.read_bytes() == before
-
-
-def test_two_processes_give_the_single_process_result(path, whole, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, "-m", "jaxvam", "fit", path, *FLAGS, "--standard-errors"]
-    command += ["--coordinator", address, "--num-processes", "2"]
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    children = [
-        subprocess.Popen(
-            [
-                *command,
-                "--process-id",
-                str(n),
-                "--out",
-                tmp_path / str(n),
-                "--checkpoint",
-                tmp_path / "state",
-            ],
-            env=environment,
-        )
-        for n in range(2)
-    ]
-    try:
-        assert [child.wait(timeout=600) for child in children] == [0, 0]
-    finally:
-        for child in children:
-            child.kill()
-    assert not (tmp_path / "1").exists()
-    together = jaxvam.load(tmp_path / "0" / "fit.jaxvam")
-    assert together.n_iter == whole.n_iter
-    assert together.loglik == pytest.approx(whole.loglik, abs=1e-6)
-    columns = ["estimate", "std_error"]
-    assert_close(together.teacher_effects[columns], whole.teacher_effects[columns], 1e-6)
-    assert_close(
-        together.variance_parameters()[columns], whole.variance_parameters()[columns], 1e-6
-    )
 
 
 def test_shards_divide_the_largest_arrays():

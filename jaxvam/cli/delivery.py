@@ -1,0 +1,91 @@
+"""Handing over a finished fit. It is on disk before anything else is tried."""
+
+from __future__ import annotations
+
+import contextlib
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxvam.cli import cluster, console, outputs
+from jaxvam.cli.clock import Clock
+from jaxvam.cli.folder import OutFolder
+from jaxvam.engine import peers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxvam.api.fit import Fit
+
+
+def deliver(
+    args: Namespace,
+    fit: Fit,
+    folder: OutFolder | None,
+    clock: Clock,
+    data: pd.DataFrame | None = None,
+    describe: Callable[[], str] | None = None,
+) -> None:
+    """Write the results, add standard errors and the report, and print the summary.
+
+    A step that fails costs only itself: its error is raised once the others are done.
+    """
+    failures: list[Exception] = []
+
+    @contextlib.contextmanager
+    def attempt(what: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            failures.append(error)
+            console.warn(f"The fit is finished, but {what} failed.")
+
+    def publish(write: Callable[[Path], None]) -> None:
+        if folder is not None:
+            earlier = [] if folder.written else outputs.earlier_files(folder.path) + folder.names
+            with cluster.ending, folder.staging(earlier) as stage:
+                with clock.computing("writing"):
+                    write(stage)
+                outputs.write_summary(fit, stage, folder.listing(stage), clock.seconds())
+
+    def results(stage: Path) -> None:
+        outputs.write_tables(fit, stage)
+        if data is not None:
+            outputs.write_csv(data, stage / outputs.DEMO)
+        fit.save(stage / outputs.SAVED)
+
+    def errors(stage: Path) -> None:
+        outputs.write_csv(fit.variance_parameters().reset_index(), stage / outputs.VARIANCES)
+        fit.save(stage / outputs.SAVED)
+
+    def report(stage: Path) -> None:
+        given = {} if args.min_students is None else {"min_students": args.min_students}
+        fit.report(stage / outputs.REPORT, **given)
+
+    with attempt("writing it"):
+        publish(results)
+    is_saved = folder is not None and not failures
+    try:
+        if args.standard_errors:
+            with attempt("its standard errors"):
+                with peers.together(), clock.computing("iterations"):
+                    fit.variance_parameters()
+                if is_saved:
+                    publish(errors)
+        if is_saved and not args.no_report:
+            with attempt("its report"):
+                with clock.importing():
+                    import jaxvam.report.figures  # noqa: F401
+                publish(report)
+    finally:
+        if peers.is_first():
+            console.say((describe or fit.summary)(), is_only_copy=not is_saved)
+        announce(folder)
+    if failures:
+        raise failures[0]
+
+
+def announce(folder: OutFolder | None) -> None:
+    if folder is not None and folder.written:
+        console.say(f"\nWrote to {folder.path}: {', '.join(folder.written)}", is_only_copy=False)
