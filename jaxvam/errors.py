@@ -17,5 +17,9 @@ def require_choice(argument: str, value: object, choices: Collection[str]) -> No
         raise DataError(f"{argument}={value!r} is not an option. Use one of {listed}.")
 
 
+def no_effect(argument: str, cause: str) -> str:
+    return f"{argument} has no effect, since {cause}."
+
+
 def missing_extra(purpose: str, extra: str) -> str:
     return f'{purpose} needs the "{extra}" extra. In a clone of jaxvam: pip install ".[{extra}]"'

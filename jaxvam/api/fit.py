@@ -13,7 +13,7 @@ from jaxvam.errors import FitWarning, require_choice
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.model.parameters import typical_sizes
-from jaxvam.options.fitting import require_count
+from jaxvam.options.fitting import require_count, require_positive
 from jaxvam.results import effects, prediction, scores, summary, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
@@ -224,7 +224,7 @@ class Fit:
         """
         from jaxvam.inference.likelihood import check_derivatives
 
-        record = self._record
+        record, step = self._record, require_positive("step", step, "1e-5")
         is_near_edge = self.singular or record.run.method == "em"
         likelihood = self.likelihood(
             parameters="cholesky" if is_near_edge else "paper", profile=True

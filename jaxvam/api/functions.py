@@ -10,8 +10,9 @@ from jaxvam.annotations import Label, Source
 from jaxvam.engine import peers
 from jaxvam.errors import FitWarning
 from jaxvam.options.fitting import ModelOptions, RunOptions
-from jaxvam.options.reading import ReadOptions, column_names
+from jaxvam.options.reading import UNNAMED, ReadOptions, column_names
 from jaxvam.roster.build import read_roster
+from jaxvam.roster.guards.idle import with_idle_warnings
 
 if TYPE_CHECKING:
     from jaxvam.annotations import PathLike
@@ -29,7 +30,7 @@ def fit(
     teacher: str | Sequence[str] = "teacher",
     year: str | None = "year",
     score: str = "y",
-    weight: str = "weight",
+    weight: str | None = UNNAMED,
     subject: str | None = None,
     grade: str | None = None,
     where: Mapping[str, object] | None = None,
@@ -67,8 +68,10 @@ def fit(
         data: a pandas or Polars frame, or a path; one row per student, year and subject.
         formula: fixed effects, in formulaic's syntax; it is code. By default a mean for each
             subject, grade and year.
-        student, teacher, year, score, weight: column names. `weight` is a column of `links`.
-            A list of names makes one ID of several columns. One occasion needs no year.
+        student, teacher, year, score: column names. A list of names makes one ID of several
+            columns. One occasion needs no year.
+        weight: the column of teachers' shares: of `links` or, without links, of the data. By
+            default only links have shares, in their column "weight".
         subject, grade: column names, for several subjects and for several cohorts.
         where: keep only these rows, as {"column": a value or a list of values}.
         standardize: "z" or "nce", within each subject, grade and year.
@@ -114,7 +117,7 @@ def fit(
         sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
         year_spacing=year_spacing,
     )  # fmt: skip
-    roster = _read(data, links, reading, model)
+    roster = _read(data, links, reading, model, run)
     from jaxvam.api.pipeline import fit_roster
 
     result = fit_roster(roster, model, run, start, checkpoint, progress)
@@ -152,17 +155,18 @@ def likelihood(
         persistence, residual, reml, {} if groups is None else groups, recurring, across_subjects
     )
     run = RunOptions(solver=solver, device=device)
-    roster = _read(
-        data, links, ReadOptions(formula=formula, groups=tuple(model.groups), **reading), model
-    )
+    options = ReadOptions(formula=formula, groups=tuple(model.groups), **reading)
+    roster = _read(data, links, options, model, run)
     from jaxvam.api.pipeline import likelihood_of
 
     return likelihood_of(roster, model, run, parameters, profile)
 
 
-def _read(data: Source, links: Source | None, options: ReadOptions, model: ModelOptions) -> Roster:
+def _read(
+    data: Source, links: Source | None, options: ReadOptions, model: ModelOptions, run: RunOptions
+) -> Roster:
     model.require_columns(options.subject, options.grade)
-    roster = read_roster(data, links, options)
+    roster = with_idle_warnings(read_roster(data, links, options), model, run)
     for text in roster.warnings:
         warnings.warn(text, FitWarning, stacklevel=4)
     return roster

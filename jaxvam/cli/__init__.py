@@ -10,6 +10,7 @@ from jaxvam.cli import actions, console
 from jaxvam.cli.arguments import build_parser, explain_keywords, machine_flags
 from jaxvam.cli.clock import Clock
 from jaxvam.cli.cluster import LOST, cluster_from
+from jaxvam.cli.idle import warn_of_idle_flags
 from jaxvam.engine import peers
 from jaxvam.errors import DataError
 
@@ -45,6 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace, clock: Clock) -> int:
     try:
         with peers.together(), console.plain_warnings(), console.interruptible():
+            if peers.is_first():
+                warn_of_idle_flags(args)
             return getattr(actions, args.command)(args, clock)
     except DataError as error:
         return _refused(error)

@@ -40,6 +40,12 @@ def fit(args: Namespace, clock: Clock) -> int:
         roster = _read(args.file, args.links, reading, clock)
         with _loaded(args, clock):
             result = _fit(args, roster, model, run, clock)
+            if (
+                (args.distributed or args.coordinator)
+                and result.solver != "cg"
+                and peers.is_first()
+            ):
+                console.warn("Only --solver cg divides its work, so each process did all of it.")
             deliver(args, result, folder, clock)
     return _status(result)
 
@@ -48,8 +54,9 @@ def check(args: Namespace, clock: Clock) -> int:
     model, run = model_options(args, args.persistence), run_options(args)
     roster = _read(args.file, args.links, read_options(args), clock)
     from jaxvam.roster.describe import describe
+    from jaxvam.roster.guards.idle import with_idle_warnings
 
-    console.say(describe(roster))
+    console.say(describe(with_idle_warnings(roster, model, run)))
     with clock.importing():
         from jaxvam.api.pipeline import describe_solver
         from jaxvam.results.summary import paragraph
@@ -153,7 +160,9 @@ def _fit(
     args: Namespace, roster: Roster, model: ModelOptions, run: RunOptions, clock: Clock
 ) -> Fit:
     from jaxvam.api.pipeline import fit_roster
+    from jaxvam.roster.guards.idle import with_idle_warnings
 
+    roster = with_idle_warnings(roster, model, run)
     start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))
     with clock.computing("iterations"):
         return fit_roster(roster, model, run, start, checkpoint, args.progress, args.owns_process)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from jaxvam._version import __version__
+from jaxvam.cli.idle import StoreLast
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import (
     ACROSS_SUBJECTS,
@@ -58,6 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=purpose, description=purpose, usage=usage, prog=f"jaxvam {name}",
             epilog=STATUSES, allow_abbrev=False,
         )  # fmt: skip
+        own.register("action", None, StoreLast)
         for section in sections:
             section(own)
         return own
@@ -81,7 +83,7 @@ def _option(group: argparse._ActionsContainer, keyword: str, purpose: str, **set
     if isinstance(default, bool):
         settings["action"] = "store_true"
     elif default is not None:
-        settings["type"] = type(default)
+        settings["type"] = None if isinstance(default, str) else type(default)
         purpose += " (default: %(default)s)"
     group.add_argument(flag_of(keyword), default=default, help=purpose, **settings)
 
@@ -105,7 +107,9 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--links", metavar="FILE", help="student, year, teacher and weight, for shared teaching"
     )
-    _option(group, "weight", "the column of shares in the links", metavar="COL")
+    _option(
+        group, "weight", "the column of shares: of the links or, if given, of FILE", metavar="COL"
+    )
     _option(group, "scale_shares", "scale down a student's shares where they exceed 1")
     _option(group, "year_order", "the years, earliest first", metavar="A,B,C")
     _option(group, "year_spacing", "even, or each year's time", metavar="0,0.5,1")

@@ -97,13 +97,19 @@ class RunOptions:
         require_choice("method", self.method, METHODS)
         require_choice("solver", self.solver, SOLVERS)
         require_choice("device", self.device, DEVICES)
-        if not isinstance(self.tol, Real) or not math.isfinite(self.tol) or self.tol <= 0:
-            raise DataError(f"tol={self.tol!r} is not valid. Use a positive number, such as 1e-7.")
-        object.__setattr__(self, "tol", float(self.tol))
+        object.__setattr__(self, "tol", require_positive("tol", self.tol, "1e-7"))
         for name, least in (("max_iter", 1), ("seed", 0), ("n_starts", 1)):
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))
         if self.probes is not None:
             object.__setattr__(self, "probes", require_count("probes", self.probes, 4))
+
+
+def require_positive(argument: str, value: object, example: str) -> float:
+    if not isinstance(value, Real) or not math.isfinite(value) or value <= 0:
+        raise DataError(
+            f"{argument}={value!r} is not valid. Use a positive number, such as {example}."
+        )
+    return float(value)
 
 
 def require_count(argument: str, value: object, least: int) -> int:

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
+from typing import cast
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
@@ -16,6 +17,16 @@ STANDARDS = ("z", "nce")
 Columns = str | Sequence[str]  # the column of an ID, or the several that make it up
 
 
+class _Unnamed(str):
+    """The default of `weight=`. It equals "weight", as was released, and means what None does."""
+
+    def __repr__(self) -> str:
+        return "None"
+
+
+UNNAMED = _Unnamed("weight")
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     formula: str | None = None
@@ -23,7 +34,7 @@ class ReadOptions:
     teacher: Columns = "teacher"
     year: str | None = "year"  # None for a file of one occasion
     score: str = "y"
-    weight: str = "weight"  # a column of the links
+    weight: str | None = UNNAMED  # a column of the links or, if named, of data without links
     groups: tuple[str, ...] = ()
     slopes: tuple[str, ...] = ()
     year_order: Sequence[Label] | None = None  # or one text with commas; kept as a tuple
@@ -76,6 +87,14 @@ class ReadOptions:
         return {role: name for role, name in named.items() if name is not None}
 
     @property
+    def names_weight(self) -> bool:
+        return not isinstance(self.weight, _Unnamed | None)
+
+    @property
+    def weight_column(self) -> str:
+        return cast(str, self.weight) if self.names_weight else "weight"
+
+    @property
     def key_columns(self) -> list[str]:
         """The names by which a header is recognised."""
         return [*id_parts(self.student), *self.roles.values(), *id_parts(self.teacher)]
@@ -85,7 +104,8 @@ class ReadOptions:
         optional = [(role, getattr(self, role)) for role in ("year", "subject", "grade")]
         roles[2:2] = [(role, name) for role, name in optional if name is not None]
         roles += [("groups", name) for name in self.groups]
-        for role, given in [*roles, ("weight", self.weight), *(("slopes", s) for s in self.slopes)]:
+        others = [("weight", self.weight_column), *(("slopes", name) for name in self.slopes)]
+        for role, given in [*roles, *others]:
             for name in id_parts(given) if role in ("student", "teacher") else [given]:
                 if not isinstance(name, str) or not name.strip():
                     raise DataError(f"{role}={name!r} must be the name of a column, as text.")

@@ -1,6 +1,7 @@
 """Tables of the predicted effects of teachers and groups."""
 
 import itertools
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import Label
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, FitWarning, no_effect
 from jaxvam.model.blocks import lag_between
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import plain_number
@@ -181,13 +182,26 @@ def difference(
 ) -> pd.Series:
     mean = record.estimates.mean
     weights = np.zeros_like(mean)
+    shared = {"year": year, "grade": grade, "subject": subject}
+    used = []
     for sign, teacher in ((1, first), (-1, second)):
         name, *own = teacher if isinstance(teacher, tuple) else (teacher,)
-        wanted = {"year": year, "grade": grade, "subject": subject}
-        unit, loading = _current_effect(record, name, wanted | dict(zip(wanted, own, strict=False)))
+        if len(own) > len(shared):
+            raise DataError(f"{teacher!r} is too long. Give (teacher, year, grade, subject).")
+        used.append(shared | dict(zip(shared, own, strict=False)))
+        unit, loading = _current_effect(record, name, used[-1])
         weights[unit, : len(loading)] += sign * loading
     if not weights.any():
         raise DataError(f"{first!r} and {second!r} are the same teacher. Name two.")
+    for role, label in shared.items():
+        labels = [str(each[role]) for each in used if each[role] is not None]
+        if labels and record.model.recurring and role != "subject":
+            cause = f"a recurring teacher has one effect for all {role}s"
+        elif label is not None and str(label) not in labels:
+            cause = "each teacher is given with another"
+        else:
+            continue
+        warnings.warn(no_effect(f"{role}=", cause), FitWarning, stacklevel=3)
     no_fixed = np.zeros((1, len(record.estimates.beta)))
     variance = record.prediction_variance(no_fixed, sparse.csr_array(weights.reshape(1, -1)))
     return wald_table(np.array([(weights * mean).sum()]), variance, [f"{first} - {second}"]).iloc[0]

@@ -12,7 +12,7 @@ from jaxvam.annotations import Source
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
-from jaxvam.roster.duplicates import Scores, one_score_each
+from jaxvam.roster.duplicates import accounting, one_score_each, require_one_occasion
 from jaxvam.roster.formula.covariates import (
     complete_rows,
     read_covariate,
@@ -54,6 +54,8 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     formula = read_formula(options)
     table = load_table(data, "data", [*options.key_columns, *formula.responses], options)
     tables = [table] if links is None else [table, open_links(links, options)]
+    if links is None and not options.names_weight and table.has(options.weight_column):
+        options = replace(options, weight=None)  # so that even as JSON they do not name it
     select_rows(tables, options)
     keys = read_keys(table, options, ONLY_YEAR)
     variables, scored = _read_scores(table, formula, options)
@@ -82,7 +84,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     if grades is not None:  # two rows of one cell differ if their grades do
         variables.setdefault(str(options.grade), role_variable(grades.coded, None))
     frame, scored_here = pd.DataFrame(variables, copy=False), scored & cells.placed
-    _require_one_occasion(table, cells, frame, scored_here, formula, options)
+    require_one_occasion(table, cells, frame, scored_here, formula, options)
     scores = one_score_each(
         table, cells, frame, scored_here, complete, formula.responses, options.duplicates
     )
@@ -130,10 +132,9 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         encoding=regression.encoding | {"year": None} | roles | {"slope_means": means},
         digest=_digest(tables),
         source=table.source,
-        accounting=_accounting(
-            table, scores, scored, complete, cells, teachers, options.duplicates
-        ),
+        accounting=accounting(table, scores, scored, complete, cells, teachers, options.duplicates),
         options=options,
+        has_link_table=links is not None,
     )
     review(table, source, roster, cells, scores.row, formula.covariates)
     table.note_unused_columns()
@@ -151,7 +152,7 @@ def _read_scores(table: Table, formula: Formula, options: ReadOptions) -> tuple[
         return table.column(name, "Name the score on the formula's left side.")
 
     variables = {name: read_numbers(table, column(name)) for name in formula.responses}
-    mark_ids(table, options, *variables)
+    mark_ids(table, options, *variables, *[options.weight_column] * options.names_weight)
     scored = np.logical_and.reduce([~np.isnan(values) for values in variables.values()])
     if not scored.any():
         raise DataError(
@@ -226,29 +227,6 @@ def _calendar(
     return calendar
 
 
-def _require_one_occasion(
-    table: Table,
-    cells: Cells,
-    frame: pd.DataFrame,
-    scored: Rows,
-    formula: Formula,
-    options: ReadOptions,
-) -> None:
-    """Unless year=None says so, `duplicates=` must not merge years whose column was not found."""
-    if options.year is None or has_years(table, options):
-        return
-    names = formula.responses
-    try:
-        one_score_each(table, cells, frame[names], scored, scored, names, "error")
-    except DataError as clash:
-        headers = listing(map(str, table.frame.columns), 20)
-        raise DataError(
-            f"{table.title} has no column 'year'; it has {headers}. Name the year column with "
-            "year= (--year). A file of one occasion needs none, but then: "
-            + str(clash).replace(f" in year {ONLY_YEAR}", "")
-        ) from None
-
-
 def _require_links(linked: dict[str, Links], options: ReadOptions) -> None:
     for grouping, each in linked.items():
         if not len(each.unit):
@@ -265,29 +243,6 @@ def _measures(
     suffixes = [""] if subjects is None else [f" {label}" for label in subjects]
     labels = [f"{word} {stage}{suffix}" for suffix in suffixes for stage in stages.labels]
     return Coded(subject * len(stages.labels) + stages.codes, pd.Index(labels))
-
-
-def _accounting(
-    table: Table,
-    scores: Scores,
-    scored: Bool[np.ndarray, " rows"],
-    complete: Bool[np.ndarray, " rows"],
-    cells: Cells,
-    teachers: Links,
-    rule: str,
-) -> dict[str, int]:
-    taught = cells.placed & cells.linked(teachers)[np.where(cells.placed, cells.number(), 0)]
-    repeated = "averaged with another row's score" if rule == "mean" else "repeated another row"
-    counts = {
-        "gave a score": len(scores.row),
-        repeated: np.sum(scores.row_score >= 0) - len(scores.row),
-        f"set aside for the student's {rule} score of the year": np.sum(scores.set_aside),
-        "lost the score to a missing covariate": np.sum(scored & ~complete),
-        "had a teacher and no score": np.sum(~scored & taught),
-        "had no teacher and no score": np.sum(~scored & ~taught),
-        "left out by where=": 0 if table.whole is None else len(table.whole) - len(table),
-    }
-    return {phrase: int(count) for phrase, count in counts.items() if count}
 
 
 def _digest(tables: list[Table]) -> str:

@@ -1,4 +1,4 @@
-"""One score per student, year and subject."""
+"""One score per student, year and subject, and what became of the other rows."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.guards.subjects import name_the_difference
-from jaxvam.roster.keys import Cells
+from jaxvam.roster.keys import ONLY_YEAR, Cells, has_years
+from jaxvam.roster.roster import Links
 from jaxvam.tables.table import Table, counted, listing
 
 MOST_EXAMINED = 10_000  # cells, in the search for a column that tells their rows apart
@@ -55,6 +58,52 @@ def one_score_each(
             set_aside[repeats.differing(variables[name])] = True
         row_score[set_aside] = -1
     return Scores(values, repeats.chosen, row_score, set_aside)
+
+
+def require_one_occasion(
+    table: Table,
+    cells: Cells,
+    frame: pd.DataFrame,
+    scored: Bool[np.ndarray, " rows"],
+    formula: Formula,
+    options: ReadOptions,
+) -> None:
+    """Unless year=None says so, `duplicates=` must not merge years whose column was not found."""
+    if options.year is None or has_years(table, options):
+        return
+    names = formula.responses
+    try:
+        one_score_each(table, cells, frame[names], scored, scored, names, "error")
+    except DataError as clash:
+        headers = listing(map(str, table.frame.columns), 20)
+        raise DataError(
+            f"{table.title} has no column 'year'; it has {headers}. Name the year column with "
+            "year= (--year). A file of one occasion needs none, but then: "
+            + str(clash).replace(f" in year {ONLY_YEAR}", "")
+        ) from None
+
+
+def accounting(
+    table: Table,
+    scores: Scores,
+    scored: Bool[np.ndarray, " rows"],
+    complete: Bool[np.ndarray, " rows"],
+    cells: Cells,
+    teachers: Links,
+    rule: str,
+) -> dict[str, int]:
+    taught = cells.placed & cells.linked(teachers)[np.where(cells.placed, cells.number(), 0)]
+    repeated = "averaged with another row's score" if rule == "mean" else "repeated another row"
+    counts = {
+        "gave a score": len(scores.row),
+        repeated: np.sum(scores.row_score >= 0) - len(scores.row),
+        f"set aside for the student's {rule} score of the year": np.sum(scores.set_aside),
+        "lost the score to a missing covariate": np.sum(scored & ~complete),
+        "had a teacher and no score": np.sum(~scored & taught),
+        "had no teacher and no score": np.sum(~scored & ~taught),
+        "left out by where=": 0 if table.whole is None else len(table.whole) - len(table),
+    }
+    return {phrase: int(count) for phrase, count in counts.items() if count}
 
 
 class _Repeats:

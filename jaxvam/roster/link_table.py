@@ -29,7 +29,7 @@ class LinkTable(NamedTuple):
 
 
 def open_links(links: Source, options: ReadOptions) -> Table:
-    return load_table(links, "links", [*options.key_columns, options.weight], options)
+    return load_table(links, "links", [*options.key_columns, options.weight_column], options)
 
 
 def common_cells(data: Cells, links: Cells) -> tuple[np.ndarray, np.ndarray, int]:
@@ -48,7 +48,7 @@ def read_link_table(
     if given.subject is not None and cells.subject is not None:
         keys = keys._replace(subject=_as_in(given.subject, cells.subject.labels))
     teacher = _read_teachers(table, data, cells, keys, options)
-    mark_ids(table, options, options.weight)
+    mark_ids(table, options, options.weight_column)
     named = teacher.codes >= 0
     require_keys(table, given, named, options)
     weight = _read_shares(
@@ -76,6 +76,22 @@ def read_link_table(
     parts = [f"{rows.sum():,} {fate}" for fate, rows in fates.items() if rows.any()]
     table.notes.append(f"Of {counted(len(table), 'row')} of links: {', '.join(parts)}.")
     return LinkTable(table, keys, teacher, weight, kept)
+
+
+def shares_in_data(
+    table: Table,
+    cells: Cells,
+    teacher: Coded,
+    rows: Bool[np.ndarray, " rows"],
+    options: ReadOptions,
+) -> LinkTable:
+    """Without links, these rows of the data are links, and `weight=` names their shares."""
+    named = rows & (teacher.codes >= 0)
+    weight = _from_percentages(
+        table, _read_shares(table, named, (), options), named, cells, options
+    )
+    table.notes.append(f"Teachers' shares are in column {options.weight_column!r}.")
+    return LinkTable(table, cells, teacher, weight, named & (weight > 0))
 
 
 def _read_keys(table: Table, data: Table, cells: Cells, options: ReadOptions) -> Cells:
@@ -181,7 +197,7 @@ def _mention_subjects(
 def _read_shares(
     table: Table, named: Bool[np.ndarray, " rows"], spoken_for: Sequence[str], options: ReadOptions
 ) -> Float[np.ndarray, " rows"]:
-    if options.weight == ReadOptions.weight and table.find(options.weight) is None:
+    if not options.names_weight and table.find(options.weight_column) is None:
         message = f"There is no column 'weight' in {table.title}, so each link has a share of 1."
         others = [str(name) for i, name in enumerate(table.frame.columns) if i not in table.used]
         others = [name for name in others if fold(name) not in map(fold, spoken_for)]
@@ -192,7 +208,7 @@ def _read_shares(
         else:
             table.notes.append(message)
         return np.ones(len(table))
-    column = table.role("weight", options.weight)
+    column = table.role("weight", options.weight_column)
     weight = read_numbers(table, column, "Write a share as 0.5 or 50%.", percent=True)
     for fault, rows in (("missing", np.isnan(weight)), ("negative", weight < 0)):
         if np.any(rows & named):
@@ -214,7 +230,7 @@ def _from_percentages(
         return weight
     totals = np.bincount(pd.factorize(cells.number()[named])[0], weight[named])
     typical = float(np.median(totals))
-    subject = f"The shares in column {options.weight!r} of {table.title}"
+    subject = f"The shares in column {options.weight_column!r} of {table.title}"
     small = named & (weight > 0) & (weight <= 1)
     if abs(typical - 100) <= 100 * ROUNDING and not np.any((totals > 0) & (totals <= 1 + ROUNDING)):
         table.warnings.append(f"{subject} are percentages, and were divided by 100.")

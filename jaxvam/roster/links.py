@@ -10,7 +10,7 @@ from jaxvam.errors import DataError
 from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.keys import Cells
-from jaxvam.roster.link_table import ROUNDING, LinkTable
+from jaxvam.roster.link_table import ROUNDING, LinkTable, shares_in_data
 from jaxvam.roster.roster import Links
 from jaxvam.tables.ids import Coded, id_columns, in_use, join_ids, read_ids
 from jaxvam.tables.table import Table, counted, listing
@@ -48,7 +48,10 @@ def build_links(
     """Of the teachers, and then of each grouping. A link's stage is as yet its year."""
     links = {}
     for name in ("teacher", *options.groups):
-        if name in units:
+        if name == "teacher" and source is None and options.names_weight:
+            own_rows = shares_in_data(table, cells, units[name], rows, options)
+            links[name] = _from_table(own_rows, name, cells.year.labels, options)
+        elif name in units:
             links[name] = _from_column(table, cells, units[name], rows, column_of(name, options))
         elif source is not None:
             own = _from_table(source, name, cells.year.labels, options)
@@ -110,7 +113,7 @@ def _from_column(
         table.warnings.append(
             f"Column {column!r} has several IDs for {counted(len(shared), cells.noun)}, such "
             f"as {cells.name(shared[0])} ({table.where(rows & (cells.number() == shared[0]))}). "
-            "They share the year equally; teachers' shares can be set with links=."
+            "They share the year equally; teachers' shares can be set with weight= or links=."
         )
     return replace(links, weight=1 / count)
 

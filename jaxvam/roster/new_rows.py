@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.annotations import Json, Source
+from jaxvam.annotations import Source
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.duplicates import one_score_each
 from jaxvam.roster.formula.covariates import complete_rows, reread_covariate, role_variables
 from jaxvam.roster.formula.estimable import require_finite
-from jaxvam.roster.formula.matrix import evaluate_again, multiply_out, without_aliases
+from jaxvam.roster.formula.matrix import evaluate_again, multiply_out, unrepeatable, without_aliases
 from jaxvam.roster.formula.parse import parse_formula, quoted, same_formula
 from jaxvam.roster.keys import Cells, read_keys, require_filled, require_keys
 from jaxvam.roster.link_table import open_links, read_link_table
@@ -67,6 +67,8 @@ def read_new_rows(
     _require_trust(roster, formula)
     options = replace(options, groups=tuple(roster.groups))
     table = load_table(data, "data", options.key_columns, options)
+    if links is None and not table.has(options.weight):
+        options = replace(options, weight=None)  # a row to predict needs no share
     link_table = None if links is None else open_links(links, options)
     keys = read_keys(table, options, roster.years[0] if len(roster.years) == 1 else None)
     every_row = np.ones(len(table), bool)
@@ -188,7 +190,7 @@ def _regression(
     frame = pd.DataFrame(variables)[usable].reset_index(drop=True)
     x, y = np.full((len(table), len(roster.fixed_names)), np.nan), np.full(len(table), np.nan)
     if usable.any():
-        y[usable], every = _evaluate(encoding, frame, text)
+        y[usable], every = _evaluate(roster, frame, covariates.cells.number()[usable], text)
         x[usable], usable[usable] = without_aliases(encoding, every)
     if np.any(untested := complete & ~usable):
         table.warnings.append(
@@ -202,11 +204,25 @@ def _regression(
     return x, np.where(scored, y, np.nan)
 
 
-def _evaluate(encoding: Json, frame: pd.DataFrame, text: str) -> tuple[np.ndarray, np.ndarray]:
-    response = encoding["responses"][0]
-    if encoding["products"] is None:
-        return evaluate_again(parse_formula(text, response), encoding, frame)
-    return frame[response].to_numpy(), multiply_out(encoding["products"], frame)
+def _evaluate(
+    roster: Roster, frame: pd.DataFrame, cell: Int[np.ndarray, " rows"], text: str
+) -> tuple[np.ndarray, np.ndarray]:
+    encoding, response = roster.encoding, roster.encoding["responses"][0]
+    if encoding["products"] is not None:
+        return frame[response].to_numpy(), multiply_out(encoding["products"], frame)
+    formula = parse_formula(text, response)
+    bound = unrepeatable(formula, encoding, frame)
+    if not bound or len(frame) == len(roster.y):
+        y, every = evaluate_again(formula, encoding, frame)
+        # The fit's own rows may well get their values again.
+        in_order = every[np.argsort(cell)]
+        if not bound or np.allclose(without_aliases(encoding, in_order)[0], roster.x[:]):
+            return y, every
+    raise DataError(
+        f"The formula's {listing(bound)} depends on other rows, so new rows would not get the "
+        "values that they would have had in the fit. Fit again with center(x) or scale(x), which "
+        "keep the fit's mean and deviation, or compute it as a column of the data."
+    )
 
 
 def _one_score_each(

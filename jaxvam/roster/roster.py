@@ -64,6 +64,7 @@ class Roster:
     notes: list[str] = field(default_factory=list)  # how the input was read
     warnings: list[str] = field(default_factory=list)
     options: ReadOptions = field(default_factory=ReadOptions)  # those it was read with
+    has_link_table: bool = False
     trusted: bool = True  # False if it came from a file, whose formula is never evaluated
 
     @property

@@ -1,22 +1,28 @@
 """Scores drawn from a known model, with the truth beside them."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label
-from jaxvam.errors import DataError
-from jaxvam.limits import MAX_YEARS
+from jaxvam.errors import DataError, FitWarning, no_effect
 from jaxvam.options.fitting import ModelOptions, require_count
-from jaxvam.options.reading import column_names
 from jaxvam.simulation import truth
-from jaxvam.simulation.district import Axes, Grouping, lags_by_stage, numbered, seat_students
+from jaxvam.simulation.arguments import (
+    by_subject,
+    read_axes,
+    read_chance,
+    read_slopes,
+    read_teacher_cov,
+)
+from jaxvam.simulation.district import Grouping, lags_by_stage, numbered, seat_students
 from jaxvam.simulation.draw import ROSTER_STREAM, Plan, Simulation, draw
 
 COLUMNS = ("student", "year", "teacher", "school", "y")
+N_YEARS, MOBILITY = 3, 0.15
 SCHOOL_VARIANCE = 0.5  # as a multiple of the teachers'
 
 
@@ -25,14 +31,14 @@ def simulate(
     residual: str = "unstructured",
     *,
     n_students: int = 1500,
-    n_years: int = 3,
+    n_years: int = N_YEARS,
     years: Iterable[float] | None = None,
     grades: Iterable[int] | None = None,
     subjects: str | Sequence[str] | None = None,
     across_subjects: str = "correlated",
     class_size: int = 25,
     classes_per_school: int = 3,
-    mobility: float = 0.15,
+    mobility: float = MOBILITY,
     missing: float = 0.05,
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
@@ -72,16 +78,16 @@ def simulate(
     )
     if others := [name for name in model.groups if name != "school"]:
         raise DataError(f"simulate has no grouping {others[0]!r}. Use groups={{'school': 'ZP'}}.")
-    axes = _axes(_years(n_years, years), grades, subjects)
+    axes = read_axes(n_years, years, grades, subjects)
     if axes.subjects is None and across_subjects != ModelOptions.across_subjects:
         raise DataError("across_subjects= needs subjects=, such as ['math', 'reading'].")
     times, n_subjects = axes.times, axes.n_subjects
-    slope_names = _slope_names(slopes, [*COLUMNS, *axes.keys(*np.zeros((3, 0), int))])
+    slope_names = read_slopes(slopes, [*COLUMNS, *axes.keys(*np.zeros((3, 0), int))])
     gap = float(np.diff(times).min()) if len(times) > 1 else 1.0
     n_students = require_count("n_students", n_students, 1)
     class_size = require_count("class_size", class_size, 1)
     per_school = require_count("classes_per_school", classes_per_school, 1)
-    mobility, missing = _chance("mobility", mobility), _chance("missing", missing)
+    mobility, missing = read_chance("mobility", mobility), read_chance("missing", missing)
     seed = require_count("seed", seed, 0)
     lags = lags_by_stage(times, model.recurring)
     joined = truth.TEACHERS_ACROSS_SUBJECTS * (across_subjects == "correlated")
@@ -98,13 +104,33 @@ def simulate(
     if teacher_cov is None:
         of_teachers = covariances(persistence, lags, len(slope_names))
     else:
-        of_teachers = _given_covariances(teacher_cov, persistence, axes, lags, len(slope_names))
+        of_teachers = read_teacher_cov(teacher_cov, model, axes, lags, len(slope_names))
+    one_stage, n_schools = len(times) == 1, round(n_students / class_size) / per_school
+    idle = {
+        "n_years": (
+            years is not None and n_years not in (N_YEARS, len(axes.years)),
+            "years= is given",
+        ),
+        "residual": (
+            residual != ModelOptions.residual and residual_cov is not None,
+            "residual_cov= is given",
+        ),
+        "persistence": (persistence not in ("GP", "ZP") and one_stage, "there is no later year"),
+        "across_subjects": (not joined and n_subjects == 1, "there is one subject"),
+        "mobility": (
+            mobility not in (0, MOBILITY) and (one_stage or n_schools <= 1),
+            "there is no other year or school to move to",
+        ),
+    }
+    for name, (is_idle, cause) in idle.items():
+        if is_idle:
+            warnings.warn(no_effect(f"{name}=", cause), FitWarning, stacklevel=2)
     if residual_cov is None:
         residual_cov = truth.residual_covariance(residual, times, gap, n_subjects)
     each = " and ".join(["subject"] * (n_subjects > 1) + ["year" if grades is None else "grade"])
     n_measures = n_subjects * len(times)
     residual_cov = truth.require_covariance(
-        "residual_cov", _by_subject(residual_cov, axes), n_measures, f"a row for each {each}"
+        "residual_cov", by_subject(residual_cov, axes), n_measures, f"a row for each {each}"
     )
     means = np.tile(0.5 * np.arange(len(times)), n_subjects) if means is None else means
     means = truth.require_numbers("means", means, (n_measures,), f"one for each {each}")
@@ -151,108 +177,3 @@ def simulate(
         **{name: values[student] for name, values in covariates.items()},
     }
     return draw(Plan(pd.DataFrame(rows), is_missing, teachers, further, means, residual_cov), seed)
-
-
-def _axes(
-    years: pd.Index, grades: Iterable[int] | None, subjects: str | Sequence[str] | None
-) -> Axes:
-    names = column_names("subjects", subjects) if isinstance(subjects, Iterable) else None
-    if subjects is not None and not (
-        names and all(isinstance(name, str) and name.strip() for name in names)
-    ):
-        raise DataError(
-            f"subjects={subjects!r} is not valid. Use names, such as ['math', 'reading']."
-        )
-    numbers = None if grades is None else list(grades) if isinstance(grades, Iterable) else []
-    if numbers is not None and not (
-        numbers
-        and all(isinstance(number, Integral) and 0 <= int(number) <= 13 for number in numbers)
-        and (np.diff(numbers) > 0).all()
-        and (np.diff(years) % 1 == 0).all()
-    ):
-        raise DataError(
-            f"grades={grades!r} is not valid. Use increasing whole numbers from 0 to 13, such as "
-            "[3, 4, 5], with years that are whole years apart."
-        )
-    return Axes(
-        years,
-        None if numbers is None else pd.Index(numbers),
-        None if names is None else pd.Index(names),
-    )
-
-
-def _years(n_years: int, years: Iterable[float] | None) -> pd.Index:
-    if years is None:
-        years = range(1, min(require_count("n_years", n_years, 1), MAX_YEARS + 1) + 1)
-    labels = list(years) if isinstance(years, Iterable) else []
-    if not (
-        labels
-        and all(isinstance(label, Real) and not isinstance(label, bool) for label in labels)
-        and np.isfinite(labels).all()
-        and (np.diff(labels) > 1e-6).all()
-    ):
-        raise DataError(
-            f"years={years!r} is not valid. Use increasing numbers, such as [2019, 2021, 2022]."
-        )
-    if len(labels) > MAX_YEARS:
-        raise DataError(f"The limit is {MAX_YEARS} years. Ask for fewer.")
-    return pd.Index(labels)
-
-
-def _chance(argument: str, value: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
-        raise DataError(f"{argument}={value!r} is not valid. Use a chance from 0 to 1.")
-    return float(value)
-
-
-def _slope_names(slopes: str | Iterable[str], taken: list[str]) -> list[str]:
-    names = (
-        list(slopes) if isinstance(slopes, Iterable) and not isinstance(slopes, str) else [slopes]
-    )
-    for position, name in enumerate(names):
-        if not isinstance(name, str) or not name.strip() or name in (*taken, *names[:position]):
-            raise DataError(
-                f"slopes= cannot create a column {name!r}. Give distinct names, other than "
-                f"{', '.join(dict.fromkeys(taken))}."
-            )
-    return names
-
-
-def _by_subject(covariance: ArrayLike, axes: Axes) -> ArrayLike:
-    """A fit's table has its subjects in sorted order, which `subjects=` need not follow."""
-    if axes.subjects is None or not isinstance(covariance, pd.DataFrame):
-        return covariance
-    if covariance.index.nlevels == 1 or covariance.shape[0] != covariance.shape[1]:
-        return covariance
-    own = covariance.index.get_level_values(0)
-    if set(own) != set(axes.subjects):
-        raise DataError(
-            f"A covariance is for the subjects {own.unique().tolist()}. Give those as subjects=."
-        )
-    order = np.argsort(axes.subjects.get_indexer(own), kind="stable")
-    return covariance.iloc[order, order]
-
-
-def _given_covariances(
-    given: Mapping[Label, ArrayLike],
-    persistence: str,
-    axes: Axes,
-    lags: dict[int | None, np.ndarray],
-    n_slopes: int,
-) -> dict[int | None, np.ndarray]:
-    keys = {stage: None if stage is None else axes.stages.tolist()[stage] for stage in lags}
-    if not isinstance(given, Mapping) or set(given) != set(keys.values()):
-        raise DataError(
-            f"teacher_cov is not valid. Give a dict of matrices with the keys {[*keys.values()]}."
-        )
-    layout = "in each subject, a row for that year or grade and each later one, then for each slope"
-    matrices = {}
-    for stage, key in keys.items():
-        argument, n_lags = f"teacher_cov[{key}]", len(lags[stage])
-        size = axes.n_subjects * (n_lags + n_slopes)
-        matrices[stage] = truth.require_covariance(
-            argument, _by_subject(given[key], axes), size, layout
-        )
-        for block in truth.subject_blocks(matrices[stage], axes.n_subjects, n_lags):
-            truth.require_persistence(argument, persistence, block, lags[stage])
-    return matrices

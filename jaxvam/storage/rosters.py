@@ -18,7 +18,7 @@ import pandas as pd
 
 from jaxvam.annotations import Json, Label
 from jaxvam.errors import DataError
-from jaxvam.options.reading import ReadOptions
+from jaxvam.options.reading import UNNAMED, ReadOptions
 from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.roster import LINK_ARRAYS, Links, Roster
 
@@ -47,6 +47,8 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
         **{name: None if index is None else index_to_json(index) for name, index in labels.items()},
         "accounting": [[phrase, count] for phrase, count in roster.accounting.items()],
         "options": {name: _label_to_json(value) for name, value in options.items()},
+        "has_link_table": roster.has_link_table,
+        "names_weight": roster.options.names_weight,
         "teachers": index_to_json(roster.teachers.names),
         "groups": [[name, index_to_json(links.names)] for name, links in roster.groups.items()],
         # A list keeps the order of the slopes even if the JSON's keys are sorted.
@@ -93,6 +95,11 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
         options: Json = {name: _label_from_json(value) for name, value in parts["options"].items()}
         options["where"] = options.get("where") and dict(options["where"])
         fields = {name: parts[name] for name in PLAIN}
+        # Files without these two keys are of fits in which only links had shares.
+        had_links = any(note.startswith("Teachers come from the links") for note in parts["notes"])
+        fields["has_link_table"] = parts.get("has_link_table", had_links)
+        if not parts.get("names_weight", had_links and options["weight"] != UNNAMED):
+            options["weight"] = options["weight"] and UNNAMED
         means = fields["encoding"].get("slope_means", {})
         if means:
             ordered = {name: means[name] for name in parts["slopes"]}

@@ -29,6 +29,11 @@ def checked_regression(
 ) -> Regression:
     regression = build_regression(formula, values)
     x, names = regression.x, regression.names
+    if bound := regression.encoding.get("row_bound"):
+        table.notes.append(
+            f"The formula's {listing(bound)} depends on other rows. It is computed over those "
+            "that give a score, in order of student and year, and predict cannot repeat it."
+        )
     require_finite(table, regression.y[:, None], ["the score"], row)
     require_finite(table, x.rest, [names[place] for place in x.places[x.n_cells :]], row)
     check_scores(table, regression.y, measure, row, formula.responses[0])

@@ -11,6 +11,7 @@ The JSON, which is `Roster.encoding`, has these keys:
     products     per column, dropped or not, its factors as [column, level or null];
                  null if the formula needs evaluating
     transforms   what center(), poly() and the like learnt from the data
+    row_bound    the factors that depend on other rows, if that was tested
     categories   {factor: its levels}
     slope_means  {column: the value that stands in for a missing one}
 """
@@ -31,13 +32,13 @@ from jaxtyping import Bool, Float
 from jaxvam.annotations import Json
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_FIXED_EFFECTS
+from jaxvam.roster.formula.alone import refuse_wide_terms, row_bound, too_wide
 from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.formula.covariates import Level, plain
 from jaxvam.roster.formula.parse import Formula, factors, first_line, quoted
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec, SimpleFormula
-    from formulaic.parser.types import Factor
     from scipy import sparse
 
 Product = list[list]  # a column's factors, each as [column, level or None]
@@ -64,12 +65,13 @@ def build_regression(formula: Formula, values: pd.DataFrame) -> Regression:
         return _cell_means(formula, values, encoding)
     state: Json = {}
     with _evaluating(formula):
-        _refuse_wide_terms(formula, values)
+        refuse_wide_terms(formula, values)
         y = _response(formula, values, state)
         matrix, spec = _evaluate(formula.right, values, state, {})
+        encoding["row_bound"] = row_bound(formula, values, state)
     names = [str(name) for name in spec.column_names]
     if len(names) > MAX_FIXED_EFFECTS:
-        raise _too_wide(f"The formula {formula.text!r} makes", len(names))
+        raise too_wide(f"The formula {formula.text!r} makes", len(names))
     categories = {
         factor: [plain(level) for level in found["categories"]]
         for factor, (_, found) in spec.encoder_state.items()
@@ -128,6 +130,18 @@ def evaluate_again(
     with _evaluating(formula):
         x, _ = _evaluate(formula.right, values, state, encoding["categories"])
         return _response(formula, values, state), x.toarray()
+
+
+def unrepeatable(formula: Formula, encoding: Json, values: pd.DataFrame) -> list[str]:
+    """The factors that depend on other rows, as the fit's rows showed or as these new ones do."""
+    if found := encoding.get("row_bound"):
+        return found
+    numbers = values.select_dtypes(float)
+    with_neighbours = pd.concat([values, values.assign(**dict((1.001 * numbers + 0.001).items()))])
+    for rows in (with_neighbours, values):
+        with contextlib.suppress(Exception):  # a made-up row may lie outside a spline's range
+            return row_bound(formula, rows, _from_json(encoding["transforms"]))
+    return []
 
 
 def without_aliases(
@@ -194,51 +208,6 @@ def _response(formula: Formula, values: pd.DataFrame, state: Json) -> Float[np.n
     if y.shape[1] != 1:
         raise ValueError("its left side must be one numeric score")
     return y.toarray()[:, 0]
-
-
-def _refuse_wide_terms(formula: Formula, values: pd.DataFrame) -> None:
-    """Count the columns from each factor's levels, before any indicator is made."""
-    sizes = {factor.expr: _size(factor, values) for factor in factors(formula.right)}
-    at_least = 0
-    for term in formula.right or ():
-        own = [sizes[factor.expr] for factor in term.factors if factor.expr in sizes]
-        spanned = math.prod(width for width, _ in own)
-        if spanned > MAX_FIXED_EFFECTS:
-            raise _too_wide(f"The term {term} makes", spanned)
-        at_least += math.prod(width - is_categorical for width, is_categorical in own)
-    if at_least > MAX_FIXED_EFFECTS:
-        raise _too_wide(f"The formula {formula.text!r} makes at least", at_least)
-
-
-def _size(factor: Factor, values: pd.DataFrame) -> tuple[int, bool]:
-    """How many levels or columns a factor has, and whether it is categorical."""
-    from formulaic import ModelSpec
-    from formulaic.materializers import PandasMaterializer
-    from formulaic.utils.stateful_transforms import stateful_eval
-
-    if factor.eval_method.value == "lookup":
-        value = values[factor.expr]
-    else:
-        context = PandasMaterializer(values).layered_context
-        value = stateful_eval(factor.expr, context, {}, {}, ModelSpec(formula=[]))  # type: ignore[arg-type]
-    marked = getattr(value, "__formulaic_metadata__", None)
-    value = getattr(value, "__wrapped__", value)
-    if isinstance(value, dict):
-        return len(value), False
-    if np.ndim(value) == 2:
-        return np.shape(value)[1], False
-    value = pd.Series(value)
-    if value.dtype.kind == "O" or (marked and marked.kind.value == "categorical"):
-        return value.nunique(), True
-    return 1, False
-
-
-def _too_wide(subject: str, count: int) -> DataError:
-    return DataError(
-        f"{subject} {count:,} fixed-effect columns, and the limit is {MAX_FIXED_EFFECTS}. An ID "
-        "does not belong in the formula: students and teachers have effects already, and schools "
-        "can have them through groups=. Otherwise merge categories, or drop an interaction."
-    )
 
 
 def _products(

@@ -58,7 +58,7 @@ def parse_formula(text: str, score: str) -> Formula:
     import formulaic
 
     try:
-        parsed: Any = formulaic.Formula(re.sub(r"^\s*~", "", text))
+        parsed: Any = formulaic.Formula(_with_arithmetic_left(re.sub(r"^\s*~", "", text)))
         left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
         if not all(isinstance(s, formulaic.SimpleFormula | None) for s in (left, right)):
             raise ValueError("it has several parts")
@@ -89,6 +89,29 @@ def first_line(error: Exception) -> str:
 def factors(terms: Iterable[Term] | None) -> list[Factor]:
     found = {factor.expr: factor for term in terms or () for factor in term.factors}
     return [factor for factor in found.values() if factor.eval_method.value != "literal"]
+
+
+def _with_arithmetic_left(text: str) -> str:
+    """On the left, as in R, y - x is a difference. formulaic would take it for y, without x."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    left = []
+    for token in tokenize(text):
+        if token.kind is token.Kind.OPERATOR and "~" in token.token:
+            tilde = text.index("~", token.source_start)
+            break
+        left += [token.token] * (token.kind is not token.Kind.CONTEXT)
+    else:
+        return text
+    if len(left) < 2 and token.token.startswith("~"):
+        return text
+    # Each part that is not in backticks: R's power, and R's names with dots.
+    parts = re.split(r"(`[^`]*`)", text[:tilde])
+    for n in range(0, len(parts), 2):
+        parts[n] = re.sub(
+            r"[^\W\d][\w.]*", lambda name: quoted(name[0]) if name[0] in left else name[0], parts[n]
+        ).replace("^", "**")
+    return f"I({''.join(parts).strip()}) {text[tilde:]}"
 
 
 def _read_left(formula: Formula, left: SimpleFormula) -> None:
