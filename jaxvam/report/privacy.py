@@ -23,7 +23,7 @@ WITHHELD = (
 NAME = r"""(?:'[^']*'|"[^"]*")"""
 COUNT = r"[\d,]+ [a-z-]+"
 ABRIDGED = {
-    r"(.+? is not UTF-8 and was read as \S+), so that line .*": (
+    r"(.+? is not UTF-8 and was read as \S+), so that .*": (
         r"\1. If names are misspelt, give encoding= (--encoding)."
     ),
     rf"(In column {NAME}), .* (is taken as a real ID\. If it means unknown, [^.]*\.)": (
@@ -81,6 +81,10 @@ HARMLESS = [
     r".*: the header is \w+ \d+; what is above is unused\.",
     r".*: [\d,]+ (?:empty row|repeated header)s? skipped\.",
     r".*: (?:[\w .]+ file|\S+ text, separated by [\w ]+|sheet .* of a workbook)\.",
+    r".*: frame .* of an R file\.",
+    rf".*: #N/A or #NULL! is a blank, in {COUNT}\.",
+    rf"Column {NAME} of .* holds Excel's date numbers: .*",
+    r"(?:encoding|decimal|sheet)=.* has no effect: .*",
 ]
 
 

@@ -12,7 +12,8 @@ from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
 from jaxvam.tables.ids import Coded, read_ids, recode
 from jaxvam.tables.table import Table, listing
-from jaxvam.tables.years import NUMBER, declared_order, grade_number, numbered, year_key
+from jaxvam.tables.times import NUMBER, grade_number, numbered
+from jaxvam.tables.years import declared_order, year_key
 
 LOWEST, HIGHEST = -3, 20  # beyond these a number is a code, such as 99 for "ungraded"
 ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth"

@@ -2,7 +2,7 @@
 
 import contextlib
 import datetime
-import re
+import decimal
 import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from jaxtyping import Bool, Int
 
 from jaxvam.errors import DataError
 from jaxvam.options.reading import Columns, id_parts, id_title
+from jaxvam.tables.spoilt import refuse_error_cells, refuse_rounded_floats, refuse_rounded_text
 from jaxvam.tables.table import INVISIBLE, Table, counted, listing
 
 UNKNOWN = ("", "NA", "N/A", "NaN", "NULL")
@@ -20,7 +21,6 @@ PLACEHOLDERS = frozenset(
     ["na", "n/a", "nan", "null", "none", "None", "NONE", "<NA>", "#N/A", "#NULL!", r"\N"]
     + [".", "-", "--", "–", "—", "?", "unknown", "Unknown", "UNKNOWN", "n.a.", "N.A."]
 )
-ROUNDED_BY_SPREADSHEET = re.compile(r"^\d[.,]\d+E\+\d\d$", re.MULTILINE)
 
 
 class Coded(NamedTuple):
@@ -76,6 +76,8 @@ def as_text(value: object) -> str:
         return value.strip()
     if isinstance(value, float | np.floating) and value.is_integer():
         return str(int(value))
+    if isinstance(value, decimal.Decimal) and value.is_finite() and value == int(value):
+        return str(int(value))
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace").strip()
     if isinstance(value, datetime.datetime):
@@ -96,18 +98,13 @@ def read_ids(table: Table, column: pd.Series) -> Coded:
     codes, labels = distinct(table, column)
     if labels.dtype == object and not table.untyped:
         labels = labels.infer_objects()
+    refuse_rounded_floats(table, str(column.name), codes, labels)
     if labels.dtype.kind in "iufbM":
-        _refuse_rounded_floats(table, column, Coded(codes, labels))
         order = labels.argsort()
         return Coded(recode(codes, np.argsort(order)), labels[order])
     spelt = texts(labels)
-    joined = "\n".join(spelt)
-    if "E+" in joined and (rounded := ROUNDED_BY_SPREADSHEET.search(joined)):
-        rows = np.array([rounded[0] in text for text in spelt] + [False])[codes]
-        raise DataError(
-            f"Column {column.name!r} has the ID {rounded[0]!r} on {table.where(rows)}: a "
-            "spreadsheet has rounded it, so different IDs may look alike. Export IDs as text."
-        )
+    refuse_error_cells(table, str(column.name), codes, spelt)
+    refuse_rounded_text(table, str(column.name), codes, spelt)
     order = np.array(sorted(range(len(spelt)), key=spelt.__getitem__), dtype=np.intp)
     ascending = np.array(spelt, dtype=object)[order]
     known = np.ones(len(order), bool)
@@ -162,19 +159,6 @@ def read_role(table: Table, role: str, columns: Columns) -> Coded:
     """The IDs that `student=` or `teacher=` names."""
     names = id_columns(table, columns)
     return join_ids(table, {name: read_ids(table, table.role(role, name)) for name in names})
-
-
-def _refuse_rounded_floats(table: Table, column: pd.Series, ids: Coded) -> None:
-    if ids.labels.dtype.kind != "f":
-        return
-    values = ids.labels.to_numpy()
-    inexact = abs(values) >= 2.0 ** (np.finfo(values.dtype).nmant + 1)
-    if inexact.any():
-        rows = np.append(inexact, False)[ids.codes]
-        raise DataError(
-            f"Column {column.name!r} holds IDs as floats too large to be exact, on "
-            f"{table.where(rows)}, so different IDs may look alike. Read the column as text."
-        )
 
 
 def match(labels: pd.Index, known: pd.Index) -> Int[np.ndarray, " labels"]:

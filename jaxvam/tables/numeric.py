@@ -9,7 +9,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxvam.errors import DataError
-from jaxvam.tables.ids import as_text, distinct
+from jaxvam.tables.ids import as_text, distinct, texts
+from jaxvam.tables.spoilt import refuse_error_cells
 from jaxvam.tables.table import Table, listing
 
 MISSING = frozenset(
@@ -52,11 +53,15 @@ def parse_numbers(
     table: Table, column: pd.Series, percent: bool = False
 ) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
     """The numbers, and the rows that hold something else than a number or a missing value."""
+    if column.name in table.stored_dates:
+        column = table.stored_dates[str(column.name)].loc[column.index]
     if column.dtype.kind in "iufb":
         values, unread = column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool)
     else:
         codes, labels = distinct(table, column)
         parsed, failed = _parse_cells(table, column, labels.to_numpy(object), percent)
+        if failed.any():
+            refuse_error_cells(table, str(column.name), codes, texts(labels))
         values, unread = np.append(parsed, np.nan)[codes], np.append(failed, False)[codes]
     infinite = abs(values) > LARGEST
     if infinite.any():
@@ -77,6 +82,7 @@ def _parse_cells(
         try:
             if "_" not in "".join(cells):  # Python would read 1_000
                 values[filled] = cells[filled].astype(float)
+                table.heeded.add("decimal")
                 return values, failed
         except (TypeError, ValueError):
             pass
@@ -94,8 +100,10 @@ def _parse_cells(
             values[index] = float(digits.translate(to_python)) / (1 if text == digits else 100)
         else:
             failed[index] = True
-    if point == "," and written and not failed.all():
-        table.notes.append(f"Column {column.name!r} of {table.title} has decimal commas.")
+    if not failed[list(written)].all():
+        table.heeded.add("decimal")
+        if point == ",":
+            table.notes.append(f"Column {column.name!r} of {table.title} has decimal commas.")
     return values, failed
 
 

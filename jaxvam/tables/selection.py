@@ -1,5 +1,6 @@
 """`where=`: keeping the rows that hold given values. Values are compared, and never run."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -11,8 +12,10 @@ from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.ids import UNKNOWN, as_text, distinct, texts
+from jaxvam.tables.spoilt import refuse_error_cells
 from jaxvam.tables.table import Table, counted, fold, listing
-from jaxvam.tables.years import year_key
+from jaxvam.tables.times import NUMBER, as_dates
+from jaxvam.tables.years import match_years, year_key
 
 Spelling = Callable[[str], object]
 
@@ -26,12 +29,15 @@ def select_rows(tables: Sequence[Table], options: ReadOptions) -> None:
         columns = [distinct(tables[n], tables[n].column(name, remedy)) for n in owners]
         # A blank cell has the code -1, and so the last text.
         present = [[*texts(column.labels), ""] for column in columns]
+        for n, spelt, column in zip(owners, present, columns, strict=True):
+            refuse_error_cells(tables[n], name, column.codes, spelt[:-1])
         seen = {
             spelt[code]
             for spelt, column in zip(present, columns, strict=True)
             for code in pd.unique(column.codes)
         }
-        wanted = _matching(name, cast(tuple, values), seen, _spellings(name, options))
+        role = {fold(column): role for role, column in options.roles.items()}.get(fold(name))
+        wanted = _matching(name, cast(tuple, values), seen, present, role)
         folded = set(map(str.casefold, wanted))
         if alike := sorted(text for text in seen - wanted if text.casefold() in folded):
             tables[0].warnings.append(
@@ -60,7 +66,7 @@ def _keep(table: Table, rows: Bool[np.ndarray, " rows"]) -> None:
         table.keep(rows)
 
 
-def _spellings(name: str, options: ReadOptions) -> list[Spelling]:
+def _spellings(role: str | None) -> list[Spelling]:
     """Ways to compare, each tried only if the one before finds nothing: "007" is not always 7."""
 
     def exact(text: str) -> str:
@@ -69,14 +75,21 @@ def _spellings(name: str, options: ReadOptions) -> list[Spelling]:
     def as_grade(text: str) -> object:
         return year_key(text) if (number := parse_grade(text)) is None else number
 
-    roles = {fold(column): role for role, column in options.roles.items()}
-    own: dict[str, list[Spelling]] = {"grade": [as_grade], "year": [year_key]}
-    return own.get(roles.get(fold(name), ""), [exact, year_key])
+    own: dict[str | None, list[Spelling]] = {"grade": [as_grade], "year": [year_key]}
+    return own.get(role, [exact, year_key])
+
+
+def _same_date(text: str, spelt: list[str], role: str | None) -> set[str]:
+    """Only among years is a bare number a date."""
+    spelt = [each for each in spelt if role == "year" or not NUMBER.fullmatch(each)]
+    return set(itertools.compress(spelt, match_years(spelt, [text]) == 0))
 
 
 def _matching(
-    name: str, values: Sequence[object], seen: set[str], ways: list[Spelling]
+    name: str, values: Sequence[object], seen: set[str], present: list[list[str]], role: str | None
 ) -> set[str]:
+    """`present` has the texts of each table, since each may spell a date in its own way."""
+    ways = _spellings(role)
     indexes: list[dict[object, set[str]]] = [{} for _ in ways]
     for way, index in zip(ways, indexes, strict=True):
         for each in seen:
@@ -84,11 +97,14 @@ def _matching(
 
     def matches(value: object) -> set[str]:
         text = "" if pd.isna(value) else as_text(value)
-        for way, index in zip(ways, indexes, strict=True):
-            if found := index.get(way(text)):
-                return found
+        hits = (index.get(way(text)) for way, index in zip(ways, indexes, strict=True))
+        found = next(filter(None, hits), set())
+        if role == "year" or (not found and (text.isdecimal() or as_dates([year_key(text)]))):
+            found = found.union(*(_same_date(text, spelt, role) for spelt in present))
+        if found:
+            return found
         if "," in text:  # as the command gives several
-            return _matching(name, text.split(","), seen, ways)
+            return _matching(name, text.split(","), seen, present, role)
         raise DataError(
             f"where= asks for {value!r} in column {name!r}, and no row has it. The column has "
             f"{listing(sorted(seen), 20)}."

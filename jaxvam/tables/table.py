@@ -1,6 +1,7 @@
 """A table as it was read, which can find a column by name and point at rows in a message."""
 
 import hashlib
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -24,6 +25,9 @@ class Table:
     line_word: str = "row"
     delimiter: str | None = None
     decimal: str | None = None
+    sheet: str | None = None  # the name of the sheet, or of an R workspace's frame
+    heeded: set[str] = field(default_factory=set)  # which of encoding, decimal and sheet counted
+    stored_dates: dict[str, pd.Series] = field(default_factory=dict)  # as Stata and R count them
     file_digest: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -122,7 +126,7 @@ def find_header(rows: Sequence[Sequence[object]], wanted: Iterable[str]) -> tupl
     hits = [len(names.intersection(map(fold, row))) for row in rows]
     filled = [sum(bool(str(cell).strip()) for cell in row) for row in rows]
     # One name alone may be a line of a preamble, such as "Year,2019".
-    measure = hits if max(hits) > 1 else filled
+    measure = hits if max(hits) > 1 else list(map(operator.add, hits, filled))
     position = measure.index(max(measure))
     return position, hits[position], filled[position]
 

@@ -1,5 +1,6 @@
 """Tables with a row per student, and a score and a teacher column per year."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Mapping
@@ -10,11 +11,13 @@ import pandas as pd
 from jaxvam.annotations import Label, Source
 from jaxvam.errors import DataError, FitWarning
 from jaxvam.options.reading import ReadOptions
+from jaxvam.tables.dates import main_spellings
+from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.ids import read_ids
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, listing
-from jaxvam.tables.years import year_key
+from jaxvam.tables.years import match_years, year_key
 
 Columns = str | Mapping[Label, str]
 
@@ -52,22 +55,22 @@ def from_wide(
     table = load_table(data, "data", [student], options)
     students = _ids(table, table.role("student", student))
     found = {name: _year_columns(table, name, columns) for name, columns in wanted.items()}
-    years: dict[str, Label] = {}
+    years: list[Label] = []
     for columns in found.values():
-        years = {year_key(year): year for year in columns} | years
-    if teacher is not None and _keys(found["y"]).isdisjoint(_keys(found["teacher"])):
+        years = _with_years(years, list(columns))
+    if teacher is not None and match_years(list(found["y"]), list(found["teacher"])).max() < 0:
         raise DataError(
             f"The score columns are for the years {listing(found['y'])}, and the teacher columns "
             f"for {listing(found['teacher'])}. Make score= and teacher= name the years alike."
         )
 
     long = {"student": _stack([students] * len(years))}
-    long["year"] = pd.Series(list(years.values())).repeat(len(table)).reset_index(drop=True)
+    long["year"] = pd.Series(years).repeat(len(table)).reset_index(drop=True)
     for name, columns in found.items():
         read = {"y": _scores, "teacher": _ids}.get(name, _other)
-        by_key = {year_key(year): read(table, column) for year, column in columns.items()}
-        template = next(iter(by_key.values()))
-        long[name] = _stack([by_key[key] if key in by_key else _blank(template) for key in years])
+        parts = [read(table, column) for column in columns.values()]
+        places = match_years(years, list(columns))
+        long[name] = _stack([parts[n] if n >= 0 else _blank(parts[0]) for n in places])
     for position, header in enumerate(table.frame.columns):
         if position not in table.used and header != "":
             if header in long:
@@ -77,6 +80,7 @@ def from_wide(
                 )
             long[header] = _stack([_other(table, table.frame.iloc[:, position])] * len(years))
     by_student = np.arange(len(years) * len(table)).reshape(len(years), -1).T.ravel()
+    check_file_options([table], options)
     for message in table.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return pd.DataFrame(long).iloc[by_student].reset_index(drop=True)
@@ -103,14 +107,17 @@ def _year_columns(table: Table, name: str, columns: Columns) -> dict[Label, pd.S
             f'{argument}={columns!r} must be a pattern such as "{name}_{{year}}", or a dict '
             "from each year to its column."
         )
-    if len({year_key(year) for year, _ in pairs}) < len(pairs):
+    if len(set(main_spellings([year_key(year) for year, _ in pairs]))) < len(pairs):
         listed = listing((header for _, header in pairs), 20)
         raise DataError(f"Two of the columns {listed} are for the same year. Remove one.")
     return {year: table.column(header, f"Correct {argument}=.") for year, header in pairs}
 
 
-def _keys(columns: Mapping[Label, pd.Series]) -> set[str]:
-    return set(map(year_key, columns))
+def _with_years(known: list[Label], years: list[Label]) -> list[Label]:
+    """`years`, each spelt as in `known` if it is there, and then the rest of `known`."""
+    places = match_years(years, known)
+    shared = [known[n] if n >= 0 else year for year, n in zip(years, places, strict=True)]
+    return list(dict.fromkeys(shared + known))
 
 
 def _scores(table: Table, column: pd.Series) -> pd.Series:
@@ -118,13 +125,18 @@ def _scores(table: Table, column: pd.Series) -> pd.Series:
 
 
 def _ids(table: Table, column: pd.Series) -> pd.Series:
+    codes, labels = read_ids(table, column)  # rounded IDs can no longer be told once stacked
     if not table.untyped:
         return column
-    codes, labels = read_ids(table, column)
     return pd.Series(np.append(labels.to_numpy(object), [None])[codes], dtype=object)
 
 
 def _other(table: Table, column: pd.Series) -> pd.Series:
+    """As it is, unless it has numbers that only `decimal=` tells how to read."""
+    telling = {".": ",", ",": "[.,]"}.get(table.decimal or "")
+    if telling and column.dtype.kind == "O" and column.astype(str).str.contains(telling).any():
+        with contextlib.suppress(DataError):  # words
+            return _scores(table, column)
     return column.astype(object) if table.untyped else column
 
 

@@ -1,27 +1,21 @@
-"""Year labels, their order in time, and their spacing."""
+"""Year labels: which are the same, and their order in time."""
 
 import datetime
-import re
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
+from jaxvam.tables.dates import main_spellings, is_excel_number, match_dates
 from jaxvam.tables.ids import Coded, as_text, read_ids, recode
 from jaxvam.tables.table import Table, listing
-
-NUMBER = re.compile(r"[+-]?\d{1,18}([.,]\d+)?", re.ASCII)
-SCHOOL_YEAR = re.compile(r"(?:[a-z]y ?)?(\d{4}|\d\d) ?[-–—/_]? ?(\d{4}|\d\d)", re.ASCII)
-NUMBERED = re.compile(r"(\D*)(\d{1,9})(?:st|nd|rd|th)?(\D*)", re.ASCII)
-GRADE_WORD = re.compile(r"^(grade|gr|g)[ ._]*(?=[\dkp])| grade$")
-EARLY_GRADES = dict.fromkeys(["pk", "pre-k", "prek", "pre-kindergarten"], -1) | dict.fromkeys(
-    ["k", "kg", "kn", "0k", "kindergarten"], 0
-)
+from jaxvam.tables.times import NUMBER, Times, as_dates, possible_times, school_years
 
 
 class Calendar(NamedTuple):
@@ -40,13 +34,25 @@ def read_years(table: Table, column: pd.Series) -> Coded:
     codes, labels = read_ids(table, column)
     # Each year may be spelt in a few ways, but thousands of labels need no closer look.
     keys = [year_key(label) for label in labels[: 10 * MAX_YEARS]]
-    if len(labels) > len(keys) or len(set(keys)) > MAX_YEARS:
+    main, merged = np.unique(main_spellings(keys), return_inverse=True)
+    if len(labels) > len(keys) or len(main) > MAX_YEARS:
         raise too_many_years(f"Column {column.name!r} of {table.title} has", labels)
-    merged, distinct_keys = pd.factorize(np.array(keys, dtype=object))
-    labels = labels[np.unique(merged, return_index=True)[1]]
-    if table.untyped and all(NUMBER.fullmatch(key) for key in distinct_keys):
-        labels = pd.Index([float(key) if "." in key else int(key) for key in distinct_keys])
+    labels, keys = labels[main], [keys[n] for n in main]
+    if keys and all(map(is_excel_number, keys)) and (dates := as_dates(keys)):
+        table.notes.append(
+            f"Column {column.name!r} of {table.title} holds Excel's date numbers: "
+            f"{keys[0]} is {datetime.date.fromordinal(int(dates[0][0]))}."
+        )
+    if table.untyped and _are_numbers(labels, keys):
+        labels = pd.Index([float(key) if "." in key else int(key) for key in keys])
     return Coded(recode(codes, merged), labels)
+
+
+def _are_numbers(labels: pd.Index, keys: list[str]) -> bool:
+    """The school year 0001 and the month 05.2020 need their zeros."""
+    if not all(map(NUMBER.fullmatch, keys)):
+        return False
+    return labels.tolist() == keys or not (school_years(keys) or as_dates(keys))
 
 
 def too_many_years(subject: str, labels: Sequence[Label] | pd.Index) -> DataError:
@@ -66,98 +72,69 @@ def declared_order(column: pd.Series, year_order: Sequence[Label] | None) -> Seq
 def make_calendar(labels: Sequence[Label], column: str, order: Sequence[Label] | None) -> Calendar:
     if len(labels) > MAX_YEARS:
         raise too_many_years("The data and the links together have", labels)
-    keys = [year_key(label) for label in labels]
-    times = _times(keys)
+    possible = possible_times([year_key(label) for label in labels])
     if order is not None:
-        ranks = _ranks(labels, column, order)
-        if times is None or not np.array_equal(np.argsort(times), np.argsort(ranks)):
-            times = np.argsort(np.argsort(ranks)).astype(float)
-    if times is None:
+        possible = [_in_given_order(possible, _ranks(labels, column, order), order)]
+    if len(possible) > 1:
+        raise DataError(
+            f"The order or spacing of the dates in column {column!r} depends on whether the day, "
+            f"the month or the year comes first: {listing(labels, MAX_YEARS)}. Write them as in "
+            "2021-05-03, in the column or, earliest first, in year_order= (--year-order A,B,C)."
+        )
+    if not possible:
         raise DataError(
             f"The order in time of the years in column {column!r} is not clear: "
             f"{listing(labels, MAX_YEARS)}. List them, earliest first, in year_order= "
             "(--year-order A,B,C). If two are the same year, spell them alike."
         )
-    sequence = np.argsort(times)
-    return Calendar(pd.Index([labels[index] for index in sequence]), times[sequence])
+    sequence = np.argsort(possible[0])
+    return Calendar(pd.Index([labels[index] for index in sequence]), possible[0][sequence])
+
+
+def match_years(
+    labels: Sequence[Label] | pd.Index, known: Sequence[Label] | pd.Index
+) -> Int[np.ndarray, " labels"]:
+    """Each year's position in `known`, or -1. A date matches in any spelling or type."""
+    keys, known_keys = [year_key(label) for label in labels], [year_key(label) for label in known]
+    position = {key: index for index, key in enumerate(known_keys)}
+    found = np.array([position.get(key, -1) for key in keys], np.int64)
+    if np.all(found >= 0):
+        return found
+    main = main_spellings(keys)
+    np.maximum.at(found, main, found.copy())
+    found = np.where(found < 0, found[main], found)
+    rest, free = np.flatnonzero(found < 0), np.setdiff1d(np.arange(len(known)), found)
+    if len(rest) and len(free):
+        dates = match_dates([keys[n] for n in rest], [known_keys[n] for n in free])
+        found[rest] = recode(dates, free)
+    return found
 
 
 def locate(years: Coded, calendar: pd.Index) -> Coded:
     """The same rows, coded by position in the calendar; -1 where it lacks the year."""
-    position = {year_key(label): index for index, label in enumerate(calendar)}
-    found = np.array([position.get(year_key(label), -1) for label in years.labels])
-    return Coded(recode(years.codes, found), calendar)
+    return Coded(recode(years.codes, match_years(years.labels, calendar)), calendar)
 
 
-def _ranks(labels: Sequence[Label], column: str, order: Sequence[Label]) -> list[int]:
-    listed = [year_key(label) for label in order]
-    if len(set(listed)) < len(listed):
+def _ranks(
+    labels: Sequence[Label], column: str, order: Sequence[Label]
+) -> Int[np.ndarray, " years"]:
+    if len(set(map(year_key, order))) < len(order):
         raise DataError(f"year_order= lists a year twice: {listing(order, MAX_YEARS)}.")
-    if absent := [label for label in labels if year_key(label) not in listed]:
+    ranks = match_years(labels, order)
+    if absent := list(itertools.compress(labels, (ranks < 0) | pd.Index(ranks).duplicated())):
         raise DataError(
             f"Column {column!r} has {listing(absent)}, which the given order of years "
             f"({listing(order, MAX_YEARS)}) lacks. List every year in year_order=."
         )
-    return [listed.index(year_key(label)) for label in labels]
+    return ranks
 
 
-def _times(keys: list[str]) -> Float[np.ndarray, " years"] | None:
-    """The time of each label, if all are of one kind that tells it."""
-    if len(keys) == 1 and not NUMBER.fullmatch(keys[0]):
-        return np.zeros(1)
-    for reading in (_school_years, _numbers, _grades, numbered, _dates):
-        times = reading(keys)
-        if times is not None:
-            # 98, 99, 00 may cross a century.
-            wraps = min(times) >= 0 and max(times) < 100 and np.any(np.diff(sorted(times)) > 60)
-            return None if wraps or len(set(times)) < len(keys) else np.array(times, float)
-    return None
-
-
-def _school_years(keys: list[str]) -> list[float] | None:
-    """2018-19, 2018/2019, SY18-19 and 201819, by the year in which they begin."""
-    starts: list[float] = []
-    for key in keys:
-        found = SCHOOL_YEAR.fullmatch(key)
-        if not found or (int(found[2]) - int(found[1])) % 100 != 1:
-            return None
-        starts.append(int(found[1]))
-    mixed = min(starts) < 100 <= max(starts)
-    return None if mixed or (len(keys) == 1 and len(keys[0]) == 4) else starts
-
-
-def _numbers(keys: list[str]) -> list[float] | None:
-    return [float(key) for key in keys] if all(map(NUMBER.fullmatch, keys)) else None
-
-
-def grade_number(key: str) -> int | None:
-    """3 for "3rd" or "grade 3", 0 for "k". `key` is a `year_key`."""
-    bare = GRADE_WORD.sub("", key)
-    number = re.fullmatch(r"(0?\d|1[0-3])(st|nd|rd|th)?", bare, re.ASCII)
-    return int(number[1]) if number else EARLY_GRADES.get(bare)
-
-
-def _grades(keys: list[str]) -> list[float] | None:
-    grades: list[float] = [grade for key in keys if (grade := grade_number(key)) is not None]
-    return grades if len(grades) == len(keys) else None
-
-
-def numbered(keys: list[str]) -> list[float] | None:
-    """The same words around one number: "wave 2", "Spring 2019"."""
-    parts = [found for key in keys if (found := NUMBERED.fullmatch(key))]
-    if len(parts) < len(keys) or len({(found[1], found[3]) for found in parts}) > 1:
-        return None
-    # In "t-2, t-1" the hyphen may be a minus sign.
-    return None if parts[0][1] in ("t-", "t -") else [int(found[2]) for found in parts]
-
-
-def _dates(keys: list[str]) -> list[float] | None:
-    """ISO dates, in years from the first; whole years if they are about that far apart."""
-    try:
-        days = np.array([datetime.datetime.fromisoformat(key).toordinal() for key in keys])
-    except ValueError:
-        return None
-    years = (days - days.min()) / 365.25
-    whole = years.round()
-    annual = np.all(abs(years - whole) < 0.2) and len(set(whole)) == len(keys)
-    return list(whole if annual else years)
+def _in_given_order(
+    possible: list[Times], ranks: Int[np.ndarray, " years"], order: Sequence[Label]
+) -> Times:
+    """Real times if the labels, or their spelling in `order`, tell them; else even ones."""
+    for told in (possible, possible_times([year_key(order[rank]) for rank in ranks])):
+        fitting = [times for times in told if np.array_equal(times.argsort(), ranks.argsort())]
+        if len(fitting) == 1:
+            return fitting[0]
+    return ranks.argsort().argsort().astype(float)

@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.errors import DataError
-from jaxvam.tables.cells import read_cells
+from jaxvam.tables.formats.cells import read_cells
+from jaxvam.tables.formats.decoding import Decoder
+from jaxvam.tables.formats.request import Request
 from jaxvam.tables.table import Table, find_header, table_below_header
 
 DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
@@ -25,11 +27,12 @@ BYTE_ORDER_MARKS = (  # UTF-32's mark begins with UTF-16's
 )
 
 
-def read_delimited(raw: bytes, source: str, wanted: Sequence[str], encoding: str | None) -> Table:
-    content, encoding, warnings = _as_utf8(raw, source, encoding)
+def read_delimited(raw: bytes, request: Request) -> Table:
+    source = request.source
+    content, encoding = _as_utf8(raw, request.decoder)
     if not content or content.isspace():
         raise DataError(f"{source} is empty. It needs a header, and a row per student and year.")
-    delimiter, top, position = _layout(content, source, wanted)
+    delimiter, top, position = _layout(content, source, request.wanted)
     header = top[position]
     columns = itertools.zip_longest([""] * len(header), *top[position + 1 :], fillvalue="")
     longest = [max(map(len, column)) for column in columns]
@@ -46,46 +49,39 @@ def read_delimited(raw: bytes, source: str, wanted: Sequence[str], encoding: str
     table = table_below_header(cells, header, position + 1, source, "line")
     table.delimiter = delimiter
     table.notes.insert(0, f"{source}: {encoding} text, separated by {DELIMITERS[delimiter]}.")
-    table.warnings += warnings
     _refuse_overflow(table, header, DELIMITERS[delimiter])
     if b'"' in content and content.count(b"\n") > len(cells) + position + 1:
         _refuse_swallowed_rows(table, delimiter, len(header))
     return table
 
 
-def _as_utf8(raw: bytes, source: str, asked: str | None) -> tuple[bytes, str, list[str]]:
+def _as_utf8(raw: bytes, decoder: Decoder) -> tuple[bytes, str]:
     marked = next((name for mark, name in BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    encoding = marked or asked or _unmarked_encoding(raw)
-    warnings = []
+    given = marked or decoder.asked
+    encoding = given or _unmarked_encoding(raw)
     try:
         content = raw if encoding == "utf-8" and raw.isascii() else raw.decode(encoding).encode()
     except UnicodeError as error:
         start = getattr(error, "start", 0)
         line = raw.count(b"\n", 0, start) + 1
         # In a file that is partly UTF-8, one name could be read in two ways.
-        if marked or asked or encoding != "utf-8" or not raw.decode(errors="ignore").isascii():
-            raise DataError(
-                f"{source} is not {encoding} text at line {line}. "
-                "Save it as UTF-8, or give its encoding with encoding= (--encoding)."
-            ) from None
-        # A wrong code page misspells names, but keeps different names different.
-        encoding = "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252"
-        content = raw.decode(encoding).encode()
+        if given or encoding != "utf-8" or not raw.decode(errors="ignore").isascii():
+            raise decoder.refusal(encoding, f"at line {line}") from None
         sample = raw[raw.rfind(b"\n", 0, start) + 1 : start + 40].splitlines()[0][-80:]
-        warnings.append(
-            f"{source} is not UTF-8 and was read as {encoding}, so that line {line} has "
-            f"{sample.decode(encoding)!r}. If that is misspelt, give encoding= (--encoding)."
-        )
+        encoding = decoder.guess(raw, sample, f"line {line}")
+        content = raw.decode(encoding).encode()
+    decoder.record(encoding)
     while content.startswith(codecs.BOM_UTF8):
         content = content[len(codecs.BOM_UTF8) :]
     content = content.rstrip(b"\x1a\x00")  # DOS's end-of-file mark, and padding
     if b"\x00" in content:
         raise DataError(
-            f"{source} is neither text nor a format that jaxvam knows. Save it as CSV in UTF-8."
+            f"{decoder.source} is neither text nor a format that jaxvam knows. "
+            "Save it as CSV in UTF-8."
         )
     if b"\r" in content:
         content = re.sub(b"\r+\n|\r", b"\n", content.replace(b"\r\n", b"\n"))
-    return content, encoding, warnings
+    return content, encoding
 
 
 def _unmarked_encoding(raw: bytes) -> str:

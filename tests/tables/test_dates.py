@@ -1,0 +1,151 @@
+"""Years as people type them."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxvam.roster.new_rows import read_new_rows
+from jaxvam.tables.wide import from_wide
+
+DAYS = pd.to_datetime(["2019-05-03", "2021-05-04", "2022-05-03"])
+FORMATS = [
+    *["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%Y年%m月%d日", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y"],
+    *["%m/%d/%y", "%d.%m.%y", "%d-%m-%Y", "%d%m%Y", "%d %B %Y", "%B %d, %Y", "%d-%b-%y"],
+    *["%d%b%Y", "%d%b%Y:09:30:00", "%A, %d %B %Y", "%m/%d/%Y 12:00:00 AM", "%Y-%m-%dT23:30:00Z"],
+    "%Y-%m-%d 00:00:00+09:00",
+]
+SPELLINGS = {each: list(DAYS.strftime(each)) for each in FORMATS} | {
+    "unpadded": ["5/3/2019", "5/4/2021", "5/3/2022"],
+    "mixed": ["3 May 2019", "2021-05-04", "May 3rd, 2022"],
+    "Excel's numbers": [43588, 44320, 44684],
+    "dates": list(DAYS.date),
+    "timestamps": list(DAYS),
+    "Tokyo": list(DAYS.tz_localize("Asia/Tokyo")),
+    "Tokyo in UTC": list(DAYS.tz_localize("Asia/Tokyo").tz_convert("UTC")),
+    "days": list(DAYS.to_period("D")),
+}
+
+
+def dated(table, years):
+    return table.assign(year=list(years) * (len(table) // 3))
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_dates_in_any_spelling(spelling, frame, read, tmp_path):
+    data = dated(frame, SPELLINGS[spelling])[::-1]
+    data.to_csv(tmp_path / "scores.csv", index=False)
+    for roster in (read(data), read(tmp_path / "scores.csv")):
+        assert roster.times.tolist() == [0, 2, 3]
+        assert (roster.y.tolist(), roster.warnings) == (frame["y"].tolist(), [])
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize("other", ["dates", "%d.%m.%Y"])
+def test_a_date_matches_itself_spelt_otherwise(spelling, other, frame, links, read, content):
+    for ours, theirs in [(spelling, other), (other, spelling)]:
+        data, years = dated(frame, SPELLINGS[ours]), SPELLINGS[theirs]
+        roster = read(data)
+        assert content(read(data, dated(links, years))) == content(roster)
+        assert content(read(data, year_order=years)) == content(roster)
+        chosen = read(data, dated(links, years), where={"year": years[1:]})
+        assert chosen.years.tolist() == roster.years[1:].tolist()
+        new = read_new_rows(roster, dated(frame, years)[1:], None, roster.options)
+        assert new.year.tolist() == roster.year[1:].tolist()
+
+
+def test_the_links_may_add_a_date_in_their_own_spelling(frame, links, read):
+    data = dated(frame, ["", "13.05.2021", "12.05.2022"])[frame["year"] > 1]
+    roster = read(data, dated(links, ["5/14/2020", "5/13/2021", "5/12/2022"]))
+    assert roster.times.tolist() == [0, 1, 2]
+    assert np.bincount(roster.teachers.year).tolist() == [12, 12, 12]
+
+
+def test_one_date_spelt_in_two_ways_is_one_year(frame, read):
+    years = SPELLINGS["unpadded"] + SPELLINGS["%m/%d/%Y"] + SPELLINGS["dates"]
+    data = frame.assign(year=years * 4)
+    assert read(data).year.tolist() == read(frame).year.tolist()
+    assert len(read(data, where={"year": years[:2]}).y) == 24
+
+
+def test_where_takes_dates_in_any_column(frame, read, refusal):
+    data = frame.assign(tested=list(DAYS) * 12, code=SPELLINGS["Excel's numbers"] * 12)
+    assert len(read(data, where={"tested": ["4 May 2021", "May 3, 2022"]}).y) == 24
+    assert len(read(data, where={"tested": "2021-05-04,2022-05-03"}).y) == 24
+    assert "no row has it" in refusal(data, where={"code": "2021-05-04"})
+
+
+def test_a_wide_table_may_spell_its_dates_in_two_ways(frame):
+    wide = frame.pivot(index="student", columns="year", values=["y", "teacher"])
+    names = [*DAYS.strftime("y_%Y-%m-%d"), *DAYS.strftime("teacher_%d%b%Y")]
+    long = from_wide(wide.set_axis(names, axis=1).reset_index())
+    assert long[["teacher", "y"]].values.tolist() == frame[["teacher", "y"]].values.tolist()
+
+
+@pytest.mark.parametrize(
+    ("labels", "times"),
+    [
+        (["9899", "9900", "0001"], [98, 99, 100]),
+        ([9900, 1, 203], [99, 100, 102]),
+        (["0809", "0910", "1011"], [8, 9, 10]),
+        (["SY98-99", "SY99-00", "SY01-02"], [98, 99, 101]),
+        (["1998-99", "1999-2000", "00/01"], [1998, 1999, 2000]),
+        (["Oct 2019", "September 2020", "Oct 2022"], [0, 1, 3]),
+        (["11.2019", "10.2020", "09.2022"], [0, 1, 3]),
+        (["2019-05", "2020-05", "2022-04"], [0, 1, 3]),
+        (["2019Q2", "2020Q2", "2022Q2"], [0, 1, 3]),
+        (["1/10/2021", "25/4/2022", "1/10/2022"], [0, 206 / 365.25, 365 / 365.25]),
+        (["05/03/99", "05/03/00", "05/03/01"], [0, 1, 2]),
+        ([20211, 20212, 20221], [20211, 20212, 20221]),
+        ([40001, 40002, 40003], [40001, 40002, 40003]),
+    ],
+)
+def test_other_labels_tell_their_times(labels, times, frame, read, tmp_path):
+    data = dated(frame, labels)[::-1]
+    data.to_csv(tmp_path / "scores.csv", index=False)
+    for roster in (read(data), read(tmp_path / "scores.csv")):
+        assert (roster.times.tolist(), roster.y.tolist()) == (times, frame["y"].tolist())
+        assert list(map(str, roster.years)) == list(map(str, labels))
+
+
+@pytest.mark.parametrize(
+    ("labels", "meant"),
+    [
+        (["3/5/2021", "5/3/2021", "1/1/2022"], ["2021-03-05", "2021-05-03", "2022-01-01"]),
+        (["5/1/2020", "5/9/2021", "5/1/2022"], ["2020-05-01", "2021-05-09", "2022-05-01"]),
+        (["20-05-09", "21-05-03", "22-05-06"], ["2020-05-09", "2021-05-03", "2022-05-06"]),
+    ],
+)
+def test_dates_that_could_be_ordered_or_spaced_otherwise(labels, meant, frame, read, refusal):
+    message = refusal(dated(frame, labels))
+    assert "comes first" in message and "year_order=" in message
+    assert read(dated(frame, labels), year_order=labels).y.tolist() == frame["y"].tolist()
+    if labels[0] != "3/5/2021":
+        assert read(dated(frame, labels), year_order=meant).times.tolist() == [0, 1, 2]
+    else:
+        assert "Which of the dates" in refusal(dated(frame, labels), year_order=meant)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["2021-1", "2021-2", "2022-1"],
+        ["2021 T1", "2021 T3", "2022 T1"],
+        ["3 May", "4 June", "5 July"],
+        ["13/5/2020", "5/13/2021", "5/13/2022"],
+        ["2021-02-30", "2022-02-28", "2023-02-28"],
+        ["2021-05-03 09:00", "2021-05-03 14:00", "2022-05-03 09:00"],
+        [datetime.time(9), datetime.time(12), datetime.time(15)],
+    ],
+)
+def test_what_only_looks_like_dates_needs_an_order(labels, frame, read, refusal):
+    assert "is not clear" in refusal(dated(frame, labels))
+    assert read(dated(frame, labels), year_order=labels).times.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("origin", ["1960-01-01", "1970-01-01"])
+def test_a_fit_whose_years_are_counts_of_days_predicts_dates(origin, frame, read):
+    roster = read(dated(frame, (DAYS - pd.Timestamp(origin)).days))
+    new = read_new_rows(roster, dated(frame, DAYS), None, roster.options)
+    assert new.year.tolist() == roster.year.tolist()
