@@ -1,17 +1,28 @@
-"""CG's Monte Carlo error: measuring it, and spending probes to make it small."""
+"""Spending probes after a CG search, until its Monte Carlo errors are small or the budget is spent.
 
+A *draw* is one E-step's set of probes. The budget counts draws, so that a seed repeats exactly.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.engine.engine import Engine
-from jaxvam.inference.identification import FlatDirections
+from jaxvam.em.estep import Workspace
+from jaxvam.engine.engine import Engine, Guess, Point
+from jaxvam.inference.replicates import Displacement, Replicates
 from jaxvam.search.chart import Scales
-from jaxvam.search.loop import Summit
-from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
+from jaxvam.search.loop import Summit, ascend
+from jaxvam.search.state import Climb
+from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
 
-N_REPLICATES = 6  # further E-steps with fresh probes, after CG has converged
+AIM = 0.4  # of the limits, since the errors are themselves only estimated
+# Draws times scores. A large roster needs few draws: its errors are pooled over many effects.
+MEASURING_BUDGET, WHOLE_BUDGET = 200_000, 8_000_000
+STEERING_DRAWS = (1, 4, 16, 64)  # of each further climb, which halves the error of the last
+TIGHTER, MOST_STEPS = 100, 12  # of a further climb: tol is divided by the first
 
 
 class Refined(NamedTuple):
@@ -22,58 +33,63 @@ class Refined(NamedTuple):
 
 
 def refine(engine: Engine, scales: Scales, summit: Summit) -> Refined:
-    point, local = summit.point, summit.local
     if engine.is_exact:
-        return Refined(summit, point.loglik, np.asarray(point.posterior.own_cov), {})
-    is_newton = summit.converged and engine.options.method != "em"
-    within = local.chart.within(local.chart.ranks(local.newton[0] if is_newton else None))
-    informed = FlatDirections(local.chart, local.overlap, len(engine.design.y), within).informed
-    return Refined(summit, *_replicate(engine, summit, informed))
+        return Refined(summit, summit.point.loglik, np.asarray(summit.point.posterior.own_cov), {})
+    n_scores, options = len(engine.design.y), engine.options
+    least = 2 * int(np.clip(MEASURING_BUDGET // n_scores, 1, 3))  # to be split in halves
+    most = int(np.clip(WHOLE_BUDGET // n_scores, 16, STEERING_DRAWS[-1]))
+
+    def measured(summit: Summit, n_steering: int) -> tuple[Replicates, Displacement]:
+        replicates = Replicates(engine, scales, summit, n_steering)
+        replicates.extend(max(least, n_steering))
+        return replicates, replicates.displacement()
+
+    replicates, displacement = measured(summit, 1)
+    for n_steering in STEERING_DRAWS:
+        may_climb = replicates.is_at_maximum and len(summit.history) < options.max_iter
+        if not may_climb or n_steering > (1 if options.probes else most) or _is_small(displacement):
+            break
+        summit = _climb_on(engine, scales, summit, n_steering)
+        replicates, displacement = measured(summit, n_steering)
+    while len(replicates) < most and replicates.worst_noise() > AIM * WORST_STD_ERROR:
+        replicates.extend(min(2 * len(replicates), most))
+    loglik = float(np.mean(replicates.logliks))
+    return Refined(summit, loglik, replicates.own_cov, replicates.errors(displacement))
 
 
-def _replicate(
-    engine: Engine, summit: Summit, informed: Float[np.ndarray, "directions informed"]
-) -> tuple[float, np.ndarray, dict[str, float]]:
-    """Average fresh probes into the log-likelihood and the variances, and measure their noise.
+def _is_small(displacement: Displacement) -> bool:
+    effect, std_error = displacement.effects.max(), displacement.std_errors.max()
+    return bool(effect <= AIM * WORST_EFFECT and std_error <= AIM * WORST_STD_ERROR)
 
-    The probes that steered the search would flatter the log-likelihood, so they are left out.
-    """
-    point, design = summit.point, engine.design
-    beta = np.asarray(point.posterior.beta) if engine.carries_beta else None
-    logliks, scores, own_covs = [], [], []
-    for draw in range(1, N_REPLICATES + 1):
-        again = engine.evaluate(point.theta, beta, point.posterior.solved, draw)[0]
-        logliks.append(again.logliks)
-        scores.append(again.score)
-        own_covs.append(np.asarray(again.posterior.own_cov))
-    directions = informed.T @ summit.local.chart.directions
-    information = informed.T @ summit.local.information @ informed
-    covariance = np.linalg.pinv(information, hermitian=True)
-    # Where each set of probes would have moved the estimates.
-    steps = np.array(scores) @ directions.T @ covariance
-    parameter_error = steps.std(0, ddof=1) / np.sqrt(np.abs(np.diag(covariance)))
-    better = point.theta + steps.mean(0) @ directions
-    moved = engine.evaluate(better, beta, point.posterior.solved)[0]
 
-    def current(theta: np.ndarray) -> Float[np.ndarray, "units width"]:
-        rows = np.zeros((len(design.structure.terms), design.structure.width))
-        for row, term in zip(rows, design.structure.terms, strict=True):
-            row[: term.factor.columns] = term.factor.of(theta)[0]
-        return rows[design.units.term]
+def _climb_on(engine: Engine, scales: Scales, summit: Summit, n_draws: int) -> Summit:
+    """The summit stays converged wherever this ends: fresh draws will measure what is left."""
+    steps_left = min(MOST_STEPS, engine.options.max_iter - len(summit.history))
+    averaging = _Averaging(engine, n_draws)
+    averaging.options = replace(
+        engine.options, tol=engine.options.tol / TIGHTER, max_iter=1 + steps_left
+    )
+    start = Climb(summit.point.theta, guess=summit.point.posterior.solved)
+    end = ascend(averaging, scales, start, lambda climb: None)
+    engine.worst_miss = averaging.worst_miss
+    history = summit.history + end.history[1:]
+    return summit._replace(point=end.point, local=end.local, history=history)
 
-    row = current(point.theta)
-    variances = np.stack([np.einsum("ui,uij,uj->u", row, cov, row) for cov in own_covs])
-    variance = np.abs(variances.mean(0))
-    effect_change = current(better) * np.asarray(moved.posterior.mean)
-    effect_change = (effect_change - row * np.asarray(point.posterior.mean)).sum(1)
-    every_loglik = np.concatenate(logliks)
-    # Stopping the probes' solves short costs the quadrature about their squared residual.
-    truncation = PROBE_TOLERANCE**2 * design.units.sizes.sum()
-    errors = {
-        "loglik": np.hypot(every_loglik.std(ddof=1) / np.sqrt(len(every_loglik)), truncation),
-        "variance_parameters": parameter_error.max(),
-        "effects": np.sqrt(np.median(effect_change**2 / variance) / 0.455),  # χ²₁'s median
-        "std_errors": np.median(variances.std(0, ddof=1) / variance) / 2 / np.sqrt(N_REPLICATES),
-    }
-    finite = {name: float(value) for name, value in errors.items() if np.isfinite(value)}
-    return float(every_loglik.mean()), np.mean(own_covs, axis=0), finite
+
+class _Averaging(Engine):
+    """An engine on the same arrays, whose E-step is the mean over the first `n_draws` draws."""
+
+    def __init__(self, engine: Engine, n_draws: int) -> None:
+        vars(self).update(vars(engine))
+        self.n_draws = n_draws
+
+    def evaluate(
+        self, theta: np.ndarray, beta: np.ndarray | None = None, guess: Guess = None, draw: int = 0
+    ) -> tuple[Point, Workspace]:
+        first, workspace = super().evaluate(theta, beta, guess, draw)
+        total = jax.tree.map(np.asarray, (first.posterior, first.logliks, first.score))
+        for later in range(draw + 1, draw + self.n_draws):
+            point = super().evaluate(theta, beta, first.posterior.solved, later)[0]
+            total = jax.tree.map(np.add, total, (point.posterior, point.logliks, point.score))
+        mean = jax.tree.map(lambda values: np.asarray(values / self.n_draws), total)
+        return Point(theta, *mean), workspace

@@ -1,17 +1,14 @@
 """The CG solver: pure JAX, linear in the number of pairs, with Monte Carlo traces.
 
-Each unit's own block CC' of H is the preconditioner: A = C⁻¹HC⁻ᵀ = I + E, where E is zero on
-the units' own blocks. The first terms of each series in E are exact, and probes z of random
-signs estimate only the rest:
+The part M = LL' of H that lies within `blocks` is the preconditioner: A = L⁻¹HL⁻ᵀ = I + E, where
+E holds only the links between blocks, and is never formed. Probes z of random signs estimate only
+what those links add:
 
-    A⁻¹ = I − E + E A⁻¹ E,                    with A⁻¹ ≈ mean of (A + σ)⁻¹z (z + σA⁻¹z)'
-    log det A = −tr(E²)/2 + tr f(E),          with f(E) = log(I + E) − E + E²/2
+    A⁻¹ = I − E + E A⁻¹ E,      with A⁻¹ ≈ mean of (A + σ)⁻¹z (z + σA⁻¹z)'
+    log det A ≈ mean of z'(log A − E)z,      since tr E = 0
 
 Both factors of A⁻¹ are close to A^(−1/2)z. The plain A⁻¹z z' has the same mean, but makes the
 score several times noisier.
-
-On a unit's own block the first is the Rao-Blackwellised variance: the exact variance given all
-other units, plus a Monte Carlo estimate of what their uncertainty adds.
 """
 
 from dataclasses import dataclass, field
@@ -20,7 +17,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 from scipy import sparse
@@ -29,30 +27,31 @@ from jaxvam.annotations import Tree
 from jaxvam.model.pairs import Band, Pairs
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Cost, Inversion, Key, Solution, Vectors, end_to_end
+from jaxvam.solvers.cg.blocks import block_room, pack_units
+from jaxvam.solvers.cg.inverse import PAIRS_AT_ONCE, Parts, Sides, in_blocks, selected_inverse
 from jaxvam.solvers.cg.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
 from jaxvam.solvers.csr import CSR
-from jaxvam.solvers.linalg import cholesky_parts, small_matmul, take
+from jaxvam.solvers.linalg import cholesky_parts, small_matmul, spd_inverse, take
 
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-3
-PAIRS_AT_ONCE = 512
 PROBE_BUDGET = 15_000_000  # probes times numbers in H
 
 
 class CGFactor(NamedTuple):
-    root: Float[Array, "units width width"]  # C
-    whitener: Float[Array, "units width width"]  # C⁻¹
-    values: Float[Array, " nonzeros"]  # this shard's part of E, by rows
+    whitener: Float[Array, "blocks size size"]  # this shard's blocks of L⁻¹
+    values: Float[Array, " nonzeros"]  # its part of H − M, by rows
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CGSolver:
-    sides: tuple[tuple[Array, Array], ...]  # each band's rows and columns, but for the own blocks
-    value_source: Int[Array, " nonzeros"]  # in the flat blocks of E
+    sides: tuple[Sides, ...]  # of each band, but for the own blocks
+    value_source: Int[Array, " nonzeros"]  # in those bands, end to end
     indices: Int[Array, " nonzeros"]
     indptr: Int[Array, " row_bounds"]
-    places: Int[Array, " effects"]  # in the flat vectors; padded to divide among the shards
-    numbers: Int[Array, "units width"]  # the way back; padding points past the end
+    places: Int[Array, " rows"]  # of the blocks' rows, in the flat vectors
+    numbers: Int[Array, "units width"]  # the way back; padding points past the end both ways
+    block_size: int = field(metadata={"static": True})
     n_effects: int = field(metadata={"static": True})
     n_probes: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
@@ -61,44 +60,43 @@ class CGSolver:
         self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
     ) -> Inversion:
         n_units, width = self.numbers.shape
-        root, whitener, own_logdets = cholesky_parts(data[0][:n_units] + jnp.eye(width))
-
-        def whiteners(units: Array, size: int) -> Array:
-            return take(whitener[:, :size, :size], units)
-
-        couplings = tuple(
-            small_matmul(
-                small_matmul(whiteners(row, band.shape[1]), band),
-                whiteners(column, band.shape[2]).mT,
-            )
-            for band, (row, column) in zip((data[0][n_units:], *data[1:]), self.sides, strict=True)
-        )
-        factor = CGFactor(root, whitener, take(end_to_end(couplings), self.value_source))
+        own, bands = data[0][:n_units], (data[0][n_units:], *data[1:])
+        _, whitener, block_logdets = cholesky_parts(self._blocks(own, bands))
+        factor = CGFactor(whitener, take(end_to_end(bands), self.value_source))
 
         assert key is not None
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
         signs = jax.random.rademacher(key, (n_units, width, self.n_probes), jnp.int8)
-        probes = self._compact(signs.astype(float))
+        probes = self._by_block(signs.astype(float))
         solution, end = self._solve(factor, rhs, guess, DATA_TOLERANCE, probes)
-        once = self._couple(factor, probes)
+        spread = _times(whitener.mT, probes)  # its covariance is M⁻¹
+        linked = self._link(factor, spread)
+        once = _times(whitener, linked)  # Ez
         solved = probes - (end.solution + end.residual)[:, -self.n_probes :]  # E A⁻¹z
 
-        trace = shards.total(2 * sum((band**2).sum() for band in couplings), self.n_shards)  # of E²
-        remainder = self.n_effects * end.log_quadrature[-self.n_probes :]
-        remainder += self._dot(once, once / 2 - probes)
-        logdets = own_logdets.sum() - trace / 2 + remainder
+        logdets = self.n_effects * end.log_quadrature[-self.n_probes :] - self._dot(probes, once)
+        logdets += shards.total(block_logdets.sum(), self.n_shards)
 
-        left = small_matmul(whitener.mT, self._padded(self._couple(factor, end.shifted_solution)))
-        left /= 2 * self.n_probes
-        right = small_matmul(whitener.mT, self._padded(once + SHIFT * solved))
-        own = small_matmul(whitener.mT, whitener) + left @ right.mT + right @ left.mT
-        others = []
-        for band, (row, column) in zip(couplings, self.sides, strict=True):
-            n_rows, n_columns = band.shape[1:]
-            exact = small_matmul(whiteners(row, n_rows).mT, band)
-            exact = small_matmul(exact, whiteners(column, n_columns))
-            others.append(_pair_products(left, right, row, column, band.shape) - exact)
-        inverse = (jnp.concatenate([own, others[0]]), *others[1:])
+        own_inverse = spd_inverse(own + jnp.eye(width))[0]
+
+        def unwhitened(columns: Columns) -> Vectors:
+            return self._by_unit(_times(whitener.mT, columns))
+
+        def by_own(columns: Columns) -> Vectors:
+            return small_matmul(own_inverse, self._by_unit(columns))
+
+        share = 1 / (2 * self.n_probes)
+        within = shards.all_rows((whitener.mT @ whitener).reshape(len(probes), -1), self.n_shards)
+        between = (
+            share * (by_own(_divided(whitener, probes)) - self._by_unit(spread)),
+            unwhitened(once) + by_own(linked),
+        )
+        everywhere = (
+            share * unwhitened(self._couple(factor, end.shifted_solution)),
+            unwhitened(once + SHIFT * solved),
+        )
+        parts = Parts(own_inverse, within, between, everywhere)
+        inverse = selected_inverse(parts, self.numbers, bands, self.sides, self.n_shards)
         return Inversion(factor, solution, logdets, inverse)
 
     def solve(
@@ -116,11 +114,11 @@ class CGSolver:
         probes: Columns,
     ) -> tuple[Solution, Iterate]:
         """Solve for `rhs` and the probes in one batch. Only the former start warm."""
-        whitened = self._compact(small_matmul(factor.whitener, rhs))
+        whitened = _times(factor.whitener, self._by_block(rhs))
         size = self._dot(whitened, whitened)
         start, residual = jnp.zeros_like(whitened), whitened
         if guess is not None:
-            warm = self._compact(small_matmul(factor.root.mT, guess))
+            warm = _divided(factor.whitener, self._by_block(guess), "T")
             left_over = whitened - warm - self._couple(factor, warm)
             helps = self._dot(left_over, left_over) < size
             start, residual = jnp.where(helps, warm, 0.0), jnp.where(helps, left_over, whitened)
@@ -137,33 +135,50 @@ class CGSolver:
         miss = jnp.sqrt(jnp.where(end.squared <= target, 0.0, end.squared / target).max())
         # Adding the residual is a free Jacobi step. It keeps the error of a latent effect in
         # proportion to its loading, which matters where a variance is all but zero.
-        solved = self._padded((end.solution + end.residual)[:, : rhs.shape[-1]])
-        return Solution(small_matmul(factor.whitener.mT, solved), miss), end
+        solved = _times(factor.whitener.mT, (end.solution + end.residual)[:, : rhs.shape[-1]])
+        return Solution(self._by_unit(solved), miss), end
+
+    def _blocks(
+        self, own: Float[Array, "units width width"], bands: Blocks
+    ) -> Float[Array, "blocks size size"]:
+        """This shard's blocks of M. Only their lower triangles are whole."""
+        size, units = self.block_size, jnp.arange(len(own))
+        blocks = jnp.zeros((len(self.places), size))
+        every = zip((own / self.n_shards, *bands), ((units, units), *self.sides), strict=True)
+        for band, sides in every:
+            places, _ = in_blocks(self.numbers, sides, band.shape, size)
+            blocks = blocks.at[places].add(band, mode="drop")
+        return shards.total_own_rows(blocks, self.n_shards).reshape(-1, size, size) + jnp.eye(size)
+
+    def _link(self, factor: CGFactor, own: Columns) -> Columns:
+        """This shard's rows of (H − M) x."""
+        matrix = CSR(factor.values, self.indices, self.indptr)
+        return shards.total_own_rows(matrix @ shards.all_rows(own, self.n_shards), self.n_shards)
 
     def _couple(self, factor: CGFactor, own: Columns) -> Columns:
         """This shard's rows of E x."""
-        matrix = CSR(factor.values, self.indices, self.indptr)
-        return shards.total_own_rows(matrix @ shards.all_rows(own, self.n_shards), self.n_shards)
+        return _times(factor.whitener, self._link(factor, _times(factor.whitener.mT, own)))
 
     def _dot(self, a: Columns, b: Columns) -> Float[Array, " columns"]:
         return shards.total((a * b).sum(0), self.n_shards)
 
-    def _compact(self, vectors: Vectors) -> Columns:
+    def _by_block(self, vectors: Vectors) -> Columns:
         flat = vectors.reshape(-1, vectors.shape[-1])
         return flat.at[shards.own_rows(self.places, self.n_shards)].get(mode="fill", fill_value=0)
 
-    def _padded(self, own: Columns) -> Vectors:
+    def _by_unit(self, own: Columns) -> Vectors:
         return shards.all_rows(own, self.n_shards).at[self.numbers].get(mode="fill", fill_value=0)
 
 
-def _pair_products(left: Vectors, right: Vectors, row: Array, column: Array, shape: tuple) -> Array:
-    """left right' + right left' on a band's pairs, a few at a time to bound the memory."""
-    forward, backward = (
-        jnp.dstack([left, right])[:, : shape[1]],
-        jnp.dstack([right, left])[:, : shape[2]],
-    )
-    batches = [side.reshape(-1, PAIRS_AT_ONCE) for side in (row, column)]
-    return lax.map(lambda b: take(forward, b[0]) @ take(backward, b[1]).mT, batches).reshape(shape)
+def _times(blocks: Float[Array, "blocks size size"], columns: Columns) -> Columns:
+    return (blocks @ columns.reshape(*blocks.shape[:2], -1)).reshape(columns.shape)
+
+
+def _divided(
+    lower: Float[Array, "blocks size size"], columns: Columns, trans: str = "N"
+) -> Columns:
+    by_block = columns.reshape(*lower.shape[:2], -1)
+    return solve_triangular(lower, by_block, trans, lower=True).reshape(columns.shape)
 
 
 def pair_share(pairs: Pairs, shard: int, n_shards: int) -> list[Band]:
@@ -185,32 +200,34 @@ def count_probes(pairs: Pairs, asked: int | None) -> int:
 
 def cg_cost(pairs: Pairs, n_columns: int, n_shards: int, flops_per_second: float) -> Cost:
     """`n_columns` counts the probes, the covariates and the parameters."""
-    blocks = 8.0 * pairs.n_padded
-    memory = 3 * blocks + 48.0 * pairs.n_nonzero + 40.0 * pairs.n_effects * n_columns
+    by_effect = 40.0 * n_columns + 32.0 * block_room(pairs)
+    memory = 16.0 * pairs.n_padded + 48.0 * pairs.n_nonzero + by_effect * pairs.n_effects
     # Some 15 steps, at a tenth of the speed of dense algebra.
     flops = 15 * 10 * 4.0 * pairs.n_nonzero * n_columns
     return Cost(flops / flops_per_second / n_shards, memory / n_shards)
 
 
 def plan_cg(pairs: Pairs, n_probes: int, shard: int, n_shards: int) -> CGSolver:
-    order = np.arange(pairs.n_units)
+    order, packing = np.arange(pairs.n_units), pack_units(pairs)
     bands = pair_share(pairs, shard, n_shards)
-    n_rows = shards.share(pairs.n_effects, 0, n_shards)[1] * n_shards
+    n_rows = shards.share(packing.n_blocks, 0, n_shards)[1] * n_shards * packing.size
     source, row, column = pairs.scalar_entries(order, bands)
+    row, column = packing.rows[row], packing.rows[column]
+    kept = row // packing.size != column // packing.size
     # Counting from 1 keeps the first entry from being dropped as a zero.
-    lower = sparse.csr_array((source.astype(np.int32) + 1, (row, column)), shape=(n_rows, n_rows))
-    matrix = lower + lower.T
+    entries = (source[kept].astype(np.int32) + 1, (row[kept], column[kept]))
+    half = sparse.csr_array(entries, shape=(n_rows, n_rows))
+    matrix = half + half.T
+    is_between = packing.block[pairs.row] != packing.block[pairs.column]
+    n_between = is_between * pairs.sizes[pairs.row] * pairs.sizes[pairs.column]
     n_values = 1 + 2 * max(
-        sum(
-            int(pairs.sizes[pairs.row[band.pairs]] @ pairs.sizes[pairs.column[band.pairs]])
-            for band in pair_share(pairs, other, n_shards)
-        )
+        sum(int(n_between[band.pairs].sum()) for band in pair_share(pairs, other, n_shards))
         for other in range(n_shards)
     )
     places = np.full(n_rows, pairs.n_units * pairs.width, np.int32)
-    places[: pairs.n_effects] = pairs.effect_places(order)
+    places[packing.rows] = pairs.effect_places(order)
     numbers = np.full(pairs.n_units * pairs.width, n_rows, np.int32)
-    numbers[places[: pairs.n_effects]] = np.arange(pairs.n_effects)
+    numbers[places[packing.rows]] = packing.rows
     arrays: list[Tree] = [
         tuple(
             tuple(shards.pad(side[band.pairs], band.length) for side in (pairs.row, pairs.column))
@@ -221,6 +238,7 @@ def plan_cg(pairs: Pairs, n_probes: int, shard: int, n_shards: int) -> CGSolver:
         matrix.indptr.astype(np.int32),
         places,
         numbers.reshape(pairs.n_units, pairs.width),
+        packing.size,
         pairs.n_effects,
         n_probes,
         n_shards,

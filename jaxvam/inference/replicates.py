@@ -1,0 +1,144 @@
+"""E-steps with fresh probes at the end of a CG search, and the errors that they show.
+
+Results err in two ways. The probes that steered left θ off the maximum, which the step on the fresh
+probes' mean score shows. And the prediction errors at that θ are themselves a mean over probes.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.engine.engine import Engine, Point
+from jaxvam.inference.identification import FlatDirections
+from jaxvam.search.chart import Scales
+from jaxvam.search.loop import Summit
+from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
+
+# In deviations of the scores. Where a variance vanishes so do its standard errors, and any
+# difference would be large beside them.
+LEAST_STD_ERROR = 0.01
+
+Effects = Float[np.ndarray, " effects"]
+
+
+class Displacement(NamedTuple):
+    """What θ's error does."""
+
+    effects: Effects  # in standard errors
+    std_errors: Effects  # relative
+    loglik: float
+
+
+class Replicates:
+    """The probes that steered would flatter the fit, so these begin at `first_draw`, after them."""
+
+    def __init__(self, engine: Engine, scales: Scales, summit: Summit, first_draw: int) -> None:
+        self.engine, self.scales, self.summit, self.first_draw = engine, scales, summit, first_draw
+        # Plain EM and an unfinished climb stop short with any solver. That is not CG's error.
+        self.is_at_maximum = summit.converged and engine.options.method != "em"
+        self.logliks: list[np.ndarray] = []
+        self.scores: list[np.ndarray] = []
+        self.std_errors: list[Effects] = []
+        self.own_cov = np.zeros(summit.point.posterior.own_cov.shape)  # the draws' mean
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def extend(self, n_draws: int) -> None:
+        """To `n_draws` in all."""
+        while len(self) < n_draws:
+            point = self._evaluate(self.summit.point.theta, len(self))
+            self.logliks.append(point.logliks)
+            self.scores.append(self.summit.local.chart.directions @ point.score)
+            self.std_errors.append(self._predicted(point)[1])
+            self.own_cov += (np.asarray(point.posterior.own_cov) - self.own_cov) / len(self)
+
+    def displacement(self) -> Displacement:
+        """The step on the mean score is itself noisy, by as much as half its halves' difference."""
+        mean = np.mean(self.scores, axis=0)
+        noisy = np.mean(self.scores[: len(self) // 2], axis=0)
+        here = np.stack([self._predicted(self.summit.point)[0], self.std_errors[0]])
+        if not self.is_at_maximum:
+            here = self._after_step(self.summit.local.score)[0]
+        best, gain = self._after_step(mean)
+        change = np.hypot(best - here, self._after_step(noisy)[0] - best) / self._yardstick()
+        return Displacement(change[0], change[1], gain if self.is_at_maximum else 0.0)
+
+    def std_error_noise(self) -> Float[np.ndarray, "draws effects"]:
+        """Each row is distributed as the relative error of the draws' mean."""
+        deviations = self.std_errors - np.mean(self.std_errors, axis=0)
+        return deviations / np.sqrt(len(self) - 1) / self._yardstick()
+
+    def worst_noise(self) -> float:
+        return float(np.sqrt((self.std_error_noise() ** 2).max(1).mean()))
+
+    def errors(self, displacement: Displacement) -> dict[str, float]:
+        logliks = np.concatenate(self.logliks)
+        # Stopping the probes' solves short costs the quadrature about their squared residual.
+        truncation = PROBE_TOLERANCE**2 * self.engine.design.units.sizes.sum()
+        loglik = [logliks.std(ddof=1) / np.sqrt(len(logliks)), truncation, displacement.loglik]
+        errors = {
+            "loglik": np.linalg.norm(loglik),
+            "variance_parameters": self._parameter_errors().max(),
+            "effects": _typical(displacement.effects),
+            "std_errors": _typical(np.hypot(displacement.std_errors, self.std_error_noise())),
+            "worst_effect": displacement.effects.max(),
+            "worst_std_error": np.hypot(displacement.std_errors.max(), self.worst_noise()),
+        }
+        return {name: float(value) for name, value in errors.items() if np.isfinite(value)}
+
+    def _parameter_errors(self) -> Float[np.ndarray, " informed"]:
+        """In standard errors, within the ranks that the fit has."""
+        local = self.summit.local
+        ranks = local.chart.ranks(local.newton[0] if self.is_at_maximum else None)
+        informed = self._flat(local.chart.within(ranks)).informed
+        covariance = np.linalg.pinv(informed.T @ local.information @ informed, hermitian=True)
+        scores = np.array(self.scores) - (0 if self.is_at_maximum else local.score)
+        steps = scores @ informed @ covariance
+        squares = steps.mean(0) ** 2 + steps.var(0, ddof=1) / len(self)
+        return np.sqrt(squares / np.abs(np.diag(covariance)))
+
+    def _after_step(self, score: np.ndarray) -> tuple[Float[np.ndarray, "2 effects"], float]:
+        """The predictions where the local model would go on this score, and its gain.
+
+        The first draw's probes are used again, so that their noise cancels in a difference.
+        """
+        local, flat = self.summit.local, self._flat()
+        step, gain = replace(local, score=score).newton
+        # Along a flat direction no point is more right than another.
+        step = flat.informed @ np.linalg.solve(flat.basis, step)[~flat.is_flat]
+        theta = self.scales.lifted(self.summit.point.theta + step @ local.chart.directions)
+        return self._predicted(self._evaluate(theta, 0)), gain
+
+    def _flat(self, kept: np.ndarray | None = None) -> FlatDirections:
+        local = self.summit.local
+        return FlatDirections(local.chart, local.overlap, len(self.engine.design.y), kept)
+
+    def _evaluate(self, theta: np.ndarray, draw: int) -> Point:
+        posterior = self.summit.point.posterior
+        beta = np.asarray(posterior.beta) if self.engine.carries_beta else None
+        return self.engine.evaluate(theta, beta, posterior.solved, self.first_draw + draw)[0]
+
+    def _yardstick(self) -> Effects:
+        return np.maximum(np.mean(self.std_errors, axis=0), LEAST_STD_ERROR)
+
+    def _predicted(self, point: Point) -> Float[np.ndarray, "2 effects"]:
+        """Every reported effect and its standard error, in deviations of the scores."""
+        posterior, parts = point.posterior, []
+        mean, shift = np.asarray(posterior.mean), np.asarray(posterior.solved)[:, :, :-1]
+        covariance = (
+            np.asarray(posterior.own_cov) + shift @ np.asarray(posterior.beta_cov) @ shift.mT
+        )
+        for term, _, span in self.engine.design.units.members():
+            k, deviation = term.factor.columns, np.diag(self.scales.matrices[term.factor])
+            rows = (term.factor.of(point.theta) / deviation[:, None])[:k]
+            variance = ((rows @ covariance[span, :k, :k]) * rows).sum(-1)
+            parts.append([(mean[span, :k] @ rows.T).ravel(), np.sqrt(variance.clip(0)).ravel()])
+        return np.hstack(parts)
+
+
+def _typical(errors: np.ndarray) -> float:
+    """A standard deviation from the median, for which 0.6745 is that of |N(0, 1)|."""
+    return float(np.median(errors)) / 0.6745

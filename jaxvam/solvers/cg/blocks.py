@@ -1,0 +1,103 @@
+"""Strongly linked units, such as a school and its teachers, gathered into dense blocks of one size.
+
+What lies within a block is inverted exactly, so probes are left only the links between blocks.
+Two units are linked with strength n₁₂² / (n₁₁n₂₂), where n counts the students that they share, and
+two clusters with the sum of that over their units. Clusters grow by heavy-edge matching.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+from scipy import sparse
+
+from jaxvam.model.pairs import Pairs
+
+BLOCK_BUDGET = 400_000  # numbers in all the blocks
+LEAST_ROOM = 64  # effects in a block, however large the roster
+NEARLY_AS_STRONG = 0.5
+
+
+class Packing(NamedTuple):
+    """Each effect's row, where block b has the rows from b × size."""
+
+    rows: Int[np.ndarray, " effects"]
+    block: Int[np.ndarray, " units"]
+    n_blocks: int
+    size: int
+
+
+def block_room(pairs: Pairs) -> int:
+    """The most effects in a block. A roster of some hundreds has one block, and is exact."""
+    return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, LEAST_ROOM, pairs.width))
+
+
+def pack_units(pairs: Pairs) -> Packing:
+    """Effects keep their order within a block, so H's lower triangle is the blocks' too."""
+    cluster = _clusters(pairs, block_room(pairs))
+    sizes = np.bincount(cluster, pairs.sizes).astype(int)
+    is_one = pairs.n_effects == block_room(pairs)
+    block = _fill_blocks(sizes, pairs.n_effects if is_one else sizes.max())[cluster]
+    of_effect = np.repeat(block, pairs.sizes)
+    filled, order = np.bincount(of_effect), np.argsort(of_effect, kind="stable")
+    size, rows = int(filled.max()), np.empty(pairs.n_effects, np.int32)
+    rows[order] = np.flatnonzero(np.arange(size) < filled[:, None])
+    return Packing(rows, block, len(filled), size)
+
+
+def _strengths(pairs: Pairs) -> sparse.coo_array:
+    n = pairs.n_units
+    shared = np.bincount(pairs.entry_pair, np.abs(pairs.entry_count), len(pairs.row))
+    # The jitter breaks ties, among which a regular roster would match one pair a round.
+    own = (1 + shared[:n]) * np.random.default_rng(0).uniform(1, 1.001, n)
+    row, column = pairs.row[n:], pairs.column[n:]
+    lower = sparse.csr_array((shared[n:] ** 2 / (own[row] * own[column]), (row, column)), (n, n))
+    return (lower + lower.T).tocoo()
+
+
+def _clusters(pairs: Pairs, room: int) -> Int[np.ndarray, " units"]:
+    """Merge in rounds, until no linked clusters fit in a block together."""
+    cluster, sizes, links = np.arange(pairs.n_units), pairs.sizes, _strengths(pairs)
+    row, column = links.row, links.col
+    while (fits := (row != column) & (sizes[row] + sizes[column] <= room)).any():
+        merging = sparse.csr_array((links.data[fits], (row[fits], column[fits])), (len(sizes),) * 2)
+        links = merging.maximum(merging.T).tocoo()  # rounding must not make it asymmetric
+        merged = _match(links, sizes, room)
+        cluster, sizes = merged[cluster], np.bincount(merged, sizes).astype(int)
+        row, column = merged[links.row], merged[links.col]
+    return cluster
+
+
+def _match(links: sparse.coo_array, sizes: np.ndarray, room: int) -> Int[np.ndarray, " clusters"]:
+    """Two clusters that are each other's strongest link merge, and others of theirs follow.
+
+    Without the followers, a school would gain only one teacher a round.
+    """
+    own, strength = np.arange(len(sizes)), np.zeros(len(sizes))
+    np.maximum.at(strength, links.row, links.data)
+    is_best, best = links.data == strength[links.row], np.where(strength > 0, len(sizes), own)
+    np.minimum.at(best, links.row[is_best], links.col[is_best])
+    is_mutual = best[best] == own
+    joins = is_mutual[best] & (strength >= NEARLY_AS_STRONG * strength[best])
+    leader = np.where(joins, np.minimum(best, best[best]), own)
+    order = np.lexsort((-strength, ~is_mutual, leader))
+    total = np.cumsum(sizes[order])
+    before = (total - sizes[order])[np.searchsorted(leader[order], leader[order])]
+    left_out = order[total - before > room]
+    leader[left_out] = left_out
+    return np.unique(leader, return_inverse=True)[1]
+
+
+def _fill_blocks(sizes: np.ndarray, room: int) -> Int[np.ndarray, " clusters"]:
+    """Each block takes the largest clusters left while they fit, and then the smallest."""
+    waiting, block = deque(np.argsort(sizes, kind="stable").tolist()), np.empty(len(sizes), int)
+    n_blocks = 0
+    while waiting:
+        free = room
+        for end, take in ((-1, waiting.pop), (0, waiting.popleft)):
+            while waiting and sizes[waiting[end]] <= free:
+                free -= sizes[waiting[end]]
+                block[take()] = n_blocks
+        n_blocks += 1
+    return block
