@@ -8,8 +8,8 @@ from common import machine, show
 
 import jaxvam
 from jaxvam.inference.uncertainty import measure_uncertainty
-from jaxvam.search.chart import chart_at
-from jaxvam.search.scales import Scales
+from jaxvam.search.geometry.chart import chart_at
+from jaxvam.search.geometry.scales import Scales
 
 
 def best_seconds(work: Callable[[], object]) -> float:

@@ -19,9 +19,9 @@ from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import read_roster
-from jaxvam.search.chart import chart_at
-from jaxvam.search.local import average_model
-from jaxvam.search.scales import Scales
+from jaxvam.search.geometry.chart import chart_at
+from jaxvam.search.geometry.local import average_model
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.start import moment_start
 
 LEFT_AFTER_YEAR_ONE = 3090  # effects of GP at scale 1

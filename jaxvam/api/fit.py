@@ -20,7 +20,7 @@ from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
 from jaxvam.results.parameters import joint_covariance, parameter_table
 from jaxvam.results.record import Record
 from jaxvam.roster.new_rows import read_new_rows
-from jaxvam.search.chart import Scales
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.storage.fits import load_record, save_record
 
 if TYPE_CHECKING:

@@ -25,9 +25,9 @@ from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.cautions import cautions
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Roster
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.loop import search
 from jaxvam.search.restart import restart
-from jaxvam.search.scales import Scales
 from jaxvam.search.start import moment_start
 from jaxvam.storage.checkpoints import Checkpoint
 

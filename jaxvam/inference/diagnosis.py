@@ -7,9 +7,9 @@ from jaxvam.inference.findings import Collapse
 from jaxvam.inference.identification import FlatDirections, reported_jacobians
 from jaxvam.model.design import Design
 from jaxvam.model.parameters import free_spans, to_paper
-from jaxvam.search.chart import VANISHED
-from jaxvam.search.local import Local
-from jaxvam.search.scales import Scales, Theta
+from jaxvam.search.geometry.chart import VANISHED
+from jaxvam.search.geometry.local import Local
+from jaxvam.search.geometry.scales import Scales, Theta
 
 IMPLAUSIBLE = 4.0  # a later effect over the current one, each in deviations of its scores
 

@@ -12,8 +12,8 @@ from jaxvam.inference.identification import (
 )
 from jaxvam.inference.monte_carlo import refine
 from jaxvam.search.collapse import collapsed_measures
+from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.loop import Outcome
-from jaxvam.search.scales import Scales, Theta
 
 
 def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimates, Doubts]:

@@ -18,9 +18,9 @@ from jaxvam.engine.engine import Engine
 from jaxvam.model.parameters import correlations, free_spans, to_paper, variance_shares
 from jaxvam.model.persistence import Term
 from jaxvam.model.structure import Structure
-from jaxvam.search.chart import VANISHED, Chart, chart_at
-from jaxvam.search.local import Local
-from jaxvam.search.scales import Scales, Theta
+from jaxvam.search.geometry.chart import VANISHED, Chart, chart_at
+from jaxvam.search.geometry.local import Local
+from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.start import moment_start
 
 NULL_EIGENVALUE = 1e-11

@@ -13,8 +13,8 @@ from jaxtyping import Float
 from jaxvam.em.estep import Workspace
 from jaxvam.engine.engine import Engine, Guess, Point
 from jaxvam.inference.replicates import Displacement, Replicates
-from jaxvam.search.chart import Scales
-from jaxvam.search.loop import Summit, ascend
+from jaxvam.search.ascent import Summit, ascend
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.state import Climb
 from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
 

@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from jaxvam.engine.engine import Engine, Point
 from jaxvam.inference.identification import FlatDirections
-from jaxvam.search.chart import Scales
-from jaxvam.search.loop import Summit
+from jaxvam.search.ascent import Summit
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
 
 # In deviations of the scores. Where a variance vanishes so do its standard errors, and any
@@ -109,7 +109,7 @@ class Replicates:
         step, gain = replace(local, score=score).newton
         # Along a flat direction no point is more right than another.
         step = flat.informed @ np.linalg.solve(flat.basis, step)[~flat.is_flat]
-        theta = self.scales.lifted(self.summit.point.theta + step @ local.chart.directions)
+        theta = self.scales.lifted(local.chart.moved(step))
         return self._predicted(self._evaluate(theta, 0)), gain
 
     def _flat(self, kept: np.ndarray | None = None) -> FlatDirections:

@@ -6,8 +6,8 @@ from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Uncertainty
 from jaxvam.inference.identification import flat_directions, reported_jacobians
-from jaxvam.search.chart import chart_at
-from jaxvam.search.scales import Scales
+from jaxvam.search.geometry.chart import chart_at
+from jaxvam.search.geometry.scales import Scales
 
 LONGEST_OBSERVED = 120.0  # predicted seconds, beyond which "auto" takes the average information
 

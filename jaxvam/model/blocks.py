@@ -16,7 +16,7 @@ class Block:
     """A stretch of θ, read row by row as a matrix.
 
     A "factor" Λ stands for the covariance ΛΛ'. It is a full matrix, so that it can be stepped
-    along its own axes (see `search.chart`). The other kinds are columns of plain numbers;
+    along its own axes (see `search.geometry.chart`). The other kinds are columns of plain numbers;
     a "covariance" holds entries of a matrix that need not be positive definite as a whole.
     """
 

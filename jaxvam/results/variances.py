@@ -14,7 +14,7 @@ from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import plain_number
 from jaxvam.model.persistence import Term
 from jaxvam.results.record import Record
-from jaxvam.search.chart import VANISHED
+from jaxvam.search.geometry.chart import VANISHED
 
 
 def correlation(covariance: pd.DataFrame) -> pd.DataFrame:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxvam.engine.engine import Engine, Point
+from jaxvam.search.geometry.local import Local
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.history import Row
-from jaxvam.search.local import Local
-from jaxvam.search.scales import Scales
 from jaxvam.search.state import Climb
 from jaxvam.search.step import init, observing, step, surveyed
 from jaxvam.search.stopping import judge

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxvam.model.design import Design
-from jaxvam.search.chart import VANISHED
-from jaxvam.search.scales import Scales, Theta
+from jaxvam.search.geometry.chart import VANISHED
+from jaxvam.search.geometry.scales import Scales, Theta
 
 
 def collapsed_measures(

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxvam.model.blocks import Block
 from jaxvam.model.parameters import free_spans
 from jaxvam.model.persistence import Term
-from jaxvam.search.scales import Scales, Theta
+from jaxvam.search.geometry.scales import Scales, Theta
 
 NESTED = (1.0, 0.0)  # every α under CP, and under ZP
 # Values of |ρ| for tests on one scale. Peaks are narrowest near 1, where its powers part quickest.

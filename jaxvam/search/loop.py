@@ -10,8 +10,8 @@ from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.search.ascent import Summit, ascend
 from jaxvam.search.collapse import collapsed_measures
+from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.progress import display
-from jaxvam.search.scales import Scales, Theta
 from jaxvam.search.scatter import scattered
 from jaxvam.search.scouts import SAME_HEIGHT, explore
 from jaxvam.search.start import moment_start

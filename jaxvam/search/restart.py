@@ -7,7 +7,7 @@ from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.parameters import lag_loadings
 from jaxvam.model.structure import Structure
-from jaxvam.search.scales import Scales
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.start import completed, moment_start, theta_from
 
 Theta = Float[np.ndarray, " _"]

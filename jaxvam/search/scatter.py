@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxvam.model.persistence import Term
-from jaxvam.search.scales import Scales, Theta
+from jaxvam.search.geometry.scales import Scales, Theta
 
 DEVIATION, SPREAD = 0.25, 0.6  # of an effect, in deviations of the scores; and of its logarithm
 

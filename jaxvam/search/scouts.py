@@ -13,8 +13,8 @@ import numpy as np
 from jaxvam.engine.engine import Engine
 from jaxvam.search.ascent import Summit, ascend
 from jaxvam.search.collapse import collapsed_measures
+from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.leads import Lead, has_persistence, nested_leads, rate_leads
-from jaxvam.search.scales import Scales, Theta
 from jaxvam.search.scatter import scattered
 from jaxvam.search.state import Climb, State
 from jaxvam.search.step import BadStart, init, steering, step, surveyed
@@ -96,7 +96,8 @@ def _follow(
             survey.has_lower_peak |= point.loglik < height - 3 * SAME_HEIGHT
             break
         else:
-            state = step(engine, scales, state)
+            # Compiling the observed information takes longer than all the scouts.
+            state = step(engine, scales, state, may_observe=point.loglik > height)
     if state.point.loglik > height + SAME_HEIGHT:
         climb = replace(state.climb, held=None, failures=0, radius=1.0, change=np.inf)
         summit = ascend(engine, scales, climb, lambda _: report())

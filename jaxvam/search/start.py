@@ -7,7 +7,7 @@ from jaxvam.model.design import Design
 from jaxvam.model.persistence import Term
 from jaxvam.model.residual import Residual
 from jaxvam.model.structure import Structure
-from jaxvam.search.scales import Scales
+from jaxvam.search.geometry.scales import Scales
 
 ACROSS_SUBJECTS = 0.4  # the correlation of a unit's effects that a search starts from
 LASTING = 0.3  # and the part of an effect that later scores get

@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float
 
 from jaxvam.em.estep import Workspace
 from jaxvam.engine.engine import Guess, Point
+from jaxvam.search.geometry.local import Local
 from jaxvam.search.history import Row
-from jaxvam.search.local import Local
 
 
 @dataclass(frozen=True)

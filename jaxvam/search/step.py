@@ -8,10 +8,10 @@ from scipy.linalg import block_diag
 
 from jaxvam.em.estep import Workspace
 from jaxvam.engine.engine import Engine, Point
-from jaxvam.search.chart import Chart, chart_at
+from jaxvam.search.geometry.chart import Chart, chart_at
+from jaxvam.search.geometry.local import Local, average_model
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.history import Row
-from jaxvam.search.local import Local, average_model
-from jaxvam.search.scales import Scales
 from jaxvam.search.state import Climb, State
 
 STEERING_TOLERANCE = 1e-2  # of CG's solves for the average information, which only steers
@@ -37,9 +37,11 @@ def init(engine: Engine, scales: Scales, climb: Climb) -> State:
     return state if engine.options.method == "em" else surveyed(engine, scales, state)[0]
 
 
-def step(engine: Engine, scales: Scales, state: State) -> State:
-    """One E-step further."""
-    return (_em_step if engine.options.method == "em" else _newton_step)(engine, scales, state)
+def step(engine: Engine, scales: Scales, state: State, may_observe: bool = True) -> State:
+    """One E-step further. Without `may_observe`, the average information steers however slowly."""
+    if engine.options.method == "em":
+        return _em_step(engine, scales, state)
+    return _newton_step(engine, scales, state, may_observe and can_observe(engine))
 
 
 def _em_step(engine: Engine, scales: Scales, state: State) -> State:
@@ -63,7 +65,7 @@ def _em_step(engine: Engine, scales: Scales, state: State) -> State:
     return State(climb, trial, workspace)
 
 
-def _newton_step(engine: Engine, scales: Scales, state: State) -> State:
+def _newton_step(engine: Engine, scales: Scales, state: State, may_observe: bool) -> State:
     """A step within the trust region or, after several failures, an EM step."""
     state, local = surveyed(engine, scales, state)
     climb, point = state.climb, state.point
@@ -83,7 +85,7 @@ def _newton_step(engine: Engine, scales: Scales, state: State) -> State:
         history = (*climb.history, Row(point.loglik, trial.loglik, kind, False))
         climb = replace(climb, history=history, failures=climb.failures + 1, change=0.0)
         return replace(state, climb=climb)
-    is_slow = can_observe(engine) and len(climb.history) >= STEPS_BEFORE_OBSERVED
+    is_slow = may_observe and len(climb.history) >= STEPS_BEFORE_OBSERVED
     climb = replace(
         climb,
         theta=trial.theta,

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from jaxvam.engine.engine import Engine
-from jaxvam.search.local import Local
+from jaxvam.search.geometry.local import Local
 from jaxvam.search.state import State
 from jaxvam.search.step import FAILURES_BEFORE_EM, can_observe
 

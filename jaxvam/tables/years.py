@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
-from jaxvam.tables.dates import main_spellings, is_excel_number, match_dates
+from jaxvam.tables.dates import is_excel_number, main_spellings, match_dates
 from jaxvam.tables.ids import Coded, as_text, read_ids, recode
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.times import NUMBER, Times, as_dates, possible_times, school_years

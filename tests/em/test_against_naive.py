@@ -10,8 +10,8 @@ from naive import random_roster
 from support import EXTENSIONS, MODELS, assert_close, case, fit_and_naive, named_parameters
 
 from jaxvam.model.parameters import from_paper, to_paper
-from jaxvam.search.chart import chart_at
-from jaxvam.search.scales import Scales
+from jaxvam.search.geometry.chart import chart_at
+from jaxvam.search.geometry.scales import Scales
 
 EXACT_SOLVERS = ["dense", "cholmod"]
 SHARED_SEED = 1  # tests on this roster share their compiled functions

@@ -11,8 +11,8 @@ import jaxvam
 from jaxvam.engine.engine import Engine
 from jaxvam.model import pairs
 from jaxvam.options.fitting import RunOptions
-from jaxvam.search.chart import chart_at
-from jaxvam.search.scales import Scales
+from jaxvam.search.geometry.chart import chart_at
+from jaxvam.search.geometry.scales import Scales
 
 FORMULA = "y ~ 0 + C(year):C(grade):C(subject) + x"  # the first factor varies fastest
 INDEPENDENT = {"across_subjects": "independent"}

@@ -50,7 +50,7 @@ jaxvam.fit(data, max_iter=3, **{options!r}).variance_parameters("average")
 def test_the_hook_catches_a_wrong_shape():
     done = run("""
 import numpy as np
-from jaxvam.search.trust import trust_step
+from jaxvam.search.geometry.trust import trust_step
 trust_step(np.eye(2), np.ones(3), 1.0)
 """)
     assert "TypeCheckError" in done.stderr

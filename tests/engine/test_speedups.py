@@ -15,7 +15,8 @@ from jaxvam.em.chunks import LARGEST_CHUNK
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.threads import blas_threads
 from jaxvam.options.fitting import RunOptions
-from jaxvam.search.chart import Scales, chart_at
+from jaxvam.search.geometry.chart import chart_at
+from jaxvam.search.geometry.scales import Scales
 
 MODEL = {"persistence": "ZP", "solver": "cholmod"}
 

@@ -14,7 +14,8 @@ from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import read_roster
-from jaxvam.search.chart import Scales, chart_at
+from jaxvam.search.geometry.chart import chart_at
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.start import moment_start
 from jaxvam.solvers import linalg
 from jaxvam.solvers.cg import lanczos

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.engine.engine import Point
-from jaxvam.search.chart import Chart, Vector
-from jaxvam.search.trust import trust_step
+from jaxvam.search.geometry.chart import Chart, Vector
+from jaxvam.search.geometry.trust import trust_step
 
 MOST_REFINEMENTS = 12
 WELL_INSIDE = 0.05  # a singular value, in deviations of the scores

@@ -18,12 +18,21 @@ def trust_step(
     least = max(0.0, -values[0]) + rounding
     step = slopes / (values + least)
     if np.linalg.norm(step) > radius:
-        low, high = rounding, np.linalg.norm(slopes) / radius + rounding
-        for _ in range(30):
-            middle = np.sqrt(low * high)
-            too_long = np.linalg.norm(slopes / (values + least + middle)) > radius
-            low, high = (middle, high) if too_long else (low, middle)
-        step = slopes / (values + least + high)
+        step = _shortened(slopes, values + least, radius)
     elif values[0] < -1000 * rounding:  # a saddle: leave it along the axis that curves upwards
         step[0] = np.copysign(np.sqrt(max(radius**2 - step[1:] @ step[1:], 0.0)), slopes[0])
     return vectors @ step, float(slopes @ step - values @ step**2 / 2)
+
+
+def _shortened(
+    slopes: Float[np.ndarray, " n"], values: Float[np.ndarray, " n"], radius: float
+) -> Float[np.ndarray, " n"]:
+    """Raise all the values until the step has this length.
+
+    One over the length is concave and nearly linear in that rise, so Newton's method nears the
+    root from below, in a few steps.
+    """
+    values = values + max(0.0, (np.abs(slopes) / radius - values).max())
+    while (length := np.linalg.norm(step := slopes / values)) > 1.001 * radius:
+        values = values + (length / radius - 1) * length**2 / (step @ (step / values))
+    return step * min(1.0, radius / float(length))

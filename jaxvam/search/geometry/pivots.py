@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvam.search.scales import MUCH_LOUDER, Scales, Theta
+from jaxvam.search.geometry.scales import MUCH_LOUDER, Scales, Theta
 
 SMALLEST = 1e-6  # of a flipped pivot over its size, which keeps θ finite
 

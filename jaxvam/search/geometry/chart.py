@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.model.blocks import Block
-from jaxvam.search.pivots import Pivots, pivots_at
-from jaxvam.search.scales import FLOOR, Scales
+from jaxvam.search.geometry.pivots import Pivots, pivots_at
+from jaxvam.search.geometry.scales import FLOOR, Scales
 
 VANISHED = 1e-3  # in deviations of the scores
 SHORTEST_STRIDE = 0.1
