@@ -6,6 +6,7 @@ from jaxvam.inference.findings import Collapse, Doubts
 from jaxvam.model.labels import spell
 from jaxvam.results.record import Record
 from jaxvam.roster.spacing import spacing_warnings
+from jaxvam.solvers.cg.accuracy import accuracy_warnings
 from jaxvam.tables.table import counted
 
 MOST_NAMES = 12
@@ -24,6 +25,7 @@ def _names(record: Record, chosen: np.ndarray) -> str:
 
 def cautions(record: Record, doubts: Doubts) -> list[str]:
     found = spacing_warnings(record.roster, record.model) + _convergence(record, doubts)
+    found += accuracy_warnings(record.estimates.monte_carlo_error, record.run.probes)
     found += _identification(record)
     if doubts.unbounded.any():
         found.append(
@@ -51,10 +53,7 @@ def _convergence(record: Record, doubts: Doubts) -> list[str]:
             "are not final. Raise max_iter, or go on from this fit with start=."
         )
     elif record.run.method == "em" and estimates.remaining_gain > SHORTFALL_THAT_MATTERS:
-        found.append(
-            f"Plain EM met its stopping rule about {estimates.remaining_gain:.2g} below the "
-            "maximum log-likelihood. method='accelerated' reaches it."
-        )
+        found.append(em_shortfall(estimates.remaining_gain))
     if doubts.worst_miss > 1:
         found.append(
             f"Conjugate gradients did not converge: a residual stayed {doubts.worst_miss:.3g} "
@@ -62,6 +61,13 @@ def _convergence(record: Record, doubts: Doubts) -> list[str]:
             "solver='cholmod'."
         )
     return found
+
+
+def em_shortfall(gain: float) -> str:
+    return (
+        f"Plain EM met its stopping rule about {gain:.2g} below the maximum log-likelihood. "
+        "method='accelerated' reaches it."
+    )
 
 
 def _cause(record: Record, collapse: Collapse) -> str:

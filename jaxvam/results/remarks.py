@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import spell
+from jaxvam.results.cautions import em_shortfall
 from jaxvam.results.record import Record
 
 if TYPE_CHECKING:
@@ -39,6 +41,20 @@ def _unreported(record: Record) -> list[str]:
     return found
 
 
+def _approximation(errors: Mapping[str, float]) -> str:
+    def worst(name: str, form: str) -> str:
+        # Earlier releases saved no worst errors.
+        return f" (at worst {errors[name]:{form}})" if name in errors else ""
+
+    return (
+        "The CG solver is approximate. Monte Carlo errors: variance parameters up to "
+        f"{errors.get('variance_parameters', np.nan):.2g} of a standard error, effects typically "
+        f"{errors.get('effects', np.nan):.2g} of a standard error{worst('worst_effect', '.2g')}, "
+        f"their standard errors typically {errors.get('std_errors', np.nan):.2%}"
+        f"{worst('worst_std_error', '.2%')}. More probes lower them."
+    )
+
+
 def remarks(fit: Fit) -> list[str]:
     """What a reader should know, though nothing is wrong."""
     record, found = fit._record, _unreported(fit._record)
@@ -60,21 +76,11 @@ def remarks(fit: Fit) -> list[str]:
             "Standard errors of variances are those of the model with these ranks."
         )
     if errors := fit.monte_carlo_error:
-        found.append(
-            "The CG solver is approximate. Monte Carlo errors: variance parameters up to "
-            f"{errors.get('variance_parameters', np.nan):.2g} of a standard error, effects "
-            f"typically {errors.get('effects', np.nan):.2g} of a standard error, their standard "
-            f"errors typically {errors.get('std_errors', np.nan):.2%}. More probes lower them."
-        )
-    if (
-        record.run.method == "em"
-        and fit.converged
-        and estimates.remaining_gain > SHORTFALL_WORTH_TELLING
-    ):
-        found.append(
-            f"Plain EM met its stopping rule about {estimates.remaining_gain:.2g} below the "
-            "maximum log-likelihood. method='accelerated' reaches it."
-        )
+        found.append(_approximation(errors))
+    is_short = fit.converged and estimates.remaining_gain > SHORTFALL_WORTH_TELLING
+    shortfall = em_shortfall(estimates.remaining_gain)
+    if record.run.method == "em" and is_short and shortfall not in record.warnings:
+        found.append(shortfall)
     for uncertainty in list(record.uncertainties.values())[-1:]:
         if uncertainty.is_maximum:
             found.append(f"The {uncertainty.information} information confirms a local maximum.")

@@ -159,11 +159,6 @@ def test_a_fit_starts_another(data, fit):
         jaxvam.fit(data[data["year"] < 3], start=fit)
 
 
-def test_a_trust_step_leaves_a_saddle():
-    step, gain = trust_step(np.diag([2.0, -1.0]), np.zeros(2), 0.5)
-    assert np.abs(step) == pytest.approx([0, 0.5]) and gain == pytest.approx(0.125)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

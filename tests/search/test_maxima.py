@@ -1,0 +1,81 @@
+"""Rosters whose likelihood has several peaks, or none. The reference maxima are from the README
+of the reference data's folder faults/."""
+
+import numpy as np
+import pytest
+from support import case, quiet_fit
+
+import jaxvam
+from jaxvam.search import loop, scouts
+
+SLOPES = {"persistence": "VP", "slopes": "x", "formula": "y ~ 0 + C(year) + x"}
+
+
+@pytest.fixture
+def folder(reference_dir):
+    return reference_dir / "faults" / "search"
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "loglik"),
+    [
+        ("decay_tracked", {"persistence": "decay"}, -1093.9604),
+        ("decay_school", {"persistence": "decay"}, -277.8697),
+        ("slopes", SLOPES, -323.3935),
+        ("toeplitz_cohorts", {"persistence": "decay", "residual": "toeplitz"}, -2206.8669),
+        ("rgp_scales", {"persistence": "rGP"}, -383.6456),
+        ("three_teachers", {"persistence": "GP"}, -224.2552),
+    ],
+)
+def test_a_default_fit_reaches_the_highest_maximum(folder, name, options, loglik):
+    fit = quiet_fit(folder / f"{name}.csv", **options)
+    assert fit.converged and fit.warnings == []
+    assert fit.loglik == pytest.approx(loglik, abs=0.005)
+
+
+def test_few_teachers_leave_their_variances_with_errors(folder):
+    table = jaxvam.fit(folder / "three_teachers.csv").variance_parameters("average")
+    assert np.isfinite(table.loc["teacher[1](1, 1)", "std_error"])
+
+
+def test_an_alpha_that_runs_off_is_named_within_tens_of_steps(folder):
+    with pytest.warns(jaxvam.FitWarning, match=r"cannot bound alpha"):
+        fit = jaxvam.fit(folder / "slopes_slow.csv", **SLOPES)
+    assert fit.converged and fit.loglik >= -342.60 and fit.n_iter < 50
+
+
+@pytest.mark.parametrize("seed", [case(0), case(1, usual=False), case(2, usual=False)])
+def test_the_seed_does_not_decide_the_maximum(folder, seed):
+    fit = quiet_fit(folder / "slopes.csv", **SLOPES, seed=seed + 1)
+    assert fit.loglik == pytest.approx(-323.3935, abs=0.005)
+
+
+def test_a_search_that_runs_out_of_scouts_says_so(folder, monkeypatch):
+    monkeypatch.setattr(scouts, "MOST_SCOUTS", 1)
+    with pytest.warns(jaxvam.FitWarning, match="a higher one may have been missed"):
+        jaxvam.fit(folder / "slopes.csv", **SLOPES)
+
+
+def test_many_teachers_need_no_scouts(monkeypatch):
+    followed = []
+    monkeypatch.setattr(scouts, "_follow", lambda *arguments: followed.append(arguments))
+    for n_students, has_scouts in ((150, True), (1500, False)):
+        followed.clear()
+        data = jaxvam.simulate("VP", n_students=n_students, class_size=10).data
+        quiet_fit(data, persistence="VP")
+        assert bool(followed) == has_scouts
+
+
+def test_one_bad_start_does_not_end_the_others(monkeypatch):
+    data = jaxvam.simulate("VP", n_students=150, class_size=10).data
+    best, usual = quiet_fit(data, persistence="VP"), loop.moment_start
+    first = quiet_fit(data, persistence="VP", max_iter=2)
+    first._record.estimates.theta[:] *= 1e200
+    assert quiet_fit(data, persistence="VP", start=first, n_starts=3).loglik == pytest.approx(
+        best.loglik, abs=1e-4
+    )
+    with pytest.raises(jaxvam.DataError, match="Leave out start="):
+        jaxvam.fit(data, persistence="VP", start=first)
+    monkeypatch.setattr(loop, "moment_start", lambda *arguments: 1e200 * usual(*arguments))
+    with pytest.raises(jaxvam.DataError, match=r"not finite\. Look for extreme"):
+        jaxvam.fit(data, persistence="VP")
