@@ -235,15 +235,18 @@ class Fit:
         return check_derivatives(likelihood, step * sizes)
 
     def predict(
-        self, new_data: Source, *, links: Source | None = None, formula: str | None = None
-    ) -> pd.DataFrame:
+        self, new_data: Source, *, links: Source | None = None, formula: str | None = None,
+        encoding: str | None = None, decimal: str | None = None, sheet: str | int | None = None,
+    ) -> pd.DataFrame:  # fmt: skip
         """Expected scores for rows with the data's columns, less the score.
 
         A student whom the fit knows is conditioned on the scores in the fit, and keeps the fit's
         teachers for the years that `new_data` leaves out. An unknown teacher is an average one.
         """
         roster = self._record.roster
-        options = dataclasses.replace(roster.options, encoding=None, decimal=None, sheet=None)
+        options = dataclasses.replace(
+            roster.options, encoding=encoding, decimal=decimal, sheet=sheet
+        )
         new = read_new_rows(roster, new_data, links, options, formula)
         table, doubts = prediction.predict(self._record, self._score_fit, new)
         for text in [*new.warnings, *doubts]:

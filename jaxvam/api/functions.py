@@ -13,6 +13,7 @@ from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import UNNAMED, ReadOptions, column_names
 from jaxvam.roster.build import read_roster
 from jaxvam.roster.guards.idle import with_idle_warnings
+from jaxvam.roster.spacing import spacing_warnings
 
 if TYPE_CHECKING:
     from jaxvam.annotations import PathLike
@@ -157,6 +158,8 @@ def likelihood(
     run = RunOptions(solver=solver, device=device)
     options = ReadOptions(formula=formula, groups=tuple(model.groups), **reading)
     roster = _read(data, links, options, model, run)
+    for text in spacing_warnings(roster, model):
+        warnings.warn(text, FitWarning, stacklevel=3)
     from jaxvam.api.pipeline import likelihood_of
 
     return likelihood_of(roster, model, run, parameters, profile)

@@ -55,8 +55,10 @@ def check(args: Namespace, clock: Clock) -> int:
     roster = _read(args.file, args.links, read_options(args), clock)
     from jaxvam.roster.describe import describe
     from jaxvam.roster.guards.idle import with_idle_warnings
+    from jaxvam.roster.spacing import spacing_warnings
 
-    console.say(describe(with_idle_warnings(roster, model, run)))
+    warnings = with_idle_warnings(roster, model, run).warnings + spacing_warnings(roster, model)
+    console.say(describe(dataclasses.replace(roster, warnings=warnings)))
     with clock.importing():
         from jaxvam.api.pipeline import describe_solver
         from jaxvam.results.summary import paragraph

@@ -82,9 +82,13 @@ HARMLESS = [
     r".*: [\d,]+ (?:empty row|repeated header)s? skipped\.",
     r".*: (?:[\w .]+ file|\S+ text, separated by [\w ]+|sheet .* of a workbook)\.",
     r".*: frame .* of an R file\.",
-    rf".*: #N/A or #NULL! is a blank, in {COUNT}\.",
+    rf".*: (?:#N/A or #NULL! is a blank, in|merged cells give the value of) {COUNT}\.",
     rf"Column {NAME} of .* holds Excel's date numbers: .*",
+    rf"The spacing of the dates in column {NAME}, though not their order, .*",
     r"(?:encoding|decimal|sheet)=.* has no effect: .*",
+    r"\w+= has no effect, since [\w =]+\.",
+    rf"Teachers' shares are in column {NAME}\.",
+    r"The formula's .* depends on other rows\. .*",
 ]
 
 

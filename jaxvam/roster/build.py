@@ -25,26 +25,26 @@ from jaxvam.roster.guards.review import review
 from jaxvam.roster.keys import (
     ONLY_YEAR,
     Cells,
-    has_years,
     mark_ids,
     read_keys,
     require_few_subjects,
     require_filled,
     require_keys,
 )
-from jaxvam.roster.link_table import LinkTable, open_links, read_link_table
+from jaxvam.roster.link_table import open_links, read_link_table
 from jaxvam.roster.links import build_links, column_of, read_units
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.slopes import attach_slopes
-from jaxvam.roster.spacing import spaced
+from jaxvam.roster.spacing import read_calendar, spaced
+from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, in_use, restrict
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.selection import select_rows
 from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, listing
-from jaxvam.tables.years import Calendar, declared_order, locate, make_calendar, year_key
+from jaxvam.tables.years import locate
 
 Rows = Bool[np.ndarray, " rows"]
 
@@ -77,8 +77,8 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     complete = complete_rows(table, variables, scored, "their scores are not used")
     if not np.any(scored & complete):
         raise DataError(f"No row has a score and every covariate. {table.warnings[-1]}")
-    calendar = _calendar(table, keys, scored & complete | named & keys.placed, source, options)
-    calendar = spaced(calendar, options)
+    in_model = scored & complete | named & keys.placed
+    calendar = spaced(read_calendar(table, keys, in_model, source, options), options)
     cells = keys._replace(year=locate(keys.year, calendar.labels))
     variables |= role_variables(roles, formula.as_values, cells, grades)
     if grades is not None:  # two rows of one cell differ if their grades do
@@ -138,6 +138,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     )
     review(table, source, roster, cells, scores.row, formula.covariates)
     table.note_unused_columns()
+    check_file_options(tables, options)
     return replace(
         roster,
         notes=[note for each in tables for note in each.notes],
@@ -191,40 +192,6 @@ def _without_notes(table: Table, keys: Cells, scored: Rows, options: ReadOptions
         table.notes.append(f"Subject {untested} has no scores, and is left out.")
     require_few_subjects(table, keys.subject.labels[is_tested], options.subject)
     return keys._replace(subject=restrict(keys.subject, is_tested))
-
-
-def _calendar(
-    table: Table,
-    keys: Cells,
-    rows: Bool[np.ndarray, " rows"],
-    links: LinkTable | None,
-    options: ReadOptions,
-) -> Calendar:
-    used = keys.year.labels[in_use(keys.year, rows)]
-    labels = {year_key(label): label for label in used.tolist()}
-    if links is not None:
-        spelling = {year_key(label): label for label in keys.year.labels.tolist()}
-        linked = {
-            year_key(y): y
-            for y in links.keys.year.labels[in_use(links.keys.year, links.kept)].tolist()
-        }
-        if linked and spelling.keys().isdisjoint(linked):
-            raise DataError(
-                f"The years of the links ({listing(linked.values())}) and of the data "
-                f"({listing(spelling.values())}) have none in common. Spell column "
-                f"{options.year!r} alike in both."
-            )
-        labels |= {key: spelling.get(key, label) for key, label in linked.items()}
-    if idle := [label for label in keys.year.labels.tolist() if year_key(label) not in labels]:
-        table.notes.append(f"Year {listing(idle)} has no usable score or link, and is left out.")
-    if not has_years(table, options):
-        table.notes.append("There is no column of years, so all scores are of one occasion.")
-        return Calendar(keys.year.labels, np.array([float(ONLY_YEAR)]))
-    column = options.roles["year"]
-    order = declared_order(table.role("year", column), options.year_order)
-    calendar = make_calendar(list(labels.values()), column, order)
-    table.notes.append(f"Years, in order: {', '.join(map(str, calendar.labels))}.")
-    return calendar
 
 
 def _require_links(linked: dict[str, Links], options: ReadOptions) -> None:

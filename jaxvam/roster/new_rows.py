@@ -22,6 +22,7 @@ from jaxvam.roster.links import build_links, column_of, read_units
 from jaxvam.roster.promotion import enrol
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.slopes import attach_slopes
+from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, match, recode
 from jaxvam.tables.numeric import read_numbers
@@ -100,6 +101,7 @@ def read_new_rows(
         linked[name] = fitted.take((unit >= 0) & (stage >= 0))
     means = roster.encoding["slope_means"]
     teachers, _ = attach_slopes(linked.pop("teacher"), covariates, cells, standing, means)
+    check_file_options([table] if link_table is None else [table, link_table], options)
     student, year, subject_codes = cells.split(cells.number())
     return NewRows(
         rows=table.frame.index,

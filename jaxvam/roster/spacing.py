@@ -1,16 +1,51 @@
-"""How far apart the years are, where their labels do not tell it truly."""
+"""The years of the data and the links together, and how far apart they are."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import ModelOptions
 from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.keys import ONLY_YEAR, Cells, has_years
+from jaxvam.roster.link_table import LinkTable
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.table import counted, listing
-from jaxvam.tables.years import Calendar
+from jaxvam.tables.ids import in_use
+from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.years import Calendar, declared_order, make_calendar, match_years, year_key
 
 EARLIEST, LATEST = 1900, 2100  # whole numbers between these are calendar years
+
+
+def read_calendar(
+    table: Table,
+    keys: Cells,
+    rows: Bool[np.ndarray, " rows"],
+    links: LinkTable | None,
+    options: ReadOptions,
+) -> Calendar:
+    """The years of these rows and of the links, each as the data spells it if it can."""
+    own, used = keys.year.labels.tolist(), keys.year.labels[in_use(keys.year, rows)].tolist()
+    if links is not None:
+        linked = links.keys.year.labels[in_use(links.keys.year, links.kept)].tolist()
+        places = match_years(linked, own)
+        if linked and places.max() < 0:
+            raise DataError(
+                f"The years of the links ({listing(linked)}) and of the data ({listing(own)}) "
+                f"have none in common. Spell column {options.year!r} alike in both."
+            )
+        used += [own[n] if n >= 0 else label for label, n in zip(linked, places, strict=True)]
+    labels = {year_key(label): label for label in used}
+    if idle := [label for label in own if year_key(label) not in labels]:
+        table.notes.append(f"Year {listing(idle)} has no usable score or link, and is left out.")
+    if not has_years(table, options):
+        table.notes.append("There is no column of years, so all scores are of one occasion.")
+        return Calendar(keys.year.labels, np.array([float(ONLY_YEAR)]))
+    column = options.roles["year"]
+    order = declared_order(table.role("year", column), options.year_order)
+    calendar = make_calendar(list(labels.values()), column, order, options.year_spacing is None)
+    table.warnings += calendar.doubts
+    table.notes.append(f"Years, in order: {', '.join(map(str, calendar.labels))}.")
+    return calendar
 
 
 def spaced(calendar: Calendar, options: ReadOptions) -> Calendar:
@@ -63,6 +98,7 @@ def _users(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
 def _looks_like_code(times: Float[np.ndarray, " years"]) -> bool:
     """A year and a term in one number: 202130, 20212, 2021.3, 213 or 2218."""
     gaps, is_whole = np.diff(times), bool((times % 1 == 0).all())
-    if times[0] < 100 or (is_whole and times[0] >= EARLIEST and times[-1] <= LATEST):
+    in_calendar = times[0] >= EARLIEST and times[-1] <= LATEST
+    if times[0] < 100 or (is_whole and in_calendar):
         return False
-    return bool(gaps.max() > 3.5 * gaps.min() or (times[0] > LATEST and gaps.max() > 4))
+    return bool(gaps.max() > 3.5 * gaps.min() or (not in_calendar and gaps.max() > 4))

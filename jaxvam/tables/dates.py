@@ -26,6 +26,7 @@ CLOCK = re.compile(
     r"(?:,? (?:at )?|[t:_])(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?)"
     r"(?: ?[a-z]{1,5})?(?: ?[+-]\d\d(?::?\d\d)?)?$"  # the zone: a date counts as its clock shows it
 )
+YEAR_AFTER_CLOCK = re.compile(r"( \d\d:\d\d:\d\d(?: [a-z]+)?)( \d{4})$")  # as C and Java print it
 WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* ")
 ANY_ORDER = re.compile(r"(\d\d?)([-/._ ] ?)(\d\d?)\2(\d{4}|\d\d)\.?", re.ASCII)
 PACKED = re.compile(rf"(\d\d?)()(\d\d){YEAR}", re.ASCII)
@@ -124,6 +125,7 @@ def _run(days: Reading) -> tuple[int, int, int]:
 def _day(key: str, order: str) -> float:
     if is_excel_number(key):
         return _to_the_second(EXCEL_ORIGIN + float(key))
+    key = YEAR_AFTER_CLOCK.sub(r"\2\1", key)
     clock = CLOCK.search(key)
     date = _unmistakable(WEEKDAY.sub("", key[: clock.start()] if clock else key), order)
     if not date:

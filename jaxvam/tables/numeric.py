@@ -43,6 +43,12 @@ def read_numbers(
 def not_numbers(
     table: Table, column: pd.Series, unread: Bool[np.ndarray, " rows"], remedy: str
 ) -> DataError:
+    first = _tidy(column[unread].iloc[0])
+    if table.decimal and any(pattern.fullmatch(first) for pattern in NUMBER.values()):
+        remedy = (
+            f"decimal={table.decimal!r} holds for every column of the data and the links. Leave it "
+            "out, or write all numbers with that mark."
+        )
     return DataError(
         f"Column {column.name!r} must hold numbers, but has {listing(column[unread].unique())} on "
         f"{table.where(unread)}. {remedy or 'Correct it, or leave it blank if it is missing.'}"

@@ -11,7 +11,11 @@ from jaxvam.tables.dates import Reading, is_excel_number, is_month_in_digits, re
 Times: TypeAlias = Float[np.ndarray, " years"]
 
 NUMBER = re.compile(r"[+-]?\d{1,18}([.,]\d+)?", re.ASCII)
-SCHOOL_YEAR = re.compile(r"(?:[a-z]y ?)?(\d{4}|\d\d) ?[-–—/_]? ?(\d{4}|\d\d)", re.ASCII)
+YEAR_WORD = r"(?:[a-z]y|(?:school |academic )?year)"
+SCHOOL_YEAR = re.compile(
+    rf"(?:{YEAR_WORD} ?)?(\d{{4}}|\d\d) ?[-–—/_]? ?(\d{{4}}|\d\d)(?: ?{YEAR_WORD})?", re.ASCII
+)
+SHORT_YEAR = re.compile(r"(?:[a-z]y ?'?|')\d\d", re.ASCII)
 NUMBERED = re.compile(r"(\D*)(\d{1,9})(?:st|nd|rd|th)?(\D*)", re.ASCII)
 GRADE_WORD = re.compile(r"^(grade|gr|g)[ ._]*(?=[\dkp])| grade$")
 EARLY_GRADES = dict.fromkeys(["pk", "pre-k", "prek", "pre-kindergarten"], -1) | dict.fromkeys(
@@ -32,9 +36,10 @@ def possible_times(keys: list[str]) -> list[Times]:
     times = times or numbers
     if not times or len(set(times)) < len(keys):
         return []
-    # 98, 99, 00 may cross a century.
-    wraps = min(times) >= 0 and max(times) < 100 and np.any(np.diff(sorted(times)) > 60)
-    return [] if wraps else [np.array(times, float)]
+    if min(times) >= 0 and max(times) < 100 and np.any(np.diff(sorted(times)) > 60):
+        # FY99 and FY00 cross a century. A bare 99 may be a code.
+        return [np.array(_in_one_run(times), float)] if all(map(SHORT_YEAR.fullmatch, keys)) else []
+    return [np.array(times, float)]
 
 
 def school_years(keys: list[str]) -> list[float] | None:
@@ -47,11 +52,13 @@ def school_years(keys: list[str]) -> list[float] | None:
         starts.append(int(found[1]))
     if len(keys) == 1 and len(keys[0]) <= 4:
         return None
-    if min(starts) >= 100:
-        return starts
-    # Without its century, the first year is the one from which the others follow soonest.
-    first = min(starts, key=lambda first: max((start - first) % 100 for start in starts))
-    return [first + (start - first) % 100 for start in starts]
+    return starts if min(starts) >= 100 else _in_one_run(starts)
+
+
+def _in_one_run(years: list[float]) -> list[float]:
+    """Without its century, the first year is the one from which the others follow soonest."""
+    first = min(years, key=lambda first: max((year - first) % 100 for year in years))
+    return [first + (year - first) % 100 for year in years]
 
 
 def as_dates(keys: list[str]) -> list[Reading]:

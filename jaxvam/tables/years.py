@@ -21,6 +21,7 @@ from jaxvam.tables.times import NUMBER, Times, as_dates, possible_times, school_
 class Calendar(NamedTuple):
     labels: pd.Index
     times: Float[np.ndarray, " years"]
+    doubts: tuple[str, ...] = ()  # warnings
 
 
 def year_key(label: Label) -> str:
@@ -69,12 +70,21 @@ def declared_order(column: pd.Series, year_order: Sequence[Label] | None) -> Seq
     return year_order
 
 
-def make_calendar(labels: Sequence[Label], column: str, order: Sequence[Label] | None) -> Calendar:
+def make_calendar(
+    labels: Sequence[Label], column: str, order: Sequence[Label] | None, needs_spacing: bool
+) -> Calendar:
     if len(labels) > MAX_YEARS:
         raise too_many_years("The data and the links together have", labels)
     possible = possible_times([year_key(label) for label in labels])
     if order is not None:
         possible = [_in_given_order(possible, _ranks(labels, column, order), order)]
+    doubts: tuple[str, ...] = ()
+    if len(possible) > 1 and len({tuple(times.argsort()) for times in possible}) == 1:
+        annual = [times for times in possible if not np.any(times % 1)]
+        if not needs_spacing:
+            possible = possible[:1]
+        elif len(annual) == 1:
+            possible, doubts = annual, (_taken_as_annual(column, annual[0]),)
     if len(possible) > 1:
         raise DataError(
             f"The order or spacing of the dates in column {column!r} depends on whether the day, "
@@ -88,7 +98,16 @@ def make_calendar(labels: Sequence[Label], column: str, order: Sequence[Label] |
             "(--year-order A,B,C). If two are the same year, spell them alike."
         )
     sequence = np.argsort(possible[0])
-    return Calendar(pd.Index([labels[index] for index in sequence]), possible[0][sequence])
+    return Calendar(pd.Index([labels[index] for index in sequence]), possible[0][sequence], doubts)
+
+
+def _taken_as_annual(column: str, times: Times) -> str:
+    return (
+        f"The spacing of the dates in column {column!r}, though not their order, depends on "
+        "whether the day or the month comes first. They are taken to be whole years apart "
+        f"({listing(np.diff(np.sort(times)).astype(int), MAX_YEARS)}), as one of the two has it. "
+        "To settle it, write them as in 2021-05-03, or give year_spacing= (--year-spacing)."
+    )
 
 
 def match_years(

@@ -33,7 +33,7 @@ def test_shares_in_the_data_are_as_in_links(shared, read, content, factor, optio
 
 
 def test_faulty_shares_in_the_data(shared, links, refusal, read):
-    assert "missing on row 3" in refusal(shared.assign(w=[1, 1, 1, None] * 9 + [1]), weight="w")
+    assert "missing on rows 3, 7" in refusal(shared.assign(w=[1, 1, 1, None] * 9 + [1]), weight="w")
     assert "no column 'weight'" in refusal(shared, weight="weight")
     assert "no column 'weight'" in refusal(shared, links.drop(columns="weight"), weight="weight")
     untaught = shared.assign(teacher=shared["teacher"].mask(shared.index == 5))
@@ -94,7 +94,7 @@ def test_a_left_side_that_is_no_score(frame, refusal, left):
 ROW_BOUND = [
     "I(age - age.mean())", "I(age / np.std(age))", "age.rank()", "age.cumsum()", "I(age/max(age))",
     "C(age > age.median())", "np.digitize(age, np.quantile(age, [0.3, 0.7]))",
-    "age.clip(upper=age.quantile(0.9))", "age.groupby(school).transform('mean')",
+    "age.clip(upper=age.quantile(0.9))", "I(age.groupby(school).transform('mean'))",
     "center(age / age.std())", "sex:I(age - age.min())", "np.arange(len(age))",
     "poly(age.rank(), 2)", "I(center(age) / np.ptp(age))",
 ]  # fmt: skip

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxvam.report import privacy
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.tables.wide import from_wide
 
@@ -14,7 +15,7 @@ FORMATS = [
     *["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%Y年%m月%d日", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y"],
     *["%m/%d/%y", "%d.%m.%y", "%d-%m-%Y", "%d%m%Y", "%d %B %Y", "%B %d, %Y", "%d-%b-%y"],
     *["%d%b%Y", "%d%b%Y:09:30:00", "%A, %d %B %Y", "%m/%d/%Y 12:00:00 AM", "%Y-%m-%dT23:30:00Z"],
-    "%Y-%m-%d 00:00:00+09:00",
+    *["%Y-%m-%d 00:00:00+09:00", "%a %b %d 09:30:00 EDT %Y"],
 ]
 SPELLINGS = {each: list(DAYS.strftime(each)) for each in FORMATS} | {
     "unpadded": ["5/3/2019", "5/4/2021", "5/3/2022"],
@@ -90,6 +91,8 @@ def test_a_wide_table_may_spell_its_dates_in_two_ways(frame):
         ([9900, 1, 203], [99, 100, 102]),
         (["0809", "0910", "1011"], [8, 9, 10]),
         (["SY98-99", "SY99-00", "SY01-02"], [98, 99, 101]),
+        (["FY99", "FY00", "FY02"], [99, 100, 102]),
+        (["1999-00 SY", "2000-01 SY", "School year 2002-03"], [1999, 2000, 2002]),
         (["1998-99", "1999-2000", "00/01"], [1998, 1999, 2000]),
         (["Oct 2019", "September 2020", "Oct 2022"], [0, 1, 3]),
         (["11.2019", "10.2020", "09.2022"], [0, 1, 3]),
@@ -113,7 +116,6 @@ def test_other_labels_tell_their_times(labels, times, frame, read, tmp_path):
     ("labels", "meant"),
     [
         (["3/5/2021", "5/3/2021", "1/1/2022"], ["2021-03-05", "2021-05-03", "2022-01-01"]),
-        (["5/1/2020", "5/9/2021", "5/1/2022"], ["2020-05-01", "2021-05-09", "2022-05-01"]),
         (["20-05-09", "21-05-03", "22-05-06"], ["2020-05-09", "2021-05-03", "2022-05-06"]),
     ],
 )
@@ -125,6 +127,21 @@ def test_dates_that_could_be_ordered_or_spaced_otherwise(labels, meant, frame, r
         assert read(dated(frame, labels), year_order=meant).times.tolist() == [0, 1, 2]
     else:
         assert "Which of the dates" in refusal(dated(frame, labels), year_order=meant)
+
+
+@pytest.mark.parametrize("form", ["%m/%d/%Y", "%d.%m.%Y"])
+def test_dates_of_one_order_and_two_spacings(form, frame, read, refusal):
+    mondays = pd.to_datetime(["2021-05-03", "2022-05-02", "2024-05-06"])
+    data = dated(frame, mondays.strftime(form))
+    roster = read(data)
+    (warning,) = roster.warnings
+    assert roster.times.tolist() == [0, 1, 3] and "whole years apart (1, 2)" in warning
+    assert privacy._public(warning) == warning
+    assert read(data, year_order=list(mondays)).warnings == []
+    terms = dated(frame, pd.to_datetime(["2020-12-01", "2021-05-01", "2021-12-01"]).strftime(form))
+    assert "comes first" in refusal(terms)
+    spaced = read(terms, year_spacing=[0, 0.5, 1])
+    assert (spaced.y.tolist(), spaced.warnings) == (frame["y"].tolist(), [])
 
 
 @pytest.mark.parametrize(

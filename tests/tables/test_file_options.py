@@ -26,6 +26,16 @@ def test_one_table_is_enough(frame, links, read, tmp_path):
     assert read(frame.astype({"y": str}), decimal=".").warnings == []
 
 
+def test_two_files_may_differ(frame, links, read, refusal, content, tmp_path):
+    frame, links = (each.replace("T10", "Łoś") for each in (frame, links.assign(weight=0.5)))
+    paths = tmp_path / "scores.csv", tmp_path / "links.csv"
+    frame.to_csv(paths[0], index=False, decimal=",", sep=";", encoding="cp1250")
+    links.to_csv(paths[1], index=False, encoding="utf-8-sig")
+    roster = read(*paths, encoding="cp1250")
+    assert (content(roster), roster.warnings) == (content(read(frame, links)), [])
+    assert "decimal=',' holds for every" in refusal(*paths, encoding="cp1250", decimal=",")
+
+
 def test_a_sheet_that_no_workbook_has(frame, links, read, refusal, tmp_path):
     pytest.importorskip("python_calamine")
     scores, shares = tmp_path / "scores.xlsx", tmp_path / "links.xlsx"

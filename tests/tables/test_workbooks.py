@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from jaxvam.errors import DataError
+from jaxvam.report import privacy
 from jaxvam.tables.wide import from_wide
 
 pytest.importorskip("python_calamine")
@@ -27,7 +28,8 @@ def write_zip(path, parts):
 
 def xlsx(frame, path, cell, calculated=False):
     """A workbook whose D3 is `cell`."""
-    frame.assign(y=frame["y"].mask(frame.index == 1, 12345)).to_excel(path, index=False)
+    marked = frame.assign(y=frame["y"].mask(frame.index == 1, 12345))
+    marked.to_excel(path, index=False, engine="openpyxl")
     with zipfile.ZipFile(path) as archive:
         parts = {name: archive.read(name).decode() for name in archive.namelist()}
     sheet = "xl/worksheets/sheet1.xml"
@@ -158,6 +160,14 @@ def test_a_last_column_of_formulas_is_seen(frame, refusal, tmp_path):
     frame.rename(columns={"y": "y_1"}).assign(teacher_1="=A1").to_excel(tmp_path / "a.xlsx")
     with pytest.raises(DataError, match=NO_VALUE):
         from_wide(tmp_path / "a.xlsx")
+
+
+def test_a_merged_cell_holds_for_all_its_rows(frame, read, content, tmp_path):
+    path, by_class = tmp_path / "scores.xlsx", frame.set_index(["year", "teacher", "student"])
+    by_class.sort_index().to_excel(path, merge_cells=True)
+    roster = read(path)
+    assert content(roster) == content(read(frame))
+    assert "merged cells give the value of 60 cells" in " ".join(privacy.public_notes(roster))
 
 
 def test_an_error_is_no_id_in_any_format(frame, refusal):

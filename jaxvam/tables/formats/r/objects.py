@@ -1,6 +1,8 @@
 """R's serialization format, as "R Internals" describes it. Only data is kept; code is passed over.
 
-The libraries for it are slow on text, and fail on a workspace that also holds a fitted model.
+No object can be skipped without parsing it, so one that a reader does not know costs the file.
+rdata 1.1, pyreadr 0.5 and rds2py 0.10 all fail so on a workspace that holds a glm(). rdata also
+fails on raw vectors, and reads the NA in as.character(c(1, NA)) as the text "nan".
 """
 
 from dataclasses import dataclass, field

@@ -1,4 +1,8 @@
-"""The lost cells of xls and xlsb sheets. The records are those of [MS-XLS] and [MS-XLSB]."""
+"""The lost cells of xls and xlsb sheets. The records are those of [MS-XLS] and [MS-XLSB].
+
+xlrd and pyxlsb do not tell which cells are formulas, so to them one that was never calculated is
+an empty text or a 0.
+"""
 
 import struct
 from collections.abc import Iterator

@@ -10,7 +10,6 @@ from jaxvam.errors import DataError
 from jaxvam.tables.formats.delimited import HEADER_SEARCH_ROWS
 from jaxvam.tables.formats.request import Request, import_reader
 from jaxvam.tables.formats.workbooks.binary_cells import is_encrypted_xls, lost_in_xls, lost_in_xlsb
-from jaxvam.tables.formats.workbooks.compound import read_stream
 from jaxvam.tables.formats.workbooks.lost import Lost
 from jaxvam.tables.formats.workbooks.package import Package
 from jaxvam.tables.formats.workbooks.xml_cells import lost_in_ods, lost_in_xlsx
@@ -19,23 +18,28 @@ from jaxvam.tables.table import Table, counted, find_header, table_below_header
 
 MISSING = ("#N/A", "#NULL!")
 
+Range = tuple[tuple[int, int], tuple[int, int]]  # the row and column of two corners
+
 
 def read_workbook(raw: bytes, request: Request) -> Table:
     calamine, source = import_reader("python_calamine", "Excel"), request.source
     find_lost = _open(raw, request)
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
 
-    def rows(name: str, count: int | None = None) -> list[list[object]]:
-        return book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=count)
+    def top(name: str) -> list[list[object]]:
+        sheet = book.get_sheet_by_name(name)
+        return sheet.to_python(skip_empty_area=False, nrows=HEADER_SEARCH_ROWS)
 
     names = [entry.name for entry in book.sheets_metadata if "WorkSheet" in str(entry.typ)]
-    name = request.choose(names, lambda name: rows(name, HEADER_SEARCH_ROWS), "sheet")
-    cells = rows(name)
+    name = request.choose(names, top, "sheet")
+    sheet = book.get_sheet_by_name(name)
+    cells = sheet.to_python(skip_empty_area=False)
     n_missing = _restore(cells, find_lost(name, book.sheet_names.index(name)))
     if not cells:
         raise DataError(f"Sheet {name!r} of {source} is empty. Choose another with sheet=.")
     position = find_header(cells[:HEADER_SEARCH_ROWS], request.wanted)[0]
     header = cells[position]
+    n_filled = _fill_merged(cells, sheet.merged_cell_ranges or (), position)
     frame = pd.DataFrame(cells[position + 1 :], columns=range(len(header)), dtype=object)
     table = table_below_header(frame, header, position + 1, source, "row")
     # A column headed 2019 is a number in the sheet.
@@ -46,6 +50,8 @@ def read_workbook(raw: bytes, request: Request) -> Table:
     table.notes.insert(0, f"{source}: sheet {name!r} of a workbook.")
     if n_missing:
         table.notes.append(f"{source}: #N/A or #NULL! is a blank, in {counted(n_missing, 'cell')}.")
+    if n_filled:
+        table.notes.append(f"{source}: merged cells give the value of {counted(n_filled, 'cell')}.")
     return table
 
 
@@ -66,13 +72,28 @@ def _open(raw: bytes, request: Request) -> Callable[[str, int], Iterable[Lost]]:
             raise request.locked()
         elif b"spreadsheet" in archive.read("mimetype"):
             return lambda name, _: lost_in_ods(archive, name)
-    elif stream := read_stream(raw, ["workbook", "book"]):
-        if is_encrypted_xls(stream):
+    else:
+        container = import_reader("olefile", "Excel").OleFileIO(io.BytesIO(raw))
+        if container.exists("EncryptedPackage"):
             raise request.locked()
-        return lambda _, position: lost_in_xls(stream, position)
-    elif read_stream(raw, ["encryptedpackage"]) is not None:
-        raise request.locked()
+        if title := next(filter(container.exists, ("Workbook", "Book")), None):
+            stream = container.openstream(title).read()
+            if is_encrypted_xls(stream):
+                raise request.locked()
+            return lambda _, position: lost_in_xls(stream, position)
     raise DataError(f"{request.source} is a document, but no workbook. Save its table as CSV.")
+
+
+def _fill_merged(cells: list[list[object]], ranges: Iterable[Range], header: int) -> int:
+    """A teacher merged over a class's rows is stored only in the first. Counts those filled."""
+    n_filled = 0
+    for (first, left), (last, right) in ranges:
+        if header < first < len(cells) and left == right < len(cells[first]):  # not a footnote
+            for row in cells[first + 1 : last + 1]:
+                if any(cell != "" for cell in row):
+                    n_filled += row[left] != cells[first][left]
+                    row[left] = cells[first][left]
+    return n_filled
 
 
 def _restore(cells: list[list[object]], lost: Iterable[Lost]) -> int:

@@ -1,4 +1,8 @@
-"""The lost cells of xlsx and ods sheets."""
+"""The lost cells of xlsx and ods sheets.
+
+openpyxl gives the same for a formula of text that has no stored value as for one whose value is "",
+which is a missing score.
+"""
 
 import io
 import re
