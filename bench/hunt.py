@@ -18,6 +18,7 @@ from hard_rosters import Layout, draw_layout
 from oracle import unidentified
 
 import jaxvam
+from jaxvam.solvers.cg import blocks
 
 NESTED = {"GP": ["VP", "rGP"], "rGP": ["CP", "ZP"], "VP": ["decay"], "decay": ["CP", "ZP"]}
 NESTED_WITH_SLOPES = NESTED | {"GP": ["rGP"], "rGP": ["ZP"]}  # there a slope acts for one year
@@ -29,6 +30,7 @@ KINDS = {
     "unidentified": "does not identify",
     "unbounded α": "cannot bound",
     "many maxima": "so many maxima",
+    "Monte Carlo": "Monte Carlo error is large",
     "other": "",
 }
 
@@ -80,6 +82,9 @@ def against_cg(data: pd.DataFrame, layout: Layout, exact: jaxvam.Fit, known: dic
         "effect": ((ours["estimate"] - theirs["estimate"]).abs() / errors).max(),
         "std_error": (ours["std_error"] / errors - 1).abs().max(),
         "loglik": abs(cg.loglik - exact.loglik) / cg.loglik_error,
+        "stated effect": cg.monte_carlo_error.get("worst_effect"),
+        "stated std_error": cg.monte_carlo_error.get("worst_std_error"),
+        "difference": cg.loglik - exact.loglik,
         "cg kinds": kinds(cg),
     }
 
@@ -140,7 +145,12 @@ if __name__ == "__main__":
     parser.add_argument("--layouts", type=int, nargs=2, default=(1000, 1080), metavar="SEED")
     parser.add_argument("--draws", type=int, default=25, help="of scores, for each layout")
     parser.add_argument("--cg", action="store_true")
+    parser.add_argument(
+        "--small-blocks", action="store_true", help="split even a small roster, as CG does a state"
+    )
     options = parser.parse_args()
+    if options.small_blocks:
+        blocks.BLOCK_BUDGET = 0
     print(machine())
     hunt(range(*options.layouts), options.draws, options.cg, options.results)
     summarise(options.results)

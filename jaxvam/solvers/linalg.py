@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 LARGEST_UNSPLIT = 450
 
@@ -18,7 +18,7 @@ def small_matmul(a: Float[Array, "*b i k"], b: Float[Array, "*b k j"]) -> Float[
     return total
 
 
-def take(values: Float[Array, "n *rest"], index: Int[Array, "*shape"]) -> Array:
+def take(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"]) -> Array:
     """values[index], for an index known to be in range: far less to compile."""
     numbers = lax.GatherDimensionNumbers(
         tuple(range(index.ndim, index.ndim + values.ndim - 1)), (0,), (0,)

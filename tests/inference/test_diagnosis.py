@@ -31,7 +31,9 @@ def data():
 
 def test_a_copied_year_is_named(data):
     first = data["student"].map(data[data["year"] == 1].set_index("student")["y"])
-    copied = data.assign(y=data["y"].where(data["year"] != 3, 2 * first + 5).where(data["y"].notna()))
+    copied = data.assign(
+        y=data["y"].where(data["year"] != 3, 2 * first + 5).where(data["y"].notna())
+    )
     warning = only_warning(copied, persistence="CP")
     assert "years 1 and 3 follow exactly from one another" in warning
 
@@ -39,7 +41,9 @@ def test_a_copied_year_is_named(data):
 def test_averages_of_classes_are_named(data):
     means = data.groupby(["year", "teacher"])["y"].transform("mean")
     averaged = data.assign(y=data["y"].where(data["year"] != 1, means).where(data["y"].notna()))
-    assert "year 1 exactly: they may be averages of classes" in only_warning(averaged, persistence="CP")
+    assert "year 1 exactly: they may be averages of classes" in only_warning(
+        averaged, persistence="CP"
+    )
 
 
 def test_a_thin_year_is_named(data):

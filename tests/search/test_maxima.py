@@ -22,7 +22,6 @@ def folder(reference_dir):
         ("decay_tracked", {"persistence": "decay"}, -1093.9604),
         ("decay_school", {"persistence": "decay"}, -277.8697),
         ("slopes", SLOPES, -323.3935),
-        ("toeplitz_cohorts", {"persistence": "decay", "residual": "toeplitz"}, -2206.8669),
         ("rgp_scales", {"persistence": "rGP"}, -383.6456),
         ("three_teachers", {"persistence": "GP"}, -224.2552),
     ],
@@ -33,13 +32,20 @@ def test_a_default_fit_reaches_the_highest_maximum(folder, name, options, loglik
     assert fit.loglik == pytest.approx(loglik, abs=0.005)
 
 
+def test_r_need_be_positive_only_on_the_patterns_that_occur(folder):
+    with pytest.warns(jaxvam.FitWarning, match=r"does not identify correlation\(4\)"):
+        fit = jaxvam.fit(folder / "toeplitz_cohorts.csv", persistence="decay", residual="toeplitz")
+    assert fit.converged and len(fit.warnings) == 1
+    assert fit.loglik == pytest.approx(-2206.8669, abs=0.005)
+
+
 def test_few_teachers_leave_their_variances_with_errors(folder):
     table = jaxvam.fit(folder / "three_teachers.csv").variance_parameters("average")
     assert np.isfinite(table.loc["teacher[1](1, 1)", "std_error"])
 
 
 def test_an_alpha_that_runs_off_is_named_within_tens_of_steps(folder):
-    with pytest.warns(jaxvam.FitWarning, match=r"cannot bound alpha"):
+    with pytest.warns(jaxvam.FitWarning, match=r"cannot bound persistence\[2\]"):
         fit = jaxvam.fit(folder / "slopes_slow.csv", **SLOPES)
     assert fit.converged and fit.loglik >= -342.60 and fit.n_iter < 50
 
@@ -66,6 +72,7 @@ def test_many_teachers_need_no_scouts(monkeypatch):
         assert bool(followed) == has_scouts
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_one_bad_start_does_not_end_the_others(monkeypatch):
     data = jaxvam.simulate("VP", n_students=150, class_size=10).data
     best, usual = quiet_fit(data, persistence="VP"), loop.moment_start

@@ -11,7 +11,6 @@ from support import MODELS, assert_close, fit_and_naive, quiet_fit
 
 import jaxvam
 from jaxvam.search.geometry.local import Local
-from jaxvam.search.geometry.trust import trust_step
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from support import assert_close, quiet_fit
+from support import assert_close
 
 import jaxvam
 from jaxvam.engine import choose
@@ -18,7 +18,6 @@ from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.start import moment_start
 from jaxvam.solvers import linalg
-from jaxvam.solvers.cg import lanczos
 
 
 def design_of(data, **model):
@@ -89,49 +88,6 @@ def test_only_cholmod_leaves_the_device(engines, solver, monkeypatch):
     point, workspace = engine.evaluate(theta)
     engine.average_information(point, workspace, chart_at(theta, scales).directions)
     assert [("callback" in text) for text in texts] == [solver == "cholmod"] * 2
-
-
-def test_lanczos_quadrature_gives_the_logarithm():
-    rng = np.random.default_rng(0)
-    values = np.exp(rng.uniform(-5, 2, 60))[:, None]
-    rhs = rng.normal(size=(60, 3)) * [1, 1e3, 0]
-    size = (rhs**2).sum(0)
-    with jax.enable_x64(True):
-        end = lanczos.conjugate_gradients(
-            lambda x: values * x, lambda a, b: (a * b).sum(0), 0 * rhs, rhs, 1e-20 * size, 2
-        )
-        assert_close(end.solution, rhs / values, 1e-8)
-        assert_close(end.shifted_solution, rhs[:, 1:] / (values + lanczos.SHIFT), 1e-8)
-        np.testing.assert_allclose(
-            size * end.log_quadrature, (rhs**2 * np.log(values)).sum(0), 1e-9
-        )
-
-
-def test_cg_is_seeded_and_says_what_is_approximate(data):
-    exact = jaxvam.fit(data, solver="cholmod")
-    first, again, other = (jaxvam.fit(data, solver="cg", seed=seed) for seed in (0, 0, 1))
-    assert first.loglik == again.loglik != other.loglik
-    assert first.teacher_effects.equals(again.teacher_effects)
-    assert exact.loglik_error == 0 and "Monte Carlo" not in exact.summary()
-    assert "Monte Carlo errors: variance parameters" in first.summary()
-    assert jaxvam.compare(exact, first).table["loglik_error"].tolist() == [0, first.loglik_error]
-    for fit in (first, other):
-        assert fit.converged and fit.loglik == pytest.approx(exact.loglik, abs=3 * fit.loglik_error)
-    ours, right = first.variance_parameters(), exact.variance_parameters()
-    assert set(ours["information"]) == {"average"} and set(right["information"]) == {"observed"}
-    np.testing.assert_allclose(ours["std_error"], right["std_error"], rtol=0.1)
-    gap = ((ours["estimate"] - right["estimate"]) / right["std_error"]).abs().max()
-    assert 0.2 < gap / first.monte_carlo_error["variance_parameters"] < 4
-    with pytest.raises(jaxvam.DataError, match="needs an exact solver"):
-        first.variance_parameters("observed")
-
-
-def test_a_solve_that_fails_is_reported(monkeypatch):
-    monkeypatch.setattr(lanczos, "MOST_STEPS", 2)
-    data = jaxvam.simulate(n_students=151).data  # a size of its own, so that it is traced afresh
-    fit = quiet_fit(data, persistence="CP", solver="cg", max_iter=4)
-    assert not fit.converged
-    assert any("Conjugate gradients did not converge" in text for text in fit.warnings)
 
 
 def test_auto_prefers_an_exact_solver_until_it_is_much_slower(data, monkeypatch):

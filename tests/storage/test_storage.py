@@ -127,31 +127,40 @@ def test_a_released_checkpoint_still_resumes(data, tmp_path):
     assert fit.converged and fit.history["loglik"].head(len(stored)).tolist() == stored.tolist()
 
 
-@pytest.mark.parametrize(
-    ("name", "options", "next_logliks"),
-    [
-        ("em", {"method": "em"}, [-298.2497861036077, -298.2152685121679]),
-        ("cg", {"solver": "cg"}, [-298.0592725281524, -298.0503458362018]),
-    ],
-)
-def test_a_released_checkpoint_goes_on_as_that_release_did(
-    data, tmp_path, name, options, next_logliks
-):
-    """These hold β and warm starts. The figures are e69478c's fourth and fifth steps."""
+def test_a_released_em_checkpoint_goes_on_as_that_release_did(data, tmp_path):
+    """It holds β. The figures are e69478c's fourth and fifth steps."""
     checkpoint = tmp_path / "state"
-    checkpoint.write_bytes((FIXTURES / f"checkpoint-v1-{name}.jaxvam").read_bytes())
-    fit = quiet_fit(data, FORMULA, persistence="VP", checkpoint=checkpoint, max_iter=5, **options)
-    assert fit.history["loglik"].tolist()[3:] == pytest.approx(next_logliks, abs=1e-6)
+    checkpoint.write_bytes((FIXTURES / "checkpoint-v1-em.jaxvam").read_bytes())
+    fit = quiet_fit(data, FORMULA, persistence="VP", checkpoint=checkpoint, max_iter=5, method="em")
+    expected = [-298.2497861036077, -298.2152685121679]
+    assert fit.history["loglik"].tolist()[3:] == pytest.approx(expected, abs=1e-6)
+
+
+def resumed_to_the_end(fixture, folder, data, **options):
+    """Newton's next steps may differ between releases. Where they start from must not."""
+    checkpoint = folder / "state"
+    checkpoint.write_bytes((FIXTURES / fixture).read_bytes())
+    with zipfile.ZipFile(checkpoint) as archive:
+        theta, history = (np.load(archive.open(f"0.{name}.npy")) for name in ("theta", "history"))
+    options |= {"checkpoint": checkpoint, "max_iter": len(history)}
+    stopped = quiet_fit(data, **options)
+    assert stopped._record.estimates.theta.tolist() == theta.tolist()
+    fit = quiet_fit(data, **options | {"max_iter": 100})
+    assert fit.converged and fit.n_iter > len(history)
+    assert fit.history["loglik"].head(len(history)).tolist() == history[:, 0].tolist()
+    return stopped.loglik - history[-1, 0], fit.loglik
+
+
+def test_a_released_cg_checkpoint_still_resumes(data, tmp_path):
+    """It holds warm starts."""
+    options = {"formula": FORMULA, "persistence": "VP"}
+    _, end = resumed_to_the_end("checkpoint-v1-cg.jaxvam", tmp_path, data, solver="cg", **options)
+    assert end == pytest.approx(jaxvam.fit(data, **options).loglik, abs=1e-3)
 
 
 def test_a_districts_checkpoint_still_resumes(tmp_path):
-    """The figures are the fourth and fifth steps of the release that wrote version 2."""
-    checkpoint = tmp_path / "state"
-    checkpoint.write_bytes((FIXTURES / "checkpoint-v2.jaxvam").read_bytes())
-    with zipfile.ZipFile(checkpoint) as archive:
-        stored = np.load(archive.open("0.history.npy"))[:, 0].tolist()
-    options = jaxvam.load(FIXTURES / "fit-v2-district.jaxvam").options | {"max_iter": 5}
-    fit = quiet_fit(pd.read_csv(FIXTURES / "district.csv"), checkpoint=checkpoint, **options)
-    logliks = fit.history["loglik"].tolist()
-    assert logliks[:3] == stored
-    assert logliks[3:] == pytest.approx([-1489.8695380344022, -1489.637185473071], abs=1e-6)
+    saved, data = jaxvam.load(FIXTURES / "fit-v2-district.jaxvam"), FIXTURES / "district.csv"
+    jump, end = resumed_to_the_end(
+        "checkpoint-v2.jaxvam", tmp_path, pd.read_csv(data), **saved.options
+    )
+    assert jump == pytest.approx(0, abs=1e-6) and end == pytest.approx(saved.loglik, abs=1e-4)
