@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from cg_errors import errors
 from common import machine, show
 from hard_rosters import Layout, draw_layout
 from oracle import unidentified
@@ -72,21 +73,7 @@ def against_rivals(data: pd.DataFrame, layout: Layout, default: jaxvam.Fit, know
 
 def against_cg(data: pd.DataFrame, layout: Layout, exact: jaxvam.Fit, known: dict) -> dict:
     cg = fit(data, layout, solver="cg")
-    ours, theirs = (
-        pd.concat([each.teacher_effects, *each.group_effects.values()]) for each in (cg, exact)
-    )
-    # An effect whose variance has vanished has no error to measure by.
-    shown = theirs["std_error"] > 0.01 * exact.residuals["conditional"].std()
-    errors = theirs["std_error"].where(shown)
-    return {
-        "effect": ((ours["estimate"] - theirs["estimate"]).abs() / errors).max(),
-        "std_error": (ours["std_error"] / errors - 1).abs().max(),
-        "loglik": abs(cg.loglik - exact.loglik) / cg.loglik_error,
-        "stated effect": cg.monte_carlo_error.get("worst_effect"),
-        "stated std_error": cg.monte_carlo_error.get("worst_std_error"),
-        "difference": cg.loglik - exact.loglik,
-        "cg kinds": kinds(cg),
-    }
+    return errors(cg, exact) | {"cg kinds": kinds(cg)}
 
 
 def hunt(seeds: range, n_draws: int, is_cg: bool, path: Path) -> None:

@@ -86,5 +86,8 @@ def remarks(fit: Fit) -> list[str]:
             found.append(f"The {uncertainty.information} information confirms a local maximum.")
     if len(estimates.starts) > 1:
         ends = ", ".join(f"{loglik:.3f}" for loglik, _, _ in estimates.starts)
-        found.append(f"The best of {len(estimates.starts)} starts, which reached {ends}.")
+        added = " The search added starts of its own." * (
+            len(estimates.starts) > record.run.n_starts
+        )
+        found.append(f"The best of {len(estimates.starts)} starts, which reached {ends}.{added}")
     return found

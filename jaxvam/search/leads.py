@@ -21,6 +21,7 @@ class Lead(NamedTuple):
 
     theta: Theta
     held: Bool[np.ndarray, " directions"] | None = None
+    is_glance: bool = False  # it is set free only if it does well while held
 
 
 def has_persistence(term: Term) -> bool:

@@ -56,7 +56,7 @@ def explore(
     rates = [block for block in structure.blocks if block.kind == "rate"]
     if rates or (loose and is_cheap):
         for lead in nested_leads(scales, usual, first.point.theta):
-            follow(lead)
+            follow(lead._replace(is_glance=not (loose and is_cheap)))
     if not (is_cheap and (loose or min(counts.values()) < VERY_FEW_UNITS)):
         return survey
     for block in rates:
@@ -90,6 +90,8 @@ def _follow(
             survey.collapse = point.theta
             return
         is_hopeless = point.loglik + OPTIMISM * promise < height + SAME_HEIGHT
+        if state.climb.held is not None and is_hopeless and lead.is_glance:
+            return
         if state.climb.held is not None and (promise < 0.05 or is_hopeless):
             state = replace(state, climb=replace(state.climb, held=None))
         elif is_hopeless or promise < SAME_HEIGHT / OPTIMISM:

@@ -72,6 +72,16 @@ def test_many_teachers_need_no_scouts(monkeypatch):
         assert bool(followed) == has_scouts
 
 
+def test_a_large_fit_only_glances_at_the_nested_models(folder, monkeypatch):
+    monkeypatch.setattr(scouts, "CHEAP", 0)
+    tracked = jaxvam.fit(folder / "decay_tracked.csv", persistence="decay")
+    assert tracked.loglik == pytest.approx(-1093.9604, abs=0.005)
+    assert "The search added starts" in " ".join(tracked.summary().split())
+    monkeypatch.setattr(scouts, "step", lambda *_, **__: pytest.fail("a scout took a step"))
+    mixed = jaxvam.simulate("decay", n_students=4000, n_years=4).data
+    assert jaxvam.fit(mixed, persistence="decay").converged
+
+
 @pytest.mark.filterwarnings("ignore:overflow")
 def test_one_bad_start_does_not_end_the_others(monkeypatch):
     data = jaxvam.simulate("VP", n_students=150, class_size=10).data
