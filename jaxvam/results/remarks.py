@@ -86,8 +86,7 @@ def remarks(fit: Fit) -> list[str]:
             found.append(f"The {uncertainty.information} information confirms a local maximum.")
     if len(estimates.starts) > 1:
         ends = ", ".join(f"{loglik:.3f}" for loglik, _, _ in estimates.starts)
-        added = " The search added starts of its own." * (
-            len(estimates.starts) > record.run.n_starts
-        )
+        has_more = len(estimates.starts) > record.run.n_starts
+        added = " The search added starts of its own." * has_more
         found.append(f"The best of {len(estimates.starts)} starts, which reached {ends}.{added}")
     return found
