@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from jaxvam import datasets, plots
     from jaxvam.api.fit import Fit, load
     from jaxvam.api.functions import fit, likelihood
-    from jaxvam.results.comparison import compare
+    from jaxvam.experiments.bootstrap import compare
     from jaxvam.simulation.simulate import simulate
     from jaxvam.tables.wide import from_wide
 
@@ -35,7 +35,7 @@ __all__ = [
 
 _HOMES = {
     "Fit": "api.fit",
-    "compare": "results.comparison",
+    "compare": "experiments.bootstrap",
     "fit": "api.functions",
     "from_wide": "tables.wide",
     "likelihood": "api.functions",

@@ -7,9 +7,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label, PathLike, Source
 from jaxvam.errors import FitWarning, require_choice
+from jaxvam.experiments.refits import Refits
+from jaxvam.experiments.scores import read_scores, simulated_scores
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.model.parameters import typical_sizes
@@ -252,6 +255,30 @@ class Fit:
         for text in [*new.warnings, *doubts]:
             warnings.warn(text, FitWarning, stacklevel=2)
         return table
+
+    def simulate(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """Draws of the scores from the fitted model, with new effects each time, one to a column.
+
+        The rows are the input's; one that gave the fit no score has NaN.
+        """
+        n, seed = require_count("n", n, 1), require_count("seed", seed, 0)
+        return simulated_scores(self._record, n, seed)
+
+    def refit(
+        self, scores: pd.DataFrame | pd.Series | ArrayLike, *, progress: bool | None = None
+    ) -> Refits:
+        """Fit this model to each column of scores, laid out as `simulate` gives them."""
+        record = self._record
+        names, columns = read_scores(record, scores)
+        refits = Refits(record, names, list(record.refit(columns, len(names), progress)))
+        if len(failures := refits.failures):
+            warnings.warn(
+                f"{len(failures):,} of {len(refits):,} refits failed, and have no estimates; see "
+                f"`failures`. The first is {failures.index.tolist()[0]!r}: {failures.iloc[0]}",
+                FitWarning,
+                stacklevel=2,
+            )
+        return refits
 
     def summary(self) -> str:
         return summary.summarise(self)

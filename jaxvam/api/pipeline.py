@@ -18,7 +18,7 @@ from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
 from jaxvam.inference.likelihood import Likelihood
-from jaxvam.model.design import Design, build_design
+from jaxvam.model.design import LARGEST_SPREAD, Design, build_design
 from jaxvam.model.labels import Labels
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
@@ -32,7 +32,6 @@ from jaxvam.search.start import moment_start
 from jaxvam.storage.checkpoints import Checkpoint
 
 MOST_PARAMETERS = 2000
-LARGEST_SPREAD = 1e40  # the information holds its fourth power
 
 
 def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
+import warnings
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from jaxvam.cli.clock import Clock
 from jaxvam.cli.delivery import announce, deliver
 from jaxvam.cli.folder import OutFolder
 from jaxvam.engine import peers
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, FitWarning
 from jaxvam.options.fitting import ModelOptions, RunOptions, require_count
 from jaxvam.options.reading import ReadOptions
 
@@ -57,8 +58,8 @@ def check(args: Namespace, clock: Clock) -> int:
     from jaxvam.roster.guards.idle import with_idle_warnings
     from jaxvam.roster.spacing import spacing_warnings
 
-    warnings = with_idle_warnings(roster, model, run).warnings + spacing_warnings(roster, model)
-    console.say(describe(dataclasses.replace(roster, warnings=warnings)))
+    found = with_idle_warnings(roster, model, run).warnings + spacing_warnings(roster, model)
+    console.say(describe(dataclasses.replace(roster, warnings=found)))
     with clock.importing():
         from jaxvam.api.pipeline import describe_solver
         from jaxvam.results.summary import paragraph
@@ -72,19 +73,25 @@ def compare(args: Namespace, clock: Clock) -> int:
     models = [model_options(args, name) for name in dict.fromkeys(args.persistence or PAPER_MODELS)]
     if len(models) < 2:
         raise DataError("compare needs two or more models, as in --persistence GP VP.")
+    require_count("bootstrap", args.bootstrap, 0)
     with _open(args.out, list(outputs.COMPARISON), (args.file, args.links)) as folder:
         roster = _read(args.file, args.links, reading, clock)
         for text in roster.warnings:
             console.warn(text)
         fits = []
         with _loaded(args, clock):
-            from jaxvam.results import comparison
+            from jaxvam.experiments import bootstrap
 
             for model in models:
                 fits.append(_fit(args, roster, model, run, clock))
                 for text in fits[-1].warnings[len(roster.warnings) :]:
                     console.warn(f"{model.persistence}: {text}")
-            result = comparison.compare(*fits)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", FitWarning)
+                drawing = {"seed": run.seed, "progress": args.progress} if args.bootstrap else {}
+                result = bootstrap.compare(*fits, bootstrap=args.bootstrap, **drawing)
+            for warning in caught:
+                console.warn(str(warning.message))
         try:
             if folder is not None:
                 by_model = (result.table, result.correlations)

@@ -71,6 +71,9 @@ def build_parser() -> argparse.ArgumentParser:
         "compare", "fit several persistence models and compare them",
         _reading, _several_models, _search, _running,
     )  # fmt: skip
+    compare.add_argument(
+        "--bootstrap", type=int, default=0, metavar="N", help="draws for each nested pair's test"
+    )
     compare.add_argument("--out", metavar="DIR", help="write the tables to this folder")
     demo = command("demo", "fit a model to simulated data", _results, _search, _running)
     _option(demo, "persistence", "the model to simulate and fit", choices=PERSISTENCES)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -113,15 +114,19 @@ class Engine:
     def with_scores(self, y: Float[np.ndarray, " scores"]) -> "Engine":
         """An engine for other scores on this roster, which shares all that is compiled."""
         other, devices = copy.copy(self), self.devices
-        other.design = replace(
-            self.design, columns=np.column_stack([self.design.columns[:, :-1], y])
-        )
+        other.design = self.design.with_scores(y)
         with jax.enable_x64(True):
             chunks = place(
                 lambda shard: build_chunks(other.design, shard, len(devices), devices[0].platform),
                 devices,
             )
         other.problem = replace(self.problem, chunks=chunks)
+        return other
+
+    def with_options(self, **changes: Any) -> "Engine":
+        """For options of the search, which change neither the solver nor what is compiled."""
+        other = copy.copy(self)
+        other.options = replace(self.options, **changes)
         return other
 
     @property
@@ -161,7 +166,7 @@ class Engine:
             )  # fmt: skip
         futures.wait([first, second])
 
-    def _run(self, function: Callable, split: tuple, *whole: Tree) -> Tree:
+    def run(self, function: Callable, split: tuple, *whole: Tree) -> Tree:
         peers.heed()
         with self.running():
             placed = replicate(whole, self.devices)
@@ -189,7 +194,7 @@ class Engine:
     ) -> tuple[Point, Workspace]:
         """One E-step. CG takes the same probes whenever `draw` is the same."""
         inputs = self._e_step_inputs(theta, beta, guess, draw)
-        posterior, workspace = self._run(e_step, (self.problem, self.solver), *inputs)
+        posterior, workspace = self.run(e_step, (self.problem, self.solver), *inputs)
         self._note_miss(posterior.miss)
         logliks = np.asarray(posterior.logliks) + self.loglik_offset
         return Point(theta, posterior, logliks, np.asarray(posterior.score)), workspace
@@ -202,7 +207,7 @@ class Engine:
         guess: Guess = None,
         tolerance: float = 1e-4,
     ) -> AverageInformation:
-        result = self._run(
+        result = self.run(
             average_information, (self.problem, self.solver, workspace), point.theta,
             point.posterior, directions, self._first_guess(guess, len(directions)),
             np.float64(tolerance),
@@ -225,7 +230,7 @@ class Engine:
     ) -> tuple[Float[np.ndarray, "directions theta"], Float[np.ndarray, "directions fixed"]]:
         """See `information.score_changes`."""
         parts = [
-            self._run(score_changes, (self.problem, self.solver), theta, batch)
+            self.run(score_changes, (self.problem, self.solver), theta, batch)
             for batch in self.in_batches(directions)
         ]
         score, other = (
@@ -235,9 +240,9 @@ class Engine:
 
     def m_step(self, point: Point, scale: np.ndarray) -> Update:
         arguments = (point.theta, point.posterior, scale, self.design.units.term)
-        return jax.tree.map(np.asarray, self._run(m_step, (self.problem,), *arguments))
+        return jax.tree.map(np.asarray, self.run(m_step, (self.problem,), *arguments))
 
     def solve(self, workspace: Workspace, rhs: Float[np.ndarray, "units width k"]) -> np.ndarray:
-        solution = self._run(_solve, (self.problem, self.solver, workspace), rhs)
+        solution = self.run(_solve, (self.problem, self.solver, workspace), rhs)
         self._note_miss(solution.miss)
         return np.asarray(solution.value)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxvam.model.design import Design
 from jaxvam.search.history import Row
 
 INFORMATIONS = ("auto", "observed", "average")
@@ -34,6 +35,26 @@ class Estimates:
     def prediction_cov(self) -> Float[np.ndarray, "units width width"]:
         """Of û − u, with the uncertainty of β: the diagonal blocks of the paper's C₂₂."""
         return self.own_cov + self.shift @ self.beta_cov @ self.shift.mT
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The estimates for one column of other scores."""
+
+    loglik: float
+    n_iter: int
+    failure: str  # empty if it converged
+    theta: Float[np.ndarray, " theta"]
+    beta: Float[np.ndarray, " fixed"]
+    beta_variance: Float[np.ndarray, " fixed"]
+    mean: Float[np.ndarray, "units width"]
+    prediction_cov: Float[np.ndarray, "units width width"]
+
+    @classmethod
+    def failed(cls, design: Design, failure: str) -> "Refit":
+        latent, n_fixed = (len(design.units.sizes), design.structure.width), design.n_fixed
+        shapes = (design.structure.size, n_fixed, n_fixed, latent, (*latent, latent[1]))
+        return cls(np.nan, 0, failure, *(np.full(shape, np.nan) for shape in shapes))
 
 
 class Collapse(NamedTuple):

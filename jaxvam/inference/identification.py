@@ -20,7 +20,7 @@ from jaxvam.model.persistence import Term
 from jaxvam.model.structure import Structure
 from jaxvam.search.geometry.chart import VANISHED, Chart, chart_at
 from jaxvam.search.geometry.local import Local
-from jaxvam.search.geometry.scales import Scales, Theta
+from jaxvam.search.geometry.scales import Scales, Theta, deviations
 from jaxvam.search.start import moment_start
 
 NULL_EIGENVALUE = 1e-11
@@ -101,7 +101,7 @@ def flat_directions(
 
 def _random_overlaps(engine: Engine, theta: Theta, chart: Chart) -> Iterator[np.ndarray]:
     design, rng = engine.design, np.random.default_rng(0)
-    deviation = Scales(design).deviation[design.measure]
+    deviation = deviations(design)[design.measure]
     while True:
         other = engine.with_scores(deviation * rng.standard_normal(len(deviation)))
         point, workspace = other.evaluate(theta)

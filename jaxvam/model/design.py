@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,8 @@ from jaxvam.model.units import Units
 
 if TYPE_CHECKING:
     from jaxvam.roster.roster import Roster
+
+LARGEST_SPREAD = 1e40  # of y, whose fourth power the information holds
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,18 @@ class Design:
     @property
     def y(self) -> Float[np.ndarray, " scores"]:
         return self.columns[:, -1]
+
+    def with_scores(self, y: Float[np.ndarray, " scores"]) -> Design:
+        """For other scores on this roster."""
+        rest, n_cells = self.columns[:, :-1], len(self.cell_scale)
+        of_cells = np.bincount(self.cell + 1, y, n_cells + 1)[1:] * self.cell_scale
+        y = y - np.append(of_cells * self.cell_scale, 0.0)[self.cell]
+        of_rest = y @ rest
+        return replace(
+            self,
+            columns=np.column_stack([rest, y - rest @ of_rest]),
+            beta_offset=self.beta_basis @ np.append(of_cells, of_rest),
+        )
 
     @cached_property
     def ties(self) -> Int[np.ndarray, "2 ties"]:

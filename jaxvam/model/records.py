@@ -8,6 +8,7 @@ are filled.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -77,6 +78,16 @@ class Records:
         values = by_score.take(grid, axis=0)
         values[grid < 0] = 0
         return values
+
+    def by_pattern(self, chosen: Int[np.ndarray, " n"]) -> Iterator[tuple[np.ndarray, ...]]:
+        """For each pattern: which chosen records have it, their scores, and those measures."""
+        pattern = self.pattern[chosen]
+        order = np.argsort(pattern, kind="stable")
+        for rows in filter(len, np.split(order, np.flatnonzero(np.diff(pattern[order])) + 1)):
+            own = pattern[rows[0]]
+            places = np.flatnonzero(self.patterns[own])
+            measures = self.measures[self.pattern_cohort[own], places]
+            yield rows, self.grid[np.ix_(chosen[rows], places)], measures
 
     def cross_products(self, by_score: np.ndarray) -> np.ndarray:
         """For each pair of measures, the sum over records of the product of their values."""

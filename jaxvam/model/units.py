@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.model.exposure import find_exposures, unit_keys
@@ -105,6 +105,45 @@ class Units:
                 first_slot += len(members.keys)
         where = (np.concatenate(rows), np.concatenate(slots))
         return sparse.csr_array((np.concatenate(weights), where), shape=(n_rows, first_slot))
+
+    def effect_moments(
+        self,
+        unit: Int[np.ndarray, " effects"],
+        entry: Int[np.ndarray, " effects"],
+        theta: Float[np.ndarray, "n theta"],
+        mean: Float[np.ndarray, "n units width"],
+        covariance: Float[np.ndarray, "n units width width"],
+    ) -> tuple[Float[np.ndarray, "n effects"], Float[np.ndarray, "n effects"]]:
+        """The means and variances of units' effects, whose loadings begin at `entry` in θ."""
+        column = np.arange(self.structure.width)
+        is_own = column < self.sizes[unit, None]
+        loading = theta[:, (entry[:, None] + column) * is_own] * is_own
+        variance = [
+            np.einsum("ej,ejk,ek->e", rows, each[unit], rows)
+            for rows, each in zip(loading, covariance, strict=True)
+        ]
+        return (loading * mean[:, unit]).sum(-1), np.array(variance).clip(0)
+
+    def received(
+        self,
+        links: sparse.csr_array,
+        loadings: Float[np.ndarray, "channels stages width"],
+        latent: Float[np.ndarray, "units width"],
+    ) -> Float[np.ndarray, " scores"]:
+        """Zu, for `links` as `link_matrix` gives them."""
+        records, subjects = self.records, self.of_slots("subject")
+        effects = np.einsum("stk,sk->st", loadings[self.slot_channel], latent[self.slot_unit])
+        stages = records.windows[records.cohort]
+        by_place = np.hstack(
+            [
+                np.take_along_axis(links @ (effects * (subjects == subject)[:, None]), stages, 1)
+                for subject in range(records.timetable.n_subjects)
+            ]
+        )
+        is_scored = records.grid >= 0
+        by_score = np.empty(is_scored.sum())
+        by_score[records.grid[is_scored]] = by_place[is_scored]
+        return by_score
 
 
 def _links_of(term: Term, links: Links) -> Int[np.ndarray, " n"]:

@@ -62,7 +62,12 @@ class Comparison:
             parts.append(
                 section("Likelihood-ratio tests of nested models", self.tests, index=False)
             )
-            parts += [paragraph(BOUNDARY_CAVEAT)] * bool(self.tests["boundary"].any())
+            if self.tests["boundary"].any():
+                has_bootstrap = "bootstrap_p_value" in self.tests
+                advice = (
+                    "Read the bootstrap's." if has_bootstrap else "bootstrap=999 gives a better."
+                )
+                parts.append(paragraph(f"{BOUNDARY_CAVEAT} {advice}"))
         if not self.table["converged"].all():
             parts.append("A fit did not converge, so its figures are not final.")
         return "\n\n".join(parts)
@@ -87,8 +92,7 @@ def side_by_side(tables: Sequence[pd.DataFrame], column: str) -> pd.DataFrame:
     return pd.concat([table[column].groupby(level=keys).mean() for table in tables], axis=1)
 
 
-def compare(*fits: Fit) -> Comparison:
-    """Compare fits of the same data: criteria, agreement of the effects, and nested tests."""
+def compare_fits(fits: tuple[Fit, ...]) -> Comparison:
     if len(fits) < 2 or not all(map(is_fit, fits)):
         raise DataError("compare takes two or more fits, as in compare(gp, vp).")
     _require_comparable([fit._record for fit in fits])
@@ -113,7 +117,7 @@ def compare(*fits: Fit) -> Comparison:
     return Comparison(table, effects.corr(), pd.DataFrame(tests, columns=columns))
 
 
-def _score_order(record: Record) -> np.ndarray:
+def score_order(record: Record) -> np.ndarray:
     """An order of the scores that is the same whether IDs were read as text or as numbers."""
     roster = record.roster
     return np.lexsort((roster.subject, roster.year, _text_ranks(roster.students)[roster.student]))
@@ -137,7 +141,7 @@ def _same(a: np.ndarray, b: np.ndarray) -> bool:
 
 def _same_covariates(first: Record, second: Record) -> bool:
     def columns(record: Record) -> Iterator[np.ndarray]:
-        order = _score_order(record)
+        order = score_order(record)
         return (record.roster.x.column(n)[order] for n in np.argsort(record.roster.fixed_names))
 
     is_as_wide = first.roster.x.shape == second.roster.x.shape
@@ -145,7 +149,7 @@ def _same_covariates(first: Record, second: Record) -> bool:
 
 
 def _spans_covariates(large: Record, small: Record) -> bool:
-    orders, width = [_score_order(large), _score_order(small)], large.roster.x.shape[1]
+    orders, width = [score_order(large), score_order(small)], large.roster.x.shape[1]
     inner = triangle_of(large.roster.x, small.roster.x, order=orders)[:, width:]
     return bool(
         np.all(np.linalg.norm(inner[width:], axis=0) <= 1e-8 * np.linalg.norm(inner, axis=0))
@@ -154,7 +158,7 @@ def _spans_covariates(large: Record, small: Record) -> bool:
 
 def _require_comparable(records: list[Record]) -> None:
     def scores(record: Record) -> np.ndarray:
-        return np.stack([record.roster.y, record.roster.year])[:, _score_order(record)]
+        return np.stack([record.roster.y, record.roster.year])[:, score_order(record)]
 
     first = records[0]
     for n, other in enumerate(records[1:], 2):
@@ -190,7 +194,7 @@ def _nesting(small: Record, large: Record) -> bool | None:
         ours, theirs = (_sorted_links(r, r.roster.groups[name]) for r in (small, large))
         if not np.array_equal(ours, theirs):
             return None
-    stages = [each.roster.stage[_score_order(each)] for each in (small, large)]
+    stages = [each.roster.stage[score_order(each)] for each in (small, large)]
     if not (np.array_equal(stages[0], stages[1]) and _spans_covariates(large, small)):
         return None
     pairs = [(a.persistence, b.persistence), (a.residual, b.residual)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from scipy import sparse
 
 from jaxvam.annotations import Label
@@ -22,13 +22,16 @@ from jaxvam.roster.roster import Links
 
 Columns = dict[str, np.ndarray]
 
+# Columns that no user sees: a row's unit, and where its loading begins in θ.
+ADDRESS = ("_unit", "_entry")
+
 
 class Taught(NamedTuple):
     """One effect of a term's units, with their links in its subject."""
 
     members: Members
     effect: Effect
-    loading: Float[np.ndarray, " k"]
+    entries: Int[np.ndarray, " k"]  # of its loading, in θ
     links: Links
     unit: Int[np.ndarray, " links"]  # among the term's
 
@@ -37,19 +40,20 @@ def _effects_of(record: Record, grouping: str) -> Iterator[Taught]:
     links = record.roster.links[grouping]
     for members in record.units.members(grouping):
         linked, unit = members.find(links)
-        factor = members.term.factor.of(record.estimates.theta)
         for subject in members.term.subjects:
             own = links.subject[linked] == subject
             in_subject = links.take(linked[own])
-            for effect, loading in zip(members.term.effects, factor, strict=False):
+            for effect, entries in zip(
+                members.term.effects, members.term.factor.index, strict=False
+            ):
                 if effect.subject == subject:
-                    yield Taught(members, effect, loading, in_subject, unit[own])
+                    yield Taught(members, effect, entries, in_subject, unit[own])
 
 
 def _predicted(
     record: Record, taught: Taught, units: np.ndarray, covariance: np.ndarray
 ) -> Columns:
-    row, units = taught.loading, taught.members.span.start + units
+    row, units = record.estimates.theta[taught.entries], taught.members.span.start + units
     estimate = record.estimates.mean[units, : len(row)] @ row
     variance = (covariance[units, : len(row), : len(row)] @ row @ row).clip(0)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -57,7 +61,9 @@ def _predicted(
             "reliability": np.nan_to_num(1 - variance / (row @ row)).clip(0),
             "index": np.nan_to_num(estimate / np.sqrt(variance)),
         }
-    return interval(estimate, np.sqrt(variance)) | extras
+    first = np.full(len(units), taught.entries[0])
+    address = dict(zip(ADDRESS, (units, first), strict=True))
+    return interval(estimate, np.sqrt(variance)) | extras | address
 
 
 def _count_students(taught: Taught, chosen: np.ndarray | slice) -> Int[np.ndarray, " units"]:
@@ -149,6 +155,10 @@ def _labelled(
 
 
 def effect_table(record: Record, grouping: str) -> pd.DataFrame:
+    return addressed_effects(record, grouping).drop(columns=list(ADDRESS))
+
+
+def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
     """A row for each unit, subject that it taught, and effect."""
     covariance = record.estimates.prediction_cov
     parts = [
@@ -171,7 +181,7 @@ def slope_table(record: Record) -> pd.DataFrame | None:
             }
             parts.append(keys | _predicted(record, taught, units, covariance))
     order = ["year", "grade"] * (not record.model.recurring) + ["covariate", "unit", "subject"]
-    table = _labelled(record, "teacher", parts, order)
+    table = _labelled(record, "teacher", parts, order).drop(columns=list(ADDRESS))
     if record.model.recurring:
         table[[name for name in ("year", "grade") if name in table]] = None
     return table
@@ -189,8 +199,8 @@ def difference(
         if len(own) > len(shared):
             raise DataError(f"{teacher!r} is too long. Give (teacher, year, grade, subject).")
         used.append(shared | dict(zip(shared, own, strict=False)))
-        unit, loading = _current_effect(record, name, used[-1])
-        weights[unit, : len(loading)] += sign * loading
+        unit, entries = _current_effect(record, name, used[-1])
+        weights[unit, : len(entries)] += sign * record.estimates.theta[entries]
     if not weights.any():
         raise DataError(f"{first!r} and {second!r} are the same teacher. Name two.")
     for role, label in shared.items():
@@ -210,7 +220,7 @@ def difference(
 def _current_effect(
     record: Record, name: Label, wanted: dict[str, Label]
 ) -> tuple[int, np.ndarray]:
-    """The one unit and loading that a teacher has in this year, grade and subject."""
+    """A teacher's one unit in this year, grade and subject, and its loading's entries in θ."""
     code = find_label(record.roster.teachers.names, name, "teacher")
     given = {role: label for role, label in wanted.items() if label is not None}
     codes = {role: record.find(role, label) for role, label in given.items()}
@@ -226,7 +236,7 @@ def _current_effect(
             for role, own in codes.items():
                 chosen &= keys[role] == own
             units, first = _first_links(taught, chosen)
-            found += [(taught.members.span.start + unit, taught.loading) for unit in units]
+            found += [(taught.members.span.start + unit, taught.entries) for unit in units]
             places += [{role: keys[role][link] for role in wanted} for link in first]
     if len(found) == 1:
         return found[0]

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from jaxvam.results.contrasts import interval
 from jaxvam.results.record import Record
-from jaxvam.results.scores import ScoreFit, by_pattern
+from jaxvam.results.scores import ScoreFit
 from jaxvam.roster.new_rows import NewRows
 from jaxvam.roster.roster import Links
 
@@ -37,7 +37,7 @@ def predict(record: Record, fitted: ScoreFit, new: NewRows) -> tuple[pd.DataFram
     expected, fixed = new.x @ estimates.beta, new.x.copy()
     noise = with_others[np.arange(len(own)), measure]
     gain = np.zeros((len(own), roster.n_subjects, len(roster.stages)))
-    for some, scores, measures in by_pattern(records, own[known]):
+    for some, scores, measures in records.by_pattern(own[known]):
         rows = known[some]
         seen = with_others[np.ix_(rows, measures)]
         weights = np.linalg.solve(covariance[np.ix_(measures, measures)], seen.T).T

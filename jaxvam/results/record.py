@@ -1,7 +1,7 @@
 """The inside of a fit: its data, its options and its estimates, with what derives from them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
-from jaxvam.inference.findings import Estimates, Uncertainty
+from jaxvam.inference.findings import Estimates, Refit, Uncertainty
 from jaxvam.model.design import build_design
 from jaxvam.model.labels import Labels, Parameter, Side
 from jaxvam.model.structure import Structure
@@ -106,6 +106,13 @@ class Record:
             self._require_solved()
             self.uncertainties[information] = self.uncertainties[result.information] = result
         return self.uncertainties[information]
+
+    def refit(
+        self, columns: Iterable[Float[np.ndarray, " scores"]], n: int, progress: bool | None
+    ) -> Iterator[Refit]:
+        from jaxvam.inference.refitting import refit_all
+
+        return refit_all(self.engine, self.estimates.theta, columns, n, progress)
 
     def prediction_variance(
         self, fixed: Float[np.ndarray, "n fixed"], latent: sparse.csr_array

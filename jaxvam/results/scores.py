@@ -1,13 +1,11 @@
 """Results for each score: fitted values, residuals and student effects."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxvam.model.records import Records
 from jaxvam.model.residual import STUDENT_EFFECTS
 from jaxvam.results.record import Record
 
@@ -16,19 +14,6 @@ class ScoreFit(NamedTuple):
     fixed: Float[np.ndarray, " scores"]  # Xβ̂
     remainder: Float[np.ndarray, " scores"]  # y − Xβ̂ − Zû
     student_effects: Float[np.ndarray, "records effects"]
-
-
-def by_pattern(
-    records: Records, chosen: Int[np.ndarray, " n"]
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each pattern: which of the chosen records have it, their scores, and those measures."""
-    pattern = records.pattern[chosen]
-    order = np.argsort(pattern, kind="stable")
-    for rows in filter(len, np.split(order, np.flatnonzero(np.diff(pattern[order])) + 1)):
-        own = pattern[rows[0]]
-        places = np.flatnonzero(records.patterns[own])
-        measures = records.measures[records.pattern_cohort[own], places]
-        yield rows, records.grid[np.ix_(chosen[rows], places)], measures
 
 
 def _student_loadings(record: Record) -> tuple[np.ndarray, np.ndarray]:
@@ -40,21 +25,14 @@ def _student_loadings(record: Record) -> tuple[np.ndarray, np.ndarray]:
 
 def fit_scores(record: Record) -> ScoreFit:
     roster, estimates, units = record.roster, record.estimates, record.units
-    loadings = record.structure.loadings(estimates.theta)[units.slot_channel]
-    slot_effects = np.einsum("stk,sk->st", loadings, estimates.mean[units.slot_unit])
-    fixed, owner = roster.x @ estimates.beta, units.records.of(roster)
-    remainder = roster.y - fixed
-    for subject in range(roster.n_subjects):
-        received = record.link_matrix @ (
-            slot_effects * (units.of_slots("subject") == subject)[:, None]
-        )
-        own = roster.subject == subject
-        remainder[own] -= received[owner[own], roster.stage[own]]
+    fixed = roster.x @ estimates.beta
+    loadings = record.structure.loadings(estimates.theta)
+    remainder = roster.y - fixed - units.received(record.link_matrix, loadings, estimates.mean)
     design, covariance = _student_loadings(record)
     effects = np.zeros((len(units.records), len(covariance)))
     if not effects.size:
         return ScoreFit(fixed, remainder, effects)
-    for rows, scores, measures in by_pattern(units.records, np.arange(len(effects))):
+    for rows, scores, measures in units.records.by_pattern(np.arange(len(effects))):
         block = record.residual_cov[np.ix_(measures, measures)]
         effects[rows] = remainder[scores] @ np.linalg.solve(block, design[measures] @ covariance)
     return ScoreFit(fixed, remainder, effects)
@@ -67,7 +45,7 @@ def residual_table(record: Record, fitted: ScoreFit) -> pd.DataFrame:
     if residual.student:  # what is left is diagonal
         noise = np.diag(np.square([record.estimates.theta[block.start] for block in residual.own]))
     conditional, scaled = np.empty((2, len(roster.y)))
-    for rows, scores, measures in by_pattern(records, np.arange(len(records))):
+    for rows, scores, measures in records.by_pattern(np.arange(len(records))):
         own = fitted.student_effects[rows] @ residual.student_design[measures].T
         conditional[scores] = fitted.remainder[scores] - own
         root = np.linalg.cholesky(noise[np.ix_(measures, measures)])

@@ -7,10 +7,12 @@ that mix little, leave an α or a ρ with several peaks, so that is where scouts
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxvam.engine.engine import Engine
+from jaxvam.model.blocks import Block
 from jaxvam.search.ascent import Summit, ascend
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
@@ -39,38 +41,56 @@ class Survey:
     is_unsettled: bool = False
 
 
-def explore(
-    engine: Engine, scales: Scales, usual: Theta, first: Summit, show: Callable[[float], None]
-) -> Survey:
-    """`usual` is the start from the data's moments."""
-    structure, design, survey = engine.structure, engine.design, Survey(first)
+class Risk(NamedTuple):
+    """How far a roster's first maximum is to be doubted."""
 
-    def follow(lead: Lead) -> None:
-        with contextlib.suppress(BadStart):
-            _follow(engine, scales, lead, survey, lambda: show(survey.best.point.loglik))
+    rates: list[Block]
+    is_loose: bool  # an α or a ρ rests on few units, and scouts are cheap
+    has_few_units: bool  # in such a term, or very few in any; and scouts are cheap
+    has_alphas: bool  # several α or ρ, whose peaks cannot all be seen along one line
 
+
+def assess_risk(engine: Engine) -> Risk:
+    structure, design = engine.structure, engine.design
     counts = dict(zip(structure.terms, map(len, design.units.keys), strict=True))
     loose = [term for term, n in counts.items() if has_persistence(term) and n < FEW_UNITS]
     work = design.records.grid.size * structure.n_free
     is_cheap = engine.cost.seconds + SECONDS_PER_WORK * work < CHEAP
     rates = [block for block in structure.blocks if block.kind == "rate"]
-    if rates or (loose and is_cheap):
+    return Risk(
+        rates,
+        is_cheap and bool(loose),
+        is_cheap and (bool(loose) or min(counts.values()) < VERY_FEW_UNITS),
+        len(rates) > 1 or any(term.persistence == "VP" for term in loose),
+    )
+
+
+def explore(
+    engine: Engine, scales: Scales, usual: Theta, first: Summit, show: Callable[[float], None]
+) -> Survey:
+    """`usual` is the start from the data's moments."""
+    structure, risk, survey = engine.structure, assess_risk(engine), Survey(first)
+
+    def follow(lead: Lead) -> None:
+        with contextlib.suppress(BadStart):
+            _follow(engine, scales, lead, survey, lambda: show(survey.best.point.loglik))
+
+    if risk.rates or risk.is_loose:
         for lead in nested_leads(scales, usual, first.point.theta):
-            follow(lead._replace(is_glance=not (loose and is_cheap)))
-    if not (is_cheap and (loose or min(counts.values()) < VERY_FEW_UNITS)):
+            follow(lead._replace(is_glance=not risk.is_loose))
+    if not risk.has_few_units:
         return survey
-    for block in rates:
+    for block in risk.rates:
         for lead in rate_leads(scales, usual, survey.best.point.theta, block):
             follow(lead)
 
     # A ρ's peaks have been seen. Others come of several α, which are also drawn a few at a time.
-    has_alphas = len(rates) > 1 or any(term.persistence == "VP" for term in loose)
     rng, terms, n_idle = np.random.default_rng([engine.options.seed, 0]), structure.terms, 0
     for n in range(MOST_SCOUTS):
-        if n_idle >= (LONG_PATIENCE if survey.has_lower_peak and has_alphas else PATIENCE):
+        if n_idle >= (LONG_PATIENCE if survey.has_lower_peak and risk.has_alphas else PATIENCE):
             return survey
         before, theta, chosen = survey.best, usual, list(terms)
-        if n % 2 and has_alphas:
+        if n % 2 and risk.has_alphas:
             theta, chosen = before.point.theta, [terms[t] for t in rng.permutation(len(terms))[:2]]
         follow(Lead(scattered(theta, chosen, scales, rng)))
         n_idle = n_idle + 1 if survey.best is before else 0

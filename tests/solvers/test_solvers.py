@@ -82,7 +82,7 @@ def test_only_cholmod_leaves_the_device(engines, solver, monkeypatch):
                 texts.append(exported.mlir_module())
         return shapes[0]
 
-    monkeypatch.setattr(engine, "_run", export)
+    monkeypatch.setattr(engine, "run", export)
     scales = Scales(engine.design)
     theta = moment_start(engine.design, scales)
     point, workspace = engine.evaluate(theta)

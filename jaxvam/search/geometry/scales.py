@@ -18,19 +18,23 @@ MUCH_LOUDER = 2.0  # see `Scales.loudness`
 Theta = Float[np.ndarray, " theta"]
 
 
+def deviations(design: Design) -> Float[np.ndarray, " measures"]:
+    squares, counts = (
+        np.bincount(design.measure, w, len(design.structure.timetable.measures))
+        for w in (design.y**2, None)
+    )
+    pooled = squares.sum() / counts.sum()
+    # The pooled variance stands in for a measure with next to no scores, or none that vary.
+    own = squares / np.maximum(counts, 1)
+    return np.sqrt(np.where((counts > 2) & (own > 1e-14 * pooled), own, pooled))
+
+
 class Scales:
     """The matrix B of each block: the size that its rows have in these data."""
 
     def __init__(self, design: Design) -> None:
         self.structure = structure = design.structure
-        squares, counts = (
-            np.bincount(design.measure, w, len(structure.timetable.measures))
-            for w in (design.y**2, None)
-        )
-        pooled = squares.sum() / counts.sum()
-        # The pooled variance stands in for a measure with next to no scores, or none that vary.
-        own = squares / np.maximum(counts, 1)
-        self.deviation = np.sqrt(np.where((counts > 2) & (own > 1e-14 * pooled), own, pooled))
+        self.deviation = deviations(design)
         logs, subjects = np.log(self.deviation), structure.timetable.subjects
         self.typical = np.exp(np.bincount(subjects, logs) / np.bincount(subjects))  # by subject
 

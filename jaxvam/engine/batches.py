@@ -1,0 +1,57 @@
+"""The host's handle on batched E-steps, which repay themselves where one E-step is tiny."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.em.batch import Posteriors, e_steps
+from jaxvam.em.chunks import build_chunks
+from jaxvam.engine.engine import Engine, survey
+from jaxvam.engine.memory import available_memory
+
+# A dense iteration's predicted seconds, and the scores, above which a call's overhead is no loss.
+TINY, FEW_SCORES = 0.01, {"cpu": 20_000, "gpu": 1_000_000}
+LARGEST_BATCH = {"cpu": 16, "gpu": 1024}
+SHARE_OF_MEMORY = 0.25
+
+
+class Batches:
+    """Every call is padded to `size` E-steps, so that one compiled program serves them all."""
+
+    def __init__(self, engine: Engine) -> None:
+        """`engine` has the dense solver."""
+        self.engine, design, device = engine, engine.design, engine.devices[0]
+        room = SHARE_OF_MEMORY * available_memory(device) // engine.cost.memory
+        self.size = int(np.clip(room, 1, LARGEST_BATCH[_kind(engine)]))
+        numbers = np.column_stack([design.columns[:, :-1], 1 + np.arange(len(design.y))])
+        chunks = build_chunks(replace(design, columns=numbers), 0, 1, device.platform)
+        self.places = jax.device_put(np.asarray(chunks.rest[..., -1], np.int32), device)
+
+    def evaluate(
+        self, thetas: Float[np.ndarray, "n theta"], scores: Float[np.ndarray, "n scores"]
+    ) -> Posteriors:
+        """`scores` are each a `Design.y`."""
+        engine, parts = self.engine, []
+        for first in range(0, len(thetas), self.size):
+            rows = np.arange(first, first + self.size).clip(max=len(thetas) - 1)
+            roster = (engine.problem, engine.solver, self.places)
+            parts.append(engine.run(e_steps, roster, thetas[rows], scores[rows]))
+        whole = [np.concatenate(side)[: len(thetas)] for side in zip(*parts, strict=True)]
+        return Posteriors(whole[0] + engine.loglik_offset, *whole[1:])
+
+
+def _kind(engine: Engine) -> str:
+    return "cpu" if engine.devices[0].platform == "cpu" else "gpu"
+
+
+def batches_for(engine: Engine) -> Batches | None:
+    """None where E-steps are better taken one at a time."""
+    design, options = engine.design, replace(engine.options, solver="dense")
+    is_large = engine.cost.seconds > TINY or len(design.y) > FEW_SCORES[_kind(engine)]
+    if is_large or jax.process_count() > 1:
+        return None
+    if engine.name != "dense" and survey(design, options)[1].cost.seconds > TINY:
+        return None
+    return Batches(Engine(design, options))

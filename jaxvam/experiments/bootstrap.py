@@ -1,0 +1,72 @@
+"""`compare`, with likelihood-ratio tests by parametric bootstrap."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.errors import FitWarning, no_effect
+from jaxvam.experiments.scores import Drawn
+from jaxvam.options.fitting import require_count
+from jaxvam.results.comparison import Comparison, compare_fits, distinct_labels, score_order
+
+if TYPE_CHECKING:
+    from jaxvam.api.fit import Fit
+
+# Of two statistics. On the boundary many are exactly zero, but for the searches' tolerance.
+TIE = 1e-3
+MOST_BELOW = 0.02  # a statistic further below zero shows that a search missed its maximum
+MOST_LOST = 0.01  # the share of draws that may fail without a warning
+
+
+def compare(
+    *fits: Fit, bootstrap: int = 0, seed: int = 0, progress: bool | None = None
+) -> Comparison:
+    """Compare fits of the same data: criteria, agreement of the effects, and nested tests.
+
+    Args:
+        bootstrap: how many times to draw scores from the smaller of each nested pair, and refit
+            both. That gives `tests` a p-value that holds on the boundary too.
+        seed: for those draws.
+        progress: whether to show a bar for the refits; by default on a terminal or in a notebook.
+    """
+    n, seed = require_count("bootstrap", bootstrap, 0), require_count("seed", seed, 0)
+    comparison = compare_fits(fits)
+    if not n:
+        for name in ["seed="] * bool(seed) + ["progress="] * bool(progress):
+            warnings.warn(no_effect(name, "there is no bootstrap="), FitWarning, stacklevel=2)
+        return comparison
+    if comparison.tests.empty:
+        cause = "no model is nested in another"
+        warnings.warn(no_effect("bootstrap=", cause), FitWarning, stacklevel=2)
+    records = {name: fit._record for name, fit in zip(distinct_labels(fits), fits, strict=True)}
+
+    @functools.cache
+    def logliks(truth: str, model: str) -> Float[np.ndarray, " draws"]:
+        drawn = Drawn(records[truth], seed)
+        order = score_order(records[truth])[np.argsort(score_order(records[model]))]
+        refits = records[model].refit((drawn[k][order] for k in range(n)), n, progress)
+        return np.array([np.nan if refit.failure else refit.loglik for refit in refits])
+
+    p_values, counts = [], []
+    for test in comparison.tests.itertuples():
+        drawn = 2 * (logliks(test.smaller, test.larger) - logliks(test.smaller, test.smaller))
+        drawn = drawn[drawn >= -MOST_BELOW - 4 * test.statistic_error]
+        n_beyond = (drawn.clip(0) >= test.statistic - TIE).sum()
+        p_values.append((1 + n_beyond) / (1 + len(drawn)) if len(drawn) else np.nan)
+        counts.append(len(drawn))
+        if n - len(drawn) > MOST_LOST * n:
+            warnings.warn(
+                f"The bootstrap of {test.smaller} within {test.larger} leaves out "
+                f"{n - len(drawn):,} of {n:,} draws, on which a refit failed, so its p-value may "
+                "be biased. The larger model may have too many parameters for this roster.",
+                FitWarning,
+                stacklevel=2,
+            )
+    tests = comparison.tests.assign(bootstrap_p_value=p_values, n_bootstrap=counts)
+    return replace(comparison, tests=tests)

@@ -1,0 +1,79 @@
+"""The result of `Fit.refit`."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxvam.inference.findings import Refit
+from jaxvam.model.parameters import to_paper
+from jaxvam.results.contrasts import INTERVAL, interval, wald_table
+from jaxvam.results.effects import ADDRESS, addressed_effects
+from jaxvam.results.record import Record
+
+
+class Refits:
+    """One model's estimates for each column of scores, under the column's name in `draw`.
+
+    A refit that failed has its reason in `failures`, and NaN for every estimate.
+    """
+
+    def __init__(self, record: Record, names: pd.Index, refits: Sequence[Refit]) -> None:
+        self._record, self._refits = record, refits
+        failures = pd.Series([refit.failure for refit in refits], names, name="failure")
+        self.failures: pd.Series = failures[failures != ""]
+        self.converged: pd.Series = (failures == "").rename("converged")
+        self.loglik: pd.Series = pd.Series(self._stacked("loglik"), names, name="loglik")
+        self.n_iter: pd.Series = pd.Series([each.n_iter for each in refits], names, name="n_iter")
+
+    def _stacked(self, field: str) -> Float[np.ndarray, "draws ..."]:
+        values = np.array([getattr(refit, field) for refit in self._refits], float)
+        values[~self.converged.to_numpy()] = np.nan
+        return values
+
+    def _by_draw(self, labels: Iterable[str], name: str) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product([self.loglik.index, pd.Index(labels, name=name)])
+
+    @cached_property
+    def fixed_effects(self) -> pd.DataFrame:
+        index = self._by_draw(self._record.roster.fixed_names, "term")
+        return wald_table(
+            self._stacked("beta").ravel(), self._stacked("beta_variance").ravel(), index
+        )
+
+    @cached_property
+    def variance_parameters(self) -> pd.DataFrame:
+        """A row for each draw, and a column for each parameter of `Fit.variance_parameters`."""
+        record, structure = self._record, self._record.structure
+        values = np.array([to_paper(structure, theta) for theta in self._stacked("theta")])
+        names = pd.Index([parameter.name for parameter in record.parameters], name="parameter")
+        return pd.DataFrame(values, self.loglik.index, names).loc[:, ~structure.absent]
+
+    @cached_property
+    def teacher_effects(self) -> pd.DataFrame:
+        """The rows of `Fit.teacher_effects` for each draw in turn, with plug-in intervals."""
+        return self._effects("teacher")
+
+    @cached_property
+    def group_effects(self) -> dict[str, pd.DataFrame]:
+        return {name: self._effects(name) for name in self._record.model.groups}
+
+    def _effects(self, grouping: str) -> pd.DataFrame:
+        rows, names = addressed_effects(self._record, grouping), self.loglik.index
+        found = (self._stacked(field) for field in ("theta", "mean", "prediction_cov"))
+        estimate, variance = self._record.units.effect_moments(
+            *rows[list(ADDRESS)].to_numpy().T, *found
+        )
+        keys = rows.iloc[np.tile(np.arange(len(rows)), len(names))]
+        keys = keys[[*rows.columns[: rows.columns.get_loc(INTERVAL[0])], "years_since"]]
+        table = keys.assign(**interval(estimate.ravel(), np.sqrt(variance.ravel())))
+        return table.set_axis(names.repeat(len(rows)))
+
+    def __len__(self) -> int:
+        return len(self.loglik)
+
+    def __repr__(self) -> str:
+        label = self._record.model.label
+        return f"<jaxvam.Refits {label}: {self.converged.sum():,} of {len(self):,} converged>"

@@ -1,0 +1,82 @@
+"""Other scores for a fit's rows: drawn from it, or given by a user."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxvam.errors import DataError, FitWarning
+from jaxvam.model.draws import Sampler
+from jaxvam.results.record import Record
+from jaxvam.tables.table import counted
+
+
+class Drawn:
+    """Draws of a fit's scores, made on demand. Draw k does not depend on how many there are."""
+
+    def __init__(self, record: Record, seed: int) -> None:
+        self.sampler = Sampler(record.units, record.link_matrix, record.estimates.theta)
+        self.fixed, self.seed = record.roster.x @ record.estimates.beta, seed
+
+    def with_latent(
+        self, k: int
+    ) -> tuple[Float[np.ndarray, " scores"], Float[np.ndarray, "units width"]]:
+        values, latent = self.sampler.draw(np.random.default_rng([self.seed, k]))
+        return self.fixed + values, latent
+
+    def __getitem__(self, k: int) -> Float[np.ndarray, " scores"]:
+        return self.with_latent(k)[0]
+
+
+def simulated_scores(record: Record, n: int, seed: int) -> pd.DataFrame:
+    roster, drawn = record.roster, Drawn(record, seed)
+    values = np.empty((n, len(roster.rows)))
+    for k in range(n):
+        values[k] = np.append(drawn[k], np.nan)[roster.row_score]
+    return pd.DataFrame(values.T, roster.rows, pd.RangeIndex(n, name="draw"), copy=False)
+
+
+def read_scores(
+    record: Record, scores: pd.DataFrame | pd.Series | ArrayLike
+) -> tuple[pd.Index, Float[np.ndarray, "columns scores"]]:
+    """Each column's name and scores. Rows that gave one score between them are averaged."""
+    roster = record.roster
+    table = _in_row_order(scores, roster.rows)
+    if not table.columns.is_unique or table.columns.nlevels > 1 or table.shape[1] == 0:
+        raise DataError("refit needs one or more columns of scores, each with a name of its own.")
+    if texts := [name for name, kind in table.dtypes.items() if kind.kind not in "fiu"]:
+        raise DataError(
+            f"Column {texts[0]!r} does not hold numbers. Give refit only columns of scores, as "
+            "fit.simulate() does."
+        )
+    values, is_used = table.to_numpy(float, na_value=np.nan).T, roster.row_score >= 0
+    if n_unused := int((~np.isnan(values[:, ~is_used])).any(0).sum()):
+        warnings.warn(
+            f"refit leaves out the values in {counted(n_unused, 'row')} that gave the fit no "
+            "score. To use them, fit data in which those rows have scores.",
+            FitWarning,
+            stacklevel=3,
+        )
+    score, columns = roster.row_score[is_used], np.empty((len(values), len(roster.y)))
+    for column, given in zip(columns, values, strict=True):
+        column[:] = np.bincount(score, given[is_used])
+    return table.columns.rename("draw"), columns / np.bincount(score)
+
+
+def _in_row_order(scores: pd.DataFrame | pd.Series | ArrayLike, rows: pd.Index) -> pd.DataFrame:
+    advice = "Give a row for each row of the fit's data, with its label, as fit.simulate() does."
+    try:
+        table = pd.DataFrame(scores)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"refit takes a frame, not this {type(scores).__name__}. {advice}"
+        ) from error
+    if len(table) != len(rows):
+        raise DataError(f"The scores have {len(table):,} rows, and not {len(rows):,}. {advice}")
+    if not isinstance(scores, pd.DataFrame | pd.Series) or table.index.equals(rows):
+        return table
+    if not (rows.is_unique and table.index.is_unique and rows.isin(table.index).all()):
+        raise DataError(f"The scores' row labels are not those of the fit's data. {advice}")
+    return table.reindex(rows)
