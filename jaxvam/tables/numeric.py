@@ -69,6 +69,9 @@ def parse_numbers(
         if failed.any():
             refuse_error_cells(table, str(column.name), codes, texts(labels))
         values, unread = np.append(parsed, np.nan)[codes], np.append(failed, False)[codes]
+        if column.dtype == object and not np.isin(parsed[np.isfinite(parsed)], (0, 1)).all():
+            # Among other numbers, FALSE is what a sheet's IF() gives for none, and is not 0.
+            unread |= np.array([type(cell) is bool for cell in column.to_numpy()])
     infinite = abs(values) > LARGEST
     if infinite.any():
         raise DataError(

@@ -170,6 +170,13 @@ def test_a_merged_cell_holds_for_all_its_rows(frame, read, content, tmp_path):
     assert "merged cells give the value of 60 cells" in " ".join(privacy.public_notes(roster))
 
 
+def test_false_is_no_score(frame, read, refusal, tmp_path):
+    path = tmp_path / "scores.xlsx"
+    frame.assign(y=[0.0, False, *frame["y"][2:]], poor=[True, 0, False, 1] * 9).to_excel(path)
+    assert "has False on row 3 " in refusal(path)
+    assert read(path, formula="age ~ 0 + poor").x[:].sum() == 18
+
+
 def test_an_error_is_no_id_in_any_format(frame, refusal):
     assert "error '#REF!' on rows 0, " in refusal(frame.replace("T10", "#REF!"))
 
