@@ -83,7 +83,7 @@ HARMLESS = [
     r".*: (?:[\w .]+ file|\S+ text, separated by [\w ]+|sheet .* of a workbook)\.",
     r".*: frame .* of an R file\.",
     rf".*: (?:#N/A or #NULL! is a blank, in|merged cells give the value of) {COUNT}\.",
-    rf"Column {NAME} of .* holds Excel's date numbers: .*",
+    rf"Column {NAME} of .* holds dates as numbers: .*",
     rf"The spacing of the dates in column {NAME}, though not their order, .*",
     r"(?:encoding|decimal|sheet)=.* has no effect: .*",
     r"\w+= has no effect, since [\w =]+\.",

@@ -99,6 +99,8 @@ def _looks_like_code(times: Float[np.ndarray, " years"]) -> bool:
     """A year and a term in one number: 202130, 20212, 2021.3, 213 or 2218."""
     gaps, is_whole = np.diff(times), bool((times % 1 == 0).all())
     in_calendar = times[0] >= EARLIEST and times[-1] <= LATEST
+    if set((times % 1).round(6)) <= {0.1, 0.2, 0.3, 0.4} or (times[0] > 0 and gaps.max() < 0.02):
+        return True  # the second is 2.019 and 2.020, with a point between the thousands
     if times[0] < 100 or (is_whole and in_calendar):
         return False
-    return bool(gaps.max() > 3.5 * gaps.min() or (not in_calendar and gaps.max() > 4))
+    return bool(gaps.max() > 3.5 * gaps.min() or (not in_calendar and gaps.max() > 3))

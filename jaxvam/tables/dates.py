@@ -34,8 +34,10 @@ YEAR_FIRST = [
     re.compile(r"(?P<y>\d{4})[-/._ 年] ?(?P<m>\d\d?)[-/._ 月] ?(?P<d>\d\d?)[.日]?", re.ASCII),
     re.compile(rf"{YEAR}(?P<m>0[1-9]|1[0-2])(?P<d>\d\d)", re.ASCII),
 ]
+QUARTERS = [re.compile(rf"{YEAR}[- ]?q(?P<q>[1-4])"), re.compile(rf"q(?P<q>[1-4])[-/ ]?{YEAR}")]
+MONTH_AND_SHORT_YEAR = re.compile(r"([a-z]+)(?:-| ?')(\d\d)", re.ASCII)  # as Excel shows a month
 MONTH_ONLY = [
-    re.compile(rf"{YEAR}[-/m](?P<m>\d\d?)", re.ASCII),
+    re.compile(rf"{YEAR}[-/m年](?P<m>\d\d?)月?", re.ASCII),
     re.compile(rf"(?P<m>\d\d?)[-/]{YEAR}", re.ASCII),
     re.compile(r"(?P<m>\d\d?)\.(?P<y>19\d\d?|20\d\d?)", re.ASCII),  # a number loses its last 0
 ]
@@ -109,9 +111,15 @@ def _by_order(keys: list[str]) -> list[Reading]:
     fits = [bool(np.isfinite(days[is_date]).all()) for days in every]
     year_last = list(itertools.compress(every[:2], fits))
     # 03.05.21 is seldom year first. It may be if that looks no less like a run of years.
-    if fits[2] and all(_run(every[2]) >= _run(days) for days in year_last):
+    if fits[2] and all(_is_as_likely(every[2], days) for days in year_last):
         return [*year_last, every[2]]
     return year_last or every
+
+
+def _is_as_likely(days: Reading, others: Reading) -> bool:
+    """Recent years that skip one or two are as likely as an earlier run that skips none."""
+    (count, closeness, last), rival = _run(days), _run(others)
+    return (count, closeness + 2 * (last > rival[2]), last) >= rival
 
 
 def _run(days: Reading) -> tuple[int, int, int]:
@@ -125,18 +133,25 @@ def _run(days: Reading) -> tuple[int, int, int]:
 def _day(key: str, order: str) -> float:
     if is_excel_number(key):
         return _to_the_second(EXCEL_ORIGIN + float(key))
-    key = YEAR_AFTER_CLOCK.sub(r"\2\1", key)
-    clock = CLOCK.search(key)
-    date = _unmistakable(WEEKDAY.sub("", key[: clock.start()] if clock else key), order)
-    if not date:
-        return np.nan
     try:
-        moment = parser.parse(f"{date} {clock[1] if clock else ''}", default=datetime.datetime.min)
+        moment = _moment(key, order).replace(tzinfo=None)
     except (ValueError, OverflowError):
         return np.nan
     if moment.year < 1000:  # none was given
         return np.nan
     return _to_the_second((moment - datetime.datetime.min) / datetime.timedelta(days=1) + 1)
+
+
+def _moment(key: str, order: str) -> datetime.datetime:
+    text = YEAR_AFTER_CLOCK.sub(r"\2\1", key)
+    clock = CLOCK.search(text)
+    if date := _unmistakable(WEEKDAY.sub("", text[: clock.start()] if clock else text), order):
+        return parser.parse(f"{date} {clock[1] if clock else ''}", default=datetime.datetime.min)
+    # ISO's rarer forms: 20210503T0900, 2021-W18-1, and digits alone down to the second.
+    key = re.sub(r"^(\d{8})(\d{6})$", r"\1t\2", key)
+    if key.isdecimal():
+        raise ValueError("a number")
+    return datetime.datetime.fromisoformat(key.upper())
 
 
 def _to_the_second(day: float) -> float:
@@ -153,7 +168,10 @@ def _unmistakable(text: str, order: str) -> str:
         if len(parts["y"]) == 1 or len(parts["d"]) == 4:
             return ""
         return f"{ENGLISH.convertyear(int(parts['y']))}-{parts['m']}-{parts['d']}"
-    if found := re.fullmatch(rf"{YEAR}[- ]?q([1-4])", text):
-        return f"{found['y']}-{3 * int(found[2]) - 2}-1"
+    for pattern in QUARTERS:
+        if found := pattern.fullmatch(text):
+            return f"{found['y']}-{3 * int(found['q']) - 2}-1"
+    if (found := MONTH_AND_SHORT_YEAR.fullmatch(text)) and ENGLISH.month(found[1]):
+        return f"{found[1]} {ENGLISH.convertyear(int(found[2]))}"
     has_month = any(map(ENGLISH.month, re.findall("[a-z]+", text)))
     return text.replace("_", " ") if has_month and len(re.findall(r"\d+", text)) <= 2 else ""

@@ -13,7 +13,8 @@ Times: TypeAlias = Float[np.ndarray, " years"]
 NUMBER = re.compile(r"[+-]?\d{1,18}([.,]\d+)?", re.ASCII)
 YEAR_WORD = r"(?:[a-z]y|(?:school |academic )?year)"
 SCHOOL_YEAR = re.compile(
-    rf"(?:{YEAR_WORD} ?)?(\d{{4}}|\d\d) ?[-–—/_]? ?(\d{{4}}|\d\d)(?: ?{YEAR_WORD})?", re.ASCII
+    rf"(?:{YEAR_WORD} ?)?(\d{{4}}|\d\d) ?(?:[-–—/_]|to)? ?(\d{{4}}|\d\d)(?: ?{YEAR_WORD})?",
+    re.ASCII,
 )
 SHORT_YEAR = re.compile(r"(?:[a-z]y ?'?|')\d\d", re.ASCII)
 NUMBERED = re.compile(r"(\D*)(\d{1,9})(?:st|nd|rd|th)?(\D*)", re.ASCII)
@@ -30,16 +31,20 @@ def possible_times(keys: list[str]) -> list[Times]:
         return [np.zeros(1)]
     numbers = _numbers(keys)
     times = school_years(keys) or (None if numbers else _grades(keys) or numbered(keys))
-    if not times and (dates := as_dates(keys)):
+    if (not times or _wraps(times)) and (dates := as_dates(keys)):
         distinct = {tuple(_in_years(days)) for days in dates}
         return [np.array(each) for each in sorted(distinct) if len(set(each)) == len(keys)]
     times = times or numbers
     if not times or len(set(times)) < len(keys):
         return []
-    if min(times) >= 0 and max(times) < 100 and np.any(np.diff(sorted(times)) > 60):
+    if _wraps(times):
         # FY99 and FY00 cross a century. A bare 99 may be a code.
         return [np.array(_in_one_run(times), float)] if all(map(SHORT_YEAR.fullmatch, keys)) else []
     return [np.array(times, float)]
+
+
+def _wraps(times: list[float]) -> bool:
+    return min(times) >= 0 and max(times) < 100 and bool(np.any(np.diff(sorted(times)) > 60))
 
 
 def school_years(keys: list[str]) -> list[float] | None:
@@ -64,12 +69,30 @@ def _in_one_run(years: list[float]) -> list[float]:
 def as_dates(keys: list[str]) -> list[Reading]:
     """The readings of labels that are all dates, unless they lie as close as codes do."""
     dates = [days for days in readings(keys) if np.isfinite(days).all()]
+    if not any(map(_is_annual, dates)) and (packed := _packed_dates(keys)):
+        return packed
     if dates and len(keys) > 1:
         if all(map(is_excel_number, keys)) and np.ptp(dates[0]) < MONTH:
             return []
         if all(map(is_month_in_digits, keys)) and np.diff(np.sort(dates[0])).min() < TERM:
             return []  # 2021-1 and 2021-2 are terms
     return dates
+
+
+def _packed_dates(keys: list[str]) -> list[Reading]:
+    """050321 is a date only among others a year or so apart. 201020 and 20213 are term codes."""
+    if len(keys) < 2 or not all(re.fullmatch(r"\d{5,6}", key, re.ASCII) for key in keys):
+        return []
+    if all(key.startswith(("19", "20")) for key in keys):
+        return []
+    parted = [f"{key[:-4]:0>2}/{key[-4:-2]}/{key[-2:]}" for key in keys]
+    annual = [days for days in readings(parted) if np.isfinite(days).all() and _is_annual(days)]
+    as_numbers = np.argsort([int(key) for key in keys])
+    return [days for days in annual if np.array_equal(days.argsort(), as_numbers)] or annual
+
+
+def _is_annual(days: Reading) -> bool:
+    return set(np.diff(np.sort(_in_years(days)))) <= {1, 2, 3}
 
 
 def _in_years(moments: Reading) -> Times:

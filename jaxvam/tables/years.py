@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ from jaxvam.tables.ids import Coded, as_text, read_ids, recode
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.times import NUMBER, Times, as_dates, possible_times, school_years
 
+# A year or a date number that a spreadsheet shows with a thousands separator.
+GROUPED = re.compile(r"1[,' ]9\d\d|2[,' ]0\d\d|[34]\d[,' ]\d{3}", re.ASCII)
+
 
 class Calendar(NamedTuple):
     labels: pd.Index
@@ -27,6 +31,8 @@ class Calendar(NamedTuple):
 def year_key(label: Label) -> str:
     """The spelling by which years are matched: 1, "01" and "1.0" agree, as do "K" and "k"."""
     text = " ".join(as_text(label).casefold().split()).replace("–", "-")
+    if GROUPED.fullmatch(text):
+        return re.sub(r"\D", "", text)
     return as_text(float(text.replace(",", "."))) if NUMBER.fullmatch(text) else text
 
 
@@ -41,7 +47,7 @@ def read_years(table: Table, column: pd.Series) -> Coded:
     labels, keys = labels[main], [keys[n] for n in main]
     if keys and all(map(is_excel_number, keys)) and (dates := as_dates(keys)):
         table.notes.append(
-            f"Column {column.name!r} of {table.title} holds Excel's date numbers: "
+            f"Column {column.name!r} of {table.title} holds dates as numbers: "
             f"{keys[0]} is {datetime.date.fromordinal(int(dates[0][0]))}."
         )
     if table.untyped and _are_numbers(labels, keys):
@@ -77,18 +83,17 @@ def make_calendar(
         raise too_many_years("The data and the links together have", labels)
     possible = possible_times([year_key(label) for label in labels])
     if order is not None:
-        possible = [_in_given_order(possible, _ranks(labels, column, order), order)]
+        possible = _in_given_order(possible, _ranks(labels, column, order), order)
     doubts: tuple[str, ...] = ()
     if len(possible) > 1 and len({tuple(times.argsort()) for times in possible}) == 1:
         annual = [times for times in possible if not np.any(times % 1)]
-        if not needs_spacing:
-            possible = possible[:1]
-        elif len(annual) == 1:
-            possible, doubts = annual, (_taken_as_annual(column, annual[0]),)
+        is_annual = len(annual) == 1
+        possible = annual if is_annual else [possible[0].argsort().argsort().astype(float)]
+        doubts = (_spacing_in_doubt(column, possible[0], is_annual),) * needs_spacing
     if len(possible) > 1:
         raise DataError(
-            f"The order or spacing of the dates in column {column!r} depends on whether the day, "
-            f"the month or the year comes first: {listing(labels, MAX_YEARS)}. Write them as in "
+            f"The order of the dates in column {column!r} depends on whether the day, the month "
+            f"or the year comes first: {listing(labels, MAX_YEARS)}. Write them as in "
             "2021-05-03, in the column or, earliest first, in year_order= (--year-order A,B,C)."
         )
     if not possible:
@@ -101,11 +106,14 @@ def make_calendar(
     return Calendar(pd.Index([labels[index] for index in sequence]), possible[0][sequence], doubts)
 
 
-def _taken_as_annual(column: str, times: Times) -> str:
+def _spacing_in_doubt(column: str, times: Times, is_annual: bool) -> str:
+    gaps = listing(np.diff(np.sort(times)).astype(int), MAX_YEARS)
+    taken = (
+        f"whole years apart ({gaps}), as one of the two has it" if is_annual else "evenly spaced"
+    )
     return (
         f"The spacing of the dates in column {column!r}, though not their order, depends on "
-        "whether the day or the month comes first. They are taken to be whole years apart "
-        f"({listing(np.diff(np.sort(times)).astype(int), MAX_YEARS)}), as one of the two has it. "
+        f"whether the day or the month comes first. They are taken to be {taken}. "
         "To settle it, write them as in 2021-05-03, or give year_spacing= (--year-spacing)."
     )
 
@@ -150,10 +158,10 @@ def _ranks(
 
 def _in_given_order(
     possible: list[Times], ranks: Int[np.ndarray, " years"], order: Sequence[Label]
-) -> Times:
+) -> list[Times]:
     """Real times if the labels, or their spelling in `order`, tell them; else even ones."""
-    for told in (possible, possible_times([year_key(order[rank]) for rank in ranks])):
-        fitting = [times for times in told if np.array_equal(times.argsort(), ranks.argsort())]
-        if len(fitting) == 1:
-            return fitting[0]
-    return ranks.argsort().argsort().astype(float)
+    fitting = [
+        [times for times in told if np.array_equal(times.argsort(), ranks.argsort())]
+        for told in (possible, possible_times([year_key(order[rank]) for rank in ranks]))
+    ]
+    return min(filter(None, fitting), key=len, default=[ranks.argsort().argsort().astype(float)])

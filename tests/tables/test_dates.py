@@ -63,6 +63,11 @@ def test_the_links_may_add_a_date_in_their_own_spelling(frame, links, read):
     assert np.bincount(roster.teachers.year).tolist() == [12, 12, 12]
 
 
+def test_a_year_may_have_a_thousands_separator(frame, read):
+    assert read(dated(frame, ["1,999", "2,000", "2,002"])).times.tolist() == [1999, 2000, 2002]
+    assert read(dated(frame, ["44,319", "44,683", "45,418"])).times.tolist() == [0, 1, 3]
+
+
 def test_one_date_spelt_in_two_ways_is_one_year(frame, read):
     years = SPELLINGS["unpadded"] + SPELLINGS["%m/%d/%Y"] + SPELLINGS["dates"]
     data = frame.assign(year=years * 4)
@@ -100,6 +105,17 @@ def test_a_wide_table_may_spell_its_dates_in_two_ways(frame):
         (["2019Q2", "2020Q2", "2022Q2"], [0, 1, 3]),
         (["1/10/2021", "25/4/2022", "1/10/2022"], [0, 206 / 365.25, 365 / 365.25]),
         (["05/03/99", "05/03/00", "05/03/01"], [0, 1, 2]),
+        (["Oct-99", "Oct-00", "Sep '02"], [0, 1, 3]),
+        (["May-99", "May-00", "May-02"], [0, 1, 3]),
+        (["Q4 2020", "Q4 2021", "Q4 2023"], [0, 1, 3]),
+        (["2020年5月", "2021年5月", "2023年4月"], [0, 1, 3]),
+        (["1998 to 1999", "1999 to 2000", "2001 to 2002"], [1998, 1999, 2001]),
+        (["20210503T0900", "2022-05-03 09", "2024-W18-1"], [0, 1, 3]),
+        ([20210503090000, 20220503090000, 20240503090000], [0, 1, 3]),
+        (["050321", "050222", "050124"], [0, 1, 3]),
+        ([280421, 30522, 290424], [0, 1, 3]),
+        ([210503, 220502, 240501], [0, 1, 3]),
+        ([201020, 201110, 201120], [201020, 201110, 201120]),
         ([20211, 20212, 20221], [20211, 20212, 20221]),
         ([40001, 40002, 40003], [40001, 40002, 40003]),
     ],
@@ -117,6 +133,7 @@ def test_other_labels_tell_their_times(labels, times, frame, read, tmp_path):
     [
         (["3/5/2021", "5/3/2021", "1/1/2022"], ["2021-03-05", "2021-05-03", "2022-01-01"]),
         (["20-05-09", "21-05-03", "22-05-06"], ["2020-05-09", "2021-05-03", "2022-05-06"]),
+        (["21/05/03", "22/05/02", "24/05/01"], ["2021-05-03", "2022-05-02", "2024-05-01"]),
     ],
 )
 def test_dates_that_could_be_ordered_or_spaced_otherwise(labels, meant, frame, read, refusal):
@@ -124,22 +141,26 @@ def test_dates_that_could_be_ordered_or_spaced_otherwise(labels, meant, frame, r
     assert "comes first" in message and "year_order=" in message
     assert read(dated(frame, labels), year_order=labels).y.tolist() == frame["y"].tolist()
     if labels[0] != "3/5/2021":
-        assert read(dated(frame, labels), year_order=meant).times.tolist() == [0, 1, 2]
+        times = [int(day[:4]) - int(meant[0][:4]) for day in meant]
+        assert read(dated(frame, labels), year_order=meant).times.tolist() == times
     else:
         assert "Which of the dates" in refusal(dated(frame, labels), year_order=meant)
 
 
 @pytest.mark.parametrize("form", ["%m/%d/%Y", "%d.%m.%Y"])
-def test_dates_of_one_order_and_two_spacings(form, frame, read, refusal):
+def test_dates_of_one_order_and_two_spacings(form, frame, read):
     mondays = pd.to_datetime(["2021-05-03", "2022-05-02", "2024-05-06"])
     data = dated(frame, mondays.strftime(form))
     roster = read(data)
     (warning,) = roster.warnings
     assert roster.times.tolist() == [0, 1, 3] and "whole years apart (1, 2)" in warning
     assert privacy._public(warning) == warning
+    assert read(data, year_order=data["year"][:3]).times.tolist() == [0, 1, 3]
     assert read(data, year_order=list(mondays)).warnings == []
     terms = dated(frame, pd.to_datetime(["2020-12-01", "2021-05-01", "2021-12-01"]).strftime(form))
-    assert "comes first" in refusal(terms)
+    for roster in (read(terms), read(terms, year_order=terms["year"][:3])):
+        (warning,) = roster.warnings
+        assert roster.times.tolist() == [0, 1, 2] and "taken to be evenly spaced" in warning
     spaced = read(terms, year_spacing=[0, 0.5, 1])
     assert (spaced.y.tolist(), spaced.warnings) == (frame["y"].tolist(), [])
 
