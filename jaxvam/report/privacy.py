@@ -88,7 +88,7 @@ HARMLESS = [
     r"(?:encoding|decimal|sheet)=.* has no effect: .*",
     r"\w+= has no effect, since [\w =]+\.",
     rf"Teachers' shares are in column {NAME}\.",
-    r"The formula's .* depends on other rows\. .*",
+    r"The formula's .* (?:depends on other rows\.|has no effect, since) .*",
 ]
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxvam.errors import DataError
+from jaxvam.report import privacy
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
@@ -89,6 +90,33 @@ def test_the_left_side_is_arithmetic(frame, read, left, meaning, right):
 @pytest.mark.parametrize("left", ["y:age", "y | age", "y - absent", "y - sex", "1 - 2"])
 def test_a_left_side_that_is_no_score(frame, refusal, left):
     assert any(word in refusal(frame, formula=f"{left} ~ 1") for word in ("formula", "number"))
+
+
+def test_a_gain_may_be_adjusted_for_its_pretest(frame, read, refusal):
+    roster = read(frame, formula="y - age ~ 0 + center(age)")
+    np.testing.assert_allclose(roster.y, frame.eval("y - age"))
+    np.testing.assert_allclose(new_rows(roster, frame[:2].drop(columns="y")).x, roster.x[:2])
+    assert "'y' on both sides" in refusal(frame, formula="y - age ~ y")
+
+
+def test_a_fit_that_took_y_for_a_difference_still_predicts(frame, read):
+    roster = read(frame, formula="y ~ center(year)")
+    released = dataclasses.replace(roster, formula="y - age ~ center(year)")
+    assert new_rows(released, frame).y.tolist() == frame["y"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("right", "idle"),
+    [
+        ("age - age.mean()", "- age.mean()"), ("sex - age", "- age"), ("age^2", "^2"),
+        ("sex + np.log(age) ** 3", "**3"), ("age * sex - age", None), ("-1 + age", None),
+        ("(age + sex)^2 - age:sex", None), ("I(age ** 2 - age) - 1", None),
+    ],
+)  # fmt: skip
+def test_arithmetic_on_the_right_side_is_warned_of(frame, read, right, idle):
+    warnings = read(frame, formula=f"np.log(y) - 1 ~ {right}").warnings
+    assert [f"{idle!r} has no effect" in text for text in warnings] == [True] * bool(idle)
+    assert list(map(privacy._public, warnings)) == warnings
 
 
 ROW_BOUND = [

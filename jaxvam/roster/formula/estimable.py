@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from jaxvam.errors import DataError
 from jaxvam.roster.formula.columns import triangle_of
 from jaxvam.roster.formula.matrix import Regression, build_regression
-from jaxvam.roster.formula.parse import Formula
+from jaxvam.roster.formula.parse import Formula, mistaken_arithmetic
 from jaxvam.roster.formula.standardize import standardize
 from jaxvam.tables.ids import Coded
 from jaxvam.tables.numeric import LARGEST
@@ -29,6 +29,7 @@ def checked_regression(
 ) -> Regression:
     regression = build_regression(formula, values)
     x, names = regression.x, regression.names
+    table.warnings += mistaken_arithmetic(formula)
     if bound := regression.encoding.get("row_bound"):
         table.notes.append(
             f"The formula's {listing(bound)} depends on other rows. It is computed over those "

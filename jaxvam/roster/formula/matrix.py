@@ -19,6 +19,7 @@ The JSON, which is `Roster.encoding`, has these keys:
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 import math
 import warnings
@@ -127,6 +128,8 @@ def evaluate_again(
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows fixed"]]:
     """Scores and covariates of new rows, with the levels and transforms of the fit."""
     state = _from_json(encoding["transforms"])
+    if formula.responses != encoding["responses"]:  # version 0.1 fitted y for y - x
+        formula = dataclasses.replace(formula, responses=encoding["responses"], left=None)
     with _evaluating(formula):
         x, _ = _evaluate(formula.right, values, state, encoding["categories"])
         return _response(formula, values, state), x.toarray()

@@ -77,9 +77,34 @@ def parse_formula(text: str, score: str) -> Formula:
             f'"y ~ 0 + C(year) + age", with `backticks` around names that hold spaces.{hint}'
         ) from None
     formula.covariates = list(dict.fromkeys(formula.covariates))
-    if both := [name for name in formula.responses if name in formula.covariates]:
-        raise DataError(f"The formula {text!r} has {both[0]!r} on both sides. Remove one.")
+    # In gain ~ pretest, written y - x ~ x, the score is y.
+    if (first := formula.responses[0]) in formula.covariates:
+        raise DataError(f"The formula {text!r} has {first!r} on both sides. Remove one.")
+    formula.responses = [name for name in formula.responses if name not in formula.covariates]
     return formula
+
+
+def mistaken_arithmetic(formula: Formula) -> list[str]:
+    """Warnings of a - that removes no term, and of a power of one term, which is that term."""
+    if formula.right is None:
+        return []
+    from formulaic.parser.algos.tokenize import tokenize
+
+    tokens = list(tokenize(formula.text))
+    operators = [token.token * (token.kind is token.Kind.OPERATOR) for token in tokens]
+    terms = [token.token * (token.kind in (token.Kind.NAME, token.Kind.PYTHON)) for token in tokens]
+    start = next(n for n, operator in enumerate(operators) if "~" in operator) + 1
+    idle = []
+    for n, term in enumerate(terms[start:], start):
+        if term and operators[n - 1].endswith("-") and terms[start:].count(term) == 1:
+            idle.append(f"- {term}")
+        elif term and operators[n + 1 : n + 2] in (["^"], ["**"]):
+            idle.append(f"{operators[n + 1]}{tokens[n + 2].token}")
+    return [
+        f"The formula's {part!r} has no effect, since operators on its right side combine terms. "
+        "For arithmetic, write I(a - b) or I(a ** 2)."
+        for part in idle
+    ]
 
 
 def first_line(error: Exception) -> str:
