@@ -48,6 +48,7 @@ ABRIDGED = {
     rf"(Part of the ID {NAME} is blank on {COUNT}) \(.*\)(, so the whole ID .*)": r"\1\2",
     rf"(where= leaves out {COUNT} of .* for column {NAME}), which has .*": r"\1.",
     rf"(where= leaves out the rows whose {NAME} differs only in case): .*": r"\1.",
+    r"The student .* (looks like a summary of other rows, .*)": r"A student’s ID \1",
     r"(duplicates= made one score of several for many students): .*": r"\1.",
     rf"(Dropped {COUNT} columns?, since [a-z ]+): .*": r"\1.",
     r".* are percentages, and were divided by 100\.": (

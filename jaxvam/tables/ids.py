@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import decimal
+import re
 import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -21,6 +22,7 @@ PLACEHOLDERS = frozenset(
     ["na", "n/a", "nan", "null", "none", "None", "NONE", "<NA>", "#N/A", "#NULL!", r"\N"]
     + [".", "-", "--", "–", "—", "?", "unknown", "Unknown", "UNKNOWN", "n.a.", "N.A."]
 )
+SUMMARIES = re.compile(r"\0((?:GRAND |SUB-?)?TOTALS?|SUM|MEAN|AVERAGE|AVG|MEDIAN):?(?=\0)")
 
 
 class Coded(NamedTuple):
@@ -167,6 +169,18 @@ def match(labels: pd.Index, known: pd.Index) -> Int[np.ndarray, " labels"]:
         return known.get_indexer(labels)
     position = {text: index for index, text in enumerate(texts(known))}
     return np.array([position.get(text, -1) for text in texts(labels)], dtype=np.int64)
+
+
+def summary_rows(students: pd.Index) -> list[str]:
+    """A warning if a row of totals or means passes for a student."""
+    if students.dtype.kind != "O":
+        return []
+    if not (found := SUMMARIES.search("\0".join(["", *texts(students), ""]).upper())):
+        return []
+    return [
+        f"The student {found[1].capitalize()!r} looks like a summary of other rows, and is fitted "
+        "as a real student. If it is a summary, remove it from the data."
+    ]
 
 
 def suspicious_names(names: pd.Index, column: str) -> list[str]:

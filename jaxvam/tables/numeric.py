@@ -26,6 +26,8 @@ NUMBER = {
     )
     for point, group in (".,", ",.")
 }
+# Accounts write (0.5) or 0.5- for -0.5. Without decimals, (3) may be a footnote and 3- a mark.
+ACCOUNTING = re.compile(r"\(([\d.,]*[.,]\d+)\)|([\d.,]*[.,]\d+)-", re.ASCII)
 FULL_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 TO_ASCII = FULL_WIDTH | str.maketrans({"−": "-", "\u202f": " ", "\u2009": " "})
 
@@ -118,7 +120,9 @@ def _parse_cells(
 
 def _tidy(cell: object) -> str:
     text = as_text(cell)
-    return text if text.isascii() else text.translate(TO_ASCII)
+    text = text if text.isascii() else text.translate(TO_ASCII)
+    negative = text.endswith((")", "-")) and ACCOUNTING.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
 
 
 def _decimal_mark(table: Table, column: pd.Series, cells: list[str]) -> str:

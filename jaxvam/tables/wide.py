@@ -89,10 +89,9 @@ def from_wide(
 def _year_columns(table: Table, name: str, columns: Columns) -> dict[Label, pd.Series]:
     argument = {"y": "score", "teacher": "teacher"}.get(name, f"varying[{name!r}]")
     if isinstance(columns, str) and columns.count("{year}") == 1:
-        before, after = (re.escape(part) for part in columns.split("{year}"))
-        pattern = re.compile(f"{before}(.+){after}", re.IGNORECASE)
+        exact = "(.+)".join(map(re.escape, columns.split("{year}")))
         headers = [str(header) for header in table.frame.columns]
-        matches = [found for header in headers if (found := pattern.fullmatch(header.strip()))]
+        matches = _matching(exact, headers) or _matching(re.sub(r"_|\\ ", "[_ ]", exact), headers)
         if not matches:
             raise DataError(
                 f"No column of {table.title} matches {argument}={columns!r}; it has "
@@ -111,6 +110,10 @@ def _year_columns(table: Table, name: str, columns: Columns) -> dict[Label, pd.S
         listed = listing((header for _, header in pairs), 20)
         raise DataError(f"Two of the columns {listed} are for the same year. Remove one.")
     return {year: table.column(header, f"Correct {argument}=.") for year, header in pairs}
+
+
+def _matching(pattern: str, headers: list[str]) -> list[re.Match[str]]:
+    return [found for each in headers if (found := re.fullmatch(pattern, each.strip(), re.I))]
 
 
 def _with_years(known: list[Label], years: list[Label]) -> list[Label]:

@@ -146,6 +146,12 @@ def test_long_ids_far_down_a_file_stay_whole(frame, read, tmp_path):
     assert set(read(tmp_path / "scores.csv").teachers.names) == set(data["teacher"])
 
 
+def test_negative_numbers_as_accounts_write_them(frame, read, refusal):
+    roster = read(frame.assign(y=["(1,200.50)", "0.25-", *frame["y"][2:]]))
+    assert roster.y[:2].tolist() == [-1200.5, -0.25]
+    assert "'(3)', '3-'" in refusal(frame.assign(y=["(3)", "3-", *frame["y"][2:]]))
+
+
 def test_thousands_or_decimals(frame, read, refusal, tmp_path):
     path = tmp_path / "scores.csv"
     scores = np.arange(36) * 10 + 900
@@ -173,6 +179,7 @@ def test_thousands_or_decimals(frame, read, refusal, tmp_path):
         (lambda text: text.replace("age", "y"), "2 columns called 'y'"),
         (lambda text: text.replace("S01", "1.23457E+11"), "rounded"),
         (lambda text: "\x01\x00\x02" + text, "neither text"),
+        (lambda text: text.replace("S01,1,", "S01\x00,1,"), "NUL byte on line 5"),
         (lambda text: "Title\n\n" + text.replace("S01,1,T11,", "S01,1,T11,x"), "line 7"),
     ],
 )

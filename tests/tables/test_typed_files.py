@@ -216,6 +216,7 @@ def test_a_sound_file_is_not_called_damaged(plain, refusal, tmp_path):
         ("a.dta", (tmp_path / "new.dta").read_bytes().replace(b">118<", b">199<"), "common form"),
         ("a.zip", zipped(text, "scores.dta"), "does not begin as Stata"),
         ("a.rds", text, "does not begin as R"),
+        ("a.rda", b"RDX1\n" + bytes(20), "version 1"),
         ("a.xls", b"<html><table><tr><td>student", "web page"),
         ("a.xpt", b"**COMPRESSED** " * 20, "CPORT"),
     ]:

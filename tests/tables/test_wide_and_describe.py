@@ -3,6 +3,7 @@ import pytest
 
 from jaxvam import datasets
 from jaxvam.errors import DataError
+from jaxvam.report import privacy
 from jaxvam.roster.describe import describe
 from jaxvam.tables.wide import from_wide
 
@@ -20,6 +21,17 @@ def test_a_wide_table_gives_the_long_roster(wide, frame, read, content, tmp_path
     for source in (wide, tmp_path / "wide.csv"):
         long = from_wide(source, varying={"age": "age_{year}"})
         assert content(read(long, formula=formula)) == content(read(frame, formula=formula))
+
+
+def test_a_wide_file_as_people_type_it(wide, frame, read, content, tmp_path):
+    path = tmp_path / "wide.csv"
+    text = wide.rename(columns=lambda name: name.replace("_", " ").title()).to_csv(index=False)
+    path.write_text(f"```csv\n{text}```\n")
+    assert content(read(from_wide(path))) == content(read(frame))
+    path.write_text(f"{text}Average,,400,410,420\n")
+    (warning,) = read(from_wide(path)).warnings
+    assert "'Average' looks like a summary" in warning
+    assert privacy._public(warning).startswith("A student’s ID looks like a summary")
 
 
 def test_a_year_may_lack_a_column(wide):

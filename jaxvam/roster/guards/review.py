@@ -13,7 +13,7 @@ from jaxvam.roster.keys import Cells
 from jaxvam.roster.link_table import LinkTable, common_cells
 from jaxvam.roster.links import column_of
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.ids import suspicious_names
+from jaxvam.tables.ids import summary_rows, suspicious_names
 from jaxvam.tables.table import Table, counted, listing
 
 
@@ -35,7 +35,7 @@ def review(
                 f"For {counted(unlinked, 'score')}, that year's {column!r} is unknown and is "
                 "taken to be an average one."
             )
-    table.warnings += suspicious_names(roster.students, "student")
+    table.warnings += suspicious_names(roster.students, "student") + summary_rows(roster.students)
     if roster.subjects is not None:
         table.notes.append(f"Subjects: {', '.join(map(str, roster.subjects))}.")
         table.warnings += suspicious_names(roster.subjects, str(options.subject))

@@ -75,12 +75,15 @@ def _as_utf8(raw: bytes, decoder: Decoder) -> tuple[bytes, str]:
         content = content[len(codecs.BOM_UTF8) :]
     content = content.rstrip(b"\x1a\x00")  # DOS's end-of-file mark, and padding
     if b"\x00" in content:
+        line = content.count(b"\n", 0, content.index(b"\x00")) + 1
         raise DataError(
-            f"{decoder.source} is neither text nor a format that jaxvam knows. "
-            "Save it as CSV in UTF-8."
+            f"{decoder.source} has a NUL byte on line {line}, so it is neither text nor a format "
+            "that jaxvam knows. Remove that byte, or save the file as CSV in UTF-8."
         )
     if b"\r" in content:
         content = re.sub(b"\r+\n|\r", b"\n", content.replace(b"\r\n", b"\n"))
+    if content[-8:].rstrip().endswith(b"\n```"):  # pasted from Markdown
+        content = content[: content.rindex(b"```")]
     return content, encoding
 
 

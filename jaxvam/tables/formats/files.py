@@ -35,6 +35,7 @@ SUFFIXES = {
 }
 FOREIGN = {
     "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
+    "in version 1 of R's format": rb"RD[XAB]1\r?\n",
     "a PDF": rb"%PDF-",
     "a 7-Zip, RAR or Zstandard archive": rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd",
     "a file of SAS's PROC CPORT": rb"\*\*COMPRESSED\*\*",
