@@ -66,10 +66,10 @@ if __name__ == "__main__":
     for name in options.work:
         with tempfile.TemporaryDirectory() as folder:
             data, model = WORK[name](Path(folder))
-            exact, rows = jaxvam.fit(data, **model, solver="cholmod"), []
+            exact, rows = jaxvam.fit(data, **model, intervals="plug-in", solver="cholmod"), []
             for seed in range(options.seeds):
                 began = time.process_time()
-                fit = jaxvam.fit(data, **model, solver="cg", seed=seed)
+                fit = jaxvam.fit(data, **model, intervals="plug-in", solver="cg", seed=seed)
                 run = {"seconds": time.process_time() - began, "warnings": len(fit.warnings)}
                 rows.append({"seed": seed} | errors(fit, exact) | run)
         show(f"{name}: {exact.n_obs:,} scores", rows)

@@ -39,7 +39,7 @@ KINDS = {
 def fit(data: pd.DataFrame, layout: Layout, **changes: object) -> jaxvam.Fit:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxvam.FitWarning)
-        return jaxvam.fit(data, **layout.options | changes)
+        return jaxvam.fit(data, intervals="plug-in", **layout.options | changes)
 
 
 def kinds(result: jaxvam.Fit) -> list[str]:

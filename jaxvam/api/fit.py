@@ -20,6 +20,7 @@ from jaxvam.options.fitting import require_count, require_positive
 from jaxvam.results import effects, prediction, scores, summary, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
+from jaxvam.results.differences import difference
 from jaxvam.results.parameters import joint_covariance, parameter_table
 from jaxvam.results.record import Record
 from jaxvam.roster.new_rows import read_new_rows
@@ -42,6 +43,7 @@ class Fit:
         self.converged: bool = estimates.converged
         self.n_iter: int = len(estimates.history)
         self.solver: str = estimates.solver
+        self.intervals: str = "plug-in" if record.integrated is None else "integrated"
         self.n_obs: int = len(record.roster.y)
         self.n_parameters: int = int((~record.structure.absent).sum()) + len(estimates.beta)
         k, spare = self.n_parameters, self.n_obs - self.n_parameters - 1
@@ -198,7 +200,7 @@ class Fit:
 
         Each is an ID, or (ID, year, grade, subject), which may end early.
         """
-        return effects.difference(self._record, first, second, year, subject, grade)
+        return difference(self._record, first, second, year, subject, grade)
 
     def bias_test(
         self, contrasts: Contrasts | None = None, *, n_permutations: int = 10_000, seed: int = 0

@@ -44,6 +44,7 @@ def fit(
     recurring: bool = False,
     slopes: str | Sequence[str] = (),
     reml: bool = False,
+    intervals: str = "auto",
     method: str = "accelerated",
     solver: str = "auto",
     tol: float = 1e-7,
@@ -86,12 +87,14 @@ def fit(
         recurring: whether one ID in several years is one teacher.
         slopes: student covariates that a teacher's effect may vary with.
         reml: restricted maximum likelihood.
+        intervals: "integrated" carries the uncertainty of the variances into `lower` and `upper`;
+            "plug-in" takes the variances as known; "auto" integrates where that matters.
         method: "accelerated", or "em" for the paper's plain EM.
         solver: "auto", "dense", "cholmod" or "cg".
         tol: the relative change in log-likelihood at which to stop.
         max_iter: the most E-steps for each start.
         start: an earlier fit of the same years, or the path of a saved one.
-        seed: for CG's probes and for further starts.
+        seed: for all that is random: CG's probes, further starts and integrated intervals.
         n_starts: how many starts to climb from; the highest is kept.
         probes: how many random vectors CG estimates its traces with; by default 16 to 128.
         device: "auto", "cpu" or "gpu".
@@ -109,7 +112,7 @@ def fit(
     model = ModelOptions(
         persistence, residual, reml, {} if groups is None else groups, recurring, across_subjects
     )
-    run = RunOptions(method, solver, tol, max_iter, seed, n_starts, probes, device)
+    run = RunOptions(method, solver, tol, max_iter, seed, n_starts, probes, device, intervals)
     slope_names = column_names("slopes", () if slopes is None else slopes)
     reading = ReadOptions(
         formula=formula, student=student, teacher=teacher, year=year, score=score, weight=weight,

@@ -17,6 +17,7 @@ from jaxvam.engine.memory import gigabytes, refuse_oversized_roster
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
+from jaxvam.inference.integration.plan import engine_if_needed, required_engine
 from jaxvam.inference.likelihood import Likelihood
 from jaxvam.model.design import LARGEST_SPREAD, Design, build_design
 from jaxvam.model.labels import Labels
@@ -76,6 +77,7 @@ def fit_roster(
     scales = Scales(design)
     first = None if start is None else _start_from(start, design, scales)
     engine = Engine(design, run, is_only_fit)
+    sampled = required_engine(engine) if run.intervals == "integrated" else None
     climbs, save = [], None
     if checkpoint is not None:
         resumable = Checkpoint(checkpoint, roster, model, engine)
@@ -84,7 +86,14 @@ def fit_roster(
     with blas_threads():
         outcome = search(engine, scales, first, climbs, save, progress)
         estimates, doubts = conclude(engine, scales, outcome)
-    record = Record(roster, model, run, estimates, list(roster.warnings), _versions())
+        if run.intervals == "auto":
+            sampled = engine_if_needed(engine, estimates, doubts)
+        integrated = None
+        if sampled is not None:
+            from jaxvam.inference.integration.sample import integrate  # loads blackjax
+
+            integrated = integrate(sampled, scales, estimates.theta, progress)
+    record = Record(roster, model, run, estimates, list(roster.warnings), _versions(), integrated)
     record.units, record.engine = design.units, engine
     record.warnings += cautions(record, doubts)
     return Fit(record)
@@ -110,7 +119,7 @@ def _start_from(start: Fit | PathLike, design: Design, scales: Scales) -> np.nda
 
 
 def _versions() -> dict[str, str]:
-    used = ("jax", "jaxlib", "numpy", "pandas", "scipy", "formulaic", "sksparse")
+    used = ("jax", "jaxlib", "numpy", "pandas", "scipy", "formulaic", "sksparse", "blackjax")
     found = {name: getattr(sys.modules.get(name), "__version__", None) for name in used}
     ours = {"jaxvam": __version__, "python": platform.python_version()}
     return ours | {name: version for name, version in found.items() if version}

@@ -69,7 +69,7 @@ def check(args: Namespace, clock: Clock) -> int:
 
 
 def compare(args: Namespace, clock: Clock) -> int:
-    reading, run = read_options(args), run_options(args)
+    reading, run = read_options(args), dataclasses.replace(run_options(args), intervals="plug-in")
     models = [model_options(args, name) for name in dict.fromkeys(args.persistence or PAPER_MODELS)]
     if len(models) < 2:
         raise DataError("compare needs two or more models, as in --persistence GP VP.")

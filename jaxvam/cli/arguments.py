@@ -12,6 +12,7 @@ from jaxvam.errors import DataError
 from jaxvam.options.fitting import (
     ACROSS_SUBJECTS,
     DEVICES,
+    INTERVALS,
     METHODS,
     PERSISTENCES,
     RESIDUALS,
@@ -187,6 +188,7 @@ def _resuming(parser: argparse.ArgumentParser) -> None:
 def _results(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("results")
     group.add_argument("--out", metavar="DIR", help="write the results to this folder")
+    _option(group, "intervals", "integrated ones allow for uncertain variances", choices=INTERVALS)
     group.add_argument(
         "--standard-errors", action="store_true", help="of the variance parameters too"
     )

@@ -26,7 +26,7 @@ SUMMARY_FORMAT = "jaxvam summary"
 ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 FIGURES = (
     "loglik", "loglik_error", "converged", "n_iter", "n_obs", "solver", "n_parameters", "aic",
-    "aicc", "bic", "singular", "monte_carlo_error", "warnings", "options",
+    "aicc", "bic", "singular", "monte_carlo_error", "intervals", "warnings", "options",
 )  # fmt: skip
 
 

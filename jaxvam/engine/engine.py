@@ -129,6 +129,13 @@ class Engine:
         other.options = replace(self.options, **changes)
         return other
 
+    def with_beta_integrated(self) -> "Engine":
+        """One whose log-likelihood is REML's, up to a constant, on the same arrays."""
+        other = copy.copy(self)
+        other.structure = replace(self.structure, reml=True)
+        other.effort = "quick" if self.effort == "least" else self.effort
+        return other
+
     @property
     def is_exact(self) -> bool:
         return self.name != "cg"

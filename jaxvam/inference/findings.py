@@ -38,6 +38,16 @@ class Estimates:
 
 
 @dataclass(frozen=True)
+class Integrated:
+    """With θ integrated out: each one's mean, deviation, and the limits of its 95% interval."""
+
+    thetas: Float[np.ndarray, "draws theta"]
+    fixed: Float[np.ndarray, "4 fixed"]
+    effects: Float[np.ndarray, "4 effects"]  # in the order of `Units.every_effect`
+    tail_error: float  # see `Mixture.tail_error`
+
+
+@dataclass(frozen=True)
 class Refit:
     """The estimates for one column of other scores."""
 

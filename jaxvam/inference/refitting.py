@@ -85,7 +85,7 @@ class Refitter:
         for row, n in enumerate(suited):
             theta, loglik, converged, n_iter = best[n]
             if converged and not len(collapsed_measures(designs[n], self.scales, theta)):
-                beta = _users_beta(designs[n], betas[row], beta_covs[row])
+                beta = designs[n].users_beta(betas[row], beta_covs[row])
                 finished[n] = Refit(loglik, n_iter, "", theta, *beta, means[row], covariances[row])
         for n, y in enumerate(columns):
             yield finished[n] if n in finished else self._alone(y, best.get(n))
@@ -126,7 +126,7 @@ class Refitter:
         summit, loglik, own_cov, _ = refine(engine, scales, outcome.summit)
         theta, posterior = summit.point.theta, summit.point.posterior
         shift, beta_cov = np.asarray(posterior.solved)[:, :, :-1], np.asarray(posterior.beta_cov)
-        beta = _users_beta(design, np.asarray(posterior.beta), beta_cov)
+        beta = design.users_beta(np.asarray(posterior.beta), beta_cov)
         effects = np.asarray(posterior.mean), own_cov + shift @ beta_cov @ shift.mT
         refit = Refit(loglik, len(summit.history), "", theta, *beta, *effects)
         if len(collapsed_measures(design, scales, theta)):
@@ -158,9 +158,3 @@ def _unusable(y: Scores) -> str:
     if n_bad := int((~np.isfinite(y)).sum()):
         return f"It lacks a finite value for {n_bad:,} of the fit's scores."
     return "Its scores do not vary beyond the fixed effects, or vary too extremely."
-
-
-def _users_beta(design: Design, beta: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On the user's X, and its variances."""
-    basis = design.beta_basis
-    return design.beta_offset + basis @ beta, (basis @ cov * basis).sum(1)

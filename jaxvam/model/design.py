@@ -54,6 +54,13 @@ class Design:
     def y(self) -> Float[np.ndarray, " scores"]:
         return self.columns[:, -1]
 
+    def users_beta(
+        self, beta: Float[np.ndarray, "*n fixed"], covariance: Float[np.ndarray, "*n fixed fixed"]
+    ) -> tuple[Float[np.ndarray, "*n fixed"], Float[np.ndarray, "*n fixed"]]:
+        """And its variances."""
+        basis = self.beta_basis
+        return self.beta_offset + beta @ basis.T, (basis @ covariance * basis).sum(-1)
+
     def with_scores(self, y: Float[np.ndarray, " scores"]) -> Design:
         """For other scores on this roster."""
         rest, n_cells = self.columns[:, :-1], len(self.cell_scale)

@@ -106,6 +106,28 @@ class Units:
         where = (np.concatenate(rows), np.concatenate(slots))
         return sparse.csr_array((np.concatenate(weights), where), shape=(n_rows, first_slot))
 
+    @cached_property
+    def every_effect(self) -> tuple[Int[np.ndarray, " effects"], Int[np.ndarray, " effects"]]:
+        """Unit by unit: each reported effect's unit, and where its loading begins in θ."""
+        unit, row = np.nonzero(np.arange(self.structure.width) < self.sizes[:, None])
+        starts = np.array([term.factor.start for term in self.structure.terms])
+        return unit, starts[self.term[unit]] + row * self.sizes[unit]
+
+    def effect_number(
+        self, unit: Int[np.ndarray, " n"], entry: Int[np.ndarray, " n"] | int
+    ) -> Int[np.ndarray, " n"]:
+        """The places of such pairs in `every_effect`."""
+        units, entries = self.every_effect
+        first = np.searchsorted(units, unit)
+        return first + (entry - entries[first]) // self.sizes[unit]
+
+    def effect_loadings(self, theta: Float[np.ndarray, " theta"]) -> sparse.csr_array:
+        """`every_effect` as a matrix times the flat u."""
+        (unit, entry), width = self.every_effect, self.structure.width
+        effect, column = np.nonzero(np.arange(width) < self.sizes[unit, None])
+        entries = theta[entry[effect] + column], (effect, unit[effect] * width + column)
+        return sparse.csr_array(entries, shape=(len(unit), len(self.sizes) * width))
+
     def effect_moments(
         self,
         unit: Int[np.ndarray, " effects"],

@@ -12,11 +12,12 @@ RESIDUALS = ("unstructured", "intercept", "growth", "ar1", "toeplitz", "compound
 ACROSS_SUBJECTS = ("correlated", "independent")
 METHODS = ("accelerated", "em")
 SOLVERS = ("auto", "dense", "cholmod", "cg")
+INTERVALS = ("auto", "integrated", "plug-in")
 DEVICES = ("auto", "cpu", "gpu")
 RESERVED_GROUP_NAMES = ("teacher", "student", "residual", "persistence", "correlation")
 EFFECT_COLUMNS = (
     "year", "effect_year", "years_since", "n_students", "n_scored", "estimate", "std_error",
-    "lower", "upper", "reliability", "index",
+    "lower", "upper", "reliability", "index", "integrated_mean", "integrated_sd",
 )  # fmt: skip
 
 
@@ -82,7 +83,7 @@ class ModelOptions:
 
 @dataclass(frozen=True)
 class RunOptions:
-    """The choices that decide how the maximum is found."""
+    """The choices that decide how the maximum and the intervals are found."""
 
     method: str = "accelerated"
     solver: str = "auto"
@@ -92,11 +93,13 @@ class RunOptions:
     n_starts: int = 1
     probes: int | None = None
     device: str = "auto"
+    intervals: str = "auto"
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
         require_choice("solver", self.solver, SOLVERS)
         require_choice("device", self.device, DEVICES)
+        require_choice("intervals", self.intervals, INTERVALS)
         object.__setattr__(self, "tol", require_positive("tol", self.tol, "1e-7"))
         for name, least in (("max_iter", 1), ("seed", 0), ("n_starts", 1)):
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))

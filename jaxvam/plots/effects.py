@@ -81,7 +81,7 @@ def caterpillar(
 
     # The floor keeps the rounding noise of a vanished variance from filling the plot.
     floor = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min()
-    low, high = min(lower.min(), -floor), max(upper.max(), floor)
+    low, high = min(lower.min(), estimate[0], -floor), max(upper.max(), estimate[-1], floor)
     ax.set_ylim(low - 0.04 * (high - low), high + 0.14 * (high - low))
     ax.set_xlim(0.4 - 0.01 * count, 1.01 * count + 0.6)
     canvas.whole_numbers(ax)

@@ -11,6 +11,7 @@ from jaxvam.tables.table import counted
 
 MOST_NAMES = 12
 SHORTFALL_THAT_MATTERS = 0.1  # of the log-likelihood; a parameter may be half an error off
+POOR_TAIL_ERROR = 0.012  # half the chance that lies beyond an interval's limit
 NOT_A_MAXIMUM = (
     "The information matrix is not positive definite here, so the estimates are not confirmed as "
     "a maximum. Fit again with method='accelerated' and n_starts=5, or a simpler model."
@@ -33,7 +34,16 @@ def cautions(record: Record, doubts: Doubts) -> list[str]:
             "multiplies is estimated near zero, so any large value, of either sign, fits about as "
             "well. Do not read it as persistence. Try persistence='CP' or 'ZP'."
         )
-    return found + _other_maxima(record, doubts)
+    return found + _other_maxima(record, doubts) + _poor_sample(record)
+
+
+def _poor_sample(record: Record) -> list[str]:
+    if record.integrated is None or record.integrated.tail_error <= POOR_TAIL_ERROR:
+        return []
+    return [
+        "The integrated intervals rest on a poor sample of the variances: its chains disagree, so "
+        "some limits may be off. Compare them with those of another seed=, or use a simpler model."
+    ]
 
 
 def _convergence(record: Record, doubts: Doubts) -> list[str]:

@@ -7,7 +7,9 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
@@ -17,6 +19,7 @@ Contrasts: TypeAlias = Mapping | pd.Series | pd.DataFrame | ArrayLike
 
 Z_95 = NormalDist().inv_cdf(0.975)
 INTERVAL = ("estimate", "std_error", "lower", "upper")
+INTEGRATED = ("integrated_mean", "integrated_sd")
 
 
 def interval(estimate: np.ndarray, std_error: np.ndarray) -> dict[str, np.ndarray]:
@@ -27,6 +30,12 @@ def interval(estimate: np.ndarray, std_error: np.ndarray) -> dict[str, np.ndarra
         "lower": estimate - half,
         "upper": estimate + half,
     }
+
+
+def integrated_columns(found: Float[np.ndarray, "4 n"] | None) -> dict[str, np.ndarray]:
+    """New columns, and limits that replace the plug-in ones. See `Integrated`."""
+    names = (*INTEGRATED, "lower", "upper")
+    return {} if found is None else dict(zip(names, found, strict=True))
 
 
 def wald_table(
@@ -69,4 +78,10 @@ def contrast_table(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
     table = read_contrasts(record, contrasts)
     weights, estimates = table.to_numpy(), record.estimates
     variance = (weights @ estimates.beta_cov * weights).sum(1)
-    return wald_table(weights @ estimates.beta, variance, table.index)
+    if contrasts is None:
+        found = None if record.integrated is None else record.integrated.fixed
+    else:
+        no_effects = sparse.csr_array((len(weights), record.units.sizes.sum()))
+        found = record.integrate_sums(weights, no_effects)
+    wald = wald_table(weights @ estimates.beta, variance, table.index)
+    return wald.assign(**integrated_columns(found))

@@ -1,23 +1,19 @@
 """Tables of the predicted effects of teachers and groups."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
-from scipy import sparse
 
-from jaxvam.annotations import Label
-from jaxvam.errors import DataError, FitWarning, no_effect
 from jaxvam.model.blocks import lag_between
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import plain_number
 from jaxvam.model.units import Members
-from jaxvam.results.contrasts import INTERVAL, interval, wald_table
-from jaxvam.results.record import Record, find_label
+from jaxvam.results.contrasts import INTEGRATED, INTERVAL, integrated_columns, interval
+from jaxvam.results.record import Record
 from jaxvam.roster.roster import Links
 
 Columns = dict[str, np.ndarray]
@@ -36,7 +32,7 @@ class Taught(NamedTuple):
     unit: Int[np.ndarray, " links"]  # among the term's
 
 
-def _effects_of(record: Record, grouping: str) -> Iterator[Taught]:
+def effects_of(record: Record, grouping: str) -> Iterator[Taught]:
     links = record.roster.links[grouping]
     for members in record.units.members(grouping):
         linked, unit = members.find(links)
@@ -63,6 +59,9 @@ def _predicted(
         }
     first = np.full(len(units), taught.entries[0])
     address = dict(zip(ADDRESS, (units, first), strict=True))
+    if record.integrated is not None:
+        numbers = record.units.effect_number(units, first)
+        extras |= integrated_columns(record.integrated.effects[:, numbers])
     return interval(estimate, np.sqrt(variance)) | extras | address
 
 
@@ -73,7 +72,7 @@ def _count_students(taught: Taught, chosen: np.ndarray | slice) -> Int[np.ndarra
     return np.bincount(unit, minlength=n_units)
 
 
-def _first_links(taught: Taught, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def first_links(taught: Taught, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The units that the chosen links name, and the link of each one's first year and stage."""
     links, n = taught.links, len(taught.unit)
     order = (links.year * (links.stage.max() + 1) + links.stage) * n + np.arange(n)
@@ -113,10 +112,10 @@ def _effect_rows(record: Record, taught: Taught, covariance: np.ndarray) -> Colu
         exists = (later[0] >= 0) & (later[1] >= 0)
         year[exists], stage[exists], since[exists] = later[0][exists], later[1][exists], lag
     scored = (year >= 0) & records.has_score(records.of(links), effect.subject, stage)
-    units, first = _first_links(taught, year >= 0)
+    units, first = first_links(taught, year >= 0)
     predicted = _predicted(record, taught, units, covariance)
     return {
-        **_keys(links, first),
+        **link_keys(links, first),
         "effect_year": year[first],
         **{name: predicted.pop(name) for name in INTERVAL},
         "n_students": _count_students(taught, slice(None))[units],
@@ -126,7 +125,7 @@ def _effect_rows(record: Record, taught: Taught, covariance: np.ndarray) -> Colu
     }
 
 
-def _keys(links: Links, chosen: np.ndarray) -> Columns:
+def link_keys(links: Links, chosen: np.ndarray) -> Columns:
     keys = {"unit": links.unit, "year": links.year, "grade": links.stage, "subject": links.subject}
     return {name: codes[chosen] for name, codes in keys.items()}
 
@@ -151,7 +150,8 @@ def _labelled(
             table[grouping if name == "unit" else name] = (
                 values[rows] if known is False else known[values[rows]]
             )
-    return pd.DataFrame(table)
+    last = [name for name in INTEGRATED if name in table]  # so that no other column moves
+    return pd.DataFrame(table)[[name for name in table if name not in last] + last]
 
 
 def effect_table(record: Record, grouping: str) -> pd.DataFrame:
@@ -163,7 +163,7 @@ def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
     covariance = record.estimates.prediction_cov
     parts = [
         _effect_rows(record, taught, covariance)
-        for taught in _effects_of(record, grouping)
+        for taught in effects_of(record, grouping)
         if taught.effect.slope is None
     ]
     return _labelled(record, grouping, parts, ["year", "grade", "unit", "subject", "effect_year"])
@@ -173,10 +173,10 @@ def slope_table(record: Record) -> pd.DataFrame | None:
     if not record.roster.options.slopes:
         return None
     covariance, parts = record.estimates.prediction_cov, []
-    for taught in _effects_of(record, "teacher"):
+    for taught in effects_of(record, "teacher"):
         if taught.effect.slope is not None:
-            units, first = _first_links(taught, np.ones(len(taught.unit), bool))
-            keys = _keys(taught.links, first) | {
+            units, first = first_links(taught, np.ones(len(taught.unit), bool))
+            keys = link_keys(taught.links, first) | {
                 "covariate": np.full(len(units), taught.effect.slope)
             }
             parts.append(keys | _predicted(record, taught, units, covariance))
@@ -185,69 +185,3 @@ def slope_table(record: Record) -> pd.DataFrame | None:
     if record.model.recurring:
         table[[name for name in ("year", "grade") if name in table]] = None
     return table
-
-
-def difference(
-    record: Record, first: Label, second: Label, year: Label, subject: Label, grade: Label
-) -> pd.Series:
-    mean = record.estimates.mean
-    weights = np.zeros_like(mean)
-    shared = {"year": year, "grade": grade, "subject": subject}
-    used = []
-    for sign, teacher in ((1, first), (-1, second)):
-        name, *own = teacher if isinstance(teacher, tuple) else (teacher,)
-        if len(own) > len(shared):
-            raise DataError(f"{teacher!r} is too long. Give (teacher, year, grade, subject).")
-        used.append(shared | dict(zip(shared, own, strict=False)))
-        unit, entries = _current_effect(record, name, used[-1])
-        weights[unit, : len(entries)] += sign * record.estimates.theta[entries]
-    if not weights.any():
-        raise DataError(f"{first!r} and {second!r} are the same teacher. Name two.")
-    for role, label in shared.items():
-        labels = [str(each[role]) for each in used if each[role] is not None]
-        if labels and record.model.recurring and role != "subject":
-            cause = f"a recurring teacher has one effect for all {role}s"
-        elif label is not None and str(label) not in labels:
-            cause = "each teacher is given with another"
-        else:
-            continue
-        warnings.warn(no_effect(f"{role}=", cause), FitWarning, stacklevel=3)
-    no_fixed = np.zeros((1, len(record.estimates.beta)))
-    variance = record.prediction_variance(no_fixed, sparse.csr_array(weights.reshape(1, -1)))
-    return wald_table(np.array([(weights * mean).sum()]), variance, [f"{first} - {second}"]).iloc[0]
-
-
-def _current_effect(
-    record: Record, name: Label, wanted: dict[str, Label]
-) -> tuple[int, np.ndarray]:
-    """A teacher's one unit in this year, grade and subject, and its loading's entries in θ."""
-    code = find_label(record.roster.teachers.names, name, "teacher")
-    given = {role: label for role, label in wanted.items() if label is not None}
-    codes = {role: record.find(role, label) for role, label in given.items()}
-    if record.model.recurring:  # one effect serves all years and grades
-        codes = {role: code for role, code in codes.items() if role == "subject"}
-    found, places = [], []
-    for taught in _effects_of(record, "teacher"):
-        if taught.effect == Effect(taught.effect.subject, 0.0):
-            keys, chosen = (
-                _keys(taught.links, np.arange(len(taught.unit))),
-                taught.links.unit == code,
-            )
-            for role, own in codes.items():
-                chosen &= keys[role] == own
-            units, first = _first_links(taught, chosen)
-            found += [(taught.members.span.start + unit, taught.entries) for unit in units]
-            places += [{role: keys[role][link] for role in wanted} for link in first]
-    if len(found) == 1:
-        return found[0]
-    if not found:
-        asked = ", ".join(map(repr, given.values())) or "a tested subject"
-        raise DataError(
-            f"Teacher {name!r} did not teach in {asked}. Give a year that is theirs, as "
-            "(teacher, year)."
-        )
-    role = next(role for role in wanted if len({place[role] for place in places}) > 1)
-    raise DataError(
-        f"Teacher {name!r} taught in several {role}s. Give one that is theirs: as {role}=, or as "
-        "(teacher, year, grade, subject), which may end early."
-    )

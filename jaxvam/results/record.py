@@ -13,7 +13,7 @@ from scipy import sparse
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
-from jaxvam.inference.findings import Estimates, Refit, Uncertainty
+from jaxvam.inference.findings import Estimates, Integrated, Refit, Uncertainty
 from jaxvam.model.design import build_design
 from jaxvam.model.labels import Labels, Parameter, Side
 from jaxvam.model.structure import Structure
@@ -37,6 +37,7 @@ class Record:
     estimates: Estimates
     warnings: list[str]
     versions: dict[str, str]
+    integrated: Integrated | None = None  # None for plug-in intervals
     uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, object]:
@@ -130,6 +131,22 @@ class Record:
             variance[first : first + batch] += (rhs * solved.reshape(rhs.shape)).sum(0)[: len(rows)]
         self._require_solved()
         return variance
+
+    @cached_property
+    def _exact_engine(self) -> "Engine":
+        from jaxvam.inference.integration.plan import required_engine
+
+        return required_engine(self.engine)
+
+    def integrate_sums(
+        self, fixed: Float[np.ndarray, "n fixed"], effects: sparse.csr_array
+    ) -> Float[np.ndarray, "4 n"] | None:
+        """Of β and `Units.every_effect`, over the fit's own draws of θ. See `Integrated`."""
+        if self.integrated is None:
+            return None
+        from jaxvam.inference.integration.given import in_sums
+
+        return in_sums(self._exact_engine, self.integrated.thetas, fixed, effects).summary()
 
     def _require_solved(self) -> None:
         missed, self.engine.worst_miss = self.engine.worst_miss, 0.0

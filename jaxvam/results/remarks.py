@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxvam.inference.integration.need import has_uncertain_variance
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import spell
 from jaxvam.results.cautions import em_shortfall
@@ -74,6 +75,11 @@ def remarks(fit: Fit) -> list[str]:
         found.append(
             f"The fit is singular{usual}: the maximum is on the boundary ({listed}). "
             "Standard errors of variances are those of the model with these ranks."
+        )
+    if record.integrated is None and has_uncertain_variance(record.units, estimates):
+        found.append(
+            "A variance of the effects is uncertain, so their plug-in intervals may be too narrow. "
+            "intervals='integrated' allows for that, at the cost of about a thousand E-steps."
         )
     if errors := fit.monte_carlo_error:
         found.append(_approximation(errors))

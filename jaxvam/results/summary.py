@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxvam.annotations import Label
 from jaxvam.model.labels import Side, spell
+from jaxvam.results.contrasts import INTEGRATED
 from jaxvam.results.record import Record
 from jaxvam.results.remarks import remarks
 from jaxvam.tables.table import counted
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
 
 WIDTH = 96
+INTERVALS_IN_WORDS = {
+    "integrated": "95%, integrated over the uncertainty of the variances",
+    "plug-in": "95%, plug-in: the estimated variances are taken as known",
+}
 
 
 class Text(str):
@@ -66,6 +71,7 @@ def headline(fit: Fit) -> dict[str, str]:
         "Search": f"{state} after {fit.n_iter} E-steps ({record.run.method}, {fit.solver} solver)",
         "Log-likelihood": f"{fit.loglik:.4f}{error}, {fit.n_parameters} parameters",
         "Criteria": f"AIC {fit.aic:.2f}, AICc {fit.aicc:.2f}, BIC {fit.bic:.2f}",
+        "Intervals": INTERVALS_IN_WORDS[fit.intervals],
     }
 
 
@@ -98,6 +104,7 @@ def _fixed_effects(fit: Fit) -> list[str]:
         means = means.reindex(columns=encoding["covariates"][encoding["year"]])
         return [section("Fixed effects: the mean score, by year", means)]
     shown = table.assign(p_value=table["p_value"].map(_p_value))
+    shown = shown.drop(columns=list(INTEGRATED), errors="ignore")
     return [section("Fixed effects", shown)] if len(table) else []
 
 

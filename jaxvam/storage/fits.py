@@ -6,17 +6,19 @@ import numpy as np
 
 from jaxvam.annotations import Json, PathLike
 from jaxvam.errors import DataError
-from jaxvam.inference.findings import Estimates, Uncertainty
+from jaxvam.inference.findings import Estimates, Integrated, Uncertainty
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.record import Record
 from jaxvam.search.history import Row
 from jaxvam.storage.container import damaged, read_archive, write_archive
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
-KIND, VERSION = "fit", 2
+KIND, VERSION = "fit", 3
 
 
-def _split(instance: Estimates | Uncertainty, prefix: str, arrays: dict[str, np.ndarray]) -> Json:
+def _split(
+    instance: Estimates | Integrated | Uncertainty, prefix: str, arrays: dict[str, np.ndarray]
+) -> Json:
     """Move a dataclass's arrays into `arrays`, and return the rest."""
     values = {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
     arrays |= {prefix + name: v for name, v in values.items() if isinstance(v, np.ndarray)}
@@ -42,6 +44,7 @@ def save_record(record: Record, path: PathLike) -> None:
         "run": dataclasses.asdict(record.run),
         "warnings": record.warnings,
         "estimates": estimates,
+        "integrated": record.integrated and _split(record.integrated, "integrated/", arrays),
         "uncertainties": {
             name: _split(uncertainty, f"uncertainties/{name}/", arrays)
             for name, uncertainty in record.uncertainties.items()
@@ -60,13 +63,15 @@ def load_record(path: PathLike) -> Record:
             for best, trial, step, accepted in estimates["history"]
         ]
         estimates["starts"] = [tuple(start) for start in estimates["starts"]]
+        integrated = header.get("integrated")  # before version 3, all intervals were plug-in
         record = Record(
             roster=roster_from_parts(header["roster"], _under("roster/", arrays)),
             model=ModelOptions(**header["model"]),
-            run=RunOptions(**header["run"]),
+            run=RunOptions(**{"intervals": "plug-in"} | header["run"]),
             estimates=Estimates(**estimates),
             warnings=header["warnings"],
             versions=header["versions"],
+            integrated=integrated and Integrated(**integrated, **_under("integrated/", arrays)),
             uncertainties={
                 name: Uncertainty(**plain, **_under(f"uncertainties/{name}/", arrays))
                 for name, plain in header["uncertainties"].items()

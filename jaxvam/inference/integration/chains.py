@@ -1,0 +1,109 @@
+"""Chains of blackjax's Hamiltonian Monte Carlo on the posterior of θ, all moved by one program."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.mcmc import hmc
+from jax import Array
+from jaxtyping import Float, Int, UInt32
+
+from jaxvam.annotations import Tree
+from jaxvam.em.estep import e_step
+from jaxvam.em.problem import Problem
+from jaxvam.engine.batches import SHARE_OF_MEMORY
+from jaxvam.engine.engine import Engine
+from jaxvam.engine.memory import available_memory
+from jaxvam.inference.integration.prior import Prior
+from jaxvam.model.structure import Structure
+from jaxvam.solvers.base import Solver
+
+N_CHAINS = 8
+ACCEPTANCE = 0.8
+TRAVEL = 1.8  # a trajectory's mean length, in deviations of a normal posterior
+MOST_LEAPS = 40
+
+
+def _move(
+    structure: Structure,
+    problem: Problem,
+    solver: Solver,
+    directions: Float[Array, "free theta"],
+    root: Float[Array, "free free"],
+    n_leaps: Int[Array, ""],
+    state: hmc.HMCState,
+    key: UInt32[Array, " 2"],
+    step_size: Float[Array, ""],
+) -> tuple[hmc.HMCState, Float[Array, ""]]:
+    """A chain's next state, and the chance of acceptance. Its position times `root` is z."""
+
+    def with_slope(position: Array) -> tuple[Array, Array]:
+        z = position @ root
+        found, _ = e_step(structure, problem, solver, z @ directions)
+        return found.logliks[0] - z @ z / 2, root @ (directions @ found.score - z)
+
+    density = jax.custom_vjp(lambda position: with_slope(position)[0])
+    density.defvjp(with_slope, lambda slope, weight: (weight * slope,))
+
+    key, mass = jax.random.wrap_key_data(key, impl="threefry2x32"), jnp.ones(len(root))
+    state, info = hmc.build_kernel()(key, state, density, step_size, mass, n_leaps)
+    return state, info.acceptance_rate
+
+
+def side_by_side(structure: Structure, *arguments: Tree) -> Tree:
+    """`_move` for all chains, whose own are the last three arguments."""
+    return jax.vmap(lambda own: _move(structure, *arguments[:-3], *own))(arguments[-3:])
+
+
+def in_turn(structure: Structure, *arguments: Tree) -> Tree:
+    """The same in one chain's memory, and for CHOLMOD, whose callbacks take one matrix."""
+    return jax.lax.map(lambda own: _move(structure, *arguments[:-3], *own), arguments[-3:])
+
+
+class Chains:
+    def __init__(self, engine: Engine, prior: Prior) -> None:
+        self.engine, self.prior, self.sampled = engine, prior, engine.with_beta_integrated()
+        self.rng, self.step_size = np.random.default_rng(engine.options.seed), 0.6
+        self.z, self.n_leaps = np.tile(prior.start, (N_CHAINS, 1)), 0
+        room = SHARE_OF_MEMORY * available_memory(engine.devices[0]) // engine.cost.memory
+        self.program = side_by_side if engine.name == "dense" and room >= N_CHAINS else in_turn
+
+    @property
+    def thetas(self) -> Float[np.ndarray, "chains theta"]:
+        return self.z @ self.prior.directions
+
+    @property
+    def all_move(self) -> bool:
+        """Since the warm-up. Chains that stand still at their common start agree in vain."""
+        return bool((self.z != self.warmed).any(1).all())
+
+    def warm_up(self, n_moves: int) -> None:
+        """Whiten by the information where the chains stand, and tune the step's size."""
+        engine, directions = self.engine, np.asarray(self.prior.directions)
+        found = [
+            engine.average_information(*engine.evaluate(theta), directions).matrix
+            for theta in np.unique(self.thetas, axis=0)
+        ]
+        precision = np.mean(found, axis=0) + np.eye(len(directions))
+        self.root = np.linalg.inv(np.linalg.cholesky(precision))
+        position = self.z @ np.linalg.inv(self.root)
+        # A leap of no length from a density of zero is accepted, and so fills in the state.
+        self.states = hmc.HMCState(position, np.full(N_CHAINS, -1e300), np.zeros_like(position))
+        self._run(np.zeros(N_CHAINS), 1)
+        for n in range(n_moves):
+            self.step_size *= np.exp((self.move() - ACCEPTANCE) * 3 / (3 + n))
+        self.warmed = self.z
+
+    def move(self) -> float:
+        """Returns the mean chance of acceptance. Sizes and lengths vary, so that none resonates."""
+        n_leaps = np.clip(TRAVEL * self.rng.uniform(0.5, 1.5) / self.step_size, 1, MOST_LEAPS)
+        return self._run(self.step_size * self.rng.uniform(0.6, 1.3, N_CHAINS), round(n_leaps))
+
+    def _run(self, step_sizes: np.ndarray, n_leaps: int) -> float:
+        keys = self.rng.integers(2**32, size=(N_CHAINS, 2), dtype=np.uint32)
+        self.states, chances = self.sampled.run(
+            self.program, (self.engine.problem, self.engine.solver), self.prior.directions,
+            self.root, np.int32(n_leaps), self.states, keys, step_sizes,
+        )  # fmt: skip
+        self.n_leaps += n_leaps
+        self.z = np.asarray(self.states.position) @ self.root
+        return float(np.asarray(chances).mean())

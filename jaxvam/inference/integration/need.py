@@ -1,0 +1,19 @@
+"""Whether taking the variances as known makes the intervals too narrow. This needs no JAX."""
+
+from jaxvam.inference.findings import Estimates
+from jaxvam.model.units import Units
+
+# A variance's standard error over its value. At this, plug-in intervals cover about 94%.
+UNCERTAIN = 0.3
+
+
+def has_uncertain_variance(units: Units, estimates: Estimates) -> bool:
+    """Of a current effect. Units of reliabilities r fix their variance to a part √(2 / Σr²)."""
+    covariance, terms = estimates.prediction_cov, units.structure.terms
+    for term, span in zip(terms, units.spans, strict=True):
+        for effect, loading in zip(term.effects, term.factor.of(estimates.theta), strict=False):
+            own, variance = covariance[span, : len(loading), : len(loading)], loading @ loading
+            explained = (variance - own @ loading @ loading).clip(0)
+            if not effect.lag and UNCERTAIN**2 * (explained @ explained) <= 2 * variance**2:
+                return True
+    return False

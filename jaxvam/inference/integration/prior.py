@@ -1,0 +1,45 @@
+"""The prior on θ: independent normals, in coordinates that are free of the scores' units.
+
+A factor's coordinates are the entries of its Cholesky form. Their signs are free, so a variance of
+zero is an ordinary point.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.annotations import AnyArray
+from jaxvam.model.parameters import free_spans
+from jaxvam.search.geometry.scales import Scales, Theta
+
+# Root mean squares: of an effect and of R's parameters, in deviations of the scores; and of an α.
+EFFECT, RESIDUAL, PERSISTENCE = 0.5, 2.0, 1.0
+FURTHEST_START = 2.5  # in the prior's deviations
+
+
+class Prior(NamedTuple):
+    """θ is z times `directions`, for z ~ N(0, I)."""
+
+    directions: Float[AnyArray, "free theta"]
+    start: Float[AnyArray, " free"]  # a z near the estimates
+
+
+def weak_prior(scales: Scales, theta: Theta) -> Prior:
+    structure = scales.structure
+    directions, start = np.zeros((structure.n_free, structure.size)), np.zeros(structure.n_free)
+    rows = {term.factor: term.rows for term in structure.terms}
+    for block, span in free_spans(structure).items():
+        i, j = np.tril_indices(block.rows, m=block.columns)
+        order, size = np.arange(block.rows), np.full(block.rows, RESIDUAL)
+        if block in rows:  # a first row's prior alone has its peak at zero, so current effects lead
+            order = np.lexsort(np.array([(r.slope is not None, r.lag) for r in rows[block]]).T)
+            size = EFFECT / np.sqrt(np.bincount(i))
+        elif block.kind in ("multiplier", "rate"):
+            size = PERSISTENCE * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
+        units = scales.matrices[block][:, order] * size
+        own = units.T[i, :, None] * np.eye(block.columns)[j, None, :]
+        directions[span, block.start : block.stop] = own.reshape(len(i), -1)
+        values = np.linalg.solve(units, block.of(theta))
+        start[span] = (np.linalg.qr(values.T)[1].T if block.kind == "factor" else values)[i, j]
+    return Prior(directions, start.clip(-FURTHEST_START, FURTHEST_START))

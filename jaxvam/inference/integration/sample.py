@@ -1,0 +1,39 @@
+"""Draws of θ, until the intervals that they give are steady."""
+
+import numpy as np
+
+from jaxvam.engine.engine import Engine
+from jaxvam.inference.findings import Integrated
+from jaxvam.inference.integration.chains import N_CHAINS, Chains
+from jaxvam.inference.integration.given import each_alone
+from jaxvam.inference.integration.mixture import Mixture
+from jaxvam.inference.integration.prior import weak_prior
+from jaxvam.search.batched.starts import off_the_boundary
+from jaxvam.search.geometry.scales import Scales, Theta
+from jaxvam.search.progress import counting
+
+WARM_UP = (4, 6)  # moves; before each run of them the chains are whitened afresh
+LOOKS = (8, 16, 32, 64, 128, 256)  # the moves after which the sample is judged
+LEAP_BUDGET = 2000  # of a chain; no look is begun after them
+AIM = 0.006  # for the worst error of a tail's chance
+
+
+def integrate(engine: Engine, scales: Scales, theta: Theta, progress: bool | None) -> Integrated:
+    """`theta` is the estimate, and `engine` is exact."""
+    chains = Chains(engine, weak_prior(scales, off_the_boundary(scales, theta)))
+    for n_moves in counting(WARM_UP, len(WARM_UP), "intervals: warming up", progress):
+        chains.warm_up(n_moves)
+    thetas: list[np.ndarray] = []
+    parts = []
+    for n_moves in LOOKS:
+        more = range(len(thetas), n_moves)
+        for _ in counting(more, len(more), f"intervals: {n_moves * N_CHAINS} draws", progress):
+            chains.move()
+            thetas.append(chains.thetas)
+            parts.append(each_alone(engine, chains.thetas))
+        mixture = Mixture(*np.concatenate(parts, axis=1))
+        error = mixture.tail_error(N_CHAINS) if chains.all_move else 1.0
+        if error <= AIM or chains.n_leaps > LEAP_BUDGET:
+            break
+    fixed, effects = np.split(mixture.summary(), [engine.design.n_fixed], axis=1)
+    return Integrated(np.concatenate(thetas), fixed, effects, error)

@@ -1,0 +1,82 @@
+"""The difference between two teachers' current effects."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxvam.annotations import Label
+from jaxvam.errors import DataError, FitWarning, no_effect
+from jaxvam.model.exposure import Effect
+from jaxvam.results.contrasts import integrated_columns, wald_table
+from jaxvam.results.effects import effects_of, first_links, link_keys
+from jaxvam.results.record import Record, find_label
+
+
+def difference(
+    record: Record, first: Label, second: Label, year: Label, subject: Label, grade: Label
+) -> pd.Series:
+    estimates, units = record.estimates, record.units
+    weights = np.zeros((1, units.sizes.sum()))
+    shared = {"year": year, "grade": grade, "subject": subject}
+    used = []
+    for sign, teacher in ((1, first), (-1, second)):
+        name, *own = teacher if isinstance(teacher, tuple) else (teacher,)
+        if len(own) > len(shared):
+            raise DataError(f"{teacher!r} is too long. Give (teacher, year, grade, subject).")
+        used.append(shared | dict(zip(shared, own, strict=False)))
+        unit, entries = _current_effect(record, name, used[-1])
+        weights[0, units.effect_number(np.array([unit]), entries[0])] += sign
+    if not weights.any():
+        raise DataError(f"{first!r} and {second!r} are the same teacher. Name two.")
+    for role, label in shared.items():
+        labels = [str(each[role]) for each in used if each[role] is not None]
+        if labels and record.model.recurring and role != "subject":
+            cause = f"a recurring teacher has one effect for all {role}s"
+        elif label is not None and str(label) not in labels:
+            cause = "each teacher is given with another"
+        else:
+            continue
+        warnings.warn(no_effect(f"{role}=", cause), FitWarning, stacklevel=3)
+    no_fixed, effects = np.zeros((1, len(estimates.beta))), sparse.csr_array(weights)
+    latent = effects @ units.effect_loadings(estimates.theta)
+    variance = record.prediction_variance(no_fixed, latent)
+    table = wald_table(latent @ estimates.mean.ravel(), variance, [f"{first} - {second}"])
+    return table.assign(**integrated_columns(record.integrate_sums(no_fixed, effects))).iloc[0]
+
+
+def _current_effect(
+    record: Record, name: Label, wanted: dict[str, Label]
+) -> tuple[int, np.ndarray]:
+    """A teacher's one unit in this year, grade and subject, and its loading's entries in θ."""
+    code = find_label(record.roster.teachers.names, name, "teacher")
+    given = {role: label for role, label in wanted.items() if label is not None}
+    codes = {role: record.find(role, label) for role, label in given.items()}
+    if record.model.recurring:  # one effect serves all years and grades
+        codes = {role: code for role, code in codes.items() if role == "subject"}
+    found, places = [], []
+    for taught in effects_of(record, "teacher"):
+        if taught.effect == Effect(taught.effect.subject, 0.0):
+            keys, chosen = (
+                link_keys(taught.links, np.arange(len(taught.unit))),
+                taught.links.unit == code,
+            )
+            for role, own in codes.items():
+                chosen &= keys[role] == own
+            units, first = first_links(taught, chosen)
+            found += [(taught.members.span.start + unit, taught.entries) for unit in units]
+            places += [{role: keys[role][link] for role in wanted} for link in first]
+    if len(found) == 1:
+        return found[0]
+    if not found:
+        asked = ", ".join(map(repr, given.values())) or "a tested subject"
+        raise DataError(
+            f"Teacher {name!r} did not teach in {asked}. Give a year that is theirs, as "
+            "(teacher, year)."
+        )
+    role = next(role for role in wanted if len({place[role] for place in places}) > 1)
+    raise DataError(
+        f"Teacher {name!r} taught in several {role}s. Give one that is theirs: as {role}=, or as "
+        "(teacher, year, grade, subject), which may end early."
+    )
