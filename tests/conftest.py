@@ -23,3 +23,21 @@ def reference_dir():
     if not folder:
         pytest.skip("JAXVAM_REFERENCE does not name the folder of reference data")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def plug_in_unless_asked():
+    """Nearly every roster here is small enough to be integrated, which would double the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxvam.api.pipeline.engine_if_needed", lambda *arguments: None)
+        yield
+
+
+@pytest.fixture(scope="module")
+def real_auto_intervals():
+    """Undoes `plug_in_unless_asked` for a module."""
+    from jaxvam.inference.integration.plan import engine_if_needed
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxvam.api.pipeline.engine_if_needed", engine_if_needed)
+        yield

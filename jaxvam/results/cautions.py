@@ -12,6 +12,10 @@ from jaxvam.tables.table import counted
 MOST_NAMES = 12
 SHORTFALL_THAT_MATTERS = 0.1  # of the log-likelihood; a parameter may be half an error off
 POOR_TAIL_ERROR = 0.012  # half the chance that lies beyond an interval's limit
+NOT_INTEGRATED = (
+    "The variances could not be sampled, so the intervals are plug-in ones, and may be too narrow. "
+    "See to any other warning first, or use a simpler model."
+)
 NOT_A_MAXIMUM = (
     "The information matrix is not positive definite here, so the estimates are not confirmed as "
     "a maximum. Fit again with method='accelerated' and n_starts=5, or a simpler model."

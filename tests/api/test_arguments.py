@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,7 @@ FITTING = {
     "recurring": (True, {}),
     "slopes": (["x"], {}),
     "reml": (True, {}),
+    "intervals": ("integrated", {}),
     "method": ("em", {}),
     "solver": ("dense", CG),
     "tol": (0.5, {"method": "em"}),
@@ -84,7 +86,7 @@ IDLE_FLAGS = [
 ]
 # tests/cli tries each of these.
 NO_KEYWORD = "out standard_errors min_students no_report no_cache distributed coordinator "
-NO_KEYWORD += "num_processes process_id join_seconds"
+NO_KEYWORD += "num_processes process_id join_seconds bootstrap"
 
 
 @pytest.fixture(scope="module")
@@ -167,7 +169,8 @@ def test_a_keyword_changes_the_fit(name, monkeypatch, capsys):
             assert name == "device" and "GPU" in str(error)
             return None
         assert not no_effect(fit.warnings)
-        return fit.history["trial_loglik"].tolist(), len(written), bool(capsys.readouterr().err)
+        steps, limits = fit.history["trial_loglik"].tolist(), fit.fixed_effects["lower"].tolist()
+        return steps, limits, len(written), bool(capsys.readouterr().err)
 
     value, others = FITTING[name]
     assert outcome() != outcome(**{name: value})
@@ -199,11 +202,15 @@ def test_a_flag_asks_for_what_its_keyword_does(name, asked, content):
     options = BASE | others | {name: value}
     roster, *expected = asked(jaxvam.fit, **options)
     commands = [["fit"]]
-    commands += [["check"]] * options.keys().isdisjoint({"start", "checkpoint", "progress"})
-    commands += [["compare"]] * options.keys().isdisjoint({"start", "checkpoint"})
+    commands += [["check"]] * options.keys().isdisjoint(
+        {"start", "checkpoint", "progress", "intervals"}
+    )
+    commands += [["compare"]] * options.keys().isdisjoint({"start", "checkpoint", "intervals"})
     for command in commands:
         more = ["--persistence", "GP"] * (command == ["compare"])
         read, *found = asked(main, [*command, *words(options), *more])
+        if command == ["compare"]:  # it shows no interval
+            found[1] = replace(found[1], intervals="auto")
         assert content(read) == content(roster) and found == expected[: len(found)]
 
 

@@ -254,6 +254,14 @@ def test_compare(scores, out, capsys):
     assert "p_value" in pd.read_csv(out / "comparison_tests.csv")
 
 
+def test_compare_by_bootstrap(scores, out):
+    assert (
+        run("compare", scores, *MODEL, "--persistence", "VP", "--bootstrap", 9, "--out", out) == 0
+    )
+    (test,) = pd.read_csv(out / "comparison_tests.csv").itertuples()
+    assert test.n_bootstrap == 9 and round(10 * test.bootstrap_p_value, 9) in range(1, 11)
+
+
 def test_demo_leaves_data_that_fit_takes(out, capsys):
     assert run("demo", *MODEL, "--out", out, "--no-report") == 0
     assert "The data is simulated" in capsys.readouterr().out

@@ -18,8 +18,19 @@ LEAP_BUDGET = 2000  # of a chain; no look is begun after them
 AIM = 0.006  # for the worst error of a tail's chance
 
 
-def integrate(engine: Engine, scales: Scales, theta: Theta, progress: bool | None) -> Integrated:
-    """`theta` is the estimate, and `engine` is exact."""
+def integrate(
+    engine: Engine, scales: Scales, theta: Theta, progress: bool | None
+) -> Integrated | None:
+    """`theta` is the estimate, and `engine` is exact. None if the numbers break down."""
+    try:
+        with np.errstate(all="ignore"):
+            found = _sampled(engine, scales, theta, progress)
+    except np.linalg.LinAlgError:
+        return None
+    return found if np.isfinite(found.fixed).all() and np.isfinite(found.effects).all() else None
+
+
+def _sampled(engine: Engine, scales: Scales, theta: Theta, progress: bool | None) -> Integrated:
     chains = Chains(engine, weak_prior(scales, off_the_boundary(scales, theta)))
     for n_moves in counting(WARM_UP, len(WARM_UP), "intervals: warming up", progress):
         chains.warm_up(n_moves)
