@@ -22,6 +22,7 @@ PLACEHOLDERS = frozenset(
     ["na", "n/a", "nan", "null", "none", "None", "NONE", "<NA>", "#N/A", "#NULL!", r"\N"]
     + [".", "-", "--", "–", "—", "?", "unknown", "Unknown", "UNKNOWN", "n.a.", "N.A."]
 )
+WHOLE = re.compile(r"([1-9]\d*|0)(?:\.0)?", re.ASCII)
 SUMMARIES = re.compile(r"\0((?:GRAND |SUB-?)?TOTALS?|SUM|MEAN|AVERAGE|AVG|MEDIAN):?(?=\0)")
 
 
@@ -168,7 +169,12 @@ def match(labels: pd.Index, known: pd.Index) -> Int[np.ndarray, " labels"]:
     if labels.dtype.kind in "if" and known.dtype.kind == labels.dtype.kind:
         return known.get_indexer(labels)
     position = {text: index for index, text in enumerate(texts(known))}
-    return np.array([position.get(text, -1) for text in texts(labels)], dtype=np.int64)
+    found = np.array([position.get(text, -1) for text in texts(labels)], dtype=np.int64)
+    for n, text in zip(np.flatnonzero(found < 0), texts(labels[found < 0]), strict=True):
+        # A program writes 478.0 into a text file if the column has a blank.
+        if whole := WHOLE.fullmatch(text):
+            found[n] = position.get(whole[1], position.get(f"{whole[1]}.0", -1))
+    return found
 
 
 def summary_rows(students: pd.Index) -> list[str]:

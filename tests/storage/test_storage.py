@@ -102,7 +102,8 @@ def test_a_failed_save_keeps_the_earlier_file(fit, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["fit-v1-paper", "fit-v1-extended", "fit-v1-recurring", "fit-v2-district"]
+    "name",
+    ["fit-v1-paper", "fit-v1-extended", "fit-v1-recurring", "fit-v2-district", "fit-v3-integrated"],
 )
 def test_released_fits_still_open(name):
     """Never regenerate these files: they stand for what users have stored."""

@@ -192,3 +192,12 @@ def test_what_is_no_table_is_refused(refusal, tmp_path):
     assert "Cannot open" in refusal(tmp_path / "absent.csv")
     assert "Cannot open" in refusal(tmp_path)
     assert "not list" in refusal([1, 2])
+
+
+@pytest.mark.parametrize("types", [(int, float), (float, int)])
+def test_whole_ids_match_between_files_with_or_without_a_point(frame, links, read, tmp_path, types):
+    paths, number = [tmp_path / "data.csv", tmp_path / "links.csv"], frame.index // 3
+    for table, path, kind in zip((frame, links), paths, types, strict=True):
+        table.assign(student=number.astype(kind)).to_csv(path, index=False)
+    roster = read(*paths)
+    assert len(roster.links["teacher"].unit) == len(frame) and not roster.warnings

@@ -98,13 +98,13 @@ def _unmarked_encoding(raw: bytes) -> str:
 def _layout(content: bytes, source: str, wanted: Sequence[str]) -> tuple[str, list[list[str]], int]:
     """The delimiter, the first rows, and the header's position among them."""
     text = content[:120_000].decode(errors="ignore")
-    candidates = []
+    candidates, enough = [], 1 if len(wanted) == 1 else 2  # one of several may be a preamble's
     for delimiter in DELIMITERS:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         top = list(itertools.islice(reader, HEADER_SEARCH_ROWS))
         position, hits, filled = find_header(top, wanted)
         # Titles and names hold spaces too, so spaces are believed only with the wanted names.
-        merit = (hits if hits > 1 else 0, 0 if delimiter == " " else filled)
+        merit = (hits if hits >= enough else 0, 0 if delimiter == " " else filled)
         candidates.append((merit, delimiter, top, position))
         if hits > 1 and delimiter != " " and position == 0:
             return delimiter, top, position
