@@ -12,6 +12,7 @@ from jaxvam.inference.identification import (
 )
 from jaxvam.inference.monte_carlo import refine
 from jaxvam.search.collapse import collapsed_measures
+from jaxvam.search.geometry.chart import VANISHED
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.loop import Outcome
 
@@ -29,7 +30,9 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimate
     unbounded = unbounded_persistence(scales, theta, local, within) & ~baseless & ~confounded
 
     def collapse_at(theta: Theta | None) -> Collapse | None:
-        if theta is None or not len(measures := collapsed_measures(design, scales, theta)):
+        # Rounding can stall a climb just short of a singular R.
+        least = (VANISHED * (10 if summit.stalled else 1)) ** 2
+        if theta is None or not len(measures := collapsed_measures(design, scales, theta, least)):
             return None
         return explain_collapse(design, measures)
 

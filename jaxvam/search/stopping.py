@@ -10,6 +10,7 @@ from jaxvam.search.step import FAILURES_BEFORE_EM, can_observe
 # The gain that a Newton step may still promise at convergence, as a multiple of `tol`.
 EXACT_GAIN, CG_GAIN = 100, 1e4
 MOST_FAILURES = FAILURES_BEFORE_EM + 5
+LEAST_RADIUS = 1e-16  # near a singular R, rounding passes for gains while the steps shrink away
 STEPS_BEFORE_CONFIRMING = 14  # a slower climb's end is confirmed by the observed information
 
 Verdict = Literal["climbing", "doubtful", "converged", "stalled", "out of steps"]
@@ -29,7 +30,8 @@ def judge(engine: Engine, state: State) -> Verdict:
         return "doubtful" if is_doubtful and can_confirm else "converged"
     if len(climb.history) >= options.max_iter:
         return "out of steps"
-    return "stalled" if state.is_stuck or climb.failures > MOST_FAILURES else "climbing"
+    is_stalled = state.is_stuck or climb.failures > MOST_FAILURES or climb.radius < LEAST_RADIUS
+    return "stalled" if is_stalled else "climbing"
 
 
 def _promises_little(engine: Engine, local: Local) -> bool:

@@ -1,12 +1,17 @@
 """Rosters whose likelihood has several peaks, or none. The reference maxima are from the README
 of the reference data's folder faults/."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from support import case, quiet_fit
 
 import jaxvam
 from jaxvam.search import loop, scouts
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 SLOPES = {"persistence": "VP", "slopes": "x", "formula": "y ~ 0 + C(year) + x"}
 
@@ -96,3 +101,10 @@ def test_one_bad_start_does_not_end_the_others(monkeypatch):
     monkeypatch.setattr(loop, "moment_start", lambda *arguments: 1e200 * usual(*arguments))
     with pytest.raises(jaxvam.DataError, match=r"not finite\. Look for extreme"):
         jaxvam.fit(data, persistence="VP")
+
+
+def test_steps_that_shrink_to_nothing_end_the_climb():
+    """Layout 1030 of bench/hard_rosters.py. Rounding passes for gains as R turns singular."""
+    data = pd.read_csv(FIXTURES / "singular.csv")
+    fit = quiet_fit(data, "y ~ 0 + C(year) + x", persistence="CP", slopes="x")
+    assert not fit.converged and fit.n_iter < 400 and "Only 9 students" in fit.warnings[0]
