@@ -79,7 +79,7 @@ def remarks(fit: Fit) -> list[str]:
     if record.integrated is None and has_uncertain_variance(record.units, estimates):
         found.append(
             "A variance of the effects is uncertain, so their plug-in intervals may be too narrow. "
-            "intervals='integrated' allows for that, at the cost of about a thousand E-steps."
+            "intervals='integrated' allows for that, at the cost of thousands of E-steps."
         )
     if errors := fit.monte_carlo_error:
         found.append(_approximation(errors))

@@ -46,13 +46,14 @@ def importance_sampled(data, sums, n=40_000):
     deviation = y.reshape(2, -1).std(1)
 
     # In deviations of the scores: the first teachers' two loadings, the second's, and R's factor.
-    prior = stats.norm(0, [0.5, 0.5, 0.5, 2, 2, 2])
+    prior = stats.norm(0, [0.5 / 2**0.5, 0.5, 0.5 / 2**0.5, 2, 2, 2])
     classes = np.hstack([own, later])
     within = (y - classes @ np.linalg.lstsq(classes, y)[0]).reshape(2, -1) / deviation[:, None]
     root = np.linalg.cholesky(np.cov(within, ddof=4))[np.tril_indices(2)]
     proposal = stats.t(6, [0, 0, 0, *root], [0.5, 0.4, 0.5, *[0.13, 0.19, 0.13] * root[[0, 2, 2]]])
     theta = proposal.rvs((n, 6), rng)
     log_weight = (prior.logpdf(theta) - proposal.logpdf(theta)).sum(1)
+    log_weight += np.log(abs(theta[:, [0, 2]])).sum(1)
     theta = theta * deviation[[0, 1, 1, 0, 1, 1]]
     factor = np.insert(theta[:, 3:], 1, 0, axis=1).reshape(n, 2, 2)
 

@@ -23,11 +23,15 @@ TRAVEL = 1.8  # a trajectory's mean length, in deviations of a normal posterior
 MOST_LEAPS = 40
 
 
+def _log_prior(z: Float[Array, " free"], prior: Prior) -> Float[Array, ""]:
+    return jnp.log(jnp.abs(jnp.where(prior.is_first, z, 1))).sum() - z @ z / 2
+
+
 def _move(
     structure: Structure,
     problem: Problem,
     solver: Solver,
-    directions: Float[Array, "free theta"],
+    prior: Prior,
     root: Float[Array, "free free"],
     n_leaps: Int[Array, ""],
     state: hmc.HMCState,
@@ -38,8 +42,9 @@ def _move(
 
     def with_slope(position: Array) -> tuple[Array, Array]:
         z = position @ root
-        found, _ = e_step(structure, problem, solver, z @ directions)
-        return found.logliks[0] - z @ z / 2, root @ (directions @ found.score - z)
+        found, _ = e_step(structure, problem, solver, z @ prior.directions)
+        value, slope = jax.value_and_grad(_log_prior)(z, prior)
+        return found.logliks[0] + value, root @ (prior.directions @ found.score + slope)
 
     density = jax.custom_vjp(lambda position: with_slope(position)[0])
     density.defvjp(with_slope, lambda slope, weight: (weight * slope,))
@@ -83,7 +88,8 @@ class Chains:
             engine.average_information(*engine.evaluate(theta), directions).matrix
             for theta in np.unique(self.thetas, axis=0)
         ]
-        precision = np.mean(found, axis=0) + np.eye(len(directions))
+        bend = np.where(self.prior.is_first, (self.z**2).mean(0), np.inf) ** -1  # of log |z|
+        precision = np.mean(found, axis=0) + np.diag(1 + bend)
         self.root = np.linalg.inv(np.linalg.cholesky(precision))
         position = self.z @ np.linalg.inv(self.root)
         # A leap of no length from a density of zero is accepted, and so fills in the state.
@@ -101,7 +107,7 @@ class Chains:
     def _run(self, step_sizes: np.ndarray, n_leaps: int) -> float:
         keys = self.rng.integers(2**32, size=(N_CHAINS, 2), dtype=np.uint32)
         self.states, chances = self.sampled.run(
-            self.program, (self.engine.problem, self.engine.solver), self.prior.directions,
+            self.program, (self.engine.problem, self.engine.solver), self.prior,
             self.root, np.int32(n_leaps), self.states, keys, step_sizes,
         )  # fmt: skip
         self.n_leaps += n_leaps

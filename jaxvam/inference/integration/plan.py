@@ -9,7 +9,7 @@ from jaxvam.errors import DataError
 from jaxvam.inference.findings import Doubts, Estimates
 from jaxvam.inference.integration.need import has_uncertain_variance
 
-# Integration takes about a thousand E-steps. Beyond these, "auto" does not spend them unasked.
+# Integration takes thousands of E-steps. Beyond these, "auto" does not spend them unasked.
 MOST_SCORES, MOST_SECONDS = 20_000, 0.02  # an iteration's predicted time
 
 
@@ -26,7 +26,7 @@ def exact_engine(engine: Engine, most_seconds: float = np.inf) -> Engine | None:
 def required_engine(engine: Engine) -> Engine:
     if (exact := exact_engine(engine)) is None:
         raise DataError(
-            "intervals='integrated' needs about a thousand E-steps with an exact solver, and this "
+            "intervals='integrated' needs thousands of E-steps with an exact solver, and this "
             "data is too large for that. Use intervals='auto', whose summary tells if a variance "
             "is uncertain enough to matter; or fit a part of the data, with where=."
         )

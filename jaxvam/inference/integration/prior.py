@@ -1,13 +1,14 @@
 """The prior on θ: independent normals, in coordinates that are free of the scores' units.
 
-A factor's coordinates are the entries of its Cholesky form. Their signs are free, so a variance of
-zero is an ordinary point.
+A factor's coordinates are the entries of its Cholesky form. A row of two or more gives its variance
+a density that is finite at zero. The first row has only one, so its variance would pile up there,
+and weak effects would be covered only 92% of the time. Its density is multiplied by its size.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvam.annotations import AnyArray
 from jaxvam.model.parameters import free_spans
@@ -15,13 +16,14 @@ from jaxvam.search.geometry.scales import Scales, Theta
 
 # Root mean squares: of an effect and of R's parameters, in deviations of the scores; and of an α.
 EFFECT, RESIDUAL, PERSISTENCE = 0.5, 2.0, 1.0
-FURTHEST_START = 2.5  # in the prior's deviations
+NEAREST_START, FURTHEST_START = 0.2, 2.5  # in the prior's deviations
 
 
 class Prior(NamedTuple):
-    """θ is z times `directions`, for z ~ N(0, I)."""
+    """θ is z times `directions`. The density of z is N(0, I)'s, times |z| where `is_first`."""
 
     directions: Float[AnyArray, "free theta"]
+    is_first: Bool[AnyArray, " free"]
     start: Float[AnyArray, " free"]  # a z near the estimates
 
 
@@ -29,12 +31,14 @@ def weak_prior(scales: Scales, theta: Theta) -> Prior:
     structure = scales.structure
     directions, start = np.zeros((structure.n_free, structure.size)), np.zeros(structure.n_free)
     rows = {term.factor: term.rows for term in structure.terms}
+    is_first = np.zeros(structure.n_free, bool)
     for block, span in free_spans(structure).items():
         i, j = np.tril_indices(block.rows, m=block.columns)
         order, size = np.arange(block.rows), np.full(block.rows, RESIDUAL)
-        if block in rows:  # a first row's prior alone has its peak at zero, so current effects lead
+        if block in rows:  # current effects lead
             order = np.lexsort(np.array([(r.slope is not None, r.lag) for r in rows[block]]).T)
-            size = EFFECT / np.sqrt(np.bincount(i))
+            size = EFFECT / np.sqrt(np.bincount(np.append(i, 0)))
+            is_first[span.start] = True
         elif block.kind in ("multiplier", "rate"):
             size = PERSISTENCE * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
         units = scales.matrices[block][:, order] * size
@@ -42,4 +46,5 @@ def weak_prior(scales: Scales, theta: Theta) -> Prior:
         directions[span, block.start : block.stop] = own.reshape(len(i), -1)
         values = np.linalg.solve(units, block.of(theta))
         start[span] = (np.linalg.qr(values.T)[1].T if block.kind == "factor" else values)[i, j]
-    return Prior(directions, start.clip(-FURTHEST_START, FURTHEST_START))
+    start[is_first & (abs(start) < NEAREST_START)] = NEAREST_START
+    return Prior(directions, is_first, start.clip(-FURTHEST_START, FURTHEST_START))
