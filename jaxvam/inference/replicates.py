@@ -108,7 +108,9 @@ class Replicates:
         local, flat = self.summit.local, self._flat()
         step, gain = replace(local, score=score).newton
         # Along a flat direction no point is more right than another.
-        step = flat.informed @ np.linalg.solve(flat.basis, step)[~flat.is_flat]
+        # A slanted projection could lengthen the step without bound, so this one is orthogonal.
+        axes = np.linalg.qr(flat.basis[:, flat.is_flat])[0]
+        step = step - axes @ (step @ axes)
         theta = self.scales.lifted(local.chart.moved(step))
         return self._predicted(self._evaluate(theta, 0)), gain
 
@@ -122,7 +124,7 @@ class Replicates:
         return self.engine.evaluate(theta, beta, posterior.solved, self.first_draw + draw)[0]
 
     def _yardstick(self) -> Effects:
-        return np.maximum(np.mean(self.std_errors, axis=0), LEAST_STD_ERROR)
+        return np.mean(self.std_errors, axis=0)
 
     def _predicted(self, point: Point) -> Float[np.ndarray, "2 effects"]:
         """Every reported effect and its standard error, in deviations of the scores."""
@@ -135,7 +137,8 @@ class Replicates:
             k, deviation = term.factor.columns, np.diag(self.scales.matrices[term.factor])
             rows = (term.factor.of(point.theta) / deviation[:, None])[:k]
             variance = ((rows @ covariance[span, :k, :k]) * rows).sum(-1)
-            parts.append([(mean[span, :k] @ rows.T).ravel(), np.sqrt(variance.clip(0)).ravel()])
+            std_error = np.sqrt(variance.clip(LEAST_STD_ERROR**2))
+            parts.append([(mean[span, :k] @ rows.T).ravel(), std_error.ravel()])
         return np.hstack(parts)
 
 

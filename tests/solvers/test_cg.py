@@ -117,3 +117,10 @@ def test_a_solve_that_fails_is_reported(monkeypatch, small_blocks):
     fit = quiet_fit(data, persistence="CP", solver="cg", max_iter=4)
     assert not fit.converged
     assert any("Conjugate gradients did not converge" in text for text in fit.warnings)
+
+
+def test_directions_that_the_data_leaves_flat_are_no_monte_carlo_error():
+    """With two teachers a year, most of each Γ has vanished."""
+    data = jaxvam.simulate(n_students=150, class_size=75, n_years=4).data
+    errors = quiet_fit(data, solver="cg").monte_carlo_error
+    assert errors["worst_effect"] < 0.1 and errors["worst_std_error"] < 0.05
