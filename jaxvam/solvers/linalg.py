@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, Shaped
 
+from jaxvam.solvers.lapack import unsplit
+
 LARGEST_UNSPLIT = 450
 
 
@@ -46,6 +48,7 @@ def widened(values: Array, shape: tuple[int, ...]) -> Array:
     )
 
 
+@unsplit
 def cholesky_parts(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array, Array]:
     """C and C⁻¹ where matrix = CC', and log det matrix. NaN unless it is positive definite."""
     root = lax.linalg.cholesky(matrix, symmetrize_input=False)

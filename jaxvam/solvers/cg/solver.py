@@ -31,6 +31,7 @@ from jaxvam.solvers.cg.blocks import block_room, pack_units
 from jaxvam.solvers.cg.inverse import PAIRS_AT_ONCE, Parts, Sides, in_blocks, selected_inverse
 from jaxvam.solvers.cg.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
 from jaxvam.solvers.csr import CSR
+from jaxvam.solvers.lapack import unsplit
 from jaxvam.solvers.linalg import cholesky_parts, small_matmul, spd_inverse, take
 
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-3
@@ -178,7 +179,8 @@ def _divided(
     lower: Float[Array, "blocks size size"], columns: Columns, trans: str = "N"
 ) -> Columns:
     by_block = columns.reshape(*lower.shape[:2], -1)
-    return solve_triangular(lower, by_block, trans, lower=True).reshape(columns.shape)
+    solve = unsplit(lambda a, b: solve_triangular(a, b, trans, lower=True))
+    return solve(lower, by_block).reshape(columns.shape)
 
 
 def pair_share(pairs: Pairs, shard: int, n_shards: int) -> list[Band]:
