@@ -27,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 _tell_the_cluster(argv)
             return int(stop.code or 0)
         args.owns_process = owns_process
+        if owns_process:
+            _keep_a_second_thread()
         try:
             cluster = cluster_from(args) if args.command == "fit" else None
         except DataError as error:
@@ -67,6 +69,13 @@ def _run(args: Namespace, clock: Clock) -> int:
 def _refused(error: DataError) -> int:
     console.complain(f"error: {explain_keywords(str(error))}")
     return console.BAD_INPUT
+
+
+def _keep_a_second_thread() -> None:
+    """JAX copies a callback's large arguments on another thread of the pool that it runs in."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if cores == 1:
+        os.environ.setdefault("PJRT_NPROC", "2")
 
 
 def _tell_the_cluster(argv: Sequence[str] | None) -> None:

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from jaxvam import DataError, FitWarning
-from jaxvam.cli import cache, console, outputs
+from jaxvam.cli import _keep_a_second_thread, cache, console, outputs
 from jaxvam.cli.clock import Clock, covered
 from jaxvam.cli.folder import OutFolder
 
@@ -198,3 +198,11 @@ def test_where_the_cache_goes(tmp_path, monkeypatch):
     assert cache.cache_folder() == tmp_path / "jaxvam"
     monkeypatch.setenv("XDG_CACHE_HOME", "relative")
     assert cache.cache_folder().is_absolute()
+
+
+@pytest.mark.parametrize(("cores", "threads"), [({0}, "2"), ({0, 1, 2}, None)])
+def test_one_core_gets_a_second_thread_for_cholmods_callbacks(monkeypatch, cores, threads):
+    monkeypatch.setattr("os.environ", environment := {})
+    monkeypatch.setattr("os.sched_getaffinity", lambda process: cores, raising=False)
+    _keep_a_second_thread()
+    assert environment.get("PJRT_NPROC") == threads
