@@ -17,14 +17,18 @@ LARGEST_BATCH = {"cpu": 16, "gpu": 1024}
 SHARE_OF_MEMORY = 0.25
 
 
+def room_for_e_steps(engine: Engine) -> float:
+    """How many fit side by side."""
+    return SHARE_OF_MEMORY * available_memory(engine.devices[0]) // engine.cost.memory
+
+
 class Batches:
     """Every call is padded to `size` E-steps, so that one compiled program serves them all."""
 
     def __init__(self, engine: Engine) -> None:
         """`engine` has the dense solver."""
         self.engine, design, device = engine, engine.design, engine.devices[0]
-        room = SHARE_OF_MEMORY * available_memory(device) // engine.cost.memory
-        self.size = int(np.clip(room, 1, LARGEST_BATCH[_kind(engine)]))
+        self.size = int(np.clip(room_for_e_steps(engine), 1, LARGEST_BATCH[_kind(engine)]))
         numbers = np.column_stack([design.columns[:, :-1], 1 + np.arange(len(design.y))])
         chunks = build_chunks(replace(design, columns=numbers), 0, 1, device.platform)
         self.places = jax.device_put(np.asarray(chunks.rest[..., -1], np.int32), device)

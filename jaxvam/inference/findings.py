@@ -6,10 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxvam.annotations import AnyArray
 from jaxvam.model.design import Design
 from jaxvam.search.history import Row
 
 INFORMATIONS = ("auto", "observed", "average")
+
+
+def with_beta_uncertain(
+    own_cov: Float[AnyArray, "units width width"],
+    shift: Float[AnyArray, "units width fixed"],
+    beta_cov: Float[AnyArray, "fixed fixed"],
+) -> Float[np.ndarray, "units width width"]:
+    """Each unit's prediction covariance, from its covariance given β."""
+    shift = np.asarray(shift)
+    return np.asarray(own_cov) + shift @ np.asarray(beta_cov) @ shift.mT
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class Estimates:
     @property
     def prediction_cov(self) -> Float[np.ndarray, "units width width"]:
         """Of û − u, with the uncertainty of β: the diagonal blocks of the paper's C₂₂."""
-        return self.own_cov + self.shift @ self.beta_cov @ self.shift.mT
+        return with_beta_uncertain(self.own_cov, self.shift, self.beta_cov)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from jaxvam.engine.batches import Batches, batches_for
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
-from jaxvam.inference.findings import Refit
+from jaxvam.inference.findings import Refit, with_beta_uncertain
 from jaxvam.inference.monte_carlo import refine
 from jaxvam.model.design import LARGEST_SPREAD, Design
 from jaxvam.search.batched.climbs import Ends, climb_together
@@ -127,7 +127,7 @@ class Refitter:
         theta, posterior = summit.point.theta, summit.point.posterior
         shift, beta_cov = np.asarray(posterior.solved)[:, :, :-1], np.asarray(posterior.beta_cov)
         beta = design.users_beta(np.asarray(posterior.beta), beta_cov)
-        effects = np.asarray(posterior.mean), own_cov + shift @ beta_cov @ shift.mT
+        effects = np.asarray(posterior.mean), with_beta_uncertain(own_cov, shift, beta_cov)
         refit = Refit(loglik, len(summit.history), "", theta, *beta, *effects)
         if len(collapsed_measures(design, scales, theta)):
             return replace(refit, failure="The residual covariance is singular.")

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.engine.engine import Engine, Point
+from jaxvam.inference.findings import with_beta_uncertain
 from jaxvam.inference.identification import FlatDirections
 from jaxvam.search.ascent import Summit
 from jaxvam.search.geometry.scales import Scales
@@ -130,9 +131,7 @@ class Replicates:
         """Every reported effect and its standard error, in deviations of the scores."""
         posterior, parts = point.posterior, []
         mean, shift = np.asarray(posterior.mean), np.asarray(posterior.solved)[:, :, :-1]
-        covariance = (
-            np.asarray(posterior.own_cov) + shift @ np.asarray(posterior.beta_cov) @ shift.mT
-        )
+        covariance = with_beta_uncertain(posterior.own_cov, shift, posterior.beta_cov)
         for term, _, span in self.engine.design.units.members():
             k, deviation = term.factor.columns, np.diag(self.scales.matrices[term.factor])
             rows = (term.factor.of(point.theta) / deviation[:, None])[:k]

@@ -38,7 +38,7 @@ def school(seed, deviation):
     )
 
 
-def importance_sampled(data, sums, n=40_000):
+def importance_sampled(data, sums, n):
     """`FOUND` for sums of the two means and the six effects, from V in full."""
     rng, y = np.random.default_rng(0), data["y"].to_numpy()
     x, own = np.eye(2)[data["year"] - 1], np.eye(2 * N_TEACHERS)[data["teacher"]]
@@ -120,7 +120,7 @@ def test_they_are_the_posteriors(seed, deviation, solver):
     sums = np.vstack([np.eye(8), [1, -1, 0, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 1, -1, 0]])
     tables = [fit.fixed_effects, fit.teacher_effects, fit.contrast([1, -1])]
     found = np.vstack([*(table[FOUND] for table in tables), fit.difference(3, 4)[FOUND]])
-    expected = importance_sampled(data, sums)
+    expected = importance_sampled(data, sums, 200_000 if deviation > 0.3 else 40_000)
     errors = np.abs(found - expected) / expected[:, 1:2]
     assert errors[:, :2].max() < 0.1 and errors[:, 2:].max() < 0.3
 

@@ -10,9 +10,8 @@ from jaxtyping import Float, Int, UInt32
 from jaxvam.annotations import Tree
 from jaxvam.em.estep import e_step
 from jaxvam.em.problem import Problem
-from jaxvam.engine.batches import SHARE_OF_MEMORY
+from jaxvam.engine.batches import room_for_e_steps
 from jaxvam.engine.engine import Engine
-from jaxvam.engine.memory import available_memory
 from jaxvam.inference.integration.prior import Prior
 from jaxvam.model.structure import Structure
 from jaxvam.solvers.base import Solver
@@ -69,7 +68,7 @@ class Chains:
         self.engine, self.prior, self.sampled = engine, prior, engine.with_beta_integrated()
         self.rng, self.step_size = np.random.default_rng(engine.options.seed), 0.6
         self.z, self.n_leaps = np.tile(prior.start, (N_CHAINS, 1)), 0
-        room = SHARE_OF_MEMORY * available_memory(engine.devices[0]) // engine.cost.memory
+        room = room_for_e_steps(engine)
         self.program = side_by_side if engine.name == "dense" and room >= N_CHAINS else in_turn
 
     @property

@@ -5,6 +5,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxvam.engine.engine import Engine
+from jaxvam.inference.findings import with_beta_uncertain
 from jaxvam.inference.integration.mixture import Mixture
 
 Thetas = Float[np.ndarray, "draws theta"]
@@ -16,7 +17,7 @@ def each_alone(engine: Engine, thetas: Thetas) -> Mixture:
     for theta in thetas:
         found = engine.evaluate(theta)[0].posterior
         beta_cov, shift = np.asarray(found.beta_cov), np.asarray(found.solved)[:, :, :-1]
-        latent = np.asarray(found.mean), np.asarray(found.own_cov) + shift @ beta_cov @ shift.mT
+        latent = np.asarray(found.mean), with_beta_uncertain(found.own_cov, shift, beta_cov)
         effects = design.units.effect_moments(
             *design.units.every_effect, theta[None], *(each[None] for each in latent)
         )
