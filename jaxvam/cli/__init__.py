@@ -73,8 +73,9 @@ def _refused(error: DataError) -> int:
 
 def _keep_a_second_thread() -> None:
     """JAX copies a callback's large arguments on another thread of the pool that it runs in."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if cores == 1:
+    from jaxvam.engine.threads import usable_cores
+
+    if usable_cores() == 1:
         os.environ.setdefault("PJRT_NPROC", "2")
 
 

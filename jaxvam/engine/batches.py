@@ -10,6 +10,7 @@ from jaxvam.em.batch import Posteriors, e_steps
 from jaxvam.em.chunks import build_chunks
 from jaxvam.engine.engine import Engine, survey
 from jaxvam.engine.memory import available_memory
+from jaxvam.engine.threads import usable_cores
 
 # A dense iteration's predicted seconds, and the scores, above which a call's overhead is no loss.
 TINY, FEW_SCORES = 0.01, {"cpu": 20_000, "gpu": 1_000_000}
@@ -22,6 +23,13 @@ def room_for_e_steps(engine: Engine) -> float:
     return SHARE_OF_MEMORY * available_memory(engine.devices[0]) // engine.cost.memory
 
 
+def count_threads(engine: Engine, each: int = 1) -> int:
+    """For calls of `each` E-steps. XLA keeps a small dense one to a single core."""
+    if engine.name != "dense" or _kind(engine) != "cpu":
+        return 1
+    return int(np.clip(room_for_e_steps(engine) // each, 1, usable_cores()))
+
+
 class Batches:
     """Every call is padded to `size` E-steps, so that one compiled program serves them all."""
 
@@ -29,6 +37,7 @@ class Batches:
         """`engine` has the dense solver."""
         self.engine, design, device = engine, engine.design, engine.devices[0]
         self.size = int(np.clip(room_for_e_steps(engine), 1, LARGEST_BATCH[_kind(engine)]))
+        self.n_threads = count_threads(engine, self.size)
         numbers = np.column_stack([design.columns[:, :-1], 1 + np.arange(len(design.y))])
         chunks = build_chunks(replace(design, columns=numbers), 0, 1, device.platform)
         self.places = jax.device_put(np.asarray(chunks.rest[..., -1], np.int32), device)
@@ -37,11 +46,12 @@ class Batches:
         self, thetas: Float[np.ndarray, "n theta"], scores: Float[np.ndarray, "n scores"]
     ) -> Posteriors:
         """`scores` are each a `Design.y`."""
-        engine, parts = self.engine, []
-        for first in range(0, len(thetas), self.size):
-            rows = np.arange(first, first + self.size).clip(max=len(thetas) - 1)
-            roster = (engine.problem, engine.solver, self.places)
-            parts.append(engine.run(e_steps, roster, thetas[rows], scores[rows]))
+        engine, n_calls = self.engine, -(-len(thetas) // self.size)
+        rows = np.arange(n_calls * self.size).clip(max=len(thetas) - 1).reshape(n_calls, -1)
+        parts = engine.run_each(
+            e_steps, (engine.problem, engine.solver, self.places),
+            [(thetas[own], scores[own]) for own in rows], self.n_threads,
+        )  # fmt: skip
         whole = [np.concatenate(side)[: len(thetas)] for side in zip(*parts, strict=True)]
         return Posteriors(whole[0] + engine.loglik_offset, *whole[1:])
 

@@ -1,7 +1,7 @@
 """A design on its devices with its solver: the host's handle on the jitted functions."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from jaxvam.engine.choose import Choice, choose_solver
 from jaxvam.engine.compilation import choose_effort, compile_ahead, compiled
 from jaxvam.engine.devices import SPLIT, WHOLE, find_devices, place, replicate
 from jaxvam.engine.memory import refuse_oversized_links
-from jaxvam.engine.threads import blas_threads
+from jaxvam.engine.threads import blas_threads, on_threads
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs, count_pairs
 from jaxvam.model.structure import Structure
@@ -174,10 +174,20 @@ class Engine:
         futures.wait([first, second])
 
     def run(self, function: Callable, split: tuple, *whole: Tree) -> Tree:
+        return self.run_each(function, split, [whole])[0]
+
+    def run_each(
+        self, function: Callable, split: tuple, wholes: Sequence[tuple], n_threads: int = 1
+    ) -> list[Tree]:
+        jitted = self.jitted(function)
+
+        def call(whole: tuple) -> Tree:
+            with jax.enable_x64(True):
+                return jax.block_until_ready(jitted(*split, *replicate(whole, self.devices)))
+
         peers.heed()
         with self.running():
-            placed = replicate(whole, self.devices)
-            return jax.block_until_ready(self.jitted(function)(*split, *placed))
+            return on_threads(call, wholes, n_threads)
 
     def _first_guess(self, guess: Guess, n_columns: int) -> Guess:
         if self.is_exact:

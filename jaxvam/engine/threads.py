@@ -1,4 +1,4 @@
-"""How many threads the BLAS may use.
+"""How many threads the BLAS may use, and threads for programs too small to share out themselves.
 
 After even a tiny product, OpenBLAS's threads spin for a tenth of a second, on the cores that
 XLA needs next. So a fit runs the BLAS on one thread, except for a large sparse factor.
@@ -6,11 +6,17 @@ XLA needs next. So a fit runs the BLAS on one thread, except for a large sparse 
 
 import contextlib
 import functools
+import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
+from typing import TypeVar
 
 import threadpoolctl
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 _users_threads: ContextVar[dict[str, int] | None] = ContextVar("users_threads", default=None)
 
@@ -32,3 +38,14 @@ def blas_threads(several: bool = False) -> Iterator[None]:
             yield
     finally:
         _users_threads.reset(token)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_threads(function: Callable[[T], U], items: Sequence[T], n_threads: int) -> list[U]:
+    if n_threads == 1 or len(items) == 1:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(function, items))

@@ -14,10 +14,10 @@ INFORMATIONS = ("auto", "observed", "average")
 
 
 def with_beta_uncertain(
-    own_cov: Float[AnyArray, "units width width"],
-    shift: Float[AnyArray, "units width fixed"],
-    beta_cov: Float[AnyArray, "fixed fixed"],
-) -> Float[np.ndarray, "units width width"]:
+    own_cov: Float[AnyArray, "*units width width"],
+    shift: Float[AnyArray, "*units width fixed"],
+    beta_cov: Float[AnyArray, "... fixed fixed"],
+) -> Float[np.ndarray, "*units width width"]:
     """Each unit's prediction covariance, from its covariance given β."""
     shift = np.asarray(shift)
     return np.asarray(own_cov) + shift @ np.asarray(beta_cov) @ shift.mT

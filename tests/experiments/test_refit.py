@@ -159,8 +159,8 @@ def test_refits_of_a_district(model):
 def test_a_batch_lowers_for_cuda_and_stays_on_the_device(fit, monkeypatch):
     texts, engine = [], fit._record.engine
 
-    def export(self, function, split, *whole):
-        leaves, tree = jax.tree.flatten((*split, *whole))
+    def export(self, function, split, wholes, n_threads):
+        leaves, tree = jax.tree.flatten((*split, *wholes[0]))
 
         def flat(*leaves):
             return jax.tree.leaves(function(self.structure, *jax.tree.unflatten(tree, leaves)))
@@ -171,7 +171,7 @@ def test_a_batch_lowers_for_cuda_and_stays_on_the_device(fit, monkeypatch):
             )
         raise InterruptedError
 
-    monkeypatch.setattr(Engine, "run", export)
+    monkeypatch.setattr(Engine, "run_each", export)
     with pytest.raises(InterruptedError):
         batches.batches_for(engine).evaluate(
             fit._record.estimates.theta[None], engine.design.y[None]

@@ -196,7 +196,7 @@ def test_data_too_large_to_integrate_is_told_so(data, monkeypatch):
 
 def test_chains_that_stick_draw_a_warning(data, fit, monkeypatch):
     monkeypatch.setattr(chains, "ACCEPTANCE", -2)  # so the steps grow until none is taken
-    monkeypatch.setattr(sample, "LOOKS", (8,))
+    monkeypatch.setattr(sample, "MOST_MOVES", sample.FIRST_LOOK)
     (warning,) = set(quiet_fit(data, **VP).warnings) - set(fit.warnings)
     assert "poor sample" in warning
 

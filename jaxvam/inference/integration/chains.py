@@ -1,4 +1,6 @@
-"""Chains of blackjax's Hamiltonian Monte Carlo on the posterior of θ, all moved by one program."""
+"""Chains of blackjax's Hamiltonian Monte Carlo on the posterior of θ."""
+
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from jaxtyping import Float, Int, UInt32
 from jaxvam.annotations import Tree
 from jaxvam.em.estep import e_step
 from jaxvam.em.problem import Problem
-from jaxvam.engine.batches import room_for_e_steps
+from jaxvam.engine.batches import count_threads, room_for_e_steps
 from jaxvam.engine.engine import Engine
 from jaxvam.inference.integration.prior import Prior
 from jaxvam.model.structure import Structure
@@ -54,7 +56,7 @@ def _move(
 
 
 def side_by_side(structure: Structure, *arguments: Tree) -> Tree:
-    """`_move` for all chains, whose own are the last three arguments."""
+    """`_move` for several chains, whose own are the last three arguments."""
     return jax.vmap(lambda own: _move(structure, *arguments[:-3], *own))(arguments[-3:])
 
 
@@ -68,8 +70,10 @@ class Chains:
         self.engine, self.prior, self.sampled = engine, prior, engine.with_beta_integrated()
         self.rng, self.step_size = np.random.default_rng(engine.options.seed), 0.6
         self.z, self.n_leaps = np.tile(prior.start, (N_CHAINS, 1)), 0
-        room = room_for_e_steps(engine)
-        self.program = side_by_side if engine.name == "dense" and room >= N_CHAINS else in_turn
+        # Chains side by side run 1.4 times as fast on one core, and take longer to compile.
+        self.n_threads = max(n for n in (1, 2, 4, N_CHAINS) if n <= count_threads(engine))
+        has_room = engine.name == "dense" and room_for_e_steps(engine) >= N_CHAINS
+        self.program = side_by_side if has_room and self.n_threads == 1 else in_turn
 
     @property
     def thetas(self) -> Float[np.ndarray, "chains theta"]:
@@ -105,10 +109,14 @@ class Chains:
 
     def _run(self, step_sizes: np.ndarray, n_leaps: int) -> float:
         keys = self.rng.integers(2**32, size=(N_CHAINS, 2), dtype=np.uint32)
-        self.states, chances = self.sampled.run(
-            self.program, (self.engine.problem, self.engine.solver), self.prior,
-            self.root, np.int32(n_leaps), self.states, keys, step_sizes,
-        )  # fmt: skip
+        common, own = (self.prior, self.root, np.int32(n_leaps)), (self.states, keys, step_sizes)
+        shares = [
+            (*common, *jax.tree.map(itemgetter(chosen), own))
+            for chosen in np.split(np.arange(N_CHAINS), self.n_threads)
+        ]
+        roster = (self.engine.problem, self.engine.solver)
+        parts = self.sampled.run_each(self.program, roster, shares, self.n_threads)
+        self.states, chances = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         self.n_leaps += n_leaps
-        self.z = np.asarray(self.states.position) @ self.root
-        return float(np.asarray(chances).mean())
+        self.z = self.states.position @ self.root
+        return float(chances.mean())

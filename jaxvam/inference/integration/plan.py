@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxvam.engine.batches import TINY
 from jaxvam.engine.engine import Engine, survey
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Doubts, Estimates
@@ -15,12 +16,16 @@ MOST_SCORES, MOST_SECONDS = 20_000, 0.02  # an iteration's predicted time
 
 def exact_engine(engine: Engine, most_seconds: float = np.inf) -> Engine | None:
     """The sampler needs the likelihood without noise, which CG does not give."""
-    if engine.is_exact:
-        return engine if engine.cost.seconds <= most_seconds else None
     options = replace(engine.options, solver="auto", probes=None)
-    choice = survey(engine.design, options)[1]
-    is_usable = choice.name != "cg" and choice.cost.seconds <= most_seconds
-    return Engine(engine.design, options) if is_usable else None
+    choice = engine if engine.is_exact else survey(engine.design, options)[1]
+    if choice.name == "cg" or choice.cost.seconds > most_seconds:
+        return None
+    # A fit takes CHOLMOD for its quick compilation, which so many E-steps do not repay.
+    if engine.options.solver == "auto" and choice.name == "cholmod" and choice.cost.seconds < TINY:
+        dense = replace(options, solver="dense")
+        if survey(engine.design, dense)[1].cost.seconds < choice.cost.seconds:
+            return Engine(engine.design, dense)
+    return engine if engine.is_exact else Engine(engine.design, options)
 
 
 def required_engine(engine: Engine) -> Engine:

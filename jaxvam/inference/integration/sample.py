@@ -13,7 +13,7 @@ from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.progress import counting
 
 WARM_UP = (4, 6)  # moves; before each run of them the chains are whitened afresh
-LOOKS = (8, 16, 32, 64, 128, 256)  # the moves after which the sample is judged
+FIRST_LOOK, MOST_MOVES = 8, 256  # the moves after which the sample is first judged, and last
 LEAP_BUDGET = 2000  # of a chain; no look is begun after them
 AIM = 0.006  # for the worst error of a tail's chance
 
@@ -35,16 +35,18 @@ def _sampled(engine: Engine, scales: Scales, theta: Theta, progress: bool | None
     for n_moves in counting(WARM_UP, len(WARM_UP), "intervals: warming up", progress):
         chains.warm_up(n_moves)
     thetas: list[np.ndarray] = []
-    parts = []
-    for n_moves in LOOKS:
+    parts, n_moves = [], FIRST_LOOK
+    while True:
         more = range(len(thetas), n_moves)
         for _ in counting(more, len(more), f"intervals: {n_moves * N_CHAINS} draws", progress):
             chains.move()
             thetas.append(chains.thetas)
-            parts.append(each_alone(engine, chains.thetas))
+        parts.append(each_alone(engine, np.concatenate(thetas[more.start :])))
         mixture = Mixture(*np.concatenate(parts, axis=1))
         error = mixture.tail_error(N_CHAINS) if chains.all_move else 1.0
-        if error <= AIM or chains.n_leaps > LEAP_BUDGET:
+        if not error > AIM or n_moves == MOST_MOVES or chains.n_leaps > LEAP_BUDGET:
             break
+        # The error falls as the root of the draws, and is itself too noisy for a long stride.
+        n_moves = min(MOST_MOVES, round(n_moves * np.clip((error / AIM) ** 2, 1.2, 1.6)))
     fixed, effects = np.split(mixture.summary(), [engine.design.n_fixed], axis=1)
     return Integrated(np.concatenate(thetas), fixed, effects, error)
