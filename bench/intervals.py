@@ -19,7 +19,7 @@ import jaxvam
 from jaxvam.inference.integration.given import each_alone
 from jaxvam.model.parameters import from_paper
 from jaxvam.results.contrasts import Z_95
-from jaxvam.results.effects import ADDRESS, addressed_effects
+from jaxvam.results.effects import NUMBER, addressed_effects
 from jaxvam.simulation.truth import CURRENT_SD
 
 CLASS_SIZE, SCORE_CORRELATION, ACROSS_SUBJECTS = 22, 0.74, 0.7
@@ -58,7 +58,7 @@ def known_width(fit: jaxvam.Fit, truth: object) -> float:
             values.append(table.loc[row, column])
     given = each_alone(record.engine, from_paper(record.structure, np.array(values))[None])
     rows = addressed_effects(record, "teacher").query("years_since == 0")
-    numbers = len(fit.fixed_effects) + record.units.effect_number(*rows[list(ADDRESS)].to_numpy().T)
+    numbers = len(fit.fixed_effects) + rows[NUMBER].to_numpy()
     return 2 * Z_95 * np.sqrt(given.variances[0, numbers]).mean()
 
 

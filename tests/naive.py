@@ -94,6 +94,7 @@ class Naive:
     subject: str | None = None
     grade: str | None = None
     across_subjects: str = "correlated"
+    lasting: bool = False
 
     def __post_init__(self):
         data = self.data
@@ -158,11 +159,29 @@ class Naive:
             links = links[[*keys, grouping, "weight"]].rename(columns={grouping: "unit"})
             links = links.merge(self.data[[*keys, "x", "stage", "cohort", "topic"]])
             recurs = is_teacher and self.recurring
+            by_teacher = links.copy()
             if self.grade and not recurs:
                 links["unit"] = list(zip(links["unit"], links["year"], strict=True))
             for stage in [None] if recurs else sorted(set(links["stage"])):
                 own = links if recurs else links[links["stage"] == stage]
                 yield grouping, stage, *self._term(p, xp, rows, grouping, model, stage, own)
+            if is_teacher and self.lasting:
+                yield "lasting", None, *self._lasting(p, xp, rows, model, by_teacher)
+
+    def _lasting(self, p, xp, rows, model, links):
+        """Under GP and rGP, a recurring teacher. Else one who persists by each stage's own α."""
+        if model in ("GP", "rGP"):
+            return self._term(p, xp, rows, "lasting", model, None, links)
+        units, topics = sorted(set(links["unit"])), sorted(set(links["topic"]))
+        labels, z = [(topic or None, 0) for topic in topics], 0
+        for stage, own in links.groupby("stage"):
+            theirs, effects, _, part = self._term(p, xp, rows, "teacher", model, stage, own)
+            current = [(topic, stage) if self.subject else stage for topic in topics]
+            same_unit = np.equal.outer(theirs, units)
+            same_effect = np.array([[effect == each for each in current] for effect in effects])
+            z = z + xp.einsum("rue,uv,ef->rvf", part, same_unit, same_effect, optimize=True)
+        gamma = xp.array([[symmetric(p, "lasting", a, b) for b in labels] for a in labels])
+        return units, [label if self.subject else 0 for label in labels], gamma, z
 
     def _contacts(self, links, rows):
         """Each link with each row that it reaches: of its record and subject, and no earlier."""
@@ -258,10 +277,23 @@ class Naive:
         """A grouping's effects, indexed by (unit, stage, label), and their error covariance."""
         index, with_scores, own = [], [], []
         for grouping, stage, units, labels, gamma, z in self.terms(p, np, self.rows):
-            if grouping == wanted:
+            if grouping == wanted or (grouping, wanted) == ("lasting", "teacher"):
                 index += [(unit, stage, label) for unit in units for label in labels]
                 with_scores.append((z @ gamma).reshape(len(z), -1).T)
                 own += [gamma] * len(units)
         no_fixed = np.zeros((len(index), self.x.shape[1]))
         estimate, covariance = self.predict(p, no_fixed, np.vstack(with_scores), block_diag(*own))
-        return {key: n for n, key in enumerate(index)}, estimate, covariance
+        place, sums = {key: n for n, key in enumerate(index)}, np.eye(len(index))
+        if self.lasting and wanted == "teacher":  # a year's effect includes the lasting one
+            for (unit, stage, label), n in place.items():
+                subject, at = label if self.subject else (None, label)
+                if stage is not None and at not in self.slopes:
+                    lag = min(at - stage, 1) if self.persistence == "rGP" else at - stage
+                    key = (
+                        unit[0] if self.grade else unit,
+                        None,
+                        (subject, lag) if self.subject else lag,
+                    )
+                    if key in place:
+                        sums[n, place[key]] = 1
+        return place, sums @ estimate, sums @ covariance @ sums.T

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
 from jaxvam.results.differences import difference
 from jaxvam.results.parameters import joint_covariance, parameter_table
+from jaxvam.results.ratings import lasting, tables
 from jaxvam.results.record import Record
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.search.geometry.scales import Scales
@@ -79,6 +81,31 @@ class Fit:
     def teacher_effects(self) -> pd.DataFrame:
         """Predicted effects, with errors that include the uncertainty of β, and 95% intervals."""
         return effects.effect_table(self._record, "teacher")
+
+    def ratings(
+        self,
+        by: str | Sequence[str] = "teacher",
+        years: Label | Sequence[Label] = None,
+        subjects: Label | Sequence[Label] = None,
+    ) -> pd.DataFrame:
+        """Weighted means of current effects, with errors from their joint prediction covariance.
+
+        `by` names any of "teacher", "subject", "grade", "year" and the fit's groupings.
+        """
+        return _warned(tables.ratings(self._record, by, years, subjects))
+
+    def forecast(self) -> pd.DataFrame:
+        """Each teacher's effect in a year to come, by subject. It needs `lasting=True`."""
+        return _warned(tables.forecast(self._record))
+
+    @cached_property
+    def lasting_share(self) -> pd.Series | float | None:
+        """The lasting part's share of the variance of current effects, by subject if it has any."""
+        return lasting.lasting_share(self._record) if self._record.model.lasting else None
+
+    @cached_property
+    def _standard_ratings(self) -> tables.Standard:
+        return tables.standard(self._record)
 
     @cached_property
     def teacher_slopes(self) -> pd.DataFrame | None:
@@ -289,11 +316,16 @@ class Fit:
         """Write the fit to one file, which holds the student-level data too."""
         save_record(self._record, path)
 
-    def report(self, path: PathLike, *, min_students: int = 10) -> None:
-        """Write one HTML page to hand over. It holds no student-level data."""
+    def report(
+        self, path: PathLike, *, min_students: int = 10, school: Label = None, teacher: Label = None
+    ) -> None:
+        """Write one HTML page to hand over: the district's, or one school's or teacher's alone.
+
+        It holds no student-level data.
+        """
         from jaxvam.report import write_report
 
-        write_report(self, path, require_count("min_students", min_students, 0))
+        write_report(self, path, require_count("min_students", min_students, 0), school, teacher)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -305,6 +337,12 @@ class Fit:
         from jaxvam.report import notebook_html
 
         return notebook_html(self)
+
+
+def _warned(rated: tables.Rated) -> pd.DataFrame:
+    for text in rated.warnings:
+        warnings.warn(text, FitWarning, stacklevel=3)
+    return rated.table
 
 
 def load(path: PathLike) -> Fit:

@@ -34,6 +34,7 @@ def fit(
     weight: str | None = UNNAMED,
     subject: str | None = None,
     grade: str | None = None,
+    school: str | None = None,
     where: Mapping[str, object] | None = None,
     standardize: str | None = None,
     persistence: str = "GP",
@@ -42,6 +43,7 @@ def fit(
     links: Source | None = None,
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
+    lasting: bool = False,
     slopes: str | Sequence[str] = (),
     reml: bool = False,
     intervals: str = "auto",
@@ -75,6 +77,7 @@ def fit(
         weight: the column of teachers' shares: of `links` or, without links, of the data. By
             default only links have shares, in their column "weight".
         subject, grade: column names, for several subjects and for several cohorts.
+        school: the column by which ratings and the report group teachers. It is not in the model.
         where: keep only these rows, as {"column": a value or a list of values}.
         standardize: "z" or "nce", within each subject, grade and year.
         persistence: "GP", "rGP", "VP", "CP", "ZP" or "decay".
@@ -84,7 +87,8 @@ def fit(
             "independent".
         links: a frame or path of student, year, teacher and weight, for shared teaching.
         groups: further groupings and their persistence, such as {"school": "ZP"}.
-        recurring: whether one ID in several years is one teacher.
+        recurring: whether one ID in several years is one teacher, with one effect for all.
+        lasting: whether a part of a teacher's effect stays with their ID from year to year.
         slopes: student covariates that a teacher's effect may vary with.
         reml: restricted maximum likelihood.
         intervals: "integrated" carries the uncertainty of the variances into `lower` and `upper`;
@@ -109,9 +113,8 @@ def fit(
     Raises:
         DataError: for any input that is refused.
     """
-    model = ModelOptions(
-        persistence, residual, reml, {} if groups is None else groups, recurring, across_subjects
-    )
+    groups = {} if groups is None else groups
+    model = ModelOptions(persistence, residual, reml, groups, recurring, across_subjects, lasting)
     run = RunOptions(method, solver, tol, max_iter, seed, n_starts, probes, device, intervals)
     slope_names = column_names("slopes", () if slopes is None else slopes)
     reading = ReadOptions(
@@ -119,7 +122,7 @@ def fit(
         groups=tuple(model.groups), slopes=slope_names, year_order=year_order,
         duplicates=duplicates, scale_shares=scale_shares, encoding=encoding, decimal=decimal,
         sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
-        year_spacing=year_spacing,
+        year_spacing=year_spacing, school=school,
     )  # fmt: skip
     roster = _read(data, links, reading, model, run)
     from jaxvam.api.pipeline import fit_roster
@@ -143,6 +146,7 @@ def likelihood(
     across_subjects: str = "correlated",
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
+    lasting: bool = False,
     reml: bool = False,
     solver: str = "auto",
     device: str = "auto",
@@ -155,9 +159,8 @@ def likelihood(
     `"cholesky"` gives those of their Cholesky factors, which are free of constraints.
     The other keywords are those of `fit`.
     """
-    model = ModelOptions(
-        persistence, residual, reml, {} if groups is None else groups, recurring, across_subjects
-    )
+    groups = {} if groups is None else groups
+    model = ModelOptions(persistence, residual, reml, groups, recurring, across_subjects, lasting)
     run = RunOptions(solver=solver, device=device)
     options = ReadOptions(formula=formula, groups=tuple(model.groups), **reading)
     roster = _read(data, links, options, model, run)

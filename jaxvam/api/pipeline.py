@@ -24,6 +24,7 @@ from jaxvam.model.labels import Labels
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.cautions import NOT_INTEGRATED, cautions
+from jaxvam.results.ratings.scales import lasting_warnings
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Roster
 from jaxvam.search.geometry.scales import Scales
@@ -96,6 +97,7 @@ def fit_roster(
     record = Record(roster, model, run, estimates, list(roster.warnings), _versions(), integrated)
     record.units, record.engine = design.units, engine
     record.warnings += cautions(record, doubts)
+    record.warnings += lasting_warnings(roster) if model.lasting else []
     if sampled is not None and integrated is None:
         record.warnings.append(NOT_INTEGRATED)
     return Fit(record)

@@ -10,11 +10,12 @@ from argparse import Namespace
 from typing import TYPE_CHECKING
 
 from jaxvam.cli import console, outputs
-from jaxvam.cli.arguments import PAPER_MODELS, model_options, read_options, run_options
+from jaxvam.cli.arguments import PAPER_MODELS
 from jaxvam.cli.cache import compilation_cache
 from jaxvam.cli.clock import Clock
 from jaxvam.cli.delivery import announce, deliver
 from jaxvam.cli.folder import OutFolder
+from jaxvam.cli.options import model_options, read_options, run_options
 from jaxvam.engine import peers
 from jaxvam.errors import DataError, FitWarning
 from jaxvam.options.fitting import ModelOptions, RunOptions, require_count
@@ -105,6 +106,19 @@ def compare(args: Namespace, clock: Clock) -> int:
     return _status(*fits)
 
 
+def report(args: Namespace, clock: Clock) -> int:
+    saved, page = map(os.path.expanduser, (args.saved, args.out))
+    if os.path.exists(saved) and os.path.exists(page) and os.path.samefile(saved, page):
+        raise DataError(f"The report would overwrite {args.saved}. Give --out another file.")
+    with clock.importing():
+        from jaxvam.api.fit import load
+    result = load(saved)
+    given = {} if args.min_students is None else {"min_students": args.min_students}
+    result.report(page, school=args.school, teacher=args.teacher, **given)
+    console.say(f"Wrote {args.out}", is_only_copy=False)
+    return _status(result)
+
+
 def demo(args: Namespace, clock: Clock) -> int:
     model, run, reading = ModelOptions(args.persistence), run_options(args), ReadOptions()
     with _open(args.out, [outputs.DEMO, *_result_names(args, reading)], ()) as folder:
@@ -138,7 +152,8 @@ def _result_names(args: Namespace, reading: ReadOptions) -> list[str]:
     """summary.json is last, so that whoever sees a new one finds the rest in place."""
     if args.min_students is not None:
         require_count("min_students", args.min_students, 0)
-    names = [outputs.TEACHERS, outputs.FIXED, *outputs.group_files(reading.groups).values()]
+    names = [outputs.RATINGS, *[outputs.FORECAST] * getattr(args, "lasting", False)]
+    names += [outputs.TEACHERS, outputs.FIXED, *outputs.group_files(reading.groups).values()]
     names += [outputs.SLOPES] * bool(reading.slopes) + [outputs.VARIANCES] * args.standard_errors
     return names + [outputs.REPORT] * (not args.no_report) + [outputs.SAVED, outputs.SUMMARY]
 

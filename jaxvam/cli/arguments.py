@@ -1,14 +1,13 @@
-"""The command's flags, and the options that they stand for."""
+"""The command's flags."""
 
 import argparse
 import dataclasses
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from jaxvam._version import __version__
 from jaxvam.cli.idle import StoreLast
-from jaxvam.errors import DataError
 from jaxvam.options.fitting import (
     ACROSS_SUBJECTS,
     DEVICES,
@@ -29,7 +28,6 @@ DEFAULTS = {
     for name, value in dataclasses.asdict(options).items()
 }
 KEYWORDS = (*DEFAULTS, "links", "start", "checkpoint", "progress", "min_students", "join_seconds")
-Options = TypeVar("Options", ReadOptions, ModelOptions, RunOptions)
 STATUSES = "exit status: 0 done, 2 bad input, 3 not converged (results written), 130 interrupted"
 
 
@@ -55,7 +53,10 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, *sections: Callable) -> argparse.ArgumentParser:
-        usage = f"jaxvam {name}{' FILE' * (_reading in sections)} [options]"
+        operand = (
+            " SAVED --out FILE" if _reporting in sections else " FILE" * (_reading in sections)
+        )
+        usage = f"jaxvam {name}{operand} [options]"
         own = commands.add_parser(
             name, help=purpose, description=purpose, usage=usage, prog=f"jaxvam {name}",
             epilog=STATUSES, allow_abbrev=False,
@@ -76,6 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--bootstrap", type=int, default=0, metavar="N", help="draws for each nested pair's test"
     )
     compare.add_argument("--out", metavar="DIR", help="write the tables to this folder")
+    command("report", "write a saved fit's report: whole, or for one school or teacher", _reporting)
     demo = command("demo", "fit a model to simulated data", _results, _search, _running)
     _option(demo, "persistence", "the model to simulate and fit", choices=PERSISTENCES)
     return parser
@@ -103,6 +105,12 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         _option(group, role, f"the column of {role}s", metavar="COL")
     _option(group, "subject", "the column of subjects, if there are several", metavar="COL")
     _option(group, "grade", "the column of grades, if there are several cohorts", metavar="COL")
+    _option(
+        group,
+        "school",
+        "the column of schools, for the report; no part of the model",
+        metavar="COL",
+    )
     group.add_argument(
         "--where", action="append", metavar="COL=VALUE",
         help="keep only the rows with this value, or these with commas; repeatable",
@@ -152,7 +160,8 @@ def _rest_of_model(group: argparse._ActionsContainer) -> None:
         "--slope", action="append", default=[], metavar="COL",
         help="a covariate that a teacher's effect may vary with; repeatable",
     )  # fmt: skip
-    _option(group, "recurring", "one ID in several years is one teacher")
+    _option(group, "recurring", "one ID in several years is one teacher, with one effect")
+    _option(group, "lasting", "a part of a teacher's effect stays from year to year")
     _option(group, "reml", "restricted maximum likelihood")
 
 
@@ -192,11 +201,24 @@ def _results(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--standard-errors", action="store_true", help="of the variance parameters too"
     )
+    _min_students(group)
+    group.add_argument("--no-report", action="store_true", help="do not write report.html")
+
+
+def _min_students(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--min-students", type=int, metavar="N",
         help="the report leaves out teachers with fewer scored students (default: 10)",
     )  # fmt: skip
-    group.add_argument("--no-report", action="store_true", help="do not write report.html")
+
+
+def _reporting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("saved", metavar="SAVED", help="a saved fit (fit.jaxvam)")
+    parser.add_argument("--out", metavar="FILE", required=True, help="the page to write")
+    whose = parser.add_mutually_exclusive_group()
+    whose.add_argument("--school", metavar="ID", help="this school's teachers, and nobody else")
+    whose.add_argument("--teacher", metavar="ID", help="this teacher, and nobody else")
+    _min_students(parser)
 
 
 def _machines(parser: argparse.ArgumentParser) -> None:
@@ -221,53 +243,3 @@ def machine_flags(argv: Sequence[str] | None) -> argparse.Namespace | None:
     except argparse.ArgumentError:
         return None
     return flags if others[:1] == ["fit"] else None
-
-
-def _build(kind: type[Options], args: argparse.Namespace, **given: Any) -> Options:
-    names = {field.name for field in dataclasses.fields(kind)}
-    return kind(**{name: value for name, value in vars(args).items() if name in names} | given)
-
-
-def _groups(args: argparse.Namespace) -> dict[str, str]:
-    groups = {}
-    for text in args.group:
-        column, _, persistence = text.rpartition(":")
-        if not column or persistence not in PERSISTENCES:
-            raise DataError(
-                f"--group {text} is not valid. Give a column and one of "
-                f"{', '.join(PERSISTENCES)}, as in --group school:ZP."
-            )
-        if column in groups:
-            raise DataError(f"--group names the column {column!r} twice. Name it once.")
-        groups[column] = persistence
-    return groups
-
-
-def _conditions(args: argparse.Namespace) -> dict[str, list[str]]:
-    conditions: dict[str, list[str]] = {}
-    for text in args.where or ():
-        column, sign, value = text.partition("=")
-        if not (column and sign):
-            raise DataError(f"--where {text} is not valid. Write it as in --where TERM=Spring.")
-        conditions.setdefault(column, []).append(value)
-    return conditions
-
-
-def read_options(args: argparse.Namespace) -> ReadOptions:
-    return _build(
-        ReadOptions,
-        args,
-        groups=tuple(_groups(args)),
-        slopes=tuple(args.slope),
-        where=_conditions(args),
-    )
-
-
-def model_options(args: argparse.Namespace, persistence: str) -> ModelOptions:
-    model = _build(ModelOptions, args, persistence=persistence, groups=_groups(args))
-    model.require_columns(args.subject, args.grade)
-    return model
-
-
-def run_options(args: argparse.Namespace) -> RunOptions:
-    return _build(RunOptions, args)

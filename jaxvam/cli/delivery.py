@@ -27,7 +27,7 @@ def deliver(
     data: pd.DataFrame | None = None,
     describe: Callable[[], str] | None = None,
 ) -> None:
-    """Write the results, add standard errors and the report, and print the summary.
+    """Write the results, add ratings, standard errors and the report, and print the summary.
 
     A step that fails costs only itself: its error is raised once the others are done.
     """
@@ -67,6 +67,13 @@ def deliver(
         publish(results)
     is_saved = folder is not None and not failures
     try:
+        with attempt("its ratings"):
+            with peers.together(), clock.computing("writing"):
+                if peers.gather("the ratings", is_saved)[0]:
+                    found = fit._standard_ratings.overall.warnings
+                    fit._record.warnings += found
+            if is_saved:
+                publish(lambda stage: outputs.write_ratings(fit, stage))
         if args.standard_errors:
             with attempt("its standard errors"):
                 with peers.together(), clock.computing("iterations"):

@@ -32,7 +32,7 @@ def warn_of_idle_flags(args: argparse.Namespace) -> None:
     if args.command == "check":
         changed = [n for n in ONLY_FOR_FITTING if getattr(args, n) != getattr(RunOptions, n)]
         idle = {f"--{name.replace('_', '-')}": "check fits nothing" for name in changed}
-    elif args.command != "compare":
+    elif args.command in ("fit", "demo"):
         if args.no_report and args.out is None:
             idle["--no-report"] = "only --out writes a report"
         if args.min_students is not None and (args.no_report or args.out is None):

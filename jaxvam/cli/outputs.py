@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 SUMMARY, SAVED, REPORT = "summary.json", "fit.jaxvam", "report.html"
 TEACHERS, FIXED = "teacher_effects.csv", "fixed_effects.csv"
 SLOPES, VARIANCES, DEMO = "teacher_slopes.csv", "variance_parameters.csv", "demo_scores.csv"
+RATINGS, FORECAST = "ratings.csv", "forecast.csv"
 COMPARISON = ("comparison.csv", "comparison_correlations.csv", "comparison_tests.csv")
 SUMMARY_FORMAT = "jaxvam summary"
 # The apostrophe is escaped too, so that removing one always gives the text back.
@@ -52,7 +53,7 @@ def earlier_files(folder: Path) -> list[str]:
         return [
             name
             for name in listed
-            if name in (SAVED, REPORT, SLOPES, VARIANCES, DEMO)
+            if name in (SAVED, REPORT, SLOPES, VARIANCES, DEMO, RATINGS, FORECAST)
             or re.fullmatch(r"\w+_effects\.csv", name)
         ]
     except (OSError, ValueError, KeyError, TypeError):
@@ -89,6 +90,14 @@ def write_tables(fit: Fit, folder: Path) -> None:
         write_csv(table, folder / name)
 
 
+def write_ratings(fit: Fit, folder: Path) -> None:
+    standard = fit._standard_ratings
+    for name, rated in {RATINGS: standard.overall, FORECAST: standard.forecast}.items():
+        if rated is not None:
+            write_csv(rated.table, folder / name)
+    fit.save(folder / SAVED)  # now with the ratings, so that its reports need no E-step
+
+
 def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, float]) -> None:
     roster = fit._record.roster
     summary = {
@@ -107,6 +116,7 @@ def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, f
         "group_cov": {
             name: _covariances(tables, roster.stage_word) for name, tables in fit.group_cov.items()
         },
+        "lasting_share": fit.lasting_share,
         "residual_cov": fit.residual_cov.to_numpy(),
         "input": {"source": roster.source, "sha256": roster.digest, "rows": roster.accounting},
         "versions": fit._record.versions,

@@ -22,7 +22,8 @@ class Posteriors(NamedTuple):
     beta: Float[AnyArray, "batch fixed"]
     beta_cov: Float[AnyArray, "batch fixed fixed"]
     mean: Float[AnyArray, "batch units width"]
-    prediction_cov: Float[AnyArray, "batch units width width"]  # with the uncertainty of β
+    own_cov: Float[AnyArray, "batch units width reach"]
+    shift: Float[AnyArray, "batch units width fixed"]
 
 
 def e_steps(
@@ -39,8 +40,7 @@ def e_steps(
         rest = problem.chunks.rest.at[..., -1].set(take(jnp.pad(y, (1, 0)), places))
         own = replace(problem, chunks=problem.chunks._replace(rest=rest))
         found, _ = e_step(structure, own, solver, theta)
-        shift = found.solved[:, :, :-1]
-        covariance = found.own_cov + shift @ found.beta_cov @ shift.mT
-        return found.logliks[0], found.score, found.beta, found.beta_cov, found.mean, covariance
+        latent = (found.mean, found.own_cov, found.solved[:, :, :-1])
+        return found.logliks[0], found.score, found.beta, found.beta_cov, *latent
 
     return Posteriors(*jax.vmap(one)(thetas, scores))

@@ -32,7 +32,8 @@ class Posterior(NamedTuple):
     beta_cov: Float[Array, "fixed fixed"]  # (X'V⁻¹X)⁻¹
     x_gram: Float[Array, "fixed fixed"]  # X'R⁻¹X
     mean: Float[Array, "units width"]
-    own_cov: Float[Array, "units width width"]  # given β: the diagonal blocks of H⁻¹
+    # Of u given β: H⁻¹'s diagonal blocks and, under `lasting`, beside each that with the parent.
+    own_cov: Float[Array, "units width reach"]
     solved: Vectors  # H⁻¹Z'R⁻¹[X, y]
     moments: Moments
     miss: Float[Array, ""]
@@ -93,12 +94,24 @@ def e_step(
         beta_cov=beta_cov,
         x_gram=plain_gram[:-1, :-1],
         mean=solved @ to_residual,
-        own_cov=inverse[0][: problem.n_units],
+        own_cov=_own_blocks(problem, inverse),
         solved=solved,
         moments=moments,
         miss=miss,
     )
     return posterior, Workspace(factor, precisions, *kept)
+
+
+def _own_blocks(problem: Problem, inverse: Blocks) -> Float[Array, "units width reach"]:
+    own = inverse[0][: problem.n_units]
+    with_parent = [
+        widened(band.to_children @ blocks, own.shape).mT
+        for band, blocks in zip(problem.bands, inverse, strict=True)
+        if band.to_children is not None
+    ]
+    if not with_parent:
+        return own
+    return jnp.concatenate([own, shards.total(sum(with_parent), problem.n_shards)], axis=-1)
 
 
 def _project(

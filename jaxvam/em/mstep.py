@@ -120,7 +120,8 @@ def _update_covariances(
     structure: Structure, theta: Theta, posterior: Posterior, unit_term: Int[Array, " units"]
 ) -> tuple[Theta, Array]:
     """Γ becomes the mean of E[θθ'] over a term's units, which is Λ · mean E[uu'] · Λ'."""
-    second = posterior.own_cov + posterior.mean[:, :, None] * posterior.mean[:, None, :]
+    second = posterior.own_cov[:, :, : structure.width]
+    second += posterior.mean[:, :, None] * posterior.mean[:, None, :]
     if structure.reml:
         shift = posterior.solved[:, :, :-1]
         second += shift @ posterior.beta_cov @ shift.mT

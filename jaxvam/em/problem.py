@@ -38,6 +38,7 @@ class Counts:
     column: Int[Array, " pairs"]
     to_pairs: CSR  # pairs by cells
     to_cells: CSR  # its transpose, with a pair of different units counted for both triangles
+    to_children: CSR | None  # units by pairs: each one's pair with its parent
     shape: tuple[int, int] = field(metadata={"static": True})  # of a block
 
 
@@ -79,15 +80,22 @@ def build_problem(
 ) -> Problem:
     """`pair_shares` has each shard's bands of pairs of different units."""
     n_shards = len(pair_shares)
+    parent = design.units.parent if design.structure.has_lasting else None
     bands = tuple(
-        _build_counts(pairs, shares, shard, pairs.n_units if n == 0 else 0)
+        _build_counts(pairs, shares, shard, pairs.n_units if n == 0 else 0, parent)
         for n, shares in enumerate(zip(*pair_shares, strict=True))
     )
     chunks = build_chunks(design, shard, n_shards, platform)
     return Problem(chunks, build_patterns(design, pairs), bands, pairs.n_units, n_shards)
 
 
-def _build_counts(pairs: Pairs, shares: Sequence[Band], shard: int, n_own: int) -> Counts:
+def _build_counts(
+    pairs: Pairs,
+    shares: Sequence[Band],
+    shard: int,
+    n_own: int,
+    parent: Int[np.ndarray, " units"] | None,
+) -> Counts:
     """The band begins with `n_own` own blocks. Each shard has a part of their counts."""
 
     def entries_of(shard: int) -> np.ndarray:
@@ -106,11 +114,17 @@ def _build_counts(pairs: Pairs, shares: Sequence[Band], shard: int, n_own: int) 
         np.concatenate([side[:n_own], shards.pad(side[band.pairs], band.length)])
         for side in (pairs.row, pairs.column)
     )
+    to_children = None
+    if parent is not None:
+        found = np.flatnonzero(parent[column] == row)
+        entries = (np.ones(len(found)), (column[found], found))
+        to_children = to_csr(sparse.coo_array(entries, (len(parent), len(row))), len(parent))
     arrays: list[Tree] = [
         row,
         column,
         to_csr(sparse.coo_array((count, (pair, cell)), shape), n_entries),
         to_csr(sparse.coo_array((count * (1 + is_other), (cell, pair)), shape[::-1]), n_entries),
+        to_children,
         (band.rows, band.columns),
     ]
     return Counts(*arrays)

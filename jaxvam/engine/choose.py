@@ -13,7 +13,7 @@ from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.options.fitting import RunOptions
 from jaxvam.solvers.base import Cost
-from jaxvam.solvers.cg.solver import cg_cost, count_probes
+from jaxvam.solvers.cg.plan import cg_cost, count_probes
 from jaxvam.solvers.cholmod.host import INSTALL_CHOLMOD, fill_reducing_order, has_cholmod
 from jaxvam.solvers.cholmod.solver import cholmod_cost
 from jaxvam.solvers.cholmod.supernodes import Elimination, eliminate

@@ -15,6 +15,7 @@ from jaxvam.annotations import Tree
 from jaxvam.engine.choose import Choice
 from jaxvam.engine.devices import SPLIT, WHOLE, mesh_of
 from jaxvam.engine.lockstep import in_lockstep
+from jaxvam.engine.programs import SHARDING
 from jaxvam.model.design import Design
 from jaxvam.model.structure import Structure
 from jaxvam.options.fitting import RunOptions
@@ -52,17 +53,15 @@ def _compiler_options(effort: Effort) -> dict[str, bool | int] | None:
 
 @functools.lru_cache(maxsize=256)
 def compiled(
-    function: Callable, structure: Structure, effort: Effort, sharding: tuple | None
+    function: Callable, structure: Structure, effort: Effort, devices: tuple[Device, ...]
 ) -> Wrapped:
-    """`function` for one model, jitted.
-
-    `sharding` makes it one program on each of several devices. It holds the devices, how many
-    leading arguments are split among them, and the layout of the results.
-    """
+    """`function` for one model, jitted; for several devices, as one program on each."""
     bound = functools.update_wrapper(functools.partial(function, structure), function)
-    if sharding is None:
-        return jax.jit(bound, compiler_options=_compiler_options(effort))
-    devices, n_split, results = sharding
+    if len(devices) == 1:
+        # So that it takes NumPy arrays as they are: `device_put` costs as much as a small E-step.
+        sharding = jax.sharding.make_single_device_sharding(devices[0])
+        return jax.jit(bound, in_shardings=sharding, compiler_options=_compiler_options(effort))
+    n_split, results = SHARDING[function]
 
     def sharded(*arguments: Tree) -> Tree:
         layout = (SPLIT,) * n_split + (WHOLE,) * (len(arguments) - n_split)

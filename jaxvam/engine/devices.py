@@ -44,12 +44,12 @@ def place(build: Callable[[int], Tree], devices: list[Device]) -> Tree:
 
 def replicate(values: Tree, devices: list[Device]) -> Tree:
     """Give every device the host arrays among `values`, which all processes hold alike."""
+    if len(devices) == 1:
+        return values
 
     def put(value: AnyArray) -> Array:
         if not isinstance(value, np.ndarray | np.generic):
             return value
-        if len(devices) == 1:
-            return jax.device_put(value, devices[0])
         sharding = NamedSharding(mesh_of(devices), WHOLE)
         return jax.make_array_from_callback(value.shape, sharding, np.asarray(value).__getitem__)
 

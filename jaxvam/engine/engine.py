@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, Device
+from jax import Device
 from jax.stages import Wrapped
 from jaxtyping import Float
 
@@ -22,16 +22,16 @@ from jaxvam.em.problem import Problem, build_problem
 from jaxvam.engine import peers
 from jaxvam.engine.choose import Choice, choose_solver
 from jaxvam.engine.compilation import choose_effort, compile_ahead, compiled
-from jaxvam.engine.devices import SPLIT, WHOLE, find_devices, place, replicate
+from jaxvam.engine.devices import find_devices, place, replicate
 from jaxvam.engine.memory import refuse_oversized_links
+from jaxvam.engine.programs import solve
 from jaxvam.engine.threads import blas_threads, on_threads
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs, count_pairs
-from jaxvam.model.structure import Structure
 from jaxvam.options.fitting import RunOptions
 from jaxvam.solvers import shards
-from jaxvam.solvers.base import Solution, Solver, Vectors
-from jaxvam.solvers.cg.solver import DATA_TOLERANCE, count_probes, pair_share, plan_cg
+from jaxvam.solvers.base import Solver
+from jaxvam.solvers.cg.plan import count_probes, pair_share, plan_cg
 from jaxvam.solvers.cholmod.solver import plan_cholmod
 from jaxvam.solvers.cholmod.supernodes import Elimination
 from jaxvam.solvers.dense.clusters import Clusters
@@ -67,21 +67,6 @@ def survey(design: Design, options: RunOptions) -> tuple[Pairs, Choice, list[Dev
     return pairs, choice, devices if choice.name == "cg" else local[:1]
 
 
-def _solve(
-    structure: Structure, problem: Problem, solver: Solver, workspace: Workspace, rhs: Vectors
-) -> Solution:
-    return solver.solve(workspace.factor, rhs, None, DATA_TOLERANCE)
-
-
-# For each function: how many leading arguments are split among the shards, and its results.
-_SHARDING: dict[Callable, tuple[int, Tree]] = {
-    e_step: (2, (WHOLE, SPLIT)),
-    average_information: (3, WHOLE),
-    m_step: (1, WHOLE),
-    _solve: (3, WHOLE),
-}
-
-
 class Engine:
     def __init__(self, design: Design, options: RunOptions, is_only_fit: bool = False) -> None:
         """`is_only_fit` says that no later fit in this process will reuse what is compiled."""
@@ -101,7 +86,7 @@ class Engine:
             if isinstance(choice.analysis, Clusters):
                 solver = plan_dense(pairs, choice.analysis)
             elif isinstance(choice.analysis, Elimination):
-                solver, self._host_factor = plan_cholmod(pairs, choice.analysis)
+                solver, self.host_factor = plan_cholmod(pairs, choice.analysis)
             else:
                 solver = plan_cg(pairs, self.n_probes, shard, n_shards)
             return build_problem(design, pairs, pair_shares, shard, platform), solver
@@ -153,8 +138,7 @@ class Engine:
             yield
 
     def jitted(self, function: Callable) -> Wrapped:
-        sharding = (tuple(self.devices), *_SHARDING[function]) if len(self.devices) > 1 else None
-        return compiled(function, self.structure, self.effort, sharding)
+        return compiled(function, self.structure, self.effort, tuple(self.devices))
 
     def compile_iteration(self) -> None:
         """Compile the E-step and the average information side by side, not one after the other."""
@@ -195,15 +179,16 @@ class Engine:
         shape = (len(self.design.units.sizes), self.structure.width, n_columns)
         return np.zeros(shape) if guess is None else guess
 
-    def _note_miss(self, miss: Float[Array, ""]) -> None:
+    def note_miss(self, miss: Float[AnyArray, ""]) -> None:
         self.worst_miss = max(self.worst_miss, float(miss))
+
+    def key(self, draw: int) -> np.ndarray:
+        return np.random.SeedSequence([self.options.seed, draw]).generate_state(2)
 
     def _e_step_inputs(
         self, theta: np.ndarray, beta: np.ndarray | None, guess: Guess, draw: int
     ) -> tuple:
-        key = None
-        if not self.is_exact:
-            key = np.random.SeedSequence([self.options.seed, draw]).generate_state(2)
+        key = None if self.is_exact else self.key(draw)
         return theta, beta, self._first_guess(guess, self.design.n_fixed + 1), key
 
     def evaluate(
@@ -212,7 +197,7 @@ class Engine:
         """One E-step. CG takes the same probes whenever `draw` is the same."""
         inputs = self._e_step_inputs(theta, beta, guess, draw)
         posterior, workspace = self.run(e_step, (self.problem, self.solver), *inputs)
-        self._note_miss(posterior.miss)
+        self.note_miss(posterior.miss)
         logliks = np.asarray(posterior.logliks) + self.loglik_offset
         return Point(theta, posterior, logliks, np.asarray(posterior.score)), workspace
 
@@ -229,7 +214,7 @@ class Engine:
             point.posterior, directions, self._first_guess(guess, len(directions)),
             np.float64(tolerance),
         )  # fmt: skip
-        self._note_miss(result.miss)
+        self.note_miss(result.miss)
         return result
 
     def observed_seconds(self) -> float:
@@ -260,6 +245,6 @@ class Engine:
         return jax.tree.map(np.asarray, self.run(m_step, (self.problem,), *arguments))
 
     def solve(self, workspace: Workspace, rhs: Float[np.ndarray, "units width k"]) -> np.ndarray:
-        solution = self.run(_solve, (self.problem, self.solver, workspace), rhs)
-        self._note_miss(solution.miss)
+        solution = self.run(solve, (self.problem, self.solver, workspace), rhs)
+        self.note_miss(solution.miss)
         return np.asarray(solution.value)

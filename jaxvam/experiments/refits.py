@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxvam.inference.effects import Latent
 from jaxvam.inference.findings import Refit
 from jaxvam.model.parameters import to_paper
 from jaxvam.results.contrasts import INTERVAL, interval, wald_table
-from jaxvam.results.effects import ADDRESS, addressed_effects
+from jaxvam.results.effects import NUMBER, addressed_effects
 from jaxvam.results.record import Record
 
 
@@ -63,9 +64,7 @@ class Refits:
     def _effects(self, grouping: str) -> pd.DataFrame:
         rows, names = addressed_effects(self._record, grouping), self.loglik.index
         found = (self._stacked(field) for field in ("theta", "mean", "prediction_cov"))
-        estimate, variance = self._record.units.effect_moments(
-            *rows[list(ADDRESS)].to_numpy().T, *found
-        )
+        estimate, variance = self._record.effects.moments(Latent(*found), rows[NUMBER].to_numpy())
         keys = rows.iloc[np.tile(np.arange(len(rows)), len(names))]
         keys = keys[[*rows.columns[: rows.columns.get_loc(INTERVAL[0])], "years_since"]]
         table = keys.assign(**interval(estimate.ravel(), np.sqrt(variance.ravel())))

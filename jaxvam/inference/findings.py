@@ -5,22 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import sparse
 
-from jaxvam.annotations import AnyArray
 from jaxvam.model.design import Design
 from jaxvam.search.history import Row
 
 INFORMATIONS = ("auto", "observed", "average")
-
-
-def with_beta_uncertain(
-    own_cov: Float[AnyArray, "*units width width"],
-    shift: Float[AnyArray, "*units width fixed"],
-    beta_cov: Float[AnyArray, "... fixed fixed"],
-) -> Float[np.ndarray, "*units width width"]:
-    """Each unit's prediction covariance, from its covariance given β."""
-    shift = np.asarray(shift)
-    return np.asarray(own_cov) + shift @ np.asarray(beta_cov) @ shift.mT
 
 
 @dataclass(frozen=True)
@@ -29,7 +19,7 @@ class Estimates:
     beta: Float[np.ndarray, " fixed"]
     beta_cov: Float[np.ndarray, "fixed fixed"]
     mean: Float[np.ndarray, "units width"]  # û
-    own_cov: Float[np.ndarray, "units width width"]  # of u given β
+    own_cov: Float[np.ndarray, "units width reach"]  # see `Posterior.own_cov`
     shift: Float[np.ndarray, "units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
     confounded: Bool[np.ndarray, " parameters"]
     baseless: Bool[np.ndarray, " parameters"]  # α of a zero variance
@@ -42,11 +32,6 @@ class Estimates:
     history: list[Row]
     starts: list[tuple[float, int, bool]]
 
-    @property
-    def prediction_cov(self) -> Float[np.ndarray, "units width width"]:
-        """Of û − u, with the uncertainty of β: the diagonal blocks of the paper's C₂₂."""
-        return with_beta_uncertain(self.own_cov, self.shift, self.beta_cov)
-
 
 @dataclass(frozen=True)
 class Integrated:
@@ -54,8 +39,24 @@ class Integrated:
 
     thetas: Float[np.ndarray, "draws theta"]
     fixed: Float[np.ndarray, "4 fixed"]
-    effects: Float[np.ndarray, "4 effects"]  # in the order of `Units.every_effect`
+    effects: Float[np.ndarray, "4 effects"]  # in the order of `Effects`
     tail_error: float  # see `Mixture.tail_error`
+
+
+class Sums(NamedTuple):
+    """Weighted sums of `Effects` and of β, one to a row."""
+
+    effects: sparse.csr_array
+    fixed: Float[np.ndarray, "n fixed"] | None = None
+    unseen: sparse.csr_array | None = None  # times θ², the variance of effects still to come
+
+
+@dataclass(frozen=True)
+class Summed:
+    estimate: Float[np.ndarray, " n"]
+    variance: Float[np.ndarray, " n"]
+    integrated: Float[np.ndarray, "4 n"] | None  # see `Integrated`
+    error: float  # relative, by which CG's worst standard error may be off
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,13 @@ class Refit:
     beta: Float[np.ndarray, " fixed"]
     beta_variance: Float[np.ndarray, " fixed"]
     mean: Float[np.ndarray, "units width"]
-    prediction_cov: Float[np.ndarray, "units width width"]
+    prediction_cov: Float[np.ndarray, "units width reach"]
 
     @classmethod
     def failed(cls, design: Design, failure: str) -> "Refit":
         latent, n_fixed = (len(design.units.sizes), design.structure.width), design.n_fixed
-        shapes = (design.structure.size, n_fixed, n_fixed, latent, (*latent, latent[1]))
+        reach = latent[1] * (1 + design.structure.has_lasting)
+        shapes = (design.structure.size, n_fixed, n_fixed, latent, (*latent, reach))
         return cls(np.nan, 0, failure, *(np.full(shape, np.nan) for shape in shapes))
 
 

@@ -157,7 +157,7 @@ def baseless_parameters(
             baseless[spans[term.factor]][1:] = True
         for subject, block in term.multipliers:
             users = [t for t in structure.terms if (subject, block) in t.multipliers]
-            baseless[spans[block]] = all(
-                has_vanished(t, subject) for t in users if t.lags(subject)[1:]
-            )
+            users = [t for t in users if t.lags(subject)[1:]]
+            parents = [structure.parent_of(t) for t in users if not t.lags(subject)[0]]
+            baseless[spans[block]] = all(has_vanished(t, subject) for t in users + parents if t)
     return baseless

@@ -28,7 +28,7 @@ TIGHTER, MOST_STEPS = 100, 12  # of a further climb: tol is divided by the first
 class Refined(NamedTuple):
     summit: Summit
     loglik: float
-    own_cov: Float[np.ndarray, "units width width"]
+    own_cov: Float[np.ndarray, "units width reach"]
     errors: dict[str, float]  # empty for an exact solver
 
 

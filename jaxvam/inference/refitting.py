@@ -17,7 +17,8 @@ from jaxvam.engine.batches import Batches, batches_for
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
-from jaxvam.inference.findings import Refit, with_beta_uncertain
+from jaxvam.inference.effects import prediction_cov
+from jaxvam.inference.findings import Refit
 from jaxvam.inference.monte_carlo import refine
 from jaxvam.model.design import LARGEST_SPREAD, Design
 from jaxvam.search.batched.climbs import Ends, climb_together
@@ -81,7 +82,8 @@ class Refitter:
             scores = np.array([designs[n].y for n in suited])
             best = dict(zip(suited, self._climb(batches, scores), strict=True))
             found = batches.evaluate(np.array([best[n].theta for n in suited]), scores)
-            _, _, betas, beta_covs, means, covariances = map(np.asarray, found)
+            _, _, betas, beta_covs, means, own_covs, shifts = map(np.asarray, found)
+            covariances = prediction_cov(self.engine.design.units, own_covs, shifts, beta_covs)
         for row, n in enumerate(suited):
             theta, loglik, converged, n_iter = best[n]
             if converged and not len(collapsed_measures(designs[n], self.scales, theta)):
@@ -127,7 +129,7 @@ class Refitter:
         theta, posterior = summit.point.theta, summit.point.posterior
         shift, beta_cov = np.asarray(posterior.solved)[:, :, :-1], np.asarray(posterior.beta_cov)
         beta = design.users_beta(np.asarray(posterior.beta), beta_cov)
-        effects = np.asarray(posterior.mean), with_beta_uncertain(own_cov, shift, beta_cov)
+        effects = np.asarray(posterior.mean), prediction_cov(design.units, own_cov, shift, beta_cov)
         refit = Refit(loglik, len(summit.history), "", theta, *beta, *effects)
         if len(collapsed_measures(design, scales, theta)):
             return replace(refit, failure="The residual covariance is singular.")

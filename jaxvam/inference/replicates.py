@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.engine.engine import Engine, Point
-from jaxvam.inference.findings import with_beta_uncertain
+from jaxvam.inference.effects import Effects, Latent, prediction_cov
 from jaxvam.inference.identification import FlatDirections
 from jaxvam.search.ascent import Summit
 from jaxvam.search.geometry.scales import Scales
@@ -21,14 +21,14 @@ from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
 # difference would be large beside them.
 LEAST_STD_ERROR = 0.01
 
-Effects = Float[np.ndarray, " effects"]
+ByEffect = Float[np.ndarray, " effects"]
 
 
 class Displacement(NamedTuple):
     """What θ's error does."""
 
-    effects: Effects  # in standard errors
-    std_errors: Effects  # relative
+    effects: ByEffect  # in standard errors
+    std_errors: ByEffect  # relative
     loglik: float
 
 
@@ -39,9 +39,10 @@ class Replicates:
         self.engine, self.scales, self.summit, self.first_draw = engine, scales, summit, first_draw
         # Plain EM and an unfinished climb stop short with any solver. That is not CG's error.
         self.is_at_maximum = summit.converged and engine.options.method != "em"
+        self.effects = Effects(engine.design.units)
         self.logliks: list[np.ndarray] = []
         self.scores: list[np.ndarray] = []
-        self.std_errors: list[Effects] = []
+        self.std_errors: list[ByEffect] = []
         self.own_cov = np.zeros(summit.point.posterior.own_cov.shape)  # the draws' mean
 
     def __len__(self) -> int:
@@ -124,21 +125,18 @@ class Replicates:
         beta = np.asarray(posterior.beta) if self.engine.carries_beta else None
         return self.engine.evaluate(theta, beta, posterior.solved, self.first_draw + draw)[0]
 
-    def _yardstick(self) -> Effects:
+    def _yardstick(self) -> ByEffect:
         return np.mean(self.std_errors, axis=0)
 
     def _predicted(self, point: Point) -> Float[np.ndarray, "2 effects"]:
         """Every reported effect and its standard error, in deviations of the scores."""
-        posterior, parts = point.posterior, []
-        mean, shift = np.asarray(posterior.mean), np.asarray(posterior.solved)[:, :, :-1]
-        covariance = with_beta_uncertain(posterior.own_cov, shift, posterior.beta_cov)
-        for term, _, span in self.engine.design.units.members():
-            k, deviation = term.factor.columns, np.diag(self.scales.matrices[term.factor])
-            rows = (term.factor.of(point.theta) / deviation[:, None])[:k]
-            variance = ((rows @ covariance[span, :k, :k]) * rows).sum(-1)
-            std_error = np.sqrt(variance.clip(LEAST_STD_ERROR**2))
-            parts.append([(mean[span, :k] @ rows.T).ravel(), std_error.ravel()])
-        return np.hstack(parts)
+        found, effects = point.posterior, self.effects
+        shift = np.asarray(found.solved)[:, :, :-1]
+        covariance = prediction_cov(effects.units, found.own_cov, shift, found.beta_cov)
+        latent = Latent(point.theta[None], np.asarray(found.mean)[None], covariance[None])
+        mean, variance = effects.moments(latent)[:, 0]
+        deviation = self.scales.of_entries[effects.entry]
+        return np.stack([mean / deviation, (np.sqrt(variance) / deviation).clip(LEAST_STD_ERROR)])
 
 
 def _typical(errors: np.ndarray) -> float:

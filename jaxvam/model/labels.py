@@ -86,7 +86,7 @@ class Labels:
             return [Parameter(component, stage, each, first) for each in later]
 
         effects = [self.effect(term.stage, effect) for effect in term.effects]
-        labelled = {term.factor: _triangle(term.grouping, stage, effects)}
+        labelled = {term.factor: _triangle(term.component, stage, effects)}
         if term.is_column:
             labelled[term.factor] += alphas(term.subjects[0])
         for subject, block in term.multipliers:

@@ -171,6 +171,12 @@ def _in_one_band(design: Design) -> Pairs:
     lower = np.flatnonzero(row >= column)
     row, column, group = row[lower], column[lower], counts.row[lower]
 
+    other_slot, count = counts.col[lower], counts.data[lower]
+    if len(child := np.flatnonzero(units.parent >= 0)):  # these pairs are needed, linked or not
+        row, column = np.append(row, units.parent[child]), np.append(column, child)
+        group, other_slot = (np.pad(each, (0, len(child)), "edge") for each in (group, other_slot))
+        count = np.pad(count, (0, len(child)))
+
     key = np.where(row == column, row, (row + 1) * n_units + column)
     order = np.argsort(key, kind="stable")
     key = key[order]
@@ -178,7 +184,7 @@ def _in_one_band(design: Design) -> Pairs:
     other_row, other_column = np.divmod(key[is_new] - n_units, n_units)
 
     row_tie = design.tie_of(group_pattern, group_slot)[group].astype(np.int64)
-    column_tie = design.tie_of(group_pattern[group], counts.col[lower])
+    column_tie = design.tie_of(group_pattern[group], other_slot)
     cells, cell = numbered((row_tie * n_ties + column_tie)[order])
     n_pairs, width = n_units + len(other_row), design.structure.width
     return Pairs(
@@ -188,6 +194,6 @@ def _in_one_band(design: Design) -> Pairs:
         cells=np.stack(np.divmod(cells, max(1, n_ties))),
         entry_pair=np.where(key < n_units, key, n_units - 1 + np.cumsum(is_new)).astype(np.int32),
         entry_cell=cell.astype(np.int32),
-        entry_count=counts.data[lower][order],
+        entry_count=count[order],
         bands=(Band(slice(0, n_pairs), n_pairs, width, width),),
     )

@@ -3,11 +3,13 @@
 A unit (a teacher, a school) has u ~ N(0, I) and effects Λu. A *channel* is one way in which a link
 carries them to the scores of its subject: that of stage t gets what `reach[t]` says. A term has one
 channel for each stage and subject of contact, and for each random slope.
+
+With `lasting`, each teacher is a unit too: the *parent* of their units in every year and grade.
 """
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +51,11 @@ class Term:
     reach: tuple[tuple[Effect, Reach | None], ...]  # by subject and lag
     multipliers: tuple[tuple[int, Block], ...]  # a subject's α, or decay's ρ
     channels: tuple[Channel, ...]
+    is_lasting: bool = False
+
+    @property
+    def component(self) -> str:
+        return "lasting" if self.is_lasting else self.grouping
 
     @property
     def is_column(self) -> bool:
@@ -88,22 +95,61 @@ class TermBuilder:
     persistence: str
     is_correlated: bool
     n_slopes: int = 0
+    has_lasting: bool = False
     rates: dict[int, Block] = field(default_factory=dict)
 
     def build_terms(self, exposures: Mapping[int | None, Exposure]) -> list[Term]:
         if self.persistence == "decay":
-            lasting = {
+            persisting = {
                 later.subject
                 for each in exposures.values()
                 for first, later in itertools.pairwise(each.targets)
                 if first.subject == later.subject
             }
-            self.rates = {subject: self.layout.add("rate", 1) for subject in sorted(lasting)}
-        return [
+            self.rates = {subject: self.layout.add("rate", 1) for subject in sorted(persisting)}
+        terms = [
             self._term(stage, exposure, subjects)
             for stage, exposure in exposures.items()
+            if stage is not None or not self.has_lasting
             for subjects in self._joined_subjects(exposure)
         ]
+        if not self.has_lasting:
+            return terms
+        every = exposures[None]
+        parents = [self._lasting(every, own, terms) for own in self._joined_subjects(every)]
+        return terms + [replace(term, is_lasting=True) for term in parents if term is not None]
+
+    def _lasting(self, exposure: Exposure, subjects: list[int], yearly: list[Term]) -> Term | None:
+        """Under GP and rGP it has later effects of its own. Else it goes the current one's way."""
+        if self.persistence in ("GP", "rGP"):
+            return replace(self, n_slopes=0)._term(None, exposure, subjects)
+        carriers = [
+            channel
+            for term in yearly
+            for channel in term.channels
+            if channel.slope is None and Effect(channel.subject, 0.0) in term.rows
+        ]
+        rows = [Effect(s, 0.0) for s in subjects if any(c.subject == s for c in carriers)]
+        if not rows:
+            return None
+        place = {row.subject: n for n, row in enumerate(rows)}
+        channels = tuple(
+            c._replace(reach=tuple(r and r._replace(row=place[c.subject]) for r in c.reach))
+            for c in carriers
+            if c.subject in place
+        )
+        felt = {
+            target: Reach(place[target.subject])
+            if self.persistence != "ZP" or not target.lag
+            else None
+            for target in exposure.targets
+            if target.subject in place
+        }
+        return Term(
+            self.grouping, self.persistence, None, self.layout.add("factor", len(rows), len(rows)),
+            tuple(rows), pairs_without(_together(exposure, rows, felt)),
+            tuple((row, Reach(n)) for n, row in enumerate(rows)), (), channels,
+        )  # fmt: skip
 
     def _joined_subjects(self, exposure: Exposure) -> list[list[int]]:
         felt = [n for n, t in enumerate(exposure.targets) if self.persistence != "ZP" or not t.lag]
@@ -129,7 +175,8 @@ class TermBuilder:
         lags = {s: [t.lag for t in exposure.targets if t.subject == s] for s in subjects}
         if self.persistence == "CP":  # later scores alone show the current effect
             lags = {subject: sorted({0.0, *own}) for subject, own in lags.items()}
-        as_column = self.persistence == "VP" and not self.n_slopes and len(subjects) == 1
+        is_shared = self.n_slopes or self.has_lasting or len(subjects) > 1  # α, among several rows
+        as_column = self.persistence == "VP" and not is_shared
         rows = [
             Effect(subject, lag)
             for subject, own in lags.items()

@@ -61,6 +61,17 @@ class Structure:
     def channels(self) -> list[tuple[Term, Channel]]:
         return [(term, channel) for term in self.terms for channel in term.channels]
 
+    @property
+    def has_lasting(self) -> bool:
+        return any(term.is_lasting for term in self.terms)
+
+    def parent_of(self, term: Term) -> Term | None:
+        """The term of the lasting parts of these units' effects."""
+        if term.grouping != "teacher" or term.is_lasting:
+            return None
+        parents = (t for t in self.terms if t.is_lasting and set(t.subjects) & set(term.subjects))
+        return next(parents, None)
+
     def loadings(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
         """L: channels by stages by `width`. `xp` is numpy or jax.numpy."""
         entry, multiplier, powers = self._loading_index
@@ -97,7 +108,7 @@ def build_structure(
     for grouping, persistence in {"teacher": options.persistence, **options.groups}.items():
         builder = TermBuilder(
             layout, timetable, grouping, persistence, options.across_subjects == "correlated",
-            n_slopes if grouping == "teacher" else 0,
+            n_slopes if grouping == "teacher" else 0, options.lasting and grouping == "teacher",
         )  # fmt: skip
         own = builder.build_terms(exposures[grouping])
         if not own:

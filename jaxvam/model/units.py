@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.errors import DataError
 from jaxvam.model.exposure import find_exposures, unit_keys
 from jaxvam.model.persistence import Term
 from jaxvam.model.records import Records, build_records, numbered
@@ -48,15 +49,30 @@ class Units:
     structure: Structure
     records: Records
     keys: tuple[Int[np.ndarray, " _"], ...]  # for each term
+    n_teacher_ids: int
 
     @cached_property
     def spans(self) -> list[slice]:
         ends = np.cumsum([len(keys) for keys in self.keys]).tolist()
         return [slice(end - len(keys), end) for end, keys in zip(ends, self.keys, strict=True)]
 
-    def members(self, grouping: str | None = None) -> Iterator[Members]:
+    def members(self, component: str | None = None) -> Iterator[Members]:
+        """Of a grouping, or "lasting"."""
         every = map(Members, self.structure.terms, self.keys, self.spans)
-        return (each for each in every if grouping in (None, each.term.grouping))
+        return (each for each in every if component in (None, each.term.component))
+
+    @cached_property
+    def parent(self) -> Int[np.ndarray, " units"]:
+        """The unit that holds the lasting part of each one's effects, or -1."""
+        found, by_term = np.full(len(self.term), -1), {m.term: m for m in self.members()}
+        for term, keys, span in by_term.values():
+            if (lasting := self.structure.parent_of(term)) is not None:
+                parents, teacher = by_term[lasting], keys % self.n_teacher_ids
+                place = np.searchsorted(parents.keys, teacher).clip(max=len(parents.keys) - 1)
+                found[span] = np.where(
+                    parents.keys[place] == teacher, parents.span.start + place, -1
+                )
+        return found
 
     @cached_property
     def term(self) -> Int[np.ndarray, " units"]:
@@ -106,46 +122,6 @@ class Units:
         where = (np.concatenate(rows), np.concatenate(slots))
         return sparse.csr_array((np.concatenate(weights), where), shape=(n_rows, first_slot))
 
-    @cached_property
-    def every_effect(self) -> tuple[Int[np.ndarray, " effects"], Int[np.ndarray, " effects"]]:
-        """Unit by unit: each reported effect's unit, and where its loading begins in θ."""
-        unit, row = np.nonzero(np.arange(self.structure.width) < self.sizes[:, None])
-        starts = np.array([term.factor.start for term in self.structure.terms])
-        return unit, starts[self.term[unit]] + row * self.sizes[unit]
-
-    def effect_number(
-        self, unit: Int[np.ndarray, " n"], entry: Int[np.ndarray, " n"] | int
-    ) -> Int[np.ndarray, " n"]:
-        """The places of such pairs in `every_effect`."""
-        units, entries = self.every_effect
-        first = np.searchsorted(units, unit)
-        return first + (entry - entries[first]) // self.sizes[unit]
-
-    def effect_loadings(self, theta: Float[np.ndarray, " theta"]) -> sparse.csr_array:
-        """`every_effect` as a matrix times the flat u."""
-        (unit, entry), width = self.every_effect, self.structure.width
-        effect, column = np.nonzero(np.arange(width) < self.sizes[unit, None])
-        entries = theta[entry[effect] + column], (effect, unit[effect] * width + column)
-        return sparse.csr_array(entries, shape=(len(unit), len(self.sizes) * width))
-
-    def effect_moments(
-        self,
-        unit: Int[np.ndarray, " effects"],
-        entry: Int[np.ndarray, " effects"],
-        theta: Float[np.ndarray, "n theta"],
-        mean: Float[np.ndarray, "n units width"],
-        covariance: Float[np.ndarray, "n units width width"],
-    ) -> tuple[Float[np.ndarray, "n effects"], Float[np.ndarray, "n effects"]]:
-        """The means and variances of units' effects, whose loadings begin at `entry` in θ."""
-        column = np.arange(self.structure.width)
-        is_own = column < self.sizes[unit, None]
-        loading = theta[:, (entry[:, None] + column) * is_own] * is_own
-        variance = [
-            np.einsum("ej,ejk,ek->e", rows, each[unit], rows)
-            for rows, each in zip(loading, covariance, strict=True)
-        ]
-        return (loading * mean[:, unit]).sum(-1), np.array(variance).clip(0)
-
     def received(
         self,
         links: sparse.csr_array,
@@ -173,18 +149,30 @@ def _links_of(term: Term, links: Links) -> Int[np.ndarray, " n"]:
     return np.flatnonzero(is_own if term.stage is None else is_own & (links.stage == term.stage))
 
 
-def build_units(roster: Roster, options: ModelOptions) -> Units:
-    records, links = build_records(roster), roster.links
-    exposures = {
-        name: find_exposures(
-            each, records, options.recurring and name == "teacher", not roster.is_district
+def _require_teachers_seen_twice(links: Links) -> None:
+    taught = np.zeros((len(links.names), links.subject.max() + 1), np.int64)
+    np.bitwise_or.at(taught, (links.unit, links.subject), 1 << links.year)
+    if not np.any(taught & (taught - 1)):
+        raise DataError(
+            "lasting=True needs teachers who are seen twice, but no teacher's ID has one subject "
+            "in two years. Use IDs that stay with a teacher from year to year, or leave "
+            "lasting= out."
         )
+
+
+def build_units(roster: Roster, options: ModelOptions) -> Units:
+    records, links, assume_all = build_records(roster), roster.links, not roster.is_district
+    exposures = {
+        name: find_exposures(each, records, options.recurring and name == "teacher", assume_all)
         for name, each in links.items()
     }
+    if options.lasting:
+        _require_teachers_seen_twice(roster.teachers)
+        exposures["teacher"] |= find_exposures(roster.teachers, records, True, assume_all)
     n_slopes = roster.teachers.slopes.shape[1]
     structure = build_structure(options, records.timetable, exposures, n_slopes)
     keys = []
     for term in structure.terms:
         given = links[term.grouping]
         keys.append(numbered(unit_keys(given, term.stage is None)[_links_of(term, given)])[0])
-    return Units(structure, records, tuple(keys))
+    return Units(structure, records, tuple(keys), len(roster.teachers.names))

@@ -38,12 +38,13 @@ class ModelOptions:
     groups: Mapping[str, str] = field(default_factory=dict)
     recurring: bool = False
     across_subjects: str = "correlated"
+    lasting: bool = False
 
     def __post_init__(self) -> None:
         require_choice("persistence", self.persistence, PERSISTENCES)
         require_choice("residual", self.residual, RESIDUALS)
         require_choice("across_subjects", self.across_subjects, ACROSS_SUBJECTS)
-        for flag in ("reml", "recurring"):
+        for flag in ("reml", "recurring", "lasting"):
             if getattr(self, flag) not in (True, False):
                 raise DataError(f"{flag}={getattr(self, flag)!r} is not valid. Use True or False.")
             object.__setattr__(self, flag, bool(getattr(self, flag)))
@@ -57,6 +58,13 @@ class ModelOptions:
             require_choice(f"groups[{column!r}]", persistence, PERSISTENCES)
             if column in RESERVED_GROUP_NAMES or not isinstance(column, str):
                 raise _unfit_group_name(column)
+        if self.lasting and "lasting" in self.groups:
+            raise _unfit_group_name("lasting")
+        if self.lasting and self.recurring:
+            raise DataError(
+                "recurring=True says that all of a teacher's effect stays from year to year, and "
+                "lasting=True that a part of it does. Use one of them."
+            )
 
     def require_columns(self, subject: str | None, grade: str | None) -> None:
         """Refuse a model that does not suit the columns named as the subject and the grade."""
@@ -74,7 +82,7 @@ class ModelOptions:
     def label(self) -> str:
         """A short name, such as "VP ar1 +school:ZP REML"."""
         words = [self.persistence]
-        words += ["recurring"] * self.recurring
+        words += ["recurring"] * self.recurring + ["lasting"] * self.lasting
         words += ["independent"] * (self.across_subjects == "independent")
         words += [self.residual] * (self.residual != "unstructured")
         words += [f"+{column}:{model}" for column, model in self.groups.items()]

@@ -48,6 +48,7 @@ class ReadOptions:
     where: Mapping[str, object] | None = None  # each column's values are kept as a tuple
     standardize: str | None = None
     year_spacing: str | Sequence[float] | None = None  # "even", or each year's time as a tuple
+    school: str | None = None  # labels for ratings and the report
 
     def __post_init__(self) -> None:
         for argument in ("groups", "slopes"):
@@ -87,6 +88,12 @@ class ReadOptions:
         return {role: name for role, name in named.items() if name is not None}
 
     @property
+    def groupings(self) -> tuple[str, ...]:
+        """The columns of IDs to which students are linked, besides the teachers'."""
+        is_further = self.school is not None and self.school not in self.groups
+        return (*self.groups, *[cast(str, self.school)] * is_further)
+
+    @property
     def names_weight(self) -> bool:
         return not isinstance(self.weight, _Unnamed | None)
 
@@ -104,6 +111,7 @@ class ReadOptions:
         optional = [(role, getattr(self, role)) for role in ("year", "subject", "grade")]
         roles[2:2] = [(role, name) for role, name in optional if name is not None]
         roles += [("groups", name) for name in self.groups]
+        roles += [("school", name) for name in self.groupings[len(self.groups) :]]
         others = [("weight", self.weight_column), *(("slopes", name) for name in self.slopes)]
         for role, given in [*roles, *others]:
             for name in id_parts(given) if role in ("student", "teacher") else [given]:

@@ -1,4 +1,4 @@
-"""A fit as HTML: one page to hand over, and a table for notebooks. Neither needs JAX to run."""
+"""A fit as HTML: one page to hand over, and a table for notebooks."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import jinja2
 from markupsafe import Markup
 
-from jaxvam.annotations import PathLike
-from jaxvam.report import privacy, tables
+from jaxvam.annotations import Label, PathLike
+from jaxvam.report import people, privacy, tables
 from jaxvam.results import summary
 from jaxvam.results.remarks import remarks
 from jaxvam.storage.container import replacing
@@ -20,7 +20,7 @@ from jaxvam.storage.container import replacing
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parent / "assets"
 PERSISTENCE_IN_WORDS = {
     "GP": "a teacher has a separate effect on each later year’s scores (generalized persistence)",
     "rGP": "a teacher has one effect in the year taught and another in all later years "
@@ -41,42 +41,66 @@ def _templates() -> jinja2.Environment:
     )  # fmt: skip
 
 
-def _inline(name: str) -> tuple[Markup, str]:
-    """One of our own files, and the hash by which the page's security policy admits it alone."""
-    text = (HERE / name).read_text("utf-8")
+def _inline(*names: str) -> tuple[Markup, str]:
+    """Our own files, and the hash by which the page's security policy admits them alone."""
+    text = "".join((HERE / name).read_text("utf-8") for name in names)
     digest = base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
     return Markup(text), f"'sha256-{digest}'"
 
 
-def write_report(fit: Fit, path: PathLike, min_students: int) -> None:
-    from jaxvam.report import figures  # loads matplotlib
-
-    record, roster = fit._record, fit._record.roster
-    (style, style_hash), (script, script_hash) = _inline("page.css"), _inline("table.js")
-    fixed_effects = fit.fixed_effects[privacy.shared_widely(roster, min_students)]
-    page = _templates().get_template("page.html").render(
-        fit=fit,
-        roster=roster,
-        options=privacy.public_options(fit.options),
-        versions=record.versions,
+def write_report(
+    fit: Fit, path: PathLike, min_students: int, school: Label, teacher: Label
+) -> None:
+    record, audience = fit._record, people.find_audience(fit, school, teacher)
+    is_whole = audience.kind == "district"
+    style, style_hash = _inline("page.css", "people.css")
+    script, script_hash = _inline("shared.js", "plot.js", "people.js", *["table.js"] * is_whole)
+    warnings = (privacy.public_warnings if is_whole else privacy.impersonal_warnings)(record)
+    of_ratings = fit._standard_ratings.overall.warnings
+    # A page for one reader is given nothing of the others, so that no template can show it.
+    page = _templates().get_template("page.html" if is_whole else "personal.html").render(
+        converged=fit.converged,
+        is_integrated=fit.intervals == "integrated",
+        is_lasting=record.model.lasting,
+        audience=audience.kind,
+        whose=audience.name,
+        school_word=people.school_word(record.roster),
+        has_schools=bool(audience.staff),
         min_students=min_students,
         style=style,
         script=script,
         policy=f"default-src 'none'; img-src data:; style-src {style_hash}; "
         f"script-src {script_hash}; base-uri 'none'; form-action 'none'",
-        headline=summary.headline(fit),
         model_in_words=PERSISTENCE_IN_WORDS[record.model.persistence],
-        warnings=privacy.public_warnings(record),
-        notes=[*remarks(fit), *privacy.public_notes(roster)],
-        shares=tables.share_rows(fit),
-        fixed_effects=tables.fixed_effect_rows(fixed_effects),
-        n_hidden_terms=len(fit.fixed_effects) - len(fixed_effects),
-        listings=tables.listings(fit, min_students),
-        figures=figures.draw(fit, min_students),
+        warnings=warnings + [text for text in of_ratings if text not in warnings],
+        people=tables.for_script(people.people_data(fit, audience, min_students)),
+        **(_of_the_district(fit, min_students) if is_whole else {}),
     )  # fmt: skip
     with replacing(path) as scratch:
         # A file's name may hold bytes that are not text.
         scratch.write_text(page, "utf-8", errors="replace", newline="\n")
+
+
+def _of_the_district(fit: Fit, min_students: int) -> dict[str, object]:
+    from jaxvam.report import figures  # loads matplotlib
+
+    roster = fit._record.roster
+    fixed_effects = fit.fixed_effects[privacy.shared_widely(roster, min_students)]
+    return {
+        "fit": fit,
+        "roster": roster,
+        "overview": people.overview(fit, min_students),
+        "options": privacy.public_options(fit.options),
+        "versions": fit._record.versions,
+        "headline": summary.headline(fit),
+        "lasting_shares": summary.lasting_shares(fit),
+        "notes": [*remarks(fit), *privacy.public_notes(roster)],
+        "shares": tables.share_rows(fit),
+        "fixed_effects": tables.fixed_effect_rows(fixed_effects),
+        "n_hidden_terms": len(fit.fixed_effects) - len(fixed_effects),
+        "listings": tables.listings(fit, min_students),
+        "figures": figures.draw(fit, min_students),
+    }
 
 
 def notebook_html(fit: Fit) -> str:

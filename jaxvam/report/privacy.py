@@ -20,6 +20,7 @@ WITHHELD = (
     "A message about the input is left out here, since it may quote a student’s data. "
     "The fit’s summary has it."
 )
+ABOUT_THE_INPUT = "There are warnings about the input. The district’s report has them."
 NAME = r"""(?:'[^']*'|"[^"]*")"""
 COUNT = r"[\d,]+ [a-z-]+"
 ABRIDGED = {
@@ -103,6 +104,14 @@ def _public(message: str) -> str:
 def public_warnings(record: Record) -> list[str]:
     """Those of the fit itself name only years and parameters, and stand as they are."""
     return [_public(text) if text in record.roster.warnings else text for text in record.warnings]
+
+
+def impersonal_warnings(record: Record) -> list[str]:
+    """For one school's or teacher's page. A message about the input may name another."""
+    shown = (
+        ABOUT_THE_INPUT if text in record.roster.warnings else text for text in record.warnings
+    )
+    return list(dict.fromkeys(shown))
 
 
 def public_options(options: Json) -> Json:

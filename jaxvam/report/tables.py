@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Num
+from jaxtyping import Bool, Num
 from markupsafe import Markup
 
+from jaxvam.annotations import Json
 from jaxvam.results.summary import number, spelt
 from jaxvam.roster.roster import Roster
 
@@ -26,10 +27,26 @@ class Listing(NamedTuple):
     data: Markup  # JSON, a list for each column; null where suppressed
 
 
+def count_decimals(fit: Fit) -> int:
+    deviation = np.sqrt(np.diag(fit.residual_cov)).max()
+    return int(np.clip(np.ceil(2.5 - np.log10(deviation)), 0, 100))
+
+
+def cells(values: Num[np.ndarray, " rows"], shown: Bool[np.ndarray, " rows"]) -> list:
+    found = values.astype(object)
+    found[~(shown & np.isfinite(values))] = None
+    return found.tolist()
+
+
+def for_script(data: Json) -> Markup:
+    # Inside a script element, only "<" can end the data early.
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False, sort_keys=True)
+    return Markup(text.replace("<", "\\u003c"))
+
+
 def listings(fit: Fit, min_students: int) -> list[Listing]:
     covariances = {"teacher": fit.teacher_cov, **fit.group_cov}
-    deviation = np.sqrt(np.diag(fit.residual_cov)).max()
-    decimals = int(np.clip(np.ceil(2.5 - np.log10(deviation)), 0, 100))
+    decimals = count_decimals(fit)
     return [
         _listing(fit._record.roster, table, unit, None in covariances[unit], min_students, decimals)
         for unit, table in {"teacher": fit.teacher_effects, **fit.group_effects}.items()
@@ -49,11 +66,6 @@ def _listing(
     shown = (table["n_scored"] >= min_students).to_numpy()
     verdict = (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
 
-    def column(values: Num[np.ndarray, " rows"]) -> list:
-        cells = values.astype(object)
-        cells[~(shown & np.isfinite(values))] = None
-        return cells.tolist()
-
     keys = {key: key.capitalize() for key in ("year", "grade", "subject") if key in table}
     keys |= {key: f"First {key}" for key in keys if recurring and key != "subject"}
     labels = {key: getattr(roster, f"{key}s") for key in keys}
@@ -63,17 +75,15 @@ def _listing(
         "labels": {key: [str(label) for label in known] for key, known in labels.items()},
         "name": [str(name) for name in table[unit].tolist()],
         **{key: known.get_indexer(table[key]).tolist() for key, known in labels.items()},
-        "students": column(table["n_scored"].to_numpy()),
-        "verdict": column(verdict),
+        "students": cells(table["n_scored"].to_numpy(), shown),
+        "verdict": cells(verdict, shown),
     }
     for name in ("estimate", "std_error", "lower", "upper"):
-        data[name] = column(table[name].to_numpy().round(decimals) + 0.0)
+        data[name] = cells(table[name].to_numpy().round(decimals) + 0.0, shown)
     counts = {"all": len(table), "suppressed": int((~shown).sum())}
     for name, sign in (("above", 1), ("unclear", 0), ("below", -1)):
         counts[name] = int((verdict[shown] == sign).sum())
-    # Inside a script element, only "<" can end the data early.
-    text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    return Listing(unit, keys, counts, Markup(text))
+    return Listing(unit, keys, counts, for_script(data))
 
 
 def share_rows(fit: Fit) -> pd.DataFrame:

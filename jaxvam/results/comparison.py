@@ -187,6 +187,9 @@ def _nesting(small: Record, large: Record) -> bool | None:
     slopes, more_slopes = set(small.roster.options.slopes), set(large.roster.options.slopes)
     if a.recurring != b.recurring or not (slopes <= more_slopes and set(a.groups) <= set(b.groups)):
         return None
+    # Under VP the lasting part persists by an α of each grade, and under GP by the lag alone.
+    if a.lasting > b.lasting or (a.lasting and (a.persistence, b.persistence) == ("VP", "GP")):
+        return None
     # Under GP and rGP a slope does not persist, as it does under the others.
     if slopes and a.persistence in ("CP", "VP", "decay") and b.persistence in ("GP", "rGP"):
         return None
@@ -203,4 +206,6 @@ def _nesting(small: Record, large: Record) -> bool | None:
     steps = [False if one == other else WITHIN.get(one, {}).get(other) for one, other in pairs]
     if None in steps:
         return None
-    return any(steps) or slopes < more_slopes or len(a.groups) < len(b.groups)
+    return (
+        any(steps) or slopes < more_slopes or len(a.groups) < len(b.groups) or a.lasting < b.lasting
+    )

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
+from jaxvam.inference.findings import Sums
 from jaxvam.results.record import Record
 
 Contrasts: TypeAlias = Mapping | pd.Series | pd.DataFrame | ArrayLike
@@ -81,7 +82,7 @@ def contrast_table(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
     if contrasts is None:
         found = None if record.integrated is None else record.integrated.fixed
     else:
-        no_effects = sparse.csr_array((len(weights), record.units.sizes.sum()))
-        found = record.integrate_sums(weights, no_effects)
+        no_effects = sparse.csr_array((len(weights), len(record.effects)))
+        found = record.integrate_sums(Sums(no_effects, weights))
     wald = wald_table(weights @ estimates.beta, variance, table.index)
     return wald.assign(**integrated_columns(found))

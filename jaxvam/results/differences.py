@@ -8,17 +8,18 @@ from scipy import sparse
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, FitWarning, no_effect
+from jaxvam.inference.findings import Sums
 from jaxvam.model.exposure import Effect
 from jaxvam.results.contrasts import integrated_columns, wald_table
 from jaxvam.results.effects import effects_of, first_links, link_keys
 from jaxvam.results.record import Record, find_label
+from jaxvam.results.sums import sum_effects
 
 
 def difference(
     record: Record, first: Label, second: Label, year: Label, subject: Label, grade: Label
 ) -> pd.Series:
-    estimates, units = record.estimates, record.units
-    weights = np.zeros((1, units.sizes.sum()))
+    weights = np.zeros((1, len(record.effects)))
     shared = {"year": year, "grade": grade, "subject": subject}
     used = []
     for sign, teacher in ((1, first), (-1, second)):
@@ -27,7 +28,7 @@ def difference(
             raise DataError(f"{teacher!r} is too long. Give (teacher, year, grade, subject).")
         used.append(shared | dict(zip(shared, own, strict=False)))
         unit, entries = _current_effect(record, name, used[-1])
-        weights[0, units.effect_number(np.array([unit]), entries[0])] += sign
+        weights[0, record.effects.number(np.array([unit]), entries[0])] += sign
     if not weights.any():
         raise DataError(f"{first!r} and {second!r} are the same teacher. Name two.")
     for role, label in shared.items():
@@ -39,11 +40,9 @@ def difference(
         else:
             continue
         warnings.warn(no_effect(f"{role}=", cause), FitWarning, stacklevel=3)
-    no_fixed, effects = np.zeros((1, len(estimates.beta))), sparse.csr_array(weights)
-    latent = effects @ units.effect_loadings(estimates.theta)
-    variance = record.prediction_variance(no_fixed, latent)
-    table = wald_table(latent @ estimates.mean.ravel(), variance, [f"{first} - {second}"])
-    return table.assign(**integrated_columns(record.integrate_sums(no_fixed, effects))).iloc[0]
+    (found,) = sum_effects(record, [Sums(sparse.csr_array(weights))])
+    table = wald_table(found.estimate, found.variance, [f"{first} - {second}"])
+    return table.assign(**integrated_columns(found.integrated)).iloc[0]
 
 
 def _current_effect(

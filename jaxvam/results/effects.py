@@ -18,8 +18,7 @@ from jaxvam.roster.roster import Links
 
 Columns = dict[str, np.ndarray]
 
-# Columns that no user sees: a row's unit, and where its loading begins in θ.
-ADDRESS = ("_unit", "_entry")
+NUMBER = "_effect"  # a column that no user sees: the row's place among `Effects`
 
 
 class Taught(NamedTuple):
@@ -32,9 +31,10 @@ class Taught(NamedTuple):
     unit: Int[np.ndarray, " links"]  # among the term's
 
 
-def effects_of(record: Record, grouping: str) -> Iterator[Taught]:
-    links = record.roster.links[grouping]
-    for members in record.units.members(grouping):
+def effects_of(record: Record, component: str) -> Iterator[Taught]:
+    """Of a grouping, or "lasting"."""
+    for members in record.units.members(component):
+        links = record.roster.links[members.term.grouping]
         linked, unit = members.find(links)
         for subject in members.term.subjects:
             own = links.subject[linked] == subject
@@ -46,23 +46,19 @@ def effects_of(record: Record, grouping: str) -> Iterator[Taught]:
                     yield Taught(members, effect, entries, in_subject, unit[own])
 
 
-def _predicted(
-    record: Record, taught: Taught, units: np.ndarray, covariance: np.ndarray
-) -> Columns:
-    row, units = record.estimates.theta[taught.entries], taught.members.span.start + units
-    estimate = record.estimates.mean[units, : len(row)] @ row
-    variance = (covariance[units, : len(row), : len(row)] @ row @ row).clip(0)
+def _predicted(record: Record, taught: Taught, units: np.ndarray) -> Columns:
+    effects = record.effects
+    numbers = effects.number(taught.members.span.start + units, taught.entries[0])
+    estimate, variance = effects.moments(record.latent, numbers)[:, 0]
     with np.errstate(invalid="ignore", divide="ignore"):
+        left = variance / effects.prior_variances(record.estimates.theta, numbers)
         extras = {
-            "reliability": np.nan_to_num(1 - variance / (row @ row)).clip(0),
+            "reliability": np.nan_to_num(1 - left).clip(0),
             "index": np.nan_to_num(estimate / np.sqrt(variance)),
         }
-    first = np.full(len(units), taught.entries[0])
-    address = dict(zip(ADDRESS, (units, first), strict=True))
     if record.integrated is not None:
-        numbers = record.units.effect_number(units, first)
         extras |= integrated_columns(record.integrated.effects[:, numbers])
-    return interval(estimate, np.sqrt(variance)) | extras | address
+    return interval(estimate, np.sqrt(variance)) | extras | {NUMBER: numbers}
 
 
 def _count_students(taught: Taught, chosen: np.ndarray | slice) -> Int[np.ndarray, " units"]:
@@ -91,7 +87,7 @@ def _after(times: np.ndarray, lag: float) -> Int[np.ndarray, " times"]:
     return later
 
 
-def _effect_rows(record: Record, taught: Taught, covariance: np.ndarray) -> Columns:
+def _effect_rows(record: Record, taught: Taught) -> Columns:
     """An effect stands at the first year of the data that it acts on."""
     roster, records, links, effect = (
         record.roster,
@@ -113,7 +109,7 @@ def _effect_rows(record: Record, taught: Taught, covariance: np.ndarray) -> Colu
         year[exists], stage[exists], since[exists] = later[0][exists], later[1][exists], lag
     scored = (year >= 0) & records.has_score(records.of(links), effect.subject, stage)
     units, first = first_links(taught, year >= 0)
-    predicted = _predicted(record, taught, units, covariance)
+    predicted = _predicted(record, taught, units)
     return {
         **link_keys(links, first),
         "effect_year": year[first],
@@ -155,14 +151,13 @@ def _labelled(
 
 
 def effect_table(record: Record, grouping: str) -> pd.DataFrame:
-    return addressed_effects(record, grouping).drop(columns=list(ADDRESS))
+    return addressed_effects(record, grouping).drop(columns=NUMBER)
 
 
 def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
     """A row for each unit, subject that it taught, and effect."""
-    covariance = record.estimates.prediction_cov
     parts = [
-        _effect_rows(record, taught, covariance)
+        _effect_rows(record, taught)
         for taught in effects_of(record, grouping)
         if taught.effect.slope is None
     ]
@@ -172,16 +167,16 @@ def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
 def slope_table(record: Record) -> pd.DataFrame | None:
     if not record.roster.options.slopes:
         return None
-    covariance, parts = record.estimates.prediction_cov, []
+    parts = []
     for taught in effects_of(record, "teacher"):
         if taught.effect.slope is not None:
             units, first = first_links(taught, np.ones(len(taught.unit), bool))
             keys = link_keys(taught.links, first) | {
                 "covariate": np.full(len(units), taught.effect.slope)
             }
-            parts.append(keys | _predicted(record, taught, units, covariance))
+            parts.append(keys | _predicted(record, taught, units))
     order = ["year", "grade"] * (not record.model.recurring) + ["covariate", "unit", "subject"]
-    table = _labelled(record, "teacher", parts, order).drop(columns=list(ADDRESS))
+    table = _labelled(record, "teacher", parts, order).drop(columns=NUMBER)
     if record.model.recurring:
         table[[name for name in ("year", "grade") if name in table]] = None
     return table

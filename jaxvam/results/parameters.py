@@ -5,8 +5,9 @@ import pandas as pd
 
 from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
+from jaxvam.model.exposure import Effect
 from jaxvam.results.record import Record
-from jaxvam.results.variances import by_roster, factor_ranks, share_table
+from jaxvam.results.variances import by_roster, factor_ranks
 
 
 def _absences(record: Record, uncertainty: Uncertainty) -> tuple[np.ndarray, np.ndarray]:
@@ -58,13 +59,15 @@ def parameter_table(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
     )
 
     shares = np.full((len(table), 2), np.nan)
-    current = [share_table(record, given)["current teachers"] for given in (None, uncertainty)]
-    for term in structure.terms:
-        for n, (subject, lag, slope) in enumerate(term.effects):
-            if term.grouping == "teacher" and term.stage is not None and not lag and slope is None:
-                measure = structure.timetable.measure_at[subject, term.stage]
-                own = [np.append(column, np.nan)[measure] for column in current]
-                shares[spans[term.factor].start + n * (n + 3) // 2] = own
+    of_channels = maps.variance_shares(structure, estimates.theta)
+    for n, (term, channel) in enumerate(structure.channels):
+        current = Effect(channel.subject, 0.0)
+        measure = structure.timetable.measure_at[channel.subject, channel.stage]
+        is_yearly = term.grouping == "teacher" and term.stage is not None
+        if is_yearly and channel.slope is None and current in term.effects and measure >= 0:
+            row = term.effects.index(current)
+            own = of_channels[n, measure], np.linalg.norm(uncertainty.shares[n, measure])
+            shares[spans[term.factor].start + row * (row + 3) // 2] = own
     table["share"], table["share_std_error"] = shares[:, 0], np.where(absent, np.nan, shares[:, 1])
     table["information"], table["note"] = uncertainty.information, notes
     return table[~structure.absent]

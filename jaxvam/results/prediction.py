@@ -19,6 +19,7 @@ WARNINGS = (
     "of the new rows are in a subject and grade that the fit has no scores for, or never saw "
     "beside the student's other scores. They get no prediction.",
 )
+LASTING_IS_KNOWN = "average one, apart from the lasting part of a teacher whom the fit knows"
 
 
 def predict(record: Record, fitted: ScoreFit, new: NewRows) -> tuple[pd.DataFrame, list[str]]:
@@ -68,6 +69,8 @@ def predict(record: Record, fitted: ScoreFit, new: NewRows) -> tuple[pd.DataFram
     n_unshown = np.sum(~is_shown & np.isfinite(new.x).all(1))
     counts = np.sum(np.isfinite(new.y) & ~is_seen), n_unmatched, n_unshown
     warnings = [f"{n:,} {text}" for n, text in zip(counts, WARNINGS, strict=True) if n]
+    if record.model.lasting:
+        warnings = [text.replace("average one", LASTING_IS_KNOWN) for text in warnings]
     return table.set_axis(new.rows), warnings
 
 
@@ -96,7 +99,7 @@ def _links(
     subject, stage = (units.of_slots(field)[kept.col] for field in ("subject", "stage"))
     kept.data *= ~listed[record_of(new)[kept.row], subject, stage]
     given = units.link_matrix(new.links, record_of, len(keys))
-    n_matched = sum(len(m.find(new.links[m.term.grouping])[0]) for m in units.members())
+    n_matched = sum(len(m.find(new.links[g])[0]) for g in new.links for m in units.members(g))
     return given[record_of(new)] + kept, sum(len(e.unit) for e in new.links.values()) - n_matched
 
 

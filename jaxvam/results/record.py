@@ -12,8 +12,11 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxvam.annotations import Label
+from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
-from jaxvam.inference.findings import Estimates, Integrated, Refit, Uncertainty
+from jaxvam.inference.effects import Effects, Latent, prediction_cov
+from jaxvam.inference.findings import Estimates, Integrated, Refit, Summed, Sums, Uncertainty
+from jaxvam.inference.sums import Given, through_beta
 from jaxvam.model.design import build_design
 from jaxvam.model.labels import Labels, Parameter, Side
 from jaxvam.model.structure import Structure
@@ -26,8 +29,6 @@ if TYPE_CHECKING:
     from jaxvam.em.estep import Workspace
     from jaxvam.engine.engine import Engine
 
-NUMBERS_AT_ONCE = 10_000_000
-
 
 @dataclass
 class Record:
@@ -39,6 +40,7 @@ class Record:
     versions: dict[str, str]
     integrated: Integrated | None = None  # None for plug-in intervals
     uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
+    summed: dict[str, Summed] = field(default_factory=dict)  # the report's ratings, once worked out
 
     def __getstate__(self) -> dict[str, object]:
         """Without the device arrays, so that a fit can be sent to another process."""
@@ -51,6 +53,16 @@ class Record:
     @property
     def structure(self) -> Structure:
         return self.units.structure
+
+    @cached_property
+    def effects(self) -> Effects:
+        return Effects(self.units)
+
+    @cached_property
+    def latent(self) -> Latent:
+        found = self.estimates
+        covariance = prediction_cov(self.units, found.own_cov, found.shift, found.beta_cov)
+        return Latent(found.theta[None], found.mean[None], covariance[None])
 
     @property
     def n_teachers(self) -> int:
@@ -115,22 +127,30 @@ class Record:
 
         return refit_all(self.engine, self.estimates.theta, columns, n, progress)
 
+    @property
+    def _given(self) -> Given:
+        return Given(*(getattr(self.estimates, name) for name in Given._fields))
+
     def prediction_variance(
         self, fixed: Float[np.ndarray, "n fixed"], latent: sparse.csr_array
     ) -> Float[np.ndarray, " n"]:
         """Of each a'β + b'u, for rows a of `fixed` and b of `latent` (over the flat û)."""
-        estimates, n_latent = self.estimates, self.estimates.mean.size
-        through_beta = fixed - latent @ estimates.shift.reshape(n_latent, -1)
-        variance = ((through_beta @ estimates.beta_cov) * through_beta).sum(1)
-        # Few batch sizes, so that few solves are compiled.
-        batch = 1 if len(fixed) == 1 else int(np.clip(NUMBERS_AT_ONCE // n_latent, 1, 128))
-        for first in range(0, len(fixed), batch):
-            rows = latent[first : first + batch].toarray()
-            rhs = np.pad(rows, ((0, batch - len(rows)), (0, 0))).T
-            solved = self.engine.solve(self._workspace, rhs.reshape(*estimates.mean.shape, batch))
-            variance[first : first + batch] += (rhs * solved.reshape(rhs.shape)).sum(0)[: len(rows)]
+        from jaxvam.engine.forms import solved_forms
+
+        variance = solved_forms(self.engine, self._workspace, latent)
         self._require_solved()
-        return variance
+        return variance + through_beta(self._given, latent, fixed)
+
+    def joint_variances(self, tables: Sequence[sparse.csr_array]) -> tuple[list[np.ndarray], float]:
+        """Of each b'u, for the rows b of each table; and CG's error. See `engine.forms`."""
+        from jaxvam.engine.forms import forms
+
+        with blas_threads():
+            found, error = forms(self.engine, self._workspace, tables)
+        self._require_solved()
+        return [
+            v + through_beta(self._given, t, None) for v, t in zip(found, tables, strict=True)
+        ], error
 
     @cached_property
     def _exact_engine(self) -> "Engine":
@@ -138,15 +158,14 @@ class Record:
 
         return required_engine(self.engine)
 
-    def integrate_sums(
-        self, fixed: Float[np.ndarray, "n fixed"], effects: sparse.csr_array
-    ) -> Float[np.ndarray, "4 n"] | None:
-        """Of β and `Units.every_effect`, over the fit's own draws of θ. See `Integrated`."""
+    def integrate_sums(self, sums: Sums) -> Float[np.ndarray, "4 n"] | None:
+        """Over the fit's own draws of θ. See `Integrated`."""
         if self.integrated is None:
             return None
         from jaxvam.inference.integration.given import in_sums
 
-        return in_sums(self._exact_engine, self.integrated.thetas, fixed, effects).summary()
+        with blas_threads():
+            return in_sums(self._exact_engine, self.integrated.thetas, sums).summary()
 
     def _require_solved(self) -> None:
         missed, self.engine.worst_miss = self.engine.worst_miss, 0.0

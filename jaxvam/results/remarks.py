@@ -12,6 +12,7 @@ from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import spell
 from jaxvam.results.cautions import em_shortfall
 from jaxvam.results.record import Record
+from jaxvam.tables.table import counted
 
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
@@ -26,7 +27,7 @@ def _unreported(record: Record) -> list[str]:
         reported = {
             (channel.subject, channel.stage)
             for term, channel in record.structure.channels
-            if term.grouping == grouping and Effect(channel.subject, 0.0) in term.effects
+            if term.component == grouping and Effect(channel.subject, 0.0) in term.effects
         }
         linked = np.zeros((roster.n_subjects, len(roster.stages)), bool)
         linked[links.subject, links.stage] = True
@@ -40,6 +41,14 @@ def _unreported(record: Record) -> list[str]:
                 f"{', '.join(names)}: their students have no score there that would show it."
             )
     return found
+
+
+def _unrated(fit: Fit) -> list[str]:
+    effects = fit.teacher_effects
+    rated = effects.loc[(effects["years_since"] == 0) & (effects["n_scored"] > 0), "teacher"]
+    if n_unrated := len(fit._record.roster.teachers.names) - rated.nunique():
+        return [f"There is no rating for {counted(n_unrated, 'teacher')} with no scored student."]
+    return []
 
 
 def _approximation(errors: Mapping[str, float]) -> str:
@@ -58,7 +67,7 @@ def _approximation(errors: Mapping[str, float]) -> str:
 
 def remarks(fit: Fit) -> list[str]:
     """What a reader should know, though nothing is wrong."""
-    record, found = fit._record, _unreported(fit._record)
+    record, found = fit._record, _unreported(fit._record) + _unrated(fit)
     estimates = record.estimates
     if fit.singular:
         ranks = fit.ranks

@@ -83,6 +83,9 @@ def summarise(fit: Fit) -> Text:
     parts += _fixed_effects(fit)
     for grouping, covariances in {"teacher": fit.teacher_cov, **fit.group_cov}.items():
         parts += _deviations(record, grouping, covariances)
+    if shares := lasting_shares(fit):
+        title = "Share of a current effect's variance that lasts from year to year"
+        parts.append(f"{title}\n{paragraph(shares, '  ')}")
     parts += [*_persistence(fit), _residuals(fit)]
     parts.append(section("Shares of score variance", fit.variance_shares().round(3)))
     for uncertainty in list(record.uncertainties.values())[-1:]:
@@ -138,6 +141,13 @@ def _deviations(record: Record, grouping: str, covariances: dict[Label, pd.DataF
         title = f"Correlation of a {grouping}'s current effects in two subjects, by {word}"
         parts.append(section(title, correlations.round(3)))
     return parts
+
+
+def lasting_shares(fit: Fit) -> str:
+    """In words; empty without `lasting`."""
+    shares = {} if fit.lasting_share is None else pd.Series(fit.lasting_share).to_dict()
+    named = fit._record.roster.subjects is not None
+    return ", ".join(f"{share:.1%}" + f" in {subject}" * named for subject, share in shares.items())
 
 
 def _persistence(fit: Fit) -> list[str]:

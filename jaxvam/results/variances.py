@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxvam.annotations import Label
 from jaxvam.inference.findings import Uncertainty
@@ -44,11 +45,34 @@ def _shown_effects(record: Record, terms: list[Term]) -> list[Effect]:
     ]
 
 
+def _with_lasting(record: Record, term: Term) -> Float[np.ndarray, "effects k"]:
+    """`maps.lag_loadings`, over a unit's latent vector and then its parent's."""
+    structure, theta = record.structure, record.estimates.theta
+    own, parent = maps.lag_loadings(term, theta), structure.parent_of(term)
+    if parent is None or term.stage is None:
+        return own
+    by_subject = {
+        channel.subject: loading
+        for (owner, channel), loading in zip(
+            structure.channels, structure.loadings(theta), strict=True
+        )
+        if owner is parent and channel.stage == term.stage
+    }
+    stages, lasting = (
+        structure.timetable.later_stages(term.stage),
+        np.zeros((len(own), structure.width)),
+    )
+    for row, effect in zip(lasting, term.spelt_out, strict=True):
+        if effect.slope is None and effect.subject in by_subject:
+            row[:] = by_subject[effect.subject][stages[effect.lag]]
+    return np.hstack([own, lasting])
+
+
 def _stage_covariances(
     record: Record, grouping: str
 ) -> Iterator[tuple[list[Term], list[Effect], np.ndarray]]:
     """NaN for what the data's layout never shows."""
-    every = (term for term in record.structure.terms if term.grouping == grouping)
+    every = (term for term in record.structure.terms if term.component == grouping)
     for _, group in itertools.groupby(every, lambda term: term.stage):
         terms = list(group)
         effects = _shown_effects(record, terms)
@@ -57,7 +81,7 @@ def _stage_covariances(
         if record.model.across_subjects == "independent":
             matrix[np.ix_(*[sum(places, [])] * 2)] = 0.0
         for term, place in zip(terms, places, strict=True):
-            loadings = maps.lag_loadings(term, record.estimates.theta)
+            loadings = _with_lasting(record, term)
             rows = [-1 if reach is None else reach.row for reach in term.spelt_out.values()]
             is_apart = [[(max(i, j), min(i, j)) in term.apart for j in rows] for i in rows]
             matrix[np.ix_(place, place)] = np.where(is_apart, np.nan, loadings @ loadings.T)
@@ -112,7 +136,8 @@ def persistence_table(record: Record) -> pd.DataFrame:
             current = next(i for i, each in enumerate(effects) if each.subject == effect.subject)
             variance = np.nan if effects[current].lag else matrix[current, current]
             noise = np.diag(record.residual_cov)[timetable.subjects == effect.subject]
-            has_variance = ranks[term.factor] and variance > VANISHED**2 * noise.min()
+            rank = ranks[term.factor] + ranks[(record.structure.parent_of(term) or term).factor]
+            has_variance = rank and variance > VANISHED**2 * noise.min()
             is_known = has_variance or term.persistence in ("CP", "ZP", "decay") or not effect.lag
             subject, later = record.labels.effect(term.stage, effect)
             stages = (

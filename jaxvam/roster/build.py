@@ -32,7 +32,7 @@ from jaxvam.roster.keys import (
     require_keys,
 )
 from jaxvam.roster.link_table import open_links, read_link_table
-from jaxvam.roster.links import build_links, column_of, read_units
+from jaxvam.roster.links import build_links, column_of, of_scores, read_units
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.slopes import attach_slopes
@@ -60,7 +60,8 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     keys = read_keys(table, options, ONLY_YEAR)
     variables, scored = _read_scores(table, formula, options)
     units = read_units(table, None if links is None else tables[1], options)
-    named = np.any([np.zeros_like(scored), *(unit.codes >= 0 for unit in units.values())], axis=0)
+    modelled = (units[name] for name in ("teacher", *options.groups) if name in units)
+    named = np.any([np.zeros_like(scored), *(unit.codes >= 0 for unit in modelled)], axis=0)
     require_keys(table, keys, scored | named, options)
     keys = _without_notes(table, keys, scored, options)
     grades = _read_grades(table, scored, options)
@@ -91,13 +92,19 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
 
     standing = cells.placed & ~scores.set_aside
     linked = build_links(table, cells, standing, units, source, options)
-    student, year, subject = cells.split(cells.number()[scores.row])
+    scored_cells = cells.number()[scores.row]
+    student, year, subject = cells.split(scored_cells)
+    schools = linked.get(options.school or "")
+    linked = {name: linked[name] for name in ("teacher", *options.groups)}  # those of the model
     stages, stage_times = Coded(year, calendar.labels), calendar.times
     if grades is not None:
         enrolment = enrol(cells, calendar.times, grades, standing, scores.row)
         grades, linked = place_in_grades(table, enrolment, grades, scores.row, linked)
         stages, stage_times = grades.coded, grades.numbers.astype(float)
     _require_links(linked, options)
+    if schools is not None:
+        schools = of_scores(schools, cells, scored_cells, stages.codes)
+        _require_links({str(options.school): schools}, options)
     teachers, means = attach_slopes(
         linked.pop("teacher"), covariates, cells, standing, dict.fromkeys(options.slopes)
     )
@@ -126,6 +133,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         fixed_names=regression.names,
         teachers=teachers,
         groups=linked,
+        schools=schools,
         rows=rows,
         row_score=row_score,
         formula=formula.text,
@@ -199,8 +207,8 @@ def _require_links(linked: dict[str, Links], options: ReadOptions) -> None:
         if not len(each.unit):
             raise DataError(
                 f"No student has a known ID in column {column_of(grouping, options)!r}: every one "
-                "is blank or NA, or has a share of 0. Check that teacher=, links= and groups= name "
-                "the right columns."
+                "is blank or NA, or has a share of 0. Check that teacher=, links=, groups= and "
+                "school= name the right columns."
             )
 
 

@@ -54,7 +54,7 @@ def read_link_table(
     weight = _read_shares(
         table,
         named,
-        [*covariates, *options.groups, *options.slopes, *options.roles.values()],
+        [*covariates, *options.groupings, *options.slopes, *options.roles.values()],
         options,
     )
     weight = _from_percentages(table, weight, named, given, options)

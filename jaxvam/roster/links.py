@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
@@ -27,9 +27,12 @@ def read_units(table: Table, links: Table | None, options: ReadOptions) -> dict[
         units["teacher"] = join_ids(table, parts)
     else:
         table.notes.append("Teachers come from the links; the data's teacher column is not used.")
-    for name in options.groups:
+    for name in options.groupings:
         if links is None or table.has(name) or not links.has(name):
-            units[name] = read_ids(table, table.column(name, "Name a column of IDs in groups=."))
+            keyword = "groups" if name in options.groups else "school"
+            units[name] = read_ids(
+                table, table.column(name, f"Name a column of IDs in {keyword}=.")
+            )
     return units
 
 
@@ -47,7 +50,7 @@ def build_links(
 ) -> dict[str, Links]:
     """Of the teachers, and then of each grouping. A link's stage is as yet its year."""
     links = {}
-    for name in ("teacher", *options.groups):
+    for name in ("teacher", *options.groupings):
         if name == "teacher" and source is None and options.names_weight:
             own_rows = shares_in_data(table, cells, units[name], rows, options)
             links[name] = _from_table(own_rows, name, cells.year.labels, options)
@@ -57,6 +60,18 @@ def build_links(
             own = _from_table(source, name, cells.year.labels, options)
             links[name] = _for_subjects(own, cells) if source.keys.subject is None else own
     return links
+
+
+def of_scores(
+    links: Links,
+    cells: Cells,
+    scored: Int[np.ndarray, " scores"],
+    stage: Int[np.ndarray, " scores"],
+) -> Links:
+    """The links of the `scored` cells, which ascend, with those scores' stages."""
+    cell = cells.of_links(links)
+    score = np.searchsorted(scored, cell).clip(max=len(scored) - 1)
+    return replace(links, stage=stage[score]).take(scored[score] == cell)
 
 
 def _from_table(source: LinkTable, grouping: str, years: pd.Index, options: ReadOptions) -> Links:

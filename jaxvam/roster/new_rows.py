@@ -66,7 +66,7 @@ def read_new_rows(
 ) -> NewRows:
     """`options` names the columns; the formula, groups and slopes are the roster's."""
     _require_trust(roster, formula)
-    options = replace(options, groups=tuple(roster.groups))
+    options = replace(options, groups=tuple(roster.groups), school=None)
     table = load_table(data, "data", options.key_columns, options)
     if links is None and not table.has(options.weight):
         options = replace(options, weight=None)  # a row to predict needs no share

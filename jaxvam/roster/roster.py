@@ -65,6 +65,7 @@ class Roster:
     warnings: list[str] = field(default_factory=list)
     options: ReadOptions = field(default_factory=ReadOptions)  # those it was read with
     has_link_table: bool = False
+    schools: Links | None = None  # from `school=`; no part of the model
     trusted: bool = True  # False if it came from a file, whose formula is never evaluated
 
     @property

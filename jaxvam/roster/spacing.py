@@ -91,6 +91,7 @@ def _users(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
     by_evenness = {
         "residual='toeplitz'": model.residual == "toeplitz",
         "recurring=True": model.recurring and model.persistence in ("GP", "VP"),
+        "lasting=True": model.lasting and model.persistence == "GP",
     }
     return [name for name in by_unit if by_unit[name]], [n for n in by_evenness if by_evenness[n]]
 

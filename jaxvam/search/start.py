@@ -10,7 +10,7 @@ from jaxvam.model.structure import Structure
 from jaxvam.search.geometry.scales import Scales
 
 ACROSS_SUBJECTS = 0.4  # the correlation of a unit's effects that a search starts from
-LASTING = 0.3  # and the part of an effect that later scores get
+PERSISTING = 0.3  # and the part of an effect that later scores get
 COMPLETION_ROUNDS = 200
 
 Covariance = Float[np.ndarray, "n n"]
@@ -21,7 +21,7 @@ def moment_start(design: Design, scales: Scales) -> np.ndarray:
     structure, records, deviation = design.structure, design.records, scales.deviation
     timetable, residuals = structure.timetable, design.y / deviation[design.measure]
     products, counts = (_classmates(design, each) for each in (residuals, np.ones(len(residuals))))
-    n_groupings = len({term.grouping for term in structure.terms})
+    n_groupings = len({term.component for term in structure.terms})
     by_lag, first = {}, 0
     for term in structure.terms:
         channels, first = slice(first, first + len(term.channels)), first + len(term.channels)
@@ -77,7 +77,7 @@ def _shape(term: Term, scales: Scales) -> Covariance:
     """Of the effects on each subject at each lag, if the first has a variance of 1."""
     targets = [target for target, _ in term.reach]
     later = np.array([target.lag > term.lags(target.subject)[0] for target in targets])
-    reach, subject = np.where(later, LASTING, 1.0), np.array([t.subject for t in targets])
+    reach, subject = np.where(later, PERSISTING, 1.0), np.array([t.subject for t in targets])
     shape = np.outer(reach, reach) + 0.06 * np.outer(later, later) + 0.02 * np.diag(later)
     sized_as = [term.rows[r.row] if r and term.persistence == "rGP" else t for t, r in term.reach]
     size = np.array([scales.of_effect(term, target) for target in sized_as])

@@ -64,6 +64,7 @@ class Checkpoint:
         header, arrays = read_archive(self.path, KIND, VERSION)
         try:
             stored, wanted = header["identity"], json.loads(json.dumps(self.identity))
+            stored = {"lasting": False} | stored  # earlier releases had no such option
             if header["version"] == 1:
                 wanted["covariates"] = _digest([self.roster.x[:]])
             differing = [name for name, value in stored.items() if wanted.get(name) != value]

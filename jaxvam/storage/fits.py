@@ -6,18 +6,20 @@ import numpy as np
 
 from jaxvam.annotations import Json, PathLike
 from jaxvam.errors import DataError
-from jaxvam.inference.findings import Estimates, Integrated, Uncertainty
+from jaxvam.inference.findings import Estimates, Integrated, Summed, Uncertainty
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.record import Record
 from jaxvam.search.history import Row
 from jaxvam.storage.container import damaged, read_archive, write_archive
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
-KIND, VERSION = "fit", 3
+KIND, VERSION = "fit", 4
 
 
 def _split(
-    instance: Estimates | Integrated | Uncertainty, prefix: str, arrays: dict[str, np.ndarray]
+    instance: Estimates | Integrated | Summed | Uncertainty,
+    prefix: str,
+    arrays: dict[str, np.ndarray],
 ) -> Json:
     """Move a dataclass's arrays into `arrays`, and return the rest."""
     values = {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
@@ -49,6 +51,9 @@ def save_record(record: Record, path: PathLike) -> None:
             name: _split(uncertainty, f"uncertainties/{name}/", arrays)
             for name, uncertainty in record.uncertainties.items()
         },
+        "summed": {
+            name: _split(each, f"summed/{name}/", arrays) for name, each in record.summed.items()
+        },
         "roster": roster,
     }
     write_archive(path, KIND, VERSION, header, arrays)
@@ -75,6 +80,10 @@ def load_record(path: PathLike) -> Record:
             uncertainties={
                 name: Uncertainty(**plain, **_under(f"uncertainties/{name}/", arrays))
                 for name, plain in header["uncertainties"].items()
+            },
+            summed={
+                name: Summed(**plain, **_under(f"summed/{name}/", arrays))
+                for name, plain in header.get("summed", {}).items()
             },
         )
         expected = (record.structure.size, (len(record.units.sizes), record.structure.width))

@@ -2,7 +2,8 @@
 
 The JSON has `layout` (2), the Roster's text fields, and its labels as `index_to_json` writes them.
 The arrays are named as in the Roster. Those of the teachers' links begin with "teachers.", and
-those of further groupings with "group0.", "group1."... in the order of the JSON's `groups`.
+those of further groupings with "group0.", "group1."... in the order of the JSON's `groups`;
+those from `school=`, if any, with "schools.".
 Layout 1 had no subjects or grades, and `x` as one array.
 """
 
@@ -51,14 +52,16 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
         "names_weight": roster.options.names_weight,
         "teachers": index_to_json(roster.teachers.names),
         "groups": [[name, index_to_json(links.names)] for name, links in roster.groups.items()],
+        "schools": roster.schools and index_to_json(roster.schools.names),
         # A list keeps the order of the slopes even if the JSON's keys are sorted.
         "slopes": list(roster.encoding.get("slope_means", ())),
     }
     arrays = {name: getattr(roster, name) for name in ARRAYS}
     arrays |= {f"x.{name}": getattr(roster.x, name) for name in X_ARRAYS}
-    prefixes = ["teachers", *(f"group{position}" for position in range(len(roster.groups)))]
-    for prefix, links in zip(prefixes, [roster.teachers, *roster.groups.values()], strict=True):
-        arrays |= {f"{prefix}.{name}": getattr(links, name) for name in LINK_ARRAYS}
+    every = {"teachers": roster.teachers, "schools": roster.schools}
+    every |= {f"group{position}": links for position, links in enumerate(roster.groups.values())}
+    for prefix, links in every.items():
+        arrays |= {f"{prefix}.{name}": getattr(links, name) for name in LINK_ARRAYS if links}
     return parts, {name: _narrowed(array) for name, array in arrays.items()}
 
 
@@ -114,6 +117,7 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
                 name: links(f"group{position}", names)
                 for position, (name, names) in enumerate(parts["groups"])
             },
+            schools=links("schools", parts["schools"]) if parts.get("schools") else None,
             accounting=dict(parts["accounting"]),
             options=ReadOptions(**options),
             trusted=False,

@@ -27,6 +27,15 @@ MODELS = {
     "CP-recurring": {"persistence": "CP", "residual": "growth", "recurring": True},
     "GP-recurring": {"persistence": "GP", "residual": "diagonal", "recurring": True, **INDEPENDENT},
     "ZP": {"persistence": "ZP", "groups": {"school": "VP"}, **SLOPE},
+    "VP-lasting": {"persistence": "VP", "lasting": True, "groups": {"school": "ZP"}, **SLOPE},
+    "GP-lasting": {"persistence": "GP", "residual": "ar1", "lasting": True, **INDEPENDENT},
+    "rGP-lasting": {"persistence": "rGP", "residual": "diagonal", "lasting": True},
+    "decay-lasting": {
+        "persistence": "decay",
+        "residual": "diagonal",
+        "lasting": True,
+        "reml": True,
+    },
 }
 
 

@@ -38,7 +38,7 @@ def engines(data):
 
 def test_exact_solvers_agree_with_their_derivatives(engines, monkeypatch):
     dense, cholmod = engines["dense"], engines["cholmod"]
-    nodes = cholmod._host_factor.nodes
+    nodes = cholmod.host_factor.nodes
     assert any(node.parent >= 0 and nodes[node.parent].parent >= 0 for node in nodes)
     assert len(dense.solver.border) > 5 and len(dense.solver.root_effects) > 100
     monkeypatch.setattr(linalg, "LARGEST_UNSPLIT", len(dense.solver.root_effects) // 2 + 1)

@@ -5,13 +5,15 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.engine.batches import count_threads, room_for_e_steps
 from jaxvam.engine.engine import Engine
-from jaxvam.inference.findings import with_beta_uncertain
+from jaxvam.engine.forms import solved_forms
+from jaxvam.inference.effects import Effects, Latent, prediction_cov
+from jaxvam.inference.findings import Sums
 from jaxvam.inference.integration.mixture import Mixture
+from jaxvam.inference.sums import Given, through_beta
 
 DRAWS_AT_ONCE = 64
 
@@ -30,32 +32,28 @@ def _e_steps(engine: Engine, thetas: Thetas) -> Iterator[tuple[Thetas, Posterior
 
 
 def each_alone(engine: Engine, thetas: Thetas) -> Mixture:
-    """Every entry of β, and then `Units.every_effect`."""
-    design, parts = engine.design, []
+    """Every entry of β, and then `Effects`."""
+    design, effects, parts = engine.design, Effects(engine.design.units), []
     for own, found, _ in _e_steps(engine, thetas):
         beta, beta_cov = np.asarray(found.beta), np.asarray(found.beta_cov)
-        covariance = with_beta_uncertain(found.own_cov, found.solved[..., :-1], beta_cov[:, None])
-        effects = design.units.effect_moments(
-            *design.units.every_effect, own, np.asarray(found.mean), covariance
-        )
-        parts.append(np.concatenate([design.users_beta(beta, beta_cov), effects], axis=2))
+        covariance = prediction_cov(design.units, found.own_cov, found.solved[..., :-1], beta_cov)
+        moments = effects.moments(Latent(own, np.asarray(found.mean), covariance))
+        parts.append(np.concatenate([design.users_beta(beta, beta_cov), moments], axis=2))
     return Mixture(*np.concatenate(parts, axis=1))
 
 
-def in_sums(
-    engine: Engine, thetas: Thetas, fixed: Float[np.ndarray, "n fixed"], effects: sparse.csr_array
-) -> Mixture:
-    """Sums of β and `Units.every_effect`, with a row of these weights for each."""
-    design, parts = engine.design, []
-    offset, on_basis = fixed @ design.beta_offset, fixed @ design.beta_basis
-    for theta in thetas:
-        point, workspace = engine.evaluate(theta)
-        found, latent = point.posterior, effects @ design.units.effect_loadings(theta)
-        mean, shift = np.asarray(found.mean), np.asarray(found.solved)[:, :, :-1]
-        through_beta = on_basis - latent @ shift.reshape(mean.size, -1)
-        variance = (through_beta @ np.asarray(found.beta_cov) * through_beta).sum(1)
-        if latent.nnz:
-            rhs = latent.toarray().T.reshape(*mean.shape, -1)
-            variance += (rhs * engine.solve(workspace, rhs)).sum((0, 1))
-        parts.append([offset + on_basis @ np.asarray(found.beta) + latent @ mean.ravel(), variance])
-    return Mixture(*np.stack(parts, axis=1))
+def in_sums(engine: Engine, thetas: Thetas, sums: Sums) -> Mixture:
+    design, effects, parts = engine.design, Effects(engine.design.units), []
+    offset = 0.0 if sums.fixed is None else sums.fixed @ design.beta_offset
+    fixed = None if sums.fixed is None else sums.fixed @ design.beta_basis
+    for own, found, workspaces in _e_steps(engine, thetas):
+        every = (own, found.beta, found.beta_cov, found.mean, found.solved[..., :-1])
+        for given, workspace in zip(map(Given, *every), workspaces, strict=True):
+            latent = sums.effects @ effects.loadings(given.theta)
+            variance = solved_forms(engine, workspace, latent) + through_beta(given, latent, fixed)
+            mean = latent @ given.mean.ravel() + offset
+            parts.append([mean if fixed is None else mean + fixed @ given.beta, variance])
+    means, variances = np.stack(parts, axis=1)
+    if sums.unseen is not None:
+        variances += thetas**2 @ sums.unseen.T
+    return Mixture(means, variances.clip(0))

@@ -1,5 +1,6 @@
 """Whether taking the variances as known makes the intervals too narrow. This needs no JAX."""
 
+from jaxvam.inference.effects import prediction_cov
 from jaxvam.inference.findings import Estimates
 from jaxvam.model.units import Units
 
@@ -9,8 +10,8 @@ UNCERTAIN = 0.3
 
 def has_uncertain_variance(units: Units, estimates: Estimates) -> bool:
     """Of a current effect. Units of reliabilities r fix their variance to a part √(2 / Σr²)."""
-    covariance, terms = estimates.prediction_cov, units.structure.terms
-    for term, span in zip(terms, units.spans, strict=True):
+    covariance = prediction_cov(units, estimates.own_cov, estimates.shift, estimates.beta_cov)
+    for term, _, span in units.members():
         for effect, loading in zip(term.effects, term.factor.of(estimates.theta), strict=False):
             own, variance = covariance[span, : len(loading), : len(loading)], loading @ loading
             explained = (variance - own @ loading @ loading).clip(0)

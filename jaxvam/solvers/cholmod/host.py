@@ -15,8 +15,14 @@ from scipy import sparse
 
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers.cholmod.supernodes import Elimination, build_supernodes
-from jaxvam.solvers.cholmod.takahashi import Panels, differentiate_panels, invert_panels
+from jaxvam.solvers.cholmod.takahashi import (
+    Panels,
+    differentiate_panels,
+    invert_panels,
+    squared_lengths,
+)
 
+FORMS_AT_ONCE = 4096
 INSTALL_CHOLMOD = (
     "solver='cholmod' needs scikit-sparse and SuiteSparse. In a clone of jaxvam, on Debian or "
     "Ubuntu: sudo apt-get install libsuitesparse-dev libopenblas-dev && "
@@ -155,6 +161,15 @@ class HostFactor:
         solved = np.zeros_like(columns)
         solved[self.places] = self.factor.solve_A(columns[self.places])
         return np.moveaxis(solved.reshape(stacked.shape), (0, 1), (-3, -2))
+
+    def forms(self, data: np.ndarray, rows: sparse.csr_array) -> Float[np.ndarray, " rows"]:
+        """b'H⁻¹b for each row b, over the flat u."""
+        with self.lock:
+            if not self._refactor(data):
+                return np.full(rows.shape[0], np.nan)
+            panels, ordered = self._factor_panels()[0], rows[:, self.places]
+        batches = (ordered[n : n + FORMS_AT_ONCE] for n in range(0, rows.shape[0], FORMS_AT_ONCE))
+        return np.concatenate([squared_lengths(self.nodes, panels, b.T.tocsr()) for b in batches])
 
     def differentiate(self, data: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """−H⁻¹ dH H⁻¹ on the pattern, for a batch of dH."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from jaxvam.solvers.cholmod.supernodes import Supernode
@@ -57,6 +58,36 @@ def invert_panels(nodes: list[Supernode], panels: Panels) -> None:
         panel[size:] = cross = blas.dsymm(-1.0, corner, gain, lower=1)
         pivot = lapack.dlauum(root_inverse, lower=1, overwrite_c=1)[0]
         panel[:size] = blas.dgemm(-1.0, gain, cross, 1.0, pivot, trans_a=1, overwrite_c=1)
+
+
+def squared_lengths(
+    nodes: list[Supernode], factor: Panels, columns: sparse.csr_array
+) -> Float[np.ndarray, " columns"]:
+    """|C⁻¹b|² for each sparse column b, in one pass up the tree.
+
+    A column is carried only through the nodes between its entries and the root.
+    """
+    found = np.zeros(columns.shape[1])
+    waiting: dict[int, list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = {}
+    row = np.repeat(np.arange(columns.shape[0]), np.diff(columns.indptr))
+    for index, node in enumerate(nodes):
+        own = slice(*columns.indptr[[node.rows[0], node.rows[0] + node.size]])
+        below = waiting.pop(index, [])
+        active = np.unique(np.concatenate([columns.indices[own], *(each[1] for each in below)]))
+        if not len(active):
+            continue
+        front, panel = np.zeros((node.height, len(active))), panel_of(factor, node)
+        front[row[own] - node.rows[0], active.searchsorted(columns.indices[own])] = columns.data[
+            own
+        ]
+        for places, theirs, update in below:
+            front[places[:, None], active.searchsorted(theirs)] += update
+        solved = blas.dtrsm(1.0, panel[: node.size], front[: node.size], lower=1)
+        found[active] += (solved**2).sum(0)
+        if node.parent >= 0:
+            update = front[node.size :] - panel[node.size :] @ solved
+            waiting.setdefault(node.parent, []).append((node.in_parent, active, update))
+    return found
 
 
 def differentiate_panels(

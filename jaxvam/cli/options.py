@@ -1,0 +1,61 @@
+"""The options that the command's flags stand for."""
+
+import argparse
+import dataclasses
+from typing import Any, TypeVar
+
+from jaxvam.errors import DataError
+from jaxvam.options.fitting import PERSISTENCES, ModelOptions, RunOptions
+from jaxvam.options.reading import ReadOptions
+
+Options = TypeVar("Options", ReadOptions, ModelOptions, RunOptions)
+
+
+def _build(kind: type[Options], args: argparse.Namespace, **given: Any) -> Options:
+    names = {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: value for name, value in vars(args).items() if name in names} | given)
+
+
+def _groups(args: argparse.Namespace) -> dict[str, str]:
+    groups = {}
+    for text in args.group:
+        column, _, persistence = text.rpartition(":")
+        if not column or persistence not in PERSISTENCES:
+            raise DataError(
+                f"--group {text} is not valid. Give a column and one of "
+                f"{', '.join(PERSISTENCES)}, as in --group school:ZP."
+            )
+        if column in groups:
+            raise DataError(f"--group names the column {column!r} twice. Name it once.")
+        groups[column] = persistence
+    return groups
+
+
+def _conditions(args: argparse.Namespace) -> dict[str, list[str]]:
+    conditions: dict[str, list[str]] = {}
+    for text in args.where or ():
+        column, sign, value = text.partition("=")
+        if not (column and sign):
+            raise DataError(f"--where {text} is not valid. Write it as in --where TERM=Spring.")
+        conditions.setdefault(column, []).append(value)
+    return conditions
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    return _build(
+        ReadOptions,
+        args,
+        groups=tuple(_groups(args)),
+        slopes=tuple(args.slope),
+        where=_conditions(args),
+    )
+
+
+def model_options(args: argparse.Namespace, persistence: str) -> ModelOptions:
+    model = _build(ModelOptions, args, persistence=persistence, groups=_groups(args))
+    model.require_columns(args.subject, args.grade)
+    return model
+
+
+def run_options(args: argparse.Namespace) -> RunOptions:
+    return _build(RunOptions, args)

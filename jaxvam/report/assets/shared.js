@@ -1,0 +1,83 @@
+"use strict";
+// Only one page of rows is ever in the document, so that 100,000 teachers stay quick.
+const PAGE_ROWS = 25;
+const MOST_PRINTED_ROWS = 5000;
+
+const count = (n) => n.toLocaleString("en");
+const counted = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
+const fixed = (value, decimals) => value.toFixed(decimals).replace("-", "−");
+const compareNames = new Intl.Collator("en", { numeric: true }).compare;
+const fold = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
+
+// Users' text only ever becomes a text node.
+function append(parent, tag, text = "", className = "") {
+  const element = parent.appendChild(document.createElement(tag));
+  element.textContent = text;
+  if (className) element.className = className;
+  return element;
+}
+
+// A section's search box, table and pager. Returns the function that gives it its rows.
+function pagedTable(section, names, tableRow) {
+  const find = (selector) => section.querySelector(selector);
+  const [search, status] = [find("input"), find(".status")];
+  let [rows, filters, matches, page, folded] = [[], [], [], 0];
+
+  function show(first, size) {
+    const shown = matches.slice(first, first + size);
+    find("tbody").replaceChildren(...shown.map(tableRow));
+    const all = (search.value.trim() ? [`“${search.value.trim()}”`] : []).concat(filters);
+    const matching = all.length ? ` matching ${all.join(" and ")} (${count(names.length)} in all)` : "";
+    status.className = "status";
+    status.textContent = shown.length
+      ? `Rows ${count(first + 1)} to ${count(first + shown.length)} of ${count(matches.length)}${matching}.`
+      : `No rows${matching}.`;
+  }
+
+  function turnTo(wanted) {
+    const pages = Math.max(1, Math.ceil(matches.length / PAGE_ROWS));
+    const [previous, next, focused] = [find(".previous"), find(".next"), document.activeElement];
+    page = wanted;
+    show(page * PAGE_ROWS, PAGE_ROWS);
+    find(".page").textContent = `Page ${count(page + 1)} of ${count(pages)}`;
+    previous.parentElement.hidden = pages === 1;
+    previous.disabled = page === 0;
+    next.disabled = page === pages - 1;
+    // A disabled button would lose the keyboard's place.
+    if (focused?.disabled) (focused === next ? previous : next).focus();
+  }
+
+  function filter() {
+    const query = fold(search.value.trim());
+    matches = rows;
+    if (query) {
+      folded ??= names.map(fold);
+      // An exact match leads, or teacher 7 would be lost among 17, 70 and 107.
+      const found = rows.filter((row) => folded[row].includes(query));
+      const exact = found.filter((row) => folded[row] === query);
+      matches = exact.concat(found.filter((row) => folded[row] !== query));
+    }
+    turnTo(0);
+  }
+
+  function showForPrint() {
+    if (section.closest("[hidden]")) return;
+    show(0, MOST_PRINTED_ROWS);
+    if (matches.length > MOST_PRINTED_ROWS) {
+      status.className = "status cut";
+      status.textContent +=
+        ` The other ${count(matches.length - MOST_PRINTED_ROWS)} are not printed.` +
+        " To print them, first narrow the table.";
+    }
+  }
+
+  search.addEventListener("input", filter);
+  find(".previous").addEventListener("click", () => turnTo(page - 1));
+  find(".next").addEventListener("click", () => turnTo(page + 1));
+  addEventListener("beforeprint", showForPrint);
+  addEventListener("afterprint", () => turnTo(page));
+  return (newRows, newFilters = []) => {
+    [rows, filters] = [newRows, newFilters];
+    filter();
+  };
+}

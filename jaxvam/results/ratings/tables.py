@@ -1,0 +1,143 @@
+"""Ratings and forecasts as tables. docs/ratings.md defines them."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvam.annotations import Label
+from jaxvam.errors import DataError
+from jaxvam.inference.findings import Summed, Sums
+from jaxvam.results.contrasts import INTEGRATED, INTERVAL, integrated_columns, interval
+from jaxvam.results.ratings.lasting import forecasts
+from jaxvam.results.ratings.scales import pooling_warnings
+from jaxvam.results.ratings.weights import Pools, Scored, labels_of, pool, scored_links
+from jaxvam.results.record import Record
+from jaxvam.results.sums import sum_effects
+from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
+
+LEVEL_CUTS = (-2, -1, 1, 2)  # of the index; a tie takes the higher level
+COLUMNS = (*INTERVAL, *INTEGRATED, "index", "level", "n_students", "fte", "n_years")
+
+
+class Rated(NamedTuple):
+    table: pd.DataFrame
+    codes: dict[str, np.ndarray]  # of its keys
+    warnings: list[str]
+
+
+class Standard(NamedTuple):
+    """What the command and the report give."""
+
+    overall: Rated
+    by_grade: Rated  # and by subject
+    by_year: Rated  # and by subject
+    forecast: Rated | None
+    scored: Scored
+
+
+def _listed(argument: str, value: object) -> list:
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not values:
+        raise DataError(f"{argument}= is empty. Name one or more, or leave {argument}= out.")
+    return values
+
+
+def _keys(record: Record, by: str | Sequence[str]) -> list[str]:
+    keys = _listed("by", by)
+    for position, key in enumerate(keys):
+        labels_of(record.roster, str(key))
+        if key in keys[:position] or key in COLUMNS:
+            raise DataError(
+                f"by= would give the table two columns {key!r}. Name each once, or rename the "
+                "grouping."
+            )
+    return keys
+
+
+def _table(
+    record: Record, codes: dict[str, np.ndarray], summed: Summed, pools: Pools | None
+) -> Rated:
+    columns = {}
+    for key, each in codes.items():
+        labels = labels_of(record.roster, key)
+        columns[key] = (
+            labels[each]
+            if each.min(initial=0) >= 0
+            else labels.astype(object)[each].where(each >= 0)
+        )
+    columns |= interval(summed.estimate, np.sqrt(summed.variance))
+    warnings = []
+    if pools is not None:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            index = np.nan_to_num(summed.estimate / np.sqrt(summed.variance))
+        columns |= {"index": index, "level": 1 + np.digitize(index, LEVEL_CUTS)} | pools.counts
+        warnings = pooling_warnings(record.roster, pools.tests)
+    if summed.error > WORST_STD_ERROR:
+        warnings.append(
+            f"The CG solver's Monte Carlo error is large for ratings: a standard error may be off "
+            f"by {summed.error:.0%}. Use solver='cholmod' or solver='dense'."
+        )
+    return Rated(pd.DataFrame(columns | integrated_columns(summed.integrated)), codes, warnings)
+
+
+def ratings(
+    record: Record,
+    by: str | Sequence[str],
+    years: Label | Sequence[Label],
+    subjects: Label | Sequence[Label],
+) -> Rated:
+    keys, scored = _keys(record, by), scored_links(record)
+    for role, wanted in {"year": years, "subject": subjects}.items():
+        if wanted is not None:
+            if role == "subject" and record.roster.subjects is None:
+                raise DataError(
+                    "The fit has no subjects. Leave out subjects=, or fit with subject=."
+                )
+            codes = [record.find(role, label) for label in _listed(f"{role}s", wanted)]
+            scored = scored.take(np.isin(getattr(scored, role), codes))
+            if not len(scored.weight):
+                raise DataError(
+                    f"No teacher has a scored student in {role}s={wanted!r}. Name others."
+                )
+    pools = pool(record, scored, keys)
+    known = record.summed.get(",".join(keys)) if years is None and subjects is None else None
+    summed = known or sum_effects(record, [Sums(pools.weights)])[0]
+    return _table(record, pools.codes, summed, pools)
+
+
+def forecast(record: Record) -> Rated:
+    if not record.model.lasting:
+        raise DataError(
+            "A forecast needs the part of an effect that lasts from year to year. Fit with "
+            "lasting=True."
+        )
+    codes, sums = forecasts(record)
+    summed = record.summed.get("forecast") or sum_effects(record, [sums])[0]
+    return _table(record, codes, summed, None)
+
+
+def standard(record: Record) -> Standard:
+    """They are worked out together, and their figures are kept, in a saved fit too."""
+    roster, scored = record.roster, scored_links(record)
+    subject = ["subject"] * (roster.subjects is not None)
+    every: list[list[str]] = [
+        [],
+        subject + ["grade"] * (roster.grades is not None),
+        [*subject, "year"],
+    ]
+    names = [",".join(["teacher", *keys]) for keys in every]
+    pools = {name: pool(record, scored, name.split(",")) for name in dict.fromkeys(names)}
+    wanted = {name: (each.codes, Sums(each.weights)) for name, each in pools.items()}
+    if record.model.lasting:
+        wanted["forecast"] = forecasts(record)
+    if missing := [name for name in wanted if name not in record.summed]:
+        found = sum_effects(record, [wanted[name][1] for name in missing])
+        record.summed.update(zip(missing, found, strict=True))
+    tables = {
+        name: _table(record, codes, record.summed[name], pools.get(name))
+        for name, (codes, _) in wanted.items()
+    }
+    overall, by_grade, by_year = (tables[name] for name in names)
+    return Standard(overall, by_grade, by_year, tables.get("forecast"), scored)
