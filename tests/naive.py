@@ -297,3 +297,23 @@ class Naive:
                     if key in place:
                         sums[n, place[key]] = 1
         return place, sums @ estimate, sums @ covariance @ sums.T
+
+    def ratings(self, p, by, kept=None):
+        """Estimates, errors and counts, from the links of scored students that `kept` accepts."""
+        place, estimate, covariance = self.effects(p)
+        scored = self.links.merge(self.rows.drop(columns="teacher", errors="ignore"))
+        scored, rows = scored if kept is None else scored.query(kept), []
+        for key, links in scored.groupby(by):
+            weights = np.zeros(len(estimate))
+            for link in links.itertuples():
+                unit = (link.teacher, link.year) if self.grade else link.teacher
+                unit, stage = (link.teacher, None) if self.recurring else (unit, link.stage)
+                label = (link.topic, stage or 0) if self.subject else stage or 0
+                weights[place[unit, stage, label]] += link.weight / links["weight"].sum()
+            counts = links["student"].nunique(), links["weight"].sum(), links["year"].nunique()
+            rows.append(
+                [*key, weights @ estimate, (weights @ covariance @ weights) ** 0.5, *counts]
+            )
+        return pd.DataFrame(
+            rows, columns=[*by, "estimate", "std_error", "n_students", "fte", "n_years"]
+        )

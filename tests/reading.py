@@ -58,7 +58,7 @@ def content():
     def plain(roster):
         arrays = [roster.students, roster.years, roster.times, roster.y, roster.x[:]]
         arrays += [roster.student, roster.year, roster.subject, roster.stage, roster.stage_times]
-        for each in (roster.teachers, *roster.groups.values()):
+        for each in filter(None, (roster.teachers, *roster.groups.values(), roster.schools)):
             arrays += [each.names, each.student, each.year, each.unit, each.weight, each.slopes]
             arrays += [each.subject, each.stage]
         return [array.tolist() for array in arrays] + [roster.fixed_names]

@@ -72,3 +72,9 @@ def assert_close(actual, expected, relative):
     """Within `relative` of the largest expected magnitude."""
     expected = np.asarray(expected, float)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=relative * np.abs(expected).max())
+
+
+def rows(table):
+    """Of a table in a browser."""
+    cells = "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
+    return table.locator("tbody tr").evaluate_all(cells)

@@ -18,7 +18,7 @@ from jaxvam.cli.arguments import build_parser, flag_of
 from jaxvam.storage.checkpoints import Checkpoint
 
 MODEL = ["--persistence", "CP", "--solver", "dense"]
-FILES = {"summary.json", "teacher_effects.csv", "fixed_effects.csv", "fit.jaxvam"}
+FILES = {"summary.json", "ratings.csv", "teacher_effects.csv", "fixed_effects.csv", "fit.jaxvam"}
 
 
 @pytest.fixture(autouse=True)

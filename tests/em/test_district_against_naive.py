@@ -3,8 +3,9 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
-from naive import Naive, random_district
+from naive import Naive, named, random_district
 from support import assert_close, case, named_parameters, quiet_fit
 
 import jaxvam
@@ -92,7 +93,11 @@ def some_directions(fit, count):
 
 @pytest.mark.parametrize(
     ("model", "solver"),
-    [case(m, s, usual=s == "dense" or m == "VP") for m in MODELS for s in ("dense", "cholmod")],
+    [
+        case(m, s, usual=m == "VP" or (s == "dense" and m not in ("rGP-lasting", "decay-lasting")))
+        for m in MODELS
+        for s in ("dense", "cholmod")
+    ],
 )
 def test_likelihood_score_and_effects(model, solver):
     fit, naive = fitted(model, solver)
@@ -120,6 +125,67 @@ def test_likelihood_score_and_effects(model, solver):
     columns, weights = np.array(changes) @ projector @ naive.y, directions @ np.linalg.pinv(every)
     average = np.asarray(fit._record.engine.average_information(point, workspace, every).matrix)
     assert_close(weights @ average @ weights.T, columns @ projector @ columns.T / 2, 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:Ratings pool tests")
+@pytest.mark.parametrize(
+    ("model", "solver"),
+    [
+        *(
+            case(m, "dense", usual=m in ("GP-lasting", "VP-lasting", "CP-recurring"))
+            for m in MODELS
+        ),
+        *(case(m, "cholmod", usual=m == "VP") for m in MODELS),
+    ],
+)
+def test_ratings(model, solver):
+    fit, naive = fitted(model, solver)
+    requests = [(["teacher"], {}, None), (["year", "teacher", "grade"], {}, None)]
+    chosen = {"years": [2019, 2022], "subjects": "math"}
+    requests.append((["subject", "grade"], chosen, "year != 2021 and subject == 'math'"))
+    requests += [(["school", "teacher"], {}, None)] * bool(naive.groups)
+    for by, wanted, kept in requests:
+        found, expected = fit.ratings(by, **wanted), naive.ratings(named_parameters(fit), by, kept)
+        pd.testing.assert_frame_equal(
+            found[expected.columns], expected, check_dtype=False, rtol=1e-7
+        )
+
+
+@pytest.mark.parametrize(
+    "model", [case(m, usual=m[:2] in ("VP", "GP")) for m in MODELS if "last" in m]
+)
+def test_forecasts_and_covariances_with_a_lasting_part(model):
+    fit, naive = fitted(model)
+    p, forecast = named_parameters(fit), fit.forecast()
+    place, estimate, covariance = naive.effects(p)
+    taught = naive.links.merge(naive.data)
+
+    def variance(component, subject, at, tag=""):
+        return p.get(named(component, (subject, at), (subject, at), tag=tag))
+
+    def mean_own(subject):
+        units = taught[taught["subject"] == subject].drop_duplicates(["teacher", "year", "grade"])
+        return units["grade"].map(lambda g: variance("teacher", subject, g, f"[{g}]")).mean()
+
+    assert len(forecast) == len(taught.groupby(["teacher", "subject"]))
+    for row in forecast.itertuples():
+        n = place[row.teacher, None, (row.subject, 0)]
+        own = taught[(taught["teacher"] == row.teacher) & (taught["subject"] == row.subject)]
+        grade = own[own["year"] == own["year"].max()].groupby("grade")["weight"].sum().idxmax()
+        new = variance("teacher", row.subject, grade, f"[{grade}]") or mean_own(row.subject)
+        assert (row.estimate, row.std_error**2) == pytest.approx(
+            (estimate[n], covariance[n, n] + new)
+        )
+    for subject, share in fit.lasting_share.items():
+        lasting = variance("lasting", subject, 0)
+        assert share == pytest.approx(lasting / (lasting + mean_own(subject)))
+    whole = variance("lasting", "math", 0) + variance("teacher", "math", 4, "[4]")
+    assert fit.teacher_cov[4].loc[("math", 4), ("math", 4)] == pytest.approx(whole)
+    if naive.persistence == "VP":
+        alpha = fit.persistence.query("subject == 'math' and grade == 4 and years_since == 2")[
+            "alpha"
+        ]
+        assert alpha.item() == pytest.approx(p["persistence[4](math 6, math 4)"])
 
 
 @pytest.mark.parametrize("model", [case(m, usual=m in ("GP", "CP-recurring")) for m in MODELS])
@@ -183,7 +249,7 @@ def test_bands_of_blocks_change_nothing(solver, monkeypatch):
         assert_close(*changes, 1e-9)
 
 
-@pytest.mark.parametrize("model", ["VP", "CP-recurring", "rGP-slopes"])
+@pytest.mark.parametrize("model", ["VP", "CP-recurring", "rGP-slopes", "VP-lasting"])
 def test_predictions_and_residuals(model):
     fit, naive = fitted(model)
     parameters, data = named_parameters(fit), naive.data

@@ -3,13 +3,12 @@
 import copy
 import dataclasses
 import re
-import shutil
 
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
+from support import rows
 
 import jaxvam
 from jaxvam.options.reading import ReadOptions
@@ -20,10 +19,6 @@ from jaxvam.roster.build import read_roster
 SCHOOLS = {"school": "ZP"}
 AWKWARD = ["</script><b>Lee</b>", "<!--<script>", 'O\'Neil & "Co"', "{{ 7*7 }}", "Zoë 李", "$x^$"]
 MIN_STUDENTS = 24  # of classes of 25, with some scores missing
-OFFLINE = [
-    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-    "--disable-component-update", "--disable-sync",
-]  # fmt: skip
 
 
 @pytest.fixture(scope="module")
@@ -43,39 +38,6 @@ def path(fit, tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
     fit.report(path, min_students=MIN_STUDENTS)
     return path
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        pytest.skip("chromium is not on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a report at its teacher table. No test may cause an error or a request."""
-    page, errors, requests, opened = browser.new_page(), [], [], []
-    page.on("console", lambda message: errors.append(message.text))
-    page.on("pageerror", errors.append)
-    page.on("request", lambda request: requests.append(request.url))
-
-    def visit(path):
-        opened.append(path.as_uri())
-        page.goto(path.as_uri())
-        return page.locator("#listing-1")
-
-    yield visit
-    page.close()
-    assert errors == []
-    assert [url for url in requests if not url.startswith("data:")] == opened
-
-
-def rows(table):
-    cells = "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
-    return table.locator("tbody tr").evaluate_all(cells)
 
 
 def search(table, text):

@@ -23,6 +23,9 @@ def tables_of(fit):
     tables = {name: getattr(fit, name) for name in TABLES}
     tables |= {f"teacher_cov {year}": table for year, table in fit.teacher_cov.items()}
     tables |= fit.group_effects | {"variance_parameters": fit.variance_parameters()}
+    tables["ratings"] = fit.ratings()
+    if fit.options["lasting"]:
+        tables |= {"forecast": fit.forecast(), "schools": fit.ratings("school")}
     return {name: table for name, table in tables.items() if table is not None}
 
 
@@ -103,7 +106,14 @@ def test_a_failed_save_keeps_the_earlier_file(fit, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    ["fit-v1-paper", "fit-v1-extended", "fit-v1-recurring", "fit-v2-district", "fit-v3-integrated"],
+    [
+        "fit-v1-paper",
+        "fit-v1-extended",
+        "fit-v1-recurring",
+        "fit-v2-district",
+        "fit-v3-integrated",
+        "fit-v4-lasting",
+    ],
 )
 def test_released_fits_still_open(name):
     """Never regenerate these files: they stand for what users have stored."""
@@ -126,6 +136,14 @@ def test_a_released_checkpoint_still_resumes(data, tmp_path):
         stored = np.load(archive.open("0.history.npy"))[:, 0]
     fit = jaxvam.fit(data, "y ~ 0 + C(year) + x", persistence="VP", checkpoint=checkpoint)
     assert fit.converged and fit.history["loglik"].head(len(stored)).tolist() == stored.tolist()
+
+
+def test_a_released_checkpoint_is_of_a_model_without_a_lasting_part(data, tmp_path):
+    checkpoint = tmp_path / "state"
+    checkpoint.write_bytes((FIXTURES / "checkpoint-v1.jaxvam").read_bytes())
+    data = data.assign(teacher=data.groupby("year")["teacher"].rank(method="dense"))
+    with pytest.raises(jaxvam.DataError, match="differs in lasting"):
+        quiet_fit(data, FORMULA, persistence="VP", lasting=True, checkpoint=checkpoint)
 
 
 def test_a_released_em_checkpoint_goes_on_as_that_release_did(data, tmp_path):

@@ -1,0 +1,191 @@
+"""The report's ratings: the district, a school and a teacher, in a browser and in the source."""
+
+import dataclasses
+import json
+import re
+
+import pytest
+from support import rows
+
+import jaxvam
+
+SUBJECTS = ["<b>math</b>", "reading"]
+LEAST = 24  # of classes of 25, with some scores missing
+AWKWARD = "</script><i>Lee</i> & {{ 7*7 }}"
+
+
+@pytest.fixture(scope="module")
+def data():
+    data = jaxvam.simulate(
+        "ZP", n_students=200, n_years=3, grades=[3, 4], subjects=SUBJECTS, recurring=True,
+        groups={"school": "ZP"},
+    ).data  # fmt: skip
+    teacher = data["teacher"].rank(method="dense").astype(int)
+    # One post has a new teacher each year, whose classes are too small to show.
+    teacher = "teacher-" + teacher.astype(str) + "-" + (data["year"] * (teacher == 2)).astype(str)
+    return data.assign(
+        teacher=teacher.replace("teacher-1-0", AWKWARD),
+        school="campus-" + data["school"].astype(str),
+        student="pupil-" + data["student"].astype(str),
+    )
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    options = {"subject": "subject", "grade": "grade", "school": "school"}
+    return jaxvam.fit(data, persistence="ZP", residual="diagonal", lasting=True, **options)
+
+
+@pytest.fixture(scope="module")
+def path(fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("people") / "report.html"
+    fit.report(path, min_students=LEAST)
+    return path
+
+
+def staff_of(data, teacher):
+    school = data.loc[data["teacher"] == teacher, "school"].iloc[0]
+    return school, set(data.loc[data["school"] == school, "teacher"])
+
+
+def signed(value):
+    return f"{value:+.3f}".replace("-", "−")
+
+
+def count_sheets(page):
+    return len(re.findall(rb"/Type /Page\b", page.pdf()))
+
+
+def script_data(path):
+    return json.loads(re.search(r'id="people">(.*?)</script>', path.read_text("utf-8"))[1])
+
+
+def test_the_district_comes_first_by_subject_and_grade(fit, path, visit):
+    page = visit(path).page
+    assert page.locator("h2:visible").first.inner_text() == "The district by subject and grade"
+    ratings = fit.ratings(["subject", "grade", "teacher"])
+    level = ratings["level"].where(ratings["n_students"] >= LEAST, 6)
+    expected = [
+        [subject, str(grade), *(str((own == n).sum()) for n in range(1, 7))]
+        for (subject, grade), own in level.groupby([ratings["subject"], ratings["grade"]])
+    ]
+    assert [row[:2] + row[3:] for row in rows(page.locator("#district"))] == expected
+
+
+def test_from_the_district_to_a_school_to_a_teacher_by_keyboard(data, fit, path, visit):
+    page, (school, staff) = visit(path).page, staff_of(data, AWKWARD)
+    rating = fit.ratings().set_index("teacher").loc[AWKWARD]
+    interval = f"{signed(rating['lower'])} to\xa0{signed(rating['upper'])}"
+
+    def follow(name, view):
+        for _ in range(40):
+            page.keyboard.press("Tab")
+            if page.evaluate("document.activeElement.textContent") == name:
+                page.keyboard.press("Enter")
+                page.wait_for_selector(f"{view} h2:focus")
+                return page.locator(view)
+        pytest.fail(f"the keyboard does not reach {name}")
+
+    listed = {row[0]: row for row in rows(follow(school, "#school-view"))}
+    assert set(listed) == staff and page.locator("#district").is_hidden()
+    assert listed[AWKWARD][3:5] == [signed(rating["estimate"]), interval]
+    assert listed[AWKWARD][5].startswith(f"{rating['level']:.0f}, ")
+
+    view = follow(AWKWARD, "#teacher-view")
+    phrases = [f"Teacher {AWKWARD}", interval, f"Level {rating['level']:.0f} of 5", SUBJECTS[0]]
+    phrases.append(f"{rating['n_students']:.0f} scored students over 3 years")
+    ahead = fit.forecast().query("teacher == @AWKWARD")["estimate"]
+    phrases += [f"further year: {signed(estimate)}" for estimate in ahead]
+    assert [phrase for phrase in phrases if phrase not in view.inner_text()] == []
+    years = fit.teacher_effects.query("teacher == @AWKWARD")
+    shown = years["n_scored"] >= LEAST
+    assert 0 < shown.sum() < len(years)
+    assert view.locator("circle:not(.forecast)").count() == shown.sum()
+    assert page.locator("b, i").count() == 0
+
+    page.go_back()
+    page.go_back()
+    page.wait_for_selector("#schools a:focus")
+    assert page.evaluate("document.activeElement.textContent") == school
+
+
+def test_each_view_fits_a_phone_and_a_teacher_fits_a_sheet(path, visit):
+    page = visit(path).page
+    page.set_viewport_size({"width": 360, "height": 700})
+    n_teachers = len(script_data(path)["schools"][0][1])
+    for address, n_sheets in (("district", None), ("school-0", 1 + n_teachers), ("teacher-0", 1)):
+        page.evaluate(f"location.hash = '{address}'")
+        view = page.locator(f"#{address.partition('-')[0]}-view")
+        view.wait_for()
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        table = view.locator("table").first
+        assert table.bounding_box()["width"] <= view.bounding_box()["width"]
+        assert n_sheets is None or count_sheets(page) == n_sheets
+
+
+@pytest.mark.parametrize("whose", ["school", "teacher"])
+def test_a_personal_report_holds_nobody_else(whose, data, fit, tmp_path, visit):
+    teacher = "teacher-3-0"
+    school, staff = staff_of(data, teacher)
+    own, path = staff if whose == "school" else {teacher}, tmp_path / "report.html"
+    warnings = ["Most teacher IDs stand under several values of teacher-9-0."]
+    roster = dataclasses.replace(fit._record.roster, warnings=warnings)
+    warned = jaxvam.Fit(dataclasses.replace(fit._record, roster=roster, warnings=warnings))
+    warned.report(path, **{whose: school if whose == "school" else teacher})
+    text = path.read_text("utf-8")
+    assert set(re.findall(r"teacher-\d+-\d", text)) == own - {AWKWARD} and "pupil-" not in text
+    assert set(re.findall(r"campus-\w+", text)) <= {school} and "warnings about the input" in text
+
+    # Others' figures may be anything, and the page is the same.
+    standard, others = warned._standard_ratings, jaxvam.Fit(warned._record)
+    others._standard_ratings = standard._replace(
+        **{
+            name: rated._replace(table=rated.table.copy())
+            for name, rated in standard._asdict().items()
+            if name != "scored"
+        }
+    )
+    for rated in others._standard_ratings[:4]:
+        figures = rated.table.columns[len(rated.codes) :]
+        rated.table.loc[~rated.table["teacher"].isin(own), figures] += 1
+    others.report(tmp_path / "other.html", **{whose: school if whose == "school" else teacher})
+    assert (tmp_path / "other.html").read_text("utf-8") == text
+
+    page = visit(path).page
+    title = f"School {school}" if whose == "school" else f"Teacher {teacher}"
+    assert page.locator(".view:visible h2").first.inner_text() == title
+
+
+def test_small_classes_are_suppressed_in_every_table(fit, tmp_path, visit):
+    fit.report(path := tmp_path / "report.html", min_students=30)
+    data, keys = script_data(path), ["teacher", "subject"]
+    for name, by in {
+        "overall": ["teacher"],
+        "byGrade": [*keys, "grade"],
+        "byYear": [*keys, "year"],
+        "forecast": keys,
+    }.items():
+        is_small = (fit.ratings(by)["n_students"] < 30).tolist()
+        assert any(is_small)
+        for column in data[name].keys() - {"labels", *by}:
+            assert [value is None for value in data[name][column]] == is_small
+    page = visit(path).page
+    page.locator("#teachers").get_by_role("link", name="teacher-2-1").click()
+    page.wait_for_selector("#teacher-view:visible")
+    assert "fewer than 30 scored students" in page.inner_text("#teacher-view")
+    assert page.locator("#teacher-view svg").count() == 0
+
+
+def test_whose_report_must_be_clear(fit, tmp_path):
+    for whose, complaint in [
+        ({"school": "campus-1", "teacher": AWKWARD}, "one school or for one teacher"),
+        ({"teacher": "nobody"}, "no teacher 'nobody'"),
+    ]:
+        with pytest.raises(jaxvam.DataError, match=complaint):
+            fit.report(tmp_path / "report.html", **whose)
+    roster = fit._record.roster
+    roster = dataclasses.replace(
+        roster, schools=None, options=dataclasses.replace(roster.options, school=None)
+    )
+    with pytest.raises(jaxvam.DataError, match="name their column with school="):
+        jaxvam.Fit(dataclasses.replace(fit._record, roster=roster)).report(tmp_path / "r", school=1)
