@@ -152,9 +152,9 @@ def _result_names(args: Namespace, reading: ReadOptions) -> list[str]:
     """summary.json is last, so that whoever sees a new one finds the rest in place."""
     if args.min_students is not None:
         require_count("min_students", args.min_students, 0)
-    names = [outputs.RATINGS, *[outputs.FORECAST] * getattr(args, "lasting", False)]
-    names += [outputs.TEACHERS, outputs.FIXED, *outputs.group_files(reading.groups).values()]
+    names = [outputs.TEACHERS, outputs.FIXED, *outputs.group_files(reading.groups).values()]
     names += [outputs.SLOPES] * bool(reading.slopes) + [outputs.VARIANCES] * args.standard_errors
+    names += [outputs.RATINGS] + [outputs.FORECAST] * getattr(args, "lasting", False)
     return names + [outputs.REPORT] * (not args.no_report) + [outputs.SAVED, outputs.SUMMARY]
 
 
