@@ -148,7 +148,7 @@ def overview(fit: Fit, min_students: int) -> list[Json]:
         for key in keys:
             own &= rated.codes[key] == pools.codes[key][n]
         suppressed, *levels = np.bincount(level[own], minlength=1 + N_LEVELS).tolist()
-        labels = {key: labels_of(record.roster, key)[pools.codes[key][n]] for key in keys}
+        labels = {key: str(labels_of(record.roster, key)[pools.codes[key][n]]) for key in keys}
         rows.append(
             {
                 "labels": labels,

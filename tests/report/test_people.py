@@ -65,11 +65,12 @@ def test_the_district_comes_first_by_subject_and_grade(fit, path, visit):
     assert page.locator("h2:visible").first.inner_text() == "The district by subject and grade"
     ratings = fit.ratings(["subject", "grade", "teacher"])
     level = ratings["level"].where(ratings["n_students"] >= LEAST, 6)
-    expected = [
-        [subject, str(grade), *(str((own == n).sum()) for n in range(1, 7))]
-        for (subject, grade), own in level.groupby([ratings["subject"], ratings["grade"]])
-    ]
-    assert [row[:2] + row[3:] for row in rows(page.locator("#district"))] == expected
+    expected = []
+    for subject, in_subject in level.groupby(ratings["subject"]):
+        expected.append([subject])
+        for grade, own in in_subject.groupby(ratings["grade"]):
+            expected.append([str(grade), *(str((own == n).sum()) for n in range(1, 7))])
+    assert [row[:1] + row[2:] for row in rows(page.locator("#district"))] == expected
 
 
 def test_from_the_district_to_a_school_to_a_teacher_by_keyboard(data, fit, path, visit):

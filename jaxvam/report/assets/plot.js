@@ -28,8 +28,8 @@ function drawYears(parent, points, reach, signed, description) {
     draw(svg, "text", { x: left - 5, y: y(value) + 4, class: "tick" }, text);
   }
   const longest = Math.max(...points.map(({ label }) => label.length));
-  const size = Math.max(7, Math.min(11, (1.6 * step) / longest));
-  const every = Math.ceil((0.62 * size * longest) / step);
+  const size = Math.max(7, Math.min(11, (1.35 * step) / longest));
+  const every = Math.ceil((0.7 * size * longest) / step);
   points.forEach((point, n) => {
     const x = left + (n + 0.5) * step;
     if ((points.length - 1 - n) % every === 0) {
