@@ -128,6 +128,8 @@ def fit(
     from jaxvam.api.pipeline import fit_roster
 
     result = fit_roster(roster, model, run, start, checkpoint, progress)
+    if peers.are_together() and result.solver == "cg":
+        _ = result._standard_ratings  # they take all processes, and one alone may ask for a report
     for text in result.warnings[len(roster.warnings) :]:
         warnings.warn(text, FitWarning, stacklevel=3)
     return result

@@ -29,7 +29,7 @@ def deliver(
 ) -> None:
     """Write the results, add ratings, standard errors and the report, and print the summary.
 
-    A step that fails costs only itself: its error is raised once the others are done.
+    A step that fails costs only what needs it: its error is raised once the others are done.
     """
     failures: list[Exception] = []
 
@@ -66,12 +66,13 @@ def deliver(
     with attempt("writing it"):
         publish(results)
     is_saved = folder is not None and not failures
+    is_rated = False
     try:
         with attempt("its ratings"):
             with peers.together(), clock.computing("writing"):
                 if peers.gather("the ratings", is_saved)[0]:
-                    found = fit._standard_ratings.overall.warnings
-                    fit._record.warnings += found
+                    fit._record.warnings += fit._standard_ratings.overall.warnings
+            is_rated = True
             if is_saved:
                 publish(lambda stage: outputs.write_ratings(fit, stage))
         if args.standard_errors:
@@ -80,7 +81,7 @@ def deliver(
                     fit.variance_parameters()
                 if is_saved:
                     publish(errors)
-        if is_saved and not args.no_report:
+        if is_saved and is_rated and not args.no_report:
             with attempt("its report"):
                 with clock.importing():
                     import jaxvam.report.figures  # noqa: F401

@@ -62,6 +62,7 @@ def write_report(
         converged=fit.converged,
         is_integrated=fit.intervals == "integrated",
         is_lasting=record.model.lasting,
+        modelled=list(record.model.groups),
         audience=audience.kind,
         whose=audience.name,
         school_word=people.school_word(record.roster),

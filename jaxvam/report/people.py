@@ -56,8 +56,9 @@ def _staff(fit: Fit, key: str) -> sparse.csr_array:
         return sparse.csr_array(shape, dtype=bool)
     links = (each[is_known] for each in (*pools.codes.values(), pools.counts["fte"]))
     fte = latest_weights(*links)
-    teacher, most, found = (entries := fte.tocoo()).row, fte.max(1).toarray().ravel(), entries.data
-    kept = found >= np.minimum(most, SECOND_SCHOOL * fte.sum(1))[teacher]
+    least = np.minimum(fte.max(1).toarray().ravel(), SECOND_SCHOOL * fte.sum(1))
+    entries = fte.tocoo()
+    teacher, kept = entries.row, entries.data >= least[entries.row]
     return sparse.csr_array((kept[kept], (entries.col[kept], teacher[kept])), shape)
 
 
@@ -95,9 +96,8 @@ def people_data(fit: Fit, audience: Audience, min_students: int) -> Json:
     def columns(rated: Rated, students: np.ndarray | None = None) -> Json:
         kept = audience.teachers[rated.codes["teacher"]]
         table = rated.table[kept]
-        shown = (
-            table["n_students"].to_numpy() if students is None else students[kept]
-        ) >= min_students
+        students = rated.table["n_students"].to_numpy() if students is None else students
+        shown = students[kept] >= min_students
         found: Json = {"teacher": place[rated.codes["teacher"][kept]].tolist(), "labels": {}}
         for key in rated.codes.keys() - {"teacher"}:
             used, code = np.unique(rated.codes[key][kept], return_inverse=True)
@@ -106,14 +106,11 @@ def people_data(fit: Fit, audience: Audience, min_students: int) -> Json:
         for name in ("estimate", "lower", "upper"):
             found[name] = cells(table[name].to_numpy().round(decimals) + 0.0, shown)
         verdict = (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
-        counts = {
-            name: table[name].to_numpy()
-            for name in table.filter(["level", "n_students", "n_years"])
-        }
-        return found | {
-            name: cells(each, shown) for name, each in (counts | {"verdict": verdict}).items()
-        }
+        for name in table.filter(["level", "n_students", "n_years"]):
+            found[name] = cells(table[name].to_numpy(), shown)
+        return found | {"verdict": cells(verdict, shown)}
 
+    ahead = standard.forecast
     return {
         "decimals": decimals,
         "names": list(map(str, record.roster.teachers.names[audience.teachers])),
@@ -121,20 +118,15 @@ def people_data(fit: Fit, audience: Audience, min_students: int) -> Json:
         "overall": columns(standard.overall),
         "byGrade": columns(standard.by_grade),
         "byYear": columns(standard.by_year),
-        "forecast": standard.forecast
-        and columns(standard.forecast, _students(fit, standard.forecast)),
+        "forecast": ahead and columns(ahead, _students(fit, ahead)),
     }
 
 
 def _students(fit: Fit, forecast: Rated) -> Int[np.ndarray, " rows"]:
     """The scored students behind each forecast."""
     pools = pool(fit._record, fit._standard_ratings.scored, list(forecast.codes))
-    counts = pd.Series(
-        pools.counts["n_students"], pd.MultiIndex.from_arrays(list(pools.codes.values()))
-    )
-    return counts.reindex(
-        pd.MultiIndex.from_arrays(list(forecast.codes.values())), fill_value=0
-    ).to_numpy()
+    known, wanted = (pd.MultiIndex.from_arrays(list(e.codes.values())) for e in (pools, forecast))
+    return pd.Series(pools.counts["n_students"], known).reindex(wanted, fill_value=0).to_numpy()
 
 
 def overview(fit: Fit, min_students: int) -> list[Json]:

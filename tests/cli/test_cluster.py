@@ -249,3 +249,25 @@ else:
             refusals, ["'math'", "in data.", "in seed.", "in checkpoint."], strict=True
         ):
             assert cause in line
+
+
+@pytest.mark.exhaustive
+def test_one_process_alone_can_report_on_a_shared_fit(launch, tmp_path):
+    data = jaxvam.simulate("CP", n_students=1500, class_size=10, recurring=True).data
+    data.to_csv(tmp_path / "recurring.csv", index=False)
+    model = {"persistence": "CP", "lasting": True, "intervals": "integrated"}
+    program = f"""
+import sys, jax, jaxvam
+address, process = sys.argv[4], int(sys.argv[8])
+jax.distributed.initialize(
+    address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
+fit = jaxvam.fit("recurring.csv", solver="cg", **{model})
+if process == 0:
+    fit.report("report.html")
+    fit.ratings().to_csv("ratings.csv")
+"""
+    assert statuses(launch([program] * 2)) == [0, 0]
+    found, right = pd.read_csv(tmp_path / "ratings.csv"), jaxvam.fit(data, **model).ratings()
+    for name, limit in {"estimate": 0.1, "std_error": 0.05, "lower": 0.3}.items():
+        assert (abs(found[name] - right[name]) < limit * right["std_error"]).all()
