@@ -104,13 +104,15 @@ if __name__ == "__main__":
     parser.add_argument("results", type=Path, help="a file to append to, and to summarise")
     parser.add_argument("--districts", type=int, default=200)
     parser.add_argument("--teachers", type=int, nargs="*", default=(4, 10, 25, 100))
+    parser.add_argument("--models", nargs="*", default=("VP", "GP"))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", jaxvam.FitWarning)
     print(machine())
     arguments.results.touch()
     for cell in CELLS:
         done = [json.loads(line) for line in arguments.results.read_text().splitlines()]
-        if cell[2] in arguments.teachers and cell not in [tuple(map(d.get, KEYS)) for d in done]:
+        is_asked = cell[0] in arguments.models and cell[2] in arguments.teachers
+        if is_asked and cell not in [tuple(map(d.get, KEYS)) for d in done]:
             row = one_cell(cell, arguments.districts)
             with arguments.results.open("a") as file:
                 print(json.dumps(row, default=float), file=file)

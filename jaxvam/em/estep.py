@@ -158,7 +158,7 @@ def _reduce(
     latent_left, latent_right = solved @ left, solved @ right
 
     def outer(a: Array, b: Array) -> Array:
-        return a * b.mT if a.shape[-1] == 1 else a @ b.mT
+        return small_matmul(a, b.mT)
 
     def of_chunk(chunk: Chunk, _: None) -> Parts:
         columns, own_left = chunk.columns, chunk.to_columns @ left

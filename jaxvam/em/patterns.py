@@ -15,6 +15,8 @@ from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers.linalg import spd_inverse, take
 
+MOST_WRITTEN_OUT = 1_000_000  # products
+
 Precisions = Float[Array, "patterns places places"]
 Loadings = Float[Array, "cohorts channels window width"]
 
@@ -63,9 +65,16 @@ class Patterns(NamedTuple):
         window, width = loadings.shape[2:]
         own = take(loadings.reshape(-1, window, width), self.tie_channel)
         rows = precisions.reshape(-1, window, precisions.shape[-1])
-        weighted = take(rows, self.tie_subject).mT @ own
+        weighted = _over_window(take(rows, self.tie_subject), own)
         right = take(weighted.reshape(-1, window, width), self.cell_column)
-        return weighted, take(own, self.cell_row).mT @ right
+        return weighted, _over_window(take(own, self.cell_row), right)
+
+
+def _over_window(a: Float[Array, "n window i"], b: Float[Array, "n window j"]) -> Array:
+    """a'b. Written out, its derivative is several times as quick, but takes more memory."""
+    if a.size * b.shape[-1] > MOST_WRITTEN_OUT:
+        return a.mT @ b
+    return (a[:, :, :, None] * b[:, :, None, :]).sum(1)
 
 
 def build_patterns(design: Design, pairs: Pairs) -> Patterns:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from jaxvam.annotations import Tree
 from jaxvam.em.estep import Workspace
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.programs import cg_parts, cg_remainders
@@ -25,14 +26,18 @@ FIRST_DRAW = 1_000_000  # beyond any that a fit uses
 Variances = Float[np.ndarray, " _rows"]
 
 
-def solved_forms(engine: Engine, workspace: Workspace, rows: sparse.csr_array) -> Variances:
-    """Without Monte Carlo error. CG takes a solve for each row."""
+def exact_forms(engine: Engine, factor: Tree, rows: sparse.csr_array) -> Variances:
     if not rows.nnz:
         return np.zeros(rows.shape[0])
     if isinstance(engine.solver, DenseSolver):
-        return dense_forms(engine.solver, workspace.factor, rows)
-    if engine.is_exact:
-        return engine.host_factor.forms(np.asarray(workspace.factor), rows)
+        return dense_forms(engine.solver, factor, rows)
+    return engine.host_factor.forms(np.asarray(factor), rows)
+
+
+def solved_forms(engine: Engine, workspace: Workspace, rows: sparse.csr_array) -> Variances:
+    """Without Monte Carlo error. CG takes a solve for each row."""
+    if engine.is_exact or not rows.nnz:
+        return exact_forms(engine, workspace.factor, rows)
     # Few batch sizes, so that few solves are compiled.
     n_rows, n_latent = rows.shape
     batch, found = 1 if n_rows == 1 else int(np.clip(NUMBERS_AT_ONCE // n_latent, 1, FEW_ROWS)), []

@@ -10,13 +10,13 @@ ROWS_AT_ONCE = 50_000
 
 
 class Given(NamedTuple):
-    """What an E-step knows of β, on the user's basis, and of u."""
+    """What an E-step knows of β and of u; or several, stacked."""
 
-    theta: Float[np.ndarray, " theta"]
-    beta: Float[np.ndarray, " fixed"]
-    beta_cov: Float[np.ndarray, "fixed fixed"]
-    mean: Float[np.ndarray, "units width"]
-    shift: Float[np.ndarray, "units width fixed"]
+    theta: Float[np.ndarray, "*n theta"]
+    beta: Float[np.ndarray, "*n fixed"]
+    beta_cov: Float[np.ndarray, "*n fixed fixed"]
+    mean: Float[np.ndarray, "*n units width"]
+    shift: Float[np.ndarray, "*n units width fixed"]
 
 
 def through_beta(
