@@ -40,8 +40,10 @@ def naive_score(fit, naive, theta):
     return np.array([naive.loglik(named_parameters(fit, theta + s)).imag for s in steps]) / 1e-20
 
 
-@pytest.mark.parametrize("solver", EXACT_SOLVERS)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("model", "solver"),
+    [case(m, s, usual=s == "dense" or m not in EXTENSIONS) for m in MODELS for s in EXACT_SOLVERS],
+)
 @settings(max_examples=3, phases=[Phase.generate])
 @given(seed=st.integers(0, 10**6))
 def test_likelihood_score_and_effects(model, solver, seed):
