@@ -1,9 +1,15 @@
 """The warnings that a finished fit deserves."""
 
+import itertools
+from collections import Counter
+
 import numpy as np
+from jaxtyping import Bool
 
 from jaxvam.inference.findings import Collapse, Doubts
+from jaxvam.model.blocks import lag_between
 from jaxvam.model.labels import spell
+from jaxvam.model.parameters import free_spans
 from jaxvam.results.record import Record
 from jaxvam.roster.spacing import spacing_warnings
 from jaxvam.solvers.cg.accuracy import accuracy_warnings
@@ -152,12 +158,31 @@ def _missing_years(record: Record) -> str:
     return ""
 
 
+def unsplit_parameters(record: Record) -> Bool[np.ndarray, " parameters"]:
+    """Those that only divide a later effect between its lasting part and the year's own.
+
+    Under GP the longest lag follows one year alone, so no teacher shows it twice. The sum is known.
+    """
+    found, times = np.zeros(record.structure.n_free, bool), tuple(record.roster.times.tolist())
+    pairs = itertools.combinations(range(len(times)), 2)
+    counts, spans = (
+        Counter(lag_between(times, *pair) for pair in pairs),
+        free_spans(record.structure),
+    )
+    if record.model.lasting and record.model.persistence in ("GP", "rGP"):
+        for term in (term for term in record.structure.terms if term.grouping == "teacher"):
+            is_once = np.array([counts[row.lag] == 1 for row in term.rows])
+            found[spans[term.factor]] = np.outer(is_once, is_once)[np.tril_indices(len(is_once))]
+    return found & record.estimates.confounded
+
+
 def _identification(record: Record) -> list[str]:
     estimates, found = record.estimates, []
     components = np.array([parameter.component for parameter in record.parameters])
-    cause = _missing_years(record) if estimates.confounded.any() else ""
+    confounded = estimates.confounded & ~unsplit_parameters(record)
+    cause = _missing_years(record) if confounded.any() else ""
     of_residual = np.isin(components, ["residual", "student", "correlation"])
-    if (of_effects := estimates.confounded & ~of_residual).any():
+    if (of_effects := confounded & ~of_residual).any():
         simpler = {
             "GP": "'VP' or 'CP'",
             "rGP": "'VP' or 'CP'",
@@ -174,7 +199,7 @@ def _identification(record: Record) -> list[str]:
             "These values, and the effects that rest on them, are one choice among many that fit "
             f"equally well. {remedy}."
         )
-    if (of_scores := estimates.confounded & of_residual).any():
+    if (of_scores := confounded & of_residual).any():
         fewer = [name for name in ("ar1", "intercept", "diagonal") if name != record.model.residual]
         found.append(
             f"The data does not identify {_names(record, of_scores)}, so the value shown is "

@@ -10,7 +10,7 @@ import numpy as np
 from jaxvam.inference.integration.need import has_uncertain_variance
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import spell
-from jaxvam.results.cautions import em_shortfall
+from jaxvam.results.cautions import em_shortfall, unsplit_parameters
 from jaxvam.results.record import Record
 from jaxvam.tables.table import counted
 
@@ -89,6 +89,12 @@ def remarks(fit: Fit) -> list[str]:
         found.append(
             "A variance of the effects is uncertain, so their plug-in intervals may be too narrow. "
             "intervals='integrated' allows for that, at the cost of thousands of E-steps."
+        )
+    if unsplit_parameters(record).any():
+        found.append(
+            "No teacher shows the latest effect twice, so its variance is divided arbitrarily "
+            "between the lasting part and the year's own. No effect, rating or forecast rests on "
+            "that, though AIC and BIC count both parts."
         )
     if errors := fit.monte_carlo_error:
         found.append(_approximation(errors))

@@ -96,6 +96,9 @@ def test_schools_are_labels_and_no_part_of_the_model(data, fit):
         without.ratings("school")
     with pytest.raises(jaxvam.DataError, match="column of IDs in school="):
         jaxvam.fit(data, school="campus")
+    misspelt = data.assign(building=data["building"].where(data.index > 0, "a"))
+    with pytest.warns(jaxvam.FitWarning, match="'building' has IDs that differ only in case"):
+        jaxvam.fit(misspelt, FORMULA, school="building", **MODEL)
 
 
 def test_a_teacher_without_scores_is_counted_in_the_notes(data):
@@ -148,6 +151,24 @@ def test_refits_report_both_parts(data, fit):
     found = fit.refit(data["y"]).teacher_effects.reset_index(drop=True)
     for name in ("estimate", "std_error"):
         assert_close(found[name], fit.teacher_effects[name], 1e-2)
+
+
+def test_the_longest_lag_of_gp_is_a_note_since_no_result_rests_on_its_split(data):
+    with warnings.catch_warnings(action="error"):
+        fit = jaxvam.fit(data, FORMULA, **MODEL | {"persistence": "GP"})
+    assert "divided arbitrarily" in " ".join(fit.summary().split())
+    links = data[["student", "year", "teacher"]].assign(weight=1.0)
+    naive, p = Naive(data.drop(columns="teacher"), links, lasting=True), named_parameters(fit)
+    moved = p | {
+        "lasting(2, 2)": p["lasting(2, 2)"] + 0.1,
+        "teacher[1](3, 3)": p["teacher[1](3, 3)"] - 0.1,
+    }
+    place, estimate, covariance = naive.effects(moved)
+    rows = [
+        place[row.teacher, row.year, row.effect_year] for row in fit.teacher_effects.itertuples()
+    ]
+    assert_close(fit.teacher_effects["estimate"], estimate[rows], 1e-8)
+    assert_close(fit.teacher_effects["std_error"], np.sqrt(np.diag(covariance)[rows]), 1e-8)
 
 
 def test_tests_on_other_scales_are_warned_of(data):

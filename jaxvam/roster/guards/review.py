@@ -35,6 +35,8 @@ def review(
                 f"For {counted(unlinked, 'score')}, that year's {column!r} is unknown and is "
                 "taken to be an average one."
             )
+    if roster.schools is not None and options.school not in roster.groups:
+        table.warnings += suspicious_names(roster.schools.names, str(options.school))
     table.warnings += suspicious_names(roster.students, "student") + summary_rows(roster.students)
     if roster.subjects is not None:
         table.notes.append(f"Subjects: {', '.join(map(str, roster.subjects))}.")
