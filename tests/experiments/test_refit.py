@@ -10,6 +10,7 @@ import jaxvam
 from jaxvam.engine import batches
 from jaxvam.engine.engine import Engine
 from jaxvam.inference import refitting
+from jaxvam.simulation.truth import CURRENT_SD
 
 FORMULA = "y ~ 0 + C(year) + x"
 
@@ -213,3 +214,18 @@ def test_a_bootstrap_names_the_draws_that_it_loses(data, fit):
     with pytest.warns(jaxvam.FitWarning, match="leaves out 3 of 3 draws"):
         tests = jaxvam.compare(fit, stopped, bootstrap=3).tests
     assert tests["bootstrap_p_value"].isna().all()
+
+
+@pytest.mark.exhaustive
+def test_a_refit_does_not_stop_in_a_flat_valley():
+    """With weak effects, these scores have a nearly level ridge 0.04 below their maximum."""
+    layout = {"n_students": 550, "class_size": 22}
+    usual = jaxvam.simulate(**layout).teacher_cov
+    first = jaxvam.simulate(
+        **layout,
+        teacher_cov={year: table * (0.1 / CURRENT_SD) ** 2 for year, table in usual.items()},
+        residual_cov=0.99 * np.where(np.eye(3), 1, 0.74),
+    )
+    data = first.redraw(150_137).data
+    found = quiet_fit(first.data).refit(data["y"]).loglik.item()
+    assert found == pytest.approx(quiet_fit(data).loglik, abs=0.002)

@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float, Int
 
 from jaxvam.engine.batches import Batches
 from jaxvam.search.batched.starts import Start
-from jaxvam.search.stopping import EXACT_GAIN
 
 MOST_STEPS = 100
 LONGEST_STEP = 1.5  # in the start's chart
@@ -64,7 +63,8 @@ def climb_together(
 
         promise = (slope[going] * _times(inverse[going], slope[going])).sum(1) / 2
         is_settled = np.abs(change) < options.tol * np.abs(loglik[going]).clip(1.0)
-        converged[going] = is_settled & (promise < EXACT_GAIN * options.tol)
+        # Stricter than for Newton's steps: BFGS promises too little in a valley it has not seen.
+        converged[going] = is_settled & (promise < options.tol)
         going = going[~converged[going]]
     ends = (theta, loglik, converged, n_iter)
     return Ends(*(each.reshape(len(scores), len(starts), *each.shape[1:]) for each in ends))
