@@ -9,9 +9,8 @@ from scipy import sparse
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, FitWarning, no_effect
 from jaxvam.inference.findings import Sums
-from jaxvam.model.exposure import Effect
 from jaxvam.results.contrasts import integrated_columns, wald_table
-from jaxvam.results.effects import effects_of, first_links, link_keys
+from jaxvam.results.effects import current_effects_of, first_links, link_keys
 from jaxvam.results.record import Record, find_label
 from jaxvam.results.sums import sum_effects
 
@@ -55,17 +54,16 @@ def _current_effect(
     if record.model.recurring:  # one effect serves all years and grades
         codes = {role: code for role, code in codes.items() if role == "subject"}
     found, places = [], []
-    for taught in effects_of(record, "teacher"):
-        if taught.effect == Effect(taught.effect.subject, 0.0):
-            keys, chosen = (
-                link_keys(taught.links, np.arange(len(taught.unit))),
-                taught.links.unit == code,
-            )
-            for role, own in codes.items():
-                chosen &= keys[role] == own
-            units, first = first_links(taught, chosen)
-            found += [(taught.members.span.start + unit, taught.entries) for unit in units]
-            places += [{role: keys[role][link] for role in wanted} for link in first]
+    for taught in current_effects_of(record, "teacher"):
+        keys, chosen = (
+            link_keys(taught.links, np.arange(len(taught.unit))),
+            taught.links.unit == code,
+        )
+        for role, own in codes.items():
+            chosen &= keys[role] == own
+        units, first = first_links(taught, chosen)
+        found += [(taught.members.span.start + unit, taught.entries) for unit in units]
+        places += [{role: keys[role][link] for role in wanted} for link in first]
     if len(found) == 1:
         return found[0]
     if not found:

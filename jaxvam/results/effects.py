@@ -46,6 +46,11 @@ def effects_of(record: Record, component: str) -> Iterator[Taught]:
                     yield Taught(members, effect, entries, in_subject, unit[own])
 
 
+def current_effects_of(record: Record, component: str) -> Iterator[Taught]:
+    every = effects_of(record, component)
+    return (each for each in every if each.effect == Effect(each.effect.subject, 0.0))
+
+
 def _predicted(record: Record, taught: Taught, units: np.ndarray) -> Columns:
     effects = record.effects
     numbers = effects.number(taught.members.span.start + units, taught.entries[0])

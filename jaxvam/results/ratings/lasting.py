@@ -1,21 +1,13 @@
 """The lasting part of teachers' effects: its share, and what it foretells of next year's."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.inference.findings import Sums
-from jaxvam.model.exposure import Effect
-from jaxvam.results.effects import Taught, effects_of
+from jaxvam.results.effects import current_effects_of
 from jaxvam.results.record import Record
-
-
-def _current(record: Record, component: str) -> Iterator[Taught]:
-    every = effects_of(record, component)
-    return (each for each in every if each.effect == Effect(each.effect.subject, 0.0))
 
 
 def _own_variances(record: Record) -> Float[np.ndarray, "subjects stages_and_mean theta"]:
@@ -26,7 +18,7 @@ def _own_variances(record: Record) -> Float[np.ndarray, "subjects stages_and_mea
     roster = record.roster
     own = np.zeros((roster.n_subjects, len(roster.stages), record.structure.size))
     counts = np.zeros(own.shape[:2])
-    for taught in _current(record, "teacher"):
+    for taught in current_effects_of(record, "teacher"):
         place = (taught.effect.subject, taught.members.term.stage)
         own[*place, taught.entries], counts[place] = 1, np.count_nonzero(np.bincount(taught.unit))
     mean = (counts / counts.sum(1, keepdims=True).clip(1))[:, None, :] @ own
@@ -38,7 +30,7 @@ def lasting_share(record: Record) -> pd.Series | float:
     squares, subjects = record.estimates.theta**2, record.roster.subjects
     own = _own_variances(record)[:, -1] @ squares
     lasting = np.full(len(own), np.nan)
-    for taught in _current(record, "lasting"):
+    for taught in current_effects_of(record, "lasting"):
         lasting[taught.effect.subject] = squares[taught.entries].sum()
     shares = lasting / (lasting + own)
     if subjects is None:
@@ -62,7 +54,7 @@ def latest_weights(
 def forecasts(record: Record) -> tuple[dict[str, Int[np.ndarray, " rows"]], Sums]:
     """For each teacher and subject taught, in the grade of most of their latest students."""
     variances, parts = _own_variances(record), [np.zeros((4, 0), int)]
-    for members, effect, entries, links, unit in _current(record, "lasting"):
+    for members, effect, entries, links, unit in current_effects_of(record, "lasting"):
         units = np.flatnonzero(np.bincount(unit))
         stage = (
             latest_weights(unit, links.year, links.stage, links.weight)[units].toarray().argmax(1)

@@ -9,9 +9,8 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.errors import DataError
-from jaxvam.model.exposure import Effect
 from jaxvam.model.records import numbered
-from jaxvam.results.effects import effects_of
+from jaxvam.results.effects import current_effects_of
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Links, Roster
 
@@ -44,13 +43,12 @@ class Pools(NamedTuple):
 
 def scored_links(record: Record) -> Scored:
     records, parts = record.units.records, []
-    for members, effect, entries, links, unit in effects_of(record, "teacher"):
-        if effect == Effect(effect.subject, 0.0):
-            is_scored = records.has_score(records.of(links), effect.subject, links.stage)
-            numbers = record.effects.number(members.span.start + unit, entries[0])
-            codes = (numbers, links.student, links.unit, links.year, links.stage, links.subject)
-            number, *others = (each[is_scored].astype(np.int32) for each in codes)
-            parts.append((number, links.weight[is_scored], *others))
+    for members, effect, entries, links, unit in current_effects_of(record, "teacher"):
+        is_scored = records.has_score(records.of(links), effect.subject, links.stage)
+        numbers = record.effects.number(members.span.start + unit, entries[0])
+        codes = (numbers, links.student, links.unit, links.year, links.stage, links.subject)
+        number, *others = (each[is_scored].astype(np.int32) for each in codes)
+        parts.append((number, links.weight[is_scored], *others))
     if not parts:
         return Scored(*[np.zeros(0, int)] * len(Scored._fields))
     return Scored(*map(np.concatenate, zip(*parts, strict=True)))
