@@ -18,6 +18,7 @@ from jaxvam.model.design import Design
 from jaxvam.model.records import numbered
 from jaxvam.solvers.csr import CSR, to_csr
 from jaxvam.solvers.linalg import small_matmul, take
+from jaxvam.solvers.room import Room
 from jaxvam.solvers.shards import pad
 
 LARGEST_CHUNK = {"cpu": 4096, "gpu": 65536}  # records
@@ -32,7 +33,7 @@ class Chunk(NamedTuple):
 
     cohort: Int[Array, ""]
     pattern: Int[Array, " records"]
-    cell: Int[Array, "records places"]  # among the chunk's own; -1 for none
+    cell: Int[Array, "records places"]  # among the chunk's own, from 1; or 0
     rest: Float[Array, "records places rest_and_y"]
     to_columns: Float[Array, "own fixed_and_y"]  # `columns` times this is [X, y]
     slot_unit: Int[Array, " slots"]
@@ -46,7 +47,7 @@ class Chunk(NamedTuple):
 
     @property
     def columns(self) -> Float[Array, "records places own"]:
-        cells = jnp.arange(len(self.to_columns) - self.rest.shape[-1], dtype=self.cell.dtype)
+        cells = 1 + jnp.arange(len(self.to_columns) - self.rest.shape[-1], dtype=self.cell.dtype)
         return jnp.concatenate([(self.cell[:, :, None] == cells).astype(float), self.rest], axis=-1)
 
     def weigh(self, precisions: Precisions, scores: Scores) -> Scores:
@@ -102,7 +103,7 @@ def _deal(design: Design, largest: int, n_shards: int) -> list[Int[np.ndarray, "
     return chunks + [scored[:0]] * (n_chunks - len(chunks))
 
 
-def build_chunks(design: Design, shard: int, n_shards: int, platform: str) -> Chunk:
+def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room: Room) -> Chunk:
     """One shard's chunks, stacked along a first axis."""
     records, units, n_fixed = design.records, design.units, design.n_fixed
     dealt = _deal(design, LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"]), n_shards)
@@ -114,7 +115,9 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str) -> Ch
         cells = np.bincount(records.spread(cell_from_1, chosen).ravel())[1:]
         return len(chosen), len(slots), len(numbered(slots)[0]), int(np.count_nonzero(cells))
 
-    size, n_links, n_slots, n_cells = np.max([(1, 1, 1, 0), *map(extent, dealt)], axis=0).tolist()
+    *most, n_cells = np.max([(1, 1, 1, 0), *map(extent, dealt)], axis=0).tolist()
+    size, n_links, n_slots = map(room, ("records", "links", "slots"), most)
+    n_patterns, n_ties = room("patterns", len(records.patterns)), room("ties", design.ties.shape[1])
     n_rest = design.columns.shape[1]
 
     def build(chosen: np.ndarray) -> Chunk:
@@ -125,8 +128,8 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str) -> Ch
         weights = sparse.csr_array((links.data, (row, slot)), (size * n_subjects, n_slots))
         cell = pad(records.spread(cell_from_1, chosen), size)
         cells = np.flatnonzero(np.bincount(cell.ravel())[1:])
-        own_number = np.full(n_fixed + 1, -1, np.int16)
-        own_number[cells + 1] = np.arange(len(cells))
+        own_number = np.zeros(n_fixed + 1, np.int16)
+        own_number[cells + 1] = 1 + np.arange(len(cells))
         to_columns = np.zeros((n_cells + n_rest, n_fixed + 1))
         to_columns[np.arange(len(cells)), cells] = design.cell_scale[cells]
         to_columns[n_cells:, -n_rest:] = np.eye(n_rest)
@@ -145,11 +148,19 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str) -> Ch
             pad(units.slot_channel[slots].astype(np.int32), n_slots),
             to_csr(weights, n_links),
             to_csr(weights.T, n_links),
-            to_csr(sparse.coo_array(to_patterns, (len(records.patterns), size)), size),
+            to_csr(sparse.coo_array(to_patterns, (n_patterns, size)), size),
             pad(record.astype(np.int32), n_links),
             pad(slot.astype(np.int32), n_links),
-            to_csr(sparse.coo_array(to_ties, (design.ties.shape[1], n_links)), n_links),
+            to_csr(sparse.coo_array(to_ties, (n_ties, n_links)), n_links),
         )
         return Chunk._make(arrays)
 
-    return jax.tree.map(lambda *parts: np.stack(parts), *map(build, dealt[shard::n_shards]))
+    own = dealt[shard::n_shards]
+    leaves, tree = jax.tree.flatten(build(own[0]))
+    stacked = [np.empty((len(own), *leaf.shape), leaf.dtype) for leaf in leaves]
+    for n, chosen in enumerate(own):
+        for whole, leaf in zip(
+            stacked, jax.tree.leaves(build(chosen)) if n else leaves, strict=True
+        ):
+            whole[n] = leaf
+    return jax.tree.unflatten(tree, stacked)

@@ -11,12 +11,13 @@ from jaxtyping import Float
 
 from jaxvam.annotations import Tree
 from jaxvam.em.chunks import Chunk
+from jaxvam.em.counts import Counts
 from jaxvam.em.patterns import Loadings, Precisions
-from jaxvam.em.problem import Counts, Parts, Problem
+from jaxvam.em.problem import Parts, Problem
 from jaxvam.em.q import Moments, Theta, q_function
 from jaxvam.model.structure import Structure
 from jaxvam.solvers import shards
-from jaxvam.solvers.base import Blocks, Key, Solver, Vectors
+from jaxvam.solvers.base import Blocks, Signs, Solver, Vectors
 from jaxvam.solvers.linalg import small_matmul, spd_inverse, take, widened
 
 PAIRS_AT_ONCE = 4096
@@ -55,7 +56,7 @@ def e_step(
     theta: Theta,
     beta: Float[Array, " fixed"] | None = None,
     guess: Vectors | None = None,
-    key: Key | None = None,
+    signs: Signs | None = None,
 ) -> tuple[Posterior, Workspace]:
     """Without `beta`, β is profiled out (ML) or integrated out (REML).
 
@@ -65,10 +66,14 @@ def e_step(
     loadings = patterns.in_windows(structure.loadings(theta, jnp))
     precisions, pattern_logdets = patterns.precisions(structure.residual.covariance(theta, jnp))
     plain_gram, rhs = _project(problem, precisions, loadings)
-    n_columns = len(plain_gram)
+    n_columns, bundles = len(plain_gram), problem.bundles
+    if bundles is not None and guess is not None:
+        guess = bundles.tied(guess)
     factor, (solved, miss), logdets, inverse = solver.invert(
-        _data_blocks(problem, precisions, loadings), rhs, guess, key
+        _data_blocks(problem, precisions, loadings), rhs, guess, signs
     )
+    if bundles is not None:
+        rhs, solved = bundles.untied(rhs), bundles.untied(solved)
 
     # [X, y]'V⁻¹[X, y]
     gram = plain_gram - rhs.reshape(-1, n_columns).T @ solved.reshape(-1, n_columns)
@@ -117,14 +122,19 @@ def _own_blocks(problem: Problem, inverse: Blocks) -> Float[Array, "units width 
 def _project(
     problem: Problem, precisions: Precisions, loadings: Loadings
 ) -> tuple[Float[Array, "fixed_and_y fixed_and_y"], Vectors]:
-    """[X, y]'R⁻¹[X, y] and Z'R⁻¹[X, y]."""
+    """[X, y]'R⁻¹[X, y] and Z'R⁻¹[X, y]; the latter in bundles, if there are any."""
 
     def of_chunk(chunk: Chunk, _: None) -> Parts:
         columns, wide = chunk.columns, chunk.to_columns
         weighed = chunk.weigh(precisions, columns)
         gram = columns.reshape(-1, len(wide)).T @ weighed.reshape(-1, len(wide))
         by_slot = small_matmul(chunk.of_slots(loadings).mT, chunk.collect(weighed))
-        return Parts(wide.T @ gram @ wide, by_slot @ wide)
+        to_rhs = wide
+        if problem.bundles is not None:
+            to_rhs = wide.at[:, chunk.of_cohort(problem.bundles.column)].get(
+                mode="fill", fill_value=0
+            )
+        return Parts(wide.T @ gram @ wide, by_slot @ to_rhs)
 
     return problem.sum_chunks(of_chunk)[:2]
 

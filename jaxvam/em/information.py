@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jaxtyping import Float
 
-from jaxvam.annotations import AnyArray
+from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import Chunk
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.patterns import Loadings
@@ -19,6 +20,8 @@ from jaxvam.model.structure import Structure
 from jaxvam.solvers.base import Solver, Vectors
 from jaxvam.solvers.linalg import small_matmul, take
 
+NUMBERS_AT_ONCE, COLUMN_STEP = 4_000_000, 8  # sparse products are quickest in such steps
+
 Directions = Float[Array, "directions theta"]
 
 
@@ -26,7 +29,6 @@ class AverageInformation(NamedTuple):
     matrix: Float[AnyArray, "directions directions"]
     beta_change: Float[AnyArray, "directions fixed"]  # the derivative of β̂
     overlap: Float[AnyArray, "with_fixed with_fixed"]  # [F, X]'R⁻¹[F, X]
-    solved: Vectors
     miss: Float[Array, ""]
 
 
@@ -38,7 +40,6 @@ def average_information(
     theta: Theta,
     posterior: Posterior,
     directions: Directions,
-    guess: Vectors | None,
     tolerance: Float[AnyArray, ""],
 ) -> AverageInformation:
     """F'PF / 2, where column a of F is (dV/da) V⁻¹r, and P is V⁻¹ with X projected out.
@@ -63,13 +64,33 @@ def average_information(
         problem, workspace, posterior.mean, patterns.in_windows(loadings),
         patterns.in_windows(loading_change), patterns.in_places(residual_change),
     )  # fmt: skip
-    solved, miss = solver.solve(workspace.factor, rhs, guess, tolerance)
+    through_h, miss = _solved_gram(solver, workspace.factor, rhs, tolerance)
     rhs = rhs.reshape(-1, n_directions)
     with_x = (with_data - posterior.solved.reshape(len(rhs), -1).T @ rhs)[:-1].T  # F'V⁻¹X
     beta_change = -with_x @ posterior.beta_cov
-    matrix = gram - rhs.T @ solved.reshape(rhs.shape) + beta_change @ with_x.T
+    matrix = gram - through_h + beta_change @ with_x.T
     overlap = jnp.block([[gram, with_data[:-1].T], [with_data[:-1], posterior.x_gram]])
-    return AverageInformation((matrix + matrix.T) / 4, beta_change, overlap, solved, miss)
+    return AverageInformation((matrix + matrix.T) / 4, beta_change, overlap, miss)
+
+
+def _solved_gram(
+    solver: Solver, factor: Tree, rhs: Vectors, tolerance: Float[AnyArray, ""]
+) -> tuple[Float[Array, "columns columns"], Float[Array, ""]]:
+    """rhs'H⁻¹rhs, and the solves' miss. A large one is solved some columns at a time."""
+    flat, n_columns = rhs.reshape(-1, rhs.shape[-1]), rhs.shape[-1]
+    size = min(n_columns, COLUMN_STEP * max(1, NUMBERS_AT_ONCE // (COLUMN_STEP * len(flat))))
+
+    def with_all(some: Array) -> tuple[Array, Array]:
+        solved, miss = solver.solve(factor, some, tolerance)
+        return solved.reshape(len(flat), size).T @ flat, miss
+
+    if size == n_columns:
+        return with_all(rhs)
+    # The last batch overlaps the one before, so that all have one shape.
+    firsts = np.arange(0, n_columns, size).clip(max=n_columns - size)
+    rows, misses = lax.map(lambda n: with_all(lax.dynamic_slice_in_dim(rhs, n, size, -1)), firsts)
+    found = np.unique(firsts[:, None] + np.arange(size), return_index=True)[1]
+    return rows.reshape(-1, n_columns)[found], misses.max()
 
 
 def _project(

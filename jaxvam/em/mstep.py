@@ -125,8 +125,9 @@ def _update_covariances(
     if structure.reml:
         shift = posterior.solved[:, :, :-1]
         second += shift @ posterior.beta_cov @ shift.mT
-    counts = sum_by(unit_term, jnp.ones(len(second)), len(structure.terms))
-    sums = sum_by(unit_term, second, len(structure.terms))
+    n_terms = len(structure.terms)  # which is the term of padding
+    counts = sum_by(unit_term, jnp.ones(len(second)), n_terms + 1)[:-1]
+    sums = sum_by(unit_term, second, n_terms + 1)[:-1]
     gain = jnp.zeros(())
     for term, total, count in zip(structure.terms, sums, counts, strict=True):
         block = term.factor

@@ -1,7 +1,7 @@
 """The small tables that all records with one pattern of scores share.
 
-See `model.records` for cohorts, windows and places, `model.design` for ties, and `model.pairs`
-for cells. Tables are made only for the ties and cells that occur.
+See `model.records` for cohorts, windows and places, and `model.design` for ties and cells.
+Tables are made only for the ties that occur.
 """
 
 from typing import NamedTuple
@@ -12,8 +12,9 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxvam.model.design import Design
-from jaxvam.model.pairs import Pairs
 from jaxvam.solvers.linalg import spd_inverse, take
+from jaxvam.solvers.room import Room
+from jaxvam.solvers.shards import pad
 
 MOST_WRITTEN_OUT = 1_000_000  # products
 
@@ -77,20 +78,29 @@ def _over_window(a: Float[Array, "n window i"], b: Float[Array, "n window j"]) -
     return (a[:, :, :, None] * b[:, :, None, :]).sum(1)
 
 
-def build_patterns(design: Design, pairs: Pairs) -> Patterns:
+def build_patterns(design: Design, room: Room) -> Patterns:
     records, structure = design.records, design.structure
     timetable, (pattern, channel) = structure.timetable, design.ties
     subject = np.array([each.subject for _, each in structure.channels])[channel]
-    row, column = pairs.cells
+    row, column = design.cells
+    by_length = {
+        "patterns": (
+            records.pattern_cohort.astype(np.int32),
+            records.patterns.astype(float),
+            np.bincount(records.pattern).astype(float),
+        ),
+        "ties": (
+            (records.pattern_cohort[pattern] * len(structure.channels) + channel).astype(np.int32),
+            (pattern * timetable.n_subjects + subject).astype(np.int32),
+        ),
+        "cells": (
+            row.astype(np.int32),
+            (column * timetable.n_subjects + subject[row]).astype(np.int32),
+        ),
+    }
     arrays = (
         (records.windows[:, :, None] == np.arange(len(timetable.times))).astype(float),
         (records.measures[:, :, None] == np.arange(len(timetable.measures))).astype(float),
-        records.pattern_cohort.astype(np.int32),
-        records.patterns.astype(float),
-        np.bincount(records.pattern).astype(float),
-        (records.pattern_cohort[pattern] * len(structure.channels) + channel).astype(np.int32),
-        (pattern * timetable.n_subjects + subject).astype(np.int32),
-        row.astype(np.int32),
-        (column * timetable.n_subjects + subject[row]).astype(np.int32),
+        *(pad(each, room(name, len(each))) for name, own in by_length.items() for each in own),
     )
     return Patterns._make(arrays)

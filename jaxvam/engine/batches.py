@@ -39,7 +39,7 @@ class Batches:
         self.size = int(np.clip(room_for_e_steps(engine), 1, LARGEST_BATCH[_kind(engine)]))
         self.n_threads = count_threads(engine, self.size)
         numbers = np.column_stack([design.columns[:, :-1], 1 + np.arange(len(design.y))])
-        chunks = build_chunks(replace(design, columns=numbers), 0, 1, device.platform)
+        chunks = build_chunks(replace(design, columns=numbers), 0, 1, device.platform, engine.room)
         self.places = jax.device_put(np.asarray(chunks.rest[..., -1], np.int32), device)
 
     def evaluate(
@@ -48,12 +48,14 @@ class Batches:
         """`scores` are each a `Design.y`."""
         engine, n_calls = self.engine, -(-len(thetas) // self.size)
         rows = np.arange(n_calls * self.size).clip(max=len(thetas) - 1).reshape(n_calls, -1)
+        scores = np.pad(scores, ((0, 0), (0, self.places.size - scores.shape[1])))
         parts = engine.run_each(
             e_steps, (engine.problem, engine.solver, self.places),
             [(thetas[own], scores[own]) for own in rows], self.n_threads,
         )  # fmt: skip
         whole = [np.concatenate(side)[: len(thetas)] for side in zip(*parts, strict=True)]
-        return Posteriors(whole[0] + engine.loglik_offset, *whole[1:])
+        by_unit = (each[:, : len(engine.design.units.sizes)] for each in whole[4:])
+        return Posteriors(whole[0] + engine.loglik_offset, *whole[1:4], *by_unit)
 
 
 def _kind(engine: Engine) -> str:

@@ -8,6 +8,8 @@ from jax import Array, Device
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxvam.annotations import AnyArray, Tree
+from jaxvam.engine import peers
+from jaxvam.engine.shapes import grown, largest, shapes_of
 from jaxvam.errors import DataError
 from jaxvam.solvers.shards import AXIS
 
@@ -26,20 +28,24 @@ def find_devices(device: str) -> list[Device]:
 
 def place(build: Callable[[int], Tree], devices: list[Device]) -> Tree:
     """Put `build(shard)` on each device of this process. Shards are stacked along axis 0."""
-    if len(devices) == 1:
-        return jax.device_put(build(0), devices[0])
-    sharding = NamedSharding(mesh_of(devices), SPLIT)
+    own = [n for n, device in enumerate(devices) if device.process_index == jax.process_index()]
+    trees = [build(shard) for shard in own]
+    if len(devices) > 1:
+        every = peers.gather("the shards' shapes", [shapes_of(tree) for tree in trees])
+        shapes = largest([shapes for of_process in every for shapes in of_process])
+        trees = [grown(tree, shapes) for tree in trees]
+    layout, parts = jax.tree.structure(trees[0]), [jax.tree.leaves(tree) for tree in trees]
+    del trees
+    for shard, leaves in zip(own, parts, strict=True):
+        for n in range(len(leaves)):  # one by one, so that the host's copies go as they are put
+            leaves[n] = jax.device_put(leaves[n], devices[shard]).block_until_ready()
 
     def join(*parts: Array) -> Array:
         shape = (len(parts[0]) * len(devices), *parts[0].shape[1:])
+        sharding = NamedSharding(mesh_of(devices), SPLIT)
         return jax.make_array_from_single_device_arrays(shape, sharding, list(parts))
 
-    local = [
-        jax.device_put(build(shard), device)
-        for shard, device in enumerate(devices)
-        if device.process_index == jax.process_index()
-    ]
-    return jax.tree.map(join, *local)
+    return jax.tree.unflatten(layout, list(map(join, *parts)) if len(devices) > 1 else parts[0])
 
 
 def replicate(values: Tree, devices: list[Device]) -> Tree:

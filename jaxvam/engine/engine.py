@@ -18,11 +18,11 @@ from jaxvam.em.chunks import build_chunks
 from jaxvam.em.estep import Posterior, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
-from jaxvam.em.problem import Problem, build_problem
 from jaxvam.engine import peers
 from jaxvam.engine.choose import Choice, choose_solver
 from jaxvam.engine.compilation import choose_effort, compile_ahead, compiled
 from jaxvam.engine.devices import find_devices, place, replicate
+from jaxvam.engine.layout import lay_out
 from jaxvam.engine.memory import refuse_oversized_links
 from jaxvam.engine.programs import solve
 from jaxvam.engine.threads import blas_threads, on_threads
@@ -30,12 +30,7 @@ from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs, count_pairs
 from jaxvam.options.fitting import RunOptions
 from jaxvam.solvers import shards
-from jaxvam.solvers.base import Solver
-from jaxvam.solvers.cg.plan import count_probes, pair_share, plan_cg
-from jaxvam.solvers.cholmod.solver import plan_cholmod
-from jaxvam.solvers.cholmod.supernodes import Elimination
-from jaxvam.solvers.dense.clusters import Clusters
-from jaxvam.solvers.dense.solver import plan_dense
+from jaxvam.solvers.cg.plan import count_probes
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
 SMALL_SECONDS = 0.2  # an iteration's predicted time, below which one BLAS thread is best
@@ -74,25 +69,11 @@ class Engine:
         pairs, choice, self.devices = survey(design, options)
         self.name, self.cost = choice.name, choice.cost
         self.n_probes, self.worst_miss = count_probes(pairs, options.probes), 0.0
-        n_shards, platform = len(self.devices), self.devices[0].platform
+        platform = self.devices[0].platform
         self.effort = choose_effort(design, options, choice, is_only_fit and platform == "cpu")
 
-        pair_shares = [pairs.other_bands]
-        if self.name == "cg":
-            pair_shares = [pair_share(pairs, shard, n_shards) for shard in range(n_shards)]
-
-        def plan(shard: int) -> tuple[Problem, Solver]:
-            solver: Solver
-            if isinstance(choice.analysis, Clusters):
-                solver = plan_dense(pairs, choice.analysis)
-            elif isinstance(choice.analysis, Elimination):
-                solver, self.host_factor = plan_cholmod(pairs, choice.analysis)
-            else:
-                solver = plan_cg(pairs, self.n_probes, shard, n_shards)
-            return build_problem(design, pairs, pair_shares, shard, platform), solver
-
-        with jax.enable_x64(True):
-            self.problem, self.solver = place(plan, self.devices)
+        layout = lay_out(design, pairs, choice, self.n_probes, self.devices)
+        self.problem, self.solver, self.room, self.host_factor = layout
         # REML's log det X'V⁻¹X is that of the user's X, not of its orthonormal basis.
         self.loglik_offset = np.linalg.slogdet(design.beta_basis)[1] if self.structure.reml else 0.0
 
@@ -102,7 +83,9 @@ class Engine:
         other.design = self.design.with_scores(y)
         with jax.enable_x64(True):
             chunks = place(
-                lambda shard: build_chunks(other.design, shard, len(devices), devices[0].platform),
+                lambda shard: build_chunks(
+                    other.design, shard, len(devices), devices[0].platform, self.room
+                ),
                 devices,
             )
         other.problem = replace(self.problem, chunks=chunks)
@@ -153,7 +136,7 @@ class Engine:
             )
             _, second = compile_ahead(
                 self.jitted(average_information), *common, workspace, theta, posterior,
-                np.zeros((n_free, len(theta))), self._first_guess(None, n_free), np.float64(0),
+                np.zeros((n_free, len(theta))), np.float64(0),
             )  # fmt: skip
         futures.wait([first, second])
 
@@ -173,23 +156,24 @@ class Engine:
         with self.running():
             return on_threads(call, wholes, n_threads)
 
-    def _first_guess(self, guess: Guess, n_columns: int) -> Guess:
-        if self.is_exact:
-            return None
-        shape = (len(self.design.units.sizes), self.structure.width, n_columns)
-        return np.zeros(shape) if guess is None else guess
-
     def note_miss(self, miss: Float[AnyArray, ""]) -> None:
         self.worst_miss = max(self.worst_miss, float(miss))
 
-    def key(self, draw: int) -> np.ndarray:
-        return np.random.SeedSequence([self.options.seed, draw]).generate_state(2)
+    def signs(self, draw: int, n_probes: int) -> np.ndarray:
+        shape = (len(self.design.units.sizes), self.structure.width, -(-n_probes // 8))
+        return np.random.default_rng([self.options.seed, draw]).integers(
+            256, size=shape, dtype=np.uint8
+        )
 
     def _e_step_inputs(
         self, theta: np.ndarray, beta: np.ndarray | None, guess: Guess, draw: int
     ) -> tuple:
-        key = None if self.is_exact else self.key(draw)
-        return theta, beta, self._first_guess(guess, self.design.n_fixed + 1), key
+        if self.is_exact:
+            return theta, beta, None, None
+        signs = self.signs(draw, self.n_probes)
+        if guess is None:
+            guess = np.zeros((*signs.shape[:2], self.design.n_fixed + 1))
+        return theta, beta, guess, signs
 
     def evaluate(
         self, theta: np.ndarray, beta: np.ndarray | None = None, guess: Guess = None, draw: int = 0
@@ -198,22 +182,28 @@ class Engine:
         inputs = self._e_step_inputs(theta, beta, guess, draw)
         posterior, workspace = self.run(e_step, (self.problem, self.solver), *inputs)
         self.note_miss(posterior.miss)
+        posterior = self._with_units(posterior, len(self.design.units.sizes))
         logliks = np.asarray(posterior.logliks) + self.loglik_offset
         return Point(theta, posterior, logliks, np.asarray(posterior.score)), workspace
+
+    def _with_units(self, posterior: Posterior, n_units: int) -> Posterior:
+        """Units that only pad the arrays are never seen outside."""
+        if len(posterior.mean) == n_units:
+            return posterior
+        own = {name: np.asarray(getattr(posterior, name)) for name in ("mean", "own_cov", "solved")}
+        resized: Tree = {name: shards.pad(each[:n_units], n_units) for name, each in own.items()}
+        return posterior._replace(**resized)
 
     def average_information(
         self,
         point: Point,
         workspace: Workspace,
         directions: Float[np.ndarray, "directions theta"],
-        guess: Guess = None,
         tolerance: float = 1e-4,
     ) -> AverageInformation:
-        result = self.run(
-            average_information, (self.problem, self.solver, workspace), point.theta,
-            point.posterior, directions, self._first_guess(guess, len(directions)),
-            np.float64(tolerance),
-        )  # fmt: skip
+        posterior = self._with_units(point.posterior, self.problem.n_units)
+        whole = (point.theta, posterior, directions, np.float64(tolerance))
+        result = self.run(average_information, (self.problem, self.solver, workspace), *whole)
         self.note_miss(result.miss)
         return result
 
@@ -241,7 +231,9 @@ class Engine:
         return score, other
 
     def m_step(self, point: Point, scale: np.ndarray) -> Update:
-        arguments = (point.theta, point.posterior, scale, self.design.units.term)
+        term = np.full(self.problem.n_units, len(self.structure.terms))
+        term[: len(point.posterior.mean)] = self.design.units.term
+        arguments = (point.theta, self._with_units(point.posterior, len(term)), scale, term)
         return jax.tree.map(np.asarray, self.run(m_step, (self.problem,), *arguments))
 
     def solve(self, workspace: Workspace, rhs: Float[np.ndarray, "units width k"]) -> np.ndarray:

@@ -29,7 +29,8 @@ Variances = Float[np.ndarray, " _rows"]
 def exact_forms(engine: Engine, factor: Tree, rows: sparse.csr_array) -> Variances:
     if not rows.nnz:
         return np.zeros(rows.shape[0])
-    if isinstance(engine.solver, DenseSolver):
+    if engine.host_factor is None:
+        assert isinstance(engine.solver, DenseSolver)
         return dense_forms(engine.solver, factor, rows)
     return engine.host_factor.forms(np.asarray(factor), rows)
 
@@ -105,7 +106,9 @@ def _probed(
     for draw in range(FIRST_DRAW, FIRST_DRAW + -(-MOST_PROBES // engine.n_probes)):
         if not (unsteady := [tally for tally in tallies if tally.error > AIM]):
             break
-        first, second, miss = map(np.asarray, engine.run(cg_remainders, split, engine.key(draw)))
+        first, second, miss = map(
+            np.asarray, engine.run(cg_remainders, split, engine.signs(draw, engine.n_probes))
+        )
         engine.note_miss(miss)
         for tally in unsteady:
             tally.add(first, second)

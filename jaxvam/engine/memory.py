@@ -58,9 +58,9 @@ def shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
     n_columns, n_places = structure.n_free + design.n_fixed, records.grid.shape[1]
     in_window = records.windows.shape[1] * pairs.width
     tables = (len(records.patterns) + design.ties.shape[1]) * n_places**2
-    tables += pairs.cells.shape[1] * in_window
+    tables += design.cells.shape[1] * in_window
     scores = records.grid.size * (design.columns.shape[1] + 2) + 6 * design.links.nnz
-    divided = scores + 3 * pairs.n_padded + 3 * len(pairs.entry_pair)
+    divided = scores + 3 * pairs.n_padded + 3 * design.links.nnz * 2
     chunk = min(len(records), LARGEST_CHUNK["cpu"]) * n_places
     whole = 3 * (pairs.width * pairs.n_units + chunk) * n_columns + 6 * tables
     whole += len(records.windows) * len(structure.channels) * in_window * structure.n_free

@@ -9,22 +9,24 @@ from jaxvam.em.mstep import m_step
 from jaxvam.em.problem import Problem
 from jaxvam.engine.devices import SPLIT, WHOLE
 from jaxvam.model.structure import Structure
-from jaxvam.solvers.base import Key, Solution, Solver, Vectors
+from jaxvam.solvers.base import Signs, Solution, Solver, Vectors
 from jaxvam.solvers.cg.solver import DATA_TOLERANCE, CGSolver
 
 
 def solve(
     structure: Structure, problem: Problem, solver: Solver, workspace: Workspace, rhs: Vectors
 ) -> Solution:
-    return solver.solve(workspace.factor, rhs, None, DATA_TOLERANCE)
+    return solver.solve(workspace.factor, rhs, DATA_TOLERANCE)
 
 
 def cg_parts(structure: Structure, solver: CGSolver, workspace: Workspace) -> Tree:
     return *solver.parts(workspace.factor), solver.numbers
 
 
-def cg_remainders(structure: Structure, solver: CGSolver, workspace: Workspace, key: Key) -> Tree:
-    return solver.remainders(workspace.factor, key)
+def cg_remainders(
+    structure: Structure, solver: CGSolver, workspace: Workspace, signs: Signs
+) -> Tree:
+    return solver.remainders(workspace.factor, signs)
 
 
 # For each function: how many leading arguments are split among the shards, and its results.

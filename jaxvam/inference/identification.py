@@ -106,9 +106,7 @@ def _random_overlaps(engine: Engine, theta: Theta, chart: Chart) -> Iterator[np.
         other = engine.with_scores(deviation * rng.standard_normal(len(deviation)))
         point, workspace = other.evaluate(theta)
         # The overlap takes nothing from the solves, so any tolerance will do.
-        yield np.asarray(
-            other.average_information(point, workspace, chart.directions, None, 1).overlap
-        )
+        yield np.asarray(other.average_information(point, workspace, chart.directions, 1).overlap)
 
 
 def confounded_parameters(

@@ -40,7 +40,9 @@ def refine(engine: Engine, scales: Scales, summit: Summit) -> Refined:
     most = int(np.clip(WHOLE_BUDGET // n_scores, 16, STEERING_DRAWS[-1]))
 
     def measured(summit: Summit, n_steering: int) -> tuple[Replicates, Displacement]:
-        replicates = Replicates(engine, scales, summit, n_steering)
+        # The probes that steered flatter the fit, but by next to nothing if it is large.
+        counts_steering = n_steering == 1 and n_scores > MEASURING_BUDGET
+        replicates = Replicates(engine, scales, summit, 0 if counts_steering else n_steering)
         replicates.extend(max(least, n_steering))
         return replicates, replicates.displacement()
 

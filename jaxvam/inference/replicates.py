@@ -33,7 +33,7 @@ class Displacement(NamedTuple):
 
 
 class Replicates:
-    """The probes that steered would flatter the fit, so these begin at `first_draw`, after them."""
+    """They begin at `first_draw`. Draw 0, which steered, is the summit's own and costs nothing."""
 
     def __init__(self, engine: Engine, scales: Scales, summit: Summit, first_draw: int) -> None:
         self.engine, self.scales, self.summit, self.first_draw = engine, scales, summit, first_draw
@@ -51,7 +51,9 @@ class Replicates:
     def extend(self, n_draws: int) -> None:
         """To `n_draws` in all."""
         while len(self) < n_draws:
-            point = self._evaluate(self.summit.point.theta, len(self))
+            point = self.summit.point
+            if self.first_draw + len(self):
+                point = self._evaluate(point.theta, len(self))
             self.logliks.append(point.logliks)
             self.scores.append(self.summit.local.chart.directions @ point.score)
             self.std_errors.append(self._predicted(point)[1])
@@ -65,7 +67,9 @@ class Replicates:
         if not self.is_at_maximum:
             here = self._after_step(self.summit.local.score)[0]
         best, gain = self._after_step(mean)
-        change = np.hypot(best - here, self._after_step(noisy)[0] - best) / self._yardstick()
+        is_own_half = self.first_draw == 0 and len(self) == 2
+        other = here if is_own_half else self._after_step(noisy)[0]
+        change = np.hypot(best - here, other - best) / self._yardstick()
         return Displacement(change[0], change[1], gain if self.is_at_maximum else 0.0)
 
     def std_error_noise(self) -> Float[np.ndarray, "draws effects"]:

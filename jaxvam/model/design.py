@@ -87,6 +87,26 @@ class Design:
         numbers[*self.ties] = np.arange(self.ties.shape[1])
         return numbers
 
+    @cached_property
+    def _partners(self) -> tuple[Int[np.ndarray, " ties"], Int[np.ndarray, " ties"]]:
+        """The first tie of each one's pattern, and how many from there are of no later term."""
+        terms, (pattern, channel) = self.structure.terms, self.ties
+        term = np.repeat(np.arange(len(terms)), [len(each.channels) for each in terms])[channel]
+        first, key = np.asarray(np.searchsorted(pattern, pattern)), pattern * len(terms) + term
+        return first, np.searchsorted(key, key, "right") - first
+
+    @cached_property
+    def cells(self) -> Int[np.ndarray, "2 cells"]:
+        """A *cell* is two ties of one pattern: a row's and a column's, in H's lower triangle."""
+        row = np.repeat(np.arange(self.ties.shape[1]), self._partners[1])
+        return np.stack([row, np.arange(len(row)) - self.cell_offsets[row]])
+
+    @cached_property
+    def cell_offsets(self) -> Int[np.ndarray, " ties"]:
+        """A cell's number is its row's offset plus its column."""
+        first, count = self._partners
+        return (count.cumsum() - count - first).astype(np.int32)
+
     def tie_of(self, pattern: Int[np.ndarray, " n"], slot: Int[np.ndarray, " n"]) -> np.ndarray:
         return self._tie_numbers[pattern, self.units.slot_channel[slot]]
 

@@ -1,22 +1,17 @@
-"""The pattern of H = I + Z'R⁻¹Z, and the fixed counts that fill it.
-
-H has a block for each pair of units that share a student. A *cell* is two ties of one
-pattern; its table is L' R⁻¹ L. Each block is a sum of counts times tables.
+"""The pattern of H = I + Z'R⁻¹Z: a block for each pair of units that share a student.
 
 Blocks are held in *bands*, each padded to one shape. Every band adds to the time of compiling, so
 a small H has one, and a large H one for each shape that is common.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.model.design import Design
-from jaxvam.model.records import numbered
 
 SMALL = 2_000_000  # numbers in padded blocks, below which one band is best
 WORTH_A_BAND = 0.04  # the share of those that a further band must save
@@ -43,10 +38,7 @@ class Pairs:
     sizes: Int[np.ndarray, " units"]  # the length of each unit's latent vector
     row: Int[np.ndarray, " pairs"]
     column: Int[np.ndarray, " pairs"]
-    cells: Int[np.ndarray, "2 cells"]  # the row's tie and the column's
-    entry_pair: Int[np.ndarray, " entries"]  # ascending
-    entry_cell: Int[np.ndarray, " entries"]
-    entry_count: Float[np.ndarray, " entries"]  # summed products of link weights
+    shared: Float[np.ndarray, " pairs"]  # students, by the products of their links' weights
     bands: tuple[Band, ...]
 
     @property
@@ -71,13 +63,22 @@ class Pairs:
         return sum(band.size for band in self.bands)
 
     @property
-    def other_bands(self) -> list[Band]:
-        """The bands without the units' own blocks."""
-        first, n = self.bands[0], self.n_units
-        return [
-            first._replace(pairs=slice(n, first.length), length=first.length - n),
-            *self.bands[1:],
-        ]
+    def longest_row(self) -> int:
+        """A bound on the numbers in a row of H."""
+        lower = np.bincount(self.row, self.sizes[self.column])
+        return int(np.max(lower + np.bincount(self.column, self.sizes[self.row])))
+
+    def part(self, is_kept: Bool[np.ndarray, " pairs"], lengths: list[int]) -> "Pairs":
+        """Some of the pairs, with every own block among them, in bands padded to `lengths`."""
+        ends = np.cumsum([np.count_nonzero(is_kept[band.pairs]) for band in self.bands]).tolist()
+        bands = (
+            band._replace(pairs=slice(start, end), length=length)
+            for band, start, end, length in zip(self.bands, [0, *ends], ends, lengths, strict=False)
+        )
+        return self._taken(is_kept, tuple(bands))
+
+    def _taken(self, chosen: np.ndarray, bands: tuple[Band, ...]) -> "Pairs":
+        return Pairs(self.sizes, self.row[chosen], self.column[chosen], self.shared[chosen], bands)
 
     def graph(self) -> sparse.csr_array:
         """Which units share a student; symmetric, with an empty diagonal."""
@@ -90,9 +91,7 @@ class Pairs:
         within = np.arange(self.width)
         return (order[:, None] * self.width + within)[within < self.sizes[order, None]]
 
-    def scalar_entries(
-        self, order: np.ndarray, bands: Sequence[Band] | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def scalar_entries(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each real number of the bands: its place in them laid end to end, its row and its column.
 
         Effects are numbered unit by unit in `order`. A diagonal block gives both triangles.
@@ -102,7 +101,7 @@ class Pairs:
         within = np.arange(self.width, dtype=np.int32)
         exists, number = within < self.sizes[:, None], first[:, None] + within
         places, rows, columns, offset = [], [], [], 0
-        for band in bands or self.bands:
+        for band in self.bands:
             row = (self.row[band.pairs], slice(band.rows), None)
             column = (self.column[band.pairs], None, slice(band.columns))
             real = exists[row] & exists[column]
@@ -130,22 +129,13 @@ def _in_bands(pairs: Pairs) -> Pairs:
         chosen.append(best)
     band = band_of[shape]
     order = np.argsort(band, kind="stable")
-    entries = np.argsort(band[pairs.entry_pair], kind="stable")
     ends = np.bincount(band, minlength=len(chosen)).cumsum().tolist()
     bands = [
         Band(slice(start, end), end - start, *divmod(own, side))
         for own, start, end in zip(chosen, [0, *ends], ends, strict=False)
         if end > start
     ]
-    return replace(
-        pairs,
-        row=pairs.row[order],
-        column=pairs.column[order],
-        entry_pair=np.argsort(order).astype(np.int32)[pairs.entry_pair[entries]],
-        entry_cell=pairs.entry_cell[entries],
-        entry_count=pairs.entry_count[entries],
-        bands=tuple(bands),
-    )
+    return pairs._taken(order, tuple(bands))
 
 
 def count_pairs(design: Design) -> Pairs:
@@ -155,45 +145,15 @@ def count_pairs(design: Design) -> Pairs:
 
 def _in_one_band(design: Design) -> Pairs:
     links, units = design.links, design.units
-    n_units, n_patterns, n_ties = (
-        len(units.sizes),
-        len(design.records.patterns),
-        design.ties.shape[1],
-    )
-
-    # Splitting each slot by its students' pattern makes one sparse product give all counts.
-    pattern = np.repeat(design.records.pattern, np.diff(links.indptr))
-    groups, group = numbered(links.indices * np.int64(n_patterns) + pattern)
-    split = sparse.csr_array((links.data, group, links.indptr), shape=(links.shape[0], len(groups)))
-    counts = (split.T.tocsr() @ links).tocoo()
-    group_slot, group_pattern = np.divmod(groups, n_patterns)
-    row, column = units.slot_unit[group_slot][counts.row], units.slot_unit[counts.col]
-    lower = np.flatnonzero(row >= column)
-    row, column, group = row[lower], column[lower], counts.row[lower]
-
-    other_slot, count = counts.col[lower], counts.data[lower]
+    n_units, unit = len(units.sizes), units.slot_unit.astype(np.int32)[links.indices]
+    met = sparse.csr_array((np.abs(links.data), unit, links.indptr), (links.shape[0], n_units))
+    shared = met.T.tocsr() @ met
     if len(child := np.flatnonzero(units.parent >= 0)):  # these pairs are needed, linked or not
-        row, column = np.append(row, units.parent[child]), np.append(column, child)
-        group, other_slot = (np.pad(each, (0, len(child)), "edge") for each in (group, other_slot))
-        count = np.pad(count, (0, len(child)))
-
-    key = np.where(row == column, row, (row + 1) * n_units + column)
-    order = np.argsort(key, kind="stable")
-    key = key[order]
-    is_new = (np.diff(key, prepend=-1) > 0) & (key >= n_units)
-    other_row, other_column = np.divmod(key[is_new] - n_units, n_units)
-
-    row_tie = design.tie_of(group_pattern, group_slot)[group].astype(np.int64)
-    column_tie = design.tie_of(group_pattern[group], other_slot)
-    cells, cell = numbered((row_tie * n_ties + column_tie)[order])
-    n_pairs, width = n_units + len(other_row), design.structure.width
-    return Pairs(
-        sizes=units.sizes,
-        row=np.concatenate([np.arange(n_units), other_row]).astype(np.int32),
-        column=np.concatenate([np.arange(n_units), other_column]).astype(np.int32),
-        cells=np.stack(np.divmod(cells, max(1, n_ties))),
-        entry_pair=np.where(key < n_units, key, n_units - 1 + np.cumsum(is_new)).astype(np.int32),
-        entry_cell=cell.astype(np.int32),
-        entry_count=count[order],
-        bands=(Band(slice(0, n_pairs), n_pairs, width, width),),
+        least = np.full(len(child), np.finfo(float).tiny)
+        shared += sparse.csr_array((least, (units.parent[child], child)), shared.shape)
+    lower = sparse.tril(shared, -1, "csr").tocoo()
+    row, column = (
+        np.concatenate([np.arange(n_units), side], dtype=np.int32) for side in lower.coords
     )
+    band = Band(slice(0, len(row)), len(row), design.structure.width, design.structure.width)
+    return Pairs(units.sizes, row, column, np.append(shared.diagonal(), lower.data), bands=(band,))

@@ -28,9 +28,8 @@ class Climb:
     average: Float[np.ndarray, "directions directions"] | None = None
     overlap: Float[np.ndarray, "columns columns"] | None = None
     drift: float = np.inf
-    # CG's warm starts. `guess` led to the current point, so evaluating it again repeats it exactly.
+    # CG's warm start. It led to the current point, so evaluating it again repeats it exactly.
     guess: Guess = None
-    information_guess: Guess = None
     # Directions that a scout keeps fixed for a while. Scouts are never stored.
     held: Bool[np.ndarray, " directions"] | None = None
 

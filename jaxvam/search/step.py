@@ -117,13 +117,10 @@ def surveyed(engine: Engine, scales: Scales, state: State) -> tuple[State, Local
     anchor, average, overlap = climb.anchor, climb.average, climb.overlap
     if anchor is None or average is None or overlap is None or climb.drift > MOST_DRIFT:
         fresh = engine.average_information(
-            point, state.surroundings, chart.directions, climb.information_guess, STEERING_TOLERANCE
+            point, state.surroundings, chart.directions, STEERING_TOLERANCE
         )
         average, overlap = np.asarray(fresh.matrix), np.asarray(fresh.overlap)
-        climb = replace(
-            climb, anchor=point.theta, average=average, overlap=overlap, drift=0.0,
-            information_guess=None if engine.is_exact else fresh.solved,
-        )  # fmt: skip
+        climb = replace(climb, anchor=point.theta, average=average, overlap=overlap, drift=0.0)
     elif climb.drift:
         carry = chart_at(anchor, scales).express(chart)
         with_x = block_diag(carry, np.eye(engine.design.n_fixed))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, UInt32
+from jaxtyping import Float, UInt8
 
 from jaxvam.annotations import Tree
 
@@ -14,7 +14,7 @@ from jaxvam.annotations import Tree
 Blocks = tuple[Float[Array, "_pairs _rows _columns"], ...]
 # Columns with one row for each latent effect; padding stays zero.
 Vectors = Float[Array, "units width columns"]
-Key = UInt32[Array, " 2"]  # seeds the probes
+Signs = UInt8[Array, "units width bytes"]  # a random bit for each effect and probe
 
 
 class Solution(NamedTuple):
@@ -34,13 +34,11 @@ class Solver(Protocol):
     """A pytree of index arrays, made once for a pattern, with pure methods."""
 
     def invert(
-        self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
+        self, data: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
     ) -> Inversion:
-        """Factor H = I + `data` and solve for `rhs`. Exact solvers ignore `guess` and `key`."""
+        """Factor H = I + `data` and solve for `rhs`. Exact solvers ignore `guess` and `signs`."""
 
-    def solve(
-        self, factor: Tree, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
-    ) -> Solution:
+    def solve(self, factor: Tree, rhs: Vectors, tolerance: ArrayLike) -> Solution:
         """H⁻¹ rhs, with the factor in hand."""
 
 

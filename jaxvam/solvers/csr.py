@@ -24,11 +24,13 @@ class CSR(NamedTuple):
         return _product(self, dense)
 
 
-def to_csr(matrix: sparse.sparray, n_nonzero: int) -> CSR:
-    """On the host, padded to `n_nonzero` entries."""
-    rows, length = matrix.tocsr(), max(1, n_nonzero)
-    indices = pad(rows.indices.astype(np.int32), length)
-    return CSR._make((pad(rows.data, length), indices, rows.indptr.astype(np.int32)))
+def to_csr(matrix: sparse.sparray, n_nonzero: int = 0) -> CSR:
+    """On the host, padded to `n_nonzero` entries if it has fewer."""
+    rows = matrix.tocsr()
+    arrays = (rows.data, rows.indices.astype(np.int32, copy=False))
+    if rows.nnz < (length := max(1, n_nonzero)):
+        arrays = (pad(arrays[0], length), pad(arrays[1], length))
+    return CSR._make((*arrays, rows.indptr.astype(np.int32, copy=False)))
 
 
 @jax.custom_batching.custom_vmap

@@ -17,6 +17,15 @@ from jaxvam.annotations import Tree
 LEAST_SPLIT = 200_000  # flops; kMinWorkPerTask in jaxlib's lapack_kernels.cc
 
 
+def one_by_one(function: Callable[..., Tree], *stacked: Array) -> Tree:
+    """`vmap`, but on the CPU a loop, whose work also stays in the cache."""
+    return lax.platform_dependent(
+        *stacked,
+        cpu=lambda *every: lax.map(lambda own: function(*own), every),
+        default=jax.vmap(function),
+    )
+
+
 def unsplit(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """For a function of matrices with the same leading axes and rows. It holds under `vmap` too."""
 

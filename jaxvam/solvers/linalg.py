@@ -20,6 +20,18 @@ def small_matmul(a: Float[Array, "*b i k"], b: Float[Array, "*b k j"]) -> Float[
     return total
 
 
+def small_inverse(matrix: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
+    """Of many tiny positive definite matrices, by sweeping each pivot in turn."""
+    index = jnp.arange(matrix.shape[-1])
+
+    def sweep(pivot: Array, swept: Array) -> Array:
+        is_pivot, row = index == pivot, lax.dynamic_index_in_dim(swept, pivot, -2)
+        value, row = lax.dynamic_index_in_dim(row, pivot, -1), jnp.where(is_pivot, -1.0, row)
+        return jnp.where(is_pivot | is_pivot[:, None], 0.0, swept) - row.mT * row / value
+
+    return -lax.fori_loop(0, len(index), sweep, matrix)
+
+
 def take(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"]) -> Array:
     """values[index], for an index known to be in range: far less to compile."""
     numbers = lax.GatherDimensionNumbers(

@@ -20,7 +20,7 @@ from jaxvam.storage.container import damaged, read_archive, write_archive
 
 KIND, VERSION = "checkpoint", 2
 NUMBERS = ("radius", "failures", "use_observed", "change", "drift")
-OPTIONAL_ARRAYS = ("beta", "trail", "anchor", "average", "overlap", "guess", "information_guess")
+OPTIONAL_ARRAYS = ("beta", "trail", "anchor", "average", "overlap", "guess")
 
 
 def _digest(arrays: list[np.ndarray]) -> str:
@@ -67,6 +67,8 @@ class Checkpoint:
             stored = {"lasting": False} | stored  # earlier releases had no such option
             if header["version"] == 1:
                 wanted["covariates"] = _digest([self.roster.x[:]])
+            if self.engine.options.probes is None and stored["solver"].startswith(self.engine.name):
+                del stored["solver"]  # how many probes CG takes unasked differs between releases
             differing = [name for name, value in stored.items() if wanted.get(name) != value]
             climbs = [_climb(arrays, f"{n}.", steps) for n, steps in enumerate(header["steps"])]
         except (KeyError, TypeError, ValueError, AttributeError) as error:

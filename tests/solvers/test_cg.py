@@ -34,16 +34,15 @@ def test_lanczos_quadrature_gives_the_logarithm():
     rng = np.random.default_rng(0)
     values = np.exp(rng.uniform(-5, 2, 60))[:, None]
     rhs = rng.normal(size=(60, 3)) * [1, 1e3, 0]
-    size = (rhs**2).sum(0)
+    within = rng.uniform(0.5, 2, (60, 1))
+    size, links = (rhs**2 / within).sum(0), (values - 1) * within
     with jax.enable_x64(True):
-        end = lanczos.conjugate_gradients(
-            lambda x: values * x, lambda a, b: (a * b).sum(0), 0 * rhs, rhs, 1e-20 * size, 2
-        )
-        assert_close(end.solution, rhs / values, 1e-8)
-        assert_close(end.shifted_solution, rhs[:, 1:] / (values + lanczos.SHIFT), 1e-8)
-        np.testing.assert_allclose(
-            size * end.log_quadrature, (rhs**2 * np.log(values)).sum(0), 1e-9
-        )
+        products = (lambda x: links * x, lambda x: x / within, lambda a, b: (a * b).sum(0))
+        end = lanczos.conjugate_gradients(*products, 0 * rhs, rhs, 1e-20 * size, 2)
+        assert_close(end.solution, rhs / values / within, 1e-8)
+        assert_close(end.shifted_solution, rhs[:, 1:] / (values + lanczos.SHIFT) / within, 1e-8)
+        expected = (rhs**2 / within * np.log(values)).sum(0)
+        np.testing.assert_allclose(size * end.log_quadrature, expected, 1e-9)
 
 
 def test_cg_is_seeded_and_says_what_is_approximate(data, small_blocks):

@@ -54,7 +54,10 @@ def _e_steps(engine: Engine, thetas: Thetas) -> Iterator[_Found]:
         roster, n_threads = (engine.problem, engine.solver), count_threads(engine, size)
         parts = sampled.run_each(_at_each, roster, [(each,) for each in calls], n_threads)
         padded = jax.tree.map(lambda *each: np.concatenate(each), *parts)
-        yield jax.tree.map(itemgetter(slice(len(own))), padded)
+        given, own_cov, factor = jax.tree.map(itemgetter(slice(len(own))), padded)
+        real = np.s_[:, : len(engine.design.units.sizes)]
+        given = given._replace(mean=given.mean[real], shift=given.shift[real])
+        yield _Found(given, own_cov[real], factor)
 
 
 def each_alone(engine: Engine, thetas: Thetas) -> Mixture:

@@ -24,7 +24,7 @@ class Packing(NamedTuple):
 
     rows: Int[np.ndarray, " effects"]
     block: Int[np.ndarray, " units"]
-    n_blocks: int
+    n_blocks: int  # of each shard
     size: int
 
 
@@ -33,22 +33,23 @@ def block_room(pairs: Pairs) -> int:
     return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, LEAST_ROOM, pairs.width))
 
 
-def pack_units(pairs: Pairs) -> Packing:
+def pack_units(pairs: Pairs, n_shards: int) -> Packing:
     """Effects keep their order within a block, so H's lower triangle is the blocks' too."""
     cluster = _clusters(pairs, block_room(pairs))
     sizes = np.bincount(cluster, pairs.sizes).astype(int)
     is_one = pairs.n_effects == block_room(pairs)
     block = _fill_blocks(sizes, pairs.n_effects if is_one else sizes.max())[cluster]
+    n_blocks = block.max() // n_shards + 1
+    block = block % n_shards * n_blocks + block // n_shards  # so that shards get like shares
     of_effect = np.repeat(block, pairs.sizes)
     filled, order = np.bincount(of_effect), np.argsort(of_effect, kind="stable")
     size, rows = int(filled.max()), np.empty(pairs.n_effects, np.int32)
     rows[order] = np.flatnonzero(np.arange(size) < filled[:, None])
-    return Packing(rows, block, len(filled), size)
+    return Packing(rows, block, int(n_blocks), size)
 
 
 def _strengths(pairs: Pairs) -> sparse.coo_array:
-    n = pairs.n_units
-    shared = np.bincount(pairs.entry_pair, np.abs(pairs.entry_count), len(pairs.row))
+    n, shared = pairs.n_units, pairs.shared
     # The jitter breaks ties, among which a regular roster would match one pair a round.
     own = (1 + shared[:n]) * np.random.default_rng(0).uniform(1, 1.001, n)
     row, column = pairs.row[n:], pairs.column[n:]

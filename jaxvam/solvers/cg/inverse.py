@@ -16,37 +16,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Vectors
 from jaxvam.solvers.linalg import add_at, small_matmul, take, widened
 
-PAIRS_AT_ONCE = 512
+PAIRS_AT_ONCE = 1024
 
 Sides = tuple[Int[Array, " _pairs"], Int[Array, " _pairs"]]  # a band's row and column units
 
 
 class Parts(NamedTuple):
-    """An estimated term is ab' + ba', for its two sets of vectors a and b."""
+    """An estimated term is the mean of (ab' + ba')/2, with the probes' a and then their b."""
 
     own: Float[Array, "units width width"]  # D⁻¹
-    within: Float[Array, "rows size"]  # M⁻¹, block under block
-    between: tuple[Vectors, Vectors]
-    everywhere: tuple[Vectors, Vectors]
-
-
-def in_blocks(
-    numbers: Int[Array, "units width"], sides: Sides, shape: tuple[int, ...], size: int
-) -> tuple[tuple[Array, Array], Bool[Array, " pairs"]]:
-    """Where the pairs' entries lie in the blocks, and which pairs have both units in one.
-
-    Padding and the other pairs are given places out of bounds.
-    """
-    rows, columns = take(numbers[:, : shape[1]], sides[0]), take(numbers[:, : shape[2]], sides[1])
-    is_inside = rows[:, :1] // size == columns // size
-    return (rows[:, :, None], jnp.where(is_inside, columns % size, size)[:, None]), is_inside[:, 0]
+    within: Float[Array, "blocks size size"]  # this shard's M⁻¹
+    between: Vectors
+    everywhere: Vectors
 
 
 def selected_inverse(
@@ -56,31 +45,42 @@ def selected_inverse(
     sides: tuple[Sides, ...],
     n_shards: int,
 ) -> Blocks:
-    """`bands` holds this shard's pairs of different units. They are taken a few at a time."""
-    vectors = jnp.stack([*parts.between, *parts.everywhere], axis=2)
+    """`bands` holds this shard's pairs. They are taken a few at a time."""
+    n_probes, size = parts.between.shape[-1] // 2, parts.within.shape[-1]
+    within = parts.within.reshape(-1, size)
+    # 2(ab' + ba') = (a + b)(a + b)' − (a − b)(a − b)'. Single precision suits an estimate.
+    terms = (jnp.split(each, 2, -1) for each in (parts.between, parts.everywhere))
+    vectors = jnp.concatenate([each for a, b in terms for each in (a + b, a - b)], -1, jnp.float32)
+    weights = np.repeat(np.array([1, -1, 1, -1], np.float32) / (4 * n_probes), n_probes)
+    is_everywhere = np.arange(len(weights)) >= 2 * n_probes
 
     def add_pairs(linked: Array, batch: tuple[Array, Sides]) -> tuple[Array, Array]:
         band, (row, column) = batch
         n_pairs, n_rows, n_columns = band.shape
-        places, is_inside = in_blocks(numbers, (row, column), band.shape, parts.within.shape[1])
+        rows, columns = take(numbers[:, :n_rows], row), take(numbers[:, :n_columns], column)
+        is_inside = (rows[:, :1] // size == columns[:, :1] // size)[:, :, None]
+        inside = take(
+            within.ravel(), (rows % len(within) * size)[:, :, None] + columns[:, None] % size
+        )
+        inside *= (rows < n_shards * len(within))[:, :, None] & (columns < n_shards * len(within))[
+            :, None
+        ]
         exact = small_matmul(take(parts.own[:, :n_rows, :n_rows], row), band)
         exact = small_matmul(exact, take(parts.own[:, :n_columns, :n_columns], column))
-        within = parts.within.at[places].get(mode="fill", fill_value=0)
-        is_used = ~is_inside[:, None] | (jnp.arange(4) >= 2)
-        left = take(vectors, row)[:, :n_rows] * is_used[:, None, :, None]
-        right = take(vectors, column)[:, :n_columns].reshape(n_pairs, n_columns, 2, 2, -1)[
-            :, :, :, ::-1
-        ]
-        inverse = jnp.where(is_inside[:, None, None], within, -exact)
-        inverse += left.reshape(n_pairs, n_rows, -1) @ right.reshape(n_pairs, n_columns, -1).mT
+        left = take(vectors[:, :n_rows], row) * jnp.where(is_everywhere | ~is_inside, weights, 0)
+        inverse = (
+            jnp.where(is_inside, inside, -exact) + left @ take(vectors[:, :n_columns], column).mT
+        )
+        band *= (row != column)[:, None, None]
         for unit, a, b in ((row, band, inverse.mT), (column, band.mT, inverse)):
             linked = add_at(linked, unit, widened(small_matmul(a, b), (n_pairs, *linked.shape[1:])))
         return linked, inverse
 
-    linked, others = jnp.zeros_like(parts.own), []  # Σⱼ Hᵢⱼ (H⁻¹)ⱼᵢ, over the other units j
+    linked, found = jnp.zeros_like(parts.own), []  # Σⱼ Hᵢⱼ (H⁻¹)ⱼᵢ, over the other units j
     for band, side in zip(bands, sides, strict=True):
         batches = jax.tree.map(lambda x: x.reshape(-1, PAIRS_AT_ONCE, *x.shape[1:]), (band, side))
         linked, inverse = lax.scan(add_pairs, linked, batches)
-        others.append(inverse.reshape(band.shape))
+        found.append(inverse.reshape(band.shape))
     added = small_matmul(parts.own, shards.total(linked, n_shards))
-    return jnp.concatenate([parts.own - (added + added.mT) / 2, others[0]]), *others[1:]
+    own = parts.own - (added + added.mT) / 2
+    return lax.dynamic_update_slice_in_dim(found[0], own, 0, 0), *found[1:]

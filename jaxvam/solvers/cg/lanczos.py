@@ -1,9 +1,12 @@
-"""Conjugate gradients on a batch of columns, with Lanczos quadrature for b' log(A) b.
+"""Preconditioned conjugate gradients on a batch of columns, with Lanczos quadrature.
 
-CG's coefficients are the Lanczos tridiagonal T, and b' log(A) b ≈ |b|² e₁' log(T) e₁. We take
+It solves (M + C)x = b, given products with C and with M⁻¹; M times a direction follows from the
+residuals. With M = LL', A = L⁻¹(M + C)L⁻ᵀ and z = L⁻¹b, it also gives z' log(A) z.
+
+CG's coefficients are the Lanczos tridiagonal T, and z' log(A) z ≈ |z|² e₁' log(T) e₁. We take
 log T = ∫ [1/(1 + t) − (T + t)⁻¹] dt by the trapezoid rule in log t. At each node, e₁'(T + t)⁻¹e₁
 is a sum that grows by one term a step, so T is never stored and may be of any length.
-The same recurrence also solves (A + σ)x = b at one node σ, with no further product.
+The same recurrence also solves (M + C + σM)x = b at one node σ, with no further product.
 """
 
 from collections.abc import Callable
@@ -27,8 +30,10 @@ class Iterate(NamedTuple):
     steps: Int[Array, ""]
     solution: Columns
     residual: Columns
+    correction: Columns  # M⁻¹ times the residual
     direction: Columns
-    squared: Float[Array, " columns"]  # |residual|²
+    weighed: Columns  # M times the direction
+    squared: Float[Array, " columns"]  # the residual times the correction
     carried: Float[Array, " columns"]  # the last step's part of T's next diagonal entry
     coupling: Float[Array, "shifts columns"]  # T's squared off-diagonal over the last pivot
     weight: Float[Array, "shifts columns"]
@@ -44,14 +49,15 @@ class Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    multiply: Callable[[Columns], Columns],
+    link: Callable[[Columns], Columns],
+    precondition: Callable[[Columns], Columns],
     dot: Callable[[Columns, Columns], Array],
     start: Columns,
     residual: Columns,
     target: Float[Array, " columns"],
     n_shifted: int = 0,
 ) -> Iterate:
-    """Iterate each column until its squared residual is at most `target`.
+    """Iterate each column until `squared` is at most `target`. `link` multiplies by C.
 
     The last `n_shifted` columns, which must start from zero, are solved with the shift too.
     """
@@ -59,12 +65,13 @@ def conjugate_gradients(
 
     def step(now: Iterate) -> Iterate:
         active = now.squared > target
-        product = multiply(now.direction)
+        product = now.weighed + link(now.direction)
         # A finished column stands still, so that its result does not depend on the others.
         curvature = jnp.where(active, dot(now.direction, product) / now.squared, 1.0)
         length = jnp.where(active, 1 / curvature, 0.0)
         residual = now.residual - length * product
-        squared = dot(residual, residual)
+        correction = precondition(residual)
+        squared = dot(residual, correction)
         ratio = jnp.where(active, squared / now.squared, 0.0)
         pivot = curvature + now.carried + _SHIFTS - now.coupling
         coupling = ratio * curvature**2 / pivot
@@ -74,22 +81,24 @@ def conjugate_gradients(
             steps=now.steps + 1,
             solution=now.solution + length * now.direction,
             residual=residual,
-            direction=residual + ratio * now.direction,
+            correction=correction,
+            direction=correction + ratio * now.direction,
+            weighed=residual + ratio * now.weighed,
             squared=squared,
             carried=ratio * curvature,
             coupling=coupling,
             weight=jnp.where(active, now.weight * coupling / pivot, 0.0),
             resolvent=now.resolvent + jnp.where(active, now.weight / pivot, 0.0),
             shifted_solution=now.shifted_solution + shifted_length * now.shifted_direction,
-            shifted_direction=now.shrinkage * shrink * residual[:, last]
+            shifted_direction=now.shrinkage * shrink * correction[:, last]
             + ratio[last] * shrink**2 * now.shifted_direction,
-            shrinkage=now.shrinkage * shrink,
+            shrinkage=now.shrinkage * jnp.where(active[last], shrink, 1.0),
         )
 
-    zeros = jnp.zeros((len(_SHIFTS), len(target)))
+    zeros, correction = jnp.zeros((len(_SHIFTS), len(target))), precondition(residual)
     first = Iterate(
-        jnp.array(0), start, residual, residual, dot(residual, residual), zeros[0], zeros,
-        zeros + 1, zeros, start[:, last], residual[:, last], jnp.ones(n_shifted),
+        jnp.array(0), start, residual, correction, correction, residual, dot(residual, correction),
+        zeros[0], zeros, zeros + 1, zeros, start[:, last], correction[:, last], jnp.ones(n_shifted),
     )  # fmt: skip
     return lax.while_loop(
         lambda now: (now.steps < MOST_STEPS) & (now.squared > target).any(), step, first

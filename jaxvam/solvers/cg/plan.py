@@ -1,34 +1,39 @@
 """The CG solver's cost, and its index arrays for one pattern."""
 
+from collections.abc import Iterator
+
 import numpy as np
+from jaxtyping import Int
 from scipy import sparse
 
 from jaxvam.annotations import Tree
+from jaxvam.errors import DataError
 from jaxvam.model.pairs import Band, Pairs
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Cost
-from jaxvam.solvers.cg.blocks import block_room, pack_units
+from jaxvam.solvers.cg.blocks import Packing, block_room
 from jaxvam.solvers.cg.inverse import PAIRS_AT_ONCE
+from jaxvam.solvers.cg.runs import plan_runs
 from jaxvam.solvers.cg.solver import CGSolver
 
+LARGEST_INDEX = 2**30  # twice that must fit in 32 bits
 PROBE_BUDGET = 15_000_000  # probes times numbers in H
 
 
-def pair_share(pairs: Pairs, shard: int, n_shards: int) -> list[Band]:
-    """This shard's pairs of different units. Each band is padded alike on all shards."""
-    bands = []
-    for band in pairs.other_bands:
-        part, length = shards.share(band.length, shard, n_shards)
-        chosen = slice(band.pairs.start + part.start, band.pairs.start + part.stop)
-        bands.append(
-            band._replace(pairs=chosen, length=-(-length // PAIRS_AT_ONCE) * PAIRS_AT_ONCE)
-        )
-    return bands
+def pair_share(pairs: Pairs, packing: Packing, shard: int) -> tuple[Pairs, Int[np.ndarray, " _"]]:
+    """This shard's pairs, and its own units. Bands are padded alike on all, and end in a zero."""
+    owner, is_own_block = packing.block // packing.n_blocks, pairs.row == pairs.column
+    of_pair = np.where(is_own_block, -1, owner[pairs.row])
+    counts = (np.bincount(of_pair[band.pairs] + 1, minlength=2) for band in pairs.bands)
+    lengths = [
+        int(n[0] + n[1:].max()) // PAIRS_AT_ONCE * PAIRS_AT_ONCE + PAIRS_AT_ONCE for n in counts
+    ]
+    return pairs.part(is_own_block | (of_pair == shard), lengths), np.flatnonzero(owner == shard)
 
 
 def count_probes(pairs: Pairs, asked: int | None) -> int:
     """More where they are cheap: small districts also have the worst-conditioned schools."""
-    return asked or int(np.clip(PROBE_BUDGET // pairs.n_nonzero, 16, 128))
+    return asked or int(np.clip(PROBE_BUDGET // pairs.n_nonzero, 6, 128))
 
 
 def cg_cost(pairs: Pairs, n_columns: int, n_shards: int, flops_per_second: float) -> Cost:
@@ -40,40 +45,101 @@ def cg_cost(pairs: Pairs, n_columns: int, n_shards: int, flops_per_second: float
     return Cost(flops / flops_per_second / n_shards, memory / n_shards)
 
 
-def plan_cg(pairs: Pairs, n_probes: int, shard: int, n_shards: int) -> CGSolver:
-    order, packing = np.arange(pairs.n_units), pack_units(pairs)
-    bands = pair_share(pairs, shard, n_shards)
-    n_rows = shards.share(packing.n_blocks, 0, n_shards)[1] * n_shards * packing.size
-    source, row, column = pairs.scalar_entries(order, bands)
-    row, column = packing.rows[row], packing.rows[column]
-    kept = row // packing.size != column // packing.size
-    # Counting from 1 keeps the first entry from being dropped as a zero.
-    entries = (source[kept].astype(np.int32) + 1, (row[kept], column[kept]))
-    half = sparse.csr_array(entries, shape=(n_rows, n_rows))
-    matrix = half + half.T
-    is_between = packing.block[pairs.row] != packing.block[pairs.column]
-    n_between = is_between * pairs.sizes[pairs.row] * pairs.sizes[pairs.column]
-    n_values = 1 + 2 * max(
-        sum(int(n_between[band.pairs].sum()) for band in pair_share(pairs, other, n_shards))
-        for other in range(n_shards)
-    )
-    places = np.full(n_rows, pairs.n_units * pairs.width, np.int32)
-    places[packing.rows] = pairs.effect_places(order)
-    numbers = np.full(pairs.n_units * pairs.width, n_rows, np.int32)
-    numbers[places[packing.rows]] = packing.rows
+def plan_cg(
+    share: Pairs, packing: Packing, longest_row: int, n_probes: int, shard: int, n_shards: int
+) -> CGSolver:
+    if share.n_padded > LARGEST_INDEX:
+        raise DataError(
+            f"One device would hold {share.n_padded:,} numbers of H, and the limit is "
+            f"{LARGEST_INDEX:,}. Use a simpler persistence model (rGP, VP), or more machines."
+        )
+    n_own, n_flat = packing.n_blocks * packing.size, share.n_units * share.width
+    places = np.full(n_own * n_shards, n_flat, np.int32)
+    places[packing.rows] = share.effect_places(np.arange(share.n_units))
+    numbers = np.full((share.n_units, share.width), len(places), np.int32)
+    numbers.ravel()[places[packing.rows]] = packing.rows
+    source, indices, indptr = _between_blocks(share, packing, numbers, places)
     arrays: list[Tree] = [
         tuple(
-            tuple(shards.pad(side[band.pairs], band.length) for side in (pairs.row, pairs.column))
-            for band in bands
+            tuple(shards.pad(side[band.pairs], band.length) for side in (share.row, share.column))
+            for band in share.bands
         ),
-        shards.pad(matrix.data - 1, n_values),
-        shards.pad(matrix.indices.astype(np.int32), n_values),
-        matrix.indptr.astype(np.int32),
-        places,
-        numbers.reshape(pairs.n_units, pairs.width),
-        packing.size,
-        pairs.n_effects,
+        _within_blocks(share, packing, numbers, shard),
+        source,
+        indices,
+        indptr,
+        plan_runs(indptr, longest_row),
+        places[shard * n_own :][:n_own],
+        numbers,
+        share.n_effects,
         n_probes,
         n_shards,
     ]
     return CGSolver(*arrays)
+
+
+def _with_starts(share: Pairs) -> Iterator[tuple[Band, np.ndarray, np.ndarray, np.ndarray]]:
+    """Each band with its pairs' rows, their columns, and where their blocks begin, end to end."""
+    offset = 0
+    for band in share.bands:
+        row, column = share.row[band.pairs], share.column[band.pairs]
+        yield (
+            band,
+            row,
+            column,
+            offset + band.rows * band.columns * np.arange(len(row), dtype=np.int32),
+        )
+        offset += band.size
+
+
+def _within_blocks(
+    share: Pairs, packing: Packing, numbers: Int[np.ndarray, "units width"], shard: int
+) -> Int[np.ndarray, "blocks triangle"]:
+    """The lower triangles of the shard's blocks, row by row."""
+    size, block = packing.size, packing.block - shard * packing.n_blocks
+    source = np.full((packing.n_blocks, size * (size + 1) // 2), share.n_padded - 1, np.int32)
+    is_real, within = np.arange(share.width) < share.sizes[:, None], numbers % size
+    row_start = block[:, None] * source.shape[1] + within * (within + 1) // 2
+    is_own = (block >= 0) & (block < packing.n_blocks)
+    for band, row, column, start in _with_starts(share):
+        inside = is_own[row] & (block[row] == block[column])
+        row, column, start = row[inside], column[inside], start[inside]
+        for i, j in np.ndindex(band.rows, band.columns):
+            real = is_real[row, i] & is_real[column, j] & ((row != column) | (j <= i))
+            source.ravel()[(row_start[row, i] + within[column, j])[real]] = (
+                start[real] + i * band.columns + j
+            )
+    return source
+
+
+def _between_blocks(
+    share: Pairs, packing: Packing, numbers: Int[np.ndarray, "units width"], places: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Both triangles by rows: each entry's source, its column, and the rows' bounds.
+
+    It is laid out for each unit's first effect, and the rows of the others follow from that.
+    """
+    parts = []
+    for band, row, column, start in _with_starts(share):
+        between = packing.block[row] != packing.block[column]
+        row, column, start = row[between], column[between], start[between]
+        for unit, other, down, across in (
+            (row, column, band.columns, 1),
+            (column, row, 1, band.columns),
+        ):
+            for j in range(share.sizes[other].max(initial=1)):
+                real = j < share.sizes[other]
+                step = np.full(np.count_nonzero(real), down, np.int16)
+                parts.append((unit[real], numbers[other[real], j], start[real] + j * across, step))
+    unit, index, first, step = map(np.concatenate, zip(*parts, strict=True))
+    del parts
+    order = (np.arange(len(unit), dtype=np.int32), (unit, index))
+    by_unit = sparse.csr_array(order, (share.n_units + 1, len(places)))
+    of_row, effect = np.divmod(places, share.width)
+    rows = by_unit[of_row]
+    source = first[rows.data] + step[rows.data] * np.repeat(effect, np.diff(rows.indptr))
+    source, indices = (each if rows.nnz else np.zeros(1) for each in (source, rows.indices))
+    source, indices, indptr = (
+        each.astype(np.int32, copy=False) for each in (source, indices, rows.indptr)
+    )
+    return source, indices, indptr

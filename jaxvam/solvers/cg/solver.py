@@ -1,14 +1,13 @@
 """The CG solver: pure JAX, linear in the number of pairs, with Monte Carlo traces.
 
-The part M = LL' of H that lies within `blocks` is the preconditioner: A = L⁻¹HL⁻ᵀ = I + E, where
-E holds only the links between blocks, and is never formed. Probes z of random signs estimate only
-what those links add:
+The part M = LL' of H that lies within `blocks` is the preconditioner, and C = H − M holds the links
+between blocks. With A = L⁻¹HL⁻ᵀ = I + E, probes z of random signs estimate only what those add:
 
     A⁻¹ = I − E + E A⁻¹ E,      with A⁻¹ ≈ mean of (A + σ)⁻¹z (z + σA⁻¹z)'
     log det A ≈ mean of z'(log A − E)z,      since tr E = 0
 
 Both factors of A⁻¹ are close to A^(−1/2)z. The plain A⁻¹z z' has the same mean, but makes the
-score several times noisier.
+score several times noisier. Only M⁻¹ is kept: a probe enters as Lz and L⁻ᵀz.
 """
 
 from dataclasses import dataclass, field
@@ -16,183 +15,168 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxvam.solvers import shards
-from jaxvam.solvers.base import Blocks, Inversion, Key, Solution, Vectors, end_to_end
-from jaxvam.solvers.cg.inverse import Parts, Sides, in_blocks, selected_inverse
+from jaxvam.solvers.base import Blocks, Inversion, Signs, Solution, Vectors, end_to_end
+from jaxvam.solvers.cg.inverse import Parts, Sides, selected_inverse
 from jaxvam.solvers.cg.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
+from jaxvam.solvers.cg.runs import Runs
 from jaxvam.solvers.csr import CSR
-from jaxvam.solvers.lapack import unsplit
-from jaxvam.solvers.linalg import cholesky_parts, small_matmul, spd_inverse, take
+from jaxvam.solvers.lapack import one_by_one
+from jaxvam.solvers.linalg import cholesky_parts, small_inverse, small_matmul, take
 
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-3
 
 
 class CGFactor(NamedTuple):
-    whitener: Float[Array, "blocks size size"]  # this shard's blocks of L⁻¹
-    values: Float[Array, " nonzeros"]  # its part of H − M, by rows
+    within: Float[Array, "blocks size size"]  # this shard's blocks of M⁻¹
+    values: Float[Array, " nonzeros"]  # its part of C, by rows
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CGSolver:
-    sides: tuple[Sides, ...]  # of each band, but for the own blocks
-    value_source: Int[Array, " nonzeros"]  # in those bands, end to end
+    """A shard has some of the blocks, and the pairs whose row lies in those."""
+
+    sides: tuple[Sides, ...]  # of each band
+    block_source: Int[Array, "blocks triangle"]  # in the bands, end to end, whose last number is 0
+    value_source: Int[Array, " nonzeros"]
     indices: Int[Array, " nonzeros"]
     indptr: Int[Array, " row_bounds"]
-    places: Int[Array, " rows"]  # of the blocks' rows, in the flat vectors
+    runs: Runs
+    places: Int[Array, " rows"]  # of this shard's rows, in the flat vectors
     numbers: Int[Array, "units width"]  # the way back; padding points past the end both ways
-    block_size: int = field(metadata={"static": True})
     n_effects: int = field(metadata={"static": True})
     n_probes: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
 
     def invert(
-        self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
+        self, data: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
     ) -> Inversion:
-        n_units, width = self.numbers.shape
-        own, bands = data[0][:n_units], (data[0][n_units:], *data[1:])
-        _, whitener, block_logdets = cholesky_parts(self._blocks(own, bands))
-        factor = CGFactor(whitener, take(end_to_end(bands), self.value_source))
+        assert guess is not None and signs is not None
+        flat, guess, rhs = end_to_end(data), self._by_block(guess), self._by_block(rhs)
 
-        probes = self._probes(key)
-        solution, end = self._solve(factor, rhs, guess, DATA_TOLERANCE, probes)
-        spread = _times(whitener.mT, probes)  # its covariance is M⁻¹
-        linked = self._link(factor, spread)
-        once = _times(whitener, linked)  # Ez
-        solved = probes - (end.solution + end.residual)[:, -self.n_probes :]  # E A⁻¹z
+        def factorise(source: Array, guess: Array, rhs: Array, probes: Array) -> tuple:
+            row, column = jnp.indices((len(probes),) * 2, jnp.int32)
+            row, column = jnp.maximum(row, column), jnp.minimum(row, column)
+            block = take(flat, take(source, row * (row + 1) // 2 + column)) + (row == column)
+            root, whitener, logdet = cholesky_parts(block)
+            sizes = jnp.square(whitener @ rhs).sum(0)
+            drawn = (root @ probes, whitener.T @ probes)
+            return whitener.T @ whitener, block @ guess, *drawn, jnp.append(sizes, logdet)
 
-        logdets = self.n_effects * end.log_quadrature[-self.n_probes :] - self._dot(probes, once)
-        logdets += shards.total(block_logdets.sum(), self.n_shards)
+        columns = map(self._in_blocks, (guess, rhs, self._probes(signs)))
+        within, *columns, sums = one_by_one(factorise, self.block_source, *columns)
+        weighed, probes, spread = (each.reshape(len(rhs), -1) for each in columns)
+        sums = shards.total(sums.sum(0), self.n_shards)
+        factor = CGFactor(within, take(flat, self.value_source))
 
-        own_inverse = spd_inverse(own + jnp.eye(width))[0]
-
-        def unwhitened(columns: Columns) -> Vectors:
-            return self._by_unit(_times(whitener.mT, columns))
-
-        def by_own(columns: Columns) -> Vectors:
-            return small_matmul(own_inverse, self._by_unit(columns))
-
-        share = 1 / (2 * self.n_probes)
-        within = shards.all_rows((whitener.mT @ whitener).reshape(len(probes), -1), self.n_shards)
-        between = (
-            share * (by_own(_divided(whitener, probes)) - self._by_unit(spread)),
-            unwhitened(once) + by_own(linked),
+        # Scaled as is best for it, no guess is worse than none.
+        of_guess, linked = jnp.split(
+            self._link(factor, jnp.hstack([guess, spread])), [rhs.shape[1]], 1
         )
-        everywhere = (
-            share * unwhitened(self._couple(factor, end.shifted_solution)),
-            unwhitened(once + SHIFT * solved),
+        of_guess += weighed
+        scale = self._dot(guess, rhs) / self._dot(guess, of_guess).clip(1e-300)
+        end, miss = self._iterate(
+            factor, scale * guess, rhs - scale * of_guess, DATA_TOLERANCE**2 * sums[:-1], probes
         )
-        parts = Parts(own_inverse, within, between, everywhere)
-        inverse = selected_inverse(parts, self.numbers, bands, self.sides, self.n_shards)
-        return Inversion(factor, solution, logdets, inverse)
+        logdets = self.n_effects * end.log_quadrature[-self.n_probes :] - self._dot(spread, linked)
 
-    def solve(
-        self, factor: CGFactor, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
-    ) -> Solution:
-        no_probes = jnp.zeros((len(self.places) // self.n_shards, 0))
-        return self._solve(factor, rhs, guess, tolerance, no_probes)[0]
+        own_inverse = small_inverse(data[0][: len(self.numbers)] + jnp.eye(self.numbers.shape[1]))
+        once = self._precondition(factor, linked)
+        by_own = small_matmul(own_inverse, self._by_unit(jnp.hstack([probes, linked])))
+        sides = self._by_unit(jnp.hstack([-spread, once, *self._remainders(end, spread, once)]))
+        between = sides[:, :, : 2 * self.n_probes] + by_own
+        parts = Parts(own_inverse, within, between, sides[:, :, 2 * self.n_probes :])
+        inverse = selected_inverse(parts, self.numbers, data, self.sides, self.n_shards)
+        return Inversion(factor, self._solution(end, miss, rhs), logdets + sums[-1], inverse)
+
+    def solve(self, factor: CGFactor, rhs: Vectors, tolerance: ArrayLike) -> Solution:
+        own = self._by_block(rhs)
+        target = tolerance**2 * self._dot(own, self._precondition(factor, own))
+        return self._solution(
+            *self._iterate(factor, jnp.zeros_like(own), own, target, own[:, :0]), own
+        )
 
     def parts(self, factor: CGFactor) -> tuple[Float[Array, "blocks size size"], CSR]:
-        """M⁻¹, and each shard's part of H − M, end to end."""
-        own = (factor.whitener.mT @ factor.whitener, CSR(factor.values, self.indices, self.indptr))
+        """M⁻¹, and each shard's part of C, end to end."""
+        own = (factor.within, CSR(factor.values, self.indices, self.indptr))
         return jax.tree.map(lambda each: shards.all_rows(each, self.n_shards), own)
 
-    def remainders(self, factor: CGFactor, key: Key) -> tuple[Columns, Columns, Float[Array, ""]]:
+    def remainders(
+        self, factor: CGFactor, signs: Signs
+    ) -> tuple[Columns, Columns, Float[Array, ""]]:
         """Columns p and q with E[pq'] = L⁻ᵀ E A⁻¹ E L⁻¹, and the solve's miss."""
-        probes = self._probes(key)
-        no_rhs = jnp.zeros((*self.numbers.shape, 1))
-        solution, end = self._solve(factor, no_rhs, None, DATA_TOLERANCE, probes)
-        solved = (end.solution + end.residual)[:, 1:]
-        sides = (end.shifted_solution, probes + SHIFT * solved)
-        first, second = (
-            shards.all_rows(_times(factor.whitener.mT, self._couple(factor, side)), self.n_shards)
-            for side in sides
-        )
-        return first, second, solution.miss
 
-    def _probes(self, key: Key | None) -> Columns:
-        assert key is not None
-        key = jax.random.wrap_key_data(key, impl="threefry2x32")
-        signs = jax.random.rademacher(key, (*self.numbers.shape, self.n_probes), jnp.int8)
-        return self._by_block(signs.astype(float))
+        def draw(within: Array, probes: Array) -> tuple[Array, Array]:
+            root, whitener, _ = cholesky_parts(within)
+            return whitener.T @ probes, root @ probes
 
-    def _solve(
-        self,
-        factor: CGFactor,
-        rhs: Vectors,
-        guess: Vectors | None,
-        tolerance: ArrayLike,
-        probes: Columns,
-    ) -> tuple[Solution, Iterate]:
-        """Solve for `rhs` and the probes in one batch. Only the former start warm."""
-        whitened = _times(factor.whitener, self._by_block(rhs))
-        size = self._dot(whitened, whitened)
-        start, residual = jnp.zeros_like(whitened), whitened
-        if guess is not None:
-            warm = _divided(factor.whitener, self._by_block(guess), "T")
-            left_over = whitened - warm - self._couple(factor, warm)
-            helps = self._dot(left_over, left_over) < size
-            start, residual = jnp.where(helps, warm, 0.0), jnp.where(helps, left_over, whitened)
-        probe_target = jnp.full(probes.shape[1], PROBE_TOLERANCE**2 * self.n_effects)
-        target = jnp.concatenate([tolerance**2 * size, probe_target])
+        drawn = one_by_one(draw, factor.within, self._in_blocks(self._probes(signs)))
+        probes, spread = (each.reshape(-1, self.n_probes) for each in drawn)
+        end, miss = self._iterate(factor, probes[:, :0], probes[:, :0], jnp.zeros(0), probes)
+        once = self._precondition(factor, self._link(factor, spread))
+        first, second = self._remainders(end, spread, once)
+        return shards.all_rows(first, self.n_shards), shards.all_rows(second, self.n_shards), miss
+
+    def _remainders(self, end: Iterate, spread: Columns, once: Columns) -> tuple[Columns, Columns]:
+        """M⁻¹C times the two factors of H⁻¹. The residuals give it without a product."""
+        solved, correction = (each[:, -self.n_probes :] for each in (end.solution, end.correction))
+        first = spread - (1 + SHIFT) * end.shifted_solution - end.shrinkage * correction
+        return first, once + SHIFT * (spread - solved - correction)
+
+    def _probes(self, signs: Signs) -> Columns:
+        probe, own = jnp.arange(self.n_probes), self._by_block(signs)
+        is_set = own[:, probe // 8] >> (probe % 8).astype(jnp.uint8) & 1
+        return (2.0 * is_set - 1) * (self.places < self.numbers.size)[:, None]
+
+    def _iterate(
+        self, factor: CGFactor, start: Columns, residual: Columns, target: Array, probes: Array
+    ) -> tuple[Iterate, Float[Array, ""]]:
+        """Solve for the probes in the same batch. Also gives the miss."""
+        target = jnp.append(target, jnp.full(probes.shape[1], PROBE_TOLERANCE**2 * self.n_effects))
         end = conjugate_gradients(
-            lambda columns: columns + self._couple(factor, columns),
+            lambda columns: self._link(factor, columns),
+            lambda columns: self._precondition(factor, columns),
             self._dot,
             jnp.hstack([start, jnp.zeros_like(probes)]),
             jnp.hstack([residual, probes]),
             target,
             probes.shape[1],
         )
-        miss = jnp.sqrt(jnp.where(end.squared <= target, 0.0, end.squared / target).max())
-        # Adding the residual is a free Jacobi step. It keeps the error of a latent effect in
-        # proportion to its loading, which matters where a variance is all but zero.
-        solved = _times(factor.whitener.mT, (end.solution + end.residual)[:, : rhs.shape[-1]])
-        return Solution(self._by_unit(solved), miss), end
+        return end, jnp.sqrt(jnp.where(end.squared <= target, 0.0, end.squared / target).max())
 
-    def _blocks(
-        self, own: Float[Array, "units width width"], bands: Blocks
-    ) -> Float[Array, "blocks size size"]:
-        """This shard's blocks of M. Only their lower triangles are whole."""
-        size, units = self.block_size, jnp.arange(len(own))
-        blocks = jnp.zeros((len(self.places), size))
-        every = zip((own / self.n_shards, *bands), ((units, units), *self.sides), strict=True)
-        for band, sides in every:
-            places, _ = in_blocks(self.numbers, sides, band.shape, size)
-            blocks = blocks.at[places].add(band, mode="drop")
-        return shards.total_own_rows(blocks, self.n_shards).reshape(-1, size, size) + jnp.eye(size)
+    def _solution(self, end: Iterate, miss: Array, rhs: Columns) -> Solution:
+        # Adding the correction is a free Jacobi step. It keeps the error of a latent effect in
+        # proportion to its loading, which matters where a variance is all but zero.
+        return Solution(self._by_unit((end.solution + end.correction)[:, : rhs.shape[1]]), miss)
 
     def _link(self, factor: CGFactor, own: Columns) -> Columns:
-        """This shard's rows of (H − M) x."""
+        """This shard's rows of Cx."""
         matrix = CSR(factor.values, self.indices, self.indptr)
-        return shards.total_own_rows(matrix @ shards.all_rows(own, self.n_shards), self.n_shards)
+        product = lax.platform_dependent(
+            matrix,
+            shards.all_rows(own, self.n_shards),
+            cpu=CSR.__matmul__,
+            default=self.runs.product,
+        )
+        return shards.total_own_rows(product, self.n_shards)
 
-    def _couple(self, factor: CGFactor, own: Columns) -> Columns:
-        """This shard's rows of E x."""
-        return _times(factor.whitener, self._link(factor, _times(factor.whitener.mT, own)))
+    def _precondition(self, factor: CGFactor, own: Columns) -> Columns:
+        return (factor.within @ self._in_blocks(own)).reshape(own.shape)
 
     def _dot(self, a: Columns, b: Columns) -> Float[Array, " columns"]:
         return shards.total((a * b).sum(0), self.n_shards)
 
-    def _by_block(self, vectors: Vectors) -> Columns:
+    def _in_blocks(self, own: Columns) -> Float[Array, "blocks size _"]:
+        return own.reshape(len(self.block_source), -1, own.shape[1])
+
+    def _by_block(self, vectors: Vectors | Signs) -> Array:
         flat = vectors.reshape(-1, vectors.shape[-1])
-        return flat.at[shards.own_rows(self.places, self.n_shards)].get(mode="fill", fill_value=0)
+        return flat.at[self.places].get(mode="fill", fill_value=0)
 
     def _by_unit(self, own: Columns) -> Vectors:
         return shards.all_rows(own, self.n_shards).at[self.numbers].get(mode="fill", fill_value=0)
-
-
-def _times(blocks: Float[Array, "blocks size size"], columns: Columns) -> Columns:
-    return (blocks @ columns.reshape(*blocks.shape[:2], -1)).reshape(columns.shape)
-
-
-def _divided(
-    lower: Float[Array, "blocks size size"], columns: Columns, trans: str = "N"
-) -> Columns:
-    by_block = columns.reshape(*lower.shape[:2], -1)
-    solve = unsplit(lambda a, b: solve_triangular(a, b, trans, lower=True))
-    return solve(lower, by_block).reshape(columns.shape)

@@ -19,7 +19,7 @@ from jaxvam.solvers.base import (
     Blocks,
     Cost,
     Inversion,
-    Key,
+    Signs,
     Solution,
     Vectors,
     end_to_end,
@@ -28,6 +28,7 @@ from jaxvam.solvers.base import (
 from jaxvam.solvers.cholmod.host import HostFactor
 from jaxvam.solvers.cholmod.supernodes import Elimination
 from jaxvam.solvers.linalg import small_matmul, sum_by, take, widened
+from jaxvam.solvers.shards import pad
 
 # A callback finds its factor by a number passed as data. A closure over the factor would make
 # every fit compile afresh.
@@ -41,14 +42,12 @@ class CholmodSolver(NamedTuple):
     column: Int[Array, " pairs"]
 
     def invert(
-        self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
+        self, data: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
     ) -> Inversion:
         solved, logdets, inverse = _invert(self, data, rhs)
         return Inversion(end_to_end(data), Solution(solved, jnp.zeros(())), logdets, inverse)
 
-    def solve(
-        self, factor: Array, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
-    ) -> Solution:
+    def solve(self, factor: Array, rhs: Vectors, tolerance: ArrayLike) -> Solution:
         return Solution(_call(_host_solve, [rhs], self.handle, factor, rhs)[0], jnp.zeros(()))
 
 
@@ -130,4 +129,6 @@ def plan_cholmod(pairs: Pairs, elimination: Elimination) -> tuple[CholmodSolver,
     """The solver works for as long as the caller keeps the host's factor."""
     factor, handle = HostFactor(pairs, elimination), next(_handles)
     _FACTORS[handle] = factor
-    return CholmodSolver._make((np.array([handle], np.int32), pairs.row, pairs.column)), factor
+    length = sum(band.length for band in pairs.bands)
+    sides = (pad(side, length) for side in (pairs.row, pairs.column))
+    return CholmodSolver._make((np.array([handle], np.int32), *sides)), factor

@@ -17,7 +17,7 @@ from jaxvam.solvers.base import (
     Blocks,
     Cost,
     Inversion,
-    Key,
+    Signs,
     Solution,
     Vectors,
     end_to_end,
@@ -25,6 +25,7 @@ from jaxvam.solvers.base import (
 )
 from jaxvam.solvers.dense.clusters import Clusters
 from jaxvam.solvers.linalg import add_at, spd_inverse, take
+from jaxvam.solvers.room import Room
 
 
 class DenseFactor(NamedTuple):
@@ -36,7 +37,7 @@ class DenseFactor(NamedTuple):
 class DenseSolver(NamedTuple):
     """Padding points one past the end of its source, where a zero is put.
 
-    The root has one spare effect, its last, for the borders' padding to land on.
+    The root's last effect is a spare one, for the borders' padding to land on.
     """
 
     panel_source: Int[Array, "clusters height size"]  # [A; B], in the flat blocks
@@ -49,7 +50,7 @@ class DenseSolver(NamedTuple):
     effect_source: Int[Array, "units width"]  # among the clusters' effects, then the root's
 
     def invert(
-        self, data: Blocks, rhs: Vectors, guess: Vectors | None, key: Key | None
+        self, data: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
     ) -> Inversion:
         size, n_root = self.cluster_effects.shape[1], len(self.root_effects)
         flat = _with_zero(end_to_end(data))
@@ -69,14 +70,12 @@ class DenseSolver(NamedTuple):
         factor = DenseFactor(cluster_inverse, gain, root_inverse)
         return Inversion(
             factor,
-            self.solve(factor, rhs, None, 0.0),
+            self.solve(factor, rhs, 0.0),
             (cluster_logdet.sum() + root_logdet)[None],
             in_bands(take(_with_zero(selected), self.inverse_source), data),
         )
 
-    def solve(
-        self, factor: DenseFactor, rhs: Vectors, guess: Vectors | None, tolerance: ArrayLike
-    ) -> Solution:
+    def solve(self, factor: DenseFactor, rhs: Vectors, tolerance: ArrayLike) -> Solution:
         n_columns = rhs.shape[-1]
         flat = _with_zero(rhs.reshape(-1, n_columns))
         inner = take(flat, self.cluster_effects)
@@ -97,18 +96,19 @@ def dense_cost(clusters: Clusters, flops_per_second: float) -> Cost:
     return Cost(clusters.flops / flops_per_second, memory)
 
 
-def plan_dense(pairs: Pairs, clusters: Clusters) -> DenseSolver:
-    size, n_clusters, n_root = clusters.size, len(clusters.members), clusters.root_size + 1
-    n_vector, n_block = pairs.n_units * pairs.width, pairs.n_padded
+def plan_dense(pairs: Pairs, clusters: Clusters, room: Room) -> DenseSolver:
+    size, n_clusters = room("cluster", clusters.size), room("clusters", len(clusters.members))
+    n_root, n_border = room("root", clusters.root_size + 1), room("border", clusters.border_size)
+    n_vector, n_block = room("units", pairs.n_units) * pairs.width, pairs.n_padded
 
     def places(units: list[int]) -> np.ndarray:
         return pairs.effect_places(np.array(units, int))
 
-    root_effects = np.append(places(clusters.root), n_vector)
+    root_effects = np.append(places(clusters.root), [n_vector] * (n_root - clusters.root_size))
     in_root = np.full(n_vector + 1, -1)
     in_root[root_effects] = np.arange(n_root)
     cluster_effects = np.full((n_clusters, size), n_vector)
-    border = np.full((n_clusters, clusters.border_size), n_root - 1)
+    border = np.full((n_clusters, n_border), n_root - 1)
     for c, (members, touched) in enumerate(zip(clusters.members, clusters.borders, strict=True)):
         own, around = places(members), in_root[places(touched)]
         cluster_effects[c, : len(own)], border[c, : len(around)] = own, around
@@ -137,14 +137,17 @@ def plan_dense(pairs: Pairs, clusters: Clusters) -> DenseSolver:
 
     both_in_root = (row >= n_inner) & (column >= n_inner)
     root_source = source[both_in_root]
-    inverse_source = np.full(n_block, panel_source.size + len(root_source))
+    n_spare = room("root entries", len(root_source)) - len(root_source)
+    inverse_source = np.full(n_block, panel_source.size + len(root_source) + n_spare)
     inverse_source[source[in_panel]] = panel_place
     inverse_source[root_source] = panel_source.size + np.arange(len(root_source))
     arrays = (
         panel_source,
         border,
-        root_source,
-        (row[both_in_root] - n_inner) * n_root + column[both_in_root] - n_inner,
+        np.pad(root_source, (0, n_spare), constant_values=n_block),
+        np.pad(
+            (row[both_in_root] - n_inner) * n_root + column[both_in_root] - n_inner, (0, n_spare)
+        ),
         inverse_source,
         cluster_effects,
         root_effects,

@@ -1,0 +1,60 @@
+"""Fewer right-hand sides, where every unit stays within one cohort.
+
+Cohorts are then separate parts of H, and each meets only a few of the cell means. So columns of
+different cohorts can be solved as one.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from jaxvam.model.design import Design
+from jaxvam.solvers.base import Vectors
+from jaxvam.solvers.linalg import take
+
+LEAST_SAVING = 500_000  # numbers; less would not repay the compiling
+
+
+class Bundles(NamedTuple):
+    """An index past the end stands for a column of zeros."""
+
+    cohort: Int[Array, " units"]
+    column: Int[Array, "cohorts bundles"]  # of [X, y]
+    bundle: Int[Array, "cohorts fixed_and_y"]  # the way back
+
+    def tied(self, vectors: Vectors) -> Array:
+        return self._picked(vectors, self.column)
+
+    def untied(self, bundled: Vectors) -> Array:
+        return self._picked(bundled, self.bundle)
+
+    def _picked(self, vectors: Vectors, by_cohort: Int[Array, "cohorts _"]) -> Array:
+        chosen = take(by_cohort, self.cohort)[:, None]
+        return jnp.take_along_axis(vectors, chosen, axis=-1, mode="fill", fill_value=0)
+
+
+def find_bundles(design: Design) -> Bundles | None:
+    records, links, units = design.records, design.links, design.units
+    n_cohorts, n_columns, n_cells = len(records.windows), design.n_fixed + 1, len(design.cell_scale)
+    column_size = len(units.sizes) * design.structure.width
+    if n_cohorts == 1 or n_cells * column_size < LEAST_SAVING:
+        return None
+    cohort, of_record = np.zeros(len(units.sizes), np.int32), records.cohort.astype(np.int32)
+    unit, of_link = units.slot_unit[links.indices], np.repeat(of_record, np.diff(links.indptr))
+    cohort[unit] = of_link
+    if np.any(cohort[unit] != of_link):
+        return None
+    is_met = np.zeros((n_cohorts, 1 + n_columns), bool)
+    for own in range(n_cohorts):
+        scores = records.grid[of_record == own]
+        is_met[own, 1 + design.cell[scores[scores >= 0]]] = True
+    is_met = is_met[:, 1:] | (np.arange(n_columns) >= n_cells)
+    n_bundles = is_met.sum(1).max()
+    if (n_columns - n_bundles) * column_size < LEAST_SAVING:
+        return None
+    column = np.sort(np.where(is_met, np.arange(n_columns), n_columns))[:, :n_bundles]
+    bundle = np.where(is_met, is_met.cumsum(1) - 1, n_bundles)
+    return Bundles._make(each.astype(np.int32) for each in (cohort, column, bundle))

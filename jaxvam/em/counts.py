@@ -1,0 +1,100 @@
+"""The fixed counts that fill H.
+
+A cell's table is L'R⁻¹L, and each block of H is a sum of counts times tables. A count is the
+summed product of the link weights of the students who have that pair of units and that cell.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jaxtyping import Int
+from scipy import sparse
+
+from jaxvam.annotations import Tree
+from jaxvam.model.design import Design
+from jaxvam.model.pairs import Band, Pairs
+from jaxvam.solvers.csr import CSR, to_csr
+from jaxvam.solvers.room import Room
+from jaxvam.solvers.shards import pad
+
+LINKS_AT_ONCE = 200_000
+
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # the pair, the cell and the count
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Counts:
+    """One band of H's pairs, and what fills it."""
+
+    row: Int[jax.Array, " pairs"]
+    column: Int[jax.Array, " pairs"]
+    to_pairs: CSR  # pairs by cells
+    to_cells: CSR  # its transpose, with a pair of different units counted for both triangles
+    to_children: CSR | None  # units by pairs: each one's pair with its parent
+    shape: tuple[int, int] = field(metadata={"static": True})  # of a block
+
+
+def build_counts(
+    design: Design, pairs: Pairs, own: Int[np.ndarray, " _"], room: Room
+) -> tuple[Counts, ...]:
+    """Of the pairs whose row is among the `own` units, which ascend."""
+    pair, cell, count = map(np.concatenate, zip(*_entries(design, pairs, own), strict=True))
+    shape = (len(pairs.row), room("cells", design.cells.shape[1]))
+    counts = sparse.csr_array((count, (pair, cell)), shape)
+    del pair, cell, count
+    return tuple(_of_band(design, pairs, band, counts[band.pairs], room) for band in pairs.bands)
+
+
+def _entries(design: Design, pairs: Pairs, own: Int[np.ndarray, " _"]) -> Iterator[Entries]:
+    """A few units at a time, since a record has the square of its links."""
+    units, order = design.units, np.argsort(design.records.pattern, kind="stable")
+    links, pattern = design.links[order], design.records.pattern[order]
+    by_slot, slot_unit = links.T.tocsr(), units.slot_unit.astype(np.int32)
+    numbers = (np.arange(len(pairs.row), dtype=np.int32), (pairs.row, pairs.column))
+    number = sparse.csr_array(numbers, (pairs.n_units,) * 2)
+    slots = np.argsort(slot_unit, kind="stable")
+    slots = slots[np.isin(slot_unit[slots], own)]
+    n_before = np.diff(by_slot.indptr)[slots].cumsum()
+    for some in np.split(slots, np.flatnonzero(np.diff(n_before // LINKS_AT_ONCE)) + 1):
+        # With a row for each slot and pattern, one sparse product gives all counts.
+        taught = by_slot[some]
+        slot, of_link = np.repeat(some, np.diff(taught.indptr)), pattern[taught.indices]
+        starts = np.flatnonzero(np.diff(slot, prepend=-1) | np.diff(of_link, prepend=-1))
+        bounds = np.append(starts, taught.nnz).astype(np.int32)
+        split = sparse.csr_array((taught.data, taught.indices, bounds), (len(starts), len(order)))
+        found, slot, of_row = (split @ links).tocoo(), slot[starts], of_link[starts]
+        lower = np.flatnonzero(slot_unit[slot][found.row] >= slot_unit[found.col])
+        group, other = found.row[lower], found.col[lower]
+        rows, row = np.unique(slot_unit[slot], return_inverse=True)
+        pair = number[rows][row[group], slot_unit[other]] if len(lower) else group
+        offset = design.cell_offsets[design.tie_of(of_row, slot)]
+        yield pair, offset[group] + design.tie_of(of_row[group], other), found.data[lower]
+
+
+def _of_band(
+    design: Design, pairs: Pairs, band: Band, counts: sparse.csr_array, room: Room
+) -> Counts:
+    row, column = (pad(side[band.pairs], band.length) for side in (pairs.row, pairs.column))
+    counts.resize(band.length, counts.shape[1])
+    by_cell = counts.T.tocsr()
+    by_cell.data *= 1 + (row != column)[by_cell.indices].astype(np.int8)
+    to_children = None
+    if design.structure.has_lasting:
+        found = np.flatnonzero(design.units.parent[column] == row)
+        entries = (np.ones(len(found)), (column[found], found))
+        n_units = room("units", pairs.n_units)
+        to_children = to_csr(sparse.coo_array(entries, (n_units, len(row))), n_units)
+    shape = (band.rows, band.columns)
+    n_counts = room(f"counts of {shape}", counts.nnz)
+    arrays: list[Tree] = [
+        row,
+        column,
+        to_csr(counts, n_counts),
+        to_csr(by_cell, n_counts),
+        to_children,
+        shape,
+    ]
+    return Counts(*arrays)

@@ -1,0 +1,94 @@
+"""A design and its solver as arrays on the devices."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Device
+
+from jaxvam.em.bundles import find_bundles
+from jaxvam.em.chunks import build_chunks
+from jaxvam.em.counts import build_counts
+from jaxvam.em.patterns import build_patterns
+from jaxvam.em.problem import Problem
+from jaxvam.engine.choose import Choice
+from jaxvam.engine.devices import place
+from jaxvam.model.design import Design
+from jaxvam.model.pairs import Pairs
+from jaxvam.solvers.base import Solver
+from jaxvam.solvers.cg.blocks import pack_units
+from jaxvam.solvers.cg.plan import pair_share, plan_cg
+from jaxvam.solvers.cholmod.host import HostFactor
+from jaxvam.solvers.cholmod.solver import plan_cholmod
+from jaxvam.solvers.dense.clusters import Clusters
+from jaxvam.solvers.dense.solver import plan_dense
+from jaxvam.solvers.room import Room, shared_room
+
+MOSTLY_COMPILING = 0.1  # an iteration's predicted seconds, below which rosters share their shapes
+
+
+class Layout(NamedTuple):
+    problem: Problem
+    solver: Solver
+    room: Room
+    host_factor: HostFactor | None = None
+
+
+def lay_out(
+    design: Design, pairs: Pairs, choice: Choice, n_probes: int, devices: list[Device]
+) -> Layout:
+    with jax.enable_x64(True):
+        if choice.analysis is None:
+            return _for_cg(design, pairs, n_probes, devices)
+        found = _exact(design, pairs, choice, devices[0].platform, Room())
+        if (
+            choice.cost.seconds < MOSTLY_COMPILING
+            and len(pairs.bands) == 1
+            and found.problem.bundles is None
+        ):
+            room = shared_room((design.structure, choice.name, design.n_fixed), found.room)
+            if room.lengths != found.room.lengths:
+                found = _exact(design, pairs, choice, devices[0].platform, room)
+        problem, solver = place(lambda _: found[:2], devices)
+        return found._replace(problem=problem, solver=solver)
+
+
+def _for_cg(design: Design, pairs: Pairs, n_probes: int, devices: list[Device]) -> Layout:
+    n_shards, longest_row = len(devices), pairs.longest_row
+    packing = pack_units(pairs, n_shards)
+
+    def build(shard: int) -> tuple[Problem, Solver]:
+        share, own = pair_share(pairs, packing, shard)
+        solver = plan_cg(share, packing, longest_row, n_probes, shard, n_shards)
+        return _problem(design, share, own, shard, n_shards, devices[0].platform, Room()), solver
+
+    problem, solver = place(build, devices)
+    return Layout(problem, solver, Room())
+
+
+def _exact(design: Design, pairs: Pairs, choice: Choice, platform: str, room: Room) -> Layout:
+    if len(pairs.bands) == 1:
+        pairs = pairs.part(np.ones(len(pairs.row), bool), [room("pairs", len(pairs.row))])
+    problem = _problem(design, pairs, np.arange(pairs.n_units), 0, 1, platform, room)
+    if isinstance(choice.analysis, Clusters):
+        return Layout(problem, plan_dense(pairs, choice.analysis, room), room)
+    assert choice.analysis is not None
+    solver, host_factor = plan_cholmod(pairs, choice.analysis)
+    return Layout(problem, solver, room, host_factor)
+
+
+def _problem(
+    design: Design,
+    share: Pairs,
+    own: np.ndarray,
+    shard: int,
+    n_shards: int,
+    platform: str,
+    room: Room,
+) -> Problem:
+    bands, bundles = build_counts(design, share, own, room), find_bundles(design)
+    chunks, patterns = (
+        build_chunks(design, shard, n_shards, platform, room),
+        build_patterns(design, room),
+    )
+    return Problem(chunks, patterns, bands, bundles, room("units", share.n_units), n_shards)
