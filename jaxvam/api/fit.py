@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -171,8 +172,12 @@ class Fit:
         return scores.fit_scores(self._record)
 
     @cached_property
+    def _by_score(self) -> dict[str, np.ndarray]:
+        return scores.residuals(self._record, self._score_fit)
+
+    @cached_property
     def _by_row(self) -> pd.DataFrame:
-        return scores.residual_table(self._record, self._score_fit)
+        return scores.by_row(self._record, self._by_score)
 
     @property
     def fitted(self) -> pd.Series:

@@ -10,6 +10,7 @@ from jaxvam._version import __version__
 from jaxvam.annotations import PathLike
 from jaxvam.api.agreement import require_same_request
 from jaxvam.api.fit import Fit, load
+from jaxvam.api.head_start import head_start
 from jaxvam.engine import peers
 from jaxvam.engine.devices import find_devices
 from jaxvam.engine.engine import Engine, survey
@@ -77,14 +78,17 @@ def fit_roster(
     design = _design(roster, model, run)
     scales = Scales(design)
     first = None if start is None else _start_from(start, design, scales)
-    engine = Engine(design, run, is_only_fit)
-    sampled = required_engine(engine) if run.intervals == "integrated" else None
-    climbs, save = [], None
-    if checkpoint is not None:
-        resumable = Checkpoint(checkpoint, roster, model, engine)
-        climbs, save = resumable.read(), resumable.write
-    peers.agree(start=first if first is None else first.astype(np.float32), checkpoint=climbs)
-    with blas_threads():
+    is_fresh = first is None and not (checkpoint and os.path.exists(os.path.expanduser(checkpoint)))
+    with blas_threads(), head_start(roster, model, run, design, scales, is_fresh) as from_sample:
+        engine = Engine(design, run, is_only_fit)
+        sampled = required_engine(engine) if run.intervals == "integrated" else None
+        climbs, save = [], None
+        if checkpoint is not None:
+            resumable = Checkpoint(checkpoint, roster, model, engine)
+            climbs, save = resumable.read(), resumable.write
+        peers.agree(start=first if first is None else first.astype(np.float32), checkpoint=climbs)
+        engine.compile_iteration()
+        first = from_sample() if is_fresh else first
         outcome = search(engine, scales, first, climbs, save, progress)
         estimates, doubts = conclude(engine, scales, outcome)
         if run.intervals == "auto":

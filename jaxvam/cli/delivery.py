@@ -81,6 +81,7 @@ def deliver(
                     fit.variance_parameters()
                 if is_saved:
                     publish(errors)
+        fit._record.release_engine()
         if is_saved and is_rated and not args.no_report:
             with attempt("its report"):
                 with clock.importing():

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import csv
 import json
 import math
+import numbers
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -25,6 +25,7 @@ COMPARISON = ("comparison.csv", "comparison_correlations.csv", "comparison_tests
 SUMMARY_FORMAT = "jaxvam summary"
 # The apostrophe is escaped too, so that removing one always gives the text back.
 ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+BLANK, ROWS_AT_ONCE = '""', 50_000
 FIGURES = (
     "loglik", "loglik_error", "converged", "n_iter", "n_obs", "solver", "n_parameters", "aic",
     "aicc", "bic", "singular", "monte_carlo_error", "intervals", "warnings", "options",
@@ -66,19 +67,33 @@ def escape(value: object) -> object:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    safe = table.copy(deep=False)
-    for position, dtype in enumerate(table.dtypes):
-        if dtype.kind not in "biufM":
-            values = table.iloc[:, position].astype(object)
-            escaped = values.to_numpy(copy=True)
-            escaped[:] = [escape(value) for value in escaped]
-            safe.isetitem(position, escaped)
-    # Excel needs the byte-order mark to see UTF-8. All text is quoted, because a spreadsheet may
-    # also split at a semicolon or a tab, and so find a formula inside a name.
-    safe.to_csv(
-        path, index=False, header=[escape(name) for name in table.columns], encoding="utf-8-sig",
-        errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\r\n",
-    )  # fmt: skip
+    # Excel needs the byte-order mark to see UTF-8.
+    with path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
+        file.write(",".join(map(_cell, table.columns)) + "\r\n")
+        for first in range(0, len(table), ROWS_AT_ONCE):
+            columns = (column for _, column in table.iloc[first : first + ROWS_AT_ONCE].items())
+            file.write("\r\n".join(map(",".join, zip(*map(_cells, columns), strict=True))) + "\r\n")
+
+
+def _cells(column: pd.Series) -> list[str]:
+    import numpy as np
+    import orjson
+
+    if column.dtype in (np.float64, np.int64) and not np.isinf(column).any():
+        text = orjson.dumps(
+            np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY
+        ).decode()
+        return text[1:-1].replace("null", BLANK).split(",")
+    codes, values = column.factorize()
+    given = values.astype(str) if column.dtype.kind == "M" else values
+    return np.array([*map(_cell, given.tolist()), BLANK], object)[codes].tolist()
+
+
+def _cell(value: object) -> str:
+    """All text is quoted: a spreadsheet may also split at a semicolon, and find a formula there."""
+    if isinstance(value, numbers.Number):
+        return str(value)
+    return '"' + str(escape(value)).replace('"', '""') + '"'
 
 
 def write_tables(fit: Fit, folder: Path) -> None:
@@ -95,7 +110,8 @@ def write_ratings(fit: Fit, folder: Path) -> None:
     for name, rated in {RATINGS: standard.overall, FORECAST: standard.forecast}.items():
         if rated is not None:
             write_csv(rated.table, folder / name)
-    fit.save(folder / SAVED)  # now with the ratings, so that its reports need no E-step
+    if fit._record.has_solved:
+        fit.save(folder / SAVED)  # now with the ratings, so that its reports need no E-step
 
 
 def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, float]) -> None:

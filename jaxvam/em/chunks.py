@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt16
 from scipy import sparse
 
 from jaxvam.em.patterns import Precisions
@@ -21,7 +21,7 @@ from jaxvam.solvers.linalg import small_matmul, take
 from jaxvam.solvers.room import Room
 from jaxvam.solvers.shards import pad
 
-LARGEST_CHUNK = {"cpu": 4096, "gpu": 65536}  # records
+LARGEST_CHUNK = {"cpu": 4096, "gpu": 65536}  # records, which 16 bits must number
 SMALLEST_CHUNK, MOST_PADDING = 64, 1.25
 
 SlotEffects = Float[Array, "slots window _columns"]
@@ -41,14 +41,22 @@ class Chunk(NamedTuple):
     from_slots: CSR  # link weights, records and subjects by slots
     to_slots: CSR  # its transpose
     to_patterns: CSR  # sums records by pattern
-    link_record: Int[Array, " links"]
-    link_slot: Int[Array, " links"]
-    to_ties: CSR  # sums weighted links by tie
+    link_record: UInt16[Array, " links"]  # in the order of `from_slots`
+    by_tie: Int[Array, " links"]  # those links in the order of their ties
+    indptr: Int[Array, " tie_bounds"]  # of each tie among those
 
     @property
     def columns(self) -> Float[Array, "records places own"]:
-        cells = 1 + jnp.arange(len(self.to_columns) - self.rest.shape[-1], dtype=self.cell.dtype)
-        return jnp.concatenate([(self.cell[:, :, None] == cells).astype(float), self.rest], axis=-1)
+        n_cells = len(self.to_columns) - self.rest.shape[-1]
+        is_cell = self.cell[:, :, None] == np.append(
+            1 + np.arange(n_cells), [-1] * self.rest.shape[-1]
+        )
+        return is_cell + jnp.pad(self.rest, ((0, 0), (0, 0), (n_cells, 0)))
+
+    @property
+    def to_ties(self) -> CSR:
+        """Sums weighted links by tie."""
+        return CSR(take(self.from_slots.values, self.by_tie), self.by_tie, self.indptr)
 
     def weigh(self, precisions: Precisions, scores: Scores) -> Scores:
         return small_matmul(take(precisions, self.pattern), scores)
@@ -61,13 +69,12 @@ class Chunk(NamedTuple):
     def of_slots(self, loadings: Float[Array, "cohorts channels *rest"]) -> Array:
         return take(self.of_cohort(loadings), self.slot_channel)
 
-    def through_channels(
-        self, values: Float[Array, "slots k"], matrices: Float[Array, "cohorts channels k *rest"]
-    ) -> Float[Array, "slots *rest"]:
-        """Each slot's values times its channel's matrix: one product, where a gather is large."""
-        own = self.of_cohort(matrices)
-        is_channel = self.slot_channel[:, None] == jnp.arange(len(own), dtype=np.int32)
-        return jnp.tensordot(is_channel[:, :, None] * values[:, None, :], own, 2)
+    def by_channel(
+        self, values: Float[Array, "slots k"], n_channels: int
+    ) -> Float[Array, "slots _"]:
+        """Each slot's values in its channel's place. One product then serves for a large gather."""
+        is_channel = self.slot_channel[:, None] == jnp.arange(n_channels, dtype=np.int32)
+        return (is_channel[:, :, None] * values[:, None, :]).reshape(len(values), -1)
 
     def spread(self, effects: SlotEffects) -> Scores:
         """What each score receives from its slots."""
@@ -134,10 +141,8 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
         to_columns[np.arange(len(cells)), cells] = design.cell_scale[cells]
         to_columns[n_cells:, -n_rest:] = np.eye(n_rest)
         to_patterns = (np.ones(size), (pattern, np.arange(size)))
-        to_ties = (
-            links.data,
-            (design.tie_of(pattern[record], links.indices), np.arange(links.nnz)),
-        )
+        record = np.repeat(np.arange(weights.shape[0]) // n_subjects, np.diff(weights.indptr))
+        tie = design.tie_of(pattern[record], slots[weights.indices])
         arrays = (
             records.pattern_cohort[pattern[0]].astype(np.int32),
             pattern.astype(np.int32),
@@ -149,9 +154,12 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
             to_csr(weights, n_links),
             to_csr(weights.T, n_links),
             to_csr(sparse.coo_array(to_patterns, (n_patterns, size)), size),
-            pad(record.astype(np.int32), n_links),
-            pad(slot.astype(np.int32), n_links),
-            to_csr(sparse.coo_array(to_ties, (n_ties, n_links)), n_links),
+            pad(record.astype(np.uint16), n_links),
+            pad(
+                np.argsort(tie.astype(np.min_scalar_type(n_ties)), kind="stable").astype(np.int32),
+                n_links,
+            ),
+            np.append(0, np.bincount(tie, minlength=n_ties).cumsum()).astype(np.int32),
         )
         return Chunk._make(arrays)
 

@@ -179,7 +179,9 @@ def _reduce(
         if left.shape[1] > 1:  # sum over the chunk's own columns, which are fewer
             first, second = columns, columns @ (own_left @ (chunk.to_columns @ right).T)
             latent = latent @ own_left.T
-        by_link = outer(take(first, chunk.link_record), take(latent, chunk.link_slot))
+        by_link = outer(
+            take(first, chunk.link_record.astype(jnp.int32)), take(latent, chunk.from_slots.indices)
+        )
         sums = (chunk.to_patterns @ outer(first, second), chunk.to_ties @ by_link)
         return Parts(sums, None, (weighed, chunk.collect(weighed)))
 

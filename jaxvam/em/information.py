@@ -107,34 +107,47 @@ def _project(
     so their products are taken over slots, which are fewer than records. The others are dR V⁻¹r.
     """
     n_places, n_own = residual_change.shape[2:]
+    _, n_channels, _, width, n_linked = loading_change.shape
 
     def pull(chunk: Chunk, totals: Array) -> Parts:
-        return Parts(by_unit=chunk.through_channels(totals[:, :, 0], loading_change))
+        change = chunk.of_cohort(loading_change).reshape(-1, width * n_linked)
+        by_slot = chunk.by_channel(totals[:, :, 0], n_channels) @ change
+        return Parts(by_unit=by_slot.reshape(-1, width, n_linked))
 
     pulled = problem.sum_chunks(pull, workspace.slot_totals).by_unit
 
     def of_chunk(chunk: Chunk, weighed_residual: Array) -> Parts:
-        loading, own_mean = chunk.of_slots(loadings), take(mean, chunk.slot_unit)
+        loading, own_mean = (
+            chunk.of_slots(loadings),
+            chunk.by_channel(take(mean, chunk.slot_unit), n_channels),
+        )
+        of_linked = chunk.of_cohort(loading_change).swapaxes(1, 2).reshape(own_mean.shape[1], -1)
         effects = small_matmul(loading, take(pulled, chunk.slot_unit))
-        effects += chunk.through_channels(own_mean, loading_change.swapaxes(2, 3))
+        effects += (own_mean @ of_linked).reshape(effects.shape)
         linked = chunk.weigh(workspace.precisions, chunk.spread(effects))
 
-        residual, own_change = weighed_residual[:, :, 0], chunk.of_cohort(residual_change)
-        own = (residual @ own_change.reshape(n_places, -1)).reshape(-1, n_places, n_own)
+        residual, of_own = weighed_residual[:, :, 0], chunk.of_cohort(residual_change)
+        own = (residual @ of_own.reshape(n_places, -1)).reshape(-1, n_places, n_own)
         own = chunk.weigh(workspace.precisions, own)
-        with_residual = residual.T @ own.reshape(len(own), -1)
-        corner = own_change.reshape(-1, n_own).T @ with_residual.reshape(-1, n_own)
+        corner = of_own.reshape(-1, n_own).T @ _inner(residual, own).reshape(-1, n_own)
 
-        totals = jnp.concatenate([chunk.collect(linked), chunk.collect(own)], axis=-1)
-        columns = chunk.weigh(workspace.precisions, chunk.columns)
-        by_places = (residual.T @ columns.reshape(len(columns), -1)).reshape(n_places**2, -1)
-        with_linked = jnp.einsum("utc,uta->ca", chunk.collect(columns), effects)
-        with_data = jnp.hstack([with_linked, by_places.T @ own_change.reshape(-1, n_own)])
-        sums = (jnp.einsum("uta,utb->ab", effects, totals), corner, chunk.to_columns.T @ with_data)
-        return Parts(sums, small_matmul(loading.mT, totals))
+        columns, upper, with_data, by_slot = chunk.columns.reshape(residual.size, -1), [], [], []
+        for weighed in (linked, own):
+            totals, n = chunk.collect(weighed), weighed.shape[-1]
+            upper.append(
+                of_linked.reshape(-1, n_linked).T @ _inner(own_mean, totals).reshape(-1, n)
+            )
+            with_data.append(chunk.to_columns.T @ _inner(columns, weighed.reshape(-1, n)))
+            by_slot.append(small_matmul(loading.mT, totals))
+        return Parts((upper, corner, with_data), jnp.concatenate(by_slot, -1))
 
     (upper, corner, with_data), rhs, _ = problem.sum_chunks(of_chunk, workspace.weighed_residual)
-    return jnp.block([[upper], [upper[:, -n_own:].T, corner]]), with_data, rhs
+    upper = jnp.hstack(upper) + jnp.tensordot(pulled, rhs, ((0, 1), (0, 1)))
+    return jnp.block([[upper], [upper[:, -n_own:].T, corner]]), jnp.hstack(with_data), rhs
+
+
+def _inner(narrow: Float[Array, "n k"], wide: Float[Array, "n *rest"]) -> Float[Array, "k _"]:
+    return narrow.T @ wide.reshape(len(wide), -1)
 
 
 def score_changes(

@@ -26,6 +26,7 @@ FLOPS_PER_SECOND = {"cpu": 3e10, "gpu": 1e12}
 EXACT_IS_FREE_BELOW = 3.0  # seconds an iteration
 EXACT_IS_WORTH = 3.0  # times CG's time
 TOO_QUICK_TO_COMPARE = 0.1  # seconds an iteration
+TOO_LARGE_TO_COMPARE = 200_000  # effects; pricing an exact solver would cost an iteration
 SMALL_ENOUGH_FOR_DENSE = 400  # effects
 
 
@@ -58,7 +59,7 @@ def choose_solver(
         return priced("dense", dense_cost(clusters, speed), clusters)
 
     def cholmod(most_flops: float) -> Choice:
-        elimination = eliminate(pairs, fill_reducing_order(pairs, False), 5 * most_flops)
+        elimination = eliminate(pairs, fill_reducing_order(pairs, False), 2 * most_flops)
         if elimination.complete and elimination.flops > TOO_QUICK_TO_COMPARE * speed:
             second = eliminate(pairs, fill_reducing_order(pairs, True), elimination.flops)
             elimination = second if second.complete else elimination
@@ -66,7 +67,9 @@ def choose_solver(
 
     n_columns = count_probes(pairs, options.probes) + design.n_fixed + design.structure.n_free
     cg = priced("cg", cg_cost(pairs, n_columns, n_devices, speed), n_shards=n_devices)
-    if options.solver == "auto":
+    if options.solver == "auto" and pairs.n_effects > TOO_LARGE_TO_COMPARE:
+        choice = cg
+    elif options.solver == "auto":
         patience = max(EXACT_IS_FREE_BELOW, EXACT_IS_WORTH * cg.cost.seconds)
         exact = []
         if may_factor and pairs.n_effects > SMALL_ENOUGH_FOR_DENSE:

@@ -23,10 +23,13 @@ from jaxvam.options.fitting import RunOptions
 # Compilation is most of a small fit. XLA's older code generator takes half the time, and without
 # LLVM's optimiser a third of that again, for code that runs about half as fast.
 Effort = Literal["full", "quick", "least"]
-OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
-NO_OPTIMISER = {"xla_backend_optimization_level": 0}
-# The older generator's scatters are slow. CHOLMOD's iteration has few, and CG's has many.
-QUICK_BELOW = {"cholmod": math.inf, "dense": 0.2, "cg": 1e-3}  # predicted seconds an iteration
+Options = dict[str, bool | int | str]
+OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
+NO_OPTIMISER: Options = {"xla_backend_optimization_level": 0}
+# By default XLA makes arrays long before they are needed, so that more may run at once.
+LEAST_MEMORY: Options = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+# The older generator's scatters are slow. CHOLMOD's iteration has few.
+QUICK_BELOW = {"cholmod": math.inf, "dense": 0.2, "cg": 0.5}  # predicted seconds an iteration
 BRIEF_WORK = 4e6  # records × places × parameters, at which six iterations repay the optimiser
 
 
@@ -40,15 +43,15 @@ def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_f
 
 
 @functools.cache
-def _compiler_options(effort: Effort) -> dict[str, bool | int] | None:
-    if effort == "full":
-        return None
-    options: dict[str, bool | int] = NO_OPTIMISER if effort == "least" else {}
+def _compiler_options(effort: Effort) -> Options | None:
+    """Those that this version of JAX knows: later ones have dropped the older generator."""
+    options = NO_OPTIMISER if effort == "least" else {}
+    wished = options | (LEAST_MEMORY if effort == "full" else OLDER_GENERATOR)
     try:
-        jax.jit(lambda: (), compiler_options=options | OLDER_GENERATOR).lower().compile()
-    except jax.errors.JaxRuntimeError:  # later versions of JAX have dropped that generator
+        jax.jit(lambda: (), compiler_options=wished).lower().compile()
+    except jax.errors.JaxRuntimeError:
         return options or None
-    return options | OLDER_GENERATOR
+    return wished
 
 
 @functools.lru_cache(maxsize=256)

@@ -23,7 +23,7 @@ from jaxvam.engine.choose import Choice, choose_solver
 from jaxvam.engine.compilation import choose_effort, compile_ahead, compiled
 from jaxvam.engine.devices import find_devices, place, replicate
 from jaxvam.engine.layout import lay_out
-from jaxvam.engine.memory import refuse_oversized_links
+from jaxvam.engine.memory import refuse_oversized_links, release_freed_memory
 from jaxvam.engine.programs import solve
 from jaxvam.engine.threads import blas_threads, on_threads
 from jaxvam.model.design import Design
@@ -33,6 +33,7 @@ from jaxvam.solvers import shards
 from jaxvam.solvers.cg.plan import count_probes
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
+LARGE_MEMORY = 5e8  # bytes, above which what earlier steps have freed is given back
 SMALL_SECONDS = 0.2  # an iteration's predicted time, below which one BLAS thread is best
 
 Guess = Float[AnyArray, "units width _columns"] | None  # a warm start for CG
@@ -153,6 +154,8 @@ class Engine:
                 return jax.block_until_ready(jitted(*split, *replicate(whole, self.devices)))
 
         peers.heed()
+        if self.cost.memory > LARGE_MEMORY:
+            release_freed_memory()
         with self.running():
             return on_threads(call, wholes, n_threads)
 

@@ -1,5 +1,8 @@
 """How much memory is free, and how much a fit will need."""
 
+import ctypes
+import sys
+
 import numpy as np
 import psutil
 from jax import Device
@@ -23,6 +26,12 @@ def available_memory(device: Device | None = None) -> float:
         if address_space != psutil.RLIM_INFINITY:
             limits.append(address_space - used.vms)
     return max(0, min(limits))
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what reading and compiling have freed, and XLA's large arrays never reuse it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def gigabytes(size: float) -> str:

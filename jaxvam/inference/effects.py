@@ -45,6 +45,7 @@ class Effects:
     def __init__(self, units: Units) -> None:
         self.units, structure = units, units.structure
         self.unit, row = np.nonzero(np.arange(structure.width) < units.sizes[:, None])
+        self._first = np.flatnonzero(row == 0)
         starts = np.array([term.factor.start for term in structure.terms])
         self.entry = starts[units.term[self.unit]] + row * units.sizes[self.unit]
 
@@ -52,7 +53,7 @@ class Effects:
         return len(self.unit)
 
     def number(self, unit: Int[np.ndarray, " n"], entry: Int[np.ndarray, " n"] | int) -> np.ndarray:
-        first = np.searchsorted(self.unit, unit)
+        first = self._first[unit]
         return first + (entry - self.entry[first]) // self.units.sizes[unit]
 
     @cached_property

@@ -75,7 +75,7 @@ def _climb_on(engine: Engine, scales: Scales, summit: Summit, n_draws: int) -> S
     end = ascend(averaging, scales, start, lambda climb: None)
     engine.worst_miss = averaging.worst_miss
     history = summit.history + end.history[1:]
-    return summit._replace(point=end.point, local=end.local, history=history)
+    return summit._replace(point=end.point, local=end.local, history=history, before=end.before)
 
 
 class _Averaging(Engine):

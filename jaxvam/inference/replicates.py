@@ -15,11 +15,13 @@ from jaxvam.inference.effects import Effects, Latent, prediction_cov
 from jaxvam.inference.identification import FlatDirections
 from jaxvam.search.ascent import Summit
 from jaxvam.search.geometry.scales import Scales
+from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
 from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
 
 # In deviations of the scores. Where a variance vanishes so do its standard errors, and any
 # difference would be large beside them.
 LEAST_STD_ERROR = 0.01
+NEGLIGIBLE = 0.2  # of the limits
 
 ByEffect = Float[np.ndarray, " effects"]
 
@@ -62,15 +64,36 @@ class Replicates:
     def displacement(self) -> Displacement:
         """The step on the mean score is itself noisy, by as much as half its halves' difference."""
         mean = np.mean(self.scores, axis=0)
+        is_own_half = self.first_draw == 0 and len(self) == 2
+        if is_own_half and (scaled := self._from_last_step(mean)) is not None:
+            return scaled
         noisy = np.mean(self.scores[: len(self) // 2], axis=0)
         here = np.stack([self._predicted(self.summit.point)[0], self.std_errors[0]])
         if not self.is_at_maximum:
             here = self._after_step(self.summit.local.score)[0]
         best, gain = self._after_step(mean)
-        is_own_half = self.first_draw == 0 and len(self) == 2
         other = here if is_own_half else self._after_step(noisy)[0]
         change = np.hypot(best - here, other - best) / self._yardstick()
         return Displacement(change[0], change[1], gain if self.is_at_maximum else 0.0)
+
+    def _from_last_step(self, score: np.ndarray) -> Displacement | None:
+        """What the climb's last step did, scaled to the step on this score. It takes no E-step.
+
+        The two steps differ in direction, so this is believed only if it is far inside the limits.
+        """
+        point, before = self.summit.point, self.summit.before
+        if before is None or not self.is_at_maximum:
+            return None
+        gain = replace(self.summit.local, score=score).newton[1]
+        last_gain = (before.score - point.score) @ (point.theta - before.theta) / 2
+        if not last_gain > gain:
+            return None
+        change = np.abs(self._predicted(point) - self._predicted(before)) / self._yardstick()
+        change *= np.sqrt(2 * gain / last_gain)
+        is_negligible = (
+            change.max(1) < NEGLIGIBLE * np.array([WORST_EFFECT, WORST_STD_ERROR])
+        ).all()
+        return Displacement(change[0], change[1], gain) if is_negligible else None
 
     def std_error_noise(self) -> Float[np.ndarray, "draws effects"]:
         """Each row is distributed as the relative error of the draws' mean."""

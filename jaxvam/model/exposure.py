@@ -27,9 +27,10 @@ class Exposure(NamedTuple):
     together: Bool[np.ndarray, "targets targets"]  # whether one unit has both
 
 
-def unit_keys(links: Links, recurring: bool) -> Int[np.ndarray, " links"]:
+def unit_keys(links: Links, recurring: bool, chosen: np.ndarray | slice) -> Int[np.ndarray, " n"]:
     """What tells a stage's units apart: the year and the ID, or the ID alone."""
-    return links.unit if recurring else links.year * len(links.names) + links.unit
+    unit = links.unit[chosen]
+    return unit if recurring else links.year[chosen] * len(links.names) + unit
 
 
 def find_exposures(
@@ -37,7 +38,7 @@ def find_exposures(
 ) -> dict[int | None, Exposure]:
     """By stage, or under None. With `assume_all`, every later stage counts as shown."""
     timetable, n_subjects = records.timetable, records.timetable.n_subjects
-    keys, contact = unit_keys(links, recurring), links.stage * n_subjects + links.subject
+    contact = links.stage * n_subjects + links.subject
     if not assume_all:
         scored = records.scored_stages[records.pattern[records.of(links)], links.subject]
     exposures: dict[int | None, Exposure] = {}
@@ -47,7 +48,7 @@ def find_exposures(
         contacts = [divmod(each, n_subjects) for each in distinct.tolist()]
         bits = np.full((1, len(contacts)), -1)
         if not assume_all:
-            units, unit = numbered(keys[own])
+            units, unit = numbered(unit_keys(links, recurring, own))
             bits = np.zeros((len(units), len(contacts)), np.int64)
             np.bitwise_or.at(bits, (unit, column), scored[own])
         seen: dict[Effect, np.ndarray] = {}

@@ -100,10 +100,17 @@ class Records:
 
 def numbered(keys: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
     """The distinct keys and each key's place among them; by a table, not a sort, if it is small."""
-    if keys.max(initial=0) >= 4 * len(keys):
+    if (most := keys.max(initial=0)) >= 4 * len(keys):
         return np.unique(keys, return_inverse=True)
-    is_used = np.bincount(keys) > 0
+    is_used = np.zeros(most + 1, bool)
+    is_used[keys] = True
     return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys]
+
+
+def distinct(keys: Int[np.ndarray, " n"]) -> Int[np.ndarray, " _"]:
+    """Ascending. `np.unique` hashes, which for millions of keys takes ten times as long."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=keys[:1] - 1) > 0]
 
 
 def build_records(roster: Roster) -> Records:
@@ -119,7 +126,7 @@ def build_records(roster: Roster) -> Records:
     others = [np.arange(len(roster.students))]
     if roster.grades is not None:
         others = [
-            np.unique(each.student * n_cohorts + roster.cohorts[each.year, each.stage])
+            distinct(each.student * n_cohorts + roster.cohorts[each.year, each.stage])
             for each in roster.links.values()
         ]
     keys, record = numbered(np.concatenate([roster.student * n_cohorts + cohort, *others]))
@@ -131,8 +138,8 @@ def build_records(roster: Roster) -> Records:
     for first in range(0, grid.shape[1], BITS_AT_ONCE):
         filled = grid[:, first : first + BITS_AT_ONCE] >= 0
         bits = sum(filled[:, n].astype(np.int64) << n for n in range(filled.shape[1]))
-        distinct, pattern = numbered((pattern << filled.shape[1]) + bits)
-    example = np.empty(len(distinct), int)
+        kinds, pattern = numbered((pattern << filled.shape[1]) + bits)
+    example = np.empty(len(kinds), int)
     example[pattern] = np.arange(len(pattern))
     patterns, pattern_cohort = grid[example] >= 0, keys[example] % n_cohorts
 

@@ -36,10 +36,14 @@ class Members(NamedTuple):
     def find(self, links: Links) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """The links to these units, and each one's place among them."""
         chosen = _links_of(self.term, links)
-        key = unit_keys(links, self.term.stage is None)[chosen]
-        place = np.searchsorted(self.keys, key).clip(max=len(self.keys) - 1)
-        is_known = self.keys[place] == key
-        return chosen[is_known], place[is_known]
+        places = np.full(self.keys[-1] + 2, -1)
+        places[self.keys] = np.arange(len(self.keys))
+        place = places.take(unit_keys(links, self.term.stage is None, chosen), mode="clip")
+        return (
+            (chosen, place)
+            if place.min(initial=0) >= 0
+            else (chosen[place >= 0], place[place >= 0])
+        )
 
 
 @dataclass(frozen=True)
@@ -145,8 +149,9 @@ class Units:
 
 
 def _links_of(term: Term, links: Links) -> Int[np.ndarray, " n"]:
-    is_own = np.logical_or.reduce([links.subject == subject for subject in term.subjects])
-    return np.flatnonzero(is_own if term.stage is None else is_own & (links.stage == term.stage))
+    is_own = np.full(len(links.unit), True) if term.stage is None else links.stage == term.stage
+    chosen = np.flatnonzero(is_own)
+    return chosen[np.isin(links.subject[chosen], term.subjects, kind="table")]
 
 
 def _require_teachers_seen_twice(links: Links) -> None:
@@ -174,5 +179,5 @@ def build_units(roster: Roster, options: ModelOptions) -> Units:
     keys = []
     for term in structure.terms:
         given = links[term.grouping]
-        keys.append(numbered(unit_keys(given, term.stage is None)[_links_of(term, given)])[0])
+        keys.append(numbered(unit_keys(given, term.stage is None, _links_of(term, given)))[0])
     return Units(structure, records, tuple(keys), len(roster.teachers.names))

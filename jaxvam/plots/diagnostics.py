@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
 
 KINDS = ("scaled", "conditional", "marginal")
+WORTH_LOADING_SCIPY = 400_000  # scores
 Values = Float[np.ndarray, " scores"]
 
 
@@ -36,12 +37,19 @@ def residual_qq(
     if len(residuals) < group_size:
         return canvas.say(ax, f"Fewer than {group_size:,} scores")
     shares = (np.arange(len(residuals)) + 0.5) / len(residuals)
-    quantiles = np.fromiter(map(NormalDist().inv_cdf, shares.data), np.float64)
-    x = _group_means(quantiles, group_size)
+    x = _group_means(_normal_quantiles(shares), group_size)
     canvas.dots(ax, x, _group_means(residuals, group_size))
     ends = x[[0, -1]]
     ax.plot(ends, residuals.mean() + residuals.std() * ends, color=canvas.INK, linewidth=0.8)
     return ax
+
+
+def _normal_quantiles(shares: Values) -> Values:
+    if len(shares) < WORTH_LOADING_SCIPY:
+        return np.fromiter(map(NormalDist().inv_cdf, shares.data), np.float64)
+    from scipy.special import ndtri
+
+    return ndtri(shares)
 
 
 def residual_fitted(
@@ -59,7 +67,7 @@ def residual_fitted(
     if group_size == 1:
         canvas.dots(ax, fitted, residuals)
     else:
-        order = np.argsort(fitted, kind="stable")
+        order = np.argsort(fitted)
         x, mean, square = (
             _group_means(values[order], group_size) for values in (fitted, residuals, residuals**2)
         )
@@ -80,9 +88,7 @@ def _residuals(fit: Fit, kind: str, group_size: int) -> tuple[Values, Values]:
     canvas.require_fits(fit)
     require_choice("kind", kind, KINDS)
     require_count("group_size", group_size, 1)
-    scores, rows = np.unique(fit._record.roster.row_score, return_index=True)
-    rows = rows[scores >= 0]
-    return fit.fitted.to_numpy()[rows], fit.residuals[kind].to_numpy()[rows]
+    return fit._by_score["fitted"], fit._by_score[kind]
 
 
 def _group_means(values: Values, group_size: int) -> Float[np.ndarray, " groups"]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxvam.annotations import Json
+from jaxvam.model.records import distinct
 from jaxvam.options.reading import id_parts
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Roster
@@ -134,7 +135,7 @@ def public_notes(roster: Roster) -> list[str]:
 def shared_widely(roster: Roster, min_students: int) -> Bool[np.ndarray, " fixed"]:
     """Which fixed effects rest on enough students. That of a rare category tells their scores."""
     x, students = roster.x, np.empty(roster.x.shape[1], int)
-    pairs = np.unique(roster.student * (x.n_cells + 1) + x.cell + 1)
+    pairs = distinct(roster.student * (x.n_cells + 1) + x.cell + 1)
     in_cells = np.bincount(pairs % (x.n_cells + 1), minlength=x.n_cells + 1)[1:]
     first_scores = np.flatnonzero(np.diff(roster.student, prepend=-1))
     students[x.places] = np.append(

@@ -11,6 +11,7 @@ from jaxtyping import Int
 from jaxvam.model.blocks import lag_between
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import plain_number
+from jaxvam.model.records import distinct
 from jaxvam.model.units import Members
 from jaxvam.results.contrasts import INTEGRATED, INTERVAL, integrated_columns, interval
 from jaxvam.results.record import Record
@@ -69,7 +70,7 @@ def _predicted(record: Record, taught: Taught, units: np.ndarray) -> Columns:
 def _count_students(taught: Taught, chosen: np.ndarray | slice) -> Int[np.ndarray, " units"]:
     unit, n_units = taught.unit[chosen], len(taught.members.keys)
     if taught.members.term.stage is None:  # a student may meet a recurring unit twice
-        unit = np.unique(taught.links.student[chosen] * n_units + unit) % n_units
+        unit = distinct(taught.links.student[chosen] * n_units + unit) % n_units
     return np.bincount(unit, minlength=n_units)
 
 

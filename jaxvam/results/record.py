@@ -19,6 +19,7 @@ from jaxvam.inference.findings import Estimates, Integrated, Refit, Summed, Sums
 from jaxvam.inference.sums import Given, through_beta
 from jaxvam.model.design import build_design
 from jaxvam.model.labels import Labels, Parameter, Side
+from jaxvam.model.records import distinct
 from jaxvam.model.structure import Structure
 from jaxvam.model.units import Units, build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
@@ -70,7 +71,7 @@ class Record:
         by_stage: dict[int | None, list[np.ndarray]] = {}
         for term, keys, _ in self.units.members("teacher"):
             by_stage.setdefault(term.stage, []).append(keys)
-        return sum(len(np.unique(np.concatenate(keys))) for keys in by_stage.values())
+        return sum(len(distinct(np.concatenate(keys))) for keys in by_stage.values())
 
     @cached_property
     def link_matrix(self) -> sparse.csr_array:
@@ -110,6 +111,16 @@ class Record:
     @cached_property
     def _workspace(self) -> "Workspace":
         return self.engine.evaluate(self.estimates.theta)[1]
+
+    @property
+    def has_solved(self) -> bool:
+        """Whether some table has needed E-steps beyond the fit's."""
+        return not {"_workspace", "_exact_engine"}.isdisjoint(vars(self))
+
+    def release_engine(self) -> None:
+        """Its arrays are most of a large fit's memory. They are made again if they are needed."""
+        for name in ("engine", "_workspace", "_exact_engine"):
+            vars(self).pop(name, None)
 
     def uncertainty(self, information: str) -> Uncertainty:
         if information not in self.uncertainties:

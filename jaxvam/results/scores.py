@@ -38,8 +38,8 @@ def fit_scores(record: Record) -> ScoreFit:
     return ScoreFit(fixed, remainder, effects)
 
 
-def residual_table(record: Record, fitted: ScoreFit) -> pd.DataFrame:
-    """In the input's order, with NaN for a row that gave no score."""
+def residuals(record: Record, fitted: ScoreFit) -> dict[str, Float[np.ndarray, " scores"]]:
+    """Of each kind, and the fitted values."""
     roster, records, residual = record.roster, record.units.records, record.structure.residual
     noise = record.residual_cov
     if residual.student:  # what is left is diagonal
@@ -50,16 +50,21 @@ def residual_table(record: Record, fitted: ScoreFit) -> pd.DataFrame:
         conditional[scores] = fitted.remainder[scores] - own
         root = np.linalg.cholesky(noise[np.ix_(measures, measures)])
         scaled[scores] = np.linalg.solve(root, conditional[scores].T).T
-    by_score = {
+    return {
         "fitted": roster.y - conditional,
         "marginal": roster.y - fitted.fixed,
         "conditional": conditional,
         "scaled": scaled,
     }
-    by_row = {
+
+
+def by_row(record: Record, by_score: dict[str, Float[np.ndarray, " scores"]]) -> pd.DataFrame:
+    """In the input's order, with NaN for a row that gave no score."""
+    roster = record.roster
+    columns = {
         name: np.append(values, np.nan)[roster.row_score] for name, values in by_score.items()
     }
-    return pd.DataFrame(by_row, roster.rows)
+    return pd.DataFrame(columns, roster.rows)
 
 
 def student_table(record: Record, fitted: ScoreFit) -> pd.DataFrame | None:

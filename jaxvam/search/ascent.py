@@ -18,6 +18,7 @@ class Summit(NamedTuple):
     history: tuple[Row, ...]
     converged: bool
     stalled: bool
+    before: Point | None = None  # where the last step began
 
     @property
     def end(self) -> tuple[float, int, bool]:
@@ -26,17 +27,23 @@ class Summit(NamedTuple):
 
 def ascend(engine: Engine, scales: Scales, start: Climb, report: Callable[[Climb], None]) -> Summit:
     """Step to a maximum, calling `report` after each E-step."""
-    state = init(engine, scales, start)
+    state, before = init(engine, scales, start), None
     if not start.history:
         report(state.climb)
     while (verdict := judge(engine, state)) in ("climbing", "doubtful"):
         if verdict == "doubtful":
             state = observing(engine, *surveyed(engine, scales, state))
             continue
+        before = state.point
         state = step(engine, scales, state)
         if not state.is_stuck:
             report(state.climb)
     local = surveyed(engine, scales, state)[1]
     return Summit(
-        state.point, local, state.climb.history, verdict == "converged", verdict == "stalled"
+        state.point,
+        local,
+        state.climb.history,
+        verdict == "converged",
+        verdict == "stalled",
+        before,
     )

@@ -47,7 +47,6 @@ def search(
         return not is_unbounded, summit.point.loglik + SAME_HEIGHT * summit.converged
 
     with display(progress) as show:
-        engine.compile_iteration()
         for n in range(engine.options.n_starts):
             if n == len(climbs):
                 climbs.append(_start(engine, scales, n, usual if n or first is None else first))

@@ -16,6 +16,7 @@ from jaxvam.search.state import Climb, State
 
 STEERING_TOLERANCE = 1e-2  # of CG's solves for the average information, which only steers
 MOST_DRIFT = 0.1  # in steps of the chart; within it, the last average information still serves
+DEAR_SECONDS, FORETOLD = 1.0, 0.05  # an iteration's predicted time; a part of the gain
 FAILURES_BEFORE_EM = 3
 TRAIL_LENGTH, NEARLY_QUADRATIC_GAIN = 3, 5.0
 # A slow climb means that the average information is a poor guide. Where it is cheap, the observed
@@ -85,6 +86,8 @@ def _newton_step(engine: Engine, scales: Scales, state: State, may_observe: bool
         history = (*climb.history, Row(point.loglik, trial.loglik, kind, False))
         climb = replace(climb, history=history, failures=climb.failures + 1, change=0.0)
         return replace(state, climb=climb)
+    # Where the information is dear, a step that it foretold well shows that it still serves.
+    is_foretold = engine.cost.seconds > DEAR_SECONDS and abs(gain - predicted) < FORETOLD * gain
     is_slow = may_observe and len(climb.history) >= STEPS_BEFORE_OBSERVED
     climb = replace(
         climb,
@@ -95,7 +98,8 @@ def _newton_step(engine: Engine, scales: Scales, state: State, may_observe: bool
         failures=0,
         use_observed=climb.use_observed or is_slow,
         trail=_extend_trail(climb.trail, point, gain),
-        drift=climb.drift + (np.inf if kind == "em" else length + MOST_DRIFT / 5),
+        drift=climb.drift
+        + (np.inf if kind == "em" else length * (not is_foretold) + MOST_DRIFT / 5),
     )
     return surveyed(engine, scales, State(climb, trial, workspace))[0]
 

@@ -2,13 +2,16 @@
 
 from typing import Literal
 
+import numpy as np
+
 from jaxvam.engine.engine import Engine
 from jaxvam.search.geometry.local import Local
 from jaxvam.search.state import State
 from jaxvam.search.step import FAILURES_BEFORE_EM, can_observe
 
-# The gain that a Newton step may still promise at convergence, as a multiple of `tol`.
-EXACT_GAIN, CG_GAIN = 100, 1e4
+# The gain that a Newton step may still promise at convergence, as a multiple of `tol`. CG's grows
+# with the scores, as the paper's rule does, up to what is by default a third of a standard error.
+EXACT_GAIN, CG_GAIN = 100, (1e4, 5e5)
 MOST_FAILURES = FAILURES_BEFORE_EM + 5
 LEAST_RADIUS = 1e-16  # near a singular R, rounding passes for gains while the steps shrink away
 STEPS_BEFORE_CONFIRMING = 14  # a slower climb's end is confirmed by the observed information
@@ -35,7 +38,8 @@ def judge(engine: Engine, state: State) -> Verdict:
 
 
 def _promises_little(engine: Engine, local: Local) -> bool:
-    return local.newton[1] < engine.options.tol * (EXACT_GAIN if engine.is_exact else CG_GAIN)
+    multiple = EXACT_GAIN if engine.is_exact else np.clip(len(engine.design.y) / 5, *CG_GAIN)
+    return bool(local.newton[1] < engine.options.tol * multiple)
 
 
 def _may_be_saddle(local: Local) -> bool:

@@ -60,12 +60,20 @@ def widened(values: Array, shape: tuple[int, ...]) -> Array:
     )
 
 
+def divided(
+    lower: Float[Array, "*b n n"], columns: Float[Array, "*b n k"], transposed: bool = False
+) -> Float[Array, "*b n k"]:
+    return lax.linalg.triangular_solve(
+        lower, columns, left_side=True, lower=True, transpose_a=transposed
+    )
+
+
 @unsplit
 def cholesky_parts(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array, Array]:
     """C and C⁻¹ where matrix = CC', and log det matrix. NaN unless it is positive definite."""
     root = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
-    inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    inverse = divided(root, identity)
     return root, inverse, 2 * jnp.log((root * identity).sum(-1)).sum(-1)
 
 

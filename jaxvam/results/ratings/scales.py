@@ -14,6 +14,8 @@ LEAST_SCORES, BEYOND_CHANCE = 10, 3.0  # for a deviation; and in its standard er
 
 def _contrast(roster: Roster, pooled: sparse.csr_array) -> str | None:
     """Two tests on different scales that one row has both of, in words."""
+    if np.diff(pooled.indptr).max(initial=0) < 2:
+        return None
     test, n_tests = test_codes(roster, roster), pooled.shape[1]
     counts = np.bincount(test, minlength=n_tests)
     means = np.bincount(test, roster.y, n_tests) / counts.clip(1)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.errors import DataError
-from jaxvam.model.records import numbered
+from jaxvam.model.records import distinct, numbered
 from jaxvam.results.effects import current_effects_of
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Links, Roster
@@ -104,8 +104,7 @@ def _in_groups(
 
 def _count_distinct(row: Codes, values: Codes) -> Int[np.ndarray, " ratings"]:
     span = int(values.max(initial=0)) + 1
-    pairs = np.sort(row * span + values)
-    return np.bincount(pairs[np.diff(pairs, prepend=-1) > 0] // span)
+    return np.bincount(distinct(row * span + values) // span)
 
 
 def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:

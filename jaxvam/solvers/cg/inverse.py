@@ -12,9 +12,10 @@ A unit's own block then follows from H H⁻¹ = I. The score is a small differen
 and others wherever effects are confounded, and in this way their noise cancels too.
 """
 
+import math
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,33 +31,34 @@ Sides = tuple[Int[Array, " _pairs"], Int[Array, " _pairs"]]  # a band's row and 
 
 
 class Parts(NamedTuple):
-    """An estimated term is the mean of (ab' + ba')/2, with the probes' a and then their b."""
+    """An estimated term is the probes' mean of (ab' + ba')/2."""
 
     own: Float[Array, "units width width"]  # D⁻¹
     within: Float[Array, "blocks size size"]  # this shard's M⁻¹
-    between: Vectors
-    everywhere: Vectors
+    probes: tuple[Vectors, ...]  # a and b of the term between blocks, and of the one everywhere
 
 
 def selected_inverse(
     parts: Parts,
     numbers: Int[Array, "units width"],
-    bands: Blocks,
+    flat: Float[Array, " entries"],
+    like: Blocks,
     sides: tuple[Sides, ...],
     n_shards: int,
 ) -> Blocks:
-    """`bands` holds this shard's pairs. They are taken a few at a time."""
-    n_probes, size = parts.between.shape[-1] // 2, parts.within.shape[-1]
+    """`flat` has this shard's bands, end to end. Their pairs are taken a few at a time."""
+    n_probes, size = parts.probes[0].shape[-1], parts.within.shape[-1]
     within = parts.within.reshape(-1, size)
     # 2(ab' + ba') = (a + b)(a + b)' − (a − b)(a − b)'. Single precision suits an estimate.
-    terms = (jnp.split(each, 2, -1) for each in (parts.between, parts.everywhere))
-    vectors = jnp.concatenate([each for a, b in terms for each in (a + b, a - b)], -1, jnp.float32)
+    a, b, c, d = parts.probes
+    vectors = jnp.concatenate([a + b, a - b, c + d, c - d], -1, jnp.float32)
     weights = np.repeat(np.array([1, -1, 1, -1], np.float32) / (4 * n_probes), n_probes)
     is_everywhere = np.arange(len(weights)) >= 2 * n_probes
 
-    def add_pairs(linked: Array, batch: tuple[Array, Sides]) -> tuple[Array, Array]:
-        band, (row, column) = batch
-        n_pairs, n_rows, n_columns = band.shape
+    def add_pairs(shape: tuple[int, ...], linked: Array, batch: tuple) -> tuple[Array, Array]:
+        (first, row, column), (n_pairs, n_rows, n_columns) = batch, shape
+        band = lax.dynamic_slice_in_dim(flat, first, math.prod(shape)).reshape(shape)
+        band *= (row != column)[:, None, None]
         rows, columns = take(numbers[:, :n_rows], row), take(numbers[:, :n_columns], column)
         is_inside = (rows[:, :1] // size == columns[:, :1] // size)[:, :, None]
         inside = take(
@@ -71,15 +73,20 @@ def selected_inverse(
         inverse = (
             jnp.where(is_inside, inside, -exact) + left @ take(vectors[:, :n_columns], column).mT
         )
-        band *= (row != column)[:, None, None]
         for unit, a, b in ((row, band, inverse.mT), (column, band.mT, inverse)):
             linked = add_at(linked, unit, widened(small_matmul(a, b), (n_pairs, *linked.shape[1:])))
         return linked, inverse
 
-    linked, found = jnp.zeros_like(parts.own), []  # Σⱼ Hᵢⱼ (H⁻¹)ⱼᵢ, over the other units j
-    for band, side in zip(bands, sides, strict=True):
-        batches = jax.tree.map(lambda x: x.reshape(-1, PAIRS_AT_ONCE, *x.shape[1:]), (band, side))
-        linked, inverse = lax.scan(add_pairs, linked, batches)
+    found, offset, linked = (
+        [],
+        0,
+        jnp.zeros_like(parts.own),
+    )  # Σⱼ Hᵢⱼ (H⁻¹)ⱼᵢ, over the other units j
+    for band, side in zip(like, sides, strict=True):
+        shape = (PAIRS_AT_ONCE, *band.shape[1:])
+        firsts = jnp.arange(offset, offset := offset + band.size, math.prod(shape), jnp.int32)
+        batches = (firsts, *(each.reshape(-1, PAIRS_AT_ONCE) for each in side))
+        linked, inverse = lax.scan(partial(add_pairs, shape), linked, batches)
         found.append(inverse.reshape(band.shape))
     added = small_matmul(parts.own, shards.total(linked, n_shards))
     own = parts.own - (added + added.mT) / 2

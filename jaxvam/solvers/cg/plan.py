@@ -17,7 +17,7 @@ from jaxvam.solvers.cg.runs import plan_runs
 from jaxvam.solvers.cg.solver import CGSolver
 
 LARGEST_INDEX = 2**30  # twice that must fit in 32 bits
-PROBE_BUDGET = 15_000_000  # probes times numbers in H
+PROBE_BUDGET = 400_000  # probes times effects
 
 
 def pair_share(pairs: Pairs, packing: Packing, shard: int) -> tuple[Pairs, Int[np.ndarray, " _"]]:
@@ -32,16 +32,16 @@ def pair_share(pairs: Pairs, packing: Packing, shard: int) -> tuple[Pairs, Int[n
 
 
 def count_probes(pairs: Pairs, asked: int | None) -> int:
-    """More where they are cheap: small districts also have the worst-conditioned schools."""
-    return asked or int(np.clip(PROBE_BUDGET // pairs.n_nonzero, 6, 128))
+    """The noise in θ falls with effects as it does with probes."""
+    return asked or int(np.clip(PROBE_BUDGET // pairs.n_effects, 6, 128))
 
 
 def cg_cost(pairs: Pairs, n_columns: int, n_shards: int, flops_per_second: float) -> Cost:
     """`n_columns` counts the probes, the covariates and the parameters."""
     by_effect = 40.0 * n_columns + 32.0 * block_room(pairs)
     memory = 16.0 * pairs.n_padded + 48.0 * pairs.n_nonzero + by_effect * pairs.n_effects
-    # Some 15 steps, at a tenth of the speed of dense algebra.
-    flops = 15 * 10 * 4.0 * pairs.n_nonzero * n_columns
+    # Some 5 steps, at an eighth of the speed of dense algebra.
+    flops = 5 * 8 * 4.0 * pairs.n_nonzero * n_columns
     return Cost(flops / flops_per_second / n_shards, memory / n_shards)
 
 

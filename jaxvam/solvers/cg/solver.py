@@ -26,7 +26,7 @@ from jaxvam.solvers.cg.lanczos import SHIFT, Columns, Iterate, conjugate_gradien
 from jaxvam.solvers.cg.runs import Runs
 from jaxvam.solvers.csr import CSR
 from jaxvam.solvers.lapack import one_by_one
-from jaxvam.solvers.linalg import cholesky_parts, small_inverse, small_matmul, take
+from jaxvam.solvers.linalg import divided, small_inverse, small_matmul, take
 
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-3
 
@@ -57,16 +57,24 @@ class CGSolver:
         self, data: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
     ) -> Inversion:
         assert guess is not None and signs is not None
-        flat, guess, rhs = end_to_end(data), self._by_block(guess), self._by_block(rhs)
+        flat = end_to_end(data)  # from here on only this is read, so that H is held once
+        n_units, width = self.numbers.shape
+        own_inverse = small_inverse(data[0][:n_units] + jnp.eye(width))
+        guess, rhs = self._by_block(guess), self._by_block(rhs)
 
         def factorise(source: Array, guess: Array, rhs: Array, probes: Array) -> tuple:
             row, column = jnp.indices((len(probes),) * 2, jnp.int32)
             row, column = jnp.maximum(row, column), jnp.minimum(row, column)
             block = take(flat, take(source, row * (row + 1) // 2 + column)) + (row == column)
-            root, whitener, logdet = cholesky_parts(block)
-            sizes = jnp.square(whitener @ rhs).sum(0)
-            drawn = (root @ probes, whitener.T @ probes)
-            return whitener.T @ whitener, block @ guess, *drawn, jnp.append(sizes, logdet)
+            root = lax.linalg.cholesky(block, symmetrize_input=False)
+            whitener, whitened = jnp.split(
+                divided(root, jnp.hstack([row == column, rhs])), [len(rhs)], 1
+            )
+            within, spread = jnp.split(
+                divided(root, jnp.hstack([whitener, probes]), True), [len(rhs)], 1
+            )
+            sums = jnp.append(jnp.square(whitened).sum(0), 2 * jnp.log(root.diagonal()).sum())
+            return within, block @ guess, root @ probes, spread, sums
 
         columns = map(self._in_blocks, (guess, rhs, self._probes(signs)))
         within, *columns, sums = one_by_one(factorise, self.block_source, *columns)
@@ -85,13 +93,18 @@ class CGSolver:
         )
         logdets = self.n_effects * end.log_quadrature[-self.n_probes :] - self._dot(spread, linked)
 
-        own_inverse = small_inverse(data[0][: len(self.numbers)] + jnp.eye(self.numbers.shape[1]))
         once = self._precondition(factor, linked)
-        by_own = small_matmul(own_inverse, self._by_unit(jnp.hstack([probes, linked])))
-        sides = self._by_unit(jnp.hstack([-spread, once, *self._remainders(end, spread, once)]))
-        between = sides[:, :, : 2 * self.n_probes] + by_own
-        parts = Parts(own_inverse, within, between, sides[:, :, 2 * self.n_probes :])
-        inverse = selected_inverse(parts, self.numbers, data, self.sides, self.n_shards)
+
+        def beyond(plain: Columns, by_own: Columns) -> Vectors:
+            return self._by_unit(plain) + small_matmul(own_inverse, self._by_unit(by_own))
+
+        sides = (
+            beyond(-spread, probes),
+            beyond(once, linked),
+            *map(self._by_unit, self._remainders(end, spread, once)),
+        )
+        parts = Parts(own_inverse, within, sides)
+        inverse = selected_inverse(parts, self.numbers, flat, data, self.sides, self.n_shards)
         return Inversion(factor, self._solution(end, miss, rhs), logdets + sums[-1], inverse)
 
     def solve(self, factor: CGFactor, rhs: Vectors, tolerance: ArrayLike) -> Solution:
@@ -112,8 +125,8 @@ class CGSolver:
         """Columns p and q with E[pq'] = L⁻ᵀ E A⁻¹ E L⁻¹, and the solve's miss."""
 
         def draw(within: Array, probes: Array) -> tuple[Array, Array]:
-            root, whitener, _ = cholesky_parts(within)
-            return whitener.T @ probes, root @ probes
+            root = lax.linalg.cholesky(within)
+            return divided(root, probes, True), root @ probes
 
         drawn = one_by_one(draw, factor.within, self._in_blocks(self._probes(signs)))
         probes, spread = (each.reshape(-1, self.n_probes) for each in drawn)
