@@ -91,7 +91,7 @@ def _cells(column: pd.Series) -> list[str]:
 
 def _cell(value: object) -> str:
     """All text is quoted: a spreadsheet may also split at a semicolon, and find a formula there."""
-    if isinstance(value, numbers.Number):
+    if not isinstance(value, str) and isinstance(value, numbers.Number):
         return str(value)
     return '"' + str(escape(value)).replace('"', '""') + '"'
 

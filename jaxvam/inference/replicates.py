@@ -45,7 +45,7 @@ class Replicates:
         self.logliks: list[np.ndarray] = []
         self.scores: list[np.ndarray] = []
         self.std_errors: list[ByEffect] = []
-        self.own_cov = np.zeros(summit.point.posterior.own_cov.shape)  # the draws' mean
+        self.own_cov = np.zeros(())  # the draws' mean
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -59,7 +59,10 @@ class Replicates:
             self.logliks.append(point.logliks)
             self.scores.append(self.summit.local.chart.directions @ point.score)
             self.std_errors.append(self._predicted(point)[1])
-            self.own_cov += (np.asarray(point.posterior.own_cov) - self.own_cov) / len(self)
+            own = np.asarray(point.posterior.own_cov)
+            self.own_cov = (
+                own if len(self) == 1 else self.own_cov + (own - self.own_cov) / len(self)
+            )
 
     def displacement(self) -> Displacement:
         """The step on the mean score is itself noisy, by as much as half its halves' difference."""

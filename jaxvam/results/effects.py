@@ -77,7 +77,7 @@ def _count_students(taught: Taught, chosen: np.ndarray | slice) -> Int[np.ndarra
 def first_links(taught: Taught, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The units that the chosen links name, and the link of each one's first year and stage."""
     links, n = taught.links, len(taught.unit)
-    order = (links.year * (links.stage.max() + 1) + links.stage) * n + np.arange(n)
+    order = (links.year * (links.stage.max() + 1) + links.stage) * np.int64(n) + np.arange(n)
     first = np.full(len(taught.members.keys), order.max() + 1)
     np.minimum.at(first, taught.unit[chosen], order[chosen])
     units = np.flatnonzero(first <= order.max())

@@ -28,10 +28,14 @@ class Links:
     names: pd.Index  # IDs as the user gave them, sorted
     slopes: Float[np.ndarray, "links slopes"]  # the student's covariates in the link's year
 
+    def __post_init__(self) -> None:
+        _narrow(self)
+
     def take(self, chosen: Bool[np.ndarray, " links"] | Int[np.ndarray, " some"]) -> "Links":
         return replace(self, **{name: getattr(self, name)[chosen] for name in LINK_ARRAYS})
 
 
+SMALL_CODES = ("year", "subject", "stage")
 LINK_ARRAYS = ("student", "year", "subject", "stage", "unit", "weight", "slopes")
 
 
@@ -68,6 +72,9 @@ class Roster:
     schools: Links | None = None  # from `school=`; no part of the model
     trusted: bool = True  # False if it came from a file, whose formula is never evaluated
 
+    def __post_init__(self) -> None:
+        _narrow(self)
+
     @property
     def links(self) -> dict[str, Links]:
         return {"teacher": self.teachers, **self.groups}
@@ -96,3 +103,12 @@ class Roster:
             return np.zeros((len(self.years),) * 2, int)
         gaps = (self.times[:, None] - self.stage_times).round(6)
         return np.unique(gaps, return_inverse=True)[1].reshape(gaps.shape)
+
+
+def _narrow(rows: Links | Roster) -> None:
+    """In 32 bits, to save memory. Students and units keep 64, since keys are made from them."""
+    narrowed: dict[int, np.ndarray] = {}
+    for name, codes in [(name, getattr(rows, name)) for name in SMALL_CODES]:
+        if id(codes) not in narrowed:  # without grades, the stage is the year
+            narrowed[id(codes)] = codes.astype(np.int32, copy=False)
+        object.__setattr__(rows, name, narrowed[id(codes)])

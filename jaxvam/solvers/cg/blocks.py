@@ -13,10 +13,12 @@ from jaxtyping import Int
 from scipy import sparse
 
 from jaxvam.model.pairs import Pairs
+from jaxvam.model.records import numbered
 
 BLOCK_BUDGET = 400_000  # numbers in all the blocks
 LEAST_ROOM = 64  # effects in a block, however large the roster
 NEARLY_AS_STRONG = 0.5
+USUAL = 0.99  # of the effects
 
 
 class Packing(NamedTuple):
@@ -35,8 +37,13 @@ def block_room(pairs: Pairs) -> int:
 
 def pack_units(pairs: Pairs, n_shards: int) -> Packing:
     """Effects keep their order within a block, so H's lower triangle is the blocks' too."""
-    cluster = _clusters(pairs, block_room(pairs))
-    sizes = np.bincount(cluster, pairs.sizes).astype(int)
+    links, alone = _strengths(pairs), np.arange(pairs.n_units, dtype=np.int32)
+    cluster, sizes = _clusters(links, alone, pairs.sizes, block_room(pairs))
+    # All blocks are padded to the largest, so a rare large cluster is formed again, smaller.
+    usual = max(pairs.width, int(np.quantile(np.repeat(sizes, sizes), USUAL, method="higher")))
+    if usual < sizes.max():
+        split = numbered(np.where(sizes[cluster] > usual, len(sizes) + alone, cluster))[1]
+        cluster, sizes = _clusters(links, split, pairs.sizes, usual)
     is_one = pairs.n_effects == block_room(pairs)
     block = _fill_blocks(sizes, pairs.n_effects if is_one else sizes.max())[cluster]
     n_blocks = block.max() // n_shards + 1
@@ -53,21 +60,25 @@ def _strengths(pairs: Pairs) -> sparse.coo_array:
     # The jitter breaks ties, among which a regular roster would match one pair a round.
     own = (1 + shared[:n]) * np.random.default_rng(0).uniform(1, 1.001, n)
     row, column = pairs.row[n:], pairs.column[n:]
-    lower = sparse.csr_array((shared[n:] ** 2 / (own[row] * own[column]), (row, column)), (n, n))
-    return (lower + lower.T).tocoo()
+    return sparse.coo_array((shared[n:] ** 2 / (own[row] * own[column]), (row, column)), (n, n))
 
 
-def _clusters(pairs: Pairs, room: int) -> Int[np.ndarray, " units"]:
-    """Merge in rounds, until no linked clusters fit in a block together."""
-    cluster, sizes, links = np.arange(pairs.n_units), pairs.sizes, _strengths(pairs)
-    row, column = links.row, links.col
-    while (fits := (row != column) & (sizes[row] + sizes[column] <= room)).any():
-        merging = sparse.csr_array((links.data[fits], (row[fits], column[fits])), (len(sizes),) * 2)
-        links = merging.maximum(merging.T).tocoo()  # rounding must not make it asymmetric
+def _clusters(
+    links: sparse.coo_array,
+    cluster: Int[np.ndarray, " units"],
+    of_units: Int[np.ndarray, " units"],
+    room: int,
+) -> tuple[Int[np.ndarray, " units"], Int[np.ndarray, " _"]]:
+    """Merge in rounds, until no linked clusters fit in a block together. Also gives their sizes."""
+    sizes = np.bincount(cluster, of_units).astype(int)
+    row, column = cluster[links.row], cluster[links.col]
+    while (fits := (row != column) & (links.data > 0) & (sizes[row] + sizes[column] <= room)).any():
+        sides = (np.maximum(row, column)[fits], np.minimum(row, column)[fits])
+        links = sparse.csr_array((links.data[fits], sides), (len(sizes),) * 2).tocoo()
         merged = _match(links, sizes, room)
         cluster, sizes = merged[cluster], np.bincount(merged, sizes).astype(int)
         row, column = merged[links.row], merged[links.col]
-    return cluster
+    return cluster, sizes
 
 
 def _match(links: sparse.coo_array, sizes: np.ndarray, room: int) -> Int[np.ndarray, " clusters"]:
@@ -76,9 +87,13 @@ def _match(links: sparse.coo_array, sizes: np.ndarray, room: int) -> Int[np.ndar
     Without the followers, a school would gain only one teacher a round.
     """
     own, strength = np.arange(len(sizes)), np.zeros(len(sizes))
-    np.maximum.at(strength, links.row, links.data)
-    is_best, best = links.data == strength[links.row], np.where(strength > 0, len(sizes), own)
-    np.minimum.at(best, links.row[is_best], links.col[is_best])
+    ways = ((links.row, links.col), (links.col, links.row))
+    for one, _ in ways:
+        np.maximum.at(strength, one, links.data)
+    best = np.where(strength > 0, len(sizes), own)
+    for one, other in ways:
+        is_best = links.data == strength[one]
+        np.minimum.at(best, one[is_best], other[is_best])
     is_mutual = best[best] == own
     joins = is_mutual[best] & (strength >= NEARLY_AS_STRONG * strength[best])
     leader = np.where(joins, np.minimum(best, best[best]), own)
@@ -87,7 +102,7 @@ def _match(links: sparse.coo_array, sizes: np.ndarray, room: int) -> Int[np.ndar
     before = (total - sizes[order])[np.searchsorted(leader[order], leader[order])]
     left_out = order[total - before > room]
     leader[left_out] = left_out
-    return np.unique(leader, return_inverse=True)[1]
+    return numbered(leader)[1].astype(np.int32)
 
 
 def _fill_blocks(sizes: np.ndarray, room: int) -> Int[np.ndarray, " clusters"]:

@@ -30,10 +30,9 @@ class Iterate(NamedTuple):
     steps: Int[Array, ""]
     solution: Columns
     residual: Columns
-    correction: Columns  # M⁻¹ times the residual
     direction: Columns
     weighed: Columns  # M times the direction
-    squared: Float[Array, " columns"]  # the residual times the correction
+    squared: Float[Array, " columns"]  # r'M⁻¹r, for the residual r
     carried: Float[Array, " columns"]  # the last step's part of T's next diagonal entry
     coupling: Float[Array, "shifts columns"]  # T's squared off-diagonal over the last pivot
     weight: Float[Array, "shifts columns"]
@@ -81,7 +80,6 @@ def conjugate_gradients(
             steps=now.steps + 1,
             solution=now.solution + length * now.direction,
             residual=residual,
-            correction=correction,
             direction=correction + ratio * now.direction,
             weighed=residual + ratio * now.weighed,
             squared=squared,
@@ -97,7 +95,7 @@ def conjugate_gradients(
 
     zeros, correction = jnp.zeros((len(_SHIFTS), len(target))), precondition(residual)
     first = Iterate(
-        jnp.array(0), start, residual, correction, correction, residual, dot(residual, correction),
+        jnp.array(0), start, residual, correction, residual, dot(residual, correction),
         zeros[0], zeros, zeros + 1, zeros, start[:, last], correction[:, last], jnp.ones(n_shifted),
     )  # fmt: skip
     return lax.while_loop(

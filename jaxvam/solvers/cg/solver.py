@@ -22,7 +22,7 @@ from jaxtyping import Float, Int
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Inversion, Signs, Solution, Vectors, end_to_end
 from jaxvam.solvers.cg.inverse import Parts, Sides, selected_inverse
-from jaxvam.solvers.cg.lanczos import SHIFT, Columns, Iterate, conjugate_gradients
+from jaxvam.solvers.cg.lanczos import SHIFT, Columns, conjugate_gradients
 from jaxvam.solvers.cg.runs import Runs
 from jaxvam.solvers.csr import CSR
 from jaxvam.solvers.lapack import one_by_one
@@ -34,6 +34,13 @@ DATA_TOLERANCE, PROBE_TOLERANCE = 1e-7, 1e-3
 class CGFactor(NamedTuple):
     within: Float[Array, "blocks size size"]  # this shard's blocks of M⁻¹
     values: Float[Array, " nonzeros"]  # its part of C, by rows
+
+
+class Solved(NamedTuple):
+    columns: Columns  # H⁻¹b, for the data and then the probes
+    shifted: Columns  # M⁻¹(b − Cp), where p = (H + σM)⁻¹b, for the probes
+    log_quadrature: Float[Array, " probes"]
+    miss: Float[Array, ""]
 
 
 @jax.tree_util.register_dataclass
@@ -88,10 +95,10 @@ class CGSolver:
         )
         of_guess += weighed
         scale = self._dot(guess, rhs) / self._dot(guess, of_guess).clip(1e-300)
-        end, miss = self._iterate(
+        end = self._iterate(
             factor, scale * guess, rhs - scale * of_guess, DATA_TOLERANCE**2 * sums[:-1], probes
         )
-        logdets = self.n_effects * end.log_quadrature[-self.n_probes :] - self._dot(spread, linked)
+        logdets = self.n_effects * end.log_quadrature - self._dot(spread, linked)
 
         once = self._precondition(factor, linked)
 
@@ -105,14 +112,14 @@ class CGSolver:
         )
         parts = Parts(own_inverse, within, sides)
         inverse = selected_inverse(parts, self.numbers, flat, data, self.sides, self.n_shards)
-        return Inversion(factor, self._solution(end, miss, rhs), logdets + sums[-1], inverse)
+        solution = Solution(self._by_unit(end.columns[:, : rhs.shape[1]]), end.miss)
+        return Inversion(factor, solution, logdets + sums[-1], inverse)
 
     def solve(self, factor: CGFactor, rhs: Vectors, tolerance: ArrayLike) -> Solution:
         own = self._by_block(rhs)
         target = tolerance**2 * self._dot(own, self._precondition(factor, own))
-        return self._solution(
-            *self._iterate(factor, jnp.zeros_like(own), own, target, own[:, :0]), own
-        )
+        end = self._iterate(factor, jnp.zeros_like(own), own, target, own[:, :0])
+        return Solution(self._by_unit(end.columns), end.miss)
 
     def parts(self, factor: CGFactor) -> tuple[Float[Array, "blocks size size"], CSR]:
         """M⁻¹, and each shard's part of C, end to end."""
@@ -130,16 +137,18 @@ class CGSolver:
 
         drawn = one_by_one(draw, factor.within, self._in_blocks(self._probes(signs)))
         probes, spread = (each.reshape(-1, self.n_probes) for each in drawn)
-        end, miss = self._iterate(factor, probes[:, :0], probes[:, :0], jnp.zeros(0), probes)
+        end = self._iterate(factor, probes[:, :0], probes[:, :0], jnp.zeros(0), probes)
         once = self._precondition(factor, self._link(factor, spread))
         first, second = self._remainders(end, spread, once)
-        return shards.all_rows(first, self.n_shards), shards.all_rows(second, self.n_shards), miss
+        return (
+            shards.all_rows(first, self.n_shards),
+            shards.all_rows(second, self.n_shards),
+            end.miss,
+        )
 
-    def _remainders(self, end: Iterate, spread: Columns, once: Columns) -> tuple[Columns, Columns]:
+    def _remainders(self, end: Solved, spread: Columns, once: Columns) -> tuple[Columns, Columns]:
         """M⁻¹C times the two factors of H⁻¹. The residuals give it without a product."""
-        solved, correction = (each[:, -self.n_probes :] for each in (end.solution, end.correction))
-        first = spread - (1 + SHIFT) * end.shifted_solution - end.shrinkage * correction
-        return first, once + SHIFT * (spread - solved - correction)
+        return spread - end.shifted, once + SHIFT * (spread - end.columns[:, -self.n_probes :])
 
     def _probes(self, signs: Signs) -> Columns:
         probe, own = jnp.arange(self.n_probes), self._by_block(signs)
@@ -148,8 +157,8 @@ class CGSolver:
 
     def _iterate(
         self, factor: CGFactor, start: Columns, residual: Columns, target: Array, probes: Array
-    ) -> tuple[Iterate, Float[Array, ""]]:
-        """Solve for the probes in the same batch. Also gives the miss."""
+    ) -> Solved:
+        """Solve for the probes in the same batch."""
         target = jnp.append(target, jnp.full(probes.shape[1], PROBE_TOLERANCE**2 * self.n_effects))
         end = conjugate_gradients(
             lambda columns: self._link(factor, columns),
@@ -160,12 +169,15 @@ class CGSolver:
             target,
             probes.shape[1],
         )
-        return end, jnp.sqrt(jnp.where(end.squared <= target, 0.0, end.squared / target).max())
-
-    def _solution(self, end: Iterate, miss: Array, rhs: Columns) -> Solution:
-        # Adding the correction is a free Jacobi step. It keeps the error of a latent effect in
-        # proportion to its loading, which matters where a variance is all but zero.
-        return Solution(self._by_unit((end.solution + end.correction)[:, : rhs.shape[1]]), miss)
+        # Adding M⁻¹r is a Jacobi step. It keeps the error of a latent effect in proportion to its
+        # loading, which matters where a variance is all but zero.
+        correction = self._precondition(factor, end.residual)
+        return Solved(
+            end.solution + correction,
+            (1 + SHIFT) * end.shifted_solution + end.shrinkage * correction[:, start.shape[1] :],
+            end.log_quadrature[start.shape[1] :],
+            jnp.sqrt(jnp.where(end.squared <= target, 0.0, end.squared / target).max()),
+        )
 
     def _link(self, factor: CGFactor, own: Columns) -> Columns:
         """This shard's rows of Cx."""
