@@ -1,14 +1,13 @@
 """CG against an exact solver, over seeds: its true errors beside those that it states."""
 
 import argparse
-import os
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import district_file, machine, show
+from common import district_file, machine, reference, show
 
 import jaxvam
 
@@ -30,15 +29,12 @@ def large_classes(n_schools: int, mobility: float) -> pd.DataFrame:
     return pd.concat(years)
 
 
-def reference(*parts: str) -> Path:
-    return Path(os.environ["JAXVAM_REFERENCE"], *parts)
-
-
 WORK = {
     "large_classes": lambda _: (reference("faults", "search", "large_classes.csv"), SCHOOLS),
     "100-schools": lambda _: (large_classes(100, 0.03), SCHOOLS),
     "star": lambda _: (jaxvam.datasets.star(), {}),
     "scale-1": lambda folder: (district_file(folder), {}),
+    "scale-10": lambda folder: (district_file(folder, 10, 20), {}),
 }
 
 

@@ -1,5 +1,6 @@
 """What the benchmarks share: their data, and a measured run of one command."""
 
+import compileall
 import json
 import os
 import platform
@@ -66,6 +67,36 @@ def run_fit(
     return run, json.loads((out / "summary.json").read_text())
 
 
+def from_checkout(checkout: Path) -> dict[str, str]:
+    """The environment in which `run_fit` runs that checkout of jaxvam."""
+    compileall.compile_dir(checkout / "jaxvam", quiet=1)  # as an install would
+    # PYTHONSAFEPATH keeps the working folder, which may be a clone, off the path.
+    return {"PYTHONPATH": str(checkout.resolve()), "PYTHONSAFEPATH": "1"}
+
+
+def reference(*parts: str) -> Path:
+    if "JAXVAM_REFERENCE" not in os.environ:
+        raise SystemExit("Set JAXVAM_REFERENCE to the folder with the data and its generators.")
+    return Path(os.environ["JAXVAM_REFERENCE"], *parts)
+
+
+def state_files(folder: Path, per_grade: int) -> tuple[Path, list[str], Path]:
+    """The scores, the flags that read them, and the true effects."""
+    own = folder / f"state-{per_grade}"
+    if not (own / "truth.csv").exists():
+        tool = reference("tools", "make_state.py")
+        subprocess.run([sys.executable, tool, own, f"--per-grade={per_grade}"], check=True)
+    flags = ["--links", str(own / "links.csv"), "--subject", "subject", "--grade", "grade"]
+    return own / "scores.csv", flags, own / "truth.csv"
+
+
+def coverage(truth: Path, out: Path) -> float:
+    """Of a state's true current effects, by the intervals that the command wrote."""
+    found = pd.read_csv(out / "teacher_effects.csv").query("years_since == 0")
+    both = pd.read_csv(truth).merge(found, on=["teacher", "year", "subject"])
+    return both["effect"].between(both["lower"], both["upper"]).mean()
+
+
 def star_file(folder: Path) -> Path:
     import jaxvam
 
@@ -80,9 +111,9 @@ def district_file(folder: Path, scale: float = 1, districts: int = 1) -> Path:
     path = folder / f"district-{scale:g}-{districts}.csv"
     if path.exists():
         return path
-    if reference := os.environ.get("JAXVAM_REFERENCE"):
+    if "JAXVAM_REFERENCE" in os.environ:
         flags = [f"--scale={scale}", f"--districts={districts}"]
-        tool = Path(reference, "tools", "make_district.py")
+        tool = reference("tools", "make_district.py")
         subprocess.run([sys.executable, tool, path, *flags], check=True)
         return path
     import jaxvam

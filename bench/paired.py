@@ -1,24 +1,20 @@
 """The whole command for GP, on STAR or a district, in turns with an earlier release of jaxvam."""
 
 import argparse
-import compileall
 import sys
 import tempfile
 from pathlib import Path
 
 import pandas as pd
-from common import HERE, district_file, machine, measure, run_fit, show, star_file
+from common import HERE, district_file, from_checkout, machine, measure, run_fit, show, star_file
 
 
 def compare(baseline: Path, rounds: int, scale: float | None, folder: Path) -> pd.DataFrame:
     data, rows = district_file(folder, scale) if scale else star_file(folder), []
-    sources = {"baseline": baseline.resolve(), "this": HERE.parent}
-    for source in sources.values():  # as an install would
-        compileall.compile_dir(source / "jaxvam", quiet=1)
+    sources = {"baseline": from_checkout(baseline), "this": from_checkout(HERE.parent)}
     for n in range(bool(scale), rounds + 1):  # round 0 only warms up
         for name in list(sources)[:: 1 if n % 2 else -1]:
-            # PYTHONSAFEPATH keeps the working folder, which may be a clone, off the path.
-            path = {"PYTHONPATH": str(sources[name]), "PYTHONSAFEPATH": "1"}
+            path = sources[name]
             run, summary = run_fit(data, ["--no-cache"], folder / "out", **path)
             times = {"whole": run.seconds}
             if not scale:

@@ -1,7 +1,7 @@
-"""Time jaxvam and each installed R peer on the same data, in one run.
+"""Time jaxvam and each installed peer on the same data, in one run.
 
-Every fit has a mean per year and unstructured residuals, by ML. A peer that hits its time limit,
-or fails, gives a lower bound. jaxvam uses a GPU if JAX finds one.
+Every fit has a mean per year, by ML. A peer that hits its time limit, or fails,
+gives a lower bound. jaxvam uses a GPU if JAX finds one.
 """
 
 import argparse
@@ -11,17 +11,49 @@ import subprocess
 import sys
 import tempfile
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
-from common import HERE, district_file, machine, measure, run_fit, show, star_file
+from common import (
+    HERE,
+    district_file,
+    from_checkout,
+    machine,
+    measure,
+    reference,
+    run_fit,
+    show,
+    star_file,
+)
 
-# The data, the model, and the peers that can fit it.
+
+class Work(NamedTuple):
+    data: Callable[[Path], Path]
+    model: str
+    peers: list[str]  # that can fit it
+    flags: tuple[str, ...] = ()
+    is_large: bool = False  # then jaxvam runs in one way only
+
+
+R_PEERS = ["lme4", "glmmTMB", "GPvam"]
 WORK = {
-    "star-GP": ("star", "GP", ["lme4", "glmmTMB", "GPvam"]),
-    "star-CP": ("star", "CP", ["lme4", "glmmTMB", "GPvam"]),
-    "star-VP": ("star", "VP", ["GPvam"]),
-    "district-GP": ("district", "GP", ["lme4", "glmmTMB", "GPvam"]),
+    "star-GP": Work(star_file, "GP", [*R_PEERS, "baseline"]),
+    "star-CP": Work(star_file, "CP", R_PEERS),
+    "star-VP": Work(star_file, "VP", ["GPvam"]),
+    "district-GP": Work(district_file, "GP", R_PEERS),
+    "scale-10-CP": Work(
+        partial(district_file, scale=10),
+        "CP",
+        ["gpboost", "baseline"],
+        ("--residual", "intercept"),
+        True,
+    ),
+    "scale-100-GP": Work(
+        partial(district_file, scale=100, districts=20), "GP", ["baseline"], (), True
+    ),
 }
 SAME_LOGLIK = 0.01
 LONGEST_REPEATED = 120.0  # seconds; a slower peer runs once
@@ -34,7 +66,7 @@ def is_installed(peer: str) -> bool:
     )
 
 
-def time_jaxvam(data: Path, model: str, folder: Path, plain: str | None) -> list[dict]:
+def time_jaxvam(data: Path, work: Work, folder: Path, plain: str | None) -> list[dict]:
     """One run in each way."""
     ways = {
         "no cache": (sys.executable, ["--no-cache"]),
@@ -44,10 +76,10 @@ def time_jaxvam(data: Path, model: str, folder: Path, plain: str | None) -> list
     if plain:
         ways["plain install, no cache"] = (plain, ["--no-cache"])
         ways["plain install, run again"] = (plain, [])
-    rows = []
-    for way, (python, flags) in ways.items():
+    rows, model = [], work.model
+    for way, (python, flags) in list(ways.items())[: 1 if work.is_large else None]:
         cache = folder / f"cache-{data.stem}-{model}-{way}"
-        arguments = (data, ["--persistence", model, *flags], folder / "out", python)
+        arguments = (data, ["--persistence", model, *work.flags, *flags], folder / "out", python)
         if not flags and not cache.exists():
             run_fit(*arguments, JAXVAM_CACHE_DIR=str(cache))
         run, summary = run_fit(*arguments, JAXVAM_CACHE_DIR=str(cache))
@@ -57,6 +89,8 @@ def time_jaxvam(data: Path, model: str, folder: Path, plain: str | None) -> list
             | {"note": summary["solver"]}
             | {f"{phase} s": seconds for phase, seconds in summary["seconds"].items()}
         )
+    if work.is_large:
+        return rows
     again = measure([sys.executable, HERE / "second_fit.py", data, model])
     return [*rows, {"program": "jaxvam, second fit", "seconds": float(again.output.split()[-1])}]
 
@@ -73,19 +107,41 @@ def time_peer(peer: str, data: Path, model: str, limit: float, loglik: float) ->
     return row | {"note": f"lower bound, {cause}"}
 
 
+def time_gpboost(python: str, data: Path, model: str) -> dict:
+    """Its model has one residual variance for all years, so its log-likelihood is lower."""
+    run = measure([python, reference("tools", "gpboost_fit.py"), data, model])
+    if run.status:
+        raise SystemExit(f"gpboost failed:\n{run.output}")
+    loglik = float(re.findall(r"^-?\d+\.\d+$", run.output, re.MULTILINE)[0])
+    return {"program": "gpboost", "seconds": run.seconds, "GB": run.peak_gb, "loglik": loglik}
+
+
+def time_baseline(checkout: Path, data: Path, work: Work, folder: Path) -> dict:
+    flags = ["--persistence", work.model, *work.flags, "--no-cache"]
+    run, summary = run_fit(data, flags, folder / "baseline", **from_checkout(checkout))
+    row = {"program": "baseline", "seconds": run.seconds, "GB": run.peak_gb}
+    return row | {"iterations": summary["n_iter"], "loglik": summary["loglik"]}
+
+
 def compare(
-    data: Path, model: str, peers: list[str], folder: Path, options: argparse.Namespace
+    data: Path, work: Work, peers: list[str], folder: Path, options: argparse.Namespace
 ) -> list[dict]:
     """The programs take turns, since a machine's speed drifts. Each row is a median run."""
     runs: dict[str, list[dict]] = defaultdict(list)
     for _ in range(options.repeats):
-        ours = time_jaxvam(data, model, folder, options.plain)
+        ours = time_jaxvam(data, work, folder, options.plain)
         for row in ours:
             runs[row["program"]].append(row)
         limit = options.stop_at * ours[0]["seconds"] if options.stop_at else options.limit
         for peer in peers:
-            if peer not in runs or runs[peer][0]["seconds"] < LONGEST_REPEATED:
-                runs[peer].append(time_peer(peer, data, model, limit, ours[0]["loglik"]))
+            if peer in runs and runs[peer][0]["seconds"] >= LONGEST_REPEATED:
+                continue
+            if peer == "gpboost":
+                runs[peer].append(time_gpboost(options.gpboost, data, work.model))
+            elif peer == "baseline":
+                runs[peer].append(time_baseline(options.baseline, data, work, folder))
+            else:
+                runs[peer].append(time_peer(peer, data, work.model, limit, ours[0]["loglik"]))
     medians = {}
     for program, rows in runs.items():
         rows.sort(key=lambda row: row["seconds"])
@@ -101,8 +157,10 @@ def compare(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", nargs="+", choices=WORK, default=list(WORK))
-    parser.add_argument("--peers", nargs="*", default=["lme4", "glmmTMB", "GPvam"])
-    parser.add_argument("--limit", type=float, default=300, help="seconds for each peer's fit")
+    parser.add_argument("--peers", nargs="*", default=R_PEERS, help="among those in R")
+    parser.add_argument("--gpboost", metavar="PYTHON", help="an interpreter that has gpboost")
+    parser.add_argument("--baseline", type=Path, metavar="CHECKOUT", help="of an earlier jaxvam")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for an R peer's fit")
     parser.add_argument(
         "--stop-at", type=float, metavar="RATIO", help="the limit, in times our whole command"
     )
@@ -110,14 +168,13 @@ def main() -> None:
     parser.add_argument("--plain", metavar="PYTHON", help="an interpreter with a plain install")
     options = parser.parse_args()
     installed = [peer for peer in options.peers if is_installed(peer)]
+    installed += [peer for peer in ("gpboost", "baseline") if getattr(options, peer)]
     print(machine(), "\nPeers found:", ", ".join(installed) or "none")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for work in options.work:
-            source, model, able = WORK[work]
-            data = star_file(folder) if source == "star" else district_file(folder)
-            peers = [peer for peer in able if peer in installed]
-            show(work, compare(data, model, peers, folder, options))
+        for title, work in ((title, WORK[title]) for title in options.work):
+            peers = [peer for peer in work.peers if peer in installed]
+            show(title, compare(work.data(folder), work, peers, folder, options))
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ from jaxvam.results.ratings import lasting, tables
 from jaxvam.results.record import Record
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.search.geometry.scales import Scales
+from jaxvam.search.progress import stage
 from jaxvam.storage.fits import load_record, save_record
 
 if TYPE_CHECKING:
@@ -93,11 +94,15 @@ class Fit:
 
         `by` names any of "teacher", "subject", "grade", "year" and the fit's groupings.
         """
-        return _warned(tables.ratings(self._record, by, years, subjects))
+        with stage("ratings", self._record.progress):
+            rated = tables.ratings(self._record, by, years, subjects)
+        return _warned(rated)
 
     def forecast(self) -> pd.DataFrame:
         """Each teacher's effect in a year to come, by subject. It needs `lasting=True`."""
-        return _warned(tables.forecast(self._record))
+        with stage("forecast", self._record.progress):
+            rated = tables.forecast(self._record)
+        return _warned(rated)
 
     @cached_property
     def lasting_share(self) -> pd.Series | float | None:
@@ -106,7 +111,8 @@ class Fit:
 
     @cached_property
     def _standard_ratings(self) -> tables.Standard:
-        return tables.standard(self._record)
+        with stage("ratings", self._record.progress):
+            return tables.standard(self._record)
 
     @cached_property
     def teacher_slopes(self) -> pd.DataFrame | None:
@@ -319,7 +325,8 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write the fit to one file, which holds the student-level data too."""
-        save_record(self._record, path)
+        with stage("saving the fit", self._record.progress):
+            save_record(self._record, path)
 
     def report(
         self, path: PathLike, *, min_students: int = 10, school: Label = None, teacher: Label = None
@@ -330,7 +337,9 @@ class Fit:
         """
         from jaxvam.report import write_report
 
-        write_report(self, path, require_count("min_students", min_students, 0), school, teacher)
+        min_students = require_count("min_students", min_students, 0)
+        with stage("writing the report", self._record.progress):
+            write_report(self, path, min_students, school, teacher)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -352,4 +361,5 @@ def _warned(rated: tables.Rated) -> pd.DataFrame:
 
 def load(path: PathLike) -> Fit:
     """Open a saved fit. Nothing in the file is run, and its formula is not evaluated."""
-    return Fit(load_record(path))
+    with stage("loading the fit", None):
+        return Fit(load_record(path))

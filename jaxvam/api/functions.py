@@ -14,6 +14,7 @@ from jaxvam.options.reading import UNNAMED, ReadOptions, column_names
 from jaxvam.roster.build import read_roster
 from jaxvam.roster.guards.idle import with_idle_warnings
 from jaxvam.roster.spacing import spacing_warnings
+from jaxvam.search.progress import stage
 
 if TYPE_CHECKING:
     from jaxvam.annotations import PathLike
@@ -100,7 +101,7 @@ def fit(
         start: an earlier fit of the same years, or the path of a saved one.
         seed: for all that is random: CG's probes, further starts and integrated intervals.
         n_starts: how many starts to climb from; the highest is kept.
-        probes: how many random vectors CG estimates its traces with; by default 16 to 128.
+        probes: how many random vectors CG estimates its traces with; by default 6 to 128.
         device: "auto", "cpu" or "gpu".
         checkpoint: a file that is written at each iteration, and resumed from if it exists.
         progress: show progress; by default only on a terminal or in a notebook.
@@ -124,7 +125,7 @@ def fit(
         sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
         year_spacing=year_spacing, school=school,
     )  # fmt: skip
-    roster = _read(data, links, reading, model, run)
+    roster = _read(data, links, reading, model, run, progress)
     from jaxvam.api.pipeline import fit_roster
 
     result = fit_roster(roster, model, run, start, checkpoint, progress)
@@ -174,10 +175,16 @@ def likelihood(
 
 
 def _read(
-    data: Source, links: Source | None, options: ReadOptions, model: ModelOptions, run: RunOptions
+    data: Source,
+    links: Source | None,
+    options: ReadOptions,
+    model: ModelOptions,
+    run: RunOptions,
+    progress: bool | None = None,
 ) -> Roster:
     model.require_columns(options.subject, options.grade)
-    roster = with_idle_warnings(read_roster(data, links, options), model, run)
+    with stage("reading and checking", progress):
+        roster = with_idle_warnings(read_roster(data, links, options), model, run)
     for text in roster.warnings:
         warnings.warn(text, FitWarning, stacklevel=4)
     return roster

@@ -30,6 +30,7 @@ from jaxvam.results.record import Record
 from jaxvam.roster.roster import Roster
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.loop import search
+from jaxvam.search.progress import stage
 from jaxvam.search.restart import restart
 from jaxvam.search.start import moment_start
 from jaxvam.storage.checkpoints import Checkpoint
@@ -75,22 +76,26 @@ def fit_roster(
     progress: bool | None = None,
     is_only_fit: bool = False,
 ) -> Fit:
-    design = _design(roster, model, run)
+    with stage("laying out the model", progress):
+        design = _design(roster, model, run)
     scales = Scales(design)
     first = None if start is None else _start_from(start, design, scales)
     is_fresh = first is None and not (checkpoint and os.path.exists(os.path.expanduser(checkpoint)))
     with blas_threads(), head_start(roster, model, run, design, scales, is_fresh) as from_sample:
-        engine = Engine(design, run, is_only_fit)
+        with stage("pairing the teachers", progress):
+            engine = Engine(design, run, is_only_fit)
         sampled = required_engine(engine) if run.intervals == "integrated" else None
         climbs, save = [], None
         if checkpoint is not None:
             resumable = Checkpoint(checkpoint, roster, model, engine)
             climbs, save = resumable.read(), resumable.write
         peers.agree(start=first if first is None else first.astype(np.float32), checkpoint=climbs)
-        engine.compile_iteration()
-        first = from_sample() if is_fresh else first
+        with stage("compiling and finding a start", progress):
+            engine.compile_iteration()
+            first = from_sample() if is_fresh else first
         outcome = search(engine, scales, first, climbs, save, progress)
-        estimates, doubts = conclude(engine, scales, outcome)
+        with stage("checking the maximum", progress):
+            estimates, doubts = conclude(engine, scales, outcome)
         if run.intervals == "auto":
             sampled = engine_if_needed(engine, estimates, doubts)
         integrated = None
@@ -99,7 +104,7 @@ def fit_roster(
 
             integrated = integrate(sampled, scales, estimates.theta, progress)
     record = Record(roster, model, run, estimates, list(roster.warnings), _versions(), integrated)
-    record.units, record.engine = design.units, engine
+    record.units, record.engine, record.progress = design.units, engine, progress
     record.warnings += cautions(record, doubts)
     record.warnings += lasting_warnings(roster) if model.lasting else []
     if sampled is not None and integrated is None:

@@ -20,6 +20,7 @@ from jaxvam.engine import peers
 from jaxvam.errors import DataError, FitWarning
 from jaxvam.options.fitting import ModelOptions, RunOptions, require_count
 from jaxvam.options.reading import ReadOptions
+from jaxvam.search.progress import stage
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +40,7 @@ def fit(args: Namespace, clock: Clock) -> int:
     if not peers.is_first():
         args.out, args.progress = None, False
     with _open(args.out, names, inputs) as folder:
-        roster = _read(args.file, args.links, reading, clock)
+        roster = _read(args.file, args.links, reading, clock, args.progress)
         with _loaded(args, clock):
             result = _fit(args, roster, model, run, clock)
             if (
@@ -54,7 +55,7 @@ def fit(args: Namespace, clock: Clock) -> int:
 
 def check(args: Namespace, clock: Clock) -> int:
     model, run = model_options(args, args.persistence), run_options(args)
-    roster = _read(args.file, args.links, read_options(args), clock)
+    roster = _read(args.file, args.links, read_options(args), clock, None)
     from jaxvam.roster.describe import describe
     from jaxvam.roster.guards.idle import with_idle_warnings
     from jaxvam.roster.spacing import spacing_warnings
@@ -76,7 +77,7 @@ def compare(args: Namespace, clock: Clock) -> int:
         raise DataError("compare needs two or more models, as in --persistence GP VP.")
     require_count("bootstrap", args.bootstrap, 0)
     with _open(args.out, list(outputs.COMPARISON), (args.file, args.links)) as folder:
-        roster = _read(args.file, args.links, reading, clock)
+        roster = _read(args.file, args.links, reading, clock, args.progress)
         for text in roster.warnings:
             console.warn(text)
         fits = []
@@ -97,9 +98,9 @@ def compare(args: Namespace, clock: Clock) -> int:
             if folder is not None:
                 by_model = (result.table, result.correlations)
                 tables = [*(table.reset_index(names="model") for table in by_model), result.tests]
-                with folder.staging() as stage:
+                with folder.staging() as staged:
                     for name, table in zip(folder.names, tables, strict=True):
-                        outputs.write_csv(table, stage / name)
+                        outputs.write_csv(table, staged / name)
         finally:
             console.say(result, is_only_copy=folder is None or not folder.written)
         announce(folder)
@@ -125,7 +126,7 @@ def demo(args: Namespace, clock: Clock) -> int:
         with clock.importing():
             from jaxvam.simulation.simulate import simulate
         simulation = simulate(model.persistence, seed=run.seed)
-        roster = _read(simulation.data, None, reading, clock)
+        roster = _read(simulation.data, None, reading, clock, args.progress)
         with _loaded(args, clock):
             result = _fit(args, dataclasses.replace(roster, source="simulated"), model, run, clock)
 
@@ -165,11 +166,15 @@ def _open(
 
 
 def _read(
-    data: str | pd.DataFrame, links: str | None, reading: ReadOptions, clock: Clock
+    data: str | pd.DataFrame,
+    links: str | None,
+    reading: ReadOptions,
+    clock: Clock,
+    progress: bool | None,
 ) -> Roster:
     with clock.importing():
         from jaxvam.roster.build import read_roster
-    with clock.phase("reading"):
+    with clock.phase("reading"), stage("reading and checking", progress):
         return read_roster(data, links, reading)
 
 

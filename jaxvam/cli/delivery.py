@@ -12,6 +12,7 @@ from jaxvam.cli import cluster, console, outputs
 from jaxvam.cli.clock import Clock
 from jaxvam.cli.folder import OutFolder
 from jaxvam.engine import peers
+from jaxvam.search import progress
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,7 +51,8 @@ def deliver(
                 outputs.write_summary(fit, stage, folder.listing(stage), clock.seconds())
 
     def results(stage: Path) -> None:
-        outputs.write_tables(fit, stage)
+        with progress.stage("writing the tables", args.progress):
+            outputs.write_tables(fit, stage)
         if data is not None:
             outputs.write_csv(data, stage / outputs.DEMO)
         fit.save(stage / outputs.SAVED)

@@ -24,6 +24,7 @@ from jaxvam.model.structure import Structure
 from jaxvam.model.units import Units, build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.roster.roster import Roster
+from jaxvam.search.progress import stage
 from jaxvam.tables.grades import parse_grade
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class Record:
     integrated: Integrated | None = None  # None for plug-in intervals
     uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
     summed: dict[str, Summed] = field(default_factory=dict)  # the report's ratings, once worked out
+    progress: bool | None = field(default=None, compare=False)  # as the fit was asked; not stored
 
     def __getstate__(self) -> dict[str, object]:
         """Without the device arrays, so that a fit can be sent to another process."""
@@ -126,7 +128,8 @@ class Record:
         if information not in self.uncertainties:
             from jaxvam.inference.uncertainty import measure_uncertainty
 
-            result = measure_uncertainty(self.engine, self.estimates, information)
+            with stage("standard errors", self.progress):
+                result = measure_uncertainty(self.engine, self.estimates, information)
             self._require_solved()
             self.uncertainties[information] = self.uncertainties[result.information] = result
         return self.uncertainties[information]

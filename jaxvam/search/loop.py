@@ -36,7 +36,7 @@ def search(
     progress: bool | None = None,
 ) -> Outcome:
     """`save` is given every start's state after each E-step, and `resumed` is what it last got."""
-    climbs, summits, usual = list(resumed), [], moment_start(engine.design, scales)
+    climbs, summits = list(resumed), []
 
     def has_collapsed(summit: Summit) -> bool:
         return bool(len(collapsed_measures(engine.design, scales, summit.point.theta)))
@@ -47,6 +47,7 @@ def search(
         return not is_unbounded, summit.point.loglik + SAME_HEIGHT * summit.converged
 
     with display(progress) as show:
+        usual = moment_start(engine.design, scales)
         for n in range(engine.options.n_starts):
             if n == len(climbs):
                 climbs.append(_start(engine, scales, n, usual if n or first is None else first))

@@ -1,27 +1,51 @@
-"""The progress display."""
+"""The progress display. It loads no JAX."""
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-import jax
+from jaxvam.engine import peers
 
 T = TypeVar("T")
 
+BRIEF, TICK = 1.0, 0.5  # seconds: a stage that shows nothing, and between two showings of the time
 
-def _bar(progress: bool | None, **layout: Any) -> contextlib.AbstractContextManager:
-    """A tqdm bar, or None. By default it shows only to someone who is watching."""
+
+@contextlib.contextmanager
+def _bar(progress: bool | None, delay: float = 0.0, **layout: Any) -> Iterator[Any]:
+    """A tqdm bar whose clock keeps running, or None. By default only someone watching gets one."""
     if progress is None:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        progress = watched and jax.process_index() == 0
+        progress = watched and peers.is_first()
     if not progress:
-        return contextlib.nullcontext()
+        yield None
+        return
     from tqdm import tqdm
 
     # A notebook paints standard error red.
     stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-    return tqdm(leave=False, file=stream, delay=0.5 * (stream is sys.stdout), **layout)
+    delay, is_over = max(delay, 0.5 * (stream is sys.stdout)), threading.Event()
+    with tqdm(leave=False, file=stream, delay=delay, miniters=0, smoothing=0, **layout) as bar:
+
+        def tick() -> None:
+            while not is_over.wait(TICK):
+                with bar.get_lock():
+                    bar.update(0)
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield bar
+        finally:
+            is_over.set()
+            clock.join()
+
+
+def stage(task: str, progress: bool | None) -> contextlib.AbstractContextManager:
+    """For work whose length is not known. It shows only if it takes a while."""
+    return _bar(progress, BRIEF, desc=task, bar_format="{desc}: {elapsed}")
 
 
 @contextlib.contextmanager

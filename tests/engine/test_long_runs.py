@@ -107,16 +107,18 @@ from jaxvam.options.reading import ReadOptions
 from jaxvam.engine.engine import Engine
 from jaxvam.model.design import build_design
 from jaxvam.model.units import build_units
-from jaxvam.model.pairs import count_pairs
 from jaxvam.options.fitting import ModelOptions, RunOptions
 import jaxvam
 roster = read_roster(jaxvam.simulate(n_students=9000).data, None, ReadOptions())
 design = build_design(roster, build_units(roster, ModelOptions()))
-engine, pairs = Engine(design, RunOptions(solver="cg")), count_pairs(design)
+engine = Engine(design, RunOptions(solver="cg"))
+jaxvam.engine.engine.find_devices = lambda device: jax.devices()[:1]
+alone = Engine(design, RunOptions(solver="cg"))
 for array, whole in [
     (engine.problem.chunks.rest, design.records.grid.size),
-    (engine.problem.bands[0].to_pairs.values, len(pairs.entry_count)),
-    (engine.solver.indices, 2 * pairs.n_nonzero),
+    (engine.problem.bands[0].to_pairs.values, len(alone.problem.bands[0].to_pairs.values)),
+    (engine.solver.block_source, alone.solver.block_source.size),
+    (engine.solver.indices, len(alone.solver.indices)),
 ]:
     sizes = [shard.data.size for shard in array.addressable_shards]
     assert len(sizes) == 3 and max(sizes) < 0.5 * whole, (sizes, whole)

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxvam.solvers.cg.solver import _divided
-from jaxvam.solvers.lapack import LEAST_SPLIT
-from jaxvam.solvers.linalg import spd_inverse
+from jaxvam.solvers.lapack import LEAST_SPLIT, one_by_one
+from jaxvam.solvers.linalg import divided, spd_inverse
 
 
 def would_split(function, *arrays):
@@ -32,4 +31,5 @@ def test_batches_go_in_pieces(shape):
             np.testing.assert_allclose(inverse, np.linalg.inv(matrices), atol=1e-11)
             np.testing.assert_allclose(logdet, np.linalg.slogdet(matrices)[1], atol=1e-10)
         lower = np.linalg.cholesky(matrices).reshape(-1, *shape[-2:])
-        assert not would_split(_divided, lower, np.ones((math.prod(shape[:-1]), 100)))
+        columns = np.ones((*lower.shape[:2], 100))
+        assert not would_split(lambda *both: one_by_one(divided, *both), lower, columns)

@@ -1,8 +1,11 @@
 """The solvers against each other on a district large enough to have structure, and their choice."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
 from support import assert_close
 
 import jaxvam
@@ -18,6 +21,9 @@ from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.start import moment_start
 from jaxvam.solvers import linalg
+from jaxvam.solvers.cg import lanczos
+from jaxvam.solvers.cg.runs import plan_runs
+from jaxvam.solvers.csr import to_csr
 
 
 def design_of(data, **model):
@@ -60,6 +66,34 @@ def test_exact_solvers_agree_with_their_derivatives(engines, monkeypatch):
     assert_close(cholmod.score_changes(theta, directions)[0], whole, 1e-12)
 
 
+def loops(module):
+    """The text of each innermost loop of a lowered program, with the functions that it calls."""
+    functions = dict(re.findall(r"^  func\.func \w+ @(\S+?)\((.*?)^  }", module, re.M | re.S))
+
+    def expanded(text):
+        return text + "".join(
+            expanded(functions[f]) for f in set(re.findall(r"call @(\S+?)\(", text))
+        )
+
+    pattern = r"^( +)\S+ = stablehlo\.while(.*?^\1} do {.*?^\1})"
+    found = [expanded(body) for _, body in re.findall(pattern, module, re.M | re.S)]
+    return [loop for loop in found if "stablehlo.while" not in loop]
+
+
+def test_the_product_without_scatter_is_the_same_product():
+    """Rows are empty, short, and far longer than a run."""
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(40, 900)) * (
+        rng.random((40, 900)) < np.geomspace(1e-4, 1, 40)[:, None]
+    )
+    rows, dense = (
+        to_csr(sparse.csr_array(matrix[rng.permutation(40)]), 9000),
+        rng.normal(size=(900, 5)),
+    )
+    with jax.enable_x64(True):
+        assert_close(jax.jit(plan_runs(rows.indptr, 900).product)(rows, dense), rows @ dense, 1e-13)
+
+
 @pytest.mark.parametrize("solver", ["dense", "cg", "cholmod"])
 def test_only_cholmod_leaves_the_device(engines, solver, monkeypatch):
     """Each function of an iteration is exported for CUDA, which needs no GPU."""
@@ -88,6 +122,11 @@ def test_only_cholmod_leaves_the_device(engines, solver, monkeypatch):
     point, workspace = engine.evaluate(theta)
     engine.average_information(point, workspace, chart_at(theta, scales).directions)
     assert [("callback" in text) for text in texts] == [solver == "cholmod"] * 2
+    if solver == "cg":
+        for text in texts:
+            (inner,) = (loop for loop in loops(text) if f"<{len(lanczos._SHIFTS)}x" in loop)
+            assert "stablehlo.gather" in inner and "stablehlo.scatter" not in inner
+        assert any("stablehlo.scatter" in loop for loop in loops(texts[0]))  # outside CG's own
 
 
 def test_auto_prefers_an_exact_solver_until_it_is_much_slower(data, monkeypatch):

@@ -1,0 +1,152 @@
+"""What only a large fit does, tried on a small one against an exact solver."""
+
+import io
+import sys
+from dataclasses import replace
+
+import pytest
+from support import assert_close
+
+import jaxvam
+from jaxvam.api import head_start
+from jaxvam.api.pipeline import _design
+from jaxvam.em import bundles, counts, information
+from jaxvam.engine.engine import Engine
+from jaxvam.inference import monte_carlo, replicates
+from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster import sample
+from jaxvam.roster.build import read_roster
+from jaxvam.search import progress, step
+from jaxvam.search.geometry.chart import chart_at
+from jaxvam.search.geometry.scales import Scales
+from jaxvam.search.loop import search
+
+MODEL = {"persistence": "VP", "subject": "subject", "grade": "grade"}
+
+
+@pytest.fixture(scope="module")
+def data():
+    layout = {"grades": [3, 4, 5], "subjects": ["math", "reading"], "mobility": 0.1}
+    return jaxvam.simulate("VP", n_students=3000, **layout).data
+
+
+@pytest.fixture(scope="module")
+def exact(data):
+    return jaxvam.fit(data, **MODEL, solver="cholmod")
+
+
+@pytest.fixture(scope="module")
+def as_if_large():
+    with pytest.MonkeyPatch.context() as patch:
+        for module, name, value in [
+            (head_start, "LEAST_SCORES", 10_000), (head_start, "ONE_IN", 2),
+            (bundles, "LEAST_SAVING", 1), (counts, "LINKS_AT_ONCE", 3000),
+            (information, "NUMBERS_AT_ONCE", 1), (monte_carlo, "MEASURING_BUDGET", 1000),
+            (step, "DEAR_SECONDS", 0.0), (progress, "BRIEF", 0.0),
+        ]:  # fmt: skip
+            patch.setattr(module, name, value)
+        yield
+
+
+@pytest.fixture(scope="module")
+def shown():
+    return io.StringIO()
+
+
+@pytest.fixture(scope="module")
+def fit(data, exact, as_if_large, shown):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "stderr", shown)
+        patch.delitem(sys.modules, "ipykernel", raising=False)
+        return jaxvam.fit(data, **MODEL, solver="cg", probes=8, progress=True)
+
+
+def test_it_keeps_the_bounds_and_states_its_errors(fit, exact):
+    ours, right, stated = fit.teacher_effects, exact.teacher_effects, fit.monte_carlo_error
+    assert fit.converged and fit.warnings == []
+    assert fit.loglik == pytest.approx(exact.loglik, abs=3 * fit.loglik_error)
+    effect = ((ours["estimate"] - right["estimate"]) / right["std_error"]).abs().max()
+    std_error = (ours["std_error"] / right["std_error"] - 1).abs().max()
+    assert effect < min(0.1, 3 * stated["worst_effect"])
+    assert std_error < min(0.05, 3 * stated["worst_std_error"])
+
+
+def test_it_starts_from_the_sample(fit, exact):
+    first, usual = (each.loglik - each.history["loglik"].iloc[0] for each in (fit, exact))
+    assert first < usual / 2
+
+
+def test_bundles_and_batches_change_nothing(fit, exact):
+    theta, whole = exact._record.estimates.theta, exact._record.engine
+    bundled, directions = fit._record.engine, chart_at(theta, Scales(whole.design)).directions
+    assert whole.problem.bundles is None
+    assert bundled.problem.bundles.column.shape[1] < whole.design.n_fixed / 2
+
+    def results(engine):
+        point, workspace = engine.evaluate(theta)
+        average = engine.average_information(point, workspace, directions, 1e-7)
+        return point.posterior.solved, point.posterior.beta_cov, average.matrix, average.overlap
+
+    for ours, right in zip(results(bundled), results(whole), strict=True):
+        assert_close(ours, right, 1e-6)
+
+
+def test_cohorts_that_share_a_unit_are_not_bundled(data, as_if_large):
+
+    roster = read_roster(
+        data, None, ReadOptions(subject="subject", grade="grade", groups=("school",))
+    )
+    model = ModelOptions("VP", groups={"school": "ZP"})
+    assert bundles.find_bundles(_design(roster, model, RunOptions())) is not None
+    roster = read_roster(
+        data.assign(teacher=data["school"]), None, ReadOptions(subject="subject", grade="grade")
+    )
+    assert (
+        bundles.find_bundles(_design(roster, ModelOptions("VP", lasting=True), RunOptions()))
+        is None
+    )
+
+
+def test_the_last_step_stands_in_for_an_e_step_only_if_it_is_negligible(fit, monkeypatch):
+
+    engine, scales = fit._record.engine, Scales(fit._record.engine.design)
+    summit, evaluate, calls, found = search(engine, scales).summit, Engine.evaluate, [], []
+    monkeypatch.setattr(Engine, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
+    for limit, n_e_steps in ((1.0, 1), (0.0, 2)):
+        monkeypatch.setattr(replicates, "NEGLIGIBLE", limit)
+        calls.clear()
+        draws = replicates.Replicates(engine, scales, summit, 0)
+        draws.extend(2)
+        found.append(draws.displacement().effects.max())
+        assert len(calls) == n_e_steps
+    assert 1 / 3 < found[0] / found[1] < 3
+
+
+def test_every_stage_shows(fit, shown, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", shown)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    fit.save(tmp_path / "fit")
+    fit.report(tmp_path / "report")
+    tasks = ["reading", "laying out", "pairing", "compiling", "fitting", "checking the maximum"]
+    assert [t for t in [*tasks, "saving", "ratings", "report"] if t not in shown.getvalue()] == []
+
+
+def test_a_sample_without_some_grade_is_passed_over(fit, monkeypatch):
+    record, design = fit._record, fit._record.engine.design
+
+    def lacking(roster, y, one_in):
+        whole = sample.sample_of(roster, y, 1)
+        kept = whole.stage < 2
+        scores = {
+            name: getattr(whole, name)[kept]
+            for name in ("y", "student", "year", "subject", "stage")
+        }
+        x = whole.x.from_entries(int(kept.sum()), [])
+        return replace(whole, **scores, x=x, teachers=whole.teachers.take(whole.teachers.stage < 2))
+
+    monkeypatch.setattr(head_start, "sample_of", lacking)
+    with head_start.head_start(
+        record.roster, record.model, record.run, design, Scales(design), True
+    ) as start:
+        assert start() is None
