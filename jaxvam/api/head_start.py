@@ -7,14 +7,16 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import replace
 
 import jax
+import numpy as np
+from jaxtyping import Float
 
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design, build_design
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
-from jaxvam.roster.roster import Roster
-from jaxvam.roster.sample import sample_of
+from jaxvam.roster.formula.columns import FixedColumns
+from jaxvam.roster.roster import Links, Roster
 from jaxvam.search.ascent import ascend
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.restart import restart
@@ -26,6 +28,41 @@ LEAST_SCORES = 1_000_000  # below this the sample would not repay its compiling
 ONE_IN = 8
 # The sample's own error is far more than what so loose a climb leaves.
 PROBES, TOL, MOST_STEPS = 4, 1e-4, 15
+NEIGHBOURS = 32  # teachers who are drawn together, since IDs often go school by school
+LEAST_SHARE = 0.15  # of a class; a student who moved on to a class with less is left out
+
+
+def sample_of(roster: Roster, residuals: Float[np.ndarray, " scores"], one_in: int) -> Roster:
+    """Students are drawn by their links alone, so the model holds for the sample too.
+
+    `residuals` stand for y, with no fixed effects.
+    """
+    links = roster.teachers
+    first = np.flatnonzero(np.diff(links.student, prepend=-1))
+    order = np.random.default_rng(0).permutation(len(links.names) // NEIGHBOURS + 1)
+    is_chosen = np.zeros(len(roster.students), bool)
+    is_chosen[links.student[first]] = order[links.unit[first] // NEIGHBOURS] % one_in == 0
+    of_class = links.year * len(links.names) + links.unit
+    is_stray = np.bincount(of_class, is_chosen[links.student]) < LEAST_SHARE * np.bincount(of_class)
+    is_chosen[links.student[is_stray[of_class]]] = False
+    number, scores = is_chosen.cumsum() - 1, np.flatnonzero(is_chosen[roster.student])
+
+    def of_chosen(links: Links) -> Links:
+        own = links.take(np.flatnonzero(is_chosen[links.student]))
+        return replace(own, student=number[own.student])
+
+    return replace(
+        roster,
+        students=roster.students[is_chosen],
+        y=residuals[scores],
+        x=FixedColumns.from_entries(len(scores), []),
+        student=number[roster.student[scores]],
+        year=roster.year[scores],
+        subject=roster.subject[scores],
+        stage=roster.stage[scores],
+        teachers=of_chosen(links),
+        groups={name: of_chosen(each) for name, each in roster.groups.items()},
+    )
 
 
 @contextlib.contextmanager

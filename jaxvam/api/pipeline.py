@@ -12,9 +12,10 @@ from jaxvam.api.agreement import require_same_request
 from jaxvam.api.fit import Fit, load
 from jaxvam.api.head_start import head_start
 from jaxvam.engine import peers
+from jaxvam.engine.compiling.compilation import choose_effort
 from jaxvam.engine.devices import find_devices
 from jaxvam.engine.engine import Engine, survey
-from jaxvam.engine.memory import gigabytes, refuse_oversized_roster
+from jaxvam.engine.memory import gigabytes, predicted_peak, refuse_oversized_roster
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
@@ -60,10 +61,15 @@ def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
 
 
 def describe_solver(roster: Roster, model: ModelOptions, run: RunOptions) -> str:
-    pairs, choice, _ = survey(_design(roster, model, run), run)
+    design = _design(roster, model, run)
+    pairs, choice, (device, *_) = survey(design, run)
+    memory = f"{gigabytes(choice.cost.memory)} of the GPU's memory"
+    if device.platform == "cpu":
+        peak = predicted_peak(choice.cost.memory, choose_effort(design, run, choice, True))
+        memory = f"{gigabytes(peak)} of memory in all, at its peak"
     return (
         f"{model.label} has {pairs.n_effects:,} effects. It would use the {choice.name} solver, "
-        f"with about {gigabytes(choice.cost.memory)} of memory beyond what Python and JAX take."
+        f"with about {memory}."
     )
 
 

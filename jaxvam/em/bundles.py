@@ -36,17 +36,20 @@ class Bundles(NamedTuple):
         return jnp.take_along_axis(vectors, chosen, axis=-1, mode="fill", fill_value=0)
 
 
+def are_apart(design: Design) -> bool:
+    """Whether there are several cohorts, and each unit is of one year and grade."""
+    terms = design.structure.terms
+    return len(design.records.windows) > 1 and all(term.stage is not None for term in terms)
+
+
 def find_bundles(design: Design) -> Bundles | None:
     records, links, units = design.records, design.links, design.units
     n_cohorts, n_columns, n_cells = len(records.windows), design.n_fixed + 1, len(design.cell_scale)
     column_size = len(units.sizes) * design.structure.width
-    if n_cohorts == 1 or n_cells * column_size < LEAST_SAVING:
+    if not are_apart(design) or n_cells * column_size < LEAST_SAVING:
         return None
     cohort, of_record = np.zeros(len(units.sizes), np.int32), records.cohort.astype(np.int32)
-    unit, of_link = units.slot_unit[links.indices], np.repeat(of_record, np.diff(links.indptr))
-    cohort[unit] = of_link
-    if np.any(cohort[unit] != of_link):
-        return None
+    cohort[units.slot_unit[links.indices]] = np.repeat(of_record, np.diff(links.indptr))
     is_met = np.zeros((n_cohorts, 1 + n_columns), bool)
     for own in range(n_cohorts):
         scores = records.grid[of_record == own]

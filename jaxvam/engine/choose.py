@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from jax import Device
 
+from jaxvam.em.bundles import are_apart
 from jaxvam.engine import peers
 from jaxvam.engine.memory import available_memory, gigabytes, shared_memory
 from jaxvam.errors import DataError
@@ -65,8 +66,11 @@ def choose_solver(
             elimination = second if second.complete else elimination
         return priced("cholmod", cholmod_cost(elimination, FLOPS_PER_SECOND["cpu"]), elimination)
 
-    n_columns = count_probes(pairs, options.probes) + design.n_fixed + design.structure.n_free
-    cg = priced("cg", cg_cost(pairs, n_columns, n_devices, speed), n_shards=n_devices)
+    n_rhs = design.n_fixed + 1
+    if are_apart(design):  # a cohort seldom meets more cell means than it has places
+        n_rhs = min(n_rhs, design.records.grid.shape[1] + design.columns.shape[1])
+    n_columns, n_free = count_probes(pairs, options.probes) + n_rhs, design.structure.n_free
+    cg = priced("cg", cg_cost(pairs, n_columns, n_free, n_devices, speed), n_shards=n_devices)
     if options.solver == "auto" and pairs.n_effects > TOO_LARGE_TO_COMPARE:
         choice = cg
     elif options.solver == "auto":

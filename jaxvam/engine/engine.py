@@ -20,11 +20,11 @@ from jaxvam.em.information import AverageInformation, average_information, score
 from jaxvam.em.mstep import Update, m_step
 from jaxvam.engine import peers
 from jaxvam.engine.choose import Choice, choose_solver
-from jaxvam.engine.compilation import choose_effort, compile_ahead, compiled
+from jaxvam.engine.compiling.compilation import choose_effort, compile_ahead, compiled
+from jaxvam.engine.compiling.programs import cg_factor, solve
 from jaxvam.engine.devices import find_devices, place, replicate
 from jaxvam.engine.layout import lay_out
 from jaxvam.engine.memory import refuse_oversized_links, release_freed_memory
-from jaxvam.engine.programs import solve
 from jaxvam.engine.threads import blas_threads, on_threads
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs, count_pairs
@@ -239,7 +239,15 @@ class Engine:
         arguments = (point.theta, self._with_units(point.posterior, len(term)), scale, term)
         return jax.tree.map(np.asarray, self.run(m_step, (self.problem,), *arguments))
 
-    def solve(self, workspace: Workspace, rhs: Float[np.ndarray, "units width k"]) -> np.ndarray:
-        solution = self.run(solve, (self.problem, self.solver, workspace), rhs)
+    def factor(self, theta: np.ndarray) -> Tree:
+        """The solver's, at θ."""
+        if self.is_exact:
+            return self.evaluate(theta)[1].factor
+        return self.run(
+            cg_factor, (self.problem, self.solver), *self._e_step_inputs(theta, None, None, 0)
+        )
+
+    def solve(self, factor: Tree, rhs: Float[np.ndarray, "units width k"]) -> np.ndarray:
+        solution = self.run(solve, (self.solver, factor), rhs)
         self.note_miss(solution.miss)
         return np.asarray(solution.value)

@@ -8,9 +8,8 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxvam.annotations import Tree
-from jaxvam.em.estep import Workspace
+from jaxvam.engine.compiling.programs import cg_parts, cg_remainders
 from jaxvam.engine.engine import Engine
-from jaxvam.engine.programs import cg_parts, cg_remainders
 from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 from jaxvam.solvers.cg.forms import Leading
 from jaxvam.solvers.dense.forms import dense_forms
@@ -35,32 +34,32 @@ def exact_forms(engine: Engine, factor: Tree, rows: sparse.csr_array) -> Varianc
     return engine.host_factor.forms(np.asarray(factor), rows)
 
 
-def solved_forms(engine: Engine, workspace: Workspace, rows: sparse.csr_array) -> Variances:
+def solved_forms(engine: Engine, factor: Tree, rows: sparse.csr_array) -> Variances:
     """Without Monte Carlo error. CG takes a solve for each row."""
     if engine.is_exact or not rows.nnz:
-        return exact_forms(engine, workspace.factor, rows)
+        return exact_forms(engine, factor, rows)
     # Few batch sizes, so that few solves are compiled.
     n_rows, n_latent = rows.shape
     batch, found = 1 if n_rows == 1 else int(np.clip(NUMBERS_AT_ONCE // n_latent, 1, FEW_ROWS)), []
     for first in range(0, n_rows, batch):
         some = rows[first : first + batch].toarray()
         rhs = np.pad(some, ((0, batch - len(some)), (0, 0))).T
-        solved = engine.solve(workspace, rhs.reshape(-1, engine.structure.width, batch))
+        solved = engine.solve(factor, rhs.reshape(-1, engine.structure.width, batch))
         found.append((rhs * solved.reshape(rhs.shape)).sum(0)[: len(some)])
     return np.concatenate(found)
 
 
 def forms(
-    engine: Engine, workspace: Workspace, tables: Sequence[sparse.csr_array]
+    engine: Engine, factor: Tree, tables: Sequence[sparse.csr_array]
 ) -> tuple[list[Variances], float]:
     """Also the relative error by which the worst standard error may be off."""
     if engine.is_exact:
-        found = solved_forms(engine, workspace, sparse.vstack(tables, "csr"))
+        found = solved_forms(engine, factor, sparse.vstack(tables, "csr"))
         return np.split(found, np.cumsum([table.shape[0] for table in tables])[:-1]), 0.0
     many = [table for table in tables if table.shape[0] > FEW_ROWS]
-    probed, error = _probed(engine, workspace, many) if many else ([], 0.0)
+    probed, error = _probed(engine, factor, many) if many else ([], 0.0)
     return [
-        probed.pop(0) if table.shape[0] > FEW_ROWS else solved_forms(engine, workspace, table)
+        probed.pop(0) if table.shape[0] > FEW_ROWS else solved_forms(engine, factor, table)
         for table in tables
     ], error
 
@@ -91,9 +90,9 @@ class _Tally:
 
 
 def _probed(
-    engine: Engine, workspace: Workspace, tables: Sequence[sparse.csr_array]
+    engine: Engine, factor: Tree, tables: Sequence[sparse.csr_array]
 ) -> tuple[list[Variances], float]:
-    split = (engine.solver, workspace)
+    split = (engine.solver, factor)
     *parts, numbers = jax.tree.map(np.asarray, engine.run(cg_parts, split))
     leading = Leading(*parts)
     n_rows, numbers = leading.within.shape[0], numbers.ravel()

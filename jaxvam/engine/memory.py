@@ -13,6 +13,8 @@ from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 
+COMPILING = {"least": 1e8, "quick": 2e8, "full": 3e8}  # bytes that the compiler and the report take
+
 
 def available_memory(device: Device | None = None) -> float:
     """Bytes that a fit may use: the least of free memory, a cgroup's limit and a ulimit."""
@@ -63,14 +65,29 @@ def refuse_oversized_links(design: Design) -> None:
 
 def shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
     """What the E-step and the average information need, whichever the solver."""
-    structure, records = design.structure, design.records
-    n_columns, n_places = structure.n_free + design.n_fixed, records.grid.shape[1]
-    in_window = records.windows.shape[1] * pairs.width
+    structure, records, links = design.structure, design.records, design.links
+    n_places, window = records.grid.shape[1], records.windows.shape[1]
+    per_record = np.diff(links.indptr).astype(float)
+    n_counts = min(
+        np.sum(per_record * (per_record + 1)) / 4, len(pairs.row) * len(records.patterns)
+    )
+    by_link = 1.4 * (30 + 2 * window)  # with the chunks' padding, and the slots' totals
+    divided = records.grid.size * (8 * design.columns.shape[1] + 10) + by_link * links.nnz
+    divided += 24 * n_counts + 16 * len(pairs.row)
+
+    # Those of the present point, the last one and the warm start, and then one step's own.
+    column, n_rhs = 8.0 * pairs.n_units * pairs.width, design.n_fixed + 1 + pairs.width
+    of_e_step = 2 * column * n_rhs + 16 * pairs.n_padded / n_shards
+    chunk = 8.0 * min(len(records), LARGEST_CHUNK["cpu"]) * n_places
+    of_information = (1.5 * column + 4 * chunk) * structure.n_free
     tables = (len(records.patterns) + design.ties.shape[1]) * n_places**2
-    tables += design.cells.shape[1] * in_window
-    scores = records.grid.size * (design.columns.shape[1] + 2) + 6 * design.links.nnz
-    divided = scores + 3 * pairs.n_padded + 3 * design.links.nnz * 2
-    chunk = min(len(records), LARGEST_CHUNK["cpu"]) * n_places
-    whole = 3 * (pairs.width * pairs.n_units + chunk) * n_columns + 6 * tables
-    whole += len(records.windows) * len(structure.channels) * in_window * structure.n_free
-    return 8.0 * (divided / n_shards + whole + 10 * structure.size**2)
+    tables += design.cells.shape[1] * window * pairs.width
+    changes = len(records.windows) * len(structure.channels) * window * pairs.width
+    small = 8.0 * (6 * tables + changes * structure.n_free + 10 * structure.size**2)
+    return divided / n_shards + 3 * column * n_rhs + max(of_e_step, of_information) + small
+
+
+def predicted_peak(needed: float, effort: str) -> float:
+    """Of this process, which holds the roster and the design, if it went on to need so much."""
+    release_freed_memory()
+    return psutil.Process().memory_info().rss + COMPILING[effort] + needed

@@ -37,7 +37,7 @@ def refine(engine: Engine, scales: Scales, summit: Summit) -> Refined:
         return Refined(summit, summit.point.loglik, np.asarray(summit.point.posterior.own_cov), {})
     n_scores, options = len(engine.design.y), engine.options
     least = 2 * int(np.clip(MEASURING_BUDGET // n_scores, 1, 3))  # to be split in halves
-    most = int(np.clip(WHOLE_BUDGET // n_scores, 16, STEERING_DRAWS[-1]))
+    most = int(np.clip(WHOLE_BUDGET // n_scores, 32, STEERING_DRAWS[-1]))
 
     def measured(summit: Summit, n_steering: int) -> tuple[Replicates, Displacement]:
         # The probes that steered flatter the fit, but by next to nothing if it is large.

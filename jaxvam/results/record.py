@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
-from jaxvam.annotations import Label
+from jaxvam.annotations import Label, Tree
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.effects import Effects, Latent, prediction_cov
@@ -28,7 +28,6 @@ from jaxvam.search.progress import stage
 from jaxvam.tables.grades import parse_grade
 
 if TYPE_CHECKING:
-    from jaxvam.em.estep import Workspace
     from jaxvam.engine.engine import Engine
 
 
@@ -111,17 +110,17 @@ class Record:
         return Engine(build_design(self.roster, self.units), options)
 
     @cached_property
-    def _workspace(self) -> "Workspace":
-        return self.engine.evaluate(self.estimates.theta)[1]
+    def _factor(self) -> Tree:
+        return self.engine.factor(self.estimates.theta)
 
     @property
     def has_solved(self) -> bool:
         """Whether some table has needed E-steps beyond the fit's."""
-        return not {"_workspace", "_exact_engine"}.isdisjoint(vars(self))
+        return not {"_factor", "_exact_engine"}.isdisjoint(vars(self))
 
     def release_engine(self) -> None:
         """Its arrays are most of a large fit's memory. They are made again if they are needed."""
-        for name in ("engine", "_workspace", "_exact_engine"):
+        for name in ("engine", "_factor", "_exact_engine"):
             vars(self).pop(name, None)
 
     def uncertainty(self, information: str) -> Uncertainty:
@@ -151,7 +150,7 @@ class Record:
         """Of each a'β + b'u, for rows a of `fixed` and b of `latent` (over the flat û)."""
         from jaxvam.engine.forms import solved_forms
 
-        variance = solved_forms(self.engine, self._workspace, latent)
+        variance = solved_forms(self.engine, self._factor, latent)
         self._require_solved()
         return variance + through_beta(self._given, latent, fixed)
 
@@ -160,7 +159,7 @@ class Record:
         from jaxvam.engine.forms import forms
 
         with blas_threads():
-            found, error = forms(self.engine, self._workspace, tables)
+            found, error = forms(self.engine, self._factor, tables)
         self._require_solved()
         return [
             v + through_beta(self._given, t, None) for v, t in zip(found, tables, strict=True)

@@ -5,11 +5,12 @@ ones with some to spare, and most later ones fit those. Padding changes only the
 """
 
 import functools
+import math
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
-SPARE, LEAST_SPARE = 1.25, 4
-LIKE_SIZE = 2.0  # the most by which these lengths may exceed a roster's own:
-COSTLY = ("links", "pairs")
+# Rosters are alike if these lengths are within this ratio.
+COSTLY, LIKE_SIZE = ("links", "pairs"), 2.0
 
 
 class Room:
@@ -21,26 +22,35 @@ class Room:
         return max(needed, self.lengths.setdefault(name, needed))
 
 
+class _Known(NamedTuple):
+    needed: dict[str, int]  # the most that the rosters behind it did
+    lengths: dict[str, int]
+
+
 @functools.lru_cache(maxsize=256)
-def _compiled_for(model: Hashable) -> list[dict[str, int]]:
+def _compiled_for(model: Hashable) -> list[_Known]:
     return []
+
+
+def _with_spare(length: int) -> int:
+    """Small counts vary the most from roster to roster, and cost the least."""
+    return int(1.25 * length + 1.5 * math.sqrt(length) + 2)
 
 
 def shared_room(model: Hashable, own: Room) -> Room:
     """The first that fits, so that a roster always gets the same one in a process."""
     known, needed = _compiled_for(model), own.lengths
     alike = [
-        lengths
-        for lengths in known
-        if all(1 / LIKE_SIZE <= lengths[name] / needed[name] <= LIKE_SIZE for name in COSTLY)
+        each
+        for each in known
+        if all(1 / LIKE_SIZE <= each.needed[name] / needed[name] <= LIKE_SIZE for name in COSTLY)
     ]
-    for lengths in alike:
+    for _, lengths in alike:
         if all(lengths[name] >= length for name, length in needed.items()):
             return Room(lengths)
     if alike:
-        needed = {
-            name: max(alike[-1][name], int(SPARE * length) + LEAST_SPARE)
-            for name, length in needed.items()
-        }
-    known.append(needed)
-    return Room(needed)
+        needed = {name: max(length, alike[-1].needed[name]) for name, length in needed.items()}
+    known.append(
+        _Known(needed, {name: _with_spare(n) if alike else n for name, n in needed.items()})
+    )
+    return Room(known[-1].lengths)

@@ -96,7 +96,7 @@ def test_numbers_come_back_exactly(tmp_path, monkeypatch):
     table = table.assign(flag=table["x"] > 0, day=pd.date_range("2020-01-01", periods=7))
     table["some"] = pd.array([1, None] * 3 + [2], "Int64")
     outputs.write_csv(table, tmp_path / "t.csv")
-    back = pd.read_csv(tmp_path / "t.csv", float_precision="round_trip", parse_dates=["day"])
+    back = pd.read_csv(tmp_path / "t.csv", engine="pyarrow", parse_dates=["day"])
     pd.testing.assert_frame_equal(back.astype(table.dtypes), table, check_exact=True)
     assert '"",4611686018427387909,"",False,"2020-01-06",""' in (tmp_path / "t.csv").read_text()
 

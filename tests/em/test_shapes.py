@@ -12,7 +12,7 @@ from beartype import BeartypeConf, beartype
 from jaxtyping import install_import_hook
 def check(function):
     # These hold NumPy's arrays until they are put on a device.
-    if function.__qualname__.startswith(("CGSolver.__init__", "Counts.__init__")):
+    if function.__qualname__.startswith(("CGSolver.__init__", "Counts.__init__", "Runs.__init__")):
         return function
     return beartype(function, conf=BeartypeConf(is_pep484_tower=True))  # an int is a float
 folders = ["model", "solvers", "em", "engine", "search"]

@@ -9,13 +9,13 @@ from support import assert_close
 
 import jaxvam
 from jaxvam.api import head_start
+from jaxvam.api.head_start import sample_of
 from jaxvam.api.pipeline import _design
 from jaxvam.em import bundles, counts, information
 from jaxvam.engine.engine import Engine
 from jaxvam.inference import monte_carlo, replicates
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster import sample
 from jaxvam.roster.build import read_roster
 from jaxvam.search import progress, step
 from jaxvam.search.geometry.chart import chart_at
@@ -136,7 +136,7 @@ def test_a_sample_without_some_grade_is_passed_over(fit, monkeypatch):
     record, design = fit._record, fit._record.engine.design
 
     def lacking(roster, y, one_in):
-        whole = sample.sample_of(roster, y, 1)
+        whole = sample_of(roster, y, 1)
         kept = whole.stage < 2
         scores = {
             name: getattr(whole, name)[kept]

@@ -16,7 +16,7 @@ def nothing_compiled_yet():
     room._compiled_for.cache_clear()
 
 
-def test_many_rosters_compile_twice():
+def test_many_rosters_compile_a_few_times():
     compiled = []
 
     def listen(event, seconds, fun_name="", **_):
@@ -76,8 +76,8 @@ def test_a_roster_of_another_size_is_not_padded():
     assert [lengths(n) for n in (1000, 900, 1100, 1200, 300, 1000)] == [
         1000,
         1000,
-        1379,
-        1379,
+        1426,
+        1426,
         300,
         1000,
     ]

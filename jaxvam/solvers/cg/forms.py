@@ -16,8 +16,11 @@ class Leading:
     def __init__(self, within: Float[np.ndarray, "blocks size size"], links: CSR) -> None:
         """From what `CGSolver.parts` gives."""
         n_blocks, self.size, _ = within.shape
-        n_rows, blocks = n_blocks * self.size, np.arange(n_blocks + 1)
-        self.within = sparse.bsr_array((within, blocks[:-1], blocks), (n_rows,) * 2).tocsr()
+        n_rows = n_blocks * self.size
+        index = np.int32 if within.size < 2**31 else np.int64
+        columns = np.arange(n_rows, dtype=index).reshape(n_blocks, -1).repeat(self.size, 0)
+        bounds = np.arange(n_rows + 1, dtype=index) * self.size
+        self.within = sparse.csr_array((within.ravel(), columns.ravel(), bounds), (n_rows,) * 2)
         n_shards = len(links.indptr) // (n_rows + 1)
         shares = zip(*(np.split(np.asarray(each), n_shards) for each in links), strict=True)
         self.links = sparse.coo_array(sum(sparse.csr_array(s, (n_rows,) * 2) for s in shares))

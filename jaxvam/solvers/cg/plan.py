@@ -36,12 +36,13 @@ def count_probes(pairs: Pairs, asked: int | None) -> int:
     return asked or int(np.clip(PROBE_BUDGET // pairs.n_effects, 6, 128))
 
 
-def cg_cost(pairs: Pairs, n_columns: int, n_shards: int, flops_per_second: float) -> Cost:
-    """`n_columns` counts the probes, the covariates and the parameters."""
-    by_effect = 40.0 * n_columns + 32.0 * block_room(pairs)
-    memory = 16.0 * pairs.n_padded + 48.0 * pairs.n_nonzero + by_effect * pairs.n_effects
+def cg_cost(
+    pairs: Pairs, n_columns: int, n_directions: int, n_shards: int, flops_per_second: float
+) -> Cost:
+    """`n_columns` counts the probes and the E-step's other right-hand sides."""
+    memory = 16.0 * pairs.n_nonzero + (48.0 * n_columns + 9.0 * block_room(pairs)) * pairs.n_effects
     # Some 5 steps, at an eighth of the speed of dense algebra.
-    flops = 5 * 8 * 4.0 * pairs.n_nonzero * n_columns
+    flops = 5 * 8 * 4.0 * pairs.n_nonzero * (n_columns + n_directions)
     return Cost(flops / flops_per_second / n_shards, memory / n_shards)
 
 

@@ -13,9 +13,9 @@ from jax.tree_util import PyTreeDef
 
 from jaxvam.annotations import Tree
 from jaxvam.engine.choose import Choice
+from jaxvam.engine.compiling.lockstep import in_lockstep
+from jaxvam.engine.compiling.programs import SHARDING
 from jaxvam.engine.devices import SPLIT, WHOLE, mesh_of
-from jaxvam.engine.lockstep import in_lockstep
-from jaxvam.engine.programs import SHARDING
 from jaxvam.model.design import Design
 from jaxvam.model.structure import Structure
 from jaxvam.options.fitting import RunOptions
