@@ -18,6 +18,7 @@ from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.search.ascent import ascend
+from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.restart import restart
 from jaxvam.search.start import moment_start
@@ -93,7 +94,9 @@ def head_start(
             engine.compile_iteration()
             summit = ascend(engine, own, Climb(moment_start(small, own)), heed)
             if summit.converged:
-                return restart(small.structure, summit.point.theta, design, scales)
+                theta = restart(small.structure, summit.point.theta, design, scales)
+                # Its R may be singular, or not valid on a pattern that only the whole has.
+                return None if len(collapsed_measures(design, scales, theta)) else theta
         return None
 
     if not is_wanted or len(design.y) < LEAST_SCORES or run.method == "em":

@@ -61,33 +61,27 @@ def selected_inverse(
         band *= (row != column)[:, None, None]
         rows, columns = take(numbers[:, :n_rows], row), take(numbers[:, :n_columns], column)
         is_inside = (rows[:, :1] // size == columns[:, :1] // size)[:, :, None]
-        inside = take(
-            within.ravel(), (rows % len(within) * size)[:, :, None] + columns[:, None] % size
-        )
-        inside *= (rows < n_shards * len(within))[:, :, None] & (columns < n_shards * len(within))[
-            :, None
-        ]
+        place = (rows % len(within) * size)[:, :, None] + columns[:, None] % size
+        is_real = jnp.maximum(rows[:, :, None], columns[:, None]) < n_shards * len(within)
+        inside = is_real * take(within.ravel(), place)
         exact = small_matmul(take(parts.own[:, :n_rows, :n_rows], row), band)
         exact = small_matmul(exact, take(parts.own[:, :n_columns, :n_columns], column))
         left = take(vectors[:, :n_rows], row) * jnp.where(is_everywhere | ~is_inside, weights, 0)
-        inverse = (
-            jnp.where(is_inside, inside, -exact) + left @ take(vectors[:, :n_columns], column).mT
-        )
+        estimated = left @ take(vectors[:, :n_columns], column).mT
+        inverse = jnp.where(is_inside, inside, -exact) + estimated
         for unit, a, b in ((row, band, inverse.mT), (column, band.mT, inverse)):
             linked = add_at(linked, unit, widened(small_matmul(a, b), (n_pairs, *linked.shape[1:])))
         return linked, inverse
 
-    found, offset, linked = (
-        [],
-        0,
-        jnp.zeros_like(parts.own),
-    )  # Σⱼ Hᵢⱼ (H⁻¹)ⱼᵢ, over the other units j
+    linked = jnp.zeros_like(parts.own)  # Σⱼ Hᵢⱼ (H⁻¹)ⱼᵢ, over the other units j
+    found, offset = [], 0
     for band, side in zip(like, sides, strict=True):
         shape = (PAIRS_AT_ONCE, *band.shape[1:])
-        firsts = jnp.arange(offset, offset := offset + band.size, math.prod(shape), jnp.int32)
+        firsts = jnp.arange(offset, offset + band.size, math.prod(shape), jnp.int32)
         batches = (firsts, *(each.reshape(-1, PAIRS_AT_ONCE) for each in side))
         linked, inverse = lax.scan(partial(add_pairs, shape), linked, batches)
         found.append(inverse.reshape(band.shape))
+        offset += band.size
     added = small_matmul(parts.own, shards.total(linked, n_shards))
     own = parts.own - (added + added.mT) / 2
     return lax.dynamic_update_slice_in_dim(found[0], own, 0, 0), *found[1:]

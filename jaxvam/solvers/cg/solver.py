@@ -11,6 +11,7 @@ score several times noisier. Only M⁻¹ is kept: a probe enters as Lz and L⁻�
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -69,22 +70,8 @@ class CGSolver:
         own_inverse = small_inverse(data[0][:n_units] + jnp.eye(width))
         guess, rhs = self._by_block(guess), self._by_block(rhs)
 
-        def factorise(source: Array, guess: Array, rhs: Array, probes: Array) -> tuple:
-            row, column = jnp.indices((len(probes),) * 2, jnp.int32)
-            row, column = jnp.maximum(row, column), jnp.minimum(row, column)
-            block = take(flat, take(source, row * (row + 1) // 2 + column)) + (row == column)
-            root = lax.linalg.cholesky(block, symmetrize_input=False)
-            whitener, whitened = jnp.split(
-                divided(root, jnp.hstack([row == column, rhs])), [len(rhs)], 1
-            )
-            within, spread = jnp.split(
-                divided(root, jnp.hstack([whitener, probes]), True), [len(rhs)], 1
-            )
-            sums = jnp.append(jnp.square(whitened).sum(0), 2 * jnp.log(root.diagonal()).sum())
-            return within, block @ guess, root @ probes, spread, sums
-
         columns = map(self._in_blocks, (guess, rhs, self._probes(signs)))
-        within, *columns, sums = one_by_one(factorise, self.block_source, *columns)
+        within, *columns, sums = one_by_one(partial(_factorise, flat), self.block_source, *columns)
         weighed, probes, spread = (each.reshape(len(rhs), -1) for each in columns)
         sums = shards.total(sums.sum(0), self.n_shards)
         factor = CGFactor(within, take(flat, self.value_source))
@@ -205,3 +192,25 @@ class CGSolver:
 
     def _by_unit(self, own: Columns) -> Vectors:
         return shards.all_rows(own, self.n_shards).at[self.numbers].get(mode="fill", fill_value=0)
+
+
+def _factorise(
+    flat: Float[Array, " entries"],
+    source: Int[Array, " triangle"],
+    guess: Float[Array, "size columns"],
+    rhs: Float[Array, "size columns"],
+    signs: Float[Array, "size probes"],
+) -> tuple[Array, ...]:
+    """All that needs one block of M itself.
+
+    That is M⁻¹, M times the guess, Lz and L⁻ᵀz; and to be summed, each b'M⁻¹b and log det M.
+    """
+    size = len(signs)
+    row, column = jnp.indices((size, size), jnp.int32)
+    row, column, identity = jnp.maximum(row, column), jnp.minimum(row, column), row == column
+    block = take(flat, take(source, row * (row + 1) // 2 + column)) + identity
+    root = lax.linalg.cholesky(block, symmetrize_input=False)
+    whitener, whitened = jnp.split(divided(root, jnp.hstack([identity, rhs])), [size], 1)
+    within, spread = jnp.split(divided(root, jnp.hstack([whitener, signs]), True), [size], 1)
+    sums = jnp.append(jnp.square(whitened).sum(0), 2 * jnp.log(root.diagonal()).sum())
+    return within, block @ guess, root @ signs, spread, sums
