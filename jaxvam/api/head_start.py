@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import jax
@@ -17,18 +17,17 @@ from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.roster import Links, Roster
-from jaxvam.search.ascent import ascend
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.restart import restart
 from jaxvam.search.start import moment_start
 from jaxvam.search.state import Climb
-from jaxvam.search.step import BadStart
+from jaxvam.search.step import BadStart, init, step, surveyed
 
 LEAST_SCORES = 1_000_000  # below this the sample would not repay its compiling
 ONE_IN = 8
-# The sample's own error is far more than what so loose a climb leaves.
-PROBES, TOL, MOST_STEPS = 4, 1e-4, 15
+PROBES, MOST_STEPS = 4, 15
+LAST_GAIN = 5  # for each parameter; such a step misses by less than the sample itself does
 NEIGHBOURS = 32  # teachers who are drawn together, since IDs often go school by school
 LEAST_SHARE = 0.15  # of a class; a student who moved on to a class with less is left out
 
@@ -66,6 +65,23 @@ def sample_of(roster: Roster, residuals: Float[np.ndarray, " scores"], one_in: i
     )
 
 
+def _near_maximum(engine: Engine, abandoned: threading.Event) -> Theta | None:
+    """No E-step checks the last step."""
+    scales = Scales(engine.design)
+    engine.compile_iteration()
+    state = init(engine, scales, Climb(moment_start(engine.design, scales)))
+    while len(state.climb.history) < MOST_STEPS and not abandoned.is_set():
+        state, local = surveyed(engine, scales, state)
+        move, gain = local.newton
+        if (
+            gain < LAST_GAIN * engine.structure.n_free
+            and np.linalg.norm(move) <= state.climb.radius
+        ):
+            return scales.lifted(local.chart.moved(move))
+        state = step(engine, scales, state)
+    return None
+
+
 @contextlib.contextmanager
 def head_start(
     roster: Roster,
@@ -78,23 +94,16 @@ def head_start(
     """Gives a function that waits for the start. None stands for the usual one."""
     abandoned = threading.Event()
 
-    def heed(_: Climb) -> None:
-        if abandoned.is_set():
-            raise CancelledError
-
     def climb() -> Theta | None:
         sample = sample_of(roster, design.y, ONE_IN)
         if len(sample.y) < LEAST_SCORES // ONE_IN**2:
             return None
-        options = replace(run, solver="cg", probes=PROBES, tol=TOL, max_iter=MOST_STEPS)
         # A sample may lack a subject or a grade, or not be fit at all, where the whole is sound.
         with contextlib.suppress(DataError, BadStart):
             small = build_design(sample, build_units(sample, model))
-            engine, own = Engine(small, options), Scales(small)
-            engine.compile_iteration()
-            summit = ascend(engine, own, Climb(moment_start(small, own)), heed)
-            if summit.converged:
-                theta = restart(small.structure, summit.point.theta, design, scales)
+            engine = Engine(small, replace(run, solver="cg", probes=PROBES))
+            if (found := _near_maximum(engine, abandoned)) is not None:
+                theta = restart(small.structure, found, design, scales)
                 # Its R may be singular, or not valid on a pattern that only the whole has.
                 return None if len(collapsed_measures(design, scales, theta)) else theta
         return None

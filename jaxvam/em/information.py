@@ -142,7 +142,9 @@ def _project(
         return Parts((upper, corner, with_data), jnp.concatenate(by_slot, -1))
 
     (upper, corner, with_data), rhs, _ = problem.sum_chunks(of_chunk, workspace.weighed_residual)
-    upper = jnp.hstack(upper) + jnp.tensordot(pulled, rhs, ((0, 1), (0, 1)))
+    upper = jnp.hstack(upper)
+    for k in range(width):  # XLA makes a transposed copy, so not of the whole at once
+        upper += pulled[:, k].T @ rhs[:, k]
     return jnp.block([[upper], [upper[:, -n_own:].T, corner]]), jnp.hstack(with_data), rhs
 
 

@@ -6,6 +6,7 @@ import json
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import orjson
 import pandas as pd
 from jaxtyping import Bool, Num
 from markupsafe import Markup
@@ -39,8 +40,11 @@ def cells(values: Num[np.ndarray, " rows"], shown: Bool[np.ndarray, " rows"]) ->
 
 
 def for_script(data: Json) -> Markup:
+    try:
+        text = orjson.dumps(data, option=orjson.OPT_SORT_KEYS).decode()
+    except orjson.JSONEncodeError:  # a name may hold bytes that are not text
+        text = json.dumps(data, separators=(",", ":"), sort_keys=True)
     # Inside a script element, only "<" can end the data early.
-    text = json.dumps(data, separators=(",", ":"), allow_nan=False, sort_keys=True)
     return Markup(text.replace("<", "\\u003c"))
 
 

@@ -1,5 +1,6 @@
 """Jitted forms of the pure functions, and their compilation."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -22,36 +23,42 @@ from jaxvam.options.fitting import RunOptions
 
 # Compilation is most of a small fit. XLA's older code generator takes half the time, and without
 # LLVM's optimiser a third of that again, for code that runs about half as fast.
-Effort = Literal["full", "quick", "least"]
+Effort = Literal["quick", "least", "lean"]
 Options = dict[str, bool | int | str]
 OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
-NO_OPTIMISER: Options = {"xla_backend_optimization_level": 0}
-# By default XLA makes arrays long before they are needed, so that more may run at once.
-LEAST_MEMORY: Options = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-# The older generator's scatters are slow. CHOLMOD's iteration has few.
-QUICK_BELOW = {"cholmod": math.inf, "dense": 0.2, "cg": 0.5}  # predicted seconds an iteration
+OPTIONS: dict[Effort, list[Options]] = {
+    "quick": [OLDER_GENERATOR],
+    "least": [OLDER_GENERATOR, {"xla_backend_optimization_level": 0}],
+    # For large arrays, where memory sets the pace and more optimising gains nothing. By default
+    # XLA makes them long before they are needed, so that more may run at once.
+    "lean": [
+        OLDER_GENERATOR,
+        {"xla_backend_optimization_level": 1},
+        {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"},
+    ],
+}
+LEAN_FROM = {"cholmod": math.inf, "dense": 0.2, "cg": 0.1}  # predicted seconds an iteration
 BRIEF_WORK = 4e6  # records × places × parameters, at which six iterations repay the optimiser
 
 
 def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
     """Compile no harder than the iterations will repay."""
-    if choice.cost.seconds >= QUICK_BELOW[choice.name]:
-        return "full"
+    if choice.cost.seconds >= LEAN_FROM[choice.name]:
+        return "lean"
     work = design.records.grid.size * design.structure.n_free
     is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
     return "least" if is_only_fit and is_brief else "quick"
 
 
 @functools.cache
-def _compiler_options(effort: Effort) -> Options | None:
+def _compiler_options(effort: Effort, platform: str) -> Options | None:
     """Those that this version of JAX knows: later ones have dropped the older generator."""
-    options = NO_OPTIMISER if effort == "least" else {}
-    wished = options | (LEAST_MEMORY if effort == "full" else OLDER_GENERATOR)
-    try:
-        jax.jit(lambda: (), compiler_options=wished).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return options or None
-    return wished
+    known: Options = {}
+    for option in OPTIONS[effort] if platform == "cpu" else []:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: (), compiler_options=option).lower().compile()
+            known |= option
+    return known or None
 
 
 @functools.lru_cache(maxsize=256)
@@ -60,10 +67,11 @@ def compiled(
 ) -> Wrapped:
     """`function` for one model, jitted; for several devices, as one program on each."""
     bound = functools.update_wrapper(functools.partial(function, structure), function)
+    options = _compiler_options(effort, devices[0].platform)
     if len(devices) == 1:
         # So that it takes NumPy arrays as they are: `device_put` costs as much as a small E-step.
         sharding = jax.sharding.make_single_device_sharding(devices[0])
-        return jax.jit(bound, in_shardings=sharding, compiler_options=_compiler_options(effort))
+        return jax.jit(bound, in_shardings=sharding, compiler_options=options)
     n_split, results = SHARDING[function]
 
     def sharded(*arguments: Tree) -> Tree:
@@ -74,9 +82,10 @@ def compiled(
         )
         return mapped(*arguments)
 
+    jitted = jax.jit(sharded, compiler_options=options)
     if len({device.process_index for device in devices}) == 1:
-        return jax.jit(sharded)
-    return cast(Wrapped, in_lockstep(jax.jit(sharded), function.__name__, devices[0].platform))
+        return jitted
+    return cast(Wrapped, in_lockstep(jitted, function.__name__, devices[0].platform))
 
 
 def compile_ahead(jitted: Wrapped, device: Device, *arguments: Tree) -> tuple[Tree, Future]:
