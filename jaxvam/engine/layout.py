@@ -55,7 +55,7 @@ def lay_out(
 
 def _for_cg(design: Design, pairs: Pairs, n_probes: int, devices: list[Device]) -> Layout:
     n_shards, longest_row = len(devices), pairs.longest_row
-    packing = pack_units(pairs, n_shards)
+    packing = pack_units(pairs, design.units.parent, n_shards)
 
     def build(shard: int) -> tuple[Problem, Solver]:
         share, own = pair_share(pairs, packing, shard)

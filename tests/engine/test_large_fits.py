@@ -4,6 +4,7 @@ import io
 import sys
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 from support import assert_close
 
@@ -14,6 +15,7 @@ from jaxvam.api.pipeline import _design
 from jaxvam.em import bundles, counts, information
 from jaxvam.engine.engine import Engine
 from jaxvam.inference import monte_carlo, replicates
+from jaxvam.model.pairs import count_pairs
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import read_roster
@@ -21,6 +23,7 @@ from jaxvam.search import progress, step
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.loop import search
+from jaxvam.solvers.cg import blocks
 
 MODEL = {"persistence": "VP", "subject": "subject", "grade": "grade"}
 
@@ -93,7 +96,6 @@ def test_bundles_and_batches_change_nothing(fit, exact):
 
 
 def test_cohorts_that_share_a_unit_are_not_bundled(data, as_if_large):
-
     roster = read_roster(
         data, None, ReadOptions(subject="subject", grade="grade", groups=("school",))
     )
@@ -108,8 +110,25 @@ def test_cohorts_that_share_a_unit_are_not_bundled(data, as_if_large):
     )
 
 
-def test_the_last_step_stands_in_for_an_e_step_only_if_it_is_negligible(fit, monkeypatch):
+def test_a_teachers_lasting_and_yearly_parts_share_a_block(data, monkeypatch):
+    # Classes that move up together tie a teacher to others more than to their own other years.
+    classes = pd.factorize(data["student"], sort=True)[0] // 25 % 40
+    data = data.assign(teacher=100 * classes + data["grade"])
+    monkeypatch.setattr(blocks, "BLOCK_BUDGET", 0)
+    monkeypatch.setattr(blocks, "LEAST_ROOM", 14)
+    roster = read_roster(data, None, ReadOptions(subject="subject", grade="grade"))
+    design = _design(roster, ModelOptions("VP", lasting=True), RunOptions())
+    pairs, parent = count_pairs(design), design.units.parent
 
+    def n_apart(known):
+        packing = blocks.pack_units(pairs, known, 2)
+        assert packing.size <= 14
+        return (packing.block != packing.block[parent])[parent >= 0].sum()
+
+    assert n_apart(parent) == 0 < n_apart(parent * 0 - 1)
+
+
+def test_the_last_step_stands_in_for_an_e_step_only_if_it_is_negligible(fit, monkeypatch):
     engine, scales = fit._record.engine, Scales(fit._record.engine.design)
     summit, evaluate, calls, found = search(engine, scales).summit, Engine.evaluate, [], []
     monkeypatch.setattr(Engine, "evaluate", lambda *given: calls.append(1) or evaluate(*given))

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import json
 import re
 
 import matplotlib
@@ -13,6 +14,7 @@ from support import rows
 import jaxvam
 from jaxvam.options.reading import ReadOptions
 from jaxvam.report import privacy
+from jaxvam.report.tables import for_script
 from jaxvam.results.record import Record
 from jaxvam.roster.build import read_roster
 
@@ -115,6 +117,13 @@ def test_awkward_names_show_as_text(path, visit):
 
 
 @pytest.mark.filterwarnings("ignore::jaxvam.FitWarning")
+@pytest.mark.parametrize("name", ["</script>é\u2028", "</script>\udce9"])
+def test_a_scripts_data_keeps_any_name(name):
+    text = for_script({"name": [name], "value": [0.1, None]}).encode()
+    assert b"<" not in text
+    assert json.loads(text) == {"name": [name], "value": [0.1, None]}
+
+
 def test_the_reference_names_show_as_text(reference_dir, visit, tmp_path):
     source = reference_dir / "cases" / "awkward_names.csv"
     jaxvam.fit(source, persistence="VP").report(tmp_path / "report.html")

@@ -35,14 +35,16 @@ def block_room(pairs: Pairs) -> int:
     return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, LEAST_ROOM, pairs.width))
 
 
-def pack_units(pairs: Pairs, n_shards: int) -> Packing:
+def pack_units(pairs: Pairs, parent: Int[np.ndarray, " units"], n_shards: int) -> Packing:
     """Effects keep their order within a block, so H's lower triangle is the blocks' too."""
-    links, alone = _strengths(pairs), np.arange(pairs.n_units, dtype=np.int32)
-    cluster, sizes = _clusters(links, alone, pairs.sizes, block_room(pairs))
+    links, room = _strengths(pairs), block_room(pairs)
+    family = _families(parent, pairs.sizes, room)
+    cluster, sizes = _clusters(links, family, pairs.sizes, room)
     # All blocks are padded to the largest, so a rare large cluster is formed again, smaller.
-    usual = max(pairs.width, int(np.quantile(np.repeat(sizes, sizes), USUAL, method="higher")))
+    usual = int(np.quantile(np.repeat(sizes, sizes), USUAL, method="higher"))
+    usual = max(usual, int(np.bincount(family, pairs.sizes).max()))
     if usual < sizes.max():
-        split = numbered(np.where(sizes[cluster] > usual, len(sizes) + alone, cluster))[1]
+        split = numbered(np.where(sizes[cluster] > usual, len(sizes) + family, cluster))[1]
         cluster, sizes = _clusters(links, split, pairs.sizes, usual)
     is_one = pairs.n_effects == block_room(pairs)
     block = _fill_blocks(sizes, pairs.n_effects if is_one else sizes.max())[cluster]
@@ -53,6 +55,18 @@ def pack_units(pairs: Pairs, n_shards: int) -> Packing:
     size, rows = int(filled.max()), np.empty(pairs.n_effects, np.int32)
     rows[order] = np.flatnonzero(np.arange(size) < filled[:, None])
     return Packing(rows, block, int(n_blocks), size)
+
+
+def _families(
+    parent: Int[np.ndarray, " units"], sizes: Int[np.ndarray, " units"], room: int
+) -> Int[np.ndarray, " units"]:
+    """A teacher's lasting part and yearly ones, if a block can hold them.
+
+    Only their sums are well determined, so apart they would make the standard errors noisy.
+    """
+    alone = np.arange(len(parent))
+    head = np.where(parent < 0, alone, parent)
+    return numbered(np.where(np.bincount(head, sizes)[head] <= room, head, alone))[1]
 
 
 def _strengths(pairs: Pairs) -> sparse.coo_array:
