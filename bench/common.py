@@ -1,6 +1,7 @@
 """What the benchmarks share: their data, and a measured run of one command."""
 
 import compileall
+import functools
 import json
 import os
 import platform
@@ -59,6 +60,7 @@ def run_fit(
     data: Path, flags: list[str], out: Path, python: str = sys.executable, **environment: str
 ) -> tuple[Run, dict]:
     """The whole command, and its summary.json; that is empty if the fit was refused."""
+    compile_sources(HERE.parent)
     run = measure([python, "-m", "jaxvam", "fit", data, "--out", out, *flags], **environment)
     if run.status == 2:
         return run, {}
@@ -67,9 +69,15 @@ def run_fit(
     return run, json.loads((out / "summary.json").read_text())
 
 
+@functools.cache
+def compile_sources(checkout: Path) -> None:
+    """As an install would. Where Python may write no bytecode, every run would pay for it."""
+    compileall.compile_dir(checkout / "jaxvam", quiet=1)
+
+
 def from_checkout(checkout: Path) -> dict[str, str]:
     """The environment in which `run_fit` runs that checkout of jaxvam."""
-    compileall.compile_dir(checkout / "jaxvam", quiet=1)  # as an install would
+    compile_sources(checkout)
     # PYTHONSAFEPATH keeps the working folder, which may be a clone, off the path.
     return {"PYTHONPATH": str(checkout.resolve()), "PYTHONSAFEPATH": "1"}
 

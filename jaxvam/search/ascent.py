@@ -1,6 +1,7 @@
 """One climb, from a start to its summit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from jaxvam.engine.engine import Engine, Point
@@ -39,6 +40,9 @@ def ascend(engine: Engine, scales: Scales, start: Climb, report: Callable[[Climb
         if not state.is_stuck:
             report(state.climb)
     local = surveyed(engine, scales, state)[1]
+    if before is not None:  # β's part in the errors hardly moves, and is the largest array to keep
+        solved = state.point.posterior.solved
+        before = replace(before, posterior=before.posterior._replace(solved=solved))
     return Summit(
         state.point,
         local,

@@ -86,8 +86,9 @@ def _newton_step(engine: Engine, scales: Scales, state: State, may_observe: bool
         history = (*climb.history, Row(point.loglik, trial.loglik, kind, False))
         climb = replace(climb, history=history, failures=climb.failures + 1, change=0.0)
         return replace(state, climb=climb)
-    # Where the information is dear, a step that it foretold well shows that it still serves.
-    is_foretold = engine.cost.seconds > DEAR_SECONDS and abs(gain - predicted) < FORETOLD * gain
+    # A large CG fit's information is dearer than an E-step, and serves while it foretells well.
+    is_dear = not engine.is_exact and engine.cost.seconds > DEAR_SECONDS
+    is_foretold = is_dear and abs(gain - predicted) < FORETOLD * gain
     is_slow = may_observe and len(climb.history) >= STEPS_BEFORE_OBSERVED
     climb = replace(
         climb,

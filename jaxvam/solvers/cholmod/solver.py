@@ -121,7 +121,7 @@ def _invert_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 def cholmod_cost(elimination: Elimination, flops_per_second: float) -> Cost:
     # CHOLMOD's factor, the copy that it hands over, the panels and the map between them.
-    memory = 32.0 * elimination.n_entries + 16.0 * elimination.largest_front**2
+    memory = 32.0 * elimination.n_entries
     return Cost((elimination.flops + 300.0 * elimination.n_entries) / flops_per_second, memory)
 
 

@@ -43,7 +43,6 @@ class Elimination:
     groups: list[_Group]  # children before parents
     flops: float  # of the factor and the selected inverse together
     n_entries: int  # of the panels
-    largest_front: int
     complete: bool  # False if the analysis stopped at its budget: the figures are lower bounds
 
 
@@ -62,7 +61,7 @@ def eliminate(pairs: Pairs, order: Int[np.ndarray, " units"], most_flops: float)
     starts, neighbours = later.indptr.tolist(), later.indices
     waiting: dict[int, list[_Group]] = {}
     roots: list[_Group] = []
-    flops, n_entries, largest = 0.0, 0, 0
+    flops, n_entries = 0.0, 0
     for unit, size in enumerate(sizes):
         children = waiting.pop(unit, [])
         children.sort(key=attrgetter("height_below"), reverse=True)
@@ -83,10 +82,9 @@ def eliminate(pairs: Pairs, order: Int[np.ndarray, " units"], most_flops: float)
                 group.children.append(child)
         flops += group.cost
         n_entries += group.size * (group.size + height)
-        largest = max(largest, group.size + height)
         # The rows below will be eliminated as a dense block at best.
         if flops + height**3 > most_flops:
-            return Elimination([], flops + height**3, n_entries + height**2, largest, False)
+            return Elimination([], flops + height**3, n_entries + height**2, False)
         (waiting.setdefault(min(below), []) if below else roots).append(group)
 
     groups = []
@@ -95,7 +93,7 @@ def eliminate(pairs: Pairs, order: Int[np.ndarray, " units"], most_flops: float)
         roots += groups[-1].children
     for group in groups:
         group.below = {names[unit] for unit in group.below}
-    return Elimination(groups[::-1], flops, n_entries, largest, True)
+    return Elimination(groups[::-1], flops, n_entries, True)
 
 
 def build_supernodes(pairs: Pairs, elimination: Elimination) -> tuple[np.ndarray, list[Supernode]]:

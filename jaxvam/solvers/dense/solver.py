@@ -92,7 +92,7 @@ def _with_zero(values: Array) -> Array:
 
 
 def dense_cost(clusters: Clusters, flops_per_second: float) -> Cost:
-    memory = 8.0 * (5 * clusters.root_size**2 + 3 * clusters.n_border_entries)
+    memory = 8.0 * (2.5 * clusters.root_size**2 + 1.5 * clusters.n_border_entries)
     return Cost(clusters.flops / flops_per_second, memory)
 
 
