@@ -24,6 +24,8 @@ from jaxvam.search.geometry.scales import Scales, Theta, deviations
 from jaxvam.search.start import moment_start
 
 NULL_EIGENVALUE = 1e-11
+# A search's overlap may be carried from a point nearer the boundary, which magnifies its rounding.
+SUSPECT_EIGENVALUE = 1e-6
 INVOLVED = 1e-4
 
 
@@ -50,6 +52,7 @@ class FlatDirections:
         overlap: np.ndarray,
         n_scores: int,
         kept: np.ndarray | None = None,
+        below: float = NULL_EIGENVALUE,
     ) -> None:
         """`overlap` has a Gram matrix of the directions' columns and those of X, for each r."""
         n, overlap = len(chart.directions), overlap.reshape(-1, *overlap.shape[-2:])
@@ -58,7 +61,7 @@ class FlatDirections:
         size = np.sqrt(np.maximum(np.diag(own), 1e-6 * n_scores * chart.leverage**2))
         basis = np.diag(1 / size)[:, slice(None) if kept is None else kept]
         values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
-        self.is_flat = values < NULL_EIGENVALUE
+        self.is_flat = values < below
         self.basis: Float[np.ndarray, "directions kept"] = basis @ vectors
         self.chart = chart
 
@@ -122,7 +125,9 @@ def confounded_parameters(
     special point, so a suspicion is settled at an ordinary one.
     """
     structure = scales.structure
-    flat = FlatDirections(local.chart, local.overlap, len(engine.design.y))
+    flat = FlatDirections(
+        local.chart, local.overlap, len(engine.design.y), None, SUSPECT_EIGENVALUE
+    )
     if not flat.is_flat.any():
         return np.zeros(structure.n_free, bool)
     suspects = flat.moves(reported_jacobians(structure, theta)[0]) & ~(structure.absent | baseless)

@@ -21,7 +21,6 @@ from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.start import moment_start
 from jaxvam.solvers import linalg
-from jaxvam.solvers.cg import lanczos
 from jaxvam.solvers.cg.runs import plan_runs
 from jaxvam.solvers.csr import to_csr
 
@@ -124,7 +123,8 @@ def test_only_cholmod_leaves_the_device(engines, solver, monkeypatch):
     assert [("callback" in text) for text in texts] == [solver == "cholmod"] * 2
     if solver == "cg":
         for text in texts:
-            (inner,) = (loop for loop in loops(text) if f"<{len(lanczos._SHIFTS)}x" in loop)
+            # Only CG's loop asks whether any column is unfinished.
+            (inner,) = (loop for loop in loops(text) if "applies stablehlo.or" in loop)
             assert "stablehlo.gather" in inner and "stablehlo.scatter" not in inner
         assert any("stablehlo.scatter" in loop for loop in loops(texts[0]))  # outside CG's own
 
