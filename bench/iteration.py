@@ -22,7 +22,7 @@ from jaxvam.roster.build import read_roster
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.local import average_model
 from jaxvam.search.geometry.scales import Scales
-from jaxvam.search.start import moment_start
+from jaxvam.search.starts import moment_start
 
 LEFT_AFTER_YEAR_ONE = 3090  # effects of GP at scale 1
 TOO_SLOW_TO_TRY = 60.0  # predicted seconds an iteration

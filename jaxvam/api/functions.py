@@ -11,9 +11,8 @@ from jaxvam.engine import peers
 from jaxvam.errors import FitWarning
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import UNNAMED, ReadOptions, column_names
+from jaxvam.results.suitability import spacing_warnings, with_idle_warnings
 from jaxvam.roster.build import read_roster
-from jaxvam.roster.guards.idle import with_idle_warnings
-from jaxvam.roster.spacing import spacing_warnings
 from jaxvam.search.progress import stage
 
 if TYPE_CHECKING:
@@ -81,7 +80,8 @@ def fit(
         school: the column by which ratings and the report group teachers. It is not in the model.
         where: keep only these rows, as {"column": a value or a list of values}.
         standardize: "z" or "nce", within each subject, grade and year.
-        persistence: "GP", "rGP", "VP", "CP", "ZP" or "decay".
+        persistence: how an effect reaches later scores: "GP", "rGP", "VP", "CP", "ZP", or another
+            model of docs/models.md.
         residual: "unstructured", "intercept", "growth", "ar1", "toeplitz", "compound" or
             "diagonal".
         across_subjects: whether a teacher's effects in two subjects are "correlated" or

@@ -19,8 +19,7 @@ from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
-from jaxvam.search.restart import restart
-from jaxvam.search.start import moment_start
+from jaxvam.search.starts import moment_start, restart
 from jaxvam.search.state import Climb
 from jaxvam.search.step import BadStart, init, step, surveyed
 

@@ -32,8 +32,7 @@ from jaxvam.roster.roster import Roster
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.loop import search
 from jaxvam.search.progress import stage
-from jaxvam.search.restart import restart
-from jaxvam.search.start import moment_start
+from jaxvam.search.starts import moment_start, restart
 from jaxvam.storage.checkpoints import Checkpoint
 
 MOST_PARAMETERS = 2000

@@ -56,9 +56,8 @@ def fit(args: Namespace, clock: Clock) -> int:
 def check(args: Namespace, clock: Clock) -> int:
     model, run = model_options(args, args.persistence), run_options(args)
     roster = _read(args.file, args.links, read_options(args), clock, None)
+    from jaxvam.results.suitability import spacing_warnings, with_idle_warnings
     from jaxvam.roster.describe import describe
-    from jaxvam.roster.guards.idle import with_idle_warnings
-    from jaxvam.roster.spacing import spacing_warnings
 
     found = with_idle_warnings(roster, model, run).warnings + spacing_warnings(roster, model)
     console.say(describe(dataclasses.replace(roster, warnings=found)))
@@ -189,7 +188,7 @@ def _fit(
     args: Namespace, roster: Roster, model: ModelOptions, run: RunOptions, clock: Clock
 ) -> Fit:
     from jaxvam.api.pipeline import fit_roster
-    from jaxvam.roster.guards.idle import with_idle_warnings
+    from jaxvam.results.suitability import with_idle_warnings
 
     roster = with_idle_warnings(roster, model, run)
     start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))

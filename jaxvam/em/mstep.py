@@ -42,7 +42,7 @@ def m_step(
     updated = _update_persistence(structure, q, theta, scale)
     no_closed_form = [
         *structure.residual.blocks,
-        *(b for b in structure.blocks if b.kind == "rate"),
+        *(b for b in structure.blocks if b.kind in ("rate", "bounded")),
     ]
     index = np.concatenate([block.index.ravel() for block in no_closed_form])
     updated = _climb(
@@ -130,8 +130,9 @@ def _update_covariances(
     sums = sum_by(unit_term, second, n_terms + 1)[:-1]
     gain = jnp.zeros(())
     for term, total, count in zip(structure.terms, sums, counts, strict=True):
-        block = term.factor
-        root = jnp.linalg.cholesky(total[: block.columns, : block.columns] / count)
+        block, count = term.factor, term.n_copies * count
+        by_copy = total[: term.size, : term.size].reshape(2 * (term.n_copies, block.columns))
+        root = jnp.linalg.cholesky(jnp.einsum("aiaj->ij", by_copy) / count)
         theta = theta.at[block.start : block.stop].set((block.of(theta) @ root).ravel())
         gain += count * (((root**2).sum() - block.columns) / 2 - jnp.log(jnp.diag(root)).sum())
     return theta, gain

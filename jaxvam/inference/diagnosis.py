@@ -72,6 +72,6 @@ def _sizes(scales: Scales) -> Float[np.ndarray, " parameters"]:
         if term.is_column:
             deviations = np.diag(scales.matrices[term.factor])
             found[spans[term.factor]][1:] = deviations[1:] / deviations[0]
-        for _, block in term.multipliers:
+        for block in (block for _, block in term.multipliers if block.kind != "bounded"):
             found[spans[block]] = scales.persistence_sizes[1, block.index[:, 0]]
     return found

@@ -1,8 +1,7 @@
 """The effects that a fit reports, as functions of the latent vectors. This needs no JAX.
 
-An effect is a row of its term's factor times its unit's u. Under `lasting` it also has a row of
-the lasting factor times the parent's u. It is named by its *unit*, and the *entry* of θ at which
-the first of those rows begins.
+An effect is a row of loadings times its unit's u and, under `lasting`, another row times the
+parent's. Effects of one *kind* share those rows: they are one of `Term.effects`.
 """
 
 from functools import cached_property
@@ -13,6 +12,8 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import AnyArray
+from jaxvam.model.exposure import Effect
+from jaxvam.model.terms import Loadings, Term
 from jaxvam.model.units import Units
 
 Numbers = Int[np.ndarray, " effects"]
@@ -44,65 +45,58 @@ class Effects:
 
     def __init__(self, units: Units) -> None:
         self.units, structure = units, units.structure
-        self.unit, row = np.nonzero(np.arange(structure.width) < units.sizes[:, None])
-        self._first = np.flatnonzero(row == 0)
-        starts = np.array([term.factor.start for term in structure.terms])
-        self.entry = starts[units.term[self.unit]] + row * units.sizes[self.unit]
+        self.kinds = [(term, effect) for term in structure.terms for effect in term.effects]
+        counts = np.array([len(term.effects) for term in structure.terms])
+        self.unit, place = np.nonzero(np.arange(counts.max()) < counts[units.term, None])
+        self._first = np.flatnonzero(place == 0)
+        self.kind = (counts.cumsum() - counts)[units.term[self.unit]] + place
+
+        ways = []
+        for term, effect in self.kinds:
+            parent = structure.parent_of(term)
+            ways += [(term, term.spelt_out[effect])]
+            ways += [(parent, dict(parent.reach).get(effect)) if parent else (term, None)]
+        self._loadings = Loadings(ways, structure.width)
+        self._sizes = np.reshape([term.size if way else 0 for term, way in ways], (-1, 2))
 
     def __len__(self) -> int:
         return len(self.unit)
 
-    def number(self, unit: Int[np.ndarray, " n"], entry: Int[np.ndarray, " n"] | int) -> np.ndarray:
+    def kind_of(self, term: Term, effect: Effect) -> int:
+        return self.kinds.index((term, effect))
+
+    def number(self, unit: Int[np.ndarray, " n"], kind: int) -> Int[np.ndarray, " n"]:
         first = self._first[unit]
-        return first + (entry - self.entry[first]) // self.units.sizes[unit]
+        return first + kind - self.kind[first]
 
-    @cached_property
-    def _rows(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """By entry, the places in θ of the unit's row and of the parent's, which may be empty."""
-        structure, rows = self.units.structure, {}
-        for term in structure.terms:
-            parent = structure.parent_of(term)
-            for effect, own in zip(term.effects, term.factor.index, strict=False):
-                rows[int(own[0])] = (own, own[:0])
-                if parent is not None and (way := dict(parent.reach).get(effect)) is not None:
-                    rows[int(own[0])] = (own, parent.factor.index[way.row])
-        return rows
+    def rows(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, "kinds 2 width"]:
+        """Each kind's loadings: of the unit's own u, and of the parent's."""
+        return self._loadings.at(theta).reshape(len(self.kinds), 2, -1)
 
-    def _by_entry(self, chosen: Numbers) -> list[tuple[np.ndarray, ...]]:
-        """Which of the chosen have one entry, their units, and `_rows`."""
-        entry = self.entry[chosen]
-        every = ((np.flatnonzero(entry == each), rows) for each, rows in self._rows.items())
-        return [(some, self.unit[chosen[some]], *rows) for some, rows in every if len(some)]
+    def own_variances(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " kinds"]:
+        """Without the lasting part."""
+        return np.square(self.rows(theta)[:, 0]).sum(1)
+
+    def prior_variances(
+        self, theta: Float[np.ndarray, " theta"], chosen: Numbers
+    ) -> Float[np.ndarray, " effects"]:
+        return np.square(self.rows(theta)).sum((1, 2))[self.kind[chosen]]
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of `loadings`: its entries of θ, its columns and where its rows begin."""
-        parts, width = [], self.units.structure.width
-        for some, unit, own, lasting in self._by_entry(np.arange(len(self))):
-            for owner, row in ((unit, own), (self.units.parent[unit], lasting)):
-                has = owner >= 0
-                columns = owner[has, None] * width + np.arange(len(row))
-                parts.append(
-                    [a.ravel() for a in np.broadcast_arrays(row, some[has, None], columns)]
-                )
-        entry, effect, column = np.hstack(parts)
-        order = np.argsort(effect, kind="stable")
-        return entry[order], column[order], np.append(0, np.bincount(effect).cumsum())
+        """Of `loadings`: its entries in the flat `rows`, its columns and where its rows begin."""
+        width = self.units.structure.width
+        owner = np.column_stack([self.unit, self.units.parent[self.unit]])
+        sizes = self._sizes[self.kind] * (owner >= 0)
+        effect, side, k = np.nonzero(np.arange(width) < sizes[:, :, None])
+        entry = (2 * self.kind[effect] + side) * width + k
+        return entry, owner[effect, side] * width + k, np.append(0, sizes.sum(1).cumsum())
 
     def loadings(self, theta: Float[np.ndarray, " theta"]) -> sparse.csr_array:
         """The effects, as a matrix times the flat u."""
         entry, columns, starts = self._places
         shape = (len(self), len(self.units.sizes) * self.units.structure.width)
-        return sparse.csr_array((theta[entry], columns, starts), shape)
-
-    def prior_variances(
-        self, theta: Float[np.ndarray, " theta"], chosen: Numbers
-    ) -> Float[np.ndarray, " effects"]:
-        by_entry = np.zeros(len(theta))
-        by_entry[list(self._rows)] = [
-            np.sum(theta[np.append(*r)] ** 2) for r in self._rows.values()
-        ]
-        return by_entry[self.entry[chosen]]
+        return sparse.csr_array((self.rows(theta).ravel()[entry], columns, starts), shape)
 
     def moments(
         self, latent: Latent, chosen: Numbers | None = None
@@ -110,18 +104,22 @@ class Effects:
         """The means and the prediction variances."""
         chosen = np.arange(len(self)) if chosen is None else chosen
         (theta, mean, covariance), width = latent, self.units.structure.width
-        found = np.empty((2, len(theta), len(chosen)))
+        found, kinds = np.empty((2, len(theta), len(chosen))), self.kind[chosen]
+        rows = np.array([self.rows(each) for each in theta])
 
         def times(values: np.ndarray, row: np.ndarray) -> np.ndarray:
-            return np.einsum("n...k,nk->n...", values[..., : len(row)], theta[:, row])
+            return np.einsum("n...k,nk->n...", values[..., : row.shape[1]], row)
 
         def of_own(unit: np.ndarray, row: np.ndarray) -> np.ndarray:
-            block = covariance[:, unit, : len(row), : len(row)]
+            block = covariance[:, unit, : row.shape[1], : row.shape[1]]
             return np.stack([times(mean[:, unit], row), times(times(block, row), row)])
 
-        for some, unit, own, lasting in self._by_entry(chosen):
+        for kind in np.flatnonzero(np.bincount(kinds)):
+            some = np.flatnonzero(kinds == kind)
+            unit = self.unit[chosen[some]]
+            own, lasting = (rows[:, kind, side, :n] for side, n in enumerate(self._sizes[kind]))
             found[:, :, some] = of_own(unit, own)
-            if len(lasting):
+            if lasting.size:
                 parent = self.units.parent[unit]
                 added = of_own(parent, lasting)
                 added[1] += 2 * times(times(covariance[:, unit, :, width:], lasting), own)

@@ -23,7 +23,7 @@ class Estimates:
     shift: Float[np.ndarray, "units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
     confounded: Bool[np.ndarray, " parameters"]
     baseless: Bool[np.ndarray, " parameters"]  # α of a zero variance
-    ranks: list[int]  # of each factor, in the order of the blocks
+    ranks: list[int]  # of each factor; and then for each bounded number, 0 if it is at its bound
     loglik: float
     converged: bool
     remaining_gain: float  # what a Newton step from here promises
@@ -48,7 +48,9 @@ class Sums(NamedTuple):
 
     effects: sparse.csr_array
     fixed: Float[np.ndarray, "n fixed"] | None = None
-    unseen: sparse.csr_array | None = None  # times θ², the variance of effects still to come
+    unseen: sparse.csr_array | None = (
+        None  # effects still to come: weights for `Effects.own_variances`
+    )
 
 
 @dataclass(frozen=True)

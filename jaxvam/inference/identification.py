@@ -16,12 +16,12 @@ from jaxtyping import Bool, Float
 
 from jaxvam.engine.engine import Engine
 from jaxvam.model.parameters import correlations, free_spans, to_paper, variance_shares
-from jaxvam.model.persistence import Term
 from jaxvam.model.structure import Structure
+from jaxvam.model.terms import Term
 from jaxvam.search.geometry.chart import VANISHED, Chart, chart_at
 from jaxvam.search.geometry.local import Local
 from jaxvam.search.geometry.scales import Scales, Theta, deviations
-from jaxvam.search.start import moment_start
+from jaxvam.search.starts import moment_start
 
 NULL_EIGENVALUE = 1e-11
 # A search's overlap may be carried from a point nearer the boundary, which magnifies its rounding.
@@ -135,7 +135,7 @@ def confounded_parameters(
         return suspects
     ordinary, rng = moment_start(engine.design, scales), np.random.default_rng(0)
     for term in structure.terms:
-        for block in (term.factor, *(block for _, block in term.multipliers)):
+        for block in (term.factor, *(block for _, block in term.multipliers + term.mixers)):
             ordinary[block.index] *= rng.uniform(0.7, 1.0, block.index.shape)
     return flat_directions(engine, ordinary, chart_at(ordinary, scales), None, None, baseless)[1]
 
@@ -143,14 +143,16 @@ def confounded_parameters(
 def baseless_parameters(
     scales: Scales, theta: Theta, chart: Chart, ranks: list[int]
 ) -> Bool[np.ndarray, " parameters"]:
-    """The α that multiply a zero variance."""
+    """The α that multiply a zero variance, and the mixers with fewer than two effects to mix."""
     structure = scales.structure
     rank_of = {axes.block: rank for axes, rank in zip(chart.axes, ranks, strict=True)}
 
     def has_vanished(term: Term, subject: int) -> bool:
         # A current effect can vanish while a later one does not, or another subject's.
         rows = term.factor.of(theta) / np.diag(scales.matrix_at(term.factor, theta))[:, None]
-        own = rows[[n for n, row in enumerate(term.effects) if row.subject == subject]]
+        own = rows[
+            [n for n, row in enumerate(term.rows[: term.factor.columns]) if row.subject == subject]
+        ]
         is_part = term.is_column or len(term.subjects) > 1
         return not rank_of[term.factor] or (is_part and bool(np.linalg.norm(own) < VANISHED))
 
@@ -158,9 +160,18 @@ def baseless_parameters(
     for term in structure.terms:
         if term.is_column and has_vanished(term, term.subjects[0]):
             baseless[spans[term.factor]][1:] = True
-        for subject, block in term.multipliers:
+        for subject, block in (each for each in term.multipliers if each[1].kind != "bounded"):
             users = [t for t in structure.terms if (subject, block) in t.multipliers]
             users = [t for t in users if t.lags(subject)[1:]]
             parents = [structure.parent_of(t) for t in users if not t.lags(subject)[0]]
             baseless[spans[block]] = all(has_vanished(t, subject) for t in users + parents if t)
+    at_bound = {axes.block.start for axes, rank in zip(chart.axes, ranks, strict=True) if not rank}
+    for mixer in {block for term in structure.terms for _, block in term.mixers}:
+        baseless[spans[mixer]] = all(
+            has_vanished(term, subject)
+            or at_bound >= set(dict(term.multipliers)[subject].index.flat)
+            for term in structure.terms
+            for subject, block in term.mixers
+            if block == mixer
+        )
     return baseless

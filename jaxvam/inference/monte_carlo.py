@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxvam.em.estep import Workspace
 from jaxvam.engine.engine import Engine, Guess, Point
 from jaxvam.inference.replicates import Displacement, Replicates
-from jaxvam.search.ascent import Summit, ascend
+from jaxvam.search.climb import Summit, ascend
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.state import Climb
 from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
@@ -72,7 +72,7 @@ def _climb_on(engine: Engine, scales: Scales, summit: Summit, n_draws: int) -> S
         engine.options, tol=engine.options.tol / TIGHTER, max_iter=1 + steps_left
     )
     start = Climb(summit.point.theta, guess=summit.point.posterior.solved)
-    end = ascend(averaging, scales, start, lambda climb: None)
+    end = ascend(averaging, scales, start)
     engine.worst_miss = averaging.worst_miss
     history = summit.history + end.history[1:]
     return summit._replace(point=end.point, local=end.local, history=history, before=end.before)

@@ -21,13 +21,12 @@ from jaxvam.inference.effects import prediction_cov
 from jaxvam.inference.findings import Refit
 from jaxvam.inference.monte_carlo import refine
 from jaxvam.model.design import LARGEST_SPREAD, Design
-from jaxvam.search.batched.climbs import Ends, climb_together
-from jaxvam.search.batched.starts import Start, shared_starts, start_at
+from jaxvam.search.batched import Base, Ends, base_at, climb_together
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta, deviations
 from jaxvam.search.loop import search
 from jaxvam.search.progress import counting
-from jaxvam.search.scouts import SAME_HEIGHT
+from jaxvam.search.scouts import SAME_HEIGHT, shared_starts
 
 BATCHES_IN_STEP = 32  # so many climb together, that the slowest few leave little of a batch idle
 NUMBERS_IN_STEP = 2e7  # in their inverse informations
@@ -66,12 +65,12 @@ class Refitter:
         return shared_starts(self.engine, self.scales, self.theta)
 
     @functools.cached_property
-    def _starts(self) -> list[Start]:
-        return [start_at(self.engine, self.scales, theta) for theta in self._points[0]]
+    def _starts(self) -> list[Base]:
+        return [base_at(self.engine, self.scales, theta) for theta in self._points[0]]
 
     @functools.cached_property
-    def _further_starts(self) -> list[Start]:
-        return [start_at(self.engine, self.scales, theta) for theta in self._points[1]]
+    def _further_starts(self) -> list[Base]:
+        return [base_at(self.engine, self.scales, theta) for theta in self._points[1]]
 
     def _together(self, batches: Batches, columns: list[Scores]) -> Iterator[Refit]:
         designs = {n: self.engine.design.with_scores(y) for n, y in enumerate(columns)}

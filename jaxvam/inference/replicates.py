@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxvam.engine.engine import Engine, Point
 from jaxvam.inference.effects import Effects, Latent, prediction_cov
 from jaxvam.inference.identification import FlatDirections
-from jaxvam.search.ascent import Summit
+from jaxvam.search.climb import Summit
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
 from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
@@ -165,7 +165,7 @@ class Replicates:
         covariance = prediction_cov(effects.units, found.own_cov, shift, found.beta_cov)
         latent = Latent(point.theta[None], np.asarray(found.mean)[None], covariance[None])
         mean, variance = effects.moments(latent)[:, 0]
-        deviation = self.scales.of_entries[effects.entry]
+        deviation = np.array([self.scales.of_kind(*kind) for kind in effects.kinds])[effects.kind]
         return np.stack([mean / deviation, (np.sqrt(variance) / deviation).clip(LEAST_STD_ERROR)])
 
 

@@ -6,11 +6,10 @@ They are ordered block by block, a covariance by the rows of its lower triangle.
 from types import ModuleType
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxvam.annotations import Numbers
-from jaxvam.model.blocks import Block, lag_power
-from jaxvam.model.persistence import Term
+from jaxvam.model.blocks import Block
 from jaxvam.model.structure import Structure
 
 
@@ -21,33 +20,17 @@ def free_spans(structure: Structure) -> dict[Block, slice]:
 
 
 def to_paper(structure: Structure, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
-    parts = []
-    for block in structure.blocks:
-        values = block.of(theta)
-        if block.kind != "factor":
-            parts.append(values[:, 0] ** (2 if block.kind == "deviation" else 1))
-        elif block.columns < block.rows:
-            parts += [values[0] ** 2, values[1:, 0] / values[0]]
-        else:
-            parts.append((values @ values.T)[np.tril_indices(block.rows)])
-    return xp.concatenate(parts)
+    return xp.concatenate([block.reported(theta, xp) for block in structure.blocks])
 
 
 def from_paper(
     structure: Structure, parameters: Float[Numbers, " parameters"], xp: ModuleType = np
 ) -> Numbers:
     """Needs every covariance to be positive definite."""
-    parts = []
+    theta = parameters[:0]
     for block, span in free_spans(structure).items():
-        values = parameters[span]
-        if block.kind != "factor":
-            parts.append(xp.sqrt(values) if block.kind == "deviation" else values)
-        elif block.columns < block.rows:
-            parts.append(xp.sqrt(values[0]) * xp.append(1.0, values[1:]))
-        else:
-            place = _triangle_places(block)
-            parts.append(xp.linalg.cholesky(values[np.maximum(place, place.T)]).ravel())
-    return xp.concatenate(parts)
+        theta = xp.concatenate([theta, block.entries(parameters[span], theta, xp)])
+    return theta
 
 
 def to_cholesky(structure: Structure, theta: np.ndarray) -> np.ndarray:
@@ -67,15 +50,9 @@ def from_cholesky(
 ) -> Numbers:
     parts = []
     for block, span in free_spans(structure).items():
-        place = _triangle_places(block)
+        place = block.triangle
         parts.append(xp.where(place >= 0, parameters[span][place.clip(0)], 0.0).ravel())
     return xp.concatenate(parts)
-
-
-def _triangle_places(block: Block) -> np.ndarray:
-    place = np.full((block.rows, block.columns), -1)
-    place[np.tril_indices(block.rows, m=block.columns)] = np.arange(block.n_free)
-    return place
 
 
 def correlations(
@@ -106,27 +83,13 @@ def variance_shares(
     return variances / (variances.sum(0) + xp.diag(structure.residual.covariance(theta, xp)))
 
 
-def lag_loadings(term: Term, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, "effects k"]:
-    """Rows that turn a unit's latent vector into each of `term.spelt_out`."""
-    rows = np.zeros((len(term.spelt_out), term.factor.columns))
-    for row, reach in zip(rows, term.spelt_out.values(), strict=True):
-        if reach is not None:
-            row[:] = term.factor.of(theta)[reach.row]
-            if reach.multiplier is not None:
-                row *= lag_power(theta[reach.multiplier], reach.power)
-    return rows
-
-
 def typical_sizes(structure: Structure, of_entries: np.ndarray, paper: bool) -> np.ndarray:
     """The size of each parameter, given that of each entry of θ."""
-    parts = []
-    for block in structure.blocks:
-        size = block.of(of_entries)[:, 0]
-        i, j = np.tril_indices(block.rows, m=block.columns)
-        if not paper or block.kind not in ("factor", "deviation"):
-            parts.append(size[i])
-        elif block.kind == "factor" and block.columns < block.rows:
-            parts.append(np.append(size[0] ** 2, size[1:] / size[0]))
-        else:
-            parts.append(size[i] * size[j if block.kind == "factor" else i])
-    return np.concatenate(parts)
+    if paper:
+        return np.concatenate([block.reported_sizes(of_entries) for block in structure.blocks])
+    return np.concatenate([b.of(of_entries)[b.triangle >= 0] for b in structure.blocks])
+
+
+def bounded_parameters(structure: Structure) -> Int[np.ndarray, " bounded"]:
+    """Where those of `Structure.bounded` lie among the parameters."""
+    return np.flatnonzero([b.kind == "bounded" for b in structure.blocks for _ in range(b.n_free)])

@@ -6,14 +6,17 @@ from functools import cached_property
 from types import ModuleType
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Numbers
 from jaxvam.errors import DataError
-from jaxvam.model.blocks import Block, Layout, lag_power
+from jaxvam.model.blocks import Block, Layout
+from jaxvam.model.builder import TermBuilder
 from jaxvam.model.exposure import Exposure
-from jaxvam.model.persistence import Channel, Term, TermBuilder
-from jaxvam.model.residual import Residual, build_residual
+from jaxvam.model.persistence import find_persistence
+from jaxvam.model.residual import find_residual
+from jaxvam.model.residual.base import Residual
+from jaxvam.model.terms import Channel, Loadings, Term
 from jaxvam.model.timetable import Timetable
 from jaxvam.options.fitting import ModelOptions
 
@@ -55,7 +58,7 @@ class Structure:
     @property
     def width(self) -> int:
         """The longest latent vector. Shorter ones are padded to it with zero loadings."""
-        return max(term.factor.columns for term in self.terms)
+        return max(term.size for term in self.terms)
 
     @cached_property
     def channels(self) -> list[tuple[Term, Channel]]:
@@ -74,27 +77,20 @@ class Structure:
 
     def loadings(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
         """L: channels by stages by `width`. `xp` is numpy or jax.numpy."""
-        entry, multiplier, powers = self._loading_index
-        loadings = xp.where(entry >= 0, theta[entry.clip(0)], 0.0)
-        if not powers:
-            return loadings
-        values: list = [lag_power(theta[index], power) for index, power in powers]
-        return loadings * xp.stack([xp.ones(()), *values])[multiplier][:, :, None]
+        return self._loadings.at(theta, xp).reshape(len(self.channels), -1, self.width)
 
     @cached_property
-    def _loading_index(self) -> tuple[np.ndarray, np.ndarray, list[tuple[int, float]]]:
-        entry = np.full((len(self.channels), len(self.timetable.times), self.width), -1)
-        multiplier = np.zeros(entry.shape[:2], int)
-        powers: dict[tuple[int, float], int] = {}
-        for c, (term, channel) in enumerate(self.channels):
-            for t, reach in enumerate(channel.reach):
-                if reach is None:
-                    continue
-                entry[c, t, : term.factor.columns] = term.factor.index[reach.row]
-                if reach.multiplier is not None:
-                    key = (reach.multiplier, reach.power)
-                    multiplier[c, t] = powers.setdefault(key, len(powers) + 1)
-        return entry, multiplier, list(powers)
+    def _loadings(self) -> Loadings:
+        return Loadings([(term, way) for term, c in self.channels for way in c.reach], self.width)
+
+    @cached_property
+    def bounded(self) -> Int[np.ndarray, " bounded"]:
+        """The entries of θ that stand for a parameter with a bound. See `Block`."""
+        return np.array([n for b in self.blocks if b.kind == "bounded" for n in b.index.flat], int)
+
+    def nearest_bounds(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " bounded"]:
+        parts = (block.nearest_bounds(theta) for block in self.blocks if block.kind == "bounded")
+        return np.concatenate([np.zeros(0), *parts])
 
 
 def build_structure(
@@ -107,7 +103,8 @@ def build_structure(
     layout, terms = Layout(), []
     for grouping, persistence in {"teacher": options.persistence, **options.groups}.items():
         builder = TermBuilder(
-            layout, timetable, grouping, persistence, options.across_subjects == "correlated",
+            layout, timetable, grouping, find_persistence(persistence),
+            options.across_subjects == "correlated",
             n_slopes if grouping == "teacher" else 0, options.lasting and grouping == "teacher",
         )  # fmt: skip
         own = builder.build_terms(exposures[grouping])
@@ -117,5 +114,11 @@ def build_structure(
                 "that the links and the scores are of the same students, years and subjects."
             )
         terms += own
-    residual = build_residual(layout, options.residual, timetable)
+    model = find_residual(options.residual)
+    if timetable.span < model.fewest_years:
+        raise DataError(
+            f"residual={model.name!r} needs at least {model.fewest_years} years, and the data has "
+            f"{timetable.span}. Use residual='unstructured'."
+        )
+    residual = model.build(layout, timetable)
     return Structure(tuple(terms), residual, tuple(layout.blocks), options.reml)

@@ -17,9 +17,9 @@ from scipy import sparse
 
 from jaxvam.errors import DataError
 from jaxvam.model.exposure import find_exposures, unit_keys
-from jaxvam.model.persistence import Term
 from jaxvam.model.records import Records, build_records, numbered
 from jaxvam.model.structure import Structure, build_structure
+from jaxvam.model.terms import Term
 from jaxvam.options.fitting import ModelOptions
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class Units:
 
     @cached_property
     def sizes(self) -> Int[np.ndarray, " units"]:
-        return np.array([term.factor.columns for term in self.structure.terms])[self.term]
+        return np.array([term.size for term in self.structure.terms])[self.term]
 
     @cached_property
     def _slots(self) -> list[np.ndarray]:

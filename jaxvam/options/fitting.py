@@ -7,6 +7,7 @@ from numbers import Integral, Real
 
 from jaxvam.errors import DataError, require_choice
 
+# Each has a module of its name in `model.persistence`, or in `model.residual`.
 PERSISTENCES = ("GP", "rGP", "VP", "CP", "ZP", "decay")
 RESIDUALS = ("unstructured", "intercept", "growth", "ar1", "toeplitz", "compound", "diagonal")
 ACROSS_SUBJECTS = ("correlated", "independent")
@@ -84,7 +85,7 @@ class ModelOptions:
         words = [self.persistence]
         words += ["recurring"] * self.recurring + ["lasting"] * self.lasting
         words += ["independent"] * (self.across_subjects == "independent")
-        words += [self.residual] * (self.residual != "unstructured")
+        words += [self.residual] * (self.residual != ModelOptions.residual)
         words += [f"+{column}:{model}" for column, model in self.groups.items()]
         return " ".join(words + ["REML"] * self.reml)
 

@@ -21,16 +21,6 @@ if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
 
 HERE = Path(__file__).parent / "assets"
-PERSISTENCE_IN_WORDS = {
-    "GP": "a teacher has a separate effect on each later year’s scores (generalized persistence)",
-    "rGP": "a teacher has one effect in the year taught and another in all later years "
-    "(reduced generalized persistence)",
-    "VP": "a part of a teacher’s effect, estimated for each pair of years, carries over to later "
-    "years (variable persistence)",
-    "CP": "a teacher’s effect carries over undiminished to all later years (complete persistence)",
-    "ZP": "a teacher’s effect does not carry over to later years (zero persistence)",
-    "decay": "a teacher’s effect fades at a constant rate over the later years",
-}
 
 
 @cache
@@ -72,7 +62,7 @@ def write_report(
         script=script,
         policy=f"default-src 'none'; img-src data:; style-src {style_hash}; "
         f"script-src {script_hash}; base-uri 'none'; form-action 'none'",
-        model_in_words=PERSISTENCE_IN_WORDS[record.model.persistence],
+        model_in_words=record.persistence.in_words,
         warnings=warnings + [text for text in of_ratings if text not in warnings],
         people=tables.for_script(people.people_data(fit, audience, min_students)),
         **(_of_the_district(fit, min_students) if is_whole else {}),

@@ -103,7 +103,7 @@ def _teacher_maps(fit: Fit) -> list[HeatMap]:
     record, maps = fit._record, []
     for stage, table in fit.teacher_cov.items():
         shown = ~np.isnan(np.diag(table))
-        if record.roster.is_district and record.model.persistence not in ("GP", "rGP"):
+        if record.roster.is_district and not record.persistence.has_later_effects:
             # A later effect is a multiple of the current one, and would only repeat its row.
             labels = table.index.get_level_values(-1)
             shown &= labels.isin([0 if stage is None else stage, *record.roster.options.slopes])

@@ -11,7 +11,7 @@ from jaxvam.model.blocks import lag_between
 from jaxvam.model.labels import spell
 from jaxvam.model.parameters import free_spans
 from jaxvam.results.record import Record
-from jaxvam.roster.spacing import spacing_warnings
+from jaxvam.results.suitability import spacing_warnings
 from jaxvam.solvers.cg.accuracy import accuracy_warnings
 from jaxvam.tables.table import counted
 
@@ -32,6 +32,10 @@ def _names(record: Record, chosen: np.ndarray) -> str:
     names = [p.name for p, is_chosen in zip(record.parameters, chosen, strict=True) if is_chosen]
     more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
     return "; ".join(names[:MOST_NAMES]) + more
+
+
+def _either(names: tuple[str, ...]) -> str:
+    return " or ".join(map(repr, names))
 
 
 def cautions(record: Record, doubts: Doubts) -> list[str]:
@@ -115,7 +119,7 @@ def _cause(record: Record, collapse: Collapse) -> str:
             "which the model can fit exactly. Leave them out with where=, or use a simpler model."
         )
     have = "has" if collapse.n_shared == 1 else "have"
-    fewer = "'ar1' or 'intercept'" if record.model.residual != "ar1" else "'diagonal'"
+    fewer = _either(record.structure.residual.simpler)
     return (
         f"Only {counted(collapse.n_shared, 'student')} {have} scores in all of {every}, "
         f"which the model can fit exactly. Use one with fewer parameters, such as residual={fewer}."
@@ -169,7 +173,7 @@ def unsplit_parameters(record: Record) -> Bool[np.ndarray, " parameters"]:
         Counter(lag_between(times, *pair) for pair in pairs),
         free_spans(record.structure),
     )
-    if record.model.lasting and record.model.persistence in ("GP", "rGP"):
+    if record.model.lasting and record.persistence.has_later_effects:
         for term in (term for term in record.structure.terms if term.grouping == "teacher"):
             is_once = np.array([counts[row.lag] == 1 for row in term.rows])
             found[spans[term.factor]] = np.outer(is_once, is_once)[np.tril_indices(len(is_once))]
@@ -183,16 +187,10 @@ def _identification(record: Record) -> list[str]:
     cause = _missing_years(record) if confounded.any() else ""
     of_residual = np.isin(components, ["residual", "student", "correlation"])
     if (of_effects := confounded & ~of_residual).any():
-        simpler = {
-            "GP": "'VP' or 'CP'",
-            "rGP": "'VP' or 'CP'",
-            "VP": "'decay' or 'CP'",
-            "decay": "'CP'",
-        }
         word = record.roster.stage_word
         remedy = f"Try leaving out the {word}, grouping or slope concerned"
-        if record.model.persistence in simpler and len(record.roster.years) > 1:
-            remedy += f", or persistence={simpler[record.model.persistence]}"
+        if record.persistence.simpler and len(record.roster.years) > 1:
+            remedy += f", or persistence={_either(record.persistence.simpler)}"
         found.append(
             f"The data does not identify {_names(record, of_effects)}.{cause} Classes may "
             f"{'also ' * bool(cause)}never mix, or a {word} may have too few teachers or scores. "
@@ -200,11 +198,10 @@ def _identification(record: Record) -> list[str]:
             f"equally well. {remedy}."
         )
     if (of_scores := confounded & of_residual).any():
-        fewer = [name for name in ("ar1", "intercept", "diagonal") if name != record.model.residual]
         found.append(
             f"The data does not identify {_names(record, of_scores)}, so the value shown is "
             f"arbitrary.{cause} A residual model with fewer parameters, such as "
-            f"residual={fewer[0]!r} or {fewer[1]!r}, may be identified."
+            f"residual={_either(record.structure.residual.simpler)}, may be identified."
         )
     if estimates.baseless.any():
         found.append(

@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.errors import DataError
+from jaxvam.model.persistence import find_persistence
+from jaxvam.model.persistence.base import Persistence
+from jaxvam.model.residual.base import Residual
 from jaxvam.results.record import Record, is_fit
 from jaxvam.results.summary import paragraph, section
 from jaxvam.roster.formula.columns import triangle_of
@@ -19,22 +22,6 @@ from jaxvam.roster.roster import Links
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
 
-# For each model, the models that hold it as a special case, and whether on their boundary.
-WITHIN = {
-    "ZP": {"decay": False, "VP": False, "rGP": True, "GP": True},
-    "CP": {"decay": False, "VP": False, "rGP": True, "GP": True},
-    "decay": {"VP": False, "GP": True},
-    "VP": {"GP": True},
-    "rGP": {"GP": True},
-    "diagonal": dict.fromkeys(["ar1", "compound", "toeplitz", "unstructured"], False)
-    | {"intercept": True, "growth": True},
-    "intercept": {"growth": True, "unstructured": False},
-    "growth": {"unstructured": False},
-    "ar1": {"toeplitz": False, "unstructured": False},
-    "compound": {"toeplitz": False, "unstructured": False},
-    "toeplitz": {"unstructured": False},
-    "independent": {"correlated": False},
-}
 KEYS = ("teacher", "year", "grade", "subject")
 BOUNDARY_CAVEAT = (
     "Where `boundary` is true, the smaller model lies on the boundary of the larger, or a fit is "
@@ -187,25 +174,32 @@ def _nesting(small: Record, large: Record) -> bool | None:
     slopes, more_slopes = set(small.roster.options.slopes), set(large.roster.options.slopes)
     if a.recurring != b.recurring or not (slopes <= more_slopes and set(a.groups) <= set(b.groups)):
         return None
-    # Under VP the lasting part persists by an α of each grade, and under GP by the lag alone.
-    if a.lasting > b.lasting or (a.lasting and (a.persistence, b.persistence) == ("VP", "GP")):
-        return None
-    # Under GP and rGP a slope does not persist, as it does under the others.
-    if slopes and a.persistence in ("CP", "VP", "decay") and b.persistence in ("GP", "rGP"):
+    ours, theirs = small.persistence, large.persistence
+    # Where later effects are their own, no slope persists, and a lasting part goes by lag alone.
+    is_carried = theirs.has_later_effects and ours.persists and not ours.has_later_effects
+    if a.lasting > b.lasting or (
+        is_carried and (slopes or (a.lasting and ours.has_parameters_by_lag))
+    ):
         return None
     for name in a.groups:
-        ours, theirs = (_sorted_links(r, r.roster.groups[name]) for r in (small, large))
-        if not np.array_equal(ours, theirs):
+        if not np.array_equal(*(_sorted_links(r, r.roster.groups[name]) for r in (small, large))):
             return None
     stages = [each.roster.stage[score_order(each)] for each in (small, large)]
     if not (np.array_equal(stages[0], stages[1]) and _spans_covariates(large, small)):
         return None
-    pairs = [(a.persistence, b.persistence), (a.residual, b.residual)]
-    pairs += [(a.across_subjects, b.across_subjects)]
-    pairs += [(model, b.groups[name]) for name, model in a.groups.items()]
-    steps = [False if one == other else WITHIN.get(one, {}).get(other) for one, other in pairs]
+    steps = [_within(ours, theirs), _within(small.structure.residual, large.structure.residual)]
+    steps += [_within(*(find_persistence(m.groups[name]) for m in (a, b))) for name in a.groups]
+    if (a.across_subjects, b.across_subjects) == ("correlated", "independent"):
+        return None
     if None in steps:
         return None
     return (
         any(steps) or slopes < more_slopes or len(a.groups) < len(b.groups) or a.lasting < b.lasting
     )
+
+
+def _within(small: Persistence | Residual, large: Persistence | Residual) -> bool | None:
+    """As `_nesting`. Either of the two may say so."""
+    if small.name == large.name:
+        return False
+    return small.within.get(large.name, large.holds.get(small.name))

@@ -26,8 +26,8 @@ def difference(
         if len(own) > len(shared):
             raise DataError(f"{teacher!r} is too long. Give (teacher, year, grade, subject).")
         used.append(shared | dict(zip(shared, own, strict=False)))
-        unit, entries = _current_effect(record, name, used[-1])
-        weights[0, record.effects.number(np.array([unit]), entries[0])] += sign
+        unit, kind = _current_effect(record, name, used[-1])
+        weights[0, record.effects.number(np.array([unit]), kind)] += sign
     if not weights.any():
         raise DataError(f"{first!r} and {second!r} are the same teacher. Name two.")
     for role, label in shared.items():
@@ -44,10 +44,8 @@ def difference(
     return table.assign(**integrated_columns(found.integrated)).iloc[0]
 
 
-def _current_effect(
-    record: Record, name: Label, wanted: dict[str, Label]
-) -> tuple[int, np.ndarray]:
-    """A teacher's one unit in this year, grade and subject, and its loading's entries in θ."""
+def _current_effect(record: Record, name: Label, wanted: dict[str, Label]) -> tuple[int, int]:
+    """A teacher's one unit in this year, grade and subject, and the kind of its effect."""
     code = find_label(record.roster.teachers.names, name, "teacher")
     given = {role: label for role, label in wanted.items() if label is not None}
     codes = {role: record.find(role, label) for role, label in given.items()}
@@ -62,7 +60,7 @@ def _current_effect(
         for role, own in codes.items():
             chosen &= keys[role] == own
         units, first = first_links(taught, chosen)
-        found += [(taught.members.span.start + unit, taught.entries) for unit in units]
+        found += [(taught.members.span.start + unit, taught.kind) for unit in units]
         places += [{role: keys[role][link] for role in wanted} for link in first]
     if len(found) == 1:
         return found[0]

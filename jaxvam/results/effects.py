@@ -27,7 +27,7 @@ class Taught(NamedTuple):
 
     members: Members
     effect: Effect
-    entries: Int[np.ndarray, " k"]  # of its loading, in θ
+    kind: int  # see `Effects`
     links: Links
     unit: Int[np.ndarray, " links"]  # among the term's
 
@@ -40,11 +40,9 @@ def effects_of(record: Record, component: str) -> Iterator[Taught]:
         for subject in members.term.subjects:
             own = links.subject[linked] == subject
             in_subject = links.take(linked[own])
-            for effect, entries in zip(
-                members.term.effects, members.term.factor.index, strict=False
-            ):
-                if effect.subject == subject:
-                    yield Taught(members, effect, entries, in_subject, unit[own])
+            for effect in (each for each in members.term.effects if each.subject == subject):
+                kind = record.effects.kind_of(members.term, effect)
+                yield Taught(members, effect, kind, in_subject, unit[own])
 
 
 def current_effects_of(record: Record, component: str) -> Iterator[Taught]:
@@ -54,7 +52,7 @@ def current_effects_of(record: Record, component: str) -> Iterator[Taught]:
 
 def _predicted(record: Record, taught: Taught, units: np.ndarray) -> Columns:
     effects = record.effects
-    numbers = effects.number(taught.members.span.start + units, taught.entries[0])
+    numbers = effects.number(taught.members.span.start + units, taught.kind)
     estimate, variance = effects.moments(record.latent, numbers)[:, 0]
     with np.errstate(invalid="ignore", divide="ignore"):
         left = variance / effects.prior_variances(record.estimates.theta, numbers)
@@ -102,8 +100,8 @@ def _effect_rows(record: Record, taught: Taught) -> Columns:
         taught.effect,
     )
     term, lags = taught.members.term, [taught.effect.lag]
-    if term.persistence == "rGP" and effect.lag and term.stage is not None:
-        lags = [lag for lag in term.lags(effect.subject) if lag]
+    if term.stage is not None:
+        lags = [target.lag for target in term.stands_for(effect)]
     year, stage, since = (
         np.full(len(links.unit), -1),
         np.zeros_like(links.stage),

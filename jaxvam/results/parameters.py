@@ -7,7 +7,7 @@ from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
 from jaxvam.model.exposure import Effect
 from jaxvam.results.record import Record
-from jaxvam.results.variances import by_roster, factor_ranks
+from jaxvam.results.variances import are_at_bounds, by_roster, factor_ranks
 
 
 def _absences(record: Record, uncertainty: Uncertainty) -> tuple[np.ndarray, np.ndarray]:
@@ -25,6 +25,8 @@ def _absences(record: Record, uncertainty: Uncertainty) -> tuple[np.ndarray, np.
         if rank == 0:
             absent[spans[block]] = True
             notes[spans[block]] = "no error: the variance is zero, on the boundary"
+    at_bounds = maps.bounded_parameters(record.structure)[are_at_bounds(record)]
+    absent[at_bounds], notes[at_bounds] = True, "no error: it is on the boundary"
     notes[estimates.baseless] = "no estimate: it multiplies a variance of zero"
     return absent, notes
 
@@ -64,8 +66,8 @@ def parameter_table(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
         current = Effect(channel.subject, 0.0)
         measure = structure.timetable.measure_at[channel.subject, channel.stage]
         is_yearly = term.grouping == "teacher" and term.stage is not None
-        if is_yearly and channel.slope is None and current in term.effects and measure >= 0:
-            row = term.effects.index(current)
+        if is_yearly and channel.slope is None and current in term.rows and measure >= 0:
+            row = term.rows.index(current)
             own = of_channels[n, measure], np.linalg.norm(uncertainty.shares[n, measure])
             shares[spans[term.factor].start + row * (row + 3) // 2] = own
     table["share"], table["share_std_error"] = shares[:, 0], np.where(absent, np.nan, shares[:, 1])

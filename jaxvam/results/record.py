@@ -19,6 +19,8 @@ from jaxvam.inference.findings import Estimates, Integrated, Refit, Summed, Sums
 from jaxvam.inference.sums import Given, through_beta
 from jaxvam.model.design import build_design
 from jaxvam.model.labels import Labels, Parameter, Side
+from jaxvam.model.persistence import find_persistence
+from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.records import distinct
 from jaxvam.model.structure import Structure
 from jaxvam.model.units import Units, build_units
@@ -55,6 +57,11 @@ class Record:
     @property
     def structure(self) -> Structure:
         return self.units.structure
+
+    @property
+    def persistence(self) -> Persistence:
+        """The teachers'."""
+        return find_persistence(self.model.persistence)
 
     @cached_property
     def effects(self) -> Effects:

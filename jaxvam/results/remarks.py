@@ -80,7 +80,9 @@ def remarks(fit: Fit) -> list[str]:
             f"{''.join(f' in {each}' for each in subject)} rank {rank} of {size}"
             for component, stage, *subject, rank, size in shown.itertuples(index=False)
         )
-        usual = ", as is usual for GP" if record.model.persistence == "GP" else ""
+        usual = (
+            f", as is usual for {record.persistence.name}" * record.persistence.is_usually_singular
+        )
         found.append(
             f"The fit is singular{usual}: the maximum is on the boundary ({listed}). "
             "Standard errors of variances are those of the model with these ranks."

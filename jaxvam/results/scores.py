@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxvam.model.residual import STUDENT_EFFECTS
 from jaxvam.results.record import Record
 
 
@@ -70,8 +69,8 @@ def by_row(record: Record, by_score: dict[str, Float[np.ndarray, " scores"]]) ->
 def student_table(record: Record, fitted: ScoreFit) -> pd.DataFrame | None:
     """A row for each record and subject. A student's records differ in their first year."""
     roster, records = record.roster, record.units.records
-    names = STUDENT_EFFECTS.get(record.model.residual)
-    if names is None:
+    names = record.structure.residual.student_effects
+    if not names:
         return None
     keys = {"student": roster.students[records.student]}
     if roster.grades is not None:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxvam.annotations import Label
 from jaxvam.model.labels import Side, spell
+from jaxvam.options.fitting import ModelOptions
 from jaxvam.results.contrasts import INTEGRATED
 from jaxvam.results.record import Record
 from jaxvam.results.remarks import remarks
@@ -63,7 +64,7 @@ def headline(fit: Fit) -> dict[str, str]:
     state = "converged" if fit.converged else "NOT CONVERGED"
     return {
         "Model": fit.label
-        + ", unstructured residuals" * (record.model.residual == "unstructured")
+        + f", {record.model.residual} residuals" * (record.model.residual == ModelOptions.residual)
         + ", maximum likelihood" * (not record.model.reml),
         "Formula": record.roster.formula,
         "Data": f"{fit.n_obs:,} scores, {len(record.roster.students):,} students, "
@@ -152,7 +153,8 @@ def lasting_shares(fit: Fit) -> str:
 
 def _persistence(fit: Fit) -> list[str]:
     later = fit.persistence[fit.persistence["years_since"] > 0]
-    if not len(later) or fit._record.model.persistence in ("CP", "ZP"):
+    teachers = (term for term in fit._record.structure.terms if term.grouping == "teacher")
+    if not len(later) or not any(t.has_persistence or t.model.has_later_effects for t in teachers):
         return []
     keys = ["subject"] * ("subject" in later) + [fit._record.roster.stage_word]
     later = later.sort_values("subject", kind="stable") if "subject" in later else later

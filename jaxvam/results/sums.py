@@ -25,7 +25,7 @@ def sum_effects(record: Record, tables: Sequence[Sums]) -> list[Summed]:
         variance = sums.effects.power(2) @ variances
         variance[rows] = own.clip(0)
         if sums.unseen is not None:
-            variance += sums.unseen @ theta**2
+            variance += sums.unseen @ effects.own_variances(theta)
         summed.append(Summed(sums.effects @ means, variance, limits, error))
     return summed
 
@@ -35,7 +35,7 @@ def _limits(record: Record, tables: Sequence[Sums]) -> Sequence[np.ndarray | Non
     if record.integrated is None:
         return [None] * len(tables)
     weights = sparse.vstack([sums.effects for sums in tables], "csr")
-    blank = (sparse.csr_array((s.effects.shape[0], record.structure.size)) for s in tables)
+    blank = (sparse.csr_array((s.effects.shape[0], len(record.effects.kinds))) for s in tables)
     unseen = sparse.vstack(
         [none if s.unseen is None else s.unseen for s, none in zip(tables, blank, strict=True)],
         "csr",

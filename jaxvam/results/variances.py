@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Label
 from jaxvam.inference.findings import Uncertainty
@@ -13,7 +13,7 @@ from jaxvam.model import parameters as maps
 from jaxvam.model.blocks import Block
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import plain_number
-from jaxvam.model.persistence import Term
+from jaxvam.model.terms import Term
 from jaxvam.results.record import Record
 from jaxvam.search.geometry.chart import VANISHED
 
@@ -25,7 +25,28 @@ def correlation(covariance: pd.DataFrame) -> pd.DataFrame:
 
 def factor_ranks(record: Record) -> dict[Block, int]:
     factors = [block for block in record.structure.blocks if block.kind == "factor"]
-    return dict(zip(factors, record.estimates.ranks, strict=True))
+    return dict(zip(factors, record.estimates.ranks, strict=False))
+
+
+def are_at_bounds(record: Record) -> Bool[np.ndarray, " bounded"]:
+    """For each of `Structure.bounded`."""
+    return np.array(record.estimates.ranks[len(factor_ranks(record)) :]) == 0
+
+
+def _mixed_rank(record: Record, term: Term, rank: int) -> int:
+    """Of the covariance of the effects of a term with several copies, whose factor has `rank`."""
+    structure, theta, chosen = (
+        record.structure,
+        record.estimates.theta.copy(),
+        are_at_bounds(record),
+    )
+    theta[structure.bounded[chosen]] = structure.nearest_bounds(theta)[chosen]
+    factor = term.factor.of(theta)
+    left, values, right = np.linalg.svd(factor / np.linalg.norm(factor, axis=1, keepdims=True))
+    theta[term.factor.index] = left[:, :rank] * values[:rank] @ right[:rank]
+    rows = term.loadings(theta)
+    sizes = np.linalg.norm(rows, axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(rows / sizes.clip(1e-300), 1e-9))
 
 
 def _shown_effects(record: Record, terms: list[Term]) -> list[Effect]:
@@ -46,9 +67,9 @@ def _shown_effects(record: Record, terms: list[Term]) -> list[Effect]:
 
 
 def _with_lasting(record: Record, term: Term) -> Float[np.ndarray, "effects k"]:
-    """`maps.lag_loadings`, over a unit's latent vector and then its parent's."""
+    """`Term.loadings`, over a unit's latent vector and then its parent's."""
     structure, theta = record.structure, record.estimates.theta
-    own, parent = maps.lag_loadings(term, theta), structure.parent_of(term)
+    own, parent = term.loadings(theta), structure.parent_of(term)
     if parent is None or term.stage is None:
         return own
     by_subject = {
@@ -114,12 +135,18 @@ def by_roster(record: Record, table: pd.DataFrame) -> pd.DataFrame:
 
 def rank_table(record: Record) -> pd.DataFrame:
     spans, rows = maps.free_spans(record.structure), []
+    mixed = {term.factor: term for term in record.structure.terms if term.mixers}
     for block, rank in factor_ranks(record).items():
         own = record.parameters[spans[block]]
-        is_one_measure = own[0].component == "residual" and record.model.residual != "unstructured"
+        is_one_measure = (
+            own[0].component == "residual" and not record.structure.residual.is_one_block
+        )
         subjects = ", ".join(dict.fromkeys(str(parameter.row[0]) for parameter in own))
         stage = own[0].row[1] if is_one_measure else own[0].stage
-        rows.append((own[0].component, stage, subjects, rank, block.columns))
+        size = block.columns
+        if term := mixed.get(block):
+            rank, size = _mixed_rank(record, term, rank), len(term.effects)
+        rows.append((own[0].component, stage, subjects, rank, size))
     table = pd.DataFrame(rows, None, ["component", "stage", "subject", "rank", "size"], object)
     return by_roster(record, table.astype({"rank": int, "size": int}))
 
@@ -138,7 +165,8 @@ def persistence_table(record: Record) -> pd.DataFrame:
             noise = np.diag(record.residual_cov)[timetable.subjects == effect.subject]
             rank = ranks[term.factor] + ranks[(record.structure.parent_of(term) or term).factor]
             has_variance = rank and variance > VANISHED**2 * noise.min()
-            is_known = has_variance or term.persistence in ("CP", "ZP", "decay") or not effect.lag
+            is_own = term.model.has_later_effects or term.model.has_parameters_by_lag
+            is_known = has_variance or not is_own or not effect.lag
             subject, later = record.labels.effect(term.stage, effect)
             stages = (
                 (None, None) if term.stage is None else (record.labels.stage(term.stage), later)

@@ -1,19 +1,15 @@
 """The years of the data and the links together, and how far apart they are."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxvam.errors import DataError
-from jaxvam.options.fitting import ModelOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.keys import ONLY_YEAR, Cells, has_years
 from jaxvam.roster.link_table import LinkTable
-from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import in_use
 from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import Calendar, declared_order, make_calendar, match_years, year_key
-
-EARLIEST, LATEST = 1900, 2100  # whole numbers between these are calendar years
 
 
 def read_calendar(
@@ -59,49 +55,3 @@ def spaced(calendar: Calendar, options: ReadOptions) -> Calendar:
             f"{counted(n_years, 'year')}: {listing(calendar.labels, n_years)}. Give one for each."
         )
     return calendar._replace(times=times.astype(float))
-
-
-def spacing_warnings(roster: Roster, model: ModelOptions) -> list[str]:
-    by_unit, by_evenness = _users(roster, model)
-    gaps = np.diff(roster.times).round(9)
-    if roster.options.year_spacing is not None:
-        if by_unit or by_evenness:
-            return []
-        return ["year_spacing= has no effect, since this model uses only the order of the years."]
-    users = by_unit + by_evenness * (len(set(gaps)) > 1)
-    if not (users and len(gaps) and _looks_like_code(roster.times)):
-        return []
-    apart = ", ".join(f"{gap:g}" for gap in gaps[:5]) + "..." * (len(gaps) > 5)
-    return [
-        f"The years {listing(roster.years, 6)} look like codes, but are taken to be "
-        f"{apart} years apart, which "
-        f'matters to {" and ".join(users)}. Give year_spacing="even" (--year-spacing even), or '
-        "each one's time in years, such as year_spacing=[0, 0.5, 1]."
-    ]
-
-
-def _users(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
-    """The options that depend on the lengths of the gaps, and on which gaps are equal."""
-    if roster.grades is not None:  # it is then the grades that space a record's scores
-        return ["grade="], []
-    by_unit = {
-        "the decay model": "decay" in (model.persistence, *model.groups.values()),
-        f"residual={model.residual!r}": model.residual in ("ar1", "growth"),
-    }
-    by_evenness = {
-        "residual='toeplitz'": model.residual == "toeplitz",
-        "recurring=True": model.recurring and model.persistence in ("GP", "VP"),
-        "lasting=True": model.lasting and model.persistence == "GP",
-    }
-    return [name for name in by_unit if by_unit[name]], [n for n in by_evenness if by_evenness[n]]
-
-
-def _looks_like_code(times: Float[np.ndarray, " years"]) -> bool:
-    """A year and a term in one number: 202130, 20212, 2021.3, 213 or 2218."""
-    gaps, is_whole = np.diff(times), bool((times % 1 == 0).all())
-    in_calendar = times[0] >= EARLIEST and times[-1] <= LATEST
-    if set((times % 1).round(6)) <= {0.1, 0.2, 0.3, 0.4} or (times[0] > 0 and gaps.max() < 0.02):
-        return True  # the second is 2.019 and 2.020, with a point between the thousands
-    if times[0] < 100 or (is_whole and in_calendar):
-        return False
-    return bool(gaps.max() > 3.5 * gaps.min() or (not in_calendar and gaps.max() > 3))

@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
-from jaxvam.search.ascent import Summit, ascend
+from jaxvam.search.climb import Summit, ascend
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.progress import display
-from jaxvam.search.scatter import scattered
 from jaxvam.search.scouts import SAME_HEIGHT, explore
-from jaxvam.search.start import moment_start
+from jaxvam.search.starts import moment_start, scattered
 from jaxvam.search.state import Climb
 from jaxvam.search.step import BadStart
 

@@ -16,10 +16,10 @@ MOST_FAILURES = FAILURES_BEFORE_EM + 5
 LEAST_RADIUS = 1e-16  # near a singular R, rounding passes for gains while the steps shrink away
 STEPS_BEFORE_CONFIRMING = 14  # a slower climb's end is confirmed by the observed information
 
-Verdict = Literal["climbing", "doubtful", "converged", "stalled", "out of steps"]
+Verdict = Literal["doubtful", "converged", "stalled", "out of steps"]
 
 
-def judge(engine: Engine, state: State) -> Verdict:
+def at_maximum(engine: Engine, state: State) -> Verdict | None:
     """A doubtful climb has converged by the average information, which may be a poor guide."""
     climb, options, local = state.climb, engine.options, state.surroundings
     # The paper's rule. The floor of 1 serves a log-likelihood that happens to be near zero.
@@ -34,7 +34,7 @@ def judge(engine: Engine, state: State) -> Verdict:
     if len(climb.history) >= options.max_iter:
         return "out of steps"
     is_stalled = state.is_stuck or climb.failures > MOST_FAILURES or climb.radius < LEAST_RADIUS
-    return "stalled" if is_stalled else "climbing"
+    return "stalled" if is_stalled else None
 
 
 def _promises_little(engine: Engine, local: Local) -> bool:

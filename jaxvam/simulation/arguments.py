@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
+from jaxvam.model.persistence import find_persistence
 from jaxvam.options.fitting import ModelOptions, require_count
 from jaxvam.options.reading import column_names
 from jaxvam.simulation import truth
@@ -121,7 +122,9 @@ def read_teacher_cov(
             argument, by_subject(given[key], axes), size, layout
         )
         for block in truth.subject_blocks(matrices[stage], axes.n_subjects, n_lags):
-            truth.require_persistence(argument, model.persistence, block, lags[stage])
+            truth.require_persistence(
+                argument, find_persistence(model.persistence), block, lags[stage]
+            )
         subject = np.arange(size) // (n_lags + n_slopes)
         across = abs(matrices[stage][subject[:, None] != subject]).max(initial=0)
         if model.across_subjects == "independent" and across > 1e-9 * matrices[stage].max():

@@ -12,7 +12,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.annotations import Label
-from jaxvam.simulation.truth import draw_normal, persistence_of, subject_blocks
+from jaxvam.model.persistence.base import Persistence
+from jaxvam.simulation.truth import draw_normal, subject_blocks
 
 
 def seat_students(
@@ -107,7 +108,7 @@ class Grouping:
     """Teachers or schools, with the covariance of their effects. Each has all subjects."""
 
     column: str
-    persistence: str
+    model: Persistence
     axes: Axes
     year: Int[np.ndarray, "students stages"]  # -1 where the student is not in the data
     place: Int[np.ndarray, "students stages"]  # the class or the school
@@ -160,7 +161,7 @@ class Grouping:
             drawn = draw_normal(rng, self.covariances[stage], owner.max() + 1)
             drawn = drawn.reshape(len(drawn), n_subjects, -1)[owner]
             effects, slopes = np.split(drawn, [len(lags)], axis=2)
-            carried = self._slope_persistence(self.covariances[stage], len(lags))
+            carried = self._slope_persistence(self.covariances[stage], lags)
             for g in units["stage"].unique():
                 steps, here = np.searchsorted(lags, lags_from(times, g)), self.year[:, g] >= 0
                 unit = self.unit[here, g] - units.index[0]
@@ -169,7 +170,7 @@ class Grouping:
                     received[here, :, g:] += (slopes[unit, :, n] * values[here, None])[
                         :, :, None
                     ] * carried[:, steps]
-            for step in range(len(lags))[: {"GP": None, "rGP": 2}.get(self.persistence, 1)]:
+            for step in range(len(self.model.own_lags(lags.tolist()))):
                 effect_parts.append(self._table(units, lags[step], effects[:, :, step]))
             for n, covariate in enumerate(self.covariates):
                 table = self._table(units, 0.0, slopes[:, :, n]).assign(effect_year=covariate)
@@ -208,11 +209,9 @@ class Grouping:
         )
 
     def _slope_persistence(
-        self, covariance: np.ndarray, n_lags: int
+        self, covariance: np.ndarray, lags: Float[np.ndarray, " lags"]
     ) -> Float[np.ndarray, "subjects lags"]:
-        blocks = subject_blocks(covariance, self.axes.n_subjects, n_lags)
-        if self.persistence in ("GP", "rGP", "ZP"):
-            return np.eye(n_lags)[[0] * len(blocks)]
-        return np.array(
-            [np.ones(n_lags) if self.persistence == "CP" else persistence_of(b) for b in blocks]
-        )
+        blocks = subject_blocks(covariance, self.axes.n_subjects, len(lags))
+        if self.model.has_later_effects:
+            return np.eye(len(lags))[[0] * len(blocks)]
+        return np.array([self.model.alphas(block, lags) for block in blocks])

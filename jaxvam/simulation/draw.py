@@ -52,7 +52,7 @@ class Simulation:
 
     def __repr__(self) -> str:
         n_students, n_years = len(self._plan.is_missing), len(self._plan.teachers.axes.years)
-        model = self._plan.teachers.persistence
+        model = self._plan.teachers.model.name
         return f"<jaxvam.Simulation {model}: {n_students:,} students, {n_years} years>"
 
 

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, FitWarning, no_effect
+from jaxvam.model.persistence import find_persistence
+from jaxvam.model.residual import base as residuals
+from jaxvam.model.residual import find_residual
 from jaxvam.options.fitting import ModelOptions, require_count
 from jaxvam.simulation import truth
 from jaxvam.simulation.arguments import (
@@ -63,8 +66,8 @@ def simulate(
         missing: the chance that a score is missing. Its row stays, with its teacher.
         groups: {"school": persistence} adds school effects.
         slopes: names for standard-normal student covariates, each with a random slope per teacher
-            and no fixed effect. A slope persists as its intercept does, except under GP and rGP,
-            where it acts on the current year only.
+            and no fixed effect. A slope persists as its intercept does, except where later effects
+            are their own, as under GP: there it acts on the current year only.
         teacher_cov: true covariances by year or grade, laid out as `Fit.teacher_cov`.
         residual_cov: the true R, laid out as `Fit.residual_cov`, in place of that of `residual`.
         means: the true mean for each of R's rows.
@@ -94,8 +97,9 @@ def simulate(
 
     def covariances(persistence: str, lags: dict, n_slopes: int = 0, scale: float = 1.0) -> dict:
         return {
-            stage: truth.across_subjects(
-                scale * truth.effect_covariance(persistence, own, gap, stage or 0, n_slopes),
+            stage: residuals.across_subjects(
+                scale * truth.effect_covariance(find_persistence(persistence),
+                     own, gap, stage or 0, n_slopes),
                 n_subjects, joined,
             )
             for stage, own in lags.items()
@@ -115,7 +119,12 @@ def simulate(
             residual != ModelOptions.residual and residual_cov is not None,
             "residual_cov= is given",
         ),
-        "persistence": (persistence not in ("GP", "ZP") and one_stage, "there is no later year"),
+        "persistence": (
+            persistence != ModelOptions.persistence
+            and find_persistence(persistence).persists
+            and one_stage,
+            "there is no later year",
+        ),
         "across_subjects": (not joined and n_subjects == 1, "there is one subject"),
         "mobility": (
             mobility not in (0, MOBILITY) and (one_stage or n_schools <= 1),
@@ -126,7 +135,7 @@ def simulate(
         if is_idle:
             warnings.warn(no_effect(f"{name}=", cause), FitWarning, stacklevel=2)
     if residual_cov is None:
-        residual_cov = truth.residual_covariance(residual, times, gap, n_subjects)
+        residual_cov = find_residual(residual).example(times, gap, n_subjects)
     each = " and ".join(["subject"] * (n_subjects > 1) + ["year" if grades is None else "grade"])
     n_measures = n_subjects * len(times)
     residual_cov = truth.require_covariance(
@@ -158,10 +167,19 @@ def simulate(
 
     def grouping(column: str, persistence: str, of_units: dict) -> Grouping:
         ids = numbered("S", schools.max() + 1)
-        return Grouping(column, persistence, axes, year, schools, lambda *_: ids, of_units, {})
+        return Grouping(
+            column, find_persistence(persistence), axes, year, schools, lambda *_: ids, of_units, {}
+        )
 
     teachers = Grouping(
-        "teacher", persistence, axes, year, classes, teacher_ids, of_teachers, covariates
+        "teacher",
+        find_persistence(persistence),
+        axes,
+        year,
+        classes,
+        teacher_ids,
+        of_teachers,
+        covariates,
     )
     further = [  # only teachers recur: a school has an effect each year
         grouping(name, own, covariances(own, lags_by_stage(times, False), scale=SCHOOL_VARIANCE))

@@ -4,7 +4,7 @@ import pytest
 
 import jaxvam
 from jaxvam.options.fitting import ModelOptions
-from jaxvam.roster.spacing import spacing_warnings
+from jaxvam.results.suitability import spacing_warnings
 
 DECAY = ModelOptions("decay")
 

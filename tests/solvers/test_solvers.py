@@ -19,7 +19,7 @@ from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import read_roster
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
-from jaxvam.search.start import moment_start
+from jaxvam.search.starts import moment_start
 from jaxvam.solvers import linalg
 from jaxvam.solvers.cg.runs import plan_runs
 from jaxvam.solvers.csr import to_csr

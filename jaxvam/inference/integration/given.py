@@ -83,5 +83,5 @@ def in_sums(engine: Engine, thetas: Thetas, sums: Sums) -> Mixture:
             parts.append([mean if fixed is None else mean + fixed @ given.beta, variance])
     means, variances = np.stack(parts, axis=1)
     if sums.unseen is not None:
-        variances += thetas**2 @ sums.unseen.T
+        variances += np.array([effects.own_variances(theta) for theta in thetas]) @ sums.unseen.T
     return Mixture(means, variances.clip(0))

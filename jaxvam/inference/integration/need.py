@@ -12,7 +12,8 @@ def has_uncertain_variance(units: Units, estimates: Estimates) -> bool:
     """Of a current effect. Units of reliabilities r fix their variance to a part √(2 / Σr²)."""
     covariance = prediction_cov(units, estimates.own_cov, estimates.shift, estimates.beta_cov)
     for term, _, span in units.members():
-        for effect, loading in zip(term.effects, term.factor.of(estimates.theta), strict=False):
+        loadings = dict(zip(term.spelt_out, term.loadings(estimates.theta), strict=True))
+        for effect, loading in ((effect, loadings[effect]) for effect in term.effects):
             own, variance = covariance[span, : len(loading), : len(loading)], loading @ loading
             explained = (variance - own @ loading @ loading).clip(0)
             if not effect.lag and UNCERTAIN**2 * (explained @ explained) <= 2 * variance**2:

@@ -2,7 +2,8 @@
 
 A factor's coordinates are the entries of its Cholesky form. A row of two or more gives its variance
 a density that is finite at zero. The first row has only one, so its variance would pile up there,
-and weak effects would be covered only 92% of the time. Its density is multiplied by its size.
+and weak effects would be covered only 92% of the time. Its density is multiplied by its size,
+and so is that of a bounded number.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from jaxvam.search.geometry.scales import Scales, Theta
 
 # Root mean squares: of an effect and of R's parameters, in deviations of the scores; and of an α.
 EFFECT, RESIDUAL, PERSISTENCE = 0.5, 2.0, 1.0
+BOUNDED = 0.7  # which puts a parameter about 1 from its bound, on average
 NEAREST_START, FURTHEST_START = 0.2, 2.5  # in the prior's deviations
 
 
@@ -41,6 +43,9 @@ def weak_prior(scales: Scales, theta: Theta) -> Prior:
             is_first[span.start] = True
         elif block.kind in ("multiplier", "rate"):
             size = PERSISTENCE * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
+        elif block.kind == "bounded":
+            size = BOUNDED * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
+            is_first[span] = True
         units = scales.matrices[block][:, order] * size
         own = units.T[i, :, None] * np.eye(block.columns)[j, None, :]
         directions[span, block.start : block.stop] = own.reshape(len(i), -1)

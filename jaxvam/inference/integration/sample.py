@@ -8,9 +8,9 @@ from jaxvam.inference.integration.chains import N_CHAINS, Chains
 from jaxvam.inference.integration.given import each_alone
 from jaxvam.inference.integration.mixture import Mixture
 from jaxvam.inference.integration.prior import weak_prior
-from jaxvam.search.batched.starts import off_the_boundary
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.progress import counting
+from jaxvam.search.starts import off_the_boundary
 
 WARM_UP = (4, 6)  # moves; before each run of them the chains are whitened afresh
 FIRST_LOOK, MOST_MOVES = 8, 256  # the moves after which the sample is first judged, and last

@@ -10,28 +10,28 @@ from jaxvam.results.effects import current_effects_of
 from jaxvam.results.record import Record
 
 
-def _own_variances(record: Record) -> Float[np.ndarray, "subjects stages_and_mean theta"]:
-    """Times θ², the variance of a year's own part in each stage; and last, its mean over units.
+def _own_variances(record: Record) -> Float[np.ndarray, "subjects stages_and_mean kinds"]:
+    """Weights for the variance of a year's own part in each stage; and last, for its mean.
 
     The mean stands in for a stage that has no current effect, or is a year, which will not recur.
     """
     roster = record.roster
-    own = np.zeros((roster.n_subjects, len(roster.stages), record.structure.size))
+    own = np.zeros((roster.n_subjects, len(roster.stages), len(record.effects.kinds)))
     counts = np.zeros(own.shape[:2])
     for taught in current_effects_of(record, "teacher"):
         place = (taught.effect.subject, taught.members.term.stage)
-        own[*place, taught.entries], counts[place] = 1, np.count_nonzero(np.bincount(taught.unit))
+        own[*place, taught.kind], counts[place] = 1, np.count_nonzero(np.bincount(taught.unit))
     mean = (counts / counts.sum(1, keepdims=True).clip(1))[:, None, :] @ own
     is_known = (counts > 0) & (roster.grades is not None)
     return np.concatenate([np.where(is_known[:, :, None], own, mean), mean], axis=1)
 
 
 def lasting_share(record: Record) -> pd.Series | float:
-    squares, subjects = record.estimates.theta**2, record.roster.subjects
+    squares, subjects = record.effects.own_variances(record.estimates.theta), record.roster.subjects
     own = _own_variances(record)[:, -1] @ squares
     lasting = np.full(len(own), np.nan)
     for taught in current_effects_of(record, "lasting"):
-        lasting[taught.effect.subject] = squares[taught.entries].sum()
+        lasting[taught.effect.subject] = squares[taught.kind]
     shares = lasting / (lasting + own)
     if subjects is None:
         return float(shares[0])
@@ -54,12 +54,12 @@ def latest_weights(
 def forecasts(record: Record) -> tuple[dict[str, Int[np.ndarray, " rows"]], Sums]:
     """For each teacher and subject taught, in the grade of most of their latest students."""
     variances, parts = _own_variances(record), [np.zeros((4, 0), int)]
-    for members, effect, entries, links, unit in current_effects_of(record, "lasting"):
+    for members, effect, kind, links, unit in current_effects_of(record, "lasting"):
         units = np.flatnonzero(np.bincount(unit))
         stage = (
             latest_weights(unit, links.year, links.stage, links.weight)[units].toarray().argmax(1)
         )
-        numbers = record.effects.number(members.span.start + units, entries[0])
+        numbers = record.effects.number(members.span.start + units, kind)
         parts.append(
             np.stack([members.keys[units], np.full(len(units), effect.subject), stage, numbers])
         )

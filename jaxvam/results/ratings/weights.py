@@ -43,9 +43,9 @@ class Pools(NamedTuple):
 
 def scored_links(record: Record) -> Scored:
     records, parts = record.units.records, []
-    for members, effect, entries, links, unit in current_effects_of(record, "teacher"):
+    for members, effect, kind, links, unit in current_effects_of(record, "teacher"):
         is_scored = records.has_score(records.of(links), effect.subject, links.stage)
-        numbers = record.effects.number(members.span.start + unit, entries[0])
+        numbers = record.effects.number(members.span.start + unit, kind)
         codes = (numbers, links.student, links.unit, links.year, links.stage, links.subject)
         number, *others = (each[is_scored].astype(np.int32) for each in codes)
         parts.append((number, links.weight[is_scored], *others))

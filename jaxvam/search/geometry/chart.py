@@ -4,6 +4,8 @@ A factor Λ = B U diag(s) V' (B holds the units) is stepped along B uᵢvⱼ' fo
 out its rotations, and gives each vanishing sⱼ directions of its own: to drop them is to take
 the model of lower rank. The score along them also gives the score S of Γ = ΛΛ', whose product
 with the second derivative of Γ is all of the Hessian that is left when sⱼ = 0.
+
+A bounded number's distance from its bound is treated as a factor of one row.
 """
 
 from dataclasses import dataclass
@@ -13,11 +15,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.model.blocks import Block
+from jaxvam.model.parameters import bounded_parameters
 from jaxvam.search.geometry.pivots import Pivots, pivots_at
 from jaxvam.search.geometry.scales import FLOOR, Scales
 
 VANISHED = 1e-3  # in deviations of the scores
-SHORTEST_STRIDE = 0.1
+SHORTEST_STRIDE, PLAIN_STRIDE = 0.1, 0.5
 
 Vector = Float[np.ndarray, " directions"]
 
@@ -38,7 +41,7 @@ class Axes(NamedTuple):
 @dataclass(frozen=True)
 class Chart:
     directions: Float[np.ndarray, "directions theta"]  # a step of length 1 is a bold one
-    axes: list[Axes]
+    axes: list[Axes]  # of each factor, and then of each bounded number
     scale: Float[np.ndarray, " theta"]
     pivots: Pivots
     centre: Float[np.ndarray, " theta"]  # θ, flipped by the pivots
@@ -133,11 +136,10 @@ def _strides(block: Block, flipped: np.ndarray, scales: Scales, pivots: Pivots) 
     """A bold step in each of a block's plain numbers."""
     residual = scales.structure.residual
     if block.kind == "covariance":
-        deviation = np.sqrt(np.diag(residual.covariance(flipped)))
-        return np.outer(deviation, deviation)[residual.entries]
+        return residual.own_sizes(np.sqrt(np.diag(residual.covariance(flipped))))
     if block.kind == "deviation":
         return np.abs(block.of(flipped)[:, 0])
-    return 0.5 * pivots.sizes[block.start : block.stop]
+    return PLAIN_STRIDE * pivots.sizes[block.start : block.stop]
 
 
 def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
@@ -161,6 +163,14 @@ def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
         scale[block.index] = np.diag(scales.matrix_at(block, theta))[:, None]
         bends = block.rows == block.columns and not scales.is_whole_residual(block)
         axes.append(Axes(block, span, values, i, j, stride, bends, left))
+    structure, zero = scales.structure, np.zeros(1, int)
+    gaps = centre[structure.bounded] - structure.nearest_bounds(centre)
+    for entry, n, gap in zip(structure.bounded, bounded_parameters(structure), gaps, strict=True):
+        directions[n] *= np.copysign(1.0, gap)
+        size = pivots.sizes[[entry]]
+        values, stride = np.maximum(abs(gap) / size, FLOOR / 2), np.full(1, PLAIN_STRIDE)
+        block = Block("bounded", entry, 1)
+        axes.append(Axes(block, slice(n, n + 1), values, zero, zero, stride, True, size[None]))
     is_pivot = pivots.power < 0  # an α or a ρ, whose direction is given among flipped points
     straight = np.where(is_pivot, directions, directions * pivots.factor(theta))
     scale = np.where(is_pivot, scale / np.abs(pivots.factor(theta)), scale)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxvam.model.blocks import Block, lag_power
 from jaxvam.model.design import Design
 from jaxvam.model.exposure import Effect
-from jaxvam.model.persistence import Reach, Term
+from jaxvam.model.terms import Reach, Term
 
 # In deviations of the scores. A factor never quite reaches zero, so that its score stays known.
 FLOOR, RESIDUAL_FLOOR = 1e-7, 1e-5
@@ -41,12 +41,14 @@ class Scales:
         self.matrices = {block: np.eye(block.rows) for block in structure.blocks}
         for term in structure.terms:
             self.matrices[term.factor] = self._of_term(term, *design.slope_moments)
-        self._terms = {term.factor: term for term in structure.terms}
         self.leverages = {term: self._leverages(term) for term in structure.terms}
-        residual, sizes = structure.residual, self.deviation
-        if residual.own[0].kind == "covariance":
-            sizes = np.outer(sizes, sizes)[residual.entries]
-        pieces = np.split(sizes, len(residual.own))
+        self._may_be_loud = {
+            term.factor: term
+            for term, ways in self.leverages.items()
+            if term.multipliers or max(leverage for _, leverage in ways) >= MUCH_LOUDER
+        }
+        residual = structure.residual
+        pieces = np.split(residual.own_sizes(self.deviation), len(residual.own))
         self.matrices.update(zip(residual.own, map(np.diag, pieces), strict=True))
         if residual.student:
             sizes = self.typical.repeat(residual.student.rows // len(self.typical))
@@ -60,6 +62,12 @@ class Scales:
             stage = timetable.later_stages(term.stage)[effect.lag]
             measure = timetable.measure_at[effect.subject, stage]
         return self.typical[effect.subject] if measure < 0 else self.deviation[measure]
+
+    def of_kind(self, term: Term, effect: Effect) -> float:
+        """The same, but for a slope per unit of its covariate."""
+        if effect.slope is None:
+            return self.of_effect(term, effect)
+        return self.matrices[term.factor].diagonal()[term.rows.index(effect)]
 
     def _of_term(self, term: Term, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         matrix = np.diag([self.of_effect(term, row) for row in term.rows])
@@ -95,15 +103,14 @@ class Scales:
         That is so when an α is large, or the later test is on a much finer scale.
         """
         most = np.ones(term.factor.rows)
-        for (row, multiplier, power), leverage in self.leverages[term]:
+        for (row, multiplier, power, _), leverage in self.leverages[term]:
             carried = 1.0 if multiplier is None else abs(lag_power(theta[multiplier], power))
             most[row] = max(most[row], leverage * carried)
         most[most < MUCH_LOUDER] = 1.0
         return most[[term.rows.index(row._replace(slope=None)) for row in term.rows]]
 
     def matrix_at(self, block: Block, theta: Theta) -> Float[np.ndarray, "rows rows"]:
-        term = self._terms.get(block)
-        if term is None or term.persistence in ("GP", "ZP") or term.is_column:
+        if (term := self._may_be_loud.get(block)) is None:
             return self.matrices[block]
         return self.matrices[block] / self.loudness(term, theta)[:, None]
 
@@ -116,16 +123,20 @@ class Scales:
         residual = self.structure.residual
         return block in residual.own and residual.student is None
 
-    def lifted(self, theta: np.ndarray) -> np.ndarray:
-        """θ with no singular value of a factor below the floor."""
-        theta = theta.copy()
-        for block in self.structure.blocks:
-            floor = RESIDUAL_FLOOR if self.is_whole_residual(block) else FLOOR
+    def lifted(self, theta: Theta, least: float = 0.0) -> Theta:
+        """θ with no singular value of a factor, nor distance from a bound, below the floor."""
+        theta, structure = theta.copy(), self.structure
+        for block in structure.blocks:
+            floor = max(least, RESIDUAL_FLOOR if self.is_whole_residual(block) else FLOOR)
             if block.kind == "factor":
                 left, values, right = self.decompose(block, theta)
                 if values.min() < floor:
-                    factor = left[:, : block.columns] * values.clip(floor) @ right
-                    theta[block.start : block.stop] = factor.ravel()
+                    theta[block.index] = left[:, : block.columns] * values.clip(floor) @ right
+        if len(bounded := structure.bounded):
+            bounds = structure.nearest_bounds(theta)
+            gaps, floors = theta[bounded] - bounds, self.persistence_sizes[0, bounded]
+            floors = max(least, FLOOR) * floors
+            theta[bounded] = bounds + np.copysign(np.maximum(abs(gaps), floors), gaps)
         return theta
 
     def decompose(self, block: Block, theta: np.ndarray) -> tuple[np.ndarray, ...]:

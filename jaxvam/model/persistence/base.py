@@ -1,0 +1,114 @@
+"""What a persistence model tells the rest of the package.
+
+The defaults are those of a unit with one effect, which later scores receive whole.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.annotations import Numbers
+from jaxvam.model.blocks import Block, Layout
+from jaxvam.model.exposure import Effect
+from jaxvam.model.labels import Labels, Parameter, triangle
+from jaxvam.model.terms import Reach, Term
+
+Lags: TypeAlias = Float[np.ndarray, " lags"]
+ByLag: TypeAlias = Float[np.ndarray, "lags lags"]  # a covariance of one subject's effects
+
+
+@dataclass(frozen=True)
+class Persistence:
+    name: ClassVar[str]
+    in_words: ClassVar[str]  # for the report's readers
+    simpler: ClassVar[tuple[str, ...]] = ()  # to advise where the data does not identify it
+    # The models that it is a special case of, and those that are of it; and whether on a boundary.
+    within: ClassVar[Mapping[str, bool]] = {}
+    holds: ClassVar[Mapping[str, bool]] = {}
+
+    persists: ClassVar[bool] = True  # whether later scores receive anything
+    has_later_effects: ClassVar[bool] = False  # that are no multiples of the current one
+    has_parameters_by_lag: ClassVar[bool] = False  # so that it matters which gaps are equal
+    uses_gaps: ClassVar[bool] = False  # whether their lengths matter
+    may_be_column: ClassVar[bool] = False  # see `Term.is_column`
+    is_usually_singular: ClassVar[bool] = False
+    start_share: ClassVar[float] = 1.0  # of classmates' covariance, for the current effect
+
+    # Loadings. `lags` are a subject's, ascending.
+
+    def shown_lags(self, lags: list[float]) -> list[float]:
+        """Those at which the data shows an effect, given those with scores."""
+        return lags
+
+    def own_lags(self, lags: list[float]) -> list[float]:
+        """Those at which a unit has an effect of its own."""
+        return lags[:1]
+
+    def factor_lags(self, lags: list[float]) -> list[float]:
+        """Those that have a row of the term's factor."""
+        return self.own_lags(lags)
+
+    def add_shared(self, layout: Layout) -> Block | None:
+        """Parameters that all of a subject's terms share."""
+        return None
+
+    def add_multipliers(
+        self, layout: Layout, n_later: int, shared: Block | None, factor: Block, row: int
+    ) -> Block | None:
+        """Those of one subject in one term, whose first effect is that row of the factor."""
+        return None
+
+    def later(
+        self, targets: Sequence[Effect], step: int, rows: Sequence[int], multipliers: Block | None
+    ) -> Reach | None:
+        """The way to `targets[step]`, which is not the first. `rows` are the subject's."""
+        return Reach(rows[min(step, len(rows) - 1)])
+
+    def count_copies(self, term: Term) -> int:
+        """See `Reach`."""
+        return 1
+
+    def mixtures(
+        self, term: Term, theta: Float[Numbers, " theta"], xp: ModuleType
+    ) -> dict[Effect, Numbers]:
+        """Weights for the copies, whose squares add up to 1."""
+        return {}
+
+    # Labels and start.
+
+    def parameters(self, term: Term, labels: Labels) -> dict[Block, list[Parameter]]:
+        sides = [labels.effect(term.stage, row) for row in term.rows[: term.factor.columns]]
+        return {term.factor: triangle(term.component, labels.stage(term.stage), sides)}
+
+    def set_persistence(
+        self, theta: Float[np.ndarray, " theta"], term: Term, subject: int, by_lag: ByLag
+    ) -> None:
+        """Set the subject's multipliers and mixers so as to come near this covariance."""
+
+    # Simulation. These share nothing with the loadings, which they help to test.
+
+    def example(self, lags: Lags, gap: float, stage: int) -> ByLag:
+        """A typical truth, with a current variance of 1. `gap` is the least time between years."""
+        alphas = self.example_alphas(lags, gap, stage)
+        return np.outer(alphas, alphas)
+
+    def example_alphas(self, lags: Lags, gap: float, stage: int) -> Lags:
+        return self.alphas(np.ones((len(lags),) * 2), lags)
+
+    def alphas(self, by_lag: ByLag, lags: Lags) -> Lags:
+        """The multiple of the current effect that each lag receives."""
+        return by_lag[0] / by_lag[0, 0] if by_lag[0, 0] else np.eye(len(by_lag))[0]
+
+    def implied(self, by_lag: ByLag, lags: Lags) -> ByLag:
+        """The same covariance if this model can have it, and else another."""
+        alphas = self.alphas(by_lag, lags)
+        return by_lag[0, 0] * np.outer(alphas, alphas)
+
+
+def persistence_parameter(term: Term) -> str:
+    """The component of an α or a ρ."""
+    return "persistence" if term.grouping == "teacher" else f"{term.grouping} persistence"

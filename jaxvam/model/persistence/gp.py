@@ -1,0 +1,31 @@
+"""Generalized persistence: a free covariance over the current and all later years."""
+
+import numpy as np
+
+from jaxvam.model.persistence.base import ByLag, Lags, Persistence
+
+
+def fading(step: Lags) -> ByLag:
+    deviation = np.where(step == 0, 1.0, 0.75)
+    return np.outer(deviation, deviation) * (0.3 + 0.7 * 0.25 ** abs(step[:, None] - step))
+
+
+class Generalized(Persistence):
+    name = "GP"
+    in_words = (
+        "a teacher has a separate effect on each later year’s scores (generalized persistence)"
+    )
+    simpler = ("VP", "CP")
+    has_later_effects = has_parameters_by_lag = is_usually_singular = True
+
+    def own_lags(self, lags: list[float]) -> list[float]:
+        return lags
+
+    def example(self, lags: Lags, gap: float, stage: int) -> ByLag:
+        return fading(np.arange(len(lags), dtype=float))
+
+    def implied(self, by_lag: ByLag, lags: Lags) -> ByLag:
+        return by_lag
+
+
+MODEL = Generalized()

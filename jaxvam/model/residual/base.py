@@ -1,0 +1,125 @@
+"""What a residual model tells the rest of the package: above all R, one record's covariance.
+
+The defaults are those of scores with a variance each, and no correlation.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import ClassVar, Self, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxvam.annotations import Numbers
+from jaxvam.model.blocks import Block, Layout, pairs_without
+from jaxvam.model.labels import Labels, Parameter
+from jaxvam.model.timetable import Timetable
+
+Covariance: TypeAlias = Float[np.ndarray, "measures measures"]
+Times: TypeAlias = Float[np.ndarray, " stages"]
+
+EXAMPLE_ACROSS_SUBJECTS = 0.7  # a correlation
+
+
+@dataclass(frozen=True)
+class Residual:
+    name: ClassVar[str]
+    simpler: ClassVar[tuple[str, ...]] = ("ar1", "intercept")  # to advise in its place
+    # The models that it is a special case of, and those that are of it; and whether on a boundary.
+    within: ClassVar[Mapping[str, bool]] = {}
+    holds: ClassVar[Mapping[str, bool]] = {}
+
+    fewest_years: ClassVar[int] = 1
+    student_effects: ClassVar[tuple[str, ...]] = ()  # in each subject
+    has_parameters_by_lag: ClassVar[bool] = False  # so that it matters which gaps are equal
+    uses_gaps: ClassVar[bool] = False  # whether their lengths matter
+    is_one_block: ClassVar[bool] = False  # whether `own` is all of R, and not just variances
+
+    timetable: Timetable
+    own: tuple[Block, ...]  # R's factor or entries, or what gives each measure's variance
+    student: Block | None = None  # the factor of a student's effects
+
+    @classmethod
+    def build(cls, layout: Layout, timetable: Timetable) -> Self:
+        return cls(timetable, tuple(layout.add("factor", 1) for _ in timetable.measures))
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return self.own
+
+    @property
+    def own_entries(self) -> slice:
+        return slice(self.own[0].start, self.own[-1].stop)
+
+    @cached_property
+    def student_design(self) -> Float[np.ndarray, "measures effects"]:
+        """How a student's intercept, at the first stage, and slope reach each subject's scores."""
+        times = np.array(self.timetable.times)[self.timetable.stages]
+        both = np.column_stack([np.ones_like(times), times - times.min()])
+        both = both[:, : len(self.student_effects)]
+        is_own = self.timetable.subjects[:, None] == np.arange(self.timetable.n_subjects)
+        return (is_own[:, :, None] * both[:, None, :]).reshape(len(times), -1)
+
+    @cached_property
+    def student_apart(self) -> frozenset[tuple[int, int]]:
+        """Pairs of a student's effects, the later first, in subjects that no record combines."""
+        reaches = self.student_design != 0
+        return pairs_without(reaches.T @ self.timetable.together @ reaches)
+
+    @cached_property
+    def defined(self) -> Bool[np.ndarray, "measures measures"]:
+        """The entries that the parameters give. The others are never shown, and are arbitrary."""
+        return np.ones_like(self.timetable.together)
+
+    def covariance(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
+        """R, measures by measures. `xp` is numpy or jax.numpy."""
+        return xp.diag(theta[self.own_entries] ** 2)
+
+    def own_sizes(self, deviation: Float[np.ndarray, " measures"]) -> Float[np.ndarray, " rows"]:
+        """Of the rows of `own`, for scores with these deviations."""
+        return deviation
+
+    def parameters(self, labels: Labels) -> dict[Block, list[Parameter]]:
+        variances = (Parameter("residual", None, side, side) for side in labels.measures)
+        return {block: [next(variances) for _ in range(block.rows)] for block in self.own}
+
+    def set_near(self, theta: Float[np.ndarray, " theta"], covariance: Covariance) -> None:
+        """Set its entries of θ so as to come near this R, and be valid."""
+        theta[self.own_entries] = np.sqrt(np.diag(covariance))
+
+    def rough_correlations(self, covariance: Covariance) -> tuple[float, float]:
+        """One in time and one among subjects. Their products make a valid matrix."""
+        subjects, deviation = self.timetable.subjects, np.sqrt(np.diag(covariance))
+        correlations = covariance / np.outer(deviation, deviation)
+
+        def mean(pairs: np.ndarray) -> float:
+            values = correlations[np.tril(self.timetable.together & pairs, -1)]
+            return values.mean().clip(0.05, 0.9) if len(values) else 0.05
+
+        in_time = mean(subjects[:, None] == subjects)
+        return in_time, min(0.9, mean(subjects[:, None] != subjects) / np.sqrt(in_time))
+
+    # Simulation. These share nothing with `covariance`, which they help to test.
+
+    @classmethod
+    def example(cls, times: Times, gap: float, n_subjects: int) -> Covariance:
+        """A typical true R. `gap` is the least time between stages."""
+        variance = example_variances(len(times))
+        between = cls.example_correlations(abs(times[:, None] - times) / gap)
+        within = np.sqrt(np.outer(variance, variance)) * np.where(np.eye(len(times)), 1.0, between)
+        return across_subjects(within, n_subjects, EXAMPLE_ACROSS_SUBJECTS)
+
+    @classmethod
+    def example_correlations(cls, lag: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+        raise NotImplementedError
+
+
+def example_variances(n_stages: int) -> Times:
+    return 0.7 * (1 + 0.15 * np.cos(2 * np.arange(n_stages)))
+
+
+def across_subjects(covariance: np.ndarray, n_subjects: int, correlation: float) -> np.ndarray:
+    """The same covariance in each subject, the subject varying slowest."""
+    return np.kron(np.where(np.eye(n_subjects), 1.0, correlation), covariance)

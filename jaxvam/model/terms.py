@@ -1,0 +1,154 @@
+"""How a unit's latent vector reaches its students' scores, under any persistence model.
+
+A unit (a teacher, a school) has u ~ N(0, I) and effects Λu. A *channel* is one way in which a link
+carries them to the scores of its subject: that of stage t gets what `reach[t]` says. A term has one
+channel for each stage and subject of contact, and for each random slope.
+
+With `lasting`, each teacher is a unit too: the *parent* of their units in every year and grade.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.annotations import Numbers
+from jaxvam.model.blocks import Block, lag_power
+from jaxvam.model.exposure import Effect
+
+if TYPE_CHECKING:
+    from jaxvam.model.persistence.base import Persistence
+
+
+class Reach(NamedTuple):
+    """What one score receives: θ[multiplier] ** power (or 1) times this row of Λu.
+
+    A unit may have several independent *copies* of u. It then stands for the mixture of them that
+    `Persistence.mixtures` gives for `mixture`; by default, for the first.
+    """
+
+    row: int
+    multiplier: int | None = None
+    power: float = 1.0
+    mixture: Effect | None = None
+
+
+class Channel(NamedTuple):
+    stage: int
+    subject: int
+    slope: int | None  # the covariate that multiplies the link's weight
+    reach: tuple[Reach | None, ...]  # for each stage's score
+
+
+@dataclass(frozen=True)
+class Term:
+    """Units that share one covariance: a stage's teachers, or all recurring teachers.
+
+    Subjects that no unit combines, or that are taken as independent, have a term each.
+    """
+
+    grouping: str
+    model: Persistence
+    stage: int | None  # None when the units recur
+    factor: Block
+    rows: tuple[Effect, ...]  # of the factor: by subject and lag, and then the slopes
+    apart: frozenset[tuple[int, int]]  # pairs of rows, the later first, that no unit shows together
+    reach: tuple[tuple[Effect, Reach | None], ...]  # by subject and lag
+    effects: tuple[Effect, ...]  # those that a unit is reported by
+    channels: tuple[Channel, ...]
+    multipliers: tuple[tuple[int, Block], ...] = ()  # by subject: those that `reach` names
+    mixers: tuple[tuple[int, Block], ...] = ()  # by subject: those behind its mixtures
+    is_lasting: bool = False
+
+    @property
+    def component(self) -> str:
+        return "lasting" if self.is_lasting else self.grouping
+
+    @property
+    def is_column(self) -> bool:
+        """One free column σ·(1, α...), which stays finite when σ goes to zero."""
+        return self.factor.columns < self.factor.rows
+
+    @property
+    def has_persistence(self) -> bool:
+        """Whether it has an α or a ρ. V is linear in the other terms' parameters."""
+        return self.is_column or bool(self.multipliers)
+
+    @cached_property
+    def n_copies(self) -> int:
+        return self.model.count_copies(self)
+
+    @property
+    def size(self) -> int:
+        """Of a unit's latent vector."""
+        return self.n_copies * self.factor.columns
+
+    @property
+    def subjects(self) -> list[int]:
+        return sorted({row.subject for row in self.rows})
+
+    @property
+    def spelt_out(self) -> dict[Effect, Reach | None]:
+        """The effect on each subject at each lag, whatever the model; and then the slopes."""
+        slopes = {row: Reach(n) for n, row in enumerate(self.rows) if row.slope is not None}
+        return dict(self.reach) | slopes
+
+    def lags(self, subject: int) -> list[float]:
+        return [target.lag for target, _ in self.reach if target.subject == subject]
+
+    def stands_for(self, effect: Effect) -> list[Effect]:
+        """One later effect may serve several lags."""
+        way = self.spelt_out[effect]
+        return [target for target, own in self.reach if own == way] if effect.lag else [effect]
+
+    def first_row(self, subject: int) -> int:
+        """That of the current effect or, if no score shows that, of the earliest."""
+        return [row.subject for row in self.rows].index(subject)
+
+    def loadings(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, "effects size"]:
+        """Rows that turn a unit's latent vector into each of `spelt_out`."""
+        return Loadings([(self, way) for way in self.spelt_out.values()], self.size).at(theta)
+
+
+class Loadings:
+    """θ -> for each of some ways, the row that it takes a unit's latent vector by."""
+
+    def __init__(self, ways: Sequence[tuple[Term, Reach | None]], width: int) -> None:
+        self.entry = np.full((len(ways), width), -1)
+        # Both are places among further factors, of which the first is 1.
+        self.multiplier, self.weight = np.zeros(len(ways), int), np.zeros_like(self.entry)
+        self.powers: dict[tuple[int, float], int] = {}
+        self.mixtures: dict[tuple[Term, Effect], int] = {}
+        n_weights = 1
+        for n, (term, way) in enumerate(ways):
+            if way is None:
+                continue
+            n_copies = 1 if way.mixture is None else term.n_copies
+            used = slice(n_copies * term.factor.columns)
+            self.entry[n, used] = np.tile(term.factor.index[way.row], n_copies)
+            if way.multiplier is not None:
+                key = (way.multiplier, way.power)
+                self.multiplier[n] = self.powers.setdefault(key, len(self.powers) + 1)
+            if way.mixture is not None:
+                first = self.mixtures.setdefault((term, way.mixture), n_weights)
+                n_weights = max(n_weights, first + n_copies)
+                self.weight[n, used] = first + np.arange(n_copies).repeat(term.factor.columns)
+
+    def at(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
+        """`xp` is numpy or jax.numpy."""
+        rows = xp.where(self.entry >= 0, theta[self.entry.clip(0)], 0.0)
+        if self.powers:
+            values: list = [lag_power(theta[index], power) for index, power in self.powers]
+            rows = rows * xp.stack([xp.ones(()), *values])[self.multiplier, None]
+        if self.mixtures:
+            terms = dict.fromkeys(term for term, _ in self.mixtures)
+            known = {term: term.model.mixtures(term, theta, xp) for term in terms}
+            weights = [known[term][effect] for term, effect in self.mixtures]
+            rows = rows * xp.concatenate([xp.ones(1), *weights])[self.weight]
+        return rows

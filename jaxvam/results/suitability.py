@@ -1,0 +1,95 @@
+"""Warnings of options that do not suit the data: they cannot apply, or may misread its years."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvam.errors import no_effect
+from jaxvam.model.persistence import find_persistence
+from jaxvam.model.residual import find_residual
+from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.roster.roster import Roster
+from jaxvam.tables.table import listing
+
+EARLIEST, LATEST = 1900, 2100  # whole numbers between these are calendar years
+
+
+def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> Roster:
+    reading, one_year = roster.options, len(roster.years) == 1
+    one_stage, only_one = len(roster.stages) == 1, f"the data has one {roster.stage_word}"
+    persistence, residual = find_persistence(model.persistence), find_residual(model.residual)
+    idle = {
+        "probes": (
+            run.probes is not None and run.solver in ("dense", "cholmod"),
+            f"the {run.solver} solver is exact",
+        ),
+        "scale_shares": (
+            reading.scale_shares and not (roster.has_link_table or reading.names_weight),
+            "neither links= nor weight= gives shares",
+        ),
+        "year_order": (reading.year_order is not None and one_year, "the data has one year"),
+        "recurring": (model.recurring and one_year and one_stage, "the data has one year"),
+        # A model that claims nothing of later scores is what was fitted.
+        "persistence": (
+            model.persistence != ModelOptions.persistence and persistence.persists and one_stage,
+            only_one,
+        ),
+        "residual": (
+            residual.fewest_years > 1 and one_stage and roster.n_subjects == 1,
+            only_one,
+        ),
+        "across_subjects": (
+            model.across_subjects != ModelOptions.across_subjects and roster.n_subjects == 1,
+            "the data has one subject",
+        ),
+    }
+    found = [no_effect(f"{name}=", cause) for name, (is_idle, cause) in idle.items() if is_idle]
+    return replace(roster, warnings=[*roster.warnings, *found])
+
+
+def spacing_warnings(roster: Roster, model: ModelOptions) -> list[str]:
+    by_unit, by_evenness = _users(roster, model)
+    gaps = np.diff(roster.times).round(9)
+    if roster.options.year_spacing is not None:
+        if by_unit or by_evenness:
+            return []
+        return ["year_spacing= has no effect, since this model uses only the order of the years."]
+    users = by_unit + by_evenness * (len(set(gaps)) > 1)
+    if not (users and len(gaps) and _looks_like_code(roster.times)):
+        return []
+    apart = ", ".join(f"{gap:g}" for gap in gaps[:5]) + "..." * (len(gaps) > 5)
+    return [
+        f"The years {listing(roster.years, 6)} look like codes, but are taken to be "
+        f"{apart} years apart, which "
+        f'matters to {" and ".join(users)}. Give year_spacing="even" (--year-spacing even), or '
+        "each one's time in years, such as year_spacing=[0, 0.5, 1]."
+    ]
+
+
+def _users(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
+    """The options that depend on the lengths of the gaps, and on which gaps are equal."""
+    if roster.grades is not None:  # it is then the grades that space a record's scores
+        return ["grade="], []
+    teachers, residual = find_persistence(model.persistence), find_residual(model.residual)
+    every = [teachers, *map(find_persistence, model.groups.values())]
+    by_unit = {f"the {each.name} model": each.uses_gaps for each in every}
+    by_unit[f"residual={residual.name!r}"] = residual.uses_gaps
+    by_lag = teachers.has_parameters_by_lag
+    by_evenness = {
+        f"residual={residual.name!r}": residual.has_parameters_by_lag,
+        "recurring=True": model.recurring and by_lag,
+        "lasting=True": model.lasting and by_lag and teachers.has_later_effects,
+    }
+    return [name for name in by_unit if by_unit[name]], [n for n in by_evenness if by_evenness[n]]
+
+
+def _looks_like_code(times: Float[np.ndarray, " years"]) -> bool:
+    """A year and a term in one number: 202130, 20212, 2021.3, 213 or 2218."""
+    gaps, is_whole = np.diff(times), bool((times % 1 == 0).all())
+    in_calendar = times[0] >= EARLIEST and times[-1] <= LATEST
+    if set((times % 1).round(6)) <= {0.1, 0.2, 0.3, 0.4} or (times[0] > 0 and gaps.max() < 0.02):
+        return True  # the second is 2.019 and 2.020, with a point between the thousands
+    if times[0] < 100 or (is_whole and in_calendar):
+        return False
+    return bool(gaps.max() > 3.5 * gaps.min() or (not in_calendar and gaps.max() > 3))
