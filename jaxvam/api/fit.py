@@ -19,6 +19,7 @@ from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
+from jaxvam.options.plan import Plan
 from jaxvam.results import effects, prediction, scores, summary, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
@@ -48,6 +49,7 @@ class Fit:
         self.n_iter: int = len(estimates.history)
         self.solver: str = estimates.solver
         self.intervals: str = "plug-in" if record.integrated is None else "integrated"
+        self.plan: Plan | None = record.plan
         self.n_obs: int = len(record.roster.y)
         self.n_parameters: int = int((~record.structure.absent).sum()) + len(estimates.beta)
         k, spare = self.n_parameters, self.n_obs - self.n_parameters - 1

@@ -19,12 +19,13 @@ from jaxvam.engine.memory import gigabytes, predicted_peak, refuse_oversized_ros
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
-from jaxvam.inference.integration.plan import engine_if_needed, required_engine
+from jaxvam.inference.integration.need import has_uncertain_variance
 from jaxvam.inference.likelihood import Likelihood
 from jaxvam.model.design import LARGEST_SPREAD, Design, build_design
 from jaxvam.model.labels import Labels
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.plan import Plan
 from jaxvam.results.cautions import NOT_INTEGRATED, cautions
 from jaxvam.results.ratings.scales import lasting_warnings
 from jaxvam.results.record import Record
@@ -59,14 +60,15 @@ def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
     return design
 
 
-def describe_solver(roster: Roster, model: ModelOptions, run: RunOptions) -> str:
+def foresee(roster: Roster, model: ModelOptions, run: RunOptions) -> tuple[Plan, str]:
+    """The plan, and in words the solver that would carry it out here."""
     design = _design(roster, model, run)
-    pairs, choice, (device, *_) = survey(design, run)
+    pairs, plan, choice, (device, *_) = survey(design, run)
     memory = f"{gigabytes(choice.cost.memory)} of the GPU's memory"
     if device.platform == "cpu":
         peak = predicted_peak(choice.cost.memory, choose_effort(design, run, choice, True))
         memory = f"{gigabytes(peak)} of memory in all, at its peak"
-    return (
+    return plan, (
         f"{model.label} has {pairs.n_effects:,} effects. It would use the {choice.name} solver, "
         f"with about {memory}."
     )
@@ -88,8 +90,8 @@ def fit_roster(
     is_fresh = first is None and not (checkpoint and os.path.exists(os.path.expanduser(checkpoint)))
     with blas_threads(), head_start(roster, model, run, design, scales, is_fresh) as from_sample:
         with stage("pairing the teachers", progress):
-            engine = Engine(design, run, is_only_fit)
-        sampled = required_engine(engine) if run.intervals == "integrated" else None
+            engine = Engine(design, run, is_only_fit=is_only_fit)
+        sampled = engine.for_sampling() if engine.plan.intervals == "integrated" else None
         climbs, save = [], None
         if checkpoint is not None:
             resumable = Checkpoint(checkpoint, roster, model, engine)
@@ -101,14 +103,19 @@ def fit_roster(
         outcome = search(engine, scales, first, climbs, save, progress)
         with stage("checking the maximum", progress):
             estimates, doubts = conclude(engine, scales, outcome)
-        if run.intervals == "auto":
-            sampled = engine_if_needed(engine, estimates, doubts)
+        # A fit that failed has a warning, which no interval would mend.
+        is_sound = estimates.converged and doubts.collapse is None
+        if engine.plan.intervals == "where needed" and is_sound:
+            is_needed = has_uncertain_variance(design.units, estimates)
+            sampled = engine.for_sampling() if is_needed else None
         integrated = None
         if sampled is not None:
             from jaxvam.inference.integration.sample import integrate  # loads blackjax
 
             integrated = integrate(sampled, scales, estimates.theta, progress)
-    record = Record(roster, model, run, estimates, list(roster.warnings), _versions(), integrated)
+    record = Record(
+        roster, model, run, estimates, list(roster.warnings), _versions(), engine.plan, integrated
+    )
     record.units, record.engine, record.progress = design.units, engine, progress
     record.warnings += cautions(record, doubts)
     record.warnings += lasting_warnings(roster) if model.lasting else []

@@ -62,10 +62,12 @@ def check(args: Namespace, clock: Clock) -> int:
     found = with_idle_warnings(roster, model, run).warnings + spacing_warnings(roster, model)
     console.say(describe(dataclasses.replace(roster, warnings=found)))
     with clock.importing():
-        from jaxvam.api.pipeline import describe_solver
+        from jaxvam.api.pipeline import foresee
         from jaxvam.results.summary import paragraph
 
-    console.say(f"\nSolver\n{paragraph(describe_solver(roster, model, run), '  ')}")
+    plan, solver = foresee(roster, model, run)
+    lines = (paragraph(text, f"  {name:<17}") for name, text in plan.describe().items())
+    console.say("\n".join(["", "Plan", *lines, "", "Solver", paragraph(solver, "  ")]))
     return console.DONE
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import math
 import numbers
@@ -122,6 +123,7 @@ def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, f
         "model": fit.label,
         "formula": roster.formula,
         **{name: getattr(fit, name) for name in FIGURES},
+        "plan": fit.plan and dataclasses.asdict(fit.plan),
         "n_students": len(roster.students),
         "n_teachers": fit._record.n_teachers,
         "years": roster.years.tolist(),

@@ -8,12 +8,12 @@ from jaxtyping import Float
 
 from jaxvam.em.batch import Posteriors, e_steps
 from jaxvam.em.chunks import build_chunks
-from jaxvam.engine.engine import Engine, survey
+from jaxvam.engine.engine import Engine
 from jaxvam.engine.memory import available_memory
 from jaxvam.engine.threads import usable_cores
 
-# A dense iteration's predicted seconds, and the scores, above which a call's overhead is no loss.
-TINY, FEW_SCORES = 0.01, {"cpu": 20_000, "gpu": 1_000_000}
+# An iteration's work, and the scores, above which a call's overhead is no loss.
+TINY, FEW_SCORES = 3e8, {"cpu": 20_000, "gpu": 1_000_000}
 LARGEST_BATCH = {"cpu": 16, "gpu": 1024}
 SHARE_OF_MEMORY = 0.25
 
@@ -64,10 +64,7 @@ def _kind(engine: Engine) -> str:
 
 def batches_for(engine: Engine) -> Batches | None:
     """None where E-steps are better taken one at a time."""
-    design, options = engine.design, replace(engine.options, solver="dense")
-    is_large = engine.cost.seconds > TINY or len(design.y) > FEW_SCORES[_kind(engine)]
-    if is_large or jax.process_count() > 1:
-        return None
-    if engine.name != "dense" and survey(design, options)[1].cost.seconds > TINY:
-        return None
-    return Batches(Engine(design, options))
+    is_large = (engine.plan.work or np.inf) > TINY or len(engine.design.y) > FEW_SCORES[
+        _kind(engine)
+    ]
+    return None if is_large or jax.process_count() > 1 else Batches(engine.with_solver("dense"))

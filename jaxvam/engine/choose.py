@@ -1,24 +1,26 @@
-"""Which solver to use, from predicted time and memory, before anything large is allocated."""
+"""Which solver carries out the plan, from predicted time and memory on this machine."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from jax import Device
 
-from jaxvam.em.bundles import are_apart
 from jaxvam.engine import peers
 from jaxvam.engine.memory import available_memory, gigabytes, shared_memory
+from jaxvam.engine.planning import count_columns
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.options.fitting import RunOptions
+from jaxvam.options.plan import Plan
 from jaxvam.solvers.base import Cost
-from jaxvam.solvers.cg.plan import cg_cost, count_probes
+from jaxvam.solvers.cg.plan import cg_cost
 from jaxvam.solvers.cholmod.host import INSTALL_CHOLMOD, fill_reducing_order, has_cholmod
 from jaxvam.solvers.cholmod.solver import cholmod_cost
 from jaxvam.solvers.cholmod.supernodes import Elimination, eliminate
-from jaxvam.solvers.dense.clusters import Clusters, find_clusters
+from jaxvam.solvers.dense.clusters import Clusters
 from jaxvam.solvers.dense.solver import dense_cost
 
 # Only ratios between solvers matter, and the few seconds below which exactness is free.
@@ -39,8 +41,10 @@ class Choice:
 
 
 def choose_solver(
-    design: Design, pairs: Pairs, options: RunOptions, device: Device, n_devices: int
-) -> Choice:
+    design: Design, pairs: Pairs, options: RunOptions, plan: Plan,
+    clusters: Callable[[], Clusters], device: Device, n_devices: int,
+) -> Choice:  # fmt: skip
+    """It refuses what will not fit, before anything large is allocated."""
     if options.solver == "cholmod" and not has_cholmod():
         raise DataError(INSTALL_CHOLMOD)
     on_cpu = device.platform == "cpu"
@@ -56,8 +60,7 @@ def choose_solver(
         return Choice(name, Cost(cost.seconds, memory), analysis)
 
     def dense() -> Choice:
-        clusters = find_clusters(pairs)
-        return priced("dense", dense_cost(clusters, speed), clusters)
+        return priced("dense", dense_cost(clusters(), speed), clusters())
 
     def cholmod(most_flops: float) -> Choice:
         elimination = eliminate(pairs, fill_reducing_order(pairs, False), 2 * most_flops)
@@ -66,10 +69,7 @@ def choose_solver(
             elimination = second if second.complete else elimination
         return priced("cholmod", cholmod_cost(elimination, FLOPS_PER_SECOND["cpu"]), elimination)
 
-    n_rhs = design.n_fixed + 1
-    if are_apart(design):  # a cohort seldom meets more cell means than it has places
-        n_rhs = min(n_rhs, design.records.grid.shape[1] + design.columns.shape[1])
-    n_columns, n_free = count_probes(pairs, options.probes) + n_rhs, design.structure.n_free
+    n_columns, n_free = count_columns(design, plan.probes), design.structure.n_free
     cg = priced("cg", cg_cost(pairs, n_columns, n_free, n_devices, speed), n_shards=n_devices)
     if options.solver == "auto" and pairs.n_effects > TOO_LARGE_TO_COMPARE:
         choice = cg
@@ -82,7 +82,9 @@ def choose_solver(
         if not exact or TOO_QUICK_TO_COMPARE < exact[0].cost.seconds <= patience:
             exact.append(dense())
         usable = [c for c in exact if c.cost.seconds <= patience and c.cost.memory <= available]
-        choice = min(usable, key=lambda c: c.cost.seconds, default=cg)
+        choice = min(usable, key=lambda c: c.cost.seconds, default=None) or (
+            dense() if plan.is_exact else cg
+        )
     elif options.solver == "cholmod":
         # A dense block beyond this many flops is beyond the memory too.
         choice = cholmod(max(1e12, 20 * (available / 32) ** 1.5))

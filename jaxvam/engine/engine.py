@@ -1,11 +1,12 @@
 """A design on its devices with its solver: the host's handle on the jitted functions."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,12 +26,15 @@ from jaxvam.engine.compiling.programs import cg_factor, solve
 from jaxvam.engine.devices import find_devices, place, replicate
 from jaxvam.engine.layout import lay_out
 from jaxvam.engine.memory import refuse_oversized_links, release_freed_memory
+from jaxvam.engine.planning import SAMPLED, make_plan
 from jaxvam.engine.threads import blas_threads, on_threads
+from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs, count_pairs
 from jaxvam.options.fitting import RunOptions
+from jaxvam.options.plan import Plan
 from jaxvam.solvers import shards
-from jaxvam.solvers.cg.plan import count_probes
+from jaxvam.solvers.dense.clusters import find_clusters
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
 LARGE_MEMORY = 5e8  # bytes, above which what earlier steps have freed is given back
@@ -53,23 +57,37 @@ class Point:
         return float(self.logliks.mean())
 
 
-def survey(design: Design, options: RunOptions) -> tuple[Pairs, Choice, list[Device]]:
-    """Count the pairs and choose the solver, with the devices that it will run on."""
+class Survey(NamedTuple):
+    pairs: Pairs
+    plan: Plan
+    choice: Choice
+    devices: list[Device]  # that the solver will run on
+
+
+def survey(design: Design, options: RunOptions, plan: Plan | None = None) -> Survey:
     devices = find_devices(options.device)
     local = [device for device in devices if device.process_index == jax.process_index()]
     refuse_oversized_links(design)
     pairs = count_pairs(design)
-    choice = choose_solver(design, pairs, options, local[0], len(devices))
-    return pairs, choice, devices if choice.name == "cg" else local[:1]
+    clusters = functools.cache(lambda: find_clusters(pairs))
+    plan = plan or make_plan(design, pairs, options, clusters)
+    choice = choose_solver(design, pairs, options, plan, clusters, local[0], len(devices))
+    return Survey(pairs, plan, choice, devices if choice.name == "cg" else local[:1])
 
 
 class Engine:
-    def __init__(self, design: Design, options: RunOptions, is_only_fit: bool = False) -> None:
+    def __init__(
+        self,
+        design: Design,
+        options: RunOptions,
+        plan: Plan | None = None,
+        is_only_fit: bool = False,
+    ) -> None:
         """`is_only_fit` says that no later fit in this process will reuse what is compiled."""
         self.design, self.structure, self.options = design, design.structure, options
-        pairs, choice, self.devices = survey(design, options)
+        pairs, self.plan, choice, self.devices = survey(design, options, plan)
         self.name, self.cost = choice.name, choice.cost
-        self.n_probes, self.worst_miss = count_probes(pairs, options.probes), 0.0
+        self.n_probes, self.worst_miss = self.plan.probes, 0.0
         platform = self.devices[0].platform
         self.effort = choose_effort(design, options, choice, is_only_fit and platform == "cpu")
 
@@ -97,6 +115,31 @@ class Engine:
         other = copy.copy(self)
         other.options = replace(self.options, **changes)
         return other
+
+    def with_solver(self, solver: str) -> "Engine":
+        """For the same plan."""
+        if solver == self.name:
+            return self
+        return Engine(self.design, replace(self.options, solver=solver), self.plan)
+
+    def for_sampling(self) -> "Engine":
+        """An exact one, since a sampler needs the likelihood without noise.
+
+        Unless another was asked for, a small roster's is dense, so that it is alike everywhere.
+        """
+        work = self.plan.work or np.inf
+        if work <= SAMPLED and self.options.solver != "cholmod":
+            return self.with_solver("dense")
+        if self.is_exact:
+            return self
+        exact = replace(self.options, solver="auto", probes=None)
+        if (solver := survey(self.design, exact).choice.name) == "cg":
+            raise DataError(
+                "intervals='integrated' needs thousands of E-steps with an exact solver, and this "
+                "data is too large for that. Use intervals='auto', whose summary tells if a "
+                "variance is uncertain enough to matter; or fit a part of the data, with where=."
+            )
+        return self.with_solver(solver)
 
     def with_beta_integrated(self) -> "Engine":
         """One whose log-likelihood is REML's, up to a constant, on the same arrays."""
@@ -209,10 +252,6 @@ class Engine:
         result = self.run(average_information, (self.problem, self.solver, workspace), *whole)
         self.note_miss(result.miss)
         return result
-
-    def observed_seconds(self) -> float:
-        """The predicted time of the observed information; infinite if the solver has none."""
-        return 4 * self.cost.seconds * self.structure.n_free if self.is_exact else np.inf
 
     def in_batches(self, directions: np.ndarray) -> Float[np.ndarray, "batches size theta"]:
         """Equal batches, so that the memory of derivatives does not grow with the parameters."""

@@ -20,7 +20,7 @@ from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
 
 AIM = 0.4  # of the limits, since the errors are themselves only estimated
 # Draws times scores. A large roster needs few draws: its errors are pooled over many effects.
-MEASURING_BUDGET, WHOLE_BUDGET = 200_000, 8_000_000
+MEASURING_BUDGET = 200_000
 STEERING_DRAWS = (1, 4, 16, 64)  # of each further climb, which halves the error of the last
 TIGHTER, MOST_STEPS = 100, 12  # of a further climb: tol is divided by the first
 
@@ -37,7 +37,7 @@ def refine(engine: Engine, scales: Scales, summit: Summit) -> Refined:
         return Refined(summit, summit.point.loglik, np.asarray(summit.point.posterior.own_cov), {})
     n_scores, options = len(engine.design.y), engine.options
     least = 2 * int(np.clip(MEASURING_BUDGET // n_scores, 1, 3))  # to be split in halves
-    most = int(np.clip(WHOLE_BUDGET // n_scores, 32, STEERING_DRAWS[-1]))
+    most = engine.plan.most_draws
 
     def measured(summit: Summit, n_steering: int) -> tuple[Replicates, Displacement]:
         # The probes that steered flatter the fit, but by next to nothing if it is large.

@@ -9,8 +9,6 @@ from jaxvam.inference.identification import flat_directions, reported_jacobians
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
 
-LONGEST_OBSERVED = 120.0  # predicted seconds, beyond which "auto" takes the average information
-
 
 def require_exact(engine: Engine, purpose: str) -> None:
     if not engine.is_exact:
@@ -23,7 +21,7 @@ def require_exact(engine: Engine, purpose: str) -> None:
 def measure_uncertainty(engine: Engine, estimates: Estimates, information: str) -> Uncertainty:
     """Where a covariance is singular, the errors are those of the model with its rank."""
     if information == "auto":
-        information = "observed" if engine.observed_seconds() < LONGEST_OBSERVED else "average"
+        information = engine.plan.information
     design, theta = engine.design, estimates.theta
     chart = chart_at(theta, Scales(design))
     point, workspace = engine.evaluate(theta)

@@ -25,6 +25,7 @@ from jaxvam.model.records import distinct
 from jaxvam.model.structure import Structure
 from jaxvam.model.units import Units, build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.plan import Plan
 from jaxvam.roster.roster import Roster
 from jaxvam.search.progress import stage
 from jaxvam.tables.grades import parse_grade
@@ -41,6 +42,7 @@ class Record:
     estimates: Estimates
     warnings: list[str]
     versions: dict[str, str]
+    plan: Plan | None = None  # None for a fit saved before plans were
     integrated: Integrated | None = None  # None for plug-in intervals
     uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
     summed: dict[str, Summed] = field(default_factory=dict)  # the report's ratings, once worked out
@@ -114,7 +116,7 @@ class Record:
         solver = self.estimates.solver
         solver = "dense" if solver == "cholmod" and not has_cholmod() else solver
         options = dataclasses.replace(self.run, solver=solver, device="auto", method="accelerated")
-        return Engine(build_design(self.roster, self.units), options)
+        return Engine(build_design(self.roster, self.units), options, self.plan)
 
     @cached_property
     def _factor(self) -> Tree:
@@ -174,9 +176,7 @@ class Record:
 
     @cached_property
     def _exact_engine(self) -> "Engine":
-        from jaxvam.inference.integration.plan import required_engine
-
-        return required_engine(self.engine)
+        return self.engine.for_sampling()
 
     def integrate_sums(self, sums: Sums) -> Float[np.ndarray, "4 n"] | None:
         """Over the fit's own draws of θ. See `Integrated`."""

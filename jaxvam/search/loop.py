@@ -47,7 +47,7 @@ def search(
 
     with display(progress) as show:
         usual = moment_start(engine.design, scales)
-        for n in range(engine.options.n_starts):
+        for n in range(engine.plan.n_starts):
             if n == len(climbs):
                 climbs.append(_start(engine, scales, n, usual if n or first is None else first))
 

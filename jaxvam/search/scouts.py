@@ -34,9 +34,7 @@ MOST_STEPS = 60  # of one scout
 LEAST_PROMISE = {False: SAME_HEIGHT / OPTIMISM, True: 0.05}  # by whether it is held
 FEW_UNITS, VERY_FEW_UNITS = 100, 15  # in a term with persistence to estimate, and in any term
 # Random scouts in a row that must find nothing higher: with a single peak in sight, or several.
-PATIENCE, LONG_PATIENCE, MOST_SCOUTS = 3, 14, 60
-# An iteration's predicted seconds, from records × places × parameters. Above it, scouts are dear.
-SECONDS_PER_WORK, CHEAP = 4e-8, 0.05
+PATIENCE, LONG_PATIENCE = 3, 14
 
 
 @dataclass
@@ -62,8 +60,7 @@ def assess_risk(engine: Engine) -> Risk:
     structure, design = engine.structure, engine.design
     counts = dict(zip(structure.terms, map(len, design.units.keys), strict=True))
     loose = [term for term, n in counts.items() if term.has_persistence and n < FEW_UNITS]
-    work = design.records.grid.size * structure.n_free
-    is_cheap = engine.cost.seconds + SECONDS_PER_WORK * work < CHEAP
+    is_cheap = engine.plan.extra_starts > 0
     rates = [block for block in structure.blocks if block.kind == "rate"]
     return Risk(
         rates,
@@ -99,7 +96,7 @@ def explore(
 
     # A ρ's peaks have been seen. Others come of several α, which are also drawn a few at a time.
     rng, terms, n_idle = np.random.default_rng([engine.options.seed, 0]), structure.terms, 0
-    for n in range(MOST_SCOUTS):
+    for n in range(engine.plan.extra_starts):
         if n_idle >= (LONG_PATIENCE if survey.has_lower_peak and risk.has_alphas else PATIENCE):
             return survey
         before, theta, chosen = survey.best, usual, list(terms)
@@ -126,7 +123,7 @@ def shared_starts(engine: Engine, scales: Scales, fitted: Theta) -> tuple[list[T
     for block in risk.rates * risk.has_few_units:
         starts += rate_starts(scales, usual, usual, block)
     first = [start.theta for start in starts]
-    first += at_random(PATIENCE * risk.has_few_units + engine.options.n_starts - 1)
+    first += at_random(PATIENCE * risk.has_few_units + engine.plan.n_starts - 1)
     return first, at_random(2 * LONG_PATIENCE if risk.has_few_units and risk.has_alphas else 0)
 
 

@@ -16,12 +16,12 @@ from jaxvam.search.state import Climb, State
 
 STEERING_TOLERANCE = 1e-2  # of CG's solves for the average information, which only steers
 MOST_DRIFT = 0.1  # in steps of the chart; within it, the last average information still serves
-DEAR_SECONDS, FORETOLD = 1.0, 0.05  # an iteration's predicted time; a part of the gain
+FORETOLD = 0.05  # a part of the gain
 FAILURES_BEFORE_EM = 3
 TRAIL_LENGTH, NEARLY_QUADRATIC_GAIN = 3, 5.0
-# A slow climb means that the average information is a poor guide. Where it is cheap, the observed
-# information then takes over.
-STEPS_BEFORE_OBSERVED, OBSERVED_STEP_SECONDS = 20, 2.0
+# A slow climb means that the average information is a poor guide. Where the plan allows, the
+# observed information then takes over.
+STEPS_BEFORE_OBSERVED = 20
 
 
 class BadStart(ArithmeticError):
@@ -87,7 +87,7 @@ def _newton_step(engine: Engine, scales: Scales, state: State, may_observe: bool
         climb = replace(climb, history=history, failures=climb.failures + 1, change=0.0)
         return replace(state, climb=climb)
     # A large CG fit's information is dearer than an E-step, and serves while it foretells well.
-    is_dear = not engine.is_exact and engine.cost.seconds > DEAR_SECONDS
+    is_dear = not engine.is_exact and engine.plan.steps == "reused"
     is_foretold = is_dear and abs(gain - predicted) < FORETOLD * gain
     is_slow = may_observe and len(climb.history) >= STEPS_BEFORE_OBSERVED
     climb = replace(
@@ -110,7 +110,7 @@ def steering(climb: Climb, local: Local) -> Local:
 
 
 def can_observe(engine: Engine) -> bool:
-    return engine.observed_seconds() < OBSERVED_STEP_SECONDS
+    return engine.plan.steps == "observed"
 
 
 def surveyed(engine: Engine, scales: Scales, state: State) -> tuple[State, Local]:

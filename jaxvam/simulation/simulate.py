@@ -22,7 +22,7 @@ from jaxvam.simulation.arguments import (
     read_teacher_cov,
 )
 from jaxvam.simulation.district import Grouping, lags_by_stage, numbered, seat_students
-from jaxvam.simulation.draw import ROSTER_STREAM, Plan, Simulation, draw
+from jaxvam.simulation.draw import ROSTER_STREAM, Recipe, Simulation, draw
 
 COLUMNS = ("student", "year", "teacher", "school", "y")
 N_YEARS, MOBILITY = 3, 0.15
@@ -194,4 +194,6 @@ def simulate(
         "y": np.nan,
         **{name: values[student] for name, values in covariates.items()},
     }
-    return draw(Plan(pd.DataFrame(rows), is_missing, teachers, further, means, residual_cov), seed)
+    return draw(
+        Recipe(pd.DataFrame(rows), is_missing, teachers, further, means, residual_cov), seed
+    )

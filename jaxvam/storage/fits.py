@@ -8,12 +8,13 @@ from jaxvam.annotations import Json, PathLike
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Integrated, Summed, Uncertainty
 from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.plan import Plan
 from jaxvam.results.record import Record
 from jaxvam.search.history import Row
 from jaxvam.storage.container import damaged, read_archive, write_archive
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
-KIND, VERSION = "fit", 4
+KIND, VERSION = "fit", 5
 
 
 def _split(
@@ -44,6 +45,7 @@ def save_record(record: Record, path: PathLike) -> None:
         "versions": record.versions,
         "model": dataclasses.asdict(record.model),
         "run": dataclasses.asdict(record.run),
+        "plan": record.plan and dataclasses.asdict(record.plan),
         "warnings": record.warnings,
         "estimates": estimates,
         "integrated": record.integrated and _split(record.integrated, "integrated/", arrays),
@@ -76,6 +78,7 @@ def load_record(path: PathLike) -> Record:
             estimates=Estimates(**estimates),
             warnings=header["warnings"],
             versions=header["versions"],
+            plan=Plan(**header["plan"]) if header.get("plan") else None,
             integrated=integrated and Integrated(**integrated, **_under("integrated/", arrays)),
             uncertainties={
                 name: Uncertainty(**plain, **_under(f"uncertainties/{name}/", arrays))

@@ -17,7 +17,6 @@ from jaxvam.solvers.cg.runs import plan_runs
 from jaxvam.solvers.cg.solver import CGSolver
 
 LARGEST_INDEX = 2**30  # twice that must fit in 32 bits
-PROBE_BUDGET = 400_000  # probes times effects
 
 
 def pair_share(pairs: Pairs, packing: Packing, shard: int) -> tuple[Pairs, Int[np.ndarray, " _"]]:
@@ -31,9 +30,9 @@ def pair_share(pairs: Pairs, packing: Packing, shard: int) -> tuple[Pairs, Int[n
     return pairs.part(is_own_block | (of_pair == shard), lengths), np.flatnonzero(owner == shard)
 
 
-def count_probes(pairs: Pairs, asked: int | None) -> int:
-    """The noise in θ falls with effects as it does with probes."""
-    return asked or int(np.clip(PROBE_BUDGET // pairs.n_effects, 6, 128))
+def cg_work(pairs: Pairs, n_columns: int, n_directions: int) -> float:
+    """Of one iteration: some 5 steps, whose operations cost 8 times those of dense algebra."""
+    return 5 * 8 * 4.0 * pairs.n_nonzero * (n_columns + n_directions)
 
 
 def cg_cost(
@@ -41,8 +40,7 @@ def cg_cost(
 ) -> Cost:
     """`n_columns` counts the probes and the E-step's other right-hand sides."""
     memory = 16.0 * pairs.n_nonzero + (48.0 * n_columns + 9.0 * block_room(pairs)) * pairs.n_effects
-    # Some 5 steps, at an eighth of the speed of dense algebra.
-    flops = 5 * 8 * 4.0 * pairs.n_nonzero * (n_columns + n_directions)
+    flops = cg_work(pairs, n_columns, n_directions)
     return Cost(flops / flops_per_second / n_shards, memory / n_shards)
 
 

@@ -1,0 +1,63 @@
+"""The `Plan` of a fit. Every limit here counts operations or sizes, and none asks the machine."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxvam.em.bundles import are_apart
+from jaxvam.model.design import Design
+from jaxvam.model.pairs import Pairs
+from jaxvam.options.fitting import RunOptions
+from jaxvam.options.plan import Plan
+from jaxvam.solvers.cg.plan import cg_work
+from jaxvam.solvers.dense.clusters import Clusters
+
+MOST_COUNTED = 20_000  # effects; to count the work of more would itself take a while
+
+# The most work of one iteration...
+EXACT = 9e10  # at which "auto" is exact on any install
+SAMPLED, SAMPLED_SCORES = 6e8, 20_000  # and scores, for the thousands of E-steps of integration
+EXPLORED, PER_PLACE = 1.5e9, 1200  # for extra starts, with the work of each place and parameter
+FRESH = 3e10  # at which CG computes its average information anew, however well the last one served
+# The most for one observed information, which takes four iterations' work for each parameter.
+OBSERVED_ERRORS, OBSERVED_STEPS = 3.6e12, 6e10
+
+EXTRA_STARTS = 60
+PROBE_BUDGET = 400_000  # probes times effects: the noise in θ falls with either
+DRAW_BUDGET = 8_000_000  # draws times scores: a large roster's errors are pooled over many effects
+
+
+def make_plan(
+    design: Design, pairs: Pairs, options: RunOptions, clusters: Callable[[], Clusters]
+) -> Plan:
+    n_scores, n_free = len(design.y), design.structure.n_free
+    work = clusters().flops if pairs.n_effects <= MOST_COUNTED else math.inf
+    probes = options.probes or int(np.clip(PROBE_BUDGET // pairs.n_effects, 6, 128))
+    by_cg = cg_work(pairs, count_columns(design, probes), n_free)
+    is_exact = work <= EXACT if options.solver == "auto" else options.solver != "cg"
+    observed = 4 * n_free * work if is_exact else math.inf
+    iteration = (work if is_exact else by_cg) + PER_PLACE * design.records.grid.size * n_free
+    may_sample = options.intervals == "auto" and work <= SAMPLED and n_scores <= SAMPLED_SCORES
+    is_reused = not is_exact and by_cg > FRESH
+    return Plan(
+        work=work if math.isfinite(work) else None,
+        is_exact=is_exact,
+        intervals="integrated"
+        if options.intervals == "integrated"
+        else ("where needed" if may_sample else "plug-in"),
+        information="observed" if observed < OBSERVED_ERRORS else "average",
+        steps="observed" if observed < OBSERVED_STEPS else ("reused" if is_reused else "average"),
+        n_starts=options.n_starts,
+        extra_starts=EXTRA_STARTS * (iteration < EXPLORED),
+        probes=probes,
+        most_draws=int(np.clip(DRAW_BUDGET // n_scores, 32, 64)),
+    )
+
+
+def count_columns(design: Design, n_probes: int) -> int:
+    """CG's right-hand sides in one E-step."""
+    n_columns = design.n_fixed + 1
+    if are_apart(design):  # a cohort seldom meets more cell means than it has places
+        n_columns = min(n_columns, design.records.grid.shape[1] + design.columns.shape[1])
+    return n_probes + n_columns

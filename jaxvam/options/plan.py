@@ -1,0 +1,32 @@
+"""The statistical choices of a fit. `engine.planning` makes them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Plan:
+    """It follows from the data's size and the options, and is the same on every machine."""
+
+    # Operations of one exact iteration, by the solver that every install has; None if not counted.
+    work: float | None
+    is_exact: bool  # else the quickest solver is taken, which may be CG
+    intervals: Literal["plug-in", "integrated", "where needed"]
+    information: Literal["observed", "average"]  # behind standard errors
+    steps: Literal["observed", "average", "reused"]  # the information that may steer a climb
+    n_starts: int
+    extra_starts: int  # the most random ones that Newton's search may add
+    probes: int  # of each of CG's E-steps
+    most_draws: int  # sets of probes, to measure and lower CG's error at the end
+
+    def describe(self) -> dict[str, str]:
+        intervals = {"where needed": "integrated if a variance is uncertain, and else plug-in"}
+        extra = f"; the accelerated method adds up to {self.extra_starts} where units are few"
+        probes = f"{self.probes} an E-step, and up to {self.most_draws} such sets at the end"
+        return {
+            "Likelihood": "exact" if self.is_exact else "approximate if the solver is cg",
+            "Intervals": intervals.get(self.intervals, self.intervals),
+            "Standard errors": f"from the {self.information} information",
+            "Starts": f"{self.n_starts}{extra * bool(self.extra_starts)}",
+            **({} if self.is_exact else {"Probes of cg": probes}),
+        }
