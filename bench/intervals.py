@@ -16,7 +16,7 @@ import pandas as pd
 from common import machine, show
 
 import jaxvam
-from jaxvam.inference.integration.given import each_alone
+from jaxvam.inference.integration.draws import each_alone
 from jaxvam.model.parameters import from_paper
 from jaxvam.results.contrasts import Z_95
 from jaxvam.results.effects import NUMBER, addressed_effects

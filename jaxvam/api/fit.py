@@ -1,32 +1,29 @@
-"""The result of a fit. Each table is made on first use."""
+"""The front of a fit: it checks arguments, and forwards to what lies below."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label, PathLike, Source
-from jaxvam.errors import FitWarning, require_choice
+from jaxvam.errors import FitWarning
 from jaxvam.experiments.refits import Refits
 from jaxvam.experiments.scores import read_scores, simulated_scores
 from jaxvam.inference.bias import BiasTest, permutation_test
-from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
 from jaxvam.options.plan import Plan
-from jaxvam.results import effects, prediction, scores, summary, variances
-from jaxvam.results.cautions import NOT_A_MAXIMUM
+from jaxvam.results import prediction, summary, variances
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
 from jaxvam.results.differences import difference
 from jaxvam.results.parameters import joint_covariance, parameter_table
-from jaxvam.results.ratings import lasting, tables
+from jaxvam.results.ratings import tables
 from jaxvam.results.record import Record
+from jaxvam.results.results import Results
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.progress import stage
@@ -36,55 +33,54 @@ if TYPE_CHECKING:
     from jaxvam.inference.likelihood import DerivativeCheck, Likelihood
 
 
+def _forwarded(name: str) -> Any:
+    def assign(fit: "Fit", value: object) -> None:
+        setattr(fit._results, name, value)
+
+    doc = getattr(Results, name).__doc__ if hasattr(Results, name) else ""
+    return property(attrgetter(f"_results.{name}"), assign, doc=doc)
+
+
 class Fit:
     """A fitted value-added model, from `jaxvam.fit` or `jaxvam.load`. docs/api.md lists it all."""
 
+    loglik: float = _forwarded("loglik")
+    loglik_error: float = _forwarded("loglik_error")
+    monte_carlo_error: dict[str, float] = _forwarded("monte_carlo_error")
+    converged: bool = _forwarded("converged")
+    n_iter: int = _forwarded("n_iter")
+    solver: str = _forwarded("solver")
+    intervals: str = _forwarded("intervals")
+    plan: Plan | None = _forwarded("plan")
+    n_obs: int = _forwarded("n_obs")
+    n_parameters: int = _forwarded("n_parameters")
+    aic: float = _forwarded("aic")
+    aicc: float = _forwarded("aicc")
+    bic: float = _forwarded("bic")
+    label: str = _forwarded("label")
+    warnings: list[str] = _forwarded("warnings")
+    options: dict[str, Any] = _forwarded("options")
+    history: pd.DataFrame = _forwarded("history")
+    fixed_effects: pd.DataFrame = _forwarded("fixed_effects")
+    teacher_effects: pd.DataFrame = _forwarded("teacher_effects")
+    lasting_share: pd.Series | float | None = _forwarded("lasting_share")
+    teacher_slopes: pd.DataFrame | None = _forwarded("teacher_slopes")
+    group_effects: dict[str, pd.DataFrame] = _forwarded("group_effects")
+    student_effects: pd.DataFrame | None = _forwarded("student_effects")
+    teacher_cov: dict[Label, pd.DataFrame] = _forwarded("teacher_cov")
+    teacher_corr: dict[Label, pd.DataFrame] = _forwarded("teacher_corr")
+    group_cov: dict[str, dict[Label, pd.DataFrame]] = _forwarded("group_cov")
+    residual_cov: pd.DataFrame = _forwarded("residual_cov")
+    residual_corr: pd.DataFrame = _forwarded("residual_corr")
+    persistence: pd.DataFrame = _forwarded("persistence")
+    ranks: pd.DataFrame = _forwarded("ranks")
+    singular: bool = _forwarded("singular")
+    is_maximum: bool = _forwarded("is_maximum")
+    fitted: pd.Series = _forwarded("fitted")
+    residuals: pd.DataFrame = _forwarded("residuals")
+
     def __init__(self, record: Record) -> None:
-        self._record = record
-        estimates = record.estimates
-        self.loglik: float = estimates.loglik
-        self.loglik_error: float = estimates.monte_carlo_error.get("loglik", 0.0)
-        self.monte_carlo_error: dict[str, float] = dict(estimates.monte_carlo_error)
-        self.converged: bool = estimates.converged
-        self.n_iter: int = len(estimates.history)
-        self.solver: str = estimates.solver
-        self.intervals: str = "plug-in" if record.integrated is None else "integrated"
-        self.plan: Plan | None = record.plan
-        self.n_obs: int = len(record.roster.y)
-        self.n_parameters: int = int((~record.structure.absent).sum()) + len(estimates.beta)
-        k, spare = self.n_parameters, self.n_obs - self.n_parameters - 1
-        self.aic: float = 2 * k - 2 * self.loglik
-        self.aicc: float = self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
-        self.bic: float = k * math.log(self.n_obs) - 2 * self.loglik
-        self.label: str = " ".join(
-            [record.model.label, *(f"+slope:{s}" for s in record.roster.options.slopes)]
-        )
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._record.warnings)
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """The keywords of `jaxvam.fit` that repeat this fit on the same data and links."""
-        record = self._record
-        parts = (record.roster.options, record.model, record.run)
-        return {name: value for part in parts for name, value in dataclasses.asdict(part).items()}
-
-    @cached_property
-    def history(self) -> pd.DataFrame:
-        """A row per E-step. `loglik` is the best so far, and `trial_loglik` that step's own."""
-        index = pd.RangeIndex(1, self.n_iter + 1, name="iteration")
-        return pd.DataFrame(self._record.estimates.history, index)
-
-    @cached_property
-    def fixed_effects(self) -> pd.DataFrame:
-        return contrast_table(self._record, None)
-
-    @cached_property
-    def teacher_effects(self) -> pd.DataFrame:
-        """Predicted effects, with errors that include the uncertainty of β, and 95% intervals."""
-        return effects.effect_table(self._record, "teacher")
+        self._record, self._results = record, Results(record)
 
     def ratings(
         self,
@@ -106,122 +102,23 @@ class Fit:
             rated = tables.forecast(self._record)
         return _warned(rated)
 
-    @cached_property
-    def lasting_share(self) -> pd.Series | float | None:
-        """The lasting part's share of the variance of current effects, by subject if it has any."""
-        return lasting.lasting_share(self._record) if self._record.model.lasting else None
-
-    @cached_property
-    def _standard_ratings(self) -> tables.Standard:
-        with stage("ratings", self._record.progress):
-            return tables.standard(self._record)
-
-    @cached_property
-    def teacher_slopes(self) -> pd.DataFrame | None:
-        return effects.slope_table(self._record)
-
-    @cached_property
-    def group_effects(self) -> dict[str, pd.DataFrame]:
-        return {
-            name: effects.effect_table(self._record, name) for name in self._record.model.groups
-        }
-
-    @cached_property
-    def student_effects(self) -> pd.DataFrame | None:
-        """Predicted intercepts (and slopes), under residual="intercept" or "growth"."""
-        return scores.student_table(self._record, self._score_fit)
-
-    @cached_property
-    def teacher_cov(self) -> dict[Label, pd.DataFrame]:
-        """By grade or year: the covariance of a teacher's effects on that and each later one."""
-        return variances.term_covariances(self._record, "teacher")
-
-    @cached_property
-    def teacher_corr(self) -> dict[Label, pd.DataFrame]:
-        return {year: variances.correlation(table) for year, table in self.teacher_cov.items()}
-
-    @cached_property
-    def group_cov(self) -> dict[str, dict[Label, pd.DataFrame]]:
-        return {
-            name: variances.term_covariances(self._record, name)
-            for name in self._record.model.groups
-        }
-
-    @cached_property
-    def residual_cov(self) -> pd.DataFrame:
-        """The covariance of one student's scores given the teachers, student effects included."""
-        return variances.residual_table(self._record)
-
-    @cached_property
-    def residual_corr(self) -> pd.DataFrame:
-        return variances.correlation(self.residual_cov)
-
-    @cached_property
-    def persistence(self) -> pd.DataFrame:
-        """The part α of a teacher's current effect that is expected to be left in each year."""
-        return variances.persistence_table(self._record)
-
-    @cached_property
-    def ranks(self) -> pd.DataFrame:
-        return variances.rank_table(self._record)
-
-    @property
-    def singular(self) -> bool:
-        """Whether a covariance has less than full rank, which puts the fit on the boundary."""
-        return bool((self.ranks["rank"] < self.ranks["size"]).any())
-
-    @property
-    def is_maximum(self) -> bool:
-        """Whether the fit converged and the information confirms a local maximum."""
-        return self.converged and self._uncertainty("auto").is_maximum
-
-    @cached_property
-    def _score_fit(self) -> scores.ScoreFit:
-        return scores.fit_scores(self._record)
-
-    @cached_property
-    def _by_score(self) -> dict[str, np.ndarray]:
-        return scores.residuals(self._record, self._score_fit)
-
-    @cached_property
-    def _by_row(self) -> pd.DataFrame:
-        return scores.by_row(self._record, self._by_score)
-
-    @property
-    def fitted(self) -> pd.Series:
-        """Fixed plus predicted effects, in the input's row order; NaN where a row has no score."""
-        return self._by_row["fitted"]
-
-    @property
-    def residuals(self) -> pd.DataFrame:
-        """Marginal, conditional and scaled residuals, in the input's row order."""
-        return self._by_row.drop(columns="fitted")
-
-    def _uncertainty(self, information: str) -> Uncertainty:
-        require_choice("information", information, INFORMATIONS)
-        uncertainty = self._record.uncertainty(information)
-        if not uncertainty.is_maximum and NOT_A_MAXIMUM not in self._record.warnings:
-            self._record.warnings.append(NOT_A_MAXIMUM)
-            warnings.warn(NOT_A_MAXIMUM, FitWarning, stacklevel=3)
-        return uncertainty
-
     def variance_parameters(self, information: str = "auto") -> pd.DataFrame:
         """Γ, R, α and the rest, with correlations, shares and standard errors.
 
         "auto" takes the exact "observed" information unless it would cost too much, and then the
         "average" information. The column `information` says which.
         """
-        return parameter_table(self._record, self._uncertainty(information))
+        return parameter_table(self._record, self._results.uncertainty(information))
 
     def variance_shares(self, std_errors: bool = False) -> pd.DataFrame:
         """Each year's score variance by its source, as shares; or their standard errors."""
         return variances.share_table(
-            self._record, self._uncertainty("auto") if std_errors else None
+            self._record, self._results.uncertainty("auto") if std_errors else None
         )
 
     def covariance(self, information: str = "auto") -> pd.DataFrame:
         """The covariance matrix of all estimates: β, then the variance parameters."""
-        return joint_covariance(self._record, self._uncertainty(information))
+        return joint_covariance(self._record, self._results.uncertainty(information))
 
     def contrast(self, weights: Contrasts) -> pd.DataFrame:
         """Test sums of fixed effects: {term: weight}, {name: {term: weight}} or rows of them."""
@@ -293,7 +190,7 @@ class Fit:
             roster.options, encoding=encoding, decimal=decimal, sheet=sheet
         )
         new = read_new_rows(roster, new_data, links, options, formula)
-        table, doubts = prediction.predict(self._record, self._score_fit, new)
+        table, doubts = prediction.predict(self._record, new)
         for text in [*new.warnings, *doubts]:
             warnings.warn(text, FitWarning, stacklevel=2)
         return table
@@ -323,7 +220,7 @@ class Fit:
         return refits
 
     def summary(self) -> str:
-        return summary.summarise(self)
+        return summary.summarise(self._results)
 
     def save(self, path: PathLike) -> None:
         """Write the fit to one file, which holds the student-level data too."""
@@ -341,7 +238,7 @@ class Fit:
 
         min_students = require_count("min_students", min_students, 0)
         with stage("writing the report", self._record.progress):
-            write_report(self, path, min_students, school, teacher)
+            write_report(self._results, path, min_students, school, teacher)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -352,7 +249,7 @@ class Fit:
     def _repr_html_(self) -> str:
         from jaxvam.report import notebook_html
 
-        return notebook_html(self)
+        return notebook_html(self._results)
 
 
 def _warned(rated: tables.Rated) -> pd.DataFrame:

@@ -130,7 +130,8 @@ def fit(
 
     result = fit_roster(roster, model, run, start, checkpoint, progress)
     if peers.are_together() and result.solver == "cg":
-        _ = result._standard_ratings  # they take all processes, and one alone may ask for a report
+        # They take all processes, and one alone may ask for a report.
+        _ = result._results.standard_ratings
     for text in result.warnings[len(roster.warnings) :]:
         warnings.warn(text, FitWarning, stacklevel=3)
     return result

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,10 +18,11 @@ from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.roster import Links, Roster
+from jaxvam.search.climb import climb
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.starts import moment_start, restart
-from jaxvam.search.state import Climb
+from jaxvam.search.state import Climb, State
 from jaxvam.search.step import BadStart, init, step, surveyed
 
 LEAST_SCORES = 1_000_000  # below this the sample would not repay its compiling
@@ -68,17 +70,18 @@ def _near_maximum(engine: Engine, abandoned: threading.Event) -> Theta | None:
     """No E-step checks the last step."""
     scales = Scales(engine.design)
     engine.compile_iteration()
-    state = init(engine, scales, Climb(moment_start(engine.design, scales)))
-    while len(state.climb.history) < MOST_STEPS and not abandoned.is_set():
-        state, local = surveyed(engine, scales, state)
-        move, gain = local.newton
-        if (
-            gain < LAST_GAIN * engine.structure.n_free
-            and np.linalg.norm(move) <= state.climb.radius
-        ):
-            return scales.lifted(local.chart.moved(move))
-        state = step(engine, scales, state)
-    return None
+
+    def stop(state: State) -> str | None:
+        if len(state.climb.history) >= MOST_STEPS or abandoned.is_set():
+            return "given up"
+        move, gain = surveyed(engine, scales, state)[1].newton
+        is_near = gain < LAST_GAIN * engine.structure.n_free
+        return "near" if is_near and np.linalg.norm(move) <= state.climb.radius else None
+
+    start = Climb(moment_start(engine.design, scales))
+    state, reason = climb(init(engine, scales, start), partial(step, engine, scales), stop)
+    local = surveyed(engine, scales, state)[1]
+    return scales.lifted(local.chart.moved(local.newton[0])) if reason == "near" else None
 
 
 @contextlib.contextmanager
@@ -93,7 +96,7 @@ def head_start(
     """Gives a function that waits for the start. None stands for the usual one."""
     abandoned = threading.Event()
 
-    def climb() -> Theta | None:
+    def from_sample() -> Theta | None:
         sample = sample_of(roster, design.y, ONE_IN)
         if len(sample.y) < LEAST_SCORES // ONE_IN**2:
             return None
@@ -110,11 +113,11 @@ def head_start(
     if not is_wanted or len(design.y) < LEAST_SCORES or run.method == "em":
         yield lambda: None
     elif jax.process_count() > 1:  # their meetings must come in one order
-        yield climb
+        yield from_sample
     else:
         pool = ThreadPoolExecutor(1)
         try:
-            yield pool.submit(climb).result
+            yield pool.submit(from_sample).result
         finally:
             abandoned.set()
             pool.shutdown(wait=False)

@@ -3,6 +3,7 @@
 import os
 import platform
 import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from jaxvam.engine.memory import gigabytes, predicted_peak, refuse_oversized_ros
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
-from jaxvam.inference.integration.need import has_uncertain_variance
 from jaxvam.inference.likelihood import Likelihood
 from jaxvam.model.design import LARGEST_SPREAD, Design, build_design
 from jaxvam.model.labels import Labels
@@ -103,23 +103,22 @@ def fit_roster(
         outcome = search(engine, scales, first, climbs, save, progress)
         with stage("checking the maximum", progress):
             estimates, doubts = conclude(engine, scales, outcome)
+        record = Record(roster, model, run, estimates, [*roster.warnings], _versions(), engine.plan)
+        record.units, record.progress = design.units, progress
         # A fit that failed has a warning, which no interval would mend.
         is_sound = estimates.converged and doubts.collapse is None
         if engine.plan.intervals == "where needed" and is_sound:
-            is_needed = has_uncertain_variance(design.units, estimates)
-            sampled = engine.for_sampling() if is_needed else None
-        integrated = None
+            sampled = engine.for_sampling() if record.posterior.has_uncertain_variance else None
         if sampled is not None:
             from jaxvam.inference.integration.sample import integrate  # loads blackjax
 
             integrated = integrate(sampled, scales, estimates.theta, progress)
-    record = Record(
-        roster, model, run, estimates, list(roster.warnings), _versions(), engine.plan, integrated
-    )
-    record.units, record.engine, record.progress = design.units, engine, progress
+            record = replace(record, integrated=integrated, versions=_versions())
+    record.units = design.units
+    record.posterior.engine = engine
     record.warnings += cautions(record, doubts)
     record.warnings += lasting_warnings(roster) if model.lasting else []
-    if sampled is not None and integrated is None:
+    if sampled is not None and record.integrated is None:
         record.warnings.append(NOT_INTEGRATED)
     return Fit(record)
 

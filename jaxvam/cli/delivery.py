@@ -73,7 +73,7 @@ def deliver(
         with attempt("its ratings"):
             with peers.together(), clock.computing("writing"):
                 if peers.gather("the ratings", is_saved)[0]:
-                    fit._record.warnings += fit._standard_ratings.overall.warnings
+                    fit._record.warnings += fit._results.standard_ratings.overall.warnings
             is_rated = True
             if is_saved:
                 publish(lambda stage: outputs.write_ratings(fit, stage))
@@ -83,7 +83,7 @@ def deliver(
                     fit.variance_parameters()
                 if is_saved:
                     publish(errors)
-        fit._record.release_engine()
+        fit._record.posterior.release_engine()
         if is_saved and is_rated and not args.no_report:
             with attempt("its report"):
                 with clock.importing():

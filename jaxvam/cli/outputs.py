@@ -107,11 +107,11 @@ def write_tables(fit: Fit, folder: Path) -> None:
 
 
 def write_ratings(fit: Fit, folder: Path) -> None:
-    standard = fit._standard_ratings
+    standard = fit._results.standard_ratings
     for name, rated in {RATINGS: standard.overall, FORECAST: standard.forecast}.items():
         if rated is not None:
             write_csv(rated.table, folder / name)
-    if fit._record.has_solved:
+    if fit._record.posterior.has_solved:
         fit.save(folder / SAVED)  # now with the ratings, so that its reports need no E-step
 
 

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxvam.annotations import Tree
+from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import Chunk
 from jaxvam.em.counts import Counts
 from jaxvam.em.patterns import Loadings, Precisions
 from jaxvam.em.problem import Parts, Problem
 from jaxvam.em.q import Moments, Theta, q_function
+from jaxvam.model.given import Given
 from jaxvam.model.structure import Structure
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Signs, Solver, Vectors
@@ -23,7 +24,7 @@ from jaxvam.solvers.linalg import small_matmul, spd_inverse, take, widened
 PAIRS_AT_ONCE = 4096
 
 
-class Posterior(NamedTuple):
+class EStep(NamedTuple):
     """What every shard agrees on."""
 
     logliks: Float[Array, " probes"]  # one estimate per probe, or the exact value
@@ -38,6 +39,11 @@ class Posterior(NamedTuple):
     solved: Vectors  # H⁻¹Z'R⁻¹[X, y]
     moments: Moments
     miss: Float[Array, ""]
+
+    def given(self, theta: Float[AnyArray, " theta"]) -> Given:
+        """Its β is on the design's basis."""
+        shift = self.solved[:, :, :-1]
+        return Given(theta, self.beta, self.beta_cov, self.mean, self.own_cov, shift)
 
 
 class Workspace(NamedTuple):
@@ -57,7 +63,7 @@ def e_step(
     beta: Float[Array, " fixed"] | None = None,
     guess: Vectors | None = None,
     signs: Signs | None = None,
-) -> tuple[Posterior, Workspace]:
+) -> tuple[EStep, Workspace]:
     """Without `beta`, β is profiled out (ML) or integrated out (REML).
 
     −2 loglik = n log 2π + log det R + log det H + r'V⁻¹r, and V⁻¹ = R⁻¹ − R⁻¹ZH⁻¹Z'R⁻¹.
@@ -91,7 +97,7 @@ def e_step(
         left = jnp.hstack([left, jnp.pad(beta_cov, ((0, 1), (0, 0)))])
         right = jnp.hstack([right, jnp.eye(n_columns, n_columns - 1)])
     moments, kept = _reduce(problem, precisions, loadings, inverse, solved, left, right)
-    posterior = Posterior(
+    posterior = EStep(
         logliks=-0.5 * (n_scores * math.log(2 * math.pi) + deviance),
         score=jax.grad(q_function, argnums=2)(structure, patterns, theta, moments),
         beta=beta,

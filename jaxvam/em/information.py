@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import Chunk
-from jaxvam.em.estep import Posterior, Workspace, e_step
+from jaxvam.em.estep import EStep, Workspace, e_step
 from jaxvam.em.patterns import Loadings
 from jaxvam.em.problem import Parts, Problem
 from jaxvam.em.q import Theta
@@ -38,7 +38,7 @@ def average_information(
     solver: Solver,
     workspace: Workspace,
     theta: Theta,
-    posterior: Posterior,
+    posterior: EStep,
     directions: Directions,
     tolerance: Float[AnyArray, ""],
 ) -> AverageInformation:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import Chunk
-from jaxvam.em.estep import Posterior
+from jaxvam.em.estep import EStep
 from jaxvam.em.problem import Parts, Problem
 from jaxvam.em.q import Theta, q_function
 from jaxvam.model.structure import Structure
@@ -30,7 +30,7 @@ def m_step(
     structure: Structure,
     problem: Problem,
     theta: Theta,
-    posterior: Posterior,
+    posterior: EStep,
     scale: Theta,
     unit_term: Int[Array, " units"],
 ) -> Update:
@@ -98,7 +98,7 @@ def _climb(objective: Callable, theta: Theta, index: np.ndarray, scale: Theta) -
 
 
 def _update_beta(
-    structure: Structure, problem: Problem, theta: Theta, posterior: Posterior
+    structure: Structure, problem: Problem, theta: Theta, posterior: EStep
 ) -> tuple[Array, Array]:
     """β = (X'R⁻¹X)⁻¹X'R⁻¹(y − Zû)."""
     precisions, _ = problem.patterns.precisions(structure.residual.covariance(theta, jnp))
@@ -117,7 +117,7 @@ def _update_beta(
 
 
 def _update_covariances(
-    structure: Structure, theta: Theta, posterior: Posterior, unit_term: Int[Array, " units"]
+    structure: Structure, theta: Theta, posterior: EStep, unit_term: Int[Array, " units"]
 ) -> tuple[Theta, Array]:
     """Γ becomes the mean of E[θθ'] over a term's units, which is Λ · mean E[uu'] · Λ'."""
     second = posterior.own_cov[:, :, : structure.width]

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.em.batch import Posteriors, e_steps
+from jaxvam.em.batch import e_steps
 from jaxvam.em.chunks import build_chunks
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.memory import available_memory
 from jaxvam.engine.threads import usable_cores
+from jaxvam.model.given import Given
 
 # An iteration's work, and the scores, above which a call's overhead is no loss.
 TINY, FEW_SCORES = 3e8, {"cpu": 20_000, "gpu": 1_000_000}
@@ -44,8 +45,8 @@ class Batches:
 
     def evaluate(
         self, thetas: Float[np.ndarray, "n theta"], scores: Float[np.ndarray, "n scores"]
-    ) -> Posteriors:
-        """`scores` are each a `Design.y`."""
+    ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n theta"], Given]:
+        """See `e_steps`. `scores` are each a `Design.y`."""
         engine, n_calls = self.engine, -(-len(thetas) // self.size)
         rows = np.arange(n_calls * self.size).clip(max=len(thetas) - 1).reshape(n_calls, -1)
         scores = np.pad(scores, ((0, 0), (0, self.places.size - scores.shape[1])))
@@ -53,9 +54,10 @@ class Batches:
             e_steps, (engine.problem, engine.solver, self.places),
             [(thetas[own], scores[own]) for own in rows], self.n_threads,
         )  # fmt: skip
-        whole = [np.concatenate(side)[: len(thetas)] for side in zip(*parts, strict=True)]
-        by_unit = (each[:, : len(engine.design.units.sizes)] for each in whole[4:])
-        return Posteriors(whole[0] + engine.loglik_offset, *whole[1:4], *by_unit)
+        loglik, score, given = jax.tree.map(
+            lambda *each: np.concatenate(each)[: len(thetas)], *parts
+        )
+        return loglik + engine.loglik_offset, score, given.without_padding(engine.design.units)
 
 
 def _kind(engine: Engine) -> str:

@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import build_chunks
-from jaxvam.em.estep import Posterior, Workspace, e_step
+from jaxvam.em.estep import EStep, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
 from jaxvam.engine import peers
@@ -30,6 +30,7 @@ from jaxvam.engine.planning import SAMPLED, make_plan
 from jaxvam.engine.threads import blas_threads, on_threads
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
+from jaxvam.model.given import Given
 from jaxvam.model.pairs import Pairs, count_pairs
 from jaxvam.options.fitting import RunOptions
 from jaxvam.options.plan import Plan
@@ -48,13 +49,17 @@ class Point:
     """One E-step: where it was taken, and what it found."""
 
     theta: Float[np.ndarray, " theta"]
-    posterior: Posterior
+    posterior: EStep
     logliks: Float[np.ndarray, " probes"]
     score: Float[np.ndarray, " theta"]
 
     @property
     def loglik(self) -> float:
         return float(self.logliks.mean())
+
+    @property
+    def given(self) -> Given:
+        return jax.tree.map(np.asarray, self.posterior).given(self.theta)
 
 
 class Survey(NamedTuple):
@@ -205,6 +210,15 @@ class Engine:
     def note_miss(self, miss: Float[AnyArray, ""]) -> None:
         self.worst_miss = max(self.worst_miss, float(miss))
 
+    def require_solved(self) -> None:
+        """Of the solves since this was last asked."""
+        missed, self.worst_miss = self.worst_miss, 0.0
+        if missed > 1:
+            raise DataError(
+                "Conjugate gradients did not converge for this calculation. Fit with "
+                "solver='dense' or solver='cholmod'."
+            )
+
     def signs(self, draw: int, n_probes: int) -> np.ndarray:
         shape = (len(self.design.units.sizes), self.structure.width, -(-n_probes // 8))
         return np.random.default_rng([self.options.seed, draw]).integers(
@@ -232,7 +246,7 @@ class Engine:
         logliks = np.asarray(posterior.logliks) + self.loglik_offset
         return Point(theta, posterior, logliks, np.asarray(posterior.score)), workspace
 
-    def _with_units(self, posterior: Posterior, n_units: int) -> Posterior:
+    def _with_units(self, posterior: EStep, n_units: int) -> EStep:
         """Units that only pad the arrays are never seen outside."""
         if len(posterior.mean) == n_units:
             return posterior

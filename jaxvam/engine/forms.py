@@ -50,10 +50,10 @@ def solved_forms(engine: Engine, factor: Tree, rows: sparse.csr_array) -> Varian
 
 
 def forms(
-    engine: Engine, factor: Tree, tables: Sequence[sparse.csr_array]
+    engine: Engine, factor: Tree, tables: Sequence[sparse.csr_array], may_probe: bool
 ) -> tuple[list[Variances], float]:
     """Also the relative error by which the worst standard error may be off."""
-    if engine.is_exact:
+    if engine.is_exact or not may_probe:
         found = solved_forms(engine, factor, sparse.vstack(tables, "csr"))
         return np.split(found, np.cumsum([table.shape[0] for table in tables])[:-1]), 0.0
     many = [table for table in tables if table.shape[0] > FEW_ROWS]

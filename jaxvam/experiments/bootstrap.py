@@ -1,22 +1,17 @@
 """`compare`, with likelihood-ratio tests by parametric bootstrap."""
 
-from __future__ import annotations
-
 import functools
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.errors import FitWarning, no_effect
+from jaxvam.errors import DataError, FitWarning, no_effect
 from jaxvam.experiments.scores import Drawn
 from jaxvam.options.fitting import require_count
 from jaxvam.results.comparison import Comparison, compare_fits, distinct_labels, score_order
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
+from jaxvam.results.results import Fitted, results_in
 
 # Of two statistics. On the boundary many are exactly zero, but for the searches' tolerance.
 TIE = 1e-3
@@ -25,7 +20,7 @@ MOST_LOST = 0.01  # the share of draws that may fail without a warning
 
 
 def compare(
-    *fits: Fit, bootstrap: int = 0, seed: int = 0, progress: bool | None = None
+    *fits: Fitted, bootstrap: int = 0, seed: int = 0, progress: bool | None = None
 ) -> Comparison:
     """Compare fits of the same data: criteria, agreement of the effects, and nested tests.
 
@@ -36,7 +31,10 @@ def compare(
         progress: whether to show a bar for the refits; by default on a terminal or in a notebook.
     """
     n, seed = require_count("bootstrap", bootstrap, 0), require_count("seed", seed, 0)
-    comparison = compare_fits(fits)
+    results = [found for found in map(results_in, fits) if found]
+    if len(results) < max(2, len(fits)):
+        raise DataError("compare takes two or more fits, as in compare(gp, vp).")
+    comparison = compare_fits(results)
     if not n:
         for name in ["seed="] * bool(seed) + ["progress="] * bool(progress):
             warnings.warn(no_effect(name, "there is no bootstrap="), FitWarning, stacklevel=2)
@@ -44,7 +42,9 @@ def compare(
     if comparison.tests.empty:
         cause = "no model is nested in another"
         warnings.warn(no_effect("bootstrap=", cause), FitWarning, stacklevel=2)
-    records = {name: fit._record for name, fit in zip(distinct_labels(fits), fits, strict=True)}
+    records = {
+        name: fit.record for name, fit in zip(distinct_labels(results), results, strict=True)
+    }
 
     @functools.cache
     def logliks(truth: str, model: str) -> Float[np.ndarray, " draws"]:

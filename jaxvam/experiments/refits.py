@@ -1,4 +1,4 @@
-"""The result of `Fit.refit`."""
+"""The tables of a fit's refits."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxvam.inference.effects import Latent
 from jaxvam.inference.findings import Refit
 from jaxvam.model.parameters import to_paper
 from jaxvam.results.contrasts import INTERVAL, interval, wald_table
@@ -46,7 +45,7 @@ class Refits:
 
     @cached_property
     def variance_parameters(self) -> pd.DataFrame:
-        """A row for each draw, and a column for each parameter of `Fit.variance_parameters`."""
+        """A row for each draw, and a column for each of the fit's `variance_parameters`."""
         record, structure = self._record, self._record.structure
         values = np.array([to_paper(structure, theta) for theta in self._stacked("theta")])
         names = pd.Index([parameter.name for parameter in record.parameters], name="parameter")
@@ -54,7 +53,7 @@ class Refits:
 
     @cached_property
     def teacher_effects(self) -> pd.DataFrame:
-        """The rows of `Fit.teacher_effects` for each draw in turn, with plug-in intervals."""
+        """The rows of the fit's `teacher_effects` for each draw in turn, with plug-in intervals."""
         return self._effects("teacher")
 
     @cached_property
@@ -63,8 +62,7 @@ class Refits:
 
     def _effects(self, grouping: str) -> pd.DataFrame:
         rows, names = addressed_effects(self._record, grouping), self.loglik.index
-        found = (self._stacked(field) for field in ("theta", "mean", "prediction_cov"))
-        estimate, variance = self._record.effects.moments(Latent(*found), rows[NUMBER].to_numpy())
+        estimate, variance = self._stacked("effects")[:, :, rows[NUMBER].to_numpy()].swapaxes(0, 1)
         keys = rows.iloc[np.tile(np.arange(len(rows)), len(names))]
         keys = keys[[*rows.columns[: rows.columns.get_loc(INTERVAL[0])], "years_since"]]
         table = keys.assign(**interval(estimate.ravel(), np.sqrt(variance.ravel())))

@@ -5,39 +5,17 @@ parent's. Effects of one *kind* share those rows: they are one of `Term.effects`
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxvam.annotations import AnyArray
 from jaxvam.model.exposure import Effect
+from jaxvam.model.given import Given
 from jaxvam.model.terms import Loadings, Term
 from jaxvam.model.units import Units
 
 Numbers = Int[np.ndarray, " effects"]
-
-
-class Latent(NamedTuple):
-    """The predicted u at each of n values of θ."""
-
-    theta: Float[np.ndarray, "n theta"]
-    mean: Float[np.ndarray, "n units width"]
-    covariance: Float[np.ndarray, "n units width reach"]  # see `prediction_cov`
-
-
-def prediction_cov(
-    units: Units,
-    own_cov: Float[AnyArray, "*n units width reach"],
-    shift: Float[AnyArray, "*n units width fixed"],
-    beta_cov: Float[AnyArray, "*n fixed fixed"],
-) -> Float[np.ndarray, "*n units width reach"]:
-    """Of û − u, with the uncertainty of β: blocks of the paper's C₂₂. See `Posterior.own_cov`."""
-    own = beside = np.asarray(shift)
-    if units.structure.has_lasting:
-        beside = np.concatenate([own, own[..., units.parent, :, :]], axis=-2)
-    return np.asarray(own_cov) + own @ np.asarray(beta_cov)[..., None, :, :] @ beside.mT
 
 
 class Effects:
@@ -98,14 +76,13 @@ class Effects:
         shape = (len(self), len(self.units.sizes) * self.units.structure.width)
         return sparse.csr_array((self.rows(theta).ravel()[entry], columns, starts), shape)
 
-    def moments(
-        self, latent: Latent, chosen: Numbers | None = None
-    ) -> Float[np.ndarray, "2 n effects"]:
+    def moments(self, given: Given) -> Float[np.ndarray, "2 *n effects"]:
         """The means and the prediction variances."""
-        chosen = np.arange(len(self)) if chosen is None else chosen
-        (theta, mean, covariance), width = latent, self.units.structure.width
-        found, kinds = np.empty((2, len(theta), len(chosen))), self.kind[chosen]
-        rows = np.array([self.rows(each) for each in theta])
+        if given.theta.ndim == 1:
+            return self.moments(Given._make(each[None] for each in given))[:, 0]
+        mean, covariance = np.asarray(given.mean), given.prediction_cov(self.units)
+        found, width = np.empty((2, len(mean), len(self))), self.units.structure.width
+        rows = np.array([self.rows(theta) for theta in np.asarray(given.theta)])
 
         def times(values: np.ndarray, row: np.ndarray) -> np.ndarray:
             return np.einsum("n...k,nk->n...", values[..., : row.shape[1]], row)
@@ -114,9 +91,9 @@ class Effects:
             block = covariance[:, unit, : row.shape[1], : row.shape[1]]
             return np.stack([times(mean[:, unit], row), times(times(block, row), row)])
 
-        for kind in np.flatnonzero(np.bincount(kinds)):
-            some = np.flatnonzero(kinds == kind)
-            unit = self.unit[chosen[some]]
+        for kind in range(len(self.kinds)):
+            some = np.flatnonzero(self.kind == kind)
+            unit = self.unit[some]
             own, lasting = (rows[:, kind, side, :n] for side, n in enumerate(self._sizes[kind]))
             found[:, :, some] = of_own(unit, own)
             if lasting.size:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 
 from jaxvam.model.design import Design
+from jaxvam.model.given import Given
 from jaxvam.search.history import Row
 
 INFORMATIONS = ("auto", "observed", "average")
@@ -15,12 +16,14 @@ INFORMATIONS = ("auto", "observed", "average")
 
 @dataclass(frozen=True)
 class Estimates:
+    """It begins with the fields of `Given`."""
+
     theta: Float[np.ndarray, " theta"]
     beta: Float[np.ndarray, " fixed"]
     beta_cov: Float[np.ndarray, "fixed fixed"]
-    mean: Float[np.ndarray, "units width"]  # û
-    own_cov: Float[np.ndarray, "units width reach"]  # see `Posterior.own_cov`
-    shift: Float[np.ndarray, "units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
+    mean: Float[np.ndarray, "units width"]
+    own_cov: Float[np.ndarray, "units width reach"]
+    shift: Float[np.ndarray, "units width fixed"]
     confounded: Bool[np.ndarray, " parameters"]
     baseless: Bool[np.ndarray, " parameters"]  # α of a zero variance
     ranks: list[int]  # of each factor; and then for each bounded number, 0 if it is at its bound
@@ -31,6 +34,10 @@ class Estimates:
     monte_carlo_error: dict[str, float]  # empty for an exact solver
     history: list[Row]
     starts: list[tuple[float, int, bool]]
+
+    @property
+    def given(self) -> Given:
+        return Given._make(getattr(self, name) for name in Given._fields)
 
 
 @dataclass(frozen=True)
@@ -48,9 +55,12 @@ class Sums(NamedTuple):
 
     effects: sparse.csr_array
     fixed: Float[np.ndarray, "n fixed"] | None = None
-    unseen: sparse.csr_array | None = (
-        None  # effects still to come: weights for `Effects.own_variances`
-    )
+    unseen: sparse.csr_array | None = None  # effects still to come: of `Effects.own_variances`
+    # Of the flat u, for weights that hold only at the estimated θ. Such sums are not integrated.
+    latent: sparse.csr_array | None = None
+
+    def take(self, rows: Bool[np.ndarray, " n"]) -> "Sums":
+        return Sums._make(None if each is None else each[rows] for each in self)
 
 
 @dataclass(frozen=True)
@@ -71,14 +81,12 @@ class Refit:
     theta: Float[np.ndarray, " theta"]
     beta: Float[np.ndarray, " fixed"]
     beta_variance: Float[np.ndarray, " fixed"]
-    mean: Float[np.ndarray, "units width"]
-    prediction_cov: Float[np.ndarray, "units width reach"]
+    effects: Float[np.ndarray, "2 effects"]  # see `Effects.moments`
 
     @classmethod
     def failed(cls, design: Design, failure: str) -> "Refit":
-        latent, n_fixed = (len(design.units.sizes), design.structure.width), design.n_fixed
-        reach = latent[1] * (1 + design.structure.has_lasting)
-        shapes = (design.structure.size, n_fixed, n_fixed, latent, (*latent, reach))
+        n_effects = sum(len(m.keys) * len(m.term.effects) for m in design.units.members())
+        shapes = (design.structure.size, design.n_fixed, design.n_fixed, (2, n_effects))
         return cls(np.nan, 0, failure, *(np.full(shape, np.nan) for shape in shapes))
 
 

@@ -26,7 +26,7 @@ class Likelihood:
     """A model's log-likelihood on its data, at any parameter values.
 
     `loglik` and `score` can be used under `jax.jit`, `jax.grad`, `jax.hessian` and `jax.vmap`,
-    inside `with jax.enable_x64(True):`. Get one from `Fit.likelihood` or `jaxvam.likelihood`.
+    inside `with jax.enable_x64(True):`. Get one from a fit's `likelihood` or `jaxvam.likelihood`.
 
     Attributes:
         names: what each entry of a parameter vector is.

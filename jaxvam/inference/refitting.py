@@ -17,7 +17,7 @@ from jaxvam.engine.batches import Batches, batches_for
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
-from jaxvam.inference.effects import prediction_cov
+from jaxvam.inference.effects import Effects
 from jaxvam.inference.findings import Refit
 from jaxvam.inference.monte_carlo import refine
 from jaxvam.model.design import LARGEST_SPREAD, Design
@@ -47,6 +47,7 @@ class Refitter:
         """`theta` is the fit's."""
         self.engine, self.scales = engine.with_options(method="accelerated"), Scales(engine.design)
         self.theta, self.batches = theta, batches_for(self.engine)
+        self.effects = Effects(engine.design.units)
 
     def refit(self, columns: Iterable[Scores]) -> Iterator[Refit]:
         """In the columns' order, as they finish."""
@@ -80,14 +81,13 @@ class Refitter:
         if suited:
             scores = np.array([designs[n].y for n in suited])
             best = dict(zip(suited, self._climb(batches, scores), strict=True))
-            found = batches.evaluate(np.array([best[n].theta for n in suited]), scores)
-            _, _, betas, beta_covs, means, own_covs, shifts = map(np.asarray, found)
-            covariances = prediction_cov(self.engine.design.units, own_covs, shifts, beta_covs)
+            given = batches.evaluate(np.array([best[n].theta for n in suited]), scores)[2]
+            effects = self.effects.moments(given)
         for row, n in enumerate(suited):
             theta, loglik, converged, n_iter = best[n]
             if converged and not len(collapsed_measures(designs[n], self.scales, theta)):
-                beta = designs[n].users_beta(betas[row], beta_covs[row])
-                finished[n] = Refit(loglik, n_iter, "", theta, *beta, means[row], covariances[row])
+                beta = designs[n].users_beta(given.beta[row], given.beta_cov[row])
+                finished[n] = Refit(loglik, n_iter, "", theta, *beta, effects[:, row])
         for n, y in enumerate(columns):
             yield finished[n] if n in finished else self._alone(y, best.get(n))
 
@@ -125,11 +125,9 @@ class Refitter:
         except DataError as error:
             return Refit.failed(design, str(error))
         summit, loglik, own_cov, _ = refine(engine, scales, outcome.summit)
-        theta, posterior = summit.point.theta, summit.point.posterior
-        shift, beta_cov = np.asarray(posterior.solved)[:, :, :-1], np.asarray(posterior.beta_cov)
-        beta = design.users_beta(np.asarray(posterior.beta), beta_cov)
-        effects = np.asarray(posterior.mean), prediction_cov(design.units, own_cov, shift, beta_cov)
-        refit = Refit(loglik, len(summit.history), "", theta, *beta, *effects)
+        theta, given = summit.point.theta, summit.point.given._replace(own_cov=own_cov)
+        beta = design.users_beta(given.beta, given.beta_cov)
+        refit = Refit(loglik, len(summit.history), "", theta, *beta, self.effects.moments(given))
         if len(collapsed_measures(design, scales, theta)):
             return replace(refit, failure="The residual covariance is singular.")
         if not summit.converged or engine.worst_miss > 1:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.engine.engine import Engine, Point
-from jaxvam.inference.effects import Effects, Latent, prediction_cov
+from jaxvam.inference.effects import Effects
 from jaxvam.inference.identification import FlatDirections
 from jaxvam.search.climb import Summit
 from jaxvam.search.geometry.scales import Scales
@@ -160,11 +160,8 @@ class Replicates:
 
     def _predicted(self, point: Point) -> Float[np.ndarray, "2 effects"]:
         """Every reported effect and its standard error, in deviations of the scores."""
-        found, effects = point.posterior, self.effects
-        shift = np.asarray(found.solved)[:, :, :-1]
-        covariance = prediction_cov(effects.units, found.own_cov, shift, found.beta_cov)
-        latent = Latent(point.theta[None], np.asarray(found.mean)[None], covariance[None])
-        mean, variance = effects.moments(latent)[:, 0]
+        effects = self.effects
+        mean, variance = effects.moments(point.given)
         deviation = np.array([self.scales.of_kind(*kind) for kind in effects.kinds])[effects.kind]
         return np.stack([mean / deviation, (np.sqrt(variance) / deviation).clip(LEAST_STD_ERROR)])
 

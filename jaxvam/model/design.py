@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.annotations import AnyArray
 from jaxvam.model.records import Records, numbered
 from jaxvam.model.structure import Structure
 from jaxvam.model.units import Units
@@ -55,10 +56,10 @@ class Design:
         return self.columns[:, -1]
 
     def users_beta(
-        self, beta: Float[np.ndarray, "*n fixed"], covariance: Float[np.ndarray, "*n fixed fixed"]
+        self, beta: Float[AnyArray, "*n fixed"], covariance: Float[AnyArray, "*n fixed fixed"]
     ) -> tuple[Float[np.ndarray, "*n fixed"], Float[np.ndarray, "*n fixed"]]:
         """And its variances."""
-        basis = self.beta_basis
+        basis, beta, covariance = self.beta_basis, np.asarray(beta), np.asarray(covariance)
         return self.beta_offset + beta @ basis.T, (basis @ covariance * basis).sum(-1)
 
     def with_scores(self, y: Float[np.ndarray, " scores"]) -> Design:

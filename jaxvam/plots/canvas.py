@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
-from jaxvam.results.record import is_fit
+from jaxvam.results.results import Results, results_in
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK, AMBER, SKY = (
@@ -65,10 +65,10 @@ def diagonal(ax: Axes, *values: np.ndarray) -> None:
     ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=1)
 
 
-def require_fits(*fits: object) -> None:
-    for fit in fits:
-        if not is_fit(fit):
-            raise DataError(
-                f"This plot is of a fit, not of a {type(fit).__name__}. Pass what jaxvam.fit or "
-                "jaxvam.load returns, and axes as ax=."
-            )
+def results_of(fit: object) -> Results:
+    if (found := results_in(fit)) is None:
+        raise DataError(
+            f"This plot is of a fit, not of a {type(fit).__name__}. Pass what jaxvam.fit or "
+            "jaxvam.load returns, and axes as ax=."
+        )
+    return found

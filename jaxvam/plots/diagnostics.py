@@ -1,9 +1,6 @@
 """Plots that check a fit: its residuals, its search, and the test for bias."""
 
-from __future__ import annotations
-
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -15,9 +12,7 @@ from jaxvam.inference.bias import BiasTest
 from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
 from jaxvam.results.record import find_label
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
+from jaxvam.results.results import Fitted
 
 KINDS = ("scaled", "conditional", "marginal")
 WORTH_LOADING_SCIPY = 400_000  # scores
@@ -25,7 +20,7 @@ Values = Float[np.ndarray, " scores"]
 
 
 def residual_qq(
-    fit: Fit, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
+    fit: Fitted, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
 ) -> Axes:
     """Sorted residuals against normal quantiles, with the line of their mean and deviation.
 
@@ -53,7 +48,7 @@ def _normal_quantiles(shares: Values) -> Values:
 
 
 def residual_fitted(
-    fit: Fit, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
+    fit: Fitted, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
 ) -> Axes:
     """Residuals against fitted values.
 
@@ -83,12 +78,12 @@ def residual_fitted(
     return ax
 
 
-def _residuals(fit: Fit, kind: str, group_size: int) -> tuple[Values, Values]:
+def _residuals(fit: Fitted, kind: str, group_size: int) -> tuple[Values, Values]:
     """Fitted values and residuals, once for each score, though several rows may have given it."""
-    canvas.require_fits(fit)
+    fit = canvas.results_of(fit)
     require_choice("kind", kind, KINDS)
     require_count("group_size", group_size, 1)
-    return fit._by_score["fitted"], fit._by_score[kind]
+    return fit.by_score["fitted"], fit.by_score[kind]
 
 
 def _group_means(values: Values, group_size: int) -> Float[np.ndarray, " groups"]:
@@ -97,9 +92,9 @@ def _group_means(values: Values, group_size: int) -> Float[np.ndarray, " groups"
     return np.add.reduceat(values, edges[:-1]) / np.diff(edges)
 
 
-def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def convergence(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     """How far each E-step's log-likelihood lay below the highest, on a logarithmic scale."""
-    canvas.require_fits(fit)
+    fit = canvas.results_of(fit)
     ax = canvas.prepare(ax, "E-step", "Log-likelihood below the highest")
     history = fit.history
     steps, highest = history.index.to_numpy(), history["loglik"].max()

@@ -1,8 +1,6 @@
 """Plots of the predicted effects."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,16 +11,14 @@ from jaxvam.errors import DataError, require_choice
 from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
 from jaxvam.results.comparison import current_effects, distinct_labels, side_by_side
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
+from jaxvam.results.results import Fitted, Results
 
 MOST_INTERVALS = 2000
 MOST_NAMES = 40
 
 
 def caterpillar(
-    fit: Fit,
+    fit: Fitted,
     year: Label = None,
     *,
     subject: Label = None,
@@ -45,7 +41,7 @@ def caterpillar(
 
     Of more than 2,000 intervals, 2,000 at evenly spaced ranks are drawn; the legend counts all.
     """
-    canvas.require_fits(fit)
+    fit = canvas.results_of(fit)
     wanted = {"subject": subject, "grade": grade, "year": year}
     table = _chosen_effects(fit, wanted, years_since, group)
     table = table[table["n_scored"] >= require_count("min_students", min_students, 0)]
@@ -110,7 +106,7 @@ def _title(ax: Axes, wanted: dict[str, Label]) -> None:
 
 
 def _chosen_effects(
-    fit: Fit, wanted: dict[str, Label], years_since: float, group: str | None
+    fit: Results, wanted: dict[str, Label], years_since: float, group: str | None
 ) -> pd.DataFrame:
     if group is not None and not fit.group_effects:
         raise DataError(
@@ -119,7 +115,7 @@ def _chosen_effects(
     if group is not None:
         require_choice("group", group, list(fit.group_effects))
     table = fit.teacher_effects if group is None else fit.group_effects[group]
-    table = _narrowed(fit, table, wanted, group is None and fit._record.model.recurring)
+    table = _narrowed(fit, table, wanted, group is None and fit.record.model.recurring)
     chosen = table[table["years_since"] == years_since]
     if chosen.empty:
         known = ", ".join(f"{lag:g}" for lag in sorted(table["years_since"].unique()))
@@ -128,15 +124,15 @@ def _chosen_effects(
 
 
 def _narrowed(
-    fit: Fit, table: pd.DataFrame, wanted: dict[str, Label], recurs: bool
+    fit: Results, table: pd.DataFrame, wanted: dict[str, Label], recurs: bool
 ) -> pd.DataFrame:
     for role, label in wanted.items():
         if label is None:
             continue
-        position = fit._record.find(role, label)
+        position = fit.record.find(role, label)
         if recurs and role != "subject":
             raise DataError(f"A recurring effect belongs to no single {role}. Leave out {role}=.")
-        own = table[table[role] == getattr(fit._record.roster, f"{role}s")[position]]
+        own = table[table[role] == getattr(fit.record.roster, f"{role}s")[position]]
         if own.empty:
             known = ", ".join(map(repr, table[role].drop_duplicates().tolist()))
             raise DataError(f"The fit has no effects of {role} {label!r}. Use one of {known}.")
@@ -145,8 +141,8 @@ def _narrowed(
 
 
 def compare_effects(
-    first: Fit,
-    *others: Fit,
+    first: Fitted,
+    *others: Fitted,
     year: Label = None,
     subject: Label = None,
     grade: Label = None,
@@ -158,8 +154,8 @@ def compare_effects(
 
 
 def compare_std_errors(
-    first: Fit,
-    *others: Fit,
+    first: Fitted,
+    *others: Fitted,
     year: Label = None,
     subject: Label = None,
     grade: Label = None,
@@ -171,13 +167,13 @@ def compare_std_errors(
 
 
 def _compare(
-    fits: tuple[Fit, ...], column: str, noun: str, wanted: dict[str, Label], ax: Axes | None
+    given: tuple[Fitted, ...], column: str, noun: str, wanted: dict[str, Label], ax: Axes | None
 ) -> Axes:
-    canvas.require_fits(*fits)
+    fits = [canvas.results_of(fit) for fit in given]
     if len(fits) < 2:
         raise DataError("A comparison takes two or more fits, as in compare_effects(gp, vp).")
     tables = [current_effects(fit) for fit in fits]
-    tables[0] = _narrowed(fits[0], tables[0], wanted, fits[0]._record.model.recurring)
+    tables[0] = _narrowed(fits[0], tables[0], wanted, fits[0].record.model.recurring)
     values = side_by_side(tables, column).dropna().to_numpy().T
     if not values.size:
         raise DataError("These fits have no teacher in common. Compare fits of the same data.")

@@ -1,9 +1,6 @@
 """Plots of the covariance parameters."""
 
-from __future__ import annotations
-
 import itertools
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,23 +9,21 @@ from matplotlib.axes import Axes
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.plots import canvas
+from jaxvam.results.results import Fitted, Results
 from jaxvam.results.summary import spelt
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
 
 MOST_LABELLED_CELLS = 8
 VANISHED = 1e-5  # of a residual standard deviation; a zero variance is held just above zero
 
 
-def persistence(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def persistence(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     """The part α of a current effect that is left in each later year.
 
     There is a line for each year or grade of the teachers, and each subject.
     """
-    canvas.require_fits(fit)
+    fit = canvas.results_of(fit)
     ax = canvas.prepare(ax, "Years since contact", "Part of the effect that is left")
-    table, word = fit.persistence, fit._record.roster.stage_word
+    table, word = fit.persistence, fit.record.roster.stage_word
     by_subject: dict[Label, list[tuple[Label, pd.DataFrame]]] = {}
     by_stage = (rows for _, rows in table.groupby(word, sort=False, dropna=False))
     for (stage, covariance), rows in zip(fit.teacher_cov.items(), by_stage, strict=True):
@@ -63,11 +58,11 @@ def persistence(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def teacher_correlation(
-    fit: Fit, year: Label = None, *, grade: Label = None, ax: Axes | None = None
+    fit: Fitted, year: Label = None, *, grade: Label = None, ax: Axes | None = None
 ) -> Axes:
     """Γ as correlations: among one teacher's effects. By default of the first year or grade."""
-    canvas.require_fits(fit)
-    record, key = fit._record, next(iter(fit.teacher_cov))
+    fit = canvas.results_of(fit)
+    record, key = fit.record, next(iter(fit.teacher_cov))
     word = record.roster.stage_word
     for role, label in {"year": year, "grade": grade}.items():
         if label is None:
@@ -88,19 +83,19 @@ def teacher_correlation(
     return _heat_map(table, f"{word.capitalize()} of score", title, ax)
 
 
-def residual_correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def residual_correlation(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     """R as correlations: among one student's scores, given the teachers."""
-    canvas.require_fits(fit)
-    table, word = defined_correlations(fit, fit.residual_cov), fit._record.roster.stage_word
+    fit = canvas.results_of(fit)
+    table, word = defined_correlations(fit, fit.residual_cov), fit.record.roster.stage_word
     title = "Correlation of a student's residuals"
     return _heat_map(table, f"{word.capitalize()} of score", title, ax)
 
 
-def defined_correlations(fit: Fit, covariance: pd.DataFrame) -> pd.DataFrame:
+def defined_correlations(fit: Results, covariance: pd.DataFrame) -> pd.DataFrame:
     """NaN where a variance is zero, since its correlations would be rounding noise."""
     deviation = np.sqrt(np.diag(covariance))
     floor = np.full(len(deviation), VANISHED * np.sqrt(np.diag(fit.residual_cov)).min())
-    roster = fit._record.roster
+    roster = fit.record.roster
     for name, values in zip(roster.options.slopes, roster.teachers.slopes.T, strict=True):
         is_slope = covariance.index.get_level_values(-1) == name
         floor[is_slope] /= values.std() or 1  # a slope is per unit of covariate

@@ -1,12 +1,9 @@
 """A fit as HTML: one page to hand over, and a table for notebooks."""
 
-from __future__ import annotations
-
 import base64
 import hashlib
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import jinja2
 from markupsafe import Markup
@@ -15,10 +12,8 @@ from jaxvam.annotations import Label, PathLike
 from jaxvam.report import people, privacy, tables
 from jaxvam.results import summary
 from jaxvam.results.remarks import remarks
+from jaxvam.results.results import Results
 from jaxvam.storage.container import replacing
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
 
 HERE = Path(__file__).parent / "assets"
 
@@ -39,14 +34,14 @@ def _inline(*names: str) -> tuple[Markup, str]:
 
 
 def write_report(
-    fit: Fit, path: PathLike, min_students: int, school: Label, teacher: Label
+    fit: Results, path: PathLike, min_students: int, school: Label, teacher: Label
 ) -> None:
-    record, audience = fit._record, people.find_audience(fit, school, teacher)
+    record, audience = fit.record, people.find_audience(fit, school, teacher)
     is_whole = audience.kind == "district"
     style, style_hash = _inline("page.css", "people.css")
     script, script_hash = _inline("shared.js", "plot.js", "people.js", *["table.js"] * is_whole)
     warnings = (privacy.public_warnings if is_whole else privacy.impersonal_warnings)(record)
-    of_ratings = fit._standard_ratings.overall.warnings
+    of_ratings = fit.standard_ratings.overall.warnings
     # A page for one reader is given nothing of the others, so that no template can show it.
     page = _templates().get_template("page.html" if is_whole else "personal.html").render(
         converged=fit.converged,
@@ -72,17 +67,17 @@ def write_report(
         scratch.write_text(page, "utf-8", errors="replace", newline="\n")
 
 
-def _of_the_district(fit: Fit, min_students: int) -> dict[str, object]:
+def _of_the_district(fit: Results, min_students: int) -> dict[str, object]:
     from jaxvam.report import figures  # loads matplotlib
 
-    roster = fit._record.roster
+    roster = fit.record.roster
     fixed_effects = fit.fixed_effects[privacy.shared_widely(roster, min_students)]
     return {
         "fit": fit,
         "roster": roster,
         "overview": people.overview(fit, min_students),
         "options": privacy.public_options(fit.options),
-        "versions": fit._record.versions,
+        "versions": fit.record.versions,
         "headline": summary.headline(fit),
         "lasting_shares": summary.lasting_shares(fit),
         "notes": [*remarks(fit), *privacy.public_notes(roster)],
@@ -94,7 +89,7 @@ def _of_the_district(fit: Fit, min_students: int) -> dict[str, object]:
     }
 
 
-def notebook_html(fit: Fit) -> str:
+def notebook_html(fit: Results) -> str:
     return _templates().get_template("notebook.html").render(
         fit=fit,
         headline=summary.headline(fit),

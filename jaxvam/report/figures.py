@@ -1,12 +1,10 @@
 """The report's plots. Drawing is most of its cost, so margins are fixed and each is drawn once."""
 
-from __future__ import annotations
-
 import base64
 import io
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -18,10 +16,8 @@ from matplotlib.figure import Figure
 from jaxvam import plots
 from jaxvam.annotations import Label
 from jaxvam.plots.variances import defined_correlations
+from jaxvam.results.results import Results
 from jaxvam.results.summary import spelt
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
 
 SMALLEST_GROUP = 10  # of scores behind a point of a residual plot, whatever `min_students` is
 STYLE: dict[Any, Any] = {
@@ -44,7 +40,7 @@ class HeatMap(NamedTuple):
     cells: list[list[tuple[str, str]]]  # text, and the class that shades it
 
 
-def draw(fit: Fit, min_students: int) -> dict[str, object]:
+def draw(fit: Results, min_students: int) -> dict[str, object]:
     # A user's own style, or TeX, must not reach the page.
     defaults = {
         name: value for name, value in matplotlib.rcParamsDefault.items() if name != "backend"
@@ -54,14 +50,14 @@ def draw(fit: Fit, min_students: int) -> dict[str, object]:
         return _draw(fit, min_students)
 
 
-def _draw(fit: Fit, min_students: int) -> dict[str, object]:
-    roster = fit._record.roster
+def _draw(fit: Results, min_students: int) -> dict[str, object]:
+    roster = fit.record.roster
 
     def caterpillars(group: str | None) -> dict[str, str]:
         """One for each subject and stage, by a description of it."""
         table = fit.teacher_effects if group is None else fit.group_effects[group]
         keys = ["subject"] * (roster.subjects is not None)
-        keys += [roster.stage_word] * (group is not None or not fit._record.model.recurring)
+        keys += [roster.stage_word] * (group is not None or not fit.record.model.recurring)
         parts = table.loc[table["years_since"] == 0, keys].drop_duplicates()
         parts = parts.sort_values("subject", kind="stable") if "subject" in keys else parts
         options = {"group": group, "min_students": min_students, "names": False}
@@ -99,8 +95,8 @@ def _image(plot: Callable[..., Axes], *arguments: object, **options: object) -> 
     return f"data:image/svg+xml;base64,{base64.b64encode(written.getvalue().encode()).decode()}"
 
 
-def _teacher_maps(fit: Fit) -> list[HeatMap]:
-    record, maps = fit._record, []
+def _teacher_maps(fit: Results) -> list[HeatMap]:
+    record, maps = fit.record, []
     for stage, table in fit.teacher_cov.items():
         shown = ~np.isnan(np.diag(table))
         if record.roster.is_district and not record.persistence.has_later_effects:
@@ -113,7 +109,7 @@ def _teacher_maps(fit: Fit) -> list[HeatMap]:
     return maps
 
 
-def _heat_map(fit: Fit, covariance: pd.DataFrame, stage: Label) -> HeatMap:
+def _heat_map(fit: Results, covariance: pd.DataFrame, stage: Label) -> HeatMap:
     def cell(value: float) -> tuple[str, str]:
         if np.isnan(value):
             return "–", "undefined"

@@ -1,8 +1,6 @@
 """The report's ratings: the district's overview, and each school's and teacher's own figures."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,10 +14,8 @@ from jaxvam.results.ratings.lasting import latest_weights
 from jaxvam.results.ratings.tables import Rated
 from jaxvam.results.ratings.weights import groupings, labels_of, pool
 from jaxvam.results.record import find_label
+from jaxvam.results.results import Results
 from jaxvam.roster.roster import Roster
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
 
 SECOND_SCHOOL = 0.25  # of a teacher's latest students, at which it lists them too
 N_LEVELS = 5
@@ -46,10 +42,10 @@ def school_word(roster: Roster) -> str:
     return "school" if key == roster.options.school or "school" in key.casefold() else key
 
 
-def _staff(fit: Fit, key: str) -> sparse.csr_array:
+def _staff(fit: Results, key: str) -> sparse.csr_array:
     """Schools by teachers. Each teacher is where their latest scored students are."""
-    record = fit._record
-    pools = pool(record, fit._standard_ratings.scored, ["teacher", "year", key])
+    record = fit.record
+    pools = pool(record, fit.standard_ratings.scored, ["teacher", "year", key])
     is_known = pools.codes[key] >= 0
     shape = (len(labels_of(record.roster, key)), len(record.roster.teachers.names))
     if not is_known.any():
@@ -62,8 +58,8 @@ def _staff(fit: Fit, key: str) -> sparse.csr_array:
     return sparse.csr_array((kept[kept], (entries.col[kept], teacher[kept])), shape)
 
 
-def find_audience(fit: Fit, school: Label, teacher: Label) -> Audience:
-    roster, key = fit._record.roster, school_key(fit._record.roster)
+def find_audience(fit: Results, school: Label, teacher: Label) -> Audience:
+    roster, key = fit.record.roster, school_key(fit.record.roster)
     names, every = roster.teachers.names, np.arange(len(roster.teachers.names))
     if school is not None and teacher is not None:
         raise DataError("A report is for one school or for one teacher. Give school= or teacher=.")
@@ -88,9 +84,9 @@ def find_audience(fit: Fit, school: Label, teacher: Label) -> Audience:
     return Audience("school", schools[code], np.isin(every, staff[code]), own)
 
 
-def people_data(fit: Fit, audience: Audience, min_students: int) -> Json:
+def people_data(fit: Results, audience: Audience, min_students: int) -> Json:
     """For the page's script: a list for each column, with null for what is suppressed."""
-    record, standard, decimals = fit._record, fit._standard_ratings, count_decimals(fit)
+    record, standard, decimals = fit.record, fit.standard_ratings, count_decimals(fit)
     place = audience.teachers.cumsum() - 1
 
     def columns(rated: Rated, students: np.ndarray | None = None) -> Json:
@@ -122,16 +118,16 @@ def people_data(fit: Fit, audience: Audience, min_students: int) -> Json:
     }
 
 
-def _students(fit: Fit, forecast: Rated) -> Int[np.ndarray, " rows"]:
+def _students(fit: Results, forecast: Rated) -> Int[np.ndarray, " rows"]:
     """The scored students behind each forecast."""
-    pools = pool(fit._record, fit._standard_ratings.scored, list(forecast.codes))
+    pools = pool(fit.record, fit.standard_ratings.scored, list(forecast.codes))
     known, wanted = (pd.MultiIndex.from_arrays(list(e.codes.values())) for e in (pools, forecast))
     return pd.Series(pools.counts["n_students"], known).reindex(wanted, fill_value=0).to_numpy()
 
 
-def overview(fit: Fit, min_students: int) -> list[Json]:
+def overview(fit: Results, min_students: int) -> list[Json]:
     """A row for each subject and grade: its students, and how many teachers are at each level."""
-    record, standard = fit._record, fit._standard_ratings
+    record, standard = fit.record, fit.standard_ratings
     keys, rated = list(standard.by_grade.codes)[1:], standard.by_grade
     pools, rows = pool(record, standard.scored, keys), []
     level = rated.table["level"].where(rated.table["n_students"] >= min_students, 0).to_numpy()

@@ -1,9 +1,7 @@
 """The report's tables, as plain values for the templates and the page's script."""
 
-from __future__ import annotations
-
 import json
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import orjson
@@ -12,11 +10,10 @@ from jaxtyping import Bool, Num
 from markupsafe import Markup
 
 from jaxvam.annotations import Json
+from jaxvam.results.results import Results
 from jaxvam.results.summary import number, spelt
+from jaxvam.results.variances import share_table
 from jaxvam.roster.roster import Roster
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
 
 
 class Listing(NamedTuple):
@@ -28,7 +25,7 @@ class Listing(NamedTuple):
     data: Markup  # JSON, a list for each column; null where suppressed
 
 
-def count_decimals(fit: Fit) -> int:
+def count_decimals(fit: Results) -> int:
     deviation = np.sqrt(np.diag(fit.residual_cov)).max()
     return int(np.clip(np.ceil(2.5 - np.log10(deviation)), 0, 100))
 
@@ -48,11 +45,11 @@ def for_script(data: Json) -> Markup:
     return Markup(text.replace("<", "\\u003c"))
 
 
-def listings(fit: Fit, min_students: int) -> list[Listing]:
+def listings(fit: Results, min_students: int) -> list[Listing]:
     covariances = {"teacher": fit.teacher_cov, **fit.group_cov}
     decimals = count_decimals(fit)
     return [
-        _listing(fit._record.roster, table, unit, None in covariances[unit], min_students, decimals)
+        _listing(fit.record.roster, table, unit, None in covariances[unit], min_students, decimals)
         for unit, table in {"teacher": fit.teacher_effects, **fit.group_effects}.items()
     ]
 
@@ -90,8 +87,8 @@ def _listing(
     return Listing(unit, keys, counts, for_script(data))
 
 
-def share_rows(fit: Fit) -> pd.DataFrame:
-    table = fit.variance_shares()
+def share_rows(fit: Results) -> pd.DataFrame:
+    table = share_table(fit.record)
     return table.set_axis(pd.Index(spelt(table.index), name=" and ".join(table.index.names)))
 
 

@@ -1,11 +1,8 @@
 """Several fits of the same data, side by side."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,13 +11,11 @@ from jaxvam.errors import DataError
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.residual.base import Residual
-from jaxvam.results.record import Record, is_fit
+from jaxvam.results.record import Record
+from jaxvam.results.results import Results
 from jaxvam.results.summary import paragraph, section
 from jaxvam.roster.formula.columns import triangle_of
 from jaxvam.roster.roster import Links
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
 
 KEYS = ("teacher", "year", "grade", "subject")
 BOUNDARY_CAVEAT = (
@@ -60,14 +55,14 @@ class Comparison:
         return "\n\n".join(parts)
 
 
-def distinct_labels(fits: tuple[Fit, ...] | list[Fit]) -> list[str]:
+def distinct_labels(fits: Sequence[Results]) -> list[str]:
     labels = [fit.label for fit in fits]
     return [
         f"{label} ({n + 1})" if labels.count(label) > 1 else label for n, label in enumerate(labels)
     ]
 
 
-def current_effects(fit: Fit) -> pd.DataFrame:
+def current_effects(fit: Results) -> pd.DataFrame:
     """Indexed by their keys as text, so that a file's IDs match a frame's."""
     table = fit.teacher_effects[fit.teacher_effects["years_since"] == 0]
     return table.set_axis(pd.MultiIndex.from_frame(table.filter(KEYS).astype(str)))
@@ -79,10 +74,8 @@ def side_by_side(tables: Sequence[pd.DataFrame], column: str) -> pd.DataFrame:
     return pd.concat([table[column].groupby(level=keys).mean() for table in tables], axis=1)
 
 
-def compare_fits(fits: tuple[Fit, ...]) -> Comparison:
-    if len(fits) < 2 or not all(map(is_fit, fits)):
-        raise DataError("compare takes two or more fits, as in compare(gp, vp).")
-    _require_comparable([fit._record for fit in fits])
+def compare_fits(fits: Sequence[Results]) -> Comparison:
+    _require_comparable([fit.record for fit in fits])
     from scipy.special import chdtrc  # slow to load, and the report does without it
 
     named = dict(zip(distinct_labels(fits), fits, strict=True))
@@ -94,7 +87,7 @@ def compare_fits(fits: tuple[Fit, ...]) -> Comparison:
     tests = []
     for (small_name, small), (large_name, large) in itertools.permutations(named.items(), 2):
         df = large.n_parameters - small.n_parameters
-        if df > 0 and (boundary := _nesting(small._record, large._record)) is not None:
+        if df > 0 and (boundary := _nesting(small.record, large.record)) is not None:
             statistic = 2 * (large.loglik - small.loglik)
             error = 2 * np.hypot(small.loglik_error, large.loglik_error)
             p_value = chdtrc(df, max(statistic, 0.0))

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
@@ -77,12 +76,6 @@ def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
 
 def contrast_table(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
     table = read_contrasts(record, contrasts)
-    weights, estimates = table.to_numpy(), record.estimates
-    variance = (weights @ estimates.beta_cov * weights).sum(1)
-    if contrasts is None:
-        found = None if record.integrated is None else record.integrated.fixed
-    else:
-        no_effects = sparse.csr_array((len(weights), len(record.effects)))
-        found = record.integrate_sums(Sums(no_effects, weights))
-    wald = wald_table(weights @ estimates.beta, variance, table.index)
-    return wald.assign(**integrated_columns(found))
+    (found,) = record.posterior.of(Sums(record.posterior.no_effects(len(table)), table.to_numpy()))
+    wald = wald_table(found.estimate, found.variance, table.index)
+    return wald.assign(**integrated_columns(found.integrated))

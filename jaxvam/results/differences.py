@@ -12,7 +12,6 @@ from jaxvam.inference.findings import Sums
 from jaxvam.results.contrasts import integrated_columns, wald_table
 from jaxvam.results.effects import current_effects_of, first_links, link_keys
 from jaxvam.results.record import Record, find_label
-from jaxvam.results.sums import sum_effects
 
 
 def difference(
@@ -39,7 +38,7 @@ def difference(
         else:
             continue
         warnings.warn(no_effect(f"{role}=", cause), FitWarning, stacklevel=3)
-    (found,) = sum_effects(record, [Sums(sparse.csr_array(weights))])
+    (found,) = record.posterior.of(Sums(sparse.csr_array(weights)))
     table = wald_table(found.estimate, found.variance, [f"{first} - {second}"])
     return table.assign(**integrated_columns(found.integrated)).iloc[0]
 

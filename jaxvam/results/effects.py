@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxvam.inference.findings import Sums
 from jaxvam.model.blocks import lag_between
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import plain_number
@@ -53,15 +54,15 @@ def current_effects_of(record: Record, component: str) -> Iterator[Taught]:
 def _predicted(record: Record, taught: Taught, units: np.ndarray) -> Columns:
     effects = record.effects
     numbers = effects.number(taught.members.span.start + units, taught.kind)
-    estimate, variance = effects.moments(record.latent, numbers)[:, 0]
+    (found,) = record.posterior.of(Sums(record.posterior.chosen(numbers)))
+    estimate, variance = found.estimate, found.variance
     with np.errstate(invalid="ignore", divide="ignore"):
         left = variance / effects.prior_variances(record.estimates.theta, numbers)
         extras = {
             "reliability": np.nan_to_num(1 - left).clip(0),
             "index": np.nan_to_num(estimate / np.sqrt(variance)),
         }
-    if record.integrated is not None:
-        extras |= integrated_columns(record.integrated.effects[:, numbers])
+    extras |= integrated_columns(found.integrated)
     return interval(estimate, np.sqrt(variance)) | extras | {NUMBER: numbers}
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.inference.findings import Sums
 from jaxvam.results.contrasts import interval
 from jaxvam.results.record import Record
-from jaxvam.results.scores import ScoreFit
 from jaxvam.roster.new_rows import NewRows
 from jaxvam.roster.roster import Links
 
@@ -22,12 +22,12 @@ WARNINGS = (
 LASTING_IS_KNOWN = "average one, apart from the lasting part of a teacher whom the fit knows"
 
 
-def predict(record: Record, fitted: ScoreFit, new: NewRows) -> tuple[pd.DataFrame, list[str]]:
+def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[str]]:
     """x'β + z'u + R_to R_oo⁻¹ (y_o − X_o β − Z_o u), for the record's scores o in the fit.
 
     Also gives the warnings.
     """
-    roster, estimates, records = record.roster, record.estimates, record.units.records
+    roster, records = record.roster, record.units.records
     timetable, covariance = record.structure.timetable, record.residual_cov
     own = records.find(new.known[new.student], roster.cohorts[new.year, new.stage])
     measure, known = timetable.measure_at[new.subject, new.stage], np.flatnonzero(own >= 0)
@@ -35,7 +35,7 @@ def predict(record: Record, fitted: ScoreFit, new: NewRows) -> tuple[pd.DataFram
     # Each row's covariance with every measure; NaN if its own is no measure.
     with_others = np.vstack([defined, np.full(len(defined), np.nan)])[measure]
 
-    expected, fixed = new.x @ estimates.beta, new.x.copy()
+    from_scores, fixed = np.zeros(len(own)), new.x.copy()
     noise = with_others[np.arange(len(own)), measure]
     gain = np.zeros((len(own), roster.n_subjects, len(roster.stages)))
     for some, scores, measures in records.by_pattern(own[known]):
@@ -44,25 +44,25 @@ def predict(record: Record, fitted: ScoreFit, new: NewRows) -> tuple[pd.DataFram
         weights = np.linalg.solve(covariance[np.ix_(measures, measures)], seen.T).T
         gain[rows[:, None], timetable.subjects[measures], timetable.stages[measures]] = weights
         noise[rows] -= (weights * seen).sum(1)
-        expected[rows] += (weights * fitted.remainder[scores]).sum(1)
+        from_scores[rows] += (weights * roster.y[scores]).sum(1)
         for weight, score in zip(weights.T, scores.T, strict=True):
             fixed[rows] -= weight[:, None] * roster.x[score]
     is_shown = np.isfinite(noise)
-    expected[~is_shown], fixed[~is_shown], gain[~is_shown] = np.nan, np.nan, 0.0
+    fixed[~is_shown], gain[~is_shown] = np.nan, 0.0
 
     past_links = sparse.csr_array(record.link_matrix[own.clip(0)].multiply((own >= 0)[:, None]))
     links, n_unmatched = _links(record, new, past_links)
     target = np.zeros_like(gain)
     target[np.arange(len(own)), new.subject, new.stage] = 1
-    direct = _latent_rows(record, links, target)
-    latent = direct - _latent_rows(record, past_links, gain)
-    variance = record.prediction_variance(fixed, latent).clip(0)
+    latent = _latent_rows(record, links, target) - _latent_rows(record, past_links, gain)
+    (found,) = record.posterior.of(Sums(record.posterior.no_effects(len(own)), fixed, None, latent))
+    variance = found.variance
     labels = {"student": new.students[new.student], "year": roster.years[new.year]}
     if roster.grades is not None:
         labels["grade"] = roster.grades[new.stage]
     if roster.subjects is not None:
         labels["subject"] = roster.subjects[new.subject]
-    columns = interval(expected + direct @ estimates.mean.ravel(), np.sqrt(variance))
+    columns = interval(from_scores + found.estimate, np.sqrt(variance))
     table = pd.DataFrame(labels | columns | {"score_std_error": np.sqrt(variance + noise.clip(0))})
 
     is_seen = (own >= 0) & records.has_score(own, new.subject, new.stage)

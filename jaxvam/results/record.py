@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,12 +11,11 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
-from jaxvam.annotations import Label, Tree
-from jaxvam.engine.threads import blas_threads
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError
-from jaxvam.inference.effects import Effects, Latent, prediction_cov
-from jaxvam.inference.findings import Estimates, Integrated, Refit, Summed, Sums, Uncertainty
-from jaxvam.inference.sums import Given, through_beta
+from jaxvam.inference.effects import Effects
+from jaxvam.inference.findings import Estimates, Integrated, Refit, Summed, Uncertainty
+from jaxvam.inference.posterior import Posterior
 from jaxvam.model.design import build_design
 from jaxvam.model.labels import Labels, Parameter, Side
 from jaxvam.model.persistence import find_persistence
@@ -66,14 +65,18 @@ class Record:
         return find_persistence(self.model.persistence)
 
     @cached_property
-    def effects(self) -> Effects:
-        return Effects(self.units)
+    def posterior(self) -> Posterior:
+        run = dataclasses.replace(self.run, solver=self.estimates.solver)
+        make_engine = partial(_engine_like, self.roster, self.units, run, self.plan)
+        return Posterior(self.units, self.estimates, self.integrated, make_engine)
 
-    @cached_property
-    def latent(self) -> Latent:
-        found = self.estimates
-        covariance = prediction_cov(self.units, found.own_cov, found.shift, found.beta_cov)
-        return Latent(found.theta[None], found.mean[None], covariance[None])
+    @property
+    def effects(self) -> Effects:
+        return self.posterior.effects
+
+    @property
+    def engine(self) -> "Engine":
+        return self.posterior.engine
 
     @property
     def n_teachers(self) -> int:
@@ -107,38 +110,13 @@ class Record:
             return pd.Index([label for _, label in sides])
         return pd.MultiIndex.from_tuples(sides, names=["subject", self.roster.stage_word])
 
-    @cached_property
-    def engine(self) -> "Engine":
-        """The fit's own or, for a loaded fit, one like it on this machine."""
-        from jaxvam.engine.engine import Engine  # a loaded fit's tables and report need no JAX
-        from jaxvam.solvers.cholmod.host import has_cholmod
-
-        solver = self.estimates.solver
-        solver = "dense" if solver == "cholmod" and not has_cholmod() else solver
-        options = dataclasses.replace(self.run, solver=solver, device="auto", method="accelerated")
-        return Engine(build_design(self.roster, self.units), options, self.plan)
-
-    @cached_property
-    def _factor(self) -> Tree:
-        return self.engine.factor(self.estimates.theta)
-
-    @property
-    def has_solved(self) -> bool:
-        """Whether some table has needed E-steps beyond the fit's."""
-        return not {"_factor", "_exact_engine"}.isdisjoint(vars(self))
-
-    def release_engine(self) -> None:
-        """Its arrays are most of a large fit's memory. They are made again if they are needed."""
-        for name in ("engine", "_factor", "_exact_engine"):
-            vars(self).pop(name, None)
-
     def uncertainty(self, information: str) -> Uncertainty:
         if information not in self.uncertainties:
             from jaxvam.inference.uncertainty import measure_uncertainty
 
             with stage("standard errors", self.progress):
                 result = measure_uncertainty(self.engine, self.estimates, information)
-            self._require_solved()
+            self.engine.require_solved()
             self.uncertainties[information] = self.uncertainties[result.information] = result
         return self.uncertainties[information]
 
@@ -148,52 +126,6 @@ class Record:
         from jaxvam.inference.refitting import refit_all
 
         return refit_all(self.engine, self.estimates.theta, columns, n, progress)
-
-    @property
-    def _given(self) -> Given:
-        return Given(*(getattr(self.estimates, name) for name in Given._fields))
-
-    def prediction_variance(
-        self, fixed: Float[np.ndarray, "n fixed"], latent: sparse.csr_array
-    ) -> Float[np.ndarray, " n"]:
-        """Of each a'β + b'u, for rows a of `fixed` and b of `latent` (over the flat û)."""
-        from jaxvam.engine.forms import solved_forms
-
-        variance = solved_forms(self.engine, self._factor, latent)
-        self._require_solved()
-        return variance + through_beta(self._given, latent, fixed)
-
-    def joint_variances(self, tables: Sequence[sparse.csr_array]) -> tuple[list[np.ndarray], float]:
-        """Of each b'u, for the rows b of each table; and CG's error. See `engine.forms`."""
-        from jaxvam.engine.forms import forms
-
-        with blas_threads():
-            found, error = forms(self.engine, self._factor, tables)
-        self._require_solved()
-        return [
-            v + through_beta(self._given, t, None) for v, t in zip(found, tables, strict=True)
-        ], error
-
-    @cached_property
-    def _exact_engine(self) -> "Engine":
-        return self.engine.for_sampling()
-
-    def integrate_sums(self, sums: Sums) -> Float[np.ndarray, "4 n"] | None:
-        """Over the fit's own draws of θ. See `Integrated`."""
-        if self.integrated is None:
-            return None
-        from jaxvam.inference.integration.given import in_sums
-
-        with blas_threads():
-            return in_sums(self._exact_engine, self.integrated.thetas, sums).summary()
-
-    def _require_solved(self) -> None:
-        missed, self.engine.worst_miss = self.engine.worst_miss, 0.0
-        if missed > 1:
-            raise DataError(
-                "Conjugate gradients did not converge for this calculation. Fit with "
-                "solver='dense' or solver='cholmod'."
-            )
 
     def find(self, role: str, wanted: Label) -> int:
         """The position of a "year", a "grade" or a "subject"."""
@@ -205,9 +137,14 @@ class Record:
         return find_label(labels, wanted, role)
 
 
-def is_fit(value: object) -> bool:
-    """`Fit` is the front above this package, which names it only in annotations."""
-    return isinstance(getattr(value, "_record", None), Record)
+def _engine_like(roster: Roster, units: Units, run: RunOptions, plan: Plan | None) -> "Engine":
+    """For a fit that lacks its own, as a loaded one does."""
+    from jaxvam.engine.engine import Engine  # a loaded fit's tables and report need no JAX
+    from jaxvam.solvers.cholmod.host import has_cholmod
+
+    solver = "dense" if run.solver == "cholmod" and not has_cholmod() else run.solver
+    options = dataclasses.replace(run, solver=solver, device="auto", method="accelerated")
+    return Engine(build_design(roster, units), options, plan)
 
 
 def find_label(labels: pd.Index, wanted: Label, what: str) -> int:

@@ -1,21 +1,15 @@
 """Notes on a finished fit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxvam.inference.integration.need import has_uncertain_variance
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import spell
 from jaxvam.results.cautions import em_shortfall, unsplit_parameters
 from jaxvam.results.record import Record
+from jaxvam.results.results import Results
 from jaxvam.tables.table import counted
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
 
 SHORTFALL_WORTH_TELLING = 0.005
 
@@ -43,10 +37,10 @@ def _unreported(record: Record) -> list[str]:
     return found
 
 
-def _unrated(fit: Fit) -> list[str]:
+def _unrated(fit: Results) -> list[str]:
     effects = fit.teacher_effects
     rated = effects.loc[(effects["years_since"] == 0) & (effects["n_scored"] > 0), "teacher"]
-    if n_unrated := len(fit._record.roster.teachers.names) - rated.nunique():
+    if n_unrated := len(fit.record.roster.teachers.names) - rated.nunique():
         return [f"There is no rating for {counted(n_unrated, 'teacher')} with no scored student."]
     return []
 
@@ -65,9 +59,9 @@ def _approximation(errors: Mapping[str, float]) -> str:
     )
 
 
-def remarks(fit: Fit) -> list[str]:
+def remarks(fit: Results) -> list[str]:
     """What a reader should know, though nothing is wrong."""
-    record, found = fit._record, _unreported(fit._record) + _unrated(fit)
+    record, found = fit.record, _unreported(fit.record) + _unrated(fit)
     estimates = record.estimates
     if fit.singular:
         ranks = fit.ranks
@@ -87,7 +81,7 @@ def remarks(fit: Fit) -> list[str]:
             f"The fit is singular{usual}: the maximum is on the boundary ({listed}). "
             "Standard errors of variances are those of the model with these ranks."
         )
-    if record.integrated is None and has_uncertain_variance(record.units, estimates):
+    if record.integrated is None and record.posterior.has_uncertain_variance:
         found.append(
             "A variance of the effects is uncertain, so their plug-in intervals may be too narrow. "
             "intervals='integrated' allows for that, at the cost of thousands of E-steps."

@@ -1,10 +1,7 @@
 """A fit as text."""
 
-from __future__ import annotations
-
 import itertools
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,12 +10,12 @@ from jaxvam.annotations import Label
 from jaxvam.model.labels import Side, spell
 from jaxvam.options.fitting import ModelOptions
 from jaxvam.results.contrasts import INTEGRATED
+from jaxvam.results.parameters import parameter_table
 from jaxvam.results.record import Record
 from jaxvam.results.remarks import remarks
+from jaxvam.results.results import Results
+from jaxvam.results.variances import share_table
 from jaxvam.tables.table import counted
-
-if TYPE_CHECKING:
-    from jaxvam.api.fit import Fit
 
 WIDTH = 96
 INTERVALS_IN_WORDS = {
@@ -54,8 +51,8 @@ def section(title: str, table: pd.DataFrame, index: bool = True) -> str:
     return "\n".join([title, *lines])
 
 
-def headline(fit: Fit) -> dict[str, str]:
-    record = fit._record
+def headline(fit: Results) -> dict[str, str]:
+    record = fit.record
     roster, teachers = record.roster, record.n_teachers
     axes = {"year": roster.years, "grade": roster.grades, "subject": roster.subjects}
     sizes = [counted(len(labels), noun) for noun, labels in axes.items() if labels is not None]
@@ -76,8 +73,8 @@ def headline(fit: Fit) -> dict[str, str]:
     }
 
 
-def summarise(fit: Fit) -> Text:
-    record = fit._record
+def summarise(fit: Results) -> Text:
+    record = fit.record
     parts = ["\n".join(f"{name:<16}{value}" for name, value in headline(fit).items())]
     if fit.warnings:
         parts.append("\n".join(["Warnings", *(paragraph(text, "  ! ") for text in fit.warnings)]))
@@ -88,9 +85,9 @@ def summarise(fit: Fit) -> Text:
         title = "Share of a current effect's variance that lasts from year to year"
         parts.append(f"{title}\n{paragraph(shares, '  ')}")
     parts += [*_persistence(fit), _residuals(fit)]
-    parts.append(section("Shares of score variance", fit.variance_shares().round(3)))
+    parts.append(section("Shares of score variance", share_table(record).round(3)))
     for uncertainty in list(record.uncertainties.values())[-1:]:
-        table = fit.variance_parameters(uncertainty.information)[["estimate", "std_error", "note"]]
+        table = parameter_table(record, uncertainty)[["estimate", "std_error", "note"]]
         parts.append(section(f"Variance parameters ({uncertainty.information} information)", table))
     rows_used = "; ".join(
         f"{count:,} {phrase}" for phrase, count in record.roster.accounting.items()
@@ -100,9 +97,9 @@ def summarise(fit: Fit) -> Text:
     return Text("\n\n".join(parts))
 
 
-def _fixed_effects(fit: Fit) -> list[str]:
-    table, encoding = fit.fixed_effects, fit._record.roster.encoding
-    if encoding.get("is_default") and fit._record.roster.is_district:
+def _fixed_effects(fit: Results) -> list[str]:
+    table, encoding = fit.fixed_effects, fit.record.roster.encoding
+    if encoding.get("is_default") and fit.record.roster.is_district:
         cells = pd.MultiIndex.from_tuples([[level for _, level in p] for p in encoding["products"]])
         means = table["estimate"].set_axis(cells).unstack(sort=False)
         means = means.reindex(columns=encoding["covariates"][encoding["year"]])
@@ -144,19 +141,19 @@ def _deviations(record: Record, grouping: str, covariances: dict[Label, pd.DataF
     return parts
 
 
-def lasting_shares(fit: Fit) -> str:
+def lasting_shares(fit: Results) -> str:
     """In words; empty without `lasting`."""
     shares = {} if fit.lasting_share is None else pd.Series(fit.lasting_share).to_dict()
-    named = fit._record.roster.subjects is not None
+    named = fit.record.roster.subjects is not None
     return ", ".join(f"{share:.1%}" + f" in {subject}" * named for subject, share in shares.items())
 
 
-def _persistence(fit: Fit) -> list[str]:
+def _persistence(fit: Results) -> list[str]:
     later = fit.persistence[fit.persistence["years_since"] > 0]
-    teachers = (term for term in fit._record.structure.terms if term.grouping == "teacher")
+    teachers = (term for term in fit.record.structure.terms if term.grouping == "teacher")
     if not len(later) or not any(t.has_persistence or t.model.has_later_effects for t in teachers):
         return []
-    keys = ["subject"] * ("subject" in later) + [fit._record.roster.stage_word]
+    keys = ["subject"] * ("subject" in later) + [fit.record.roster.stage_word]
     later = later.sort_values("subject", kind="stable") if "subject" in later else later
     rows = {
         " ".join("all" if pd.isna(part) else str(part) for part in key): group.set_index(
@@ -167,12 +164,12 @@ def _persistence(fit: Fit) -> list[str]:
     table = pd.concat(rows, axis=1).sort_index().T.rename_axis(columns=None).round(3)
     title = "Persistence: the part of a current effect that is left (columns: years since)"
     return [
-        section(title, table.dropna(axis=1, how="all") if fit._record.roster.is_district else table)
+        section(title, table.dropna(axis=1, how="all") if fit.record.roster.is_district else table)
     ]
 
 
-def _residuals(fit: Fit) -> str:
-    if not fit._record.roster.is_district:
+def _residuals(fit: Results) -> str:
+    if not fit.record.roster.is_district:
         return section("Residual covariance", fit.residual_cov)
     table = fit.residual_corr.round(2).mask(~np.tri(len(fit.residual_cov), dtype=bool))
     table = table.set_axis(table.index.get_level_values(-1).rename(None), axis=1).iloc[:, :-1]

@@ -79,10 +79,10 @@ def climb_together(
     theta, directions, inverse = (np.array(side)[start] for side in zip(*starts, strict=True))
 
     def evaluate(climbs: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = batches.evaluate(at, scores[column[climbs]])
-        is_valid = np.isfinite(found.loglik) & np.isfinite(found.score).all(1)
-        slope = _times(directions[climbs], np.where(is_valid[:, None], found.score, 0))
-        return np.where(is_valid, found.loglik, -np.inf), slope
+        loglik, score, _ = batches.evaluate(at, scores[column[climbs]])
+        is_valid = np.isfinite(loglik) & np.isfinite(score).all(1)
+        slope = _times(directions[climbs], np.where(is_valid[:, None], score, 0))
+        return np.where(is_valid, loglik, -np.inf), slope
 
     def advance(party: _Party) -> _Party:
         going, theta, inverse, slope = party.going, party.theta, party.inverse, party.slope

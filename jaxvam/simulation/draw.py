@@ -28,7 +28,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """Simulated `data`, and the truth, laid out as the `Fit` attributes of the same names.
+    """Simulated `data`, and the truth, laid out as a fit's attributes of the same names.
 
     Where a fit's table has the column `estimate`, the truth has `effect`, so the two merge.
     """

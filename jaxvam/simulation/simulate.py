@@ -68,8 +68,8 @@ def simulate(
         slopes: names for standard-normal student covariates, each with a random slope per teacher
             and no fixed effect. A slope persists as its intercept does, except where later effects
             are their own, as under GP: there it acts on the current year only.
-        teacher_cov: true covariances by year or grade, laid out as `Fit.teacher_cov`.
-        residual_cov: the true R, laid out as `Fit.residual_cov`, in place of that of `residual`.
+        teacher_cov: true covariances by year or grade, laid out as a fit's `teacher_cov`.
+        residual_cov: the true R, laid out as a fit's, in place of that of `residual`.
         means: the true mean for each of R's rows.
         seed: for the roster and for the scores.
 

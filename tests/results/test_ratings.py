@@ -18,7 +18,7 @@ from jaxvam.cli import main
 from jaxvam.engine import forms
 from jaxvam.engine.engine import Engine
 from jaxvam.inference.findings import Integrated, Summed
-from jaxvam.inference.integration.given import each_alone
+from jaxvam.inference.integration.draws import each_alone
 from jaxvam.model import pairs
 from jaxvam.results.ratings import tables
 from jaxvam.results.record import Record

@@ -5,7 +5,7 @@ import numpy as np
 from jaxvam.engine.engine import Engine
 from jaxvam.inference.findings import Integrated
 from jaxvam.inference.integration.chains import N_CHAINS, Chains
-from jaxvam.inference.integration.given import each_alone
+from jaxvam.inference.integration.draws import each_alone
 from jaxvam.inference.integration.mixture import Mixture
 from jaxvam.inference.integration.prior import weak_prior
 from jaxvam.search.geometry.scales import Scales, Theta

@@ -65,7 +65,7 @@ def forecasts(record: Record) -> tuple[dict[str, Int[np.ndarray, " rows"]], Sums
         )
     rows = np.hstack(parts)
     teacher, subject, stage, numbers = rows[:, np.lexsort(rows[1::-1])]
-    chosen = sparse.eye_array(len(record.effects), format="csr")[numbers]
+    chosen = record.posterior.chosen(numbers)
     unseen = sparse.csr_array(variances.reshape(-1, variances.shape[-1]))
     codes = {"teacher": teacher} | ({} if record.roster.subjects is None else {"subject": subject})
     return codes, Sums(chosen, None, unseen[subject * variances.shape[1] + stage])

@@ -14,7 +14,6 @@ from jaxvam.results.ratings.lasting import forecasts
 from jaxvam.results.ratings.scales import pooling_warnings
 from jaxvam.results.ratings.weights import Pools, Scored, labels_of, pool, scored_links
 from jaxvam.results.record import Record
-from jaxvam.results.sums import sum_effects
 from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 
 LEVEL_CUTS = (-2, -1, 1, 2)  # of the index; a tie takes the higher level
@@ -103,7 +102,7 @@ def ratings(
                 )
     pools = pool(record, scored, keys)
     known = record.summed.get(",".join(keys)) if years is None and subjects is None else None
-    summed = known or sum_effects(record, [Sums(pools.weights)])[0]
+    summed = known or record.posterior.of(Sums(pools.weights))[0]
     return _table(record, pools.codes, summed, pools)
 
 
@@ -114,7 +113,7 @@ def forecast(record: Record) -> Rated:
             "lasting=True."
         )
     codes, sums = forecasts(record)
-    summed = record.summed.get("forecast") or sum_effects(record, [sums])[0]
+    summed = record.summed.get("forecast") or record.posterior.of(sums)[0]
     return _table(record, codes, summed, None)
 
 
@@ -133,7 +132,7 @@ def standard(record: Record) -> Standard:
     if record.model.lasting:
         wanted["forecast"] = forecasts(record)
     if missing := [name for name in wanted if name not in record.summed]:
-        found = sum_effects(record, [wanted[name][1] for name in missing])
+        found = record.posterior.of(*(wanted[name][1] for name in missing))
         record.summed.update(zip(missing, found, strict=True))
     tables = {
         name: _table(record, codes, record.summed[name], pools.get(name))

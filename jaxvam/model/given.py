@@ -1,0 +1,52 @@
+"""What is known of β and the latent vectors at one θ: a normal distribution."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from jaxvam.annotations import AnyArray
+from jaxvam.model.units import Units
+
+ROWS_AT_ONCE = 50_000
+
+
+class Given(NamedTuple):
+    """Or several, stacked."""
+
+    theta: Float[AnyArray, "*n theta"]
+    beta: Float[AnyArray, "*n fixed"]
+    beta_cov: Float[AnyArray, "*n fixed fixed"]
+    mean: Float[AnyArray, "*n units width"]  # û
+    own_cov: Float[AnyArray, "*n units width reach"]  # see `EStep.own_cov`
+    shift: Float[AnyArray, "*n units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
+
+    def without_padding(self, units: Units) -> "Given":
+        """Of a stack."""
+        return Given(*self[:3], *(each[:, : len(units.sizes)] for each in self[3:]))
+
+    def prediction_cov(self, units: Units) -> Float[np.ndarray, "*n units width reach"]:
+        """Of û − u, with the uncertainty of β: blocks of the paper's C₂₂, laid out as `own_cov`."""
+        own = beside = np.asarray(self.shift)
+        if units.structure.has_lasting:
+            beside = np.concatenate([own, own[..., units.parent, :, :]], axis=-2)
+        return (
+            np.asarray(self.own_cov) + own @ np.asarray(self.beta_cov)[..., None, :, :] @ beside.mT
+        )
+
+    def moments(
+        self,
+        latent: sparse.csr_array,
+        fixed: Float[np.ndarray, "rows fixed"] | None,
+        forms: Float[np.ndarray, " rows"],
+    ) -> Float[np.ndarray, "2 rows"]:
+        """The mean and variance of each a'β + b'u, for rows b of `latent`. `forms` are b'H⁻¹b."""
+        shift, variance = self.shift.reshape(self.mean.size, -1), forms.copy()
+        for first in range(0, len(forms), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            gap = (latent if len(forms) <= ROWS_AT_ONCE else latent[rows]) @ shift
+            gap = gap if fixed is None else gap - fixed[rows]
+            variance[rows] += (gap @ self.beta_cov * gap).sum(1)
+        mean = latent @ self.mean.ravel()
+        return np.stack([mean if fixed is None else mean + fixed @ self.beta, variance.clip(0)])

@@ -1,0 +1,180 @@
+"""A fit's figures and tables, each made on first use. Summaries, plots and reports read these."""
+
+import dataclasses
+import math
+import warnings
+from functools import cached_property
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxvam.annotations import Label
+from jaxvam.errors import FitWarning, require_choice
+from jaxvam.inference.findings import INFORMATIONS, Uncertainty
+from jaxvam.options.plan import Plan
+from jaxvam.results import effects, scores, variances
+from jaxvam.results.cautions import NOT_A_MAXIMUM
+from jaxvam.results.contrasts import contrast_table
+from jaxvam.results.ratings import lasting, tables
+from jaxvam.results.record import Record
+from jaxvam.search.progress import stage
+
+
+class Results:
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        estimates = record.estimates
+        self.loglik: float = estimates.loglik
+        self.loglik_error: float = estimates.monte_carlo_error.get("loglik", 0.0)
+        self.monte_carlo_error: dict[str, float] = dict(estimates.monte_carlo_error)
+        self.converged: bool = estimates.converged
+        self.n_iter: int = len(estimates.history)
+        self.solver: str = estimates.solver
+        self.intervals: str = "plug-in" if record.integrated is None else "integrated"
+        self.plan: Plan | None = record.plan
+        self.n_obs: int = len(record.roster.y)
+        self.n_parameters: int = int((~record.structure.absent).sum()) + len(estimates.beta)
+        k, spare = self.n_parameters, self.n_obs - self.n_parameters - 1
+        self.aic: float = 2 * k - 2 * self.loglik
+        self.aicc: float = self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
+        self.bic: float = k * math.log(self.n_obs) - 2 * self.loglik
+        self.label: str = " ".join(
+            [record.model.label, *(f"+slope:{s}" for s in record.roster.options.slopes)]
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.record.warnings)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords of `jaxvam.fit` that repeat this fit on the same data and links."""
+        record = self.record
+        parts = (record.roster.options, record.model, record.run)
+        return {name: value for part in parts for name, value in dataclasses.asdict(part).items()}
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """A row per E-step. `loglik` is the best so far, and `trial_loglik` that step's own."""
+        index = pd.RangeIndex(1, self.n_iter + 1, name="iteration")
+        return pd.DataFrame(self.record.estimates.history, index)
+
+    @cached_property
+    def fixed_effects(self) -> pd.DataFrame:
+        return contrast_table(self.record, None)
+
+    @cached_property
+    def teacher_effects(self) -> pd.DataFrame:
+        """Predicted effects, with errors that include the uncertainty of β, and 95% intervals."""
+        return effects.effect_table(self.record, "teacher")
+
+    @cached_property
+    def lasting_share(self) -> pd.Series | float | None:
+        """The lasting part's share of the variance of current effects, by subject if it has any."""
+        return lasting.lasting_share(self.record) if self.record.model.lasting else None
+
+    @cached_property
+    def standard_ratings(self) -> tables.Standard:
+        with stage("ratings", self.record.progress):
+            return tables.standard(self.record)
+
+    @cached_property
+    def teacher_slopes(self) -> pd.DataFrame | None:
+        return effects.slope_table(self.record)
+
+    @cached_property
+    def group_effects(self) -> dict[str, pd.DataFrame]:
+        return {name: effects.effect_table(self.record, name) for name in self.record.model.groups}
+
+    @cached_property
+    def student_effects(self) -> pd.DataFrame | None:
+        """Predicted intercepts (and slopes), under residual="intercept" or "growth"."""
+        return scores.student_table(self.record, self._score_fit)
+
+    @cached_property
+    def teacher_cov(self) -> dict[Label, pd.DataFrame]:
+        """By grade or year: the covariance of a teacher's effects on that and each later one."""
+        return variances.term_covariances(self.record, "teacher")
+
+    @cached_property
+    def teacher_corr(self) -> dict[Label, pd.DataFrame]:
+        return {year: variances.correlation(table) for year, table in self.teacher_cov.items()}
+
+    @cached_property
+    def group_cov(self) -> dict[str, dict[Label, pd.DataFrame]]:
+        return {
+            name: variances.term_covariances(self.record, name) for name in self.record.model.groups
+        }
+
+    @cached_property
+    def residual_cov(self) -> pd.DataFrame:
+        """The covariance of one student's scores given the teachers, student effects included."""
+        return variances.residual_table(self.record)
+
+    @cached_property
+    def residual_corr(self) -> pd.DataFrame:
+        return variances.correlation(self.residual_cov)
+
+    @cached_property
+    def persistence(self) -> pd.DataFrame:
+        """The part α of a teacher's current effect that is expected to be left in each year."""
+        return variances.persistence_table(self.record)
+
+    @cached_property
+    def ranks(self) -> pd.DataFrame:
+        return variances.rank_table(self.record)
+
+    @property
+    def singular(self) -> bool:
+        """Whether a covariance has less than full rank, which puts the fit on the boundary."""
+        return bool((self.ranks["rank"] < self.ranks["size"]).any())
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether the fit converged and the information confirms a local maximum."""
+        return self.converged and self.uncertainty("auto").is_maximum
+
+    @cached_property
+    def _score_fit(self) -> scores.ScoreFit:
+        return scores.fit_scores(self.record)
+
+    @cached_property
+    def by_score(self) -> dict[str, np.ndarray]:
+        return scores.residuals(self.record, self._score_fit)
+
+    @cached_property
+    def _by_row(self) -> pd.DataFrame:
+        return scores.by_row(self.record, self.by_score)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """Fixed plus predicted effects, in the input's row order; NaN where a row has no score."""
+        return self._by_row["fitted"]
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """Marginal, conditional and scaled residuals, in the input's row order."""
+        return self._by_row.drop(columns="fitted")
+
+    def uncertainty(self, information: str) -> Uncertainty:
+        require_choice("information", information, INFORMATIONS)
+        uncertainty = self.record.uncertainty(information)
+        if not uncertainty.is_maximum and NOT_A_MAXIMUM not in self.record.warnings:
+            self.record.warnings.append(NOT_A_MAXIMUM)
+            warnings.warn(NOT_A_MAXIMUM, FitWarning, stacklevel=4)
+        return uncertainty
+
+
+class _Front(Protocol):
+    """What a user holds."""
+
+    _results: Results
+
+
+Fitted: TypeAlias = Results | _Front
+
+
+def results_in(value: object) -> Results | None:
+    found = getattr(value, "_results", value)
+    return found if isinstance(found, Results) else None
