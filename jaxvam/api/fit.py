@@ -1,7 +1,6 @@
 """The front of a fit: it checks arguments, and forwards to what lies below."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label, PathLike, Source
-from jaxvam.errors import FitWarning
+from jaxvam.errors import Message, warn
 from jaxvam.experiments.refits import Refits
 from jaxvam.experiments.scores import read_scores, simulated_scores
 from jaxvam.inference.bias import BiasTest, permutation_test
@@ -192,7 +191,7 @@ class Fit:
         new = read_new_rows(roster, new_data, links, options, formula)
         table, doubts = prediction.predict(self._record, new)
         for text in [*new.warnings, *doubts]:
-            warnings.warn(text, FitWarning, stacklevel=2)
+            warn(text)
         return table
 
     def simulate(self, n: int, seed: int = 0) -> pd.DataFrame:
@@ -211,11 +210,13 @@ class Fit:
         names, columns = read_scores(record, scores)
         refits = Refits(record, names, list(record.refit(columns, len(names), progress)))
         if len(failures := refits.failures):
-            warnings.warn(
-                f"{len(failures):,} of {len(refits):,} refits failed, and have no estimates; see "
-                f"`failures`. The first is {failures.index.tolist()[0]!r}: {failures.iloc[0]}",
-                FitWarning,
-                stacklevel=2,
+            warn(
+                Message(
+                    "refits-failed",
+                    f"{len(failures):,} of {len(refits):,} refits failed, and have no estimates; "
+                    f"see `failures`. The first is {failures.index.tolist()[0]!r}: "
+                    f"{failures.iloc[0]}",
+                )
             )
         return refits
 
@@ -254,7 +255,7 @@ class Fit:
 
 def _warned(rated: tables.Rated) -> pd.DataFrame:
     for text in rated.warnings:
-        warnings.warn(text, FitWarning, stacklevel=3)
+        warn(text)
     return rated.table
 
 

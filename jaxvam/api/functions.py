@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxvam.annotations import Label, Source
 from jaxvam.engine import peers
-from jaxvam.errors import FitWarning
+from jaxvam.errors import warn
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import UNNAMED, ReadOptions, column_names
 from jaxvam.results.suitability import spacing_warnings, with_idle_warnings
@@ -133,7 +132,7 @@ def fit(
         # They take all processes, and one alone may ask for a report.
         _ = result._results.standard_ratings
     for text in result.warnings[len(roster.warnings) :]:
-        warnings.warn(text, FitWarning, stacklevel=3)
+        warn(text)
     return result
 
 
@@ -169,7 +168,7 @@ def likelihood(
     options = ReadOptions(formula=formula, groups=tuple(model.groups), **reading)
     roster = _read(data, links, options, model, run)
     for text in spacing_warnings(roster, model):
-        warnings.warn(text, FitWarning, stacklevel=3)
+        warn(text)
     from jaxvam.api.pipeline import likelihood_of
 
     return likelihood_of(roster, model, run, parameters, profile)
@@ -187,5 +186,5 @@ def _read(
     with stage("reading and checking", progress):
         roster = with_idle_warnings(read_roster(data, links, options), model, run)
     for text in roster.warnings:
-        warnings.warn(text, FitWarning, stacklevel=4)
+        warn(text)
     return roster

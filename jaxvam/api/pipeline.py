@@ -50,13 +50,17 @@ def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
             cause = f"the data has only {n_spare:,} scores beyond the fixed effects"
         raise DataError(
             f"This model has {count:,} variance parameters over {len(roster.years)} years, and "
-            f"{cause}. Use a simpler one, such as persistence='CP' with residual='diagonal'."
+            f"{cause}. Use a simpler one, such as persistence='CP' with residual='diagonal'.",
+            code="unsuitable-model",
         )
     refuse_oversized_roster(len(units.records), units.records.grid.shape[1], roster.x.rest.shape[1])
     design = build_design(roster, units)
     spread = np.abs(design.y).max()
     if not 1 / LARGEST_SPREAD < spread < LARGEST_SPREAD:
-        raise DataError(f"The scores vary by {spread:.3g}, which is too extreme. Rescale them.")
+        raise DataError(
+            f"The scores vary by {spread:.3g}, which is too extreme. Rescale them.",
+            code="bad-scores",
+        )
     return design
 
 
@@ -136,7 +140,8 @@ def likelihood_of(
 def _start_from(start: Fit | PathLike, design: Design, scales: Scales) -> np.ndarray:
     if not isinstance(start, Fit | str | os.PathLike):
         raise DataError(
-            f"start= takes a fit or the path of a saved one, not a {type(start).__name__}."
+            f"start= takes a fit or the path of a saved one, not a {type(start).__name__}.",
+            code="bad-option",
         )
     earlier = (start if isinstance(start, Fit) else load(start))._record
     return restart(earlier.structure, earlier.estimates.theta, design, scales)

@@ -84,7 +84,7 @@ def _tell_the_cluster(argv: Sequence[str] | None) -> None:
 
     def refuse() -> int:
         with contextlib.suppress(DataError), peers.together():
-            raise DataError("its flags are not valid. See its message.")
+            raise DataError("its flags are not valid. See its message.", code="bad-option")
         return console.BAD_INPUT
 
     with contextlib.suppress(DataError):

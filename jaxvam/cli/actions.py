@@ -35,7 +35,10 @@ def fit(args: Namespace, clock: Clock) -> int:
     names = _result_names(args, reading)
     inputs = (args.file, args.links, args.checkpoint)
     if args.start is not None and not os.path.isfile(os.path.expanduser(args.start)):
-        raise DataError(f"--start {args.start} is not a file. Name an earlier run's fit.jaxvam.")
+        raise DataError(
+            f"--start {args.start} is not a file. Name an earlier run's fit.jaxvam.",
+            code="bad-option",
+        )
     peers.agree(**{"--standard-errors": args.standard_errors})
     if not peers.is_first():
         args.out, args.progress = None, False
@@ -75,7 +78,9 @@ def compare(args: Namespace, clock: Clock) -> int:
     reading, run = read_options(args), dataclasses.replace(run_options(args), intervals="plug-in")
     models = [model_options(args, name) for name in dict.fromkeys(args.persistence or PAPER_MODELS)]
     if len(models) < 2:
-        raise DataError("compare needs two or more models, as in --persistence GP VP.")
+        raise DataError(
+            "compare needs two or more models, as in --persistence GP VP.", code="bad-option"
+        )
     require_count("bootstrap", args.bootstrap, 0)
     with _open(args.out, list(outputs.COMPARISON), (args.file, args.links)) as folder:
         roster = _read(args.file, args.links, reading, clock, args.progress)
@@ -111,7 +116,10 @@ def compare(args: Namespace, clock: Clock) -> int:
 def report(args: Namespace, clock: Clock) -> int:
     saved, page = map(os.path.expanduser, (args.saved, args.out))
     if os.path.exists(saved) and os.path.exists(page) and os.path.samefile(saved, page):
-        raise DataError(f"The report would overwrite {args.saved}. Give --out another file.")
+        raise DataError(
+            f"The report would overwrite {args.saved}. Give --out another file.",
+            code="cannot-write",
+        )
     with clock.importing():
         from jaxvam.api.fit import load
     result = load(saved)

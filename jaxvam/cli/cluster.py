@@ -104,20 +104,27 @@ def cluster_from(args: argparse.Namespace) -> Cluster | None:
     require_count("join_seconds", seconds, 1)
     if all(value is None for value in values):
         if args.join_seconds is not None and not args.distributed:
-            raise DataError(f"--join-seconds needs --distributed, or {EXPLICIT}.")
+            raise DataError(
+                f"--join-seconds needs --distributed, or {EXPLICIT}.", code="bad-option"
+            )
         return Cluster(join_seconds=seconds) if args.distributed else None
     if None in values:
-        raise DataError(f"Give all three of {EXPLICIT}; or, under Slurm, --distributed alone.")
+        raise DataError(
+            f"Give all three of {EXPLICIT}; or, under Slurm, --distributed alone.",
+            code="bad-option",
+        )
     host, _, port = args.coordinator.rpartition(":")
     if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 2**16):
         raise DataError(
             f"--coordinator {args.coordinator} is not valid. Give process 0's address and a free "
-            "port, such as node1:7350."
+            "port, such as node1:7350.",
+            code="bad-option",
         )
     if not 0 <= args.process_id < args.num_processes:
         raise DataError(
             f"--process-id {args.process_id} is not valid with --num-processes "
-            f"{args.num_processes}. Number the processes from 0."
+            f"{args.num_processes}. Number the processes from 0.",
+            code="bad-option",
         )
     return Cluster(*values, seconds)
 

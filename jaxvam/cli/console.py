@@ -69,7 +69,8 @@ def say(text: object, is_only_copy: bool = True) -> None:
         print(text, file=sys.stderr)
         raise DataError(
             f"Cannot write to standard output ({failure}), so the result is above. Send the "
-            "output to a place that has room."
+            "output to a place that has room.",
+            code="cannot-write",
         )
     warnings.warn(f"Cannot write to standard output ({failure}).", stacklevel=1)
 

@@ -16,7 +16,9 @@ class OutFolder:
     def __init__(self, path: str, names: Collection[str], inputs: Iterable[str | None]) -> None:
         """`names` are the files that the run will write. `inputs` are never touched."""
         if not path:
-            raise DataError("--out is empty. Name a folder, such as --out results.")
+            raise DataError(
+                "--out is empty. Name a folder, such as --out results.", code="bad-option"
+            )
         self.path, self.names = Path(os.path.expanduser(path)), list(names)
         self._inputs = [Path(os.path.expanduser(each)) for each in inputs if each is not None]
         self.written: list[str] = []
@@ -26,12 +28,14 @@ class OutFolder:
                 if self._is_input(name):
                     raise DataError(
                         f"The results would overwrite {self.path / name}, which this run reads. "
-                        "Give --out another folder, or rename that file."
+                        "Give --out another folder, or rename that file.",
+                        code="cannot-write",
                     )
                 if (self.path / name).is_dir():
                     raise DataError(
                         f"{self.path / name} is a folder, where a result must go. Move it, or give "
-                        "--out another folder."
+                        "--out another folder.",
+                        code="cannot-write",
                     )
             self._made = [each for each in (self.path, *self.path.parents) if not each.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
@@ -101,5 +105,6 @@ class OutFolder:
             cause = "it is a file" if os.path.isfile(self.path) else error.strerror or error
             raise DataError(
                 f"Cannot write to {self.path}: {cause}. Give --out a folder that has room, and "
-                "that you may write to."
+                "that you may write to.",
+                code="cannot-write",
             ) from error

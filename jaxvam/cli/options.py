@@ -23,10 +23,13 @@ def _groups(args: argparse.Namespace) -> dict[str, str]:
         if not column or persistence not in PERSISTENCES:
             raise DataError(
                 f"--group {text} is not valid. Give a column and one of "
-                f"{', '.join(PERSISTENCES)}, as in --group school:ZP."
+                f"{', '.join(PERSISTENCES)}, as in --group school:ZP.",
+                code="bad-option",
             )
         if column in groups:
-            raise DataError(f"--group names the column {column!r} twice. Name it once.")
+            raise DataError(
+                f"--group names the column {column!r} twice. Name it once.", code="bad-option"
+            )
         groups[column] = persistence
     return groups
 
@@ -36,7 +39,10 @@ def _conditions(args: argparse.Namespace) -> dict[str, list[str]]:
     for text in args.where or ():
         column, sign, value = text.partition("=")
         if not (column and sign):
-            raise DataError(f"--where {text} is not valid. Write it as in --where TERM=Spring.")
+            raise DataError(
+                f"--where {text} is not valid. Write it as in --where TERM=Spring.",
+                code="bad-option",
+            )
         conditions.setdefault(column, []).append(value)
     return conditions
 

@@ -46,7 +46,7 @@ def choose_solver(
 ) -> Choice:  # fmt: skip
     """It refuses what will not fit, before anything large is allocated."""
     if options.solver == "cholmod" and not has_cholmod():
-        raise DataError(INSTALL_CHOLMOD)
+        raise DataError(INSTALL_CHOLMOD, code="missing-extra")
     on_cpu = device.platform == "cpu"
     speed = FLOPS_PER_SECOND["cpu" if on_cpu else "gpu"]
     # All processes must choose alike, so the poorest sets the terms.
@@ -101,7 +101,8 @@ def choose_solver(
         raise DataError(
             f"solver={choice.name!r} needs {'more than' if unfinished else 'about'} "
             f"{gigabytes(choice.cost.memory)} of memory for {pairs.n_effects:,} effects, and "
-            f"{gigabytes(available)} is free. {remedy}"
+            f"{gigabytes(available)} is free. {remedy}",
+            code="too-large",
         )
     peers.agree(solver=choice.name)
     return choice

@@ -22,7 +22,8 @@ def find_devices(device: str) -> list[Device]:
     except RuntimeError as error:
         raise DataError(
             f"device={device!r} was asked for, and JAX finds none. For an NVIDIA GPU, in a clone "
-            "of jaxvam: pip install \".[cuda]\". Or use device='cpu'."
+            "of jaxvam: pip install \".[cuda]\". Or use device='cpu'.",
+            code="no-device",
         ) from error
 
 

@@ -142,7 +142,8 @@ class Engine:
             raise DataError(
                 "intervals='integrated' needs thousands of E-steps with an exact solver, and this "
                 "data is too large for that. Use intervals='auto', whose summary tells if a "
-                "variance is uncertain enough to matter; or fit a part of the data, with where=."
+                "variance is uncertain enough to matter; or fit a part of the data, with where=.",
+                code="needs-exact-solver",
             )
         return self.with_solver(solver)
 
@@ -216,7 +217,8 @@ class Engine:
         if missed > 1:
             raise DataError(
                 "Conjugate gradients did not converge for this calculation. Fit with "
-                "solver='dense' or solver='cholmod'."
+                "solver='dense' or solver='cholmod'.",
+                code="cg-failed",
             )
 
     def signs(self, draw: int, n_probes: int) -> np.ndarray:

@@ -46,7 +46,8 @@ def refuse_oversized_roster(n_records: int, n_places: int, n_covariates: int) ->
         raise DataError(
             f"{n_records:,} students by {n_places} scores by {n_covariates} covariates need about "
             f"{gigabytes(needed)}, and {gigabytes(available)} is free. Use fewer covariates, or "
-            "fit parts of the data apart."
+            "fit parts of the data apart.",
+            code="too-large",
         )
 
 
@@ -59,7 +60,8 @@ def refuse_oversized_links(design: Design) -> None:
         raise DataError(
             f"Students have up to {per_student.max():.0f} links each, and pairing them may take "
             f"{gigabytes(needed)}; {gigabytes(available)} is free. Leave out the smallest shares, "
-            "or fit parts of the data apart."
+            "or fit parts of the data apart.",
+            code="too-large",
         )
 
 

@@ -86,7 +86,8 @@ def agree(**facts: object) -> None:
             if differing := [name for name in facts if other[name] != first[name]]:
                 _meetings.known = DataError(
                     f"Process {process} differs from process 0 in {', '.join(differing)}. Give all "
-                    "the same versions, options and files, and a checkpoint on a shared disk."
+                    "the same versions, options and files, and a checkpoint on a shared disk.",
+                    code="processes-differ",
                 )
                 raise _meetings.known
 
@@ -132,7 +133,8 @@ def _value_of(process: int, topic: str) -> Any:
     if entry.get("topic") != topic:
         raise failure() or DataError(
             f"The processes are out of step: process {process} is at {entry['topic']}, and process "
-            f"{runtime.process_id} at {topic}. All must make the same calls."
+            f"{runtime.process_id} at {topic}. All must make the same calls.",
+            code="processes-differ",
         )
     return entry["value"]
 
@@ -145,12 +147,12 @@ def _post(entry: Json) -> None:
 
 
 def _tell(error: BaseException) -> None:
-    refused = isinstance(error, DataError)
-    what = f"refused its input: {error}" if refused else f"failed with {error!r}."
+    code = error.code if isinstance(error, DataError) else None
+    what = f"refused its input: {error}" if code is not None else f"failed with {error!r}."
     if isinstance(error, KeyboardInterrupt | SystemExit):
         what = "was interrupted." if isinstance(error, KeyboardInterrupt) else "has ended."
     with contextlib.suppress(RuntimeError):  # the coordinator may be what failed
-        _post({"failure": f"Process {_runtime().process_id} {what}", "refused": refused})
+        _post({"failure": f"Process {_runtime().process_id} {what}", "code": code})
     _meetings.held += 1
 
 
@@ -162,7 +164,8 @@ def _leave() -> None:
 def _error_in(entry: Json) -> Exception | None:
     if "failure" not in entry:
         return None
-    return (DataError if entry["refused"] else PeerError)(entry["failure"])
+    text, code = entry["failure"], entry["code"]
+    return PeerError(text) if code is None else DataError(text, code=code)
 
 
 def _digest(value: object) -> str:

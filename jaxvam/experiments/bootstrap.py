@@ -1,13 +1,12 @@
 """`compare`, with likelihood-ratio tests by parametric bootstrap."""
 
 import functools
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.errors import DataError, FitWarning, no_effect
+from jaxvam.errors import DataError, Message, no_effect, warn
 from jaxvam.experiments.scores import Drawn
 from jaxvam.options.fitting import require_count
 from jaxvam.results.comparison import Comparison, compare_fits, distinct_labels, score_order
@@ -33,15 +32,15 @@ def compare(
     n, seed = require_count("bootstrap", bootstrap, 0), require_count("seed", seed, 0)
     results = [found for found in map(results_in, fits) if found]
     if len(results) < max(2, len(fits)):
-        raise DataError("compare takes two or more fits, as in compare(gp, vp).")
+        raise DataError("compare takes two or more fits, as in compare(gp, vp).", code="bad-option")
     comparison = compare_fits(results)
     if not n:
         for name in ["seed="] * bool(seed) + ["progress="] * bool(progress):
-            warnings.warn(no_effect(name, "there is no bootstrap="), FitWarning, stacklevel=2)
+            warn(no_effect(name, "there is no bootstrap="))
         return comparison
     if comparison.tests.empty:
         cause = "no model is nested in another"
-        warnings.warn(no_effect("bootstrap=", cause), FitWarning, stacklevel=2)
+        warn(no_effect("bootstrap=", cause))
     records = {
         name: fit.record for name, fit in zip(distinct_labels(results), results, strict=True)
     }
@@ -61,12 +60,13 @@ def compare(
         p_values.append((1 + n_beyond) / (1 + len(drawn)) if len(drawn) else np.nan)
         counts.append(len(drawn))
         if n - len(drawn) > MOST_LOST * n:
-            warnings.warn(
-                f"The bootstrap of {test.smaller} within {test.larger} leaves out "
-                f"{n - len(drawn):,} of {n:,} draws, on which a refit failed, so its p-value may "
-                "be biased. The larger model may have too many parameters for this roster.",
-                FitWarning,
-                stacklevel=2,
+            warn(
+                Message(
+                    "refits-failed",
+                    f"The bootstrap of {test.smaller} within {test.larger} leaves out "
+                    f"{n - len(drawn):,} of {n:,} draws, on which a refit failed, so its p-value "
+                    "may be biased. The larger model may have too many parameters for this roster.",
+                )
             )
     tests = comparison.tests.assign(bootstrap_p_value=p_values, n_bootstrap=counts)
     return replace(comparison, tests=tests)

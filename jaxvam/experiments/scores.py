@@ -1,13 +1,11 @@
 """Other scores for a fit's rows: drawn from it, or given by a user."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxvam.errors import DataError, FitWarning
+from jaxvam.errors import DataError, Message, warn
 from jaxvam.model.draws import Sampler
 from jaxvam.results.record import Record
 from jaxvam.tables.table import counted
@@ -45,19 +43,24 @@ def read_scores(
     roster = record.roster
     table = _in_row_order(scores, roster.rows)
     if not table.columns.is_unique or table.columns.nlevels > 1 or table.shape[1] == 0:
-        raise DataError("refit needs one or more columns of scores, each with a name of its own.")
+        raise DataError(
+            "refit needs one or more columns of scores, each with a name of its own.",
+            code="bad-columns",
+        )
     if texts := [name for name, kind in table.dtypes.items() if kind.kind not in "fiu"]:
         raise DataError(
             f"Column {texts[0]!r} does not hold numbers. Give refit only columns of scores, as "
-            "fit.simulate() does."
+            "fit.simulate() does.",
+            code="bad-value",
         )
     values, is_used = table.to_numpy(float, na_value=np.nan).T, roster.row_score >= 0
     if n_unused := int((~np.isnan(values[:, ~is_used])).any(0).sum()):
-        warnings.warn(
-            f"refit leaves out the values in {counted(n_unused, 'row')} that gave the fit no "
-            "score. To use them, fit data in which those rows have scores.",
-            FitWarning,
-            stacklevel=3,
+        warn(
+            Message(
+                "unused-values",
+                f"refit leaves out the values in {counted(n_unused, 'row')} that gave the fit no "
+                "score. To use them, fit data in which those rows have scores.",
+            )
         )
     score, columns = roster.row_score[is_used], np.empty((len(values), len(roster.y)))
     for column, given in zip(columns, values, strict=True):
@@ -71,12 +74,17 @@ def _in_row_order(scores: pd.DataFrame | pd.Series | ArrayLike, rows: pd.Index) 
         table = pd.DataFrame(scores)
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"refit takes a frame, not this {type(scores).__name__}. {advice}"
+            f"refit takes a frame, not this {type(scores).__name__}. {advice}", code="bad-option"
         ) from error
     if len(table) != len(rows):
-        raise DataError(f"The scores have {len(table):,} rows, and not {len(rows):,}. {advice}")
+        raise DataError(
+            f"The scores have {len(table):,} rows, and not {len(rows):,}. {advice}",
+            code="bad-table",
+        )
     if not isinstance(scores, pd.DataFrame | pd.Series) or table.index.equals(rows):
         return table
     if not (rows.is_unique and table.index.is_unique and rows.isin(table.index).all()):
-        raise DataError(f"The scores' row labels are not those of the fit's data. {advice}")
+        raise DataError(
+            f"The scores' row labels are not those of the fit's data. {advice}", code="bad-table"
+        )
     return table.reindex(rows)

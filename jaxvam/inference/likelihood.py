@@ -78,7 +78,8 @@ class Likelihood:
         if np.shape(values) != self.values.shape:
             raise DataError(
                 f"Expected {len(self.names)} parameters, in the order of `names`, and got an "
-                f"array of shape {np.shape(values)}."
+                f"array of shape {np.shape(values)}.",
+                code="bad-option",
             )
         if not isinstance(values, jax.core.Tracer):
             with self._engine.running():
@@ -86,7 +87,8 @@ class Likelihood:
         if values.dtype != jnp.float64:
             raise DataError(
                 f"The likelihood needs float64, and JAX traced it with {values.dtype}. Make the "
-                "call, and its argument, inside `with jax.enable_x64(True):`."
+                "call, and its argument, inside `with jax.enable_x64(True):`.",
+                code="bad-option",
             )
         return function(values)
 

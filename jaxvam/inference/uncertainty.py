@@ -14,7 +14,8 @@ def require_exact(engine: Engine, purpose: str) -> None:
     if not engine.is_exact:
         raise DataError(
             f"{purpose} needs an exact solver, and this fit used CG. Fit with solver='dense' or "
-            "solver='cholmod', or use the average information."
+            "solver='cholmod', or use the average information.",
+            code="needs-exact-solver",
         )
 
 

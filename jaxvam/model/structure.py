@@ -111,14 +111,16 @@ def build_structure(
         if not own:
             raise DataError(
                 f"No score follows a link to a {grouping} under persistence={persistence!r}. Check "
-                "that the links and the scores are of the same students, years and subjects."
+                "that the links and the scores are of the same students, years and subjects.",
+                code="bad-links",
             )
         terms += own
     model = find_residual(options.residual)
     if timetable.span < model.fewest_years:
         raise DataError(
             f"residual={model.name!r} needs at least {model.fewest_years} years, and the data has "
-            f"{timetable.span}. Use residual='unstructured'."
+            f"{timetable.span}. Use residual='unstructured'.",
+            code="unsuitable-model",
         )
     residual = model.build(layout, timetable)
     return Structure(tuple(terms), residual, tuple(layout.blocks), options.reml)

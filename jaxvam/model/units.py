@@ -161,7 +161,8 @@ def _require_teachers_seen_twice(links: Links) -> None:
         raise DataError(
             "lasting=True needs teachers who are seen twice, but no teacher's ID has one subject "
             "in two years. Use IDs that stay with a teacher from year to year, or leave "
-            "lasting= out."
+            "lasting= out.",
+            code="unsuitable-model",
         )
 
 

@@ -25,7 +25,8 @@ EFFECT_COLUMNS = (
 def _unfit_group_name(column: object) -> DataError:
     return DataError(
         f"A grouping cannot be called {column!r}: the results need a name of its own for it, in "
-        "text. Rename the column."
+        "text. Rename the column.",
+        code="bad-option",
     )
 
 
@@ -47,12 +48,16 @@ class ModelOptions:
         require_choice("across_subjects", self.across_subjects, ACROSS_SUBJECTS)
         for flag in ("reml", "recurring", "lasting"):
             if getattr(self, flag) not in (True, False):
-                raise DataError(f"{flag}={getattr(self, flag)!r} is not valid. Use True or False.")
+                raise DataError(
+                    f"{flag}={getattr(self, flag)!r} is not valid. Use True or False.",
+                    code="bad-option",
+                )
             object.__setattr__(self, flag, bool(getattr(self, flag)))
         if not isinstance(self.groups, Mapping):
             raise DataError(
                 f"groups={self.groups!r} is not valid. Map each column to a persistence model, "
-                "as in groups={'school': 'ZP'}."
+                "as in groups={'school': 'ZP'}.",
+                code="bad-option",
             )
         object.__setattr__(self, "groups", dict(self.groups))
         for column, persistence in self.groups.items():
@@ -64,7 +69,8 @@ class ModelOptions:
         if self.lasting and self.recurring:
             raise DataError(
                 "recurring=True says that all of a teacher's effect stays from year to year, and "
-                "lasting=True that a part of it does. Use one of them."
+                "lasting=True that a part of it does. Use one of them.",
+                code="bad-option",
             )
 
     def require_columns(self, subject: str | None, grade: str | None) -> None:
@@ -76,7 +82,8 @@ class ModelOptions:
         if subject is None and self.across_subjects != ModelOptions.across_subjects:
             raise DataError(
                 f"across_subjects={self.across_subjects!r} needs several subjects. Name their "
-                "column with subject=, or leave across_subjects= out."
+                "column with subject=, or leave across_subjects= out.",
+                code="bad-option",
             )
 
     @property
@@ -119,12 +126,16 @@ class RunOptions:
 def require_positive(argument: str, value: object, example: str) -> float:
     if not isinstance(value, Real) or not math.isfinite(value) or value <= 0:
         raise DataError(
-            f"{argument}={value!r} is not valid. Use a positive number, such as {example}."
+            f"{argument}={value!r} is not valid. Use a positive number, such as {example}.",
+            code="bad-option",
         )
     return float(value)
 
 
 def require_count(argument: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{argument}={value!r} is not valid. Use a whole number, {least} or more.")
+        raise DataError(
+            f"{argument}={value!r} is not valid. Use a whole number, {least} or more.",
+            code="bad-option",
+        )
     return int(value)

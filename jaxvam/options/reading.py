@@ -64,21 +64,29 @@ class ReadOptions:
         if self.formula is not None and not (
             isinstance(self.formula, str) and self.formula.strip()
         ):
-            raise DataError(f'formula={self.formula!r} must be text such as "y ~ 0 + C(year)".')
+            raise DataError(
+                f'formula={self.formula!r} must be text such as "y ~ 0 + C(year)".',
+                code="bad-option",
+            )
         require_choice("duplicates", self.duplicates, DUPLICATES)
         if not isinstance(self.scale_shares, bool):
-            raise DataError(f"scale_shares={self.scale_shares!r} must be True or False.")
+            raise DataError(
+                f"scale_shares={self.scale_shares!r} must be True or False.", code="bad-option"
+            )
         if self.decimal is not None:
             require_choice("decimal", self.decimal, (".", ","))
         if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | int | None):
-            raise DataError(f"sheet={self.sheet!r} must be a sheet's name or its position.")
+            raise DataError(
+                f"sheet={self.sheet!r} must be a sheet's name or its position.", code="bad-option"
+            )
         if self.encoding is not None:
             try:
                 io.TextIOWrapper(io.BytesIO(), self.encoding)
             except (LookupError, TypeError, ValueError):
                 raise DataError(
                     f"encoding={self.encoding!r} is not a text encoding. "
-                    'Use a name such as "utf-8", "cp1252" or "cp1250".'
+                    'Use a name such as "utf-8", "cp1252" or "cp1250".',
+                    code="bad-option",
                 ) from None
 
     @property
@@ -116,13 +124,16 @@ class ReadOptions:
         for role, given in [*roles, *others]:
             for name in id_parts(given) if role in ("student", "teacher") else [given]:
                 if not isinstance(name, str) or not name.strip():
-                    raise DataError(f"{role}={name!r} must be the name of a column, as text.")
+                    raise DataError(
+                        f"{role}={name!r} must be the name of a column, as text.", code="bad-option"
+                    )
         taken: dict[str, str] = {}
         for role, name in roles:
             if name in taken:
                 raise DataError(
                     f"{taken[name]}= and {role}= both name the column {name!r}. "
-                    "Give each a column of its own."
+                    "Give each a column of its own.",
+                    code="bad-option",
                 )
             taken[name] = role
 
@@ -131,11 +142,13 @@ def column_names(argument: str, value: object) -> tuple[str, ...]:
     if isinstance(value, str):
         return (value,)
     if not isinstance(value, Iterable):
-        raise DataError(f"{argument}={value!r} must be a list of column names.")
+        raise DataError(f"{argument}={value!r} must be a list of column names.", code="bad-option")
     names = tuple(value)
     for position, name in enumerate(names):
         if name in names[:position]:
-            raise DataError(f"{argument}= names the column {name!r} twice. Name it once.")
+            raise DataError(
+                f"{argument}= names the column {name!r} twice. Name it once.", code="bad-option"
+            )
     return names
 
 
@@ -151,7 +164,9 @@ def id_title(columns: Columns) -> str:
 def _id_columns(argument: str, value: object) -> Columns:
     names = () if isinstance(value, Set | Mapping) else column_names(argument, value)
     if not names:
-        raise DataError(f"{argument}={value!r} must be a column's name, or a list of names.")
+        raise DataError(
+            f"{argument}={value!r} must be a column's name, or a list of names.", code="bad-option"
+        )
     return names[0] if len(names) == 1 else names
 
 
@@ -160,14 +175,19 @@ def _conditions(where: object) -> dict[str, tuple] | None:
         return None
     example = "as in where={'VALID_CASE': 'VALID_CASE', 'grade': [3, 4, 5]}"
     if not isinstance(where, Mapping) or not all(isinstance(name, str) for name in where):
-        raise DataError(f"where={where!r} must map columns to the values to keep, {example}.")
+        raise DataError(
+            f"where={where!r} must map columns to the values to keep, {example}.", code="bad-option"
+        )
     conditions = {}
     for name, given in where.items():
         values = [given]
         if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping):
             values = sorted(given, key=str) if isinstance(given, Set) else list(given)
         if not values or any(callable(v) or not isinstance(v, Hashable) for v in values):
-            raise DataError(f"where= must give {name!r} a value or a list of values, {example}.")
+            raise DataError(
+                f"where= must give {name!r} a value or a list of values, {example}.",
+                code="bad-option",
+            )
         conditions[name] = tuple(v.item() if hasattr(v, "item") else v for v in values)
     return conditions or None
 
@@ -178,7 +198,9 @@ def _year_labels(value: object) -> tuple[Label, ...] | None:
     if isinstance(value, str):
         return tuple(label.strip() for label in value.split(","))
     if isinstance(value, Set | Mapping) or not isinstance(value, Iterable):
-        raise DataError(f"year_order={value!r} must be a list of the years, earliest first.")
+        raise DataError(
+            f"year_order={value!r} must be a list of the years, earliest first.", code="bad-option"
+        )
     return tuple(value)
 
 
@@ -194,6 +216,7 @@ def _year_times(value: object) -> str | tuple[float, ...] | None:
     if not (times and rises and all(map(math.isfinite, times))):
         raise DataError(
             f'year_spacing={value!r} is not valid. Give "even", or the time of each year as '
-            "rising numbers, such as [0, 0.5, 1]."
+            "rising numbers, such as [0, 0.5, 1].",
+            code="bad-option",
         )
     return times

@@ -69,6 +69,7 @@ def results_of(fit: object) -> Results:
     if (found := results_in(fit)) is None:
         raise DataError(
             f"This plot is of a fit, not of a {type(fit).__name__}. Pass what jaxvam.fit or "
-            "jaxvam.load returns, and axes as ax=."
+            "jaxvam.load returns, and axes as ax=.",
+            code="bad-option",
         )
     return found

@@ -127,10 +127,14 @@ def bias_test(test: BiasTest, contrast: Label = None, *, ax: Axes | None = None)
     """The permutation distribution from `fit.bias_test()` for a contrast, by default the first."""
     if not isinstance(test, BiasTest):
         raise DataError(
-            f"This plot is of a bias test, not of a {type(test).__name__}. Pass fit.bias_test()."
+            f"This plot is of a bias test, not of a {type(test).__name__}. Pass fit.bias_test().",
+            code="bad-option",
         )
     if test.table.empty:
-        raise DataError("This test has no contrast to draw. Fit a formula with fixed effects.")
+        raise DataError(
+            "This test has no contrast to draw. Fit a formula with fixed effects.",
+            code="not-in-fit",
+        )
     position = 0 if contrast is None else find_label(test.table.index, contrast, "tested contrast")
     row = test.table.iloc[position]
     ax = canvas.prepare(ax, f"Bias of {canvas.plain(row.name, 60)}", "Permutations")

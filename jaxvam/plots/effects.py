@@ -110,7 +110,8 @@ def _chosen_effects(
 ) -> pd.DataFrame:
     if group is not None and not fit.group_effects:
         raise DataError(
-            f"The fit has no groups, so no {group!r}. Fit with groups=, or omit group=."
+            f"The fit has no groups, so no {group!r}. Fit with groups=, or omit group=.",
+            code="not-in-fit",
         )
     if group is not None:
         require_choice("group", group, list(fit.group_effects))
@@ -119,7 +120,10 @@ def _chosen_effects(
     chosen = table[table["years_since"] == years_since]
     if chosen.empty:
         known = ", ".join(f"{lag:g}" for lag in sorted(table["years_since"].unique()))
-        raise DataError(f"These effects have no years_since={years_since!r}. Use one of {known}.")
+        raise DataError(
+            f"These effects have no years_since={years_since!r}. Use one of {known}.",
+            code="not-in-fit",
+        )
     return chosen
 
 
@@ -131,11 +135,17 @@ def _narrowed(
             continue
         position = fit.record.find(role, label)
         if recurs and role != "subject":
-            raise DataError(f"A recurring effect belongs to no single {role}. Leave out {role}=.")
+            raise DataError(
+                f"A recurring effect belongs to no single {role}. Leave out {role}=.",
+                code="not-in-fit",
+            )
         own = table[table[role] == getattr(fit.record.roster, f"{role}s")[position]]
         if own.empty:
             known = ", ".join(map(repr, table[role].drop_duplicates().tolist()))
-            raise DataError(f"The fit has no effects of {role} {label!r}. Use one of {known}.")
+            raise DataError(
+                f"The fit has no effects of {role} {label!r}. Use one of {known}.",
+                code="not-in-fit",
+            )
         table = own
     return table
 
@@ -171,12 +181,17 @@ def _compare(
 ) -> Axes:
     fits = [canvas.results_of(fit) for fit in given]
     if len(fits) < 2:
-        raise DataError("A comparison takes two or more fits, as in compare_effects(gp, vp).")
+        raise DataError(
+            "A comparison takes two or more fits, as in compare_effects(gp, vp).", code="bad-option"
+        )
     tables = [current_effects(fit) for fit in fits]
     tables[0] = _narrowed(fits[0], tables[0], wanted, fits[0].record.model.recurring)
     values = side_by_side(tables, column).dropna().to_numpy().T
     if not values.size:
-        raise DataError("These fits have no teacher in common. Compare fits of the same data.")
+        raise DataError(
+            "These fits have no teacher in common. Compare fits of the same data.",
+            code="not-comparable",
+        )
     base, *labels = (canvas.plain(label, 60) for label in distinct_labels(fits))
     other = labels[0] if len(labels) == 1 else "the other fits"
     ax = canvas.prepare(ax, f"{noun} under {base}", f"{noun} under {other}")

@@ -69,13 +69,22 @@ def teacher_correlation(
             continue
         position = record.find(role, label)
         if key is None:
-            raise DataError(f"Recurring teachers have one Γ for all {role}s. Leave out {role}=.")
+            raise DataError(
+                f"Recurring teachers have one Γ for all {role}s. Leave out {role}=.",
+                code="not-in-fit",
+            )
         if role != word:
-            raise DataError("A grade's teachers have one Γ for all years. Give grade=, not year=.")
+            raise DataError(
+                "A grade's teachers have one Γ for all years. Give grade=, not year=.",
+                code="not-in-fit",
+            )
         key = record.labels.stages[position]
         if key not in fit.teacher_cov:
             known = ", ".join(map(repr, fit.teacher_cov))
-            raise DataError(f"The fit has no teachers in {role} {label!r}. Use one of {known}.")
+            raise DataError(
+                f"The fit has no teachers in {role} {label!r}. Use one of {known}.",
+                code="not-in-fit",
+            )
     table = defined_correlations(fit, fit.teacher_cov[key])
     if key is None:
         return _heat_map(table, "Years since contact", "Correlation of teacher effects", ax)

@@ -58,7 +58,7 @@ def write_report(
         policy=f"default-src 'none'; img-src data:; style-src {style_hash}; "
         f"script-src {script_hash}; base-uri 'none'; form-action 'none'",
         model_in_words=record.persistence.in_words,
-        warnings=warnings + [text for text in of_ratings if text not in warnings],
+        warnings=warnings + [each.text for each in of_ratings if each.text not in warnings],
         people=tables.for_script(people.people_data(fit, audience, min_students)),
         **(_of_the_district(fit, min_students) if is_whole else {}),
     )  # fmt: skip

@@ -62,14 +62,18 @@ def find_audience(fit: Results, school: Label, teacher: Label) -> Audience:
     roster, key = fit.record.roster, school_key(fit.record.roster)
     names, every = roster.teachers.names, np.arange(len(roster.teachers.names))
     if school is not None and teacher is not None:
-        raise DataError("A report is for one school or for one teacher. Give school= or teacher=.")
+        raise DataError(
+            "A report is for one school or for one teacher. Give school= or teacher=.",
+            code="bad-option",
+        )
     if teacher is not None:
         code = find_label(names, teacher, "teacher")
         return Audience("teacher", names[code], every == code, {})
     if key is None:
         if school is not None:
             raise DataError(
-                "The fit has no schools. Fit again, and name their column with school=."
+                "The fit has no schools. Fit again, and name their column with school=.",
+                code="not-in-fit",
             )
         return Audience("district", None, every >= 0, {})
     schools = labels_of(roster, key)

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 from jaxtyping import Bool
 
+from jaxvam.errors import Message
 from jaxvam.inference.findings import Collapse, Doubts
 from jaxvam.model.blocks import lag_between
 from jaxvam.model.labels import spell
@@ -18,13 +19,15 @@ from jaxvam.tables.table import counted
 MOST_NAMES = 12
 SHORTFALL_THAT_MATTERS = 0.1  # of the log-likelihood; a parameter may be half an error off
 POOR_TAIL_ERROR = 0.012  # half the chance that lies beyond an interval's limit
-NOT_INTEGRATED = (
+NOT_INTEGRATED = Message(
+    "not-integrated",
     "The variances could not be sampled, so the intervals are plug-in ones, and may be too narrow. "
-    "See to any other warning first, or use a simpler model."
+    "See to any other warning first, or use a simpler model.",
 )
-NOT_A_MAXIMUM = (
+NOT_A_MAXIMUM = Message(
+    "not-a-maximum",
     "The information matrix is not positive definite here, so the estimates are not confirmed as "
-    "a maximum. Fit again with method='accelerated' and n_starts=5, or a simpler model."
+    "a maximum. Fit again with method='accelerated' and n_starts=5, or a simpler model.",
 )
 
 
@@ -38,59 +41,81 @@ def _either(names: tuple[str, ...]) -> str:
     return " or ".join(map(repr, names))
 
 
-def cautions(record: Record, doubts: Doubts) -> list[str]:
+def cautions(record: Record, doubts: Doubts) -> list[Message]:
     found = spacing_warnings(record.roster, record.model) + _convergence(record, doubts)
     found += accuracy_warnings(record.estimates.monte_carlo_error, record.run.probes)
     found += _identification(record)
     if doubts.unbounded.any():
         found.append(
-            f"The data cannot bound {_names(record, doubts.unbounded)}: the current effect that it "
-            "multiplies is estimated near zero, so any large value, of either sign, fits about as "
-            "well. Do not read it as persistence. Try persistence='CP' or 'ZP'."
+            Message(
+                "unbounded-persistence",
+                f"The data cannot bound {_names(record, doubts.unbounded)}: the current effect "
+                "that it multiplies is estimated near zero, so any large value, of either sign, "
+                "fits about as well. Do not read it as persistence. Try persistence='CP' or 'ZP'.",
+            )
         )
     return found + _other_maxima(record, doubts) + _poor_sample(record)
 
 
-def _poor_sample(record: Record) -> list[str]:
+def _poor_sample(record: Record) -> list[Message]:
     if record.integrated is None or record.integrated.tail_error <= POOR_TAIL_ERROR:
         return []
     return [
-        "The integrated intervals rest on a poor sample of the variances: its chains disagree, so "
-        "some limits may be off. Compare them with those of another seed=, or use a simpler model."
+        Message(
+            "poor-sample",
+            "The integrated intervals rest on a poor sample of the variances: its chains disagree, "
+            "so some limits may be off. Compare them with those of another seed=, or use a simpler "
+            "model.",
+        )
     ]
 
 
-def _convergence(record: Record, doubts: Doubts) -> list[str]:
+def _convergence(record: Record, doubts: Doubts) -> list[Message]:
     estimates, found = record.estimates, []
     if doubts.collapse is not None:
         state = "The" if estimates.converged else "The fit did not converge, since the"
-        found.append(f"{state} residual covariance is singular. {_cause(record, doubts.collapse)}")
+        found.append(
+            Message(
+                "singular-residual",
+                f"{state} residual covariance is singular. {_cause(record, doubts.collapse)}",
+            )
+        )
     elif doubts.stalled:
         found.append(
-            "The fit did not converge: no step raises the likelihood further, yet this is not a "
-            "maximum. The model may have too many parameters for the data. Try a simpler "
-            "persistence or residual model."
+            Message(
+                "stalled",
+                "The fit did not converge: no step raises the likelihood further, yet this is not "
+                "a maximum. The model may have too many parameters for the data. Try a simpler "
+                "persistence or residual model.",
+            )
         )
     elif not estimates.converged and len(estimates.history) >= record.run.max_iter:
         found.append(
-            f"The fit did not converge in max_iter={record.run.max_iter} E-steps, so the estimates "
-            "are not final. Raise max_iter, or go on from this fit with start=."
+            Message(
+                "out-of-steps",
+                f"The fit did not converge in max_iter={record.run.max_iter} E-steps, so the "
+                "estimates are not final. Raise max_iter, or go on from this fit with start=.",
+            )
         )
     elif record.run.method == "em" and estimates.remaining_gain > SHORTFALL_THAT_MATTERS:
         found.append(em_shortfall(estimates.remaining_gain))
     if doubts.worst_miss > 1:
         found.append(
-            f"Conjugate gradients did not converge: a residual stayed {doubts.worst_miss:.3g} "
-            "times above its tolerance, so the results may be wrong. Use solver='dense' or "
-            "solver='cholmod'."
+            Message(
+                "cg-failed",
+                f"Conjugate gradients did not converge: a residual stayed {doubts.worst_miss:.3g} "
+                "times above its tolerance, so the results may be wrong. Use solver='dense' or "
+                "solver='cholmod'.",
+            )
         )
     return found
 
 
-def em_shortfall(gain: float) -> str:
-    return (
+def em_shortfall(gain: float) -> Message:
+    return Message(
+        "em-short",
         f"Plain EM met its stopping rule about {gain:.2g} below the maximum log-likelihood. "
-        "method='accelerated' reaches it."
+        "method='accelerated' reaches it.",
     )
 
 
@@ -126,23 +151,33 @@ def _cause(record: Record, collapse: Collapse) -> str:
     )
 
 
-def _other_maxima(record: Record, doubts: Doubts) -> list[str]:
+def _other_maxima(record: Record, doubts: Doubts) -> list[Message]:
     estimates, found = record.estimates, []
     if doubts.collapse is None and doubts.collapse_elsewhere is not None:
         found.append(
-            "This is the highest regular maximum, but the likelihood is higher still where the "
-            f"residual covariance is singular. {_cause(record, doubts.collapse_elsewhere)}"
+            Message(
+                "singular-residual",
+                "This is the highest regular maximum, but the likelihood is higher still where the "
+                f"residual covariance is singular. {_cause(record, doubts.collapse_elsewhere)}",
+            )
         )
     ends = [loglik for loglik, _, converged in estimates.starts[: record.run.n_starts] if converged]
     if doubts.is_unsettled:
         found.append(
-            "The likelihood has so many maxima that a higher one may have been missed. Try a "
-            "larger n_starts, or a simpler model."
+            Message(
+                "several-maxima",
+                "The likelihood has so many maxima that a higher one may have been missed. Try a "
+                "larger n_starts, or a simpler model.",
+            )
         )
     elif ends and max(ends) - min(ends) > 0.01 + 3 * estimates.monte_carlo_error.get("loglik", 0):
         found.append(
-            f"The starts ended up to {max(ends) - min(ends):.3g} apart in log-likelihood, so there "
-            "are several maxima. The highest is reported; a larger n_starts may find a higher."
+            Message(
+                "several-maxima",
+                f"The starts ended up to {max(ends) - min(ends):.3g} apart in log-likelihood, so "
+                "there are several maxima. The highest is reported; a larger n_starts may find a "
+                "higher.",
+            )
         )
     return found
 
@@ -180,7 +215,7 @@ def unsplit_parameters(record: Record) -> Bool[np.ndarray, " parameters"]:
     return found & record.estimates.confounded
 
 
-def _identification(record: Record) -> list[str]:
+def _identification(record: Record) -> list[Message]:
     estimates, found = record.estimates, []
     components = np.array([parameter.component for parameter in record.parameters])
     confounded = estimates.confounded & ~unsplit_parameters(record)
@@ -192,20 +227,29 @@ def _identification(record: Record) -> list[str]:
         if record.persistence.simpler and len(record.roster.years) > 1:
             remedy += f", or persistence={_either(record.persistence.simpler)}"
         found.append(
-            f"The data does not identify {_names(record, of_effects)}.{cause} Classes may "
-            f"{'also ' * bool(cause)}never mix, or a {word} may have too few teachers or scores. "
-            "These values, and the effects that rest on them, are one choice among many that fit "
-            f"equally well. {remedy}."
+            Message(
+                "not-identified",
+                f"The data does not identify {_names(record, of_effects)}.{cause} Classes may "
+                f"{'also ' * bool(cause)}never mix, or a {word} may have too few teachers or "
+                "scores. These values, and the effects that rest on them, are one choice among "
+                f"many that fit equally well. {remedy}.",
+            )
         )
     if (of_scores := confounded & of_residual).any():
         found.append(
-            f"The data does not identify {_names(record, of_scores)}, so the value shown is "
-            f"arbitrary.{cause} A residual model with fewer parameters, such as "
-            f"residual={_either(record.structure.residual.simpler)}, may be identified."
+            Message(
+                "not-identified",
+                f"The data does not identify {_names(record, of_scores)}, so the value shown is "
+                f"arbitrary.{cause} A residual model with fewer parameters, such as "
+                f"residual={_either(record.structure.residual.simpler)}, may be identified.",
+            )
         )
     if estimates.baseless.any():
         found.append(
-            f"The data does not identify {_names(record, estimates.baseless)}, because the "
-            "variance that it multiplies is estimated as zero. Try persistence='CP' or 'ZP'."
+            Message(
+                "not-identified",
+                f"The data does not identify {_names(record, estimates.baseless)}, because the "
+                "variance that it multiplies is estimated as zero. Try persistence='CP' or 'ZP'.",
+            )
         )
     return found

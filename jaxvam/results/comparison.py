@@ -148,16 +148,19 @@ def _require_comparable(records: list[Record]) -> None:
                 f"Fits 1 and {n} are of different data ({len(first.roster.y):,} and "
                 f"{len(other.roster.y):,} scores, with their links), so their likelihoods cannot "
                 "be compared. Fit the same rows, with the same where= and standardize=; a missing "
-                "covariate drops a score."
+                "covariate drops a score.",
+                code="not-comparable",
             )
         if first.model.reml != other.model.reml:
             raise DataError(
-                "ML and REML likelihoods cannot be compared. Use the same reml= for all."
+                "ML and REML likelihoods cannot be compared. Use the same reml= for all.",
+                code="not-comparable",
             )
         if first.model.reml and not _same_covariates(first, other):
             raise DataError(
                 f"Fits 1 and {n} are REML fits with different fixed effects, so their likelihoods "
-                "cannot be compared. Fit both with reml=False."
+                "cannot be compared. Fit both with reml=False.",
+                code="not-comparable",
             )
 
 

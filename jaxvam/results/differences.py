@@ -1,13 +1,11 @@
 """The difference between two teachers' current effects."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from jaxvam.annotations import Label
-from jaxvam.errors import DataError, FitWarning, no_effect
+from jaxvam.errors import DataError, no_effect, warn
 from jaxvam.inference.findings import Sums
 from jaxvam.results.contrasts import integrated_columns, wald_table
 from jaxvam.results.effects import current_effects_of, first_links, link_keys
@@ -23,12 +21,16 @@ def difference(
     for sign, teacher in ((1, first), (-1, second)):
         name, *own = teacher if isinstance(teacher, tuple) else (teacher,)
         if len(own) > len(shared):
-            raise DataError(f"{teacher!r} is too long. Give (teacher, year, grade, subject).")
+            raise DataError(
+                f"{teacher!r} is too long. Give (teacher, year, grade, subject).", code="bad-option"
+            )
         used.append(shared | dict(zip(shared, own, strict=False)))
         unit, kind = _current_effect(record, name, used[-1])
         weights[0, record.effects.number(np.array([unit]), kind)] += sign
     if not weights.any():
-        raise DataError(f"{first!r} and {second!r} are the same teacher. Name two.")
+        raise DataError(
+            f"{first!r} and {second!r} are the same teacher. Name two.", code="bad-option"
+        )
     for role, label in shared.items():
         labels = [str(each[role]) for each in used if each[role] is not None]
         if labels and record.model.recurring and role != "subject":
@@ -37,7 +39,7 @@ def difference(
             cause = "each teacher is given with another"
         else:
             continue
-        warnings.warn(no_effect(f"{role}=", cause), FitWarning, stacklevel=3)
+        warn(no_effect(f"{role}=", cause))
     (found,) = record.posterior.of(Sums(sparse.csr_array(weights)))
     table = wald_table(found.estimate, found.variance, [f"{first} - {second}"])
     return table.assign(**integrated_columns(found.integrated)).iloc[0]
@@ -67,10 +69,12 @@ def _current_effect(record: Record, name: Label, wanted: dict[str, Label]) -> tu
         asked = ", ".join(map(repr, given.values())) or "a tested subject"
         raise DataError(
             f"Teacher {name!r} did not teach in {asked}. Give a year that is theirs, as "
-            "(teacher, year)."
+            "(teacher, year).",
+            code="not-in-fit",
         )
     role = next(role for role in wanted if len({place[role] for place in places}) > 1)
     raise DataError(
         f"Teacher {name!r} taught in several {role}s. Give one that is theirs: as {role}=, or as "
-        "(teacher, year, grade, subject), which may end early."
+        "(teacher, year, grade, subject), which may end early.",
+        code="bad-option",
     )

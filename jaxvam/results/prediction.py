@@ -5,12 +5,14 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.errors import Message
 from jaxvam.inference.findings import Sums
 from jaxvam.results.contrasts import interval
 from jaxvam.results.record import Record
 from jaxvam.roster.new_rows import NewRows
 from jaxvam.roster.roster import Links
 
+CODES = ("unseen-scores", "unknown-teacher", "no-prediction")
 WARNINGS = (
     "of the new rows hold scores that the fit has not seen. Predictions do not use them; to "
     "condition on them, fit again with those rows.",
@@ -22,7 +24,7 @@ WARNINGS = (
 LASTING_IS_KNOWN = "average one, apart from the lasting part of a teacher whom the fit knows"
 
 
-def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[str]]:
+def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[Message]]:
     """x'β + z'u + R_to R_oo⁻¹ (y_o − X_o β − Z_o u), for the record's scores o in the fit.
 
     Also gives the warnings.
@@ -68,9 +70,9 @@ def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[str]]:
     is_seen = (own >= 0) & records.has_score(own, new.subject, new.stage)
     n_unshown = np.sum(~is_shown & np.isfinite(new.x).all(1))
     counts = np.sum(np.isfinite(new.y) & ~is_seen), n_unmatched, n_unshown
-    warnings = [f"{n:,} {text}" for n, text in zip(counts, WARNINGS, strict=True) if n]
-    if record.model.lasting:
-        warnings = [text.replace("average one", LASTING_IS_KNOWN) for text in warnings]
+    texts = [text.replace("average one", LASTING_IS_KNOWN) for text in WARNINGS]
+    doubts = zip(CODES, counts, texts if record.model.lasting else WARNINGS, strict=True)
+    warnings = [Message(code, f"{n:,} {text}") for code, n, text in doubts if n]
     return table.set_axis(new.rows), warnings
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxvam.annotations import Label
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.findings import Estimates, Integrated, Refit, Summed, Uncertainty
 from jaxvam.inference.posterior import Posterior
@@ -39,7 +39,7 @@ class Record:
     model: ModelOptions
     run: RunOptions
     estimates: Estimates
-    warnings: list[str]
+    warnings: list[Message]
     versions: dict[str, str]
     plan: Plan | None = None  # None for a fit saved before plans were
     integrated: Integrated | None = None  # None for plug-in intervals
@@ -131,7 +131,9 @@ class Record:
         """The position of a "year", a "grade" or a "subject"."""
         labels = getattr(self.roster, f"{role}s")
         if labels is None:
-            raise DataError(f"The fit has no {role}s. Leave out {role}=, or fit with it.")
+            raise DataError(
+                f"The fit has no {role}s. Leave out {role}=, or fit with it.", code="not-in-fit"
+            )
         if role == "grade" and (number := parse_grade(wanted)) in self.roster.stage_times:
             return self.roster.stage_times.tolist().index(number)
         return find_label(labels, wanted, role)
@@ -153,4 +155,7 @@ def find_label(labels: pd.Index, wanted: Label, what: str) -> int:
         if matches.any():
             return int(matches.argmax())
     examples = ", ".join(repr(label) for label in labels[:5].tolist())
-    raise DataError(f"The fit has no {what} {wanted!r}. Use one that it has, such as {examples}.")
+    raise DataError(
+        f"The fit has no {what} {wanted!r}. Use one that it has, such as {examples}.",
+        code="not-in-fit",
+    )

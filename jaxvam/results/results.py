@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.annotations import Label
-from jaxvam.errors import FitWarning, require_choice
+from jaxvam.errors import require_choice, warn
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.options.plan import Plan
 from jaxvam.results import effects, scores, variances
@@ -45,7 +44,7 @@ class Results:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self.record.warnings)
+        return list(map(str, self.record.warnings))
 
     @property
     def options(self) -> dict[str, Any]:
@@ -162,7 +161,7 @@ class Results:
         uncertainty = self.record.uncertainty(information)
         if not uncertainty.is_maximum and NOT_A_MAXIMUM not in self.record.warnings:
             self.record.warnings.append(NOT_A_MAXIMUM)
-            warnings.warn(NOT_A_MAXIMUM, FitWarning, stacklevel=4)
+            warn(NOT_A_MAXIMUM)
         return uncertainty
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.errors import no_effect
+from jaxvam.errors import Message, no_effect
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.residual import find_residual
 from jaxvam.options.fitting import ModelOptions, RunOptions
@@ -48,22 +48,25 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
     return replace(roster, warnings=[*roster.warnings, *found])
 
 
-def spacing_warnings(roster: Roster, model: ModelOptions) -> list[str]:
+def spacing_warnings(roster: Roster, model: ModelOptions) -> list[Message]:
     by_unit, by_evenness = _users(roster, model)
     gaps = np.diff(roster.times).round(9)
     if roster.options.year_spacing is not None:
         if by_unit or by_evenness:
             return []
-        return ["year_spacing= has no effect, since this model uses only the order of the years."]
+        return [no_effect("year_spacing=", "this model uses only the order of the years")]
     users = by_unit + by_evenness * (len(set(gaps)) > 1)
     if not (users and len(gaps) and _looks_like_code(roster.times)):
         return []
     apart = ", ".join(f"{gap:g}" for gap in gaps[:5]) + "..." * (len(gaps) > 5)
     return [
-        f"The years {listing(roster.years, 6)} look like codes, but are taken to be "
-        f"{apart} years apart, which "
-        f'matters to {" and ".join(users)}. Give year_spacing="even" (--year-spacing even), or '
-        "each one's time in years, such as year_spacing=[0, 0.5, 1]."
+        Message(
+            "years-look-like-codes",
+            f"The years {listing(roster.years, 6)} look like codes, but are taken to be "
+            f"{apart} years apart, which "
+            f'matters to {" and ".join(users)}. Give year_spacing="even" (--year-spacing even), or '
+            "each one's time in years, such as year_spacing=[0, 0.5, 1].",
+        )
     ]
 
 

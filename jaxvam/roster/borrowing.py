@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvam.errors import Message
 from jaxvam.roster.formula.covariates import Variable
 from jaxvam.roster.keys import Cells
 from jaxvam.roster.link_table import LinkTable, common_cells
@@ -28,7 +29,7 @@ class Covariates(NamedTuple):
         of_data, of_links, size = common_cells(self.cells, source.keys)
         usable = source.kept & ~pd.isna(values) & (of_links < size - 1)
         cell, weight, values = of_links[usable], source.weight[usable], values[usable]
-        self.table.notes.append(f"Column {name!r} is taken from the links.")
+        self.table.notes.append(Message("reading", f"Column {name!r} is taken from the links."))
         if isinstance(values, pd.Categorical):
             return self._largest_share(name, values, cell, weight, size)[of_data]
         order = np.lexsort((weight, values))  # the same sum in any order of rows
@@ -48,8 +49,12 @@ class Covariates(NamedTuple):
         is_first = np.diff(cell[order], prepend=-1) != 0
         if mixed := len(np.unique(cell[order][~is_first])):
             self.table.warnings.append(
-                f"The links give {name!r} several values for {counted(mixed, self.cells.noun)}. "
-                "Each has the value with the largest share."
+                Message(
+                    "several-values",
+                    f"The links give {name!r} several values for "
+                    f"{counted(mixed, self.cells.noun)}. Each has the value with the largest "
+                    "share.",
+                )
             )
         codes = np.full(size, -1)
         codes[cell[order][is_first]] = level[order][is_first]

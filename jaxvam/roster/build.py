@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxvam.annotations import Source
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.duplicates import accounting, one_score_each, require_one_occasion
@@ -77,7 +77,9 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
             )
     complete = complete_rows(table, variables, scored, "their scores are not used")
     if not np.any(scored & complete):
-        raise DataError(f"No row has a score and every covariate. {table.warnings[-1]}")
+        raise DataError(
+            f"No row has a score and every covariate. {table.warnings[-1]}", code="no-rows"
+        )
     in_model = scored & complete | named & keys.placed
     calendar = spaced(read_calendar(table, keys, in_model, source, options), options)
     cells = keys._replace(year=locate(keys.year, calendar.labels))
@@ -166,7 +168,8 @@ def _read_scores(table: Table, formula: Formula, options: ReadOptions) -> tuple[
     if not scored.any():
         raise DataError(
             f"Column {listing(formula.responses)} of {table.title} holds no scores. "
-            "Name the column of scores with score= (--score)."
+            "Name the column of scores with score= (--score).",
+            code="bad-scores",
         )
     return variables, scored
 
@@ -197,7 +200,9 @@ def _without_notes(table: Table, keys: Cells, scored: Rows, options: ReadOptions
     is_tested = in_use(keys.subject, scored)
     if not is_tested.all():
         untested = listing(keys.subject.labels[~is_tested])
-        table.notes.append(f"Subject {untested} has no scores, and is left out.")
+        table.notes.append(
+            Message("left-out", f"Subject {untested} has no scores, and is left out.")
+        )
     require_few_subjects(table, keys.subject.labels[is_tested], options.subject)
     return keys._replace(subject=restrict(keys.subject, is_tested))
 
@@ -208,7 +213,8 @@ def _require_links(linked: dict[str, Links], options: ReadOptions) -> None:
             raise DataError(
                 f"No student has a known ID in column {column_of(grouping, options)!r}: every one "
                 "is blank or NA, or has a share of 0. Check that teacher=, links=, groups= and "
-                "school= name the right columns."
+                "school= name the right columns.",
+                code="bad-id",
             )
 
 

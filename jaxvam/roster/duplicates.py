@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.guards.subjects import name_the_difference
@@ -45,7 +45,13 @@ def one_score_each(
     set_aside = np.zeros(len(table), bool)
     is_widespread = rule != "error" and 2 * len(repeats.others) > len(repeats.chosen)
     if is_widespread and (hint := repeats.hint(table, cells, repeats.others)):
-        table.notes.append(f"duplicates= made one score of several for many students: {hint}")
+        table.notes.append(
+            Message(
+                "duplicates-merged",
+                "duplicates= made one score of several for many students",
+                Private(f": {hint}", "."),
+            )
+        )
     if rule == "error":
         repeats.refuse_differences(table, cells, variables)
     elif rule == "mean":
@@ -79,7 +85,8 @@ def require_one_occasion(
         raise DataError(
             f"{table.title} has no column 'year'; it has {headers}. Name the year column with "
             "year= (--year). A file of one occasion needs none, but then: "
-            + str(clash).replace(f" in year {ONLY_YEAR}", "")
+            + str(clash).replace(f" in year {ONLY_YEAR}", ""),
+            code="missing-column",
         ) from None
 
 
@@ -158,5 +165,6 @@ class _Repeats:
             raise DataError(
                 f"Column {name!r} has different values for {cells.name(clashes[0])}: "
                 f"{listing(variables[name].iloc[rows])} on {table.where(rows)}.{more} A student "
-                f"has one score a year{'' if cells.subject is None else ' in a subject'}: {remedy}"
+                f"has one score a year{'' if cells.subject is None else ' in a subject'}: {remedy}",
+                code="duplicate-scores",
             )

@@ -116,7 +116,8 @@ def require_filled(
         raise DataError(
             f"Column {column!r} is blank or NA on {table.where(lacking)}. Each score and each "
             f"teacher needs {what}: fill it in (merged cells leave blanks), or "
-            "remove the row if it is a total or a note."
+            "remove the row if it is a total or a note.",
+            code="bad-value",
         )
 
 
@@ -125,5 +126,6 @@ def require_few_subjects(table: Table, subjects: pd.Index, column: str | None) -
         raise DataError(
             f"Column {column!r} of {table.title} has {len(subjects):,} different subjects "
             f"({listing(subjects[:3], total=len(subjects))}), and the limit is {MAX_SUBJECTS}. "
-            "Check that subject= names the tested subject, or keep some with where=."
+            "Check that subject= names the tested subject, or keep some with where=.",
+            code="too-large",
         )

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Source
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.keys import Cells, has_years, mark_ids, read_keys, require_keys
 from jaxvam.tables.ids import Coded, id_columns, join_ids, match, read_ids, read_role, recode
@@ -74,7 +74,9 @@ def read_link_table(
         "with a share of 0": named & keys.placed & ~kept,
     }
     parts = [f"{rows.sum():,} {fate}" for fate, rows in fates.items() if rows.any()]
-    table.notes.append(f"Of {counted(len(table), 'row')} of links: {', '.join(parts)}.")
+    table.notes.append(
+        Message("reading", f"Of {counted(len(table), 'row')} of links: {', '.join(parts)}.")
+    )
     return LinkTable(table, keys, teacher, weight, kept)
 
 
@@ -90,7 +92,9 @@ def shares_in_data(
     weight = _from_percentages(
         table, _read_shares(table, named, (), options), named, cells, options
     )
-    table.notes.append(f"Teachers' shares are in column {options.weight_column!r}.")
+    table.notes.append(
+        Message("reading", f"Teachers' shares are in column {options.weight_column!r}.")
+    )
     return LinkTable(table, cells, teacher, weight, named & (weight > 0))
 
 
@@ -99,14 +103,18 @@ def _read_keys(table: Table, data: Table, cells: Cells, options: ReadOptions) ->
     keys = read_keys(table, options, years[0] if len(years) == 1 else None, by_subject)
     if options.subject is not None and not by_subject:
         table.notes.append(
-            f"The links have no column {options.subject!r}: each is for all subjects."
+            Message(
+                "reading",
+                f"The links have no column {options.subject!r}: each is for all subjects.",
+            )
         )
     if has_years(data, options):
         return keys
     if len(keys.year.labels) > 1:
         raise DataError(
             f"{table.title} has the years {listing(keys.year.labels)}, and {data.title} has no "
-            "column 'year'. Add it, or keep the links of one year with where=."
+            "column 'year'. Add it, or keep the links of one year with where=.",
+            code="missing-column",
         )
     return keys._replace(year=Coded(keys.year.codes, years))
 
@@ -134,7 +142,9 @@ def _read_teachers(
         np.minimum.at(lowest, of_data[ids.codes >= 0], ids.codes[ids.codes >= 0])
         highest[(highest != lowest) | (np.arange(size) == size - 1)] = -1
         parts[name] = Coded(highest[of_links], ids.labels)
-        table.notes.append(f"The links have no column {name!r}: it is taken from the data.")
+        table.notes.append(
+            Message("reading", f"The links have no column {name!r}: it is taken from the data.")
+        )
     return join_ids(table, parts)
 
 
@@ -165,11 +175,17 @@ def _mention_strangers(
         raise DataError(
             f"No student in the links ({found}) is in the data, whose column "
             f"{id_title(options.student)!r} has {listing(cells.student.labels[:3])}. Spell the IDs "
-            "alike in both, leading zeros included."
+            "alike in both, leading zeros included.",
+            code="bad-links",
         )
     table.warnings.append(
-        f"Left out {counted(strangers.sum(), 'link')} to {counted(len(unknown), 'student')} "
-        f"unknown to the data ({found})."
+        Message(
+            "unknown-students",
+            f"Left out {counted(strangers.sum(), 'link')} to {counted(len(unknown), 'student')} "
+            "unknown to the data",
+            Private(f" ({found})"),
+            ".",
+        )
     )
 
 
@@ -186,11 +202,16 @@ def _mention_subjects(
     if not others.any():
         raise DataError(
             f"The subjects of the links ({unknown}) and of the data ({listing(subjects, 10)}) have "
-            "none in common. Spell them alike in both."
+            "none in common. Spell them alike in both.",
+            code="bad-links",
         )
     table.warnings.append(
-        f"Left out {counted(untested.sum(), 'link')} in the subject {unknown}, which the data "
-        f"lacks: it has {listing(subjects, 10)}. Spell them alike, or choose subjects with where=."
+        Message(
+            "untested-links",
+            f"Left out {counted(untested.sum(), 'link')} in the subject {unknown}, which the data "
+            f"lacks: it has {listing(subjects, 10)}. Spell them alike, or choose subjects with "
+            "where=.",
+        )
     )
 
 
@@ -203,10 +224,13 @@ def _read_shares(
         others = [name for name in others if fold(name) not in map(fold, spoken_for)]
         if any(others):
             table.warnings.append(
-                f"{message} If one of {listing(others)} holds shares, name it with weight=."
+                Message(
+                    "no-shares",
+                    f"{message} If one of {listing(others)} holds shares, name it with weight=.",
+                )
             )
         else:
-            table.notes.append(message)
+            table.notes.append(Message("no-shares", message))
         return np.ones(len(table))
     column = table.role("weight", options.weight_column)
     weight = read_numbers(table, column, "Write a share as 0.5 or 50%.", percent=True)
@@ -214,7 +238,8 @@ def _read_shares(
         if np.any(rows & named):
             raise DataError(
                 f"The share in column {column.name!r} is {fault} on {table.where(rows & named)}. "
-                "Give each link a share from 0 to 1, or remove the link."
+                "Give each link a share from 0 to 1, or remove the link.",
+                code="bad-shares",
             )
     return weight
 
@@ -233,13 +258,16 @@ def _from_percentages(
     subject = f"The shares in column {options.weight_column!r} of {table.title}"
     small = named & (weight > 0) & (weight <= 1)
     if abs(typical - 100) <= 100 * ROUNDING and not np.any((totals > 0) & (totals <= 1 + ROUNDING)):
-        table.warnings.append(f"{subject} are percentages, and were divided by 100.")
+        table.warnings.append(
+            Message("percentages", f"{subject} are percentages, and were divided by 100.")
+        )
         return weight / 100
     if weight[named].max() > 10 and not options.scale_shares:
         mixed = f", though not on {table.where(small)}" if small.any() else ""
         raise DataError(
             f"{subject} look like percentages or counts on {table.where(named & (weight > 10))}"
             f"{mixed}. Write shares from 0 to 1 (divide percentages by 100), or give "
-            "scale_shares=True (--scale-shares) to scale each student's year down to 1."
+            "scale_shares=True (--scale-shares) to scale each student's year down to 1.",
+            code="bad-shares",
         )
     return weight

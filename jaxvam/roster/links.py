@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.keys import Cells
@@ -26,7 +26,11 @@ def read_units(table: Table, links: Table | None, options: ReadOptions) -> dict[
         parts = {name: read_ids(table, table.column(name, remedy)) for name in names}
         units["teacher"] = join_ids(table, parts)
     else:
-        table.notes.append("Teachers come from the links; the data's teacher column is not used.")
+        table.notes.append(
+            Message(
+                "reading", "Teachers come from the links; the data's teacher column is not used."
+            )
+        )
     for name in options.groupings:
         if links is None or table.has(name) or not links.has(name):
             keyword = "groups" if name in options.groups else "school"
@@ -89,20 +93,33 @@ def _from_table(source: LinkTable, grouping: str, years: pd.Index, options: Read
     if grouping != "teacher":  # it has the teachers' shares, and so their messages
         return links
     if repeats := kept.sum() - len(links.weight):
-        table.notes.append(f"Added up the shares of {counted(repeats, 'repeated link')}.")
+        table.notes.append(
+            Message(
+                "repeated-links", f"Added up the shares of {counted(repeats, 'repeated link')}."
+            )
+        )
     if over.any():
         claimed = np.unique(link_cell[over])
-        found = (
-            f"Shares add up to more than 1 in {counted(len(claimed), cells.noun)}, such as "
-            f"{totals[over][0]:.4g} for {cells.name(claimed[0])} "
-            f"({table.where(kept & (cells.number() == claimed[0]))})."
+        found = f"Shares add up to more than 1 in {counted(len(claimed), cells.noun)}"
+        example = Private(
+            f", such as {totals[over][0]:.4g} for {cells.name(claimed[0])} "
+            f"({table.where(kept & (cells.number() == claimed[0]))})"
         )
         if options.scale_shares:
-            table.notes.append(f"{found} They were scaled down to add up to 1.")
+            table.notes.append(
+                Message(
+                    "shares-over-one", found, example, ". They were scaled down to add up to 1."
+                )
+            )
         else:
             table.warnings.append(
-                f"{found} They are used as given; scale_shares=True (--scale-shares) scales them "
-                "down."
+                Message(
+                    "shares-over-one",
+                    found,
+                    example,
+                    ". They are used as given; scale_shares=True (--scale-shares) scales them "
+                    "down.",
+                )
             )
     return links
 
@@ -126,9 +143,16 @@ def _from_column(
     shared = np.unique(link_cell[count > 1])
     if len(shared):
         table.warnings.append(
-            f"Column {column!r} has several IDs for {counted(len(shared), cells.noun)}, such "
-            f"as {cells.name(shared[0])} ({table.where(rows & (cells.number() == shared[0]))}). "
-            "They share the year equally; teachers' shares can be set with weight= or links=."
+            Message(
+                "shared-equally",
+                f"Column {column!r} has several IDs for {counted(len(shared), cells.noun)}",
+                Private(
+                    f", such as {cells.name(shared[0])} "
+                    f"({table.where(rows & (cells.number() == shared[0]))})"
+                ),
+                ". They share the year equally; teachers' shares can be set with weight= or "
+                "links=.",
+            )
         )
     return replace(links, weight=1 / count)
 
@@ -155,9 +179,10 @@ def _merge(
     count = np.bincount(student, minlength=1)
     if count.max() > (limit := MAX_TEACHERS_PER_STUDENT * cells.n_subjects):
         raise DataError(
-            f"Student {listing([cells.student.labels[count.argmax()]])} has {count.max():,} "
-            f"links in column {column!r}, and the limit is {limit}. Check that "
-            "student= and teacher= name the right columns, and that no ID stands for many students."
+            f"Student {listing([cells.student.labels[count.argmax()]])} has {count.max():,} links "
+            f"in column {column!r}, and the limit is {limit}. Check that student= and teacher= "
+            "name the right columns, and that no ID stands for many students.",
+            code="too-large",
         )
     shares = np.add.reduceat(shares, starts)
     no_slopes = np.empty((len(unit), 0))

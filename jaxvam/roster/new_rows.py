@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Source
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.duplicates import one_score_each
@@ -50,7 +50,7 @@ class NewRows:
     y: Float[np.ndarray, " rows"]
     teachers: Links  # `student` is a position in `students`; `unit` one in the roster's names
     groups: dict[str, Links]
-    warnings: list[str]
+    warnings: list[Message]
 
     @property
     def links(self) -> dict[str, Links]:
@@ -127,12 +127,14 @@ def _require_trust(roster: Roster, formula: str | None) -> None:
             whole = f"{quoted(roster.encoding['responses'][0])} ~ {whole}"
         if not same_formula(whole, roster.formula):
             raise DataError(
-                f"formula={formula!r} is not the fit's formula, {roster.formula!r}. Give that one."
+                f"formula={formula!r} is not the fit's formula, {roster.formula!r}. Give that one.",
+                code="bad-formula",
             )
     elif not roster.trusted and roster.encoding["products"] is None:
         raise DataError(
             f"This fit was loaded from a file, and its formula {roster.formula!r} is code, which "
-            "jaxvam never runs from a file. If you trust it, pass the same formula= to predict."
+            "jaxvam never runs from a file. If you trust it, pass the same formula= to predict.",
+            code="untrusted-formula",
         )
 
 
@@ -163,7 +165,8 @@ def _require_fitted(
             f"Column {options.roles[role]!r} has "
             f"{listing(given.labels[np.unique(given.codes[unknown])])} on {table.where(unknown)}, "
             f"but the fit knows only the {role}s {listing(fitted.labels, len(fitted.labels))}. "
-            "Remove those rows."
+            "Remove those rows.",
+            code="not-in-fit",
         )
 
 
@@ -196,8 +199,12 @@ def _regression(
         x[usable], usable[usable] = without_aliases(encoding, every)
     if np.any(untested := complete & ~usable):
         table.warnings.append(
-            f"The fit has no scores for the year or category of {table.where(untested)}: they get "
-            "no prediction, and their links are kept."
+            Message(
+                "no-prediction",
+                "The fit has no scores for the year or category of ",
+                Private(table.where(untested), "some rows"),
+                ": they get no prediction, and their links are kept.",
+            )
         )
     x[~usable] = np.nan
     scored = usable & ~np.isnan([variables[name] for name in encoding["responses"]]).any(axis=0)
@@ -223,7 +230,8 @@ def _evaluate(
     raise DataError(
         f"The formula's {listing(bound)} depends on other rows, so new rows would not get the "
         "values that they would have had in the fit. Fit again with center(x) or scale(x), which "
-        "keep the fit's mean and deviation, or compute it as a column of the data."
+        "keep the fit's mean and deviation, or compute it as a column of the data.",
+        code="bad-formula",
     )
 
 
@@ -242,7 +250,11 @@ def _mention_unknown(
 ) -> None:
     if np.any(unknown := (unit < 0) | (stage < 0)):
         table.warnings.append(
-            f"The fit does not know {listing(links.names[np.unique(links.unit[unknown])])} in "
-            f"column {column!r} ({counted(unknown.sum(), 'link')}). Each is taken to be an "
-            "average one."
+            Message(
+                "unknown-teacher",
+                "The fit does not know ",
+                Private(listing(links.names[np.unique(links.unit[unknown])]), "some IDs"),
+                f" in column {column!r} ({counted(unknown.sum(), 'link')}). Each is taken to be "
+                "an average one.",
+            )
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.limits import MAX_YEARS
 from jaxvam.roster.keys import Cells
 from jaxvam.roster.roster import Links
@@ -72,8 +72,11 @@ def place_in_grades(
         placed[name] = replace(each, stage=grade).take(is_known)
         if not is_known.all():
             table.notes.append(
-                f"Left out {counted(np.sum(~is_known), 'link')} to students who have no score and "
-                "no grade."
+                Message(
+                    "left-out",
+                    f"Left out {counted(np.sum(~is_known), 'link')} to students who have no score "
+                    "and no grade.",
+                )
             )
     of_scores = grades.numbers[grades.codes[score_rows]]
     used = [pd.unique(own) for own in (of_scores, *(each.stage for each in placed.values()))]
@@ -81,12 +84,13 @@ def place_in_grades(
     if len(numbers) > MAX_YEARS:
         raise DataError(
             f"The scores and links span {len(numbers)} grades, and the limit is {MAX_YEARS}. Check "
-            "the links' years, or keep fewer with where=."
+            "the links' years, or keep fewer with where=.",
+            code="bad-grades",
         )
     given = dict(zip(grades.numbers.tolist(), grades.labels.tolist(), strict=True))
     spell = int if grades.labels.dtype.kind in "iuf" else grade_label
     labels = pd.Index([given.get(number, spell(number)) for number in numbers.tolist()])
-    table.notes.append(f"Grades, in order: {', '.join(map(str, labels))}.")
+    table.notes.append(Message("reading", f"Grades, in order: {', '.join(map(str, labels))}."))
     _count_new_records(table, enrolment)
     coded = {
         n: replace(one, stage=np.searchsorted(numbers, one.stage)) for n, one in placed.items()
@@ -102,11 +106,18 @@ def _count_new_records(table: Table, enrolment: Enrolment) -> None:
         return
     movers = len(np.unique(student[1:][moves]))
     table.notes.append(
-        f"For {counted(movers, 'student')}, a repeated or skipped grade starts a new record, which "
-        "carries none of the earlier teachers."
+        Message(
+            "new-records",
+            f"For {counted(movers, 'student')}, a repeated or skipped grade starts a new record, "
+            "which carries none of the earlier teachers.",
+        )
     )
     if movers > len(np.unique(student[1:][is_same & (np.diff(year) != 0)])) / 2:
         table.warnings.append(
-            "For most students the grade does not rise by one a year, so their years are not "
-            "joined. Check grade= and year=; if a year has several terms, keep one with where=."
+            Message(
+                "grades-not-rising",
+                "For most students the grade does not rise by one a year, so their years are not "
+                "joined. Check grade= and year=; if a year has several terms, keep one with "
+                "where=.",
+            )
         )

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Json
+from jaxvam.errors import Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.formula.columns import FixedColumns
 
@@ -65,8 +66,8 @@ class Roster:
     digest: str  # SHA-256 of the input file(s), or of a frame's used columns
     source: str  # the file's name, or "DataFrame"
     accounting: dict[str, int] = field(default_factory=dict)  # what became of each input row
-    notes: list[str] = field(default_factory=list)  # how the input was read
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Message] = field(default_factory=list)  # how the input was read
+    warnings: list[Message] = field(default_factory=list)
     options: ReadOptions = field(default_factory=ReadOptions)  # those it was read with
     has_link_table: bool = False
     schools: Links | None = None  # from `school=`; no part of the model

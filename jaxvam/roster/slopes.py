@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.keys import Cells
 from jaxvam.roster.roster import Links
@@ -41,13 +41,20 @@ def attach_slopes(
             if lacking.all() or np.ptp(linked[~lacking]) == 0:
                 raise DataError(
                     f"Column {name!r} does not vary among students who have a teacher, so it "
-                    "can have no slope. Remove it from slopes=."
+                    "can have no slope. Remove it from slopes=.",
+                    code="not-estimable",
                 )
             mean = float(by_cell.mean())
         if lacking.any():
             table.warnings.append(
-                f"The slope column {name!r} has no value for {counted(lacking.sum(), 'link')}, "
-                f"such as {cells.name(link_cell[lacking][0])}. Its mean, {mean:.4g}, stands in."
+                Message(
+                    "missing-slope",
+                    f"The slope column {name!r} has no value for {counted(lacking.sum(), 'link')}",
+                    Private(f", such as {cells.name(link_cell[lacking][0])}"),
+                    ". Its mean",
+                    Private(f", {mean:.4g},"),
+                    " stands in.",
+                )
             )
         slopes[:, position] = np.where(lacking, mean, linked)
         used[name] = mean

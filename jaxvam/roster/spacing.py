@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.keys import ONLY_YEAR, Cells, has_years
 from jaxvam.roster.link_table import LinkTable
@@ -27,20 +27,29 @@ def read_calendar(
         if linked and places.max() < 0:
             raise DataError(
                 f"The years of the links ({listing(linked)}) and of the data ({listing(own)}) "
-                f"have none in common. Spell column {options.year!r} alike in both."
+                f"have none in common. Spell column {options.year!r} alike in both.",
+                code="bad-links",
             )
         used += [own[n] if n >= 0 else label for label, n in zip(linked, places, strict=True)]
     labels = {year_key(label): label for label in used}
     if idle := [label for label in own if year_key(label) not in labels]:
-        table.notes.append(f"Year {listing(idle)} has no usable score or link, and is left out.")
+        table.notes.append(
+            Message(
+                "left-out", f"Year {listing(idle)} has no usable score or link, and is left out."
+            )
+        )
     if not has_years(table, options):
-        table.notes.append("There is no column of years, so all scores are of one occasion.")
+        table.notes.append(
+            Message("reading", "There is no column of years, so all scores are of one occasion.")
+        )
         return Calendar(keys.year.labels, np.array([float(ONLY_YEAR)]))
     column = options.roles["year"]
     order = declared_order(table.role("year", column), options.year_order)
     calendar = make_calendar(list(labels.values()), column, order, options.year_spacing is None)
     table.warnings += calendar.doubts
-    table.notes.append(f"Years, in order: {', '.join(map(str, calendar.labels))}.")
+    table.notes.append(
+        Message("reading", f"Years, in order: {', '.join(map(str, calendar.labels))}.")
+    )
     return calendar
 
 
@@ -52,6 +61,7 @@ def spaced(calendar: Calendar, options: ReadOptions) -> Calendar:
     if len(times) != n_years:
         raise DataError(
             f"year_spacing= has {counted(len(times), 'time')}, and the data has "
-            f"{counted(n_years, 'year')}: {listing(calendar.labels, n_years)}. Give one for each."
+            f"{counted(n_years, 'year')}: {listing(calendar.labels, n_years)}. Give one for each.",
+            code="bad-years",
         )
     return calendar._replace(times=times.astype(float))

@@ -83,5 +83,6 @@ def _no_start(was_given: bool) -> DataError:
     return DataError(
         "The likelihood at the starting values is not finite. "
         + ("Leave out start=, or look" if was_given else "Look")
-        + " for extreme scores, shares or slope covariates."
+        + " for extreme scores, shares or slope covariates.",
+        code="bad-scores",
     )

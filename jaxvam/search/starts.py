@@ -157,7 +157,8 @@ def restart(
         raise DataError(
             f"start= is a fit of {len(theirs.measures)} {noun}, and this data has "
             f"{len(ours.measures)}{', but others' * (len(theirs.measures) == len(ours.measures))}. "
-            f"Start from a fit of the same {noun}, or leave start= out."
+            f"Start from a fit of the same {noun}, or leave start= out.",
+            code="other-fit",
         )
     if (earlier.terms, earlier.residual) == (structure.terms, structure.residual):
         return scales.lifted(theta)

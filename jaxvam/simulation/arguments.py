@@ -29,7 +29,8 @@ def read_axes(
         names and all(isinstance(name, str) and name.strip() for name in names)
     ):
         raise DataError(
-            f"subjects={subjects!r} is not valid. Use names, such as ['math', 'reading']."
+            f"subjects={subjects!r} is not valid. Use names, such as ['math', 'reading'].",
+            code="bad-option",
         )
     numbers = None if grades is None else list(grades) if isinstance(grades, Iterable) else []
     if numbers is not None and not (
@@ -40,7 +41,8 @@ def read_axes(
     ):
         raise DataError(
             f"grades={grades!r} is not valid. Use increasing whole numbers from 0 to 13, such as "
-            "[3, 4, 5], with years that are whole years apart."
+            "[3, 4, 5], with years that are whole years apart.",
+            code="bad-option",
         )
     return Axes(
         years,
@@ -60,16 +62,19 @@ def _years(n_years: int, years: Iterable[float] | None) -> pd.Index:
         and (np.diff(labels) > 1e-6).all()
     ):
         raise DataError(
-            f"years={years!r} is not valid. Use increasing numbers, such as [2019, 2021, 2022]."
+            f"years={years!r} is not valid. Use increasing numbers, such as [2019, 2021, 2022].",
+            code="bad-option",
         )
     if len(labels) > MAX_YEARS:
-        raise DataError(f"The limit is {MAX_YEARS} years. Ask for fewer.")
+        raise DataError(f"The limit is {MAX_YEARS} years. Ask for fewer.", code="bad-option")
     return pd.Index(labels)
 
 
 def read_chance(argument: str, value: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
-        raise DataError(f"{argument}={value!r} is not valid. Use a chance from 0 to 1.")
+        raise DataError(
+            f"{argument}={value!r} is not valid. Use a chance from 0 to 1.", code="bad-option"
+        )
     return float(value)
 
 
@@ -81,7 +86,8 @@ def read_slopes(slopes: str | Iterable[str], taken: list[str]) -> list[str]:
         if not isinstance(name, str) or not name.strip() or name in (*taken, *names[:position]):
             raise DataError(
                 f"slopes= cannot create a column {name!r}. Give distinct names, other than "
-                f"{', '.join(dict.fromkeys(taken))}."
+                f"{', '.join(dict.fromkeys(taken))}.",
+                code="bad-option",
             )
     return names
 
@@ -95,7 +101,8 @@ def by_subject(covariance: ArrayLike, axes: Axes) -> ArrayLike:
     own = covariance.index.get_level_values(0)
     if set(own) != set(axes.subjects):
         raise DataError(
-            f"A covariance is for the subjects {own.unique().tolist()}. Give those as subjects=."
+            f"A covariance is for the subjects {own.unique().tolist()}. Give those as subjects=.",
+            code="bad-option",
         )
     order = np.argsort(axes.subjects.get_indexer(own), kind="stable")
     return covariance.iloc[order, order]
@@ -111,7 +118,8 @@ def read_teacher_cov(
     keys = {stage: None if stage is None else axes.stages.tolist()[stage] for stage in lags}
     if not isinstance(given, Mapping) or set(given) != set(keys.values()):
         raise DataError(
-            f"teacher_cov is not valid. Give a dict of matrices with the keys {[*keys.values()]}."
+            f"teacher_cov is not valid. Give a dict of matrices with the keys {[*keys.values()]}.",
+            code="bad-option",
         )
     layout = "in each subject, a row for that year or grade and each later one, then for each slope"
     matrices = {}
@@ -130,6 +138,7 @@ def read_teacher_cov(
         if model.across_subjects == "independent" and across > 1e-9 * matrices[stage].max():
             raise DataError(
                 f"{argument} has covariances between subjects, and across_subjects='independent'. "
-                "Set them to 0, or leave across_subjects= out."
+                "Set them to 0, or leave across_subjects= out.",
+                code="bad-option",
             )
     return matrices

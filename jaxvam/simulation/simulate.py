@@ -1,6 +1,5 @@
 """Scores drawn from a known model, with the truth beside them."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label
-from jaxvam.errors import DataError, FitWarning, no_effect
+from jaxvam.errors import DataError, no_effect, warn
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.residual import base as residuals
 from jaxvam.model.residual import find_residual
@@ -80,10 +79,15 @@ def simulate(
         persistence, residual, False, {} if groups is None else groups, recurring, across_subjects
     )
     if others := [name for name in model.groups if name != "school"]:
-        raise DataError(f"simulate has no grouping {others[0]!r}. Use groups={{'school': 'ZP'}}.")
+        raise DataError(
+            f"simulate has no grouping {others[0]!r}. Use groups={{'school': 'ZP'}}.",
+            code="bad-option",
+        )
     axes = read_axes(n_years, years, grades, subjects)
     if axes.subjects is None and across_subjects != ModelOptions.across_subjects:
-        raise DataError("across_subjects= needs subjects=, such as ['math', 'reading'].")
+        raise DataError(
+            "across_subjects= needs subjects=, such as ['math', 'reading'].", code="bad-option"
+        )
     times, n_subjects = axes.times, axes.n_subjects
     slope_names = read_slopes(slopes, [*COLUMNS, *axes.keys(*np.zeros((3, 0), int))])
     gap = float(np.diff(times).min()) if len(times) > 1 else 1.0
@@ -133,7 +137,7 @@ def simulate(
     }
     for name, (is_idle, cause) in idle.items():
         if is_idle:
-            warnings.warn(no_effect(f"{name}=", cause), FitWarning, stacklevel=2)
+            warn(no_effect(f"{name}=", cause))
     if residual_cov is None:
         residual_cov = find_residual(residual).example(times, gap, n_subjects)
     each = " and ".join(["subject"] * (n_subjects > 1) + ["year" if grades is None else "grade"])

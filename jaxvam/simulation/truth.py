@@ -40,7 +40,9 @@ def require_numbers(
         numbers = np.array(np.nan)
     if numbers.shape != shape or not np.isfinite(numbers).all():
         size = " by ".join(map(str, shape))
-        raise DataError(f"{argument} is not valid. Give {size} finite numbers: {layout}.")
+        raise DataError(
+            f"{argument} is not valid. Give {size} finite numbers: {layout}.", code="bad-option"
+        )
     return numbers
 
 
@@ -51,7 +53,8 @@ def require_covariance(
     slack = TOLERANCE * abs(matrix).max()
     if abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
         raise DataError(
-            f"{argument} is no covariance. Give a symmetric, positive semidefinite matrix."
+            f"{argument} is no covariance. Give a symmetric, positive semidefinite matrix.",
+            code="bad-option",
         )
     return matrix
 
@@ -66,7 +69,8 @@ def require_persistence(
     if len(lags) > 1 and abs(model.implied(by_lag, lags) - by_lag).max() > TOLERANCE * by_lag.max():
         raise DataError(
             f"{argument} is not a covariance that persistence={model.name!r} can have. "
-            "Use persistence='GP', which allows any."
+            "Use persistence='GP', which allows any.",
+            code="bad-option",
         )
 
 

@@ -76,7 +76,8 @@ class Checkpoint:
         if differing:
             raise DataError(
                 f"The checkpoint {self.path} belongs to another fit: it differs in "
-                f"{', '.join(differing)}. Repeat the original call, or name a new checkpoint file."
+                f"{', '.join(differing)}. Repeat the original call, or name a new checkpoint file.",
+                code="other-fit",
             )
         return [self._from_version_1(c) for c in climbs] if header["version"] == 1 else climbs
 

@@ -30,7 +30,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise DataError(
             f"Cannot write {target}: {error.strerror}. Name a file in a folder that exists, has "
-            "room, and that you may write to."
+            "room, and that you may write to.",
+            code="cannot-write",
         ) from error
     finally:
         with contextlib.suppress(OSError):
@@ -53,11 +54,15 @@ def read_archive(path: PathLike, kind: str, latest: int) -> tuple[Json, dict[str
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             header = json.loads(archive.read(HEADER))
             if header["format"] != f"jaxvam {kind}":
-                raise DataError(f"{path} is a {header['format']}, not a jaxvam {kind}. Name one.")
+                raise DataError(
+                    f"{path} is a {header['format']}, not a jaxvam {kind}. Name one.",
+                    code="damaged-file",
+                )
             if header["version"] > latest:
                 raise DataError(
                     f"{path} has format version {header['version']}, from a later jaxvam; this one "
-                    f"reads up to version {latest}. Upgrade jaxvam."
+                    f"reads up to version {latest}. Upgrade jaxvam.",
+                    code="later-format",
                 )
             arrays = {}
             for name in set(archive.namelist()) - {HEADER}:
@@ -67,7 +72,9 @@ def read_archive(path: PathLike, kind: str, latest: int) -> tuple[Json, dict[str
     except DataError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise DataError(
+            f"Cannot read {path}: {error.strerror}. Check the path.", code="unreadable-file"
+        ) from error
     except (
         zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, TypeError, ValueError,
         RuntimeError,
@@ -79,5 +86,6 @@ def read_archive(path: PathLike, kind: str, latest: int) -> tuple[Json, dict[str
 def damaged(path: PathLike, kind: str, error: Exception) -> DataError:
     return DataError(
         f"{path} is truncated, damaged, or not a jaxvam {kind} ({error}). Restore it from a copy, "
-        "or fit again."
+        "or fit again.",
+        code="damaged-file",
     )

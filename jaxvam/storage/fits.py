@@ -12,6 +12,7 @@ from jaxvam.options.plan import Plan
 from jaxvam.results.record import Record
 from jaxvam.search.history import Row
 from jaxvam.storage.container import damaged, read_archive, write_archive
+from jaxvam.storage.messages import message_from_json, messages_to_json
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
 KIND, VERSION = "fit", 5
@@ -46,7 +47,7 @@ def save_record(record: Record, path: PathLike) -> None:
         "model": dataclasses.asdict(record.model),
         "run": dataclasses.asdict(record.run),
         "plan": record.plan and dataclasses.asdict(record.plan),
-        "warnings": record.warnings,
+        "warnings": messages_to_json(record.warnings),
         "estimates": estimates,
         "integrated": record.integrated and _split(record.integrated, "integrated/", arrays),
         "uncertainties": {
@@ -76,7 +77,9 @@ def load_record(path: PathLike) -> Record:
             model=ModelOptions(**header["model"]),
             run=RunOptions(**{"intervals": "plug-in"} | header["run"]),
             estimates=Estimates(**estimates),
-            warnings=header["warnings"],
+            warnings=[
+                message_from_json(m, m in header["roster"]["warnings"]) for m in header["warnings"]
+            ],
             versions=header["versions"],
             plan=Plan(**header["plan"]) if header.get("plan") else None,
             integrated=integrated and Integrated(**integrated, **_under("integrated/", arrays)),

@@ -1,10 +1,10 @@
 """A Roster as JSON and plain arrays, for saved fits. Every later release must read this layout.
 
-The JSON has `layout` (2), the Roster's text fields, and its labels as `index_to_json` writes them.
+The JSON has `layout` (3), the Roster's text fields, and its labels as `index_to_json` writes them.
 The arrays are named as in the Roster. Those of the teachers' links begin with "teachers.", and
 those of further groupings with "group0.", "group1."... in the order of the JSON's `groups`;
 those from `school=`, if any, with "schools.".
-Layout 1 had no subjects or grades, and `x` as one array.
+Layouts 1 and 2 had messages as plain text; 1 had no subjects or grades, and `x` as one array.
 """
 
 import dataclasses
@@ -22,12 +22,14 @@ from jaxvam.errors import DataError
 from jaxvam.options.reading import UNNAMED, ReadOptions
 from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.roster import LINK_ARRAYS, Links, Roster
+from jaxvam.storage.messages import message_from_json, messages_to_json
 
-LAYOUT = 2
+LAYOUT = 3
 ARRAYS = ("times", "stage_times", "y", "student", "year", "subject", "stage", "row_score")
 X_ARRAYS = ("cell", "rest", "places")
 LABELS = ("students", "years", "subjects", "grades", "rows")
-PLAIN = ("fixed_names", "formula", "encoding", "digest", "source", "notes", "warnings")
+PLAIN = ("fixed_names", "formula", "encoding", "digest", "source")
+MESSAGES = ("notes", "warnings")
 # Labels that JSON has no type for are written as {tag: text}.
 TAGGED: dict[str, tuple[type, Callable[[str], Label]]] = {
     "float": (float, float),
@@ -45,6 +47,7 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     parts = {
         "layout": LAYOUT,
         **{name: getattr(roster, name) for name in PLAIN},
+        **{name: messages_to_json(getattr(roster, name)) for name in MESSAGES},
         **{name: None if index is None else index_to_json(index) for name, index in labels.items()},
         "accounting": [[phrase, count] for phrase, count in roster.accounting.items()],
         "options": {name: _label_to_json(value) for name, value in options.items()},
@@ -91,15 +94,19 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
 
     try:
         if parts["layout"] > LAYOUT:
-            raise DataError("This roster was saved by a later jaxvam. Upgrade jaxvam to open it.")
+            raise DataError(
+                "This roster was saved by a later jaxvam. Upgrade jaxvam to open it.",
+                code="later-format",
+            )
         arrays = {n: a.astype(np.int64) if a.dtype.kind == "i" else a for n, a in arrays.items()}
         if parts["layout"] == 1:
             parts, arrays = _from_layout_1(parts, arrays)
         options: Json = {name: _label_from_json(value) for name, value in parts["options"].items()}
         options["where"] = options.get("where") and dict(options["where"])
         fields = {name: parts[name] for name in PLAIN}
+        fields |= {name: [message_from_json(m, True) for m in parts[name]] for name in MESSAGES}
         # Files without these two keys are of fits in which only links had shares.
-        had_links = any(note.startswith("Teachers come from the links") for note in parts["notes"])
+        had_links = any(note.startswith("Teachers come from the links") for note in fields["notes"])
         fields["has_link_table"] = parts.get("has_link_table", had_links)
         if not parts.get("names_weight", had_links and options["weight"] != UNNAMED):
             options["weight"] = options["weight"] and UNNAMED
@@ -125,7 +132,9 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
     except DataError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
-        raise DataError(f"The saved roster is damaged ({error!r}). Save the fit again.") from error
+        raise DataError(
+            f"The saved roster is damaged ({error!r}). Save the fit again.", code="damaged-file"
+        ) from error
 
 
 def index_to_json(index: pd.Index) -> Json:

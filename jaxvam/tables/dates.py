@@ -92,7 +92,8 @@ def match_dates(keys: Sequence[str], known: Sequence[str]) -> Int[np.ndarray, " 
     if any(not np.array_equal(each, best[0]) for each in best):
         raise DataError(
             f"Which of the dates {listing(keys)} are which of {listing(known)} depends on whether "
-            "the day or the month comes first. Write them year first, as in 2021-05-03."
+            "the day or the month comes first. Write them year first, as in 2021-05-03.",
+            code="bad-years",
         )
     return best[0]
 

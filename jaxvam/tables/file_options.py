@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.table import Table
 
@@ -23,10 +23,14 @@ def check_file_options(tables: Sequence[Table], options: ReadOptions) -> None:
             only = " and ".join(f"{each.title} has only {each.sheet!r}" for each in named)
             raise DataError(
                 f"There is no sheet {value!r}: {only}. Check the file, or leave out sheet= "
-                "(--sheet). Positions count from 0."
+                "(--sheet). Positions count from 0.",
+                code="bad-option",
             )
         titles = " or ".join(table.title for table in tables)
         tables[0].warnings.append(
-            f"{argument}={value!r} has no effect: it is for {needed}, which jaxvam did not find "
-            f"in {titles}."
+            Message(
+                "no-effect",
+                f"{argument}={value!r} has no effect: it is for {needed}, which jaxvam did not "
+                f"find in {titles}.",
+            )
         )

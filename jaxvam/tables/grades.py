@@ -80,7 +80,8 @@ def read_grades(table: Table, column: pd.Series) -> Grades:
     if len(labels) > 10 * MAX_YEARS:
         raise DataError(
             f"Column {column.name!r} of {table.title} has {len(labels):,} different grades. Check "
-            "that grade= names the column of grades in school, and not an ID or a mark."
+            "that grade= names the column of grades in school, and not an ID or a mark.",
+            code="bad-grades",
         )
     parsed, order = parse_grades(labels), declared_order(column, None)
     if None in parsed and order is not None:
@@ -92,7 +93,8 @@ def read_grades(table: Table, column: pd.Series) -> Grades:
             f"Column {column.name!r} has the grade {listing(labels[unread])} on "
             f"{table.where(np.append(unread, False)[codes])}, which cannot be ordered among the "
             "others. Write it as a number, K or PK; or list the grades to keep, as in "
-            f"where={{{column.name!r}: {example!r}}} (--where)."
+            f"where={{{column.name!r}: {example!r}}} (--where).",
+            code="bad-grades",
         )
     numbers, first, merged = np.unique(np.array(parsed, int), True, True)
     keys = [year_key(label) for label in labels.tolist()]

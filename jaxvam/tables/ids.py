@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import Columns, id_parts, id_title
 from jaxvam.tables.spoilt import refuse_error_cells, refuse_rounded_floats, refuse_rounded_text
 from jaxvam.tables.table import INVISIBLE, Table, counted, listing
@@ -42,7 +42,8 @@ def distinct(table: Table, column: pd.Series) -> Coded:
         except (TypeError, NotImplementedError):
             raise DataError(
                 f"Column {column.name!r} of {table.title} holds lists or other nested values. "
-                "Give one value per row."
+                "Give one value per row.",
+                code="bad-id",
             ) from None
     if labels.dtype.kind in "iufb":
         labels = pd.Index(labels.to_numpy(getattr(labels.dtype, "numpy_dtype", labels.dtype)))
@@ -140,8 +141,13 @@ def join_ids(table: Table, parts: Mapping[str, Coded]) -> Coded:
     known = np.logical_and.reduce([part.codes >= 0 for part in parts.values()])
     if np.any(partial := ~known & (others[-1].codes >= 0)):
         table.warnings.append(
-            f"Part of the ID {id_title(list(parts))!r} is blank on {counted(partial.sum(), 'row')} "
-            f"({table.where(partial)}), so the whole ID is unknown there."
+            Message(
+                "partial-id",
+                f"Part of the ID {id_title(list(parts))!r} is blank on "
+                f"{counted(partial.sum(), 'row')}",
+                Private(f" ({table.where(partial)})"),
+                ", so the whole ID is unknown there.",
+            )
         )
     key = first.codes[known]
     for part in others:
@@ -177,19 +183,23 @@ def match(labels: pd.Index, known: pd.Index) -> Int[np.ndarray, " labels"]:
     return found
 
 
-def summary_rows(students: pd.Index) -> list[str]:
+def summary_rows(students: pd.Index) -> list[Message]:
     """A warning if a row of totals or means passes for a student."""
     if students.dtype.kind != "O":
         return []
     if not (found := SUMMARIES.search("\0".join(["", *texts(students), ""]).upper())):
         return []
     return [
-        f"The student {found[1].capitalize()!r} looks like a summary of other rows, and is fitted "
-        "as a real student. If it is a summary, remove it from the data."
+        Message(
+            "summary-row",
+            Private(f"The student {found[1].capitalize()!r}", "A student’s ID"),
+            " looks like a summary of other rows, and is fitted as a real student. If it is a "
+            "summary, remove it from the data.",
+        )
     ]
 
 
-def suspicious_names(names: pd.Index, column: str) -> list[str]:
+def suspicious_names(names: pd.Index, column: str) -> list[Message]:
     """Warnings about IDs that are kept apart, or kept at all, only by their exact spelling."""
     if names.dtype.kind != "O":
         return []
@@ -197,8 +207,12 @@ def suspicious_names(names: pd.Index, column: str) -> list[str]:
     warnings = []
     if placeholders := sorted(PLACEHOLDERS.intersection(spelt)):
         warnings.append(
-            f"In column {column!r}, {listing(placeholders)} is taken as a real ID. If it means "
-            "unknown, leave it blank or write NA."
+            Message(
+                "placeholder-id",
+                f"In column {column!r}, ",
+                Private(listing(placeholders), "what looks like a placeholder"),
+                " is taken as a real ID. If it means unknown, leave it blank or write NA.",
+            )
         )
     joined = "\0".join(spelt) + "\0"
     loosened = " ".join(joined.replace(".0\0", "\0").split()).upper()
@@ -208,7 +222,11 @@ def suspicious_names(names: pd.Index, column: str) -> list[str]:
         alike = np.flatnonzero(pd.Index(loose).duplicated(keep=False))
         listed = listing(spelt[index] for index in sorted(alike, key=loose.__getitem__))
         warnings.append(
-            f"Column {column!r} has IDs that differ only in case, spacing or a final .0: "
-            f"{listed}. They are kept apart; if they are the same, spell them alike."
+            Message(
+                "similar-ids",
+                f"Column {column!r} has IDs that differ only in case, spacing or a final .0",
+                Private(f": {listed}"),
+                ". They are kept apart; if they are the same, spell them alike.",
+            )
         )
     return warnings

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.tables.ids import as_text, distinct, texts
 from jaxvam.tables.spoilt import refuse_error_cells
 from jaxvam.tables.table import Table, listing
@@ -53,7 +53,8 @@ def not_numbers(
         )
     return DataError(
         f"Column {column.name!r} must hold numbers, but has {listing(column[unread].unique())} on "
-        f"{table.where(unread)}. {remedy or 'Correct it, or leave it blank if it is missing.'}"
+        f"{table.where(unread)}. {remedy or 'Correct it, or leave it blank if it is missing.'}",
+        code="bad-value",
     )
 
 
@@ -78,7 +79,8 @@ def parse_numbers(
     if infinite.any():
         raise DataError(
             f"Column {column.name!r} is infinite or beyond {LARGEST:g} on {table.where(infinite)}. "
-            "Correct it, or leave it blank if it is missing."
+            "Correct it, or leave it blank if it is missing.",
+            code="bad-value",
         )
     return values, unread
 
@@ -114,7 +116,9 @@ def _parse_cells(
     if not failed[list(written)].all():
         table.heeded.add("decimal")
         if point == ",":
-            table.notes.append(f"Column {column.name!r} of {table.title} has decimal commas.")
+            table.notes.append(
+                Message("reading", f"Column {column.name!r} of {table.title} has decimal commas.")
+            )
     return values, failed
 
 
@@ -143,5 +147,6 @@ def _decimal_mark(table: Table, column: pd.Series, cells: list[str]) -> str:
     raise DataError(
         f"In column {column.name!r}, {either[0]!r} on {table.where(rows)} could have a decimal "
         'mark or a thousands separator. Give the decimal mark: decimal="." or decimal="," '
-        "(--decimal)."
+        "(--decimal).",
+        code="bad-value",
     )

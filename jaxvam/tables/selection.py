@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.ids import UNKNOWN, as_text, distinct, texts
@@ -41,16 +41,25 @@ def select_rows(tables: Sequence[Table], options: ReadOptions) -> None:
         folded = set(map(str.casefold, wanted))
         if alike := sorted(text for text in seen - wanted if text.casefold() in folded):
             tables[0].warnings.append(
-                f"where= leaves out the rows whose {name!r} differs only in case: "
-                f"{listing(alike)}. To keep them, list each spelling."
+                Message(
+                    "where-case",
+                    f"where= leaves out the rows whose {name!r} differs only in case",
+                    Private(f": {listing(alike)}"),
+                    ". To keep them, list each spelling.",
+                )
             )
         for n, spelt, column in zip(owners, present, columns, strict=True):
             rows = np.array([text in wanted for text in spelt])[column.codes]
             kept[n] &= rows
             if not rows.all():
                 tables[n].notes.append(
-                    f"where= leaves out {counted(np.sum(~rows), 'row')} of {tables[n].title} for "
-                    f"column {name!r}, which has {listing(sorted(seen - wanted), 10)} there."
+                    Message(
+                        "left-out",
+                        f"where= leaves out {counted(np.sum(~rows), 'row')} of {tables[n].title} "
+                        f"for column {name!r}",
+                        Private(f", which has {listing(sorted(seen - wanted), 10)} there"),
+                        ".",
+                    )
                 )
     for table, rows in zip(tables, kept, strict=True):
         _keep(table, rows)
@@ -60,7 +69,8 @@ def _keep(table: Table, rows: Bool[np.ndarray, " rows"]) -> None:
     if not rows.any():
         raise DataError(
             f"No row of {table.title} meets all the conditions of where=. Give fewer conditions, "
-            "or more values."
+            "or more values.",
+            code="no-rows",
         )
     if not rows.all():
         table.keep(rows)
@@ -107,7 +117,8 @@ def _matching(
             return _matching(name, text.split(","), seen, present, role)
         raise DataError(
             f"where= asks for {value!r} in column {name!r}, and no row has it. The column has "
-            f"{listing(sorted(seen), 20)}."
+            f"{listing(sorted(seen), 20)}.",
+            code="no-rows",
         )
 
     return set().union(*map(matches, values))

@@ -28,10 +28,13 @@ def load_table(data: Source, argument: str, wanted: Sequence[str], options: Read
     else:
         raise DataError(
             f"{argument} must be a pandas or Polars DataFrame or the path of a file, "
-            f"not {type(data).__name__}."
+            f"not {type(data).__name__}.",
+            code="bad-option",
         )
     if not len(table):
-        raise DataError(f"There are no rows in {table.title}. Give a row per student and year.")
+        raise DataError(
+            f"There are no rows in {table.title}. Give a row per student and year.", code="no-rows"
+        )
     table.decimal = options.decimal
     return table
 
@@ -41,7 +44,9 @@ def _read_path(path: Path, wanted: Sequence[str], options: ReadOptions) -> Table
         stored = path.read_bytes()
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise DataError(f"Cannot open {str(path)!r}: {cause}. Check the path.") from None
+        raise DataError(
+            f"Cannot open {str(path)!r}: {cause}. Check the path.", code="unreadable-file"
+        ) from None
     request = Request(path.name, wanted, options.sheet, Decoder(path.name, options.encoding))
     table = read_file(stored, request)
     table.file_digest = hashlib.sha256(stored).hexdigest()

@@ -31,11 +31,13 @@ def refuse_error_cells(table: Table, name: str, codes: Codes, spelt: list[str]) 
     if UNCALCULATED in found:
         raise DataError(
             f"Column {name!r} has formulas with no stored value on {place}. Open the workbook in "
-            "a spreadsheet program, recalculate it and save it."
+            "a spreadsheet program, recalculate it and save it.",
+            code="bad-value",
         )
     raise DataError(
         f"Column {name!r} has the spreadsheet error {listing(found)} on {place}. Correct it, or "
-        "leave it blank if it is missing."
+        "leave it blank if it is missing.",
+        code="bad-value",
     )
 
 
@@ -45,7 +47,8 @@ def refuse_rounded_text(table: Table, name: str, codes: Codes, spelt: list[str])
         raise DataError(
             f"Column {name!r} has the ID {spelt[rounded.argmax()]!r} on "
             f"{table.where(np.append(rounded, False)[codes])}: a spreadsheet has rounded it, so "
-            "different IDs may look alike. Export IDs as text."
+            "different IDs may look alike. Export IDs as text.",
+            code="bad-id",
         )
 
 
@@ -65,7 +68,8 @@ def refuse_rounded_floats(table: Table, name: str, codes: Codes, labels: pd.Inde
         remedy = "Read the column" if table.lines is None else "Export them from their source"
         raise DataError(
             f"Column {name!r} holds IDs as floats too large to be exact, on {table.where(rows)}, "
-            f"so different IDs may have been rounded alike. {remedy} as text."
+            f"so different IDs may have been rounded alike. {remedy} as text.",
+            code="bad-id",
         )
 
 

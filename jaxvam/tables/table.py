@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 
 FRAME = "DataFrame"
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
@@ -29,8 +29,8 @@ class Table:
     heeded: set[str] = field(default_factory=set)  # which of encoding, decimal and sheet counted
     stored_dates: dict[str, pd.Series] = field(default_factory=dict)  # as Stata and R count them
     file_digest: str | None = None
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Message] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
     used: set[int] = field(default_factory=set)
     ids: set[int] = field(default_factory=set)  # the columns of students, teachers and scores
     whole: "Table | None" = None  # what it was before `keep`
@@ -54,7 +54,8 @@ class Table:
         if len(found) > 1:
             raise DataError(
                 f"{self.title} has {len(found)} columns called {name!r} "
-                f"(columns {listing(i + 1 for i in found)}). Rename or remove all but one."
+                f"(columns {listing(i + 1 for i in found)}). Rename or remove all but one.",
+                code="bad-columns",
             )
         return found[0] if found else None
 
@@ -64,10 +65,15 @@ class Table:
             if name in self.frame.index.names:
                 remedy = "It is in the index: call reset_index() first."
             headers = listing(map(str, self.frame.columns), most=20) or "none"
-            raise DataError(f"{self.title} has no column {name!r}; it has {headers}. {remedy}")
+            raise DataError(
+                f"{self.title} has no column {name!r}; it has {headers}. {remedy}",
+                code="missing-column",
+            )
         header = str(self.frame.columns[position])
         if header != name and position not in self.used:
-            self.notes.append(f"Column {header!r} of {self.title} is used for {name!r}.")
+            self.notes.append(
+                Message("reading", f"Column {header!r} of {self.title} is used for {name!r}.")
+            )
         self.used.add(position)
         return self.frame.iloc[:, position].rename(header)
 
@@ -92,7 +98,11 @@ class Table:
     def note_unused_columns(self) -> None:
         headers = [str(name) for i, name in enumerate(self.frame.columns) if i not in self.used]
         if unused := [header for header in headers if header]:
-            self.notes.append(f"Columns of {self.title} that are not used: {listing(unused, 10)}.")
+            self.notes.append(
+                Message(
+                    "reading", f"Columns of {self.title} that are not used: {listing(unused, 10)}."
+                )
+            )
 
     def digest(self) -> str:
         if self.file_digest is not None:
@@ -137,7 +147,12 @@ def table_below_header(
     """The rows of a text file or sheet, without empty rows and repeats of the header."""
     notes = []
     if header_line > 1:
-        notes.append(f"{source}: the header is {line_word} {header_line}; what is above is unused.")
+        notes.append(
+            Message(
+                "reading",
+                f"{source}: the header is {line_word} {header_line}; what is above is unused.",
+            )
+        )
     width = cells.shape[1]
     padded = [*header, *[""] * (width - len(header))]
     keep = np.ones(len(cells), bool)
@@ -148,7 +163,7 @@ def table_below_header(
                 matching = matching[cells[position].array[matching] == pattern[position]]
         if len(matching):
             keep[matching] = False
-            notes.append(f"{source}: {counted(len(matching), noun)} skipped.")
+            notes.append(Message("reading", f"{source}: {counted(len(matching), noun)} skipped."))
     frame = cells if keep.all() else cells[keep].reset_index(drop=True)
     frame.columns = pd.Index([str(name).strip() for name in padded], dtype=object)
     lines = np.flatnonzero(keep) + header_line + 1

@@ -2,14 +2,13 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from jaxvam.annotations import Label, Source
-from jaxvam.errors import DataError, FitWarning
+from jaxvam.errors import DataError, warn
 from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.dates import main_spellings
 from jaxvam.tables.file_options import check_file_options
@@ -50,7 +49,10 @@ def from_wide(
     options = ReadOptions(encoding=encoding, decimal=decimal, sheet=sheet)
     wanted = {"teacher": teacher, "y": score} if teacher is not None else {"y": score}
     if clash := {"student", "year", "teacher", "y"}.intersection(varying or ()):
-        raise DataError(f"varying= cannot make the column {listing(clash)}. Choose another name.")
+        raise DataError(
+            f"varying= cannot make the column {listing(clash)}. Choose another name.",
+            code="bad-option",
+        )
     wanted |= varying or {}
     table = load_table(data, "data", [student], options)
     students = _ids(table, table.role("student", student))
@@ -61,7 +63,8 @@ def from_wide(
     if teacher is not None and match_years(list(found["y"]), list(found["teacher"])).max() < 0:
         raise DataError(
             f"The score columns are for the years {listing(found['y'])}, and the teacher columns "
-            f"for {listing(found['teacher'])}. Make score= and teacher= name the years alike."
+            f"for {listing(found['teacher'])}. Make score= and teacher= name the years alike.",
+            code="bad-columns",
         )
 
     long = {"student": _stack([students] * len(years))}
@@ -76,13 +79,14 @@ def from_wide(
             if header in long:
                 raise DataError(
                     f"The long table gets a column {header!r}, but {table.title} has one already. "
-                    "Rename it."
+                    "Rename it.",
+                    code="bad-columns",
                 )
             long[header] = _stack([_other(table, table.frame.iloc[:, position])] * len(years))
     by_student = np.arange(len(years) * len(table)).reshape(len(years), -1).T.ravel()
     check_file_options([table], options)
     for message in table.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return pd.DataFrame(long).iloc[by_student].reset_index(drop=True)
 
 
@@ -95,7 +99,8 @@ def _year_columns(table: Table, name: str, columns: Columns) -> dict[Label, pd.S
         if not matches:
             raise DataError(
                 f"No column of {table.title} matches {argument}={columns!r}; it has "
-                f"{listing(headers, 20)}. Correct the pattern, or give {{year: column}}."
+                f"{listing(headers, 20)}. Correct the pattern, or give {{year: column}}.",
+                code="missing-column",
             )
         numbered = all(found[1].isdecimal() for found in matches)
         pairs = [(int(found[1]) if numbered else found[1], found.string) for found in matches]
@@ -104,11 +109,14 @@ def _year_columns(table: Table, name: str, columns: Columns) -> dict[Label, pd.S
     else:
         raise DataError(
             f'{argument}={columns!r} must be a pattern such as "{name}_{{year}}", or a dict '
-            "from each year to its column."
+            "from each year to its column.",
+            code="bad-option",
         )
     if len(set(main_spellings([year_key(year) for year, _ in pairs]))) < len(pairs):
         listed = listing((header for _, header in pairs), 20)
-        raise DataError(f"Two of the columns {listed} are for the same year. Remove one.")
+        raise DataError(
+            f"Two of the columns {listed} are for the same year. Remove one.", code="bad-columns"
+        )
     return {year: table.column(header, f"Correct {argument}=.") for year, header in pairs}
 
 

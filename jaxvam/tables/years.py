@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.annotations import Label
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.limits import MAX_YEARS
 from jaxvam.tables.dates import is_excel_number, main_spellings, match_dates
 from jaxvam.tables.ids import Coded, as_text, read_ids, recode
@@ -25,7 +25,7 @@ GROUPED = re.compile(r"1[,' ]9\d\d|2[,' ]0\d\d|[34]\d[,' ]\d{3}", re.ASCII)
 class Calendar(NamedTuple):
     labels: pd.Index
     times: Float[np.ndarray, " years"]
-    doubts: tuple[str, ...] = ()  # warnings
+    doubts: tuple[Message, ...] = ()  # warnings
 
 
 def year_key(label: Label) -> str:
@@ -47,8 +47,11 @@ def read_years(table: Table, column: pd.Series) -> Coded:
     labels, keys = labels[main], [keys[n] for n in main]
     if keys and all(map(is_excel_number, keys)) and (dates := as_dates(keys)):
         table.notes.append(
-            f"Column {column.name!r} of {table.title} holds dates as numbers: "
-            f"{keys[0]} is {datetime.date.fromordinal(int(dates[0][0]))}."
+            Message(
+                "reading",
+                f"Column {column.name!r} of {table.title} holds dates as numbers: "
+                f"{keys[0]} is {datetime.date.fromordinal(int(dates[0][0]))}.",
+            )
         )
     if table.untyped and _are_numbers(labels, keys):
         labels = pd.Index([float(key) if "." in key else int(key) for key in keys])
@@ -66,7 +69,8 @@ def too_many_years(subject: str, labels: Sequence[Label] | pd.Index) -> DataErro
     return DataError(
         f"{subject} {len(labels):,} different years ({listing(labels[:3], total=len(labels))}), "
         f"and the limit is {MAX_YEARS}. Check that year= names the column of years or grades, "
-        "and not an ID or a test date."
+        "and not an ID or a test date.",
+        code="bad-years",
     )
 
 
@@ -84,7 +88,7 @@ def make_calendar(
     possible = possible_times([year_key(label) for label in labels])
     if order is not None:
         possible = _in_given_order(possible, _ranks(labels, column, order), order)
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Message, ...] = ()
     if len(possible) > 1 and len({tuple(times.argsort()) for times in possible}) == 1:
         annual = [times for times in possible if not np.any(times % 1)]
         is_annual = len(annual) == 1
@@ -94,27 +98,30 @@ def make_calendar(
         raise DataError(
             f"The order of the dates in column {column!r} depends on whether the day, the month "
             f"or the year comes first: {listing(labels, MAX_YEARS)}. Write them as in "
-            "2021-05-03, in the column or, earliest first, in year_order= (--year-order A,B,C)."
+            "2021-05-03, in the column or, earliest first, in year_order= (--year-order A,B,C).",
+            code="bad-years",
         )
     if not possible:
         raise DataError(
             f"The order in time of the years in column {column!r} is not clear: "
             f"{listing(labels, MAX_YEARS)}. List them, earliest first, in year_order= "
-            "(--year-order A,B,C). If two are the same year, spell them alike."
+            "(--year-order A,B,C). If two are the same year, spell them alike.",
+            code="bad-years",
         )
     sequence = np.argsort(possible[0])
     return Calendar(pd.Index([labels[index] for index in sequence]), possible[0][sequence], doubts)
 
 
-def _spacing_in_doubt(column: str, times: Times, is_annual: bool) -> str:
+def _spacing_in_doubt(column: str, times: Times, is_annual: bool) -> Message:
     gaps = listing(np.diff(np.sort(times)).astype(int), MAX_YEARS)
     taken = (
         f"whole years apart ({gaps}), as one of the two has it" if is_annual else "evenly spaced"
     )
-    return (
+    return Message(
+        "ambiguous-dates",
         f"The spacing of the dates in column {column!r}, though not their order, depends on "
         f"whether the day or the month comes first. They are taken to be {taken}. "
-        "To settle it, write them as in 2021-05-03, or give year_spacing= (--year-spacing)."
+        "To settle it, write them as in 2021-05-03, or give year_spacing= (--year-spacing).",
     )
 
 
@@ -146,12 +153,15 @@ def _ranks(
     labels: Sequence[Label], column: str, order: Sequence[Label]
 ) -> Int[np.ndarray, " years"]:
     if len(set(map(year_key, order))) < len(order):
-        raise DataError(f"year_order= lists a year twice: {listing(order, MAX_YEARS)}.")
+        raise DataError(
+            f"year_order= lists a year twice: {listing(order, MAX_YEARS)}.", code="bad-years"
+        )
     ranks = match_years(labels, order)
     if absent := list(itertools.compress(labels, (ranks < 0) | pd.Index(ranks).duplicated())):
         raise DataError(
             f"Column {column!r} has {listing(absent)}, which the given order of years "
-            f"({listing(order, MAX_YEARS)}) lacks. List every year in year_order=."
+            f"({listing(order, MAX_YEARS)}) lacks. List every year in year_order=.",
+            code="bad-years",
         )
     return ranks
 

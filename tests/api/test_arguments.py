@@ -12,7 +12,6 @@ from support import quiet_fit
 import jaxvam
 from jaxvam.cli import main
 from jaxvam.cli.arguments import build_parser, flag_of
-from jaxvam.report import privacy
 from jaxvam.storage.checkpoints import Checkpoint
 
 BASE = {"data": "scores.csv", "persistence": "ZP"}
@@ -183,7 +182,7 @@ def test_a_keyword_that_cannot_apply_is_warned_of(name, asked, content):
     value, others = IDLE[name]
     without, given = (asked(jaxvam.fit, **BASE | others | own)[0] for own in ({}, {name: value}))
     (warning,) = no_effect(given.warnings)
-    assert warning.startswith(f"{name}=") and privacy._public(warning) == warning
+    assert warning.startswith(f"{name}=") and warning.text == warning
     assert content(given) == content(without) and not no_effect(without.warnings)
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 from jaxvam.errors import DataError
-from jaxvam.report import privacy
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
@@ -116,7 +115,7 @@ def test_a_fit_that_took_y_for_a_difference_still_predicts(frame, read):
 def test_arithmetic_on_the_right_side_is_warned_of(frame, read, right, idle):
     warnings = read(frame, formula=f"np.log(y) - 1 ~ {right}").warnings
     assert [f"{idle!r} has no effect" in text for text in warnings] == [True] * bool(idle)
-    assert list(map(privacy._public, warnings)) == warnings
+    assert [each.text for each in warnings] == warnings
 
 
 ROW_BOUND = [

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxvam.report import privacy
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.tables.wide import from_wide
 
@@ -154,7 +153,7 @@ def test_dates_of_one_order_and_two_spacings(form, frame, read):
     roster = read(data)
     (warning,) = roster.warnings
     assert roster.times.tolist() == [0, 1, 3] and "whole years apart (1, 2)" in warning
-    assert privacy._public(warning) == warning
+    assert warning.text == warning
     assert read(data, year_order=data["year"][:3]).times.tolist() == [0, 1, 3]
     assert read(data, year_order=list(mondays)).warnings == []
     terms = dated(frame, pd.to_datetime(["2020-12-01", "2021-05-01", "2021-12-01"]).strftime(form))

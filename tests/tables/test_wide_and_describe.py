@@ -3,7 +3,6 @@ import pytest
 
 from jaxvam import datasets
 from jaxvam.errors import DataError
-from jaxvam.report import privacy
 from jaxvam.roster.describe import describe
 from jaxvam.tables.wide import from_wide
 
@@ -31,7 +30,7 @@ def test_a_wide_file_as_people_type_it(wide, frame, read, content, tmp_path):
     path.write_text(f"{text}Average,,400,410,420\n")
     (warning,) = read(from_wide(path)).warnings
     assert "'Average' looks like a summary" in warning
-    assert privacy._public(warning).startswith("A student’s ID looks like a summary")
+    assert warning.text.startswith("A student’s ID looks like a summary")
 
 
 def test_a_year_may_lack_a_column(wide):

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from jaxvam.errors import Message
 from jaxvam.model.labels import spell
 from jaxvam.results.ratings.weights import test_codes
 from jaxvam.roster.roster import Roster
@@ -44,23 +45,29 @@ def _contrast(roster: Roster, pooled: sparse.csr_array) -> str | None:
     return f"on different scales: the scores' deviation is {first}, and {second}"
 
 
-def pooling_warnings(roster: Roster, tests: sparse.csr_array) -> list[str]:
+def pooling_warnings(roster: Roster, tests: sparse.csr_array) -> list[Message]:
     """`tests` has a row for each rating."""
     if (found := _contrast(roster, tests)) is None:
         return []
     return [
-        f"Ratings pool tests that are {found}. The wider scale then counts for more. Fit with "
-        "standardize='z' or 'nce'."
+        Message(
+            "different-scales",
+            f"Ratings pool tests that are {found}. The wider scale then counts for more. Fit with "
+            "standardize='z' or 'nce'.",
+        )
     ]
 
 
-def lasting_warnings(roster: Roster) -> list[str]:
+def lasting_warnings(roster: Roster) -> list[Message]:
     by_subject = np.eye(roster.n_subjects, dtype=bool).repeat(
         len(roster.stages) * len(roster.years), 1
     )
     if (found := _contrast(roster, sparse.csr_array(by_subject))) is None:
         return []
     return [
-        f"lasting=True gives a teacher's lasting effect one size in all tests, but they are "
-        f"{found}. Fit with standardize='z' or 'nce'."
+        Message(
+            "different-scales",
+            f"lasting=True gives a teacher's lasting effect one size in all tests, but they are "
+            f"{found}. Fit with standardize='z' or 'nce'.",
+        )
     ]

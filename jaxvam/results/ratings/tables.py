@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.annotations import Label
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.inference.findings import Summed, Sums
 from jaxvam.results.contrasts import INTEGRATED, INTERVAL, integrated_columns, interval
 from jaxvam.results.ratings.lasting import forecasts
@@ -23,7 +23,7 @@ COLUMNS = (*INTERVAL, *INTEGRATED, "index", "level", "n_students", "fte", "n_yea
 class Rated(NamedTuple):
     table: pd.DataFrame
     codes: dict[str, np.ndarray]  # of its keys
-    warnings: list[str]
+    warnings: list[Message]
 
 
 class Standard(NamedTuple):
@@ -39,7 +39,9 @@ class Standard(NamedTuple):
 def _listed(argument: str, value: object) -> list:
     values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not values:
-        raise DataError(f"{argument}= is empty. Name one or more, or leave {argument}= out.")
+        raise DataError(
+            f"{argument}= is empty. Name one or more, or leave {argument}= out.", code="bad-option"
+        )
     return values
 
 
@@ -50,7 +52,8 @@ def _keys(record: Record, by: str | Sequence[str]) -> list[str]:
         if key in keys[:position] or key in COLUMNS:
             raise DataError(
                 f"by= would give the table two columns {key!r}. Name each once, or rename the "
-                "grouping."
+                "grouping.",
+                code="bad-option",
             )
     return keys
 
@@ -75,8 +78,11 @@ def _table(
         warnings = pooling_warnings(record.roster, pools.tests)
     if summed.error > WORST_STD_ERROR:
         warnings.append(
-            f"The CG solver's Monte Carlo error is large for ratings: a standard error may be off "
-            f"by {summed.error:.0%}. Use solver='cholmod' or solver='dense'."
+            Message(
+                "monte-carlo-error",
+                "The CG solver's Monte Carlo error is large for ratings: a standard error may be "
+                f"off by {summed.error:.0%}. Use solver='cholmod' or solver='dense'.",
+            )
         )
     return Rated(pd.DataFrame(columns | integrated_columns(summed.integrated)), codes, warnings)
 
@@ -92,13 +98,15 @@ def ratings(
         if wanted is not None:
             if role == "subject" and record.roster.subjects is None:
                 raise DataError(
-                    "The fit has no subjects. Leave out subjects=, or fit with subject=."
+                    "The fit has no subjects. Leave out subjects=, or fit with subject=.",
+                    code="not-in-fit",
                 )
             codes = [record.find(role, label) for label in _listed(f"{role}s", wanted)]
             scored = scored.take(np.isin(getattr(scored, role), codes))
             if not len(scored.weight):
                 raise DataError(
-                    f"No teacher has a scored student in {role}s={wanted!r}. Name others."
+                    f"No teacher has a scored student in {role}s={wanted!r}. Name others.",
+                    code="not-in-fit",
                 )
     pools = pool(record, scored, keys)
     known = record.summed.get(",".join(keys)) if years is None and subjects is None else None
@@ -110,7 +118,8 @@ def forecast(record: Record) -> Rated:
     if not record.model.lasting:
         raise DataError(
             "A forecast needs the part of an effect that lasts from year to year. Fit with "
-            "lasting=True."
+            "lasting=True.",
+            code="not-in-fit",
         )
     codes, sums = forecasts(record)
     summed = record.summed.get("forecast") or record.posterior.of(sums)[0]

@@ -73,7 +73,8 @@ def labels_of(roster: Roster, key: str) -> pd.Index:
         keyword = f"{key}=" if key in (*own, "school") else "groups="
         raise DataError(
             f"by= names {key!r}, which the fit lacks. Use any of {', '.join(map(repr, known))}; or "
-            f"fit with {keyword}."
+            f"fit with {keyword}.",
+            code="not-in-fit",
         )
     return known[key]
 

@@ -37,7 +37,8 @@ def too_wide(subject: str, count: int) -> DataError:
     return DataError(
         f"{subject} {count:,} fixed-effect columns, and the limit is {MAX_FIXED_EFFECTS}. An ID "
         "does not belong in the formula: students and teachers have effects already, and schools "
-        "can have them through groups=. Otherwise merge categories, or drop an interaction."
+        "can have them through groups=. Otherwise merge categories, or drop an interaction.",
+        code="too-large",
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.keys import Cells
 from jaxvam.tables.grades import Grades
@@ -67,8 +67,12 @@ def complete_rows(
         complete &= ~absent
         if np.any(absent & rows):
             table.warnings.append(
-                f"The covariate {name!r} is missing on {counted(np.sum(absent & rows), 'row')} "
-                f"({table.where(absent & rows)}): {consequence}, and their links are kept."
+                Message(
+                    "missing-covariate",
+                    f"The covariate {name!r} is missing on {counted(np.sum(absent & rows), 'row')}",
+                    Private(f" ({table.where(absent & rows)})"),
+                    f": {consequence}, and their links are kept.",
+                )
             )
     return complete
 
@@ -119,6 +123,7 @@ def reread_covariate(table: Table, name: str, levels: list[Level] | None) -> Var
         raise DataError(
             f"Column {name!r} has {listing(labels[position < 0])} on "
             f"{table.where(np.append(position < 0, False)[codes])}, which no score in the fit "
-            f"had. Use one of {listing(levels, 20)}."
+            f"had. Use one of {listing(levels, 20)}.",
+            code="not-in-fit",
         )
     return categorical(Coded(recode(codes, position), pd.Index(levels, dtype=object)))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 from jaxvam.roster.formula.columns import triangle_of
 from jaxvam.roster.formula.matrix import Regression, build_regression
 from jaxvam.roster.formula.parse import Formula, mistaken_arithmetic
@@ -32,8 +32,11 @@ def checked_regression(
     table.warnings += mistaken_arithmetic(formula)
     if bound := regression.encoding.get("row_bound"):
         table.notes.append(
-            f"The formula's {listing(bound)} depends on other rows. It is computed over those "
-            "that give a score, in order of student and year, and predict cannot repeat it."
+            Message(
+                "row-bound-term",
+                f"The formula's {listing(bound)} depends on other rows. It is computed over those "
+                "that give a score, in order of student and year, and predict cannot repeat it.",
+            )
         )
     require_finite(table, regression.y[:, None], ["the score"], row)
     require_finite(table, x.rest, [names[place] for place in x.places[x.n_cells :]], row)
@@ -55,7 +58,8 @@ def require_finite(
         column = faulty.any(axis=0).argmax()
         raise DataError(
             f"The formula gives an infinite or undefined value for {names[column]} on "
-            f"{table.where(row[faulty[:, column]])}. Correct those rows, or change the formula."
+            f"{table.where(row[faulty[:, column]])}. Correct those rows, or change the formula.",
+            code="bad-formula",
         )
 
 
@@ -70,27 +74,40 @@ def check_scores(
     if not np.ptp(y) > 1 / LARGEST:
         raise DataError(
             f"Every score in column {column!r} is {y[0]:g}, so there is no variation to explain. "
-            "Check that score= or the formula names the column of scores."
+            "Check that score= or the formula names the column of scores.",
+            code="bad-scores",
         )
     for position, label in enumerate(measure.labels):
         within = measure.codes == position
         scores = y[within]
         if len(scores) == 1:
             table.warnings.append(
-                f"{label[0].upper()}{label[1:]} has a single score ({table.where(row[within])}), "
-                f"which cannot give its variance. Check that row's {label.split()[0]}."
+                Message(
+                    "single-score",
+                    f"{label[0].upper()}{label[1:]} has a single score",
+                    Private(f" ({table.where(row[within])})"),
+                    f", which cannot give its variance. Check that row's {label.split()[0]}.",
+                )
             )
         elif len(scores) and np.ptp(scores) == 0:
             raise DataError(
                 f"Every score of {label} in column {column!r} is {scores[0]:g} "
-                f"({table.where(row[within])}). If there was no test, leave those scores blank."
+                f"({table.where(row[within])}). If there was no test, leave those scores blank.",
+                code="bad-scores",
             )
     for code in {y.min(), y.max()}.intersection(CODES_FOR_MISSING):
         others = y[y != code]
         if len(others) > 20 and abs(others - code).min() > 3 * others.std() > 0:
             table.warnings.append(
-                f"The score {code:g} on {table.where(row[y == code])} is far from all others, and "
-                "is used as a real score. If it means missing, leave it blank."
+                Message(
+                    "wild-score",
+                    Private(
+                        f"The score {code:g} on {table.where(row[y == code])}",
+                        "A score that looks like a code",
+                    ),
+                    " is far from all others, and is used as a real score. If it means missing, "
+                    "leave it blank.",
+                )
             )
 
 
@@ -98,7 +115,8 @@ def require_spare_scores(n_scores: int, n_fixed: int) -> None:
     if n_fixed >= n_scores:
         raise DataError(
             f"There are {counted(n_fixed, 'fixed effect')} and only {counted(n_scores, 'score')}. "
-            "A fit needs more scores than fixed effects: simplify the formula, or add data."
+            "A fit needs more scores than fixed effects: simplify the formula, or add data.",
+            code="not-estimable",
         )
 
 
@@ -132,8 +150,13 @@ def of_full_rank(table: Table, regression: Regression) -> Regression:
     if not aliases:
         return regression
     table.notes.append(
-        f"Dropped {counted(len(aliases), 'fixed-effect column')}, since some combinations of "
-        f"categories have no score: {listing(names[place] for place, _ in aliases)}."
+        Message(
+            "left-out",
+            f"Dropped {counted(len(aliases), 'fixed-effect column')}, since some combinations "
+            "of categories have no score",
+            Private(f": {listing(names[place] for place, _ in aliases)}"),
+            ".",
+        )
     )
     return regression._replace(
         x=regression.x.select(kept),
@@ -151,12 +174,14 @@ def _require_empty_cell(regression: Regression, place: int, partners: list[int])
     if not partners:
         raise DataError(
             f"The fixed-effect column {names[place]!r} is 0 for every score, so it cannot be "
-            "estimated. Remove it from the formula, or merge categories that never occur together."
+            "estimated. Remove it from the formula, or merge categories that never occur together.",
+            code="not-estimable",
         )
     raise DataError(
         f"The covariates are collinear: {names[place]!r} is a combination of "
         f"{listing((names[other] for other in partners), 10)}. Remove one of them from the "
-        "formula, or center() a covariate that hardly varies around a large mean."
+        "formula, or center() a covariate that hardly varies around a large mean.",
+        code="not-estimable",
     )
 
 
@@ -164,5 +189,6 @@ def _require_variation(left_over: float, names: list[str]) -> None:
     if left_over < NO_RESIDUAL:
         raise DataError(
             f"The covariates ({listing(names, 10)}) give the scores exactly, so there is no "
-            "variation to explain. Remove the covariate that is made from the score."
+            "variation to explain. Remove the covariate that is made from the score.",
+            code="not-estimable",
         )

@@ -173,7 +173,8 @@ def _evaluating(formula: Formula) -> Iterator[None]:
     except Exception as error:  # a formula is code, and may raise anything
         raise DataError(
             f"The formula {formula.text!r} cannot be evaluated: {first_line(error)}. "
-            "Correct it, or compute the covariate as a column of the data."
+            "Correct it, or compute the covariate as a column of the data.",
+            code="bad-formula",
         ) from error
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 
 if TYPE_CHECKING:
@@ -48,7 +48,8 @@ def read_formula(options: ReadOptions) -> Formula:
     if options.score != ReadOptions.score and options.score not in formula.responses:
         raise DataError(
             f"score={options.score!r}, but the formula {formula.text!r} has another column on "
-            "its left. Make them agree, or leave out score=."
+            "its left. Make them agree, or leave out score=.",
+            code="bad-formula",
         )
     return formula
 
@@ -74,17 +75,20 @@ def parse_formula(text: str, score: str) -> Formula:
         hint = " Effects of teachers and schools need no term here." if "|" in text else ""
         raise DataError(
             f"The formula {text!r} cannot be read: {first_line(error)}. Write it like "
-            f'"y ~ 0 + C(year) + age", with `backticks` around names that hold spaces.{hint}'
+            f'"y ~ 0 + C(year) + age", with `backticks` around names that hold spaces.{hint}',
+            code="bad-formula",
         ) from None
     formula.covariates = list(dict.fromkeys(formula.covariates))
     # In gain ~ pretest, written y - x ~ x, the score is y.
     if (first := formula.responses[0]) in formula.covariates:
-        raise DataError(f"The formula {text!r} has {first!r} on both sides. Remove one.")
+        raise DataError(
+            f"The formula {text!r} has {first!r} on both sides. Remove one.", code="bad-formula"
+        )
     formula.responses = [name for name in formula.responses if name not in formula.covariates]
     return formula
 
 
-def mistaken_arithmetic(formula: Formula) -> list[str]:
+def mistaken_arithmetic(formula: Formula) -> list[Message]:
     """Warnings of a - that removes no term, and of a power of one term, which is that term."""
     if formula.right is None:
         return []
@@ -101,8 +105,11 @@ def mistaken_arithmetic(formula: Formula) -> list[str]:
         elif term and operators[n + 1 : n + 2] in (["^"], ["**"]):
             idle.append(f"{operators[n + 1]}{tokens[n + 2].token}")
     return [
-        f"The formula's {part!r} has no effect, since operators on its right side combine terms. "
-        "For arithmetic, write I(a - b) or I(a ** 2)."
+        Message(
+            "no-effect",
+            f"The formula's {part!r} has no effect, since operators on its right side combine "
+            "terms. For arithmetic, write I(a - b) or I(a ** 2).",
+        )
         for part in idle
     ]
 

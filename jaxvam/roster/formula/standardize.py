@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxvam.errors import Message
 from jaxvam.tables.table import Table, counted
 
 NCE_MEAN, NCE_DEVIATION = 50.0, 21.063
@@ -17,11 +18,16 @@ def standardize(
     is_flat = (tests.transform("max") == tests.transform("min")).to_numpy()
     if is_flat.any():
         table.warnings.append(
-            f"standardize= puts {counted(is_flat.sum(), 'score')} at the mean, since no other "
-            "score of their subject, grade and year differs from them."
+            Message(
+                "flat-test",
+                f"standardize= puts {counted(is_flat.sum(), 'score')} at the mean, since no other "
+                "score of their subject, grade and year differs from them.",
+            )
         )
     name = "z-scores" if scale == "z" else "normal curve equivalents"
-    table.notes.append(f"Scores are {name}, within each subject, grade and year.")
+    table.notes.append(
+        Message("reading", f"Scores are {name}, within each subject, grade and year.")
+    )
     if scale == "z":
         z = (y - tests.transform("mean")) / tests.transform("std")
         return np.where(is_flat, 0.0, z)

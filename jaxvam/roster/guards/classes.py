@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxvam.errors import Message
 from jaxvam.options.reading import id_parts
 from jaxvam.roster.guards.candidates import Candidates, few_valued
 from jaxvam.roster.roster import Roster
@@ -26,7 +27,7 @@ CHANCE = 0.002
 
 def reused_numbers(
     sources: list[Candidates], roster: Roster, taught: Int[np.ndarray, " scores"]
-) -> list[str]:
+) -> list[Message]:
     """`taught` is each score's class, or -1."""
     sizes = np.bincount(taught + 1)[1:]
     if not sizes.any() or np.median(sizes[taught[taught >= 0]]) < SMALLEST_MERGED:
@@ -57,9 +58,12 @@ def reused_numbers(
         ):
             columns = [name, *id_parts(roster.options.teacher)]
             return [
-                f"Most teacher IDs stand under several values of column {name!r} in one year, in "
-                "parts that look like classes. If they are class numbers that "
-                f"each {name!r} reuses, give teacher={columns!r} (--teacher {','.join(columns)})."
+                Message(
+                    "reused-numbers",
+                    f"Most teacher IDs stand under several values of column {name!r} in one year, "
+                    "in parts that look like classes. If they are class numbers that each "
+                    f"{name!r} reuses, give teacher={columns!r} (--teacher {','.join(columns)}).",
+                )
             ]
     return []
 

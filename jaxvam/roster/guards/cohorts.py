@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxvam.errors import Message
 from jaxvam.roster.guards.candidates import Candidates, few_valued
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.grades import parse_grade, parse_grades
@@ -26,17 +27,20 @@ def several_cohorts(
     roster: Roster,
     taught: Int[np.ndarray, " scores"],
     modelled: Sequence[str],
-) -> list[str]:
+) -> list[Message]:
     """`taught` is each score's class. A column that is in the model is known of."""
-    found: dict[Cohorts, str] = {}
+    found: dict[Cohorts, Message] = {}
     for source in sources:
         for name, shown, cohorts in _judged(source, roster, taught, modelled):
             remedy = "Give" if source is sources[0] else "Add it to the scores, and give"
             found.setdefault(
                 cohorts,
-                f"Column {name!r} looks like grades ({listing(shown, 14)}), with several in one "
-                "year. Fitted as one cohort, teachers are ranked by the grade that they teach. "
-                f"{remedy} grade={name!r} (--grade).",
+                Message(
+                    "several-cohorts",
+                    f"Column {name!r} looks like grades ({listing(shown, 14)}), with several in "
+                    "one year. Fitted as one cohort, teachers are ranked by the grade that they "
+                    f"teach. {remedy} grade={name!r} (--grade).",
+                ),
             )
     # Years of enrolment also rise by one a year. The true grades then show a single cohort.
     telling: Cohorts = "apart" if "apart" in found or "one" in found else "mixed"

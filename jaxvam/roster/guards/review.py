@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxvam.errors import Message
 from jaxvam.roster.guards.candidates import Candidates
 from jaxvam.roster.guards.classes import reused_numbers
 from jaxvam.roster.guards.cohorts import several_cohorts
@@ -32,20 +33,26 @@ def review(
         table.warnings += suspicious_names(links.names, column)
         if unlinked := np.sum(~cells.linked(links)[score_cell]):
             table.notes.append(
-                f"For {counted(unlinked, 'score')}, that year's {column!r} is unknown and is "
-                "taken to be an average one."
+                Message(
+                    "unknown-teacher",
+                    f"For {counted(unlinked, 'score')}, that year's {column!r} is unknown and is "
+                    "taken to be an average one.",
+                )
             )
     if roster.schools is not None and options.school not in roster.groups:
         table.warnings += suspicious_names(roster.schools.names, str(options.school))
     table.warnings += suspicious_names(roster.students, "student") + summary_rows(roster.students)
     if roster.subjects is not None:
-        table.notes.append(f"Subjects: {', '.join(map(str, roster.subjects))}.")
+        table.notes.append(Message("reading", f"Subjects: {', '.join(map(str, roster.subjects))}."))
         table.warnings += suspicious_names(roster.subjects, str(options.subject))
         is_taught = np.bincount(roster.teachers.subject, minlength=roster.n_subjects) > 0
         if not is_taught.all():
             table.warnings.append(
-                f"No teacher is linked to the subject {listing(roster.subjects[~is_taught])}. Its "
-                "scores only help to tell the students apart."
+                Message(
+                    "untaught-subject",
+                    f"No teacher is linked to the subject {listing(roster.subjects[~is_taught])}. "
+                    "Its scores only help to tell the students apart.",
+                )
             )
     taught = _classes(roster, cells, score_cell)
     sources = [Candidates(table, row)]

@@ -50,7 +50,8 @@ def plan_cg(
     if share.n_padded > LARGEST_INDEX:
         raise DataError(
             f"One device would hold {share.n_padded:,} numbers of H, and the limit is "
-            f"{LARGEST_INDEX:,}. Use a simpler persistence model (rGP, VP), or more machines."
+            f"{LARGEST_INDEX:,}. Use a simpler persistence model (rGP, VP), or more machines.",
+            code="too-large",
         )
     n_own, n_flat = packing.n_blocks * packing.size, share.n_units * share.width
     places = np.full(n_own * n_shards, n_flat, np.int32)

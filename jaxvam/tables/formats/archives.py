@@ -45,5 +45,7 @@ def _only(names: list[str], request: Request) -> str:
     names = [name for name in names if not CLUTTER.search(name)]
     if len(names) != 1:
         held = listing(names) or "no file"
-        raise DataError(f"{request.source} holds {held}. Unpack it and name one file.")
+        raise DataError(
+            f"{request.source} holds {held}. Unpack it and name one file.", code="unreadable-file"
+        )
     return names[0]

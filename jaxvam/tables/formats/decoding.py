@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message, Private
 
 AS_BYTES = "iso-8859-1"  # one character for each byte, so that text can be decoded afterwards
 
@@ -17,7 +17,7 @@ AS_BYTES = "iso-8859-1"  # one character for each byte, so that text can be deco
 class Decoder:
     source: str
     asked: str | None
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
     used: set[str] = field(default_factory=set)  # ASCII, which suits any code page, among them
 
     @property
@@ -61,15 +61,23 @@ class Decoder:
         """A wrong code page misspells names, but keeps different names different."""
         encoding = "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252"
         self.warnings = self.warnings or [
-            f"{self.source} is not UTF-8 and was read as {encoding}, so that {place} has "
-            f"{sample.decode(encoding)!r}. If that is misspelt, give encoding= (--encoding)."
+            Message(
+                "guessed-encoding",
+                f"{self.source} is not UTF-8 and was read as {encoding}",
+                Private(
+                    f", so that {place} has {sample.decode(encoding)!r}. If that is",
+                    ". If names are",
+                ),
+                " misspelt, give encoding= (--encoding).",
+            )
         ]
         return encoding
 
     def refusal(self, encoding: str, place: str) -> DataError:
         return DataError(
             f"{self.source} is not {encoding} text {place}. "
-            "Save it as UTF-8, or give its encoding with encoding= (--encoding)."
+            "Save it as UTF-8, or give its encoding with encoding= (--encoding).",
+            code="unreadable-file",
         )
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.tables.formats.cells import read_cells
 from jaxvam.tables.formats.decoding import Decoder
 from jaxvam.tables.formats.request import Request
@@ -31,7 +31,9 @@ def read_delimited(raw: bytes, request: Request) -> Table:
     source = request.source
     content, encoding = _as_utf8(raw, request.decoder)
     if not content or content.isspace():
-        raise DataError(f"{source} is empty. It needs a header, and a row per student and year.")
+        raise DataError(
+            f"{source} is empty. It needs a header, and a row per student and year.", code="no-rows"
+        )
     delimiter, top, position = _layout(content, source, request.wanted)
     header = top[position]
     columns = itertools.zip_longest([""] * len(header), *top[position + 1 :], fillvalue="")
@@ -42,13 +44,16 @@ def read_delimited(raw: bytes, request: Request) -> Table:
         cause = str(error).split("C error:")[-1].strip()
         raise DataError(
             f"{source} is not a regular table ({cause}). Look there for a quotation mark that "
-            f"is not closed, or for {DELIMITERS[delimiter]} in a value that is not in quotes."
+            f"is not closed, or for {DELIMITERS[delimiter]} in a value that is not in quotes.",
+            code="bad-table",
         ) from None
     if delimiter != "," and _has_row_names(content, cells, header):
         header = ["", *header]
     table = table_below_header(cells, header, position + 1, source, "line")
     table.delimiter = delimiter
-    table.notes.insert(0, f"{source}: {encoding} text, separated by {DELIMITERS[delimiter]}.")
+    table.notes.insert(
+        0, Message("reading", f"{source}: {encoding} text, separated by {DELIMITERS[delimiter]}.")
+    )
     _refuse_overflow(table, header, DELIMITERS[delimiter])
     if b'"' in content and content.count(b"\n") > len(cells) + position + 1:
         _refuse_swallowed_rows(table, delimiter, len(header))
@@ -78,7 +83,8 @@ def _as_utf8(raw: bytes, decoder: Decoder) -> tuple[bytes, str]:
         line = content.count(b"\n", 0, content.index(b"\x00")) + 1
         raise DataError(
             f"{decoder.source} has a NUL byte on line {line}, so it is neither text nor a format "
-            "that jaxvam knows. Remove that byte, or save the file as CSV in UTF-8."
+            "that jaxvam knows. Remove that byte, or save the file as CSV in UTF-8.",
+            code="unreadable-file",
         )
     if b"\r" in content:
         content = re.sub(b"\r+\n|\r", b"\n", content.replace(b"\r\n", b"\n"))
@@ -112,7 +118,10 @@ def _layout(content: bytes, source: str, wanted: Sequence[str]) -> tuple[str, li
     named = [candidate for candidate in candidates[:-1] if candidate[0][0]]
     _, delimiter, top, position = max(named or candidates, key=lambda candidate: candidate[0])
     if not top[position]:
-        raise DataError(f"{source} has no header in its first {HEADER_SEARCH_ROWS} lines. Add one.")
+        raise DataError(
+            f"{source} has no header in its first {HEADER_SEARCH_ROWS} lines. Add one.",
+            code="bad-table",
+        )
     return delimiter, top, position
 
 
@@ -128,7 +137,8 @@ def _refuse_overflow(table: Table, header: Sequence[str], delimiters: str) -> No
     if overflowing.any():
         raise DataError(
             f"There are more values than the header has names on {table.where(overflowing)}. "
-            f"Name every column, and put quotes around values that hold {delimiters}."
+            f"Name every column, and put quotes around values that hold {delimiters}.",
+            code="bad-table",
         )
 
 
@@ -142,5 +152,6 @@ def _refuse_swallowed_rows(table: Table, delimiter: str, width: int) -> None:
             raise DataError(
                 f"A quotation mark in column {table.frame.columns[position]!r} opens on "
                 f"{table.where(holds_row[codes])} and takes in the lines below. "
-                "Close it or remove it."
+                "Close it or remove it.",
+                code="bad-table",
             )

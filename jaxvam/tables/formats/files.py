@@ -51,7 +51,8 @@ def read_file(stored: bytes, request: Request) -> Table:
         if foreign := _begins_as(raw, FOREIGN):
             raise DataError(
                 f"{request.source} is {foreign}, which jaxvam cannot read. Open it in its own "
-                "program, and save the table as CSV."
+                "program, and save the table as CSV.",
+                code="unreadable-file",
             )
         signed = _begins_as(raw, SIGNATURES)
         kind = signed or SUFFIXES.get(PurePosixPath(name).suffix.lower(), "text")
@@ -68,7 +69,8 @@ def read_file(stored: bytes, request: Request) -> Table:
         else:
             cause = "It may be damaged or cut short. Save it again, or export it as CSV."
         raise DataError(
-            f"{request.source} cannot be read as {kind} data ({error}). {cause}"
+            f"{request.source} cannot be read as {kind} data ({error}). {cause}",
+            code="unreadable-file",
         ) from error
 
 

@@ -38,18 +38,25 @@ class Request:
         if self.sheet is None:
             raise DataError(
                 f"{self.source} has more than one {noun} that could be meant: "
-                f"{listing(names, 20)}. Choose one with sheet= (--sheet)."
+                f"{listing(names, 20)}. Choose one with sheet= (--sheet).",
+                code="which-sheet",
             )
         raise DataError(
-            f"{self.source} has no {noun} {self.sheet!r}. Give sheet= one of {listing(names, 20)}."
+            f"{self.source} has no {noun} {self.sheet!r}. Give sheet= one of {listing(names, 20)}.",
+            code="which-sheet",
         )
 
     def locked(self) -> DataError:
-        return DataError(f"{self.source} is protected by a password. Save a copy without one.")
+        return DataError(
+            f"{self.source} is protected by a password. Save a copy without one.",
+            code="unreadable-file",
+        )
 
 
 def import_reader(module: str, kind: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise DataError(missing_extra(f"Reading {kind} files", "formats")) from None
+        raise DataError(
+            missing_extra(f"Reading {kind} files", "formats"), code="missing-extra"
+        ) from None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxvam.errors import Message
 from jaxvam.tables.formats.request import Request
 from jaxvam.tables.table import Table, fold
 
@@ -22,7 +23,7 @@ def typed_table(
     table = Table(_whole_numbers(frame.reset_index(drop=True)), source, source)
     table.lines = np.arange(1, len(frame) + 1)
     table.stored_dates = {n: each for n, each in (counts or {}).items() if fold(n) not in wanted}
-    table.notes.append(f"{source}: {kind} file.")
+    table.notes.append(Message("reading", f"{source}: {kind} file."))
     return table
 
 

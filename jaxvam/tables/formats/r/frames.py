@@ -27,7 +27,10 @@ def read_r(raw: bytes, request: Request) -> Table:
     if not _is_frame(top):
         frames = {title: each for title, each in convert.members(top) if _is_frame(each)}
         if not frames:
-            raise DataError(f"{request.source} holds no data frame. Save one with saveRDS().")
+            raise DataError(
+                f"{request.source} holds no data frame. Save one with saveRDS().",
+                code="unreadable-file",
+            )
         name = request.choose(
             list(frames), lambda title: [convert.attribute(frames[title], b"names")], "data frame"
         )

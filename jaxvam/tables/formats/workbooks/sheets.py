@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 import pandas as pd
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.tables.formats.delimited import HEADER_SEARCH_ROWS
 from jaxvam.tables.formats.request import Request, import_reader
 from jaxvam.tables.formats.workbooks.binary_cells import is_encrypted_xls, lost_in_xls, lost_in_xlsb
@@ -36,7 +36,9 @@ def read_workbook(raw: bytes, request: Request) -> Table:
     cells = sheet.to_python(skip_empty_area=False)
     n_missing = _restore(cells, find_lost(name, book.sheet_names.index(name)))
     if not cells:
-        raise DataError(f"Sheet {name!r} of {source} is empty. Choose another with sheet=.")
+        raise DataError(
+            f"Sheet {name!r} of {source} is empty. Choose another with sheet=.", code="no-rows"
+        )
     position = find_header(cells[:HEADER_SEARCH_ROWS], request.wanted)[0]
     header = cells[position]
     n_filled = _fill_merged(cells, sheet.merged_cell_ranges or (), position)
@@ -47,11 +49,19 @@ def read_workbook(raw: bytes, request: Request) -> Table:
         [f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip() for cell in header]
     )
     table.sheet = name
-    table.notes.insert(0, f"{source}: sheet {name!r} of a workbook.")
+    table.notes.insert(0, Message("reading", f"{source}: sheet {name!r} of a workbook."))
     if n_missing:
-        table.notes.append(f"{source}: #N/A or #NULL! is a blank, in {counted(n_missing, 'cell')}.")
+        table.notes.append(
+            Message(
+                "reading", f"{source}: #N/A or #NULL! is a blank, in {counted(n_missing, 'cell')}."
+            )
+        )
     if n_filled:
-        table.notes.append(f"{source}: merged cells give the value of {counted(n_filled, 'cell')}.")
+        table.notes.append(
+            Message(
+                "reading", f"{source}: merged cells give the value of {counted(n_filled, 'cell')}."
+            )
+        )
     return table
 
 
@@ -81,7 +91,10 @@ def _open(raw: bytes, request: Request) -> Callable[[str, int], Iterable[Lost]]:
             if is_encrypted_xls(stream):
                 raise request.locked()
             return lambda _, position: lost_in_xls(stream, position)
-    raise DataError(f"{request.source} is a document, but no workbook. Save its table as CSV.")
+    raise DataError(
+        f"{request.source} is a document, but no workbook. Save its table as CSV.",
+        code="unreadable-file",
+    )
 
 
 def _fill_merged(cells: list[list[object]], ranges: Iterable[Range], header: int) -> int:
