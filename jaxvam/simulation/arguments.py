@@ -5,6 +5,7 @@ from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label
@@ -73,9 +74,30 @@ def _years(n_years: int, years: Iterable[float] | None) -> pd.Index:
 def read_chance(argument: str, value: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
         raise DataError(
-            f"{argument}={value!r} is not valid. Use a chance from 0 to 1.", code="bad-option"
+            f"{argument}={value!r} is not valid. Use a number from 0 to 1.", code="bad-option"
         )
     return float(value)
+
+
+def read_deviation(argument: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise DataError(
+            f"{argument}={value!r} is not valid. Use a standard deviation, 0 or more, such as 0.4.",
+            code="bad-option",
+        )
+    return float(value)
+
+
+def read_secondary(first: int | None, axes: Axes) -> Bool[np.ndarray, " stages"]:
+    if first is None:
+        return np.zeros(len(axes.stages), bool)
+    if axes.grades is None or first not in axes.grades.tolist():
+        raise DataError(
+            f"secondary={first!r} is not valid. Give one of grades=, the first of secondary "
+            "school.",
+            code="bad-option",
+        )
+    return axes.times >= first
 
 
 def read_slopes(slopes: str | Iterable[str], taken: list[str]) -> list[str]:

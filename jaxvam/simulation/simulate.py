@@ -1,6 +1,7 @@
 """Scores drawn from a known model, with the truth beside them."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,13 +18,18 @@ from jaxvam.simulation.arguments import (
     by_subject,
     read_axes,
     read_chance,
+    read_deviation,
+    read_secondary,
     read_slopes,
     read_teacher_cov,
 )
-from jaxvam.simulation.district import Grouping, lags_by_stage, numbered, seat_students
-from jaxvam.simulation.draw import ROSTER_STREAM, Recipe, Simulation, draw
+from jaxvam.simulation.district import lags_by_stage, numbered
+from jaxvam.simulation.draw import ROSTER_STREAM, SEATS_STREAM, Recipe, Simulation, draw
+from jaxvam.simulation.grouping import Grouping
+from jaxvam.simulation.seating import Seating, seat_cohort, with_newcomers
 
 COLUMNS = ("student", "year", "teacher", "school", "y")
+TURNOVER = 0.125
 N_YEARS, MOBILITY = 3, 0.15
 SCHOOL_VARIANCE = 0.5  # as a multiple of the teachers'
 
@@ -49,6 +55,15 @@ def simulate(
     residual_cov: ArrayLike | None = None,
     means: ArrayLike | None = None,
     seed: int = 0,
+    lasting: float = 0.0,
+    drift: float = 1.0,
+    intake: float = 0.0,
+    tracking: float = 0.0,
+    error: float = 0.0,
+    leaving: float = 0.0,
+    shared: float = 0.0,
+    districts: int = 1,
+    secondary: int | None = None,
 ) -> Simulation:
     """Draw scores from a value-added model. Their variance is near 1 by default.
 
@@ -71,6 +86,18 @@ def simulate(
         residual_cov: the true R, laid out as a fit's, in place of that of `residual`.
         means: the true mean for each of R's rows.
         seed: for the roster and for the scores.
+        lasting: the share of a current effect's variance that stays with the teacher. IDs then
+            stay too, in their grade, but for an eighth of the posts each year.
+        drift: the correlation of that lasting part from one year to the next.
+        intake: the deviation between schools of what their students bring; 0.4 is usual.
+        tracking: the correlation with last year's true scores of the order in which a school
+            fills its classes.
+        error: the typical deviation of a test's measurement error, which is larger at its ends.
+            The column `csem` has each score's. R is then that of the true scores.
+        leaving: the chance that a student leaves between two years. A newcomer takes the seat.
+        shared: the chance that a student has two teachers in a year. The result then has `links`.
+        districts: how many the schools fall into. Nine moves in ten stay within one.
+        secondary: the grade from which four schools feed one, whose teachers have one subject.
 
     Raises:
         DataError: for any argument that is refused.
@@ -89,13 +116,20 @@ def simulate(
             "across_subjects= needs subjects=, such as ['math', 'reading'].", code="bad-option"
         )
     times, n_subjects = axes.times, axes.n_subjects
-    slope_names = read_slopes(slopes, [*COLUMNS, *axes.keys(*np.zeros((3, 0), int))])
+    intake, error = read_deviation("intake", intake), read_deviation("error", error)
+    slope_names = read_slopes(
+        slopes, [*COLUMNS, *axes.keys(*np.zeros((3, 0), int)), *["csem"] * bool(error)]
+    )
     gap = float(np.diff(times).min()) if len(times) > 1 else 1.0
     n_students = require_count("n_students", n_students, 1)
     class_size = require_count("class_size", class_size, 1)
     per_school = require_count("classes_per_school", classes_per_school, 1)
     mobility, missing = read_chance("mobility", mobility), read_chance("missing", missing)
-    seed = require_count("seed", seed, 0)
+    lasting, drift = read_chance("lasting", lasting), read_chance("drift", drift)
+    tracking, leaving = read_chance("tracking", tracking), read_chance("leaving", leaving)
+    shared, is_secondary = read_chance("shared", shared), read_secondary(secondary, axes)
+    seed, districts = require_count("seed", seed, 0), require_count("districts", districts, 1)
+    replace(model, lasting=bool(lasting))  # which refuses it beside `recurring`
     lags = lags_by_stage(times, model.recurring)
     joined = truth.TEACHERS_ACROSS_SUBJECTS * (across_subjects == "correlated")
 
@@ -134,6 +168,11 @@ def simulate(
             mobility not in (0, MOBILITY) and (one_stage or n_schools <= 1),
             "there is no other year or school to move to",
         ),
+        "lasting": (lasting > 0 and len(axes.years) == 1, "there is no other year"),
+        "drift": (drift < 1 and not lasting, "there is no lasting="),
+        "leaving": (leaving > 0 and one_stage, "there is no later year"),
+        "tracking": (tracking > 0 and per_school == 1, "a school has one class"),
+        "shared": (shared > 0 and per_school == 1, "a school has one class"),
     }
     for name, (is_idle, cause) in idle.items():
         if is_idle:
@@ -148,56 +187,41 @@ def simulate(
     means = np.tile(0.5 * np.arange(len(times)), n_subjects) if means is None else means
     means = truth.require_numbers("means", means, (n_measures,), f"one for each {each}")
 
-    rng, year = (
-        np.random.default_rng([seed, ROSTER_STREAM]),
-        axes.cohort_years.repeat(n_students, 0),
-    )
-    classes = np.vstack(
-        [
-            seat_students(rng, n_students, len(times), class_size, per_school, mobility)
-            for _ in axes.cohort_years
-        ]
-    )
+    rng, more = (np.random.default_rng([seed, stream]) for stream in (ROSTER_STREAM, SEATS_STREAM))
+    sizes = (n_students, len(times), class_size, per_school)
+    classes = np.vstack([seat_cohort(rng, *sizes, mobility, districts) for _ in axes.cohort_years])
+    year, classes = with_newcomers(more, axes.cohort_years.repeat(n_students, 0), classes, leaving)
     is_missing = rng.random((*classes.shape, n_subjects)) < missing
     covariates = {name: rng.standard_normal(len(classes)) for name in slope_names}
-    schools = classes // per_school
+    turns = more.integers(per_school, size=is_missing.shape)
+    turns *= is_secondary[:, None] & (np.arange(n_subjects) > 0)
+    is_shared = more.random(classes.shape) < shared * (per_school > 1)
+    seating = Seating(year, classes, per_school, is_secondary, turns, is_shared)
+    first_school = classes[np.arange(len(year)), (year >= 0).argmax(1)] // per_school
+    brought = intake * more.standard_normal(seating.n_primaries)[first_school]
+    n_posts = [seating.count_posts(stage) for stage in range(len(times))]
+    holder = 1 + (more.random((len(axes.years), len(times), max(n_posts))) < TURNOVER).cumsum(0)
 
     def teacher_ids(year: int, stage: int) -> pd.Index:
-        """A recurring teacher stays in a grade or, without grades, goes on with the cohort."""
-        parts = [axes.years[year]] * (not model.recurring) + [axes.stages[stage]] * (
-            grades is not None
-        )
-        return numbered("T" + "".join(f"{part}-" for part in parts), classes.max() + 1)
-
-    def grouping(column: str, persistence: str, of_units: dict) -> Grouping:
-        ids = numbered("S", schools.max() + 1)
-        return Grouping(
-            column, find_persistence(persistence), axes, year, schools, lambda *_: ids, of_units, {}
-        )
+        """One who stays does so in a grade or, without grades, goes on with the cohort."""
+        parts = [axes.years[year]] * (not model.recurring and not lasting)
+        parts += [axes.stages[stage]] * (grades is not None)
+        posts = numbered("T" + "".join(f"{part}-" for part in parts), n_posts[stage])
+        own = holder[year, 0 if grades is None else stage, : len(posts)]
+        return posts + "-" + own.astype(str) if lasting else posts
 
     teachers = Grouping(
-        "teacher",
-        find_persistence(persistence),
-        axes,
-        year,
-        classes,
-        teacher_ids,
-        of_teachers,
-        covariates,
-    )
+        "teacher", find_persistence(persistence), axes, teacher_ids, of_teachers, covariates,
+        lasting, drift,
+    )  # fmt: skip
     further = [  # only teachers recur: a school has an effect each year
-        grouping(name, own, covariances(own, lags_by_stage(times, False), scale=SCHOOL_VARIANCE))
+        Grouping(
+            name, find_persistence(own), axes, lambda *_: numbered("S", seating.n_schools),
+            covariances(own, lags_by_stage(times, False), scale=SCHOOL_VARIANCE), {},
+        )
         for name, own in model.groups.items()
-    ]
-    student, stage, subject = np.broadcast_to(year[:, :, None] >= 0, is_missing.shape).nonzero()
-    rows = {
-        "student": student + 1,
-        **axes.keys(year[student, stage], stage, subject),
-        "teacher": pd.Index(teachers.units["id"])[teachers.unit[student, stage]],
-        "school": numbered("S", schools.max() + 1)[schools[student, stage]],
-        "y": np.nan,
-        **{name: values[student] for name, values in covariates.items()},
-    }
+    ]  # fmt: skip
+    troubles = (brought, tracking, error)
     return draw(
-        Recipe(pd.DataFrame(rows), is_missing, teachers, further, means, residual_cov), seed
+        Recipe(seating, is_missing, teachers, further, means, residual_cov, *troubles), seed
     )

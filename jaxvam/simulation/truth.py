@@ -74,10 +74,14 @@ def require_persistence(
         )
 
 
+def symmetric_root(covariance: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k"]:
+    """A singular covariance has one too, and no LAPACK can flip it."""
+    values, vectors = np.linalg.eigh(covariance)
+    values = np.where(values > 1e-12 * values[-1], values, 0.0)
+    return vectors * np.sqrt(values) @ vectors.T
+
+
 def draw_normal(
     rng: np.random.Generator, covariance: Float[np.ndarray, "k k"], count: int
 ) -> Float[np.ndarray, "count k"]:
-    """By the symmetric root, which a singular covariance has too and which no LAPACK can flip."""
-    values, vectors = np.linalg.eigh(covariance)
-    values = np.where(values > 1e-12 * values[-1], values, 0.0)
-    return rng.standard_normal((count, len(values))) @ (vectors * np.sqrt(values) @ vectors.T)
+    return rng.standard_normal((count, len(covariance))) @ symmetric_root(covariance)
