@@ -16,6 +16,7 @@ from typing import Any
 
 from jaxvam.annotations import Json
 from jaxvam.errors import DataError
+from jaxvam.internals import jax_cluster
 
 LOOK_ROUND_MS = 500
 SIGNS_OF_LOSS = ("Gloo", "NCCL", "UNAVAILABLE", "CoordinationService")
@@ -36,8 +37,8 @@ _meetings = _Meetings()
 
 
 def _runtime() -> Any:
-    """JAX has no public door to its store. A process that has not loaded JAX has no peers."""
-    state = getattr(sys.modules.get("jax._src.distributed"), "global_state", None)
+    """A process that has not loaded JAX has no peers."""
+    state = jax_cluster()
     return state if state and state.client and state.num_processes > 1 else None
 
 
@@ -53,6 +54,13 @@ def is_lost_contact(error: RuntimeError) -> bool:
 @contextlib.contextmanager
 def together() -> Iterator[None]:
     """All processes leave this block well, or all raise."""
+    distributed = sys.modules.get("jax.distributed")
+    if jax_cluster() is None and distributed and distributed.is_initialized():
+        raise DataError(
+            "With this version of JAX, jaxvam cannot check that several processes fit the same "
+            "model. Upgrade jaxvam, or fit in one process.",
+            code="processes-differ",
+        )
     if _runtime() is None:
         yield
         return

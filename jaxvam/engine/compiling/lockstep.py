@@ -14,6 +14,7 @@ from jax.stages import Compiled, Wrapped
 from jaxvam.annotations import Tree
 from jaxvam.engine import peers
 from jaxvam.engine.compiling.settings import jax_settings
+from jaxvam.internals import fingerprint
 
 ALIKE_EVERYWHERE = {"jax_enable_compilation_cache": False, "jax_traceback_in_locations_limit": 0}
 
@@ -24,11 +25,9 @@ def in_lockstep(jitted: Wrapped, name: str, platform: str) -> Callable:
     def build(arguments: Tree) -> tuple[Compiled, str]:
         with jax_settings(ALIKE_EVERYWHERE):
             program = jitted.lower(*arguments).compile()
-        if (
-            platform != "cpu"
-        ):  # a GPU's code is tuned to the card, and its collectives need no match
-            return program, name
-        return program, f"{name} {program.runtime_executable().fingerprint.hex()[:16]}"  # type: ignore[union-attr]
+        # A GPU's code is tuned to the card, and its collectives need no match.
+        mark = fingerprint(program) if platform == "cpu" else None
+        return program, f"{name} {mark.hex()[:16]}" if mark else name
 
     def run(*arguments: Tree) -> Tree:
         leaves, tree = jax.tree.flatten(arguments)

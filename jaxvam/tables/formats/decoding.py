@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.errors import DataError, Message, Private
-
-AS_BYTES = "iso-8859-1"  # one character for each byte, so that text can be decoded afterwards
+from jaxvam.internals import AS_BYTES
 
 
 @dataclass

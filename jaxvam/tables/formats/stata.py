@@ -9,31 +9,32 @@ import pandas as pd
 from jaxtyping import Float
 from pandas.io.stata import StataReader
 
-from jaxvam.tables.formats.decoding import AS_BYTES
+from jaxvam.internals import StataAsBytes
 from jaxvam.tables.formats.request import Request
 from jaxvam.tables.formats.typed import DAY, dates, moments, typed_table
 from jaxvam.tables.table import Table
 
 ORIGIN = datetime.date(1960, 1, 1)
-FIRST_IN_UTF8 = 118  # of the file's versions
+IN_UTF8 = re.compile(rb"<stata_dta><header><release>(?!117)")  # versions from 118
 DATE_FORMAT = re.compile(r"%-?(?:t([cCdwmqh])|d)")  # %ty is the year itself
 MONTHS = {"m": 1, "q": 3, "h": 6}
 
 
-class _Reader(StataReader):
-    """pandas takes no encoding, and knows only some of the date formats."""
-
-    def _set_encoding(self) -> None:
-        self._encoding = AS_BYTES
+class _Reader(StataAsBytes, StataReader):
+    pass
 
 
 def read_stata(raw: bytes, request: Request) -> Table:
     with _Reader(io.BytesIO(raw), convert_dates=False, convert_categoricals=False) as reader:
-        frame = reader.read()
-        marked = "utf-8" if reader._format_version >= FIRST_IN_UTF8 else None
-    request.decoder.decode_frame(frame, marked)
+        frame, formats = reader.read(), reader.display_formats
+    if formats is None:  # pandas knows the usual formats of dates, though not all
+        with _Reader(io.BytesIO(raw), convert_categoricals=False) as reader:
+            frame, formats = reader.read(), [""] * frame.shape[1]
+    is_utf8 = bool(IN_UTF8.match(raw))
+    if reader.reads_bytes or not is_utf8:  # pandas itself reads an older file as bytes
+        request.decoder.decode_frame(frame, "utf-8" if is_utf8 else None)
     counts = {}
-    for name, shown in zip(list(frame), reader._fmtlist, strict=True):
+    for name, shown in zip(list(frame), formats, strict=True):
         if (found := DATE_FORMAT.match(shown)) and frame[name].dtype.kind in "if":
             counts[name] = frame[name]
             frame[name] = _as_dates(frame[name].to_numpy(float), found[1] or "d")
