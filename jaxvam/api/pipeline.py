@@ -13,7 +13,7 @@ from jaxvam.api.agreement import require_same_request
 from jaxvam.api.fit import Fit, load
 from jaxvam.api.head_start import head_start
 from jaxvam.engine import peers
-from jaxvam.engine.compiling.compilation import choose_effort
+from jaxvam.engine.compilation import choose_effort
 from jaxvam.engine.devices import find_devices
 from jaxvam.engine.engine import Engine, survey
 from jaxvam.engine.memory import gigabytes, predicted_peak, refuse_oversized_roster

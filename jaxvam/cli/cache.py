@@ -65,6 +65,6 @@ def compilation_cache(wanted: bool) -> contextlib.AbstractContextManager[None]:
     """The settings are put back afterwards, for a program that calls `main` itself."""
     import jax
 
-    from jaxvam.engine.compiling.settings import jax_settings
+    from jaxvam.engine.settings import jax_settings
 
     return jax_settings(_settings(jax.config, wanted))

@@ -69,7 +69,7 @@ class Cluster:
     def _joined(self, work: Callable[[], int]) -> int:
         import jax
 
-        from jaxvam.engine.compiling.settings import jax_settings
+        from jaxvam.engine.settings import jax_settings
 
         given: dict[str, Any] = {}
         if self.coordinator is not None:

@@ -21,12 +21,12 @@ from jaxvam.em.information import AverageInformation, average_information, score
 from jaxvam.em.mstep import Update, m_step
 from jaxvam.engine import peers
 from jaxvam.engine.choose import Choice, choose_solver
-from jaxvam.engine.compiling.compilation import choose_effort, compile_ahead, compiled
-from jaxvam.engine.compiling.programs import cg_factor, solve
+from jaxvam.engine.compilation import choose_effort, compile_ahead, compiled
 from jaxvam.engine.devices import find_devices, place, replicate
 from jaxvam.engine.layout import lay_out
 from jaxvam.engine.memory import refuse_oversized_links, release_freed_memory
 from jaxvam.engine.planning import SAMPLED, make_plan
+from jaxvam.engine.programs import cg_factor, solve
 from jaxvam.engine.threads import blas_threads, on_threads
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design

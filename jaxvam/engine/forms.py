@@ -8,8 +8,8 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxvam.annotations import Tree
-from jaxvam.engine.compiling.programs import cg_parts, cg_remainders
 from jaxvam.engine.engine import Engine
+from jaxvam.engine.programs import cg_parts, cg_remainders
 from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 from jaxvam.solvers.cg.forms import Leading
 from jaxvam.solvers.dense.forms import dense_forms

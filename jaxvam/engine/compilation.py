@@ -14,40 +14,32 @@ from jax.tree_util import PyTreeDef
 
 from jaxvam.annotations import Tree
 from jaxvam.engine.choose import Choice
-from jaxvam.engine.compiling.lockstep import in_lockstep
-from jaxvam.engine.compiling.programs import SHARDING
 from jaxvam.engine.devices import SPLIT, WHOLE, mesh_of
+from jaxvam.engine.lockstep import in_lockstep
+from jaxvam.engine.programs import SHARDING
 from jaxvam.model.design import Design
 from jaxvam.model.structure import Structure
 from jaxvam.options.fitting import RunOptions
 
 # Compilation is most of a small fit. XLA's older code generator takes half the time, and without
 # LLVM's optimiser a third of that again, for code that runs about half as fast.
-Effort = Literal["quick", "least", "lean"]
+Effort = Literal["quick", "least"]
 Options = dict[str, bool | int | str]
 OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
 OPTIONS: dict[Effort, list[Options]] = {
     "quick": [OLDER_GENERATOR],
     "least": [OLDER_GENERATOR, {"xla_backend_optimization_level": 0}],
-    # For large arrays, where memory sets the pace and more optimising gains nothing. By default
-    # XLA makes them long before they are needed, so that more may run at once.
-    "lean": [
-        OLDER_GENERATOR,
-        {"xla_backend_optimization_level": 1},
-        {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"},
-    ],
 }
-LEAN_FROM = {"cholmod": math.inf, "dense": 0.2, "cg": 0.1}  # predicted seconds an iteration
+SLOW = {"cholmod": math.inf, "dense": 0.2, "cg": 0.1}  # predicted seconds of an iteration in XLA
 BRIEF_WORK = 4e6  # records × places × parameters, at which six iterations repay the optimiser
 
 
 def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
     """Compile no harder than the iterations will repay."""
-    if choice.cost.seconds >= LEAN_FROM[choice.name]:
-        return "lean"
     work = design.records.grid.size * design.structure.n_free
     is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
-    return "least" if is_only_fit and is_brief else "quick"
+    is_light = choice.cost.seconds < SLOW[choice.name]
+    return "least" if is_only_fit and is_brief and is_light else "quick"
 
 
 @functools.cache

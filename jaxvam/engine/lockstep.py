@@ -13,7 +13,7 @@ from jax.stages import Compiled, Wrapped
 
 from jaxvam.annotations import Tree
 from jaxvam.engine import peers
-from jaxvam.engine.compiling.settings import jax_settings
+from jaxvam.engine.settings import jax_settings
 from jaxvam.internals import fingerprint
 
 ALIKE_EVERYWHERE = {"jax_enable_compilation_cache": False, "jax_traceback_in_locations_limit": 0}
