@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import district_file, machine, reference, show
+from common import district_file, machine, show
 
 import jaxvam
 
@@ -30,7 +30,7 @@ def large_classes(n_schools: int, mobility: float) -> pd.DataFrame:
 
 
 WORK = {
-    "large_classes": lambda _: (reference("faults", "search", "large_classes.csv"), SCHOOLS),
+    "9-schools": lambda _: (large_classes(9, 0.03), SCHOOLS),
     "100-schools": lambda _: (large_classes(100, 0.03), SCHOOLS),
     "star": lambda _: (jaxvam.datasets.star(), {}),
     "scale-1": lambda folder: (district_file(folder), {}),

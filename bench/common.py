@@ -3,6 +3,7 @@
 import compileall
 import functools
 import json
+import multiprocessing
 import os
 import platform
 import signal
@@ -11,9 +12,12 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+import generators
 import pandas as pd
 import psutil
 
@@ -82,18 +86,11 @@ def from_checkout(checkout: Path) -> dict[str, str]:
     return {"PYTHONPATH": str(checkout.resolve()), "PYTHONSAFEPATH": "1"}
 
 
-def reference(*parts: str) -> Path:
-    if "JAXVAM_REFERENCE" not in os.environ:
-        raise SystemExit("Set JAXVAM_REFERENCE to the folder with the data and its generators.")
-    return Path(os.environ["JAXVAM_REFERENCE"], *parts)
-
-
 def state_files(folder: Path, per_grade: int) -> tuple[Path, list[str], Path]:
     """The scores, the flags that read them, and the true effects."""
     own = folder / f"state-{per_grade}"
     if not (own / "truth.csv").exists():
-        tool = reference("tools", "make_state.py")
-        subprocess.run([sys.executable, tool, own, f"--per-grade={per_grade}"], check=True)
+        _write_apart(_write_state, own, per_grade)
     flags = ["--links", str(own / "links.csv"), "--subject", "subject", "--grade", "grade"]
     return own / "scores.csv", flags, own / "truth.csv"
 
@@ -115,27 +112,30 @@ def star_file(folder: Path) -> Path:
 
 
 def district_file(folder: Path, scale: float = 1, districts: int = 1) -> Path:
-    """From the reference folder's generator if there is one, else a like-sized simulation."""
     path = folder / f"district-{scale:g}-{districts}.csv"
-    if path.exists():
-        return path
-    if "JAXVAM_REFERENCE" in os.environ:
-        flags = [f"--scale={scale}", f"--districts={districts}"]
-        tool = reference("tools", "make_district.py")
-        subprocess.run([sys.executable, tool, path, *flags], check=True)
-        return path
-    import jaxvam
-
-    print("JAXVAM_REFERENCE is not set: using jaxvam.simulate in place of the benchmark district.")
-    parts = []
-    for n in range(districts):
-        size = round(5600 * scale / districts)
-        data = jaxvam.simulate(n_students=size, n_years=5, class_size=18, seed=n).data
-        parts.append(
-            data.assign(**{c: f"{n}-" + data[c].astype(str) for c in ("student", "teacher")})
-        )
-    pd.concat(parts).to_csv(path, index=False)
+    if not path.exists():
+        _write_apart(_write_district, path, scale, districts)
     return path
+
+
+def _write_apart(write: Callable, *arguments: object) -> None:
+    """In a process of its own, since a child's peak memory starts from its parent's."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(write, *arguments).result()
+
+
+def _write_district(path: Path, scale: float, districts: int) -> None:
+    data = generators.district(scale, districts).data
+    data.drop(columns="school").round(4).to_csv(path, index=False)
+
+
+def _write_state(folder: Path, per_grade: int) -> None:
+    state = generators.state(per_grade)
+    folder.mkdir(exist_ok=True)
+    state.data.drop(columns="teacher").round(3).to_csv(folder / "scores.csv", index=False)
+    state.links.to_csv(folder / "links.csv", index=False)
+    truth = state.teacher_effects[["teacher", "year", "subject", "effect"]]
+    truth.to_csv(folder / "truth.csv", index=False)
 
 
 def machine() -> str:

@@ -23,7 +23,6 @@ from common import (
     from_checkout,
     machine,
     measure,
-    reference,
     run_fit,
     show,
     star_file,
@@ -109,7 +108,7 @@ def time_peer(peer: str, data: Path, model: str, limit: float, loglik: float) ->
 
 def time_gpboost(python: str, data: Path, model: str) -> dict:
     """Its model has one residual variance for all years, so its log-likelihood is lower."""
-    run = measure([python, reference("tools", "gpboost_fit.py"), data, model])
+    run = measure([python, HERE / "gpboost_fit.py", data, model])
     if run.status:
         raise SystemExit(f"gpboost failed:\n{run.output}")
     loglik = float(re.findall(r"^-?\d+\.\d+$", run.output, re.MULTILINE)[0])

@@ -1,14 +1,12 @@
 """Ratings, the lasting share and forecasts against the truth, on simulated states."""
 
 import argparse
-import os
-import runpy
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import machine, show
+from generators import state
 
 import jaxvam
 
@@ -65,13 +63,12 @@ if __name__ == "__main__":
     parser.add_argument("--solver", default="auto")
     parser.add_argument("--cg", action="store_true", help="compare CG with CHOLMOD instead")
     asked = parser.parse_args()
-    if "JAXVAM_REFERENCE" not in os.environ:
-        raise SystemExit("Set JAXVAM_REFERENCE to the folder with the data and its generators.")
-    state = runpy.run_path(Path(os.environ["JAXVAM_REFERENCE"], "tools", "make_state.py"))["state"]
     print(machine())
     rows = []
     for seed in asked.seeds:
-        tables = state(asked.per_grade, seed)
+        drawn = state(asked.per_grade, seed)
+        truth = drawn.teacher_effects[["teacher", "year", "subject", "effect"]]
+        tables = (drawn.data.drop(columns="teacher"), drawn.links, truth)
         found = cg_against_exact(*tables[:2]) if asked.cg else [one_state(*tables, asked.solver)]
         rows += [{"seed": seed} | row for row in found]
         print(*found, sep="\n", flush=True)

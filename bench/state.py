@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from common import coverage, machine, reference, run_fit, show, state_files
+from common import coverage, machine, run_fit, show, state_files
 
 SGP = (
     "--student ID --year YEAR --grade GRADE --subject CONTENT_AREA --score SCALE_SCORE "
@@ -38,10 +38,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--per-grade", type=int, nargs="*", default=[600, 6000])
     parser.add_argument("--models", nargs="+", default=["VP", "GP"])
+    parser.add_argument("--sgp", nargs=2, metavar=("SCORES", "LINKS"), help="SGPdata's long files")
     options = parser.parse_args()
     print(machine())
     with tempfile.TemporaryDirectory() as name:
-        scores, links = (reference("data", f"{n}.csv.gz") for n in ("sgp_all", "sgp_all_links"))
-        rows = [timed("SGPdata", scores, ["--links", str(links), *SGP.split()], Path(name, "sgp"))]
+        rows = []
+        if options.sgp:
+            scores, links = options.sgp
+            rows += [timed("SGPdata", scores, ["--links", links, *SGP.split()], Path(name, "sgp"))]
         rows += [simulated(n, m, Path(name)) for n in options.per_grade for m in options.models]
     show("Whole commands", rows)
