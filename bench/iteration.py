@@ -46,7 +46,7 @@ def iteration(design: Design, solver: str) -> Timed | None:
     """The E-step, the average information and the Newton step, as the driver takes them."""
     options = RunOptions(solver=solver)
     try:
-        if survey(design, options)[1].cost.seconds > TOO_SLOW_TO_TRY:
+        if survey(design, options).choice.cost.seconds > TOO_SLOW_TO_TRY:
             return None
     except DataError:
         return None
@@ -78,7 +78,7 @@ def compare(path: Path, rounds: int) -> dict:
     times = pd.DataFrame([{name: run() for name, run in work.items()} for _ in range(rounds + 1)])
     times = times[1:]  # the first round compiles
     exact = [solver for solver in ("dense", "cholmod") if solver in work]
-    auto = survey(design, RunOptions())[1].name
+    auto = survey(design, RunOptions()).choice.name
     return {
         "data": path.stem,
         **times.median(),

@@ -11,6 +11,7 @@ if version("jaxlib").startswith("0.10."):  # later ones lack this quicker code g
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 pytest_plugins = ["reading"]
+N_SHARES = 3
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -25,19 +26,17 @@ def reference_dir():
     return Path(folder)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def plug_in_unless_asked():
-    """Nearly every roster here is small enough to be integrated, which would double the time."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxvam.api.pipeline.engine_if_needed", lambda *arguments: None)
-        yield
+def pytest_addoption(parser):
+    parser.addoption(
+        "--share", metavar="COMMIT",
+        help=f"with -m '', one in {N_SHARES} of the exhaustive tests; the hash picks which",
+    )  # fmt: skip
 
 
-@pytest.fixture(scope="module")
-def real_auto_intervals():
-    """Undoes `plug_in_unless_asked` for a module."""
-    from jaxvam.inference.integration.plan import engine_if_needed
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxvam.api.pipeline.engine_if_needed", engine_if_needed)
-        yield
+def pytest_collection_modifyitems(config, items):
+    if (commit := config.getoption("--share")) is not None:
+        exhaustive = [item for item in items if item.get_closest_marker("exhaustive")]
+        turn = int(commit, 16) % N_SHARES
+        left_out = [item for n, item in enumerate(exhaustive) if n % N_SHARES != turn]
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if item not in left_out]

@@ -50,9 +50,19 @@ def quiet_fit(*arguments, **options):
         return jaxvam.fit(*arguments, **options)
 
 
+def plug_in_fit(*arguments, **options):
+    """For tests of the maximum alone. Integrated intervals would double their time."""
+    return jaxvam.fit(*arguments, **{"intervals": "plug-in"} | options)
+
+
+def quiet_plug_in_fit(*arguments, **options):
+    return quiet_fit(*arguments, **{"intervals": "plug-in"} | options)
+
+
 def fit_and_naive(seed, model, roster=None, **options):
     data, links = roster or random_roster(seed)
-    return quiet_fit(data, FORMULA, links=links, **model, **options), Naive(data, links, **model)
+    fit = quiet_plug_in_fit(data, FORMULA, links=links, **model, **options)
+    return fit, Naive(data, links, **model)
 
 
 def named_parameters(fit, theta=None):

@@ -1,5 +1,6 @@
 """The front of a fit: it checks arguments, and forwards to what lies below."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from operator import attrgetter
@@ -240,6 +241,11 @@ class Fit:
         min_students = require_count("min_students", min_students, 0)
         with stage("writing the report", self._record.progress):
             write_report(self._results, path, min_students, school, teacher)
+
+    def __copy__(self) -> "Fit":
+        other = Fit(self._record)
+        other._results = copy.copy(self._results)
+        return other
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"

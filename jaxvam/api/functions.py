@@ -131,7 +131,7 @@ def fit(
     if peers.are_together() and result.solver == "cg":
         # They take all processes, and one alone may ask for a report.
         _ = result._results.standard_ratings
-    for text in result.warnings[len(roster.warnings) :]:
+    for text in result._record.warnings[len(roster.warnings) :]:
         warn(text)
     return result
 

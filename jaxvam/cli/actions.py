@@ -92,7 +92,7 @@ def compare(args: Namespace, clock: Clock) -> int:
 
             for model in models:
                 fits.append(_fit(args, roster, model, run, clock))
-                for text in fits[-1].warnings[len(roster.warnings) :]:
+                for text in fits[-1]._record.warnings[len(roster.warnings) :]:
                     console.warn(f"{model.persistence}: {text}")
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", FitWarning)

@@ -112,7 +112,7 @@ class TermBuilder:
         factor = self.layout.add("factor", len(rows), 1 if as_column else len(rows))
 
         reach: dict[Effect, Reach | None] = {}
-        multipliers = {}
+        multipliers: dict[int, Block] = {}
         for subject, own in lags.items():
             targets = [Effect(subject, lag) for lag in own]
             places = [rows.index(target) for target in targets if target in rows]

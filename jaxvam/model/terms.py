@@ -149,6 +149,6 @@ class Loadings:
         if self.mixtures:
             terms = dict.fromkeys(term for term, _ in self.mixtures)
             known = {term: term.model.mixtures(term, theta, xp) for term in terms}
-            weights = [known[term][effect] for term, effect in self.mixtures]
+            weights: list = [known[term][effect] for term, effect in self.mixtures]
             rows = rows * xp.concatenate([xp.ones(1), *weights])[self.weight]
         return rows

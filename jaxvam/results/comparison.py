@@ -178,7 +178,8 @@ def _nesting(small: Record, large: Record) -> bool | None:
     ):
         return None
     for name in a.groups:
-        if not np.array_equal(*(_sorted_links(r, r.roster.groups[name]) for r in (small, large))):
+        first, second = (_sorted_links(r, r.roster.groups[name]) for r in (small, large))
+        if not np.array_equal(first, second):
             return None
     stages = [each.roster.stage[score_order(each)] for each in (small, large)]
     if not (np.array_equal(stages[0], stages[1]) and _spans_covariates(large, small)):

@@ -1,5 +1,7 @@
 """Expected scores for new rows."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -11,17 +13,6 @@ from jaxvam.results.contrasts import interval
 from jaxvam.results.record import Record
 from jaxvam.roster.new_rows import NewRows
 from jaxvam.roster.roster import Links
-
-CODES = ("unseen-scores", "unknown-teacher", "no-prediction")
-WARNINGS = (
-    "of the new rows hold scores that the fit has not seen. Predictions do not use them; to "
-    "condition on them, fit again with those rows.",
-    "of the new links name a teacher or group in a year for which the fit has no effect of theirs. "
-    "Each counts as an average one.",
-    "of the new rows are in a subject and grade that the fit has no scores for, or never saw "
-    "beside the student's other scores. They get no prediction.",
-)
-LASTING_IS_KNOWN = "average one, apart from the lasting part of a teacher whom the fit knows"
 
 
 def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[Message]]:
@@ -69,11 +60,30 @@ def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[Message]]:
 
     is_seen = (own >= 0) & records.has_score(own, new.subject, new.stage)
     n_unshown = np.sum(~is_shown & np.isfinite(new.x).all(1))
-    counts = np.sum(np.isfinite(new.y) & ~is_seen), n_unmatched, n_unshown
-    texts = [text.replace("average one", LASTING_IS_KNOWN) for text in WARNINGS]
-    doubts = zip(CODES, counts, texts if record.model.lasting else WARNINGS, strict=True)
-    warnings = [Message(code, f"{n:,} {text}") for code, n, text in doubts if n]
-    return table.set_axis(new.rows), warnings
+    n_unseen = np.sum(np.isfinite(new.y) & ~is_seen)
+    return table.set_axis(new.rows), _doubts(n_unseen, n_unmatched, n_unshown, record.model.lasting)
+
+
+def _doubts(n_unseen: int, n_unmatched: int, n_unshown: int, is_lasting: bool) -> list[Message]:
+    lasting = ", apart from the lasting part of a teacher whom the fit knows" * is_lasting
+    messages = (
+        Message(
+            "unseen-scores",
+            f"{n_unseen:,} of the new rows hold scores that the fit has not seen. Predictions do "
+            "not use them; to condition on them, fit again with those rows.",
+        ),
+        Message(
+            "unknown-teacher",
+            f"{n_unmatched:,} of the new links name a teacher or group in a year for which the fit "
+            f"has no effect of theirs. Each counts as an average one{lasting}.",
+        ),
+        Message(
+            "no-prediction",
+            f"{n_unshown:,} of the new rows are in a subject and grade that the fit has no scores "
+            "for, or never saw beside the student's other scores. They get no prediction.",
+        ),
+    )
+    return list(itertools.compress(messages, (n_unseen, n_unmatched, n_unshown)))
 
 
 def _links(

@@ -83,7 +83,8 @@ def draw(recipe: Recipe, seed: int) -> Simulation:
     is_used = [np.zeros((len(each.units), axes.n_subjects), bool) for each in groupings]
     for stage, year in enumerate(seating.year.T):
         if recipe.tracking:
-            before = _standardized(_standardized(true[:, :, max(stage - 1, 0)]).mean(1))
+            before = _standardized(true[:, :, max(stage - 1, 0)], year[:, None] >= 0).mean(1)
+            before = _standardized(before, year >= 0)
             closeness = recipe.tracking * (1 if stage else RETEST)
             noise = np.sqrt(1 - closeness**2) * for_tracking.standard_normal(len(before))
             seating = seating.tracked(stage, closeness * before + noise)
@@ -98,7 +99,7 @@ def draw(recipe: Recipe, seed: int) -> Simulation:
 
     columns = {"y": true + recipe.means.reshape(true.shape[1:])}
     if recipe.error:
-        distance = _standardized(true).clip(-FURTHEST, FURTHEST)
+        distance = _standardized(true, seating.year[:, None] >= 0).clip(-FURTHEST, FURTHEST)
         columns["csem"] = recipe.error * np.sqrt((2 + distance**2) / 3)
         columns["y"] += columns["csem"] * stream(ERROR_STREAM).standard_normal(true.shape)
     data, links = _rows(recipe, seating, columns)
@@ -118,8 +119,8 @@ def draw(recipe: Recipe, seed: int) -> Simulation:
     )
 
 
-def _standardized(values: Float[np.ndarray, "students *rest"]) -> np.ndarray:
-    return (values - values.mean(0)) / values.std(0).clip(1e-300)
+def _standardized(values: Float[np.ndarray, "students *rest"], is_in: np.ndarray) -> np.ndarray:
+    return (values - values.mean(0, where=is_in)) / values.std(0, where=is_in).clip(1e-300)
 
 
 def _rows(

@@ -22,13 +22,17 @@ def district(reference_dir, tmp_path_factory):
     return path
 
 
-# Entries that are fitted by default, each by one solver. `-m ""` fits all by both.
-USUAL = {"dense": (0, 3, 5, 10, 17, 27, 28, 31), "cholmod": (15, 21, 23, 25, 26, 30, 33, 35)}
+# Every entry is fitted by default, these by the dense solver. `-m ""` fits all by both.
+DENSE = (0, 3, 5, 10, 17, 27, 28, 31)
 
 
 @pytest.mark.parametrize(
     ("number", "solver"),
-    [case(n, solver, usual=n in usual) for n in range(N_MAXIMA) for solver, usual in USUAL.items()],
+    [
+        case(n, solver, usual=(solver == "dense") == (n in DENSE))
+        for n in range(N_MAXIMA)
+        for solver in ("dense", "cholmod")
+    ],
 )
 def test_maximum(number, solver, reference_dir, district):
     entries = json.loads((reference_dir / "reference/maxima.json").read_text())
@@ -38,6 +42,7 @@ def test_maximum(number, solver, reference_dir, district):
         district if entry["data"] == "district" else folder / f"{entry['data']}.csv",
         links=entry["links"] and folder / f"{entry['links']}.csv",
         solver=solver,
+        intervals="plug-in",
         **{name: entry[name] for name in ("formula", "persistence", "residual", "reml")},
     )
     assert fit.converged and fit.solver == solver

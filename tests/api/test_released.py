@@ -13,8 +13,6 @@ import jaxvam
 from jaxvam.cli import main
 from jaxvam.cli.arguments import build_parser
 
-pytestmark = pytest.mark.usefixtures("real_auto_intervals")
-
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 # Each callable's parameters, with their defaults. After `*` they are keywords only.

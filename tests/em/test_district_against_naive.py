@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from naive import Naive, named, random_district
-from support import assert_close, case, named_parameters, quiet_fit
+from support import assert_close, case, named_parameters, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.engine.engine import Engine
@@ -45,7 +45,7 @@ def fitted(model, solver="dense", **options):
     data, links = random_district(0)
     model = MODELS[model] | {"subject": "subject", "grade": "grade"}
     options = {"max_iter": 2} | options
-    fit = quiet_fit(data, FORMULA, links=links, solver=solver, **model, **options)
+    fit = quiet_plug_in_fit(data, FORMULA, links=links, solver=solver, **model, **options)
     return fit, Naive(data, links, **model)
 
 

@@ -6,20 +6,21 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
-from support import assert_close
+from support import assert_close, plug_in_fit
 
 import jaxvam
 from jaxvam.api import head_start
 from jaxvam.api.head_start import sample_of
 from jaxvam.api.pipeline import _design
 from jaxvam.em import bundles, counts, information
+from jaxvam.engine import planning
 from jaxvam.engine.engine import Engine
 from jaxvam.inference import monte_carlo, replicates
 from jaxvam.model.pairs import count_pairs
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import read_roster
-from jaxvam.search import progress, step
+from jaxvam.search import progress
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.loop import search
@@ -36,7 +37,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def exact(data):
-    return jaxvam.fit(data, **MODEL, solver="cholmod")
+    return plug_in_fit(data, **MODEL, solver="cholmod")
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +47,7 @@ def as_if_large():
             (head_start, "LEAST_SCORES", 10_000), (head_start, "ONE_IN", 2),
             (bundles, "LEAST_SAVING", 1), (counts, "LINKS_AT_ONCE", 3000),
             (information, "NUMBERS_AT_ONCE", 1), (monte_carlo, "MEASURING_BUDGET", 1000),
-            (step, "DEAR_SECONDS", 0.0), (progress, "BRIEF", 0.0),
+            (planning, "FRESH", 0.0), (progress, "BRIEF", 0.0),
         ]:  # fmt: skip
             patch.setattr(module, name, value)
         yield
@@ -62,7 +63,7 @@ def fit(data, exact, as_if_large, shown):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "stderr", shown)
         patch.delitem(sys.modules, "ipykernel", raising=False)
-        return jaxvam.fit(data, **MODEL, solver="cg", probes=8, progress=True)
+        return plug_in_fit(data, **MODEL, solver="cg", probes=8, progress=True)
 
 
 def test_it_keeps_the_bounds_and_states_its_errors(fit, exact):

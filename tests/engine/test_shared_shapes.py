@@ -3,7 +3,7 @@
 import jax
 import pandas as pd
 import pytest
-from support import assert_close, case, quiet_fit
+from support import assert_close, case, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.solvers import room
@@ -26,19 +26,19 @@ def test_many_rosters_compile_a_few_times():
     rosters = [jaxvam.simulate(n_students=400 + 7 * n, seed=n).data for n in range(10)]
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        fits = [jaxvam.fit(data, persistence="CP") for data in rosters]
+        fits = [plug_in_fit(data, persistence="CP") for data in rosters]
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert len({fit._record.engine.problem.chunks.rest.shape for fit in fits}) <= 3
     assert 1 <= compiled.count("jit(e_step)") <= 3
     for n in (0, 4):  # a roster keeps its shapes, and so its last digit
-        assert jaxvam.fit(rosters[n], persistence="CP").teacher_effects.equals(
+        assert plug_in_fit(rosters[n], persistence="CP").teacher_effects.equals(
             fits[n].teacher_effects
         )
 
 
 def results(data, **options):
-    fit = quiet_fit(data, **options)
+    fit = quiet_plug_in_fit(data, **options)
     tables = [fit.teacher_effects, fit.fixed_effects, fit.ratings(), fit.ratings(by="year")]
     if options.get("method") != "em":
         tables.append(fit.variance_parameters())
@@ -61,7 +61,7 @@ def test_padding_changes_nothing(layout, options):
     data = jaxvam.simulate("CP", n_students=330, class_size=15, **layout).data
     plain, expected = results(data, **options)
     room._compiled_for.cache_clear()
-    quiet_fit(data[data["student"] % 9 > 0], **options | {"max_iter": 1})
+    quiet_plug_in_fit(data[data["student"] % 9 > 0], **options | {"max_iter": 1})
     padded, found = results(data, **options)
     assert padded._record.engine.problem.n_units > plain._record.engine.problem.n_units
     assert_close(padded.loglik, plain.loglik, 1e-12)

@@ -8,7 +8,7 @@ import sys
 import jax
 import pytest
 import threadpoolctl
-from support import assert_close, quiet_fit
+from support import assert_close, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.em.chunks import LARGEST_CHUNK
@@ -41,7 +41,7 @@ def test_what_is_compiled_ahead_is_not_compiled_again(data, options):
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        quiet_fit(data[data["student"] > 7], persistence="ZP", max_iter=3, **options)
+        quiet_plug_in_fit(data[data["student"] > 7], persistence="ZP", max_iter=3, **options)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert compiled.count("jit(e_step)") == compiled.count("jit(average_information)") == 1

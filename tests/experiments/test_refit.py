@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import case, named_parameters, quiet_fit
+from support import case, named_parameters, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.engine import batches
@@ -26,7 +26,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return jaxvam.fit(data, FORMULA, persistence="VP")
+    return plug_in_fit(data, FORMULA, persistence="VP")
 
 
 def test_draws_are_seeded_and_stand_in_the_inputs_rows(data, fit):
@@ -70,7 +70,7 @@ def test_refits_are_the_single_fits(data, fit, monkeypatch, is_batched):
     assert refits.converged.all() and refits.failures.empty and len(refits) == 3
     n_compared = 0
     for name in scores:
-        single = quiet_fit(data.assign(y=scores[name]), FORMULA, persistence="VP")
+        single = quiet_plug_in_fit(data.assign(y=scores[name]), FORMULA, persistence="VP")
         assert refits.loglik[name] == pytest.approx(single.loglik, abs=1e-4)
         for ours, theirs in (
             (refits.fixed_effects.loc[name], single.fixed_effects),
@@ -148,9 +148,9 @@ def test_refits_of_a_district(model):
         "VP", grades=[3, 4], subjects=["math", "reading"], n_students=60, class_size=10, n_years=2
     ).data
     rows["school"] = pd.factorize(rows["student"])[0] % 5
-    fit = quiet_fit(rows, **keys, **model)
+    fit = quiet_plug_in_fit(rows, **keys, **model)
     scores = fit.simulate(2)
-    refits, single = fit.refit(scores), quiet_fit(rows.assign(y=scores[1]), **keys, **model)
+    refits, single = fit.refit(scores), quiet_plug_in_fit(rows.assign(y=scores[1]), **keys, **model)
     assert refits.loglik[1] == pytest.approx(single.loglik, abs=1e-3)
     for name, table in ({"teacher": single.teacher_effects} | single.group_effects).items():
         ours = ({"teacher": refits.teacher_effects} | refits.group_effects)[name].loc[1]
@@ -189,7 +189,7 @@ def test_a_batch_fits_in_memory(fit, monkeypatch):
 def test_the_bootstrap_counts_draws_beyond_the_statistic(data, fit):
     """The larger fit has its rows in another order, and its students under other codes."""
     other = data.iloc[::-1].assign(student=data["student"].astype(str))
-    large = quiet_fit(other, FORMULA, persistence="GP")
+    large = quiet_plug_in_fit(other, FORMULA, persistence="GP")
     comparison = jaxvam.compare(fit, large, bootstrap=39, seed=2)
     (test,) = comparison.tests.itertuples()
     scores = fit.simulate(39, seed=2)
@@ -210,7 +210,7 @@ def test_a_bootstrap_that_cannot_apply_says_so(fit):
 
 
 def test_a_bootstrap_names_the_draws_that_it_loses(data, fit):
-    stopped = quiet_fit(data, FORMULA, persistence="GP", max_iter=2)
+    stopped = quiet_plug_in_fit(data, FORMULA, persistence="GP", max_iter=2)
     with pytest.warns(jaxvam.FitWarning, match="leaves out 3 of 3 draws"):
         tests = jaxvam.compare(fit, stopped, bootstrap=3).tests
     assert tests["bootstrap_p_value"].isna().all()
@@ -227,5 +227,5 @@ def test_a_refit_does_not_stop_in_a_flat_valley():
         residual_cov=0.99 * np.where(np.eye(3), 1, 0.74),
     )
     data = first.redraw(150_137).data
-    found = quiet_fit(first.data).refit(data["y"]).loglik.item()
-    assert found == pytest.approx(quiet_fit(data).loglik, abs=0.002)
+    found = quiet_plug_in_fit(first.data).refit(data["y"]).loglik.item()
+    assert found == pytest.approx(quiet_plug_in_fit(data).loglik, abs=0.002)

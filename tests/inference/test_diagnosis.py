@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from support import quiet_fit
+from support import quiet_plug_in_fit
 
 import jaxvam
 
 
 def only_warning(data, **options):
-    (warning,) = [text for text in quiet_fit(data, **options).warnings if "singular" in text]
+    (warning,) = [
+        text for text in quiet_plug_in_fit(data, **options).warnings if "singular" in text
+    ]
     return warning
 
 

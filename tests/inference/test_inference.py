@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from naive import Naive, random_roster
 from scipy import stats
-from support import FORMULA, assert_close, named_parameters, quiet_fit
+from support import FORMULA, assert_close, named_parameters, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
-from jaxvam.inference import uncertainty
+from jaxvam.engine import planning
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def truth():
 
 @pytest.fixture(scope="module")
 def fit(truth):
-    return jaxvam.fit(truth.data, FORMULA, persistence="VP")
+    return plug_in_fit(truth.data, FORMULA, persistence="VP")
 
 
 @pytest.mark.parametrize(("solver", "reml"), [("dense", False), ("cholmod", True)])
@@ -89,8 +89,8 @@ def test_check_derivatives_reports_the_discrepancy(fit):
 
 
 def test_a_costly_information_falls_back_and_says_so(truth, fit, monkeypatch):
-    monkeypatch.setattr(uncertainty, "LONGEST_OBSERVED", 0.0)
-    again = jaxvam.fit(truth.data, FORMULA, persistence="VP")
+    monkeypatch.setattr(planning, "OBSERVED_ERRORS", 0.0)
+    again = plug_in_fit(truth.data, FORMULA, persistence="VP")
     table = again.variance_parameters()
     assert set(table["information"]) == {"average"} and "average information" in again.summary()
     np.testing.assert_allclose(table["std_error"], fit.variance_parameters()["std_error"], rtol=0.1)
@@ -99,9 +99,9 @@ def test_a_costly_information_falls_back_and_says_so(truth, fit, monkeypatch):
 def test_errors_on_the_boundary_are_those_of_the_lower_rank():
     """Where every Γ of GP has rank 1, GP is VP."""
     shape = jaxvam.simulate("VP", n_students=300, n_years=2, seed=0)
-    fits = (jaxvam.fit(shape.redraw(seed).data, tol=1e-10) for seed in range(20))
+    fits = (plug_in_fit(shape.redraw(seed).data, tol=1e-10) for seed in range(20))
     seed, gp = next((seed, fit) for seed, fit in enumerate(fits) if fit.singular)
-    vp = jaxvam.fit(shape.redraw(seed).data, persistence="VP", tol=1e-10)
+    vp = plug_in_fit(shape.redraw(seed).data, persistence="VP", tol=1e-10)
     assert "teacher[1] rank 1 of 2" in " ".join(gp.summary().split()) and gp.warnings == []
     ours, theirs = gp.variance_parameters(), vp.variance_parameters()
     shared = ours.index.intersection(theirs.index)
@@ -118,7 +118,7 @@ def test_alpha_of_a_year_without_teacher_variance(truth):
     second = data["student"].map(data[data["year"] == 2].set_index("student")["teacher"])
     data["y"] -= data.groupby([second, "year"])["y"].transform("mean") * (data["year"] > 1)
     with pytest.warns(jaxvam.FitWarning, match=r"persistence\[2\]\(3, 2\).*zero.*'CP'"):
-        fit = jaxvam.fit(data, FORMULA, persistence="VP")
+        fit = plug_in_fit(data, FORMULA, persistence="VP")
     table = fit.variance_parameters()
     assert fit.converged and fit.singular
     assert table.loc["persistence[2](3, 2)", ["estimate", "std_error"]].isna().all()
@@ -132,7 +132,7 @@ def test_classes_that_never_mix_are_named():
     with pytest.warns(
         jaxvam.FitWarning, match=r"teacher\[1\]\(2, 2\); teacher\[2\]\(2, 2\)\..*persistence='VP'"
     ):
-        fit = jaxvam.fit(data)
+        fit = plug_in_fit(data)
     assert fit.converged
     table = fit.variance_parameters("average")
     assert table.index[table["std_error"].isna()].tolist() == [
@@ -144,15 +144,15 @@ def test_classes_that_never_mix_are_named():
 def test_years_never_seen_together_are_named(truth):
     data = truth.data[truth.data["year"] != np.where(truth.data["student"] % 2, 1, 3)]
     with pytest.warns(jaxvam.FitWarning, match=r"identify residual\(3, 1\), so.*year 1 and year 3"):
-        fit = jaxvam.fit(data, persistence="ZP")
+        fit = plug_in_fit(data, persistence="ZP")
     table = fit.variance_parameters("average")
     assert table.index[table["std_error"].isna()].tolist() == ["residual(3, 1)"]
     assert "does not identify" in table.loc["residual(3, 1)", "note"]
 
 
 def test_a_point_that_is_no_maximum_is_not_confirmed(truth, fit):
-    inflated = jaxvam.fit(truth.data.assign(y=10 * truth.data["y"]), FORMULA, persistence="VP")
-    stuck = quiet_fit(truth.data, FORMULA, persistence="VP", start=inflated, max_iter=1)
+    inflated = plug_in_fit(truth.data.assign(y=10 * truth.data["y"]), FORMULA, persistence="VP")
+    stuck = quiet_plug_in_fit(truth.data, FORMULA, persistence="VP", start=inflated, max_iter=1)
     with pytest.warns(jaxvam.FitWarning, match="not positive definite"):
         table = stuck.variance_parameters()
     assert table["std_error"].isna().all() and not stuck.is_maximum
@@ -188,15 +188,15 @@ def test_reliability_index_and_criteria(fit):
 def test_the_bias_test_finds_students_sorted_to_teachers(truth, fit):
     current = truth.teacher_effects.query("year == effect_year").set_index("teacher")["effect"]
     data = truth.data.assign(x=truth.data["x"] + 3 * truth.data["teacher"].map(current))
-    sorted_fit = jaxvam.fit(data, FORMULA, persistence="VP")
+    sorted_fit = plug_in_fit(data, FORMULA, persistence="VP")
     assert sorted_fit.bias_test({"x": 1}).table["p_value"].item() < 0.001
     assert fit.bias_test({"x": 1}).table["p_value"].item() > 0.01
 
 
 def test_compare(truth, fit):
     data = truth.data
-    cp, without_x = (jaxvam.fit(data, f, persistence="CP") for f in (FORMULA, None))
-    zp = jaxvam.fit(
+    cp, without_x = (plug_in_fit(data, f, persistence="CP") for f in (FORMULA, None))
+    zp = plug_in_fit(
         data.astype({"student": str}).sample(frac=1, random_state=0), FORMULA, persistence="ZP"
     )
     comparison = jaxvam.compare(fit, cp, without_x, zp)
@@ -214,14 +214,14 @@ def test_compare(truth, fit):
     assert comparison.correlations.loc["VP", "CP (2)"] == pytest.approx(
         both["estimate_x"].corr(both["estimate_y"])
     )
-    assert "only a guide" in " ".join(str(jaxvam.compare(fit, jaxvam.fit(data, FORMULA))).split())
+    assert "only a guide" in " ".join(str(jaxvam.compare(fit, plug_in_fit(data, FORMULA))).split())
 
     with pytest.raises(jaxvam.DataError, match="different data"):
-        jaxvam.compare(cp, jaxvam.fit(data.assign(y=data["y"] + 1), FORMULA, persistence="CP"))
-    reml = jaxvam.fit(data, FORMULA, persistence="CP", reml=True)
+        jaxvam.compare(cp, plug_in_fit(data.assign(y=data["y"] + 1), FORMULA, persistence="CP"))
+    reml = plug_in_fit(data, FORMULA, persistence="CP", reml=True)
     with pytest.raises(jaxvam.DataError, match="ML and REML"):
         jaxvam.compare(cp, reml)
     with pytest.raises(jaxvam.DataError, match="different fixed effects"):
         jaxvam.compare(
-            reml, jaxvam.fit(data.assign(x=data["x"] ** 2), FORMULA, persistence="CP", reml=True)
+            reml, plug_in_fit(data.assign(x=data["x"] ** 2), FORMULA, persistence="CP", reml=True)
         )

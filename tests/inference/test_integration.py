@@ -11,9 +11,8 @@ from support import case, quiet_fit
 
 import jaxvam
 from jaxvam.cli import main
-from jaxvam.inference.integration import chains, plan, sample
-
-pytestmark = pytest.mark.usefixtures("real_auto_intervals")
+from jaxvam.engine import choose, planning
+from jaxvam.inference.integration import chains, sample
 
 VP = {"persistence": "VP"}
 FOUND = ["integrated_mean", "integrated_sd", "lower", "upper"]
@@ -99,7 +98,7 @@ def data():
 
 
 @pytest.fixture(scope="module")
-def fit(data, real_auto_intervals):
+def fit(data):
     return quiet_fit(data, **VP)
 
 
@@ -188,7 +187,8 @@ def test_auto_leaves_a_well_known_variance_alone():
 
 
 def test_data_too_large_to_integrate_is_told_so(data, monkeypatch):
-    monkeypatch.setattr(plan, "exact_engine", lambda *arguments: None)
+    monkeypatch.setattr(choose, "TOO_LARGE_TO_COMPARE", 0)
+    monkeypatch.setattr(planning, "MOST_COUNTED", 0)
     with pytest.raises(jaxvam.DataError, match="too large.*intervals='auto'"):
         jaxvam.fit(data, **VP, intervals="integrated")
     assert "may be too narrow" in quiet_fit(data, **VP).summary()

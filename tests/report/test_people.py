@@ -8,6 +8,7 @@ import pytest
 from support import rows
 
 import jaxvam
+from jaxvam.errors import Message
 
 SUBJECTS = ["<b>math</b>", "reading"]
 LEAST = 24  # of classes of 25, with some scores missing
@@ -129,7 +130,7 @@ def test_a_personal_report_holds_nobody_else(whose, data, fit, tmp_path, visit):
     teacher = "teacher-3-0"
     school, staff = staff_of(data, teacher)
     own, path = staff if whose == "school" else {teacher}, tmp_path / "report.html"
-    warnings = ["Most teacher IDs stand under several values of teacher-9-0."]
+    warnings = [Message("reused-numbers", "Most IDs stand under several values of teacher-9-0.")]
     roster = dataclasses.replace(fit._record.roster, warnings=warnings)
     warned = jaxvam.Fit(dataclasses.replace(fit._record, roster=roster, warnings=warnings))
     warned.report(path, **{whose: school if whose == "school" else teacher})
@@ -138,15 +139,15 @@ def test_a_personal_report_holds_nobody_else(whose, data, fit, tmp_path, visit):
     assert set(re.findall(r"campus-\w+", text)) <= {school} and "warnings about the input" in text
 
     # Others' figures may be anything, and the page is the same.
-    standard, others = warned._standard_ratings, jaxvam.Fit(warned._record)
-    others._standard_ratings = standard._replace(
+    standard, others = warned._results.standard_ratings, jaxvam.Fit(warned._record)
+    others._results.standard_ratings = standard._replace(
         **{
             name: rated._replace(table=rated.table.copy())
             for name, rated in standard._asdict().items()
             if name != "scored"
         }
     )
-    for rated in others._standard_ratings[:4]:
+    for rated in others._results.standard_ratings[:4]:
         figures = rated.table.columns[len(rated.codes) :]
         rated.table.loc[~rated.table["teacher"].isin(own), figures] += 1
     others.report(tmp_path / "other.html", **{whose: school if whose == "school" else teacher})

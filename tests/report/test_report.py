@@ -12,6 +12,8 @@ import pytest
 from support import rows
 
 import jaxvam
+from jaxvam.errors import Message, Private
+from jaxvam.inference.posterior import Posterior
 from jaxvam.options.reading import ReadOptions
 from jaxvam.report import privacy
 from jaxvam.report.tables import for_script
@@ -175,30 +177,29 @@ def test_the_file_records_its_origin_and_names_no_student(fit, path):
     expected += ["missing at random", "not proof", "default-src &#39;none&#39;"]
     assert [phrase for phrase in expected if phrase not in text] == []
     assert "pupil-" not in text and "did not converge" not in text
-    assert privacy.WITHHELD not in text
 
 
 def test_a_loaded_fit_needs_no_engine_and_ignores_the_users_style(fit, path, tmp_path, monkeypatch):
     fit.save(tmp_path / "fit")
-    monkeypatch.delattr(Record, "engine")
+    monkeypatch.delattr(Posterior, "engine")
     with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
         assert written(jaxvam.load(tmp_path / "fit"), tmp_path) == path.read_text("utf-8")
 
 
 def test_failure_and_warnings_come_first(fit, tmp_path):
     record = fit._record
-    unlisted = "A new message about pupil-7."
+    of_input = Message("odd", "A message about ", Private("pupil-7", "a student"), ".")
     failed = jaxvam.Fit(
         dataclasses.replace(
             record,
             estimates=dataclasses.replace(record.estimates, converged=False),
-            roster=dataclasses.replace(record.roster, warnings=[unlisted]),
-            warnings=[unlisted, "Raise <max_iter>."],
+            roster=dataclasses.replace(record.roster, warnings=[of_input]),
+            warnings=[of_input, Message("out-of-steps", "Raise <max_iter>.")],
         )
     )
     top = written(failed, tmp_path).partition('id="reading"')[0]
     assert "The fit did not converge" in top and "Raise &lt;max_iter&gt;." in top
-    assert privacy.WITHHELD in top and "pupil-7" not in top
+    assert "A message about a student." in top and "pupil-7" not in top
     assert "did not converge" in failed._repr_html_()
     assert "Raise &lt;max_iter&gt;." in failed._repr_html_()
 
@@ -238,7 +239,6 @@ def test_messages_about_the_input_lose_their_examples(as_file, tmp_path):
     public += privacy.public_notes(roster)
     assert len(roster.warnings) == 10 + as_file and "pupil" in " ".join(roster.warnings)
     assert not re.search(r"pupil|-999|\b(lines?|rows?) \d", " ".join(public), re.IGNORECASE)
-    assert privacy.WITHHELD not in public
 
 
 def test_a_fixed_effect_of_few_students_is_suppressed():

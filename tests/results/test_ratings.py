@@ -19,9 +19,9 @@ from jaxvam.engine import forms
 from jaxvam.engine.engine import Engine
 from jaxvam.inference.findings import Integrated, Summed
 from jaxvam.inference.integration.draws import each_alone
+from jaxvam.inference.posterior import Posterior
 from jaxvam.model import pairs
 from jaxvam.results.ratings import tables
-from jaxvam.results.record import Record
 from jaxvam.solvers.cg import blocks
 
 MODEL = {"persistence": "VP", "lasting": True, "solver": "dense"}
@@ -292,7 +292,7 @@ def test_the_command_writes_ratings_and_reports_from_its_saved_fit(
     assert summary["lasting_share"] == pytest.approx(fit.lasting_share)
 
     with monkeypatch.context() as patch:
-        patch.delattr(Record, "engine")
+        patch.delattr(Posterior, "engine")
         for whose, n_names in (("--school B", 6), ("--teacher =07", 1)):
             assert main(f"report out/fit.jaxvam --out page.html {whose}".split()) == 0
             assert (tmp_path / "page.html").read_text("utf-8").count('"=') == n_names

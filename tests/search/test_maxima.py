@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import case, quiet_fit
+from support import case, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
+from jaxvam.engine import planning
 from jaxvam.search import loop, scouts
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -32,39 +33,39 @@ def folder(reference_dir):
     ],
 )
 def test_a_default_fit_reaches_the_highest_maximum(folder, name, options, loglik):
-    fit = quiet_fit(folder / f"{name}.csv", **options)
+    fit = quiet_plug_in_fit(folder / f"{name}.csv", **options)
     assert fit.converged and fit.warnings == []
     assert fit.loglik == pytest.approx(loglik, abs=0.005)
 
 
 def test_r_need_be_positive_only_on_the_patterns_that_occur(folder):
     with pytest.warns(jaxvam.FitWarning, match=r"does not identify correlation\(4\)"):
-        fit = jaxvam.fit(folder / "toeplitz_cohorts.csv", persistence="decay", residual="toeplitz")
+        fit = plug_in_fit(folder / "toeplitz_cohorts.csv", persistence="decay", residual="toeplitz")
     assert fit.converged and len(fit.warnings) == 1
     assert fit.loglik == pytest.approx(-2206.8669, abs=0.005)
 
 
 def test_few_teachers_leave_their_variances_with_errors(folder):
-    table = jaxvam.fit(folder / "three_teachers.csv").variance_parameters("average")
+    table = plug_in_fit(folder / "three_teachers.csv").variance_parameters("average")
     assert np.isfinite(table.loc["teacher[1](1, 1)", "std_error"])
 
 
 def test_an_alpha_that_runs_off_is_named_within_tens_of_steps(folder):
     with pytest.warns(jaxvam.FitWarning, match=r"cannot bound persistence\[2\]"):
-        fit = jaxvam.fit(folder / "slopes_slow.csv", **SLOPES)
+        fit = plug_in_fit(folder / "slopes_slow.csv", **SLOPES)
     assert fit.converged and fit.loglik >= -342.60 and fit.n_iter < 50
 
 
 @pytest.mark.parametrize("seed", [case(0), case(1, usual=False), case(2, usual=False)])
 def test_the_seed_does_not_decide_the_maximum(folder, seed):
-    fit = quiet_fit(folder / "slopes.csv", **SLOPES, seed=seed + 1)
+    fit = quiet_plug_in_fit(folder / "slopes.csv", **SLOPES, seed=seed + 1)
     assert fit.loglik == pytest.approx(-323.3935, abs=0.005)
 
 
 def test_a_search_that_runs_out_of_scouts_says_so(folder, monkeypatch):
-    monkeypatch.setattr(scouts, "MOST_SCOUTS", 1)
+    monkeypatch.setattr(planning, "EXTRA_STARTS", 1)
     with pytest.warns(jaxvam.FitWarning, match="a higher one may have been missed"):
-        jaxvam.fit(folder / "slopes.csv", **SLOPES)
+        plug_in_fit(folder / "slopes.csv", **SLOPES)
 
 
 def test_many_teachers_need_no_scouts(monkeypatch):
@@ -73,38 +74,38 @@ def test_many_teachers_need_no_scouts(monkeypatch):
     for n_students, has_scouts in ((150, True), (1500, False)):
         followed.clear()
         data = jaxvam.simulate("VP", n_students=n_students, class_size=10).data
-        quiet_fit(data, persistence="VP")
+        quiet_plug_in_fit(data, persistence="VP")
         assert bool(followed) == has_scouts
 
 
 def test_a_large_fit_only_glances_at_the_nested_models(folder, monkeypatch):
-    monkeypatch.setattr(scouts, "CHEAP", 0)
-    tracked = jaxvam.fit(folder / "decay_tracked.csv", persistence="decay")
+    monkeypatch.setattr(planning, "EXPLORED", 0)
+    tracked = plug_in_fit(folder / "decay_tracked.csv", persistence="decay")
     assert tracked.loglik == pytest.approx(-1093.9604, abs=0.005)
     assert "The search added starts" in " ".join(tracked.summary().split())
     monkeypatch.setattr(scouts, "step", lambda *_, **__: pytest.fail("a scout took a step"))
     mixed = jaxvam.simulate("decay", n_students=4000, n_years=4).data
-    assert jaxvam.fit(mixed, persistence="decay").converged
+    assert plug_in_fit(mixed, persistence="decay").converged
 
 
 @pytest.mark.filterwarnings("ignore:overflow")
 def test_one_bad_start_does_not_end_the_others(monkeypatch):
     data = jaxvam.simulate("VP", n_students=150, class_size=10).data
-    best, usual = quiet_fit(data, persistence="VP"), loop.moment_start
-    first = quiet_fit(data, persistence="VP", max_iter=2)
+    best, usual = quiet_plug_in_fit(data, persistence="VP"), loop.moment_start
+    first = quiet_plug_in_fit(data, persistence="VP", max_iter=2)
     first._record.estimates.theta[:] *= 1e200
-    assert quiet_fit(data, persistence="VP", start=first, n_starts=3).loglik == pytest.approx(
-        best.loglik, abs=1e-4
-    )
+    assert quiet_plug_in_fit(
+        data, persistence="VP", start=first, n_starts=3
+    ).loglik == pytest.approx(best.loglik, abs=1e-4)
     with pytest.raises(jaxvam.DataError, match="Leave out start="):
-        jaxvam.fit(data, persistence="VP", start=first)
+        plug_in_fit(data, persistence="VP", start=first)
     monkeypatch.setattr(loop, "moment_start", lambda *arguments: 1e200 * usual(*arguments))
     with pytest.raises(jaxvam.DataError, match=r"not finite\. Look for extreme"):
-        jaxvam.fit(data, persistence="VP")
+        plug_in_fit(data, persistence="VP")
 
 
 def test_steps_that_shrink_to_nothing_end_the_climb():
     """Layout 1030 of bench/hard_rosters.py. Rounding passes for gains as R turns singular."""
     data = pd.read_csv(FIXTURES / "singular.csv")
-    fit = quiet_fit(data, "y ~ 0 + C(year) + x", persistence="CP", slopes="x")
+    fit = quiet_plug_in_fit(data, "y ~ 0 + C(year) + x", persistence="CP", slopes="x")
     assert not fit.converged and fit.n_iter < 400 and "Only 9 students" in fit.warnings[0]

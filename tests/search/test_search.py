@@ -7,7 +7,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from support import MODELS, assert_close, fit_and_naive, quiet_fit
+from support import MODELS, assert_close, fit_and_naive, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.search.geometry.local import Local
@@ -20,7 +20,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return jaxvam.fit(data, persistence="VP")
+    return plug_in_fit(data, persistence="VP")
 
 
 @pytest.mark.parametrize(
@@ -36,8 +36,8 @@ def fit(data):
 def test_plain_em_climbs_to_the_same_maximum(model):
     shape = {name: value for name, value in model.items() if name != "reml"}
     data = jaxvam.simulate(**shape, n_students=400, class_size=16, seed=2).data
-    best = jaxvam.fit(data, **model)
-    em = jaxvam.fit(data, **model, method="em", tol=1e-9, max_iter=5000)
+    best = plug_in_fit(data, **model)
+    em = plug_in_fit(data, **model, method="em", tol=1e-9, max_iter=5000)
     assert em.converged and set(em.history["step"]) == {"start", "em"}
     assert em.history["loglik"].diff().min() > -1e-9
     assert best.loglik - 0.005 < em.loglik < best.loglik + 1e-4
@@ -54,7 +54,7 @@ def test_the_accelerated_method_falls_back_on_em(data, fit, monkeypatch):
         return -0.1 * local.score / np.linalg.norm(local.score), 1.0
 
     monkeypatch.setattr(Local, "step", downhill)
-    history = quiet_fit(data, persistence="VP", max_iter=13).history
+    history = quiet_plug_in_fit(data, persistence="VP", max_iter=13).history
     assert set(history.loc[history["accepted"], "step"]) == {"start", "em"}
     assert history["loglik"].is_monotonic_increasing
     assert history["loglik"].iloc[0] < history["loglik"].iloc[-1] <= fit.loglik
@@ -67,7 +67,9 @@ def test_row_order_and_names_change_nothing(data, fit):
     other = data.sample(frac=1, random_state=0)
     other = other.assign(student=backwards(other["student"]), teacher=backwards(other["teacher"]))
     renamed = other.rename(columns={"student": "pupil", "year": "grade", "y": "math score"})
-    again = jaxvam.fit(renamed, student="pupil", year="grade", score="math score", persistence="VP")
+    again = plug_in_fit(
+        renamed, student="pupil", year="grade", score="math score", persistence="VP"
+    )
     assert again.loglik == pytest.approx(fit.loglik, abs=1e-8)
     effects = again.teacher_effects.set_index(backwards(again.teacher_effects["teacher"]))
     columns = ["estimate", "std_error"]
@@ -79,7 +81,7 @@ def test_row_order_and_names_change_nothing(data, fit):
 
 @pytest.mark.parametrize(("scale", "origin"), [(1e-6, 0.0), (1e5, 1e9)])
 def test_units_of_y_change_nothing(data, fit, scale, origin):
-    again = jaxvam.fit(data.assign(y=data["y"] * scale + origin), persistence="VP")
+    again = plug_in_fit(data.assign(y=data["y"] * scale + origin), persistence="VP")
     assert again.loglik + fit.n_obs * np.log(scale) == pytest.approx(fit.loglik, abs=2e-5)
     columns = ["estimate", "std_error"]
     assert_close(again.teacher_effects[columns] / scale, fit.teacher_effects[columns], 1e-4)
@@ -88,7 +90,7 @@ def test_units_of_y_change_nothing(data, fit, scale, origin):
 @pytest.mark.parametrize("method", ["accelerated", "em"])
 def test_max_iter_is_not_convergence(data, method):
     with pytest.warns(jaxvam.FitWarning, match="max_iter=2"):
-        fit = jaxvam.fit(data, persistence="VP", max_iter=2, method=method)
+        fit = plug_in_fit(data, persistence="VP", max_iter=2, method=method)
     assert not fit.converged and fit.n_iter == len(fit.history) == 2
     assert "NOT CONVERGED" in fit.summary()
 
@@ -102,10 +104,10 @@ def test_no_iteration_retraces(data, options):
     def listen(event, seconds, **_):
         events.append(event)
 
-    quiet_fit(data, persistence="VP", max_iter=2, **options)
+    quiet_plug_in_fit(data, persistence="VP", max_iter=2, **options)
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        longer = jaxvam.fit(data.assign(y=data["y"] ** 3), persistence="VP", **options)
+        longer = plug_in_fit(data.assign(y=data["y"] ** 3), persistence="VP", **options)
         during_fit = list(events)
         jax.jit(lambda x: x + 1)(1)
     finally:
@@ -121,7 +123,7 @@ import sys, os, jaxvam
 assert "jax" not in sys.modules and "pandas" not in sys.modules
 import jax
 before, environment = dict(jax.config.values), dict(os.environ)
-fit = jaxvam.fit(jaxvam.simulate(n_students=200).data, persistence="CP", solver="cholmod")
+fit = plug_in_fit(jaxvam.simulate(n_students=200).data, persistence="CP", solver="cholmod")
 assert fit.converged and fit.teacher_effects["estimate"].dtype == "float64"
 changed = [name for name, value in before.items() if jax.config.values[name] != value]
 assert not changed and dict(os.environ) == environment, changed
@@ -137,12 +139,12 @@ def test_progress_shows_only_on_a_terminal(data, monkeypatch):
         stream.isatty = lambda is_terminal=is_terminal: is_terminal
         monkeypatch.setattr(sys, "stderr", stream)
         monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-        jaxvam.fit(data, persistence="VP")
+        plug_in_fit(data, persistence="VP")
         assert ("E-steps" in stream.getvalue()) == is_terminal
 
 
 def test_several_starts_keep_the_highest(data, fit):
-    several = jaxvam.fit(data, persistence="VP", n_starts=4, seed=1)
+    several = plug_in_fit(data, persistence="VP", n_starts=4, seed=1)
     ends = [loglik for loglik, _, _ in several._record.estimates.starts]
     assert len(set(ends)) == 4 and several.loglik == max(ends)
     assert several.loglik == pytest.approx(fit.loglik, abs=1e-4)
@@ -150,12 +152,12 @@ def test_several_starts_keep_the_highest(data, fit):
 
 
 def test_a_fit_starts_another(data, fit):
-    assert jaxvam.fit(data, persistence="VP", start=fit).n_iter <= 2
-    wider = jaxvam.fit(data, start=fit)
+    assert plug_in_fit(data, persistence="VP", start=fit).n_iter <= 2
+    wider = plug_in_fit(data, start=fit)
     assert wider.history["loglik"].iloc[0] == pytest.approx(fit.loglik, abs=0.1)
-    assert wider.loglik == pytest.approx(jaxvam.fit(data).loglik, abs=1e-4)
+    assert wider.loglik == pytest.approx(plug_in_fit(data).loglik, abs=1e-4)
     with pytest.raises(jaxvam.DataError, match="3 years"):
-        jaxvam.fit(data[data["year"] < 3], start=fit)
+        plug_in_fit(data[data["year"] < 3], start=fit)
 
 
 @pytest.mark.parametrize(
@@ -176,7 +178,7 @@ def test_a_fit_starts_another(data, fit):
 )
 def test_bad_options_name_the_remedy(data, options, message):
     with pytest.raises(jaxvam.DataError, match=message):
-        jaxvam.fit(data, **options)
+        plug_in_fit(data, **options)
 
 
 @pytest.mark.parametrize(
@@ -190,4 +192,4 @@ def test_bad_options_name_the_remedy(data, options, message):
 )
 def test_data_that_cannot_carry_the_model_is_refused(data, change, options, message):
     with pytest.raises(jaxvam.DataError, match=message):
-        jaxvam.fit(change(data), **options)
+        plug_in_fit(change(data), **options)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_close, case, quiet_fit
+from support import assert_close, case, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.solvers.cg import accuracy, blocks, lanczos
@@ -46,8 +46,8 @@ def test_lanczos_quadrature_gives_the_logarithm():
 
 
 def test_cg_is_seeded_and_says_what_is_approximate(data, small_blocks):
-    exact = jaxvam.fit(data, solver="dense")
-    first, again, other = (jaxvam.fit(data, solver="cg", seed=seed) for seed in (0, 0, 1))
+    exact = plug_in_fit(data, solver="dense")
+    first, again, other = (plug_in_fit(data, solver="cg", seed=seed) for seed in (0, 0, 1))
     assert first.loglik == again.loglik != other.loglik
     assert first.teacher_effects.equals(again.teacher_effects)
     assert exact.loglik_error == 0 and "Monte Carlo" not in exact.summary()
@@ -71,8 +71,8 @@ def test_large_classes_in_schools(reference_dir, request, is_split, seed):
     if is_split:
         request.getfixturevalue("small_blocks")
     path = reference_dir / "faults" / "search" / "large_classes.csv"
-    exact = jaxvam.fit(path, **LARGE_CLASSES, solver="dense")
-    fit = jaxvam.fit(path, **LARGE_CLASSES, solver="cg", seed=seed)
+    exact = plug_in_fit(path, **LARGE_CLASSES, solver="dense")
+    fit = plug_in_fit(path, **LARGE_CLASSES, solver="cg", seed=seed)
     assert exact.loglik == pytest.approx(-11164.5579, abs=0.005) and fit.warnings == []
     assert fit.loglik == pytest.approx(exact.loglik, abs=3 * fit.loglik_error)
     effect, std_error = worst_errors(fit, exact)
@@ -82,8 +82,8 @@ def test_large_classes_in_schools(reference_dir, request, is_split, seed):
 
 
 def test_too_few_probes_are_obeyed_and_warned_of(data, small_blocks):
-    exact, usual = (jaxvam.fit(data, solver=solver) for solver in ("dense", "cg"))
-    few = quiet_fit(data, solver="cg", probes=4)
+    exact, usual = (plug_in_fit(data, solver=solver) for solver in ("dense", "cg"))
+    few = quiet_plug_in_fit(data, solver="cg", probes=4)
     assert few._record.engine.solver.n_probes == 4
     assert worst_errors(few, exact)[0] > 2 * worst_errors(usual, exact)[0]
     stated = few.monte_carlo_error
@@ -107,13 +107,13 @@ def test_a_large_error_is_a_warning(errors, probes, message):
 def test_a_budget_that_runs_out_is_a_warning(data, small_blocks, monkeypatch):
     monkeypatch.setattr(accuracy, "WORST_EFFECT", 1e-6)
     with pytest.warns(jaxvam.FitWarning, match="after its whole budget of probes"):
-        jaxvam.fit(data, solver="cg")
+        plug_in_fit(data, solver="cg")
 
 
 def test_a_solve_that_fails_is_reported(monkeypatch, small_blocks):
     monkeypatch.setattr(lanczos, "MOST_STEPS", 2)
     data = jaxvam.simulate(n_students=451).data  # a size of its own, so that it is traced afresh
-    fit = quiet_fit(data, persistence="CP", solver="cg", max_iter=4)
+    fit = quiet_plug_in_fit(data, persistence="CP", solver="cg", max_iter=4)
     assert not fit.converged
     assert any("Conjugate gradients did not converge" in text for text in fit.warnings)
 
@@ -121,5 +121,5 @@ def test_a_solve_that_fails_is_reported(monkeypatch, small_blocks):
 def test_directions_that_the_data_leaves_flat_are_no_monte_carlo_error():
     """With two teachers a year, most of each Γ has vanished."""
     data = jaxvam.simulate(n_students=150, class_size=75, n_years=4).data
-    errors = quiet_fit(data, solver="cg").monte_carlo_error
+    errors = quiet_plug_in_fit(data, solver="cg").monte_carlo_error
     assert errors["worst_effect"] < 0.1 and errors["worst_std_error"] < 0.05

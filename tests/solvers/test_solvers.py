@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import sparse
-from support import assert_close
+from support import assert_close, plug_in_fit
 
 import jaxvam
 from jaxvam.engine import choose
@@ -131,7 +131,7 @@ def test_only_cholmod_leaves_the_device(engines, solver, monkeypatch):
 
 def test_auto_prefers_an_exact_solver_until_it_is_much_slower(data, monkeypatch):
     def chosen(data):
-        return survey(design_of(data), RunOptions())[1].name
+        return survey(design_of(data), RunOptions()).choice.name
 
     assert chosen(data) == "cholmod"
     assert chosen(jaxvam.simulate(n_students=200).data) == "dense"
@@ -139,7 +139,7 @@ def test_auto_prefers_an_exact_solver_until_it_is_much_slower(data, monkeypatch)
     monkeypatch.setattr(choose, "has_cholmod", lambda: False)
     assert chosen(data) == "dense"
     with pytest.raises(jaxvam.DataError, match=r"libsuitesparse-dev.*\[cholmod\]"):
-        jaxvam.fit(data, solver="cholmod")
+        plug_in_fit(data, solver="cholmod")
 
 
 @pytest.mark.parametrize("solver", ["dense", "cholmod"])
@@ -147,10 +147,10 @@ def test_a_named_solver_that_cannot_fit_is_refused(solver, monkeypatch):
     monkeypatch.setattr(choose, "available_memory", lambda device=None: 8e8)
     data = jaxvam.simulate(n_students=40_000, n_years=4, mobility=0.3).data
     with pytest.raises(jaxvam.DataError, match=rf"'{solver}' needs .* GB.*Use solver='cg'"):
-        jaxvam.fit(data, solver=solver)
+        plug_in_fit(data, solver=solver)
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has a GPU")
 def test_a_missing_gpu_names_the_extra(data):
     with pytest.raises(jaxvam.DataError, match=r"\[cuda\]"):
-        jaxvam.fit(data, device="gpu")
+        plug_in_fit(data, device="gpu")
