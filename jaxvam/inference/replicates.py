@@ -22,6 +22,7 @@ from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
 # difference would be large beside them.
 LEAST_STD_ERROR = 0.01
 NEGLIGIBLE = 0.2  # of the limits
+MOST_CORRECTIONS, FORETOLD = 3, 0.1  # of a step; and the part by which one may still change it
 
 ByEffect = Float[np.ndarray, " effects"]
 
@@ -135,16 +136,23 @@ class Replicates:
     def _after_step(self, score: np.ndarray) -> tuple[Float[np.ndarray, "2 effects"], float]:
         """The predictions where the local model would go on this score, and its gain.
 
-        The first draw's probes are used again, so that their noise cancels in a difference.
+        The model steered, and may overstate a weakly known parameter's curvature several times
+        over. So the score at the step's end corrects it, until it foretells that score. The first
+        draw's probes are used again, so that their noise cancels in a difference.
         """
-        local, flat = self.summit.local, self._flat()
-        step, gain = replace(local, score=score).newton
+        local, flat = replace(self.summit.local, score=score), self._flat()
         # Along a flat direction no point is more right than another.
         # A slanted projection could lengthen the step without bound, so this one is orthogonal.
         axes = np.linalg.qr(flat.basis[:, flat.is_flat])[0]
-        step = step - axes @ (step @ axes)
-        theta = self.scales.lifted(local.chart.moved(step))
-        return self._predicted(self._evaluate(theta, 0)), gain
+        for _ in range(1 + MOST_CORRECTIONS * self.is_at_maximum):
+            step, gain = local.newton
+            step = step - axes @ (step @ axes)
+            point = self._evaluate(self.scales.lifted(local.chart.moved(step)), 0)
+            fall = self.scores[0] - local.chart.seen(point.theta[None], point.score[None])[1][0]
+            local = local.corrected(step, fall)
+            if np.linalg.norm(local.newton[0] - step) <= FORETOLD * np.linalg.norm(step):
+                break
+        return self._predicted(point), gain
 
     def _flat(self, kept: np.ndarray | None = None) -> FlatDirections:
         local = self.summit.local

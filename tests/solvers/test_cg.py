@@ -64,7 +64,7 @@ def test_cg_is_seeded_and_says_what_is_approximate(data, small_blocks):
         first.variance_parameters("observed")
 
 
-@pytest.mark.parametrize("seed", [case(5), *(case(n, usual=False) for n in range(5))])
+@pytest.mark.parametrize("seed", [case(5), case(33), *(case(n, usual=False) for n in range(5))])
 @pytest.mark.parametrize("is_split", [case(False, usual=False), True])
 def test_large_classes_in_schools(reference_dir, request, is_split, seed):
     """The exact log-likelihood is from the README of the reference data's folder faults/."""
@@ -77,8 +77,8 @@ def test_large_classes_in_schools(reference_dir, request, is_split, seed):
     assert fit.loglik == pytest.approx(exact.loglik, abs=3 * fit.loglik_error)
     effect, std_error = worst_errors(fit, exact)
     assert effect < 0.1 and std_error < 0.05
-    assert effect < 3 * fit.monte_carlo_error["worst_effect"]
-    assert std_error < 3 * fit.monte_carlo_error["worst_std_error"]
+    assert effect < 2 * fit.monte_carlo_error["worst_effect"]
+    assert std_error < 2 * fit.monte_carlo_error["worst_std_error"]
 
 
 def test_too_few_probes_are_obeyed_and_warned_of(data, small_blocks):

@@ -1,6 +1,6 @@
 """The model of the log-likelihood around a point, and the step that it recommends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +46,12 @@ class Local:
 
         bent = None if self.bent_information is None else free(self.bent_information)
         return Local(self.chart, self.score * ~held, free(self.information), self.overlap, bent)
+
+    def corrected(self, step: Vector, fall: Vector) -> "Local":
+        """The model in which the score falls so along that step."""
+        change = _secant_corrected(self.information, step[None], fall[None]) - self.information
+        bent = None if self.bent_information is None else self.bent_information + change
+        return replace(self, information=self.information + change, bent_information=bent)
 
     def _maximise(self, radius: float) -> tuple[Vector, float]:
         matrix = self.bent_information
