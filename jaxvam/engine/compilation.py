@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import math
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,6 +17,7 @@ from jaxvam.annotations import Tree
 from jaxvam.engine.choose import Choice
 from jaxvam.engine.devices import SPLIT, WHOLE, mesh_of
 from jaxvam.engine.lockstep import in_lockstep
+from jaxvam.engine.memory import share_of_memory_maps
 from jaxvam.engine.programs import SHARDING
 from jaxvam.model.design import Design
 from jaxvam.model.structure import Structure
@@ -31,6 +33,7 @@ OPTIONS: dict[Effort, list[Options]] = {
     "least": [OLDER_GENERATOR, {"xla_backend_optimization_level": 0}],
 }
 SLOW = {"cholmod": math.inf, "dense": 0.2, "cg": 0.1}  # predicted seconds of an iteration in XLA
+MOST_MAPS = 0.5  # of those that a process may have
 BRIEF_WORK = 4e6  # records × places × parameters, at which six iterations repay the optimiser
 
 
@@ -78,6 +81,14 @@ def compiled(
     if len({device.process_index for device in devices}) == 1:
         return jitted
     return cast(Wrapped, in_lockstep(jitted, function.__name__, devices[0].platform))
+
+
+def forget_programs_if_crowded() -> None:
+    """A program takes hundreds of Linux's memory maps, and XLA crashes when none is left."""
+    if share_of_memory_maps() > MOST_MAPS:
+        compiled.cache_clear()
+        _compile_ahead.cache_clear()
+        gc.collect()
 
 
 def compile_ahead(jitted: Wrapped, device: Device, *arguments: Tree) -> tuple[Tree, Future]:

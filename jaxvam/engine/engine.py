@@ -21,7 +21,12 @@ from jaxvam.em.information import AverageInformation, average_information, score
 from jaxvam.em.mstep import Update, m_step
 from jaxvam.engine import peers
 from jaxvam.engine.choose import Choice, choose_solver
-from jaxvam.engine.compilation import choose_effort, compile_ahead, compiled
+from jaxvam.engine.compilation import (
+    choose_effort,
+    compile_ahead,
+    compiled,
+    forget_programs_if_crowded,
+)
 from jaxvam.engine.devices import find_devices, place, replicate
 from jaxvam.engine.layout import lay_out
 from jaxvam.engine.memory import refuse_oversized_links, release_freed_memory
@@ -90,6 +95,7 @@ class Engine:
     ) -> None:
         """`is_only_fit` says that no later fit in this process will reuse what is compiled."""
         self.design, self.structure, self.options = design, design.structure, options
+        forget_programs_if_crowded()
         pairs, self.plan, choice, self.devices = survey(design, options, plan)
         self.name, self.cost = choice.name, choice.cost
         self.n_probes, self.worst_miss = self.plan.probes, 0.0

@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -28,6 +29,15 @@ def available_memory(device: Device | None = None) -> float:
         if address_space != psutil.RLIM_INFINITY:
             limits.append(address_space - used.vms)
     return max(0, min(limits))
+
+
+def share_of_memory_maps() -> float:
+    """Of the most that Linux allows this process; 0 on other systems."""
+    try:
+        most = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / most
+    except OSError:
+        return 0.0
 
 
 def release_freed_memory() -> None:

@@ -8,11 +8,13 @@ import sys
 import jax
 import pytest
 import threadpoolctl
-from support import assert_close, quiet_plug_in_fit
+from support import assert_close, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.em.chunks import LARGEST_CHUNK
+from jaxvam.engine import compilation
 from jaxvam.engine.engine import Engine
+from jaxvam.engine.memory import share_of_memory_maps
 from jaxvam.engine.threads import blas_threads
 from jaxvam.options.fitting import RunOptions
 from jaxvam.search.geometry.chart import chart_at
@@ -58,7 +60,7 @@ def test_what_is_compiled_ahead_is_not_compiled_again(data, options):
 )
 def test_only_a_brief_lone_fit_skips_the_optimiser(fit, options, is_only_fit, effort):
     run = RunOptions(solver="cholmod", **options)
-    assert Engine(fit._record.engine.design, run, is_only_fit).effort == effort
+    assert Engine(fit._record.engine.design, run, is_only_fit=is_only_fit).effort == effort
 
 
 def test_chunks_of_students_add_up_to_the_whole(fit, monkeypatch):
@@ -124,3 +126,14 @@ def test_a_run_from_the_cache_repeats_the_first(data, tmp_path):
         )  # fmt: skip
     first, second = (tmp_path / out / "teacher_effects.csv" for out in ("first", "second"))
     assert first.read_bytes() == second.read_bytes()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_compiled_programs_are_dropped_before_memory_maps_run_out(monkeypatch):
+    def share_after_a_fit(persistence):
+        plug_in_fit(jaxvam.simulate(n_students=611).data, persistence=persistence)
+        return share_of_memory_maps()
+
+    crowded = max(map(share_after_a_fit, ("GP", "rGP", "VP")))
+    monkeypatch.setattr(compilation, "MOST_MAPS", crowded / 2)
+    assert share_after_a_fit("ZP") < crowded
