@@ -48,7 +48,7 @@ FITTING = {
     "lasting": (True, {}),
     "slopes": (["x"], {}),
     "reml": (True, {}),
-    "intervals": ("integrated", {}),
+    "intervals": ("plug-in", {}),
     "method": ("em", {}),
     "solver": ("dense", CG),
     "tol": (0.5, {"method": "em"}),
@@ -135,7 +135,7 @@ def asked(monkeypatch):
             call(*arguments, **options)
         return caught.value.args
 
-    for name in ("fit_roster", "describe_solver"):
+    for name in ("fit_roster", "foresee"):
         monkeypatch.setattr(f"jaxvam.api.pipeline.{name}", stop)
     return asked
 

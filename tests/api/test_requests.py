@@ -1,5 +1,6 @@
 """Requests that were once ignored. The figures are from faults/README.md."""
 
+import dataclasses
 from pathlib import Path
 
 import pandas as pd
@@ -53,6 +54,9 @@ def test_the_mean_of_other_rows(requests):
 def test_an_old_fit_takes_no_shares_from_the_data_when_repeated(name, monkeypatch):
     old = jaxvam.load(FIXTURES / f"{name}.jaxvam")
     data = pd.read_csv(FIXTURES / ("district.csv" if "district" in name else "scores.csv"))
-    monkeypatch.setattr("jaxvam.api.pipeline.fit_roster", lambda roster, *others: roster)
+    monkeypatch.setattr(
+        "jaxvam.api.pipeline.fit_roster",
+        lambda roster, *others: jaxvam.Fit(dataclasses.replace(old._record, roster=roster)),
+    )
     for given in (data, data.assign(weight=0.5)):
-        assert set(quiet_fit(given, **old.options).teachers.weight) == {1}
+        assert set(quiet_fit(given, **old.options)._record.roster.teachers.weight) == {1}

@@ -207,8 +207,9 @@ choose.has_cholmod, choose.available_memory = lambda: False, lambda device: 1e9
 before(actions, "_read", lambda *given: ctypes.PyDLL(None).sleep(8))  # and holds the GIL
 """
     costly = """
-from jaxvam.engine import choose
+from jaxvam.engine import choose, planning
 from jaxvam.solvers.base import Cost
+planning.EXACT = 0
 choose.SMALL_ENOUGH_FOR_DENSE, choose.dense_cost = 0, lambda *given: Cost(0.0, 1.1e9)
 """
     ended = command("--out", "out", "--max-iter", "1", code=(costly, costly + poor))

@@ -14,6 +14,8 @@ def check(function):
     # These hold NumPy's arrays until they are put on a device.
     if function.__qualname__.startswith(("CGSolver.__init__", "Counts.__init__", "Runs.__init__")):
         return function
+    if function.__name__ == "build":  # beartype knows `Self` only in a class that it decorates
+        return function
     return beartype(function, conf=BeartypeConf(is_pep484_tower=True))  # an int is a float
 folders = ["model", "solvers", "em", "engine", "search"]
 install_import_hook([f"jaxvam.{name}" for name in folders], "__main__.check")
@@ -21,6 +23,9 @@ import jaxvam, jaxvam.model.design, jaxvam.model.labels
 from jaxvam.roster.roster import Links, Roster
 for name in ("design", "exposure", "labels", "records", "units"):
     vars(getattr(jaxvam.model, name)).update(Links=Links, Roster=Roster)
+import jaxvam.model.structure
+vars(jaxvam.model.labels).update(Structure=jaxvam.model.structure.Structure)
+vars(jaxvam.model.terms).update(Persistence=jaxvam.model.persistence.base.Persistence)
 warnings.simplefilter("ignore", jaxvam.FitWarning)
 """
 

@@ -64,7 +64,11 @@ def test_padding_changes_nothing(layout, options):
     quiet_plug_in_fit(data[data["student"] % 9 > 0], **options | {"max_iter": 1})
     padded, found = results(data, **options)
     assert padded._record.engine.problem.n_units > plain._record.engine.problem.n_units
-    assert_close(padded.loglik, plain.loglik, 1e-12)
+    # At one θ: an M-step's line search ends where rounding decides, some 1e-8 apart.
+    theta = plain._record.estimates.theta
+    assert_close(
+        *(each._record.engine.evaluate(theta)[0].loglik for each in (padded, plain)), 1e-12
+    )
     for ours, right in zip(found, expected, strict=True):
         pd.testing.assert_frame_equal(ours, right, rtol=1e-6, atol=1e-8)
 

@@ -43,7 +43,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return jaxvam.fit(data, FORMULA, school="building", **MODEL)
+    return jaxvam.fit(data, FORMULA, school="building", intervals="plug-in", **MODEL)
 
 
 def with_solver(fit, solver, **changes):
@@ -237,7 +237,7 @@ def test_too_few_probes_are_warned_of(fit, probed, monkeypatch):
     monkeypatch.setattr(forms, "LEAST_PROBES", 4)
     monkeypatch.setattr(forms, "MOST_PROBES", 4)
     with pytest.warns(jaxvam.FitWarning, match="Monte Carlo error is large for ratings"):
-        with_solver(fit, "cg", run=dataclasses.replace(fit._record.run, probes=4)).ratings()
+        with_solver(fit, "cg", plan=dataclasses.replace(fit.plan, probes=4)).ratings()
 
 
 def test_cholmod_takes_its_rows_in_batches(fit, monkeypatch):

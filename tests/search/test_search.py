@@ -123,7 +123,7 @@ import sys, os, jaxvam
 assert "jax" not in sys.modules and "pandas" not in sys.modules
 import jax
 before, environment = dict(jax.config.values), dict(os.environ)
-fit = plug_in_fit(jaxvam.simulate(n_students=200).data, persistence="CP", solver="cholmod")
+fit = jaxvam.fit(jaxvam.simulate(n_students=200).data, persistence="CP", solver="cholmod")
 assert fit.converged and fit.teacher_effects["estimate"].dtype == "float64"
 changed = [name for name, value in before.items() if jax.config.values[name] != value]
 assert not changed and dict(os.environ) == environment, changed
