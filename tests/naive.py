@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+WITH_LATER_EFFECTS = ("GP", "rGP", "ar1")
+
 
 def random_roster(seed, n_students=22, years=(2019, 2021, 2022), n_teachers=3):
     """Scores and links with every awkwardness: gaps, teams, unknown teachers, unscored rows."""
@@ -77,6 +79,35 @@ def symmetric(p, component, first, second, tag=""):
     """Zero for what is no parameter: it must then not matter."""
     other = p.get(named(component, second, first, tag=tag), 0.0)
     return p.get(named(component, first, second, tag=tag), other)
+
+
+def autoregressive(given, labels, times, rates, xp):
+    """Γ from its diagonal, and its entries among the slopes and each subject's first effect."""
+
+    def first(subject, at):
+        return labels.index((subject, times[subject][0] if at in times[subject] else at))
+
+    def left(subject, at, since=None):
+        since = times[subject][0] if since is None else since
+        return rates[subject] ** (at - since) if at in times[subject] and at > since else 1.0
+
+    def new_part(subject, at):
+        before = times[subject][times[subject].index(at) - 1]
+        return (1 - left(subject, at, before) ** 2) ** 0.5
+
+    def entry(i, j):
+        (a, s), (b, t) = labels[i], labels[j]
+        sizes = (given[i, i] * given[j, j]) ** 0.5
+        if a == b and s in times[a] and t in times[a]:
+            return sizes * left(a, max(s, t), min(s, t))
+        k, m = first(a, s), first(b, t)
+        shared = left(a, s) * left(b, t)
+        if s in times[a] and t in times[b]:
+            for at in (at for at in times[a][1:] if at in times[b][1:] and at <= min(s, t)):
+                shared += left(a, s, at) * new_part(a, at) * left(b, t, at) * new_part(b, at)
+        return sizes * shared * given[k, m] / (given[k, k] * given[m, m]) ** 0.5
+
+    return xp.array([[entry(i, j) for j in range(len(labels))] for i in range(len(labels))])
 
 
 @dataclass
@@ -169,8 +200,8 @@ class Naive:
                 yield "lasting", None, *self._lasting(p, xp, rows, model, by_teacher)
 
     def _lasting(self, p, xp, rows, model, links):
-        """Under GP and rGP, a recurring teacher. Else one who persists by each stage's own α."""
-        if model in ("GP", "rGP"):
+        """Under GP, rGP and ar1, a recurring teacher. Else one who persists by each stage's α."""
+        if model in WITH_LATER_EFFECTS:
             return self._term(p, xp, rows, "lasting", model, None, links)
         units, topics = sorted(set(links["unit"])), sorted(set(links["topic"]))
         labels, z = [(topic or None, 0) for topic in topics], 0
@@ -199,7 +230,8 @@ class Naive:
         for topic, found in shown.items():
             lags = sorted(set(np.array(found).tolist()))
             now, later = [0] * (0 in lags), [lag for lag in lags if lag]
-            kept = {"GP": lags, "rGP": now + later[:1], "CP": [0], "ZP": now}.get(model, lags[:1])
+            kept = {"GP": lags, "ar1": lags, "rGP": now + later[:1], "CP": [0], "ZP": now}
+            kept = kept.get(model, lags[:1])
             own_lags[topic] = lags, kept
             labels += [(topic or None, origin + lag) for lag in kept]
             if now or model in ("VP", "CP", "decay"):
@@ -207,6 +239,10 @@ class Naive:
         gamma = xp.array([[symmetric(p, grouping, a, b, tag) for b in labels] for a in labels])
 
         name = "persistence" if grouping == "teacher" else f"{grouping} persistence"
+        if model == "ar1":
+            times = {t or None: [origin + lag for lag in lags] for t, (lags, _) in own_lags.items()}
+            rates = {t: p.get(named(name.replace("lasting ", ""), (t, None)), 0.0) for t in times}
+            gamma = autoregressive(gamma, labels, times, rates, xp)
         units, parts = sorted(set(links["unit"])), {}
         for link in self._contacts(links, rows).itertuples():
             lags, kept = own_lags.get(link.topic, ([], []))
@@ -219,7 +255,7 @@ class Naive:
             entry = z[link.row, units.index(link.unit)]
             effect = max(lag for lag in kept if lag <= link.lag)
             entry[labels.index((subject, origin + effect))] += link.weight
-            if slopes and (link.lag == 0 or model not in ("GP", "rGP")):
+            if slopes and (link.lag == 0 or model not in WITH_LATER_EFFECTS):
                 entry[labels.index((subject, slopes[0]))] += link.weight * link.x
 
         def alpha(subject, lag, first):

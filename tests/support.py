@@ -35,6 +35,7 @@ EXTENSIONS = {
         "slopes": ("x",),
         "groups": {"school": "ZP"},
     },
+    "ar1": {"persistence": "ar1", "slopes": ("x",), "groups": {"school": "ar1"}},
 }
 MODELS = PAPER_MODELS | EXTENSIONS
 

@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from jaxvam.errors import DataError, require_choice
 
 # Each has a module of its name in `model.persistence`, or in `model.residual`.
-PERSISTENCES = ("GP", "rGP", "VP", "CP", "ZP", "decay")
+PERSISTENCES = ("GP", "rGP", "VP", "CP", "ZP", "decay", "ar1")
 RESIDUALS = ("unstructured", "intercept", "growth", "ar1", "toeplitz", "compound", "diagonal")
 ACROSS_SUBJECTS = ("correlated", "independent")
 METHODS = ("accelerated", "em")

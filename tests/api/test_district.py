@@ -80,7 +80,7 @@ def test_subjects_that_no_teacher_combines(truth):
 
 @pytest.mark.parametrize(
     "persistence",
-    [case(p, usual=p in ("VP", "GP")) for p in ("GP", "rGP", "VP", "CP", "ZP", "decay")],
+    [case(p, usual=p in ("VP", "GP")) for p in ("GP", "rGP", "VP", "CP", "ZP", "decay", "ar1")],
 )
 def test_a_year_without_tests_and_a_subject_tested_in_one_grade(persistence):
     shape = {"n_students": 300, "class_size": 15, "n_years": 4, "grades": [3, 4, 5]}

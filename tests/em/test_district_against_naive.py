@@ -37,6 +37,8 @@ MODELS = {
         "lasting": True,
         "reml": True,
     },
+    "ar1": {"persistence": "ar1", "residual": "compound", **SLOPE},
+    "ar1-lasting": {"persistence": "ar1", "residual": "diagonal", "lasting": True, "reml": True},
 }
 
 

@@ -26,8 +26,8 @@ def received(sim, persistence, column="teacher", recurring=False):
             key, lag = None if recurring else year, row.year - year
             own, first_row = by_unit[unit, key], covariances[key].iloc[0]
             slope = slopes[unit] * row.x if len(slopes) else 0.0
-            if persistence in ("GP", "rGP"):
-                total += own[lag if persistence == "GP" or not lag else max(own)] + slope * (
+            if persistence in ("GP", "rGP", "ar1"):
+                total += own[lag if persistence != "rGP" or not lag else max(own)] + slope * (
                     not lag
                 )
             else:
