@@ -11,9 +11,11 @@ from common import district_file, machine, measure, show, star_file, state_files
 
 PIECES = {
     "star": ["effort", "side-by-side"],
+    "star-dense": ["side-by-side"],
+    "scale-10": ["side-by-side"],
     "loop": ["rooms"],
     "state": ["bundles"],
-    "district": ["bands", "head-start"],
+    "scale-100": ["bands", "head-start"],
 }
 
 
@@ -57,8 +59,10 @@ def command(work: str, folder: Path) -> list:
     if work == "state":
         scores, flags, _ = state_files(folder, 40_000)
         data = [scores, *flags, "--persistence", "CP"]
+    elif work.startswith("scale"):
+        data = [district_file(folder, int(work.partition("-")[2]), 20)]
     else:
-        data = [star_file(folder) if work == "star" else district_file(folder, 100, 20)]
+        data = [star_file(folder), *["--solver", "dense"] * (work == "star-dense")]
     return ["fit", *data, "--no-cache", "--out", folder / "out"]
 
 

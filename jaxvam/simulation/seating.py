@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-CROSSING = 0.1  # of moves, which may lead to another district
+CROSSING = 0.2  # of moves, which may lead to another district
 FEEDERS = 4  # primary schools to a secondary one
 MAIN_SHARE = 0.6  # of a student who has two teachers
 

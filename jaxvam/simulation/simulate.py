@@ -96,7 +96,7 @@ def simulate(
             The column `csem` has each score's. R is then that of the true scores.
         leaving: the chance that a student leaves between two years. A newcomer takes the seat.
         shared: the chance that a student has two teachers in a year. The result then has `links`.
-        districts: how many the schools fall into. Nine moves in ten stay within one.
+        districts: how many the schools fall into. Four moves in five stay within one.
         secondary: the grade from which four schools feed one, whose teachers have one subject.
 
     Raises:

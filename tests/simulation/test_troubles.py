@@ -66,7 +66,7 @@ def test_leavers_and_districts():
     assert len(stayers) / 60_000 == pytest.approx(0.8, abs=0.01)
     now, before = ((stayers[n].str[1:].astype(int) - 1) // 40 for n in ("school", "school_before"))
     has_moved = stayers["school"] != stayers["school_before"]
-    assert (now != before)[has_moved].mean() == pytest.approx(0.09, abs=0.015)
+    assert (now != before)[has_moved].mean() == pytest.approx(0.18, abs=0.015)
 
 
 def test_scores_are_the_sum_of_the_true_effects_by_the_links():
