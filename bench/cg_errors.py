@@ -30,7 +30,6 @@ def large_classes(n_schools: int, mobility: float) -> pd.DataFrame:
 
 
 WORK = {
-    "9-schools": lambda _: (large_classes(9, 0.03), SCHOOLS),
     "100-schools": lambda _: (large_classes(100, 0.03), SCHOOLS),
     "star": lambda _: (jaxvam.datasets.star(), {}),
     "scale-1": lambda folder: (district_file(folder), {}),

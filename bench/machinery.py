@@ -11,8 +11,7 @@ from common import district_file, machine, measure, show, star_file, state_files
 
 PIECES = {
     "star": ["effort", "side-by-side"],
-    "star-dense": ["side-by-side"],
-    "scale-10": ["side-by-side"],
+    "compare": ["side-by-side"],
     "loop": ["rooms"],
     "state": ["bundles"],
     "scale-100": ["bands", "head-start"],
@@ -59,11 +58,11 @@ def command(work: str, folder: Path) -> list:
     if work == "state":
         scores, flags, _ = state_files(folder, 40_000)
         data = [scores, *flags, "--persistence", "CP"]
-    elif work.startswith("scale"):
-        data = [district_file(folder, int(work.partition("-")[2]), 20)]
     else:
-        data = [star_file(folder), *["--solver", "dense"] * (work == "star-dense")]
-    return ["fit", *data, "--no-cache", "--out", folder / "out"]
+        data = [district_file(folder, 100, 20) if work == "scale-100" else star_file(folder)]
+    # The dense solver is the one that a plain install takes.
+    verb = ["compare", "--solver", "dense"] if work == "compare" else ["fit"]
+    return [*verb, *data, "--no-cache", "--out", folder / "out"]
 
 
 def compare(work: str, rounds: int, folder: Path) -> list[dict]:
