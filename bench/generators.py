@@ -52,3 +52,20 @@ def state(per_grade: int, seed: int = 0) -> Simulation:
         teacher_cov={grade: np.kron(across, np.outer(own, own)) for grade, own in alphas.items()},
         residual_cov=ability + 0.2 * np.eye(len(ability)), seed=seed,
     )  # fmt: skip
+
+
+def elementary(per_grade: int, seed: int = 0, n_years: int = 5, **troubles: float) -> Simulation:
+    """Grades 3 to 5 in two subjects, under VP with a lasting part that drifts.
+
+    Where the tests have measurement error, it stands for most of a score's own noise.
+    """
+    grades, across = GRADES[:3], np.outer([0.24, 0.18], [0.24, 0.18]) * [[1, 0.6], [0.6, 1]]
+    alphas = {int(grade): PERSISTENCE[: len(grades) - n] for n, grade in enumerate(grades)}
+    ability = np.kron([[1, 0.8], [0.8, 1]], 0.72 * 0.93 ** abs(grades[:, None] - grades))
+    return jaxvam.simulate(
+        "VP", n_students=per_grade, n_years=n_years, grades=grades.tolist(),
+        subjects=["math", "reading"], class_size=22, mobility=0.12, seed=seed,
+        teacher_cov={grade: np.kron(across, np.outer(own, own)) for grade, own in alphas.items()},
+        residual_cov=ability + (0.08 if "error" in troubles else 0.22) * np.eye(len(ability)),
+        **{"lasting": 0.6, "drift": 0.8, "missing": 0.03} | troubles,
+    )  # fmt: skip

@@ -11,6 +11,7 @@ from generators import state
 import jaxvam
 
 MODEL = {"subject": "subject", "grade": "grade", "persistence": "VP", "lasting": True}
+MODEL["baseline"] = "teacher"  # the states' classes are drawn at random
 
 
 def covered(table: pd.DataFrame) -> float:

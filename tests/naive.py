@@ -126,6 +126,8 @@ class Naive:
     grade: str | None = None
     across_subjects: str = "correlated"
     lasting: bool = False
+    baseline: str = "auto"
+    error: str | None = None
 
     def __post_init__(self):
         data = self.data
@@ -141,6 +143,18 @@ class Naive:
         self.tests = sorted(set(self.rows[["topic", "stage", "year"]].itertuples(index=False)))
         self.y = self.rows["y"].to_numpy()
         self.x = self.covariates(self.rows)
+
+    def are_baseline(self, links, pools_years=False):
+        """For links with their students' stage and topic."""
+        first = links["student"].map(self.rows.groupby("student")["year"].min())
+        is_new = ~(first < links["year"]) * 1.0
+        scored = self.rows.set_index(["student", "year", "topic"]).index
+        is_scored = links.set_index(["student", "year", "topic"]).index.isin(scored)
+        keys = [links[key] for key in ["unit", "topic", "year", "stage"][: 2 if pools_years else 4]]
+        of_scored, of_all = (
+            each.groupby(keys).transform("mean") for each in (is_new.where(is_scored), is_new)
+        )
+        return of_scored.fillna(of_all) > 0.5
 
     def covariates(self, rows):
         tests = (
@@ -190,12 +204,17 @@ class Naive:
             links = links[[*keys, grouping, "weight"]].rename(columns={grouping: "unit"})
             links = links.merge(self.data[[*keys, "x", "stage", "cohort", "topic"]])
             recurs = is_teacher and self.recurring
-            by_teacher = links.copy()
+            is_apart = is_teacher and self.baseline in ("intake", "auto" if self.lasting else "")
+            apart = self.are_baseline(links) & is_apart
+            by_teacher = links[~apart].copy()
             if self.grade and not recurs:
                 links["unit"] = list(zip(links["unit"], links["year"], strict=True))
-            for stage in [None] if recurs else sorted(set(links["stage"])):
-                own = links if recurs else links[links["stage"] == stage]
-                yield grouping, stage, *self._term(p, xp, rows, grouping, model, stage, own)
+            for title, some in ((grouping, links[~apart]), ("baseline", links[apart])):
+                for stage, own in some.groupby((lambda _: 0) if recurs else "stage"):
+                    stage = None if recurs else stage
+                    term = self._term(p, xp, rows, title, model, stage, own)
+                    if term[1]:
+                        yield title, stage, *term
             if is_teacher and self.lasting:
                 yield "lasting", None, *self._lasting(p, xp, rows, model, by_teacher)
 
@@ -225,7 +244,7 @@ class Naive:
         shown = self._contacts(links, self.rows).groupby("topic")["lag"].unique()
         if not (self.subject or self.grade):
             shown = {"": [t - g for g in set(links["year"]) for t in self.years if t >= g]}
-        slopes = list(self.slopes) if grouping == "teacher" else []
+        slopes = list(self.slopes) if grouping in ("teacher", "baseline") else []
         own_lags, labels = {}, []
         for topic, found in shown.items():
             lags = sorted(set(np.array(found).tolist()))
@@ -279,6 +298,7 @@ class Naive:
             [np.equal.outer(*[rows[key].to_numpy()] * 2) for key in ("student", "cohort")], 0
         )
         v = same * self.residual_cov(p, xp)[np.ix_(measure, measure)]
+        v = v + (np.diag(rows[self.error] ** 2) if self.error else 0)
         for *_, gamma, z in self.terms(p, xp, rows):
             v = v + (z @ gamma).reshape(len(z), -1) @ z.reshape(len(z), -1).T
         return v
@@ -311,10 +331,11 @@ class Naive:
 
     def effects(self, p, wanted="teacher"):
         """A grouping's effects, indexed by (unit, stage, label), and their error covariance."""
-        index, with_scores, own = [], [], []
+        index, is_new, with_scores, own = [], [], [], []
         for grouping, stage, units, labels, gamma, z in self.terms(p, np, self.rows):
-            if grouping == wanted or (grouping, wanted) == ("lasting", "teacher"):
+            if grouping == wanted or (wanted == "teacher" and grouping in ("lasting", "baseline")):
                 index += [(unit, stage, label) for unit in units for label in labels]
+                is_new += [grouping == "baseline"] * len(units) * len(labels)
                 with_scores.append((z @ gamma).reshape(len(z), -1).T)
                 own += [gamma] * len(units)
         no_fixed = np.zeros((len(index), self.x.shape[1]))
@@ -323,7 +344,7 @@ class Naive:
         if self.lasting and wanted == "teacher":  # a year's effect includes the lasting one
             for (unit, stage, label), n in place.items():
                 subject, at = label if self.subject else (None, label)
-                if stage is not None and at not in self.slopes:
+                if stage is not None and at not in self.slopes and not is_new[n]:
                     lag = min(at - stage, 1) if self.persistence == "rGP" else at - stage
                     key = (
                         unit[0] if self.grade else unit,
@@ -338,6 +359,10 @@ class Naive:
         """Estimates, errors and counts, from the links of scored students that `kept` accepts."""
         place, estimate, covariance = self.effects(p)
         scored = self.links.merge(self.rows.drop(columns="teacher", errors="ignore"))
+        if self.baseline != "teacher":
+            scored = scored[
+                ~self.are_baseline(scored.assign(unit=scored["teacher"]), self.recurring)
+            ]
         scored, rows = scored if kept is None else scored.query(kept), []
         for key, links in scored.groupby(by):
             weights = np.zeros(len(estimate))

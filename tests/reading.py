@@ -61,6 +61,7 @@ def content():
         for each in filter(None, (roster.teachers, *roster.groups.values(), roster.schools)):
             arrays += [each.names, each.student, each.year, each.unit, each.weight, each.slopes]
             arrays += [each.subject, each.stage]
+        arrays += [] if roster.error is None else [roster.error]
         return [array.tolist() for array in arrays] + [roster.fixed_names]
 
     return plain

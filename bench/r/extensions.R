@@ -50,4 +50,19 @@ ar1 <- function() {
   c(logLik(fit), coef(fit$modelStruct$corStruct, unconstrained = FALSE))
 }
 
+lagged <- function() {
+  scores <- roster[!is.na(roster$y), ]
+  for (subject in c("math", "reading")) {
+    before <- scores[scores$subject == subject, ]
+    at <- match(paste(scores$student, scores$year - 1), paste(before$student, before$year))
+    scores[[subject]] <- before$y[at]
+  }
+  scores <- na.omit(scores)
+  fits <- lapply(split(scores, scores[c("subject", "grade")]), function(own) {
+    model <- y ~ 0 + factor(year) + math + reading + (1 | teacher)
+    lme4::lmer(model, own, REML = FALSE, control = tight)
+  })
+  c(sum(sapply(fits, logLik)), variance(fits$math.4, "teacher"), lme4::fixef(fits$math.4)["math"])
+}
+
 cat(sprintf("%.6f", match.fun(arguments[1])()), "\n")

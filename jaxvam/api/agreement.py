@@ -20,6 +20,7 @@ def require_same_request(roster: Roster, model: ModelOptions, run: RunOptions) -
     names = [roster.years.tolist(), *(each.names.tolist() for each in roster.links.values())]
     # Single precision, since two machines may round a formula's functions differently.
     numbers = [roster.y, roster.times, roster.stage_times, roster.x.rest]
+    numbers += [] if roster.error is None else [roster.error]
     peers.agree(
         versions=(__version__, jax.__version__),
         data=[places, links, [list(map(str, n)) for n in names], list(map(np.float32, numbers))],

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from jaxvam.annotations import Label, Source
 from jaxvam.engine import peers
 from jaxvam.errors import warn
-from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.fitting import USUAL_PERSISTENCE, ModelOptions, RunOptions
 from jaxvam.options.reading import UNNAMED, ReadOptions, column_names
-from jaxvam.results.suitability import spacing_warnings, with_idle_warnings
+from jaxvam.results.suitability import settled_model, spacing_warnings, with_idle_warnings
 from jaxvam.roster.build import read_roster
 from jaxvam.search.progress import stage
 
@@ -36,13 +36,18 @@ def fit(
     school: str | None = None,
     where: Mapping[str, object] | None = None,
     standardize: str | None = None,
-    persistence: str = "GP",
+    persistence: str = USUAL_PERSISTENCE,
     residual: str = "unstructured",
     across_subjects: str = "correlated",
     links: Source | None = None,
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
     lasting: bool = False,
+    baseline: str = "auto",
+    prior: int | None = None,
+    needs_prior: str = "own",
+    error: str | None = None,
+    reliability: float | Mapping[Label, float] | None = None,
     slopes: str | Sequence[str] = (),
     reml: bool = False,
     intervals: str = "auto",
@@ -89,6 +94,14 @@ def fit(
         groups: further groupings and their persistence, such as {"school": "ZP"}.
         recurring: whether one ID in several years is one teacher, with one effect for all.
         lasting: whether a part of a teacher's effect stays with their ID from year to year.
+        baseline: who gets the credit for a class with no earlier scores. Under "intake" nobody
+            does, and such classes have parameters of their own; under "teacher" they count like
+            any other; "auto" does not rate them, and is "intake" with `lasting`.
+        prior: the lagged model, in which a score depends on those of so many earlier years.
+        needs_prior: which of those a score needs in order to count: the latest in its "own"
+            subject, "any" or "all".
+        error: the column of each score's standard error of measurement.
+        reliability: in its place, the tests' reliability: a number, or one by subject.
         slopes: student covariates that a teacher's effect may vary with.
         reml: restricted maximum likelihood.
         intervals: "integrated" carries the uncertainty of the variances into `lower` and `upper`;
@@ -114,7 +127,9 @@ def fit(
         DataError: for any input that is refused.
     """
     groups = {} if groups is None else groups
-    model = ModelOptions(persistence, residual, reml, groups, recurring, across_subjects, lasting)
+    model = ModelOptions(
+        persistence, residual, reml, groups, recurring, across_subjects, lasting, baseline
+    )
     run = RunOptions(method, solver, tol, max_iter, seed, n_starts, probes, device, intervals)
     slope_names = column_names("slopes", () if slopes is None else slopes)
     reading = ReadOptions(
@@ -122,8 +137,10 @@ def fit(
         groups=tuple(model.groups), slopes=slope_names, year_order=year_order,
         duplicates=duplicates, scale_shares=scale_shares, encoding=encoding, decimal=decimal,
         sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
-        year_spacing=year_spacing, school=school,
+        year_spacing=year_spacing, school=school, prior=prior, needs_prior=needs_prior, error=error,
+        reliability=reliability,
     )  # fmt: skip
+    model = settled_model(model, reading)
     roster = _read(data, links, reading, model, run, progress)
     from jaxvam.api.pipeline import fit_roster
 
@@ -144,12 +161,13 @@ def likelihood(
     parameters: str = "paper",
     profile: bool = False,
     links: Source | None = None,
-    persistence: str = "GP",
+    persistence: str = USUAL_PERSISTENCE,
     residual: str = "unstructured",
     across_subjects: str = "correlated",
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
     lasting: bool = False,
+    baseline: str = "auto",
     reml: bool = False,
     solver: str = "auto",
     device: str = "auto",
@@ -163,9 +181,12 @@ def likelihood(
     The other keywords are those of `fit`.
     """
     groups = {} if groups is None else groups
-    model = ModelOptions(persistence, residual, reml, groups, recurring, across_subjects, lasting)
+    model = ModelOptions(
+        persistence, residual, reml, groups, recurring, across_subjects, lasting, baseline
+    )
     run = RunOptions(solver=solver, device=device)
     options = ReadOptions(formula=formula, groups=tuple(model.groups), **reading)
+    model = settled_model(model, options)
     roster = _read(data, links, options, model, run)
     for text in spacing_warnings(roster, model):
         warn(text)
@@ -182,7 +203,6 @@ def _read(
     run: RunOptions,
     progress: bool | None = None,
 ) -> Roster:
-    model.require_columns(options.subject, options.grade)
     with stage("reading and checking", progress):
         roster = with_idle_warnings(read_roster(data, links, options), model, run)
     for text in roster.warnings:

@@ -110,7 +110,13 @@ def head_start(
                 return None if len(collapsed_measures(design, scales, theta)) else theta
         return None
 
-    if not is_wanted or len(design.y) < LEAST_SCORES or run.method == "em":
+    if (
+        not is_wanted
+        or len(design.y) < LEAST_SCORES
+        or run.method == "em"
+        or roster.lagged
+        or design.units.noise
+    ):
         yield lambda: None
     elif jax.process_count() > 1:  # their meetings must come in one order
         yield from_sample

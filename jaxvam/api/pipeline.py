@@ -105,6 +105,7 @@ def fit_roster(
             engine.compile_iteration()
             first = from_sample() if is_fresh else first
         outcome = search(engine, scales, first, climbs, save, progress)
+        engine = outcome.engine
         with stage("checking the maximum", progress):
             estimates, doubts = conclude(engine, scales, outcome)
         record = Record(roster, model, run, estimates, [*roster.warnings], _versions(), engine.plan)
@@ -116,6 +117,7 @@ def fit_roster(
         if sampled is not None:
             from jaxvam.inference.integration.sample import integrate  # loads blackjax
 
+            sampled = sampled.holding(estimates.beta, estimates.beta_cov)
             integrated = integrate(sampled, scales, estimates.theta, progress)
             record = replace(record, integrated=integrated, versions=_versions())
     record.units = design.units

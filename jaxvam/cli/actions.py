@@ -130,7 +130,7 @@ def report(args: Namespace, clock: Clock) -> int:
 
 
 def demo(args: Namespace, clock: Clock) -> int:
-    model, run, reading = ModelOptions(args.persistence), run_options(args), ReadOptions()
+    model, run, reading = ModelOptions(str(args.persistence)), run_options(args), ReadOptions()
     with _open(args.out, [outputs.DEMO, *_result_names(args, reading)], ()) as folder:
         with clock.importing():
             from jaxvam.simulation.simulate import simulate

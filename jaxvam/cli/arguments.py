@@ -10,6 +10,7 @@ from jaxvam._version import __version__
 from jaxvam.cli.idle import StoreLast
 from jaxvam.options.fitting import (
     ACROSS_SUBJECTS,
+    BASELINES,
     DEVICES,
     INTERVALS,
     METHODS,
@@ -19,7 +20,7 @@ from jaxvam.options.fitting import (
     ModelOptions,
     RunOptions,
 )
-from jaxvam.options.reading import DUPLICATES, STANDARDS, ReadOptions
+from jaxvam.options.reading import DUPLICATES, NEEDS_PRIOR, STANDARDS, ReadOptions
 
 PAPER_MODELS = ("GP", "rGP", "VP", "CP", "ZP")
 DEFAULTS = {
@@ -162,6 +163,11 @@ def _rest_of_model(group: argparse._ActionsContainer) -> None:
     )  # fmt: skip
     _option(group, "recurring", "one ID in several years is one teacher, with one effect")
     _option(group, "lasting", "a part of a teacher's effect stays from year to year")
+    _option(group, "baseline", "who gets the credit for a first score", choices=BASELINES)
+    _option(group, "prior", "years of earlier scores to condition on", type=int, metavar="K")
+    _option(group, "needs_prior", "which of them a score needs, to count", choices=NEEDS_PRIOR)
+    _option(group, "error", "the column of standard errors of measurement", metavar="COL")
+    _option(group, "reliability", "in its place: 0.9, or math=0.9,reading=0.85", metavar="R")
     _option(group, "reml", "restricted maximum likelihood")
 
 

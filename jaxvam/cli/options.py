@@ -60,7 +60,11 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
 def model_options(args: argparse.Namespace, persistence: str) -> ModelOptions:
     model = _build(ModelOptions, args, persistence=persistence, groups=_groups(args))
     model.require_columns(args.subject, args.grade)
-    return model
+    if args.prior is None:
+        return model.given_prior(None)
+    from jaxvam.results.suitability import settled_model  # loads pandas
+
+    return settled_model(model, read_options(args))
 
 
 def run_options(args: argparse.Namespace) -> RunOptions:

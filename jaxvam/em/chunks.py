@@ -44,6 +44,9 @@ class Chunk(NamedTuple):
     link_record: UInt16[Array, " links"]  # in the order of `from_slots`
     by_tie: Int[Array, " links"]  # those links in the order of their ties
     indptr: Int[Array, " tie_bounds"]  # of each tie among those
+    # With a pattern for nearly every record, it numbers those and its ties afresh too.
+    patterns: Int[Array, " own_patterns"] | None
+    ties: Int[Array, " own_ties"] | None
 
     @property
     def columns(self) -> Float[Array, "records places own"]:
@@ -125,7 +128,9 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
     *most, n_cells = np.max([(1, 1, 1, 0), *map(extent, dealt)], axis=0).tolist()
     size, n_links, n_slots = map(room, ("records", "links", "slots"), most)
     n_patterns, n_ties = room("patterns", len(records.patterns)), room("ties", design.ties.shape[1])
-    n_rest = design.columns.shape[1]
+    n_rest, is_local = design.columns.shape[1], units.noise is not None
+    if is_local:
+        n_patterns, n_ties = min(n_patterns, size), min(n_ties, n_links)
 
     def build(chosen: np.ndarray) -> Chunk:
         links, pattern = design.links[chosen], pad(records.pattern[chosen], size)
@@ -140,9 +145,13 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
         to_columns = np.zeros((n_cells + n_rest, n_fixed + 1))
         to_columns[np.arange(len(cells)), cells] = design.cell_scale[cells]
         to_columns[n_cells:, -n_rest:] = np.eye(n_rest)
-        to_patterns = (np.ones(size), (pattern, np.arange(size)))
         record = np.repeat(np.arange(weights.shape[0]) // n_subjects, np.diff(weights.indptr))
         tie = design.tie_of(pattern[record], slots[weights.indices])
+        own_pattern, own = pattern, list[np.ndarray | None]([None, None])
+        if is_local:
+            (patterns, own_pattern), (ties, tie) = numbered(pattern[: len(chosen)]), numbered(tie)
+            own = [pad(patterns.astype(np.int32), n_patterns), pad(ties.astype(np.int32), n_ties)]
+        to_patterns = (np.ones(size), (pad(own_pattern, size), np.arange(size)))
         arrays = (
             records.pattern_cohort[pattern[0]].astype(np.int32),
             pattern.astype(np.int32),
@@ -160,6 +169,7 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
                 n_links,
             ),
             np.append(0, np.bincount(tie, minlength=n_ties).cumsum()).astype(np.int32),
+            *own,
         )
         return Chunk._make(arrays)
 

@@ -32,6 +32,7 @@ class EStep(NamedTuple):
     beta: Float[Array, " fixed"]
     beta_score: Float[Array, " fixed"]  # zero unless β was given
     beta_cov: Float[Array, "fixed fixed"]  # (X'V⁻¹X)⁻¹
+    stated_cov: Float[Array, "fixed fixed"]  # the same, unless β is held
     x_gram: Float[Array, "fixed fixed"]  # X'R⁻¹X
     mean: Float[Array, "units width"]
     # Of u given β: H⁻¹'s diagonal blocks and, under `lasting`, beside each that with the parent.
@@ -43,7 +44,7 @@ class EStep(NamedTuple):
     def given(self, theta: Float[AnyArray, " theta"]) -> Given:
         """Its β is on the design's basis."""
         shift = self.solved[:, :, :-1]
-        return Given(theta, self.beta, self.beta_cov, self.mean, self.own_cov, shift)
+        return Given(theta, self.beta, self.stated_cov, self.mean, self.own_cov, shift)
 
 
 class Workspace(NamedTuple):
@@ -85,7 +86,8 @@ def e_step(
     gram = plain_gram - rhs.reshape(-1, n_columns).T @ solved.reshape(-1, n_columns)
     gram = (gram + gram.T) / 2
     beta_cov, beta_logdet = spd_inverse(gram[:-1, :-1])
-    beta = beta_cov @ gram[:-1, -1] if beta is None else beta
+    if beta is None:
+        beta = beta_cov @ gram[:-1, -1] if problem.held is None else problem.held[0]
     to_residual = jnp.append(-beta, 1.0)
     n_scores = patterns.n_records @ patterns.scored.sum(1)
     deviance = patterns.n_records @ pattern_logdets + logdets + to_residual @ gram @ to_residual
@@ -103,6 +105,7 @@ def e_step(
         beta=beta,
         beta_score=gram[:-1] @ to_residual,
         beta_cov=beta_cov,
+        stated_cov=beta_cov if problem.held is None else problem.held[1],
         x_gram=plain_gram[:-1, :-1],
         mean=solved @ to_residual,
         own_cov=_own_blocks(problem, inverse),
@@ -189,7 +192,7 @@ def _reduce(
             take(first, chunk.link_record.astype(jnp.int32)), take(latent, chunk.from_slots.indices)
         )
         sums = (chunk.to_patterns @ outer(first, second), chunk.to_ties @ by_link)
-        return Parts(sums, None, (weighed, chunk.collect(weighed)))
+        return Parts(None, None, (weighed, chunk.collect(weighed)), *sums)
 
     def of_band(band: Counts, covariances: Array) -> Array:
         rows, columns = latent_left[:, : band.shape[0]], latent_right[:, : band.shape[1]]
@@ -204,6 +207,6 @@ def _reduce(
         sums = band.to_cells @ (covariances + products)
         return widened(sums, (len(sums), *[loadings.shape[-1]] * 2))
 
-    (squares, cross), _, kept = problem.sum_chunks(of_chunk)
+    _, _, kept, squares, cross = problem.sum_chunks(of_chunk)
     latent = functools.reduce(jnp.add, map(of_band, problem.bands, inverse))
     return Moments(squares, cross, shards.total(latent, problem.n_shards)), kept

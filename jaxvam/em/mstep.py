@@ -50,7 +50,7 @@ def m_step(
     )
     gain = q(updated) - q(theta)
     beta = posterior.beta
-    if not structure.reml:
+    if not structure.reml and problem.held is None:
         beta, beta_gain = _update_beta(structure, problem, updated, posterior)
         gain += beta_gain
     updated, prior_gain = _update_covariances(structure, updated, posterior, unit_term)

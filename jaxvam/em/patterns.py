@@ -34,6 +34,7 @@ class Patterns(NamedTuple):
     cell_column: Int[
         Array, " cells"
     ]  # among all ties' subjects: the column's, in the row's subject
+    noise: Float[Array, "patterns places places"] | None = None  # beside R; see `model.noise`
 
     def in_windows(
         self, loadings: Float[Array, "channels stages *rest"]
@@ -55,6 +56,7 @@ class Patterns(NamedTuple):
         """The inverse of R on each pattern's places, zero elsewhere, and its log det R."""
         blocks = self.in_places(covariance)
         blocks = blocks if len(blocks) == 1 else take(blocks, self.cohort)
+        blocks = blocks if self.noise is None else blocks + self.noise
         both = self.scored[:, :, None] * self.scored[:, None, :]
         inverse, logdets = spd_inverse(both * blocks + (1 - both) * jnp.eye(both.shape[-1]))
         return both * inverse, logdets
@@ -103,4 +105,10 @@ def build_patterns(design: Design, room: Room) -> Patterns:
         (records.measures[:, :, None] == np.arange(len(timetable.measures))).astype(float),
         *(pad(each, room(name, len(each))) for name, own in by_length.items() for each in own),
     )
-    return Patterns._make(arrays)
+    return Patterns._make((*arrays, padded_noise(design, design.beta_offset, room)))
+
+
+def padded_noise(design: Design, beta: np.ndarray, room: Room) -> np.ndarray | None:
+    """`beta` is the user's."""
+    noise = design.units.noise
+    return None if noise is None else pad(noise.at(beta), room("patterns", len(noise.own)))

@@ -69,4 +69,8 @@ def batches_for(engine: Engine) -> Batches | None:
     is_large = (engine.plan.work or np.inf) > TINY or len(engine.design.y) > FEW_SCORES[
         _kind(engine)
     ]
-    return None if is_large or jax.process_count() > 1 else Batches(engine.with_solver("dense"))
+    return (
+        None
+        if is_large or engine.holds_beta or jax.process_count() > 1
+        else Batches(engine.with_solver("dense"))
+    )

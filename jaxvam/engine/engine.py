@@ -19,6 +19,7 @@ from jaxvam.em.chunks import build_chunks
 from jaxvam.em.estep import EStep, Workspace, e_step
 from jaxvam.em.information import AverageInformation, average_information, score_changes
 from jaxvam.em.mstep import Update, m_step
+from jaxvam.em.patterns import padded_noise
 from jaxvam.engine import peers
 from jaxvam.engine.choose import Choice, choose_solver
 from jaxvam.engine.compilation import (
@@ -104,6 +105,7 @@ class Engine:
 
         layout = lay_out(design, pairs, choice, self.n_probes, self.devices)
         self.problem, self.solver, self.room, self.host_factor = layout
+        self.held: tuple[np.ndarray, np.ndarray] | None = None  # see `holding`
         # REML's log det X'V⁻¹X is that of the user's X, not of its orthonormal basis.
         self.loglik_offset = np.linalg.slogdet(design.beta_basis)[1] if self.structure.reml else 0.0
 
@@ -121,6 +123,30 @@ class Engine:
         other.problem = replace(self.problem, chunks=chunks)
         return other
 
+    @property
+    def holds_beta(self) -> bool:
+        return self.problem.held is not None
+
+    def holding(
+        self, beta: Float[np.ndarray, " fixed"], covariance: Float[np.ndarray, "fixed fixed"]
+    ) -> "Engine":
+        """One whose β and noise are those of this β, the user's; itself if the noise is fixed."""
+        if not self.holds_beta:
+            return self
+        other, design = copy.copy(self), self.design
+        to_basis = np.linalg.inv(design.beta_basis)
+        held = (to_basis @ (beta - design.beta_offset), to_basis @ covariance @ to_basis.T)
+        with jax.enable_x64(True):
+            noise, held = place(
+                lambda _: (padded_noise(design, beta, self.room), held), self.devices
+            )
+        patterns = self.problem.patterns._replace(noise=noise)
+        other.problem, other.held = (
+            replace(self.problem, patterns=patterns, held=held),
+            (beta, covariance),
+        )
+        return other
+
     def with_options(self, **changes: Any) -> "Engine":
         """For options of the search, which change neither the solver nor what is compiled."""
         other = copy.copy(self)
@@ -131,7 +157,8 @@ class Engine:
         """For the same plan."""
         if solver == self.name:
             return self
-        return Engine(self.design, replace(self.options, solver=solver), self.plan)
+        other = Engine(self.design, replace(self.options, solver=solver), self.plan)
+        return other if self.held is None else other.holding(*self.held)
 
     def for_sampling(self) -> "Engine":
         """An exact one, since a sampler needs the likelihood without noise.
@@ -167,7 +194,7 @@ class Engine:
     @property
     def carries_beta(self) -> bool:
         """The paper's EM updates β like any parameter. Otherwise the E-step profiles it out."""
-        return self.options.method == "em" and not self.structure.reml
+        return self.options.method == "em" and not (self.structure.reml or self.holds_beta)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -262,6 +289,10 @@ class Engine:
         resized: Tree = {name: shards.pad(each[:n_units], n_units) for name, each in own.items()}
         return posterior._replace(**resized)
 
+    def with_padding(self, posterior: EStep) -> EStep:
+        """As the compiled programs take it."""
+        return self._with_units(posterior, self.problem.n_units)
+
     def average_information(
         self,
         point: Point,
@@ -269,8 +300,7 @@ class Engine:
         directions: Float[np.ndarray, "directions theta"],
         tolerance: float = 1e-4,
     ) -> AverageInformation:
-        posterior = self._with_units(point.posterior, self.problem.n_units)
-        whole = (point.theta, posterior, directions, np.float64(tolerance))
+        whole = (point.theta, self.with_padding(point.posterior), directions, np.float64(tolerance))
         result = self.run(average_information, (self.problem, self.solver, workspace), *whole)
         self.note_miss(result.miss)
         return result

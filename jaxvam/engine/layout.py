@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Device
 
+from jaxvam.annotations import Tree
 from jaxvam.em.bundles import find_bundles
 from jaxvam.em.chunks import build_chunks
 from jaxvam.em.counts import build_counts
@@ -91,4 +92,7 @@ def _problem(
         build_chunks(design, shard, n_shards, platform, room),
         build_patterns(design, room),
     )
-    return Problem(chunks, patterns, bands, bundles, room("units", share.n_units), n_shards)
+    held: Tree = None
+    if design.units.noise is not None and design.units.noise.lagged is not None:
+        held = (np.zeros(design.n_fixed), np.zeros((design.n_fixed,) * 2))
+    return Problem(chunks, patterns, bands, bundles, room("units", share.n_units), n_shards, held)

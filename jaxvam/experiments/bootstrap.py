@@ -21,7 +21,7 @@ MOST_LOST = 0.01  # the share of draws that may fail without a warning
 def compare(
     *fits: Fitted, bootstrap: int = 0, seed: int = 0, progress: bool | None = None
 ) -> Comparison:
-    """Compare fits of the same data: criteria, agreement of the effects, and nested tests.
+    """Compare fits: the agreement of their effects and, for the same scores, nested tests.
 
     Args:
         bootstrap: how many times to draw scores from the smaller of each nested pair, and refit

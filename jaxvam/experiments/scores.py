@@ -15,7 +15,15 @@ class Drawn:
     """Draws of a fit's scores, made on demand. Draw k does not depend on how many there are."""
 
     def __init__(self, record: Record, seed: int) -> None:
-        self.sampler = Sampler(record.units, record.link_matrix, record.estimates.theta)
+        if record.is_corrected:
+            raise DataError(
+                "Scores cannot be drawn from a fit that corrects its earlier scores for error, "
+                "since it does not model their true values. Draw whole data with jaxvam.simulate "
+                "and error=; refit takes any scores.",
+                code="unsuitable-model",
+            )
+        found = record.estimates
+        self.sampler = Sampler(record.units, record.link_matrix, found.theta, found.beta)
         self.fixed, self.seed = record.roster.x @ record.estimates.beta, seed
 
     def with_latent(

@@ -26,7 +26,9 @@ def explain_collapse(design: Design, measures: Int[np.ndarray, " n"]) -> Collaps
     # What no choice of the weights of that sum, of β and of the effects could fit.
     n_cells = len(np.unique(design.cell[scores], axis=0))
     n_spare = n_shared - len(measures) - n_cells - (design.columns.shape[1] - 1)
-    if n_spare > 0 and len(measures) > 1 and _are_dependent(design, scores):
+    if design.units.noise is not None and design.units.noise.own.any():
+        cause = "errors"
+    elif n_spare > 0 and len(measures) > 1 and _are_dependent(design, scores):
         cause = "copied"
     elif n_spare < len(np.unique(design.units.slot_unit[design.links[shared].indices])):
         is_thin = counts[measures].min() <= min(2 * n_shared, counts.max() / 4)

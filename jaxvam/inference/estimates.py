@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxvam.engine.engine import Engine
+from jaxvam.errors import DataError
 from jaxvam.inference.diagnosis import explain_collapse, unbounded_persistence
 from jaxvam.inference.findings import Collapse, Doubts, Estimates
 from jaxvam.inference.identification import (
@@ -11,7 +12,7 @@ from jaxvam.inference.identification import (
     confounded_parameters,
 )
 from jaxvam.inference.monte_carlo import refine
-from jaxvam.search.collapse import collapsed_measures
+from jaxvam.search.collapse import collapsed_measures, overstated_measures
 from jaxvam.search.geometry.chart import VANISHED
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.loop import Outcome
@@ -21,6 +22,12 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimate
     design = engine.design
     summit, loglik, own_cov, errors = refine(engine, scales, outcome.summit)
     local, posterior, theta = summit.local, summit.point.posterior, summit.point.theta
+    if design.structure.residual.covariance(theta).diagonal().min() < 0:
+        raise DataError(
+            "The measurement errors are larger than all that the model leaves of some test's "
+            "scores. Check error= or reliability=, which overstate them.",
+            code="bad-error",
+        )
     step, remaining_gain = local.newton
     is_newton = summit.converged and engine.options.method != "em"
     ranks = local.chart.ranks(step if is_newton else None)
@@ -38,14 +45,15 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimate
 
     worst_miss, engine.worst_miss = engine.worst_miss, 0.0
     doubts = Doubts(
-        summit.stalled, collapse_at(theta), collapse_at(outcome.collapse), unbounded,
+        summit.stalled, collapse_at(theta), collapse_at(outcome.collapse),
+        overstated_measures(design, scales, theta).tolist(), unbounded,
         outcome.is_unsettled, worst_miss,
     )  # fmt: skip
     basis = design.beta_basis
     estimates = Estimates(
         theta=theta,
         beta=design.beta_offset + basis @ np.asarray(posterior.beta),
-        beta_cov=basis @ np.asarray(posterior.beta_cov) @ basis.T,
+        beta_cov=basis @ np.asarray(posterior.stated_cov) @ basis.T,
         mean=np.asarray(posterior.mean),
         own_cov=own_cov,
         shift=np.asarray(posterior.solved)[:, :, :-1] @ np.linalg.inv(basis),

@@ -96,7 +96,8 @@ class Collapse(NamedTuple):
     measures: list[int]
     n_scores: list[int]  # of each
     n_shared: int  # records that have them all
-    # One measure is "thin", or they are mostly "apart"; or they are "copied", or "fitted" exactly.
+    # One measure is "thin", or they are mostly "apart"; or they are "copied", or "fitted" exactly;
+    # or their "errors" leave nothing over.
     cause: str
 
 
@@ -106,6 +107,7 @@ class Doubts(NamedTuple):
     stalled: bool
     collapse: Collapse | None  # at the estimates
     collapse_elsewhere: Collapse | None  # where another start led
+    overstated: list[int]  # measures whose measurement errors are too large for the data
     unbounded: Bool[np.ndarray, " parameters"]
     is_unsettled: bool  # the search for a higher maximum ran out of starts
     worst_miss: float  # see `Solution.miss`

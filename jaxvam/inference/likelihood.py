@@ -43,6 +43,13 @@ class Likelihood:
     ) -> None:
         require_choice("parameters", parameters, PARAMETERISATIONS)
         require_exact(engine, "The likelihood as a function")
+        if engine.holds_beta:
+            raise DataError(
+                "With measurement error, or earlier scores that are filled in, the lagged model's "
+                "β maximises no likelihood. Fit with needs_prior='all', and without error= or "
+                "reliability=.",
+                code="unsuitable-model",
+            )
         structure, (beta, theta) = engine.structure, point
         self._engine = engine
         self._n_fixed = 0 if profile or structure.reml else len(beta)

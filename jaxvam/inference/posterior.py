@@ -66,11 +66,14 @@ class Posterior:
         Units of reliabilities r fix their variance to a part √(2 / Σr²).
         """
         effects, covariance = self.effects, self.given.prediction_cov(self.effects.units)
-        spans = {term: span for term, _, span in effects.units.members()}
+        spans = {each.term: each.span for each in effects.units.members()}
         for (term, effect), (row, _) in zip(effects.kinds, effects.rows(self._theta), strict=True):
             own, variance = covariance[spans[term], :, : len(row)], row @ row
             explained = (variance - own @ row @ row).clip(0)
-            if not effect.lag and UNCERTAIN**2 * (explained @ explained) <= 2 * variance**2:
+            if (
+                not (effect.lag or term.is_baseline)
+                and UNCERTAIN**2 * (explained @ explained) <= 2 * variance**2
+            ):
                 return True
         return False
 
@@ -138,7 +141,7 @@ class Posterior:
         unseen = stacked("unseen", len(self.effects.kinds))
         weights = sparse.hstack([effects, fixed], "csr")
         found = np.hstack([self.integrated.effects, self.integrated.fixed]) @ weights.T
-        is_known = (np.diff(weights.indptr) == 1) & (weights.sum(1) > 0)
+        is_known = (np.diff(weights.indptr) <= 1) & (weights.sum(1) >= 0)
         if (rest := ~is_known | (np.diff(unseen.indptr) > 0)).any():
             from jaxvam.inference.integration.draws import in_sums
 

@@ -124,6 +124,7 @@ class Refitter:
                 outcome = search(engine, scales, scales.lifted(seen.theta), progress=False)
         except DataError as error:
             return Refit.failed(design, str(error))
+        engine = outcome.engine
         summit, loglik, own_cov, _ = refine(engine, scales, outcome.summit)
         theta, given = summit.point.theta, summit.point.given._replace(own_cov=own_cov)
         beta = design.users_beta(given.beta, given.beta_cov)

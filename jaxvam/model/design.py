@@ -43,9 +43,11 @@ class Design:
     def structure(self) -> Structure:
         return self.units.structure
 
-    @property
+    @cached_property
     def records(self) -> Records:
-        return self.units.records
+        """Those of one pattern have one precision."""
+        units = self.units
+        return units.records if units.noise is None else units.noise.split(units.records)
 
     @property
     def n_fixed(self) -> int:

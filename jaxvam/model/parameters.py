@@ -77,9 +77,8 @@ def variance_shares(
 
     It is that of a student with one whole teacher a year, and slope covariates of zero.
     """
-    subjects, stages = structure.timetable.subjects, structure.timetable.stages
-    counts = np.array([(c.slope is None) * (subjects == c.subject) for _, c in structure.channels])
-    variances = (structure.loadings(theta, xp) ** 2).sum(-1)[:, stages] * counts
+    variances = (structure.loadings(theta, xp) ** 2).sum(-1)[:, structure.timetable.stages]
+    variances = variances * structure.reaches
     return variances / (variances.sum(0) + xp.diag(structure.residual.covariance(theta, xp)))
 
 

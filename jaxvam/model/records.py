@@ -124,7 +124,7 @@ def build_records(roster: Roster) -> Records:
 
     # A record may have links and no scores. With one cohort, every student is a record.
     others = [np.arange(len(roster.students))]
-    if roster.grades is not None:
+    if n_cohorts > 1:
         others = [
             distinct(each.student * n_cohorts + roster.cohorts[each.year, each.stage])
             for each in roster.links.values()
@@ -143,7 +143,7 @@ def build_records(roster: Roster) -> Records:
     example[pattern] = np.arange(len(pattern))
     patterns, pattern_cohort = grid[example] >= 0, keys[example] % n_cohorts
 
-    is_measure = np.full((roster.n_subjects, n_stages + 1), not roster.is_district)
+    is_measure = np.full((roster.n_subjects, n_stages + 1), roster.is_papers)
     is_measure[roster.subject, roster.stage], is_measure[:, -1] = True, False
     numbers = np.where(is_measure, is_measure.cumsum().reshape(is_measure.shape) - 1, -1)
     measures = numbers[:, windows].swapaxes(0, 1).reshape(n_cohorts, -1)
@@ -163,7 +163,7 @@ def _timetable(roster: Roster, is_measure: np.ndarray, shown: np.ndarray, width:
     """
     times = tuple(roster.stage_times.astype(float).tolist())
     measures = tuple(Measure(*pair) for pair in np.argwhere(is_measure).tolist())
-    if not roster.is_district:
+    if roster.is_papers:
         return Timetable(times, measures, frozenset(), True, len(times))
     is_whole = bool(shown.all(axis=1).any())
     return Timetable(times, measures, pairs_without(shown.T @ shown > 0), is_whole, width)

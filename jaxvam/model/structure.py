@@ -1,7 +1,7 @@
 """A whole model without its data: θ -> the loadings L of every channel, and R."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
 
@@ -44,12 +44,13 @@ class Structure:
 
     @cached_property
     def absent(self) -> Bool[np.ndarray, " free"]:
-        """Covariances that a factor holds and the data's layout never shows: no parameters."""
+        """Covariances and rates that θ holds and the data's layout never shows: no parameters."""
         apart: dict[Block | None, frozenset] = {term.factor: term.apart for term in self.terms}
         apart[self.residual.student] = self.residual.student_apart
+        used = {way.multiplier for term in self.terms for _, way in term.reach if way}
         return np.array(
             [
-                pair in apart.get(block, ())
+                pair in apart.get(block, ()) or (block.kind == "rate" and block.start not in used)
                 for block in self.blocks
                 for pair in zip(*np.tril_indices(block.rows, m=block.columns), strict=True)
             ]
@@ -68,9 +69,24 @@ class Structure:
     def has_lasting(self) -> bool:
         return any(term.is_lasting for term in self.terms)
 
+    @property
+    def has_baseline(self) -> bool:
+        return any(term.is_baseline for term in self.terms)
+
+    @cached_property
+    def reaches(self) -> Bool[np.ndarray, "channels measures"]:
+        """A typical student's: no slopes, and a baseline class only if there is no other."""
+        usual = {(c.stage, c.subject) for t, c in self.channels if t.title == "teacher"}
+        is_typical = [
+            c.slope is None and not (term.is_baseline and (c.stage, c.subject) in usual)
+            for term, c in self.channels
+        ]
+        subjects = np.array([channel.subject for _, channel in self.channels])
+        return np.array(is_typical)[:, None] & (subjects[:, None] == self.timetable.subjects)
+
     def parent_of(self, term: Term) -> Term | None:
         """The term of the lasting parts of these units' effects."""
-        if term.grouping != "teacher" or term.is_lasting:
+        if term.grouping != "teacher" or term.is_lasting or term.is_baseline:
             return None
         parents = (t for t in self.terms if t.is_lasting and set(t.subjects) & set(term.subjects))
         return next(parents, None)
@@ -98,8 +114,9 @@ def build_structure(
     timetable: Timetable,
     exposures: Mapping[str, Mapping[int | None, Exposure]],
     n_slopes: int = 0,
+    baseline: Mapping[int | None, Exposure] | None = None,
 ) -> Structure:
-    """`exposures` are those of "teacher" and of each grouping."""
+    """`exposures` are those of "teacher" and of each grouping; `baseline` those set apart."""
     layout, terms = Layout(), []
     for grouping, persistence in {"teacher": options.persistence, **options.groups}.items():
         builder = TermBuilder(
@@ -108,6 +125,9 @@ def build_structure(
             n_slopes if grouping == "teacher" else 0, options.lasting and grouping == "teacher",
         )  # fmt: skip
         own = builder.build_terms(exposures[grouping])
+        if baseline and grouping == "teacher":
+            apart = replace(builder, has_lasting=False).build_terms(baseline)
+            own += [replace(term, is_baseline=True) for term in apart]
         if not own:
             raise DataError(
                 f"No score follows a link to a {grouping} under persistence={persistence!r}. Check "

@@ -65,10 +65,16 @@ class Term:
     multipliers: tuple[tuple[int, Block], ...] = ()  # by subject: those that `reach` names
     mixers: tuple[tuple[int, Block], ...] = ()  # by subject: those behind its mixtures
     is_lasting: bool = False
+    is_baseline: bool = False  # of teachers' classes with no past, if those are set apart
 
     @property
     def component(self) -> str:
         return "lasting" if self.is_lasting else self.grouping
+
+    @property
+    def title(self) -> str:
+        """The component of its parameters."""
+        return "baseline" if self.is_baseline else self.component
 
     @property
     def is_column(self) -> bool:

@@ -9,14 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.errors import DataError
+from jaxvam.model.baseline import Baseline, find_baseline
 from jaxvam.model.exposure import find_exposures, unit_keys
+from jaxvam.model.noise import Noise, find_noise
 from jaxvam.model.records import Records, build_records, numbered
 from jaxvam.model.structure import Structure, build_structure
 from jaxvam.model.terms import Term
@@ -26,16 +28,18 @@ if TYPE_CHECKING:
     from jaxvam.roster.roster import Links, Roster
 
 
-class Members(NamedTuple):
+@dataclass(frozen=True)
+class Members:
     """One term's units."""
 
     term: Term
     keys: Int[np.ndarray, " units"]  # ascending; see `exposure.unit_keys`
     span: slice  # among all units
+    apart: Baseline | None
 
     def find(self, links: Links) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """The links to these units, and each one's place among them."""
-        chosen = _links_of(self.term, links)
+        chosen = _links_of(self.term, links, self.apart)
         places = np.full(self.keys[-1] + 2, -1)
         places[self.keys] = np.arange(len(self.keys))
         place = places.take(unit_keys(links, self.term.stage is None, chosen), mode="clip")
@@ -54,6 +58,8 @@ class Units:
     records: Records
     keys: tuple[Int[np.ndarray, " _"], ...]  # for each term
     n_teacher_ids: int
+    apart: Baseline | None = None  # the classes that are in no term but their own
+    noise: Noise | None = None
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -62,18 +68,19 @@ class Units:
 
     def members(self, component: str | None = None) -> Iterator[Members]:
         """Of a grouping, or "lasting"."""
-        every = map(Members, self.structure.terms, self.keys, self.spans)
+        parts = zip(self.structure.terms, self.keys, self.spans, strict=True)
+        every = (Members(*each, self.apart) for each in parts)
         return (each for each in every if component in (None, each.term.component))
 
     @cached_property
     def parent(self) -> Int[np.ndarray, " units"]:
         """The unit that holds the lasting part of each one's effects, or -1."""
         found, by_term = np.full(len(self.term), -1), {m.term: m for m in self.members()}
-        for term, keys, span in by_term.values():
-            if (lasting := self.structure.parent_of(term)) is not None:
-                parents, teacher = by_term[lasting], keys % self.n_teacher_ids
+        for own in by_term.values():
+            if (lasting := self.structure.parent_of(own.term)) is not None:
+                parents, teacher = by_term[lasting], own.keys % self.n_teacher_ids
                 place = np.searchsorted(parents.keys, teacher).clip(max=len(parents.keys) - 1)
-                found[span] = np.where(
+                found[own.span] = np.where(
                     parents.keys[place] == teacher, parents.span.start + place, -1
                 )
         return found
@@ -126,6 +133,22 @@ class Units:
         where = (np.concatenate(rows), np.concatenate(slots))
         return sparse.csr_array((np.concatenate(weights), where), shape=(n_rows, first_slot))
 
+    def residual_blocks(
+        self,
+        covariance: Float[np.ndarray, "measures measures"],
+        beta: Float[np.ndarray, " fixed"],
+        chosen: Int[np.ndarray, " n"] | None = None,
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """`Records.by_pattern`, and those scores' covariance: one for all, or one for each."""
+        records, noise = self.records, None if self.noise is None else self.noise.at(beta)
+        chosen = np.arange(len(records)) if chosen is None else chosen
+        for rows, scores, measures in records.by_pattern(chosen):
+            block = covariance[np.ix_(measures, measures)]
+            if self.noise is not None and noise is not None:
+                places = np.flatnonzero(records.grid[chosen[rows[0]]] >= 0)
+                block = block + noise[np.ix_(self.noise.profile[chosen[rows]], places, places)]
+            yield rows, scores, measures, block
+
     def received(
         self,
         links: sparse.csr_array,
@@ -148,8 +171,10 @@ class Units:
         return by_score
 
 
-def _links_of(term: Term, links: Links) -> Int[np.ndarray, " n"]:
+def _links_of(term: Term, links: Links, apart: Baseline | None) -> Int[np.ndarray, " n"]:
     is_own = np.full(len(links.unit), True) if term.stage is None else links.stage == term.stage
+    if apart is not None and term.grouping == "teacher":
+        is_own &= apart.of(links) == term.is_baseline
     chosen = np.flatnonzero(is_own)
     return chosen[np.isin(links.subject[chosen], term.subjects, kind="table")]
 
@@ -167,18 +192,35 @@ def _require_teachers_seen_twice(links: Links) -> None:
 
 
 def build_units(roster: Roster, options: ModelOptions) -> Units:
-    records, links, assume_all = build_records(roster), roster.links, not roster.is_district
+    records, links, assume_all = build_records(roster), roster.links, roster.is_papers
+    apart, of_baseline = None, None
+    if options.sets_baseline_apart or roster.lagged:
+        found = find_baseline(roster, False)
+        if 0 < (is_apart := found.of(roster.teachers)).sum() < len(is_apart):
+            apart, links["teacher"] = found, roster.teachers.take(~is_apart)
+            of_baseline = find_exposures(roster.teachers.take(is_apart), records, False, assume_all)
     exposures = {
         name: find_exposures(each, records, options.recurring and name == "teacher", assume_all)
         for name, each in links.items()
     }
     if options.lasting:
         _require_teachers_seen_twice(roster.teachers)
-        exposures["teacher"] |= find_exposures(roster.teachers, records, True, assume_all)
+        exposures["teacher"] |= find_exposures(links["teacher"], records, True, assume_all)
     n_slopes = roster.teachers.slopes.shape[1]
-    structure = build_structure(options, records.timetable, exposures, n_slopes)
+    structure = build_structure(options, records.timetable, exposures, n_slopes, of_baseline)
     keys = []
     for term in structure.terms:
-        given = links[term.grouping]
-        keys.append(numbered(unit_keys(given, term.stage is None, _links_of(term, given)))[0])
-    return Units(structure, records, tuple(keys), len(roster.teachers.names))
+        given = roster.links[term.grouping]
+        chosen = _links_of(term, given, apart)
+        keys.append(numbered(unit_keys(given, term.stage is None, chosen))[0])
+    noise = find_noise(roster, records, structure.residual.is_correlated)
+    return Units(structure, records, tuple(keys), len(roster.teachers.names), apart, noise)
+
+
+def by_record(
+    operation: Callable, matrix: Float[np.ndarray, "*records k k"], rows: Float[np.ndarray, "n k"]
+) -> Float[np.ndarray, "n k"]:
+    """`np.matmul` or `np.linalg.solve` on each row, with its matrix from `residual_blocks`."""
+    if matrix.ndim == 2:
+        return operation(matrix, rows.T).T
+    return operation(matrix, rows[:, :, None])[:, :, 0]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 
 from jaxvam.errors import DataError, require_choice
@@ -11,6 +11,7 @@ from jaxvam.errors import DataError, require_choice
 PERSISTENCES = ("GP", "rGP", "VP", "CP", "ZP", "decay", "ar1")
 RESIDUALS = ("unstructured", "intercept", "growth", "ar1", "toeplitz", "compound", "diagonal")
 ACROSS_SUBJECTS = ("correlated", "independent")
+BASELINES = ("auto", "intake", "teacher")
 METHODS = ("accelerated", "em")
 SOLVERS = ("auto", "dense", "cholmod", "cg")
 INTERVALS = ("auto", "integrated", "plug-in")
@@ -20,6 +21,13 @@ EFFECT_COLUMNS = (
     "year", "effect_year", "years_since", "n_students", "n_scored", "estimate", "std_error",
     "lower", "upper", "reliability", "index", "integrated_mean", "integrated_sd",
 )  # fmt: skip
+
+
+class _Unasked(str):
+    """A default that `prior=` may replace. It equals its text, as was released."""
+
+
+USUAL_PERSISTENCE, LAGGED_PERSISTENCE = _Unasked("GP"), "ZP"
 
 
 def _unfit_group_name(column: object) -> DataError:
@@ -34,18 +42,20 @@ def _unfit_group_name(column: object) -> DataError:
 class ModelOptions:
     """The choices that define the likelihood, given the data."""
 
-    persistence: str = "GP"
+    persistence: str = USUAL_PERSISTENCE
     residual: str = "unstructured"
     reml: bool = False
     groups: Mapping[str, str] = field(default_factory=dict)
     recurring: bool = False
     across_subjects: str = "correlated"
     lasting: bool = False
+    baseline: str = "auto"
 
     def __post_init__(self) -> None:
         require_choice("persistence", self.persistence, PERSISTENCES)
         require_choice("residual", self.residual, RESIDUALS)
         require_choice("across_subjects", self.across_subjects, ACROSS_SUBJECTS)
+        require_choice("baseline", self.baseline, BASELINES)
         for flag in ("reml", "recurring", "lasting"):
             if getattr(self, flag) not in (True, False):
                 raise DataError(
@@ -66,12 +76,21 @@ class ModelOptions:
                 raise _unfit_group_name(column)
         if self.lasting and "lasting" in self.groups:
             raise _unfit_group_name("lasting")
+        if self.sets_baseline_apart and "baseline" in self.groups:
+            raise _unfit_group_name("baseline")
         if self.lasting and self.recurring:
             raise DataError(
                 "recurring=True says that all of a teacher's effect stays from year to year, and "
                 "lasting=True that a part of it does. Use one of them.",
                 code="bad-option",
             )
+
+    def given_prior(self, prior: int | None) -> "ModelOptions":
+        """With the default persistence settled."""
+        is_replaced = prior is not None and isinstance(self.persistence, _Unasked)
+        return replace(
+            self, persistence=LAGGED_PERSISTENCE if is_replaced else str(self.persistence)
+        )
 
     def require_columns(self, subject: str | None, grade: str | None) -> None:
         """Refuse a model that does not suit the columns named as the subject and the grade."""
@@ -87,10 +106,16 @@ class ModelOptions:
             )
 
     @property
+    def sets_baseline_apart(self) -> bool:
+        """Whether classes with no past have parameters of their own, and no lasting part."""
+        return self.baseline == "intake" or (self.baseline == "auto" and self.lasting)
+
+    @property
     def label(self) -> str:
         """A short name, such as "VP ar1 +school:ZP REML"."""
         words = [self.persistence]
         words += ["recurring"] * self.recurring + ["lasting"] * self.lasting
+        words += ["intake"] * (self.baseline == "intake" and not self.lasting)
         words += ["independent"] * (self.across_subjects == "independent")
         words += [self.residual] * (self.residual != ModelOptions.residual)
         words += [f"+{column}:{model}" for column, model in self.groups.items()]

@@ -10,9 +10,11 @@ from typing import cast
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
+from jaxvam.options.fitting import require_count
 
 DUPLICATES = ("error", "first", "last", "mean")
 STANDARDS = ("z", "nce")
+NEEDS_PRIOR = ("own", "any", "all")
 
 Columns = str | Sequence[str]  # the column of an ID, or the several that make it up
 
@@ -49,6 +51,10 @@ class ReadOptions:
     standardize: str | None = None
     year_spacing: str | Sequence[float] | None = None  # "even", or each year's time as a tuple
     school: str | None = None  # labels for ratings and the report
+    prior: int | None = None  # years of earlier scores to condition on
+    needs_prior: str = "own"
+    error: str | None = None  # the column of standard errors of measurement
+    reliability: float | Mapping[Label, float] | Sequence[float] | str | None = None
 
     def __post_init__(self) -> None:
         for argument in ("groups", "slopes"):
@@ -59,6 +65,7 @@ class ReadOptions:
         for argument in ("student", "teacher"):
             object.__setattr__(self, argument, _id_columns(argument, getattr(self, argument)))
         self._check_columns()
+        self._check_noise_and_priors()
         if self.standardize is not None:
             require_choice("standardize", self.standardize, STANDARDS)
         if self.formula is not None and not (
@@ -114,12 +121,29 @@ class ReadOptions:
         """The names by which a header is recognised."""
         return [*id_parts(self.student), *self.roles.values(), *id_parts(self.teacher)]
 
+    @property
+    def has_errors(self) -> bool:
+        return self.error is not None or self.reliability is not None
+
+    def _check_noise_and_priors(self) -> None:
+        require_choice("needs_prior", self.needs_prior, NEEDS_PRIOR)
+        if self.prior is not None:
+            object.__setattr__(self, "prior", require_count("prior", self.prior, 1))
+        if self.reliability is not None:
+            object.__setattr__(self, "reliability", _reliabilities(self.reliability))
+        if self.error is not None and self.reliability is not None:
+            raise DataError(
+                "error= and reliability= both say how exact the scores are. Give one of them.",
+                code="bad-option",
+            )
+
     def _check_columns(self) -> None:
         roles = [(role, getattr(self, role)) for role in ("student", "teacher", "score")]
         optional = [(role, getattr(self, role)) for role in ("year", "subject", "grade")]
         roles[2:2] = [(role, name) for role, name in optional if name is not None]
         roles += [("groups", name) for name in self.groups]
         roles += [("school", name) for name in self.groupings[len(self.groups) :]]
+        roles += [("error", self.error)] * (self.error is not None)
         others = [("weight", self.weight_column), *(("slopes", name) for name in self.slopes)]
         for role, given in [*roles, *others]:
             for name in id_parts(given) if role in ("student", "teacher") else [given]:
@@ -220,3 +244,26 @@ def _year_times(value: object) -> str | tuple[float, ...] | None:
             code="bad-option",
         )
     return times
+
+
+def _reliabilities(value: object) -> float | dict[str, float] | tuple[float, ...]:
+    """The command gives text: "0.9", or "math=0.9,reading=0.85"."""
+
+    def checked(each: object) -> float:
+        with contextlib.suppress(TypeError, ValueError):
+            if not isinstance(each, bool) and 0 < (number := float(cast(float, each))) <= 1:
+                return number
+        raise DataError(
+            f"reliability={value!r} is not valid. Give a number above 0 and at most 1, such as "
+            f"0.9; or one for each subject, as {{'math': 0.9, 'reading': 0.85}} or "
+            "math=0.9,reading=0.85.",
+            code="bad-option",
+        )
+
+    given = value
+    if isinstance(value, str) and "=" in value:
+        given = dict(part.rpartition("=")[::2] for part in value.split(","))
+    if hasattr(given, "items"):
+        return {str(subject).strip(): checked(each) for subject, each in given.items()}
+    is_list = isinstance(given, Iterable) and not isinstance(given, str | Set)
+    return tuple(map(checked, cast(Iterable, given))) if is_list else checked(given)

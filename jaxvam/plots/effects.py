@@ -27,6 +27,7 @@ def caterpillar(
     group: str | None = None,
     min_students: int = 0,
     names: bool = True,
+    baseline: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Effects in rank order, with 95% intervals coloured by whether they exclude the average.
@@ -38,6 +39,7 @@ def caterpillar(
         group: one of the fit's `groups`, to draw its effects in place of the teachers'.
         min_students: leave out those with fewer scored students.
         names: label each interval, if there are at most 40.
+        baseline: whether to draw the classes with no earlier scores too.
 
     Of more than 2,000 intervals, 2,000 at evenly spaced ranks are drawn; the legend counts all.
     """
@@ -46,6 +48,7 @@ def caterpillar(
     table = _chosen_effects(fit, wanted, years_since, group)
     table = table[table["n_scored"] >= require_count("min_students", min_students, 0)]
     unit = group or "teacher"
+    table = table if baseline or group else table[~table["baseline"]]
     when = f" {years_since:g} year{'s' * (years_since != 1)} later" if years_since else ""
     ax = canvas.prepare(ax, f"Rank of {canvas.plain(unit)}", f"Effect on scores{when}")
     _title(ax, wanted)

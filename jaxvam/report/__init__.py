@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import jinja2
+import numpy as np
 from markupsafe import Markup
 
 from jaxvam.annotations import Label, PathLike
@@ -16,6 +17,15 @@ from jaxvam.results.results import Results
 from jaxvam.storage.container import replacing
 
 HERE = Path(__file__).parent / "assets"
+LAGGED_IN_WORDS = (
+    "each score is set against what is expected of a student with the same earlier scores (the "
+    "lagged model)"
+)
+EARLIER_RELEASE = (
+    "This fit is from an earlier release, which also rated classes whose students have no earlier "
+    "score. Such a rating measures where the students began, and not their growth. Fit again "
+    "before you use the ratings."
+)
 
 
 @cache
@@ -41,6 +51,8 @@ def write_report(
     style, style_hash = _inline("page.css", "people.css")
     script, script_hash = _inline("shared.js", "plot.js", "people.js", *["table.js"] * is_whole)
     warnings = (privacy.public_warnings if is_whole else privacy.impersonal_warnings)(record)
+    if record.plan is None and np.ptp(record.roster.year) and record.baseline.stages.any():
+        warnings.append(EARLIER_RELEASE)
     of_ratings = fit.standard_ratings.overall.warnings
     # A page for one reader is given nothing of the others, so that no template can show it.
     page = _templates().get_template("page.html" if is_whole else "personal.html").render(
@@ -57,7 +69,7 @@ def write_report(
         script=script,
         policy=f"default-src 'none'; img-src data:; style-src {style_hash}; "
         f"script-src {script_hash}; base-uri 'none'; form-action 'none'",
-        model_in_words=record.persistence.in_words,
+        model_in_words=LAGGED_IN_WORDS if record.roster.lagged else record.persistence.in_words,
         warnings=warnings + [each.text for each in of_ratings if each.text not in warnings],
         people=tables.for_script(people.people_data(fit, audience, min_students)),
         **(_of_the_district(fit, min_students) if is_whole else {}),

@@ -56,16 +56,24 @@ def _draw(fit: Results, min_students: int) -> dict[str, object]:
     def caterpillars(group: str | None) -> dict[str, str]:
         """One for each subject and stage, by a description of it."""
         table = fit.teacher_effects if group is None else fit.group_effects[group]
+        is_whole = group is not None or fit.record.rates_baseline
+        table = table if is_whole else table[~table["baseline"]]
         keys = ["subject"] * (roster.subjects is not None)
         keys += [roster.stage_word] * (group is not None or not fit.record.model.recurring)
         parts = table.loc[table["years_since"] == 0, keys].drop_duplicates()
         parts = parts.sort_values("subject", kind="stable") if "subject" in keys else parts
-        options = {"group": group, "min_students": min_students, "names": False}
+        whole: list[dict] = [{}] if len(table) else []
+        options = {
+            "group": group,
+            "min_students": min_students,
+            "names": False,
+            "baseline": is_whole,
+        }
         return {
             "".join(f", {key} {label}" for key, label in part.items()): _image(
                 plots.caterpillar, fit, **part, **options
             )
-            for part in (parts.to_dict("records") if keys else [{}])
+            for part in (parts.to_dict("records") if keys else whole)
         }
 
     # Enough scores to come from that many students, even if each student takes every test.

@@ -97,7 +97,8 @@ def people_data(fit: Results, audience: Audience, min_students: int) -> Json:
         kept = audience.teachers[rated.codes["teacher"]]
         table = rated.table[kept]
         students = rated.table["n_students"].to_numpy() if students is None else students
-        shown = students[kept] >= min_students
+        is_rated = table["estimate"].notna().to_numpy()
+        shown = is_rated & (students[kept] >= min_students)
         found: Json = {"teacher": place[rated.codes["teacher"][kept]].tolist(), "labels": {}}
         for key in rated.codes.keys() - {"teacher"}:
             used, code = np.unique(rated.codes[key][kept], return_inverse=True)
@@ -107,8 +108,8 @@ def people_data(fit: Results, audience: Audience, min_students: int) -> Json:
             found[name] = cells(table[name].to_numpy().round(decimals) + 0.0, shown)
         verdict = (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
         for name in table.filter(["level", "n_students", "n_years"]):
-            found[name] = cells(table[name].to_numpy(), shown)
-        return found | {"verdict": cells(verdict, shown)}
+            found[name] = cells(table[name].to_numpy(int, na_value=0), shown)
+        return found | {"verdict": cells(verdict, shown), "noPast": (1 - is_rated).tolist()}
 
     ahead = standard.forecast
     return {
@@ -134,7 +135,8 @@ def overview(fit: Results, min_students: int) -> list[Json]:
     record, standard = fit.record, fit.standard_ratings
     keys, rated = list(standard.by_grade.codes)[1:], standard.by_grade
     pools, rows = pool(record, standard.scored, keys), []
-    level = rated.table["level"].where(rated.table["n_students"] >= min_students, 0).to_numpy()
+    level = rated.table["level"].to_numpy(int, na_value=0)
+    level = np.where(rated.table["n_students"] >= min_students, level, 0)
     for n, students in enumerate(pools.counts["n_students"].tolist()):
         own = np.ones(len(level), bool)
         for key in keys:
@@ -145,6 +147,7 @@ def overview(fit: Results, min_students: int) -> list[Json]:
             {
                 "labels": labels,
                 "students": students if students >= min_students else None,
+                "has_past": students > 0,
                 "levels": levels,
                 "suppressed": suppressed,
             }

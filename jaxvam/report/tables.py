@@ -10,10 +10,10 @@ from jaxtyping import Bool, Num
 from markupsafe import Markup
 
 from jaxvam.annotations import Json
+from jaxvam.results.record import Record
 from jaxvam.results.results import Results
 from jaxvam.results.summary import number, spelt
 from jaxvam.results.variances import share_table
-from jaxvam.roster.roster import Roster
 
 
 class Listing(NamedTuple):
@@ -49,13 +49,13 @@ def listings(fit: Results, min_students: int) -> list[Listing]:
     covariances = {"teacher": fit.teacher_cov, **fit.group_cov}
     decimals = count_decimals(fit)
     return [
-        _listing(fit.record.roster, table, unit, None in covariances[unit], min_students, decimals)
+        _listing(fit.record, table, unit, None in covariances[unit], min_students, decimals)
         for unit, table in {"teacher": fit.teacher_effects, **fit.group_effects}.items()
     ]
 
 
 def _listing(
-    roster: Roster,
+    record: Record,
     effects: pd.DataFrame,
     unit: str,
     recurring: bool,
@@ -63,7 +63,8 @@ def _listing(
     decimals: int,
 ) -> Listing:
     # Rows stay in order of year and ID: in order of effect, a suppressed row's place would tell.
-    table = effects[effects["years_since"] == 0]
+    roster, current = record.roster, effects[effects["years_since"] == 0]
+    table = current if unit != "teacher" or record.rates_baseline else current[~current["baseline"]]
     shown = (table["n_scored"] >= min_students).to_numpy()
     verdict = (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
 
@@ -82,6 +83,7 @@ def _listing(
     for name in ("estimate", "std_error", "lower", "upper"):
         data[name] = cells(table[name].to_numpy().round(decimals) + 0.0, shown)
     counts = {"all": len(table), "suppressed": int((~shown).sum())}
+    counts["no_past"] = len(current) - len(table)
     for name, sign in (("above", 1), ("unclear", 0), ("below", -1)):
         counts[name] = int((verdict[shown] == sign).sum())
     return Listing(unit, keys, counts, for_script(data))

@@ -99,6 +99,8 @@ def _convergence(record: Record, doubts: Doubts) -> list[Message]:
         )
     elif record.run.method == "em" and estimates.remaining_gain > SHORTFALL_THAT_MATTERS:
         found.append(em_shortfall(estimates.remaining_gain))
+    if doubts.overstated and doubts.collapse is None:
+        found.append(Message("large-errors", _overstated(record, doubts.overstated)))
     if doubts.worst_miss > 1:
         found.append(
             Message(
@@ -119,14 +121,30 @@ def em_shortfall(gain: float) -> Message:
     )
 
 
-def _cause(record: Record, collapse: Collapse) -> str:
+def _named(record: Record, measures: list[int]) -> tuple[list[str], str]:
+    """Each, and all in one phrase."""
     word = record.roster.stage_word
-    sides = [record.labels.measures[measure] for measure in collapse.measures]
+    sides = [record.labels.measures[measure] for measure in measures]
     each = [spell((subject, f"{word} {stage}")) for subject, stage in sides]
     every = each[0]
     if len(each) > 1:
         short = each if record.roster.subjects is not None else [str(stage) for _, stage in sides]
         every = f"{word}s " * (short is not each) + f"{', '.join(short[:-1])} and {short[-1]}"
+    return each, every
+
+
+def _overstated(record: Record, measures: list[int]) -> str:
+    return (
+        f"The measurement errors of {_named(record, measures)[1]} account for all that the model "
+        "leaves of their scores, or more. Check error= or reliability=, which seem to overstate "
+        "them."
+    )
+
+
+def _cause(record: Record, collapse: Collapse) -> str:
+    each, every = _named(record, collapse.measures)
+    if collapse.cause == "errors":
+        return _overstated(record, collapse.measures)
     if collapse.cause == "copied":
         return (
             f"The scores of {every} follow exactly from one another: one may be a copy. Check "
@@ -183,7 +201,7 @@ def _other_maxima(record: Record, doubts: Doubts) -> list[Message]:
 
 
 def _missing_years(record: Record) -> str:
-    if record.roster.is_district:
+    if not record.roster.is_papers:
         return ""
     years, together = (
         record.roster.years,
@@ -203,13 +221,15 @@ def unsplit_parameters(record: Record) -> Bool[np.ndarray, " parameters"]:
     Under GP the longest lag follows one year alone, so no teacher shows it twice. The sum is known.
     """
     found, times = np.zeros(record.structure.n_free, bool), tuple(record.roster.times.tolist())
-    pairs = itertools.combinations(range(len(times)), 2)
+    pairs = itertools.combinations(range(record.structure.has_baseline, len(times)), 2)
     counts, spans = (
         Counter(lag_between(times, *pair) for pair in pairs),
         free_spans(record.structure),
     )
     if record.model.lasting and record.persistence.has_later_effects:
-        for term in (term for term in record.structure.terms if term.grouping == "teacher"):
+        for term in (
+            term for term in record.structure.terms if term.title in ("teacher", "lasting")
+        ):
             is_once = np.array([counts[row.lag] == 1 for row in term.rows])
             found[spans[term.factor]] = np.outer(is_once, is_once)[np.tril_indices(len(is_once))]
     return found & record.estimates.confounded

@@ -1,4 +1,4 @@
-"""Several fits of the same data, side by side."""
+"""Several fits of the same teachers, side by side."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -31,6 +31,7 @@ class Comparison:
     table: pd.DataFrame
     correlations: pd.DataFrame
     tests: pd.DataFrame
+    notes: tuple[str, ...] = ()  # why some fits are not tested
 
     def __repr__(self) -> str:
         two_places = {
@@ -50,6 +51,7 @@ class Comparison:
                     "Read the bootstrap's." if has_bootstrap else "bootstrap=999 gives a better."
                 )
                 parts.append(paragraph(f"{BOUNDARY_CAVEAT} {advice}"))
+        parts += map(paragraph, self.notes)
         if not self.table["converged"].all():
             parts.append("A fit did not converge, so its figures are not final.")
         return "\n\n".join(parts)
@@ -75,7 +77,10 @@ def side_by_side(tables: Sequence[pd.DataFrame], column: str) -> pd.DataFrame:
 
 
 def compare_fits(fits: Sequence[Results]) -> Comparison:
-    _require_comparable([fit.record for fit in fits])
+    untested = {
+        (m, n): _why_untested(fits[m].record, fits[n].record, f"Fits {m + 1} and {n + 1}")
+        for m, n in itertools.combinations(range(len(fits)), 2)
+    }
     from scipy.special import chdtrc  # slow to load, and the report does without it
 
     named = dict(zip(distinct_labels(fits), fits, strict=True))
@@ -84,8 +89,17 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
     effects = side_by_side([current_effects(fit) for fit in fits], "estimate").set_axis(
         list(named), axis=1
     )
-    tests = []
-    for (small_name, small), (large_name, large) in itertools.permutations(named.items(), 2):
+    if effects.dropna().empty:
+        raise DataError(
+            "These fits are of different data, with no teacher and year in common. Compare fits "
+            "of the same teachers.",
+            code="not-comparable",
+        )
+    tests, names = [], list(named)
+    for m, n in itertools.permutations(range(len(fits)), 2):
+        if untested[min(m, n), max(m, n)]:
+            continue
+        small_name, small, large_name, large = names[m], fits[m], names[n], fits[n]
         df = large.n_parameters - small.n_parameters
         if df > 0 and (boundary := _nesting(small.record, large.record)) is not None:
             statistic = 2 * (large.loglik - small.loglik)
@@ -94,7 +108,8 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
             boundary |= small.singular or large.singular
             tests.append((small_name, large_name, statistic, error, df, p_value, boundary))
     columns = ["smaller", "larger", "statistic", "statistic_error", "df", "p_value", "boundary"]
-    return Comparison(table, effects.corr(), pd.DataFrame(tests, columns=columns))
+    notes = tuple(dict.fromkeys(filter(None, untested.values())))
+    return Comparison(table, effects.corr(), pd.DataFrame(tests, columns=columns), notes)
 
 
 def score_order(record: Record) -> np.ndarray:
@@ -136,32 +151,39 @@ def _spans_covariates(large: Record, small: Record) -> bool:
     )
 
 
-def _require_comparable(records: list[Record]) -> None:
-    def scores(record: Record) -> np.ndarray:
-        return np.stack([record.roster.y, record.roster.year])[:, score_order(record)]
+def _why_untested(first: Record, other: Record, both: str) -> str | None:
+    """Refuses a pair that is of the same scores, and seems to ask for a test that cannot be."""
 
-    first = records[0]
-    for n, other in enumerate(records[1:], 2):
-        links = [_sorted_links(record, record.roster.teachers) for record in (first, other)]
-        if not (_same(scores(first), scores(other)) and _same(*links)):
-            raise DataError(
-                f"Fits 1 and {n} are of different data ({len(first.roster.y):,} and "
-                f"{len(other.roster.y):,} scores, with their links), so their likelihoods cannot "
-                "be compared. Fit the same rows, with the same where= and standardize=; a missing "
-                "covariate drops a score.",
-                code="not-comparable",
-            )
-        if first.model.reml != other.model.reml:
-            raise DataError(
-                "ML and REML likelihoods cannot be compared. Use the same reml= for all.",
-                code="not-comparable",
-            )
-        if first.model.reml and not _same_covariates(first, other):
-            raise DataError(
-                f"Fits 1 and {n} are REML fits with different fixed effects, so their likelihoods "
-                "cannot be compared. Fit both with reml=False.",
-                code="not-comparable",
-            )
+    def scores(record: Record) -> np.ndarray:
+        roster = record.roster
+        errors = np.zeros(len(roster.y)) if roster.error is None else roster.error
+        return np.stack([roster.y, roster.year, errors])[:, score_order(record)]
+
+    if first.is_corrected or other.is_corrected:
+        return (
+            "A fit whose slopes are corrected for measurement error maximises no likelihood, so "
+            "its log-likelihood, AIC and BIC are no basis for a test."
+        )
+    links = [_sorted_links(record, record.roster.teachers) for record in (first, other)]
+    is_alike = (first.roster.lagged is None) == (other.roster.lagged is None)
+    if not (is_alike and _same(scores(first), scores(other)) and _same(*links)):
+        return (
+            f"{both} are of different data ({len(first.roster.y):,} and {len(other.roster.y):,} "
+            "scores, with their links and errors), so their log-likelihoods, AIC and BIC cannot be "
+            "compared, and there is no test."
+        )
+    if first.model.reml != other.model.reml:
+        raise DataError(
+            "ML and REML likelihoods cannot be compared. Use the same reml= for all.",
+            code="not-comparable",
+        )
+    if first.model.reml and not _same_covariates(first, other):
+        raise DataError(
+            f"{both} are REML fits with different fixed effects, so their likelihoods cannot be "
+            "compared. Fit both with reml=False.",
+            code="not-comparable",
+        )
+    return None
 
 
 def _nesting(small: Record, large: Record) -> bool | None:
@@ -169,6 +191,9 @@ def _nesting(small: Record, large: Record) -> bool | None:
     a, b = small.model, large.model
     slopes, more_slopes = set(small.roster.options.slopes), set(large.roster.options.slopes)
     if a.recurring != b.recurring or not (slopes <= more_slopes and set(a.groups) <= set(b.groups)):
+        return None
+    is_apart, is_apart_too = small.structure.has_baseline, large.structure.has_baseline
+    if is_apart != is_apart_too and (is_apart or a.lasting or a.recurring):
         return None
     ours, theirs = small.persistence, large.persistence
     # Where later effects are their own, no slope persists, and a lasting part goes by lag alone.

@@ -123,6 +123,11 @@ def _effect_rows(record: Record, taught: Taught) -> Columns:
         "n_scored": _count_students(taught, scored)[units],
         **predicted,
         "years_since": since[first].astype(np.array([plain_number(lag) for lag in lags]).dtype),
+        **(
+            {"baseline": record.baseline.of(links.take(first))}
+            if term.grouping == "teacher"
+            else {}
+        ),
     }
 
 

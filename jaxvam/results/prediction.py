@@ -9,6 +9,7 @@ from scipy import sparse
 
 from jaxvam.errors import Message
 from jaxvam.inference.findings import Sums
+from jaxvam.model.units import by_record
 from jaxvam.results.contrasts import interval
 from jaxvam.results.record import Record
 from jaxvam.roster.new_rows import NewRows
@@ -31,15 +32,20 @@ def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[Message]]:
     from_scores, fixed = np.zeros(len(own)), new.x.copy()
     noise = with_others[np.arange(len(own)), measure]
     gain = np.zeros((len(own), roster.n_subjects, len(roster.stages)))
-    for some, scores, measures in records.by_pattern(own[known]):
+    blocks = record.units.residual_blocks(covariance, record.estimates.beta, own[known])
+    for some, scores, measures, block in blocks:
         rows = known[some]
         seen = with_others[np.ix_(rows, measures)]
-        weights = np.linalg.solve(covariance[np.ix_(measures, measures)], seen.T).T
+        weights = by_record(np.linalg.solve, block, seen)
         gain[rows[:, None], timetable.subjects[measures], timetable.stages[measures]] = weights
         noise[rows] -= (weights * seen).sum(1)
         from_scores[rows] += (weights * roster.y[scores]).sum(1)
         for weight, score in zip(weights.T, scores.T, strict=True):
             fixed[rows] -= weight[:, None] * roster.x[score]
+    if roster.error is not None:  # a score to come has its measure's usual error
+        of_scores = timetable.measure_at[roster.subject, roster.stage]
+        sums, counts = (np.bincount(of_scores, w, len(defined)) for w in (roster.error**2, None))
+        noise += (sums / counts.clip(1))[measure]
     is_shown = np.isfinite(noise)
     fixed[~is_shown], gain[~is_shown] = np.nan, 0.0
 

@@ -16,6 +16,7 @@ from jaxvam.errors import DataError, Message
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.findings import Estimates, Integrated, Refit, Summed, Uncertainty
 from jaxvam.inference.posterior import Posterior
+from jaxvam.model.baseline import Baseline, find_baseline
 from jaxvam.model.design import build_design
 from jaxvam.model.labels import Labels, Parameter, Side
 from jaxvam.model.persistence import find_persistence
@@ -60,6 +61,22 @@ class Record:
         return self.units.structure
 
     @property
+    def is_corrected(self) -> bool:
+        return self.units.noise is not None and self.units.noise.is_corrected
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        return self.units.apart or find_baseline(self.roster, self.model.recurring)
+
+    @property
+    def rates_baseline(self) -> bool:
+        """In a single year every class is one, and their levels are all that can be asked for."""
+        if self.roster.lagged is not None:
+            return False
+        has_one_year = not np.ptp(self.roster.year)
+        return self.model.baseline == "teacher" or (self.model.baseline == "auto" and has_one_year)
+
+    @property
     def persistence(self) -> Persistence:
         """The teachers'."""
         return find_persistence(self.model.persistence)
@@ -67,7 +84,7 @@ class Record:
     @cached_property
     def posterior(self) -> Posterior:
         run = dataclasses.replace(self.run, solver=self.estimates.solver)
-        make_engine = partial(_engine_like, self.roster, self.units, run, self.plan)
+        make_engine = partial(_engine_like, self.roster, self.units, run, self.plan, self.estimates)
         return Posterior(self.units, self.estimates, self.integrated, make_engine)
 
     @property
@@ -82,8 +99,8 @@ class Record:
     def n_teachers(self) -> int:
         """Each counts once in a year and grade, whatever the subjects; or once, if recurring."""
         by_stage: dict[int | None, list[np.ndarray]] = {}
-        for term, keys, _ in self.units.members("teacher"):
-            by_stage.setdefault(term.stage, []).append(keys)
+        for each in self.units.members("teacher"):
+            by_stage.setdefault(each.term.stage, []).append(each.keys)
         return sum(len(distinct(np.concatenate(keys))) for keys in by_stage.values())
 
     @cached_property
@@ -139,14 +156,16 @@ class Record:
         return find_label(labels, wanted, role)
 
 
-def _engine_like(roster: Roster, units: Units, run: RunOptions, plan: Plan | None) -> "Engine":
+def _engine_like(
+    roster: Roster, units: Units, run: RunOptions, plan: Plan | None, found: Estimates
+) -> "Engine":
     """For a fit that lacks its own, as a loaded one does."""
     from jaxvam.engine.engine import Engine  # a loaded fit's tables and report need no JAX
     from jaxvam.solvers.cholmod.host import has_cholmod
 
     solver = "dense" if run.solver == "cholmod" and not has_cholmod() else run.solver
     options = dataclasses.replace(run, solver=solver, device="auto", method="accelerated")
-    return Engine(build_design(roster, units), options, plan)
+    return Engine(build_design(roster, units), options, plan).holding(found.beta, found.beta_cov)
 
 
 def find_label(labels: pd.Index, wanted: Label, what: str) -> int:

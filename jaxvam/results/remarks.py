@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import spell
+from jaxvam.model.records import distinct
 from jaxvam.results.cautions import em_shortfall, unsplit_parameters
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
@@ -24,7 +25,7 @@ def _unreported(record: Record) -> list[str]:
             if term.component == grouping and Effect(channel.subject, 0.0) in term.effects
         }
         linked = np.zeros((roster.n_subjects, len(roster.stages)), bool)
-        linked[links.subject, links.stage] = True
+        linked[links.subject, links.stage] = roster.lagged is None  # its notes count such scores
         if lacking := [pair for pair in map(tuple, np.argwhere(linked)) if pair not in reported]:
             names = [
                 spell((record.labels.subjects[s], record.labels.stages[t])) for s, t in lacking
@@ -39,10 +40,37 @@ def _unreported(record: Record) -> list[str]:
 
 def _unrated(fit: Results) -> list[str]:
     effects = fit.teacher_effects
-    rated = effects.loc[(effects["years_since"] == 0) & (effects["n_scored"] > 0), "teacher"]
-    if n_unrated := len(fit.record.roster.teachers.names) - rated.nunique():
-        return [f"There is no rating for {counted(n_unrated, 'teacher')} with no scored student."]
-    return []
+    record, current = fit.record, effects[(effects["years_since"] == 0) & (effects["n_scored"] > 0)]
+    links, found = record.roster.teachers, []
+    is_new = record.baseline.of(links) & record.roster.are_scored(links)
+    without_past = links.names[distinct(links.unit[is_new])]
+    rated = (
+        current["teacher"] if record.rates_baseline else current["teacher"][~current["baseline"]]
+    )
+    n_new = 0 if record.rates_baseline else int(np.sum(~without_past.isin(rated)))
+    if n_unscored := len(links.names) - rated.nunique() - n_new:
+        found.append(
+            f"There is no rating for {counted(n_unscored, 'teacher')} with no scored student."
+        )
+    if len(without_past) and record.rates_baseline:
+        found.append(
+            f"The ratings of {counted(len(without_past), 'teacher')} rest in part on classes with "
+            "no earlier scores. Those measure where the students began, unless classes were drawn "
+            "at random or the formula holds an earlier score."
+        )
+    elif n_new and record.roster.lagged is not None:
+        found.append(
+            f"There is no rating for {counted(n_new, 'teacher')} whose students have no earlier "
+            "scores, since their growth cannot be told from where they began."
+        )
+    elif len(without_past) and record.roster.lagged is None:
+        found.append(
+            "A class is not rated if most of its students have no earlier score, since its growth "
+            f"cannot be told from where it began. That leaves {counted(n_new, 'teacher')} with no "
+            "rating. If classes were drawn at random, or the formula holds an earlier score, "
+            "baseline='teacher' rates them."
+        )
+    return found
 
 
 def _approximation(errors: Mapping[str, float]) -> str:
@@ -91,6 +119,11 @@ def remarks(fit: Results) -> list[str]:
             "No teacher shows the latest effect twice, so its variance is divided arbitrarily "
             "between the lasting part and the year's own. No effect, rating or forecast rests on "
             "that, though AIC and BIC count both parts."
+        )
+    if record.is_corrected:
+        found.append(
+            "The slopes are corrected for measurement error, and so do not maximise the "
+            "log-likelihood. It, AIC and BIC are no basis for a test or a choice of model."
         )
     if errors := fit.monte_carlo_error:
         found.append(_approximation(errors))

@@ -38,9 +38,10 @@ class Results:
         self.aic: float = 2 * k - 2 * self.loglik
         self.aicc: float = self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
         self.bic: float = k * math.log(self.n_obs) - 2 * self.loglik
-        self.label: str = " ".join(
-            [record.model.label, *(f"+slope:{s}" for s in record.roster.options.slopes)]
-        )
+        reading = record.roster.options
+        words = [record.model.label, *(f"+slope:{name}" for name in reading.slopes)]
+        words += [f"+prior:{reading.prior}"] * bool(reading.prior) + ["+error"] * reading.has_errors
+        self.label: str = " ".join(words)
 
     @property
     def warnings(self) -> list[str]:

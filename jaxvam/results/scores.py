@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxvam.model.units import by_record
 from jaxvam.results.record import Record
 
 
@@ -31,24 +32,23 @@ def fit_scores(record: Record) -> ScoreFit:
     effects = np.zeros((len(units.records), len(covariance)))
     if not effects.size:
         return ScoreFit(fixed, remainder, effects)
-    for rows, scores, measures in units.records.by_pattern(np.arange(len(effects))):
-        block = record.residual_cov[np.ix_(measures, measures)]
-        effects[rows] = remainder[scores] @ np.linalg.solve(block, design[measures] @ covariance)
+    for rows, scores, measures, block in units.residual_blocks(record.residual_cov, estimates.beta):
+        weighed = by_record(np.linalg.solve, block, remainder[scores])
+        effects[rows] = weighed @ design[measures] @ covariance
     return ScoreFit(fixed, remainder, effects)
 
 
 def residuals(record: Record, fitted: ScoreFit) -> dict[str, Float[np.ndarray, " scores"]]:
     """Of each kind, and the fitted values."""
-    roster, records, residual = record.roster, record.units.records, record.structure.residual
+    roster, residual = record.roster, record.structure.residual
     noise = record.residual_cov
     if residual.student:  # what is left is diagonal
         noise = np.diag(np.square([record.estimates.theta[block.start] for block in residual.own]))
     conditional, scaled = np.empty((2, len(roster.y)))
-    for rows, scores, measures in records.by_pattern(np.arange(len(records))):
+    for rows, scores, measures, block in record.units.residual_blocks(noise, record.estimates.beta):
         own = fitted.student_effects[rows] @ residual.student_design[measures].T
         conditional[scores] = fitted.remainder[scores] - own
-        root = np.linalg.cholesky(noise[np.ix_(measures, measures)])
-        scaled[scores] = np.linalg.solve(root, conditional[scores].T).T
+        scaled[scores] = by_record(np.linalg.solve, np.linalg.cholesky(block), conditional[scores])
     return {
         "fitted": roster.y - conditional,
         "marginal": roster.y - fitted.fixed,

@@ -1,18 +1,44 @@
-"""Warnings of options that do not suit the data: they cannot apply, or may misread its years."""
+"""Options that do not suit each other or the data: they cannot apply, or may misread it."""
 
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.errors import Message, no_effect
+from jaxvam.errors import DataError, Message, no_effect
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.residual import find_residual
-from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.fitting import LAGGED_PERSISTENCE, ModelOptions, RunOptions
+from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import listing
 
 EARLIEST, LATEST = 1900, 2100  # whole numbers between these are calendar years
+
+
+def settled_model(model: ModelOptions, reading: ReadOptions) -> ModelOptions:
+    """Refuses a model that does not suit the way in which the data is to be read."""
+    model.require_columns(reading.subject, reading.grade)
+    model = model.given_prior(reading.prior)
+    if reading.prior is None:
+        return model
+    named = {"persistence": model.persistence} | {
+        f"groups[{g!r}]": m for g, m in model.groups.items()
+    }
+    for argument, name in named.items():
+        if find_persistence(name).persists:
+            raise DataError(
+                f"{argument}={name!r} cannot go with prior=, where earlier effects reach a score "
+                f"through the earlier scores. Use {LAGGED_PERSISTENCE!r}, or leave prior= out.",
+                code="unsuitable-model",
+            )
+    if find_residual(model.residual).fewest_years > 1:
+        raise DataError(
+            f"residual={model.residual!r} ties a student's years together, which prior= does "
+            "through the earlier scores. Use 'unstructured' or 'diagonal', or leave prior= out.",
+            code="unsuitable-model",
+        )
+    return model
 
 
 def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> Roster:
@@ -39,12 +65,30 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
             residual.fewest_years > 1 and one_stage and roster.n_subjects == 1,
             only_one,
         ),
+        "needs_prior": (
+            reading.needs_prior != ReadOptions.needs_prior and reading.prior is None,
+            "there is no prior=",
+        ),
+        "baseline": (
+            model.baseline != ModelOptions.baseline and reading.prior is not None,
+            "under prior= every score that counts has a past",
+        ),
         "across_subjects": (
             model.across_subjects != ModelOptions.across_subjects and roster.n_subjects == 1,
             "the data has one subject",
         ),
     }
     found = [no_effect(f"{name}=", cause) for name, (is_idle, cause) in idle.items() if is_idle]
+    if residual.is_correlated or persistence.persists:
+        found += [
+            Message(
+                "own-lag",
+                f"The covariate {name!r} is the student's earlier score, which this model already "
+                "ties to the later ones. Its slope, and the effects, are then wrong. Leave it out "
+                "of the formula, and give prior=1 (--prior 1).",
+            )
+            for name in roster.encoding.get("earlier_scores", ())
+        ]
     return replace(roster, warnings=[*roster.warnings, *found])
 
 

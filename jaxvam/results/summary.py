@@ -101,9 +101,16 @@ def _fixed_effects(fit: Results) -> list[str]:
     table, encoding = fit.fixed_effects, fit.record.roster.encoding
     if encoding.get("is_default") and fit.record.roster.is_district:
         cells = pd.MultiIndex.from_tuples([[level for _, level in p] for p in encoding["products"]])
-        means = table["estimate"].set_axis(cells).unstack(sort=False)
+        means = table["estimate"].head(len(cells)).set_axis(cells).unstack(sort=False)
         means = means.reindex(columns=encoding["covariates"][encoding["year"]])
-        return [section("Fixed effects: the mean score, by year", means)]
+        slopes = table.iloc[len(cells) :][["estimate", "std_error"]]
+        if not len(slopes):
+            return [section("Fixed effects: the mean score, by year", means)]
+        title = (
+            "Fixed effects: slopes on earlier scores"
+            + ", corrected for their errors" * fit.record.is_corrected
+        )
+        return [section("Fixed effects: intercepts, by year", means), section(title, slopes)]
     shown = table.assign(p_value=table["p_value"].map(_p_value))
     shown = shown.drop(columns=list(INTEGRATED), errors="ignore")
     return [section("Fixed effects", shown)] if len(table) else []

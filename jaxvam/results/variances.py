@@ -53,7 +53,7 @@ def _shown_effects(record: Record, terms: list[Term]) -> list[Effect]:
     """The rows of a stage's table: for each subject, this and each later stage, then the slopes."""
     timetable, stage = record.structure.timetable, terms[0].stage
     lags = sorted({target.lag for term in terms for target, _ in term.reach})
-    if stage is not None:
+    if stage is not None and record.roster.lagged is None:
         later = timetable.later_stages(stage).items()
         lags = [lag for lag, t in later if not lag or t in timetable.stages]
     return [
@@ -93,8 +93,11 @@ def _stage_covariances(
     record: Record, grouping: str
 ) -> Iterator[tuple[list[Term], list[Effect], np.ndarray]]:
     """NaN for what the data's layout never shows."""
-    every = (term for term in record.structure.terms if term.component == grouping)
-    for _, group in itertools.groupby(every, lambda term: term.stage):
+    every = [term for term in record.structure.terms if term.component == grouping]
+    usual = {term.stage for term in every if not term.is_baseline}
+    # A stage's baseline classes stand in for it only if it has no others.
+    every = [t for t in every if not t.is_baseline or usual.isdisjoint({t.stage, None})]
+    for _, group in itertools.groupby(sorted(every, key=lambda t: t.stage or 0), lambda t: t.stage):
         terms = list(group)
         effects = _shown_effects(record, terms)
         matrix = np.full((len(effects),) * 2, np.nan)

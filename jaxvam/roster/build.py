@@ -13,13 +13,15 @@ from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.duplicates import accounting, one_score_each, require_one_occasion
+from jaxvam.roster.fixed import with_fixed_effects
+from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.formula.covariates import (
     complete_rows,
     read_covariate,
     role_variable,
     role_variables,
 )
-from jaxvam.roster.formula.estimable import checked_regression
+from jaxvam.roster.formula.estimable import checked_scores
 from jaxvam.roster.formula.parse import Formula, read_formula
 from jaxvam.roster.guards.review import review
 from jaxvam.roster.keys import (
@@ -33,6 +35,7 @@ from jaxvam.roster.keys import (
 )
 from jaxvam.roster.link_table import open_links, read_link_table
 from jaxvam.roster.links import build_links, column_of, of_scores, read_units
+from jaxvam.roster.measurement import measurement_errors, read_errors
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.slopes import attach_slopes
@@ -75,11 +78,15 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
             variables[name] = covariates.read(
                 name, partial(read_covariate, name=name, formula=formula)
             )
-    complete = complete_rows(table, variables, scored, "their scores are not used")
+    fate = "are not used" if options.prior is None else "serve only as earlier ones"
+    complete = complete_rows(table, variables, scored, f"their scores {fate}")
     if not np.any(scored & complete):
         raise DataError(
             f"No row has a score and every covariate. {table.warnings[-1]}", code="no-rows"
         )
+    complete |= options.prior is not None
+    if options.error is not None:
+        variables[options.error] = read_errors(table, scored, formula, options.error)
     in_model = scored & complete | named & keys.placed
     calendar = spaced(read_calendar(table, keys, in_model, source, options), options)
     cells = keys._replace(year=locate(keys.year, calendar.labels))
@@ -112,7 +119,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     )
     subjects = None if cells.subject is None else cells.subject.labels
     measure = _measures(subjects, subject, stages, "year" if grades is None else "grade")
-    regression = checked_regression(
+    y = checked_scores(
         table, formula, scores.values, scores.row, measure, year, options.standardize
     )
     rows, row_score = table.frame.index, scores.row_score
@@ -126,27 +133,31 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         subjects=subjects,
         grades=None if grades is None else grades.labels,
         stage_times=stage_times,
-        y=regression.y,
-        x=regression.x,
+        y=y,
+        x=FixedColumns.from_entries(len(y), []),
         student=student,
         year=year,
         subject=subject,
         stage=stages.codes,
-        fixed_names=regression.names,
+        fixed_names=[],
         teachers=teachers,
         groups=linked,
         schools=schools,
         rows=rows,
         row_score=row_score,
         formula=formula.text,
-        encoding=regression.encoding | {"year": None} | roles | {"slope_means": means},
+        encoding={"year": None} | roles | {"slope_means": means},
         digest=_digest(tables),
         source=table.source,
         accounting=accounting(table, scores, scored, complete, cells, teachers, options.duplicates),
         options=options,
         has_link_table=links is not None,
     )
-    review(table, source, roster, cells, scores.row, formula.covariates)
+    if options.has_errors:
+        errors = measurement_errors(roster, scores.values, formula.responses[0])
+        roster = replace(roster, error=errors)
+    whole, roster = roster, with_fixed_effects(table, roster, formula, scores.values, scores.row)
+    review(table, source, whole, cells, scores.row, formula.covariates)
     table.note_unused_columns()
     check_file_options(tables, options)
     return replace(

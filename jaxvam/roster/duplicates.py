@@ -130,7 +130,8 @@ class _Repeats:
 
     def differing(self, column: pd.Series) -> Int[np.ndarray, " some"]:
         ours, theirs = column.iloc[self.others], column.iloc[self.chosen_for_others]
-        return self.others[ours.to_numpy() != theirs.to_numpy()]
+        are_blank = ours.isna().to_numpy() & theirs.isna().to_numpy()
+        return self.others[(ours.to_numpy() != theirs.to_numpy()) & ~are_blank]
 
     def mean(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " scores"]:
         ascending = np.lexsort((values[self.rows], self.score))  # the same sum in any row order

@@ -65,6 +65,13 @@ def read_new_rows(
     formula: str | None = None,
 ) -> NewRows:
     """`options` names the columns; the formula, groups and slopes are the roster's."""
+    if roster.lagged is not None or roster.encoding.get("is_derived"):
+        raise DataError(
+            "predict cannot make the earlier scores or class means of new rows, which this fit's "
+            "prior= or formula needs. `fitted` has the fit's own rows; for others, use a fit "
+            "without them.",
+            code="unsuitable-model",
+        )
     _require_trust(roster, formula)
     options = replace(options, groups=tuple(roster.groups), school=None)
     table = load_table(data, "data", options.key_columns, options)

@@ -41,6 +41,27 @@ LINK_ARRAYS = ("student", "year", "subject", "stage", "unit", "weight", "slopes"
 
 
 @dataclass(frozen=True)
+class Lagged:
+    """What the lagged model adds. A *prior* is a subject and a number of tested years back.
+
+    Scores of one *gap* lack the same priors, and have the same slopes in each subject.
+    """
+
+    # Of every score, whether it counts or not.
+    student: Int[np.ndarray, " all"]
+    year: Int[np.ndarray, " all"]
+    subject: Int[np.ndarray, " all"]
+    stage: Int[np.ndarray, " all"]
+    y: Float[np.ndarray, " all"]
+    # Of those that count.
+    gap: Int[np.ndarray, " scores"]
+    variances: Float[np.ndarray, "scores priors"]  # of the errors of those that are present
+    columns: Int[np.ndarray, "gaps subjects priors"]  # each slope's place in X, or -1
+    fill: Float[np.ndarray, "gaps priors priors"]  # from those present to all, about their means
+    left: Float[np.ndarray, "gaps priors priors"]  # the covariance that this leaves
+
+
+@dataclass(frozen=True)
 class Roster:
     """Scores sorted by student, year and subject, with their covariates and links."""
 
@@ -71,6 +92,8 @@ class Roster:
     options: ReadOptions = field(default_factory=ReadOptions)  # those it was read with
     has_link_table: bool = False
     schools: Links | None = None  # from `school=`; no part of the model
+    error: Float[np.ndarray, " scores"] | None = None  # standard errors of measurement
+    lagged: Lagged | None = None
     trusted: bool = True  # False if it came from a file, whose formula is never evaluated
 
     def __post_init__(self) -> None:
@@ -97,9 +120,36 @@ class Roster:
         """Whether it has subjects or grades, which the paper's data has not."""
         return self.subjects is not None or self.grades is not None
 
+    @property
+    def all_scores(self) -> "Roster | Lagged":
+        """With those that only stand behind later ones."""
+        return self.lagged or self
+
+    @property
+    def is_papers(self) -> bool:
+        """Whether all of R and every later year are parameters, as in the paper."""
+        return not self.is_district and self.lagged is None
+
+    def are_scored(self, links: Links) -> Bool[np.ndarray, " links"]:
+        """Whether the student has a score in the link's year and subject."""
+        scores = self.all_scores
+        years = np.zeros((len(self.students), self.n_subjects), np.int32)
+        np.bitwise_or.at(years, (scores.student, scores.subject), 1 << scores.year)
+        return years[links.student, links.subject] >> links.year & 1 > 0
+
     @cached_property
     def cohorts(self) -> Int[np.ndarray, "years stages"]:
-        """A code for the cohort that is at each stage in each year."""
+        """A code for the cohort that is at each stage in each year.
+
+        Under the lagged model no record spans two years, so each has its own.
+        """
+        if self.lagged is not None:
+            shape = (len(self.years), len(self.stages))
+            return (
+                np.indices(shape)[0]
+                if self.grades is None
+                else np.arange(np.prod(shape)).reshape(shape)
+            )
         if self.grades is None:
             return np.zeros((len(self.years),) * 2, int)
         gaps = (self.times[:, None] - self.stage_times).round(6)

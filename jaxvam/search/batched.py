@@ -63,7 +63,7 @@ def base_at(engine: Engine, scales: Scales, theta: Theta) -> Base:
     """The information is the mean of the average information over a few draws of the scores."""
     theta, rng = off_the_boundary(scales, theta), np.random.default_rng(0)
     directions = chart_at(theta, scales).directions
-    sampler = Sampler(engine.design.units, engine.design.links, theta)
+    sampler = Sampler(engine.design.units, engine.design.links, theta, engine.design.beta_offset)
     others = (engine.with_scores(sampler.draw(rng)[0]) for _ in range(N_DRAWS))
     found = [each.average_information(*each.evaluate(theta), directions).matrix for each in others]
     information = np.mean(found, axis=0) + RIDGE * np.eye(len(directions))

@@ -1,19 +1,43 @@
 """Where R has become singular. The likelihood then usually rises without bound."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxvam.model.design import Design
 from jaxvam.search.geometry.chart import VANISHED
 from jaxvam.search.geometry.scales import Scales, Theta
 
+BY_CHANCE = 2.0  # standard errors by which an eigenvalue of R may fall below zero
+
 
 def collapsed_measures(
     design: Design, scales: Scales, theta: Theta, least: float = VANISHED**2
-) -> Int[np.ndarray, " measures"]:
-    """The fewest measures of one pattern on which R has an eigenvalue below `least`; or none."""
-    records, deviation = design.records, scales.deviation
-    scaled = design.structure.residual.covariance(theta) / np.outer(deviation, deviation)
+) -> Int[np.ndarray, " some"]:
+    """Those on which some record's noise is singular, with its measurement errors; or none."""
+    covariance = design.structure.residual.covariance(theta) + np.diag(scales.least_error)
+    return _singular_measures(design, scales, covariance, least)
+
+
+def overstated_measures(design: Design, scales: Scales, theta: Theta) -> Int[np.ndarray, " some"]:
+    """Those of whose scores the measurement errors leave nothing, or clearly less."""
+    if not scales.least_error.any():
+        return np.empty(0, int)
+    covariance = design.structure.residual.covariance(theta)
+    if len(gone := np.flatnonzero(covariance.diagonal() < (10 * VANISHED * scales.deviation) ** 2)):
+        return gone
+    # Where R is a factor it cannot fall below zero, so the scores' own covariance is asked too.
+    counts = design.records.cross_products(np.ones(len(design.y)))
+    observed = design.records.cross_products(design.y) / counts.clip(1) - np.diag(scales.noise)
+    least = -BY_CHANCE * np.sqrt(2 / counts[counts > 0].min())
+    found = _singular_measures(design, scales, covariance, least)
+    return found if len(found) else _singular_measures(design, scales, observed, least)
+
+
+def _singular_measures(
+    design: Design, scales: Scales, covariance: Float[np.ndarray, "measures measures"], least: float
+) -> Int[np.ndarray, " some"]:
+    """The fewest measures of one pattern on which this has an eigenvalue below `least`."""
+    records, scaled = design.units.records, covariance / np.outer(*[scales.deviation] * 2)
     measures, scored = records.measures[records.pattern_cohort], records.patterns
     both = scored[:, :, None] & scored[:, None, :]
     blocks = np.where(

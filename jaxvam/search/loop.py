@@ -12,13 +12,15 @@ from jaxvam.search.climb import Summit, ascend
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.progress import display
-from jaxvam.search.scouts import SAME_HEIGHT, explore
+from jaxvam.search.scouts import SAME_HEIGHT, Survey, explore
+from jaxvam.search.settling import first_beta, settle
 from jaxvam.search.starts import moment_start, scattered
 from jaxvam.search.state import Climb
 from jaxvam.search.step import BadStart
 
 
 class Outcome(NamedTuple):
+    engine: Engine  # which holds the summit's β, where that is held
     summit: Summit  # the highest
     # The log-likelihood, E-steps and convergence of each start, then of each scout that did better.
     starts: list[tuple[float, int, bool]]
@@ -47,6 +49,7 @@ def search(
 
     with display(progress) as show:
         usual = moment_start(engine.design, scales)
+        engine = first_beta(engine, usual) if engine.holds_beta else engine
         for n in range(engine.plan.n_starts):
             if n == len(climbs):
                 climbs.append(_start(engine, scales, n, usual if n or first is None else first))
@@ -65,11 +68,14 @@ def search(
         highest = max(summits, key=lambda summit: summit.point.loglik)
         collapse = highest.point.theta if has_collapsed(highest) else None
         is_finished = best.converged or best.stalled
-        if engine.options.method == "em" or not is_finished or has_collapsed(best):
-            return Outcome(best, starts, collapse, False)
-        found = explore(engine, scales, usual, best, show)
+        found = Survey(best)
+        if engine.options.method != "em" and is_finished and not has_collapsed(best):
+            found = explore(engine, scales, usual, best, show)
+        best, starts = found.best, starts + found.ends
+        if engine.holds_beta:
+            engine, best = settle(engine, scales, best)
     collapse = collapse if found.collapse is None else found.collapse
-    return Outcome(found.best, starts + found.ends, collapse, found.is_unsettled)
+    return Outcome(engine, best, starts, collapse, found.is_unsettled)
 
 
 def _start(engine: Engine, scales: Scales, n: int, theta: Theta) -> Climb:

@@ -55,10 +55,9 @@ def moment_start(design: Design, scales: Scales) -> np.ndarray:
         together.diagonal() > 2, remaining.diagonal(), 1
     )
     theta = _quietened(_theta_from(structure, scales, by_lag, np.diag(deviation**2)), scales)
-    loadings = structure.loadings(theta)[:, timetable.stages]
-    for (_, channel), loading in zip(structure.channels, loadings, strict=True):
-        loading *= (channel.slope is None) * (timetable.subjects == channel.subject)[:, None]
+    loadings = structure.loadings(theta)[:, timetable.stages] * structure.reaches[:, :, None]
     remaining -= 0.8 * np.einsum("csk,ctk->st", loadings, loadings) / units
+    remaining -= np.diag(scales.noise) / units
     is_known = (together > 2) | np.eye(len(together), dtype=bool)
     structure.residual.set_near(theta, _completed(remaining, is_known, 0.1) * units)
     return scales.lifted(theta)
@@ -166,7 +165,13 @@ def restart(
     usual, known, by_lag = moment_start(design, scales), _loadings(earlier, theta), {}
     for term in structure.terms:
         keys = [
-            (term.grouping, term.stage, t.subject, term.lags(t.subject).index(t.lag))
+            (
+                term.grouping,
+                term.is_baseline,
+                term.stage,
+                t.subject,
+                term.lags(t.subject).index(t.lag),
+            )
             for t, _ in term.reach
         ]
         rows = term.loadings(usual)[: len(keys)]
@@ -188,7 +193,7 @@ def _loadings(structure: Structure, theta: np.ndarray) -> dict[tuple, np.ndarray
             row = np.zeros((len(structure.terms), structure.width))
             row[n, : len(loading)] = loading
             step = term.lags(target.subject).index(target.lag)
-            rows[term.grouping, term.stage, target.subject, step] = row.ravel()
+            rows[term.grouping, term.is_baseline, term.stage, target.subject, step] = row.ravel()
     return rows
 
 

@@ -45,6 +45,8 @@ class Checkpoint:
         arrays = [roster.y, roster.student, roster.year, roster.times]
         for links in roster.links.values():
             arrays += [links.student, links.year, links.unit, links.weight, links.slopes]
+        arrays += [] if roster.error is None else [roster.error]
+        arrays += [] if roster.lagged is None else [roster.lagged.variances]
         if roster.is_district:
             arrays += [roster.subject, roster.stage, roster.stage_times]
             for links in roster.links.values():
@@ -53,6 +55,7 @@ class Checkpoint:
             "data": _digest(arrays),
             "covariates": _digest([roster.x.cell, roster.x.rest, roster.x.places]),
             **dataclasses.asdict(self.model),
+            "baseline": "intake" if engine.structure.has_baseline else "teacher",
             "method": engine.options.method,
             "seed": engine.options.seed,
             "solver": "exact" if engine.is_exact else f"cg, {engine.n_probes} probes",
@@ -64,7 +67,7 @@ class Checkpoint:
         header, arrays = read_archive(self.path, KIND, VERSION)
         try:
             stored, wanted = header["identity"], json.loads(json.dumps(self.identity))
-            stored = {"lasting": False} | stored  # earlier releases had no such option
+            stored = {"lasting": False, "baseline": "teacher"} | stored  # as in earlier releases
             if header["version"] == 1:
                 wanted["covariates"] = _digest([self.roster.x[:]])
             if self.engine.options.probes is None and stored["solver"].startswith(self.engine.name):
@@ -73,6 +76,12 @@ class Checkpoint:
             climbs = [_climb(arrays, f"{n}.", steps) for n, steps in enumerate(header["steps"])]
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise damaged(self.path, KIND, error) from error
+        if differing == ["baseline"]:
+            raise DataError(
+                f"The checkpoint {self.path} is of a fit with baseline={stored['baseline']!r}. "
+                "Give that to resume it, or name a new checkpoint file.",
+                code="other-fit",
+            )
         if differing:
             raise DataError(
                 f"The checkpoint {self.path} belongs to another fit: it differs in "

@@ -74,7 +74,7 @@ def load_record(path: PathLike) -> Record:
         integrated = header.get("integrated")  # before version 3, all intervals were plug-in
         record = Record(
             roster=roster_from_parts(header["roster"], _under("roster/", arrays)),
-            model=ModelOptions(**header["model"]),
+            model=ModelOptions(**{"baseline": "teacher"} | header["model"]),
             run=RunOptions(**{"intervals": "plug-in"} | header["run"]),
             estimates=Estimates(**estimates),
             warnings=[

@@ -3,7 +3,7 @@
 The JSON has `layout` (3), the Roster's text fields, and its labels as `index_to_json` writes them.
 The arrays are named as in the Roster. Those of the teachers' links begin with "teachers.", and
 those of further groupings with "group0.", "group1."... in the order of the JSON's `groups`;
-those from `school=`, if any, with "schools.".
+those from `school=`, if any, with "schools.", and those of the lagged model with "lagged.".
 Layouts 1 and 2 had messages as plain text; 1 had no subjects or grades, and `x` as one array.
 """
 
@@ -21,7 +21,7 @@ from jaxvam.annotations import Json, Label
 from jaxvam.errors import DataError
 from jaxvam.options.reading import UNNAMED, ReadOptions
 from jaxvam.roster.formula.columns import FixedColumns
-from jaxvam.roster.roster import LINK_ARRAYS, Links, Roster
+from jaxvam.roster.roster import LINK_ARRAYS, Lagged, Links, Roster
 from jaxvam.storage.messages import message_from_json, messages_to_json
 
 LAYOUT = 3
@@ -44,6 +44,8 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     options = dataclasses.asdict(roster.options)
     labels = {name: getattr(roster, name) for name in LABELS}
     options["where"] = options["where"] and tuple(options["where"].items())
+    if isinstance(options["reliability"], dict):
+        options["reliability"] = tuple(options["reliability"].items())
     parts = {
         "layout": LAYOUT,
         **{name: getattr(roster, name) for name in PLAIN},
@@ -61,6 +63,12 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     }
     arrays = {name: getattr(roster, name) for name in ARRAYS}
     arrays |= {f"x.{name}": getattr(roster.x, name) for name in X_ARRAYS}
+    arrays |= {} if roster.error is None else {"error": roster.error}
+    arrays |= (
+        {f"lagged.{name}": array for name, array in vars(roster.lagged).items()}
+        if roster.lagged
+        else {}
+    )
     every = {"teachers": roster.teachers, "schools": roster.schools}
     every |= {f"group{position}": links for position, links in enumerate(roster.groups.values())}
     for prefix, links in every.items():
@@ -103,6 +111,11 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
             parts, arrays = _from_layout_1(parts, arrays)
         options: Json = {name: _label_from_json(value) for name, value in parts["options"].items()}
         options["where"] = options.get("where") and dict(options["where"])
+        if np.ndim(options.get("reliability", 0)) == 2:
+            options["reliability"] = dict(options["reliability"])
+        lagged = {
+            n.removeprefix("lagged."): a for n, a in arrays.items() if n.startswith("lagged.")
+        }
         fields = {name: parts[name] for name in PLAIN}
         fields |= {name: [message_from_json(m, True) for m in parts[name]] for name in MESSAGES}
         # Files without these two keys are of fits in which only links had shares.
@@ -127,6 +140,8 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
             schools=links("schools", parts["schools"]) if parts.get("schools") else None,
             accounting=dict(parts["accounting"]),
             options=ReadOptions(**options),
+            error=arrays.get("error"),
+            lagged=Lagged(**lagged) if lagged else None,
             trusted=False,
         )
     except DataError:

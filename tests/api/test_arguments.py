@@ -31,6 +31,10 @@ READING = {
     "where": ({"year": "1"}, {}),
     "standardize": ("z", {}),
     "links": ("links.csv", {}),
+    "prior": (1, {}),
+    "needs_prior": ("all", {"data": "large.csv", "prior": 2}),
+    "error": ("share", {}),
+    "reliability": (0.9, {}),
     "year_order": (["2", "1"], {}),
     "year_spacing": ([0, 0.5], {"persistence": "decay"}),
     "duplicates": ("last", {"data": "subjects.csv", "duplicates": "first"}),
@@ -45,7 +49,8 @@ FITTING = {
     "across_subjects": ("independent", {"data": "subjects.csv", "subject": "subject"}),
     "groups": ({"school": "ZP"}, {}),
     "recurring": (True, {}),
-    "lasting": (True, {}),
+    "lasting": (True, {"baseline": "teacher"}),
+    "baseline": ("teacher", {"lasting": True}),
     "slopes": (["x"], {}),
     "reml": (True, {}),
     "intervals": ("plug-in", {}),
@@ -65,6 +70,8 @@ ONE_YEAR = {"where": {"year": "1"}}
 IDLE = {
     "probes": (8, {"solver": "dense"}),
     "scale_shares": (True, {}),
+    "needs_prior": ("any", {}),
+    "baseline": ("teacher", {"prior": 1}),
     "year_order": (["1"], ONE_YEAR),
     "recurring": (True, ONE_YEAR),
     "persistence": ("VP", ONE_YEAR),
@@ -206,7 +213,9 @@ def test_a_flag_asks_for_what_its_keyword_does(name, asked, content):
     commands += [["check"]] * options.keys().isdisjoint(
         {"start", "checkpoint", "progress", "intervals"}
     )
-    commands += [["compare"]] * options.keys().isdisjoint({"start", "checkpoint", "intervals"})
+    commands += [["compare"]] * options.keys().isdisjoint(
+        {"start", "checkpoint", "intervals", "prior"}
+    )
     for command in commands:
         more = ["--persistence", "GP"] * (command == ["compare"])
         read, *found = asked(main, [*command, *words(options), *more])

@@ -171,7 +171,7 @@ def test_student_effects_are_by_record_and_subject(truth):
 def test_a_grouping_cannot_take_the_name_of_a_column_of_its_effects(truth, fit):
     roles = {role: role.upper() for role in ("year", "grade", "subject")}
     data = truth.data.rename(columns=roles)
-    for name in fit.teacher_effects.columns:
+    for name in fit.teacher_effects.columns.drop("baseline"):  # which only teachers have
         with pytest.raises(jaxvam.DataError, match=f"cannot be called '{name}'"):
             jaxvam.fit(data.assign(**{name: "a"}), groups={name: "ZP"}, **roles)
 
@@ -211,4 +211,4 @@ def test_the_command(truth, fit, tmp_path, capsys):
         "case": ["ok"]
     }
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert "left out here" not in page and page.count("Effects in rank order") == 8
+    assert "left out here" not in page and page.count("Effects in rank order") == 6

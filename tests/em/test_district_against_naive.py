@@ -17,6 +17,7 @@ from jaxvam.search.geometry.scales import Scales
 
 FORMULA = "y ~ 0 + C(year):C(grade):C(subject) + x"  # the first factor varies fastest
 INDEPENDENT = {"across_subjects": "independent"}
+AS_ANY = {"lasting": True, "baseline": "teacher"}
 SLOPE = {"slopes": ("x",)}
 # Between them: every persistence and residual model, ML and REML, and each extension.
 MODELS = {
@@ -28,23 +29,27 @@ MODELS = {
     "CP-recurring": {"persistence": "CP", "residual": "growth", "recurring": True},
     "GP-recurring": {"persistence": "GP", "residual": "diagonal", "recurring": True, **INDEPENDENT},
     "ZP": {"persistence": "ZP", "groups": {"school": "VP"}, **SLOPE},
-    "VP-lasting": {"persistence": "VP", "lasting": True, "groups": {"school": "ZP"}, **SLOPE},
-    "GP-lasting": {"persistence": "GP", "residual": "ar1", "lasting": True, **INDEPENDENT},
-    "rGP-lasting": {"persistence": "rGP", "residual": "diagonal", "lasting": True},
+    "VP-lasting": {"persistence": "VP", **AS_ANY, "groups": {"school": "ZP"}, **SLOPE},
+    "GP-lasting": {"persistence": "GP", "residual": "ar1", **AS_ANY, **INDEPENDENT},
+    "rGP-lasting": {"persistence": "rGP", "residual": "diagonal", **AS_ANY},
     "decay-lasting": {
         "persistence": "decay",
         "residual": "diagonal",
-        "lasting": True,
+        **AS_ANY,
         "reml": True,
     },
+    "VP-intake": {"persistence": "VP", "residual": "intercept", "lasting": True, **INDEPENDENT},
+    "GP-intake": {"persistence": "GP", "residual": "diagonal", "baseline": "intake", **INDEPENDENT},
+    "VP-error": {"persistence": "VP", "error": "csem", "reml": True},
     "ar1": {"persistence": "ar1", "residual": "compound", **SLOPE},
-    "ar1-lasting": {"persistence": "ar1", "residual": "diagonal", "lasting": True, "reml": True},
+    "ar1-lasting": {"persistence": "ar1", "residual": "diagonal", **AS_ANY, "reml": True},
 }
 
 
 @functools.cache
 def fitted(model, solver="dense", **options):
     data, links = random_district(0)
+    data["csem"] = 0.2 + 0.2 * abs(data["x"])
     model = MODELS[model] | {"subject": "subject", "grade": "grade"}
     options = {"max_iter": 2} | options
     fit = quiet_plug_in_fit(data, FORMULA, links=links, solver=solver, **model, **options)
@@ -96,7 +101,12 @@ def some_directions(fit, count):
 @pytest.mark.parametrize(
     ("model", "solver"),
     [
-        case(m, s, usual=m == "VP" or (s == "dense" and m not in ("rGP-lasting", "decay-lasting")))
+        case(
+            m,
+            s,
+            usual=m in ("VP", "VP-error")
+            or (s == "dense" and m not in ("rGP-lasting", "decay-lasting")),
+        )
         for m in MODELS
         for s in ("dense", "cholmod")
     ],
@@ -134,7 +144,7 @@ def test_likelihood_score_and_effects(model, solver):
     ("model", "solver"),
     [
         *(
-            case(m, "dense", usual=m in ("GP-lasting", "VP-lasting", "CP-recurring"))
+            case(m, "dense", usual=m in ("GP-lasting", "VP-lasting", "CP-recurring", "VP-intake"))
             for m in MODELS
         ),
         *(case(m, "cholmod", usual=m == "VP") for m in MODELS),
@@ -149,7 +159,10 @@ def test_ratings(model, solver):
     for by, wanted, kept in requests:
         found, expected = fit.ratings(by, **wanted), naive.ratings(named_parameters(fit), by, kept)
         pd.testing.assert_frame_equal(
-            found[expected.columns], expected, check_dtype=False, rtol=1e-7
+            found[expected.columns].dropna().reset_index(drop=True),
+            expected,
+            check_dtype=False,
+            rtol=1e-7,
         )
 
 
@@ -212,7 +225,7 @@ def test_the_information_is_the_derivative_of_the_naive_score(model, solver):
     assert_close(found, np.array(differences) / 2e-6, 1e-6)
 
 
-@pytest.mark.parametrize("model", [case(m, usual=m == "VP") for m in MODELS])
+@pytest.mark.parametrize("model", [case(m, usual=m in ("VP", "VP-error")) for m in MODELS])
 def test_cg_agrees_within_its_monte_carlo_error(model):
     fit, naive = fitted(model, "cg", probes=512)
     expected = naive.loglik(named_parameters(fit))

@@ -20,9 +20,9 @@ def check(function):
 folders = ["model", "solvers", "em", "engine", "search"]
 install_import_hook([f"jaxvam.{name}" for name in folders], "__main__.check")
 import jaxvam, jaxvam.model.design, jaxvam.model.labels
-from jaxvam.roster.roster import Links, Roster
-for name in ("design", "exposure", "labels", "records", "units"):
-    vars(getattr(jaxvam.model, name)).update(Links=Links, Roster=Roster)
+from jaxvam.roster.roster import Lagged, Links, Roster
+for name in ("baseline", "design", "exposure", "labels", "noise", "records", "units"):
+    vars(getattr(jaxvam.model, name)).update(Lagged=Lagged, Links=Links, Roster=Roster)
 import jaxvam.model.structure
 vars(jaxvam.model.labels).update(Structure=jaxvam.model.structure.Structure)
 vars(jaxvam.model.terms).update(Persistence=jaxvam.model.persistence.base.Persistence)
@@ -41,6 +41,7 @@ def run(program):
         {"persistence": "GP", "solver": "dense", "reml": True},
         {"persistence": "decay", "residual": "ar1", "solver": "cholmod", "slopes": "x"},
         {"persistence": "VP", "solver": "cg", "method": "em", "groups": {"school": "ZP"}},
+        {"prior": 2, "solver": "auto", "reliability": 0.9, "intervals": "plug-in"},
     ],
     ids=lambda options: options["solver"],
 )

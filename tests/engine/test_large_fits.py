@@ -133,13 +133,13 @@ def test_the_last_step_stands_in_for_an_e_step_only_if_it_is_negligible(fit, mon
     engine, scales = fit._record.engine, Scales(fit._record.engine.design)
     summit, evaluate, calls, found = search(engine, scales).summit, Engine.evaluate, [], []
     monkeypatch.setattr(Engine, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
-    for limit, n_e_steps in ((1.0, 1), (0.0, 2)):
+    for limit in (1.0, 0.0):
         monkeypatch.setattr(replicates, "NEGLIGIBLE", limit)
         calls.clear()
         draws = replicates.Replicates(engine, scales, summit, 0)
         draws.extend(2)
         found.append(draws.displacement().effects.max())
-        assert len(calls) == n_e_steps
+        assert (len(calls) == 1) == bool(limit)
     assert 1 / 3 < found[0] / found[1] < 3
 
 

@@ -216,8 +216,9 @@ def test_compare(truth, fit):
     )
     assert "only a guide" in " ".join(str(jaxvam.compare(fit, plug_in_fit(data, FORMULA))).split())
 
+    others = data.assign(teacher=data["teacher"].astype(str) + "x")
     with pytest.raises(jaxvam.DataError, match="different data"):
-        jaxvam.compare(cp, plug_in_fit(data.assign(y=data["y"] + 1), FORMULA, persistence="CP"))
+        jaxvam.compare(cp, plug_in_fit(others, FORMULA, persistence="CP"))
     reml = plug_in_fit(data, FORMULA, persistence="CP", reml=True)
     with pytest.raises(jaxvam.DataError, match="ML and REML"):
         jaxvam.compare(cp, reml)

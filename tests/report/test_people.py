@@ -33,7 +33,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def fit(data):
-    options = {"subject": "subject", "grade": "grade", "school": "school"}
+    options = {"subject": "subject", "grade": "grade", "school": "school", "baseline": "teacher"}
     return jaxvam.fit(data, persistence="ZP", residual="diagonal", lasting=True, **options)
 
 
@@ -148,7 +148,7 @@ def test_a_personal_report_holds_nobody_else(whose, data, fit, tmp_path, visit):
         }
     )
     for rated in others._results.standard_ratings[:4]:
-        figures = rated.table.columns[len(rated.codes) :]
+        figures = rated.table.columns[len(rated.codes) :].difference(["reason"])
         rated.table.loc[~rated.table["teacher"].isin(own), figures] += 1
     others.report(tmp_path / "other.html", **{whose: school if whose == "school" else teacher})
     assert (tmp_path / "other.html").read_text("utf-8") == text
@@ -169,13 +169,28 @@ def test_small_classes_are_suppressed_in_every_table(fit, tmp_path, visit):
     }.items():
         is_small = (fit.ratings(by)["n_students"] < 30).tolist()
         assert any(is_small)
-        for column in data[name].keys() - {"labels", *by}:
+        for column in data[name].keys() - {"labels", "noPast", *by}:
             assert [value is None for value in data[name][column]] == is_small
     page = visit(path).page
     page.locator("#teachers").get_by_role("link", name="teacher-2-1").click()
     page.wait_for_selector("#teacher-view:visible")
     assert "fewer than 30 scored students" in page.inner_text("#teacher-view")
     assert page.locator("#teacher-view svg").count() == 0
+
+
+@pytest.mark.parametrize("model", [{"persistence": "ZP"}, {"prior": 1}])
+def test_a_teacher_is_told_why_a_class_with_no_past_is_not_rated(model, data, tmp_path, visit):
+    fit = jaxvam.fit(data, subject="subject", grade="grade", intervals="plug-in", **model)
+    fit.report(path := tmp_path / "report.html")
+    table, of_grade = visit(path), data.groupby("grade")["teacher"].last()
+    assert {row[1] for row in rows(table)} == {"2", "3"}
+    assert ["3", "no earlier scores"] in [row[:2] for row in rows(table.page.locator("#district"))]
+    for grade, words in ((3, "no class with earlier scores"), (4, "A year is not rated")):
+        page = visit(path).page
+        page.locator("#teachers").get_by_role("link", name=of_grade[grade], exact=True).click()
+        page.wait_for_selector("#teacher-view:visible")
+        text = page.inner_text("#teacher-view")
+        assert words in text and ("Level" in text) == (grade == 4)
 
 
 def test_whose_report_must_be_clear(fit, tmp_path):

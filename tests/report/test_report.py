@@ -34,7 +34,7 @@ def fit():
         student="pupil-" + data["student"].astype(str),
         **{"<i>unused</i>": 0},
     )
-    return jaxvam.fit(data, groups=SCHOOLS)
+    return jaxvam.fit(data, groups=SCHOOLS, baseline="teacher")
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +128,7 @@ def test_a_scripts_data_keeps_any_name(name):
 
 def test_the_reference_names_show_as_text(reference_dir, visit, tmp_path):
     source = reference_dir / "cases" / "awkward_names.csv"
-    jaxvam.fit(source, persistence="VP").report(tmp_path / "report.html")
+    jaxvam.fit(source, persistence="VP", baseline="teacher").report(tmp_path / "report.html")
     table = visit(tmp_path / "report.html")
     assert search(table, "7")[0][0] == "7"
     search(table, "")

@@ -24,7 +24,7 @@ from jaxvam.model import pairs
 from jaxvam.results.ratings import tables
 from jaxvam.solvers.cg import blocks
 
-MODEL = {"persistence": "VP", "lasting": True, "solver": "dense"}
+MODEL = {"persistence": "VP", "lasting": True, "baseline": "teacher", "solver": "dense"}
 FORMULA = "y ~ 0 + C(year) + x"
 
 
@@ -57,7 +57,7 @@ def test_columns_and_levels(fit):
     table = fit.ratings()
     assert (
         " ".join(table)
-        == "teacher estimate std_error lower upper index level n_students fte n_years"
+        == "teacher estimate std_error lower upper index level n_students fte n_years reason"
     )
     assert table["teacher"].tolist() == list(range(36)) and table["level"].nunique() == 5
     assert list(fit.forecast()) == ["teacher", "estimate", "std_error", "lower", "upper"]
@@ -158,7 +158,10 @@ def test_the_longest_lag_of_gp_is_a_note_since_no_result_rests_on_its_split(data
         fit = jaxvam.fit(data, FORMULA, **MODEL | {"persistence": "GP"})
     assert "divided arbitrarily" in " ".join(fit.summary().split())
     links = data[["student", "year", "teacher"]].assign(weight=1.0)
-    naive, p = Naive(data.drop(columns="teacher"), links, lasting=True), named_parameters(fit)
+    naive, p = (
+        Naive(data.drop(columns="teacher"), links, lasting=True, baseline="teacher"),
+        named_parameters(fit),
+    )
     moved = p | {
         "lasting(2, 2)": p["lasting(2, 2)"] + 0.1,
         "teacher[1](3, 3)": p["teacher[1](3, 3)"] - 0.1,
@@ -193,6 +196,7 @@ def test_integrated_intervals_are_those_of_the_mixture_over_the_draws(data, fit)
         data[["student", "year", "teacher"]].assign(weight=1.0),
         "VP",
         lasting=True,
+        baseline="teacher",
     )
     given, ahead = [], []
     for p in (named_parameters(fit, each) for each in thetas):
@@ -283,9 +287,10 @@ def test_the_command_writes_ratings_and_reports_from_its_saved_fit(
     monkeypatch.chdir(tmp_path)
     data.assign(teacher="=" + data["teacher"].astype(str).str.zfill(2)).to_csv("scores.csv")
     flags = "fit scores.csv --persistence VP --solver dense --school building --out out --no-cache"
+    flags += " --intervals plug-in --baseline teacher"
     assert main([*flags.split(), "--formula", FORMULA, "--lasting", "--no-report"]) == 0
     for name, expected in {"ratings": fit.ratings(), "forecast": fit.forecast()}.items():
-        written = pd.read_csv(f"out/{name}.csv")
+        written = pd.read_csv(f"out/{name}.csv", keep_default_na=False)
         assert written.pop("teacher").tolist() == [f"'={n:02}" for n in range(36)]
         pd.testing.assert_frame_equal(written, expected.iloc[:, 1:], atol=1e-6)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())

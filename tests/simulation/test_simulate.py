@@ -78,7 +78,7 @@ def test_defaults_have_the_structure_of_their_model():
     assert not correlations("diagonal")[upper].any()
     assert np.ptp(simulate("CP", "intercept", n_years=4).residual_cov.to_numpy()[upper]) == 0
     ranks = {p: np.linalg.matrix_rank(simulate(p).teacher_cov[1]) for p in PERSISTENCES}
-    assert ranks == {"GP": 3, "rGP": 2, "VP": 1, "CP": 1, "ZP": 1, "decay": 1}
+    assert ranks == {"GP": 3, "rGP": 2, "VP": 1, "CP": 1, "ZP": 1, "decay": 1, "ar1": 3}
     decay = simulate("decay", years=YEARS).teacher_cov[2019].to_numpy()[0]
     np.testing.assert_allclose(decay / decay[0], 0.6 ** np.array([0, 2, 3]))
 

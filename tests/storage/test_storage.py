@@ -113,6 +113,7 @@ def test_a_failed_save_keeps_the_earlier_file(fit, tmp_path, monkeypatch):
         "fit-v2-district",
         "fit-v3-integrated",
         "fit-v4-lasting",
+        "fit-v5-lagged",
     ],
 )
 def test_released_fits_still_open(name):
@@ -127,6 +128,17 @@ def test_released_fits_still_open(name):
             np.testing.assert_allclose(
                 found[column].head(len(values)), np.array(values, float), 1e-9, 1e-12
             )
+
+
+def test_an_earlier_releases_fit_rates_every_class_and_its_report_warns(tmp_path):
+    for name, is_earlier in (("fit-v4-lasting", True), ("fit-v5-lagged", False)):
+        fit = jaxvam.load(FIXTURES / f"{name}.jaxvam")
+        fit.report(tmp_path / "report.html")
+        assert (
+            "from an earlier release" in (tmp_path / "report.html").read_text("utf-8")
+        ) == is_earlier
+        assert (fit.options["baseline"] == "teacher") == is_earlier
+        assert fit.ratings()["estimate"].notna().all() == is_earlier
 
 
 def test_a_released_checkpoint_still_resumes(data, tmp_path):

@@ -135,7 +135,7 @@ class Autoregressive(Persistence):
         found, stage = super().parameters(term, labels), labels.stage(term.stage)
         for subject, block in term.multipliers:
             later = (labels.effect(term.stage, Effect(subject, t)) for t in term.lags(subject)[1:])
-            found[block] = [Parameter(term.component, stage, side, side) for side in later]
+            found[block] = [Parameter(term.title, stage, side, side) for side in later]
         for subject, block in term.mixers:
             row = (labels.subjects[subject], None)
             found[block] = [Parameter(persistence_parameter(term), None, row)]

@@ -82,7 +82,7 @@ class Persistence:
 
     def parameters(self, term: Term, labels: Labels) -> dict[Block, list[Parameter]]:
         sides = [labels.effect(term.stage, row) for row in term.rows[: term.factor.columns]]
-        return {term.factor: triangle(term.component, labels.stage(term.stage), sides)}
+        return {term.factor: triangle(term.title, labels.stage(term.stage), sides)}
 
     def set_persistence(
         self, theta: Float[np.ndarray, " theta"], term: Term, subject: int, by_lag: ByLag
@@ -111,4 +111,5 @@ class Persistence:
 
 def persistence_parameter(term: Term) -> str:
     """The component of an α or a ρ."""
-    return "persistence" if term.grouping == "teacher" else f"{term.grouping} persistence"
+    owner = term.title if term.is_baseline else term.grouping
+    return "persistence" if owner == "teacher" else f"{owner} persistence"

@@ -32,6 +32,7 @@ class Residual:
     holds: ClassVar[Mapping[str, bool]] = {}
 
     fewest_years: ClassVar[int] = 1
+    is_correlated: ClassVar[bool] = True
     student_effects: ClassVar[tuple[str, ...]] = ()  # in each subject
     has_parameters_by_lag: ClassVar[bool] = False  # so that it matters which gaps are equal
     uses_gaps: ClassVar[bool] = False  # whether their lengths matter

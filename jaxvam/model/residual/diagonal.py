@@ -7,6 +7,7 @@ from jaxvam.model.residual.base import Covariance, Residual, Times, example_vari
 
 class Diagonal(Residual):
     name = "diagonal"
+    is_correlated = False
     within = {"intercept": True, "growth": True} | dict.fromkeys(
         ["ar1", "compound", "toeplitz", "unstructured"], False
     )

@@ -23,7 +23,8 @@ const VERDICTS_IN_WORDS = [
   const range = ({ lower, upper }) => `${signed(lower)} to\u00a0${signed(upper)}`;
   const level = (rating) => `${rating.level}, ${SHORT_LEVELS[rating.level - 1]}`;
   const isShown = (rating) => rating !== undefined && rating.estimate !== null;
-  const whyNot = (rating) => (rating ? `fewer than ${least} scored students` : "no scored student");
+  const tooFew = (rating) => (rating ? `fewer than ${least} scored students` : "no scored student");
+  const whyNot = (rating) => (rating?.noPast ? "no class with earlier scores to measure growth from" : tooFew(rating));
   const reachOf = (ratings) =>
     ratings.filter(isShown).reduce((most, r) => Math.max(most, -r.lower, r.upper), 10 ** -data.decimals);
 
@@ -117,13 +118,14 @@ const VERDICTS_IN_WORDS = [
     const forecasts = rowsOf(data.forecast, teacher).filter(isShown);
     const reach = reachOf([...years, ...forecasts]);
     keepIf(forecasts.length, ".with-forecast");
+    keepIf(years.some((row) => row.noPast), ".with-no-past");
     for (const subject of new Set(years.map((row) => row.subject))) {
       const own = (rows) => rows.filter((row) => row.subject === subject);
       const points = own(years).map((row) => ({ ...row, label: row.year }));
       points.push(...own(forecasts).map((row) => ({ ...row, label: "next", isForecast: true })));
       const figure = append(find(".years"), "figure");
       if (subject !== undefined) append(figure, "figcaption", subject);
-      const inWords = (p) => `${p.label}: ${isShown(p) ? `${signed(p.estimate)}, ${range(p)}` : "too few students"}`;
+      const inWords = (p) => `${p.label}: ${isShown(p) ? `${signed(p.estimate)}, ${range(p)}` : whyNot(p)}`;
       drawYears(figure, points, reach, signed, points.map(inWords).join("; "));
       for (const row of own(forecasts)) {
         append(figure, "p", `Forecast for a further year: ${signed(row.estimate)} (${range(row)}).`, "quiet");

@@ -37,7 +37,7 @@ function drawYears(parent, points, reach, signed, description) {
       if (point.n_students) draw(svg, "text", { x, y: 172, "font-size": 10 }, count(point.n_students));
     }
     if (point.estimate === null) {
-      draw(svg, "text", { x, y: middle - 5, "font-size": Math.min(10, step / 4) }, "too few");
+      draw(svg, "text", { x, y: middle - 5, "font-size": Math.min(10, step / 4) }, point.noPast ? "no past" : "too few");
       return;
     }
     const kind = point.isForecast ? " forecast" : "";

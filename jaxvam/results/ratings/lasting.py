@@ -18,7 +18,8 @@ def _own_variances(record: Record) -> Float[np.ndarray, "subjects stages_and_mea
     roster = record.roster
     own = np.zeros((roster.n_subjects, len(roster.stages), len(record.effects.kinds)))
     counts = np.zeros(own.shape[:2])
-    for taught in current_effects_of(record, "teacher"):
+    every = current_effects_of(record, "teacher")
+    for taught in (each for each in every if not each.members.term.is_baseline):
         place = (taught.effect.subject, taught.members.term.stage)
         own[*place, taught.kind], counts[place] = 1, np.count_nonzero(np.bincount(taught.unit))
     mean = (counts / counts.sum(1, keepdims=True).clip(1))[:, None, :] @ own

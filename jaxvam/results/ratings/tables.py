@@ -18,6 +18,10 @@ from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 
 LEVEL_CUTS = (-2, -1, 1, 2)  # of the index; a tie takes the higher level
 COLUMNS = (*INTERVAL, *INTEGRATED, "index", "level", "n_students", "fte", "n_years")
+NO_PAST = (
+    "most of the students have no earlier score, so their growth cannot be told from where they "
+    "began"
+)
 
 
 class Rated(NamedTuple):
@@ -69,12 +73,16 @@ def _table(
             if each.min(initial=0) >= 0
             else labels.astype(object)[each].where(each >= 0)
         )
-    columns |= interval(summed.estimate, np.sqrt(summed.variance))
+    is_rated = np.ones(len(summed.estimate), bool) if pools is None else pools.counts["fte"] > 0
+    blank = np.where(is_rated, 0.0, np.nan)
+    columns |= interval(summed.estimate + blank, np.sqrt(summed.variance) + blank)
     warnings = []
     if pools is not None:
         with np.errstate(invalid="ignore", divide="ignore"):
             index = np.nan_to_num(summed.estimate / np.sqrt(summed.variance))
-        columns |= {"index": index, "level": 1 + np.digitize(index, LEVEL_CUTS)} | pools.counts
+        level = 1 + np.digitize(index, LEVEL_CUTS)
+        level = level if is_rated.all() else pd.arrays.IntegerArray(level, ~is_rated)
+        columns |= {"index": index + blank, "level": level} | pools.counts
         warnings = pooling_warnings(record.roster, pools.tests)
     if summed.error > WORST_STD_ERROR:
         warnings.append(
@@ -84,7 +92,10 @@ def _table(
                 f"off by {summed.error:.0%}. Use solver='cholmod' or solver='dense'.",
             )
         )
-    return Rated(pd.DataFrame(columns | integrated_columns(summed.integrated)), codes, warnings)
+    columns |= {name: each + blank for name, each in integrated_columns(summed.integrated).items()}
+    if pools is not None:
+        columns.setdefault("reason", np.where(is_rated, "", NO_PAST))
+    return Rated(pd.DataFrame(columns), codes, warnings)
 
 
 def ratings(

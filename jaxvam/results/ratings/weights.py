@@ -20,7 +20,7 @@ Codes = Int[np.ndarray, " links"]
 class Scored(NamedTuple):
     """The teachers' links to students who have a score in that year and subject."""
 
-    effect: Codes  # the teacher's current one, among `Effects`
+    effect: Codes  # the teacher's current one, among `Effects`; -1 for a class that is not rated
     weight: Float[np.ndarray, " links"]
     student: Codes
     teacher: Codes
@@ -36,19 +36,28 @@ class Pools(NamedTuple):
     """A row for each rating, in the order of its keys."""
 
     codes: dict[str, Int[np.ndarray, " ratings"]]  # -1 for students of no known group
-    weights: sparse.csr_array  # ratings by `Effects`; each row adds up to 1
+    weights: sparse.csr_array  # ratings by `Effects`; a row adds up to 1, or is empty
     counts: dict[str, np.ndarray]
     tests: sparse.csr_array  # ratings by `test_codes`: those that it rests on
 
 
 def scored_links(record: Record) -> Scored:
     records, parts = record.units.records, []
+
+    def add(links: Links, chosen: Bool[np.ndarray, " links"], numbers: np.ndarray) -> None:
+        numbers = np.broadcast_to(numbers, chosen.shape)
+        codes = (numbers, links.student, links.unit, links.year, links.stage, links.subject)
+        number, *others = (each[chosen].astype(np.int32) for each in codes)
+        parts.append((number, links.weight[chosen], *others))
+
     for members, effect, kind, links, unit in current_effects_of(record, "teacher"):
         is_scored = records.has_score(records.of(links), effect.subject, links.stage)
-        numbers = record.effects.number(members.span.start + unit, kind)
-        codes = (numbers, links.student, links.unit, links.year, links.stage, links.subject)
-        number, *others = (each[is_scored].astype(np.int32) for each in codes)
-        parts.append((number, links.weight[is_scored], *others))
+        if not record.rates_baseline:
+            is_scored &= ~record.baseline.of(links)
+        add(links, is_scored, record.effects.number(members.span.start + unit, kind))
+    if not record.rates_baseline:
+        links = record.roster.teachers
+        add(links, record.baseline.of(links) & record.roster.are_scored(links), np.array(-1))
     if not parts:
         return Scored(*[np.zeros(0, int)] * len(Scored._fields))
     return Scored(*map(np.concatenate, zip(*parts, strict=True)))
@@ -103,9 +112,9 @@ def _in_groups(
     return link, np.where(is_known, links.unit[place], -1), share / np.bincount(link, share)[link]
 
 
-def _count_distinct(row: Codes, values: Codes) -> Int[np.ndarray, " ratings"]:
+def _count_distinct(row: Codes, values: Codes, n_rows: int) -> Int[np.ndarray, " ratings"]:
     span = int(values.max(initial=0)) + 1
-    return np.bincount(distinct(row * span + values) // span)
+    return np.bincount(distinct(row * span + values) // span, minlength=n_rows)
 
 
 def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
@@ -122,13 +131,14 @@ def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
     for key, each in codes.items():
         span = len(labels_of(roster, key)) + 1
         row = numbered(row * span + each % span)[1]
-    fte = np.bincount(row, scored.weight)
-    example = np.empty(len(fte), int)
+    example = np.empty(row.max(initial=-1) + 1, int)
     example[row] = np.arange(len(row))
+    row, scored = row[scored.effect >= 0], scored.take(scored.effect >= 0)
+    fte = np.bincount(row, scored.weight, len(example))
     counts = {
-        "n_students": _count_distinct(row, scored.student),
+        "n_students": _count_distinct(row, scored.student, len(fte)),
         "fte": fte,
-        "n_years": _count_distinct(row, scored.year),
+        "n_years": _count_distinct(row, scored.year, len(fte)),
     }
     n_tests = roster.n_subjects * len(roster.stages) * len(roster.years)
     tests = (np.ones(len(row), bool), (row, test_codes(roster, scored)))

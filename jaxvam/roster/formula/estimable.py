@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.roster.formula.columns import triangle_of
-from jaxvam.roster.formula.matrix import Regression, build_regression
+from jaxvam.roster.formula.matrix import Regression, build_regression, response
 from jaxvam.roster.formula.parse import Formula, mistaken_arithmetic
 from jaxvam.roster.formula.standardize import standardize
 from jaxvam.tables.ids import Coded
@@ -19,14 +19,9 @@ CODES_FOR_MISSING = (-9999, -999, -99, -9, -1, 0, 99, 999, 9999)
 
 
 def checked_regression(
-    table: Table,
-    formula: Formula,
-    values: pd.DataFrame,
-    row: Int[np.ndarray, " scores"],
-    measure: Coded,
-    year: Int[np.ndarray, " scores"],
-    scale: str | None,
+    table: Table, formula: Formula, values: pd.DataFrame, row: Int[np.ndarray, " scores"]
 ) -> Regression:
+    """Its rank is not yet checked."""
     regression = build_regression(formula, values)
     x, names = regression.x, regression.names
     table.warnings += mistaken_arithmetic(formula)
@@ -38,16 +33,24 @@ def checked_regression(
                 "that give a score, in order of student and year, and predict cannot repeat it.",
             )
         )
-    require_finite(table, regression.y[:, None], ["the score"], row)
     require_finite(table, x.rest, [names[place] for place in x.places[x.n_cells :]], row)
-    check_scores(table, regression.y, measure, row, formula.responses[0])
-    if scale is not None:
-        test = year * len(measure.labels) + measure.codes
-        regression = regression._replace(y=standardize(table, regression.y, test, scale))
-    if formula.right is not None:
-        return of_full_rank(table, regression)
-    require_spare_scores(*x.shape)
     return regression
+
+
+def checked_scores(
+    table: Table,
+    formula: Formula,
+    values: pd.DataFrame,
+    row: Int[np.ndarray, " scores"],
+    measure: Coded,
+    year: Int[np.ndarray, " scores"],
+    scale: str | None,
+) -> Float[np.ndarray, " scores"]:
+    y = response(formula, values)
+    require_finite(table, y[:, None], ["the score"], row)
+    check_scores(table, y, measure, row, formula.responses[0])
+    test = year * len(measure.labels) + measure.codes
+    return y if scale is None else standardize(table, y, test, scale)
 
 
 def require_finite(
@@ -120,9 +123,10 @@ def require_spare_scores(n_scores: int, n_fixed: int) -> None:
         )
 
 
-def of_full_rank(table: Table, regression: Regression) -> Regression:
+def of_full_rank(table: Table, regression: Regression, n_spare: int = 0) -> Regression:
     """Without the columns that an interaction's empty cells make redundant. Others are refused.
 
+    The last `n_spare` may repeat the lagged model's own slopes, and are then left out too.
     Judged on columns of unit length, so that units of measurement do not matter.
     """
     names, triangle = regression.names, triangle_of(regression.x, regression.y[:, None])
@@ -141,23 +145,28 @@ def of_full_rank(table: Table, regression: Regression) -> Regression:
         elif size >= COLLINEAR:
             kept.append(place)
             basis = np.column_stack([basis, left_over / size])
+        elif place >= len(names) - n_spare:
+            table.notes.append(
+                Message("left-out", f"{names[place]} is left out: the slopes of prior= give it.")
+            )
         else:
             weights = np.linalg.solve(basis.T @ unit[:, kept], basis.T @ column)
             partners = {kept[n]: w for n, w in enumerate(weights.tolist()) if abs(w) > 1e-5}
             _require_empty_cell(regression, place, list(partners))
             scaled = [[n, w * lengths[place] / lengths[n]] for n, w in partners.items()]
             aliases.append([place, scaled])
-    if not aliases:
+    if len(kept) == len(names):
         return regression
-    table.notes.append(
-        Message(
-            "left-out",
-            f"Dropped {counted(len(aliases), 'fixed-effect column')}, since some combinations "
-            "of categories have no score",
-            Private(f": {listing(names[place] for place, _ in aliases)}"),
-            ".",
+    if aliases:
+        table.notes.append(
+            Message(
+                "left-out",
+                f"Dropped {counted(len(aliases), 'fixed-effect column')}, since some combinations "
+                "of categories have no score",
+                Private(f": {listing(names[place] for place, _ in aliases)}"),
+                ".",
+            )
         )
-    )
     return regression._replace(
         x=regression.x.select(kept),
         names=[names[place] for place in kept],

@@ -14,6 +14,8 @@ The JSON, which is `Roster.encoding`, has these keys:
     row_bound    the factors that depend on other rows, if that was tested
     categories   {factor: its levels}
     slope_means  {column: the value that stands in for a missing one}
+    earlier_scores  the covariates that are a student's earlier score
+    is_derived   whether the formula has prior() or class_mean()
 """
 
 from __future__ import annotations
@@ -203,6 +205,13 @@ def _evaluate(
     columns = sparse.csc_array(matrix.__wrapped__, dtype=float)
     columns.eliminate_zeros()
     return columns, spec
+
+
+def response(formula: Formula, values: pd.DataFrame) -> Float[np.ndarray, " rows"]:
+    if formula.left is None:  # which spares loading formulaic
+        return _response(formula, values, {})
+    with _evaluating(formula):
+        return _response(formula, values, {})
 
 
 def _response(formula: Formula, values: pd.DataFrame, state: Json) -> Float[np.ndarray, " rows"]:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.formula.derived import ClassMean, Derived, with_derived_columns
 
 if TYPE_CHECKING:
     from formulaic import SimpleFormula
@@ -28,6 +29,7 @@ class Formula:
     right: SimpleFormula | None = None  # None for the default, a mean per cell
     # Each factor that is a bare column or C(column), with that column.
     plain_factors: dict[str, str] = field(default_factory=dict)
+    derived: Derived = field(default_factory=dict)  # these are not among `covariates`
 
 
 def quoted(name: str) -> str:
@@ -58,8 +60,9 @@ def parse_formula(text: str, score: str) -> Formula:
     """A formula with no left side is for the column `score`."""
     import formulaic
 
+    plain, derived = with_derived_columns(text)
     try:
-        parsed: Any = formulaic.Formula(_with_arithmetic_left(re.sub(r"^\s*~", "", text)))
+        parsed: Any = formulaic.Formula(_with_arithmetic_left(re.sub(r"^\s*~", "", plain)))
         left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
         if not all(isinstance(s, formulaic.SimpleFormula | None) for s in (left, right)):
             raise ValueError("it has several parts")
@@ -78,7 +81,11 @@ def parse_formula(text: str, score: str) -> Formula:
             f'"y ~ 0 + C(year) + age", with `backticks` around names that hold spaces.{hint}',
             code="bad-formula",
         ) from None
-    formula.covariates = list(dict.fromkeys(formula.covariates))
+    averaged = [each.column for each in derived.values() if isinstance(each, ClassMean)]
+    formula.covariates = [
+        n for n in dict.fromkeys(formula.covariates + averaged) if n not in derived
+    ]
+    formula.derived, formula.as_values = derived, formula.as_values | set(averaged)
     # In gain ~ pretest, written y - x ~ x, the score is y.
     if (first := formula.responses[0]) in formula.covariates:
         raise DataError(

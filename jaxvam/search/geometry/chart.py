@@ -136,7 +136,9 @@ def _strides(block: Block, flipped: np.ndarray, scales: Scales, pivots: Pivots) 
     """A bold step in each of a block's plain numbers."""
     residual = scales.structure.residual
     if block.kind == "covariance":
-        return residual.own_sizes(np.sqrt(np.diag(residual.covariance(flipped))))
+        return residual.own_sizes(
+            np.sqrt(abs(np.diag(residual.covariance(flipped))) + scales.noise)
+        )
     if block.kind == "deviation":
         return np.abs(block.of(flipped)[:, 0])
     return PLAIN_STRIDE * pivots.sizes[block.start : block.stop]

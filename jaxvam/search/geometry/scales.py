@@ -29,12 +29,35 @@ def deviations(design: Design) -> Float[np.ndarray, " measures"]:
     return np.sqrt(np.where((counts > 2) & (own > 1e-14 * pooled), own, pooled))
 
 
+def usual_noise(design: Design) -> Float[np.ndarray, " measures"]:
+    """The mean variance that a score has beside R's, at the β of least squares."""
+    noise, n_measures = design.units.noise, len(design.structure.timetable.measures)
+    if noise is None:
+        return np.zeros(n_measures)
+    grid, variances = design.records.grid, noise.at(design.beta_offset).diagonal(0, 1, 2)
+    measure = design.measure[grid[grid >= 0]]
+    sums, counts = (
+        np.bincount(measure, w, n_measures) for w in (variances[noise.profile][grid >= 0], None)
+    )
+    return sums / counts.clip(1)
+
+
+def least_errors(design: Design) -> Float[np.ndarray, " measures"]:
+    """The smallest variance of a score's measurement error."""
+    noise, found = design.units.noise, np.zeros(len(design.structure.timetable.measures))
+    if noise is not None:
+        grid, found[design.measure] = design.records.grid, np.inf
+        np.minimum.at(found, design.measure[grid[grid >= 0]], noise.own[noise.profile][grid >= 0])
+    return found
+
+
 class Scales:
     """The matrix B of each block: the size that its rows have in these data."""
 
     def __init__(self, design: Design) -> None:
         self.structure = structure = design.structure
         self.deviation = deviations(design)
+        self.noise, self.least_error = usual_noise(design), least_errors(design)
         logs, subjects = np.log(self.deviation), structure.timetable.subjects
         self.typical = np.exp(np.bincount(subjects, logs) / np.bincount(subjects))  # by subject
 

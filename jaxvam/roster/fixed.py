@@ -1,0 +1,263 @@
+"""The fixed effects of a roster. Under `prior=`, also which of its scores count."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxvam.annotations import Json
+from jaxvam.errors import DataError, Message
+from jaxvam.limits import MAX_FIXED_EFFECTS
+from jaxvam.roster.formula.alone import too_wide
+from jaxvam.roster.formula.columns import FixedColumns
+from jaxvam.roster.formula.derived import Prior, as_written, prior_title
+from jaxvam.roster.formula.estimable import checked_regression, of_full_rank, require_spare_scores
+from jaxvam.roster.formula.matrix import Regression
+from jaxvam.roster.formula.parse import Formula, quoted
+from jaxvam.roster.priors import REASONS, Priors, earlier_scores, earlier_years, find_priors
+from jaxvam.roster.roster import Lagged, Roster
+from jaxvam.tables.table import Table, counted, listing
+
+SAME_SCORE, LEAST_PAIRS, MOST_EXAMINED = 0.99, 20, 20_000  # a correlation; and scores
+
+Values = Float[np.ndarray, " scores"]
+
+
+def with_fixed_effects(
+    table: Table,
+    roster: Roster,
+    formula: Formula,
+    values: pd.DataFrame,
+    row: Int[np.ndarray, " scores"],
+) -> Roster:
+    """`roster` has every score and no X. `values` and `row` are its scores' columns and rows."""
+    encoding: Json = {"earlier_scores": _earlier_scores_among(roster, formula, values)}
+    priors = None if roster.options.prior is None else find_priors(roster)
+    counts = np.ones(len(roster.y), bool)
+    if priors is not None:
+        counts = (priors.reason < 0) & values[formula.covariates].notna().all(axis=1).to_numpy()
+        _require_every_subject(roster, counts)
+    if formula.derived:
+        values, encoding["is_derived"] = _with_derived(roster, formula, values, priors), True
+    if priors is None:
+        regression = checked_regression(table, formula, values, row)._replace(y=roster.y)
+    else:
+        kept = values[counts].reset_index(drop=True)
+        regression = checked_regression(table, formula, kept, row[counts])._replace(
+            y=roster.y[counts]
+        )
+        regression, places = _with_slopes(table, roster, formula, regression, priors, counts)
+        roster = _of_counted(table, roster, priors, counts, places)
+    if priors is None and formula.right is not None:
+        regression = of_full_rank(table, regression)
+    require_spare_scores(*regression.x.shape)
+    return replace(
+        roster,
+        x=regression.x,
+        fixed_names=[as_written(name, formula.derived) for name in regression.names],
+        encoding=regression.encoding | encoding | roster.encoding,
+    )
+
+
+def _require_every_subject(roster: Roster, counts: Bool[np.ndarray, " scores"]) -> None:
+    if (lacking := np.bincount(roster.subject[counts], minlength=roster.n_subjects) == 0).any():
+        which = "" if roster.subjects is None else f" of {listing(roster.subjects[lacking])}"
+        raise DataError(
+            f"No score{which} has the earlier scores and the covariates that it needs. Give "
+            "needs_prior='any' to rest it on other subjects, or leave it out with where=.",
+            code="no-earlier-scores",
+        )
+
+
+def _earlier_scores_among(roster: Roster, formula: Formula, values: pd.DataFrame) -> list[str]:
+    """The covariates that, test by test, are the student's last score in some subject."""
+    names = [name for name in formula.covariates if values[name].dtype.kind == "f"]
+    if not names or roster.options.prior is not None:
+        return []
+    some = slice(None, None, 1 + len(roster.y) // MOST_EXAMINED)
+    earlier = np.append(roster.y, np.nan)[earlier_scores(roster, earlier_years(roster, 1))[some]]
+    test = [each[some] for each in (roster.year, roster.stage, roster.subject)]
+    own = earlier[np.arange(len(earlier)), roster.subject[some]]
+    found = []
+    for name in names:
+        for before in (own, *earlier.T):
+            both = pd.DataFrame({"given": values[name].to_numpy()[some], "before": before})
+            tests = both.where(both.notna().all(axis=1), axis=0).groupby(test)
+            both = ((both - tests.transform("mean")) / tests.transform("std")).dropna()
+            if len(both) >= LEAST_PAIRS and both.corr().iloc[0, 1] > SAME_SCORE:
+                found.append(name)
+    return list(dict.fromkeys(found))
+
+
+def _with_derived(
+    roster: Roster, formula: Formula, values: pd.DataFrame, priors: Priors | None
+) -> pd.DataFrame:
+    values = values.copy()
+    for name, wanted in formula.derived.items():
+        if isinstance(wanted, Prior):
+            values[name] = _one_prior(roster, priors, wanted)
+        elif values[wanted.column].dtype.kind in "fi":
+            values[name] = _class_mean(roster, values[wanted.column].to_numpy(float))
+        else:
+            raise DataError(
+                f"class_mean() needs numbers, and column {wanted.column!r} holds categories. Make "
+                "a column of 0 and 1 from it.",
+                code="bad-formula",
+            )
+    # Where a grade has no such prior, the cell's mean takes up whatever stands for it.
+    return values.fillna({name: values[name].mean() for name in formula.derived})
+
+
+def _one_prior(roster: Roster, priors: Priors | None, wanted: Prior) -> Values:
+    if priors is None or not 1 <= wanted.back <= priors.values.shape[1] // roster.n_subjects:
+        raise DataError(
+            f"The formula's prior({prior_title(*wanted)}) needs scores from that many years back. "
+            f"Give prior={max(1, wanted.back)} or more, with data that has them.",
+            code="bad-formula",
+        )
+    names = [] if roster.subjects is None else list(map(str, roster.subjects))
+    if wanted.subject is not None and wanted.subject not in names:
+        remedy = (
+            f"Use one of {listing(names, 20)}." if names else "With one subject, write prior()."
+        )
+        raise DataError(
+            f"The formula's prior() names {wanted.subject!r}, which is no subject. {remedy}",
+            code="bad-formula",
+        )
+    subject = roster.subject if wanted.subject is None else names.index(wanted.subject)
+    by_subject = priors.values.reshape(len(roster.y), roster.n_subjects, -1)
+    return by_subject[np.arange(len(roster.y)), subject, wanted.back - 1]
+
+
+def _class_mean(roster: Roster, values: Values) -> Values:
+    """Over each of a score's classes by their shares, and over its classes by its own."""
+    from scipy import sparse  # slow to load
+
+    links, n_years = roster.teachers, len(roster.years)
+    theirs, ours = (
+        (e.student * n_years + e.year) * roster.n_subjects + e.subject for e in (links, roster)
+    )
+    score = np.searchsorted(ours, theirs).clip(max=len(ours) - 1)
+    key = ((links.unit * n_years + links.year) * roster.n_subjects + links.subject) * len(
+        roster.stages
+    )
+    own, is_scored = pd.factorize(key + links.stage)[0], ours[score] == theirs
+    shares = sparse.csr_array((links.weight * is_scored, (score, own)), (len(ours), own.max() + 1))
+    is_known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        means = np.where(is_known, values, 0.0) @ shares / (is_known @ shares)
+        return shares @ np.nan_to_num(means) / (shares @ ~np.isnan(means))
+
+
+def _with_slopes(
+    table: Table,
+    roster: Roster,
+    formula: Formula,
+    regression: Regression,
+    priors: Priors,
+    counts: Bool[np.ndarray, " scores"],
+) -> tuple[Regression, Int[np.ndarray, "groups subjects priors"]]:
+    """And each slope's place in X. They stand before the formula's terms in prior()."""
+    group, values = priors.gap_group[priors.gap[counts]], priors.values[counts]
+    subject, stage = roster.subject[counts], roster.stage[counts]
+    slopes: dict[tuple[int, int, int], tuple[str, np.ndarray]] = {}
+    for s in range(roster.n_subjects):
+        for g in priors.bridged:
+            rows = np.flatnonzero((subject == s) & (group == g))
+            for p in np.flatnonzero(~np.isnan(values[rows]).all(0)).tolist():
+                name = _slope_name(roster, s, stage[rows[0]], priors.bridged[g], p, values.shape[1])
+                slopes[g, s, p] = name, rows
+    if (width := len(regression.names) + len(slopes)) > MAX_FIXED_EFFECTS:
+        raise too_wide(f"With prior={roster.options.prior}, the model has", width)
+
+    own = [name for name, each in formula.derived.items() if isinstance(each, Prior)]
+    last = [
+        n
+        for n, name in enumerate(regression.names)
+        if any(name.count(each) > name.count(f"class_mean[{each}]") for each in own)
+    ]
+    if last and roster.options.has_errors:
+        raise DataError(
+            "The correction for measurement error is of straight slopes, and cannot reach the "
+            f"formula's {as_written(regression.names[last[0]], formula.derived)}. Leave that term "
+            "out, or error= and reliability=. class_mean(prior()) may stay.",
+            code="unsuitable-model",
+        )
+    first = [n for n in range(len(regression.names)) if n not in last]
+
+    def of_formula(places: list[int]) -> list[tuple[str, frozenset, tuple[np.ndarray, np.ndarray]]]:
+        factors = regression.factors or [frozenset()] * len(regression.names)
+        columns = map(regression.x.column, places)
+        return [
+            (regression.names[n], factors[n], (np.flatnonzero(c), c[c != 0]))
+            for n, c in zip(places, columns, strict=True)
+        ]
+
+    added = [
+        (name, frozenset([name]), (rows, values[rows, p]))
+        for (*_, p), (name, rows) in slopes.items()
+    ]
+    names, factors, entries = map(
+        list, zip(*of_formula(first), *added, *of_formula(last), strict=True)
+    )
+    x = FixedColumns.from_entries(len(values), entries)
+    regression = of_full_rank(
+        table, regression._replace(x=x, names=names, factors=factors), len(last)
+    )
+    places = np.full((priors.gap_group.max() + 1, roster.n_subjects, values.shape[1]), -1)
+    for key, (name, _) in slopes.items():
+        places[key] = regression.names.index(name)
+    return regression, places
+
+
+def _slope_name(
+    roster: Roster, subject: int, stage: int, years: list[int], prior: int, n_priors: int
+) -> str:
+    earlier, back = divmod(prior, n_priors // roster.n_subjects)
+    roles = roster.options.roles
+    levels = {} if roster.subjects is None else {roles["subject"]: roster.subjects[subject]}
+    levels[roles[roster.stage_word]] = roster.stages[stage]
+    levels |= {roles["year"]: ", ".join(map(str, roster.years[years]))} if years else {}
+    title = prior_title(None if roster.subjects is None else roster.subjects[earlier], back + 1)
+    return ":".join(
+        [*(f"C({quoted(name)})[{level}]" for name, level in levels.items()), f"prior({title})"]
+    )
+
+
+def _of_counted(
+    table: Table,
+    roster: Roster,
+    priors: Priors,
+    counts: Bool[np.ndarray, " scores"],
+    places: Int[np.ndarray, "groups subjects priors"],
+) -> Roster:
+    n_left = np.bincount(priors.reason + 1, minlength=1 + len(REASONS))[1:].tolist()
+    fates = dict(zip(REASONS, n_left, strict=True))
+    fates["lacked a covariate"] = int(np.sum((priors.reason < 0) & ~counts))
+    reasons = "; ".join(f"{n:,} {fate}" for fate, n in fates.items() if n)
+    n_filled = np.sum(priors.tables[1].any((1, 2))[priors.gap[counts]])
+    table.notes.append(
+        Message(
+            "left-out",
+            f"Of {counted(len(counts), 'score')}, {counts.sum():,} count under prior=. The others "
+            f"serve only as earlier scores: {reasons}."
+            + f" For {n_filled:,} that count, a missing earlier score is filled in from the others."
+            * bool(n_filled),
+        )
+    )
+    every = (roster.student, roster.year, roster.subject, roster.stage, roster.y)
+    lagged = Lagged(
+        *every,
+        priors.gap[counts],
+        priors.variances[counts],
+        places[priors.gap_group],
+        *priors.tables,
+    )
+    fields = ("y", "student", "year", "subject", "stage", *["error"] * (roster.error is not None))
+    return replace(
+        roster,
+        **{name: getattr(roster, name)[counts] for name in fields},
+        row_score=np.append(np.where(counts, counts.cumsum() - 1, -1), -1)[roster.row_score],
+        lagged=lagged,
+    )

@@ -1,0 +1,82 @@
+"""Each score's standard error of measurement, from a column or from a reliability."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxvam.errors import DataError
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.formula.parse import Formula
+from jaxvam.roster.roster import Roster
+from jaxvam.tables.numeric import read_numbers
+from jaxvam.tables.table import Table, listing
+
+LEAST_SCORES = 10  # of a test, for its variance to be judged
+
+Values = Float[np.ndarray, " scores"]
+
+
+def read_errors(
+    table: Table, scored: Bool[np.ndarray, " rows"], formula: Formula, column: str
+) -> Float[np.ndarray, " rows"]:
+    if formula.left is not None:
+        raise DataError(
+            "error= is on the scale of the scores' column, and the formula's left side changes "
+            "that scale. Give reliability= instead, or make both columns beforehand.",
+            code="bad-error",
+        )
+    errors = read_numbers(table, table.role("error", column))
+    for fault, rows in (("missing", np.isnan(errors)), ("negative", errors < 0)):
+        if np.any(rows & scored):
+            raise DataError(
+                f"The error in column {column!r} is {fault} on {table.where(rows & scored)}. Give "
+                "every score a standard error of 0 or more, or use reliability=.",
+                code="bad-error",
+            )
+    return errors
+
+
+def measurement_errors(roster: Roster, values: pd.DataFrame, score: str) -> Values:
+    """On the scale of `roster.y`. `values` has the columns as they were read."""
+    options = roster.options
+    test = (roster.subject * len(roster.stages) + roster.stage) * len(roster.years) + roster.year
+    variance = _by_test(roster.y, test, "var")
+    if options.error is None:
+        return np.sqrt((1 - _reliabilities(options, roster.subjects))[roster.subject] * variance)
+    errors, as_read = values[options.error].to_numpy(), _by_test(values[score], test, "var")
+    mean_square = _by_test(errors**2, test, "mean")
+    is_too_large = (mean_square >= as_read) & (np.bincount(test)[test] >= LEAST_SCORES)
+    if is_too_large.any():
+        n = is_too_large.argmax()
+        subject = "" if roster.subjects is None else f"{roster.subjects[roster.subject[n]]} in "
+        raise DataError(
+            f"The errors in column {options.error!r} are too large: for {subject}"
+            f"{roster.stage_word} {roster.stages[roster.stage[n]]} they are typically "
+            f"{mean_square[n] ** 0.5:.3g}, and the scores' own deviation is only "
+            f"{as_read[n] ** 0.5:.3g}. Give standard errors, not variances, on the scores' scale.",
+            code="bad-error",
+        )
+    return errors * np.sqrt(np.divide(variance, as_read, out=np.ones(len(test)), where=as_read > 0))
+
+
+def _by_test(
+    values: Values | pd.Series, test: Int[np.ndarray, " scores"], statistic: str
+) -> Values:
+    return pd.Series(np.asarray(values)).groupby(test).transform(statistic).fillna(0).to_numpy()
+
+
+def _reliabilities(
+    options: ReadOptions, subjects: pd.Index | None
+) -> Float[np.ndarray, " subjects"]:
+    given, names = options.reliability, [] if subjects is None else list(map(str, subjects))
+    if isinstance(given, float):
+        return np.full(max(1, len(names)), given)
+    if isinstance(given, dict) and set(given) == set(names) and names:
+        return np.array([given[name] for name in names])
+    if isinstance(given, tuple) and len(given) == max(1, len(names)):
+        return np.array(given)
+    each = f", or one for each of {listing(names, 20)}" if names else ""
+    raise DataError(
+        f"reliability={given!r} does not match the data's subjects. Give one number{each}.",
+        code="bad-option",
+    )

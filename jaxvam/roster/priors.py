@@ -1,0 +1,184 @@
+"""The lagged model's view of a roster: each score's earlier ones, with the missing ones filled in.
+
+See `roster.Lagged` for priors and gaps. The scores of a *group* share their slopes: they are of
+one stage, in years whose earlier tests lie as far back.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxvam.errors import DataError
+from jaxvam.roster.roster import Roster
+
+USUAL_SHARE = (
+    0.2  # of a group's students, who have a prior if it gets a slope; else only repeaters do
+)
+LEAST_SPREAD = 1e-3  # an eigenvalue of the true priors' covariance, in their observed variances
+
+REASONS = (
+    "had no earlier score",
+    "had none of the earlier scores that are usual in their grade",
+    "lacked the latest earlier score in their own subject",
+    "lacked one of the earlier scores",
+)
+
+Matrix = Float[np.ndarray, "priors priors"]
+
+
+class Priors(NamedTuple):
+    """For all the roster's scores. The subject varies slowest among the priors."""
+
+    values: Float[np.ndarray, "scores priors"]  # filled in; NaN where the group has no slope
+    variances: Float[np.ndarray, "scores priors"]
+    reason: Int[np.ndarray, " scores"]  # among `REASONS`, or -1 for a score that counts
+    gap: Int[np.ndarray, " scores"]
+    gap_group: Int[np.ndarray, " gaps"]
+    tables: Float[np.ndarray, "2 gaps priors priors"]  # `fill` and `left`
+    bridged: dict[int, list[int]]  # by group, its years if they follow one without tests
+
+
+def earlier_years(roster: Roster, n_back: int) -> Int[np.ndarray, "years back"]:
+    """The tested years before each, the latest first; -1 before the data begins."""
+    tested = np.flatnonzero(np.bincount(roster.year))
+    place = np.searchsorted(tested, np.arange(len(roster.years)))[:, None] - 1 - np.arange(n_back)
+    return np.where(place >= 0, tested[place.clip(0)], -1)
+
+
+def earlier_scores(
+    roster: Roster, years: Int[np.ndarray, "years back"]
+) -> Int[np.ndarray, "scores priors"]:
+    """Each score's priors among the roster's scores, or -1."""
+    table = np.full((len(roster.students), len(roster.years) + 1, roster.n_subjects), -1, np.int32)
+    table[roster.student, roster.year, roster.subject] = np.arange(len(roster.y))
+    return table[roster.student[:, None], years[roster.year]].mT.reshape(len(roster.y), -1)
+
+
+def find_priors(roster: Roster) -> Priors:
+    n_back = min(roster.options.prior or 1, len(roster.years))
+    years = earlier_years(roster, n_back)
+    earlier = earlier_scores(roster, years)
+    errors = np.zeros(len(roster.y)) if roster.error is None else roster.error
+    values, variances = np.append(roster.y, np.nan)[earlier], np.append(errors**2, 0.0)[earlier]
+    in_data = np.tile(years >= 0, roster.n_subjects)[roster.year]
+    reason, gap = np.where((earlier >= 0).any(1), -1, 0), np.zeros(len(roster.y), int)
+    gap_group: list[int] = []
+    tables, bridged = [], {}
+    for group, (rows, after_break) in enumerate(_groups(roster, years)):
+        has_slope = (earlier[rows] >= 0).sum(0) > USUAL_SHARE * in_data[rows].sum(0)
+        is_present = (earlier[rows] >= 0) & has_slope
+        lacks = _lacks(roster, rows, is_present, has_slope & in_data[rows])
+        reason[rows] = np.where(reason[rows] < 0, lacks, reason[rows])
+        rows, is_present = rows[reason[rows] < 0], is_present[reason[rows] < 0]
+        if not len(rows):
+            continue
+        has_slope &= is_present.any(0)
+        variances[rows] *= is_present
+        means, centred = _centred(values[rows], is_present, roster.year[rows])
+        true = _covariance(centred, is_present, variances[rows], has_slope)
+        kinds, kind = np.unique(
+            is_present @ (1 << np.arange(len(has_slope), dtype=object)), return_inverse=True
+        )
+        for own in (kind == n for n in range(len(kinds))):
+            tables.append(_filling(true, is_present[own.argmax()], has_slope))
+            filled = means[own] + centred[own] @ tables[-1][0].T
+            filled = np.where(is_present[own], values[rows[own]], filled)
+            values[rows[own]], gap[rows[own]] = np.where(has_slope, filled, np.nan), len(gap_group)
+            gap_group.append(group)
+        bridged[group] = after_break
+    if not tables:
+        raise DataError(
+            "prior= needs students with scores in two years, and no score here has the earlier "
+            "ones that it needs. Check that a student keeps one ID from year to year, and that "
+            "where= leaves the earlier years in; or leave prior= out.",
+            code="no-earlier-scores",
+        )
+    return Priors(values, variances, reason, gap, np.array(gap_group), np.stack(tables, 1), bridged)
+
+
+def _groups(
+    roster: Roster, years: Int[np.ndarray, "years back"]
+) -> Iterator[tuple[Int[np.ndarray, " rows"], list[int]]]:
+    """Each one's scores, and its years if they are not spaced as is usual."""
+    tested = [
+        year for year in np.flatnonzero(np.bincount(roster.year)).tolist() if years[year, 0] >= 0
+    ]
+    spans = {
+        y: tuple((roster.times[y] - roster.times[years[y][years[y] >= 0]]).round(2)) for y in tested
+    }
+    # The data's second year has one before it, and joins the first that begins as it does.
+    by_span: dict[tuple, list[int]] = {}
+    for year in sorted(tested, key=lambda year: -len(spans[year])):
+        whole = next((s for s in by_span if s[: len(spans[year])] == spans[year]), spans[year])
+        by_span.setdefault(whole, []).append(year)
+    for stage in range(len(roster.stages)):
+        for span in sorted(by_span):
+            is_own = (roster.stage == stage) & np.isin(roster.year, by_span[span])
+            if is_own.any():
+                is_usual = span == min(by_span) or roster.grades is None
+                yield np.flatnonzero(is_own), [] if is_usual else sorted(by_span[span])
+
+
+def _lacks(
+    roster: Roster,
+    rows: Int[np.ndarray, " rows"],
+    is_present: Bool[np.ndarray, "rows priors"],
+    is_expected: Bool[np.ndarray, "rows priors"],
+) -> Int[np.ndarray, " rows"]:
+    """See `Priors.reason`."""
+    found = np.full(len(rows), -1)
+    if roster.options.needs_prior == "all":
+        found[(is_expected & ~is_present).any(1)] = 3
+    elif roster.options.needs_prior == "own":
+        own = np.arange(len(rows)), roster.subject[rows]
+        present, expected = (
+            e.reshape(len(rows), roster.n_subjects, -1)[own] for e in (is_present, is_expected)
+        )
+        found[~present[own[0], expected.argmax(1)]] = 2
+    return np.where(is_present.any(1), found, 1)
+
+
+def _centred(
+    values: Float[np.ndarray, "rows priors"],
+    is_present: Bool[np.ndarray, "rows priors"],
+    year: Int[np.ndarray, " rows"],
+) -> tuple[Float[np.ndarray, "rows priors"], Float[np.ndarray, "rows priors"]]:
+    """Each prior's mean in the row's year, or else in all; and what is left, or 0."""
+    values = np.where(is_present, values, 0.0)
+    means = np.tile(values.sum(0) / is_present.sum(0).clip(1), (len(values), 1))
+    for own in (year == each for each in np.unique(year)):
+        counts = is_present[own].sum(0)
+        means[own] = np.where(counts > 0, values[own].sum(0) / counts.clip(1), means[own])
+    return means, (values - means) * is_present
+
+
+def _covariance(
+    centred: Float[np.ndarray, "rows priors"],
+    is_present: Bool[np.ndarray, "rows priors"],
+    variances: Float[np.ndarray, "rows priors"],
+    has_slope: Bool[np.ndarray, " priors"],
+) -> Matrix:
+    """Of the true priors."""
+    counts = is_present.T.astype(float) @ is_present
+    observed = centred.T @ centred / counts.clip(1)
+    noise = np.diag(variances.sum(0) / counts.diagonal().clip(1))
+    size = np.sqrt(np.where(has_slope & (observed.diagonal() > 0), observed.diagonal(), 1.0))
+    # Pairs rest on different students, so the whole need not be a covariance.
+    values, vectors = np.linalg.eigh((observed - noise) / np.outer(size, size))
+    return vectors * values.clip(LEAST_SPREAD) @ vectors.T * np.outer(size, size)
+
+
+def _filling(
+    true: Matrix, is_present: Bool[np.ndarray, " priors"], has_slope: Bool[np.ndarray, " priors"]
+) -> Float[np.ndarray, "2 priors priors"]:
+    """A missing prior gets its regression on the true others, whose errors it then carries too."""
+    known, missing = np.flatnonzero(is_present), np.flatnonzero(has_slope & ~is_present)
+    fill, left = tables = np.zeros((2, *true.shape))
+    slopes = np.linalg.solve(true[np.ix_(known, known)], true[np.ix_(known, missing)]).T
+    fill[known, known], fill[np.ix_(missing, known)] = 1.0, slopes
+    left[np.ix_(missing, missing)] = (
+        true[np.ix_(missing, missing)] - slopes @ true[np.ix_(known, missing)]
+    )
+    return tables

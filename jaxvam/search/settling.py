@@ -1,0 +1,85 @@
+"""The lagged model's β, where the noise depends on it.
+
+Turns are taken. β solves W'V⁻¹r + Cβ = 0, where C is what the errors of the earlier scores add to
+W'V⁻¹W; and θ climbs with that β held. V's scale cancels in the first, so few turns are needed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvam.em.information import precision_sums
+from jaxvam.engine.engine import Engine
+from jaxvam.errors import DataError
+from jaxvam.search.climb import Summit, ascend, climb
+from jaxvam.search.geometry.scales import Scales, Theta
+from jaxvam.search.state import Climb
+
+SETTLED = 2e-3  # the most that β may still move, in its standard errors
+MOST_TURNS = 30
+
+
+class Turn(NamedTuple):
+    engine: Engine  # which holds the β that the summit was climbed at
+    summit: Summit
+    next_engine: Engine
+    move: float  # of β, from the one to the other
+    number: int
+
+
+def first_beta(engine: Engine, theta: Theta) -> Engine:
+    """From least squares, whose noise is too small."""
+    least_squares = engine.holding(
+        engine.design.beta_offset, np.zeros_like(engine.design.beta_basis)
+    )
+    return _solved(least_squares, theta)[0]
+
+
+def settle(engine: Engine, scales: Scales, summit: Summit) -> tuple[Engine, Summit]:
+    def advance(turn: Turn) -> Turn:
+        engine, point = turn.next_engine, turn.summit.point
+        guess = None if engine.is_exact else point.posterior.solved
+        end = ascend(engine, scales, Climb(point.theta, guess=guess))
+        end = end._replace(history=turn.summit.history + end.history)
+        return Turn(engine, end, *_solved(engine, end.point.theta), turn.number + 1)
+
+    def stop(turn: Turn) -> str | None:
+        is_spent = turn.number >= MOST_TURNS or len(turn.summit.history) >= engine.options.max_iter
+        if turn.move < SETTLED and turn.number:
+            return "settled"
+        return "spent" if is_spent or not turn.summit.converged else None
+
+    first = Turn(engine, summit, *_solved(engine, summit.point.theta), 0)
+    last, reason = climb(first, advance, stop)
+    is_short = reason == "spent" and last.summit.converged
+    return last.engine, last.summit._replace(
+        converged=False, stalled=last.number >= MOST_TURNS
+    ) if is_short else last.summit
+
+
+def _solved(engine: Engine, theta: Theta) -> tuple[Engine, float]:
+    """An engine that holds the solution at θ; and how far that is, in standard errors."""
+    design, noise = engine.design, engine.design.units.noise
+    assert noise is not None and engine.held is not None
+    point, workspace = engine.evaluate(theta)
+    found, basis, beta = point.posterior, design.beta_basis, engine.held[0]
+    gram, score = np.linalg.inv(found.beta_cov), np.asarray(found.beta_score)
+    slope, spread = gram, gram
+    if noise.is_corrected:
+        whole = engine.with_padding(found)
+        sums = np.asarray(engine.run(precision_sums, (engine.problem, workspace), theta, whole))
+        added, extra = noise.corrections(beta, sums[: len(noise.own)])
+        score = score + basis.T @ added @ beta
+        slope, spread = gram - basis.T @ added @ basis, gram + basis.T @ extra @ basis
+    if not np.isfinite(slope).all() or np.linalg.eigvalsh(slope)[0] <= 0:
+        raise DataError(
+            "The measurement errors are as large as all that tells the earlier scores apart, so "
+            "their true slopes cannot be found. Check error= or reliability=, which may overstate "
+            "them; or give a smaller prior=.",
+            code="bad-error",
+        )
+    inverse = basis @ np.linalg.inv(slope)
+    step, covariance = inverse @ score, inverse @ spread @ inverse.T
+    return engine.holding(beta + step, covariance), float(
+        np.abs(step / np.sqrt(np.diag(covariance))).max()
+    )
