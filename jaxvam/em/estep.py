@@ -87,7 +87,7 @@ def e_step(
     gram = (gram + gram.T) / 2
     beta_cov, beta_logdet = spd_inverse(gram[:-1, :-1])
     if beta is None:
-        beta = beta_cov @ gram[:-1, -1] if problem.held is None else problem.held[0]
+        beta = beta_cov @ gram[:-1, -1] if problem.held is None else jnp.asarray(problem.held[0])
     to_residual = jnp.append(-beta, 1.0)
     n_scores = patterns.n_records @ patterns.scored.sum(1)
     deviance = patterns.n_records @ pattern_logdets + logdets + to_residual @ gram @ to_residual
@@ -105,7 +105,7 @@ def e_step(
         beta=beta,
         beta_score=gram[:-1] @ to_residual,
         beta_cov=beta_cov,
-        stated_cov=beta_cov if problem.held is None else problem.held[1],
+        stated_cov=beta_cov if problem.held is None else jnp.asarray(problem.held[1]),
         x_gram=plain_gram[:-1, :-1],
         mean=solved @ to_residual,
         own_cov=_own_blocks(problem, inverse),
