@@ -2,6 +2,7 @@ import os
 from importlib.metadata import version
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -24,6 +25,21 @@ def reference_dir():
     if not folder:
         pytest.skip("JAXVAM_REFERENCE does not name the folder of reference data")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def thirteen_schools(reference_dir):
+    """The keywords that read SGPdata's schools, and each teacher's share on free lunch."""
+    data, links = (pd.read_csv(reference_dir / f"data/sgp_all{n}.csv.gz") for n in ("", "_links"))
+    schools = [1702, 1851, 2339, 2496, 2912, 4845, 5575, 5638, 6362, 8064, 8686, 9027, 9047]
+    data = data[data["SCHOOL_NUMBER"].isin(schools) & (data["GRADE"] <= 5)]
+    both = links.merge(data)
+    poor = both["FREE_REDUCED_LUNCH_STATUS"].str.endswith("Yes").groupby(both["INSTRUCTOR_NUMBER"])
+    return {
+        "data": data, "links": both[links.columns], "student": "ID", "year": "YEAR",
+        "grade": "GRADE", "subject": "CONTENT_AREA", "score": "SCALE_SCORE",
+        "teacher": "INSTRUCTOR_NUMBER", "weight": "INSTRUCTOR_WEIGHT",
+    }, poor.mean()  # fmt: skip
 
 
 def pytest_addoption(parser):

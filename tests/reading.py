@@ -62,6 +62,7 @@ def content():
             arrays += [each.names, each.student, each.year, each.unit, each.weight, each.slopes]
             arrays += [each.subject, each.stage]
         arrays += [] if roster.error is None else [roster.error]
+        arrays += [trait.values for trait in roster.traits.values()]
         return [array.tolist() for array in arrays] + [roster.fixed_names]
 
     return plain

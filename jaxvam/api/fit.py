@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Sequence
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -12,18 +12,22 @@ from numpy.typing import ArrayLike
 from jaxvam.annotations import Label, PathLike, Source
 from jaxvam.errors import Message, warn
 from jaxvam.experiments.refits import Refits
-from jaxvam.experiments.scores import read_scores, simulated_scores
+from jaxvam.experiments.scores import read_scores, simulated_scores, true_effects
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
 from jaxvam.options.plan import Plan
+from jaxvam.options.reading import column_names
 from jaxvam.results import prediction, summary, variances
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
 from jaxvam.results.differences import difference
+from jaxvam.results.evidence.findings import Finding
+from jaxvam.results.evidence.validation import table_of
 from jaxvam.results.parameters import joint_covariance, parameter_table
 from jaxvam.results.ratings import tables
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
+from jaxvam.roster.build import find_traits
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.progress import stage
@@ -64,6 +68,9 @@ class Fit:
     fixed_effects: pd.DataFrame = _forwarded("fixed_effects")
     teacher_effects: pd.DataFrame = _forwarded("teacher_effects")
     lasting_share: pd.Series | float | None = _forwarded("lasting_share")
+    lasting_share_std_error: pd.Series | float | None = _forwarded("lasting_share_std_error")
+    drift: float | None = _forwarded("drift")
+    drift_std_error: float | None = _forwarded("drift_std_error")
     teacher_slopes: pd.DataFrame | None = _forwarded("teacher_slopes")
     group_effects: dict[str, pd.DataFrame] = _forwarded("group_effects")
     student_effects: pd.DataFrame | None = _forwarded("student_effects")
@@ -81,6 +88,7 @@ class Fit:
 
     def __init__(self, record: Record) -> None:
         self._record, self._results = record, Results(record)
+        self._input: tuple[Source, Source | None] | None = None  # the data and links; not saved
 
     def ratings(
         self,
@@ -94,13 +102,32 @@ class Fit:
         """
         with stage("ratings", self._record.progress):
             rated = tables.ratings(self._record, by, years, subjects)
-        return _warned(rated)
+        return _warned(rated._replace(warnings=rated.warnings + self._results.new_tilts))
 
     def forecast(self) -> pd.DataFrame:
         """Each teacher's effect in a year to come, by subject. It needs `lasting=True`."""
         with stage("forecast", self._record.progress):
             rated = tables.forecast(self._record)
         return _warned(rated)
+
+    def left_out(self) -> pd.DataFrame:
+        """Each class's lasting part, predicted without its own scores. It needs `lasting`."""
+        with stage("left-out effects", self._record.progress):
+            return tables.left_out_table(self._record)
+
+    def validate(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Checks that the ratings predict, and do not follow which students a teacher was given.
+
+        `by` names columns of the input, such as poverty; by default those of `compare_by`, which
+        are all that a saved fit has.
+        """
+        return table_of(self._checks(by))
+
+    def _checks(self, by: str | Sequence[str] | None) -> list[Finding]:
+        if by is None:
+            return self._results.checks()
+        roster, names = self._record.roster, column_names("by", by)
+        return self._results.checks(find_traits(roster, names, self._input))
 
     def variance_parameters(self, information: str = "auto") -> pd.DataFrame:
         """Γ, R, α and the rest, with correlations, shares and standard errors.
@@ -195,13 +222,27 @@ class Fit:
             warn(text)
         return table
 
-    def simulate(self, n: int, seed: int = 0) -> pd.DataFrame:
+    @overload
+    def simulate(
+        self, n: int, seed: int = 0, *, effects: Literal[False] = False
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def simulate(
+        self, n: int, seed: int = 0, *, effects: Literal[True]
+    ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+
+    def simulate(
+        self, n: int, seed: int = 0, *, effects: bool = False
+    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
         """Draws of the scores from the fitted model, with new effects each time, one to a column.
 
-        The rows are the input's; one that gave the fit no score has NaN.
+        The rows are the input's; one that gave the fit no score has NaN. With `effects`, the
+        teachers' true effects follow, in the rows of a refit's `teacher_effects`.
         """
         n, seed = require_count("n", n, 1), require_count("seed", seed, 0)
-        return simulated_scores(self._record, n, seed)
+        scores = simulated_scores(self._record, n, seed)
+        return (scores, true_effects(self._record, n, seed)) if effects else scores
 
     def refit(
         self, scores: pd.DataFrame | pd.Series | ArrayLike, *, progress: bool | None = None
@@ -242,9 +283,12 @@ class Fit:
         with stage("writing the report", self._record.progress):
             write_report(self._results, path, min_students, school, teacher)
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_input": None}
+
     def __copy__(self) -> "Fit":
         other = Fit(self._record)
-        other._results = copy.copy(self._results)
+        other._results, other._input = copy.copy(self._results), self._input
         return other
 
     def __repr__(self) -> str:

@@ -42,13 +42,14 @@ def fit(
     links: Source | None = None,
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
-    lasting: bool = False,
+    lasting: bool | str = False,
     baseline: str = "auto",
     prior: int | None = None,
     needs_prior: str = "own",
     error: str | None = None,
     reliability: float | Mapping[Label, float] | None = None,
     slopes: str | Sequence[str] = (),
+    compare_by: str | Sequence[str] = (),
     reml: bool = False,
     intervals: str = "auto",
     method: str = "accelerated",
@@ -93,7 +94,8 @@ def fit(
         links: a frame or path of student, year, teacher and weight, for shared teaching.
         groups: further groupings and their persistence, such as {"school": "ZP"}.
         recurring: whether one ID in several years is one teacher, with one effect for all.
-        lasting: whether a part of a teacher's effect stays with their ID from year to year.
+        lasting: whether a part of a teacher's effect stays with their ID from year to year;
+            "drift" lets that part change slowly.
         baseline: who gets the credit for a class with no earlier scores. Under "intake" nobody
             does, and such classes have parameters of their own; under "teacher" they count like
             any other; "auto" does not rate them, and is "intake" with `lasting`.
@@ -103,6 +105,8 @@ def fit(
         error: the column of each score's standard error of measurement.
         reliability: in its place, the tests' reliability: a number, or one by subject.
         slopes: student covariates that a teacher's effect may vary with.
+        compare_by: columns, such as poverty, that the ratings are checked against. They are kept
+            for `Fit.validate`, and are no part of the model.
         reml: restricted maximum likelihood.
         intervals: "integrated" carries the uncertainty of the variances into `lower` and `upper`;
             "plug-in" takes the variances as known; "auto" integrates where that matters.
@@ -138,13 +142,14 @@ def fit(
         duplicates=duplicates, scale_shares=scale_shares, encoding=encoding, decimal=decimal,
         sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
         year_spacing=year_spacing, school=school, prior=prior, needs_prior=needs_prior, error=error,
-        reliability=reliability,
+        reliability=reliability, compare_by=column_names("compare_by", compare_by or ()),
     )  # fmt: skip
     model = settled_model(model, reading)
     roster = _read(data, links, reading, model, run, progress)
     from jaxvam.api.pipeline import fit_roster
 
     result = fit_roster(roster, model, run, start, checkpoint, progress)
+    result._input = data, links
     if peers.are_together() and result.solver == "cg":
         # They take all processes, and one alone may ask for a report.
         _ = result._results.standard_ratings
@@ -166,7 +171,7 @@ def likelihood(
     across_subjects: str = "correlated",
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
-    lasting: bool = False,
+    lasting: bool | str = False,
     baseline: str = "auto",
     reml: bool = False,
     solver: str = "auto",

@@ -126,7 +126,11 @@ def fit_roster(
     record.warnings += lasting_warnings(roster) if model.lasting else []
     if sampled is not None and record.integrated is None:
         record.warnings.append(NOT_INTEGRATED)
-    return Fit(record)
+    fit = Fit(record)
+    # The paper's own model may be fitted for its variances alone; it warns when it is to rate.
+    if is_sound and (not roster.is_papers or model.lasting or roster.schools or roster.traits):
+        record.warnings += fit._results.new_tilts
+    return fit
 
 
 def likelihood_of(

@@ -113,18 +113,36 @@ def compare(args: Namespace, clock: Clock) -> int:
     return _status(*fits)
 
 
-def report(args: Namespace, clock: Clock) -> int:
-    saved, page = map(os.path.expanduser, (args.saved, args.out))
-    if os.path.exists(saved) and os.path.exists(page) and os.path.samefile(saved, page):
+def _load(args: Namespace, clock: Clock) -> Fit:
+    saved, out = (os.path.expanduser(path or "") for path in (args.saved, args.out))
+    if os.path.exists(saved) and os.path.exists(out) and os.path.samefile(saved, out):
         raise DataError(
-            f"The report would overwrite {args.saved}. Give --out another file.",
+            f"The result would overwrite {args.saved}. Give --out another file.",
             code="cannot-write",
         )
     with clock.importing():
         from jaxvam.api.fit import load
-    result = load(saved)
+    return load(saved)
+
+
+def validate(args: Namespace, clock: Clock) -> int:
+    result = _load(args, clock)
+    from jaxvam.results.summary import checks_in_words
+    from jaxvam.storage.container import replacing
+
+    found = result._checks(args.by)
+    console.say(checks_in_words(found), is_only_copy=args.out is None)
+    if args.out is not None:
+        with replacing(args.out) as scratch:
+            outputs.write_csv(result.validate(args.by), scratch)
+        console.say(f"\nWrote {args.out}", is_only_copy=False)
+    return _status(result)
+
+
+def report(args: Namespace, clock: Clock) -> int:
+    result = _load(args, clock)
     given = {} if args.min_students is None else {"min_students": args.min_students}
-    result.report(page, school=args.school, teacher=args.teacher, **given)
+    result.report(os.path.expanduser(args.out), school=args.school, teacher=args.teacher, **given)
     console.say(f"Wrote {args.out}", is_only_copy=False)
     return _status(result)
 
@@ -164,7 +182,9 @@ def _result_names(args: Namespace, reading: ReadOptions) -> list[str]:
         require_count("min_students", args.min_students, 0)
     names = [outputs.TEACHERS, outputs.FIXED, *outputs.group_files(reading.groups).values()]
     names += [outputs.SLOPES] * bool(reading.slopes) + [outputs.VARIANCES] * args.standard_errors
-    names += [outputs.RATINGS] + [outputs.FORECAST] * getattr(args, "lasting", False)
+    names += [outputs.RATINGS] + [outputs.FORECAST, outputs.LEFT_OUT] * bool(
+        getattr(args, "lasting", False)
+    )
     return names + [outputs.REPORT] * (not args.no_report) + [outputs.SAVED, outputs.SUMMARY]
 
 

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import re
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -43,8 +44,23 @@ def explain_keywords(message: str) -> str:
     return f"{message}\n(In the command, {', '.join(pairs)}.)" if pairs else message
 
 
+class _Parser(argparse.ArgumentParser):
+    """In `--lasting scores.csv`, the file is no value of the flag."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = list(sys.argv[1:] if args is None else args)
+        for n, word in enumerate(words):
+            if word == "--lasting" and words[n + 1 : n + 2] != ["drift"]:
+                words[n] = "--lasting=True"
+        return super().parse_known_args(words, namespace)
+
+
+def _lasting(text: str) -> bool | str:
+    return True if text == "True" else text
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="jaxvam",
         description="Fit teacher value-added models by maximum likelihood. Try: jaxvam demo",
         epilog=STATUSES,
@@ -54,9 +70,8 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, *sections: Callable) -> argparse.ArgumentParser:
-        operand = (
-            " SAVED --out FILE" if _reporting in sections else " FILE" * (_reading in sections)
-        )
+        operands = {_reporting: " SAVED --out FILE", _validating: " SAVED", _reading: " FILE"}
+        operand = "".join(operands.get(section, "") for section in sections)
         usage = f"jaxvam {name}{operand} [options]"
         own = commands.add_parser(
             name, help=purpose, description=purpose, usage=usage, prog=f"jaxvam {name}",
@@ -79,6 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     compare.add_argument("--out", metavar="DIR", help="write the tables to this folder")
     command("report", "write a saved fit's report: whole, or for one school or teacher", _reporting)
+    command("validate", "check that a saved fit's ratings are fair, and predict", _validating)
     demo = command("demo", "fit a model to simulated data", _results, _search, _running)
     _option(demo, "persistence", "the model to simulate and fit", choices=PERSISTENCES)
     return parser
@@ -115,6 +131,10 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--where", action="append", metavar="COL=VALUE",
         help="keep only the rows with this value, or these with commas; repeatable",
+    )  # fmt: skip
+    group.add_argument(
+        "--compare-by", action="append", default=[], metavar="COL",
+        help="a column, such as poverty, to check the ratings against; repeatable",
     )  # fmt: skip
     _option(group, "standardize", "scores within each subject, grade and year", choices=STANDARDS)
     group.add_argument(
@@ -162,7 +182,10 @@ def _rest_of_model(group: argparse._ActionsContainer) -> None:
         help="a covariate that a teacher's effect may vary with; repeatable",
     )  # fmt: skip
     _option(group, "recurring", "one ID in several years is one teacher, with one effect")
-    _option(group, "lasting", "a part of a teacher's effect stays from year to year")
+    group.add_argument(
+        "--lasting", nargs="?", default=False, type=_lasting, metavar="drift",
+        help="a part of a teacher's effect stays from year to year; with drift, it changes slowly",
+    )  # fmt: skip
     _option(group, "baseline", "who gets the credit for a first score", choices=BASELINES)
     _option(group, "prior", "years of earlier scores to condition on", type=int, metavar="K")
     _option(group, "needs_prior", "which of them a score needs, to count", choices=NEEDS_PRIOR)
@@ -225,6 +248,15 @@ def _reporting(parser: argparse.ArgumentParser) -> None:
     whose.add_argument("--school", metavar="ID", help="this school's teachers, and nobody else")
     whose.add_argument("--teacher", metavar="ID", help="this teacher, and nobody else")
     _min_students(parser)
+
+
+def _validating(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("saved", metavar="SAVED", help="a saved fit (fit.jaxvam)")
+    parser.add_argument(
+        "--by", action="append", metavar="COL",
+        help="one of the fit's --compare-by columns; repeatable (default: all)",
+    )  # fmt: skip
+    parser.add_argument("--out", metavar="FILE", help="write the table as CSV too")
 
 
 def _machines(parser: argparse.ArgumentParser) -> None:

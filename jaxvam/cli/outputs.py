@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 SUMMARY, SAVED, REPORT = "summary.json", "fit.jaxvam", "report.html"
 TEACHERS, FIXED = "teacher_effects.csv", "fixed_effects.csv"
 SLOPES, VARIANCES, DEMO = "teacher_slopes.csv", "variance_parameters.csv", "demo_scores.csv"
-RATINGS, FORECAST = "ratings.csv", "forecast.csv"
+RATINGS, FORECAST, LEFT_OUT = "ratings.csv", "forecast.csv", "left_out.csv"
 COMPARISON = ("comparison.csv", "comparison_correlations.csv", "comparison_tests.csv")
 SUMMARY_FORMAT = "jaxvam summary"
 # The apostrophe is escaped too, so that removing one always gives the text back.
@@ -55,7 +55,7 @@ def earlier_files(folder: Path) -> list[str]:
         return [
             name
             for name in listed
-            if name in (SAVED, REPORT, SLOPES, VARIANCES, DEMO, RATINGS, FORECAST)
+            if name in (SAVED, REPORT, SLOPES, VARIANCES, DEMO, RATINGS, FORECAST, LEFT_OUT)
             or re.fullmatch(r"\w+_effects\.csv", name)
         ]
     except (OSError, ValueError, KeyError, TypeError):
@@ -111,6 +111,8 @@ def write_ratings(fit: Fit, folder: Path) -> None:
     for name, rated in {RATINGS: standard.overall, FORECAST: standard.forecast}.items():
         if rated is not None:
             write_csv(rated.table, folder / name)
+    if fit._record.model.lasting:
+        write_csv(fit.left_out(), folder / LEFT_OUT)
     if fit._record.posterior.has_solved:
         fit.save(folder / SAVED)  # now with the ratings, so that its reports need no E-step
 
@@ -135,6 +137,7 @@ def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, f
             name: _covariances(tables, roster.stage_word) for name, tables in fit.group_cov.items()
         },
         "lasting_share": fit.lasting_share,
+        "drift": fit.drift,
         "residual_cov": fit.residual_cov.to_numpy(),
         "input": {"source": roster.source, "sha256": roster.digest, "rows": roster.accounting},
         "versions": fit._record.versions,

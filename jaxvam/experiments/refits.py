@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from jaxvam.inference.findings import Refit
 from jaxvam.model.parameters import to_paper
-from jaxvam.results.contrasts import INTERVAL, interval, wald_table
-from jaxvam.results.effects import NUMBER, addressed_effects
+from jaxvam.results.contrasts import interval, wald_table
+from jaxvam.results.effects import NUMBER, addressed_effects, keys_by_draw
 from jaxvam.results.record import Record
 
 
@@ -63,10 +63,9 @@ class Refits:
     def _effects(self, grouping: str) -> pd.DataFrame:
         rows, names = addressed_effects(self._record, grouping), self.loglik.index
         estimate, variance = self._stacked("effects")[:, :, rows[NUMBER].to_numpy()].swapaxes(0, 1)
-        keys = rows.iloc[np.tile(np.arange(len(rows)), len(names))]
-        keys = keys[[*rows.columns[: rows.columns.get_loc(INTERVAL[0])], "years_since"]]
-        table = keys.assign(**interval(estimate.ravel(), np.sqrt(variance.ravel())))
-        return table.set_axis(names.repeat(len(rows)))
+        return keys_by_draw(rows, names).assign(
+            **interval(estimate.ravel(), np.sqrt(variance.ravel()))
+        )
 
     def __len__(self) -> int:
         return len(self.loglik)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxvam.errors import DataError, Message, warn
 from jaxvam.model.draws import Sampler
+from jaxvam.results.effects import NUMBER, addressed_effects, keys_by_draw
 from jaxvam.results.record import Record
 from jaxvam.tables.table import counted
 
@@ -26,14 +27,11 @@ class Drawn:
         self.sampler = Sampler(record.units, record.link_matrix, found.theta, found.beta)
         self.fixed, self.seed = record.roster.x @ record.estimates.beta, seed
 
-    def with_latent(
-        self, k: int
-    ) -> tuple[Float[np.ndarray, " scores"], Float[np.ndarray, "units width"]]:
-        values, latent = self.sampler.draw(np.random.default_rng([self.seed, k]))
-        return self.fixed + values, latent
+    def generator(self, k: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, k])
 
     def __getitem__(self, k: int) -> Float[np.ndarray, " scores"]:
-        return self.with_latent(k)[0]
+        return self.fixed + self.sampler.draw(self.generator(k))
 
 
 def simulated_scores(record: Record, n: int, seed: int) -> pd.DataFrame:
@@ -42,6 +40,14 @@ def simulated_scores(record: Record, n: int, seed: int) -> pd.DataFrame:
     for k in range(n):
         values[k] = np.append(drawn[k], np.nan)[roster.row_score]
     return pd.DataFrame(values.T, roster.rows, pd.RangeIndex(n, name="draw"), copy=False)
+
+
+def true_effects(record: Record, n: int, seed: int) -> pd.DataFrame:
+    """Those behind `simulated_scores`."""
+    rows, drawn = addressed_effects(record, "teacher"), Drawn(record, seed)
+    loadings = record.effects.loadings(record.estimates.theta)[rows[NUMBER].to_numpy()]
+    values = [loadings @ drawn.sampler.latent(drawn.generator(k)).ravel() for k in range(n)]
+    return keys_by_draw(rows, pd.RangeIndex(n, name="draw")).assign(effect=np.concatenate(values))
 
 
 def read_scores(

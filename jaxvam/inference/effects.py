@@ -1,7 +1,8 @@
 """The effects that a fit reports, as functions of the latent vectors. This needs no JAX.
 
 An effect is a row of loadings times its unit's u and, under `lasting`, another row times the
-parent's. Effects of one *kind* share those rows: they are one of `Term.effects`.
+parent's. Effects of one *kind* share those rows: they are one of `Term.effects`. Under drift the
+rows are by year too, and the effect of a lasting unit itself is that of the year to come.
 """
 
 from functools import cached_property
@@ -29,13 +30,15 @@ class Effects:
         self._first = np.flatnonzero(place == 0)
         self.kind = (counts.cumsum() - counts)[units.term[self.unit]] + place
 
-        ways = []
+        ways, drift = [], structure.drift
         for term, effect in self.kinds:
             parent = structure.parent_of(term)
             ways += [(term, term.spelt_out[effect])]
             ways += [(parent, dict(parent.reach).get(effect)) if parent else (term, None)]
-        self._loadings = Loadings(ways, structure.width)
         self._sizes = np.reshape([term.size if way else 0 for term, way in ways], (-1, 2))
+        times = range(len(drift.times) if drift else 1)
+        ways = [(term, way and way._replace(time=n)) for n in times for term, way in ways]
+        self._loadings, self._time = Loadings(ways, structure.width), units.time[self.unit]
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -47,13 +50,29 @@ class Effects:
         first = self._first[unit]
         return first + kind - self.kind[first]
 
+    def _timed_rows(
+        self, theta: Float[np.ndarray, " theta"]
+    ) -> Float[np.ndarray, "times kinds 2 width"]:
+        return self._loadings.at(theta).reshape(-1, len(self.kinds), 2, self.units.structure.width)
+
     def rows(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, "kinds 2 width"]:
-        """Each kind's loadings: of the unit's own u, and of the parent's."""
-        return self._loadings.at(theta).reshape(len(self.kinds), 2, -1)
+        """Each kind's loadings in the first year: of the unit's own u, and of the parent's."""
+        return self._timed_rows(theta)[0]
+
+    def lasting_rows(
+        self, theta: Float[np.ndarray, " theta"]
+    ) -> Float[np.ndarray, "effects width"]:
+        """Each effect's loadings of its parent's u."""
+        return self._timed_rows(theta)[self._time, self.kind, 1]
 
     def own_variances(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " kinds"]:
         """Without the lasting part."""
         return np.square(self.rows(theta)[:, 0]).sum(1)
+
+    def new_variances(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " kinds"]:
+        """What the year to come brings: a unit's own part, and the drift of a lasting one."""
+        kept = np.square(self._timed_rows(theta)[-1, :, 0]).sum(1)
+        return self.own_variances(theta) - kept * [term.is_lasting for term, _ in self.kinds]
 
     def prior_variances(
         self, theta: Float[np.ndarray, " theta"], chosen: Numbers
@@ -62,19 +81,20 @@ class Effects:
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of `loadings`: its entries in the flat `rows`, its columns and where its rows begin."""
+        """Of `loadings`: its entries in the flat rows, its columns and where its rows begin."""
         width = self.units.structure.width
         owner = np.column_stack([self.unit, self.units.parent[self.unit]])
         sizes = self._sizes[self.kind] * (owner >= 0)
         effect, side, k = np.nonzero(np.arange(width) < sizes[:, :, None])
-        entry = (2 * self.kind[effect] + side) * width + k
+        kind = self._time[effect] * len(self.kinds) + self.kind[effect]
+        entry = (2 * kind + side) * width + k
         return entry, owner[effect, side] * width + k, np.append(0, sizes.sum(1).cumsum())
 
     def loadings(self, theta: Float[np.ndarray, " theta"]) -> sparse.csr_array:
         """The effects, as a matrix times the flat u."""
         entry, columns, starts = self._places
         shape = (len(self), len(self.units.sizes) * self.units.structure.width)
-        return sparse.csr_array((self.rows(theta).ravel()[entry], columns, starts), shape)
+        return sparse.csr_array((self._timed_rows(theta).ravel()[entry], columns, starts), shape)
 
     def moments(self, given: Given) -> Float[np.ndarray, "2 *n effects"]:
         """The means and the prediction variances."""
@@ -82,7 +102,7 @@ class Effects:
             return self.moments(Given._make(each[None] for each in given))[:, 0]
         mean, covariance = np.asarray(given.mean), given.prediction_cov(self.units)
         found, width = np.empty((2, len(mean), len(self))), self.units.structure.width
-        rows = np.array([self.rows(theta) for theta in np.asarray(given.theta)])
+        rows = np.array([self._timed_rows(theta) for theta in np.asarray(given.theta)])
 
         def times(values: np.ndarray, row: np.ndarray) -> np.ndarray:
             return np.einsum("n...k,nk->n...", values[..., : row.shape[1]], row)
@@ -91,10 +111,12 @@ class Effects:
             block = covariance[:, unit, : row.shape[1], : row.shape[1]]
             return np.stack([times(mean[:, unit], row), times(times(block, row), row)])
 
-        for kind in range(len(self.kinds)):
-            some = np.flatnonzero(self.kind == kind)
+        for time, kind in np.ndindex(rows.shape[1:3]):
+            some = np.flatnonzero((self.kind == kind) & (self._time == time))
             unit = self.unit[some]
-            own, lasting = (rows[:, kind, side, :n] for side, n in enumerate(self._sizes[kind]))
+            own, lasting = (
+                rows[:, time, kind, side, :n] for side, n in enumerate(self._sizes[kind])
+            )
             found[:, :, some] = of_own(unit, own)
             if lasting.size:
                 parent = self.units.parent[unit]

@@ -55,7 +55,7 @@ class Sums(NamedTuple):
 
     effects: sparse.csr_array
     fixed: Float[np.ndarray, "n fixed"] | None = None
-    unseen: sparse.csr_array | None = None  # effects still to come: of `Effects.own_variances`
+    unseen: sparse.csr_array | None = None  # effects still to come: of `Effects.new_variances`
     # Of the flat u, for weights that hold only at the estimated θ. Such sums are not integrated.
     latent: sparse.csr_array | None = None
 

@@ -174,4 +174,8 @@ def baseless_parameters(
             for subject, block in term.mixers
             if block == mixer
         )
+    if structure.drift:
+        baseless[spans[structure.drift]] = not any(
+            rank_of[term.factor] for term in structure.terms if term.drift
+        )
     return baseless

@@ -12,13 +12,16 @@ from jaxvam.annotations import Tree
 from jaxvam.engine.threads import blas_threads
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.findings import Estimates, Integrated, Summed, Sums
+from jaxvam.model.given import Given
 from jaxvam.model.units import Units
+from jaxvam.search.geometry.scales import Scales
 
 if TYPE_CHECKING:
     from jaxvam.engine.engine import Engine
 
 # A variance's standard error over its value. At this, plug-in intervals cover about 94%.
 UNCERTAIN = 0.3
+LEAST_OWN_PART, UNINFORMED = 0.002, 1e-9  # in deviations of the scores; and an eigenvalue of I − C
 
 
 class Posterior:
@@ -33,6 +36,7 @@ class Posterior:
     ) -> None:
         self.effects, self.given, self.integrated = Effects(units), estimates.given, integrated
         self._theta, self._make_engine = estimates.theta, make_engine
+        self._ranks = estimates.ranks
 
     def of(self, *tables: Sums) -> list[Summed]:
         """Several tables share their E-steps and probes. A row of one term needs neither."""
@@ -47,9 +51,50 @@ class Posterior:
                 variance += (sums.fixed @ self.given.beta_cov * sums.fixed).sum(1)
             mean[rows], variance[rows] = own
             if sums.unseen is not None:
-                variance += sums.unseen @ self.effects.own_variances(self._theta)
+                variance += sums.unseen @ self.effects.new_variances(self._theta)
             summed.append(Summed(mean, variance, limits, error))
         return summed
+
+    @property
+    def means(self) -> Float[np.ndarray, " effects"]:
+        return self.effects.loadings(self._theta) @ self.given.mean.ravel()
+
+    def left_out(self) -> Summed:
+        """Each effect's lasting part, if its unit's own part had infinite variance.
+
+        With m and C for the own u (o) and the parent's (l), that is m_l + C_lo (I − C_oo)⁺ m_o.
+        """
+        units, effects, given = self.effects.units, self.effects, self._with_own_parts()
+        covariance, width = given.prediction_cov(units), units.structure.width
+        rows, found = effects.lasting_rows(np.asarray(given.theta)), np.zeros((2, len(effects)))
+        for members in (m for m in units.members() if units.structure.parent_of(m.term)):
+            k, own = (
+                members.term.size,
+                np.flatnonzero(units.term[effects.unit] == units.term[members.span.start]),
+            )
+            own = own[units.parent[effects.unit[own]] >= 0]
+            unit, row = effects.unit[own], rows[own, :, None]
+            learnt, axes = np.linalg.eigh(np.eye(k) - covariance[unit, :k, :k])
+            shared = (axes.mT @ covariance[unit, :k, width:] @ row)[:, :, 0]
+            gain = shared / np.where(learnt > UNINFORMED, learnt, np.inf)
+            mean, parent = np.asarray(given.mean), units.parent[unit]
+            found[0, own] = (mean[parent] * rows[own]).sum(1)
+            found[0, own] += (gain * (mean[unit, None, :k] @ axes)[:, 0]).sum(1)
+            found[1, own] = (row.mT @ covariance[parent, :, :width] @ row)[:, 0, 0]
+            found[1, own] += (gain * shared).sum(1)
+        return Summed(found[0], found[1].clip(0, np.square(rows).sum(1)), None, 0.0)
+
+    def _with_own_parts(self) -> Given:
+        """An own part with no variance shows nothing of its scores, so it gets a little."""
+        structure = self.effects.units.structure
+        factors = [block for block in structure.blocks if block.kind == "factor"]
+        ranks = dict(zip(factors, self._ranks, strict=False))
+        own = (term.factor for term in structure.terms if structure.parent_of(term))
+        if all(ranks[block] == block.columns for block in own):
+            return self.given
+        theta = Scales(self.engine.design).lifted(self._theta, LEAST_OWN_PART)
+        with blas_threads():
+            return self.engine.evaluate(theta)[0].given
 
     def chosen(self, numbers: Int[np.ndarray, " n"]) -> sparse.csr_array:
         """Weights that pick these of `Effects`, one to a row."""

@@ -113,6 +113,14 @@ def lag_power(rate: Tree, lag: float) -> Tree:
     return rate ** int(lag) if float(lag).is_integer() else abs(rate) ** lag
 
 
+def new_part(rho: Tree, complement: Tree, gap: float, xp: ModuleType) -> Tree:
+    """√(1 − ρ^(2 gap)) from ±√(1 − ρ²), without the loss of digits near ρ = ±1."""
+    if float(gap).is_integer():
+        return complement * xp.sqrt(1.0 + sum(rho ** (2 * k) for k in range(1, int(gap))))
+    square = xp.clip(complement**2, 1e-30, 1 - 1e-15)
+    return complement * xp.sqrt(-xp.expm1(gap * xp.log1p(-square)) / square)
+
+
 def lag_between(times: tuple[float, ...], first: int, second: int) -> float:
     # Rounded, so that 2019.3 - 2019.1 and 2019.5 - 2019.3 are one lag.
     return round(abs(times[second] - times[first]), 9)

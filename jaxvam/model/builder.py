@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxvam.model.blocks import Block, Layout, pairs_without
+from jaxvam.model.drift import Drift, Seasons
 from jaxvam.model.exposure import Effect, Exposure
 from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.terms import Channel, Reach, Term
@@ -23,6 +24,7 @@ class TermBuilder:
     is_correlated: bool
     n_slopes: int = 0
     has_lasting: bool = False
+    seasons: Seasons | None = None  # if that drifts
     shared: dict[int, Block] = field(default_factory=dict)  # by subject, among all its terms
 
     def build_terms(self, exposures: Mapping[int | None, Exposure]) -> list[Term]:
@@ -44,7 +46,12 @@ class TermBuilder:
             return terms
         every = exposures[None]
         parents = [self._lasting(every, own, terms) for own in self._joined_subjects(every)]
-        return terms + [replace(term, is_lasting=True) for term in parents if term is not None]
+        lasting = [replace(term, is_lasting=True) for term in parents if term is not None]
+        if self.seasons is None or not lasting:
+            return terms + lasting
+        stages, times = self.seasons
+        drift = self.layout.append(Drift("bounded", self.layout.size, 1, 1, tuple(stages), times))
+        return terms + [_drifting(term, drift, stages) for term in lasting]
 
     def _is_felt(self, target: Effect) -> bool:
         return self.model.persists or not target.lag
@@ -153,6 +160,16 @@ class TermBuilder:
                 )
                 channels.append(Channel(first, subject, row.slope, tuple(carried)))
         return channels
+
+
+def _drifting(term: Term, drift: Drift, stages: Mapping[int, list[int]]) -> Term:
+    channels = (
+        each._replace(reach=tuple(way and way._replace(time=n) for way in each.reach), year=year)
+        for n, year in enumerate(drift.years)
+        for each in term.channels
+        if each.stage in stages[year]
+    )
+    return replace(term, channels=tuple(channels), drift=drift)
 
 
 def _together(

@@ -21,12 +21,12 @@ class Sampler:
         blocks = units.residual_blocks(units.structure.residual.covariance(theta), beta)
         self.roots = [(scores, np.linalg.cholesky(block)) for _, scores, _, block in blocks]
 
-    def draw(
-        self, rng: np.random.Generator
-    ) -> tuple[Float[np.ndarray, " scores"], Float[np.ndarray, "units width"]]:
-        """The scores less Xβ, and the u behind them."""
-        latent = rng.standard_normal((len(self.units.sizes), self.units.structure.width))
-        values = self.units.received(self.links, self.loadings, latent)
+    def latent(self, rng: np.random.Generator) -> Float[np.ndarray, "units width"]:
+        return rng.standard_normal((len(self.units.sizes), self.units.structure.width))
+
+    def draw(self, rng: np.random.Generator) -> Float[np.ndarray, " scores"]:
+        """The scores less Xβ. Their u is what `latent` gives for the same generator."""
+        values = self.units.received(self.links, self.loadings, self.latent(rng))
         for scores, root in self.roots:
             values[scores] += by_record(np.matmul, root, rng.standard_normal(scores.shape))
-        return values, latent
+        return values

@@ -70,6 +70,8 @@ class Labels:
         labelled = self.structure.residual.parameters(self)
         for term in self.structure.terms:
             labelled |= term.model.parameters(term, self)
+        if self.structure.drift:
+            labelled[self.structure.drift] = [Parameter("drift", None)]
         return [parameter for block in self.structure.blocks for parameter in labelled[block]]
 
 

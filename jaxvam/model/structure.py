@@ -12,6 +12,7 @@ from jaxvam.annotations import Numbers
 from jaxvam.errors import DataError
 from jaxvam.model.blocks import Block, Layout
 from jaxvam.model.builder import TermBuilder
+from jaxvam.model.drift import Drift, Seasons
 from jaxvam.model.exposure import Exposure
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.residual import find_residual
@@ -70,6 +71,10 @@ class Structure:
         return any(term.is_lasting for term in self.terms)
 
     @property
+    def drift(self) -> Drift | None:
+        return next((term.drift for term in self.terms if term.drift), None)
+
+    @property
     def has_baseline(self) -> bool:
         return any(term.is_baseline for term in self.terms)
 
@@ -77,8 +82,11 @@ class Structure:
     def reaches(self) -> Bool[np.ndarray, "channels measures"]:
         """A typical student's: no slopes, and a baseline class only if there is no other."""
         usual = {(c.stage, c.subject) for t, c in self.channels if t.title == "teacher"}
+        one_year = {(c.stage, c.subject): c.year for t, c in self.channels if t.drift}
         is_typical = [
-            c.slope is None and not (term.is_baseline and (c.stage, c.subject) in usual)
+            c.slope is None
+            and c.year in (None, one_year.get((c.stage, c.subject)))
+            and not (term.is_baseline and (c.stage, c.subject) in usual)
             for term, c in self.channels
         ]
         subjects = np.array([channel.subject for _, channel in self.channels])
@@ -115,6 +123,7 @@ def build_structure(
     exposures: Mapping[str, Mapping[int | None, Exposure]],
     n_slopes: int = 0,
     baseline: Mapping[int | None, Exposure] | None = None,
+    seasons: Seasons | None = None,
 ) -> Structure:
     """`exposures` are those of "teacher" and of each grouping; `baseline` those set apart."""
     layout, terms = Layout(), []
@@ -122,7 +131,8 @@ def build_structure(
         builder = TermBuilder(
             layout, timetable, grouping, find_persistence(persistence),
             options.across_subjects == "correlated",
-            n_slopes if grouping == "teacher" else 0, options.lasting and grouping == "teacher",
+            n_slopes if grouping == "teacher" else 0,
+            bool(options.lasting) and grouping == "teacher", seasons,
         )  # fmt: skip
         own = builder.build_terms(exposures[grouping])
         if baseline and grouping == "teacher":

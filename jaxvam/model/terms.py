@@ -20,6 +20,7 @@ from jaxtyping import Float
 
 from jaxvam.annotations import Numbers
 from jaxvam.model.blocks import Block, lag_power
+from jaxvam.model.drift import Drift
 from jaxvam.model.exposure import Effect
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class Reach(NamedTuple):
     multiplier: int | None = None
     power: float = 1.0
     mixture: Effect | None = None
+    time: int = 0  # among `Drift.times`
 
 
 class Channel(NamedTuple):
@@ -44,6 +46,7 @@ class Channel(NamedTuple):
     subject: int
     slope: int | None  # the covariate that multiplies the link's weight
     reach: tuple[Reach | None, ...]  # for each stage's score
+    year: int | None = None  # of its links, if the term drifts
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class Term:
     mixers: tuple[tuple[int, Block], ...] = ()  # by subject: those behind its mixtures
     is_lasting: bool = False
     is_baseline: bool = False  # of teachers' classes with no past, if those are set apart
+    drift: Drift | None = None  # of a lasting part
 
     @property
     def component(self) -> str:
@@ -88,7 +92,8 @@ class Term:
 
     @cached_property
     def n_copies(self) -> int:
-        return self.model.count_copies(self)
+        """For each year of its drift in turn, those of its persistence model."""
+        return self.model.count_copies(self) * (len(self.drift.years) if self.drift else 1)
 
     @property
     def size(self) -> int:
@@ -131,20 +136,24 @@ class Loadings:
         self.multiplier, self.weight = np.zeros(len(ways), int), np.zeros_like(self.entry)
         self.powers: dict[tuple[int, float], int] = {}
         self.mixtures: dict[tuple[Term, Effect], int] = {}
-        n_weights = 1
+        n_weights, self.drift = 1, next((t.drift for t, _ in ways if t.drift), None)
+        self.season = np.zeros_like(self.entry)  # the same, among the drift's weights
         for n, (term, way) in enumerate(ways):
             if way is None:
                 continue
-            n_copies = 1 if way.mixture is None else term.n_copies
-            used = slice(n_copies * term.factor.columns)
-            self.entry[n, used] = np.tile(term.factor.index[way.row], n_copies)
+            n_years, columns = len(term.drift.years) if term.drift else 1, term.factor.columns
+            n_copies = 1 if way.mixture is None else term.n_copies // n_years
+            used = np.arange(term.size).reshape(n_years, -1, columns)[:, :n_copies]
+            self.entry[n, used] = term.factor.index[way.row]
             if way.multiplier is not None:
                 key = (way.multiplier, way.power)
                 self.multiplier[n] = self.powers.setdefault(key, len(self.powers) + 1)
             if way.mixture is not None:
                 first = self.mixtures.setdefault((term, way.mixture), n_weights)
                 n_weights = max(n_weights, first + n_copies)
-                self.weight[n, used] = first + np.arange(n_copies).repeat(term.factor.columns)
+                self.weight[n, used] = first + np.arange(n_copies)[:, None]
+            if term.drift:
+                self.season[n, used] = 1 + way.time * n_years + np.arange(n_years)[:, None, None]
 
     def at(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
         """`xp` is numpy or jax.numpy."""
@@ -157,4 +166,6 @@ class Loadings:
             known = {term: term.model.mixtures(term, theta, xp) for term in terms}
             weights: list = [known[term][effect] for term, effect in self.mixtures]
             rows = rows * xp.concatenate([xp.ones(1), *weights])[self.weight]
+        if self.drift:
+            rows = rows * xp.append(1.0, self.drift.weights(theta, xp))[self.season]
         return rows

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from jaxvam.errors import DataError
 from jaxvam.model.baseline import Baseline, find_baseline
+from jaxvam.model.drift import Seasons
 from jaxvam.model.exposure import find_exposures, unit_keys
 from jaxvam.model.noise import Noise, find_noise
 from jaxvam.model.records import Records, build_records, numbered
@@ -86,6 +87,17 @@ class Units:
         return found
 
     @cached_property
+    def time(self) -> Int[np.ndarray, " units"]:
+        """Each one's year among `Drift.times`; that to come for a lasting unit. Else 0."""
+        found, drift = np.zeros(len(self.term), int), self.structure.drift
+        for own in self.members():
+            if drift and own.term.is_lasting:
+                found[own.span] = len(drift.years)
+            elif drift and self.structure.parent_of(own.term):
+                found[own.span] = np.searchsorted(drift.years, own.keys // self.n_teacher_ids)
+        return found
+
+    @cached_property
     def term(self) -> Int[np.ndarray, " units"]:
         return np.repeat(np.arange(len(self.keys)), [len(keys) for keys in self.keys])
 
@@ -124,6 +136,7 @@ class Units:
                 own = (given.stage[linked] == channel.stage) & (
                     given.subject[linked] == channel.subject
                 )
+                own &= channel.year is None or given.year[linked] == channel.year
                 chosen = linked[own]
                 covariate = 1.0 if channel.slope is None else given.slopes[chosen, channel.slope]
                 rows.append(records[members.term.grouping][chosen].astype(np.int32))
@@ -191,6 +204,21 @@ def _require_teachers_seen_twice(links: Links) -> None:
         )
 
 
+def _seasons(links: Links, roster: Roster) -> Seasons:
+    is_taught = np.zeros((len(roster.years), len(roster.stages)), bool)
+    is_taught[links.year, links.stage] = True
+    years = np.flatnonzero(is_taught.any(1)).tolist()
+    if len(years) < 3:
+        raise DataError(
+            f"lasting='drift' needs three years of classes with a past, and the data has "
+            f"{len(years)}. With fewer, drift cannot be told from a smaller lasting part. Use "
+            "lasting=True.",
+            code="unsuitable-model",
+        )
+    stages = {year: np.flatnonzero(is_taught[year]).tolist() for year in years}
+    return Seasons(stages, (*roster.times[years].tolist(), float(roster.times[-1]) + 1))
+
+
 def build_units(roster: Roster, options: ModelOptions) -> Units:
     records, links, assume_all = build_records(roster), roster.links, roster.is_papers
     apart, of_baseline = None, None
@@ -207,7 +235,10 @@ def build_units(roster: Roster, options: ModelOptions) -> Units:
         _require_teachers_seen_twice(roster.teachers)
         exposures["teacher"] |= find_exposures(links["teacher"], records, True, assume_all)
     n_slopes = roster.teachers.slopes.shape[1]
-    structure = build_structure(options, records.timetable, exposures, n_slopes, of_baseline)
+    seasons = _seasons(links["teacher"], roster) if options.drifts else None
+    structure = build_structure(
+        options, records.timetable, exposures, n_slopes, of_baseline, seasons
+    )
     keys = []
     for term in structure.terms:
         given = roster.links[term.grouping]
@@ -218,8 +249,8 @@ def build_units(roster: Roster, options: ModelOptions) -> Units:
 
 
 def by_record(
-    operation: Callable, matrix: Float[np.ndarray, "*records k k"], rows: Float[np.ndarray, "n k"]
-) -> Float[np.ndarray, "n k"]:
+    operation: Callable, matrix: Float[np.ndarray, "*records m k"], rows: Float[np.ndarray, "n k"]
+) -> Float[np.ndarray, "n m"]:
     """`np.matmul` or `np.linalg.solve` on each row, with its matrix from `residual_blocks`."""
     if matrix.ndim == 2:
         return operation(matrix, rows.T).T

@@ -48,7 +48,7 @@ class ModelOptions:
     groups: Mapping[str, str] = field(default_factory=dict)
     recurring: bool = False
     across_subjects: str = "correlated"
-    lasting: bool = False
+    lasting: bool | str = False
     baseline: str = "auto"
 
     def __post_init__(self) -> None:
@@ -56,10 +56,11 @@ class ModelOptions:
         require_choice("residual", self.residual, RESIDUALS)
         require_choice("across_subjects", self.across_subjects, ACROSS_SUBJECTS)
         require_choice("baseline", self.baseline, BASELINES)
-        for flag in ("reml", "recurring", "lasting"):
+        for flag in ("reml", "recurring", *["lasting"] * (not self.drifts)):
             if getattr(self, flag) not in (True, False):
+                choices = "True, False or 'drift'" if flag == "lasting" else "True or False"
                 raise DataError(
-                    f"{flag}={getattr(self, flag)!r} is not valid. Use True or False.",
+                    f"{flag}={getattr(self, flag)!r} is not valid. Use {choices}.",
                     code="bad-option",
                 )
             object.__setattr__(self, flag, bool(getattr(self, flag)))
@@ -74,10 +75,14 @@ class ModelOptions:
             require_choice(f"groups[{column!r}]", persistence, PERSISTENCES)
             if column in RESERVED_GROUP_NAMES or not isinstance(column, str):
                 raise _unfit_group_name(column)
-        if self.lasting and "lasting" in self.groups:
-            raise _unfit_group_name("lasting")
-        if self.sets_baseline_apart and "baseline" in self.groups:
-            raise _unfit_group_name("baseline")
+        taken = {
+            "lasting": self.lasting,
+            "drift": self.drifts,
+            "baseline": self.sets_baseline_apart,
+        }
+        for name in self.groups:
+            if taken.get(name):
+                raise _unfit_group_name(name)
         if self.lasting and self.recurring:
             raise DataError(
                 "recurring=True says that all of a teacher's effect stays from year to year, and "
@@ -106,15 +111,21 @@ class ModelOptions:
             )
 
     @property
+    def drifts(self) -> bool:
+        return isinstance(self.lasting, str) and self.lasting == "drift"
+
+    @property
     def sets_baseline_apart(self) -> bool:
         """Whether classes with no past have parameters of their own, and no lasting part."""
-        return self.baseline == "intake" or (self.baseline == "auto" and self.lasting)
+        return self.baseline == "intake" or (self.baseline == "auto" and bool(self.lasting))
 
     @property
     def label(self) -> str:
         """A short name, such as "VP ar1 +school:ZP REML"."""
         words = [self.persistence]
-        words += ["recurring"] * self.recurring + ["lasting"] * self.lasting
+        words += ["recurring"] * self.recurring + ["drift" if self.drifts else "lasting"] * bool(
+            self.lasting
+        )
         words += ["intake"] * (self.baseline == "intake" and not self.lasting)
         words += ["independent"] * (self.across_subjects == "independent")
         words += [self.residual] * (self.residual != ModelOptions.residual)

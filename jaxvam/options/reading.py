@@ -55,9 +55,10 @@ class ReadOptions:
     needs_prior: str = "own"
     error: str | None = None  # the column of standard errors of measurement
     reliability: float | Mapping[Label, float] | Sequence[float] | str | None = None
+    compare_by: tuple[str, ...] = ()  # columns that the ratings are checked against
 
     def __post_init__(self) -> None:
-        for argument in ("groups", "slopes"):
+        for argument in ("groups", "slopes", "compare_by"):
             object.__setattr__(self, argument, column_names(argument, getattr(self, argument)))
         object.__setattr__(self, "year_order", _year_labels(self.year_order))
         object.__setattr__(self, "year_spacing", _year_times(self.year_spacing))

@@ -2,6 +2,7 @@
 
 from jaxvam.plots.diagnostics import bias_test, convergence, residual_fitted, residual_qq
 from jaxvam.plots.effects import caterpillar, compare_effects, compare_std_errors
+from jaxvam.plots.evidence import validation
 from jaxvam.plots.variances import persistence, residual_correlation, teacher_correlation
 
 __all__ = [
@@ -15,4 +16,5 @@ __all__ = [
     "residual_fitted",
     "residual_qq",
     "teacher_correlation",
+    "validation",
 ]

@@ -12,6 +12,7 @@ from markupsafe import Markup
 from jaxvam.annotations import Label, PathLike
 from jaxvam.report import people, privacy, tables
 from jaxvam.results import summary
+from jaxvam.results.evidence import validation
 from jaxvam.results.remarks import remarks
 from jaxvam.results.results import Results
 from jaxvam.storage.container import replacing
@@ -92,6 +93,10 @@ def _of_the_district(fit: Results, min_students: int) -> dict[str, object]:
         "versions": fit.record.versions,
         "headline": summary.headline(fit),
         "lasting_shares": summary.lasting_shares(fit),
+        "drift": summary.drift_in_words(fit),
+        "checks": [
+            (each, validation.question(each), validation.in_words(each)) for each in fit.checks()
+        ],
         "notes": [*remarks(fit), *privacy.public_notes(roster)],
         "shares": tables.share_rows(fit),
         "fixed_effects": tables.fixed_effect_rows(fixed_effects),

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from jaxvam import plots
 from jaxvam.annotations import Label
+from jaxvam.plots.evidence import draw_check
 from jaxvam.plots.variances import defined_correlations
 from jaxvam.results.results import Results
 from jaxvam.results.summary import spelt
@@ -86,6 +87,11 @@ def _draw(fit: Results, min_students: int) -> dict[str, object]:
         "persistence": _image(plots.persistence, fit) if has_later_years else None,
         "qq": _image(plots.residual_qq, fit, group_size=max(least, fit.n_obs // 200)),
         "fitted": _image(plots.residual_fitted, fit, group_size=max(least, fit.n_obs // 50)),
+        "checks": {
+            each.name: _image(draw_check, each, min_students)
+            for each in fit.checks()
+            if not each.lack
+        },
         "convergence": _image(plots.convergence, fit),
         "teacher_correlations": _teacher_maps(fit),
         "residual_correlation": _heat_map(fit, fit.residual_cov, None),

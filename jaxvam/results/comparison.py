@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,10 @@ from jaxvam.errors import DataError
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.residual.base import Residual
+from jaxvam.results import model_table
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
-from jaxvam.results.summary import paragraph, section
+from jaxvam.results.summary import Text, paragraph, section
 from jaxvam.roster.formula.columns import triangle_of
 from jaxvam.roster.roster import Links
 
@@ -32,6 +34,21 @@ class Comparison:
     correlations: pd.DataFrame
     tests: pd.DataFrame
     notes: tuple[str, ...] = ()  # why some fits are not tested
+    _fits: dict[str, Results] = field(default_factory=dict, compare=False)
+
+    @cached_property
+    def models(self) -> pd.DataFrame:
+        """Coefficients, variances and counts as text, with a column for each fit."""
+        return model_table.model_table(self._fits)
+
+    def to_text(self) -> str:
+        return Text(model_table.as_text(self.models))
+
+    def to_markdown(self) -> str:
+        return Text(model_table.as_markdown(self.models))
+
+    def to_latex(self) -> str:
+        return Text(model_table.as_latex(self.models))
 
     def __repr__(self) -> str:
         two_places = {
@@ -109,7 +126,7 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
             tests.append((small_name, large_name, statistic, error, df, p_value, boundary))
     columns = ["smaller", "larger", "statistic", "statistic_error", "df", "p_value", "boundary"]
     notes = tuple(dict.fromkeys(filter(None, untested.values())))
-    return Comparison(table, effects.corr(), pd.DataFrame(tests, columns=columns), notes)
+    return Comparison(table, effects.corr(), pd.DataFrame(tests, columns=columns), notes, named)
 
 
 def score_order(record: Record) -> np.ndarray:
@@ -198,7 +215,8 @@ def _nesting(small: Record, large: Record) -> bool | None:
     ours, theirs = small.persistence, large.persistence
     # Where later effects are their own, no slope persists, and a lasting part goes by lag alone.
     is_carried = theirs.has_later_effects and ours.persists and not ours.has_later_effects
-    if a.lasting > b.lasting or (
+    memory, more_memory = (bool(m.lasting) + m.drifts for m in (a, b))
+    if memory > more_memory or (
         is_carried and (slopes or (a.lasting and ours.has_parameters_by_lag))
     ):
         return None
@@ -216,7 +234,7 @@ def _nesting(small: Record, large: Record) -> bool | None:
     if None in steps:
         return None
     return (
-        any(steps) or slopes < more_slopes or len(a.groups) < len(b.groups) or a.lasting < b.lasting
+        any(steps) or slopes < more_slopes or len(a.groups) < len(b.groups) or memory < more_memory
     )
 
 

@@ -174,6 +174,12 @@ def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
     return _labelled(record, grouping, parts, ["year", "grade", "unit", "subject", "effect_year"])
 
 
+def keys_by_draw(rows: pd.DataFrame, draws: pd.Index) -> pd.DataFrame:
+    """The labels of `addressed_effects`, for each draw in turn."""
+    keys = rows[[*rows.columns[: rows.columns.get_loc(INTERVAL[0])], "years_since"]]
+    return keys.iloc[np.tile(np.arange(len(rows)), len(draws))].set_axis(draws.repeat(len(rows)))
+
+
 def slope_table(record: Record) -> pd.DataFrame | None:
     if not record.roster.options.slopes:
         return None

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
 from jaxvam.model.exposure import Effect
+from jaxvam.results.contrasts import interval
 from jaxvam.results.record import Record
 from jaxvam.results.variances import are_at_bounds, by_roster, factor_ranks
 
@@ -29,6 +31,42 @@ def _absences(record: Record, uncertainty: Uncertainty) -> tuple[np.ndarray, np.
     absent[at_bounds], notes[at_bounds] = True, "no error: it is on the boundary"
     notes[estimates.baseless] = "no estimate: it multiplies a variance of zero"
     return absent, notes
+
+
+def are_variances(record: Record) -> Bool[np.ndarray, " parameters"]:
+    kinds = (block.kind for block in record.structure.blocks for _ in range(block.n_free))
+    return np.array(
+        [
+            each.row == each.column
+            and (kind in ("factor", "covariance", "deviation") or each.row[1] is not None)
+            and kind != "correlation"
+            for each, kind in zip(record.parameters, kinds, strict=True)
+        ]
+    )
+
+
+def _intervals(record: Record, table: pd.DataFrame) -> dict[str, Float[np.ndarray, " parameters"]]:
+    """A variance's is made for its root, whose estimate is nearer to normal, and stays above 0."""
+    structure, is_variance = record.structure, are_variances(record)
+    estimate, error = table["estimate"].to_numpy(), table["std_error"].to_numpy()
+    deviation = np.sqrt(np.where(is_variance, estimate.clip(0), np.nan))
+    deviation_error = error / (2 * deviation).clip(1e-300)
+    found = (interval(deviation, deviation_error), interval(estimate, error))
+    of_root, plain = (np.stack([each["lower"], each["upper"]]) for each in found)
+    limits = np.where(is_variance, of_root.clip(0) ** 2, plain)
+    for block, span in maps.free_spans(structure).items():
+        if block.kind in ("bounded", "correlation") and not is_variance[span].any():
+            limits[:, span] = limits[:, span].clip(0 if block is structure.drift else -1, 1)
+    if record.integrated is not None:
+        drawn = [maps.to_paper(structure, theta) for theta in record.integrated.thetas]
+        is_known = ~(record.estimates.confounded | record.estimates.baseless)
+        limits = np.where(is_known, np.quantile(drawn, [0.025, 0.975], axis=0), np.nan)
+    roots = np.sqrt(np.where(is_variance, limits.clip(0), np.nan))
+    return {
+        "lower": limits[0], "upper": limits[1], "deviation": deviation,
+        "deviation_std_error": deviation_error, "deviation_lower": roots[0],
+        "deviation_upper": roots[1],
+    }  # fmt: skip
 
 
 def parameter_table(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
@@ -72,7 +110,7 @@ def parameter_table(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
             shares[spans[term.factor].start + row * (row + 3) // 2] = own
     table["share"], table["share_std_error"] = shares[:, 0], np.where(absent, np.nan, shares[:, 1])
     table["information"], table["note"] = uncertainty.information, notes
-    return table[~structure.absent]
+    return table.assign(**_intervals(record, table))[~structure.absent]
 
 
 def joint_covariance(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:

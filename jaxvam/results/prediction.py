@@ -67,7 +67,9 @@ def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[Message]]:
     is_seen = (own >= 0) & records.has_score(own, new.subject, new.stage)
     n_unshown = np.sum(~is_shown & np.isfinite(new.x).all(1))
     n_unseen = np.sum(np.isfinite(new.y) & ~is_seen)
-    return table.set_axis(new.rows), _doubts(n_unseen, n_unmatched, n_unshown, record.model.lasting)
+    return table.set_axis(new.rows), _doubts(
+        n_unseen, n_unmatched, n_unshown, bool(record.model.lasting)
+    )
 
 
 def _doubts(n_unseen: int, n_unmatched: int, n_unshown: int, is_lasting: bool) -> list[Message]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
@@ -9,14 +10,19 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.annotations import Label
-from jaxvam.errors import require_choice, warn
+from jaxvam.errors import Message, require_choice, warn
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.options.plan import Plan
 from jaxvam.results import effects, scores, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import contrast_table
+from jaxvam.results.evidence import intake, validation
+from jaxvam.results.evidence.classes import Classes
+from jaxvam.results.evidence.findings import Finding
+from jaxvam.results.parameters import parameter_table
 from jaxvam.results.ratings import lasting, tables
 from jaxvam.results.record import Record
+from jaxvam.roster.roster import Trait
 from jaxvam.search.progress import stage
 
 
@@ -74,10 +80,59 @@ class Results:
         """The lasting part's share of the variance of current effects, by subject if it has any."""
         return lasting.lasting_share(self.record) if self.record.model.lasting else None
 
+    @property
+    def lasting_share_std_error(self) -> pd.Series | float | None:
+        if not self.record.model.lasting:
+            return None
+        return lasting.lasting_share_error(self.record, self.uncertainty("auto"))
+
+    @property
+    def drift(self) -> float | None:
+        """The lasting part's correlation from one year to the next; NaN if nothing lasts."""
+        if not self.record.model.drifts:
+            return None
+        place = [parameter.name for parameter in self.record.parameters].index("drift")
+        return (
+            np.nan if self.record.estimates.baseless[place] else lasting.kept_each_year(self.record)
+        )
+
+    @property
+    def drift_std_error(self) -> float | None:
+        """NaN where the drift is 0 or 1."""
+        if not self.record.model.drifts:
+            return None
+        return float(parameter_table(self.record, self.uncertainty("auto"))["std_error"]["drift"])
+
+    @cached_property
+    def cheap_checks(self) -> list[Finding]:
+        with stage("checking the ratings", self.record.progress):
+            return intake.cheap_checks(Classes(self.record))
+
+    @property
+    def new_tilts(self) -> list[Message]:
+        """The warnings of a tilt, unless the fit has given them."""
+        if not self.converged or any(each.code == "tilt" for each in self.record.warnings):
+            return []
+        return intake.tilt_warnings(self.record, self.cheap_checks)
+
+    @cached_property
+    def _across_years(self) -> list[Finding]:
+        return validation.across_years(Classes(self.record))
+
+    def checks(self, traits: Mapping[str, Trait] | None = None) -> list[Finding]:
+        """With the tilts of these traits; by default, of `compare_by`."""
+        with stage("checking the ratings", self.record.progress):
+            found = self.cheap_checks
+            if traits is not None:
+                found = found[:2] + intake.trait_tilts(Classes(self.record), traits)
+            return found + self._across_years
+
     @cached_property
     def standard_ratings(self) -> tables.Standard:
         with stage("ratings", self.record.progress):
-            return tables.standard(self.record)
+            found = tables.standard(self.record)
+        found.overall.warnings.extend(self.new_tilts)
+        return found
 
     @cached_property
     def teacher_slopes(self) -> pd.DataFrame | None:

@@ -38,6 +38,20 @@ def fit_scores(record: Record) -> ScoreFit:
     return ScoreFit(fixed, remainder, effects)
 
 
+def surprises(record: Record) -> Float[np.ndarray, " scores"]:
+    """What is left of each score given all effects, and the student's scores of earlier years."""
+    remainder, stages = fit_scores(record).remainder, record.structure.timetable.stages
+    found, blocks = remainder.copy(), record.units.residual_blocks
+    for _, scores, measures, block in blocks(record.residual_cov, record.estimates.beta):
+        for stage in np.unique(stages[measures])[1:]:
+            now, past = stages[measures] == stage, stages[measures] < stage
+            weighed = by_record(
+                np.linalg.solve, block[..., past, :][..., past], remainder[scores[:, past]]
+            )
+            found[scores[:, now]] -= by_record(np.matmul, block[..., now, :][..., past], weighed)
+    return found
+
+
 def residuals(record: Record, fitted: ScoreFit) -> dict[str, Float[np.ndarray, " scores"]]:
     """Of each kind, and the fitted values."""
     roster, residual = record.roster, record.structure.residual

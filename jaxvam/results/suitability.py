@@ -122,11 +122,12 @@ def _users(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
     every = [teachers, *map(find_persistence, model.groups.values())]
     by_unit = {f"the {each.name} model": each.uses_gaps for each in every}
     by_unit[f"residual={residual.name!r}"] = residual.uses_gaps
+    by_unit["lasting='drift'"] = model.drifts
     by_lag = teachers.has_parameters_by_lag
     by_evenness = {
         f"residual={residual.name!r}": residual.has_parameters_by_lag,
         "recurring=True": model.recurring and by_lag,
-        "lasting=True": model.lasting and by_lag and teachers.has_later_effects,
+        f"lasting={model.lasting!r}": model.lasting and by_lag and teachers.has_later_effects,
     }
     return [name for name in by_unit if by_unit[name]], [n for n in by_evenness if by_evenness[n]]
 

@@ -10,6 +10,8 @@ from jaxvam.annotations import Label
 from jaxvam.model.labels import Side, spell
 from jaxvam.options.fitting import ModelOptions
 from jaxvam.results.contrasts import INTEGRATED
+from jaxvam.results.evidence.findings import Finding
+from jaxvam.results.evidence.validation import in_words, question, table_of
 from jaxvam.results.parameters import parameter_table
 from jaxvam.results.record import Record
 from jaxvam.results.remarks import remarks
@@ -84,8 +86,13 @@ def summarise(fit: Results) -> Text:
     if shares := lasting_shares(fit):
         title = "Share of a current effect's variance that lasts from year to year"
         parts.append(f"{title}\n{paragraph(shares, '  ')}")
+    if drift := drift_in_words(fit):
+        parts[-1] += f"\n{paragraph(drift, '  ')}"
     parts += [*_persistence(fit), _residuals(fit)]
     parts.append(section("Shares of score variance", share_table(record).round(3)))
+    if made := [each for each in fit.cheap_checks if not each.lack]:
+        table = table_of(made).set_index("check")[["estimate", "std_error", "verdict"]]
+        parts.append(section("Checks of the ratings (validate has more)", table.round(3)))
     for uncertainty in list(record.uncertainties.values())[-1:]:
         table = parameter_table(record, uncertainty)[["estimate", "std_error", "note"]]
         parts.append(section(f"Variance parameters ({uncertainty.information} information)", table))
@@ -95,6 +102,13 @@ def summarise(fit: Results) -> Text:
     notes = [*remarks(fit), f"Input rows: {rows_used}.", *record.roster.notes]
     parts.append("\n".join(["Notes", *(paragraph(text, "  - ") for text in notes)]))
     return Text("\n\n".join(parts))
+
+
+def checks_in_words(findings: list[Finding]) -> str:
+    table = table_of(findings).set_index("check").round(3)
+    table["verdict"] = table["verdict"].str.partition(":")[0]
+    each = (f"{question(found)}\n{paragraph(in_words(found), '  ')}" for found in findings)
+    return "\n\n".join([section("Checks of the ratings", table), *each])
 
 
 def _fixed_effects(fit: Results) -> list[str]:
@@ -153,6 +167,12 @@ def lasting_shares(fit: Results) -> str:
     shares = {} if fit.lasting_share is None else pd.Series(fit.lasting_share).to_dict()
     named = fit.record.roster.subjects is not None
     return ", ".join(f"{share:.1%}" + f" in {subject}" * named for subject, share in shares.items())
+
+
+def drift_in_words(fit: Results) -> str:
+    if fit.drift is None or np.isnan(fit.drift):
+        return ""
+    return f"That part drifts: it correlates {fit.drift:.2f} from one year to the next."
 
 
 def _persistence(fit: Results) -> list[str]:

@@ -37,9 +37,10 @@ from jaxvam.roster.link_table import open_links, read_link_table
 from jaxvam.roster.links import build_links, column_of, of_scores, read_units
 from jaxvam.roster.measurement import measurement_errors, read_errors
 from jaxvam.roster.promotion import enrol, place_in_grades
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.roster import Links, Roster, Trait
 from jaxvam.roster.slopes import attach_slopes
 from jaxvam.roster.spacing import read_calendar, spaced
+from jaxvam.roster.traits import read_trait
 from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, in_use, restrict
@@ -70,7 +71,9 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     grades = _read_grades(table, scored, options)
     source = None
     if links is not None:
-        source = read_link_table(tables[1], table, keys, formula.covariates, options)
+        source = read_link_table(
+            tables[1], table, keys, [*formula.covariates, *options.compare_by], options
+        )
 
     covariates, roles = Covariates(table, keys, source), _roles_in(formula, table, options)
     for name in formula.covariates:
@@ -152,6 +155,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         accounting=accounting(table, scores, scored, complete, cells, teachers, options.duplicates),
         options=options,
         has_link_table=links is not None,
+        traits={name: read_trait(covariates, name, scores.row) for name in options.compare_by},
     )
     if options.has_errors:
         errors = measurement_errors(roster, scores.values, formula.responses[0])
@@ -165,6 +169,27 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         notes=[note for each in tables for note in each.notes],
         warnings=[warning for each in tables for warning in each.warnings],
     )
+
+
+def find_traits(
+    roster: Roster, names: tuple[str, ...], given: tuple[Source, Source | None] | None
+) -> dict[str, Trait]:
+    """Those that the roster lacks are read from the data and links that it was made of."""
+    if not (lacking := [name for name in names if name not in roster.traits]):
+        return {name: roster.traits[name] for name in names}
+    again = (
+        None if given is None else read_roster(*given, replace(roster.options, compare_by=names))
+    )
+    if again is None or not all(
+        np.array_equal(getattr(again, name), getattr(roster, name)) for name in ("y", "student")
+    ):
+        cause = "a saved fit has no others" if again is None else "its input has changed since"
+        raise DataError(
+            f"The fit did not keep the column {lacking[0]!r}, and {cause}. Fit again with "
+            f"compare_by={list(names)!r}.",
+            code="not-in-fit",
+        )
+    return again.traits
 
 
 def _read_scores(table: Table, formula: Formula, options: ReadOptions) -> tuple[dict, Rows]:

@@ -260,4 +260,5 @@ def _of_counted(
         **{name: getattr(roster, name)[counts] for name in fields},
         row_score=np.append(np.where(counts, counts.cumsum() - 1, -1), -1)[roster.row_score],
         lagged=lagged,
+        traits={name: replace(t, values=t.values[counts]) for name, t in roster.traits.items()},
     )

@@ -62,6 +62,23 @@ class Lagged:
 
 
 @dataclass(frozen=True)
+class Trait:
+    """A column of `compare_by`."""
+
+    values: Float[np.ndarray, " scores"]  # or places among the levels; NaN where it is missing
+    levels: tuple[str, ...]  # empty for numbers
+
+    def columns(self, name: str) -> dict[str, Float[np.ndarray, " scores"]]:
+        """As numbers, by their titles. Two categories give one column, for the last."""
+        indicators = {
+            f"{name} = {level}": np.where(np.isnan(self.values), np.nan, self.values == n)
+            for n, level in enumerate(self.levels)
+            if n or len(self.levels) != 2
+        }
+        return indicators or {name: self.values}
+
+
+@dataclass(frozen=True)
 class Roster:
     """Scores sorted by student, year and subject, with their covariates and links."""
 
@@ -94,6 +111,7 @@ class Roster:
     schools: Links | None = None  # from `school=`; no part of the model
     error: Float[np.ndarray, " scores"] | None = None  # standard errors of measurement
     lagged: Lagged | None = None
+    traits: dict[str, Trait] = field(default_factory=dict)
     trusted: bool = True  # False if it came from a file, whose formula is never evaluated
 
     def __post_init__(self) -> None:

@@ -64,7 +64,7 @@ def base_at(engine: Engine, scales: Scales, theta: Theta) -> Base:
     theta, rng = off_the_boundary(scales, theta), np.random.default_rng(0)
     directions = chart_at(theta, scales).directions
     sampler = Sampler(engine.design.units, engine.design.links, theta, engine.design.beta_offset)
-    others = (engine.with_scores(sampler.draw(rng)[0]) for _ in range(N_DRAWS))
+    others = (engine.with_scores(sampler.draw(rng)) for _ in range(N_DRAWS))
     found = [each.average_information(*each.evaluate(theta), directions).matrix for each in others]
     information = np.mean(found, axis=0) + RIDGE * np.eye(len(directions))
     return Base(theta, directions, np.linalg.inv(information))

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxvam.errors import DataError
 from jaxvam.model.blocks import Block
 from jaxvam.model.design import Design
+from jaxvam.model.drift import FIRST_GUESS
 from jaxvam.model.parameters import free_spans
 from jaxvam.model.structure import Structure
 from jaxvam.model.terms import Term
@@ -121,6 +122,8 @@ def _theta_from(
     theta = np.zeros(structure.size)
     for term in structure.terms:
         _set_term(theta, term, by_lag[term], scales.matrices[term.factor])
+    if drift := structure.drift:
+        theta[drift.index[:, 0]] = drift.entries(np.array([FIRST_GUESS]), theta[: drift.start], np)
     structure.residual.set_near(theta, residual)
     return scales.lifted(theta)
 

@@ -4,6 +4,7 @@ The JSON has `layout` (3), the Roster's text fields, and its labels as `index_to
 The arrays are named as in the Roster. Those of the teachers' links begin with "teachers.", and
 those of further groupings with "group0.", "group1."... in the order of the JSON's `groups`;
 those from `school=`, if any, with "schools.", and those of the lagged model with "lagged.".
+"trait0"... are in the order of the JSON's `traits`, which has their levels.
 Layouts 1 and 2 had messages as plain text; 1 had no subjects or grades, and `x` as one array.
 """
 
@@ -21,7 +22,7 @@ from jaxvam.annotations import Json, Label
 from jaxvam.errors import DataError
 from jaxvam.options.reading import UNNAMED, ReadOptions
 from jaxvam.roster.formula.columns import FixedColumns
-from jaxvam.roster.roster import LINK_ARRAYS, Lagged, Links, Roster
+from jaxvam.roster.roster import LINK_ARRAYS, Lagged, Links, Roster, Trait
 from jaxvam.storage.messages import message_from_json, messages_to_json
 
 LAYOUT = 3
@@ -69,6 +70,8 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
         if roster.lagged
         else {}
     )
+    arrays |= {f"trait{n}": trait.values for n, trait in enumerate(roster.traits.values())}
+    parts["traits"] = {name: trait.levels for name, trait in roster.traits.items()}
     every = {"teachers": roster.teachers, "schools": roster.schools}
     every |= {f"group{position}": links for position, links in enumerate(roster.groups.values())}
     for prefix, links in every.items():
@@ -142,6 +145,10 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
             options=ReadOptions(**options),
             error=arrays.get("error"),
             lagged=Lagged(**lagged) if lagged else None,
+            traits={
+                name: Trait(arrays[f"trait{n}"], tuple(levels))
+                for n, (name, levels) in enumerate(parts.get("traits", {}).items())
+            },
             trusted=False,
         )
     except DataError:

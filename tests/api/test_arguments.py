@@ -35,6 +35,7 @@ READING = {
     "needs_prior": ("all", {"data": "large.csv", "prior": 2}),
     "error": ("share", {}),
     "reliability": (0.9, {}),
+    "compare_by": (["x"], {}),
     "year_order": (["2", "1"], {}),
     "year_spacing": ([0, 0.5], {"persistence": "decay"}),
     "duplicates": ("last", {"data": "subjects.csv", "duplicates": "first"}),

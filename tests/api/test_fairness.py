@@ -65,19 +65,11 @@ def test_the_correction_removes_the_bias_of_tracking(lost, study):
     assert lost or bias_and_coverage(jaxvam.fit(data, **DISTRICT, prior=2), truth)[0] > 0.2
 
 
-def test_ratings_of_thirteen_real_schools_do_not_follow_poverty(reference_dir):
-    data, links = (pd.read_csv(reference_dir / f"data/sgp_all{n}.csv.gz") for n in ("", "_links"))
-    schools = [1702, 1851, 2339, 2496, 2912, 4845, 5575, 5638, 6362, 8064, 8686, 9027, 9047]
-    data = data[data["SCHOOL_NUMBER"].isin(schools) & (data["GRADE"] <= 5)]
-    both = links.merge(data)
-    fit = quiet_plug_in_fit(
-        data, links=both[links.columns], student="ID", year="YEAR", grade="GRADE",
-        subject="CONTENT_AREA", score="SCALE_SCORE", teacher="INSTRUCTOR_NUMBER",
-        weight="INSTRUCTOR_WEIGHT", prior=2, reliability=0.88,
-    )  # fmt: skip
-    poor = both["FREE_REDUCED_LUNCH_STATUS"].str.endswith("Yes").groupby(both["INSTRUCTOR_NUMBER"])
+def test_ratings_of_thirteen_real_schools_do_not_follow_poverty(thirteen_schools):
+    options, poor = thirteen_schools
+    fit = quiet_plug_in_fit(**options, prior=2, reliability=0.88)
     rated = fit.ratings().set_index("teacher")["estimate"].dropna()
-    assert len(rated) > 100 and abs(rated.corr(poor.mean())) < 0.3
+    assert len(rated) > 100 and abs(rated.corr(poor)) < 0.3
 
 
 @pytest.fixture(scope="module")

@@ -72,6 +72,6 @@ def in_sums(engine: Engine, thetas: Thetas, sums: Sums) -> Mixture:
             latent = sums.effects @ effects.loadings(given.theta)
             mean, variance = given.moments(latent, fixed, exact_forms(engine, factor, latent))
             if sums.unseen is not None:
-                variance += sums.unseen @ effects.own_variances(given.theta)
+                variance += sums.unseen @ effects.new_variances(given.theta)
             parts.append([mean + offset, variance])
     return Mixture(*np.stack(parts, axis=1))

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.annotations import Numbers, Tree
-from jaxvam.model.blocks import Block, Layout, lag_power
+from jaxvam.model.blocks import Block, Layout, lag_power, new_part
 from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import Labels, Parameter
 from jaxvam.model.persistence.base import ByLag, Lags, Persistence, persistence_parameter
@@ -68,14 +68,6 @@ class Correlation(Block):
         return np.ones(1)
 
 
-def _new_part(rho: Tree, complement: Tree, gap: float, xp: ModuleType) -> Tree:
-    """√(1 − ρ^(2 gap)), without the loss of digits near ρ = ±1."""
-    if float(gap).is_integer():
-        return complement * xp.sqrt(1.0 + sum(rho ** (2 * k) for k in range(1, int(gap))))
-    square = xp.clip(complement**2, 1e-30, 1 - 1e-15)
-    return complement * xp.sqrt(-xp.expm1(gap * xp.log1p(-square)) / square)
-
-
 class Autoregressive(Persistence):
     name = "ar1"
     in_words = (
@@ -121,13 +113,13 @@ class Autoregressive(Persistence):
     def mixtures(
         self, term: Term, theta: Float[Numbers, " theta"], xp: ModuleType
     ) -> dict[Effect, Numbers]:
-        found, copies, lags = {}, np.eye(term.n_copies), self._later_lags(term)
+        found, copies, lags = {}, np.eye(self.count_copies(term)), self._later_lags(term)
         for subject, block in term.mixers:
             assert isinstance(block, Correlation)
             (rho, complement), weights = block.with_complement(theta, xp), copies[0]
             for earlier, lag in itertools.pairwise(term.lags(subject)):
                 gap, new = round(lag - earlier, 9), copies[1 + lags.index(lag)]
-                weights = lag_power(rho, gap) * weights + _new_part(rho, complement, gap, xp) * new
+                weights = lag_power(rho, gap) * weights + new_part(rho, complement, gap, xp) * new
                 found[Effect(subject, lag)] = weights
         return found
 

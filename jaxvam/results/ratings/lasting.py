@@ -1,13 +1,16 @@
-"""The lasting part of teachers' effects: its share, and what it foretells of next year's."""
+"""The lasting part of teachers' effects: its share and drift, and what it foretells of a year."""
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxvam.inference.findings import Sums
+from jaxvam.inference.findings import Summed, Sums, Uncertainty
+from jaxvam.model.parameters import free_spans
 from jaxvam.results.effects import current_effects_of
 from jaxvam.results.record import Record
+
+NO_SHARE = 1e-4
 
 
 def _own_variances(record: Record) -> Float[np.ndarray, "subjects stages_and_mean kinds"]:
@@ -27,16 +30,60 @@ def _own_variances(record: Record) -> Float[np.ndarray, "subjects stages_and_mea
     return np.concatenate([np.where(is_known[:, :, None], own, mean), mean], axis=1)
 
 
-def lasting_share(record: Record) -> pd.Series | float:
-    squares, subjects = record.effects.own_variances(record.estimates.theta), record.roster.subjects
-    own = _own_variances(record)[:, -1] @ squares
-    lasting = np.full(len(own), np.nan)
+def _parts(record: Record) -> Float[np.ndarray, "2 subjects kinds"]:
+    """Weights for the variance of a current effect's lasting part, and of its own."""
+    own = _own_variances(record)[:, -1]
+    lasting = np.zeros_like(own)
     for taught in current_effects_of(record, "lasting"):
-        lasting[taught.effect.subject] = squares[taught.kind]
-    shares = lasting / (lasting + own)
-    if subjects is None:
-        return float(shares[0])
-    return pd.Series(shares, subjects.rename("subject"), name="lasting_share")
+        lasting[taught.effect.subject, taught.kind] = 1
+    return np.stack([np.where(lasting.any(1, keepdims=True), lasting, np.nan), own])
+
+
+def _by_subject(
+    record: Record, values: Float[np.ndarray, " subjects"], name: str
+) -> pd.Series | float:
+    subjects = record.roster.subjects
+    return (
+        float(values[0])
+        if subjects is None
+        else pd.Series(values, subjects.rename("subject"), name=name)
+    )
+
+
+def lasting_share(record: Record) -> pd.Series | float:
+    lasting, own = _parts(record) @ record.effects.own_variances(record.estimates.theta)
+    return _by_subject(record, lasting / (lasting + own), "lasting_share")
+
+
+def lasting_share_error(record: Record, uncertainty: Uncertainty) -> pd.Series | float:
+    """By the delta method. It is NaN where either part has no variance."""
+    weights, spans, kinds = _parts(record), free_spans(record.structure), record.effects.kinds
+    lasting, own = weights @ record.effects.own_variances(record.estimates.theta)
+    slopes = (own[:, None] * weights[0] - lasting[:, None] * weights[1]) / (lasting + own)[
+        :, None
+    ] ** 2
+    errors = np.zeros((len(slopes), uncertainty.parameters.shape[1]))
+    for subject, kind in np.argwhere(np.nan_to_num(slopes)):
+        term, effect = kinds[kind]
+        row = term.rows.index(effect)
+        variance = spans[term.factor].start + row * (row + 3) // 2
+        errors[subject] += slopes[subject, kind] * uncertainty.parameters[variance]
+    is_inside = np.minimum(lasting, own) > NO_SHARE * (lasting + own)
+    found = np.where(is_inside, np.linalg.norm(errors, axis=1), np.nan)
+    return _by_subject(record, found, "lasting_share_std_error")
+
+
+def kept_each_year(record: Record) -> float:
+    """The drift's ρ; 1 without drift."""
+    drift = record.structure.drift
+    return 1.0 if drift is None else float(drift.reported(record.estimates.theta, np)[0])
+
+
+def left_out(record: Record) -> Summed:
+    """For each of `Effects`. It is kept, in a saved fit too."""
+    if "left out" not in record.summed:
+        record.summed["left out"] = record.posterior.left_out()
+    return record.summed["left out"]
 
 
 def latest_weights(
@@ -69,4 +116,6 @@ def forecasts(record: Record) -> tuple[dict[str, Int[np.ndarray, " rows"]], Sums
     chosen = record.posterior.chosen(numbers)
     unseen = sparse.csr_array(variances.reshape(-1, variances.shape[-1]))
     codes = {"teacher": teacher} | ({} if record.roster.subjects is None else {"subject": subject})
-    return codes, Sums(chosen, None, unseen[subject * variances.shape[1] + stage])
+    entries = (np.ones(len(numbers)), (np.arange(len(numbers)), record.effects.kind[numbers]))
+    drifted = sparse.csr_array(entries, (len(numbers), unseen.shape[1]))
+    return codes, Sums(chosen, None, unseen[subject * variances.shape[1] + stage] + drifted)

@@ -10,7 +10,8 @@ from jaxvam.annotations import Label
 from jaxvam.errors import DataError, Message
 from jaxvam.inference.findings import Summed, Sums
 from jaxvam.results.contrasts import INTEGRATED, INTERVAL, integrated_columns, interval
-from jaxvam.results.ratings.lasting import forecasts
+from jaxvam.results.effects import NUMBER, addressed_effects
+from jaxvam.results.ratings.lasting import forecasts, left_out
 from jaxvam.results.ratings.scales import pooling_warnings
 from jaxvam.results.ratings.weights import Pools, Scored, labels_of, pool, scored_links
 from jaxvam.results.record import Record
@@ -125,13 +126,26 @@ def ratings(
     return _table(record, pools.codes, summed, pools)
 
 
-def forecast(record: Record) -> Rated:
+def _require_lasting(record: Record, what: str) -> None:
     if not record.model.lasting:
         raise DataError(
-            "A forecast needs the part of an effect that lasts from year to year. Fit with "
-            "lasting=True.",
+            f"{what} needs the part of an effect that lasts from year to year. Fit with "
+            "lasting=True or lasting='drift'.",
             code="not-in-fit",
         )
+
+
+def left_out_table(record: Record) -> pd.DataFrame:
+    _require_lasting(record, "A left-out effect")
+    rows, found = addressed_effects(record, "teacher"), left_out(record)
+    rows = rows[(rows["years_since"] == 0) & (record.rates_baseline | ~rows["baseline"])]
+    number, keys = rows[NUMBER], rows.filter(["teacher", "year", "grade", "subject"])
+    figures = {"estimate": found.estimate[number], "std_error": np.sqrt(found.variance[number])}
+    return keys.assign(**figures).reset_index(drop=True)
+
+
+def forecast(record: Record) -> Rated:
+    _require_lasting(record, "A forecast")
     codes, sums = forecasts(record)
     summed = record.summed.get("forecast") or record.posterior.of(sums)[0]
     return _table(record, codes, summed, None)
@@ -151,6 +165,7 @@ def standard(record: Record) -> Standard:
     wanted = {name: (each.codes, Sums(each.weights)) for name, each in pools.items()}
     if record.model.lasting:
         wanted["forecast"] = forecasts(record)
+        left_out(record)  # which the report's checks need
     if missing := [name for name in wanted if name not in record.summed]:
         found = record.posterior.of(*(wanted[name][1] for name in missing))
         record.summed.update(zip(missing, found, strict=True))

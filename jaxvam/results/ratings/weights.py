@@ -12,7 +12,7 @@ from jaxvam.errors import DataError
 from jaxvam.model.records import distinct, numbered
 from jaxvam.results.effects import current_effects_of
 from jaxvam.results.record import Record
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.roster import Lagged, Links, Roster
 
 Codes = Int[np.ndarray, " links"]
 
@@ -88,7 +88,7 @@ def labels_of(roster: Roster, key: str) -> pd.Index:
     return known[key]
 
 
-def test_codes(roster: Roster, rows: Roster | Scored) -> Int[np.ndarray, " rows"]:
+def test_codes(roster: Roster, rows: Roster | Lagged | Scored) -> Int[np.ndarray, " rows"]:
     """A *test* is a subject and a stage in one year."""
     return (rows.subject * len(roster.stages) + rows.stage) * len(roster.years) + rows.year
 

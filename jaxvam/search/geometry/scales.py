@@ -126,7 +126,7 @@ class Scales:
         That is so when an α is large, or the later test is on a much finer scale.
         """
         most = np.ones(term.factor.rows)
-        for (row, multiplier, power, _), leverage in self.leverages[term]:
+        for (row, multiplier, power, *_), leverage in self.leverages[term]:
             carried = 1.0 if multiplier is None else abs(lag_power(theta[multiplier], power))
             most[row] = max(most[row], leverage * carried)
         most[most < MUCH_LOUDER] = 1.0

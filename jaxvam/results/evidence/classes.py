@@ -1,0 +1,143 @@
+"""The rated classes, with what the checks ask of them. A class is a teacher's in one test."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxvam.model.records import numbered
+from jaxvam.results.ratings.weights import Scored, scored_links, test_codes
+from jaxvam.results.record import Record
+from jaxvam.results.scores import surprises
+from jaxvam.roster.roster import Links, Roster
+
+ENOUGH_SCHOOLS = 20  # to cluster errors by
+
+ByScore = Float[np.ndarray, " scores"]
+ByClass = Float[np.ndarray, " classes"]
+Codes = Int[np.ndarray, " classes"]
+
+
+def centred(
+    values: Float[np.ndarray, " n"], group: Int[np.ndarray, " n"], weight: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    sums, total = np.bincount(group, weight * values), np.bincount(group, weight)
+    return values - (sums / total.clip(1e-300))[group]
+
+
+def school_links(roster: Roster) -> Links | None:
+    """Those of `school=`, or of the grouping that is called so."""
+    named = (links for name, links in roster.groups.items() if "school" in name.casefold())
+    return roster.schools or next(named, None)
+
+
+def earlier_scores(roster: Roster) -> ByScore:
+    """Of the last tested year, in its test's deviations; from the other subjects if need be."""
+    every = roster.all_scores
+    test, ones = test_codes(roster, every), np.ones(len(every.y))
+    values = centred(every.y, test, ones)
+    deviation = np.sqrt(np.bincount(test, values**2) / np.bincount(test).clip(1))
+    shape = (len(roster.students), len(roster.years) + 1, roster.n_subjects)
+    table = np.full(shape, np.nan, np.float32)
+    with np.errstate(invalid="ignore"):
+        table[every.student, every.year, every.subject] = values / deviation[test]
+        tested = np.flatnonzero(np.bincount(every.year))
+        before = np.append(-1, tested)[np.searchsorted(tested, np.arange(len(roster.years)))]
+        rows = table[roster.student, before[roster.year]]
+        own = rows[np.arange(len(rows)), roster.subject].astype(float)
+        others = rows[np.isnan(own)]
+        own[np.isnan(own)] = np.nansum(others, 1) / np.isfinite(others).sum(1)
+    return own
+
+
+class Classes:
+    def __init__(self, record: Record) -> None:
+        self.record, roster, scored = record, record.roster, scored_links(record)
+        links = scored.take(scored.effect >= 0)
+        test = test_codes(roster, links).astype(np.int64)
+        keys, self._own = numbered(test * len(roster.teachers.names) + links.teacher)
+        self._score = np.searchsorted(self._cells(roster), self._cells(links))
+        self._weight, example = links.weight, np.empty(len(keys), int)
+        example[self._own] = np.arange(len(test))
+        first = links.take(example)
+        self.number, self.teacher, self.test = first.effect, first.teacher, test[example]
+        self.year, self.stage, self.subject = first.year, first.stage, first.subject
+        self.size: ByClass = self._sums(1.0)
+
+    def __len__(self) -> int:
+        return len(self.test)
+
+    def _cells(self, rows: Roster | Links | Scored) -> Int[np.ndarray, " rows"]:
+        roster = self.record.roster
+        student = rows.student.astype(np.int64)
+        return (student * len(roster.years) + rows.year) * roster.n_subjects + rows.subject
+
+    def _sums(self, by_link: np.ndarray | float) -> ByClass:
+        return np.bincount(self._own, self._weight * by_link, len(self))
+
+    def mean(self, by_score: ByScore) -> ByClass:
+        """NaN unless half of the class has a value."""
+        values = by_score[self._score]
+        known = self._sums(np.isfinite(values))
+        return self._sums(np.nan_to_num(values)) / np.where(2 * known >= self.size, known, np.nan)
+
+    def moments(self, by_score: ByScore) -> Float[np.ndarray, "4 classes"]:
+        """Of those with a value: the sums of the shares, their squares, and of x and x² by them."""
+        values = by_score[self._score]
+        is_known, values = np.isfinite(values), np.nan_to_num(values)
+        return np.stack(
+            list(map(self._sums, (is_known, is_known * self._weight, values, values**2)))
+        )
+
+    @cached_property
+    def earlier(self) -> ByScore:
+        return earlier_scores(self.record.roster)
+
+    @cached_property
+    def school(self) -> Codes | None:
+        """That of most of its students, or -1."""
+        if (links := school_links(self.record.roster)) is None:
+            return None
+        by_score = pd.Series(links.unit, self._cells(links))
+        by_score = by_score[~by_score.index.duplicated()]
+        of_links = by_score.reindex(self._cells(self.record.roster), fill_value=-1).to_numpy()
+        span = len(links.names) + 1
+        keys, part = numbered(self._own.astype(np.int64) * span + of_links[self._score] + 1)
+        order, found = np.argsort(np.bincount(part, self._weight)), np.empty(len(self), int)
+        found[keys[order] // span] = keys[order] % span - 1  # the last to be written stays
+        return found
+
+    @cached_property
+    def by_school(self) -> bool:
+        return self.school is not None and len(np.unique(self.school)) >= ENOUGH_SCHOOLS
+
+    @cached_property
+    def cluster(self) -> Codes:
+        if self.school is None or not self.by_school:
+            return self.teacher
+        return np.where(self.school >= 0, self.school, self.school.max() + 1 + self.teacher)
+
+    @cached_property
+    def variance(self) -> ByClass:
+        """Of such a class's effect, before any score is seen."""
+        return self.record.effects.prior_variances(self.record.estimates.theta, self.number)
+
+    @cached_property
+    def deviation(self) -> ByClass:
+        """Of the effects in its subject."""
+        mean = np.bincount(self.subject, self.variance) / np.bincount(self.subject).clip(1)
+        return np.sqrt(mean)[self.subject]
+
+    @cached_property
+    def effect(self) -> ByClass:
+        return self.record.posterior.means[self.number]
+
+    @cached_property
+    def alone(self) -> tuple[ByClass, ByClass]:
+        """The mean of score less expected, which is its effect by its own scores; and its noise."""
+        left, test = surprises(self.record), test_codes(self.record.roster, self.record.roster)
+        noise = np.bincount(test, left**2) / np.bincount(test).clip(1)
+        squares = self._sums(self._weight)
+        mean = self.effect + self._sums(left[self._score]) / squares
+        return centred(mean, self.test, self.size), noise[self.test] / squares

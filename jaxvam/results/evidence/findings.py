@@ -1,0 +1,130 @@
+"""A check's figure, its clustered error, and the verdict on it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxvam.results.evidence.classes import centred
+
+FEWEST_CLUSTERS, FEWEST_TO_PASS = 8, 20  # for an error; and to say that nothing is off
+TOO_THIN = "too little data for a verdict"
+
+Values = Float[np.ndarray, " n"]
+Codes = Int[np.ndarray, " n"]
+
+
+class Kind(NamedTuple):
+    """A figure is off if it lies clearly further than `tolerance` from what is expected."""
+
+    question: str
+    expected: float
+    tolerance: float
+    widest: float  # half of an interval that is still worth a verdict
+    verdicts: tuple[str, str, str]  # below, near and above
+
+
+KINDS = {
+    "tracking": Kind(
+        "Are students put in classes by their earlier scores?", 0.0, 0.03, 0.2,
+        ("classes are more alike than by chance", "no clear tracking", "classes are tracked"),
+    ),
+    "tilt": Kind(
+        "Do the ratings follow where a class began?", 0.0, 0.1, 0.25,
+        ("large tilt", "no large tilt", "large tilt"),
+    ),
+    "stability": Kind(
+        "Does a teacher do about as well from one year to the next?", np.nan, 0.0, 0.3,
+        ("years disagree", "years are not clearly alike", "years are alike in part"),
+    ),
+    "forecast": Kind(
+        "Do a teacher’s other years foretell this one?", 1.0, 0.05, 0.6,
+        ("effects are overstated", "as expected", "effects are understated"),
+    ),
+    "switchers": Kind(
+        "When the teachers of a grade change, do its scores follow?", 1.0, 0.05, 0.8,
+        ("scores follow too little", "as expected", "scores follow too much"),
+    ),
+    "placebo": Kind(
+        "Do earlier scores, which new teachers cannot have changed, follow too?", 0.0, 0.1, 0.8,
+        ("earlier scores move against", "no clear sign", "earlier scores follow too"),
+    ),
+}  # fmt: skip
+
+
+class Points(NamedTuple):
+    """What a check's picture shows. A weight counts students."""
+
+    x: Values
+    y: Values
+    weight: Values
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str  # a kind, and after a colon the column that it is of
+    estimate: float = np.nan
+    std_error: float = np.nan
+    n: int = 0
+    n_clusters: int = 0
+    points: Points | None = None
+    lack: str = ""  # why there is no figure
+    trait: str = ""  # what a tilt is on, unless that is earlier scores
+
+    @property
+    def family(self) -> str:
+        return self.name.partition(":")[0]
+
+    @property
+    def kind(self) -> Kind:
+        return KINDS[self.family]
+
+    @property
+    def margin(self) -> float:
+        """Half of its 95% interval, by the first terms of Student's quantile."""
+        df = max(1, self.n_clusters - 1)
+        return self.std_error * (1.96 + 2.37 / df + 2.82 / df**2)
+
+    @property
+    def side(self) -> int:
+        """−1 or 1 if it is clearly off; and else 0."""
+        gap = self.estimate - np.nan_to_num(self.kind.expected)
+        return int(np.sign(gap)) if abs(gap) - self.margin > self.kind.tolerance else 0
+
+    @property
+    def verdict(self) -> str:
+        if self.lack:
+            return f"not available: {self.lack}"
+        is_precise = self.margin <= self.kind.widest and self.n_clusters >= FEWEST_TO_PASS
+        if not (self.side or is_precise):
+            return TOO_THIN
+        return self.kind.verdicts[1 + self.side]
+
+
+def from_influence(
+    name: str, estimate: float, influence: Values, cluster: Codes, points: Points
+) -> Finding:
+    """The estimate's error is the sum of `influence`, whose clusters are independent."""
+    sums = np.bincount(np.unique(cluster, return_inverse=True)[1], influence)
+    error = np.sqrt(sums @ sums / (1 - 1 / len(sums))) if len(sums) >= FEWEST_CLUSTERS else np.nan
+    return Finding(name, float(estimate), float(error), len(influence), len(sums), points)
+
+
+def slope(
+    name: str, points: Points, test: Codes, cluster: Codes, lack: str, per_deviation: bool = False
+) -> Finding:
+    """Within each test, by weighted least squares. `lack` says why x might not vary."""
+    kept = np.isfinite(points.x) & np.isfinite(points.y)
+    test, weight = test[kept], points.weight[kept]
+    x, y = (centred(each[kept], test, weight) for each in points[:2])
+    n_spare, spread = len(x) - len(np.unique(test)), weight @ x**2
+    if n_spare < 2 or spread <= 1e-12 * weight.sum() * (not per_deviation):
+        return Finding(name, lack=lack)
+    if per_deviation:
+        if spread <= 1e-20 * (weight @ points.x[kept] ** 2):
+            return Finding(name, lack=lack)
+        x, spread = x / np.sqrt(spread / weight.sum()), weight.sum()
+    estimate = weight @ (x * y) / spread
+    influence = weight * x * (y - estimate * x) / spread * np.sqrt(len(x) / (n_spare - 1))
+    return from_influence(name, estimate, influence, cluster[kept], Points(x, y, weight))

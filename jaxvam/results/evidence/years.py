@@ -1,0 +1,135 @@
+"""The checks across years: whether a teacher's other years foretell this one."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxvam.model.records import numbered
+from jaxvam.results.evidence.classes import ByClass, Classes, centred
+from jaxvam.results.evidence.findings import Finding, Points, from_influence, slope
+from jaxvam.results.evidence.intake import NO_SCHOOLS
+from jaxvam.results.ratings import lasting
+from jaxvam.results.ratings.weights import test_codes
+
+NO_LASTING = "it needs the part of an effect that lasts; fit with lasting='drift' or lasting=True"
+NONE_LASTS = "too few teachers are rated in several years, or nothing lasts"
+
+
+class Panel(NamedTuple):
+    """Classes by an owner and the year."""
+
+    owner: Int[np.ndarray, " classes"]
+    year: Int[np.ndarray, " classes"]  # among those with rated classes
+    years: Int[np.ndarray, " years"]
+
+    @classmethod
+    def of(cls, classes: Classes, key: Int[np.ndarray, " classes"]) -> "Panel":
+        years, year = numbered(classes.year)
+        by_subject = key.astype(np.int64) * classes.record.roster.n_subjects + classes.subject
+        return cls(numbered(by_subject)[1], year, years)
+
+    def sums(self, values: ByClass) -> Float[np.ndarray, "owners years"]:
+        found = np.zeros((self.owner.max(initial=-1) + 1, len(self.years)))
+        np.add.at(found, (self.owner, self.year), values)
+        return found
+
+    def means(self, values: ByClass, weight: ByClass) -> Float[np.ndarray, "owners years"]:
+        """NaN where there is no class with a value."""
+        total = self.sums(weight * np.isfinite(values))
+        return self.sums(weight * np.nan_to_num(values)) / np.where(total > 0, total, np.nan)
+
+    def one_of(self, codes: Int[np.ndarray, " classes"]) -> Int[np.ndarray, "owners pairs"]:
+        """For each owner, repeated for each pair of successive years."""
+        found = np.zeros(self.owner.max(initial=-1) + 1, int)
+        found[self.owner] = codes
+        return found[:, None].repeat(max(0, len(self.years) - 1), 1)
+
+
+def stability(classes: Classes) -> Finding:
+    panel = Panel.of(classes, classes.teacher)
+    sizes = panel.sums(classes.size)
+    both = (sizes[:, :-1] > 0) & (sizes[:, 1:] > 0)
+    if both.sum() < 3:
+        return Finding("stability", lack="too few teachers are rated in two successive years")
+    mean, noise = classes.alone
+    shrunk = mean * classes.variance / (classes.variance + noise) / classes.deviation
+    by_year = panel.means(shrunk, classes.size)
+    x, y = (each[both] - each[both].mean() for each in (by_year[:, :-1], by_year[:, 1:]))
+    x, y = x / x.std(), y / y.std()
+    estimate, points = np.mean(x * y), Points(x, y, np.minimum(sizes[:, :-1], sizes[:, 1:])[both])
+    influence = (x * y - estimate * (x**2 + y**2) / 2) / len(x)
+    return from_influence(
+        "stability", estimate, influence, panel.one_of(classes.cluster)[both], points
+    )
+
+
+def forecast(classes: Classes) -> Finding:
+    if not classes.record.model.lasting:
+        return Finding("forecast", lack=NO_LASTING)
+    left_out = lasting.left_out(classes.record).estimate[classes.number]
+    points = Points(
+        left_out / classes.deviation, classes.alone[0] / classes.deviation, classes.size
+    )
+    return slope("forecast", points, classes.test, classes.cluster, NONE_LASTS)
+
+
+def _without_two_years(classes: Classes) -> Float[np.ndarray, "2 classes"]:
+    """Each one's lasting part, from the years but its own and the next; and but the one before.
+
+    It rests on the other classes' own means, so that nothing of the two years can reach it.
+    """
+    record, panel = classes.record, Panel.of(classes, classes.teacher)
+    own = record.effects.own_variances(record.estimates.theta)[record.effects.kind[classes.number]]
+    mean, noise = classes.alone
+    precision = (classes.variance - own) / (own + noise)  # in the lasting part's
+    precisions, weighed = panel.sums(precision), panel.sums(precision * mean)
+    times = record.roster.times[panel.years]
+    correlation = lasting.kept_each_year(record) ** abs(times[:, None] - times)
+    found = np.full((2, *weighed.shape), np.nan)
+    for first, second in itertools.pairwise(range(len(times))):
+        is_kept = ~np.isin(np.arange(len(times)), (first, second))
+        matrix = np.eye(len(times)) + (precisions * is_kept)[:, :, None] * correlation
+        predicted = np.linalg.solve(matrix, (weighed * is_kept)[:, :, None])[:, :, 0] @ correlation
+        found[0, :, first], found[1, :, second] = predicted[:, first], predicted[:, second]
+    return found[:, panel.owner, panel.year]
+
+
+def switchers(classes: Classes) -> list[Finding]:
+    """Chetty, Friedman and Rockoff's (2014) test, and Rothstein's (2017) placebo."""
+    roster, names = classes.record.roster, ("switchers", "placebo")
+    lacks = {
+        NO_LASTING: not classes.record.model.lasting,
+        NO_SCHOOLS: classes.school is None,
+        "it needs several schools": classes.school is not None
+        and len(np.unique(classes.school)) < 3,
+        "it needs several cohorts in a grade; fit with grade=": roster.grades is None,
+        "it needs three years of rated classes": len(np.unique(classes.year)) < 3,
+    }
+    if lack := next((text for text, applies in lacks.items() if applies), ""):
+        return [Finding(name, lack=lack) for name in names]
+    assert classes.school is not None
+    panel = Panel.of(classes, (classes.school + 1) * len(roster.stages) + classes.stage)
+    weight = classes.size * (classes.school >= 0)
+
+    def change(before: ByClass, after: ByClass) -> np.ndarray:
+        first, second = (panel.means(each / classes.deviation, weight) for each in (before, after))
+        return (second[:, 1:] - first[:, :-1]).ravel()
+
+    scores = classes.mean(roster.y)
+    within = centred(roster.y, test_codes(roster, roster), np.ones(len(roster.y)))
+    spread = np.bincount(roster.subject, within**2) / np.bincount(roster.subject)
+    earlier = classes.mean(classes.earlier) * np.sqrt(spread)[classes.subject]
+    sizes, staff = panel.sums(weight), change(*_without_two_years(classes))
+    size = (2 * sizes[:, 1:] * sizes[:, :-1] / (sizes[:, 1:] + sizes[:, :-1]).clip(1e-300)).ravel()
+    measure = panel.one_of(classes.subject.astype(int) * len(roster.stages) + classes.stage)
+    test = (measure * len(panel.years) + np.arange(measure.shape[1])).ravel()
+    cluster = (
+        classes.school if classes.by_school else classes.school * len(roster.stages) + classes.stage
+    )
+    cluster = panel.one_of(cluster).ravel()
+    return [
+        slope(name, Points(staff, change(means, means), size), test, cluster, NONE_LASTS)
+        for name, means in zip(names, (scores, earlier), strict=True)
+    ]
