@@ -41,7 +41,7 @@ def one_district(truth: object, persistence: str) -> tuple[dict[str, float], jax
     }
     # An interval that does not exist counts as a miss.
     covered = {
-        kind: ((table["estimate"] - table["effect"]).abs() <= 1.959964 * table["std_error"]).mean()
+        kind: table["effect"].between(table["lower"], table["upper"]).mean()
         for kind, table in kinds.items()
         if len(table)
     }
