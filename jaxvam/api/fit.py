@@ -194,7 +194,9 @@ class Fit:
         from jaxvam.inference.likelihood import check_derivatives
 
         record, step = self._record, require_positive("step", step, "1e-5")
-        is_near_edge = self.singular or record.run.method == "em"
+        is_near_edge = (
+            self.singular or record.run.method == "em" or variances.are_at_bounds(record).any()
+        )
         likelihood = self.likelihood(
             parameters="cholesky" if is_near_edge else "paper", profile=True
         )

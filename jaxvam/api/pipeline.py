@@ -26,7 +26,7 @@ from jaxvam.model.labels import Labels
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.plan import Plan
-from jaxvam.results.cautions import NOT_INTEGRATED, cautions
+from jaxvam.results.cautions import NO_PAST, NOT_INTEGRATED, cautions
 from jaxvam.results.ratings.scales import lasting_warnings
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Roster
@@ -90,7 +90,7 @@ def fit_roster(
     with stage("laying out the model", progress):
         design = _design(roster, model, run)
     scales = Scales(design)
-    first = None if start is None else _start_from(start, design, scales)
+    first = None if start is None else _start_from(start, roster, design, scales)
     is_fresh = first is None and not (checkpoint and os.path.exists(os.path.expanduser(checkpoint)))
     with blas_threads(), head_start(roster, model, run, design, scales, is_fresh) as from_sample:
         with stage("pairing the teachers", progress):
@@ -123,7 +123,9 @@ def fit_roster(
     record.units = design.units
     record.posterior.engine = engine
     record.warnings += cautions(record, doubts)
-    record.warnings += lasting_warnings(roster) if model.lasting else []
+    if model.lasting:
+        has_no_past = not record.rates_baseline and record.baseline.of(roster.teachers).all()
+        record.warnings += lasting_warnings(roster) + [NO_PAST] * bool(has_no_past)
     if sampled is not None and record.integrated is None:
         record.warnings.append(NOT_INTEGRATED)
     fit = Fit(record)
@@ -143,13 +145,21 @@ def likelihood_of(
     return Likelihood(Engine(design, run), names, point, parameters, profile)
 
 
-def _start_from(start: Fit | PathLike, design: Design, scales: Scales) -> np.ndarray:
+def _start_from(
+    start: Fit | PathLike, roster: Roster, design: Design, scales: Scales
+) -> np.ndarray:
     if not isinstance(start, Fit | str | os.PathLike):
         raise DataError(
             f"start= takes a fit or the path of a saved one, not a {type(start).__name__}.",
             code="bad-option",
         )
     earlier = (start if isinstance(start, Fit) else load(start))._record
+    if (earlier.roster.lagged is None) != (roster.lagged is None):
+        raise DataError(
+            "Only one of start= and this fit has prior=, and the lagged model's variances are not "
+            "the joint one's. Leave start= out.",
+            code="other-fit",
+        )
     return restart(earlier.structure, earlier.estimates.theta, design, scales)
 
 

@@ -19,6 +19,12 @@ from jaxvam.tables.table import counted
 MOST_NAMES = 12
 SHORTFALL_THAT_MATTERS = 0.1  # of the log-likelihood; a parameter may be half an error off
 POOR_TAIL_ERROR = 0.012  # half the chance that lies beyond an interval's limit
+NO_PAST = Message(
+    "no-past",
+    "No class has earlier scores, so no teacher is rated or forecast, and the lasting part is that "
+    "of the classes' levels. Add the earlier grade's scores; or, if the formula holds an earlier "
+    "score or classes were drawn at random, give baseline='teacher'.",
+)
 NOT_INTEGRATED = Message(
     "not-integrated",
     "The variances could not be sampled, so the intervals are plug-in ones, and may be too narrow. "
@@ -264,12 +270,17 @@ def _identification(record: Record) -> list[Message]:
                 f"residual={_either(record.structure.residual.simpler)}, may be identified.",
             )
         )
-    if estimates.baseless.any():
-        found.append(
-            Message(
-                "not-identified",
-                f"The data does not identify {_names(record, estimates.baseless)}, because the "
-                "variance that it multiplies is estimated as zero. Try persistence='CP' or 'ZP'.",
+    is_drift = (components == "drift") & record.model.drifts
+    for chosen, remedy in (
+        (estimates.baseless & ~is_drift, "Try persistence='CP' or 'ZP'."),
+        (estimates.baseless & is_drift, "Nothing is seen to last: leave lasting= out."),
+    ):
+        if chosen.any():
+            found.append(
+                Message(
+                    "not-identified",
+                    f"The data does not identify {_names(record, chosen)}, because the variance "
+                    f"that it multiplies is estimated as zero. {remedy}",
+                )
             )
-        )
     return found

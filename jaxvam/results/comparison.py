@@ -24,6 +24,10 @@ BOUNDARY_CAVEAT = (
     "Where `boundary` is true, the smaller model lies on the boundary of the larger, or a fit is "
     "singular. The chi-squared p-value is then only a guide, and usually too large."
 )
+BASELINE_CAVEAT = (
+    "With lasting=, classes with no past also have parameters of their own, so that test is of "
+    "both changes. To test only whether anything lasts, fit the smaller with baseline='intake'."
+)
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Comparison:
     table: pd.DataFrame
     correlations: pd.DataFrame
     tests: pd.DataFrame
-    notes: tuple[str, ...] = ()  # why some fits are not tested
+    notes: tuple[str, ...] = ()  # on tests that are left out, or are easily misread
     _fits: dict[str, Results] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -112,7 +116,7 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
             "of the same teachers.",
             code="not-comparable",
         )
-    tests, names = [], list(named)
+    tests, names, notes = [], list(named), list(filter(None, untested.values()))
     for m, n in itertools.permutations(range(len(fits)), 2):
         if untested[min(m, n), max(m, n)]:
             continue
@@ -123,10 +127,17 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
             error = 2 * np.hypot(small.loglik_error, large.loglik_error)
             p_value = chdtrc(df, max(statistic, 0.0))
             boundary |= small.singular or large.singular
+            if large.record.structure.has_baseline > small.record.structure.has_baseline:
+                notes += [BASELINE_CAVEAT] * bool(large.record.model.lasting)
             tests.append((small_name, large_name, statistic, error, df, p_value, boundary))
     columns = ["smaller", "larger", "statistic", "statistic_error", "df", "p_value", "boundary"]
-    notes = tuple(dict.fromkeys(filter(None, untested.values())))
-    return Comparison(table, effects.corr(), pd.DataFrame(tests, columns=columns), notes, named)
+    return Comparison(
+        table,
+        effects.corr(),
+        pd.DataFrame(tests, columns=columns),
+        tuple(dict.fromkeys(notes)),
+        named,
+    )
 
 
 def score_order(record: Record) -> np.ndarray:

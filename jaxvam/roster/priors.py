@@ -13,13 +13,12 @@ from jaxtyping import Bool, Float, Int
 from jaxvam.errors import DataError
 from jaxvam.roster.roster import Roster
 
-USUAL_SHARE = (
-    0.2  # of a group's students, who have a prior if it gets a slope; else only repeaters do
-)
+USUAL_SHARE = 0.2  # of students, who have a prior if it gets a slope; else only repeaters do
+STRAY_SHARE = 0.1  # of the scores of years before and after, below which a year is without tests
 LEAST_SPREAD = 1e-3  # an eigenvalue of the true priors' covariance, in their observed variances
 
 REASONS = (
-    "had no earlier score",
+    "had no earlier score in the years that it reaches",
     "had none of the earlier scores that are usual in their grade",
     "lacked the latest earlier score in their own subject",
     "lacked one of the earlier scores",
@@ -40,20 +39,29 @@ class Priors(NamedTuple):
     bridged: dict[int, list[int]]  # by group, its years if they follow one without tests
 
 
-def earlier_years(roster: Roster, n_back: int) -> Int[np.ndarray, "years back"]:
-    """The tested years before each, the latest first; -1 before the data begins."""
-    tested = np.flatnonzero(np.bincount(roster.year))
-    place = np.searchsorted(tested, np.arange(len(roster.years)))[:, None] - 1 - np.arange(n_back)
-    return np.where(place >= 0, tested[place.clip(0)], -1)
+def earlier_years(roster: Roster, n_back: int) -> Int[np.ndarray, "years priors"]:
+    """In each subject, the tested years before each, the latest first; -1 before there are any."""
+    scores, years, found = roster.all_scores, np.arange(len(roster.years)), []
+    for subject in range(roster.n_subjects):
+        counts = np.bincount(scores.year[scores.subject == subject], minlength=len(years))
+        around = np.minimum(
+            np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
+        )
+        tested = np.flatnonzero(counts > STRAY_SHARE * around)
+        place = np.searchsorted(tested, years)[:, None] - 1 - np.arange(n_back)
+        found.append(np.append(tested, -1)[place.clip(-1)])
+    return np.hstack(found)
 
 
 def earlier_scores(
-    roster: Roster, years: Int[np.ndarray, "years back"]
+    roster: Roster, years: Int[np.ndarray, "years priors"]
 ) -> Int[np.ndarray, "scores priors"]:
-    """Each score's priors among the roster's scores, or -1."""
-    table = np.full((len(roster.students), len(roster.years) + 1, roster.n_subjects), -1, np.int32)
-    table[roster.student, roster.year, roster.subject] = np.arange(len(roster.y))
-    return table[roster.student[:, None], years[roster.year]].mT.reshape(len(roster.y), -1)
+    """Each score's priors among the roster's `all_scores`, or -1."""
+    every, subject = roster.all_scores, np.arange(roster.n_subjects)
+    table = np.full((len(roster.students), len(roster.years) + 1, len(subject)), -1, np.int32)
+    table[every.student, every.year, every.subject] = np.arange(len(every.y))
+    subject = subject.repeat(years.shape[1] // len(subject))
+    return table[roster.student[:, None], years[roster.year], subject]
 
 
 def find_priors(roster: Roster) -> Priors:
@@ -62,14 +70,15 @@ def find_priors(roster: Roster) -> Priors:
     earlier = earlier_scores(roster, years)
     errors = np.zeros(len(roster.y)) if roster.error is None else roster.error
     values, variances = np.append(roster.y, np.nan)[earlier], np.append(errors**2, 0.0)[earlier]
-    in_data = np.tile(years >= 0, roster.n_subjects)[roster.year]
+    in_data, is_usual = (years >= 0)[roster.year], _usual_priors(roster, earlier >= 0)
     reason, gap = np.where((earlier >= 0).any(1), -1, 0), np.zeros(len(roster.y), int)
     gap_group: list[int] = []
     tables, bridged = [], {}
-    for group, (rows, after_break) in enumerate(_groups(roster, years)):
+    for group, (rows, after_break) in enumerate(_groups(roster, years, is_usual)):
         has_slope = (earlier[rows] >= 0).sum(0) > USUAL_SHARE * in_data[rows].sum(0)
         is_present = (earlier[rows] >= 0) & has_slope
-        lacks = _lacks(roster, rows, is_present, has_slope & in_data[rows])
+        is_expected = has_slope & is_usual[roster.stage[rows], roster.year[rows]]
+        lacks = _lacks(roster, rows, is_present, is_expected)
         reason[rows] = np.where(reason[rows] < 0, lacks, reason[rows])
         rows, is_present = rows[reason[rows] < 0], is_present[reason[rows] < 0]
         if not len(rows):
@@ -98,27 +107,35 @@ def find_priors(roster: Roster) -> Priors:
     return Priors(values, variances, reason, gap, np.array(gap_group), np.stack(tables, 1), bridged)
 
 
+def _usual_priors(
+    roster: Roster, is_present: Bool[np.ndarray, "scores priors"]
+) -> Bool[np.ndarray, "stages years priors"]:
+    shape = (len(roster.stages), len(roster.years))
+    test = np.ravel_multi_index((roster.stage, roster.year), shape)
+    counts = np.stack([np.bincount(test, w, shape[0] * shape[1]) for w in (None, *is_present.T)], 1)
+    return (counts[:, 1:] > USUAL_SHARE * counts[:, :1]).reshape(*shape, -1)
+
+
 def _groups(
-    roster: Roster, years: Int[np.ndarray, "years back"]
+    roster: Roster,
+    years: Int[np.ndarray, "years priors"],
+    is_usual: Bool[np.ndarray, "stages years priors"],
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], list[int]]]:
-    """Each one's scores, and its years if they are not spaced as is usual."""
-    tested = [
-        year for year in np.flatnonzero(np.bincount(roster.year)).tolist() if years[year, 0] >= 0
-    ]
-    spans = {
-        y: tuple((roster.times[y] - roster.times[years[y][years[y] >= 0]]).round(2)) for y in tested
-    }
-    # The data's second year has one before it, and joins the first that begins as it does.
-    by_span: dict[tuple, list[int]] = {}
-    for year in sorted(tested, key=lambda year: -len(spans[year])):
-        whole = next((s for s in by_span if s[: len(spans[year])] == spans[year]), spans[year])
-        by_span.setdefault(whole, []).append(year)
-    for stage in range(len(roster.stages)):
-        for span in sorted(by_span):
-            is_own = (roster.stage == stage) & np.isin(roster.year, by_span[span])
-            if is_own.any():
-                is_usual = span == min(by_span) or roster.grades is None
-                yield np.flatnonzero(is_own), [] if is_usual else sorted(by_span[span])
+    """Each one's scores, and its years if their priors lie further back than another group's."""
+    for stage, usual in enumerate(is_usual):
+        spans = np.where(usual, (roster.times[:, None] - roster.times[years]).round(2), np.nan)
+        # A year that lacks some priors, as the data's second does, joins any that has the others.
+        groups: list[list[int]] = []
+        for year in sorted(np.flatnonzero(usual.any(1)).tolist(), key=lambda y: -usual[y].sum()):
+            alike = (own for own in groups if not np.any(abs(spans[own] - spans[year]) > 0))
+            if (own := next(alike, None)) is None:
+                groups.append(own := [])
+            own.append(year)
+        beyond = spans - np.where(usual, spans, np.inf).min(0)
+        groups.sort(key=lambda own: (np.nanmax(beyond[own]), min(own)))
+        for n, own in enumerate([*groups, np.flatnonzero(~usual.any(1)).tolist()]):
+            if len(rows := np.flatnonzero((roster.stage == stage) & np.isin(roster.year, own))):
+                yield rows, sorted(own) * bool(n)
 
 
 def _lacks(

@@ -109,6 +109,24 @@ def test_a_baseline_class_feeds_no_lasting_part(unequal):
     assert second.ratings()["estimate"].notna().all()
 
 
+def test_a_lasting_part_of_levels_alone_is_warned_of_and_not_forecast(unequal, tmp_path):
+    with pytest.warns(jaxvam.FitWarning, match="No class has earlier scores"):
+        fit = plug_in_fit(
+            unequal.query("grade == 4"), grade="grade", persistence="ZP", lasting=True
+        )
+    assert fit.forecast().empty and fit.left_out().empty and fit.ratings()["estimate"].isna().all()
+    fit.report(tmp_path / "report.html")
+
+
+def test_a_test_of_the_lasting_part_says_if_it_is_of_the_baseline_too(unequal):
+    def notes(**smaller):
+        model = {"grade": "grade", "persistence": "VP"}
+        fits = (plug_in_fit(unequal, **model, **own) for own in (smaller, {"lasting": True}))
+        return jaxvam.compare(*fits).notes
+
+    assert "baseline='intake'" in notes()[0] and notes(baseline="intake") == ()
+
+
 def test_one_year_is_rated_by_its_levels(unequal):
     fit = plug_in_fit(unequal.query("year == 2"), grade="grade", persistence="ZP")
     assert fit.teacher_effects["baseline"].all() and fit.ratings()["estimate"].notna().all()

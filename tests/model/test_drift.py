@@ -204,6 +204,18 @@ def test_a_drift_of_one_is_on_the_boundary():
     assert (fits[1].drift > 0.9999) == np.isnan(fits[1].drift_std_error)
 
 
+def test_drift_has_no_estimate_where_nothing_lasts():
+    data = jaxvam.simulate("ZP", n_students=300, n_years=4, grades=[3], recurring=True).data
+    data["y"] -= data.groupby("teacher")["y"].transform("mean") + 0.3 * data["teacher"].str[
+        -1
+    ].astype(int) * (data["year"] % 2 - 0.5)
+    with pytest.warns(jaxvam.FitWarning, match="Nothing is seen to last"):
+        fit = plug_in_fit(
+            data, grade="grade", persistence="ZP", lasting="drift", baseline="teacher"
+        )
+    assert np.isnan(fit.drift) and fit.left_out()["estimate"].abs().max() < 1e-4
+
+
 def test_a_saved_fit_keeps_its_drift(fits, tmp_path):
     fits[2].save(tmp_path / "fit")
     loaded = jaxvam.load(tmp_path / "fit")

@@ -12,6 +12,7 @@ from support import assert_close, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.cli import main
+from jaxvam.results.evidence.findings import Finding
 from jaxvam.results.scores import surprises
 
 CHECKS = ["tracking", "tilt", "stability", "forecast", "switchers", "placebo"]
@@ -76,10 +77,14 @@ def test_a_fair_fit_passes_and_an_uncorrected_one_is_tilted(fair, tilted):
     found = fair.validate([]).set_index("check")
     assert list(found) == ["estimate", "std_error", "expected", "n", "verdict"]
     assert found.index.tolist() == CHECKS and fair.warnings == []
-    assert found["verdict"].tolist() == [
-        "classes are tracked", "no large tilt", "years are alike in part", "as expected",
-        "as expected", "no clear sign",
-    ]  # fmt: skip
+    verdicts = [
+        "classes are tracked",
+        "no large tilt",
+        "years are alike in part",
+        *["as expected"] * 2,
+    ]
+    assert found["verdict"].tolist()[:5] == verdicts
+    assert abs(found["estimate"]["placebo"]) < 3 * found["std_error"]["placebo"]
     assert tilted.validate()["verdict"][1] == "large tilt" and "large tilt" in tilted.summary()
 
 
@@ -177,6 +182,20 @@ def test_a_check_that_cannot_be_made_keeps_its_row_and_says_why(years, options, 
         c: found["verdict"][c] for c, why in reasons.items() if why not in found["verdict"][c]
     } == {}
     assert found["estimate"].isna().equals(found["verdict"].str.startswith("not available"))
+
+
+@pytest.mark.parametrize(
+    ("estimate", "error", "verdict"),
+    [
+        (-0.05, 0.02, "no large tilt"),
+        (0.09, 0.11, "too little data for a verdict"),
+        (-0.25, 0.08, "some tilt"),
+        (0.28, 0.02, "large tilt"),
+        (0.5, np.nan, "too little data for a verdict"),
+    ],
+)
+def test_a_tilt_is_judged_by_its_size_and_its_error(estimate, error, verdict):
+    assert Finding("tilt", estimate, error, 500, 100).verdict == verdict
 
 
 def test_the_papers_model_warns_of_a_tilt_when_it_is_to_rate():

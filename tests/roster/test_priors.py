@@ -44,6 +44,20 @@ def test_a_year_without_tests_is_bridged_with_slopes_of_its_own(data):
         assert not found.drop(own.index).any()
 
 
+@pytest.mark.parametrize("lost", [["math", "reading"], ["reading"]])
+def test_a_stray_score_makes_no_tested_year(lost, data):
+    is_lost = (data["year"] == 2019) & data["subject"].isin(lost)
+    stray = data.index == data[is_lost & (data["grade"] == 3)].dropna().index[0]
+    (rows, x), (more, _) = (
+        columns(data.assign(y=data["y"].mask(gone)), prior=1)
+        for gone in (is_lost, is_lost & ~stray)
+    )
+    own = rows.query("year == 2020 and grade == 5 and subject == 'reading'")
+    assert len(own) > 150 and more.index.equals(rows.index)
+    found = x["C(subject)[reading]:C(grade)[5]:C(year)[2020]:prior(reading, 1)"]
+    np.testing.assert_array_equal(found[own.index], earlier(own, data, "reading", 2))
+
+
 def test_a_repeaters_earlier_score_counts(data):
     first = (
         data.dropna()

@@ -10,6 +10,7 @@ from jaxvam.model.records import numbered
 from jaxvam.results.ratings.weights import Scored, scored_links, test_codes
 from jaxvam.results.record import Record
 from jaxvam.results.scores import surprises
+from jaxvam.roster.priors import earlier_scores, earlier_years
 from jaxvam.roster.roster import Links, Roster
 
 ENOUGH_SCHOOLS = 20  # to cluster errors by
@@ -32,21 +33,17 @@ def school_links(roster: Roster) -> Links | None:
     return roster.schools or next(named, None)
 
 
-def earlier_scores(roster: Roster) -> ByScore:
+def latest_scores(roster: Roster) -> ByScore:
     """Of the last tested year, in its test's deviations; from the other subjects if need be."""
     every = roster.all_scores
-    test, ones = test_codes(roster, every), np.ones(len(every.y))
-    values = centred(every.y, test, ones)
+    test = test_codes(roster, every)
+    values = centred(every.y, test, np.ones(len(test)))
     deviation = np.sqrt(np.bincount(test, values**2) / np.bincount(test).clip(1))
-    shape = (len(roster.students), len(roster.years) + 1, roster.n_subjects)
-    table = np.full(shape, np.nan, np.float32)
+    earlier = earlier_scores(roster, earlier_years(roster, 1))
     with np.errstate(invalid="ignore"):
-        table[every.student, every.year, every.subject] = values / deviation[test]
-        tested = np.flatnonzero(np.bincount(every.year))
-        before = np.append(-1, tested)[np.searchsorted(tested, np.arange(len(roster.years)))]
-        rows = table[roster.student, before[roster.year]]
-        own = rows[np.arange(len(rows)), roster.subject].astype(float)
-        others = rows[np.isnan(own)]
+        values = np.append(values / deviation[test], np.nan)
+        own = values[earlier[np.arange(len(earlier)), roster.subject]]
+        others = values[earlier[np.isnan(own)]]
         own[np.isnan(own)] = np.nansum(others, 1) / np.isfinite(others).sum(1)
     return own
 
@@ -92,7 +89,7 @@ class Classes:
 
     @cached_property
     def earlier(self) -> ByScore:
-        return earlier_scores(self.record.roster)
+        return latest_scores(self.record.roster)
 
     @cached_property
     def school(self) -> Codes | None:

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxvam.results.evidence.classes import centred
 
 FEWEST_CLUSTERS, FEWEST_TO_PASS = 8, 20  # for an error; and to say that nothing is off
-TOO_THIN = "too little data for a verdict"
+TOO_THIN, SOME_TILT = "too little data for a verdict", "some tilt"
 
 Values = Float[np.ndarray, " n"]
 Codes = Int[np.ndarray, " n"]
@@ -21,7 +21,7 @@ class Kind(NamedTuple):
     question: str
     expected: float
     tolerance: float
-    widest: float  # half of an interval that is still worth a verdict
+    furthest: float  # from that, the most that an interval may reach in a check that is passed
     verdicts: tuple[str, str, str]  # below, near and above
 
 
@@ -35,19 +35,19 @@ KINDS = {
         ("large tilt", "no large tilt", "large tilt"),
     ),
     "stability": Kind(
-        "Does a teacher do about as well from one year to the next?", np.nan, 0.0, 0.3,
+        "Does a teacher do about as well from one year to the next?", np.nan, 0.0, 0.4,
         ("years disagree", "years are not clearly alike", "years are alike in part"),
     ),
     "forecast": Kind(
-        "Do a teacher’s other years foretell this one?", 1.0, 0.05, 0.6,
+        "Do a teacher’s other years foretell this one?", 1.0, 0.05, 0.7,
         ("effects are overstated", "as expected", "effects are understated"),
     ),
     "switchers": Kind(
-        "When the teachers of a grade change, do its scores follow?", 1.0, 0.05, 0.8,
+        "When the teachers of a grade change, do its scores follow?", 1.0, 0.05, 0.95,
         ("scores follow too little", "as expected", "scores follow too much"),
     ),
     "placebo": Kind(
-        "Do earlier scores, which new teachers cannot have changed, follow too?", 0.0, 0.1, 0.8,
+        "Do earlier scores, which new teachers cannot have changed, follow too?", 0.0, 0.1, 0.95,
         ("earlier scores move against", "no clear sign", "earlier scores follow too"),
     ),
 }  # fmt: skip
@@ -87,19 +87,26 @@ class Finding:
         return self.std_error * (1.96 + 2.37 / df + 2.82 / df**2)
 
     @property
+    def _gap(self) -> float:
+        return self.estimate - np.nan_to_num(self.kind.expected)
+
+    @property
     def side(self) -> int:
         """−1 or 1 if it is clearly off; and else 0."""
-        gap = self.estimate - np.nan_to_num(self.kind.expected)
-        return int(np.sign(gap)) if abs(gap) - self.margin > self.kind.tolerance else 0
+        return int(np.sign(self._gap)) if abs(self._gap) - self.margin > self.kind.tolerance else 0
 
     @property
     def verdict(self) -> str:
         if self.lack:
             return f"not available: {self.lack}"
-        is_precise = self.margin <= self.kind.widest and self.n_clusters >= FEWEST_TO_PASS
-        if not (self.side or is_precise):
-            return TOO_THIN
-        return self.kind.verdicts[1 + self.side]
+        if self.side:
+            return self.kind.verdicts[1 + self.side]
+        if self.family == "tilt" and abs(self.estimate) > np.maximum(
+            self.kind.tolerance, self.margin
+        ):
+            return SOME_TILT
+        is_near = abs(self._gap) + self.margin <= self.kind.furthest
+        return self.kind.verdicts[1] if is_near and self.n_clusters >= FEWEST_TO_PASS else TOO_THIN
 
 
 def from_influence(

@@ -73,7 +73,7 @@ def tilt_warnings(record: Record, findings: list[Finding]) -> list[Message]:
 def _of_tilt(record: Record, found: Finding) -> Message:
     column, way = found.trait, "higher" if found.side > 0 else "lower"
     if column:
-        remedy = "To rate like with like, add that column and its class_mean() to the formula"
+        remedy = "To rate like with like, put it in the formula as numbers, with its class_mean()"
     elif record.roster.lagged is None:
         remedy = "Use the lagged model, prior=2, with error= or reliability="
     elif not record.is_corrected:

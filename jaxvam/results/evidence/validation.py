@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxvam.results.evidence import years
 from jaxvam.results.evidence.classes import Classes
-from jaxvam.results.evidence.findings import TOO_THIN, Finding
+from jaxvam.results.evidence.findings import SOME_TILT, TOO_THIN, Finding
 
 COLUMNS = ["check", "estimate", "std_error", "expected", "n", "verdict"]
 MEANINGS = {
@@ -14,6 +14,7 @@ MEANINGS = {
         "Unless such classes truly get different teachers, the ratings measure in part which "
         "students a teacher was given."
     ),
+    SOME_TILT: "That is more than chance, but not clearly large.",
     "no large tilt": "Fair ratings have a small tilt too.",
     "years are alike in part": "One year’s class is a small sample, so this is never near 1.",
     "effects are overstated": "Differences between teachers are smaller than they are shown.",

@@ -103,7 +103,8 @@ def forecasts(record: Record) -> tuple[dict[str, Int[np.ndarray, " rows"]], Sums
     """For each teacher and subject taught, in the grade of most of their latest students."""
     variances, parts = _own_variances(record), [np.zeros((4, 0), int)]
     for members, effect, kind, links, unit in current_effects_of(record, "lasting"):
-        units = np.flatnonzero(np.bincount(unit))
+        is_rated = record.rates_baseline | ~record.baseline.of(links)
+        units = np.flatnonzero(np.bincount(unit, is_rated))
         stage = (
             latest_weights(unit, links.year, links.stage, links.weight)[units].toarray().argmax(1)
         )
