@@ -62,7 +62,8 @@ def test_the_correction_removes_the_bias_of_tracking(lost, study):
     fit = jaxvam.fit(data, **DISTRICT, prior=2, error="csem")
     bias, covered = bias_and_coverage(fit, truth)
     assert abs(bias) < 0.1 and covered > 0.9 and fit.warnings == []
-    assert lost or bias_and_coverage(jaxvam.fit(data, **DISTRICT, prior=2), truth)[0] > 0.2
+    with pytest.warns(jaxvam.FitWarning, match="tilted"):
+        assert bias_and_coverage(jaxvam.fit(data, **DISTRICT, prior=2), truth)[0] > 0.2
 
 
 def test_ratings_of_thirteen_real_schools_do_not_follow_poverty(thirteen_schools):

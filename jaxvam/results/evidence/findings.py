@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxvam.results.evidence.classes import centred
 
 FEWEST_CLUSTERS, FEWEST_TO_PASS = 8, 20  # for an error; and to say that nothing is off
+WELL_BEYOND = 1.5  # tolerances; in a whole state, any figure is clearly on one side
 TOO_THIN, SOME_TILT = "too little data for a verdict", "some tilt"
 
 Values = Float[np.ndarray, " n"]
@@ -93,7 +94,9 @@ class Finding:
     @property
     def side(self) -> int:
         """−1 or 1 if it is clearly off; and else 0."""
-        return int(np.sign(self._gap)) if abs(self._gap) - self.margin > self.kind.tolerance else 0
+        size, tolerance = abs(self._gap), self.kind.tolerance
+        is_off = size - self.margin > tolerance and size > WELL_BEYOND * tolerance
+        return int(np.sign(self._gap)) if is_off else 0
 
     @property
     def verdict(self) -> str:
