@@ -16,7 +16,8 @@ STUDIES = {
     "random classes, lagged": ({}, {"prior": 1}),
     "random classes, VP": ({}, {"persistence": "VP"}),
     "tracked, uncorrected": (TROUBLES, {"prior": 1}),
-    "tracked, corrected": (TROUBLES, {"prior": 1, "error": "csem"}),
+    "tracked, error=": (TROUBLES, {"prior": 1, "error": "csem"}),
+    "tracked, reliability=": (TROUBLES, {"prior": 1, "reliability": 0.86}),
 }
 
 
@@ -63,6 +64,7 @@ if __name__ == "__main__":
     if asked.cost:
         models = (
             {"prior": 2, "lasting": True},
+            {"prior": 2, "lasting": "drift", "reliability": 0.9},
             {"persistence": "VP"},
             {"persistence": "VP", "lasting": True},
         )

@@ -1,4 +1,4 @@
-"""How often an estimate lies within 1.96 standard errors of the truth, in simulated districts."""
+"""How often an estimate's 95% interval covers the truth, in simulated districts."""
 
 import argparse
 import warnings

@@ -12,7 +12,7 @@ from jaxvam.errors import DataError, FitWarning
 
 if TYPE_CHECKING:
     from jaxvam import datasets, plots
-    from jaxvam.api.fit import Fit, load
+    from jaxvam.api.fit import Fit, changes, load
     from jaxvam.api.functions import fit, likelihood
     from jaxvam.experiments.bootstrap import compare
     from jaxvam.simulation.simulate import simulate
@@ -23,6 +23,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "__version__",
+    "changes",
     "compare",
     "datasets",
     "fit",
@@ -35,6 +36,7 @@ __all__ = [
 
 _HOMES = {
     "Fit": "api.fit",
+    "changes": "api.fit",
     "compare": "experiments.bootstrap",
     "fit": "api.functions",
     "from_wide": "tables.wide",

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import os
 from collections.abc import Sequence
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Literal, overload
@@ -10,24 +11,31 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label, PathLike, Source
-from jaxvam.errors import Message, warn
+from jaxvam.errors import DataError, Message, warn
 from jaxvam.experiments.refits import Refits
 from jaxvam.experiments.scores import read_scores, simulated_scores, true_effects
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
 from jaxvam.options.plan import Plan
+from jaxvam.options.rating import SHOWN_STUDENTS, Cuts, Labels, RatingOptions
 from jaxvam.options.reading import column_names
 from jaxvam.results import prediction, summary, variances
+from jaxvam.results.changes import Changes, find_changes
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
 from jaxvam.results.differences import difference
 from jaxvam.results.evidence.findings import Finding
 from jaxvam.results.evidence.validation import table_of
 from jaxvam.results.parameters import joint_covariance, parameter_table
+from jaxvam.results.projection import Cut, project
 from jaxvam.results.ratings import tables
+from jaxvam.results.ratings.appeal import appeal
+from jaxvam.results.ratings.keys import place_key
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
+from jaxvam.results.students import students
 from jaxvam.roster.build import find_traits
+from jaxvam.roster.names import NameSources, read_names
 from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.progress import stage
@@ -93,16 +101,54 @@ class Fit:
     def ratings(
         self,
         by: str | Sequence[str] = "teacher",
-        years: Label | Sequence[Label] = None,
-        subjects: Label | Sequence[Label] = None,
+        years: Labels = None,
+        subjects: Labels = None,
+        grades: Labels = None,
+        *,
+        min_students: int = 0,
+        cuts: Cuts = None,
     ) -> pd.DataFrame:
         """Weighted means of current effects, with errors from their joint prediction covariance.
 
-        `by` names any of "teacher", "subject", "grade", "year" and the fit's groupings.
+        `by` names any of "teacher", "subject", "grade", "year", the fit's groupings and, for
+        subgroups of students, its `slopes`. `years` may be "last". A rating of fewer than
+        `min_students` has no figures. `cuts` are the values of the index that part the levels.
         """
+        options = RatingOptions(years, subjects, grades, min_students, cuts)
         with stage("ratings", self._record.progress):
-            rated = tables.ratings(self._record, by, years, subjects)
+            rated = tables.ratings(self._record, by, options)
         return _warned(rated._replace(warnings=rated.warnings + self._results.new_tilts))
+
+    def students(
+        self, teacher: Label = None, *, years: Labels = None, subjects: Labels = None,
+        grades: Labels = None,
+    ) -> pd.DataFrame:  # fmt: skip
+        """Who counted for each teacher, what they scored and what was expected; and who did not.
+
+        It holds students' IDs and scores.
+        """
+        with stage("students", self._record.progress):
+            return _warned(students(self._record, teacher, RatingOptions(years, subjects, grades)))
+
+    def appeal(
+        self, teacher: Label, without: Labels, *, years: Labels = None, subjects: Labels = None,
+        grades: Labels = None, min_students: int = 0, cuts: Cuts = None,
+    ) -> pd.DataFrame:  # fmt: skip
+        """A teacher's rating as published, and without these students, at the same variances.
+
+        The keywords are those of `ratings`. The fit stays as it is.
+        """
+        options = RatingOptions(years, subjects, grades, min_students, cuts)
+        with stage("the appeal", self._record.progress):
+            return _warned(appeal(self._record, teacher, without, options))
+
+    def project(self, cut: Cut = None, *, formula: str | None = None) -> pd.DataFrame:
+        """The last year's students' scores in their next grade, and their chances to reach `cut`.
+
+        `cut` is a score; or one for each subject, grade or (subject, grade), by the grade to come.
+        """
+        with stage("projecting", self._record.progress):
+            return _warned(project(self._record, cut, formula))
 
     def forecast(self) -> pd.DataFrame:
         """Each teacher's effect in a year to come, by subject. It needs `lasting=True`."""
@@ -213,16 +259,14 @@ class Fit:
 
         A student whom the fit knows is conditioned on the scores in the fit, and keeps the fit's
         teachers for the years that `new_data` leaves out. An unknown teacher is an average one.
+        Rows may be of the year after the fit's last.
         """
         roster = self._record.roster
         options = dataclasses.replace(
             roster.options, encoding=encoding, decimal=decimal, sheet=sheet
         )
         new = read_new_rows(roster, new_data, links, options, formula)
-        table, doubts = prediction.predict(self._record, new)
-        for text in [*new.warnings, *doubts]:
-            warn(text)
-        return table
+        return _warned(prediction.in_input_order(prediction.predict(self._record, new), new))
 
     @overload
     def simulate(
@@ -273,17 +317,27 @@ class Fit:
             save_record(self._record, path)
 
     def report(
-        self, path: PathLike, *, min_students: int = 10, school: Label = None, teacher: Label = None
-    ) -> None:
+        self, path: PathLike, *, min_students: int = SHOWN_STUDENTS, school: Label = None,
+        teacher: Label = None, each: str | None = None, years: Labels = None,
+        subjects: Labels = None, grades: Labels = None, cuts: Cuts = None,
+        title: str | None = None, names: NameSources = None, students: bool = False,
+    ) -> None:  # fmt: skip
         """Write one HTML page to hand over: the district's, or one school's or teacher's alone.
 
-        It holds no student-level data.
+        With `each="school"` or `"teacher"`, `path` is a folder for the pages of all. `names` are
+        tables of IDs and names, or a mapping. The other keywords are those of `ratings`. No page
+        holds student-level data, except a teacher's own with `students=True`.
         """
         from jaxvam.report import write_report
+        from jaxvam.report.request import Request
 
-        min_students = require_count("min_students", min_students, 0)
+        options = RatingOptions(years, subjects, grades, min_students, cuts)
+        request = Request(options, school, teacher, each, title, students)
+        known = read_names(self._record.roster, names, place_key(self._record.roster))
         with stage("writing the report", self._record.progress):
-            write_report(self._results, path, min_students, school, teacher)
+            doubts = write_report(self._results, path, request, known)
+        for text in [*known.warnings, *doubts]:
+            warn(text)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_input": None}
@@ -305,7 +359,7 @@ class Fit:
         return notebook_html(self._results)
 
 
-def _warned(rated: tables.Rated) -> pd.DataFrame:
+def _warned(rated: tables.Rated | prediction.Predicted) -> pd.DataFrame:
     for text in rated.warnings:
         warn(text)
     return rated.table
@@ -315,3 +369,22 @@ def load(path: PathLike) -> Fit:
     """Open a saved fit. Nothing in the file is run, and its formula is not evaluated."""
     with stage("loading the fit", None):
         return Fit(load_record(path))
+
+
+def changes(
+    old: Fit | PathLike, new: Fit | PathLike, *, years: Labels = None, subjects: Labels = None,
+    grades: Labels = None, min_students: int = 0, cuts: Cuts = None,
+) -> Changes:  # fmt: skip
+    """Who changed level between two fits, who is new or gone, and which years are revised.
+
+    The keywords are those of `Fit.ratings`; `years="last"` is each fit's own last year.
+    """
+    options, fits = RatingOptions(years, subjects, grades, min_students, cuts), []
+    for given in (old, new):
+        if not isinstance(given, Fit | str | os.PathLike):
+            raise DataError(
+                f"changes takes fits or the paths of saved ones, not a {type(given).__name__}.",
+                code="bad-option",
+            )
+        fits.append((given if isinstance(given, Fit) else load(given))._results)
+    return find_changes(fits[0], fits[1], options)

@@ -9,6 +9,7 @@ from jaxvam.annotations import Label, Source
 from jaxvam.engine import peers
 from jaxvam.errors import warn
 from jaxvam.options.fitting import USUAL_PERSISTENCE, ModelOptions, RunOptions
+from jaxvam.options.rating import RatingOptions
 from jaxvam.options.reading import UNNAMED, ReadOptions, column_names
 from jaxvam.results.suitability import settled_model, spacing_warnings, with_idle_warnings
 from jaxvam.roster.build import read_roster
@@ -34,7 +35,7 @@ def fit(
     subject: str | None = None,
     grade: str | None = None,
     school: str | None = None,
-    where: Mapping[str, object] | None = None,
+    where: Mapping[str, object] | str | Sequence[str] | None = None,
     standardize: str | None = None,
     persistence: str = USUAL_PERSISTENCE,
     residual: str = "unstructured",
@@ -83,7 +84,8 @@ def fit(
             default only links have shares, in their column "weight".
         subject, grade: column names, for several subjects and for several cohorts.
         school: the column by which ratings and the report group teachers. It is not in the model.
-        where: keep only these rows, as {"column": a value or a list of values}.
+        where: keep only these rows, as {"column": a value, a list of values, or a comparison
+            such as ">=0.9"}.
         standardize: "z" or "nce", within each subject, grade and year.
         persistence: how an effect reaches later scores: "GP", "rGP", "VP", "CP", "ZP", or another
             model of docs/models.md.
@@ -104,7 +106,8 @@ def fit(
             subject, "any" or "all".
         error: the column of each score's standard error of measurement.
         reliability: in its place, the tests' reliability: a number, or one by subject.
-        slopes: student covariates that a teacher's effect may vary with.
+        slopes: student covariates that a teacher's effect may vary with: columns of numbers or of
+            two categories, or "prior()" for the latest earlier score.
         compare_by: columns, such as poverty, that the ratings are checked against. They are kept
             for `Fit.validate`, and are no part of the model.
         reml: restricted maximum likelihood.
@@ -123,7 +126,8 @@ def fit(
         progress: show progress; by default only on a terminal or in a notebook.
         year_order: the years, earliest first, where their labels do not tell.
         year_spacing: "even", or each year's time, where their labels do not tell it truly.
-        duplicates: for two scores of one student and year: "error", "first", "last" or "mean".
+        duplicates: for two scores of one student and year: "error", "first", "last", "mean" or
+            "highest".
         scale_shares: scale down a student's shares in a year where they exceed 1.
         encoding, decimal, sheet: how to read a file, where that cannot be detected.
 
@@ -152,7 +156,7 @@ def fit(
     result._input = data, links
     if peers.are_together() and result.solver == "cg":
         # They take all processes, and one alone may ask for a report.
-        _ = result._results.standard_ratings
+        result._results.standard_ratings(RatingOptions())
     for text in result._record.warnings[len(roster.warnings) :]:
         warn(text)
     return result

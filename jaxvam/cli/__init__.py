@@ -6,8 +6,8 @@ import os
 from argparse import Namespace
 from collections.abc import Sequence
 
-from jaxvam.cli import actions, console
-from jaxvam.cli.arguments import build_parser, explain_keywords, machine_flags
+from jaxvam.cli import actions, console, saved, settings
+from jaxvam.cli.arguments import explain_keywords, machine_flags
 from jaxvam.cli.clock import Clock
 from jaxvam.cli.cluster import LOST, cluster_from
 from jaxvam.cli.idle import warn_of_idle_flags
@@ -21,7 +21,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     clock = Clock(freeze_imports=owns_process)
     with console.forgiving_streams():
         try:
-            args = build_parser().parse_args(argv)
+            args = settings.parse(argv)
+        except DataError as error:
+            _tell_the_cluster(argv)
+            return _refused(error)
         except SystemExit as stop:
             if stop.code:
                 _tell_the_cluster(argv)
@@ -50,7 +53,8 @@ def _run(args: Namespace, clock: Clock) -> int:
         with peers.together(), console.plain_warnings(), console.interruptible():
             if peers.is_first():
                 warn_of_idle_flags(args)
-            return getattr(actions, args.command)(args, clock)
+            home = actions if hasattr(actions, args.command) else saved
+            return getattr(home, args.command)(args, clock)
     except DataError as error:
         return _refused(error)
     except MemoryError:

@@ -1,4 +1,4 @@
-"""What each command does. Options and files are checked first, and JAX is loaded last."""
+"""What each command that fits does. Options and files are checked first, and JAX is loaded last."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ import dataclasses
 import os
 import warnings
 from argparse import Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxvam.cli import console, outputs
+from jaxvam.cli import console, outputs, settings
 from jaxvam.cli.arguments import PAPER_MODELS
 from jaxvam.cli.cache import compilation_cache
 from jaxvam.cli.clock import Clock
@@ -19,8 +20,10 @@ from jaxvam.cli.options import model_options, read_options, run_options
 from jaxvam.engine import peers
 from jaxvam.errors import DataError, FitWarning
 from jaxvam.options.fitting import ModelOptions, RunOptions, require_count
+from jaxvam.options.rating import RatingOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.search.progress import stage
+from jaxvam.storage.spreadsheets import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +36,7 @@ def fit(args: Namespace, clock: Clock) -> int:
     reading, run = read_options(args), run_options(args)
     model = model_options(args, args.persistence)
     names = _result_names(args, reading)
-    inputs = (args.file, args.links, args.checkpoint)
+    inputs = (args.file, args.links, args.checkpoint, *(args.names or ()))
     if args.start is not None and not os.path.isfile(os.path.expanduser(args.start)):
         raise DataError(
             f"--start {args.start} is not a file. Name an earlier run's fit.jaxvam.",
@@ -44,6 +47,8 @@ def fit(args: Namespace, clock: Clock) -> int:
         args.out, args.progress = None, False
     with _open(args.out, names, inputs) as folder:
         roster = _read(args.file, args.links, reading, clock, args.progress)
+        if args.names is not None and folder is not None:
+            _check_names(args.names, roster)
         with _loaded(args, clock):
             result = _fit(args, roster, model, run, clock)
             if (
@@ -53,7 +58,7 @@ def fit(args: Namespace, clock: Clock) -> int:
             ):
                 console.warn("Only --solver cg divides its work, so each process did all of it.")
             deliver(args, result, folder, clock)
-    return _status(result)
+    return console.status_of(result)
 
 
 def check(args: Namespace, clock: Clock) -> int:
@@ -82,7 +87,8 @@ def compare(args: Namespace, clock: Clock) -> int:
             "compare needs two or more models, as in --persistence GP VP.", code="bad-option"
         )
     require_count("bootstrap", args.bootstrap, 0)
-    with _open(args.out, list(outputs.COMPARISON), (args.file, args.links)) as folder:
+    own = _settings_name(args, "comparison.settings")
+    with _open(args.out, [*outputs.COMPARISON, own], (args.file, args.links)) as folder:
         roster = _read(args.file, args.links, reading, clock, args.progress)
         for text in roster.warnings:
             console.warn(text)
@@ -105,46 +111,13 @@ def compare(args: Namespace, clock: Clock) -> int:
                 by_model = (result.table, result.correlations)
                 tables = [*(table.reset_index(names="model") for table in by_model), result.tests]
                 with folder.staging() as staged:
-                    for name, table in zip(folder.names, tables, strict=True):
-                        outputs.write_csv(table, staged / name)
+                    for name, table in zip(outputs.COMPARISON, tables, strict=True):
+                        write_csv(table, staged / name)
+                    settings.write(args, staged / own)
         finally:
             console.say(result, is_only_copy=folder is None or not folder.written)
         announce(folder)
-    return _status(*fits)
-
-
-def _load(args: Namespace, clock: Clock) -> Fit:
-    saved, out = (os.path.expanduser(path or "") for path in (args.saved, args.out))
-    if os.path.exists(saved) and os.path.exists(out) and os.path.samefile(saved, out):
-        raise DataError(
-            f"The result would overwrite {args.saved}. Give --out another file.",
-            code="cannot-write",
-        )
-    with clock.importing():
-        from jaxvam.api.fit import load
-    return load(saved)
-
-
-def validate(args: Namespace, clock: Clock) -> int:
-    result = _load(args, clock)
-    from jaxvam.results.summary import checks_in_words
-    from jaxvam.storage.container import replacing
-
-    found = result._checks(args.by)
-    console.say(checks_in_words(found), is_only_copy=args.out is None)
-    if args.out is not None:
-        with replacing(args.out) as scratch:
-            outputs.write_csv(result.validate(args.by), scratch)
-        console.say(f"\nWrote {args.out}", is_only_copy=False)
-    return _status(result)
-
-
-def report(args: Namespace, clock: Clock) -> int:
-    result = _load(args, clock)
-    given = {} if args.min_students is None else {"min_students": args.min_students}
-    result.report(os.path.expanduser(args.out), school=args.school, teacher=args.teacher, **given)
-    console.say(f"Wrote {args.out}", is_only_copy=False)
-    return _status(result)
+    return console.status_of(*fits)
 
 
 def demo(args: Namespace, clock: Clock) -> int:
@@ -166,7 +139,7 @@ def demo(args: Namespace, clock: Clock) -> int:
                 )
 
             deliver(args, result, folder, clock, simulation.data, describe)
-    return _status(result)
+    return console.status_of(result)
 
 
 def how_to_resume(args: Namespace) -> str:
@@ -178,14 +151,32 @@ def how_to_resume(args: Namespace) -> str:
 
 def _result_names(args: Namespace, reading: ReadOptions) -> list[str]:
     """summary.json is last, so that whoever sees a new one finds the rest in place."""
-    if args.min_students is not None:
-        require_count("min_students", args.min_students, 0)
+    RatingOptions(min_students=args.min_students or 0, cuts=args.cuts)
+    args.settings_name = _settings_name(args, "settings")
     names = [outputs.TEACHERS, outputs.FIXED, *outputs.group_files(reading.groups).values()]
     names += [outputs.SLOPES] * bool(reading.slopes) + [outputs.VARIANCES] * args.standard_errors
-    names += [outputs.RATINGS] + [outputs.FORECAST, outputs.LEFT_OUT] * bool(
-        getattr(args, "lasting", False)
+    names += [outputs.RATINGS, outputs.LAST_YEAR, outputs.SCHOOLS] + [
+        outputs.FORECAST,
+        outputs.LEFT_OUT,
+    ] * bool(getattr(args, "lasting", False))
+    return (
+        names
+        + [outputs.REPORT] * (not args.no_report)
+        + [args.settings_name, outputs.SAVED, outputs.SUMMARY]
     )
-    return names + [outputs.REPORT] * (not args.no_report) + [outputs.SAVED, outputs.SUMMARY]
+
+
+def _check_names(sources: list[str], roster: Roster) -> None:
+    """Now, so that a fault in them does not wait for the fit."""
+    from jaxvam.results.ratings.keys import place_key
+    from jaxvam.roster.names import read_names
+
+    for text in read_names(roster, sources, place_key(roster)).warnings:
+        console.warn(text)
+
+
+def _settings_name(args: Namespace, stem: str) -> str:
+    return settings.free_name(Path(os.path.expanduser(args.out or "")), stem)
 
 
 def _open(
@@ -224,7 +215,3 @@ def _fit(
     start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))
     with clock.computing("iterations"):
         return fit_roster(roster, model, run, start, checkpoint, args.progress, args.owns_process)
-
-
-def _status(*fits: Fit) -> int:
-    return console.DONE if all(each.converged for each in fits) else console.NOT_CONVERGED

@@ -21,6 +21,7 @@ from jaxvam.options.fitting import (
     ModelOptions,
     RunOptions,
 )
+from jaxvam.options.rating import EACH, LAST, SHOWN_STUDENTS
 from jaxvam.options.reading import DUPLICATES, NEEDS_PRIOR, STANDARDS, ReadOptions
 
 PAPER_MODELS = ("GP", "rGP", "VP", "CP", "ZP")
@@ -29,7 +30,26 @@ DEFAULTS = {
     for options in (ReadOptions(), ModelOptions(), RunOptions())
     for name, value in dataclasses.asdict(options).items()
 }
-KEYWORDS = (*DEFAULTS, "links", "start", "checkpoint", "progress", "min_students", "join_seconds")
+KEYWORDS = (
+    *DEFAULTS,
+    "links",
+    "start",
+    "checkpoint",
+    "progress",
+    "min_students",
+    "join_seconds",
+    "years",
+    "subjects",
+    "grades",
+    "cuts",
+    "cut",
+    "by",
+    "without",
+    "names",
+    "title",
+    "each",
+    "students",
+)
 STATUSES = "exit status: 0 done, 2 bad input, 3 not converged (results written), 130 interrupted"
 
 
@@ -44,14 +64,25 @@ def explain_keywords(message: str) -> str:
     return f"{message}\n(In the command, {', '.join(pairs)}.)" if pairs else message
 
 
-class _Parser(argparse.ArgumentParser):
-    """In `--lasting scores.csv`, the file is no value of the flag."""
+class Parser(argparse.ArgumentParser):
+    """In `--lasting scores.csv`, the file is no value; in `--cuts -2,2`, the cuts are no flag."""
+
+    verbs: dict[str, "Parser"]
+
+    @property
+    def actions(self) -> list[argparse.Action]:
+        return self._actions
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        words = list(sys.argv[1:] if args is None else args)
-        for n, word in enumerate(words):
-            if word == "--lasting" and words[n + 1 : n + 2] != ["drift"]:
-                words[n] = "--lasting=True"
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            before = words[-1] if words else ""
+            if before == "--lasting=True" and word == "drift":
+                words[-1] = "--lasting=drift"
+            elif before.partition("=")[0] == "--cuts" and re.fullmatch(r"[-+.,\d]*\d,?", word):
+                words[-1] += ("," * (before[-1] != ",") if "=" in before else "=") + word
+            else:
+                words.append("--lasting=True" if word == "--lasting" else word)
         return super().parse_known_args(words, namespace)
 
 
@@ -59,8 +90,8 @@ def _lasting(text: str) -> bool | str:
     return True if text == "True" else text
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+def build_parser() -> Parser:
+    parser = Parser(
         prog="jaxvam",
         description="Fit teacher value-added models by maximum likelihood. Try: jaxvam demo",
         epilog=STATUSES,
@@ -69,8 +100,13 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxvam {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
+    parser.verbs = commands.choices
+
     def command(name: str, purpose: str, *sections: Callable) -> argparse.ArgumentParser:
-        operands = {_reporting: " SAVED --out FILE", _validating: " SAVED", _reading: " FILE"}
+        operands = {
+            _reading: " FILE", _saved: " SAVED", _reporting: " --out FILE", _changing: " OLD NEW",
+            _appealing: " --teacher ID --without STUDENT ...",
+        }  # fmt: skip
         operand = "".join(operands.get(section, "") for section in sections)
         usage = f"jaxvam {name}{operand} [options]"
         own = commands.add_parser(
@@ -78,6 +114,9 @@ def build_parser() -> argparse.ArgumentParser:
             epilog=STATUSES, allow_abbrev=False,
         )  # fmt: skip
         own.register("action", None, StoreLast)
+        own.add_argument(
+            "--settings", metavar="FILE", help="flags in a TOML file, such as an earlier run wrote"
+        )
         for section in sections:
             section(own)
         return own
@@ -93,8 +132,22 @@ def build_parser() -> argparse.ArgumentParser:
         "--bootstrap", type=int, default=0, metavar="N", help="draws for each nested pair's test"
     )
     compare.add_argument("--out", metavar="DIR", help="write the tables to this folder")
-    command("report", "write a saved fit's report: whole, or for one school or teacher", _reporting)
-    command("validate", "check that a saved fit's ratings are fair, and predict", _validating)
+    table, rated = (_saved, _table), (_choosing, _levels)
+    command("ratings", "a saved fit's ratings, for any years and by anything", *table, _by, *rated)
+    command(
+        "report", "write a saved fit's report: whole, or for schools or teachers",
+        _saved, _reporting, _choosing, _pages,
+    )  # fmt: skip
+    command(
+        "validate", "check that a saved fit's ratings are fair, and predict", *table, _validating
+    )
+    students = command(
+        "students", "who counted, and what was expected (private)", *table, _choosing
+    )
+    students.add_argument("--teacher", metavar="ID", help="only this teacher's")
+    command("appeal", "a teacher's rating without some students", *table, _appealing, *rated)
+    command("project", "each student's score next year (private)", *table, _projecting)
+    command("changes", "what a new fit changes in an earlier one's ratings", _changing, *rated)
     demo = command("demo", "fit a model to simulated data", _results, _search, _running)
     _option(demo, "persistence", "the model to simulate and fit", choices=PERSISTENCES)
     return parser
@@ -130,7 +183,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--where", action="append", metavar="COL=VALUE",
-        help="keep only the rows with this value, or these with commas; repeatable",
+        help="keep the rows with this value, or these with commas; or 'COL>=0.9'; repeatable",
     )  # fmt: skip
     group.add_argument(
         "--compare-by", action="append", default=[], metavar="COL",
@@ -202,7 +255,7 @@ def _search(parser: argparse.ArgumentParser) -> None:
     _option(group, "tol", "the relative change in log-likelihood to stop at", metavar="X")
     _option(group, "max_iter", "the most E-steps for each start", metavar="N")
     _option(group, "n_starts", "how many starts to climb from", metavar="N")
-    _option(group, "probes", "random vectors for cg (default: 16 to 128)", type=int, metavar="N")
+    _option(group, "probes", "random vectors for cg (default: 6 to 128)", type=int, metavar="N")
     _option(group, "seed", "for all that is random", metavar="N")
 
 
@@ -230,33 +283,104 @@ def _results(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--standard-errors", action="store_true", help="of the variance parameters too"
     )
-    _min_students(group)
     group.add_argument("--no-report", action="store_true", help="do not write report.html")
+    _pages(parser)
 
 
-def _min_students(group: argparse._ActionsContainer) -> None:
+def _cuts(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--cuts", metavar="A,B", help="where the index is cut into levels (default: -2,-1,1,2)"
+    )
+
+
+def _pages(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("levels and pages")
+    _cuts(group)
     group.add_argument(
         "--min-students", type=int, metavar="N",
-        help="the report leaves out teachers with fewer scored students (default: 10)",
+        help=f"pages leave out figures of fewer scored students (default: {SHOWN_STUDENTS})",
+    )  # fmt: skip
+    group.add_argument("--title", metavar="TEXT", help="of the pages")
+    group.add_argument(
+        "--names", action="append", metavar="FILE",
+        help="a table of teachers' or schools' IDs and names, for the pages; repeatable",
+    )  # fmt: skip
+
+
+def _levels(parser: argparse.ArgumentParser) -> None:
+    _cuts(parser)
+    parser.add_argument(
+        "--min-students",
+        type=int,
+        metavar="N",
+        help="a rating of fewer has no figures (default: 0)",
+    )
+
+
+def _choosing(parser: argparse.ArgumentParser) -> None:
+    for name, more in (("years", f"; or {LAST}"), ("subjects", ""), ("grades", "")):
+        parser.add_argument(
+            f"--{name}", nargs="+", action="extend", metavar=name[:-1].upper(),
+            help=f"only these {name}{more} (default: all)",
+        )  # fmt: skip
+
+
+def _saved(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("saved", metavar="SAVED", help="a saved fit (fit.jaxvam), or its folder")
+
+
+def _table(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="FILE", help="write the table as CSV")
+
+
+def _by(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--by", nargs="+", action="extend", metavar="KEY",
+        help="any of teacher (the default), school, subject, grade, year, a --group or a --slope",
     )  # fmt: skip
 
 
 def _reporting(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("saved", metavar="SAVED", help="a saved fit (fit.jaxvam)")
-    parser.add_argument("--out", metavar="FILE", required=True, help="the page to write")
+    parser.add_argument(
+        "--out", metavar="FILE", required=True, help="the page to write; with --each, a folder"
+    )
     whose = parser.add_mutually_exclusive_group()
     whose.add_argument("--school", metavar="ID", help="this school's teachers, and nobody else")
     whose.add_argument("--teacher", metavar="ID", help="this teacher, and nobody else")
-    _min_students(parser)
+    whose.add_argument("--each", choices=EACH, help="such a page for each school, or each teacher")
+    parser.add_argument(
+        "--students", action="store_true", help="list the students on a teacher's page (private)"
+    )
 
 
 def _validating(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("saved", metavar="SAVED", help="a saved fit (fit.jaxvam)")
     parser.add_argument(
         "--by", action="append", metavar="COL",
         help="one of the fit's --compare-by columns; repeatable (default: all)",
     )  # fmt: skip
-    parser.add_argument("--out", metavar="FILE", help="write the table as CSV too")
+
+
+def _appealing(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--teacher", metavar="ID", required=True, help="who appeals")
+    parser.add_argument(
+        "--without", nargs="+", action="extend", metavar="STUDENT", required=True,
+        help="the IDs of the students to take out",
+    )  # fmt: skip
+    parser.add_argument("--no-cache", action="store_true", help="use no compilation cache")
+
+
+def _projecting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--cut", nargs="+", action="extend", metavar="SCORE",
+        help="to give the chance of reaching: 450, math=450 or, for the grade to come, math:4=450",
+    )  # fmt: skip
+    parser.add_argument("--formula", help="the fit's own, if it is code: a saved one is never run")
+
+
+def _changing(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("old", metavar="OLD", help="the earlier fit (fit.jaxvam), or its folder")
+    parser.add_argument("new", metavar="NEW", help="the later one")
+    parser.add_argument("--out", metavar="DIR", help="write the tables to this folder")
 
 
 def _machines(parser: argparse.ArgumentParser) -> None:

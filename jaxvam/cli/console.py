@@ -75,6 +75,10 @@ def say(text: object, is_only_copy: bool = True) -> None:
     warnings.warn(f"Cannot write to standard output ({failure}).", stacklevel=1)
 
 
+def status_of(*fits: Any) -> int:
+    return DONE if all(each.converged for each in fits) else NOT_CONVERGED
+
+
 def complain(text: str) -> None:
     print(f"jaxvam: {text}", file=sys.stderr, flush=True)
 

@@ -8,11 +8,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxvam.cli import cluster, console, outputs
+from jaxvam.cli import cluster, console, outputs, settings
 from jaxvam.cli.clock import Clock
 from jaxvam.cli.folder import OutFolder
+from jaxvam.cli.options import given
 from jaxvam.engine import peers
+from jaxvam.options.rating import RatingOptions
 from jaxvam.search import progress
+from jaxvam.storage.spreadsheets import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +36,7 @@ def deliver(
     A step that fails costs only what needs it: its error is raised once the others are done.
     """
     failures: list[Exception] = []
+    options = RatingOptions(cuts=args.cuts)
 
     @contextlib.contextmanager
     def attempt(what: str) -> Iterator[None]:
@@ -54,16 +58,16 @@ def deliver(
         with progress.stage("writing the tables", args.progress):
             outputs.write_tables(fit, stage)
         if data is not None:
-            outputs.write_csv(data, stage / outputs.DEMO)
+            write_csv(data, stage / outputs.DEMO)
+        settings.write(args, stage / args.settings_name)
         fit.save(stage / outputs.SAVED)
 
     def errors(stage: Path) -> None:
-        outputs.write_csv(fit.variance_parameters().reset_index(), stage / outputs.VARIANCES)
+        write_csv(fit.variance_parameters().reset_index(), stage / outputs.VARIANCES)
         fit.save(stage / outputs.SAVED)
 
     def report(stage: Path) -> None:
-        given = {} if args.min_students is None else {"min_students": args.min_students}
-        fit.report(stage / outputs.REPORT, **given)
+        fit.report(stage / outputs.REPORT, **given(args, "min_students", "cuts", "title", "names"))
 
     with attempt("writing it"):
         publish(results)
@@ -73,10 +77,10 @@ def deliver(
         with attempt("its ratings"):
             with peers.together(), clock.computing("writing"):
                 if peers.gather("the ratings", is_saved)[0]:
-                    fit._record.warnings += fit._results.standard_ratings.overall.warnings
+                    fit._record.warnings += fit._results.standard_ratings(options).overall.warnings
             is_rated = True
             if is_saved:
-                publish(lambda stage: outputs.write_ratings(fit, stage))
+                publish(lambda stage: outputs.write_ratings(fit, options, stage))
         if args.standard_errors:
             with attempt("its standard errors"):
                 with peers.together(), clock.computing("iterations"):

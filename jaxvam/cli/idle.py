@@ -35,7 +35,10 @@ def warn_of_idle_flags(args: argparse.Namespace) -> None:
     elif args.command in ("fit", "demo"):
         if args.no_report and args.out is None:
             idle["--no-report"] = "only --out writes a report"
-        if args.min_students is not None and (args.no_report or args.out is None):
-            idle["--min-students"] = "it is for the report, and none is written"
+        for name in ("min_students", "title", "names"):
+            if getattr(args, name) is not None and (args.no_report or args.out is None):
+                idle[f"--{name.replace('_', '-')}"] = "it is for the report, and none is written"
+        if args.cuts is not None and args.out is None:
+            idle["--cuts"] = "only --out writes the ratings"
     for flag, cause in idle.items():
         console.warn(no_effect(flag, cause))

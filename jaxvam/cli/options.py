@@ -11,9 +11,9 @@ from jaxvam.options.reading import ReadOptions
 Options = TypeVar("Options", ReadOptions, ModelOptions, RunOptions)
 
 
-def _build(kind: type[Options], args: argparse.Namespace, **given: Any) -> Options:
+def _build(kind: type[Options], args: argparse.Namespace, **others: Any) -> Options:
     names = {field.name for field in dataclasses.fields(kind)}
-    return kind(**{name: value for name, value in vars(args).items() if name in names} | given)
+    return kind(**{name: value for name, value in vars(args).items() if name in names} | others)
 
 
 def _groups(args: argparse.Namespace) -> dict[str, str]:
@@ -34,27 +34,8 @@ def _groups(args: argparse.Namespace) -> dict[str, str]:
     return groups
 
 
-def _conditions(args: argparse.Namespace) -> dict[str, list[str]]:
-    conditions: dict[str, list[str]] = {}
-    for text in args.where or ():
-        column, sign, value = text.partition("=")
-        if not (column and sign):
-            raise DataError(
-                f"--where {text} is not valid. Write it as in --where TERM=Spring.",
-                code="bad-option",
-            )
-        conditions.setdefault(column, []).append(value)
-    return conditions
-
-
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    return _build(
-        ReadOptions,
-        args,
-        groups=tuple(_groups(args)),
-        slopes=tuple(args.slope),
-        where=_conditions(args),
-    )
+    return _build(ReadOptions, args, groups=tuple(_groups(args)), slopes=tuple(args.slope))
 
 
 def model_options(args: argparse.Namespace, persistence: str) -> ModelOptions:
@@ -69,3 +50,7 @@ def model_options(args: argparse.Namespace, persistence: str) -> ModelOptions:
 
 def run_options(args: argparse.Namespace) -> RunOptions:
     return _build(RunOptions, args)
+
+
+def given(args: argparse.Namespace, *keywords: str) -> dict[str, Any]:
+    return {name: value for name in keywords if (value := getattr(args, name, None)) is not None}

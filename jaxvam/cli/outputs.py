@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
-import numbers
 import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxvam.annotations import Json, Label
+from jaxvam.options.rating import RatingOptions
+from jaxvam.storage.spreadsheets import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,11 +23,10 @@ SUMMARY, SAVED, REPORT = "summary.json", "fit.jaxvam", "report.html"
 TEACHERS, FIXED = "teacher_effects.csv", "fixed_effects.csv"
 SLOPES, VARIANCES, DEMO = "teacher_slopes.csv", "variance_parameters.csv", "demo_scores.csv"
 RATINGS, FORECAST, LEFT_OUT = "ratings.csv", "forecast.csv", "left_out.csv"
+LAST_YEAR, SCHOOLS = "ratings_last_year.csv", "school_ratings.csv"
+CHANGES = ("changes.csv", "revisions.csv")
 COMPARISON = ("comparison.csv", "comparison_correlations.csv", "comparison_tests.csv")
 SUMMARY_FORMAT = "jaxvam summary"
-# The apostrophe is escaped too, so that removing one always gives the text back.
-ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
-BLANK, ROWS_AT_ONCE = '""', 50_000
 FIGURES = (
     "loglik", "loglik_error", "converged", "n_iter", "n_obs", "solver", "n_parameters", "aic",
     "aicc", "bic", "singular", "monte_carlo_error", "intervals", "warnings", "options",
@@ -56,45 +56,11 @@ def earlier_files(folder: Path) -> list[str]:
             name
             for name in listed
             if name in (SAVED, REPORT, SLOPES, VARIANCES, DEMO, RATINGS, FORECAST, LEFT_OUT)
+            or name in (LAST_YEAR, SCHOOLS)
             or re.fullmatch(r"\w+_effects\.csv", name)
         ]
     except (OSError, ValueError, KeyError, TypeError):
         return []
-
-
-def escape(value: object) -> object:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(ESCAPED_STARTS) else value
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    # Excel needs the byte-order mark to see UTF-8.
-    with path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
-        file.write(",".join(map(_cell, table.columns)) + "\r\n")
-        for first in range(0, len(table), ROWS_AT_ONCE):
-            columns = (column for _, column in table.iloc[first : first + ROWS_AT_ONCE].items())
-            file.write("\r\n".join(map(",".join, zip(*map(_cells, columns), strict=True))) + "\r\n")
-
-
-def _cells(column: pd.Series) -> list[str]:
-    import numpy as np
-    import orjson
-
-    if column.dtype in (np.float64, np.int64) and not np.isinf(column).any():
-        text = orjson.dumps(
-            np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY
-        ).decode()
-        return text[1:-1].replace("null", BLANK).split(",")
-    codes, values = column.factorize()
-    given = values.astype(str) if column.dtype.kind == "M" else values
-    return np.array([*map(_cell, given.tolist()), BLANK], object)[codes].tolist()
-
-
-def _cell(value: object) -> str:
-    """All text is quoted: a spreadsheet may also split at a semicolon, and find a formula there."""
-    if not isinstance(value, str) and isinstance(value, numbers.Number):
-        return str(value)
-    return '"' + str(escape(value)).replace('"', '""') + '"'
 
 
 def write_tables(fit: Fit, folder: Path) -> None:
@@ -106,9 +72,13 @@ def write_tables(fit: Fit, folder: Path) -> None:
         write_csv(table, folder / name)
 
 
-def write_ratings(fit: Fit, folder: Path) -> None:
-    standard = fit._results.standard_ratings
-    for name, rated in {RATINGS: standard.overall, FORECAST: standard.forecast}.items():
+def write_ratings(fit: Fit, options: RatingOptions, folder: Path) -> None:
+    from jaxvam.results.ratings.keys import school_key
+
+    standard = fit._results.standard_ratings(options)
+    tables = {RATINGS: standard.overall, LAST_YEAR: standard.last_year, FORECAST: standard.forecast}
+    tables[SCHOOLS] = standard.schools if school_key(fit._record.roster) else None
+    for name, rated in tables.items():
         if rated is not None:
             write_csv(rated.table, folder / name)
     if fit._record.model.lasting:

@@ -1,6 +1,6 @@
 """The variances b'H⁻¹b of sums of latent effects, for a table of sparse rows b at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
@@ -38,15 +38,25 @@ def solved_forms(engine: Engine, factor: Tree, rows: sparse.csr_array) -> Varian
     """Without Monte Carlo error. CG takes a solve for each row."""
     if engine.is_exact or not rows.nnz:
         return exact_forms(engine, factor, rows)
-    # Few batch sizes, so that few solves are compiled.
-    n_rows, n_latent = rows.shape
-    batch, found = 1 if n_rows == 1 else int(np.clip(NUMBERS_AT_ONCE // n_latent, 1, FEW_ROWS)), []
+    return np.concatenate([(rhs * solved).sum(0) for rhs, solved in _solves(engine, factor, rows)])
+
+
+def cross_forms(engine: Engine, factor: Tree, rows: sparse.csr_array) -> Float[np.ndarray, "n n"]:
+    """B H⁻¹B'."""
+    return np.hstack([rows @ solved for _, solved in _solves(engine, factor, rows, FEW_ROWS // 4)])
+
+
+def _solves(
+    engine: Engine, factor: Tree, rows: sparse.csr_array, most: int = FEW_ROWS
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some rows as columns, and H⁻¹ times those. Few batch sizes, so that few are compiled."""
+    (n_rows, n_latent), width = rows.shape, engine.structure.width
+    batch = 1 if n_rows == 1 else int(np.clip(NUMBERS_AT_ONCE // n_latent, 1, most))
     for first in range(0, n_rows, batch):
-        some = rows[first : first + batch].toarray()
-        rhs = np.pad(some, ((0, batch - len(some)), (0, 0))).T
-        solved = engine.solve(factor, rhs.reshape(-1, engine.structure.width, batch))
-        found.append((rhs * solved.reshape(rhs.shape)).sum(0)[: len(some)])
-    return np.concatenate(found)
+        some = rows[first : first + batch].toarray().T
+        padding = (0, engine.problem.n_units * width - n_latent), (0, batch - some.shape[1])
+        solved = engine.solve(factor, np.pad(some, padding).reshape(-1, width, batch))
+        yield some, solved.reshape(-1, batch)[:n_latent, : some.shape[1]]
 
 
 def forms(

@@ -38,10 +38,12 @@ class Posterior:
         self._theta, self._make_engine = estimates.theta, make_engine
         self._ranks = estimates.ranks
 
-    def of(self, *tables: Sums) -> list[Summed]:
+    def of(self, *tables: Sums, may_probe: bool = True) -> list[Summed]:
         """Several tables share their E-steps and probes. A row of one term needs neither."""
         joint = [self._are_joint(sums) for sums in tables]
-        found, error = self._jointly([s.take(rows) for s, rows in zip(tables, joint, strict=True)])
+        found, error = self._jointly(
+            [s.take(rows) for s, rows in zip(tables, joint, strict=True)], may_probe
+        )
         means, variances = self._of_each_effect
         summed = []
         for sums, rows, own, limits in zip(tables, joint, found, self._limits(tables), strict=True):
@@ -54,6 +56,19 @@ class Posterior:
                 variance += sums.unseen @ self.effects.new_variances(self._theta)
             summed.append(Summed(mean, variance, limits, error))
         return summed
+
+    def covariance(self, sums: Sums) -> Float[np.ndarray, "n n"]:
+        """Among some hundreds of sums, at the estimated θ."""
+        from jaxvam.engine.forms import cross_forms
+
+        rows = sums.effects @ self.effects.loadings(self._theta)
+        rows = rows if sums.latent is None else rows + sums.latent
+        with blas_threads():
+            found = cross_forms(self.engine, self._factor, rows)
+        self.engine.require_solved()
+        gap = rows @ self.given.shift.reshape(rows.shape[1], -1)
+        gap = gap if sums.fixed is None else gap - sums.fixed
+        return (found + found.T) / 2 + gap @ self.given.beta_cov @ gap.T
 
     @property
     def means(self) -> Float[np.ndarray, " effects"]:
@@ -151,9 +166,10 @@ class Posterior:
     def _are_joint(self, sums: Sums) -> Bool[np.ndarray, " rows"]:
         """The rows whose variance is not that of one effect, nor of β alone."""
         has_beta = False if sums.fixed is None else sums.fixed.any(1)
-        return (np.diff(sums.effects.indptr) + has_beta > 1) | (sums.latent is not None)
+        has_latent = False if sums.latent is None else np.diff(sums.latent.indptr) > 0
+        return (np.diff(sums.effects.indptr) + has_beta > 1) | has_latent
 
-    def _jointly(self, tables: Sequence[Sums]) -> tuple[list[np.ndarray], float]:
+    def _jointly(self, tables: Sequence[Sums], may_probe: bool) -> tuple[list[np.ndarray], float]:
         """Each table's means and variances; and CG's error. See `engine.forms`."""
         if not any(sums.effects.shape[0] for sums in tables):
             return [np.zeros((2, 0))] * len(tables), 0.0
@@ -162,7 +178,6 @@ class Posterior:
         loadings = self.effects.loadings(self._theta)
         rows = [s.effects @ loadings for s in tables]
         rows = [r if s.latent is None else r + s.latent for r, s in zip(rows, tables, strict=True)]
-        may_probe = all(sums.latent is None for sums in tables)
         with blas_threads():
             found, error = forms(self.engine, self._factor, rows, may_probe)
         self.engine.require_solved()

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Baseline:
-    stages: Int[np.ndarray, "years teachers subjects"]  # a bit is set for each such class
+    stages: Int[np.ndarray, "years_and_next teachers subjects"]  # a bit is set for each such class
 
     def of(self, links: Links) -> Bool[np.ndarray, " links"]:
         return self.stages[links.year, links.unit, links.subject] >> links.stage & 1 > 0
@@ -32,7 +32,7 @@ def find_baseline(roster: Roster, pools_years: bool) -> Baseline:
     links, scores = roster.teachers, roster.all_scores
     first = np.full(len(roster.students), len(roster.years), np.int32)
     np.minimum.at(first, scores.student, scores.year)
-    shape = (len(roster.years), len(links.names), roster.n_subjects)
+    shape = (len(roster.years) + 1, len(links.names), roster.n_subjects)
     place = np.ravel_multi_index((links.year, links.unit, links.subject), shape)
     own = place % (shape[1] * shape[2]) if pools_years else place * len(roster.stages) + links.stage
     own, is_scored = numbered(own)[1], roster.are_scored(links)

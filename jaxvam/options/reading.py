@@ -4,17 +4,19 @@ import contextlib
 import io
 import itertools
 import math
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 from jaxvam.options.fitting import require_count
 
-DUPLICATES = ("error", "first", "last", "mean")
+DUPLICATES = ("error", "first", "last", "mean", "highest")
 STANDARDS = ("z", "nce")
 NEEDS_PRIOR = ("own", "any", "all")
+PRIOR_SLOPE = "prior()"  # in `slopes=`, the latest earlier score
 
 Columns = str | Sequence[str]  # the column of an ID, or the several that make it up
 
@@ -47,7 +49,7 @@ class ReadOptions:
     sheet: str | int | None = None  # a name, or a position counted from 0
     subject: str | None = None
     grade: str | None = None
-    where: Mapping[str, object] | None = None  # each column's values are kept as a tuple
+    where: Any = None  # a mapping or texts; kept as a tuple of values for each column
     standardize: str | None = None
     year_spacing: str | Sequence[float] | None = None  # "even", or each year's time as a tuple
     school: str | None = None  # labels for ratings and the report
@@ -130,6 +132,12 @@ class ReadOptions:
         require_choice("needs_prior", self.needs_prior, NEEDS_PRIOR)
         if self.prior is not None:
             object.__setattr__(self, "prior", require_count("prior", self.prior, 1))
+        elif PRIOR_SLOPE in self.slopes:
+            raise DataError(
+                f"slopes={PRIOR_SLOPE!r} needs the lagged model, in which an earlier score is "
+                "given. Add prior=2.",
+                code="bad-option",
+            )
         if self.reliability is not None:
             object.__setattr__(self, "reliability", _reliabilities(self.reliability))
         if self.error is not None and self.reliability is not None:
@@ -195,10 +203,27 @@ def _id_columns(argument: str, value: object) -> Columns:
     return names[0] if len(names) == 1 else names
 
 
+def split_condition(text: str) -> tuple[str, str]:
+    """The column and the value of "TERM=Spring"; of "attendance>=0.9", with its sign."""
+    found = re.fullmatch(r"([^=]+?)(?:=(.*)|([<>!]=.*))|([^=]+?)([<>][^=]*)", text, re.DOTALL)
+    if found is None:
+        raise DataError(
+            f"where={text!r} is not valid. Write it as in TERM=Spring or attendance>=0.9, and in "
+            "a shell put it in quotes.",
+            code="bad-option",
+        )
+    column, value = (part for part in found.groups() if part is not None)
+    return column, value
+
+
 def _conditions(where: object) -> dict[str, tuple] | None:
     if where is None:
         return None
-    example = "as in where={'VALID_CASE': 'VALID_CASE', 'grade': [3, 4, 5]}"
+    example = "as in where={'TERM': 'Spring', 'grade': [3, 4, 5], 'attendance': '>=0.9'}"
+    written = [where] if isinstance(where, str) else where
+    if isinstance(written, list | tuple) and all(isinstance(each, str) for each in written):
+        pairs = list(map(split_condition, written))
+        where = {name: [value for own, value in pairs if own == name] for name, _ in pairs}
     if not isinstance(where, Mapping) or not all(isinstance(name, str) for name in where):
         raise DataError(
             f"where={where!r} must map columns to the values to keep, {example}.", code="bad-option"

@@ -1,21 +1,30 @@
 """A fit as HTML: one page to hand over, and a table for notebooks."""
 
 import base64
+import datetime
 import hashlib
-from functools import cache
+from dataclasses import replace
+from functools import cache, cached_property
 from pathlib import Path
 
 import jinja2
 import numpy as np
+import pandas as pd
 from markupsafe import Markup
 
-from jaxvam.annotations import Label, PathLike
+from jaxvam.annotations import Json, PathLike
+from jaxvam.errors import DataError, Message
 from jaxvam.report import people, privacy, tables
+from jaxvam.report.request import Request, file_names, find_owner
 from jaxvam.results import summary
 from jaxvam.results.evidence import validation
 from jaxvam.results.remarks import remarks
 from jaxvam.results.results import Results
-from jaxvam.storage.container import replacing
+from jaxvam.results.students import students
+from jaxvam.roster.names import Names
+from jaxvam.storage.container import made_folder, replacing
+from jaxvam.storage.spreadsheets import write_csv
+from jaxvam.tables.table import counted, listing
 
 HERE = Path(__file__).parent / "assets"
 LAGGED_IN_WORDS = (
@@ -37,6 +46,7 @@ def _templates() -> jinja2.Environment:
     )  # fmt: skip
 
 
+@cache
 def _inline(*names: str) -> tuple[Markup, str]:
     """Our own files, and the hash by which the page's security policy admits them alone."""
     text = "".join((HERE / name).read_text("utf-8") for name in names)
@@ -44,51 +54,125 @@ def _inline(*names: str) -> tuple[Markup, str]:
     return Markup(text), f"'sha256-{digest}'"
 
 
-def write_report(
-    fit: Results, path: PathLike, min_students: int, school: Label, teacher: Label
-) -> None:
-    record, audience = fit.record, people.find_audience(fit, school, teacher)
-    is_whole = audience.kind == "district"
-    style, style_hash = _inline("page.css", "people.css")
-    script, script_hash = _inline("shared.js", "plot.js", "people.js", *["table.js"] * is_whole)
-    warnings = (privacy.public_warnings if is_whole else privacy.impersonal_warnings)(record)
-    if record.plan is None and np.ptp(record.roster.year) and record.baseline.stages.any():
-        warnings.append(EARLIER_RELEASE)
-    of_ratings = fit.standard_ratings.overall.warnings
-    # A page for one reader is given nothing of the others, so that no template can show it.
-    page = _templates().get_template("page.html" if is_whole else "personal.html").render(
-        converged=fit.converged,
-        is_integrated=fit.intervals == "integrated",
-        is_lasting=record.model.lasting,
-        modelled=list(record.model.groups),
-        audience=audience.kind,
-        whose=audience.name,
-        school_word=people.school_word(record.roster),
-        has_schools=bool(audience.staff),
-        min_students=min_students,
-        style=style,
-        script=script,
-        policy=f"default-src 'none'; img-src data:; style-src {style_hash}; "
-        f"script-src {script_hash}; base-uri 'none'; form-action 'none'",
-        model_in_words=LAGGED_IN_WORDS if record.roster.lagged else record.persistence.in_words,
-        warnings=warnings + [each.text for each in of_ratings if each.text not in warnings],
-        people=tables.for_script(people.people_data(fit, audience, min_students)),
-        **(_of_the_district(fit, min_students) if is_whole else {}),
-    )  # fmt: skip
-    with replacing(path) as scratch:
-        # A file's name may hold bytes that are not text.
-        scratch.write_text(page, "utf-8", errors="replace", newline="\n")
+def write_report(fit: Results, path: PathLike, request: Request, names: Names) -> list[Message]:
+    """Gives the warnings that are for the writer, and not for the pages' readers."""
+    pages, kind = _Pages(fit, request, names), request.kind
+    if kind == "school" and "school" not in names.ids:
+        raise DataError(
+            "The fit has no schools. Fit again, and name their column with school=.",
+            code="not-in-fit",
+        )
+    if request.each is None:
+        word = kind if kind == "teacher" else people.school_word(fit.record.roster)
+        code = -1 if kind == "district" else find_owner(names, kind, getattr(request, kind), word)
+        pages.write(path, code)
+        return pages.doubts
+    codes = pages.people.teachers if kind == "teacher" else pages.people.schools
+    index = pd.DataFrame({kind: names.ids[kind][codes]})
+    if names.names[kind].any():
+        index["name"] = names.names[kind][codes]
+    index["file"] = file_names(kind, pages.people.ids[kind][codes].tolist())
+    folder = made_folder(path)
+    for code, name in zip(codes.tolist(), index["file"], strict=True):
+        pages.write(folder / name, code)
+    with replacing(folder / f"{kind}_pages.csv") as scratch:
+        write_csv(index, scratch)
+    stale = sorted({each.name for each in folder.glob(f"{kind}-*.html")} - set(index["file"]))
+    of_stale = Message(
+        "stale-pages",
+        f"{folder} also holds {counted(len(stale), 'page')} of an earlier run: {listing(stale)}. "
+        "Remove them before you hand the folder over.",
+    )
+    return pages.doubts + [of_stale] * bool(stale)
 
 
-def _of_the_district(fit: Results, min_students: int) -> dict[str, object]:
+class _Pages:
+    def __init__(self, fit: Results, request: Request, names: Names) -> None:
+        self.fit, self.request, self.names = fit, request, names
+        options = replace(request.options, min_students=0)
+        self.people = people.People(fit, options, request.options.min_students, names)
+        self.doubts: list[Message] = []
+
+    def write(self, path: PathLike, code: int) -> None:
+        """A page for one reader is given nothing of the others, so that no template can show it."""
+        kind, everyone, none = self.request.kind, self.people, np.zeros(0, int)
+        if kind == "district":
+            teachers, schools = everyone.teachers, everyone.schools
+            own = _of_the_district(self.fit, everyone, self.names)
+        else:
+            teachers = np.array([code]) if kind == "teacher" else everyone.staff(code)
+            schools = np.array([code]) if kind == "school" else none
+            own = {"whose": everyone.shown[kind][code]}
+        template = _templates().get_template("page.html" if kind == "district" else "personal.html")
+        page = template.render(
+            has_schools=bool(len(schools)),
+            people=tables.for_script(everyone.data(teachers, schools)),
+            students=self._students_of(code) if self.request.students else None,
+            **self._common,
+            **own,
+        )
+        with replacing(path) as scratch:
+            # A file's name may hold bytes that are not text.
+            scratch.write_text(page, "utf-8", errors="replace", newline="\n")
+
+    @cached_property
+    def _students(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """By teacher, the latest year first; and each row's teacher."""
+        table, codes, self.doubts = students(self.fit.record, None, self.request.options)
+        keys = [codes.get(key, codes["year"]) for key in ("student", "grade", "subject")]
+        order = np.lexsort([*keys, -codes["year"], codes["teacher"]])
+        return table.iloc[order], codes["teacher"][order]
+
+    def _students_of(self, code: int) -> list[Json]:
+        table, teacher = self._students
+        first, last = np.searchsorted(teacher, [code, code + 1])
+        return tables.student_rows(table.iloc[first:last], self.people.decimals)
+
+    @cached_property
+    def _common(self) -> dict[str, object]:
+        fit, record, request = self.fit, self.fit.record, self.request
+        is_whole = request.kind == "district"
+        style, style_hash = _inline("page.css", "people.css")
+        script, script_hash = _inline("shared.js", "plot.js", "people.js", *["table.js"] * is_whole)
+        warnings = (privacy.public_warnings if is_whole else privacy.impersonal_warnings)(record)
+        if record.plan is None and np.ptp(record.roster.year) and record.baseline.stages.any():
+            warnings.append(EARLIER_RELEASE)
+        of_ratings = self.people.standard.overall.warnings
+        return {
+            "title": request.title or "Value-added report",
+            "date": datetime.date.today().isoformat(),
+            "coverage": self.people.coverage(),
+            "is_selection": bool(self.people.chosen),
+            "converged": fit.converged,
+            "is_integrated": fit.intervals == "integrated",
+            "is_lasting": record.model.lasting,
+            "modelled": list(record.model.groups),
+            "has_common": self.people.standard.common is not None,
+            "audience": request.kind,
+            "school_word": people.school_word(record.roster),
+            "min_students": request.options.min_students,
+            "levels": self.people.levels,
+            "cuts": [f"{cut:g}".replace("-", "−") for cut in request.options.level_cuts],
+            "style": style,
+            "script": script,
+            "policy": f"default-src 'none'; img-src data:; style-src {style_hash}; "
+            f"script-src {script_hash}; base-uri 'none'; form-action 'none'",
+            "model_in_words": LAGGED_IN_WORDS
+            if record.roster.lagged
+            else record.persistence.in_words,
+            "warnings": warnings + [each.text for each in of_ratings if each.text not in warnings],
+        }
+
+
+def _of_the_district(fit: Results, everyone: people.People, names: Names) -> dict[str, object]:
     from jaxvam.report import figures  # loads matplotlib
 
-    roster = fit.record.roster
+    roster, min_students = fit.record.roster, everyone.min_students
     fixed_effects = fit.fixed_effects[privacy.shared_widely(roster, min_students)]
     return {
         "fit": fit,
         "roster": roster,
-        "overview": people.overview(fit, min_students),
+        "overview": everyone.overview(),
         "options": privacy.public_options(fit.options),
         "versions": fit.record.versions,
         "headline": summary.headline(fit),
@@ -101,7 +185,7 @@ def _of_the_district(fit: Results, min_students: int) -> dict[str, object]:
         "shares": tables.share_rows(fit),
         "fixed_effects": tables.fixed_effect_rows(fixed_effects),
         "n_hidden_terms": len(fit.fixed_effects) - len(fixed_effects),
-        "listings": tables.listings(fit, min_students),
+        "listings": tables.listings(fit, min_students, names),
         "figures": figures.draw(fit, min_students),
     }
 

@@ -1,155 +1,244 @@
 """The report's ratings: the district's overview, and each school's and teacher's own figures."""
 
+import itertools
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 from scipy import sparse
 
-from jaxvam.annotations import Json, Label
-from jaxvam.errors import DataError
-from jaxvam.report.tables import cells, count_decimals
-from jaxvam.results.ratings.lasting import latest_weights
+from jaxvam.annotations import Json
+from jaxvam.options.rating import RatingOptions
+from jaxvam.report.tables import cells, count_decimals, rounded
+from jaxvam.results.contrasts import Z_95
+from jaxvam.results.ratings.keys import labels_of, place_key, school_key
 from jaxvam.results.ratings.tables import Rated
-from jaxvam.results.ratings.weights import groupings, labels_of, pool
-from jaxvam.results.record import find_label
+from jaxvam.results.ratings.weights import among, last_groups, pool, selection
 from jaxvam.results.results import Results
+from jaxvam.roster.names import Names
 from jaxvam.roster.roster import Roster
 
 SECOND_SCHOOL = 0.25  # of a teacher's latest students, at which it lists them too
-N_LEVELS = 5
+
+Codes = Int[np.ndarray, " _"]
 
 
-class Audience(NamedTuple):
-    """Whose figures a page holds."""
-
-    kind: str  # "district", "school" or "teacher"
-    name: Label
-    teachers: Bool[np.ndarray, " teachers"]
-    staff: dict[str, Int[np.ndarray, " _"]]  # by school
+class Level(NamedTuple):
+    short: str
+    meaning: str
+    tone: str  # a class of the style sheet
 
 
-def school_key(roster: Roster) -> str | None:
-    """`school=`; or else the grouping that is called so; or else the first."""
-    if roster.options.school is not None:
-        return roster.options.school
-    return min(groupings(roster), key=lambda name: "school" not in name.casefold(), default=None)
+def levels(cuts: tuple[float, ...]) -> list[Level]:
+    """In words of evidence, since a level says nothing of size."""
+    found = []
+    for low, high in itertools.pairwise([-np.inf, *cuts, np.inf]):
+        if low < 0 < high:
+            way = "more" if low == -np.inf else "less" if high == np.inf else ""
+            meaning = (
+                f"no clear evidence of {way} growth than with"
+                if way
+                else "no clear difference from"
+            )
+            short = f"not clearly {way}" if way else "no clear difference"
+            found.append(Level(short, f"{meaning} the average teacher", "level"))
+            continue
+        way, least = ("more", low) if low >= 0 else ("less", -high)
+        strength = int(least >= 1) + int(least >= round(Z_95, 2))
+        short, word = (("perhaps", "weak"), ("probably", "some"), ("clearly", "strong"))[strength]
+        meaning = f"{word} evidence of {way} growth than with the average teacher"
+        found.append(Level(f"{short} {way}", meaning, f"level {way}" + " sure" * (strength == 2)))
+    return found
 
 
 def school_word(roster: Roster) -> str:
-    key = school_key(roster) or "school"
-    return "school" if key == roster.options.school or "school" in key.casefold() else key
+    return "school" if school_key(roster) else place_key(roster) or "school"
 
 
-def _staff(fit: Results, key: str) -> sparse.csr_array:
-    """Schools by teachers. Each teacher is where their latest scored students are."""
-    record = fit.record
-    pools = pool(record, fit.standard_ratings.scored, ["teacher", "year", key])
-    is_known = pools.codes[key] >= 0
-    shape = (len(labels_of(record.roster, key)), len(record.roster.teachers.names))
-    if not is_known.any():
-        return sparse.csr_array(shape, dtype=bool)
-    links = (each[is_known] for each in (*pools.codes.values(), pools.counts["fte"]))
-    fte = latest_weights(*links)
-    least = np.minimum(fte.max(1).toarray().ravel(), SECOND_SCHOOL * fte.sum(1))
-    entries = fte.tocoo()
-    teacher, kept = entries.row, entries.data >= least[entries.row]
-    return sparse.csr_array((kept[kept], (entries.col[kept], teacher[kept])), shape)
+class _Columns(NamedTuple):
+    """One table, in the order of its owners, with None for what is suppressed."""
+
+    owner: Codes
+    keys: dict[str, tuple[Codes, np.ndarray]]  # with their labels
+    figures: dict[str, np.ndarray]
+
+    def of(self, owners: Codes) -> Json:
+        """Owners are numbered anew, and a page gets no label that it does not use."""
+        first, last = (np.searchsorted(self.owner, owners, side) for side in ("left", "right"))
+        place = np.repeat(np.arange(len(owners)), last - first)
+        rows = np.arange(len(place)) + (last - (last - first).cumsum())[place]
+        found: Json = {"owner": place.tolist(), "labels": {}}
+        for key, (codes, labels) in self.keys.items():
+            used, code = np.unique(codes[rows], return_inverse=True)
+            found[key], found["labels"][key] = code.tolist(), labels[used].tolist()
+        return found | {name: values[rows].tolist() for name, values in self.figures.items()}
 
 
-def find_audience(fit: Results, school: Label, teacher: Label) -> Audience:
-    roster, key = fit.record.roster, school_key(fit.record.roster)
-    names, every = roster.teachers.names, np.arange(len(roster.teachers.names))
-    if school is not None and teacher is not None:
-        raise DataError(
-            "A report is for one school or for one teacher. Give school= or teacher=.",
-            code="bad-option",
-        )
-    if teacher is not None:
-        code = find_label(names, teacher, "teacher")
-        return Audience("teacher", names[code], every == code, {})
-    if key is None:
-        if school is not None:
-            raise DataError(
-                "The fit has no schools. Fit again, and name their column with school=.",
-                code="not-in-fit",
-            )
-        return Audience("district", None, every >= 0, {})
-    schools = labels_of(roster, key)
-    code = -1 if school is None else find_label(schools, school, school_word(roster))
-    table = _staff(fit, key)
-    staff = np.split(table.indices, table.indptr[1:-1])
-    if school is None:
-        return Audience(
-            "district", None, every >= 0, dict(zip(map(str, schools), staff, strict=True))
-        )
-    own = {str(schools[code]): staff[code]}
-    return Audience("school", schools[code], np.isin(every, staff[code]), own)
+class People:
+    """Worked out once, for any number of pages."""
 
+    def __init__(
+        self, fit: Results, options: RatingOptions, min_students: int, names: Names
+    ) -> None:
+        self.record, self.standard = fit.record, fit.standard_ratings(options)
+        self.min_students, self.decimals = min_students, count_decimals(fit)
+        self.levels, self.chosen = levels(options.level_cuts), selection(fit.record, options)
+        self.ids = {kind: np.array(list(map(str, own)), object) for kind, own in names.ids.items()}
+        self.shown = {kind: names.shown(kind) for kind in names.ids}
 
-def people_data(fit: Results, audience: Audience, min_students: int) -> Json:
-    """For the page's script: a list for each column, with null for what is suppressed."""
-    record, standard, decimals = fit.record, fit.standard_ratings, count_decimals(fit)
-    place = audience.teachers.cumsum() - 1
+    @cached_property
+    def teachers(self) -> Codes:
+        """All who taught in the tests that are rated."""
+        links = self.record.roster.teachers
+        return np.flatnonzero(np.bincount(links.unit[among(links, self.chosen)]))
 
-    def columns(rated: Rated, students: np.ndarray | None = None) -> Json:
-        kept = audience.teachers[rated.codes["teacher"]]
-        table = rated.table[kept]
-        students = rated.table["n_students"].to_numpy() if students is None else students
+    @cached_property
+    def schools(self) -> Codes:
+        """Those with a rating."""
+        if self.standard.schools is None:
+            return np.zeros(0, int)
+        (codes,) = self.standard.schools.codes.values()
+        return codes[codes >= 0]
+
+    @cached_property
+    def _staff(self) -> sparse.csr_array:
+        """Schools by teachers. Each teacher is where their latest scored students are."""
+        roster, pools = self.record.roster, self.standard.pools
+        fte = last_groups(roster, pools, str(place_key(roster)))
+        least = np.minimum(fte.max(1).toarray().ravel(), SECOND_SCHOOL * fte.sum(1))
+        entries = fte.tocoo()
+        kept = entries.data >= least[entries.row]
+        where = (entries.col[kept], pools.codes["teacher"][entries.row[kept]])
+        return sparse.csr_array((kept[kept], where), (fte.shape[1], len(roster.teachers.names)))
+
+    def staff(self, school: int) -> Codes:
+        return self._staff.indices[slice(*self._staff.indptr[school : school + 2])]
+
+    def _columns(self, rated: Rated, students: np.ndarray | None = None) -> _Columns:
+        (_, owner), *keys = rated.codes.items()
+        table, kept = rated.table, owner >= 0
+        students = table["n_students"].to_numpy() if students is None else students
         is_rated = table["estimate"].notna().to_numpy()
-        shown = is_rated & (students[kept] >= min_students)
-        found: Json = {"teacher": place[rated.codes["teacher"][kept]].tolist(), "labels": {}}
-        for key in rated.codes.keys() - {"teacher"}:
-            used, code = np.unique(rated.codes[key][kept], return_inverse=True)
-            found[key] = code.tolist()
-            found["labels"][key] = list(map(str, labels_of(record.roster, key)[used]))
-        for name in ("estimate", "lower", "upper"):
-            found[name] = cells(table[name].to_numpy().round(decimals) + 0.0, shown)
+        shown = is_rated & (students >= self.min_students)
+        figures = {
+            name: cells(rounded(table[name].to_numpy(), self.decimals, name != "estimate"), shown)
+            for name in ("estimate", "lower", "upper")
+        }
         verdict = (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
         for name in table.filter(["level", "n_students", "n_years"]):
-            found[name] = cells(table[name].to_numpy(int, na_value=0), shown)
-        return found | {"verdict": cells(verdict, shown), "noPast": (1 - is_rated).tolist()}
-
-    ahead = standard.forecast
-    return {
-        "decimals": decimals,
-        "names": list(map(str, record.roster.teachers.names[audience.teachers])),
-        "schools": [[name, place[staff].tolist()] for name, staff in audience.staff.items()],
-        "overall": columns(standard.overall),
-        "byGrade": columns(standard.by_grade),
-        "byYear": columns(standard.by_year),
-        "forecast": ahead and columns(ahead, _students(fit, ahead)),
-    }
-
-
-def _students(fit: Results, forecast: Rated) -> Int[np.ndarray, " rows"]:
-    """The scored students behind each forecast."""
-    pools = pool(fit.record, fit.standard_ratings.scored, list(forecast.codes))
-    known, wanted = (pd.MultiIndex.from_arrays(list(e.codes.values())) for e in (pools, forecast))
-    return pd.Series(pools.counts["n_students"], known).reindex(wanted, fill_value=0).to_numpy()
-
-
-def overview(fit: Results, min_students: int) -> list[Json]:
-    """A row for each subject and grade: its students, and how many teachers are at each level."""
-    record, standard = fit.record, fit.standard_ratings
-    keys, rated = list(standard.by_grade.codes)[1:], standard.by_grade
-    pools, rows = pool(record, standard.scored, keys), []
-    level = rated.table["level"].to_numpy(int, na_value=0)
-    level = np.where(rated.table["n_students"] >= min_students, level, 0)
-    for n, students in enumerate(pools.counts["n_students"].tolist()):
-        own = np.ones(len(level), bool)
-        for key in keys:
-            own &= rated.codes[key] == pools.codes[key][n]
-        suppressed, *levels = np.bincount(level[own], minlength=1 + N_LEVELS).tolist()
-        labels = {key: str(labels_of(record.roster, key)[pools.codes[key][n]]) for key in keys}
-        rows.append(
-            {
-                "labels": labels,
-                "students": students if students >= min_students else None,
-                "has_past": students > 0,
-                "levels": levels,
-                "suppressed": suppressed,
-            }
+            figures[name] = cells(table[name].to_numpy(int, na_value=0), shown)
+        figures |= {"verdict": cells(verdict, shown), "noPast": 1 - is_rated}
+        labels = {
+            key: np.array(list(map(str, labels_of(self.record.roster, key))), object)
+            for key, _ in keys
+        }
+        return _Columns(
+            owner[kept],
+            {key: (codes[kept], labels[key]) for key, codes in keys},
+            {name: values[kept] for name, values in figures.items()},
         )
-    return rows
+
+    @cached_property
+    def _of_teachers(self) -> dict[str, _Columns]:
+        standard = self.standard
+        tables = {
+            "overall": standard.overall,
+            "byGrade": standard.by_grade,
+            "byYear": standard.by_year,
+        }
+        found = {name: self._columns(rated) for name, rated in tables.items()}
+        if (ahead := standard.forecast) is not None:
+            pools = pool(self.record, standard.scored, list(ahead.codes))
+            known, wanted = (
+                pd.MultiIndex.from_arrays(list(e.codes.values())) for e in (pools, ahead)
+            )
+            students = pd.Series(pools.counts["n_students"], known).reindex(wanted, fill_value=-1)
+            found["forecast"] = self._columns(ahead, students.to_numpy())
+        return found
+
+    @cached_property
+    def _of_schools(self) -> dict[str, _Columns]:
+        tables = {"ofSchools": self.standard.schools, "common": self.standard.common}
+        return {name: self._columns(rated) for name, rated in tables.items() if rated is not None}
+
+    @cached_property
+    def _district(self) -> Json:
+        scored = self.standard.scored
+        n_students = int(np.count_nonzero(np.bincount(scored.student[scored.effect >= 0])))
+        return {
+            "n_students": n_students if n_students >= self.min_students else None,
+            "levels": self._count_levels(self.standard.overall, slice(None)),
+        }
+
+    @cached_property
+    def last_year(self) -> str:
+        return str(self.record.roster.years[self.standard.scored.year.max(initial=0)])
+
+    def data(self, teachers: Codes, schools: Codes) -> Json:
+        """For a page's script. `teachers` ascend, and include the schools' staff."""
+        found = {
+            "decimals": self.decimals,
+            "levels": [level._asdict() for level in self.levels],
+            "lastYear": self.last_year,
+            "teachers": self._named("teacher", teachers),
+            "schools": self._named("school", schools),
+            "staff": [np.searchsorted(teachers, self.staff(n)).tolist() for n in schools],
+        }
+        found |= {name: table.of(teachers) for name, table in self._of_teachers.items()}
+        if len(schools):
+            found |= {name: table.of(schools) for name, table in self._of_schools.items()}
+            found["district"] = self._district
+        return found
+
+    def _named(self, kind: str, codes: Codes) -> Json:
+        if not len(codes):
+            return {"ids": []}
+        ids, shown = self.ids[kind][codes].tolist(), self.shown[kind][codes].tolist()
+        return {"ids": ids} | ({} if ids == shown else {"names": shown})
+
+    def _count_levels(self, rated: Rated, rows: np.ndarray | slice) -> list[int]:
+        """Those that are not shown, and then each level's."""
+        level = rated.table["level"].to_numpy(int, na_value=0)
+        level = np.where(rated.table["n_students"] >= self.min_students, level, 0)
+        return np.bincount(level[rows], minlength=1 + len(self.levels)).tolist()
+
+    def overview(self) -> list[Json]:
+        """A row for each subject and grade: its students, and its teachers at each level."""
+        rated, roster, rows = self.standard.by_grade, self.record.roster, []
+        keys = list(rated.codes)[1:]
+        pools = pool(self.record, self.standard.scored, keys)
+        for n, students in enumerate(pools.counts["n_students"].tolist()):
+            own = np.ones(len(rated.table), bool)
+            for key in keys:
+                own &= rated.codes[key] == pools.codes[key][n]
+            suppressed, *at_levels = self._count_levels(rated, own)
+            rows.append(
+                {
+                    "labels": {
+                        key: str(labels_of(roster, key)[pools.codes[key][n]]) for key in keys
+                    },
+                    "students": students if students >= self.min_students else None,
+                    "has_past": students > 0,
+                    "levels": at_levels,
+                    "suppressed": suppressed,
+                }
+            )
+        return rows
+
+    def coverage(self) -> str:
+        """What the ratings are of, in words."""
+        roster, scored = self.record.roster, self.standard.scored
+        years = np.flatnonzero(np.bincount(scored.year[scored.effect >= 0])).tolist()
+        parts = []
+        for role, codes in ({"year": years} | self.chosen).items():
+            labels = list(map(str, labels_of(roster, role)[codes]))
+            is_run = role != "subject" and len(codes) > 2 and codes[-1] - codes[0] < len(codes)
+            named = f"{labels[0]} to {labels[-1]}" if is_run else ", ".join(labels)
+            parts += [f"{role}{'s' * (len(codes) > 1)} {named}"] * bool(codes)
+        return (
+            f"Ratings of {'; '.join(parts)}."
+            if parts and len(roster.years) + len(self.chosen) > 1
+            else ""
+        )

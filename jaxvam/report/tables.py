@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 import pandas as pd
-from jaxtyping import Bool, Num
+from jaxtyping import Bool, Float, Num
 from markupsafe import Markup
 
 from jaxvam.annotations import Json
+from jaxvam.results.ratings.keys import place_key
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
 from jaxvam.results.summary import number, spelt
 from jaxvam.results.variances import share_table
+from jaxvam.roster.names import Names
 
 
 class Listing(NamedTuple):
@@ -30,10 +32,19 @@ def count_decimals(fit: Results) -> int:
     return int(np.clip(np.ceil(2.5 - np.log10(deviation)), 0, 100))
 
 
-def cells(values: Num[np.ndarray, " rows"], shown: Bool[np.ndarray, " rows"]) -> list:
+def rounded(values: Float[np.ndarray, " rows"], decimals: int, is_limit: bool) -> np.ndarray:
+    """A limit keeps its side of zero, by as many decimals as that takes."""
+    found = values.round(decimals) + 0.0
+    if is_limit:
+        lost = np.flatnonzero((found == 0) & (values != 0))
+        found[lost] = [float(f"{value:.0e}") for value in values[lost]]
+    return found
+
+
+def cells(values: Num[np.ndarray, " rows"], shown: Bool[np.ndarray, " rows"]) -> np.ndarray:
     found = values.astype(object)
     found[~(shown & np.isfinite(values))] = None
-    return found.tolist()
+    return found
 
 
 def for_script(data: Json) -> Markup:
@@ -45,11 +56,27 @@ def for_script(data: Json) -> Markup:
     return Markup(text.replace("<", "\\u003c"))
 
 
-def listings(fit: Results, min_students: int) -> list[Listing]:
+def listings(fit: Results, min_students: int, names: Names) -> list[Listing]:
     covariances = {"teacher": fit.teacher_cov, **fit.group_cov}
-    decimals = count_decimals(fit)
+    decimals, units = (
+        count_decimals(fit),
+        {"teacher": "teacher", "school": place_key(fit.record.roster)},
+    )
+    shown = {
+        units[kind]: dict(zip(map(str, ids), names.shown(kind), strict=True))
+        for kind, ids in names.ids.items()
+        if names.names[kind].any()
+    }
     return [
-        _listing(fit.record, table, unit, None in covariances[unit], min_students, decimals)
+        _listing(
+            fit.record,
+            table,
+            unit,
+            None in covariances[unit],
+            min_students,
+            decimals,
+            shown.get(unit, {}),
+        )
         for unit, table in {"teacher": fit.teacher_effects, **fit.group_effects}.items()
     ]
 
@@ -61,6 +88,7 @@ def _listing(
     recurring: bool,
     min_students: int,
     decimals: int,
+    names: dict[str, str],
 ) -> Listing:
     # Rows stay in order of year and ID: in order of effect, a suppressed row's place would tell.
     roster, current = record.roster, effects[effects["years_since"] == 0]
@@ -75,18 +103,43 @@ def _listing(
     data = {
         "decimals": decimals,
         "labels": {key: [str(label) for label in known] for key, known in labels.items()},
-        "name": [str(name) for name in table[unit].tolist()],
+        "name": [names.get(own, own) for own in map(str, table[unit].tolist())],
         **{key: known.get_indexer(table[key]).tolist() for key, known in labels.items()},
-        "students": cells(table["n_scored"].to_numpy(), shown),
-        "verdict": cells(verdict, shown),
+        "students": cells(table["n_scored"].to_numpy(), shown).tolist(),
+        "verdict": cells(verdict, shown).tolist(),
     }
     for name in ("estimate", "std_error", "lower", "upper"):
-        data[name] = cells(table[name].to_numpy().round(decimals) + 0.0, shown)
+        values = rounded(table[name].to_numpy(), decimals, name in ("lower", "upper"))
+        data[name] = cells(values, shown).tolist()
     counts = {"all": len(table), "suppressed": int((~shown).sum())}
     counts["no_past"] = len(current) - len(table)
     for name, sign in (("above", 1), ("unclear", 0), ("below", -1)):
         counts[name] = int((verdict[shown] == sign).sum())
     return Listing(unit, keys, counts, for_script(data))
+
+
+def student_rows(table: pd.DataFrame, decimals: int) -> list[Json]:
+    """Those of one teacher, the latest year first."""
+
+    def figure(value: float, sign: str = "") -> str:
+        return "" if np.isnan(value) else f"{value:{sign}z.{decimals}f}".replace("-", "−")
+
+    return [
+        {
+            "student": str(row["student"]),
+            "test": ", ".join(
+                f"{'grade ' * (key == 'grade')}{row[key]}"
+                for key in ("year", "subject", "grade")
+                if pd.notna(row.get(key))
+            ),
+            "figures": [
+                f"{row['share']:.0%}", figure(row["score"]), figure(row["expected"]),
+                figure(row["score"] - row["expected"], "+"),
+            ],
+            "reason": row["reason"],
+        }
+        for row in table.to_dict("records")
+    ]  # fmt: skip
 
 
 def share_rows(fit: Results) -> pd.DataFrame:

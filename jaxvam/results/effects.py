@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
+from scipy import sparse
 
 from jaxvam.inference.findings import Sums
 from jaxvam.model.blocks import lag_between
@@ -49,6 +50,34 @@ def effects_of(record: Record, component: str) -> Iterator[Taught]:
 def current_effects_of(record: Record, component: str) -> Iterator[Taught]:
     every = effects_of(record, component)
     return (each for each in every if each.effect == Effect(each.effect.subject, 0.0))
+
+
+def current_numbers(
+    record: Record, component: str, links: Links, n_slopes: int = 0
+) -> Int[np.ndarray, "links effect_and_slopes"]:
+    """Each link's current effect among `Effects`, and then its slopes; -1 where there is none."""
+    found = np.full((len(links.unit), 1 + n_slopes), -1, np.int32)
+    for members in record.units.members(component):
+        linked, unit = members.find(links)
+        for effect in members.term.effects:
+            column = 0 if effect.slope is None else 1 + effect.slope
+            if not effect.lag and column <= n_slopes:
+                own, kind = (
+                    links.subject[linked] == effect.subject,
+                    record.effects.kind_of(members.term, effect),
+                )
+                found[linked[own], column] = record.effects.number(
+                    members.span.start + unit[own], kind
+                )
+    return found
+
+
+def current_weights(record: Record, component: str, links: Links) -> sparse.csr_array:
+    """Links by `Effects`: what a whole share gives that student's score of the same year."""
+    numbers = current_numbers(record, component, links, links.slopes.shape[1])
+    values, is_known = np.column_stack([np.ones(len(numbers)), links.slopes]), numbers >= 0
+    entries = (values[is_known], (np.nonzero(is_known)[0], numbers[is_known]))
+    return sparse.csr_array(entries, (len(numbers), len(record.effects)))
 
 
 def _predicted(record: Record, taught: Taught, units: np.ndarray) -> Columns:

@@ -1,34 +1,113 @@
 """Expected scores for new rows."""
 
+import contextlib
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.errors import Message
 from jaxvam.inference.findings import Sums
 from jaxvam.model.units import by_record
 from jaxvam.results.contrasts import interval
+from jaxvam.results.next_year import to_come
 from jaxvam.results.record import Record
+from jaxvam.results.scores import latent_rows
 from jaxvam.roster.new_rows import NewRows
-from jaxvam.roster.roster import Links
+from jaxvam.roster.roster import Links, Roster
 
 
-def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[Message]]:
-    """x'β + z'u + R_to R_oo⁻¹ (y_o − X_o β − Z_o u), for the record's scores o in the fit.
+class Predicted(NamedTuple):
+    table: pd.DataFrame  # of the rows that were kept
+    warnings: list[Message]
 
-    Also gives the warnings.
-    """
+
+def predict(record: Record, new: NewRows, may_probe: bool = False) -> Predicted:
+    """x'β + z'u + R_to R_oo⁻¹ (y_o − X_o β − Z_o u), for the record's scores o in the fit."""
     roster, records = record.roster, record.units.records
-    timetable, covariance = record.structure.timetable, record.residual_cov
-    own = records.find(new.known[new.student], roster.cohorts[new.year, new.stage])
+    cohort = _cohorts(roster)[new.year, new.stage]
+    own = np.where(cohort <= roster.cohorts.max(), records.find(new.known[new.student], cohort), -1)
+    fixed, from_scores, gain, noise = _given_scores(record, new, own)
+    is_untested, is_misplaced = np.isnan(noise), _are_misplaced(roster, new) & (own < 0)
+    is_blank = is_untested | is_misplaced | np.isnan(fixed).any(1)
+    fixed[is_blank], gain[is_blank] = 0.0, 0.0
+
+    past_links = sparse.csr_array(record.link_matrix[own.clip(0)].multiply((own >= 0)[:, None]))
+    links, n_unmatched = _links(record, new, past_links)
+    target = np.zeros_like(gain)
+    target[np.arange(len(own)), new.subject, new.stage] = 1
+    latent = latent_rows(record, links, target) - latent_rows(record, past_links, gain)
+    latent.eliminate_zeros()
+    coming = to_come(record, new)
+    sums = Sums(coming.effects, fixed, None, latent)
+    (found,) = record.posterior.of(sums, may_probe=may_probe)
+    blank, variance = np.where(is_blank, np.nan, 0.0), found.variance + coming.of_mean
+    labels = {"student": new.students[new.student], "year": new.years[new.year]}
+    if roster.grades is not None:
+        labels["grade"] = roster.grades[new.stage]
+    if roster.subjects is not None:
+        labels["subject"] = roster.subjects[new.subject]
+    columns = interval(from_scores + found.estimate + blank, np.sqrt(variance) + blank)
+    columns["score_std_error"] = np.sqrt(variance + noise.clip(0) + coming.of_score) + blank
+
+    is_seen = (own >= 0) & records.has_score(own, new.subject, new.stage)
+    is_afresh = (own < 0) & (new.known[new.student] >= 0) & ~is_blank & (roster.lagged is None)
+    counts = (
+        np.sum(np.isfinite(new.y) & ~is_seen), n_unmatched,
+        np.sum(is_untested & np.isfinite(new.x).all(1)), is_misplaced.sum(), is_afresh.sum(),
+    )  # fmt: skip
+    return Predicted(pd.DataFrame(labels | columns), new.warnings + _doubts(record, *counts))
+
+
+def in_input_order(found: Predicted, new: NewRows) -> Predicted:
+    """The rows that where= left out keep their places, with no figures."""
+    if new.kept is None or new.others is None:
+        return found._replace(table=found.table.set_axis(new.rows))
+    others = new.others.astype(object)
+    for name, labels in others.items():  # as the other rows have them, if they can be
+        with contextlib.suppress(ValueError, TypeError):
+            others[name] = labels.astype(found.table[name].dtype)
+    order = np.argsort(np.argsort(~new.kept, kind="stable"))
+    table = pd.concat([found.table, others], ignore_index=True).iloc[order]
+    left_out = Message(
+        "no-prediction",
+        f"The fit's where= leaves out {len(others):,} of the new rows. They get no prediction.",
+    )
+    return Predicted(table.set_axis(new.rows), [*found.warnings, left_out])
+
+
+def _cohorts(roster: Roster) -> Int[np.ndarray, "years_and_next stages"]:
+    """Those that begin next year have codes beyond the roster's."""
+    coming = roster.cohorts.max() + 1 + np.arange(len(roster.stages))
+    if roster.lagged is None and roster.grades is not None:
+        gaps = (np.append(roster.times, roster.times[-1] + 1)[:, None] - roster.stage_times).round(
+            6
+        )
+        known = pd.Index(np.unique(gaps[:-1])).get_indexer(gaps[-1])
+        coming = np.where(known >= 0, known, coming)
+    return np.vstack([roster.cohorts, coming])
+
+
+def _are_misplaced(roster: Roster, new: NewRows) -> Bool[np.ndarray, " rows"]:
+    """Whether the fit has the student in that year, which is then in another grade."""
+    is_enrolled = np.zeros((len(roster.students) + 1, len(roster.years) + 1), bool)
+    for rows in (roster, roster.teachers):
+        is_enrolled[rows.student, rows.year] = True
+    return is_enrolled[new.known[new.student], new.year]
+
+
+def _given_scores(
+    record: Record, new: NewRows, own: Int[np.ndarray, " rows"]
+) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "rows subjects stages"], np.ndarray]:
+    """The weights of β; the scores' part, and their weights; and the noise that they leave."""
+    roster, timetable, covariance = record.roster, record.structure.timetable, record.residual_cov
     measure, known = timetable.measure_at[new.subject, new.stage], np.flatnonzero(own >= 0)
     defined = np.where(record.structure.residual.defined, covariance, np.nan)
     # Each row's covariance with every measure; NaN if its own is no measure.
     with_others = np.vstack([defined, np.full(len(defined), np.nan)])[measure]
-
     from_scores, fixed = np.zeros(len(own)), new.x.copy()
     noise = with_others[np.arange(len(own)), measure]
     gain = np.zeros((len(own), roster.n_subjects, len(roster.stages)))
@@ -36,6 +115,10 @@ def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[Message]]:
     for some, scores, measures, block in blocks:
         rows = known[some]
         seen = with_others[np.ix_(rows, measures)]
+        # A score tells nothing of a test that no student took beside it.
+        if not (is_used := np.isfinite(seen)).all():
+            pairs = is_used[:, :, None] & is_used[:, None, :]
+            block, seen = np.where(pairs, block, np.eye(len(measures))), np.nan_to_num(seen)
         weights = by_record(np.linalg.solve, block, seen)
         gain[rows[:, None], timetable.subjects[measures], timetable.stages[measures]] = weights
         noise[rows] -= (weights * seen).sum(1)
@@ -46,52 +129,43 @@ def predict(record: Record, new: NewRows) -> tuple[pd.DataFrame, list[Message]]:
         of_scores = timetable.measure_at[roster.subject, roster.stage]
         sums, counts = (np.bincount(of_scores, w, len(defined)) for w in (roster.error**2, None))
         noise += (sums / counts.clip(1))[measure]
-    is_shown = np.isfinite(noise)
-    fixed[~is_shown], gain[~is_shown] = np.nan, 0.0
-
-    past_links = sparse.csr_array(record.link_matrix[own.clip(0)].multiply((own >= 0)[:, None]))
-    links, n_unmatched = _links(record, new, past_links)
-    target = np.zeros_like(gain)
-    target[np.arange(len(own)), new.subject, new.stage] = 1
-    latent = _latent_rows(record, links, target) - _latent_rows(record, past_links, gain)
-    (found,) = record.posterior.of(Sums(record.posterior.no_effects(len(own)), fixed, None, latent))
-    variance = found.variance
-    labels = {"student": new.students[new.student], "year": roster.years[new.year]}
-    if roster.grades is not None:
-        labels["grade"] = roster.grades[new.stage]
-    if roster.subjects is not None:
-        labels["subject"] = roster.subjects[new.subject]
-    columns = interval(from_scores + found.estimate, np.sqrt(variance))
-    table = pd.DataFrame(labels | columns | {"score_std_error": np.sqrt(variance + noise.clip(0))})
-
-    is_seen = (own >= 0) & records.has_score(own, new.subject, new.stage)
-    n_unshown = np.sum(~is_shown & np.isfinite(new.x).all(1))
-    n_unseen = np.sum(np.isfinite(new.y) & ~is_seen)
-    return table.set_axis(new.rows), _doubts(
-        n_unseen, n_unmatched, n_unshown, bool(record.model.lasting)
-    )
+    if new.priors is not None:
+        noise += new.priors.variance(record.estimates.beta)
+    return fixed, from_scores, gain, noise
 
 
-def _doubts(n_unseen: int, n_unmatched: int, n_unshown: int, is_lasting: bool) -> list[Message]:
-    lasting = ", apart from the lasting part of a teacher whom the fit knows" * is_lasting
+def _doubts(record: Record, *counts: int | np.integer) -> list[Message]:
+    lasting = ", apart from the lasting part of a teacher whom the fit knows"
     messages = (
         Message(
             "unseen-scores",
-            f"{n_unseen:,} of the new rows hold scores that the fit has not seen. Predictions do "
+            f"{counts[0]:,} of the new rows hold scores that the fit has not seen. Predictions do "
             "not use them; to condition on them, fit again with those rows.",
         ),
         Message(
             "unknown-teacher",
-            f"{n_unmatched:,} of the new links name a teacher or group in a year for which the fit "
-            f"has no effect of theirs. Each counts as an average one{lasting}.",
+            f"{counts[1]:,} of the new links name a teacher or group in a year for which the fit "
+            "has no effect of theirs. Each counts as an average one"
+            f"{lasting * bool(record.model.lasting)}.",
         ),
         Message(
             "no-prediction",
-            f"{n_unshown:,} of the new rows are in a subject and grade that the fit has no scores "
-            "for, or never saw beside the student's other scores. They get no prediction.",
+            f"{counts[2]:,} of the new rows are in a subject and grade that the fit has no scores "
+            "for. They get no prediction.",
+        ),
+        Message(
+            "no-prediction",
+            f"{counts[3]:,} of the new rows put a student in another grade than the fit has for "
+            "that year. They get no prediction. For next year's test, give next year's label, or "
+            "use project().",
+        ),
+        Message(
+            "new-records",
+            f"{counts[4]:,} of the new rows are of students who repeat or skip a grade. As in the "
+            "fit, they start afresh: their earlier scores are not used.",
         ),
     )
-    return list(itertools.compress(messages, (n_unseen, n_unmatched, n_unshown)))
+    return list(itertools.compress(messages, counts))
 
 
 def _links(
@@ -100,12 +174,14 @@ def _links(
     """Each row's links, rows by slots; and how many of the new links have no unit.
 
     A known student keeps the fit's links for the years and subjects that the new data leaves out.
+    Next year's links are left to `to_come`.
     """
-    roster, units = record.roster, record.units
-    n_cohorts = int(roster.cohorts.max()) + 1
+    roster, units, cohorts = record.roster, record.units, _cohorts(record.roster)
+    n_cohorts = int(cohorts.max()) + 1
+    given_links = {name: own.take(own.year < len(roster.years)) for name, own in new.links.items()}
 
     def key(rows: NewRows | Links) -> Int[np.ndarray, " n"]:
-        return rows.student * n_cohorts + roster.cohorts[rows.year, rows.stage]
+        return rows.student * n_cohorts + cohorts[rows.year, rows.stage]
 
     keys = np.unique(np.concatenate([key(new), *map(key, new.links.values())]))
 
@@ -118,19 +194,6 @@ def _links(
     kept = past_links.tocoo(copy=True)
     subject, stage = (units.of_slots(field)[kept.col] for field in ("subject", "stage"))
     kept.data *= ~listed[record_of(new)[kept.row], subject, stage]
-    given = units.link_matrix(new.links, record_of, len(keys))
-    n_matched = sum(len(m.find(new.links[g])[0]) for g in new.links for m in units.members(g))
-    return given[record_of(new)] + kept, sum(len(e.unit) for e in new.links.values()) - n_matched
-
-
-def _latent_rows(
-    record: Record, links: sparse.csr_array, weights: Float[np.ndarray, "rows subjects stages"]
-) -> sparse.csr_array:
-    """Over the flat û: each row's weighted sum of what its links give each subject and stage."""
-    units, pairs, width = record.units, links.tocoo(), record.structure.width
-    loadings = record.structure.loadings(record.estimates.theta)[units.slot_channel[pairs.col]]
-    by_stage = weights[pairs.row, units.of_slots("subject")[pairs.col]]
-    values = np.einsum("l,lt,ltk->lk", pairs.data, by_stage, loadings)
-    columns = units.slot_unit[pairs.col, None] * width + np.arange(width)
-    entries = (values.ravel(), (np.repeat(pairs.row, width), columns.ravel()))
-    return sparse.csr_array(entries, shape=(len(weights), record.estimates.mean.size))
+    given = units.link_matrix(given_links, record_of, len(keys))
+    n_matched = sum(len(m.find(own)[0]) for g, own in given_links.items() for m in units.members(g))
+    return given[record_of(new)] + kept, sum(len(e.unit) for e in given_links.values()) - n_matched

@@ -1,6 +1,8 @@
 """The inside of a fit: its data, its options and its estimates, with what derives from them."""
 
 import dataclasses
+import difflib
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -29,9 +31,13 @@ from jaxvam.options.plan import Plan
 from jaxvam.roster.roster import Roster
 from jaxvam.search.progress import stage
 from jaxvam.tables.grades import parse_grade
+from jaxvam.tables.ids import as_text
+from jaxvam.tables.table import listing
 
 if TYPE_CHECKING:
     from jaxvam.engine.engine import Engine
+
+NEAR_SPELLING = 0.8
 
 
 @dataclass
@@ -170,11 +176,17 @@ def _engine_like(
 
 def find_label(labels: pd.Index, wanted: Label, what: str) -> int:
     """IDs read from a file are text, so 478 finds "478" too."""
-    for matches in (labels == wanted, labels.astype(str) == str(wanted)):
+    for matches in (labels == wanted, labels.astype(str).isin([str(wanted), as_text(wanted)])):
         if matches.any():
             return int(matches.argmax())
-    examples = ", ".join(repr(label) for label in labels[:5].tolist())
-    raise DataError(
-        f"The fit has no {what} {wanted!r}. Use one that it has, such as {examples}.",
-        code="not-in-fit",
-    )
+    loose = {_loosely(label): label for label in labels.tolist()}
+    near = difflib.get_close_matches(_loosely(wanted), loose, 3, NEAR_SPELLING)
+    remedy = f"Use one that it has, such as {listing(labels[:5].tolist())}."
+    if near:
+        remedy = f"Did you mean {' or '.join(repr(loose[each]) for each in near)}?"
+    raise DataError(f"The fit has no {what} {wanted!r}. {remedy}", code="not-in-fit")
+
+
+def _loosely(label: Label) -> str:
+    """Without accents, case, spaces and marks."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", str(label)))).casefold()

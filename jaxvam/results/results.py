@@ -13,6 +13,7 @@ from jaxvam.annotations import Label
 from jaxvam.errors import Message, require_choice, warn
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.options.plan import Plan
+from jaxvam.options.rating import RatingOptions
 from jaxvam.results import effects, scores, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import contrast_table
@@ -48,6 +49,7 @@ class Results:
         words = [record.model.label, *(f"+slope:{name}" for name in reading.slopes)]
         words += [f"+prior:{reading.prior}"] * bool(reading.prior) + ["+error"] * reading.has_errors
         self.label: str = " ".join(words)
+        self._standard: tuple[RatingOptions, tables.Standard] | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -127,12 +129,13 @@ class Results:
                 found = found[:2] + intake.trait_tilts(Classes(self.record), traits)
             return found + self._across_years
 
-    @cached_property
-    def standard_ratings(self) -> tables.Standard:
-        with stage("ratings", self.record.progress):
-            found = tables.standard(self.record)
-        found.overall.warnings.extend(self.new_tilts)
-        return found
+    def standard_ratings(self, options: RatingOptions) -> tables.Standard:
+        """The latest are kept, for the report that follows the command's tables."""
+        if self._standard is None or self._standard[0] != options:
+            with stage("ratings", self.record.progress):
+                self._standard = options, tables.standard(self.record, options)
+            self._standard[1].overall.warnings.extend(self.new_tilts)
+        return self._standard[1]
 
     @cached_property
     def teacher_slopes(self) -> pd.DataFrame | None:

@@ -5,9 +5,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy import sparse
 
 from jaxvam.model.units import by_record
+from jaxvam.results.effects import current_weights
 from jaxvam.results.record import Record
+from jaxvam.roster.derived_columns import class_mean
+from jaxvam.roster.priors import (
+    about_means,
+    earlier_scores,
+    earlier_years,
+    given_observed,
+    true_covariance,
+)
 
 
 class ScoreFit(NamedTuple):
@@ -49,6 +59,42 @@ def surprises(record: Record) -> Float[np.ndarray, " scores"]:
                 np.linalg.solve, block[..., past, :][..., past], remainder[scores[:, past]]
             )
             found[scores[:, now]] -= by_record(np.matmul, block[..., now, :][..., past], weighed)
+    return found
+
+
+def expected_scores(record: Record) -> Float[np.ndarray, " scores"]:
+    """Given the student's earlier scores and teachers, with an average teacher now."""
+    roster, links = record.roster, record.roster.teachers
+    of_links = links.weight * (current_weights(record, "teacher", links) @ record.posterior.means)
+    of_teachers = np.bincount(roster.scores_of(links) + 1, of_links, len(roster.y) + 1)[1:]
+    found = roster.y - surprises(record) - of_teachers
+    return found + _without_errors(record) if record.is_corrected else found
+
+
+def _without_errors(record: Record) -> Float[np.ndarray, " scores"]:
+    """What Xβ gains from the true earlier scores in place of the observed ones.
+
+    The corrected slopes are those of true scores, and these lie nearer to the class's mean.
+    """
+    roster, lagged = record.roster, record.roster.lagged
+    assert lagged is not None
+    years = earlier_years(roster, lagged.columns.shape[2] // roster.n_subjects)
+    columns = lagged.columns[lagged.gap, roster.subject]
+    values = np.where(
+        columns >= 0, np.append(lagged.y, np.nan)[earlier_scores(roster, years)], np.nan
+    )
+    of_class = np.column_stack([class_mean(roster, roster, each) for each in values.T])
+    found, first = np.zeros(len(values)), columns.max(1)  # a slope tells the group and the subject
+    for own in (np.flatnonzero(first == each) for each in np.unique(first)):
+        places, is_present = columns[own[0]], np.isfinite(values[own])
+        means = about_means(values[own], is_present, roster.year[own])[0]
+        means = np.where(np.isnan(of_class[own]), means, of_class[own])
+        centred, variances = np.nan_to_num(values[own] - means), lagged.variances[own]
+        true = true_covariance(centred, is_present, variances, places >= 0)
+        priors = means + given_observed(true, centred, is_present, variances)[0]
+        for prior in np.flatnonzero(places >= 0):
+            used = roster.x.column(places[prior])[own]
+            found[own] += record.estimates.beta[places[prior]] * (priors[:, prior] - used)
     return found
 
 
@@ -99,3 +145,16 @@ def student_table(record: Record, fitted: ScoreFit) -> pd.DataFrame | None:
     levels = [labels.rename(name) for name, labels in keys.items()]
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
     return pd.DataFrame(fitted.student_effects.reshape(-1, len(names)), index, list(names))
+
+
+def latent_rows(
+    record: Record, links: sparse.csr_array, weights: Float[np.ndarray, "rows subjects stages"]
+) -> sparse.csr_array:
+    """Over the flat û: each row's weighted sum of what its links give each subject and stage."""
+    units, pairs, width = record.units, links.tocoo(), record.structure.width
+    loadings = record.structure.loadings(record.estimates.theta)[units.slot_channel[pairs.col]]
+    by_stage = weights[pairs.row, units.of_slots("subject")[pairs.col]]
+    values = np.einsum("l,lt,ltk->lk", pairs.data, by_stage, loadings)
+    columns = units.slot_unit[pairs.col, None] * width + np.arange(width)
+    entries = (values.ravel(), (np.repeat(pairs.row, width), columns.ravel()))
+    return sparse.csr_array(entries, shape=(len(weights), record.estimates.mean.size))

@@ -38,9 +38,10 @@ from jaxvam.roster.links import build_links, column_of, of_scores, read_units
 from jaxvam.roster.measurement import measurement_errors, read_errors
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import Links, Roster, Trait
-from jaxvam.roster.slopes import attach_slopes
+from jaxvam.roster.slopes import attach_slopes, with_prior_slope
 from jaxvam.roster.spacing import read_calendar, spaced
 from jaxvam.roster.traits import read_trait
+from jaxvam.roster.unused import NO_COVARIATE, NO_SCORE, unused_rows
 from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, in_use, restrict
@@ -117,8 +118,8 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     if schools is not None:
         schools = of_scores(schools, cells, scored_cells, stages.codes)
         _require_links({str(options.school): schools}, options)
-    teachers, means = attach_slopes(
-        linked.pop("teacher"), covariates, cells, standing, dict.fromkeys(options.slopes)
+    teachers, of_slopes = attach_slopes(
+        linked.pop("teacher"), covariates, cells, standing, options.slopes, None
     )
     subjects = None if cells.subject is None else cells.subject.labels
     measure = _measures(subjects, subject, stages, "year" if grades is None else "grade")
@@ -129,6 +130,13 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     if table.whole is not None:
         rows, row_score = table.whole.frame.index, np.full(len(table.whole), -1)
         row_score[table.kept] = scores.row_score
+    taught = cells.placed & cells.linked(teachers)[np.where(cells.placed, cells.number(), 0)]
+    unused = unused_rows(
+        table, source, options,
+        formula.responses[0] if formula.left is None and options.standardize is None else None,
+        {NO_COVARIATE: scored & ~complete, NO_SCORE: ~scored & ~taught},
+        {f"was set aside for the {options.duplicates} score of the year": scores.set_aside},
+    )  # fmt: skip
     roster = Roster(
         students=cells.student.labels,
         years=calendar.labels,
@@ -149,14 +157,16 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         rows=rows,
         row_score=row_score,
         formula=formula.text,
-        encoding={"year": None} | roles | {"slope_means": means},
+        encoding={"year": None} | roles | of_slopes,
         digest=_digest(tables),
         source=table.source,
-        accounting=accounting(table, scores, scored, complete, cells, teachers, options.duplicates),
+        accounting=accounting(table, scores, scored, complete, taught, options.duplicates),
         options=options,
         has_link_table=links is not None,
+        unused=unused,
         traits={name: read_trait(covariates, name, scores.row) for name in options.compare_by},
     )
+    roster = with_prior_slope(roster)
     if options.has_errors:
         errors = measurement_errors(roster, scores.values, formula.responses[0])
         roster = replace(roster, error=errors)

@@ -11,7 +11,6 @@ from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.guards.subjects import name_the_difference
 from jaxvam.roster.keys import ONLY_YEAR, Cells, has_years
-from jaxvam.roster.roster import Links
 from jaxvam.tables.table import Table, counted, listing
 
 MOST_EXAMINED = 10_000  # cells, in the search for a column that tells their rows apart
@@ -21,7 +20,7 @@ class Scores(NamedTuple):
     values: pd.DataFrame  # the formula's variables, sorted by cell
     row: Int[np.ndarray, " scores"]  # the input row that stands for each score
     row_score: Int[np.ndarray, " rows"]  # -1 where the row gave none
-    set_aside: Bool[np.ndarray, " rows"]  # rows that lost to the first or the last
+    set_aside: Bool[np.ndarray, " rows"]  # rows that lost to the first, the last or the highest
 
 
 def one_score_each(
@@ -38,7 +37,7 @@ def one_score_each(
     if rule == "error" and np.any(scored & ~complete):
         # A retest is a retest even if one of its rows lacks a covariate.
         _Repeats(cell, scored, "first").refuse_differences(table, cells, variables[responses])
-    repeats = _Repeats(cell, scored & complete, rule)
+    repeats = _Repeats(cell, scored & complete, rule, variables[responses[0]].to_numpy())
     row_score = np.full(len(table), -1)
     row_score[repeats.rows] = repeats.score
     values = variables.iloc[repeats.chosen].reset_index(drop=True)
@@ -95,11 +94,9 @@ def accounting(
     scores: Scores,
     scored: Bool[np.ndarray, " rows"],
     complete: Bool[np.ndarray, " rows"],
-    cells: Cells,
-    teachers: Links,
+    taught: Bool[np.ndarray, " rows"],
     rule: str,
 ) -> dict[str, int]:
-    taught = cells.placed & cells.linked(teachers)[np.where(cells.placed, cells.number(), 0)]
     repeated = "averaged with another row's score" if rule == "mean" else "repeated another row"
     counts = {
         "gave a score": len(scores.row),
@@ -117,9 +114,15 @@ class _Repeats:
     """Rows grouped by cell, with one chosen from each group."""
 
     def __init__(
-        self, cell: Int[np.ndarray, " rows"], rows: Bool[np.ndarray, " rows"], rule: str
+        self,
+        cell: Int[np.ndarray, " rows"],
+        rows: Bool[np.ndarray, " rows"],
+        rule: str,
+        scores: Float[np.ndarray, " rows"] | None = None,
     ) -> None:
         positions = np.flatnonzero(rows)[:: -1 if rule == "last" else 1]
+        if rule == "highest" and scores is not None:
+            positions = positions[np.argsort(-scores[positions], kind="stable")]
         self.cell = cell
         self.rows = positions[np.argsort(cell[positions], kind="stable")]
         first = np.diff(cell[self.rows], prepend=-1) != 0
@@ -159,7 +162,7 @@ class _Repeats:
                 more = (
                     f" So it is for {counted(len(clashes) - 1, f'more {cells.noun}')}: {examples}."
                 )
-            choices = '"first" or "last"' if averaging else '"first", "last" or "mean"'
+            choices = '"first", "last"' + ', "mean"' * (not averaging) + ' or "highest"'
             remedy = f"correct the rows, or choose with duplicates={choices} (--duplicates)."
             if not averaging:
                 remedy = self.hint(table, cells, self.differing(variables[name])) or remedy

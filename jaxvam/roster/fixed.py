@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxvam.annotations import Json
 from jaxvam.errors import DataError, Message
 from jaxvam.limits import MAX_FIXED_EFFECTS
+from jaxvam.roster.derived_columns import with_derived
 from jaxvam.roster.formula.alone import too_wide
 from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.formula.derived import Prior, as_written, prior_title
@@ -17,6 +18,7 @@ from jaxvam.roster.formula.matrix import Regression
 from jaxvam.roster.formula.parse import Formula, quoted
 from jaxvam.roster.priors import REASONS, Priors, earlier_scores, earlier_years, find_priors
 from jaxvam.roster.roster import Lagged, Roster
+from jaxvam.roster.unused import NO_COVARIATE
 from jaxvam.tables.table import Table, counted, listing
 
 SAME_SCORE, LEAST_PAIRS, MOST_EXAMINED = 0.99, 20, 20_000  # a correlation; and scores
@@ -39,7 +41,14 @@ def with_fixed_effects(
         counts = (priors.reason < 0) & values[formula.covariates].notna().all(axis=1).to_numpy()
         _require_every_subject(roster, counts)
     if formula.derived:
-        values, encoding["is_derived"] = _with_derived(roster, formula, values, priors), True
+        _require_derivable(roster, formula, values, priors)
+        values = with_derived(roster, roster, formula.derived, values, priors and priors.values)
+        # Where a grade has no such prior, the cell's mean takes up whatever stands for it.
+        means = {name: float(np.nan_to_num(values[name].mean())) for name in formula.derived}
+        values = values.fillna(means)
+        spans = {n: [m, *values[n][counts].agg(["min", "max"])] for n, m in means.items()}
+        encoding |= {"is_derived": True, "derived": spans}
+    is_last = roster.year == len(roster.years) - 1
     if priors is None:
         regression = checked_regression(table, formula, values, row)._replace(y=roster.y)
     else:
@@ -57,7 +66,19 @@ def with_fixed_effects(
         x=regression.x,
         fixed_names=[as_written(name, formula.derived) for name in regression.names],
         encoding=regression.encoding | encoding | roster.encoding,
+        latest={
+            name: _as_numbers(values[name][is_last], levels)
+            for name, levels in regression.encoding["covariates"].items()
+            if name not in map(roster.encoding.get, ("year", "grade", "subject"))
+        },
     )
+
+
+def _as_numbers(column: pd.Series, levels: list | None) -> Float[np.ndarray, " n"]:
+    if levels is None:
+        return column.to_numpy(float)
+    codes = column.cat.set_categories(pd.Index(levels, dtype=object)).cat.codes.to_numpy()
+    return np.where(codes < 0, np.nan, codes)
 
 
 def _require_every_subject(roster: Roster, counts: Bool[np.ndarray, " scores"]) -> None:
@@ -90,64 +111,32 @@ def _earlier_scores_among(roster: Roster, formula: Formula, values: pd.DataFrame
     return list(dict.fromkeys(found))
 
 
-def _with_derived(
+def _require_derivable(
     roster: Roster, formula: Formula, values: pd.DataFrame, priors: Priors | None
-) -> pd.DataFrame:
-    values = values.copy()
-    for name, wanted in formula.derived.items():
-        if isinstance(wanted, Prior):
-            values[name] = _one_prior(roster, priors, wanted)
-        elif values[wanted.column].dtype.kind in "fi":
-            values[name] = _class_mean(roster, values[wanted.column].to_numpy(float))
-        else:
+) -> None:
+    names = [] if roster.subjects is None else list(map(str, roster.subjects))
+    for wanted in formula.derived.values():
+        if not isinstance(wanted, Prior):
+            if wanted.column in values and values[wanted.column].dtype.kind not in "fi":
+                raise DataError(
+                    f"class_mean() needs numbers, and column {wanted.column!r} holds categories. "
+                    "Make a column of 0 and 1 from it.",
+                    code="bad-formula",
+                )
+        elif priors is None or not 1 <= wanted.back <= priors.values.shape[1] // roster.n_subjects:
             raise DataError(
-                f"class_mean() needs numbers, and column {wanted.column!r} holds categories. Make "
-                "a column of 0 and 1 from it.",
+                f"The formula's prior({prior_title(*wanted)}) needs scores from that many years "
+                f"back. Give prior={max(1, wanted.back)} or more, with data that has them.",
                 code="bad-formula",
             )
-    # Where a grade has no such prior, the cell's mean takes up whatever stands for it.
-    return values.fillna({name: values[name].mean() for name in formula.derived})
-
-
-def _one_prior(roster: Roster, priors: Priors | None, wanted: Prior) -> Values:
-    if priors is None or not 1 <= wanted.back <= priors.values.shape[1] // roster.n_subjects:
-        raise DataError(
-            f"The formula's prior({prior_title(*wanted)}) needs scores from that many years back. "
-            f"Give prior={max(1, wanted.back)} or more, with data that has them.",
-            code="bad-formula",
-        )
-    names = [] if roster.subjects is None else list(map(str, roster.subjects))
-    if wanted.subject is not None and wanted.subject not in names:
-        remedy = (
-            f"Use one of {listing(names, 20)}." if names else "With one subject, write prior()."
-        )
-        raise DataError(
-            f"The formula's prior() names {wanted.subject!r}, which is no subject. {remedy}",
-            code="bad-formula",
-        )
-    subject = roster.subject if wanted.subject is None else names.index(wanted.subject)
-    by_subject = priors.values.reshape(len(roster.y), roster.n_subjects, -1)
-    return by_subject[np.arange(len(roster.y)), subject, wanted.back - 1]
-
-
-def _class_mean(roster: Roster, values: Values) -> Values:
-    """Over each of a score's classes by their shares, and over its classes by its own."""
-    from scipy import sparse  # slow to load
-
-    links, n_years = roster.teachers, len(roster.years)
-    theirs, ours = (
-        (e.student * n_years + e.year) * roster.n_subjects + e.subject for e in (links, roster)
-    )
-    score = np.searchsorted(ours, theirs).clip(max=len(ours) - 1)
-    key = ((links.unit * n_years + links.year) * roster.n_subjects + links.subject) * len(
-        roster.stages
-    )
-    own, is_scored = pd.factorize(key + links.stage)[0], ours[score] == theirs
-    shares = sparse.csr_array((links.weight * is_scored, (score, own)), (len(ours), own.max() + 1))
-    is_known = ~np.isnan(values)
-    with np.errstate(invalid="ignore"):
-        means = np.where(is_known, values, 0.0) @ shares / (is_known @ shares)
-        return shares @ np.nan_to_num(means) / (shares @ ~np.isnan(means))
+        elif wanted.subject is not None and wanted.subject not in names:
+            remedy = (
+                f"Use one of {listing(names, 20)}." if names else "With one subject, write prior()."
+            )
+            raise DataError(
+                f"The formula's prior() names {wanted.subject!r}, which is no subject. {remedy}",
+                code="bad-formula",
+            )
 
 
 def _with_slopes(
@@ -201,7 +190,7 @@ def _with_slopes(
     names, factors, entries = map(
         list, zip(*of_formula(first), *added, *of_formula(last), strict=True)
     )
-    x = FixedColumns.from_entries(len(values), entries)
+    x, regression.encoding["after_slopes"] = FixedColumns.from_entries(len(values), entries), last
     regression = of_full_rank(
         table, regression._replace(x=x, names=names, factors=factors), len(last)
     )
@@ -234,7 +223,7 @@ def _of_counted(
 ) -> Roster:
     n_left = np.bincount(priors.reason + 1, minlength=1 + len(REASONS))[1:].tolist()
     fates = dict(zip(REASONS, n_left, strict=True))
-    fates["lacked a covariate"] = int(np.sum((priors.reason < 0) & ~counts))
+    fates[NO_COVARIATE] = int(np.sum((priors.reason < 0) & ~counts))
     reasons = "; ".join(f"{n:,} {fate}" for fate, n in fates.items() if n)
     n_filled = np.sum(priors.tables[1].any((1, 2))[priors.gap[counts]])
     table.notes.append(
@@ -252,7 +241,9 @@ def _of_counted(
         priors.gap[counts],
         priors.variances[counts],
         places[priors.gap_group],
-        *priors.tables,
+        priors.tables[0],
+        priors.tables[1],
+        error=roster.error,
     )
     fields = ("y", "student", "year", "subject", "stage", *["error"] * (roster.error is not None))
     return replace(

@@ -11,24 +11,39 @@ from jaxvam.annotations import Source
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
+from jaxvam.roster.coming import (
+    ComingPriors,
+    Places,
+    is_next_year,
+    last_students,
+    reference_years,
+    require_grades,
+)
 from jaxvam.roster.duplicates import one_score_each
-from jaxvam.roster.formula.covariates import complete_rows, reread_covariate, role_variables
+from jaxvam.roster.formula.covariates import (
+    Variable,
+    categorical,
+    complete_rows,
+    reread_covariate,
+)
+from jaxvam.roster.formula.derived import ClassMean, with_derived_columns
 from jaxvam.roster.formula.estimable import require_finite
-from jaxvam.roster.formula.matrix import evaluate_again, multiply_out, unrepeatable, without_aliases
-from jaxvam.roster.formula.parse import parse_formula, quoted, same_formula
 from jaxvam.roster.keys import Cells, read_keys, require_filled, require_keys
 from jaxvam.roster.link_table import open_links, read_link_table
 from jaxvam.roster.links import build_links, column_of, read_units
+from jaxvam.roster.new_fixed import NewFixed, new_fixed, require_trust, roles_of
 from jaxvam.roster.promotion import enrol
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.slopes import attach_slopes
+from jaxvam.roster.unused import read_labels
 from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, match, recode
 from jaxvam.tables.numeric import read_numbers
+from jaxvam.tables.selection import select_rows
 from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, counted, listing
-from jaxvam.tables.years import locate
+from jaxvam.tables.years import locate, match_years
 
 Rows = Bool[np.ndarray, " rows"]
 
@@ -38,6 +53,7 @@ class NewRows:
     """Rows in the input's order. Years, subjects and stages are positions in the roster's."""
 
     rows: pd.Index
+    years: pd.Index  # the roster's and, if a row is of it, the next
     students: pd.Index  # the distinct IDs in the new data, sorted
     known: Int[np.ndarray, " students"]  # position in the roster's students, or -1
     student: Int[np.ndarray, " rows"]
@@ -51,6 +67,9 @@ class NewRows:
     teachers: Links  # `student` is a position in `students`; `unit` one in the roster's names
     groups: dict[str, Links]
     warnings: list[Message]
+    priors: ComingPriors | None = None
+    kept: Bool[np.ndarray, " input"] | None = None  # which rows these are, if where= left some out
+    others: pd.DataFrame | None = None  # the labels of the rest, as text
 
     @property
     def links(self) -> dict[str, Links]:
@@ -65,23 +84,20 @@ def read_new_rows(
     formula: str | None = None,
 ) -> NewRows:
     """`options` names the columns; the formula, groups and slopes are the roster's."""
-    if roster.lagged is not None or roster.encoding.get("is_derived"):
-        raise DataError(
-            "predict cannot make the earlier scores or class means of new rows, which this fit's "
-            "prior= or formula needs. `fitted` has the fit's own rows; for others, use a fit "
-            "without them.",
-            code="unsuitable-model",
-        )
-    _require_trust(roster, formula)
+    require_trust(roster, formula)
     options = replace(options, groups=tuple(roster.groups), school=None)
     table = load_table(data, "data", options.key_columns, options)
     if links is None and not table.has(options.weight):
         options = replace(options, weight=None)  # a row to predict needs no share
     link_table = None if links is None else open_links(links, options)
+    tables = [table] if link_table is None else [table, link_table]
+    select_rows(tables, options, is_fitted=False)
     keys = read_keys(table, options, roster.years[0] if len(roster.years) == 1 else None)
     every_row = np.ones(len(table), bool)
     require_keys(table, keys, every_row, options)
-    cells = keys._replace(year=_fitted_years(table, keys.year, every_row, roster, options))
+    years = _with_next_year(roster, keys.year)
+    cells = keys._replace(year=_fitted_years(table, keys.year, every_row, years, options))
+    _require_predictable(roster, table, cells.year.codes < len(roster.years))
     if keys.subject is not None and roster.subjects is not None:
         position = match(keys.subject.labels, roster.subjects)
         subject = Coded(recode(keys.subject.codes, position), roster.subjects)
@@ -90,10 +106,15 @@ def read_new_rows(
     grades, source = _fitted_grades(table, roster, options), None
     if link_table is not None:
         source = read_link_table(link_table, table, cells, roster.encoding["covariates"], options)
-        _fitted_years(link_table, source.keys.year, source.kept, roster, options)
+        _fitted_years(link_table, source.keys.year, source.kept, years, options)
     covariates = Covariates(table, cells, source)
-    x, y = _regression(roster, covariates, grades, formula or roster.formula)
-    y, standing = _one_score_each(table, cells, y, roster, options.duplicates)
+    known, (student, year, subjects) = (
+        match(keys.student.labels, roster.students),
+        cells.split(cells.number()),
+    )
+    places = Places(known[student], year, subjects, year if grades is None else grades.codes)
+    fixed = _regression(roster, covariates, places, formula or roster.formula)
+    y, standing = _one_score_each(table, cells, fixed.y, roster, options.duplicates)
 
     units = read_units(table, link_table, options)
     linked = build_links(table, cells, standing, units, source, options)
@@ -101,54 +122,134 @@ def read_new_rows(
     for name, each in linked.items():
         unit, stage = match(each.names, roster.links[name].names)[each.unit], each.stage
         if grades is not None:
-            enrolment = enrol(cells, roster.times, grades, standing, np.flatnonzero(standing))
+            enrolment = enrol(
+                cells,
+                np.append(roster.times, roster.times[-1] + 1),
+                grades,
+                standing,
+                np.flatnonzero(standing),
+            )
             stage = pd.Index(grades.numbers).get_indexer(enrolment.grades_of(each)[0])
         _mention_unknown(table, each, unit, stage, column_of(name, options))
         fitted = replace(each, unit=unit, stage=stage, names=roster.links[name].names)
         linked[name] = fitted.take((unit >= 0) & (stage >= 0))
-    means = roster.encoding["slope_means"]
-    teachers, _ = attach_slopes(linked.pop("teacher"), covariates, cells, standing, means)
-    check_file_options([table] if link_table is None else [table, link_table], options)
-    student, year, subject_codes = cells.split(cells.number())
+    teachers, _ = attach_slopes(
+        linked.pop("teacher"),
+        covariates,
+        cells,
+        standing,
+        tuple(roster.encoding["slope_means"]),
+        roster.encoding,
+    )
+    check_file_options(tables, options)
     return NewRows(
-        rows=table.frame.index,
+        rows=(table.whole or table).frame.index,
+        years=years,
         students=keys.student.labels,
-        known=match(keys.student.labels, roster.students),
+        known=known,
         student=student,
         year=year,
-        subject=subject_codes,
-        stage=year if grades is None else grades.codes,
-        x=x,
+        subject=subjects,
+        stage=places.stage,
+        x=fixed.x,
         y=y,
         teachers=teachers,
         groups=linked,
         warnings=table.warnings,
+        priors=fixed.priors,
+        kept=table.kept,
+        others=_labels_of_the_rest(table, options),
     )
 
 
-def _require_trust(roster: Roster, formula: str | None) -> None:
-    if formula is not None:
-        # A formula may have been given to the fit without its left side.
-        whole = str(formula).strip().lstrip("~")
-        if "~" not in whole:
-            whole = f"{quoted(roster.encoding['responses'][0])} ~ {whole}"
-        if not same_formula(whole, roster.formula):
-            raise DataError(
-                f"formula={formula!r} is not the fit's formula, {roster.formula!r}. Give that one.",
-                code="bad-formula",
-            )
-    elif not roster.trusted and roster.encoding["products"] is None:
+def coming_rows(roster: Roster, formula: str | None) -> NewRows:
+    """The last year's students in each test of their next grade, with their last covariates."""
+    require_grades(roster)
+    require_trust(roster, formula)
+    students, stages = last_students(roster)
+    has_test = (reference_years(roster).T >= 0)[stages] & (stages >= 0)[:, None]
+    place, subject = np.nonzero(has_test)
+    if not len(place):
         raise DataError(
-            f"This fit was loaded from a file, and its formula {roster.formula!r} is code, which "
-            "jaxvam never runs from a file. If you trust it, pass the same formula= to predict.",
-            code="untrusted-formula",
+            "No student of the last year goes on to a grade whose test the fit has"
+            + ", a year after the earlier ones" * (roster.lagged is not None)
+            + ". Fit two successive grades and years, or more.",
+            code="not-in-fit",
         )
+    year = np.full(len(place), len(roster.years))
+    rows = Places(students[place], year, subject, stages[place])
+    fixed = new_fixed(
+        roster, rows, _last_covariates(roster, rows), formula or roster.formula, place
+    )
+    lacking = Message(
+        "no-prediction",
+        f"There is no projection for {counted(np.sum(~fixed.is_usable), 'row')}, since the last "
+        "year gives no covariates for the student, or the fit has no scores in their category.",
+    )
+    no_links = {name: links.take(np.zeros(0, int)) for name, links in roster.links.items()}
+    return NewRows(
+        pd.RangeIndex(len(place)), roster.years.append(pd.Index(["next"])), roster.students,
+        np.arange(len(roster.students)), *rows, fixed.x, fixed.y, no_links.pop("teacher"),
+        no_links, [lacking] * (not fixed.is_usable.all()), fixed.priors,
+    )  # fmt: skip
+
+
+def _last_covariates(roster: Roster, rows: Places) -> dict[str, Variable]:
+    """Of the student's score in that subject, or else in another."""
+    scores, levels, found = roster.all_scores, roster.encoding["covariates"], {}
+    is_last = scores.year == len(roster.years) - 1
+    for name in [name for name in levels if name not in roles_of(roster).values()]:
+        if name not in roster.latest:
+            raise DataError(
+                f"This fit is from an earlier release, which did not keep the covariate {name!r}. "
+                "Fit again.",
+                code="not-in-fit",
+            )
+        table = np.full((len(roster.students), roster.n_subjects), np.nan)
+        table[scores.student[is_last], scores.subject[is_last]] = roster.latest[name]
+        other = table[np.arange(len(table)), np.isfinite(table).argmax(1)]
+        found[name] = np.where(np.isnan(table), other[:, None], table)[rows.student, rows.subject]
+        if levels[name] is not None:
+            codes = np.nan_to_num(found[name], nan=-1).astype(int)
+            found[name] = categorical(Coded(codes, pd.Index(levels[name], dtype=object)))
+    return found
+
+
+def _labels_of_the_rest(table: Table, options: ReadOptions) -> pd.DataFrame | None:
+    if table.whole is None or table.kept is None:
+        return None
+    rest = table.whole.aside(~table.kept)
+    names = {"student": options.student, **options.roles}
+    return pd.DataFrame({role: read_labels(rest, name) for role, name in names.items()})
+
+
+def _with_next_year(roster: Roster, given: Coded) -> pd.Index:
+    unknown = given.labels[match_years(given.labels, roster.years) < 0]
+    coming = [label for label in unknown if is_next_year(roster, label)][:1]
+    if coming:
+        require_grades(roster)
+    return roster.years.append(pd.Index(coming)) if coming else roster.years
+
+
+def _require_predictable(roster: Roster, table: Table, is_past: Rows) -> None:
+    derived = with_derived_columns(roster.formula)[1] if roster.encoding.get("is_derived") else {}
+    if any(isinstance(each, ClassMean) for each in derived.values()):
+        cause = "predict cannot make the class means of new rows, which this fit's formula needs"
+    elif roster.lagged is not None and is_past.any():
+        cause = f"Under prior=, predict is for next year, and not for {table.where(is_past)}"
+    else:
+        return
+    raise DataError(
+        f"{cause}. students() has what was expected in the fit's own years, and project() in the "
+        "next.",
+        code="unsuitable-model",
+    )
 
 
 def _fitted_years(
-    table: Table, years: Coded, rows: Rows, roster: Roster, options: ReadOptions
+    table: Table, years: Coded, rows: Rows, known: pd.Index, options: ReadOptions
 ) -> Coded:
-    located = locate(years, roster.years)
+    located = locate(years, known)
     _require_fitted(table, years, located, rows, "year", options)
     return located
 
@@ -172,39 +273,28 @@ def _require_fitted(
             f"Column {options.roles[role]!r} has "
             f"{listing(given.labels[np.unique(given.codes[unknown])])} on {table.where(unknown)}, "
             f"but the fit knows only the {role}s {listing(fitted.labels, len(fitted.labels))}. "
-            "Remove those rows.",
+            + "Of later years, it can predict the next, if its label tells so. " * (role == "year")
+            + "Remove those rows.",
             code="not-in-fit",
         )
 
 
-def _regression(
-    roster: Roster, covariates: Covariates, grades: Grades | None, text: str
-) -> tuple[Float[np.ndarray, "rows fixed"], Float[np.ndarray, " rows"]]:
-    table, encoding, levels = covariates.table, roster.encoding, roster.encoding["covariates"]
-    roles = {role: name for role in ("year", "grade", "subject") if (name := encoding.get(role))}
+def _regression(roster: Roster, covariates: Covariates, places: Places, text: str) -> NewFixed:
+    table, encoding = covariates.table, roster.encoding
     variables = {
         name: covariates.read(name, partial(reread_covariate, name=name, levels=own))
-        for name, own in levels.items()
-        if name not in roles.values()
+        for name, own in encoding["covariates"].items()
+        if name not in roles_of(roster).values()
     }
     complete = complete_rows(table, variables, np.ones(len(table), bool), "they get no prediction")
-    as_values = [name for name, own in levels.items() if own is None]
-    usable = complete.copy()
-    for name, values in role_variables(roles, as_values, covariates.cells, grades).items():
-        if isinstance(values, pd.Categorical):
-            values = values.set_categories(pd.Index(levels[name], dtype=object))
-        variables[name] = values
-        usable &= ~pd.isna(values)
-    for name in encoding["responses"]:
-        blank = np.full(len(table), np.nan)
-        variables[name] = read_numbers(table, table.column(name, "")) if table.has(name) else blank
-
-    frame = pd.DataFrame(variables)[usable].reset_index(drop=True)
-    x, y = np.full((len(table), len(roster.fixed_names)), np.nan), np.full(len(table), np.nan)
-    if usable.any():
-        y[usable], every = _evaluate(roster, frame, covariates.cells.number()[usable], text)
-        x[usable], usable[usable] = without_aliases(encoding, every)
-    if np.any(untested := complete & ~usable):
+    scores = {
+        name: read_numbers(table, table.column(name, ""))
+        if table.has(name)
+        else np.full(len(table), np.nan)
+        for name in encoding["responses"]
+    }
+    found = new_fixed(roster, places, variables | scores, text, covariates.cells.number())
+    if np.any(untested := complete & ~found.is_usable):
         table.warnings.append(
             Message(
                 "no-prediction",
@@ -213,33 +303,11 @@ def _regression(
                 ": they get no prediction, and their links are kept.",
             )
         )
-    x[~usable] = np.nan
-    scored = usable & ~np.isnan([variables[name] for name in encoding["responses"]]).any(axis=0)
-    require_finite(table, x[usable], roster.fixed_names, np.flatnonzero(usable))
-    require_finite(table, y[scored, None], ["the score"], np.flatnonzero(scored))
-    return x, np.where(scored, y, np.nan)
-
-
-def _evaluate(
-    roster: Roster, frame: pd.DataFrame, cell: Int[np.ndarray, " rows"], text: str
-) -> tuple[np.ndarray, np.ndarray]:
-    encoding, response = roster.encoding, roster.encoding["responses"][0]
-    if encoding["products"] is not None:
-        return frame[response].to_numpy(), multiply_out(encoding["products"], frame)
-    formula = parse_formula(text, response)
-    bound = unrepeatable(formula, encoding, frame)
-    if not bound or len(frame) == len(roster.y):
-        y, every = evaluate_again(formula, encoding, frame)
-        # The fit's own rows may well get their values again.
-        in_order = every[np.argsort(cell)]
-        if not bound or np.allclose(without_aliases(encoding, in_order)[0], roster.x[:]):
-            return y, every
-    raise DataError(
-        f"The formula's {listing(bound)} depends on other rows, so new rows would not get the "
-        "values that they would have had in the fit. Fit again with center(x) or scale(x), which "
-        "keep the fit's mean and deviation, or compute it as a column of the data.",
-        code="bad-formula",
-    )
+    usable = found.is_usable
+    scored = usable & ~np.isnan(list(scores.values())).any(axis=0)
+    require_finite(table, found.x[usable], roster.fixed_names, np.flatnonzero(usable))
+    require_finite(table, found.y[scored, None], ["the score"], np.flatnonzero(scored))
+    return found._replace(y=np.where(scored, found.y, np.nan))
 
 
 def _one_score_each(

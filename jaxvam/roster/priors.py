@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.errors import DataError
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import Placed, Roster
 
 USUAL_SHARE = 0.2  # of students, who have a prior if it gets a slope; else only repeaters do
 STRAY_SHARE = 0.1  # of the scores of years before and after, below which a year is without tests
 LEAST_SPREAD = 1e-3  # an eigenvalue of the true priors' covariance, in their observed variances
 
 REASONS = (
-    "had no earlier score in the years that it reaches",
+    "had no earlier score in the years that prior= reaches",
     "had none of the earlier scores that are usual in their grade",
     "lacked the latest earlier score in their own subject",
     "lacked one of the earlier scores",
@@ -39,11 +39,11 @@ class Priors(NamedTuple):
     bridged: dict[int, list[int]]  # by group, its years if they follow one without tests
 
 
-def earlier_years(roster: Roster, n_back: int) -> Int[np.ndarray, "years priors"]:
+def earlier_years(roster: Roster, n_back: int) -> Int[np.ndarray, "years_and_next priors"]:
     """In each subject, the tested years before each, the latest first; -1 before there are any."""
-    scores, years, found = roster.all_scores, np.arange(len(roster.years)), []
+    scores, years, found = roster.all_scores, np.arange(len(roster.years) + 1), []
     for subject in range(roster.n_subjects):
-        counts = np.bincount(scores.year[scores.subject == subject], minlength=len(years))
+        counts = np.bincount(scores.year[scores.subject == subject], minlength=len(roster.years))
         around = np.minimum(
             np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
         )
@@ -54,19 +54,35 @@ def earlier_years(roster: Roster, n_back: int) -> Int[np.ndarray, "years priors"
 
 
 def earlier_scores(
-    roster: Roster, years: Int[np.ndarray, "years priors"]
+    roster: Roster, years: Int[np.ndarray, "_years priors"], rows: Placed | None = None
 ) -> Int[np.ndarray, "scores priors"]:
-    """Each score's priors among the roster's `all_scores`, or -1."""
-    every, subject = roster.all_scores, np.arange(roster.n_subjects)
-    table = np.full((len(roster.students), len(roster.years) + 1, len(subject)), -1, np.int32)
+    """The priors of each score, or of these rows, among the roster's `all_scores`; or -1."""
+    every, subject, rows = roster.all_scores, np.arange(roster.n_subjects), rows or roster
+    table = np.full((len(roster.students) + 1, len(roster.years) + 1, len(subject)), -1, np.int32)
     table[every.student, every.year, every.subject] = np.arange(len(every.y))
     subject = subject.repeat(years.shape[1] // len(subject))
-    return table[roster.student[:, None], years[roster.year], subject]
+    return table[rows.student[:, None], years[rows.year], subject]
+
+
+def latest_scores(roster: Roster) -> Float[np.ndarray, " scores"]:
+    """Of the last tested year, in its test's deviations; from the other subjects if need be."""
+    every = roster.all_scores
+    test = (every.subject * len(roster.stages) + every.stage) * len(roster.years) + every.year
+    counts = np.bincount(test).clip(1)
+    values = every.y - (np.bincount(test, every.y) / counts)[test]
+    deviation = np.sqrt(np.bincount(test, values**2) / counts)
+    earlier = earlier_scores(roster, earlier_years(roster, 1))
+    with np.errstate(invalid="ignore"):
+        values = np.append(values / deviation[test], np.nan)
+        own = values[earlier[np.arange(len(earlier)), roster.subject]]
+        others = values[earlier[np.isnan(own)]]
+        own[np.isnan(own)] = np.nansum(others, 1) / np.isfinite(others).sum(1)
+    return own
 
 
 def find_priors(roster: Roster) -> Priors:
     n_back = min(roster.options.prior or 1, len(roster.years))
-    years = earlier_years(roster, n_back)
+    years = earlier_years(roster, n_back)[:-1]
     earlier = earlier_scores(roster, years)
     errors = np.zeros(len(roster.y)) if roster.error is None else roster.error
     values, variances = np.append(roster.y, np.nan)[earlier], np.append(errors**2, 0.0)[earlier]
@@ -85,8 +101,8 @@ def find_priors(roster: Roster) -> Priors:
             continue
         has_slope &= is_present.any(0)
         variances[rows] *= is_present
-        means, centred = _centred(values[rows], is_present, roster.year[rows])
-        true = _covariance(centred, is_present, variances[rows], has_slope)
+        means, centred = about_means(values[rows], is_present, roster.year[rows])
+        true = true_covariance(centred, is_present, variances[rows], has_slope)
         kinds, kind = np.unique(
             is_present @ (1 << np.arange(len(has_slope), dtype=object)), return_inverse=True
         )
@@ -157,7 +173,7 @@ def _lacks(
     return np.where(is_present.any(1), found, 1)
 
 
-def _centred(
+def about_means(
     values: Float[np.ndarray, "rows priors"],
     is_present: Bool[np.ndarray, "rows priors"],
     year: Int[np.ndarray, " rows"],
@@ -171,7 +187,7 @@ def _centred(
     return means, (values - means) * is_present
 
 
-def _covariance(
+def true_covariance(
     centred: Float[np.ndarray, "rows priors"],
     is_present: Bool[np.ndarray, "rows priors"],
     variances: Float[np.ndarray, "rows priors"],
@@ -185,6 +201,19 @@ def _covariance(
     # Pairs rest on different students, so the whole need not be a covariance.
     values, vectors = np.linalg.eigh((observed - noise) / np.outer(size, size))
     return vectors * values.clip(LEAST_SPREAD) @ vectors.T * np.outer(size, size)
+
+
+def given_observed(
+    true: Matrix,
+    centred: Float[np.ndarray, "rows priors"],
+    is_present: Bool[np.ndarray, "rows priors"],
+    variances: Float[np.ndarray, "rows priors"],
+) -> tuple[Float[np.ndarray, "rows priors"], Float[np.ndarray, "rows priors priors"]]:
+    """The mean and covariance of each row's true priors, of which some are seen with errors."""
+    seen = true * is_present[:, :, None]
+    noise = np.where(is_present, variances, 1.0)[:, :, None] * np.eye(len(true))
+    gain = np.linalg.solve(seen * is_present[:, None, :] + noise, seen)
+    return (np.where(is_present, centred, 0.0)[:, None] @ gain)[:, 0], true - seen.mT @ gain
 
 
 def _filling(

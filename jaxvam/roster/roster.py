@@ -5,6 +5,7 @@ A *stage* is a grade or, without `grade=`, a year. A *cohort* is a year less a s
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,17 @@ class Links:
         return replace(self, **{name: getattr(self, name)[chosen] for name in LINK_ARRAYS})
 
 
+class Placed(Protocol):
+    """Scores or links."""
+
+    @property
+    def student(self) -> Int[np.ndarray, " rows"]: ...
+    @property
+    def year(self) -> Int[np.ndarray, " rows"]: ...
+    @property
+    def subject(self) -> Int[np.ndarray, " rows"]: ...
+
+
 SMALL_CODES = ("year", "subject", "stage")
 LINK_ARRAYS = ("student", "year", "subject", "stage", "unit", "weight", "slopes")
 
@@ -59,6 +71,7 @@ class Lagged:
     columns: Int[np.ndarray, "gaps subjects priors"]  # each slope's place in X, or -1
     fill: Float[np.ndarray, "gaps priors priors"]  # from those present to all, about their means
     left: Float[np.ndarray, "gaps priors priors"]  # the covariance that this leaves
+    error: Float[np.ndarray, " all"] | None = None  # of every score
 
 
 @dataclass(frozen=True)
@@ -112,6 +125,9 @@ class Roster:
     error: Float[np.ndarray, " scores"] | None = None  # standard errors of measurement
     lagged: Lagged | None = None
     traits: dict[str, Trait] = field(default_factory=dict)
+    unused: pd.DataFrame | None = None  # see `unused_rows`; None if an earlier release read it
+    # The covariates of the last year's `all_scores`: numbers, or places among their levels.
+    latest: dict[str, Float[np.ndarray, " last"]] = field(default_factory=dict)
     trusted: bool = True  # False if it came from a file, whose formula is never evaluated
 
     def __post_init__(self) -> None:
@@ -142,6 +158,25 @@ class Roster:
     def all_scores(self) -> "Roster | Lagged":
         """With those that only stand behind later ones."""
         return self.lagged or self
+
+    @cached_property
+    def before_lagging(self) -> "Roster":
+        """One in which all scores count. Its X is not theirs."""
+        if self.lagged is None:
+            return self
+        fields = ("student", "year", "subject", "stage", "y", "error")
+        return replace(self, lagged=None, **{name: getattr(self.lagged, name) for name in fields})
+
+    def cells(self, rows: Placed) -> Int[np.ndarray, " rows"]:
+        """A number for each student, year and subject. Those of scores and links ascend."""
+        student = rows.student.astype(np.int64)
+        return (student * len(self.years) + rows.year) * self.n_subjects + rows.subject
+
+    def scores_of(self, links: Placed) -> Int[np.ndarray, " links"]:
+        """The score of each link's student, year and subject; or -1."""
+        ours, theirs = self.cells(self), self.cells(links)
+        found = np.searchsorted(ours, theirs).clip(max=len(ours) - 1)
+        return np.where(ours[found] == theirs, found, -1)
 
     @property
     def is_papers(self) -> bool:

@@ -7,11 +7,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxvam.annotations import Json
 from jaxvam.errors import DataError, Message, Private
+from jaxvam.options.reading import PRIOR_SLOPE
 from jaxvam.roster.borrowing import Covariates
+from jaxvam.roster.formula.covariates import Level, categorical, reread_covariate
 from jaxvam.roster.keys import Cells
-from jaxvam.roster.roster import Links
-from jaxvam.tables.numeric import read_numbers
+from jaxvam.roster.priors import latest_scores
+from jaxvam.roster.roster import Links, Roster
+from jaxvam.tables.ids import read_ids
+from jaxvam.tables.numeric import not_numbers, parse_numbers
 from jaxvam.tables.table import Table, counted
 
 
@@ -20,17 +25,24 @@ def attach_slopes(
     covariates: Covariates,
     cells: Cells,
     rows: Bool[np.ndarray, " rows"],
-    means: dict[str, float | None],
-) -> tuple[Links, dict[str, float]]:
+    names: tuple[str, ...],
+    fitted: Json | None,
+) -> tuple[Links, Json]:
     """Give each link its student's values in its year, and the column's mean where it has none.
 
-    `means` names the columns. A mean of None is taken from this table.
+    Also gives their part of `Roster.encoding`; new rows take that of the `fitted` ones.
     """
-    slopes = np.empty((len(links.unit), len(means)))
-    table, used = covariates.table, {}
+    slopes = np.zeros((len(links.unit), len(names)))
+    table, means = covariates.table, dict.fromkeys(names, 0.0)
+    levels = {} if fitted is None else dict(fitted.get("slope_levels", {}))
     link_cell = cells.of_links(links)
-    for position, (name, mean) in enumerate(means.items()):
-        values = covariates.read(name, partial(_read_slope, name=name))
+    for position, name in enumerate(names):
+        if name == PRIOR_SLOPE:  # see `with_prior_slope`
+            continue
+        mean = None if fitted is None else fitted["slope_means"][name]
+        values = covariates.read(
+            name, partial(_read_slope, name=name, levels=levels, is_new=bool(fitted))
+        )
         known = rows & ~np.isnan(values)
         cell, values = cells.number()[known], values[known]
         order = np.lexsort((values, cell))
@@ -57,9 +69,36 @@ def attach_slopes(
                 )
             )
         slopes[:, position] = np.where(lacking, mean, linked)
-        used[name] = mean
-    return replace(links, slopes=slopes), used
+        means[name] = mean
+    return replace(links, slopes=slopes), {"slope_means": means, "slope_levels": levels}
 
 
-def _read_slope(table: Table, name: str) -> Float[np.ndarray, " rows"]:
-    return read_numbers(table, table.column(name, "Name a numeric column in slopes=."))
+def _read_slope(
+    table: Table, name: str, levels: dict[str, list[Level]], is_new: bool
+) -> Float[np.ndarray, " rows"]:
+    """Two categories count as 0 and 1, and are added to `levels`."""
+    column = table.column(name, "Name a column of numbers or of two categories in slopes=.")
+    if is_new:
+        found = reread_covariate(table, name, levels.get(name))
+    else:
+        found, unread = parse_numbers(table, column)
+        if unread.any():
+            coded = read_ids(table, column)
+            if len(coded.labels) != 2 or np.isfinite(found).any():
+                remedy = "A slope needs numbers or two categories: recode it."
+                raise not_numbers(table, column, unread, remedy)
+            found = categorical(coded)
+            levels[name] = found.categories.tolist()
+    if isinstance(found, pd.Categorical):
+        return np.where(found.codes < 0, np.nan, found.codes)
+    return found
+
+
+def with_prior_slope(roster: Roster) -> Roster:
+    """It is made from the scores, and is 0, their mean, where a student has none."""
+    if PRIOR_SLOPE not in roster.options.slopes:
+        return roster
+    earlier = np.append(latest_scores(roster), np.nan)[roster.scores_of(roster.teachers)]
+    slopes = roster.teachers.slopes.copy()
+    slopes[:, roster.options.slopes.index(PRIOR_SLOPE)] = np.nan_to_num(earlier)
+    return replace(roster, teachers=replace(roster.teachers, slopes=slopes))

@@ -38,6 +38,18 @@ def replacing(path: PathLike) -> Iterator[Path]:
             scratch.unlink()
 
 
+def made_folder(path: PathLike) -> Path:
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise DataError(
+            f"Cannot make the folder {folder}: {error.strerror}. Name one that you may write to.",
+            code="cannot-write",
+        ) from error
+    return folder
+
+
 def write_archive(
     path: PathLike, kind: str, version: int, header: dict, arrays: Mapping[str, np.ndarray]
 ) -> None:

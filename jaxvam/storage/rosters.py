@@ -4,7 +4,8 @@ The JSON has `layout` (3), the Roster's text fields, and its labels as `index_to
 The arrays are named as in the Roster. Those of the teachers' links begin with "teachers.", and
 those of further groupings with "group0.", "group1."... in the order of the JSON's `groups`;
 those from `school=`, if any, with "schools.", and those of the lagged model with "lagged.".
-"trait0"... are in the order of the JSON's `traits`, which has their levels.
+"trait0"... are in the order of the JSON's `traits`, which has their levels, and "latest0"... in
+that of its `latest`. Its `unused` lists the arrays that begin with "unused.", and their labels.
 Layouts 1 and 2 had messages as plain text; 1 had no subjects or grades, and `x` as one array.
 """
 
@@ -47,7 +48,7 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     options["where"] = options["where"] and tuple(options["where"].items())
     if isinstance(options["reliability"], dict):
         options["reliability"] = tuple(options["reliability"].items())
-    parts = {
+    parts: Json = {
         "layout": LAYOUT,
         **{name: getattr(roster, name) for name in PLAIN},
         **{name: messages_to_json(getattr(roster, name)) for name in MESSAGES},
@@ -65,11 +66,14 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     arrays = {name: getattr(roster, name) for name in ARRAYS}
     arrays |= {f"x.{name}": getattr(roster.x, name) for name in X_ARRAYS}
     arrays |= {} if roster.error is None else {"error": roster.error}
-    arrays |= (
-        {f"lagged.{name}": array for name, array in vars(roster.lagged).items()}
-        if roster.lagged
-        else {}
-    )
+    lagged = vars(roster.lagged) if roster.lagged else {}
+    arrays |= {f"lagged.{name}": array for name, array in lagged.items() if array is not None}
+    arrays |= {f"latest{n}": values for n, values in enumerate(roster.latest.values())}
+    parts["latest"], parts["unused"] = list(roster.latest), None if roster.unused is None else []
+    for name, column in () if roster.unused is None else roster.unused.items():
+        is_coded = column.dtype == "category"
+        arrays[f"unused.{name}"] = (column.cat.codes if is_coded else column).to_numpy()
+        parts["unused"].append([name, column.cat.categories.tolist() if is_coded else None])
     arrays |= {f"trait{n}": trait.values for n, trait in enumerate(roster.traits.values())}
     parts["traits"] = {name: trait.levels for name, trait in roster.traits.items()}
     every = {"teachers": roster.teachers, "schools": roster.schools}
@@ -149,6 +153,8 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
                 name: Trait(arrays[f"trait{n}"], tuple(levels))
                 for n, (name, levels) in enumerate(parts.get("traits", {}).items())
             },
+            unused=_unused(parts["unused"], arrays) if parts.get("unused") else None,
+            latest={name: arrays[f"latest{n}"] for n, name in enumerate(parts.get("latest", ()))},
             trusted=False,
         )
     except DataError:
@@ -157,6 +163,14 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
         raise DataError(
             f"The saved roster is damaged ({error!r}). Save the fit again.", code="damaged-file"
         ) from error
+
+
+def _unused(columns: list[list], arrays: dict[str, np.ndarray]) -> pd.DataFrame:
+    found = {name: arrays[f"unused.{name}"] for name, _ in columns}
+    for name, labels in columns:
+        if labels is not None:
+            found[name] = pd.Categorical.from_codes(found[name], pd.Index(labels, object))
+    return pd.DataFrame(found)
 
 
 def index_to_json(index: pd.Index) -> Json:

@@ -35,12 +35,24 @@ class Table:
     ids: set[int] = field(default_factory=set)  # the columns of students, teachers and scores
     whole: "Table | None" = None  # what it was before `keep`
     kept: Bool[np.ndarray, " all_rows"] | None = None
+    left_by: pd.Categorical | None = None  # for each of the other rows, the column that it failed
 
     def __len__(self) -> int:
         return len(self.frame)
 
-    def keep(self, rows: Bool[np.ndarray, " all_rows"]) -> None:
+    def aside(self, rows: Bool[np.ndarray, " rows"]) -> "Table":
+        """Some rows, whose reading leaves no mark on this table."""
+        lines = None if self.lines is None else self.lines[rows]
+        return replace(
+            self, frame=self.frame[rows], lines=lines, notes=[], warnings=[], used=set(),
+            heeded=set(), whole=None,
+        )  # fmt: skip
+
+    def keep(self, left_by: pd.Categorical) -> None:
+        """The rows that failed no column."""
+        rows = left_by.codes < 0
         self.whole, self.kept = replace(self, notes=[], warnings=[]), rows
+        self.left_by = left_by[~rows]
         self.frame, self.lines = self.frame[rows], None if self.lines is None else self.lines[rows]
 
     def has(self, name: str | None) -> bool:

@@ -15,37 +15,32 @@ function drawInterval(parent, { estimate, lower, upper }, reach) {
   draw(svg, "circle", { cx: x(estimate), cy: 10, r: 3.5 });
 }
 
-// Each point has a label and, unless it is suppressed, its figures.
-function drawYears(parent, points, reach, signed, description) {
-  const [width, left, middle, half] = [340, 42, 72, 62];
-  const svg = draw(parent, "svg", { viewBox: `0 0 ${width} 180`, role: "img", "aria-label": description });
-  const step = (width - left) / points.length;
-  const y = (value) => middle - (half * value) / reach;
+// Each point has a label and, unless it is suppressed, its figures. Those stand in a table below.
+function drawYears(parent, points, reach) {
+  const [width, middle, half, longestLabel] = [340, 56, 50, 14];
+  const svg = draw(parent, "svg", { viewBox: `0 0 ${width} 128`, "aria-hidden": true });
+  const textWidth = (text, size) => size * [...text].reduce((sum, c) => sum + (/[ -/0-9a-ln-vx-z_−]/.test(c) ? 0.7 : 1.05), 0);
+  const labels = points.map(({ label }) => ([...label].length > longestLabel ? `${[...label].slice(0, longestLabel - 1).join("")}…` : label));
+  const widest = Math.max(...labels.map((label) => textWidth(label, 1)));
   const tick = Number((0.7 * reach).toPrecision(1));
+  const left = 8 + textWidth(`+${tick}`, 10);
+  const size = Math.max(7, Math.min(11, (width - left) / points.length / widest));
+  // A label that is wider than its step needs room at both ends.
+  const margin = Math.max((width - left) / points.length, size * widest) / 2;
+  const step = (width - left - 2 * margin) / Math.max(1, points.length - 1);
+  const every = step > 0 ? Math.ceil((size * widest) / step - 1e-6) : 1;
+  const y = (value) => middle - (half * value) / reach;
   for (const value of [-tick, 0, tick]) {
     draw(svg, "path", { d: `M${left} ${y(value)}H${width}`, class: value ? "grid" : "average" });
     const text = value ? `${value > 0 ? "+" : "−"}${tick}` : "0";
     draw(svg, "text", { x: left - 5, y: y(value) + 4, class: "tick" }, text);
   }
-  const longest = Math.max(...points.map(({ label }) => label.length));
-  const size = Math.max(7, Math.min(11, (1.35 * step) / longest));
-  const every = Math.ceil((0.7 * size * longest) / step);
   points.forEach((point, n) => {
-    const x = left + (n + 0.5) * step;
-    if ((points.length - 1 - n) % every === 0) {
-      draw(svg, "text", { x, y: 156, "font-size": size }, point.label);
-      if (point.n_students) draw(svg, "text", { x, y: 172, "font-size": 10 }, count(point.n_students));
-    }
-    if (point.estimate === null) {
-      draw(svg, "text", { x, y: middle - 5, "font-size": Math.min(10, step / 4) }, point.noPast ? "no past" : "too few");
-      return;
-    }
+    const x = left + margin + n * step;
+    if ((points.length - 1 - n) % every === 0) draw(svg, "text", { x, y: 122, "font-size": size }, labels[n]);
+    if (point.estimate === null) return;
     const kind = point.isForecast ? " forecast" : "";
     draw(svg, "path", { d: `M${x} ${y(point.lower)}V${y(point.upper)}`, class: `range${kind}` });
     draw(svg, "circle", { cx: x, cy: y(point.estimate), r: 4, class: kind });
-    if (step > 44) {
-      draw(svg, "text", { x: x + 6, y: y(point.estimate) + 3, class: "value" }, signed(point.estimate));
-    }
   });
-  draw(svg, "text", { x: 0, y: 172, class: "value" }, "students");
 }

@@ -5,9 +5,12 @@ const MOST_PRINTED_ROWS = 5000;
 
 const count = (n) => n.toLocaleString("en");
 const counted = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
-const fixed = (value, decimals) => value.toFixed(decimals).replace("-", "−");
+// A limit near zero comes with more decimals, so that it keeps its side.
+const decimalsOf = (value) => (value ? Math.min(100, -Number(value.toExponential(0).split("e")[1])) : 0);
+const fixed = (value, decimals) => value.toFixed(Math.max(decimals, decimalsOf(value))).replace("-", "−");
 const compareNames = new Intl.Collator("en", { numeric: true }).compare;
-const fold = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
+const fold = (text) =>
+  text.replace(/['‘’ʼ`´]/g, "").normalize("NFKD").replace(/\p{M}/gu, "").replace(/\p{Pd}/gu, "-").toLowerCase();
 
 // Users' text only ever becomes a text node.
 function append(parent, tag, text = "", className = "") {
@@ -18,7 +21,8 @@ function append(parent, tag, text = "", className = "") {
 }
 
 // A section's search box, table and pager. Returns the function that gives it its rows.
-function pagedTable(section, names, tableRow) {
+// `alsoBy` gives further text by which a row is found.
+function pagedTable(section, names, tableRow, alsoBy = () => "") {
   const find = (selector) => section.querySelector(selector);
   const [search, status] = [find("input"), find(".status")];
   let [rows, filters, matches, page, folded] = [[], [], [], 0];
@@ -51,11 +55,11 @@ function pagedTable(section, names, tableRow) {
     const query = fold(search.value.trim());
     matches = rows;
     if (query) {
-      folded ??= names.map(fold);
+      folded ??= names.map((name, row) => [fold(name), fold(alsoBy(row))]);
       // An exact match leads, or teacher 7 would be lost among 17, 70 and 107.
-      const found = rows.filter((row) => folded[row].includes(query));
-      const exact = found.filter((row) => folded[row] === query);
-      matches = exact.concat(found.filter((row) => folded[row] !== query));
+      const isExact = (row) => folded[row][0] === query || folded[row][0].endsWith(`(${query})`);
+      const found = rows.filter((row) => folded[row].some((text) => text.includes(query)));
+      matches = found.filter(isExact).concat(found.filter((row) => !isExact(row)));
     }
     turnTo(0);
   }

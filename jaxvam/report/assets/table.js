@@ -9,7 +9,8 @@ function setUp(section) {
   const everyRow = data.name
     .map((_, row) => row)
     .sort((a, b) => data.year[a] - data.year[b] || compareNames(data.name[a], data.name[b]));
-  let order = everyRow;
+  const chosenNow = () => menus.map((menu) => menu.value).join();
+  let [order, applied] = [everyRow];
 
   const number = (value) => (value === null ? "" : fixed(value, data.decimals));
 
@@ -36,6 +37,7 @@ function setUp(section) {
 
   function filter() {
     const chosen = chosenMenus();
+    applied = chosenNow();
     showRows(
       order.filter((row) => chosen.every(({ name, value }) => data[name][row] === Number(value))),
       chosen.map(({ name, value }) => `${name} ${data.labels[name][value]}`),
@@ -61,6 +63,8 @@ function setUp(section) {
     menu.addEventListener("change", filter);
   }
   headers.forEach((header) => header.addEventListener("click", () => sortBy(header)));
+  // After Back, a browser may fill the menus in again, and tells nobody.
+  addEventListener("pageshow", () => setTimeout(() => chosenNow() === applied || filter()));
   filter();
 }
 

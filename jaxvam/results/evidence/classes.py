@@ -7,11 +7,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.model.records import numbered
-from jaxvam.results.ratings.weights import Scored, scored_links, test_codes
+from jaxvam.results.ratings.keys import groupings, school_key
+from jaxvam.results.ratings.weights import scored_links, test_codes
 from jaxvam.results.record import Record
 from jaxvam.results.scores import surprises
-from jaxvam.roster.priors import earlier_scores, earlier_years
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.priors import latest_scores
 
 ENOUGH_SCHOOLS = 20  # to cluster errors by
 
@@ -27,34 +27,13 @@ def centred(
     return values - (sums / total.clip(1e-300))[group]
 
 
-def school_links(roster: Roster) -> Links | None:
-    """Those of `school=`, or of the grouping that is called so."""
-    named = (links for name, links in roster.groups.items() if "school" in name.casefold())
-    return roster.schools or next(named, None)
-
-
-def latest_scores(roster: Roster) -> ByScore:
-    """Of the last tested year, in its test's deviations; from the other subjects if need be."""
-    every = roster.all_scores
-    test = test_codes(roster, every)
-    values = centred(every.y, test, np.ones(len(test)))
-    deviation = np.sqrt(np.bincount(test, values**2) / np.bincount(test).clip(1))
-    earlier = earlier_scores(roster, earlier_years(roster, 1))
-    with np.errstate(invalid="ignore"):
-        values = np.append(values / deviation[test], np.nan)
-        own = values[earlier[np.arange(len(earlier)), roster.subject]]
-        others = values[earlier[np.isnan(own)]]
-        own[np.isnan(own)] = np.nansum(others, 1) / np.isfinite(others).sum(1)
-    return own
-
-
 class Classes:
     def __init__(self, record: Record) -> None:
         self.record, roster, scored = record, record.roster, scored_links(record)
         links = scored.take(scored.effect >= 0)
         test = test_codes(roster, links).astype(np.int64)
         keys, self._own = numbered(test * len(roster.teachers.names) + links.teacher)
-        self._score = np.searchsorted(self._cells(roster), self._cells(links))
+        self._score = roster.scores_of(links)
         self._weight, example = links.weight, np.empty(len(keys), int)
         example[self._own] = np.arange(len(test))
         first = links.take(example)
@@ -64,11 +43,6 @@ class Classes:
 
     def __len__(self) -> int:
         return len(self.test)
-
-    def _cells(self, rows: Roster | Links | Scored) -> Int[np.ndarray, " rows"]:
-        roster = self.record.roster
-        student = rows.student.astype(np.int64)
-        return (student * len(roster.years) + rows.year) * roster.n_subjects + rows.subject
 
     def _sums(self, by_link: np.ndarray | float) -> ByClass:
         return np.bincount(self._own, self._weight * by_link, len(self))
@@ -94,11 +68,14 @@ class Classes:
     @cached_property
     def school(self) -> Codes | None:
         """That of most of its students, or -1."""
-        if (links := school_links(self.record.roster)) is None:
+        if (key := school_key(self.record.roster)) is None:
             return None
-        by_score = pd.Series(links.unit, self._cells(links))
+        links = groupings(self.record.roster)[key]
+        by_score = pd.Series(links.unit, self.record.roster.cells(links))
         by_score = by_score[~by_score.index.duplicated()]
-        of_links = by_score.reindex(self._cells(self.record.roster), fill_value=-1).to_numpy()
+        of_links = by_score.reindex(
+            self.record.roster.cells(self.record.roster), fill_value=-1
+        ).to_numpy()
         span = len(links.names) + 1
         keys, part = numbered(self._own.astype(np.int64) * span + of_links[self._score] + 1)
         order, found = np.argsort(np.bincount(part, self._weight)), np.empty(len(self), int)

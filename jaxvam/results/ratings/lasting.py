@@ -86,7 +86,7 @@ def left_out(record: Record) -> Summed:
     return record.summed["left out"]
 
 
-def latest_weights(
+def _latest_weights(
     owner: Int[np.ndarray, " n"], year: Int[np.ndarray, " n"], choice: Int[np.ndarray, " n"],
     weight: Float[np.ndarray, " n"],
 ) -> sparse.csr_array:  # fmt: skip
@@ -106,7 +106,7 @@ def forecasts(record: Record) -> tuple[dict[str, Int[np.ndarray, " rows"]], Sums
         is_rated = record.rates_baseline | ~record.baseline.of(links)
         units = np.flatnonzero(np.bincount(unit, is_rated))
         stage = (
-            latest_weights(unit, links.year, links.stage, links.weight)[units].toarray().argmax(1)
+            _latest_weights(unit, links.year, links.stage, links.weight)[units].toarray().argmax(1)
         )
         numbers = record.effects.number(members.span.start + units, kind)
         parts.append(

@@ -1,24 +1,45 @@
 """Ratings and forecasts as tables. docs/ratings.md defines them."""
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxvam.annotations import Label
 from jaxvam.errors import DataError, Message
 from jaxvam.inference.findings import Summed, Sums
+from jaxvam.options.rating import RatingOptions, listed
 from jaxvam.results.contrasts import INTEGRATED, INTERVAL, integrated_columns, interval
 from jaxvam.results.effects import NUMBER, addressed_effects
+from jaxvam.results.ratings.keys import (
+    groupings,
+    is_school,
+    labelled,
+    labels_of,
+    place_key,
+    school_key,
+    subgroup_advice,
+    subgroup_warnings,
+)
 from jaxvam.results.ratings.lasting import forecasts, left_out
 from jaxvam.results.ratings.scales import pooling_warnings
-from jaxvam.results.ratings.weights import Pools, Scored, labels_of, pool, scored_links
+from jaxvam.results.ratings.weights import (
+    Pools,
+    Scored,
+    among,
+    common_weights,
+    last_groups,
+    last_years,
+    mixed_share,
+    pool,
+    selected,
+)
 from jaxvam.results.record import Record
+from jaxvam.roster.roster import Roster
 from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 
-LEVEL_CUTS = (-2, -1, 1, 2)  # of the index; a tie takes the higher level
 COLUMNS = (*INTERVAL, *INTEGRATED, "index", "level", "n_students", "fte", "n_years")
+MIXED = 0.2  # of classes. A grouping that splits more is of students' traits, and not of places
 NO_PAST = (
     "most of the students have no earlier score, so their growth cannot be told from where they "
     "began"
@@ -38,53 +59,68 @@ class Standard(NamedTuple):
     by_grade: Rated  # and by subject
     by_year: Rated  # and by subject
     forecast: Rated | None
+    last_year: Rated
+    schools: Rated | None  # by `place_key`
+    common: Rated | None  # to each of those, if they are in the model
     scored: Scored
+    pools: Pools  # of `overall`
 
 
-def _listed(argument: str, value: object) -> list:
-    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not values:
-        raise DataError(
-            f"{argument}= is empty. Name one or more, or leave {argument}= out.", code="bad-option"
-        )
-    return values
-
-
-def _keys(record: Record, by: str | Sequence[str]) -> list[str]:
-    keys = _listed("by", by)
+def _keys(record: Record, by: str | Sequence[str], scored: Scored) -> list[str]:
+    roster, keys = record.roster, listed("by", by)
     for position, key in enumerate(keys):
-        labels_of(record.roster, str(key))
+        labels_of(roster, str(key))
         if key in keys[:position] or key in COLUMNS:
             raise DataError(
                 f"by= would give the table two columns {key!r}. Name each once, or rename the "
                 "grouping.",
                 code="bad-option",
             )
+        is_within = "teacher" in keys and key in roster.groups and not is_school(roster, key)
+        if is_within and mixed_share(roster, scored, key) > MIXED:
+            raise DataError(
+                f"The grouping {key!r} splits the classes, and a teacher has one effect for all of "
+                "a class: each part, however small, would get the whole class's rating. Take it "
+                f"out of groups=; and {subgroup_advice(key)}.",
+                code="unsuitable-model",
+            )
     return keys
 
 
-def _table(
-    record: Record, codes: dict[str, np.ndarray], summed: Summed, pools: Pools | None
-) -> Rated:
-    columns = {}
-    for key, each in codes.items():
-        labels = labels_of(record.roster, key)
-        columns[key] = (
-            labels[each]
-            if each.min(initial=0) >= 0
-            else labels.astype(object)[each].where(each >= 0)
-        )
-    is_rated = np.ones(len(summed.estimate), bool) if pools is None else pools.counts["fte"] > 0
-    blank = np.where(is_rated, 0.0, np.nan)
-    columns |= interval(summed.estimate + blank, np.sqrt(summed.variance) + blank)
-    warnings = []
-    if pools is not None:
+def figures(
+    summed: Summed, counts: dict[str, np.ndarray] | None, options: RatingOptions
+) -> dict[str, Any]:
+    """The columns after the keys. Only what has `counts` is a rating, with a level."""
+    is_rated = is_shown = np.ones(len(summed.estimate), bool)
+    if counts is not None:
+        is_rated = counts["fte"] > 0
+        is_shown = is_rated & (counts["n_students"] >= options.min_students)
+    blank = np.where(is_shown, 0.0, np.nan)
+    columns: dict[str, Any] = interval(summed.estimate + blank, np.sqrt(summed.variance) + blank)
+    if counts is not None:
         with np.errstate(invalid="ignore", divide="ignore"):
             index = np.nan_to_num(summed.estimate / np.sqrt(summed.variance))
-        level = 1 + np.digitize(index, LEVEL_CUTS)
-        level = level if is_rated.all() else pd.arrays.IntegerArray(level, ~is_rated)
-        columns |= {"index": index + blank, "level": level} | pools.counts
-        warnings = pooling_warnings(record.roster, pools.tests)
+        level = 1 + np.digitize(index, options.level_cuts)
+        level = level if is_shown.all() else pd.arrays.IntegerArray(level, ~is_shown)
+        columns |= {"index": index + blank, "level": level} | counts
+    columns |= {name: each + blank for name, each in integrated_columns(summed.integrated).items()}
+    if counts is not None:
+        too_few = f"it rests on fewer than {options.min_students} scored students"
+        columns["reason"] = np.array([NO_PAST, too_few, ""], object)[1 * is_rated + is_shown]
+    return columns
+
+
+def _table(
+    record: Record,
+    codes: dict[str, np.ndarray],
+    summed: Summed,
+    pools: Pools | None,
+    options: RatingOptions,
+) -> Rated:
+    roster = record.roster
+    keys = {key: labelled(labels_of(roster, key), each) for key, each in codes.items()}
+    columns = keys | figures(summed, pools and pools.counts, options) | keys
+    warnings = [] if pools is None else pooling_warnings(roster, pools.tests)
     if summed.error > WORST_STD_ERROR:
         warnings.append(
             Message(
@@ -93,37 +129,38 @@ def _table(
                 f"off by {summed.error:.0%}. Use solver='cholmod' or solver='dense'.",
             )
         )
-    columns |= {name: each + blank for name, each in integrated_columns(summed.integrated).items()}
-    if pools is not None:
-        columns.setdefault("reason", np.where(is_rated, "", NO_PAST))
-    return Rated(pd.DataFrame(columns), codes, warnings)
+    return Rated(pd.DataFrame(columns), codes, warnings + subgroup_warnings(roster, list(codes)))
 
 
-def ratings(
-    record: Record,
-    by: str | Sequence[str],
-    years: Label | Sequence[Label],
-    subjects: Label | Sequence[Label],
-) -> Rated:
-    keys, scored = _keys(record, by), scored_links(record)
-    for role, wanted in {"year": years, "subject": subjects}.items():
-        if wanted is not None:
-            if role == "subject" and record.roster.subjects is None:
-                raise DataError(
-                    "The fit has no subjects. Leave out subjects=, or fit with subject=.",
-                    code="not-in-fit",
-                )
-            codes = [record.find(role, label) for label in _listed(f"{role}s", wanted)]
-            scored = scored.take(np.isin(getattr(scored, role), codes))
-            if not len(scored.weight):
-                raise DataError(
-                    f"No teacher has a scored student in {role}s={wanted!r}. Name others.",
-                    code="not-in-fit",
-                )
-    pools = pool(record, scored, keys)
-    known = record.summed.get(",".join(keys)) if years is None and subjects is None else None
+def _with_whereabouts(roster: Roster, rated: Rated, pools: Pools) -> Rated:
+    """Where and when a teacher last had scored students."""
+    found, key = {}, school_key(roster)
+    if "teacher" not in rated.codes:
+        return rated
+    if key is not None and not any(is_school(roster, each) for each in rated.codes):
+        weights = last_groups(roster, pools, key)
+        main = np.where(np.diff(weights.indptr) > 0, np.ravel(weights.argmax(1)), -1)
+        found["school"] = labelled(labels_of(roster, key), main)
+    if "year" not in rated.codes:
+        found["last_year"] = roster.years[last_years(pools)]
+    found = {name: column for name, column in found.items() if name not in rated.codes}
+    return rated._replace(table=rated.table.assign(**found))
+
+
+def stored_name(keys: Sequence[str], chosen: dict[str, list[int]]) -> str:
+    """In `Record.summed`."""
+    parts = (f"{role} {'+'.join(map(str, codes))}" for role, codes in chosen.items())
+    return " ".join([",".join(keys), *parts])
+
+
+def ratings(record: Record, by: str | Sequence[str], options: RatingOptions) -> Rated:
+    scored, chosen = selected(record, options)
+    keys = _keys(record, by, scored)
+    pools, known = pool(record, scored, keys), record.summed.get(stored_name(keys, chosen))
     summed = known or record.posterior.of(Sums(pools.weights))[0]
-    return _table(record, pools.codes, summed, pools)
+    return _with_whereabouts(
+        record.roster, _table(record, pools.codes, summed, pools, options), pools
+    )
 
 
 def _require_lasting(record: Record, what: str) -> None:
@@ -148,30 +185,52 @@ def forecast(record: Record) -> Rated:
     _require_lasting(record, "A forecast")
     codes, sums = forecasts(record)
     summed = record.summed.get("forecast") or record.posterior.of(sums)[0]
-    return _table(record, codes, summed, None)
+    return _table(record, codes, summed, None, RatingOptions())
 
 
-def standard(record: Record) -> Standard:
+def standard(record: Record, options: RatingOptions) -> Standard:
     """They are worked out together, and their figures are kept, in a saved fit too."""
-    roster, scored = record.roster, scored_links(record)
+    roster, (scored, chosen), place = (
+        record.roster,
+        selected(record, options),
+        place_key(record.roster),
+    )
     subject = ["subject"] * (roster.subjects is not None)
-    every: list[list[str]] = [
-        [],
-        subject + ["grade"] * (roster.grades is not None),
-        [*subject, "year"],
-    ]
-    names = [",".join(["teacher", *keys]) for keys in every]
-    pools = {name: pool(record, scored, name.split(",")) for name in dict.fromkeys(names)}
-    wanted = {name: (each.codes, Sums(each.weights)) for name, each in pools.items()}
+    last = chosen | {"year": [int(scored.year.max(initial=0))]}
+    asked = {
+        "overall": (["teacher"], chosen),
+        "by_grade": (["teacher", *subject] + ["grade"] * (roster.grades is not None), chosen),
+        "by_year": (["teacher", *subject, "year"], chosen),
+        "last_year": (["teacher"], last),
+    }
+    if place is not None:
+        asked["schools"] = (
+            ["school" if roster.schools is groupings(roster)[place] else place],
+            chosen,
+        )
+    names, pools, wanted = {}, {}, {}
+    for part, (keys, codes) in asked.items():
+        names[part] = name = stored_name(keys, codes)
+        if name not in pools:
+            pools[name] = pool(
+                record, scored.take(among(scored, last)) if codes is last else scored, keys
+            )
+            wanted[name] = (pools[name].codes, Sums(pools[name].weights))
+    if place in roster.groups:
+        names["common"] = name = f"common to {names['schools']}"
+        pools[name] = pools[names["schools"]]
+        wanted[name] = (pools[name].codes, Sums(common_weights(record, pools[name], place)))
     if record.model.lasting:
-        wanted["forecast"] = forecasts(record)
+        names["forecast"], wanted["forecast"] = "forecast", forecasts(record)
         left_out(record)  # which the report's checks need
     if missing := [name for name in wanted if name not in record.summed]:
         found = record.posterior.of(*(wanted[name][1] for name in missing))
         record.summed.update(zip(missing, found, strict=True))
-    tables = {
-        name: _table(record, codes, record.summed[name], pools.get(name))
-        for name, (codes, _) in wanted.items()
-    }
-    overall, by_grade, by_year = (tables[name] for name in names)
-    return Standard(overall, by_grade, by_year, tables.get("forecast"), scored)
+    tables: dict[str, Any] = dict.fromkeys(["forecast", "schools", "common"])
+    for part, name in names.items():
+        tables[part] = _table(
+            record, wanted[name][0], record.summed[name], pools.get(name), options
+        )
+        if part in ("overall", "last_year"):
+            tables[part] = _with_whereabouts(roster, tables[part], pools[name])
+    return Standard(**tables, scored=scored, pools=pools[names["overall"]])

@@ -1,16 +1,19 @@
 """Which current effects a rating pools, and with what weights."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.model.records import distinct, numbered
-from jaxvam.results.effects import current_effects_of
+from jaxvam.options.rating import LAST, RatingOptions
+from jaxvam.results.effects import current_numbers, current_weights
+from jaxvam.results.ratings.keys import groupings, is_subgroup, labels_of, subgroups
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Lagged, Links, Roster
 
@@ -27,6 +30,7 @@ class Scored(NamedTuple):
     year: Codes
     stage: Codes
     subject: Codes
+    link: Codes  # among the roster's teachers'
 
     def take(self, chosen: Bool[np.ndarray, " links"] | Int[np.ndarray, " some"]) -> "Scored":
         return Scored(*(each[chosen] for each in self))
@@ -38,54 +42,69 @@ class Pools(NamedTuple):
     codes: dict[str, Int[np.ndarray, " ratings"]]  # -1 for students of no known group
     weights: sparse.csr_array  # ratings by `Effects`; a row adds up to 1, or is empty
     counts: dict[str, np.ndarray]
+    links: Scored  # a link stands once for each group that its student is in
+    row: Codes  # of each
     tests: sparse.csr_array  # ratings by `test_codes`: those that it rests on
 
 
 def scored_links(record: Record) -> Scored:
-    records, parts = record.units.records, []
-
-    def add(links: Links, chosen: Bool[np.ndarray, " links"], numbers: np.ndarray) -> None:
-        numbers = np.broadcast_to(numbers, chosen.shape)
-        codes = (numbers, links.student, links.unit, links.year, links.stage, links.subject)
-        number, *others = (each[chosen].astype(np.int32) for each in codes)
-        parts.append((number, links.weight[chosen], *others))
-
-    for members, effect, kind, links, unit in current_effects_of(record, "teacher"):
-        is_scored = records.has_score(records.of(links), effect.subject, links.stage)
-        if not record.rates_baseline:
-            is_scored &= ~record.baseline.of(links)
-        add(links, is_scored, record.effects.number(members.span.start + unit, kind))
+    roster, links = record.roster, record.roster.teachers
+    effect = current_numbers(record, "teacher", links)[:, 0]
+    is_scored = (effect >= 0) & replace(roster, lagged=None).are_scored(links)
     if not record.rates_baseline:
-        links = record.roster.teachers
-        add(links, record.baseline.of(links) & record.roster.are_scored(links), np.array(-1))
-    if not parts:
-        return Scored(*[np.zeros(0, int)] * len(Scored._fields))
-    return Scored(*map(np.concatenate, zip(*parts, strict=True)))
+        has_no_past = record.baseline.of(links)
+        effect[has_no_past] = -1
+        is_scored = np.where(has_no_past, roster.are_scored(links), is_scored)
+    link = np.flatnonzero(is_scored).astype(np.int32)
+    codes = (links.student, links.unit, links.year, links.stage, links.subject)
+    fields = [effect[link], links.weight[link], *(each[link].astype(np.int32) for each in codes)]
+    return Scored._make([*fields, link])
 
 
-def groupings(roster: Roster) -> dict[str, Links]:
-    """What a rating may be by, besides the teacher, subject, grade and year."""
-    if roster.schools is None:
-        return roster.groups
-    return {"school": roster.schools, str(roster.options.school): roster.schools} | roster.groups
+def selection(record: Record, options: RatingOptions) -> dict[str, list[int]]:
+    """The codes of the years, subjects and grades that are named."""
+    roster, found = record.roster, {}
+
+    def codes(role: str, label: Label) -> list[int]:
+        try:
+            return [record.find(role, label)]
+        except DataError:
+            if role == "year" and isinstance(label, str) and label == LAST:
+                return [last_year(roster)]
+            if not (isinstance(label, str) and "," in label):
+                raise
+        return [n for part in label.split(",") for n in codes(role, part.strip())]
+
+    for role, labels in options.wanted.items():
+        if getattr(roster, f"{role}s") is None:
+            raise DataError(
+                f"The fit has no {role}s. Leave out {role}s=, or fit with {role}=.",
+                code="not-in-fit",
+            )
+        found[role] = sorted({n for label in labels for n in codes(role, label)})
+    return found
 
 
-def labels_of(roster: Roster, key: str) -> pd.Index:
-    own = {"teacher": roster.teachers.names, "subject": roster.subjects, "grade": roster.grades}
-    known = {
-        name: labels
-        for name, labels in (own | {"year": roster.years}).items()
-        if labels is not None
-    }
-    known |= {name: links.names for name, links in groupings(roster).items()}
-    if key not in known:
-        keyword = f"{key}=" if key in (*own, "school") else "groups="
+def last_year(roster: Roster) -> int:
+    return int(roster.teachers.year[roster.are_scored(roster.teachers)].max(initial=0))
+
+
+def among(rows: Links | Scored, chosen: dict[str, list[int]]) -> Bool[np.ndarray, " links"]:
+    """For `selection`'s codes."""
+    found = np.ones(len(rows.year), bool)
+    for role, codes in chosen.items():
+        found &= np.isin(getattr(rows, "stage" if role == "grade" else role), codes)
+    return found
+
+
+def selected(record: Record, options: RatingOptions) -> tuple[Scored, dict[str, list[int]]]:
+    scored, chosen = scored_links(record), selection(record, options)
+    if chosen and not len((scored := scored.take(among(scored, chosen))).weight):
+        named = " and ".join(f"{role}s={list(own)!r}" for role, own in options.wanted.items())
         raise DataError(
-            f"by= names {key!r}, which the fit lacks. Use any of {', '.join(map(repr, known))}; or "
-            f"fit with {keyword}.",
-            code="not-in-fit",
+            f"No teacher has a scored student in {named}. Name others.", code="not-in-fit"
         )
-    return known[key]
+    return scored, chosen
 
 
 def test_codes(roster: Roster, rows: Roster | Lagged | Scored) -> Int[np.ndarray, " rows"]:
@@ -98,11 +117,7 @@ def _in_groups(
 ) -> tuple[Codes, Codes, Float[np.ndarray, " links"]]:
     """Each link once for each of its student's groups: its number, the group, and the share."""
 
-    def cell(rows: Scored | Links) -> np.ndarray:
-        student = rows.student.astype(np.int64)
-        return (student * len(roster.years) + rows.year) * roster.n_subjects + rows.subject
-
-    theirs, ours = cell(links), cell(scored)
+    theirs, ours = roster.cells(links), roster.cells(scored)
     first, last = (np.searchsorted(theirs, ours, side) for side in ("left", "right"))
     counts = (last - first).clip(1)
     link = np.repeat(np.arange(len(ours)), counts)
@@ -125,6 +140,8 @@ def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
             link, group, share = _in_groups(roster, scored, groups[key])
             scored = scored.take(link)._replace(weight=scored.weight[link] * share)
             codes = {name: each[link] for name, each in codes.items()} | {key: group}
+        elif is_subgroup(roster, key):
+            codes[key] = subgroups(roster, key).codes[scored.link]
         else:
             codes[key] = getattr(scored, "stage" if key == "grade" else key)
     row = np.zeros(len(scored.weight), np.int64)
@@ -133,6 +150,7 @@ def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
         row = numbered(row * span + each % span)[1]
     example = np.empty(row.max(initial=-1) + 1, int)
     example[row] = np.arange(len(row))
+    every = (scored, row)
     row, scored = row[scored.effect >= 0], scored.take(scored.effect >= 0)
     fte = np.bincount(row, scored.weight, len(example))
     counts = {
@@ -142,10 +160,52 @@ def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
     }
     n_tests = roster.n_subjects * len(roster.stages) * len(roster.years)
     tests = (np.ones(len(row), bool), (row, test_codes(roster, scored)))
-    weights = (scored.weight / fte[row], (row, scored.effect))
-    return Pools(
-        {key: each[example] for key, each in codes.items()},
-        sparse.csr_array(weights, (len(fte), len(record.effects))),
-        counts,
-        sparse.csr_array(tests, (len(fte), n_tests)),
+    if any(is_subgroup(roster, key) for key in by):
+        entries = (scored.weight / fte[row], (row, scored.link))
+        shares = sparse.csr_array(entries, (len(fte), len(roster.teachers.unit)))
+        weights = shares @ current_weights(record, "teacher", roster.teachers)
+    else:
+        entries = (scored.weight / fte[row], (row, scored.effect))
+        weights = sparse.csr_array(entries, (len(fte), len(record.effects)))
+    codes = {key: each[example] for key, each in codes.items()}
+    return Pools(codes, weights, counts, *every, sparse.csr_array(tests, (len(fte), n_tests)))
+
+
+def common_weights(record: Record, pools: Pools, key: str) -> sparse.csr_array:
+    """For ratings by a grouping of the model: those of its own effects, on the same scores."""
+    roster, links, group = record.roster, record.roster.groups[key], pools.codes[key][pools.row]
+    numbers, span = current_numbers(record, key, links)[:, 0], len(links.names)
+    theirs = roster.cells(links) * span + links.unit
+    place = np.searchsorted(theirs, roster.cells(pools.links) * span + group).clip(
+        max=len(theirs) - 1
+    )
+    kept = (pools.links.effect >= 0) & (group >= 0) & (numbers[place] >= 0)
+    row = pools.row[kept]
+    entries = (pools.links.weight[kept] / pools.counts["fte"][row], (row, numbers[place[kept]]))
+    return sparse.csr_array(entries, pools.weights.shape)
+
+
+def last_years(pools: Pools) -> Int[np.ndarray, " ratings"]:
+    found = np.zeros(pools.weights.shape[0], np.int32)
+    np.maximum.at(found, pools.row, pools.links.year)
+    return found
+
+
+def last_groups(roster: Roster, pools: Pools, key: str) -> sparse.csr_array:
+    """Ratings by groups: how many of the last year's scored students are in each."""
+    is_last, links = pools.links.year == last_years(pools)[pools.row], groupings(roster)[key]
+    latest = pools.links.take(is_last)
+    link, group, share = _in_groups(roster, latest, links)
+    link, share, group = (each[group >= 0] for each in (link, share, group))
+    entries = (latest.weight[link] * share, (pools.row[is_last][link], group))
+    return sparse.csr_array(entries, (pools.weights.shape[0], len(links.names)))
+
+
+def mixed_share(roster: Roster, scored: Scored, key: str) -> float:
+    """Of the classes, those whose students are in several groups."""
+    link, group, _ = _in_groups(roster, scored, groupings(roster)[key])
+    own = test_codes(roster, scored).astype(np.int64) * len(roster.teachers.names) + scored.teacher
+    classes, own = numbered(own)
+    return float(
+        np.mean(_count_distinct(own[link][group >= 0], group[group >= 0], len(classes)) > 1)
     )

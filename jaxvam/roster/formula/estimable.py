@@ -135,6 +135,7 @@ def of_full_rank(table: Table, regression: Regression, n_spare: int = 0) -> Regr
     unit = triangle / np.where(lengths < 1 / LARGEST, np.inf, lengths)
     kept: list[int] = []
     aliases: list[list] = []
+    repeats: list[int] = []
     basis = np.empty((len(unit), 0))
     for place, column in enumerate(unit.T):
         left_over = column - basis @ (basis.T @ column)
@@ -146,6 +147,7 @@ def of_full_rank(table: Table, regression: Regression, n_spare: int = 0) -> Regr
             kept.append(place)
             basis = np.column_stack([basis, left_over / size])
         elif place >= len(names) - n_spare:
+            repeats.append(place)
             table.notes.append(
                 Message("left-out", f"{names[place]} is left out: the slopes of prior= give it.")
             )
@@ -170,7 +172,7 @@ def of_full_rank(table: Table, regression: Regression, n_spare: int = 0) -> Regr
     return regression._replace(
         x=regression.x.select(kept),
         names=[names[place] for place in kept],
-        encoding=regression.encoding | {"aliases": aliases},
+        encoding=regression.encoding | {"aliases": aliases, "repeats": repeats},
     )
 
 

@@ -8,12 +8,16 @@ The JSON, which is `Roster.encoding`, has these keys:
     is_default   whether the columns are a mean for each cell that has scores
     aliases      null, or for each column that was dropped for an empty cell, by its place
                  among all, the weights of the other columns that gave it
+    repeats      the places of columns that were dropped since the slopes of prior= give them
     products     per column, dropped or not, its factors as [column, level or null];
                  null if the formula needs evaluating
     transforms   what center(), poly() and the like learnt from the data
     row_bound    the factors that depend on other rows, if that was tested
     categories   {factor: its levels}
     slope_means  {column: the value that stands in for a missing one}
+    slope_levels {column: its two categories}, for a slope that has no numbers
+    after_slopes under prior=, the formula's columns that stand after the earlier scores'
+    derived      {prior() or class_mean(): its mean, which stands in for none; least; greatest}
     earlier_scores  the covariates that are a student's earlier score
     is_derived   whether the formula has prior() or class_mean()
 """
@@ -158,7 +162,11 @@ def without_aliases(
     for place, partners in aliases:
         implied = sum(weight * x[:, other] for other, weight in partners)
         is_known &= np.isclose(x[:, place], implied, atol=1e-6)
-    return np.delete(x, [place for place, _ in aliases], axis=1), is_known
+    return np.delete(x, dropped_places(encoding), axis=1), is_known
+
+
+def dropped_places(encoding: Json) -> list[int]:
+    return [place for place, _ in encoding.get("aliases", [])] + encoding.get("repeats", [])
 
 
 @contextlib.contextmanager

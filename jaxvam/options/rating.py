@@ -1,0 +1,74 @@
+"""Which ratings are wanted. Importing this loads neither JAX nor pandas."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from jaxvam.annotations import Label
+from jaxvam.errors import DataError
+from jaxvam.options.fitting import require_count
+
+LEVEL_CUTS = (-2.0, -1.0, 1.0, 2.0)  # of the index; a tie takes the higher level
+MOST_CUTS = 8
+LAST = "last"  # among `years`, the latest that has scores and teachers
+EACH = ("school", "teacher")  # who may have a page of their own
+SHOWN_STUDENTS = 10  # the fewest behind a figure on a page, by default
+
+Labels: TypeAlias = Label | Sequence[Label]
+Cuts: TypeAlias = Sequence[float] | str | None
+
+
+@dataclass(frozen=True)
+class RatingOptions:
+    years: Labels = None  # each is kept as a tuple
+    subjects: Labels = None
+    grades: Labels = None
+    min_students: int = 0
+    cuts: Cuts = None
+
+    def __post_init__(self) -> None:
+        for name in ("years", "subjects", "grades"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, tuple(listed(name, getattr(self, name))))
+        object.__setattr__(
+            self, "min_students", require_count("min_students", self.min_students, 0)
+        )
+        object.__setattr__(self, "cuts", None if self.cuts is None else _rising(self.cuts))
+
+    @property
+    def level_cuts(self) -> tuple[float, ...]:
+        return LEVEL_CUTS if self.cuts is None else tuple(map(float, self.cuts))
+
+    @property
+    def wanted(self) -> dict[str, Sequence[Label]]:
+        """By "year", "subject" and "grade", as far as some are named."""
+        given = {role: getattr(self, f"{role}s") for role in ("year", "subject", "grade")}
+        return {role: labels for role, labels in given.items() if labels is not None}
+
+
+def listed(argument: str, value: object) -> list:
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not values:
+        raise DataError(
+            f"{argument}= is empty. Name one or more, or leave {argument}= out.", code="bad-option"
+        )
+    return values
+
+
+def _rising(value: object) -> tuple[float, ...]:
+    given = value.split(",") if isinstance(value, str) else value
+    cuts: tuple[float, ...] = ()
+    if isinstance(given, Iterable) and not isinstance(given, Set | Mapping):
+        with contextlib.suppress(TypeError, ValueError):
+            cuts = tuple(map(float, given))
+    rises = all(first < second for first, second in itertools.pairwise(cuts))
+    if not (0 < len(cuts) <= MOST_CUTS and rises and all(map(math.isfinite, cuts))):
+        raise DataError(
+            f"cuts={value!r} is not valid. Give up to {MOST_CUTS} rising values of the index, such "
+            "as [-2, -1, 1, 2].",
+            code="bad-option",
+        )
+    return cuts

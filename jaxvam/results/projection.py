@@ -1,0 +1,87 @@
+"""Each student's score next year, and the chance that it reaches a cut."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import ndtr
+
+from jaxvam.errors import DataError, Message
+from jaxvam.results.prediction import Predicted, predict
+from jaxvam.results.record import Record
+from jaxvam.roster.new_rows import coming_rows
+from jaxvam.tables.grades import parse_grade
+from jaxvam.tables.table import counted
+
+Cut: TypeAlias = float | Mapping | pd.Series | None
+ByTest = Float[np.ndarray, "subjects stages"]
+
+
+def project(record: Record, cut: Cut, formula: str | None) -> Predicted:
+    new = coming_rows(record.roster, formula)
+    cuts = None if cut is None else _read_cuts(record, cut)[new.subject, new.stage]
+    if cuts is not None:
+        _require_on_the_scale(record, cuts, new.subject, new.stage)
+    # The effects are a small part of this error, so CG's probes serve.
+    found, warnings = predict(record, new, may_probe=True)
+    table = found.filter(["student", "grade", "subject", "estimate"])
+    table["std_error"] = found["score_std_error"]
+    if cuts is not None:
+        table["probability"] = ndtr((table["estimate"] - cuts) / table["std_error"])
+        table["cut"] = cuts
+        if n_uncut := np.isnan(cuts).sum():
+            text = f"cut= has none for the test of {counted(n_uncut, 'row')}, which get no chance."
+            warnings.append(Message("no-cut", text))
+    return Predicted(table, warnings)
+
+
+def _read_cuts(record: Record, cut: Cut) -> ByTest:
+    """One for all tests; or by subject, by grade, or by both. The more exact key wins."""
+    roster = record.roster
+    found = np.full((roster.n_subjects, len(roster.stages)), np.nan)
+    given = list(cut.items()) if isinstance(cut, Mapping | pd.Series) else [((), cut)]
+    keyed = [(key if isinstance(key, tuple) else (key,), value) for key, value in given]
+    subjects = [] if roster.subjects is None else list(map(str, roster.subjects))
+    for key, value in sorted(keyed, key=lambda each: len(each[0])):
+        is_number = isinstance(value, Real) and math.isfinite(value)
+        if not is_number or isinstance(value, bool) or len(key) > 2:
+            raise DataError(
+                f"cut={cut!r} is not valid. Give a score, or one for each subject, grade or both, "
+                "as in {('math', 4): 450, ('math', 5): 480}.",
+                code="bad-option",
+            )
+        subject: int | slice = slice(None)
+        stage: int | slice = slice(None)
+        if len(key) == 2:
+            subject, stage = record.find("subject", key[0]), record.find("grade", key[1])
+        elif key and (str(key[0]) in subjects or (subjects and parse_grade(key[0]) is None)):
+            subject = record.find("subject", key[0])
+        elif key:
+            stage = record.find("grade", key[0])
+        found[subject, stage] = value
+    return found
+
+
+def _require_on_the_scale(
+    record: Record, cuts: Float[np.ndarray, " rows"], subject: np.ndarray, stage: np.ndarray
+) -> None:
+    """Else every chance would be 0 or 1."""
+    roster, scores = record.roster, record.roster.all_scores
+    least, most = np.full((2, roster.n_subjects, len(roster.stages)), [[[np.inf]], [[-np.inf]]])
+    np.minimum.at(least, (scores.subject, scores.stage), scores.y)
+    np.maximum.at(most, (scores.subject, scores.stage), scores.y)
+    if (is_off := (cuts < least[subject, stage]) | (cuts > most[subject, stage])).any():
+        n = is_off.argmax()
+        test = (subject[n], stage[n])
+        name = "" if roster.subjects is None else f"{roster.subjects[subject[n]]} in "
+        scale = ", after standardize=" * bool(roster.options.standardize)
+        raise DataError(
+            f"The cut {cuts[n]:g} lies beyond all scores of {name}grade {roster.stages[stage[n]]}, "
+            f"which run from {least[test]:.4g} to {most[test]:.4g}{scale}. Give each test a cut on "
+            "that scale.",
+            code="bad-option",
+        )

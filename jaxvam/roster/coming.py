@@ -1,0 +1,147 @@
+"""The year after the roster's last. Its code is the number of years.
+
+Each of its tests takes its fixed effects from a *reference* year: the latest that has that test.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxvam.annotations import Label
+from jaxvam.errors import DataError
+from jaxvam.roster.priors import (
+    STRAY_SHARE,
+    USUAL_SHARE,
+    about_means,
+    earlier_scores,
+    earlier_years,
+    given_observed,
+    true_covariance,
+)
+from jaxvam.roster.roster import Lagged, Roster
+from jaxvam.tables.times import possible_times
+from jaxvam.tables.years import year_key
+
+Codes = Int[np.ndarray, " rows"]
+
+
+class Places(NamedTuple):
+    student: Codes  # among the roster's, or -1
+    year: Codes
+    subject: Codes
+    stage: Codes
+
+    def take(self, chosen: np.ndarray) -> "Places":
+        return Places(*(each[chosen] for each in self))
+
+
+class ComingPriors(NamedTuple):
+    """The true earlier scores of rows of that year, given those that were observed."""
+
+    mean: Float[np.ndarray, "rows priors"]  # NaN where there is no slope
+    covariance: Float[np.ndarray, "rows priors priors"]
+    columns: Int[np.ndarray, "rows priors"]  # of the slopes in X, or -1
+
+    def variance(self, beta: Float[np.ndarray, " fixed"]) -> Float[np.ndarray, " rows"]:
+        slopes = np.append(beta, 0.0)[self.columns]
+        return np.einsum("np,npq,nq->n", slopes, self.covariance, slopes)
+
+
+def is_next_year(roster: Roster, label: Label) -> bool:
+    told = possible_times([year_key(each) for each in (*roster.years, label)])
+    steps = [np.diff(times) for times in told]
+    return any(
+        np.all(own > 0) and np.isclose(own[-1], 1 if 1 in own[:-1] else min(own[:-1], default=1))
+        for own in steps
+    )
+
+
+def require_grades(roster: Roster) -> None:
+    if roster.grades is None:
+        raise DataError(
+            "Next year's test is known only from older cohorts that have taken it, and this fit "
+            "has one cohort. Fit several, with grade=.",
+            code="not-in-fit",
+        )
+
+
+def _counts(roster: Roster, scores: Roster | Lagged) -> Int[np.ndarray, "subjects stages years"]:
+    found = np.zeros((roster.n_subjects, len(roster.stages), len(roster.years)), int)
+    test = np.ravel_multi_index((scores.subject, scores.stage, scores.year), found.shape)
+    return np.bincount(test, minlength=found.size).reshape(found.shape)
+
+
+def _spans(roster: Roster, n_back: int) -> Float[np.ndarray, "years_and_next priors"]:
+    """How far back each prior lies."""
+    times = np.append(roster.times, roster.times[-1] + 1)
+    return (times[:, None] - np.append(roster.times, np.nan)[earlier_years(roster, n_back)]).round(
+        2
+    )
+
+
+def usual_years(roster: Roster) -> np.ndarray:
+    """By subject, stage and year: whether that test can stand for next year's."""
+    counts = _counts(roster, roster)
+    is_usual = counts > STRAY_SHARE * counts.max(2, keepdims=True)
+    if roster.lagged is not None:
+        spans = _spans(roster, 1).T
+        is_usual &= counts > USUAL_SHARE * _counts(roster, roster.lagged)
+        is_usual &= (spans[:, :-1] == spans[:, -1:])[:, None]
+    return is_usual
+
+
+def reference_years(roster: Roster) -> Int[np.ndarray, "subjects stages"]:
+    """-1 where there is none."""
+    return np.where(usual_years(roster), np.arange(len(roster.years)), -1).max(2)
+
+
+def last_students(roster: Roster) -> tuple[Codes, Codes]:
+    """Those of the last year, and the stage that each goes on to; -1 if the roster lacks it."""
+    stage, last = np.full(len(roster.students), -1), len(roster.years) - 1
+    for rows in (roster.teachers, roster.all_scores):
+        own = rows.year == last
+        stage[rows.student[own]] = rows.stage[own]
+    students = np.flatnonzero(stage >= 0)
+    times = pd.Index(roster.stage_times)
+    return students, times.get_indexer(times + 1)[stage[students]]
+
+
+def coming_priors(roster: Roster, rows: Places, reference: Codes) -> ComingPriors:
+    lagged = roster.lagged
+    assert lagged is not None
+    n_priors = lagged.columns.shape[2]
+    years = earlier_years(roster, n_priors // roster.n_subjects)
+    spans, scores = _spans(roster, n_priors // roster.n_subjects), np.append(lagged.y, np.nan)
+    errors = np.append(_all_errors(roster, lagged), 0.0)
+    fitted, wanted = earlier_scores(roster, years), earlier_scores(roster, years, rows)
+    found = ComingPriors(
+        np.full(wanted.shape, np.nan),
+        np.zeros((*wanted.shape, n_priors)),
+        np.full(wanted.shape, -1),
+    )
+    tests = np.column_stack([rows.subject, rows.stage, reference])
+    for subject, stage, year in np.unique(tests[reference >= 0], axis=0):
+        own = np.flatnonzero((rows.subject == subject) & (rows.stage == stage) & (reference >= 0))
+        group = np.flatnonzero((roster.subject == subject) & (roster.stage == stage))
+        columns = lagged.columns[lagged.gap[group[roster.year[group] == year][0]], subject]
+        group = group[(lagged.columns[:, subject] == columns).all(1)[lagged.gap[group]]]
+        is_present = (fitted[group] >= 0) & (columns >= 0)
+        means, centred = about_means(scores[fitted[group]], is_present, roster.year[group])
+        true = true_covariance(centred, is_present, lagged.variances[group], columns >= 0)
+        mean = means[(roster.year[group] == year).argmax()]
+        # Around a year without tests, a prior may lie less far back than its slope's did.
+        is_alike = 2 * (is_present & (spans[roster.year[group]] == spans[-1])).sum(0)
+        is_seen = (wanted[own] >= 0) & (is_alike > is_present.sum(0))
+        gaps, found.covariance[own] = given_observed(
+            true, scores[wanted[own]] - mean, is_seen, errors[wanted[own]] ** 2
+        )
+        found.mean[own], found.columns[own] = np.where(columns >= 0, mean + gaps, np.nan), columns
+    return found
+
+
+def _all_errors(roster: Roster, lagged: Lagged) -> Float[np.ndarray, " all"]:
+    if lagged.error is not None:
+        return lagged.error
+    return np.full(len(lagged.y), 0.0 if roster.error is None else roster.error.mean())

@@ -1,0 +1,52 @@
+"""The columns that a formula's `prior()` and `class_mean()` stand for."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxvam.roster.formula.derived import Derived, Prior
+from jaxvam.roster.roster import Placed, Roster
+
+Values = Float[np.ndarray, " rows"]
+
+
+def with_derived(
+    roster: Roster,
+    rows: Placed,
+    derived: Derived,
+    values: pd.DataFrame,
+    priors: Float[np.ndarray, "rows priors"] | None,
+) -> pd.DataFrame:
+    """NaN where a row has no such prior, or no class."""
+    values = values.copy()
+    names = [] if roster.subjects is None else list(map(str, roster.subjects))
+    for name, wanted in derived.items():
+        if isinstance(wanted, Prior):
+            assert priors is not None
+            subject = rows.subject if wanted.subject is None else names.index(wanted.subject)
+            by_subject = priors.reshape(len(values), roster.n_subjects, -1)
+            values[name] = by_subject[np.arange(len(values)), subject, wanted.back - 1]
+        else:
+            values[name] = class_mean(roster, rows, values[wanted.column].to_numpy(float))
+    return values
+
+
+def class_mean(roster: Roster, rows: Placed, values: Values) -> Values:
+    """Over each of a row's classes by their shares, and over its classes by its own.
+
+    The rows are in the order of scores.
+    """
+    from scipy import sparse  # slow to load
+
+    links, n_years = roster.teachers, len(roster.years)
+    theirs, ours = roster.cells(links), roster.cells(rows)
+    row = np.searchsorted(ours, theirs).clip(max=len(ours) - 1)
+    key = ((links.unit * n_years + links.year) * roster.n_subjects + links.subject) * len(
+        roster.stages
+    )
+    own, is_among = pd.factorize(key + links.stage)[0], ours[row] == theirs
+    shares = sparse.csr_array((links.weight * is_among, (row, own)), (len(ours), own.max() + 1))
+    is_known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        means = np.where(is_known, values, 0.0) @ shares / (is_known @ shares)
+        return shares @ np.nan_to_num(means) / (shares @ ~np.isnan(means))
