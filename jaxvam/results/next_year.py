@@ -1,6 +1,5 @@
 """What a year to come adds to a prediction: its teachers, and its tests' own means."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxvam.results.effects import current_weights
 from jaxvam.results.record import Record
 from jaxvam.roster.coming import usual_years
 from jaxvam.roster.new_rows import NewRows
+from jaxvam.roster.roster import Roster
 
 MOST_EXAMINED = 2000  # scores of a test, to see which columns of X vary in it
 
@@ -67,21 +67,25 @@ def _variances(record: Record) -> Float[np.ndarray, "3 subjects stages"]:
     return np.stack([*found[:2], found[2:].sum(0)])
 
 
-def _changes(record: Record) -> Float[np.ndarray, " subjects"]:
-    """The mean square by which a test's mean moves between years, beyond its estimates' errors."""
-    roster, estimates = record.roster, record.estimates
-    is_usual, moves = usual_years(roster), np.zeros((2, roster.n_subjects))
+def mean_moves(roster: Roster) -> Float[np.ndarray, "subjects stages years fixed"]:
+    """As weights of β: how far each test's mean lies from its last one. 0 where it has none."""
+    is_usual = usual_years(roster)
+    found = np.zeros((*is_usual.shape, roster.x.shape[1]))
     for subject, stage in np.ndindex(is_usual.shape[:2]):
-        own, tests = np.flatnonzero((roster.subject == subject) & (roster.stage == stage)), []
+        own, before = np.flatnonzero((roster.subject == subject) & (roster.stage == stage)), None
         for year in np.flatnonzero(is_usual[subject, stage]):
             scores = own[roster.year[own] == year]
             x = roster.x[scores[:: 1 + len(scores) // MOST_EXAMINED]]
-            tests.append((x[0], np.ptp(x, axis=0) > 0))
-        for (first, varies), (second, varies_later) in itertools.pairwise(tests):
+            level = np.where(np.ptp(x, axis=0) > 0, np.nan, x[0])  # NaN for students' own columns
             # With other slopes, a mean has another meaning.
-            if not np.any(
-                (varies & ~varies_later & (second == 0)) | (varies_later & ~varies & (first == 0))
-            ):
-                gap = (second - first) * ~(varies | varies_later)
-                moves[:, subject] += (gap @ estimates.beta) ** 2 - gap @ estimates.beta_cov @ gap, 1
-    return moves[0].clip(0) / moves[1].clip(1)
+            if before is not None and np.array_equal(np.isnan(level), np.isnan(before)):
+                found[subject, stage, year] = np.nan_to_num(level - before)
+            before = level
+    return found
+
+
+def _changes(record: Record) -> Float[np.ndarray, " subjects"]:
+    """The mean square of those moves, beyond their estimates' errors."""
+    moves, estimates = mean_moves(record.roster), record.estimates
+    squares = (moves @ estimates.beta) ** 2 - (moves @ estimates.beta_cov * moves).sum(-1)
+    return squares.sum((1, 2)).clip(0) / moves.any(-1).sum((1, 2)).clip(1)

@@ -13,7 +13,7 @@ from jaxvam.errors import Message
 from jaxvam.inference.findings import Sums
 from jaxvam.model.units import by_record
 from jaxvam.results.contrasts import interval
-from jaxvam.results.next_year import to_come
+from jaxvam.results.next_year import mean_moves, to_come
 from jaxvam.results.record import Record
 from jaxvam.results.scores import latent_rows
 from jaxvam.roster.new_rows import NewRows
@@ -125,6 +125,12 @@ def _given_scores(
         from_scores[rows] += (weights * roster.y[scores]).sum(1)
         for weight, score in zip(weights.T, scores.T, strict=True):
             fixed[rows] -= weight[:, None] * roster.x[score]
+    if (is_coming := (new.year == len(roster.years)) & (own >= 0)).any():
+        # The test's mean is that of the cohort before, so earlier scores are set against theirs.
+        moves, cohort = mean_moves(roster), record.units.records.cohort[own]
+        for each in np.unique(cohort[is_coming]):
+            rows, (year, stage) = is_coming & (cohort == each), np.nonzero(roster.cohorts == each)
+            fixed[rows] += np.einsum("nst,stf->nf", gain[rows][:, :, stage], moves[:, stage, year])
     if roster.error is not None:  # a score to come has its measure's usual error
         of_scores = timetable.measure_at[roster.subject, roster.stage]
         sums, counts = (np.bincount(of_scores, w, len(defined)) for w in (roster.error**2, None))

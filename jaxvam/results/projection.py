@@ -13,11 +13,14 @@ from scipy.special import ndtr
 from jaxvam.errors import DataError, Message
 from jaxvam.results.prediction import Predicted, predict
 from jaxvam.results.record import Record
-from jaxvam.roster.new_rows import coming_rows
+from jaxvam.roster.coming import reference_years
+from jaxvam.roster.new_rows import NewRows, coming_rows
+from jaxvam.roster.roster import Roster
 from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.table import counted
 
 Cut: TypeAlias = float | Mapping | pd.Series | None
+OTHER_SCALE = 0.5  # deviations, by which no cohort truly differs from the one before
 ByTest = Float[np.ndarray, "subjects stages"]
 
 
@@ -30,6 +33,7 @@ def project(record: Record, cut: Cut, formula: str | None) -> Predicted:
     found, warnings = predict(record, new, may_probe=True)
     table = found.filter(["student", "grade", "subject", "estimate"])
     table["std_error"] = found["score_std_error"]
+    warnings += _of_other_scales(record, new, table["estimate"].to_numpy())
     if cuts is not None:
         table["probability"] = ndtr((table["estimate"] - cuts) / table["std_error"])
         table["cut"] = cuts
@@ -39,10 +43,41 @@ def project(record: Record, cut: Cut, formula: str | None) -> Predicted:
     return Predicted(table, warnings)
 
 
+def _of_other_scales(
+    record: Record, new: NewRows, estimate: Float[np.ndarray, " rows"]
+) -> list[Message]:
+    roster, reference = record.roster, reference_years(record.roster)
+    is_reference = roster.year == reference[roster.subject, roster.stage]
+    test = [roster.subject[is_reference], roster.stage[is_reference]]
+    before = pd.Series(roster.y[is_reference]).groupby(test).agg(["mean", "std"])
+    now = pd.Series(estimate).groupby([new.subject, new.stage]).agg(["mean", "count"])
+    gap = (
+        (now["mean"] - before["mean"]).abs() / before["std"] - 4 / np.sqrt(now["count"])
+    ).dropna()
+    if not (gap > OTHER_SCALE).any():
+        return []
+    return [
+        Message(
+            "different-scales",
+            f"The projections for {_test_name(roster, *gap.idxmax())} average "
+            f"{now['mean'][gap.idxmax()]:.4g}, and the last cohort scored "
+            f"{before['mean'][gap.idxmax()]:.4g}. If a test's scale has changed, they are wrong: "
+            "fit with standardize=.",
+        )
+    ]
+
+
+def _test_name(roster: Roster, subject: int, stage: int) -> str:
+    name = "" if roster.subjects is None else f"{roster.subjects[subject]} in "
+    return f"{name}grade {roster.stages[stage]}"
+
+
 def _read_cuts(record: Record, cut: Cut) -> ByTest:
     """One for all tests; or by subject, by grade, or by both. The more exact key wins."""
     roster = record.roster
     found = np.full((roster.n_subjects, len(roster.stages)), np.nan)
+    set_by = np.full(found.shape, -1)  # the length of the key
+    is_unclear = np.zeros(found.shape, bool)
     given = list(cut.items()) if isinstance(cut, Mapping | pd.Series) else [((), cut)]
     keyed = [(key if isinstance(key, tuple) else (key,), value) for key, value in given]
     subjects = [] if roster.subjects is None else list(map(str, roster.subjects))
@@ -62,7 +97,15 @@ def _read_cuts(record: Record, cut: Cut) -> ByTest:
             subject = record.find("subject", key[0])
         elif key:
             stage = record.find("grade", key[0])
-        found[subject, stage] = value
+        test = (subject, stage)
+        is_unclear[test] = (set_by[test] == len(key)) & (found[test] != value)
+        found[test], set_by[test] = value, len(key)
+    if is_unclear.any():
+        raise DataError(
+            f"cut= gives {_test_name(roster, *np.argwhere(is_unclear)[0])} two scores. Give that "
+            "subject and grade one of its own.",
+            code="bad-option",
+        )
     return found
 
 
@@ -77,10 +120,9 @@ def _require_on_the_scale(
     if (is_off := (cuts < least[subject, stage]) | (cuts > most[subject, stage])).any():
         n = is_off.argmax()
         test = (subject[n], stage[n])
-        name = "" if roster.subjects is None else f"{roster.subjects[subject[n]]} in "
         scale = ", after standardize=" * bool(roster.options.standardize)
         raise DataError(
-            f"The cut {cuts[n]:g} lies beyond all scores of {name}grade {roster.stages[stage[n]]}, "
+            f"The cut {cuts[n]:g} lies beyond all scores of {_test_name(roster, *test)}, "
             f"which run from {least[test]:.4g} to {most[test]:.4g}{scale}. Give each test a cut on "
             "that scale.",
             code="bad-option",

@@ -11,13 +11,7 @@ from jaxvam.model.units import by_record
 from jaxvam.results.effects import current_weights
 from jaxvam.results.record import Record
 from jaxvam.roster.derived_columns import class_mean
-from jaxvam.roster.priors import (
-    about_means,
-    earlier_scores,
-    earlier_years,
-    given_observed,
-    true_covariance,
-)
+from jaxvam.roster.roster import Roster
 
 
 class ScoreFit(NamedTuple):
@@ -67,34 +61,28 @@ def expected_scores(record: Record) -> Float[np.ndarray, " scores"]:
     roster, links = record.roster, record.roster.teachers
     of_links = links.weight * (current_weights(record, "teacher", links) @ record.posterior.means)
     of_teachers = np.bincount(roster.scores_of(links) + 1, of_links, len(roster.y) + 1)[1:]
-    found = roster.y - surprises(record) - of_teachers
-    return found + _without_errors(record) if record.is_corrected else found
-
-
-def _without_errors(record: Record) -> Float[np.ndarray, " scores"]:
-    """What Xβ gains from the true earlier scores in place of the observed ones.
-
-    The corrected slopes are those of true scores, and these lie nearer to the class's mean.
-    """
-    roster, lagged = record.roster, record.roster.lagged
-    assert lagged is not None
-    years = earlier_years(roster, lagged.columns.shape[2] // roster.n_subjects)
-    columns = lagged.columns[lagged.gap, roster.subject]
-    values = np.where(
-        columns >= 0, np.append(lagged.y, np.nan)[earlier_scores(roster, years)], np.nan
+    left = surprises(record)
+    return (
+        roster.y - of_teachers - (left - _of_errors(roster, left) if record.is_corrected else left)
     )
-    of_class = np.column_stack([class_mean(roster, roster, each) for each in values.T])
-    found, first = np.zeros(len(values)), columns.max(1)  # a slope tells the group and the subject
-    for own in (np.flatnonzero(first == each) for each in np.unique(first)):
-        places, is_present = columns[own[0]], np.isfinite(values[own])
-        means = about_means(values[own], is_present, roster.year[own])[0]
-        means = np.where(np.isnan(of_class[own]), means, of_class[own])
-        centred, variances = np.nan_to_num(values[own] - means), lagged.variances[own]
-        true = true_covariance(centred, is_present, variances, places >= 0)
-        priors = means + given_observed(true, centred, is_present, variances)[0]
-        for prior in np.flatnonzero(places >= 0):
-            used = roster.x.column(places[prior])[own]
-            found[own] += record.estimates.beta[places[prior]] * (priors[:, prior] - used)
+
+
+def _of_errors(roster: Roster, left: Float[np.ndarray, " scores"]) -> Float[np.ndarray, " scores"]:
+    """What the earlier scores tell of a corrected fit's residuals.
+
+    Its slopes are those of true scores, and these lie nearer to the class's mean than the observed.
+    """
+    assert roster.lagged is not None
+    columns = roster.lagged.columns[roster.lagged.gap, roster.subject]
+    priors, found = np.full(columns.shape, np.nan), np.zeros(len(left))
+    groups = [np.flatnonzero(columns.max(1) == each) for each in np.unique(columns.max(1))]
+    for own in groups:
+        for prior in np.flatnonzero(columns[own[0]] >= 0):
+            priors[own, prior] = roster.x.column(columns[own[0], prior])[own]
+    gaps = np.column_stack([each - class_mean(roster, roster, each) for each in priors.T])
+    for own in groups:
+        centred = np.nan_to_num(gaps[own])
+        found[own] = centred @ np.linalg.lstsq(centred, left[own])[0]
     return found
 
 

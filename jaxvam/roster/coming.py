@@ -114,7 +114,6 @@ def coming_priors(roster: Roster, rows: Places, reference: Codes) -> ComingPrior
     n_priors = lagged.columns.shape[2]
     years = earlier_years(roster, n_priors // roster.n_subjects)
     spans, scores = _spans(roster, n_priors // roster.n_subjects), np.append(lagged.y, np.nan)
-    errors = np.append(_all_errors(roster, lagged), 0.0)
     fitted, wanted = earlier_scores(roster, years), earlier_scores(roster, years, rows)
     found = ComingPriors(
         np.full(wanted.shape, np.nan),
@@ -134,14 +133,9 @@ def coming_priors(roster: Roster, rows: Places, reference: Codes) -> ComingPrior
         # Around a year without tests, a prior may lie less far back than its slope's did.
         is_alike = 2 * (is_present & (spans[roster.year[group]] == spans[-1])).sum(0)
         is_seen = (wanted[own] >= 0) & (is_alike > is_present.sum(0))
+        usual = lagged.variances[group].sum(0) / is_present.sum(0).clip(1)
         gaps, found.covariance[own] = given_observed(
-            true, scores[wanted[own]] - mean, is_seen, errors[wanted[own]] ** 2
+            true, scores[wanted[own]] - mean, is_seen, usual
         )
         found.mean[own], found.columns[own] = np.where(columns >= 0, mean + gaps, np.nan), columns
     return found
-
-
-def _all_errors(roster: Roster, lagged: Lagged) -> Float[np.ndarray, " all"]:
-    if lagged.error is not None:
-        return lagged.error
-    return np.full(len(lagged.y), 0.0 if roster.error is None else roster.error.mean())

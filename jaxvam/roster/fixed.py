@@ -241,9 +241,7 @@ def _of_counted(
         priors.gap[counts],
         priors.variances[counts],
         places[priors.gap_group],
-        priors.tables[0],
-        priors.tables[1],
-        error=roster.error,
+        *priors.tables,
     )
     fields = ("y", "student", "year", "subject", "stage", *["error"] * (roster.error is not None))
     return replace(

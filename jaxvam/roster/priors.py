@@ -207,9 +207,13 @@ def given_observed(
     true: Matrix,
     centred: Float[np.ndarray, "rows priors"],
     is_present: Bool[np.ndarray, "rows priors"],
-    variances: Float[np.ndarray, "rows priors"],
+    variances: Float[np.ndarray, " priors"],
 ) -> tuple[Float[np.ndarray, "rows priors"], Float[np.ndarray, "rows priors priors"]]:
-    """The mean and covariance of each row's true priors, of which some are seen with errors."""
+    """The mean and covariance of each row's true priors, of which some are seen with errors.
+
+    `variances` are the usual errors'. A score's own is large at a test's ends, and that is no
+    reason to doubt that the student lies there.
+    """
     seen = true * is_present[:, :, None]
     noise = np.where(is_present, variances, 1.0)[:, :, None] * np.eye(len(true))
     gain = np.linalg.solve(seen * is_present[:, None, :] + noise, seen)

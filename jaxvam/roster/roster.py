@@ -71,7 +71,6 @@ class Lagged:
     columns: Int[np.ndarray, "gaps subjects priors"]  # each slope's place in X, or -1
     fill: Float[np.ndarray, "gaps priors priors"]  # from those present to all, about their means
     left: Float[np.ndarray, "gaps priors priors"]  # the covariance that this leaves
-    error: Float[np.ndarray, " all"] | None = None  # of every score
 
 
 @dataclass(frozen=True)
@@ -164,8 +163,10 @@ class Roster:
         """One in which all scores count. Its X is not theirs."""
         if self.lagged is None:
             return self
-        fields = ("student", "year", "subject", "stage", "y", "error")
-        return replace(self, lagged=None, **{name: getattr(self.lagged, name) for name in fields})
+        fields = ("student", "year", "subject", "stage", "y")
+        return replace(
+            self, lagged=None, error=None, **{name: getattr(self.lagged, name) for name in fields}
+        )
 
     def cells(self, rows: Placed) -> Int[np.ndarray, " rows"]:
         """A number for each student, year and subject. Those of scores and links ascend."""

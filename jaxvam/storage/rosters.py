@@ -67,7 +67,7 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     arrays |= {f"x.{name}": getattr(roster.x, name) for name in X_ARRAYS}
     arrays |= {} if roster.error is None else {"error": roster.error}
     lagged = vars(roster.lagged) if roster.lagged else {}
-    arrays |= {f"lagged.{name}": array for name, array in lagged.items() if array is not None}
+    arrays |= {f"lagged.{name}": array for name, array in lagged.items()}
     arrays |= {f"latest{n}": values for n, values in enumerate(roster.latest.values())}
     parts["latest"], parts["unused"] = list(roster.latest), None if roster.unused is None else []
     for name, column in () if roster.unused is None else roster.unused.items():

@@ -183,7 +183,8 @@ def test_a_released_summary_is_understood_and_written_again(tmp_path, monkeypatc
     assert main(["fit", str(FIXTURES / "scores.csv"), *words.split(), "--out", str(tmp_path)]) == 0
     found = json.loads((tmp_path / "summary.json").read_text())
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(found["files"])
-    found["files"].remove("ratings.csv")  # that release had none
+    for added in ("ratings.csv", "ratings_last_year.csv", "school_ratings.csv", "settings.toml"):
+        found["files"].remove(added)
     for varying in ("seconds", "versions"):
         assert set(released.pop(varying)) - {"sksparse"} <= set(found[varying])
     assert found["n_iter"] <= 2 * released.pop("n_iter")

@@ -19,6 +19,7 @@ from jaxvam.storage.checkpoints import Checkpoint
 
 MODEL = ["--persistence", "CP", "--solver", "dense"]
 FILES = {"summary.json", "ratings.csv", "teacher_effects.csv", "fixed_effects.csv", "fit.jaxvam"}
+FILES |= {"ratings_last_year.csv", "settings.toml"}
 
 
 @pytest.fixture(autouse=True)

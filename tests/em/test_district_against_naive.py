@@ -1,5 +1,6 @@
 """The district model against the dense textbook formulas, on a small and awkward district."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -308,3 +309,71 @@ def test_difference_takes_a_subject_and_a_grade():
     assert found["std_error"] == pytest.approx(np.sqrt(weights @ covariance @ weights))
     with pytest.raises(jaxvam.DataError, match="several subjects.*subject="):
         fit.difference("a0", "a1", 2021, grade=3)
+
+
+@pytest.mark.parametrize(
+    ("model", "solver"),
+    [("VP-intake", "dense"), ("VP-error", "dense"), ("VP-intake", "cholmod"), case("VP", "cg")],
+)
+def test_an_appeal_is_the_rating_from_the_data_without_those_students(model, solver):
+    fit, naive = fitted(model, solver)
+    counted = fit.students("a1").query("counted")
+    gone = counted.groupby("year")["student"].first().tolist()
+    before, found = fit.ratings(), fit.appeal("a1", gone).set_index("rating")
+    others = {
+        name: t[~t["student"].isin(gone)]
+        for name, t in vars(naive).items()
+        if name in ("data", "links")
+    }
+    for row, own in (("published", naive), ("appeal", dataclasses.replace(naive, **others))):
+        expected = own.ratings(named_parameters(fit), ["teacher"]).set_index("teacher").loc["a1"]
+        relative = 0.02 if solver == "cg" else 1e-7
+        np.testing.assert_allclose(found.loc[row, expected.index].astype(float), expected, relative)
+    assert abs(found["estimate"].diff().iloc[1]) > 1e-3
+    pd.testing.assert_frame_equal(fit.ratings(), before)
+
+
+@pytest.mark.parametrize("model", ["VP-error", "VP-lasting", "GP"])
+def test_expected_scores_rest_on_earlier_scores_and_teachers(model):
+    fit, naive = fitted(model)
+    p, rows = named_parameters(fit), naive.rows
+    v, n_fixed = naive.covariance(p), naive.x.shape[1]
+    beta = naive.predict(p, np.eye(n_fixed), np.zeros((n_fixed, len(v))), 0)[0]
+    weighed = np.linalg.solve(v, naive.y - naive.x @ beta)
+    of_noise = {k: value for k, value in p.items() if k.startswith(("residual", "correlation"))}
+    noise = naive.covariance(dict.fromkeys(p, 0.0) | of_noise)
+    left, stage = noise @ weighed, rows["stage"].to_numpy()
+    place, effects, _ = naive.effects(p)
+    now, expected = naive.links.merge(rows.reset_index(drop=True).reset_index()), naive.y - left
+    for link in now.itertuples():
+        unit = ((link.teacher, link.year), link.stage)
+        gain = effects[place[*unit, (link.topic, link.stage)]]
+        gain += link.x * effects[place[*unit, (link.topic, "x")]] if naive.slopes else 0
+        expected[link.index] -= link.weight * gain
+    for n in range(len(rows)):
+        past = (noise[n] != 0) & (stage < stage[n])
+        expected[n] += noise[n, past] @ np.linalg.solve(noise[np.ix_(past, past)], left[past])
+    keys = ["student", "year", "subject"]
+    found = rows[keys].merge(fit.students().drop_duplicates(keys))
+    assert_close(found["expected"], expected, 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:Ratings pool")
+def test_a_subgroups_rating_is_of_the_effect_and_its_slope():
+    fit, naive = fitted("VP-lasting")
+    place, estimate, covariance = naive.effects(named_parameters(fit))
+    links = naive.links.merge(naive.data)
+    tests = links.groupby(["subject", "grade", "year"])["x"]
+    third = (3 * (tests.rank() - 0.5) / tests.transform("size")).astype(int)
+    found = fit.ratings(["teacher", "x"]).set_index(["teacher", "x"])
+    groups = links.assign(third=third).dropna(subset="y").groupby(["teacher", "third"])
+    assert len(found) == len(groups)
+    for (teacher, third), own in groups:
+        weights = np.zeros(len(estimate))
+        for link in own.itertuples():
+            for label, value in ((link.stage, 1), ("x", link.x)):
+                key = ((teacher, link.year), link.stage, (link.topic, label))
+                weights[place[key]] += value * link.weight / own["weight"].sum()
+        expected = [weights @ estimate, (weights @ covariance @ weights) ** 0.5]
+        row = found.loc[teacher, ("low", "middle", "high")[third]]
+        np.testing.assert_allclose(row[["estimate", "std_error"]].astype(float), expected, 1e-7)

@@ -9,6 +9,7 @@ from support import rows
 
 import jaxvam
 from jaxvam.errors import Message
+from jaxvam.options.rating import RatingOptions
 
 SUBJECTS = ["<b>math</b>", "reading"]
 LEAST = 24  # of classes of 25, with some scores missing
@@ -88,8 +89,9 @@ def test_from_the_district_to_a_school_to_a_teacher_by_keyboard(data, fit, path,
                 return page.locator(view)
         pytest.fail(f"the keyboard does not reach {name}")
 
-    listed = {row[0]: row for row in rows(follow(school, "#school-view"))}
-    assert set(listed) == staff and page.locator("#district").is_hidden()
+    listed = {row[0]: row for row in rows(follow(school, "#school-view").locator(".staff"))}
+    assert {name.partition("last taught")[0] for name in listed} == staff
+    assert page.locator("#district").is_hidden()
     assert listed[AWKWARD][3:5] == [signed(rating["estimate"]), interval]
     assert listed[AWKWARD][5].startswith(f"{rating['level']:.0f}, ")
 
@@ -97,7 +99,7 @@ def test_from_the_district_to_a_school_to_a_teacher_by_keyboard(data, fit, path,
     phrases = [f"Teacher {AWKWARD}", interval, f"Level {rating['level']:.0f} of 5", SUBJECTS[0]]
     phrases.append(f"{rating['n_students']:.0f} scored students over 3 years")
     ahead = fit.forecast().query("teacher == @AWKWARD")["estimate"]
-    phrases += [f"further year: {signed(estimate)}" for estimate in ahead]
+    phrases += [f"next\t\t{signed(estimate)}" for estimate in ahead]
     assert [phrase for phrase in phrases if phrase not in view.inner_text()] == []
     years = fit.teacher_effects.query("teacher == @AWKWARD")
     shown = years["n_scored"] >= LEAST
@@ -114,8 +116,10 @@ def test_from_the_district_to_a_school_to_a_teacher_by_keyboard(data, fit, path,
 def test_each_view_fits_a_phone_and_a_teacher_fits_a_sheet(path, visit):
     page = visit(path).page
     page.set_viewport_size({"width": 360, "height": 700})
-    n_teachers = len(script_data(path)["schools"][0][1])
-    for address, n_sheets in (("district", None), ("school-0", 1 + n_teachers), ("teacher-0", 1)):
+    data = script_data(path)
+    school, n_teachers = data["schools"]["ids"][0], len(data["staff"][0])
+    views = {"district": None, f"school-{school}": 2 + n_teachers, "teacher-teacher-3-0": 1}
+    for address, n_sheets in views.items():
         page.evaluate(f"location.hash = '{address}'")
         view = page.locator(f"#{address.partition('-')[0]}-view")
         view.wait_for()
@@ -139,17 +143,11 @@ def test_a_personal_report_holds_nobody_else(whose, data, fit, tmp_path, visit):
     assert set(re.findall(r"campus-\w+", text)) <= {school} and "warnings about the input" in text
 
     # Others' figures may be anything, and the page is the same.
-    standard, others = warned._results.standard_ratings, jaxvam.Fit(warned._record)
-    others._results.standard_ratings = standard._replace(
-        **{
-            name: rated._replace(table=rated.table.copy())
-            for name, rated in standard._asdict().items()
-            if name != "scored"
-        }
-    )
-    for rated in others._results.standard_ratings[:4]:
-        figures = rated.table.columns[len(rated.codes) :].difference(["reason"])
-        rated.table.loc[~rated.table["teacher"].isin(own), figures] += 1
+    options, others = RatingOptions(), jaxvam.Fit(warned._record)
+    standard = others._results.standard_ratings(options)
+    for rated in (standard.overall, standard.by_grade, standard.by_year, standard.forecast):
+        rated.table.loc[~rated.table["teacher"].isin(own), ["estimate", "lower", "upper"]] += 1
+    standard.schools.table.loc[standard.schools.table["school"] != school, "estimate"] += 1
     others.report(tmp_path / "other.html", **{whose: school if whose == "school" else teacher})
     assert (tmp_path / "other.html").read_text("utf-8") == text
 
@@ -169,7 +167,7 @@ def test_small_classes_are_suppressed_in_every_table(fit, tmp_path, visit):
     }.items():
         is_small = (fit.ratings(by)["n_students"] < 30).tolist()
         assert any(is_small)
-        for column in data[name].keys() - {"labels", "noPast", *by}:
+        for column in data[name].keys() - {"labels", "noPast", "owner", *by}:
             assert [value is None for value in data[name][column]] == is_small
     page = visit(path).page
     page.locator("#teachers").get_by_role("link", name="teacher-2-1").click()

@@ -88,7 +88,7 @@ def test_new_rows_get_the_fit_s_columns(formula, frame, read):
     some = [31, 4, 10]  # too few to show every level, or to give the same center and scale
     loaded = reloaded(roster)
     if formula in CODE:
-        with pytest.raises(DataError, match="formula= to predict"):
+        with pytest.raises(DataError, match="formula= again"):
             new_rows(loaded, frame)
     given = formula if formula in CODE else None
     for rows in (new_rows(roster, frame.loc[some]), new_rows(loaded, frame.loc[some], None, given)):

@@ -1,0 +1,301 @@
+"""Pages of an awkward district, in Chromium and in Firefox: on screen, on a phone and on paper."""
+
+import dataclasses
+import datetime
+import io
+import json
+import shutil
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+import pytest
+from browsers import ChromiumTab, firefox_tab
+from pypdf import PdfReader
+from support import quiet_plug_in_fit
+
+import jaxvam
+from jaxvam.errors import Message
+from jaxvam.options.rating import RatingOptions
+
+SUBJECTS = ["math", "reading", "science", "Social Studies and Citizenship"]
+YEARS = [f"{year}-{year + 1}" for year in range(2016, 2023)]
+LONG = "María de los Ángeles Wolfeschlegelsteinhausenbergerdorff-Featherstonehaugh"
+SHARED, FORMER, PLAIN = "T 7/#%", "T-former", "T-plain"
+NAMES = {SHARED: "Mary O’Keeffe", FORMER: LONG, PLAIN: "<b>Lee</b>"}
+SCHOOLS = {"S1": "Álamo Heights", "S2": "Zavala"}
+
+
+@pytest.fixture(scope="module")
+def data():
+    data = jaxvam.simulate(
+        "ZP", n_students=100, years=range(7), grades=[3, 4], subjects=SUBJECTS, recurring=True,
+        missing=0,
+    ).data  # fmt: skip
+    post = data["teacher"].rank(method="dense").astype(int)
+    first, second, third = post[data["grade"] == 4].unique()[:3]
+    teacher = ("T-" + post.astype(str)).mask(post == first, SHARED).mask(post == third, PLAIN)
+    school = np.where(post.isin([first, second, third]), "S1", "S2")
+    return data.assign(
+        teacher=teacher.mask((post == second) & (data["year"] < 4), FORMER),
+        school=np.where((post == first) & (data["student"] % 2 == 0), "S2", school),
+        student="pupil-" + data["student"].astype(str),
+        year=np.array(YEARS)[data["year"]],
+        y=500 + 40 * data["y"],
+    )
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return quiet_plug_in_fit(
+        data, subject="subject", grade="grade", school="school", persistence="ZP",
+        residual="diagonal", across_subjects="independent", lasting=True, baseline="teacher",
+    )  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def names(data):
+    return [{name: name for name in data["teacher"]} | NAMES, SCHOOLS]
+
+
+@pytest.fixture(scope="module")
+def path(fit, names, tmp_path_factory):
+    path = tmp_path_factory.mktemp("pages") / "report.html"
+    fit.report(path, names=names, title="Growth <i>2023</i>")
+    return path
+
+
+@pytest.fixture(scope="module", params=["chromium", "firefox"])
+def tab(request, tmp_path_factory):
+    if request.param == "chromium":
+        yield ChromiumTab(request.getfixturevalue("browser").new_page())
+        return
+    if (program := shutil.which("firefox-esr") or shutil.which("firefox")) is None:
+        pytest.skip("firefox is not on PATH")
+    with firefox_tab(program, tmp_path_factory.mktemp("firefox")) as found:
+        yield found
+
+
+def show(tab, path, kind="", whose="", width=1000):
+    tab.resize(width)
+    tab.open(path.as_uri() + f"#{kind}-{quote(whose, safe='')}" * bool(kind))
+
+
+def each(tab, selector, value="e.textContent"):
+    """Of the elements that are shown."""
+    found = f"[...document.querySelectorAll({json.dumps(selector)})]"
+    return tab.run(f"{found}.filter(e => e.getClientRects().length).map(e => {value})")
+
+
+def rows(tab, selector):
+    return each(tab, f"{selector} tbody tr", "[...e.cells].map(cell => cell.textContent)")
+
+
+def enter(tab, selector, value, event):
+    change = f"e.value = {json.dumps(value)}, e.dispatchEvent(new Event('{event}'))"
+    assert each(tab, selector, f"({change})")
+
+
+def sheets(tab, landscape=False):
+    pages = PdfReader(io.BytesIO(tab.pdf(landscape))).pages
+    return ["".join(page.extract_text().split()) for page in pages]
+
+
+def figures(row, decimals=1):
+    estimate, lower, upper = (
+        f"{row[name]:+.{decimals}f}".replace("-", "−").replace("+0.0", "0.0").replace("−0.0", "0.0")
+        for name in ("estimate", "lower", "upper")
+    )
+    return [estimate, f"{lower} to\xa0{upper}"]
+
+
+def test_every_year_and_forecast_is_written_out(fit, path, tab):
+    show(tab, path, "teacher", PLAIN)
+    years, ahead = fit.ratings(["teacher", "subject", "year"]), fit.forecast()
+    ratings = pd.concat([years, ahead.assign(year="next")]).query("teacher == @PLAIN")
+    ratings = ratings.sort_values("subject", kind="stable").to_dict("records")
+    found = rows(tab, ".years")
+    assert [row[0] for row in found] == [*YEARS, "next"] * 4
+    clear = [
+        n
+        for n, r in enumerate(ratings)
+        if min(abs(r[k]) for k in ("estimate", "lower", "upper")) > 0.05
+    ]
+    assert len(clear) > 28 and [found[n][2:] for n in clear] == [figures(ratings[n]) for n in clear]
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
+def test_no_label_crosses_its_plots_edge_or_a_line(scale, fit, tab, tmp_path):
+    record = fit._record
+    years = (
+        pd.Index([f"WWW school year {year}" for year in YEARS])
+        if scale != 1
+        else record.roster.years
+    )
+    other = jaxvam.Fit(
+        dataclasses.replace(record, roster=dataclasses.replace(record.roster, years=years))
+    )
+    standard = other._results.standard_ratings(RatingOptions())
+    for rated in (standard.by_year, standard.forecast):
+        rated.table[["estimate", "lower", "upper"]] *= scale
+    other.report(tmp_path / "page.html", teacher=PLAIN)
+    show(tab, tmp_path / "page.html", width=320)
+    box = "e => (b => [b.x, b.y, b.x + b.width, b.y + b.height])(e.getBBox())"
+    plots = each(
+        tab, ".years svg",
+        f"[e.viewBox.baseVal.width, e.viewBox.baseVal.height, ...['text', 'path'].map("
+        f"tag => [...e.querySelectorAll(tag)].map({box}))]",
+    )  # fmt: skip
+    assert len(plots) == 4
+    for width, height, labels, lines in plots:
+        labels, others = np.array(labels), np.array(labels + lines)
+        assert len(labels) > 4 and labels.min() >= 0 and np.all(labels[:, 2:] <= [width, height])
+        meet = (labels[:, None, :2] < others[:, 2:]) & (labels[:, None, 2:] > others[:, :2])
+        assert meet.all(2).sum() == len(labels)  # each meets itself alone
+
+
+def test_an_interval_keeps_its_side_of_zero(fit, tab, tmp_path):
+    other, near = jaxvam.Fit(fit._record), {"lower": -27.8, "upper": -0.004}
+    other.teacher_effects = fit.teacher_effects.assign(**near)
+    other._results.standard_ratings(RatingOptions()).overall.table[list(near)] = list(near.values())
+    other.report(tmp_path / "page.html")
+    show(tab, tmp_path / "page.html")
+    assert rows(tab, "#listing-1")[0][-2:] == ["−27.8 to\xa0−0.004", "below"]
+    assert rows(tab, "#teachers")[0][4] == "−27.8 to\xa0−0.004"
+
+
+def test_levels_speak_of_evidence_and_follow_the_cuts(fit, path, tab, tmp_path):
+    show(tab, path)
+    assert not any("above" in text or "below" in text for text in each(tab, "td.level"))
+    fit.report(tmp_path / "page.html", cuts=[-2, 2], years="last")
+    show(tab, tmp_path / "page.html")
+    words = {1: "1, clearly less", 2: "2, no clear difference", 3: "3, clearly more"}
+    ratings = fit.ratings(years="last", cuts=[-2, 2]).set_index("teacher")
+    shown = dict(zip(each(tab, "#teachers tbody a"), each(tab, "#teachers td.level"), strict=True))
+    assert shown == ratings["level"].map(words).to_dict() and FORMER not in shown
+    assert f"Ratings of year {YEARS[-1]}." in each(tab, "header")[0]
+
+
+def test_the_menus_agree_with_the_rows_after_back(path, tab):
+    (path.parent / "other.html").write_text("<p>Elsewhere")
+    show(tab, path)
+    enter(tab, "#listing-1 select[name=year]", "2", "change")
+    tab.leave_and_return((path.parent / "other.html").as_uri())
+    tab.wait_for("document.querySelector('#listing-1 tbody tr')")
+    (chosen,) = each(tab, "#listing-1 select[name=year]", "e.value")
+    assert {row[1] for row in rows(tab, "#listing-1")} == {YEARS[int(chosen or 0)]}
+
+
+def test_back_keeps_the_keyboards_place_and_an_address_holds_an_id(fit, path, tab, tmp_path):
+    show(tab, path)
+    links = ["#school-S1", f"#teacher-{quote(SHARED, safe='')}"]
+    for link, view in zip(links, ("school", "teacher"), strict=True):
+        assert each(tab, f'a[href="{link}"]', "e.focus()")
+        tab.press_enter()
+        tab.wait_for(f"document.activeElement.matches('#{view}-view h2')")
+    for link in reversed(links):
+        tab.run("history.back()")
+        tab.wait_for(f"document.activeElement.getAttribute('href') === '{link}'")
+    fit.report(tmp_path / "school.html", school="S2")
+    show(tab, tmp_path / "school.html", "teacher", SHARED)
+    assert each(tab, "h2 .name") == [SHARED] and each(tab, "#lost") == []
+    show(tab, tmp_path / "school.html", "teacher", PLAIN)
+    assert PLAIN in each(tab, "#lost")[0] and each(tab, "h2 .name") == ["S2"]
+
+
+@pytest.mark.parametrize("query", ["o'keeffe", "O’KEEFFE", "alamo heights"])
+def test_search_is_by_any_apostrophe_and_by_school(query, data, path, tab):
+    show(tab, path)
+    enter(tab, "#teachers input", query, "input")
+    staff = set(data.loc[data["school"] == "S1", "teacher"]) if " " in query else {SHARED}
+    found = each(tab, "#teachers tbody a", "decodeURIComponent(e.hash.slice(9))")
+    assert sorted(found) == sorted(staff)
+
+
+def test_a_school_stands_beside_the_district_and_shares_a_teacher(fit, path, tab):
+    ratings, levels = fit.ratings("school").set_index("school"), fit.ratings()["level"]
+    for school, name in SCHOOLS.items():
+        show(tab, path, "school", school)
+        own, district = rows(tab, ".own")
+        assert [own[0], *own[3:5]] == [f"{name} ({school})", *figures(ratings.loc[school])]
+        assert district[:2] == ["The district", f"{fit.students()['student'].nunique():,}"]
+        tally = each(tab, ".tally tbody tr:last-child td", "e.firstChild.data")
+        assert list(map(int, tally)) == [len(levels), *np.bincount(levels, minlength=6)[1:], 0]
+        assert f"{NAMES[SHARED]} ({SHARED})" in each(tab, ".staff a")
+    show(tab, path, "teacher", SHARED)
+    assert each(tab, ".where") == ["Álamo Heights (S1), Zavala (S2)"]
+
+
+@pytest.mark.parametrize("view", [(), ("school", "S1"), ("teacher", FORMER), ("teacher", SHARED)])
+def test_nothing_is_cut_on_a_narrow_phone(view, path, tab):
+    show(tab, path, *view, width=320)
+    assert tab.run("document.documentElement.scrollWidth") <= 320
+    tables = ":is(.ratings, .years, .tally, #district, #schools) :is(th, td)"
+    edges = each(tab, tables, "[e.getBoundingClientRect().right, e.scrollWidth - e.clientWidth]")
+    assert len(edges) > 20 and np.all(np.max(edges, 0) <= [320 - 11, 1])
+    if "teacher" not in view:
+        assert each(tab, ".former") == [f"last taught {YEARS[3]}"]
+
+
+def test_the_printed_district_has_all_teachers_and_a_school_how_to_read(data, path, tab):
+    show(tab, path)
+    listed = "".join(sheets(tab)).partition("Allteachers")[2].partition("Howtoread")[0]
+    assert all(name.replace(" ", "") in listed for name in data["teacher"].unique())
+    show(tab, path, "school", "S1")
+    printed, staff = sheets(tab), data.loc[data["school"] == "S1", "teacher"].nunique()
+    assert sum("Howtoreadthisreport" in sheet for sheet in printed) == 1
+    assert ["Beforeyourelyonit" in sheet for sheet in printed][-staff - 1 :] == [False] + [
+        True
+    ] * staff
+
+
+def test_a_teacher_fits_a_sheet_and_any_further_one_is_named(fit, path, tab, tmp_path):
+    show(tab, path, "teacher", PLAIN)
+    assert len(sheets(tab)) == 1
+    fit.report(tmp_path / "page.html", teacher=PLAIN, years=YEARS[-3:], subjects=SUBJECTS[:2])
+    show(tab, tmp_path / "page.html")
+    assert len(sheets(tab, landscape=True)) == 1
+    fit.report(tmp_path / "page.html", teacher=PLAIN, years="last", students=True)
+    show(tab, tmp_path / "page.html")
+    printed = sheets(tab, landscape=True)
+    assert len(printed) > 2 and all(PLAIN in sheet for sheet in printed)
+
+
+def test_the_banners_show_in_every_view_and_on_paper(fit, tab, tmp_path):
+    record = fit._record
+    failed = dataclasses.replace(
+        record,
+        estimates=dataclasses.replace(record.estimates, converged=False),
+        warnings=[Message("out-of-steps", "Raise <max_iter>.")],
+    )
+    jaxvam.Fit(failed).report(tmp_path / "page.html")
+    for view in [(), ("school", "S1"), ("teacher", PLAIN)]:
+        show(tab, tmp_path / "page.html", *view)
+        assert "did not converge" in each(tab, "main > .alarm")[0]
+        assert each(tab, "#warnings li") == ["Raise <max_iter>."]
+    assert "didnotconverge" in sheets(tab)[0]
+
+
+def test_names_and_students_appear_only_where_asked_and_stay_text(
+    data, fit, names, path, tab, tmp_path
+):
+    show(tab, path, "teacher", PLAIN)
+    assert each(tab, "h1, h2 .name") == ["Growth <i>2023</i>", f"<b>Lee</b> ({PLAIN})"]
+    assert tab.run("document.querySelectorAll('b, i').length") == 0
+    (written,) = each(tab, "time")
+    assert (datetime.date.today() - datetime.date.fromisoformat(written)).days in (0, 1)
+    assert "pupil-" not in path.read_text("utf-8")
+
+    roster, page = fit._record.roster, tmp_path / "page.html"
+    roster = dataclasses.replace(roster, students="<i>" + roster.students)
+    marked = jaxvam.Fit(dataclasses.replace(fit._record, roster=roster))
+    marked.report(page, teacher=PLAIN, names=names, students=True, years="last")
+    show(tab, page)
+    own = data[(data["teacher"] == PLAIN) & (data["year"] == YEARS[-1])]
+    expected = zip("<i>" + own["student"], own["y"].map("{:.1f}".format), strict=True)
+    assert sorted((row[0], row[3]) for row in rows(tab, ".students")) == sorted(expected)
+    assert tab.run("document.querySelectorAll('b, i').length") == 0
+    text = page.read_text("utf-8")
+    assert text.count("pupil-") == len(own) and "Keeffe" not in text and "Zavala" not in text
+    fit.report(page)
+    assert "Keeffe" not in page.read_text("utf-8")
