@@ -1,12 +1,16 @@
 """The manual's Python examples run, page by page, and its links lead somewhere."""
 
 import re
+import shlex
 from pathlib import Path
 
 import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
 
 import jaxvam
+from jaxvam.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,6 +25,68 @@ def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {})
+
+
+def export(n_years):
+    """As a district keeps it: its own headers and spellings, retests, invalid cases and shares."""
+    drawn = jaxvam.simulate(
+        "VP", n_students=400, years=range(2021, 2026), grades=[3, 4, 5],
+        subjects=["Math", "Reading"], lasting=0.6, error=0.3, shared=0.1, intake=0.2,
+    )  # fmt: skip
+    data, links = (table[table["year"] < 2021 + n_years] for table in (drawn.data, drawn.links))
+    own = drawn.links.merge(drawn.data.query("year == 2024 and grade == 5")[["student", "year"]])
+    own = own[own["teacher"] == own["teacher"].iloc[0]]
+    appealed = dict(zip(own["student"].unique()[:2], [700113, 700258], strict=True))
+    staff = {name: 2000 + n for n, name in enumerate(drawn.links["teacher"].unique())}
+    staff[own["teacher"].iloc[0]] = 1042
+
+    def keyed(table):
+        return pd.DataFrame(
+            {
+                "STUDENT_ID": table["student"].replace(appealed).map("{:06}".format),
+                "SCHOOL_YEAR": table["year"].map(lambda year: f"{year}-{year + 1}"),
+                "CONTENT_AREA": table["subject"],
+            }
+        )
+
+    luck = np.random.default_rng(0).random(len(drawn.data))[data.index]
+    luck = np.where(data["student"].isin(appealed), 0.5, luck)
+    scores = keyed(data).assign(
+        GRADE=data["grade"].map("{:02}".format), SCHOOL_ID=data["school"],
+        SCALE_SCORE=(400 + 50 * data["y"]).round(), CSEM=(50 * data["csem"]).round(),
+        VALID=np.where(luck < 0.01, "N", "Y"), ATTENDANCE=np.where(luck > 0.98, "81%", "96%"),
+        POVERTY=np.where(data["student"] % 3, "No", "Yes"),
+    )  # fmt: skip
+    retests = scores[::50].assign(SCALE_SCORE=scores["SCALE_SCORE"] - 20)
+    pd.concat([scores, retests]).to_csv("scores.csv", index=False, encoding="utf-8-sig")
+    roster = keyed(links).assign(STAFF_ID=links["teacher"].map(staff), SHARE=links["weight"])
+    roster.to_csv("roster.csv", index=False)
+    pd.DataFrame({"STAFF_ID": staff.values(), "NAME": "O’Neil, Zoë"}).to_csv(
+        "staff.csv", index=False
+    )
+
+
+def test_the_analysts_year_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXVAM_CACHE_DIR", str(tmp_path / "cache"))
+    page = (ROOT / "docs" / "year.md").read_text()
+    Path("district.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    blocks = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    export(4)
+    for line in "".join(blocks).replace("\\\n", "").splitlines():
+        if "--out 2026" in line:
+            export(5)
+        assert main(shlex.split(line)[1:]) == 0, line
+        assert capsys.readouterr().err == "", line
+    assert "700113" in Path("private/teacher-1042.html").read_text("utf-8")
+    assert [
+        path
+        for path in Path().glob("[2p][0a]*/*")
+        if b"700113" in path.read_bytes() and path.suffix in (".html", ".toml")
+    ] == []
+    assert set(pd.read_csv("subgroups.csv")["POVERTY"].dropna()) == {"No", "Yes"}
+    assert {"new", "gone", "stayed"} <= set(pd.read_csv("changes/changes.csv")["status"])
+    assert 0.2 < pd.read_csv("projections.csv")["probability"].mean() < 0.8
 
 
 def test_links_lead_somewhere():

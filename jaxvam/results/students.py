@@ -66,7 +66,7 @@ def students(record: Record, teacher: Label, options: RatingOptions) -> Rated:
     both[[*LABELS, "reason"]] = both[[*LABELS, "reason"]].fillna(-1).astype(int)
     if len(unused):  # a term's score beside another term's link says nothing new
         both = both.sort_values("reason", kind="stable").drop_duplicates(
-            [*CELL, "teacher", "score"]
+            [*CELL, "teacher", "share", "score"]
         )
     for role, codes in selection(record, options).items():
         both = both[both[role].isin(codes)]

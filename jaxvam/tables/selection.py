@@ -17,7 +17,7 @@ from jaxvam.tables.ids import UNKNOWN, as_text, distinct, texts
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.spoilt import refuse_error_cells
 from jaxvam.tables.table import Table, counted, fold, listing
-from jaxvam.tables.times import NUMBER, as_dates, possible_times
+from jaxvam.tables.times import NUMBER, as_dates, possible_times, school_years
 from jaxvam.tables.years import match_years, year_key
 
 Spelling = Callable[[str], object]
@@ -129,6 +129,8 @@ def _ranks(spelt: list[str], bound: str, role: str | None) -> np.ndarray | None:
         times = {key: number for key in known if (number := parse_grade(key)) is not None}
     elif role == "year" or (keys[-1] and not NUMBER.fullmatch(keys[-1]) and as_dates([keys[-1]])):
         told = possible_times(known) if role == "year" else as_dates(known)
+        if role == "year" and (starts := school_years(known)):  # the bound may respell one
+            told = [np.array(starts)]
         is_clear = len({tuple(each.argsort()) for each in told}) == 1
         times = dict(zip(known, told[0].tolist(), strict=True)) if is_clear else {}
     else:

@@ -107,8 +107,9 @@ def test_without_out_a_table_is_printed_and_nothing_is_written(folder, capsys):
 
 def test_changes_tell_who_moved_and_which_years_are_revised(fit, tmp_path, capsys):
     old = jaxvam.load("old/fit.jaxvam")
-    assert run("changes old new --out", tmp_path) == 0
-    found = jaxvam.changes(old, "new/fit.jaxvam")
+    assert run("changes old new --cuts -1,-0.5,0,0.5,1 --out", tmp_path) == 0
+    cuts = [-1, -0.5, 0, 0.5, 1]
+    found = jaxvam.changes(old, "new/fit.jaxvam", cuts=cuts)
     assert str(found) in capsys.readouterr().out and found.notes == []
     assert_same(tmp_path / "changes.csv", found.teachers)
     assert_same(tmp_path / "revisions.csv", found.revisions)
@@ -117,10 +118,10 @@ def test_changes_tell_who_moved_and_which_years_are_revised(fit, tmp_path, capsy
     by_status = teachers.groupby("status").groups
     assert set(by_status["new"]) == is_now - was and set(by_status["gone"]) == was - is_now
     assert set(by_status["stayed"]) == was & is_now and len(by_status["former"])
-    levels = [each.ratings().set_index("teacher")["level"] for each in (old, fit)]
+    levels = [each.ratings(cuts=cuts).set_index("teacher")["level"] for each in (old, fit)]
     assert teachers["level_change"].dropna().to_dict() == (levels[1] - levels[0]).dropna().to_dict()
     yearly = [
-        each.ratings(["year", "teacher"]).set_index(["year", "teacher"])["level"]
+        each.ratings(["year", "teacher"], cuts=cuts).set_index(["year", "teacher"])["level"]
         for each in (old, fit)
     ]
     revised = ((yearly[1] - yearly[0]).dropna() != 0).groupby("year").agg(["size", "sum"])

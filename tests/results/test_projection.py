@@ -49,6 +49,7 @@ def coming():
     return district()[1].query("grade > 3").drop(columns="y")
 
 
+@pytest.mark.filterwarnings("ignore:There is no projection")  # for the absent
 @pytest.mark.parametrize("model", MODELS)
 def test_the_projected_chances_come_true(model):
     past, held_out = district()

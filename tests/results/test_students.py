@@ -76,7 +76,7 @@ def test_every_row_and_link_is_accounted_for_with_its_reason(files, fit):
     assert len(links.merge(table[[*CELL, "teacher"]].drop_duplicates())) == len(links)
     rows = data.rename(columns={"y": "score"}).merge(table, "left", [*CELL, "grade", "score"])
     assert rows["reason"].notna().all()
-    rows = rows.merge(links, "left")
+    rows = rows.merge(links.rename(columns={"weight": "share"}), "left")
     is_retest = rows["score"] < rows.groupby(CELL)["score"].transform("max")
     is_new = rows["year"] == rows.groupby("student")["year"].transform("min")
     causes = {
@@ -186,7 +186,8 @@ def test_ratings_tell_where_and_when_a_teacher_last_taught(files, fit):
     [
         ({"cuts": [1, -1]}, "rising"), ({"cuts": "low"}, "rising"), ({"cuts": []}, "rising"),
         ({"min_students": -1}, "min_students"), ({"grades": 9}, "no grade 9"),
-        ({"subjects": "Maths"}, "Did you mean 'math'"), ({"by": ["teacher", "ell"]}, "slopes='ell'"),
+        ({"subjects": "Maths"}, "Did you mean 'math'"),
+        ({"by": ["teacher", "ell"]}, "slopes='ell'"),
     ],
 )  # fmt: skip
 def test_a_bad_choice_of_ratings_is_refused(options, complaint, fit):
