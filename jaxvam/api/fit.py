@@ -308,8 +308,9 @@ class Fit:
             )
         return refits
 
-    def summary(self) -> str:
-        return summary.summarise(self._results)
+    def summary(self, *, standard_errors: bool = False) -> str:
+        """With `standard_errors`, it lists the variance parameters with theirs."""
+        return summary.summarise(self._results, standard_errors)
 
     def save(self, path: PathLike) -> None:
         """Write the fit to one file, which holds the student-level data too."""

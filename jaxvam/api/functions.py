@@ -67,6 +67,7 @@ def fit(
     year_order: Sequence[Label] | None = None,
     year_spacing: str | Sequence[float] | None = None,
     duplicates: str = "error",
+    missing_scores: float | str | Sequence[float | str] | Mapping | None = None,
     scale_shares: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -128,6 +129,7 @@ def fit(
         year_spacing: "even", or each year's time, where their labels do not tell it truly.
         duplicates: for two scores of one student and year: "error", "first", "last", "mean" or
             "highest".
+        missing_scores: numbers or words that stand for no score; or those by subject.
         scale_shares: scale down a student's shares in a year where they exceed 1.
         encoding, decimal, sheet: how to read a file, where that cannot be detected.
 
@@ -147,6 +149,7 @@ def fit(
         sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
         year_spacing=year_spacing, school=school, prior=prior, needs_prior=needs_prior, error=error,
         reliability=reliability, compare_by=column_names("compare_by", compare_by or ()),
+        missing_scores=missing_scores,
     )  # fmt: skip
     model = settled_model(model, reading)
     roster = _read(data, links, reading, model, run, progress)

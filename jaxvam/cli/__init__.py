@@ -53,8 +53,10 @@ def _run(args: Namespace, clock: Clock) -> int:
         with peers.together(), console.plain_warnings(), console.interruptible():
             if peers.is_first():
                 warn_of_idle_flags(args)
-            home = actions if hasattr(actions, args.command) else saved
-            return getattr(home, args.command)(args, clock)
+            if hasattr(actions, args.command):
+                return getattr(actions, args.command)(args, clock)
+            with console.tidy_if_ended():
+                return getattr(saved, args.command)(args, clock)
     except DataError as error:
         return _refused(error)
     except MemoryError:

@@ -134,7 +134,7 @@ def demo(args: Namespace, clock: Clock) -> int:
                 both = simulation.teacher_effects.merge(result.teacher_effects)
                 both = both[both["years_since"] == 0]
                 return (
-                    f"{result.summary()}\n\nThe data is simulated. Estimated and true current-year "
+                    "\n\nThe data is simulated. Estimated and true current-year "
                     f"effects have a correlation of {both['estimate'].corr(both['effect']):.2f}."
                 )
 

@@ -50,6 +50,7 @@ KEYWORDS = (
     "each",
     "students",
 )
+NUMBERS = ("--cuts", "--missing-scores")  # lists that may begin with a minus
 STATUSES = "exit status: 0 done, 2 bad input, 3 not converged (results written), 130 interrupted"
 
 
@@ -79,7 +80,7 @@ class Parser(argparse.ArgumentParser):
             before = words[-1] if words else ""
             if before == "--lasting=True" and word == "drift":
                 words[-1] = "--lasting=drift"
-            elif before.partition("=")[0] == "--cuts" and re.fullmatch(r"[-+.,\d]*\d,?", word):
+            elif before.partition("=")[0] in NUMBERS and re.fullmatch(r"[-+.,\d]*\d,?", word):
                 words[-1] += ("," * (before[-1] != ",") if "=" in before else "=") + word
             else:
                 words.append("--lasting=True" if word == "--lasting" else word)
@@ -200,6 +201,13 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     _option(group, "year_order", "the years, earliest first", metavar="A,B,C")
     _option(group, "year_spacing", "even, or each year's time", metavar="0,0.5,1")
     _option(group, "duplicates", "for two scores of a student and year", choices=DUPLICATES)
+    _option(
+        group,
+        "missing_scores",
+        "codes for no score: 998,999 or math=0",
+        action="append",
+        metavar="CODES",
+    )
     _option(group, "encoding", "of a text file, such as cp1250", metavar="NAME")
     _option(group, "decimal", "the decimal mark, . or ,", choices=(".", ","), metavar="MARK")
     _option(group, "sheet", "of a workbook: a name, or a position from 0", metavar="SHEET")

@@ -129,3 +129,31 @@ def interruptible() -> Iterator[None]:
     finally:
         time.sleep(REPEAT_SECONDS / 5 if pressed > -math.inf else 0)  # let the repeat arrive
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class _Ended(BaseException):
+    """By the signal that is its argument."""
+
+
+@contextlib.contextmanager
+def tidy_if_ended() -> Iterator[None]:
+    """SIGTERM or SIGHUP still ends the process, but only once its scratch files are removed."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in numbers if is_main and signal.getsignal(n) is signal.SIG_DFL]
+    heard: list[int] = []
+
+    def end(number: int, frame: FrameType | None) -> None:
+        heard.append(number)
+        if len(heard) == 1:
+            raise _Ended(number)
+
+    try:
+        for number in numbers:
+            signal.signal(number, end)
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+        if heard:
+            signal.raise_signal(heard[0])

@@ -35,6 +35,8 @@ def deliver(
 
     A step that fails costs only what needs it: its error is raised once the others are done.
     """
+    from jaxvam.results.cautions import NOT_A_MAXIMUM
+
     failures: list[Exception] = []
     options = RatingOptions(cuts=args.cuts)
 
@@ -72,7 +74,7 @@ def deliver(
     with attempt("writing it"):
         publish(results)
     is_saved = folder is not None and not failures
-    is_rated = False
+    is_rated = has_errors = False
     try:
         with attempt("its ratings"):
             with peers.together(), clock.computing("writing"):
@@ -85,6 +87,9 @@ def deliver(
             with attempt("its standard errors"):
                 with peers.together(), clock.computing("iterations"):
                     fit.variance_parameters()
+                has_errors = True
+                if not fit._record.uncertainty("auto").is_maximum:
+                    fit._record.warnings.append(NOT_A_MAXIMUM)
                 if is_saved:
                     publish(errors)
         fit._record.posterior.release_engine()
@@ -95,7 +100,10 @@ def deliver(
                 publish(report)
     finally:
         if peers.is_first():
-            console.say((describe or fit.summary)(), is_only_copy=not is_saved)
+            console.say(
+                fit.summary(standard_errors=has_errors) + (describe() if describe else ""),
+                is_only_copy=not is_saved,
+            )
         announce(folder)
     if failures:
         raise failures[0]

@@ -7,7 +7,12 @@ import tempfile
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
+import filelock
+
+from jaxvam.cli import console
 from jaxvam.errors import DataError
+
+LOCK, SCRATCH = ".jaxvam.lock", ".jaxvam-"
 
 
 class OutFolder:
@@ -40,6 +45,17 @@ class OutFolder:
             self._made = [each for each in (self.path, *self.path.parents) if not each.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
             self._scratch().rmdir()
+            self._lock = filelock.FileLock(self.path / LOCK, thread_local=False)
+            try:
+                self._lock.acquire(timeout=0)
+            except filelock.Timeout:
+                raise DataError(
+                    f"Another run is writing to {self.path}. Wait for it, or give --out another "
+                    "folder.",
+                    code="cannot-write",
+                ) from None
+            except NotImplementedError:  # some network file systems have no locks
+                console.warn(f"{self.path} cannot be locked. Let no other run write to it.")
 
     def __enter__(self) -> "OutFolder":
         return self
@@ -47,13 +63,16 @@ class OutFolder:
     def __exit__(self, *exception: object) -> None:
         """A run that wrote nothing leaves no empty folder behind."""
         with contextlib.suppress(OSError):
+            (self.path / LOCK).unlink()  # while it is held, so that nobody locks a removed file
+        self._lock.release()
+        with contextlib.suppress(OSError):
             for folder in self._made:
                 folder.rmdir()
 
     @contextlib.contextmanager
     def staging(self, earlier: Iterable[str] = ()) -> Iterator[Path]:
         """Yield a folder for some of `names`. They then replace the `earlier` run's files."""
-        with self._refusing():
+        with console.tidy_if_ended(), self._refusing():
             new = self._scratch()
             try:
                 yield new
@@ -83,11 +102,12 @@ class OutFolder:
             old.rmdir()
             raise
         self.written = written
-        shutil.rmtree(old, ignore_errors=True)
+        for each in self.path.glob(f"{SCRATCH}*") if self._lock.is_locked else [old]:
+            shutil.rmtree(each, ignore_errors=True)  # also what a run that was killed has left
 
     def _scratch(self) -> Path:
         # Inside the folder, because a rename is atomic only within one file system.
-        return Path(tempfile.mkdtemp(prefix=".jaxvam-", dir=self.path))
+        return Path(tempfile.mkdtemp(prefix=SCRATCH, dir=self.path))
 
     def _is_input(self, name: str) -> bool:
         path = self.path / name

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 MOST_PRINTED = 60  # rows
 OF_RATINGS = ("years", "subjects", "grades", "min_students", "cuts")
 NOT_CSV = (".xls", ".xlsx", ".ods", ".parquet", ".dta", ".sav", ".rds", ".html", ".jaxvam", ".json")
-NOT_HTML = (".csv", ".jaxvam", ".json", ".toml")
+NOT_HTML = (".csv", ".toml", *(suffix for suffix in NOT_CSV if suffix != ".html"))
 
 
 def ratings(args: Namespace, clock: Clock) -> int:
@@ -160,26 +160,23 @@ def _in_columns(table: pd.DataFrame) -> str:
 
 
 def _require_free(args: Namespace, out: Path, is_page: bool) -> None:
-    """Neither an input nor a run's result may be lost, though its report may be written again."""
-    inputs = [args.saved, os.path.join(args.saved, outputs.SAVED), args.settings]
-    inputs = [
-        os.path.expanduser(path)
-        for path in [*inputs, *(getattr(args, "names", None) or ())]
-        if path
-    ]
-    results = [out.parent / name for name in [*outputs.earlier_files(out.parent), outputs.SUMMARY]]
-    kept = [*inputs, *(path for path in results if not (is_page and path.name == outputs.REPORT))]
-    is_other_kind = out.suffix.lower() in (NOT_HTML if is_page else NOT_CSV)
-    if out.exists() and (
-        is_other_kind or any(os.path.exists(path) and out.samefile(path) for path in kept)
-    ):
-        raise DataError(
-            f"The result would overwrite {args.out}. Give --out another file.", code="cannot-write"
-        )
-    if is_other_kind and not is_page:
+    """A table replaces only an earlier one of its own, whose settings stand beside it."""
+    if not is_page and out.suffix.lower() in NOT_CSV:
         raise DataError(
             f"The table is written as CSV, which {out.name} is not. Give --out a name in .csv.",
             code="bad-option",
+        )
+    if not out.is_file() or not out.stat().st_size:
+        return
+    inputs = (args.saved, args.settings, *(getattr(args, "names", None) or ()))
+    inputs = tuple(os.path.expanduser(path) for path in inputs if path)
+    is_own = out.suffix.lower() not in NOT_HTML
+    if not is_page:
+        is_own = out.suffix != ".toml" and out.with_name(f"{out.stem}.settings.toml").exists()
+    if not is_own or any(os.path.exists(path) and out.samefile(path) for path in inputs):
+        raise DataError(
+            f"The result would overwrite {args.out}. Give --out another file, or remove that one.",
+            code="cannot-write",
         )
 
 

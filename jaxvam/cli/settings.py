@@ -37,12 +37,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             if not action.option_strings:
                 action.default, action.required = str(value), False
             elif action.dest == "where":
-                columns = {split_condition(text)[0] for text in typed.get("--where", ())}
-                own = (
-                    text
-                    for text in _texts(action, value)
-                    if split_condition(text)[0] not in columns
-                )
+                columns = {_column(text) for text in typed.get("--where", ())}
+                own = (text for text in _texts(action, value) if _column(text) not in columns)
                 added += [f"--where={text}" for text in own]
             elif typed.keys().isdisjoint(action.option_strings):
                 added += _words(action, value)
@@ -91,6 +87,11 @@ def _typed(words: list[str]) -> dict[str, list[str]]:
             given = value if sign else following
             found.setdefault(flag, []).extend([] if given is None else [given])
     return found
+
+
+def _column(condition: str) -> str:
+    """As loosely as a table matches it."""
+    return " ".join(split_condition(condition)[0].replace("_", " ").split()).casefold()
 
 
 def _key(action: argparse.Action) -> str:

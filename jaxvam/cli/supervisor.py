@@ -8,6 +8,7 @@ import select
 import signal
 import socket
 import threading
+import time
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -61,4 +62,6 @@ def _follow(parent: socket.socket) -> None:
     try:
         parent.recv(1)
     finally:
+        os.kill(os.getpid(), signal.SIGTERM)  # so that it may remove its scratch files
+        time.sleep(1)
         os._exit(console.FAILED)

@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxvam.annotations import AnyArray, Tree
 from jaxvam.engine import peers
+from jaxvam.engine.memory import as_memory_error
 from jaxvam.engine.shapes import grown, largest, shapes_of
 from jaxvam.errors import DataError
 from jaxvam.solvers.shards import AXIS
@@ -27,6 +28,7 @@ def find_devices(device: str) -> list[Device]:
         ) from error
 
 
+@as_memory_error()
 def place(build: Callable[[int], Tree], devices: list[Device]) -> Tree:
     """Put `build(shard)` on each device of this process. Shards are stacked along axis 0."""
     own = [n for n, device in enumerate(devices) if device.process_index == jax.process_index()]

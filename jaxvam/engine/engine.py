@@ -30,7 +30,7 @@ from jaxvam.engine.compilation import (
 )
 from jaxvam.engine.devices import find_devices, place, replicate
 from jaxvam.engine.layout import lay_out
-from jaxvam.engine.memory import refuse_oversized_links, release_freed_memory
+from jaxvam.engine.memory import as_memory_error, refuse_oversized_links, release_freed_memory
 from jaxvam.engine.planning import SAMPLED, make_plan
 from jaxvam.engine.programs import cg_factor, solve
 from jaxvam.engine.threads import blas_threads, on_threads
@@ -200,7 +200,7 @@ class Engine:
     def running(self) -> Iterator[None]:
         """Float64, for this thread only."""
         is_large_factor = self.name == "cholmod" and self.cost.seconds > SMALL_SECONDS
-        with jax.enable_x64(True), blas_threads(several=is_large_factor):
+        with jax.enable_x64(True), blas_threads(several=is_large_factor), as_memory_error():
             yield
 
     def jitted(self, function: Callable) -> Wrapped:
@@ -233,7 +233,12 @@ class Engine:
 
         def call(whole: tuple) -> Tree:
             with jax.enable_x64(True):
-                return jax.block_until_ready(jitted(*split, *replicate(whole, self.devices)))
+                whole = replicate(whole, self.devices)
+                if self.name == "cholmod":
+                    # While a large NumPy argument is being copied, XLA hands the program to its
+                    # pool. On one core, a callback there waits for the thread that it is on.
+                    whole = jax.block_until_ready(jax.device_put(whole, self.devices[0]))
+                return jax.block_until_ready(jitted(*split, *whole))
 
         peers.heed()
         if self.cost.memory > LARGE_MEMORY:
@@ -242,7 +247,7 @@ class Engine:
             return on_threads(call, wholes, n_threads)
 
     def note_miss(self, miss: Float[AnyArray, ""]) -> None:
-        self.worst_miss = max(self.worst_miss, float(miss))
+        self.worst_miss = max(self.worst_miss, np.inf if np.isnan(miss) else float(miss))
 
     def require_solved(self) -> None:
         """Of the solves since this was last asked."""

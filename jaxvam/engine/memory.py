@@ -1,12 +1,16 @@
 """How much memory is free, and how much a fit will need."""
 
+import contextlib
 import ctypes
+import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import psutil
 from jax import Device
+from jax.errors import JaxRuntimeError
 
 from jaxvam.em.chunks import LARGEST_CHUNK
 from jaxvam.engine.cgroups import headrooms
@@ -29,6 +33,17 @@ def available_memory(device: Device | None = None) -> float:
         if address_space != psutil.RLIM_INFINITY:
             limits.append(address_space - used.vms)
     return max(0, min(limits))
+
+
+@contextlib.contextmanager
+def as_memory_error() -> Iterator[None]:
+    """XLA's own is a RuntimeError, and so is a MemoryError that has passed through a callback."""
+    try:
+        yield
+    except JaxRuntimeError as error:
+        if not re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory|MemoryError", str(error)):
+            raise
+        raise MemoryError("Out of memory. Try solver='cg', or a simpler persistence=.") from error
 
 
 def share_of_memory_maps() -> float:

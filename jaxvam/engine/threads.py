@@ -6,19 +6,25 @@ XLA needs next. So a fit runs the BLAS on one thread, except for a large sparse 
 
 import contextlib
 import functools
+import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
 from typing import TypeVar
 
 import threadpoolctl
 
+from jaxvam.engine.cgroups import cpu_quotas
+
 T = TypeVar("T")
 U = TypeVar("U")
 
-_users_threads: ContextVar[dict[str, int] | None] = ContextVar("users_threads", default=None)
+# The BLAS's limit is the process's, so all threads that fit share one account of it.
+_lock = threading.Lock()
+_blocks: list[bool] = []  # for each that is open, whether it wants several threads
+_users: dict[str, tuple[threadpoolctl.LibController, int]] = {}  # by the library's path
 
 
 @functools.cache
@@ -29,19 +35,30 @@ def _blas_pools(has_cholmod: bool) -> threadpoolctl.ThreadpoolController:
 
 @contextlib.contextmanager
 def blas_threads(several: bool = False) -> Iterator[None]:
-    """One thread, or with `several` as many as there were outside the outermost such block."""
-    pools = _blas_pools("sksparse.cholmod" in sys.modules)
-    users = _users_threads.get() or {lib.prefix: lib.num_threads for lib in pools.lib_controllers}
-    token = _users_threads.set(users)
+    """One thread, or with `several` as many as there were before any such block was open."""
+    _account(_blocks.append, several)
     try:
-        with pools.limit(limits=users if several else 1):
-            yield
+        yield
     finally:
-        _users_threads.reset(token)
+        _account(_blocks.remove, several)
+
+
+def _account(change: Callable[[bool], None], several: bool) -> None:
+    with _lock:
+        for pool in _blas_pools("sksparse.cholmod" in sys.modules).lib_controllers:
+            if pool.filepath not in _users:
+                _users[pool.filepath] = pool, pool.num_threads
+        change(several)
+        for pool, n_threads in _users.values():
+            pool.set_num_threads(n_threads if any(_blocks) or not _blocks else 1)
+        if not _blocks:
+            _users.clear()
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Within the process's affinity, and any container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *map(math.ceil, cpu_quotas())])
 
 
 def on_threads(function: Callable[[T], U], items: Sequence[T], n_threads: int) -> list[U]:

@@ -8,8 +8,15 @@ from numpy.typing import ArrayLike
 from jaxvam.errors import DataError, Message, warn
 from jaxvam.model.draws import Sampler
 from jaxvam.results.effects import NUMBER, addressed_effects, keys_by_draw
+from jaxvam.results.ratings.weights import test_codes
 from jaxvam.results.record import Record
+from jaxvam.roster.formula.matrix import response
+from jaxvam.roster.formula.parse import parse_formula, quoted
+from jaxvam.roster.formula.standardize import standard_scores
+from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import counted
+
+SAME_MEAN, SAME_SPREAD = 0.75, 0.2  # in deviations; and as a logarithm of their ratio
 
 
 class Drawn:
@@ -79,7 +86,49 @@ def read_scores(
     score, columns = roster.row_score[is_used], np.empty((len(values), len(roster.y)))
     for column, given in zip(columns, values, strict=True):
         column[:] = np.bincount(score, given[is_used])
-    return table.columns.rename("draw"), columns / np.bincount(score)
+    columns /= np.bincount(score)
+    if table.columns.name != "draw":
+        columns = np.array([_on_the_fits_scale(roster, column) for column in columns])
+    return table.columns.rename("draw"), columns
+
+
+def _on_the_fits_scale(
+    roster: Roster, y: Float[np.ndarray, " scores"]
+) -> Float[np.ndarray, " scores"]:
+    """Scores that look like the fit's own stay. Others pass its left side and `standardize=`."""
+    (name, *others), scale = roster.encoding["responses"], roster.options.standardize
+    left = roster.formula.partition("~")[0].strip()
+    is_bare = left in (name, quoted(name), f"`{name}`")
+    if (is_bare and scale is None) or not np.isfinite(y).all():
+        return y
+    test = test_codes(roster, roster)
+    given, own = (pd.Series(each).groupby(test) for each in (y, roster.y))
+    gap = np.sqrt(np.mean((given.transform("mean") - own.transform("mean")) ** 2))
+    spread, usual = (np.sqrt(each.transform("var").mean()) for each in (given, own))
+    if gap < SAME_MEAN * usual and abs(np.log(spread / usual + 1e-300)) < SAME_SPREAD + 3 / np.sqrt(
+        len(y)
+    ):
+        return y
+    if not is_bare and (others or not roster.trusted):
+        cause = "it needs several columns" if others else "a saved formula is never run"
+        warn(
+            Message(
+                "different-scales",
+                f"These scores do not look like the fit's, which are of {left}. refit cannot work "
+                f"that out, since {cause}, and takes them as they are. Give them on that scale.",
+            )
+        )
+        return y
+    if not is_bare:
+        y = response(parse_formula(roster.formula, name), pd.DataFrame({name: y}))
+    if scale is None:
+        return y
+    y = standard_scores(y, test, scale)
+    if roster.lagged is not None:  # the scores that count are only a part of each test
+        y = np.array(
+            own.transform("mean") + own.transform("std").fillna(0) * standard_scores(y, test, "z")
+        )
+    return y
 
 
 def _in_row_order(scores: pd.DataFrame | pd.Series | ArrayLike, rows: pd.Index) -> pd.DataFrame:

@@ -47,7 +47,7 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimate
     doubts = Doubts(
         summit.stalled, collapse_at(theta), collapse_at(outcome.collapse),
         overstated_measures(design, scales, theta).tolist(), unbounded,
-        outcome.is_unsettled, worst_miss,
+        outcome.is_unsettled, outcome.apart, worst_miss,
     )  # fmt: skip
     basis = design.beta_basis
     estimates = Estimates(

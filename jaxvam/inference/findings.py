@@ -110,6 +110,7 @@ class Doubts(NamedTuple):
     overstated: list[int]  # measures whose measurement errors are too large for the data
     unbounded: Bool[np.ndarray, " parameters"]
     is_unsettled: bool  # the search for a higher maximum ran out of starts
+    apart: float  # see `Outcome.apart`
     worst_miss: float  # see `Solution.miss`
 
 

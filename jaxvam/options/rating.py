@@ -52,9 +52,7 @@ class RatingOptions:
 def listed(argument: str, value: object) -> list:
     values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not values:
-        raise DataError(
-            f"{argument}= is empty. Name one or more, or leave {argument}= out.", code="bad-option"
-        )
+        raise DataError(f"{argument}= is empty. Name one or more.", code="bad-option")
     return values
 
 

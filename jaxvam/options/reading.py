@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, cast
 
 from jaxvam.annotations import Label
@@ -58,6 +59,7 @@ class ReadOptions:
     error: str | None = None  # the column of standard errors of measurement
     reliability: float | Mapping[Label, float] | Sequence[float] | str | None = None
     compare_by: tuple[str, ...] = ()  # columns that the ratings are checked against
+    missing_scores: Any = None  # kept as a tuple of texts, such as "999" or "math=0"
 
     def __post_init__(self) -> None:
         for argument in ("groups", "slopes", "compare_by"):
@@ -65,6 +67,7 @@ class ReadOptions:
         object.__setattr__(self, "year_order", _year_labels(self.year_order))
         object.__setattr__(self, "year_spacing", _year_times(self.year_spacing))
         object.__setattr__(self, "where", _conditions(self.where))
+        object.__setattr__(self, "missing_scores", _missing_codes(self.missing_scores))
         for argument in ("student", "teacher"):
             object.__setattr__(self, argument, _id_columns(argument, getattr(self, argument)))
         self._check_columns()
@@ -240,6 +243,30 @@ def _conditions(where: object) -> dict[str, tuple] | None:
             )
         conditions[name] = tuple(v.item() if hasattr(v, "item") else v for v in values)
     return conditions or None
+
+
+def _missing_codes(value: object) -> tuple[str, ...] | None:
+    def listed(given: object) -> list:
+        if isinstance(given, str):
+            return [part.strip() for part in given.split(",")]
+        return (
+            [e for each in given for e in listed(each)] if isinstance(given, Iterable) else [given]
+        )
+
+    if value is None:
+        return None
+    by_subject = value.items() if isinstance(value, Mapping) else [("", value)]
+    pairs = [(subject, code) for subject, own in by_subject for code in listed(own)]
+    if not all(
+        isinstance(code, str | Real) and not isinstance(code, bool) and code != ""
+        for _, code in pairs
+    ):
+        raise DataError(
+            f"missing_scores={value!r} is not valid. Give numbers or words, as in [998, 999, "
+            f"'ABS'] or {{'math': 0}}.",
+            code="bad-option",
+        )
+    return tuple(sorted(f"{subject}={code}".removeprefix("=") for subject, code in pairs)) or None
 
 
 def _year_labels(value: object) -> tuple[Label, ...] | None:

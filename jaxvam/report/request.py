@@ -55,7 +55,7 @@ class Request:
 def find_owner(names: Names, kind: str, wanted: Label, word: str) -> int:
     """By ID, or else by name."""
     ids, given = names.ids[kind], names.names[kind]
-    if len(named := np.flatnonzero((given == wanted) & (given != ""))) and wanted not in ids:
+    if len(named := np.flatnonzero((given == str(wanted)) & (given != ""))) and wanted not in ids:
         if len(named) == 1:
             return int(named[0])
         raise DataError(

@@ -185,7 +185,6 @@ def _other_maxima(record: Record, doubts: Doubts) -> list[Message]:
                 f"residual covariance is singular. {_cause(record, doubts.collapse_elsewhere)}",
             )
         )
-    ends = [loglik for loglik, _, converged in estimates.starts[: record.run.n_starts] if converged]
     if doubts.is_unsettled:
         found.append(
             Message(
@@ -194,11 +193,11 @@ def _other_maxima(record: Record, doubts: Doubts) -> list[Message]:
                 "larger n_starts, or a simpler model.",
             )
         )
-    elif ends and max(ends) - min(ends) > 0.01 + 3 * estimates.monte_carlo_error.get("loglik", 0):
+    elif doubts.apart > 0.01 + 3 * estimates.monte_carlo_error.get("loglik", 0):
         found.append(
             Message(
                 "several-maxima",
-                f"The starts ended up to {max(ends) - min(ends):.3g} apart in log-likelihood, so "
+                f"The starts ended up to {doubts.apart:.3g} apart in log-likelihood, so "
                 "there are several maxima. The highest is reported; a larger n_starts may find a "
                 "higher.",
             )

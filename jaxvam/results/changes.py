@@ -11,7 +11,7 @@ from jaxvam.results.ratings.tables import ratings
 from jaxvam.results.results import Results
 from jaxvam.results.summary import paragraph
 from jaxvam.tables.ids import match
-from jaxvam.tables.table import listing
+from jaxvam.tables.table import fold, listing
 from jaxvam.tables.years import match_years
 
 FIGURES = ["estimate", "std_error", "level", "n_students"]
@@ -19,6 +19,7 @@ FIGURES = ["estimate", "std_error", "level", "n_students"]
 MODEL = (
     "persistence", "residual", "reml", "groups", "recurring", "across_subjects", "lasting",
     "baseline", "slopes", "prior", "needs_prior", "reliability", "standardize", "duplicates",
+    "missing_scores", "scale_shares",
 )  # fmt: skip
 STATUSES = ("stayed", "new", "returned", "gone")
 MOST_LISTED = 20
@@ -128,10 +129,18 @@ def find_changes(old: Results, new: Results, options: RatingOptions) -> Changes:
     return Changes(labelled(teachers), labelled(revisions), labelled(years), _notes(old, new))
 
 
+def _rules(fit: Results) -> dict[str, list[str]]:
+    """The conditions of where=, but for those on the years, which are bound to differ."""
+    options = fit.record.roster.options
+    rules = {fold(name): sorted(map(str, own)) for name, own in (options.where or {}).items()}
+    return {name: own for name, own in rules.items() if name != fold(options.year)}
+
+
 def _notes(old: Results, new: Results) -> list[str]:
     first, second = (
         {name: fit.options[name] for name in MODEL}
         | {"formula": fit.record.roster.formula, "error": fit.options["error"] is not None}
+        | {"where": _rules(fit)}
         for fit in (old, new)
     )
     differing = [

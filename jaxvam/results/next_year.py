@@ -1,5 +1,6 @@
 """What a year to come adds to a prediction: its teachers, and its tests' own means."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,8 @@ from jaxvam.results.effects import current_weights
 from jaxvam.results.record import Record
 from jaxvam.roster.coming import usual_years
 from jaxvam.roster.new_rows import NewRows
-from jaxvam.roster.roster import Roster
 
+OTHER_SCALE = 0.5  # deviations, by which no cohort truly differs from the one before
 MOST_EXAMINED = 2000  # scores of a test, to see which columns of X vary in it
 
 
@@ -26,10 +27,12 @@ class ToCome(NamedTuple):
 
 def to_come(record: Record, new: NewRows) -> ToCome:
     roster, model, n_rows = record.roster, record.model, len(new.year)
-    is_coming = new.year == len(roster.years)
+    is_coming = new.year == roster.coming_year
     if not is_coming.any():
         return ToCome(record.posterior.no_effects(n_rows), np.zeros(n_rows), np.zeros(n_rows))
-    links = new.teachers.take(new.teachers.year == len(roster.years))
+    links = new.teachers.take(new.teachers.year == roster.coming_year)
+    # The fit may have that year's classes, of which no score has told anything.
+    links = replace(links, year=np.full_like(links.year, len(roster.years)))
     cells, cell = np.unique(new.student * roster.n_subjects + new.subject, return_inverse=True)
     where = np.searchsorted(cells, links.student * roster.n_subjects + links.subject)
     is_asked = np.append(cells, -1)[where] == links.student * roster.n_subjects + links.subject
@@ -67,9 +70,9 @@ def _variances(record: Record) -> Float[np.ndarray, "3 subjects stages"]:
     return np.stack([*found[:2], found[2:].sum(0)])
 
 
-def mean_moves(roster: Roster) -> Float[np.ndarray, "subjects stages years fixed"]:
-    """As weights of β: how far each test's mean lies from its last one. 0 where it has none."""
-    is_usual = usual_years(roster)
+def mean_moves(record: Record) -> Float[np.ndarray, "subjects stages years fixed"]:
+    """As weights of β: how far each test's mean lies from its last one, if that is on its scale."""
+    roster, is_usual = record.roster, usual_years(record.roster)
     found = np.zeros((*is_usual.shape, roster.x.shape[1]))
     for subject, stage in np.ndindex(is_usual.shape[:2]):
         own, before = np.flatnonzero((roster.subject == subject) & (roster.stage == stage)), None
@@ -79,13 +82,15 @@ def mean_moves(roster: Roster) -> Float[np.ndarray, "subjects stages years fixed
             level = np.where(np.ptp(x, axis=0) > 0, np.nan, x[0])  # NaN for students' own columns
             # With other slopes, a mean has another meaning.
             if before is not None and np.array_equal(np.isnan(level), np.isnan(before)):
-                found[subject, stage, year] = np.nan_to_num(level - before)
+                move = np.nan_to_num(level - before)
+                is_small = abs(move @ record.estimates.beta) < OTHER_SCALE * roster.y[scores].std()
+                found[subject, stage, year] = move * is_small
             before = level
     return found
 
 
 def _changes(record: Record) -> Float[np.ndarray, " subjects"]:
     """The mean square of those moves, beyond their estimates' errors."""
-    moves, estimates = mean_moves(record.roster), record.estimates
+    moves, estimates = mean_moves(record), record.estimates
     squares = (moves @ estimates.beta) ** 2 - (moves @ estimates.beta_cov * moves).sum(-1)
     return squares.sum((1, 2)).clip(0) / moves.any(-1).sum((1, 2)).clip(1)

@@ -55,9 +55,12 @@ def predict(record: Record, new: NewRows, may_probe: bool = False) -> Predicted:
 
     is_seen = (own >= 0) & records.has_score(own, new.subject, new.stage)
     is_afresh = (own < 0) & (new.known[new.student] >= 0) & ~is_blank & (roster.lagged is None)
+    has_past = (new.year == roster.coming_year) & (new.stage > 0) & ~is_blank
+    n_strangers = np.sum(has_past & (new.known[new.student] < 0))
     counts = (
         np.sum(np.isfinite(new.y) & ~is_seen), n_unmatched,
         np.sum(is_untested & np.isfinite(new.x).all(1)), is_misplaced.sum(), is_afresh.sum(),
+        n_strangers * (2 * n_strangers > has_past.sum()),
     )  # fmt: skip
     return Predicted(pd.DataFrame(labels | columns), new.warnings + _doubts(record, *counts))
 
@@ -83,9 +86,7 @@ def _cohorts(roster: Roster) -> Int[np.ndarray, "years_and_next stages"]:
     """Those that begin next year have codes beyond the roster's."""
     coming = roster.cohorts.max() + 1 + np.arange(len(roster.stages))
     if roster.lagged is None and roster.grades is not None:
-        gaps = (np.append(roster.times, roster.times[-1] + 1)[:, None] - roster.stage_times).round(
-            6
-        )
+        gaps = (roster.times_and_next[:, None] - roster.stage_times).round(6)
         known = pd.Index(np.unique(gaps[:-1])).get_indexer(gaps[-1])
         coming = np.where(known >= 0, known, coming)
     return np.vstack([roster.cohorts, coming])
@@ -125,9 +126,9 @@ def _given_scores(
         from_scores[rows] += (weights * roster.y[scores]).sum(1)
         for weight, score in zip(weights.T, scores.T, strict=True):
             fixed[rows] -= weight[:, None] * roster.x[score]
-    if (is_coming := (new.year == len(roster.years)) & (own >= 0)).any():
+    if (is_coming := (new.year == roster.coming_year) & (own >= 0)).any():
         # The test's mean is that of the cohort before, so earlier scores are set against theirs.
-        moves, cohort = mean_moves(roster), record.units.records.cohort[own]
+        moves, cohort = mean_moves(record), record.units.records.cohort[own]
         for each in np.unique(cohort[is_coming]):
             rows, (year, stage) = is_coming & (cohort == each), np.nonzero(roster.cohorts == each)
             fixed[rows] += np.einsum("nst,stf->nf", gain[rows][:, :, stage], moves[:, stage, year])
@@ -170,6 +171,11 @@ def _doubts(record: Record, *counts: int | np.integer) -> list[Message]:
             f"{counts[4]:,} of the new rows are of students who repeat or skip a grade. As in the "
             "fit, they start afresh: their earlier scores are not used.",
         ),
+        Message(
+            "unknown-students",
+            f"The fit does not know the students of {counts[5]:,} of next year's rows, and so "
+            "gives them no history. Spell their IDs as in the fit, leading zeros included.",
+        ),
     )
     return list(itertools.compress(messages, counts))
 
@@ -184,7 +190,9 @@ def _links(
     """
     roster, units, cohorts = record.roster, record.units, _cohorts(record.roster)
     n_cohorts = int(cohorts.max()) + 1
-    given_links = {name: own.take(own.year < len(roster.years)) for name, own in new.links.items()}
+    given_links = {
+        name: own.take(own.year != roster.coming_year) for name, own in new.links.items()
+    }
 
     def key(rows: NewRows | Links) -> Int[np.ndarray, " n"]:
         return rows.student * n_cohorts + cohorts[rows.year, rows.stage]

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from jaxvam.errors import DataError, Message
+from jaxvam.results.next_year import OTHER_SCALE
 from jaxvam.results.prediction import Predicted, predict
 from jaxvam.results.record import Record
 from jaxvam.roster.coming import reference_years
@@ -20,7 +21,6 @@ from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.table import counted
 
 Cut: TypeAlias = float | Mapping | pd.Series | None
-OTHER_SCALE = 0.5  # deviations, by which no cohort truly differs from the one before
 ByTest = Float[np.ndarray, "subjects stages"]
 
 

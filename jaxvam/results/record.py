@@ -176,6 +176,8 @@ def _engine_like(
 
 def find_label(labels: pd.Index, wanted: Label, what: str) -> int:
     """IDs read from a file are text, so 478 finds "478" too."""
+    if pd.api.types.is_list_like(wanted):
+        raise DataError(f"Name one {what} at a time, and not {wanted!r}.", code="bad-option")
     for matches in (labels == wanted, labels.astype(str).isin([str(wanted), as_text(wanted)])):
         if matches.any():
             return int(matches.argmax())

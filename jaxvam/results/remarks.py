@@ -131,9 +131,6 @@ def remarks(fit: Results) -> list[str]:
     shortfall = em_shortfall(estimates.remaining_gain)
     if record.run.method == "em" and is_short and shortfall not in record.warnings:
         found.append(shortfall)
-    for uncertainty in list(record.uncertainties.values())[-1:]:
-        if uncertainty.is_maximum:
-            found.append(f"The {uncertainty.information} information confirms a local maximum.")
     if len(estimates.starts) > 1:
         ends = ", ".join(f"{loglik:.3f}" for loglik, _, _ in estimates.starts)
         has_more = len(estimates.starts) > record.run.n_starts

@@ -219,7 +219,6 @@ class Results:
         require_choice("information", information, INFORMATIONS)
         uncertainty = self.record.uncertainty(information)
         if not uncertainty.is_maximum and NOT_A_MAXIMUM not in self.record.warnings:
-            self.record.warnings.append(NOT_A_MAXIMUM)
             warn(NOT_A_MAXIMUM)
         return uncertainty
 

@@ -18,7 +18,7 @@ from jaxvam.roster.priors import REASONS, find_priors
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.roster.unused import LABELS, NO_COVARIATE, NO_SCORE
 from jaxvam.tables.grades import parse_grade
-from jaxvam.tables.ids import match, recode
+from jaxvam.tables.ids import match, match_subjects, recode
 from jaxvam.tables.years import match_years
 
 CELL = ["student", "year", "subject"]
@@ -123,7 +123,11 @@ def _unused(roster: Roster, reasons: _Reasons) -> tuple[dict[str, pd.Index], pd.
         by_number = pd.Index(roster.stage_times).get_indexer(texts.map(parse_grade).astype(float))
         return np.maximum(match(texts, grades), by_number)
 
-    ways: dict[str, Callable] = {"year": match_years, "grade": match_grades}
+    ways: dict[str, Callable] = {
+        "year": match_years,
+        "grade": match_grades,
+        "subject": match_subjects,
+    }
     found = {"grade": np.zeros(len(rows), int), "subject": np.zeros(len(rows), int)}
     for role, own in labels.items():
         column = rows[role].cat.remove_unused_categories().cat

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxvam.annotations import Label
 from jaxvam.model.labels import Side, spell
 from jaxvam.options.fitting import ModelOptions
+from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import INTEGRATED
 from jaxvam.results.evidence.findings import Finding
 from jaxvam.results.evidence.validation import in_words, question, table_of
@@ -75,11 +76,15 @@ def headline(fit: Results) -> dict[str, str]:
     }
 
 
-def summarise(fit: Results) -> Text:
-    record = fit.record
+def summarise(fit: Results, standard_errors: bool) -> Text:
+    """It depends on the fit alone, and not on what has been asked of it."""
+    record, uncertainty = fit.record, fit.record.uncertainty("auto") if standard_errors else None
+    warnings = record.warnings + [NOT_A_MAXIMUM] * bool(uncertainty and not uncertainty.is_maximum)
     parts = ["\n".join(f"{name:<16}{value}" for name, value in headline(fit).items())]
-    if fit.warnings:
-        parts.append("\n".join(["Warnings", *(paragraph(text, "  ! ") for text in fit.warnings)]))
+    if warnings:
+        parts.append(
+            "\n".join(["Warnings", *(paragraph(text, "  ! ") for text in dict.fromkeys(warnings))])
+        )
     parts += _fixed_effects(fit)
     for grouping, covariances in {"teacher": fit.teacher_cov, **fit.group_cov}.items():
         parts += _deviations(record, grouping, covariances)
@@ -93,13 +98,16 @@ def summarise(fit: Results) -> Text:
     if made := [each for each in fit.cheap_checks if not each.lack]:
         table = table_of(made).set_index("check")[["estimate", "std_error", "verdict"]]
         parts.append(section("Checks of the ratings (validate has more)", table.round(3)))
-    for uncertainty in list(record.uncertainties.values())[-1:]:
+    notes = remarks(fit)
+    if uncertainty is not None:
+        if uncertainty.is_maximum:
+            notes.append(f"The {uncertainty.information} information confirms a local maximum.")
         table = parameter_table(record, uncertainty)[["estimate", "std_error", "note"]]
         parts.append(section(f"Variance parameters ({uncertainty.information} information)", table))
     rows_used = "; ".join(
         f"{count:,} {phrase}" for phrase, count in record.roster.accounting.items()
     )
-    notes = [*remarks(fit), f"Input rows: {rows_used}.", *record.roster.notes]
+    notes += [f"Input rows: {rows_used}.", *record.roster.notes]
     parts.append("\n".join(["Notes", *(paragraph(text, "  - ") for text in notes)]))
     return Text("\n\n".join(parts))
 

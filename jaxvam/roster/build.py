@@ -13,7 +13,7 @@ from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.duplicates import accounting, one_score_each, require_one_occasion
-from jaxvam.roster.fixed import with_fixed_effects
+from jaxvam.roster.fixed import latest_covariates, with_fixed_effects
 from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.formula.covariates import (
     complete_rows,
@@ -36,6 +36,7 @@ from jaxvam.roster.keys import (
 from jaxvam.roster.link_table import open_links, read_link_table
 from jaxvam.roster.links import build_links, column_of, of_scores, read_units
 from jaxvam.roster.measurement import measurement_errors, read_errors
+from jaxvam.roster.missing_scores import without_codes
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import Links, Roster, Trait
 from jaxvam.roster.slopes import attach_slopes, with_prior_slope
@@ -51,6 +52,8 @@ from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import locate
 
+NOT_A_SCORE = "Correct it; or if it is missing, leave it blank or name it in missing_scores=."
+
 Rows = Bool[np.ndarray, " rows"]
 
 
@@ -63,7 +66,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         options = replace(options, weight=None)  # so that even as JSON they do not name it
     select_rows(tables, options)
     keys = read_keys(table, options, ONLY_YEAR)
-    variables, scored = _read_scores(table, formula, options)
+    variables, scored = _read_scores(table, keys, formula, options)
     units = read_units(table, None if links is None else tables[1], options)
     modelled = (units[name] for name in ("teacher", *options.groups) if name in units)
     named = np.any([np.zeros_like(scored), *(unit.codes >= 0 for unit in modelled)], axis=0)
@@ -176,6 +179,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     check_file_options(tables, options)
     return replace(
         roster,
+        latest=latest_covariates(roster, frame, cells),
         notes=[note for each in tables for note in each.notes],
         warnings=[warning for each in tables for warning in each.warnings],
     )
@@ -202,13 +206,20 @@ def find_traits(
     return again.traits
 
 
-def _read_scores(table: Table, formula: Formula, options: ReadOptions) -> tuple[dict, Rows]:
+def _read_scores(
+    table: Table, keys: Cells, formula: Formula, options: ReadOptions
+) -> tuple[dict, Rows]:
     def column(name: str) -> pd.Series:
         if options.formula is None:
             return table.role("score", name)
         return table.column(name, "Name the score on the formula's left side.")
 
-    variables = {name: read_numbers(table, column(name)) for name in formula.responses}
+    variables = {
+        name: read_numbers(
+            table, without_codes(table, column(name), keys.subject, options), NOT_A_SCORE
+        )
+        for name in formula.responses
+    }
     mark_ids(table, options, *variables, *[options.weight_column] * options.names_weight)
     scored = np.logical_and.reduce([~np.isnan(values) for values in variables.values()])
     if not scored.any():

@@ -1,4 +1,4 @@
-"""The year after the roster's last. Its code is the number of years.
+"""The year after the roster's last tests: see `Roster.coming_year`.
 
 Each of its tests takes its fixed effects from a *reference* year: the latest that has that test.
 """
@@ -12,7 +12,6 @@ from jaxtyping import Float, Int
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.roster.priors import (
-    STRAY_SHARE,
     USUAL_SHARE,
     about_means,
     earlier_scores,
@@ -20,7 +19,7 @@ from jaxvam.roster.priors import (
     given_observed,
     true_covariance,
 )
-from jaxvam.roster.roster import Lagged, Roster
+from jaxvam.roster.roster import STRAY_SHARE, Lagged, Roster
 from jaxvam.tables.times import possible_times
 from jaxvam.tables.years import year_key
 
@@ -50,7 +49,11 @@ class ComingPriors(NamedTuple):
 
 
 def is_next_year(roster: Roster, label: Label) -> bool:
-    told = possible_times([year_key(each) for each in (*roster.years, label)])
+    if roster.coming_year < len(roster.years):
+        return False
+    told = possible_times(
+        [year_key(each) for each in (*roster.years[: roster.last_tested + 1], label)]
+    )
     steps = [np.diff(times) for times in told]
     return any(
         np.all(own > 0) and np.isclose(own[-1], 1 if 1 in own[:-1] else min(own[:-1], default=1))
@@ -75,7 +78,7 @@ def _counts(roster: Roster, scores: Roster | Lagged) -> Int[np.ndarray, "subject
 
 def _spans(roster: Roster, n_back: int) -> Float[np.ndarray, "years_and_next priors"]:
     """How far back each prior lies."""
-    times = np.append(roster.times, roster.times[-1] + 1)
+    times = roster.times_and_next
     return (times[:, None] - np.append(roster.times, np.nan)[earlier_years(roster, n_back)]).round(
         2
     )
@@ -88,7 +91,7 @@ def usual_years(roster: Roster) -> np.ndarray:
     if roster.lagged is not None:
         spans = _spans(roster, 1).T
         is_usual &= counts > USUAL_SHARE * _counts(roster, roster.lagged)
-        is_usual &= (spans[:, :-1] == spans[:, -1:])[:, None]
+        is_usual &= (spans[:, :-1] == spans[:, [roster.coming_year]])[:, None]
     return is_usual
 
 
@@ -99,7 +102,7 @@ def reference_years(roster: Roster) -> Int[np.ndarray, "subjects stages"]:
 
 def last_students(roster: Roster) -> tuple[Codes, Codes]:
     """Those of the last year, and the stage that each goes on to; -1 if the roster lacks it."""
-    stage, last = np.full(len(roster.students), -1), len(roster.years) - 1
+    stage, last = np.full(len(roster.students), -1), roster.last_tested
     for rows in (roster.teachers, roster.all_scores):
         own = rows.year == last
         stage[rows.student[own]] = rows.stage[own]
@@ -131,7 +134,9 @@ def coming_priors(roster: Roster, rows: Places, reference: Codes) -> ComingPrior
         true = true_covariance(centred, is_present, lagged.variances[group], columns >= 0)
         mean = means[(roster.year[group] == year).argmax()]
         # Around a year without tests, a prior may lie less far back than its slope's did.
-        is_alike = 2 * (is_present & (spans[roster.year[group]] == spans[-1])).sum(0)
+        is_alike = 2 * (is_present & (spans[roster.year[group]] == spans[roster.coming_year])).sum(
+            0
+        )
         is_seen = (wanted[own] >= 0) & (is_alike > is_present.sum(0))
         usual = lagged.variances[group].sum(0) / is_present.sum(0).clip(1)
         gaps, found.covariance[own] = given_observed(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxvam.roster.guards.joins import find_joins
 from jaxvam.roster.roster import Links, Roster
 from jaxvam.tables.table import counted, listing
 
@@ -22,6 +23,7 @@ def describe(roster: Roster) -> str:
             [[f"{count:,}", phrase] for phrase, count in roster.accounting.items()], left=1
         ),
         "Students, teachers and class sizes": _by_test(roster),
+        "Do the years join?": _joins(roster),
         "Patterns of scores (x: has a score, .: has none)": _patterns(roster),
         "How classes mix": _mixing(roster),
         "Warnings": _paragraphs(roster.warnings or ["None."]),
@@ -69,6 +71,34 @@ def _by_test(roster: Roster) -> list[str]:
         f"{counted(len(links.names), 'teacher ID')}, {counted(len(links.unit), 'link')}."
     )
     return [*_aligned(rows, left=0), total]
+
+
+def _joins(roster: Roster) -> list[str]:
+    keys = ["year", "grade"][: 1 + (roster.grades is not None)]
+    rows = [
+        [
+            *keys,
+            "scored",
+            "with a teacher",
+            "next tests",
+            "scored then",
+            "in the due grade",
+            "with a teacher",
+        ]
+    ]
+    for join in find_joins(roster):
+        row = [str(roster.years[join.year]), str(roster.stages[join.stage])][: len(keys)]
+        row += [f"{join.n_students:,}", f"{join.n_taught / join.n_students:.0%}"]
+        then = (join.n_seen, join.went[join.due] * (join.due >= 0), join.n_taught_later)
+        if join.due < 0 and 4 * join.n_seen < join.n_students:
+            rows.append(row + ["-"] * 4)
+        else:
+            rows.append(
+                [*row, str(roster.years[join.later]), *(f"{n / join.n_students:.0%}" for n in then)]
+            )
+    if roster.grades is None:
+        rows = [row[:-2] + row[-1:] for row in rows]
+    return [*_aligned(rows), "A dash: the data has no test that these students should go on to."]
 
 
 def _key_names(roster: Roster) -> dict[str, pd.Index]:

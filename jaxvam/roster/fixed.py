@@ -16,6 +16,7 @@ from jaxvam.roster.formula.derived import Prior, as_written, prior_title
 from jaxvam.roster.formula.estimable import checked_regression, of_full_rank, require_spare_scores
 from jaxvam.roster.formula.matrix import Regression
 from jaxvam.roster.formula.parse import Formula, quoted
+from jaxvam.roster.keys import Cells
 from jaxvam.roster.priors import REASONS, Priors, earlier_scores, earlier_years, find_priors
 from jaxvam.roster.roster import Lagged, Roster
 from jaxvam.roster.unused import NO_COVARIATE
@@ -48,7 +49,6 @@ def with_fixed_effects(
         values = values.fillna(means)
         spans = {n: [m, *values[n][counts].agg(["min", "max"])] for n, m in means.items()}
         encoding |= {"is_derived": True, "derived": spans}
-    is_last = roster.year == len(roster.years) - 1
     if priors is None:
         regression = checked_regression(table, formula, values, row)._replace(y=roster.y)
     else:
@@ -66,19 +66,30 @@ def with_fixed_effects(
         x=regression.x,
         fixed_names=[as_written(name, formula.derived) for name in regression.names],
         encoding=regression.encoding | encoding | roster.encoding,
-        latest={
-            name: _as_numbers(values[name][is_last], levels)
-            for name, levels in regression.encoding["covariates"].items()
-            if name not in map(roster.encoding.get, ("year", "grade", "subject"))
-        },
     )
 
 
-def _as_numbers(column: pd.Series, levels: list | None) -> Float[np.ndarray, " n"]:
-    if levels is None:
-        return column.to_numpy(float)
-    codes = column.cat.set_categories(pd.Index(levels, dtype=object)).cat.codes.to_numpy()
-    return np.where(codes < 0, np.nan, codes)
+def latest_covariates(
+    roster: Roster, variables: pd.DataFrame, cells: Cells
+) -> dict[str, Float[np.ndarray, "students subjects"]]:
+    """See `Roster.latest`. `variables` has a row for each of the cells', scored or not."""
+    roles, found = list(map(roster.encoding.get, ("year", "grade", "subject"))), {}
+    for name, levels in roster.encoding["covariates"].items():
+        if name in roles:
+            continue
+        column = variables[name]
+        if levels is not None:
+            codes = column.cat.set_categories(pd.Index(levels, dtype=object)).cat.codes
+            column = codes.where(codes >= 0)
+        values = column.to_numpy(float)
+        rows = np.flatnonzero(cells.placed & np.isfinite(values))
+        rows = rows[
+            np.lexsort((values[rows], cells.year.codes[rows]))
+        ]  # the last to be written stays
+        student, _, subject = cells.split(cells.number()[rows])
+        found[name] = np.full((len(roster.students), roster.n_subjects), np.nan)
+        found[name][student, subject] = values[rows]
+    return found
 
 
 def _require_every_subject(roster: Roster, counts: Bool[np.ndarray, " scores"]) -> None:

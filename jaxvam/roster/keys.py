@@ -11,7 +11,7 @@ from jaxvam.errors import DataError
 from jaxvam.limits import MAX_SUBJECTS
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.roster import Links
-from jaxvam.tables.ids import Coded, id_columns, read_ids, read_role
+from jaxvam.tables.ids import Coded, id_columns, read_role, read_subjects
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import read_years
 
@@ -84,7 +84,7 @@ def read_keys(
         year = read_years(table, table.role("year", options.roles["year"]))
     student, subject = read_role(table, "student", options.student), None
     if options.subject is not None and by_subject:
-        subject = read_ids(table, table.role("subject", options.subject))
+        subject = read_subjects(table, table.role("subject", options.subject))
     return Cells(student, year, subject)
 
 

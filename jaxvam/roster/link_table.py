@@ -11,7 +11,16 @@ from jaxvam.annotations import Source
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.keys import Cells, has_years, mark_ids, read_keys, require_keys
-from jaxvam.tables.ids import Coded, id_columns, join_ids, match, read_ids, read_role, recode
+from jaxvam.tables.ids import (
+    Coded,
+    id_columns,
+    join_ids,
+    match,
+    match_subjects,
+    read_ids,
+    read_role,
+    recode,
+)
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, counted, fold, listing
@@ -46,7 +55,9 @@ def read_link_table(
     given = _read_keys(table, data, cells, options)
     keys = given._replace(student=_as_in(given.student, cells.student.labels))
     if given.subject is not None and cells.subject is not None:
-        keys = keys._replace(subject=_as_in(given.subject, cells.subject.labels))
+        known = cells.subject.labels
+        place = match_subjects(given.subject.labels, known)
+        keys = keys._replace(subject=Coded(recode(given.subject.codes, place), known))
     teacher = _read_teachers(table, data, cells, keys, options)
     mark_ids(table, options, options.weight_column)
     named = teacher.codes >= 0

@@ -63,7 +63,7 @@ def new_fixed(
 ) -> NewFixed:
     """`variables` are the covariates, and any scores. `order` sorts the rows as scores are."""
     encoding, n_rows = roster.encoding, len(rows.year)
-    is_coming, year = rows.year == len(roster.years), rows.year.copy()
+    is_coming, year = rows.year == roster.coming_year, rows.year.copy()
     if is_coming.any():
         year[is_coming] = reference_years(roster)[rows.subject, rows.stage][is_coming]
     priors = None if roster.lagged is None else coming_priors(roster, rows, year)
@@ -72,7 +72,7 @@ def new_fixed(
     usable = (year >= 0) & frame[list(encoding["covariates"])].notna().all(axis=1).to_numpy()
     if encoding.get("is_derived"):
         # Next year's classes are not known, so the last year's stand in.
-        now = rows._replace(year=rows.year - 1)
+        now = rows._replace(year=np.full_like(rows.year, roster.last_tested))
         derived = with_derived_columns(roster.formula)[1]
         frame = with_derived(roster, now, derived, frame, priors and priors.mean)
         for name, (mean, least, greatest) in encoding["derived"].items():

@@ -31,6 +31,7 @@ from jaxvam.roster.formula.estimable import require_finite
 from jaxvam.roster.keys import Cells, read_keys, require_filled, require_keys
 from jaxvam.roster.link_table import open_links, read_link_table
 from jaxvam.roster.links import build_links, column_of, read_units
+from jaxvam.roster.missing_scores import without_codes
 from jaxvam.roster.new_fixed import NewFixed, new_fixed, require_trust, roles_of
 from jaxvam.roster.promotion import enrol
 from jaxvam.roster.roster import Links, Roster
@@ -38,7 +39,7 @@ from jaxvam.roster.slopes import attach_slopes
 from jaxvam.roster.unused import read_labels
 from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
-from jaxvam.tables.ids import Coded, match, recode
+from jaxvam.tables.ids import Coded, match, match_subjects, recode
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.selection import select_rows
 from jaxvam.tables.sources import load_table
@@ -97,9 +98,9 @@ def read_new_rows(
     require_keys(table, keys, every_row, options)
     years = _with_next_year(roster, keys.year)
     cells = keys._replace(year=_fitted_years(table, keys.year, every_row, years, options))
-    _require_predictable(roster, table, cells.year.codes < len(roster.years))
+    _require_predictable(roster, table, cells.year.codes != roster.coming_year)
     if keys.subject is not None and roster.subjects is not None:
-        position = match(keys.subject.labels, roster.subjects)
+        position = match_subjects(keys.subject.labels, roster.subjects)
         subject = Coded(recode(keys.subject.codes, position), roster.subjects)
         _require_fitted(table, keys.subject, subject, every_row, "subject", options)
         cells = cells._replace(subject=subject)
@@ -124,7 +125,7 @@ def read_new_rows(
         if grades is not None:
             enrolment = enrol(
                 cells,
-                np.append(roster.times, roster.times[-1] + 1),
+                roster.times_and_next,
                 grades,
                 standing,
                 np.flatnonzero(standing),
@@ -176,15 +177,15 @@ def coming_rows(roster: Roster, formula: str | None) -> NewRows:
             + ". Fit two successive grades and years, or more.",
             code="not-in-fit",
         )
-    year = np.full(len(place), len(roster.years))
+    year = np.full(len(place), roster.coming_year)
     rows = Places(students[place], year, subject, stages[place])
     fixed = new_fixed(
         roster, rows, _last_covariates(roster, rows), formula or roster.formula, place
     )
     lacking = Message(
         "no-prediction",
-        f"There is no projection for {counted(np.sum(~fixed.is_usable), 'row')}, since the last "
-        "year gives no covariates for the student, or the fit has no scores in their category.",
+        f"There is no projection for {counted(np.sum(~fixed.is_usable), 'row')}, since no row "
+        "gives the student's covariates, or the fit has no scores in their category.",
     )
     no_links = {name: links.take(np.zeros(0, int)) for name, links in roster.links.items()}
     return NewRows(
@@ -195,9 +196,8 @@ def coming_rows(roster: Roster, formula: str | None) -> NewRows:
 
 
 def _last_covariates(roster: Roster, rows: Places) -> dict[str, Variable]:
-    """Of the student's score in that subject, or else in another."""
-    scores, levels, found = roster.all_scores, roster.encoding["covariates"], {}
-    is_last = scores.year == len(roster.years) - 1
+    """In that subject, or else in another."""
+    levels, found = roster.encoding["covariates"], {}
     for name in [name for name in levels if name not in roles_of(roster).values()]:
         if name not in roster.latest:
             raise DataError(
@@ -205,8 +205,7 @@ def _last_covariates(roster: Roster, rows: Places) -> dict[str, Variable]:
                 "Fit again.",
                 code="not-in-fit",
             )
-        table = np.full((len(roster.students), roster.n_subjects), np.nan)
-        table[scores.student[is_last], scores.subject[is_last]] = roster.latest[name]
+        table = roster.latest[name]
         other = table[np.arange(len(table)), np.isfinite(table).argmax(1)]
         found[name] = np.where(np.isnan(table), other[:, None], table)[rows.student, rows.subject]
         if levels[name] is not None:
@@ -288,7 +287,10 @@ def _regression(roster: Roster, covariates: Covariates, places: Places, text: st
     }
     complete = complete_rows(table, variables, np.ones(len(table), bool), "they get no prediction")
     scores = {
-        name: read_numbers(table, table.column(name, ""))
+        name: read_numbers(
+            table,
+            without_codes(table, table.column(name, ""), covariates.cells.subject, roster.options),
+        )
         if table.has(name)
         else np.full(len(table), np.nan)
         for name in encoding["responses"]

@@ -11,10 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.errors import DataError
-from jaxvam.roster.roster import Placed, Roster
+from jaxvam.roster.roster import STRAY_SHARE, Placed, Roster
 
 USUAL_SHARE = 0.2  # of students, who have a prior if it gets a slope; else only repeaters do
-STRAY_SHARE = 0.1  # of the scores of years before and after, below which a year is without tests
 LEAST_SPREAD = 1e-3  # an eigenvalue of the true priors' covariance, in their observed variances
 
 REASONS = (

@@ -112,12 +112,3 @@ def _count_new_records(table: Table, enrolment: Enrolment) -> None:
             "which carries none of the earlier teachers.",
         )
     )
-    if movers > len(np.unique(student[1:][is_same & (np.diff(year) != 0)])) / 2:
-        table.warnings.append(
-            Message(
-                "grades-not-rising",
-                "For most students the grade does not rise by one a year, so their years are not "
-                "joined. Check grade= and year=; if a year has several terms, keep one with "
-                "where=.",
-            )
-        )

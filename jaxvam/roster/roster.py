@@ -48,6 +48,7 @@ class Placed(Protocol):
     def subject(self) -> Int[np.ndarray, " rows"]: ...
 
 
+STRAY_SHARE = 0.1  # of the scores of other years, below which a year is without tests
 SMALL_CODES = ("year", "subject", "stage")
 LINK_ARRAYS = ("student", "year", "subject", "stage", "unit", "weight", "slopes")
 
@@ -125,8 +126,8 @@ class Roster:
     lagged: Lagged | None = None
     traits: dict[str, Trait] = field(default_factory=dict)
     unused: pd.DataFrame | None = None  # see `unused_rows`; None if an earlier release read it
-    # The covariates of the last year's `all_scores`: numbers, or places among their levels.
-    latest: dict[str, Float[np.ndarray, " last"]] = field(default_factory=dict)
+    # Each student's latest covariates, for `project`: numbers, or places among their levels.
+    latest: dict[str, Float[np.ndarray, "students subjects"]] = field(default_factory=dict)
     trusted: bool = True  # False if it came from a file, whose formula is never evaluated
 
     def __post_init__(self) -> None:
@@ -167,6 +168,23 @@ class Roster:
         return replace(
             self, lagged=None, error=None, **{name: getattr(self.lagged, name) for name in fields}
         )
+
+    @cached_property
+    def last_tested(self) -> int:
+        """The links may go on beyond it."""
+        counts = np.bincount(self.all_scores.year)
+        return int(np.flatnonzero(counts > STRAY_SHARE * counts.max())[-1])
+
+    @cached_property
+    def times_and_next(self) -> Float[np.ndarray, " years_and_next"]:
+        return np.append(self.times, self.times[self.last_tested] + 1)
+
+    @cached_property
+    def coming_year(self) -> int:
+        """The one after the last tested. Unless it has links, its code is the number of years."""
+        if self.grades is None:  # no cohort has shown its test
+            return len(self.years)
+        return int(np.isclose(self.times_and_next, self.times_and_next[-1], 0, 1e-6).argmax())
 
     def cells(self, rows: Placed) -> Int[np.ndarray, " rows"]:
         """A number for each student, year and subject. Those of scores and links ascend."""

@@ -4,6 +4,7 @@ They may be left out because they are faulty, so nothing in them is refused: lab
 """
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from jaxvam.roster.link_table import LinkTable
 from jaxvam.tables.ids import UNKNOWN, Coded, distinct, id_columns, join_ids, recode, texts
 from jaxvam.tables.numeric import parse_numbers
 from jaxvam.tables.table import Table
+from jaxvam.tables.years import year_key
 
 LABELS = ("student", "year", "grade", "subject", "teacher")
 NO_SCORE, NO_COVARIATE = "had no score", "lacked a covariate"
@@ -46,8 +48,15 @@ def unused_rows(
         of_links = [(links.table.aside(lost & rows), why) for why, rows in reasons.items()]
         of_links += _deselected(links.table)
         found += [
-            _read(*part, True, options, options.weight_column, None).assign(is_link=True)
-            for part in of_links
+            _read(
+                _with_id_parts(rows, table, options),
+                why,
+                True,
+                options,
+                options.weight_column,
+                None,
+            ).assign(is_link=True)
+            for rows, why in of_links
         ]
     columns = {
         name: (pd.api.types.union_categoricals if kind == "category" else np.concatenate)(
@@ -66,6 +75,28 @@ def _deselected(table: Table) -> list[tuple[Table, str]]:
         (rest.aside(causes.codes == n), f"was left out by where=, for column {name!r}")
         for n, name in enumerate(causes.categories)
     ]
+
+
+def _with_id_parts(links: Table, data: Table, options: ReadOptions) -> Table:
+    """A part of the teacher's ID that the links lack is that of the student's row."""
+    lacking = [name for name in id_columns(links, options.teacher)[:-1] if not links.has(name)]
+    if not (lacking and len(links)):
+        return links
+    data = (data.whole or data).aside(np.ones(len(data.whole or data), bool))
+    ours, theirs = (
+        pd.MultiIndex.from_arrays(
+            [
+                read_labels(each, options.student),
+                read_labels(each, options.year).map(year_key, "ignore"),
+            ]
+        )
+        for each in (links, data)
+    )
+    for name in lacking:
+        parts = pd.Series(read_labels(data, name), theirs).dropna()
+        found = parts[~parts.index.duplicated()].reindex(ours).to_numpy(object)
+        links = replace(links, frame=links.frame.assign(**{name: found}))
+    return links
 
 
 def _read(
@@ -102,8 +133,6 @@ def read_labels(table: Table, columns: Columns | None) -> pd.Categorical:
     if columns is not None and len(table):
         with contextlib.suppress(DataError):
             names = id_columns(table, columns)
-            # Links may lack a part of the teacher's ID. The last is the teacher's own.
-            names = (*filter(table.has, names[:-1]), names[-1])
             found = join_ids(table, {name: as_texts(name) for name in names})
     return pd.Categorical.from_codes(found.codes, found.labels.astype(object))
 

@@ -12,7 +12,7 @@ from jaxvam.search.climb import Summit, ascend
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.progress import display
-from jaxvam.search.scouts import SAME_HEIGHT, Survey, explore
+from jaxvam.search.scouts import OPTIMISM, SAME_HEIGHT, Survey, explore
 from jaxvam.search.settling import first_beta, settle
 from jaxvam.search.starts import moment_start, scattered
 from jaxvam.search.state import Climb
@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     starts: list[tuple[float, int, bool]]
     collapse: Theta | None  # a higher point, at which R is singular
     is_unsettled: bool
+    apart: float  # how far below the highest some start's maximum lies, at least
 
 
 def search(
@@ -67,6 +68,13 @@ def search(
         best, starts = max(summits, key=merit), [summit.end for summit in summits]
         highest = max(summits, key=lambda summit: summit.point.loglik)
         collapse = highest.point.theta if has_collapsed(highest) else None
+        # Plain EM stops short of its maximum, and each start by another distance.
+        ends = [summit for summit in summits if summit.converged]
+        tops = [
+            s.point.loglik + OPTIMISM * s.local.newton[1] * (engine.options.method == "em")
+            for s in ends
+        ]
+        apart = max(summit.point.loglik for summit in ends) - min(tops) if ends else 0.0
         is_finished = best.converged or best.stalled
         found = Survey(best)
         if engine.options.method != "em" and is_finished and not has_collapsed(best):
@@ -74,8 +82,11 @@ def search(
         best, starts = found.best, starts + found.ends
         if engine.holds_beta:
             engine, best = settle(engine, scales, best)
+    # Only the highest point's solve bears on the results.
+    engine.worst_miss = 0.0
+    engine.note_miss(best.point.posterior.miss)
     collapse = collapse if found.collapse is None else found.collapse
-    return Outcome(engine, best, starts, collapse, found.is_unsettled)
+    return Outcome(engine, best, starts, collapse, found.is_unsettled, apart)
 
 
 def _start(engine: Engine, scales: Scales, n: int, theta: Theta) -> Climb:

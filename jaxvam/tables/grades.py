@@ -16,9 +16,13 @@ from jaxvam.tables.times import NUMBER, grade_number, numbered
 from jaxvam.tables.years import declared_order, year_key
 
 LOWEST, HIGHEST = -3, 20  # beyond these a number is a code, such as 99 for "ungraded"
+# Ed-Fi writes a grade after its namespace, and SGP a term after the grade: 3.3 is its spring.
+DECORATED = re.compile(r"^\w+://[^#]*#|^(\d{1,2}|k)\.[1-4]$", re.ASCII)
 ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth"
 IN_WORDS = {word: number for number, word in enumerate(ORDINALS.split(), 1)} | {
     "kinder": 0, "p k": -1, "pre k": -1, "prekindergarten": -1, "pre kindergarten": -1,
+    "preschool/prekindergarten": -1, "tk": -1, "transitional kindergarten": -1,
+    "transitionalkindergarten": -1, "kf": 0, "kh": 0,  # a full day and a half day
 }  # fmt: skip
 
 
@@ -33,7 +37,7 @@ class Grades(NamedTuple):
 
 
 def parse_grade(label: Label) -> int | None:
-    key = year_key(label)
+    key = DECORATED.sub(r"\1", year_key(label))
     if re.fullmatch(r"-?\d{1,2}", key, re.ASCII):
         return int(key) if LOWEST <= int(key) <= HIGHEST else None
     if key.startswith("-"):
@@ -88,12 +92,12 @@ def read_grades(table: Table, column: pd.Series) -> Grades:
         parsed = _as_declared([year_key(label) for label in labels], list(order))
     if None in parsed:
         unread = np.array([number is None for number in parsed])
-        example = list(labels[~unread][:3].tolist()) or [3, 4, 5]
+        example = {column.name: labels[~unread][:3].tolist()}
+        keeping = f"; or list the grades to keep, as in where={example!r} (--where)"
         raise DataError(
             f"Column {column.name!r} has the grade {listing(labels[unread])} on "
             f"{table.where(np.append(unread, False)[codes])}, which cannot be ordered among the "
-            "others. Write it as a number, K or PK; or list the grades to keep, as in "
-            f"where={{{column.name!r}: {example!r}}} (--where).",
+            f"others. Write it as a number, K or PK{keeping * (not unread.all())}.",
             code="bad-grades",
         )
     numbers, first, merged = np.unique(np.array(parsed, int), True, True)

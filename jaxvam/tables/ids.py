@@ -22,6 +22,11 @@ PLACEHOLDERS = frozenset(
     ["na", "n/a", "nan", "null", "none", "None", "NONE", "<NA>", "#N/A", "#NULL!", r"\N"]
     + [".", "-", "--", "–", "—", "?", "unknown", "Unknown", "UNKNOWN", "n.a.", "N.A."]
 )
+VACANCY = re.compile(
+    r"(?i)t\.?b\.?[adc]\.?|to be (announced|assigned|determined)|staff|vacan(t|cy)|unassigned|"
+    r"not assigned|no teacher|unk|x{3,}"
+)
+STAFF_CODE = re.compile(r"(0+|-1|-9+|9{2,})(\.0)?")
 WHOLE = re.compile(r"([1-9]\d*|0)(?:\.0)?", re.ASCII)
 SUMMARIES = re.compile(r"\0((?:GRAND |SUB-?)?TOTALS?|SUM|MEAN|AVERAGE|AVG|MEDIAN):?(?=\0)")
 
@@ -183,6 +188,35 @@ def match(labels: pd.Index, known: pd.Index) -> Int[np.ndarray, " labels"]:
     return found
 
 
+def _loosely(subjects: pd.Index) -> pd.Index:
+    return pd.Index([" ".join(text.casefold().split()) for text in texts(subjects)], object)
+
+
+def read_subjects(table: Table, column: pd.Series) -> Coded:
+    """Spellings that differ only in case or spacing are one subject, named as most rows have it."""
+    codes, labels = read_ids(table, column)
+    if (loose := _loosely(labels)).is_unique:
+        return Coded(codes, labels)
+    counts = pd.Series(np.bincount(codes[codes >= 0], minlength=len(labels)))
+    kept, main = np.unique(
+        counts.groupby(loose.to_numpy()).transform("idxmax"), return_inverse=True
+    )
+    alike = labels[main == np.bincount(main).argmax()]
+    table.notes.append(
+        Message(
+            "reading",
+            f"In column {column.name!r} of {table.title}, spellings that differ only in case or "
+            f"spacing are one subject, as are {listing(alike)}.",
+        )
+    )
+    return Coded(recode(codes, main), labels[kept])
+
+
+def match_subjects(labels: pd.Index, known: pd.Index) -> Int[np.ndarray, " labels"]:
+    found = match(labels, known)
+    return np.where(found >= 0, found, match(_loosely(labels), _loosely(known)))
+
+
 def summary_rows(students: pd.Index) -> list[Message]:
     """A warning if a row of totals or means passes for a student."""
     if students.dtype.kind != "O":
@@ -199,13 +233,34 @@ def summary_rows(students: pd.Index) -> list[Message]:
     ]
 
 
-def suspicious_names(names: pd.Index, column: str) -> list[Message]:
+def _no_staff(spelt: list[str]) -> list[str]:
+    """A number is a placeholder only if it stands apart from the other IDs."""
+    found = [text for text in spelt if VACANCY.fullmatch(text)]
+    if coded := [text for text in spelt if STAFF_CODE.fullmatch(text)]:
+        numbers = np.array(
+            [float(text) for text in spelt if re.fullmatch(r"-?\d+(\.0)?", text, re.ASCII)]
+        )
+        for text in coded:
+            value, others = float(text), numbers[numbers != float(text)]
+            if value <= 0:
+                is_among = (others < 0).any() if value else (abs(others - 50) < 50).any()
+            elif value > 999:
+                is_among = value - 1 in others or (others > value).any()
+            else:
+                is_among = (others > value / 1.5).any()
+            found += [text] * (len(spelt) > 1 and not is_among)
+    return found
+
+
+def suspicious_names(names: pd.Index, column: str, are_staff: bool = False) -> list[Message]:
     """Warnings about IDs that are kept apart, or kept at all, only by their exact spelling."""
-    if names.dtype.kind != "O":
+    if names.dtype.kind != "O" and not are_staff:
         return []
     spelt = texts(names)
     warnings = []
-    if placeholders := sorted(PLACEHOLDERS.intersection(spelt)):
+    if placeholders := sorted(
+        {*PLACEHOLDERS.intersection(spelt), *(_no_staff(spelt) if are_staff else ())}
+    ):
         warnings.append(
             Message(
                 "placeholder-id",

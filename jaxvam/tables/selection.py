@@ -4,7 +4,6 @@ import itertools
 import operator
 import re
 from collections.abc import Callable, Sequence
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -34,14 +33,41 @@ def select_rows(tables: Sequence[Table], options: ReadOptions, is_fitted: bool =
     """
     conditions = options.where or {}
     failed = [np.full(len(table) * bool(conditions), -1, np.int16) for table in tables]
+    names = list(conditions)
+
+    def leave_out(n: int, place: int, kept: Rows) -> None:
+        table, name = tables[n], names[place]
+        # Next year's rows are not in the years that a fit was held to.
+        if kept.all() or not (is_fitted or kept.any() or roles.get(fold(name)) != "year"):
+            return
+        failed[n][~kept & (failed[n] < 0)] = place
+        codes, labels = distinct(table, table.column(name, "")[~kept])
+        others = sorted({*texts(labels), *[""] * bool(codes.min() < 0)})
+        table.notes.append(
+            Message(
+                "left-out",
+                f"where= leaves out {counted(np.sum(~kept), 'row')} of {table.title} for column "
+                f"{name!r}",
+                Private(f", which has {listing(others, 10)} there"),
+                ".",
+            )
+        )
+
+    roles, comparisons = {fold(column): role for role, column in options.roles.items()}, []
     for place, (name, values) in enumerate(conditions.items()):
         owners = [n for n, table in enumerate(tables) if table.has(name)] or [0] * is_fitted
-        role = {fold(column): role for role, column in options.roles.items()}.get(fold(name))
-        found = _meeting([tables[n] for n in owners], name, cast(tuple, values), role, is_fitted)
-        # Next year's rows are not in the years that a fit was held to.
-        if is_fitted or role != "year" or any(rows.any() for rows in found):
-            for n, rows in zip(owners, found, strict=True):
-                failed[n][~rows & (failed[n] < 0)] = place
+        role = roles.get(fold(name))
+        found, bounds = _meeting([tables[n] for n in owners], name, values, role, is_fitted)
+        for n, rows in zip(owners, found, strict=True):
+            leave_out(n, place, rows)
+            comparisons += [(n, place, bounds)] * bool(bounds)
+    # Last, so that a cell which is no number matters only in a row that would be kept.
+    for n, place, bounds in comparisons:
+        name, rows = names[place], np.ones(len(tables[n]), bool)
+        rest = tables[n].aside(standing := failed[n] < 0)
+        rows[standing] = _within(rest, rest.column(name, ""), bounds, roles.get(fold(name)))
+        tables[n].heeded |= rest.heeded
+        leave_out(n, place, rows)
     for table, codes in zip(tables, failed, strict=True):
         if conditions and codes.min() >= 0:
             remedy = "Give fewer conditions, or more values." if is_fitted else "Give such rows."
@@ -56,8 +82,8 @@ def select_rows(tables: Sequence[Table], options: ReadOptions, is_fitted: bool =
 
 def _meeting(
     tables: list[Table], name: str, values: tuple, role: str | None, is_fitted: bool
-) -> list[Rows]:
-    """The rows that have any of the plain values, and meet all the comparisons."""
+) -> tuple[list[Rows], list[tuple[str, str]]]:
+    """The rows that have any of the plain values; and the comparisons, which are still to make."""
     cells = [table.column(name, "where= names it: correct the name.") for table in tables]
     columns = [distinct(table, column) for table, column in zip(tables, cells, strict=True)]
     # A blank cell has the code -1, and so the last text.
@@ -74,27 +100,23 @@ def _meeting(
             wanted = wanted & found if sign == "=" else wanted - found
             if is_fitted:
                 tables[0].warnings += _of_other_case(name, found, seen, sign)
-    kept = []
-    for table, spelt, column, given in zip(tables, present, columns, cells, strict=True):
-        rows = np.array([text in wanted for text in spelt])[column.codes]
-        for sign, bound in (each for each in signed if each[0] in ORDERS):
-            if (ranks := _ranks(spelt, str(bound), role)) is not None:
-                rows &= ORDERS[sign](ranks[column.codes], 0)
-            else:
-                rows &= ORDERS[sign](*_as_numbers(table, given, sign, str(bound)))
-        if not rows.all():
-            others = sorted({spelt[code] for code in pd.unique(column.codes[~rows])})
-            table.notes.append(
-                Message(
-                    "left-out",
-                    f"where= leaves out {counted(np.sum(~rows), 'row')} of {table.title} "
-                    f"for column {name!r}",
-                    Private(f", which has {listing(others, 10)} there"),
-                    ".",
-                )
-            )
-        kept.append(rows)
-    return kept
+    kept = [
+        np.array([text in wanted for text in spelt])[column.codes]
+        for spelt, column in zip(present, columns, strict=True)
+    ]
+    return kept, [(sign, str(bound)) for sign, bound in signed if sign in ORDERS]
+
+
+def _within(
+    table: Table, column: pd.Series, bounds: list[tuple[str, str]], role: str | None
+) -> Rows:
+    (codes, labels), rows = distinct(table, column), np.ones(len(table), bool)
+    for sign, bound in bounds if len(table) else ():
+        if (ranks := _ranks([*texts(labels), ""], bound, role)) is not None:
+            rows &= ORDERS[sign](ranks[codes], 0)
+        else:
+            rows &= ORDERS[sign](*_as_numbers(table, column, sign, bound))
+    return rows
 
 
 def _with_sign(value: object, seen: set[str]) -> tuple[str, object]:
@@ -153,7 +175,7 @@ def _as_numbers(table: Table, column: pd.Series, sign: str, bound: str) -> tuple
             f"Write one condition at a time, as in {column.name}{sign}0.9.",
             code="bad-option",
         )
-    remedy = "where= compares it with a number: correct it, or list the values to keep."
+    remedy = "where= compares it with a number: correct it, or leave it out with != too."
     limit = float(bound.removesuffix("%")) / (100 if bound.endswith("%") else 1)
     values = read_numbers(table, column, remedy, percent=True)
     # Stata and Parquet may hold 0.9 as a float32, which is a little less.

@@ -32,8 +32,9 @@ def load_table(data: Source, argument: str, wanted: Sequence[str], options: Read
             code="bad-option",
         )
     if not len(table):
+        row = "ID and name" if argument == "names" else "student and year"
         raise DataError(
-            f"There are no rows in {table.title}. Give a row per student and year.", code="no-rows"
+            f"There are no rows in {table.title}. Give a row per {row}.", code="no-rows"
         )
     table.decimal = options.decimal
     return table

@@ -28,6 +28,7 @@ class Table:
     sheet: str | None = None  # the name of the sheet, or of an R workspace's frame
     heeded: set[str] = field(default_factory=set)  # which of encoding, decimal and sheet counted
     stored_dates: dict[str, pd.Series] = field(default_factory=dict)  # as Stata and R count them
+    unreadable: dict[str, str] = field(default_factory=dict)  # why, by the column's header
     file_digest: str | None = None
     notes: list[Message] = field(default_factory=list)
     warnings: list[Message] = field(default_factory=list)
@@ -82,6 +83,11 @@ class Table:
                 code="missing-column",
             )
         header = str(self.frame.columns[position])
+        if header in self.unreadable:
+            raise DataError(
+                f"Column {header!r} of {self.title} cannot be read: {self.unreadable[header]}",
+                code="unreadable-file",
+            )
         if header != name and position not in self.used:
             self.notes.append(
                 Message("reading", f"Column {header!r} of {self.title} is used for {name!r}.")

@@ -16,6 +16,7 @@ SCHOOL_YEAR = re.compile(
     rf"(?:{YEAR_WORD} ?)?(\d{{4}}|\d\d) ?(?:[-–—/_]|to)? ?(\d{{4}}|\d\d)(?: ?{YEAR_WORD})?",
     re.ASCII,
 )
+WORDED_YEAR = re.compile(r"(\D*)((?:\d\d){1,2} ?[-–—/_] ?(?:\d\d){1,2})(\D*)", re.ASCII)
 SHORT_YEAR = re.compile(r"(?:[a-z]y ?'?|')\d\d", re.ASCII)
 NUMBERED = re.compile(r"(\D*)(\d{1,9})(?:st|nd|rd|th)?(\D*)", re.ASCII)
 GRADE_WORD = re.compile(r"^(grade|gr|g)[ ._]*(?=[\dkp])| grade$")
@@ -30,7 +31,11 @@ def possible_times(keys: list[str]) -> list[Times]:
     if len(keys) == 1 and not NUMBER.fullmatch(keys[0]):
         return [np.zeros(1)]
     numbers = _numbers(keys)
-    times = school_years(keys) or (None if numbers else _grades(keys) or numbered(keys))
+    times = (
+        school_years(keys)
+        or _worded_school_years(keys)
+        or (None if numbers else _grades(keys) or numbered(keys))
+    )
     if (not times or _wraps(times)) and (dates := as_dates(keys)):
         distinct = {tuple(_in_years(days)) for days in dates}
         return [np.array(each) for each in sorted(distinct) if len(set(each)) == len(keys)]
@@ -58,6 +63,14 @@ def school_years(keys: list[str]) -> list[float] | None:
     if len(keys) == 1 and len(keys[0]) <= 4:
         return None
     return starts if min(starts) >= 100 else _in_one_run(starts)
+
+
+def _worded_school_years(keys: list[str]) -> list[float] | None:
+    """The same words around a school year: "spring 2018-2019"."""
+    parts = [found for key in keys if (found := WORDED_YEAR.fullmatch(key))]
+    if len(parts) < len(keys) or len({(found[1], found[3]) for found in parts}) > 1:
+        return None
+    return school_years([found[2] for found in parts])
 
 
 def _in_one_run(years: list[float]) -> list[float]:

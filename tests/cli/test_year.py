@@ -131,7 +131,7 @@ def test_changes_tell_who_moved_and_which_years_are_revised(fit, tmp_path, capsy
 
 def test_changes_match_ids_of_any_type_and_refuse_the_wrong_order(fit):
     data = pd.read_csv("scores.csv")
-    other = quiet_plug_in_fit(data, subject="subject", grade="grade", prior=1)
+    other = quiet_plug_in_fit(data, subject="subject", grade="grade", prior=1, where="grade<5")
     found = jaxvam.changes(other, fit, years="last")
     assert (
         set(found.teachers["status"]) == {"stayed"}
@@ -140,6 +140,7 @@ def test_changes_match_ids_of_any_type_and_refuse_the_wrong_order(fit):
     assert_close(
         found.teachers["new_estimate"].dropna(), fit.ratings(years=4)["estimate"].dropna(), 1e-12
     )
+    assert "where= ({'grade': ['<5']}, then {})" in found.notes[0]
     with pytest.raises(jaxvam.DataError, match="earlier fit first"):
         jaxvam.changes(fit, "old/fit.jaxvam")
 
@@ -218,6 +219,7 @@ def test_unclear_pages_are_refused(names, whose, complaint, fit, tmp_path):
         "report new/fit.jaxvam --out new/ratings.csv", "report new --out new/fit.jaxvam",
         "report new --out scores.csv", "ratings new --years last --out new/ratings.csv",
         "students new --out new/summary.json", "ratings new --out ratings.xlsx",
+        "students new --out scores.csv",
     ],
 )  # fmt: skip
 def test_no_result_is_overwritten(words, folder):
@@ -255,11 +257,11 @@ def test_settings_are_flags_and_the_command_overrules_them(tmp_path, capsys):
     flags = (
         "fit new.csv --prior 2 --max-iter 7 --no-progress --lasting drift --teacher school,room "
         "--group school:ZP --slope poor --reliability math=0.9,reading=0.8 --cuts -2,2 "
-        "--where attendance=>=0.9 --where grade=3 --where grade=4 --where TERM=Fall"
+        "--where attendance=>=0.9 --where grade=3 --where grade=4 --where term=Fall"
     )
     expected = vars(build_parser().parse_args(flags.split()))
     del expected["settings"], expected["given"]
-    assert parsed("fit new.csv --prior 2 --where TERM=Fall", text, tmp_path) == expected
+    assert parsed("fit new.csv --prior 2 --where term=Fall", text, tmp_path) == expected
     assert parsed("check", text, tmp_path)["file"] == "old.csv"
     assert capsys.readouterr().err == ""
     parsed("ratings new", "[fit]\nprior = 1", tmp_path)

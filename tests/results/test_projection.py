@@ -49,7 +49,6 @@ def coming():
     return district()[1].query("grade > 3").drop(columns="y")
 
 
-@pytest.mark.filterwarnings("ignore:There is no projection")  # for the absent
 @pytest.mark.parametrize("model", MODELS)
 def test_the_projected_chances_come_true(model):
     past, held_out = district()
@@ -147,8 +146,7 @@ def test_a_saved_fit_projects_but_runs_no_formula_unasked(tmp_path):
             with pytest.raises(jaxvam.DataError, match="formula= again"):
                 loaded.project()
             formula = MODELS[model]["formula"]
-        with pytest.warns(jaxvam.FitWarning, match="no projection for"):
-            found, expected = loaded.project(formula=formula), fitted(model).project()
+        found, expected = loaded.project(formula=formula), fitted(model).project()
         pd.testing.assert_frame_equal(found, expected)
 
 
@@ -184,3 +182,23 @@ def test_a_new_scale_draws_a_warning_and_one_cohort_a_refusal():
         fit.project()
     with pytest.raises(jaxvam.DataError, match="with grade="):
         quiet_plug_in_fit(jaxvam.simulate("ZP", n_students=200).data, persistence="ZP").project()
+
+
+@pytest.mark.parametrize("model", ["VP", "lagged"])
+def test_next_years_classes_and_an_old_change_of_scale_change_no_projection(model):
+    past, held_out = district()
+    data = pd.concat([past, held_out.assign(y=np.nan)])
+    data["y"] -= 10 * (data["year"] == 2020)
+    fit = quiet_plug_in_fit(data, **DISTRICT, **MODELS[model])
+    found, expected = fit.project(), fitted(model).project()
+    assert found[KEYS].equals(expected[KEYS])
+    assert_close(found["estimate"], expected["estimate"], 0.002)
+    assert_close(found["std_error"], expected["std_error"], 0.01)
+    both = fit.predict(coming()).merge(found, on=KEYS)
+    assert_close(both["estimate_x"], both["estimate_y"], 1e-9)
+    assert_close(both["score_std_error"], both["std_error_y"], 1e-9)
+
+
+def test_next_years_students_under_other_ids_draw_a_warning():
+    with pytest.warns(jaxvam.FitWarning, match="does not know the students"):
+        fitted("VP").predict(coming().assign(student="0" + coming()["student"].astype(str)))

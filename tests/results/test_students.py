@@ -232,11 +232,12 @@ def test_thirds_of_earlier_achievement_need_no_column(drawn):
 
 
 def test_a_trait_as_a_grouping_is_refused_and_a_slope_needs_its_term(drawn):
-    data = drawn.data.assign(poor=drawn.data["student"] % 2, team=drawn.data["school"])
+    data = drawn.data.assign(poor=drawn.data["student"] % 100 // 99, team=drawn.data["school"])
     fit = quiet_plug_in_fit(data, groups={"poor": "ZP", "team": "ZP"}, **MODEL)
     with pytest.raises(jaxvam.DataError, match="splits the classes.*slopes='poor'"):
         fit.ratings(["teacher", "poor"])
     assert len(fit.ratings(["team", "teacher"])) == len(fit.ratings(["school", "teacher"]))
+    data["poor"] = data["student"] % 2
     with pytest.warns(jaxvam.FitWarning, match=r"\+ poor in the formula"):
         quiet_plug_in_fit(data, slopes="poor", **MODEL).ratings(["teacher", "poor"])
 
@@ -280,3 +281,16 @@ def test_an_appeal_keeps_the_published_integrated_interval():
     published = fit.ratings().set_index("teacher").loc[row["teacher"], columns]
     assert_close(found.loc[0, columns].astype(float), published, 1e-9)
     assert np.ptp(found.eval("(upper - lower) / std_error")) < 1e-9
+
+
+def test_a_dropped_link_keeps_its_teachers_whole_id(files):
+    data, links = files[0].drop_duplicates(CELL), files[1]
+    options = {"teacher": ["school", "teacher"], "where": "kind=lead"} | MODEL
+    fit = quiet_plug_in_fit(data, links=links, **options)
+    dropped, expected = (
+        fit.students().query("reason.str.contains('kind')"),
+        links.merge(data).query("kind == 'aide'"),
+    )
+    assert sorted(dropped["teacher"]) == sorted(expected["school"] + "/" + expected["teacher"])
+    with pytest.raises(jaxvam.DataError, match="one teacher at a time"):
+        fit.students(dropped["teacher"].tolist())

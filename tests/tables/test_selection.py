@@ -73,3 +73,11 @@ def test_the_highest_score_is_kept_with_its_own_row(seed, frame, read, content):
     roster = read(both, formula="y ~ age", duplicates="highest")
     assert content(roster) == content(read(frame, formula="y ~ age"))
     assert roster.accounting["set aside for the student's highest score of the year"] == len(lower)
+
+
+@pytest.mark.parametrize(
+    "where", [["attendance>=0.9", "attendance!=exempt"], ["attendance>=0.9", "sex=f"]]
+)
+def test_a_comparison_passes_over_rows_that_are_left_out_anyway(where, frame, read):
+    data = frame.assign(attendance=np.where(frame["sex"] == "f", "0.95", "exempt"))
+    assert len(read(data, where=where).y) == 18

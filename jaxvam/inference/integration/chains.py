@@ -25,7 +25,7 @@ MOST_LEAPS = 40
 
 
 def _log_prior(z: Float[Array, " free"], prior: Prior) -> Float[Array, ""]:
-    return jnp.log(jnp.abs(jnp.where(prior.is_first, z, 1))).sum() - z @ z / 2
+    return prior.powers @ jnp.log(jnp.abs(jnp.where(prior.powers > 0, z, 1))) - z @ z / 2
 
 
 def _move(
@@ -91,7 +91,7 @@ class Chains:
             engine.average_information(*engine.evaluate(theta), directions).matrix
             for theta in np.unique(self.thetas, axis=0)
         ]
-        bend = np.where(self.prior.is_first, (self.z**2).mean(0), np.inf) ** -1  # of log |z|
+        bend = self.prior.powers / (self.z**2).mean(0).clip(1e-300)  # of log |z|
         precision = np.mean(found, axis=0) + np.diag(1 + bend)
         self.root = np.linalg.inv(np.linalg.cholesky(precision))
         position = self.z @ np.linalg.inv(self.root)

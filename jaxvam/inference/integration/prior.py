@@ -1,15 +1,16 @@
 """The prior on θ: independent normals, in coordinates that are free of the scores' units.
 
-A factor's coordinates are the entries of its Cholesky form. A row of two or more gives its variance
-a density that is finite at zero. The first row has only one, so its variance would pile up there,
-and weak effects would be covered only 92% of the time. Its density is multiplied by its size,
-and so is that of a bounded number.
+A factor's coordinates are the entries of its Cholesky form. Left so, the last entry of each row is
+often near zero: the first variance piles up at zero, and the subjects' correlation at ±1. Either
+pools the effects too much, and covers only 92% of them. So the diagonal of the current effects gets
+powers of its size, which make their covariance a Wishart with one more degree of freedom than
+subjects. A bounded number gets its size too.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxvam.annotations import AnyArray
 from jaxvam.model.parameters import free_spans
@@ -22,10 +23,10 @@ NEAREST_START, FURTHEST_START = 0.2, 2.5  # in the prior's deviations
 
 
 class Prior(NamedTuple):
-    """θ is z times `directions`. The density of z is N(0, I)'s, times |z| where `is_first`."""
+    """θ is z times `directions`. The density of z is N(0, I)'s, times |z| to `powers`."""
 
     directions: Float[AnyArray, "free theta"]
-    is_first: Bool[AnyArray, " free"]
+    powers: Float[AnyArray, " free"]
     start: Float[AnyArray, " free"]  # a z near the estimates
 
 
@@ -33,23 +34,24 @@ def weak_prior(scales: Scales, theta: Theta) -> Prior:
     structure = scales.structure
     directions, start = np.zeros((structure.n_free, structure.size)), np.zeros(structure.n_free)
     rows = {term.factor: term.rows for term in structure.terms}
-    is_first = np.zeros(structure.n_free, bool)
+    powers = np.zeros(structure.n_free)
     for block, span in free_spans(structure).items():
         i, j = np.tril_indices(block.rows, m=block.columns)
         order, size = np.arange(block.rows), np.full(block.rows, RESIDUAL)
         if block in rows:  # current effects lead
             order = np.lexsort(np.array([(r.slope is not None, r.lag) for r in rows[block]]).T)
-            size = EFFECT / np.sqrt(np.bincount(np.append(i, 0)))
-            is_first[span.start] = True
+            n_current = max(1, sum(not r.lag and r.slope is None for r in rows[block]))
+            powers[span] = (i == j) * (n_current - i).clip(0)
+            size = EFFECT / np.sqrt(np.bincount(i, 1 + powers[span]))
         elif block.kind in ("multiplier", "rate"):
             size = PERSISTENCE * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
         elif block.kind == "bounded":
             size = BOUNDED * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
-            is_first[span] = True
+            powers[span] = 1
         units = scales.matrices[block][:, order] * size
         own = units.T[i, :, None] * np.eye(block.columns)[j, None, :]
         directions[span, block.start : block.stop] = own.reshape(len(i), -1)
         values = np.linalg.solve(units, block.of(theta))
         start[span] = (np.linalg.qr(values.T)[1].T if block.kind == "factor" else values)[i, j]
-    start[is_first & (abs(start) < NEAREST_START)] = NEAREST_START
-    return Prior(directions, is_first, start.clip(-FURTHEST_START, FURTHEST_START))
+    start[(powers > 0) & (abs(start) < NEAREST_START)] = NEAREST_START
+    return Prior(directions, powers, start.clip(-FURTHEST_START, FURTHEST_START))

@@ -30,7 +30,7 @@ from jaxvam.results.ratings.weights import (
     common_weights,
     last_groups,
     last_years,
-    mixed_share,
+    minority_share,
     pool,
     selected,
 )
@@ -39,7 +39,7 @@ from jaxvam.roster.roster import Roster
 from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 
 COLUMNS = (*INTERVAL, *INTEGRATED, "index", "level", "n_students", "fte", "n_years")
-MIXED = 0.2  # of classes. A grouping that splits more is of students' traits, and not of places
+MIXED = 0.25  # see `minority_share`. Above it, a grouping is of traits, and not of places
 NO_PAST = (
     "most of the students have no earlier score, so their growth cannot be told from where they "
     "began"
@@ -77,7 +77,7 @@ def _keys(record: Record, by: str | Sequence[str], scored: Scored) -> list[str]:
                 code="bad-option",
             )
         is_within = "teacher" in keys and key in roster.groups and not is_school(roster, key)
-        if is_within and mixed_share(roster, scored, key) > MIXED:
+        if is_within and minority_share(roster, scored, key) > MIXED:
             raise DataError(
                 f"The grouping {key!r} splits the classes, and a teacher has one effect for all of "
                 "a class: each part, however small, would get the whole class's rating. Take it "

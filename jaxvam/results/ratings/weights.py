@@ -201,11 +201,12 @@ def last_groups(roster: Roster, pools: Pools, key: str) -> sparse.csr_array:
     return sparse.csr_array(entries, (pools.weights.shape[0], len(links.names)))
 
 
-def mixed_share(roster: Roster, scored: Scored, key: str) -> float:
-    """Of the classes, those whose students are in several groups."""
+def minority_share(roster: Roster, scored: Scored, key: str) -> float:
+    """Of a group's students, on average: those who are under half of their class."""
     link, group, _ = _in_groups(roster, scored, groupings(roster)[key])
+    link, group = link[group >= 0], numbered(group[group >= 0])[1]
     own = test_codes(roster, scored).astype(np.int64) * len(roster.teachers.names) + scored.teacher
-    classes, own = numbered(own)
-    return float(
-        np.mean(_count_distinct(own[link][group >= 0], group[group >= 0], len(classes)) > 1)
-    )
+    own = numbered(own[link])[1]
+    part = numbered(own * len(group) + group)[1]
+    is_few = 2 * np.bincount(part)[part] < np.bincount(own)[own]
+    return float(np.mean(np.bincount(group, is_few) / np.bincount(group))) if len(group) else 0.0

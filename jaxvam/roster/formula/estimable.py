@@ -9,13 +9,13 @@ from jaxvam.roster.formula.columns import triangle_of
 from jaxvam.roster.formula.matrix import Regression, build_regression, response
 from jaxvam.roster.formula.parse import Formula, mistaken_arithmetic
 from jaxvam.roster.formula.standardize import standardize
+from jaxvam.roster.guards.wild import wild_scores
 from jaxvam.tables.ids import Coded
 from jaxvam.tables.numeric import LARGEST
 from jaxvam.tables.table import Table, counted, listing
 
 COLLINEAR = 1e-7  # the share of a column's length that the columns before it must leave over
 NO_RESIDUAL = 1e-12
-CODES_FOR_MISSING = (-9999, -999, -99, -9, -1, 0, 99, 999, 9999)
 
 
 def checked_regression(
@@ -50,6 +50,8 @@ def checked_scores(
     require_finite(table, y[:, None], ["the score"], row)
     check_scores(table, y, measure, row, formula.responses[0])
     test = year * len(measure.labels) + measure.codes
+    for name in formula.responses:  # as they were read, before any scale hides a code
+        table.warnings += wild_scores(table, values[name].to_numpy(float), test, row)
     return y if scale is None else standardize(table, y, test, scale)
 
 
@@ -97,20 +99,6 @@ def check_scores(
                 f"Every score of {label} in column {column!r} is {scores[0]:g} "
                 f"({table.where(row[within])}). If there was no test, leave those scores blank.",
                 code="bad-scores",
-            )
-    for code in {y.min(), y.max()}.intersection(CODES_FOR_MISSING):
-        others = y[y != code]
-        if len(others) > 20 and abs(others - code).min() > 3 * others.std() > 0:
-            table.warnings.append(
-                Message(
-                    "wild-score",
-                    Private(
-                        f"The score {code:g} on {table.where(row[y == code])}",
-                        "A score that looks like a code",
-                    ),
-                    " is far from all others, and is used as a real score. If it means missing, "
-                    "leave it blank.",
-                )
             )
 
 

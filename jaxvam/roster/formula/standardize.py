@@ -13,7 +13,6 @@ NCE_MEAN, NCE_DEVIATION = 50.0, 21.063
 def standardize(
     table: Table, y: Float[np.ndarray, " scores"], test: Int[np.ndarray, " scores"], scale: str
 ) -> Float[np.ndarray, " scores"]:
-    """z divides by the sample's deviation. An NCE rests on the mid-rank's normal quantile."""
     tests = pd.Series(y).groupby(test)
     is_flat = (tests.transform("max") == tests.transform("min")).to_numpy()
     if is_flat.any():
@@ -28,9 +27,17 @@ def standardize(
     table.notes.append(
         Message("reading", f"Scores are {name}, within each subject, grade and year.")
     )
+    return standard_scores(y, test, scale)
+
+
+def standard_scores(
+    y: Float[np.ndarray, " scores"], test: Int[np.ndarray, " scores"], scale: str
+) -> Float[np.ndarray, " scores"]:
+    """z divides by the sample's deviation. An NCE rests on the mid-rank's normal quantile."""
+    tests = pd.Series(y).groupby(test)
     if scale == "z":
         z = (y - tests.transform("mean")) / tests.transform("std")
-        return np.where(is_flat, 0.0, z)
+        return np.where((tests.transform("max") == tests.transform("min")) & ~np.isnan(y), 0.0, z)
     from scipy.special import ndtri
 
     return (

@@ -2,9 +2,11 @@
 
 A school splits such a "class" as sex, ethnicity or a teacher's periods would. Two things mark it
 out: its parts are as even in size as classes that were dealt out, or their scores differ as
-teachers' do while the wholes hardly differ beyond that.
+teachers' do while the wholes hardly differ beyond that. Where the column is known for the schools',
+it is enough that most "teachers" have whole classes in several.
 """
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from jaxvam.errors import Message
 from jaxvam.options.reading import id_parts
 from jaxvam.roster.guards.candidates import Candidates, few_valued
 from jaxvam.roster.roster import Roster
+from jaxvam.tables.table import fold
 
 SAMPLE = 100_000  # scores
 SMALLEST_MERGED, SMALLEST_CLASS, SMALLEST_PART = 30, 12, 6  # scored students
@@ -23,6 +26,8 @@ MOST_EXPLAINED = 0.4  # of the variance; a column that explains more is made fro
 MOST_SORTED = 0.25  # of the variance of earlier scores; parts that hold more are tracked
 STAYING = 0.6  # of students, from one year to the next
 CHANCE = 0.002
+SCHOOL = re.compile(r"(sch|school|campus|building|site) ?(id|code|name|no|num|number)?")
+SEX = re.compile(r"sex|gender|male|\b[fmw]$|\b(boy|girl)")
 
 
 def reused_numbers(
@@ -30,7 +35,7 @@ def reused_numbers(
 ) -> list[Message]:
     """`taught` is each score's class, or -1."""
     sizes = np.bincount(taught + 1)[1:]
-    if not sizes.any() or np.median(sizes[taught[taught >= 0]]) < SMALLEST_MERGED:
+    if not sizes.any() or (usual := np.median(sizes[taught[taught >= 0]])) < 2 * SMALLEST_CLASS:
         return []
     occasion = (
         roster.year * len(roster.stages) + roster.stage
@@ -42,30 +47,42 @@ def reused_numbers(
     found = (
         each for table, row in sources for each in few_valued(table, row[scores], MOST_SCHOOLS)
     )
-    for name, (codes, _) in found:
+    for name, (codes, labels) in found:
+        is_school = fold(name) == fold(roster.options.school) or bool(SCHOOL.fullmatch(fold(name)))
+        if usual < SMALLEST_MERGED and not is_school:
+            continue
         now, before = np.split(codes, [len(chosen)])
         stays = bool(is_seen.any() and np.mean(now[is_seen] == before) > STAYING)
         parts = Parts.of(taught[chosen], now + 1, occasion[chosen])
-        if not parts.is_split or not (stays or parts.has_few_numbers):
+        if not parts.is_split:
+            continue
+        if is_school and np.median(parts.size) >= SMALLEST_CLASS:
+            return [_warning(roster, name)]
+        if usual < SMALLEST_MERGED or not (stays or parts.has_few_numbers):
             continue
         # Periods change from year to year and are often tracked, so there only gains count.
         own = is_seen if is_seen.any() and not stays else slice(None)
         judged = Parts.of(taught[chosen][own], now[own] + 1, occasion[chosen][own])
         if not stays and judged.are_tracked(roster.y[np.where(is_seen, earlier, chosen)[own]]):
             continue
-        if (stays and parts.has_few_numbers and parts.are_dealt_out()) or judged.differ_as_teachers(
-            gain[own], not stays
-        ):
-            columns = [name, *id_parts(roster.options.teacher)]
-            return [
-                Message(
-                    "reused-numbers",
-                    f"Most teacher IDs stand under several values of column {name!r} in one year, "
-                    "in parts that look like classes. If they are class numbers that each "
-                    f"{name!r} reuses, give teacher={columns!r} (--teacher {','.join(columns)}).",
-                )
-            ]
+        # Two values that nobody ever changes may be the sexes, which schools deal out evenly too.
+        may_be_sex = len(labels) == 2 and (
+            np.all(now[is_seen] == before) or bool(SEX.search(fold(f"{name} {labels[0]}")))
+        )
+        is_dealt = stays and parts.has_few_numbers and parts.are_dealt_out(3 if may_be_sex else 2)
+        if is_dealt or judged.differ_as_teachers(gain[own], not stays):
+            return [_warning(roster, name)]
     return []
+
+
+def _warning(roster: Roster, name: str) -> Message:
+    columns = [name, *id_parts(roster.options.teacher)]
+    return Message(
+        "reused-numbers",
+        f"Most teacher IDs stand under several values of column {name!r} in one year, in parts "
+        f"that look like classes. If they are class numbers that each {name!r} reuses, give "
+        f"teacher={columns!r} (--teacher {','.join(columns)}).",
+    )
 
 
 def _earlier_scores(roster: Roster) -> Int[np.ndarray, " scores"]:
@@ -127,13 +144,17 @@ class Parts(NamedTuple):
         n_classes, n_values, _ = self.counts
         return n_classes <= max(MOST_NUMBERS * self.n_occasions, n_values)
 
-    def are_dealt_out(self) -> bool:
-        """Whether each value's parts are far more even than chance. Sex may be made so too."""
+    def are_dealt_out(self, least_values: int) -> bool:
+        """Whether each value's parts are far more even than chance."""
         from scipy.special import chdtr  # slow to load, and seldom reached
 
         (n_classes, n_values, n_parts), sizes = self.counts, np.bincount(self.part)
         df = n_parts - n_values - n_classes + self.n_occasions
-        if n_values < 3 * self.n_occasions or df < 1 or np.quantile(sizes, 0.25) < SMALLEST_CLASS:
+        if (
+            n_values < least_values * self.n_occasions
+            or df < 1
+            or np.quantile(sizes, 0.25) < SMALLEST_CLASS
+        ):
             return False
         value = np.empty(n_parts, int)
         value[self.part] = self.value

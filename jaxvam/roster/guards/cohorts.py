@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.errors import Message
@@ -33,6 +34,8 @@ def several_cohorts(
     for source in sources:
         for name, shown, cohorts in _judged(source, roster, taught, modelled):
             remedy = "Give" if source is sources[0] else "Add it to the scores, and give"
+            if None in parse_grades(pd.Index(shown)):
+                remedy = f"Write them as numbers. {remedy}"
             found.setdefault(
                 cohorts,
                 Message(
@@ -55,11 +58,32 @@ def _judged(
     candidates = few_valued(source.table, source.row[chosen], MOST_SPELLINGS, modelled)
     for name, (codes, labels) in candidates:
         numbers = np.array([*parse_grades(labels), None], float)
+        if np.mean(numbers[codes] <= HIGHEST_GRADE) < 0.9:
+            numbers = _by_succession(roster, chosen, codes, len(labels))
         is_grade = numbers[codes] <= HIGHEST_GRADE
         if is_grade.mean() >= 0.9:
             scores, grade = chosen[is_grade], numbers[codes][is_grade]
             shown = [labels[n] for n in np.argsort(numbers) if numbers[n] <= HIGHEST_GRADE]
             yield name, shown, _cohorts(roster, scores, grade, taught[scores], _is_worded(shown))
+
+
+def _by_succession(
+    roster: Roster, scores: Int[np.ndarray, " n"], codes: Int[np.ndarray, " n"], n_labels: int
+) -> Float[np.ndarray, " labels_and_none"]:
+    """Labels that we cannot read are ranked if students pass through them all in one order."""
+    goes_on = (np.diff(roster.student[scores]) == 0) & (np.diff(roster.year[scores]) == 1)
+    moves, found = np.zeros((n_labels + 1, n_labels + 1)), np.full(n_labels + 1, np.nan)
+    np.add.at(moves, (codes[:-1][goes_on], codes[1:][goes_on]), 1)
+    moves = moves[:-1, :-1] * (1 - np.eye(n_labels))
+    label = int((moves.sum(0) - MATERIAL * moves.sum(1)).argmin())
+    for place in range(n_labels):
+        found[label] = place
+        if moves[label].max() <= MOSTLY * moves[label].sum() or np.isfinite(
+            found[moves[label].argmax()]
+        ):
+            break
+        label = int(moves[label].argmax())
+    return found
 
 
 def _is_worded(labels: list) -> bool:

@@ -10,6 +10,7 @@ from jaxvam.errors import Message
 from jaxvam.roster.guards.candidates import Candidates
 from jaxvam.roster.guards.classes import reused_numbers
 from jaxvam.roster.guards.cohorts import several_cohorts
+from jaxvam.roster.guards.joins import join_warnings
 from jaxvam.roster.keys import Cells
 from jaxvam.roster.link_table import LinkTable, common_cells
 from jaxvam.roster.links import column_of
@@ -30,7 +31,7 @@ def review(
     score_cell, options = cells.number()[row], roster.options
     for grouping, links in roster.links.items():
         column = column_of(grouping, options)
-        table.warnings += suspicious_names(links.names, column)
+        table.warnings += suspicious_names(links.names, column, grouping == "teacher")
         if unlinked := np.sum(~cells.linked(links)[score_cell]):
             table.notes.append(
                 Message(
@@ -54,6 +55,7 @@ def review(
                     "Its scores only help to tell the students apart.",
                 )
             )
+    table.warnings += join_warnings(roster)
     taught = _classes(roster, cells, score_cell)
     sources = [Candidates(table, row)]
     if link_table is not None:

@@ -37,7 +37,7 @@ FOREIGN = {
     "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
     "in version 1 of R's format": rb"RD[XAB]1\r?\n",
     "a PDF": rb"%PDF-",
-    "a 7-Zip, RAR or Zstandard archive": rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd",
+    "a 7-Zip or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
     "a file of SAS's PROC CPORT": rb"\*\*COMPRESSED\*\*",
     "protected by a password": rb"PARE.*\0|\x1c\0{7}ENCRYPTED",
 }

@@ -3,19 +3,29 @@
 import contextlib
 import datetime
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from dateutil.tz import tzlocal
 from jaxtyping import Float
 
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.tables.formats.decoding import Decoder
-from jaxvam.tables.formats.r.objects import INTEGER, LIST, LOGICAL, PAIRS, TEXT, RObject, parse
+from jaxvam.tables.formats.r.objects import (
+    ALTREP,
+    INTEGER,
+    LIST,
+    LOGICAL,
+    PAIRS,
+    TEXT,
+    RObject,
+    parse,
+)
 from jaxvam.tables.formats.r.streams import NA_INTEGER, String
 from jaxvam.tables.formats.request import Request
 from jaxvam.tables.formats.typed import DAY, dates, moments, typed_table
-from jaxvam.tables.table import Table
+from jaxvam.tables.table import Table, fold
 
 ORIGIN = datetime.date(1970, 1, 1)
 LATIN1, UTF8 = 1 << 14, 1 << 15  # among a string's flags
@@ -40,7 +50,17 @@ def read_r(raw: bytes, request: Request) -> Table:
     frame.columns = pd.Index([header for header, _, _ in columns])
     counts = {header: count for header, _, count in columns if count is not None}
     table = typed_table(frame, request, "R" if name is None else f"frame {name!r} of an R", counts)
-    table.sheet = name
+    table.sheet, table.unreadable = name, convert.unreadable
+    table.warnings += [
+        Message(
+            "ambiguous-dates",
+            f"The times in column {header!r} of {request.source} have no zone, and look like "
+            "midnights in another than this machine's. Each is taken as the nearest date. To be "
+            "sure, save them in R as Dates.",
+        )
+        for header in convert.zoneless
+        if fold(header) in map(fold, request.wanted)
+    ]
     return table
 
 
@@ -52,6 +72,8 @@ def _is_frame(found: RObject) -> bool:
 class _Converter:
     decoder: Decoder
     native: str | None  # the encoding of the session that saved it
+    unreadable: dict[str, str] = field(default_factory=dict)
+    zoneless: list[str] = field(default_factory=list)  # columns of times whose dates are a guess
 
     def members(self, holder: RObject) -> list[tuple[str, RObject]]:
         """Those of a workspace, or of a list."""
@@ -78,11 +100,18 @@ class _Converter:
                 yield from self.columns(column, f"{prefix}{name}.")
             elif "POSIXlt" in classes:
                 yield prefix + name, self._clock_parts(column), None
+            elif column.kind == ALTREP:
+                self.unreadable[prefix + name] = (
+                    "R saved it in a form of its package's own "
+                    f"({column.value.decode(errors='replace')}). Save the file with saveRDS(..., "
+                    "version = 2)."
+                )
+                yield prefix + name, pd.Series([None] * height, dtype=object), None
             elif column.kind != TEXT and not isinstance(column.value, np.ndarray):
                 yield prefix + name, pd.Series([[]] * height, dtype=object), None  # refused if used
             else:
                 stored = self._vector(column)
-                values = self._as_its_class(stored, column, classes)
+                values = self._as_its_class(prefix + name, stored, column, classes)
                 if len(values) == height:
                     is_date = "Date" in classes or "POSIXct" in classes
                     yield prefix + name, values, stored if is_date else None
@@ -91,7 +120,9 @@ class _Converter:
                     part = values.iloc[n * height : (n + 1) * height].reset_index(drop=True)
                     yield f"{prefix}{name}.{n + 1}", part, None
 
-    def _as_its_class(self, values: pd.Series, column: RObject, classes: list[str]) -> pd.Series:
+    def _as_its_class(
+        self, name: str, values: pd.Series, column: RObject, classes: list[str]
+    ) -> pd.Series:
         if "factor" in classes:
             level, levels = pd.factorize(np.array(self.attribute(column, b"levels"), object))
             codes = np.append(-1, level)[values.fillna(0).to_numpy(int)]
@@ -103,16 +134,28 @@ class _Converter:
             return dates(_floats(values) * DAY, ORIGIN)
         if "POSIXct" in classes:
             stamps = moments(_floats(values), ORIGIN)
-            for zone in filter(None, self.attribute(column, b"tzone")[:1]):
-                with contextlib.suppress(LookupError, ValueError):  # an unknown zone is UTC in R
-                    return stamps.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
-            return stamps
+            zone = next(filter(None, self.attribute(column, b"tzone")[:1]), None)
+            return self._without_zone(name, stamps) if zone is None else _in_zone(stamps, zone)
         # haven keeps SPSS's declared missing values as they are.
         if declared := self.attribute(column, b"na_values"):
             values = values.mask(values.isin(declared))
         if bounds := self.attribute(column, b"na_range"):
             values = values.mask(values.between(*bounds).fillna(False))
         return values
+
+    def _without_zone(self, name: str, stamps: pd.Series) -> pd.Series:
+        """R shows them in the reader's zone. But dates were midnights in the writer's."""
+        local = _in_zone(stamps, tzlocal())
+        for times in (stamps, local):
+            if not _seconds_of_day(times).any():
+                return times
+        seconds = _seconds_of_day(stamps)
+        steps = np.diff(seconds) % DAY
+        # Summer time moves midnight by an hour, and every zone is a number of quarters off.
+        if np.any(seconds % 900) or steps.tolist() not in ([], [3600], [DAY - 3600]):
+            return local
+        self.zoneless.append(name)
+        return stamps.dt.round("D")
 
     def _clock_parts(self, column: RObject) -> pd.Series:
         """R keeps them in this order, and lets any run over its range."""
@@ -143,3 +186,13 @@ class _Converter:
 
 def _floats(values: pd.Series) -> Float[np.ndarray, " rows"]:
     return values.to_numpy(float, na_value=np.nan)
+
+
+def _in_zone(stamps: pd.Series, zone: str | datetime.tzinfo) -> pd.Series:
+    with contextlib.suppress(LookupError, ValueError, OverflowError):  # an unknown zone is UTC in R
+        return stamps.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
+    return stamps
+
+
+def _seconds_of_day(stamps: pd.Series) -> Float[np.ndarray, " distinct"]:
+    return np.unique((stamps - stamps.dt.normalize()).dropna().dt.total_seconds())

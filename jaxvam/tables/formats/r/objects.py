@@ -58,7 +58,7 @@ class _Parser:
             self.references.append(found)
         if found.kind == ALTREP:
             found = _expand(self.read().value[0][1].value[1], self.read())
-            found.attributes = self._attributes()
+            found.attributes = found.attributes | self._attributes()
             return found
         found.value = self._content(found.kind)
         if flags & HAS_ATTRIBUTES:
@@ -127,7 +127,7 @@ class _Parser:
 
 
 def _expand(name: bytes, state: RObject) -> RObject:
-    """A vector that R keeps in a short form. One that is unknown here has no value."""
+    """A vector that R keeps in a short form. One that is unknown here has only its class."""
     if name in (b"compact_intseq", b"compact_realseq"):
         count, start, step = state.value
         kind = INTEGER if name == b"compact_intseq" else DOUBLE
@@ -140,7 +140,9 @@ def _expand(name: bytes, state: RObject) -> RObject:
         values, codes = np.unique(numbers.value, return_inverse=True)
         spelt = [(0, _as_character(value, penalty.value[0])) for value in values.tolist()]
         return RObject(TEXT, [spelt[code] for code in codes.tolist()])
-    return RObject(ALTREP)
+    if name.startswith(b"arrow::") and state.kind in (*NUMBERS, TEXT):
+        return RObject(state.kind, state.value, state.attributes)
+    return RObject(ALTREP, name)
 
 
 def _as_character(number: int | float, penalty: int) -> bytes | None:

@@ -1,0 +1,260 @@
+"""Do the years join? Students who should go on must be seen again, with scores and teachers."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxvam.errors import Message, Private
+from jaxvam.roster.roster import Roster
+from jaxvam.tables.ids import texts
+from jaxvam.tables.table import counted, listing
+
+LEAST_STUDENTS = 20  # for a verdict
+STRAY, FEW, MOST = 0.1, 0.25, 0.9  # shares of students
+
+
+class Join(NamedTuple):
+    """The students with a score in one year and grade, and what became of them."""
+
+    year: int
+    stage: int
+    n_students: int
+    n_taught: int
+    later: int  # the next year with tests, or -1
+    due: int  # the stage that they should then be in, or -1 if it has no test
+    n_due: int  # all who have a score there
+    went: Int[np.ndarray, " stages"]  # how many have a score in each stage then
+    n_taught_later: int
+
+    @property
+    def n_seen(self) -> int:
+        return int(self.went.sum())
+
+
+def _stages(
+    roster: Roster,
+) -> tuple[Int[np.ndarray, "years students"], Bool[np.ndarray, "years students"]]:
+    """That of each student's scores, or -1; and whether they have a teacher."""
+    shape, scores = (len(roster.years), len(roster.students)), roster.all_scores
+    stage, is_taught = np.full(shape, -1, np.int8), np.zeros(shape, bool)
+    stage[scores.year, scores.student] = scores.stage
+    is_taught[roster.teachers.year, roster.teachers.student] = True
+    return stage, is_taught
+
+
+def find_joins(roster: Roster) -> list[Join]:
+    (stage, is_taught), n_stages, found = _stages(roster), len(roster.stages), []
+    counts = np.array([np.bincount(own + 1, minlength=n_stages + 1)[1:] for own in stage])
+    tested = np.flatnonzero(counts.sum(1) > STRAY * counts.sum(1).max())
+    for year, own in np.argwhere(counts).tolist():
+        later, students = int(next(iter(tested[tested > year]), -1)), stage[year] == own
+        then = stage[later, students] if later >= 0 else np.zeros(0, int)
+        times = (
+            roster.stage_times - roster.stage_times[own] - roster.times[later] + roster.times[year]
+        )
+        due = int(abs(times).argmin())
+        is_due = later >= 0 and abs(times[due]) < 1e-6 and counts[later, due] > 0
+        found.append(
+            Join(
+                year, own, int(counts[year, own]), int(is_taught[year, students].sum()), later,
+                due if is_due else -1, int(counts[later, due]) * is_due,
+                np.bincount(then + 1, minlength=n_stages + 1)[1:],
+                int(is_taught[later, students].sum()) * (later >= 0),
+            )
+        )  # fmt: skip
+    return found
+
+
+def join_warnings(roster: Roster) -> list[Message]:
+    joins = [join for join in find_joins(roster) if join.n_students >= LEAST_STUDENTS]
+    of_links = _shifted_links(roster) or _without_teachers(roster, joins)
+    of_students = _lost_zeros(roster) + _not_seen_again(roster, joins)
+    return [
+        *of_students,
+        *_not_promoted(roster, joins),
+        *of_links,
+        *_renamed_subjects(roster, joins),
+    ]
+
+
+def _named(roster: Roster, joins: list[Join], year_of: str = "year") -> str:
+    """Such as "2022 (grades 3, 4)"."""
+    parts = []
+    for year, own in itertools.groupby(joins, lambda join: getattr(join, year_of)):
+        grades = [str(roster.stages[join.stage]) for join in own]
+        which = f" (grade{'s' * (len(grades) > 1)} {', '.join(grades)})"
+        parts.append(f"{roster.years[year]}{which * (roster.grades is not None)}")
+    return " and ".join(parts)
+
+
+def _not_seen_again(roster: Roster, joins: list[Join]) -> list[Message]:
+    """Judged on the smaller side, since a school may feed others, or be fed."""
+    judged = [join for join in joins if join.n_due >= LEAST_STUDENTS]
+    lost = [join for join in judged if join.n_seen < FEW * min(join.n_students, join.n_due)]
+    # Without grades, each year may be meant to have other people.
+    if not lost or (roster.grades is None and len(lost) == len(judged)):
+        return []
+    n_seen, n_all = (sum(getattr(join, name) for join in lost) for name in ("n_seen", "n_students"))
+    return [
+        Message(
+            "years-not-joined",
+            f"Of {counted(n_all, 'student')} of {_named(roster, lost)}, who should go on, "
+            f"{f'only {n_seen:,}' if n_seen else 'none'} are seen in the next year with tests. The "
+            "students there then have no past. If their IDs changed, by a prefix or lost zeros, "
+            "spell them alike in all years.",
+        )
+    ]
+
+
+def _lost_zeros(roster: Roster) -> list[Message]:
+    """It may befall too few to show in a whole grade."""
+    if roster.students.dtype.kind != "O" or "\0" + "0" not in "\0" + "\0".join(
+        spelt := texts(roster.students)
+    ):
+        return []
+    bare = pd.factorize(np.array([text.lstrip("0") for text in spelt], object))[0]
+    years, scores = np.zeros(len(bare), np.int64), roster.all_scores
+    np.bitwise_or.at(years, scores.student, 1 << scores.year)
+    together = np.zeros(bare.max() + 1, np.int64)
+    np.bitwise_or.at(together, bare, years)
+    is_split = (np.bincount(bare, years > 0) > 1) & (np.bincount(bare, years) == together)
+    if not is_split.any():
+        return []
+    example = np.flatnonzero(bare == is_split.argmax())
+    return [
+        Message(
+            "similar-ids",
+            f"For {counted(is_split.sum(), 'student')}, IDs of different years differ only in "
+            "leading zeros",
+            Private(f", as do {listing(roster.students[example])}"),
+            ". They are kept apart, and so lose their past. If they are the same, spell them "
+            "alike.",
+        )
+    ]
+
+
+def _not_promoted(roster: Roster, joins: list[Join]) -> list[Message]:
+    if roster.grades is None:
+        return []
+    seen = [
+        join
+        for join in joins
+        if join.n_seen >= max(LEAST_STUDENTS / 2, 1.5 * FEW * join.n_students)
+    ]
+    astray = [join for join in seen if join.due < 0 or 2 * join.went[join.due] < join.n_seen]
+    if not astray:
+        return []
+    first = astray[0]
+    remedy = "Check that grade= codes the grades in their order, with kindergarten as K or 0."
+    if all(join in astray for join in seen if join.year == first.year):
+        remedy = (
+            "Check grade= and year=. If a year without tests lies between, give each year's time "
+            "in year_spacing=; if a year has several terms, keep one with where=."
+        )
+    return [
+        Message(
+            "grades-not-rising",
+            f"For most students of {_named(roster, astray)}, the grade does not rise by one a "
+            f"year, so their years are not joined: grade {roster.stages[first.stage]} of "
+            f"{roster.years[first.year]} goes on to grade {roster.stages[first.went.argmax()]} of "
+            f"{roster.years[first.later]}. {remedy}",
+        )
+    ]
+
+
+def _without_teachers(roster: Roster, joins: list[Join]) -> list[Message]:
+    """The first years and grades may be there only as earlier scores."""
+    taught = [join for join in joins if join.n_taught > FEW * join.n_students]
+    untaught = [
+        join
+        for join in joins
+        if join.n_taught < STRAY * join.n_students
+        and any(
+            e.year < join.year and (e.stage == join.stage or roster.grades is None) for e in taught
+        )
+    ]
+    if not untaught:
+        return []
+    return [
+        Message(
+            "year-without-teachers",
+            f"The scores of {_named(roster, untaught)} have almost no teachers, though earlier "
+            "ones have, so hardly anybody is rated for them. Add their links, with the years and "
+            "students' IDs spelt as in the scores.",
+        )
+    ]
+
+
+def _shifted_links(roster: Roster) -> list[Message]:
+    """Whether the links fit the scores clearly better a year earlier or later."""
+    stage, is_taught = _stages(roster)
+    is_scored = stage >= 0
+    for way, (scores, links) in {
+        "earlier": (is_scored[1:], is_taught[:-1]),
+        "later": (is_scored[:-1], is_taught[1:]),
+    }.items():
+        both, n_scores, n_links = (np.count_nonzero(e) for e in _overlap(scores, links))
+        if not roster.has_link_table or both < max(
+            LEAST_STUDENTS, MOST * n_scores, (1 - FEW) * n_links
+        ):
+            continue
+        shifted = both / (n_scores + n_links - both)
+        same, *sizes = (int(np.count_nonzero(e)) for e in _overlap(is_scored, is_taught))
+        whole = (
+            both / (is_scored.sum() + is_taught.sum() - both),
+            same / np.sum(is_scored | is_taught),
+        )
+        if shifted > same / max(1, sum(sizes) - same) + STRAY or whole[0] > whole[1] + STRAY:
+            lone = roster.years[is_scored.any(1) & ~is_taught.any(1)]
+            return [
+                Message(
+                    "years-not-joined",
+                    f"The links seem to name each school year one {way} than the scores do, as its "
+                    "autumn and its spring would: they fit the scores' students better so."
+                    + f" No score of {listing(lone)} has a teacher." * bool(len(lone))
+                    + " Each teacher is then rated on another year's scores. Name the years alike.",
+                )
+            ]
+    return []
+
+
+def _overlap(scores: np.ndarray, links: np.ndarray) -> Iterator[np.ndarray]:
+    """In the years that have both: students with both, with a score, and with a teacher."""
+    years = scores.any(1) & links.any(1)
+    yield from (scores[years] & links[years], scores[years], links[years])
+
+
+def _renamed_subjects(roster: Roster, joins: list[Join]) -> list[Message]:
+    if roster.subjects is None:
+        return []
+    scores, shape = roster.all_scores, (roster.n_subjects, len(roster.stages), len(roster.years))
+    counts = np.bincount(
+        np.ravel_multi_index((scores.subject, scores.stage, scores.year), shape),
+        minlength=np.prod(shape),
+    ).reshape(shape)
+    is_tested = counts > STRAY * counts.max(2, keepdims=True)
+    by_year, found = is_tested.any(1), {}
+    for join in (join for join in joins if join.later >= 0):
+        now, then = (
+            is_tested[:, join.stage, join.year],
+            is_tested[:, join.stage if roster.grades is not None else join.later, join.later],
+        )
+        is_new = then & ~by_year[:, : join.later].any(1)
+        for old, new in itertools.product(np.flatnonzero(now & ~then), np.flatnonzero(is_new)):
+            # Two subjects may take turns.
+            returns = np.flatnonzero(by_year[old, join.later + 1 :])
+            if not (len(returns) and by_year[new, join.later + 1 + returns[0] :].any()):
+                found[old, new] = join.later
+    return [
+        Message(
+            "years-not-joined",
+            f"The subject {listing(roster.subjects[[old]])} ends just when "
+            f"{listing(roster.subjects[[new]])} begins, in {roster.years[year]}. They are fitted "
+            "as two subjects. If one was renamed, spell them alike.",
+        )
+        for (old, new), year in list(found.items())[: roster.n_subjects]
+    ]
