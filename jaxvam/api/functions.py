@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxvam.annotations import Label, Source
 from jaxvam.engine import peers
+from jaxvam.engine.address_space import check_address_space
 from jaxvam.errors import warn
 from jaxvam.options.fitting import USUAL_PERSISTENCE, ModelOptions, RunOptions
 from jaxvam.options.rating import RatingOptions
@@ -215,6 +216,8 @@ def _read(
     run: RunOptions,
     progress: bool | None = None,
 ) -> Roster:
+    for text in check_address_space():
+        warn(text)
     with stage("reading and checking", progress):
         roster = with_idle_warnings(read_roster(data, links, options), model, run)
     for text in roster.warnings:

@@ -12,6 +12,7 @@ from jaxvam.cli.clock import Clock
 from jaxvam.cli.cluster import LOST, cluster_from
 from jaxvam.cli.idle import warn_of_idle_flags
 from jaxvam.engine import peers
+from jaxvam.engine.address_space import check_address_space
 from jaxvam.errors import DataError
 
 
@@ -54,6 +55,8 @@ def _run(args: Namespace, clock: Clock) -> int:
             if peers.is_first():
                 warn_of_idle_flags(args)
             if hasattr(actions, args.command):
+                for text in check_address_space():
+                    console.warn(text)
                 return getattr(actions, args.command)(args, clock)
             with console.tidy_if_ended():
                 return getattr(saved, args.command)(args, clock)

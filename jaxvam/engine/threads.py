@@ -21,9 +21,9 @@ from jaxvam.engine.cgroups import cpu_quotas
 T = TypeVar("T")
 U = TypeVar("U")
 
-# The BLAS's limit is the process's, so all threads that fit share one account of it.
+# A BLAS's limit may be the whole process's, so the user's own is kept once for all threads.
 _lock = threading.Lock()
-_blocks: list[bool] = []  # for each that is open, whether it wants several threads
+_blocks: dict[int, list[bool]] = {}  # by thread: for each open block, whether it wants several
 _users: dict[str, tuple[threadpoolctl.LibController, int]] = {}  # by the library's path
 
 
@@ -36,23 +36,29 @@ def _blas_pools(has_cholmod: bool) -> threadpoolctl.ThreadpoolController:
 @contextlib.contextmanager
 def blas_threads(several: bool = False) -> Iterator[None]:
     """One thread, or with `several` as many as there were before any such block was open."""
-    _account(_blocks.append, several)
+    thread = threading.get_ident()
+    with _lock:
+        _blocks.setdefault(thread, []).append(several)
+        _set_limit(several)
     try:
         yield
     finally:
-        _account(_blocks.remove, several)
+        with _lock:
+            _blocks[thread].pop()
+            _set_limit(_blocks[thread][-1] if _blocks[thread] else True)
+            if not _blocks[thread]:
+                del _blocks[thread]
+            if not _blocks:
+                _users.clear()
 
 
-def _account(change: Callable[[bool], None], several: bool) -> None:
-    with _lock:
-        for pool in _blas_pools("sksparse.cholmod" in sys.modules).lib_controllers:
-            if pool.filepath not in _users:
-                _users[pool.filepath] = pool, pool.num_threads
-        change(several)
-        for pool, n_threads in _users.values():
-            pool.set_num_threads(n_threads if any(_blocks) or not _blocks else 1)
-        if not _blocks:
-            _users.clear()
+def _set_limit(several: bool) -> None:
+    for pool in _blas_pools("sksparse.cholmod" in sys.modules).lib_controllers:
+        _users.setdefault(pool.filepath, (pool, pool.num_threads))
+    for pool, n_threads in _users.values():
+        pool.set_num_threads(n_threads if several else 1)
+        # From threadpoolctl 3.8, a thread that sets OpenBLAS's limit shuts the others out.
+        getattr(pool, "clear_controlling_thread", lambda: None)()
 
 
 def usable_cores() -> int:

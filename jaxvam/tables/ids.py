@@ -236,6 +236,8 @@ def summary_rows(students: pd.Index) -> list[Message]:
 def _no_staff(spelt: list[str]) -> list[str]:
     """A number is a placeholder only if it stands apart from the other IDs."""
     found = [text for text in spelt if VACANCY.fullmatch(text)]
+    if found and all(len(text) == 3 and text.isalpha() and text.isupper() for text in spelt):
+        found = []  # initials, or teams
     if coded := [text for text in spelt if STAFF_CODE.fullmatch(text)]:
         numbers = np.array(
             [float(text) for text in spelt if re.fullmatch(r"-?\d+(\.0)?", text, re.ASCII)]

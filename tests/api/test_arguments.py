@@ -39,6 +39,7 @@ READING = {
     "year_order": (["2", "1"], {}),
     "year_spacing": ([0, 0.5], {"persistence": "decay"}),
     "duplicates": ("last", {"data": "subjects.csv", "duplicates": "first"}),
+    "missing_scores": (["0"], {"score": "coded"}),
     "scale_shares": (True, {"links": "links.csv"}),
     "encoding": ("cp1250", {"links": "links.csv"}),
     "decimal": (",", {"score": "income"}),
@@ -89,13 +90,15 @@ IDLE_FLAGS = [
     *(f"check scores.csv {flag}" for flag in ("--method em", "--tol 1", "--max-iter 1")),
     *(f"check scores.csv {flag}" for flag in ("--n-starts 2", "--seed 1")),
     "fit scores.csv --no-report",
+    "fit scores.csv --title Growth",
+    "fit scores.csv --cuts 1",
     "fit scores.csv --min-students 3",
     "fit scores.csv --out out --no-report --min-students 3",
     "fit scores.csv --score y --score x",
 ]
 # tests/cli tries each of these.
 NO_KEYWORD = "out standard_errors min_students no_report no_cache distributed coordinator "
-NO_KEYWORD += "num_processes process_id join_seconds bootstrap"
+NO_KEYWORD += "num_processes process_id join_seconds bootstrap title names cuts settings"
 
 
 @pytest.fixture(scope="module")
@@ -107,6 +110,7 @@ def folder(tmp_path_factory):
         recurring=True, slopes="x", missing=0,
     ).data  # fmt: skip
     jaxvam.simulate("CP", n_students=1500, class_size=4).data.to_csv(folder / "large.csv")
+    drawn["coded"] = drawn["y"].mask(drawn["student"] == 5, 0)
     drawn.to_csv(folder / "subjects.csv", index=False)
     data = drawn[drawn["subject"] == "math"].drop(columns="subject")
     data = data.assign(

@@ -92,7 +92,7 @@ def test_a_good_run_removes_only_our_stale_files(scores, out, capsys):
     assert set(contents(out)) == FILES | {"variance_parameters.csv", "report.html"}
     assert (pd.read_csv(out / "variance_parameters.csv")["std_error"] > 0).all()
     assert "Variance parameters" in capsys.readouterr().out
-    assert "Variance parameters" in jaxvam.load(out / "fit.jaxvam").summary()
+    assert "Variance parameters" in jaxvam.load(out / "fit.jaxvam").summary(standard_errors=True)
     (out / "my_effects.csv").write_text("mine")
     assert fit(scores, out) == 0
     assert set(contents(out)) == FILES | {"my_effects.csv"}

@@ -16,6 +16,7 @@ from jaxvam import DataError, FitWarning
 from jaxvam.cli import _keep_a_second_thread, cache, console, outputs
 from jaxvam.cli.clock import Clock, covered
 from jaxvam.cli.folder import OutFolder
+from jaxvam.storage import spreadsheets
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs owners and modes")
 
@@ -77,7 +78,7 @@ def test_text_is_never_a_formula_and_comes_back(tmp_path):
     names = ["=1+1", "+1", "-1", "@A", "\tx", "\rx", "'t Hart", "Muñoz 李", 'a;=1,"b"', "007"]
     table = pd.DataFrame({"=id": names, "kind": pd.Categorical(names), "n": -1.5})
     table["mixed"] = pd.Series([-1, "-x"] * 5, dtype=object)
-    outputs.write_csv(table, tmp_path / "t.csv")
+    spreadsheets.write_csv(table, tmp_path / "t.csv")
     raw = (tmp_path / "t.csv").read_bytes()
     assert raw.startswith(
         b'\xef\xbb\xbf"\'=id","kind","n","mixed"\r\n"\'=1+1","\'=1+1",-1.5,-1\r\n'
@@ -90,12 +91,12 @@ def test_text_is_never_a_formula_and_comes_back(tmp_path):
 
 
 def test_numbers_come_back_exactly(tmp_path, monkeypatch):
-    monkeypatch.setattr(outputs, "ROWS_AT_ONCE", 3)
+    monkeypatch.setattr(spreadsheets, "ROWS_AT_ONCE", 3)
     floats = [0.1 + 0.2, -1e-7, 5e-324, 1e22, 2.0, np.nan, -0.0]
     table = pd.DataFrame({"x": floats, "n": 2**62 + np.arange(7), "far": [np.inf, *floats[1:]]})
     table = table.assign(flag=table["x"] > 0, day=pd.date_range("2020-01-01", periods=7))
     table["some"] = pd.array([1, None] * 3 + [2], "Int64")
-    outputs.write_csv(table, tmp_path / "t.csv")
+    spreadsheets.write_csv(table, tmp_path / "t.csv")
     back = pd.read_csv(tmp_path / "t.csv", engine="pyarrow", parse_dates=["day"])
     pd.testing.assert_frame_equal(back.astype(table.dtypes), table, check_exact=True)
     assert '"",4611686018427387909,"",False,"2020-01-06",""' in (tmp_path / "t.csv").read_text()

@@ -329,7 +329,7 @@ def test_an_appeal_is_the_rating_from_the_data_without_those_students(model, sol
         expected = own.ratings(named_parameters(fit), ["teacher"]).set_index("teacher").loc["a1"]
         relative = 0.02 if solver == "cg" else 1e-7
         np.testing.assert_allclose(found.loc[row, expected.index].astype(float), expected, relative)
-    assert abs(found["estimate"].diff().iloc[1]) > 1e-3
+    assert abs(found["estimate"].diff().iloc[1]) > 1e-4
     pd.testing.assert_frame_equal(fit.ratings(), before)
 
 

@@ -4,7 +4,7 @@ import functools
 
 import pytest
 
-from jaxvam.engine import cgroups, memory
+from jaxvam.engine import cgroups, memory, threads
 
 UNLIMITED = 9223372036854771712  # as version 1 writes it
 V2 = "30 24 0:26 {root} {point} rw,nosuid shared:4 master:1 - cgroup2 cgroup2 rw,nsdelegate"
@@ -98,3 +98,28 @@ def test_the_fit_is_held_to_it(tmp_path, monkeypatch, use, expected):
     process = tree(tmp_path, "0::/job/step", UNIFIED, {"u/job": v2(1000, use)})
     monkeypatch.setattr(memory, "headrooms", functools.partial(cgroups.headrooms, process=process))
     assert memory.available_memory() == expected
+
+
+@pytest.mark.parametrize(
+    ("membership", "mount", "files", "expected"),
+    [
+        ("0::/job", V2, {"job/cpu.max": "max 100000", "cpu.max": "150000 100000"}, [1.5]),
+        (
+            "3:cpu:/job",
+            CPU,
+            {"job/cpu.cfs_quota_us": "50000", "job/cpu.cfs_period_us": "100000"},
+            [0.5],
+        ),
+        ("3:cpu:/job", CPU, {"job/cpu.cfs_quota_us": "-1", "job/cpu.cfs_period_us": "100000"}, []),
+    ],
+)
+def test_cores_are_counted_within_a_quota(
+    membership, mount, files, expected, tmp_path, monkeypatch
+):
+    tree(tmp_path, membership, [(mount, "/", "fs")], {"fs/job": {}})
+    for name, text in files.items():
+        (tmp_path / "fs" / name).write_text(text + "\n")
+    assert list(cgroups.cpu_quotas(tmp_path)) == expected
+    monkeypatch.setattr(threads, "cpu_quotas", functools.partial(cgroups.cpu_quotas, tmp_path))
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    assert threads.usable_cores() == (round(expected[0] + 0.5) if expected else 64)

@@ -229,3 +229,29 @@ def test_a_refit_does_not_stop_in_a_flat_valley():
     data = first.redraw(150_137).data
     found = quiet_plug_in_fit(first.data).refit(data["y"]).loglik.item()
     assert found == pytest.approx(quiet_plug_in_fit(data).loglik, abs=0.002)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"standardize": "z"}, {"standardize": "nce"}, {"formula": "np.log(y) ~ 0 + C(year)"},
+        {"standardize": "z", "prior": 1},
+    ],
+)  # fmt: skip
+@pytest.mark.filterwarnings("ignore:refit leaves out")
+def test_scores_as_the_data_has_them_are_put_on_the_fits_scale(options):
+    data = jaxvam.simulate("ZP", n_students=300).data
+    data["y"] = 500 + 50 * data["y"]
+    fit = plug_in_fit(data, persistence="ZP", **options)
+    assert fit.refit(data["y"]).loglik["y"] == pytest.approx(fit.loglik, abs=1e-3)
+    draws = fit.simulate(2)
+    np.testing.assert_allclose(fit.refit(draws.to_numpy()).loglik, fit.refit(draws).loglik)
+    assert (fit.refit(3 * draws).loglik < fit.refit(draws).loglik - 300).all()
+
+
+def test_a_gain_cannot_be_made_from_one_column():
+    data = jaxvam.simulate("ZP", n_students=300).data.assign(before=500.0)
+    data["y"] += data["before"]
+    fit = plug_in_fit(data, "y - before ~ 0 + C(year)", persistence="ZP")
+    with pytest.warns(jaxvam.FitWarning, match="do not look like the fit's"):
+        fit.refit(data["y"])

@@ -22,7 +22,7 @@ MODELS = {
     },
     "joint covariates": {
         "persistence": "CP",
-        "formula": f"{MEANS} + poor",
+        "formula": f"{MEANS} + C(grade):poor",
         "groups": {"school": "ZP"},
     },
 }
@@ -201,4 +201,6 @@ def test_next_years_classes_and_an_old_change_of_scale_change_no_projection(mode
 
 def test_next_years_students_under_other_ids_draw_a_warning():
     with pytest.warns(jaxvam.FitWarning, match="does not know the students"):
-        fitted("VP").predict(coming().assign(student="0" + coming()["student"].astype(str)))
+        fitted("VP").predict(
+            coming().assign(teacher=None, student="0" + coming()["student"].astype(str))
+        )

@@ -21,6 +21,7 @@ from jaxvam.inference.findings import Integrated, Summed
 from jaxvam.inference.integration.draws import each_alone
 from jaxvam.inference.posterior import Posterior
 from jaxvam.model import pairs
+from jaxvam.options.rating import RatingOptions
 from jaxvam.results.ratings import tables
 from jaxvam.solvers.cg import blocks
 
@@ -57,7 +58,8 @@ def test_columns_and_levels(fit):
     table = fit.ratings()
     assert (
         " ".join(table)
-        == "teacher estimate std_error lower upper index level n_students fte n_years reason"
+        == "teacher estimate std_error lower upper index level n_students fte n_years reason "
+        "school last_year"
     )
     assert table["teacher"].tolist() == list(range(36)) and table["level"].nunique() == 5
     assert list(fit.forecast()) == ["teacher", "estimate", "std_error", "lower", "upper"]
@@ -113,7 +115,7 @@ def test_a_teacher_without_scores_is_counted_in_the_notes(data):
     ("arguments", "complaint"),
     [
         ({"by": "grade"}, "fit with grade="),
-        ({"by": "room"}, "'teacher', 'year', 'school'.*groups="),
+        ({"by": "room"}, "'teacher', 'year', 'school'.*slopes="),
         ({"by": ["year", "year"]}, "two columns 'year'"),
         ({"by": []}, "by= is empty"),
         ({"years": [2, 9]}, "no year 9"),
@@ -230,7 +232,7 @@ def test_cg_takes_no_solve_for_each_teacher(fit, probed, monkeypatch):
     found = cg.ratings()
     errors = abs(found["std_error"] / fit.ratings()["std_error"] - 1)
     assert 1e-4 < errors.max() < 0.05
-    pd.testing.assert_frame_equal(tables.standard(cg._record).overall.table, found)
+    pd.testing.assert_frame_equal(tables.standard(cg._record, RatingOptions()).overall.table, found)
 
     monkeypatch.setattr(forms, "AIM", 0)
     errors = abs(cg.ratings(years=[1, 2, 3])["std_error"] / fit.ratings()["std_error"] - 1)

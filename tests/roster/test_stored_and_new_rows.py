@@ -31,7 +31,7 @@ def through_json(value):
 
 def reloaded(roster):
     parts, arrays = roster_to_parts(roster)
-    assert all(array.dtype.kind in "if" for array in arrays.values())
+    assert all(array.dtype.kind in "ifb" for array in arrays.values())
     return roster_from_parts(through_json(parts), arrays)
 
 
@@ -133,7 +133,7 @@ def test_new_students_and_teachers(frame, read):
 def test_unknown_years_and_levels_are_refused(frame, links, read):
     roster = read(frame, formula="y ~ sex")
     with pytest.raises(DataError, match="knows only the years 1, 2, 3"):
-        new_rows(roster, frame.assign(year=4))
+        new_rows(roster, frame.assign(year=5))
     with pytest.raises(DataError, match="knows only the years 1, 2, 3"):
         new_rows(roster, frame, links.assign(year=4))
     with pytest.raises(DataError, match="'sex' has 'x'"):

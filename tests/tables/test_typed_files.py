@@ -75,7 +75,7 @@ def test_other_r_classes(read, refusal):
 def test_a_date_in_a_formula_is_the_number_that_r_stores(read):
     roster = read(COLUMNS, formula="y ~ 0 + born", where={"student": [2, 3, 4]})
     assert roster.x[:].ravel().tolist() == [14610 + n**3 for n in range(4, 13)]
-    assert read_new_rows(roster, COLUMNS, None, roster.options).x[0].tolist() == [14611]
+    assert read_new_rows(roster, COLUMNS, None, roster.options).x[0].tolist() == [14610 + 4**3]
 
 
 def test_a_workspace_may_hold_anything(plain, read, refusal, content, tmp_path):
@@ -262,3 +262,62 @@ def test_a_wide_table_gets_the_same_checks(tmp_path):
     wide = pd.DataFrame({"student": [1, 2], "y_1": 1.0, "y_2": 2.0, "teacher_2": ["a", "b"]})
     with pytest.raises(DataError, match="too large"):
         from_wide(wide.assign(teacher_1=np.float32([123456789, 123456790])))
+
+
+def r_file(path, year):
+    """A frame of twelve students in two years, in R's text form. `year` is a serialized column."""
+    numbers = {
+        "student": np.arange(24) // 2,
+        "teacher": np.arange(24) % 5 + 1,
+        "y": np.arange(24) ** 2,
+    }
+    columns = [r_numbers(values) for values in numbers.values()]
+    attributes = r_pairs(names=r_texts(*numbers, "year"), **{"row.names": [13, 2, "NA", -24]})
+    words = ["A", 3, 262402, 197888, 5, "UTF-8", 531, 4, *sum(columns, []), *year, *attributes]
+    path.write_text("".join(f"{word}\n" for word in words))
+    return path
+
+
+def r_numbers(values, flags=14):
+    return [flags, len(values), *values]
+
+
+def r_texts(*texts):
+    return [16, len(texts), *(word for text in texts for word in (262153, len(text), text))]
+
+
+def r_pairs(**values):
+    named = ([1026, 1, 262153, len(name), name, *value] for name, value in values.items())
+    return [*sum(named, []), 254]
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Berlin", "Asia/Kolkata", "America/Los_Angeles"])
+def test_an_r_time_with_no_zone_keeps_its_date(zone, read, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxvam.tables.formats.r.frames.tzlocal", lambda: "America/Los_Angeles")
+    days = ["2021-01-01", "2022-01-01"]
+    seconds = [pd.Timestamp(day, tz=zone).timestamp() for day in days] * 12
+    year = r_numbers(seconds, 526) + r_pairs(**{"class": r_texts("POSIXct", "POSIXt")})
+    roster = read(r_file(tmp_path / "a.rds", year))
+    assert roster.years.tolist() == list(map(pd.Timestamp, days))
+    assert [w.code for w in roster.warnings] == ["ambiguous-dates"] * zone.startswith(("E", "As"))
+
+
+def test_r_columns_in_a_packages_own_form(read, refusal, tmp_path):
+    def column(name):
+        return [238, 2, 1, 262153, len(name), name, 254, *r_numbers([1, 2] * 12), 254]
+
+    assert read(r_file(tmp_path / "a.rds", column("arrow::array_dbl_vector"))).years.tolist() == [
+        1,
+        2,
+    ]
+    assert "form of its package's own (mine)" in refusal(r_file(tmp_path / "a.rds", column("mine")))
+
+
+def test_zstandard(read, refusal, content, tmp_path):
+    pyarrow = pytest.importorskip("pyarrow")
+    plain = r_file(tmp_path / "a.rds", r_numbers([1, 2] * 12))
+    packed = pyarrow.compress(plain.read_bytes(), "zstd", asbytes=True)
+    (path := tmp_path / "b.rds").write_bytes(packed)
+    assert content(read(path)) == content(read(plain))
+    path.write_bytes(packed[:-9])
+    assert "cut short" in refusal(path)

@@ -72,19 +72,22 @@ def find_joins(roster: Roster) -> list[Join]:
 def join_warnings(roster: Roster) -> list[Message]:
     joins = [join for join in find_joins(roster) if join.n_students >= LEAST_STUDENTS]
     of_links = _shifted_links(roster) or _without_teachers(roster, joins)
-    of_students = _lost_zeros(roster) + _not_seen_again(roster, joins)
+    astray = _astray(roster, joins)
+    # Where a year's grades are off, so are those that its students are due in.
+    in_step = [join for join in joins if join.year not in {each.year for each in astray}]
+    of_students = _lost_zeros(roster) + _not_seen_again(roster, in_step)
     return [
         *of_students,
-        *_not_promoted(roster, joins),
+        *_not_promoted(roster, joins, astray),
         *of_links,
         *_renamed_subjects(roster, joins),
     ]
 
 
-def _named(roster: Roster, joins: list[Join], year_of: str = "year") -> str:
+def _named(roster: Roster, joins: list[Join]) -> str:
     """Such as "2022 (grades 3, 4)"."""
     parts = []
-    for year, own in itertools.groupby(joins, lambda join: getattr(join, year_of)):
+    for year, own in itertools.groupby(joins, lambda join: join.year):
         grades = [str(roster.stages[join.stage]) for join in own]
         which = f" (grade{'s' * (len(grades) > 1)} {', '.join(grades)})"
         parts.append(f"{roster.years[year]}{which * (roster.grades is not None)}")
@@ -137,20 +140,23 @@ def _lost_zeros(roster: Roster) -> list[Message]:
     ]
 
 
-def _not_promoted(roster: Roster, joins: list[Join]) -> list[Message]:
-    if roster.grades is None:
-        return []
-    seen = [
-        join
-        for join in joins
-        if join.n_seen >= max(LEAST_STUDENTS / 2, 1.5 * FEW * join.n_students)
-    ]
-    astray = [join for join in seen if join.due < 0 or 2 * join.went[join.due] < join.n_seen]
+def _are_seen(join: Join) -> bool:
+    """More of them than repeat a grade."""
+    return join.n_seen >= max(LEAST_STUDENTS / 2, 1.5 * FEW * join.n_students)
+
+
+def _astray(roster: Roster, joins: list[Join]) -> list[Join]:
+    seen = filter(_are_seen, joins) if roster.grades is not None else ()
+    return [join for join in seen if join.due < 0 or 2 * join.went[join.due] < join.n_seen]
+
+
+def _not_promoted(roster: Roster, joins: list[Join], astray: list[Join]) -> list[Message]:
     if not astray:
         return []
     first = astray[0]
     remedy = "Check that grade= codes the grades in their order, with kindergarten as K or 0."
-    if all(join in astray for join in seen if join.year == first.year):
+    in_year = [join for join in joins if join.year == first.year and _are_seen(join)]
+    if len(in_year) == sum(join.year == first.year for join in astray):
         remedy = (
             "Check grade= and year=. If a year without tests lies between, give each year's time "
             "in year_spacing=; if a year has several terms, keep one with where=."
