@@ -1,12 +1,16 @@
 """`missing_scores=`: the codes that stand in the column of scores for "no score"."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.ids import Coded, distinct, match_subjects, texts
+from jaxvam.tables.numeric import parse_numbers
 from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.times import NUMBER
 from jaxvam.tables.years import year_key
 
 
@@ -21,9 +25,12 @@ def without_codes(
         np.array([*map(year_key, texts(labels)), None], object),
         np.zeros(len(column), bool),
     )
+    numbers = parse_numbers(replace(table, notes=[]), column)[0]
     for text in options.missing_scores:
         name, _, code = text.rpartition("=")
         rows = (spelt == year_key(code))[codes]
+        if NUMBER.fullmatch(code):  # however it is written
+            rows |= numbers == float(code)
         if name:
             known = pd.Index([]) if subject is None else subject.labels
             if subject is None or (place := match_subjects(pd.Index([name]), known)[0]) < 0:

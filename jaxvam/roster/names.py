@@ -101,6 +101,11 @@ def _add(found: Names, table: Table, kind: str | None, ids: Coded, column: pd.Se
     codes, labels = distinct(table, column)
     refuse_error_cells(table, str(column.name), codes, texts(labels))
     names = np.array([*texts(labels), ""], object)[codes]
+    if not names.any():
+        raise DataError(
+            f"Column {column.name!r} of {table.title} is empty. Fill in the names.",
+            code="bad-value",
+        )
     places = {
         each: np.where(names == "", -1, recode(ids.codes, match(ids.labels, own)))
         for each, own in found.ids.items()

@@ -212,7 +212,7 @@ def test_wild_scores_are_judged_within_their_test(wild, options, data, read):
 
 def test_codes_that_are_declared_are_missing(data, read, refusal, content, tmp_path):
     coded = data.astype({"y": object})
-    coded.loc[::7, "y"], coded.loc[1::7, "y"], coded.loc[2::7, "y"] = -1, "abs", "999.0"
+    coded.loc[::7, "y"], coded.loc[1::7, "y"], coded.loc[2::7, "y"] = -1, "abs", "9.99e2"
     coded.to_csv(tmp_path / "scores.csv", index=False)
     expected = read(data.assign(y=data["y"].mask(data.index % 7 < 3)), **DISTRICT)
     for source, given in ((coded, [-1, "ABS", 999]), (tmp_path / "scores.csv", ["-1,ABS", "999"])):
