@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxvam._version import __version__
+from jaxvam.cli import saved_flags
 from jaxvam.cli.idle import StoreLast
 from jaxvam.options.fitting import (
     ACROSS_SUBJECTS,
@@ -21,7 +22,6 @@ from jaxvam.options.fitting import (
     ModelOptions,
     RunOptions,
 )
-from jaxvam.options.rating import EACH, LAST, SHOWN_STUDENTS
 from jaxvam.options.reading import DUPLICATES, NEEDS_PRIOR, STANDARDS, ReadOptions
 
 PAPER_MODELS = ("GP", "rGP", "VP", "CP", "ZP")
@@ -105,8 +105,9 @@ def build_parser() -> Parser:
 
     def command(name: str, purpose: str, *sections: Callable) -> argparse.ArgumentParser:
         operands = {
-            _reading: " FILE", _saved: " SAVED", _reporting: " --out FILE", _changing: " OLD NEW",
-            _appealing: " --teacher ID --without STUDENT ...",
+            _reading: " FILE", saved_flags.saved: " SAVED", saved_flags.changing: " OLD NEW",
+            saved_flags.reporting: " --out FILE",
+            saved_flags.appealing: " --teacher ID --without STUDENT ...",
         }  # fmt: skip
         operand = "".join(operands.get(section, "") for section in sections)
         usage = f"jaxvam {name}{operand} [options]"
@@ -133,22 +134,7 @@ def build_parser() -> Parser:
         "--bootstrap", type=int, default=0, metavar="N", help="draws for each nested pair's test"
     )
     compare.add_argument("--out", metavar="DIR", help="write the tables to this folder")
-    table, rated = (_saved, _table), (_choosing, _levels)
-    command("ratings", "a saved fit's ratings, for any years and by anything", *table, _by, *rated)
-    command(
-        "report", "write a saved fit's report: whole, or for schools or teachers",
-        _saved, _reporting, _choosing, _pages,
-    )  # fmt: skip
-    command(
-        "validate", "check that a saved fit's ratings are fair, and predict", *table, _validating
-    )
-    students = command(
-        "students", "who counted, and what was expected (private)", *table, _choosing
-    )
-    students.add_argument("--teacher", metavar="ID", help="only this teacher's")
-    command("appeal", "a teacher's rating without some students", *table, _appealing, *rated)
-    command("project", "each student's score next year (private)", *table, _projecting)
-    command("changes", "what a new fit changes in an earlier one's ratings", _changing, *rated)
+    saved_flags.add_commands(command)
     demo = command("demo", "fit a model to simulated data", _results, _search, _running)
     _option(demo, "persistence", "the model to simulate and fit", choices=PERSISTENCES)
     return parser
@@ -292,103 +278,7 @@ def _results(parser: argparse.ArgumentParser) -> None:
         "--standard-errors", action="store_true", help="of the variance parameters too"
     )
     group.add_argument("--no-report", action="store_true", help="do not write report.html")
-    _pages(parser)
-
-
-def _cuts(group: argparse._ActionsContainer) -> None:
-    group.add_argument(
-        "--cuts", metavar="A,B", help="where the index is cut into levels (default: -2,-1,1,2)"
-    )
-
-
-def _pages(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("levels and pages")
-    _cuts(group)
-    group.add_argument(
-        "--min-students", type=int, metavar="N",
-        help=f"pages leave out figures of fewer scored students (default: {SHOWN_STUDENTS})",
-    )  # fmt: skip
-    group.add_argument("--title", metavar="TEXT", help="of the pages")
-    group.add_argument(
-        "--names", action="append", metavar="FILE",
-        help="a table of teachers' or schools' IDs and names, for the pages; repeatable",
-    )  # fmt: skip
-
-
-def _levels(parser: argparse.ArgumentParser) -> None:
-    _cuts(parser)
-    parser.add_argument(
-        "--min-students",
-        type=int,
-        metavar="N",
-        help="a rating of fewer has no figures (default: 0)",
-    )
-
-
-def _choosing(parser: argparse.ArgumentParser) -> None:
-    for name, more in (("years", f"; or {LAST}"), ("subjects", ""), ("grades", "")):
-        parser.add_argument(
-            f"--{name}", nargs="+", action="extend", metavar=name[:-1].upper(),
-            help=f"only these {name}{more} (default: all)",
-        )  # fmt: skip
-
-
-def _saved(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("saved", metavar="SAVED", help="a saved fit (fit.jaxvam), or its folder")
-
-
-def _table(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", metavar="FILE", help="write the table as CSV")
-
-
-def _by(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--by", nargs="+", action="extend", metavar="KEY",
-        help="any of teacher (the default), school, subject, grade, year, a --group or a --slope",
-    )  # fmt: skip
-
-
-def _reporting(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", metavar="FILE", required=True, help="the page to write; with --each, a folder"
-    )
-    whose = parser.add_mutually_exclusive_group()
-    whose.add_argument("--school", metavar="ID", help="this school's teachers, and nobody else")
-    whose.add_argument("--teacher", metavar="ID", help="this teacher, and nobody else")
-    whose.add_argument("--each", choices=EACH, help="such a page for each school, or each teacher")
-    parser.add_argument(
-        "--students", action="store_true", help="list the students on a teacher's page (private)"
-    )
-
-
-def _validating(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--by", action="append", metavar="COL",
-        help="one of the fit's --compare-by columns; repeatable (default: all)",
-    )  # fmt: skip
-
-
-def _appealing(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--teacher", metavar="ID", required=True, help="who appeals")
-    parser.add_argument(
-        "--without", nargs="+", action="extend", metavar="STUDENT", required=True,
-        help="the IDs of the students to take out",
-    )  # fmt: skip
-    parser.add_argument("--no-cache", action="store_true", help="use no compilation cache")
-
-
-def _projecting(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--cut", nargs="+", action="extend", metavar="SCORE",
-        help="to give the chance of reaching: 450, math=450 or, for the grade to come, math:4=450",
-    )  # fmt: skip
-    parser.add_argument("--formula", help="the fit's own, if it is code: a saved one is never run")
-
-
-def _changing(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("old", metavar="OLD", help="the earlier fit (fit.jaxvam), or its folder")
-    parser.add_argument("new", metavar="NEW", help="the later one")
-    parser.add_argument("--out", metavar="DIR", help="write the tables to this folder")
+    saved_flags.pages(parser)
 
 
 def _machines(parser: argparse.ArgumentParser) -> None:

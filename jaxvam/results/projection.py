@@ -15,7 +15,8 @@ from jaxvam.results.next_year import OTHER_SCALE
 from jaxvam.results.prediction import Predicted, predict
 from jaxvam.results.record import Record
 from jaxvam.roster.coming import reference_years
-from jaxvam.roster.new_rows import NewRows, coming_rows
+from jaxvam.roster.coming_rows import coming_rows
+from jaxvam.roster.new_rows import NewRows
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.table import counted

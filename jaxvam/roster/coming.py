@@ -3,6 +3,7 @@
 Each of its tests takes its fixed effects from a *reference* year: the latest that has that test.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -70,10 +71,12 @@ def require_grades(roster: Roster) -> None:
         )
 
 
-def _counts(roster: Roster, scores: Roster | Lagged) -> Int[np.ndarray, "subjects stages years"]:
-    found = np.zeros((roster.n_subjects, len(roster.stages), len(roster.years)), int)
-    test = np.ravel_multi_index((scores.subject, scores.stage, scores.year), found.shape)
-    return np.bincount(test, minlength=found.size).reshape(found.shape)
+def scores_by_test(
+    roster: Roster, scores: Roster | Lagged
+) -> Int[np.ndarray, "subjects stages years"]:
+    shape = (roster.n_subjects, len(roster.stages), len(roster.years))
+    test = np.ravel_multi_index((scores.subject, scores.stage, scores.year), shape)
+    return np.bincount(test, minlength=math.prod(shape)).reshape(shape)
 
 
 def _spans(roster: Roster, n_back: int) -> Float[np.ndarray, "years_and_next priors"]:
@@ -86,11 +89,11 @@ def _spans(roster: Roster, n_back: int) -> Float[np.ndarray, "years_and_next pri
 
 def usual_years(roster: Roster) -> np.ndarray:
     """By subject, stage and year: whether that test can stand for next year's."""
-    counts = _counts(roster, roster)
+    counts = scores_by_test(roster, roster)
     is_usual = counts > STRAY_SHARE * counts.max(2, keepdims=True)
     if roster.lagged is not None:
         spans = _spans(roster, 1).T
-        is_usual &= counts > USUAL_SHARE * _counts(roster, roster.lagged)
+        is_usual &= counts > USUAL_SHARE * scores_by_test(roster, roster.lagged)
         is_usual &= (spans[:, :-1] == spans[:, [roster.coming_year]])[:, None]
     return is_usual
 

@@ -1,7 +1,6 @@
 """Do the years join? Students who should go on must be seen again, with scores and teachers."""
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,15 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxvam.errors import Message, Private
+from jaxvam.roster.coming import scores_by_test
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import texts
 from jaxvam.tables.table import counted, listing
 
 LEAST_STUDENTS = 20  # for a verdict
 STRAY, FEW, MOST = 0.1, 0.25, 0.9  # shares of students
+
+Presence = Bool[np.ndarray, "years students"]
 
 
 class Join(NamedTuple):
@@ -197,24 +199,23 @@ def _without_teachers(roster: Roster, joins: list[Join]) -> list[Message]:
 
 def _shifted_links(roster: Roster) -> list[Message]:
     """Whether the links fit the scores clearly better a year earlier or later."""
+    if not roster.has_link_table:
+        return []
     stage, is_taught = _stages(roster)
     is_scored = stage >= 0
-    for way, (scores, links) in {
-        "earlier": (is_scored[1:], is_taught[:-1]),
-        "later": (is_scored[:-1], is_taught[1:]),
-    }.items():
-        both, n_scores, n_links = (np.count_nonzero(e) for e in _overlap(scores, links))
-        if not roster.has_link_table or both < max(
-            LEAST_STUDENTS, MOST * n_scores, (1 - FEW) * n_links
-        ):
-            continue
-        shifted = both / (n_scores + n_links - both)
-        same, *sizes = (int(np.count_nonzero(e)) for e in _overlap(is_scored, is_taught))
-        whole = (
-            both / (is_scored.sum() + is_taught.sum() - both),
-            same / np.sum(is_scored | is_taught),
+    totals = int(is_scored.sum()), int(is_taught.sum())
+    as_given = _overlap(is_scored, is_taught)
+    shifted = {
+        "earlier": _overlap(is_scored[1:], is_taught[:-1]),
+        "later": _overlap(is_scored[:-1], is_taught[1:]),
+    }
+    for way, (both, n_scores, n_links) in shifted.items():
+        # With one cohort, only the years that the files do not share can tell.
+        gains = (
+            _agreement(both, n_scores, n_links) - _agreement(*as_given),
+            _agreement(both, *totals) - _agreement(as_given[0], *totals),
         )
-        if shifted > same / max(1, sum(sizes) - same) + STRAY or whole[0] > whole[1] + STRAY:
+        if both >= max(LEAST_STUDENTS, MOST * n_scores, (1 - FEW) * n_links) and max(gains) > STRAY:
             lone = roster.years[is_scored.any(1) & ~is_taught.any(1)]
             return [
                 Message(
@@ -228,20 +229,20 @@ def _shifted_links(roster: Roster) -> list[Message]:
     return []
 
 
-def _overlap(scores: np.ndarray, links: np.ndarray) -> Iterator[np.ndarray]:
+def _overlap(scores: Presence, links: Presence) -> list[int]:
     """In the years that have both: students with both, with a score, and with a teacher."""
     years = scores.any(1) & links.any(1)
-    yield from (scores[years] & links[years], scores[years], links[years])
+    return [int(each[years].sum()) for each in (scores & links, scores, links)]
+
+
+def _agreement(both: int, n_scores: int, n_links: int) -> float:
+    return both / max(1, n_scores + n_links - both)
 
 
 def _renamed_subjects(roster: Roster, joins: list[Join]) -> list[Message]:
     if roster.subjects is None:
         return []
-    scores, shape = roster.all_scores, (roster.n_subjects, len(roster.stages), len(roster.years))
-    counts = np.bincount(
-        np.ravel_multi_index((scores.subject, scores.stage, scores.year), shape),
-        minlength=np.prod(shape),
-    ).reshape(shape)
+    counts = scores_by_test(roster, roster.all_scores)
     is_tested = counts > STRAY * counts.max(2, keepdims=True)
     by_year, found = is_tested.any(1), {}
     for join in (join for join in joins if join.later >= 0):

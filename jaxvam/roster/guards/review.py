@@ -10,12 +10,12 @@ from jaxvam.errors import Message
 from jaxvam.roster.guards.candidates import Candidates
 from jaxvam.roster.guards.classes import reused_numbers
 from jaxvam.roster.guards.cohorts import several_cohorts
+from jaxvam.roster.guards.ids import summary_rows, suspicious_names
 from jaxvam.roster.guards.joins import join_warnings
 from jaxvam.roster.keys import Cells
 from jaxvam.roster.link_table import LinkTable, common_cells
 from jaxvam.roster.links import column_of
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.ids import summary_rows, suspicious_names
 from jaxvam.tables.table import Table, counted, listing
 
 
