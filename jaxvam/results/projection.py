@@ -8,7 +8,6 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import ndtr
 
 from jaxvam.errors import DataError, Message
 from jaxvam.results.next_year import OTHER_SCALE
@@ -36,6 +35,8 @@ def project(record: Record, cut: Cut, formula: str | None) -> Predicted:
     table["std_error"] = found["score_std_error"]
     warnings += _of_other_scales(record, new, table["estimate"].to_numpy())
     if cuts is not None:
+        from scipy.special import ndtr  # slow to load
+
         table["probability"] = ndtr((table["estimate"] - cuts) / table["std_error"])
         table["cut"] = cuts
         if n_uncut := np.isnan(cuts).sum():
