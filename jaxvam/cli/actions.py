@@ -155,7 +155,8 @@ def _result_names(args: Namespace, reading: ReadOptions) -> list[str]:
     args.settings_name = _settings_name(args, "settings")
     names = [outputs.TEACHERS, outputs.FIXED, *outputs.group_files(reading.groups).values()]
     names += [outputs.SLOPES] * bool(reading.slopes) + [outputs.VARIANCES] * args.standard_errors
-    names += [outputs.RATINGS, outputs.LAST_YEAR, outputs.SCHOOLS] + [
+    names += [outputs.RATINGS, outputs.LAST_YEAR] + [outputs.SCHOOLS] * bool(reading.school_key)
+    names += [
         outputs.FORECAST,
         outputs.LEFT_OUT,
     ] * bool(getattr(args, "lasting", False))

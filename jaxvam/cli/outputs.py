@@ -73,11 +73,9 @@ def write_tables(fit: Fit, folder: Path) -> None:
 
 
 def write_ratings(fit: Fit, options: RatingOptions, folder: Path) -> None:
-    from jaxvam.results.ratings.keys import school_key
-
     standard = fit._results.standard_ratings(options)
     tables = {RATINGS: standard.overall, LAST_YEAR: standard.last_year, FORECAST: standard.forecast}
-    tables[SCHOOLS] = standard.schools if school_key(fit._record.roster) else None
+    tables[SCHOOLS] = standard.schools if fit._record.roster.options.school_key else None
     for name, rated in tables.items():
         if rated is not None:
             write_csv(rated.table, folder / name)

@@ -115,6 +115,11 @@ class ReadOptions:
         return (*self.groups, *[cast(str, self.school)] * is_further)
 
     @property
+    def school_key(self) -> str | None:
+        """`school=`; or else the grouping that is called so."""
+        return self.school or next((g for g in self.groups if "school" in g.casefold()), None)
+
+    @property
     def names_weight(self) -> bool:
         return not isinstance(self.weight, _Unnamed | None)
 

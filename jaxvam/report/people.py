@@ -13,7 +13,7 @@ from jaxvam.annotations import Json
 from jaxvam.options.rating import RatingOptions
 from jaxvam.report.tables import cells, count_decimals, rounded
 from jaxvam.results.contrasts import Z_95
-from jaxvam.results.ratings.keys import labels_of, place_key, school_key
+from jaxvam.results.ratings.keys import labels_of, place_key
 from jaxvam.results.ratings.tables import Rated
 from jaxvam.results.ratings.weights import among, last_groups, pool, selection
 from jaxvam.results.results import Results
@@ -54,7 +54,7 @@ def levels(cuts: tuple[float, ...]) -> list[Level]:
 
 
 def school_word(roster: Roster) -> str:
-    return "school" if school_key(roster) else place_key(roster) or "school"
+    return "school" if roster.options.school_key else place_key(roster) or "school"
 
 
 class _Columns(NamedTuple):

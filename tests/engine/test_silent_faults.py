@@ -78,6 +78,8 @@ def test_overlapping_fits_give_the_blas_its_threads_back():
             if lib["user_api"] == "blas"
         }
 
+    if counts() == {1}:
+        pytest.skip("the BLAS has one thread to begin with")
     entered, leave = threading.Event(), threading.Event()
 
     def other_fit():
@@ -86,15 +88,14 @@ def test_overlapping_fits_give_the_blas_its_threads_back():
             leave.wait()
 
     threads._blas_pools.cache_clear()
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        other = threading.Thread(target=other_fit)
-        with threads.blas_threads():
-            other.start()
-            entered.wait()
-            during = counts()
-        leave.set()
-        other.join()
-        assert (during, counts()) == ({1}, {2})
+    before, other = counts(), threading.Thread(target=other_fit)
+    with threads.blas_threads():
+        other.start()
+        entered.wait()
+        during = counts()
+    leave.set()
+    other.join()
+    assert (during, counts()) == ({1}, before)
 
 
 def test_xlas_lack_of_memory_gets_our_advice(data, tmp_path, monkeypatch, capsys):

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.model.records import numbered
-from jaxvam.results.ratings.keys import groupings, school_key
+from jaxvam.results.ratings.keys import groupings
 from jaxvam.results.ratings.weights import scored_links, test_codes
 from jaxvam.results.record import Record
 from jaxvam.results.scores import surprises
@@ -68,7 +68,7 @@ class Classes:
     @cached_property
     def school(self) -> Codes | None:
         """That of most of its students, or -1."""
-        if (key := school_key(self.record.roster)) is None:
+        if (key := self.record.roster.options.school_key) is None:
             return None
         links = groupings(self.record.roster)[key]
         by_score = pd.Series(links.unit, self.record.roster.cells(links))

@@ -19,19 +19,13 @@ def groupings(roster: Roster) -> dict[str, Links]:
     return {"school": roster.schools, str(roster.options.school): roster.schools} | roster.groups
 
 
-def school_key(roster: Roster) -> str | None:
-    """`school=`; or else the grouping that is called so."""
-    named = (name for name in roster.groups if "school" in name.casefold())
-    return roster.options.school or next(named, None)
-
-
 def place_key(roster: Roster) -> str | None:
     """What pages list teachers by: the schools, or else the first grouping."""
-    return school_key(roster) or next(iter(roster.groups), None)
+    return roster.options.school_key or next(iter(roster.groups), None)
 
 
 def is_school(roster: Roster, key: str) -> bool:
-    known, school = groupings(roster), school_key(roster)
+    known, school = groupings(roster), roster.options.school_key
     return school is not None and known.get(key) is known[school]
 
 

@@ -17,7 +17,6 @@ from jaxvam.results.ratings.keys import (
     labelled,
     labels_of,
     place_key,
-    school_key,
     subgroup_advice,
     subgroup_warnings,
 )
@@ -134,7 +133,7 @@ def _table(
 
 def _with_whereabouts(roster: Roster, rated: Rated, pools: Pools) -> Rated:
     """Where and when a teacher last had scored students."""
-    found, key = {}, school_key(roster)
+    found, key = {}, roster.options.school_key
     if "teacher" not in rated.codes:
         return rated
     if key is not None and not any(is_school(roster, each) for each in rated.codes):
