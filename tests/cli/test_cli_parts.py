@@ -137,7 +137,8 @@ def test_a_failed_move_is_undone(tmp_path, monkeypatch, failing):
 
     monkeypatch.setattr(Path, "replace", flaky)
     folder = OutFolder(str(tmp_path), ["a", "b"], [])
-    with pytest.raises(DataError, match="another program"), folder.staging(["stale"]) as stage:
+    refused = pytest.raises(DataError, match="another program")
+    with folder, refused, folder.staging(["stale"]) as stage:
         for name in folder.names:
             (stage / name).write_text("new")
     left = {path.name: path.read_text() for path in tmp_path.iterdir()}

@@ -27,6 +27,7 @@ from jaxvam.solvers.cg import blocks
 
 MODEL = {"persistence": "VP", "lasting": True, "baseline": "teacher", "solver": "dense"}
 FORMULA = "y ~ 0 + C(year) + x"
+FIGURES = ["estimate", "std_error"]
 
 
 @pytest.fixture(scope="module")
@@ -228,11 +229,12 @@ def probed(monkeypatch):
 def test_cg_takes_no_solve_for_each_teacher(fit, probed, monkeypatch):
     cg = with_solver(fit, "cg")
     assert_close(cg.ratings("year")["std_error"], fit.ratings("year")["std_error"], 1e-5)
+    standard = tables.standard(with_solver(fit, "cg")._record, RatingOptions())
     monkeypatch.delattr(Engine, "solve")
     found = cg.ratings()
     errors = abs(found["std_error"] / fit.ratings()["std_error"] - 1)
     assert 1e-4 < errors.max() < 0.05
-    pd.testing.assert_frame_equal(tables.standard(cg._record, RatingOptions()).overall.table, found)
+    pd.testing.assert_frame_equal(standard.overall.table, found)
 
     monkeypatch.setattr(forms, "AIM", 0)
     errors = abs(cg.ratings(years=[1, 2, 3])["std_error"] / fit.ratings()["std_error"] - 1)
@@ -279,7 +281,7 @@ fit.teacher_effects.to_csv("effects.csv")
     for name, right in {"ratings": fit.ratings(), "effects": fit.teacher_effects}.items():
         keys = list(right.filter(["year", "teacher"]))
         found = pd.read_csv(tmp_path / f"{name}.csv").sort_values(keys, ignore_index=True)
-        errors = (found - right)[["estimate", "std_error"]].div(right["std_error"], axis=0)
+        errors = (found[FIGURES] - right[FIGURES]).div(right["std_error"], axis=0)
         assert (errors.abs().max() < [0.1, 0.05]).all()
 
 
