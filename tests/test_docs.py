@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from support import case
 
 import jaxvam
 from jaxvam.cli import main
@@ -66,11 +67,14 @@ def export(n_years):
     )
 
 
-def test_the_analysts_year_runs(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("more", ['intervals = "plug-in"', case("", usual=False)])
+def test_the_analysts_year_runs(more, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXVAM_CACHE_DIR", str(tmp_path / "cache"))
     page = (ROOT / "docs" / "year.md").read_text()
-    Path("district.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    Path("district.toml").write_text(
+        re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1].replace("[fit]", f"[fit]\n{more}")
+    )
     blocks = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     export(4)
     for line in "".join(blocks).replace("\\\n", "").splitlines():

@@ -175,7 +175,7 @@ def score_changes(
 def precision_sums(
     structure: Structure, problem: Problem, workspace: Workspace, theta: Theta, posterior: EStep
 ) -> Float[Array, "patterns places places"]:
-    """For each pattern, the sum of its records' blocks of V⁻¹.
+    """For each pattern, the sum of its records' blocks of V⁻¹; under REML, of the projection P.
 
     The score of a record's noise is half of aa' less that block, where a is its part of V⁻¹r.
     """

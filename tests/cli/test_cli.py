@@ -100,7 +100,8 @@ def test_a_good_run_removes_only_our_stale_files(scores, out, capsys):
 
 def test_groups_and_slopes_get_their_files(data, scores, out):
     data.rename(columns={"school": "../a:b", "y": "math"}).to_csv(scores, index=False)
-    assert fit(scores, out, "--group", "../a:b:ZP", "--slope", "x", "--score", "math") == 0
+    more = ("--slope", "x", "--score", "math", "--intervals", "plug-in")
+    assert fit(scores, out, "--group", "../a:b:ZP", *more) == 0
     assert set(contents(out)) == FILES | {"a_b_effects.csv", "teacher_slopes.csv"}
     assert pd.read_csv(out / "a_b_effects.csv")["../a:b"].nunique() == 20
     assert len(pd.read_csv(out / "teacher_slopes.csv")) == 180

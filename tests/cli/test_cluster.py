@@ -123,6 +123,7 @@ def signalling(folder, victim, number):
     return meanwhile
 
 
+@pytest.mark.exhaustive
 def test_a_fit_survives_a_death_a_warm_cache_and_another_path(command, alone, tmp_path):
     flags = ("--solver", "cg", "--checkpoint", "state", "--standard-errors")
     ended = command(

@@ -34,6 +34,7 @@ def in_a_process(script, *words):
     return subprocess.run(words, capture_output=True, text=True, timeout=200, env=environment)
 
 
+@pytest.mark.exhaustive
 def test_plain_em_from_several_starts_finds_one_maximum(data):
     fit = plug_in_fit(data, method="em", n_starts=4)
     ends = [loglik for loglik, _, _ in fit._record.estimates.starts]

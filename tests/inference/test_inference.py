@@ -61,7 +61,7 @@ def test_the_covariance_of_all_estimates_inverts_the_information(fit):
     table = fit.variance_parameters()
     np.testing.assert_allclose(table["std_error"], size[4:], rtol=1e-3)
     assert fit.is_maximum and not fit.singular and set(table["note"]) == {""}
-    assert "confirms a local maximum" in fit.summary()
+    assert "confirms a local maximum" in fit.summary(standard_errors=True)
 
 
 def test_correlations_and_shares_follow_the_delta_method(fit):
@@ -92,7 +92,8 @@ def test_a_costly_information_falls_back_and_says_so(truth, fit, monkeypatch):
     monkeypatch.setattr(planning, "OBSERVED_ERRORS", 0.0)
     again = plug_in_fit(truth.data, FORMULA, persistence="VP")
     table = again.variance_parameters()
-    assert set(table["information"]) == {"average"} and "average information" in again.summary()
+    assert set(table["information"]) == {"average"}
+    assert "average information" in again.summary(standard_errors=True)
     np.testing.assert_allclose(table["std_error"], fit.variance_parameters()["std_error"], rtol=0.1)
 
 

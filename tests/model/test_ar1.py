@@ -22,6 +22,7 @@ def true_covariances(rho, years, later=0.3):
     ("rho", "years"),
     [(0.6, [1, 2, 4]), (-0.5, [1, 2, 4]), case(0.6, [1, 1.5, 3], usual=False)],
 )
+@pytest.mark.exhaustive
 def test_its_form_and_parameters_are_recovered(rho, years):
     truth = true_covariances(rho, years)
     drawn = jaxvam.simulate(**AR1, n_students=9000, years=years, teacher_cov=truth, mobility=0.03)

@@ -125,9 +125,10 @@ def test_the_estimates_solve_the_published_equations(solver, options):
         deviance += np.linalg.slogdet(w.T @ inverse @ w / (2 * np.pi))[1]
     assert fit.loglik == pytest.approx(-deviance / 2, abs=1e-7)
     assert_close(fit.teacher_effects["estimate"], g @ z.T @ inverse @ r, 1e-7)
-    weighed = np.einsum(
-        "ij,ifp->jfp", inverse * dense.same, dense.through[0] * dense.noise[:, None]
-    )
+    left = inverse
+    if "reml" in options:
+        left = inverse - inverse @ w @ np.linalg.solve(w.T @ inverse @ w, w.T @ inverse)
+    weighed = np.einsum("ij,ifp->jfp", left * dense.same, dense.through[0] * dense.noise[:, None])
     added = np.einsum("jfp,jgp->fg", weighed, dense.through[0])
     solved = np.linalg.solve(w.T @ inverse @ w - added, w.T @ inverse @ dense.y)
     assert np.abs((solved - dense.beta) / fit.fixed_effects["std_error"]).max() < 0.005
@@ -170,6 +171,7 @@ def test_without_teachers_the_correction_is_eivreg():
     np.testing.assert_allclose(fit.fixed_effects["std_error"], [0.017519, 0.018939], rtol=0.05)
 
 
+@pytest.mark.exhaustive
 def test_the_sandwich_is_the_spread_of_the_slope():
     fits = [quiet_plug_in_fit(two_years(seed, 600), prior=1, error="csem") for seed in range(150)]
     slopes = pd.DataFrame([fit.fixed_effects.iloc[-1] for fit in fits])

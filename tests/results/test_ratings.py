@@ -156,6 +156,7 @@ def test_refits_report_both_parts(data, fit):
         assert_close(found[name], fit.teacher_effects[name], 1e-2)
 
 
+@pytest.mark.exhaustive
 def test_the_longest_lag_of_gp_is_a_note_since_no_result_rests_on_its_split(data):
     with warnings.catch_warnings(action="error"):
         fit = jaxvam.fit(data, FORMULA, **MODEL | {"persistence": "GP"})
