@@ -1,15 +1,13 @@
 """Which ratings are wanted. Importing this loads neither JAX nor pandas."""
 
-import contextlib
-import itertools
-import math
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import require_count
+from jaxvam.options.reading import rising_numbers
 
 LEVEL_CUTS = (-2.0, -1.0, 1.0, 2.0)  # of the index; a tie takes the higher level
 MOST_CUTS = 8
@@ -57,13 +55,8 @@ def listed(argument: str, value: object) -> list:
 
 
 def _rising(value: object) -> tuple[float, ...]:
-    given = value.split(",") if isinstance(value, str) else value
-    cuts: tuple[float, ...] = ()
-    if isinstance(given, Iterable) and not isinstance(given, Set | Mapping):
-        with contextlib.suppress(TypeError, ValueError):
-            cuts = tuple(map(float, given))
-    rises = all(first < second for first, second in itertools.pairwise(cuts))
-    if not (0 < len(cuts) <= MOST_CUTS and rises and all(map(math.isfinite, cuts))):
+    cuts = rising_numbers(value)
+    if not 0 < len(cuts) <= MOST_CUTS:
         raise DataError(
             f"cuts={value!r} is not valid. Give up to {MOST_CUTS} rising values of the index, such "
             "as [-2, -1, 1, 2].",

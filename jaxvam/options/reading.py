@@ -286,16 +286,22 @@ def _year_labels(value: object) -> tuple[Label, ...] | None:
     return tuple(value)
 
 
+def rising_numbers(value: object) -> tuple[float, ...]:
+    """From a list, or text with commas. Empty unless all are finite and each exceeds the last."""
+    given = value.split(",") if isinstance(value, str) else value
+    numbers: tuple[float, ...] = ()
+    if isinstance(given, Iterable) and not isinstance(given, Set | Mapping):
+        with contextlib.suppress(TypeError, ValueError):
+            numbers = tuple(map(float, given))
+    rises = all(first < second for first, second in itertools.pairwise(numbers))
+    return numbers if rises and all(map(math.isfinite, numbers)) else ()
+
+
 def _year_times(value: object) -> str | tuple[float, ...] | None:
     if value is None or (isinstance(value, str) and value == "even"):
         return value
-    given = value.split(",") if isinstance(value, str) else value
-    times: tuple[float, ...] = ()
-    if isinstance(given, Iterable) and not isinstance(given, Set | Mapping):
-        with contextlib.suppress(TypeError, ValueError):
-            times = tuple(map(float, given))
-    rises = all(first < second for first, second in itertools.pairwise(times))
-    if not (times and rises and all(map(math.isfinite, times))):
+    times = rising_numbers(value)
+    if not times:
         raise DataError(
             f'year_spacing={value!r} is not valid. Give "even", or the time of each year as '
             "rising numbers, such as [0, 0.5, 1].",
