@@ -24,7 +24,7 @@ def require_same_request(roster: Roster, model: ModelOptions, run: RunOptions) -
     peers.agree(
         versions=(__version__, jax.__version__),
         data=[places, links, [list(map(str, n)) for n in names], list(map(np.float32, numbers))],
-        formula=roster.fixed_names,
+        formula=roster.term_names,
         **dataclasses.asdict(model),
         **dataclasses.asdict(run),
     )

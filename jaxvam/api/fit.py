@@ -2,10 +2,10 @@
 
 import copy
 import dataclasses
+import functools
 import os
-from collections.abc import Sequence
-from operator import attrgetter
-from typing import TYPE_CHECKING, Any, Literal, overload
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast, overload
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
 from jaxvam.options.plan import Plan
 from jaxvam.options.rating import SHOWN_STUDENTS, Cuts, Labels, RatingOptions
-from jaxvam.options.reading import column_names
+from jaxvam.options.reading import ReadOptions, column_names
 from jaxvam.results import prediction, summary, variances
 from jaxvam.results.changes import Changes, find_changes
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
@@ -45,12 +45,37 @@ if TYPE_CHECKING:
     from jaxvam.inference.likelihood import DerivativeCheck, Likelihood
 
 
-def _forwarded(name: str) -> Any:
+Method = TypeVar("Method", bound=Callable)
+
+
+def _guarded(check: Callable[[ReadOptions, str], None], method: Method) -> Method:
+    @functools.wraps(method)
+    def guarded(fit: "Fit", *arguments: object, **keywords: object) -> object:
+        check(fit._record.roster.options, f"{method.__name__}()")
+        return method(fit, *arguments, **keywords)
+
+    return cast(Method, guarded)
+
+
+def _of_scores(method: Method) -> Method:
+    return _guarded(ReadOptions.require_scores, method)
+
+
+def _without_events(method: Method) -> Method:
+    return _guarded(ReadOptions.refuse_with_events, method)
+
+
+def _forwarded(name: str, of_scores: bool = False) -> Any:
+    def read(fit: "Fit") -> object:
+        if of_scores:
+            fit._record.roster.options.require_scores(name)
+        return getattr(fit._results, name)
+
     def assign(fit: "Fit", value: object) -> None:
         setattr(fit._results, name, value)
 
     doc = getattr(Results, name).__doc__ if hasattr(Results, name) else ""
-    return property(attrgetter(f"_results.{name}"), assign, doc=doc)
+    return property(read, assign, doc=doc)
 
 
 class Fit:
@@ -74,30 +99,33 @@ class Fit:
     options: dict[str, Any] = _forwarded("options")
     history: pd.DataFrame = _forwarded("history")
     fixed_effects: pd.DataFrame = _forwarded("fixed_effects")
-    teacher_effects: pd.DataFrame = _forwarded("teacher_effects")
+    teacher_effects: pd.DataFrame = _forwarded("teacher_effects", of_scores=True)
+    outcome_effects: pd.DataFrame | None = _forwarded("outcome_effects")
+    attendance_effects: pd.DataFrame | None = _forwarded("attendance_effects")
     lasting_share: pd.Series | float | None = _forwarded("lasting_share")
     lasting_share_std_error: pd.Series | float | None = _forwarded("lasting_share_std_error")
     drift: float | None = _forwarded("drift")
     drift_std_error: float | None = _forwarded("drift_std_error")
     teacher_slopes: pd.DataFrame | None = _forwarded("teacher_slopes")
     group_effects: dict[str, pd.DataFrame] = _forwarded("group_effects")
-    student_effects: pd.DataFrame | None = _forwarded("student_effects")
-    teacher_cov: dict[Label, pd.DataFrame] = _forwarded("teacher_cov")
-    teacher_corr: dict[Label, pd.DataFrame] = _forwarded("teacher_corr")
+    student_effects: pd.DataFrame | None = _forwarded("student_effects", of_scores=True)
+    teacher_cov: dict[Label, pd.DataFrame] = _forwarded("teacher_cov", of_scores=True)
+    teacher_corr: dict[Label, pd.DataFrame] = _forwarded("teacher_corr", of_scores=True)
     group_cov: dict[str, dict[Label, pd.DataFrame]] = _forwarded("group_cov")
-    residual_cov: pd.DataFrame = _forwarded("residual_cov")
-    residual_corr: pd.DataFrame = _forwarded("residual_corr")
-    persistence: pd.DataFrame = _forwarded("persistence")
+    residual_cov: pd.DataFrame = _forwarded("residual_cov", of_scores=True)
+    residual_corr: pd.DataFrame = _forwarded("residual_corr", of_scores=True)
+    persistence: pd.DataFrame = _forwarded("persistence", of_scores=True)
     ranks: pd.DataFrame = _forwarded("ranks")
     singular: bool = _forwarded("singular")
     is_maximum: bool = _forwarded("is_maximum")
-    fitted: pd.Series = _forwarded("fitted")
-    residuals: pd.DataFrame = _forwarded("residuals")
+    fitted: pd.Series = _forwarded("fitted", of_scores=True)
+    residuals: pd.DataFrame = _forwarded("residuals", of_scores=True)
 
     def __init__(self, record: Record) -> None:
         self._record, self._results = record, Results(record)
         self._input: tuple[Source, Source | None] | None = None  # the data and links; not saved
 
+    @_of_scores
     def ratings(
         self,
         by: str | Sequence[str] = "teacher",
@@ -119,6 +147,7 @@ class Fit:
             rated = tables.ratings(self._record, by, options)
         return _warned(rated._replace(warnings=rated.warnings + self._results.new_tilts))
 
+    @_of_scores
     def students(
         self, teacher: Label = None, *, years: Labels = None, subjects: Labels = None,
         grades: Labels = None,
@@ -130,6 +159,7 @@ class Fit:
         with stage("students", self._record.progress):
             return _warned(students(self._record, teacher, RatingOptions(years, subjects, grades)))
 
+    @_without_events
     def appeal(
         self, teacher: Label, without: Labels, *, years: Labels = None, subjects: Labels = None,
         grades: Labels = None, min_students: int = 0, cuts: Cuts = None,
@@ -142,6 +172,7 @@ class Fit:
         with stage("the appeal", self._record.progress):
             return _warned(appeal(self._record, teacher, without, options))
 
+    @_without_events
     def project(self, cut: Cut = None, *, formula: str | None = None) -> pd.DataFrame:
         """The last year's students' scores in their next grade, and their chances to reach `cut`.
 
@@ -161,6 +192,7 @@ class Fit:
         with stage("left-out effects", self._record.progress):
             return tables.left_out_table(self._record)
 
+    @_of_scores
     def validate(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Checks that the ratings predict, and do not follow which students a teacher was given.
 
@@ -183,6 +215,7 @@ class Fit:
         """
         return parameter_table(self._record, self._results.uncertainty(information))
 
+    @_of_scores
     def variance_shares(self, std_errors: bool = False) -> pd.DataFrame:
         """Each year's score variance by its source, as shares; or their standard errors."""
         return variances.share_table(
@@ -197,6 +230,7 @@ class Fit:
         """Test sums of fixed effects: {term: weight}, {name: {term: weight}} or rows of them."""
         return contrast_table(self._record, weights)
 
+    @_of_scores
     def difference(
         self,
         first: Label,
@@ -212,6 +246,7 @@ class Fit:
         """
         return difference(self._record, first, second, year, subject, grade)
 
+    @_without_events
     def bias_test(
         self, contrasts: Contrasts | None = None, *, n_permutations: int = 10_000, seed: int = 0
     ) -> BiasTest:
@@ -222,6 +257,7 @@ class Fit:
             require_count("n_permutations", n_permutations, 1), require_count("seed", seed, 0),
         )  # fmt: skip
 
+    @_without_events
     def likelihood(self, *, parameters: str = "paper", profile: bool = False) -> "Likelihood":
         """The log-likelihood, score and information as functions. See `jaxvam.likelihood`."""
         from jaxvam.inference.likelihood import Likelihood
@@ -231,6 +267,7 @@ class Fit:
         point = (record.estimates.beta, record.estimates.theta)
         return Likelihood(record.engine, names, point, parameters, profile)
 
+    @_without_events
     def check_derivatives(self, step: float = 1e-5) -> "DerivativeCheck":
         """Set the autodiff information beside central differences, of this relative step.
 
@@ -251,6 +288,7 @@ class Fit:
         )
         return check_derivatives(likelihood, step * sizes)
 
+    @_without_events
     def predict(
         self, new_data: Source, *, links: Source | None = None, formula: str | None = None,
         encoding: str | None = None, decimal: str | None = None, sheet: str | int | None = None,
@@ -278,6 +316,7 @@ class Fit:
         self, n: int, seed: int = 0, *, effects: Literal[True]
     ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
 
+    @_without_events
     def simulate(
         self, n: int, seed: int = 0, *, effects: bool = False
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
@@ -290,6 +329,7 @@ class Fit:
         scores = simulated_scores(self._record, n, seed)
         return (scores, true_effects(self._record, n, seed)) if effects else scores
 
+    @_without_events
     def refit(
         self, scores: pd.DataFrame | pd.Series | ArrayLike, *, progress: bool | None = None
     ) -> Refits:
@@ -350,9 +390,8 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
-        return (
-            f"<jaxvam.Fit {self.label}: loglik {self.loglik:.4f}, {self.n_obs:,} scores, {state}>"
-        )
+        count = f"{self.n_obs:,} {'scores' if self._record.roster.options.score else 'outcomes'}"
+        return f"<jaxvam.Fit {self.label}: loglik {self.loglik:.4f}, {count}, {state}>"
 
     def _repr_html_(self) -> str:
         from jaxvam.report import notebook_html
@@ -388,4 +427,5 @@ def changes(
                 code="bad-option",
             )
         fits.append((given if isinstance(given, Fit) else load(given))._results)
+        fits[-1].record.roster.options.require_scores("changes()")
     return find_changes(fits[0], fits[1], options)

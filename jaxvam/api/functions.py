@@ -12,7 +12,12 @@ from jaxvam.errors import warn
 from jaxvam.options.fitting import USUAL_PERSISTENCE, ModelOptions, RunOptions
 from jaxvam.options.rating import RatingOptions
 from jaxvam.options.reading import UNNAMED, ReadOptions, column_names
-from jaxvam.results.suitability import settled_model, spacing_warnings, with_idle_warnings
+from jaxvam.results.suitability import (
+    refuse_beside_events,
+    settled_model,
+    spacing_warnings,
+    with_idle_warnings,
+)
 from jaxvam.roster.build import read_roster
 from jaxvam.search.progress import stage
 
@@ -31,7 +36,7 @@ def fit(
     student: str | Sequence[str] = "student",
     teacher: str | Sequence[str] = "teacher",
     year: str | None = "year",
-    score: str = "y",
+    score: str | None = "y",
     weight: str | None = UNNAMED,
     subject: str | None = None,
     grade: str | None = None,
@@ -50,6 +55,9 @@ def fit(
     needs_prior: str = "own",
     error: str | None = None,
     reliability: float | Mapping[Label, float] | None = None,
+    outcome: str | None = None,
+    outcome_formula: str | None = None,
+    missing: str = "at-random",
     slopes: str | Sequence[str] = (),
     compare_by: str | Sequence[str] = (),
     reml: bool = False,
@@ -81,7 +89,7 @@ def fit(
         formula: fixed effects, in formulaic's syntax; it is code. By default a mean for each
             subject, grade and year.
         student, teacher, year, score: column names. A list of names makes one ID of several
-            columns. One occasion needs no year.
+            columns. One occasion needs no year. With `score=None`, an `outcome` is fitted alone.
         weight: the column of teachers' shares: of `links` or, without links, of the data. By
             default only links have shares, in their column "weight".
         subject, grade: column names, for several subjects and for several cohorts.
@@ -108,6 +116,11 @@ def fit(
             subject, "any" or "all".
         error: the column of each score's standard error of measurement.
         reliability: in its place, the tests' reliability: a number, or one by subject.
+        outcome: a column with one yes or no for each student, such as graduation, to be modelled
+            with the scores. It is blank where it is not known yet.
+        outcome_formula: its covariates, such as "poor + age", beside a mean for each cohort.
+        missing: for a sensitivity analysis, what missing a test may go with: the "teacher"'s
+            effect, the "student"'s own scores, or "both".
         slopes: student covariates that a teacher's effect may vary with: columns of numbers or of
             two categories, or "prior()" for the latest earlier score.
         compare_by: columns, such as poverty, that the ratings are checked against. They are kept
@@ -150,15 +163,17 @@ def fit(
         sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
         year_spacing=year_spacing, school=school, prior=prior, needs_prior=needs_prior, error=error,
         reliability=reliability, compare_by=column_names("compare_by", compare_by or ()),
-        missing_scores=missing_scores,
+        missing_scores=missing_scores, outcome=outcome, outcome_formula=outcome_formula,
+        missing=missing,
     )  # fmt: skip
+    refuse_beside_events(model, reading, run, checkpoint)
     model = settled_model(model, reading)
     roster = _read(data, links, reading, model, run, progress)
     from jaxvam.api.pipeline import fit_roster
 
     result = fit_roster(roster, model, run, start, checkpoint, progress)
     result._input = data, links
-    if peers.are_together() and result.solver == "cg":
+    if peers.are_together() and result.solver == "cg" and not reading.event:
         # They take all processes, and one alone may ask for a report.
         result._results.standard_ratings(RatingOptions())
     for text in result._record.warnings[len(roster.warnings) :]:
@@ -199,6 +214,7 @@ def likelihood(
     )
     run = RunOptions(solver=solver, device=device)
     options = ReadOptions(formula=formula, groups=tuple(model.groups), **reading)
+    options.refuse_with_events("jaxvam.likelihood")
     model = settled_model(model, options)
     roster = _read(data, links, options, model, run)
     for text in spacing_warnings(roster, model):

@@ -116,6 +116,7 @@ def head_start(
         or run.method == "em"
         or roster.lagged
         or design.units.noise
+        or design.events
     ):
         yield lambda: None
     elif jax.process_count() > 1:  # their meetings must come in one order

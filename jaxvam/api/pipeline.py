@@ -43,7 +43,7 @@ def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
     require_same_request(roster, model, run)
     find_devices(run.device)
     units = build_units(roster, model)
-    count, n_spare = int(np.sum(~units.structure.absent)), len(roster.y) - roster.x.shape[1]
+    count, n_spare = int(np.sum(~units.structure.absent)), _count_spare(roster)
     if count > min(MOST_PARAMETERS, n_spare):
         cause = f"the limit is {MOST_PARAMETERS:,}"
         if count > n_spare:
@@ -55,13 +55,19 @@ def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
         )
     refuse_oversized_roster(len(units.records), units.records.grid.shape[1], roster.x.rest.shape[1])
     design = build_design(roster, units)
-    spread = np.abs(design.y).max()
+    spread = np.abs(design.y).max() if len(design.y) else 1.0
     if not 1 / LARGEST_SPREAD < spread < LARGEST_SPREAD:
         raise DataError(
             f"The scores vary by {spread:.3g}, which is too extreme. Rescale them.",
             code="bad-scores",
         )
     return design
+
+
+def _count_spare(roster: Roster) -> int:
+    return (
+        len(roster.y) + (len(roster.events.is_yes) if roster.events else 0) - len(roster.term_names)
+    )
 
 
 def foresee(roster: Roster, model: ModelOptions, run: RunOptions) -> tuple[Plan, str]:
@@ -121,7 +127,7 @@ def fit_roster(
             integrated = integrate(sampled, scales, estimates.theta, progress)
             record = replace(record, integrated=integrated, versions=_versions())
     record.units = design.units
-    record.posterior.engine = engine
+    record.posterior.engine = engine.resting_at(estimates.given) if design.events else engine
     record.warnings += cautions(record, doubts)
     if model.lasting:
         has_no_past = not record.rates_baseline and record.baseline.of(roster.teachers).all()
@@ -130,6 +136,7 @@ def fit_roster(
         record.warnings.append(NOT_INTEGRATED)
     fit = Fit(record)
     # The paper's own model may be fitted for its variances alone; it warns when it is to rate.
+    is_sound &= len(roster.y) > 0
     if is_sound and (not roster.is_papers or model.lasting or roster.schools or roster.traits):
         record.warnings += fit._results.new_tilts
     return fit

@@ -51,12 +51,10 @@ def fit(args: Namespace, clock: Clock) -> int:
             _check_names(args.names, roster)
         with _loaded(args, clock):
             result = _fit(args, roster, model, run, clock)
-            if (
-                (args.distributed or args.coordinator)
-                and result.solver != "cg"
-                and peers.is_first()
-            ):
-                console.warn("Only --solver cg divides its work, so each process did all of it.")
+            is_divided = result.solver == "cg" and reading.event is None
+            if (args.distributed or args.coordinator) and not is_divided and peers.is_first():
+                which = "a fit without events" if reading.event else "--solver cg"
+                console.warn(f"Only {which} divides its work, so each process did all of it.")
             deliver(args, result, folder, clock)
     return console.status_of(result)
 
@@ -87,6 +85,9 @@ def compare(args: Namespace, clock: Clock) -> int:
             "compare needs two or more models, as in --persistence GP VP.", code="bad-option"
         )
     require_count("bootstrap", args.bootstrap, 0)
+    reading.require_scores("A comparison of persistence models")
+    if args.bootstrap:
+        reading.refuse_with_events("bootstrap=")
     own = _settings_name(args, "comparison.settings")
     with _open(args.out, [*outputs.COMPARISON, own], (args.file, args.links)) as folder:
         roster = _read(args.file, args.links, reading, clock, args.progress)
@@ -153,9 +154,12 @@ def _result_names(args: Namespace, reading: ReadOptions) -> list[str]:
     """summary.json is last, so that whoever sees a new one finds the rest in place."""
     RatingOptions(min_students=args.min_students or 0, cuts=args.cuts)
     args.settings_name = _settings_name(args, "settings")
-    names = [outputs.TEACHERS, outputs.FIXED, *outputs.group_files(reading.groups).values()]
+    has_scores = reading.score is not None
+    names = [outputs.TEACHERS] * has_scores + [outputs.FIXED]
+    names += outputs.group_files(filter(None, [*reading.groups, reading.event])).values()
     names += [outputs.SLOPES] * bool(reading.slopes) + [outputs.VARIANCES] * args.standard_errors
-    names += [outputs.RATINGS, outputs.LAST_YEAR] + [outputs.SCHOOLS] * bool(reading.school_key)
+    if has_scores:
+        names += [outputs.RATINGS, outputs.LAST_YEAR] + [outputs.SCHOOLS] * bool(reading.school_key)
     names += [
         outputs.FORECAST,
         outputs.LEFT_OUT,

@@ -22,7 +22,7 @@ from jaxvam.options.fitting import (
     ModelOptions,
     RunOptions,
 )
-from jaxvam.options.reading import DUPLICATES, NEEDS_PRIOR, STANDARDS, ReadOptions
+from jaxvam.options.reading import DUPLICATES, MISSING, NEEDS_PRIOR, STANDARDS, ReadOptions
 
 PAPER_MODELS = ("GP", "rGP", "VP", "CP", "ZP")
 DEFAULTS = {
@@ -60,8 +60,9 @@ def flag_of(keyword: str) -> str:
 
 def explain_keywords(message: str) -> str:
     """The library's messages name keywords of Python; say which flags they are."""
-    named = dict.fromkeys(re.findall(rf"\b({'|'.join(KEYWORDS)})=", message))
+    named = dict.fromkeys(re.findall(rf"\b(?!score=None)({'|'.join(KEYWORDS)})=", message))
     pairs = [f"{name}= is {flag_of(name)}" for name in named if flag_of(name) not in message]
+    pairs += ["score=None is --no-score"] * ("score=None" in message)
     return f"{message}\n(In the command, {', '.join(pairs)}.)" if pairs else message
 
 
@@ -160,6 +161,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         _option(group, role, f"the column of {role}s, or several with commas", metavar="COL")
     for role in ("year", "score"):
         _option(group, role, f"the column of {role}s", metavar="COL")
+    group.add_argument("--no-score", action="store_true", help="fit an --outcome alone")
     _option(group, "subject", "the column of subjects, if there are several", metavar="COL")
     _option(group, "grade", "the column of grades, if there are several cohorts", metavar="COL")
     _option(
@@ -238,6 +240,9 @@ def _rest_of_model(group: argparse._ActionsContainer) -> None:
     _option(group, "needs_prior", "which of them a score needs, to count", choices=NEEDS_PRIOR)
     _option(group, "error", "the column of standard errors of measurement", metavar="COL")
     _option(group, "reliability", "in its place: 0.9, or math=0.9,reading=0.85", metavar="R")
+    _option(group, "outcome", "the column of a yes or no for each student", metavar="COL")
+    _option(group, "outcome_formula", "its covariates, as in 'poor + age'", metavar="TERMS")
+    _option(group, "missing", "what missing a test may go with", choices=MISSING)
     _option(group, "reml", "restricted maximum likelihood")
 
 

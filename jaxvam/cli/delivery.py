@@ -75,13 +75,14 @@ def deliver(
         publish(results)
     is_saved = folder is not None and not failures
     is_rated = has_errors = False
+    has_scores = fit._record.structure.has_scores
     try:
         with attempt("its ratings"):
             with peers.together(), clock.computing("writing"):
-                if peers.gather("the ratings", is_saved)[0]:
+                if peers.gather("the ratings", is_saved)[0] and has_scores:
                     fit._record.warnings += fit._results.standard_ratings(options).overall.warnings
             is_rated = True
-            if is_saved:
+            if is_saved and has_scores:
                 publish(lambda stage: outputs.write_ratings(fit, options, stage))
         if args.standard_errors:
             with attempt("its standard errors"):

@@ -35,17 +35,24 @@ def _groups(args: argparse.Namespace) -> dict[str, str]:
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    return _build(ReadOptions, args, groups=tuple(_groups(args)), slopes=tuple(args.slope))
+    if args.no_score and args.score != ReadOptions.score:
+        raise DataError("--no-score cannot go with --score. Give one.", code="bad-option")
+    score = None if args.no_score else args.score
+    return _build(
+        ReadOptions, args, groups=tuple(_groups(args)), slopes=tuple(args.slope), score=score
+    )
 
 
 def model_options(args: argparse.Namespace, persistence: str) -> ModelOptions:
     model = _build(ModelOptions, args, persistence=persistence, groups=_groups(args))
     model.require_columns(args.subject, args.grade)
-    if args.prior is None:
+    reading = read_options(args)
+    if args.prior is None and reading.event is None:
         return model.given_prior(None)
-    from jaxvam.results.suitability import settled_model  # loads pandas
+    from jaxvam.results.suitability import refuse_beside_events, settled_model  # loads pandas
 
-    return settled_model(model, read_options(args))
+    refuse_beside_events(model, reading, run_options(args), getattr(args, "checkpoint", None))
+    return settled_model(model, reading)
 
 
 def run_options(args: argparse.Namespace) -> RunOptions:

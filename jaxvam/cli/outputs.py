@@ -64,7 +64,11 @@ def earlier_files(folder: Path) -> list[str]:
 
 
 def write_tables(fit: Fit, folder: Path) -> None:
-    tables = {TEACHERS: fit.teacher_effects, FIXED: fit.fixed_effects.reset_index()}
+    reading = fit._record.roster.options
+    tables = {TEACHERS: fit.teacher_effects} if reading.score else {}
+    tables[FIXED] = fit.fixed_effects.reset_index()
+    if reading.event:
+        tables[group_files([reading.event])[reading.event]] = fit._results.event_effects
     tables |= {name: fit.group_effects[g] for g, name in group_files(fit.group_effects).items()}
     if fit.teacher_slopes is not None:
         tables[SLOPES] = fit.teacher_slopes
@@ -86,7 +90,7 @@ def write_ratings(fit: Fit, options: RatingOptions, folder: Path) -> None:
 
 
 def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, float]) -> None:
-    roster = fit._record.roster
+    roster, residual_cov = fit._record.roster, fit._results.residual_cov
     summary = {
         "format": SUMMARY_FORMAT,
         "version": 1,
@@ -99,14 +103,14 @@ def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, f
         "years": roster.years.tolist(),
         "grades": roster.grades,
         "subjects": roster.subjects,
-        "measures": fit.residual_cov.index,
-        "teacher_cov": _covariances(fit.teacher_cov, roster.stage_word),
+        "measures": residual_cov.index,
+        "teacher_cov": _covariances(fit._results.teacher_cov, roster.stage_word),
         "group_cov": {
             name: _covariances(tables, roster.stage_word) for name, tables in fit.group_cov.items()
         },
         "lasting_share": fit.lasting_share,
         "drift": fit.drift,
-        "residual_cov": fit.residual_cov.to_numpy(),
+        "residual_cov": residual_cov.to_numpy(),
         "input": {"source": roster.source, "sha256": roster.digest, "rows": roster.accounting},
         "versions": fit._record.versions,
         "files": [*(name for name in files if name != SUMMARY), SUMMARY],

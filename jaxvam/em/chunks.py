@@ -4,6 +4,7 @@ A chunk's records are of one cohort, and mostly of a few schools. So it numbers 
 slots and the few cell means that it meets, and its work is in proportion to its scores.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, UInt16
 from scipy import sparse
 
+from jaxvam.annotations import Tree
 from jaxvam.em.patterns import Precisions
 from jaxvam.model.design import Design
 from jaxvam.model.records import numbered
@@ -50,11 +52,12 @@ class Chunk(NamedTuple):
 
     @property
     def columns(self) -> Float[Array, "records places own"]:
-        n_cells = len(self.to_columns) - self.rest.shape[-1]
-        is_cell = self.cell[:, :, None] == np.append(
-            1 + np.arange(n_cells), [-1] * self.rest.shape[-1]
-        )
-        return is_cell + jnp.pad(self.rest, ((0, 0), (0, 0), (n_cells, 0)))
+        return written_out(self.cell, self.rest, len(self.to_columns))
+
+    @property
+    def rows(self) -> tuple:
+        """See `Parts`."""
+        return self.slot_unit, self.patterns, self.ties, None
 
     @property
     def to_ties(self) -> CSR:
@@ -65,9 +68,7 @@ class Chunk(NamedTuple):
         return small_matmul(take(precisions, self.pattern), scores)
 
     def of_cohort(self, by_cohort: Float[Array, "cohorts *rest"]) -> Float[Array, "*rest"]:
-        if len(by_cohort) == 1:
-            return by_cohort[0]
-        return lax.dynamic_index_in_dim(by_cohort, self.cohort, keepdims=False)
+        return of_cohort(by_cohort, self.cohort)
 
     def of_slots(self, loadings: Float[Array, "cohorts channels *rest"]) -> Array:
         return take(self.of_cohort(loadings), self.slot_channel)
@@ -89,8 +90,40 @@ class Chunk(NamedTuple):
         return self.to_slots @ scores.reshape(n_rows, -1, scores.shape[-1])
 
 
-def _deal(design: Design, largest: int, n_shards: int) -> list[Int[np.ndarray, " _"]]:
-    """The scored records of each chunk. Every shard gets as many chunks; some may be empty."""
+def of_cohort(by_cohort: Float[Array, "cohorts *rest"], cohort: Int[Array, ""]) -> Array:
+    if len(by_cohort) == 1:
+        return by_cohort[0]
+    return lax.dynamic_index_in_dim(by_cohort, cohort, keepdims=False)
+
+
+def written_out(
+    cell: Int[Array, "records places"], rest: Float[Array, "records places rest"], n_own: int
+) -> Float[Array, "records places own"]:
+    n_cells = n_own - rest.shape[-1]
+    is_cell = cell[:, :, None] == np.append(1 + np.arange(n_cells), [-1] * rest.shape[-1])
+    return is_cell + jnp.pad(rest, ((0, 0), (0, 0), (n_cells, 0)))
+
+
+def own_cells(
+    cell: Int[np.ndarray, "records places"],
+    scale: Float[np.ndarray, " cells"],
+    first: int,
+    n_cells: int,
+    rest: Int[np.ndarray, " rest"],
+    n_columns: int,
+) -> tuple[Int[np.ndarray, "records places"], Float[np.ndarray, "own fixed_and_y"]]:
+    """A chunk's `cell` and `to_columns`. In X, the cells begin at `first`."""
+    cells = np.flatnonzero(np.bincount(cell.ravel())[1:])
+    own_number = np.zeros(len(scale) + 1, np.int16)
+    own_number[cells + 1] = 1 + np.arange(len(cells))
+    to_columns = np.zeros((n_cells + len(rest), n_columns))
+    to_columns[np.arange(len(cells)), first + cells] = scale[cells]
+    to_columns[n_cells + np.arange(len(rest)), rest] = 1.0
+    return own_number[cell], to_columns
+
+
+def _in_order(design: Design) -> Int[np.ndarray, " scored"]:
+    """The scored records, by cohort and school."""
     records, links = design.records, design.links
     scored = np.flatnonzero(records.patterns.sum(1)[records.pattern])
     # IDs often go school by school, and then a slot's rank within its channel tells its school.
@@ -99,24 +132,31 @@ def _deal(design: Design, largest: int, n_shards: int) -> list[Int[np.ndarray, "
         channel
     ]
     first_slot = np.append(links.indices, 0)[links.indptr[scored]]
-    scored = scored[np.argsort(records.cohort[scored] + rank[first_slot], kind="stable")]
-    cohorts = np.split(scored, np.flatnonzero(np.diff(records.cohort[scored])) + 1)
-    sizes = np.array([len(cohort) for cohort in cohorts])
+    return scored[np.argsort(records.cohort[scored] + rank[first_slot], kind="stable")]
+
+
+def deal(
+    chosen: Int[np.ndarray, " n"], cohort: Int[np.ndarray, " all"], largest: int, n_shards: int = 1
+) -> list[Int[np.ndarray, " _"]]:
+    """The records of each chunk. Every shard gets as many chunks; some may be empty."""
+    cohorts = np.split(chosen, np.flatnonzero(np.diff(cohort[chosen])) + 1)
+    sizes = np.array([len(own) for own in cohorts])
     parts = -(-sizes.max() // largest)
     while True:
         size = -(-sizes.max() // parts)
         n_chunks = -(-np.sum(-(-sizes // size)) // n_shards) * n_shards
-        if n_chunks * size <= MOST_PADDING * len(scored) or size <= SMALLEST_CHUNK:
+        if n_chunks * size <= MOST_PADDING * len(chosen) or size <= SMALLEST_CHUNK:
             break
         parts += 1
-    chunks = [cohort[n : n + size] for cohort in cohorts for n in range(0, len(cohort), size)]
-    return chunks + [scored[:0]] * (n_chunks - len(chunks))
+    chunks = [own[n : n + size] for own in cohorts for n in range(0, len(own), size)]
+    return chunks + [chosen[:0]] * (n_chunks - len(chunks))
 
 
 def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room: Room) -> Chunk:
     """One shard's chunks, stacked along a first axis."""
     records, units, n_fixed = design.records, design.units, design.n_fixed
-    dealt = _deal(design, LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"]), n_shards)
+    largest = LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"])
+    dealt = deal(_in_order(design), records.cohort, largest, n_shards)
     n_subjects, slot_subject = records.timetable.n_subjects, units.of_slots("subject")
     cell_from_1 = design.cell + 1
 
@@ -128,7 +168,7 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
     *most, n_cells = np.max([(1, 1, 1, 0), *map(extent, dealt)], axis=0).tolist()
     size, n_links, n_slots = map(room, ("records", "links", "slots"), most)
     n_patterns, n_ties = room("patterns", len(records.patterns)), room("ties", design.ties.shape[1])
-    n_rest, is_local = design.columns.shape[1], units.noise is not None
+    rest, is_local = np.arange(design.event_columns.stop, n_fixed + 1), units.noise is not None
     if is_local:
         n_patterns, n_ties = min(n_patterns, size), min(n_ties, n_links)
 
@@ -139,12 +179,7 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
         row = record * n_subjects + slot_subject[links.indices]
         weights = sparse.csr_array((links.data, (row, slot)), (size * n_subjects, n_slots))
         cell = pad(records.spread(cell_from_1, chosen), size)
-        cells = np.flatnonzero(np.bincount(cell.ravel())[1:])
-        own_number = np.zeros(n_fixed + 1, np.int16)
-        own_number[cells + 1] = 1 + np.arange(len(cells))
-        to_columns = np.zeros((n_cells + n_rest, n_fixed + 1))
-        to_columns[np.arange(len(cells)), cells] = design.cell_scale[cells]
-        to_columns[n_cells:, -n_rest:] = np.eye(n_rest)
+        cell, to_columns = own_cells(cell, design.cell_scale, 0, n_cells, rest, n_fixed + 1)
         record = np.repeat(np.arange(weights.shape[0]) // n_subjects, np.diff(weights.indptr))
         tie = design.tie_of(pattern[record], slots[weights.indices])
         own_pattern, own = pattern, list[np.ndarray | None]([None, None])
@@ -155,7 +190,7 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
         arrays = (
             records.pattern_cohort[pattern[0]].astype(np.int32),
             pattern.astype(np.int32),
-            own_number[cell],
+            cell,
             pad(records.spread(design.columns, chosen), size),
             to_columns,
             pad(units.slot_unit[slots].astype(np.int32), n_slots),
@@ -173,12 +208,15 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
         )
         return Chunk._make(arrays)
 
-    own = dealt[shard::n_shards]
-    leaves, tree = jax.tree.flatten(build(own[0]))
-    stacked = [np.empty((len(own), *leaf.shape), leaf.dtype) for leaf in leaves]
-    for n, chosen in enumerate(own):
+    return stacked(build, dealt[shard::n_shards])
+
+
+def stacked(build: Callable[[np.ndarray], Tree], dealt: list[Int[np.ndarray, " _"]]) -> Tree:
+    leaves, tree = jax.tree.flatten(build(dealt[0]))
+    wholes = [np.empty((len(dealt), *leaf.shape), leaf.dtype) for leaf in leaves]
+    for n, chosen in enumerate(dealt):
         for whole, leaf in zip(
-            stacked, jax.tree.leaves(build(chosen)) if n else leaves, strict=True
+            wholes, jax.tree.leaves(build(chosen)) if n else leaves, strict=True
         ):
             whole[n] = leaf
-    return jax.tree.unflatten(tree, stacked)
+    return jax.tree.unflatten(tree, wholes)

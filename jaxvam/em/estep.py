@@ -21,7 +21,7 @@ from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Signs, Solver, Vectors
 from jaxvam.solvers.linalg import small_matmul, spd_inverse, take, widened
 
-PAIRS_AT_ONCE = 4096
+PAIRS_AT_ONCE, LOG_TWO_PI = 4096, math.log(2 * math.pi)
 
 
 class EStep(NamedTuple):
@@ -38,8 +38,9 @@ class EStep(NamedTuple):
     # Of u given β: H⁻¹'s diagonal blocks and, under `lasting`, beside each that with the parent.
     own_cov: Float[Array, "units width reach"]
     solved: Vectors  # H⁻¹Z'R⁻¹[X, y]
-    moments: Moments
+    moments: Tree  # `Moments` for the M-step; None with events, which have no such step
     miss: Float[Array, ""]
+    loglik_error: Float[Array, ""] | None = None  # a bound, where û was searched for
 
     def given(self, theta: Float[AnyArray, " theta"]) -> Given:
         """Its β is on the design's basis."""
@@ -56,6 +57,64 @@ class Workspace(NamedTuple):
     slot_totals: Float[Array, "chunks slots window 1"]  # of V⁻¹r
 
 
+class Equations(NamedTuple):
+    gram: Float[Array, "fixed_and_y fixed_and_y"]  # [X, y]'R⁻¹[X, y]
+    rhs: Vectors  # Z'R⁻¹[X, y]; in bundles, if there are any
+    blocks: Blocks  # Z'R⁻¹Z
+
+
+class OfScores(NamedTuple):
+    """At one θ. Without scores, there is only a deviance of 0."""
+
+    deviance: Float[Array, ""] | float  # n log 2π + log det R
+    equations: Equations | None = None
+    loadings: Tree = None
+    precisions: Tree = None
+
+
+class Solved(NamedTuple):
+    plain_gram: Float[Array, "fixed_and_y fixed_and_y"]
+    gram: Float[Array, "fixed_and_y fixed_and_y"]  # [X, y]'V⁻¹[X, y]
+    beta_cov: Float[Array, "fixed fixed"]
+    beta_logdet: Float[Array, ""]
+    solved: Vectors
+    logdets: Float[Array, " probes"]
+    inverse: Blocks
+    factor: Tree
+    miss: Float[Array, ""]
+
+
+def of_scores(structure: Structure, problem: Problem, theta: Theta) -> OfScores:
+    if not structure.has_scores:
+        return OfScores(0.0)
+    patterns = problem.patterns
+    loadings = patterns.in_windows(structure.loadings(theta, jnp))
+    precisions, logdets = patterns.precisions(structure.residual.covariance(theta, jnp))
+    deviance = patterns.n_records @ (logdets + LOG_TWO_PI * patterns.scored.sum(1))
+    gram, rhs = _project(problem, precisions, loadings)
+    equations = Equations(gram, rhs, _data_blocks(problem, precisions, loadings))
+    return OfScores(deviance, equations, loadings, precisions)
+
+
+def solve_equations(
+    problem: Problem,
+    solver: Solver,
+    equations: Equations,
+    guess: Vectors | None,
+    signs: Signs | None,
+) -> Solved:
+    (plain_gram, rhs, blocks), bundles = equations, problem.bundles
+    if bundles is not None and guess is not None:
+        guess = bundles.tied(guess)
+    factor, (solved, miss), logdets, inverse = solver.invert(blocks, rhs, guess, signs)
+    if bundles is not None:
+        rhs, solved = bundles.untied(rhs), bundles.untied(solved)
+    gram = plain_gram - rhs.reshape(-1, len(plain_gram)).T @ solved.reshape(-1, len(plain_gram))
+    gram = (gram + gram.T) / 2
+    beta_cov, beta_logdet = spd_inverse(gram[:-1, :-1])
+    return Solved(plain_gram, gram, beta_cov, beta_logdet, solved, logdets, inverse, factor, miss)
+
+
 def e_step(
     structure: Structure,
     problem: Problem,
@@ -69,46 +128,34 @@ def e_step(
 
     −2 loglik = n log 2π + log det R + log det H + r'V⁻¹r, and V⁻¹ = R⁻¹ − R⁻¹ZH⁻¹Z'R⁻¹.
     """
-    patterns = problem.patterns
-    loadings = patterns.in_windows(structure.loadings(theta, jnp))
-    precisions, pattern_logdets = patterns.precisions(structure.residual.covariance(theta, jnp))
-    plain_gram, rhs = _project(problem, precisions, loadings)
-    n_columns, bundles = len(plain_gram), problem.bundles
-    if bundles is not None and guess is not None:
-        guess = bundles.tied(guess)
-    factor, (solved, miss), logdets, inverse = solver.invert(
-        _data_blocks(problem, precisions, loadings), rhs, guess, signs
+    deviance, equations, loadings, precisions = of_scores(structure, problem, theta)
+    assert equations is not None
+    plain_gram, gram, beta_cov, beta_logdet, solved, logdets, inverse, factor, miss = (
+        solve_equations(problem, solver, equations, guess, signs)
     )
-    if bundles is not None:
-        rhs, solved = bundles.untied(rhs), bundles.untied(solved)
-
-    # [X, y]'V⁻¹[X, y]
-    gram = plain_gram - rhs.reshape(-1, n_columns).T @ solved.reshape(-1, n_columns)
-    gram = (gram + gram.T) / 2
-    beta_cov, beta_logdet = spd_inverse(gram[:-1, :-1])
     if beta is None:
         beta = beta_cov @ gram[:-1, -1] if problem.held is None else jnp.asarray(problem.held[0])
     to_residual = jnp.append(-beta, 1.0)
-    n_scores = patterns.n_records @ patterns.scored.sum(1)
-    deviance = patterns.n_records @ pattern_logdets + logdets + to_residual @ gram @ to_residual
+    deviance += logdets + to_residual @ gram @ to_residual
 
     # r is [X, y] times `to_residual`, and E[r r'] needs that vector's second moment.
     left = right = to_residual[:, None]
     if structure.reml:
-        n_scores, deviance = n_scores - len(beta), deviance + beta_logdet
+        deviance += beta_logdet - len(beta) * LOG_TWO_PI
         left = jnp.hstack([left, jnp.pad(beta_cov, ((0, 1), (0, 0)))])
-        right = jnp.hstack([right, jnp.eye(n_columns, n_columns - 1)])
-    moments, kept = _reduce(problem, precisions, loadings, inverse, solved, left, right)
+        right = jnp.hstack([right, jnp.eye(len(gram), len(beta))])
+    latent = (solved @ left, solved @ right)
+    moments, kept = reduce_to_moments(problem, precisions, loadings, inverse, latent, left, right)
     posterior = EStep(
-        logliks=-0.5 * (n_scores * math.log(2 * math.pi) + deviance),
-        score=jax.grad(q_function, argnums=2)(structure, patterns, theta, moments),
+        logliks=-deviance / 2,
+        score=jax.grad(q_function, argnums=2)(structure, problem.patterns, theta, moments),
         beta=beta,
         beta_score=gram[:-1] @ to_residual,
         beta_cov=beta_cov,
         stated_cov=beta_cov if problem.held is None else jnp.asarray(problem.held[1]),
         x_gram=plain_gram[:-1, :-1],
         mean=solved @ to_residual,
-        own_cov=_own_blocks(problem, inverse),
+        own_cov=own_blocks(problem, inverse),
         solved=solved,
         moments=moments,
         miss=miss,
@@ -116,7 +163,7 @@ def e_step(
     return posterior, Workspace(factor, precisions, *kept)
 
 
-def _own_blocks(problem: Problem, inverse: Blocks) -> Float[Array, "units width reach"]:
+def own_blocks(problem: Problem, inverse: Blocks) -> Float[Array, "units width reach"]:
     own = inverse[0][: problem.n_units]
     with_parent = [
         widened(band.to_children @ blocks, own.shape).mT
@@ -131,19 +178,12 @@ def _own_blocks(problem: Problem, inverse: Blocks) -> Float[Array, "units width 
 def _project(
     problem: Problem, precisions: Precisions, loadings: Loadings
 ) -> tuple[Float[Array, "fixed_and_y fixed_and_y"], Vectors]:
-    """[X, y]'R⁻¹[X, y] and Z'R⁻¹[X, y]; the latter in bundles, if there are any."""
-
     def of_chunk(chunk: Chunk, _: None) -> Parts:
         columns, wide = chunk.columns, chunk.to_columns
         weighed = chunk.weigh(precisions, columns)
         gram = columns.reshape(-1, len(wide)).T @ weighed.reshape(-1, len(wide))
         by_slot = small_matmul(chunk.of_slots(loadings).mT, chunk.collect(weighed))
-        to_rhs = wide
-        if problem.bundles is not None:
-            to_rhs = wide.at[:, chunk.of_cohort(problem.bundles.column)].get(
-                mode="fill", fill_value=0
-            )
-        return Parts(wide.T @ gram @ wide, by_slot @ to_rhs)
+        return Parts(wide.T @ gram @ wide, by_slot @ problem.in_bundles(wide, chunk.cohort))
 
     return problem.sum_chunks(of_chunk)[:2]
 
@@ -160,21 +200,21 @@ def _data_blocks(problem: Problem, precisions: Precisions, loadings: Loadings) -
     return first, *rest
 
 
-def _reduce(
+def reduce_to_moments(
     problem: Problem,
     precisions: Precisions,
     loadings: Loadings,
     inverse: Blocks,
-    solved: Vectors,
+    latents: tuple[Vectors, Vectors],
     left: Float[Array, "fixed_and_y parts"],
     right: Float[Array, "fixed_and_y parts"],
 ) -> tuple[Moments, tuple[Array, Array]]:
     """The moments of Q, and V⁻¹r by record and by slot.
 
     A second moment in β is a sum over the columns of `left` times `right`, of which the first
-    give the residual.
+    give the residual. `latents` are the means of u that go with each.
     """
-    latent_left, latent_right = solved @ left, solved @ right
+    latent_left, latent_right = latents
 
     def outer(a: Array, b: Array) -> Array:
         return small_matmul(a, b.mT)
@@ -207,6 +247,6 @@ def _reduce(
         sums = band.to_cells @ (covariances + products)
         return widened(sums, (len(sums), *[loadings.shape[-1]] * 2))
 
-    _, _, kept, squares, cross = problem.sum_chunks(of_chunk)
+    _, _, kept, squares, cross, _ = problem.sum_chunks(of_chunk)
     latent = functools.reduce(jnp.add, map(of_band, problem.bands, inverse))
     return Moments(squares, cross, shards.total(latent, problem.n_shards)), kept

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import Chunk
 from jaxvam.em.estep import EStep, Workspace, e_step
+from jaxvam.em.event_information import EventChanges, Projected
 from jaxvam.em.patterns import Loadings
 from jaxvam.em.problem import Parts, Problem
 from jaxvam.em.q import Theta, q_function
@@ -46,10 +47,11 @@ def average_information(
 
     It is the mean of the observed and the expected information wherever V is linear in the
     parameters (Gilmour, Thompson and Cullis 1995), and takes one solve for each direction.
+    With events it is (F + G)'P(F + G) − F'PF / 2; see `em.event_information`.
     The directions are a chart's: those that move the loadings, and then those that move R.
     """
-    n_directions, patterns = len(directions), problem.patterns
-    n_own = sum(block.n_free for block in structure.residual.blocks)
+    n_linked = len(directions) - sum(block.n_free for block in structure.residual.blocks)
+    patterns, (linked, others) = problem.patterns, jnp.split(directions, [n_linked])
 
     def changes(function: Callable, directions: Directions) -> tuple[Array, Array]:
         return jax.vmap(
@@ -57,20 +59,46 @@ def average_information(
             out_axes=(None, -1),
         )(directions)
 
-    loadings, loading_change = changes(structure.loadings, directions[:-n_own])
-    _, residual_change = changes(structure.residual.covariance, directions[-n_own:])
+    events = structure.probit and EventChanges(
+        structure, problem, theta, posterior, directions, n_linked
+    )
+    pulled: Tree = events.pulled() if events else 0.0
+    found = None
+    if structure.has_scores:
+        loadings, change = map(patterns.in_windows, changes(structure.loadings, linked))
+        of_own = patterns.in_places(changes(structure.residual.covariance, others)[1])
+        pulled += _pulled(problem, workspace, change)
+        parts = _project(problem, workspace, posterior.mean, pulled, loadings, change, of_own)
+        found = Projected(*parts)
+    n = len(directions)
+    to_directions = np.eye(n)
+    if events:
+        found = _joined(found, events.projected(pulled), n_linked, n)
+        to_directions = np.vstack([to_directions, to_directions[n - events.n_means :]])
+    assert found is not None
 
-    gram, with_data, rhs = _project(
-        problem, workspace, posterior.mean, patterns.in_windows(loadings),
-        patterns.in_windows(loading_change), patterns.in_places(residual_change),
-    )  # fmt: skip
-    through_h, miss = _solved_gram(solver, workspace.factor, rhs, tolerance)
-    rhs = rhs.reshape(-1, n_directions)
-    with_x = (with_data - posterior.solved.reshape(len(rhs), -1).T @ rhs)[:-1].T  # F'V⁻¹X
+    through_h, miss = _solved_gram(solver, workspace.factor, found.rhs, tolerance)
+    with_x = (found.with_data - jnp.tensordot(posterior.solved, found.rhs, ([0, 1], [0, 1])))[:-1].T
     beta_change = -with_x @ posterior.beta_cov
-    matrix = gram - through_h + beta_change @ with_x.T
-    overlap = jnp.block([[gram, with_data[:-1].T], [with_data[:-1], posterior.x_gram]])
-    return AverageInformation((matrix + matrix.T) / 4, beta_change, overlap, miss)
+    products = found.gram - through_h + beta_change @ with_x.T
+    matrix = to_directions.T @ products @ to_directions - products[:n, :n] / 2
+    own, beside = (found.gram @ to_directions).T, found.with_data[:-1] @ to_directions
+    overlap = jnp.block([[own @ to_directions, beside.T], [beside, posterior.x_gram]])
+    return AverageInformation((matrix + matrix.T) / 2, to_directions.T @ beta_change, overlap, miss)
+
+
+def _joined(scores: Projected | None, events: Projected, n_linked: int, n: int) -> Projected:
+    """F's `n` columns and then G's. The events have none of R's in F, and the scores none of G."""
+    if scores is None:
+        return events
+    every = np.eye(n + len(events.gram) - n_linked)
+
+    def placed(found: Projected, places: np.ndarray) -> Projected:
+        found = Projected._make(each @ places for each in found)
+        return found._replace(gram=places.T @ found.gram)
+
+    of_events = np.delete(every, slice(n_linked, n), 0)
+    return jax.tree.map(jnp.add, placed(scores, every[:n]), placed(events, of_events))
 
 
 def _solved_gram(
@@ -93,10 +121,27 @@ def _solved_gram(
     return rows.reshape(-1, n_columns)[found], misses.max()
 
 
+def _pulled(
+    problem: Problem,
+    workspace: Workspace,
+    loading_change: Float[Array, "cohorts channels window width linked"],
+) -> Float[Array, "units width linked"]:
+    """dZ'V⁻¹r."""
+    _, n_channels, _, width, n_linked = loading_change.shape
+
+    def pull(chunk: Chunk, totals: Array) -> Parts:
+        change = chunk.of_cohort(loading_change).reshape(-1, width * n_linked)
+        by_slot = chunk.by_channel(totals[:, :, 0], n_channels) @ change
+        return Parts(by_unit=by_slot.reshape(-1, width, n_linked))
+
+    return problem.sum_chunks(pull, workspace.slot_totals).by_unit
+
+
 def _project(
     problem: Problem,
     workspace: Workspace,
     mean: Float[Array, "units width"],
+    pulled: Float[Array, "units width linked"],
     loadings: Loadings,
     loading_change: Float[Array, "cohorts channels window width linked"],
     residual_change: Float[Array, "cohorts places places own"],
@@ -108,13 +153,6 @@ def _project(
     """
     n_places, n_own = residual_change.shape[2:]
     _, n_channels, _, width, n_linked = loading_change.shape
-
-    def pull(chunk: Chunk, totals: Array) -> Parts:
-        change = chunk.of_cohort(loading_change).reshape(-1, width * n_linked)
-        by_slot = chunk.by_channel(totals[:, :, 0], n_channels) @ change
-        return Parts(by_unit=by_slot.reshape(-1, width, n_linked))
-
-    pulled = problem.sum_chunks(pull, workspace.slot_totals).by_unit
 
     def of_chunk(chunk: Chunk, weighed_residual: Array) -> Parts:
         loading, own_mean = (

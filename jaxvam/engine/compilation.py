@@ -35,6 +35,7 @@ OPTIONS: dict[Effort, list[Options]] = {
 SLOW = {"cholmod": math.inf, "dense": 0.2, "cg": 0.1}  # predicted seconds of an iteration in XLA
 MOST_MAPS = 0.5  # of those that a process may have
 BRIEF_WORK = 4e6  # records × places × parameters, at which six iterations repay the optimiser
+BRIEF_EVENTS = 10_000  # records × events², likewise
 
 
 def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
@@ -42,6 +43,8 @@ def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_f
     work = design.records.grid.size * design.structure.n_free
     is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
     is_light = choice.cost.seconds < SLOW[choice.name]
+    if design.events is not None:
+        is_brief &= design.events.grid.size * design.events.grid.shape[1] < BRIEF_EVENTS
     return "least" if is_only_fit and is_brief and is_light else "quick"
 
 

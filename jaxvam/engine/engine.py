@@ -13,11 +13,13 @@ import numpy as np
 from jax import Device
 from jax.stages import Wrapped
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import build_chunks
-from jaxvam.em.estep import EStep, Workspace, e_step
+from jaxvam.em.estep import EStep, Workspace
 from jaxvam.em.information import AverageInformation, average_information, score_changes
+from jaxvam.em.laplace import Mode, laplace_changes
 from jaxvam.em.mstep import Update, m_step
 from jaxvam.em.patterns import padded_noise
 from jaxvam.engine import peers
@@ -32,7 +34,7 @@ from jaxvam.engine.devices import find_devices, place, replicate
 from jaxvam.engine.layout import lay_out
 from jaxvam.engine.memory import as_memory_error, refuse_oversized_links, release_freed_memory
 from jaxvam.engine.planning import SAMPLED, make_plan
-from jaxvam.engine.programs import cg_factor, solve
+from jaxvam.engine.programs import cg_factor, e_step_of, solve
 from jaxvam.engine.threads import blas_threads, on_threads
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
@@ -46,8 +48,9 @@ from jaxvam.solvers.dense.clusters import find_clusters
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
 LARGE_MEMORY = 5e8  # bytes, above which what earlier steps have freed is given back
 SMALL_SECONDS = 0.2  # an iteration's predicted time, below which one BLAS thread is best
+SLACK = 0.1  # see `Mode`; a step of a climb needs its end only well within its own length
 
-Guess = Float[AnyArray, "units width _columns"] | None  # a warm start for CG
+Guess = Float[AnyArray, "units width _columns"] | Mode | None  # a warm start
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,7 @@ class Survey(NamedTuple):
 def survey(design: Design, options: RunOptions, plan: Plan | None = None) -> Survey:
     devices = find_devices(options.device)
     local = [device for device in devices if device.process_index == jax.process_index()]
+    devices = devices if design.events is None else local[:1]  # a record's events fill any block
     refuse_oversized_links(design)
     pairs = count_pairs(design)
     clusters = functools.cache(lambda: find_clusters(pairs))
@@ -103,15 +107,18 @@ class Engine:
         platform = self.devices[0].platform
         self.effort = choose_effort(design, options, choice, is_only_fit and platform == "cpu")
 
-        layout = lay_out(design, pairs, choice, self.n_probes, self.devices)
+        layout = lay_out(design, pairs, choice, self.plan, self.devices)
         self.problem, self.solver, self.room, self.host_factor = layout
         self.held: tuple[np.ndarray, np.ndarray] | None = None  # see `holding`
+        self.mode: tuple[np.ndarray, np.ndarray] | None = None  # see `resting_at`
         # REML's log det X'V⁻¹X is that of the user's X, not of its orthonormal basis.
         self.loglik_offset = np.linalg.slogdet(design.beta_basis)[1] if self.structure.reml else 0.0
 
     def with_scores(self, y: Float[np.ndarray, " scores"]) -> "Engine":
         """An engine for other scores on this roster, which shares all that is compiled."""
         other, devices = copy.copy(self), self.devices
+        if self.structure.probit:  # whose chunks hold the scores too
+            return Engine(self.design.with_scores(y), self.options, self.plan)
         other.design = self.design.with_scores(y)
         with jax.enable_x64(True):
             chunks = place(
@@ -145,6 +152,14 @@ class Engine:
             replace(self.problem, patterns=patterns, held=held),
             (beta, covariance),
         )
+        return other
+
+    def resting_at(self, found: Given) -> "Engine":
+        """For what follows a fit: β is held if it must be, and a search for û begins there."""
+        other = copy.copy(self.holding(np.asarray(found.beta), np.asarray(found.beta_cov)))
+        if self.structure.probit:
+            beta = np.linalg.solve(self.design.beta_basis, found.beta - self.design.beta_offset)
+            other.mode = shards.pad(np.asarray(found.mean), self.problem.n_units), beta
         return other
 
     def with_options(self, **changes: Any) -> "Engine":
@@ -215,7 +230,9 @@ class Engine:
         common = (self.devices[0], self.problem, self.solver)
         with self.running():
             (posterior, workspace), first = compile_ahead(
-                self.jitted(e_step), *common, *self._e_step_inputs(theta, beta, None, 0)
+                self.jitted(e_step_of(self.structure)),
+                *common,
+                *self._e_step_inputs(theta, beta, None, 0),
             )
             _, second = compile_ahead(
                 self.jitted(average_information), *common, workspace, theta, posterior,
@@ -268,19 +285,30 @@ class Engine:
     def _e_step_inputs(
         self, theta: np.ndarray, beta: np.ndarray | None, guess: Guess, draw: int
     ) -> tuple:
-        if self.is_exact:
+        signs = None if self.is_exact else self.signs(draw, self.n_probes)
+        if self.is_exact and not self.structure.probit:
             return theta, beta, None, None
-        signs = self.signs(draw, self.n_probes)
         if guess is None:
-            guess = np.zeros((*signs.shape[:2], self.design.n_fixed + 1))
+            guess = np.zeros((self.problem.n_units, self.structure.width, self.design.n_fixed + 1))
+            if self.structure.probit:
+                latent, first = self.mode or (guess[:, :, 0], self.design.first_beta(theta))
+                guess = Mode(latent, first, guess, np.zeros(()))
         return theta, beta, guess, signs
+
+    def guess_from(self, point: Point) -> Guess:
+        if self.structure.probit:
+            found = self.with_padding(point.posterior)
+            return Mode(found.mean, found.beta, found.solved, np.array(SLACK))
+        return None if self.is_exact else point.posterior.solved
 
     def evaluate(
         self, theta: np.ndarray, beta: np.ndarray | None = None, guess: Guess = None, draw: int = 0
     ) -> tuple[Point, Workspace]:
         """One E-step. CG takes the same probes whenever `draw` is the same."""
         inputs = self._e_step_inputs(theta, beta, guess, draw)
-        posterior, workspace = self.run(e_step, (self.problem, self.solver), *inputs)
+        posterior, workspace = self.run(
+            e_step_of(self.structure), (self.problem, self.solver), *inputs
+        )
         self.note_miss(posterior.miss)
         posterior = self._with_units(posterior, len(self.design.units.sizes))
         logliks = np.asarray(posterior.logliks) + self.loglik_offset
@@ -317,9 +345,11 @@ class Engine:
         return shards.pad(directions, size * n_batches).reshape(n_batches, size, -1)
 
     def score_changes(
-        self, theta: np.ndarray, directions: np.ndarray
+        self, theta: np.ndarray, directions: np.ndarray, guess: Guess = None
     ) -> tuple[Float[np.ndarray, "directions theta"], Float[np.ndarray, "directions fixed"]]:
         """See `information.score_changes`."""
+        if self.structure.probit:
+            return self._laplace_changes(theta, directions, guess)
         parts = [
             self.run(score_changes, (self.problem, self.solver), theta, batch)
             for batch in self.in_batches(directions)
@@ -328,6 +358,18 @@ class Engine:
             np.concatenate(side)[: len(directions)] for side in zip(*parts, strict=True)
         )
         return score, other
+
+    def _laplace_changes(
+        self, theta: np.ndarray, directions: np.ndarray, guess: Guess
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """β has no closed form here, so it moves along directions of its own, and is solved for."""
+        (point, workspace), n = self.evaluate(theta, None, guess), len(directions)
+        both = block_diag(directions, np.eye(self.design.n_fixed))
+        split, mode = (self.problem, self.solver, workspace.factor), self.guess_from(point)
+        parts = [self.run(laplace_changes, split, theta, mode, b) for b in self.in_batches(both)]
+        of_theta, of_beta = np.hsplit(np.concatenate(parts)[: len(both)], [len(theta)])
+        beta_change = -np.linalg.solve(of_beta[n:].T, of_beta[:n].T).T
+        return of_theta[:n] + beta_change @ of_theta[n:], beta_change
 
     def m_step(self, point: Point, scale: np.ndarray) -> Update:
         term = np.full(self.problem.n_units, len(self.structure.terms))

@@ -10,12 +10,14 @@ from jaxvam.annotations import Tree
 from jaxvam.em.bundles import find_bundles
 from jaxvam.em.chunks import build_chunks
 from jaxvam.em.counts import build_counts
+from jaxvam.em.event_chunks import build_events
 from jaxvam.em.patterns import build_patterns
 from jaxvam.em.problem import Problem
 from jaxvam.engine.choose import Choice
 from jaxvam.engine.devices import place
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
+from jaxvam.options.plan import Plan
 from jaxvam.solvers.base import Solver
 from jaxvam.solvers.cg.blocks import pack_units
 from jaxvam.solvers.cg.plan import pair_share, plan_cg
@@ -36,41 +38,47 @@ class Layout(NamedTuple):
 
 
 def lay_out(
-    design: Design, pairs: Pairs, choice: Choice, n_probes: int, devices: list[Device]
+    design: Design, pairs: Pairs, choice: Choice, plan: Plan, devices: list[Device]
 ) -> Layout:
     with jax.enable_x64(True):
         if choice.analysis is None:
-            return _for_cg(design, pairs, n_probes, devices)
-        found = _exact(design, pairs, choice, devices[0].platform, Room())
+            return _for_cg(design, pairs, plan, devices)
+        found = _exact(design, pairs, choice, plan, devices[0].platform, Room())
         if (
             choice.cost.seconds < MOSTLY_COMPILING
             and len(pairs.bands) == 1
             and found.problem.bundles is None
         ):
-            room = shared_room((design.structure, choice.name, design.n_fixed), found.room)
+            room = shared_room(
+                (design.structure, choice.name, design.n_fixed, plan.nodes), found.room
+            )
             if room.lengths != found.room.lengths:
-                found = _exact(design, pairs, choice, devices[0].platform, room)
+                found = _exact(design, pairs, choice, plan, devices[0].platform, room)
         problem, solver = place(lambda _: found[:2], devices)
         return found._replace(problem=problem, solver=solver)
 
 
-def _for_cg(design: Design, pairs: Pairs, n_probes: int, devices: list[Device]) -> Layout:
+def _for_cg(design: Design, pairs: Pairs, plan: Plan, devices: list[Device]) -> Layout:
     n_shards, longest_row = len(devices), pairs.longest_row
     packing = pack_units(pairs, design.units.parent, n_shards)
 
     def build(shard: int) -> tuple[Problem, Solver]:
         share, own = pair_share(pairs, packing, shard)
-        solver = plan_cg(share, packing, longest_row, n_probes, shard, n_shards)
-        return _problem(design, share, own, shard, n_shards, devices[0].platform, Room()), solver
+        solver = plan_cg(share, packing, longest_row, plan.probes, shard, n_shards)
+        return _problem(
+            design, share, plan, own, shard, n_shards, devices[0].platform, Room()
+        ), solver
 
     problem, solver = place(build, devices)
     return Layout(problem, solver, Room())
 
 
-def _exact(design: Design, pairs: Pairs, choice: Choice, platform: str, room: Room) -> Layout:
+def _exact(
+    design: Design, pairs: Pairs, choice: Choice, plan: Plan, platform: str, room: Room
+) -> Layout:
     if len(pairs.bands) == 1:
         pairs = pairs.part(np.ones(len(pairs.row), bool), [room("pairs", len(pairs.row))])
-    problem = _problem(design, pairs, np.arange(pairs.n_units), 0, 1, platform, room)
+    problem = _problem(design, pairs, plan, np.arange(pairs.n_units), 0, 1, platform, room)
     if isinstance(choice.analysis, Clusters):
         return Layout(problem, plan_dense(pairs, choice.analysis, room), room)
     assert choice.analysis is not None
@@ -81,6 +89,7 @@ def _exact(design: Design, pairs: Pairs, choice: Choice, platform: str, room: Ro
 def _problem(
     design: Design,
     share: Pairs,
+    plan: Plan,
     own: np.ndarray,
     shard: int,
     n_shards: int,
@@ -88,11 +97,15 @@ def _problem(
     room: Room,
 ) -> Problem:
     bands, bundles = build_counts(design, share, own, room), find_bundles(design)
-    chunks, patterns = (
-        build_chunks(design, shard, n_shards, platform, room),
-        build_patterns(design, room),
-    )
+    chunks: Tree = None
+    patterns: Tree = None
+    if design.structure.has_scores:
+        chunks = build_chunks(design, shard, n_shards, platform, room)
+        patterns = build_patterns(design, room)
+    events = build_events(design, share, plan.nodes, platform, room) if design.events else None
     held: Tree = None
     if design.units.noise is not None and design.units.noise.lagged is not None:
         held = (np.zeros(design.n_fixed), np.zeros((design.n_fixed,) * 2))
-    return Problem(chunks, patterns, bands, bundles, room("units", share.n_units), n_shards, held)
+    return Problem(
+        chunks, patterns, bands, bundles, room("units", share.n_units), n_shards, held, events
+    )

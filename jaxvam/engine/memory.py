@@ -101,6 +101,10 @@ def shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
     by_link = 1.4 * (30 + 2 * window)  # with the chunks' padding, and the slots' totals
     divided = records.grid.size * (8 * design.columns.shape[1] + 10) + by_link * links.nnz
     divided += 24 * n_counts + 16 * len(pairs.row)
+    if (events := design.events) is not None:  # their chunks, and a second H while it is filled
+        n_contacts = np.diff(events.contacts.indptr).astype(float)
+        divided += 10 * np.sum(n_contacts * (n_contacts + 3)) + 2 * events.weights.nbytes
+        divided += 20 * links.nnz + 20 * events.grid.size + 24 * pairs.n_padded
 
     # Those of the present point, the last one and the warm start, and then one step's own.
     column, n_rhs = 8.0 * pairs.n_units * pairs.width, design.n_fixed + 1 + pairs.width

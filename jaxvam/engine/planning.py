@@ -24,6 +24,8 @@ FRESH = 3e10  # at which CG computes its average information anew, however well 
 OBSERVED_ERRORS, OBSERVED_STEPS = 3.6e12, 6e10
 
 EXTRA_STARTS = 60
+SPARE_NODES = 1.2  # they are counted for so many times the variance
+LAPLACE = 4  # an E-step with events is about so many without
 PROBE_BUDGET = 400_000  # probes times effects: the noise in θ falls with either
 DRAW_BUDGET = 8_000_000  # draws times scores: a large roster's errors are pooled over many effects
 
@@ -31,7 +33,7 @@ DRAW_BUDGET = 8_000_000  # draws times scores: a large roster's errors are poole
 def make_plan(
     design: Design, pairs: Pairs, options: RunOptions, clusters: Callable[[], Clusters]
 ) -> Plan:
-    n_scores, n_free = len(design.y), design.structure.n_free
+    n_scores, n_free, events = design.n_observations, design.structure.n_free, design.events
     work = clusters().flops if pairs.n_effects <= MOST_COUNTED else math.inf
     probes = options.probes or int(np.clip(PROBE_BUDGET // pairs.n_effects, 6, 128))
     by_cg = cg_work(pairs, count_columns(design, probes), n_free)
@@ -39,6 +41,11 @@ def make_plan(
     observed = 4 * n_free * work if is_exact else math.inf
     iteration = (work if is_exact else by_cg) + PER_PLACE * design.records.grid.size * n_free
     may_sample = options.intervals == "auto" and work <= SAMPLED and n_scores <= SAMPLED_SCORES
+    nodes = 1
+    if events is not None:
+        observed *= 1 + design.n_fixed / n_free
+        iteration, may_sample = LAPLACE * iteration, False
+        nodes = count_nodes(design, SPARE_NODES * events.shared_deviation**2)
     is_reused = not is_exact and by_cg > FRESH
     return Plan(
         work=work if math.isfinite(work) else None,
@@ -52,12 +59,23 @@ def make_plan(
         extra_starts=EXTRA_STARTS * (iteration < EXPLORED),
         probes=probes,
         most_draws=int(np.clip(DRAW_BUDGET // n_scores, 32, 64)),
+        nodes=nodes,
     )
+
+
+def count_nodes(design: Design, variance: float) -> int:
+    """They give a record's log-probability within 3e-5, if its events share that variance."""
+    assert design.events is not None
+    most = int((design.events.grid >= 0).sum(1).max())
+    return 1 if most == 1 else math.ceil(4.5 + 4 * variance * most)
 
 
 def count_columns(design: Design, n_probes: int) -> int:
     """CG's right-hand sides in one E-step."""
     n_columns = design.n_fixed + 1
     if are_apart(design):  # a cohort seldom meets more cell means than it has places
-        n_columns = min(n_columns, design.records.grid.shape[1] + design.columns.shape[1])
+        n_met = design.records.grid.shape[1] + design.columns.shape[1]
+        if (events := design.events) is not None:
+            n_met += events.grid.shape[1] + events.rest.shape[1]
+        n_columns = min(n_columns, n_met)
     return n_probes + n_columns

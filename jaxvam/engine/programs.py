@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jaxvam.annotations import Tree
 from jaxvam.em.estep import e_step
 from jaxvam.em.information import average_information, precision_sums
+from jaxvam.em.laplace import laplace_step
 from jaxvam.em.mstep import m_step
 from jaxvam.em.problem import Problem
 from jaxvam.engine.devices import SPLIT, WHOLE
@@ -17,9 +18,13 @@ def solve(structure: Structure, solver: Solver, factor: Tree, rhs: Vectors) -> S
     return solver.solve(factor, rhs, DATA_TOLERANCE)
 
 
+def e_step_of(structure: Structure) -> Callable:
+    return laplace_step if structure.probit else e_step
+
+
 def cg_factor(structure: Structure, problem: Problem, solver: CGSolver, *inputs: Tree) -> CGFactor:
     """The compiler leaves out the rest of the E-step, which is most of it."""
-    return e_step(structure, problem, solver, *inputs)[1].factor
+    return e_step_of(structure)(structure, problem, solver, *inputs)[1].factor
 
 
 def cg_parts(structure: Structure, solver: CGSolver, factor: CGFactor) -> Tree:

@@ -38,6 +38,8 @@ def compare(
         for name in ["seed="] * bool(seed) + ["progress="] * bool(progress):
             warn(no_effect(name, "there is no bootstrap="))
         return comparison
+    for fit in results:
+        fit.record.roster.options.refuse_with_events("bootstrap=")
     if comparison.tests.empty:
         cause = "no model is nested in another"
         warn(no_effect("bootstrap=", cause))

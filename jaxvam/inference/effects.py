@@ -33,7 +33,7 @@ class Effects:
         ways, drift = [], structure.drift
         for term, effect in self.kinds:
             parent = structure.parent_of(term)
-            ways += [(term, term.spelt_out[effect])]
+            ways += [(term, term.way_to(effect))]
             ways += [(parent, dict(parent.reach).get(effect)) if parent else (term, None)]
         self._sizes = np.reshape([term.size if way else 0 for term, way in ways], (-1, 2))
         times = range(len(drift.times) if drift else 1)

@@ -22,7 +22,7 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimate
     design = engine.design
     summit, loglik, own_cov, errors = refine(engine, scales, outcome.summit)
     local, posterior, theta = summit.local, summit.point.posterior, summit.point.theta
-    if design.structure.residual.covariance(theta).diagonal().min() < 0:
+    if design.structure.residual.covariance(theta).diagonal().min(initial=0) < 0:
         raise DataError(
             "The measurement errors are larger than all that the model leaves of some test's "
             "scores. Check error= or reliability=, which overstate them.",
@@ -33,7 +33,9 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimate
     ranks = local.chart.ranks(step if is_newton else None)
     baseless = baseless_parameters(scales, theta, local.chart, ranks)
     confounded = confounded_parameters(engine, scales, theta, local, baseless)
-    within = FlatDirections(local.chart, local.overlap, len(design.y), local.chart.within(ranks))
+    within = FlatDirections(
+        local.chart, local.overlap, design.n_observations, local.chart.within(ranks)
+    )
     unbounded = unbounded_persistence(scales, theta, local, within) & ~baseless & ~confounded
 
     def collapse_at(theta: Theta | None) -> Collapse | None:

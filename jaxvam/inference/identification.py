@@ -92,7 +92,7 @@ def flat_directions(
     draws = _random_overlaps(engine, theta, chart)
     overlaps, n_flat = [next(draws) if overlap is None else overlap], np.inf
     while True:
-        flat = FlatDirections(chart, np.array(overlaps), len(design.y), kept)
+        flat = FlatDirections(chart, np.array(overlaps), design.n_observations, kept)
         moved = np.zeros(structure.n_free, bool)
         if flat.is_flat.any():
             moved = flat.moves(reported_jacobians(structure, theta)[0])
@@ -126,7 +126,7 @@ def confounded_parameters(
     """
     structure = scales.structure
     flat = FlatDirections(
-        local.chart, local.overlap, len(engine.design.y), None, SUSPECT_EIGENVALUE
+        local.chart, local.overlap, engine.design.n_observations, None, SUSPECT_EIGENVALUE
     )
     if not flat.is_flat.any():
         return np.zeros(structure.n_free, bool)

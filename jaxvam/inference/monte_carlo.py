@@ -35,7 +35,7 @@ class Refined(NamedTuple):
 def refine(engine: Engine, scales: Scales, summit: Summit) -> Refined:
     if engine.is_exact:
         return Refined(summit, summit.point.loglik, np.asarray(summit.point.posterior.own_cov), {})
-    n_scores, options = len(engine.design.y), engine.options
+    n_scores, options = engine.design.n_observations, engine.options
     least = 2 * int(np.clip(MEASURING_BUDGET // n_scores, 1, 3))  # to be split in halves
     most = engine.plan.most_draws
 
@@ -71,7 +71,7 @@ def _climb_on(engine: Engine, scales: Scales, summit: Summit, n_draws: int) -> S
     averaging.options = replace(
         engine.options, tol=engine.options.tol / TIGHTER, max_iter=1 + steps_left
     )
-    start = Climb(summit.point.theta, guess=summit.point.posterior.solved)
+    start = Climb(summit.point.theta, guess=engine.guess_from(summit.point))
     end = ascend(averaging, scales, start)
     engine.worst_miss = averaging.worst_miss
     history = summit.history + end.history[1:]
@@ -91,7 +91,7 @@ class _Averaging(Engine):
         first, workspace = super().evaluate(theta, beta, guess, draw)
         total = jax.tree.map(np.asarray, (first.posterior, first.logliks, first.score))
         for later in range(draw + 1, draw + self.n_draws):
-            point = super().evaluate(theta, beta, first.posterior.solved, later)[0]
+            point = super().evaluate(theta, beta, self.guess_from(first), later)[0]
             total = jax.tree.map(np.add, total, (point.posterior, point.logliks, point.score))
         mean = jax.tree.map(lambda values: np.asarray(values / self.n_draws), total)
         return Point(theta, *mean), workspace

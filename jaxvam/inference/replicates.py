@@ -156,12 +156,12 @@ class Replicates:
 
     def _flat(self, kept: np.ndarray | None = None) -> FlatDirections:
         local = self.summit.local
-        return FlatDirections(local.chart, local.overlap, len(self.engine.design.y), kept)
+        return FlatDirections(local.chart, local.overlap, self.engine.design.n_observations, kept)
 
     def _evaluate(self, theta: np.ndarray, draw: int) -> Point:
-        posterior = self.summit.point.posterior
-        beta = np.asarray(posterior.beta) if self.engine.carries_beta else None
-        return self.engine.evaluate(theta, beta, posterior.solved, self.first_draw + draw)[0]
+        engine, point = self.engine, self.summit.point
+        beta = np.asarray(point.posterior.beta) if engine.carries_beta else None
+        return engine.evaluate(theta, beta, engine.guess_from(point), self.first_draw + draw)[0]
 
     def _yardstick(self) -> ByEffect:
         return np.mean(self.std_errors, axis=0)

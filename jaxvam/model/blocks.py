@@ -9,7 +9,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Numbers, Tree
 
-Kind = Literal["factor", "covariance", "deviation", "correlation", "multiplier", "rate", "bounded"]
+Kind = Literal[
+    "factor", "covariance", "deviation", "correlation", "multiplier", "rate", "bounded", "slope"
+]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Lays out the terms of one grouping, as its persistence model says."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +9,8 @@ from jaxtyping import Bool
 
 from jaxvam.model.blocks import Block, Layout, pairs_without
 from jaxvam.model.drift import Drift, Seasons
-from jaxvam.model.exposure import Effect, Exposure
+from jaxvam.model.exposure import EVENT, Effect, Exposure
+from jaxvam.model.persistence import find_persistence
 from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.terms import Channel, Reach, Term
 from jaxvam.model.timetable import Timetable
@@ -26,6 +27,8 @@ class TermBuilder:
     has_lasting: bool = False
     seasons: Seasons | None = None  # if that drifts
     shared: dict[int, Block] = field(default_factory=dict)  # by subject, among all its terms
+    # By stage, the subjects whose links reach events through the terms of the scores.
+    joined: Mapping[int | None, Collection[int]] = field(default_factory=dict)
 
     def build_terms(self, exposures: Mapping[int | None, Exposure]) -> list[Term]:
         persisting = {
@@ -52,6 +55,21 @@ class TermBuilder:
         stages, times = self.seasons
         drift = self.layout.append(Drift("bounded", self.layout.size, 1, 1, tuple(stages), times))
         return terms + [_drifting(term, drift, stages) for term in lasting]
+
+    def build_event_terms(
+        self, reaching: Mapping[int | None, Collection[int]], built: list[Term]
+    ) -> list[Term]:
+        """For the links to events that none of the `built` terms carries."""
+        terms = []
+        for stage, subjects in reaching.items():
+            taken = {s for term in built if term.stage == stage for s in term.event_subjects}
+            if left := tuple(sorted(set(subjects) - taken)):
+                term = Term(
+                    self.grouping, find_persistence("ZP"), stage, self.layout.add("factor", 1),
+                    (EVENT,), frozenset(), (), (EVENT,), (), event_subjects=left,
+                )  # fmt: skip
+                terms.append(term)
+        return terms
 
     def _is_felt(self, target: Effect) -> bool:
         return self.model.persists or not target.lag
@@ -102,7 +120,9 @@ class TermBuilder:
         model = self.model
         scored = {s: [t.lag for t in exposure.targets if t.subject == s] for s in subjects}
         lags = {subject: model.shown_lags(own) for subject, own in scored.items()}
-        is_alone = not (self.n_slopes or self.has_lasting or len(subjects) > 1)
+        with_event = tuple(s for s in subjects if s in self.joined.get(stage, ()))
+        event = [EVENT] * bool(with_event)
+        is_alone = not (self.n_slopes or self.has_lasting or event or len(subjects) > 1)
         as_column = model.may_be_column and is_alone
         slopes = [
             Effect(subject, own[0], slope)
@@ -116,7 +136,8 @@ class TermBuilder:
             for subject, own in lags.items()
             for lag in (own if as_column else model.factor_lags(own))
         ] + slopes
-        factor = self.layout.add("factor", len(rows), 1 if as_column else len(rows))
+        n_rows = len(rows + event)
+        factor = self.layout.add("factor", n_rows, 1 if as_column else n_rows)
 
         reach: dict[Effect, Reach | None] = {}
         multipliers: dict[int, Block] = {}
@@ -137,10 +158,12 @@ class TermBuilder:
         ]
         mixed = {way.mixture.subject for way in reach.values() if way and way.mixture}
         return Term(
-            self.grouping, model, stage, factor, tuple(rows),
+            self.grouping, model, stage, factor, (*rows, *event),
             frozenset() if as_column else pairs_without(_together(exposure, rows, reach)),
-            tuple(reach.items()), (*effects, *slopes), tuple(channels), tuple(multipliers.items()),
+            tuple(reach.items()), (*effects, *slopes, *event), tuple(channels),
+            tuple(multipliers.items()),
             tuple((subject, self.shared[subject]) for subject in sorted(mixed)),
+            event_subjects=with_event,
         )  # fmt: skip
 
     def _channels(

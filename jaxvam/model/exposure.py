@@ -19,6 +19,9 @@ class Effect(NamedTuple):
     slope: int | None = None  # the covariate that it is the slope of
 
 
+EVENT = Effect(-1, 0.0)  # on the probit of `model.probit`
+
+
 class Exposure(NamedTuple):
     """Of the units of one stage, or of all recurring ones."""
 

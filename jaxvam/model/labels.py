@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxvam.annotations import Label
-from jaxvam.model.exposure import Effect
+from jaxvam.model.exposure import EVENT, Effect
 
 if TYPE_CHECKING:
     from jaxvam.model.structure import Structure
+    from jaxvam.model.terms import Term
     from jaxvam.roster.roster import Roster
 
 Side = tuple[Label, Label]  # a subject, which is None if there are none, and a stage, lag or name
@@ -43,17 +44,27 @@ class Labels:
     stages: Sequence[Label]
     subjects: Sequence[Label]
     slopes: Sequence[str]
+    event: Side = (None, None)  # of the term in hand
 
     @classmethod
     def of(cls, structure: Structure, roster: Roster) -> Labels:
         subjects = [None] if roster.subjects is None else roster.subjects.tolist()
         return cls(structure, roster.stages.tolist(), subjects, roster.options.slopes)
 
+    def event_of(self, term: Term) -> Side:
+        """It has the term's subjects, if its stage has another term that bears on the events."""
+        probit, terms = self.structure.probit, self.structure.terms
+        is_alone = sum(t.stage == term.stage and bool(t.event_subjects) for t in terms) < 2
+        subjects = " and ".join(str(self.subjects[s]) for s in term.event_subjects)
+        return None if is_alone else subjects, probit and probit.name
+
     def stage(self, stage: int | None) -> Label:
         return None if stage is None else self.stages[stage]
 
     def effect(self, stage: int | None, effect: Effect) -> Side:
         """By the stage of its scores or, if the units recur, by the years since contact."""
+        if effect == EVENT:
+            return self.event
         subject = self.subjects[effect.subject]
         if effect.slope is not None:
             return subject, self.slopes[effect.slope]
@@ -69,7 +80,9 @@ class Labels:
     def parameters(self) -> list[Parameter]:
         labelled = self.structure.residual.parameters(self)
         for term in self.structure.terms:
-            labelled |= term.model.parameters(term, self)
+            labelled |= term.model.parameters(term, replace(self, event=self.event_of(term)))
+        if self.structure.probit:
+            labelled |= self.structure.probit.parameters(self)
         if self.structure.drift:
             labelled[self.structure.drift] = [Parameter("drift", None)]
         return [parameter for block in self.structure.blocks for parameter in labelled[block]]

@@ -15,6 +15,7 @@ from jaxvam.model.design import Design
 
 SMALL = 2_000_000  # numbers in padded blocks, below which one band is best
 WORTH_A_BAND = 0.04  # the share of those that a further band must save
+EVENT_SHARE = 0.5  # a record's events tie its units about as much as half a link does
 
 
 class Band(NamedTuple):
@@ -140,13 +141,16 @@ def _in_bands(pairs: Pairs) -> Pairs:
 
 def count_pairs(design: Design) -> Pairs:
     pairs = _in_one_band(design)
-    return pairs if pairs.n_padded < SMALL or pairs.width == 1 else _in_bands(pairs)
+    is_whole = pairs.n_padded < SMALL or pairs.width == 1 or design.events is not None
+    return pairs if is_whole else _in_bands(pairs)
 
 
 def _in_one_band(design: Design) -> Pairs:
     links, units = design.links, design.units
     n_units, unit = len(units.sizes), units.slot_unit.astype(np.int32)[links.indices]
     met = sparse.csr_array((np.abs(links.data), unit, links.indptr), (links.shape[0], n_units))
+    if (events := design.events) is not None:
+        met = sparse.vstack([met, events.contacts.sign() * EVENT_SHARE], "csr")
     shared = met.T.tocsr() @ met
     if len(child := np.flatnonzero(units.parent >= 0)):  # these pairs are needed, linked or not
         least = np.full(len(child), np.finfo(float).tiny)

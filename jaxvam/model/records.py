@@ -20,7 +20,7 @@ from jaxvam.model.blocks import pairs_without
 from jaxvam.model.timetable import Measure, Timetable
 
 if TYPE_CHECKING:
-    from jaxvam.roster.roster import Links, Roster
+    from jaxvam.roster.roster import Events, Links, Roster
 
 BITS_AT_ONCE = 30
 
@@ -57,9 +57,15 @@ class Records:
         record = (key if is_every_key else np.searchsorted(self.keys, key)).clip(0, len(self) - 1)
         return np.where(self.keys[record] == key, record, -1)
 
-    def of(self, rows: Roster | Links) -> Int[np.ndarray, " n"]:
-        """The record of each of the roster's scores or links."""
+    def of(self, rows: Roster | Links | Events) -> Int[np.ndarray, " n"]:
+        """The record of each of the roster's scores, links or events."""
         return self.find(rows.student, self.cohorts[rows.year, rows.stage])
+
+    def places_of(self, rows: Links | Events) -> Int[np.ndarray, " n"]:
+        """Of those that are of a test which their cohort took."""
+        position = (self.windows[:, :, None] == np.arange(self.cohorts.shape[1])).argmax(1)
+        in_window = position[self.cohorts[rows.year, rows.stage], rows.stage]
+        return rows.subject * self.windows.shape[1] + in_window
 
     @cached_property
     def scored_stages(self) -> Int[np.ndarray, "patterns subjects"]:
@@ -118,7 +124,7 @@ def build_records(roster: Roster) -> Records:
     cohort = roster.cohorts[roster.year, roster.stage]
     is_tested = np.zeros((n_cohorts, n_stages), bool)
     is_tested[cohort, roster.stage] = True
-    width = int(is_tested.sum(1).max())
+    width = max(1, int(is_tested.sum(1).max()))
     windows = np.argsort(~is_tested, axis=1, kind="stable")[:, :width]
     windows[np.arange(width) >= is_tested.sum(1)[:, None]] = -1
 

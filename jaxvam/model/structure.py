@@ -1,6 +1,6 @@
 """A whole model without its data: θ -> the loadings L of every channel, and R."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -15,8 +15,10 @@ from jaxvam.model.builder import TermBuilder
 from jaxvam.model.drift import Drift, Seasons
 from jaxvam.model.exposure import Exposure
 from jaxvam.model.persistence import find_persistence
+from jaxvam.model.probit import Probit, Wanted
 from jaxvam.model.residual import find_residual
 from jaxvam.model.residual.base import Residual
+from jaxvam.model.residual.unscored import Unscored
 from jaxvam.model.terms import Channel, Loadings, Term
 from jaxvam.model.timetable import Timetable
 from jaxvam.options.fitting import ModelOptions
@@ -30,6 +32,11 @@ class Structure:
     residual: Residual
     blocks: tuple[Block, ...]
     reml: bool
+    probit: Probit | None = None
+
+    @property
+    def has_scores(self) -> bool:
+        return bool(self.timetable.measures)
 
     @property
     def timetable(self) -> Timetable:
@@ -89,8 +96,13 @@ class Structure:
             and not (term.is_baseline and (c.stage, c.subject) in usual)
             for term, c in self.channels
         ]
-        subjects = np.array([channel.subject for _, channel in self.channels])
-        return np.array(is_typical)[:, None] & (subjects[:, None] == self.timetable.subjects)
+        subjects = np.array([channel.subject for _, channel in self.channels], int)
+        return np.array(is_typical, bool)[:, None] & (subjects[:, None] == self.timetable.subjects)
+
+    def student_variance(self, theta: Float[np.ndarray, " theta"]) -> float:
+        """Of the student's part of the probit."""
+        assert self.probit is not None
+        return float(self.probit.student_part(self.residual, theta)[1])
 
     def parent_of(self, term: Term) -> Term | None:
         """The term of the lasting parts of these units' effects."""
@@ -101,7 +113,7 @@ class Structure:
 
     def loadings(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
         """L: channels by stages by `width`. `xp` is numpy or jax.numpy."""
-        return self._loadings.at(theta, xp).reshape(len(self.channels), -1, self.width)
+        return self._loadings.at(theta, xp).reshape(-1, len(self.timetable.times), self.width)
 
     @cached_property
     def _loadings(self) -> Loadings:
@@ -124,8 +136,13 @@ def build_structure(
     n_slopes: int = 0,
     baseline: Mapping[int | None, Exposure] | None = None,
     seasons: Seasons | None = None,
+    wanted: Wanted | None = None,
+    reaching: Mapping[int | None, Collection[int]] | None = None,
 ) -> Structure:
-    """`exposures` are those of "teacher" and of each grouping; `baseline` those set apart."""
+    """`exposures` are those of "teacher" and of each grouping; `baseline` those set apart.
+
+    `reaching` has, by stage, the subjects whose links reach an event.
+    """
     layout, terms = Layout(), []
     for grouping, persistence in {"teacher": options.persistence, **options.groups}.items():
         builder = TermBuilder(
@@ -134,18 +151,20 @@ def build_structure(
             n_slopes if grouping == "teacher" else 0,
             bool(options.lasting) and grouping == "teacher", seasons,
         )  # fmt: skip
+        builder.joined = reaching if reaching and wanted and wanted.is_joined else {}
         own = builder.build_terms(exposures[grouping])
         if baseline and grouping == "teacher":
             apart = replace(builder, has_lasting=False).build_terms(baseline)
             own += [replace(term, is_baseline=True) for term in apart]
-        if not own:
+        if not own and timetable.measures:
             raise DataError(
                 f"No score follows a link to a {grouping} under persistence={persistence!r}. Check "
                 "that the links and the scores are of the same students, years and subjects.",
                 code="bad-links",
             )
-        terms += own
-    model = find_residual(options.residual)
+        terms += own + builder.build_event_terms(reaching or {}, own)
+    probit = None if wanted is None else wanted.build(layout)
+    model = find_residual(options.residual) if timetable.measures else Unscored
     if timetable.span < model.fewest_years:
         raise DataError(
             f"residual={model.name!r} needs at least {model.fewest_years} years, and the data has "
@@ -153,4 +172,4 @@ def build_structure(
             code="unsuitable-model",
         )
     residual = model.build(layout, timetable)
-    return Structure(tuple(terms), residual, tuple(layout.blocks), options.reml)
+    return Structure(tuple(terms), residual, tuple(layout.blocks), options.reml, probit)

@@ -21,7 +21,7 @@ from jaxtyping import Float
 from jaxvam.annotations import Numbers
 from jaxvam.model.blocks import Block, lag_power
 from jaxvam.model.drift import Drift
-from jaxvam.model.exposure import Effect
+from jaxvam.model.exposure import EVENT, Effect
 
 if TYPE_CHECKING:
     from jaxvam.model.persistence.base import Persistence
@@ -60,7 +60,7 @@ class Term:
     model: Persistence
     stage: int | None  # None when the units recur
     factor: Block
-    rows: tuple[Effect, ...]  # of the factor: by subject and lag, and then the slopes
+    rows: tuple[Effect, ...]  # of the factor: by subject and lag, the slopes, and any `EVENT`
     apart: frozenset[tuple[int, int]]  # pairs of rows, the later first, that no unit shows together
     reach: tuple[tuple[Effect, Reach | None], ...]  # by subject and lag
     effects: tuple[Effect, ...]  # those that a unit is reported by
@@ -70,15 +70,21 @@ class Term:
     is_lasting: bool = False
     is_baseline: bool = False  # of teachers' classes with no past, if those are set apart
     drift: Drift | None = None  # of a lasting part
+    event_subjects: tuple[int, ...] = ()  # those whose links carry `EVENT`
 
     @property
     def component(self) -> str:
+        """It is "event" for units that have no other effect."""
+        return self._owner if self.reach else "event"
+
+    @property
+    def _owner(self) -> str:
         return "lasting" if self.is_lasting else self.grouping
 
     @property
     def title(self) -> str:
         """The component of its parameters."""
-        return "baseline" if self.is_baseline else self.component
+        return "baseline" if self.is_baseline else self._owner
 
     @property
     def is_column(self) -> bool:
@@ -102,7 +108,7 @@ class Term:
 
     @property
     def subjects(self) -> list[int]:
-        return sorted({row.subject for row in self.rows})
+        return sorted({row.subject for row in self.rows if row != EVENT})
 
     @property
     def spelt_out(self) -> dict[Effect, Reach | None]:
@@ -110,12 +116,15 @@ class Term:
         slopes = {row: Reach(n) for n, row in enumerate(self.rows) if row.slope is not None}
         return dict(self.reach) | slopes
 
+    def way_to(self, effect: Effect) -> Reach | None:
+        return Reach(self.rows.index(EVENT)) if effect == EVENT else self.spelt_out[effect]
+
     def lags(self, subject: int) -> list[float]:
         return [target.lag for target, _ in self.reach if target.subject == subject]
 
     def stands_for(self, effect: Effect) -> list[Effect]:
         """One later effect may serve several lags."""
-        way = self.spelt_out[effect]
+        way = self.way_to(effect)
         return [target for target, own in self.reach if own == way] if effect.lag else [effect]
 
     def first_row(self, subject: int) -> int:

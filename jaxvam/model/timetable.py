@@ -25,15 +25,15 @@ class Timetable:
 
     @cached_property
     def subjects(self) -> Int[np.ndarray, " measures"]:
-        return np.array([measure.subject for measure in self.measures])
+        return np.array([measure.subject for measure in self.measures], int)
 
     @cached_property
     def stages(self) -> Int[np.ndarray, " measures"]:
-        return np.array([measure.stage for measure in self.measures])
+        return np.array([measure.stage for measure in self.measures], int)
 
     @property
     def n_subjects(self) -> int:
-        return self.measures[-1].subject + 1
+        return self.measures[-1].subject + 1 if self.measures else 0
 
     @cached_property
     def together(self) -> Bool[np.ndarray, "measures measures"]:

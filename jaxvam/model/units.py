@@ -20,6 +20,7 @@ from jaxvam.model.baseline import Baseline, find_baseline
 from jaxvam.model.drift import Seasons
 from jaxvam.model.exposure import find_exposures, unit_keys
 from jaxvam.model.noise import Noise, find_noise
+from jaxvam.model.probit import find_wanted, reach_events
 from jaxvam.model.records import Records, build_records, numbered
 from jaxvam.model.structure import Structure, build_structure
 from jaxvam.model.terms import Term
@@ -112,16 +113,18 @@ class Units:
 
     @cached_property
     def slot_unit(self) -> Int[np.ndarray, " slots"]:
-        return np.concatenate(self._slots)
+        return np.concatenate([np.zeros(0, int), *self._slots])
 
     @cached_property
     def slot_channel(self) -> Int[np.ndarray, " slots"]:
-        return np.repeat(np.arange(len(self._slots)), [len(units) for units in self._slots])
+        return np.repeat(np.arange(len(self._slots)), np.array(list(map(len, self._slots)), int))
 
     def of_slots(self, field: str) -> Int[np.ndarray, " slots"]:
         """Each slot's "stage" or "subject"."""
         channels = self.structure.channels
-        return np.array([getattr(channel, field) for _, channel in channels])[self.slot_channel]
+        return np.array([getattr(channel, field) for _, channel in channels], int)[
+            self.slot_channel
+        ]
 
     def link_matrix(
         self, links: Mapping[str, Links], row_of: Callable[[Links], np.ndarray], n_rows: int
@@ -143,6 +146,8 @@ class Units:
                 slots.append((first_slot + place[own]).astype(np.int32))
                 weights.append(given.weight[chosen] * covariate)
                 first_slot += len(members.keys)
+        if not first_slot:
+            return sparse.csr_array((n_rows, 0))
         where = (np.concatenate(rows), np.concatenate(slots))
         return sparse.csr_array((np.concatenate(weights), where), shape=(n_rows, first_slot))
 
@@ -189,7 +194,18 @@ def _links_of(term: Term, links: Links, apart: Baseline | None) -> Int[np.ndarra
     if apart is not None and term.grouping == "teacher":
         is_own &= apart.of(links) == term.is_baseline
     chosen = np.flatnonzero(is_own)
-    return chosen[np.isin(links.subject[chosen], term.subjects, kind="table")]
+    subjects = term.subjects or term.event_subjects
+    return chosen[np.isin(links.subject[chosen], subjects, kind="table")]
+
+
+def _reaching(roster: Roster, records: Records, recurring: bool) -> dict[int | None, set[int]]:
+    """By stage, the subjects whose links reach an event."""
+    links = roster.teachers.take(reach_events(roster, records, roster.teachers))
+    found: dict[int | None, set[int]] = {}
+    for contact in numbered(links.stage * roster.n_subjects + links.subject)[0].tolist():
+        stage, subject = divmod(contact, roster.n_subjects)
+        found.setdefault(None if recurring else stage, set()).add(subject)
+    return found
 
 
 def _require_teachers_seen_twice(links: Links) -> None:
@@ -229,6 +245,8 @@ def build_units(roster: Roster, options: ModelOptions) -> Units:
             of_baseline = find_exposures(roster.teachers.take(is_apart), records, False, assume_all)
     exposures = {
         name: find_exposures(each, records, options.recurring and name == "teacher", assume_all)
+        if len(roster.y)
+        else {}
         for name, each in links.items()
     }
     if options.lasting:
@@ -236,8 +254,10 @@ def build_units(roster: Roster, options: ModelOptions) -> Units:
         exposures["teacher"] |= find_exposures(links["teacher"], records, True, assume_all)
     n_slopes = roster.teachers.slopes.shape[1]
     seasons = _seasons(links["teacher"], roster) if options.drifts else None
+    wanted = find_wanted(roster, records)
+    reaching = _reaching(roster, records, options.recurring) if wanted else None
     structure = build_structure(
-        options, records.timetable, exposures, n_slopes, of_baseline, seasons
+        options, records.timetable, exposures, n_slopes, of_baseline, seasons, wanted, reaching
     )
     keys = []
     for term in structure.terms:

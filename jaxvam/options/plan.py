@@ -18,6 +18,7 @@ class Plan:
     extra_starts: int  # the most random ones that Newton's search may add
     probes: int  # of each of CG's E-steps
     most_draws: int  # sets of probes, to measure and lower CG's error at the end
+    nodes: int = 1  # of the quadrature over a student's attendance
 
     def describe(self) -> dict[str, str]:
         intervals = {"where needed": "integrated if a variance is uncertain, and else plug-in"}
@@ -28,5 +29,6 @@ class Plan:
             "Intervals": intervals.get(self.intervals, self.intervals),
             "Standard errors": f"from the {self.information} information",
             "Starts": f"{self.n_starts}{extra * bool(self.extra_starts)}",
+            **({"Quadrature": f"{self.nodes} nodes, or more if needed"} if self.nodes > 1 else {}),
             **({} if self.is_exact else {"Probes of cg": probes}),
         }

@@ -17,6 +17,7 @@ from jaxvam.options.fitting import require_count
 DUPLICATES = ("error", "first", "last", "mean", "highest")
 STANDARDS = ("z", "nce")
 NEEDS_PRIOR = ("own", "any", "all")
+MISSING = ("at-random", "teacher", "student", "both")
 PRIOR_SLOPE = "prior()"  # in `slopes=`, the latest earlier score
 
 Columns = str | Sequence[str]  # the column of an ID, or the several that make it up
@@ -38,7 +39,7 @@ class ReadOptions:
     student: Columns = "student"
     teacher: Columns = "teacher"
     year: str | None = "year"  # None for a file of one occasion
-    score: str = "y"
+    score: str | None = "y"  # None for an outcome alone
     weight: str | None = UNNAMED  # a column of the links or, if named, of data without links
     groups: tuple[str, ...] = ()
     slopes: tuple[str, ...] = ()
@@ -60,6 +61,9 @@ class ReadOptions:
     reliability: float | Mapping[Label, float] | Sequence[float] | str | None = None
     compare_by: tuple[str, ...] = ()  # columns that the ratings are checked against
     missing_scores: Any = None  # kept as a tuple of texts, such as "999" or "math=0"
+    outcome: str | None = None  # the column of one yes or no for each student
+    outcome_formula: str | None = None  # its covariates
+    missing: str = "at-random"
 
     def __post_init__(self) -> None:
         for argument in ("groups", "slopes", "compare_by"):
@@ -70,17 +74,17 @@ class ReadOptions:
         object.__setattr__(self, "missing_scores", _missing_codes(self.missing_scores))
         for argument in ("student", "teacher"):
             object.__setattr__(self, argument, _id_columns(argument, getattr(self, argument)))
+        self._check_events()
         self._check_columns()
         self._check_noise_and_priors()
         if self.standardize is not None:
             require_choice("standardize", self.standardize, STANDARDS)
-        if self.formula is not None and not (
-            isinstance(self.formula, str) and self.formula.strip()
-        ):
-            raise DataError(
-                f'formula={self.formula!r} must be text such as "y ~ 0 + C(year)".',
-                code="bad-option",
-            )
+        for argument, example in {"formula": "y ~ 0 + C(year)", "outcome_formula": "poor"}.items():
+            text = getattr(self, argument)
+            if text is not None and not (isinstance(text, str) and text.strip()):
+                raise DataError(
+                    f'{argument}={text!r} must be text such as "{example}".', code="bad-option"
+                )
         require_choice("duplicates", self.duplicates, DUPLICATES)
         if not isinstance(self.scale_shares, bool):
             raise DataError(
@@ -136,6 +140,53 @@ class ReadOptions:
     def has_errors(self) -> bool:
         return self.error is not None or self.reliability is not None
 
+    @property
+    def event(self) -> str | None:
+        """What a probit is fitted to, beside the scores."""
+        if self.outcome is not None:
+            return "outcome"
+        return None if self.missing == ReadOptions.missing else "attendance"
+
+    @property
+    def event_keyword(self) -> str:
+        return "missing=" if self.outcome is None else "outcome="
+
+    def refuse_with_events(self, what: str) -> None:
+        if self.event is not None:
+            raise DataError(
+                f"{what} cannot go with {self.event_keyword}. Use a fit without it.",
+                code="unsuitable-model",
+            )
+
+    def require_scores(self, what: str) -> None:
+        if self.score is None:
+            raise DataError(
+                f"{what} is of scores, and this fit has score=None. See its outcome_effects.",
+                code="not-in-fit",
+            )
+
+    def _check_events(self) -> None:
+        require_choice("missing", self.missing, MISSING)
+        if self.outcome is None and (self.score is None or self.outcome_formula is not None):
+            given = "score=None" if self.score is None else "outcome_formula="
+            raise DataError(
+                f"{given} needs an outcome. Name a column of yes and no with outcome=.",
+                code="bad-option",
+            )
+        if self.outcome is not None and self.missing != ReadOptions.missing:
+            raise DataError(
+                "outcome= cannot go with missing=: a fit has one probit. Fit each apart.",
+                code="unsuitable-model",
+            )
+        if self.score is None and self.formula is not None:  # it can only be the outcome's
+            if self.outcome_formula is not None:
+                raise DataError(
+                    "With score=None, formula= and outcome_formula= are one. Give one of them.",
+                    code="bad-option",
+                )
+            object.__setattr__(self, "outcome_formula", self.formula)
+            object.__setattr__(self, "formula", None)
+
     def _check_noise_and_priors(self) -> None:
         require_choice("needs_prior", self.needs_prior, NEEDS_PRIOR)
         if self.prior is not None:
@@ -155,9 +206,9 @@ class ReadOptions:
             )
 
     def _check_columns(self) -> None:
-        roles = [(role, getattr(self, role)) for role in ("student", "teacher", "score")]
-        optional = [(role, getattr(self, role)) for role in ("year", "subject", "grade")]
-        roles[2:2] = [(role, name) for role, name in optional if name is not None]
+        roles = [(role, getattr(self, role)) for role in ("student", "teacher")]
+        optional = ("year", "subject", "grade", "score", "outcome")
+        roles += [(role, name) for role in optional if (name := getattr(self, role)) is not None]
         roles += [("groups", name) for name in self.groups]
         roles += [("school", name) for name in self.groupings[len(self.groups) :]]
         roles += [("error", self.error)] * (self.error is not None)

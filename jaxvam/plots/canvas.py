@@ -65,11 +65,13 @@ def diagonal(ax: Axes, *values: np.ndarray) -> None:
     ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=1)
 
 
-def results_of(fit: object) -> Results:
+def results_of(fit: object, needs_scores: bool = True) -> Results:
     if (found := results_in(fit)) is None:
         raise DataError(
             f"This plot is of a fit, not of a {type(fit).__name__}. Pass what jaxvam.fit or "
             "jaxvam.load returns, and axes as ax=.",
             code="bad-option",
         )
+    if needs_scores:
+        found.record.roster.options.require_scores("This plot")
     return found

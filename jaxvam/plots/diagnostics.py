@@ -94,7 +94,7 @@ def _group_means(values: Values, group_size: int) -> Float[np.ndarray, " groups"
 
 def convergence(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     """How far each E-step's log-likelihood lay below the highest, on a logarithmic scale."""
-    fit = canvas.results_of(fit)
+    fit = canvas.results_of(fit, needs_scores=False)
     ax = canvas.prepare(ax, "E-step", "Log-likelihood below the highest")
     history = fit.history
     steps, highest = history.index.to_numpy(), history["loglik"].max()

@@ -11,6 +11,7 @@ from jaxvam.errors import DataError, require_choice
 from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
 from jaxvam.results.comparison import current_effects, distinct_labels, side_by_side
+from jaxvam.results.events import in_points
 from jaxvam.results.results import Fitted, Results
 
 MOST_INTERVALS = 2000
@@ -28,6 +29,7 @@ def caterpillar(
     min_students: int = 0,
     names: bool = True,
     baseline: bool = True,
+    on: str = "scores",
     ax: Axes | None = None,
 ) -> Axes:
     """Effects in rank order, with 95% intervals coloured by whether they exclude the average.
@@ -40,20 +42,26 @@ def caterpillar(
         min_students: leave out those with fewer scored students.
         names: label each interval, if there are at most 40.
         baseline: whether to draw the classes with no earlier scores too.
+        on: "outcome" or "attendance" for the effects on that, in percentage points.
 
     Of more than 2,000 intervals, 2,000 at evenly spaced ranks are drawn; the legend counts all.
     """
-    fit = canvas.results_of(fit)
+    fit = canvas.results_of(fit, on == "scores")
+    require_choice("on", on, list(filter(None, ["scores", fit.record.roster.options.event])))
     wanted = {"subject": subject, "grade": grade, "year": year}
-    table = _chosen_effects(fit, wanted, years_since, group)
+    table = (_chosen_effects if on == "scores" else _in_points)(fit, wanted, years_since, group)
     table = table[table["n_scored"] >= require_count("min_students", min_students, 0)]
     unit = group or "teacher"
     table = table if baseline or group else table[~table["baseline"]]
     when = f" {years_since:g} year{'s' * (years_since != 1)} later" if years_since else ""
-    ax = canvas.prepare(ax, f"Rank of {canvas.plain(unit)}", f"Effect on scores{when}")
+    ax = canvas.prepare(
+        ax,
+        f"Rank of {canvas.plain(unit)}",
+        f"Effect on {on}{when}{', in points' * (on != 'scores')}",
+    )
     _title(ax, wanted)
     if table.empty:
-        return canvas.say(ax, f"None has {min_students:,} scored students")
+        return canvas.say(ax, f"None has {min_students:,} {'scored ' * (on == 'scores')}students")
 
     table = table.sort_values("estimate")
     estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
@@ -79,7 +87,7 @@ def caterpillar(
     ax.axhline(0, color=canvas.INK, linewidth=0.7)
 
     # The floor keeps the rounding noise of a vanished variance from filling the plot.
-    floor = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min()
+    floor = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min() if on == "scores" else 0.1
     low, high = min(lower.min(), estimate[0], -floor), max(upper.max(), estimate[-1], floor)
     ax.set_ylim(low - 0.04 * (high - low), high + 0.14 * (high - low))
     ax.set_xlim(0.4 - 0.01 * count, 1.01 * count + 0.6)
@@ -128,6 +136,17 @@ def _chosen_effects(
             code="not-in-fit",
         )
     return chosen
+
+
+def _in_points(
+    fit: Results, wanted: dict[str, Label], years_since: float, group: str | None
+) -> pd.DataFrame:
+    if years_since or group is not None or wanted["subject"] is not None:
+        raise DataError(
+            "A teacher has one effect on an event. Leave out subject=, years_since= and group=.",
+            code="bad-option",
+        )
+    return _narrowed(fit, in_points(fit.event_effects), wanted, fit.record.model.recurring)
 
 
 def _narrowed(

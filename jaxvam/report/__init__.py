@@ -14,9 +14,10 @@ from markupsafe import Markup
 
 from jaxvam.annotations import Json, PathLike
 from jaxvam.errors import DataError, Message
+from jaxvam.options.rating import RatingOptions
 from jaxvam.report import people, privacy, tables
 from jaxvam.report.request import Request, file_names, find_owner
-from jaxvam.results import summary
+from jaxvam.results import events, summary
 from jaxvam.results.evidence import validation
 from jaxvam.results.remarks import remarks
 from jaxvam.results.results import Results
@@ -56,6 +57,9 @@ def _inline(*names: str) -> tuple[Markup, str]:
 
 def write_report(fit: Results, path: PathLike, request: Request, names: Names) -> list[Message]:
     """Gives the warnings that are for the writer, and not for the pages' readers."""
+    if not fit.record.structure.has_scores:
+        _write_outcome_alone(fit, path, request, names)
+        return []
     pages, kind = _Pages(fit, request, names), request.kind
     if kind == "school" and "school" not in names.ids:
         raise DataError(
@@ -86,6 +90,41 @@ def write_report(fit: Results, path: PathLike, request: Request, names: Names) -
     return pages.doubts + [of_stale] * bool(stale)
 
 
+def _write_outcome_alone(fit: Results, path: PathLike, request: Request, names: Names) -> None:
+    least = request.options.min_students
+    if request.kind != "district" or request.options != RatingOptions(min_students=least):
+        fit.record.roster.options.require_scores("A page of chosen ratings")
+    page = _templates().get_template("outcome.html").render(
+        **_frame(fit, request, "shared.js", "table.js"), **_of_the_fit(fit, least, names),
+        coverage="", cuts=[], warnings=privacy.public_warnings(fit.record),
+    )  # fmt: skip
+    _write(path, page)
+
+
+def _write(path: PathLike, page: str) -> None:
+    with replacing(path) as scratch:
+        # A file's name may hold bytes that are not text.
+        scratch.write_text(page, "utf-8", errors="replace", newline="\n")
+
+
+def _frame(fit: Results, request: Request, *scripts: str) -> dict[str, object]:
+    (style, style_hash), (script, script_hash) = (
+        _inline("page.css", "people.css"),
+        _inline(*scripts),
+    )
+    return {
+        "title": request.title or "Value-added report",
+        "date": datetime.date.today().isoformat(),
+        "converged": fit.converged,
+        "audience": request.kind,
+        "min_students": request.options.min_students,
+        "style": style,
+        "script": script,
+        "policy": f"default-src 'none'; img-src data:; style-src {style_hash}; "
+        f"script-src {script_hash}; base-uri 'none'; form-action 'none'",
+    }
+
+
 class _Pages:
     def __init__(self, fit: Results, request: Request, names: Names) -> None:
         self.fit, self.request, self.names = fit, request, names
@@ -111,9 +150,7 @@ class _Pages:
             **self._common,
             **own,
         )
-        with replacing(path) as scratch:
-            # A file's name may hold bytes that are not text.
-            scratch.write_text(page, "utf-8", errors="replace", newline="\n")
+        _write(path, page)
 
     @cached_property
     def _students(self) -> tuple[pd.DataFrame, np.ndarray]:
@@ -132,31 +169,21 @@ class _Pages:
     def _common(self) -> dict[str, object]:
         fit, record, request = self.fit, self.fit.record, self.request
         is_whole = request.kind == "district"
-        style, style_hash = _inline("page.css", "people.css")
-        script, script_hash = _inline("shared.js", "plot.js", "people.js", *["table.js"] * is_whole)
         warnings = (privacy.public_warnings if is_whole else privacy.impersonal_warnings)(record)
         if record.plan is None and np.ptp(record.roster.year) and record.baseline.stages.any():
             warnings.append(EARLIER_RELEASE)
         of_ratings = self.people.standard.overall.warnings
         return {
-            "title": request.title or "Value-added report",
-            "date": datetime.date.today().isoformat(),
+            **_frame(fit, request, "shared.js", "plot.js", "people.js", *["table.js"] * is_whole),
             "coverage": self.people.coverage(),
             "is_selection": bool(self.people.chosen),
-            "converged": fit.converged,
             "is_integrated": fit.intervals == "integrated",
             "is_lasting": record.model.lasting,
             "modelled": list(record.model.groups),
             "has_common": self.people.standard.common is not None,
-            "audience": request.kind,
             "school_word": people.school_word(record.roster),
-            "min_students": request.options.min_students,
             "levels": self.people.levels,
             "cuts": [f"{cut:g}".replace("-", "−") for cut in request.options.level_cuts],
-            "style": style,
-            "script": script,
-            "policy": f"default-src 'none'; img-src data:; style-src {style_hash}; "
-            f"script-src {script_hash}; base-uri 'none'; form-action 'none'",
             "model_in_words": LAGGED_IN_WORDS
             if record.roster.lagged
             else record.persistence.in_words,
@@ -164,29 +191,44 @@ class _Pages:
         }
 
 
-def _of_the_district(fit: Results, everyone: people.People, names: Names) -> dict[str, object]:
+def _of_the_fit(fit: Results, min_students: int, names: Names) -> dict[str, object]:
     from jaxvam.report import figures  # loads matplotlib
 
-    roster, min_students = fit.record.roster, everyone.min_students
+    record, roster, event = fit.record, fit.record.roster, fit.record.roster.options.event
     fixed_effects = fit.fixed_effects[privacy.shared_widely(roster, min_students)]
     return {
         "fit": fit,
         "roster": roster,
-        "overview": everyone.overview(),
         "options": privacy.public_options(fit.options),
-        "versions": fit.record.versions,
+        "versions": record.versions,
         "headline": summary.headline(fit),
+        "notes": [*remarks(fit), *privacy.public_notes(roster)],
+        "fixed_effects": tables.fixed_effect_rows(fixed_effects),
+        "n_hidden_terms": len(fit.fixed_effects) - len(fixed_effects),
+        "listings": tables.listings(fit, min_students, names),
+        "events": event
+        and {
+            "on_what": events.ON_WHAT[event],
+            "is_outcome": roster.options.outcome is not None,
+            "words": events.in_words(record),
+            "spread": events.spread_table(record),
+            "image": figures.draw_events(fit, min_students),
+        },
+    }
+
+
+def _of_the_district(fit: Results, everyone: people.People, names: Names) -> dict[str, object]:
+    from jaxvam.report import figures
+
+    return _of_the_fit(fit, everyone.min_students, names) | {
+        "overview": everyone.overview(),
         "lasting_shares": summary.lasting_shares(fit),
         "drift": summary.drift_in_words(fit),
         "checks": [
             (each, validation.question(each), validation.in_words(each)) for each in fit.checks()
         ],
-        "notes": [*remarks(fit), *privacy.public_notes(roster)],
         "shares": tables.share_rows(fit),
-        "fixed_effects": tables.fixed_effect_rows(fixed_effects),
-        "n_hidden_terms": len(fit.fixed_effects) - len(fixed_effects),
-        "listings": tables.listings(fit, min_students, names),
-        "figures": figures.draw(fit, min_students),
+        "figures": figures.draw(fit, everyone.min_students),
     }
 
 
@@ -195,5 +237,5 @@ def notebook_html(fit: Results) -> str:
         fit=fit,
         headline=summary.headline(fit),
         fixed_effects=tables.fixed_effect_rows(fit.fixed_effects),
-        shares=tables.share_rows(fit),
+        shares=tables.share_rows(fit) if fit.record.structure.has_scores else None,
     )  # fmt: skip

@@ -1,9 +1,10 @@
 """The report's plots. Drawing is most of its cost, so margins are fixed and each is drawn once."""
 
 import base64
+import contextlib
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -41,17 +42,27 @@ class HeatMap(NamedTuple):
     cells: list[list[tuple[str, str]]]  # text, and the class that shades it
 
 
-def draw(fit: Results, min_students: int) -> dict[str, object]:
-    # A user's own style, or TeX, must not reach the page.
+@contextlib.contextmanager
+def _own_style() -> Iterator[None]:
+    """A user's own style, or TeX, must not reach the page."""
     defaults = {
         name: value for name, value in matplotlib.rcParamsDefault.items() if name != "backend"
     }
     with matplotlib.rc_context(defaults | STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser sets the text
-        return _draw(fit, min_students)
+        yield
 
 
-def _draw(fit: Results, min_students: int) -> dict[str, object]:
+@_own_style()
+def draw_events(fit: Results, min_students: int) -> str:
+    on, baseline = fit.record.roster.options.event, fit.record.rates_baseline
+    return _image(
+        plots.caterpillar, fit, on=on, min_students=min_students, names=False, baseline=baseline
+    )
+
+
+@_own_style()
+def draw(fit: Results, min_students: int) -> dict[str, object]:
     roster = fit.record.roster
 
     def caterpillars(group: str | None) -> dict[str, str]:

@@ -1,13 +1,13 @@
 """Keeping single students out of the report. A message gives it its `text`, and no example."""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxvam.annotations import Json
 from jaxvam.model.records import distinct
 from jaxvam.options.reading import id_parts
 from jaxvam.results.record import Record
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import Events, Roster
 from jaxvam.tables.table import fold
 
 ABOUT_THE_INPUT = "There are warnings about the input. The district’s report has them."
@@ -44,11 +44,18 @@ def public_notes(roster: Roster) -> list[str]:
 
 def shared_widely(roster: Roster, min_students: int) -> Bool[np.ndarray, " fixed"]:
     """Which fixed effects rest on enough students. That of a rare category tells their scores."""
-    x, students = roster.x, np.empty(roster.x.shape[1], int)
-    pairs = distinct(roster.student * (x.n_cells + 1) + x.cell + 1)
+    counts = [
+        _count_students(rows) for rows in (roster, roster.events) if rows and len(rows.student)
+    ]
+    return np.concatenate(counts) >= max(min_students, 2)
+
+
+def _count_students(rows: Roster | Events) -> Int[np.ndarray, " fixed"]:
+    x, students = rows.x, np.empty(rows.x.shape[1], int)
+    pairs = distinct(rows.student * (x.n_cells + 1) + x.cell + 1)
     in_cells = np.bincount(pairs % (x.n_cells + 1), minlength=x.n_cells + 1)[1:]
-    first_scores = np.flatnonzero(np.diff(roster.student, prepend=-1))
+    first_scores = np.flatnonzero(np.diff(rows.student, prepend=-1))
     students[x.places] = np.append(
         in_cells, np.logical_or.reduceat(x.rest != 0, first_scores).sum(0)
     )
-    return students >= max(min_students, 2)
+    return students

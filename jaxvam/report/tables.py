@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Num
 from markupsafe import Markup
 
 from jaxvam.annotations import Json
+from jaxvam.results import events
 from jaxvam.results.ratings.keys import place_key
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
@@ -25,6 +26,7 @@ class Listing(NamedTuple):
     keys: dict[str, str]  # year, grade and subject, as far as the fit has them, with their titles
     counts: dict[str, int]  # of all, suppressed, above, below and unclear
     data: Markup  # JSON, a list for each column; null where suppressed
+    on_what: str = ""  # of the effects on events
 
 
 def count_decimals(fit: Results) -> int:
@@ -57,28 +59,25 @@ def for_script(data: Json) -> Markup:
 
 
 def listings(fit: Results, min_students: int, names: Names) -> list[Listing]:
-    covariances = {"teacher": fit.teacher_cov, **fit.group_cov}
-    decimals, units = (
-        count_decimals(fit),
-        {"teacher": "teacher", "school": place_key(fit.record.roster)},
-    )
+    record, units = fit.record, {"teacher": "teacher", "school": place_key(fit.record.roster)}
     shown = {
         units[kind]: dict(zip(map(str, ids), names.shown(kind), strict=True))
         for kind, ids in names.ids.items()
         if names.names[kind].any()
     }
-    return [
-        _listing(
-            fit.record,
-            table,
-            unit,
-            None in covariances[unit],
-            min_students,
-            decimals,
-            shown.get(unit, {}),
-        )
-        for unit, table in {"teacher": fit.teacher_effects, **fit.group_effects}.items()
-    ]
+
+    def listed(unit: str, table: pd.DataFrame, decimals: int) -> Listing:
+        recurs = unit == "teacher" and record.model.recurring
+        return _listing(record, table, unit, recurs, min_students, decimals, shown.get(unit, {}))
+
+    found = []
+    if record.structure.has_scores:
+        tables = {"teacher": fit.teacher_effects, **fit.group_effects}
+        found = [listed(unit, table, count_decimals(fit)) for unit, table in tables.items()]
+    if event := record.roster.options.event:
+        own = listed("teacher", events.in_points(fit.event_effects), 1)
+        found.append(own._replace(on_what=events.ON_WHAT[event]))
+    return found
 
 
 def _listing(

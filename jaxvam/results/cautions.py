@@ -13,6 +13,7 @@ from jaxvam.model.labels import spell
 from jaxvam.model.parameters import free_spans
 from jaxvam.results.record import Record
 from jaxvam.results.suitability import spacing_warnings
+from jaxvam.search.collapse import has_run_away
 from jaxvam.solvers.cg.accuracy import accuracy_warnings
 from jaxvam.tables.table import counted
 
@@ -86,6 +87,8 @@ def _convergence(record: Record, doubts: Doubts) -> list[Message]:
                 f"{state} residual covariance is singular. {_cause(record, doubts.collapse)}",
             )
         )
+    elif whose := has_run_away(record.structure, estimates.theta):
+        found.append(Message("decided-events", _decided(record, whose)))
     elif doubts.stalled:
         found.append(
             Message(
@@ -117,6 +120,20 @@ def _convergence(record: Record, doubts: Doubts) -> list[Message]:
             )
         )
     return found
+
+
+def _decided(record: Record, whose: str) -> str:
+    cause = {
+        ("outcome", "student"): "the scores tell the outcome almost without fail. It may be a cut "
+        "of one of them: use an outcome that is measured apart, or score=None",
+        ("outcome", "teacher"): "nearly every teacher's students have all yes or all no. The "
+        "outcome may be the teacher's or the school's, and not the student's: check its column",
+        ("attendance", "student"): "nearly every student takes all tests or none. Leave out those "
+        "who are never to be tested, with where=",
+        ("attendance", "teacher"): "nearly every class takes a test whole or not at all. Leave "
+        "out the classes that were not to be tested, with where=",
+    }[str(record.roster.options.event), whose]
+    return f"The fit did not converge, and has no maximum, since {cause}."
 
 
 def em_shortfall(gain: float) -> Message:

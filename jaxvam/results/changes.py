@@ -19,7 +19,7 @@ FIGURES = ["estimate", "std_error", "level", "n_students"]
 MODEL = (
     "persistence", "residual", "reml", "groups", "recurring", "across_subjects", "lasting",
     "baseline", "slopes", "prior", "needs_prior", "reliability", "standardize", "duplicates",
-    "missing_scores", "scale_shares",
+    "missing_scores", "scale_shares", "outcome", "missing",
 )  # fmt: skip
 STATUSES = ("stayed", "new", "returned", "gone")
 MOST_LISTED = 20

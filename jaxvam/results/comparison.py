@@ -12,14 +12,17 @@ from jaxvam.errors import DataError
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.residual.base import Residual
+from jaxvam.options.rating import RatingOptions
 from jaxvam.results import model_table
+from jaxvam.results.changes import find_changes
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
 from jaxvam.results.summary import Text, paragraph, section
 from jaxvam.roster.formula.columns import triangle_of
-from jaxvam.roster.roster import Links
+from jaxvam.roster.roster import Events, Links, Roster
 
 KEYS = ("teacher", "year", "grade", "subject")
+MOST_MOVES = 10
 BOUNDARY_CAVEAT = (
     "Where `boundary` is true, the smaller model lies on the boundary of the larger, or a fit is "
     "singular. The chi-squared p-value is then only a guide, and usually too large."
@@ -44,6 +47,40 @@ class Comparison:
     def models(self) -> pd.DataFrame:
         """Coefficients, variances and counts as text, with a column for each fit."""
         return model_table.model_table(self._fits)
+
+    @cached_property
+    def moves(self) -> pd.DataFrame:
+        """Each teacher's rating under each later fit, beside the first's; the furthest moved first.
+
+        `move` is in the first fit's standard errors.
+        """
+        first, *others = self._fits.values()
+        for fit in (first, *others):
+            fit.record.roster.options.require_scores("moves")
+        tables = (find_changes(first, fit, RatingOptions()).teachers for fit in others)
+        table = pd.concat(tables, keys=list(self._fits)[1:], names=["model"]).reset_index(0)
+        table["move"] = (table["new_estimate"] - table["old_estimate"]) / table["old_std_error"]
+        table = table.drop(columns="status").dropna(subset="move")
+        return table.sort_values("move", key=abs, ascending=False, kind="stable", ignore_index=True)
+
+    def _moves_in_words(self) -> str:
+        moves = self.moves
+        shown = [
+            "model",
+            "teacher",
+            "old_estimate",
+            "new_estimate",
+            "move",
+            "old_level",
+            "new_level",
+        ]
+        title = f"Ratings that move most from {next(iter(self._fits))} (move: in standard errors)"
+        totals = (
+            f"  Under {name}, {np.count_nonzero(own['level_change'])} of {len(own):,} levels "
+            f"change, and the median move is {own['move'].abs().median():.2f}."
+            for name, own in moves.groupby("model", sort=False)
+        )
+        return "\n".join([section(title, moves[shown].head(MOST_MOVES), index=False), *totals])
 
     def to_text(self) -> str:
         return Text(model_table.as_text(self.models))
@@ -72,6 +109,10 @@ class Comparison:
                     "Read the bootstrap's." if has_bootstrap else "bootstrap=999 gives a better."
                 )
                 parts.append(paragraph(f"{BOUNDARY_CAVEAT} {advice}"))
+        readings = [fit.record.roster.options for fit in self._fits.values()]
+        is_rated = all(each.score for each in readings)
+        if is_rated and len({each.missing for each in readings}) > 1 and len(self.moves):
+            parts.append(self._moves_in_words())
         parts += map(paragraph, self.notes)
         if not self.table["converged"].all():
             parts.append("A fit did not converge, so its figures are not final.")
@@ -87,7 +128,8 @@ def distinct_labels(fits: Sequence[Results]) -> list[str]:
 
 def current_effects(fit: Results) -> pd.DataFrame:
     """Indexed by their keys as text, so that a file's IDs match a frame's."""
-    table = fit.teacher_effects[fit.teacher_effects["years_since"] == 0]
+    has_scores = fit.record.structure.has_scores
+    table = fit.teacher_effects.query("years_since == 0") if has_scores else fit.event_effects
     return table.set_axis(pd.MultiIndex.from_frame(table.filter(KEYS).astype(str)))
 
 
@@ -104,6 +146,12 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
     }
     from scipy.special import chdtrc  # slow to load, and the report does without it
 
+    if len({fit.record.structure.has_scores for fit in fits}) > 1:
+        raise DataError(
+            "A fit with score=None has no effects on scores to set beside another's. Compare it "
+            "with others of its kind.",
+            code="not-comparable",
+        )
     named = dict(zip(distinct_labels(fits), fits, strict=True))
     columns = ["loglik", "loglik_error", "n_parameters", "aic", "bic", "converged", "singular"]
     table = pd.DataFrame([[getattr(fit, c) for c in columns] for fit in fits], list(named), columns)
@@ -141,9 +189,12 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
 
 
 def score_order(record: Record) -> np.ndarray:
-    """An order of the scores that is the same whether IDs were read as text or as numbers."""
-    roster = record.roster
-    return np.lexsort((roster.subject, roster.year, _text_ranks(roster.students)[roster.student]))
+    return _order(record, record.roster)
+
+
+def _order(record: Record, rows: Roster | Events) -> np.ndarray:
+    """One that is the same whether IDs were read as text or as numbers."""
+    return np.lexsort((rows.subject, rows.year, _text_ranks(record.roster.students)[rows.student]))
 
 
 def _text_ranks(names: pd.Index) -> np.ndarray:
@@ -172,11 +223,19 @@ def _same_covariates(first: Record, second: Record) -> bool:
 
 
 def _spans_covariates(large: Record, small: Record) -> bool:
-    orders, width = [score_order(large), score_order(small)], large.roster.x.shape[1]
-    inner = triangle_of(large.roster.x, small.roster.x, order=orders)[:, width:]
-    return bool(
-        np.all(np.linalg.norm(inner[width:], axis=0) <= 1e-8 * np.linalg.norm(inner, axis=0))
-    )
+    def spans(wide: Roster | Events, narrow: Roster | Events) -> bool:
+        orders, width = [_order(large, wide), _order(small, narrow)], wide.x.shape[1]
+        inner = triangle_of(wide.x, narrow.x, order=orders)[:, width:]
+        left, whole = (np.linalg.norm(each, axis=0) for each in (inner[width:], inner))
+        return bool(np.all(left <= 1e-8 * whole))
+
+    wide, narrow = large.roster.events, small.roster.events
+    return spans(large.roster, small.roster) and (not (wide and narrow) or spans(wide, narrow))
+
+
+def _events(record: Record) -> np.ndarray:
+    events = record.roster.events
+    return np.zeros(0) if events is None else events.is_yes[_order(record, events)]
 
 
 def _why_untested(first: Record, other: Record, both: str) -> str | None:
@@ -200,6 +259,11 @@ def _why_untested(first: Record, other: Record, both: str) -> str | None:
             "scores, with their links and errors), so their log-likelihoods, AIC and BIC cannot be "
             "compared, and there is no test."
         )
+    if not np.array_equal(_events(first), _events(other)):
+        return (
+            f"{both} are not of the same outcomes or absences, so their log-likelihoods, AIC and "
+            "BIC cannot be compared, and there is no test."
+        )
     if first.model.reml != other.model.reml:
         raise DataError(
             "ML and REML likelihoods cannot be compared. Use the same reml= for all.",
@@ -219,6 +283,8 @@ def _nesting(small: Record, large: Record) -> bool | None:
     a, b = small.model, large.model
     slopes, more_slopes = set(small.roster.options.slopes), set(large.roster.options.slopes)
     if a.recurring != b.recurring or not (slopes <= more_slopes and set(a.groups) <= set(b.groups)):
+        return None
+    if large.roster.options.missing not in (small.roster.options.missing, "both"):
         return None
     is_apart, is_apart_too = small.structure.has_baseline, large.structure.has_baseline
     if is_apart != is_apart_too and (is_apart or a.lasting or a.recurring):

@@ -49,7 +49,7 @@ def wald_table(
 
 def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
     """Weights, contrasts by terms."""
-    terms = record.roster.fixed_names
+    terms = record.roster.term_names
     if contrasts is None:
         return pd.DataFrame(np.eye(len(terms)), pd.Index(terms, name="term"), terms)
     try:

@@ -165,9 +165,7 @@ def link_keys(links: Links, chosen: np.ndarray) -> Columns:
     return {name: codes[chosen] for name, codes in keys.items()}
 
 
-def _labelled(
-    record: Record, grouping: str, parts: list[Columns], order: list[str]
-) -> pd.DataFrame:
+def labelled(record: Record, grouping: str, parts: list[Columns], order: list[str]) -> pd.DataFrame:
     roster = record.roster
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     rows = np.lexsort([columns[name] for name in reversed(order)])
@@ -200,7 +198,7 @@ def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
         for taught in effects_of(record, grouping)
         if taught.effect.slope is None
     ]
-    return _labelled(record, grouping, parts, ["year", "grade", "unit", "subject", "effect_year"])
+    return labelled(record, grouping, parts, ["year", "grade", "unit", "subject", "effect_year"])
 
 
 def keys_by_draw(rows: pd.DataFrame, draws: pd.Index) -> pd.DataFrame:
@@ -221,7 +219,7 @@ def slope_table(record: Record) -> pd.DataFrame | None:
             }
             parts.append(keys | _predicted(record, taught, units))
     order = ["year", "grade"] * (not record.model.recurring) + ["covariate", "unit", "subject"]
-    table = _labelled(record, "teacher", parts, order).drop(columns=NUMBER)
+    table = labelled(record, "teacher", parts, order).drop(columns=NUMBER)
     if record.model.recurring:
         table[[name for name in ("year", "grade") if name in table]] = None
     return table

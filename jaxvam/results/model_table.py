@@ -34,10 +34,13 @@ def _column(fit: Results) -> pd.Series:
     table = parameter_table(record, fit.uncertainty("auto"))
     is_variance = are_variances(record)[~record.structure.absent]
     is_lasting = table["component"].str.endswith("persistence") | (table.index == "drift")
+    events = record.roster.events
+    counted = events if events and not record.structure.has_scores else record.roster
     counts = {
         **({"Means of tests": f"{n_means:,}"} if n_means else {}),
-        "Scores": f"{fit.n_obs:,}",
-        "Students": f"{np.count_nonzero(np.bincount(record.roster.student)):,}",
+        "Scores": f"{len(record.roster.y):,}",
+        **({"Events": f"{len(events.is_yes):,}"} if events else {}),
+        "Students": f"{np.count_nonzero(np.bincount(counted.student)):,}",
         "Teachers": f"{np.count_nonzero(np.bincount(record.roster.teachers.unit)):,}",
         "Parameters": f"{fit.n_parameters:,}",
         "Method": "corrected" if record.is_corrected else "REML" if record.model.reml else "ML",

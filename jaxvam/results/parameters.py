@@ -121,6 +121,6 @@ def joint_covariance(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
     )
     covariance, n_fixed = loadings @ loadings.T, len(uncertainty.beta)
     covariance[:n_fixed, :n_fixed] += record.estimates.beta_cov
-    names = [*record.roster.fixed_names, *(parameter.name for parameter in record.parameters)]
+    names = [*record.roster.term_names, *(parameter.name for parameter in record.parameters)]
     is_real = np.append(np.ones(n_fixed, bool), ~record.structure.absent)
     return pd.DataFrame(covariance, names, names).loc[is_real, is_real]

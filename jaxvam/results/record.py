@@ -79,7 +79,7 @@ class Record:
         """In a single year every class is one, and their levels are all that can be asked for."""
         if self.roster.lagged is not None:
             return False
-        has_one_year = not np.ptp(self.roster.year)
+        has_one_year = not (len(self.roster.y) and np.ptp(self.roster.year))
         return self.model.baseline == "teacher" or (self.model.baseline == "auto" and has_one_year)
 
     @property
@@ -105,7 +105,7 @@ class Record:
     def n_teachers(self) -> int:
         """Each counts once in a year and grade, whatever the subjects; or once, if recurring."""
         by_stage: dict[int | None, list[np.ndarray]] = {}
-        for each in self.units.members("teacher"):
+        for each in self.units.members("teacher" if self.structure.has_scores else "event"):
             by_stage.setdefault(each.term.stage, []).append(each.keys)
         return sum(len(distinct(np.concatenate(keys))) for keys in by_stage.values())
 
@@ -171,7 +171,7 @@ def _engine_like(
 
     solver = "dense" if run.solver == "cholmod" and not has_cholmod() else run.solver
     options = dataclasses.replace(run, solver=solver, device="auto", method="accelerated")
-    return Engine(build_design(roster, units), options, plan).holding(found.beta, found.beta_cov)
+    return Engine(build_design(roster, units), options, plan).resting_at(found.given)
 
 
 def find_label(labels: pd.Index, wanted: Label, what: str) -> int:

@@ -89,8 +89,8 @@ def _approximation(errors: Mapping[str, float]) -> str:
 
 def remarks(fit: Results) -> list[str]:
     """What a reader should know, though nothing is wrong."""
-    record, found = fit.record, _unreported(fit.record) + _unrated(fit)
-    estimates = record.estimates
+    record, estimates = fit.record, fit.record.estimates
+    found = _unreported(record) + _unrated(fit) if record.structure.has_scores else []
     if fit.singular:
         ranks = fit.ranks
         is_lower = ranks["rank"] < ranks["size"]
@@ -102,17 +102,17 @@ def remarks(fit: Results) -> list[str]:
             f"{''.join(f' in {each}' for each in subject)} rank {rank} of {size}"
             for component, stage, *subject, rank, size in shown.itertuples(index=False)
         )
-        usual = (
-            f", as is usual for {record.persistence.name}" * record.persistence.is_usually_singular
-        )
+        is_usual = record.persistence.is_usually_singular and record.structure.has_scores
+        usual = f", as is usual for {record.persistence.name}" * is_usual
         found.append(
             f"The fit is singular{usual}: the maximum is on the boundary ({listed}). "
             "Standard errors of variances are those of the model with these ranks."
         )
     if record.integrated is None and record.posterior.has_uncertain_variance:
         found.append(
-            "A variance of the effects is uncertain, so their plug-in intervals may be too narrow. "
-            "intervals='integrated' allows for that, at the cost of thousands of E-steps."
+            "A variance of the effects is uncertain, so their plug-in intervals may be too narrow."
+            + " intervals='integrated' allows for that, at the cost of thousands of E-steps."
+            * (record.roster.events is None)
         )
     if unsplit_parameters(record).any():
         found.append(

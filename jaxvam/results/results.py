@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ import pandas as pd
 from jaxvam.annotations import Label
 from jaxvam.errors import Message, require_choice, warn
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
+from jaxvam.model.probit import ATTENDANCE, OUTCOME
 from jaxvam.options.plan import Plan
 from jaxvam.options.rating import RatingOptions
-from jaxvam.results import effects, scores, variances
+from jaxvam.results import effects, events, scores, variances
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import contrast_table
 from jaxvam.results.evidence import intake, validation
@@ -23,14 +24,14 @@ from jaxvam.results.evidence.findings import Finding
 from jaxvam.results.parameters import parameter_table
 from jaxvam.results.ratings import lasting, tables
 from jaxvam.results.record import Record
-from jaxvam.roster.roster import Trait
+from jaxvam.roster.roster import Events, Trait
 from jaxvam.search.progress import stage
 
 
 class Results:
     def __init__(self, record: Record) -> None:
         self.record = record
-        estimates = record.estimates
+        estimates, roster = record.estimates, record.roster
         self.loglik: float = estimates.loglik
         self.loglik_error: float = estimates.monte_carlo_error.get("loglik", 0.0)
         self.monte_carlo_error: dict[str, float] = dict(estimates.monte_carlo_error)
@@ -39,7 +40,7 @@ class Results:
         self.solver: str = estimates.solver
         self.intervals: str = "plug-in" if record.integrated is None else "integrated"
         self.plan: Plan | None = record.plan
-        self.n_obs: int = len(record.roster.y)
+        self.n_obs: int = len(roster.y) or len(cast(Events, roster.events).is_yes)
         self.n_parameters: int = int((~record.structure.absent).sum()) + len(estimates.beta)
         k, spare = self.n_parameters, self.n_obs - self.n_parameters - 1
         self.aic: float = 2 * k - 2 * self.loglik
@@ -48,6 +49,11 @@ class Results:
         reading = record.roster.options
         words = [record.model.label, *(f"+slope:{name}" for name in reading.slopes)]
         words += [f"+prior:{reading.prior}"] * bool(reading.prior) + ["+error"] * reading.has_errors
+        if reading.event:
+            words = words if reading.score else ["probit", *["recurring"] * record.model.recurring]
+            words += [
+                f"+outcome:{reading.outcome}" if reading.outcome else f"+missing:{reading.missing}"
+            ]
         self.label: str = " ".join(words)
         self._standard: tuple[RatingOptions, tables.Standard] | None = None
 
@@ -76,6 +82,20 @@ class Results:
     def teacher_effects(self) -> pd.DataFrame:
         """Predicted effects, with errors that include the uncertainty of β, and 95% intervals."""
         return effects.effect_table(self.record, "teacher")
+
+    @cached_property
+    def event_effects(self) -> pd.DataFrame:
+        return events.effect_table(self.record)
+
+    @property
+    def outcome_effects(self) -> pd.DataFrame | None:
+        """With `outcome=`: each teacher's effect on it, on the probit and in percentage points."""
+        return self.event_effects if self.record.roster.options.event == OUTCOME else None
+
+    @property
+    def attendance_effects(self) -> pd.DataFrame | None:
+        """With `missing=`: the same for the chance that a student takes the test."""
+        return self.event_effects if self.record.roster.options.event == ATTENDANCE else None
 
     @cached_property
     def lasting_share(self) -> pd.Series | float | None:

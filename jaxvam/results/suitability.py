@@ -14,6 +14,35 @@ from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import listing
 
 EARLIEST, LATEST = 1900, 2100  # whole numbers between these are calendar years
+OF_SCORES = (
+    ("persistence", "residual", "baseline"),
+    ("standardize", "missing_scores", "duplicates", "school", "compare_by"),
+)
+
+
+def refuse_beside_events(
+    model: ModelOptions, reading: ReadOptions, run: RunOptions, checkpoint: object = None
+) -> None:
+    unsuited = {
+        "prior=": reading.prior is not None,
+        "error=": reading.error is not None,
+        "reliability=": reading.reliability is not None,
+        "groups=": model.groups,
+        "slopes=": reading.slopes,
+        "lasting=": model.lasting,
+        "baseline='intake'": model.baseline == "intake",
+        "across_subjects='independent'": model.across_subjects == "independent",
+        "reml=True": model.reml,
+        "method='em'": run.method == "em",
+        "intervals='integrated'": run.intervals == "integrated",
+        "checkpoint=": checkpoint is not None,
+    }
+    if reading.event and (named := [name for name, is_given in unsuited.items() if is_given]):
+        raise DataError(
+            f"{reading.event_keyword} cannot go with {' or '.join(named)}. Leave out the one or "
+            "the other; docs/events.md lists what it takes.",
+            code="unsuitable-model",
+        )
 
 
 def settled_model(model: ModelOptions, reading: ReadOptions) -> ModelOptions:
@@ -78,6 +107,13 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
             "the data has one subject",
         ),
     }
+    if reading.score is None:
+        unused = {
+            name: getattr(own, name) != getattr(type(own), name)
+            for own, names in ((model, OF_SCORES[0]), (reading, OF_SCORES[1]))
+            for name in names
+        }
+        idle |= {name: (is_given, "there are no scores") for name, is_given in unused.items()}
     found = [no_effect(f"{name}=", cause) for name, (is_idle, cause) in idle.items() if is_idle]
     if residual.is_correlated or persistence.persists:
         found += [

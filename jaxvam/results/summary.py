@@ -9,6 +9,7 @@ import pandas as pd
 from jaxvam.annotations import Label
 from jaxvam.model.labels import Side, spell
 from jaxvam.options.fitting import ModelOptions
+from jaxvam.results import events
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import INTEGRATED
 from jaxvam.results.evidence.findings import Finding
@@ -62,13 +63,17 @@ def headline(fit: Results) -> dict[str, str]:
     noun = "teachers" if roster.grades is None or record.model.recurring else "teacher-years"
     error = f" ± {fit.loglik_error:.2g} (Monte Carlo)" if fit.loglik_error else ""
     state = "converged" if fit.converged else "NOT CONVERGED"
+    has_scores, of_outcome = record.structure.has_scores, roster.options.outcome_formula
+    is_usual = has_scores and record.model.residual == ModelOptions.residual
     return {
         "Model": fit.label
-        + f", {record.model.residual} residuals" * (record.model.residual == ModelOptions.residual)
-        + ", maximum likelihood" * (not record.model.reml),
-        "Formula": record.roster.formula,
-        "Data": f"{fit.n_obs:,} scores, {len(record.roster.students):,} students, "
-        f"{teachers:,} {noun}, {', '.join(sizes)}",
+        + f", {record.model.residual} residuals" * is_usual
+        + ", maximum likelihood" * (not record.model.reml)
+        + " (Laplace)" * (roster.events is not None),
+        **({"Formula": roster.formula} if has_scores else {}),
+        **({"Outcome": of_outcome} if of_outcome else {}),
+        "Data": f"{fit.n_obs:,} {'scores' if has_scores else 'outcomes'}, "
+        f"{len(roster.students):,} students, {teachers:,} {noun}, {', '.join(sizes)}",
         "Search": f"{state} after {fit.n_iter} E-steps ({record.run.method}, {fit.solver} solver)",
         "Log-likelihood": f"{fit.loglik:.4f}{error}, {fit.n_parameters} parameters",
         "Criteria": f"AIC {fit.aic:.2f}, AICc {fit.aicc:.2f}, BIC {fit.bic:.2f}",
@@ -85,19 +90,7 @@ def summarise(fit: Results, standard_errors: bool) -> Text:
         parts.append(
             "\n".join(["Warnings", *(paragraph(text, "  ! ") for text in dict.fromkeys(warnings))])
         )
-    parts += _fixed_effects(fit)
-    for grouping, covariances in {"teacher": fit.teacher_cov, **fit.group_cov}.items():
-        parts += _deviations(record, grouping, covariances)
-    if shares := lasting_shares(fit):
-        title = "Share of a current effect's variance that lasts from year to year"
-        parts.append(f"{title}\n{paragraph(shares, '  ')}")
-    if drift := drift_in_words(fit):
-        parts[-1] += f"\n{paragraph(drift, '  ')}"
-    parts += [*_persistence(fit), _residuals(fit)]
-    parts.append(section("Shares of score variance", share_table(record).round(3)))
-    if made := [each for each in fit.cheap_checks if not each.lack]:
-        table = table_of(made).set_index("check")[["estimate", "std_error", "verdict"]]
-        parts.append(section("Checks of the ratings (validate has more)", table.round(3)))
+    parts += (_of_scores(fit) if record.structure.has_scores else []) + _of_events(fit)
     notes = remarks(fit)
     if uncertainty is not None:
         if uncertainty.is_maximum:
@@ -112,6 +105,37 @@ def summarise(fit: Results, standard_errors: bool) -> Text:
     return Text("\n\n".join(parts))
 
 
+def _of_scores(fit: Results) -> list[str]:
+    record = fit.record
+    parts = _fixed_effects(fit)
+    for grouping, covariances in {"teacher": fit.teacher_cov, **fit.group_cov}.items():
+        parts += _deviations(record, grouping, covariances)
+    if shares := lasting_shares(fit):
+        title = "Share of a current effect's variance that lasts from year to year"
+        parts.append(f"{title}\n{paragraph(shares, '  ')}")
+    if drift := drift_in_words(fit):
+        parts[-1] += f"\n{paragraph(drift, '  ')}"
+    parts += [*_persistence(fit), _residuals(fit)]
+    parts.append(section("Shares of score variance", share_table(record).round(3)))
+    if made := [each for each in fit.cheap_checks if not each.lack]:
+        table = table_of(made).set_index("check")[["estimate", "std_error", "verdict"]]
+        parts.append(section("Checks of the ratings (validate has more)", table.round(3)))
+    return parts
+
+
+def _of_events(fit: Results) -> list[str]:
+    record, event = fit.record, fit.record.roster.options.event
+    if event is None:
+        return []
+    title = f"Teachers' effects on {events.ON_WHAT[event]}: on the probit, and in percentage points"
+    table = section(title, events.spread_table(record).round(3))
+    own = fit.fixed_effects.iloc[len(record.roster.fixed_names) :]
+    return [
+        f"{table}\n{paragraph(events.in_words(record), '  ')}",
+        section(f"Fixed effects on {events.ON_WHAT[event]}", _with_p_values(own)),
+    ]
+
+
 def checks_in_words(findings: list[Finding]) -> str:
     table = table_of(findings).set_index("check").round(3)
     table["verdict"] = table["verdict"].str.partition(":")[0]
@@ -120,7 +144,8 @@ def checks_in_words(findings: list[Finding]) -> str:
 
 
 def _fixed_effects(fit: Results) -> list[str]:
-    table, encoding = fit.fixed_effects, fit.record.roster.encoding
+    table = fit.fixed_effects.head(len(fit.record.roster.fixed_names))
+    encoding = fit.record.roster.encoding
     if encoding.get("is_default") and fit.record.roster.is_district:
         cells = pd.MultiIndex.from_tuples([[level for _, level in p] for p in encoding["products"]])
         means = table["estimate"].head(len(cells)).set_axis(cells).unstack(sort=False)
@@ -133,9 +158,12 @@ def _fixed_effects(fit: Results) -> list[str]:
             + ", corrected for their errors" * fit.record.is_corrected
         )
         return [section("Fixed effects: intercepts, by year", means), section(title, slopes)]
+    return [section("Fixed effects", _with_p_values(table))] if len(table) else []
+
+
+def _with_p_values(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.assign(p_value=table["p_value"].map(_p_value))
-    shown = shown.drop(columns=list(INTEGRATED), errors="ignore")
-    return [section("Fixed effects", shown)] if len(table) else []
+    return shown.drop(columns=list(INTEGRATED), errors="ignore")
 
 
 def _deviations(record: Record, grouping: str, covariances: dict[Label, pd.DataFrame]) -> list[str]:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Int
 from jaxvam.annotations import Source
 from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.attendance import find_attendance
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.duplicates import accounting, one_score_each, require_one_occasion
 from jaxvam.roster.fixed import latest_covariates, with_fixed_effects
@@ -37,6 +38,7 @@ from jaxvam.roster.link_table import open_links, read_link_table
 from jaxvam.roster.links import build_links, column_of, of_scores, read_units
 from jaxvam.roster.measurement import measurement_errors, read_errors
 from jaxvam.roster.missing_scores import without_codes
+from jaxvam.roster.outcome import find_outcomes, outcome_formula, read_outcomes
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import Links, Roster, Trait
 from jaxvam.roster.slopes import attach_slopes, with_prior_slope
@@ -59,7 +61,7 @@ Rows = Bool[np.ndarray, " rows"]
 
 def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Roster:
     """Read and check a roster. `data` and `links` are pandas or Polars frames, or paths."""
-    formula = read_formula(options)
+    formula, of_outcome = read_formula(options), outcome_formula(options)
     table = load_table(data, "data", [*options.key_columns, *formula.responses], options)
     tables = [table] if links is None else [table, open_links(links, options)]
     if links is None and not options.names_weight and table.has(options.weight_column):
@@ -72,12 +74,12 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     named = np.any([np.zeros_like(scored), *(unit.codes >= 0 for unit in modelled)], axis=0)
     require_keys(table, keys, scored | named, options)
     keys = _without_notes(table, keys, scored, options)
+    outcomes = None if options.outcome is None else read_outcomes(table, keys, options)
     grades = _read_grades(table, scored, options)
     source = None
     if links is not None:
-        source = read_link_table(
-            tables[1], table, keys, [*formula.covariates, *options.compare_by], options
-        )
+        wanted = [*formula.covariates, *options.compare_by, *(of_outcome or formula).covariates]
+        source = read_link_table(tables[1], table, keys, wanted, options)
 
     covariates, roles = Covariates(table, keys, source), _roles_in(formula, table, options)
     for name in formula.covariates:
@@ -100,7 +102,10 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     variables |= role_variables(roles, formula.as_values, cells, grades)
     if grades is not None:  # two rows of one cell differ if their grades do
         variables.setdefault(str(options.grade), role_variable(grades.coded, None))
-    frame, scored_here = pd.DataFrame(variables, copy=False), scored & cells.placed
+    frame, scored_here = (
+        pd.DataFrame(variables, range(len(table)), copy=False),
+        scored & cells.placed,
+    )
     require_one_occasion(table, cells, frame, scored_here, formula, options)
     scores = one_score_each(
         table, cells, frame, scored_here, complete, formula.responses, options.duplicates
@@ -126,9 +131,11 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     )
     subjects = None if cells.subject is None else cells.subject.labels
     measure = _measures(subjects, subject, stages, "year" if grades is None else "grade")
-    y = checked_scores(
-        table, formula, scores.values, scores.row, measure, year, options.standardize
-    )
+    y, has_scores = np.zeros(len(student)), options.score is not None
+    if has_scores:
+        y = checked_scores(
+            table, formula, scores.values, scores.row, measure, year, options.standardize
+        )
     rows, row_score = table.frame.index, scores.row_score
     if table.whole is not None:
         rows, row_score = table.whole.frame.index, np.full(len(table.whole), -1)
@@ -136,7 +143,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     taught = cells.placed & cells.linked(teachers)[np.where(cells.placed, cells.number(), 0)]
     unused = unused_rows(
         table, source, options,
-        formula.responses[0] if formula.left is None and options.standardize is None else None,
+        formula.responses[0] if has_scores and not (formula.left or options.standardize) else None,
         {NO_COVARIATE: scored & ~complete, NO_SCORE: ~scored & ~taught},
         {f"was set aside for the {options.duplicates} score of the year": scores.set_aside},
     )  # fmt: skip
@@ -161,7 +168,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         row_score=row_score,
         formula=formula.text,
         encoding={"year": None} | roles | of_slopes,
-        digest=_digest(tables),
+        digest="",
         source=table.source,
         accounting=accounting(table, scores, scored, complete, taught, options.duplicates),
         options=options,
@@ -173,16 +180,43 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     if options.has_errors:
         errors = measurement_errors(roster, scores.values, formula.responses[0])
         roster = replace(roster, error=errors)
-    whole, roster = roster, with_fixed_effects(table, roster, formula, scores.values, scores.row)
+    whole = roster
+    roster = (
+        with_fixed_effects(table, whole, formula, scores.values, scores.row)
+        if has_scores
+        else _without_scores(whole)
+    )
     review(table, source, whole, cells, scores.row, formula.covariates)
+    if outcomes is not None:
+        roster = replace(
+            roster, events=find_outcomes(roster, outcomes, covariates, cells, of_outcome)
+        )
+    elif options.event is not None:
+        unusable = cells.number()[scored_here & ~complete]
+        roster = replace(roster, events=find_attendance(table, roster, unusable))
     table.note_unused_columns()
     check_file_options(tables, options)
     return replace(
         roster,
+        digest=_digest(tables),
         latest=latest_covariates(roster, frame, cells),
         notes=[note for each in tables for note in each.notes],
         warnings=[warning for each in tables for warning in each.warnings],
     )
+
+
+def _without_scores(roster: Roster) -> Roster:
+    """With `score=None`, each row has stood for a score, so that it was placed as one is."""
+    none = {
+        name: getattr(roster, name)[:0] for name in ("y", "student", "year", "subject", "stage")
+    }
+    n_left = sum(n for fate, n in roster.accounting.items() if "where=" in fate)
+    fates = {"read": len(roster.rows) - n_left, "left out by where=": n_left}
+    return replace(
+        roster, **none, x=FixedColumns.from_entries(0, []), row_score=np.full(len(roster.rows), -1),
+        encoding=roster.encoding | {"covariates": {}}, schools=None, traits={}, unused=None,
+        accounting={fate: n for fate, n in fates.items() if n},
+    )  # fmt: skip
 
 
 def find_traits(
@@ -220,7 +254,10 @@ def _read_scores(
         )
         for name in formula.responses
     }
-    mark_ids(table, options, *variables, *[options.weight_column] * options.names_weight)
+    others = [options.weight_column] * options.names_weight + [options.outcome or ""]
+    mark_ids(table, options, *variables, *filter(None, others))
+    if options.score is None:
+        return variables, keys.placed
     scored = np.logical_and.reduce([~np.isnan(values) for values in variables.values()])
     if not scored.any():
         raise DataError(

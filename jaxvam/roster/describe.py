@@ -13,7 +13,7 @@ from jaxvam.roster.roster import Links, Roster
 from jaxvam.tables.table import counted, listing
 
 WIDTH = 100
-PATTERNS_SHOWN = 10
+PATTERNS, PATTERNS_SHOWN = "Patterns of scores (x: has a score, .: has none)", 10
 
 
 def describe(roster: Roster) -> str:
@@ -24,10 +24,12 @@ def describe(roster: Roster) -> str:
         ),
         "Students, teachers and class sizes": _by_test(roster),
         "Do the years join?": _joins(roster),
-        "Patterns of scores (x: has a score, .: has none)": _patterns(roster),
+        PATTERNS: _patterns(roster),
         "How classes mix": _mixing(roster),
         "Warnings": _paragraphs(roster.warnings or ["None."]),
     }
+    if roster.options.score is None:
+        del sections["Do the years join?"], sections[PATTERNS]
     return "\n\n".join(
         "\n".join([title, *(f"  {line}".rstrip() for line in lines)])
         for title, lines in sections.items()
@@ -37,7 +39,13 @@ def describe(roster: Roster) -> str:
 def _model(roster: Roster) -> list[str]:
     fixed = counted(len(roster.fixed_names), "fixed effect")
     names = f": {listing(roster.fixed_names, 8)}" if roster.fixed_names else ""
-    return [f"The formula {roster.formula} has {fixed}{names}."]
+    found = [f"The formula {roster.formula} has {fixed}{names}."] * bool(roster.formula)
+    if events := roster.events:
+        found.append(
+            f"Of {len(events.is_yes):,} events, {events.is_yes.mean():.1%} are a yes. Their probit "
+            f"has {counted(len(events.names), 'fixed effect')}: {listing(events.names, 8)}."
+        )
+    return found
 
 
 def _tests(roster: Roster, rows: Roster | Links) -> Int[np.ndarray, " n"]:
@@ -86,7 +94,7 @@ def _joins(roster: Roster) -> list[str]:
             "with a teacher",
         ]
     ]
-    for join in find_joins(roster):
+    for join in find_joins(roster) if len(roster.y) else ():
         row = [str(roster.years[join.year]), str(roster.stages[join.stage])][: len(keys)]
         row += [f"{join.n_students:,}", f"{join.n_taught / join.n_students:.0%}"]
         then = (join.n_seen, join.went[join.due] * (join.due >= 0), join.n_taught_later)

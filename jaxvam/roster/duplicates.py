@@ -37,7 +37,7 @@ def one_score_each(
     if rule == "error" and np.any(scored & ~complete):
         # A retest is a retest even if one of its rows lacks a covariate.
         _Repeats(cell, scored, "first").refuse_differences(table, cells, variables[responses])
-    repeats = _Repeats(cell, scored & complete, rule, variables[responses[0]].to_numpy())
+    repeats = _Repeats(cell, scored & complete, rule, variables[responses].to_numpy())
     row_score = np.full(len(table), -1)
     row_score[repeats.rows] = repeats.score
     values = variables.iloc[repeats.chosen].reset_index(drop=True)
@@ -118,11 +118,11 @@ class _Repeats:
         cell: Int[np.ndarray, " rows"],
         rows: Bool[np.ndarray, " rows"],
         rule: str,
-        scores: Float[np.ndarray, " rows"] | None = None,
+        scores: Float[np.ndarray, "rows responses"] | None = None,
     ) -> None:
         positions = np.flatnonzero(rows)[:: -1 if rule == "last" else 1]
-        if rule == "highest" and scores is not None:
-            positions = positions[np.argsort(-scores[positions], kind="stable")]
+        if rule == "highest" and scores is not None and scores.size:
+            positions = positions[np.argsort(-scores[positions, 0], kind="stable")]
         self.cell = cell
         self.rows = positions[np.argsort(cell[positions], kind="stable")]
         first = np.diff(cell[self.rows], prepend=-1) != 0

@@ -75,6 +75,20 @@ class Lagged:
 
 
 @dataclass(frozen=True)
+class Events:
+    """Each student's outcome, at their last link or score; or each test that was to be taken."""
+
+    student: Int[np.ndarray, " events"]
+    year: Int[np.ndarray, " events"]
+    subject: Int[np.ndarray, " events"]
+    stage: Int[np.ndarray, " events"]
+    is_yes: Bool[np.ndarray, " events"]
+    marginal: Float[np.ndarray, " fixed"]  # the coefficients of a plain probit
+    x: FixedColumns
+    names: list[str]
+
+
+@dataclass(frozen=True)
 class Trait:
     """A column of `compare_by`."""
 
@@ -128,6 +142,7 @@ class Roster:
     unused: pd.DataFrame | None = None  # see `unused_rows`; None if an earlier release read it
     # Each student's latest covariates, for `project`: numbers, or places among their levels.
     latest: dict[str, Float[np.ndarray, "students subjects"]] = field(default_factory=dict)
+    events: Events | None = None
     trusted: bool = True  # False if it came from a file, whose formula is never evaluated
 
     def __post_init__(self) -> None:
@@ -136,6 +151,11 @@ class Roster:
     @property
     def links(self) -> dict[str, Links]:
         return {"teacher": self.teachers, **self.groups}
+
+    @property
+    def term_names(self) -> list[str]:
+        """Of all of β."""
+        return self.fixed_names + (self.events.names if self.events else [])
 
     @property
     def n_subjects(self) -> int:
@@ -200,7 +220,7 @@ class Roster:
     @property
     def is_papers(self) -> bool:
         """Whether all of R and every later year are parameters, as in the paper."""
-        return not self.is_district and self.lagged is None
+        return not self.is_district and self.lagged is None and len(self.y) > 0
 
     def are_scored(self, links: Links) -> Bool[np.ndarray, " links"]:
         """Whether the student has a score in the link's year and subject."""

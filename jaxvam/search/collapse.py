@@ -1,19 +1,34 @@
-"""Where R has become singular. The likelihood then usually rises without bound."""
+"""Where the likelihood has no maximum: R has become singular, or an event is told without fail."""
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvam.model.design import Design
+from jaxvam.model.exposure import EVENT
+from jaxvam.model.structure import Structure
 from jaxvam.search.geometry.chart import VANISHED
 from jaxvam.search.geometry.scales import Scales, Theta
 
 BY_CHANCE = 2.0  # standard errors by which an eigenvalue of R may fall below zero
+SURE = 6.0  # a deviation on a probit, beside which its own noise is under 3% of the variance
+
+
+def has_run_away(structure: Structure, theta: Theta) -> str | None:
+    """Whether the "student"'s part, or the "teacher"'s, all but decides the events."""
+    if structure.probit is None:
+        return None
+    if structure.student_variance(theta) > SURE**2:
+        return "student"
+    rows = (t.factor.of(theta)[t.rows.index(EVENT)] for t in structure.terms if t.event_subjects)
+    return "teacher" if max(map(np.linalg.norm, rows)) > SURE else None
 
 
 def collapsed_measures(
     design: Design, scales: Scales, theta: Theta, least: float = VANISHED**2
 ) -> Int[np.ndarray, " some"]:
     """Those on which some record's noise is singular, with its measurement errors; or none."""
+    if not design.structure.has_scores:
+        return np.empty(0, int)
     covariance = design.structure.residual.covariance(theta) + np.diag(scales.least_error)
     return _singular_measures(design, scales, covariance, least)
 

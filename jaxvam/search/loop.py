@@ -9,8 +9,9 @@ import numpy as np
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.search.climb import Summit, ascend
-from jaxvam.search.collapse import collapsed_measures
+from jaxvam.search.collapse import collapsed_measures, has_run_away
 from jaxvam.search.geometry.scales import Scales, Theta
+from jaxvam.search.nodes import with_enough_nodes
 from jaxvam.search.progress import display
 from jaxvam.search.scouts import OPTIMISM, SAME_HEIGHT, Survey, explore
 from jaxvam.search.settling import first_beta, settle
@@ -76,12 +77,14 @@ def search(
         ]
         apart = max(summit.point.loglik for summit in ends) - min(tops) if ends else 0.0
         is_finished = best.converged or best.stalled
+        is_finished &= not has_run_away(engine.structure, best.point.theta)
         found = Survey(best)
         if engine.options.method != "em" and is_finished and not has_collapsed(best):
             found = explore(engine, scales, usual, best, show)
         best, starts = found.best, starts + found.ends
         if engine.holds_beta:
             engine, best = settle(engine, scales, best)
+        engine, best = with_enough_nodes(engine, scales, best)
     # Only the highest point's solve bears on the results.
     engine.worst_miss = 0.0
     engine.note_miss(best.point.posterior.miss)

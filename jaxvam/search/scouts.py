@@ -14,7 +14,7 @@ import numpy as np
 from jaxvam.engine.engine import Engine
 from jaxvam.model.blocks import Block
 from jaxvam.search.climb import Summit, ascend, climb
-from jaxvam.search.collapse import collapsed_measures
+from jaxvam.search.collapse import collapsed_measures, has_run_away
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.starts import (
     Start,
@@ -148,6 +148,8 @@ def _follow(
     def stop(state: State) -> str | None:
         point, own = state.point, state.climb
         if len(own.history) >= MOST_STEPS or own.failures > MOST_FAILURES:
+            return "spent"
+        if has_run_away(engine.structure, point.theta):
             return "spent"
         if point.loglik > height and len(collapsed_measures(engine.design, scales, point.theta)):
             return "collapsed"

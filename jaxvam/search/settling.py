@@ -38,8 +38,7 @@ def first_beta(engine: Engine, theta: Theta) -> Engine:
 def settle(engine: Engine, scales: Scales, summit: Summit) -> tuple[Engine, Summit]:
     def advance(turn: Turn) -> Turn:
         engine, point = turn.next_engine, turn.summit.point
-        guess = None if engine.is_exact else point.posterior.solved
-        end = ascend(engine, scales, Climb(point.theta, guess=guess))
+        end = ascend(engine, scales, Climb(point.theta, guess=engine.guess_from(point)))
         end = end._replace(history=turn.summit.history + end.history)
         return Turn(engine, end, *_solved(engine, end.point.theta), turn.number + 1)
 

@@ -1,6 +1,8 @@
 """Where climbs start: from the data's moments, from an earlier fit, at random, or at a guess."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,8 @@ from jaxvam.errors import DataError
 from jaxvam.model.blocks import Block
 from jaxvam.model.design import Design
 from jaxvam.model.drift import FIRST_GUESS
+from jaxvam.model.event_design import EventDesign
+from jaxvam.model.exposure import EVENT
 from jaxvam.model.parameters import free_spans
 from jaxvam.model.structure import Structure
 from jaxvam.model.terms import Term
@@ -17,6 +21,8 @@ from jaxvam.search.geometry.scales import Scales, Theta
 
 ACROSS_SUBJECTS = 0.4  # the correlation of a unit's effects that a search starts from
 PERSISTING = 0.3  # and the part of an effect that later scores get
+ON_EVENTS = 0.3  # the deviation of an effect on a probit
+RIDGE, MOST_EXPLAINED = 0.1, 0.8  # in the regression of events on scores
 COMPLETION_ROUNDS = 200
 # Of a random effect's size, in deviations of the scores; and of its logarithm.
 DEVIATION, SPREAD = 0.25, 0.6
@@ -34,14 +40,56 @@ class Start(NamedTuple):
     is_glance: bool = False  # it is set free only if it does well while held
 
 
-def moment_start(design: Design, scales: Scales) -> np.ndarray:
+def moment_start(design: Design, scales: Scales) -> Theta:
+    structure = design.structure
+    theta = _of_scores(design, scales) if structure.has_scores else np.zeros(structure.size)
+    return _with_events(theta, design, scales)
+
+
+def _with_events(theta: Theta, design: Design, scales: Scales) -> Theta:
+    """b is from the regression of the events on the scores, and τ from what is left to share."""
+    structure, events = design.structure, design.events
+    if (probit := structure.probit) is None or events is None:
+        return theta
+    for term in (term for term in structure.terms if term.event_subjects):
+        theta[term.factor.index[-1]] = ON_EVENTS * np.eye(term.factor.columns)[-1]
+    shared = events.shared_deviation**2
+    if probit.slopes is not None:
+        own = np.array(probit.measures)
+        covariance = structure.residual.completed(theta)[np.ix_(own, own)]
+        steadied = covariance + RIDGE * np.diag(covariance.diagonal())
+        slopes = np.linalg.solve(steadied, _with_scores(design, events)[own])
+        explained = min(float(slopes @ covariance @ slopes), MOST_EXPLAINED)
+        slopes *= np.sqrt(1 + shared if probit.intercept else 1 / (1 - explained))
+        theta[probit.slopes.index[:, 0]] = slopes
+        shared -= float(slopes @ covariance @ slopes)
+    if probit.intercept is not None:
+        theta[probit.intercept.start] = np.sqrt(max(shared, ON_EVENTS**2))
+    return scales.lifted(theta)
+
+
+def _with_scores(design: Design, events: EventDesign) -> Float[np.ndarray, " measures"]:
+    """Roughly, each measure's covariance with a standard normal behind the events."""
+    sign, grid = events.spread(events.sign), design.records.grid[events.record]
+    rate, normal = np.clip(np.mean(events.sign > 0), 0.01, 0.99), NormalDist()
+    counts = np.abs(sign)
+    surprises = ((sign > 0) - rate * counts) / normal.pdf(normal.inv_cdf(rate))
+    if sign.shape[1] > 1:  # a score's own test was taken, so only the others tell anything
+        surprises, counts = (each.sum(1, keepdims=True) - each for each in (surprises, counts))
+    score, n_measures = grid[grid >= 0], len(design.structure.timetable.measures)
+    surprise, count = (np.broadcast_to(each, grid.shape)[grid >= 0] for each in (surprises, counts))
+    sums = np.bincount(design.measure[score], surprise * design.y[score], n_measures)
+    return sums / np.bincount(design.measure[score], count, n_measures).clip(1)
+
+
+def _of_scores(design: Design, scales: Scales) -> Theta:
     """Classmates' covariance gives each term's current variance, and R is what remains."""
     structure, records, deviation = design.structure, design.records, scales.deviation
     timetable, residuals = structure.timetable, design.y / deviation[design.measure]
     products, counts = (_classmates(design, each) for each in (residuals, np.ones(len(residuals))))
-    n_groupings = len({term.component for term in structure.terms})
-    by_lag, first = {}, 0
-    for term in structure.terms:
+    terms = [term for term in structure.terms if term.reach]
+    by_lag, first, n_groupings = {}, 0, len({term.component for term in terms})
+    for term in terms:
         channels, first = slice(first, first + len(term.channels)), first + len(term.channels)
         total, count = products[channels].sum(), counts[channels].sum()
         variance = np.clip(0.85 * total / count if count > 0.5 else 0.1, 0.01, 0.6) / n_groupings
@@ -120,8 +168,8 @@ def _theta_from(
 ) -> np.ndarray:
     """The nearest θ, given each term's covariance across its subjects and lags, and R."""
     theta = np.zeros(structure.size)
-    for term in structure.terms:
-        _set_term(theta, term, by_lag[term], scales.matrices[term.factor])
+    for term, covariance in by_lag.items():
+        _set_term(theta, term, covariance, scales.matrices[term.factor])
     if drift := structure.drift:
         theta[drift.index[:, 0]] = drift.entries(np.array([FIRST_GUESS]), theta[: drift.start], np)
     structure.residual.set_near(theta, residual)
@@ -136,7 +184,7 @@ def _set_term(theta: Theta, term: Term, covariance: Covariance, units: np.ndarra
     if term.is_column:
         factor[:, 0] = covariance[:, 0] / np.sqrt(covariance[0, 0])
     else:
-        served = [term.stands_for(row) for row in term.rows if row.slope is None]
+        served = [term.stands_for(row) for row in term.rows if row.slope is None and row != EVENT]
         average, n = (
             np.array([[(t in own) / len(own) for t in targets] for own in served]),
             len(served),
@@ -162,11 +210,13 @@ def restart(
             f"Start from a fit of the same {noun}, or leave start= out.",
             code="other-fit",
         )
-    if (earlier.terms, earlier.residual) == (structure.terms, structure.residual):
+    if replace(earlier, reml=structure.reml) == structure:
         return scales.lifted(theta)
+    if not structure.has_scores:
+        return moment_start(design, scales)
     # Terms that the earlier fit lacks start as usual; the others take its covariances.
     usual, known, by_lag = moment_start(design, scales), _loadings(earlier, theta), {}
-    for term in structure.terms:
+    for term in (term for term in structure.terms if term.reach):
         keys = [
             (
                 term.grouping,
@@ -185,7 +235,7 @@ def restart(
     units = np.sqrt(np.outer(residual.diagonal(), residual.diagonal()))
     is_known = earlier.residual.defined
     residual = _completed(residual / units, is_known, 1e-8 if is_known.all() else 1e-2) * units
-    return _theta_from(structure, scales, by_lag, residual)
+    return _with_events(_theta_from(structure, scales, by_lag, residual), design, scales)
 
 
 def _loadings(structure: Structure, theta: np.ndarray) -> dict[tuple, np.ndarray]:

@@ -51,7 +51,7 @@ def _em_step(engine: Engine, scales: Scales, state: State) -> State:
     if not np.isfinite(update.theta).all():
         return replace(state, is_stuck=True)
     beta = None if climb.beta is None else np.asarray(update.beta)
-    guess = None if engine.is_exact else point.posterior.solved
+    guess = engine.guess_from(point)
     trial, workspace = engine.evaluate(scales.lifted(np.asarray(update.theta)), beta, guess)
     if not np.isfinite(trial.loglik):
         return replace(state, is_stuck=True)
@@ -73,9 +73,9 @@ def _newton_step(engine: Engine, scales: Scales, state: State, may_observe: bool
     move, predicted = steering(climb, local).step(climb.radius)
     kind = "exact newton" if climb.use_observed else "newton"
     theta, length = local.chart.moved(move), float(np.linalg.norm(move))
-    if climb.failures == FAILURES_BEFORE_EM:
+    if climb.failures == FAILURES_BEFORE_EM and not engine.structure.probit:
         kind, theta = "em", np.asarray(engine.m_step(point, scales.of_entries).theta)
-    guess = None if engine.is_exact else point.posterior.solved
+    guess = engine.guess_from(point)
     theta = scales.lifted(theta if np.isfinite(theta).all() else point.theta)
     missed = engine.worst_miss
     trial, workspace = engine.evaluate(theta, None, guess)
@@ -146,7 +146,8 @@ def observing(engine: Engine, state: State, local: Local) -> State:
 
 def _observed_model(engine: Engine, point: Point, local: Local) -> Local:
     chart = local.chart
-    hessian = engine.score_changes(point.theta, chart.directions)[0] @ chart.directions.T
+    changes = engine.score_changes(point.theta, chart.directions, engine.guess_from(point))[0]
+    hessian = changes @ chart.directions.T
     hessian += chart.pivots.bend(chart.centre, chart.straight, point.score)
     return Local(chart, local.score, -(hessian + hessian.T) / 2, local.overlap, None)
 
@@ -159,7 +160,8 @@ def _gain(point: Point, trial: Point, chart: Chart) -> float:
     changes = trial.logliks - point.logliks
     if not np.isfinite(changes).all() or not np.isfinite(trial.score).all():
         return -np.inf
-    noise = 1e-14 * abs(point.loglik)
+    unsettled = (each.posterior.loglik_error for each in (point, trial))
+    noise = 1e-14 * abs(point.loglik) + sum(float(each) for each in unsettled if each is not None)
     origin, end = chart.centre, chart.pivots.flip(trial.theta)
     before, after = (
         chart.pivots.push(at, (end - origin)[None])[0] @ score

@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from jaxvam.engine.engine import Engine
+from jaxvam.search.collapse import has_run_away
 from jaxvam.search.geometry.local import Local
 from jaxvam.search.state import State
 from jaxvam.search.step import FAILURES_BEFORE_EM, can_observe
@@ -24,6 +25,8 @@ def at_maximum(engine: Engine, state: State) -> Verdict | None:
     climb, options, local = state.climb, engine.options, state.surroundings
     # The paper's rule. The floor of 1 serves a log-likelihood that happens to be near zero.
     is_settled = abs(climb.change) < options.tol * max(abs(state.point.loglik), 1.0)
+    if has_run_away(engine.structure, state.point.theta):
+        return "stalled"
     if not isinstance(local, Local):
         if is_settled:
             return "converged"
@@ -38,7 +41,9 @@ def at_maximum(engine: Engine, state: State) -> Verdict | None:
 
 
 def _promises_little(engine: Engine, local: Local) -> bool:
-    multiple = EXACT_GAIN if engine.is_exact else np.clip(len(engine.design.y) / 5, *CG_GAIN)
+    multiple = (
+        EXACT_GAIN if engine.is_exact else np.clip(engine.design.n_observations / 5, *CG_GAIN)
+    )
     return bool(local.newton[1] < engine.options.tol * multiple)
 
 

@@ -88,6 +88,13 @@ def read_deviation(argument: str, value: float) -> float:
     return float(value)
 
 
+def read_effects(argument: str, value: bool | float, usual: float) -> float | None:
+    """The deviation of the teachers' effects on an event; None if there is to be none."""
+    if isinstance(value, bool | np.bool_):
+        return usual if value else None
+    return read_deviation(argument, value)
+
+
 def read_secondary(first: int | None, axes: Axes) -> Bool[np.ndarray, " stages"]:
     if first is None:
         return np.zeros(len(axes.stages), bool)

@@ -1,7 +1,7 @@
 """Drawing the effects and scores of a planned district."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,14 @@ from jaxtyping import Bool, Float
 from jaxvam.annotations import Label
 from jaxvam.options.fitting import require_count
 from jaxvam.simulation.district import numbered
+from jaxvam.simulation.events import ATTENDANCE, OUTCOME, draw_events
 from jaxvam.simulation.grouping import Grouping
 from jaxvam.simulation.seating import Seating, Taught
 from jaxvam.simulation.truth import draw_normal
 
 # Each part has a stream of its own, so that to ask for one changes no other.
 ROSTER_STREAM, SCORE_STREAM, SEATS_STREAM, LASTING_STREAM, TRACKING_STREAM, ERROR_STREAM = range(6)
+OUTCOME_STREAM, ATTENDANCE_STREAM = 6, 7
 RETEST = 0.75  # the correlation of the first stage's scores with those before the data
 FURTHEST = 3.0  # deviations from the mean, beyond which a test is no less exact
 
@@ -33,6 +35,8 @@ class Recipe:
     intake: Float[np.ndarray, " students"]
     tracking: float
     error: float
+    on_outcome: float | None  # the deviation of the teachers' effects
+    on_attendance: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,13 +55,15 @@ class Simulation:
     residual_cov: pd.DataFrame
     fixed_effects: pd.DataFrame
     links: pd.DataFrame | None = field(default=None, kw_only=True)  # with shared teaching
+    outcome_effects: pd.DataFrame | None = field(default=None, kw_only=True)
+    attendance_effects: pd.DataFrame | None = field(default=None, kw_only=True)
     _recipe: Recipe = field(kw_only=True)
 
     def redraw(self, seed: int) -> "Simulation":
         """New effects and scores for the same roster, covariates and missing scores.
 
-        A fit of the result has the same shapes, and so reuses compiled code. Tracked classes
-        are made anew.
+        A fit of the result has the same shapes, and so reuses compiled code. Tracked classes,
+        and the tests that `absence` takes, are made anew.
         """
         return draw(self._recipe, require_count("seed", seed, 0))
 
@@ -77,8 +83,8 @@ def draw(recipe: Recipe, seed: int) -> Simulation:
         stream(TRACKING_STREAM),
         [teachers, *recipe.groups],
     )
-    true = draw_normal(rng, recipe.residual_cov, len(recipe.intake)) + recipe.intake[:, None]
-    true = true.reshape(len(true), axes.n_subjects, -1)  # less the means
+    residuals = draw_normal(rng, recipe.residual_cov, len(recipe.intake)) + recipe.intake[:, None]
+    true = residuals.reshape(len(residuals), axes.n_subjects, -1).copy()  # less the means
     drawn = [each.draw(rng, stream(LASTING_STREAM)) for each in groupings]
     is_used = [np.zeros((len(each.units), axes.n_subjects), bool) for each in groupings]
     for stage, year in enumerate(seating.year.T):
@@ -102,7 +108,19 @@ def draw(recipe: Recipe, seed: int) -> Simulation:
         distance = _standardized(true, seating.year[:, None] >= 0).clip(-FURTHEST, FURTHEST)
         columns["csem"] = recipe.error * np.sqrt((2 + distance**2) / 3)
         columns["y"] += columns["csem"] * stream(ERROR_STREAM).standard_normal(true.shape)
-    data, links = _rows(recipe, seating, columns)
+    is_missing, on_outcome, on_attendance = recipe.is_missing, None, None
+    students = (residuals, seating, teachers, drawn[0])
+    if recipe.on_attendance is not None:
+        sits, on_attendance = draw_events(
+            ATTENDANCE, recipe.on_attendance, stream(ATTENDANCE_STREAM), *students
+        )
+        is_missing = is_missing | ~sits
+    data, links = _rows(replace(recipe, is_missing=is_missing), seating, columns)
+    if recipe.on_outcome is not None:
+        passed, on_outcome = draw_events(
+            OUTCOME, recipe.on_outcome, stream(OUTCOME_STREAM), *students
+        )
+        data["passed"] = passed[seating.year >= 0].ravel().astype(int)
     (effects, slopes), *others = map(Grouping.tables, groupings, drawn, is_used)
     measures = axes.by_subject(axes.stages.tolist())
     return Simulation(
@@ -115,6 +133,8 @@ def draw(recipe: Recipe, seed: int) -> Simulation:
         residual_cov=pd.DataFrame(recipe.residual_cov, measures, measures, copy=True),
         fixed_effects=_cell_means(recipe),
         links=links,
+        outcome_effects=on_outcome,
+        attendance_effects=on_attendance,
         _recipe=recipe,
     )
 

@@ -19,12 +19,14 @@ from jaxvam.simulation.arguments import (
     read_axes,
     read_chance,
     read_deviation,
+    read_effects,
     read_secondary,
     read_slopes,
     read_teacher_cov,
 )
 from jaxvam.simulation.district import lags_by_stage, numbered
 from jaxvam.simulation.draw import ROSTER_STREAM, SEATS_STREAM, Recipe, Simulation, draw
+from jaxvam.simulation.events import ATTENDANCE, OUTCOME
 from jaxvam.simulation.grouping import Grouping
 from jaxvam.simulation.seating import Seating, seat_cohort, with_newcomers
 
@@ -64,6 +66,8 @@ def simulate(
     shared: float = 0.0,
     districts: int = 1,
     secondary: int | None = None,
+    outcome: bool | float = False,
+    absence: bool | float = False,
 ) -> Simulation:
     """Draw scores from a value-added model. Their variance is near 1 by default.
 
@@ -98,6 +102,10 @@ def simulate(
         shared: the chance that a student has two teachers in a year. The result then has `links`.
         districts: how many the schools fall into. Four moves in five stay within one.
         secondary: the grade from which four schools feed one, whose teachers have one subject.
+        outcome: adds the column `passed`, a later 1 or 0 for each student, which goes with their
+            scores and all their teachers. A number is the deviation of those effects; True is 0.2.
+        absence: weak students miss more tests, and so do those of weak teachers, beside any that
+            are `missing` at random. A number is as for `outcome`; True is 0.5.
 
     Raises:
         DataError: for any argument that is refused.
@@ -117,9 +125,10 @@ def simulate(
         )
     times, n_subjects = axes.times, axes.n_subjects
     intake, error = read_deviation("intake", intake), read_deviation("error", error)
-    slope_names = read_slopes(
-        slopes, [*COLUMNS, *axes.keys(*np.zeros((3, 0), int)), *["csem"] * bool(error)]
-    )
+    on_outcome = read_effects("outcome", outcome, OUTCOME.usual)
+    on_attendance = read_effects("absence", absence, ATTENDANCE.usual)
+    added = ["csem"] * bool(error) + ["passed"] * (on_outcome is not None)
+    slope_names = read_slopes(slopes, [*COLUMNS, *axes.keys(*np.zeros((3, 0), int)), *added])
     gap = float(np.diff(times).min()) if len(times) > 1 else 1.0
     n_students = require_count("n_students", n_students, 1)
     class_size = require_count("class_size", class_size, 1)
@@ -221,7 +230,7 @@ def simulate(
         )
         for name, own in model.groups.items()
     ]  # fmt: skip
-    troubles = (brought, tracking, error)
+    troubles = (brought, tracking, error, on_outcome, on_attendance)
     return draw(
         Recipe(seating, is_missing, teachers, further, means, residual_cov, *troubles), seed
     )

@@ -40,10 +40,11 @@ def _with_spare(length: int) -> int:
 def shared_room(model: Hashable, own: Room) -> Room:
     """The first that fits, so that a roster always gets the same one in a process."""
     known, needed = _compiled_for(model), own.lengths
+    costly = [name for name in COSTLY if name in needed]
     alike = [
         each
         for each in known
-        if all(1 / LIKE_SIZE <= each.needed[name] / needed[name] <= LIKE_SIZE for name in COSTLY)
+        if all(1 / LIKE_SIZE <= each.needed[name] / needed[name] <= LIKE_SIZE for name in costly)
     ]
     for _, lengths in alike:
         if all(lengths[name] >= length for name, length in needed.items()):

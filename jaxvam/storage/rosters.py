@@ -6,6 +6,7 @@ those of further groupings with "group0.", "group1."... in the order of the JSON
 those from `school=`, if any, with "schools.", and those of the lagged model with "lagged.".
 "trait0"... are in the order of the JSON's `traits`, which has their levels, and "latest0"... in
 that of its `latest`. Its `unused` lists the arrays that begin with "unused.", and their labels.
+Those of an outcome or attendance begin with "events.", and the JSON's `events` has their terms.
 Layouts 1 and 2 had messages as plain text; 1 had no subjects or grades, and `x` as one array.
 """
 
@@ -23,12 +24,13 @@ from jaxvam.annotations import Json, Label
 from jaxvam.errors import DataError
 from jaxvam.options.reading import UNNAMED, ReadOptions
 from jaxvam.roster.formula.columns import FixedColumns
-from jaxvam.roster.roster import LINK_ARRAYS, Lagged, Links, Roster, Trait
+from jaxvam.roster.roster import LINK_ARRAYS, Events, Lagged, Links, Roster, Trait
 from jaxvam.storage.messages import message_from_json, messages_to_json
 
 LAYOUT = 3
 ARRAYS = ("times", "stage_times", "y", "student", "year", "subject", "stage", "row_score")
 X_ARRAYS = ("cell", "rest", "places")
+EVENT_ARRAYS = ("student", "year", "subject", "stage", "is_yes", "marginal")
 LABELS = ("students", "years", "subjects", "grades", "rows")
 PLAIN = ("fixed_names", "formula", "encoding", "digest", "source")
 MESSAGES = ("notes", "warnings")
@@ -66,6 +68,10 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     arrays = {name: getattr(roster, name) for name in ARRAYS}
     arrays |= {f"x.{name}": getattr(roster.x, name) for name in X_ARRAYS}
     arrays |= {} if roster.error is None else {"error": roster.error}
+    if events := roster.events:
+        parts["events"] = events.names
+        arrays |= {f"events.{name}": getattr(events, name) for name in EVENT_ARRAYS}
+        arrays |= {f"events.x.{name}": getattr(events.x, name) for name in X_ARRAYS}
     lagged = vars(roster.lagged) if roster.lagged else {}
     arrays |= {f"lagged.{name}": array for name, array in lagged.items()}
     arrays |= {f"latest{n}": values for n, values in enumerate(roster.latest.values())}
@@ -155,6 +161,7 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
             },
             unused=_unused(parts["unused"], arrays) if parts.get("unused") else None,
             latest={name: arrays[f"latest{n}"] for n, name in enumerate(parts.get("latest", ()))},
+            events=_events(parts["events"], arrays) if parts.get("events") else None,
             trusted=False,
         )
     except DataError:
@@ -163,6 +170,11 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
         raise DataError(
             f"The saved roster is damaged ({error!r}). Save the fit again.", code="damaged-file"
         ) from error
+
+
+def _events(names: list[str], arrays: dict[str, np.ndarray]) -> Events:
+    x = FixedColumns(*(arrays[f"events.x.{name}"] for name in X_ARRAYS))
+    return Events(**{name: arrays[f"events.{name}"] for name in EVENT_ARRAYS}, x=x, names=names)
 
 
 def _unused(columns: list[list], arrays: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from support import case
 
 # `model` names the roster only in annotations, which the checker must be able to look up.
 HOOKED = """
@@ -20,11 +21,17 @@ def check(function):
 folders = ["model", "solvers", "em", "engine", "search"]
 install_import_hook([f"jaxvam.{name}" for name in folders], "__main__.check")
 import jaxvam, jaxvam.model.design, jaxvam.model.labels
-from jaxvam.roster.roster import Lagged, Links, Roster
-for name in ("baseline", "design", "exposure", "labels", "noise", "records", "units"):
-    vars(getattr(jaxvam.model, name)).update(Lagged=Lagged, Links=Links, Roster=Roster)
+from jaxvam.roster.roster import Events, Lagged, Links, Roster
+for name in ("baseline", "design", "exposure", "labels", "noise", "records", "units", "probit",
+             "event_design"):
+    vars(getattr(jaxvam.model, name)).update(
+        Events=Events, Lagged=Lagged, Links=Links, Roster=Roster
+    )
 import jaxvam.model.structure
-vars(jaxvam.model.labels).update(Structure=jaxvam.model.structure.Structure)
+vars(jaxvam.model.labels).update(
+    Structure=jaxvam.model.structure.Structure, Term=jaxvam.model.terms.Term
+)
+vars(jaxvam.model.design).update(FixedColumns=jaxvam.roster.formula.columns.FixedColumns)
 vars(jaxvam.model.terms).update(Persistence=jaxvam.model.persistence.base.Persistence)
 warnings.simplefilter("ignore", jaxvam.FitWarning)
 """
@@ -42,12 +49,14 @@ def run(program):
         {"persistence": "decay", "residual": "ar1", "solver": "cholmod", "slopes": "x"},
         {"persistence": "VP", "solver": "cg", "method": "em", "groups": {"school": "ZP"}},
         {"prior": 2, "solver": "auto", "reliability": 0.9, "intervals": "plug-in"},
+        case({"persistence": "CP", "solver": "dense", "missing": "both"}, usual=False),
+        case({"score": None, "solver": "cg", "outcome": "passed"}, usual=False),
     ],
     ids=lambda options: options["solver"],
 )
 def test_a_fit_has_the_annotated_shapes(options):
     done = run(f"""
-data = jaxvam.simulate(n_students=150, n_years=4, slopes="x").data
+data = jaxvam.simulate(n_students=150, n_years=4, slopes="x", outcome=True).data
 jaxvam.fit(data, max_iter=3, **{options!r}).variance_parameters("average")
 """)
     assert done.returncode == 0, done.stderr[-3000:]

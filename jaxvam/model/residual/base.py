@@ -78,6 +78,21 @@ class Residual:
         """R, measures by measures. `xp` is numpy or jax.numpy."""
         return xp.diag(theta[self.own_entries] ** 2)
 
+    def completed(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
+        """R, with two measures that no record has taken as independent given those between."""
+        matrix, order = self.covariance(theta, xp), np.argsort(self.timetable.stages, kind="stable")
+        for n, own in enumerate(order):
+            before = np.isin(np.arange(len(order)), order[:n])
+            known, unknown = np.flatnonzero(before & self.defined[own]), before & ~self.defined[own]
+            if unknown.any():
+                row = (
+                    xp.linalg.solve(matrix[np.ix_(known, known)], matrix[own, known])
+                    @ matrix[known]
+                )
+                is_filled = np.outer(np.arange(len(order)) == own, unknown)
+                matrix = xp.where(is_filled, row, xp.where(is_filled.T, row[:, None], matrix))
+        return matrix
+
     def own_sizes(self, deviation: Float[np.ndarray, " measures"]) -> Float[np.ndarray, " rows"]:
         """Of the rows of `own`, for scores with these deviations."""
         return deviation

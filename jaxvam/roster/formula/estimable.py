@@ -82,6 +82,15 @@ def check_scores(
             "Check that score= or the formula names the column of scores.",
             code="bad-scores",
         )
+    if np.all((y == y.min()) | (y == y.max())):
+        table.warnings.append(
+            Message(
+                "two-valued-score",
+                f"Column {column!r} has only two values, and a score is taken to be normal. For a "
+                f"yes or a no, give outcome={column!r} (--outcome), with score=None if there are "
+                "no scores.",
+            )
+        )
     for position, label in enumerate(measure.labels):
         within = measure.codes == position
         scores = y[within]

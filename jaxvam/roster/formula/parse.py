@@ -41,6 +41,8 @@ def same_formula(first: str, second: str) -> bool:
 
 
 def read_formula(options: ReadOptions) -> Formula:
+    if options.score is None:
+        return Formula("", [], [], set())
     cells = list(options.roles.values())
     default = f"{quoted(options.score)} ~ 0 + {':'.join(f'C({quoted(name)})' for name in cells)}"
     if options.formula is None or same_formula(options.formula, default):

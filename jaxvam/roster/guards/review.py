@@ -36,8 +36,8 @@ def review(
             table.notes.append(
                 Message(
                     "unknown-teacher",
-                    f"For {counted(unlinked, 'score')}, that year's {column!r} is unknown and is "
-                    "taken to be an average one.",
+                    f"For {counted(unlinked, 'score' if options.score else 'row')}, that year's "
+                    f"{column!r} is unknown and is taken to be an average one.",
                 )
             )
     if roster.schools is not None and options.school not in roster.groups:
@@ -55,6 +55,8 @@ def review(
                     "Its scores only help to tell the students apart.",
                 )
             )
+    if options.score is None:  # the other guards are of scores
+        return
     table.warnings += join_warnings(roster)
     taught = _classes(roster, cells, score_cell)
     sources = [Candidates(table, row)]

@@ -141,6 +141,8 @@ def _strides(block: Block, flipped: np.ndarray, scales: Scales, pivots: Pivots) 
         )
     if block.kind == "deviation":
         return np.abs(block.of(flipped)[:, 0])
+    if block.kind == "slope":
+        return PLAIN_STRIDE * np.diag(scales.matrices[block])
     return PLAIN_STRIDE * pivots.sizes[block.start : block.stop]
 
 

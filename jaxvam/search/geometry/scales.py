@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxvam.model.blocks import Block, lag_power
 from jaxvam.model.design import Design
-from jaxvam.model.exposure import Effect
+from jaxvam.model.exposure import EVENT, Effect
 from jaxvam.model.terms import Reach, Term
 
 # In deviations of the scores. A factor never quite reaches zero, so that its score stays known.
@@ -23,7 +23,7 @@ def deviations(design: Design) -> Float[np.ndarray, " measures"]:
         np.bincount(design.measure, w, len(design.structure.timetable.measures))
         for w in (design.y**2, None)
     )
-    pooled = squares.sum() / counts.sum()
+    pooled = squares.sum() / max(counts.sum(), 1)
     # The pooled variance stands in for a measure with next to no scores, or none that vary.
     own = squares / np.maximum(counts, 1)
     return np.sqrt(np.where((counts > 2) & (own > 1e-14 * pooled), own, pooled))
@@ -68,11 +68,14 @@ class Scales:
         self._may_be_loud = {
             term.factor: term
             for term, ways in self.leverages.items()
-            if term.multipliers or max(leverage for _, leverage in ways) >= MUCH_LOUDER
+            if term.multipliers or any(leverage >= MUCH_LOUDER for _, leverage in ways)
         }
-        residual = structure.residual
-        pieces = np.split(residual.own_sizes(self.deviation), len(residual.own))
-        self.matrices.update(zip(residual.own, map(np.diag, pieces), strict=True))
+        residual, probit = structure.residual, structure.probit
+        if residual.own:
+            pieces = np.split(residual.own_sizes(self.deviation), len(residual.own))
+            self.matrices.update(zip(residual.own, map(np.diag, pieces), strict=True))
+        if probit and probit.slopes:
+            self.matrices[probit.slopes] = np.diag(1 / self.deviation[list(probit.measures)])
         if residual.student:
             sizes = self.typical.repeat(residual.student.rows // len(self.typical))
             furthest = residual.student_design.max(0)
@@ -80,6 +83,8 @@ class Scales:
 
     def of_effect(self, term: Term, effect: Effect) -> float:
         """The deviation of the scores that it acts on."""
+        if effect == EVENT:
+            return 1.0
         timetable, measure = self.structure.timetable, -1
         if term.stage is not None:
             stage = timetable.later_stages(term.stage)[effect.lag]
