@@ -85,7 +85,8 @@ def against_glmmtmb(folder: Path) -> dict[str, float]:
         seconds.append(time.perf_counter() - began)
     return {
         "loglik less glmmTMB's": summary["loglik"] - loglik, "its command s": peer.seconds,
-        "ours": run.seconds, "its fit s": its_fit, "our first": seconds[0], "our second": seconds[1],
+        "ours": run.seconds, "its fit s": its_fit,
+        **dict(zip(("our first", "our second"), seconds, strict=True)),
     }  # fmt: skip
 
 

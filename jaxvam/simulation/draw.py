@@ -114,7 +114,7 @@ def draw(recipe: Recipe, seed: int) -> Simulation:
         sits, on_attendance = draw_events(
             ATTENDANCE, recipe.on_attendance, stream(ATTENDANCE_STREAM), *students
         )
-        is_missing = is_missing | ~sits
+        is_missing = ~sits
     data, links = _rows(replace(recipe, is_missing=is_missing), seating, columns)
     if recipe.on_outcome is not None:
         passed, on_outcome = draw_events(

@@ -32,7 +32,7 @@ from jaxvam.simulation.seating import Seating, seat_cohort, with_newcomers
 
 COLUMNS = ("student", "year", "teacher", "school", "y")
 TURNOVER = 0.125
-N_YEARS, MOBILITY = 3, 0.15
+N_YEARS, MOBILITY, MISSING = 3, 0.15, 0.05
 SCHOOL_VARIANCE = 0.5  # as a multiple of the teachers'
 
 
@@ -49,7 +49,7 @@ def simulate(
     class_size: int = 25,
     classes_per_school: int = 3,
     mobility: float = MOBILITY,
-    missing: float = 0.05,
+    missing: float = MISSING,
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
     slopes: str | Sequence[str] = (),
@@ -104,8 +104,8 @@ def simulate(
         secondary: the grade from which four schools feed one, whose teachers have one subject.
         outcome: adds the column `passed`, a later 1 or 0 for each student, which goes with their
             scores and all their teachers. A number is the deviation of those effects; True is 0.2.
-        absence: weak students miss more tests, and so do those of weak teachers, beside any that
-            are `missing` at random. A number is as for `outcome`; True is 0.5.
+        absence: weak students miss more tests, and so do those of weak teachers. This takes the
+            place of `missing`. A number is as for `outcome`; True is 0.5.
 
     Raises:
         DataError: for any argument that is refused.
@@ -177,6 +177,7 @@ def simulate(
             mobility not in (0, MOBILITY) and (one_stage or n_schools <= 1),
             "there is no other year or school to move to",
         ),
+        "missing": (missing not in (0, MISSING) and on_attendance is not None, "absence= is given"),
         "lasting": (lasting > 0 and len(axes.years) == 1, "there is no other year"),
         "drift": (drift < 1 and not lasting, "there is no lasting="),
         "leaving": (leaving > 0 and one_stage, "there is no later year"),
