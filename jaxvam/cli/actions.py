@@ -155,6 +155,8 @@ def _result_names(args: Namespace, reading: ReadOptions) -> list[str]:
     RatingOptions(min_students=args.min_students or 0, cuts=args.cuts)
     args.settings_name = _settings_name(args, "settings")
     has_scores = reading.score is not None
+    if args.cuts is not None:
+        reading.require_scores("--cuts")
     names = [outputs.TEACHERS] * has_scores + [outputs.FIXED]
     names += outputs.group_files(filter(None, [*reading.groups, reading.event])).values()
     names += [outputs.SLOPES] * bool(reading.slopes) + [outputs.VARIANCES] * args.standard_errors

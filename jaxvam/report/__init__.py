@@ -179,6 +179,7 @@ class _Pages:
             "is_selection": bool(self.people.chosen),
             "is_integrated": fit.intervals == "integrated",
             "is_lasting": record.model.lasting,
+            "models_absence": record.roster.options.missing != "at-random",
             "modelled": list(record.model.groups),
             "has_common": self.people.standard.common is not None,
             "school_word": people.school_word(record.roster),

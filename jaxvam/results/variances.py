@@ -144,7 +144,8 @@ def rank_table(record: Record) -> pd.DataFrame:
         is_one_measure = (
             own[0].component == "residual" and not record.structure.residual.is_one_block
         )
-        subjects = ", ".join(dict.fromkeys(str(parameter.row[0]) for parameter in own))
+        named = dict.fromkeys(parameter.row[0] for parameter in own)
+        subjects = ", ".join(str(subject) for subject in named if subject is not None)
         stage = own[0].row[1] if is_one_measure else own[0].stage
         size = block.columns
         if term := mixed.get(block):

@@ -11,8 +11,19 @@ from jaxvam.roster.roster import STRAY_SHARE, Events, Roster
 from jaxvam.tables.table import Table, counted, listing
 
 
-def find_attendance(table: Table, roster: Roster, unusable: Int[np.ndarray, " some"]) -> Events:
+def find_attendance(
+    table: Table, roster: Roster, unusable: Int[np.ndarray, " some"], n_unplaced: int
+) -> Events:
     """`unusable` are the cells whose score lacks a covariate. They are no absences."""
+    if n_unplaced:
+        table.warnings.append(
+            Message(
+                "uncounted-absences",
+                f"missing= does not count {counted(n_unplaced, 'link')} as absences, since the "
+                "data has no row or no grade for their students. If they missed every test, add "
+                "their rows, with the score blank.",
+            )
+        )
     links, cell = roster.teachers, roster.cells(roster.teachers)
     links = links.take(np.diff(cell, prepend=-1) > 0)
     is_yes = roster.scores_of(links) >= 0

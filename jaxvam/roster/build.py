@@ -118,6 +118,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     schools = linked.get(options.school or "")
     linked = {name: linked[name] for name in ("teacher", *options.groups)}  # those of the model
     stages, stage_times = Coded(year, calendar.labels), calendar.times
+    n_links = len(linked["teacher"].unit) + (0 if source is None else source.n_strangers)
     if grades is not None:
         enrolment = enrol(cells, calendar.times, grades, standing, scores.row)
         grades, linked = place_in_grades(table, enrolment, grades, scores.row, linked)
@@ -188,12 +189,12 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     )
     review(table, source, whole, cells, scores.row, formula.covariates)
     if outcomes is not None:
-        roster = replace(
-            roster, events=find_outcomes(roster, outcomes, covariates, cells, of_outcome)
-        )
+        events = find_outcomes(roster, outcomes, covariates, cells, standing, of_outcome)
+        roster = replace(roster, events=events)
     elif options.event is not None:
         unusable = cells.number()[scored_here & ~complete]
-        roster = replace(roster, events=find_attendance(table, roster, unusable))
+        n_unplaced = n_links - len(teachers.unit)
+        roster = replace(roster, events=find_attendance(table, roster, unusable, n_unplaced))
     table.note_unused_columns()
     check_file_options(tables, options)
     return replace(
@@ -214,7 +215,7 @@ def _without_scores(roster: Roster) -> Roster:
     fates = {"read": len(roster.rows) - n_left, "left out by where=": n_left}
     return replace(
         roster, **none, x=FixedColumns.from_entries(0, []), row_score=np.full(len(roster.rows), -1),
-        encoding=roster.encoding | {"covariates": {}}, schools=None, traits={}, unused=None,
+        encoding=roster.encoding | {"covariates": {}}, traits={}, unused=None,
         accounting={fate: n for fate, n in fates.items() if n},
     )  # fmt: skip
 

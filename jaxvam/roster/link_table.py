@@ -35,6 +35,7 @@ class LinkTable(NamedTuple):
     teacher: Coded
     weight: Float[np.ndarray, " rows"]
     kept: Bool[np.ndarray, " rows"]
+    n_strangers: int = 0  # links to students whom the data lacks
 
 
 def open_links(links: Source, options: ReadOptions) -> Table:
@@ -88,7 +89,7 @@ def read_link_table(
     table.notes.append(
         Message("reading", f"Of {counted(len(table), 'row')} of links: {', '.join(parts)}.")
     )
-    return LinkTable(table, keys, teacher, weight, kept)
+    return LinkTable(table, keys, teacher, weight, kept, int(strangers.sum()))
 
 
 def shares_in_data(

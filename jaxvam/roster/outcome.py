@@ -20,9 +20,10 @@ from jaxvam.roster.roster import Events, Roster
 from jaxvam.tables.ids import as_text, distinct
 from jaxvam.tables.numeric import MISSING, parse_numbers
 from jaxvam.tables.spoilt import refuse_error_cells
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, counted, fold, listing
 
 YES, NO = ("yes", "y", "true", "t"), ("no", "n", "false", "f")
+MOST_IN_A_YEAR, FEW_YEARS = 2 / 3, 1.5  # of students who are not one cohort; of each one's rows
 MOST_STEPS, SETTLED = 25, 1e-6  # of a plain probit; one that is finite needs about six
 
 ByStudent = Float[np.ndarray, " students"]  # 1, 0, or NaN where it is not known
@@ -60,6 +61,12 @@ def read_outcomes(table: Table, keys: Cells, options: ReadOptions) -> ByStudent:
             "alike on each of their rows, or leave the others blank.",
             code="bad-outcome",
         )
+    if n_yes.any() and not n_no.any() and not n_yes.all():
+        raise DataError(
+            f"The outcome in column {column.name!r} is a yes or a blank for every student, and a "
+            "blank means that it is not known yet. Write No or 0 where the answer is no.",
+            code="bad-outcome",
+        )
     return np.where(n_yes + n_no, n_yes > 0, np.nan)
 
 
@@ -73,6 +80,12 @@ def outcome_formula(options: ReadOptions) -> Formula | None:
             f"column {options.outcome!r}, as in 'poor + age', without prior() or class_mean().",
             code="bad-formula",
         )
+    if options.score is not None and fold(options.score) in map(fold, formula.covariates):
+        raise DataError(
+            f"The outcome's formula names the score, {options.score!r}, on which the outcome has "
+            "slopes already. Take it out.",
+            code="bad-formula",
+        )
     return formula
 
 
@@ -81,6 +94,7 @@ def find_outcomes(
     outcomes: ByStudent,
     covariates: Covariates,
     cells: Cells,
+    standing: Bool[np.ndarray, " rows"],
     formula: Formula | None,
 ) -> Events:
     """An outcome belongs to the student's last record. `cells` has the years in order."""
@@ -88,8 +102,9 @@ def find_outcomes(
     last = np.full(len(outcomes), -1)
     for rows in (roster, roster.teachers):
         np.maximum.at(last, rows.student, rows.year * n_stages + rows.stage)
-    values, row = _latest(covariates, cells, formula, ~np.isnan(outcomes) & (last >= 0))
-    student = np.flatnonzero(~np.isnan(outcomes) & (last >= 0) & values.notna().all(axis=1))
+    is_needed = ~np.isnan(outcomes) & (last >= 0)
+    values, row = _latest(covariates, cells, standing, formula, is_needed, len(roster.y) > 0)
+    student = np.flatnonzero(is_needed & values.notna().all(axis=1))
     _account(table, outcomes, last >= 0, len(student))
     if not np.isin(student, roster.teachers.student).any():
         raise DataError(
@@ -110,14 +125,18 @@ def find_outcomes(
             table, x, names, checked_regression(table, formula, values, row[student])
         )
     marginal = _plain_probit(x, is_yes, names)
+    if roster.grades is None:
+        table.warnings += _several_cohorts(roster, year, formula)
     return Events(student, year, np.zeros_like(year), stage, is_yes, marginal, x, names)
 
 
 def _latest(
     covariates: Covariates,
     cells: Cells,
+    standing: Bool[np.ndarray, " rows"],
     formula: Formula | None,
     is_needed: Bool[np.ndarray, " students"],
+    has_scores: bool,
 ) -> tuple[pd.DataFrame, Int[np.ndarray, " students"]]:
     """Each student's latest value of each covariate; and a row of theirs, for messages."""
     table, found = covariates.table, {}
@@ -125,9 +144,11 @@ def _latest(
     row[student[student >= 0]] = np.flatnonzero(student >= 0)
     if formula is None:
         return pd.DataFrame(index=range(len(is_needed))), row
+    # A row of a year that is not modelled, such as that of leaving, may hold what no other has.
+    order = np.where(standing, cells.year.codes, -1)
     for name in formula.covariates:
         values = covariates.read(name, partial(read_covariate, name=name, formula=formula))
-        given = pd.DataFrame({"student": student, "year": cells.year.codes, "value": values})
+        given = pd.DataFrame({"student": student, "year": order, "value": values})
         given = given[student >= 0].dropna().sort_values(["year", "value"])
         found[name] = given.groupby("student")["value"].last().reindex(range(len(is_needed)))
         if (lacks := is_needed & found[name].isna().to_numpy()).any():
@@ -136,7 +157,7 @@ def _latest(
                     "missing-covariate",
                     f"The covariate {name!r} is missing for {counted(lacks.sum(), 'student')}",
                     Private(f" ({table.where(row[lacks])})"),
-                    ": their outcomes are not used, and their scores are.",
+                    f": their outcomes are not used{', and their scores are' * has_scores}.",
                 )
             )
     return pd.DataFrame(found, range(len(is_needed))), row
@@ -146,14 +167,37 @@ def _account(
     table: Table, outcomes: ByStudent, has_record: Bool[np.ndarray, " students"], n_used: int
 ) -> None:
     is_known = ~np.isnan(outcomes)
+    unknown = "are not known yet" if table.whole is None else "are on no row that where= keeps"
     fates = {
         "count": n_used,
-        "are not known yet": np.sum(~is_known),
+        unknown: np.sum(~is_known),
         "are of students with no teacher and no score": np.sum(is_known & ~has_record),
         "lack a covariate": np.sum(is_known & has_record) - n_used,
     }
     listed = "; ".join(f"{n:,} {fate}" for fate, n in fates.items() if n)
     table.notes.append(Message("reading", f"Of the students' outcomes, {listed}."))
+
+
+def _several_cohorts(
+    roster: Roster, last_year: Int[np.ndarray, " n"], formula: Formula | None
+) -> list[Message]:
+    """Without grades all share one mean, which is wrong if each year has other people."""
+    year, links = roster.options.roles["year"], roster.teachers
+    years_each = len(np.unique(links.student * len(roster.years) + links.year)) / len(
+        np.unique(links.student)
+    )
+    if (
+        np.bincount(last_year).max() > MOST_IN_A_YEAR * len(last_year)
+        or years_each >= FEW_YEARS
+        or (formula is not None and fold(year) in map(fold, formula.covariates))
+    ):
+        return []
+    keyword = "outcome_formula" if len(roster.y) else "formula"
+    text = (
+        "Each year has mostly other students, and their outcomes share one mean, so a change from "
+        f"year to year is put down to the teachers. Add C({year}) to {keyword}=, or give grade=."
+    )
+    return [Message("several-cohorts", text)]
 
 
 def _cohort_name(roster: Roster, cohort: int) -> str:

@@ -202,7 +202,12 @@ def restart(
     """From a fit of any model."""
     structure = design.structure
     theirs, ours = earlier.timetable, structure.timetable
-    if theirs.measures != ours.measures:
+    if structure.has_scores and not earlier.has_scores:
+        raise DataError(
+            "start= is a fit of an outcome alone. Start from a fit of scores, or leave start= out.",
+            code="other-fit",
+        )
+    if structure.has_scores and theirs.measures != ours.measures:
         noun = "years" if ours.n_subjects == theirs.n_subjects == 1 else "subjects and grades"
         raise DataError(
             f"start= is a fit of {len(theirs.measures)} {noun}, and this data has "

@@ -143,7 +143,7 @@ def test_the_command(drawn, alone, tmp_path, capsys):
     drawn.data.drop(columns="y").to_csv(tmp_path / "rows.csv", index=False)
     words = [str(tmp_path / "rows.csv"), "--grade", "grade", "--outcome", "passed", "--no-score"]
     assert main(["check", *words]) == 0 and "Of 3,000 events" in capsys.readouterr().out
-    assert main(["fit", *words, "--no-cache", "--out", str(tmp_path / "a")]) == 0
+    assert main(["fit", *words, "--school=school", "--no-cache", "--out", str(tmp_path / "a")]) == 0
     summary = json.loads((tmp_path / "a/summary.json").read_text())
     assert summary["loglik"] == pytest.approx(alone.loglik) and summary["options"]["score"] is None
     assert sorted(summary["files"]) == sorted(path.name for path in (tmp_path / "a").iterdir())
@@ -151,6 +151,7 @@ def test_the_command(drawn, alone, tmp_path, capsys):
     pd.testing.assert_frame_equal(written, alone.outcome_effects, check_dtype=False, atol=1e-4)
     assert "no-score = true" in (tmp_path / "a/settings.toml").read_text()
     assert main(["fit", *words, "--reml"]) == 2 and "reml=" in capsys.readouterr().err
+    assert main(["fit", *words, "--cuts", "1", "2"]) == 2 and "--cuts" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -155,3 +155,39 @@ def test_simulated_events_change_nothing_else_and_follow_their_truth():
             rows.groupby("teacher")[column].mean().corr(truth.set_index("teacher")["effect"]) > 0.7
         )
     assert plain.data["y"].corr(rows["sat"]) > 0.2 and plain.data["y"].corr(rows["passed"]) > 0.3
+
+
+def codes(roster):
+    return [each.code for each in roster.warnings]
+
+
+def test_years_of_other_students_need_means_of_their_own(data, read):
+    once = data.query("grade == 3")
+    assert codes(read(once, outcome="passed", score=None)) == ["several-cohorts"]
+    assert codes(read(once, outcome="passed", score=None, formula="passed ~ C(year)")) == []
+    assert codes(read(once, **OUTCOME, score=None)) == []
+
+
+def test_an_outcome_alone_keeps_the_guards_of_ids(read):
+    data = jaxvam.simulate("ZP", n_students=400, grades=[3, 4], outcome=True).data
+    assert codes(read(data, **OUTCOME, score=None)) == []
+    rooms = data.groupby(["school", "year", "grade"])["teacher"].rank(method="dense")
+    assert "reused-numbers" in codes(read(data.assign(teacher=rooms), **OUTCOME, score=None))
+    renamed = data["student"].astype(str) + np.where(data["year"] == 3, "x", "")
+    assert "years-not-joined" in codes(read(data.assign(student=renamed), **OUTCOME, score=None))
+
+
+def test_links_of_students_without_a_row_are_not_passed_over(data, read):
+    links, scores = data[["student", "year", "teacher"]], data.drop(columns="teacher")
+    assert codes(read(scores, links=links, **ABSENCE)) == []
+    assert "uncounted-absences" in codes(read(scores.query("student > 9"), links=links, **ABSENCE))
+    ungraded = scores.assign(**{n: scores[n].mask(scores["student"] < 9) for n in ("y", "grade")})
+    assert "uncounted-absences" in codes(read(ungraded, links=links, **ABSENCE))
+
+
+def test_outcomes_that_would_be_misread(data, read, refusal):
+    assert "Write No or 0" in refusal(data.replace({"passed": {0: np.nan}}), **OUTCOME)
+    assert "names the score" in refusal(data, **OUTCOME, outcome_formula="poor + y")
+    late = data.assign(passed=data["passed"].where(data["grade"] == 4))
+    notes = read(late, **OUTCOME, where="year<3").notes
+    assert "are on no row that where= keeps" in " ".join(notes)

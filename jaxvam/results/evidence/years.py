@@ -13,7 +13,6 @@ from jaxvam.results.evidence.intake import NO_SCHOOLS
 from jaxvam.results.ratings import lasting
 from jaxvam.results.ratings.weights import test_codes
 
-NO_LASTING = "it needs the part of an effect that lasts; fit with lasting='drift' or lasting=True"
 NONE_LASTS = "too few teachers are rated in several years, or nothing lasts"
 
 
@@ -65,9 +64,16 @@ def stability(classes: Classes) -> Finding:
     )
 
 
+def _no_lasting(classes: Classes) -> str:
+    remedy = "lasting='drift' or lasting=True"
+    if classes.record.roster.options.event is not None:
+        remedy += ", in place of outcome= or missing="
+    return f"it needs the part of an effect that lasts; fit with {remedy}"
+
+
 def forecast(classes: Classes) -> Finding:
     if not classes.record.model.lasting:
-        return Finding("forecast", lack=NO_LASTING)
+        return Finding("forecast", lack=_no_lasting(classes))
     left_out = lasting.left_out(classes.record).estimate[classes.number]
     points = Points(
         left_out / classes.deviation, classes.alone[0] / classes.deviation, classes.size
@@ -100,7 +106,7 @@ def switchers(classes: Classes) -> list[Finding]:
     """Chetty, Friedman and Rockoff's (2014) test, and Rothstein's (2017) placebo."""
     roster, names = classes.record.roster, ("switchers", "placebo")
     lacks = {
-        NO_LASTING: not classes.record.model.lasting,
+        _no_lasting(classes): not classes.record.model.lasting,
         NO_SCHOOLS: classes.school is None,
         "it needs several schools": classes.school is not None
         and len(np.unique(classes.school)) < 3,

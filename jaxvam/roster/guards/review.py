@@ -55,9 +55,8 @@ def review(
                     "Its scores only help to tell the students apart.",
                 )
             )
-    if options.score is None:  # the other guards are of scores
-        return
-    table.warnings += join_warnings(roster)
+    if options.score is not None or roster.grades is not None:  # else, rows may be of any span
+        table.warnings += join_warnings(roster)
     taught = _classes(roster, cells, score_cell)
     sources = [Candidates(table, row)]
     if link_table is not None:
