@@ -16,10 +16,11 @@ def require_same_request(roster: Roster, model: ModelOptions, run: RunOptions) -
     if not peers.are_together():
         return
     places = [roster.student, roster.year, roster.subject, roster.stage, roster.x.cell]
+    places += [roster.x.rest.indices, roster.x.rest.indptr]
     links = [getattr(each, name) for each in roster.links.values() for name in LINK_ARRAYS]
     names = [roster.years.tolist(), *(each.names.tolist() for each in roster.links.values())]
     # Single precision, since two machines may round a formula's functions differently.
-    numbers = [roster.y, roster.times, roster.stage_times, roster.x.rest]
+    numbers = [roster.y, roster.times, roster.stage_times, roster.x.rest.data]
     numbers += [] if roster.error is None else [roster.error]
     peers.agree(
         versions=(__version__, jax.__version__),

@@ -53,7 +53,8 @@ def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
             f"{cause}. Use a simpler one, such as persistence='CP' with residual='diagonal'.",
             code="unsuitable-model",
         )
-    refuse_oversized_roster(len(units.records), units.records.grid.shape[1], roster.x.rest.shape[1])
+    n_covariates = round(roster.x.rest.nnz / max(1, len(roster.y)))
+    refuse_oversized_roster(len(units.records), units.records.grid.shape[1], n_covariates)
     design = build_design(roster, units)
     spread = np.abs(design.y).max() if len(design.y) else 1.0
     if not 1 / LARGEST_SPREAD < spread < LARGEST_SPREAD:

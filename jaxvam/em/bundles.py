@@ -45,7 +45,7 @@ def are_apart(design: Design) -> bool:
 def find_bundles(design: Design) -> Bundles | None:
     records, links, units = design.records, design.links, design.units
     n_cohorts, n_columns, events = len(records.windows), design.n_fixed + 1, design.events
-    n_cells = len(design.cell_scale) + (0 if events is None else len(events.cell_scale))
+    n_cells = design.x.n_cells + (0 if events is None else len(events.cell_scale))
     column_size = len(units.sizes) * design.structure.width
     if not are_apart(design) or n_cells * column_size < LEAST_SAVING:
         return None
@@ -54,11 +54,11 @@ def find_bundles(design: Design) -> Bundles | None:
     is_met = np.zeros((n_cohorts, 1 + n_columns), bool)
     for own in range(n_cohorts):
         scores = records.grid[of_record == own]
-        is_met[own, 1 + design.cell[scores[scores >= 0]]] = True
+        is_met[own, 1 + design.x.cell[scores[scores >= 0]]] = True
     if events is not None:
         own, contacts = of_record[events.record], events.contacts
         cohort[contacts.indices] = np.repeat(own, np.diff(contacts.indptr))
-        cell = events.spread(np.where(events.cell < 0, 0, 1 + len(design.cell_scale) + events.cell))
+        cell = events.spread(np.where(events.cell < 0, 0, 1 + design.x.n_cells + events.cell))
         is_met[own[:, None], cell] = True
     is_met = is_met[:, 1:] | (np.arange(n_columns) >= n_cells)
     n_bundles = is_met.sum(1).max()

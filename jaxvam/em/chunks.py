@@ -1,7 +1,7 @@
 """Records in chunks, so that no array grows as records times columns.
 
 A chunk's records are of one cohort, and mostly of a few schools. So it numbers afresh the few
-slots and the few cell means that it meets, and its work is in proportion to its scores.
+slots and the few columns of X that it meets, and its work is in proportion to its scores.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from scipy import sparse
 from jaxvam.annotations import Tree
 from jaxvam.em.patterns import Precisions
 from jaxvam.model.design import Design
-from jaxvam.model.records import numbered
+from jaxvam.model.records import distinct, numbered
 from jaxvam.solvers.csr import CSR, to_csr
 from jaxvam.solvers.linalg import small_matmul, take
 from jaxvam.solvers.room import Room
@@ -43,12 +43,13 @@ class Chunk(NamedTuple):
     from_slots: CSR  # link weights, records and subjects by slots
     to_slots: CSR  # its transpose
     to_patterns: CSR  # sums records by pattern
-    link_record: UInt16[Array, " links"]  # in the order of `from_slots`
-    by_tie: Int[Array, " links"]  # those links in the order of their ties
-    indptr: Int[Array, " tie_bounds"]  # of each tie among those
-    # With a pattern for nearly every record, it numbers those and its ties afresh too.
-    patterns: Int[Array, " own_patterns"] | None
-    ties: Int[Array, " own_ties"] | None
+    # Without noise:
+    link_record: UInt16[Array, " links"] | Tree = None  # in the order of `from_slots`
+    by_tie: Int[Array, " links"] | Tree = None  # those links in the order of their ties
+    indptr: Int[Array, " tie_bounds"] | Tree = None  # of each tie among those
+    # With it, nearly every record may have its own pattern, so those are numbered afresh too.
+    patterns: Int[Array, " own_patterns"] | None = None
+    slot_tie: Int[Array, " slots"] | None = None
 
     @property
     def columns(self) -> Float[Array, "records places own"]:
@@ -57,7 +58,7 @@ class Chunk(NamedTuple):
     @property
     def rows(self) -> tuple:
         """See `Parts`."""
-        return self.slot_unit, self.patterns, self.ties, None
+        return self.slot_unit, self.patterns, self.slot_tie, None
 
     @property
     def to_ties(self) -> CSR:
@@ -122,6 +123,34 @@ def own_cells(
     return own_number[cell], to_columns
 
 
+def count_columns(design: Design, chosen: Int[np.ndarray, " records"]) -> tuple[int, int]:
+    """The cells and the other columns of X that their scores meet."""
+    grid = design.records.grid[chosen]
+    scores = grid[grid >= 0]
+    n_cells = np.count_nonzero(np.bincount(design.x.cell[scores] + 1)[1:])
+    return int(n_cells), len(design.x.met(scores))
+
+
+def own_columns(
+    design: Design, chosen: Int[np.ndarray, " records"], size: int, n_cells: int, n_rest: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A chunk's `cell`, `rest` and `to_columns`. For accuracy, its own columns are orthonormal."""
+    x, grid = design.x, design.records.grid[chosen]
+    scores, places = grid[grid >= 0], np.nonzero(grid >= 0)
+    cell, rest = np.zeros((size, grid.shape[1]), int), np.zeros((size, grid.shape[1], n_rest + 1))
+    cell[places], rest[*places, -1] = x.cell[scores] + 1, design.y[scores]
+    cell, of_cells = own_cells(
+        cell, x.counts**-0.5, 0, n_cells, np.zeros(0, int), design.n_fixed + 1
+    )
+    of_rest = np.zeros((n_rest + 1, design.n_fixed + 1))
+    of_rest[-1, -1] = 1.0
+    if len(own := x.met(scores)):
+        basis, corner = np.linalg.qr(x.centred(scores, own))
+        rest[*places, : len(corner)] = basis
+        of_rest[: len(corner), design.event_columns.stop : -1] = corner @ design.to_rest[own]
+    return cell, rest, np.vstack([of_cells, of_rest])
+
+
 def _in_order(design: Design) -> Int[np.ndarray, " scored"]:
     """The scored records, by cohort and school."""
     records, links = design.records, design.links
@@ -154,23 +183,29 @@ def deal(
 
 def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room: Room) -> Chunk:
     """One shard's chunks, stacked along a first axis."""
-    records, units, n_fixed = design.records, design.units, design.n_fixed
+    records, units = design.records, design.units
     largest = LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"])
     dealt = deal(_in_order(design), records.cohort, largest, n_shards)
     n_subjects, slot_subject = records.timetable.n_subjects, units.of_slots("subject")
-    cell_from_1 = design.cell + 1
 
-    def extent(chosen: np.ndarray) -> tuple[int, int, int, int]:
-        slots = design.links[chosen].indices
-        cells = np.bincount(records.spread(cell_from_1, chosen).ravel())[1:]
-        return len(chosen), len(slots), len(numbered(slots)[0]), int(np.count_nonzero(cells))
+    def extent(chosen: np.ndarray) -> tuple[int, ...]:
+        slots, n_own = design.links[chosen].indices, len(distinct(records.pattern[chosen]))
+        return (
+            len(chosen),
+            len(slots),
+            len(numbered(slots)[0]),
+            n_own,
+            *count_columns(design, chosen),
+        )
 
-    *most, n_cells = np.max([(1, 1, 1, 0), *map(extent, dealt)], axis=0).tolist()
+    *most, n_own, n_cells, n_rest = np.max([(1, 1, 1, 1, 0, 0), *map(extent, dealt)], 0).tolist()
     size, n_links, n_slots = map(room, ("records", "links", "slots"), most)
     n_patterns, n_ties = room("patterns", len(records.patterns)), room("ties", design.ties.shape[1])
-    rest, is_local = np.arange(design.event_columns.stop, n_fixed + 1), units.noise is not None
-    if is_local:
-        n_patterns, n_ties = min(n_patterns, size), min(n_ties, n_links)
+    if units.noise is not None:
+        n_patterns = room("own patterns", n_own)
+
+    def indices(values: np.ndarray, length: int) -> np.ndarray:
+        return pad(values.astype(np.int32), length)
 
     def build(chosen: np.ndarray) -> Chunk:
         links, pattern = design.links[chosen], pad(records.pattern[chosen], size)
@@ -178,33 +213,28 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
         slots, slot = numbered(links.indices)
         row = record * n_subjects + slot_subject[links.indices]
         weights = sparse.csr_array((links.data, (row, slot)), (size * n_subjects, n_slots))
-        cell = pad(records.spread(cell_from_1, chosen), size)
-        cell, to_columns = own_cells(cell, design.cell_scale, 0, n_cells, rest, n_fixed + 1)
-        record = np.repeat(np.arange(weights.shape[0]) // n_subjects, np.diff(weights.indptr))
-        tie = design.tie_of(pattern[record], slots[weights.indices])
-        own_pattern, own = pattern, list[np.ndarray | None]([None, None])
-        if is_local:
-            (patterns, own_pattern), (ties, tie) = numbered(pattern[: len(chosen)]), numbered(tie)
-            own = [pad(patterns.astype(np.int32), n_patterns), pad(ties.astype(np.int32), n_ties)]
+        if units.noise is None:
+            record = np.repeat(np.arange(weights.shape[0]) // n_subjects, np.diff(weights.indptr))
+            tie, own_pattern = design.tie_of(pattern[record], slots[weights.indices]), pattern
+            by_tie = np.argsort(tie.astype(np.min_scalar_type(n_ties)), kind="stable")
+            bounds = np.append(0, np.bincount(tie, minlength=n_ties).cumsum()).astype(np.int32)
+            last: list = [pad(record.astype(np.uint16), n_links), indices(by_tie, n_links), bounds]
+            last += [None, None]
+        else:
+            patterns, own_pattern = numbered(pattern[: len(chosen)])
+            slot_tie = indices(design.tie_of(np.full(len(slots), pattern[0]), slots), n_slots)
+            last = [None, None, None, indices(patterns, n_patterns), slot_tie]
         to_patterns = (np.ones(size), (pad(own_pattern, size), np.arange(size)))
         arrays = (
             records.pattern_cohort[pattern[0]].astype(np.int32),
             pattern.astype(np.int32),
-            cell,
-            pad(records.spread(design.columns, chosen), size),
-            to_columns,
-            pad(units.slot_unit[slots].astype(np.int32), n_slots),
-            pad(units.slot_channel[slots].astype(np.int32), n_slots),
+            *own_columns(design, chosen, size, n_cells, n_rest),
+            indices(units.slot_unit[slots], n_slots),
+            indices(units.slot_channel[slots], n_slots),
             to_csr(weights, n_links),
             to_csr(weights.T, n_links),
             to_csr(sparse.coo_array(to_patterns, (n_patterns, size)), size),
-            pad(record.astype(np.uint16), n_links),
-            pad(
-                np.argsort(tie.astype(np.min_scalar_type(n_ties)), kind="stable").astype(np.int32),
-                n_links,
-            ),
-            np.append(0, np.bincount(tie, minlength=n_ties).cumsum()).astype(np.int32),
-            *own,
+            *last,
         )
         return Chunk._make(arrays)
 

@@ -2,26 +2,46 @@
 
 A cell's table is L'R⁻¹L, and each block of H is a sum of counts times tables. A count is the
 summed product of the link weights of the students who have that pair of units and that cell.
+
+With noise, each record may have a precision of its own. A count is then a sum of those, weighted
+so, and is made afresh in each E-step.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import Tree
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Band, Pairs
+from jaxvam.model.records import numbered
+from jaxvam.roster.formula.columns import compact
 from jaxvam.solvers.csr import CSR, to_csr
 from jaxvam.solvers.room import Room
 from jaxvam.solvers.shards import pad
 
 LINKS_AT_ONCE = 200_000
 
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # the pair, the cell and the count
+
+class Entries(NamedTuple):
+    pair: Int[np.ndarray, " entries"]
+    cell: Int[np.ndarray, " entries"]
+    pattern: Int[np.ndarray, " entries"]
+    weight: Float[np.ndarray, " entries"]
+
+
+class Weights(NamedTuple):
+    """Counts are in the order of `Counts.to_pairs`, whose own values are then 1."""
+
+    from_patterns: CSR  # counts by the patterns' pairs of subjects
+    to_patterns: CSR  # its transpose
+    pair: Int[jax.Array, " counts"]
+    by_cell: Int[jax.Array, " counts"]  # the count of each entry of `Counts.to_cells`
 
 
 @jax.tree_util.register_dataclass
@@ -35,14 +55,18 @@ class Counts:
     to_cells: CSR  # its transpose, with a pair of different units counted for both triangles
     to_children: CSR | None  # units by pairs: each one's pair with its parent
     shape: tuple[int, int] = field(metadata={"static": True})  # of a block
+    weights: Weights | None = None
 
 
 def build_counts(
     design: Design, pairs: Pairs, own: Int[np.ndarray, " _"], room: Room
 ) -> tuple[Counts, ...]:
     """Of the pairs whose row is among the `own` units, which ascend."""
-    pair, cell, count = map(np.concatenate, zip(*_entries(design, pairs, own), strict=True))
     shape = (len(pairs.row), room("cells", design.cells.shape[1]))
+    if design.units.noise is not None:
+        return _with_weights(design, pairs, _entries(design, pairs, own), shape, room)
+    entries = ((each.pair, each.cell, each.weight) for each in _entries(design, pairs, own))
+    pair, cell, count = map(np.concatenate, zip(*entries, strict=True))
     counts = sparse.csr_array((count, (pair, cell)), shape)
     del pair, cell, count
     return tuple(_of_band(design, pairs, band, counts[band.pairs], room) for band in pairs.bands)
@@ -71,7 +95,49 @@ def _entries(design: Design, pairs: Pairs, own: Int[np.ndarray, " _"]) -> Iterat
         rows, row = np.unique(slot_unit[slot], return_inverse=True)
         pair = number[rows][row[group], slot_unit[other]] if len(lower) else group
         offset = design.cell_offsets[design.tie_of(of_row, slot)]
-        yield pair, offset[group] + design.tie_of(of_row[group], other), found.data[lower]
+        cell = offset[group] + design.tie_of(of_row[group], other)
+        yield Entries(pair, cell, of_row[group], found.data[lower])
+
+
+def _with_weights(
+    design: Design, pairs: Pairs, entries: Iterator[Entries], shape: tuple[int, int], room: Room
+) -> tuple[Counts, ...]:
+    n_subjects, channels = design.records.timetable.n_subjects, design.structure.channels
+    row, column = np.array([each.subject for _, each in channels])[design.ties[1]][design.cells]
+    subjects, n_columns = (
+        row * n_subjects + column,
+        room("patterns", len(design.kinds)) * n_subjects**2,
+    )
+
+    def of_counts(some: Entries) -> tuple[np.ndarray, sparse.csr_array]:
+        keys, count = numbered(some.pair.astype(np.int64) * shape[1] + some.cell)
+        where = (count, some.pattern * n_subjects**2 + subjects[some.cell])
+        return keys, compact(sparse.coo_array((some.weight, where), (len(keys), n_columns)))
+
+    # A count is of two slots, and all of a slot's entries come at once.
+    parts = list(map(of_counts, entries))
+    keys = np.concatenate([own for own, _ in parts])
+    weights = sparse.vstack([own for _, own in parts], "csr")
+    del parts
+    numbers = sparse.csr_array((np.arange(1, len(keys) + 1), np.divmod(keys, shape[1])), shape)
+    found = []
+    for band in pairs.bands:
+        own = numbers[band.pairs]
+        by_count, own.data = weights[own.data - 1], np.arange(1.0, own.nnz + 1)
+        by_cell, pair = (
+            own.T.tocsr().data - 1,
+            np.repeat(np.arange(own.shape[0]), np.diff(own.indptr)),
+        )
+        counts = _of_band(design, pairs, band, own.sign(), room)
+        n_counts, n_weights = (
+            len(counts.to_pairs.values),
+            room(f"weights of {counts.shape}", by_count.nnz),
+        )
+        by_count.resize(n_counts, n_columns)
+        arrays = [to_csr(each, n_weights) for each in (by_count, by_count.T)]
+        indices = [pad(each.astype(np.int32), n_counts) for each in (pair, by_cell)]
+        found.append(replace(counts, weights=Weights._make([*arrays, *indices])))
+    return tuple(found)
 
 
 def _of_band(

@@ -1,27 +1,26 @@
 """The E-step: the posterior of the latent effects, reduced to the likelihood and the moments."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import Chunk
-from jaxvam.em.counts import Counts
+from jaxvam.em.moments import Side, data_blocks, reduce_to_moments
 from jaxvam.em.patterns import Loadings, Precisions
 from jaxvam.em.problem import Parts, Problem
-from jaxvam.em.q import Moments, Theta, q_function
+from jaxvam.em.q import Theta, q_function
 from jaxvam.model.given import Given
 from jaxvam.model.structure import Structure
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Signs, Solver, Vectors
-from jaxvam.solvers.linalg import small_matmul, spd_inverse, take, widened
+from jaxvam.solvers.linalg import small_matmul, spd_inverse, widened
 
-PAIRS_AT_ONCE, LOG_TWO_PI = 4096, math.log(2 * math.pi)
+LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class EStep(NamedTuple):
@@ -92,7 +91,7 @@ def of_scores(structure: Structure, problem: Problem, theta: Theta) -> OfScores:
     precisions, logdets = patterns.precisions(structure.residual.covariance(theta, jnp))
     deviance = patterns.n_records @ (logdets + LOG_TWO_PI * patterns.scored.sum(1))
     gram, rhs = _project(problem, precisions, loadings)
-    equations = Equations(gram, rhs, _data_blocks(problem, precisions, loadings))
+    equations = Equations(gram, rhs, data_blocks(problem, precisions, loadings))
     return OfScores(deviance, equations, loadings, precisions)
 
 
@@ -139,13 +138,13 @@ def e_step(
     deviance += logdets + to_residual @ gram @ to_residual
 
     # r is [X, y] times `to_residual`, and E[r r'] needs that vector's second moment.
-    left = right = to_residual[:, None]
+    parts = [to_residual[:, None]]
     if structure.reml:
         deviance += beta_logdet - len(beta) * LOG_TWO_PI
-        left = jnp.hstack([left, jnp.pad(beta_cov, ((0, 1), (0, 0)))])
-        right = jnp.hstack([right, jnp.eye(len(gram), len(beta))])
-    latent = (solved @ left, solved @ right)
-    moments, kept = reduce_to_moments(problem, precisions, loadings, inverse, latent, left, right)
+        of_beta = (jnp.pad(beta_cov, ((0, 1), (0, 0))), jnp.eye(len(gram), len(beta)))
+        parts = [jnp.hstack([parts[0], each]) for each in of_beta]
+    sides = [Side(each, solved @ each) for each in parts]
+    moments, kept = reduce_to_moments(problem, precisions, loadings, inverse, sides[0], sides[-1])
     posterior = EStep(
         logliks=-deviance / 2,
         score=jax.grad(q_function, argnums=2)(structure, problem.patterns, theta, moments),
@@ -186,67 +185,3 @@ def _project(
         return Parts(wide.T @ gram @ wide, by_slot @ problem.in_bundles(wide, chunk.cohort))
 
     return problem.sum_chunks(of_chunk)[:2]
-
-
-def _data_blocks(problem: Problem, precisions: Precisions, loadings: Loadings) -> Blocks:
-    """Z'R⁻¹Z on the pattern."""
-    tables = problem.patterns.tables(precisions, loadings)[1]
-    first, *rest = (
-        band.to_pairs @ tables[:, : band.shape[0], : band.shape[1]] for band in problem.bands
-    )
-    if problem.n_shards > 1:
-        own = slice(problem.n_units)
-        first = first.at[own].set(shards.total(first[own], problem.n_shards))
-    return first, *rest
-
-
-def reduce_to_moments(
-    problem: Problem,
-    precisions: Precisions,
-    loadings: Loadings,
-    inverse: Blocks,
-    latents: tuple[Vectors, Vectors],
-    left: Float[Array, "fixed_and_y parts"],
-    right: Float[Array, "fixed_and_y parts"],
-) -> tuple[Moments, tuple[Array, Array]]:
-    """The moments of Q, and V⁻¹r by record and by slot.
-
-    A second moment in β is a sum over the columns of `left` times `right`, of which the first
-    give the residual. `latents` are the means of u that go with each.
-    """
-    latent_left, latent_right = latents
-
-    def outer(a: Array, b: Array) -> Array:
-        return small_matmul(a, b.mT)
-
-    def of_chunk(chunk: Chunk, _: None) -> Parts:
-        columns, own_left = chunk.columns, chunk.to_columns @ left
-        residual, latent = columns @ own_left[:, :1], take(latent_right, chunk.slot_unit)
-        effects = small_matmul(chunk.of_slots(loadings), latent[:, :, :1])
-        weighed = chunk.weigh(precisions, residual - chunk.spread(effects))
-        first = second = residual
-        if left.shape[1] > 1:  # sum over the chunk's own columns, which are fewer
-            first, second = columns, columns @ (own_left @ (chunk.to_columns @ right).T)
-            latent = latent @ own_left.T
-        by_link = outer(
-            take(first, chunk.link_record.astype(jnp.int32)), take(latent, chunk.from_slots.indices)
-        )
-        sums = (chunk.to_patterns @ outer(first, second), chunk.to_ties @ by_link)
-        return Parts(None, None, (weighed, chunk.collect(weighed)), *sums)
-
-    def of_band(band: Counts, covariances: Array) -> Array:
-        rows, columns = latent_left[:, : band.shape[0]], latent_right[:, : band.shape[1]]
-
-        def means(pair: tuple[Array, Array]) -> Array:
-            return outer(take(rows, pair[0]), take(columns, pair[1]))
-
-        pairs = (band.row, band.column)
-        products = (
-            means(pairs) if left.shape[1] == 1 else lax.map(means, pairs, batch_size=PAIRS_AT_ONCE)
-        )
-        sums = band.to_cells @ (covariances + products)
-        return widened(sums, (len(sums), *[loadings.shape[-1]] * 2))
-
-    _, _, kept, squares, cross, _ = problem.sum_chunks(of_chunk)
-    latent = functools.reduce(jnp.add, map(of_band, problem.bands, inverse))
-    return Moments(squares, cross, shards.total(latent, problem.n_shards)), kept

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import AnyArray
-from jaxvam.em.chunks import LARGEST_CHUNK, deal, own_cells, stacked
+from jaxvam.em.chunks import LARGEST_CHUNK, count_columns, deal, own_cells, own_columns, stacked
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers.room import Room
@@ -75,16 +75,17 @@ def build_events(design: Design, pairs: Pairs, n_nodes: int, platform: str, room
     links, n_contacts = design.links[events.record], np.diff(events.contacts.indptr)
     numbers = (np.arange(len(pairs.row), dtype=np.int32), (pairs.row, pairs.column))
     number = sparse.csr_array(numbers, (pairs.n_units,) * 2)
-    cell, score_cell = events.spread(events.cell + 1), np.zeros((len(events.record), 0), int)
-    if has_slopes:
-        score_cell = records.spread(design.cell + 1, events.record)
+    cell = events.spread(events.cell + 1)
 
-    def extent(chosen: np.ndarray) -> Int[np.ndarray, " 6"]:
+    def extent(chosen: np.ndarray) -> Int[np.ndarray, " 7"]:
         own, n_links = n_contacts[chosen], links[chosen].nnz * has_slopes
-        cells = [np.count_nonzero(np.unique(each[chosen])) for each in (cell, score_cell)]
-        return np.array([len(chosen), own.sum(), n_links, own @ (own + 1) // 2, *cells])
+        columns = (
+            np.count_nonzero(np.unique(cell[chosen])),
+            *count_columns(design, events.record[chosen]),
+        )
+        return np.array([len(chosen), own.sum(), n_links, own @ (own + 1) // 2, *columns])
 
-    *most, n_cells, n_score_cells = np.max(list(map(extent, dealt)), axis=0).tolist()
+    *most, n_cells, n_score_cells, n_score_rest = np.max(list(map(extent, dealt)), axis=0).tolist()
     size, length, n_links, n_pairs = (
         room(f"events' {name}", max(n, 1))
         for name, n in zip(("records", "contacts", "links", "pairs"), most, strict=True)
@@ -103,11 +104,7 @@ def build_events(design: Design, pairs: Pairs, n_nodes: int, platform: str, room
         )
         of_scores: tuple = (None, None, None)
         if has_slopes:
-            theirs, to_theirs = own_cells(
-                pad(score_cell[chosen], size), design.cell_scale, 0, n_score_cells,
-                np.arange(first_rest, n_columns), n_columns,
-            )  # fmt: skip
-            of_scores = (theirs, pad(records.spread(design.columns, record), size), to_theirs)
+            of_scores = own_columns(design, record, size, n_score_cells, n_score_rest)
         linked = links[chosen if has_slopes else []].tocoo()
         link_contact = np.searchsorted(
             contacts.row.astype(np.int64) * pairs.n_units + unit,

@@ -24,11 +24,11 @@ from jaxvam.em.estep import (
     Workspace,
     of_scores,
     own_blocks,
-    reduce_to_moments,
     solve_equations,
 )
 from jaxvam.em.event_chunks import EventChunk
 from jaxvam.em.events import Latent, Tables
+from jaxvam.em.moments import Side, reduce_to_moments
 from jaxvam.em.problem import Parts, Problem
 from jaxvam.em.q import Theta, q_function
 from jaxvam.model.structure import Structure
@@ -208,10 +208,10 @@ def _scores(
     (band,), (gram, rhs, _) = problem.bands, scores.equations
     spread = inverse[0] - take(lean, band.row)[:, :, None] * take(lean, band.column)[:, None]
     to_residual, leaning = jnp.append(-beta, 1.0)[:, None], (latent + lean)[:, :, None]
+    side = Side(to_residual, leaning)
     moments, kept = reduce_to_moments(
-        problem, scores.precisions, scores.loadings, (spread,), (leaning, leaning),
-        to_residual, to_residual,
-    )  # fmt: skip
+        problem, scores.precisions, scores.loadings, (spread,), side, side
+    )
     score += jax.grad(q_function, argnums=2)(structure, problem.patterns, theta, moments)
     rhs = rhs if problem.bundles is None else problem.bundles.untied(rhs)
     of_effects = jnp.tensordot(rhs, leaning, ([0, 1], [0, 1]))

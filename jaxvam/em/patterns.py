@@ -1,6 +1,6 @@
 """The small tables that all records with one pattern of scores share.
 
-See `model.records` for cohorts, windows and places, and `model.design` for ties and cells.
+See `model.records` for cohorts, windows and places, and `model.design` for kinds, ties and cells.
 Tables are made only for the ties that occur.
 """
 
@@ -29,7 +29,7 @@ class Patterns(NamedTuple):
     scored: Float[Array, "patterns places"]
     n_records: Float[Array, " patterns"]
     tie_channel: Int[Array, " ties"]  # among all cohorts' channels
-    tie_subject: Int[Array, " ties"]  # among all patterns' subjects
+    tie_subject: Int[Array, " ties"]  # among all kinds' subjects
     cell_row: Int[Array, " cells"]  # a tie
     cell_column: Int[
         Array, " cells"
@@ -61,12 +61,25 @@ class Patterns(NamedTuple):
         inverse, logdets = spd_inverse(both * blocks + (1 - both) * jnp.eye(both.shape[-1]))
         return both * inverse, logdets
 
+    def of_ties(self, loadings: Loadings) -> Float[Array, "ties window width"]:
+        return take(loadings.reshape(-1, *loadings.shape[2:]), self.tie_channel)
+
+    def of_cells(self, loadings: Loadings) -> tuple[Array, Array]:
+        """The L of each one's row, and of its column."""
+        own, n_subjects = self.of_ties(loadings), self.scored.shape[1] // loadings.shape[2]
+        return take(own, self.cell_row), take(own, self.cell_column // n_subjects)
+
+    def products(self, loadings: Loadings) -> Float[Array, "both_stages cells width width"]:
+        """What a cell's table would be, if R⁻¹ were 1 for two of the window's stages alone."""
+        row, column = (each.swapaxes(0, 1) for each in self.of_cells(loadings))
+        found = row[:, None, :, :, None] * column[None, :, :, None, :]
+        return found.reshape(-1, *found.shape[2:])
+
     def tables(
         self, precisions: Precisions, loadings: Loadings
     ) -> tuple[Float[Array, "ties places width"], Float[Array, "cells width width"]]:
         """R⁻¹L for each tie, and L'R⁻¹L for each cell."""
-        window, width = loadings.shape[2:]
-        own = take(loadings.reshape(-1, window, width), self.tie_channel)
+        (window, width), own = loadings.shape[2:], self.of_ties(loadings)
         rows = precisions.reshape(-1, window, precisions.shape[-1])
         weighted = _over_window(take(rows, self.tie_subject), own)
         right = take(weighted.reshape(-1, window, width), self.cell_column)
@@ -82,7 +95,8 @@ def _over_window(a: Float[Array, "n window i"], b: Float[Array, "n window j"]) -
 
 def build_patterns(design: Design, room: Room) -> Patterns:
     records, structure = design.records, design.structure
-    timetable, (pattern, channel) = structure.timetable, design.ties
+    timetable, (kind, channel) = structure.timetable, design.ties
+    cohort = records.pattern_cohort[kind] if design.units.noise is None else kind
     subject = np.array([each.subject for _, each in structure.channels])[channel]
     row, column = design.cells
     by_length = {
@@ -92,8 +106,8 @@ def build_patterns(design: Design, room: Room) -> Patterns:
             np.bincount(records.pattern).astype(float),
         ),
         "ties": (
-            (records.pattern_cohort[pattern] * len(structure.channels) + channel).astype(np.int32),
-            (pattern * timetable.n_subjects + subject).astype(np.int32),
+            (cohort * len(structure.channels) + channel).astype(np.int32),
+            (kind * timetable.n_subjects + subject).astype(np.int32),
         ),
         "cells": (
             row.astype(np.int32),

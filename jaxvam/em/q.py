@@ -25,12 +25,27 @@ class Moments(NamedTuple):
     latent: Float[Array, "cells width width"]  # E[u u'] over pairs of links
 
 
+class WeighedMoments(NamedTuple):
+    """With noise, those by tie and cell would be as many as the links' pairs.
+
+    So R's part of Q holds L at the E-step's θ, and L's part holds R. The gradient there is the
+    same, and so is the M-step of either.
+    """
+
+    residual: Float[Array, "patterns places places"]  # E[(r − Zu)(r − Zu)']
+    cross: Float[Array, "ties window width"]  # E[R⁻¹r u']
+    latent: Float[Array, "both_stages cells width width"]  # E[u u'] times each entry of R⁻¹
+
+
 def q_function(
-    structure: Structure, patterns: Patterns, theta: Theta, moments: Moments
+    structure: Structure, patterns: Patterns, theta: Theta, moments: Moments | WeighedMoments
 ) -> Float[Array, ""]:
     precisions, logdets = patterns.precisions(structure.residual.covariance(theta, jnp))
     loadings = patterns.in_windows(structure.loadings(theta, jnp))
-    weighted, tables = patterns.tables(precisions, loadings)
+    if isinstance(moments, Moments):
+        weighted, tables = patterns.tables(precisions, loadings)
+    else:
+        weighted, tables = patterns.of_ties(loadings), patterns.products(loadings)
     squares = (
         (precisions * moments.residual).sum()
         - 2 * (weighted * moments.cross).sum()

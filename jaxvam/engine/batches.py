@@ -39,8 +39,8 @@ class Batches:
         self.engine, design, device = engine, engine.design, engine.devices[0]
         self.size = int(np.clip(room_for_e_steps(engine), 1, LARGEST_BATCH[_kind(engine)]))
         self.n_threads = count_threads(engine, self.size)
-        numbers = np.column_stack([design.columns[:, :-1], 1 + np.arange(len(design.y))])
-        chunks = build_chunks(replace(design, columns=numbers), 0, 1, device.platform, engine.room)
+        numbered = replace(design, y=1.0 + np.arange(len(design.y)))
+        chunks = build_chunks(numbered, 0, 1, device.platform, engine.room)
         self.places = jax.device_put(np.asarray(chunks.rest[..., -1], np.int32), device)
 
     def evaluate(

@@ -99,7 +99,7 @@ def shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
         np.sum(per_record * (per_record + 1)) / 4, len(pairs.row) * len(records.patterns)
     )
     by_link = 1.4 * (30 + 2 * window)  # with the chunks' padding, and the slots' totals
-    divided = records.grid.size * (8 * design.columns.shape[1] + 10) + by_link * links.nnz
+    divided = records.grid.size * (8 * (design.n_rest + 1) + 10) + by_link * links.nnz
     divided += 24 * n_counts + 16 * len(pairs.row)
     if (events := design.events) is not None:  # their chunks, and a second H while it is filled
         n_contacts = np.diff(events.contacts.indptr).astype(float)

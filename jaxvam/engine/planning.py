@@ -74,7 +74,7 @@ def count_columns(design: Design, n_probes: int) -> int:
     """CG's right-hand sides in one E-step."""
     n_columns = design.n_fixed + 1
     if are_apart(design):  # a cohort seldom meets more cell means than it has places
-        n_met = design.records.grid.shape[1] + design.columns.shape[1]
+        n_met = design.records.grid.shape[1] + design.n_rest + 1
         if (events := design.events) is not None:
             n_met += events.grid.shape[1] + events.rest.shape[1]
         n_columns = min(n_columns, n_met)

@@ -24,8 +24,8 @@ def explain_collapse(design: Design, measures: Int[np.ndarray, " n"]) -> Collaps
     scores, n_shared = scores[shared], int(shared.sum())
 
     # What no choice of the weights of that sum, of β and of the effects could fit.
-    n_cells = len(np.unique(design.cell[scores], axis=0))
-    n_spare = n_shared - len(measures) - n_cells - (design.columns.shape[1] - 1)
+    n_cells = len(np.unique(design.x.cell[scores], axis=0))
+    n_spare = n_shared - len(measures) - n_cells - design.n_rest
     if design.units.noise is not None and design.units.noise.own.any():
         cause = "errors"
     elif n_spare > 0 and len(measures) > 1 and _are_dependent(design, scores):
@@ -39,10 +39,9 @@ def explain_collapse(design: Design, measures: Int[np.ndarray, " n"]) -> Collaps
 
 
 def _are_dependent(design: Design, scores: Int[np.ndarray, "records measures"]) -> bool:
-    cell = np.unique(design.cell[scores], axis=0, return_inverse=True)[1].ravel()
-    others = np.hstack(
-        [np.eye(cell.max() + 1)[cell], design.columns[scores, :-1].reshape(len(cell), -1)]
-    )
+    cell = np.unique(design.x.cell[scores], axis=0, return_inverse=True)[1].ravel()
+    rest = design.x.centred(scores.ravel(), np.arange(design.n_rest)) @ design.to_rest
+    others = np.hstack([np.eye(cell.max() + 1)[cell], rest.reshape(len(cell), -1)])
     values = design.y[scores] / np.linalg.norm(design.y[scores], axis=0).clip(1e-300)
     left = values - others @ np.linalg.lstsq(others, values)[0]
     return bool(np.linalg.svd(left, compute_uv=False)[-1] < 10 * VANISHED)

@@ -15,9 +15,9 @@ from jaxvam.model.event_design import EventDesign, lay_out_events
 from jaxvam.model.records import Records, numbered
 from jaxvam.model.structure import Structure
 from jaxvam.model.units import Units
+from jaxvam.roster.formula.columns import BLOCK, FixedColumns, in_blocks
 
 if TYPE_CHECKING:
-    from jaxvam.roster.formula.columns import FixedColumns
     from jaxvam.roster.roster import Roster
 
 LARGEST_SPREAD = 1e40  # of y, whose fourth power the information holds
@@ -27,16 +27,16 @@ LARGEST_SPREAD = 1e40  # of y, whose fourth power the information holds
 class Design:
     """For accuracy the covariates are made orthonormal and y is its least-squares residual.
 
-    X is the cells' indicators times `cell_scale`, any columns of events, and then the other
-    covariates. The user's β is `beta_offset + beta_basis @ beta`, and has the events' part last.
+    X is the cells' indicators, scaled; any columns of events; and then the other covariates.
+    The user's β is `beta_offset + beta_basis @ beta`, and has the events' part last.
     """
 
     units: Units
     links: sparse.csr_array  # records by slots; only those that reach a score
     measure: Int[np.ndarray, " scores"]
-    cell: Int[np.ndarray, " scores"]  # see `FixedColumns`
-    cell_scale: Float[np.ndarray, " cells"]
-    columns: Float[np.ndarray, "scores rest_and_y"]
+    x: FixedColumns  # the user's
+    y: Float[np.ndarray, " scores"]
+    to_rest: Float[np.ndarray, "rest rest"]  # from `FixedColumns.centred` to orthonormal columns
     beta_offset: Float[np.ndarray, " fixed"]
     beta_basis: Float[np.ndarray, "fixed fixed"]
     slope_moments: Float[np.ndarray, "2 slopes"]  # each slope covariate's mean and deviation
@@ -57,17 +57,17 @@ class Design:
         return len(self.beta_offset)
 
     @property
+    def n_rest(self) -> int:
+        return len(self.to_rest)
+
+    @property
     def event_columns(self) -> slice:
         """Of X."""
-        return slice(len(self.cell_scale), self.n_fixed + 1 - self.columns.shape[1])
+        return slice(self.x.n_cells, self.n_fixed - self.n_rest)
 
     @property
     def n_observations(self) -> int:
         return len(self.y) + (0 if self.events is None else len(self.events.sign))
-
-    @property
-    def y(self) -> Float[np.ndarray, " scores"]:
-        return self.columns[:, -1]
 
     def users_beta(
         self, beta: Float[AnyArray, "*n fixed"], covariance: Float[AnyArray, "*n fixed fixed"]
@@ -86,41 +86,40 @@ class Design:
 
     def with_scores(self, y: Float[np.ndarray, " scores"]) -> Design:
         """For other scores on this roster."""
-        rest, n_cells = self.columns[:, :-1], len(self.cell_scale)
-        of_cells = np.bincount(self.cell + 1, y, n_cells + 1)[1:] * self.cell_scale
-        y = y - np.append(of_cells * self.cell_scale, 0.0)[self.cell]
-        of_rest, of_events = y @ rest, np.zeros(self.n_fixed)[self.event_columns]
-        return replace(
-            self,
-            columns=np.column_stack([rest, y - rest @ of_rest]),
-            beta_offset=self.beta_basis @ np.concatenate([of_cells, of_events, of_rest]),
-        )
+        y, offset, _ = _least_squares(self.x, y)
+        return replace(self, y=y, beta_offset=np.pad(offset, (0, self.n_fixed - len(offset))))
+
+    @cached_property
+    def kinds(self) -> Int[np.ndarray, " patterns"]:
+        """The records of a *kind* share their tables. It is a pattern or, with noise, a cohort."""
+        cohort = self.records.pattern_cohort
+        return np.arange(len(cohort)) if self.units.noise is None else cohort
 
     @cached_property
     def ties(self) -> Int[np.ndarray, "2 ties"]:
-        """A *tie* is a pattern and a channel that some link has."""
+        """A *tie* is a kind and a channel that some link has."""
         n_channels = len(self.structure.channels)
-        pattern = np.repeat(self.records.pattern, np.diff(self.links.indptr))
-        keys = numbered(pattern * n_channels + self.units.slot_channel[self.links.indices])[0]
+        kind = np.repeat(self.kinds[self.records.pattern], np.diff(self.links.indptr))
+        keys = numbered(kind * n_channels + self.units.slot_channel[self.links.indices])[0]
         return np.stack(np.divmod(keys, n_channels))
 
     @cached_property
-    def _tie_numbers(self) -> Int[np.ndarray, "patterns channels"]:
-        numbers = np.zeros((len(self.records.patterns), len(self.structure.channels)), np.int32)
+    def _tie_numbers(self) -> Int[np.ndarray, "kinds channels"]:
+        numbers = np.zeros((self.kinds.max() + 1, len(self.structure.channels)), np.int32)
         numbers[*self.ties] = np.arange(self.ties.shape[1])
         return numbers
 
     @cached_property
     def _partners(self) -> tuple[Int[np.ndarray, " ties"], Int[np.ndarray, " ties"]]:
-        """The first tie of each one's pattern, and how many from there are of no later term."""
-        terms, (pattern, channel) = self.structure.terms, self.ties
+        """The first tie of each one's kind, and how many from there are of no later term."""
+        terms, (kind, channel) = self.structure.terms, self.ties
         term = np.repeat(np.arange(len(terms)), [len(each.channels) for each in terms])[channel]
-        first, key = np.asarray(np.searchsorted(pattern, pattern)), pattern * len(terms) + term
+        first, key = np.asarray(np.searchsorted(kind, kind)), kind * len(terms) + term
         return first, np.searchsorted(key, key, "right") - first
 
     @cached_property
     def cells(self) -> Int[np.ndarray, "2 cells"]:
-        """A *cell* is two ties of one pattern: a row's and a column's, in H's lower triangle."""
+        """A *cell* is two ties of one kind: a row's and a column's, in H's lower triangle."""
         row = np.repeat(np.arange(self.ties.shape[1]), self._partners[1])
         return np.stack([row, np.arange(len(row)) - self.cell_offsets[row]])
 
@@ -131,39 +130,39 @@ class Design:
         return (count.cumsum() - count - first).astype(np.int32)
 
     def tie_of(self, pattern: Int[np.ndarray, " n"], slot: Int[np.ndarray, " n"]) -> np.ndarray:
-        return self._tie_numbers[pattern, self.units.slot_channel[slot]]
+        return self._tie_numbers[self.kinds[pattern], self.units.slot_channel[slot]]
 
 
-def _orthonormal(x: FixedColumns, y: Float[np.ndarray, " n"]) -> tuple[np.ndarray, ...]:
-    """`cell_scale`, `columns`, `beta_offset` and `beta_basis`."""
-    counts = np.bincount(x.cell + 1, minlength=x.n_cells + 1)[1:]
-    columns = np.column_stack([x.rest, y])
-    sums = [np.bincount(x.cell + 1, column, x.n_cells + 1)[1:] for column in columns.T]
-    means = np.column_stack(sums) / counts[:, None]
-    columns -= np.vstack([means, np.zeros(columns.shape[1])])[x.cell]
-    basis, corner = np.linalg.qr(columns[:, :-1])
-    projection = basis.T @ columns[:, -1]
-    columns[:, :-1], columns[:, -1] = basis, columns[:, -1] - basis @ projection
+def _least_squares(x: FixedColumns, y: Float[np.ndarray, " n"]) -> tuple[np.ndarray, ...]:
+    """The residuals, β, and the matrix that makes X orthonormal."""
+    triangle = x.triangle(y)[:-1]
+    basis = np.linalg.inv(triangle[:, :-1])
+    of_rest = (basis @ triangle[:, -1])[x.n_cells :]
+    # A cell's mean comes off before the slopes do, or a large one would round the scores.
+    left = y - x.cell_means(y)[x.cell]
+    for rows in in_blocks(len(y) * bool(len(of_rest)), BLOCK):
+        own = np.arange(*rows.indices(len(y)))
+        left[rows] -= x.centred(own, np.arange(len(of_rest))) @ of_rest
+    basis = basis[np.argsort(x.places)]
+    return left, basis @ triangle[:, -1], basis
 
-    # The triangle of the QR factors of [cells, rest], with y's projection beside it.
-    top = np.sqrt(counts)[:, None] * np.hstack([np.eye(x.n_cells), means])
-    triangle = np.vstack(
-        [top, np.column_stack([np.zeros((len(corner), x.n_cells)), corner, projection])]
-    )
-    beta_basis = np.linalg.inv(triangle[:, :-1])[np.argsort(x.places)]
-    return 1 / np.sqrt(counts), columns, beta_basis @ triangle[:, -1], beta_basis
+
+def _to_rest(x: FixedColumns, basis: Float[np.ndarray, "fixed fixed"]) -> np.ndarray:
+    return basis[x.places[x.n_cells :], x.n_cells :]
 
 
 def build_design(roster: Roster, units: Units) -> Design:
     x, records, slopes, events = roster.x, units.records, roster.teachers.slopes, None
-    cell_scale, columns, offset, basis = _orthonormal(x, roster.y)
+    y, offset, basis = _least_squares(x, roster.y)
+    to_rest = _to_rest(x, basis)
     links = _informative(units.link_matrix(roster.links, records.of, len(records)), units)
     if (given := roster.events) is not None:
-        sign = 2.0 * given.is_yes - 1
-        own_scale, own_columns, _, own_basis = _orthonormal(given.x, sign)
+        sign, own = 2.0 * given.is_yes - 1, given.x
+        own_basis = _least_squares(own, sign)[2]
+        rest = own.centred(np.arange(len(sign)), np.arange(own.rest.shape[1]))
         record, grid, contacts, weights = lay_out_events(roster, units, links)
         events = EventDesign(
-            record, grid, sign, given.x.cell, own_scale, own_columns[:, :-1],
+            record, grid, sign, own.cell, own.counts**-0.5, rest @ _to_rest(own, own_basis),
             np.linalg.solve(own_basis, given.marginal), contacts, weights,
         )  # fmt: skip
         n_own, (of_cells, of_rest) = len(own_basis), np.hsplit(basis, [x.n_cells])
@@ -174,9 +173,9 @@ def build_design(roster: Roster, units: Units) -> Design:
         units=units,
         links=links,
         measure=records.timetable.measure_at[roster.subject, roster.stage].astype(np.int16),
-        cell=x.cell,
-        cell_scale=cell_scale,
-        columns=columns,
+        x=x,
+        y=y,
+        to_rest=to_rest,
         beta_offset=offset,
         beta_basis=basis,
         slope_moments=np.stack([slopes.mean(axis=0), slopes.std(axis=0)]),

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool, Int
+from scipy import sparse
 
 from jaxvam.annotations import Json
 from jaxvam.model.records import distinct
@@ -54,8 +55,9 @@ def _count_students(rows: Roster | Events) -> Int[np.ndarray, " fixed"]:
     x, students = rows.x, np.empty(rows.x.shape[1], int)
     pairs = distinct(rows.student * (x.n_cells + 1) + x.cell + 1)
     in_cells = np.bincount(pairs % (x.n_cells + 1), minlength=x.n_cells + 1)[1:]
-    first_scores = np.flatnonzero(np.diff(rows.student, prepend=-1))
-    students[x.places] = np.append(
-        in_cells, np.logical_or.reduceat(x.rest != 0, first_scores).sum(0)
-    )
+    bounds = np.append(np.flatnonzero(np.diff(rows.student, prepend=-1)), len(rows.student))
+    entries = (np.ones(x.rest.nnz, bool), x.rest.indices.copy(), x.rest.indptr[bounds])
+    by_student = sparse.csr_array(entries, (len(bounds) - 1, x.rest.shape[1]))
+    by_student.sum_duplicates()
+    students[x.places] = np.append(in_cells, by_student.count_nonzero(0))
     return students

@@ -76,9 +76,11 @@ def _of_errors(roster: Roster, left: Float[np.ndarray, " scores"]) -> Float[np.n
     columns = roster.lagged.columns[roster.lagged.gap, roster.subject]
     priors, found = np.full(columns.shape, np.nan), np.zeros(len(left))
     groups = [np.flatnonzero(columns.max(1) == each) for each in np.unique(columns.max(1))]
+    x = roster.x
     for own in groups:
-        for prior in np.flatnonzero(columns[own[0]] >= 0):
-            priors[own, prior] = roster.x.column(columns[own[0], prior])[own]
+        has_slope = np.flatnonzero(columns[own[0]] >= 0)
+        stored = np.argsort(x.places)[columns[own[0], has_slope]] - x.n_cells
+        priors[np.ix_(own, has_slope)] = x.rest[own][:, stored].toarray()
     gaps = np.column_stack([each - class_mean(roster, roster, each) for each in priors.T])
     for own in groups:
         centred = np.nan_to_num(gaps[own])

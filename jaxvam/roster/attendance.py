@@ -64,7 +64,7 @@ def find_attendance(
     return Events(
         links.student, links.year, links.subject, links.stage, is_yes,
         np.array([NormalDist().inv_cdf(rate) for rate in n_taken[is_used] / n_due[is_used]]),
-        FixedColumns(cell, np.empty((len(cell), 0)), np.arange(is_used.sum())),
+        FixedColumns.of_cells(cell, is_used.sum()),
         [f"attendance[{name}]" for name in names(is_used)],
     )  # fmt: skip
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
 
 from jaxvam.annotations import Json
 from jaxvam.errors import DataError, Message
 from jaxvam.limits import MAX_FIXED_EFFECTS
 from jaxvam.roster.derived_columns import with_derived
 from jaxvam.roster.formula.alone import too_wide
-from jaxvam.roster.formula.columns import FixedColumns
+from jaxvam.roster.formula.columns import FixedColumns, compact
 from jaxvam.roster.formula.derived import Prior, as_written, prior_title
 from jaxvam.roster.formula.estimable import checked_regression, of_full_rank, require_spare_scores
 from jaxvam.roster.formula.matrix import Regression
@@ -159,15 +160,17 @@ def _with_slopes(
     counts: Bool[np.ndarray, " scores"],
 ) -> tuple[Regression, Int[np.ndarray, "groups subjects priors"]]:
     """And each slope's place in X. They stand before the formula's terms in prior()."""
-    group, values = priors.gap_group[priors.gap[counts]], priors.values[counts]
-    subject, stage = roster.subject[counts], roster.stage[counts]
-    slopes: dict[tuple[int, int, int], tuple[str, np.ndarray]] = {}
-    for s in range(roster.n_subjects):
-        for g in priors.bridged:
-            rows = np.flatnonzero((subject == s) & (group == g))
-            for p in np.flatnonzero(~np.isnan(values[rows]).all(0)).tolist():
-                name = _slope_name(roster, s, stage[rows[0]], priors.bridged[g], p, values.shape[1])
-                slopes[g, s, p] = name, rows
+    group, n_priors = priors.gap_group[priors.gap[counts]], priors.values.shape[1]
+    kind = group * roster.n_subjects + roster.subject[counts]
+    example = np.full((priors.gap_group.max() + 1, roster.n_subjects), -1)
+    example.ravel()[kind] = np.flatnonzero(counts)
+    has_slope = (example >= 0)[:, :, None] & ~np.isnan(priors.values[example])
+    slopes = {
+        (g, s, p): _slope_name(
+            roster, s, roster.stage[example[g, s]], priors.bridged[g], p, n_priors
+        )
+        for s, g, p in np.argwhere(has_slope.swapaxes(0, 1)).tolist()
+    }
     if (width := len(regression.names) + len(slopes)) > MAX_FIXED_EFFECTS:
         raise too_wide(f"With prior={roster.options.prior}, the model has", width)
 
@@ -184,29 +187,28 @@ def _with_slopes(
             "out, or error= and reliability=. class_mean(prior()) may stay.",
             code="unsuitable-model",
         )
-    first = [n for n in range(len(regression.names)) if n not in last]
-
-    def of_formula(places: list[int]) -> list[tuple[str, frozenset, tuple[np.ndarray, np.ndarray]]]:
-        factors = regression.factors or [frozenset()] * len(regression.names)
-        columns = map(regression.x.column, places)
-        return [
-            (regression.names[n], factors[n], (np.flatnonzero(c), c[c != 0]))
-            for n, c in zip(places, columns, strict=True)
-        ]
-
-    added = [
-        (name, frozenset([name]), (rows, values[rows, p]))
-        for (*_, p), (name, rows) in slopes.items()
+    first, n_own = [n for n in range(len(regression.names)) if n not in last], len(regression.names)
+    order = [*first, *range(n_own, width), *last]
+    names = [*regression.names, *slopes.values()]
+    factors = (regression.factors or [frozenset()] * n_own) + [
+        frozenset([n]) for n in names[n_own:]
     ]
-    names, factors, entries = map(
-        list, zip(*of_formula(first), *added, *of_formula(last), strict=True)
+
+    places = np.full(has_slope.shape, -1, np.int32)
+    for n, key in enumerate(slopes):
+        places[key] = n
+    columns = places.reshape(-1, n_priors)[kind]
+    entries = (priors.values[counts][columns >= 0], columns[columns >= 0])
+    bounds = np.append(0, (columns >= 0).sum(1).cumsum()).astype(np.int32)
+    rest, x = compact(sparse.csr_array((*entries, bounds), (len(kind), len(slopes)))), regression.x
+    rest = compact(sparse.hstack([x.rest, rest], "csr")) if x.rest.shape[1] else rest
+    x = FixedColumns(x.cell, rest, np.argsort(order)[[*x.places, *range(n_own, width)]])
+    regression.encoding["after_slopes"] = last
+    regression = regression._replace(
+        x=x, names=[names[n] for n in order], factors=[factors[n] for n in order]
     )
-    x, regression.encoding["after_slopes"] = FixedColumns.from_entries(len(values), entries), last
-    regression = of_full_rank(
-        table, regression._replace(x=x, names=names, factors=factors), len(last)
-    )
-    places = np.full((priors.gap_group.max() + 1, roster.n_subjects, values.shape[1]), -1)
-    for key, (name, _) in slopes.items():
+    regression = of_full_rank(table, regression, len(last))
+    for key, name in slopes.items():
         places[key] = regression.names.index(name)
     return regression, places
 

@@ -117,7 +117,7 @@ def find_outcomes(
     cohorts, cohort = np.unique(roster.cohorts[year, stage], return_inverse=True)
     names = [_cohort_name(roster, each) for each in cohorts]
     _require_both(column, cohort, is_yes, names)
-    x = FixedColumns(cohort.astype(np.int32), np.empty((len(cohort), 0)), np.arange(len(names)))
+    x = FixedColumns.of_cells(cohort, len(names))
     names = [f"outcome[{name}]" for name in names]
     if formula is not None:
         values = values.iloc[student].reset_index(drop=True).assign(**{column: 1.0 * is_yes})

@@ -1,11 +1,13 @@
 """Sparse times dense. On a CPU it is a library call: faster than a scatter, and not compiled."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.experimental.sparse import BCSR
 from jaxtyping import Float, Int
 from scipy import sparse
@@ -14,7 +16,7 @@ from jaxvam.solvers.shards import pad
 
 
 class CSR(NamedTuple):
-    """Compressed rows. Entries past the last row are padding. Values are never differentiated."""
+    """Compressed rows. Entries past the last row are padding."""
 
     values: Float[Array, " nonzeros"]
     indices: Int[Array, " nonzeros"]
@@ -54,4 +56,12 @@ def _product(matrix: CSR, dense: Array) -> Array:
     return _multiply(matrix, dense)
 
 
-_product.defjvp(lambda at, by: (_product(*at), _product(at[0], by[1])))
+def _product_jvp(at: tuple[CSR, Array], by: tuple[CSR, Array]) -> tuple[Array, Array]:
+    (matrix, dense), (of_matrix, of_dense) = at, by
+    terms = [] if isinstance(of_dense, SymbolicZero) else [_product(matrix, of_dense)]
+    if not isinstance(of_matrix.values, SymbolicZero):
+        terms.append(_product(matrix._replace(values=of_matrix.values), dense))
+    return _product(matrix, dense), functools.reduce(jnp.add, terms)
+
+
+_product.defjvp(_product_jvp, symbolic_zeros=True)

@@ -8,11 +8,12 @@ from jaxtyping import Float, Int, Shaped
 from jaxvam.solvers.lapack import unsplit
 
 LARGEST_UNSPLIT = 450
+MANY, TINY = 5000, 8  # matrices and their rows, for which sweeps beat a call of LAPACK on each
 
 
 def small_matmul(a: Float[Array, "*b i k"], b: Float[Array, "*b k j"]) -> Float[Array, "*b i j"]:
     """A batch of tiny products, written out so that XLA fuses it with the gathers around it."""
-    if a.shape[-1] > 8:
+    if a.shape[-1] > TINY:
         return a @ b
     total = a[..., :, :1] * b[..., :1, :]
     for k in range(1, a.shape[-1]):
@@ -20,16 +21,19 @@ def small_matmul(a: Float[Array, "*b i k"], b: Float[Array, "*b k j"]) -> Float[
     return total
 
 
-def small_inverse(matrix: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
-    """Of many tiny positive definite matrices, by sweeping each pivot in turn."""
+def small_inverse(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array]:
+    """And the log-determinant, of many tiny positive definite matrices: each pivot is swept."""
     index = jnp.arange(matrix.shape[-1])
 
-    def sweep(pivot: Array, swept: Array) -> Array:
+    def sweep(pivot: Array, before: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, logdet = before
         is_pivot, row = index == pivot, lax.dynamic_index_in_dim(swept, pivot, -2)
         value, row = lax.dynamic_index_in_dim(row, pivot, -1), jnp.where(is_pivot, -1.0, row)
-        return jnp.where(is_pivot | is_pivot[:, None], 0.0, swept) - row.mT * row / value
+        swept = jnp.where(is_pivot | is_pivot[:, None], 0.0, swept) - row.mT * row / value
+        return swept, logdet + jnp.log(value[..., 0, 0])
 
-    return -lax.fori_loop(0, len(index), sweep, matrix)
+    swept, logdet = lax.fori_loop(0, len(index), sweep, (matrix, jnp.zeros(matrix.shape[:-2])))
+    return -swept, logdet
 
 
 def take(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"]) -> Array:
@@ -80,16 +84,19 @@ def cholesky_parts(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array, Array]
 @jax.custom_jvp
 def spd_inverse(matrix: Float[Array, "*b n n"]) -> tuple[Array, Array]:
     """The inverse and log-determinant of a positive definite matrix."""
-    return _inverse_by_halves(matrix)
+    return small_inverse(matrix) if _are_many(matrix) else _inverse_by_halves(matrix)
 
 
 @spd_inverse.defjvp
 def _spd_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
     inverse, logdet = spd_inverse(*primals)
-    return (inverse, logdet), (
-        -inverse @ tangents[0] @ inverse,
-        (inverse * tangents[0]).sum((-2, -1)),
-    )
+    times = small_matmul if _are_many(inverse) else jnp.matmul
+    change = -times(times(inverse, tangents[0]), inverse)
+    return (inverse, logdet), (change, (inverse * tangents[0]).sum((-2, -1)))
+
+
+def _are_many(matrix: Array) -> bool:
+    return matrix.ndim == 3 and len(matrix) >= MANY and matrix.shape[-1] <= TINY
 
 
 def _inverse_by_halves(matrix: Array) -> tuple[Array, Array]:

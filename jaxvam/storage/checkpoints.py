@@ -8,11 +8,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from jaxvam.annotations import Json, PathLike
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import ModelOptions
+from jaxvam.roster.formula.columns import BLOCK, in_blocks
 from jaxvam.roster.roster import Roster
 from jaxvam.search.history import Row
 from jaxvam.search.state import Climb
@@ -23,11 +25,13 @@ NUMBERS = ("radius", "failures", "use_observed", "change", "drift")
 OPTIONAL_ARRAYS = ("beta", "trail", "anchor", "average", "overlap", "guess")
 
 
-def _digest(arrays: list[np.ndarray]) -> str:
+def _digest(arrays: list[np.ndarray | sparse.csr_array]) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(str(array.shape).encode())
-        digest.update(np.ascontiguousarray(array, "<f8").ravel().data)
+        for part in (array[rows] for rows in in_blocks(array.shape[0], BLOCK)):
+            values = part if isinstance(part, np.ndarray) else part.toarray()
+            digest.update(np.ascontiguousarray(values, "<f8").ravel().data)
     return digest.hexdigest()
 
 

@@ -7,6 +7,7 @@ those from `school=`, if any, with "schools.", and those of the lagged model wit
 "trait0"... are in the order of the JSON's `traits`, which has their levels, and "latest0"... in
 that of its `latest`. Its `unused` lists the arrays that begin with "unused.", and their labels.
 Those of an outcome or attendance begin with "events.", and the JSON's `events` has their terms.
+X's `rest` is by compressed rows or, in some files, one dense array.
 Layouts 1 and 2 had messages as plain text; 1 had no subjects or grades, and `x` as one array.
 """
 
@@ -19,17 +20,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxvam.annotations import Json, Label
 from jaxvam.errors import DataError
 from jaxvam.options.reading import UNNAMED, ReadOptions
-from jaxvam.roster.formula.columns import FixedColumns
+from jaxvam.roster.formula.columns import FixedColumns, compact
 from jaxvam.roster.roster import LINK_ARRAYS, Events, Lagged, Links, Roster, Trait
 from jaxvam.storage.messages import message_from_json, messages_to_json
 
 LAYOUT = 3
 ARRAYS = ("times", "stage_times", "y", "student", "year", "subject", "stage", "row_score")
-X_ARRAYS = ("cell", "rest", "places")
+SPARSE = ("data", "indices", "indptr")
 EVENT_ARRAYS = ("student", "year", "subject", "stage", "is_yes", "marginal")
 LABELS = ("students", "years", "subjects", "grades", "rows")
 PLAIN = ("fixed_names", "formula", "encoding", "digest", "source")
@@ -66,12 +68,12 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
         "slopes": list(roster.encoding.get("slope_means", ())),
     }
     arrays = {name: getattr(roster, name) for name in ARRAYS}
-    arrays |= {f"x.{name}": getattr(roster.x, name) for name in X_ARRAYS}
+    arrays |= _x_to_arrays("x", roster.x)
     arrays |= {} if roster.error is None else {"error": roster.error}
     if events := roster.events:
         parts["events"] = events.names
         arrays |= {f"events.{name}": getattr(events, name) for name in EVENT_ARRAYS}
-        arrays |= {f"events.x.{name}": getattr(events.x, name) for name in X_ARRAYS}
+        arrays |= _x_to_arrays("events.x", events.x)
     lagged = vars(roster.lagged) if roster.lagged else {}
     arrays |= {f"lagged.{name}": array for name, array in lagged.items()}
     arrays |= {f"latest{n}": values for n, values in enumerate(roster.latest.values())}
@@ -89,6 +91,22 @@ def roster_to_parts(roster: Roster) -> tuple[Json, dict[str, np.ndarray]]:
     return parts, {name: _narrowed(array) for name, array in arrays.items()}
 
 
+def _x_to_arrays(prefix: str, x: FixedColumns) -> dict[str, np.ndarray]:
+    arrays = {"cell": x.cell, "places": x.places, "rest.shape": np.array(x.rest.shape)}
+    arrays |= {f"rest.{name}": getattr(x.rest, name) for name in SPARSE}
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def _x_from_arrays(prefix: str, arrays: dict[str, np.ndarray]) -> FixedColumns:
+    if (name := f"{prefix}.rest") in arrays:
+        rest = sparse.csr_array(arrays[name])
+    else:
+        entries = tuple(arrays[f"{name}.{part}"] for part in SPARSE)
+        rest = sparse.csr_array(entries, tuple(arrays[f"{name}.shape"].tolist()))
+        rest.check_format()
+    return FixedColumns(arrays[f"{prefix}.cell"], compact(rest), arrays[f"{prefix}.places"])
+
+
 def _narrowed(array: np.ndarray) -> np.ndarray:
     """Codes in the smallest type that holds them."""
     if array.dtype.kind != "i":
@@ -98,7 +116,7 @@ def _narrowed(array: np.ndarray) -> np.ndarray:
 
 def _from_layout_1(parts: Json, arrays: dict[str, np.ndarray]) -> tuple[Json, dict]:
     x = FixedColumns.from_dense(arrays["x"])
-    added = {f"x.{name}": getattr(x, name) for name in X_ARRAYS} | {"stage_times": arrays["times"]}
+    added = _x_to_arrays("x", x) | {"stage_times": arrays["times"]}
     for name, year in arrays.items():
         if name.rpartition(".")[2] == "year":
             prefix = name.removesuffix("year")
@@ -144,7 +162,7 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
         fields |= {name: arrays[name] for name in ARRAYS}
         return Roster(
             **fields,
-            x=FixedColumns(*(arrays[f"x.{name}"] for name in X_ARRAYS)),
+            x=_x_from_arrays("x", arrays),
             teachers=links("teachers", parts["teachers"]),
             groups={
                 name: links(f"group{position}", names)
@@ -173,7 +191,7 @@ def roster_from_parts(parts: Json, arrays: dict[str, np.ndarray]) -> Roster:
 
 
 def _events(names: list[str], arrays: dict[str, np.ndarray]) -> Events:
-    x = FixedColumns(*(arrays[f"events.x.{name}"] for name in X_ARRAYS))
+    x = _x_from_arrays("events.x", arrays)
     return Events(**{name: arrays[f"events.{name}"] for name in EVENT_ARRAYS}, x=x, names=names)
 
 

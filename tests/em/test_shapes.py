@@ -31,7 +31,6 @@ import jaxvam.model.structure
 vars(jaxvam.model.labels).update(
     Structure=jaxvam.model.structure.Structure, Term=jaxvam.model.terms.Term
 )
-vars(jaxvam.model.design).update(FixedColumns=jaxvam.roster.formula.columns.FixedColumns)
 vars(jaxvam.model.terms).update(Persistence=jaxvam.model.persistence.base.Persistence)
 warnings.simplefilter("ignore", jaxvam.FitWarning)
 """

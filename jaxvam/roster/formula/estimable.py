@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxvam.errors import DataError, Message, Private
-from jaxvam.roster.formula.columns import triangle_of
 from jaxvam.roster.formula.matrix import Regression, build_regression, response
 from jaxvam.roster.formula.parse import Formula, mistaken_arithmetic
 from jaxvam.roster.formula.standardize import standardize
@@ -56,10 +56,14 @@ def checked_scores(
 
 
 def require_finite(
-    table: Table, matrix: Float[np.ndarray, "n k"], names: list[str], row: Int[np.ndarray, " n"]
+    table: Table,
+    matrix: Float[np.ndarray, "n k"] | sparse.csr_array,
+    names: list[str],
+    row: Int[np.ndarray, " n"],
 ) -> None:
-    if matrix.size and not (matrix.min() >= -LARGEST and matrix.max() <= LARGEST):
-        faulty = ~(abs(matrix) <= LARGEST)
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    if values.size and not (values.min() >= -LARGEST and values.max() <= LARGEST):
+        faulty = ~(abs(matrix if isinstance(matrix, np.ndarray) else matrix.toarray()) <= LARGEST)
         column = faulty.any(axis=0).argmax()
         raise DataError(
             f"The formula gives an infinite or undefined value for {names[column]} on "
@@ -126,7 +130,8 @@ def of_full_rank(table: Table, regression: Regression, n_spare: int = 0) -> Regr
     The last `n_spare` may repeat the lagged model's own slopes, and are then left out too.
     Judged on columns of unit length, so that units of measurement do not matter.
     """
-    names, triangle = regression.names, triangle_of(regression.x, regression.y[:, None])
+    names, x = regression.names, regression.x
+    triangle = x.triangle(regression.y)[:, [*np.argsort(x.places), -1]]
     lengths = np.linalg.norm(triangle, axis=0)
     require_spare_scores(len(regression.y), int(np.sum(lengths[:-1] > 0)))
     unit = triangle / np.where(lengths < 1 / LARGEST, np.inf, lengths)

@@ -116,7 +116,7 @@ def _cell_means(formula: Formula, values: pd.DataFrame, encoding: Json) -> Regre
         "is_default": True,
     }
     cell = (is_used.cumsum() - 1).astype(np.int32)[cell]
-    x = FixedColumns(cell, np.empty((len(cell), 0)), np.arange(len(names)))
+    x = FixedColumns.of_cells(cell, len(names))
     return Regression(values[formula.responses[0]].to_numpy(float), x, names, encoding, [])
 
 

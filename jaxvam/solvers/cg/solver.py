@@ -67,7 +67,7 @@ class CGSolver:
         assert guess is not None and signs is not None
         flat = end_to_end(data)  # from here on only this is read, so that H is held once
         n_units, width = self.numbers.shape
-        own_inverse = small_inverse(data[0][:n_units] + jnp.eye(width))
+        own_inverse = small_inverse(data[0][:n_units] + jnp.eye(width))[0]
         guess, rhs = self._by_block(guess), self._by_block(rhs)
 
         columns = map(self._in_blocks, (guess, rhs, self._probes(signs)))
