@@ -3,7 +3,7 @@
 import os
 import platform
 import sys
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxvam.annotations import PathLike
 from jaxvam.api.agreement import require_same_request
 from jaxvam.api.fit import Fit, load
 from jaxvam.api.head_start import head_start
-from jaxvam.engine import peers
+from jaxvam.engine import duration, peers
 from jaxvam.engine.compilation import choose_effort
 from jaxvam.engine.devices import find_devices
 from jaxvam.engine.engine import Engine, survey
@@ -20,6 +20,7 @@ from jaxvam.engine.memory import gigabytes, predicted_peak, refuse_oversized_ros
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
+from jaxvam.inference.findings import Doubts
 from jaxvam.inference.likelihood import Likelihood
 from jaxvam.model.design import LARGEST_SPREAD, Design, build_design
 from jaxvam.model.labels import Labels
@@ -75,13 +76,19 @@ def foresee(roster: Roster, model: ModelOptions, run: RunOptions) -> tuple[Plan,
     """The plan, and in words the solver that would carry it out here."""
     design = _design(roster, model, run)
     pairs, plan, choice, (device, *_) = survey(design, run)
-    memory = f"{gigabytes(choice.cost.memory)} of the GPU's memory"
+    memory, time = f"{gigabytes(choice.cost.memory)} of the GPU's memory", ""
     if device.platform == "cpu":
         peak = predicted_peak(choice.cost.memory, choose_effort(design, run, choice, True))
         memory = f"{gigabytes(peak)} of memory in all, at its peak"
+        n_scores, is_lagged = len(roster.all_scores.y), roster.lagged is not None
+        seconds = duration.predicted_seconds(design, choice, n_scores, is_lagged)
+        time = (
+            f" On two cores, the fit and its report would take roughly {duration.in_words(seconds)}"
+        )
+        time += ", and sampling longer." if plan.intervals == "integrated" else "."
     return plan, (
         f"{model.label} has {pairs.n_effects:,} effects. It would use the {choice.name} solver, "
-        f"with about {memory}."
+        f"with about {memory}.{time}"
     )
 
 
@@ -93,7 +100,9 @@ def fit_roster(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     is_only_fit: bool = False,
+    before_sampling: Callable[[Fit], None] | None = None,
 ) -> Fit:
+    """`before_sampling` is given the fit with plug-in intervals, if chains are then to run."""
     with stage("laying out the model", progress):
         design = _design(roster, model, run)
     scales = Scales(design)
@@ -115,30 +124,43 @@ def fit_roster(
         engine = outcome.engine
         with stage("checking the maximum", progress):
             estimates, doubts = conclude(engine, scales, outcome)
-        record = Record(roster, model, run, estimates, [*roster.warnings], _versions(), engine.plan)
-        record.units, record.progress = design.units, progress
+        record = Record(roster, model, run, estimates, [], _versions(), engine.plan)
+        resting = engine.resting_at(estimates.given) if design.events else engine
+        fit = _finished(record, resting, doubts, progress)
         # A fit that failed has a warning, which no interval would mend.
-        is_sound = estimates.converged and doubts.collapse is None
-        if engine.plan.intervals == "where needed" and is_sound:
-            sampled = engine.for_sampling() if record.posterior.has_uncertain_variance else None
-        if sampled is not None:
-            from jaxvam.inference.integration.sample import integrate  # loads blackjax
+        if engine.plan.intervals == "where needed" and _is_sound(record, doubts):
+            sampled = engine.exact() if record.posterior.has_uncertain_variance else None
+        elif sampled is not None and before_sampling is not None:
+            before_sampling(fit)
+        if sampled is None:
+            return fit
+        from jaxvam.inference.integration.sample import integrate
 
-            sampled = sampled.holding(estimates.beta, estimates.beta_cov)
-            integrated = integrate(sampled, scales, estimates.theta, progress)
-            record = replace(record, integrated=integrated, versions=_versions())
-    record.units = design.units
-    record.posterior.engine = engine.resting_at(estimates.given) if design.events else engine
-    record.warnings += cautions(record, doubts)
+        sampled = sampled.holding(estimates.beta, estimates.beta_cov)
+        integrated = integrate(sampled, scales, estimates.theta, progress)
+        record = Record(roster, model, run, estimates, [], _versions(), engine.plan, integrated)
+        fit = _finished(record, resting, doubts, progress)
+    record.warnings += [NOT_INTEGRATED] * (integrated is None)
+    return fit
+
+
+def _is_sound(record: Record, doubts: Doubts) -> bool:
+    return record.estimates.converged and doubts.collapse is None
+
+
+def _finished(record: Record, engine: Engine, doubts: Doubts, progress: bool | None) -> Fit:
+    """With its warnings."""
+    roster, model = record.roster, record.model
+    record.units, record.progress = engine.design.units, progress
+    record.posterior.engine = engine
+    record.warnings += [*roster.warnings, *cautions(record, doubts)]
     if model.lasting:
         has_no_past = not record.rates_baseline and record.baseline.of(roster.teachers).all()
         record.warnings += lasting_warnings(roster) + [NO_PAST] * bool(has_no_past)
-    if sampled is not None and record.integrated is None:
-        record.warnings.append(NOT_INTEGRATED)
     fit = Fit(record)
     # The paper's own model may be fitted for its variances alone; it warns when it is to rate.
-    is_sound &= len(roster.y) > 0
-    if is_sound and (not roster.is_papers or model.lasting or roster.schools or roster.traits):
+    is_rated = not roster.is_papers or model.lasting or roster.schools or roster.traits
+    if _is_sound(record, doubts) and len(roster.y) and is_rated:
         record.warnings += fit._results.new_tilts
     return fit
 

@@ -50,7 +50,7 @@ def fit(args: Namespace, clock: Clock) -> int:
         if args.names is not None and folder is not None:
             _check_names(args.names, roster)
         with _loaded(args, clock):
-            result = _fit(args, roster, model, run, clock)
+            result = _fit(args, roster, model, run, clock, folder)
             is_divided = result.solver == "cg" and reading.event is None
             if (args.distributed or args.coordinator) and not is_divided and peers.is_first():
                 which = "a fit without events" if reading.event else "--solver cg"
@@ -129,7 +129,9 @@ def demo(args: Namespace, clock: Clock) -> int:
         simulation = simulate(model.persistence, seed=run.seed)
         roster = _read(simulation.data, None, reading, clock, args.progress)
         with _loaded(args, clock):
-            result = _fit(args, dataclasses.replace(roster, source="simulated"), model, run, clock)
+            result = _fit(
+                args, dataclasses.replace(roster, source="simulated"), model, run, clock, folder
+            )
 
             def describe() -> str:
                 both = simulation.teacher_effects.merge(result.teacher_effects)
@@ -213,12 +215,24 @@ def _loaded(args: Namespace, clock: Clock) -> contextlib.AbstractContextManager[
 
 
 def _fit(
-    args: Namespace, roster: Roster, model: ModelOptions, run: RunOptions, clock: Clock
+    args: Namespace,
+    roster: Roster,
+    model: ModelOptions,
+    run: RunOptions,
+    clock: Clock,
+    folder: OutFolder | None = None,
 ) -> Fit:
     from jaxvam.api.pipeline import fit_roster
     from jaxvam.results.suitability import with_idle_warnings
 
     roster = with_idle_warnings(roster, model, run)
     start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))
+
+    def before_sampling(fit: Fit) -> None:
+        deliver(args, fit, folder, Clock())
+        console.complain("sampling for integrated intervals. Ctrl-C keeps the fit above.")
+
     with clock.computing("iterations"):
-        return fit_roster(roster, model, run, start, checkpoint, args.progress, args.owns_process)
+        return fit_roster(
+            roster, model, run, start, checkpoint, args.progress, args.owns_process, before_sampling
+        )

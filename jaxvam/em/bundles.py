@@ -1,6 +1,6 @@
 """Fewer right-hand sides, where every unit stays within one cohort.
 
-Cohorts are then separate parts of H, and each meets only a few of the cell means. So columns of
+Cohorts are then separate parts of H, and each meets only a few of X's columns. So columns of
 different cohorts can be solved as one.
 """
 
@@ -55,12 +55,15 @@ def find_bundles(design: Design) -> Bundles | None:
     for own in range(n_cohorts):
         scores = records.grid[of_record == own]
         is_met[own, 1 + design.x.cell[scores[scores >= 0]]] = True
+        rest = design.to_rest[design.x.met(scores[scores >= 0])].any(0)
+        is_met[own, 1 + design.event_columns.stop :] = [*rest, True]
     if events is not None:
         own, contacts = of_record[events.record], events.contacts
         cohort[contacts.indices] = np.repeat(own, np.diff(contacts.indptr))
         cell = events.spread(np.where(events.cell < 0, 0, 1 + design.x.n_cells + events.cell))
         is_met[own[:, None], cell] = True
-    is_met = is_met[:, 1:] | (np.arange(n_columns) >= n_cells)
+    is_met = is_met[:, 1:]
+    is_met[:, n_cells : design.event_columns.stop] = True
     n_bundles = is_met.sum(1).max()
     if (n_columns - n_bundles) * column_size < LEAST_SAVING:
         return None

@@ -123,6 +123,10 @@ def own_cells(
     return own_number[cell], to_columns
 
 
+def largest_chunk(platform: str) -> int:
+    return LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"])
+
+
 def count_columns(design: Design, chosen: Int[np.ndarray, " records"]) -> tuple[int, int]:
     """The cells and the other columns of X that their scores meet."""
     grid = design.records.grid[chosen]
@@ -184,8 +188,7 @@ def deal(
 def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room: Room) -> Chunk:
     """One shard's chunks, stacked along a first axis."""
     records, units = design.records, design.units
-    largest = LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"])
-    dealt = deal(_in_order(design), records.cohort, largest, n_shards)
+    dealt = deal(_in_order(design), records.cohort, largest_chunk(platform), n_shards)
     n_subjects, slot_subject = records.timetable.n_subjects, units.of_slots("subject")
 
     def extent(chosen: np.ndarray) -> tuple[int, ...]:

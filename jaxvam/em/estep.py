@@ -40,6 +40,8 @@ class EStep(NamedTuple):
     moments: Tree  # `Moments` for the M-step; None with events, which have no such step
     miss: Float[Array, ""]
     loglik_error: Float[Array, ""] | None = None  # a bound, where û was searched for
+    # If β is held: the sum of a pattern's blocks of V⁻¹ or, under REML, of the projection P.
+    precision_sums: Float[Array, "patterns places places"] | None = None
 
     def given(self, theta: Float[AnyArray, " theta"]) -> Given:
         """Its β is on the design's basis."""
@@ -144,7 +146,9 @@ def e_step(
         of_beta = (jnp.pad(beta_cov, ((0, 1), (0, 0))), jnp.eye(len(gram), len(beta)))
         parts = [jnp.hstack([parts[0], each]) for each in of_beta]
     sides = [Side(each, solved @ each) for each in parts]
-    moments, kept = reduce_to_moments(problem, precisions, loadings, inverse, sides[0], sides[-1])
+    moments, kept, precision_sums = reduce_to_moments(
+        problem, precisions, loadings, inverse, sides[0], sides[-1]
+    )
     posterior = EStep(
         logliks=-deviance / 2,
         score=jax.grad(q_function, argnums=2)(structure, problem.patterns, theta, moments),
@@ -158,6 +162,7 @@ def e_step(
         solved=solved,
         moments=moments,
         miss=miss,
+        precision_sums=precision_sums,
     )
     return posterior, Workspace(factor, precisions, *kept)
 

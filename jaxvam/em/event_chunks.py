@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import AnyArray
-from jaxvam.em.chunks import LARGEST_CHUNK, count_columns, deal, own_cells, own_columns, stacked
+from jaxvam.em.chunks import count_columns, deal, largest_chunk, own_cells, own_columns, stacked
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.solvers.room import Room
@@ -70,7 +70,7 @@ def build_events(design: Design, pairs: Pairs, n_nodes: int, platform: str, room
     dealt = deal(
         np.argsort(records.cohort[events.record], kind="stable"),
         records.cohort[events.record],
-        LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"]) // 2,
+        largest_chunk(platform) // 2,
     )
     links, n_contacts = design.links[events.record], np.diff(events.contacts.indptr)
     numbers = (np.arange(len(pairs.row), dtype=np.int32), (pairs.row, pairs.column))

@@ -16,7 +16,7 @@ from jaxvam.em.estep import EStep, Workspace, e_step
 from jaxvam.em.event_information import EventChanges, Projected
 from jaxvam.em.patterns import Loadings
 from jaxvam.em.problem import Parts, Problem
-from jaxvam.em.q import Theta, q_function
+from jaxvam.em.q import Theta
 from jaxvam.model.structure import Structure
 from jaxvam.solvers.base import Solver, Vectors
 from jaxvam.solvers.linalg import small_matmul, take
@@ -208,22 +208,3 @@ def score_changes(
         return posterior.score, posterior.beta
 
     return jax.vmap(lambda direction: jax.jvp(scores, (theta,), (direction,))[1])(directions)
-
-
-def precision_sums(
-    structure: Structure, problem: Problem, workspace: Workspace, theta: Theta, posterior: EStep
-) -> Float[Array, "patterns places places"]:
-    """For each pattern, the sum of its records' blocks of V⁻¹; under REML, of the projection P.
-
-    The score of a record's noise is half of aa' less that block, where a is its part of V⁻¹r.
-    """
-
-    def q(noise: Array) -> Array:
-        patterns = problem.patterns._replace(noise=noise)
-        return q_function(structure, patterns, theta, posterior.moments)
-
-    def of_chunk(chunk: Chunk, weighed: Array) -> Parts:
-        return Parts(by_pattern=chunk.to_patterns @ small_matmul(weighed, weighed.mT))
-
-    score = jax.grad(q)(problem.patterns.noise)
-    return problem.sum_chunks(of_chunk, workspace.weighed_residual).by_pattern - score - score.mT

@@ -209,7 +209,7 @@ def _scores(
     spread = inverse[0] - take(lean, band.row)[:, :, None] * take(lean, band.column)[:, None]
     to_residual, leaning = jnp.append(-beta, 1.0)[:, None], (latent + lean)[:, :, None]
     side = Side(to_residual, leaning)
-    moments, kept = reduce_to_moments(
+    moments, kept, _ = reduce_to_moments(
         problem, scores.precisions, scores.loadings, (spread,), side, side
     )
     score += jax.grad(q_function, argnums=2)(structure, problem.patterns, theta, moments)

@@ -72,7 +72,8 @@ def reduce_to_moments(
     inverse: Blocks,
     left: Side,
     right: Side,
-) -> tuple[Moments | WeighedMoments, Kept]:
+) -> tuple[Moments | WeighedMoments, Kept, Precisions | None]:
+    """The last is `EStep.precision_sums`."""
     if problem.patterns.noise is not None:
         return _weighed_moments(problem, precisions, loadings, inverse, left, right)
 
@@ -97,7 +98,7 @@ def reduce_to_moments(
 
     _, _, kept, squares, cross, _ = problem.sum_chunks(of_chunk)
     latent = functools.reduce(jnp.add, map(of_band, problem.bands, inverse))
-    return Moments(squares, cross, shards.total(latent, problem.n_shards)), kept
+    return Moments(squares, cross, shards.total(latent, problem.n_shards)), kept, None
 
 
 def _weighed_moments(
@@ -107,7 +108,7 @@ def _weighed_moments(
     inverse: Blocks,
     left: Side,
     right: Side,
-) -> tuple[WeighedMoments, Kept]:
+) -> tuple[WeighedMoments, Kept, Precisions | None]:
     window, width = loadings.shape[2:]
     n_subjects, of_cells = precisions.shape[-1] // window, problem.patterns.of_cells(loadings)
 
@@ -122,8 +123,10 @@ def _weighed_moments(
         _, second, latent = parts_of(right) if right is not left else (None, first, latent)
         weighed = chunk.weigh(precisions, first[:, :, :1])
         cross = _outer(chunk.collect(chunk.weigh(precisions, residual)), latent)
-        squares = chunk.to_patterns @ _outer(first, second)
-        return Parts(None, None, (weighed, chunk.collect(weighed)), squares, cross)
+        squares = of_means = chunk.to_patterns @ _outer(first, second)
+        if right is not left:
+            of_means = chunk.to_patterns @ _outer(first[:, :, :1], first[:, :, :1])
+        return Parts(None, None, (weighed, chunk.collect(weighed)), (squares, of_means), cross)
 
     def of_band(band: Counts, covariances: Array) -> tuple[Array, Array]:
         weights = band.weights
@@ -144,12 +147,17 @@ def _weighed_moments(
         spread = (weights.to_patterns @ of_effects).reshape(-1, *[n_subjects] * 2, window, window)
         return widened(latent, (*latent.shape[:2], width, width)), spread
 
-    _, _, kept, squares, cross, _ = problem.sum_chunks(of_chunk)
+    _, _, kept, (squares, of_means), cross, _ = problem.sum_chunks(of_chunk)
     parts = zip(*map(of_band, problem.bands, inverse), strict=True)
     latent, spread = shards.total([functools.reduce(jnp.add, p) for p in parts], problem.n_shards)
-    return WeighedMoments(
-        squares + spread.swapaxes(2, 3).reshape(squares.shape), cross, latent
-    ), kept
+    squares += spread.swapaxes(2, 3).reshape(squares.shape)
+    sums = None
+    if problem.held is not None:
+        explained = small_matmul(small_matmul(precisions, squares - of_means), precisions)
+        sums = (
+            problem.patterns.n_records[:, None, None] * precisions - (explained + explained.mT) / 2
+        )
+    return WeighedMoments(squares, cross, latent), kept, sums
 
 
 def _outer(a: Array, b: Array) -> Array:

@@ -56,7 +56,7 @@ def choose_solver(
     def priced(
         name: str, cost: Cost, analysis: Clusters | Elimination | None = None, n_shards: int = 1
     ) -> Choice:
-        memory = cost.memory + shared_memory(design, pairs, n_shards)
+        memory = cost.memory + shared_memory(design, pairs, n_shards, device.platform)
         return Choice(name, Cost(cost.seconds, memory), analysis)
 
     def dense() -> Choice:
@@ -70,7 +70,11 @@ def choose_solver(
         return priced("cholmod", cholmod_cost(elimination, FLOPS_PER_SECOND["cpu"]), elimination)
 
     n_columns, n_free = count_columns(design, plan.probes), design.structure.n_free
-    cg = priced("cg", cg_cost(pairs, n_columns, n_free, n_devices, speed), n_shards=n_devices)
+    cg = priced(
+        "cg",
+        cg_cost(pairs, n_columns, n_free, n_devices, speed, device.platform),
+        n_shards=n_devices,
+    )
     if options.solver == "auto" and pairs.n_effects > TOO_LARGE_TO_COMPARE:
         choice = cg
     elif options.solver == "auto":

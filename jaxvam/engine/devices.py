@@ -1,6 +1,10 @@
 """Finding the devices, and putting arrays on them."""
 
+import ctypes
+import os
+import re
 from collections.abc import Callable
+from importlib import metadata
 
 import jax
 import numpy as np
@@ -22,10 +26,32 @@ def find_devices(device: str) -> list[Device]:
         return jax.devices(None if device == "auto" else device)
     except RuntimeError as error:
         raise DataError(
-            f"device={device!r} was asked for, and JAX finds none. For an NVIDIA GPU, in a clone "
-            "of jaxvam: pip install \".[cuda]\". Or use device='cpu'.",
+            f"device={device!r} was asked for, and JAX finds none. {_why_no_gpu()} Or use "
+            "device='cpu'.",
             code="no-device",
         ) from error
+
+
+def _why_no_gpu() -> str:
+    plugins = [
+        each.name for each in metadata.entry_points(group="jax_plugins") if "cuda" in each.name
+    ]
+    if not plugins:
+        return 'For an NVIDIA GPU, in a clone of jaxvam: pip install ".[cuda]", or ".[cuda13]".'
+    if (allowed := os.environ.get("JAX_PLATFORMS")) and not re.search("cuda|gpu", allowed):
+        return f"JAX_PLATFORMS={allowed} hides it: unset that."
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return (
+            "JAX's CUDA plugin is installed, but NVIDIA's driver is not: libcuda.so.1 cannot be "
+            "loaded. Install the driver or, in Docker, give --gpus all."
+        )
+    return (
+        "JAX's CUDA plugin and NVIDIA's driver are installed, but no card could be used. Check "
+        f"that nvidia-smi lists one, with a CUDA version for {plugins[0]} or later, and that "
+        "CUDA_VISIBLE_DEVICES does not hide it."
+    )
 
 
 @as_memory_error()

@@ -176,15 +176,16 @@ class Engine:
         return other if self.held is None else other.holding(*self.held)
 
     def for_sampling(self) -> "Engine":
-        """An exact one, since a sampler needs the likelihood without noise.
+        """A small roster's is dense unless another was asked for, so that chains are alike."""
+        is_dense = (self.plan.work or np.inf) <= SAMPLED and self.options.solver != "cholmod"
+        return self.with_solver("dense") if is_dense else self.exact()
 
-        Unless another was asked for, a small roster's is dense, so that it is alike everywhere.
-        """
-        work = self.plan.work or np.inf
-        if work <= SAMPLED and self.options.solver != "cholmod":
-            return self.with_solver("dense")
+    def exact(self) -> "Engine":
+        """For intervals, which need the likelihood without noise."""
         if self.is_exact:
             return self
+        if (self.plan.work or np.inf) <= SAMPLED:
+            return self.with_solver("dense")
         exact = replace(self.options, solver="auto", probes=None)
         if (solver := survey(self.design, exact).choice.name) == "cg":
             raise DataError(

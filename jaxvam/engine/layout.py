@@ -20,7 +20,7 @@ from jaxvam.model.pairs import Pairs
 from jaxvam.options.plan import Plan
 from jaxvam.solvers.base import Solver
 from jaxvam.solvers.cg.blocks import pack_units
-from jaxvam.solvers.cg.plan import pair_share, plan_cg
+from jaxvam.solvers.cg.plan import count_at_once, pair_share, plan_cg
 from jaxvam.solvers.cholmod.host import HostFactor
 from jaxvam.solvers.cholmod.solver import plan_cholmod
 from jaxvam.solvers.dense.clusters import Clusters
@@ -60,11 +60,14 @@ def lay_out(
 
 def _for_cg(design: Design, pairs: Pairs, plan: Plan, devices: list[Device]) -> Layout:
     n_shards, longest_row = len(devices), pairs.longest_row
-    packing = pack_units(pairs, design.units.parent, n_shards)
+    packing, at_once = (
+        pack_units(pairs, design.units.parent, n_shards),
+        count_at_once(pairs, devices[0].platform),
+    )
 
     def build(shard: int) -> tuple[Problem, Solver]:
-        share, own = pair_share(pairs, packing, shard)
-        solver = plan_cg(share, packing, longest_row, plan.probes, shard, n_shards)
+        share, own = pair_share(pairs, packing, shard, at_once)
+        solver = plan_cg(share, packing, longest_row, plan.probes, shard, n_shards, at_once)
         return _problem(
             design, share, plan, own, shard, n_shards, devices[0].platform, Room()
         ), solver

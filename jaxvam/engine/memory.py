@@ -12,7 +12,7 @@ import psutil
 from jax import Device
 from jax.errors import JaxRuntimeError
 
-from jaxvam.em.chunks import LARGEST_CHUNK
+from jaxvam.em.chunks import largest_chunk
 from jaxvam.engine.cgroups import headrooms
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
@@ -90,7 +90,7 @@ def refuse_oversized_links(design: Design) -> None:
         )
 
 
-def shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
+def shared_memory(design: Design, pairs: Pairs, n_shards: int, platform: str) -> float:
     """What the E-step and the average information need, whichever the solver."""
     structure, records, links = design.structure, design.records, design.links
     n_places, window = records.grid.shape[1], records.windows.shape[1]
@@ -99,8 +99,14 @@ def shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
         np.sum(per_record * (per_record + 1)) / 4, len(pairs.row) * len(records.patterns)
     )
     by_link = 1.4 * (30 + 2 * window)  # with the chunks' padding, and the slots' totals
-    divided = records.grid.size * (8 * (design.n_rest + 1) + 10) + by_link * links.nnz
+    divided = records.grid.size * (8 * (design.n_met + 1) + 10) + by_link * links.nnz
     divided += 24 * n_counts + 16 * len(pairs.row)
+    if design.units.noise is not None:  # the weights that make the counts, and those by stages
+        n_weights = np.sum(per_record * (per_record + 2)) / 2
+        n_counts = min(
+            n_weights, len(pairs.row) * 2.0 * len(design.links.data) / max(1, len(records))
+        )
+        divided += 24 * n_weights + 8 * n_counts * (4 * window**2 + 2 * pairs.width**2)
     if (events := design.events) is not None:  # their chunks, and a second H while it is filled
         n_contacts = np.diff(events.contacts.indptr).astype(float)
         divided += 10 * np.sum(n_contacts * (n_contacts + 3)) + 2 * events.weights.nbytes
@@ -109,9 +115,9 @@ def shared_memory(design: Design, pairs: Pairs, n_shards: int) -> float:
     # Those of the present point, the last one and the warm start, and then one step's own.
     column, n_rhs = 8.0 * pairs.n_units * pairs.width, design.n_fixed + 1 + pairs.width
     of_e_step = 2 * column * n_rhs + 16 * pairs.n_padded / n_shards
-    chunk = 8.0 * min(len(records), LARGEST_CHUNK["cpu"]) * n_places
+    chunk = 8.0 * min(np.bincount(records.cohort).max(), largest_chunk(platform)) * n_places
     of_information = (1.5 * column + 4 * chunk) * structure.n_free
-    tables = (len(records.patterns) + design.ties.shape[1]) * n_places**2
+    tables = (1.5 * len(records.patterns) + design.ties.shape[1]) * n_places**2
     tables += design.cells.shape[1] * window * pairs.width
     changes = len(records.windows) * len(structure.channels) * window * pairs.width
     small = 8.0 * (6 * tables + changes * structure.n_free + 10 * structure.size**2)

@@ -17,11 +17,14 @@ MOST_COUNTED = 20_000  # effects; to count the work of more would itself take a 
 
 # The most work of one iteration...
 EXACT = 9e10  # at which "auto" is exact on any install
-SAMPLED, SAMPLED_SCORES = 6e8, 20_000  # and scores, for the thousands of E-steps of integration
+SAMPLED = 6e8  # at which chains take the dense solver
 EXPLORED, PER_PLACE = 1.5e9, 1200  # for extra starts, with the work of each place and parameter
 FRESH = 3e10  # at which CG computes its average information anew, however well the last one served
 # The most for one observed information, which takes four iterations' work for each parameter.
 OBSERVED_ERRORS, OBSERVED_STEPS = 3.6e12, 6e10
+
+# The work that intervals "where needed" may spend on draws of θ, with that of each place.
+INTERVAL_BUDGET, PER_DRAWN_PLACE, DRAWS = 1e10, 1e4, (8, 16, 32)
 
 EXTRA_STARTS = 60
 SPARE_NODES = 1.2  # they are counted for so many times the variance
@@ -40,11 +43,12 @@ def make_plan(
     is_exact = work <= EXACT if options.solver == "auto" else options.solver != "cg"
     observed = 4 * n_free * work if is_exact else math.inf
     iteration = (work if is_exact else by_cg) + PER_PLACE * design.records.grid.size * n_free
-    may_sample = options.intervals == "auto" and work <= SAMPLED and n_scores <= SAMPLED_SCORES
+    affordable = INTERVAL_BUDGET / (work + PER_DRAWN_PLACE * design.records.grid.size)
+    draws = max((n for n in DRAWS if n <= affordable), default=0) * (options.intervals == "auto")
     nodes = 1
     if events is not None:
         observed *= 1 + design.n_fixed / n_free
-        iteration, may_sample = LAPLACE * iteration, False
+        iteration, draws = LAPLACE * iteration, 0
         nodes = count_nodes(design, SPARE_NODES * events.shared_deviation**2)
     is_reused = not is_exact and by_cg > FRESH
     return Plan(
@@ -52,7 +56,7 @@ def make_plan(
         is_exact=is_exact,
         intervals="integrated"
         if options.intervals == "integrated"
-        else ("where needed" if may_sample else "plug-in"),
+        else ("where needed" if draws else "plug-in"),
         information="observed" if observed < OBSERVED_ERRORS else "average",
         steps="observed" if observed < OBSERVED_STEPS else ("reused" if is_reused else "average"),
         n_starts=options.n_starts,
@@ -60,6 +64,7 @@ def make_plan(
         probes=probes,
         most_draws=int(np.clip(DRAW_BUDGET // n_scores, 32, 64)),
         nodes=nodes,
+        draws=draws,
     )
 
 
@@ -74,7 +79,7 @@ def count_columns(design: Design, n_probes: int) -> int:
     """CG's right-hand sides in one E-step."""
     n_columns = design.n_fixed + 1
     if are_apart(design):  # a cohort seldom meets more cell means than it has places
-        n_met = design.records.grid.shape[1] + design.n_rest + 1
+        n_met = design.records.grid.shape[1] + design.n_met + 1
         if (events := design.events) is not None:
             n_met += events.grid.shape[1] + events.rest.shape[1]
         n_columns = min(n_columns, n_met)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxvam.annotations import Tree
 from jaxvam.em.estep import e_step
-from jaxvam.em.information import average_information, precision_sums
+from jaxvam.em.information import average_information
 from jaxvam.em.laplace import laplace_step
 from jaxvam.em.mstep import m_step
 from jaxvam.em.problem import Problem
@@ -39,7 +39,6 @@ def cg_remainders(structure: Structure, solver: CGSolver, factor: CGFactor, sign
 SHARDING: dict[Callable, tuple[int, Tree]] = {
     e_step: (2, (WHOLE, SPLIT)),
     average_information: (3, WHOLE),
-    precision_sums: (2, WHOLE),
     m_step: (1, WHOLE),
     solve: (2, WHOLE),
     cg_factor: (2, SPLIT),

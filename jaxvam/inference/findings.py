@@ -48,6 +48,7 @@ class Integrated:
     fixed: Float[np.ndarray, "4 fixed"]
     effects: Float[np.ndarray, "4 effects"]  # in the order of `Effects`
     tail_error: float  # see `Mixture.tail_error`
+    n_mixed: int | None = None  # if θ's posterior is taken as normal: the first draws, which serve
 
 
 class Sums(NamedTuple):

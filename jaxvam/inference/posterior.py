@@ -157,7 +157,7 @@ class Posterior:
 
     @cached_property
     def _sampling_engine(self) -> "Engine":
-        return self.engine.for_sampling()
+        return self.engine.exact()
 
     @cached_property
     def _of_each_effect(self) -> Float[np.ndarray, "2 effects"]:
@@ -203,11 +203,11 @@ class Posterior:
         found = np.hstack([self.integrated.effects, self.integrated.fixed]) @ weights.T
         is_known = (np.diff(weights.indptr) <= 1) & (weights.sum(1) >= 0)
         if (rest := ~is_known | (np.diff(unseen.indptr) > 0)).any():
-            from jaxvam.inference.integration.draws import in_sums
+            from jaxvam.inference.integration.draws import e_steps, in_sums
 
             sums = Sums(effects[rest], fixed[rest].toarray() if fixed.nnz else None, unseen[rest])
+            engine = self._sampling_engine
             with blas_threads():
-                found[:, rest] = in_sums(
-                    self._sampling_engine, self.integrated.thetas, sums
-                ).summary()
+                steps = e_steps(engine, self.integrated.thetas[: self.integrated.n_mixed])
+                found[:, rest] = in_sums(engine, steps, sums).summary()
         return np.split(found, np.cumsum([sums.effects.shape[0] for sums in tables])[:-1], axis=1)

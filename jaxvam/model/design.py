@@ -61,6 +61,11 @@ class Design:
         return len(self.to_rest)
 
     @property
+    def n_met(self) -> int:
+        """About how many of the other covariates a cohort's scores meet."""
+        return min(self.n_rest, self.records.grid.shape[1] * int(self.x.meets.sum(1).max()))
+
+    @property
     def event_columns(self) -> slice:
         """Of X."""
         return slice(self.x.n_cells, self.n_fixed - self.n_rest)

@@ -6,6 +6,8 @@ E-step takes as it would a pattern. Where every score has its own error, each re
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -17,6 +19,8 @@ from jaxvam.model.records import Records, numbered
 if TYPE_CHECKING:
     from jaxvam.roster.roster import Lagged, Roster
 
+LARGEST_KEY = 2**62
+
 Beta = Float[np.ndarray, " fixed"]  # the user's
 ByProfile = Float[np.ndarray, "profiles places places"]
 
@@ -25,7 +29,9 @@ ByProfile = Float[np.ndarray, "profiles places places"]
 class Noise:
     profile: Int[np.ndarray, " records"]
     own: Float[np.ndarray, "profiles places"]  # the variances of the scores' errors
-    lagged: Lagged | None  # with `gap` and `variances` by profile; a place is then a subject
+    lagged: (
+        Lagged | None
+    )  # with `gap`, which ascends, and `variances` by profile; a place is a subject
     is_correlated: bool  # whether two subjects' scores share the errors of their priors
 
     @property
@@ -40,18 +46,24 @@ class Noise:
         patterns, cohorts = records.patterns[pattern], records.pattern_cohort[pattern]
         return replace(records, pattern=self.profile, patterns=patterns, pattern_cohort=cohorts)
 
-    def at(self, beta: Beta) -> ByProfile:
-        found = self.own[:, :, None] * np.eye(self.own.shape[1])
-        if (lagged := self.lagged) is not None:
-            slopes, carried = np.append(beta, 0.0)[lagged.columns], self.carried(beta)
-            found += (slopes @ lagged.left @ slopes.mT)[lagged.gap]
-            found += carried * lagged.variances[:, None] @ carried.mT
-        return found if self.is_correlated else found * np.eye(found.shape[1])
-
-    def carried(self, beta: Beta) -> Float[np.ndarray, "profiles subjects priors"]:
-        """A score's slope on each prior that is present, with what it fills in."""
+    def _by_gap(self) -> Iterator[tuple[int, slice]]:
         assert self.lagged is not None
-        return (np.append(beta, 0.0)[self.lagged.columns] @ self.lagged.fill)[self.lagged.gap]
+        gaps = np.arange(len(self.lagged.fill) + 1)
+        bounds = itertools.pairwise(np.searchsorted(self.lagged.gap, gaps).tolist())
+        return ((gap, slice(*own)) for gap, own in enumerate(bounds))
+
+    def at(self, beta: Beta) -> ByProfile:
+        identity = np.eye(self.own.shape[1])
+        found = self.own[:, :, None] * identity
+        if (lagged := self.lagged) is not None:
+            for gap, own in self._by_gap():
+                slopes = np.append(beta, 0.0)[lagged.columns[gap]]
+                carried = (slopes @ lagged.fill[gap]).T
+                of_errors = np.tensordot(
+                    lagged.variances[own], carried[:, :, None] * carried[:, None], 1
+                )
+                found[own] += slopes @ lagged.left[gap] @ slopes.T + of_errors
+        return found if self.is_correlated else found * identity
 
     def corrections(self, beta: Beta, precisions: ByProfile) -> Float[np.ndarray, "2 fixed fixed"]:
         """What errors add to W'V⁻¹W; and to the variance of W'V⁻¹r, beyond that matrix.
@@ -61,16 +73,18 @@ class Noise:
         lagged, found = self.lagged, np.zeros((2, len(beta) + 1, len(beta) + 1))
         assert lagged is not None
         precisions = precisions if self.is_correlated else precisions * np.eye(precisions.shape[1])
-        counts, order = np.bincount(self.profile), np.argsort(lagged.gap, kind="stable")
-        # The covariance of each prior's error with each subject's weighted residual, less a sign.
-        with_residual = precisions @ (self.carried(beta) * lagged.variances[:, None])
-        for own in np.split(order, np.flatnonzero(np.diff(lagged.gap[order])) + 1):
-            fill, columns = lagged.fill[lagged.gap[own[0]]], lagged.columns[lagged.gap[own[0]]]
-            weights = np.einsum("nab,nk->abk", precisions[own], lagged.variances[own])
-            filled = with_residual[own] @ fill.T
+        counts = np.bincount(self.profile)
+        for gap, own in self._by_gap():
+            fill, columns, variances = lagged.fill[gap], lagged.columns[gap], lagged.variances[own]
+            # A score's slope on each prior that is present, with what it fills in.
+            carried = np.append(beta, 0.0)[columns] @ fill
+            # The covariance of each prior's error with each subject's V⁻¹r, less a sign.
+            with_residual = np.tensordot(precisions[own], carried, 1) * variances[:, None]
+            squares = np.tensordot(with_residual / counts[own, None, None], with_residual, (0, 0))
+            weights = np.tensordot(precisions[own], variances, (0, 0))
             parts = (
                 np.einsum("abk,pk,qk->apbq", weights, fill, fill),
-                np.einsum("nbp,naq->apbq", filled / counts[own, None, None], filled),
+                np.einsum("bkal,pk,ql->apbq", squares, fill, fill, optimize=True),
             )
             for total, part in zip(found, parts, strict=True):
                 np.add.at(total, (columns[:, :, None, None], columns), part)
@@ -84,13 +98,17 @@ def find_noise(roster: Roster, records: Records, is_correlated: bool) -> Noise |
     if lagged is None and (roster.error is None or not roster.error.any()):
         return None
     own = records.spread(np.zeros(len(roster.y)) if roster.error is None else roster.error**2)
-    keys = [*own.T]
+    profile, keys = records.pattern, iter(own.T)
     if lagged is not None:
         score = records.grid.max(1).clip(0)  # a record's scores have the same priors
-        keys += [lagged.gap[score], *lagged.variances[score].T]
-    profile = records.pattern
+        profile = lagged.gap[score] * len(records.patterns) + profile
+        keys = itertools.chain(keys, (each[score] for each in lagged.variances.T))
     for key in keys:
-        profile = numbered(profile * len(records) + np.unique(key, return_inverse=True)[1])[1]
+        values = np.unique(key)
+        if profile.max() >= LARGEST_KEY // len(values):
+            profile = numbered(profile)[1]
+        profile = profile * len(values) + np.searchsorted(values, key)
+    profile = numbered(profile)[1].astype(np.int32)
     example = np.empty(profile.max() + 1, int)
     example[profile] = np.arange(len(profile))
     if lagged is not None:

@@ -19,9 +19,14 @@ class Plan:
     probes: int  # of each of CG's E-steps
     most_draws: int  # sets of probes, to measure and lower CG's error at the end
     nodes: int = 1  # of the quadrature over a student's attendance
+    draws: int = 0  # of θ, for intervals "where needed"
 
     def describe(self) -> dict[str, str]:
-        intervals = {"where needed": "integrated if a variance is uncertain, and else plug-in"}
+        intervals = {
+            "where needed": f"integrated over {self.draws} points if a variance is uncertain, and "
+            "else plug-in",
+            "integrated": "integrated by sampling, which takes thousands of E-steps",
+        }
         extra = f"; the accelerated method adds up to {self.extra_starts} where units are few"
         probes = f"{self.probes} an E-step, and up to {self.most_draws} such sets at the end"
         return {

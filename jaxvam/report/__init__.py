@@ -27,6 +27,7 @@ from jaxvam.storage.container import made_folder, replacing
 from jaxvam.storage.spreadsheets import write_csv
 from jaxvam.tables.table import counted, listing
 
+MOST_LISTED = 20_000  # teachers on one page, which then has some 15 MB
 HERE = Path(__file__).parent / "assets"
 LAGGED_IN_WORDS = (
     "each score is set against what is expected of a student with the same earlier scores (the "
@@ -81,6 +82,8 @@ def write_report(fit: Results, path: PathLike, request: Request, names: Names) -
         pages.write(folder / name, code)
     with replacing(folder / f"{kind}_pages.csv") as scratch:
         write_csv(index, scratch)
+    if kind == "school":
+        pages.write_index(folder / "index.html", index["file"].tolist())
     stale = sorted({each.name for each in folder.glob(f"{kind}-*.html")} - set(index["file"]))
     of_stale = Message(
         "stale-pages",
@@ -136,8 +139,9 @@ class _Pages:
         """A page for one reader is given nothing of the others, so that no template can show it."""
         kind, everyone, none = self.request.kind, self.people, np.zeros(0, int)
         if kind == "district":
-            teachers, schools = everyone.teachers, everyone.schools
-            own = _of_the_district(self.fit, everyone, self.names)
+            is_listed = len(everyone.teachers) <= MOST_LISTED or not len(everyone.schools)
+            teachers, schools = (everyone.teachers, everyone.schools) if is_listed else (none, none)
+            own = _of_the_district(self.fit, everyone, self.names, is_listed)
         else:
             teachers = np.array([code]) if kind == "teacher" else everyone.staff(code)
             schools = np.array([code]) if kind == "school" else none
@@ -151,6 +155,12 @@ class _Pages:
             **own,
         )
         _write(path, page)
+
+    def write_index(self, path: PathLike, files: list[str]) -> None:
+        """It names no teacher."""
+        given = self._common | _frame(self.fit, self.request)
+        own = {"overview": self.people.overview(), "index": self.people.index(files)}
+        _write(path, _templates().get_template("index.html").render(**given, **own))
 
     @cached_property
     def _students(self) -> tuple[pd.DataFrame, np.ndarray]:
@@ -192,7 +202,9 @@ class _Pages:
         }
 
 
-def _of_the_fit(fit: Results, min_students: int, names: Names) -> dict[str, object]:
+def _of_the_fit(
+    fit: Results, min_students: int, names: Names, is_listed: bool = True
+) -> dict[str, object]:
     from jaxvam.report import figures  # loads matplotlib
 
     record, roster, event = fit.record, fit.record.roster, fit.record.roster.options.event
@@ -206,7 +218,7 @@ def _of_the_fit(fit: Results, min_students: int, names: Names) -> dict[str, obje
         "notes": [*remarks(fit), *privacy.public_notes(roster)],
         "fixed_effects": tables.fixed_effect_rows(fixed_effects),
         "n_hidden_terms": len(fit.fixed_effects) - len(fixed_effects),
-        "listings": tables.listings(fit, min_students, names),
+        "listings": tables.listings(fit, min_students, names, is_listed),
         "events": event
         and {
             "on_what": events.ON_WHAT[event],
@@ -218,10 +230,14 @@ def _of_the_fit(fit: Results, min_students: int, names: Names) -> dict[str, obje
     }
 
 
-def _of_the_district(fit: Results, everyone: people.People, names: Names) -> dict[str, object]:
+def _of_the_district(
+    fit: Results, everyone: people.People, names: Names, is_listed: bool
+) -> dict[str, object]:
     from jaxvam.report import figures
 
-    return _of_the_fit(fit, everyone.min_students, names) | {
+    return _of_the_fit(fit, everyone.min_students, names, is_listed) | {
+        "index": None if is_listed else everyone.index(),
+        "n_teachers": len(everyone.teachers),
         "overview": everyone.overview(),
         "lasting_shares": summary.lasting_shares(fit),
         "drift": summary.drift_in_words(fit),

@@ -1,6 +1,8 @@
 """The report's ratings: the district's overview, and each school's and teacher's own figures."""
 
 import itertools
+import re
+import unicodedata
 from functools import cached_property
 from typing import NamedTuple
 
@@ -55,6 +57,12 @@ def levels(cuts: tuple[float, ...]) -> list[Level]:
 
 def school_word(roster: Roster) -> str:
     return "school" if roster.options.school_key else place_key(roster) or "school"
+
+
+def _as_people_sort(name: str) -> str:
+    """School 9 comes before school 10, and Álamo beside Alamo."""
+    plain = unicodedata.normalize("NFKD", name).casefold()
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), plain)
 
 
 class _Columns(NamedTuple):
@@ -186,7 +194,8 @@ class People:
             "schools": self._named("school", schools),
             "staff": [np.searchsorted(teachers, self.staff(n)).tolist() for n in schools],
         }
-        found |= {name: table.of(teachers) for name, table in self._of_teachers.items()}
+        if len(teachers):
+            found |= {name: table.of(teachers) for name, table in self._of_teachers.items()}
         if len(schools):
             found |= {name: table.of(schools) for name, table in self._of_schools.items()}
             found["district"] = self._district
@@ -200,9 +209,12 @@ class People:
 
     def _count_levels(self, rated: Rated, rows: np.ndarray | slice) -> list[int]:
         """Those that are not shown, and then each level's."""
+        return np.bincount(self._levels(rated)[rows], minlength=1 + len(self.levels)).tolist()
+
+    def _levels(self, rated: Rated) -> Codes:
+        """0 where none is shown."""
         level = rated.table["level"].to_numpy(int, na_value=0)
-        level = np.where(rated.table["n_students"] >= self.min_students, level, 0)
-        return np.bincount(level[rows], minlength=1 + len(self.levels)).tolist()
+        return np.where(rated.table["n_students"] >= self.min_students, level, 0)
 
     def overview(self) -> list[Json]:
         """A row for each subject and grade: its students, and its teachers at each level."""
@@ -226,6 +238,19 @@ class People:
                 }
             )
         return rows
+
+    def index(self, files: list[str] | None = None) -> list[Json]:
+        """A row for each school, in order of name: its teachers, in all and at each level."""
+        rated = self.standard.overall
+        level = np.zeros(len(self.record.roster.teachers.names), int)
+        level[rated.codes["teacher"]] = self._levels(rated)
+        tallies = self._staff[self.schools] @ np.eye(1 + len(self.levels), dtype=int)[level]
+        rows = zip(self.shown["school"][self.schools], tallies.tolist(), strict=True)
+        found = [
+            {"name": name, "file": files and files[n], "counts": [sum(own), *own[1:], own[0]]}
+            for n, (name, own) in enumerate(rows)
+        ]
+        return sorted(found, key=lambda row: _as_people_sort(row["name"]))
 
     def coverage(self) -> str:
         """What the ratings are of, in words."""

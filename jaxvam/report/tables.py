@@ -58,7 +58,7 @@ def for_script(data: Json) -> Markup:
     return Markup(text.replace("<", "\\u003c"))
 
 
-def listings(fit: Results, min_students: int, names: Names) -> list[Listing]:
+def listings(fit: Results, min_students: int, names: Names, with_rows: bool) -> list[Listing]:
     record, units = fit.record, {"teacher": "teacher", "school": place_key(fit.record.roster)}
     shown = {
         units[kind]: dict(zip(map(str, ids), names.shown(kind), strict=True))
@@ -68,7 +68,8 @@ def listings(fit: Results, min_students: int, names: Names) -> list[Listing]:
 
     def listed(unit: str, table: pd.DataFrame, decimals: int) -> Listing:
         recurs = unit == "teacher" and record.model.recurring
-        return _listing(record, table, unit, recurs, min_students, decimals, shown.get(unit, {}))
+        own = shown.get(unit, {}) if with_rows else None
+        return _listing(record, table, unit, recurs, min_students, decimals, own)
 
     found = []
     if record.structure.has_scores:
@@ -87,13 +88,20 @@ def _listing(
     recurring: bool,
     min_students: int,
     decimals: int,
-    names: dict[str, str],
+    names: dict[str, str] | None,
 ) -> Listing:
+    """Without `names`, it has only the counts."""
     # Rows stay in order of year and ID: in order of effect, a suppressed row's place would tell.
     roster, current = record.roster, effects[effects["years_since"] == 0]
     table = current if unit != "teacher" or record.rates_baseline else current[~current["baseline"]]
     shown = (table["n_scored"] >= min_students).to_numpy()
     verdict = (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
+    counts = {"all": len(table), "suppressed": int((~shown).sum())}
+    counts["no_past"] = len(current) - len(table)
+    for name, sign in (("above", 1), ("unclear", 0), ("below", -1)):
+        counts[name] = int((verdict[shown] == sign).sum())
+    if names is None:
+        return Listing(unit, {}, counts, Markup())
 
     keys = {key: key.capitalize() for key in ("year", "grade", "subject") if key in table}
     keys |= {key: f"First {key}" for key in keys if recurring and key != "subject"}
@@ -110,10 +118,6 @@ def _listing(
     for name in ("estimate", "std_error", "lower", "upper"):
         values = rounded(table[name].to_numpy(), decimals, name in ("lower", "upper"))
         data[name] = cells(values, shown).tolist()
-    counts = {"all": len(table), "suppressed": int((~shown).sum())}
-    counts["no_past"] = len(current) - len(table)
-    for name, sign in (("above", 1), ("unclear", 0), ("below", -1)):
-        counts[name] = int((verdict[shown] == sign).sum())
     return Listing(unit, keys, counts, for_script(data))
 
 

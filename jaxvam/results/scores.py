@@ -45,6 +45,8 @@ def fit_scores(record: Record) -> ScoreFit:
 def surprises(record: Record) -> Float[np.ndarray, " scores"]:
     """What is left of each score given all effects, and the student's scores of earlier years."""
     remainder, stages = fit_scores(record).remainder, record.structure.timetable.stages
+    if record.roster.lagged is not None:  # a record is of one year
+        return remainder
     found, blocks = remainder.copy(), record.units.residual_blocks
     for _, scores, measures, block in blocks(record.residual_cov, record.estimates.beta):
         for stage in np.unique(stages[measures])[1:]:

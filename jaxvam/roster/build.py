@@ -113,8 +113,7 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
 
     standing = cells.placed & ~scores.set_aside
     linked = build_links(table, cells, standing, units, source, options)
-    scored_cells = cells.number()[scores.row]
-    student, year, subject = cells.split(scored_cells)
+    student, year, subject = cells.split(cells.number()[scores.row])
     schools = linked.get(options.school or "")
     linked = {name: linked[name] for name in ("teacher", *options.groups)}  # those of the model
     stages, stage_times = Coded(year, calendar.labels), calendar.times
@@ -122,11 +121,9 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
     if grades is not None:
         enrolment = enrol(cells, calendar.times, grades, standing, scores.row)
         grades, linked = place_in_grades(table, enrolment, grades, scores.row, linked)
+        del enrolment
         stages, stage_times = grades.coded, grades.numbers.astype(float)
     _require_links(linked, options)
-    if schools is not None:
-        schools = of_scores(schools, cells, scored_cells, stages.codes)
-        _require_links({str(options.school): schools}, options)
     teachers, of_slopes = attach_slopes(
         linked.pop("teacher"), covariates, cells, standing, options.slopes, None
     )
@@ -164,7 +161,6 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         fixed_names=[],
         teachers=teachers,
         groups=linked,
-        schools=schools,
         rows=rows,
         row_score=row_score,
         formula=formula.text,
@@ -177,6 +173,11 @@ def read_roster(data: Source, links: Source | None, options: ReadOptions) -> Ros
         unused=unused,
         traits={name: read_trait(covariates, name, scores.row) for name in options.compare_by},
     )
+    if schools is not None:
+        roster = replace(roster, schools=(schools := of_scores(schools, roster)))
+        _require_links({str(options.school): schools}, options)
+    # In a state, each of these is as large as a column of the roster.
+    del keys, variables, units, grades, year, subject, stages, measure
     roster = with_prior_slope(roster)
     if options.has_errors:
         errors = measurement_errors(roster, scores.values, formula.responses[0])

@@ -38,7 +38,7 @@ def one_score_each(
         # A retest is a retest even if one of its rows lacks a covariate.
         _Repeats(cell, scored, "first").refuse_differences(table, cells, variables[responses])
     repeats = _Repeats(cell, scored & complete, rule, variables[responses].to_numpy())
-    row_score = np.full(len(table), -1)
+    row_score = np.full(len(table), -1, np.int32)
     row_score[repeats.rows] = repeats.score
     values = variables.iloc[repeats.chosen].reset_index(drop=True)
     set_aside = np.zeros(len(table), bool)

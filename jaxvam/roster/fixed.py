@@ -21,6 +21,7 @@ from jaxvam.roster.keys import Cells
 from jaxvam.roster.priors import REASONS, Priors, earlier_scores, earlier_years, find_priors
 from jaxvam.roster.roster import Lagged, Roster
 from jaxvam.roster.unused import NO_COVARIATE
+from jaxvam.tables.ids import recode
 from jaxvam.tables.table import Table, counted, listing
 
 SAME_SCORE, LEAST_PAIRS, MOST_EXAMINED = 0.99, 20, 20_000  # a correlation; and scores
@@ -58,6 +59,7 @@ def with_fixed_effects(
             y=roster.y[counts]
         )
         regression, places = _with_slopes(table, roster, formula, regression, priors, counts)
+        priors = priors._replace(values=np.empty((0, 0)))  # X has them now
         roster = _of_counted(table, roster, priors, counts, places)
     if priors is None and formula.right is not None:
         regression = of_full_rank(table, regression)
@@ -198,7 +200,9 @@ def _with_slopes(
     for n, key in enumerate(slopes):
         places[key] = n
     columns = places.reshape(-1, n_priors)[kind]
-    entries = (priors.values[counts][columns >= 0], columns[columns >= 0])
+    is_entry = np.zeros(priors.values.shape, bool)
+    is_entry[counts] = columns >= 0
+    entries = (priors.values[is_entry], columns[columns >= 0])
     bounds = np.append(0, (columns >= 0).sum(1).cumsum()).astype(np.int32)
     rest, x = compact(sparse.csr_array((*entries, bounds), (len(kind), len(slopes)))), regression.x
     rest = compact(sparse.hstack([x.rest, rest], "csr")) if x.rest.shape[1] else rest
@@ -260,7 +264,7 @@ def _of_counted(
     return replace(
         roster,
         **{name: getattr(roster, name)[counts] for name in fields},
-        row_score=np.append(np.where(counts, counts.cumsum() - 1, -1), -1)[roster.row_score],
+        row_score=recode(roster.row_score, np.where(counts, counts.cumsum() - 1, -1)),
         lagged=lagged,
         traits={name: replace(t, values=t.values[counts]) for name, t in roster.traits.items()},
     )

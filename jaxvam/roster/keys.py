@@ -56,7 +56,7 @@ class Cells(NamedTuple):
     def _number(
         self, student: np.ndarray, year: np.ndarray, subject: np.ndarray | int
     ) -> np.ndarray:
-        return (student * len(self.year.labels) + year) * self.n_subjects + subject
+        return (student.astype(np.int64) * len(self.year.labels) + year) * self.n_subjects + subject
 
     def split(self, cell: Int[np.ndarray, "*n"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The student, the year and the subject."""

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.keys import Cells
 from jaxvam.roster.link_table import ROUNDING, LinkTable, shares_in_data
-from jaxvam.roster.roster import Links
+from jaxvam.roster.roster import SMALL_CODES, Links, Roster
 from jaxvam.tables.ids import Coded, id_columns, in_use, join_ids, read_ids
 from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import locate
@@ -68,14 +68,15 @@ def build_links(
 
 def of_scores(
     links: Links,
-    cells: Cells,
-    scored: Int[np.ndarray, " scores"],
-    stage: Int[np.ndarray, " scores"],
+    scores: Roster,
 ) -> Links:
-    """The links of the `scored` cells, which ascend, with those scores' stages."""
-    cell = cells.of_links(links)
-    score = np.searchsorted(scored, cell).clip(max=len(scored) - 1)
-    return replace(links, stage=stage[score]).take(scored[score] == cell)
+    """The links of the scores, with their stages."""
+    score = scores.scores_of(links)
+    links = replace(links, stage=scores.stage[score]).take(score >= 0)
+    if not np.array_equal(score[score >= 0], np.arange(len(scores.y))):
+        return links
+    # One for each score, as is usual, so the two can share their arrays.
+    return replace(links, **{name: getattr(scores, name) for name in ("student", *SMALL_CODES)})
 
 
 def _from_table(source: LinkTable, grouping: str, years: pd.Index, options: ReadOptions) -> Links:
@@ -154,7 +155,7 @@ def _from_column(
                 "links=.",
             )
         )
-    return replace(links, weight=1 / count)
+    return replace(links, weight=1 / count if len(shared) else np.broadcast_to(1.0, len(count)))
 
 
 def _merge(

@@ -86,7 +86,7 @@ def find_priors(roster: Roster) -> Priors:
     errors = np.zeros(len(roster.y)) if roster.error is None else roster.error
     values, variances = np.append(roster.y, np.nan)[earlier], np.append(errors**2, 0.0)[earlier]
     in_data, is_usual = (years >= 0)[roster.year], _usual_priors(roster, earlier >= 0)
-    reason, gap = np.where((earlier >= 0).any(1), -1, 0), np.zeros(len(roster.y), int)
+    reason, gap = -(earlier >= 0).any(1).astype(np.int8), np.zeros(len(roster.y), np.int32)
     gap_group: list[int] = []
     tables, bridged = [], {}
     for group, (rows, after_break) in enumerate(_groups(roster, years, is_usual)):
@@ -102,10 +102,11 @@ def find_priors(roster: Roster) -> Priors:
         variances[rows] *= is_present
         means, centred = about_means(values[rows], is_present, roster.year[rows])
         true = true_covariance(centred, is_present, variances[rows], has_slope)
-        kinds, kind = np.unique(
-            is_present @ (1 << np.arange(len(has_slope), dtype=object)), return_inverse=True
-        )
-        for own in (kind == n for n in range(len(kinds))):
+        kind = np.zeros(len(rows), int)
+        for column in is_present.T[::-1]:
+            kind = 2 * kind + column
+            kind = (np.bincount(kind).astype(bool).cumsum() - 1)[kind]
+        for own in (kind == n for n in range(kind.max() + 1)):
             tables.append(_filling(true, is_present[own.argmax()], has_slope))
             filled = means[own] + centred[own] @ tables[-1][0].T
             filled = np.where(is_present[own], values[rows[own]], filled)

@@ -34,7 +34,10 @@ class Links:
         _narrow(self)
 
     def take(self, chosen: Bool[np.ndarray, " links"] | Int[np.ndarray, " some"]) -> "Links":
-        return replace(self, **{name: getattr(self, name)[chosen] for name in LINK_ARRAYS})
+        arrays = {name: getattr(self, name)[chosen] for name in LINK_ARRAYS}
+        if len(self.weight) and self.weight.strides == (0,):  # one number for all
+            arrays["weight"] = np.broadcast_to(self.weight[0], len(arrays["unit"]))
+        return replace(self, **arrays)
 
 
 class Placed(Protocol):

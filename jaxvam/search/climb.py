@@ -68,6 +68,11 @@ def ascend(
     local = surveyed(engine, scales, state)[1]
     if before is not None:  # β's part in the errors hardly moves, and is the largest array to keep
         solved = state.point.posterior.solved
-        before = replace(before, posterior=before.posterior._replace(solved=solved))
+        before = replace(
+            before,
+            posterior=before.posterior._replace(solved=solved, moments=None, precision_sums=None),
+        )
+    point = state.point  # nor are the moments needed, which with noise are as large as the data
+    point = replace(point, posterior=point.posterior._replace(moments=None))
     outcome = (verdict == "converged", verdict == "stalled")
-    return Summit(state.point, local, state.climb.history, *outcome, before)
+    return Summit(point, local, state.climb.history, *outcome, before)

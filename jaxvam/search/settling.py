@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvam.em.information import precision_sums
-from jaxvam.engine.engine import Engine
+from jaxvam.engine.engine import Engine, Point
 from jaxvam.errors import DataError
 from jaxvam.search.climb import Summit, ascend, climb
 from jaxvam.search.geometry.scales import Scales, Theta
@@ -32,7 +31,7 @@ def first_beta(engine: Engine, theta: Theta) -> Engine:
     least_squares = engine.holding(
         engine.design.beta_offset, np.zeros_like(engine.design.beta_basis)
     )
-    return _solved(least_squares, theta)[0]
+    return _solved(least_squares, least_squares.evaluate(theta)[0])[0]
 
 
 def settle(engine: Engine, scales: Scales, summit: Summit) -> tuple[Engine, Summit]:
@@ -40,7 +39,7 @@ def settle(engine: Engine, scales: Scales, summit: Summit) -> tuple[Engine, Summ
         engine, point = turn.next_engine, turn.summit.point
         end = ascend(engine, scales, Climb(point.theta, guess=engine.guess_from(point)))
         end = end._replace(history=turn.summit.history + end.history)
-        return Turn(engine, end, *_solved(engine, end.point.theta), turn.number + 1)
+        return Turn(engine, end, *_solved(engine, end.point), turn.number + 1)
 
     def stop(turn: Turn) -> str | None:
         is_spent = turn.number >= MOST_TURNS or len(turn.summit.history) >= engine.options.max_iter
@@ -48,7 +47,7 @@ def settle(engine: Engine, scales: Scales, summit: Summit) -> tuple[Engine, Summ
             return "settled"
         return "spent" if is_spent or not turn.summit.converged else None
 
-    first = Turn(engine, summit, *_solved(engine, summit.point.theta), 0)
+    first = Turn(engine, summit, *_solved(engine, summit.point), 0)
     last, reason = climb(first, advance, stop)
     is_short = reason == "spent" and last.summit.converged
     return last.engine, last.summit._replace(
@@ -56,17 +55,15 @@ def settle(engine: Engine, scales: Scales, summit: Summit) -> tuple[Engine, Summ
     ) if is_short else last.summit
 
 
-def _solved(engine: Engine, theta: Theta) -> tuple[Engine, float]:
-    """An engine that holds the solution at θ; and how far that is, in standard errors."""
+def _solved(engine: Engine, point: Point) -> tuple[Engine, float]:
+    """An engine that holds the solution at that point; and how far that is, in standard errors."""
     design, noise = engine.design, engine.design.units.noise
     assert noise is not None and engine.held is not None
-    point, workspace = engine.evaluate(theta)
     found, basis, beta = point.posterior, design.beta_basis, engine.held[0]
     gram, score = np.linalg.inv(found.beta_cov), np.asarray(found.beta_score)
     slope, spread = gram, gram
     if noise.is_corrected:
-        whole = engine.with_padding(found)
-        sums = np.asarray(engine.run(precision_sums, (engine.problem, workspace), theta, whole))
+        sums = np.asarray(found.precision_sums)
         added, extra = noise.corrections(beta, sums[: len(noise.own)])
         score = score + basis.T @ added @ beta
         slope, spread = gram - basis.T @ added @ basis, gram + basis.T @ extra @ basis

@@ -50,8 +50,8 @@ def distinct(table: Table, column: pd.Series) -> Coded:
 def recode(
     codes: Int[np.ndarray, " rows"], new: Int[np.ndarray, " old"]
 ) -> Int[np.ndarray, " rows"]:
-    """new[codes], where -1 stays -1."""
-    return np.append(new, -1).astype(np.int64)[codes]
+    """new[codes], where -1 stays -1. A product of such codes needs 64 bits."""
+    return np.append(new, -1).astype(np.int32)[codes]
 
 
 def in_use(coded: Coded, rows: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " labels"]:
@@ -144,7 +144,7 @@ def join_ids(table: Table, parts: Mapping[str, Coded]) -> Coded:
                 ", so the whole ID is unknown there.",
             )
         )
-    key = first.codes[known]
+    key = first.codes[known].astype(np.int64)
     for part in others:
         key = pd.factorize(key * len(part.labels) + part.codes[known], sort=True)[0]
     example = np.flatnonzero(known)[np.unique(key, return_index=True)[1]]

@@ -10,7 +10,7 @@ subjects. A bounded number gets its size too.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvam.annotations import AnyArray
 from jaxvam.model.parameters import free_spans
@@ -28,30 +28,31 @@ class Prior(NamedTuple):
     directions: Float[AnyArray, "free theta"]
     powers: Float[AnyArray, " free"]
     start: Float[AnyArray, " free"]  # a z near the estimates
+    is_diagonal: Bool[AnyArray, " free"]  # of the effects' factors; or a bounded number
 
 
 def weak_prior(scales: Scales, theta: Theta) -> Prior:
     structure = scales.structure
     directions, start = np.zeros((structure.n_free, structure.size)), np.zeros(structure.n_free)
     rows = {term.factor: term.rows for term in structure.terms}
-    powers = np.zeros(structure.n_free)
+    powers, is_diagonal = np.zeros(structure.n_free), np.zeros(structure.n_free, bool)
     for block, span in free_spans(structure).items():
         i, j = np.tril_indices(block.rows, m=block.columns)
         order, size = np.arange(block.rows), np.full(block.rows, RESIDUAL)
         if block in rows:  # current effects lead
             order = np.lexsort(np.array([(r.slope is not None, r.lag) for r in rows[block]]).T)
             n_current = max(1, sum(not r.lag and r.slope is None for r in rows[block]))
-            powers[span] = (i == j) * (n_current - i).clip(0)
+            powers[span], is_diagonal[span] = (i == j) * (n_current - i).clip(0), i == j
             size = EFFECT / np.sqrt(np.bincount(i, 1 + powers[span]))
         elif block.kind in ("multiplier", "rate"):
             size = PERSISTENCE * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
         elif block.kind == "bounded":
             size = BOUNDED * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
-            powers[span] = 1
+            powers[span] = is_diagonal[span] = 1
         units = scales.matrices[block][:, order] * size
         own = units.T[i, :, None] * np.eye(block.columns)[j, None, :]
         directions[span, block.start : block.stop] = own.reshape(len(i), -1)
         values = np.linalg.solve(units, block.of(theta))
         start[span] = (np.linalg.qr(values.T)[1].T if block.kind == "factor" else values)[i, j]
-    start[(powers > 0) & (abs(start) < NEAREST_START)] = NEAREST_START
-    return Prior(directions, powers, start.clip(-FURTHEST_START, FURTHEST_START))
+    start[is_diagonal & (abs(start) < NEAREST_START)] = NEAREST_START
+    return Prior(directions, powers, start.clip(-FURTHEST_START, FURTHEST_START), is_diagonal)

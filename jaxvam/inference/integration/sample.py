@@ -1,15 +1,15 @@
-"""Draws of θ, until the intervals that they give are steady."""
+"""Draws of θ, and the intervals that they give."""
 
 import numpy as np
 
 from jaxvam.engine.engine import Engine
 from jaxvam.inference.findings import Integrated
-from jaxvam.inference.integration.chains import N_CHAINS, Chains
-from jaxvam.inference.integration.draws import each_alone
+from jaxvam.inference.integration.draws import e_steps, each_alone
 from jaxvam.inference.integration.mixture import Mixture
-from jaxvam.inference.integration.prior import weak_prior
+from jaxvam.inference.integration.normal import normal_draws
+from jaxvam.inference.integration.prior import Prior, weak_prior
 from jaxvam.search.geometry.scales import Scales, Theta
-from jaxvam.search.progress import counting
+from jaxvam.search.progress import counting, stage
 from jaxvam.search.starts import off_the_boundary
 
 WARM_UP = (4, 6)  # moves; before each run of them the chains are whitened afresh
@@ -24,14 +24,34 @@ def integrate(
     """`theta` is the estimate, and `engine` is exact. None if the numbers break down."""
     try:
         with np.errstate(all="ignore"):
-            found = _sampled(engine, scales, theta, progress)
+            prior = weak_prior(scales, off_the_boundary(scales, theta))
+            if engine.plan.intervals == "integrated":
+                found = _sampled(engine, prior, progress)
+            else:
+                with stage("intervals", progress):
+                    found = _approximated(engine, scales, prior)
     except np.linalg.LinAlgError:
         return None
     return found if np.isfinite(found.fixed).all() and np.isfinite(found.effects).all() else None
 
 
-def _sampled(engine: Engine, scales: Scales, theta: Theta, progress: bool | None) -> Integrated:
-    chains = Chains(engine, weak_prior(scales, off_the_boundary(scales, theta)))
+def _approximated(engine: Engine, scales: Scales, prior: Prior) -> Integrated:
+    thetas, n_draws = normal_draws(engine, scales, prior), engine.plan.draws
+    moments = np.array(each_alone(engine, e_steps(engine, thetas[:n_draws])))
+    # A draw's R may be no covariance, where it has no factor.
+    is_valid = np.isfinite(moments).all((0, 2))
+    if 2 * is_valid.sum() < n_draws:
+        raise np.linalg.LinAlgError
+    fixed, effects = np.split(Mixture(*moments[:, is_valid]).summary(), [engine.design.n_fixed], 1)
+    thetas = np.delete(thetas, np.flatnonzero(~is_valid), 0)
+    return Integrated(thetas, fixed, effects, 0.0, int(is_valid.sum()))
+
+
+def _sampled(engine: Engine, prior: Prior, progress: bool | None) -> Integrated:
+    """Until the intervals are steady."""
+    from jaxvam.inference.integration.chains import N_CHAINS, Chains  # loads blackjax
+
+    chains = Chains(engine, prior)
     for n_moves in counting(WARM_UP, len(WARM_UP), "intervals: warming up", progress):
         chains.warm_up(n_moves)
     thetas: list[np.ndarray] = []
@@ -41,7 +61,7 @@ def _sampled(engine: Engine, scales: Scales, theta: Theta, progress: bool | None
         for _ in counting(more, len(more), f"intervals: {n_moves * N_CHAINS} draws", progress):
             chains.move()
             thetas.append(chains.thetas)
-        parts.append(each_alone(engine, np.concatenate(thetas[more.start :])))
+        parts.append(each_alone(engine, e_steps(engine, np.concatenate(thetas[more.start :]))))
         mixture = Mixture(*np.concatenate(parts, axis=1))
         error = mixture.tail_error(N_CHAINS) if chains.all_move else 1.0
         if not error > AIM or n_moves == MOST_MOVES or chains.n_leaps > LEAP_BUDGET:

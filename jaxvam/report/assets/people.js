@@ -221,7 +221,7 @@ const VERDICTS_IN_WORDS = [
     history.replaceState({ leftBy }, "");
     if (current.id === "district-view") leftDistrictBy = leftBy;
   });
-  if (audience === "district") {
+  if (byId("teachers")) {
     const fill = (id, names, ...more) => pagedTable(byId(id), names, ...more)(inOrder(names.keys(), names));
     fill("teachers", teacherNames, (teacher) => teacherRow(teacher), whereOf);
     if (schoolNames.length) fill("schools", schoolNames, (n) => tallyRow(schoolNames[n], addressOf("school", n), tallyOf(n)));

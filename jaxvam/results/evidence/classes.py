@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.model.records import numbered
@@ -70,12 +69,11 @@ class Classes:
         """That of most of its students, or -1."""
         if (key := self.record.roster.options.school_key) is None:
             return None
-        links = groupings(self.record.roster)[key]
-        by_score = pd.Series(links.unit, self.record.roster.cells(links))
-        by_score = by_score[~by_score.index.duplicated()]
-        of_links = by_score.reindex(
-            self.record.roster.cells(self.record.roster), fill_value=-1
-        ).to_numpy()
+        roster = self.record.roster
+        links = groupings(roster)[key]
+        theirs, ours = roster.cells(links), roster.cells(roster)
+        place = np.searchsorted(theirs, ours).clip(max=len(theirs) - 1)
+        of_links = np.where(theirs[place] == ours, links.unit[place], -1)
         span = len(links.names) + 1
         keys, part = numbered(self._own.astype(np.int64) * span + of_links[self._score] + 1)
         order, found = np.argsort(np.bincount(part, self._weight)), np.empty(len(self), int)

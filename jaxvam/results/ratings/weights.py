@@ -32,7 +32,9 @@ class Scored(NamedTuple):
     subject: Codes
     link: Codes  # among the roster's teachers'
 
-    def take(self, chosen: Bool[np.ndarray, " links"] | Int[np.ndarray, " some"]) -> "Scored":
+    def take(
+        self, chosen: Bool[np.ndarray, " links"] | Int[np.ndarray, " some"] | slice
+    ) -> "Scored":
         return Scored(*(each[chosen] for each in self))
 
 
@@ -57,7 +59,11 @@ def scored_links(record: Record) -> Scored:
         is_scored = np.where(has_no_past, roster.are_scored(links), is_scored)
     link = np.flatnonzero(is_scored).astype(np.int32)
     codes = (links.student, links.unit, links.year, links.stage, links.subject)
-    fields = [effect[link], links.weight[link], *(each[link].astype(np.int32) for each in codes)]
+    fields = [
+        effect[link].astype(np.int32),
+        links.weight[link],
+        *(each[link].astype(np.int32) for each in codes),
+    ]
     return Scored._make([*fields, link])
 
 
@@ -114,10 +120,12 @@ def test_codes(roster: Roster, rows: Roster | Lagged | Scored) -> Int[np.ndarray
 
 def _in_groups(
     roster: Roster, scored: Scored, links: Links
-) -> tuple[Codes, Codes, Float[np.ndarray, " links"]]:
+) -> tuple[Codes | slice, Codes, Float[np.ndarray, " links"] | float]:
     """Each link once for each of its student's groups: its number, the group, and the share."""
-
     theirs, ours = roster.cells(links), roster.cells(scored)
+    if (theirs[1:] > theirs[:-1]).all():  # as is usual, no student is in two
+        place = np.searchsorted(theirs, ours).clip(max=len(theirs) - 1)
+        return slice(None), np.where(theirs[place] == ours, links.unit[place], -1), 1.0
     first, last = (np.searchsorted(theirs, ours, side) for side in ("left", "right"))
     counts = (last - first).clip(1)
     link = np.repeat(np.arange(len(ours)), counts)
@@ -129,7 +137,7 @@ def _in_groups(
 
 def _count_distinct(row: Codes, values: Codes, n_rows: int) -> Int[np.ndarray, " ratings"]:
     span = int(values.max(initial=0)) + 1
-    return np.bincount(distinct(row * span + values) // span, minlength=n_rows)
+    return np.bincount(distinct(row.astype(np.int64) * span + values) // span, minlength=n_rows)
 
 
 def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
@@ -150,25 +158,26 @@ def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
         row = numbered(row * span + each % span)[1]
     example = np.empty(row.max(initial=-1) + 1, int)
     example[row] = np.arange(len(row))
-    every = (scored, row)
-    row, scored = row[scored.effect >= 0], scored.take(scored.effect >= 0)
-    fte = np.bincount(row, scored.weight, len(example))
+    codes, row = {key: each[example] for key, each in codes.items()}, row.astype(np.int32)
+    is_rated = scored.effect >= 0
+    own, weight = row[is_rated], scored.weight[is_rated]
+    fte = np.bincount(own, weight, len(example))
     counts = {
-        "n_students": _count_distinct(row, scored.student, len(fte)),
+        "n_students": _count_distinct(own, scored.student[is_rated], len(fte)),
         "fte": fte,
-        "n_years": _count_distinct(row, scored.year, len(fte)),
+        "n_years": _count_distinct(own, scored.year[is_rated], len(fte)),
     }
     n_tests = roster.n_subjects * len(roster.stages) * len(roster.years)
-    tests = (np.ones(len(row), bool), (row, test_codes(roster, scored)))
+    of_tests = (np.ones(len(own), bool), (own, test_codes(roster, scored)[is_rated]))
+    tests = sparse.csr_array(of_tests, (len(fte), n_tests))
     if any(is_subgroup(roster, key) for key in by):
-        entries = (scored.weight / fte[row], (row, scored.link))
+        entries = (weight / fte[own], (own, scored.link[is_rated]))
         shares = sparse.csr_array(entries, (len(fte), len(roster.teachers.unit)))
         weights = shares @ current_weights(record, "teacher", roster.teachers)
     else:
-        entries = (scored.weight / fte[row], (row, scored.effect))
+        entries = (weight / fte[own], (own, scored.effect[is_rated]))
         weights = sparse.csr_array(entries, (len(fte), len(record.effects)))
-    codes = {key: each[example] for key, each in codes.items()}
-    return Pools(codes, weights, counts, *every, sparse.csr_array(tests, (len(fte), n_tests)))
+    return Pools(codes, weights, counts, scored, row, tests)
 
 
 def common_weights(record: Record, pools: Pools, key: str) -> sparse.csr_array:
@@ -196,17 +205,17 @@ def last_groups(roster: Roster, pools: Pools, key: str) -> sparse.csr_array:
     is_last, links = pools.links.year == last_years(pools)[pools.row], groupings(roster)[key]
     latest = pools.links.take(is_last)
     link, group, share = _in_groups(roster, latest, links)
-    link, share, group = (each[group >= 0] for each in (link, share, group))
-    entries = (latest.weight[link] * share, (pools.row[is_last][link], group))
+    kept = group >= 0
+    entries = ((latest.weight[link] * share)[kept], (pools.row[is_last][link][kept], group[kept]))
     return sparse.csr_array(entries, (pools.weights.shape[0], len(links.names)))
 
 
 def minority_share(roster: Roster, scored: Scored, key: str) -> float:
     """Of a group's students, on average: those who are under half of their class."""
     link, group, _ = _in_groups(roster, scored, groupings(roster)[key])
-    link, group = link[group >= 0], numbered(group[group >= 0])[1]
+    kept, group = group >= 0, numbered(group[group >= 0])[1]
     own = test_codes(roster, scored).astype(np.int64) * len(roster.teachers.names) + scored.teacher
-    own = numbered(own[link])[1]
+    own = numbered(own[link][kept])[1]
     part = numbered(own * len(group) + group)[1]
     is_few = 2 * np.bincount(part)[part] < np.bincount(own)[own]
     return float(np.mean(np.bincount(group, is_few) / np.bincount(group))) if len(group) else 0.0

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import DTypeLike
 from scipy import sparse
 
 BLOCK = 20_000  # rows of X that are written out at once
+ROUNDING = 1e-12  # of a column's length
 
 
 @dataclass(frozen=True)
@@ -91,23 +92,28 @@ class FixedColumns:
     def cell_means(self, y: Float[np.ndarray, " scores"]) -> Float[np.ndarray, " cells_and_none"]:
         return np.append(np.bincount(self.cell + 1, y, self.n_cells + 1)[1:] / self.counts, 0.0)
 
-    @cached_property
-    def means(self) -> Float[np.ndarray, "cells_and_none rest"]:
-        """Of the other columns. A score in no cell has zeros."""
+    def _by_cell(self, are_counted: bool) -> Float[np.ndarray, "cells_and_none rest"]:
+        """The other columns' sums, or how many of their entries are not zero."""
         sums = np.zeros((self.n_cells + 1, self.rest.shape[1]))
         for rows in in_blocks(self.rest.shape[0] * bool(self.rest.nnz), 10 * BLOCK):
             part = self.rest[rows].tocoo()
-            np.add.at(sums.ravel(), self.cell[rows][part.row] * sums.shape[1] + part.col, part.data)
-        return np.vstack([sums[:-1] / self.counts[:, None], 0 * sums[-1]])
+            place = self.cell[rows][part.row] * sums.shape[1] + part.col
+            np.add.at(sums.ravel(), place, 1.0 if are_counted else part.data)
+        return sums
+
+    @cached_property
+    def means(self) -> Float[np.ndarray, "cells_and_none rest"]:
+        """Of the other columns. A score in no cell has zeros."""
+        return self._by_cell(False) / np.append(self.counts, np.inf)[:, None]
+
+    @cached_property
+    def meets(self) -> Bool[np.ndarray, "cells_and_none rest"]:
+        return self._by_cell(True) > 0
 
     def met(self, rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " own"]:
-        """The other columns that, less their cells' means, are not zero in all of these rows."""
-        if not self.rest.shape[1]:
-            return np.zeros(0, int)
-        is_met = self.means[np.flatnonzero(np.bincount(self.cell[rows] + 1)) - 1].any(0)
-        if not is_met.all():
-            is_met[self.rest[rows].indices] = True
-        return np.flatnonzero(is_met)
+        """The other columns that are not zero in these rows' cells."""
+        cells = np.flatnonzero(np.bincount(self.cell[rows] + 1)) - 1
+        return np.flatnonzero(self.meets[cells].any(0))
 
     def centred(
         self, rows: Int[np.ndarray, " n"], own: Int[np.ndarray, " own"]
@@ -134,7 +140,14 @@ class FixedColumns:
             part = _upper(np.column_stack([self.centred(rows, own), y[rows]]))
             found = _upper(np.vstack([found, part @ np.eye(len(every))[[*own, -1]]]))
         top = np.column_stack([self.centred(first, every[:-1]), y[first]])
-        return _upper(np.vstack([top, found]))
+        found = _upper(np.vstack([top, found]))
+        # Columns that no chain of cells joins are orthogonal. An exact zero lets others see that.
+        joined = self.meets.T.astype(float) @ self.meets > 0
+        while not np.array_equal(further := joined.astype(float) @ joined > 0, joined):
+            joined = further
+        is_sound = abs(found[:-1, :-1]) > ROUNDING * np.linalg.norm(found[:, :-1], axis=0)
+        found[:-1, :-1] *= joined[: len(is_sound)] | is_sound
+        return found
 
 
 def compact(matrix: sparse.sparray) -> sparse.csr_array:

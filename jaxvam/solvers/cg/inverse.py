@@ -25,7 +25,7 @@ from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Vectors
 from jaxvam.solvers.linalg import add_at, small_matmul, take, widened
 
-PAIRS_AT_ONCE = 1024
+PAIRS_AT_ONCE = {"cpu": 1024, "gpu": 65536}  # what stays in a cache; what keeps a card busy
 
 Sides = tuple[Int[Array, " _pairs"], Int[Array, " _pairs"]]  # a band's row and column units
 
@@ -45,6 +45,7 @@ def selected_inverse(
     like: Blocks,
     sides: tuple[Sides, ...],
     n_shards: int,
+    at_once: int,
 ) -> Blocks:
     """`flat` has this shard's bands, end to end. Their pairs are taken a few at a time."""
     n_probes, size = parts.probes[0].shape[-1], parts.within.shape[-1]
@@ -76,9 +77,9 @@ def selected_inverse(
     linked = jnp.zeros_like(parts.own)  # Σⱼ Hᵢⱼ (H⁻¹)ⱼᵢ, over the other units j
     found, offset = [], 0
     for band, side in zip(like, sides, strict=True):
-        shape = (PAIRS_AT_ONCE, *band.shape[1:])
+        shape = (at_once, *band.shape[1:])
         firsts = jnp.arange(offset, offset + band.size, math.prod(shape), jnp.int32)
-        batches = (firsts, *(each.reshape(-1, PAIRS_AT_ONCE) for each in side))
+        batches = (firsts, *(each.reshape(-1, at_once) for each in side))
         linked, inverse = lax.scan(partial(add_pairs, shape), linked, batches)
         found.append(inverse.reshape(band.shape))
         offset += band.size

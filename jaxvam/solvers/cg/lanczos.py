@@ -10,6 +10,7 @@ The same recurrence also solves (M + C + σM)x = b at one node σ, with no furth
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 MOST_STEPS = 2000
+STEPS_A_TEST = 3  # on a GPU, where the loop's test makes the card wait for the host
 _SPACING = 0.6  # the rule's error is about exp(−2π² / spacing)
 _SHIFTS = np.exp(np.arange(-36, 30, _SPACING))[:, None]
 _NODE = 58
@@ -98,6 +100,15 @@ def conjugate_gradients(
         jnp.array(0), start, residual, correction, residual, dot(residual, correction),
         zeros[0], zeros, zeros + 1, zeros, start[:, last], correction[:, last], jnp.ones(n_shifted),
     )  # fmt: skip
-    return lax.while_loop(
-        lambda now: (now.steps < MOST_STEPS) & (now.squared > target).any(), step, first
-    )
+
+    def several(now: Iterate) -> Iterate:
+        return lax.fori_loop(0, STEPS_A_TEST, lambda _, each: step(each), now)
+
+    def until_done(advance: Callable[[Iterate], Iterate]) -> Callable[[Iterate], Iterate]:
+        return partial(
+            lax.while_loop,
+            lambda now: (now.steps < MOST_STEPS) & (now.squared > target).any(),
+            advance,
+        )
+
+    return lax.platform_dependent(first, cpu=until_done(step), default=until_done(several))

@@ -19,14 +19,21 @@ from jaxvam.solvers.cg.solver import CGSolver
 LARGEST_INDEX = 2**30  # twice that must fit in 32 bits
 
 
-def pair_share(pairs: Pairs, packing: Packing, shard: int) -> tuple[Pairs, Int[np.ndarray, " _"]]:
+def count_at_once(pairs: Pairs, platform: str) -> int:
+    return min(
+        PAIRS_AT_ONCE.get(platform, PAIRS_AT_ONCE["gpu"]),
+        max(len(pairs.row) + 1, PAIRS_AT_ONCE["cpu"]),
+    )
+
+
+def pair_share(
+    pairs: Pairs, packing: Packing, shard: int, at_once: int
+) -> tuple[Pairs, Int[np.ndarray, " _"]]:
     """This shard's pairs, and its own units. Bands are padded alike on all, and end in a zero."""
     owner, is_own_block = packing.block // packing.n_blocks, pairs.row == pairs.column
     of_pair = np.where(is_own_block, -1, owner[pairs.row])
     counts = (np.bincount(of_pair[band.pairs] + 1, minlength=2) for band in pairs.bands)
-    lengths = [
-        int(n[0] + n[1:].max()) // PAIRS_AT_ONCE * PAIRS_AT_ONCE + PAIRS_AT_ONCE for n in counts
-    ]
+    lengths = [int(n[0] + n[1:].max()) // at_once * at_once + at_once for n in counts]
     return pairs.part(is_own_block | (of_pair == shard), lengths), np.flatnonzero(owner == shard)
 
 
@@ -36,16 +43,32 @@ def cg_work(pairs: Pairs, n_columns: int, n_directions: int) -> float:
 
 
 def cg_cost(
-    pairs: Pairs, n_columns: int, n_directions: int, n_shards: int, flops_per_second: float
+    pairs: Pairs,
+    n_columns: int,
+    n_directions: int,
+    n_shards: int,
+    flops_per_second: float,
+    platform: str,
 ) -> Cost:
     """`n_columns` counts the probes and the E-step's other right-hand sides."""
     memory = 16.0 * pairs.n_nonzero + (48.0 * n_columns + 9.0 * block_room(pairs)) * pairs.n_effects
+    if platform != "cpu":  # all blocks are factored at once, and many pairs are estimated at once
+        memory += 40.0 * block_room(pairs) * pairs.n_effects
+        memory += (
+            40.0 * count_at_once(pairs, platform) * pairs.width * (n_columns + 2 * pairs.width)
+        )
     flops = cg_work(pairs, n_columns, n_directions)
     return Cost(flops / flops_per_second / n_shards, memory / n_shards)
 
 
 def plan_cg(
-    share: Pairs, packing: Packing, longest_row: int, n_probes: int, shard: int, n_shards: int
+    share: Pairs,
+    packing: Packing,
+    longest_row: int,
+    n_probes: int,
+    shard: int,
+    n_shards: int,
+    at_once: int,
 ) -> CGSolver:
     if share.n_padded > LARGEST_INDEX:
         raise DataError(
@@ -74,6 +97,7 @@ def plan_cg(
         share.n_effects,
         n_probes,
         n_shards,
+        at_once,
     ]
     return CGSolver(*arrays)
 

@@ -60,6 +60,7 @@ class CGSolver:
     n_effects: int = field(metadata={"static": True})
     n_probes: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
+    pairs_at_once: int = field(metadata={"static": True})
 
     def invert(
         self, data: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
@@ -98,7 +99,9 @@ class CGSolver:
             *map(self._by_unit, self._remainders(end, spread, once)),
         )
         parts = Parts(own_inverse, within, sides)
-        inverse = selected_inverse(parts, self.numbers, flat, data, self.sides, self.n_shards)
+        inverse = selected_inverse(
+            parts, self.numbers, flat, data, self.sides, self.n_shards, self.pairs_at_once
+        )
         solution = Solution(self._by_unit(end.columns[:, : rhs.shape[1]]), end.miss)
         return Inversion(factor, solution, logdets + sums[-1], inverse)
 
