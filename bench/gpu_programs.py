@@ -8,9 +8,11 @@ host, or if jaxvam's estimate of a fit's memory is below the compiler's.
 
 import argparse
 import importlib.util
+import itertools
 import mmap
 import os
 import re
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -186,10 +188,9 @@ if __name__ == "__main__":
     print(machine())
     device, rows = a100(), []
     with jax.enable_x64(True):
-        for model in asked.models:
-            rows += [
-                row for each in asked.solvers for row in check(device, model, each, asked.size)
-            ]
+        for model, solver in itertools.product(asked.models, asked.solvers):
+            print(model, solver, file=sys.stderr, flush=True)
+            rows += check(device, model, solver, asked.size)
     show(
         "Operations and bytes count a loop's body once; kernels count all of its known turns", rows
     )

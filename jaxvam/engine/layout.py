@@ -50,7 +50,8 @@ def lay_out(
             and found.problem.bundles is None
         ):
             room = shared_room(
-                (design.structure, choice.name, design.n_fixed, plan.nodes), found.room
+                (design.structure, choice.name, design.n_fixed, plan.nodes, *found.room.lengths),
+                found.room,
             )
             if room.lengths != found.room.lengths:
                 found = _exact(design, pairs, choice, plan, devices[0].platform, room)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -13,16 +14,29 @@ from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.formats.columnar import from_polars
 from jaxvam.tables.formats.decoding import Decoder
 from jaxvam.tables.formats.files import read_file
+from jaxvam.tables.formats.r.frames import read_r
 from jaxvam.tables.formats.request import Request
 from jaxvam.tables.table import FRAME, Table
 
 
-def load_table(data: Source, argument: str, wanted: Sequence[str], options: ReadOptions) -> Table:
+@dataclass(frozen=True)
+class RFrame:
+    """A data frame from the R package, as R's `serialize` gives it."""
+
+    content: bytes
+
+
+def load_table(
+    data: Source | RFrame, argument: str, wanted: Sequence[str], options: ReadOptions
+) -> Table:
     """`wanted` are the column names by which a header, a delimiter and a sheet are recognised."""
     if isinstance(data, str | os.PathLike):
         table = _read_path(Path(os.path.expanduser(data)), wanted, options)
     elif isinstance(data, pd.DataFrame):
         table = Table(data, FRAME, f"the {argument}")
+    elif isinstance(data, RFrame):
+        table = read_r(data.content, Request(f"the {argument}", wanted, None, Decoder(FRAME, None)))
+        table.source, table.notes = FRAME, []
     elif type(data).__module__.startswith("polars.") and hasattr(data, "lazy"):
         table = Table(from_polars(data.lazy().collect()), FRAME, f"the {argument}")
     else:

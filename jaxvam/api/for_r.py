@@ -1,0 +1,156 @@
+"""The Python side of the R package in r/.
+
+Columns cross as bytes. reticulate's own conversions lose NA and 64-bit integers, and differ with
+its version and NumPy's.
+"""
+
+import datetime
+import importlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvam.annotations import Json
+from jaxvam.errors import DataError, FitWarning
+from jaxvam.tables.formats.r.streams import NA_INTEGER
+from jaxvam.tables.sources import RFrame
+
+DOTS_AN_INCH = 144
+
+
+@dataclass
+class Handle:
+    """An object that stays in Python."""
+
+    target: Any
+
+
+def call(owner: Handle | str, name: str, arguments: list, keywords: dict | list) -> Json:
+    """A member of an object or a module; called, unless it is a value and nothing is given."""
+    found: Json = {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        try:
+            member = getattr(_target(owner), name)
+            if callable(member):
+                member = member(*map(_from_r, arguments), **_from_r(keywords or {}))
+            found["value"] = _to_r(member)
+        except DataError as error:
+            found["error"] = {"message": str(error), "code": error.code}
+        except TypeError as error:
+            if error.__traceback__ and _is_deep(error.__traceback__, name):
+                raise
+            found["error"] = {"message": f"{error}.", "code": "bad-option"}
+    found["warnings"] = [
+        {"message": str(each.message), "code": getattr(each.message, "code", "")}
+        for each in caught
+        if not issubclass(each.category, DeprecationWarning)
+    ]
+    return found
+
+
+def _is_deep(trace: Any, name: str) -> bool:
+    """Whether the call got past its arguments."""
+    return trace is not None and (
+        trace.tb_frame.f_code.co_name == name or _is_deep(trace.tb_next, name)
+    )
+
+
+def members(owner: Handle) -> list[str]:
+    return [name for name in dir(owner.target) if not name.startswith("_")]
+
+
+def is_method(owner: Handle, name: str) -> bool:
+    return callable(getattr(type(owner.target), name, None))
+
+
+def text(owner: Handle) -> str:
+    return str(owner.target)
+
+
+def picture(name: str, width: float, height: float, *arguments: Any, **keywords: Any) -> Json:
+    """One of `jaxvam.plots`, of so many inches, as rows of red, green, blue and alpha."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    from jaxvam import plots
+    from jaxvam.errors import require_choice
+
+    require_choice("which", name, plots.__all__)
+    canvas = FigureCanvasAgg(Figure((width, height), DOTS_AN_INCH, layout="constrained"))
+    getattr(plots, name)(*arguments, **keywords, ax=canvas.figure.subplots())
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    return {"bytes": bytearray(pixels.tobytes()), "height": len(pixels)}
+
+
+def _target(owner: Handle | str) -> Any:
+    return importlib.import_module(owner) if isinstance(owner, str) else owner.target
+
+
+def _from_r(value: Any) -> Any:
+    if isinstance(value, Handle):
+        return value.target
+    if isinstance(value, bytes | bytearray):
+        return RFrame(bytes(value))
+    if isinstance(value, dict):
+        return {key: _from_r(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_from_r(each) for each in value]
+    # R writes 2 for 2.0.
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _to_r(value: Any) -> Json:
+    """Each has a `kind`."""
+    if isinstance(value, pd.DataFrame):
+        is_keyed = any(value.index.names) and value.columns.inferred_type == "string"
+        table = value.reset_index(allow_duplicates=True) if is_keyed else value
+        columns = [_column(column) for _, column in table.items()]
+        rows = None if is_keyed else _names(value.index)
+        return {"kind": "frame", "names": _labels(table.columns), "columns": columns, "rows": rows}
+    if isinstance(value, pd.Series):
+        return _column(value) | {"names": _names(value.index)}
+    if isinstance(value, Mapping):
+        names = ["all" if key is None else str(key) for key in value]
+        return {"kind": "list", "names": names, "items": list(map(_to_r, value.values()))}
+    if type(value) in (list, tuple):
+        if all(isinstance(each, str) for each in value):
+            return _column(pd.Series(list(map(str, value)), dtype=object))
+        return {"kind": "list", "items": list(map(_to_r, value))}
+    if value is None or isinstance(value, bytearray):
+        return {"kind": "plain", "value": value}
+    if isinstance(value, str | int | float | np.generic | datetime.date):
+        return _column(pd.Series([str(value) if isinstance(value, str) else value]))
+    return {"kind": "object", "handle": Handle(value), "class": type(value).__name__}
+
+
+def _labels(index: pd.Index) -> list[str]:
+    return [" ".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in index]
+
+
+def _names(index: pd.Index) -> list[str] | None:
+    return None if isinstance(index, pd.RangeIndex) else _labels(index)
+
+
+def _column(column: pd.Series) -> Json:
+    column = column.astype(object) if column.dtype == "category" else column
+    kind, absent = pd.api.types.infer_dtype(column, skipna=True), column.isna().to_numpy()
+
+    def packed(kind: str, values: np.ndarray, **more: Any) -> Json:
+        return {"kind": kind, "bytes": bytearray(values.tobytes()), **more}
+
+    if kind in ("floating", "mixed-integer-float"):
+        return packed("double", column.to_numpy(float, na_value=np.nan))
+    if kind in ("integer", "boolean"):
+        whole = column.to_numpy(np.int64, na_value=0)
+        if abs(whole).max(initial=0) < -NA_INTEGER:
+            return packed(kind, np.where(absent, NA_INTEGER, whole).astype(np.int32))
+        return packed("integer64", np.where(absent, np.iinfo(np.int64).min, whole))
+    codes, labels = pd.factorize(column)
+    codes = np.where(codes < 0, NA_INTEGER, codes + 1).astype(np.int32)
+    return packed("date" if kind == "date" else "text", codes, levels=_labels(labels))

@@ -1,0 +1,23 @@
+\name{ratings}
+\alias{ratings}
+\alias{validate}
+\alias{report}
+\title{Ratings, Their Checks, and the Report}
+\description{
+\code{ratings} gives one figure for each teacher. \code{validate} checks that the ratings are stable,
+predict, and do not follow which students a teacher was given. \code{report} writes HTML pages.
+}
+\usage{
+ratings(fit, ...)
+validate(fit, ...)
+report(fit, path, ...)
+}
+\arguments{
+\item{fit}{from \code{\link{jaxvam}} or \code{\link{load_fit}}.}
+\item{path}{a file or, with \code{each}, a folder.}
+\item{\dots}{for \code{ratings}: \code{by}, \code{years}, \code{subjects}, \code{grades},
+  \code{min_students} and \code{cuts}. For \code{validate}: \code{by}. For \code{report}: those of
+  \code{ratings} but \code{by}, and \code{school}, \code{teacher}, \code{each}, \code{title},
+  \code{names} and \code{students}.}
+}
+\value{A data frame; for \code{report}, its path.}

@@ -1,0 +1,4 @@
+library(testthat)
+library(jaxvam)
+
+test_check("jaxvam")
