@@ -140,9 +140,9 @@ def own_columns(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A chunk's `cell`, `rest` and `to_columns`. For accuracy, its own columns are orthonormal."""
     x, grid = design.x, design.records.grid[chosen]
-    scores, places = grid[grid >= 0], np.nonzero(grid >= 0)
+    scores, (record, place) = grid[grid >= 0], np.nonzero(grid >= 0)
     cell, rest = np.zeros((size, grid.shape[1]), int), np.zeros((size, grid.shape[1], n_rest + 1))
-    cell[places], rest[*places, -1] = x.cell[scores] + 1, design.y[scores]
+    cell[record, place], rest[record, place, -1] = x.cell[scores] + 1, design.y[scores]
     cell, of_cells = own_cells(
         cell, x.counts**-0.5, 0, n_cells, np.zeros(0, int), design.n_fixed + 1
     )
@@ -150,7 +150,7 @@ def own_columns(
     of_rest[-1, -1] = 1.0
     if len(own := x.met(scores)):
         basis, corner = np.linalg.qr(x.centred(scores, own))
-        rest[*places, : len(corner)] = basis
+        rest[record, place, : len(corner)] = basis
         of_rest[: len(corner), design.event_columns.stop : -1] = corner @ design.to_rest[own]
     return cell, rest, np.vstack([of_cells, of_rest])
 

@@ -120,7 +120,7 @@ def _weighed_moments(
             return residual, residual - chunk.spread(effects), latent
 
         residual, first, latent = parts_of(left)
-        _, second, latent = parts_of(right) if right is not left else (None, first, latent)
+        second, latent = parts_of(right)[1:] if right is not left else (first, latent)
         weighed = chunk.weigh(precisions, first[:, :, :1])
         cross = _outer(chunk.collect(chunk.weigh(precisions, residual)), latent)
         squares = of_means = chunk.to_patterns @ _outer(first, second)

@@ -86,7 +86,8 @@ def find_priors(roster: Roster) -> Priors:
     errors = np.zeros(len(roster.y)) if roster.error is None else roster.error
     values, variances = np.append(roster.y, np.nan)[earlier], np.append(errors**2, 0.0)[earlier]
     in_data, is_usual = (years >= 0)[roster.year], _usual_priors(roster, earlier >= 0)
-    reason, gap = -(earlier >= 0).any(1).astype(np.int8), np.zeros(len(roster.y), np.int32)
+    reason, gap = np.zeros(len(roster.y), np.int8), np.zeros(len(roster.y), np.int32)
+    reason[(earlier >= 0).any(1)] = -1
     gap_group: list[int] = []
     tables, bridged = [], {}
     for group, (rows, after_break) in enumerate(_groups(roster, years, is_usual)):

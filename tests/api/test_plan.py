@@ -2,14 +2,19 @@
 
 import dataclasses
 import json
+import re
 
 import pandas as pd
 import pytest
 from support import plug_in_fit, quiet_fit
 
 import jaxvam
+from jaxvam.api.pipeline import foresee
 from jaxvam.cli import main
 from jaxvam.engine import choose, planning
+from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.build import read_roster
 
 pytest.importorskip("sksparse")
 
@@ -43,7 +48,7 @@ def test_a_slow_machine_has_the_same_plan_and_is_still_exact(data, monkeypatch):
 
 
 def test_the_plan_is_what_the_fit_does(data, monkeypatch):
-    for limit in ("SAMPLED", "OBSERVED_ERRORS", "EXPLORED"):
+    for limit in ("INTERVAL_BUDGET", "OBSERVED_ERRORS", "EXPLORED"):
         monkeypatch.setattr(planning, limit, 0)
     fit = quiet_fit(data, n_starts=2)
     assert (fit.plan.intervals, fit.intervals) == ("plug-in", "plug-in")
@@ -52,6 +57,18 @@ def test_the_plan_is_what_the_fit_does(data, monkeypatch):
     assert "may be too narrow" in fit.summary()
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.plan.intervals = "integrated"
+
+
+def test_more_data_gets_fewer_draws_and_more_time():
+    plans, times = [], []
+    for n_students in (100, 3000, 8000, 60_000):
+        data = jaxvam.simulate("ZP", n_students=n_students, class_size=100, grades=[3, 4]).data
+        roster = read_roster(data, None, ReadOptions(grade="grade"))
+        plan, words = foresee(roster, ModelOptions("ZP"), RunOptions())
+        plans.append(plan)
+        times.append(int(re.search(r"to (\d+) seconds", words)[1]))
+    assert [plan.draws for plan in plans] == [32, 32, 8, 0] and plans[-1].intervals == "plug-in"
+    assert times == sorted(times) and times[0] < times[-1]
 
 
 def test_a_loaded_fit_follows_its_stored_plan(data, tmp_path, monkeypatch):
@@ -67,7 +84,8 @@ def test_the_command_shows_and_writes_it(data, tmp_path, capsys):
     data.to_csv(path := tmp_path / "scores.csv", index=False)
     assert main(["check", str(path)]) == 0
     shown = capsys.readouterr().out.partition("\nPlan\n")[2]
-    assert "integrated if a variance is uncertain" in shown and "observed information" in shown
+    assert re.search(r"roughly \d+ to \d+ seconds", " ".join(shown.split()))
+    assert "points if a variance is uncertain" in shown and "observed information" in shown
     assert main(["check", str(path), "--solver", "cg", "--probes", "12"]) == 0
     shown = capsys.readouterr().out.partition("\nPlan\n")[2]
     assert "12 an E-step" in shown and "average information" in shown

@@ -85,3 +85,9 @@ def test_a_roster_of_another_size_is_not_padded():
         300,
         1000,
     ]
+
+
+def test_one_model_with_and_without_errors():
+    data = jaxvam.simulate("ZP", n_students=300, error=0.3).data
+    plain = plug_in_fit(data, persistence="ZP")
+    assert plug_in_fit(data, persistence="ZP", error="csem").loglik > plain.loglik

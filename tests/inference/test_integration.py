@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,9 +13,11 @@ from support import case, quiet_fit
 import jaxvam
 from jaxvam.cli import main
 from jaxvam.engine import choose, planning
-from jaxvam.inference.integration import chains, sample
+from jaxvam.engine.engine import Engine
+from jaxvam.inference.integration import chains, normal, sample
 
 VP = {"persistence": "VP"}
+SAMPLED = VP | {"intervals": "integrated"}
 FOUND = ["integrated_mean", "integrated_sd", "lower", "upper"]
 N_STUDENTS, N_TEACHERS, SEED = 36, 3, 0
 
@@ -114,14 +117,59 @@ def fit(data):
 def test_they_are_the_posteriors(seed, deviation, solver):
     if solver == "cholmod":
         pytest.importorskip("sksparse")
+    errors = off_the_posterior(seed, deviation, **SAMPLED, solver=solver)
+    assert errors[:, :2].max() < 0.1 and errors[:, 2:].max() < 0.3
+
+
+@pytest.mark.parametrize(("seed", "deviation"), [(SEED, 0.1), (2, 0.3), case(1, 0.4, usual=False)])
+def test_the_default_is_near_it_even_with_three_teachers(seed, deviation):
+    """docs/inference.md states these bounds."""
+    errors = off_the_posterior(seed, deviation, **VP)
+    assert errors[:, :2].max() < 0.2 and errors[:, 2:].max() < 0.5
+
+
+def test_the_default_compiles_nothing_more_and_keeps_to_its_budget(monkeypatch):
+    data, compiled, calls = school(5, 0.2), [], []
+
+    def listen(event, seconds, fun_name="", **_):
+        compiled.extend([fun_name] * event.endswith("backend_compile_duration"))
+
+    def counted(engine, function, split, wholes, *more):
+        calls.extend([function.__name__] * len(wholes))
+        return run_each(engine, function, split, wholes, *more)
+
+    run_each = Engine.run_each
+    monkeypatch.setattr(Engine, "run_each", counted)
+    quiet_fit(data, **VP, intervals="plug-in")
+    n_plain = calls.count("e_step")
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        fit = quiet_fit(data, **VP)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    added = calls.count("e_step") - 2 * n_plain
+    assert fit.intervals == "integrated" and compiled == []
+    assert fit.plan.draws < added <= fit.plan.draws + normal.MOST_STEPS + 1
+
+
+def test_the_centre_allows_for_the_means_as_reml_does():
+    data = jaxvam.simulate("ZP", n_students=100, grades=[3, 4], seed=3).data
+    widths = [
+        quiet_fit(data, grade="grade", persistence="ZP", reml=reml).teacher_effects["integrated_sd"]
+        for reml in (False, True)
+    ]
+    np.testing.assert_allclose(*widths, rtol=0.03)
+
+
+def off_the_posterior(seed, deviation, **options):
+    """In its deviations."""
     data = school(seed, deviation)
-    fit = quiet_fit(data, **VP, solver=solver)
+    fit = quiet_fit(data, **options)
     sums = np.vstack([np.eye(8), [1, -1, 0, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 1, -1, 0]])
     tables = [fit.fixed_effects, fit.teacher_effects, fit.contrast([1, -1])]
     found = np.vstack([*(table[FOUND] for table in tables), fit.difference(3, 4)[FOUND]])
     expected = importance_sampled(data, sums, 200_000 if deviation > 0.3 else 40_000)
-    errors = np.abs(found - expected) / expected[:, 1:2]
-    assert errors[:, :2].max() < 0.1 and errors[:, 2:].max() < 0.3
+    return np.abs(found - expected) / expected[:, 1:2]
 
 
 def test_the_rest_is_maximum_likelihood(data, fit):
@@ -171,6 +219,28 @@ def test_the_command_says_which_it_used(data, fit, tmp_path, capsys):
     np.testing.assert_allclose(written[FOUND], fit.teacher_effects[FOUND], atol=0.5)
 
 
+def test_the_command_keeps_the_fit_if_sampling_is_interrupted(
+    data, fit, tmp_path, monkeypatch, capsys
+):
+    def interrupt(*given):
+        raise KeyboardInterrupt
+
+    data.to_csv(tmp_path / "scores.csv")
+    words = ["fit", str(tmp_path / "scores.csv"), "--persistence=VP", "--intervals=integrated"]
+    words += ["--no-cache", "--out", str(out := tmp_path / "out")]
+    with monkeypatch.context() as patch:
+        patch.setattr(chains.Chains, "warm_up", interrupt)
+        assert main(words) == 130
+    assert "Log-likelihood" in capsys.readouterr().out and (out / "report.html").exists()
+    kept = jaxvam.load(out / "fit.jaxvam")
+    assert kept.intervals == "plug-in" and kept.loglik == pytest.approx(fit.loglik)
+    assert main(words) == 0
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary["intervals"] == jaxvam.load(out / "fit.jaxvam").intervals == "integrated"
+    assert sorted(summary["files"]) == sorted(path.name for path in out.iterdir())
+    assert "integrated_sd" in pd.read_csv(out / "ratings.csv")
+
+
 def test_groups_slopes_and_subjects_get_them_too():
     model = {"persistence": "ZP", "groups": {"school": "ZP"}, "slopes": "x"}
     rows = jaxvam.simulate(**model, subjects=["a", "b"], n_students=120, n_years=1, class_size=10)
@@ -197,13 +267,15 @@ def test_data_too_large_to_integrate_is_told_so(data, monkeypatch):
 def test_chains_that_stick_draw_a_warning(data, fit, monkeypatch):
     monkeypatch.setattr(chains, "ACCEPTANCE", -2)  # so the steps grow until none is taken
     monkeypatch.setattr(sample, "MOST_MOVES", sample.FIRST_LOOK)
-    (warning,) = set(quiet_fit(data, **VP).warnings) - set(fit.warnings)
+    (warning,) = set(quiet_fit(data, **SAMPLED).warnings) - set(fit.warnings)
     assert "poor sample" in warning
 
 
-def test_a_sampler_that_breaks_down_does_not_cost_the_fit(data, fit, monkeypatch):
+@pytest.mark.parametrize("options", [VP, SAMPLED])
+def test_a_sampler_that_breaks_down_does_not_cost_the_fit(options, data, fit, monkeypatch):
+    monkeypatch.setattr(normal, "_at", lambda *given: None)
     monkeypatch.setattr(chains.Chains, "warm_up", lambda *given: np.linalg.cholesky([[-1.0]]))
-    broken = quiet_fit(data, **VP)
+    broken = quiet_fit(data, **options)
     assert (broken.intervals, broken.loglik) == ("plug-in", fit.loglik)
     assert "could not be sampled" in broken.warnings[-1]
 

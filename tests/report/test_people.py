@@ -8,6 +8,7 @@ import pytest
 from support import rows
 
 import jaxvam
+import jaxvam.report
 from jaxvam.errors import Message
 from jaxvam.options.rating import RatingOptions
 
@@ -204,3 +205,32 @@ def test_whose_report_must_be_clear(fit, tmp_path):
     )
     with pytest.raises(jaxvam.DataError, match="name their column with school="):
         jaxvam.Fit(dataclasses.replace(fit._record, roster=roster)).report(tmp_path / "r", school=1)
+
+
+def test_schools_pages_have_an_index_that_names_no_teacher(fit, data, path, browser, tmp_path):
+    names = {"campus-S1": AWKWARD, "campus-S2": "Hill", "campus-S3": "Dale"}
+    fit.report(tmp_path, each="school", min_students=LEAST, names=names)
+    page, whole = browser.new_page(), browser.new_page()
+    page.goto((tmp_path / "index.html").as_uri())
+    whole.goto(path.as_uri())
+    listed = rows(page.locator("#schools"))
+    assert sorted(row[1:] for row in listed) == sorted(
+        r[1:] for r in rows(whole.locator("#schools"))
+    )
+    assert len(listed) == data["school"].nunique() and not re.search(r"teacher-\d", page.content())
+    page.get_by_role("link", name=AWKWARD).click()
+    assert AWKWARD in page.locator("#school-view h2").first.inner_text()
+    page.close()
+    whole.close()
+
+
+def test_a_state_s_report_lists_schools_alone(fit, data, path, visit, tmp_path, monkeypatch):
+    monkeypatch.setattr(jaxvam.report, "MOST_LISTED", 5)
+    fit.report(state := tmp_path / "state.html", min_students=LEAST)
+    page = visit(state).page
+    assert len(rows(page.locator("#schools"))) == data["school"].nunique()
+    assert "--each school" in page.locator("#schools").inner_text()
+    assert page.locator("#trust").is_visible() and not page.locator("#teachers, .listing").count()
+    assert "teacher-3" not in page.locator("#people").text_content()
+    targets = page.eval_on_selector_all("#district-view nav a", "all => all.map(a => a.hash)")
+    assert targets and all(page.locator(target).count() for target in targets)

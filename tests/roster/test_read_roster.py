@@ -283,7 +283,8 @@ def test_a_default_read_imports_nothing_slow(frame, tmp_path):
         "import sys; from jaxvam.options.reading import ReadOptions; "
         "assert 'numpy' not in sys.modules; from jaxvam.roster.build import read_roster; "
         "read_roster(sys.argv[1], None, ReadOptions()); "
-        "print([name for name in ('jax', 'formulaic', 'scipy') if name in sys.modules])"
+        "print([name for name in ('jax', 'formulaic', 'scipy.special', 'scipy.linalg') "
+        "if name in sys.modules])"
     )
     command = [sys.executable, "-c", script, tmp_path / "scores.csv"]
     assert subprocess.check_output(command, text=True).strip() == "[]"

@@ -1,6 +1,7 @@
 """The solvers against each other on a district large enough to have structure, and their choice."""
 
 import re
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from support import assert_close, plug_in_fit
 
 import jaxvam
-from jaxvam.engine import choose
+from jaxvam.engine import choose, devices
 from jaxvam.engine import engine as engine_module
 from jaxvam.engine.engine import Engine, survey
 from jaxvam.model.design import build_design
@@ -21,6 +22,7 @@ from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.starts import moment_start
 from jaxvam.solvers import linalg
+from jaxvam.solvers.cg.lanczos import conjugate_gradients
 from jaxvam.solvers.cg.runs import plan_runs
 from jaxvam.solvers.csr import to_csr
 
@@ -66,7 +68,7 @@ def test_exact_solvers_agree_with_their_derivatives(engines, monkeypatch):
 
 
 def loops(module):
-    """The text of each innermost loop of a lowered program, with the functions that it calls."""
+    """The text of each loop of a lowered program, with the functions that it calls."""
     functions = dict(re.findall(r"^  func\.func \w+ @(\S+?)\((.*?)^  }", module, re.M | re.S))
 
     def expanded(text):
@@ -75,8 +77,7 @@ def loops(module):
         )
 
     pattern = r"^( +)\S+ = stablehlo\.while(.*?^\1} do {.*?^\1})"
-    found = [expanded(body) for _, body in re.findall(pattern, module, re.M | re.S)]
-    return [loop for loop in found if "stablehlo.while" not in loop]
+    return [expanded(body) for _, body in re.findall(pattern, module, re.M | re.S)]
 
 
 def test_the_product_without_scatter_is_the_same_product():
@@ -124,9 +125,29 @@ def test_only_cholmod_leaves_the_device(engines, solver, monkeypatch):
     if solver == "cg":
         for text in texts:
             # Only CG's loop asks whether any column is unfinished.
-            (inner,) = (loop for loop in loops(text) if "applies stablehlo.or" in loop)
+            inner = min((loop for loop in loops(text) if "applies stablehlo.or" in loop), key=len)
             assert "stablehlo.gather" in inner and "stablehlo.scatter" not in inner
         assert any("stablehlo.scatter" in loop for loop in loops(texts[0]))  # outside CG's own
+
+
+def test_a_card_s_extra_steps_of_cg_change_nothing(monkeypatch):
+    rng = np.random.default_rng(0)
+    links, rhs = rng.normal(size=(60, 60)) / 40, rng.normal(size=(60, 3)) * [1, 1e-3, 1]
+
+    def solved(platform):
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda now, **ways: ways[platform](now))
+        with jax.enable_x64(True):
+            end = conjugate_gradients(
+                lambda x: (links + links.T) @ x, lambda x: x, lambda a, b: (a * b).sum(0),
+                0 * rhs, rhs, np.full(3, 1e-9), 1,
+            )  # fmt: skip
+            found = [end.solution, end.shifted_solution, end.shrinkage, end.log_quadrature]
+            return int(end.steps), list(map(np.asarray, found))
+
+    (n_steps, on_cpu), (n_more, on_card) = solved("cpu"), solved("default")
+    assert n_more > n_steps
+    for ours, right in zip(on_card, on_cpu, strict=True):
+        assert_close(ours, right, 1e-12)
 
 
 def test_auto_prefers_an_exact_solver_until_it_is_much_slower(data, monkeypatch):
@@ -151,6 +172,23 @@ def test_a_named_solver_that_cannot_fit_is_refused(solver, monkeypatch):
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has a GPU")
-def test_a_missing_gpu_names_the_extra(data):
-    with pytest.raises(jaxvam.DataError, match=r"\[cuda\]"):
+@pytest.mark.parametrize(
+    ("plugins", "has_driver", "platforms", "cause"),
+    [
+        ([], True, "", r"\[cuda\].*\[cuda13\]"),
+        (["xla_cuda12"], False, "", "driver is not"),
+        (["xla_cuda12"], True, "cpu", "JAX_PLATFORMS=cpu"),
+        (["xla_cuda13"], True, "", "nvidia-smi"),
+    ],
+)
+def test_a_missing_gpu_is_explained(plugins, has_driver, platforms, cause, data, monkeypatch):
+    def load(name):
+        if not has_driver:
+            raise OSError(name)
+
+    found = [SimpleNamespace(name=name) for name in plugins]
+    monkeypatch.setattr(devices, "metadata", SimpleNamespace(entry_points=lambda group: found))
+    monkeypatch.setattr(devices, "ctypes", SimpleNamespace(CDLL=load))
+    monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    with pytest.raises(jaxvam.DataError, match=cause):
         plug_in_fit(data, device="gpu")

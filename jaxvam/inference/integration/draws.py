@@ -50,9 +50,9 @@ def in_sums(engine: Engine, steps: Steps, sums: Sums) -> Mixture:
     for stacked, factors in steps:
         for n, factor in enumerate(factors):
             given = Given._make(each[n] for each in stacked)
-            latent = sums.effects @ effects.loadings(given.theta)
+            latent = sums.effects @ effects.loadings(theta := np.asarray(given.theta))
             mean, variance = given.moments(latent, fixed, exact_forms(engine, factor, latent))
             if sums.unseen is not None:
-                variance += sums.unseen @ effects.new_variances(given.theta)
+                variance += sums.unseen @ effects.new_variances(theta)
             parts.append([mean + offset, variance])
     return Mixture(*np.stack(parts, axis=1))
