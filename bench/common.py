@@ -90,7 +90,7 @@ def state_files(folder: Path, per_grade: int) -> tuple[Path, list[str], Path]:
     """The scores, the flags that read them, and the true effects."""
     own = folder / f"state-{per_grade}"
     if not (own / "truth.csv").exists():
-        _write_apart(_write_state, own, per_grade)
+        apart(_write_state, own, per_grade)
     flags = ["--links", str(own / "links.csv"), "--subject", "subject", "--grade", "grade"]
     return own / "scores.csv", flags, own / "truth.csv"
 
@@ -114,11 +114,11 @@ def star_file(folder: Path) -> Path:
 def district_file(folder: Path, scale: float = 1, districts: int = 1) -> Path:
     path = folder / f"district-{scale:g}-{districts}.csv"
     if not path.exists():
-        _write_apart(_write_district, path, scale, districts)
+        apart(_write_district, path, scale, districts)
     return path
 
 
-def _write_apart(write: Callable, *arguments: object) -> None:
+def apart(write: Callable, *arguments: object) -> None:
     """In a process of its own, since a child's peak memory starts from its parent's."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pool.submit(write, *arguments).result()

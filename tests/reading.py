@@ -63,6 +63,7 @@ def content():
             arrays += [each.subject, each.stage]
         arrays += [] if roster.error is None else [roster.error]
         arrays += [trait.values for trait in roster.traits.values()]
-        return [array.tolist() for array in arrays] + [roster.fixed_names]
+        arrays += [] if roster.events is None else [roster.events.is_yes, roster.events.x[:]]
+        return [array.tolist() for array in arrays] + [roster.term_names]
 
     return plain

@@ -1,5 +1,6 @@
 """The manual's Python examples run, page by page, and its links lead somewhere."""
 
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -12,6 +13,7 @@ from support import case
 
 import jaxvam
 from jaxvam.cli import main
+from jaxvam.cli.arguments import build_parser, flag_of
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -93,11 +95,67 @@ def test_the_analysts_year_runs(more, tmp_path, monkeypatch, capsys):
     assert 0.2 < pd.read_csv("projections.csv")["probability"].mean() < 0.8
 
 
+def anchors(page):
+    """As GitHub makes them. scripts/docs checks the site's."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    titles = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
 def test_links_lead_somewhere():
+    pattern = r"\]\((?!http)([^)#]*)#?([^)]*)\)"
     links = [
-        (p, link) for p in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", p.read_text())
+        (page.parent / (path or page.name), anchor)
+        for page in PAGES
+        for path, anchor in re.findall(pattern, page.read_text())
     ]
-    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+    assert len(links) > 100 and [path for path, _ in links if not path.exists()] == []
+    assert [
+        (path, anchor) for path, anchor in links if anchor and anchor not in anchors(path)
+    ] == []
+    assert set(PAGES[1:]) <= {path for path, _ in links}
+
+
+def test_the_readmes_commands_rate_its_district(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXVAM_CACHE_DIR", str(tmp_path / "cache"))
+    exec(examples(PAGES[0])[0], {})
+    text = PAGES[0].read_text()
+    lines = text.replace("\\\n", "").splitlines()
+    commands = [line for line in lines if re.match(r"jaxvam (fit|validate|report) ", line)]
+    assert [main(shlex.split(line, comments=True)[1:]) for line in commands] == [0, 0, 0]
+    assert capsys.readouterr().err == "" and "Warning" not in Path("pages/index.html").read_text()
+    assert pd.read_csv("results/ratings.csv")["level"].nunique() == 5 and text.count("\n") <= 120
+
+
+def test_help_agrees_with_the_manual():
+    verbs = build_parser().verbs
+    flags = {
+        flag for verb in verbs.values() for each in verb.actions for flag in each.option_strings
+    }
+    manual = {page.name: page.read_text() for page in PAGES}
+    in_words = "".join(text for name, text in manual.items() if name != "benchmarks.md")
+    in_words = re.sub(
+        r"`[^`\n]*(bench/|--cost|--sgp|--xla)[^`\n]*`|^docker .*|\(.*?\.md#.*?\)",
+        "",
+        in_words,
+        flags=re.M,
+    )
+    named = set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", in_words))
+    assert named - flags == {"--user"}  # Docker's
+    keywords = inspect.signature(jaxvam.fit).parameters
+    assert flags - named - set(map(flag_of, keywords)) == {"-h", "--no-progress"}
+
+    table = manual["api.md"].partition("## Keywords of `fit`")[2].partition("\n## ")[0]
+    for action in verbs["fit"].actions:
+        if action.dest in keywords and (stated := re.search(r"default: (.*)\)", action.help)):
+            default = stated[1] % {"default": action.default}
+            (row,) = (
+                line
+                for line in table.splitlines()
+                if f"`{action.dest}`" in line.partition(" | ")[0]
+            )
+            assert default.replace("e-07", "e-7") in row, action.dest
 
 
 def test_the_api_page_lists_the_public_surface():

@@ -126,8 +126,8 @@ def fit(
         compare_by: columns, such as poverty, that the ratings are checked against. They are kept
             for `Fit.validate`, and are no part of the model.
         reml: restricted maximum likelihood.
-        intervals: "integrated" carries the uncertainty of the variances into `lower` and `upper`;
-            "plug-in" takes the variances as known; "auto" integrates where that matters.
+        intervals: "integrated" samples the variances, to carry their uncertainty into `lower` and
+            `upper`; "plug-in" takes them as known; "auto" approximates that where it matters.
         method: "accelerated", or "em" for the paper's plain EM.
         solver: "auto", "dense", "cholmod" or "cg".
         tol: the relative change in log-likelihood at which to stop.

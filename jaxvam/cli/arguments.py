@@ -14,8 +14,10 @@ from jaxvam.options.fitting import (
     ACROSS_SUBJECTS,
     BASELINES,
     DEVICES,
+    FEWEST_PROBES,
     INTERVALS,
     METHODS,
+    MOST_PROBES,
     PERSISTENCES,
     RESIDUALS,
     SOLVERS,
@@ -126,7 +128,9 @@ def build_parser() -> Parser:
 
     fitting = (_reading, _model, _search, _running)
     command("fit", "fit a model to a file of scores", _results, *fitting, _resuming, _machines)
-    command("check", "show how a file is read, without fitting", _reading, _model, _search)
+    command(
+        "check", "show how a file is read, and what a fit would take", _reading, _model, _search
+    )
     compare = command(
         "compare", "fit several persistence models and compare them",
         _reading, _several_models, _search, _running,
@@ -203,7 +207,9 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 
 def _model(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("model")
-    _option(group, "persistence", "how a teacher's effect lasts", choices=PERSISTENCES)
+    _option(
+        group, "persistence", "how a teacher's effect stays with the students", choices=PERSISTENCES
+    )
     _rest_of_model(group)
 
 
@@ -254,7 +260,13 @@ def _search(parser: argparse.ArgumentParser) -> None:
     _option(group, "tol", "the relative change in log-likelihood to stop at", metavar="X")
     _option(group, "max_iter", "the most E-steps for each start", metavar="N")
     _option(group, "n_starts", "how many starts to climb from", metavar="N")
-    _option(group, "probes", "random vectors for cg (default: 6 to 128)", type=int, metavar="N")
+    _option(
+        group,
+        "probes",
+        f"random vectors for cg (default: {FEWEST_PROBES} to {MOST_PROBES})",
+        type=int,
+        metavar="N",
+    )
     _option(group, "seed", "for all that is random", metavar="N")
 
 
@@ -278,7 +290,12 @@ def _resuming(parser: argparse.ArgumentParser) -> None:
 def _results(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("results")
     group.add_argument("--out", metavar="DIR", help="write the results to this folder")
-    _option(group, "intervals", "integrated ones allow for uncertain variances", choices=INTERVALS)
+    _option(
+        group,
+        "intervals",
+        "for uncertain variances, auto approximates and integrated samples",
+        choices=INTERVALS,
+    )
     group.add_argument(
         "--standard-errors", action="store_true", help="of the variance parameters too"
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxvam.em.bundles import are_apart
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
-from jaxvam.options.fitting import RunOptions
+from jaxvam.options.fitting import FEWEST_PROBES, MOST_PROBES, RunOptions
 from jaxvam.options.plan import Plan
 from jaxvam.solvers.cg.plan import cg_work
 from jaxvam.solvers.dense.clusters import Clusters
@@ -38,7 +38,9 @@ def make_plan(
 ) -> Plan:
     n_scores, n_free, events = design.n_observations, design.structure.n_free, design.events
     work = clusters().flops if pairs.n_effects <= MOST_COUNTED else math.inf
-    probes = options.probes or int(np.clip(PROBE_BUDGET // pairs.n_effects, 6, 128))
+    probes = options.probes or int(
+        np.clip(PROBE_BUDGET // pairs.n_effects, FEWEST_PROBES, MOST_PROBES)
+    )
     by_cg = cg_work(pairs, count_columns(design, probes), n_free)
     is_exact = work <= EXACT if options.solver == "auto" else options.solver != "cg"
     observed = 4 * n_free * work if is_exact else math.inf

@@ -14,6 +14,7 @@ ACROSS_SUBJECTS = ("correlated", "independent")
 BASELINES = ("auto", "intake", "teacher")
 METHODS = ("accelerated", "em")
 SOLVERS = ("auto", "dense", "cholmod", "cg")
+FEWEST_PROBES, MOST_PROBES = 6, 128  # that CG takes unasked
 INTERVALS = ("auto", "integrated", "plug-in")
 DEVICES = ("auto", "cpu", "gpu")
 RESERVED_GROUP_NAMES = ("teacher", "student", "residual", "persistence", "correlation")

@@ -36,6 +36,9 @@ READING = {
     "error": ("share", {}),
     "reliability": (0.9, {}),
     "compare_by": (["x"], {}),
+    "outcome": ("passed", {}),
+    "outcome_formula": ("x", {"outcome": "passed"}),
+    "missing": ("both", {"score": "gappy"}),
     "year_order": (["2", "1"], {}),
     "year_spacing": ([0, 0.5], {"persistence": "decay"}),
     "duplicates": ("last", {"data": "subjects.csv", "duplicates": "first"}),
@@ -98,7 +101,7 @@ IDLE_FLAGS = [
 ]
 # tests/cli tries each of these.
 NO_KEYWORD = "out standard_errors min_students no_report no_cache distributed coordinator "
-NO_KEYWORD += "num_processes process_id join_seconds bootstrap title names cuts settings"
+NO_KEYWORD += "num_processes process_id join_seconds bootstrap title names cuts settings no_score"
 
 
 @pytest.fixture(scope="module")
@@ -117,6 +120,7 @@ def folder(tmp_path_factory):
         x=np.sin(data.index), pupil=data["student"] + 1, wave=3 - data["year"], share=0.5,
         grade=data["year"] + 2, income=[f"{n % 7 + 1}.{n % 9}00" for n in data["student"]],
     )  # fmt: skip
+    data = data.assign(passed=data["student"] % 2, gappy=data["y"].mask(data["x"] > 0.9))
     data.to_csv(folder / "scores.csv", index=False)
     links = data[["student", "year"]].assign(teacher="Łoś" + data["teacher"], weight=1.5)
     links.to_csv(folder / "links.csv", index=False, encoding="cp1250")
