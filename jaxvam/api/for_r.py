@@ -6,8 +6,9 @@ its version and NumPy's.
 
 import datetime
 import importlib
+import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.annotations import Json
-from jaxvam.errors import DataError, FitWarning
+from jaxvam.errors import DataError, FitWarning, require_choice
 from jaxvam.tables.formats.r.streams import NA_INTEGER
 from jaxvam.tables.sources import RFrame
 
@@ -30,21 +31,17 @@ class Handle:
 
 
 def call(owner: Handle | str, name: str, arguments: list, keywords: dict | list) -> Json:
-    """A member of an object or a module; called, unless it is a value and nothing is given."""
+    """A member of an object or a module; called, unless it is a value."""
     found: Json = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         try:
             member = getattr(_target(owner), name)
             if callable(member):
-                member = member(*map(_from_r, arguments), **_from_r(keywords or {}))
+                member = _called(member, _from_r(arguments), _from_r(keywords or {}))
             found["value"] = _to_r(member)
         except DataError as error:
             found["error"] = {"message": str(error), "code": error.code}
-        except TypeError as error:
-            if error.__traceback__ and _is_deep(error.__traceback__, name):
-                raise
-            found["error"] = {"message": f"{error}.", "code": "bad-option"}
     found["warnings"] = [
         {"message": str(each.message), "code": getattr(each.message, "code", "")}
         for each in caught
@@ -53,11 +50,18 @@ def call(owner: Handle | str, name: str, arguments: list, keywords: dict | list)
     return found
 
 
-def _is_deep(trace: Any, name: str) -> bool:
-    """Whether the call got past its arguments."""
-    return trace is not None and (
-        trace.tb_frame.f_code.co_name == name or _is_deep(trace.tb_next, name)
-    )
+def _called(function: Callable, arguments: Sequence, keywords: Json) -> Any:
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*arguments, **keywords)
+    except TypeError as error:
+        raise DataError(
+            f"{function.__name__}(): {error}. Its arguments are {', '.join(signature.parameters)}.",
+            code="bad-option",
+        ) from None
+    if isinstance(keywords.get("cuts"), int | float):  # in R, one number is a vector too
+        keywords = keywords | {"cuts": [keywords["cuts"]]}
+    return function(*arguments, **keywords)
 
 
 def members(owner: Handle) -> list[str]:
@@ -78,11 +82,10 @@ def picture(name: str, width: float, height: float, *arguments: Any, **keywords:
     from matplotlib.figure import Figure
 
     from jaxvam import plots
-    from jaxvam.errors import require_choice
 
     require_choice("which", name, plots.__all__)
     canvas = FigureCanvasAgg(Figure((width, height), DOTS_AN_INCH, layout="constrained"))
-    getattr(plots, name)(*arguments, **keywords, ax=canvas.figure.subplots())
+    _called(getattr(plots, name), arguments, keywords | {"ax": canvas.figure.subplots()})
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())
     return {"bytes": bytearray(pixels.tobytes()), "height": len(pixels)}

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
@@ -23,7 +23,7 @@ from jaxvam.tables.table import FRAME, Table
 class RFrame:
     """A data frame from the R package, as R's `serialize` gives it."""
 
-    content: bytes
+    content: bytes = field(repr=False)  # a message that quotes an argument must not hold the data
 
 
 def load_table(

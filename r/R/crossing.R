@@ -12,6 +12,9 @@ refuse <- function(..., code) stop(condition(paste0(...), code, "error"))
 run <- function(owner, name, arguments = list(), like = NULL) {
   if (!is.character(owner)) like <- .subset2(owner, "like")
   is_named <- if (is.null(names(arguments))) logical(length(arguments)) else nzchar(names(arguments))
+  if (length(lacking <- Filter(function(each) is.atomic(each) && anyNA(each), arguments[is_named]))) {
+    refuse(names(lacking)[1], "= holds NA. Give a value, or leave it out.", code = "bad-option")
+  }
   found <- bridge()$call(
     to_python(owner), name,
     lapply(unname(arguments[!is_named]), to_python), lapply(arguments[is_named], to_python)
@@ -76,7 +79,7 @@ from_python <- function(found, like = NULL) {
   value
 }
 
-# bit64 keeps a 64-bit integer in the bits of a double. Without it, they came as doubles.
+# bit64 keeps a 64-bit integer in the bits of a double. Without bit64, they were given as doubles.
 whole_numbers <- function(bits, halves) {
   if (requireNamespace("bit64", quietly = TRUE)) return(structure(bits, class = "integer64"))
   low <- halves[c(TRUE, FALSE)]
@@ -99,6 +102,8 @@ as_given <- function(values, like) {
     factor(as.character(values), levels(like), ordered = is.ordered(like))
   } else if (inherits(like, "integer64")) {
     bit64::as.integer64(values)
+  } else if (inherits(like, "POSIXct") && is.character(values)) {
+    as.POSIXct(values, tz = c(attr(like, "tzone"), "")[1], optional = TRUE)
   } else if (is.double(like) && !is.object(like) && is.numeric(values)) {
     as.double(values)
   } else {
@@ -112,12 +117,17 @@ object <- function(handle, class, like) {
 }
 
 `$.jaxvam_object` <- function(x, name) {
-  if (name == "call") return(.subset2(x, "call"))
+  if (name == "call") {
+    if (!is.null(.subset2(x, "call"))) return(.subset2(x, "call"))
+    refuse("This was not made by a call of jaxvam(). Call that, with the data.", code = "not-in-fit")
+  }
   if (!name %in% .DollarNames(x)) {
     refuse("There is no member '", name, "'. See ?jaxvam for those of a fit.", code = "not-in-fit")
   }
   if (bridge()$is_method(handle_of(x), name)) function(...) run(x, name, list(...)) else run(x, name)
 }
+
+`[[.jaxvam_object` <- function(x, i, ...) if (is.character(i)) `$.jaxvam_object`(x, i) else .subset2(x, i)
 
 .DollarNames.jaxvam_object <- function(x, pattern = "") {
   grep(pattern, unlist(bridge()$members(handle_of(x))), value = TRUE)

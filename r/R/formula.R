@@ -1,10 +1,9 @@
 # An R formula as text for Python. What has no exact twin there is refused.
 
 TERM_OPERATORS <- c("+" = "+", "-" = "-", ":" = ":", "*" = "*", "/" = "/", "^" = "**")
-ARITHMETIC <- c(
-  "+" = "+", "-" = "-", "*" = "*", "/" = "/", "^" = "**", "%%" = "%", "%/%" = "//", "<" = "<",
-  "<=" = "<=", ">" = ">", ">=" = ">=", "==" = "==", "!=" = "!=", "&" = "&", "|" = "|"
-)
+ARITHMETIC <- c("+" = "+", "-" = "-", "*" = "*", "/" = "/", "^" = "**", "%%" = "%", "%/%" = "//")
+COMPARISONS <- c("<", "<=", ">", ">=", "==", "!=")
+OURS <- c("prior", "class_mean")
 FUNCTIONS <- c(
   log = "log", log2 = "log2", log10 = "log10", exp = "exp", sqrt = "np.sqrt", abs = "np.abs",
   log1p = "np.log1p", I = ""
@@ -16,12 +15,15 @@ TRANSFORMS <- list(
   scale = c(center = "center", scale = "scale")
 )
 
-# `data` tells which columns R would take as categories.
+# `data` tells what R would take each column for.
 translate <- function(formula, data = NULL) {
-  is_category <- function(column) is.factor(column) || is.character(column) || is.logical(column)
+  those <- function(test) if (is.data.frame(data)) names(Filter(test, as.list(data)))
   context <- list(
     environment = environment(formula),
-    categories = if (is.data.frame(data)) names(Filter(is_category, as.list(data)))
+    categories = those(function(column) is.factor(column) || is.character(column)),
+    logicals = those(is.logical),
+    numbers = those(is.numeric),
+    times = those(function(column) inherits(column, c("Date", "POSIXt")))
   )
   right <- term(formula[[length(formula)]], context)
   if (length(formula) == 2) right else paste(value(formula[[2]], context), "~", right)
@@ -62,18 +64,23 @@ literal <- function(given, part) {
   if (length(texts) == 1) texts else paste0("[", paste(texts, collapse = ", "), "]")
 }
 
-term <- function(part, context) {
+term <- function(part, context, is_bracketed = FALSE) {
   if (is.name(part)) {
-    name <- column(part)
-    return(if (as.character(part) %in% context$categories) sprintf("C(%s)", name) else name)
+    is_category <- as.character(part) %in% c(context$categories, context$logicals)
+    return(sprintf(if (is_category) "C(%s)" else "%s", column(part)))
   }
-  if (!is.call(part)) return(if (is.numeric(part)) literal(part, part) else untranslatable(part))
+  if (!is.call(part)) {
+    if (!is.numeric(part)) untranslatable(part)
+    if (is_bracketed && part %in% 0:1) untranslatable(part, "Write it outside all brackets.")
+    return(literal(part, part))
+  }
   name <- function_of(part)
-  inner <- function() vapply(as.list(part)[-1], term, "", context)
+  inner <- function() vapply(as.list(part)[-1], term, "", context, is_bracketed || name == "(")
   if (name == "(") return(sprintf("(%s)", inner()))
   if (name %in% names(TERM_OPERATORS)) {
     sides <- if (length(part) == 2) c("", inner()) else inner()
-    return(trimws(paste(sides, collapse = if (name == ":") ":" else sprintf(" %s ", TERM_OPERATORS[name]))))
+    between <- if (name == ":") ":" else sprintf(" %s ", TERM_OPERATORS[name])
+    return(trimws(paste(sides, collapse = between)))
   }
   if (name %in% c("|", "||")) {
     untranslatable(part, "Teachers and students need no term; for others, see groups= and slopes=.")
@@ -81,23 +88,30 @@ term <- function(part, context) {
   if (name == "offset") untranslatable(part, "Subtract it on the left, as in y - x ~ 1.")
   if (name %in% c("factor", "as.factor", "relevel")) return(category(part, context))
   if (name %in% names(TRANSFORMS)) return(transformed(part, context))
-  if (name %in% c("prior", "class_mean")) return(value(part, context))
-  if (!name %in% names(FUNCTIONS)) untranslatable(part)
-  sprintf(if (name == "I") "I%s" else "%s", value(part, context))
+  if (!name %in% c(names(FUNCTIONS), OURS)) untranslatable(part)
+  form <- if (name != "I") "%s" else if (is_logical(part, context)) "C%s" else "I%s"
+  sprintf(form, value(part, context))
+}
+
+is_logical <- function(part, context) {
+  if (!is.call(part)) return(is.logical(part) || as.character(part) %in% context$logicals)
+  name <- function_of(part)
+  if (name %in% c("(", "I")) is_logical(part[[2]], context) else name %in% c(COMPARISONS, "&", "|", "!")
 }
 
 category <- function(part, context) {
-  reference <- ""
+  level <- NULL
   if (function_of(part) == "relevel") {
     matched <- match.call(function(x, ref) NULL, part)
     level <- eval(matched$ref, context$environment)
     if (!is.character(level)) untranslatable(part, "Name the level as text.")
-    reference <- sprintf(", contr.treatment(base=%s)", literal(level, part))
     part <- if (is.name(matched$x)) call("factor", matched$x) else matched$x
   }
   is_plain <- function_of(part) %in% c("factor", "as.factor") && length(part) == 2
   if (!is_plain || !is.name(part[[2]])) untranslatable(part)
-  sprintf("C(%s%s)", column(part[[2]]), reference)
+  if (is.null(level)) return(sprintf("C(%s)", column(part[[2]])))
+  if (as.character(part[[2]]) %in% context$numbers) level <- as.numeric(level)
+  sprintf("C(%s, contr.treatment(base=%s))", column(part[[2]]), literal(level, part))
 }
 
 transformed <- function(part, context) {
@@ -118,13 +132,21 @@ value <- function(part, context) {
   if (!is.call(part)) return(literal(part, part))
   name <- function_of(part)
   if (!is.null(names(part))) untranslatable(part)
+  # Python would compare a category's text, or a date, as a number.
+  operands <- Filter(is.name, as.list(part)[-1])
+  if (any(as.character(operands) %in% c(context$categories, context$times))) untranslatable(part)
   inner <- vapply(as.list(part)[-1], value, "", context)
-  if (name %in% c("prior", "class_mean")) return(sprintf("%s(%s)", name, paste(inner, collapse = ", ")))
+  if (name %in% OURS) return(sprintf("%s(%s)", name, paste(inner, collapse = ", ")))
   if (name == "(") return(inner)
-  if (length(inner) == 1 && name %in% c("-", "+")) return(sprintf("(%s%s)", name, inner))
-  if (length(inner) == 1 && name %in% names(FUNCTIONS)) return(sprintf("%s(%s)", FUNCTIONS[name], inner))
-  if (length(inner) != 2 || !name %in% names(ARITHMETIC)) untranslatable(part)
-  found <- sprintf("(%s %s %s)", inner[1], ARITHMETIC[name], inner[2])
   # In Python a comparison is no number: two of them would add up as "or".
-  if (name %in% c("<", "<=", ">", ">=", "==", "!=")) sprintf("(1 * %s)", found) else found
+  if (length(inner) == 1) {
+    if (name %in% c("-", "+")) return(sprintf("(%s%s)", name, inner))
+    if (name == "!") return(sprintf("(1 * (%s == 0))", inner))
+    if (name %in% names(FUNCTIONS)) return(sprintf("%s(%s)", FUNCTIONS[name], inner))
+  } else if (length(inner) == 2) {
+    if (name %in% c("&", "|")) return(sprintf("(1 * ((%s != 0) %s (%s != 0)))", inner[1], name, inner[2]))
+    if (name %in% COMPARISONS) return(sprintf("(1 * (%s %s %s))", inner[1], name, inner[2]))
+    if (name %in% names(ARITHMETIC)) return(sprintf("(%s %s %s)", inner[1], ARITHMETIC[name], inner[2]))
+  }
+  untranslatable(part)
 }

@@ -2,10 +2,12 @@
 
 jaxvam <- function(formula = NULL, data, ...) {
   call <- match.call()
-  if (missing(data) && !inherits(formula, "formula")) {
-    names(call)[names(call) == "formula"] <- "data"
+  if (is.data.frame(formula) || (missing(data) && !inherits(formula, "formula"))) { # data came first
+    is_swapped <- names(call) %in% c("formula", "data")
+    names(call)[is_swapped] <- ifelse(names(call)[is_swapped] == "data", "formula", "data")
+    given <- if (!missing(data)) data
     data <- formula
-    formula <- NULL
+    formula <- given
   }
   keywords <- list(...)
   for (name in intersect(names(keywords), "outcome_formula")) {

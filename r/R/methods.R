@@ -28,6 +28,15 @@ fixef.jaxvam <- function(object, ...) {
   stats::setNames(table$estimate, table$term)
 }
 
+coef.jaxvam <- fixef.jaxvam
+
+confint.jaxvam <- function(object, parm = TRUE, level = 0.95, ...) {
+  table <- tidy(object, conf.level = level, ...)
+  limits <- cbind(`2.5 %` = table$conf.low, `97.5 %` = table$conf.high)
+  rownames(limits) <- table$term
+  limits[parm, , drop = FALSE]
+}
+
 ranef.jaxvam <- function(object, ...) {
   no_others(...)
   teacher <- if (!is.null(object$options$score)) object$teacher_effects
@@ -40,6 +49,9 @@ ranef.jaxvam <- function(object, ...) {
 
 VarCorr.jaxvam <- function(x, sigma = 1, ...) {
   no_others(...)
+  if (is.null(x$options$score)) {
+    refuse('This fit has no scores. tidy(fit, "ran_pars") has its variances.', code = "not-in-fit")
+  }
   square <- function(table) {
     table <- table[seq(ncol(table) - nrow(table) + 1, ncol(table))]
     matrix(unlist(table), nrow(table), dimnames = list(names(table), names(table)))
@@ -96,10 +108,13 @@ BROOM <- c(
   upper = "conf.high", parameter = "term"
 )
 
-tidy.jaxvam <- function(x, effects = c("fixed", "ran_pars", "ran_vals"), conf.int = TRUE, conf.level = 0.95, ...) {
+tidy.jaxvam <- function(x, effects = "fixed", conf.int = TRUE, conf.level = 0.95, ...) {
   no_others(...)
-  if (conf.level != 0.95) refuse("Intervals are of 95%. Leave conf.level= out.", code = "bad-option")
-  table <- switch(match.arg(effects),
+  if (conf.level != 0.95) refuse("Intervals are of 95%. Leave the level out.", code = "bad-option")
+  if (length(effects) != 1 || !effects %in% c("fixed", "ran_pars", "ran_vals")) {
+    refuse('Give effects= one of "fixed", "ran_pars" and "ran_vals".', code = "bad-option")
+  }
+  table <- switch(effects,
     fixed = x$fixed_effects,
     ran_pars = x$variance_parameters(),
     ran_vals = ranef(x)[[1]]
@@ -110,6 +125,7 @@ tidy.jaxvam <- function(x, effects = c("fixed", "ran_pars", "ran_vals"), conf.in
 }
 
 glance.jaxvam <- function(x, ...) {
+  no_others(...)
   as_tidy(data.frame(
     nobs = x$n_obs, df = x$n_parameters, logLik = x$loglik, AIC = x$aic, BIC = x$bic,
     converged = x$converged

@@ -41,6 +41,7 @@ test_that("warnings and refusals are conditions with their codes", {
   expect_equal(code_of(quick(scores, persistance = "VP")), "bad-option")
   expect_equal(code_of(usual$ratings(yeers = 2)), "bad-option")
   expect_equal(code_of(usual$teacher_effect), "not-in-fit")
+  expect_equal(code_of(quick(scores, prior = NA)), "bad-option")
   expect_error(usual$forecast(), "lasting=TRUE")
   wild <- transform(scores, y = replace(as.character(y), 7, "oops"))
   expect_error(quick(wild), "row 7 of the data")

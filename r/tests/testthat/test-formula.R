@@ -11,7 +11,8 @@ test_that("a formula has the columns that R would give it", {
   formulas <- list(
     y ~ 0 + factor(year) + class + free.lunch:x + I(-x^2 / 3) + I((x > 2) + (x > 1.5 & x < 2.5)),
     I(y - log(x)) ~ (kind + as.factor(year))^2 + poly(x, degree) - kind:as.factor(year),
-    y ~ relevel(kind, ref = "c") / sqrt(x) + splines::bs(x, df = 4) + scale(exp(x))
+    y ~ relevel(kind, ref = "c") / sqrt(x) + splines::bs(x, df = 4) + scale(exp(x)),
+    y ~ 0 + x:I(free.lunch & !(x > 2)) + relevel(factor(year), ref = "2")
   )
   for (formula in formulas) {
     fit <- quick(formula, wide)
@@ -22,12 +23,13 @@ test_that("a formula has the columns that R would give it", {
     fixed <- model.response(theirs) - residuals(fit, "marginal")[known]
     expect_lt(max(abs(lm.fit(columns, fixed)$residuals)), 1e-6)
   }
-  expect_match(names(fixef(fit))[2], "[T.b]", fixed = TRUE)
+  expect_match(names(coef(quick(y ~ relevel(kind, ref = "c"), wide)))[2], "[T.b]", fixed = TRUE)
 })
 
 test_that("a term with no twin is refused by name", {
   for (part in c("(1 | school)", "offset(x)", ".", "s(x)", "splines::ns(x, 3)", "log(x, 2)",
-                 "factor(x > 2)", "I(ifelse(x > 2, 1, 0))", "bs(x, Boundary.knots = 1:2)")) {
+                 "factor(x > 2)", "I(ifelse(x > 2, 1, 0))", "bs(x, Boundary.knots = 1:2)",
+                 "I(class == '01')", "I(kind)", "(0 + x) + kind")) {
     error <- expect_error(quick(reformulate(part, "y"), wide), class = "jaxvam_error")
     expect_equal(error$code, "bad-formula")
     expect_match(conditionMessage(error), "cannot be translated")

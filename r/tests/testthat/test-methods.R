@@ -11,6 +11,10 @@ test_that("the usual methods agree with the fit", {
   expect_equal(tail(variances$estimate, 1), VarCorr(usual)$residual[3, 3])
   both <- merge(ranef(usual)$teacher, drawn$teacher_effects)
   expect_gt(cor(both$estimate, both$effect), 0.7)
+  expect_equal(confint(usual, 2)[1, 1], tidy(usual)$conf.low[2])
+  expect_setequal(na.omit(ratings(usual, cuts = 0)$level), 1:2)
+  piped <- scores |> jaxvam(y ~ factor(year), persistence = "CP", intervals = "plug-in")
+  expect_equal(update(piped, seed = 1)[["loglik"]], usual$loglik)
   expect_warning(fixef(usual, add.dropped = TRUE), "no effect")
 })
 
@@ -28,6 +32,7 @@ test_that("a plot is drawn on R's device", {
   plot(usual, year = 2)
   expect_gt(length(unique(c(grid::grid.get(grid::getNames()[1])$raster))), 20)
   expect_equal(code_of(plot(usual, "pie")), "bad-option")
+  expect_error(plot(usual, main = "Effects"), "Its arguments are", class = "jaxvam_error")
 })
 
 test_that("a district is rated, checked and reported", {
