@@ -12,7 +12,7 @@ if version("jaxlib").startswith("0.10."):  # later ones lack this quicker code g
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 pytest_plugins = ["reading"]
-N_SHARES = 3
+N_SHARES = 5
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

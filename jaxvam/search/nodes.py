@@ -15,10 +15,12 @@ def with_enough_nodes(engine: Engine, scales: Scales, summit: Summit) -> tuple[E
     while (summit.converged or summit.stalled) and engine.plan.nodes > 1:
         if has_run_away(engine.structure, summit.point.theta):
             break
-        variance = _shared_variance(engine, summit.point.theta)
-        if count_nodes(engine.design, variance / SPARE_NODES) <= engine.plan.nodes:
+        shared = _shared_variance(engine, summit.point.theta)
+        if count_nodes(engine.design, shared / SPARE_NODES) <= engine.plan.nodes:
             break
-        nodes = count_nodes(engine.design, SPARE_NODES * variance)
+        # Each change compiles again, so allow for all of the student's part.
+        whole = engine.structure.student_variance(summit.point.theta)
+        nodes = count_nodes(engine.design, SPARE_NODES * float(whole))
         engine = Engine(engine.design, engine.options, replace(engine.plan, nodes=nodes))
         guess = engine.guess_from(summit.point)
         end = ascend(engine, scales, Climb(summit.point.theta, guess=guess))

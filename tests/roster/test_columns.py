@@ -16,12 +16,13 @@ def test_its_triangle_is_that_of_one_factorisation(has_common, monkeypatch):
     rng = np.random.default_rng(0)
     cells = np.eye(5)[rng.integers(5, size=300)][:, :4]
     slopes = [(500 + rng.normal(size=(300, 2))) * cells[:, [n]] for n in range(3)]
-    whole = np.hstack([*slopes, rng.normal(size=(300, int(has_common))), cells])
+    whole = np.hstack([rng.normal(size=(300, int(has_common))), *slopes, cells])
     x, y = FixedColumns.from_dense(whole), rng.normal(size=300)
     assert np.array_equal(x[:], whole) and x.rest.nnz == np.count_nonzero(whole[:, :-4])
     triangle, both = x.triangle(y), np.column_stack([whole[:, x.places], y])
     assert_close(triangle.T @ triangle, both.T @ both, 1e-12)
-    assert (triangle[4:6, 6:10] == 0).all() != has_common
+    first = 4 + has_common
+    assert (triangle[first : first + 2, first + 2 : first + 6] == 0).all() != has_common
 
 
 def test_it_has_the_signs_on_which_a_checkpoint_rests(monkeypatch):

@@ -98,7 +98,8 @@ def _score_of_beta(engine: Engine, scales: Scales, point: Point) -> Theta:
     shift, found = np.asarray(point.posterior.solved)[:, :, :-1], np.zeros(len(point.theta))
     for members in engine.design.units.members():
         block, units = members.term.factor, scales.matrices[members.term.factor]
-        own = shift[members.span, : members.term.size].reshape(-1, block.columns, shift.shape[-1])
+        own = shift[members.span, : members.term.size]
+        own = own.reshape(len(own) * own.shape[1] // block.columns, block.columns, own.shape[2])
         lost = np.tensordot(own @ np.asarray(point.posterior.beta_cov), own, ([0, 2], [0, 2]))
         inverse = np.linalg.pinv(np.linalg.solve(units, block.of(point.theta)))
         found[block.index] = np.linalg.solve(units.T, inverse.T @ lost)
