@@ -20,8 +20,8 @@ FORETOLD = 0.05  # a part of the gain
 FAILURES_BEFORE_EM = 3
 TRAIL_LENGTH, NEARLY_QUADRATIC_GAIN = 3, 5.0
 # A slow climb means that the average information is a poor guide. Where the plan allows, the
-# observed information then takes over.
-STEPS_BEFORE_OBSERVED = 20
+# observed information then takes over. Its cost grows with the parameters, and so does the wait.
+STEPS_BEFORE_OBSERVED, PER_PARAMETER = 20, 0.5
 
 
 class BadStart(ArithmeticError):
@@ -91,7 +91,8 @@ def _newton_step(engine: Engine, scales: Scales, state: State, may_observe: bool
     # A large CG fit's information is dearer than an E-step, and serves while it foretells well.
     is_dear = not engine.is_exact and engine.plan.steps == "reused"
     is_foretold = is_dear and abs(gain - predicted) < FORETOLD * gain
-    is_slow = may_observe and len(climb.history) >= STEPS_BEFORE_OBSERVED
+    patience = max(STEPS_BEFORE_OBSERVED, PER_PARAMETER * engine.structure.n_free)
+    is_slow = may_observe and len(climb.history) >= patience
     climb = replace(
         climb,
         theta=trial.theta,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.engine.engine import Point
-from jaxvam.search.geometry.chart import Chart, Vector
+from jaxvam.search.geometry.chart import VANISHED, Axes, Chart, Vector
 from jaxvam.search.geometry.trust import trust_step
 
 MOST_REFINEMENTS = 12
@@ -79,13 +79,12 @@ def average_model(
     chart: Chart, point: Point, average: Matrix, overlap: np.ndarray, trail: np.ndarray | None
 ) -> Local:
     """`trail` holds θ and the score at some recent points."""
-    score = chart.directions @ point.score
+    score, average = chart.directions @ point.score, _with_weak_columns(chart, average)
     information = average - chart.curvature(score)
     if trail is not None:
         backwards, scores = chart.seen(trail[:, 0], trail[:, 1])
         steps, falls = -backwards, scores - score
-        # Near the boundary a secant would blur what the bend already gets right.
-        inside = chart.within([int((axes.values > WELL_INSIDE).sum()) for axes in chart.axes])
+        inside = chart.within([_count_inside(axes) for axes in chart.axes])
         falls -= steps[:, ~inside] @ information[~inside]
         own = np.ix_(inside, inside)
         corrected = _secant_corrected(information[own], steps[:, inside], falls[:, inside])
@@ -95,6 +94,28 @@ def average_model(
         correction = 0.0
     bent = average - chart.curvature(score, False) + correction
     return Local(chart, score, information + correction, overlap, bent)
+
+
+def _with_weak_columns(chart: Chart, average: Matrix) -> Matrix:
+    """A single column shows S only along itself, and near zero S is most of its curvature.
+
+    Across it, take S to be one standard error below zero. Without that, a column that the data
+    can hardly tell from zero swings about, and keeps the trust region tiny for all the rest.
+    """
+    average = average.copy()
+    for axes in chart.axes:
+        if axes.block.rows > axes.block.columns:
+            along, *across = range(axes.span.start, axes.span.stop)
+            # Its variance, in standard errors.
+            size = axes.values[0] / axes.stride[0] * np.sqrt(abs(average[along, along])) / 2
+            average[across, across] /= size if 0 < size < 1 else 1.0
+    return average
+
+
+def _count_inside(axes: Axes) -> int:
+    """Near the boundary a secant would blur what the bend gets right. A single column has none."""
+    is_square = axes.block.rows == axes.block.columns
+    return int((axes.values > (WELL_INSIDE if is_square else VANISHED)).sum())
 
 
 def _secant_corrected(
