@@ -86,11 +86,11 @@ def from_checkout(checkout: Path) -> dict[str, str]:
     return {"PYTHONPATH": str(checkout.resolve()), "PYTHONSAFEPATH": "1"}
 
 
-def state_files(folder: Path, per_grade: int) -> tuple[Path, list[str], Path]:
+def state_files(folder: Path, per_grade: int, error: float = 0.0) -> tuple[Path, list[str], Path]:
     """The scores, the flags that read them, and the true effects."""
-    own = folder / f"state-{per_grade}"
+    own = folder / f"state-{per_grade}-{error}"
     if not (own / "truth.csv").exists():
-        apart(_write_state, own, per_grade)
+        apart(_write_state, own, per_grade, error)
     flags = ["--links", str(own / "links.csv"), "--subject", "subject", "--grade", "grade"]
     return own / "scores.csv", flags, own / "truth.csv"
 
@@ -129,8 +129,8 @@ def _write_district(path: Path, scale: float, districts: int) -> None:
     data.drop(columns="school").round(4).to_csv(path, index=False)
 
 
-def _write_state(folder: Path, per_grade: int) -> None:
-    state = generators.state(per_grade)
+def _write_state(folder: Path, per_grade: int, error: float) -> None:
+    state = generators.state(per_grade, error=error)
     folder.mkdir(exist_ok=True)
     state.data.drop(columns="teacher").round(3).to_csv(folder / "scores.csv", index=False)
     state.links.to_csv(folder / "links.csv", index=False)

@@ -40,7 +40,7 @@ def district(scale: float = 1, districts: int = 1, seed: int = 0) -> Simulation:
     )  # fmt: skip
 
 
-def state(per_grade: int, seed: int = 0) -> Simulation:
+def state(per_grade: int, seed: int = 0, error: float = 0.0) -> Simulation:
     """Two subjects, six grades and ten cohorts under VP, with a lasting part and shared classes."""
     across = np.outer(DEVIATIONS, DEVIATIONS) * [[1, 0.6], [0.6, 1]]
     alphas = {int(grade): PERSISTENCE[: len(GRADES) - n] for n, grade in enumerate(GRADES)}
@@ -50,7 +50,7 @@ def state(per_grade: int, seed: int = 0) -> Simulation:
         subjects=["math", "reading"], class_size=24, mobility=0.12, missing=0.04, leaving=0.05,
         shared=0.05, secondary=6, districts=max(1, per_grade // 2880), lasting=LASTING_SHARE,
         teacher_cov={grade: np.kron(across, np.outer(own, own)) for grade, own in alphas.items()},
-        residual_cov=ability + 0.2 * np.eye(len(ability)), seed=seed,
+        residual_cov=ability + (0.2 - error**2) * np.eye(len(ability)), error=error, seed=seed,
     )  # fmt: skip
 
 

@@ -13,7 +13,7 @@ from generators import elementary
 
 DISTRICT = ["--subject", "subject", "--grade", "grade", "--no-cache"]
 PLAIN = "--persistence VP --intervals plug-in"
-ADVISED = "--school school --prior 2 --reliability 0.9"
+ADVISED = "--school school --prior 2 --error csem"
 LASTING = "--persistence VP --lasting"
 # Students a grade, years, and the commands that are set against the plain one.
 STUDIES = {
@@ -45,7 +45,7 @@ def against_plain(name: str, rounds: int, folder: Path) -> list[dict]:
 
 
 def by_size(per_grade: int, model: str, folder: Path) -> dict:
-    data, flags, _ = state_files(folder, per_grade)
+    data, flags, _ = state_files(folder, per_grade, 0.35 if "--error" in model else 0.0)
     flags += model.split()
     run, summary = run_fit(data, [*flags, "--no-cache"], folder / "out")
     said = measure([sys.executable, "-m", "jaxvam", "check", data, *flags]).output

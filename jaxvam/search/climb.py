@@ -49,7 +49,8 @@ def ascend(
 
     def advance(state: State) -> State:
         nonlocal before
-        before, state = state.point, step(engine, scales, state)
+        before = state.point  # first, so that the point before it is gone during the step
+        state = step(engine, scales, state)
         if not state.is_stuck:
             report(state.climb)
         return state

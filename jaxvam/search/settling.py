@@ -47,8 +47,7 @@ def settle(engine: Engine, scales: Scales, summit: Summit) -> tuple[Engine, Summ
             return "settled"
         return "spent" if is_spent or not turn.summit.converged else None
 
-    first = Turn(engine, summit, *_solved(engine, summit.point), 0)
-    last, reason = climb(first, advance, stop)
+    last, reason = climb(Turn(engine, summit, *_solved(engine, summit.point), 0), advance, stop)
     is_short = reason == "spent" and last.summit.converged
     return last.engine, last.summit._replace(
         converged=False, stalled=last.number >= MOST_TURNS
