@@ -20,6 +20,7 @@ def test_is_stored_without_outputs(path):
 
 
 @each_notebook
+@pytest.mark.slow
 def test_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXVAM_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

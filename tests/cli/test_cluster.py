@@ -17,6 +17,8 @@ from support import assert_close, case
 
 import jaxvam
 
+pytestmark = pytest.mark.slow
+
 DEADLINE = 240  # seconds after which processes count as hung, however busy the machine
 PRELUDE = """
 import ctypes, pathlib, signal, sys, time

@@ -16,6 +16,8 @@ from jaxvam.options.fitting import RunOptions
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
 
+pytestmark = pytest.mark.slow
+
 FORMULA = "y ~ 0 + C(year):C(grade):C(subject) + x"  # the first factor varies fastest
 INDEPENDENT = {"across_subjects": "independent"}
 AS_ANY = {"lasting": True, "baseline": "teacher"}

@@ -53,6 +53,7 @@ def run(program):
     ],
     ids=lambda options: options["solver"],
 )
+@pytest.mark.slow
 def test_a_fit_has_the_annotated_shapes(options):
     done = run(f"""
 data = jaxvam.simulate(n_students=150, n_years=4, slopes="x", outcome=True).data

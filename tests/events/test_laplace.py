@@ -122,6 +122,7 @@ def test_a_probit_alone_equals_glmmtmb():
 @pytest.mark.parametrize(
     "options", [case({"outcome": "passed"}), case({"missing": "both"}, usual=False)], ids=list
 )
+@pytest.mark.slow
 def test_cg_agrees_with_an_exact_solver(options, monkeypatch):
     """In shared columns, and in blocks as small as a state's are beside its size."""
     data = jaxvam.simulate("VP", n_students=900, grades=[3, 4], outcome=0.4, absence=True).data

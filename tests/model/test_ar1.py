@@ -57,6 +57,7 @@ def test_it_lies_between_the_others(truth, seed):
     assert tests.loc[[("ZP", "ar1"), ("decay", "ar1"), ("ar1", "GP")], "df"].tolist() == [4, 3, 3]
 
 
+@pytest.mark.slow
 def test_a_correlation_of_one_is_vp_and_has_no_error():
     data = jaxvam.simulate("VP", n_students=600, class_size=20, seed=2).data
     fit, vp = plug_in_fit(data, **AR1), plug_in_fit(data, persistence="VP")
@@ -84,6 +85,7 @@ def test_a_negative_correlation_is_found_beyond_later_variances_of_zero():
     assert fit.loglik > vp.loglik - 1e-4 and named_parameters(fit)["persistence"] < -0.5
 
 
+@pytest.mark.slow
 def test_it_is_integrated_saved_refitted_and_reported(tmp_path):
     drawn = jaxvam.simulate(**AR1, n_students=200, class_size=20)
     fit = quiet_fit(drawn.data, **AR1)

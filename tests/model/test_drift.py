@@ -108,6 +108,7 @@ def test_the_score_of_the_drift():
     assert found == pytest.approx(naive.loglik(moved).imag * 1e20, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_cg_and_plain_em():
     fit, naive = fitted("VP", "cg", probes=512)
     p = named_parameters(fit)

@@ -18,6 +18,8 @@ import jaxvam
 from jaxvam.errors import Message
 from jaxvam.options.rating import RatingOptions
 
+pytestmark = pytest.mark.slow
+
 SUBJECTS = ["math", "reading", "science", "Social Studies and Citizenship"]
 YEARS = [f"{year}-{year + 1}" for year in range(2016, 2023)]
 LONG = "María de los Ángeles Wolfeschlegelsteinhausenbergerdorff-Featherstonehaugh"

@@ -111,6 +111,7 @@ def test_steps_that_shrink_to_nothing_end_the_climb():
     assert not fit.converged and fit.n_iter < 400 and "Only 9 students" in fit.warnings[0]
 
 
+@pytest.mark.slow
 def test_variances_that_the_data_hardly_tell_from_zero_do_not_hold_the_climb_up():
     """A small state of bench/generators.py."""
     grades, fading = np.arange(3, 9), np.array([1, 0.4, 0.3, 0.25, 0.2, 0.15])
