@@ -32,6 +32,17 @@ is_usable <- function(python, needs_jaxvam) {
     system2(python, c("-c", shQuote(code)), stdout = FALSE, stderr = FALSE) == 0
 }
 
+# R puts the system's libraries first, where another Python would load the system's libpython.
+run_python <- function(python, arguments) {
+  environment <- character()
+  if (Sys.info()[["sysname"]] == "Linux") {
+    code <- "import sysconfig; print(sysconfig.get_config_var('LIBDIR'))"
+    folders <- c(system2(python, c("-c", shQuote(code)), stdout = TRUE), Sys.getenv("LD_LIBRARY_PATH"))
+    environment <- paste0("LD_LIBRARY_PATH=", shQuote(paste(folders[nzchar(folders)], collapse = ":")))
+  }
+  system2(python, arguments, env = environment) == 0
+}
+
 make_python <- function(folder) {
   names <- c("python3", "python", sprintf("python3.%d", 20:11))
   base <- Find(function(python) is_usable(python, FALSE), Sys.which(names))
@@ -44,8 +55,8 @@ make_python <- function(folder) {
   }
   message("Installing jaxvam's Python libraries into ", folder, ". This is done once.")
   python <- python_in(folder)
-  is_made <- system2(base, c("-m", "venv", "--clear", shQuote(folder))) == 0 &&
-    system2(python, c("-m", "pip", "install", "--quiet", shQuote(bundled()))) == 0
+  is_made <- run_python(base, c("-m", "venv", "--clear", shQuote(folder))) &&
+    run_python(python, c("-m", "pip", "install", "--quiet", shQuote(bundled())))
   if (!is_made) {
     refuse("Python's libraries could not be installed. See pip's message.", code = "missing-extra")
   }
