@@ -20,7 +20,7 @@ PIECES = {
 
 def switch_off(piece: str) -> None:
     from jaxvam.api import head_start
-    from jaxvam.em import bundles
+    from jaxvam.em import shared_rhs
     from jaxvam.engine import compilation, engine, layout
     from jaxvam.model import pairs
 
@@ -28,7 +28,7 @@ def switch_off(piece: str) -> None:
         "effort": (compilation, "OPTIONS", {effort: [] for effort in compilation.OPTIONS}),
         "side-by-side": (engine.Engine, "compile_iteration", lambda engine: None),
         "rooms": (layout, "MOSTLY_COMPILING", 0),
-        "bundles": (bundles, "LEAST_SAVING", math.inf),
+        "bundles": (shared_rhs, "LEAST_SAVING", math.inf),
         "bands": (pairs, "SMALL", math.inf),
         "head-start": (head_start, "LEAST_SCORES", math.inf),
     }

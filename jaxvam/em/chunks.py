@@ -20,7 +20,7 @@ from jaxvam.model.design import Design
 from jaxvam.model.records import distinct, numbered
 from jaxvam.solvers.csr import CSR, to_csr
 from jaxvam.solvers.linalg import small_matmul, take
-from jaxvam.solvers.room import Room
+from jaxvam.solvers.padding import Padding
 from jaxvam.solvers.shards import pad
 
 LARGEST_CHUNK = {"cpu": 4096, "gpu": 65536}  # records, which 16 bits must number
@@ -185,7 +185,9 @@ def deal(
     return chunks + [chosen[:0]] * (n_chunks - len(chunks))
 
 
-def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room: Room) -> Chunk:
+def build_chunks(
+    design: Design, shard: int, n_shards: int, platform: str, padding: Padding
+) -> Chunk:
     """One shard's chunks, stacked along a first axis."""
     records, units = design.records, design.units
     dealt = deal(_in_order(design), records.cohort, largest_chunk(platform), n_shards)
@@ -202,10 +204,13 @@ def build_chunks(design: Design, shard: int, n_shards: int, platform: str, room:
         )
 
     *most, n_own, n_cells, n_rest = np.max([(1, 1, 1, 1, 0, 0), *map(extent, dealt)], 0).tolist()
-    size, n_links, n_slots = map(room, ("records", "links", "slots"), most)
-    n_patterns, n_ties = room("patterns", len(records.patterns)), room("ties", design.ties.shape[1])
+    size, n_links, n_slots = map(padding, ("records", "links", "slots"), most)
+    n_patterns, n_ties = (
+        padding("patterns", len(records.patterns)),
+        padding("ties", design.ties.shape[1]),
+    )
     if units.noise is not None:
-        n_patterns = room("own patterns", n_own)
+        n_patterns = padding("own patterns", n_own)
 
     def indices(values: np.ndarray, length: int) -> np.ndarray:
         return pad(values.astype(np.int32), length)

@@ -22,7 +22,7 @@ from jaxvam.model.pairs import Band, Pairs
 from jaxvam.model.records import numbered
 from jaxvam.roster.formula.columns import compact
 from jaxvam.solvers.csr import CSR, to_csr
-from jaxvam.solvers.room import Room
+from jaxvam.solvers.padding import Padding
 from jaxvam.solvers.shards import pad
 
 LINKS_AT_ONCE = 200_000
@@ -59,17 +59,17 @@ class Counts:
 
 
 def build_counts(
-    design: Design, pairs: Pairs, own: Int[np.ndarray, " _"], room: Room
+    design: Design, pairs: Pairs, own: Int[np.ndarray, " _"], padding: Padding
 ) -> tuple[Counts, ...]:
     """Of the pairs whose row is among the `own` units, which ascend."""
-    shape = (len(pairs.row), room("cells", design.cells.shape[1]))
+    shape = (len(pairs.row), padding("cells", design.cells.shape[1]))
     if design.units.noise is not None:
-        return _with_weights(design, pairs, _entries(design, pairs, own), shape, room)
+        return _with_weights(design, pairs, _entries(design, pairs, own), shape, padding)
     entries = ((each.pair, each.cell, each.weight) for each in _entries(design, pairs, own))
     pair, cell, count = map(np.concatenate, zip(*entries, strict=True))
     counts = sparse.csr_array((count, (pair, cell)), shape)
     del pair, cell, count
-    return tuple(_of_band(design, pairs, band, counts[band.pairs], room) for band in pairs.bands)
+    return tuple(_of_band(design, pairs, band, counts[band.pairs], padding) for band in pairs.bands)
 
 
 def _entries(design: Design, pairs: Pairs, own: Int[np.ndarray, " _"]) -> Iterator[Entries]:
@@ -100,13 +100,17 @@ def _entries(design: Design, pairs: Pairs, own: Int[np.ndarray, " _"]) -> Iterat
 
 
 def _with_weights(
-    design: Design, pairs: Pairs, entries: Iterator[Entries], shape: tuple[int, int], room: Room
+    design: Design,
+    pairs: Pairs,
+    entries: Iterator[Entries],
+    shape: tuple[int, int],
+    padding: Padding,
 ) -> tuple[Counts, ...]:
     n_subjects, channels = design.records.timetable.n_subjects, design.structure.channels
     row, column = np.array([each.subject for _, each in channels])[design.ties[1]][design.cells]
     subjects, n_columns = (
         row * n_subjects + column,
-        room("patterns", len(design.kinds)) * n_subjects**2,
+        padding("patterns", len(design.kinds)) * n_subjects**2,
     )
 
     def of_counts(some: Entries) -> tuple[np.ndarray, sparse.csr_array]:
@@ -128,10 +132,10 @@ def _with_weights(
             own.T.tocsr().data - 1,
             np.repeat(np.arange(own.shape[0]), np.diff(own.indptr)),
         )
-        counts = _of_band(design, pairs, band, own.sign(), room)
+        counts = _of_band(design, pairs, band, own.sign(), padding)
         n_counts, n_weights = (
             len(counts.to_pairs.values),
-            room(f"weights of {counts.shape}", by_count.nnz),
+            padding(f"weights of {counts.shape}", by_count.nnz),
         )
         by_count.resize(n_counts, n_columns)
         arrays = [to_csr(each, n_weights) for each in (by_count, by_count.T)]
@@ -154,7 +158,7 @@ def _related(
 
 
 def _of_band(
-    design: Design, pairs: Pairs, band: Band, counts: sparse.csr_array, room: Room
+    design: Design, pairs: Pairs, band: Band, counts: sparse.csr_array, padding: Padding
 ) -> Counts:
     row, column = (pad(side[band.pairs], band.length) for side in (pairs.row, pairs.column))
     counts.resize(band.length, counts.shape[1])
@@ -162,10 +166,10 @@ def _of_band(
     by_cell.data *= 1 + (row != column)[by_cell.indices].astype(np.int8)
     to_children = None
     if design.structure.parent_parts:
-        n_wanted = room("units", pairs.n_units) * len(design.structure.related_parts)
+        n_wanted = padding("units", pairs.n_units) * len(design.structure.related_parts)
         to_children = to_csr(_related(design, row, column, n_wanted), n_wanted)
     shape = (band.rows, band.columns)
-    n_counts = room(f"counts of {shape}", counts.nnz)
+    n_counts = padding(f"counts of {shape}", counts.nnz)
     arrays: list[Tree] = [
         row,
         column,

@@ -35,10 +35,10 @@ class EStep(NamedTuple):
     x_gram: Float[Array, "fixed fixed"]  # X'R⁻¹X
     mean: Float[Array, "units width"]
     # Of u given β: H⁻¹'s diagonal blocks, and beside each those of `Structure.related_parts`.
-    own_cov: Float[Array, "units width reach"]
+    unit_cov: Float[Array, "units width reach"]
     solved: Vectors  # H⁻¹Z'R⁻¹[X, y]
     moments: Tree  # `Moments` for the M-step; None with events, which have no such step
-    miss: Float[Array, ""]
+    solve_error: Float[Array, ""]
     loglik_error: Float[Array, ""] | None = None  # a bound, where û was searched for
     # If β is held: the sum of a pattern's blocks of V⁻¹ or, under REML, of the projection P.
     precision_sums: Float[Array, "patterns places places"] | None = None
@@ -46,7 +46,7 @@ class EStep(NamedTuple):
     def given(self, theta: Float[AnyArray, " theta"]) -> Given:
         """Its β is on the design's basis."""
         shift = self.solved[:, :, :-1]
-        return Given(theta, self.beta, self.stated_cov, self.mean, self.own_cov, shift)
+        return Given(theta, self.beta, self.stated_cov, self.mean, self.unit_cov, shift)
 
 
 class Workspace(NamedTuple):
@@ -60,7 +60,7 @@ class Workspace(NamedTuple):
 
 class Equations(NamedTuple):
     gram: Float[Array, "fixed_and_y fixed_and_y"]  # [X, y]'R⁻¹[X, y]
-    rhs: Vectors  # Z'R⁻¹[X, y]; in bundles, if there are any
+    rhs: Vectors  # Z'R⁻¹[X, y]; in shared_rhs, if there are any
     blocks: Blocks  # Z'R⁻¹Z
 
 
@@ -82,7 +82,7 @@ class Solved(NamedTuple):
     logdets: Float[Array, " probes"]
     inverse: Blocks
     factor: Tree
-    miss: Float[Array, ""]
+    solve_error: Float[Array, ""]
 
 
 def of_scores(structure: Structure, problem: Problem, theta: Theta) -> OfScores:
@@ -104,16 +104,18 @@ def solve_equations(
     guess: Vectors | None,
     signs: Signs | None,
 ) -> Solved:
-    (plain_gram, rhs, blocks), bundles = equations, problem.bundles
-    if bundles is not None and guess is not None:
-        guess = bundles.tied(guess)
-    factor, (solved, miss), logdets, inverse = solver.invert(blocks, rhs, guess, signs)
-    if bundles is not None:
-        rhs, solved = bundles.untied(rhs), bundles.untied(solved)
+    (plain_gram, rhs, blocks), shared_rhs = equations, problem.shared_rhs
+    if shared_rhs is not None and guess is not None:
+        guess = shared_rhs.tied(guess)
+    factor, (solved, solve_error), logdets, inverse = solver.invert(blocks, rhs, guess, signs)
+    if shared_rhs is not None:
+        rhs, solved = shared_rhs.untied(rhs), shared_rhs.untied(solved)
     gram = plain_gram - rhs.reshape(-1, len(plain_gram)).T @ solved.reshape(-1, len(plain_gram))
     gram = (gram + gram.T) / 2
     beta_cov, beta_logdet = spd_inverse(gram[:-1, :-1])
-    return Solved(plain_gram, gram, beta_cov, beta_logdet, solved, logdets, inverse, factor, miss)
+    return Solved(
+        plain_gram, gram, beta_cov, beta_logdet, solved, logdets, inverse, factor, solve_error
+    )
 
 
 def e_step(
@@ -131,7 +133,7 @@ def e_step(
     """
     deviance, equations, loadings, precisions = of_scores(structure, problem, theta)
     assert equations is not None
-    plain_gram, gram, beta_cov, beta_logdet, solved, logdets, inverse, factor, miss = (
+    plain_gram, gram, beta_cov, beta_logdet, solved, logdets, inverse, factor, solve_error = (
         solve_equations(problem, solver, equations, guess, signs)
     )
     if beta is None:
@@ -158,10 +160,10 @@ def e_step(
         stated_cov=beta_cov if problem.held is None else jnp.asarray(problem.held[1]),
         x_gram=plain_gram[:-1, :-1],
         mean=solved @ to_residual,
-        own_cov=own_blocks(problem, inverse),
+        unit_cov=own_blocks(problem, inverse),
         solved=solved,
         moments=moments,
-        miss=miss,
+        solve_error=solve_error,
         precision_sums=precision_sums,
     )
     return posterior, Workspace(factor, precisions, *kept)

@@ -14,7 +14,7 @@ from jaxvam.annotations import AnyArray
 from jaxvam.em.chunks import count_columns, deal, largest_chunk, own_cells, own_columns, stacked
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
-from jaxvam.solvers.room import Room
+from jaxvam.solvers.padding import Padding
 from jaxvam.solvers.shards import pad
 
 
@@ -63,7 +63,9 @@ def quadrature(n_nodes: int) -> Float[np.ndarray, "2 nodes"]:
     return np.stack([nodes[kept], weights[kept] / weights[kept].sum()])
 
 
-def build_events(design: Design, pairs: Pairs, n_nodes: int, platform: str, room: Room) -> Events:
+def build_events(
+    design: Design, pairs: Pairs, n_nodes: int, platform: str, padding: Padding
+) -> Events:
     events, records, units = design.events, design.records, design.units
     assert events is not None and design.structure.probit is not None
     has_slopes, n_columns = design.structure.probit.slopes is not None, design.n_fixed + 1
@@ -87,7 +89,7 @@ def build_events(design: Design, pairs: Pairs, n_nodes: int, platform: str, room
 
     *most, n_cells, n_score_cells, n_score_rest = np.max(list(map(extent, dealt)), axis=0).tolist()
     size, length, n_links, n_pairs = (
-        room(f"events' {name}", max(n, 1))
+        padding(f"events' {name}", max(n, 1))
         for name, n in zip(("records", "contacts", "links", "pairs"), most, strict=True)
     )
     first_cell, first_rest = design.event_columns.start, design.event_columns.stop

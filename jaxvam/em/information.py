@@ -30,7 +30,7 @@ class AverageInformation(NamedTuple):
     matrix: Float[AnyArray, "directions directions"]
     beta_change: Float[AnyArray, "directions fixed"]  # the derivative of β̂
     overlap: Float[AnyArray, "with_fixed with_fixed"]  # [F, X]'R⁻¹[F, X]
-    miss: Float[Array, ""]
+    solve_error: Float[Array, ""]
 
 
 def average_information(
@@ -77,14 +77,16 @@ def average_information(
         to_directions = np.vstack([to_directions, to_directions[n - events.n_means :]])
     assert found is not None
 
-    through_h, miss = _solved_gram(solver, workspace.factor, found.rhs, tolerance)
+    through_h, solve_error = _solved_gram(solver, workspace.factor, found.rhs, tolerance)
     with_x = (found.with_data - jnp.tensordot(posterior.solved, found.rhs, ([0, 1], [0, 1])))[:-1].T
     beta_change = -with_x @ posterior.beta_cov
     products = found.gram - through_h + beta_change @ with_x.T
     matrix = to_directions.T @ products @ to_directions - products[:n, :n] / 2
     own, beside = (found.gram @ to_directions).T, found.with_data[:-1] @ to_directions
     overlap = jnp.block([[own @ to_directions, beside.T], [beside, posterior.x_gram]])
-    return AverageInformation((matrix + matrix.T) / 2, to_directions.T @ beta_change, overlap, miss)
+    return AverageInformation(
+        (matrix + matrix.T) / 2, to_directions.T @ beta_change, overlap, solve_error
+    )
 
 
 def _joined(scores: Projected | None, events: Projected, n_linked: int, n: int) -> Projected:
@@ -104,13 +106,13 @@ def _joined(scores: Projected | None, events: Projected, n_linked: int, n: int) 
 def _solved_gram(
     solver: Solver, factor: Tree, rhs: Vectors, tolerance: Float[AnyArray, ""]
 ) -> tuple[Float[Array, "columns columns"], Float[Array, ""]]:
-    """rhs'H⁻¹rhs, and the solves' miss. A large one is solved some columns at a time."""
+    """rhs'H⁻¹rhs, and the solves' solve_error. A large one is solved some columns at a time."""
     flat, n_columns = rhs.reshape(-1, rhs.shape[-1]), rhs.shape[-1]
     size = min(n_columns, COLUMN_STEP * max(1, NUMBERS_AT_ONCE // (COLUMN_STEP * len(flat))))
 
     def with_all(some: Array) -> tuple[Array, Array]:
-        solved, miss = solver.solve(factor, some, tolerance)
-        return solved.reshape(len(flat), size).T @ flat, miss
+        solved, solve_error = solver.solve(factor, some, tolerance)
+        return solved.reshape(len(flat), size).T @ flat, solve_error
 
     if size == n_columns:
         return with_all(rhs)

@@ -101,7 +101,7 @@ def laplace_step(
         blank._replace(end=start, length=jnp.inf, enough=settled),
     )
     (latent, beta, solved, _), found = last.end, last.found
-    lean, miss = solver.solve(found.factor, last.tilt[:, :, None], LEAN_TOLERANCE)
+    lean, solve_error = solver.solve(found.factor, last.tilt[:, :, None], LEAN_TOLERANCE)
     score, _, kept = _scores(structure, problem, theta, latent, beta, found.inverse, lean[:, :, 0])
     posterior = EStep(
         logliks=jnp.where(last.length <= last.enough, last.logliks, jnp.nan),
@@ -112,11 +112,11 @@ def laplace_step(
         stated_cov=found.beta_cov,
         x_gram=found.plain_gram[:-1, :-1],
         mean=latent,
-        own_cov=own_blocks(problem, found.inverse),
+        unit_cov=own_blocks(problem, found.inverse),
         solved=solved,
         moments=None,
         loglik_error=last.length**2,
-        miss=jnp.maximum(found.miss, miss),
+        solve_error=jnp.maximum(found.solve_error, solve_error),
     )
     return posterior, Workspace(found.factor, scores.precisions, *kept)
 
@@ -213,7 +213,7 @@ def _scores(
         problem, scores.precisions, scores.loadings, (spread,), side, side
     )
     score += jax.grad(q_function, argnums=2)(structure, problem.patterns, theta, moments)
-    rhs = rhs if problem.bundles is None else problem.bundles.untied(rhs)
+    rhs = rhs if problem.shared_rhs is None else problem.shared_rhs.untied(rhs)
     of_effects = jnp.tensordot(rhs, leaning, ([0, 1], [0, 1]))
     return score, beta_score + (gram @ to_residual - of_effects)[:-1, 0], kept
 
@@ -245,7 +245,7 @@ def laplace_changes(
         )
         # From the mode, one Newton step has the mode's derivative.
         _, rhs, blocks = with_events(jnp.asarray(mode.latent), beta)
-        rhs = rhs if problem.bundles is None else problem.bundles.untied(rhs)
+        rhs = rhs if problem.shared_rhs is None else problem.shared_rhs.untied(rhs)
         latent = solved(blocks, rhs @ jnp.append(-beta, 1.0))
         blocks = with_events(latent, beta).blocks
         inverse = solver.invert(blocks, jnp.zeros_like(latent)[:, :, None], None, None).inverse

@@ -120,7 +120,7 @@ def _update_covariances(
     structure: Structure, theta: Theta, posterior: EStep, unit_term: Int[Array, " units"]
 ) -> tuple[Theta, Array]:
     """Γ becomes the mean of E[θθ'] over a term's units, which is Λ · mean E[uu'] · Λ'."""
-    second = posterior.own_cov[:, :, : structure.width]
+    second = posterior.unit_cov[:, :, : structure.width]
     second += posterior.mean[:, :, None] * posterior.mean[:, None, :]
     if structure.reml:
         shift = posterior.solved[:, :, :-1]

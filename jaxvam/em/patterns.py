@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxvam.model.design import Design
 from jaxvam.solvers.linalg import spd_inverse, take
-from jaxvam.solvers.room import Room
+from jaxvam.solvers.padding import Padding
 from jaxvam.solvers.shards import pad
 
 MOST_WRITTEN_OUT = 1_000_000  # products
@@ -93,7 +93,7 @@ def _over_window(a: Float[Array, "n window i"], b: Float[Array, "n window j"]) -
     return (a[:, :, :, None] * b[:, :, None, :]).sum(1)
 
 
-def build_patterns(design: Design, room: Room) -> Patterns:
+def build_patterns(design: Design, padding: Padding) -> Patterns:
     records, structure = design.records, design.structure
     timetable, (kind, channel) = structure.timetable, design.ties
     cohort = records.pattern_cohort[kind] if design.units.noise is None else kind
@@ -117,12 +117,12 @@ def build_patterns(design: Design, room: Room) -> Patterns:
     arrays = (
         (records.windows[:, :, None] == np.arange(len(timetable.times))).astype(float),
         (records.measures[:, :, None] == np.arange(len(timetable.measures))).astype(float),
-        *(pad(each, room(name, len(each))) for name, own in by_length.items() for each in own),
+        *(pad(each, padding(name, len(each))) for name, own in by_length.items() for each in own),
     )
-    return Patterns._make((*arrays, padded_noise(design, design.beta_offset, room)))
+    return Patterns._make((*arrays, padded_noise(design, design.beta_offset, padding)))
 
 
-def padded_noise(design: Design, beta: np.ndarray, room: Room) -> np.ndarray | None:
+def padded_noise(design: Design, beta: np.ndarray, padding: Padding) -> np.ndarray | None:
     """`beta` is the user's."""
     noise = design.units.noise
-    return None if noise is None else pad(noise.at(beta), room("patterns", len(noise.own)))
+    return None if noise is None else pad(noise.at(beta), padding("patterns", len(noise.own)))

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxvam.annotations import AnyArray, Tree
-from jaxvam.em.bundles import Bundles
 from jaxvam.em.chunks import Chunk, of_cohort
 from jaxvam.em.counts import Counts
 from jaxvam.em.event_chunks import EventChunk, Events
 from jaxvam.em.patterns import Patterns
+from jaxvam.em.shared_rhs import SharedRhs
 from jaxvam.solvers import shards
 from jaxvam.solvers.linalg import add_at
 
@@ -38,7 +38,7 @@ class Problem:
     chunks: Chunk | Tree  # stacked along a first axis; None without scores, as are the patterns
     patterns: Patterns | Tree
     bands: tuple[Counts, ...]
-    bundles: Bundles | None
+    shared_rhs: SharedRhs | None
     n_units: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
     # Where the noise depends on β, that is held, with the covariance to state for it.
@@ -49,9 +49,9 @@ class Problem:
         self, to_columns: Float[Array, "own fixed_and_y"], cohort: Int[Array, ""]
     ) -> Array:
         """The way from a chunk's own columns to the right-hand sides."""
-        if self.bundles is None:
+        if self.shared_rhs is None:
             return to_columns
-        chosen = of_cohort(self.bundles.column, cohort)
+        chosen = of_cohort(self.shared_rhs.column, cohort)
         return to_columns.at[:, chosen].get(mode="fill", fill_value=0)
 
     def sum_events(self, function: Callable[[EventChunk, None], Parts]) -> Parts:

@@ -40,7 +40,7 @@ class Batches:
         self.size = int(np.clip(room_for_e_steps(engine), 1, LARGEST_BATCH[_kind(engine)]))
         self.n_threads = count_threads(engine, self.size)
         numbered = replace(design, y=1.0 + np.arange(len(design.y)))
-        chunks = build_chunks(numbered, 0, 1, device.platform, engine.room)
+        chunks = build_chunks(numbered, 0, 1, device.platform, engine.padding)
         self.places = jax.device_put(np.asarray(chunks.rest[..., -1], np.int32), device)
 
     def evaluate(

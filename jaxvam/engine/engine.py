@@ -103,12 +103,12 @@ class Engine:
         forget_programs_if_crowded()
         pairs, self.plan, choice, self.devices = survey(design, options, plan)
         self.name, self.cost = choice.name, choice.cost
-        self.n_probes, self.worst_miss = self.plan.probes, 0.0
+        self.n_probes, self.worst_solve_error = self.plan.probes, 0.0
         platform = self.devices[0].platform
         self.effort = choose_effort(design, options, choice, is_only_fit and platform == "cpu")
 
         layout = lay_out(design, pairs, choice, self.plan, self.devices)
-        self.problem, self.solver, self.room, self.host_factor = layout
+        self.problem, self.solver, self.padding, self.host_factor = layout
         self.held: tuple[np.ndarray, np.ndarray] | None = None  # see `holding`
         self.mode: tuple[np.ndarray, np.ndarray] | None = None  # see `resting_at`
         # REML's log det X'V⁻¹X is that of the user's X, not of its orthonormal basis.
@@ -123,7 +123,7 @@ class Engine:
         with jax.enable_x64(True):
             chunks = place(
                 lambda shard: build_chunks(
-                    other.design, shard, len(devices), devices[0].platform, self.room
+                    other.design, shard, len(devices), devices[0].platform, self.padding
                 ),
                 devices,
             )
@@ -149,7 +149,7 @@ class Engine:
         held = (to_basis @ (beta - design.beta_offset), to_basis @ covariance @ to_basis.T)
         with jax.enable_x64(True):
             noise, held = place(
-                lambda _: (padded_noise(design, beta, self.room), held), self.devices
+                lambda _: (padded_noise(design, beta, self.padding), held), self.devices
             )
         patterns = self.problem.patterns._replace(noise=noise)
         other.problem, other.held = (
@@ -268,12 +268,14 @@ class Engine:
         with self.running():
             return on_threads(call, wholes, n_threads)
 
-    def note_miss(self, miss: Float[AnyArray, ""]) -> None:
-        self.worst_miss = max(self.worst_miss, np.inf if np.isnan(miss) else float(miss))
+    def note_solve_error(self, solve_error: Float[AnyArray, ""]) -> None:
+        self.worst_solve_error = max(
+            self.worst_solve_error, np.inf if np.isnan(solve_error) else float(solve_error)
+        )
 
     def require_solved(self) -> None:
         """Of the solves since this was last asked."""
-        missed, self.worst_miss = self.worst_miss, 0.0
+        missed, self.worst_solve_error = self.worst_solve_error, 0.0
         if missed > 1:
             raise DataError(
                 "Conjugate gradients did not converge for this calculation. Fit with "
@@ -314,7 +316,7 @@ class Engine:
         posterior, workspace = self.run(
             e_step_of(self.structure), (self.problem, self.solver), *inputs
         )
-        self.note_miss(posterior.miss)
+        self.note_solve_error(posterior.solve_error)
         posterior = self._with_units(posterior, len(self.design.units.sizes))
         logliks = np.asarray(posterior.logliks) + self.loglik_offset
         return Point(theta, posterior, logliks, np.asarray(posterior.score)), workspace
@@ -323,7 +325,9 @@ class Engine:
         """Units that only pad the arrays are never seen outside."""
         if len(posterior.mean) == n_units:
             return posterior
-        own = {name: np.asarray(getattr(posterior, name)) for name in ("mean", "own_cov", "solved")}
+        own = {
+            name: np.asarray(getattr(posterior, name)) for name in ("mean", "unit_cov", "solved")
+        }
         resized: Tree = {name: shards.pad(each[:n_units], n_units) for name, each in own.items()}
         return posterior._replace(**resized)
 
@@ -340,7 +344,7 @@ class Engine:
     ) -> AverageInformation:
         whole = (point.theta, self.with_padding(point.posterior), directions, np.float64(tolerance))
         result = self.run(average_information, (self.problem, self.solver, workspace), *whole)
-        self.note_miss(result.miss)
+        self.note_solve_error(result.solve_error)
         return result
 
     def in_batches(self, directions: np.ndarray) -> Float[np.ndarray, "batches size theta"]:
@@ -392,5 +396,5 @@ class Engine:
 
     def solve(self, factor: Tree, rhs: Float[np.ndarray, "units width k"]) -> np.ndarray:
         solution = self.run(solve, (self.solver, factor), rhs)
-        self.note_miss(solution.miss)
+        self.note_solve_error(solution.solve_error)
         return np.asarray(solution.value)

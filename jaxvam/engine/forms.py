@@ -115,10 +115,10 @@ def _probed(
     for draw in range(FIRST_DRAW, FIRST_DRAW + -(-MOST_PROBES // engine.n_probes)):
         if not (unsteady := [tally for tally in tallies if tally.error > AIM]):
             break
-        first, second, miss = map(
+        first, second, solve_error = map(
             np.asarray, engine.run(cg_remainders, split, engine.signs(draw, engine.n_probes))
         )
-        engine.note_miss(miss)
+        engine.note_solve_error(solve_error)
         for tally in unsteady:
             tally.add(first, second)
     return [tally.variances for tally in tallies], max(tally.error for tally in tallies)

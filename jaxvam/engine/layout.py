@@ -7,12 +7,12 @@ import numpy as np
 from jax import Device
 
 from jaxvam.annotations import Tree
-from jaxvam.em.bundles import find_bundles
 from jaxvam.em.chunks import build_chunks
 from jaxvam.em.counts import build_counts
 from jaxvam.em.event_chunks import build_events
 from jaxvam.em.patterns import build_patterns
 from jaxvam.em.problem import Problem
+from jaxvam.em.shared_rhs import find_shared_rhs
 from jaxvam.engine.choose import Choice
 from jaxvam.engine.devices import place
 from jaxvam.model.design import Design
@@ -25,7 +25,7 @@ from jaxvam.solvers.cholmod.host import HostFactor
 from jaxvam.solvers.cholmod.solver import plan_cholmod
 from jaxvam.solvers.dense.clusters import Clusters
 from jaxvam.solvers.dense.solver import plan_dense
-from jaxvam.solvers.room import Room, shared_room
+from jaxvam.solvers.padding import Padding, shared_padding
 
 MOSTLY_COMPILING = 0.1  # an iteration's predicted seconds, below which rosters share their shapes
 
@@ -33,7 +33,7 @@ MOSTLY_COMPILING = 0.1  # an iteration's predicted seconds, below which rosters 
 class Layout(NamedTuple):
     problem: Problem
     solver: Solver
-    room: Room
+    padding: Padding
     host_factor: HostFactor | None = None
 
 
@@ -43,18 +43,18 @@ def lay_out(
     with jax.enable_x64(True):
         if choice.analysis is None:
             return _for_cg(design, pairs, plan, devices)
-        found = _exact(design, pairs, choice, plan, devices[0].platform, Room())
+        found = _exact(design, pairs, choice, plan, devices[0].platform, Padding())
         if (
             choice.cost.seconds < MOSTLY_COMPILING
             and len(pairs.bands) == 1
-            and found.problem.bundles is None
+            and found.problem.shared_rhs is None
         ):
-            room = shared_room(
-                (design.structure, choice.name, design.n_fixed, plan.nodes, *found.room.lengths),
-                found.room,
+            padding = shared_padding(
+                (design.structure, choice.name, design.n_fixed, plan.nodes, *found.padding.lengths),
+                found.padding,
             )
-            if room.lengths != found.room.lengths:
-                found = _exact(design, pairs, choice, plan, devices[0].platform, room)
+            if padding.lengths != found.padding.lengths:
+                found = _exact(design, pairs, choice, plan, devices[0].platform, padding)
         problem, solver = place(lambda _: found[:2], devices)
         return found._replace(problem=problem, solver=solver)
 
@@ -70,24 +70,24 @@ def _for_cg(design: Design, pairs: Pairs, plan: Plan, devices: list[Device]) -> 
         share, own = pair_share(pairs, packing, shard, at_once)
         solver = plan_cg(share, packing, longest_row, plan.probes, shard, n_shards, at_once)
         return _problem(
-            design, share, plan, own, shard, n_shards, devices[0].platform, Room()
+            design, share, plan, own, shard, n_shards, devices[0].platform, Padding()
         ), solver
 
     problem, solver = place(build, devices)
-    return Layout(problem, solver, Room())
+    return Layout(problem, solver, Padding())
 
 
 def _exact(
-    design: Design, pairs: Pairs, choice: Choice, plan: Plan, platform: str, room: Room
+    design: Design, pairs: Pairs, choice: Choice, plan: Plan, platform: str, padding: Padding
 ) -> Layout:
     if len(pairs.bands) == 1:
-        pairs = pairs.part(np.ones(len(pairs.row), bool), [room("pairs", len(pairs.row))])
-    problem = _problem(design, pairs, plan, np.arange(pairs.n_units), 0, 1, platform, room)
+        pairs = pairs.part(np.ones(len(pairs.row), bool), [padding("pairs", len(pairs.row))])
+    problem = _problem(design, pairs, plan, np.arange(pairs.n_units), 0, 1, platform, padding)
     if isinstance(choice.analysis, Clusters):
-        return Layout(problem, plan_dense(pairs, choice.analysis, room), room)
+        return Layout(problem, plan_dense(pairs, choice.analysis, padding), padding)
     assert choice.analysis is not None
     solver, host_factor = plan_cholmod(pairs, choice.analysis)
-    return Layout(problem, solver, room, host_factor)
+    return Layout(problem, solver, padding, host_factor)
 
 
 def _problem(
@@ -98,18 +98,18 @@ def _problem(
     shard: int,
     n_shards: int,
     platform: str,
-    room: Room,
+    padding: Padding,
 ) -> Problem:
-    bands, bundles = build_counts(design, share, own, room), find_bundles(design)
+    bands, shared_rhs = build_counts(design, share, own, padding), find_shared_rhs(design)
     chunks: Tree = None
     patterns: Tree = None
     if design.structure.has_scores:
-        chunks = build_chunks(design, shard, n_shards, platform, room)
-        patterns = build_patterns(design, room)
-    events = build_events(design, share, plan.nodes, platform, room) if design.events else None
+        chunks = build_chunks(design, shard, n_shards, platform, padding)
+        patterns = build_patterns(design, padding)
+    events = build_events(design, share, plan.nodes, platform, padding) if design.events else None
     held: Tree = None
     if design.units.noise is not None and design.units.noise.lagged is not None:
         held = (np.zeros(design.n_fixed), np.zeros((design.n_fixed,) * 2))
     return Problem(
-        chunks, patterns, bands, bundles, room("units", share.n_units), n_shards, held, events
+        chunks, patterns, bands, shared_rhs, padding("units", share.n_units), n_shards, held, events
     )

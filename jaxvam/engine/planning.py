@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxvam.em.bundles import are_apart
+from jaxvam.em.shared_rhs import are_apart
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.model.school_part import SCHOOL_PART

@@ -28,7 +28,7 @@ def cg_factor(structure: Structure, problem: Problem, solver: CGSolver, *inputs:
 
 
 def cg_parts(structure: Structure, solver: CGSolver, factor: CGFactor) -> Tree:
-    return *solver.parts(factor), solver.numbers
+    return *solver.gathered_matrices(factor), solver.effect_rows
 
 
 def cg_remainders(structure: Structure, solver: CGSolver, factor: CGFactor, signs: Signs) -> Tree:

@@ -20,7 +20,7 @@ from jaxvam.search.loop import Outcome
 
 def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimates, Doubts]:
     design = engine.design
-    summit, loglik, own_cov, errors = refine(engine, scales, outcome.summit)
+    summit, loglik, unit_cov, errors = refine(engine, scales, outcome.summit)
     local, posterior, theta = summit.local, summit.point.posterior, summit.point.theta
     if design.structure.residual.covariance(theta).diagonal().min(initial=0) < 0:
         raise DataError(
@@ -48,11 +48,11 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimate
         measures = collapsed_measures(design, scales, theta, engine.held_beta, least)
         return explain_collapse(design, measures) if len(measures) else None
 
-    worst_miss, engine.worst_miss = engine.worst_miss, 0.0
+    worst_solve_error, engine.worst_solve_error = engine.worst_solve_error, 0.0
     doubts = Doubts(
         summit.stalled, collapse_at(theta), collapse_at(outcome.collapse),
         overstated_measures(design, scales, theta).tolist(), unbounded,
-        outcome.is_unsettled, outcome.apart, worst_miss,
+        outcome.is_unsettled, outcome.apart, worst_solve_error,
     )  # fmt: skip
     basis = design.beta_basis
     estimates = Estimates(
@@ -60,13 +60,13 @@ def conclude(engine: Engine, scales: Scales, outcome: Outcome) -> tuple[Estimate
         beta=design.beta_offset + basis @ np.asarray(posterior.beta),
         beta_cov=basis @ np.asarray(posterior.stated_cov) @ basis.T,
         mean=np.asarray(posterior.mean),
-        own_cov=own_cov,
+        unit_cov=unit_cov,
         shift=np.asarray(posterior.solved)[:, :, :-1] @ np.linalg.inv(basis),
         confounded=confounded,
         baseless=baseless,
         ranks=ranks,
         loglik=loglik,
-        converged=summit.converged and worst_miss <= 1,
+        converged=summit.converged and worst_solve_error <= 1,
         remaining_gain=remaining_gain,
         solver=engine.name,
         monte_carlo_error=errors,

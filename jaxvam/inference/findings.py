@@ -22,7 +22,7 @@ class Estimates:
     beta: Float[np.ndarray, " fixed"]
     beta_cov: Float[np.ndarray, "fixed fixed"]
     mean: Float[np.ndarray, "units width"]
-    own_cov: Float[np.ndarray, "units width reach"]
+    unit_cov: Float[np.ndarray, "units width reach"]
     shift: Float[np.ndarray, "units width fixed"]
     confounded: Bool[np.ndarray, " parameters"]
     baseless: Bool[np.ndarray, " parameters"]  # α of a zero variance
@@ -117,7 +117,7 @@ class Doubts(NamedTuple):
     unbounded: Bool[np.ndarray, " parameters"]
     is_unsettled: bool  # the search for a higher maximum ran out of starts
     apart: float  # see `Outcome.apart`
-    worst_miss: float  # see `Solution.miss`
+    worst_solve_error: float  # see `Solution.solve_error`
 
 
 @dataclass(frozen=True)

@@ -28,13 +28,13 @@ TIGHTER, MOST_STEPS = 100, 12  # of a further climb: tol is divided by the first
 class Refined(NamedTuple):
     summit: Summit
     loglik: float
-    own_cov: Float[np.ndarray, "units width reach"]
+    unit_cov: Float[np.ndarray, "units width reach"]
     errors: dict[str, float]  # empty for an exact solver
 
 
 def refine(engine: Engine, scales: Scales, summit: Summit) -> Refined:
     if engine.is_exact:
-        return Refined(summit, summit.point.loglik, np.asarray(summit.point.posterior.own_cov), {})
+        return Refined(summit, summit.point.loglik, np.asarray(summit.point.posterior.unit_cov), {})
     n_scores, options = engine.design.n_observations, engine.options
     least = 2 * int(np.clip(MEASURING_BUDGET // n_scores, 1, 3))  # to be split in halves
     most = engine.plan.most_draws
@@ -56,7 +56,7 @@ def refine(engine: Engine, scales: Scales, summit: Summit) -> Refined:
     while len(replicates) < most and replicates.worst_noise() > AIM * WORST_STD_ERROR:
         replicates.extend(min(2 * len(replicates), most))
     loglik = float(np.mean(replicates.logliks))
-    return Refined(summit, loglik, replicates.own_cov, replicates.errors(displacement))
+    return Refined(summit, loglik, replicates.unit_cov, replicates.errors(displacement))
 
 
 def _is_small(displacement: Displacement) -> bool:
@@ -73,7 +73,7 @@ def _climb_on(engine: Engine, scales: Scales, summit: Summit, n_draws: int) -> S
     )
     start = Climb(summit.point.theta, guess=engine.guess_from(summit.point))
     end = ascend(averaging, scales, start)
-    engine.worst_miss = averaging.worst_miss
+    engine.worst_solve_error = averaging.worst_solve_error
     history = summit.history + end.history[1:]
     return summit._replace(point=end.point, local=end.local, history=history, before=end.before)
 

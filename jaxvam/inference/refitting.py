@@ -125,13 +125,13 @@ class Refitter:
         except DataError as error:
             return Refit.failed(design, str(error))
         engine = outcome.engine
-        summit, loglik, own_cov, _ = refine(engine, scales, outcome.summit)
-        theta, given = summit.point.theta, summit.point.given._replace(own_cov=own_cov)
+        summit, loglik, unit_cov, _ = refine(engine, scales, outcome.summit)
+        theta, given = summit.point.theta, summit.point.given._replace(unit_cov=unit_cov)
         beta = design.users_beta(given.beta, given.beta_cov)
         refit = Refit(loglik, len(summit.history), "", theta, *beta, self.effects.moments(given))
         if len(collapsed_measures(design, scales, theta, engine.held_beta)):
             return replace(refit, failure="The residual covariance is singular.")
-        if not summit.converged or engine.worst_miss > 1:
+        if not summit.converged or engine.worst_solve_error > 1:
             return replace(refit, failure="The search did not converge.")
         return refit
 

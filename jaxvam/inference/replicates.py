@@ -47,7 +47,7 @@ class Replicates:
         self.logliks: list[np.ndarray] = []
         self.scores: list[np.ndarray] = []
         self.std_errors: list[ByEffect] = []
-        self.own_cov = np.zeros(())  # the draws' mean
+        self.unit_cov = np.zeros(())  # the draws' mean
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -61,9 +61,9 @@ class Replicates:
             self.logliks.append(point.logliks)
             self.scores.append(self.summit.local.chart.directions @ point.score)
             self.std_errors.append(self._predicted(point)[1])
-            own = np.asarray(point.posterior.own_cov)
-            self.own_cov = (
-                own if len(self) == 1 else self.own_cov + (own - self.own_cov) / len(self)
+            own = np.asarray(point.posterior.unit_cov)
+            self.unit_cov = (
+                own if len(self) == 1 else self.unit_cov + (own - self.unit_cov) / len(self)
             )
 
     def displacement(self) -> Displacement:

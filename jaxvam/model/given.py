@@ -19,7 +19,7 @@ class Given(NamedTuple):
     beta: Float[AnyArray, "*n fixed"]
     beta_cov: Float[AnyArray, "*n fixed fixed"]
     mean: Float[AnyArray, "*n units width"]  # û
-    own_cov: Float[AnyArray, "*n units width reach"]  # see `EStep.own_cov`
+    unit_cov: Float[AnyArray, "*n units width reach"]  # see `EStep.unit_cov`
     shift: Float[AnyArray, "*n units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
 
     def without_padding(self, units: Units) -> "Given":
@@ -27,14 +27,14 @@ class Given(NamedTuple):
         return Given(*self[:3], *(each[:, : len(units.sizes)] for each in self[3:]))
 
     def prediction_cov(self, units: Units) -> Float[np.ndarray, "*n units width reach"]:
-        """Of û − u, with the uncertainty of β: blocks of the paper's C₂₂, laid out as `own_cov`."""
+        """Of û − u, with the uncertainty of β: the paper's C₂₂, laid out as `unit_cov`."""
         shift = np.asarray(self.shift)
         weighed = shift @ np.asarray(self.beta_cov)[..., None, :, :]
         of_beta = [weighed @ shift.mT]
         for first, second in units.structure.related_parts:
             left = weighed[..., units.parts[:, first], :, :] if first else weighed
             of_beta.append(left @ shift[..., units.parts[:, second], :, :].mT)
-        return np.asarray(self.own_cov) + np.concatenate(of_beta, axis=-1)
+        return np.asarray(self.unit_cov) + np.concatenate(of_beta, axis=-1)
 
     def moments(
         self,

@@ -110,11 +110,12 @@ def _convergence(record: Record, doubts: Doubts) -> list[Message]:
         found.append(em_shortfall(estimates.remaining_gain))
     if doubts.overstated and doubts.collapse is None:
         found.append(Message("large-errors", _overstated(record, doubts.overstated)))
-    if doubts.worst_miss > 1:
+    if doubts.worst_solve_error > 1:
         found.append(
             Message(
                 "cg-failed",
-                f"Conjugate gradients did not converge: a residual stayed {doubts.worst_miss:.3g} "
+                "Conjugate gradients did not converge: a residual stayed "
+                f"{doubts.worst_solve_error:.3g} "
                 "times above its tolerance, so the results may be wrong. Use solver='dense' or "
                 "solver='cholmod'.",
             )

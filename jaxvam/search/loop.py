@@ -92,8 +92,8 @@ def search(
                 raise too_large_errors() from None
         engine, best = with_enough_nodes(engine, scales, best)
     # Only the highest point's solve bears on the results.
-    engine.worst_miss = 0.0
-    engine.note_miss(best.point.posterior.miss)
+    engine.worst_solve_error = 0.0
+    engine.note_solve_error(best.point.posterior.solve_error)
     collapse = collapse if found.collapse is None else found.collapse
     return Outcome(engine, best, starts, collapse, found.is_unsettled, apart)
 

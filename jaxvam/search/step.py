@@ -77,14 +77,14 @@ def _newton_step(engine: Engine, scales: Scales, state: State, may_observe: bool
         kind, theta = "em", np.asarray(engine.m_step(point, scales.of_entries).theta)
     guess = engine.guess_from(point)
     theta = scales.lifted(theta if np.isfinite(theta).all() else point.theta)
-    missed = engine.worst_miss
+    missed = engine.worst_solve_error
     trial, workspace = engine.evaluate(theta, None, guess)
     gain = _gain(point, trial, local.chart)
 
     if kind != "em":
         climb = replace(climb, radius=_next_radius(climb.radius, length, gain, predicted))
     if not gain > 0:
-        engine.worst_miss = missed  # nothing of a rejected trial is kept
+        engine.worst_solve_error = missed  # nothing of a rejected trial is kept
         history = (*climb.history, Row(point.loglik, trial.loglik, kind, False))
         climb = replace(climb, history=history, failures=climb.failures + 1, change=0.0)
         return replace(state, climb=climb)

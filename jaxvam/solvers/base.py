@@ -19,7 +19,7 @@ Signs = UInt8[Array, "units width bytes"]  # a random bit for each effect and pr
 
 class Solution(NamedTuple):
     value: Vectors
-    miss: Float[Array, ""]  # the worst residual over its tolerance; above 1 the solve failed
+    solve_error: Float[Array, ""]  # the worst residual over its tolerance; above 1 the solve failed
 
 
 class Inversion(NamedTuple):

@@ -39,6 +39,7 @@ def save_record(record: Record, path: PathLike) -> None:
     roster, roster_arrays = roster_to_parts(record.roster)
     arrays = {f"roster/{name}": array for name, array in roster_arrays.items()}
     estimates = _split(record.estimates, "estimates/", arrays)
+    arrays["estimates/own_cov"] = arrays.pop("estimates/unit_cov")
     # A rejected trial may have no likelihood, and JSON has no NaN.
     estimates["history"] = [
         row if np.isfinite(row.trial_loglik) else (row.loglik, None, row.step, row.accepted)
@@ -68,6 +69,7 @@ def load_record(path: PathLike) -> Record:
     header, arrays = read_archive(path, KIND, VERSION)
     try:
         estimates = header["estimates"] | _under("estimates/", arrays)
+        estimates["unit_cov"] = estimates.pop("own_cov")
         estimates["history"] = [
             Row(best, np.nan if trial is None else trial, step, accepted)
             for best, trial, step, accepted in estimates["history"]

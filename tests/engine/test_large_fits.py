@@ -12,7 +12,7 @@ import jaxvam
 from jaxvam.api import head_start
 from jaxvam.api.head_start import sample_of
 from jaxvam.api.pipeline import _design
-from jaxvam.em import bundles, counts, information
+from jaxvam.em import counts, information, shared_rhs
 from jaxvam.engine import planning
 from jaxvam.engine.engine import Engine
 from jaxvam.inference import monte_carlo, replicates
@@ -45,7 +45,7 @@ def as_if_large():
     with pytest.MonkeyPatch.context() as patch:
         for module, name, value in [
             (head_start, "LEAST_SCORES", 10_000), (head_start, "ONE_IN", 2),
-            (bundles, "LEAST_SAVING", 1), (counts, "LINKS_AT_ONCE", 3000),
+            (shared_rhs, "LEAST_SAVING", 1), (counts, "LINKS_AT_ONCE", 3000),
             (information, "NUMBERS_AT_ONCE", 1), (monte_carlo, "MEASURING_BUDGET", 1000),
             (planning, "FRESH", 0.0), (progress, "BRIEF", 0.0),
         ]:  # fmt: skip
@@ -84,8 +84,8 @@ def test_it_starts_from_the_sample(fit, exact):
 def test_bundles_and_batches_change_nothing(fit, exact):
     theta, whole = exact._record.estimates.theta, exact._record.engine
     bundled, directions = fit._record.engine, chart_at(theta, Scales(whole.design)).directions
-    assert whole.problem.bundles is None
-    assert bundled.problem.bundles.column.shape[1] < whole.design.n_fixed / 2
+    assert whole.problem.shared_rhs is None
+    assert bundled.problem.shared_rhs.column.shape[1] < whole.design.n_fixed / 2
 
     def results(engine):
         point, workspace = engine.evaluate(theta)
@@ -101,12 +101,12 @@ def test_cohorts_that_share_a_unit_are_not_bundled(data, as_if_large):
         data, None, ReadOptions(subject="subject", grade="grade", groups=("school",))
     )
     model = ModelOptions("VP", groups={"school": "ZP"})
-    assert bundles.find_bundles(_design(roster, model, RunOptions())) is not None
+    assert shared_rhs.find_shared_rhs(_design(roster, model, RunOptions())) is not None
     roster = read_roster(
         data.assign(teacher=data["school"]), None, ReadOptions(subject="subject", grade="grade")
     )
     assert (
-        bundles.find_bundles(_design(roster, ModelOptions("VP", lasting=True), RunOptions()))
+        shared_rhs.find_shared_rhs(_design(roster, ModelOptions("VP", lasting=True), RunOptions()))
         is None
     )
 
@@ -116,7 +116,7 @@ def test_a_teachers_lasting_and_yearly_parts_share_a_block(data, monkeypatch):
     classes = pd.factorize(data["student"], sort=True)[0] // 25 % 40
     data = data.assign(teacher=100 * classes + data["grade"])
     monkeypatch.setattr(blocks, "BLOCK_BUDGET", 0)
-    monkeypatch.setattr(blocks, "LEAST_ROOM", 14)
+    monkeypatch.setattr(blocks, "LEAST_CAPACITY", 14)
     roster = read_roster(data, None, ReadOptions(subject="subject", grade="grade"))
     design = _design(roster, ModelOptions("VP", lasting=True), RunOptions())
     pairs, parent = count_pairs(design), design.units.lasting_parent

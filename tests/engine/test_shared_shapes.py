@@ -6,14 +6,14 @@ import pytest
 from support import assert_close, case, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
-from jaxvam.solvers import room
+from jaxvam.solvers import padding
 
 DISTRICT = {"grades": [3, 4], "subjects": ["m", "r"], "n_years": 2, "mobility": 0.3}
 
 
 @pytest.fixture(autouse=True)
 def nothing_compiled_yet():
-    room._compiled_for.cache_clear()
+    padding._compiled_for.cache_clear()
 
 
 def test_many_rosters_compile_a_few_times():
@@ -60,7 +60,7 @@ def results(data, **options):
 def test_padding_changes_nothing(layout, options):
     data = jaxvam.simulate("CP", n_students=330, class_size=15, **layout).data
     plain, expected = results(data, **options)
-    room._compiled_for.cache_clear()
+    padding._compiled_for.cache_clear()
     quiet_plug_in_fit(data[data["student"] % 9 > 0], **options | {"max_iter": 1})
     padded, found = results(data, **options)
     assert padded._record.engine.problem.n_units > plain._record.engine.problem.n_units
@@ -75,7 +75,9 @@ def test_padding_changes_nothing(layout, options):
 
 def test_a_roster_of_another_size_is_not_padded():
     def lengths(links):
-        return room.shared_room("model", room.Room({"links": links, "pairs": 10})).lengths["links"]
+        return padding.shared_padding(
+            "model", padding.Padding({"links": links, "pairs": 10})
+        ).lengths["links"]
 
     assert [lengths(n) for n in (1000, 900, 1100, 1200, 300, 1000)] == [
         1000,

@@ -41,17 +41,19 @@ def test_plain_em_from_several_starts_finds_one_maximum(data):
     assert np.ptp(ends) > 0.01 and fit.warnings == []
 
 
-@pytest.mark.parametrize("miss", [50.0, np.nan])
-def test_a_miss_counts_only_where_its_point_is_kept(miss, data, monkeypatch):
+@pytest.mark.parametrize("solve_error", [50.0, np.nan])
+def test_a_miss_counts_only_where_its_point_is_kept(solve_error, data, monkeypatch):
     evaluate, calls = Engine.evaluate, []
 
     def spoilt(engine, *arguments, **options):
         point, workspace = evaluate(engine, *arguments, **options)
         calls.append(point)
         if is_everywhere or len(calls) == 2:
-            engine.note_miss(miss)
+            engine.note_solve_error(solve_error)
             logliks = point.logliks - 1e6 * (not is_everywhere)
-            point = replace(point, posterior=point.posterior._replace(miss=miss), logliks=logliks)
+            point = replace(
+                point, posterior=point.posterior._replace(solve_error=solve_error), logliks=logliks
+            )
         return point, workspace
 
     monkeypatch.setattr(Engine, "evaluate", spoilt)

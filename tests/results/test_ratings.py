@@ -223,7 +223,7 @@ def test_integrated_intervals_are_those_of_the_mixture_over_the_draws(data, fit)
 def probed(monkeypatch):
     """CG as on a state: many blocks, and too many ratings to solve for."""
     monkeypatch.setattr(blocks, "BLOCK_BUDGET", 0)
-    monkeypatch.setattr(blocks, "LEAST_ROOM", 8)
+    monkeypatch.setattr(blocks, "LEAST_CAPACITY", 8)
     monkeypatch.setattr(forms, "FEW_ROWS", 10)
 
 
@@ -272,7 +272,7 @@ import jax, jaxvam
 jax.config.update("jax_num_cpu_devices", 3)
 from jaxvam.engine import forms
 from jaxvam.solvers.cg import blocks
-blocks.BLOCK_BUDGET, blocks.LEAST_ROOM, forms.FEW_ROWS = 0, 16, 10
+blocks.BLOCK_BUDGET, blocks.LEAST_CAPACITY, forms.FEW_ROWS = 0, 16, 10
 fit = jaxvam.fit("scores.csv", {FORMULA!r}, **{MODEL | {"solver": "cg", "intervals": "plug-in"}})
 assert len(fit._record.engine.devices) == 3
 fit.ratings().to_csv("ratings.csv")

@@ -5,7 +5,7 @@ import pytest
 from support import assert_close, plug_in_fit
 
 import jaxvam
-from jaxvam.em import bundles
+from jaxvam.em import shared_rhs
 from jaxvam.roster.formula import columns
 from jaxvam.roster.formula.columns import FixedColumns
 
@@ -39,10 +39,10 @@ def test_a_lagged_fit_holds_only_the_slopes_that_it_meets(monkeypatch):
     options = {"subject": "subject", "grade": "grade", "prior": 2, "reliability": 0.9}
     options["persistence"] = "ZP"
     plain = plug_in_fit(data, **options)
-    monkeypatch.setattr(bundles, "LEAST_SAVING", 1)
+    monkeypatch.setattr(shared_rhs, "LEAST_SAVING", 1)
     bundled = plug_in_fit(data, **options)
     problem = bundled._record.engine.problem
     assert plain._record.roster.x.rest.shape[1] == 20
-    assert (problem.chunks.rest.shape[-1], problem.bundles.column.shape[1]) == (8 + 1, 2 + 8 + 1)
+    assert (problem.chunks.rest.shape[-1], problem.shared_rhs.column.shape[1]) == (8 + 1, 2 + 8 + 1)
     assert_close(bundled.fixed_effects["std_error"], plain.fixed_effects["std_error"], 1e-8)
     assert_close(bundled.teacher_effects["estimate"], plain.teacher_effects["estimate"], 1e-8)

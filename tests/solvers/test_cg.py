@@ -16,7 +16,7 @@ LARGE_CLASSES = {"persistence": "VP", "groups": {"school": "ZP"}}
 def small_blocks(monkeypatch):
     """Split a small roster as a state's would be. It is otherwise one block, and CG exact."""
     monkeypatch.setattr(blocks, "BLOCK_BUDGET", 0)
-    monkeypatch.setattr(blocks, "LEAST_ROOM", 24)
+    monkeypatch.setattr(blocks, "LEAST_CAPACITY", 24)
 
 
 @pytest.fixture(scope="module")

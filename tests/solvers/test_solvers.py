@@ -56,7 +56,7 @@ def test_exact_solvers_agree_with_their_derivatives(engines, monkeypatch):
     first, second = (engine.evaluate(theta)[0] for engine in (dense, cholmod))
     assert first.loglik == pytest.approx(second.loglik, abs=1e-8)
     assert_close(first.score, second.score, 1e-10)
-    assert_close(first.posterior.own_cov, second.posterior.own_cov, 1e-10)
+    assert_close(first.posterior.unit_cov, second.posterior.unit_cov, 1e-10)
 
     def score(theta):
         return dense.evaluate(theta)[0].score

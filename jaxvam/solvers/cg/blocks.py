@@ -16,7 +16,7 @@ from jaxvam.model.pairs import Pairs
 from jaxvam.model.records import numbered
 
 BLOCK_BUDGET = 400_000  # numbers in all the blocks
-LEAST_ROOM = 64  # effects in a block, however large the roster
+LEAST_CAPACITY = 64  # effects in a block, however large the roster
 NEARLY_AS_STRONG = 0.5
 USUAL = 0.99  # of the effects
 
@@ -30,14 +30,14 @@ class Packing(NamedTuple):
     size: int
 
 
-def block_room(pairs: Pairs) -> int:
+def block_capacity(pairs: Pairs) -> int:
     """The most effects in a block. A roster of some hundreds has one block, and is exact."""
-    return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, LEAST_ROOM, pairs.width))
+    return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, LEAST_CAPACITY, pairs.width))
 
 
 def pack_units(pairs: Pairs, parent: Int[np.ndarray, " units"], n_shards: int) -> Packing:
     """Effects keep their order within a block, so H's lower triangle is the blocks' too."""
-    links, room = _strengths(pairs), block_room(pairs)
+    links, room = _strengths(pairs), block_capacity(pairs)
     family = _families(parent, pairs.sizes, room)
     cluster, sizes = _clusters(links, family, pairs.sizes, room)
     # All blocks are padded to the largest, so a rare large cluster is formed again, smaller.
@@ -46,7 +46,7 @@ def pack_units(pairs: Pairs, parent: Int[np.ndarray, " units"], n_shards: int) -
     if usual < sizes.max():
         split = numbered(np.where(sizes[cluster] > usual, len(sizes) + family, cluster))[1]
         cluster, sizes = _clusters(links, split, pairs.sizes, usual)
-    is_one = pairs.n_effects == block_room(pairs)
+    is_one = pairs.n_effects == block_capacity(pairs)
     block = _fill_blocks(sizes, pairs.n_effects if is_one else sizes.max())[cluster]
     n_blocks = block.max() // n_shards + 1
     block = block % n_shards * n_blocks + block // n_shards  # so that shards get like shares

@@ -11,7 +11,7 @@ from jaxvam.errors import DataError
 from jaxvam.model.pairs import Band, Pairs
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Cost
-from jaxvam.solvers.cg.blocks import Packing, block_room
+from jaxvam.solvers.cg.blocks import Packing, block_capacity
 from jaxvam.solvers.cg.inverse import PAIRS_AT_ONCE
 from jaxvam.solvers.cg.runs import plan_runs
 from jaxvam.solvers.cg.solver import CGSolver
@@ -51,9 +51,11 @@ def cg_cost(
     platform: str,
 ) -> Cost:
     """`n_columns` counts the probes and the E-step's other right-hand sides."""
-    memory = 16.0 * pairs.n_nonzero + (48.0 * n_columns + 9.0 * block_room(pairs)) * pairs.n_effects
+    memory = (
+        16.0 * pairs.n_nonzero + (48.0 * n_columns + 9.0 * block_capacity(pairs)) * pairs.n_effects
+    )
     if platform != "cpu":  # all blocks are factored at once, and many pairs are estimated at once
-        memory += 40.0 * block_room(pairs) * pairs.n_effects
+        memory += 40.0 * block_capacity(pairs) * pairs.n_effects
         memory += (
             40.0 * count_at_once(pairs, platform) * pairs.width * (n_columns + 2 * pairs.width)
         )

@@ -41,7 +41,7 @@ class Solved(NamedTuple):
     columns: Columns  # H⁻¹b, for the data and then the probes
     shifted: Columns  # M⁻¹(b − Cp), where p = (H + σM)⁻¹b, for the probes
     log_quadrature: Float[Array, " probes"]
-    miss: Float[Array, ""]
+    solve_error: Float[Array, ""]
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +56,7 @@ class CGSolver:
     indptr: Int[Array, " row_bounds"]
     runs: Runs
     places: Int[Array, " rows"]  # of this shard's rows, in the flat vectors
-    numbers: Int[Array, "units width"]  # the way back; padding points past the end both ways
+    effect_rows: Int[Array, "units width"]  # the way back; padding points past the end both ways
     n_effects: int = field(metadata={"static": True})
     n_probes: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
@@ -67,7 +67,7 @@ class CGSolver:
     ) -> Inversion:
         assert guess is not None and signs is not None
         flat = end_to_end(data)  # from here on only this is read, so that H is held once
-        n_units, width = self.numbers.shape
+        n_units, width = self.effect_rows.shape
         own_inverse = small_inverse(data[0][:n_units] + jnp.eye(width))[0]
         guess, rhs = self._by_block(guess), self._by_block(rhs)
 
@@ -100,18 +100,18 @@ class CGSolver:
         )
         parts = Parts(own_inverse, within, sides)
         inverse = selected_inverse(
-            parts, self.numbers, flat, data, self.sides, self.n_shards, self.pairs_at_once
+            parts, self.effect_rows, flat, data, self.sides, self.n_shards, self.pairs_at_once
         )
-        solution = Solution(self._by_unit(end.columns[:, : rhs.shape[1]]), end.miss)
+        solution = Solution(self._by_unit(end.columns[:, : rhs.shape[1]]), end.solve_error)
         return Inversion(factor, solution, logdets + sums[-1], inverse)
 
     def solve(self, factor: CGFactor, rhs: Vectors, tolerance: ArrayLike) -> Solution:
         own = self._by_block(rhs)
         target = tolerance**2 * self._dot(own, self._precondition(factor, own))
         end = self._iterate(factor, jnp.zeros_like(own), own, target, own[:, :0])
-        return Solution(self._by_unit(end.columns), end.miss)
+        return Solution(self._by_unit(end.columns), end.solve_error)
 
-    def parts(self, factor: CGFactor) -> tuple[Float[Array, "blocks size size"], CSR]:
+    def gathered_matrices(self, factor: CGFactor) -> tuple[Float[Array, "blocks size size"], CSR]:
         """M⁻¹, and each shard's part of C, end to end."""
         own = (factor.within, CSR(factor.values, self.indices, self.indptr))
         return jax.tree.map(lambda each: shards.all_rows(each, self.n_shards), own)
@@ -119,7 +119,7 @@ class CGSolver:
     def remainders(
         self, factor: CGFactor, signs: Signs
     ) -> tuple[Columns, Columns, Float[Array, ""]]:
-        """Columns p and q with E[pq'] = L⁻ᵀ E A⁻¹ E L⁻¹, and the solve's miss."""
+        """Columns p and q with E[pq'] = L⁻ᵀ E A⁻¹ E L⁻¹, and the solve's solve_error."""
 
         def draw(within: Array, probes: Array) -> tuple[Array, Array]:
             root = lax.linalg.cholesky(within)
@@ -133,7 +133,7 @@ class CGSolver:
         return (
             shards.all_rows(first, self.n_shards),
             shards.all_rows(second, self.n_shards),
-            end.miss,
+            end.solve_error,
         )
 
     def _remainders(self, end: Solved, spread: Columns, once: Columns) -> tuple[Columns, Columns]:
@@ -143,7 +143,7 @@ class CGSolver:
     def _probes(self, signs: Signs) -> Columns:
         probe, own = jnp.arange(self.n_probes), self._by_block(signs)
         is_set = own[:, probe // 8] >> (probe % 8).astype(jnp.uint8) & 1
-        return (2.0 * is_set - 1) * (self.places < self.numbers.size)[:, None]
+        return (2.0 * is_set - 1) * (self.places < self.effect_rows.size)[:, None]
 
     def _iterate(
         self, factor: CGFactor, start: Columns, residual: Columns, target: Array, probes: Array
@@ -194,7 +194,9 @@ class CGSolver:
         return flat.at[self.places].get(mode="fill", fill_value=0)
 
     def _by_unit(self, own: Columns) -> Vectors:
-        return shards.all_rows(own, self.n_shards).at[self.numbers].get(mode="fill", fill_value=0)
+        return (
+            shards.all_rows(own, self.n_shards).at[self.effect_rows].get(mode="fill", fill_value=0)
+        )
 
 
 def _factorise(

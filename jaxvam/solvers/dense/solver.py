@@ -25,7 +25,7 @@ from jaxvam.solvers.base import (
 )
 from jaxvam.solvers.dense.clusters import Clusters
 from jaxvam.solvers.linalg import add_at, spd_inverse, take
-from jaxvam.solvers.room import Room
+from jaxvam.solvers.padding import Padding
 
 
 class DenseFactor(NamedTuple):
@@ -96,10 +96,13 @@ def dense_cost(clusters: Clusters, flops_per_second: float) -> Cost:
     return Cost(clusters.flops / flops_per_second, memory)
 
 
-def plan_dense(pairs: Pairs, clusters: Clusters, room: Room) -> DenseSolver:
-    size, n_clusters = room("cluster", clusters.size), room("clusters", len(clusters.members))
-    n_root, n_border = room("root", clusters.root_size + 1), room("border", clusters.border_size)
-    n_vector, n_block = room("units", pairs.n_units) * pairs.width, pairs.n_padded
+def plan_dense(pairs: Pairs, clusters: Clusters, padding: Padding) -> DenseSolver:
+    size, n_clusters = padding("cluster", clusters.size), padding("clusters", len(clusters.members))
+    n_root, n_border = (
+        padding("root", clusters.root_size + 1),
+        padding("border", clusters.border_size),
+    )
+    n_vector, n_block = padding("units", pairs.n_units) * pairs.width, pairs.n_padded
 
     def places(units: list[int]) -> np.ndarray:
         return pairs.effect_places(np.array(units, int))
@@ -137,7 +140,7 @@ def plan_dense(pairs: Pairs, clusters: Clusters, room: Room) -> DenseSolver:
 
     both_in_root = (row >= n_inner) & (column >= n_inner)
     root_source = source[both_in_root]
-    n_spare = room("root entries", len(root_source)) - len(root_source)
+    n_spare = padding("root entries", len(root_source)) - len(root_source)
     inverse_source = np.full(n_block, panel_source.size + len(root_source) + n_spare)
     inverse_source[source[in_panel]] = panel_place
     inverse_source[root_source] = panel_source.size + np.arange(len(root_source))

@@ -18,11 +18,11 @@ from jaxvam.solvers.linalg import take
 LEAST_SAVING = 500_000  # numbers; less would not repay the compiling
 
 
-class Bundles(NamedTuple):
+class SharedRhs(NamedTuple):
     """An index past the end stands for a column of zeros."""
 
     cohort: Int[Array, " units"]
-    column: Int[Array, "cohorts bundles"]  # of [X, y]
+    column: Int[Array, "cohorts shared_rhs"]  # of [X, y]
     bundle: Int[Array, "cohorts fixed_and_y"]  # the way back
 
     def tied(self, vectors: Vectors) -> Array:
@@ -42,7 +42,7 @@ def are_apart(design: Design) -> bool:
     return len(design.records.windows) > 1 and all(term.stage is not None for term in terms)
 
 
-def find_bundles(design: Design) -> Bundles | None:
+def find_shared_rhs(design: Design) -> SharedRhs | None:
     records, links, units = design.records, design.links, design.units
     n_cohorts, n_columns, events = len(records.windows), design.n_fixed + 1, design.events
     n_cells = design.x.n_cells + (0 if events is None else len(events.cell_scale))
@@ -69,4 +69,4 @@ def find_bundles(design: Design) -> Bundles | None:
         return None
     column = np.sort(np.where(is_met, np.arange(n_columns), n_columns))[:, :n_bundles]
     bundle = np.where(is_met, is_met.cumsum(1) - 1, n_bundles)
-    return Bundles._make(each.astype(np.int32) for each in (cohort, column, bundle))
+    return SharedRhs._make(each.astype(np.int32) for each in (cohort, column, bundle))

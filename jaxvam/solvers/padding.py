@@ -13,7 +13,7 @@ from typing import NamedTuple
 COSTLY, LIKE_SIZE = ("links", "pairs"), 2.0
 
 
-class Room:
+class Padding:
     def __init__(self, lengths: Mapping[str, int] | None = None) -> None:
         self.lengths = dict(lengths or {})
 
@@ -37,7 +37,7 @@ def _with_spare(length: int) -> int:
     return int(1.25 * length + 1.5 * math.sqrt(length) + 2)
 
 
-def shared_room(model: Hashable, own: Room) -> Room:
+def shared_padding(model: Hashable, own: Padding) -> Padding:
     """The first that fits, so that a roster always gets the same one in a process."""
     known, needed = _compiled_for(model), own.lengths
     costly = [name for name in COSTLY if name in needed]
@@ -48,10 +48,10 @@ def shared_room(model: Hashable, own: Room) -> Room:
     ]
     for _, lengths in alike:
         if all(lengths[name] >= length for name, length in needed.items()):
-            return Room(lengths)
+            return Padding(lengths)
     if alike:
         needed = {name: max(length, alike[-1].needed[name]) for name, length in needed.items()}
     known.append(
         _Known(needed, {name: _with_spare(n) if alike else n for name, n in needed.items()})
     )
-    return Room(known[-1].lengths)
+    return Padding(known[-1].lengths)
