@@ -31,17 +31,18 @@ from jaxlib import _jax as hlo
 
 import jaxvam
 from jaxvam.annotations import Tree
-from jaxvam.api.choice import is_left_to_data, settle
 from jaxvam.em.batch import e_steps
 from jaxvam.em.information import average_information
 from jaxvam.engine import choose, layout
 from jaxvam.engine import engine as engines
 from jaxvam.engine.programs import e_step_of
+from jaxvam.families.building import build_model
+from jaxvam.families.choice import is_left_to_data, settle
+from jaxvam.families.reading import read_roster
 from jaxvam.model.design import build_design
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.build import read_roster
 
 CARD = b'device_description_str: "NVIDIA A100-SXM4-80GB"'
 DISTRICT = {"subject": "subject", "grade": "grade"}
@@ -118,7 +119,7 @@ def laid_out_for(card: jax.Device, name: str, solver: str, size: float) -> engin
     options, asked = ReadOptions(**DISTRICT, **reading), ModelOptions(**model)
     roster = read_roster(data, None, options, is_left_to_data(asked, options))
     roster, settled = settle(roster, asked, RunOptions())
-    design = build_design(roster, build_units(roster, settled))
+    design = build_design(build_units(build_model(roster, settled)))
     with (
         mock.patch.object(engines, "find_devices", lambda _: [card]),
         mock.patch.object(choose, "available_memory", lambda _: 80e9),

@@ -14,11 +14,12 @@ from scipy.linalg import lapack
 from jaxvam import DataError
 from jaxvam.engine.engine import Engine, survey
 from jaxvam.engine.threads import blas_threads
+from jaxvam.families.building import build_model
+from jaxvam.families.reading import read_roster
 from jaxvam.model.design import Design, build_design
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.build import read_roster
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.local import average_model
 from jaxvam.search.geometry.scales import Scales
@@ -71,7 +72,7 @@ def iteration(design: Design, solver: str) -> Timed | None:
 def compare(path: Path, rounds: int) -> dict:
     """Medians. LAPACK and the solvers take turns, since a machine's speed drifts."""
     roster = read_roster(path, None, ReadOptions())
-    design = build_design(roster, build_units(roster, ModelOptions()))
+    design = build_design(build_units(build_model(roster, ModelOptions())))
     work = {solver: iteration(design, solver) for solver in ("dense", "cholmod", "cg")}
     work = {name: run for name, run in work.items() if run}
     work["LAPACK"] = lapack_inverse(LEFT_AFTER_YEAR_ONE)

@@ -32,8 +32,8 @@ def covariance_times(design: Design, theta: np.ndarray, vectors: np.ndarray) -> 
 
 def unidentified(fit: jaxvam.Fit) -> np.ndarray:
     record, rng = fit._record, np.random.default_rng(0)
-    design, structure = build_design(record.roster, record.units), record.structure
-    basis = linalg.orth(record.roster.x[:])
+    design, structure = build_design(record.units), record.structure
+    basis = linalg.orth(record.roster.fixed.x[:])
 
     def beyond_x(vectors: np.ndarray) -> np.ndarray:
         return vectors - basis @ (basis.T @ vectors)

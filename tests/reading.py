@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from jaxvam.errors import DataError
+from jaxvam.families.reading import read_roster
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.build import read_roster
 
 
 @pytest.fixture
@@ -56,12 +56,24 @@ def content():
     """All of a roster that a fit depends on, in a form that == compares."""
 
     def plain(roster):
-        arrays = [roster.students, roster.years, roster.times, roster.y, roster.x[:]]
-        arrays += [roster.student, roster.year, roster.subject, roster.stage, roster.stage_times]
+        arrays = [
+            roster.students,
+            roster.tests.years,
+            roster.tests.times,
+            roster.scores.y,
+            roster.fixed.x[:],
+        ]
+        arrays += [
+            roster.scores.student,
+            roster.scores.year,
+            roster.scores.subject,
+            roster.scores.stage,
+            roster.tests.stage_times,
+        ]
         for each in filter(None, (roster.teachers, *roster.groups.values(), roster.schools)):
-            arrays += [each.names, each.student, each.year, each.unit, each.weight, each.slopes]
+            arrays += [each.names, each.student, each.year, each.member, each.share, each.slopes]
             arrays += [each.subject, each.stage]
-        arrays += [] if roster.error is None else [roster.error]
+        arrays += [] if roster.scores.error is None else [roster.scores.error]
         arrays += [trait.values for trait in roster.traits.values()]
         arrays += [] if roster.events is None else [roster.events.is_yes, roster.events.x[:]]
         return [array.tolist() for array in arrays] + [roster.term_names]

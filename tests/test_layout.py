@@ -15,7 +15,8 @@ SOURCES = {path.relative_to(PACKAGE).as_posix(): path.read_text() for path in PA
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    graph = grimp.build_graph("jaxvam", exclude_type_checking_imports=True, cache_dir=None)
+    """Not even for an annotation."""
+    graph = grimp.build_graph("jaxvam", cache_dir=None)
     imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
     order = list(graphlib.TopologicalSorter(imports).static_order())  # raises on a circle
     assert order.index("jaxvam.model.design") < order.index("jaxvam.api.pipeline")

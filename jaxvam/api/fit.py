@@ -14,6 +14,8 @@ from jaxvam.annotations import Label, PathLike, Source
 from jaxvam.errors import DataError, Message, warn
 from jaxvam.experiments.refits import Refits
 from jaxvam.experiments.scores import read_scores, simulated_scores, true_effects
+from jaxvam.families.reading import find_traits
+from jaxvam.forecast.new_rows import read_new_rows
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
@@ -35,9 +37,7 @@ from jaxvam.results.ratings.spoilt import why_unfair
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
 from jaxvam.results.students import students
-from jaxvam.roster.build import find_traits
 from jaxvam.roster.names import NameSources, read_names
-from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.progress import stage
 from jaxvam.storage.fits import load_record, save_record
@@ -268,7 +268,7 @@ class Fit:
         from jaxvam.inference.likelihood import Likelihood
 
         record = self._record
-        names = (record.roster.fixed_names, [parameter.name for parameter in record.parameters])
+        names = (record.roster.fixed.names, [parameter.name for parameter in record.parameters])
         point = (record.estimates.beta, record.estimates.theta)
         return Likelihood(record.engine, names, point, parameters, profile)
 

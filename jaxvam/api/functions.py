@@ -7,15 +7,15 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxvam.annotations import Label, Source
-from jaxvam.api.choice import is_left_to_data, settle
 from jaxvam.engine import peers
 from jaxvam.engine.address_space import check_address_space
 from jaxvam.errors import DataError, warn
+from jaxvam.families.choice import is_left_to_data, settle
+from jaxvam.families.reading import read_roster
+from jaxvam.families.suitability import refuse_beside_events, spacing_warnings
 from jaxvam.options.fitting import LAGGED_PERSISTENCE, USUAL_PERSISTENCE, ModelOptions, RunOptions
 from jaxvam.options.rating import RatingOptions
-from jaxvam.options.reading import UNNAMED, ReadOptions, column_names
-from jaxvam.results.suitability import refuse_beside_events, spacing_warnings
-from jaxvam.roster.build import read_roster
+from jaxvam.options.reading import ReadOptions, column_names
 from jaxvam.search.progress import stage
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def fit(
     teacher: str | Sequence[str] = "teacher",
     year: str | None = "year",
     score: str | None = "y",
-    weight: str | None = UNNAMED,
+    weight: str | None = None,
     subject: str | None = None,
     grade: str | None = None,
     school: str | None = None,

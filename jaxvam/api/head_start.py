@@ -11,13 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxvam.data.fixed_columns import FixedColumns
+from jaxvam.data.rows import Memberships
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
+from jaxvam.families.building import build_model
 from jaxvam.model.design import Design, build_design
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
-from jaxvam.roster.formula.columns import FixedColumns
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.roster import Roster
 from jaxvam.search.climb import climb
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
@@ -42,27 +44,23 @@ def sample_of(roster: Roster, residuals: Float[np.ndarray, " scores"], one_in: i
     first = np.flatnonzero(np.diff(links.student, prepend=-1))
     order = np.random.default_rng(0).permutation(len(links.names) // NEIGHBOURS + 1)
     is_chosen = np.zeros(len(roster.students), bool)
-    is_chosen[links.student[first]] = order[links.unit[first] // NEIGHBOURS] % one_in == 0
-    of_class = links.year * len(links.names) + links.unit
+    is_chosen[links.student[first]] = order[links.member[first] // NEIGHBOURS] % one_in == 0
+    of_class = links.year * len(links.names) + links.member
     is_stray = np.bincount(of_class, is_chosen[links.student]) < LEAST_SHARE * np.bincount(of_class)
     is_chosen[links.student[is_stray[of_class]]] = False
-    number, scores = is_chosen.cumsum() - 1, np.flatnonzero(is_chosen[roster.student])
+    number, scores = is_chosen.cumsum() - 1, np.flatnonzero(is_chosen[roster.scores.student])
 
-    def of_chosen(links: Links) -> Links:
+    def of_chosen(links: Memberships) -> Memberships:
         own = links.take(np.flatnonzero(is_chosen[links.student]))
         return replace(own, student=number[own.student])
 
+    observations = replace(roster.scores, student=number[roster.scores.student], y=residuals)
     return replace(
         roster,
         students=roster.students[is_chosen],
-        y=residuals[scores],
-        x=FixedColumns.from_entries(len(scores), []),
-        student=number[roster.student[scores]],
-        year=roster.year[scores],
-        subject=roster.subject[scores],
-        stage=roster.stage[scores],
-        teachers=of_chosen(links),
-        groups={name: of_chosen(each) for name, each in roster.groups.items()},
+        observations=observations.take(scores),
+        memberships={name: of_chosen(links) for name, links in roster.memberships.items()},
+        fixed=replace(roster.fixed, x=FixedColumns.from_entries(len(scores), [])),
     )
 
 
@@ -98,11 +96,11 @@ def head_start(
 
     def from_sample() -> Theta | None:
         sample = sample_of(roster, design.y, ONE_IN)
-        if len(sample.y) < LEAST_SCORES // ONE_IN**2:
+        if len(sample.scores) < LEAST_SCORES // ONE_IN**2:
             return None
         # A sample may lack a subject or a grade, or not be fit at all, where the whole is sound.
         with contextlib.suppress(DataError, BadStart):
-            small = build_design(sample, build_units(sample, model))
+            small = build_design(build_units(build_model(sample, model)))
             engine = Engine(small, replace(run, solver="cg", probes=PROBES))
             if (found := _near_maximum(engine, abandoned)) is not None:
                 theta = restart(small.structure, found, design, scales)
@@ -114,7 +112,7 @@ def head_start(
         not is_wanted
         or len(design.y) < LEAST_SCORES
         or run.method == "em"
-        or roster.lagged
+        or roster.is_lagged
         or design.units.noise
         or design.events
     ):

@@ -19,11 +19,12 @@ from jaxvam.engine.engine import Engine, survey
 from jaxvam.engine.memory import gigabytes, predicted_peak, refuse_oversized_roster
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
+from jaxvam.families.building import build_model
 from jaxvam.inference.estimates import conclude
 from jaxvam.inference.findings import Doubts
 from jaxvam.inference.likelihood import Likelihood
 from jaxvam.model.design import LARGEST_SPREAD, Design, build_design
-from jaxvam.model.labels import Labels
+from jaxvam.model.parameters import labels_of, name_parameters
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.plan import Plan
@@ -43,21 +44,21 @@ MOST_PARAMETERS = 2000
 def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
     require_same_request(roster, model, run)
     find_devices(run.device)
-    units = build_units(roster, model)
+    units = build_units(build_model(roster, model))
     count, n_spare = int(np.sum(~units.structure.absent)), _count_spare(roster)
     if count > min(MOST_PARAMETERS, n_spare):
         cause = f"the limit is {MOST_PARAMETERS:,}"
         if count > n_spare:
             cause = f"the data has only {n_spare:,} scores beyond the fixed effects"
-        simpler = "persistence='CP'" if roster.lagged is None else "across_subjects='independent'"
+        simpler = "persistence='CP'" if not roster.is_lagged else "across_subjects='independent'"
         raise DataError(
-            f"This model has {count:,} variance parameters over {len(roster.years)} years, and "
+            f"This model has {count:,} variance parameters over {len(roster.tests.years)} years, and "
             f"{cause}. Use a simpler one, such as {simpler} with residual='diagonal'.",
             code="unsuitable-model",
         )
-    n_covariates = round(roster.x.rest.nnz / max(1, len(roster.y)))
+    n_covariates = round(roster.fixed.x.rest.nnz / max(1, len(roster.scores.y)))
     refuse_oversized_roster(len(units.records), units.records.grid.shape[1], n_covariates)
-    design = build_design(roster, units)
+    design = build_design(units)
     spread = np.abs(design.y).max() if len(design.y) else 1.0
     if not 1 / LARGEST_SPREAD < spread < LARGEST_SPREAD:
         raise DataError(
@@ -69,7 +70,9 @@ def _design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
 
 def _count_spare(roster: Roster) -> int:
     return (
-        len(roster.y) + (len(roster.events.is_yes) if roster.events else 0) - len(roster.term_names)
+        len(roster.scores.y)
+        + (len(roster.events.is_yes) if roster.events else 0)
+        - len(roster.term_names)
     )
 
 
@@ -81,7 +84,7 @@ def foresee(roster: Roster, model: ModelOptions, run: RunOptions) -> tuple[Plan,
     if device.platform == "cpu":
         peak = predicted_peak(choice.cost.memory, choose_effort(design, run, choice, True))
         memory = f"{gigabytes(peak)} of memory in all, at its peak"
-        n_scores, is_lagged = len(roster.all_scores.y), roster.lagged is not None
+        n_scores, is_lagged = len(roster.observations.y), roster.is_lagged
         seconds = duration.predicted_seconds(design, choice, n_scores, is_lagged)
         time = (
             f" On two cores, the fit and its report would take roughly {duration.in_words(seconds)}"
@@ -156,12 +159,12 @@ def _finished(record: Record, engine: Engine, doubts: Doubts, progress: bool | N
     record.posterior.engine = engine
     record.warnings += [*roster.warnings, *cautions(record, doubts)]
     if model.lasting:
-        has_no_past = not record.rates_baseline and record.baseline.of(roster.teachers).all()
+        has_no_past = not record.rates_baseline and record.baseline.contains(roster.teachers).all()
         record.warnings += lasting_warnings(roster) + [NO_PAST] * bool(has_no_past)
     fit = Fit(record)
     # The paper's own model may be fitted for its variances alone; it warns when it is to rate.
     is_rated = not roster.is_papers or model.lasting or roster.schools or roster.traits
-    if _is_sound(record, doubts) and len(roster.y) and is_rated:
+    if _is_sound(record, doubts) and len(roster.scores.y) and is_rated:
         record.warnings += fit._results.new_tilts
     return fit
 
@@ -170,8 +173,11 @@ def likelihood_of(
     roster: Roster, model: ModelOptions, run: RunOptions, parameters: str, profile: bool
 ) -> Likelihood:
     design = _design(roster, model, run)
-    labels = Labels.of(design.structure, roster).parameters
-    names = (roster.fixed_names, [parameter.name for parameter in labels])
+    labels = labels_of(design.structure, roster.tests, roster.options.slopes)
+    names = (
+        roster.fixed.names,
+        [parameter.name for parameter in name_parameters(design.structure, labels)],
+    )
     point = (design.beta_offset, moment_start(design, Scales(design)))
     return Likelihood(Engine(design, run), names, point, parameters, profile)
 
@@ -185,7 +191,7 @@ def _start_from(
             code="bad-option",
         )
     earlier = (start if isinstance(start, Fit) else load(start))._record
-    if (earlier.roster.lagged is None) != (roster.lagged is None):
+    if earlier.roster.is_lagged != roster.is_lagged:
         raise DataError(
             "Only one of start= and this fit has prior=, and the lagged model's variances are not "
             "the joint one's. Leave start= out.",

@@ -65,8 +65,8 @@ def check(args: Namespace, clock: Clock) -> int:
     reading = read_options(args)
     is_open = _is_left_to_data(args, model, reading, run, clock)
     roster = _read(args.file, args.links, reading, clock, None, is_open)
-    from jaxvam.api.choice import settle
-    from jaxvam.results.suitability import spacing_warnings
+    from jaxvam.families.choice import settle
+    from jaxvam.families.suitability import spacing_warnings
     from jaxvam.roster.describe import describe
 
     roster, model = settle(roster, model, run)
@@ -137,7 +137,14 @@ def demo(args: Namespace, clock: Clock) -> int:
         roster = _read(simulation.data, None, reading, clock, args.progress)
         with _loaded(args, clock):
             result = _fit(
-                args, dataclasses.replace(roster, source="simulated"), model, run, clock, folder
+                args,
+                dataclasses.replace(
+                    roster, origin=dataclasses.replace(roster.origin, name="simulated")
+                ),
+                model,
+                run,
+                clock,
+                folder,
             )
 
             def describe() -> str:
@@ -164,8 +171,8 @@ def _is_left_to_data(
 ) -> bool:
     """Tell whether the data is to choose the model, and refuse options that do not go together."""
     with clock.importing():
-        from jaxvam.api.choice import is_left_to_data
-        from jaxvam.results.suitability import refuse_beside_events
+        from jaxvam.families.choice import is_left_to_data
+        from jaxvam.families.suitability import refuse_beside_events
     refuse_beside_events(model, reading, run, getattr(args, "checkpoint", None))
     return is_left_to_data(model, reading)
 
@@ -227,7 +234,7 @@ def _read(
     is_left_to_data: bool = False,
 ) -> Roster:
     with clock.importing():
-        from jaxvam.roster.build import read_roster
+        from jaxvam.families.reading import read_roster
     with clock.phase("reading"), stage("reading and checking", progress):
         return read_roster(data, links, reading, is_left_to_data)
 
@@ -247,8 +254,8 @@ def _fit(
     clock: Clock,
     folder: OutFolder | None = None,
 ) -> Fit:
-    from jaxvam.api.choice import settle
     from jaxvam.api.pipeline import fit_roster
+    from jaxvam.families.choice import settle
 
     roster, model = settle(roster, model, run)
     start, checkpoint = (getattr(args, name, None) for name in ("start", "checkpoint"))

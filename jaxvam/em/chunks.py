@@ -15,9 +15,9 @@ from jaxtyping import Float, Int, UInt16
 from scipy import sparse
 
 from jaxvam.annotations import Tree
+from jaxvam.data.keys import distinct, numbered
 from jaxvam.em.patterns import Precisions
 from jaxvam.model.design import Design
-from jaxvam.model.records import distinct, numbered
 from jaxvam.solvers.csr import CSR, to_csr
 from jaxvam.solvers.linalg import small_matmul, take
 from jaxvam.solvers.padding import Padding

@@ -17,10 +17,10 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import Tree
+from jaxvam.data.fixed_columns import compact
+from jaxvam.data.keys import numbered
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Band, Pairs
-from jaxvam.model.records import numbered
-from jaxvam.roster.formula.columns import compact
 from jaxvam.solvers.csr import CSR, to_csr
 from jaxvam.solvers.padding import Padding
 from jaxvam.solvers.shards import pad

@@ -19,8 +19,8 @@ from jaxvam.em.chunks import written_out
 from jaxvam.em.event_chunks import EventChunk
 from jaxvam.em.patterns import Patterns
 from jaxvam.em.q import Theta
-from jaxvam.model.exposure import EVENT
 from jaxvam.model.structure import Structure
+from jaxvam.model.term_layout import EVENT
 from jaxvam.model.terms import Loadings
 from jaxvam.solvers.linalg import small_matmul, sum_by, take
 

@@ -125,4 +125,8 @@ def build_patterns(design: Design, padding: Padding) -> Patterns:
 def padded_noise(design: Design, beta: np.ndarray, padding: Padding) -> np.ndarray | None:
     """`beta` is the user's."""
     noise = design.units.noise
-    return None if noise is None else pad(noise.at(beta), padding("patterns", len(noise.own)))
+    return (
+        None
+        if noise is None
+        else pad(noise.at(beta), padding("patterns", len(noise.score_variances)))
+    )

@@ -108,7 +108,7 @@ def _problem(
         patterns = build_patterns(design, padding)
     events = build_events(design, share, plan.nodes, platform, padding) if design.events else None
     held: Tree = None
-    if design.units.noise is not None and design.units.noise.lagged is not None:
+    if design.units.noise is not None and design.units.noise.depends_on_beta:
         held = (np.zeros(design.n_fixed), np.zeros((design.n_fixed,) * 2))
     return Problem(
         chunks, patterns, bands, shared_rhs, padding("units", share.n_units), n_shards, held, events

@@ -8,7 +8,6 @@ import numpy as np
 from jaxvam.em.shared_rhs import are_apart
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
-from jaxvam.model.school_part import SCHOOL_PART
 from jaxvam.options.fitting import FEWEST_PROBES, MOST_PROBES, RunOptions
 from jaxvam.options.plan import Plan
 from jaxvam.solvers.cg.plan import cg_work
@@ -42,7 +41,11 @@ def make_plan(
 ) -> Plan:
     n_scores, n_free, events = design.n_observations, design.structure.n_free, design.events
     work = clusters().flops if pairs.n_effects <= MOST_COUNTED else math.inf
-    fewest = FEWEST_FOR_SCHOOLS if SCHOOL_PART in design.structure.parent_parts else FEWEST_PROBES
+    fewest = (
+        FEWEST_FOR_SCHOOLS
+        if any(term.is_shared_part for term in design.structure.terms)
+        else FEWEST_PROBES
+    )
     probes = options.probes or int(np.clip(PROBE_BUDGET // pairs.n_effects, fewest, MOST_PROBES))
     by_cg = cg_work(pairs, count_columns(design, probes), n_free)
     is_exact = work <= EXACT if options.solver == "auto" else options.solver != "cg"

@@ -38,7 +38,7 @@ class Refits:
 
     @cached_property
     def fixed_effects(self) -> pd.DataFrame:
-        index = self._by_draw(self._record.roster.fixed_names, "term")
+        index = self._by_draw(self._record.roster.fixed.names, "term")
         return wald_table(
             self._stacked("beta").ravel(), self._stacked("beta_variance").ravel(), index
         )

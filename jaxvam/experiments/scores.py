@@ -31,7 +31,7 @@ class Drawn:
             )
         found = record.estimates
         self.sampler = Sampler(record.units, record.link_matrix, found.theta, found.beta)
-        self.fixed, self.seed = record.roster.x @ record.estimates.beta, seed
+        self.fixed, self.seed = record.roster.fixed.x @ record.estimates.beta, seed
 
     def generator(self, k: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, k])
@@ -42,10 +42,12 @@ class Drawn:
 
 def simulated_scores(record: Record, n: int, seed: int) -> pd.DataFrame:
     roster, drawn = record.roster, Drawn(record, seed)
-    values = np.empty((n, len(roster.rows)))
+    values = np.empty((n, len(roster.origin.rows)))
     for k in range(n):
-        values[k] = np.append(roster.in_points(drawn[k], roster), np.nan)[roster.row_score]
-    return pd.DataFrame(values.T, roster.rows, pd.RangeIndex(n, name="draw"), copy=False)
+        values[k] = np.append(roster.tests.in_points(drawn[k], roster.scores), np.nan)[
+            roster.origin.row_score
+        ]
+    return pd.DataFrame(values.T, roster.origin.rows, pd.RangeIndex(n, name="draw"), copy=False)
 
 
 def true_effects(record: Record, n: int, seed: int) -> pd.DataFrame:
@@ -62,7 +64,7 @@ def read_scores(
 ) -> tuple[pd.Index, Float[np.ndarray, "columns scores"]]:
     """Each column's name and scores. Rows that gave one score between them are averaged."""
     roster = record.roster
-    table = _in_row_order(scores, roster.rows)
+    table = _in_row_order(scores, roster.origin.rows)
     if not table.columns.is_unique or table.columns.nlevels > 1 or table.shape[1] == 0:
         raise DataError(
             "refit needs one or more columns of scores, each with a name of its own.",
@@ -74,7 +76,7 @@ def read_scores(
             "fit.simulate() does.",
             code="bad-value",
         )
-    values, is_used = table.to_numpy(float, na_value=np.nan).T, roster.row_score >= 0
+    values, is_used = table.to_numpy(float, na_value=np.nan).T, roster.origin.row_score >= 0
     if n_unused := int((~np.isnan(values[:, ~is_used])).any(0).sum()):
         warn(
             Message(
@@ -83,14 +85,14 @@ def read_scores(
                 "score. To use them, fit data in which those rows have scores.",
             )
         )
-    score, columns = roster.row_score[is_used], np.empty((len(values), len(roster.y)))
+    score, columns = roster.origin.row_score[is_used], np.empty((len(values), len(roster.scores.y)))
     for column, given in zip(columns, values, strict=True):
         column[:] = np.bincount(score, given[is_used])
     columns /= np.bincount(score)
     if table.columns.name != "draw":
         columns = np.array([_on_the_fits_scale(roster, column) for column in columns])
-    if roster.test_scales is not None:
-        columns = roster.test_scales.standardise(columns, roster.tests(roster))
+    if roster.tests.scales is not None:
+        columns = roster.tests.scales.standardise(columns, roster.tests.number(roster.scores))
     return table.columns.rename("draw"), columns
 
 
@@ -98,20 +100,22 @@ def _on_the_fits_scale(
     roster: Roster, y: Float[np.ndarray, " scores"]
 ) -> Float[np.ndarray, " scores"]:
     """Scores that look like the fit's own stay. Others pass its left side and `standardize=`."""
-    (name, *others), scale = roster.encoding["responses"], roster.options.standardize
-    left = roster.formula.partition("~")[0].strip()
+    (name, *others), scale = roster.fixed.encoding["responses"], roster.options.standardize
+    left = roster.fixed.formula.partition("~")[0].strip()
     is_bare = left in (name, quoted(name), f"`{name}`")
     if (is_bare and scale is None) or not np.isfinite(y).all():
         return y
-    test = roster.tests(roster)
-    given, own = (pd.Series(each).groupby(test) for each in (y, roster.as_given(roster)))
+    test = roster.tests.number(roster.scores)
+    given, own = (
+        pd.Series(each).groupby(test) for each in (y, roster.tests.as_given(roster.scores))
+    )
     gap = np.sqrt(np.mean((given.transform("mean") - own.transform("mean")) ** 2))
     spread, usual = (np.sqrt(each.transform("var").mean()) for each in (given, own))
     if gap < SAME_MEAN * usual and abs(np.log(spread / usual + 1e-300)) < SAME_SPREAD + 3 / np.sqrt(
         len(y)
     ):
         return y
-    if not is_bare and (others or not roster.trusted):
+    if not is_bare and (others or not roster.fixed.is_trusted):
         cause = "it needs several columns" if others else "a saved formula is never run"
         warn(
             Message(
@@ -122,11 +126,11 @@ def _on_the_fits_scale(
         )
         return y
     if not is_bare:
-        y = response(parse_formula(roster.formula, name), pd.DataFrame({name: y}))
+        y = response(parse_formula(roster.fixed.formula, name), pd.DataFrame({name: y}))
     if scale is None:
         return y
     y = standard_scores(y, test, scale)
-    if roster.lagged is not None:  # the scores that count are only a part of each test
+    if roster.is_lagged:  # the scores that count are only a part of each test
         y = np.array(
             own.transform("mean") + own.transform("std").fillna(0) * standard_scores(y, test, "z")
         )

@@ -27,7 +27,7 @@ def explain_collapse(design: Design, measures: Int[np.ndarray, " n"]) -> Collaps
     # What no choice of the weights of that sum, of β and of the effects could fit.
     n_cells = len(np.unique(design.x.cell[scores], axis=0))
     n_spare = n_shared - len(measures) - n_cells - design.n_rest
-    if design.units.noise is not None and design.units.noise.own.any():
+    if design.units.noise is not None and design.units.noise.score_variances.any():
         cause = "errors"
     elif n_spare > 0 and len(measures) > 1 and _are_dependent(design, scores):
         cause = "copied"

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxvam.model.exposure import Effect
 from jaxvam.model.given import Given
+from jaxvam.model.term_layout import Effect
 from jaxvam.model.terms import Loadings, Term
 from jaxvam.model.units import Units
 

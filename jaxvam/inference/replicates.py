@@ -13,7 +13,6 @@ from jaxtyping import Float
 from jaxvam.engine.engine import Engine, Point
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.identification import FlatDirections
-from jaxvam.model.school_part import SCHOOL_PART
 from jaxvam.search.climb import Summit
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
@@ -174,7 +173,7 @@ class Replicates:
         deviation = np.array([self.scales.of_kind(*kind) for kind in effects.kinds])[effects.kind]
         std_error = (np.sqrt(variance) / deviation).clip(LEAST_STD_ERROR)
         # A school part is reported only within its teachers' effects.
-        is_reported = np.array([term.grouping != SCHOOL_PART for term, _ in effects.kinds])
+        is_reported = np.array([not term.is_shared_part for term, _ in effects.kinds])
         return np.stack([mean / deviation, std_error])[:, is_reported[effects.kind]]
 
 

@@ -1,4 +1,4 @@
-"""The parameter vector θ, as a row of blocks."""
+"""The vector θ of variance parameters, as a row of blocks that each stand for something."""
 
 from dataclasses import dataclass
 from types import ModuleType
@@ -18,13 +18,15 @@ Kind = Literal[
 class Block:
     """A stretch of θ, read row by row as a matrix.
 
-    A "factor" Λ stands for the covariance ΛΛ'. It is a full matrix, so that it can be stepped
-    along its own axes (see `search.geometry.chart`). The other kinds are columns of plain numbers;
-    a "covariance" holds entries of a matrix that need not be positive definite as a whole.
+    A "factor" Λ stands for the covariance ΛΛ'. It is a full matrix, and not a triangle, so that
+    the search can step along its own axes. The other kinds are columns of plain numbers; a
+    "covariance" holds entries of a matrix that need not be positive definite as a whole.
 
     A "bounded" number stands for a parameter that moves from a *bound* by the square of the
     number's distance from it, as a variance does from zero. So θ itself is free of constraints.
     A model that has such numbers gives them a subclass, which says what they stand for.
+
+    Where a method takes `xp`, that is numpy or jax.numpy.
     """
 
     kind: Kind
@@ -40,36 +42,38 @@ class Block:
 
     @property
     def index(self) -> Int[np.ndarray, "rows columns"]:
+        """The position in θ of each entry."""
         return np.arange(self.start, self.stop).reshape(self.rows, self.columns)
 
     @property
     def n_free(self) -> int:
-        """Its number of parameters: rotations of a factor's columns do not count."""
+        """The number of its parameters. Rotations of a factor's columns do not count."""
         return self.rows * self.columns - self.columns * (self.columns - 1) // 2
 
     @property
     def triangle(self) -> Int[np.ndarray, "rows columns"]:
-        """Each entry's place among the parameters; -1 above the diagonal."""
-        place = np.full((self.rows, self.columns), -1)
-        place[np.tril_indices(self.rows, m=self.columns)] = np.arange(self.n_free)
-        return place
+        """The position of each entry among the block's parameters, with -1 above the diagonal."""
+        position = np.full((self.rows, self.columns), -1)
+        position[np.tril_indices(self.rows, m=self.columns)] = np.arange(self.n_free)
+        return position
 
     def of(self, theta: Float[Numbers, " theta"]) -> Float[Numbers, "rows columns"]:
+        """Return the block's entries of θ."""
         return theta[self.start : self.stop].reshape(self.rows, self.columns)
 
     def reported(self, theta: Float[Numbers, " theta"], xp: ModuleType) -> Numbers:
-        """The paper's parameters: a covariance by the rows of its lower triangle."""
+        """Return the parameters that users see: a covariance by the rows of its lower triangle."""
         values = self.of(theta)
         if self.kind != "factor":
             return values[:, 0] ** (2 if self.kind == "deviation" else 1)
-        if self.columns < self.rows:
+        if self.columns < self.rows:  # σ·(1, α...) is reported as σ² and the α
             return xp.concatenate([values[0] ** 2, values[1:, 0] / values[0]])
         return (values @ values.T)[np.tril_indices(self.rows)]
 
     def entries(
         self, reported: Float[Numbers, " free"], before: Float[Numbers, " start"], xp: ModuleType
     ) -> Numbers:
-        """The way back, given the entries of θ before this block."""
+        """Return the entries of θ that give these parameters. `before` is θ up to this block."""
         if self.kind != "factor":
             return xp.sqrt(reported) if self.kind == "deviation" else reported
         if self.columns < self.rows:
@@ -77,22 +81,43 @@ class Block:
         return xp.linalg.cholesky(reported[np.maximum(self.triangle, self.triangle.T)]).ravel()
 
     def reported_sizes(self, sizes: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " free"]:
-        """The typical size of each reported parameter, given that of each entry of θ."""
+        """Return the typical size of each reported parameter, given that of each entry of θ."""
         if self.kind == "factor" and self.columns == self.rows:
             size = self.of(sizes)[:, 0]
             return np.outer(size, size)[np.tril_indices(self.rows)]
         return self.reported(sizes, np)
 
     def nearest_bounds(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " rows"]:
-        """Of a "bounded" block."""
+        """Return, for each entry of a "bounded" block, the nearest value that is a bound."""
         return np.zeros(self.rows)
+
+
+@dataclass(frozen=True)
+class Fraction(Block):
+    """A "bounded" number t that stands for cos² t, between 0 and 1, or for the negative of that."""
+
+    sign: ClassVar[int] = 1
+
+    def nearest_bounds(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " rows"]:
+        return np.pi / 2 * np.round(self.of(theta)[:, 0] / (np.pi / 2))
+
+    def reported(self, theta: Float[Numbers, " theta"], xp: ModuleType) -> Numbers:
+        return self.sign * xp.cos(self.of(theta)[:, 0]) ** 2
+
+    def entries(
+        self, reported: Float[Numbers, " free"], before: Float[Numbers, " start"], xp: ModuleType
+    ) -> Numbers:
+        return xp.arccos(xp.sqrt(self.sign * reported))
+
+    def reported_sizes(self, sizes: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " free"]:
+        return np.ones(1)
 
 
 AnyBlock = TypeVar("AnyBlock", bound=Block)
 
 
 class Layout:
-    """Hands out consecutive blocks."""
+    """The blocks of θ so far, to which each part of a model adds its own."""
 
     def __init__(self) -> None:
         self.blocks: list[Block] = []
@@ -111,12 +136,15 @@ class Layout:
 
 
 def lag_power(rate: Tree, lag: float) -> Tree:
-    """rate ** lag. A negative rate has no fractional power, so there its sign is dropped."""
+    """Return rate ** lag. A negative rate has no fractional power, so there its sign is dropped."""
     return rate ** int(lag) if float(lag).is_integer() else abs(rate) ** lag
 
 
 def new_part(rho: Tree, complement: Tree, gap: float, xp: ModuleType) -> Tree:
-    """√(1 − ρ^(2 gap)) from ±√(1 − ρ²), without the loss of digits near ρ = ±1."""
+    """Return the weight of an autoregression's new part after a gap, which is √(1 − ρ^(2 gap)).
+
+    It is worked out from `complement`, ±√(1 − ρ²), so that no digits are lost near ρ = ±1.
+    """
     if float(gap).is_integer():
         return complement * xp.sqrt(1.0 + sum(rho ** (2 * k) for k in range(1, int(gap))))
     square = xp.clip(complement**2, 1e-30, 1 - 1e-15)
@@ -129,5 +157,5 @@ def lag_between(times: tuple[float, ...], first: int, second: int) -> float:
 
 
 def pairs_without(together: Bool[np.ndarray, "n n"]) -> frozenset[tuple[int, int]]:
-    """The pairs below the diagonal, the later first, that are not together."""
+    """Return the pairs of indices, the larger first, at which the symmetric matrix is False."""
     return frozenset((i, j) for i, j in np.argwhere(np.tril(~together, -1)).tolist())

@@ -1,14 +1,68 @@
-"""Scores drawn from a model on its own roster."""
+"""The two random parts of the scores, Zu and ε, on the host: their values, and draws of them."""
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxvam.model.units import Units, by_record
+from jaxvam.model.units import Units
+
+
+def received(
+    units: Units,
+    links: sparse.csr_array,
+    loadings: Float[np.ndarray, "channels stages width"],
+    latent: Float[np.ndarray, "units width"],
+) -> Float[np.ndarray, " scores"]:
+    """Return Zu, the sum of the effects that each score receives through the link matrix."""
+    records, subjects = units.records, units.of_slots("subject")
+    effects = np.einsum("stk,sk->st", loadings[units.slot_channel], latent[units.slot_unit])
+    stages = records.windows[records.cohort]
+    by_place = np.hstack(
+        [
+            np.take_along_axis(links @ (effects * (subjects == subject)[:, None]), stages, 1)
+            for subject in range(records.timetable.n_subjects)
+        ]
+    )
+    is_scored = records.grid >= 0
+    by_score = np.empty(is_scored.sum())
+    by_score[records.grid[is_scored]] = by_place[is_scored]
+    return by_score
+
+
+def residual_blocks(
+    units: Units,
+    covariance: Float[np.ndarray, "measures measures"],
+    beta: Float[np.ndarray, " fixed"],
+    chosen: Int[np.ndarray, " n"] | None = None,
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield what `Records.by_pattern` does, and the residual covariance of those scores.
+
+    That is one block of R for all of the pattern's records or, with noise, a matrix for each.
+    """
+    records = units.records
+    noise = None if units.noise is None else units.noise.at(beta)
+    chosen = np.arange(len(records)) if chosen is None else chosen
+    for rows, scores, measures in records.by_pattern(chosen):
+        block = covariance[np.ix_(measures, measures)]
+        if units.noise is not None and noise is not None:
+            places = np.flatnonzero(records.grid[chosen[rows[0]]] >= 0)
+            block = block + noise[np.ix_(units.noise.profile[chosen[rows]], places, places)]
+        yield rows, scores, measures, block
+
+
+def by_record(
+    operation: Callable, matrix: Float[np.ndarray, "*records m k"], rows: Float[np.ndarray, "n k"]
+) -> Float[np.ndarray, "n m"]:
+    """Apply `np.matmul` or `np.linalg.solve` to each row, with its matrix of `residual_blocks`."""
+    if matrix.ndim == 2:
+        return operation(matrix, rows.T).T
+    return operation(matrix, rows[:, :, None])[:, :, 0]
 
 
 class Sampler:
-    """Of Zu + ε at one θ, for `links` as `Units.link_matrix` gives them."""
+    """Draws Zu + ε at one θ, for the records of a link matrix."""
 
     def __init__(
         self,
@@ -17,16 +71,18 @@ class Sampler:
         theta: Float[np.ndarray, " theta"],
         beta: Float[np.ndarray, " fixed"],
     ) -> None:
-        self.units, self.links, self.loadings = units, links, units.structure.loadings(theta)
-        blocks = units.residual_blocks(units.structure.residual.covariance(theta), beta)
+        self.units = units
+        self.links = links
+        self.loadings = units.structure.loadings(theta)
+        blocks = residual_blocks(units, units.structure.residual.covariance(theta), beta)
         self.roots = [(scores, np.linalg.cholesky(block)) for _, scores, _, block in blocks]
 
     def latent(self, rng: np.random.Generator) -> Float[np.ndarray, "units width"]:
         return rng.standard_normal((len(self.units.sizes), self.units.structure.width))
 
     def draw(self, rng: np.random.Generator) -> Float[np.ndarray, " scores"]:
-        """The scores less Xβ. Their u is what `latent` gives for the same generator."""
-        values = self.units.received(self.links, self.loadings, self.latent(rng))
+        """Return scores less Xβ. Their u is what `latent` gives for the same generator."""
+        values = received(self.units, self.links, self.loadings, self.latent(rng))
         for scores, root in self.roots:
             values[scores] += by_record(np.matmul, root, rng.standard_normal(scores.shape))
         return values

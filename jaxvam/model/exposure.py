@@ -1,65 +1,61 @@
 """Which of a unit's effects the scores can show, alone and together."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvam.model.records import Records, numbered
-
-if TYPE_CHECKING:
-    from jaxvam.roster.roster import Links
-
-
-class Effect(NamedTuple):
-    subject: int
-    lag: float  # the time since contact
-    slope: int | None = None  # the covariate that it is the slope of
-
-
-EVENT = Effect(-1, 0.0)  # on the probit of `model.probit`
+from jaxvam.data.keys import numbered
+from jaxvam.data.rows import Memberships
+from jaxvam.model.records import Records
+from jaxvam.model.term_layout import Effect
 
 
 class Exposure(NamedTuple):
-    """Of the units of one stage, or of all recurring ones."""
+    """What the scores show of the units of one stage, or of all recurring ones."""
 
     contacts: list[tuple[int, int]]  # the stages and subjects with links
     targets: list[Effect]  # each subject and lag at which a linked student has a score
     together: Bool[np.ndarray, "targets targets"]  # whether one unit has both
 
 
-def unit_keys(links: Links, recurring: bool, chosen: np.ndarray | slice) -> Int[np.ndarray, " n"]:
-    """What tells a stage's units apart: the year and the ID, or the ID alone."""
-    unit = links.unit[chosen]
-    return unit if recurring else links.year[chosen] * len(links.names) + unit
+def unit_keys(
+    links: Memberships, recurs: bool, chosen: np.ndarray | slice
+) -> Int[np.ndarray, " n"]:
+    """Return what tells the chosen links' units apart: the year and the member, or the member."""
+    member = links.member[chosen]
+    return member if recurs else links.year[chosen] * len(links.names) + member
 
 
 def find_exposures(
-    links: Links, records: Records, recurring: bool, assume_all: bool
+    links: Memberships, records: Records, recurs: bool, assume_all: bool
 ) -> dict[int | None, Exposure]:
-    """By stage, or under None. With `assume_all`, every later stage counts as shown."""
-    timetable, n_subjects = records.timetable, records.timetable.n_subjects
-    contact = links.stage * n_subjects + links.subject
+    """Return the exposure of each stage's units or, under the key None, of recurring units.
+
+    With `assume_all`, every later stage counts as shown.
+    """
+    timetable = records.timetable
+    contact = links.stage * timetable.n_subjects + links.subject
     if not assume_all:
-        scored = records.scored_stages[records.pattern[records.of(links)], links.subject]
+        scored_stages = records.scored_stages[records.pattern[records.of(links)], links.subject]
     exposures: dict[int | None, Exposure] = {}
-    for stage in [None] if recurring else np.flatnonzero(np.bincount(links.stage)).tolist():
-        own = slice(None) if stage is None else np.flatnonzero(links.stage == stage)
-        distinct, column = numbered(contact[own])
-        contacts = [divmod(each, n_subjects) for each in distinct.tolist()]
-        bits = np.full((1, len(contacts)), -1)
+    for stage in [None] if recurs else np.flatnonzero(np.bincount(links.stage)).tolist():
+        chosen = slice(None) if stage is None else np.flatnonzero(links.stage == stage)
+        contact_keys, column = numbered(contact[chosen])
+        contacts = [divmod(key, timetable.n_subjects) for key in contact_keys.tolist()]
+        # For each unit and contact, a bit for each stage at which some student has a score.
+        stage_bits = np.full((1, len(contacts)), -1)
         if not assume_all:
-            units, unit = numbered(unit_keys(links, recurring, own))
-            bits = np.zeros((len(units), len(contacts)), np.int64)
-            np.bitwise_or.at(bits, (unit, column), scored[own])
-        seen: dict[Effect, np.ndarray] = {}
-        for (first, subject), of_units in zip(contacts, bits.T, strict=True):
+            units, unit = numbered(unit_keys(links, recurs, chosen))
+            stage_bits = np.zeros((len(units), len(contacts)), np.int64)
+            np.bitwise_or.at(stage_bits, (unit, column), scored_stages[chosen])
+        shown: dict[Effect, np.ndarray] = {}  # for each unit
+        for (first, subject), bits in zip(contacts, stage_bits.T, strict=True):
             for lag, later in timetable.later_stages(first).items():
-                if np.any(has := of_units >> later & 1):
-                    seen[Effect(subject, lag)] = seen.get(Effect(subject, lag), 0) | has
-        targets = sorted(seen)
-        shown = np.array([seen[target] for target in targets], float).reshape(-1, len(bits))
-        exposures[stage] = Exposure(contacts, targets, shown @ shown.T > 0)
+                if np.any(has_score := bits >> later & 1):
+                    shown[Effect(subject, lag)] = shown.get(Effect(subject, lag), 0) | has_score
+        targets = sorted(shown)
+        by_unit = np.array([shown[target] for target in targets], float)
+        by_unit = by_unit.reshape(len(targets), len(stage_bits))
+        exposures[stage] = Exposure(contacts, targets, by_unit @ by_unit.T > 0)
     return exposures

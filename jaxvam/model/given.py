@@ -13,7 +13,7 @@ ROWS_AT_ONCE = 50_000
 
 
 class Given(NamedTuple):
-    """Or several, stacked."""
+    """The normal distribution of β and u given the scores and θ; or several, stacked."""
 
     theta: Float[AnyArray, "*n theta"]
     beta: Float[AnyArray, "*n fixed"]
@@ -23,11 +23,11 @@ class Given(NamedTuple):
     shift: Float[AnyArray, "*n units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
 
     def without_padding(self, units: Units) -> "Given":
-        """Of a stack."""
-        return Given(*self[:3], *(each[:, : len(units.sizes)] for each in self[3:]))
+        """Return a stack without the units that only pad its arrays."""
+        return Given(*self[:3], *(array[:, : len(units.sizes)] for array in self[3:]))
 
     def prediction_cov(self, units: Units) -> Float[np.ndarray, "*n units width reach"]:
-        """Of û − u, with the uncertainty of β: the paper's C₂₂, laid out as `unit_cov`."""
+        """Return the paper's C₂₂, laid out as `unit_cov`: the covariance of û − u."""
         shift = np.asarray(self.shift)
         weighed = shift @ np.asarray(self.beta_cov)[..., None, :, :]
         of_beta = [weighed @ shift.mT]
@@ -42,8 +42,12 @@ class Given(NamedTuple):
         fixed: Float[np.ndarray, "rows fixed"] | None,
         forms: Float[np.ndarray, " rows"],
     ) -> Float[np.ndarray, "2 rows"]:
-        """The mean and variance of each a'β + b'u, for rows b of `latent`. `forms` are b'H⁻¹b."""
-        shift, variance = self.shift.reshape(self.mean.size, -1), forms.copy()
+        """Return the mean and variance of each sum a'β + b'u.
+
+        The a are the rows of `fixed`, the b those of `latent`, and `forms` holds each b'H⁻¹b.
+        """
+        shift = self.shift.reshape(self.mean.size, -1)
+        variance = forms.copy()
         for first in range(0, len(forms), ROWS_AT_ONCE):
             rows = slice(first, first + ROWS_AT_ONCE)
             gap = (latent if len(forms) <= ROWS_AT_ONCE else latent[rows]) @ shift

@@ -1,23 +1,21 @@
-"""What the paper's parameters are called, in the order of `model.parameters`."""
+"""What the variance parameters are called in tables."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from jaxvam.annotations import Label
-from jaxvam.model.exposure import EVENT, Effect
+from jaxvam.model.blocks import Block
+from jaxvam.model.term_layout import Effect, TermLayout
+from jaxvam.model.timetable import Timetable
 
-if TYPE_CHECKING:
-    from jaxvam.model.structure import Structure
-    from jaxvam.model.terms import Term
-    from jaxvam.roster.roster import Roster
-
-Side = tuple[Label, Label]  # a subject, which is None if there are none, and a stage, lag or name
+# A row or column of a covariance: a subject, or None if there are none, and a stage, lag or name.
+Side = tuple[Label, Label]
 
 
 class Parameter(NamedTuple):
+    """The parts of a variance parameter's name."""
+
     component: str
     stage: Label
     row: Side = (None, None)
@@ -25,9 +23,10 @@ class Parameter(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The whole name, such as "teacher[4](math 5, math 4)"."""
         stage = "" if self.stage is None else f"[{self.stage}]"
-        place = ", ".join(filter(None, map(spell, (self.row, self.column))))
-        return f"{self.component}{stage}" + (f"({place})" if place else "")
+        sides = ", ".join(filter(None, map(spell, (self.row, self.column))))
+        return f"{self.component}{stage}" + (f"({sides})" if sides else "")
 
 
 def spell(side: Side) -> str:
@@ -35,62 +34,48 @@ def spell(side: Side) -> str:
 
 
 def plain_number(value: float) -> float:
+    """Return a whole number as an int, so that it is printed without a point."""
     return int(value) if float(value).is_integer() else value
 
 
 @dataclass(frozen=True)
 class Labels:
-    structure: Structure
+    """The user's labels for a model's codes. `parameters.labels_of` makes them."""
+
+    timetable: Timetable
     stages: Sequence[Label]
     subjects: Sequence[Label]
     slopes: Sequence[str]
-    event: Side = (None, None)  # of the term in hand
+    main: str  # the name of the model's first component
+    events: Mapping[Block, Side]  # for each term's factor, the label of its effect on the events
 
-    @classmethod
-    def of(cls, structure: Structure, roster: Roster) -> Labels:
-        subjects = [None] if roster.subjects is None else roster.subjects.tolist()
-        return cls(structure, roster.stages.tolist(), subjects, roster.options.slopes)
-
-    def event_of(self, term: Term) -> Side:
-        """It has the term's subjects, if its stage has another term that bears on the events."""
-        probit, terms = self.structure.probit, self.structure.terms
-        is_alone = sum(t.stage == term.stage and bool(t.event_subjects) for t in terms) < 2
-        subjects = " and ".join(str(self.subjects[s]) for s in term.event_subjects)
-        return None if is_alone else subjects, probit and probit.name
+    def event_of(self, term: TermLayout) -> Side:
+        return self.events[term.factor]
 
     def stage(self, stage: int | None) -> Label:
         return None if stage is None else self.stages[stage]
 
     def effect(self, stage: int | None, effect: Effect) -> Side:
-        """By the stage of its scores or, if the units recur, by the years since contact."""
-        if effect == EVENT:
-            return self.event
+        """Label an effect by the stage of its scores or, if the units recur, by the years since."""
         subject = self.subjects[effect.subject]
         if effect.slope is not None:
             return subject, self.slopes[effect.slope]
         if stage is None:
             return subject, plain_number(effect.lag)
-        return subject, self.stages[self.structure.timetable.later_stages(stage)[effect.lag]]
+        return subject, self.stages[self.timetable.later_stages(stage)[effect.lag]]
+
+    def persistence(self, term: TermLayout) -> str:
+        """Return the name under which the term's α or ρ is listed."""
+        return "persistence" if term.owner == self.main else f"{term.owner} persistence"
 
     @property
     def measures(self) -> list[Side]:
-        return [(self.subjects[s], self.stages[t]) for s, t in self.structure.timetable.measures]
-
-    @property
-    def parameters(self) -> list[Parameter]:
-        labelled = self.structure.residual.parameters(self)
-        for term in self.structure.terms:
-            labelled |= term.model.parameters(term, replace(self, event=self.event_of(term)))
-        if self.structure.probit:
-            labelled |= self.structure.probit.parameters(self)
-        if self.structure.drift:
-            labelled[self.structure.drift] = [Parameter("drift", None)]
-        if self.structure.fading:
-            labelled[self.structure.fading] = [Parameter("fading", None)]
-        return [parameter for block in self.structure.blocks for parameter in labelled[block]]
+        measures = self.timetable.measures
+        return [(self.subjects[subject], self.stages[stage]) for subject, stage in measures]
 
 
 def triangle(component: str, stage: Label, sides: Sequence[Side]) -> list[Parameter]:
+    """Name the entries of a covariance, by the rows of its lower triangle."""
     return [
         Parameter(component, stage, row, column)
         for i, row in enumerate(sides)

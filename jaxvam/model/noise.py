@@ -1,122 +1,127 @@
-"""Noise that a record has beside R: measurement error, and what its earlier scores carry.
+"""The noise that a record has beside R: its scores' errors, and what its covariates' errors add.
 
 Records with one pattern and the same noise have one precision. They share a *profile*, which the
 E-step takes as it would a pattern. Where every score has its own error, each record is one.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvam.model.records import Records, numbered
-
-if TYPE_CHECKING:
-    from jaxvam.roster.roster import Lagged, Roster
+from jaxvam.data.covariate_errors import CovariateErrors
+from jaxvam.data.keys import numbered
+from jaxvam.model.records import Records
+from jaxvam.model.specification import MixedModel, SlopeShrinkage
 
 LARGEST_KEY = 2**62
 
-Beta = Float[np.ndarray, " fixed"]  # the user's
+Beta = Float[np.ndarray, " fixed"]  # on the user's columns of X
 ByProfile = Float[np.ndarray, "profiles places places"]
 
 
 @dataclass(frozen=True)
 class Noise:
     profile: Int[np.ndarray, " records"]
-    own: Float[np.ndarray, "profiles places"]  # the variances of the scores' errors
-    lagged: (
-        Lagged | None
-    )  # with `gap`, which ascends, and `variances` by profile; a place is a subject
-    is_correlated: bool  # whether two subjects' scores share the errors of their priors
-    is_steadied: bool  # whether the slopes are kept from being noisy; see `search.settling`
-    context: tuple[int, ...]  # the places in X of the slopes on classmates' earlier scores
+    score_variances: Float[np.ndarray, "profiles places"]  # of the scores' own errors
+    # Its `gap`, which ascends, and its `variances` are by profile. A place is then a subject.
+    covariates: CovariateErrors | None
+    is_correlated: bool  # whether two subjects' scores share the errors of their covariates
+    shrinkage: SlopeShrinkage | None
+
+    @property
+    def depends_on_beta(self) -> bool:
+        return self.covariates is not None
 
     @property
     def is_corrected(self) -> bool:
-        """Whether β is corrected for errors in the priors, and so maximises no likelihood."""
-        return self.lagged is not None and bool(self.lagged.variances.any())
+        """Whether β is corrected for errors in the covariates, and so maximises no likelihood."""
+        return self.covariates is not None and bool(self.covariates.variances.any())
 
     def split(self, records: Records) -> Records:
-        """With a pattern for each profile."""
-        pattern = np.empty(len(self.own), int)
+        """Return the records with a pattern for each profile."""
+        pattern = np.empty(len(self.score_variances), int)
         pattern[self.profile] = records.pattern
-        patterns, cohorts = records.patterns[pattern], records.pattern_cohort[pattern]
-        return replace(records, pattern=self.profile, patterns=patterns, pattern_cohort=cohorts)
-
-    def _by_gap(self) -> Iterator[tuple[int, slice]]:
-        assert self.lagged is not None
-        gaps = np.arange(len(self.lagged.fill) + 1)
-        bounds = itertools.pairwise(np.searchsorted(self.lagged.gap, gaps).tolist())
-        return ((gap, slice(*own)) for gap, own in enumerate(bounds))
+        return replace(
+            records,
+            pattern=self.profile,
+            patterns=records.patterns[pattern],
+            pattern_cohort=records.pattern_cohort[pattern],
+        )
 
     def at(self, beta: Beta) -> ByProfile:
-        identity = np.eye(self.own.shape[1])
-        found = self.own[:, :, None] * identity
-        if (lagged := self.lagged) is not None:
-            for gap, own in self._by_gap():
-                slopes = np.append(beta, 0.0)[lagged.columns[gap]]
-                carried = (slopes @ lagged.fill[gap]).T
-                of_errors = np.tensordot(
-                    lagged.variances[own], carried[:, :, None] * carried[:, None], 1
-                )
-                found[own] += slopes @ lagged.left[gap] @ slopes.T + of_errors
-        return found if self.is_correlated else found * identity
+        """Return the covariance that each profile adds to R, given the slopes in β."""
+        identity = np.eye(self.score_variances.shape[1])
+        noise = self.score_variances[:, :, None] * identity
+        if (errors := self.covariates) is not None:
+            for gap, profiles in _profiles_by_gap(errors):
+                slopes = np.append(beta, 0.0)[errors.columns[gap]]
+                carried = (slopes @ errors.fill[gap]).T
+                products = carried[:, :, None] * carried[:, None]
+                of_errors = np.tensordot(errors.variances[profiles], products, 1)
+                noise[profiles] += slopes @ errors.left[gap] @ slopes.T + of_errors
+        return noise if self.is_correlated else noise * identity
 
     def corrections(self, beta: Beta, precisions: ByProfile) -> Float[np.ndarray, "2 fixed fixed"]:
-        """What errors add to W'V⁻¹W; and to the variance of W'V⁻¹r, beyond that matrix.
+        """Return what the errors in X add to X'V⁻¹X, and to the variance of X'V⁻¹r beyond that.
 
         `precisions` are each profile's sum of its records' blocks of V⁻¹.
         """
-        lagged, found = self.lagged, np.zeros((2, len(beta) + 1, len(beta) + 1))
-        assert lagged is not None
+        errors = self.covariates
+        assert errors is not None
+        # The extra row and column take the covariates that have no slope.
+        totals = np.zeros((2, len(beta) + 1, len(beta) + 1))
         precisions = precisions if self.is_correlated else precisions * np.eye(precisions.shape[1])
         counts = np.bincount(self.profile)
-        for gap, own in self._by_gap():
-            fill, columns, variances = lagged.fill[gap], lagged.columns[gap], lagged.variances[own]
-            # A score's slope on each prior that is present, with what it fills in.
+        for gap, profiles in _profiles_by_gap(errors):
+            fill, columns = errors.fill[gap], errors.columns[gap]
+            variances = errors.variances[profiles]
+            # A score's slope on each covariate that is present, with what that fills in.
             carried = np.append(beta, 0.0)[columns] @ fill
-            # The covariance of each prior's error with each subject's V⁻¹r, less a sign.
-            with_residual = np.tensordot(precisions[own], carried, 1) * variances[:, None]
-            squares = np.tensordot(with_residual / counts[own, None, None], with_residual, (0, 0))
-            weights = np.tensordot(precisions[own], variances, (0, 0))
+            # The covariance of each covariate's error with each subject's V⁻¹r, less a sign.
+            with_residual = np.tensordot(precisions[profiles], carried, 1) * variances[:, None]
+            per_record = with_residual / counts[profiles, None, None]
+            squares = np.tensordot(per_record, with_residual, (0, 0))
+            weights = np.tensordot(precisions[profiles], variances, (0, 0))
             parts = (
                 np.einsum("abk,pk,qk->apbq", weights, fill, fill),
                 np.einsum("bkal,pk,ql->apbq", squares, fill, fill, optimize=True),
             )
-            for total, part in zip(found, parts, strict=True):
+            for total, part in zip(totals, parts, strict=True):
                 np.add.at(total, (columns[:, :, None, None], columns), part)
-        return found[:, :-1, :-1]
+        return totals[:, :-1, :-1]
 
 
-def find_noise(roster: Roster, records: Records, is_correlated: bool) -> Noise | None:
-    lagged = roster.lagged
-    if lagged is not None and not (lagged.variances.any() or lagged.left.any()):
-        lagged = None
-    if lagged is not None and roster.is_calibrated:  # the errors are out of X already
-        lagged = replace(lagged, variances=np.zeros_like(lagged.variances))
-    if lagged is None and (roster.error is None or not roster.error.any()):
+def _profiles_by_gap(errors: CovariateErrors) -> Iterator[tuple[int, slice]]:
+    bounds = np.searchsorted(errors.gap, np.arange(len(errors.fill) + 1)).tolist()
+    return enumerate(itertools.starmap(slice, itertools.pairwise(bounds)))
+
+
+def find_noise(model: MixedModel, records: Records) -> Noise | None:
+    """Group the records into profiles, or return None if the model has no noise beside R."""
+    errors, score_error = model.covariate_errors, model.scores.error
+    if errors is None and (score_error is None or not score_error.any()):
         return None
-    own = records.spread(np.zeros(len(roster.y)) if roster.error is None else roster.error**2)
-    profile, keys = records.pattern, iter(own.T)
-    if lagged is not None:
-        score = records.grid.max(1).clip(0)  # a record's scores have the same priors
-        profile = lagged.gap[score] * len(records.patterns) + profile
-        keys = itertools.chain(keys, (each[score] for each in lagged.variances.T))
-    for key in keys:
-        values = np.unique(key)
+    variances = records.spread(
+        np.zeros(len(model.scores)) if score_error is None else score_error**2
+    )
+    profile = records.pattern
+    columns = iter(variances.T)
+    if errors is not None:
+        score = records.grid.max(1).clip(0)  # all of a record's scores have the same covariates
+        profile = errors.gap[score] * len(records.patterns) + profile
+        columns = itertools.chain(columns, (column[score] for column in errors.variances.T))
+    for column in columns:
+        values = np.unique(column)
         if profile.max() >= LARGEST_KEY // len(values):
             profile = numbered(profile)[1]
-        profile = profile * len(values) + np.searchsorted(values, key)
+        profile = profile * len(values) + np.searchsorted(values, column)
     profile = numbered(profile)[1].astype(np.int32)
     example = np.empty(profile.max() + 1, int)
     example[profile] = np.arange(len(profile))
-    if lagged is not None:
+    if errors is not None:
         score = score[example]
-        lagged = replace(lagged, gap=lagged.gap[score], variances=lagged.variances[score])
-    context = tuple(roster.encoding.get("context", ()))
-    return Noise(profile, own[example], lagged, is_correlated, roster.is_for_ratings, context)
+        errors = replace(errors, gap=errors.gap[score], variances=errors.variances[score])
+    return Noise(profile, variances[example], errors, model.residual.is_correlated, model.shrinkage)

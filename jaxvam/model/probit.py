@@ -1,48 +1,30 @@
 """The model of *events*: a later outcome, or whether each test was taken.
 
-An event is a yes if its mean, its teachers' effects, the student's part and a standard normal add
-up to more than 0. The student's part is b'ε + δ, for residuals ε and an intercept δ ~ N(0, τ²).
+An event is a yes if its mean, its units' effects, the student's part and a standard normal add up
+to more than 0. The student's part is b'ε + δ, for residuals ε and an intercept δ ~ N(0, τ²).
 """
-
-from __future__ import annotations
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Numbers
+from jaxvam.data.rows import Memberships
 from jaxvam.model.blocks import Block, Layout
 from jaxvam.model.labels import Labels, Parameter
 from jaxvam.model.records import Records
 from jaxvam.model.residual.base import Residual
-
-if TYPE_CHECKING:
-    from jaxvam.roster.roster import Links, Roster
-
-OUTCOME, ATTENDANCE = "outcome", "attendance"
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """What the options and the data ask of a probit."""
-
-    name: str
-    measures: tuple[int, ...]  # whose residuals bear on it
-    is_joined: bool  # whether a unit's effect on it goes with its effects on scores
-
-    def build(self, layout: Layout) -> Probit:
-        slopes = layout.add("slope", len(self.measures)) if self.measures else None
-        intercept = layout.add("factor", 1) if self.name == ATTENDANCE else None
-        return Probit(self.name, self.measures, slopes, intercept)
+from jaxvam.model.specification import ATTENDANCE, OUTCOME, EventModel, MixedModel
 
 
 @dataclass(frozen=True)
 class Probit:
+    """The parameters of the student's part."""
+
     name: str
-    measures: tuple[int, ...]
+    measures: tuple[int, ...]  # whose residuals bear on the events
     slopes: Block | None  # b, for those measures
     intercept: Block | None  # τ; one event alone cannot show it
 
@@ -53,40 +35,43 @@ class Probit:
     def student_part(
         self, residual: Residual, theta: Float[Numbers, " theta"], xp: ModuleType = np
     ) -> tuple[Float[Numbers, " measures"] | None, Numbers | float]:
-        """Its covariance with each residual, and its variance."""
+        """Return the covariance of the student's part with each residual, and its variance."""
         variance = 0.0 if self.intercept is None else theta[self.intercept.start] ** 2
         if self.slopes is None:
             return None, variance
-        slopes, own = self.slopes.of(theta)[:, 0], np.array(self.measures)
-        covariance = residual.completed(theta, xp)[:, own] @ slopes
-        return covariance, variance + slopes @ covariance[own]
+        slopes = self.slopes.of(theta)[:, 0]
+        measures = np.array(self.measures)
+        covariance = residual.completed(theta, xp)[:, measures] @ slopes
+        return covariance, variance + slopes @ covariance[measures]
 
     def parameters(self, labels: Labels) -> dict[Block, list[Parameter]]:
-        found, side = {}, (None, self.name)
+        """Return the names of each block's parameters."""
+        names = {}
         if self.slopes is not None:
             sides = (labels.measures[measure] for measure in self.measures)
-            found[self.slopes] = [Parameter(f"{self.name} slope", None, each) for each in sides]
+            names[self.slopes] = [Parameter(f"{self.name} slope", None, side) for side in sides]
         if self.intercept is not None:
-            found[self.intercept] = [Parameter("student", None, side, side)]
-        return found
+            side = (None, self.name)
+            names[self.intercept] = [Parameter("student", None, side, side)]
+        return names
 
 
-def find_wanted(roster: Roster, records: Records) -> Wanted | None:
-    """A measure that no record with an event has could show no slope."""
-    events, options = roster.events, roster.options
-    if events is None or options.event is None:
-        return None
-    patterns = np.unique(records.pattern[records.of(events)])
-    measures = np.unique(
-        records.measures[records.pattern_cohort[patterns]][records.patterns[patterns]]
-    )
-    sloped = () if options.missing == "teacher" else tuple(measures.tolist())
-    return Wanted(options.event, sloped, options.missing != "student")
+def build_probit(model: EventModel, records: Records, layout: Layout) -> Probit:
+    """Add the probit's parameters to θ. A measure gets a slope if a record with events has it."""
+    measures: tuple[int, ...] = ()
+    if model.depends_on_residuals:
+        patterns = np.unique(records.pattern[records.of(model.events)])
+        by_place = records.measures[records.pattern_cohort[patterns]]
+        measures = tuple(np.unique(by_place[records.patterns[patterns]]).tolist())
+    slopes = layout.add("slope", len(measures)) if measures else None
+    intercept = layout.add("factor", 1) if model.name == ATTENDANCE else None
+    return Probit(model.name, measures, slopes, intercept)
 
 
-def reach_events(roster: Roster, records: Records, links: Links) -> Bool[np.ndarray, " links"]:
-    """An outcome receives all of its record's links, and an attendance those of its test."""
-    assert roster.events is not None
-    if roster.options.event == OUTCOME:
-        return np.isin(records.of(links), records.of(roster.events), kind="table")
-    return np.isin(roster.cells(links), roster.cells(roster.events), kind="table")
+def reach_events(
+    model: MixedModel, records: Records, links: Memberships
+) -> Bool[np.ndarray, " links"]:
+    """Tell which links bear on an event: an outcome's whole record, or an attendance's own test."""
+    assert model.events is not None
+    key_of = records.of if model.events.name == OUTCOME else model.tests.cells
+    return np.isin(key_of(links), key_of(model.events.events), kind="table")

@@ -1,34 +1,31 @@
-"""A roster's scores, laid out by record.
+"""A model's scores, laid out by record.
 
-A *record* is a student within one cohort. Its scores stand in a row of *places*: for each subject,
-the stages at which its cohort is tested, which are the cohort's *window*. So the row is as short
-as the file has years, however many grades there are. A *pattern* is a cohort and the places that
-are filled.
+A *record* is a student within one cohort. Given the random effects, records are independent. A
+record's scores stand in a row of *places*: for each subject, the stages at which its cohort is
+tested, which are the cohort's *window*. So the row is as short as the data has years, however many
+grades there are. A *pattern* is a cohort and the places that are filled.
 """
-
-from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxvam.data.keys import distinct, numbered
+from jaxvam.data.rows import Sittings
 from jaxvam.model.blocks import pairs_without
+from jaxvam.model.specification import MixedModel
 from jaxvam.model.timetable import Measure, Timetable
 
-if TYPE_CHECKING:
-    from jaxvam.roster.roster import Events, Links, Roster
-
-BITS_AT_ONCE = 30
+BITS_AT_ONCE = 30  # places whose filling is packed into one key, beside a pattern's number
 
 
 @dataclass(frozen=True)
 class Records:
     timetable: Timetable
-    cohorts: Int[np.ndarray, "years stages"]  # see `Roster.cohorts`
+    cohorts: Int[np.ndarray, "years stages"]  # see `MixedModel.cohorts`
     keys: Int[np.ndarray, " records"]  # student × the number of cohorts + cohort, ascending
     windows: Int[np.ndarray, "cohorts window"]  # stages, padded with -1
     measures: Int[np.ndarray, "cohorts places"]  # -1 where a place has none
@@ -51,18 +48,18 @@ class Records:
     def find(
         self, student: Int[np.ndarray, " n"], cohort: Int[np.ndarray, " n"]
     ) -> Int[np.ndarray, " n"]:
-        """-1 where there is no such record."""
+        """Return the record of each student in that cohort, or -1 where there is none."""
         key = student * len(self.windows) + cohort
         is_every_key = self.keys[-1] == len(self) - 1
         record = (key if is_every_key else np.searchsorted(self.keys, key)).clip(0, len(self) - 1)
         return np.where(self.keys[record] == key, record, -1)
 
-    def of(self, rows: Roster | Links | Events) -> Int[np.ndarray, " n"]:
-        """The record of each of the roster's scores, links or events."""
+    def of(self, rows: Sittings) -> Int[np.ndarray, " rows"]:
+        """Return the record of each score, link or event."""
         return self.find(rows.student, self.cohorts[rows.year, rows.stage])
 
-    def places_of(self, rows: Links | Events) -> Int[np.ndarray, " n"]:
-        """Of those that are of a test which their cohort took."""
+    def places_of(self, rows: Sittings) -> Int[np.ndarray, " rows"]:
+        """Return each row's place in its record. Its cohort must have been tested at its stage."""
         position = (self.windows[:, :, None] == np.arange(self.cohorts.shape[1])).argmax(1)
         in_window = position[self.cohorts[rows.year, rows.stage], rows.stage]
         return rows.subject * self.windows.shape[1] + in_window
@@ -79,97 +76,99 @@ class Records:
         return self.scored_stages[self.pattern[record], subject] >> stage & 1 > 0
 
     def spread(self, by_score: np.ndarray, chosen: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """Values by record and place, with zeros where there is no score."""
-        grid = self.grid[chosen]
-        values = by_score.take(grid, axis=0)
-        values[grid < 0] = 0
-        return values
+        """Return the values by chosen record and place, with zeros where there is no score."""
+        return on_grid(by_score, self.grid[chosen])
 
     def by_pattern(self, chosen: Int[np.ndarray, " n"]) -> Iterator[tuple[np.ndarray, ...]]:
-        """For each pattern: which chosen records have it, their scores, and those measures."""
-        pattern = self.pattern[chosen]
-        order = np.argsort(pattern, kind="stable")
-        for rows in filter(len, np.split(order, np.flatnonzero(np.diff(pattern[order])) + 1)):
-            own = pattern[rows[0]]
-            places = np.flatnonzero(self.patterns[own])
-            measures = self.measures[self.pattern_cohort[own], places]
+        """Yield, for each pattern, which chosen records have it, their scores, and its measures."""
+        patterns = self.pattern[chosen]
+        order = np.argsort(patterns, kind="stable")
+        for rows in filter(len, np.split(order, np.flatnonzero(np.diff(patterns[order])) + 1)):
+            pattern = patterns[rows[0]]
+            places = np.flatnonzero(self.patterns[pattern])
+            measures = self.measures[self.pattern_cohort[pattern], places]
             yield rows, self.grid[np.ix_(chosen[rows], places)], measures
 
     def cross_products(self, by_score: np.ndarray) -> np.ndarray:
-        """For each pair of measures, the sum over records of the product of their values."""
-        sums, cohort = np.zeros((len(self.timetable.measures) + 1,) * 2), self.cohort
-        for own in np.unique(self.pattern_cohort):
-            values = self.spread(by_score, cohort == own)
-            sums[np.ix_(self.measures[own], self.measures[own])] += values.T @ values
+        """Return, for each pair of measures, the sum over records of their values' product."""
+        # The extra row and column take the places that have no measure.
+        sums = np.zeros((len(self.timetable.measures) + 1,) * 2)
+        record_cohort = self.cohort
+        for cohort in np.unique(self.pattern_cohort):
+            values = self.spread(by_score, record_cohort == cohort)
+            sums[np.ix_(self.measures[cohort], self.measures[cohort])] += values.T @ values
         return sums[:-1, :-1]
 
 
-def numbered(keys: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys and each key's place among them; by a table, not a sort, if it is small."""
-    if (most := keys.max(initial=0)) >= 4 * len(keys):
-        return np.unique(keys, return_inverse=True)
-    is_used = np.zeros(most + 1, bool)
-    is_used[keys] = True
-    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys]
+def on_grid(values: np.ndarray, grid: Int[np.ndarray, "rows places"]) -> np.ndarray:
+    """Return the value at each position that the grid holds, and zero where it holds -1."""
+    placed = values.take(grid, axis=0)
+    placed[grid < 0] = 0
+    return placed
 
 
-def distinct(keys: Int[np.ndarray, " n"]) -> Int[np.ndarray, " _"]:
-    """Ascending. `np.unique` hashes, which for millions of keys takes ten times as long."""
-    keys = np.sort(keys)
-    return keys[np.diff(keys, prepend=keys[:1] - 1) > 0]
-
-
-def build_records(roster: Roster) -> Records:
-    n_cohorts, n_stages = int(roster.cohorts.max()) + 1, len(roster.stages)
-    cohort = roster.cohorts[roster.year, roster.stage]
-    is_tested = np.zeros((n_cohorts, n_stages), bool)
-    is_tested[cohort, roster.stage] = True
+def build_records(model: MixedModel) -> Records:
+    """Lay the model's scores out by record, and find the records' patterns."""
+    scores = model.scores
+    n_cohorts = int(model.cohorts.max()) + 1
+    cohort = model.cohorts[scores.year, scores.stage]
+    is_tested = np.zeros((n_cohorts, len(model.tests.stages)), bool)
+    is_tested[cohort, scores.stage] = True
     width = max(1, int(is_tested.sum(1).max()))
     windows = np.argsort(~is_tested, axis=1, kind="stable")[:, :width]
     windows[np.arange(width) >= is_tested.sum(1)[:, None]] = -1
 
-    # A record may have links and no scores. With one cohort, every student is a record.
-    others = [np.arange(len(roster.students))]
-    if n_cohorts > 1:
-        others = [
-            distinct(each.student * n_cohorts + roster.cohorts[each.year, each.stage])
-            for each in roster.links.values()
-        ]
-    keys, record = numbered(np.concatenate([roster.student * n_cohorts + cohort, *others]))
-    grid = np.full((len(keys), roster.n_subjects * width), -1, np.int32)
-    place = roster.subject * width + (is_tested.cumsum(1) - 1)[cohort, roster.stage]
-    grid[record[: len(place)], place] = np.arange(len(place))
+    keys, record = numbered(np.append(scores.student * n_cohorts + cohort, _linked_keys(model)))
+    grid = np.full((len(keys), model.tests.n_subjects * width), -1, np.int32)
+    place = scores.subject * width + (is_tested.cumsum(1) - 1)[cohort, scores.stage]
+    grid[record[: len(scores)], place] = np.arange(len(scores))
 
     pattern = keys % n_cohorts
     for first in range(0, grid.shape[1], BITS_AT_ONCE):
         filled = grid[:, first : first + BITS_AT_ONCE] >= 0
         bits = sum(filled[:, n].astype(np.int64) << n for n in range(filled.shape[1]))
-        kinds, pattern = numbered((pattern << filled.shape[1]) + bits)
-    example = np.empty(len(kinds), int)
+        pattern = numbered((pattern << filled.shape[1]) + bits)[1]
+    example = np.empty(pattern.max() + 1, int)
     example[pattern] = np.arange(len(pattern))
-    patterns, pattern_cohort = grid[example] >= 0, keys[example] % n_cohorts
+    patterns = grid[example] >= 0
+    pattern_cohort = keys[example] % n_cohorts
 
-    is_measure = np.full((roster.n_subjects, n_stages + 1), roster.is_papers)
-    is_measure[roster.subject, roster.stage], is_measure[:, -1] = True, False
+    # The extra stage is where the windows' padding finds no measure.
+    is_measure = np.zeros((model.tests.n_subjects, len(model.tests.stages) + 1), bool)
+    is_measure[:, :-1] = model.keeps_unseen_parameters
+    is_measure[scores.subject, scores.stage] = True
     numbers = np.where(is_measure, is_measure.cumsum().reshape(is_measure.shape) - 1, -1)
     measures = numbers[:, windows].swapaxes(0, 1).reshape(n_cohorts, -1)
-    shown = np.zeros((len(patterns), is_measure.sum() + 1))
-    shown[np.arange(len(patterns))[:, None], measures[pattern_cohort]] = patterns
-    timetable = _timetable(roster, is_measure, shown[:, :-1], width)
+    has_measure = np.zeros((len(patterns), is_measure.sum() + 1))
+    has_measure[np.arange(len(patterns))[:, None], measures[pattern_cohort]] = patterns
+    timetable = _timetable(model, is_measure, has_measure[:, :-1], width)
     return Records(
-        timetable, roster.cohorts, keys, windows, measures, grid, pattern, patterns, pattern_cohort
+        timetable, model.cohorts, keys, windows, measures, grid, pattern, patterns, pattern_cohort
     )
 
 
-def _timetable(roster: Roster, is_measure: np.ndarray, shown: np.ndarray, width: int) -> Timetable:
-    """`shown` has the measures of each pattern.
+def _linked_keys(model: MixedModel) -> Int[np.ndarray, " keys"]:
+    """Return the keys of records that may have links and no scores."""
+    n_cohorts = int(model.cohorts.max()) + 1
+    if n_cohorts == 1:
+        return np.arange(model.n_students)
+    # A part of another component has that one's students.
+    by_grouping = {c.grouping: c.links for c in model.components if c.part_of is None}
+    return np.concatenate(
+        [
+            distinct(links.student * n_cohorts + model.cohorts[links.year, links.stage])
+            for links in by_grouping.values()
+        ]
+    )
 
-    The paper's model has all of R, and warns of an entry that the data does not show. A district's
-    layout always leaves some out, so there they are no parameters.
-    """
-    times = tuple(roster.stage_times.astype(float).tolist())
+
+def _timetable(
+    model: MixedModel, is_measure: np.ndarray, has_measure: np.ndarray, width: int
+) -> Timetable:
+    """Return the timetable. `has_measure` is 1 for each of a pattern's measures, and else 0."""
+    times = tuple(model.tests.stage_times.astype(float).tolist())
     measures = tuple(Measure(*pair) for pair in np.argwhere(is_measure).tolist())
-    if roster.is_papers:
-        return Timetable(times, measures, frozenset(), True, len(times))
-    is_whole = bool(shown.all(axis=1).any())
-    return Timetable(times, measures, pairs_without(shown.T @ shown > 0), is_whole, width)
+    if model.keeps_unseen_parameters:
+        return Timetable(times, measures, frozenset(), is_whole=True, span=len(times))
+    apart = pairs_without(has_measure.T @ has_measure > 0)
+    return Timetable(times, measures, apart, bool(has_measure.all(axis=1).any()), width)

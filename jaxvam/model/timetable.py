@@ -1,4 +1,4 @@
-"""Which scores there are, and which ever meet in one record."""
+"""Which kinds of score a model has, and which of them one student can have together."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,16 +11,20 @@ from jaxvam.model.blocks import lag_between
 
 
 class Measure(NamedTuple):
+    """A subject at one stage, in whichever year. It is a row of the residual covariance R."""
+
     subject: int
-    stage: int  # a grade or, without `grade=`, a year
+    stage: int
 
 
 @dataclass(frozen=True)
 class Timetable:
+    """A model's measures. It holds no student's data, and can be hashed."""
+
     times: tuple[float, ...]  # of the stages
-    measures: tuple[Measure, ...]  # the rows of R, the subject varying slowest
+    measures: tuple[Measure, ...]  # the subject varies slowest
     apart: frozenset[tuple[int, int]]  # pairs of measures, the later first, that no record has
-    is_whole: bool  # whether all of R is one pattern's block, and so must be positive definite
+    is_whole: bool  # whether some record has all measures, so that R must be positive definite
     span: int  # the most stages at which one cohort is tested
 
     @cached_property
@@ -37,6 +41,7 @@ class Timetable:
 
     @cached_property
     def together(self) -> Bool[np.ndarray, "measures measures"]:
+        """Whether some record has both measures."""
         together = np.ones((len(self.measures),) * 2, bool)
         for i, j in self.apart:
             together[i, j] = together[j, i] = False
@@ -44,11 +49,11 @@ class Timetable:
 
     @cached_property
     def measure_at(self) -> Int[np.ndarray, "subjects stages"]:
-        """-1 where a subject is not tested."""
-        table = np.full((self.n_subjects, len(self.times)), -1)
-        table[self.subjects, self.stages] = np.arange(len(self.measures))
-        return table
+        """The number of each measure, or -1 where a subject is not tested."""
+        numbers = np.full((self.n_subjects, len(self.times)), -1)
+        numbers[self.subjects, self.stages] = np.arange(len(self.measures))
+        return numbers
 
     def later_stages(self, stage: int) -> dict[float, int]:
-        """This stage and each later one, by the time since."""
+        """Return this stage and each later one, by the time since this one."""
         return {lag_between(self.times, stage, t): t for t in range(stage, len(self.times))}

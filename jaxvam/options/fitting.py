@@ -25,8 +25,6 @@ EFFECT_COLUMNS = (
 
 
 USUAL_PERSISTENCE, LAGGED_PERSISTENCE = "GP", "ZP"
-# In the ratings model: the most of any combination of earlier scores that is taken to be error.
-MOST_ERROR = 0.6
 
 
 def _unfit_group_name(column: object) -> DataError:

@@ -24,16 +24,6 @@ PRIOR_SLOPE = "prior()"  # in `slopes=`, the latest earlier score
 Columns = str | Sequence[str]  # the column of an ID, or the several that make it up
 
 
-class _Unnamed(str):
-    """The default of `weight=`. It equals "weight", as was released, and means what None does."""
-
-    def __repr__(self) -> str:
-        return "None"
-
-
-UNNAMED = _Unnamed("weight")
-
-
 @dataclass(frozen=True)
 class ReadOptions:
     formula: str | None = None
@@ -41,7 +31,7 @@ class ReadOptions:
     teacher: Columns = "teacher"
     year: str | None = "year"  # None for a file of one occasion
     score: str | None = "y"  # None for an outcome alone
-    weight: str | None = UNNAMED  # a column of the links or, if named, of data without links
+    weight: str | None = None  # a column of the links or, if named, of data without links
     groups: tuple[str, ...] = ()
     slopes: tuple[str, ...] = ()
     year_order: Sequence[Label] | None = None  # or one text with commas; kept as a tuple
@@ -127,11 +117,11 @@ class ReadOptions:
 
     @property
     def names_weight(self) -> bool:
-        return not isinstance(self.weight, _Unnamed | None)
+        return self.weight is not None
 
     @property
     def weight_column(self) -> str:
-        return cast(str, self.weight) if self.names_weight else "weight"
+        return "weight" if self.weight is None else self.weight
 
     @property
     def key_columns(self) -> list[str]:

@@ -161,7 +161,7 @@ def _narrowed(
                 f"A recurring effect belongs to no single {role}. Leave out {role}=.",
                 code="not-in-fit",
             )
-        own = table[table[role] == getattr(fit.record.roster, f"{role}s")[position]]
+        own = table[table[role] == getattr(fit.record.roster.tests, f"{role}s")[position]]
         if own.empty:
             known = ", ".join(map(repr, table[role].drop_duplicates().tolist()))
             raise DataError(

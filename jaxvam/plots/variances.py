@@ -23,7 +23,7 @@ def persistence(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     """
     fit = canvas.results_of(fit)
     ax = canvas.prepare(ax, "Years since contact", "Part of the effect that is left")
-    table, word = fit.persistence, fit.record.roster.stage_word
+    table, word = fit.persistence, fit.record.roster.tests.stage_word
     by_subject: dict[Label, list[tuple[Label, pd.DataFrame]]] = {}
     by_stage = (rows for _, rows in table.groupby(word, sort=False, dropna=False))
     for (stage, covariance), rows in zip(fit.teacher_cov.items(), by_stage, strict=True):
@@ -63,7 +63,7 @@ def teacher_correlation(
     """Γ as correlations: among one teacher's effects. By default of the first year or grade."""
     fit = canvas.results_of(fit)
     record, key = fit.record, next(iter(fit.teacher_cov))
-    word = record.roster.stage_word
+    word = record.roster.tests.stage_word
     for role, label in {"year": year, "grade": grade}.items():
         if label is None:
             continue
@@ -95,7 +95,7 @@ def teacher_correlation(
 def residual_correlation(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     """R as correlations: among one student's scores, given the teachers."""
     fit = canvas.results_of(fit)
-    table, word = defined_correlations(fit, fit.residual_cov), fit.record.roster.stage_word
+    table, word = defined_correlations(fit, fit.residual_cov), fit.record.roster.tests.stage_word
     title = "Correlation of a student's residuals"
     return _heat_map(table, f"{word.capitalize()} of score", title, ax)
 

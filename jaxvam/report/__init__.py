@@ -180,7 +180,11 @@ class _Pages:
         fit, record, request = self.fit, self.fit.record, self.request
         is_whole = request.kind == "district"
         warnings = (privacy.public_warnings if is_whole else privacy.impersonal_warnings)(record)
-        if record.plan is None and np.ptp(record.roster.year) and record.baseline.stages.any():
+        if (
+            record.plan is None
+            and np.ptp(record.roster.scores.year)
+            and record.baseline.stage_bits.any()
+        ):
             warnings.append(EARLIER_RELEASE)
         of_ratings = self.people.standard.overall.warnings
         return {
@@ -198,7 +202,7 @@ class _Pages:
             "levels": self.people.levels,
             "cuts": [f"{cut:g}".replace("-", "−") for cut in request.options.level_cuts],
             "model_in_words": LAGGED_IN_WORDS
-            if record.roster.lagged and not record.roster.is_for_ratings
+            if record.roster.is_lagged and not record.roster.is_for_ratings
             else record.persistence.in_words,
             "warnings": warnings + [each.text for each in of_ratings if each.text not in warnings],
         }

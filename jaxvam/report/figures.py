@@ -70,8 +70,8 @@ def draw(fit: Results, min_students: int) -> dict[str, object]:
         table = fit.teacher_effects if group is None else fit.group_effects[group]
         is_whole = group is not None or fit.record.rates_baseline
         table = table if is_whole else table[~table["baseline"]]
-        keys = ["subject"] * (roster.subjects is not None)
-        keys += [roster.stage_word] * (group is not None or not fit.record.model.recurring)
+        keys = ["subject"] * (roster.tests.subjects is not None)
+        keys += [roster.tests.stage_word] * (group is not None or not fit.record.model.recurring)
         parts = table.loc[table["years_since"] == 0, keys].drop_duplicates()
         parts = parts.sort_values("subject", kind="stable") if "subject" in keys else parts
         whole: list[dict] = [{}] if len(table) else []
@@ -89,7 +89,7 @@ def draw(fit: Results, min_students: int) -> dict[str, object]:
         }
 
     # Enough scores to come from that many students, even if each student takes every test.
-    least = max(SMALLEST_GROUP, min_students) * len(roster.years) * roster.n_subjects
+    least = max(SMALLEST_GROUP, min_students) * len(roster.tests.years) * roster.tests.n_subjects
     has_later_years = bool(fit.persistence["years_since"].any())
     return {
         "caterpillars": {
@@ -124,7 +124,7 @@ def _teacher_maps(fit: Results) -> list[HeatMap]:
     record, maps = fit.record, []
     for stage, table in fit.teacher_cov.items():
         shown = ~np.isnan(np.diag(table))
-        if record.roster.is_district and not record.persistence.has_later_effects:
+        if record.roster.tests.has_subjects_or_grades and not record.persistence.has_later_effects:
             # A later effect is a multiple of the current one, and would only repeat its row.
             labels = table.index.get_level_values(-1)
             shown &= labels.isin([0 if stage is None else stage, *record.roster.options.slopes])

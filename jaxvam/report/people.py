@@ -100,7 +100,7 @@ class People:
     def teachers(self) -> Codes:
         """All who taught in the tests that are rated."""
         links = self.record.roster.teachers
-        return np.flatnonzero(np.bincount(links.unit[among(links, self.chosen)]))
+        return np.flatnonzero(np.bincount(links.member[among(links, self.chosen)]))
 
     @cached_property
     def schools(self) -> Codes:
@@ -182,7 +182,7 @@ class People:
 
     @cached_property
     def last_year(self) -> str:
-        return str(self.record.roster.years[self.standard.scored.year.max(initial=0)])
+        return str(self.record.roster.tests.years[self.standard.scored.year.max(initial=0)])
 
     def data(self, teachers: Codes, schools: Codes) -> Json:
         """For a page's script. `teachers` ascend, and include the schools' staff."""
@@ -264,6 +264,6 @@ class People:
             parts += [f"{role}{'s' * (len(codes) > 1)} {named}"] * bool(codes)
         return (
             f"Ratings of {'; '.join(parts)}."
-            if parts and len(roster.years) + len(self.chosen) > 1
+            if parts and len(roster.tests.years) + len(self.chosen) > 1
             else ""
         )

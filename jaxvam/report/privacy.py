@@ -5,10 +5,12 @@ from jaxtyping import Bool, Int
 from scipy import sparse
 
 from jaxvam.annotations import Json
-from jaxvam.model.records import distinct
+from jaxvam.data.fixed_columns import FixedColumns
+from jaxvam.data.keys import distinct
+from jaxvam.data.rows import Sittings
 from jaxvam.options.reading import id_parts
 from jaxvam.results.record import Record
-from jaxvam.roster.roster import Events, Roster
+from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import fold
 
 ABOUT_THE_INPUT = "There are warnings about the input. The district’s report has them."
@@ -39,20 +41,20 @@ def public_options(options: Json) -> Json:
 
 
 def public_notes(roster: Roster) -> list[str]:
-    fates = "; ".join(f"{count:,} {phrase}" for phrase, count in roster.accounting.items())
+    fates = "; ".join(f"{count:,} {phrase}" for phrase, count in roster.origin.accounting.items())
     return [f"Input rows: {fates}.", *dict.fromkeys(note.text for note in roster.notes)]
 
 
 def shared_widely(roster: Roster, min_students: int) -> Bool[np.ndarray, " fixed"]:
     """Which fixed effects rest on enough students. That of a rare category tells their scores."""
-    counts = [
-        _count_students(rows) for rows in (roster, roster.events) if rows and len(rows.student)
-    ]
+    counts = [_count_students(roster.scores, roster.fixed.x)] if len(roster.scores) else []
+    if roster.events is not None:
+        counts.append(_count_students(roster.events, roster.events.x))
     return np.concatenate(counts) >= max(min_students, 2)
 
 
-def _count_students(rows: Roster | Events) -> Int[np.ndarray, " fixed"]:
-    x, students = rows.x, np.empty(rows.x.shape[1], int)
+def _count_students(rows: Sittings, x: FixedColumns) -> Int[np.ndarray, " fixed"]:
+    students = np.empty(x.shape[1], int)
     pairs = distinct(rows.student * (x.n_cells + 1) + x.cell + 1)
     in_cells = np.bincount(pairs % (x.n_cells + 1), minlength=x.n_cells + 1)[1:]
     bounds = np.append(np.flatnonzero(np.diff(rows.student, prepend=-1)), len(rows.student))

@@ -108,7 +108,7 @@ def _listing(
 
     keys = {key: key.capitalize() for key in ("year", "grade", "subject") if key in table}
     keys |= {key: f"First {key}" for key in keys if recurring and key != "subject"}
-    labels = {key: getattr(roster, f"{key}s") for key in keys}
+    labels = {key: getattr(roster.tests, f"{key}s") for key in keys}
     labels = {key: known[known.isin(table[key])] for key, known in labels.items()}
     data = {
         "decimals": decimals,

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxvam.errors import Message
+from jaxvam.families.suitability import spacing_warnings
 from jaxvam.inference.findings import Collapse, Doubts
 from jaxvam.model.blocks import lag_between
 from jaxvam.model.labels import spell
 from jaxvam.model.parameters import free_spans
 from jaxvam.results.record import Record
-from jaxvam.results.suitability import spacing_warnings
 from jaxvam.search.collapse import has_run_away
 from jaxvam.solvers.cg.accuracy import accuracy_warnings
 from jaxvam.tables.table import counted
@@ -147,12 +147,14 @@ def em_shortfall(gain: float) -> Message:
 
 def _named(record: Record, measures: list[int]) -> tuple[list[str], str]:
     """Each, and all in one phrase."""
-    word = record.roster.stage_word
+    word = record.roster.tests.stage_word
     sides = [record.labels.measures[measure] for measure in measures]
     each = [spell((subject, f"{word} {stage}")) for subject, stage in sides]
     every = each[0]
     if len(each) > 1:
-        short = each if record.roster.subjects is not None else [str(stage) for _, stage in sides]
+        short = (
+            each if record.roster.tests.subjects is not None else [str(stage) for _, stage in sides]
+        )
         every = f"{word}s " * (short is not each) + f"{', '.join(short[:-1])} and {short[-1]}"
     return each, every
 
@@ -227,8 +229,8 @@ def _missing_years(record: Record) -> str:
     if not record.roster.is_papers:
         return ""
     years, together = (
-        record.roster.years,
-        record.units.records.cross_products(np.ones(len(record.roster.y))),
+        record.roster.tests.years,
+        record.units.records.cross_products(np.ones(len(record.roster.scores.y))),
     )
     if (empty := np.flatnonzero(np.diag(together) == 0)).size:
         return f" Year {years[empty[0]]} has no scores."
@@ -243,7 +245,10 @@ def unsplit_parameters(record: Record) -> Bool[np.ndarray, " parameters"]:
 
     Under GP the longest lag follows one year alone, so no teacher shows it twice. The sum is known.
     """
-    found, times = np.zeros(record.structure.n_free, bool), tuple(record.roster.times.tolist())
+    found, times = (
+        np.zeros(record.structure.n_free, bool),
+        tuple(record.roster.tests.times.tolist()),
+    )
     pairs = itertools.combinations(range(record.structure.has_baseline, len(times)), 2)
     counts, spans = (
         Counter(lag_between(times, *pair) for pair in pairs),
@@ -265,9 +270,9 @@ def _identification(record: Record) -> list[Message]:
     cause = _missing_years(record) if confounded.any() else ""
     of_residual = np.isin(components, ["residual", "student", "correlation"])
     if (of_effects := confounded & ~of_residual).any():
-        word = record.roster.stage_word
+        word = record.roster.tests.stage_word
         remedy = f"Try leaving out the {word}, grouping or slope concerned"
-        if record.persistence.simpler and len(record.roster.years) > 1:
+        if record.persistence.simpler and len(record.roster.tests.years) > 1:
             remedy += f", or persistence={_either(record.persistence.simpler)}"
         found.append(
             Message(

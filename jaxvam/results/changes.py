@@ -71,17 +71,17 @@ def find_changes(old: Results, new: Results, options: RatingOptions) -> Changes:
             f"the other {listing(second.teachers.names[:3])}. Spell the IDs alike in both.",
             code="not-comparable",
         )
-    year = match_years(first.years, second.years)
-    if 0 <= year.max() == len(second.years) - 1 and year[-1] < 0:
+    year = match_years(first.tests.years, second.tests.years)
+    if 0 <= year.max() == len(second.tests.years) - 1 and year[-1] < 0:
         raise DataError(
-            f"The old fit goes on to {first.years[-1]}, and the new one ends in "
-            f"{second.years[-1]}. Name the earlier fit first.",
+            f"The old fit goes on to {first.tests.years[-1]}, and the new one ends in "
+            f"{second.tests.years[-1]}. Name the earlier fit first.",
             code="not-comparable",
         )
     # Both take the new fit's codes, and what it lacks gets further ones.
     codes = {"teacher": place, "year": year}
-    known = {"teacher": second.teachers.names, "year": second.years}
-    for key, own in {"teacher": first.teachers.names, "year": first.years}.items():
+    known = {"teacher": second.teachers.names, "year": second.tests.years}
+    for key, own in {"teacher": first.teachers.names, "year": first.tests.years}.items():
         lacking = codes[key] < 0
         codes[key][lacking] = len(known[key]) + np.arange(lacking.sum())
         known[key] = known[key].append(own[lacking]) if lacking.any() else known[key]
@@ -139,7 +139,7 @@ def _rules(fit: Results) -> dict[str, list[str]]:
 def _notes(old: Results, new: Results) -> list[str]:
     first, second = (
         {name: fit.options[name] for name in MODEL}
-        | {"formula": fit.record.roster.formula, "error": fit.options["error"] is not None}
+        | {"formula": fit.record.roster.fixed.formula, "error": fit.options["error"] is not None}
         | {"where": _rules(fit)}
         for fit in (old, new)
     )

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from jaxvam.data.fixed_columns import FixedColumns, triangle_of
+from jaxvam.data.rows import Memberships, Sittings
 from jaxvam.errors import DataError
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.persistence.base import Persistence
@@ -18,8 +20,6 @@ from jaxvam.results.changes import find_changes
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
 from jaxvam.results.summary import Text, paragraph, section
-from jaxvam.roster.formula.columns import triangle_of
-from jaxvam.roster.roster import Events, Links, Roster
 
 KEYS = ("teacher", "year", "grade", "subject")
 MOST_MOVES = 10
@@ -189,10 +189,10 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
 
 
 def score_order(record: Record) -> np.ndarray:
-    return _order(record, record.roster)
+    return _order(record, record.roster.scores)
 
 
-def _order(record: Record, rows: Roster | Events) -> np.ndarray:
+def _order(record: Record, rows: Sittings) -> np.ndarray:
     """One that is the same whether IDs were read as text or as numbers."""
     return np.lexsort((rows.subject, rows.year, _text_ranks(record.roster.students)[rows.student]))
 
@@ -201,10 +201,10 @@ def _text_ranks(names: pd.Index) -> np.ndarray:
     return np.argsort(names.astype(str).argsort())
 
 
-def _sorted_links(record: Record, links: Links) -> np.ndarray:
+def _sorted_links(record: Record, links: Memberships) -> np.ndarray:
     students = _text_ranks(record.roster.students)[links.student]
     rows = np.stack(
-        [links.weight, _text_ranks(links.names)[links.unit], links.subject, links.year, students]
+        [links.share, _text_ranks(links.names)[links.member], links.subject, links.year, students]
     )
     return rows[:, np.lexsort(rows)]
 
@@ -216,21 +216,30 @@ def _same(a: np.ndarray, b: np.ndarray) -> bool:
 def _same_covariates(first: Record, second: Record) -> bool:
     def columns(record: Record) -> Iterator[np.ndarray]:
         order = score_order(record)
-        return (record.roster.x.column(n)[order] for n in np.argsort(record.roster.fixed_names))
+        return (
+            record.roster.fixed.x.column(n)[order] for n in np.argsort(record.roster.fixed.names)
+        )
 
-    is_as_wide = first.roster.x.shape == second.roster.x.shape
+    is_as_wide = first.roster.fixed.x.shape == second.roster.fixed.x.shape
     return is_as_wide and all(map(_same, columns(first), columns(second)))
 
 
 def _spans_covariates(large: Record, small: Record) -> bool:
-    def spans(wide: Roster | Events, narrow: Roster | Events) -> bool:
-        orders, width = [_order(large, wide), _order(small, narrow)], wide.x.shape[1]
-        inner = triangle_of(wide.x, narrow.x, order=orders)[:, width:]
-        left, whole = (np.linalg.norm(each, axis=0) for each in (inner[width:], inner))
+    """Tell whether each column of the small model's X is a combination of the large model's."""
+
+    def spans(wide: FixedColumns, narrow: FixedColumns, orders: list[np.ndarray]) -> bool:
+        width = wide.shape[1]
+        inner = triangle_of(wide, narrow, order=orders)[:, width:]
+        left, whole = (np.linalg.norm(part, axis=0) for part in (inner[width:], inner))
         return bool(np.all(left <= 1e-8 * whole))
 
+    orders = [score_order(large), score_order(small)]
+    if not spans(large.roster.fixed.x, small.roster.fixed.x, orders):
+        return False
     wide, narrow = large.roster.events, small.roster.events
-    return spans(large.roster, small.roster) and (not (wide and narrow) or spans(wide, narrow))
+    if wide is None or narrow is None:
+        return True
+    return spans(wide.x, narrow.x, [_order(large, wide), _order(small, narrow)])
 
 
 def _events(record: Record) -> np.ndarray:
@@ -243,8 +252,10 @@ def _why_untested(first: Record, other: Record, both: str) -> str | None:
 
     def scores(record: Record) -> np.ndarray:
         roster = record.roster
-        errors = np.zeros(len(roster.y)) if roster.error is None else roster.error
-        return np.stack([roster.y, roster.year, errors])[:, score_order(record)]
+        errors = (
+            np.zeros(len(roster.scores.y)) if roster.scores.error is None else roster.scores.error
+        )
+        return np.stack([roster.scores.y, roster.scores.year, errors])[:, score_order(record)]
 
     if first.is_corrected or other.is_corrected:
         return (
@@ -252,10 +263,10 @@ def _why_untested(first: Record, other: Record, both: str) -> str | None:
             "its log-likelihood, AIC and BIC are no basis for a test."
         )
     links = [_sorted_links(record, record.roster.teachers) for record in (first, other)]
-    is_alike = (first.roster.lagged is None) == (other.roster.lagged is None)
+    is_alike = (not first.roster.is_lagged) == (not other.roster.is_lagged)
     if not (is_alike and _same(scores(first), scores(other)) and _same(*links)):
         return (
-            f"{both} are of different data ({len(first.roster.y):,} and {len(other.roster.y):,} "
+            f"{both} are of different data ({len(first.roster.scores.y):,} and {len(other.roster.scores.y):,} "
             "scores, with their links and errors), so their log-likelihoods, AIC and BIC cannot be "
             "compared, and there is no test."
         )
@@ -301,7 +312,7 @@ def _nesting(small: Record, large: Record) -> bool | None:
         first, second = (_sorted_links(r, r.roster.groups[name]) for r in (small, large))
         if not np.array_equal(first, second):
             return None
-    stages = [each.roster.stage[score_order(each)] for each in (small, large)]
+    stages = [each.roster.scores.stage[score_order(each)] for each in (small, large)]
     if not (np.array_equal(stages[0], stages[1]) and _spans_covariates(large, small)):
         return None
     steps = [_within(ours, theirs), _within(small.structure.residual, large.structure.residual)]

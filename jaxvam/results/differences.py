@@ -60,7 +60,7 @@ def _current_effect(
     for taught in current_effects_of(record, "teacher"):
         keys, chosen = (
             link_keys(taught.links, np.arange(len(taught.unit))),
-            taught.links.unit == code,
+            taught.links.member == code,
         )
         for role, own in codes.items():
             chosen &= keys[role] == own

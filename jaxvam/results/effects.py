@@ -9,15 +9,15 @@ import pandas as pd
 from jaxtyping import Int
 from scipy import sparse
 
+from jaxvam.data.keys import distinct
+from jaxvam.data.rows import Memberships
 from jaxvam.inference.findings import Sums
 from jaxvam.model.blocks import lag_between
-from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import plain_number
-from jaxvam.model.records import distinct
+from jaxvam.model.term_layout import Effect
 from jaxvam.model.units import Members
 from jaxvam.results.contrasts import INTEGRATED, INTERVAL, integrated_columns, interval
 from jaxvam.results.record import Record
-from jaxvam.roster.roster import Links
 
 Columns = dict[str, np.ndarray]
 
@@ -32,14 +32,14 @@ class Taught(NamedTuple):
     members: Members
     effect: Effect
     kind: int  # see `Effects`
-    links: Links
+    links: Memberships
     unit: Int[np.ndarray, " links"]  # among the term's
 
 
 def effects_of(record: Record, component: str) -> Iterator[Taught]:
     """Of a grouping, or "lasting"."""
     for members in record.units.members(component):
-        links = record.units.links[members.term.grouping]
+        links = record.units.model.links[members.term.grouping]
         linked, unit = members.find(links)
         for subject in members.term.subjects:
             own = links.subject[linked] == subject
@@ -55,10 +55,10 @@ def current_effects_of(record: Record, component: str) -> Iterator[Taught]:
 
 
 def current_numbers(
-    record: Record, component: str, links: Links, n_slopes: int = 0
+    record: Record, component: str, links: Memberships, n_slopes: int = 0
 ) -> Int[np.ndarray, "links effect_and_slopes"]:
     """Each link's current effect among `Effects`, and then its slopes; -1 where there is none."""
-    found = np.full((len(links.unit), 1 + n_slopes), -1, np.int32)
+    found = np.full((len(links.member), 1 + n_slopes), -1, np.int32)
     for members in record.units.members(component):
         linked, unit = members.find(links)
         for effect in members.term.effects:
@@ -74,7 +74,7 @@ def current_numbers(
     return found
 
 
-def current_weights(record: Record, component: str, links: Links) -> sparse.csr_array:
+def current_weights(record: Record, component: str, links: Memberships) -> sparse.csr_array:
     """Links by `Effects`: what a whole share gives that student's score of the same year."""
     numbers = current_numbers(record, component, links, links.slopes.shape[1])
     values, is_known = np.column_stack([np.ones(len(numbers)), links.slopes]), numbers >= 0
@@ -141,12 +141,15 @@ def _effect_rows(record: Record, taught: Taught) -> Columns:
     if term.stage is not None:
         lags = [target.lag for target in term.stands_for(effect)]
     year, stage, since = (
-        np.full(len(links.unit), -1),
+        np.full(len(links.member), -1),
         np.zeros_like(links.stage),
-        np.zeros(len(links.unit)),
+        np.zeros(len(links.member)),
     )
     for lag in reversed(lags):
-        later = _after(roster.times, lag)[links.year], _after(roster.stage_times, lag)[links.stage]
+        later = (
+            _after(roster.tests.times, lag)[links.year],
+            _after(roster.tests.stage_times, lag)[links.stage],
+        )
         exists = (later[0] >= 0) & (later[1] >= 0)
         year[exists], stage[exists], since[exists] = later[0][exists], later[1][exists], lag
     scored = (year >= 0) & records.has_score(records.of(links), effect.subject, stage)
@@ -161,15 +164,20 @@ def _effect_rows(record: Record, taught: Taught) -> Columns:
         **predicted,
         "years_since": since[first].astype(np.array([plain_number(lag) for lag in lags]).dtype),
         **(
-            {"baseline": record.baseline.of(links.take(first))}
+            {"baseline": record.baseline.contains(links.take(first))}
             if term.grouping == "teacher"
             else {}
         ),
     }
 
 
-def link_keys(links: Links, chosen: np.ndarray) -> Columns:
-    keys = {"unit": links.unit, "year": links.year, "grade": links.stage, "subject": links.subject}
+def link_keys(links: Memberships, chosen: np.ndarray) -> Columns:
+    keys = {
+        "unit": links.member,
+        "year": links.year,
+        "grade": links.stage,
+        "subject": links.subject,
+    }
     return {name: codes[chosen] for name, codes in keys.items()}
 
 
@@ -179,10 +187,10 @@ def labelled(record: Record, grouping: str, parts: list[Columns], order: list[st
     rows = np.lexsort([columns[name] for name in reversed(order)])
     labels = {
         "unit": roster.links[grouping].names,
-        "year": roster.years,
-        "grade": roster.grades,
-        "subject": roster.subjects,
-        "effect_year": roster.years,
+        "year": roster.tests.years,
+        "grade": roster.tests.grades,
+        "subject": roster.tests.subjects,
+        "effect_year": roster.tests.years,
         "covariate": pd.Index(roster.options.slopes),
     }
     table = {}

@@ -7,11 +7,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.data.keys import distinct, numbered
 from jaxvam.inference.findings import Sums
 from jaxvam.model.event_design import lay_out_events
-from jaxvam.model.exposure import EVENT, Effect
-from jaxvam.model.probit import OUTCOME, reach_events
-from jaxvam.model.records import distinct, numbered
+from jaxvam.model.probit import reach_events
+from jaxvam.model.specification import OUTCOME
+from jaxvam.model.term_layout import EVENT, Effect
 from jaxvam.model.terms import Term
 from jaxvam.results.contrasts import Z_95, interval
 from jaxvam.results.effects import labelled, link_keys
@@ -27,7 +28,7 @@ ON_WHAT = {"outcome": "the outcome", "attendance": "taking the test"}
 def _numbers(record: Record) -> Int[np.ndarray, " links"]:
     """Each link's effect on the event, among `Effects`; or -1."""
     links, effects = record.roster.teachers, record.effects
-    found = np.full(len(links.unit), -1)
+    found = np.full(len(links.member), -1)
     for members in (each for each in record.units.members() if each.term.event_subjects):
         linked, unit = members.find(links)
         own, kind = (
@@ -42,10 +43,10 @@ def effect_table(record: Record) -> pd.DataFrame:
     """A row for each teacher, year and grade; or if they recur, for each teacher."""
     roster, numbers = record.roster, _numbers(record)
     links, numbers = roster.teachers.take(numbers >= 0), numbers[numbers >= 0]
-    when = links.year.astype(np.int64) * len(roster.stages) + links.stage
-    row = numbered(links.unit if record.model.recurring else when * len(links.names) + links.unit)[
-        1
-    ]
+    when = links.year.astype(np.int64) * len(roster.tests.stages) + links.stage
+    row = numbered(
+        links.member if record.model.recurring else when * len(links.names) + links.member
+    )[1]
     n_rows, order = row.max() + 1, np.lexsort((when, row))
     first = order[np.diff(row[order], prepend=-1) > 0]
 
@@ -59,11 +60,11 @@ def effect_table(record: Record) -> pd.DataFrame:
     points = {"points": "estimate", "points_lower": "lower", "points_upper": "upper"}
     columns |= {name: to_points(columns[source]) for name, source in points.items()}
 
-    counts = reach_events(roster, record.units.records, links)
+    counts = reach_events(record.units.model, record.units.records, links)
     pairs = distinct(links.student[counts] * n_rows + row[counts])
     columns["n_students"] = np.bincount(pairs % n_rows, minlength=n_rows)
     if record.structure.has_scores:
-        columns["baseline"] = np.bincount(row, ~record.baseline.of(links)) == 0
+        columns["baseline"] = np.bincount(row, ~record.baseline.contains(links)) == 0
     keys = link_keys(links, first)
     del keys["subject"]
     return labelled(record, "teacher", [keys | columns], ["year", "grade", "unit"])
@@ -90,14 +91,14 @@ def _to_points(record: Record) -> Callable[[np.ndarray], np.ndarray]:
     events, units = record.roster.events, record.units
     assert events is not None
     no_links = sparse.csr_array((len(units.records), 0))
-    _, _, contacts, weights = lay_out_events(record.roster, units, no_links)
+    _, _, contacts, weights = lay_out_events(units, no_links)
     of_terms = [
         np.sum(_row(record, t) ** 2) if t.event_subjects else 0 for t in units.structure.terms
     ]
     variances = np.array(of_terms)[units.term[contacts.indices]]
     others = max(0.0, variances @ (weights**2).sum(1) / len(events.is_yes) - variances.mean())
     deviation = np.sqrt(1 + record.structure.student_variance(record.estimates.theta) + others)
-    means = events.x @ record.estimates.beta[len(record.roster.fixed_names) :] / deviation
+    means = events.x @ record.estimates.beta[len(record.roster.fixed.names) :] / deviation
     means = np.quantile(means, (np.arange(N_STUDENTS) + 0.5) / N_STUDENTS)
     tried = np.linspace(-FURTHEST, FURTHEST, N_EFFECTS)
     gains = 100 * (ndtr(means + tried[:, None]) - ndtr(means)).mean(1)
@@ -120,7 +121,7 @@ def spread_table(record: Record) -> pd.DataFrame:
                 title = f"correlation with {subjects[effect.subject] or 'scores'}"
                 row[title] = other[: len(own)] @ own / size if deviation > VANISHED else np.nan
         stage, own_subjects = record.labels.stage(term.stage), record.labels.event_of(term)[0]
-        label = "all" if stage is None else f"{record.roster.stage_word} {stage}"
+        label = "all" if stage is None else f"{record.roster.tests.stage_word} {stage}"
         rows[label if own_subjects is None else f"{label}, {own_subjects}"] = row
     return pd.DataFrame(rows).T
 

@@ -28,7 +28,7 @@ def _cells(table: pd.DataFrame) -> pd.Series:
 
 
 def _column(fit: Results) -> pd.Series:
-    record, encoding = fit.record, fit.record.roster.encoding
+    record, encoding = fit.record, fit.record.roster.fixed.encoding
     n_means = len(encoding["products"]) if encoding.get("is_default") else 0
     n_means *= n_means > MOST_MEANS
     table = parameter_table(record, fit.uncertainty("auto"))
@@ -37,13 +37,13 @@ def _column(fit: Results) -> pd.Series:
         ["drift", "fading"]
     )
     events = record.roster.events
-    counted = events if events and not record.structure.has_scores else record.roster
+    counted = events if events and not record.structure.has_scores else record.roster.scores
     counts = {
         **({"Means of tests": f"{n_means:,}"} if n_means else {}),
-        "Scores": f"{len(record.roster.y):,}",
+        "Scores": f"{len(record.roster.scores.y):,}",
         **({"Events": f"{len(events.is_yes):,}"} if events else {}),
         "Students": f"{np.count_nonzero(np.bincount(counted.student)):,}",
-        "Teachers": f"{np.count_nonzero(np.bincount(record.roster.teachers.unit)):,}",
+        "Teachers": f"{np.count_nonzero(np.bincount(record.roster.teachers.member)):,}",
         "Parameters": f"{fit.n_parameters:,}",
         "Method": "corrected" if record.is_corrected else "REML" if record.model.reml else "ML",
         "Converged": "yes" if fit.converged else "no",

@@ -7,13 +7,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
-from jaxvam.model.exposure import Effect
-from jaxvam.model.fading import LAST_TESTED, NOW, EarlierLinks, find_earlier_links
-from jaxvam.model.school_part import SCHOOL_PART
+from jaxvam.data.rows import Sittings
+from jaxvam.families.lagged.earlier_classes import find_earlier_links
+from jaxvam.families.school_part import SCHOOL_PART
+from jaxvam.forecast.coming import usual_years
+from jaxvam.forecast.new_rows import NewRows
+from jaxvam.model.fading import LAST_TESTED, NOW, PlacedLinks
+from jaxvam.model.link_matrix import earlier_link_matrix
+from jaxvam.model.term_layout import Effect
 from jaxvam.results.effects import current_weights
 from jaxvam.results.record import Record
-from jaxvam.roster.coming import Places, usual_years
-from jaxvam.roster.new_rows import NewRows
 
 OTHER_SCALE = 0.5  # deviations, by which no cohort truly differs from the one before
 MOST_EXAMINED = 2000  # scores of a test, to see which columns of X vary in it
@@ -37,11 +40,15 @@ def to_come(record: Record, new: NewRows) -> ToCome:
         return ToCome(record.posterior.no_effects(n_rows), nothing, nothing, no_links)
     links = new.teachers.take(new.teachers.year == roster.coming_year)
     # The fit may have that year's classes, of which no score has told anything.
-    links = replace(links, year=np.full_like(links.year, len(roster.years)))
-    cells, cell = np.unique(new.student * roster.n_subjects + new.subject, return_inverse=True)
-    where = np.searchsorted(cells, links.student * roster.n_subjects + links.subject)
-    is_asked = np.append(cells, [-1])[where] == links.student * roster.n_subjects + links.subject
-    entries = (links.weight[is_asked], (where[is_asked], np.flatnonzero(is_asked)))
+    links = replace(links, year=np.full_like(links.year, len(roster.tests.years)))
+    cells, cell = np.unique(
+        new.student * roster.tests.n_subjects + new.subject, return_inverse=True
+    )
+    where = np.searchsorted(cells, links.student * roster.tests.n_subjects + links.subject)
+    is_asked = (
+        np.append(cells, [-1])[where] == links.student * roster.tests.n_subjects + links.subject
+    )
+    entries = (links.share[is_asked], (where[is_asked], np.flatnonzero(is_asked)))
     shares = sparse.csr_array(entries, (len(cells), len(where)))[cell]
     shares = sparse.csr_array(shares.multiply(is_coming[:, None]))
     lasting = current_weights(record, "lasting" if model.lasting else "teacher", links)
@@ -63,19 +70,22 @@ def _carried_links(
     The last classes' effects fade. A student is taken to stay at a school that has the next grade.
     """
     roster, units = record.roster, record.units
-    rows = Places(new.known[new.student], new.year, new.subject, new.stage)
+    rows = Sittings(new.known[new.student], new.year, new.subject, new.stage)
     every_row = np.arange(len(new.year))
-    earlier = {name: find_earlier_links(roster, units.links[name], rows) for name in units.earlier}
-    links = units.earlier_link_matrix(earlier, every_row, len(every_row))
+    earlier = {
+        name: find_earlier_links(roster, units.model.links[name], rows)
+        for name in units.model.earlier
+    }
+    links = earlier_link_matrix(units, earlier, every_row, len(every_row))
     if SCHOOL_PART not in earlier:
         return links, np.zeros(len(every_row), bool)
-    schools, last = units.links[SCHOOL_PART], earlier[SCHOOL_PART]
-    has_stage = np.zeros((len(schools.names), len(roster.stages)), bool)
-    has_stage[schools.unit, schools.stage] = True
-    stays = has_stage[last.links.unit, last.row_stage] & (last.when == LAST_TESTED)
+    schools, last = units.model.links[SCHOOL_PART], earlier[SCHOOL_PART]
+    has_stage = np.zeros((len(schools.names), len(roster.tests.stages)), bool)
+    has_stage[schools.member, schools.stage] = True
+    stays = has_stage[last.links.member, last.row_stage] & (last.when == LAST_TESTED)
     row, stage = last.row[stays], last.row_stage[stays]
-    now = EarlierLinks(last.links.take(stays), row, stage, np.full(len(row), NOW))
-    links = links + units.earlier_link_matrix({SCHOOL_PART: now}, every_row, len(every_row))
+    now = PlacedLinks(last.links.take(stays), row, stage, np.full(len(row), NOW))
+    links = links + earlier_link_matrix(units, {SCHOOL_PART: now}, every_row, len(every_row))
     return links, np.isin(every_row, row)
 
 
@@ -86,7 +96,7 @@ def _variances(record: Record) -> Float[np.ndarray, "4 subjects stages"]:
     """
     roster, effects, theta = record.roster, record.effects, record.estimates.theta
     rows, kept = effects.rows(theta), effects.own_variances(theta) - effects.new_variances(theta)
-    found = np.zeros((3 + len(roster.groups), roster.n_subjects, len(roster.stages)))
+    found = np.zeros((3 + len(roster.groups), roster.tests.n_subjects, len(roster.tests.stages)))
     means = roster.teachers.slopes.mean(0)
     kinds = sorted(enumerate(effects.kinds), key=lambda each: not each[1][0].is_baseline)
     for kind, (term, effect) in kinds:  # a stage's other classes overrule those with no past
@@ -111,17 +121,22 @@ def _variances(record: Record) -> Float[np.ndarray, "4 subjects stages"]:
 def mean_moves(record: Record) -> Float[np.ndarray, "subjects stages years fixed"]:
     """As weights of β: how far each test's mean lies from its last one, if that is on its scale."""
     roster, is_usual = record.roster, usual_years(record.roster)
-    found = np.zeros((*is_usual.shape, roster.x.shape[1]))
+    found = np.zeros((*is_usual.shape, roster.fixed.x.shape[1]))
     for subject, stage in np.ndindex(is_usual.shape[:2]):
-        own, before = np.flatnonzero((roster.subject == subject) & (roster.stage == stage)), None
+        own, before = (
+            np.flatnonzero((roster.scores.subject == subject) & (roster.scores.stage == stage)),
+            None,
+        )
         for year in np.flatnonzero(is_usual[subject, stage]):
-            scores = own[roster.year[own] == year]
-            x = roster.x[scores[:: 1 + len(scores) // MOST_EXAMINED]]
+            scores = own[roster.scores.year[own] == year]
+            x = roster.fixed.x[scores[:: 1 + len(scores) // MOST_EXAMINED]]
             level = np.where(np.ptp(x, axis=0) > 0, np.nan, x[0])  # NaN for students' own columns
             # With other slopes, a mean has another meaning.
             if before is not None and np.array_equal(np.isnan(level), np.isnan(before)):
                 move = np.nan_to_num(level - before)
-                is_small = abs(move @ record.estimates.beta) < OTHER_SCALE * roster.y[scores].std()
+                is_small = (
+                    abs(move @ record.estimates.beta) < OTHER_SCALE * roster.scores.y[scores].std()
+                )
                 found[subject, stage, year] = move * is_small
             before = level
     return found
@@ -129,7 +144,7 @@ def mean_moves(record: Record) -> Float[np.ndarray, "subjects stages years fixed
 
 def _changes(record: Record) -> Float[np.ndarray, " subjects"]:
     """The mean square of those moves, beyond their estimates' errors."""
-    if (scales := record.roster.test_scales) is not None:  # the means came off before the fit
+    if (scales := record.roster.tests.scales) is not None:  # the means came off before the fit
         is_usual = usual_years(record.roster)
         moves = np.diff(scales.mean) / scales.deviation[:, :, 1:]
         is_known = is_usual[:, :, 1:] & is_usual[:, :, :-1] & (abs(moves) < OTHER_SCALE)

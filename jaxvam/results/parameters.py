@@ -6,8 +6,8 @@ from jaxtyping import Bool, Float
 
 from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
-from jaxvam.model.exposure import Effect
 from jaxvam.model.fading import NOW
+from jaxvam.model.term_layout import Effect
 from jaxvam.results.contrasts import interval
 from jaxvam.results.record import Record
 from jaxvam.results.variances import are_at_bounds, by_roster, factor_ranks

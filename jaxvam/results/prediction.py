@@ -9,15 +9,17 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxvam.data.rows import Sittings
 from jaxvam.errors import Message
+from jaxvam.forecast.new_rows import NewRows
 from jaxvam.inference.findings import Sums
-from jaxvam.model.units import by_record
+from jaxvam.model.draws import by_record, residual_blocks
+from jaxvam.model.link_matrix import link_matrix
 from jaxvam.results.contrasts import interval
 from jaxvam.results.next_year import mean_moves, to_come
 from jaxvam.results.record import Record
 from jaxvam.results.scores import latent_rows
-from jaxvam.roster.new_rows import NewRows
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.roster import Roster
 
 
 class Predicted(NamedTuple):
@@ -28,8 +30,10 @@ class Predicted(NamedTuple):
 def predict(record: Record, new: NewRows, may_probe: bool = False) -> Predicted:
     """x'β + z'u + R_to R_oo⁻¹ (y_o − X_o β − Z_o u), for the record's scores o in the fit."""
     roster, records = record.roster, record.units.records
-    cohort = _cohorts(roster)[new.year, new.stage]
-    own = np.where(cohort <= roster.cohorts.max(), records.find(new.known[new.student], cohort), -1)
+    cohort = _cohorts(record)[new.year, new.stage]
+    own = np.where(
+        cohort <= record.units.model.cohorts.max(), records.find(new.known[new.student], cohort), -1
+    )
     fixed, from_scores, gain, noise = _given_scores(record, new, own)
     is_untested, is_misplaced = np.isnan(noise), _are_misplaced(roster, new) & (own < 0)
     is_blank = is_untested | is_misplaced | np.isnan(fixed).any(1)
@@ -47,16 +51,16 @@ def predict(record: Record, new: NewRows, may_probe: bool = False) -> Predicted:
     (found,) = record.posterior.of(sums, may_probe=may_probe)
     blank, variance = np.where(is_blank, np.nan, 0.0), found.variance + coming.of_mean
     labels = {"student": new.students[new.student], "year": new.years[new.year]}
-    if roster.grades is not None:
-        labels["grade"] = roster.grades[new.stage]
-    if roster.subjects is not None:
-        labels["subject"] = roster.subjects[new.subject]
+    if roster.tests.grades is not None:
+        labels["grade"] = roster.tests.grades[new.stage]
+    if roster.tests.subjects is not None:
+        labels["subject"] = roster.tests.subjects[new.subject]
     mean, points = roster.latest_scales[:, new.subject, new.stage] + blank
     columns = interval(mean + points * (from_scores + found.estimate), points * np.sqrt(variance))
     columns["score_std_error"] = points * np.sqrt(variance + noise.clip(0) + coming.of_score)
 
     is_seen = (own >= 0) & records.has_score(own, new.subject, new.stage)
-    is_afresh = (own < 0) & (new.known[new.student] >= 0) & ~is_blank & (roster.lagged is None)
+    is_afresh = (own < 0) & (new.known[new.student] >= 0) & ~is_blank & (not roster.is_lagged)
     has_past = (new.year == roster.coming_year) & (new.stage > 0) & ~is_blank
     n_strangers = np.sum(has_past & (new.known[new.student] < 0))
     counts = (
@@ -84,20 +88,21 @@ def in_input_order(found: Predicted, new: NewRows) -> Predicted:
     return Predicted(table.set_axis(new.rows), [*found.warnings, left_out])
 
 
-def _cohorts(roster: Roster) -> Int[np.ndarray, "years_and_next stages"]:
-    """Those that begin next year have codes beyond the roster's."""
-    coming = roster.cohorts.max() + 1 + np.arange(len(roster.stages))
-    if roster.lagged is None and roster.grades is not None:
-        gaps = (roster.times_and_next[:, None] - roster.stage_times).round(6)
-        known = pd.Index(np.unique(gaps[:-1])).get_indexer(gaps[-1])
+def _cohorts(record: Record) -> Int[np.ndarray, "years_and_next stages"]:
+    """Return the model's cohorts with a row for next year. Those that begin then get new codes."""
+    roster, cohorts = record.roster, record.units.model.cohorts
+    coming = cohorts.max() + 1 + np.arange(len(roster.tests.stages))
+    if not roster.is_lagged and roster.tests.grades is not None:
+        began = (roster.times_and_next[:, None] - roster.tests.stage_times).round(6)
+        known = pd.Index(np.unique(began[:-1])).get_indexer(began[-1])
         coming = np.where(known >= 0, known, coming)
-    return np.vstack([roster.cohorts, coming])
+    return np.vstack([cohorts, coming])
 
 
 def _are_misplaced(roster: Roster, new: NewRows) -> Bool[np.ndarray, " rows"]:
     """Whether the fit has the student in that year, which is then in another grade."""
-    is_enrolled = np.zeros((len(roster.students) + 1, len(roster.years) + 1), bool)
-    for rows in (roster, roster.teachers):
+    is_enrolled = np.zeros((len(roster.students) + 1, len(roster.tests.years) + 1), bool)
+    for rows in (roster.scores, roster.teachers):
         is_enrolled[rows.student, rows.year] = True
     return is_enrolled[new.known[new.student], new.year]
 
@@ -113,8 +118,8 @@ def _given_scores(
     with_others = np.vstack([defined, np.full(len(defined), np.nan)])[measure]
     from_scores, fixed = np.zeros(len(own)), new.x.copy()
     noise = with_others[np.arange(len(own)), measure]
-    gain = np.zeros((len(own), roster.n_subjects, len(roster.stages)))
-    blocks = record.units.residual_blocks(covariance, record.estimates.beta, own[known])
+    gain = np.zeros((len(own), roster.tests.n_subjects, len(roster.tests.stages)))
+    blocks = residual_blocks(record.units, covariance, record.estimates.beta, own[known])
     for some, scores, measures, block in blocks:
         rows = known[some]
         seen = with_others[np.ix_(rows, measures)]
@@ -125,18 +130,23 @@ def _given_scores(
         weights = by_record(np.linalg.solve, block, seen)
         gain[rows[:, None], timetable.subjects[measures], timetable.stages[measures]] = weights
         noise[rows] -= (weights * seen).sum(1)
-        from_scores[rows] += (weights * roster.y[scores]).sum(1)
+        from_scores[rows] += (weights * roster.scores.y[scores]).sum(1)
         for weight, score in zip(weights.T, scores.T, strict=True):
-            fixed[rows] -= weight[:, None] * roster.x[score]
+            fixed[rows] -= weight[:, None] * roster.fixed.x[score]
     if (is_coming := (new.year == roster.coming_year) & (own >= 0)).any():
         # The test's mean is that of the cohort before, so earlier scores are set against theirs.
         moves, cohort = mean_moves(record), record.units.records.cohort[own]
         for each in np.unique(cohort[is_coming]):
-            rows, (year, stage) = is_coming & (cohort == each), np.nonzero(roster.cohorts == each)
+            rows, (year, stage) = (
+                is_coming & (cohort == each),
+                np.nonzero(record.units.model.cohorts == each),
+            )
             fixed[rows] += np.einsum("nst,stf->nf", gain[rows][:, :, stage], moves[:, stage, year])
-    if roster.error is not None:  # a score to come has its measure's usual error
-        of_scores = timetable.measure_at[roster.subject, roster.stage]
-        sums, counts = (np.bincount(of_scores, w, len(defined)) for w in (roster.error**2, None))
+    if roster.scores.error is not None:  # a score to come has its measure's usual error
+        of_scores = timetable.measure_at[roster.scores.subject, roster.scores.stage]
+        sums, counts = (
+            np.bincount(of_scores, w, len(defined)) for w in (roster.scores.error**2, None)
+        )
         noise += (sums / counts.clip(1))[measure]
     if new.priors is not None:
         noise += new.priors.variance(record.estimates.beta)
@@ -190,26 +200,28 @@ def _links(
     A known student keeps the fit's links for the years and subjects that the new data leaves out.
     Next year's links are left to `to_come`.
     """
-    roster, units, cohorts = record.roster, record.units, _cohorts(record.roster)
+    roster, units, cohorts = record.roster, record.units, _cohorts(record)
     n_cohorts = int(cohorts.max()) + 1
     given_links = {
         name: own.take(own.year != roster.coming_year) for name, own in new.links.items()
     }
 
-    def key(rows: NewRows | Links) -> Int[np.ndarray, " n"]:
+    def key(rows: Sittings) -> Int[np.ndarray, " n"]:
         return rows.student * n_cohorts + cohorts[rows.year, rows.stage]
 
     keys = np.unique(np.concatenate([key(new), *map(key, new.links.values())]))
 
-    def record_of(rows: NewRows | Links) -> Int[np.ndarray, " n"]:
+    def record_of(rows: Sittings) -> Int[np.ndarray, " n"]:
         return np.searchsorted(keys, key(rows))
 
-    listed = np.zeros((len(keys), roster.n_subjects, len(roster.stages)), bool)
+    listed = np.zeros((len(keys), roster.tests.n_subjects, len(roster.tests.stages)), bool)
     listed[record_of(new), new.subject, new.stage] = True
     listed[record_of(new.teachers), new.teachers.subject, new.teachers.stage] = True
     kept = past_links.tocoo(copy=True)
     subject, stage = (units.of_slots(field)[kept.col] for field in ("subject", "stage"))
     kept.data *= ~listed[record_of(new)[kept.row], subject, stage]
-    given = units.link_matrix(given_links, record_of, len(keys))
+    given = link_matrix(units, given_links, record_of, len(keys))
     n_matched = sum(len(m.find(own)[0]) for g, own in given_links.items() for m in units.members(g))
-    return given[record_of(new)] + kept, sum(len(e.unit) for e in given_links.values()) - n_matched
+    return given[record_of(new)] + kept, sum(
+        len(e.member) for e in given_links.values()
+    ) - n_matched

@@ -10,12 +10,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxvam.errors import DataError, Message
+from jaxvam.forecast.coming import reference_years
+from jaxvam.forecast.coming_rows import coming_rows
+from jaxvam.forecast.new_rows import NewRows
 from jaxvam.results.next_year import OTHER_SCALE
 from jaxvam.results.prediction import Predicted, predict
 from jaxvam.results.record import Record
-from jaxvam.roster.coming import reference_years
-from jaxvam.roster.coming_rows import coming_rows
-from jaxvam.roster.new_rows import NewRows
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.table import counted
@@ -49,10 +49,10 @@ def _of_other_scales(
     record: Record, new: NewRows, estimate: Float[np.ndarray, " rows"]
 ) -> list[Message]:
     roster, reference = record.roster, reference_years(record.roster)
-    is_reference = roster.year == reference[roster.subject, roster.stage]
-    test = [roster.subject[is_reference], roster.stage[is_reference]]
+    is_reference = roster.scores.year == reference[roster.scores.subject, roster.scores.stage]
+    test = [roster.scores.subject[is_reference], roster.scores.stage[is_reference]]
     before = (
-        pd.Series(roster.in_points(roster.y, roster)[is_reference])
+        pd.Series(roster.tests.in_points(roster.scores.y, roster.scores)[is_reference])
         .groupby(test)
         .agg(["mean", "std"])
     )
@@ -74,19 +74,19 @@ def _of_other_scales(
 
 
 def _test_name(roster: Roster, subject: int, stage: int) -> str:
-    name = "" if roster.subjects is None else f"{roster.subjects[subject]} in "
-    return f"{name}grade {roster.stages[stage]}"
+    name = "" if roster.tests.subjects is None else f"{roster.tests.subjects[subject]} in "
+    return f"{name}grade {roster.tests.stages[stage]}"
 
 
 def _read_cuts(record: Record, cut: Cut) -> ByTest:
     """One for all tests; or by subject, by grade, or by both. The more exact key wins."""
     roster = record.roster
-    found = np.full((roster.n_subjects, len(roster.stages)), np.nan)
+    found = np.full((roster.tests.n_subjects, len(roster.tests.stages)), np.nan)
     set_by = np.full(found.shape, -1)  # the length of the key
     is_unclear = np.zeros(found.shape, bool)
     given = list(cut.items()) if isinstance(cut, Mapping | pd.Series) else [((), cut)]
     keyed = [(key if isinstance(key, tuple) else (key,), value) for key, value in given]
-    subjects = [] if roster.subjects is None else list(map(str, roster.subjects))
+    subjects = [] if roster.tests.subjects is None else list(map(str, roster.tests.subjects))
     for key, value in sorted(keyed, key=lambda each: len(each[0])):
         is_number = isinstance(value, Real) and math.isfinite(value)
         if not is_number or isinstance(value, bool) or len(key) > 2:
@@ -119,9 +119,11 @@ def _require_on_the_scale(
     record: Record, cuts: Float[np.ndarray, " rows"], subject: np.ndarray, stage: np.ndarray
 ) -> None:
     """Else every chance would be 0 or 1."""
-    roster, scores = record.roster, record.roster.all_scores
-    least, most = np.full((2, roster.n_subjects, len(roster.stages)), [[[np.inf]], [[-np.inf]]])
-    points = roster.as_given(scores)
+    roster, scores = record.roster, record.roster.observations
+    least, most = np.full(
+        (2, roster.tests.n_subjects, len(roster.tests.stages)), [[[np.inf]], [[-np.inf]]]
+    )
+    points = roster.tests.as_given(scores)
     np.minimum.at(least, (scores.subject, scores.stage), points)
     np.maximum.at(most, (scores.subject, scores.stage), points)
     if (is_off := (cuts < least[subject, stage]) | (cuts > most[subject, stage])).any():

@@ -10,25 +10,29 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import Label
+from jaxvam.data.keys import distinct
 from jaxvam.errors import DataError, Message
+from jaxvam.families.baseline import classes_without_past
+from jaxvam.families.building import build_model
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.findings import Estimates, Integrated, Refit, Summed, Uncertainty
 from jaxvam.inference.posterior import Posterior
-from jaxvam.model.baseline import Baseline, find_baseline
 from jaxvam.model.design import build_design
 from jaxvam.model.labels import Labels, Parameter, Side
+from jaxvam.model.link_matrix import fitted_link_matrix
+from jaxvam.model.parameters import labels_of, name_parameters
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.persistence.base import Persistence
-from jaxvam.model.records import distinct
+from jaxvam.model.specification import ClassSet
 from jaxvam.model.structure import Structure
 from jaxvam.model.units import Units, build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.plan import Plan
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.search.progress import stage
 from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.ids import as_text
@@ -60,7 +64,7 @@ class Record:
 
     @cached_property
     def units(self) -> Units:
-        return build_units(self.roster, self.model)
+        return build_units(build_model(self.roster, self.model))
 
     @property
     def structure(self) -> Structure:
@@ -71,15 +75,24 @@ class Record:
         return self.units.noise is not None and self.units.noise.is_corrected
 
     @cached_property
-    def baseline(self) -> Baseline:
-        return self.units.apart or find_baseline(self.roster, self.model.recurring)
+    def baseline(self) -> ClassSet:
+        """The classes that have no past, whether or not the model sets them apart."""
+        if (with_past := self.units.model.component(TEACHER).classes) is not None:
+            return with_past.complement()
+        return classes_without_past(self.roster, self.model.recurring)
+
+    @property
+    def class_school(self) -> Int[np.ndarray, " links"] | None:
+        """For each teacher's link, the school whose part is in its class's effect, or -1."""
+        parts = (component.part_of for component in self.units.model.components)
+        return next((part.member for part in parts if part is not None), None)
 
     @property
     def rates_baseline(self) -> bool:
         """In a single year every class is one, and their levels are all that can be asked for."""
-        if self.roster.lagged is not None:
+        if self.roster.is_lagged:
             return False
-        has_one_year = not (len(self.roster.y) and np.ptp(self.roster.year))
+        has_one_year = not (len(self.roster.scores.y) and np.ptp(self.roster.scores.year))
         return self.model.baseline == "teacher" or (self.model.baseline == "auto" and has_one_year)
 
     @property
@@ -90,7 +103,7 @@ class Record:
     @cached_property
     def posterior(self) -> Posterior:
         run = dataclasses.replace(self.run, solver=self.estimates.solver)
-        make_engine = partial(_engine_like, self.roster, self.units, run, self.plan, self.estimates)
+        make_engine = partial(_engine_like, self.units, run, self.plan, self.estimates)
         return Posterior(self.units, self.estimates, self.integrated, make_engine)
 
     @property
@@ -111,15 +124,15 @@ class Record:
 
     @cached_property
     def link_matrix(self) -> sparse.csr_array:
-        return self.units.fitted_link_matrix(self.roster)
+        return fitted_link_matrix(self.units)
 
     @cached_property
     def labels(self) -> Labels:
-        return Labels.of(self.structure, self.roster)
+        return labels_of(self.structure, self.roster.tests, self.roster.options.slopes)
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        return self.labels.parameters
+        return name_parameters(self.structure, self.labels)
 
     @cached_property
     def residual_cov(self) -> Float[np.ndarray, "measures measures"]:
@@ -128,9 +141,9 @@ class Record:
 
     def index_of(self, sides: Sequence[Side]) -> pd.Index:
         """Of measures or effects: by subject and stage or, without subjects, by stage."""
-        if self.roster.subjects is None:
+        if self.roster.tests.subjects is None:
             return pd.Index([label for _, label in sides])
-        return pd.MultiIndex.from_tuples(sides, names=["subject", self.roster.stage_word])
+        return pd.MultiIndex.from_tuples(sides, names=["subject", self.roster.tests.stage_word])
 
     def uncertainty(self, information: str) -> Uncertainty:
         if information not in self.uncertainties:
@@ -151,26 +164,24 @@ class Record:
 
     def find(self, role: str, wanted: Label) -> int:
         """The position of a "year", a "grade" or a "subject"."""
-        labels = getattr(self.roster, f"{role}s")
+        labels = getattr(self.roster.tests, f"{role}s")
         if labels is None:
             raise DataError(
                 f"The fit has no {role}s. Leave out {role}=, or fit with it.", code="not-in-fit"
             )
-        if role == "grade" and (number := parse_grade(wanted)) in self.roster.stage_times:
-            return self.roster.stage_times.tolist().index(number)
+        if role == "grade" and (number := parse_grade(wanted)) in self.roster.tests.stage_times:
+            return self.roster.tests.stage_times.tolist().index(number)
         return find_label(labels, wanted, role)
 
 
-def _engine_like(
-    roster: Roster, units: Units, run: RunOptions, plan: Plan | None, found: Estimates
-) -> "Engine":
+def _engine_like(units: Units, run: RunOptions, plan: Plan | None, found: Estimates) -> "Engine":
     """For a fit that lacks its own, as a loaded one does."""
     from jaxvam.engine.engine import Engine  # a loaded fit's tables and report need no JAX
     from jaxvam.solvers.cholmod.host import has_cholmod
 
     solver = "dense" if run.solver == "cholmod" and not has_cholmod() else run.solver
     options = dataclasses.replace(run, solver=solver, device="auto", method="accelerated")
-    return Engine(build_design(roster, units), options, plan).resting_at(found.given)
+    return Engine(build_design(units), options, plan).resting_at(found.given)
 
 
 def find_label(labels: pd.Index, wanted: Label, what: str) -> int:

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxvam.model.exposure import Effect
+from jaxvam.data.keys import distinct
 from jaxvam.model.labels import spell
-from jaxvam.model.records import distinct
+from jaxvam.model.term_layout import Effect
 from jaxvam.results.cautions import em_shortfall, unsplit_parameters
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
@@ -24,13 +24,13 @@ def _unreported(record: Record) -> list[str]:
             for term, channel in record.structure.channels
             if term.component == grouping and Effect(channel.subject, 0.0) in term.effects
         }
-        linked = np.zeros((roster.n_subjects, len(roster.stages)), bool)
-        linked[links.subject, links.stage] = roster.lagged is None  # its notes count such scores
+        linked = np.zeros((roster.tests.n_subjects, len(roster.tests.stages)), bool)
+        linked[links.subject, links.stage] = not roster.is_lagged  # its notes count such scores
         if lacking := [pair for pair in map(tuple, np.argwhere(linked)) if pair not in reported]:
             names = [
                 spell((record.labels.subjects[s], record.labels.stages[t])) for s, t in lacking
             ]
-            word = f"{roster.stage_word} " if roster.subjects is None else ""
+            word = f"{roster.tests.stage_word} " if roster.tests.subjects is None else ""
             found.append(
                 f"No current effect of a {grouping} is reported for {word}"
                 f"{', '.join(names)}: their students have no score there that would show it."
@@ -42,8 +42,8 @@ def _unrated(fit: Results) -> list[str]:
     effects = fit.teacher_effects
     record, current = fit.record, effects[(effects["years_since"] == 0) & (effects["n_scored"] > 0)]
     links, found = record.roster.teachers, []
-    is_new = record.baseline.of(links) & record.roster.are_scored(links)
-    without_past = links.names[distinct(links.unit[is_new])]
+    is_new = record.baseline.contains(links) & record.roster.are_scored(links)
+    without_past = links.names[distinct(links.member[is_new])]
     rated = (
         current["teacher"] if record.rates_baseline else current["teacher"][~current["baseline"]]
     )
@@ -58,12 +58,12 @@ def _unrated(fit: Results) -> list[str]:
             "no earlier scores. Those measure where the students began, unless classes were drawn "
             "at random or the formula holds an earlier score."
         )
-    elif n_new and record.roster.lagged is not None:
+    elif n_new and record.roster.is_lagged:
         found.append(
             f"There is no rating for {counted(n_new, 'teacher')} whose students have no earlier "
             "scores, since their growth cannot be told from where they began."
         )
-    elif len(without_past) and record.roster.lagged is None:
+    elif len(without_past) and not record.roster.is_lagged:
         found.append(
             "A class is not rated if most of its students have no earlier score, since its growth "
             f"cannot be told from where it began. That leaves {counted(n_new, 'teacher')} with no "
@@ -95,7 +95,8 @@ def remarks(fit: Results) -> list[str]:
         ranks = fit.ranks
         is_lower = ranks["rank"] < ranks["size"]
         shown = ranks[
-            is_lower | (ranks["component"] != "residual") & (not record.roster.is_district)
+            is_lower
+            | (ranks["component"] != "residual") & (not record.roster.tests.has_subjects_or_grades)
         ]
         listed = ", ".join(
             f"{component}{'' if stage is None else f'[{stage}]'}"

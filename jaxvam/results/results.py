@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.annotations import Label
+from jaxvam.data.rows import Events
 from jaxvam.errors import Message, require_choice, warn
+from jaxvam.families.school_part import SCHOOL_PART
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
-from jaxvam.model.probit import ATTENDANCE, OUTCOME
-from jaxvam.model.school_part import SCHOOL_PART
+from jaxvam.model.specification import ATTENDANCE, OUTCOME
 from jaxvam.options.plan import Plan
 from jaxvam.options.rating import RatingOptions
 from jaxvam.results import effects, events, scores, variances
@@ -25,7 +26,7 @@ from jaxvam.results.evidence.findings import Finding
 from jaxvam.results.parameters import parameter_table
 from jaxvam.results.ratings import lasting, tables
 from jaxvam.results.record import Record
-from jaxvam.roster.roster import Events, Trait
+from jaxvam.roster.roster import Trait
 from jaxvam.search.progress import stage
 
 
@@ -41,7 +42,7 @@ class Results:
         self.solver: str = estimates.solver
         self.intervals: str = "plug-in" if record.integrated is None else "integrated"
         self.plan: Plan | None = record.plan
-        self.n_obs: int = len(roster.y) or len(cast(Events, roster.events).is_yes)
+        self.n_obs: int = len(roster.scores.y) or len(cast(Events, roster.events).is_yes)
         self.n_parameters: int = int((~record.structure.absent).sum()) + len(estimates.beta)
         k, spare = self.n_parameters, self.n_obs - self.n_parameters - 1
         self.aic: float = 2 * k - 2 * self.loglik

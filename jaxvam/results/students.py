@@ -7,15 +7,16 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxvam.annotations import Label
+from jaxvam.data.rows import Sittings
 from jaxvam.errors import Message
+from jaxvam.families.lagged.priors import REASONS, find_priors
 from jaxvam.options.rating import RatingOptions
 from jaxvam.results.ratings.keys import labelled
 from jaxvam.results.ratings.tables import Rated
 from jaxvam.results.ratings.weights import scored_links, selection
 from jaxvam.results.record import Record, find_label
 from jaxvam.results.scores import expected_scores
-from jaxvam.roster.priors import REASONS, find_priors
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.roster import Roster
 from jaxvam.roster.unused import LABELS, NO_COVARIATE, NO_SCORE
 from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.ids import match, match_subjects, recode
@@ -48,7 +49,7 @@ def students(record: Record, teacher: Label, options: RatingOptions) -> Rated:
     lost_links = unused[unused["is_link"] & (unused["teacher"] >= 0)]
     is_for_all = lost_links["subject"] < 0
     lost_links = [lost_links[~is_for_all]] + [
-        lost_links[is_for_all].assign(subject=n) for n in range(roster.n_subjects)
+        lost_links[is_for_all].assign(subject=n) for n in range(roster.tests.n_subjects)
     ]
     links = pd.concat([links, *(each.filter(links.columns) for each in lost_links)])
     lost = unused[~unused["is_link"]]
@@ -80,11 +81,13 @@ def students(record: Record, teacher: Label, options: RatingOptions) -> Rated:
         counted=both["reason"].to_numpy() == 0,
         reason=np.array(list(reasons), object)[both["reason"]],
     )
-    has_lost = roster.unused is None and any(fate.startswith(LOSSES) for fate in roster.accounting)
+    has_lost = roster.origin.unused is None and any(
+        fate.startswith(LOSSES) for fate in roster.origin.accounting
+    )
     return Rated(table, codes_of, [EARLIER_RELEASE] * has_lost)
 
 
-def _keys(rows: Roster | Links) -> dict[str, Int[np.ndarray, " rows"]]:
+def _keys(rows: Sittings) -> dict[str, Int[np.ndarray, " rows"]]:
     return {
         "student": rows.student,
         "year": rows.year,
@@ -94,37 +97,45 @@ def _keys(rows: Roster | Links) -> dict[str, Int[np.ndarray, " rows"]]:
 
 
 def _scores(record: Record, reasons: _Reasons) -> pd.DataFrame:
-    roster, every = record.roster, record.roster.before_lagging
+    roster, every = record.roster, record.roster.observations
     counting, reason = roster.scores_of(every), np.zeros(len(every.y), int)
-    if roster.lagged is not None:
+    if roster.is_lagged:
         codes = np.array([reasons[text] for text in (*REASONS, NO_COVARIATE)])
-        reason = np.where(counting < 0, codes[find_priors(every).reason], 0)
+        reason = np.where(counting < 0, codes[find_priors(roster.with_every_score).reason], 0)
     expected = np.append(expected_scores(record), np.nan)[counting]
     figures = {
-        "score": roster.as_given(every),
-        "expected": roster.in_points(expected, every),
+        "score": roster.tests.as_given(every),
+        "expected": roster.tests.in_points(expected, every),
     }
     return pd.DataFrame(_keys(every) | figures | {"reason": reason})
 
 
 def _links(record: Record, reasons: _Reasons) -> pd.DataFrame:
     links, scored = record.roster.teachers, scored_links(record)
-    of_class = np.full(len(links.unit), reasons[NO_EFFECT])
+    of_class = np.full(len(links.member), reasons[NO_EFFECT])
     of_class[scored.link] = np.where(scored.effect >= 0, 0, reasons[NO_PAST])
-    columns = {"teacher": links.unit, "share": links.weight, "reason": 0, "of_class": of_class}
+    columns = {"teacher": links.member, "share": links.share, "reason": 0, "of_class": of_class}
     return pd.DataFrame(_keys(links) | columns)
 
 
 def _unused(roster: Roster, reasons: _Reasons) -> tuple[dict[str, pd.Index], pd.DataFrame]:
     """The labels of each key that the fit has; and those rows, with codes."""
-    known = (roster.students, roster.years, roster.grades, roster.subjects, roster.teachers.names)
+    known = (
+        roster.students,
+        roster.tests.years,
+        roster.tests.grades,
+        roster.tests.subjects,
+        roster.teachers.names,
+    )
     labels = {role: own for role, own in zip(LABELS, known, strict=True) if own is not None}
-    if (rows := roster.unused) is None:
+    if (rows := roster.origin.unused) is None:
         columns = dict.fromkeys([*LABELS, "reason", "share", "score"], np.zeros(0, int))
         return labels, pd.DataFrame(columns | {"is_link": np.zeros(0, bool)})
 
     def match_grades(texts: pd.Index, grades: pd.Index) -> Int[np.ndarray, " texts"]:
-        by_number = pd.Index(roster.stage_times).get_indexer(texts.map(parse_grade).astype(float))
+        by_number = pd.Index(roster.tests.stage_times).get_indexer(
+            texts.map(parse_grade).astype(float)
+        )
         return np.maximum(match(texts, grades), by_number)
 
     ways: dict[str, Callable] = {
@@ -140,7 +151,7 @@ def _unused(roster: Roster, reasons: _Reasons) -> tuple[dict[str, pd.Index], pd.
             place[place < 0] = len(own) + np.arange(len(others))
             labels[role] = own.append(_like(own, others))
         found[role] = recode(column.codes.to_numpy(), place)
-    if len(roster.years) == 1:  # the file may have no such column
+    if len(roster.tests.years) == 1:  # the file may have no such column
         found["year"] = found["year"].clip(0)
     codes = np.array([reasons[text] for text in rows["reason"].cat.categories], int)
     return labels, rows.assign(**found, reason=codes[rows["reason"].cat.codes])

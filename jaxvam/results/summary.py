@@ -59,9 +59,13 @@ def section(title: str, table: pd.DataFrame, index: bool = True) -> str:
 def headline(fit: Results) -> dict[str, str]:
     record = fit.record
     roster, teachers = record.roster, record.n_teachers
-    axes = {"year": roster.years, "grade": roster.grades, "subject": roster.subjects}
+    axes = {
+        "year": roster.tests.years,
+        "grade": roster.tests.grades,
+        "subject": roster.tests.subjects,
+    }
     sizes = [counted(len(labels), noun) for noun, labels in axes.items() if labels is not None]
-    noun = "teachers" if roster.grades is None or record.model.recurring else "teacher-years"
+    noun = "teachers" if roster.tests.grades is None or record.model.recurring else "teacher-years"
     error = f" ± {fit.loglik_error:.2g} (Monte Carlo)" if fit.loglik_error else ""
     state = "converged" if fit.converged else "NOT CONVERGED"
     has_scores, of_outcome = record.structure.has_scores, roster.options.outcome_formula
@@ -71,7 +75,7 @@ def headline(fit: Results) -> dict[str, str]:
         + f", {record.model.residual} residuals" * is_usual
         + ", maximum likelihood" * (not record.model.reml)
         + " (Laplace)" * (roster.events is not None),
-        **({"Formula": roster.formula} if has_scores else {}),
+        **({"Formula": roster.fixed.formula} if has_scores else {}),
         **({"Outcome": of_outcome} if of_outcome else {}),
         "Data": f"{fit.n_obs:,} {'scores' if has_scores else 'outcomes'}, "
         f"{len(roster.students):,} students, {teachers:,} {noun}, {', '.join(sizes)}",
@@ -100,7 +104,7 @@ def summarise(fit: Results, standard_errors: bool) -> Text:
         table = parameter_table(record, uncertainty)[["estimate", "std_error", "note"]]
         parts.append(section(f"Variance parameters ({uncertainty.information} information)", table))
     rows_used = "; ".join(
-        f"{count:,} {phrase}" for phrase, count in record.roster.accounting.items()
+        f"{count:,} {phrase}" for phrase, count in record.roster.origin.accounting.items()
     )
     notes += [f"Input rows: {rows_used}.", *record.roster.notes]
     parts.append("\n".join(["Notes", *(paragraph(text, "  - ") for text in notes)]))
@@ -137,7 +141,7 @@ def _of_events(fit: Results) -> list[str]:
         return []
     title = f"Teachers' effects on {events.ON_WHAT[event]}: on the probit, and in percentage points"
     table = section(title, events.spread_table(record).round(3))
-    own = fit.fixed_effects.iloc[len(record.roster.fixed_names) :]
+    own = fit.fixed_effects.iloc[len(record.roster.fixed.names) :]
     return [
         f"{table}\n{paragraph(events.in_words(record), '  ')}",
         section(f"Fixed effects on {events.ON_WHAT[event]}", _with_p_values(own)),
@@ -152,9 +156,9 @@ def checks_in_words(findings: list[Finding]) -> str:
 
 
 def _fixed_effects(fit: Results) -> list[str]:
-    table = fit.fixed_effects.head(len(fit.record.roster.fixed_names))
-    encoding = fit.record.roster.encoding
-    if encoding.get("is_default") and fit.record.roster.is_district:
+    table = fit.fixed_effects.head(len(fit.record.roster.fixed.names))
+    encoding = fit.record.roster.fixed.encoding
+    if encoding.get("is_default") and fit.record.roster.tests.has_subjects_or_grades:
         cells = pd.MultiIndex.from_tuples([[level for _, level in p] for p in encoding["products"]])
         means = table["estimate"].head(len(cells)).set_axis(cells).unstack(sort=False)
         means = means.reindex(columns=encoding["covariates"][encoding["year"]])
@@ -175,7 +179,7 @@ def _with_p_values(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _deviations(record: Record, grouping: str, covariances: dict[Label, pd.DataFrame]) -> list[str]:
-    word = record.roster.stage_word
+    word = record.roster.tests.stage_word
     rows: dict[Side, pd.Series] = {}
     across: dict[str, dict[Label, float]] = {}
     unit = 1e-6 * np.sqrt(np.diag(record.residual_cov)).min()  # a zero is held just above zero
@@ -224,7 +228,7 @@ def _persistence(fit: Results) -> list[str]:
     teachers = (term for term in fit.record.structure.terms if term.grouping == "teacher")
     if not len(later) or not any(t.has_persistence or t.model.has_later_effects for t in teachers):
         return []
-    keys = ["subject"] * ("subject" in later) + [fit.record.roster.stage_word]
+    keys = ["subject"] * ("subject" in later) + [fit.record.roster.tests.stage_word]
     later = later.sort_values("subject", kind="stable") if "subject" in later else later
     rows = {
         " ".join("all" if pd.isna(part) else str(part) for part in key): group.set_index(
@@ -235,12 +239,17 @@ def _persistence(fit: Results) -> list[str]:
     table = pd.concat(rows, axis=1).sort_index().T.rename_axis(columns=None).round(3)
     title = "Persistence: the part of a current effect that is left (columns: years since)"
     return [
-        section(title, table.dropna(axis=1, how="all") if fit.record.roster.is_district else table)
+        section(
+            title,
+            table.dropna(axis=1, how="all")
+            if fit.record.roster.tests.has_subjects_or_grades
+            else table,
+        )
     ]
 
 
 def _residuals(fit: Results) -> str:
-    if not fit.record.roster.is_district:
+    if not fit.record.roster.tests.has_subjects_or_grades:
         return section("Residual covariance", fit.residual_cov)
     table = fit.residual_corr.round(2).mask(~np.tri(len(fit.residual_cov), dtype=bool))
     table = table.set_axis(table.index.get_level_values(-1).rename(None), axis=1).iloc[:, :-1]

@@ -8,13 +8,13 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Label
+from jaxvam.families.school_part import SCHOOL_PART
 from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
 from jaxvam.model.blocks import Block
-from jaxvam.model.exposure import Effect
 from jaxvam.model.fading import NOW
 from jaxvam.model.labels import plain_number
-from jaxvam.model.school_part import SCHOOL_PART
+from jaxvam.model.term_layout import Effect
 from jaxvam.model.terms import Term
 from jaxvam.results.record import Record
 from jaxvam.search.geometry.chart import VANISHED
@@ -55,7 +55,7 @@ def _shown_effects(record: Record, terms: list[Term]) -> list[Effect]:
     """The rows of a stage's table: for each subject, this and each later stage, then the slopes."""
     timetable, stage = record.structure.timetable, terms[0].stage
     lags = sorted({target.lag for term in terms for target, _ in term.reach})
-    if stage is not None and record.roster.lagged is None:
+    if stage is not None and not record.roster.is_lagged:
         later = timetable.later_stages(stage).items()
         lags = [lag for lag, t in later if not lag or t in timetable.stages]
     return [
@@ -136,9 +136,9 @@ def residual_table(record: Record) -> pd.DataFrame:
 
 def by_roster(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     """A table whose "stage" is named as the roster's, and that has subjects only if it does."""
-    if record.roster.subjects is None:
+    if record.roster.tests.subjects is None:
         table = table[[name for name in table if not name.endswith("subject")]]
-    return table.rename(columns=lambda name: name.replace("stage", record.roster.stage_word))
+    return table.rename(columns=lambda name: name.replace("stage", record.roster.tests.stage_word))
 
 
 def rank_table(record: Record) -> pd.DataFrame:
@@ -203,4 +203,6 @@ def share_table(record: Record, uncertainty: Uncertainty | None = None) -> pd.Da
     columns["students and noise"] = (uncertainty is None) - values.sum(0)
     sizes = {name: np.linalg.norm(value, axis=1) for name, value in columns.items()}
     index = record.index_of(record.labels.measures)
-    return pd.DataFrame(sizes, index.rename(roster.stage_word) if index.nlevels == 1 else index)
+    return pd.DataFrame(
+        sizes, index.rename(roster.tests.stage_word) if index.nlevels == 1 else index
+    )

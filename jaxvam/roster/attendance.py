@@ -5,9 +5,10 @@ from statistics import NormalDist
 import numpy as np
 from jaxtyping import Int
 
+from jaxvam.data.fixed_columns import FixedColumns
+from jaxvam.data.rows import Events
 from jaxvam.errors import DataError, Message
-from jaxvam.roster.formula.columns import FixedColumns
-from jaxvam.roster.roster import STRAY_SHARE, Events, Roster
+from jaxvam.roster.roster import STRAY_SHARE, Roster
 from jaxvam.tables.table import Table, counted, listing
 
 
@@ -24,11 +25,11 @@ def find_attendance(
                 "their rows, with the score blank.",
             )
         )
-    links, cell = roster.teachers, roster.cells(roster.teachers)
+    links, cell = roster.teachers, roster.tests.cells(roster.teachers)
     links = links.take(np.diff(cell, prepend=-1) > 0)
     is_yes = roster.scores_of(links) >= 0
-    is_known = is_yes | ~np.isin(roster.cells(links), unusable)
-    shape = (roster.n_subjects, len(roster.stages), len(roster.years))
+    is_known = is_yes | ~np.isin(roster.tests.cells(links), unusable)
+    shape = (roster.tests.n_subjects, len(roster.tests.stages), len(roster.tests.years))
     test = np.ravel_multi_index((links.subject, links.stage, links.year), shape)
     n_due, n_taken = (np.bincount(test, each, np.prod(shape)) for each in (is_known, is_yes))
     was_given, is_full = n_taken > STRAY_SHARE * n_due, n_taken == n_due
@@ -51,14 +52,15 @@ def find_attendance(
         if left_out := names(chosen & (n_due > 0)):
             text = f"Attendance leaves out {counted(len(left_out), 'test')}, {cause}"
             table.notes.append(Message("left-out", f"{text}: {listing(left_out)}."))
-    if roster.has_link_table and table.whole is not None:
+    if roster.origin.has_link_table and table.whole is not None:
         text = "A link whose score where= has left out counts as a missed test."
         table.notes.append(Message("reading", text))
 
     chosen = is_known & is_used[test]
     links, is_yes = links.take(chosen), is_yes[chosen]
     _require_mixed_record(
-        links.student * roster.cohorts.size + roster.cohorts[links.year, links.stage], is_yes
+        links.student * roster.tests.cohorts.size + roster.tests.cohorts[links.year, links.stage],
+        is_yes,
     )
     cell = (is_used.cumsum() - 1).astype(np.int32)[test[chosen]]
     return Events(
@@ -70,9 +72,9 @@ def find_attendance(
 
 
 def _name(roster: Roster, subject: int, stage: int, year: int) -> str:
-    parts = [] if roster.subjects is None else [str(roster.subjects[subject])]
-    parts += [] if roster.grades is None else [f"grade {roster.grades[stage]}"]
-    return ", ".join([*parts, str(roster.years[year])])
+    parts = [] if roster.tests.subjects is None else [str(roster.tests.subjects[subject])]
+    parts += [] if roster.tests.grades is None else [f"grade {roster.tests.grades[stage]}"]
+    return ", ".join([*parts, str(roster.tests.years[year])])
 
 
 def _require_mixed_record(record: Int[np.ndarray, " events"], is_yes: np.ndarray) -> None:

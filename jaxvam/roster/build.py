@@ -1,23 +1,24 @@
-"""From a user's table to a Roster."""
+"""From a user's tables to a roster's tests, observations and memberships.
+
+The roster's fixed effects are left to the builder of the model's family, in `jaxvam.families`.
+"""
 
 import hashlib
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxvam.annotations import Source
+from jaxvam.data.fixed_columns import FixedColumns
+from jaxvam.data.rows import Memberships, Observations
+from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.attendance import find_attendance
 from jaxvam.roster.borrowing import Covariates
-from jaxvam.roster.defaults import for_ratings_model, suits_ratings_model, with_usual_columns
-from jaxvam.roster.duplicates import accounting, one_score_each, require_one_occasion
-from jaxvam.roster.first_tests import SubjectsWithoutPast
-from jaxvam.roster.fixed import latest_covariates, with_fixed_effects
-from jaxvam.roster.formula.columns import FixedColumns
+from jaxvam.roster.duplicates import Scores, accounting, one_score_each, require_one_occasion
 from jaxvam.roster.formula.covariates import (
     complete_rows,
     read_covariate,
@@ -25,292 +26,238 @@ from jaxvam.roster.formula.covariates import (
     role_variables,
 )
 from jaxvam.roster.formula.estimable import checked_scores
-from jaxvam.roster.formula.parse import Formula, read_formula
-from jaxvam.roster.guards.review import review
-from jaxvam.roster.keys import (
-    ONLY_YEAR,
-    Cells,
-    mark_ids,
-    read_keys,
-    require_few_subjects,
-    require_filled,
-    require_keys,
-)
-from jaxvam.roster.link_table import open_links, read_link_table
-from jaxvam.roster.links import build_links, column_of, of_scores, read_units
+from jaxvam.roster.formula.parse import Formula
+from jaxvam.roster.keys import Cells, require_few_subjects, require_filled, require_keys
+from jaxvam.roster.link_table import read_link_table
+from jaxvam.roster.links import build_links, column_of, read_units
 from jaxvam.roster.measurement import measurement_errors, read_errors
-from jaxvam.roster.missing_scores import without_codes
-from jaxvam.roster.outcome import find_outcomes, outcome_formula, read_outcomes
+from jaxvam.roster.opening import KeyedRows
+from jaxvam.roster.outcome import ByStudent, read_outcomes
 from jaxvam.roster.promotion import enrol, place_in_grades
-from jaxvam.roster.roster import Links, Roster, Trait
-from jaxvam.roster.scales import standardised
-from jaxvam.roster.slopes import attach_slopes, with_prior_slope
+from jaxvam.roster.roster import TEACHER, FixedEffects, Origin, Roster, observed_links
+from jaxvam.roster.slopes import attach_slopes
 from jaxvam.roster.spacing import read_calendar, spaced
-from jaxvam.roster.total_error import with_total_errors
 from jaxvam.roster.traits import read_trait
 from jaxvam.roster.unused import NO_COVARIATE, NO_SCORE, unused_rows
-from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, in_use, restrict
-from jaxvam.tables.numeric import read_numbers
-from jaxvam.tables.selection import select_rows
-from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import locate
 
-NOT_A_SCORE = "Correct it; or if it is missing, leave it blank or name it in missing_scores=."
-
-Rows = Bool[np.ndarray, " rows"]
+RowMask = Bool[np.ndarray, " rows"]
 
 
-def read_roster(
-    data: Source, links: Source | None, options: ReadOptions, is_left_to_data: bool = False
-) -> Roster:
-    """Read and check a roster. `data` and `links` are pandas or Polars frames, or paths.
+class Rows(NamedTuple):
+    """The data's rows, as they were read."""
 
-    If the model `is_left_to_data`, the roster's options say what was taken from it.
+    covariates: Covariates  # which has the data's table and the links'
+    cells: Cells  # with the years in time order
+    variables: pd.DataFrame  # those of the formula, and any errors of measurement
+    is_scored: RowMask
+    is_complete: RowMask  # whether it has all the covariates that it needs
+    scores: Scores  # one for each cell
+    outcomes: ByStudent | None
+
+    @property
+    def table(self) -> Table:
+        return self.covariates.table
+
+    @property
+    def standing(self) -> RowMask:
+        """The rows that have their keys, and did not lose to another score of their cell."""
+        return self.cells.placed & ~self.scores.set_aside
+
+
+class Reading(NamedTuple):
+    """A roster whose X has no columns yet, with the input that those and any events come from."""
+
+    roster: Roster
+    rows: Rows
+    formula: Formula
+    n_lost_links: int  # to students who are unknown, or have no grade
+    is_for_ratings: bool
+
+
+def read_input(
+    tables: list[Table],
+    keyed: KeyedRows,
+    formula: Formula,
+    outcome_formula: Formula | None,
+    options: ReadOptions,
+    is_for_ratings: bool,
+) -> Reading:
+    """Read and check the rest of the input.
+
+    Args:
+        tables: the data, and then any links. Notes and warnings are added to them.
+        keyed: the keys and scores of the data's rows.
+        formula: the scores' formula.
+        outcome_formula: the outcome's, if it has one.
+        options: how to read the tables.
+        is_for_ratings: whether they are for the ratings model, which needs only each test's usual
+            error of measurement.
     """
-    try:
-        return _read_once(data, links, options, is_left_to_data)
-    except SubjectsWithoutPast as found:
-        options, note = found.options, found.note
-    roster = read_roster(data, links, options, is_left_to_data)
-    return replace(roster, notes=[note, *roster.notes])
-
-
-def _read_once(
-    data: Source, links: Source | None, options: ReadOptions, is_left_to_data: bool
-) -> Roster:
-    formula, of_outcome = read_formula(options), outcome_formula(options)
-    table = load_table(data, "data", [*options.key_columns, *formula.responses], options)
-    tables = [table] if links is None else [table, open_links(links, options)]
-    if links is None and not options.names_weight and table.has(options.weight_column):
-        options = replace(options, weight=None)  # so that even as JSON they do not name it
-    if is_left_to_data:
-        options = with_usual_columns(options, tables)
-    select_rows(tables, options)
-    keys = read_keys(table, options, ONLY_YEAR)
-    variables, scored = _read_scores(table, keys, formula, options)
-    is_for_ratings = is_left_to_data and suits_ratings_model(options, keys, scored)
-    if is_for_ratings:
-        options = for_ratings_model(options, table, formula)
-    if is_left_to_data:
-        formula = read_formula(options, with_test_means=is_for_ratings)
-    units = read_units(table, None if links is None else tables[1], options)
-    modelled = (units[name] for name in ("teacher", *options.groups) if name in units)
-    named = np.any([np.zeros_like(scored), *(unit.codes >= 0 for unit in modelled)], axis=0)
-    require_keys(table, keys, scored | named, options)
-    keys = _without_notes(table, keys, scored, options)
+    table = tables[0]
+    links = tables[1] if len(tables) > 1 else None
+    is_scored = keyed.is_scored
+    ids = read_units(table, links, options)
+    is_linked = np.zeros_like(is_scored)
+    for grouping in ids.keys() & {TEACHER, *options.groups}:
+        is_linked |= ids[grouping].codes >= 0
+    require_keys(table, keyed.keys, is_scored | is_linked, options)
+    keys = _without_footnotes(table, keyed.keys, is_scored, options)
     outcomes = None if options.outcome is None else read_outcomes(table, keys, options)
-    grades = _read_grades(table, scored, options)
-    source = None
+    grades = _read_grades(table, is_scored, options)
+    link_table = None
     if links is not None:
-        wanted = [*formula.covariates, *options.compare_by, *(of_outcome or formula).covariates]
-        source = read_link_table(tables[1], table, keys, wanted, options)
+        of_outcome = outcome_formula.covariates if outcome_formula else []
+        columns = [*formula.covariates, *options.compare_by, *of_outcome]
+        link_table = read_link_table(links, table, keys, columns, options)
 
-    covariates, roles = Covariates(table, keys, source), _roles_in(formula, table, options)
+    covariates = Covariates(table, keys, link_table)
+    roles = _roles_in(formula, table, options)
+    variables, is_complete = _read_variables(covariates, keyed, formula, roles, options)
+    if options.error is not None:
+        variables[options.error] = read_errors(
+            table, is_scored, formula, options.error, may_be_blank=is_for_ratings
+        )
+    is_used = (is_scored & is_complete) | (is_linked & keys.placed)
+    calendar = spaced(read_calendar(table, keys, is_used, link_table, options), options)
+    cells = keys._replace(year=locate(keys.year, calendar.labels))
+    variables |= role_variables(roles, formula.as_values, cells, grades)
+    if grades is not None:  # two rows of one cell differ if their grades do
+        variables.setdefault(str(options.grade), role_variable(grades.coded, None))
+    frame = pd.DataFrame(variables, range(len(table)), copy=False)
+    is_placed_score = is_scored & cells.placed
+    require_one_occasion(table, cells, frame, is_placed_score, formula, options)
+    scores = one_score_each(
+        table, cells, frame, is_placed_score, is_complete, formula.responses, options.duplicates
+    )
+    rows = Rows(covariates, cells, frame, is_scored, is_complete, scores, outcomes)
+
+    memberships = build_links(table, cells, rows.standing, ids, link_table, options)
+    subjects = None if cells.subject is None else cells.subject.labels
+    tests = Tests(subjects, None, calendar.labels, calendar.times, calendar.times)
+    n_links = len(memberships[TEACHER]) + (0 if link_table is None else link_table.n_strangers)
+    roster = _tabulate(rows, tests, grades, memberships, formula, roles, options)
+    return Reading(roster, rows, formula, n_links - len(roster.teachers), is_for_ratings)
+
+
+def _tabulate(
+    rows: Rows,
+    tests: Tests,
+    grades: Grades | None,
+    memberships: dict[str, Memberships],
+    formula: Formula,
+    roles: dict[str, str],
+    options: ReadOptions,
+) -> Roster:
+    """Place the scores and the links in their stages, and gather them into a roster."""
+    table, cells, scores = rows.table, rows.cells, rows.scores
+    schools = memberships.get(options.school or "")
+    linked = {name: memberships.pop(name) for name in (TEACHER, *options.groups)}
+    student, year, subject = cells.split(cells.number()[scores.row])
+    stage = year
+    if grades is not None:
+        enrolment = enrol(cells, tests.times, grades, rows.standing, scores.row)
+        grades, linked = place_in_grades(table, enrolment, grades, scores.row, linked)
+        del enrolment  # in a state, it is as large as the roster
+        tests = replace(tests, grades=grades.labels, stage_times=grades.numbers.astype(float))
+        stage = grades.codes
+    for grouping, links in linked.items():
+        _require_links(links, grouping, options)
+    linked[TEACHER], slope_encoding = attach_slopes(
+        linked[TEACHER], rows.covariates, cells, rows.standing, options.slopes, None
+    )
+    y = np.zeros(len(student))  # with `score=None`, each row stands for a score, and is placed so
+    if options.score is not None:
+        measure = _measures(tests, subject, stage)
+        y = checked_scores(
+            table, formula, scores.values, scores.row, measure, year, options.standardize
+        )
+    observations = Observations(student, year, subject, stage, y)
+    origin = _origin(rows, linked[TEACHER], formula, options)
+    traits = {name: read_trait(rows.covariates, name, scores.row) for name in options.compare_by}
+    if schools is not None and options.school is not None:
+        schools = observed_links(schools, tests, observations)
+        _require_links(schools, options.school, options)
+        linked.setdefault(options.school, schools)
+    if options.has_errors:
+        errors = measurement_errors(tests, observations, scores.values, formula, options)
+        observations = replace(observations, error=errors)
+    encoding = {"year": None} | roles | slope_encoding
+    fixed = FixedEffects(FixedColumns.from_entries(len(y), []), [], formula.text, encoding)
+    return Roster(
+        cells.student.labels, tests, observations, linked, fixed, origin, options, traits=traits
+    )
+
+
+def _read_variables(
+    covariates: Covariates,
+    keyed: KeyedRows,
+    formula: Formula,
+    roles: dict[str, str],
+    options: ReadOptions,
+) -> tuple[dict, RowMask]:
+    """Return the scores and the covariates by name, and which rows have all that they need."""
+    table = covariates.table
+    variables: dict = dict(keyed.responses)
     for name in formula.covariates:
         if name not in roles.values():
             variables[name] = covariates.read(
                 name, partial(read_covariate, name=name, formula=formula)
             )
     fate = "are not used" if options.prior is None else "serve only as earlier ones"
-    complete = complete_rows(table, variables, scored, f"their scores {fate}")
-    if not np.any(scored & complete):
+    is_complete = complete_rows(table, variables, keyed.is_scored, f"their scores {fate}")
+    if not np.any(keyed.is_scored & is_complete):
         raise DataError(
             f"No row has a score and every covariate. {table.warnings[-1]}", code="no-rows"
         )
-    complete |= options.prior is not None
-    if options.error is not None:
-        variables[options.error] = read_errors(
-            table, scored, formula, options.error, is_for_ratings
-        )
-    in_model = scored & complete | named & keys.placed
-    calendar = spaced(read_calendar(table, keys, in_model, source, options), options)
-    cells = keys._replace(year=locate(keys.year, calendar.labels))
-    variables |= role_variables(roles, formula.as_values, cells, grades)
-    if grades is not None:  # two rows of one cell differ if their grades do
-        variables.setdefault(str(options.grade), role_variable(grades.coded, None))
-    frame, scored_here = (
-        pd.DataFrame(variables, range(len(table)), copy=False),
-        scored & cells.placed,
-    )
-    require_one_occasion(table, cells, frame, scored_here, formula, options)
-    scores = one_score_each(
-        table, cells, frame, scored_here, complete, formula.responses, options.duplicates
-    )
+    # An earlier score needs no covariates.
+    return variables, is_complete | (options.prior is not None)
 
-    standing = cells.placed & ~scores.set_aside
-    linked = build_links(table, cells, standing, units, source, options)
-    student, year, subject = cells.split(cells.number()[scores.row])
-    schools = linked.get(options.school or "")
-    linked = {name: linked[name] for name in ("teacher", *options.groups)}  # those of the model
-    stages, stage_times = Coded(year, calendar.labels), calendar.times
-    n_links = len(linked["teacher"].unit) + (0 if source is None else source.n_strangers)
-    if grades is not None:
-        enrolment = enrol(cells, calendar.times, grades, standing, scores.row)
-        grades, linked = place_in_grades(table, enrolment, grades, scores.row, linked)
-        del enrolment
-        stages, stage_times = grades.coded, grades.numbers.astype(float)
-    _require_links(linked, options)
-    teachers, of_slopes = attach_slopes(
-        linked.pop("teacher"), covariates, cells, standing, options.slopes, None
-    )
-    subjects = None if cells.subject is None else cells.subject.labels
-    measure = _measures(subjects, subject, stages, "year" if grades is None else "grade")
-    y, has_scores = np.zeros(len(student)), options.score is not None
-    if has_scores:
-        y = checked_scores(
-            table, formula, scores.values, scores.row, measure, year, options.standardize
-        )
-    rows, row_score = table.frame.index, scores.row_score
-    if table.whole is not None:
-        rows, row_score = table.whole.frame.index, np.full(len(table.whole), -1)
+
+def _origin(rows: Rows, teachers: Memberships, formula: Formula, options: ReadOptions) -> Origin:
+    """Record what became of each row of the input."""
+    table, cells, scores = rows.table, rows.cells, rows.scores
+    labels, row_score = table.frame.index, scores.row_score
+    if table.whole is not None:  # `where=` has left some rows out
+        labels = table.whole.frame.index
+        row_score = np.full(len(table.whole), -1)
         row_score[table.kept] = scores.row_score
-    taught = cells.placed & cells.linked(teachers)[np.where(cells.placed, cells.number(), 0)]
+    is_taught = cells.placed & cells.linked(teachers)[np.where(cells.placed, cells.number(), 0)]
+    is_as_given = options.score is not None and not (formula.left or options.standardize)
     unused = unused_rows(
-        table, source, options,
-        formula.responses[0] if has_scores and not (formula.left or options.standardize) else None,
-        {NO_COVARIATE: scored & ~complete, NO_SCORE: ~scored & ~taught},
+        table,
+        rows.covariates.source,
+        options,
+        formula.responses[0] if is_as_given else None,
+        {NO_COVARIATE: rows.is_scored & ~rows.is_complete, NO_SCORE: ~rows.is_scored & ~is_taught},
         {f"was set aside for the {options.duplicates} score of the year": scores.set_aside},
-    )  # fmt: skip
-    roster = Roster(
-        students=cells.student.labels,
-        years=calendar.labels,
-        times=calendar.times,
-        subjects=subjects,
-        grades=None if grades is None else grades.labels,
-        stage_times=stage_times,
-        y=y,
-        x=FixedColumns.from_entries(len(y), []),
-        student=student,
-        year=year,
-        subject=subject,
-        stage=stages.codes,
-        fixed_names=[],
-        teachers=teachers,
-        groups=linked,
-        rows=rows,
-        row_score=row_score,
-        formula=formula.text,
-        encoding={"year": None} | roles | of_slopes,
-        digest="",
-        source=table.source,
-        accounting=accounting(table, scores, scored, complete, taught, options.duplicates),
-        options=options,
-        has_link_table=links is not None,
-        unused=unused,
-        traits={name: read_trait(covariates, name, scores.row) for name in options.compare_by},
     )
-    if schools is not None:
-        roster = replace(roster, schools=(schools := of_scores(schools, roster)))
-        _require_links({str(options.school): schools}, options)
-    # In a state, each of these is as large as a column of the roster.
-    del keys, variables, units, grades, year, subject, stages, measure
-    roster = with_prior_slope(roster)
-    if options.has_errors:
-        errors = measurement_errors(roster, scores.values, formula.responses[0])
-        roster = replace(roster, error=errors)
-    whole = roster
-    if is_for_ratings:
-        roster, note = with_total_errors(standardised(roster))
-        table.notes.append(note)
-    roster = (
-        with_fixed_effects(table, roster, formula, scores.values, scores.row)
-        if has_scores
-        else _without_scores(whole)
+    fates = accounting(
+        table, scores, rows.is_scored, rows.is_complete, is_taught, options.duplicates
     )
-    review(table, source, whole, cells, scores.row, formula.covariates)
-    if outcomes is not None:
-        events = find_outcomes(roster, outcomes, covariates, cells, standing, of_outcome)
-        roster = replace(roster, events=events)
-    elif options.event is not None:
-        unusable = cells.number()[scored_here & ~complete]
-        n_unplaced = n_links - len(teachers.unit)
-        roster = replace(roster, events=find_attendance(table, roster, unusable, n_unplaced))
-    table.note_unused_columns()
-    check_file_options(tables, options)
-    return replace(
-        roster,
-        digest=_digest(tables),
-        latest=latest_covariates(roster, frame, cells),
-        notes=[note for each in tables for note in each.notes],
-        warnings=[warning for each in tables for warning in each.warnings],
-    )
+    has_link_table = rows.covariates.source is not None
+    return Origin(table.source, "", labels, row_score, fates, unused, has_link_table)
 
 
-def _without_scores(roster: Roster) -> Roster:
-    """With `score=None`, each row has stood for a score, so that it was placed as one is."""
-    none = {
-        name: getattr(roster, name)[:0] for name in ("y", "student", "year", "subject", "stage")
-    }
-    n_left = sum(n for fate, n in roster.accounting.items() if "where=" in fate)
-    fates = {"read": len(roster.rows) - n_left, "left out by where=": n_left}
-    return replace(
-        roster, **none, x=FixedColumns.from_entries(0, []), row_score=np.full(len(roster.rows), -1),
-        encoding=roster.encoding | {"covariates": {}}, traits={}, unused=None,
-        accounting={fate: n for fate, n in fates.items() if n},
-    )  # fmt: skip
+def digest_of(tables: list[Table]) -> str:
+    """Return a SHA-256 of the input. That of a frame covers the columns read so far."""
+    digests = [table.digest() for table in tables]
+    return digests[0] if len(tables) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
-def find_traits(
-    roster: Roster, names: tuple[str, ...], given: tuple[Source, Source | None] | None
-) -> dict[str, Trait]:
-    """Those that the roster lacks are read from the data and links that it was made of."""
-    if not (lacking := [name for name in names if name not in roster.traits]):
-        return {name: roster.traits[name] for name in names}
-    options = replace(roster.options, compare_by=names)
-    again = None if given is None else read_roster(*given, options, roster.is_for_ratings)
-    if again is None or not all(
-        np.array_equal(getattr(again, name), getattr(roster, name)) for name in ("y", "student")
-    ):
-        cause = "a saved fit has no others" if again is None else "its input has changed since"
-        raise DataError(
-            f"The fit did not keep the column {lacking[0]!r}, and {cause}. Fit again with "
-            f"compare_by={list(names)!r}.",
-            code="not-in-fit",
-        )
-    return again.traits
-
-
-def _read_scores(
-    table: Table, keys: Cells, formula: Formula, options: ReadOptions
-) -> tuple[dict, Rows]:
-    def column(name: str) -> pd.Series:
-        if options.formula is None:
-            return table.role("score", name)
-        return table.column(name, "Name the score on the formula's left side.")
-
-    variables = {
-        name: read_numbers(
-            table, without_codes(table, column(name), keys.subject, options), NOT_A_SCORE
-        )
-        for name in formula.responses
-    }
-    others = [options.weight_column] * options.names_weight + [options.outcome or ""]
-    mark_ids(table, options, *variables, *filter(None, others))
-    if options.score is None:
-        return variables, keys.placed
-    scored = np.logical_and.reduce([~np.isnan(values) for values in variables.values()])
-    if not scored.any():
-        raise DataError(
-            f"Column {listing(formula.responses)} of {table.title} holds no scores. "
-            "Name the column of scores with score= (--score).",
-            code="bad-scores",
-        )
-    return variables, scored
-
-
-def _read_grades(table: Table, scored: Rows, options: ReadOptions) -> Grades | None:
+def _read_grades(table: Table, is_scored: RowMask, options: ReadOptions) -> Grades | None:
     if options.grade is None:
         return None
     grades = read_grades(table, table.role("grade", options.grade))
-    require_filled(table, grades.codes, scored, options.grade, "a grade")
+    require_filled(table, grades.codes, is_scored, options.grade, "a grade")
     return grades
 
 
 def _roles_in(formula: Formula, table: Table, options: ReadOptions) -> dict[str, str]:
-    """The formula's own names for the subject, the grade and the year."""
+    """Return the formula's own names for the subject, the grade and the year."""
     return {
         role: name
         for role, column in options.roles.items()
@@ -319,12 +266,14 @@ def _roles_in(formula: Formula, table: Table, options: ReadOptions) -> dict[str,
     }
 
 
-def _without_notes(table: Table, keys: Cells, scored: Rows, options: ReadOptions) -> Cells:
-    """A footnote in the student column is no student: it has no year. A subject needs scores."""
+def _without_footnotes(
+    table: Table, keys: Cells, is_scored: RowMask, options: ReadOptions
+) -> Cells:
+    """Drop the students who have no year, as a footnote has none, and subjects without scores."""
     keys = keys._replace(student=restrict(keys.student, in_use(keys.student, keys.year.codes >= 0)))
     if keys.subject is None:
         return keys
-    is_tested = in_use(keys.subject, scored)
+    is_tested = in_use(keys.subject, is_scored)
     if not is_tested.all():
         untested = listing(keys.subject.labels[~is_tested])
         table.notes.append(
@@ -334,25 +283,20 @@ def _without_notes(table: Table, keys: Cells, scored: Rows, options: ReadOptions
     return keys._replace(subject=restrict(keys.subject, is_tested))
 
 
-def _require_links(linked: dict[str, Links], options: ReadOptions) -> None:
-    for grouping, each in linked.items():
-        if not len(each.unit):
-            raise DataError(
-                f"No student has a known ID in column {column_of(grouping, options)!r}: every one "
-                "is blank or NA, or has a share of 0. Check that teacher=, links=, groups= and "
-                "school= name the right columns.",
-                code="bad-id",
-            )
+def _require_links(links: Memberships, grouping: str, options: ReadOptions) -> None:
+    if not len(links):
+        raise DataError(
+            f"No student has a known ID in column {column_of(grouping, options)!r}: every one "
+            "is blank or NA, or has a share of 0. Check that teacher=, links=, groups= and "
+            "school= name the right columns.",
+            code="bad-id",
+        )
 
 
 def _measures(
-    subjects: pd.Index | None, subject: Int[np.ndarray, " scores"], stages: Coded, word: str
+    tests: Tests, subject: Int[np.ndarray, " scores"], stage: Int[np.ndarray, " scores"]
 ) -> Coded:
-    suffixes = [""] if subjects is None else [f" {label}" for label in subjects]
-    labels = [f"{word} {stage}{suffix}" for suffix in suffixes for stage in stages.labels]
-    return Coded(subject * len(stages.labels) + stages.codes, pd.Index(labels))
-
-
-def _digest(tables: list[Table]) -> str:
-    digests = [table.digest() for table in tables]
-    return digests[0] if len(tables) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
+    """Return each score's subject and stage as one code, with labels for messages."""
+    suffixes = [""] if tests.subjects is None else [f" {label}" for label in tests.subjects]
+    labels = [f"{tests.stage_word} {name}{suffix}" for suffix in suffixes for name in tests.stages]
+    return Coded(subject * len(tests.stages) + stage, pd.Index(labels))

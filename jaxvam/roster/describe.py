@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxvam.data.rows import Memberships
 from jaxvam.roster.guards.joins import find_joins
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import counted, listing
 
 WIDTH = 100
@@ -18,9 +19,9 @@ PATTERNS, PATTERNS_SHOWN = "Patterns of scores (x: has a score, .: has none)", 1
 
 def describe(roster: Roster) -> str:
     sections = {
-        f"How {roster.source} was read": _paragraphs([*roster.notes, *_model(roster)]),
-        f"What became of its {counted(len(roster.rows), 'row')}": _aligned(
-            [[f"{count:,}", phrase] for phrase, count in roster.accounting.items()], left=1
+        f"How {roster.origin.name} was read": _paragraphs([*roster.notes, *_model(roster)]),
+        f"What became of its {counted(len(roster.origin.rows), 'row')}": _aligned(
+            [[f"{count:,}", phrase] for phrase, count in roster.origin.accounting.items()], left=1
         ),
         "Students, teachers and class sizes": _by_test(roster),
         "Do the years join?": _joins(roster),
@@ -37,9 +38,9 @@ def describe(roster: Roster) -> str:
 
 
 def _model(roster: Roster) -> list[str]:
-    fixed = counted(len(roster.fixed_names), "fixed effect")
-    names = f": {listing(roster.fixed_names, 8)}" if roster.fixed_names else ""
-    found = [f"The formula {roster.formula} has {fixed}{names}."] * bool(roster.formula)
+    fixed = counted(len(roster.fixed.names), "fixed effect")
+    names = f": {listing(roster.fixed.names, 8)}" if roster.fixed.names else ""
+    found = [f"The formula {roster.fixed.formula} has {fixed}{names}."] * bool(roster.fixed.formula)
     if events := roster.events:
         found.append(
             f"Of {len(events.is_yes):,} events, {events.is_yes.mean():.1%} are a yes. Their probit "
@@ -52,15 +53,15 @@ def _by_test(roster: Roster) -> list[str]:
     links, keys = roster.teachers, _key_names(roster)
     header = [*keys, "students", "scores", "mean", "sd", "teachers", "smallest", "median"]
     rows = [[*header, "largest", *roster.groups]]
-    of_scores = roster.tests(roster)
-    points = roster.as_given(roster)
-    of_links = {name: roster.tests(each) for name, each in roster.links.items()}
-    shape = (roster.n_subjects, len(roster.stages), len(roster.years))
+    of_scores = roster.tests.number(roster.scores)
+    points = roster.tests.as_given(roster.scores)
+    of_links = {name: roster.tests.number(each) for name, each in roster.links.items()}
+    shape = (roster.tests.n_subjects, len(roster.tests.stages), len(roster.tests.years))
     for test in np.unique(np.concatenate([pd.unique(t) for t in (of_scores, *of_links.values())])):
         scores, taught = points[of_scores == test], of_links["teacher"] == test
-        present = np.union1d(roster.student[of_scores == test], links.student[taught])
+        present = np.union1d(roster.scores.student[of_scores == test], links.student[taught])
         sizes, *others = (
-            np.unique(each.unit[of_links[name] == test], return_counts=True)[1]
+            np.unique(np.asarray(each.member[of_links[name] == test]), return_counts=True)[1]
             for name, each in roster.links.items()
         )
         place = dict(zip(("subject", "grade", "year"), np.unravel_index(test, shape), strict=True))
@@ -71,14 +72,14 @@ def _by_test(roster: Roster) -> list[str]:
         row += [f"{n:,g}" for n in np.quantile(sizes, [0, 0.5, 1])] if len(sizes) else ["-"] * 3
         rows.append(row + [f"{len(other):,}" for other in others])
     total = (
-        f"In all: {counted(len(roster.students), 'student')}, {counted(len(roster.y), 'score')}, "
-        f"{counted(len(links.names), 'teacher ID')}, {counted(len(links.unit), 'link')}."
+        f"In all: {counted(len(roster.students), 'student')}, {counted(len(roster.scores.y), 'score')}, "
+        f"{counted(len(links.names), 'teacher ID')}, {counted(len(links.member), 'link')}."
     )
     return [*_aligned(rows, left=0), total]
 
 
 def _joins(roster: Roster) -> list[str]:
-    keys = ["year", "grade"][: 1 + (roster.grades is not None)]
+    keys = ["year", "grade"][: 1 + (roster.tests.grades is not None)]
     rows = [
         [
             *keys,
@@ -90,35 +91,47 @@ def _joins(roster: Roster) -> list[str]:
             "with a teacher",
         ]
     ]
-    for join in find_joins(roster) if len(roster.y) else ():
-        row = [str(roster.years[join.year]), str(roster.stages[join.stage])][: len(keys)]
+    for join in find_joins(roster) if len(roster.scores.y) else ():
+        row = [str(roster.tests.years[join.year]), str(roster.tests.stages[join.stage])][
+            : len(keys)
+        ]
         row += [f"{join.n_students:,}", f"{join.n_taught / join.n_students:.0%}"]
         then = (join.n_seen, join.went[join.due] * (join.due >= 0), join.n_taught_later)
         if join.due < 0 and 4 * join.n_seen < join.n_students:
             rows.append(row + ["-"] * 4)
         else:
             rows.append(
-                [*row, str(roster.years[join.later]), *(f"{n / join.n_students:.0%}" for n in then)]
+                [
+                    *row,
+                    str(roster.tests.years[join.later]),
+                    *(f"{n / join.n_students:.0%}" for n in then),
+                ]
             )
-    if roster.grades is None:
+    if roster.tests.grades is None:
         rows = [row[:-2] + row[-1:] for row in rows]
     return [*_aligned(rows), "A dash: the data has no test that these students should go on to."]
 
 
 def _key_names(roster: Roster) -> dict[str, pd.Index]:
-    keys = {"subject": roster.subjects, "grade": roster.grades, "year": roster.years}
+    keys = {
+        "subject": roster.tests.subjects,
+        "grade": roster.tests.grades,
+        "year": roster.tests.years,
+    }
     return {name: labels for name, labels in keys.items() if labels is not None}
 
 
 def _patterns(roster: Roster) -> list[str]:
     """By year, with a score in any subject."""
     bits = np.zeros(len(roster.students), np.int64)
-    np.bitwise_or.at(bits, roster.student, 1 << roster.year)
+    np.bitwise_or.at(bits, roster.scores.student, 1 << roster.scores.year)
     patterns, counts = np.unique(bits, return_counts=True)
     order = np.argsort(-counts, kind="stable")
-    rows = [[*map(str, roster.years), "students", "share"]]
+    rows = [[*map(str, roster.tests.years), "students", "share"]]
     for index in order[:PATTERNS_SHOWN]:
-        marks = ["x" if patterns[index] >> year & 1 else "." for year in range(len(roster.years))]
+        marks = [
+            "x" if patterns[index] >> year & 1 else "." for year in range(len(roster.tests.years))
+        ]
         rows.append([*marks, f"{counts[index]:,}", f"{counts[index] / len(bits):.1%}"])
     lines = _aligned(rows)
     if len(rest := order[PATTERNS_SHOWN:]):
@@ -130,11 +143,16 @@ def _patterns(roster: Roster) -> list[str]:
 def _mixing(roster: Roster) -> list[str]:
     """For each pair of successive stages, how far a class is spread over the next one's."""
     rows = [
-        [f"{roster.stage_word}s", "students in both", "next classes per class", "classmates kept"]
+        [
+            f"{roster.tests.stage_word}s",
+            "students in both",
+            "next classes per class",
+            "classmates kept",
+        ]
     ]
-    for subject in range(roster.n_subjects):
+    for subject in range(roster.tests.n_subjects):
         links = roster.teachers.take(roster.teachers.subject == subject)
-        name = "" if roster.subjects is None else f"{roster.subjects[subject]} "
+        name = "" if roster.tests.subjects is None else f"{roster.tests.subjects[subject]} "
         for earlier, later in itertools.pairwise(np.unique(links.stage)):
             before, after = (_main_class(roster, links, stage) for stage in (earlier, later))
             both = (before >= 0) & (after >= 0)
@@ -143,14 +161,14 @@ def _mixing(roster: Roster) -> list[str]:
             pairs = np.sum(sizes * (sizes - 1))
             rows.append(
                 [
-                    f"{name}{roster.stages[earlier]} to {roster.stages[later]}",
+                    f"{name}{roster.tests.stages[earlier]} to {roster.tests.stages[later]}",
                     f"{both.sum():,}",
                     f"{len(moves) / len(sizes):.1f}" if len(sizes) else "-",
                     f"{np.sum(moves * (moves - 1)) / pairs:.0%}" if pairs else "-",
                 ]
             )
     if len(rows) == 1:
-        return [f"Only one {roster.stage_word} has teachers."]
+        return [f"Only one {roster.tests.stage_word} has teachers."]
     meaning = (
         "Classmates kept is the share of pairs of classmates who share a class again. Near 100%, "
         "a teacher's lasting effect cannot be told from the next teacher's."
@@ -158,13 +176,15 @@ def _mixing(roster: Roster) -> list[str]:
     return [*_aligned(rows, left=0), *_paragraphs([meaning])]
 
 
-def _main_class(roster: Roster, links: Links, stage: int) -> Int[np.ndarray, " students"]:
+def _main_class(roster: Roster, links: Memberships, stage: int) -> Int[np.ndarray, " students"]:
     """The teacher and year with each student's largest share at this stage, or -1."""
     chosen = np.flatnonzero(links.stage == stage)
-    chosen = chosen[np.lexsort((-links.weight[chosen], links.student[chosen]))]
+    chosen = chosen[np.lexsort((-links.share[chosen], links.student[chosen]))]
     chosen = chosen[np.diff(links.student[chosen], prepend=-1) != 0]
     taught = np.full(len(roster.students), -1)
-    taught[links.student[chosen]] = links.unit[chosen] * len(roster.years) + links.year[chosen]
+    taught[links.student[chosen]] = (
+        links.member[chosen] * len(roster.tests.years) + links.year[chosen]
+    )
     return taught
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxvam.annotations import Label
+from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_SUBJECTS
 from jaxvam.options.reading import ReadOptions, id_title
-from jaxvam.roster.roster import Links
 from jaxvam.tables.ids import Coded, id_columns, read_role, read_subjects
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import read_years
@@ -45,10 +45,10 @@ class Cells(NamedTuple):
         subject = 0 if self.subject is None else self.subject.codes
         return self._number(self.student.codes, self.year.codes, subject)
 
-    def of_links(self, links: Links) -> Int[np.ndarray, " links"]:
+    def of_links(self, links: Memberships) -> Int[np.ndarray, " links"]:
         return self._number(links.student, links.year, links.subject)
 
-    def linked(self, links: Links) -> Bool[np.ndarray, " cells"]:
+    def linked(self, links: Memberships) -> Bool[np.ndarray, " cells"]:
         linked = np.zeros(self.size, bool)
         linked[self.of_links(links)] = True
         return linked

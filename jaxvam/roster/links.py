@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.keys import Cells
 from jaxvam.roster.link_table import ROUNDING, LinkTable, shares_in_data
-from jaxvam.roster.roster import SMALL_CODES, Links, Roster
 from jaxvam.tables.ids import Coded, id_columns, in_use, join_ids, read_ids
 from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import locate
@@ -51,7 +51,7 @@ def build_links(
     units: dict[str, Coded],
     source: LinkTable | None,
     options: ReadOptions,
-) -> dict[str, Links]:
+) -> dict[str, Memberships]:
     """Of the teachers, and then of each grouping. A link's stage is as yet its year."""
     links = {}
     for name in ("teacher", *options.groupings):
@@ -66,20 +66,9 @@ def build_links(
     return links
 
 
-def of_scores(
-    links: Links,
-    scores: Roster,
-) -> Links:
-    """The links of the scores, with their stages."""
-    score = scores.scores_of(links)
-    links = replace(links, stage=scores.stage[score]).take(score >= 0)
-    if not np.array_equal(score[score >= 0], np.arange(len(scores.y))):
-        return links
-    # One for each score, as is usual, so the two can share their arrays.
-    return replace(links, **{name: getattr(scores, name) for name in ("student", *SMALL_CODES)})
-
-
-def _from_table(source: LinkTable, grouping: str, years: pd.Index, options: ReadOptions) -> Links:
+def _from_table(
+    source: LinkTable, grouping: str, years: pd.Index, options: ReadOptions
+) -> Memberships:
     table, units = source.table, source.teacher
     cells = source.keys._replace(year=locate(source.keys.year, years))
     if grouping != "teacher":
@@ -87,13 +76,13 @@ def _from_table(source: LinkTable, grouping: str, years: pd.Index, options: Read
     kept = source.kept & (units.codes >= 0)
     links = _merge(cells, units, kept, source.weight, column_of(grouping, options))
     link_cell = cells.of_links(links)
-    totals = np.bincount(link_cell, links.weight)[link_cell]
+    totals = np.bincount(link_cell, links.share)[link_cell]
     over = totals > 1 + (1e-9 if options.scale_shares else 1.5 * ROUNDING)
     if options.scale_shares:
-        links = replace(links, weight=np.where(over, links.weight / totals, links.weight))
+        links = replace(links, share=np.where(over, links.share / totals, links.share))
     if grouping != "teacher":  # it has the teachers' shares, and so their messages
         return links
-    if repeats := kept.sum() - len(links.weight):
+    if repeats := kept.sum() - len(links.share):
         table.notes.append(
             Message(
                 "repeated-links", f"Added up the shares of {counted(repeats, 'repeated link')}."
@@ -125,18 +114,18 @@ def _from_table(source: LinkTable, grouping: str, years: pd.Index, options: Read
     return links
 
 
-def _for_subjects(links: Links, cells: Cells) -> Links:
+def _for_subjects(links: Memberships, cells: Cells) -> Memberships:
     """Links that name no subject count for each."""
     if cells.n_subjects == 1:
         return links
-    subject, link = np.divmod(np.arange(cells.n_subjects * len(links.unit)), len(links.unit))
+    subject, link = np.divmod(np.arange(cells.n_subjects * len(links.member)), len(links.member))
     repeated = replace(links.take(link), subject=subject)
     return repeated.take(np.argsort(cells.of_links(repeated), kind="stable"))
 
 
 def _from_column(
     table: Table, cells: Cells, units: Coded, rows: Bool[np.ndarray, " rows"], column: str
-) -> Links:
+) -> Memberships:
     """Links of weight 1, split equally where the rows of one cell name several units."""
     links = _merge(cells, units, rows & (units.codes >= 0), None, column)
     link_cell = cells.of_links(links)
@@ -155,7 +144,7 @@ def _from_column(
                 "links=.",
             )
         )
-    return replace(links, weight=1 / count if len(shared) else np.broadcast_to(1.0, len(count)))
+    return replace(links, share=1 / count if len(shared) else np.broadcast_to(1.0, len(count)))
 
 
 def _merge(
@@ -164,7 +153,7 @@ def _merge(
     rows: Bool[np.ndarray, " rows"],
     weight: Float[np.ndarray, " rows"] | None,
     column: str,
-) -> Links:
+) -> Memberships:
     """One link per cell and unit, in that order, with the weights added up."""
     present = in_use(units, rows)
     n_units = max(int(present.sum()), 1)
@@ -187,4 +176,4 @@ def _merge(
         )
     shares = np.add.reduceat(shares, starts)
     no_slopes = np.empty((len(unit), 0))
-    return Links(student, year, subject, year, unit, shares, units.labels[present], no_slopes)
+    return Memberships(student, year, subject, year, unit, shares, no_slopes, units.labels[present])

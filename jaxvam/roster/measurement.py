@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxvam.data.rows import Observations
+from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.formula.parse import Formula
-from jaxvam.roster.roster import Roster
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.table import Table, listing
 
@@ -42,22 +43,24 @@ def read_errors(
     return errors
 
 
-def measurement_errors(roster: Roster, values: pd.DataFrame, score: str) -> Values:
-    """On the scale of `roster.y`. `values` has the columns as they were read."""
-    options = roster.options
-    test = roster.tests(roster)
-    variance = _by_test(roster.y, test, "var")
+def measurement_errors(
+    tests: Tests, scores: Observations, values: pd.DataFrame, formula: Formula, options: ReadOptions
+) -> Values:
+    """Return each score's error on the scale of `scores.y`. `values` has the columns as read."""
+    test = tests.number(scores)
+    variance = _by_test(scores.y, test, "var")
     if options.error is None:
-        return np.sqrt((1 - _reliabilities(options, roster.subjects))[roster.subject] * variance)
-    errors, as_read = values[options.error].to_numpy(), _by_test(values[score], test, "var")
+        return np.sqrt((1 - _reliabilities(options, tests.subjects))[scores.subject] * variance)
+    errors = values[options.error].to_numpy()
+    as_read = _by_test(values[formula.responses[0]], test, "var")
     mean_square = _by_test(errors**2, test, "mean")
     is_too_large = (mean_square >= as_read) & (np.bincount(test)[test] >= LEAST_SCORES)
     if is_too_large.any():
         n = is_too_large.argmax()
-        subject = "" if roster.subjects is None else f"{roster.subjects[roster.subject[n]]} in "
+        subject = "" if tests.subjects is None else f"{tests.subjects[scores.subject[n]]} in "
         raise DataError(
             f"The errors in column {options.error!r} are too large: for {subject}"
-            f"{roster.stage_word} {roster.stages[roster.stage[n]]} they are typically "
+            f"{tests.stage_word} {tests.stages[scores.stage[n]]} they are typically "
             f"{mean_square[n] ** 0.5:.3g}, and the scores' own deviation is only "
             f"{as_read[n] ** 0.5:.3g}. Give standard errors, not variances, on the scores' scale.",
             code="bad-error",

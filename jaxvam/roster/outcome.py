@@ -7,16 +7,17 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxvam.data.fixed_columns import FixedColumns
+from jaxvam.data.rows import Events
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.borrowing import Covariates
-from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.formula.covariates import read_covariate
 from jaxvam.roster.formula.estimable import checked_regression, of_full_rank
 from jaxvam.roster.formula.matrix import Regression
 from jaxvam.roster.formula.parse import Formula, parse_formula
 from jaxvam.roster.keys import Cells, require_filled
-from jaxvam.roster.roster import Events, Roster
+from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import as_text, distinct
 from jaxvam.tables.numeric import MISSING, parse_numbers
 from jaxvam.tables.spoilt import refuse_error_cells
@@ -98,12 +99,16 @@ def find_outcomes(
     formula: Formula | None,
 ) -> Events:
     """An outcome belongs to the student's last record. `cells` has the years in order."""
-    table, column, n_stages = covariates.table, str(roster.options.outcome), len(roster.stages)
+    table, column, n_stages = (
+        covariates.table,
+        str(roster.options.outcome),
+        len(roster.tests.stages),
+    )
     last = np.full(len(outcomes), -1)
-    for rows in (roster, roster.teachers):
+    for rows in (roster.scores, roster.teachers):
         np.maximum.at(last, rows.student, rows.year * n_stages + rows.stage)
     is_needed = ~np.isnan(outcomes) & (last >= 0)
-    values, row = _latest(covariates, cells, standing, formula, is_needed, len(roster.y) > 0)
+    values, row = _latest(covariates, cells, standing, formula, is_needed, len(roster.scores.y) > 0)
     student = np.flatnonzero(is_needed & values.notna().all(axis=1))
     _account(table, outcomes, last >= 0, len(student))
     if not np.isin(student, roster.teachers.student).any():
@@ -114,7 +119,7 @@ def find_outcomes(
             code="bad-outcome",
         )
     (year, stage), is_yes = np.divmod(last[student], n_stages), outcomes[student] == 1
-    cohorts, cohort = np.unique(roster.cohorts[year, stage], return_inverse=True)
+    cohorts, cohort = np.unique(roster.tests.cohorts[year, stage], return_inverse=True)
     names = [_cohort_name(roster, each) for each in cohorts]
     _require_both(column, cohort, is_yes, names)
     x = FixedColumns.of_cells(cohort, len(names))
@@ -125,7 +130,7 @@ def find_outcomes(
             table, x, names, checked_regression(table, formula, values, row[student])
         )
     marginal = _plain_probit(x, is_yes, names)
-    if roster.grades is None:
+    if roster.tests.grades is None:
         table.warnings += _several_cohorts(roster, year, formula)
     return Events(student, year, np.zeros_like(year), stage, is_yes, marginal, x, names)
 
@@ -183,7 +188,7 @@ def _several_cohorts(
 ) -> list[Message]:
     """Without grades all share one mean, which is wrong if each year has other people."""
     year, links = roster.options.roles["year"], roster.teachers
-    years_each = len(np.unique(links.student * len(roster.years) + links.year)) / len(
+    years_each = len(np.unique(links.student * len(roster.tests.years) + links.year)) / len(
         np.unique(links.student)
     )
     if (
@@ -192,7 +197,7 @@ def _several_cohorts(
         or (formula is not None and fold(year) in map(fold, formula.covariates))
     ):
         return []
-    keyword = "outcome_formula" if len(roster.y) else "formula"
+    keyword = "outcome_formula" if len(roster.scores.y) else "formula"
     text = (
         "Each year has mostly other students, and their outcomes share one mean, so a change from "
         f"year to year is put down to the teachers. Add C({year}) to {keyword}=, or give grade=."
@@ -201,10 +206,10 @@ def _several_cohorts(
 
 
 def _cohort_name(roster: Roster, cohort: int) -> str:
-    if roster.grades is None:
+    if roster.tests.grades is None:
         return "all"
-    year, stage = np.argwhere(roster.cohorts == cohort)[-1]
-    return f"grade {roster.grades[stage]} in {roster.years[year]}"
+    year, stage = np.argwhere(roster.tests.cohorts == cohort)[-1]
+    return f"grade {roster.tests.grades[stage]} in {roster.tests.years[year]}"
 
 
 def _require_both(

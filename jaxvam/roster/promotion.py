@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError, Message
 from jaxvam.limits import MAX_YEARS
 from jaxvam.roster.keys import Cells
-from jaxvam.roster.roster import Links
 from jaxvam.tables.grades import Grades, grade_label
 from jaxvam.tables.table import Table, counted
 
@@ -23,7 +23,7 @@ class Enrolment(NamedTuple):
     cell: Int[np.ndarray, " known"]  # ascending
     grade: Int[np.ndarray, " known"]  # as a number
 
-    def grades_of(self, links: Links) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+    def grades_of(self, links: Memberships) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
         """Each link's grade, and whether its student has one.
 
         It follows from the student's nearest row: of that year and subject, else of that year,
@@ -63,8 +63,8 @@ def place_in_grades(
     enrolment: Enrolment,
     grades: Grades,
     score_rows: Int[np.ndarray, " scores"],
-    links: dict[str, Links],
-) -> tuple[Grades, dict[str, Links]]:
+    links: dict[str, Memberships],
+) -> tuple[Grades, dict[str, Memberships]]:
     """The grades that have a score or a link, coded for each score; and the links with theirs."""
     placed = {}
     for name, each in links.items():

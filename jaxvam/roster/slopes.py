@@ -8,36 +8,35 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Json
+from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import PRIOR_SLOPE
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.formula.covariates import Level, categorical, reread_covariate
 from jaxvam.roster.keys import Cells
-from jaxvam.roster.priors import latest_scores
-from jaxvam.roster.roster import Links, Roster
 from jaxvam.tables.ids import read_ids
 from jaxvam.tables.numeric import not_numbers, parse_numbers
 from jaxvam.tables.table import Table, counted
 
 
 def attach_slopes(
-    links: Links,
+    links: Memberships,
     covariates: Covariates,
     cells: Cells,
     rows: Bool[np.ndarray, " rows"],
     names: tuple[str, ...],
     fitted: Json | None,
-) -> tuple[Links, Json]:
+) -> tuple[Memberships, Json]:
     """Give each link its student's values in its year, and the column's mean where it has none.
 
-    Also gives their part of `Roster.encoding`; new rows take that of the `fitted` ones.
+    Also gives their part of `FixedEffects.encoding`; new rows take that of the `fitted` ones.
     """
-    slopes = np.zeros((len(links.unit), len(names)))
+    slopes = np.zeros((len(links.member), len(names)))
     table, means = covariates.table, dict.fromkeys(names, 0.0)
     levels = {} if fitted is None else dict(fitted.get("slope_levels", {}))
     link_cell = cells.of_links(links)
     for position, name in enumerate(names):
-        if name == PRIOR_SLOPE:  # see `with_prior_slope`
+        if name == PRIOR_SLOPE:  # the lagged family makes it from the scores
             continue
         mean = None if fitted is None else fitted["slope_means"][name]
         values = covariates.read(
@@ -92,19 +91,3 @@ def _read_slope(
     if isinstance(found, pd.Categorical):
         return np.where(found.codes < 0, np.nan, found.codes)
     return found
-
-
-def with_prior_slope(roster: Roster) -> Roster:
-    """It is made from the scores, and is 0, their mean, where a student has none."""
-    if PRIOR_SLOPE not in roster.options.slopes:
-        return roster
-    if roster.options.prior is None:
-        raise DataError(
-            f"slopes={PRIOR_SLOPE!r} needs the lagged model, in which an earlier score is given. "
-            "Add prior=2.",
-            code="bad-option",
-        )
-    earlier = np.append(latest_scores(roster), np.nan)[roster.scores_of(roster.teachers)]
-    slopes = roster.teachers.slopes.copy()
-    slopes[:, roster.options.slopes.index(PRIOR_SLOPE)] = np.nan_to_num(earlier)
-    return replace(roster, teachers=replace(roster.teachers, slopes=slopes))

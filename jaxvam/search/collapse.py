@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvam.model.design import Design
-from jaxvam.model.exposure import EVENT
 from jaxvam.model.records import Records
 from jaxvam.model.structure import Structure
+from jaxvam.model.term_layout import EVENT
 from jaxvam.search.geometry.chart import VANISHED
 from jaxvam.search.geometry.scales import Scales, Theta
 
@@ -46,7 +46,7 @@ def collapsed_measures(
     if not design.structure.has_scores:
         return np.empty(0, int)
     covariance, noise = design.structure.residual.covariance(theta), design.units.noise
-    if beta is not None and noise is not None and noise.is_steadied:
+    if beta is not None and noise is not None and noise.shrinkage:
         records = noise.split(design.units.records)
         if _least_eigenvalues(records, scales, covariance, noise.at(beta)).min() >= least:
             return np.empty(0, int)

@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from jaxvam.engine.engine import Engine, Point
 from jaxvam.errors import DataError
-from jaxvam.options.fitting import MOST_ERROR
 from jaxvam.search.climb import Summit, ascend, climb
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.state import Climb
@@ -69,7 +68,7 @@ def too_large_errors() -> DataError:
     )
 
 
-def _steadied(added: Matrix, inverse_gram: Matrix, basis: Matrix) -> Matrix:
+def _steadied(added: Matrix, inverse_gram: Matrix, basis: Matrix, most: float) -> Matrix:
     """Limit the errors' share of every combination of the earlier scores to `MOST_ERROR`.
 
     Two years' scores in one subject differ by little but their errors. Corrected in full, the slope
@@ -79,7 +78,7 @@ def _steadied(added: Matrix, inverse_gram: Matrix, basis: Matrix) -> Matrix:
     whitening = basis @ np.linalg.cholesky(inverse_gram)
     shares, combinations = np.linalg.eigh(whitening.T @ added @ whitening)
     back = np.linalg.solve(whitening.T, combinations)
-    return back * shares.clip(0, MOST_ERROR) @ back.T
+    return back * shares.clip(0, most) @ back.T
 
 
 def _solved(engine: Engine, point: Point) -> tuple[Engine, float]:
@@ -91,14 +90,16 @@ def _solved(engine: Engine, point: Point) -> tuple[Engine, float]:
     slope, spread = gram, gram
     if noise.is_corrected:
         sums = np.asarray(found.precision_sums)
-        added, extra = noise.corrections(beta, sums[: len(noise.own)])
-        if noise.is_steadied:
-            added = _steadied(added, np.asarray(found.beta_cov), basis)
+        added, extra = noise.corrections(beta, sums[: len(noise.score_variances)])
+        if noise.shrinkage:
+            added = _steadied(added, np.asarray(found.beta_cov), basis, noise.shrinkage.most_error)
         score = score + basis.T @ added @ beta
         slope, spread = gram - basis.T @ added @ basis, gram + basis.T @ extra @ basis
-    if noise.is_steadied:
-        of_context = basis[list(noise.context)] / CONTEXT_DEVIATION
-        score = score - of_context.T @ beta[list(noise.context)] / CONTEXT_DEVIATION
+    if noise.shrinkage:
+        of_context = basis[list(noise.shrinkage.columns)] / noise.shrinkage.deviation
+        score = (
+            score - of_context.T @ beta[list(noise.shrinkage.columns)] / noise.shrinkage.deviation
+        )
         slope, spread = slope + of_context.T @ of_context, spread + of_context.T @ of_context
     if not np.isfinite(slope).all() or np.linalg.eigvalsh(slope)[0] <= 0:
         raise too_large_errors()

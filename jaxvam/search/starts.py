@@ -13,10 +13,10 @@ from jaxvam.model.blocks import Block
 from jaxvam.model.design import Design
 from jaxvam.model.drift import FIRST_GUESS
 from jaxvam.model.event_design import EventDesign
-from jaxvam.model.exposure import EVENT
 from jaxvam.model.fading import FIRST_ALPHA, NOW
 from jaxvam.model.parameters import free_spans
 from jaxvam.model.structure import Structure
+from jaxvam.model.term_layout import EVENT
 from jaxvam.model.terms import Term
 from jaxvam.search.geometry.scales import Scales, Theta
 

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from jaxvam.annotations import Json, PathLike
+from jaxvam.data.fixed_columns import BLOCK, in_blocks
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import ModelOptions
-from jaxvam.roster.formula.columns import BLOCK, in_blocks
 from jaxvam.roster.roster import Roster
 from jaxvam.search.history import Row
 from jaxvam.search.state import Climb
@@ -46,20 +46,22 @@ class Checkpoint:
     def identity(self) -> Json:
         """What must be the same for a run to resume. `tol`, `max_iter` and devices may change."""
         roster, engine = self.roster, self.engine
-        arrays = [roster.y, roster.student, roster.year, roster.times]
+        arrays = [roster.scores.y, roster.scores.student, roster.scores.year, roster.tests.times]
         for links in roster.links.values():
-            arrays += [links.student, links.year, links.unit, links.weight, links.slopes]
-        arrays += [] if roster.error is None else [roster.error]
-        arrays += [] if roster.lagged is None else [roster.lagged.variances]
-        if (class_school := engine.design.units.class_school) is not None:
-            arrays.append(class_school)
-        if roster.is_district:
-            arrays += [roster.subject, roster.stage, roster.stage_times]
+            arrays += [links.student, links.year, links.member, links.share, links.slopes]
+        arrays += [] if roster.scores.error is None else [roster.scores.error]
+        arrays += [] if roster.prior_errors is None else [roster.prior_errors.variances]
+        components = engine.design.units.model.components
+        arrays += [component.part_of.member for component in components if component.part_of]
+        if roster.tests.has_subjects_or_grades:
+            arrays += [roster.scores.subject, roster.scores.stage, roster.tests.stage_times]
             for links in roster.links.values():
                 arrays += [links.subject, links.stage]
         return {
             "data": _digest(arrays),
-            "covariates": _digest([roster.x.cell, roster.x.rest, roster.x.places]),
+            "covariates": _digest(
+                [roster.fixed.x.cell, roster.fixed.x.rest, roster.fixed.x.places]
+            ),
             **dataclasses.asdict(self.model),
             "baseline": "intake" if engine.structure.has_baseline else "teacher",
             "method": engine.options.method,
@@ -75,7 +77,7 @@ class Checkpoint:
             stored, wanted = header["identity"], json.loads(json.dumps(self.identity))
             stored = {"lasting": False, "baseline": "teacher"} | stored  # as in earlier releases
             if header["version"] == 1:
-                wanted["covariates"] = _digest([self.roster.x[:]])
+                wanted["covariates"] = _digest([self.roster.fixed.x[:]])
             if self.engine.options.probes is None and stored["solver"].startswith(self.engine.name):
                 del stored["solver"]  # how many probes CG takes unasked differs between releases
             differing = [name for name, value in stored.items() if wanted.get(name) != value]
@@ -103,7 +105,7 @@ class Checkpoint:
         """Its β was on the basis that the QR factors of all of X give."""
         if climb.beta is None:
             return climb
-        users = np.linalg.solve(np.linalg.qr(self.roster.x[:], mode="r"), climb.beta)
+        users = np.linalg.solve(np.linalg.qr(self.roster.fixed.x[:], mode="r"), climb.beta)
         return dataclasses.replace(
             climb, beta=np.linalg.solve(self.engine.design.beta_basis, users)
         )

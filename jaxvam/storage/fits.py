@@ -12,12 +12,11 @@ from jaxvam.options.plan import Plan
 from jaxvam.results.record import Record
 from jaxvam.search.history import Row
 from jaxvam.storage.container import damaged, read_archive, write_archive
-from jaxvam.storage.messages import message_from_json, messages_to_json
+from jaxvam.storage.messages import messages_from_json, messages_to_json
+from jaxvam.storage.migrations import upgrade_fit
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
 KIND, VERSION = "fit", 6
-# What a fit had, if it was saved before these options were.
-EARLIER_MODEL = {"baseline": "teacher", "lasting": False, "school_part": False}
 
 
 def _split(
@@ -32,6 +31,7 @@ def _split(
 
 
 def _under(prefix: str, arrays: dict[str, np.ndarray]) -> Json:
+    """Return the arrays whose names begin with the prefix, by the rest of their names."""
     return {n.removeprefix(prefix): array for n, array in arrays.items() if n.startswith(prefix)}
 
 
@@ -58,7 +58,7 @@ def save_record(record: Record, path: PathLike) -> None:
             for name, uncertainty in record.uncertainties.items()
         },
         "summed": {
-            name: _split(each, f"summed/{name}/", arrays) for name, each in record.summed.items()
+            name: _split(sums, f"summed/{name}/", arrays) for name, sums in record.summed.items()
         },
         "roster": roster,
     }
@@ -66,41 +66,44 @@ def save_record(record: Record, path: PathLike) -> None:
 
 
 def load_record(path: PathLike) -> Record:
+    """Open a saved fit of any release's format."""
     header, arrays = read_archive(path, KIND, VERSION)
     try:
-        estimates = header["estimates"] | _under("estimates/", arrays)
-        estimates["unit_cov"] = estimates.pop("own_cov")
-        estimates["history"] = [
-            Row(best, np.nan if trial is None else trial, step, accepted)
-            for best, trial, step, accepted in estimates["history"]
-        ]
-        estimates["starts"] = [tuple(start) for start in estimates["starts"]]
-        integrated = header.get("integrated")  # before version 3, all intervals were plug-in
-        record = Record(
-            roster=roster_from_parts(header["roster"], _under("roster/", arrays)),
-            model=ModelOptions(**EARLIER_MODEL | header["model"]),
-            run=RunOptions(**{"intervals": "plug-in"} | header["run"]),
-            estimates=Estimates(**estimates),
-            warnings=[
-                message_from_json(m, m in header["roster"]["warnings"]) for m in header["warnings"]
-            ],
-            versions=header["versions"],
-            plan=Plan(**header["plan"]) if header.get("plan") else None,
-            integrated=integrated and Integrated(**integrated, **_under("integrated/", arrays)),
-            uncertainties={
-                name: Uncertainty(**plain, **_under(f"uncertainties/{name}/", arrays))
-                for name, plain in header["uncertainties"].items()
-            },
-            summed={
-                name: Summed(**plain, **_under(f"summed/{name}/", arrays))
-                for name, plain in header.get("summed", {}).items()
-            },
-        )
+        record = _record_from(*upgrade_fit(header, arrays))
         expected = (record.structure.size, (len(record.units.sizes), record.structure.width))
         if (len(record.estimates.theta), record.estimates.mean.shape) != expected:
             raise ValueError("the estimates do not match the model")
     except DataError:
         raise
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, ArithmeticError) as error:
         raise damaged(path, KIND, error) from error
     return record
+
+
+def _record_from(header: Json, arrays: dict[str, np.ndarray]) -> Record:
+    estimates = header["estimates"] | _under("estimates/", arrays)
+    estimates["unit_cov"] = estimates.pop("own_cov")
+    estimates["history"] = [
+        Row(best, np.nan if trial is None else trial, step, accepted)
+        for best, trial, step, accepted in estimates["history"]
+    ]
+    estimates["starts"] = [tuple(start) for start in estimates["starts"]]
+    integrated = header["integrated"]
+    return Record(
+        roster=roster_from_parts(header["roster"], _under("roster/", arrays)),
+        model=ModelOptions(**header["model"]),
+        run=RunOptions(**header["run"]),
+        estimates=Estimates(**estimates),
+        warnings=messages_from_json(header["warnings"]),
+        versions=header["versions"],
+        plan=header["plan"] and Plan(**header["plan"]),
+        integrated=integrated and Integrated(**integrated, **_under("integrated/", arrays)),
+        uncertainties={
+            name: Uncertainty(**plain, **_under(f"uncertainties/{name}/", arrays))
+            for name, plain in header["uncertainties"].items()
+        },
+        summed={
+            name: Summed(**plain, **_under(f"summed/{name}/", arrays))
+            for name, plain in header["summed"].items()
+        },
+    )

@@ -198,7 +198,7 @@ def test_a_score_at_the_ceiling_counts_as_the_tail_and_is_shown_as_it_was(data):
     cut = data.assign(y=data["y"].clip(upper=data.groupby(TEST)["y"].transform("quantile", 0.8)))
     found = plug_in_fit(cut)
     tails = data[data["y"] > cut["y"]].groupby(TEST)["y"].mean()
-    gaps = found._record.roster.test_scales.highest_counts_as.ravel() - tails
+    gaps = found._record.roster.tests.scales.highest_counts_as.ravel() - tails
     assert abs(gaps.mean()) < 2 and (tails - cut.groupby(TEST)["y"].max()).min() > 10
     shown = found.students().dropna(subset="score").merge(cut, on=["student", "year", "subject"])
     np.testing.assert_allclose(shown["score"], shown["y"])

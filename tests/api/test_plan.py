@@ -12,9 +12,9 @@ import jaxvam
 from jaxvam.api.pipeline import foresee
 from jaxvam.cli import main
 from jaxvam.engine import choose, planning
+from jaxvam.families.reading import read_roster
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.build import read_roster
 
 pytest.importorskip("sksparse")
 

@@ -59,4 +59,4 @@ def test_an_old_fit_takes_no_shares_from_the_data_when_repeated(name, monkeypatc
         lambda roster, *others: jaxvam.Fit(dataclasses.replace(old._record, roster=roster)),
     )
     for given in (data, data.assign(weight=0.5)):
-        assert set(quiet_fit(given, **old.options)._record.roster.teachers.weight) == {1}
+        assert set(quiet_fit(given, **old.options)._record.roster.teachers.share) == {1}

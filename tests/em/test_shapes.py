@@ -20,18 +20,7 @@ def check(function):
     return beartype(function, conf=BeartypeConf(is_pep484_tower=True))  # an int is a float
 folders = ["model", "solvers", "em", "engine", "search"]
 install_import_hook([f"jaxvam.{name}" for name in folders], "__main__.check")
-import jaxvam, jaxvam.model.design, jaxvam.model.labels
-from jaxvam.roster.roster import Events, Lagged, Links, Roster
-for name in ("baseline", "design", "exposure", "labels", "noise", "records", "units", "probit",
-             "event_design"):
-    vars(getattr(jaxvam.model, name)).update(
-        Events=Events, Lagged=Lagged, Links=Links, Roster=Roster
-    )
-import jaxvam.model.structure
-vars(jaxvam.model.labels).update(
-    Structure=jaxvam.model.structure.Structure, Term=jaxvam.model.terms.Term
-)
-vars(jaxvam.model.terms).update(Persistence=jaxvam.model.persistence.base.Persistence)
+import jaxvam
 warnings.simplefilter("ignore", jaxvam.FitWarning)
 """
 

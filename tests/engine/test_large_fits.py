@@ -15,11 +15,11 @@ from jaxvam.api.pipeline import _design
 from jaxvam.em import counts, information, shared_rhs
 from jaxvam.engine import planning
 from jaxvam.engine.engine import Engine
+from jaxvam.families.reading import read_roster
 from jaxvam.inference import monte_carlo, replicates
 from jaxvam.model.pairs import count_pairs
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.build import read_roster
 from jaxvam.search import progress
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales

@@ -102,7 +102,7 @@ def test_shards_divide_the_largest_arrays():
     program = """
 import jax
 jax.config.update("jax_num_cpu_devices", 3)
-from jaxvam.roster.build import read_roster
+from jaxvam.families.reading import read_roster
 from jaxvam.options.reading import ReadOptions
 from jaxvam.engine.engine import Engine
 from jaxvam.model.design import build_design
@@ -110,7 +110,7 @@ from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 import jaxvam
 roster = read_roster(jaxvam.simulate(n_students=9000).data, None, ReadOptions())
-design = build_design(roster, build_units(roster, ModelOptions()))
+design = build_design(build_units(build_model(roster, ModelOptions())))
 engine = Engine(design, RunOptions(solver="cg"))
 jaxvam.engine.engine.find_devices = lambda device: jax.devices()[:1]
 alone = Engine(design, RunOptions(solver="cg"))

@@ -34,7 +34,7 @@ def test_yes_and_no_as_people_write_them(words, data, read, tmp_path):
     for source in (spelt, tmp_path / "scores.csv"):
         roster = read(source, **OUTCOME)
         assert by_student(roster).sort_index().tolist() == expected.tolist()
-        assert roster.warnings == [] and len(roster.y) == data["y"].count()
+        assert roster.warnings == [] and len(roster.scores.y) == data["y"].count()
     assert "1 are not known yet" in " ".join(roster.notes)
 
 
@@ -72,9 +72,12 @@ def test_the_outcomes_own_covariates(data, read, refusal):
     latest = data.groupby("student")["age"].last().dropna()
     assert roster.events.x.column(len(roster.events.names) - 1).tolist() == latest.tolist()
     assert [each.code for each in roster.warnings] == ["missing-covariate"]
-    assert "already give: cohort" in " ".join(roster.notes) and len(roster.y) == data["y"].count()
+    assert (
+        "already give: cohort" in " ".join(roster.notes)
+        and len(roster.scores.y) == data["y"].count()
+    )
     alone = read(data, **OUTCOME, score=None, formula="passed ~ age")
-    assert alone.events.names[-1] == "outcome:age" and alone.fixed_names == []
+    assert alone.events.names[-1] == "outcome:age" and alone.fixed.names == []
     assert "is not valid" in refusal(data, **OUTCOME, outcome_formula="y ~ age")
 
 

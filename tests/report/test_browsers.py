@@ -132,7 +132,7 @@ def test_no_label_crosses_its_plots_edge_or_a_line(scale, fit, tab, tmp_path):
     years = (
         pd.Index([f"WWW school year {year}" for year in YEARS])
         if scale != 1
-        else record.roster.years
+        else record.roster.tests.years
     )
     other = jaxvam.Fit(
         dataclasses.replace(record, roster=dataclasses.replace(record.roster, years=years))

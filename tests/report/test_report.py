@@ -13,12 +13,12 @@ from support import rows
 
 import jaxvam
 from jaxvam.errors import Message, Private
+from jaxvam.families.reading import read_roster
 from jaxvam.inference.posterior import Posterior
 from jaxvam.options.reading import ReadOptions
 from jaxvam.report import privacy
 from jaxvam.report.tables import for_script
 from jaxvam.results.record import Record
-from jaxvam.roster.build import read_roster
 
 SCHOOLS = {"school": "ZP"}
 AWKWARD = ["</script><b>Lee</b>", "<!--<script>", 'O\'Neil & "Co"', "{{ 7*7 }}", "Zoë 李", "$x^$"]
@@ -173,7 +173,11 @@ def test_suppressed_figures_leave_no_trace(fit, path, tmp_path):
 
 def test_the_file_records_its_origin_and_names_no_student(fit, path):
     text = path.read_text("utf-8")
-    expected = [fit._record.roster.digest, f"jaxvam&nbsp;{jaxvam.__version__}", "max_iter=1000"]
+    expected = [
+        fit._record.roster.origin.digest,
+        f"jaxvam&nbsp;{jaxvam.__version__}",
+        "max_iter=1000",
+    ]
     expected += ["missing at random", "not proof", "default-src &#39;none&#39;"]
     assert [phrase for phrase in expected if phrase not in text] == []
     assert "pupil-" not in text and "did not converge" not in text

@@ -127,7 +127,9 @@ def test_a_score_is_expected_from_the_earlier_ones_alone(data):
     few = data[data["school"].isin(data["school"].unique()[:4])]
     fit = quiet_plug_in_fit(few, grade="grade", persistence="VP")
     record, left = fit._record, fit.residuals["conditional"]
-    found = pd.Series(np.append(surprises(record), np.nan)[record.roster.row_score], few.index)
+    found = pd.Series(
+        np.append(surprises(record), np.nan)[record.roster.origin.row_score], few.index
+    )
     table = few.assign(left=left, found=found).pivot(index="student", columns="grade")
     whole = table.dropna(subset=[("left", grade) for grade in (3, 4, 5)])
     covariance = fit.residual_cov.to_numpy()

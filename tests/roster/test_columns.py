@@ -5,9 +5,9 @@ import pytest
 from support import assert_close, plug_in_fit
 
 import jaxvam
+from jaxvam.data import fixed_columns as columns
+from jaxvam.data.fixed_columns import FixedColumns
 from jaxvam.em import shared_rhs
-from jaxvam.roster.formula import columns
-from jaxvam.roster.formula.columns import FixedColumns
 
 
 @pytest.mark.parametrize("has_common", [False, True])
@@ -42,7 +42,7 @@ def test_a_lagged_fit_holds_only_the_slopes_that_it_meets(monkeypatch):
     monkeypatch.setattr(shared_rhs, "LEAST_SAVING", 1)
     bundled = plug_in_fit(data, **options)
     problem = bundled._record.engine.problem
-    assert plain._record.roster.x.rest.shape[1] == 20
+    assert plain._record.roster.fixed.x.rest.shape[1] == 20
     assert (problem.chunks.rest.shape[-1], problem.shared_rhs.column.shape[1]) == (8 + 1, 2 + 8 + 1)
     assert_close(bundled.fixed_effects["std_error"], plain.fixed_effects["std_error"], 1e-8)
     assert_close(bundled.teacher_effects["estimate"], plain.teacher_effects["estimate"], 1e-8)

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import jaxvam
+from jaxvam.forecast.new_rows import read_new_rows
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.describe import describe
-from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
 BOTH = {"subject": "subject", "grade": "grade"}
@@ -30,7 +30,11 @@ def taught(district):
 
 def links_of(roster, student):
     links = roster.teachers.take(roster.students[roster.teachers.student] == student)
-    columns = roster.years[links.year], roster.subjects[links.subject], roster.grades[links.stage]
+    columns = (
+        roster.tests.years[links.year],
+        roster.tests.subjects[links.subject],
+        roster.tests.grades[links.stage],
+    )
     return list(zip(*columns, strict=True))
 
 
@@ -50,8 +54,8 @@ def links_of(roster, student):
 def test_grades_as_districts_type_them(labels, numbers, district, read):
     plain = read(district, **BOTH)
     roster = read(district.assign(grade=np.array(labels)[district["grade"] - 3])[::-1], **BOTH)
-    assert (roster.grades.tolist(), roster.stage_times.tolist()) == (labels, numbers)
-    assert np.array_equal(roster.stage, plain.stage) and roster.warnings == []
+    assert (roster.tests.grades.tolist(), roster.tests.stage_times.tolist()) == (labels, numbers)
+    assert np.array_equal(roster.scores.stage, plain.scores.stage) and roster.warnings == []
 
 
 def test_spellings_of_one_grade_are_one_grade(district, read, content):
@@ -65,13 +69,15 @@ def test_a_grade_that_cannot_be_ordered(label, district, read, refusal):
     district["grade"] = [label, *district["grade"][1:].astype(str)]
     message = refusal(district, **BOTH)
     assert f"{label!r} on row 0" in message and "where={'grade': ['3', '4', '5']}" in message
-    assert len(read(district, where={"grade": [3, "04", "5th"]}, **BOTH).y) == len(district) - 1
+    assert (
+        len(read(district, where={"grade": [3, "04", "5th"]}, **BOTH).scores.y) == len(district) - 1
+    )
 
 
 def test_ordered_categories_are_grades_in_any_words(district, read):
     names = ["lower", "middle", "upper"]
     grades = pd.Categorical.from_codes(district["grade"] - 3, names, ordered=True)
-    assert read(district.assign(grade=grades), **BOTH).grades.tolist() == names
+    assert read(district.assign(grade=grades), **BOTH).tests.grades.tolist() == names
 
 
 @pytest.mark.parametrize("names", [[3, 4, 99], ["3", "4", "UG"], [-9, 3, 4], ["3", "UG", "6"]])
@@ -84,7 +90,7 @@ def test_ordering_the_categories_lets_no_code_pass(names, district, refusal):
 def test_an_age_before_kindergarten_is_no_grade(names, district, read, refusal):
     grades = pd.Categorical.from_codes(district["grade"] - 3, names, ordered=True)
     assert repr(names[0]) in refusal(district.assign(grade=np.asarray(grades)), **BOTH)
-    assert read(district.assign(grade=grades), **BOTH).grades.tolist() == names
+    assert read(district.assign(grade=grades), **BOTH).tests.grades.tolist() == names
 
 
 def test_a_score_needs_a_grade_and_a_subject(district, refusal):
@@ -112,7 +118,7 @@ def test_a_link_takes_its_grade_from_the_students_rows(district, taught, read):
     roster = read(district[~absent], pd.concat([taught, earlier]), **BOTH)
     expected = [(year, s, year + 2) for year in (1, 2, 3) for s in ("math", "reading")]
     assert links_of(roster, 41) == [(0, "math", 2), *expected]
-    assert roster.grades.tolist() == [2, 3, 4, 5] and roster.warnings == []
+    assert roster.tests.grades.tolist() == [2, 3, 4, 5] and roster.warnings == []
 
 
 def test_links_without_a_subject_count_for_each(district, taught, read, content):
@@ -125,7 +131,7 @@ def test_subjects_that_only_one_table_has(district, taught, read, refusal):
     assert "'ELA', which the data lacks" in lacking and "subject 'reading'" in untaught
     assert "none in common" in refusal(district, taught.assign(subject="art"), **BOTH)
     art = read(pd.concat([district, district[:5].assign(subject="art", y=np.nan)]), **BOTH)
-    assert art.subjects.tolist() == ["math", "reading"] and "'art' has no scores" in " ".join(
+    assert art.tests.subjects.tolist() == ["math", "reading"] and "'art' has no scores" in " ".join(
         art.notes
     )
 
@@ -138,9 +144,9 @@ def test_where_is_the_same_as_leaving_the_rows_out(district, taught, read, conte
     links = taught[(taught["subject"] == "math") & taught["student"].isin(kept["student"])]
     roster = read(district, taught, where={"valid": "yes", "subject": ["math"]}, grade="grade")
     assert content(roster) == content(read(kept, links, grade="grade")) and roster.warnings == []
-    assert roster.rows.equals(district.index)
-    assert np.array_equal(np.flatnonzero(roster.row_score >= 0), kept.index)
-    assert roster.accounting["left out by where="] == len(district) - len(kept)
+    assert roster.origin.rows.equals(district.index)
+    assert np.array_equal(np.flatnonzero(roster.origin.row_score >= 0), kept.index)
+    assert roster.origin.accounting["left out by where="] == len(district) - len(kept)
 
 
 def test_where_compares_values_as_files_spell_them(district, read, refusal, tmp_path):
@@ -148,7 +154,7 @@ def test_where_compares_values_as_files_spell_them(district, read, refusal, tmp_
     district.to_csv(path := tmp_path / "scores.csv", index=False)
     sizes = district["flag"].value_counts()
     for value, spellings in [(7, ["7"]), ("007", ["007"]), (None, [""]), ("7,true", ["7", "True"])]:
-        assert len(read(path, where={"flag": value}, **BOTH).y) == sizes[spellings].sum()
+        assert len(read(path, where={"flag": value}, **BOTH).scores.y) == sizes[spellings].sum()
     message = refusal(path, where={"subject": ["math", "maths"]}, **BOTH)
     assert "'maths'" in message and "has 'math', 'reading'" in message
     assert "no column 'term'" in refusal(path, where={"term": 1}, **BOTH)
@@ -173,9 +179,12 @@ def test_standardize(district, read):
     )
     for scale, expected in (("z", z), ("nce", nce)):
         roster = read(district, standardize=scale, **BOTH)
-        np.testing.assert_allclose(roster.y[roster.row_score], expected, atol=1e-12)
+        np.testing.assert_allclose(roster.scores.y[roster.origin.row_score], expected, atol=1e-12)
     alone = read(pd.concat([district, district[:1].assign(year=0)]), standardize="z", **BOTH)
-    assert alone.y[alone.row_score[-1]] == 0 and "1 score at the mean" in alone.warnings[0]
+    assert (
+        alone.scores.y[alone.origin.row_score[-1]] == 0
+        and "1 score at the mean" in alone.warnings[0]
+    )
 
 
 def test_an_id_of_several_columns(district, taught, read):
@@ -189,7 +198,7 @@ def test_an_id_of_several_columns(district, taught, read):
         read(district.drop(columns="room"), taught, teacher=["school", "room"], **BOTH),
     ):
         assert roster.teachers.names.tolist() == ["S1/0", "S1/1", "S2/0", "S2/1"]
-        assert np.array_equal(roster.teachers.unit, expected.teachers.unit)
+        assert np.array_equal(roster.teachers.member, expected.teachers.member)
     parts = district.assign(a=np.tile(["x/y", "x"], 180), b=np.tile(["z", "y/z"], 180))
     assert len(read(parts, teacher=["a", "b"], **BOTH).teachers.names) == 2
     district.loc[0, "school"] = None
@@ -204,16 +213,17 @@ def test_covariates_and_groupings_of_the_links(district, taught, read):
     second = taught[:1].assign(teacher="other", weight=0.75, years=4, kind="b", building="S9")
     options = {"formula": "y ~ 0 + years + kind", "groups": ["building"], "slopes": ["years"]}
     roster = read(district, pd.concat([taught, second]), **options, **BOTH)
-    x = pd.DataFrame(roster.x[roster.row_score], columns=roster.fixed_names)
+    x = pd.DataFrame(roster.fixed.x[roster.origin.row_score], columns=roster.fixed.names)
     assert x["years"].tolist() == [3, *taught["years"][1:]]
     assert x.filter(like="b]").iloc[:, 0].tolist() == [1] + [0] * (len(x) - 1)
     assert "several values for 1 student-year" in roster.warnings[0]
     building = roster.groups["building"]
     assert (
-        building.weight[:3].tolist() == [0.25, 0.75, 1] and building.names[building.unit[1]] == "S9"
+        building.share[:3].tolist() == [0.25, 0.75, 1]
+        and building.names[building.member[1]] == "S9"
     )
     new = read_new_rows(roster, district[:4], taught[:4], roster.options)
-    assert new.x[:, roster.fixed_names.index("years")].tolist() == [0, 1, 2, 3]
+    assert new.x[:, roster.fixed.names.index("years")].tolist() == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -223,13 +233,13 @@ def test_empty_cells_are_dropped_and_not_predicted(formula, district, read):
     district["x"] = np.sin(district.index)
     is_empty = (district["year"] == 1) & (district["grade"] == 3)
     roster = read(district[~is_empty], formula=formula, **BOTH)
-    assert roster.x.shape[1] == np.linalg.matrix_rank(roster.x) == 8 + ("x" in formula)
+    assert roster.fixed.x.shape[1] == np.linalg.matrix_rank(roster.fixed.x) == 8 + ("x" in formula)
     assert "Dropped 1 fixed-effect column" in " ".join(roster.notes) and roster.warnings == []
     new = read_new_rows(roster, district, None, roster.options)
     assert (
         np.array_equal(np.isnan(new.x).all(axis=1), is_empty) and "no prediction" in new.warnings[0]
     )
-    np.testing.assert_allclose(new.x[~is_empty], roster.x[roster.row_score])
+    np.testing.assert_allclose(new.x[~is_empty], roster.fixed.x[roster.origin.row_score])
 
 
 def test_true_collinearity_is_not_taken_for_an_empty_cell(district, refusal):
@@ -258,7 +268,8 @@ def test_a_district_is_described_and_stored(district, read, content):
     parts, arrays = roster_to_parts(roster)
     restored = roster_from_parts(json.loads(json.dumps(parts)), arrays)
     assert content(restored) == content(roster) and restored.options == roster.options
-    assert restored.grades.equals(roster.grades) and restored.subjects.equals(roster.subjects)
+    assert restored.tests.grades.equals(roster.tests.grades)
+    assert restored.tests.subjects.equals(roster.tests.subjects)
 
 
 @pytest.mark.parametrize(

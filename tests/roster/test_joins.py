@@ -101,7 +101,7 @@ def test_a_few_lost_zeros_are_noticed(data, read):
 def test_school_years_keep_their_gap_among_words(spelling, data, read):
     data = data.query("year != 2022")
     roster = read(data.assign(year=[spelling.format(y - 1, y) for y in data["year"]]), **DISTRICT)
-    assert np.diff(roster.times).tolist() == [2, 1] and roster.warnings == []
+    assert np.diff(roster.tests.times).tolist() == [2, 1] and roster.warnings == []
 
 
 def test_an_order_of_years_that_hides_a_gap(data, read):
@@ -151,7 +151,7 @@ ED_FI = "uri://ed-fi.org/GradeLevelDescriptor#"
 )  # fmt: skip
 def test_grades_as_systems_write_them(labels, first, data, read):
     data = data.assign(grade=np.array(labels)[data["grade"] - 1])
-    assert read(data, **DISTRICT).stage_times.tolist() == [first, first + 1, first + 2]
+    assert read(data, **DISTRICT).tests.stage_times.tolist() == [first, first + 1, first + 2]
     assert codes(read(data, subject="subject")) == ["several-cohorts"]
 
 
@@ -216,7 +216,10 @@ def test_codes_that_are_declared_are_missing(data, read, refusal, content, tmp_p
     coded.to_csv(tmp_path / "scores.csv", index=False)
     expected = read(data.assign(y=data["y"].mask(data.index % 7 < 3)), **DISTRICT)
     for source, given in ((coded, [-1, "ABS", 999]), (tmp_path / "scores.csv", ["-1,ABS", "999"])):
-        assert read(source, **DISTRICT, missing_scores=given).y.tolist() == expected.y.tolist()
+        assert (
+            read(source, **DISTRICT, missing_scores=given).scores.y.tolist()
+            == expected.scores.y.tolist()
+        )
     assert "missing_scores=" in refusal(coded, **DISTRICT)
     assert "no subject" in refusal(coded, **DISTRICT, missing_scores="maths=0")
 
@@ -278,7 +281,7 @@ def test_the_reference_values(reference_dir, read):
             loglik, abs=0.005
         )
     arrow = read(folder / "arrow.rds")
-    assert (len(arrow.y), len(arrow.teachers.names)) == (400, 20)
+    assert (len(arrow.scores.y), len(arrow.teachers.names)) == (400, 20)
 
 
 @pytest.mark.parametrize("name", ["star_math", "dateduc", "jsp", "vam_data", "baseball", "sgp"])

@@ -6,8 +6,8 @@ import pytest
 from support import plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
+from jaxvam.families.reading import read_roster
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.build import read_roster
 
 DISTRICT = {"subject": "subject", "grade": "grade"}
 
@@ -23,8 +23,12 @@ def data():
 def columns(data, **options):
     """X, in the rows of the scores that count."""
     roster = read_roster(data, None, ReadOptions(**DISTRICT, **options))
-    counts = roster.row_score >= 0
-    x = pd.DataFrame(roster.x[:][roster.row_score[counts]], roster.rows[counts], roster.fixed_names)
+    counts = roster.origin.row_score >= 0
+    x = pd.DataFrame(
+        roster.fixed.x[:][roster.origin.row_score[counts]],
+        roster.origin.rows[counts],
+        roster.fixed.names,
+    )
     return data.loc[x.index], x
 
 

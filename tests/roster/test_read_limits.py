@@ -9,7 +9,7 @@ import pytest
 SCRIPT = """
 import resource
 import numpy as np, pandas as pd, formulaic, psutil
-from jaxvam.roster.build import read_roster
+from jaxvam.families.reading import read_roster
 from jaxvam.options.reading import ReadOptions
 from jaxvam.errors import DataError
 

@@ -79,15 +79,19 @@ def test_messy_tables_give_a_sound_roster_or_a_refusal(
         )
     except DataError:
         return
-    assert sum(roster.accounting.values()) == len(roster.rows) == len(roster.row_score)
-    assert np.isfinite(roster.y).all() and np.isfinite(roster.x).all()
-    assert np.all(np.diff(roster.student * len(roster.years) + roster.year) > 0)
-    assert np.all(np.diff(roster.times) > 0)
-    assert np.all(roster.teachers.weight > 0) and np.isfinite(roster.teachers.slopes).all()
-    years = np.concatenate(
-        [each.year for each in (roster, roster.teachers, *roster.groups.values())]
+    assert (
+        sum(roster.origin.accounting.values())
+        == len(roster.origin.rows)
+        == len(roster.origin.row_score)
     )
-    assert set(years) == set(range(len(roster.years)))
+    assert np.isfinite(roster.scores.y).all() and np.isfinite(roster.fixed.x).all()
+    assert np.all(np.diff(roster.scores.student * len(roster.tests.years) + roster.scores.year) > 0)
+    assert np.all(np.diff(roster.tests.times) > 0)
+    assert np.all(roster.teachers.share > 0) and np.isfinite(roster.teachers.slopes).all()
+    years = np.concatenate(
+        [each.year for each in (roster.scores, roster.teachers, *roster.groups.values())]
+    )
+    assert set(years) == set(range(len(roster.tests.years)))
     assert "How classes mix" in describe(roster)
     parts, arrays = roster_to_parts(roster)
     restored = roster_from_parts(json.loads(json.dumps(parts, allow_nan=False)), arrays)

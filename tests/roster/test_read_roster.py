@@ -15,18 +15,18 @@ def test_the_arrays_say_what_the_frame_says(frame, read):
     frame = frame.sample(frac=1, random_state=0)
     roster = read(frame)
     scored = frame.dropna()
-    score = roster.row_score[roster.row_score >= 0]
-    assert roster.rows.equals(frame.index)
-    assert roster.y[score].tolist() == scored["y"].tolist()
-    assert roster.students[roster.student[score]].tolist() == scored["student"].tolist()
-    assert roster.years[roster.year[score]].tolist() == scored["year"].tolist()
-    assert np.array_equal(roster.x, np.eye(3)[roster.year])
+    score = roster.origin.row_score[roster.origin.row_score >= 0]
+    assert roster.origin.rows.equals(frame.index)
+    assert roster.scores.y[score].tolist() == scored["y"].tolist()
+    assert roster.students[roster.scores.student[score]].tolist() == scored["student"].tolist()
+    assert roster.tests.years[roster.scores.year[score]].tolist() == scored["year"].tolist()
+    assert np.array_equal(roster.fixed.x, np.eye(3)[roster.scores.year])
     links = roster.teachers
     found = zip(
-        roster.students[links.student], links.year + 1, links.names[links.unit], strict=True
+        roster.students[links.student], links.year + 1, links.names[links.member], strict=True
     )
     assert list(found) == sorted(map(tuple, frame[["student", "year", "teacher"]].to_numpy()))
-    assert roster.accounting == {"gave a score": 35, "had a teacher and no score": 1}
+    assert roster.origin.accounting == {"gave a score": 35, "had a teacher and no score": 1}
 
 
 def test_row_order_means_nothing_and_the_frame_is_untouched(frame, read, content):
@@ -42,15 +42,15 @@ def test_ids_in_a_file_are_text(frame, read, tmp_path):
     frame.to_csv(tmp_path / "scores.csv", index=False)
     roster = read(tmp_path / "scores.csv")
     assert roster.teachers.names.tolist() == names
-    assert (len(roster.teachers.unit), len(roster.y), roster.warnings) == (21, 36, [])
+    assert (len(roster.teachers.member), len(roster.scores.y), roster.warnings) == (21, 36, [])
 
 
 def test_ids_in_a_frame_come_back_as_given(frame, links, read):
     frame["student"] = links["student"] = np.arange(36) // 3 + 478
     assert read(frame).students.dtype.kind == "i"
     floats = pd.concat([frame, pd.DataFrame({"student": [np.nan]})])
-    assert len(read(floats, links).teachers.unit) == 36
-    assert len(read(floats, links.astype({"student": str})).teachers.unit) == 36
+    assert len(read(floats, links).teachers.member) == 36
+    assert len(read(floats, links.astype({"student": str})).teachers.member) == 36
 
 
 def test_doubtful_ids_are_named(frame, read, refusal):
@@ -63,7 +63,7 @@ def test_doubtful_ids_are_named(frame, read, refusal):
 @pytest.mark.parametrize("spelling", ["", " ", "NA", "n/a", "NaN", "null", ".", "#N/A", "-", None])
 def test_spellings_of_a_missing_score(spelling, frame, read):
     frame["y"] = [spelling, *frame["y"][1:].astype(str)]
-    assert read(frame).accounting == {"gave a score": 35, "had a teacher and no score": 1}
+    assert read(frame).origin.accounting == {"gave a score": 35, "had a teacher and no score": 1}
 
 
 @pytest.mark.parametrize("text", ["4O1.5", "absent", "1_000", "<200", "40,5", "50%"])
@@ -92,8 +92,8 @@ def test_a_code_for_missing_is_pointed_out(frame, read):
 )
 def test_years_are_put_in_time_order(labels, times, frame, read):
     roster = read(frame.assign(year=labels * 12)[::-1])
-    assert (roster.years.tolist(), roster.times.tolist()) == (labels, times)
-    assert roster.fixed_names == [f"C(year)[{label}]" for label in labels]
+    assert (roster.tests.years.tolist(), roster.tests.times.tolist()) == (labels, times)
+    assert roster.fixed.names == [f"C(year)[{label}]" for label in labels]
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_an_unclear_order_is_asked_for(labels, frame, read, refusal):
     assert repr(labels[2]) in refusal(frame, year_order=labels[:2])
     ordered = frame.assign(year=pd.Categorical(frame["year"], labels, ordered=True))
     for roster in (read(frame, year_order=",".join(labels)), read(ordered)):
-        assert (roster.years.tolist(), roster.times.tolist()) == (labels, [0, 1, 2])
+        assert (roster.tests.years.tolist(), roster.tests.times.tolist()) == (labels, [0, 1, 2])
 
 
 def test_a_year_with_links_and_no_scores(frame, links, read):
@@ -114,9 +114,9 @@ def test_a_year_with_links_and_no_scores(frame, links, read):
         read(frame.assign(y=frame["y"].where(frame["year"] > 1))),
         read(frame[frame["year"] > 1], links, formula="y ~ 0 + C(year) + age"),
     ):
-        assert roster.years.tolist() == [1, 2, 3]
-        assert roster.fixed_names[:2] == ["C(year)[2]", "C(year)[3]"]
-        assert len(roster.teachers.unit) == 36
+        assert roster.tests.years.tolist() == [1, 2, 3]
+        assert roster.fixed.names[:2] == ["C(year)[2]", "C(year)[3]"]
+        assert len(roster.teachers.member) == 36
 
 
 def test_repeated_links_add_up(frame, links, read, content):
@@ -127,9 +127,9 @@ def test_repeated_links_add_up(frame, links, read, content):
 def test_shares_above_one(frame, links, read):
     links.loc[36] = ["S00", 1, "T11", 0.6]
     given, scaled = read(frame, links), read(frame, links, scale_shares=True)
-    assert given.teachers.weight[:2].tolist() == [1, 0.6]
+    assert given.teachers.share[:2].tolist() == [1, 0.6]
     assert "1.6 for student 'S00'" in given.warnings[0]
-    assert scaled.teachers.weight[:3].tolist() == pytest.approx([0.625, 0.375, 1])
+    assert scaled.teachers.share[:3].tolist() == pytest.approx([0.625, 0.375, 1])
     assert not scaled.warnings
 
 
@@ -150,7 +150,7 @@ def test_faulty_links(frame, links, read, refusal):
     links.loc[36] = ["S99", 4, "T40", 1.0]
     roster = read(frame, links)
     assert "1 link to 1 student unknown to the data ('S99'" in roster.warnings[0]
-    assert len(roster.years) == 3 and "T40" not in roster.teachers.names
+    assert len(roster.tests.years) == 3 and "T40" not in roster.teachers.names
 
 
 def test_two_scores_in_a_year(frame, read, refusal):
@@ -163,15 +163,15 @@ def test_two_scores_in_a_year(frame, read, refusal):
         ("mean", 405, [0, 0]),
     ]:
         roster = read(retest, duplicates=rule)
-        assert (roster.y[0], roster.row_score[[0, 36]].tolist()) == (score, rows)
-        assert roster.teachers.weight.tolist() == [1] * 36
-        assert sum(roster.accounting.values()) == 37
+        assert (roster.scores.y[0], roster.origin.row_score[[0, 36]].tolist()) == (score, rows)
+        assert roster.teachers.share.tolist() == [1] * 36
+        assert sum(roster.origin.accounting.values()) == 37
 
 
 def test_rows_that_repeat_a_score(frame, read, refusal, content):
     assert content(read(pd.concat([frame, frame[:5]]))) == content(read(frame))
     team = read(pd.concat([frame, frame[:1].assign(teacher="T11")]))
-    assert team.teachers.weight[:3].tolist() == [0.5, 0.5, 1]
+    assert team.teachers.share[:3].tolist() == [0.5, 0.5, 1]
     assert "equally" in team.warnings[0]
     assert "'age'" in refusal(pd.concat([frame, frame[:1].assign(age=5)]), formula="y ~ age")
 
@@ -179,19 +179,23 @@ def test_rows_that_repeat_a_score(frame, read, refusal, content):
 def test_a_missing_covariate_costs_the_score_and_not_the_link(frame, read):
     frame.loc[5, "age"] = np.nan
     roster = read(frame, formula="y ~ age")
-    assert (len(roster.y), len(roster.teachers.unit), roster.row_score[5]) == (35, 36, -1)
+    assert (len(roster.scores.y), len(roster.teachers.member), roster.origin.row_score[5]) == (
+        35,
+        36,
+        -1,
+    )
     assert "'age'" in roster.warnings[0] and "row 5" in roster.warnings[0]
-    assert roster.accounting["lost the score to a missing covariate"] == 1
+    assert roster.origin.accounting["lost the score to a missing covariate"] == 1
 
 
 def test_groups_and_slopes(frame, read):
     frame.loc[5, "age"] = np.nan
     roster = read(frame, groups=["school"], slopes=["age"])
     school = roster.groups["school"]
-    assert school.names[school.unit].tolist() == frame["school"].tolist()
+    assert school.names[school.member].tolist() == frame["school"].tolist()
     assert school.slopes.shape == (36, 0)
     assert np.allclose(roster.teachers.slopes[:, 0], frame["age"].fillna(frame["age"].mean()))
-    assert "mean" in roster.warnings[0] and len(roster.y) == 36
+    assert "mean" in roster.warnings[0] and len(roster.scores.y) == 36
 
 
 @pytest.mark.parametrize(
@@ -203,21 +207,24 @@ def test_the_design_is_formulaic_s(formula, frame, read):
 
     y, x = formulaic.model_matrix(formula, frame.astype({"sex": object}))
     roster = read(frame, formula=formula)
-    assert roster.fixed_names == list(x.columns)
-    assert np.allclose(roster.x, x) and np.allclose(roster.y, y.iloc[:, 0])
+    assert roster.fixed.names == list(x.columns)
+    assert np.allclose(roster.fixed.x, x) and np.allclose(roster.scores.y, y.iloc[:, 0])
 
 
 def test_a_formula_s_years_are_in_time_order(frame, read):
     roster = read(frame.assign(year=["K", "1", "2"] * 12), formula="C(year) + age")
-    assert roster.fixed_names == ["Intercept", "C(year)[T.1]", "C(year)[T.2]", "age"]
+    assert roster.fixed.names == ["Intercept", "C(year)[T.1]", "C(year)[T.2]", "age"]
 
 
 def test_column_names_are_not_code(frame, read, tmp_path):
     code = f"open({str(tmp_path / 'ran')!r}, 'w')"
     names = {"y": f"`+{code}+`", "year": f"x`) + {code} + C(`x", "sex": code}
     roster = read(frame.rename(columns=names), score=names["y"], year=names["year"])
-    assert roster.x.shape == (36, 3)
-    assert read(frame.rename(columns={"age": "1 / 0"}), formula="y ~ `1 / 0`").x.shape == (36, 2)
+    assert roster.fixed.x.shape == (36, 3)
+    assert read(frame.rename(columns={"age": "1 / 0"}), formula="y ~ `1 / 0`").fixed.x.shape == (
+        36,
+        2,
+    )
     assert not (tmp_path / "ran").exists()
 
 
@@ -254,7 +261,7 @@ def test_refusals_name_the_cause(changes, options, expected, frame, refusal):
 
 def test_units_of_covariates_do_not_look_like_collinearity(frame, read):
     frame["tiny"], frame["huge"] = frame["age"] * 1e-12, frame["age"] ** 2 * 1e12
-    assert read(frame, formula="y ~ tiny + huge").x.shape == (36, 3)
+    assert read(frame, formula="y ~ tiny + huge").fixed.x.shape == (36, 3)
 
 
 @pytest.mark.parametrize(
@@ -281,7 +288,7 @@ def test_a_default_read_imports_nothing_slow(frame, tmp_path):
     frame.to_csv(tmp_path / "scores.csv")
     script = (
         "import sys; from jaxvam.options.reading import ReadOptions; "
-        "assert 'numpy' not in sys.modules; from jaxvam.roster.build import read_roster; "
+        "assert 'numpy' not in sys.modules; from jaxvam.families.reading import read_roster; "
         "read_roster(sys.argv[1], None, ReadOptions()); "
         "print([name for name in ('jax', 'formulaic', 'scipy.special', 'scipy.linalg') "
         "if name in sys.modules])"

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from jaxvam.errors import DataError
-from jaxvam.roster.new_rows import read_new_rows
+from jaxvam.forecast.new_rows import read_new_rows
+from jaxvam.storage.migrations import upgrade_roster
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
 
@@ -38,7 +39,7 @@ def test_faulty_shares_in_the_data(shared, links, refusal, read):
     assert "no column 'weight'" in refusal(shared, links.drop(columns="weight"), weight="weight")
     untaught = shared.assign(teacher=shared["teacher"].mask(shared.index == 5))
     untaught.loc[5, "share"] = None
-    assert len(read(untaught, weight="share").teachers.weight) == 36
+    assert len(read(untaught, weight="share").teachers.share) == 36
 
 
 def test_a_weight_that_nobody_named_is_no_share(frame, read, content):
@@ -50,8 +51,8 @@ def test_a_weight_that_nobody_named_is_no_share(frame, read, content):
 
 def test_new_rows_may_have_shares(shared, read):
     roster, first = read(shared, weight="share"), shared.iloc[[0, -1]]
-    assert new_rows(roster, first).teachers.weight.tolist() == [0.75, 0.25]
-    assert new_rows(roster, first[:1].drop(columns="share")).teachers.weight.tolist() == [1]
+    assert new_rows(roster, first).teachers.share.tolist() == [0.75, 0.25]
+    assert new_rows(roster, first[:1].drop(columns="share")).teachers.share.tolist() == [1]
 
 
 def test_an_old_fit_that_ignored_its_weight_still_does(shared, read):
@@ -59,6 +60,7 @@ def test_an_old_fit_that_ignored_its_weight_still_does(shared, read):
         parts, arrays = roster_to_parts(read(shared, links, weight="share"))
         assert roster_from_parts(parts, arrays).options.weight == "share"
         del parts["names_weight"], parts["has_link_table"]
+        parts = upgrade_roster(json.loads(json.dumps(parts)))
         assert roster_from_parts(parts, arrays).options.names_weight == (links is not None)
 
 
@@ -82,8 +84,8 @@ def test_an_old_fit_that_ignored_its_weight_still_does(shared, read):
 def test_the_left_side_is_arithmetic(frame, read, left, meaning, right):
     frame = frame.assign(**{"pre test": 2 * frame["age"], "pre.test": 3 * frame["age"]})
     roster = read(frame, formula=left + right)
-    np.testing.assert_allclose(roster.y, frame.eval(meaning), rtol=1e-12)
-    np.testing.assert_allclose(new_rows(roster, frame[:4]).y, roster.y[:4], rtol=1e-12)
+    np.testing.assert_allclose(roster.scores.y, frame.eval(meaning), rtol=1e-12)
+    np.testing.assert_allclose(new_rows(roster, frame[:4]).y, roster.scores.y[:4], rtol=1e-12)
 
 
 @pytest.mark.parametrize("left", ["y:age", "y | age", "y - absent", "y - sex", "1 - 2"])
@@ -93,14 +95,18 @@ def test_a_left_side_that_is_no_score(frame, refusal, left):
 
 def test_a_gain_may_be_adjusted_for_its_pretest(frame, read, refusal):
     roster = read(frame, formula="y - age ~ 0 + center(age)")
-    np.testing.assert_allclose(roster.y, frame.eval("y - age"))
-    np.testing.assert_allclose(new_rows(roster, frame[:2].drop(columns="y")).x, roster.x[:2])
+    np.testing.assert_allclose(roster.scores.y, frame.eval("y - age"))
+    np.testing.assert_allclose(new_rows(roster, frame[:2].drop(columns="y")).x, roster.fixed.x[:2])
     assert "'y' on both sides" in refusal(frame, formula="y - age ~ y")
+
+
+def with_fixed(roster, **changes):
+    return dataclasses.replace(roster, fixed=dataclasses.replace(roster.fixed, **changes))
 
 
 def test_a_fit_that_took_y_for_a_difference_still_predicts(frame, read):
     roster = read(frame, formula="y ~ center(year)")
-    released = dataclasses.replace(roster, formula="y - age ~ center(year)")
+    released = with_fixed(roster, formula="y - age ~ center(year)")
     assert new_rows(released, frame).y.tolist() == frame["y"].tolist()
 
 
@@ -131,12 +137,12 @@ ROW_BOUND = [
 def test_a_term_that_depends_on_other_rows_is_not_predicted(frame, read, term):
     roster = read(frame, formula=f"y ~ {term}")
     assert any("depends on other rows" in note for note in roster.notes)
-    untested = {key: value for key, value in roster.encoding.items() if key != "row_bound"}
-    for each in (roster, dataclasses.replace(roster, encoding=untested)):  # as in an old file
+    untested = {key: value for key, value in roster.fixed.encoding.items() if key != "row_bound"}
+    for each in (roster, with_fixed(roster, encoding=untested)):  # as in an old file
         for rows in (frame[:1], frame[:7], frame[1:]):
             with pytest.raises(DataError, match=r"other rows.*center\(x\)"):
                 new_rows(each, rows)
-    np.testing.assert_allclose(new_rows(roster, frame.drop(columns="y")).x, roster.x[:])
+    np.testing.assert_allclose(new_rows(roster, frame.drop(columns="y")).x, roster.fixed.x[:])
 
 
 @pytest.mark.parametrize(
@@ -152,4 +158,6 @@ def test_other_terms_are_repeated_as_they_were_fitted(frame, read, term):
     roster = read(frame, formula=f"y ~ {term}")
     assert not any("other rows" in note for note in roster.notes)
     for rows in ([0], [frame["age"].argmax()], [9, 2, 30]):
-        np.testing.assert_allclose(new_rows(roster, frame.iloc[rows]).x, roster.x[rows], atol=1e-12)
+        np.testing.assert_allclose(
+            new_rows(roster, frame.iloc[rows]).x, roster.fixed.x[rows], atol=1e-12
+        )

@@ -3,8 +3,8 @@
 import pytest
 
 import jaxvam
+from jaxvam.families.suitability import spacing_warnings
 from jaxvam.options.fitting import ModelOptions
-from jaxvam.results.suitability import spacing_warnings
 
 DECAY = ModelOptions("decay")
 
@@ -50,8 +50,8 @@ def test_toeplitz_minds_only_uneven_codes(frame, read):
 
 def test_spacing_is_set_or_refused(frame, read, refusal):
     data = relabelled(frame, (202130, 202210, 202220))
-    assert read(data, year_spacing="even").times.tolist() == [0, 1, 2]
-    assert read(data, year_spacing="0, 0.5,2").stage_times.tolist() == [0, 0.5, 2]
+    assert read(data, year_spacing="even").tests.times.tolist() == [0, 1, 2]
+    assert read(data, year_spacing="0, 0.5,2").tests.stage_times.tolist() == [0, 0.5, 2]
     assert "2 times, and the data has 3 years" in refusal(data, year_spacing=[0, 1])
     for bad in ("uneven", [0, 2, 1], [0, 1, float("inf")], 1, {0, 1, 2}, []):
         assert "rising numbers" in refusal(data, year_spacing=bad)

@@ -1,20 +1,20 @@
 import dataclasses
 import datetime
 import json
+from operator import attrgetter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from jaxvam.errors import DataError
+from jaxvam.forecast.new_rows import read_new_rows
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.new_rows import read_new_rows
-from jaxvam.storage.rosters import (
-    index_from_json,
-    index_to_json,
-    roster_from_parts,
-    roster_to_parts,
-)
+from jaxvam.storage.container import read_archive, write_archive
+from jaxvam.storage.fits import load_record
+from jaxvam.storage.labels import index_from_json, index_to_json
+from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
 PLAIN = [None, "y ~ C(year) * sex + age:school", "y ~ year + C(year):age", "y ~ 0"]
 CODE = [
@@ -68,18 +68,25 @@ def test_a_roster_survives_storage(frame, read, content):
     roster = read(frame, groups=["sex", "school"], slopes=["born", "age"], year_order=[1, 2, 3])
     restored = reloaded(roster)
     assert content(restored) == content(roster)
-    for name in ("formula", "encoding", "digest", "accounting", "notes", "options"):
-        assert getattr(restored, name) == getattr(roster, name)
-    assert roster.trusted and not restored.trusted
+    kept = attrgetter(
+        "fixed.formula", "fixed.encoding", "origin.digest", "origin.accounting", "notes", "options"
+    )
+    assert kept(restored) == kept(roster)
+    assert roster.fixed.is_trusted and not restored.fixed.is_trusted
     assert np.array_equal(new_rows(restored, frame).teachers.slopes, roster.teachers.slopes)
 
 
-def test_damaged_and_later_parts_are_refused(frame, read):
-    parts, arrays = roster_to_parts(read(frame))
+def test_damaged_and_later_parts_are_refused(tmp_path):
+    saved = Path(__file__).parents[1] / "fixtures" / "fit-v1-paper.jaxvam"
+    header, arrays = read_archive(saved, "fit", 1)
+    without_scores = {name: array for name, array in arrays.items() if name != "roster/y"}
+    write_archive(tmp_path / "damaged", "fit", 1, header, without_scores)
     with pytest.raises(DataError, match="damaged"):
-        roster_from_parts(parts, {})
-    with pytest.raises(DataError, match="later"):
-        roster_from_parts(parts | {"layout": 99}, arrays)
+        load_record(tmp_path / "damaged")
+    header["roster"]["layout"] = 99
+    write_archive(tmp_path / "later", "fit", 1, header, arrays)
+    with pytest.raises(DataError, match="later jaxvam"):
+        load_record(tmp_path / "later")
 
 
 @pytest.mark.parametrize("formula", PLAIN + CODE)
@@ -92,14 +99,17 @@ def test_new_rows_get_the_fit_s_columns(formula, frame, read):
             new_rows(loaded, frame)
     given = formula if formula in CODE else None
     for rows in (new_rows(roster, frame.loc[some]), new_rows(loaded, frame.loc[some], None, given)):
-        assert np.allclose(rows.x, roster.x[some]) and np.allclose(rows.y, roster.y[some])
+        assert np.allclose(rows.x, roster.fixed.x[some]) and np.allclose(
+            rows.y, roster.scores.y[some]
+        )
 
 
 def test_a_stored_formula_is_never_run(frame, read, tmp_path):
     code = f"y ~ I(open({str(tmp_path / 'ran')!r}, 'w'))"
-    tampered = dataclasses.replace(reloaded(read(frame, formula="y ~ age")), formula=code)
+    loaded = reloaded(read(frame, formula="y ~ age"))
+    tampered = dataclasses.replace(loaded, fixed=dataclasses.replace(loaded.fixed, formula=code))
     assert new_rows(tampered, frame).x.shape == (36, 2)
-    tampered.encoding["products"] = None
+    tampered.fixed.encoding["products"] = None
     for formula in (None, "y ~ age"):
         with pytest.raises(DataError, match="formula"):
             new_rows(tampered, frame, formula=formula)
@@ -122,12 +132,12 @@ def test_new_students_and_teachers(frame, read):
     assert (rows.students.tolist(), rows.known.tolist()) == (["S03", "new"], [3, -1])
     assert (rows.student.tolist(), rows.year.tolist()) == ([1, 0, 0], [2, 0, 1])
     assert np.isnan(rows.y).all() and np.isnan(rows.x).any(axis=1).tolist() == [False, False, True]
-    assert roster.teachers.names[rows.teachers.unit].tolist() == ["T10", "T31"]
-    assert rows.groups["school"].unit.tolist() == [1, 1, 1]
+    assert roster.teachers.names[rows.teachers.member].tolist() == ["T10", "T31"]
+    assert rows.groups["school"].member.tolist() == [1, 1, 1]
     assert "'age'" in rows.warnings[0] and "'who'" in rows.warnings[1]
     linked = new_rows(roster, data.drop(columns="teacher"), data.assign(weight=0.5))
-    assert linked.teachers.weight.tolist() == [0.5, 0.5]
-    assert len(new_rows(roster, data.assign(teacher=None)).teachers.unit) == 0
+    assert linked.teachers.share.tolist() == [0.5, 0.5]
+    assert len(new_rows(roster, data.assign(teacher=None)).teachers.member) == 0
 
 
 def test_unknown_years_and_levels_are_refused(frame, links, read):
@@ -144,4 +154,4 @@ def test_a_year_without_scores_gives_history_and_no_prediction(frame, read):
     roster = read(frame.assign(y=frame["y"].where(frame["year"] > 1)))
     rows = new_rows(roster, frame[:3])
     assert np.isnan(rows.x[0]).all() and np.array_equal(rows.x[1:], np.eye(2))
-    assert len(rows.teachers.unit) == 3
+    assert len(rows.teachers.member) == 3

@@ -14,11 +14,12 @@ import jaxvam
 from jaxvam.engine import choose, devices
 from jaxvam.engine import engine as engine_module
 from jaxvam.engine.engine import Engine, survey
+from jaxvam.families.building import build_model
+from jaxvam.families.reading import read_roster
 from jaxvam.model.design import build_design
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.build import read_roster
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.starts import moment_start
@@ -30,7 +31,7 @@ from jaxvam.solvers.csr import to_csr
 
 def design_of(data, **model):
     roster = read_roster(data, None, ReadOptions())
-    return build_design(roster, build_units(roster, ModelOptions(**model)))
+    return build_design(build_units(build_model(roster, ModelOptions(**model))))
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxvam.roster.new_rows import read_new_rows
+from jaxvam.forecast.new_rows import read_new_rows
 from jaxvam.tables.wide import from_wide
 
 DAYS = pd.to_datetime(["2019-05-03", "2021-05-04", "2022-05-03"])
@@ -37,8 +37,8 @@ def test_dates_in_any_spelling(spelling, frame, read, tmp_path):
     data = dated(frame, SPELLINGS[spelling])[::-1]
     data.to_csv(tmp_path / "scores.csv", index=False)
     for roster in (read(data), read(tmp_path / "scores.csv")):
-        assert roster.times.tolist() == [0, 2, 3]
-        assert (roster.y.tolist(), roster.warnings) == (frame["y"].tolist(), [])
+        assert roster.tests.times.tolist() == [0, 2, 3]
+        assert (roster.scores.y.tolist(), roster.warnings) == (frame["y"].tolist(), [])
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -50,34 +50,38 @@ def test_a_date_matches_itself_spelt_otherwise(spelling, other, frame, links, re
         assert content(read(data, dated(links, years))) == content(roster)
         assert content(read(data, year_order=years)) == content(roster)
         chosen = read(data, dated(links, years), where={"year": years[1:]})
-        assert chosen.years.tolist() == roster.years[1:].tolist()
+        assert chosen.years.tolist() == roster.tests.years[1:].tolist()
         new = read_new_rows(roster, dated(frame, years)[1:], None, roster.options)
-        assert new.year.tolist() == roster.year[1:].tolist()
+        assert new.year.tolist() == roster.scores.year[1:].tolist()
 
 
 def test_the_links_may_add_a_date_in_their_own_spelling(frame, links, read):
     data = dated(frame, ["", "13.05.2021", "12.05.2022"])[frame["year"] > 1]
     roster = read(data, dated(links, ["5/14/2020", "5/13/2021", "5/12/2022"]))
-    assert roster.times.tolist() == [0, 1, 2]
+    assert roster.tests.times.tolist() == [0, 1, 2]
     assert np.bincount(roster.teachers.year).tolist() == [12, 12, 12]
 
 
 def test_a_year_may_have_a_thousands_separator(frame, read):
-    assert read(dated(frame, ["1,999", "2,000", "2,002"])).times.tolist() == [1999, 2000, 2002]
-    assert read(dated(frame, ["44,319", "44,683", "45,418"])).times.tolist() == [0, 1, 3]
+    assert read(dated(frame, ["1,999", "2,000", "2,002"])).tests.times.tolist() == [
+        1999,
+        2000,
+        2002,
+    ]
+    assert read(dated(frame, ["44,319", "44,683", "45,418"])).tests.times.tolist() == [0, 1, 3]
 
 
 def test_one_date_spelt_in_two_ways_is_one_year(frame, read):
     years = SPELLINGS["unpadded"] + SPELLINGS["%m/%d/%Y"] + SPELLINGS["dates"]
     data = frame.assign(year=years * 4)
-    assert read(data).year.tolist() == read(frame).year.tolist()
-    assert len(read(data, where={"year": years[:2]}).y) == 24
+    assert read(data).scores.year.tolist() == read(frame).scores.year.tolist()
+    assert len(read(data, where={"year": years[:2]}).scores.y) == 24
 
 
 def test_where_takes_dates_in_any_column(frame, read, refusal):
     data = frame.assign(tested=list(DAYS) * 12, code=SPELLINGS["Excel's numbers"] * 12)
-    assert len(read(data, where={"tested": ["4 May 2021", "May 3, 2022"]}).y) == 24
-    assert len(read(data, where={"tested": "2021-05-04,2022-05-03"}).y) == 24
+    assert len(read(data, where={"tested": ["4 May 2021", "May 3, 2022"]}).scores.y) == 24
+    assert len(read(data, where={"tested": "2021-05-04,2022-05-03"}).scores.y) == 24
     assert "no row has it" in refusal(data, where={"code": "2021-05-04"})
 
 
@@ -123,8 +127,11 @@ def test_other_labels_tell_their_times(labels, times, frame, read, tmp_path):
     data = dated(frame, labels)[::-1]
     data.to_csv(tmp_path / "scores.csv", index=False)
     for roster in (read(data), read(tmp_path / "scores.csv")):
-        assert (roster.times.tolist(), roster.y.tolist()) == (times, frame["y"].tolist())
-        assert list(map(str, roster.years)) == list(map(str, labels))
+        assert (roster.tests.times.tolist(), roster.scores.y.tolist()) == (
+            times,
+            frame["y"].tolist(),
+        )
+        assert list(map(str, roster.tests.years)) == list(map(str, labels))
 
 
 @pytest.mark.parametrize(
@@ -138,10 +145,10 @@ def test_other_labels_tell_their_times(labels, times, frame, read, tmp_path):
 def test_dates_that_could_be_ordered_or_spaced_otherwise(labels, meant, frame, read, refusal):
     message = refusal(dated(frame, labels))
     assert "comes first" in message and "year_order=" in message
-    assert read(dated(frame, labels), year_order=labels).y.tolist() == frame["y"].tolist()
+    assert read(dated(frame, labels), year_order=labels).scores.y.tolist() == frame["y"].tolist()
     if labels[0] != "3/5/2021":
         times = [int(day[:4]) - int(meant[0][:4]) for day in meant]
-        assert read(dated(frame, labels), year_order=meant).times.tolist() == times
+        assert read(dated(frame, labels), year_order=meant).tests.times.tolist() == times
     else:
         assert "Which of the dates" in refusal(dated(frame, labels), year_order=meant)
 
@@ -152,16 +159,16 @@ def test_dates_of_one_order_and_two_spacings(form, frame, read):
     data = dated(frame, mondays.strftime(form))
     roster = read(data)
     (warning,) = roster.warnings
-    assert roster.times.tolist() == [0, 1, 3] and "whole years apart (1, 2)" in warning
+    assert roster.tests.times.tolist() == [0, 1, 3] and "whole years apart (1, 2)" in warning
     assert warning.text == warning
-    assert read(data, year_order=data["year"][:3]).times.tolist() == [0, 1, 3]
+    assert read(data, year_order=data["year"][:3]).tests.times.tolist() == [0, 1, 3]
     assert read(data, year_order=list(mondays)).warnings == []
     terms = dated(frame, pd.to_datetime(["2020-12-01", "2021-05-01", "2021-12-01"]).strftime(form))
     for roster in (read(terms), read(terms, year_order=terms["year"][:3])):
         (warning,) = roster.warnings
-        assert roster.times.tolist() == [0, 1, 2] and "taken to be evenly spaced" in warning
+        assert roster.tests.times.tolist() == [0, 1, 2] and "taken to be evenly spaced" in warning
     spaced = read(terms, year_spacing=[0, 0.5, 1])
-    assert (spaced.y.tolist(), spaced.warnings) == (frame["y"].tolist(), [])
+    assert (spaced.scores.y.tolist(), spaced.warnings) == (frame["y"].tolist(), [])
 
 
 @pytest.mark.parametrize(
@@ -178,11 +185,11 @@ def test_dates_of_one_order_and_two_spacings(form, frame, read):
 )
 def test_what_only_looks_like_dates_needs_an_order(labels, frame, read, refusal):
     assert "is not clear" in refusal(dated(frame, labels))
-    assert read(dated(frame, labels), year_order=labels).times.tolist() == [0, 1, 2]
+    assert read(dated(frame, labels), year_order=labels).tests.times.tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize("origin", ["1960-01-01", "1970-01-01"])
 def test_a_fit_whose_years_are_counts_of_days_predicts_dates(origin, frame, read):
     roster = read(dated(frame, (DAYS - pd.Timestamp(origin)).days))
     new = read_new_rows(roster, dated(frame, DAYS), None, roster.options)
-    assert new.year.tolist() == roster.year.tolist()
+    assert new.year.tolist() == roster.scores.year.tolist()

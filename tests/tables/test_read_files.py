@@ -48,7 +48,7 @@ def test_text_forms_give_the_clean_roster(form, frame, read, content, tmp_path):
     roster = read(path, formula=FORMULA)
     assert content(roster) == content(read(frame, formula=FORMULA))
     assert roster.warnings == []
-    assert roster.digest == hashlib.sha256(path.read_bytes()).hexdigest()
+    assert roster.origin.digest == hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def write_zip(frame, path):
@@ -82,7 +82,7 @@ def test_binary_forms_give_the_clean_roster(suffix, frame, read, refusal, conten
     write(pytest.importorskip(module), frame, path)
     roster = read(path, formula=FORMULA)
     assert content(roster) == content(read(frame, formula=FORMULA))
-    assert roster.years.dtype.kind == "i"
+    assert roster.tests.years.dtype.kind == "i"
     path.write_bytes(path.read_bytes()[:200])
     assert path.name in refusal(path)
 
@@ -107,7 +107,7 @@ def test_sheets(frame, read, refusal, tmp_path):
     with pd.ExcelWriter(path, mode="a") as book:
         frame[:30].to_excel(book, sheet_name="Reading")
     assert "'Math', 'Reading'" in refusal(path)
-    assert len(read(path, sheet="reading").y) == len(read(path, sheet=2).y) == 30
+    assert len(read(path, sheet="reading").scores.y) == len(read(path, sheet=2).scores.y) == 30
     assert "no sheet 'Art'" in refusal(path, sheet="Art")
 
 
@@ -148,7 +148,7 @@ def test_long_ids_far_down_a_file_stay_whole(frame, read, tmp_path):
 
 def test_negative_numbers_as_accounts_write_them(frame, read, refusal):
     roster = read(frame.assign(y=["(1,200.50)", "0.25-", *frame["y"][2:]]))
-    assert roster.y[:2].tolist() == [-1200.5, -0.25]
+    assert roster.scores.y[:2].tolist() == [-1200.5, -0.25]
     assert "'(3)', '3-'" in refusal(frame.assign(y=["(3)", "3-", *frame["y"][2:]]))
 
 
@@ -157,14 +157,14 @@ def test_thousands_or_decimals(frame, read, refusal, tmp_path):
     scores = np.arange(36) * 10 + 900
     path.write_text(csv(frame.assign(y=[f"{score:,}" for score in scores])))
     assert "'1,000' on line 12" in refusal(path)
-    assert read(path, decimal=".").y.tolist() == scores.tolist()
+    assert read(path, decimal=".").scores.y.tolist() == scores.tolist()
     path.write_text(
         csv(frame.assign(y=[f"{score:,}".replace(",", ".") for score in scores]), sep=";")
     )
     assert "decimal=" in refusal(path)
-    assert read(path, decimal=",").y.tolist() == scores.tolist()
+    assert read(path, decimal=",").scores.y.tolist() == scores.tolist()
     path.write_text(csv(frame.assign(y=[f"{score:,}.5" for score in scores])))
-    assert read(path).y.tolist() == (scores + 0.5).tolist()
+    assert read(path).scores.y.tolist() == (scores + 0.5).tolist()
 
 
 @pytest.mark.parametrize(
@@ -200,4 +200,4 @@ def test_whole_ids_match_between_files_with_or_without_a_point(frame, links, rea
     for table, path, kind in zip((frame, links), paths, types, strict=True):
         table.assign(student=number.astype(kind)).to_csv(path, index=False)
     roster = read(*paths)
-    assert len(roster.links["teacher"].unit) == len(frame) and not roster.warnings
+    assert len(roster.links["teacher"].member) == len(frame) and not roster.warnings

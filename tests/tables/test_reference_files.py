@@ -43,8 +43,8 @@ def test_the_spss_file_in_other_forms(writer, files, read, tmp_path):
     with zipfile.ZipFile(tmp_path / "scores.zip", "w") as archive:
         archive.write(tmp_path / "scores")
     roster, expected = read(tmp_path / "scores.zip", encoding="latin-1"), read(data)
-    assert roster.y == pytest.approx(expected.y, rel=1e-12)
-    assert roster.teachers.unit.tolist() == expected.teachers.unit.tolist()
+    assert roster.scores.y == pytest.approx(expected.y, rel=1e-12)
+    assert roster.teachers.member.tolist() == expected.teachers.member.tolist()
 
 
 @pytest.mark.parametrize(

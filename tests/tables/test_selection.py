@@ -37,14 +37,16 @@ def data(frame):
 def test_a_condition_keeps_the_rows_that_meet_it(where, query, as_file, data, read, tmp_path):
     data.to_csv(tmp_path / "scores.csv", index=False)
     roster = read(tmp_path / "scores.csv" if as_file else data, where=where)
-    assert np.flatnonzero(roster.row_score >= 0).tolist() == data.query(query).index.tolist()
-    assert 0 < len(roster.y) < len(data) and len(roster.unused) == len(data) - len(roster.y)
+    assert np.flatnonzero(roster.origin.row_score >= 0).tolist() == data.query(query).index.tolist()
+    assert 0 < len(roster.scores.y) < len(data) and len(roster.origin.unused) == len(data) - len(
+        roster.scores.y
+    )
 
 
 def test_grades_compare_in_their_order_and_a_narrow_float_as_it_was_typed(frame, read):
     data = frame.assign(grade=frame["year"].map({1: "K", 2: "1st", 3: "02"}), share=np.float32(0.9))
     roster = read(data, grade="grade", where=["grade<=1", "share>=0.9"])
-    assert roster.grades.tolist() == ["K", "1st"]
+    assert roster.tests.grades.tolist() == ["K", "1st"]
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,9 @@ def test_the_highest_score_is_kept_with_its_own_row(seed, frame, read, content):
     )
     roster = read(both, formula="y ~ age", duplicates="highest")
     assert content(roster) == content(read(frame, formula="y ~ age"))
-    assert roster.accounting["set aside for the student's highest score of the year"] == len(lower)
+    assert roster.origin.accounting["set aside for the student's highest score of the year"] == len(
+        lower
+    )
 
 
 @pytest.mark.parametrize(
@@ -80,4 +84,4 @@ def test_the_highest_score_is_kept_with_its_own_row(seed, frame, read, content):
 )
 def test_a_comparison_passes_over_rows_that_are_left_out_anyway(where, frame, read):
     data = frame.assign(attendance=np.where(frame["sex"] == "f", "0.95", "exempt"))
-    assert len(read(data, where=where).y) == 18
+    assert len(read(data, where=where).scores.y) == 18

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 from jaxvam.errors import DataError
-from jaxvam.roster.new_rows import read_new_rows
+from jaxvam.forecast.new_rows import read_new_rows
 from jaxvam.tables.wide import from_wide
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "formats"
@@ -42,9 +42,9 @@ def readstat():
 def test_r_dates(column, plain, read):
     links = plain.assign(**{column: list(DAYS) * 4})
     roster = read(COLUMNS, links, year=column)
-    assert (roster.times.tolist(), len(roster.teachers.unit)) == ([0, 2, 3], 12)
+    assert (roster.tests.times.tolist(), len(roster.teachers.member)) == ([0, 2, 3], 12)
     if column != "zoneless":
-        assert [str(year)[:10] for year in roster.years] == list(DAYS.strftime("%Y-%m-%d"))
+        assert [str(year)[:10] for year in roster.tests.years] == list(DAYS.strftime("%Y-%m-%d"))
 
 
 @pytest.mark.parametrize(
@@ -54,28 +54,28 @@ def test_r_dates(column, plain, read):
 )
 def test_na_is_no_teacher(column, plain, read):
     teachers = read(COLUMNS, teacher=column).teachers
-    assert teachers.unit.tolist() == (plain["teacher"].drop(1) - 1).tolist()
+    assert teachers.member.tolist() == (plain["teacher"].drop(1) - 1).tolist()
     first = 2**53 + 1 if column == "int64" else 1
     assert list(map(str, teachers.names)) == [str(first + n) for n in range(6)]
 
 
 @pytest.mark.parametrize("column", ["sorted", "scaled", "matrix.2", "nested.y"])
 def test_r_columns_of_other_shapes(column, plain, read):
-    assert read(COLUMNS, score=column).y.tolist() == plain["y"].tolist()
+    assert read(COLUMNS, score=column).scores.y.tolist() == plain["y"].tolist()
 
 
 def test_other_r_classes(read, refusal):
-    assert read(COLUMNS, year="season").years.tolist() == ["fall", "winter", "spring"]
+    assert read(COLUMNS, year="season").tests.years.tolist() == ["fall", "winter", "spring"]
     assert read(COLUMNS, teacher="latin1").teachers.names[0] == "Muñoz1"
-    assert read(COLUMNS, formula="y ~ 0 + logical").x[:].sum() == 5
-    assert len(read(COLUMNS, formula="y ~ age").y) == 11
+    assert read(COLUMNS, formula="y ~ 0 + logical").fixed.x[:].sum() == 5
+    assert len(read(COLUMNS, formula="y ~ age").scores.y) == 11
     assert "holds lists" in refusal(COLUMNS, teacher="list")
     assert "must hold numbers" in refusal(COLUMNS, score="date")
 
 
 def test_a_date_in_a_formula_is_the_number_that_r_stores(read):
     roster = read(COLUMNS, formula="y ~ 0 + born", where={"student": [2, 3, 4]})
-    assert roster.x[:].ravel().tolist() == [14610 + n**3 for n in range(4, 13)]
+    assert roster.fixed.x[:].ravel().tolist() == [14610 + n**3 for n in range(4, 13)]
     assert read_new_rows(roster, COLUMNS, None, roster.options).x[0].tolist() == [14610 + 4**3]
 
 
@@ -109,8 +109,8 @@ def test_stata_dates(shown, counts, first, frame, read, tmp_path):
     raw = path.read_bytes()
     path.write_bytes(raw.replace(b"%10.0g".ljust(57, b"\0"), shown.encode().ljust(57, b"\0"), 1))
     roster = read(path)
-    assert (roster.times - roster.times[0]).tolist() == [0, 2, 3]
-    assert str(roster.years[0]).startswith(first)
+    assert (roster.tests.times - roster.tests.times[0]).tolist() == [0, 2, 3]
+    assert str(roster.tests.years[0]).startswith(first)
 
 
 def test_declared_missing_values(frame, read, readstat, tmp_path):
@@ -122,7 +122,11 @@ def test_declared_missing_values(frame, read, readstat, tmp_path):
     ranges = {"y": [{"lo": -99, "hi": -1}], "teacher": ["XX"]}
     readstat.write_sav(frame, str(tmp_path / "scores.sav"), missing_ranges=ranges)
     for roster in (read(tmp_path / "scores.dta"), read(tmp_path / "scores.sav")):
-        assert (len(roster.y), len(roster.teachers.unit), len(roster.teachers.names)) == (35, 35, 9)
+        assert (len(roster.scores.y), len(roster.teachers.member), len(roster.teachers.names)) == (
+            35,
+            35,
+            9,
+        )
 
 
 @pytest.mark.parametrize(
@@ -139,7 +143,9 @@ def test_spss_and_sas_dates(writer, shown, origin, unit, frame, read, readstat, 
         data.rename(columns=str.upper), str(path), variable_format={"YEAR": shown}
     )
     roster = read(path)
-    assert roster.times.tolist() == [0, 2, 3] and str(roster.years[0]).startswith("2019-05-01")
+    assert roster.tests.times.tolist() == [0, 2, 3] and str(roster.tests.years[0]).startswith(
+        "2019-05-01"
+    )
 
 
 def test_arrow_and_polars_types(frame, links, read, content, tmp_path):
@@ -156,9 +162,12 @@ def test_arrow_and_polars_types(frame, links, read, content, tmp_path):
     theirs = polars.read_parquet(tmp_path / "scores.parquet")
     for source in (tmp_path / "scores.parquet", arrow, theirs):
         roster = read(source, links)
-        assert str(roster.years[0]).startswith("2019-05-01") and len(roster.teachers.unit) == 36
+        assert (
+            str(roster.tests.years[0]).startswith("2019-05-01")
+            and len(roster.teachers.member) == 36
+        )
         new = read_new_rows(read(expected), source, None, roster.options)
-        assert new.warnings == [] and new.year.tolist() == roster.year.tolist()
+        assert new.warnings == [] and new.year.tolist() == roster.scores.year.tolist()
     wide = theirs.with_columns(teacher=polars.col("teacher").cast(polars.Int128) + 2**62)
     assert len(read(wide).teachers.names) == 9
 
@@ -196,7 +205,7 @@ def test_any_format_may_be_compressed(suffix, plain, read, refusal, tmp_path):
     packed = [module.compress(raw) for module in (gzip, bz2, lzma)]
     for each in [*packed, zipped(raw, f"scores.{suffix}"), tarred(raw, f"scores.{suffix}")]:
         path.write_bytes(each)
-        assert read(path, encoding="latin-1").y.tolist() == plain["y"].tolist()
+        assert read(path, encoding="latin-1").scores.y.tolist() == plain["y"].tolist()
         path.write_bytes(each[: len(each) // 2])
         assert "damaged" in refusal(path)
     if suffix != "csv":
@@ -301,7 +310,7 @@ def test_an_r_time_with_no_zone_keeps_its_date(zone, read, tmp_path, monkeypatch
     seconds = [pd.Timestamp(day, tz=zone).timestamp() for day in days] * 12
     year = r_numbers(seconds, 526) + r_pairs(**{"class": r_texts("POSIXct", "POSIXt")})
     roster = read(r_file(tmp_path / "a.rds", year))
-    assert roster.years.tolist() == list(map(pd.Timestamp, days))
+    assert roster.tests.years.tolist() == list(map(pd.Timestamp, days))
     assert [w.code for w in roster.warnings] == ["ambiguous-dates"] * zone.startswith(("E", "As"))
 
 
@@ -318,17 +327,19 @@ def test_a_time_that_windows_cannot_convert_is_refused_only_if_used(
     times = r_pairs(**{"class": r_texts("POSIXct", "POSIXt")})
     born = r_numbers([-1e8 + 17, 1e8] * 12, 526) + times
     path = r_file(tmp_path / "a.rds", r_numbers([1, 2] * 12), born=born)
-    assert read(path).years.tolist() == [1, 2]
+    assert read(path).tests.years.tolist() == [1, 2]
     assert "before 1970" in refusal(path, year="born")
     midnights = r_numbers([-365 * 86400, 0] * 12, 526) + times
-    assert [day.year for day in read(r_file(path, midnights)).years] == [1969, 1970]
+    assert [day.year for day in read(r_file(path, midnights)).tests.years] == [1969, 1970]
 
 
 def test_r_columns_in_a_packages_own_form(read, refusal, tmp_path):
     def column(name):
         return [238, 2, 1, 262153, len(name), name, 254, *r_numbers([1, 2] * 12), 254]
 
-    assert read(r_file(tmp_path / "a.rds", column("arrow::array_dbl_vector"))).years.tolist() == [
+    assert read(
+        r_file(tmp_path / "a.rds", column("arrow::array_dbl_vector"))
+    ).tests.years.tolist() == [
         1,
         2,
     ]

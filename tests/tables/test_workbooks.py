@@ -117,8 +117,8 @@ def test_a_lost_score_is_refused(write, cell, cause, frame, read, refusal, tmp_p
     assert cause in refusal(path) and ("(D5)" if write is ods else "(D3)") in refusal(path)
     assert cause in refusal(path, teacher="y", score="age")
     assert cause in refusal(path, score="age", where={"y": frame["y"][0]})
-    assert len(read(path, score="age").y) == 36
-    assert len(read(path, where={"year": [1, 3]}).y) == 24
+    assert len(read(path, score="age").scores.y) == 36
+    assert len(read(path, where={"year": [1, 3]}).scores.y) == 24
 
 
 @pytest.mark.parametrize(
@@ -133,12 +133,12 @@ def test_a_lost_score_is_refused(write, cell, cause, frame, read, refusal, tmp_p
     ],
 )
 def test_a_formula_s_stored_value_is_used(write, cell, scores, frame, read, tmp_path):
-    assert len(read(write(frame, tmp_path / "scores.xlsx", *cell)).y) == scores
+    assert len(read(write(frame, tmp_path / "scores.xlsx", *cell)).scores.y) == scores
 
 
 def test_xls(read, refusal, tmp_path):
     assert ERROR in refusal(XLS, sheet="error") and "(D3)" in refusal(XLS, sheet="error")
-    assert [len(read(XLS, sheet=name).y) for name in list(ERRORS_XLS)[1:]] == [11, 11, 12]
+    assert [len(read(XLS, sheet=name).scores.y) for name in list(ERRORS_XLS)[1:]] == [11, 11, 12]
     path, engine = tmp_path / "scores.xls", b"\xc1\x01\x08\x00"
     path.write_bytes(XLS.read_bytes().replace(engine, b"\xff\x01\x08\x00"))
     assert NO_VALUE in refusal(path, sheet="empty") and NO_VALUE in refusal(path, sheet="zero")
@@ -190,7 +190,7 @@ def test_false_is_no_score(frame, read, refusal, tmp_path):
     path = tmp_path / "scores.xlsx"
     frame.assign(y=[0.0, False, *frame["y"][2:]], poor=[True, 0, False, 1] * 9).to_excel(path)
     assert "has False on row 3 " in refusal(path)
-    assert read(path, formula="age ~ 0 + poor").x[:].sum() == 18
+    assert read(path, formula="age ~ 0 + poor").fixed.x[:].sum() == 18
 
 
 def test_an_error_is_no_id_in_any_format(frame, refusal):
@@ -214,4 +214,4 @@ def test_dates_with_and_without_their_format(frame, read, tmp_path):
     days = pd.to_datetime(["2021-05-03", "2022-05-02", "2024-05-06"])
     years = [*days.date, *days, 44319, 44683, 45418, *days.strftime("%d.%m.%Y")]
     frame.assign(year=years * 3).to_excel(tmp_path / "scores.xlsx")
-    assert read(tmp_path / "scores.xlsx").times.tolist() == [0, 1, 3]
+    assert read(tmp_path / "scores.xlsx").tests.times.tolist() == [0, 1, 3]

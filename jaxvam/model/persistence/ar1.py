@@ -15,15 +15,14 @@ from jaxtyping import Float
 
 from jaxvam.annotations import Numbers, Tree
 from jaxvam.model.blocks import Block, Layout, lag_power, new_part
-from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import Labels, Parameter
-from jaxvam.model.persistence.base import ByLag, Lags, Persistence, persistence_parameter
-from jaxvam.model.terms import Reach, Term
+from jaxvam.model.persistence.base import ByLag, Lags, Persistence
+from jaxvam.model.term_layout import Effect, Reach, TermLayout
 
 
 @dataclass(frozen=True)
 class Spreads(Block):
-    """The root of each later σ over the first. Each is reported as its own σ²."""
+    """The square root of each later σ divided by the first σ. Each is reported as its own σ²."""
 
     first: range = range(0)  # the entries of θ that load the first effect
 
@@ -49,9 +48,10 @@ class Correlation(Block):
         return 2 * np.round(self.of(theta)[:, 0] / 2)
 
     def with_complement(self, theta: Float[Numbers, " theta"], xp: ModuleType) -> tuple[Tree, Tree]:
-        """ρ and ±√(1 − ρ²), both smooth."""
+        """Return ρ and ±√(1 − ρ²), both as smooth functions of θ."""
         turns = xp.round(xp.real(theta[self.start]) / 2)
-        sign, gap = 1 - 2 * (turns % 2), theta[self.start] - 2 * turns
+        sign = 1 - 2 * (turns % 2)
+        gap = theta[self.start] - 2 * turns
         return sign * (1 - gap**2), sign * gap * xp.sqrt(2 - gap**2)
 
     def reported(self, theta: Float[Numbers, " theta"], xp: ModuleType) -> Numbers:
@@ -91,12 +91,11 @@ class Autoregressive(Persistence):
     def add_multipliers(
         self, layout: Layout, n_later: int, shared: Block | None, factor: Block, row: int
     ) -> Block | None:
-        first = range(
-            factor.start + row * factor.columns, factor.start + (row + 1) * factor.columns
-        )
-        return (
-            layout.append(Spreads("bounded", layout.size, n_later, 1, first)) if n_later else None
-        )
+        if not n_later:
+            return None
+        start = factor.start + row * factor.columns
+        first = range(start, start + factor.columns)
+        return layout.append(Spreads("bounded", layout.size, n_later, 1, first))
 
     def later(
         self, targets: Sequence[Effect], step: int, rows: Sequence[int], multipliers: Block | None
@@ -104,45 +103,49 @@ class Autoregressive(Persistence):
         assert multipliers is not None
         return Reach(rows[0], multipliers.start + step - 1, 2.0, targets[step])
 
-    def _later_lags(self, term: Term) -> list[float]:
+    def _later_lags(self, term: TermLayout) -> list[float]:
         return sorted({target.lag for target, way in term.reach if way and way.mixture})
 
-    def count_copies(self, term: Term) -> int:
+    def count_copies(self, term: TermLayout) -> int:
         return 1 + len(self._later_lags(term))
 
     def mixtures(
-        self, term: Term, theta: Float[Numbers, " theta"], xp: ModuleType
+        self, term: TermLayout, theta: Float[Numbers, " theta"], xp: ModuleType
     ) -> dict[Effect, Numbers]:
-        found, copies, lags = {}, np.eye(self.count_copies(term)), self._later_lags(term)
+        by_effect = {}
+        copies = np.eye(self.count_copies(term))
+        lags = self._later_lags(term)
         for subject, block in term.mixers:
             assert isinstance(block, Correlation)
-            (rho, complement), weights = block.with_complement(theta, xp), copies[0]
+            rho, complement = block.with_complement(theta, xp)
+            weights = copies[0]
             for earlier, lag in itertools.pairwise(term.lags(subject)):
-                gap, new = round(lag - earlier, 9), copies[1 + lags.index(lag)]
+                gap = round(lag - earlier, 9)
+                new = copies[1 + lags.index(lag)]
                 weights = lag_power(rho, gap) * weights + new_part(rho, complement, gap, xp) * new
-                found[Effect(subject, lag)] = weights
-        return found
+                by_effect[Effect(subject, lag)] = weights
+        return by_effect
 
-    def parameters(self, term: Term, labels: Labels) -> dict[Block, list[Parameter]]:
-        found, stage = super().parameters(term, labels), labels.stage(term.stage)
+    def parameters(self, term: TermLayout, labels: Labels) -> dict[Block, list[Parameter]]:
+        names = super().parameters(term, labels)
+        stage = labels.stage(term.stage)
         for subject, block in term.multipliers:
             later = (labels.effect(term.stage, Effect(subject, t)) for t in term.lags(subject)[1:])
-            found[block] = [Parameter(term.title, stage, side, side) for side in later]
+            names[block] = [Parameter(term.title, stage, side, side) for side in later]
         for subject, block in term.mixers:
             row = (labels.subjects[subject], None)
-            found[block] = [Parameter(persistence_parameter(term), None, row)]
-        return found
+            names[block] = [Parameter(labels.persistence(term), None, row)]
+        return names
 
     def set_persistence(
-        self, theta: Float[np.ndarray, " theta"], term: Term, subject: int, by_lag: ByLag
+        self, theta: Float[np.ndarray, " theta"], term: TermLayout, subject: int, by_lag: ByLag
     ) -> None:
-        variances, (first, second, *_) = np.diag(by_lag), term.lags(subject)
+        variances = np.diag(by_lag)
+        first, second, *_ = term.lags(subject)
         theta[dict(term.multipliers)[subject].index[:, 0]] = (variances[1:] / variances[0]) ** 0.25
         next_to = np.clip(by_lag[1, 0] / np.sqrt(variances[0] * variances[1]), -0.99, 0.99)
-        rho, block = (
-            np.sign(next_to) * abs(next_to) ** (1 / (second - first)),
-            dict(term.mixers)[subject],
-        )
+        rho = np.sign(next_to) * abs(next_to) ** (1 / (second - first))
+        block = dict(term.mixers)[subject]
         theta[block.index[:, 0]] = block.entries(np.array([rho]), theta, np)
 
     def example(self, lags: Lags, gap: float, stage: int) -> ByLag:
@@ -150,13 +153,13 @@ class Autoregressive(Persistence):
         return np.outer(deviation, deviation) * 0.6 ** (abs(lags[:, None] - lags) / gap)
 
     def implied(self, by_lag: ByLag, lags: Lags) -> ByLag:
-        deviation, apart = np.sqrt(np.diag(by_lag).clip(0)), abs(lags[:, None] - lags)
+        deviation = np.sqrt(np.diag(by_lag).clip(0))
+        apart = abs(lags[:, None] - lags)
         sizes = np.outer(deviation, deviation)
         if not (shown := np.argwhere(np.triu(sizes > 0, 1))).size:
             return np.diag(deviation**2)
-        i, j = min(
-            shown, key=lambda pair: (apart[*pair] % 2 != 1, apart[*pair])
-        )  # odd shows the sign
+        # Two effects that are an odd number of years apart show the sign of ρ.
+        i, j = min(shown, key=lambda pair: (apart[*pair] % 2 != 1, apart[*pair]))
         rho = np.sign(by_lag[i, j]) * abs(by_lag[i, j] / sizes[i, j]) ** (1 / apart[i, j])
         return sizes * (rho if (apart % 1 == 0).all() else abs(rho)) ** apart
 

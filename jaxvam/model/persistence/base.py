@@ -13,9 +13,8 @@ from jaxtyping import Float
 
 from jaxvam.annotations import Numbers
 from jaxvam.model.blocks import Block, Layout
-from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import Labels, Parameter, triangle
-from jaxvam.model.terms import Reach, Term
+from jaxvam.model.term_layout import EVENT, Effect, Reach, TermLayout
 
 Lags: TypeAlias = Float[np.ndarray, " lags"]
 ByLag: TypeAlias = Float[np.ndarray, "lags lags"]  # a covariance of one subject's effects
@@ -23,15 +22,17 @@ ByLag: TypeAlias = Float[np.ndarray, "lags lags"]  # a covariance of one subject
 
 @dataclass(frozen=True)
 class Persistence:
+    """How a unit's effect on the current scores goes with its effects on later ones."""
+
     name: ClassVar[str]
     in_words: ClassVar[str]  # for the report's readers
     simpler: ClassVar[tuple[str, ...]] = ()  # to advise where the data does not identify it
-    # The models that it is a special case of, and those that are of it; and whether on a boundary.
+    # The models that it is a special case of, and those that are special cases of it. The value
+    # says whether the smaller one lies on the boundary of the larger.
     within: ClassVar[Mapping[str, bool]] = {}
     holds: ClassVar[Mapping[str, bool]] = {}
 
     persists: ClassVar[bool] = True  # whether later scores receive anything
-    fades: ClassVar[bool] = False  # whether earlier classes enter as in `model.fading`
     has_later_effects: ClassVar[bool] = False  # that are no multiples of the current one
     has_parameters_by_lag: ClassVar[bool] = False  # so that it matters which gaps are equal
     uses_gaps: ClassVar[bool] = False  # whether their lengths matter
@@ -42,58 +43,65 @@ class Persistence:
     # Loadings. `lags` are a subject's, ascending.
 
     def shown_lags(self, lags: list[float]) -> list[float]:
-        """Those at which the data shows an effect, given those with scores."""
+        """Return the lags at which the data shows an effect, given those that have scores."""
         return lags
 
     def own_lags(self, lags: list[float]) -> list[float]:
-        """Those at which a unit has an effect of its own."""
+        """Return the lags at which a unit has an effect of its own, and no multiple of another."""
         return lags[:1]
 
     def factor_lags(self, lags: list[float]) -> list[float]:
-        """Those that have a row of the term's factor."""
+        """Return the lags that have a row in the term's factor."""
         return self.own_lags(lags)
 
     def add_shared(self, layout: Layout) -> Block | None:
-        """Parameters that all of a subject's terms share."""
+        """Add to θ any parameters that all of a subject's terms share, and return their block."""
         return None
 
     def add_multipliers(
         self, layout: Layout, n_later: int, shared: Block | None, factor: Block, row: int
     ) -> Block | None:
-        """Those of one subject in one term, whose first effect is that row of the factor."""
+        """Add to θ what multiplies one subject's first effect at its `n_later` later lags.
+
+        That effect is the given row of the term's factor. The result is the multipliers' block.
+        """
         return None
 
     def later(
         self, targets: Sequence[Effect], step: int, rows: Sequence[int], multipliers: Block | None
     ) -> Reach | None:
-        """The way to `targets[step]`, which is not the first. `rows` are the subject's."""
+        """Return how a later effect, `targets[step]`, follows from the subject's `rows` of Λ."""
         return Reach(rows[min(step, len(rows) - 1)])
 
-    def count_copies(self, term: Term) -> int:
-        """See `Reach`."""
+    def count_copies(self, term: TermLayout) -> int:
+        """Return how many independent copies of the latent vector a unit needs. See `Reach`."""
         return 1
 
     def mixtures(
-        self, term: Term, theta: Float[Numbers, " theta"], xp: ModuleType
+        self, term: TermLayout, theta: Float[Numbers, " theta"], xp: ModuleType
     ) -> dict[Effect, Numbers]:
-        """Weights for the copies, whose squares add up to 1."""
+        """Return each later effect's weights for the copies. Their squares add up to 1."""
         return {}
 
     # Labels and start.
 
-    def parameters(self, term: Term, labels: Labels) -> dict[Block, list[Parameter]]:
-        sides = [labels.effect(term.stage, row) for row in term.rows[: term.factor.columns]]
+    def parameters(self, term: TermLayout, labels: Labels) -> dict[Block, list[Parameter]]:
+        """Return the names of the parameters in each of the term's blocks."""
+        sides = [
+            labels.event_of(term) if row == EVENT else labels.effect(term.stage, row)
+            for row in term.rows[: term.factor.columns]
+        ]
         return {term.factor: triangle(term.title, labels.stage(term.stage), sides)}
 
     def set_persistence(
-        self, theta: Float[np.ndarray, " theta"], term: Term, subject: int, by_lag: ByLag
+        self, theta: Float[np.ndarray, " theta"], term: TermLayout, subject: int, by_lag: ByLag
     ) -> None:
         """Set the subject's multipliers and mixers so as to come near this covariance."""
 
     # Simulation. These share nothing with the loadings, which they help to test.
 
     def example(self, lags: Lags, gap: float, stage: int) -> ByLag:
-        """A typical truth, with a current variance of 1. `gap` is the least time between years."""
+        """Return a typical covariance, with a current variance of 1. `gap` is a year's length."""
         alphas = self.example_alphas(lags, gap, stage)
         return np.outer(alphas, alphas)
 
@@ -101,16 +109,10 @@ class Persistence:
         return self.alphas(np.ones((len(lags),) * 2), lags)
 
     def alphas(self, by_lag: ByLag, lags: Lags) -> Lags:
-        """The multiple of the current effect that each lag receives."""
+        """Return the multiple of the current effect that each lag receives."""
         return by_lag[0] / by_lag[0, 0] if by_lag[0, 0] else np.eye(len(by_lag))[0]
 
     def implied(self, by_lag: ByLag, lags: Lags) -> ByLag:
-        """The same covariance if this model can have it, and else another."""
+        """Return the same covariance if this model can have it, and otherwise a different one."""
         alphas = self.alphas(by_lag, lags)
         return by_lag[0, 0] * np.outer(alphas, alphas)
-
-
-def persistence_parameter(term: Term) -> str:
-    """The component of an α or a ρ."""
-    owner = term.title if term.is_baseline else term.grouping
-    return "persistence" if owner == "teacher" else f"{owner} persistence"

@@ -14,7 +14,7 @@ class Complete(Persistence):
     start_share = 0.5
 
     def shown_lags(self, lags: list[float]) -> list[float]:
-        """Later scores alone show the current effect."""
+        """Add the lag 0, since later scores show the current effect as well as current ones do."""
         return sorted({0.0, *lags})
 
     def alphas(self, by_lag: ByLag, lags: Lags) -> Lags:

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.model.blocks import Block, Layout
-from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import Labels, Parameter
-from jaxvam.model.persistence.base import ByLag, Lags, Persistence, persistence_parameter
-from jaxvam.model.terms import Reach, Term
+from jaxvam.model.persistence.base import ByLag, Lags, Persistence
+from jaxvam.model.term_layout import Effect, Reach, TermLayout
 
 
 class Decay(Persistence):
@@ -33,14 +32,14 @@ class Decay(Persistence):
         assert multipliers is not None
         return Reach(rows[0], multipliers.start, round(targets[step].lag - targets[0].lag, 9))
 
-    def parameters(self, term: Term, labels: Labels) -> dict[Block, list[Parameter]]:
+    def parameters(self, term: TermLayout, labels: Labels) -> dict[Block, list[Parameter]]:
         return super().parameters(term, labels) | {
-            block: [Parameter(persistence_parameter(term), None, (labels.subjects[subject], None))]
+            block: [Parameter(labels.persistence(term), None, (labels.subjects[subject], None))]
             for subject, block in term.multipliers
         }
 
     def set_persistence(
-        self, theta: Float[np.ndarray, " theta"], term: Term, subject: int, by_lag: ByLag
+        self, theta: Float[np.ndarray, " theta"], term: TermLayout, subject: int, by_lag: ByLag
     ) -> None:
         first, second, *_ = term.lags(subject)
         left = np.clip(by_lag[1, 0] / by_lag[0, 0], 0.05, 1.0)
@@ -52,7 +51,8 @@ class Decay(Persistence):
     def alphas(self, by_lag: ByLag, lags: Lags) -> Lags:
         if len(lags) == 1:
             return np.ones(1)
-        rate, steps = super().alphas(by_lag, lags)[1], lags / lags[1]
+        rate = super().alphas(by_lag, lags)[1]
+        steps = lags / lags[1]
         return (rate if (steps % 1 == 0).all() else abs(rate)) ** steps
 
 

@@ -10,7 +10,6 @@ class Faded(Zero):
         "measurement and for the fading of earlier teachers’ effects"
     )
     within = {}
-    fades = True
 
 
 MODEL = Faded()

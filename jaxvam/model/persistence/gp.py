@@ -5,7 +5,8 @@ import numpy as np
 from jaxvam.model.persistence.base import ByLag, Lags, Persistence
 
 
-def fading(step: Lags) -> ByLag:
+def example_covariance(step: Lags) -> ByLag:
+    """Return a typical covariance of the effects that lie so many steps after the class."""
     deviation = np.where(step == 0, 1.0, 0.75)
     return np.outer(deviation, deviation) * (0.3 + 0.7 * 0.25 ** abs(step[:, None] - step))
 
@@ -22,7 +23,7 @@ class Generalized(Persistence):
         return lags
 
     def example(self, lags: Lags, gap: float, stage: int) -> ByLag:
-        return fading(np.arange(len(lags), dtype=float))
+        return example_covariance(np.arange(len(lags), dtype=float))
 
     def implied(self, by_lag: ByLag, lags: Lags) -> ByLag:
         return by_lag

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvam.model.persistence.base import ByLag, Lags, Persistence
-from jaxvam.model.persistence.gp import fading
+from jaxvam.model.persistence.gp import example_covariance
 
 
 class Reduced(Persistence):
@@ -20,7 +20,7 @@ class Reduced(Persistence):
         return lags[: 1 if lags[0] else 2]
 
     def example(self, lags: Lags, gap: float, stage: int) -> ByLag:
-        return fading(np.sign(lags))
+        return example_covariance(np.sign(lags))
 
     def implied(self, by_lag: ByLag, lags: Lags) -> ByLag:
         step = np.arange(len(lags)).clip(max=1)

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.model.blocks import Block, Layout
-from jaxvam.model.exposure import Effect
 from jaxvam.model.labels import Labels, Parameter
-from jaxvam.model.persistence.base import ByLag, Lags, Persistence, persistence_parameter
-from jaxvam.model.terms import Reach, Term
+from jaxvam.model.persistence.base import ByLag, Lags, Persistence
+from jaxvam.model.term_layout import Effect, Reach, TermLayout
 
 
 class Variable(Persistence):
@@ -34,19 +33,20 @@ class Variable(Persistence):
             return Reach(rows[step])
         return Reach(rows[0], multipliers.start + step - 1)
 
-    def parameters(self, term: Term, labels: Labels) -> dict[Block, list[Parameter]]:
-        found, stage = super().parameters(term, labels), labels.stage(term.stage)
+    def parameters(self, term: TermLayout, labels: Labels) -> dict[Block, list[Parameter]]:
+        names = super().parameters(term, labels)
+        stage = labels.stage(term.stage)
         holders = [(term.subjects[0], term.factor)] if term.is_column else term.multipliers
         for subject, block in holders:
             first, *later = (
                 labels.effect(term.stage, Effect(subject, lag)) for lag in term.lags(subject)
             )
-            alphas = [Parameter(persistence_parameter(term), stage, t, first) for t in later]
-            found[block] = found.get(block, []) + alphas
-        return found
+            alphas = [Parameter(labels.persistence(term), stage, t, first) for t in later]
+            names[block] = names.get(block, []) + alphas
+        return names
 
     def set_persistence(
-        self, theta: Float[np.ndarray, " theta"], term: Term, subject: int, by_lag: ByLag
+        self, theta: Float[np.ndarray, " theta"], term: TermLayout, subject: int, by_lag: ByLag
     ) -> None:
         theta[dict(term.multipliers)[subject].index[:, 0]] = by_lag[1:, 0] / by_lag[0, 0]
 

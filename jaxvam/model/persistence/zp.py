@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxvam.model.blocks import Block
-from jaxvam.model.exposure import Effect
 from jaxvam.model.persistence.base import ByLag, Lags, Persistence
+from jaxvam.model.term_layout import Effect
 
 
 class Zero(Persistence):

@@ -25,9 +25,11 @@ EXAMPLE_ACROSS_SUBJECTS = 0.7  # a correlation
 
 @dataclass(frozen=True)
 class Residual:
+    """A model of R, with the blocks of θ that hold its parameters."""
+
     name: ClassVar[str]
     simpler: ClassVar[tuple[str, ...]] = ("ar1", "intercept")  # to advise in its place
-    # The models that it is a special case of, and those that are of it; and whether on a boundary.
+    # These two are as in `Persistence`.
     within: ClassVar[Mapping[str, bool]] = {}
     holds: ClassVar[Mapping[str, bool]] = {}
 
@@ -44,6 +46,7 @@ class Residual:
 
     @classmethod
     def build(cls, layout: Layout, timetable: Timetable) -> Self:
+        """Add the model's parameters to θ, and return it."""
         return cls(timetable, tuple(layout.add("factor", 1) for _ in timetable.measures))
 
     @property
@@ -75,29 +78,33 @@ class Residual:
         return np.ones_like(self.timetable.together)
 
     def covariance(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
-        """R, measures by measures. `xp` is numpy or jax.numpy."""
+        """Return R, measures by measures. `xp` is numpy or jax.numpy."""
         return xp.diag(theta[self.own_entries] ** 2)
 
     def completed(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
-        """R, with two measures that no record has taken as independent given those between."""
-        matrix, order = self.covariance(theta, xp), np.argsort(self.timetable.stages, kind="stable")
-        for n, own in enumerate(order):
-            before = np.isin(np.arange(len(order)), order[:n])
-            known, unknown = np.flatnonzero(before & self.defined[own]), before & ~self.defined[own]
-            if unknown.any():
-                row = (
-                    xp.linalg.solve(matrix[np.ix_(known, known)], matrix[own, known])
-                    @ matrix[known]
-                )
-                is_filled = np.outer(np.arange(len(order)) == own, unknown)
+        """Return R with its entries that are not `defined` filled in.
+
+        Two measures that no record has are taken to be independent, given the measures between.
+        """
+        matrix = self.covariance(theta, xp)
+        order = np.argsort(self.timetable.stages, kind="stable")
+        for n, measure in enumerate(order):
+            is_before = np.isin(np.arange(len(order)), order[:n])
+            known = np.flatnonzero(is_before & self.defined[measure])
+            is_unknown = is_before & ~self.defined[measure]
+            if is_unknown.any():
+                slopes = xp.linalg.solve(matrix[np.ix_(known, known)], matrix[measure, known])
+                row = slopes @ matrix[known]
+                is_filled = np.outer(np.arange(len(order)) == measure, is_unknown)
                 matrix = xp.where(is_filled, row, xp.where(is_filled.T, row[:, None], matrix))
         return matrix
 
     def own_sizes(self, deviation: Float[np.ndarray, " measures"]) -> Float[np.ndarray, " rows"]:
-        """Of the rows of `own`, for scores with these deviations."""
+        """Return the typical size of each row of `own`, for scores with these deviations."""
         return deviation
 
     def parameters(self, labels: Labels) -> dict[Block, list[Parameter]]:
+        """Return the names of the parameters in each of its blocks."""
         variances = (Parameter("residual", None, side, side) for side in labels.measures)
         return {block: [next(variances) for _ in range(block.rows)] for block in self.own}
 
@@ -106,8 +113,12 @@ class Residual:
         theta[self.own_entries] = np.sqrt(np.diag(covariance))
 
     def rough_correlations(self, covariance: Covariance) -> tuple[float, float]:
-        """One in time and one among subjects. Their products make a valid matrix."""
-        subjects, deviation = self.timetable.subjects, np.sqrt(np.diag(covariance))
+        """Return a typical correlation over time and one across subjects, to start a search from.
+
+        They are kept within limits at which their products make a valid matrix.
+        """
+        subjects = self.timetable.subjects
+        deviation = np.sqrt(np.diag(covariance))
         correlations = covariance / np.outer(deviation, deviation)
 
         def mean(pairs: np.ndarray) -> float:
@@ -121,7 +132,7 @@ class Residual:
 
     @classmethod
     def example(cls, times: Times, gap: float, n_subjects: int) -> Covariance:
-        """A typical true R. `gap` is the least time between stages."""
+        """Return a typical true R. `gap` is the least time between stages."""
         variance = example_variances(len(times))
         between = cls.example_correlations(abs(times[:, None] - times) / gap)
         within = np.sqrt(np.outer(variance, variance)) * np.where(np.eye(len(times)), 1.0, between)
@@ -137,5 +148,5 @@ def example_variances(n_stages: int) -> Times:
 
 
 def across_subjects(covariance: np.ndarray, n_subjects: int, correlation: float) -> np.ndarray:
-    """The same covariance in each subject, the subject varying slowest."""
+    """Return the matrix that has this covariance in each subject, the subject varying slowest."""
     return np.kron(np.where(np.eye(n_subjects), 1.0, correlation), covariance)

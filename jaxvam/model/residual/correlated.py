@@ -31,7 +31,7 @@ class Correlated(Residual):
 
     @classmethod
     def keys(cls, subjects: tuple[int, int], lag: float) -> tuple[Correlation | None, ...]:
-        """The parameters behind the correlation of two measures; None stands for a 1."""
+        """Return the parameters behind the correlation of two measures; None stands for a 1."""
         raise NotImplementedError
 
     @classmethod
@@ -57,10 +57,13 @@ class Correlated(Residual):
 
     @cached_property
     def index(self) -> Int[np.ndarray, "keys measures measures"]:
-        """Of each of an entry's `keys`: 0 for none, else its parameter from 1, or past them."""
+        """The parameter of each of an entry's `keys`, counted from 1.
+
+        It is 0 where the key is None, and one past the parameters where no record shows the key.
+        """
         place = {None: 0} | {key: n for n, key in enumerate(self.correlations, 1)}
         keys = self._all_keys(self.timetable)
-        index = [[[place.get(key, len(place)) for key in each] for each in row] for row in keys]
+        index = [[[place.get(key, len(place)) for key in entry] for entry in row] for row in keys]
         return np.moveaxis(np.array(index), -1, 0)
 
     @cached_property
@@ -75,7 +78,7 @@ class Correlated(Residual):
         return xp.outer(deviation, deviation) * self.correlation_matrix(values, xp)
 
     def correlation_matrix(self, values: Float[Numbers, " values"], xp: ModuleType) -> Numbers:
-        """`values` are what `index` points at."""
+        """Return the correlations of all measures, given the `values` that `index` points at."""
         return values[self.index[0]]
 
     def parameters(self, labels: Labels) -> dict[Block, list[Parameter]]:
@@ -84,10 +87,10 @@ class Correlated(Residual):
             row = (first, None if lag is None else plain_number(lag))
             return Parameter("correlation", None, row, (second, None))
 
-        found = super().parameters(labels)
+        names = super().parameters(labels)
         if self.correlation:
-            found[self.correlation] = [named(*key) for key in self.correlations]
-        return found
+            names[self.correlation] = [named(*key) for key in self.correlations]
+        return names
 
     def set_near(self, theta: Float[np.ndarray, " theta"], covariance: Covariance) -> None:
         super().set_near(theta, covariance)

@@ -56,10 +56,11 @@ class Intercept(Residual):
         return super().parameters(labels) | {self.student: triangle("student", None, sides)}
 
     def set_near(self, theta: Float[np.ndarray, " theta"], covariance: Covariance) -> None:
-        variances, subjects = np.diag(covariance), self.timetable.subjects
+        variances = np.diag(covariance)
+        subjects = self.timetable.subjects
         in_time, across = self.rough_correlations(covariance)
         by_subject = [variances[subjects == s] for s in range(self.timetable.n_subjects)]
-        shared = np.array([min(in_time * each.mean(), 0.9 * each.min()) for each in by_subject])
+        shared = np.array([min(in_time * part.mean(), 0.9 * part.min()) for part in by_subject])
         root = np.linalg.cholesky(across + (1 - across) * np.eye(len(shared)))
         sizes = np.diag([1.0, 0.3][: len(self.student_effects)])
         factor = np.kron(np.sqrt(shared)[:, None] * root, sizes)

@@ -13,7 +13,8 @@ from jaxvam.model.timetable import Timetable
 
 
 class Unscored(Residual):
-    name, fewest_years = "none", 0
+    name = "none"
+    fewest_years = 0
 
     @classmethod
     def build(cls, layout: Layout, timetable: Timetable) -> Self:

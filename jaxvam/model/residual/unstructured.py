@@ -1,4 +1,4 @@
-"""A free R."""
+"""An R whose every entry is a parameter of its own."""
 
 from functools import cached_property
 from types import ModuleType
@@ -23,7 +23,7 @@ class Unstructured(Residual):
         n = len(timetable.measures)
         if timetable.is_whole:
             return cls(timetable, (layout.add("factor", n, n),))
-        # A factor would ask for more than the patterns do.
+        # A factor would make all of R positive definite, where only the patterns' blocks must be.
         return cls(timetable, (layout.add("covariance", n * (n + 1) // 2 - len(timetable.apart)),))
 
     @cached_property
@@ -51,7 +51,8 @@ class Unstructured(Residual):
         return deviation if self._is_factor else np.outer(deviation, deviation)[self._entries]
 
     def parameters(self, labels: Labels) -> dict[Block, list[Parameter]]:
-        sides, pairs = labels.measures, zip(*self._entries, strict=True)
+        sides = labels.measures
+        pairs = zip(*self._entries, strict=True)
         return {self.own[0]: [Parameter("residual", None, sides[i], sides[j]) for i, j in pairs]}
 
     def set_near(self, theta: Float[np.ndarray, " theta"], covariance: Covariance) -> None:

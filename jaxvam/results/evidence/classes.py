@@ -5,15 +5,15 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxvam.data.keys import numbered
+from jaxvam.families.school_part import SCHOOL_PART
 from jaxvam.model.fading import LAST_TESTED
-from jaxvam.model.records import numbered
-from jaxvam.model.school_part import SCHOOL_PART
 from jaxvam.results.effects import current_numbers
 from jaxvam.results.ratings.keys import groupings
 from jaxvam.results.ratings.weights import scored_links
 from jaxvam.results.record import Record
 from jaxvam.results.scores import surprises
-from jaxvam.roster.priors import latest_scores
+from jaxvam.roster.history import latest_scores
 
 ENOUGH_SCHOOLS = 20  # to cluster errors by
 
@@ -33,7 +33,7 @@ class Classes:
     def __init__(self, record: Record) -> None:
         self.record, roster, scored = record, record.roster, scored_links(record)
         links = scored.take(scored.effect >= 0)
-        test = roster.tests(links).astype(np.int64)
+        test = roster.tests.number(links).astype(np.int64)
         keys, self._own = numbered(test * len(roster.teachers.names) + links.teacher)
         self._score = roster.scores_of(links)
         self._weight, example = links.weight, np.empty(len(keys), int)
@@ -74,18 +74,18 @@ class Classes:
         A good school's students begin a grade ahead because of that school, and that is no tilt.
         """
         record = self.record
-        if SCHOOL_PART not in record.units.earlier:
+        if SCHOOL_PART not in record.units.model.earlier:
             return self.earlier
-        links, score, _, when = record.units.earlier[SCHOOL_PART]
+        links, score, _, when = record.units.model.earlier[SCHOOL_PART]
         number = current_numbers(record, SCHOOL_PART, links)[:, 0]
-        added = links.weight * np.append(record.posterior.means, 0.0)[number]
+        added = links.share * np.append(record.posterior.means, 0.0)[number]
         return self.earlier - np.bincount(score, added * (when == LAST_TESTED), len(self.earlier))
 
     @cached_property
     def school_part(self) -> tuple[ByClass, ByClass]:
         """The part of each class's effect that is its school's, and that part's prior variance."""
         record, units = self.record, self.record.units
-        if units.class_school is None:
+        if record.class_school is None:
             return np.zeros(len(self)), np.zeros(len(self))
         unit = units.parts[record.effects.unit[self.number], -1]
         rows = record.effects.parent_rows(record.estimates.theta)[self.number, -1]
@@ -98,9 +98,9 @@ class Classes:
             return None
         roster = self.record.roster
         links = groupings(roster)[key]
-        theirs, ours = roster.cells(links), roster.cells(roster)
+        theirs, ours = roster.tests.cells(links), roster.tests.cells(roster.scores)
         place = np.searchsorted(theirs, ours).clip(max=len(theirs) - 1)
-        of_links = np.where(theirs[place] == ours, links.unit[place], -1)
+        of_links = np.where(theirs[place] == ours, links.member[place], -1)
         span = len(links.names) + 1
         keys, part = numbered(self._own.astype(np.int64) * span + of_links[self._score] + 1)
         order, found = np.argsort(np.bincount(part, self._weight)), np.empty(len(self), int)
@@ -135,7 +135,10 @@ class Classes:
     @cached_property
     def alone(self) -> tuple[ByClass, ByClass]:
         """The mean of score less expected, which is its effect by its own scores; and its noise."""
-        left, test = surprises(self.record), self.record.roster.tests(self.record.roster)
+        left, test = (
+            surprises(self.record),
+            self.record.roster.tests.number(self.record.roster.scores),
+        )
         noise = np.bincount(test, left**2) / np.bincount(test).clip(1)
         squares = self._sums(self._weight)
         mean = self.effect + self._sums(left[self._score]) / squares

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool
 
+from jaxvam.data.keys import numbered
 from jaxvam.errors import Message
-from jaxvam.model.records import numbered
 from jaxvam.results.evidence.classes import ByClass, Classes, centred
 from jaxvam.results.evidence.findings import FEWEST_TO_PASS, Finding, Points, from_influence, slope
 from jaxvam.results.record import Record
@@ -84,7 +84,7 @@ def tilt_of_worst_test(classes: Classes, brought: ByClass) -> Finding:
         return Finding("test_tilt", lack=lack)
     by_test = {test: replace(found, n_tried=len(by_test)) for test, found in by_test.items()}
     worst = max(by_test, key=lambda test: abs(by_test[test].estimate) - by_test[test].margin)
-    return replace(by_test[worst], test=classes.record.roster.name_of_test(worst))
+    return replace(by_test[worst], test=classes.record.roster.tests.name(worst))
 
 
 def tilt_of_schools(classes: Classes, brought: ByClass) -> Finding:
@@ -92,7 +92,7 @@ def tilt_of_schools(classes: Classes, brought: ByClass) -> Finding:
     if classes.school is None:
         return Finding("school_tilt", lack=NO_SCHOOLS)
     is_used = np.isfinite(brought) & (classes.school >= 0)
-    n_subjects, test, size = classes.record.roster.n_subjects, classes.test, classes.size
+    n_subjects, test, size = classes.record.roster.tests.n_subjects, classes.test, classes.size
     keys, place = numbered((classes.school * n_subjects + classes.subject)[is_used])
     weight = np.bincount(place, size[is_used])
     means = [
@@ -144,7 +144,7 @@ def tilt_warnings(record: Record, findings: list[Finding]) -> list[Message]:
 def _remedy(record: Record, found: Finding) -> str:
     if found.trait:
         return "To rate like with like, put it in the formula as numbers, with its class_mean()"
-    if record.roster.lagged is None:
+    if not record.roster.is_lagged:
         return "Use the ratings model: leave out persistence=, and give prior=2"
     if not record.roster.is_for_ratings:
         return "Use the ratings model: leave out persistence="

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvam.model.records import numbered
+from jaxvam.data.keys import numbered
 from jaxvam.results.evidence.classes import ByClass, Classes, centred
 from jaxvam.results.evidence.findings import Finding, Points, from_influence, slope
 from jaxvam.results.evidence.intake import NO_SCHOOLS
@@ -25,7 +25,7 @@ class Panel(NamedTuple):
     @classmethod
     def of(cls, classes: Classes, key: Int[np.ndarray, " classes"]) -> "Panel":
         years, year = numbered(classes.year)
-        by_subject = key.astype(np.int64) * classes.record.roster.n_subjects + classes.subject
+        by_subject = key.astype(np.int64) * classes.record.roster.tests.n_subjects + classes.subject
         return cls(numbered(by_subject)[1], year, years)
 
     def sums(self, values: ByClass) -> Float[np.ndarray, "owners years"]:
@@ -93,7 +93,7 @@ def _without_two_years(classes: Classes) -> Float[np.ndarray, "2 classes"]:
     precision = (classes.variance - own - school_variance) / (own + noise)  # in the lasting part's
     precisions, weighed = panel.sums(precision), panel.sums(precision * (mean - school_part))
     is_taught = panel.sums(classes.size) > 0
-    times = record.roster.times[panel.years]
+    times = record.roster.tests.times[panel.years]
     correlation = lasting.kept_each_year(record) ** abs(times[:, None] - times)
     found = np.full((2, *weighed.shape), np.nan)
     for first, second in itertools.pairwise(range(len(times))):
@@ -116,13 +116,13 @@ def switchers(classes: Classes) -> list[Finding]:
         NO_SCHOOLS: classes.school is None,
         "it needs several schools": classes.school is not None
         and len(np.unique(classes.school)) < 3,
-        "it needs several cohorts in a grade; fit with grade=": roster.grades is None,
+        "it needs several cohorts in a grade; fit with grade=": roster.tests.grades is None,
         "it needs three years of rated classes": len(np.unique(classes.year)) < 3,
     }
     if lack := next((text for text, applies in lacks.items() if applies), ""):
         return [Finding(name, lack=lack) for name in names]
     assert classes.school is not None
-    panel = Panel.of(classes, (classes.school + 1) * len(roster.stages) + classes.stage)
+    panel = Panel.of(classes, (classes.school + 1) * len(roster.tests.stages) + classes.stage)
     weight = classes.size * (classes.school >= 0)
 
     foretold = _without_two_years(classes)
@@ -133,17 +133,21 @@ def switchers(classes: Classes) -> list[Finding]:
         second = panel.means(after / classes.deviation, weights[1])
         return (second[:, 1:] - first[:, :-1]).ravel()
 
-    scores = classes.mean(roster.y)
-    within = centred(roster.y, roster.tests(roster), np.ones(len(roster.y)))
-    spread = np.bincount(roster.subject, within**2) / np.bincount(roster.subject)
+    scores = classes.mean(roster.scores.y)
+    within = centred(
+        roster.scores.y, roster.tests.number(roster.scores), np.ones(len(roster.scores.y))
+    )
+    spread = np.bincount(roster.scores.subject, within**2) / np.bincount(roster.scores.subject)
     earlier = classes.mean(classes.earlier) * np.sqrt(spread)[classes.subject]
     staff = change(*foretold)
     n_before, n_after = panel.sums(weights[0])[:, :-1], panel.sums(weights[1])[:, 1:]
     size = (2 * n_before * n_after / (n_before + n_after).clip(1e-300)).ravel()
-    measure = panel.one_of(classes.subject.astype(int) * len(roster.stages) + classes.stage)
+    measure = panel.one_of(classes.subject.astype(int) * len(roster.tests.stages) + classes.stage)
     test = (measure * len(panel.years) + np.arange(measure.shape[1])).ravel()
     cluster = (
-        classes.school if classes.by_school else classes.school * len(roster.stages) + classes.stage
+        classes.school
+        if classes.by_school
+        else classes.school * len(roster.tests.stages) + classes.stage
     )
     cluster = panel.one_of(cluster).ravel()
     return [

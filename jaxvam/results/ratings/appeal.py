@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Summed, Sums
+from jaxvam.model.draws import residual_blocks
 from jaxvam.options.rating import Labels, RatingOptions, listed
 from jaxvam.results.ratings.scales import pooling_warnings
 from jaxvam.results.ratings.tables import NO_PAST, Rated, figures, stored_name, withheld_levels
@@ -93,7 +94,7 @@ def _without(
     roster, estimates, units = record.roster, record.estimates, record.units
     chosen = np.flatnonzero(np.isin(units.records.student, students))
     records, scores, blocks = [], [], []
-    for rows, own, _, block in units.residual_blocks(record.residual_cov, estimates.beta, chosen):
+    for rows, own, _, block in residual_blocks(units, record.residual_cov, estimates.beta, chosen):
         records += [np.repeat(chosen[rows], own.shape[1])]
         scores += [own.ravel()]
         blocks += list(np.broadcast_to(block, (len(rows), *block.shape[-2:])))
@@ -104,13 +105,13 @@ def _without(
             "at most. Fit again without them.",
             code="too-large",
         )
-    target = np.zeros((len(score), roster.n_subjects, len(roster.stages)))
-    target[np.arange(len(score)), roster.subject[score], roster.stage[score]] = 1
+    target = np.zeros((len(score), roster.tests.n_subjects, len(roster.tests.stages)))
+    target[np.arange(len(score)), roster.scores.subject[score], roster.scores.stage[score]] = 1
     latent, fixed = (
         latent_rows(record, record.link_matrix[np.concatenate(records)], target),
-        roster.x[score],
+        roster.fixed.x[score],
     )
-    left = roster.y[score] - fixed @ estimates.beta - latent @ estimates.mean.ravel()
+    left = roster.scores.y[score] - fixed @ estimates.beta - latent @ estimates.mean.ravel()
     covariance = record.posterior.covariance(
         Sums(
             sparse.vstack([weights, record.posterior.no_effects(len(score))], "csr"),

@@ -4,16 +4,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import PRIOR_SLOPE
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.roster import Roster
 from jaxvam.roster.traits import MOST_LEVELS
 from jaxvam.tables.ids import Coded
 
 THIRDS = pd.Index(["low", "middle", "high"])
 
 
-def groupings(roster: Roster) -> dict[str, Links]:
+def groupings(roster: Roster) -> dict[str, Memberships]:
     if roster.schools is None:
         return roster.groups
     return {"school": roster.schools, str(roster.options.school): roster.schools} | roster.groups
@@ -39,7 +40,7 @@ def subgroups(roster: Roster, key: str) -> Coded:
     links = roster.teachers
     values, mean = (
         links.slopes[:, roster.options.slopes.index(key)],
-        roster.encoding["slope_means"][key],
+        roster.fixed.encoding["slope_means"][key],
     )
     # The mean stands in for a missing value. A whole one may be a real value too.
     is_known = (values != mean) | (mean == round(mean) and key != PRIOR_SLOPE)
@@ -48,7 +49,7 @@ def subgroups(roster: Roster, key: str) -> Coded:
         tests = pd.Series(values).where(is_known).groupby([links.subject, links.stage, links.year])
         place = (tests.rank() - 0.5) / tests.transform("count")
         return Coded((3 * place).fillna(-1).to_numpy(int), THIRDS)
-    if levels := roster.encoding.get("slope_levels", {}).get(key):
+    if levels := roster.fixed.encoding.get("slope_levels", {}).get(key):
         return Coded(np.where(np.isin(values, (0, 1)), values, -1).astype(int), pd.Index(levels))
     return Coded(codes, pd.Index(labels if np.any(labels % 1) else labels.astype(int)))
 
@@ -62,15 +63,20 @@ def subgroup_warnings(roster: Roster, keys: list[str]) -> list[Message]:
             f"lose with every teacher. Fit again with + {key} in the formula.",
         )
         for key in keys
-        if is_subgroup(roster, key) and key not in (PRIOR_SLOPE, *roster.encoding["covariates"])
+        if is_subgroup(roster, key)
+        and key not in (PRIOR_SLOPE, *roster.fixed.encoding["covariates"])
     ]
 
 
 def labels_of(roster: Roster, key: str) -> pd.Index:
-    own = {"teacher": roster.teachers.names, "subject": roster.subjects, "grade": roster.grades}
+    own = {
+        "teacher": roster.teachers.names,
+        "subject": roster.tests.subjects,
+        "grade": roster.tests.grades,
+    }
     known = {
         name: labels
-        for name, labels in (own | {"year": roster.years}).items()
+        for name, labels in (own | {"year": roster.tests.years}).items()
         if labels is not None
     }
     known |= {name: links.names for name, links in groupings(roster).items()}

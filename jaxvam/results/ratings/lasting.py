@@ -5,9 +5,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.families.school_part import SCHOOL_PART, commonest
 from jaxvam.inference.findings import Summed, Sums, Uncertainty
 from jaxvam.model.parameters import free_spans
-from jaxvam.model.school_part import SCHOOL_PART, commonest
 from jaxvam.results.effects import current_effects_of
 from jaxvam.results.record import Record
 
@@ -20,14 +20,14 @@ def _own_variances(record: Record) -> Float[np.ndarray, "subjects stages_and_mea
     The mean stands in for a stage that has no current effect, or is a year, which will not recur.
     """
     roster = record.roster
-    own = np.zeros((roster.n_subjects, len(roster.stages), len(record.effects.kinds)))
+    own = np.zeros((roster.tests.n_subjects, len(roster.tests.stages), len(record.effects.kinds)))
     counts = np.zeros(own.shape[:2])
     every = current_effects_of(record, "teacher")
     for taught in (each for each in every if not each.members.term.is_baseline):
         place = (taught.effect.subject, taught.members.term.stage)
         own[*place, taught.kind], counts[place] = 1, np.count_nonzero(np.bincount(taught.unit))
     mean = (counts / counts.sum(1, keepdims=True).clip(1))[:, None, :] @ own
-    is_known = (counts > 0) & (roster.grades is not None)
+    is_known = (counts > 0) & (roster.tests.grades is not None)
     return np.concatenate([np.where(is_known[:, :, None], own, mean), mean], axis=1)
 
 
@@ -44,7 +44,7 @@ def _parts(record: Record, part: str) -> Float[np.ndarray, "2 subjects kinds"]:
 def _by_subject(
     record: Record, values: Float[np.ndarray, " subjects"], name: str
 ) -> pd.Series | float:
-    subjects = record.roster.subjects
+    subjects = record.roster.tests.subjects
     return (
         float(values[0])
         if subjects is None
@@ -112,9 +112,9 @@ def forecasts(
     """
     variances, parts = _own_variances(record), [np.zeros((4, 0), int)]
     for members, effect, kind, links, unit in current_effects_of(record, "lasting"):
-        is_rated = record.rates_baseline | ~record.baseline.of(links)
+        is_rated = record.rates_baseline | ~record.baseline.contains(links)
         units = np.flatnonzero(np.bincount(unit, is_rated))
-        stage = _latest_choice(unit, links.year, links.stage, links.weight)[units]
+        stage = _latest_choice(unit, links.year, links.stage, links.share)[units]
         numbers = record.effects.number(members.span.start + units, kind)
         parts.append(
             np.stack([members.keys[units], np.full(len(units), effect.subject), stage, numbers])
@@ -122,12 +122,14 @@ def forecasts(
     rows = np.hstack(parts)
     teacher, subject, stage, numbers = rows[:, np.lexsort(rows[1::-1])]
     chosen = record.posterior.chosen(numbers)
-    if (class_school := record.units.class_school) is not None:
+    if (class_school := record.class_school) is not None:
         links = record.roster.teachers
-        school = _latest_choice(links.unit, links.year, class_school, links.weight)[teacher]
+        school = _latest_choice(links.member, links.year, class_school, links.share)[teacher]
         chosen = chosen + _school_parts(record, school, subject)
     unseen = sparse.csr_array(variances.reshape(-1, variances.shape[-1]))
-    codes = {"teacher": teacher} | ({} if record.roster.subjects is None else {"subject": subject})
+    codes = {"teacher": teacher} | (
+        {} if record.roster.tests.subjects is None else {"subject": subject}
+    )
     entries = (np.ones(len(numbers)), (np.arange(len(numbers)), record.effects.kind[numbers]))
     drifted = sparse.csr_array(entries, (len(numbers), unseen.shape[1]))
     sums = Sums(chosen, None, unseen[subject * variances.shape[1] + stage] + drifted)
@@ -139,7 +141,7 @@ def _school_parts(
 ) -> sparse.csr_array:
     """Return weights, rows by `Effects`, that pick each row's school part if it has one."""
     numbers = np.full(
-        (record.roster.n_subjects, len(record.units.links[SCHOOL_PART].names) + 1), -1
+        (record.roster.tests.n_subjects, len(record.units.model.links[SCHOOL_PART].names) + 1), -1
     )
     for members, effect, kind, *_ in current_effects_of(record, SCHOOL_PART):
         units = np.arange(members.span.start, members.span.stop)

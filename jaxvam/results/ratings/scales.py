@@ -15,10 +15,12 @@ def _contrast(roster: Roster, pooled: sparse.csr_array) -> str | None:
     """Two tests on different scales that one row has both of, in words."""
     if roster.is_for_ratings or np.diff(pooled.indptr).max(initial=0) < 2:
         return None
-    test, n_tests = roster.tests(roster), pooled.shape[1]
+    test, n_tests = roster.tests.number(roster.scores), pooled.shape[1]
     counts = np.bincount(test, minlength=n_tests)
-    means = np.bincount(test, roster.y, n_tests) / counts.clip(1)
-    deviation = np.sqrt(np.bincount(test, (roster.y - means[test]) ** 2, n_tests) / counts.clip(1))
+    means = np.bincount(test, roster.scores.y, n_tests) / counts.clip(1)
+    deviation = np.sqrt(
+        np.bincount(test, (roster.scores.y - means[test]) ** 2, n_tests) / counts.clip(1)
+    )
     slack = np.exp(BEYOND_CHANCE / np.sqrt(2 * counts.clip(1)))
     is_usable = (counts >= LEAST_SCORES) & (deviation > 0)
     wide, narrow = (pooled.T @ pooled).nonzero()
@@ -28,7 +30,7 @@ def _contrast(roster: Roster, pooled: sparse.csr_array) -> str | None:
         return None
 
     first, second = (
-        f"{deviation[code]:.3g} in {roster.name_of_test(code)}"
+        f"{deviation[code]:.3g} in {roster.tests.name(code)}"
         for code in (wide[ratios.argmax()], narrow[ratios.argmax()])
     )
     return f"on different scales: the scores' deviation is {first}, and {second}"
@@ -48,8 +50,8 @@ def pooling_warnings(roster: Roster, tests: sparse.csr_array) -> list[Message]:
 
 
 def lasting_warnings(roster: Roster) -> list[Message]:
-    by_subject = np.eye(roster.n_subjects, dtype=bool).repeat(
-        len(roster.stages) * len(roster.years), 1
+    by_subject = np.eye(roster.tests.n_subjects, dtype=bool).repeat(
+        len(roster.tests.stages) * len(roster.tests.years), 1
     )
     if (found := _contrast(roster, sparse.csr_array(by_subject))) is None:
         return []

@@ -164,7 +164,7 @@ def _with_whereabouts(roster: Roster, rated: Rated, pools: Pools) -> Rated:
         main = np.where(np.diff(weights.indptr) > 0, np.ravel(weights.argmax(1)), -1)
         found["school"] = labelled(labels_of(roster, key), main)
     if "year" not in rated.codes:
-        found["last_year"] = roster.years[last_years(pools)]
+        found["last_year"] = roster.tests.years[last_years(pools)]
     found = {name: column for name, column in found.items() if name not in rated.codes}
     return rated._replace(table=rated.table.assign(**found))
 
@@ -220,11 +220,11 @@ def standard(record: Record, options: RatingOptions) -> Standard:
         selected(record, options),
         place_key(record.roster),
     )
-    subject = ["subject"] * (roster.subjects is not None)
+    subject = ["subject"] * (roster.tests.subjects is not None)
     last = chosen | {"year": [int(scored.year.max(initial=0))]}
     asked = {
         "overall": (["teacher"], chosen),
-        "by_grade": (["teacher", *subject] + ["grade"] * (roster.grades is not None), chosen),
+        "by_grade": (["teacher", *subject] + ["grade"] * (roster.tests.grades is not None), chosen),
         "by_year": (["teacher", *subject, "year"], chosen),
         "last_year": (["teacher"], last),
     }

@@ -1,7 +1,7 @@
 """Which current effects a rating pools, and with what weights."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,34 +9,27 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import Label
+from jaxvam.data.keys import distinct, numbered
+from jaxvam.data.rows import Memberships, Sittings
 from jaxvam.errors import DataError
-from jaxvam.model.records import distinct, numbered
 from jaxvam.options.rating import LAST, RatingOptions
 from jaxvam.results.effects import current_numbers, current_weights
 from jaxvam.results.ratings.keys import groupings, is_subgroup, labels_of, subgroups
 from jaxvam.results.ratings.spoilt import require_fair_to_rate
 from jaxvam.results.record import Record
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.roster import Roster
 
 Codes = Int[np.ndarray, " links"]
 
 
-class Scored(NamedTuple):
+@dataclass(frozen=True)
+class Scored(Sittings):
     """The teachers' links to students who have a score in that year and subject."""
 
     effect: Codes  # the teacher's current one, among `Effects`; -1 for a class that is not rated
     weight: Float[np.ndarray, " links"]
-    student: Codes
     teacher: Codes
-    year: Codes
-    stage: Codes
-    subject: Codes
     link: Codes  # among the roster's teachers'
-
-    def take(
-        self, chosen: Bool[np.ndarray, " links"] | Int[np.ndarray, " some"] | slice
-    ) -> "Scored":
-        return Scored(*(each[chosen] for each in self))
 
 
 class Pools(NamedTuple):
@@ -54,19 +47,22 @@ class Pools(NamedTuple):
 def scored_links(record: Record) -> Scored:
     roster, links = record.roster, record.roster.teachers
     effect = current_numbers(record, "teacher", links)[:, 0]
-    is_scored = (effect >= 0) & replace(roster, lagged=None).are_scored(links)
+    is_scored = (effect >= 0) & roster.are_counted(links)
     if not record.rates_baseline:
-        has_no_past = record.baseline.of(links)
+        has_no_past = record.baseline.contains(links)
         effect[has_no_past] = -1
         is_scored = np.where(has_no_past, roster.are_scored(links), is_scored)
     link = np.flatnonzero(is_scored).astype(np.int32)
-    codes = (links.student, links.unit, links.year, links.stage, links.subject)
-    fields = [
-        effect[link].astype(np.int32),
-        links.weight[link],
-        *(each[link].astype(np.int32) for each in codes),
-    ]
-    return Scored._make([*fields, link])
+    return Scored(
+        links.student[link].astype(np.int32),
+        links.year[link],
+        links.subject[link],
+        links.stage[link],
+        effect=effect[link].astype(np.int32),
+        weight=links.share[link],
+        teacher=links.member[link].astype(np.int32),
+        link=link,
+    )
 
 
 def selection(record: Record, options: RatingOptions) -> dict[str, list[int]]:
@@ -84,7 +80,7 @@ def selection(record: Record, options: RatingOptions) -> dict[str, list[int]]:
         return [n for part in label.split(",") for n in codes(role, part.strip())]
 
     for role, labels in options.wanted.items():
-        if getattr(roster, f"{role}s") is None:
+        if getattr(roster.tests, f"{role}s") is None:
             raise DataError(
                 f"The fit has no {role}s. Leave out {role}s=, or fit with {role}=.",
                 code="not-in-fit",
@@ -97,7 +93,7 @@ def last_year(roster: Roster) -> int:
     return int(roster.teachers.year[roster.are_scored(roster.teachers)].max(initial=0))
 
 
-def among(rows: Links | Scored, chosen: dict[str, list[int]]) -> Bool[np.ndarray, " links"]:
+def among(rows: Sittings, chosen: dict[str, list[int]]) -> Bool[np.ndarray, " links"]:
     """For `selection`'s codes."""
     found = np.ones(len(rows.year), bool)
     for role, codes in chosen.items():
@@ -117,20 +113,20 @@ def selected(record: Record, options: RatingOptions) -> tuple[Scored, dict[str, 
 
 
 def _in_groups(
-    roster: Roster, scored: Scored, links: Links
+    roster: Roster, scored: Scored, links: Memberships
 ) -> tuple[Codes | slice, Codes, Float[np.ndarray, " links"] | float]:
     """Each link once for each of its student's groups: its number, the group, and the share."""
-    theirs, ours = roster.cells(links), roster.cells(scored)
+    theirs, ours = roster.tests.cells(links), roster.tests.cells(scored)
     if (theirs[1:] > theirs[:-1]).all():  # as is usual, no student is in two
         place = np.searchsorted(theirs, ours).clip(max=len(theirs) - 1)
-        return slice(None), np.where(theirs[place] == ours, links.unit[place], -1), 1.0
+        return slice(None), np.where(theirs[place] == ours, links.member[place], -1), 1.0
     first, last = (np.searchsorted(theirs, ours, side) for side in ("left", "right"))
     counts = (last - first).clip(1)
     link = np.repeat(np.arange(len(ours)), counts)
     place = first[link] + np.arange(len(link)) - (counts.cumsum() - counts)[link]
     is_known, place = (last > first)[link], place.clip(max=len(theirs) - 1)
-    share = np.where(is_known, links.weight[place], 1.0)
-    return link, np.where(is_known, links.unit[place], -1), share / np.bincount(link, share)[link]
+    share = np.where(is_known, links.share[place], 1.0)
+    return link, np.where(is_known, links.member[place], -1), share / np.bincount(link, share)[link]
 
 
 def _count_distinct(row: Codes, values: Codes, n_rows: int) -> Int[np.ndarray, " ratings"]:
@@ -144,7 +140,7 @@ def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
     for key in by:
         if key in groups:
             link, group, share = _in_groups(roster, scored, groups[key])
-            scored = scored.take(link)._replace(weight=scored.weight[link] * share)
+            scored = replace(scored.take(link), weight=scored.weight[link] * share)
             codes = {name: each[link] for name, each in codes.items()} | {key: group}
         elif is_subgroup(roster, key):
             codes[key] = subgroups(roster, key).codes[scored.link]
@@ -165,12 +161,12 @@ def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
         "fte": fte,
         "n_years": _count_distinct(own, scored.year[is_rated], len(fte)),
     }
-    n_tests = roster.n_subjects * len(roster.stages) * len(roster.years)
-    of_tests = (np.ones(len(own), bool), (own, roster.tests(scored)[is_rated]))
+    n_tests = roster.tests.n_subjects * len(roster.tests.stages) * len(roster.tests.years)
+    of_tests = (np.ones(len(own), bool), (own, roster.tests.number(scored)[is_rated]))
     tests = sparse.csr_array(of_tests, (len(fte), n_tests))
     if any(is_subgroup(roster, key) for key in by):
         entries = (weight / fte[own], (own, scored.link[is_rated]))
-        shares = sparse.csr_array(entries, (len(fte), len(roster.teachers.unit)))
+        shares = sparse.csr_array(entries, (len(fte), len(roster.teachers.member)))
         weights = shares @ current_weights(record, "teacher", roster.teachers)
     else:
         entries = (weight / fte[own], (own, scored.effect[is_rated]))
@@ -186,8 +182,8 @@ def common_weights(record: Record, pools: Pools, key: str) -> sparse.csr_array:
     """For ratings by a grouping of the model: those of its own effects, on the same scores."""
     roster, links, group = record.roster, record.roster.groups[key], pools.codes[key][pools.row]
     numbers, span = current_numbers(record, key, links)[:, 0], len(links.names)
-    theirs = roster.cells(links) * span + links.unit
-    place = np.searchsorted(theirs, roster.cells(pools.links) * span + group).clip(
+    theirs = roster.tests.cells(links) * span + links.member
+    place = np.searchsorted(theirs, roster.tests.cells(pools.links) * span + group).clip(
         max=len(theirs) - 1
     )
     kept = (pools.links.effect >= 0) & (group >= 0) & (numbers[place] >= 0)
@@ -216,7 +212,7 @@ def minority_share(roster: Roster, scored: Scored, key: str) -> float:
     """Of a group's students, on average: those who are under half of their class."""
     link, group, _ = _in_groups(roster, scored, groupings(roster)[key])
     kept, group = group >= 0, numbered(group[group >= 0])[1]
-    own = roster.tests(scored).astype(np.int64) * len(roster.teachers.names) + scored.teacher
+    own = roster.tests.number(scored).astype(np.int64) * len(roster.teachers.names) + scored.teacher
     own = numbered(own[link][kept])[1]
     part = numbered(own * len(group) + group)[1]
     is_few = 2 * np.bincount(part)[part] < np.bincount(own)[own]

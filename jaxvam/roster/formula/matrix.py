@@ -38,10 +38,10 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Json
+from jaxvam.data.fixed_columns import FixedColumns
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_FIXED_EFFECTS
 from jaxvam.roster.formula.alone import refuse_wide_terms, row_bound, too_wide
-from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.formula.covariates import Level, plain
 from jaxvam.roster.formula.parse import Formula, factors, first_line, quoted
 

@@ -38,11 +38,11 @@ def reused_numbers(
     if not sizes.any() or (usual := np.median(sizes[taught[taught >= 0]])) < 2 * SMALLEST_CLASS:
         return []
     occasion = (
-        roster.year * len(roster.stages) + roster.stage
-    ) * roster.n_subjects + roster.subject
+        roster.scores.year * len(roster.tests.stages) + roster.scores.stage
+    ) * roster.tests.n_subjects + roster.scores.subject
     chosen = np.flatnonzero((taught >= 0) & (taught <= np.searchsorted(sizes.cumsum(), SAMPLE)))
     earlier = _earlier_scores(roster)[chosen]
-    gain = _gains(roster.y, occasion, chosen, earlier)
+    gain = _gains(roster.scores.y, occasion, chosen, earlier)
     scores, is_seen = np.append(chosen, earlier[earlier >= 0]), earlier >= 0
     found = (
         each for table, row in sources for each in few_valued(table, row[scores], MOST_SCHOOLS)
@@ -63,7 +63,9 @@ def reused_numbers(
         # Periods change from year to year and are often tracked, so there only gains count.
         own = is_seen if is_seen.any() and not stays else slice(None)
         judged = Parts.of(taught[chosen][own], now[own] + 1, occasion[chosen][own])
-        if not stays and judged.are_tracked(roster.y[np.where(is_seen, earlier, chosen)[own]]):
+        if not stays and judged.are_tracked(
+            roster.scores.y[np.where(is_seen, earlier, chosen)[own]]
+        ):
             continue
         # Two values that nobody ever changes may be the sexes, which schools deal out evenly too.
         may_be_sex = len(labels) == 2 and (
@@ -87,10 +89,10 @@ def _warning(roster: Roster, name: str) -> Message:
 
 def _earlier_scores(roster: Roster) -> Int[np.ndarray, " scores"]:
     """The student's last score before each in the same subject, or -1."""
-    earlier = np.full(len(roster.y), -1)
-    for subject in range(roster.n_subjects):
-        own = np.flatnonzero(roster.subject == subject)
-        earlier[own[1:]] = np.where(np.diff(roster.student[own]) == 0, own[:-1], -1)
+    earlier = np.full(len(roster.scores.y), -1)
+    for subject in range(roster.tests.n_subjects):
+        own = np.flatnonzero(roster.scores.subject == subject)
+        earlier[own[1:]] = np.where(np.diff(roster.scores.student[own]) == 0, own[:-1], -1)
     return earlier
 
 

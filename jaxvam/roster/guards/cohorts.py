@@ -53,7 +53,7 @@ def several_cohorts(
 def _judged(
     source: Candidates, roster: Roster, taught: np.ndarray, modelled: Sequence[str]
 ) -> Iterator[tuple[str, list, Cohorts]]:
-    chosen = np.flatnonzero(roster.student % (1 + len(roster.y) // SAMPLE) == 0)
+    chosen = np.flatnonzero(roster.scores.student % (1 + len(roster.scores.y) // SAMPLE) == 0)
     chosen = chosen[source.row[chosen] >= 0]
     candidates = few_valued(source.table, source.row[chosen], MOST_SPELLINGS, modelled)
     for name, (codes, labels) in candidates:
@@ -71,7 +71,9 @@ def _by_succession(
     roster: Roster, scores: Int[np.ndarray, " n"], codes: Int[np.ndarray, " n"], n_labels: int
 ) -> Float[np.ndarray, " labels_and_none"]:
     """Labels that we cannot read are ranked if students pass through them all in one order."""
-    goes_on = (np.diff(roster.student[scores]) == 0) & (np.diff(roster.year[scores]) == 1)
+    goes_on = (np.diff(roster.scores.student[scores]) == 0) & (
+        np.diff(roster.scores.year[scores]) == 1
+    )
     moves, found = np.zeros((n_labels + 1, n_labels + 1)), np.full(n_labels + 1, np.nan)
     np.add.at(moves, (codes[:-1][goes_on], codes[1:][goes_on]), 1)
     moves = moves[:-1, :-1] * (1 - np.eye(n_labels))
@@ -101,12 +103,12 @@ def _cohorts(
     taught: Int[np.ndarray, " n"],
     is_worded: bool,
 ) -> Cohorts:
-    year = roster.year[scores]
+    year = roster.scores.year[scores]
     # Years whose labels are codes still follow each other.
-    for times in (roster.times, np.arange(len(roster.times))):
+    for times in (roster.tests.times, np.arange(len(roster.tests.times))):
         cohort = np.unique((times[year] - grade).round(), return_inverse=True)[1]
         shares = np.bincount(cohort) / len(cohort)
-        goes_on = (np.diff(roster.student[scores]) == 0) & (np.diff(year) != 0)
+        goes_on = (np.diff(roster.scores.student[scores]) == 0) & (np.diff(year) != 0)
         advances = np.mean(np.diff(cohort)[goes_on] == 0) > MOSTLY if goes_on.any() else is_worded
         if not advances:
             continue

@@ -3,9 +3,10 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxvam.data.rows import Memberships
 from jaxvam.errors import Message
-from jaxvam.roster.priors import earlier_scores, latest_scores
-from jaxvam.roster.roster import Links, Roster
+from jaxvam.roster.history import earlier_scores, earlier_years, latest_scores
+from jaxvam.roster.roster import Roster
 
 MOST_CORRELATION = 0.05  # of classmates' earlier scores; effects of two years before give less
 BEYOND_CHANCE, LEAST_CLASSES = 2.0, 8  # in standard errors; and for such an error
@@ -17,12 +18,12 @@ def unlike_classes(roster: Roster) -> list[Message]:
     Classmates who had different teachers last year should then have unrelated earlier scores.
     Schools that are in the model may differ, so their means are taken off first.
     """
-    if not len(roster.y):
+    if not len(roster.scores.y):
         return []
     earlier = latest_scores(roster)
     this_class = _unit_of_scores(roster, roster.teachers)
-    before = earlier_scores(roster, roster.earlier_years(1))[
-        np.arange(len(earlier)), roster.subject
+    before = earlier_scores(roster, earlier_years(roster, 1))[
+        np.arange(len(earlier)), roster.scores.subject
     ]
     last_class = np.append(this_class, -1)[before]
     is_used = np.isfinite(earlier) & (this_class >= 0) & (last_class >= 0)
@@ -54,12 +55,12 @@ def unlike_classes(roster: Roster) -> list[Message]:
     ]
 
 
-def _unit_of_scores(roster: Roster, links: Links) -> Int[np.ndarray, " scores"]:
+def _unit_of_scores(roster: Roster, links: Memberships) -> Int[np.ndarray, " scores"]:
     """Return a number for each score's test and one of its units, or -1 if it has no unit."""
-    numbers = np.full(len(roster.y) + 1, -1)
-    numbers[roster.scores_of(links)] = links.unit + len(links.names) * roster.tests(links).astype(
-        int
-    )
+    numbers = np.full(len(roster.scores.y) + 1, -1)
+    numbers[roster.scores_of(links)] = links.member + len(links.names) * roster.tests.number(
+        links
+    ).astype(int)
     return numbers[:-1]
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxvam.errors import Message, Private
-from jaxvam.roster.coming import scores_by_test
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import texts
 from jaxvam.tables.table import counted, listing
@@ -41,7 +40,7 @@ def _stages(
     roster: Roster,
 ) -> tuple[Int[np.ndarray, "years students"], Bool[np.ndarray, "years students"]]:
     """That of each student's scores, or -1; and whether they have a teacher."""
-    shape, scores = (len(roster.years), len(roster.students)), roster.all_scores
+    shape, scores = (len(roster.tests.years), len(roster.students)), roster.observations
     stage, is_taught = np.full(shape, -1, np.int8), np.zeros(shape, bool)
     stage[scores.year, scores.student] = scores.stage
     is_taught[roster.teachers.year, roster.teachers.student] = True
@@ -49,14 +48,17 @@ def _stages(
 
 
 def find_joins(roster: Roster) -> list[Join]:
-    (stage, is_taught), n_stages, found = _stages(roster), len(roster.stages), []
+    (stage, is_taught), n_stages, found = _stages(roster), len(roster.tests.stages), []
     counts = np.array([np.bincount(own + 1, minlength=n_stages + 1)[1:] for own in stage])
     tested = np.flatnonzero(counts.sum(1) > STRAY * counts.sum(1).max())
     for year, own in np.argwhere(counts).tolist():
         later, students = int(next(iter(tested[tested > year]), -1)), stage[year] == own
         then = stage[later, students] if later >= 0 else np.zeros(0, int)
         times = (
-            roster.stage_times - roster.stage_times[own] - roster.times[later] + roster.times[year]
+            roster.tests.stage_times
+            - roster.tests.stage_times[own]
+            - roster.tests.times[later]
+            + roster.tests.times[year]
         )
         due = int(abs(times).argmin())
         is_due = later >= 0 and abs(times[due]) < 1e-6 and counts[later, due] > 0
@@ -90,9 +92,9 @@ def _named(roster: Roster, joins: list[Join]) -> str:
     """Such as "2022 (grades 3, 4)"."""
     parts = []
     for year, own in itertools.groupby(joins, lambda join: join.year):
-        grades = [str(roster.stages[join.stage]) for join in own]
+        grades = [str(roster.tests.stages[join.stage]) for join in own]
         which = f" (grade{'s' * (len(grades) > 1)} {', '.join(grades)})"
-        parts.append(f"{roster.years[year]}{which * (roster.grades is not None)}")
+        parts.append(f"{roster.tests.years[year]}{which * (roster.tests.grades is not None)}")
     return " and ".join(parts)
 
 
@@ -101,7 +103,7 @@ def _not_seen_again(roster: Roster, joins: list[Join]) -> list[Message]:
     judged = [join for join in joins if join.n_due >= LEAST_STUDENTS]
     lost = [join for join in judged if join.n_seen < FEW * min(join.n_students, join.n_due)]
     # Without grades, each year may be meant to have other people.
-    if not lost or (roster.grades is None and len(lost) == len(judged)):
+    if not lost or (roster.tests.grades is None and len(lost) == len(judged)):
         return []
     n_seen, n_all = (sum(getattr(join, name) for join in lost) for name in ("n_seen", "n_students"))
     return [
@@ -122,7 +124,7 @@ def _lost_zeros(roster: Roster) -> list[Message]:
     ):
         return []
     bare = pd.factorize(np.array([text.lstrip("0") for text in spelt], object))[0]
-    years, scores = np.zeros(len(bare), np.int64), roster.all_scores
+    years, scores = np.zeros(len(bare), np.int64), roster.observations
     np.bitwise_or.at(years, scores.student, 1 << scores.year)
     together = np.zeros(bare.max() + 1, np.int64)
     np.bitwise_or.at(together, bare, years)
@@ -148,7 +150,7 @@ def _are_seen(join: Join) -> bool:
 
 
 def _astray(roster: Roster, joins: list[Join]) -> list[Join]:
-    seen = filter(_are_seen, joins) if roster.grades is not None else ()
+    seen = filter(_are_seen, joins) if roster.tests.grades is not None else ()
     return [join for join in seen if join.due < 0 or 2 * join.went[join.due] < join.n_seen]
 
 
@@ -167,9 +169,9 @@ def _not_promoted(roster: Roster, joins: list[Join], astray: list[Join]) -> list
         Message(
             "grades-not-rising",
             f"For most students of {_named(roster, astray)}, the grade does not rise by one a "
-            f"year, so their years are not joined: grade {roster.stages[first.stage]} of "
-            f"{roster.years[first.year]} goes on to grade {roster.stages[first.went.argmax()]} of "
-            f"{roster.years[first.later]}. {remedy}",
+            f"year, so their years are not joined: grade {roster.tests.stages[first.stage]} of "
+            f"{roster.tests.years[first.year]} goes on to grade {roster.tests.stages[first.went.argmax()]} of "
+            f"{roster.tests.years[first.later]}. {remedy}",
         )
     ]
 
@@ -182,7 +184,8 @@ def _without_teachers(roster: Roster, joins: list[Join]) -> list[Message]:
         for join in joins
         if join.n_taught < STRAY * join.n_students
         and any(
-            e.year < join.year and (e.stage == join.stage or roster.grades is None) for e in taught
+            e.year < join.year and (e.stage == join.stage or roster.tests.grades is None)
+            for e in taught
         )
     ]
     if not untaught:
@@ -199,7 +202,7 @@ def _without_teachers(roster: Roster, joins: list[Join]) -> list[Message]:
 
 def _shifted_links(roster: Roster) -> list[Message]:
     """Whether the links fit the scores clearly better a year earlier or later."""
-    if not roster.has_link_table:
+    if not roster.origin.has_link_table:
         return []
     stage, is_taught = _stages(roster)
     is_scored = stage >= 0
@@ -216,7 +219,7 @@ def _shifted_links(roster: Roster) -> list[Message]:
             _agreement(both, *totals) - _agreement(as_given[0], *totals),
         )
         if both >= max(LEAST_STUDENTS, MOST * n_scores, (1 - FEW) * n_links) and max(gains) > STRAY:
-            lone = roster.years[is_scored.any(1) & ~is_taught.any(1)]
+            lone = roster.tests.years[is_scored.any(1) & ~is_taught.any(1)]
             return [
                 Message(
                     "years-not-joined",
@@ -240,15 +243,15 @@ def _agreement(both: int, n_scores: int, n_links: int) -> float:
 
 
 def _renamed_subjects(roster: Roster, joins: list[Join]) -> list[Message]:
-    if roster.subjects is None:
+    if roster.tests.subjects is None:
         return []
-    counts = scores_by_test(roster, roster.all_scores)
+    counts = roster.tests.count(roster.observations)
     is_tested = counts > STRAY * counts.max(2, keepdims=True)
     by_year, found = is_tested.any(1), {}
     for join in (join for join in joins if join.later >= 0):
         now, then = (
             is_tested[:, join.stage, join.year],
-            is_tested[:, join.stage if roster.grades is not None else join.later, join.later],
+            is_tested[:, join.stage if roster.tests.grades is not None else join.later, join.later],
         )
         is_new = then & ~by_year[:, : join.later].any(1)
         for old, new in itertools.product(np.flatnonzero(now & ~then), np.flatnonzero(is_new)):
@@ -259,9 +262,9 @@ def _renamed_subjects(roster: Roster, joins: list[Join]) -> list[Message]:
     return [
         Message(
             "years-not-joined",
-            f"The subject {listing(roster.subjects[[old]])} ends just when "
-            f"{listing(roster.subjects[[new]])} begins, in {roster.years[year]}. They are fitted "
+            f"The subject {listing(roster.tests.subjects[[old]])} ends just when "
+            f"{listing(roster.tests.subjects[[new]])} begins, in {roster.tests.years[year]}. They are fitted "
             "as two subjects. If one was renamed, spell them alike.",
         )
-        for (old, new), year in list(found.items())[: roster.n_subjects]
+        for (old, new), year in list(found.items())[: roster.tests.n_subjects]
     ]

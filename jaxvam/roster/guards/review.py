@@ -43,25 +43,29 @@ def review(
     if roster.schools is not None and options.school not in roster.groups:
         table.warnings += suspicious_names(roster.schools.names, str(options.school))
     table.warnings += suspicious_names(roster.students, "student") + summary_rows(roster.students)
-    if roster.subjects is not None:
-        table.notes.append(Message("reading", f"Subjects: {', '.join(map(str, roster.subjects))}."))
-        table.warnings += suspicious_names(roster.subjects, str(options.subject))
-        is_taught = np.bincount(roster.teachers.subject, minlength=roster.n_subjects) > 0
+    if roster.tests.subjects is not None:
+        table.notes.append(
+            Message("reading", f"Subjects: {', '.join(map(str, roster.tests.subjects))}.")
+        )
+        table.warnings += suspicious_names(roster.tests.subjects, str(options.subject))
+        is_taught = np.bincount(roster.teachers.subject, minlength=roster.tests.n_subjects) > 0
         if not is_taught.all():
             table.warnings.append(
                 Message(
                     "untaught-subject",
-                    f"No teacher is linked to the subject {listing(roster.subjects[~is_taught])}. "
+                    f"No teacher is linked to the subject {listing(roster.tests.subjects[~is_taught])}. "
                     "Its scores only help to tell the students apart.",
                 )
             )
-    if options.score is not None or roster.grades is not None:  # else, rows may be of any span
+    if (
+        options.score is not None or roster.tests.grades is not None
+    ):  # else, rows may be of any span
         table.warnings += join_warnings(roster)
     taught = _classes(roster, cells, score_cell)
     sources = [Candidates(table, row)]
     if link_table is not None:
         sources.append(Candidates(link_table.table, _link_rows(link_table, cells)[row]))
-    if roster.grades is None:
+    if roster.tests.grades is None:
         modelled = [*covariates, *options.roles.values(), *options.groups, *options.slopes]
         table.warnings += several_cohorts(sources, roster, taught, modelled)
     table.warnings += reused_numbers(sources, roster, taught)
@@ -81,8 +85,15 @@ def _classes(roster: Roster, cells: Cells, score_cell: np.ndarray) -> Int[np.nda
     link_cell = cells.of_links(links)
     link = np.searchsorted(link_cell, score_cell).clip(max=len(link_cell) - 1)
     is_taught = link_cell[link] == score_cell
-    shape = (len(roster.years), len(roster.stages), roster.n_subjects, len(links.names))
-    key = np.ravel_multi_index((roster.year, roster.stage, roster.subject, links.unit[link]), shape)
+    shape = (
+        len(roster.tests.years),
+        len(roster.tests.stages),
+        roster.tests.n_subjects,
+        len(links.names),
+    )
+    key = np.ravel_multi_index(
+        (roster.scores.year, roster.scores.stage, roster.scores.subject, links.member[link]), shape
+    )
     taught = np.full(len(key), -1)
     taught[is_taught] = pd.factorize(key[is_taught], sort=True)[0]
     return taught

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxvam.model.blocks import Block, lag_power
 from jaxvam.model.design import Design
-from jaxvam.model.exposure import EVENT, Effect
-from jaxvam.model.terms import Reach, Term
+from jaxvam.model.term_layout import EVENT, Effect, Reach
+from jaxvam.model.terms import Term
 
 # In deviations of the scores. A factor never quite reaches zero, so that its score stays known.
 FLOOR, RESIDUAL_FLOOR = 1e-7, 1e-5
@@ -47,7 +47,9 @@ def least_errors(design: Design) -> Float[np.ndarray, " measures"]:
     noise, found = design.units.noise, np.zeros(len(design.structure.timetable.measures))
     if noise is not None:
         grid, found[design.measure] = design.records.grid, np.inf
-        np.minimum.at(found, design.measure[grid[grid >= 0]], noise.own[noise.profile][grid >= 0])
+        np.minimum.at(
+            found, design.measure[grid[grid >= 0]], noise.score_variances[noise.profile][grid >= 0]
+        )
     return found
 
 

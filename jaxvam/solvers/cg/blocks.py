@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Int
 from scipy import sparse
 
+from jaxvam.data.keys import numbered
 from jaxvam.model.pairs import Pairs
-from jaxvam.model.records import numbered
 
 BLOCK_BUDGET = 400_000  # numbers in all the blocks
 LEAST_CAPACITY = 64  # effects in a block, however large the roster

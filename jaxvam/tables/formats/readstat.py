@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxvam.tables.formats.decoding import AS_BYTES, Decoder
+from jaxvam.internals import AS_BYTES
+from jaxvam.tables.formats.decoding import Decoder
 from jaxvam.tables.formats.request import Request, import_reader
 from jaxvam.tables.formats.typed import DAY, dates, moments, typed_table
 from jaxvam.tables.table import Table

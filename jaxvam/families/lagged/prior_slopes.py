@@ -7,16 +7,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxvam.data.fixed_columns import FixedColumns, compact
 from jaxvam.errors import DataError, Message
+from jaxvam.families.lagged.calibration import expected_true_scores, is_calibrated
+from jaxvam.families.lagged.context import context_columns
+from jaxvam.families.lagged.priors import Priors
 from jaxvam.limits import MAX_WITH_SLOPES
-from jaxvam.roster.calibration import expected_true_scores
-from jaxvam.roster.context import context_columns
-from jaxvam.roster.formula.columns import FixedColumns, compact
 from jaxvam.roster.formula.derived import Prior, as_written, prior_title
 from jaxvam.roster.formula.estimable import of_full_rank
 from jaxvam.roster.formula.matrix import Regression
 from jaxvam.roster.formula.parse import Formula, quoted
-from jaxvam.roster.priors import Priors
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import Table, counted
 
@@ -37,15 +37,18 @@ def with_slopes(
     """
     n_priors = priors.values.shape[1]
     context = context_columns(roster)
-    earlier = expected_true_scores(roster, priors) if roster.is_calibrated else priors.values
+    earlier = expected_true_scores(roster, priors) if is_calibrated(roster) else priors.values
     values = np.column_stack([earlier, *context.values()])[counts]
-    kind = priors.gap_group[priors.gap[counts]] * roster.n_subjects + roster.subject[counts]
-    example = np.full((priors.gap_group.max() + 1, roster.n_subjects), -1)
+    kind = (
+        priors.gap_group[priors.gap[counts]] * roster.tests.n_subjects
+        + roster.scores.subject[counts]
+    )
+    example = np.full((priors.gap_group.max() + 1, roster.tests.n_subjects), -1)
     example.ravel()[kind] = np.arange(len(kind))
     has_slope = _choose_slopes(roster, values, n_priors, kind, example)
 
     titles = [*_prior_titles(roster, n_priors), *context]
-    stages = roster.stage[counts][example]
+    stages = roster.scores.stage[counts][example]
     slopes = {}
     for subject, group, column in np.argwhere(has_slope.swapaxes(0, 1)).tolist():
         owner = _owner_name(roster, subject, stages[group, subject], priors.bridged[group])
@@ -100,9 +103,9 @@ def _choose_slopes(
 ) -> Bool[np.ndarray, "groups subjects columns"]:
     """Tell which of the priors, and of the columns of context after them, get a slope."""
     has_slope = (example >= 0)[:, :, None] & ~np.isnan(values[example])
-    if roster.is_for_ratings and roster.n_subjects > MANY_SUBJECTS:
-        subject, back = np.divmod(np.arange(n_priors), n_priors // roster.n_subjects)
-        is_own = subject == np.arange(roster.n_subjects)[:, None]
+    if roster.is_for_ratings and roster.tests.n_subjects > MANY_SUBJECTS:
+        subject, back = np.divmod(np.arange(n_priors), n_priors // roster.tests.n_subjects)
+        is_own = subject == np.arange(roster.tests.n_subjects)[:, None]
         has_slope[:, :, :n_priors] &= is_own | (back == 0)
     for column in range(n_priors, values.shape[1]):
         differs = values[:, column] != values[example.ravel()[kind], column]
@@ -112,18 +115,20 @@ def _choose_slopes(
 
 
 def _prior_titles(roster: Roster, n_priors: int) -> list[str]:
-    subjects = [None] if roster.subjects is None else roster.subjects
-    years_back = range(1, n_priors // roster.n_subjects + 1)
+    subjects = [None] if roster.tests.subjects is None else roster.tests.subjects
+    years_back = range(1, n_priors // roster.tests.n_subjects + 1)
     return [f"prior({prior_title(name, back)})" for name in subjects for back in years_back]
 
 
 def _owner_name(roster: Roster, subject: int, stage: int, years: list[int]) -> str:
     """Name a slope's scores as formulaic would. Any `years` are those after an untested one."""
     roles = roster.options.roles
-    levels = {} if roster.subjects is None else {roles["subject"]: roster.subjects[subject]}
-    levels[roles[roster.stage_word]] = roster.stages[stage]
+    levels = (
+        {} if roster.tests.subjects is None else {roles["subject"]: roster.tests.subjects[subject]}
+    )
+    levels[roles[roster.tests.stage_word]] = roster.tests.stages[stage]
     if years:
-        levels[roles["year"]] = ", ".join(map(str, roster.years[years]))
+        levels[roles["year"]] = ", ".join(map(str, roster.tests.years[years]))
     return ":".join(f"C({quoted(name)})[{level}]" for name, level in levels.items())
 
 
@@ -131,7 +136,7 @@ def _require_few(roster: Roster, n_fixed: int) -> None:
     if n_fixed > MAX_WITH_SLOPES:
         raise DataError(
             "Each subject and grade has a slope on each earlier score. With "
-            f"prior={roster.options.prior} and {counted(roster.n_subjects, 'subject')}, that makes "
+            f"prior={roster.options.prior} and {counted(roster.tests.n_subjects, 'subject')}, that makes "
             f"{n_fixed:,} fixed effects, and the limit is {MAX_WITH_SLOPES:,}. Give a smaller "
             "prior=, or fit some subjects or grades at a time, with where=.",
             code="too-large",

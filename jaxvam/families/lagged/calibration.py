@@ -8,12 +8,18 @@ true score is expected to lie. That is known as regression calibration.
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.options.fitting import MOST_ERROR
+from jaxvam.families.lagged.priors import Priors
+from jaxvam.options.reading import PRIOR_SLOPE
 from jaxvam.roster.derived_columns import class_mean
-from jaxvam.roster.priors import Priors
 from jaxvam.roster.roster import Roster
 
+MOST_ERROR = 0.6  # the largest share of any combination of earlier scores that is taken to be error
 RIDGE = 1e-9  # keeps the covariance of a few students invertible
+
+
+def is_calibrated(roster: Roster) -> bool:
+    """Tell whether X holds the expected true earlier scores, and not the observed ones."""
+    return roster.is_for_ratings and PRIOR_SLOPE in roster.options.slopes
 
 
 def expected_true_scores(roster: Roster, priors: Priors) -> Float[np.ndarray, "scores priors"]:
@@ -22,10 +28,12 @@ def expected_true_scores(roster: Roster, priors: Priors) -> Float[np.ndarray, "s
 
     counts = priors.reason < 0
     values = np.where(counts[:, None], priors.values, np.nan)
-    class_means = np.column_stack([class_mean(roster, roster, column) for column in values.T])
+    class_means = np.column_stack(
+        [class_mean(roster, roster.scores, column) for column in values.T]
+    )
     # The scores are standardised, so a student without a class is moved towards 0.
     gaps = np.nan_to_num(values - np.nan_to_num(class_means))
-    group = priors.gap_group[priors.gap] * roster.n_subjects + roster.subject
+    group = priors.gap_group[priors.gap] * roster.tests.n_subjects + roster.scores.subject
     for number in np.unique(group[counts]):
         rows = np.flatnonzero(counts & (group == number))
         observed = gaps[rows].T @ gaps[rows] / len(rows) + RIDGE * np.eye(gaps.shape[1])

@@ -46,8 +46,11 @@ def refuse_beside_events(
 
 
 def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> Roster:
-    reading, one_year = roster.options, len(roster.years) == 1
-    one_stage, only_one = len(roster.stages) == 1, f"the data has one {roster.stage_word}"
+    reading, one_year = roster.options, len(roster.tests.years) == 1
+    one_stage, only_one = (
+        len(roster.tests.stages) == 1,
+        f"the data has one {roster.tests.stage_word}",
+    )
     persistence, residual = find_persistence(model.persistence), find_residual(model.residual)
     idle = {
         "probes": (
@@ -55,7 +58,7 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
             f"the {run.solver} solver is exact",
         ),
         "scale_shares": (
-            reading.scale_shares and not (roster.has_link_table or reading.names_weight),
+            reading.scale_shares and not (roster.origin.has_link_table or reading.names_weight),
             "neither links= nor weight= gives shares",
         ),
         "year_order": (reading.year_order is not None and one_year, "the data has one year"),
@@ -66,7 +69,7 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
             only_one,
         ),
         "residual": (
-            residual.fewest_years > 1 and one_stage and roster.n_subjects == 1,
+            residual.fewest_years > 1 and one_stage and roster.tests.n_subjects == 1,
             only_one,
         ),
         "needs_prior": (
@@ -82,7 +85,7 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
             "under prior= every score that counts has a past",
         ),
         "across_subjects": (
-            model.across_subjects != ModelOptions.across_subjects and roster.n_subjects == 1,
+            model.across_subjects != ModelOptions.across_subjects and roster.tests.n_subjects == 1,
             "the data has one subject",
         ),
     }
@@ -103,26 +106,26 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
                 "ties to the later ones. Its slope, and the effects, are then wrong. Leave it out "
                 "of the formula, and give prior=1 (--prior 1).",
             )
-            for name in roster.encoding.get("earlier_scores", ())
+            for name in roster.fixed.encoding.get("earlier_scores", ())
         ]
     return replace(roster, warnings=[*roster.warnings, *found])
 
 
 def spacing_warnings(roster: Roster, model: ModelOptions) -> list[Message]:
     by_unit, by_evenness = _users(roster, model)
-    gaps = np.diff(roster.times).round(9)
+    gaps = np.diff(roster.tests.times).round(9)
     if roster.options.year_spacing is not None:
         if by_unit or by_evenness:
             return []
         return [no_effect("year_spacing=", "this model uses only the order of the years")]
     users = by_unit + by_evenness * (len(set(gaps)) > 1)
-    if not (users and len(gaps) and _looks_like_code(roster.times)):
+    if not (users and len(gaps) and _looks_like_code(roster.tests.times)):
         return []
     apart = ", ".join(f"{gap:g}" for gap in gaps[:5]) + "..." * (len(gaps) > 5)
     return [
         Message(
             "years-look-like-codes",
-            f"The years {listing(roster.years, 6)} look like codes, but are taken to be "
+            f"The years {listing(roster.tests.years, 6)} look like codes, but are taken to be "
             f"{apart} years apart, which "
             f'matters to {" and ".join(users)}. Give year_spacing="even" (--year-spacing even), or '
             "each one's time in years, such as year_spacing=[0, 0.5, 1].",
@@ -132,7 +135,7 @@ def spacing_warnings(roster: Roster, model: ModelOptions) -> list[Message]:
 
 def _users(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
     """The options that depend on the lengths of the gaps, and on which gaps are equal."""
-    if roster.grades is not None:  # it is then the grades that space a record's scores
+    if roster.tests.grades is not None:  # it is then the grades that space a record's scores
         return ["grade="], []
     teachers, residual = find_persistence(model.persistence), find_residual(model.residual)
     every = [teachers, *map(find_persistence, model.groups.values())]

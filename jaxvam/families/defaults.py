@@ -3,13 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-from jaxtyping import Bool
-
 from jaxvam.errors import Message
 from jaxvam.options.reading import ReadOptions, id_parts
 from jaxvam.roster.formula.parse import Formula
-from jaxvam.roster.keys import Cells
+from jaxvam.roster.opening import KeyedRows
 from jaxvam.tables.table import Table, fold, listing
 
 USUAL_PRIOR = 2
@@ -37,13 +34,11 @@ def with_usual_columns(options: ReadOptions, tables: Sequence[Table]) -> ReadOpt
     return replace(options, **taken)  # type: ignore[arg-type]
 
 
-def suits_ratings_model(
-    options: ReadOptions, keys: Cells, scored: Bool[np.ndarray, " rows"]
-) -> bool:
+def suits_ratings_model(options: ReadOptions, rows: KeyedRows) -> bool:
     """Tell whether `prior=` is given, or the data has grades and two years of scores."""
     if options.prior is not None:
         return True
-    years = keys.year.codes[scored]
+    years = rows.keys.year.codes[rows.is_scored]
     return options.grade is not None and bool(years.min() < years.max())
 
 

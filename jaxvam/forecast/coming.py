@@ -3,7 +3,6 @@
 Each of its tests takes its fixed effects from a *reference* year: the latest that has that test.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,29 +10,15 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.annotations import Label
+from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError
-from jaxvam.roster.priors import (
-    USUAL_SHARE,
-    about_means,
-    earlier_scores,
-    given_observed,
-    true_covariance,
-)
-from jaxvam.roster.roster import STRAY_SHARE, Lagged, Roster
+from jaxvam.families.lagged.priors import USUAL_SHARE, about_means, given_observed, true_covariance
+from jaxvam.roster.history import earlier_scores, earlier_years
+from jaxvam.roster.roster import STRAY_SHARE, Roster
 from jaxvam.tables.times import possible_times
 from jaxvam.tables.years import year_key
 
 Codes = Int[np.ndarray, " rows"]
-
-
-class Places(NamedTuple):
-    student: Codes  # among the roster's, or -1
-    year: Codes
-    subject: Codes
-    stage: Codes
-
-    def take(self, chosen: np.ndarray) -> "Places":
-        return Places(*(each[chosen] for each in self))
 
 
 class ComingPriors(NamedTuple):
@@ -49,10 +34,10 @@ class ComingPriors(NamedTuple):
 
 
 def is_next_year(roster: Roster, label: Label) -> bool:
-    if roster.coming_year < len(roster.years):
+    if roster.coming_year < len(roster.tests.years):
         return False
     told = possible_times(
-        [year_key(each) for each in (*roster.years[: roster.last_tested + 1], label)]
+        [year_key(each) for each in (*roster.tests.years[: roster.last_tested + 1], label)]
     )
     steps = [np.diff(times) for times in told]
     return any(
@@ -62,7 +47,7 @@ def is_next_year(roster: Roster, label: Label) -> bool:
 
 
 def require_grades(roster: Roster) -> None:
-    if roster.grades is None:
+    if roster.tests.grades is None:
         raise DataError(
             "Next year's test is known only from older cohorts that have taken it, and this fit "
             "has one cohort. Fit several, with grade=.",
@@ -70,53 +55,50 @@ def require_grades(roster: Roster) -> None:
         )
 
 
-def scores_by_test(
-    roster: Roster, scores: Roster | Lagged
-) -> Int[np.ndarray, "subjects stages years"]:
-    shape = (roster.n_subjects, len(roster.stages), len(roster.years))
-    test = np.ravel_multi_index((scores.subject, scores.stage, scores.year), shape)
-    return np.bincount(test, minlength=math.prod(shape)).reshape(shape)
-
-
 def _spans(roster: Roster, n_back: int) -> Float[np.ndarray, "years_and_next priors"]:
     """How far back each prior lies."""
     times = roster.times_and_next
-    return (times[:, None] - np.append(roster.times, np.nan)[roster.earlier_years(n_back)]).round(2)
+    return (
+        times[:, None] - np.append(roster.tests.times, np.nan)[earlier_years(roster, n_back)]
+    ).round(2)
 
 
 def usual_years(roster: Roster) -> np.ndarray:
     """By subject, stage and year: whether that test can stand for next year's."""
-    counts = scores_by_test(roster, roster)
+    counts = roster.tests.count(roster.scores)
     is_usual = counts > STRAY_SHARE * counts.max(2, keepdims=True)
-    if roster.lagged is not None:
+    if roster.is_lagged:
         spans = _spans(roster, 1).T
-        is_usual &= counts > USUAL_SHARE * scores_by_test(roster, roster.lagged)
+        is_usual &= counts > USUAL_SHARE * roster.tests.count(roster.observations)
         is_usual &= (spans[:, :-1] == spans[:, [roster.coming_year]])[:, None]
     return is_usual
 
 
 def reference_years(roster: Roster) -> Int[np.ndarray, "subjects stages"]:
     """-1 where there is none."""
-    return np.where(usual_years(roster), np.arange(len(roster.years)), -1).max(2)
+    return np.where(usual_years(roster), np.arange(len(roster.tests.years)), -1).max(2)
 
 
 def last_students(roster: Roster) -> tuple[Codes, Codes]:
     """Those of the last year, and the stage that each goes on to; -1 if the roster lacks it."""
     stage, last = np.full(len(roster.students), -1), roster.last_tested
-    for rows in (roster.teachers, roster.all_scores):
+    for rows in (roster.teachers, roster.observations):
         own = rows.year == last
         stage[rows.student[own]] = rows.stage[own]
     students = np.flatnonzero(stage >= 0)
-    times = pd.Index(roster.stage_times)
+    times = pd.Index(roster.tests.stage_times)
     return students, times.get_indexer(times + 1)[stage[students]]
 
 
-def coming_priors(roster: Roster, rows: Places, reference: Codes) -> ComingPriors:
-    lagged = roster.lagged
-    assert lagged is not None
-    n_priors = lagged.columns.shape[2]
-    years = roster.earlier_years(n_priors // roster.n_subjects)
-    spans, scores = _spans(roster, n_priors // roster.n_subjects), np.append(lagged.y, np.nan)
+def coming_priors(roster: Roster, rows: Sittings, reference: Codes) -> ComingPriors:
+    errors = roster.prior_errors
+    assert errors is not None
+    n_priors = errors.columns.shape[2]
+    years = earlier_years(roster, n_priors // roster.tests.n_subjects)
+    spans, scores = (
+        _spans(roster, n_priors // roster.tests.n_subjects),
+        np.append(roster.observations.y, np.nan),
+    )
     fitted, wanted = earlier_scores(roster, years), earlier_scores(roster, years, rows)
     found = ComingPriors(
         np.full(wanted.shape, np.nan),
@@ -126,19 +108,19 @@ def coming_priors(roster: Roster, rows: Places, reference: Codes) -> ComingPrior
     tests = np.column_stack([rows.subject, rows.stage, reference])
     for subject, stage, year in np.unique(tests[reference >= 0], axis=0):
         own = np.flatnonzero((rows.subject == subject) & (rows.stage == stage) & (reference >= 0))
-        group = np.flatnonzero((roster.subject == subject) & (roster.stage == stage))
-        columns = lagged.columns[lagged.gap[group[roster.year[group] == year][0]], subject]
-        group = group[(lagged.columns[:, subject] == columns).all(1)[lagged.gap[group]]]
+        group = np.flatnonzero((roster.scores.subject == subject) & (roster.scores.stage == stage))
+        columns = errors.columns[errors.gap[group[roster.scores.year[group] == year][0]], subject]
+        group = group[(errors.columns[:, subject] == columns).all(1)[errors.gap[group]]]
         is_present = (fitted[group] >= 0) & (columns >= 0)
-        means, centred = about_means(scores[fitted[group]], is_present, roster.year[group])
-        true = true_covariance(centred, is_present, lagged.variances[group], columns >= 0)
-        mean = means[(roster.year[group] == year).argmax()]
+        means, centred = about_means(scores[fitted[group]], is_present, roster.scores.year[group])
+        true = true_covariance(centred, is_present, errors.variances[group], columns >= 0)
+        mean = means[(roster.scores.year[group] == year).argmax()]
         # Around a year without tests, a prior may lie less far back than its slope's did.
-        is_alike = 2 * (is_present & (spans[roster.year[group]] == spans[roster.coming_year])).sum(
-            0
-        )
+        is_alike = 2 * (
+            is_present & (spans[roster.scores.year[group]] == spans[roster.coming_year])
+        ).sum(0)
         is_seen = (wanted[own] >= 0) & (is_alike > is_present.sum(0))
-        usual = lagged.variances[group].sum(0) / is_present.sum(0).clip(1)
+        usual = errors.variances[group].sum(0) / is_present.sum(0).clip(1)
         gaps, found.covariance[own] = given_observed(
             true, scores[wanted[own]] - mean, is_seen, usual
         )

@@ -13,7 +13,8 @@ from statistics import NormalDist
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvam.roster.roster import Roster, TestScales
+from jaxvam.data.tests import TestScales
+from jaxvam.roster.roster import Roster
 
 LEAST_PILE, LEAST_PILE_SHARE = 3, 0.005  # of a test's scores, at its lowest or its highest
 LEAST_INSIDE = 0.5  # the share between the piles, from which the normal curve is found
@@ -25,27 +26,29 @@ Ends = Float[np.ndarray, "2 tests"]  # the lower end, and the upper
 
 def standardised(roster: Roster) -> Roster:
     """Return the roster with its scores and errors in deviations from their test's mean."""
-    shape = (roster.n_subjects, len(roster.stages), len(roster.years))
-    test, n_tests = roster.tests(roster), int(np.prod(shape))
+    scores = roster.observations
+    test = roster.tests.number(scores)
+    n_tests = len(roster.tests)
     ends = np.repeat([[np.inf], [-np.inf]], n_tests, axis=1)
-    np.minimum.at(ends[0], test, roster.y)
-    np.maximum.at(ends[1], test, roster.y)
-    counted_ends = _counted_ends(roster.y, test, ends)
+    np.minimum.at(ends[0], test, scores.y)
+    np.maximum.at(ends[1], test, scores.y)
+    counted_ends = _counted_ends(scores.y, test, ends)
     unscaled = TestScales(np.zeros(n_tests), np.ones(n_tests), *ends, *counted_ends)
-    counts, mean, variance = _moments(unscaled.standardise(roster.y, test), test, n_tests)
+    counts, mean, variance = _moments(unscaled.standardise(scores.y, test), test, n_tests)
 
     # A test whose scores are all alike, as one score is, borrows its subject's deviation.
     varies = ends[0] < ends[1]
-    weights = (counts * varies).reshape(roster.n_subjects, -1)
+    weights = (counts * varies).reshape(roster.tests.n_subjects, -1)
     usual = (weights * variance.reshape(weights.shape)).sum(1) / weights.sum(1).clip(1)
     usual = np.where(usual > 0, usual, 1.0).repeat(weights.shape[1])
     deviation = np.sqrt(np.where(varies, variance, usual))
     scales = unscaled._replace(mean=mean, deviation=deviation)
+    error = None if scores.error is None else scores.error / deviation[test]
+    by_test = TestScales._make(column.reshape(roster.tests.shape) for column in scales)
     return replace(
         roster,
-        y=scales.standardise(roster.y, test),
-        error=None if roster.error is None else roster.error / deviation[test],
-        test_scales=TestScales._make(each.reshape(shape) for each in scales),
+        observations=replace(scores, y=scales.standardise(scores.y, test), error=error),
+        tests=replace(roster.tests, scales=by_test),
     )
 
 

@@ -3,19 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError, Message
-from jaxvam.roster.coming import (
-    Places,
-    last_students,
-    reference_years,
-    require_grades,
-)
+from jaxvam.forecast.coming import last_students, reference_years, require_grades
+from jaxvam.forecast.new_fixed import new_fixed, require_trust, roles_of
+from jaxvam.forecast.new_rows import NewRows
 from jaxvam.roster.formula.covariates import (
     Variable,
     categorical,
 )
-from jaxvam.roster.new_fixed import new_fixed, require_trust, roles_of
-from jaxvam.roster.new_rows import NewRows
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import Coded
 from jaxvam.tables.table import counted
@@ -31,14 +27,14 @@ def coming_rows(roster: Roster, formula: str | None) -> NewRows:
     if not len(place):
         raise DataError(
             "No student of the last year goes on to a grade whose test the fit has"
-            + ", a year after the earlier ones" * (roster.lagged is not None)
+            + ", a year after the earlier ones" * (roster.is_lagged)
             + ". Fit two successive grades and years, or more.",
             code="not-in-fit",
         )
     year = np.full(len(place), roster.coming_year)
-    rows = Places(students[place], year, subject, stages[place])
+    rows = Sittings(students[place], year, subject, stages[place])
     fixed = new_fixed(
-        roster, rows, _last_covariates(roster, rows), formula or roster.formula, place
+        roster, rows, _last_covariates(roster, rows), formula or roster.fixed.formula, place
     )
     lacking = Message(
         "no-prediction",
@@ -47,23 +43,34 @@ def coming_rows(roster: Roster, formula: str | None) -> NewRows:
     )
     no_links = {name: links.take(np.zeros(0, int)) for name, links in roster.links.items()}
     return NewRows(
-        pd.RangeIndex(len(place)), roster.years.append(pd.Index(["next"])), roster.students,
-        np.arange(len(roster.students)), *rows, fixed.x, fixed.y, no_links.pop("teacher"),
-        no_links, [lacking] * (not fixed.is_usable.all()), fixed.priors,
-    )  # fmt: skip
+        rows.student,
+        rows.year,
+        rows.subject,
+        rows.stage,
+        rows=pd.RangeIndex(len(rows)),
+        years=roster.tests.years.append(pd.Index(["next"])),
+        students=roster.students,
+        known=np.arange(len(roster.students)),
+        x=fixed.x,
+        y=fixed.y,
+        teachers=no_links.pop("teacher"),
+        groups=no_links,
+        warnings=[] if fixed.is_usable.all() else [lacking],
+        priors=fixed.priors,
+    )
 
 
-def _last_covariates(roster: Roster, rows: Places) -> dict[str, Variable]:
+def _last_covariates(roster: Roster, rows: Sittings) -> dict[str, Variable]:
     """In that subject, or else in another."""
-    levels, found = roster.encoding["covariates"], {}
+    levels, found = roster.fixed.encoding["covariates"], {}
     for name in [name for name in levels if name not in roles_of(roster).values()]:
-        if name not in roster.latest:
+        if name not in roster.fixed.latest:
             raise DataError(
                 f"This fit is from an earlier release, which did not keep the covariate {name!r}. "
                 "Fit again.",
                 code="not-in-fit",
             )
-        table = roster.latest[name]
+        table = roster.fixed.latest[name]
         other = table[np.arange(len(table)), np.isfinite(table).argmax(1)]
         found[name] = np.where(np.isnan(table), other[:, None], table)[rows.student, rows.subject]
         if levels[name] is not None:

@@ -1,6 +1,7 @@
 """The lagged model's view of a roster: each score's earlier ones, with the missing ones filled in.
 
-See `roster.Lagged` for priors and gaps. The scores of a *group* share their slopes: they are of
+See `roster.history` for priors, and `data.covariate_errors` for gaps.
+ The scores of a *group* share their slopes: they are of
 one stage, in years whose earlier tests lie as far back.
 """
 
@@ -11,7 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.errors import DataError
-from jaxvam.roster.roster import Placed, Roster
+from jaxvam.roster.history import earlier_scores, earlier_years, scores_in_years
+from jaxvam.roster.roster import Roster
 
 USUAL_SHARE = 0.2  # of students, who have a prior if it gets a slope; else only repeaters do
 LEAST_SPREAD = 1e-3  # an eigenvalue of the true priors' covariance, in their observed variances
@@ -40,75 +42,26 @@ class Priors(NamedTuple):
     bridged: dict[int, list[int]]  # by group, its years if they follow one without tests
 
 
-def earlier_scores(
-    roster: Roster, years: Int[np.ndarray, "_years priors"], rows: Placed | None = None
-) -> Int[np.ndarray, "scores priors"]:
-    """Return the priors of each score, or of these rows, among the roster's `all_scores`, or -1.
-
-    A student who repeats or skips a grade took other tests than the classmates did. In the ratings
-    model, such an earlier score is taken to be missing.
-    """
-    earlier = _scores_in_years(roster, years, rows or roster)
-    if roster.is_for_ratings:
-        earlier[are_off_the_path(roster, rows or roster, earlier)] = -1
-    return earlier
-
-
-def are_off_the_path(
-    roster: Roster, rows: Placed, earlier: Int[np.ndarray, "rows priors"]
-) -> Bool[np.ndarray, "rows priors"]:
-    """Tell which earlier scores are from before a repeated or skipped grade."""
-    if roster.grades is None:
-        return np.zeros(earlier.shape, bool)
-    every = roster.all_scores
-    began = (roster.times[every.year] - roster.stage_times[every.stage]).astype(np.float32)
-    row_began = roster.times_and_next[rows.year] - roster.stage_times[rows.stage]
-    return (earlier >= 0) & (abs(began[earlier] - row_began.astype(np.float32)[:, None]) > 0.99)
-
-
-def _scores_in_years(
-    roster: Roster, years: Int[np.ndarray, "_years priors"], rows: Placed
-) -> Int[np.ndarray, "rows priors"]:
-    every, subject = roster.all_scores, np.arange(roster.n_subjects)
-    table = np.full((len(roster.students) + 1, len(roster.years) + 1, len(subject)), -1, np.int32)
-    table[every.student, every.year, every.subject] = np.arange(len(every.y))
-    subject = subject.repeat(years.shape[1] // len(subject))
-    return table[rows.student[:, None], years[rows.year], subject]
-
-
-def latest_scores(roster: Roster) -> Float[np.ndarray, " scores"]:
-    """Of the last tested year, in its test's deviations; from the other subjects if need be."""
-    every = roster.all_scores
-    test = roster.tests(every)
-    counts = np.bincount(test).clip(1)
-    values = every.y - (np.bincount(test, every.y) / counts)[test]
-    deviation = np.sqrt(np.bincount(test, values**2) / counts)
-    earlier = earlier_scores(roster, roster.earlier_years(1))
-    with np.errstate(invalid="ignore"):
-        values = np.append(values / deviation[test], np.nan)
-        own = values[earlier[np.arange(len(earlier)), roster.subject]]
-        others = values[earlier[np.isnan(own)]]
-        own[np.isnan(own)] = np.nansum(others, 1) / np.isfinite(others).sum(1)
-    return own
-
-
 def find_priors(roster: Roster) -> Priors:
-    n_back = min(roster.options.prior or 1, len(roster.years))
-    years = roster.earlier_years(n_back)[:-1]
+    n_back = min(roster.options.prior or 1, len(roster.tests.years))
+    years = earlier_years(roster, n_back)[:-1]
     earlier = earlier_scores(roster, years)
-    errors = np.zeros(len(roster.y)) if roster.error is None else roster.error
-    values, variances = np.append(roster.y, np.nan)[earlier], np.append(errors**2, 0.0)[earlier]
-    in_data, is_usual = (years >= 0)[roster.year], _usual_priors(roster, earlier >= 0)
-    reason, gap = np.zeros(len(roster.y), np.int8), np.zeros(len(roster.y), np.int32)
+    errors = np.zeros(len(roster.scores.y)) if roster.scores.error is None else roster.scores.error
+    values, variances = (
+        np.append(roster.scores.y, np.nan)[earlier],
+        np.append(errors**2, 0.0)[earlier],
+    )
+    in_data, is_usual = (years >= 0)[roster.scores.year], _usual_priors(roster, earlier >= 0)
+    reason, gap = np.zeros(len(roster.scores.y), np.int8), np.zeros(len(roster.scores.y), np.int32)
     if roster.is_for_ratings:
-        reason[(_scores_in_years(roster, years, roster) >= 0).any(1)] = OFF_THE_PATH
+        reason[(scores_in_years(roster, years, roster.scores) >= 0).any(1)] = OFF_THE_PATH
     reason[(earlier >= 0).any(1)] = -1
     gap_group: list[int] = []
     tables, bridged = [], {}
     for group, (rows, after_break) in enumerate(_groups(roster, years, is_usual)):
         has_slope = (earlier[rows] >= 0).sum(0) > USUAL_SHARE * in_data[rows].sum(0)
         is_present = (earlier[rows] >= 0) & has_slope
-        is_expected = has_slope & is_usual[roster.stage[rows], roster.year[rows]]
+        is_expected = has_slope & is_usual[roster.scores.stage[rows], roster.scores.year[rows]]
         lacks = _lacks(roster, rows, is_present, is_expected)
         reason[rows] = np.where(reason[rows] < 0, lacks, reason[rows])
         rows, is_present = rows[reason[rows] < 0], is_present[reason[rows] < 0]
@@ -116,7 +69,7 @@ def find_priors(roster: Roster) -> Priors:
             continue
         has_slope &= is_present.any(0)
         variances[rows] *= is_present
-        means, centred = about_means(values[rows], is_present, roster.year[rows])
+        means, centred = about_means(values[rows], is_present, roster.scores.year[rows])
         true = true_covariance(centred, is_present, variances[rows], has_slope)
         kind = np.zeros(len(rows), int)
         for column in is_present.T[::-1]:
@@ -143,8 +96,8 @@ def find_priors(roster: Roster) -> Priors:
 def _usual_priors(
     roster: Roster, is_present: Bool[np.ndarray, "scores priors"]
 ) -> Bool[np.ndarray, "stages years priors"]:
-    shape = (len(roster.stages), len(roster.years))
-    test = np.ravel_multi_index((roster.stage, roster.year), shape)
+    shape = (len(roster.tests.stages), len(roster.tests.years))
+    test = np.ravel_multi_index((roster.scores.stage, roster.scores.year), shape)
     counts = np.stack([np.bincount(test, w, shape[0] * shape[1]) for w in (None, *is_present.T)], 1)
     return (counts[:, 1:] > USUAL_SHARE * counts[:, :1]).reshape(*shape, -1)
 
@@ -156,7 +109,9 @@ def _groups(
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], list[int]]]:
     """Each one's scores, and its years if their priors lie further back than another group's."""
     for stage, usual in enumerate(is_usual):
-        spans = np.where(usual, (roster.times[:, None] - roster.times[years]).round(2), np.nan)
+        spans = np.where(
+            usual, (roster.tests.times[:, None] - roster.tests.times[years]).round(2), np.nan
+        )
         # A year that lacks some priors, as the data's second does, joins any that has the others.
         groups: list[list[int]] = []
         for year in sorted(np.flatnonzero(usual.any(1)).tolist(), key=lambda y: -usual[y].sum()):
@@ -167,7 +122,11 @@ def _groups(
         beyond = spans - np.where(usual, spans, np.inf).min(0)
         groups.sort(key=lambda own: (np.nanmax(beyond[own]), min(own)))
         for n, own in enumerate([*groups, np.flatnonzero(~usual.any(1)).tolist()]):
-            if len(rows := np.flatnonzero((roster.stage == stage) & np.isin(roster.year, own))):
+            if len(
+                rows := np.flatnonzero(
+                    (roster.scores.stage == stage) & np.isin(roster.scores.year, own)
+                )
+            ):
                 yield rows, sorted(own) * bool(n)
 
 
@@ -182,9 +141,10 @@ def _lacks(
     if roster.options.needs_prior == "all":
         found[(is_expected & ~is_present).any(1)] = 3
     elif roster.options.needs_prior == "own":
-        own = np.arange(len(rows)), roster.subject[rows]
+        own = np.arange(len(rows)), roster.scores.subject[rows]
         present, expected = (
-            e.reshape(len(rows), roster.n_subjects, -1)[own] for e in (is_present, is_expected)
+            e.reshape(len(rows), roster.tests.n_subjects, -1)[own]
+            for e in (is_present, is_expected)
         )
         found[~present[own[0], expected.argmax(1)]] = 2
     return np.where(is_present.any(1), found, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.roster.derived_columns import class_mean
-from jaxvam.roster.priors import latest_scores
+from jaxvam.roster.history import latest_scores
 from jaxvam.roster.roster import Roster
 
 Values = Float[np.ndarray, " scores"]
@@ -28,10 +28,10 @@ def context_columns(roster: Roster) -> dict[str, Values]:
         wanted = "class" if roster.is_for_ratings and roster.schools is not None else "none"
     if wanted == "none":
         return {}
-    of_class = class_mean(roster, roster, latest_scores(roster))
+    of_class = class_mean(roster, roster.scores, latest_scores(roster))
     of_school = _school_means(roster, of_class)
     within_school = of_class - of_school
-    of_teacher = class_mean(roster, roster, within_school, pools_years=True)
+    of_teacher = class_mean(roster, roster.scores, within_school, pools_years=True)
     columns = {"teacher context": of_teacher, "class context": within_school - of_teacher}
     if wanted == "school":
         columns["school context"] = of_school
@@ -42,10 +42,10 @@ def context_columns(roster: Roster) -> dict[str, Values]:
 
 def _school_means(roster: Roster, values: Values) -> Values:
     """Return, for each score, the mean of the known values in its school and test."""
-    place = roster.tests(roster).astype(np.int64)
+    place = roster.tests.number(roster.scores).astype(np.int64)
     if roster.schools is not None:
         school = np.full(len(place), -1)
-        school[roster.scores_of(roster.schools)] = roster.schools.unit
+        school[roster.scores_of(roster.schools)] = roster.schools.member
         place = place * (len(roster.schools.names) + 1) + school + 1
     totals = np.bincount(place, np.nan_to_num(values))
     return (totals / np.bincount(place, np.isfinite(values)).clip(1))[place]

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxvam.data.keys import distinct
 from jaxvam.errors import DataError
+from jaxvam.families.suitability import with_idle_warnings
 from jaxvam.model.persistence import find_persistence
-from jaxvam.model.records import distinct
 from jaxvam.model.residual import find_residual
 from jaxvam.options.fitting import LAGGED_PERSISTENCE, USUAL_PERSISTENCE, ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
-from jaxvam.results.suitability import with_idle_warnings
 from jaxvam.roster.guards.intake import unlike_classes
 from jaxvam.roster.roster import Roster
 
@@ -36,7 +36,7 @@ def is_left_to_data(model: ModelOptions, reading: ReadOptions) -> bool:
 def settle(roster: Roster, model: ModelOptions, run: RunOptions) -> tuple[Roster, ModelOptions]:
     """Decide what the call left open, and add to the roster's messages what follows from that."""
     model.require_columns(roster.options.subject, roster.options.grade)
-    if model.school_part is True and (roster.lagged is None or roster.schools is None):
+    if model.school_part is True and (not roster.is_lagged or roster.schools is None):
         raise DataError(
             "school_part=True needs the lagged model and each student's school. Give prior= and "
             "school=, or leave school_part= out. In a joint model, schools go in groups=.",
@@ -91,8 +91,8 @@ def _require_lagged(model: ModelOptions) -> None:
 def _has_teachers_rated_twice(roster: Roster) -> bool:
     """Tell whether some teacher has scores that count in one subject in two years."""
     links = roster.teachers.take(roster.scores_of(roster.teachers) >= 0)
-    post = links.unit * roster.n_subjects + links.subject
-    return len(distinct(post * len(roster.years) + links.year)) > len(distinct(post))
+    post = links.member * roster.tests.n_subjects + links.subject
+    return len(distinct(post * len(roster.tests.years) + links.year)) > len(distinct(post))
 
 
 def _has_schools_to_compare(roster: Roster) -> bool:
@@ -103,10 +103,10 @@ def _has_schools_to_compare(roster: Roster) -> bool:
     schools, teachers = roster.schools, roster.teachers
     if schools is None or roster.options.school in roster.groups:
         return False
-    school_of_score = np.full(len(roster.y) + 1, -1)
-    school_of_score[roster.scores_of(schools)] = schools.unit
+    school_of_score = np.full(len(roster.scores.y) + 1, -1)
+    school_of_score[roster.scores_of(schools)] = schools.member
     school_of_score[-1] = -1
     school = school_of_score[roster.scores_of(teachers)]
-    staff = distinct((school * len(teachers.names) + teachers.unit)[school >= 0])
+    staff = distinct((school * len(teachers.names) + teachers.member)[school >= 0])
     n_schools = len(distinct(school[school >= 0]))
     return LEAST_SCHOOLS <= n_schools < len(staff)

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxvam.errors import Message
+from jaxvam.families.lagged.priors import Priors
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.priors import Priors
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import listing
 
@@ -26,13 +26,13 @@ class SubjectsWithoutPast(Exception):
 def leave_out_subjects_without_past(roster: Roster, priors: Priors) -> None:
     """Raise `SubjectsWithoutPast` if the ratings model can rate only some of the subjects."""
     options = roster.options
-    if not roster.is_for_ratings or roster.subjects is None or options.subject is None:
+    if not roster.is_for_ratings or roster.tests.subjects is None or options.subject is None:
         return
-    is_tested = np.zeros((roster.n_subjects, len(roster.years)), bool)
-    is_tested[roster.subject, roster.year] = True
-    has_past = np.bincount(roster.subject, priors.reason < 0, roster.n_subjects) > 0
+    is_tested = np.zeros((roster.tests.n_subjects, len(roster.tests.years)), bool)
+    is_tested[roster.scores.subject, roster.scores.year] = True
+    has_past = np.bincount(roster.scores.subject, priors.reason < 0, roster.tests.n_subjects) > 0
     # A subject of a single year may be misspelt or renamed, and is refused.
-    names = roster.subjects[~has_past & (is_tested.sum(1) > 1)]
+    names = roster.tests.subjects[~has_past & (is_tested.sum(1) > 1)]
     where = dict(options.where or {})
     conditions = where.get(options.subject, ())
     added = [f"!={name}" for name in names if f"!={name}" not in conditions]

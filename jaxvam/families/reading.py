@@ -1,0 +1,128 @@
+"""From a user's input to a finished roster, by way of the model's family."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxvam.annotations import Source
+from jaxvam.data.fixed_columns import FixedColumns
+from jaxvam.errors import DataError
+from jaxvam.families.building import family_of
+from jaxvam.families.defaults import for_ratings_model, suits_ratings_model, with_usual_columns
+from jaxvam.families.lagged.first_tests import SubjectsWithoutPast
+from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.attendance import find_attendance
+from jaxvam.roster.build import Reading, digest_of, read_input
+from jaxvam.roster.fixed import latest_covariates
+from jaxvam.roster.formula.parse import Formula, read_formula
+from jaxvam.roster.guards.review import review
+from jaxvam.roster.opening import open_tables, read_keyed_rows
+from jaxvam.roster.outcome import find_outcomes, outcome_formula
+from jaxvam.roster.roster import Roster, Trait
+from jaxvam.tables.file_options import check_file_options
+
+
+def read_roster(
+    data: Source, links: Source | None, options: ReadOptions, is_left_to_data: bool = False
+) -> Roster:
+    """Read and check a roster. `data` and `links` are pandas or Polars frames, or paths.
+
+    If the model `is_left_to_data`, the roster's options say what was taken from the data.
+    """
+    try:
+        return _read_once(data, links, options, is_left_to_data)
+    except SubjectsWithoutPast as left_out:
+        options, note = left_out.options, left_out.note
+    roster = read_roster(data, links, options, is_left_to_data)
+    return replace(roster, notes=[note, *roster.notes])
+
+
+def _read_once(
+    data: Source, links: Source | None, options: ReadOptions, is_left_to_data: bool
+) -> Roster:
+    formula = read_formula(options)
+    of_outcome = outcome_formula(options)
+    tables = open_tables(data, links, formula, options)
+    table = tables[0]
+    if is_left_to_data:
+        options = with_usual_columns(options, tables)
+    keyed = read_keyed_rows(tables, formula, options)
+    is_for_ratings = is_left_to_data and suits_ratings_model(options, keyed)
+    if is_for_ratings:
+        options = for_ratings_model(options, table, formula)
+    if is_left_to_data:
+        formula = read_formula(options, with_test_means=is_for_ratings)
+    reading = read_input(tables, keyed, formula, of_outcome, options, is_for_ratings)
+    del keyed  # in a state, it is as large as the roster
+
+    rows = reading.rows
+    if options.score is None:
+        roster = _without_scores(reading.roster)
+    else:
+        roster = family_of(options).with_fixed_effects(reading)
+    link_table = rows.covariates.source
+    review(table, link_table, reading.roster, rows.cells, rows.scores.row, formula.covariates)
+    roster = _with_events(roster, reading, of_outcome)
+    table.note_unused_columns()
+    check_file_options(tables, options)
+    return replace(
+        roster,
+        origin=replace(roster.origin, digest=digest_of(tables)),
+        fixed=replace(roster.fixed, latest=latest_covariates(roster, rows.variables, rows.cells)),
+        notes=[note for table in tables for note in table.notes],
+        warnings=[warning for table in tables for warning in table.warnings],
+    )
+
+
+def _with_events(roster: Roster, reading: Reading, outcome_formula: Formula | None) -> Roster:
+    """Add the students' outcomes, or their attendance at the tests, if the options ask for it."""
+    rows = reading.rows
+    if rows.outcomes is not None:
+        events = find_outcomes(
+            roster, rows.outcomes, rows.covariates, rows.cells, rows.standing, outcome_formula
+        )
+    elif roster.options.event is not None:
+        unusable = rows.cells.number()[rows.is_scored & rows.cells.placed & ~rows.is_complete]
+        events = find_attendance(rows.table, roster, unusable, reading.n_lost_links)
+    else:
+        return roster
+    return replace(roster, events=events)
+
+
+def _without_scores(roster: Roster) -> Roster:
+    """Drop the stand-ins for scores, by which the rows were placed under `score=None`."""
+    origin, fixed = roster.origin, roster.fixed
+    n_left_out = sum(n for fate, n in origin.accounting.items() if "where=" in fate)
+    fates = {"read": len(origin.rows) - n_left_out, "left out by where=": n_left_out}
+    origin = replace(
+        origin,
+        row_score=np.full(len(origin.rows), -1),
+        accounting={fate: n for fate, n in fates.items() if n},
+        unused=None,
+    )
+    fixed = replace(
+        fixed, x=FixedColumns.from_entries(0, []), encoding=fixed.encoding | {"covariates": {}}
+    )
+    observations = roster.observations.take(slice(0))
+    return replace(roster, observations=observations, fixed=fixed, origin=origin, traits={})
+
+
+def find_traits(
+    roster: Roster, names: tuple[str, ...], sources: tuple[Source, Source | None] | None
+) -> dict[str, Trait]:
+    """Return the named traits. Any that the roster lacks are read from its data and links again."""
+    if not (lacking := [name for name in names if name not in roster.traits]):
+        return {name: roster.traits[name] for name in names}
+    cause = "a saved fit has no others"
+    if sources is not None:
+        options = replace(roster.options, compare_by=names)
+        again = read_roster(*sources, options, roster.is_for_ratings)
+        then, now = roster.scores, again.scores
+        if np.array_equal(then.y, now.y) and np.array_equal(then.student, now.student):
+            return again.traits
+        cause = "its input has changed since"
+    raise DataError(
+        f"The fit did not keep the column {lacking[0]!r}, and {cause}. Fit again with "
+        f"compare_by={list(names)!r}.",
+        code="not-in-fit",
+    )
