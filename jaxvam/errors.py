@@ -40,7 +40,8 @@ class Message(str):
     def __new__(cls, code: str, *parts: str | Private) -> Self:
         whole = "".join(part.example if isinstance(part, Private) else part for part in parts)
         message = super().__new__(cls, whole)
-        message.code, message.parts = code, parts
+        message.code = code
+        message.parts = parts
         return message
 
     def __getnewargs__(self) -> tuple:
@@ -48,14 +49,17 @@ class Message(str):
 
     @property
     def text(self) -> str:
+        """The message without its private parts."""
         return "".join(part.stand_in if isinstance(part, Private) else part for part in self.parts)
 
 
 def warn(message: Message) -> None:
-    """A `FitWarning`, at the line that called jaxvam."""
-    frame, level = inspect.currentframe(), 1
+    """Give the message as a `FitWarning`, at the line that called jaxvam."""
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in OWN_FRAMES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(FitWarning(str(message), code=message.code), stacklevel=level)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +11,13 @@ from jaxvam.annotations import Label, Source
 from jaxvam.engine import peers
 from jaxvam.engine.address_space import check_address_space
 from jaxvam.errors import DataError, warn
-from jaxvam.families.choice import is_left_to_data, settle
+from jaxvam.families.choice import is_left_to_data, persistence_for_likelihood, settle
 from jaxvam.families.reading import read_roster
-from jaxvam.families.suitability import refuse_beside_events, spacing_warnings
-from jaxvam.options.fitting import LAGGED_PERSISTENCE, USUAL_PERSISTENCE, ModelOptions, RunOptions
+from jaxvam.families.suitability import spacing_warnings
+from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.rating import RatingOptions
-from jaxvam.options.reading import ReadOptions, column_names
+from jaxvam.options.reading import ReadOptions
+from jaxvam.options.request import read_request, refuse_beside_events
 from jaxvam.search.progress import stage
 
 if TYPE_CHECKING:
@@ -156,33 +158,13 @@ def fit(
         scale_shares: scale down a student's shares in a year where they exceed 1.
         encoding, decimal, sheet: how to read a file, where that cannot be detected.
 
+    Returns:
+        The fit, with its tables of effects, its ratings and its report.
+
     Raises:
         DataError: for any input that is refused.
     """
-    groups = {} if groups is None else groups
-    model = ModelOptions(
-        persistence,
-        residual,
-        reml,
-        groups,
-        recurring,
-        across_subjects,
-        lasting,
-        baseline,
-        school_part,
-    )
-    run = RunOptions(method, solver, tol, max_iter, seed, n_starts, probes, device, intervals)
-    slope_names = column_names("slopes", () if slopes is None else slopes)
-    reading = ReadOptions(
-        formula=formula, student=student, teacher=teacher, year=year, score=score, weight=weight,
-        groups=tuple(model.groups), slopes=slope_names, year_order=year_order,
-        duplicates=duplicates, scale_shares=scale_shares, encoding=encoding, decimal=decimal,
-        sheet=sheet, subject=subject, grade=grade, where=where, standardize=standardize,
-        year_spacing=year_spacing, school=school, prior=prior, needs_prior=needs_prior, error=error,
-        reliability=reliability, compare_by=column_names("compare_by", compare_by or ()),
-        missing_scores=missing_scores, outcome=outcome, outcome_formula=outcome_formula,
-        missing=missing, context=context,
-    )  # fmt: skip
+    reading, model, run = read_request(locals())
     refuse_beside_events(model, reading, run, checkpoint)
     roster, model = _read(data, links, reading, model, run, progress)
     from jaxvam.api.pipeline import fit_roster
@@ -190,7 +172,7 @@ def fit(
     result = fit_roster(roster, model, run, start, checkpoint, progress)
     result._input = data, links
     if peers.are_together() and result.solver == "cg" and not reading.event:
-        # They take all processes, and one alone may ask for a report.
+        # The ratings take all processes, and later one alone may ask for a report.
         with contextlib.suppress(DataError):  # a refusal to rate waits until ratings are asked for
             result._results.standard_ratings(RatingOptions())
     for text in result._record.warnings[len(roster.warnings) :]:
@@ -219,31 +201,26 @@ def likelihood(
     device: str = "auto",
     **reading: Any,
 ) -> Likelihood:
-    """A model's log-likelihood, score and information as functions, without fitting it.
+    """Return a model's log-likelihood, score and information as functions, without fitting it.
 
-    A parameter vector holds β and then the variance parameters. Under REML, or with
-    `profile=True`, β is left out. `parameters="paper"` gives the entries of Γ and R, and α;
-    `"cholesky"` gives those of their Cholesky factors, which are free of constraints.
-    The other keywords are those of `fit`. The ratings model maximises no likelihood, so the
-    persistence here defaults to GP, and with `prior=` to ZP.
+    The keywords that are not listed here are those of `fit`. The ratings model maximises no
+    likelihood, so the persistence here defaults to GP, and with `prior=` to ZP.
+
+    Args:
+        parameters: "paper" for the entries of Γ and R, and α; or "cholesky" for those of the
+            covariances' Cholesky factors, which are free of constraints.
+        profile: whether to profile β out, as REML always does.
+
+    Returns:
+        The functions of a parameter vector, which holds any β and then the variance parameters.
     """
-    if persistence is None:
-        persistence = USUAL_PERSISTENCE if reading.get("prior") is None else LAGGED_PERSISTENCE
-    groups = {} if groups is None else groups
-    model = ModelOptions(
-        persistence,
-        residual,
-        reml,
-        groups,
-        recurring,
-        across_subjects,
-        lasting,
-        baseline,
-        school_part,
-    )
-    run = RunOptions(solver=solver, device=device)
-    options = ReadOptions(formula=formula, groups=tuple(model.groups), **reading)
+    keywords = dict(locals())
+    if unknown := reading.keys() - {field.name for field in dataclasses.fields(ReadOptions)}:
+        raise TypeError(f"likelihood() got an unexpected keyword argument {min(unknown)!r}")
+    options, model, run = read_request(keywords | reading)
     options.refuse_with_events("jaxvam.likelihood")
+    if persistence is None:
+        model = dataclasses.replace(model, persistence=persistence_for_likelihood(options))
     roster, model = _read(data, links, options, model, run)
     for text in spacing_warnings(roster, model):
         warn(text)
@@ -260,6 +237,7 @@ def _read(
     run: RunOptions,
     progress: bool | None = None,
 ) -> tuple[Roster, ModelOptions]:
+    """Read the roster, settle the model that the call left open, and give the input's warnings."""
     is_open = is_left_to_data(model, options)
     for text in check_address_space():
         warn(text)

@@ -33,6 +33,11 @@ def is_left_to_data(model: ModelOptions, reading: ReadOptions) -> bool:
     return is_open
 
 
+def persistence_for_likelihood(reading: ReadOptions) -> str:
+    """Return the default of `jaxvam.likelihood`, as the ratings model maximises no likelihood."""
+    return USUAL_PERSISTENCE if reading.prior is None else LAGGED_PERSISTENCE
+
+
 def settle(roster: Roster, model: ModelOptions, run: RunOptions) -> tuple[Roster, ModelOptions]:
     """Decide what the call left open, and add to the roster's messages what follows from that."""
     model.require_columns(roster.options.subject, roster.options.grade)
@@ -62,6 +67,7 @@ def settle(roster: Roster, model: ModelOptions, run: RunOptions) -> tuple[Roster
 
 
 def _needs_joint_model(model: ModelOptions, reading: ReadOptions) -> bool:
+    """Tell whether some option can be honoured only by a joint model."""
     return (
         reading.event is not None
         or model.baseline != ModelOptions.baseline
@@ -71,6 +77,7 @@ def _needs_joint_model(model: ModelOptions, reading: ReadOptions) -> bool:
 
 
 def _require_lagged(model: ModelOptions) -> None:
+    """Refuse a persistence or a residual model that ties years together, as `prior=` does."""
     named = {"persistence": model.persistence}
     named |= {f"groups[{column!r}]": name for column, name in model.groups.items()}
     for argument, name in named.items():
@@ -103,7 +110,7 @@ def _has_schools_to_compare(roster: Roster) -> bool:
     schools, teachers = roster.schools, roster.teachers
     if schools is None or roster.options.school in roster.groups:
         return False
-    school_of_score = np.full(len(roster.scores.y) + 1, -1)
+    school_of_score = np.full(len(roster.scores) + 1, -1)  # the last stands for no score
     school_of_score[roster.scores_of(schools)] = schools.member
     school_of_score[-1] = -1
     school = school_of_score[roster.scores_of(teachers)]

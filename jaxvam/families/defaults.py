@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from jaxvam.errors import Message
-from jaxvam.options.reading import ReadOptions, id_parts
+from jaxvam.options.parsing import id_parts
+from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.opening import KeyedRows
 from jaxvam.tables.table import Table, fold, listing

@@ -1,11 +1,11 @@
-"""Options that do not suit each other or the data: they cannot apply, or may misread it."""
+"""Warnings about options that can have no effect on this data, or that may misread it."""
 
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.errors import DataError, Message, no_effect
+from jaxvam.errors import Message, no_effect
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.residual import find_residual
 from jaxvam.options.fitting import USUAL_PERSISTENCE, ModelOptions, RunOptions
@@ -13,45 +13,22 @@ from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import listing
 
-EARLIEST, LATEST = 1900, 2100  # whole numbers between these are calendar years
+CALENDAR_YEARS = (1900, 2100)  # whole numbers between these are taken as years
+# Options that concern the scores alone.
 OF_SCORES = (
-    ("residual", "baseline"),
-    ("standardize", "missing_scores", "duplicates", "school", "compare_by"),
+    *("residual", "baseline", "standardize", "missing_scores"),
+    *("duplicates", "school", "compare_by"),
 )
 
 
-def refuse_beside_events(
-    model: ModelOptions, reading: ReadOptions, run: RunOptions, checkpoint: object = None
-) -> None:
-    unsuited = {
-        "prior=": reading.prior is not None,
-        "error=": reading.error is not None,
-        "reliability=": reading.reliability is not None,
-        "groups=": model.groups,
-        "slopes=": reading.slopes,
-        "lasting=": model.lasting,
-        "baseline='intake'": model.baseline == "intake",
-        "across_subjects='independent'": model.across_subjects == "independent",
-        "reml=True": model.reml,
-        "method='em'": run.method == "em",
-        "intervals='integrated'": run.intervals == "integrated",
-        "checkpoint=": checkpoint is not None,
-    }
-    if reading.event and (named := [name for name, is_given in unsuited.items() if is_given]):
-        raise DataError(
-            f"{reading.event_keyword} cannot go with {' or '.join(named)}. Leave out the one or "
-            "the other; docs/events.md lists what it takes.",
-            code="unsuitable-model",
-        )
-
-
 def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> Roster:
-    reading, one_year = roster.options, len(roster.tests.years) == 1
-    one_stage, only_one = (
-        len(roster.tests.stages) == 1,
-        f"the data has one {roster.tests.stage_word}",
-    )
-    persistence, residual = find_persistence(model.persistence), find_residual(model.residual)
+    """Add a warning for each option that has no effect, and for a score given as a covariate."""
+    reading = roster.options
+    one_year = len(roster.tests.years) == 1
+    one_stage = len(roster.tests.stages) == 1
+    only_one = f"the data has one {roster.tests.stage_word}"
+    persistence = find_persistence(model.persistence)
+    residual = find_residual(model.residual)
     idle = {
         "probes": (
             run.probes is not None and run.solver in ("dense", "cholmod"),
@@ -91,15 +68,16 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
     }
     if reading.score is None:
         unused = {
-            name: getattr(own, name) != getattr(type(own), name)
-            for own, names in ((model, OF_SCORES[0]), (reading, OF_SCORES[1]))
-            for name in names
+            name: getattr(options, name) != getattr(type(options), name)
+            for options in (model, reading)
+            for name in OF_SCORES
+            if hasattr(options, name)
         }
         unused["persistence"] = model.persistence != USUAL_PERSISTENCE
         idle |= {name: (is_given, "there are no scores") for name, is_given in unused.items()}
-    found = [no_effect(f"{name}=", cause) for name, (is_idle, cause) in idle.items() if is_idle]
+    warnings = [no_effect(f"{name}=", cause) for name, (is_idle, cause) in idle.items() if is_idle]
     if residual.is_correlated or persistence.persists:
-        found += [
+        warnings += [
             Message(
                 "own-lag",
                 f"The covariate {name!r} is the student's earlier score, which this model already "
@@ -108,20 +86,21 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
             )
             for name in roster.fixed.encoding.get("earlier_scores", ())
         ]
-    return replace(roster, warnings=[*roster.warnings, *found])
+    return replace(roster, warnings=[*roster.warnings, *warnings])
 
 
 def spacing_warnings(roster: Roster, model: ModelOptions) -> list[Message]:
-    by_unit, by_evenness = _users(roster, model)
+    """Warn if the years' spacing matters and may be misread, or is given and does not matter."""
+    by_unit, by_evenness = _options_using_gaps(roster, model)
     gaps = np.diff(roster.tests.times).round(9)
     if roster.options.year_spacing is not None:
         if by_unit or by_evenness:
             return []
         return [no_effect("year_spacing=", "this model uses only the order of the years")]
-    users = by_unit + by_evenness * (len(set(gaps)) > 1)
+    users = by_unit + by_evenness if len(set(gaps)) > 1 else by_unit
     if not (users and len(gaps) and _looks_like_code(roster.tests.times)):
         return []
-    apart = ", ".join(f"{gap:g}" for gap in gaps[:5]) + "..." * (len(gaps) > 5)
+    apart = ", ".join(f"{gap:g}" for gap in gaps[:5]) + ("..." if len(gaps) > 5 else "")
     return [
         Message(
             "years-look-like-codes",
@@ -133,13 +112,14 @@ def spacing_warnings(roster: Roster, model: ModelOptions) -> list[Message]:
     ]
 
 
-def _users(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
-    """The options that depend on the lengths of the gaps, and on which gaps are equal."""
+def _options_using_gaps(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
+    """Return the options that use the gaps' lengths, and those that ask which gaps are equal."""
     if roster.tests.grades is not None:  # it is then the grades that space a record's scores
         return ["grade="], []
-    teachers, residual = find_persistence(model.persistence), find_residual(model.residual)
-    every = [teachers, *map(find_persistence, model.groups.values())]
-    by_unit = {f"the {each.name} model": each.uses_gaps for each in every}
+    teachers = find_persistence(model.persistence)
+    residual = find_residual(model.residual)
+    persistences = [teachers, *map(find_persistence, model.groups.values())]
+    by_unit = {f"the {used.name} model": used.uses_gaps for used in persistences}
     by_unit[f"residual={residual.name!r}"] = residual.uses_gaps
     by_unit["lasting='drift'"] = model.drifts
     by_lag = teachers.has_parameters_by_lag
@@ -152,9 +132,10 @@ def _users(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
 
 
 def _looks_like_code(times: Float[np.ndarray, " years"]) -> bool:
-    """A year and a term in one number: 202130, 20212, 2021.3, 213 or 2218."""
-    gaps, is_whole = np.diff(times), bool((times % 1 == 0).all())
-    in_calendar = times[0] >= EARLIEST and times[-1] <= LATEST
+    """Tell whether the times hold a year and a term in one number, as 202130 or 2021.3 does."""
+    gaps = np.diff(times)
+    is_whole = bool((times % 1 == 0).all())
+    in_calendar = times[0] >= CALENDAR_YEARS[0] and times[-1] <= CALENDAR_YEARS[1]
     if set((times % 1).round(6)) <= {0.1, 0.2, 0.3, 0.4} or (times[0] > 0 and gaps.max() < 0.02):
         return True  # the second is 2.019 and 2.020, with a point between the thousands
     if times[0] < 100 or (is_whole and in_calendar):

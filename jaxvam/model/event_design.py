@@ -80,7 +80,8 @@ def lay_out_events(units: Units, score_links: sparse.csr_array) -> EventLayout:
     n_units = len(units.sizes)
     parts = []
     for component in model.components:
-        links = component.links.take(reach_events(model, records, component.links))
+        links = component.own_links()
+        links = links.take(reach_events(model, records, links))
         unit = np.full(len(links), -1)
         for members in units.members():
             if members.component is component:

@@ -14,17 +14,18 @@ ACROSS_SUBJECTS = ("correlated", "independent")
 BASELINES = ("auto", "intake", "teacher")
 METHODS = ("accelerated", "em")
 SOLVERS = ("auto", "dense", "cholmod", "cg")
-FEWEST_PROBES, MOST_PROBES = 6, 128  # that CG takes unasked
+FEWEST_PROBES = 6  # that CG takes unasked
+MOST_PROBES = 128
 INTERVALS = ("auto", "integrated", "plug-in")
 DEVICES = ("auto", "cpu", "gpu")
 RESERVED_GROUP_NAMES = ("teacher", "student", "residual", "persistence", "correlation")
+# A grouping's IDs stand beside these columns in its table, so it cannot have their names.
 EFFECT_COLUMNS = (
-    "year", "effect_year", "years_since", "n_students", "n_scored", "estimate", "std_error",
-    "lower", "upper", "reliability", "index", "integrated_mean", "integrated_sd",
-)  # fmt: skip
-
-
-USUAL_PERSISTENCE, LAGGED_PERSISTENCE = "GP", "ZP"
+    *("year", "effect_year", "years_since", "n_students", "n_scored", "reliability", "index"),
+    *("estimate", "std_error", "lower", "upper", "integrated_mean", "integrated_sd"),
+)
+USUAL_PERSISTENCE = "GP"
+LAGGED_PERSISTENCE = "ZP"
 
 
 def _unfit_group_name(column: object) -> DataError:
@@ -39,8 +40,8 @@ def _unfit_group_name(column: object) -> DataError:
 class ModelOptions:
     """The choices that define the likelihood, given the data.
 
-    `api.choice` settles those that a call leaves open. After that, no persistence stands for the
-    ratings model.
+    `families.choice` settles those that a call leaves open. After that, a persistence of None
+    stands for the ratings model.
     """
 
     persistence: str | None = None
@@ -59,15 +60,30 @@ class ModelOptions:
         require_choice("residual", self.residual, RESIDUALS)
         require_choice("across_subjects", self.across_subjects, ACROSS_SUBJECTS)
         require_choice("baseline", self.baseline, BASELINES)
-        words = {"reml": None, "recurring": None, "lasting": "drift", "school_part": "auto"}
-        for flag, word in words.items():
-            value = getattr(self, flag)
-            if (word and value == word) or (flag == "lasting" and value is None):
-                continue
-            if value not in (True, False):
-                choices = f"True, False or {word!r}" if word else "True or False"
-                raise DataError(f"{flag}={value!r} is not valid. Use {choices}.", code="bad-option")
-            object.__setattr__(self, flag, bool(value))
+        self._check_switch("reml")
+        self._check_switch("recurring")
+        self._check_switch("school_part", or_word="auto")
+        if self.lasting is not None:
+            self._check_switch("lasting", or_word="drift")
+        self._check_groups()
+        if self.lasting and self.recurring:
+            raise DataError(
+                "recurring=True says that all of a teacher's effect stays from year to year, and "
+                "lasting=True that a part of it does. Use one of them.",
+                code="bad-option",
+            )
+
+    def _check_switch(self, name: str, or_word: str | None = None) -> None:
+        """Make the option a bool, unless it is the one word that it also takes."""
+        value = getattr(self, name)
+        if or_word and value == or_word:
+            return
+        if value not in (True, False):
+            choices = f"True, False or {or_word!r}" if or_word else "True or False"
+            raise DataError(f"{name}={value!r} is not valid. Use {choices}.", code="bad-option")
+        object.__setattr__(self, name, bool(value))
+
+    def _check_groups(self) -> None:
         if not isinstance(self.groups, Mapping):
             raise DataError(
                 f"groups={self.groups!r} is not valid. Map each column to a persistence model, "
@@ -79,20 +95,14 @@ class ModelOptions:
             require_choice(f"groups[{column!r}]", persistence, PERSISTENCES)
             if column in RESERVED_GROUP_NAMES or not isinstance(column, str):
                 raise _unfit_group_name(column)
-        taken = {
+        is_taken = {
             "lasting": self.lasting,
             "drift": self.drifts,
             "baseline": self.sets_baseline_apart,
         }
         for name in self.groups:
-            if taken.get(name):
+            if is_taken.get(name):
                 raise _unfit_group_name(name)
-        if self.lasting and self.recurring:
-            raise DataError(
-                "recurring=True says that all of a teacher's effect stays from year to year, and "
-                "lasting=True that a part of it does. Use one of them.",
-                code="bad-option",
-            )
 
     def require_columns(self, subject: str | None, grade: str | None) -> None:
         """Refuse a model that does not suit the columns named as the subject and the grade."""
@@ -119,16 +129,19 @@ class ModelOptions:
     @property
     def label(self) -> str:
         """A short name, such as "VP ar1 +school:ZP REML"."""
-        words = [self.persistence or "ratings"]
-        words += ["recurring"] * self.recurring + ["drift" if self.drifts else "lasting"] * bool(
-            self.lasting
-        )
-        words += ["school-part"] * (self.school_part is True)
-        words += ["intake"] * (self.baseline == "intake" and not self.lasting)
-        words += ["independent"] * (self.across_subjects == "independent")
-        words += [self.residual] * (self.residual != ModelOptions.residual)
+        applies = {
+            self.persistence or "ratings": True,
+            "recurring": self.recurring,
+            "drift" if self.drifts else "lasting": self.lasting,
+            "school-part": self.school_part is True,
+            "intake": self.baseline == "intake" and not self.lasting,
+            "independent": self.across_subjects == "independent",
+        }
+        words = [word for word in applies if applies[word]]
+        if self.residual != ModelOptions.residual:
+            words.append(self.residual)
         words += [f"+{column}:{model}" for column, model in self.groups.items()]
-        return " ".join(words + ["REML"] * self.reml)
+        return " ".join([*words, "REML"] if self.reml else words)
 
 
 @dataclass(frozen=True)

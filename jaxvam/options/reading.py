@@ -1,18 +1,16 @@
 """How to read a roster. The command imports this early, so it needs no NumPy or pandas."""
 
-import contextlib
 import io
-import itertools
-import math
-import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
+from jaxvam.options import parsing
 from jaxvam.options.fitting import require_count
+from jaxvam.options.parsing import Columns, id_parts
 
 DUPLICATES = ("error", "first", "last", "mean", "highest")
 STANDARDS = ("z", "nce")
@@ -21,11 +19,25 @@ CONTEXTS = ("auto", "class", "school", "none")
 MISSING = ("at-random", "teacher", "student", "both")
 PRIOR_SLOPE = "prior()"  # in `slopes=`, the latest earlier score
 
-Columns = str | Sequence[str]  # the column of an ID, or the several that make it up
+# What brings each option that may be given in several forms to the one in which it is kept.
+PARSERS: dict[str, Callable[[Any], object]] = {
+    "groups": partial(parsing.column_names, "groups"),
+    "slopes": partial(parsing.column_names, "slopes"),
+    "compare_by": partial(parsing.column_names, "compare_by"),
+    "year_order": parsing.year_labels,
+    "year_spacing": parsing.year_times,
+    "where": parsing.conditions,
+    "missing_scores": parsing.missing_codes,
+    "student": partial(parsing.id_columns, "student"),
+    "teacher": partial(parsing.id_columns, "teacher"),
+    "reliability": parsing.reliabilities,
+}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The keywords of `jaxvam.fit` that decide what is read from the input, checked."""
+
     formula: str | None = None
     student: Columns = "student"
     teacher: Columns = "teacher"
@@ -58,14 +70,8 @@ class ReadOptions:
     context: str = "auto"  # which means of earlier scores the lagged model controls for
 
     def __post_init__(self) -> None:
-        for argument in ("groups", "slopes", "compare_by"):
-            object.__setattr__(self, argument, column_names(argument, getattr(self, argument)))
-        object.__setattr__(self, "year_order", _year_labels(self.year_order))
-        object.__setattr__(self, "year_spacing", _year_times(self.year_spacing))
-        object.__setattr__(self, "where", _conditions(self.where))
-        object.__setattr__(self, "missing_scores", _missing_codes(self.missing_scores))
-        for argument in ("student", "teacher"):
-            object.__setattr__(self, argument, _id_columns(argument, getattr(self, argument)))
+        for name, parse in PARSERS.items():
+            object.__setattr__(self, name, parse(getattr(self, name)))
         self._check_events()
         self._check_columns()
         self._check_noise_and_priors()
@@ -107,12 +113,13 @@ class ReadOptions:
     @property
     def groupings(self) -> tuple[str, ...]:
         """The columns of IDs to which students are linked, besides the teachers'."""
-        is_further = self.school is not None and self.school not in self.groups
-        return (*self.groups, *[cast(str, self.school)] * is_further)
+        if self.school is None or self.school in self.groups:
+            return self.groups
+        return (*self.groups, self.school)
 
     @property
     def school_key(self) -> str | None:
-        """`school=`; or else the grouping that is called so."""
+        """The column of schools: `school=`, or else a column of `groups=` that is called so."""
         return self.school or next((g for g in self.groups if "school" in g.casefold()), None)
 
     @property
@@ -121,6 +128,7 @@ class ReadOptions:
 
     @property
     def weight_column(self) -> str:
+        """The column in which shares are looked for. Unless it is named, only links have one."""
         return "weight" if self.weight is None else self.weight
 
     @property
@@ -134,7 +142,7 @@ class ReadOptions:
 
     @property
     def event(self) -> str | None:
-        """What a probit is fitted to, beside the scores."""
+        """What a probit is fitted to beside the scores: "outcome", "attendance" or None."""
         if self.outcome is not None:
             return "outcome"
         return None if self.missing == ReadOptions.missing else "attendance"
@@ -144,6 +152,7 @@ class ReadOptions:
         return "missing=" if self.outcome is None else "outcome="
 
     def refuse_with_events(self, what: str) -> None:
+        """Refuse the named function or option if the fit has an outcome or attendance."""
         if self.event is not None:
             raise DataError(
                 f"{what} cannot go with {self.event_keyword}. Use a fit without it.",
@@ -151,6 +160,7 @@ class ReadOptions:
             )
 
     def require_scores(self, what: str) -> None:
+        """Refuse the named result if the fit is of an outcome alone."""
         if self.score is None:
             raise DataError(
                 f"{what} is of scores, and this fit has score=None. See its outcome_effects.",
@@ -160,9 +170,9 @@ class ReadOptions:
     def _check_events(self) -> None:
         require_choice("missing", self.missing, MISSING)
         if self.outcome is None and (self.score is None or self.outcome_formula is not None):
-            given = "score=None" if self.score is None else "outcome_formula="
+            keyword = "score=None" if self.score is None else "outcome_formula="
             raise DataError(
-                f"{given} needs an outcome. Name a column of yes and no with outcome=.",
+                f"{keyword} needs an outcome. Name a column of yes and no with outcome=.",
                 code="bad-option",
             )
         if self.outcome is not None and self.missing != ReadOptions.missing:
@@ -184,8 +194,6 @@ class ReadOptions:
         require_choice("context", self.context, CONTEXTS)
         if self.prior is not None:
             object.__setattr__(self, "prior", require_count("prior", self.prior, 1))
-        if self.reliability is not None:
-            object.__setattr__(self, "reliability", _reliabilities(self.reliability))
         if self.error is not None and self.reliability is not None:
             raise DataError(
                 "error= and reliability= both say how exact the scores are. Give one of them.",
@@ -193,15 +201,16 @@ class ReadOptions:
             )
 
     def _check_columns(self) -> None:
-        roles = [(role, getattr(self, role)) for role in ("student", "teacher")]
+        """Refuse a column's name that is no text, and a column that is given two roles."""
         optional = ("year", "subject", "grade", "score", "outcome")
+        roles: list[tuple[str, Any]] = [("student", self.student), ("teacher", self.teacher)]
         roles += [(role, name) for role in optional if (name := getattr(self, role)) is not None]
-        roles += [("groups", name) for name in self.groups]
-        roles += [("school", name) for name in self.groupings[len(self.groups) :]]
-        roles += [("error", self.error)] * (self.error is not None)
+        roles += [("groups" if name in self.groups else "school", name) for name in self.groupings]
+        if self.error is not None:
+            roles.append(("error", self.error))
         others = [("weight", self.weight_column), *(("slopes", name) for name in self.slopes)]
-        for role, given in [*roles, *others]:
-            for name in id_parts(given) if role in ("student", "teacher") else [given]:
+        for role, columns in [*roles, *others]:
+            for name in id_parts(columns) if role in ("student", "teacher") else [columns]:
                 if not isinstance(name, str) or not name.strip():
                     raise DataError(
                         f"{role}={name!r} must be the name of a column, as text.", code="bad-option"
@@ -215,157 +224,3 @@ class ReadOptions:
                     code="bad-option",
                 )
             taken[name] = role
-
-
-def column_names(argument: str, value: object) -> tuple[str, ...]:
-    if isinstance(value, str):
-        return (value,)
-    if not isinstance(value, Iterable):
-        raise DataError(f"{argument}={value!r} must be a list of column names.", code="bad-option")
-    names = tuple(value)
-    for position, name in enumerate(names):
-        if name in names[:position]:
-            raise DataError(
-                f"{argument}= names the column {name!r} twice. Name it once.", code="bad-option"
-            )
-    return names
-
-
-def id_parts(columns: Columns) -> tuple[str, ...]:
-    return (columns,) if isinstance(columns, str) else tuple(columns)
-
-
-def id_title(columns: Columns) -> str:
-    """What messages call an ID's columns."""
-    return "/".join(id_parts(columns))
-
-
-def _id_columns(argument: str, value: object) -> Columns:
-    names = () if isinstance(value, Set | Mapping) else column_names(argument, value)
-    if not names:
-        raise DataError(
-            f"{argument}={value!r} must be a column's name, or a list of names.", code="bad-option"
-        )
-    return names[0] if len(names) == 1 else names
-
-
-def split_condition(text: str) -> tuple[str, str]:
-    """The column and the value of "TERM=Spring"; of "attendance>=0.9", with its sign."""
-    found = re.fullmatch(r"([^=]+?)(?:=(.*)|([<>!]=.*))|([^=]+?)([<>][^=]*)", text, re.DOTALL)
-    if found is None:
-        raise DataError(
-            f"where={text!r} is not valid. Write it as in TERM=Spring or attendance>=0.9, and in "
-            "a shell put it in quotes.",
-            code="bad-option",
-        )
-    column, value = (part for part in found.groups() if part is not None)
-    return column, value
-
-
-def _conditions(where: object) -> dict[str, tuple] | None:
-    if where is None:
-        return None
-    example = "as in where={'TERM': 'Spring', 'grade': [3, 4, 5], 'attendance': '>=0.9'}"
-    written = [where] if isinstance(where, str) else where
-    if isinstance(written, list | tuple) and all(isinstance(each, str) for each in written):
-        pairs = list(map(split_condition, written))
-        where = {name: [value for own, value in pairs if own == name] for name, _ in pairs}
-    if not isinstance(where, Mapping) or not all(isinstance(name, str) for name in where):
-        raise DataError(
-            f"where={where!r} must map columns to the values to keep, {example}.", code="bad-option"
-        )
-    conditions = {}
-    for name, given in where.items():
-        values = [given]
-        if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping):
-            values = sorted(given, key=str) if isinstance(given, Set) else list(given)
-        if not values or any(callable(v) or not isinstance(v, Hashable) for v in values):
-            raise DataError(
-                f"where= must give {name!r} a value or a list of values, {example}.",
-                code="bad-option",
-            )
-        conditions[name] = tuple(v.item() if hasattr(v, "item") else v for v in values)
-    return conditions or None
-
-
-def _missing_codes(value: object) -> tuple[str, ...] | None:
-    def listed(given: object) -> list:
-        if isinstance(given, str):
-            return [part.strip() for part in given.split(",")]
-        return (
-            [e for each in given for e in listed(each)] if isinstance(given, Iterable) else [given]
-        )
-
-    if value is None:
-        return None
-    by_subject = value.items() if isinstance(value, Mapping) else [("", value)]
-    pairs = [(subject, code) for subject, own in by_subject for code in listed(own)]
-    if not all(
-        isinstance(code, str | Real) and not isinstance(code, bool) and code != ""
-        for _, code in pairs
-    ):
-        raise DataError(
-            f"missing_scores={value!r} is not valid. Give numbers or words, as in [998, 999, "
-            f"'ABS'] or {{'math': 0}}.",
-            code="bad-option",
-        )
-    return tuple(sorted(f"{subject}={code}".removeprefix("=") for subject, code in pairs)) or None
-
-
-def _year_labels(value: object) -> tuple[Label, ...] | None:
-    if value is None:
-        return None
-    if isinstance(value, str):
-        return tuple(label.strip() for label in value.split(","))
-    if isinstance(value, Set | Mapping) or not isinstance(value, Iterable):
-        raise DataError(
-            f"year_order={value!r} must be a list of the years, earliest first.", code="bad-option"
-        )
-    return tuple(value)
-
-
-def rising_numbers(value: object) -> tuple[float, ...]:
-    """From a list, or text with commas. Empty unless all are finite and each exceeds the last."""
-    given = value.split(",") if isinstance(value, str) else value
-    numbers: tuple[float, ...] = ()
-    if isinstance(given, Iterable) and not isinstance(given, Set | Mapping):
-        with contextlib.suppress(TypeError, ValueError):
-            numbers = tuple(map(float, given))
-    rises = all(first < second for first, second in itertools.pairwise(numbers))
-    return numbers if rises and all(map(math.isfinite, numbers)) else ()
-
-
-def _year_times(value: object) -> str | tuple[float, ...] | None:
-    if value is None or (isinstance(value, str) and value == "even"):
-        return value
-    times = rising_numbers(value)
-    if not times:
-        raise DataError(
-            f'year_spacing={value!r} is not valid. Give "even", or the time of each year as '
-            "rising numbers, such as [0, 0.5, 1].",
-            code="bad-option",
-        )
-    return times
-
-
-def _reliabilities(value: object) -> float | dict[str, float] | tuple[float, ...]:
-    """The command gives text: "0.9", or "math=0.9,reading=0.85"."""
-
-    def checked(each: object) -> float:
-        with contextlib.suppress(TypeError, ValueError):
-            if not isinstance(each, bool) and 0 < (number := float(cast(float, each))) <= 1:
-                return number
-        raise DataError(
-            f"reliability={value!r} is not valid. Give a number above 0 and at most 1, such as "
-            f"0.9; or one for each subject, as {{'math': 0.9, 'reading': 0.85}} or "
-            "math=0.9,reading=0.85.",
-            code="bad-option",
-        )
-
-    given = value
-    if isinstance(value, str) and "=" in value:
-        given = dict(part.rpartition("=")[::2] for part in value.split(","))
-    if hasattr(given, "items"):
-        return {str(subject).strip(): checked(each) for subject, each in given.items()}
-    is_list = isinstance(given, Iterable) and not isinstance(given, str | Set)
-    return tuple(map(checked, cast(Iterable, given))) if is_list else checked(given)

@@ -41,23 +41,32 @@ def random_district(seed, years=(2019, 2020), n_students=16):
     is_absent = rng.normal(size=n) + 0.6 * first + 0.4 * data["y"] < -0.2
     data["y"] = (data["y"] + 0.7 * first + rng.normal(size=n)).mask(is_absent)
     data["x"] = rng.normal(size=data["student"].max() + 1)[data["student"]]
+    data["school"] = (data["student"] + (data["student"] % 7 == 0) * data["year"]) % 3
     return data.sample(frac=1, random_state=seed), links[rng.random(len(links)) > 0.05]
 
 
 class NaiveEvents:
     """Parameters are looked up by their public names. An outcome has the covariate x."""
 
-    def __init__(self, data, links, persistence, event):
-        self.persistence, self.event = persistence, event
+    def __init__(self, data, links, event, persistence, groups=(), slopes=None, baseline=None, **_):
+        self.event, self.slope = event, slopes
+        self.persistence = {"teacher": persistence, "baseline": persistence, **dict(groups)}
         self.data = data.assign(cohort=data["year"] - data["grade"])
-        self.links = links.merge(self.data)
-        self.units = sorted(set(self.links[["teacher", "year", "grade"]].itertuples(index=False)))
+        links = links.merge(self.data).assign(part="teacher")
+        if baseline == "intake":
+            links.loc[(links["grade"] == 3) | (links["year"] == 2019), "part"] = "baseline"
+        of_groups = [self.data.assign(teacher=data[g], weight=1.0, part=g) for g in groups]
+        self.links = pd.concat([links, *of_groups])
+        keys = self.links[["part", "teacher", "year", "grade"]]
+        self.units = sorted(set(keys.itertuples(index=False)))
         self.measures = list(itertools.product(("math", "reading"), (3, 4, 5)))
         self.scored = self.data.dropna(subset="y")
 
-    def own_effects(self, grade):
-        later = range(grade, 6 if self.persistence == "GP" else grade + 1)
-        return [*itertools.product(("math", "reading"), later), (None, self.event)]
+    def own_effects(self, part, grade):
+        kinds = list(range(grade, 6 if self.persistence[part] == "GP" else grade + 1))
+        if self.slope and part in ("teacher", "baseline"):
+            kinds.append(self.slope)
+        return [*itertools.product(("math", "reading"), kinds), (None, self.event)]
 
     def residual(self, p):
         """Grades 3 and 5, if no cohort has both, are independent given grade 4."""
@@ -76,8 +85,8 @@ class NaiveEvents:
         """The effects are `root` times standard normals."""
         self.columns, roots = {}, []
         for unit in self.units:
-            sides, tag = self.own_effects(unit.grade), f"[{unit.grade}]"
-            gamma = [[symmetric(p, "teacher", a, b, tag) for b in sides] for a in sides]
+            sides, tag = self.own_effects(unit.part, unit.grade), f"[{unit.grade}]"
+            gamma = [[symmetric(p, unit.part, a, b, tag) for b in sides] for a in sides]
             values, vectors = np.linalg.eigh(gamma)
             roots.append(vectors * np.sqrt(values.clip(0)))
             self.columns |= {(*unit, side): len(self.columns) + n for n, side in enumerate(sides)}
@@ -86,20 +95,23 @@ class NaiveEvents:
     def row(self, parts):
         found = np.zeros(len(self.root))
         for link, side, weight in parts:
-            found[self.columns[link.teacher, link.year, link.grade, side]] += weight
+            found[self.columns[link.part, link.teacher, link.year, link.grade, side]] += weight
         return found @ self.root
 
     def of_score(self, p, links, score):
-        def part(link):
+        def parts(link):
             now, then = (link.subject, link.grade), (score.subject, score.grade)
-            if self.persistence == "GP" or now == then:
-                return link, then, link.weight
-            alpha = p.get(named("persistence", then, now, tag=f"[{link.grade}]"))
-            return link, now, link.weight * {"VP": alpha, "CP": 1, "ZP": 0}[self.persistence]
+            model, weight = self.persistence[link.part], link.weight
+            if model != "GP" and now != then:
+                name = "persistence" if link.part == "teacher" else f"{link.part} persistence"
+                alpha = p.get(named(name, then, now, tag=f"[{link.grade}]"), 0.0)
+                weight *= {"VP": alpha, "CP": 1, "ZP": 0}[model]
+            yield link, then if model == "GP" else now, weight
+            if self.slope and link.part in ("teacher", "baseline"):
+                yield link, (link.subject, self.slope), weight * link.x
 
-        return self.row(
-            part(k) for k in links if k.subject == score.subject and k.year <= score.year
-        )
+        reaching = (k for k in links if k.subject == score.subject and k.year <= score.year)
+        return self.row(itertools.chain.from_iterable(map(parts, reaching)))
 
     def events(self, beta, rows, links):
         """Of one record: each event's sign, fixed part and row of Z."""
@@ -108,7 +120,7 @@ class NaiveEvents:
             for row in rows:
                 own = [k for k in links if (k.year, k.subject) == (row.year, row.subject)]
                 name = f"attendance[{row.subject}, grade {row.grade}, {row.year}]"
-                if own and name in beta:
+                if any(k.part != "school" for k in own) and name in beta:
                     yield (
                         1 - 2 * np.isnan(row.y),
                         beta[name],
@@ -121,7 +133,9 @@ class NaiveEvents:
             and len(seen)
             and seen.sort_values("year")["cohort"].iloc[-1] == first.cohort
         ):
-            largest = {(k.teacher, k.year): k for k in sorted(links, key=lambda k: k.weight)}
+            largest = {
+                (k.part, k.teacher, k.year): k for k in sorted(links, key=lambda k: k.weight)
+            }
             year = min(self.data["year"].max(), first.cohort + 5)
             mean = (
                 beta[f"outcome[grade {year - first.cohort} in {year}]"]

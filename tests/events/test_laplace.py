@@ -19,6 +19,7 @@ from jaxvam.search.geometry.scales import Scales
 DISTRICT = {"subject": "subject", "grade": "grade"}
 KEYS = ["teacher", "year", "grade"]
 OUTCOME = {"outcome": "passed", "outcome_formula": "x"}
+EVERY_COMPONENT = {"groups": {"school": "ZP"}, "slopes": "x", "baseline": "intake"}
 
 
 @pytest.mark.parametrize(
@@ -26,27 +27,39 @@ OUTCOME = {"outcome": "passed", "outcome_formula": "x"}
     [
         case(OUTCOME | {"persistence": "VP"}, (2019, 2020), "cholmod"),
         case({"missing": "both", "persistence": "GP"}, (2019, 2020), "dense"),
+        case(OUTCOME | {"persistence": "VP"} | EVERY_COMPONENT, (2019, 2020), "dense"),
+        case(
+            {"missing": "both", "persistence": "CP"} | EVERY_COMPONENT,
+            (2019, 2020),
+            "dense",
+            usual=False,
+        ),
         case(OUTCOME | {"persistence": "GP"}, (2019, 2020, 2021), "dense", usual=False),
         case(OUTCOME | {"persistence": "ZP"}, (2019, 2020), "dense", usual=False),
         case({"missing": "student", "persistence": "CP"}, (2019, 2020), "cholmod", usual=False),
         case({"missing": "teacher", "persistence": "VP"}, (2019, 2020, 2021), "dense", usual=False),
     ],
-    ids=lambda each: "-".join(each.values()) if isinstance(each, dict) else None,
+    ids=lambda each: (
+        "-".join(each.get(key, key) if key in ("missing", "persistence") else key for key in each)
+        if isinstance(each, dict)
+        else None
+    ),
 )
 def test_likelihood_score_and_effects(options, years, solver, monkeypatch):
     """One step from the start, where no variance has vanished and no score is zero."""
     monkeypatch.setattr("jaxvam.engine.engine.SLACK", 0.0)
     data, links = random_district(1, years)
     fit = quiet_fit(data, links=links, **DISTRICT, **options, solver=solver, max_iter=2)
-    naive = NaiveEvents(data, links, options["persistence"], fit._record.roster.options.event)
+    naive = NaiveEvents(data, links, fit._record.roster.options.event, **options)
     record, rng = fit._record, np.random.default_rng(0)
     theta, beta = record.estimates.theta, fit.fixed_effects["estimate"]
     loglik, effects = naive.laplace(named_parameters(fit), beta)
     assert fit.loglik == pytest.approx(loglik, abs=2e-4)
 
     table, side = fit._results.event_effects, (None, naive.event)
-    right = np.array([effects[*key, side] for key in table[KEYS].itertuples(index=False)])
-    assert len(table) == len(naive.units)
+    classes = {unit[1:]: unit for unit in naive.units if unit.part != "school"}
+    right = np.array([effects[*classes[key], side] for key in table[KEYS].itertuples(index=False)])
+    assert len(table) == len(classes)
     assert_close(table["estimate"], right[:, 0], 1e-4)
     known = replace(
         record, estimates=replace(record.estimates, beta_cov=0 * record.estimates.beta_cov)

@@ -111,8 +111,7 @@ def test_a_yes_or_no_given_as_the_score(data, read):
 @pytest.mark.parametrize(
     "other",
     [
-        {"prior": 1}, {"error": "poor"}, {"reliability": 0.9}, {"groups": {"school": "ZP"}},
-        {"slopes": "poor"}, {"lasting": True}, {"baseline": "intake"}, {"reml": True},
+        {"prior": 1}, {"error": "poor"}, {"reliability": 0.9}, {"lasting": True}, {"reml": True},
         {"across_subjects": "independent"}, {"method": "em"}, {"intervals": "integrated"},
         {"checkpoint": "never-written"},
     ],

@@ -1,0 +1,65 @@
+"""Sorts the many keywords of a call into three small records, which check them."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from jaxvam.errors import DataError
+from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.reading import ReadOptions
+
+Options = TypeVar("Options", ModelOptions, ReadOptions, RunOptions)
+
+
+class Request(NamedTuple):
+    """What a call asks for: how to read the data, which model to fit, and how to fit it."""
+
+    reading: ReadOptions
+    model: ModelOptions
+    run: RunOptions
+
+
+def read_request(keywords: Mapping[str, Any]) -> Request:
+    """Return the records of those keywords that are options. Any others are passed over."""
+    keywords = dict(keywords)
+    for name in ("groups", "slopes", "compare_by"):
+        if keywords.get(name) is None:
+            keywords.pop(name, None)
+    model = _from_keywords(ModelOptions, keywords)
+    run = _from_keywords(RunOptions, keywords)
+    reading = _from_keywords(ReadOptions, keywords | {"groups": tuple(model.groups)})
+    return Request(reading, model, run)
+
+
+def _from_keywords(kind: type[Options], keywords: Mapping[str, Any]) -> Options:
+    names = {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: value for name, value in keywords.items() if name in names})
+
+
+def refuse_beside_events(
+    model: ModelOptions, reading: ReadOptions, run: RunOptions, checkpoint: object = None
+) -> None:
+    """Refuse the options that cannot go with an outcome or with attendance."""
+    is_asked = {
+        "prior=": reading.prior is not None,
+        "error=": reading.error is not None,
+        "reliability=": reading.reliability is not None,
+        "lasting=": model.lasting,
+        "across_subjects='independent'": model.across_subjects == "independent",
+        "reml=True": model.reml,
+        "method='em'": run.method == "em",
+        "intervals='integrated'": run.intervals == "integrated",
+        "checkpoint=": checkpoint is not None,
+    }
+    if reading.event and (unsuited := [option for option in is_asked if is_asked[option]]):
+        raise DataError(
+            f"{reading.event_keyword} cannot go with {' or '.join(unsuited)}. Leave out the one or "
+            "the other; docs/events.md lists what it takes.",
+            code="unsuitable-model",
+        )
+    if reading.score is None and reading.slopes:
+        raise DataError(
+            "slopes= are of a teacher's effect on scores, and cannot go with score=None. Leave out "
+            "the one or the other.",
+            code="unsuitable-model",
+        )
