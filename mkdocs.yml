@@ -31,11 +31,15 @@ validation:
   unrecognized_links: warn
   anchors: warn
 nav:
-  - Start:
+  - Start here:
       - Home: index.md
       - getting-started.md
+      - fairness.md
+      - year.md
+      - ratings.md
+      - report.md
       - glossary.md
-  - For an analyst: [district.md, fairness.md, year.md, ratings.md, evidence.md, report.md]
+  - Preparing and checking: [district.md, data.md, evidence.md]
   - For a researcher: [models.md, inference.md, events.md, r.md, gpvam.md, solvers.md, method.md]
-  - Reference: [data.md, command.md, api.md, docstrings.md, messages.md, storage.md, containers.md, CHANGELOG.md]
+  - Reference: [command.md, api.md, docstrings.md, messages.md, storage.md, containers.md, CHANGELOG.md]
   - Internals: [benchmarks.md, architecture.md]
