@@ -1,11 +1,12 @@
-"""Records in chunks, so that no array grows as records times columns.
+"""Records in *chunks* of one shape, so that no array grows as records times columns.
 
-A chunk's records are of one cohort, and mostly of a few schools. So it numbers afresh the few
-slots and the few columns of X that it meets, and its work is in proportion to its scores.
+A chunk's records are of one cohort, and mostly share a few units. So it gives *local* numbers to
+the few slots and the few columns of X that it meets, and its work is in proportion to its scores.
+Its local columns are the indicators of its cells, then the *rest* of its covariates, and then y.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,73 +21,69 @@ from jaxvam.model.design import Design
 from jaxvam.model.records import distinct, numbered
 from jaxvam.solvers.csr import CSR, to_csr
 from jaxvam.solvers.linalg import small_matmul, take
-from jaxvam.solvers.padding import Padding
-from jaxvam.solvers.shards import pad
+from jaxvam.solvers.padding import Padding, pad
 
 LARGEST_CHUNK = {"cpu": 4096, "gpu": 65536}  # records, which 16 bits must number
-SMALLEST_CHUNK, MOST_PADDING = 64, 1.25
+SMALLEST_CHUNK = 64
+MOST_PADDING = 1.25  # the records with padding, over those without
 
 SlotEffects = Float[Array, "slots window _columns"]
 Scores = Float[Array, "records places _columns"]
 
 
 class Chunk(NamedTuple):
-    """Padding has no scores and no weight."""
+    """Some records, with their scores, covariates and links. Padding has no scores or weight."""
 
     cohort: Int[Array, ""]
     pattern: Int[Array, " records"]
-    cell: Int[Array, "records places"]  # among the chunk's own, from 1; or 0
+    cell: Int[Array, "records places"]  # each score's local cell, from 1; or 0
     rest: Float[Array, "records places rest_and_y"]
-    to_columns: Float[Array, "own fixed_and_y"]  # `columns` times this is [X, y]
+    to_columns: Float[Array, "local fixed_and_y"]  # `columns` times this is [X, y]
     slot_unit: Int[Array, " slots"]
     slot_channel: Int[Array, " slots"]
-    from_slots: CSR  # link weights, records and subjects by slots
+    from_slots: CSR  # the links' weights, with a row for each record and subject
     to_slots: CSR  # its transpose
     to_patterns: CSR  # sums records by pattern
-    # Without noise:
+    # Only without noise:
     link_record: UInt16[Array, " links"] | Tree = None  # in the order of `from_slots`
-    by_tie: Int[Array, " links"] | Tree = None  # those links in the order of their ties
-    indptr: Int[Array, " tie_bounds"] | Tree = None  # of each tie among those
-    # With it, nearly every record may have its own pattern, so those are numbered afresh too.
-    patterns: Int[Array, " own_patterns"] | None = None
+    by_tie: Int[Array, " links"] | Tree = None  # those links, sorted by tie
+    indptr: Int[Array, " tie_bounds"] | Tree = None  # where each tie begins among those
+    # Only with noise, where nearly every record may have its own pattern, so those are local too:
+    patterns: Int[Array, " local_patterns"] | None = None
     slot_tie: Int[Array, " slots"] | None = None
 
     @property
-    def columns(self) -> Float[Array, "records places own"]:
-        return written_out(self.cell, self.rest, len(self.to_columns))
+    def columns(self) -> Float[Array, "records places local"]:
+        return dense_columns(self.cell, self.rest, len(self.to_columns))
 
     @property
-    def rows(self) -> tuple:
-        """See `Parts`."""
+    def target_rows(self) -> tuple:
+        """Return the rows to which its sums by unit, pattern, tie and pair add. See `ChunkSums`."""
         return self.slot_unit, self.patterns, self.slot_tie, None
 
     @property
     def to_ties(self) -> CSR:
-        """Sums weighted links by tie."""
+        """Return the matrix that weights values by link, and sums them by tie."""
         return CSR(take(self.from_slots.values, self.by_tie), self.by_tie, self.indptr)
 
     def weigh(self, precisions: Precisions, scores: Scores) -> Scores:
+        """Multiply each record's columns by its R⁻¹."""
         return small_matmul(take(precisions, self.pattern), scores)
 
-    def of_cohort(self, by_cohort: Float[Array, "cohorts *rest"]) -> Float[Array, "*rest"]:
-        return of_cohort(by_cohort, self.cohort)
+    def slot_loadings(self, loadings: Float[Array, "cohorts channels *rest"]) -> Array:
+        return take(of_cohort(loadings, self.cohort), self.slot_channel)
 
-    def of_slots(self, loadings: Float[Array, "cohorts channels *rest"]) -> Array:
-        return take(self.of_cohort(loadings), self.slot_channel)
-
-    def by_channel(
-        self, values: Float[Array, "slots k"], n_channels: int
-    ) -> Float[Array, "slots _"]:
-        """Each slot's values in its channel's place. One product then serves for a large gather."""
+    def by_channel(self, values: Float[Array, "slots k"], n_channels: int) -> Array:
+        """Put each slot's values in its channel's columns, so that a product replaces a gather."""
         is_channel = self.slot_channel[:, None] == jnp.arange(n_channels, dtype=np.int32)
         return (is_channel[:, :, None] * values[:, None, :]).reshape(len(values), -1)
 
     def spread(self, effects: SlotEffects) -> Scores:
-        """What each score receives from its slots."""
+        """Return, for each score, the weighted sum of the effects of its record's slots."""
         return (self.from_slots @ effects).reshape(*self.cell.shape, -1)
 
     def collect(self, scores: Scores) -> SlotEffects:
-        """The transpose of `spread`."""
+        """Return, for each slot, the weighted sum of its scores: the transpose of `spread`."""
         n_rows = len(self.from_slots.indptr) - 1
         return self.to_slots @ scores.reshape(n_rows, -1, scores.shape[-1])
 
@@ -97,164 +94,168 @@ def of_cohort(by_cohort: Float[Array, "cohorts *rest"], cohort: Int[Array, ""]) 
     return lax.dynamic_index_in_dim(by_cohort, cohort, keepdims=False)
 
 
-def written_out(
-    cell: Int[Array, "records places"], rest: Float[Array, "records places rest"], n_own: int
-) -> Float[Array, "records places own"]:
-    n_cells = n_own - rest.shape[-1]
+def dense_columns(
+    cell: Int[Array, "records places"], rest: Float[Array, "records places rest"], n_local: int
+) -> Float[Array, "records places local"]:
+    """Write out a chunk's local columns: an indicator for each cell, and then `rest`."""
+    n_cells = n_local - rest.shape[-1]
     is_cell = cell[:, :, None] == np.append(1 + np.arange(n_cells), [-1] * rest.shape[-1])
     return is_cell + jnp.pad(rest, ((0, 0), (0, 0), (n_cells, 0)))
 
 
-def own_cells(
-    cell: Int[np.ndarray, "records places"],
-    scale: Float[np.ndarray, " cells"],
-    first: int,
-    n_cells: int,
-    rest: Int[np.ndarray, " rest"],
-    n_columns: int,
-) -> tuple[Int[np.ndarray, "records places"], Float[np.ndarray, "own fixed_and_y"]]:
-    """A chunk's `cell` and `to_columns`. In X, the cells begin at `first`."""
-    cells = np.flatnonzero(np.bincount(cell.ravel())[1:])
-    own_number = np.zeros(len(scale) + 1, np.int16)
-    own_number[cells + 1] = 1 + np.arange(len(cells))
-    to_columns = np.zeros((n_cells + len(rest), n_columns))
-    to_columns[np.arange(len(cells)), first + cells] = scale[cells]
-    to_columns[n_cells + np.arange(len(rest)), rest] = 1.0
-    return own_number[cell], to_columns
+def local_cells(
+    cell: np.ndarray, scale: Float[np.ndarray, " cells"], first: int, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Number locally the cells that occur. Cells count from 1, and 0 is none.
+
+    Also return a matrix of this `shape` from the local indicators to X, whose own indicators begin
+    at column `first` and are multiplied by `scale`.
+    """
+    present = np.flatnonzero(np.bincount(cell.ravel())[1:])
+    local_number = np.zeros(len(scale) + 1, np.int16)
+    local_number[present + 1] = 1 + np.arange(len(present))
+    to_columns = np.zeros(shape)
+    to_columns[np.arange(len(present)), first + present] = scale[present]
+    return local_number[cell], to_columns
 
 
-def largest_chunk(platform: str) -> int:
-    return LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"])
-
-
-def count_columns(design: Design, chosen: Int[np.ndarray, " records"]) -> tuple[int, int]:
-    """The cells and the other columns of X that their scores meet."""
+def count_local_columns(design: Design, chosen: Int[np.ndarray, " records"]) -> tuple[int, int]:
+    """Return how many cells, and how many other columns of X, these records' scores meet."""
     grid = design.records.grid[chosen]
     scores = grid[grid >= 0]
     n_cells = np.count_nonzero(np.bincount(design.x.cell[scores] + 1)[1:])
     return int(n_cells), len(design.x.met(scores))
 
 
-def own_columns(
+def local_columns(
     design: Design, chosen: Int[np.ndarray, " records"], size: int, n_cells: int, n_rest: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A chunk's `cell`, `rest` and `to_columns`. For accuracy, its own columns are orthonormal."""
-    x, grid = design.x, design.records.grid[chosen]
-    scores, (record, place) = grid[grid >= 0], np.nonzero(grid >= 0)
-    cell, rest = np.zeros((size, grid.shape[1]), int), np.zeros((size, grid.shape[1], n_rest + 1))
-    cell[record, place], rest[record, place, -1] = x.cell[scores] + 1, design.y[scores]
-    cell, of_cells = own_cells(
-        cell, x.counts**-0.5, 0, n_cells, np.zeros(0, int), design.n_fixed + 1
-    )
-    of_rest = np.zeros((n_rest + 1, design.n_fixed + 1))
-    of_rest[-1, -1] = 1.0
-    if len(own := x.met(scores)):
-        basis, corner = np.linalg.qr(x.centred(scores, own))
-        rest[record, place, : len(corner)] = basis
-        of_rest[: len(corner), design.event_columns.stop : -1] = corner @ design.to_rest[own]
-    return cell, rest, np.vstack([of_cells, of_rest])
+    """Return `cell`, `rest` and `to_columns` of a chunk of these records, padded to `size`."""
+    x = design.x
+    n_columns = design.n_fixed + 1
+    grid = design.records.grid[chosen]
+    record, place = np.nonzero(grid >= 0)
+    scores = grid[record, place]
+    cell = np.zeros((size, grid.shape[1]), int)
+    cell[record, place] = x.cell[scores] + 1
+    cell, from_cells = local_cells(cell, x.counts**-0.5, 0, (n_cells, n_columns))
+    rest = np.zeros((*cell.shape, n_rest + 1))
+    rest[record, place, -1] = design.y[scores]
+    from_rest = np.zeros((n_rest + 1, n_columns))
+    from_rest[-1, -1] = 1.0
+    if len(met := x.met(scores)):
+        basis, triangle = np.linalg.qr(x.centred(scores, met))  # orthonormal, for accuracy
+        rest[record, place, : len(triangle)] = basis
+        from_rest[: len(triangle), design.event_columns.stop : -1] = triangle @ design.to_rest[met]
+    return cell, rest, np.vstack([from_cells, from_rest])
 
 
-def _in_order(design: Design) -> Int[np.ndarray, " scored"]:
-    """The scored records, by cohort and school."""
+def largest_chunk(platform: str) -> int:
+    return LARGEST_CHUNK.get(platform, LARGEST_CHUNK["gpu"])
+
+
+def _scored_records_in_order(design: Design) -> Int[np.ndarray, " scored"]:
+    """Return the records with scores, by cohort, and so that neighbours tend to share units."""
     records, links = design.records, design.links
     scored = np.flatnonzero(records.patterns.sum(1)[records.pattern])
-    # IDs often go school by school, and then a slot's rank within its channel tells its school.
+    # Units with nearby IDs often share records, so sort by a slot's relative rank in its channel.
     channel = design.units.slot_channel
-    rank = (np.arange(len(channel)) - np.searchsorted(channel, channel)) / np.bincount(channel)[
-        channel
-    ]
+    rank = np.arange(len(channel)) - np.searchsorted(channel, channel)
+    relative_rank = rank / np.bincount(channel)[channel]
     first_slot = np.append(links.indices, [0])[links.indptr[scored]]
-    return scored[np.argsort(records.cohort[scored] + rank[first_slot], kind="stable")]
+    return scored[np.argsort(records.cohort[scored] + relative_rank[first_slot], kind="stable")]
 
 
-def deal(
-    chosen: Int[np.ndarray, " n"], cohort: Int[np.ndarray, " all"], largest: int, n_shards: int = 1
+def split_into_chunks(
+    records: Int[np.ndarray, " n"], cohort: Int[np.ndarray, " all"], largest: int, n_shards: int = 1
 ) -> list[Int[np.ndarray, " _"]]:
-    """The records of each chunk. Every shard gets as many chunks; some may be empty."""
-    cohorts = np.split(chosen, np.flatnonzero(np.diff(cohort[chosen])) + 1)
-    sizes = np.array([len(own) for own in cohorts])
-    parts = -(-sizes.max() // largest)
+    """Cut records, sorted by cohort, into the largest chunks that need little padding.
+
+    No chunk spans two cohorts. Empty chunks are added so that every shard gets as many.
+    """
+    cohorts = np.split(records, np.flatnonzero(np.diff(cohort[records])) + 1)
+    sizes = np.array([len(members) for members in cohorts])
+    n_parts = -(-sizes.max() // largest)  # of the largest cohort
     while True:
-        size = -(-sizes.max() // parts)
+        size = -(-sizes.max() // n_parts)
         n_chunks = -(-np.sum(-(-sizes // size)) // n_shards) * n_shards
-        if n_chunks * size <= MOST_PADDING * len(chosen) or size <= SMALLEST_CHUNK:
+        if n_chunks * size <= MOST_PADDING * len(records) or size <= SMALLEST_CHUNK:
             break
-        parts += 1
-    chunks = [own[n : n + size] for own in cohorts for n in range(0, len(own), size)]
-    return chunks + [chosen[:0]] * (n_chunks - len(chunks))
+        n_parts += 1
+    chunks = [members[n : n + size] for members in cohorts for n in range(0, len(members), size)]
+    return chunks + [records[:0]] * (n_chunks - len(chunks))
 
 
 def build_chunks(
     design: Design, shard: int, n_shards: int, platform: str, padding: Padding
 ) -> Chunk:
-    """One shard's chunks, stacked along a first axis."""
+    """Return one shard's chunks as host arrays, stacked along a first axis."""
     records, units = design.records, design.units
-    dealt = deal(_in_order(design), records.cohort, largest_chunk(platform), n_shards)
-    n_subjects, slot_subject = records.timetable.n_subjects, units.of_slots("subject")
+    largest = largest_chunk(platform)
+    members = split_into_chunks(_scored_records_in_order(design), records.cohort, largest, n_shards)
+    n_subjects = records.timetable.n_subjects
+    slot_subject = units.of_slots("subject")
 
-    def extent(chosen: np.ndarray) -> tuple[int, ...]:
-        slots, n_own = design.links[chosen].indices, len(distinct(records.pattern[chosen]))
-        return (
-            len(chosen),
-            len(slots),
-            len(numbered(slots)[0]),
-            n_own,
-            *count_columns(design, chosen),
-        )
+    def lengths(chosen: np.ndarray) -> tuple[int, ...]:
+        slots = design.links[chosen].indices
+        n_patterns = len(distinct(records.pattern[chosen]))
+        n_columns = count_local_columns(design, chosen)
+        return len(chosen), len(slots), len(numbered(slots)[0]), n_patterns, *n_columns
 
-    *most, n_own, n_cells, n_rest = np.max([(1, 1, 1, 1, 0, 0), *map(extent, dealt)], 0).tolist()
-    size, n_links, n_slots = map(padding, ("records", "links", "slots"), most)
-    n_patterns, n_ties = (
-        padding("patterns", len(records.patterns)),
-        padding("ties", design.ties.shape[1]),
-    )
+    longest = np.max([(1, 1, 1, 1, 0, 0), *map(lengths, members)], 0).tolist()
+    size, n_links, n_slots = map(padding.length, ("records", "links", "slots"), longest[:3])
+    n_local_patterns, n_cells, n_rest = longest[3:]
+    n_patterns = padding.length("patterns", len(records.patterns))
+    n_ties = padding.length("ties", design.ties.shape[1])
     if units.noise is not None:
-        n_patterns = padding("own patterns", n_own)
-
-    def indices(values: np.ndarray, length: int) -> np.ndarray:
-        return pad(values.astype(np.int32), length)
+        n_patterns = padding.length("local patterns", n_local_patterns)
 
     def build(chosen: np.ndarray) -> Chunk:
-        links, pattern = design.links[chosen], pad(records.pattern[chosen], size)
+        links = design.links[chosen]
+        pattern = pad(records.pattern[chosen], size, np.int32)
+        slots, local_slot = numbered(links.indices)
         record = np.repeat(np.arange(len(chosen)), np.diff(links.indptr))
-        slots, slot = numbered(links.indices)
         row = record * n_subjects + slot_subject[links.indices]
-        weights = sparse.csr_array((links.data, (row, slot)), (size * n_subjects, n_slots))
+        weights = sparse.csr_array((links.data, (row, local_slot)), (size * n_subjects, n_slots))
         if units.noise is None:
+            local_pattern = pattern
             record = np.repeat(np.arange(weights.shape[0]) // n_subjects, np.diff(weights.indptr))
-            tie, own_pattern = design.tie_of(pattern[record], slots[weights.indices]), pattern
+            tie = design.tie_of(pattern[record], slots[weights.indices])
             by_tie = np.argsort(tie.astype(np.min_scalar_type(n_ties)), kind="stable")
-            bounds = np.append(0, np.bincount(tie, minlength=n_ties).cumsum()).astype(np.int32)
-            last: list = [pad(record.astype(np.uint16), n_links), indices(by_tie, n_links), bounds]
-            last += [None, None]
+            optional: Tree = {
+                "link_record": pad(record, n_links, np.uint16),
+                "by_tie": pad(by_tie, n_links, np.int32),
+                "indptr": np.append(0, np.bincount(tie, minlength=n_ties).cumsum()).astype("i4"),
+            }
         else:
-            patterns, own_pattern = numbered(pattern[: len(chosen)])
-            slot_tie = indices(design.tie_of(np.full(len(slots), pattern[0]), slots), n_slots)
-            last = [None, None, None, indices(patterns, n_patterns), slot_tie]
-        to_patterns = (np.ones(size), (pad(own_pattern, size), np.arange(size)))
-        arrays = (
+            patterns, local_pattern = numbered(pattern[: len(chosen)])
+            slot_tie = design.tie_of(np.full(len(slots), pattern[0]), slots)
+            optional = {
+                "patterns": pad(patterns, n_patterns, np.int32),
+                "slot_tie": pad(slot_tie, n_slots, np.int32),
+            }
+        to_patterns = (np.ones(size), (pad(local_pattern, size), np.arange(size)))
+        return cast(Any, Chunk)(  # NumPy's arrays stand in until they are placed
             records.pattern_cohort[pattern[0]].astype(np.int32),
-            pattern.astype(np.int32),
-            *own_columns(design, chosen, size, n_cells, n_rest),
-            indices(units.slot_unit[slots], n_slots),
-            indices(units.slot_channel[slots], n_slots),
-            to_csr(weights, n_links),
-            to_csr(weights.T, n_links),
-            to_csr(sparse.coo_array(to_patterns, (n_patterns, size)), size),
-            *last,
+            pattern,
+            *local_columns(design, chosen, size, n_cells, n_rest),
+            slot_unit=pad(units.slot_unit[slots], n_slots, np.int32),
+            slot_channel=pad(units.slot_channel[slots], n_slots, np.int32),
+            from_slots=to_csr(weights, n_links),
+            to_slots=to_csr(weights.T, n_links),
+            to_patterns=to_csr(sparse.coo_array(to_patterns, (n_patterns, size)), size),
+            **optional,
         )
-        return Chunk._make(arrays)
 
-    return stacked(build, dealt[shard::n_shards])
+    return stack_chunks(build, members[shard::n_shards])
 
 
-def stacked(build: Callable[[np.ndarray], Tree], dealt: list[Int[np.ndarray, " _"]]) -> Tree:
-    leaves, tree = jax.tree.flatten(build(dealt[0]))
-    wholes = [np.empty((len(dealt), *leaf.shape), leaf.dtype) for leaf in leaves]
-    for n, chosen in enumerate(dealt):
-        for whole, leaf in zip(
-            wholes, jax.tree.leaves(build(chosen)) if n else leaves, strict=True
-        ):
-            whole[n] = leaf
-    return jax.tree.unflatten(tree, wholes)
+def stack_chunks(build: Callable[[np.ndarray], Tree], members: list[np.ndarray]) -> Tree:
+    """Stack what `build` makes of each chunk's records, without ever holding two copies of all."""
+    leaves, layout = jax.tree.flatten(build(members[0]))
+    stacks = [np.empty((len(members), *leaf.shape), leaf.dtype) for leaf in leaves]
+    for n, chosen in enumerate(members):
+        leaves = jax.tree.leaves(build(chosen)) if n else leaves
+        for stack, leaf in zip(stacks, leaves, strict=True):
+            stack[n] = leaf
+    return jax.tree.unflatten(layout, stacks)

@@ -11,111 +11,82 @@ from jaxtyping import Float
 from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import Chunk
 from jaxvam.em.moments import Side, data_blocks, reduce_to_moments
-from jaxvam.em.patterns import Loadings, Precisions
-from jaxvam.em.problem import Parts, Problem
+from jaxvam.em.problem import ChunkSums, Problem
 from jaxvam.em.q import Theta, q_function
 from jaxvam.model.given import Given
 from jaxvam.model.structure import Structure
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Signs, Solver, Vectors
-from jaxvam.solvers.linalg import small_matmul, spd_inverse, widened
+from jaxvam.solvers.linalg import cross_product, pad_to, small_matmul, spd_inverse
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
+Gram = Float[Array, "fixed_and_y fixed_and_y"]
+
 
 class EStep(NamedTuple):
-    """What every shard agrees on."""
+    """The results of an E-step, which are the same on every shard."""
 
-    logliks: Float[Array, " probes"]  # one estimate per probe, or the exact value
+    logliks: Float[Array, " probes"]  # one estimate for each of CG's probes, or the exact value
     score: Theta
     beta: Float[Array, " fixed"]
     beta_score: Float[Array, " fixed"]  # zero unless β was given
     beta_cov: Float[Array, "fixed fixed"]  # (X'V⁻¹X)⁻¹
-    stated_cov: Float[Array, "fixed fixed"]  # the same, unless β is held
+    stated_cov: Float[Array, "fixed fixed"]  # the same or, if β is held, that of `Problem.held`
     x_gram: Float[Array, "fixed fixed"]  # X'R⁻¹X
-    mean: Float[Array, "units width"]
-    # Of u given β: H⁻¹'s diagonal blocks, and beside each those of `Structure.related_parts`.
-    unit_cov: Float[Array, "units width reach"]
+    mean: Float[Array, "units width"]  # û
+    unit_cov: Float[Array, "units width reach"]  # see `unit_covariances`
     solved: Vectors  # H⁻¹Z'R⁻¹[X, y]
     moments: Tree  # `Moments` for the M-step; None with events, which have no such step
-    solve_error: Float[Array, ""]
+    solve_error: Float[Array, ""]  # see `Solution`
     loglik_error: Float[Array, ""] | None = None  # a bound, where û was searched for
     # If β is held: the sum of a pattern's blocks of V⁻¹ or, under REML, of the projection P.
     precision_sums: Float[Array, "patterns places places"] | None = None
 
     def given(self, theta: Float[AnyArray, " theta"]) -> Given:
-        """Its β is on the design's basis."""
+        """Return the distribution of β and u given θ, with β on the design's orthonormal basis."""
         shift = self.solved[:, :, :-1]
         return Given(theta, self.beta, self.stated_cov, self.mean, self.unit_cov, shift)
 
 
 class Workspace(NamedTuple):
-    """What each shard keeps for itself, for further solves at the same θ."""
+    """What each shard keeps for itself from an E-step, for further solves at the same θ."""
 
     factor: Tree
-    precisions: Precisions
-    weighed_residual: Float[Array, "chunks records places 1"]  # V⁻¹r
-    slot_totals: Float[Array, "chunks slots window 1"]  # of V⁻¹r
+    precisions: Float[Array, "patterns places places"]
+    weighted_residual: Float[Array, "chunks records places 1"]  # V⁻¹r
+    slot_totals: Float[Array, "chunks slots window 1"]  # V⁻¹r, summed by slot
 
 
 class Equations(NamedTuple):
-    gram: Float[Array, "fixed_and_y fixed_and_y"]  # [X, y]'R⁻¹[X, y]
-    rhs: Vectors  # Z'R⁻¹[X, y]; in shared_rhs, if there are any
+    """Henderson's mixed-model equations."""
+
+    gram: Gram  # [X, y]'R⁻¹[X, y]
+    rhs: Vectors  # Z'R⁻¹[X, y], compressed if the problem has `shared_rhs`
     blocks: Blocks  # Z'R⁻¹Z
 
 
-class OfScores(NamedTuple):
-    """At one θ. Without scores, there is only a deviance of 0."""
+class FromScores(NamedTuple):
+    """What the scores give at one θ before any solve. A model of events alone has none of it."""
 
-    deviance: Float[Array, ""] | float  # n log 2π + log det R
-    equations: Equations | None = None
+    deviance: Float[Array, ""] | float = 0.0  # n log 2π + log det R
+    equations: Equations | Tree = None
     loadings: Tree = None
     precisions: Tree = None
 
 
 class Solved(NamedTuple):
-    plain_gram: Float[Array, "fixed_and_y fixed_and_y"]
-    gram: Float[Array, "fixed_and_y fixed_and_y"]  # [X, y]'V⁻¹[X, y]
+    """The mixed-model equations, with u eliminated."""
+
+    gram: Gram  # [X, y]'V⁻¹[X, y]
+    x_gram: Float[Array, "fixed fixed"]  # X'R⁻¹X
     beta_cov: Float[Array, "fixed fixed"]
-    beta_logdet: Float[Array, ""]
-    solved: Vectors
-    logdets: Float[Array, " probes"]
+    beta_logdet: Float[Array, ""]  # log det X'V⁻¹X
+    solved: Vectors  # H⁻¹Z'R⁻¹[X, y]
+    logdets: Float[Array, " probes"]  # log det H; this and the rest are the solver's `Inversion`
     inverse: Blocks
     factor: Tree
     solve_error: Float[Array, ""]
-
-
-def of_scores(structure: Structure, problem: Problem, theta: Theta) -> OfScores:
-    if not structure.has_scores:
-        return OfScores(0.0)
-    patterns = problem.patterns
-    loadings = patterns.in_windows(structure.loadings(theta, jnp))
-    precisions, logdets = patterns.precisions(structure.residual.covariance(theta, jnp))
-    deviance = patterns.n_records @ (logdets + LOG_TWO_PI * patterns.scored.sum(1))
-    gram, rhs = _project(problem, precisions, loadings)
-    equations = Equations(gram, rhs, data_blocks(problem, precisions, loadings))
-    return OfScores(deviance, equations, loadings, precisions)
-
-
-def solve_equations(
-    problem: Problem,
-    solver: Solver,
-    equations: Equations,
-    guess: Vectors | None,
-    signs: Signs | None,
-) -> Solved:
-    (plain_gram, rhs, blocks), shared_rhs = equations, problem.shared_rhs
-    if shared_rhs is not None and guess is not None:
-        guess = shared_rhs.tied(guess)
-    factor, (solved, solve_error), logdets, inverse = solver.invert(blocks, rhs, guess, signs)
-    if shared_rhs is not None:
-        rhs, solved = shared_rhs.untied(rhs), shared_rhs.untied(solved)
-    gram = plain_gram - rhs.reshape(-1, len(plain_gram)).T @ solved.reshape(-1, len(plain_gram))
-    gram = (gram + gram.T) / 2
-    beta_cov, beta_logdet = spd_inverse(gram[:-1, :-1])
-    return Solved(
-        plain_gram, gram, beta_cov, beta_logdet, solved, logdets, inverse, factor, solve_error
-    )
 
 
 def e_step(
@@ -127,29 +98,28 @@ def e_step(
     guess: Vectors | None = None,
     signs: Signs | None = None,
 ) -> tuple[EStep, Workspace]:
-    """Without `beta`, β is profiled out (ML) or integrated out (REML).
+    """Return the log-likelihood at θ, its gradient, and the posterior of the latent effects.
 
     −2 loglik = n log 2π + log det R + log det H + r'V⁻¹r, and V⁻¹ = R⁻¹ − R⁻¹ZH⁻¹Z'R⁻¹.
+    Unless `beta` is given or held, β is profiled out (ML) or integrated out (REML). Only CG needs
+    `guess`, an earlier `EStep.solved` to start from, and `signs`, the bits of its probes.
     """
-    deviance, equations, loadings, precisions = of_scores(structure, problem, theta)
-    assert equations is not None
-    plain_gram, gram, beta_cov, beta_logdet, solved, logdets, inverse, factor, solve_error = (
-        solve_equations(problem, solver, equations, guess, signs)
-    )
+    deviance, equations, loadings, precisions = form_equations(structure, problem, theta)
+    system = solve_equations(problem, solver, equations, guess, signs)
+    gram, beta_cov = system.gram, system.beta_cov
     if beta is None:
         beta = beta_cov @ gram[:-1, -1] if problem.held is None else jnp.asarray(problem.held[0])
-    to_residual = jnp.append(-beta, 1.0)
-    deviance += logdets + to_residual @ gram @ to_residual
+    to_residual = jnp.append(-beta, 1.0)  # r is [X, y] times this
+    deviance += system.logdets + to_residual @ gram @ to_residual
 
-    # r is [X, y] times `to_residual`, and E[r r'] needs that vector's second moment.
-    parts = [to_residual[:, None]]
+    factors = [to_residual[:, None]]  # of that vector's second moment; see `Side`
     if structure.reml:
-        deviance += beta_logdet - len(beta) * LOG_TWO_PI
-        of_beta = (jnp.pad(beta_cov, ((0, 1), (0, 0))), jnp.eye(len(gram), len(beta)))
-        parts = [jnp.hstack([parts[0], each]) for each in of_beta]
-    sides = [Side(each, solved @ each) for each in parts]
-    moments, kept, precision_sums = reduce_to_moments(
-        problem, precisions, loadings, inverse, sides[0], sides[-1]
+        deviance += system.beta_logdet - len(beta) * LOG_TWO_PI
+        cov_factors = (jnp.pad(beta_cov, ((0, 1), (0, 0))), jnp.eye(len(gram), len(beta)))
+        factors = [jnp.hstack([factors[0], factor]) for factor in cov_factors]
+    sides = [Side(factor, system.solved @ factor) for factor in factors]
+    moments, residuals, precision_sums = reduce_to_moments(
+        problem, precisions, loadings, system.inverse, sides[0], sides[-1]
     )
     posterior = EStep(
         logliks=-deviance / 2,
@@ -158,40 +128,69 @@ def e_step(
         beta_score=gram[:-1] @ to_residual,
         beta_cov=beta_cov,
         stated_cov=beta_cov if problem.held is None else jnp.asarray(problem.held[1]),
-        x_gram=plain_gram[:-1, :-1],
-        mean=solved @ to_residual,
-        unit_cov=own_blocks(problem, inverse),
-        solved=solved,
+        x_gram=system.x_gram,
+        mean=system.solved @ to_residual,
+        unit_cov=unit_covariances(problem, system.inverse),
+        solved=system.solved,
         moments=moments,
-        solve_error=solve_error,
+        solve_error=system.solve_error,
         precision_sums=precision_sums,
     )
-    return posterior, Workspace(factor, precisions, *kept)
+    return posterior, Workspace(system.factor, precisions, *residuals)
 
 
-def own_blocks(problem: Problem, inverse: Blocks) -> Float[Array, "units width reach"]:
-    own = inverse[0][: problem.n_units]
-    n_units, width, _ = own.shape
+def form_equations(structure: Structure, problem: Problem, theta: Theta) -> FromScores:
+    """Form the scores' mixed-model equations at θ, in one pass over the records."""
+    if not structure.has_scores:
+        return FromScores()
+    patterns = problem.patterns
+    loadings = patterns.loadings_at(structure, theta)
+    precisions, logdets = patterns.precisions_at(structure, theta)
+    deviance = patterns.n_records @ (logdets + LOG_TWO_PI * patterns.scored.sum(1))
+
+    def sum_chunk(chunk: Chunk) -> ChunkSums:
+        columns, to_columns = chunk.columns, chunk.to_columns
+        weighted = chunk.weigh(precisions, columns)
+        gram = cross_product(columns, weighted)
+        by_slot = small_matmul(chunk.slot_loadings(loadings).mT, chunk.collect(weighted))
+        to_rhs = problem.to_rhs(to_columns, chunk.cohort)
+        return ChunkSums(to_columns.T @ gram @ to_columns, by_unit=by_slot @ to_rhs)
+
+    sums = problem.sum_chunks(sum_chunk)
+    equations = Equations(sums.total, sums.by_unit, data_blocks(problem, precisions, loadings))
+    return FromScores(deviance, equations, loadings, precisions)
+
+
+def solve_equations(
+    problem: Problem, solver: Solver, equations: Equations, guess: Tree, signs: Signs | None
+) -> Solved:
+    """Have the solver invert H, and eliminate u from the equations."""
+    if problem.shared_rhs is not None and guess is not None:
+        guess = problem.shared_rhs.compress(guess)
+    factor, solution, logdets, inverse = solver.invert(
+        equations.blocks, equations.rhs, guess, signs
+    )
+    rhs, solved = problem.expand_rhs(equations.rhs), problem.expand_rhs(solution.value)
+    gram = equations.gram - cross_product(rhs, solved)
+    gram = (gram + gram.T) / 2
+    of_beta = (equations.gram[:-1, :-1], *spd_inverse(gram[:-1, :-1]))
+    return Solved(gram, *of_beta, solved, logdets, inverse, factor, solution.solve_error)
+
+
+def unit_covariances(problem: Problem, inverse: Blocks) -> Float[Array, "units width reach"]:
+    """Return each unit's posterior covariance given β, which is its diagonal block of H⁻¹.
+
+    Where effects have several parts, a block for each of `Structure.related_parts` follows it.
+    """
+    diagonal = inverse[0][: problem.n_units]
+    n_units, width, _ = diagonal.shape
     picked = [
-        band.to_children @ blocks
+        band.to_related @ blocks
         for band, blocks in zip(problem.bands, inverse, strict=True)
-        if band.to_children is not None
+        if band.to_related is not None
     ]
     if not picked:
-        return own
-    related = sum(widened(blocks, (len(blocks), width, width)) for blocks in picked)
+        return diagonal
+    related = sum(pad_to(blocks, (len(blocks), width, width)) for blocks in picked)
     related = shards.total(related, problem.n_shards).reshape(n_units, -1, width).mT
-    return jnp.concatenate([own, related], axis=-1)
-
-
-def _project(
-    problem: Problem, precisions: Precisions, loadings: Loadings
-) -> tuple[Float[Array, "fixed_and_y fixed_and_y"], Vectors]:
-    def of_chunk(chunk: Chunk, _: None) -> Parts:
-        columns, wide = chunk.columns, chunk.to_columns
-        weighed = chunk.weigh(precisions, columns)
-        gram = columns.reshape(-1, len(wide)).T @ weighed.reshape(-1, len(wide))
-        by_slot = small_matmul(chunk.of_slots(loadings).mT, chunk.collect(weighed))
-        return Parts(wide.T @ gram @ wide, by_slot @ problem.in_bundles(wide, chunk.cohort))
-
-    return problem.sum_chunks(of_chunk)[:2]
+    return jnp.concatenate([diagonal, related], axis=-1)

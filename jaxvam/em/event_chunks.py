@@ -1,61 +1,57 @@
-"""The records that have events, in chunks. See `em.chunks` and `model.event_design`.
+"""The records that have events, in chunks like those of `em.chunks`.
 
-Each has a precision of its own, so H is filled from each pair of a record's contacts.
+A *contact* is a record and a unit that bears on its events. Each record's events have a precision
+of their own, so they fill H from every pair of the record's contacts, and not from counts.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
-from scipy import sparse
 
-from jaxvam.annotations import AnyArray
-from jaxvam.em.chunks import count_columns, deal, largest_chunk, own_cells, own_columns, stacked
+from jaxvam.annotations import AnyArray, Tree
+from jaxvam.em import chunks
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
-from jaxvam.solvers.padding import Padding
-from jaxvam.solvers.shards import pad
+from jaxvam.solvers.padding import Padding, pad
 
 
 class EventChunk(NamedTuple):
-    """Padding has no sign and no weight."""
+    """Some records, with their events and contacts. Padding has no sign and no weight."""
 
     cohort: Int[Array, ""]
     pattern: Int[Array, " records"]
-    sign: Float[Array, "records events"]
-    cell: Int[Array, "records events"]  # as `Chunk.cell`
+    sign: Float[Array, "records events"]  # 1 for a yes, and -1 for a no
+    cell: Int[Array, "records events"]  # these three hold the events' covariates, as in `Chunk`
     rest: Float[Array, "records events rest"]
-    to_columns: Float[Array, "own fixed_and_y"]
-    # The same for the scores, where their residuals bear on the events.
-    score_cell: Int[Array, "records places"] | None
-    score_rest: Float[Array, "records places rest_and_y"] | None
-    to_score_columns: Float[Array, "own_of_scores fixed_and_y"] | None
+    to_columns: Float[Array, "local fixed_and_y"]
+    score_columns: Tree  # the same three for the scores if their residuals bear on events; or None
     record: Int[Array, " contacts"]
     unit: Int[Array, " contacts"]
     term: Int[Array, " contacts"]
     weight: Float[Array, "contacts events"]
-    link_contact: Int[Array, " links"]  # of the links to scores
+    link_contact: Int[Array, " links"]  # for the records' links to scores
     link_tie: Int[Array, " links"]
     link_weight: Float[Array, " links"]
-    row: Int[Array, " pairs"]  # a contact
+    row: Int[Array, " pairs"]  # the two contacts of each pair within a record
     column: Int[Array, " pairs"]
-    pair: Int[Array, " pairs"]  # in H
-    times: Float[Array, " pairs"]  # 2 for a pair that stands in both triangles
+    pair: Int[Array, " pairs"]  # the number of their units' pair in H
+    multiplicity: Float[Array, " pairs"]  # 2 for a pair that stands in both triangles
 
     @property
-    def rows(self) -> tuple:
-        """See `Parts`."""
+    def target_rows(self) -> tuple:
+        """Return the rows to which its sums by unit, pattern, tie and pair add. See `ChunkSums`."""
         return self.unit, None, None, self.pair
 
 
 class Events(NamedTuple):
     chunks: EventChunk  # stacked along a first axis
-    nodes: Float[AnyArray, "2 nodes"]  # of a standard normal, and their weights
+    nodes: Float[AnyArray, "2 nodes"]  # see `quadrature`
 
 
 def quadrature(n_nodes: int) -> Float[np.ndarray, "2 nodes"]:
-    """Gauss and Hermite's, less the nodes that are too far out to matter."""
+    """Return Gauss–Hermite nodes and weights for a standard normal, less the negligible ones."""
     from scipy.special import roots_hermitenorm
 
     nodes, weights = roots_hermitenorm(n_nodes)
@@ -66,48 +62,45 @@ def quadrature(n_nodes: int) -> Float[np.ndarray, "2 nodes"]:
 def build_events(
     design: Design, pairs: Pairs, n_nodes: int, platform: str, padding: Padding
 ) -> Events:
+    """Return the design's events as stacked chunks of host arrays, with their quadrature."""
     events, records, units = design.events, design.records, design.units
     assert events is not None and design.structure.probit is not None
-    has_slopes, n_columns = design.structure.probit.slopes is not None, design.n_fixed + 1
-    dealt = deal(
-        np.argsort(records.cohort[events.record], kind="stable"),
-        records.cohort[events.record],
-        largest_chunk(platform) // 2,
-    )
-    links, n_contacts = design.links[events.record], np.diff(events.contacts.indptr)
-    numbers = (np.arange(len(pairs.row), dtype=np.int32), (pairs.row, pairs.column))
-    number = sparse.csr_array(numbers, (pairs.n_units,) * 2)
+    uses_residuals = design.structure.probit.slopes is not None
+    cohort = records.cohort[events.record]
+    largest = chunks.largest_chunk(platform) // 2
+    members = chunks.split_into_chunks(np.argsort(cohort, kind="stable"), cohort, largest)
+    links = design.links[events.record]
+    contact_counts = np.diff(events.contacts.indptr)
+    pair_numbers = pairs.numbers()
     cell = events.spread(events.cell + 1)
 
-    def extent(chosen: np.ndarray) -> Int[np.ndarray, " 7"]:
-        own, n_links = n_contacts[chosen], links[chosen].nnz * has_slopes
-        columns = (
-            np.count_nonzero(np.unique(cell[chosen])),
-            *count_columns(design, events.record[chosen]),
-        )
-        return np.array([len(chosen), own.sum(), n_links, own @ (own + 1) // 2, *columns])
+    def lengths(chosen: np.ndarray) -> tuple:
+        counts = contact_counts[chosen]
+        n_links = links[chosen].nnz if uses_residuals else 0
+        n_cells = np.count_nonzero(np.unique(cell[chosen]))
+        of_scores = chunks.count_local_columns(design, events.record[chosen])
+        return len(chosen), counts.sum(), n_links, counts @ (counts + 1) // 2, n_cells, *of_scores
 
-    *most, n_cells, n_score_cells, n_score_rest = np.max(list(map(extent, dealt)), axis=0).tolist()
-    size, length, n_links, n_pairs = (
-        padding(f"events' {name}", max(n, 1))
-        for name, n in zip(("records", "contacts", "links", "pairs"), most, strict=True)
-    )
-    first_cell, first_rest = design.event_columns.start, design.event_columns.stop
-    own_rest = np.arange(first_cell + len(events.cell_scale), first_rest)
-
-    def indices(values: np.ndarray, length: int) -> np.ndarray:
-        return pad(values.astype(np.int32), length)
+    longest = np.max([(1, 1, 1, 1, 0, 0, 0), *map(lengths, members)], 0).tolist()
+    axes = (f"events' {axis}" for axis in ("records", "contacts", "links", "pairs"))
+    size, n_contacts, n_links, n_pairs = map(padding.length, axes, longest[:4])
+    n_cells, *n_score_columns = longest[4:]
+    n_columns = design.n_fixed + 1
+    first_cell = design.event_columns.start
+    from_rest = np.eye(n_columns)[first_cell + len(events.cell_scale) : design.event_columns.stop]
 
     def build(chosen: np.ndarray) -> EventChunk:
-        contacts, record = events.contacts[chosen].tocoo(), events.record[chosen]
-        pattern, unit = records.pattern[record], contacts.col
-        own, to_own = own_cells(
-            pad(cell[chosen], size), events.cell_scale, first_cell, n_cells, own_rest, n_columns
+        contacts = events.contacts[chosen].tocoo()
+        unit = contacts.col
+        record = events.record[chosen]
+        pattern = records.pattern[record]
+        local_cell, from_cells = chunks.local_cells(
+            pad(cell[chosen], size), events.cell_scale, first_cell, (n_cells, n_columns)
         )
-        of_scores: tuple = (None, None, None)
-        if has_slopes:
-            of_scores = own_columns(design, record, size, n_score_cells, n_score_rest)
-        linked = links[chosen if has_slopes else []].tocoo()
+        score_columns = None
+        if uses_residuals:
+            score_columns = chunks.local_columns(design, record, size, *n_score_columns)
+        linked = links[chosen if uses_residuals else []].tocoo()
         link_contact = np.searchsorted(
             contacts.row.astype(np.int64) * pairs.n_units + unit,
             linked.row.astype(np.int64) * pairs.n_units + units.slot_unit[linked.col],
@@ -116,23 +109,26 @@ def build_events(
         n_before = np.arange(len(unit)) - np.searchsorted(contacts.row, contacts.row)
         row = np.repeat(np.arange(len(unit)), n_before + 1)
         column = row - (np.arange(len(row)) - np.searchsorted(row, row))
-        pair = number[unit[row], unit[column]] if len(row) else row
-        arrays = (
-            records.pattern_cohort[pattern[0]].astype(np.int32),
-            indices(pattern, size),
-            pad(events.spread(events.sign, chosen), size),
-            own,
-            pad(events.spread(events.rest, chosen), size),
-            to_own,
-            *of_scores,
-            *(indices(each, length) for each in (contacts.row, unit, units.term[unit])),
-            pad(events.weights[contacts.data - 1], length),
-            indices(link_contact, n_links),
-            indices(design.tie_of(pattern[linked.row], linked.col), n_links),
-            pad(linked.data, n_links),
-            *(indices(each, n_pairs) for each in (row, column, pair)),
-            pad(1.0 + (row != column), n_pairs),
+        pair = pair_numbers[unit[row], unit[column]] if len(row) else row
+        return cast(Any, EventChunk)(  # NumPy's arrays stand in until they are placed
+            cohort=records.pattern_cohort[pattern[0]].astype(np.int32),
+            pattern=pad(pattern, size, np.int32),
+            sign=pad(events.spread(events.sign, chosen), size),
+            cell=local_cell,
+            rest=pad(events.spread(events.rest, chosen), size),
+            to_columns=np.vstack([from_cells, from_rest]),
+            score_columns=score_columns,
+            record=pad(contacts.row, n_contacts, np.int32),
+            unit=pad(unit, n_contacts, np.int32),
+            term=pad(units.term[unit], n_contacts, np.int32),
+            weight=pad(events.weights[contacts.data - 1], n_contacts),
+            link_contact=pad(link_contact, n_links, np.int32),
+            link_tie=pad(design.tie_of(pattern[linked.row], linked.col), n_links, np.int32),
+            link_weight=pad(linked.data, n_links),
+            row=pad(row, n_pairs, np.int32),
+            column=pad(column, n_pairs, np.int32),
+            pair=pad(pair, n_pairs, np.int32),
+            multiplicity=pad(1.0 + (row != column), n_pairs),
         )
-        return EventChunk._make(arrays)
 
-    return Events(stacked(build, dealt), quadrature(n_nodes))
+    return Events(chunks.stack_chunks(build, members), quadrature(n_nodes))

@@ -1,6 +1,11 @@
-"""The information about θ along given directions: observed, or average."""
+"""The information about θ along given directions: average, or observed.
 
-from collections.abc import Callable
+The average information is F'PF / 2, where F has a column (dV)V⁻¹r for each direction, and P is V⁻¹
+with X projected out. A direction moves either the loadings or R, and those of the loadings come
+first. For them, F = Z dZ'V⁻¹r + dZ û, since Z'V⁻¹r = û; we call dZ'V⁻¹r the *pull* on the latent
+vectors. For the others, F = dR V⁻¹r.
+"""
+
 from functools import partial
 from typing import NamedTuple
 
@@ -11,19 +16,22 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxvam.annotations import AnyArray, Tree
-from jaxvam.em.chunks import Chunk
+from jaxvam.em.chunks import Chunk, of_cohort
 from jaxvam.em.estep import EStep, Workspace, e_step
-from jaxvam.em.event_information import EventChanges, Projected
+from jaxvam.em.event_information import EventChanges, Products
 from jaxvam.em.patterns import Loadings
-from jaxvam.em.problem import Parts, Problem
+from jaxvam.em.problem import ChunkSums, Problem
 from jaxvam.em.q import Theta
 from jaxvam.model.structure import Structure
 from jaxvam.solvers.base import Solver, Vectors
-from jaxvam.solvers.linalg import small_matmul, take
+from jaxvam.solvers.linalg import cross_product, small_matmul, take, with_derivatives
 
-NUMBERS_AT_ONCE, COLUMN_STEP = 4_000_000, 8  # sparse products are quickest in such steps
+NUMBERS_AT_ONCE = 4_000_000
+COLUMN_STEP = 8  # sparse products are quickest for multiples of so many columns
 
 Directions = Float[Array, "directions theta"]
+LoadingChange = Float[Array, "cohorts channels window width loading"]
+Pull = Float[Array, "units width loading"]
 
 
 class AverageInformation(NamedTuple):
@@ -43,170 +51,159 @@ def average_information(
     directions: Directions,
     tolerance: Float[AnyArray, ""],
 ) -> AverageInformation:
-    """F'PF / 2, where column a of F is (dV/da) V⁻¹r, and P is V⁻¹ with X projected out.
+    """Return the average information F'PF / 2, from the E-step at θ and one solve per direction.
 
     It is the mean of the observed and the expected information wherever V is linear in the
-    parameters (Gilmour, Thompson and Cullis 1995), and takes one solve for each direction.
-    With events it is (F + G)'P(F + G) − F'PF / 2; see `em.event_information`.
-    The directions are a chart's: those that move the loadings, and then those that move R.
+    parameters (Gilmour, Thompson and Cullis 1995). With events it is (F + G)'P(F + G) − F'PF / 2;
+    see `em.event_information`. `tolerance` is that of CG's solves.
     """
-    n_linked = len(directions) - sum(block.n_free for block in structure.residual.blocks)
-    patterns, (linked, others) = problem.patterns, jnp.split(directions, [n_linked])
-
-    def changes(function: Callable, directions: Directions) -> tuple[Array, Array]:
-        return jax.vmap(
-            lambda direction: jax.jvp(partial(function, xp=jnp), (theta,), (direction,)),
-            out_axes=(None, -1),
-        )(directions)
-
-    events = structure.probit and EventChanges(
-        structure, problem, theta, posterior, directions, n_linked
-    )
-    pulled: Tree = events.pulled() if events else 0.0
-    found = None
-    if structure.has_scores:
-        loadings, change = map(patterns.in_windows, changes(structure.loadings, linked))
-        of_own = patterns.in_places(changes(structure.residual.covariance, others)[1])
-        pulled += _pulled(problem, workspace, change)
-        parts = _project(problem, workspace, posterior.mean, pulled, loadings, change, of_own)
-        found = Projected(*parts)
     n = len(directions)
-    to_directions = np.eye(n)
+    n_loading = n - sum(block.n_free for block in structure.residual.blocks)
+    events = None
+    if structure.probit:
+        events = EventChanges(structure, problem, theta, posterior, directions, n_loading)
+    pull: Tree = events.latent_pull() if events else 0.0
+    products: Tree = None
+    if structure.has_scores:
+        loadings_at = partial(problem.patterns.loadings_at, structure)
+        loadings, change = with_derivatives(loadings_at, theta, directions[:n_loading])
+        residual_at = partial(structure.residual.covariance, xp=jnp)
+        residual_change = with_derivatives(residual_at, theta, directions[n_loading:])[1]
+        changes = (change, problem.patterns.in_places(residual_change))
+        pull += _latent_pull(problem, workspace, change)
+        products = _products(problem, workspace, posterior.mean, pull, loadings, *changes)
+    to_directions = np.eye(n)  # adds each direction's columns of F and G
     if events:
-        found = _joined(found, events.projected(pulled), n_linked, n)
+        products = _add_products(products, events.products(pull), n_loading, n)
         to_directions = np.vstack([to_directions, to_directions[n - events.n_means :]])
-    assert found is not None
 
-    through_h, solve_error = _solved_gram(solver, workspace.factor, found.rhs, tolerance)
-    with_x = (found.with_data - jnp.tensordot(posterior.solved, found.rhs, ([0, 1], [0, 1])))[:-1].T
-    beta_change = -with_x @ posterior.beta_cov
-    products = found.gram - through_h + beta_change @ with_x.T
-    matrix = to_directions.T @ products @ to_directions - products[:n, :n] / 2
-    own, beside = (found.gram @ to_directions).T, found.with_data[:-1] @ to_directions
-    overlap = jnp.block([[own @ to_directions, beside.T], [beside, posterior.x_gram]])
-    return AverageInformation(
-        (matrix + matrix.T) / 2, to_directions.T @ beta_change, overlap, solve_error
-    )
+    gram, with_data, rhs = products
+    through_h, solve_error = _solved_gram(solver, workspace.factor, rhs, tolerance)
+    f_v_x = (with_data - jnp.tensordot(posterior.solved, rhs, ([0, 1], [0, 1])))[:-1].T  # F'V⁻¹X
+    beta_change = -f_v_x @ posterior.beta_cov
+    f_p_f = gram - through_h + beta_change @ f_v_x.T
+    matrix = to_directions.T @ f_p_f @ to_directions - f_p_f[:n, :n] / 2
+    x_r_f = with_data[:-1] @ to_directions
+    f_r_f = (gram @ to_directions).T @ to_directions
+    overlap = jnp.block([[f_r_f, x_r_f.T], [x_r_f, posterior.x_gram]])
+    beta_change = to_directions.T @ beta_change
+    return AverageInformation((matrix + matrix.T) / 2, beta_change, overlap, solve_error)
 
 
-def _joined(scores: Projected | None, events: Projected, n_linked: int, n: int) -> Projected:
-    """F's `n` columns and then G's. The events have none of R's in F, and the scores none of G."""
+def _add_products(scores: Products | None, events: Products, n_loading: int, n: int) -> Products:
+    """Add both on F's `n` columns and then G's. Events lack R's columns of F, and scores G's."""
     if scores is None:
         return events
-    every = np.eye(n + len(events.gram) - n_linked)
+    identity = np.eye(n + len(events.gram) - n_loading)
 
-    def placed(found: Projected, places: np.ndarray) -> Projected:
-        found = Projected._make(each @ places for each in found)
-        return found._replace(gram=places.T @ found.gram)
+    def embed(products: Products, places: np.ndarray) -> Products:
+        gram, with_data, rhs = (matrix @ places for matrix in products)
+        return Products(places.T @ gram, with_data, rhs)
 
-    of_events = np.delete(every, slice(n_linked, n), 0)
-    return jax.tree.map(jnp.add, placed(scores, every[:n]), placed(events, of_events))
+    event_places = np.delete(identity, slice(n_loading, n), 0)
+    return jax.tree.map(jnp.add, embed(scores, identity[:n]), embed(events, event_places))
 
 
 def _solved_gram(
     solver: Solver, factor: Tree, rhs: Vectors, tolerance: Float[AnyArray, ""]
 ) -> tuple[Float[Array, "columns columns"], Float[Array, ""]]:
-    """rhs'H⁻¹rhs, and the solves' solve_error. A large one is solved some columns at a time."""
-    flat, n_columns = rhs.reshape(-1, rhs.shape[-1]), rhs.shape[-1]
-    size = min(n_columns, COLUMN_STEP * max(1, NUMBERS_AT_ONCE // (COLUMN_STEP * len(flat))))
+    """Return rhs'H⁻¹rhs and the solves' error. A large `rhs` is solved some columns at a time."""
+    n_units, width, n_columns = rhs.shape
+    n_steps = max(1, NUMBERS_AT_ONCE // (COLUMN_STEP * n_units * width))
+    size = min(n_columns, COLUMN_STEP * n_steps)
 
-    def with_all(some: Array) -> tuple[Array, Array]:
-        solved, solve_error = solver.solve(factor, some, tolerance)
-        return solved.reshape(len(flat), size).T @ flat, solve_error
+    def gram_rows(batch: Array) -> tuple[Array, Array]:
+        solved, solve_error = solver.solve(factor, batch, tolerance)
+        return cross_product(solved, rhs), solve_error
 
     if size == n_columns:
-        return with_all(rhs)
+        return gram_rows(rhs)
     # The last batch overlaps the one before, so that all have one shape.
-    firsts = np.arange(0, n_columns, size).clip(max=n_columns - size)
-    rows, misses = lax.map(lambda n: with_all(lax.dynamic_slice_in_dim(rhs, n, size, -1)), firsts)
-    found = np.unique(firsts[:, None] + np.arange(size), return_index=True)[1]
-    return rows.reshape(-1, n_columns)[found], misses.max()
+    starts = np.arange(0, n_columns, size).clip(max=n_columns - size)
+    rows, errors = lax.map(lambda n: gram_rows(lax.dynamic_slice_in_dim(rhs, n, size, -1)), starts)
+    distinct = np.unique(starts[:, None] + np.arange(size), return_index=True)[1]
+    return rows.reshape(-1, n_columns)[distinct], errors.max()
 
 
-def _pulled(
-    problem: Problem,
-    workspace: Workspace,
-    loading_change: Float[Array, "cohorts channels window width linked"],
-) -> Float[Array, "units width linked"]:
-    """dZ'V⁻¹r."""
-    _, n_channels, _, width, n_linked = loading_change.shape
+def _latent_pull(problem: Problem, workspace: Workspace, loading_change: LoadingChange) -> Pull:
+    """Return the scores' part of dZ'V⁻¹r."""
+    _, n_channels, _, width, n_loading = loading_change.shape
 
-    def pull(chunk: Chunk, totals: Array) -> Parts:
-        change = chunk.of_cohort(loading_change).reshape(-1, width * n_linked)
-        by_slot = chunk.by_channel(totals[:, :, 0], n_channels) @ change
-        return Parts(by_unit=by_slot.reshape(-1, width, n_linked))
+    def sum_chunk(chunk: Chunk, slot_totals: Array) -> ChunkSums:
+        change = of_cohort(loading_change, chunk.cohort).reshape(-1, width * n_loading)
+        by_slot = chunk.by_channel(slot_totals[:, :, 0], n_channels) @ change
+        return ChunkSums(by_unit=by_slot.reshape(-1, width, n_loading))
 
-    return problem.sum_chunks(pull, workspace.slot_totals).by_unit
+    return problem.sum_chunks(sum_chunk, workspace.slot_totals).by_unit
 
 
-def _project(
+def _products(
     problem: Problem,
     workspace: Workspace,
     mean: Float[Array, "units width"],
-    pulled: Float[Array, "units width linked"],
+    pull: Pull,
     loadings: Loadings,
-    loading_change: Float[Array, "cohorts channels window width linked"],
-    residual_change: Float[Array, "cohorts places places own"],
-) -> tuple[Float[Array, "n n"], Float[Array, "fixed_and_y n"], Float[Array, "units width n"]]:
-    """F'R⁻¹F, [X, y]'R⁻¹F and Z'R⁻¹F, without forming F.
+    loading_change: LoadingChange,
+    residual_change: Float[Array, "cohorts places places residual"],
+) -> Products:
+    """Return the scores' F'R⁻¹F, [X, y]'R⁻¹F and Z'R⁻¹F, a chunk at a time.
 
-    Its first columns are d(ZZ')V⁻¹r = dZ û + Z dZ'V⁻¹r, since Z'V⁻¹r = û. They are sums over links,
-    so their products are taken over slots, which are fewer than records. The others are dR V⁻¹r.
+    F's loading columns are sums over links, so their products are taken over slots, which are
+    fewer than records. They make the `upper` rows of F'R⁻¹F, and R's columns its `corner`.
     """
-    n_places, n_own = residual_change.shape[2:]
-    _, n_channels, _, width, n_linked = loading_change.shape
+    n_places, n_residual = residual_change.shape[2:]
+    _, n_channels, _, width, n_loading = loading_change.shape
 
-    def of_chunk(chunk: Chunk, weighed_residual: Array) -> Parts:
-        loading, own_mean = (
-            chunk.of_slots(loadings),
-            chunk.by_channel(take(mean, chunk.slot_unit), n_channels),
-        )
-        of_linked = chunk.of_cohort(loading_change).swapaxes(1, 2).reshape(own_mean.shape[1], -1)
-        effects = small_matmul(loading, take(pulled, chunk.slot_unit))
-        effects += (own_mean @ of_linked).reshape(effects.shape)
-        linked = chunk.weigh(workspace.precisions, chunk.spread(effects))
+    def sum_chunk(chunk: Chunk, weighted_residual: Array) -> ChunkSums:
+        slot_loadings = chunk.slot_loadings(loadings)
+        slot_mean = chunk.by_channel(take(mean, chunk.slot_unit), n_channels)
+        dl = of_cohort(loading_change, chunk.cohort).swapaxes(1, 2).reshape(n_channels * width, -1)
+        effects = small_matmul(slot_loadings, take(pull, chunk.slot_unit))
+        effects += (slot_mean @ dl).reshape(effects.shape)
+        of_loadings = chunk.weigh(workspace.precisions, chunk.spread(effects))  # R⁻¹F
 
-        residual, of_own = weighed_residual[:, :, 0], chunk.of_cohort(residual_change)
-        own = (residual @ of_own.reshape(n_places, -1)).reshape(-1, n_places, n_own)
-        own = chunk.weigh(workspace.precisions, own)
-        corner = of_own.reshape(-1, n_own).T @ _inner(residual, own).reshape(-1, n_own)
+        residual = weighted_residual[:, :, 0]
+        dr = of_cohort(residual_change, chunk.cohort)
+        of_r = (residual @ dr.reshape(n_places, -1)).reshape(-1, n_places, n_residual)
+        of_r = chunk.weigh(workspace.precisions, of_r)  # R⁻¹F
+        corner = cross_product(dr, _sum_of_outer(residual, of_r))
 
-        columns, upper, with_data, by_slot = chunk.columns.reshape(residual.size, -1), [], [], []
-        for weighed in (linked, own):
-            totals, n = chunk.collect(weighed), weighed.shape[-1]
-            upper.append(
-                of_linked.reshape(-1, n_linked).T @ _inner(own_mean, totals).reshape(-1, n)
-            )
-            with_data.append(chunk.to_columns.T @ _inner(columns, weighed.reshape(-1, n)))
-            by_slot.append(small_matmul(loading.mT, totals))
-        return Parts((upper, corner, with_data), jnp.concatenate(by_slot, -1))
+        columns = chunk.columns
+        upper, with_data, by_slot = [], [], []
+        for weighted in (of_loadings, of_r):
+            totals = chunk.collect(weighted)
+            upper.append(cross_product(dl.reshape(-1, n_loading), _sum_of_outer(slot_mean, totals)))
+            with_data.append(chunk.to_columns.T @ cross_product(columns, weighted))
+            by_slot.append(small_matmul(slot_loadings.mT, totals))
+        return ChunkSums((upper, corner, with_data), by_unit=jnp.concatenate(by_slot, -1))
 
-    (upper, corner, with_data), rhs, *_ = problem.sum_chunks(of_chunk, workspace.weighed_residual)
-    upper = jnp.hstack(upper)
+    sums = problem.sum_chunks(sum_chunk, workspace.weighted_residual)
+    upper, corner, with_data = sums.total
+    upper = jnp.hstack(upper)  # so far only (dZ û)'R⁻¹F; now add (Z pull)'R⁻¹F
     for k in range(width):  # XLA makes a transposed copy, so not of the whole at once
-        upper += pulled[:, k].T @ rhs[:, k]
-    return jnp.block([[upper], [upper[:, -n_own:].T, corner]]), jnp.hstack(with_data), rhs
+        upper += pull[:, k].T @ sums.by_unit[:, k]
+    gram = jnp.block([[upper], [upper[:, -n_residual:].T, corner]])
+    return Products(gram, jnp.hstack(with_data), sums.by_unit)
 
 
-def _inner(narrow: Float[Array, "n k"], wide: Float[Array, "n *rest"]) -> Float[Array, "k _"]:
-    return narrow.T @ wide.reshape(len(wide), -1)
+def _sum_of_outer(a: Float[Array, "n i"], b: Float[Array, "n j k"]) -> Float[Array, "_ k"]:
+    """Return Σₙ a[n, i] b[n, j, k], with a row for each i and j."""
+    return (a.T @ b.reshape(len(b), -1)).reshape(-1, b.shape[-1])
 
 
 def score_changes(
-    structure: Structure,
-    problem: Problem,
-    solver: Solver,
-    theta: Theta,
-    directions: Directions,
+    structure: Structure, problem: Problem, solver: Solver, theta: Theta, directions: Directions
 ) -> tuple[Directions, Float[Array, "directions fixed"]]:
-    """The derivative of the score *through* the E-step, which is minus the observed information.
+    """Return the derivatives of the score and of β̂ along each direction, *through* the E-step.
 
-    The Hessian of Q would hold the moments fixed, and overstate the information (Oakes 1999).
-    Also returns the derivative of β̂.
+    The score's is minus the observed information. The Hessian of Q would hold the moments fixed,
+    and overstate the information (Oakes 1999).
     """
 
-    def scores(theta: Theta) -> tuple[Theta, Array]:
+    def score_and_beta(theta: Theta) -> tuple[Theta, Array]:
         posterior, _ = e_step(structure, problem, solver, theta)
         return posterior.score, posterior.beta
 
-    return jax.vmap(lambda direction: jax.jvp(scores, (theta,), (direction,))[1])(directions)
+    return jax.vmap(lambda direction: jax.jvp(score_and_beta, (theta,), (direction,))[1])(
+        directions
+    )

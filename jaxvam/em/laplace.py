@@ -1,9 +1,11 @@
 """The E-step of a model with events: Laplace's method over the units' effects.
 
 Near a point, a record's events act as further scores with a precision of their own. So the usual
-E-step is repeated until û and β stand still. The log-likelihood is then that of the scores and
-events at û, less (û'û + log det H) / 2. As H depends on the events' means, the determinant *tilts*
-the equations of β and θ.
+E-step is repeated, as Newton's method, until û and β stand still at the *mode*. The log-likelihood
+is then that of the scores and events at û, less (û'û + log det H) / 2.
+
+H depends on the events' means, and so on u and β. The derivative of −log det H / 2 in either is its
+*tilt*, and enters the equations of β and θ. docs/method.md derives them, under "Events".
 """
 
 from collections.abc import Callable
@@ -16,48 +18,41 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxvam.annotations import AnyArray, Tree
-from jaxvam.em import events
-from jaxvam.em.estep import (
-    Equations,
-    EStep,
-    Solved,
-    Workspace,
-    of_scores,
-    own_blocks,
-    solve_equations,
-)
+from jaxvam.em import estep
+from jaxvam.em.estep import Equations, EStep, Workspace, form_equations
 from jaxvam.em.event_chunks import EventChunk
-from jaxvam.em.events import Latent, Tables
+from jaxvam.em.events import Latent, Predictor, Tables, log_probability, tables_at
 from jaxvam.em.moments import Side, reduce_to_moments
-from jaxvam.em.problem import Parts, Problem
+from jaxvam.em.problem import ChunkSums, Problem
 from jaxvam.em.q import Theta, q_function
 from jaxvam.model.structure import Structure
 from jaxvam.solvers.base import Blocks, Signs, Solver
 from jaxvam.solvers.cg.solver import DATA_TOLERANCE
-from jaxvam.solvers.linalg import small_matmul, sum_by, take
+from jaxvam.solvers.linalg import cross_product, small_matmul, symmetric_blocks_times, take
 
-# The length of a last move, in standard errors. What it leaves is some twenty times less.
+# The length of a last Newton step, in standard errors. What it leaves is some twenty times less.
 SETTLED = {"exact": 1e-3, "cg": 0.5}
-MOST_MOVES, LEAN_TOLERANCE = 60, 1e-3
+MOST_STEPS = 60
+ADJOINT_TOLERANCE = 1e-3
 
 Beta = Float[Array, " fixed"]
 
 
 class Mode(NamedTuple):
-    """Where the search for û and β begins."""
+    """A point on the way to the mode, from which the search for it can begin."""
 
     latent: Float[AnyArray, "units width"]
     beta: Float[AnyArray, " fixed"]
     solved: Float[AnyArray, "units width fixed_and_y"]  # CG's warm start
-    slack: Float[AnyArray, ""]  # the search may end with a move of this share of its first
+    slack: Float[AnyArray, ""]  # the search may end with a step of this share of its first
 
 
-class Move(NamedTuple):
+class _NewtonStep(NamedTuple):
     end: Mode
-    found: Solved
-    tilt: Latent  # the derivative of −log det H / 2 in u
+    system: estep.Solved
+    tilt: Latent
     logliks: Float[Array, " probes"]
-    length: Float[Array, ""]
+    length: Float[Array, ""]  # in standard errors
     enough: Float[Array, ""]  # the length at which to stop
     number: Array
 
@@ -71,151 +66,150 @@ def laplace_step(
     start: Mode,
     signs: Signs | None = None,
 ) -> tuple[EStep, Workspace]:
-    """In place of `e_step`. The log-likelihood is NaN if no mode is found."""
-    tables = events.tables_at(structure, problem.patterns, theta)
-    scores = of_scores(structure, problem, theta)
+    """Stand in for `e_step`, searching from `start`. With no mode, the log-likelihood is NaN."""
+    tables = tables_at(structure, problem.patterns, theta)
+    scores = form_equations(structure, problem, theta)
 
-    def move(at: Tree, enough: Array, number: Array) -> Move:
-        equations = _with_events(problem, tables, scores.equations, at.latent, at.beta)
-        found = solve_equations(problem, solver, equations, at.solved, signs)
-        tilt, of_beta = _tilts(problem, tables, found.inverse[0], at.latent, at.beta)
-        shift = found.solved[:, :, :-1]
-        pull = found.gram[:-1, -1] + of_beta - jnp.tensordot(tilt, shift, 2)
-        beta = found.beta_cov @ pull
+    @jax.jit  # so that finding the shapes does not trace it twice
+    def newton_step(point: Tree, enough: Array, number: Array) -> _NewtonStep:
+        equations = _add_events(problem, tables, scores.equations, point.latent, point.beta)
+        system = estep.solve_equations(problem, solver, equations, point.solved, signs)
+        gram, solved = system.gram, system.solved
+        tilt, beta_tilt = _tilts(problem, tables, system.inverse[0], point.latent, point.beta)
+        through_latent = jnp.tensordot(tilt, solved[:, :, :-1], 2)
+        beta = system.beta_cov @ (gram[:-1, -1] + beta_tilt - through_latent)
         to_residual = jnp.append(-beta, 1.0)
-        latent = found.solved @ to_residual
-        change, beta_change = latent - at.latent, beta - at.beta
-        deviance = scores.deviance + found.logdets + to_residual @ found.gram @ to_residual
-        logliks = -deviance / 2 + (tilt * change).sum() + of_beta @ beta_change
-        length = jnp.sqrt((change**2).sum() + beta_change @ found.gram[:-1, :-1] @ beta_change)
-        enough = jnp.where(number == 0, jnp.maximum(enough, at.slack * length), enough)
-        end = Mode(latent, beta, found.solved, at.slack)
-        return Move(end, found, tilt, logliks, length, enough, number + 1)
+        latent = solved @ to_residual
+        change, beta_change = latent - point.latent, beta - point.beta
+        deviance = scores.deviance + system.logdets + to_residual @ gram @ to_residual
+        logliks = -deviance / 2 + (tilt * change).sum() + beta_tilt @ beta_change
+        length = jnp.sqrt((change**2).sum() + beta_change @ gram[:-1, :-1] @ beta_change)
+        enough = jnp.where(number == 0, jnp.maximum(enough, point.slack * length), enough)
+        end = Mode(latent, beta, solved, point.slack)
+        return _NewtonStep(end, system, tilt, logliks, length, enough, number + 1)
 
-    move = jax.jit(move)  # so that finding the shapes does not trace it twice
     settled = jnp.array(SETTLED["exact" if signs is None else "cg"], float)
-    blank = jax.tree.map(jnp.zeros_like, move.eval_shape(start, settled, jnp.zeros((), int)))
+    blank = jax.tree.map(jnp.zeros_like, newton_step.eval_shape(start, settled, jnp.zeros((), int)))
     last = lax.while_loop(
-        lambda now: (now.length > now.enough) & (now.number < MOST_MOVES),
-        lambda now: move(now.end, now.enough, now.number),
+        lambda step: (step.length > step.enough) & (step.number < MOST_STEPS),
+        lambda step: newton_step(step.end, step.enough, step.number),
         blank._replace(end=start, length=jnp.inf, enough=settled),
     )
-    (latent, beta, solved, _), found = last.end, last.found
-    lean, solve_error = solver.solve(found.factor, last.tilt[:, :, None], LEAN_TOLERANCE)
-    score, _, kept = _scores(structure, problem, theta, latent, beta, found.inverse, lean[:, :, 0])
+    latent, beta, solved, _ = last.end
+    system = last.system
+    adjoint, solve_error = solver.solve(system.factor, last.tilt[:, :, None], ADJOINT_TOLERANCE)
+    score, _, residuals = _gradients(
+        structure, problem, theta, latent, beta, system.inverse, adjoint[:, :, 0]
+    )
     posterior = EStep(
         logliks=jnp.where(last.length <= last.enough, last.logliks, jnp.nan),
         score=score,
         beta=beta,
         beta_score=jnp.zeros_like(beta),
-        beta_cov=found.beta_cov,
-        stated_cov=found.beta_cov,
-        x_gram=found.plain_gram[:-1, :-1],
+        beta_cov=system.beta_cov,
+        stated_cov=system.beta_cov,
+        x_gram=system.x_gram,
         mean=latent,
-        unit_cov=own_blocks(problem, found.inverse),
+        unit_cov=estep.unit_covariances(problem, system.inverse),
         solved=solved,
         moments=None,
         loglik_error=last.length**2,
-        solve_error=jnp.maximum(found.solve_error, solve_error),
+        solve_error=jnp.maximum(system.solve_error, solve_error),
     )
-    return posterior, Workspace(found.factor, scores.precisions, *kept)
+    return posterior, Workspace(system.factor, scores.precisions, *residuals)
 
 
-def _with_events(
+def _add_events(
     problem: Problem, tables: Tables, scores: Equations | None, latent: Latent, beta: Beta
 ) -> Equations:
-    """With the events' log-probability as a quadratic about this point."""
-    assert problem.events is not None
-    nodes = problem.events.nodes
+    """Add to the scores' equations the events' log-probability, as a quadratic about this point."""
 
-    def of_chunk(chunk: EventChunk, _: None) -> Parts:
-        rows, (columns, wide) = events.rows_of(chunk, tables), events.columns_of(chunk, tables)
-        means = events.means_of(chunk, rows, tables, latent, beta)
-        value, slope, precision = events.local_at(chunk, tables.shared, nodes, means)
-        working = slope + (precision * means[:, None]).sum(-1)  # joins the column of y
-        weighed = jnp.concatenate([small_matmul(precision, columns), working[:, :, None]], -1)
-        upper = columns.reshape(-1, len(wide)).T @ weighed.reshape(-1, len(wide) + 1)
+    def sum_chunk(chunk: EventChunk) -> ChunkSums:
+        predictor = Predictor(chunk, tables)
+        columns, jacobian = predictor.columns, predictor.jacobian
+        means = predictor.means(latent, beta)
+        value, slope, precision = log_probability(chunk, tables.shared, problem.events.nodes, means)
+        # The working response of a GLM, times its precision, is one more local column of y.
+        working = slope + (precision * means[:, None]).sum(-1)
+        weighted = jnp.concatenate([small_matmul(precision, columns), working[:, :, None]], -1)
+        upper = cross_product(columns, weighted)
         constant = ((slope + working) * means).sum() - 2 * value.sum()
         gram = jnp.vstack([upper, jnp.append(upper[:, -1], constant)])
-        wide = jnp.vstack([wide, jnp.eye(wide.shape[1])[-1]])
-        rhs = events.collected(chunk, rows, weighed) @ problem.in_bundles(wide, chunk.cohort)
-        pulled = small_matmul(take(precision, chunk.record), rows)
-        blocks = small_matmul(take(rows, chunk.row).mT, take(pulled, chunk.column))
-        return Parts(wide.T @ gram @ wide, rhs, by_pair=blocks * (chunk.times > 0)[:, None, None])
+        to_columns = jnp.vstack([predictor.to_columns, jnp.eye(len(beta) + 1)[-1]])
+        rhs = predictor.j_transpose_times(weighted) @ problem.to_rhs(to_columns, chunk.cohort)
+        weighted_jacobian = small_matmul(take(precision, chunk.record), jacobian)
+        blocks = small_matmul(take(jacobian, chunk.row).mT, take(weighted_jacobian, chunk.column))
+        blocks *= (chunk.multiplicity > 0)[:, None, None]
+        return ChunkSums(to_columns.T @ gram @ to_columns, by_unit=rhs, by_pair=blocks)
 
-    found = problem.sum_events(of_chunk)
-    own = Equations(found.summed, found.by_unit, (found.by_pair,))
-    return own if scores is None else jax.tree.map(jnp.add, scores, own)
+    sums = problem.sum_events(sum_chunk)
+    events = Equations(sums.total, sums.by_unit, (sums.by_pair,))
+    return events if scores is None else jax.tree.map(jnp.add, scores, events)
 
 
 def _tilts(
     problem: Problem, tables: Tables, inverse: Array, latent: Latent, beta: Beta
 ) -> tuple[Latent, Beta]:
-    """The derivatives of −log det H / 2 in u and in β."""
-    assert problem.events is not None
-    nodes = problem.events.nodes
+    """Return the derivatives of −log det H / 2 in u and in β, given the blocks of H⁻¹."""
 
-    def of_chunk(chunk: EventChunk, _: None) -> Parts:
-        rows, (columns, wide) = events.rows_of(chunk, tables), events.columns_of(chunk, tables)
-        spread = events.mean_covariance(chunk, rows, inverse)
+    def sum_chunk(chunk: EventChunk) -> ChunkSums:
+        predictor = Predictor(chunk, tables)
+        covariance = predictor.mean_covariance(inverse)
 
-        def determinant(means: Array) -> Array:
-            precision = events.local_at(chunk, tables.shared, nodes, means).precision
-            return -(precision * spread).sum() / 2
+        def half_trace(means: Array) -> Array:  # it changes as −log det H / 2 does
+            precision = log_probability(chunk, tables.shared, problem.events.nodes, means).precision
+            return -(precision * covariance).sum() / 2
 
-        tilt = jax.grad(determinant)(events.means_of(chunk, rows, tables, latent, beta))
-        of_beta = (tilt[:, :, None] * columns).sum((0, 1)) @ wide[:, :-1]
-        return Parts(of_beta, events.collected(chunk, rows, tilt[:, :, None])[:, :, 0])
+        tilt = jax.grad(half_trace)(predictor.means(latent, beta))[:, :, None]
+        beta_tilt = (tilt * predictor.columns).sum((0, 1)) @ predictor.to_columns[:, :-1]
+        return ChunkSums(beta_tilt, by_unit=predictor.j_transpose_times(tilt)[:, :, 0])
 
-    found = problem.sum_events(of_chunk)
-    return found.by_unit, found.summed
+    sums = problem.sum_events(sum_chunk)
+    return sums.by_unit, sums.total
 
 
-def _scores(
+def _gradients(
     structure: Structure,
     problem: Problem,
     theta: Theta,
     latent: Latent,
     beta: Beta,
     inverse: Blocks,
-    lean: Latent,
+    adjoint: Latent,
 ) -> tuple[Theta, Beta, tuple]:
-    """Of θ and of β; and the scores' V⁻¹r, by record and by slot.
+    """Return the log-likelihood's gradients in θ and in β, and V⁻¹r for the `Workspace`.
 
-    They are the gradient of ℓ(û) − tr(H⁻¹H) / 2 + lean'∂ℓ/∂u, with û, H⁻¹ and `lean` held. That
-    is H⁻¹ times the tilt, and the last term allows for the move of û.
+    They are the gradients of ℓ(û) − tr(H⁻¹H) / 2 + adjoint'∂ℓ/∂u, with û, H⁻¹ and the adjoint held.
+    The adjoint is H⁻¹ times the tilt, and its term allows for the move of û.
     """
-    assert problem.events is not None
-    nodes = problem.events.nodes
-    tables, to_theta = jax.vjp(partial(events.tables_at, structure, problem.patterns), theta)
+    tables, pull_back = jax.vjp(partial(tables_at, structure, problem.patterns), theta)
 
-    def of_chunk(chunk: EventChunk, _: None) -> Parts:
-        def height(tables: Tables, beta: Beta) -> Array:
-            rows = events.rows_of(chunk, tables)
-            means = events.means_of(chunk, rows, tables, latent, beta)
-            value, slope, precision = events.local_at(chunk, tables.shared, nodes, means)
-            moved = events.received(chunk, rows, lean[:, :, None])[:, :, 0]
-            spread = events.mean_covariance(chunk, rows, inverse[0])
-            return value.sum() + (slope * moved).sum() - (precision * spread).sum() / 2
+    def sum_chunk(chunk: EventChunk) -> ChunkSums:
+        def objective(tables: Tables, beta: Beta) -> Array:
+            predictor = Predictor(chunk, tables)
+            means = predictor.means(latent, beta)
+            local = log_probability(chunk, tables.shared, problem.events.nodes, means)
+            move = (local.slope * predictor.j_times(adjoint)).sum()
+            trace = (local.precision * predictor.mean_covariance(inverse[0])).sum()
+            return local.value.sum() + move - trace / 2
 
-        return Parts(jax.grad(height, (0, 1))(tables, beta))
+        return ChunkSums(jax.grad(objective, (0, 1))(tables, beta))
 
-    of_tables, beta_score = problem.sum_events(of_chunk).summed
-    (score,), scores = to_theta(of_tables), of_scores(structure, problem, theta)
-    if scores.equations is None:
+    tables_score, beta_score = problem.sum_events(sum_chunk).total
+    (score,) = pull_back(tables_score)
+    _, equations, loadings, precisions = form_equations(structure, problem, theta)
+    if equations is None:
         return score, beta_score, (None, None)
-    # The scores' part is Q's, for a posterior with the mean û + lean.
-    (band,), (gram, rhs, _) = problem.bands, scores.equations
-    spread = inverse[0] - take(lean, band.row)[:, :, None] * take(lean, band.column)[:, None]
-    to_residual, leaning = jnp.append(-beta, 1.0)[:, None], (latent + lean)[:, :, None]
-    side = Side(to_residual, leaning)
-    moments, kept, _ = reduce_to_moments(
-        problem, scores.precisions, scores.loadings, (spread,), side, side
+    # The scores' part is Q's, for the mean û + adjoint and the covariance H⁻¹ − adjoint adjoint'.
+    (band,) = problem.bands
+    outer = take(adjoint, band.row)[:, :, None] * take(adjoint, band.column)[:, None]
+    side = Side(jnp.append(-beta, 1.0)[:, None], (latent + adjoint)[:, :, None])
+    moments, residuals, _ = reduce_to_moments(
+        problem, precisions, loadings, (inverse[0] - outer,), side, side
     )
     score += jax.grad(q_function, argnums=2)(structure, problem.patterns, theta, moments)
-    rhs = rhs if problem.shared_rhs is None else problem.shared_rhs.untied(rhs)
-    of_effects = jnp.tensordot(rhs, leaning, ([0, 1], [0, 1]))
-    return score, beta_score + (gram @ to_residual - of_effects)[:-1, 0], kept
+    of_effects = jnp.tensordot(problem.expand_rhs(equations.rhs), side.latent, ([0, 1], [0, 1]))
+    return score, beta_score + (equations.gram @ side.to_residual - of_effects)[:-1, 0], residuals
 
 
 def laplace_changes(
@@ -227,37 +221,37 @@ def laplace_changes(
     mode: Mode,
     directions: Float[Array, "directions theta_and_fixed"],
 ) -> Float[Array, "directions theta_and_fixed"]:
-    """The derivative of the scores of θ and β, with û following. `factor` is that at the mode."""
+    """Return the derivative of the gradient in (θ, β) along each direction, with û following.
 
-    def solved(blocks: Blocks, rhs: Latent) -> Latent:
+    This is minus the observed information. `factor` is the solver's at the `mode`.
+    """
+    (band,) = problem.bands
+
+    def solve_h(blocks: Blocks, rhs: Latent) -> Latent:
+        """Solve with the factor in hand, but with derivatives that follow H = I + `blocks`."""
+
+        def times_h(x: Latent) -> Latent:
+            return (
+                x + symmetric_blocks_times(band.row, band.column, blocks[0], x[..., None])[..., 0]
+            )
+
         def solve(_: Callable, rhs: Array) -> Array:
             return solver.solve(factor, rhs[:, :, None], DATA_TOLERANCE).value[:, :, 0]
 
-        return lax.custom_linear_solve(
-            partial(_times_h, problem, blocks[0]), rhs, solve, symmetric=True
-        )
+        return lax.custom_linear_solve(times_h, rhs, solve, symmetric=True)
 
-    def scores(both: Array) -> Array:
-        theta, beta = jnp.split(both, [structure.size])
-        tables = events.tables_at(structure, problem.patterns, theta)
-        with_events = partial(
-            _with_events, problem, tables, of_scores(structure, problem, theta).equations
-        )
+    def gradient(theta_and_beta: Array) -> Array:
+        theta, beta = jnp.split(theta_and_beta, [structure.size])
+        tables = tables_at(structure, problem.patterns, theta)
+        scores = form_equations(structure, problem, theta).equations
         # From the mode, one Newton step has the mode's derivative.
-        _, rhs, blocks = with_events(jnp.asarray(mode.latent), beta)
-        rhs = rhs if problem.shared_rhs is None else problem.shared_rhs.untied(rhs)
-        latent = solved(blocks, rhs @ jnp.append(-beta, 1.0))
-        blocks = with_events(latent, beta).blocks
+        _, rhs, blocks = _add_events(problem, tables, scores, jnp.asarray(mode.latent), beta)
+        latent = solve_h(blocks, problem.expand_rhs(rhs) @ jnp.append(-beta, 1.0))
+        blocks = _add_events(problem, tables, scores, latent, beta).blocks
         inverse = solver.invert(blocks, jnp.zeros_like(latent)[:, :, None], None, None).inverse
-        lean = solved(blocks, _tilts(problem, tables, inverse[0], latent, beta)[0])
-        return jnp.concatenate(_scores(structure, problem, theta, latent, beta, inverse, lean)[:2])
+        adjoint = solve_h(blocks, _tilts(problem, tables, inverse[0], latent, beta)[0])
+        gradients = _gradients(structure, problem, theta, latent, beta, inverse, adjoint)
+        return jnp.concatenate(gradients[:2])
 
-    at = jnp.concatenate([theta, mode.beta])
-    return jax.vmap(lambda direction: jax.jvp(scores, (at,), (direction,))[1])(directions)
-
-
-def _times_h(problem: Problem, blocks: Float[Array, "pairs width width"], x: Latent) -> Latent:
-    (band,) = problem.bands
-    half = blocks * jnp.where(band.row == band.column, 0.5, 1.0)[:, None, None]
-    below = sum_by(band.row, (half * take(x, band.column)[:, None]).sum(2), len(x))
-    return x + below + sum_by(band.column, (half * take(x, band.row)[:, :, None]).sum(1), len(x))
+    point = jnp.concatenate([theta, mode.beta])
+    return jax.vmap(lambda direction: jax.jvp(gradient, (point,), (direction,))[1])(directions)

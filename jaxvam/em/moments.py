@@ -1,4 +1,4 @@
-"""Between the records and H: its blocks, and from its inverse the moments of Q."""
+"""The two ways between the records and H: filling its blocks, and reducing H⁻¹ to Q's moments."""
 
 import functools
 from typing import NamedTuple
@@ -10,56 +10,56 @@ from jaxtyping import Float
 from jaxvam.em.chunks import Chunk
 from jaxvam.em.counts import Counts
 from jaxvam.em.patterns import Loadings, Precisions
-from jaxvam.em.problem import Parts, Problem
-from jaxvam.em.q import Moments, WeighedMoments
+from jaxvam.em.problem import ChunkSums, Problem
+from jaxvam.em.q import Moments, WeightedMoments
 from jaxvam.solvers import shards
 from jaxvam.solvers.base import Blocks, Vectors
-from jaxvam.solvers.linalg import small_matmul, take, widened
+from jaxvam.solvers.linalg import pad_to, small_matmul, take
 
 PAIRS_AT_ONCE = 4096
 
-Kept = tuple[Array, Array]  # V⁻¹r, by record and by slot
+Residuals = tuple[Array, Array]  # V⁻¹r for each chunk: by record, and summed by slot
 
 
 class Side(NamedTuple):
-    """A second moment in β is a sum over the parts of a left side times those of a right one.
+    """The left or the right factor of E[aa'] = left right', where a = [−β, 1] and r = [X, y]a.
 
-    The first part of either gives the residual.
+    The first column of either is the mean of a. Under REML, further ones carry β's covariance.
     """
 
     to_residual: Float[Array, "fixed_and_y parts"]
-    latent: Vectors  # the mean of u that goes with each
+    latent: Vectors  # the mean of u that goes with each column
 
 
 def data_blocks(problem: Problem, precisions: Precisions, loadings: Loadings) -> Blocks:
-    """Z'R⁻¹Z on the pattern."""
-    patterns = problem.patterns
+    """Return the blocks of Z'R⁻¹Z, as sums of counts times tables. See `em.counts`."""
+    if problem.patterns.noise is None:
+        _, tables = problem.patterns.tables(precisions, loadings)
+    else:
+        tables = problem.patterns.tables_by_stages(loadings)
 
-    def of_band(band: Counts) -> Array:
-        rows, columns = band.shape
+    def fill(band: Counts) -> Array:
+        band_tables = tables[..., : band.shape[0], : band.shape[1]]
         if band.weights is None:
-            return band.to_pairs @ tables[:, :rows, :columns]
+            return band.to_pairs @ band_tables
 
-        def add(total: Array, of_stages: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + band.to_pairs._replace(values=of_stages[0]) @ of_stages[1], None
+        def add(total: Array, of_two_stages: tuple[Array, Array]) -> tuple[Array, None]:
+            counts, table = of_two_stages
+            return total + band.to_pairs._replace(values=counts) @ table, None
 
-        by_stages = (_counts(band, precisions, loadings), tables[:, :, :rows, :columns])
-        return lax.scan(add, jnp.zeros((len(band.row), rows, columns)), by_stages)[0]
+        by_stages = (_weighted_counts(band, precisions, loadings.shape[2]), band_tables)
+        return lax.scan(add, jnp.zeros((len(band.row), *band.shape)), by_stages)[0]
 
-    has_noise = patterns.noise is not None
-    tables = patterns.products(loadings) if has_noise else patterns.tables(precisions, loadings)[1]
-    first, *rest = map(of_band, problem.bands)
-    if problem.n_shards > 1:
-        own = slice(problem.n_units)
-        first = first.at[own].set(shards.total(first[own], problem.n_shards))
-    return first, *rest
+    first, *others = map(fill, problem.bands)
+    if problem.n_shards > 1:  # every shard needs all the diagonal blocks
+        diagonal = slice(problem.n_units)
+        first = first.at[diagonal].set(shards.total(first[diagonal], problem.n_shards))
+    return first, *others
 
 
-def _counts(
-    band: Counts, precisions: Precisions, loadings: Loadings
-) -> Float[Array, "both_stages counts"]:
+def _weighted_counts(band: Counts, precisions: Precisions, window: int) -> Array:
+    """Return a band's counts under noise, with a row for each two stages of the window."""
     assert band.weights is not None
-    window = loadings.shape[2]
     n_subjects = precisions.shape[-1] // window
     by_subjects = precisions.reshape(-1, n_subjects, window, n_subjects, window).swapaxes(2, 3)
     return (band.weights.from_patterns @ by_subjects.reshape(-1, window**2)).T
@@ -72,106 +72,116 @@ def reduce_to_moments(
     inverse: Blocks,
     left: Side,
     right: Side,
-) -> tuple[Moments | WeighedMoments, Kept, Precisions | None]:
-    """The last is `EStep.precision_sums`."""
+) -> tuple[Moments | WeightedMoments, Residuals, Precisions | None]:
+    """Return the moments that Q needs, V⁻¹r, and `EStep.precision_sums`.
+
+    The posterior of u has the covariance `inverse`, and the means in `left` and `right`.
+    """
     if problem.patterns.noise is not None:
-        return _weighed_moments(problem, precisions, loadings, inverse, left, right)
+        return _weighted_moments(problem, precisions, loadings, inverse, left, right)
 
-    def of_chunk(chunk: Chunk, _: None) -> Parts:
-        columns, own_left = chunk.columns, chunk.to_columns @ left.to_residual
-        residual, latent = columns @ own_left[:, :1], take(right.latent, chunk.slot_unit)
-        effects = small_matmul(chunk.of_slots(loadings), latent[:, :, :1])
-        weighed = chunk.weigh(precisions, residual - chunk.spread(effects))
-        first = second = residual
-        if own_left.shape[1] > 1:  # sum over the chunk's own columns, which are fewer
-            first, second = columns, columns @ (own_left @ (chunk.to_columns @ right.to_residual).T)
-            latent = latent @ own_left.T
-        by_link = _outer(
-            take(first, chunk.link_record.astype(jnp.int32)), take(latent, chunk.from_slots.indices)
+    def sum_chunk(chunk: Chunk) -> ChunkSums:
+        columns = chunk.columns
+        local_left = chunk.to_columns @ left.to_residual
+        residual = columns @ local_left[:, :1]
+        latent = take(right.latent, chunk.slot_unit)
+        effects = small_matmul(chunk.slot_loadings(loadings), latent[:, :, :1])
+        weighted = chunk.weigh(precisions, residual - chunk.spread(effects))  # R⁻¹(r − Zû) = V⁻¹r
+        first = second = residual  # E[rr'] is first second', and E[ru'] is first latent'
+        if local_left.shape[1] > 1:  # sum over the chunk's local columns, which are fewer
+            first = columns
+            second = columns @ (local_left @ (chunk.to_columns @ right.to_residual).T)
+            latent = latent @ local_left.T
+        link_first = take(first, chunk.link_record.astype(jnp.int32))
+        by_link = _outer(link_first, take(latent, chunk.from_slots.indices))
+        return ChunkSums(
+            by_pattern=chunk.to_patterns @ _outer(first, second),
+            by_tie=chunk.to_ties @ by_link,
+            stacked=(weighted, chunk.collect(weighted)),
         )
-        sums = (chunk.to_patterns @ _outer(first, second), chunk.to_ties @ by_link)
-        return Parts(None, None, (weighed, chunk.collect(weighed)), *sums)
 
-    def of_band(band: Counts, covariances: Array) -> Array:
-        sums = band.to_cells @ (covariances + _products(band, left, right))
-        return widened(sums, (len(sums), *[loadings.shape[-1]] * 2))
+    def sum_band(band: Counts, covariances: Array) -> Array:
+        by_cell = band.to_cells @ (covariances + _products_of_means(band, left, right))
+        return pad_to(by_cell, (len(by_cell), *[loadings.shape[-1]] * 2))
 
-    _, _, kept, squares, cross, _ = problem.sum_chunks(of_chunk)
-    latent = functools.reduce(jnp.add, map(of_band, problem.bands, inverse))
-    return Moments(squares, cross, shards.total(latent, problem.n_shards)), kept, None
+    sums = problem.sum_chunks(sum_chunk)
+    latent = functools.reduce(jnp.add, map(sum_band, problem.bands, inverse))
+    moments = Moments(sums.by_pattern, sums.by_tie, shards.total(latent, problem.n_shards))
+    return moments, sums.stacked, None
 
 
-def _weighed_moments(
+def _weighted_moments(
     problem: Problem,
     precisions: Precisions,
     loadings: Loadings,
     inverse: Blocks,
     left: Side,
     right: Side,
-) -> tuple[WeighedMoments, Kept, Precisions | None]:
+) -> tuple[WeightedMoments, Residuals, Precisions | None]:
+    """Do what `reduce_to_moments` does, for a model with noise. Below, ε = r − Zu."""
     window, width = loadings.shape[2:]
-    n_subjects, of_cells = precisions.shape[-1] // window, problem.patterns.of_cells(loadings)
+    n_subjects = precisions.shape[-1] // window
+    row_loadings, column_loadings = problem.patterns.cell_loadings(loadings)
 
-    def of_chunk(chunk: Chunk, _: None) -> Parts:
-        def parts_of(side: Side) -> tuple[Array, Array, Array]:
+    def sum_chunk(chunk: Chunk) -> ChunkSums:
+        def r_u_and_epsilon(side: Side) -> tuple[Array, Array, Array]:
             residual = chunk.columns @ (chunk.to_columns @ side.to_residual)
             latent = take(side.latent, chunk.slot_unit)
-            effects = small_matmul(chunk.of_slots(loadings), latent)
-            return residual, residual - chunk.spread(effects), latent
+            effects = small_matmul(chunk.slot_loadings(loadings), latent)
+            return residual, latent, residual - chunk.spread(effects)
 
-        residual, first, latent = parts_of(left)
-        second, latent = parts_of(right)[1:] if right is not left else (first, latent)
-        weighed = chunk.weigh(precisions, first[:, :, :1])
+        residual, _, first = of_left = r_u_and_epsilon(left)
+        _, latent, second = of_left if right is left else r_u_and_epsilon(right)
+        mean = first[:, :, :1]
+        weighted = chunk.weigh(precisions, mean)
         cross = _outer(chunk.collect(chunk.weigh(precisions, residual)), latent)
-        squares = of_means = chunk.to_patterns @ _outer(first, second)
-        if right is not left:
-            of_means = chunk.to_patterns @ _outer(first[:, :, :1], first[:, :, :1])
-        return Parts(None, None, (weighed, chunk.collect(weighed)), (squares, of_means), cross)
+        squares = chunk.to_patterns @ _outer(first, second)
+        squared_means = squares if right is left else chunk.to_patterns @ _outer(mean, mean)
+        residuals = (weighted, chunk.collect(weighted))
+        return ChunkSums(by_pattern=(squares, squared_means), by_tie=cross, stacked=residuals)
 
-    def of_band(band: Counts, covariances: Array) -> tuple[Array, Array]:
-        weights = band.weights
+    def sum_band(band: Counts, covariances: Array) -> tuple[Array, Array]:
+        """Return its part of the weighted E[uu'] by cell, and of Z H⁻¹ Z' by pattern."""
+        weights, to_cells = band.weights, band.to_cells
         assert weights is not None
-        second, to_cells = covariances + _products(band, left, right), band.to_cells
-        latent = lax.map(
-            lambda own: (
-                to_cells._replace(values=to_cells.values * take(own, weights.by_cell)) @ second
-            ),
-            _counts(band, precisions, loadings),
-        )
-        both_triangles = covariances * (1 + (band.row != band.column))[:, None, None]
-        row, column = (
-            take(side[:, :, :n], band.to_pairs.indices)
-            for side, n in zip(of_cells, band.shape, strict=True)
-        )
-        of_effects = _outer(small_matmul(row, take(both_triangles, weights.pair)), column)
-        spread = (weights.to_patterns @ of_effects).reshape(-1, *[n_subjects] * 2, window, window)
-        return widened(latent, (*latent.shape[:2], width, width)), spread
+        second_moments = covariances + _products_of_means(band, left, right)
 
-    _, _, kept, (squares, of_means), cross, _ = problem.sum_chunks(of_chunk)
-    parts = zip(*map(of_band, problem.bands, inverse), strict=True)
+        def sum_by_cell(counts: Array) -> Array:
+            values = to_cells.values * take(counts, weights.by_cell)
+            return to_cells._replace(values=values) @ second_moments
+
+        latent = lax.map(sum_by_cell, _weighted_counts(band, precisions, window))
+        both_triangles = covariances * (1 + (band.row != band.column))[:, None, None]
+        row = take(row_loadings[:, :, : band.shape[0]], band.to_pairs.indices)
+        column = take(column_loadings[:, :, : band.shape[1]], band.to_pairs.indices)
+        by_count = _outer(small_matmul(row, take(both_triangles, weights.pair)), column)
+        spread = (weights.to_patterns @ by_count).reshape(-1, *[n_subjects] * 2, window, window)
+        return pad_to(latent, (*latent.shape[:2], width, width)), spread
+
+    sums = problem.sum_chunks(sum_chunk)
+    squares, squared_means = sums.by_pattern
+    parts = zip(*map(sum_band, problem.bands, inverse), strict=True)
     latent, spread = shards.total([functools.reduce(jnp.add, p) for p in parts], problem.n_shards)
     squares += spread.swapaxes(2, 3).reshape(squares.shape)
-    sums = None
-    if problem.held is not None:
-        explained = small_matmul(small_matmul(precisions, squares - of_means), precisions)
-        sums = (
-            problem.patterns.n_records[:, None, None] * precisions - (explained + explained.mT) / 2
-        )
-    return WeighedMoments(squares, cross, latent), kept, sums
+    precision_sums = None
+    if problem.held is not None:  # a record's block of V⁻¹ is R⁻¹ − R⁻¹Cov(ε)R⁻¹
+        lost = small_matmul(small_matmul(precisions, squares - squared_means), precisions)
+        n_records = problem.patterns.n_records[:, None, None]
+        precision_sums = n_records * precisions - (lost + lost.mT) / 2
+    return WeightedMoments(squares, sums.by_tie, latent), sums.stacked, precision_sums
 
 
 def _outer(a: Array, b: Array) -> Array:
     return small_matmul(a, b.mT)
 
 
-def _products(band: Counts, left: Side, right: Side) -> Float[Array, "pairs rows columns"]:
-    """Of the means of each pair's units."""
+def _products_of_means(band: Counts, left: Side, right: Side) -> Float[Array, "pairs rows columns"]:
+    """Return what the means of each pair's two units add to their block of E[uu']."""
     rows, columns = left.latent[:, : band.shape[0]], right.latent[:, : band.shape[1]]
 
-    def of_pairs(pair: tuple[Array, Array]) -> Array:
-        return _outer(take(rows, pair[0]), take(columns, pair[1]))
+    def products(units: tuple[Array, Array]) -> Array:
+        return _outer(take(rows, units[0]), take(columns, units[1]))
 
-    pairs = (band.row, band.column)
     if rows.shape[-1] == 1:
-        return of_pairs(pairs)
-    return lax.map(of_pairs, pairs, batch_size=PAIRS_AT_ONCE)
+        return products((band.row, band.column))
+    return lax.map(products, (band.row, band.column), batch_size=PAIRS_AT_ONCE)

@@ -19,71 +19,74 @@ from jaxvam.solvers import shards
 from jaxvam.solvers.linalg import add_at
 
 
-class Parts(NamedTuple):
-    """What a pass over the records gives. A chunk's `rows` place its parts of the sums by row."""
+class ChunkSums(NamedTuple):
+    """What a pass over the records adds up, or one chunk's part of that.
 
-    summed: Tree = None
-    by_unit: Tree = None  # a chunk gives it by slot
-    kept: Tree = None  # for each chunk
+    A chunk gives its parts by local row, such as by slot, and its `target_rows` place them.
+    """
+
+    total: Tree = None
+    by_unit: Tree = None
     by_pattern: Tree = None
     by_tie: Tree = None
     by_pair: Tree = None
+    stacked: Tree = None  # not summed, but kept for each chunk
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """One shard's data. See `model.pairs` for pairs and bands."""
+    """One shard's data: all that the E-step needs besides θ, the `Structure` and a solver."""
 
     chunks: Chunk | Tree  # stacked along a first axis; None without scores, as are the patterns
     patterns: Patterns | Tree
-    bands: tuple[Counts, ...]
+    bands: tuple[Counts, ...]  # see `model.pairs`
     shared_rhs: SharedRhs | None
     n_units: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
-    # Where the noise depends on β, that is held, with the covariance to state for it.
+    # Where the noise depends on β, the β that is held fixed, and the covariance to state for it.
     held: tuple[Float[AnyArray, " fixed"], Float[AnyArray, "fixed fixed"]] | None = None
-    events: Events | None = None
+    events: Events | Tree = None
 
-    def in_bundles(
-        self, to_columns: Float[Array, "own fixed_and_y"], cohort: Int[Array, ""]
+    def to_rhs(
+        self, to_columns: Float[Array, "local fixed_and_y"], cohort: Int[Array, ""]
     ) -> Array:
-        """The way from a chunk's own columns to the right-hand sides."""
+        """Turn a chunk's map to [X, y] into its map to the solver's right-hand sides."""
         if self.shared_rhs is None:
             return to_columns
-        chosen = of_cohort(self.shared_rhs.column, cohort)
-        return to_columns.at[:, chosen].get(mode="fill", fill_value=0)
+        carried = of_cohort(self.shared_rhs.column, cohort)
+        return to_columns.at[:, carried].get(mode="fill", fill_value=0)
 
-    def sum_events(self, function: Callable[[EventChunk, None], Parts]) -> Parts:
-        assert self.events is not None
-        lengths = (self.n_units, None, None, len(self.bands[0].row))
-        return self._sum(function, (self.events.chunks, None), (None, *lengths))
+    def expand_rhs(self, vectors: Array) -> Array:
+        """Return vectors with a column for each of [X, y], given one for each right-hand side."""
+        return vectors if self.shared_rhs is None else self.shared_rhs.expand(vectors)
 
-    def sum_chunks(self, function: Callable[[Chunk, Tree], Parts], extra: Tree = None) -> Parts:
-        """Join the chunks' parts, over all shards. `extra` has something for each chunk."""
+    def sum_chunks(self, function: Callable[..., ChunkSums], *by_chunk: Array) -> ChunkSums:
+        """Add up `function(chunk, ...)` on all shards. It also gets its row of each `by_chunk`."""
         lengths = (self.n_units, len(self.patterns.scored), len(self.patterns.tie_channel), None)
-        return self._sum(function, (self.chunks, extra), (None, *lengths))
+        return self._sum(function, (self.chunks, *by_chunk), lengths)
 
-    def _sum(self, function: Callable, inputs: tuple, lengths: tuple[int | None, ...]) -> Parts:
+    def sum_events(self, function: Callable[[EventChunk], ChunkSums]) -> ChunkSums:
+        """Add up `function(chunk)` over the chunks of records that have events."""
+        lengths = (self.n_units, None, None, len(self.bands[0].row))
+        return self._sum(function, (self.events.chunks,), lengths)
+
+    def _sum(self, function: Callable, inputs: tuple, lengths: tuple[int | None, ...]) -> ChunkSums:
+        """Scan over chunks. `lengths` are those of the sums by unit, pattern, tie and pair."""
         function = jax.jit(function)  # so that finding the shapes does not trace it twice
-        first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-        shapes = function.eval_shape(*first)
+        one_chunk = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+        *shapes, _ = function.eval_shape(*one_chunk)
 
         def zeros(shapes: Tree, n: int | None) -> Tree:
             return jax.tree.map(lambda x: jnp.zeros((n, *x.shape[1:]) if n else x.shape), shapes)
 
-        def added(sums: Tree, parts: Tree, rows: Array | None) -> Tree:
-            add = lax.add if rows is None else lambda a, b: add_at(a, rows, b)
-            return jax.tree.map(add, sums, parts)
+        def add(sums: Tree, parts: Tree, rows: Array | None) -> Tree:
+            add_leaf = lax.add if rows is None else lambda a, b: add_at(a, rows, b)
+            return jax.tree.map(add_leaf, sums, parts)
 
-        def to_sum(parts: Parts) -> tuple:
-            return parts.summed, parts.by_unit, parts.by_pattern, parts.by_tie, parts.by_pair
+        def add_chunk(sums: Tree, arguments: tuple) -> Tree:
+            *parts, kept = function(*arguments)
+            return tuple(map(add, sums, parts, (None, *arguments[0].target_rows))), kept
 
-        def add(sums: Tree, inputs: tuple) -> tuple:
-            parts, rows = function(*inputs), (None, *inputs[0].rows)
-            return tuple(map(added, sums, to_sum(parts), rows)), parts.kept
-
-        kept: Tree
-        sums, kept = lax.scan(add, tuple(map(zeros, to_sum(shapes), lengths)), inputs)
-        summed, by_unit, *others = shards.total(sums, self.n_shards)
-        return Parts(summed, by_unit, kept, *others)
+        sums, kept = lax.scan(add_chunk, tuple(map(zeros, shapes, (None, *lengths))), inputs)
+        return ChunkSums._make((*shards.total(sums, self.n_shards), kept))

@@ -7,7 +7,6 @@ own θ is the score. Under REML, β is latent too and the expectations cover it.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
@@ -18,18 +17,18 @@ Theta = Float[Array, " theta"]
 
 
 class Moments(NamedTuple):
-    """Sums over records, by pattern."""
+    """Posterior expectations, summed over the records of each pattern, tie or cell."""
 
     residual: Float[Array, "patterns places places"]  # E[r r']
     cross: Float[Array, "ties places width"]  # E[r u'] over links
     latent: Float[Array, "cells width width"]  # E[u u'] over pairs of links
 
 
-class WeighedMoments(NamedTuple):
-    """With noise, those by tie and cell would be as many as the links' pairs.
+class WeightedMoments(NamedTuple):
+    """The moments of a model with noise, where plain ones would be as many as the pairs of links.
 
-    So R's part of Q holds L at the E-step's θ, and L's part holds R. The gradient there is the
-    same, and so is the M-step of either.
+    These have the E-step's L or R⁻¹ multiplied in. So R's part of Q holds L at the E-step's θ, and
+    L's part holds R. The gradient there is the same, and so is the M-step of either.
     """
 
     residual: Float[Array, "patterns places places"]  # E[(r − Zu)(r − Zu)']
@@ -38,17 +37,15 @@ class WeighedMoments(NamedTuple):
 
 
 def q_function(
-    structure: Structure, patterns: Patterns, theta: Theta, moments: Moments | WeighedMoments
+    structure: Structure, patterns: Patterns, theta: Theta, moments: Moments | WeightedMoments
 ) -> Float[Array, ""]:
-    precisions, logdets = patterns.precisions(structure.residual.covariance(theta, jnp))
-    loadings = patterns.in_windows(structure.loadings(theta, jnp))
+    """Return Q at θ, up to a constant, for the posterior that gave these moments."""
+    precisions, logdets = patterns.precisions_at(structure, theta)
+    loadings = patterns.loadings_at(structure, theta)
     if isinstance(moments, Moments):
-        weighted, tables = patterns.tables(precisions, loadings)
+        by_tie, by_cell = patterns.tables(precisions, loadings)
     else:
-        weighted, tables = patterns.of_ties(loadings), patterns.products(loadings)
-    squares = (
-        (precisions * moments.residual).sum()
-        - 2 * (weighted * moments.cross).sum()
-        + (tables * moments.latent).sum()
-    )
+        by_tie, by_cell = patterns.tie_loadings(loadings), patterns.tables_by_stages(loadings)
+    squares = (precisions * moments.residual).sum() - 2 * (by_tie * moments.cross).sum()
+    squares += (by_cell * moments.latent).sum()
     return -0.5 * (patterns.n_records @ logdets + squares)

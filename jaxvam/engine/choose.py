@@ -1,6 +1,4 @@
-"""Which solver carries out the plan, from predicted time and memory on this machine."""
-
-from __future__ import annotations
+"""Choosing the solver that carries out the plan, by predicted time and memory on this machine."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,8 +6,8 @@ from dataclasses import dataclass
 from jax import Device
 
 from jaxvam.engine import peers
-from jaxvam.engine.memory import available_memory, gigabytes, shared_memory
-from jaxvam.engine.planning import count_columns
+from jaxvam.engine.memory import available_memory, gigabytes, memory_beside_solver
+from jaxvam.engine.planning import count_rhs
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
@@ -35,78 +33,83 @@ SMALL_ENOUGH_FOR_DENSE = 400  # effects
 
 @dataclass(frozen=True)
 class Choice:
-    name: str
+    name: str  # "dense", "cholmod" or "cg"
     cost: Cost  # the memory is that of the whole fit, on each device
-    analysis: Clusters | Elimination | None  # what the solver's plan is made from
+    analysis: Clusters | Elimination | None  # what an exact solver's index arrays are made from
 
 
 def choose_solver(
-    design: Design, pairs: Pairs, options: RunOptions, plan: Plan,
-    clusters: Callable[[], Clusters], device: Device, n_devices: int,
-) -> Choice:  # fmt: skip
-    """It refuses what will not fit, before anything large is allocated."""
+    design: Design,
+    pairs: Pairs,
+    options: RunOptions,
+    plan: Plan,
+    clusters: Callable[[], Clusters],
+    device: Device,
+    n_devices: int,
+) -> Choice:
+    """Return the solver that was asked for or, for "auto", an exact one unless CG is much faster.
+
+    One that will not fit in memory is refused here, before anything large is allocated.
+    `clusters` runs the dense solver's analysis, which is slow, and so is called only if needed.
+    """
     if options.solver == "cholmod" and not has_cholmod():
         raise DataError(INSTALL_CHOLMOD, code="missing-extra")
     on_cpu = device.platform == "cpu"
     speed = FLOPS_PER_SECOND["cpu" if on_cpu else "gpu"]
     # All processes must choose alike, so the poorest sets the terms.
-    means = peers.gather("the solver", (available_memory(device), on_cpu and has_cholmod()))
-    available, may_factor = map(min, zip(*means, strict=True))
+    resources = peers.gather("the solver", (available_memory(device), on_cpu and has_cholmod()))
+    available, may_use_cholmod = map(min, zip(*resources, strict=True))
 
-    def priced(
-        name: str, cost: Cost, analysis: Clusters | Elimination | None = None, n_shards: int = 1
-    ) -> Choice:
-        memory = cost.memory + shared_memory(design, pairs, n_shards, device.platform)
+    def priced(name: str, cost: Cost, analysis: Clusters | Elimination | None) -> Choice:
+        n_shards = n_devices if name == "cg" else 1
+        memory = cost.memory + memory_beside_solver(design, pairs, n_shards, device.platform)
         return Choice(name, Cost(cost.seconds, memory), analysis)
 
     def dense() -> Choice:
         return priced("dense", dense_cost(clusters(), speed), clusters())
 
     def cholmod(most_flops: float) -> Choice:
-        elimination = eliminate(pairs, fill_reducing_order(pairs, False), 2 * most_flops)
+        elimination = eliminate(pairs, fill_reducing_order(pairs, thorough=False), 2 * most_flops)
         if elimination.complete and elimination.flops > TOO_QUICK_TO_COMPARE * speed:
-            second = eliminate(pairs, fill_reducing_order(pairs, True), elimination.flops)
-            elimination = second if second.complete else elimination
+            better = eliminate(pairs, fill_reducing_order(pairs, thorough=True), elimination.flops)
+            elimination = better if better.complete else elimination
         return priced("cholmod", cholmod_cost(elimination, FLOPS_PER_SECOND["cpu"]), elimination)
 
-    n_columns, n_free = count_columns(design, plan.probes), design.structure.n_free
-    cg = priced(
-        "cg",
-        cg_cost(pairs, n_columns, n_free, n_devices, speed, device.platform),
-        n_shards=n_devices,
-    )
-    if options.solver == "auto" and pairs.n_effects > TOO_LARGE_TO_COMPARE:
-        choice = cg
-    elif options.solver == "auto":
-        patience = max(EXACT_IS_FREE_BELOW, EXACT_IS_WORTH * cg.cost.seconds)
+    def fastest_exact(most_seconds: float) -> Choice | None:
         exact = []
-        if may_factor and pairs.n_effects > SMALL_ENOUGH_FOR_DENSE:
-            exact.append(cholmod(patience * speed))
+        if may_use_cholmod and pairs.n_effects > SMALL_ENOUGH_FOR_DENSE:
+            exact.append(cholmod(most_seconds * speed))
         # Dense is the sparse elimination with less freedom, so it can win only narrowly.
-        if not exact or TOO_QUICK_TO_COMPARE < exact[0].cost.seconds <= patience:
+        if not exact or TOO_QUICK_TO_COMPARE < exact[0].cost.seconds <= most_seconds:
             exact.append(dense())
-        usable = [c for c in exact if c.cost.seconds <= patience and c.cost.memory <= available]
-        choice = min(usable, key=lambda c: c.cost.seconds, default=None) or (
-            dense() if plan.is_exact else cg
-        )
+        usable = [c for c in exact if c.cost.seconds <= most_seconds and c.cost.memory <= available]
+        return min(usable, key=lambda choice: choice.cost.seconds, default=None)
+
+    n_solves = (count_rhs(design, plan.probes), design.structure.n_free)
+    choice = cg = priced("cg", cg_cost(pairs, *n_solves, n_devices, speed, device.platform), None)
+    if options.solver == "dense":
+        choice = dense()
     elif options.solver == "cholmod":
         # A dense block beyond this many flops is beyond the memory too.
         choice = cholmod(max(1e12, 20 * (available / 32) ** 1.5))
-    else:
-        choice = dense() if options.solver == "dense" else cg
-
-    unfinished = isinstance(choice.analysis, Elimination) and not choice.analysis.complete
-    if choice.cost.memory > available or unfinished:
-        remedy = (
-            f"Use solver='cg', which needs about {gigabytes(cg.cost.memory)}."
-            if choice is not cg and cg.cost.memory <= available
-            else "Use a simpler persistence model (rGP, VP), fewer covariates, or more machines."
-        )
-        raise DataError(
-            f"solver={choice.name!r} needs {'more than' if unfinished else 'about'} "
-            f"{gigabytes(choice.cost.memory)} of memory for {pairs.n_effects:,} effects, and "
-            f"{gigabytes(available)} is free. {remedy}",
-            code="too-large",
-        )
+    elif options.solver == "auto" and pairs.n_effects <= TOO_LARGE_TO_COMPARE:
+        most_seconds = max(EXACT_IS_FREE_BELOW, EXACT_IS_WORTH * cg.cost.seconds)
+        choice = fastest_exact(most_seconds) or (dense() if plan.is_exact else cg)
+    _refuse_oversized(choice, cg, available, pairs.n_effects)
     peers.agree(solver=choice.name)
     return choice
+
+
+def _refuse_oversized(choice: Choice, cg: Choice, available: float, n_effects: int) -> None:
+    is_lower_bound = isinstance(choice.analysis, Elimination) and not choice.analysis.complete
+    if choice.cost.memory <= available and not is_lower_bound:
+        return
+    remedy = "Use a simpler persistence model (rGP, VP), fewer covariates, or more machines."
+    if cg.cost.memory <= available:
+        remedy = f"Use solver='cg', which needs about {gigabytes(cg.cost.memory)}."
+    raise DataError(
+        f"solver={choice.name!r} needs {'more than' if is_lower_bound else 'about'} "
+        f"{gigabytes(choice.cost.memory)} of memory for {n_effects:,} effects, and "
+        f"{gigabytes(available)} is free. {remedy}",
+        code="too-large",
+    )

@@ -22,7 +22,7 @@ COMPILING = {"least": 1e8, "quick": 2e8}  # bytes that the compiler and the repo
 
 
 def available_memory(device: Device | None = None) -> float:
-    """Bytes that a fit may use: the least of free memory, a cgroup's limit and a ulimit."""
+    """Return the bytes free on a GPU or, on the host, within any cgroup's limit and ulimit."""
     if device and device.platform != "cpu" and (stats := device.memory_stats()):
         return stats["bytes_limit"] - stats["bytes_in_use"]
     process = psutil.Process()
@@ -37,7 +37,7 @@ def available_memory(device: Device | None = None) -> float:
 
 @contextlib.contextmanager
 def as_memory_error() -> Iterator[None]:
-    """XLA's own is a RuntimeError, and so is a MemoryError that has passed through a callback."""
+    """Raise a MemoryError, with advice, in place of the RuntimeError by which XLA reports one."""
     try:
         yield
     except JaxRuntimeError as error:
@@ -47,7 +47,7 @@ def as_memory_error() -> Iterator[None]:
 
 
 def share_of_memory_maps() -> float:
-    """Of the most that Linux allows this process; 0 on other systems."""
+    """Return the share that is in use of the memory maps that Linux allows; 0 on other systems."""
     try:
         most = int(Path("/proc/sys/vm/max_map_count").read_bytes())
         return Path("/proc/self/maps").read_bytes().count(b"\n") / most
@@ -56,7 +56,7 @@ def share_of_memory_maps() -> float:
 
 
 def release_freed_memory() -> None:
-    """glibc keeps what reading and compiling have freed, and XLA's large arrays never reuse it."""
+    """Give back the memory that glibc keeps once freed, which XLA's large arrays never reuse."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
@@ -66,6 +66,7 @@ def gigabytes(size: float) -> str:
 
 
 def refuse_oversized_roster(n_records: int, n_places: int, n_covariates: int) -> None:
+    """Refuse data whose covariates, written out by record and place, would not fit in memory."""
     needed = 8.0 * 3 * n_records * n_places * (n_covariates + 1)
     if needed > (available := available_memory()):
         raise DataError(
@@ -77,54 +78,58 @@ def refuse_oversized_roster(n_records: int, n_places: int, n_covariates: int) ->
 
 
 def refuse_oversized_links(design: Design) -> None:
-    """Counting the pairs is itself large when students have very many teachers."""
-    per_student = np.diff(design.links.indptr).astype(float)
+    """Refuse a design whose records have so many links that even counting pairs would not fit."""
+    per_record = np.diff(design.links.indptr).astype(float)
     most_pairs = float(len(design.units.slot_unit)) ** 2 * len(design.records.patterns)
-    needed = 50 * min(np.square(per_student).sum(), most_pairs)  # `@` would wake BLAS threads
+    needed = 50 * min(np.square(per_record).sum(), most_pairs)  # `@` would wake BLAS threads
     if needed > (available := available_memory()):
         raise DataError(
-            f"Students have up to {per_student.max():.0f} links each, and pairing them may take "
+            f"Students have up to {per_record.max():.0f} links each, and pairing them may take "
             f"{gigabytes(needed)}; {gigabytes(available)} is free. Leave out the smallest shares, "
             "or fit parts of the data apart.",
             code="too-large",
         )
 
 
-def shared_memory(design: Design, pairs: Pairs, n_shards: int, platform: str) -> float:
-    """What the E-step and the average information need, whichever the solver."""
-    structure, records, links = design.structure, design.records, design.links
+def memory_beside_solver(design: Design, pairs: Pairs, n_shards: int, platform: str) -> float:
+    """Predict the bytes that the E-step and the average information need on each device."""
+    structure, records = design.structure, design.records
     n_places, window = records.grid.shape[1], records.windows.shape[1]
-    per_record = np.diff(links.indptr).astype(float)
-    n_counts = min(
-        np.sum(per_record * (per_record + 1)) / 4, len(pairs.row) * len(records.patterns)
-    )
-    by_link = 1.4 * (30 + 2 * window)  # with the chunks' padding, and the slots' totals
-    divided = records.grid.size * (8 * (design.n_met + 1) + 10) + by_link * links.nnz
-    divided += 24 * n_counts + 16 * len(pairs.row)
-    if design.units.noise is not None:  # the weights that make the counts, and those by stages
-        n_weights = np.sum(per_record * (per_record + 2)) / 2
-        n_counts = min(
-            n_weights, len(pairs.row) * 2.0 * len(design.links.data) / max(1, len(records))
-        )
-        divided += 24 * n_weights + 8 * n_counts * (4 * window**2 + 2 * pairs.width**2)
-    if (events := design.events) is not None:  # their chunks, and a second H while it is filled
-        n_contacts = np.diff(events.contacts.indptr).astype(float)
-        divided += 10 * np.sum(n_contacts * (n_contacts + 3)) + 2 * events.weights.nbytes
-        divided += 20 * links.nnz + 20 * events.grid.size + 24 * pairs.n_padded
-
-    # Those of the present point, the last one and the warm start, and then one step's own.
-    column, n_rhs = 8.0 * pairs.n_units * pairs.width, design.n_fixed + 1 + pairs.width
-    of_e_step = 2 * column * n_rhs + 16 * pairs.n_padded / n_shards
+    column = 8.0 * pairs.n_units * pairs.width  # one right-hand side
+    solutions = column * (design.n_fixed + 1 + pairs.width)
+    kept = 3 * solutions  # of the present point, the last one and the warm start
+    of_e_step = 2 * solutions + 16 * pairs.n_padded / n_shards
     chunk = 8.0 * min(np.bincount(records.cohort).max(), largest_chunk(platform)) * n_places
     of_information = (1.5 * column + 4 * chunk) * structure.n_free
     tables = (1.5 * len(records.patterns) + design.ties.shape[1]) * n_places**2
     tables += design.cells.shape[1] * window * pairs.width
     changes = len(records.windows) * len(structure.channels) * window * pairs.width
     small = 8.0 * (6 * tables + changes * structure.n_free + 10 * structure.size**2)
-    return divided / n_shards + 3 * column * n_rhs + max(of_e_step, of_information) + small
+    return _problem_bytes(design, pairs) / n_shards + kept + max(of_e_step, of_information) + small
+
+
+def _problem_bytes(design: Design, pairs: Pairs) -> float:
+    """Predict the size of the `Problem`'s chunks and counts, which the devices divide."""
+    records, links = design.records, design.links
+    window = records.windows.shape[1]
+    n_pairs = len(pairs.row)
+    per_record = np.diff(links.indptr).astype(float)
+    n_counts = min(np.sum(per_record * (per_record + 1)) / 4, n_pairs * len(records.patterns))
+    by_link = 1.4 * (30 + 2 * window)  # with the chunks' padding, and the slots' totals
+    total = records.grid.size * (8 * (design.n_met + 1) + 10) + by_link * links.nnz
+    total += 24 * n_counts + 16 * n_pairs
+    if design.units.noise is not None:  # the weights that make the counts, and those by stages
+        n_weights = np.sum(per_record * (per_record + 2)) / 2
+        n_counts = min(n_weights, n_pairs * 2.0 * len(links.data) / max(1, len(records)))
+        total += 24 * n_weights + 8 * n_counts * (4 * window**2 + 2 * pairs.width**2)
+    if (events := design.events) is not None:  # their chunks, and a second H while it is filled
+        n_contacts = np.diff(events.contacts.indptr).astype(float)
+        total += 10 * np.sum(n_contacts * (n_contacts + 3)) + 2 * events.weights.nbytes
+        total += 20 * links.nnz + 20 * events.grid.size + 24 * pairs.n_padded
+    return total
 
 
 def predicted_peak(needed: float, effort: str) -> float:
-    """Of this process, which holds the roster and the design, if it went on to need so much."""
+    """Predict this process's peak bytes, if it compiles with this effort and allocates `needed`."""
     release_freed_memory()
     return psutil.Process().memory_info().rss + COMPILING[effort] + needed

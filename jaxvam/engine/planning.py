@@ -1,11 +1,15 @@
-"""The `Plan` of a fit. Every limit here counts operations or sizes, and none asks the machine."""
+"""Making the `Plan` of a fit. Every limit here counts sizes or *work*, in flops.
+
+None asks the machine, so that the same data and options get the same statistics everywhere.
+"""
 
 import math
 from collections.abc import Callable
+from typing import Final
 
 import numpy as np
 
-from jaxvam.em.shared_rhs import are_apart
+from jaxvam.em.shared_rhs import cohorts_are_separate
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.model.school_part import SCHOOL_PART
@@ -18,72 +22,81 @@ MOST_COUNTED = 20_000  # effects; to count the work of more would itself take a 
 
 # The most work of one iteration...
 EXACT = 9e10  # at which "auto" is exact on any install
-SAMPLED = 6e8  # at which chains take the dense solver
-EXPLORED, PER_PLACE = 1.5e9, 1200  # for extra starts, with the work of each place and parameter
+SAMPLED = 6e8  # at which sampling θ takes the dense solver
+EXPLORED = 1.5e9  # at which the search may add starts of its own
 FRESH = 3e10  # at which CG computes its average information anew, however well the last one served
-# The most for one observed information, which takes four iterations' work for each parameter.
-OBSERVED_ERRORS, OBSERVED_STEPS = 3.6e12, 6e10
-
-# The work that intervals "where needed" may spend on draws of θ, with that of each place.
-INTERVAL_BUDGET, PER_DRAWN_PLACE, DRAWS = 1e10, 1e4, (8, 16, 32)
+# The most work of one observed information, which takes four iterations for each parameter...
+OBSERVED_ERRORS = 3.6e12  # for the standard errors
+OBSERVED_STEPS = 6e10  # for steering the search
+INTERVAL_BUDGET = 1e10  # the work that intervals "where needed" may spend on draws of θ
+DRAWS = (8, 16, 32)
+# Beside the solver's, the work for each place of a record...
+PER_PLACE = 1200  # in an iteration, for each parameter
+PER_DRAWN_PLACE = 1e4  # in one draw of θ
 
 EXTRA_STARTS = 60
-SPARE_NODES = 1.2  # they are counted for so many times the variance
-LAPLACE = 4  # an E-step with events is about so many without
+SPARE_NODES = 1.2  # the quadrature's nodes are counted for so many times the expected variance
+LAPLACE = 4  # an E-step with events takes about so many without
 PROBE_BUDGET = 400_000  # probes times effects: the noise in θ falls with either
-# A school is too large for one of CG's blocks, so its part's score needs more probes. They add
-# little beside the lagged model's many slopes, each of which is a right-hand side too.
-FEWEST_FOR_SCHOOLS = 64
-DRAW_BUDGET = 8_000_000  # draws times scores: a large roster's errors are pooled over many effects
+# A unit that is part of very many effects, such as a school, is too large for one of CG's blocks,
+# so its variance's score needs more probes.
+FEWEST_FOR_HUBS = 64
+DRAW_BUDGET = 8_000_000  # sets of probes times scores: large data pools its errors over effects
 
 
 def make_plan(
     design: Design, pairs: Pairs, options: RunOptions, clusters: Callable[[], Clusters]
 ) -> Plan:
-    n_scores, n_free, events = design.n_observations, design.structure.n_free, design.events
+    """Decide what a fit can afford. `clusters` runs the dense solver's analysis, if needed."""
+    n_free = design.structure.n_free
+    n_places = design.records.grid.size
     work = clusters().flops if pairs.n_effects <= MOST_COUNTED else math.inf
-    fewest = FEWEST_FOR_SCHOOLS if SCHOOL_PART in design.structure.parent_parts else FEWEST_PROBES
-    probes = options.probes or int(np.clip(PROBE_BUDGET // pairs.n_effects, fewest, MOST_PROBES))
-    by_cg = cg_work(pairs, count_columns(design, probes), n_free)
     is_exact = work <= EXACT if options.solver == "auto" else options.solver != "cg"
-    observed = 4 * n_free * work if is_exact else math.inf
-    iteration = (work if is_exact else by_cg) + PER_PLACE * design.records.grid.size * n_free
-    affordable = INTERVAL_BUDGET / (work + PER_DRAWN_PLACE * design.records.grid.size)
-    draws = max((n for n in DRAWS if n <= affordable), default=0) * (options.intervals == "auto")
+    fewest = FEWEST_FOR_HUBS if SCHOOL_PART in design.structure.parent_parts else FEWEST_PROBES
+    probes = options.probes or int(np.clip(PROBE_BUDGET // pairs.n_effects, fewest, MOST_PROBES))
+    solver_work = work if is_exact else cg_work(pairs, count_rhs(design, probes) + n_free)
+    iteration_work = solver_work + PER_PLACE * n_places * n_free
+    observed_work = 4 * n_free * work if is_exact else math.inf
+    draws = 0
     nodes = 1
-    if events is not None:
-        observed *= 1 + design.n_fixed / n_free
-        iteration, draws = LAPLACE * iteration, 0
-        nodes = count_nodes(design, SPARE_NODES * events.shared_deviation**2)
-    is_reused = not is_exact and by_cg > FRESH
+    if design.events is not None:
+        observed_work *= 1 + design.n_fixed / n_free
+        iteration_work *= LAPLACE
+        nodes = count_nodes(design, SPARE_NODES * design.events.shared_deviation**2)
+    elif options.intervals == "auto":
+        affordable = INTERVAL_BUDGET / (work + PER_DRAWN_PLACE * n_places)
+        draws = max((n for n in DRAWS if n <= affordable), default=0)
+    unless_integrated: Final = "where needed" if draws else "plug-in"
+    unless_observed: Final = "reused" if not is_exact and solver_work > FRESH else "average"
     return Plan(
         work=work if math.isfinite(work) else None,
         is_exact=is_exact,
-        intervals="integrated"
-        if options.intervals == "integrated"
-        else ("where needed" if draws else "plug-in"),
-        information="observed" if observed < OBSERVED_ERRORS else "average",
-        steps="observed" if observed < OBSERVED_STEPS else ("reused" if is_reused else "average"),
+        intervals="integrated" if options.intervals == "integrated" else unless_integrated,
+        information="observed" if observed_work < OBSERVED_ERRORS else "average",
+        steps="observed" if observed_work < OBSERVED_STEPS else unless_observed,
         n_starts=options.n_starts,
-        extra_starts=EXTRA_STARTS * (iteration < EXPLORED),
+        extra_starts=EXTRA_STARTS if iteration_work < EXPLORED else 0,
         probes=probes,
-        most_draws=int(np.clip(DRAW_BUDGET // n_scores, 32, 64)),
+        most_draws=int(np.clip(DRAW_BUDGET // design.n_observations, 32, 64)),
         nodes=nodes,
         draws=draws,
     )
 
 
 def count_nodes(design: Design, variance: float) -> int:
-    """They give a record's log-probability within 3e-5, if its events share that variance."""
+    """Return the quadrature nodes that give a record's log-probability within 3e-5.
+
+    `variance` is that of the part which a record's events share.
+    """
     assert design.events is not None
-    most = int((design.events.grid >= 0).sum(1).max())
-    return 1 if most == 1 else math.ceil(4.5 + 4 * variance * most)
+    most_events = int((design.events.grid >= 0).sum(1).max())
+    return 1 if most_events == 1 else math.ceil(4.5 + 4 * variance * most_events)
 
 
-def count_columns(design: Design, n_probes: int) -> int:
-    """CG's right-hand sides in one E-step."""
+def count_rhs(design: Design, n_probes: int) -> int:
+    """Return about how many right-hand sides CG solves for in one E-step."""
     n_columns = design.n_fixed + 1
-    if are_apart(design):  # a cohort seldom meets more cell means than it has places
+    if cohorts_are_separate(design):  # a cohort seldom meets more cell means than it has places
         n_met = design.records.grid.shape[1] + design.n_met + 1
         if (events := design.events) is not None:
             n_met += events.grid.shape[1] + events.rest.shape[1]

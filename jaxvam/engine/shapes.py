@@ -7,10 +7,8 @@ import numpy as np
 
 from jaxvam.annotations import Tree
 
-BOUNDS = (
-    "indptr",
-    "entry_bounds",
-)  # these arrays are padded with empty rows, and others with zeros
+# Arrays of these names hold the bounds of rows, and are padded with empty rows instead of zeros.
+BOUNDS = ("indptr", "entry_bounds")
 
 Shapes = Sequence[Sequence[int]]  # of a tree's leaves
 
@@ -19,20 +17,19 @@ def shapes_of(tree: Tree) -> Shapes:
     return [leaf.shape for leaf in jax.tree.leaves(tree)]
 
 
-def largest(every: Iterable[Shapes]) -> Shapes:
-    return [tuple(map(max, zip(*each, strict=True))) for each in zip(*every, strict=True)]
+def largest(by_shard: Iterable[Shapes]) -> Shapes:
+    """Return, for each leaf, the smallest shape that holds it on every shard."""
+    return [tuple(map(max, zip(*shapes, strict=True))) for shapes in zip(*by_shard, strict=True)]
 
 
 def grown(tree: Tree, shapes: Shapes) -> Tree:
+    """Return the tree with each leaf padded to its shape in `shapes`."""
+
     def grow(path: tuple, leaf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
         if leaf.shape == tuple(shape):
             return leaf
-        padded = np.zeros(shape, leaf.dtype)
-        padded[tuple(map(slice, leaf.shape))] = leaf
         is_bounds = path and getattr(path[-1], "name", None) in BOUNDS
-        return np.maximum.accumulate(padded, -1) if is_bounds else padded
+        spare = [(0, new - old) for old, new in zip(leaf.shape, shape, strict=True)]
+        return np.pad(leaf, spare, "edge" if is_bounds else "constant")
 
-    leaves, layout = jax.tree.flatten_with_path(tree)
-    return jax.tree.unflatten(
-        layout, [grow(path, leaf, to) for (path, leaf), to in zip(leaves, shapes, strict=True)]
-    )
+    return jax.tree.map_with_path(grow, tree, jax.tree.unflatten(jax.tree.structure(tree), shapes))

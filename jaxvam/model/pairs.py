@@ -1,7 +1,8 @@
-"""The pattern of H = I + Z'R⁻¹Z: a block for each pair of units that share a student.
+"""The sparsity pattern of H = I + Z'R⁻¹Z: a block for each pair of units that share a record.
 
-Blocks are held in *bands*, each padded to one shape. Every band adds to the time of compiling, so
-a small H has one, and a large H one for each shape that is common.
+Blocks are held in *bands*: arrays in which every block is padded to one shape. Each band adds to
+the time of compiling, so a small H has one, and a large H one for each shape that is common.
+The *flat bands* are all of them laid end to end.
 """
 
 from dataclasses import dataclass
@@ -20,8 +21,8 @@ EVENT_SHARE = 0.5  # a record's events tie its units about as much as half a lin
 
 class Band(NamedTuple):
     pairs: slice
-    length: int  # with padding
-    rows: int
+    length: int  # the number of pairs, with padding
+    rows: int  # of each block
     columns: int
 
     @property
@@ -31,15 +32,15 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True)
 class Pairs:
-    """The lower triangle of H by blocks: every unit with itself, then the other pairs.
+    """The blocks of H's lower triangle: every unit with itself, then the other pairs.
 
-    The units' own blocks begin the first band, which is the widest.
+    So the diagonal blocks begin the first band, which is the widest.
     """
 
     sizes: Int[np.ndarray, " units"]  # the length of each unit's latent vector
     row: Int[np.ndarray, " pairs"]
     column: Int[np.ndarray, " pairs"]
-    shared: Float[np.ndarray, " pairs"]  # students, by the products of their links' weights
+    shared: Float[np.ndarray, " pairs"]  # the records in common, weighted by both units' links
     bands: tuple[Band, ...]
 
     @property
@@ -56,7 +57,7 @@ class Pairs:
 
     @property
     def n_nonzero(self) -> int:
-        """Numbers in the stored blocks of H, without padding."""
+        """Return how many numbers the blocks hold, without padding."""
         return int(self.sizes[self.row] @ self.sizes[self.column])
 
     @property
@@ -64,13 +65,18 @@ class Pairs:
         return sum(band.size for band in self.bands)
 
     @property
+    def n_diagonal(self) -> int:
+        """Return how many numbers at the start of the flat bands are the diagonal blocks'."""
+        return self.n_units * self.width**2
+
+    @property
     def longest_row(self) -> int:
-        """A bound on the numbers in a row of H."""
+        """Return an upper bound on the nonzeros in a row of H."""
         lower = np.bincount(self.row, self.sizes[self.column])
         return int(np.max(lower + np.bincount(self.column, self.sizes[self.row])))
 
-    def part(self, is_kept: Bool[np.ndarray, " pairs"], lengths: list[int]) -> "Pairs":
-        """Some of the pairs, with every own block among them, in bands padded to `lengths`."""
+    def subset(self, is_kept: Bool[np.ndarray, " pairs"], lengths: list[int]) -> "Pairs":
+        """Return the kept pairs, which must include the diagonal, in bands padded to `lengths`."""
         ends = np.cumsum([np.count_nonzero(is_kept[band.pairs]) for band in self.bands]).tolist()
         bands = (
             band._replace(pairs=slice(start, end), length=length)
@@ -81,27 +87,39 @@ class Pairs:
     def _taken(self, chosen: np.ndarray, bands: tuple[Band, ...]) -> "Pairs":
         return Pairs(self.sizes, self.row[chosen], self.column[chosen], self.shared[chosen], bands)
 
+    def padded_units(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row and column unit of each of a band's pairs, padded with zeros."""
+        spare = (0, band.length - (band.pairs.stop - band.pairs.start))
+        return np.pad(self.row[band.pairs], spare), np.pad(self.column[band.pairs], spare)
+
+    def numbers(self) -> sparse.csr_array:
+        """Return a matrix of units by units that holds the number of each pair."""
+        entries = (np.arange(len(self.row), dtype=np.int32), (self.row, self.column))
+        return sparse.csr_array(entries, (self.n_units,) * 2)
+
     def graph(self) -> sparse.csr_array:
-        """Which units share a student; symmetric, with an empty diagonal."""
+        """Return a symmetric matrix with a 1 wherever two different units share a record."""
         row, column = self.row[self.n_units :], self.column[self.n_units :]
         lower = sparse.csr_array((np.ones(len(row)), (row, column)), shape=(self.n_units,) * 2)
         return lower + lower.T
 
     def effect_places(self, order: np.ndarray) -> Int[np.ndarray, " effects"]:
-        """Where the effects of the units in `order` lie in a flat (units, width) array."""
+        """Return where the effects of the units in `order` lie in a flat (units, width) array."""
         within = np.arange(self.width)
         return (order[:, None] * self.width + within)[within < self.sizes[order, None]]
 
     def scalar_entries(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each real number of the bands: its place in them laid end to end, its row and its column.
+        """Return each entry of H that the bands hold: its place in the flat bands, row and column.
 
         Effects are numbered unit by unit in `order`. A diagonal block gives both triangles.
         """
         first = np.empty(self.n_units, np.int32)
         first[order] = np.cumsum(self.sizes[order]) - self.sizes[order]
         within = np.arange(self.width, dtype=np.int32)
-        exists, number = within < self.sizes[:, None], first[:, None] + within
-        places, rows, columns, offset = [], [], [], 0
+        exists = within < self.sizes[:, None]
+        number = first[:, None] + within
+        places, rows, columns = [], [], []
+        offset = 0
         for band in self.bands:
             row = (self.row[band.pairs], slice(band.rows), None)
             column = (self.column[band.pairs], None, slice(band.columns))
@@ -113,52 +131,56 @@ class Pairs:
         return np.concatenate(places), np.concatenate(rows), np.concatenate(columns)
 
 
-def _in_bands(pairs: Pairs) -> Pairs:
-    """The same pairs, each in the smallest band that holds it."""
-    side = pairs.width + 1
-    shape = pairs.sizes[pairs.row] * side + pairs.sizes[pairs.column]
-    shape[: pairs.n_units] = side**2 - 1
-    counts, (rows, columns) = np.bincount(shape), np.divmod(np.arange(side**2), side)
-    holds, area = (rows[:, None] >= rows) & (columns[:, None] >= columns), rows * columns
-    chosen, band_of = [side**2 - 1], np.zeros(side**2, np.int8)
-    while True:
-        gains = holds * (area[chosen][band_of] - area[:, None]).clip(0)
-        best = int((gains @ counts).argmax())
-        if gains[best] @ counts < WORTH_A_BAND * (area[chosen][band_of] @ counts):
-            break
-        band_of[gains[best] > 0] = len(chosen)
-        chosen.append(best)
-    band = band_of[shape]
-    order = np.argsort(band, kind="stable")
-    ends = np.bincount(band, minlength=len(chosen)).cumsum().tolist()
-    bands = [
-        Band(slice(start, end), end - start, *divmod(own, side))
-        for own, start, end in zip(chosen, [0, *ends], ends, strict=False)
-        if end > start
-    ]
-    return pairs._taken(order, tuple(bands))
-
-
 def count_pairs(design: Design) -> Pairs:
+    """Find the pairs of units that share a record, and split them into bands if H is large."""
     pairs = _in_one_band(design)
-    is_whole = pairs.n_padded < SMALL or pairs.width == 1 or design.events is not None
-    return pairs if is_whole else _in_bands(pairs)
+    needs_one_band = pairs.n_padded < SMALL or pairs.width == 1 or design.events is not None
+    return pairs if needs_one_band else _split_into_bands(pairs)
 
 
 def _in_one_band(design: Design) -> Pairs:
     links, units = design.links, design.units
-    n_units, unit = len(units.sizes), units.slot_unit.astype(np.int32)[links.indices]
-    met = sparse.csr_array((np.abs(links.data), unit, links.indptr), (links.shape[0], n_units))
-    if (events := design.events) is not None:
-        met = sparse.vstack([met, events.contacts.sign() * EVENT_SHARE], "csr")
-    shared = met.T.tocsr() @ met
+    n_units = len(units.sizes)
+    unit = units.slot_unit.astype(np.int32)[links.indices]
+    weights = sparse.csr_array((np.abs(links.data), unit, links.indptr), (links.shape[0], n_units))
+    if design.events is not None:
+        weights = sparse.vstack([weights, design.events.contacts.sign() * EVENT_SHARE], "csr")
+    shared = weights.T.tocsr() @ weights
     later, earlier, _ = units.related_pairs()
-    if len(later):  # these pairs are needed, linked or not
+    if len(later):  # the E-step reports these pairs' covariances, even if they share no record
         least = np.full(len(later), np.finfo(float).tiny)
         shared += sparse.csr_array((least, (later, earlier)), shared.shape)
     lower = sparse.tril(shared, -1, "csr").tocoo()
-    row, column = (
-        np.concatenate([np.arange(n_units), side], dtype=np.int32) for side in lower.coords
-    )
+    row = np.concatenate([np.arange(n_units), lower.row], dtype=np.int32)
+    column = np.concatenate([np.arange(n_units), lower.col], dtype=np.int32)
     band = Band(slice(0, len(row)), len(row), design.structure.width, design.structure.width)
     return Pairs(units.sizes, row, column, np.append(shared.diagonal(), lower.data), bands=(band,))
+
+
+def _split_into_bands(pairs: Pairs) -> Pairs:
+    """Add the band that saves the most padding, while that is worth it, and sort the pairs so."""
+    side = pairs.width + 1
+    shape = pairs.sizes[pairs.row] * side + pairs.sizes[pairs.column]  # one number for each shape
+    shape[: pairs.n_units] = widest = side**2 - 1
+    counts = np.bincount(shape)
+    rows, columns = np.divmod(np.arange(side**2), side)
+    area = rows * columns
+    can_hold = (rows[:, None] >= rows) & (columns[:, None] >= columns)
+    band_shapes = [widest]
+    band_of_shape = np.zeros(side**2, np.int8)
+    while True:
+        padded_area = area[band_shapes][band_of_shape]
+        savings = can_hold * (padded_area - area[:, None]).clip(0)
+        best = int((savings @ counts).argmax())
+        if savings[best] @ counts < WORTH_A_BAND * (padded_area @ counts):
+            break
+        band_of_shape[savings[best] > 0] = len(band_shapes)
+        band_shapes.append(best)
+    band = band_of_shape[shape]
+    ends = np.bincount(band, minlength=len(band_shapes)).cumsum().tolist()
+    bands = [
+        Band(slice(start, end), end - start, *divmod(band_shape, side))
+        for band_shape, start, end in zip(band_shapes, [0, *ends], ends, strict=False)
+        if end > start
+    ]
+    return pairs._taken(np.argsort(band, kind="stable"), tuple(bands))

@@ -1,20 +1,24 @@
-"""What the E-step asks of a solver."""
+"""What the E-step asks of a solver.
+
+A solver works with H = I + Z'R⁻¹Z, the posterior precision of the latent vectors. H has a block for
+each pair of units that share a record, and is zero elsewhere. The E-step needs solves with H,
+log det H, and the *selected inverse*: the blocks of H⁻¹ at those same pairs.
+
+A unit has at most `width` latent *effects*, and arrays are padded to that width with zeros.
+"""
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, UInt8
 
 from jaxvam.annotations import Tree
 
-# H or H⁻¹ on the pattern of H, band by band, in the order of `model.pairs.Pairs`.
+# A block for each pair of units, with one array for each band of `model.pairs.Pairs`.
 Blocks = tuple[Float[Array, "_pairs _rows _columns"], ...]
-# Columns with one row for each latent effect; padding stays zero.
-Vectors = Float[Array, "units width columns"]
-Signs = UInt8[Array, "units width bytes"]  # a random bit for each effect and probe
+Vectors = Float[Array, "units width columns"]  # columns with a row for each latent effect
+Signs = UInt8[Array, "units width bytes"]  # a random bit for each effect and each of CG's probes
 
 
 class Solution(NamedTuple):
@@ -23,36 +27,30 @@ class Solution(NamedTuple):
 
 
 class Inversion(NamedTuple):
-    factor: Tree  # whatever `solve` needs
+    factor: Tree  # whatever `Solver.solve` needs for further solves with this H
     solution: Solution
-    logdets: Float[Array, " probes"]  # log det H; one estimate per probe, or the exact value
-    inverse: Blocks
+    logdets: Float[Array, " probes"]  # log det H: one estimate per probe, or the exact value
+    inverse: Blocks  # the selected inverse
 
 
 @runtime_checkable
 class Solver(Protocol):
-    """A pytree of index arrays, made once for a pattern, with pure methods."""
+    """A pytree of index arrays, made once for the sparsity pattern of H, with pure methods."""
 
     def invert(
-        self, data: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
+        self, blocks: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
     ) -> Inversion:
-        """Factor H = I + `data` and solve for `rhs`. Exact solvers ignore `guess` and `signs`."""
+        """Factor H = I + `blocks`, solve for `rhs`, and find log det H and the selected inverse.
+
+        CG starts from `guess` and makes its probes from `signs`. Exact solvers ignore both.
+        """
 
     def solve(self, factor: Tree, rhs: Vectors, tolerance: ArrayLike) -> Solution:
-        """H⁻¹ rhs, with the factor in hand."""
+        """Return H⁻¹ times `rhs`, from the factor that `invert` gave."""
 
 
 class Cost(NamedTuple):
-    """A prediction, made before anything large is allocated."""
+    """What a solver is predicted to need, before anything large is allocated."""
 
     seconds: float  # for one iteration
     memory: float  # bytes
-
-
-def end_to_end(blocks: Blocks) -> Float[Array, " entries"]:
-    return jnp.concatenate([band.ravel() for band in blocks])
-
-
-def in_bands(flat: Float[Array, " entries"], like: Blocks) -> Blocks:
-    parts = jnp.split(flat, np.cumsum([band.size for band in like])[:-1])
-    return tuple(part.reshape(band.shape) for part, band in zip(parts, like, strict=True))

@@ -1,4 +1,8 @@
-"""Sparse times dense. On a CPU it is a library call: faster than a scatter, and not compiled."""
+"""Products of a sparse and a dense matrix, inside compiled programs.
+
+On a CPU, JAX makes such a product a library call, which is faster than a scatter and needs no
+compiling. The rules below keep it one under `vmap` and `jvp`, where JAX's own would not.
+"""
 
 import functools
 from typing import NamedTuple
@@ -12,11 +16,11 @@ from jax.experimental.sparse import BCSR
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxvam.solvers.shards import pad
+from jaxvam.solvers.padding import pad
 
 
 class CSR(NamedTuple):
-    """Compressed rows. Entries past the last row are padding."""
+    """A matrix in compressed sparse rows. Entries past the end of the last row are padding."""
 
     values: Float[Array, " nonzeros"]
     indices: Int[Array, " nonzeros"]
@@ -27,12 +31,12 @@ class CSR(NamedTuple):
 
 
 def to_csr(matrix: sparse.sparray, n_nonzero: int = 0) -> CSR:
-    """On the host, padded to `n_nonzero` entries if it has fewer."""
+    """Convert a SciPy matrix on the host, padding it to `n_nonzero` entries if it has fewer."""
     rows = matrix.tocsr()
-    arrays = (rows.data, rows.indices.astype(np.int32, copy=False))
+    values, indices = rows.data, rows.indices.astype(np.int32, copy=False)
     if rows.nnz < (length := max(1, n_nonzero)):
-        arrays = (pad(arrays[0], length), pad(arrays[1], length))
-    return CSR._make((*arrays, rows.indptr.astype(np.int32, copy=False)))
+        values, indices = pad(values, length), pad(indices, length)
+    return CSR(values, indices, rows.indptr.astype(np.int32, copy=False))
 
 
 @jax.custom_batching.custom_vmap
@@ -44,7 +48,7 @@ def _multiply(matrix: CSR, dense: Array) -> Array:
 
 @_multiply.def_vmap
 def _multiply_batch(size: int, batched: list, matrix: CSR, dense: Array) -> tuple[Array, bool]:
-    """A batch is more columns. JAX's own rule would leave the library call for a scatter."""
+    """Multiply a batch of dense matrices as further columns, unless the sparse one varies too."""
     if any(batched[0]):
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
         return jax.vmap(_multiply.fun, axes)(matrix, dense), True
@@ -56,12 +60,12 @@ def _product(matrix: CSR, dense: Array) -> Array:
     return _multiply(matrix, dense)
 
 
-def _product_jvp(at: tuple[CSR, Array], by: tuple[CSR, Array]) -> tuple[Array, Array]:
-    (matrix, dense), (of_matrix, of_dense) = at, by
-    terms = [] if isinstance(of_dense, SymbolicZero) else [_product(matrix, of_dense)]
-    if not isinstance(of_matrix.values, SymbolicZero):
-        terms.append(_product(matrix._replace(values=of_matrix.values), dense))
+@functools.partial(_product.defjvp, symbolic_zeros=True)
+def _product_jvp(primals: tuple[CSR, Array], tangents: tuple[CSR, Array]) -> tuple[Array, Array]:
+    """Apply the product rule, leaving out a term whose tangent is known to be zero."""
+    matrix, dense = primals
+    matrix_change, dense_change = tangents
+    terms = [] if isinstance(dense_change, SymbolicZero) else [_product(matrix, dense_change)]
+    if not isinstance(matrix_change.values, SymbolicZero):
+        terms.append(_product(matrix._replace(values=matrix_change.values), dense))
     return _product(matrix, dense), functools.reduce(jnp.add, terms)
-
-
-_product.defjvp(_product_jvp, symbolic_zeros=True)

@@ -1,7 +1,7 @@
-"""Lengths to pad a roster's arrays to, so that one compiled program serves many rosters.
+"""Padding arrays to shared lengths, so that one compiled program serves many small designs.
 
-The first roster of a model is not padded. One of like size that does not fit its shapes gets larger
-ones with some to spare, and most later ones fit those. Padding changes only the rounding.
+The first design of a model is not padded. If one of like size does not fit those shapes, it gets
+larger ones with some to spare, and most later designs fit these. Padding changes only the rounding.
 """
 
 import functools
@@ -9,49 +9,61 @@ import math
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
-# Rosters are alike if these lengths are within this ratio.
-COSTLY, LIKE_SIZE = ("links", "pairs"), 2.0
+import numpy as np
+
+# Two designs are of like size if their numbers of these are within this ratio.
+COSTLY = ("links", "pairs")
+LIKE_SIZE = 2.0
 
 
 class Padding:
+    """The length to which each named axis is padded."""
+
     def __init__(self, lengths: Mapping[str, int] | None = None) -> None:
         self.lengths = dict(lengths or {})
 
-    def __call__(self, name: str, needed: int) -> int:
-        """The length to pad to. One that is not yet known becomes what is needed."""
-        return max(needed, self.lengths.setdefault(name, needed))
+    def length(self, axis: str, needed: int) -> int:
+        """Return the padded length of an axis. An axis not seen before is given what it needs."""
+        return max(needed, self.lengths.setdefault(axis, needed))
 
 
-class _Known(NamedTuple):
-    needed: dict[str, int]  # the most that the rosters behind it did
-    lengths: dict[str, int]
+class _Shapes(NamedTuple):
+    needed: dict[str, int]  # the most that was needed by the designs for which these were chosen
+    padded: dict[str, int]
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled_for(model: Hashable) -> list[_Known]:
+def _compiled_for(model: Hashable) -> list[_Shapes]:
+    """Return the shapes that this process has used for a model. The caller appends to the list."""
     return []
 
 
-def _with_spare(length: int) -> int:
-    """Small counts vary the most from roster to roster, and cost the least."""
-    return int(1.25 * length + 1.5 * math.sqrt(length) + 2)
+def shared_padding(model: Hashable, unpadded: Padding) -> Padding:
+    """Return the padding for a design with these lengths, reusing compiled shapes if they fit.
 
+    The first shapes that fit are taken, so a design gets the same ones each time in a process.
+    """
+    needed = unpadded.lengths
 
-def shared_padding(model: Hashable, own: Padding) -> Padding:
-    """The first that fits, so that a roster always gets the same one in a process."""
-    known, needed = _compiled_for(model), own.lengths
-    costly = [name for name in COSTLY if name in needed]
-    alike = [
-        each
-        for each in known
-        if all(1 / LIKE_SIZE <= each.needed[name] / needed[name] <= LIKE_SIZE for name in costly)
-    ]
-    for _, lengths in alike:
-        if all(lengths[name] >= length for name, length in needed.items()):
-            return Padding(lengths)
+    def is_alike(shapes: _Shapes) -> bool:
+        ratios = (shapes.needed[axis] / needed[axis] for axis in COSTLY if axis in needed)
+        return all(1 / LIKE_SIZE <= ratio <= LIKE_SIZE for ratio in ratios)
+
+    alike = list(filter(is_alike, _compiled_for(model)))
+    for shapes in alike:
+        if all(shapes.padded[axis] >= n for axis, n in needed.items()):
+            return Padding(shapes.padded)
+    padded = needed
     if alike:
-        needed = {name: max(length, alike[-1].needed[name]) for name, length in needed.items()}
-    known.append(
-        _Known(needed, {name: _with_spare(n) if alike else n for name, n in needed.items()})
-    )
-    return Padding(known[-1].lengths)
+        needed = {axis: max(n, alike[-1].needed[axis]) for axis, n in needed.items()}
+        # Small counts vary the most between designs, and cost the least to pad.
+        padded = {axis: int(1.25 * n + 1.5 * math.sqrt(n) + 2) for axis, n in needed.items()}
+    _compiled_for(model).append(_Shapes(needed, padded))
+    return Padding(padded)
+
+
+def pad(values: np.ndarray, length: int, dtype: type | None = None) -> np.ndarray:
+    """Return a copy of `values` with zeros appended along the first axis, up to `length`."""
+    padded = np.zeros((length, *values.shape[1:]), dtype or values.dtype)
+    padded[: len(values)] = values
+    return padded

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxvam.solvers.lapack import LEAST_SPLIT, one_by_one
-from jaxvam.solvers.linalg import divided, spd_inverse
+from jaxvam.solvers.linalg import solve_lower, spd_inverse
 
 
 def would_split(function, *arrays):
@@ -32,4 +32,4 @@ def test_batches_go_in_pieces(shape):
             np.testing.assert_allclose(logdet, np.linalg.slogdet(matrices)[1], atol=1e-10)
         lower = np.linalg.cholesky(matrices).reshape(-1, *shape[-2:])
         columns = np.ones((*lower.shape[:2], 100))
-        assert not would_split(lambda *both: one_by_one(divided, *both), lower, columns)
+        assert not would_split(lambda *both: one_by_one(solve_lower, *both), lower, columns)

@@ -10,7 +10,7 @@ from jaxvam.annotations import Tree
 from jaxvam.em.estep import e_step
 from jaxvam.engine.batches import count_threads
 from jaxvam.engine.engine import Engine
-from jaxvam.engine.forms import exact_forms
+from jaxvam.engine.forms import solved_forms
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.findings import Sums
 from jaxvam.inference.integration.mixture import Mixture
@@ -51,7 +51,7 @@ def in_sums(engine: Engine, steps: Steps, sums: Sums) -> Mixture:
         for n, factor in enumerate(factors):
             given = Given._make(each[n] for each in stacked)
             latent = sums.effects @ effects.loadings(theta := np.asarray(given.theta))
-            mean, variance = given.moments(latent, fixed, exact_forms(engine, factor, latent))
+            mean, variance = given.moments(latent, fixed, solved_forms(engine, factor, latent))
             if sums.unseen is not None:
                 variance += sums.unseen @ effects.new_variances(theta)
             parts.append([mean + offset, variance])

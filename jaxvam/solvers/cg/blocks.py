@@ -1,8 +1,8 @@
-"""Strongly linked units, such as a school and its teachers, gathered into dense blocks of one size.
+"""The blocks of CG's preconditioner: strongly linked units, packed into dense blocks of one size.
 
-What lies within a block is inverted exactly, so probes are left only the links between blocks.
-Two units are linked with strength n₁₂² / (n₁₁n₂₂), where n counts the students that they share, and
-two clusters with the sum of that over their units. Clusters grow by heavy-edge matching.
+What lies within a block is inverted exactly, so probes need estimate only the links between blocks.
+Two units are linked with strength n₁₂² / (n₁₁n₂₂), where n counts the records that they share. They
+are merged into *clusters* by heavy-edge matching, and the clusters are then packed into blocks.
 """
 
 from collections import deque
@@ -15,119 +15,128 @@ from scipy import sparse
 from jaxvam.model.pairs import Pairs
 from jaxvam.model.records import numbered
 
-BLOCK_BUDGET = 400_000  # numbers in all the blocks
-LEAST_CAPACITY = 64  # effects in a block, however large the roster
-NEARLY_AS_STRONG = 0.5
-USUAL = 0.99  # of the effects
+BLOCK_BUDGET = 400_000  # numbers in all the blocks together
+LEAST_CAPACITY = 64  # effects in a block, however large the design
+NEARLY_AS_STRONG = 0.5  # a cluster joins a merger if its link has this share of the merger's
+USUAL = 0.99  # the share of effects whose clusters decide the blocks' size
+
+ByUnit = Int[np.ndarray, " units"]
 
 
 class Packing(NamedTuple):
-    """Each effect's row, where block b has the rows from b × size."""
+    """The preconditioner's order of rows, in which block b has `size` rows from b × size."""
 
-    rows: Int[np.ndarray, " effects"]
-    block: Int[np.ndarray, " units"]
-    n_blocks: int  # of each shard
+    rows: Int[np.ndarray, " effects"]  # the row of each effect
+    block: ByUnit
+    n_blocks: int  # on each shard
     size: int
 
 
 def block_capacity(pairs: Pairs) -> int:
-    """The most effects in a block. A roster of some hundreds has one block, and is exact."""
+    """Return the most effects in a block. Some hundreds fit in one, and CG is then exact."""
     return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, LEAST_CAPACITY, pairs.width))
 
 
-def pack_units(pairs: Pairs, parent: Int[np.ndarray, " units"], n_shards: int) -> Packing:
-    """Effects keep their order within a block, so H's lower triangle is the blocks' too."""
-    links, room = _strengths(pairs), block_capacity(pairs)
-    family = _families(parent, pairs.sizes, room)
-    cluster, sizes = _clusters(links, family, pairs.sizes, room)
+def pack_units(pairs: Pairs, parent: ByUnit, n_shards: int) -> Packing:
+    """Assign the units to blocks. `parent` names a unit to keep each one with, or is -1.
+
+    Effects keep their order within a block, so H's lower triangle is the blocks' too.
+    """
+    links = _link_strengths(pairs)
+    capacity = block_capacity(pairs)
+    seed = _seed_clusters(parent, pairs.sizes, capacity)
+    cluster, sizes = _merge_clusters(links, seed, pairs.sizes, capacity)
     # All blocks are padded to the largest, so a rare large cluster is formed again, smaller.
     usual = int(np.quantile(np.repeat(sizes, sizes), USUAL, method="higher"))
-    usual = max(usual, int(np.bincount(family, pairs.sizes).max()))
+    usual = max(usual, int(np.bincount(seed, pairs.sizes).max()))
     if usual < sizes.max():
-        split = numbered(np.where(sizes[cluster] > usual, len(sizes) + family, cluster))[1]
-        cluster, sizes = _clusters(links, split, pairs.sizes, usual)
-    is_one = pairs.n_effects == block_capacity(pairs)
-    block = _fill_blocks(sizes, pairs.n_effects if is_one else sizes.max())[cluster]
+        seed = numbered(np.where(sizes[cluster] > usual, len(sizes) + seed, cluster))[1]
+        cluster, sizes = _merge_clusters(links, seed, pairs.sizes, usual)
+    block = _fill_blocks(sizes, capacity if capacity == pairs.n_effects else sizes.max())[cluster]
     n_blocks = block.max() // n_shards + 1
-    block = block % n_shards * n_blocks + block // n_shards  # so that shards get like shares
-    of_effect = np.repeat(block, pairs.sizes)
-    filled, order = np.bincount(of_effect), np.argsort(of_effect, kind="stable")
-    size, rows = int(filled.max()), np.empty(pairs.n_effects, np.int32)
-    rows[order] = np.flatnonzero(np.arange(size) < filled[:, None])
-    return Packing(rows, block, int(n_blocks), size)
+    block = block % n_shards * n_blocks + block // n_shards  # dealt in turn, for even shards
+    effect_block = np.repeat(block, pairs.sizes)
+    n_filled = np.bincount(effect_block)
+    is_filled = np.arange(n_filled.max()) < n_filled[:, None]
+    rows = np.empty(pairs.n_effects, np.int32)
+    rows[np.argsort(effect_block, kind="stable")] = np.flatnonzero(is_filled)
+    return Packing(rows, block, int(n_blocks), int(n_filled.max()))
 
 
-def _families(
-    parent: Int[np.ndarray, " units"], sizes: Int[np.ndarray, " units"], room: int
-) -> Int[np.ndarray, " units"]:
-    """A teacher's lasting part and yearly ones, if a block can hold them.
+def _seed_clusters(parent: ByUnit, sizes: ByUnit, capacity: int) -> ByUnit:
+    """Put each parent in one cluster with its children, if a block can hold them all.
 
     Only their sums are well determined, so apart they would make the standard errors noisy.
     """
     alone = np.arange(len(parent))
     head = np.where(parent < 0, alone, parent)
-    return numbered(np.where(np.bincount(head, sizes)[head] <= room, head, alone))[1]
+    return numbered(np.where(np.bincount(head, sizes)[head] <= capacity, head, alone))[1]
 
 
-def _strengths(pairs: Pairs) -> sparse.coo_array:
-    n, shared = pairs.n_units, pairs.shared
-    # The jitter breaks ties, among which a regular roster would match one pair a round.
-    own = (1 + shared[:n]) * np.random.default_rng(0).uniform(1, 1.001, n)
+def _link_strengths(pairs: Pairs) -> sparse.coo_array:
+    n = pairs.n_units
+    # The jitter breaks ties, among which a regular design would match one pair a round.
+    diagonal = (1 + pairs.shared[:n]) * np.random.default_rng(0).uniform(1, 1.001, n)
     row, column = pairs.row[n:], pairs.column[n:]
-    return sparse.coo_array((shared[n:] ** 2 / (own[row] * own[column]), (row, column)), (n, n))
+    strength = pairs.shared[n:] ** 2 / (diagonal[row] * diagonal[column])
+    return sparse.coo_array((strength, (row, column)), (n, n))
 
 
-def _clusters(
-    links: sparse.coo_array,
-    cluster: Int[np.ndarray, " units"],
-    of_units: Int[np.ndarray, " units"],
-    room: int,
-) -> tuple[Int[np.ndarray, " units"], Int[np.ndarray, " _"]]:
-    """Merge in rounds, until no linked clusters fit in a block together. Also gives their sizes."""
-    sizes = np.bincount(cluster, of_units).astype(int)
+def _merge_clusters(
+    links: sparse.coo_array, cluster: ByUnit, unit_sizes: ByUnit, capacity: int
+) -> tuple[ByUnit, Int[np.ndarray, " _"]]:
+    """Merge linked clusters while they fit. Return each unit's cluster, and the clusters' sizes."""
+    sizes = np.bincount(cluster, unit_sizes).astype(int)
     row, column = cluster[links.row], cluster[links.col]
-    while (fits := (row != column) & (links.data > 0) & (sizes[row] + sizes[column] <= room)).any():
-        sides = (np.maximum(row, column)[fits], np.minimum(row, column)[fits])
-        links = sparse.csr_array((links.data[fits], sides), (len(sizes),) * 2).tocoo()
-        merged = _match(links, sizes, room)
-        cluster, sizes = merged[cluster], np.bincount(merged, sizes).astype(int)
+    while True:
+        fits = (row != column) & (links.data > 0) & (sizes[row] + sizes[column] <= capacity)
+        if not fits.any():
+            return cluster, sizes
+        ends = (np.maximum(row, column)[fits], np.minimum(row, column)[fits])
+        links = sparse.csr_array((links.data[fits], ends), (len(sizes),) * 2).tocoo()  # sums them
+        merged = _match(links, sizes, capacity)
+        cluster = merged[cluster]
+        sizes = np.bincount(merged, sizes).astype(int)
         row, column = merged[links.row], merged[links.col]
-    return cluster, sizes
 
 
-def _match(links: sparse.coo_array, sizes: np.ndarray, room: int) -> Int[np.ndarray, " clusters"]:
-    """Two clusters that are each other's strongest link merge, and others of theirs follow.
+def _match(links: sparse.coo_array, sizes: np.ndarray, capacity: int) -> np.ndarray:
+    """Return each cluster's number after one round of merging.
 
-    Without the followers, a school would gain only one teacher a round.
+    Two clusters that are each other's strongest link merge. Others whose strongest link is to one
+    of the two follow, or a hub such as a school would gain only one unit a round.
     """
-    own, strength = np.arange(len(sizes)), np.zeros(len(sizes))
-    ways = ((links.row, links.col), (links.col, links.row))
-    for one, _ in ways:
-        np.maximum.at(strength, one, links.data)
-    best = np.where(strength > 0, len(sizes), own)
-    for one, other in ways:
-        is_best = links.data == strength[one]
-        np.minimum.at(best, one[is_best], other[is_best])
-    is_mutual = best[best] == own
-    joins = is_mutual[best] & (strength >= NEARLY_AS_STRONG * strength[best])
-    leader = np.where(joins, np.minimum(best, best[best]), own)
+    itself = np.arange(len(sizes))
+    both_ways = ((links.row, links.col), (links.col, links.row))
+    strength = np.zeros(len(sizes))
+    for source, _ in both_ways:
+        np.maximum.at(strength, source, links.data)
+    partner = np.where(strength > 0, len(sizes), itself)
+    for source, target in both_ways:
+        is_strongest = links.data == strength[source]
+        np.minimum.at(partner, source[is_strongest], target[is_strongest])
+    is_mutual = partner[partner] == itself
+    joins = is_mutual[partner] & (strength >= NEARLY_AS_STRONG * strength[partner])
+    leader = np.where(joins, np.minimum(partner, partner[partner]), itself)
+    # A merger takes its two founders, and then followers by strength until it is full.
     order = np.lexsort((-strength, ~is_mutual, leader))
     total = np.cumsum(sizes[order])
     before = (total - sizes[order])[np.searchsorted(leader[order], leader[order])]
-    left_out = order[total - before > room]
+    left_out = order[total - before > capacity]
     leader[left_out] = left_out
     return numbered(leader)[1].astype(np.int32)
 
 
-def _fill_blocks(sizes: np.ndarray, room: int) -> Int[np.ndarray, " clusters"]:
-    """Each block takes the largest clusters left while they fit, and then the smallest."""
-    waiting, block = deque(np.argsort(sizes, kind="stable").tolist()), np.empty(len(sizes), int)
+def _fill_blocks(sizes: np.ndarray, capacity: int) -> Int[np.ndarray, " clusters"]:
+    """Return each cluster's block. A block takes the largest clusters left, then the smallest."""
+    waiting = deque(np.argsort(sizes, kind="stable").tolist())
+    block = np.empty(len(sizes), int)
     n_blocks = 0
     while waiting:
-        free = room
-        for end, take in ((-1, waiting.pop), (0, waiting.popleft)):
+        free = capacity
+        for end, pop in ((-1, waiting.pop), (0, waiting.popleft)):
             while waiting and sizes[waiting[end]] <= free:
                 free -= sizes[waiting[end]]
-                block[take()] = n_blocks
+                block[pop()] = n_blocks
         n_blocks += 1
     return block

@@ -1,7 +1,9 @@
-"""b'H⁻¹b for many sparse rows b: the terms that need no probe. It runs on the host.
+"""The part of the quadratic forms b'H⁻¹b that needs no probe, for many sparse b, on the host.
 
-In the terms of `inverse`, they are b'M⁻¹b − b'M⁻¹CM⁻¹b.
+With H = M + C as in `cg.inverse`, that part is b'M⁻¹b − b'M⁻¹CM⁻¹b.
 """
+
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float
@@ -12,37 +14,40 @@ from jaxvam.solvers.csr import CSR
 NUMBERS_AT_ONCE = 5_000_000
 
 
-class Leading:
-    def __init__(self, within: Float[np.ndarray, "blocks size size"], links: CSR) -> None:
-        """From what `CGSolver.parts` gives."""
-        n_blocks, self.size, _ = within.shape
+class LeadingTerms:
+    """M⁻¹ and C as SciPy matrices, made from what `CGSolver.gathered_matrices` returns."""
+
+    def __init__(self, block_inverses: Float[np.ndarray, "blocks size size"], links: CSR) -> None:
+        n_blocks, self.size, _ = block_inverses.shape
         n_rows = n_blocks * self.size
-        index = np.int32 if within.size < 2**31 else np.int64
+        self.shape = (n_rows, n_rows)
+        index = np.int32 if block_inverses.size < 2**31 else np.int64
         columns = np.arange(n_rows, dtype=index).reshape(n_blocks, -1).repeat(self.size, 0)
         bounds = np.arange(n_rows + 1, dtype=index) * self.size
-        self.within = sparse.csr_array((within.ravel(), columns.ravel(), bounds), (n_rows,) * 2)
+        entries = (block_inverses.ravel(), columns.ravel(), bounds)
+        self.inverse = sparse.csr_array(entries, self.shape)
         n_shards = len(links.indptr) // (n_rows + 1)
-        shares = zip(*(np.split(np.asarray(each), n_shards) for each in links), strict=True)
-        self.links = sparse.coo_array(sum(sparse.csr_array(s, (n_rows,) * 2) for s in shares))
+        by_shard = zip(*(np.split(np.asarray(array), n_shards) for array in links), strict=True)
+        self.links = sparse.coo_array(sum(sparse.csr_array(part, self.shape) for part in by_shard))
 
-    def of(self, rows: sparse.csr_array) -> Float[np.ndarray, " rows"]:
-        """`rows` are over the blocks' rows."""
-        links, found = self._links_within(rows), []
+    def forms(self, rows: sparse.csr_array) -> Float[np.ndarray, " rows"]:
+        """Return b'M⁻¹b − b'M⁻¹CM⁻¹b for each row b, which is in the preconditioner's order."""
+        links = self._links_met_by(rows)
         ends = np.arange(NUMBERS_AT_ONCE, rows.nnz * self.size, NUMBERS_AT_ONCE) // self.size
-        bounds = np.unique([0, *rows.indptr.searchsorted(ends), rows.shape[0]])
-        for first, last in zip(bounds, bounds[1:], strict=False):
-            some = rows[first:last]
-            spread = some @ self.within
-            found.append((spread * (some - spread @ links)).sum(1))
-        return np.concatenate(found)
+        forms = []
+        for first, last in pairwise(np.unique([0, *rows.indptr.searchsorted(ends), rows.shape[0]])):
+            batch = rows[first:last]
+            solved = batch @ self.inverse
+            forms.append((solved * (batch - solved @ links)).sum(1))
+        return np.concatenate(forms)
 
-    def _links_within(self, rows: sparse.csr_array) -> sparse.csr_array:
-        """C between blocks that some row has both of. The rest would meet only zeros."""
-        links, n_blocks = self.links, rows.shape[1] // self.size
+    def _links_met_by(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """Return C between blocks that one row touches both of. The rest would meet only zeros."""
+        links = self.links
         if not links.nnz:
             return links.tocsr()
         entries = (np.ones(rows.nnz), rows.indices // self.size, rows.indptr.copy())
-        touched = sparse.csr_array(entries, (rows.shape[0], n_blocks))
+        touched = sparse.csr_array(entries, (rows.shape[0], rows.shape[1] // self.size))
         touched.sum_duplicates()
         together = (touched.T @ touched).tocsr()
         together.sort_indices()

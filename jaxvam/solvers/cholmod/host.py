@@ -1,9 +1,12 @@
-"""The host's side of the cholmod solver. It runs inside callbacks, so it must not call JAX."""
+"""The host's side of the cholmod solver. It runs inside callbacks, so it must not compute in JAX.
+
+CHOLMOD factors H. The factor is then copied into the dense *panels* of `cholmod.supernodes`, on
+which `cholmod.takahashi` works. H arrives as `flat_h`: the bands of H − I, laid end to end.
+"""
 
 import contextlib
 import ctypes
 import functools
-import importlib.util
 import threading
 import warnings
 from collections.abc import Iterator
@@ -14,13 +17,8 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.model.pairs import Pairs
+from jaxvam.solvers.cholmod import takahashi
 from jaxvam.solvers.cholmod.supernodes import Elimination, build_supernodes
-from jaxvam.solvers.cholmod.takahashi import (
-    Panels,
-    differentiate_panels,
-    invert_panels,
-    squared_lengths,
-)
 
 FORMS_AT_ONCE = 4096
 INSTALL_CHOLMOD = (
@@ -31,8 +29,6 @@ INSTALL_CHOLMOD = (
 
 
 def has_cholmod() -> bool:
-    if importlib.util.find_spec("sksparse") is None:
-        return False
     try:
         from sksparse.cholmod import analyze  # noqa: F401  (gone in scikit-sparse 0.5)
     except ImportError:
@@ -41,7 +37,11 @@ def has_cholmod() -> bool:
 
 
 def fill_reducing_order(pairs: Pairs, thorough: bool) -> Int[np.ndarray, " units"]:
-    """The graph of units is quick to order, but hides that some have more effects than others."""
+    """Return an order in which to eliminate the units, so that the factor stays sparse.
+
+    The graph of units is quick to order, but hides that some have more effects than others.
+    With `thorough`, the graph of effects is ordered instead.
+    """
     from sksparse.cholmod import analyze
 
     units = np.arange(pairs.n_units)
@@ -59,57 +59,57 @@ def _openmp_runtimes() -> list[ctypes.CDLL]:
     pools = threadpoolctl.ThreadpoolController()
     if pools.select(threading_layer="openmp").lib_controllers:  # the BLAS needs them
         return []
-    return [pool.dynlib for pool in pools.select(user_api="openmp").lib_controllers]
+    runtimes = [pool.dynlib for pool in pools.select(user_api="openmp").lib_controllers]
+    return [runtime for runtime in runtimes if hasattr(runtime, "omp_set_max_active_levels")]
 
 
 @contextlib.contextmanager
 def _without_openmp() -> Iterator[None]:
-    """CHOLMOD starts four threads for its small loops on any machine, and they fight the BLAS's."""
-    runtimes = [r for r in _openmp_runtimes() if hasattr(r, "omp_set_max_active_levels")]
-    levels = [runtime.omp_get_max_active_levels() for runtime in runtimes]
-    try:
-        for runtime in runtimes:
+    """Stop CHOLMOD from starting four threads for its small loops, which fight the BLAS's."""
+    with contextlib.ExitStack() as restore:
+        for runtime in _openmp_runtimes():
+            restore.callback(runtime.omp_set_max_active_levels, runtime.omp_get_max_active_levels())
             runtime.omp_set_max_active_levels(0)
         yield
-    finally:
-        for runtime, level in zip(runtimes, levels, strict=True):
-            runtime.omp_set_max_active_levels(level)
 
 
 class HostFactor:
-    """One pattern, analysed once. It keeps the factor of the last H that it was shown."""
+    """The sparse Cholesky factor of the last H that it was shown, on one sparsity pattern.
+
+    As in JAX, results are NaN if H is not positive definite.
+    """
 
     def __init__(self, pairs: Pairs, elimination: Elimination) -> None:
         from sksparse.cholmod import analyze
 
         order, self.nodes = build_supernodes(pairs, elimination)
-        self.n_entries, self.places = elimination.n_entries, pairs.effect_places(order)
-        n_effects = len(self.places)
+        self.n_entries = elimination.n_entries  # of the panels, which end in one spare zero
+        self.places = pairs.effect_places(order)  # of the factor's rows, in flat vectors
 
         source, row, column = pairs.scalar_entries(order)
-        is_stored = (row >= column) | (source >= pairs.n_units * pairs.width**2)
+        is_stored = (row >= column) | (source >= pairs.n_diagonal)
         row, column = np.maximum(row, column), np.minimum(row, column)
         # Numbering the entries shows where the conversion to columns puts each.
         entries = (source[is_stored] + 1.0, (row[is_stored], column[is_stored]))
-        self.matrix = sparse.csc_matrix(entries, shape=(n_effects, n_effects))
-        self.matrix_source = self.matrix.data.astype(np.int64) - 1
+        self.matrix = sparse.csc_matrix(entries, shape=(pairs.n_effects,) * 2)
+        self.matrix_source = self.matrix.data.astype(np.int64) - 1  # in `flat_h`
         self.matrix_place = self._panel_places(self.matrix)
-        self.inverse_source = np.full(pairs.n_padded, self.n_entries)
+        self.inverse_source = np.full(pairs.n_padded, self.n_entries)  # in the panels
         self.inverse_source[self.matrix_source] = self.matrix_place
-        own = self.inverse_source[: pairs.n_units * pairs.width**2].reshape(-1, *[pairs.width] * 2)
-        own[:] = np.minimum(own, own.mT)
+        diagonal = self.inverse_source[: pairs.n_diagonal].reshape(-1, pairs.width, pairs.width)
+        diagonal[:] = np.minimum(diagonal, diagonal.mT)  # the upper triangles mirror the lower
 
-        large = self.n_entries > 2**30
+        is_large = self.n_entries > 2**30
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about converting the indices to 64 bits
-            self.factor = analyze(self.matrix, "supernodal", "natural", use_long=large)
+            self.factor = analyze(self.matrix, "supernodal", "natural", use_long=is_large)
         self.factor_place: np.ndarray | None = None
         self.factored: np.ndarray | None = None
         self.is_positive = False
         self.lock = threading.Lock()
 
     def _panel_places(self, lower: sparse.csc_matrix) -> Int[np.ndarray, " nonzeros"]:
-        """Each entry's place in the panels. CHOLMOD's own padding goes to a spare last place."""
+        """Return each entry's place in the panels. CHOLMOD's padding goes to the spare last one."""
         places = np.empty(lower.nnz, np.int64)
         position = np.full(lower.shape[0], self.n_entries)
         for node in self.nodes:
@@ -121,22 +121,23 @@ class HostFactor:
             position[node.rows] = self.n_entries
         return np.minimum(places, self.n_entries, out=places)
 
-    def _refactor(self, data: np.ndarray) -> bool:
+    def _refactor(self, flat_h: np.ndarray) -> bool:
+        """Factor H unless it is the one last factored. Return whether it is positive definite."""
         from sksparse.cholmod import CholmodNotPositiveDefiniteError
 
-        if self.factored is None or not np.array_equal(data, self.factored):
-            self.matrix.data = data[self.matrix_source]
-            self.factored, self.is_positive = None, bool(np.isfinite(self.matrix.data).all())
-            try:
-                if self.is_positive:
-                    with _without_openmp():
-                        self.factor.cholesky_inplace(self.matrix, beta=1.0)
-            except CholmodNotPositiveDefiniteError:
-                self.is_positive = False
-            self.factored = data.copy()
+        if self.factored is None or not np.array_equal(flat_h, self.factored):
+            self.factored = None  # an interrupted factorisation must not pass for the last one
+            self.is_positive = False
+            self.matrix.data = flat_h[self.matrix_source]
+            if np.isfinite(self.matrix.data).all():
+                with contextlib.suppress(CholmodNotPositiveDefiniteError), _without_openmp():
+                    self.factor.cholesky_inplace(self.matrix, beta=1.0)
+                    self.is_positive = True
+            self.factored = flat_h.copy()
         return self.is_positive
 
-    def _factor_panels(self) -> tuple[Panels, float]:
+    def _factor_panels(self) -> tuple[takahashi.Panels, float]:
+        """Return a copy of the factor as panels, and log det H."""
         lower = self.factor.L()
         if self.factor_place is None:
             self.factor_place = self._panel_places(lower)
@@ -145,16 +146,8 @@ class HostFactor:
         panels[-1] = 0.0
         return panels, 2 * np.log(lower.data[lower.indptr[:-1]]).sum()
 
-    def invert(self, data: Float[np.ndarray, " entries"]) -> tuple[np.ndarray, np.ndarray]:
-        """log det H and H⁻¹ on the pattern. NaN, as from JAX, if H is not positive definite."""
-        if not self._refactor(data):
-            return np.full(1, np.nan), np.full_like(data, np.nan)
-        panels, logdet = self._factor_panels()
-        invert_panels(self.nodes, panels)
-        return np.array([logdet]), panels[self.inverse_source]
-
-    def solve(self, data: np.ndarray, rhs: Float[np.ndarray, "*batch units width k"]) -> np.ndarray:
-        if not self._refactor(data):
+    def solve(self, flat_h: np.ndarray, rhs: Float[np.ndarray, "*b units width k"]) -> np.ndarray:
+        if not self._refactor(flat_h):
             return np.full_like(rhs, np.nan)
         stacked = np.moveaxis(rhs, (-3, -2), (0, 1))
         columns = stacked.reshape(stacked.shape[0] * stacked.shape[1], -1)
@@ -162,24 +155,38 @@ class HostFactor:
         solved[self.places] = self.factor.solve_A(columns[self.places])
         return np.moveaxis(solved.reshape(stacked.shape), (0, 1), (-3, -2))
 
-    def forms(self, data: np.ndarray, rows: sparse.csr_array) -> Float[np.ndarray, " rows"]:
-        """b'H⁻¹b for each row b, over the flat u."""
-        with self.lock:
-            if not self._refactor(data):
-                return np.full(rows.shape[0], np.nan)
-            panels, ordered = self._factor_panels()[0], rows[:, self.places]
-        batches = (ordered[n : n + FORMS_AT_ONCE] for n in range(0, rows.shape[0], FORMS_AT_ONCE))
-        return np.concatenate([squared_lengths(self.nodes, panels, b.T.tocsr()) for b in batches])
+    def invert(self, flat_h: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return H⁻¹ times `rhs`, log det H, and the selected inverse laid out as `flat_h`."""
+        solved = self.solve(flat_h, rhs)
+        if not self.is_positive:
+            return solved, np.full(1, np.nan), np.full_like(flat_h, np.nan)
+        panels, logdet = self._factor_panels()
+        takahashi.invert_panels(self.nodes, panels)
+        return solved, np.array([logdet]), panels[self.inverse_source]
 
-    def differentiate(self, data: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """−H⁻¹ dH H⁻¹ on the pattern, for a batch of dH."""
-        if not self._refactor(data):
-            return np.full_like(changes, np.nan)
+    def differentiate(
+        self, flat_h: np.ndarray, changes: np.ndarray, rhs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return H⁻¹ times `rhs`, and the selected inverse's change for each dH in `changes`."""
+        solved = self.solve(flat_h.ravel(), rhs)  # `vmap` gives H an axis of length 1
+        if not self.is_positive:
+            return solved, np.full_like(changes, np.nan)
         factor, _ = self._factor_panels()
         inverse = factor.copy()
-        invert_panels(self.nodes, inverse)
-        flat = changes.reshape(-1, data.size)
-        tangents = np.zeros((len(flat), self.n_entries + 1))
-        tangents[:, self.matrix_place] = flat[:, self.matrix_source]
-        differentiate_panels(self.nodes, factor, inverse, tangents)
-        return tangents.take(self.inverse_source, axis=1).reshape(changes.shape)
+        takahashi.invert_panels(self.nodes, inverse)
+        batch = changes.reshape(-1, flat_h.size)
+        tangents = np.zeros((len(batch), self.n_entries + 1))
+        tangents[:, self.matrix_place] = batch[:, self.matrix_source]
+        takahashi.differentiate_panels(self.nodes, factor, inverse, tangents)
+        return solved, tangents.take(self.inverse_source, axis=1).reshape(changes.shape)
+
+    def forms(self, flat_h: np.ndarray, rows: sparse.csr_array) -> Float[np.ndarray, " rows"]:
+        """Return b'H⁻¹b for each row b, whose columns are the flat latent vectors."""
+        with self.lock:
+            if not self._refactor(flat_h):
+                return np.full(rows.shape[0], np.nan)
+            panels, _ = self._factor_panels()
+        rows = rows[:, self.places]
+        starts = range(0, rows.shape[0], FORMS_AT_ONCE)
+        batches = (rows[n : n + FORMS_AT_ONCE].T.tocsr() for n in starts)
+        return np.concatenate([takahashi.squared_lengths(self.nodes, panels, b) for b in batches])

@@ -1,4 +1,8 @@
-"""The shape of the sparse Cholesky factor, found on the graph of units."""
+"""The shape of H's sparse Cholesky factor, found on the graph of units.
+
+A *supernode* is a run of the factor's columns that have the same nonzero rows below them. It is
+held as one dense *panel*. Its parent is the supernode that has the first of those rows as a column.
+"""
 
 from dataclasses import dataclass
 from operator import attrgetter
@@ -9,19 +13,17 @@ from scipy import sparse
 
 from jaxvam.model.pairs import Pairs
 
-# In flops: visiting a supernode from Python, and copying one number of its front.
-VISIT_COST, COPY_COST = 4e5, 100.0
+VISIT_COST = 4e5  # of visiting a supernode from Python, in flops
+COPY_COST = 100.0  # of copying one number of the square matrix on its rows
 
 
 @dataclass(frozen=True)
 class Supernode:
-    """Consecutive columns of the factor, held as one dense panel."""
-
     rows: Int[np.ndarray, " height"]  # its own columns, then the rows below them
-    size: int
+    size: int  # the number of its columns
     parent: int  # -1 for a root
     in_parent: Int[np.ndarray, " below"]  # where the rows below lie among the parent's rows
-    offset: int  # of its panel, stored by columns
+    offset: int  # of its panel, which is stored by columns
 
     @property
     def height(self) -> int:
@@ -30,12 +32,17 @@ class Supernode:
 
 @dataclass
 class _Group:
+    """The units of a future supernode. Sizes count effects."""
+
     units: list[int]
     size: int
-    below: set[int]
-    height_below: int
-    cost: float
+    below: set[int]  # the units of the nonzero rows below
+    size_below: int
     children: list["_Group"]
+
+    @property
+    def n_entries(self) -> int:
+        return self.size * (self.size + self.size_below)
 
 
 @dataclass(frozen=True)
@@ -46,73 +53,80 @@ class Elimination:
     complete: bool  # False if the analysis stopped at its budget: the figures are lower bounds
 
 
-def _cost(size: int, below: int) -> float:
-    flops = (size + below) ** 3 - below**3
-    return flops + COPY_COST * (size + below) ** 2 + VISIT_COST
+def _cost(size: int, size_below: int) -> float:
+    height = size + size_below
+    return height**3 - size_below**3 + COPY_COST * height**2 + VISIT_COST
 
 
 def eliminate(pairs: Pairs, order: Int[np.ndarray, " units"], most_flops: float) -> Elimination:
-    """Symbolic factorisation, merging a child into its parent whenever that costs less."""
-    rank = np.argsort(order)
+    """Factor H symbolically in this order of units, giving up if it would exceed `most_flops`.
+
+    Each unit begins a group, and absorbs a child's group whenever one panel costs less than two.
+    """
+    rank = np.argsort(order)  # until the end, a unit below is known by its rank
     ends = rank[pairs.row[pairs.n_units :]], rank[pairs.column[pairs.n_units :]]
     edges = (np.ones(len(ends[0]), bool), (np.minimum(*ends), np.maximum(*ends)))
     later = sparse.csr_array(edges, shape=(pairs.n_units,) * 2)
-    sizes, names = pairs.sizes[order].tolist(), order.tolist()
-    starts, neighbours = later.indptr.tolist(), later.indices
-    waiting: dict[int, list[_Group]] = {}
+    starts = later.indptr.tolist()
+    units, sizes = order.tolist(), pairs.sizes[order].tolist()
+    waiting: dict[int, list[_Group]] = {}  # by their parent's rank
     roots: list[_Group] = []
     flops, n_entries = 0.0, 0
-    for unit, size in enumerate(sizes):
-        children = waiting.pop(unit, [])
-        children.sort(key=attrgetter("height_below"), reverse=True)
-        below = set(neighbours[starts[unit] : starts[unit + 1]].tolist())
+    for k, size in enumerate(sizes):
+        children = sorted(waiting.pop(k, []), key=attrgetter("size_below"), reverse=True)
+        below = set(later.indices[starts[k] : starts[k + 1]].tolist())
         for child in children:
             below |= child.below
-        below.discard(unit)
-        height = sum(map(sizes.__getitem__, below))
-        group = _Group([names[unit]], size, below, height, _cost(size, height), [])
+        below.discard(k)
+        size_below = sum(map(sizes.__getitem__, below))
+        group = _Group([units[k]], size, below, size_below, [])
+        cost = _cost(size, size_below)
         for child in children:
-            if (merged := _cost(group.size + child.size, height)) <= group.cost + child.cost:
-                child.units += group.units
-                group.units, group.size, group.cost = child.units, group.size + child.size, merged
-                group.children += child.children
-                flops -= child.cost
-                n_entries -= child.size * (child.size + child.height_below)
-            else:
+            child_cost = _cost(child.size, child.size_below)
+            merged_cost = _cost(group.size + child.size, size_below)
+            if merged_cost > cost + child_cost:
                 group.children.append(child)
-        flops += group.cost
-        n_entries += group.size * (group.size + height)
+                continue
+            child.units += group.units  # in place, as the child's list may be long
+            group.units = child.units
+            group.size += child.size
+            group.children += child.children
+            cost = merged_cost
+            flops -= child_cost
+            n_entries -= child.n_entries
+        flops += cost
+        n_entries += group.n_entries
         # The rows below will be eliminated as a dense block at best.
-        if flops + height**3 > most_flops:
-            return Elimination([], flops + height**3, n_entries + height**2, False)
+        if flops + size_below**3 > most_flops:
+            return Elimination([], flops + size_below**3, n_entries + size_below**2, False)
         (waiting.setdefault(min(below), []) if below else roots).append(group)
 
     groups = []
     while roots:
-        groups.append(roots.pop())
-        roots += groups[-1].children
-    for group in groups:
-        group.below = {names[unit] for unit in group.below}
+        group = roots.pop()
+        group.below = {units[k] for k in group.below}
+        groups.append(group)
+        roots += group.children
     return Elimination(groups[::-1], flops, n_entries, True)
 
 
 def build_supernodes(pairs: Pairs, elimination: Elimination) -> tuple[np.ndarray, list[Supernode]]:
-    """The order of the units that makes each group consecutive, and the groups in effects."""
+    """Return the order of units that makes each group consecutive, and the groups as supernodes."""
     groups = elimination.groups
     order = np.array([unit for group in groups for unit in group.units])
-    places = pairs.effect_places(order)
-    number = np.full((pairs.n_units, pairs.width), -1)
-    number.flat[places] = np.arange(len(places))
-    rows = []
+    effect_rows = np.full((pairs.n_units, pairs.width), -1)
+    effect_rows.flat[pairs.effect_places(order)] = np.arange(pairs.n_effects)
+    group_rows = []
     for group in groups:
-        effects = np.sort(number[[*group.units, *group.below]], axis=None)
-        rows.append(effects[-(group.size + group.height_below) :])
+        rows = np.sort(effect_rows[[*group.units, *group.below]], axis=None)
+        group_rows.append(rows[rows >= 0])
 
-    parents = {id(child): g for g, group in enumerate(groups) for child in group.children}
-    nodes, offset = [], 0
-    for group, own in zip(groups, rows, strict=True):
+    parents = {id(child): n for n, group in enumerate(groups) for child in group.children}
+    nodes = []
+    offset = 0
+    for group, rows in zip(groups, group_rows, strict=True):
         parent = parents.get(id(group), -1)
-        in_parent = np.searchsorted(rows[parent], own[group.size :])
-        nodes.append(Supernode(own, group.size, parent, in_parent, offset))
-        offset += group.size * len(own)
+        in_parent = np.searchsorted(group_rows[parent], rows[group.size :])
+        nodes.append(Supernode(rows, group.size, parent, in_parent, offset))
+        offset += group.n_entries
     return order, nodes

@@ -1,7 +1,8 @@
-"""Small clusters of units that share no student with each other, to eliminate first.
+"""Small *clusters* of units that the dense solver eliminates first.
 
-A year's teachers are such a set, one to a cluster. Where few students change school, so are
-most of each school's teachers together. What is left over is the dense *root*.
+No two clusters share a record, so their part of H is block diagonal. The units left over are the
+dense *root*, and those of them that share a record with a cluster are its *border*. For example,
+each of one year's teachers can be a cluster; where few students move, so can most of a school.
 """
 
 from dataclasses import dataclass
@@ -18,10 +19,10 @@ BOUNDS = ((1, 400), (24, 100), (48, 160))
 @dataclass(frozen=True)
 class Clusters:
     members: list[list[int]]
-    borders: list[list[int]]  # the root's units that each cluster touches
+    borders: list[list[int]]
     root: list[int]
     size: int  # effects in the largest cluster
-    border_size: int
+    border_size: int  # effects on the largest border
     root_size: int
 
     @property
@@ -30,55 +31,56 @@ class Clusters:
 
     @property
     def flops(self) -> float:
-        """Of one inversion; moving a number to or from the root counts as 300."""
+        """Return the work of one inversion. Moving a number to or from the root counts as 300."""
         return 1.5 * self.root_size**3 + self.n_border_entries * (4.0 * self.size + 300)
 
 
 def find_clusters(pairs: Pairs) -> Clusters:
+    """Grow clusters under each of `BOUNDS`, and return those that take the least work."""
     graph = pairs.graph()
     degree = graph @ pairs.sizes
     # Units that remove many effects for a short border go first.
     order = np.argsort(degree / pairs.sizes**2, kind="stable")
     neighbours = [part.tolist() for part in np.split(graph.indices, graph.indptr[1:-1])]
-    tried = (
+    candidates = (
         _grow(order[degree[order] <= size + border].tolist(), neighbours, pairs, size, border)
         for size, border in BOUNDS
     )
-    return min(tried, key=lambda clusters: clusters.flops)
+    return min(candidates, key=lambda clusters: clusters.flops)
 
 
 def _grow(
-    order: list[int], neighbours: list[list[int]], pairs: Pairs, most: int, most_border: int
+    order: list[int], neighbours: list[list[int]], pairs: Pairs, most_size: int, most_border: int
 ) -> Clusters:
     """Add each unit in turn, merging the clusters that it touches, if the bounds allow."""
     sizes = pairs.sizes.tolist()
 
-    def effects(units: list[int] | set[int]) -> int:
+    def n_effects(units: list[int] | set[int]) -> int:
         return sum(map(sizes.__getitem__, units))
 
-    home: dict[int, int] = {}
-    clusters: dict[int, tuple[list[int], set[int]]] = {}
+    cluster_of: dict[int, int] = {}  # a cluster's key is the last unit to have joined it
+    clusters: dict[int, tuple[list[int], set[int]]] = {}  # its members and its border
     for unit in order:
-        touched = {home[other] for other in neighbours[unit] if other in home}
-        members = [unit] + [member for name in touched for member in clusters[name][0]]
-        if touched and effects(members) > most:
+        touched = {cluster_of[other] for other in neighbours[unit] if other in cluster_of}
+        members = [unit] + [member for key in touched for member in clusters[key][0]]
+        if touched and n_effects(members) > most_size:
             continue
-        border = set(neighbours[unit]).union(*(clusters[name][1] for name in touched))
+        border = set(neighbours[unit]).union(*(clusters[key][1] for key in touched))
         border.difference_update(members)
-        if effects(border) > most_border:
+        if n_effects(border) > most_border:
             continue
-        for name in touched:
-            del clusters[name]
+        for key in touched:
+            del clusters[key]
         clusters[unit] = (members, border)
-        home.update(dict.fromkeys(members, unit))
+        cluster_of.update(dict.fromkeys(members, unit))
 
-    found = list(clusters.values()) or [([], set())]
-    root = [unit for unit in range(pairs.n_units) if unit not in home]
+    grown = list(clusters.values()) or [([], set())]
+    root = [unit for unit in range(pairs.n_units) if unit not in cluster_of]
     return Clusters(
-        members=[members for members, _ in found],
-        borders=[sorted(border) for _, border in found],
+        members=[members for members, _ in grown],
+        borders=[sorted(border) for _, border in grown],
         root=root,
-        size=max(1, *(effects(members) for members, _ in found)),
-        border_size=max(1, *(effects(border) for _, border in found)),
-        root_size=effects(root),
+        size=max(1, *(n_effects(members) for members, _ in grown)),
+        border_size=max(1, *(n_effects(border) for _, border in grown)),
+        root_size=n_effects(root),
     )

@@ -1,46 +1,40 @@
 """The dense solver: pure JAX, exact, and differentiable as it stands.
 
-With the clusters first, H = [[A, B'], [B, D]] and A is block diagonal. For Y = BA⁻¹ and
-S = D − YB', the inverse is [[A⁻¹ + Y'S⁻¹Y, ·], [−S⁻¹Y, S⁻¹]].
+With the clusters of `dense.clusters` first and the root last, H = [[A, B'], [B, D]] and A is block
+diagonal. For the *gain* Y = BA⁻¹ and S = D − YB', the inverse is [[A⁻¹ + Y'S⁻¹Y, ·], [−S⁻¹Y, S⁻¹]].
+A cluster's *panel* is its block of A, above the rows of B that are on its border.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxvam.model.pairs import Pairs
-from jaxvam.solvers.base import (
-    Blocks,
-    Cost,
-    Inversion,
-    Signs,
-    Solution,
-    Vectors,
-    end_to_end,
-    in_bands,
-)
+from jaxvam.solvers.base import Blocks, Cost, Inversion, Signs, Solution, Vectors
 from jaxvam.solvers.dense.clusters import Clusters
 from jaxvam.solvers.linalg import add_at, spd_inverse, take
-from jaxvam.solvers.padding import Padding
+from jaxvam.solvers.padding import Padding, pad
 
 
 class DenseFactor(NamedTuple):
-    cluster_inverse: Float[Array, "clusters size size"]
+    cluster_inverse: Float[Array, "clusters size size"]  # A⁻¹
     gain: Float[Array, "clusters border size"]
-    root_inverse: Float[Array, "root root"]
+    root_inverse: Float[Array, "root root"]  # S⁻¹
 
 
 class DenseSolver(NamedTuple):
-    """Padding points one past the end of its source, where a zero is put.
+    """A `Solver` made of indices, each into the array that its comment names.
 
-    The root's last effect is a spare one, for the borders' padding to land on.
+    Padding points one past the end of that array, where a zero is put. The root's last effect is a
+    spare one, for the borders' padding to land on.
     """
 
-    panel_source: Int[Array, "clusters height size"]  # [A; B], in the flat blocks
+    panel_source: Int[Array, "clusters height size"]  # in the flat blocks
     border: Int[Array, "clusters border"]  # in the root
     root_source: Int[Array, " root_entries"]  # in the flat blocks
     root_target: Int[Array, " root_entries"]  # in the flat root
@@ -50,30 +44,29 @@ class DenseSolver(NamedTuple):
     effect_source: Int[Array, "units width"]  # among the clusters' effects, then the root's
 
     def invert(
-        self, data: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
+        self, blocks: Blocks, rhs: Vectors, guess: Vectors | None, signs: Signs | None
     ) -> Inversion:
         size, n_root = self.cluster_effects.shape[1], len(self.root_effects)
-        flat = _with_zero(end_to_end(data))
-        panels = take(flat, self.panel_source)
+        flat_h, to_bands = ravel_pytree(blocks)
+        flat_h = _with_zero(flat_h)
+        panels = take(flat_h, self.panel_source)
         coupling = panels[:, size:]
         cluster_inverse, cluster_logdet = spd_inverse(panels[:, :size] + jnp.eye(size))
         gain = coupling @ cluster_inverse
 
-        corners = self.border[:, :, None] * n_root + self.border[:, None, :]
-        root = add_at(jnp.eye(n_root).ravel(), self.root_target, take(flat, self.root_source))
-        root = add_at(root, corners.ravel(), (-gain @ coupling.mT).ravel())
+        border_squares = self.border[:, :, None] * n_root + self.border[:, None, :]
+        root = add_at(jnp.eye(n_root).ravel(), self.root_target, take(flat_h, self.root_source))
+        root = add_at(root, border_squares.ravel(), (-gain @ coupling.mT).ravel())
         root_inverse, root_logdet = spd_inverse(root.reshape(n_root, n_root))
 
-        cross = take(root_inverse.ravel(), corners) @ -gain
+        cross = take(root_inverse.ravel(), border_squares) @ -gain
         panels = jnp.concatenate([cluster_inverse - gain.mT @ cross, cross], axis=1)
         selected = jnp.concatenate([panels.ravel(), take(root_inverse.ravel(), self.root_target)])
         factor = DenseFactor(cluster_inverse, gain, root_inverse)
-        return Inversion(
-            factor,
-            self.solve(factor, rhs, 0.0),
-            (cluster_logdet.sum() + root_logdet)[None],
-            in_bands(take(_with_zero(selected), self.inverse_source), data),
-        )
+        solution = self.solve(factor, rhs, 0.0)
+        logdet = cluster_logdet.sum() + root_logdet
+        inverse = to_bands(take(_with_zero(selected), self.inverse_source))
+        return Inversion(factor, solution, logdet[None], inverse)
 
     def solve(self, factor: DenseFactor, rhs: Vectors, tolerance: ArrayLike) -> Solution:
         n_columns = rhs.shape[-1]
@@ -97,34 +90,16 @@ def dense_cost(clusters: Clusters, flops_per_second: float) -> Cost:
 
 
 def plan_dense(pairs: Pairs, clusters: Clusters, padding: Padding) -> DenseSolver:
-    size, n_clusters = padding("cluster", clusters.size), padding("clusters", len(clusters.members))
-    n_root, n_border = (
-        padding("root", clusters.root_size + 1),
-        padding("border", clusters.border_size),
-    )
-    n_vector, n_block = padding("units", pairs.n_units) * pairs.width, pairs.n_padded
+    """Return the dense solver for these pairs, which eliminates `clusters` first."""
+    cluster_effects, border, root_effects, position = _order_effects(pairs, clusters, padding)
+    n_clusters, size = cluster_effects.shape
+    n_inner, n_root = cluster_effects.size, len(root_effects)
 
-    def places(units: list[int]) -> np.ndarray:
-        return pairs.effect_places(np.array(units, int))
-
-    root_effects = np.append(places(clusters.root), [n_vector] * (n_root - clusters.root_size))
-    in_root = np.full(n_vector + 1, -1)
-    in_root[root_effects] = np.arange(n_root)
-    cluster_effects = np.full((n_clusters, size), n_vector)
-    border = np.full((n_clusters, n_border), n_root - 1)
-    for c, (members, touched) in enumerate(zip(clusters.members, clusters.borders, strict=True)):
-        own, around = places(members), in_root[places(touched)]
-        cluster_effects[c, : len(own)], border[c, : len(around)] = own, around
-    n_inner = cluster_effects.size
-    position = np.full(n_vector + 1, n_inner + n_root - 1)
-    position[cluster_effects.ravel()] = np.arange(n_inner)
-    position[root_effects] = n_inner + np.arange(n_root)
-
-    # Both triangles of H; a mirrored entry reads the same number of the blocks.
-    order = np.arange(pairs.n_units)
-    source, row, column = pairs.scalar_entries(order)
-    row, column = (position[pairs.effect_places(order)][side] for side in (row, column))
-    mirrored = source >= pairs.n_units * pairs.width**2
+    # List the entries of both triangles of H. A mirrored one reads the same number of the blocks.
+    units = np.arange(pairs.n_units)
+    source, row, column = pairs.scalar_entries(units)
+    row, column = (position[pairs.effect_places(units)][side] for side in (row, column))
+    mirrored = source >= pairs.n_diagonal
     source = np.concatenate([source, source[mirrored]])
     row, column = np.concatenate([row, column[mirrored]]), np.concatenate([column, row[mirrored]])
 
@@ -134,27 +109,54 @@ def plan_dense(pairs: Pairs, clusters: Clusters, padding: Padding) -> DenseSolve
     border_keys = (np.arange(n_clusters)[:, None] * n_root + border).ravel()
     on_border = np.searchsorted(border_keys, cluster * n_root + panel_row - n_inner)
     panel_row = np.where(panel_row < n_inner, panel_row % size, size + on_border % border.shape[1])
-    panel_source = np.full((n_clusters, size + border.shape[1], size), n_block)
+    panel_source = np.full((n_clusters, size + border.shape[1], size), pairs.n_padded)
     panel_place = np.ravel_multi_index((cluster, panel_row, panel_column), panel_source.shape)
     panel_source.flat[panel_place] = source[in_panel]
 
-    both_in_root = (row >= n_inner) & (column >= n_inner)
-    root_source = source[both_in_root]
-    n_spare = padding("root entries", len(root_source)) - len(root_source)
-    inverse_source = np.full(n_block, panel_source.size + len(root_source) + n_spare)
+    in_root = (row >= n_inner) & (column >= n_inner)
+    root_source = source[in_root]
+    n_entries = padding.length("root entries", len(root_source))
+    inverse_source = np.full(pairs.n_padded, panel_source.size + n_entries)
     inverse_source[source[in_panel]] = panel_place
     inverse_source[root_source] = panel_source.size + np.arange(len(root_source))
-    arrays = (
-        panel_source,
-        border,
-        np.pad(root_source, (0, n_spare), constant_values=n_block),
-        np.pad(
-            (row[both_in_root] - n_inner) * n_root + column[both_in_root] - n_inner, (0, n_spare)
-        ),
-        inverse_source,
-        cluster_effects,
-        root_effects,
-        position[:-1].reshape(-1, pairs.width),
+    solver = cast(
+        Any, DenseSolver
+    )(  # NumPy's arrays stand in until they are placed
+        panel_source=panel_source,
+        border=border,
+        root_source=np.append(root_source, np.full(n_entries - len(root_source), pairs.n_padded)),
+        root_target=pad((row[in_root] - n_inner) * n_root + column[in_root] - n_inner, n_entries),
+        inverse_source=inverse_source,
+        cluster_effects=cluster_effects,
+        root_effects=root_effects,
+        effect_source=position[:-1].reshape(-1, pairs.width),
     )
-    index = np.int32 if max(n_root**2, n_block, panel_source.size) < 2**30 else np.int64
-    return DenseSolver._make(array.astype(index) for array in arrays)
+    index = np.int32 if max(n_root**2, pairs.n_padded, panel_source.size) < 2**30 else np.int64
+    return DenseSolver._make(array.astype(index) for array in solver)
+
+
+def _order_effects(pairs: Pairs, clusters: Clusters, padding: Padding) -> tuple[np.ndarray, ...]:
+    """Return `DenseSolver`'s cluster effects, borders and root effects, and each effect's row."""
+    size = padding.length("cluster", clusters.size)
+    n_clusters = padding.length("clusters", len(clusters.members))
+    n_root = padding.length("root", clusters.root_size + 1)
+    n_border = padding.length("border", clusters.border_size)
+    n_places = padding.length("units", pairs.n_units) * pairs.width
+
+    def places(units: list[int]) -> np.ndarray:
+        return pairs.effect_places(np.array(units, int))
+
+    root_effects = np.append(places(clusters.root), [n_places] * (n_root - clusters.root_size))
+    in_root = np.full(n_places + 1, -1)
+    in_root[root_effects] = np.arange(n_root)
+    cluster_effects = np.full((n_clusters, size), n_places)
+    border = np.full((n_clusters, n_border), n_root - 1)
+    for c, (members, touched) in enumerate(zip(clusters.members, clusters.borders, strict=True)):
+        inside, around = places(members), in_root[places(touched)]
+        cluster_effects[c, : len(inside)] = inside
+        border[c, : len(around)] = around
+    n_inner = cluster_effects.size
+    position = np.full(n_places + 1, n_inner + n_root - 1)
+    position[cluster_effects.ravel()] = np.arange(n_inner)
+    position[root_effects] = n_inner + np.arange(n_root)
+    return cluster_effects, border, root_effects, position
