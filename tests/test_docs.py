@@ -13,7 +13,7 @@ from support import case
 
 import jaxvam
 from jaxvam.cli import main
-from jaxvam.cli.arguments import build_parser, flag_of
+from jaxvam.cli.flags import COMMANDS, flag_of
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -129,11 +129,13 @@ def test_the_readmes_commands_rate_its_district(tmp_path, monkeypatch, capsys):
     assert pd.read_csv("results/ratings.csv")["level"].nunique() == 5 and text.count("\n") <= 120
 
 
-def test_help_agrees_with_the_manual():
-    verbs = build_parser().verbs
-    flags = {
-        flag for verb in verbs.values() for each in verb.actions for flag in each.option_strings
-    }
+def test_help_agrees_with_the_manual(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "300")
+    helps = {}
+    for command in COMMANDS:
+        assert main([command, "--help"]) == 0
+        helps[command] = capsys.readouterr().out
+    flags = set(re.findall(r"(?:^  |, )(--?[a-z][a-z-]*)", "".join(helps.values()), re.M))
     manual = {page.name: page.read_text() for page in PAGES}
     in_words = "".join(text for name, text in manual.items() if name != "benchmarks.md")
     in_words = re.sub(
@@ -148,15 +150,16 @@ def test_help_agrees_with_the_manual():
     assert flags - named - set(map(flag_of, keywords)) == {"-h", "--no-progress"}
 
     table = manual["api.md"].partition("## Keywords of `fit`")[2].partition("\n## ")[0]
-    for action in verbs["fit"].actions:
-        if action.dest in keywords and (stated := re.search(r"default: (.*)\)", action.help)):
-            default = stated[1] % {"default": action.default}
-            (row,) = (
-                line
-                for line in table.splitlines()
-                if f"`{action.dest}`" in line.partition(" | ")[0]
-            )
-            assert default.replace("e-07", "e-7") in row, action.dest
+    lines = helps["fit"].split("\n  --")
+    stated = {
+        line.split()[0].replace("-", "_"): default[1]
+        for line in lines
+        if (default := re.search(r"default: (.*)\)", line))
+    }
+    assert len(stated.keys() & keywords) > 15
+    for keyword in stated.keys() & keywords:
+        (row,) = (row for row in table.splitlines() if f"`{keyword}`" in row.partition(" | ")[0])
+        assert stated[keyword].replace("e-07", "e-7") in row, keyword
 
 
 def test_the_api_page_lists_the_public_surface():

@@ -1,26 +1,9 @@
-"""What happens when a release of JAX or pandas drops a private part that jaxvam uses."""
+"""What happens when a release of pandas drops a private part that jaxvam uses."""
 
-import sys
-
-import jax
 import pandas as pd
 import pytest
 
-import jaxvam
 from jaxvam import internals
-
-
-def test_this_release_of_jax_has_its_part():
-    assert internals.jax_cluster().num_processes == 1
-
-
-def test_without_jaxs_store_only_several_processes_are_refused(frame, monkeypatch):
-    monkeypatch.setitem(sys.modules, "jax._src.distributed", object())
-    with pytest.raises(jaxvam.DataError, match="no column 'absent'"):
-        jaxvam.fit(frame, score="absent")
-    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
-    with pytest.raises(jaxvam.DataError, match="cannot check that several processes"):
-        jaxvam.fit(frame)
 
 
 @pytest.mark.parametrize("version", [114, 117, 118])

@@ -12,19 +12,25 @@ from jaxvam.roster.roster import LINK_ARRAYS, Roster
 
 
 def require_same_request(roster: Roster, model: ModelOptions, run: RunOptions) -> None:
-    """The data is compared as it was read, so its path, format and order of rows may differ."""
+    """Refuse unless all processes have the same versions, data and options.
+
+    The data is compared as it was read, so its path, format and order of rows may differ.
+    """
     if not peers.are_together():
         return
-    places = [roster.student, roster.year, roster.subject, roster.stage, roster.x.cell]
-    places += [roster.x.rest.indices, roster.x.rest.indptr]
-    links = [getattr(each, name) for each in roster.links.values() for name in LINK_ARRAYS]
-    names = [roster.years.tolist(), *(each.names.tolist() for each in roster.links.values())]
-    # Single precision, since two machines may round a formula's functions differently.
+    codes = [roster.student, roster.year, roster.subject, roster.stage, roster.x.cell]
+    codes += [roster.x.rest.indices, roster.x.rest.indptr]
+    links = [getattr(table, name) for table in roster.links.values() for name in LINK_ARRAYS]
+    labels = [roster.years, *(table.names for table in roster.links.values())]
+    texts = [list(map(str, index.tolist())) for index in labels]
     numbers = [roster.y, roster.times, roster.stage_times, roster.x.rest.data]
-    numbers += [] if roster.error is None else [roster.error]
+    if roster.error is not None:
+        numbers.append(roster.error)
+    # Single precision, since two machines may round a formula's functions differently.
+    rounded = [np.float32(array) for array in numbers]
     peers.agree(
         versions=(__version__, jax.__version__),
-        data=[places, links, [list(map(str, n)) for n in names], list(map(np.float32, numbers))],
+        data=[codes, links, texts, rounded],
         formula=roster.term_names,
         **dataclasses.asdict(model),
         **dataclasses.asdict(run),

@@ -1,4 +1,4 @@
-"""Where a run's time goes."""
+"""Timing the phases of a run, for the `seconds` of summary.json."""
 
 import contextlib
 import gc
@@ -15,8 +15,9 @@ COMPILE_EVENTS = (
 
 
 def covered(spans: Iterable[tuple[float, float]]) -> float:
-    """The length of the spans' union, since the trace of a jitted function holds those it calls."""
-    total, reached = 0.0, -math.inf
+    """Return the time that some of the spans cover, counting once what several do."""
+    total = 0.0
+    reached = -math.inf
     for start, end in sorted(spans):
         total += max(0.0, end - max(start, reached))
         reached = max(reached, end)
@@ -24,8 +25,13 @@ def covered(spans: Iterable[tuple[float, float]]) -> float:
 
 
 class Clock:
-    def __init__(self, freeze_imports: bool = False) -> None:
-        self._freeze_imports = freeze_imports
+    """The seconds that a run has spent in each phase.
+
+    `owns_process` says that the process exists for this run alone.
+    """
+
+    def __init__(self, owns_process: bool = False) -> None:
+        self.owns_process = owns_process
         self._start = time.perf_counter()
         self._spent = dict.fromkeys(PHASES, 0.0)
 
@@ -37,21 +43,18 @@ class Clock:
 
     @contextlib.contextmanager
     def importing(self) -> Iterator[None]:
-        """Modules live until exit, so the garbage collector need never walk through them."""
-        with self.phase("import"):
-            if not self._freeze_imports:
-                yield
-                return
+        """Time some imports, and spare the garbage collector their objects, which never die."""
+        if self.owns_process:
             gc.disable()
-            try:
-                yield
-            finally:
-                gc.freeze()
-                gc.enable()
+        with self.phase("import"):
+            yield
+        if self.owns_process:
+            gc.freeze()
+            gc.enable()
 
     @contextlib.contextmanager
     def computing(self, name: str) -> Iterator[None]:
-        """A phase that may use JAX. What it spends compiling goes to "compilation"."""
+        """Time a phase that may use JAX, and count what it spends compiling as "compilation"."""
         from jax import monitoring
 
         spans = []
@@ -66,10 +69,9 @@ class Clock:
                 yield
         finally:
             monitoring.unregister_event_time_span_listener(listen)
-        compiling = covered(spans)
-        self._spent["compilation"] += compiling
-        self._spent[name] -= compiling
+        self._spent["compilation"] += covered(spans)
+        self._spent[name] -= covered(spans)
 
     def seconds(self) -> dict[str, float]:
         spent = self._spent | {"total": time.perf_counter() - self._start}
-        return {name: round(value, 3) for name, value in spent.items()}
+        return {name: round(seconds, 3) for name, seconds in spent.items()}

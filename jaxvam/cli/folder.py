@@ -4,67 +4,64 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Self
 
 import filelock
 
-from jaxvam.cli import console, outputs
+from jaxvam.cli import console
 from jaxvam.errors import DataError
 
-LOCK, SCRATCH = ".jaxvam.lock", ".jaxvam-"
-DIVERTED = "new-results-"
+LOCK = ".jaxvam.lock"
+SCRATCH_PREFIX = ".jaxvam-"
+DIVERTED_PREFIX = "new-results-"
 
 
 class OutFolder:
-    """Checked when it is made, so that a long fit is not lost to a mistyped path."""
+    """A folder of results, checked and locked at once, so that no long fit is lost to a bad path.
 
-    def __init__(self, path: str, names: Collection[str], inputs: Iterable[str | None]) -> None:
-        """`names` are the files that the run will write. `inputs` are never touched."""
+    Args:
+        path: the folder, which is made if need be.
+        names: the files that the run may write, in the order in which they are to arrive.
+        inputs: the files that the run reads. They are never replaced or removed.
+        outdated: an earlier run's files, which go when the first new ones arrive.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        names: Iterable[str],
+        inputs: Iterable[str | None] = (),
+        outdated: Iterable[str] = (),
+    ) -> None:
         if not path:
-            raise DataError(
-                "--out is empty. Name a folder, such as --out results.", code="bad-option"
-            )
-        self.path, self.names = Path(os.path.expanduser(path)), list(names)
-        self._inputs = [Path(os.path.expanduser(each)) for each in inputs if each is not None]
+            raise DataError("--out is empty. Name a folder, such as results.", code="bad-option")
+        self.path = Path(path).expanduser()
+        self.names = list(names)
         self.written: list[str] = []
-        self._made: list[Path] = []
+        self._inputs = [Path(file).expanduser() for file in inputs if file is not None]
         self._diversion: str | None = None  # why the results are not where they were asked for
         with self._refusing():
-            for name in names:
-                if self._is_input(name):
-                    raise DataError(
-                        f"The results would overwrite {self.path / name}, which this run reads. "
-                        "Give --out another folder, or rename that file.",
-                        code="cannot-write",
-                    )
-                if (self.path / name).is_dir():
-                    raise DataError(
-                        f"{self.path / name} is a folder, where a result must go. Move it, or give "
-                        "--out another folder.",
-                        code="cannot-write",
-                    )
-            self._require_closed()
-            self._made = [each for each in (self.path, *self.path.parents) if not each.exists()]
+            self._outdated = [name for name in outdated if not self._is_input(name)]
+            for name in (*self.names, *self._outdated):
+                self._require_replaceable(name)
+            self._made = [part for part in (self.path, *self.path.parents) if not part.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
-            self._scratch().rmdir()
+            self._make_scratch().rmdir()
             self._lock = filelock.FileLock(self.path / LOCK, thread_local=False)
             try:
                 self._lock.acquire(timeout=0)
             except filelock.Timeout:
-                raise DataError(
-                    f"Another run is writing to {self.path}. Wait for it, or give --out another "
-                    "folder.",
-                    code="cannot-write",
-                ) from None
+                raise _refusal(f"Another run is writing to {self.path}. Wait for it") from None
             except NotImplementedError:  # some network file systems have no locks
                 console.warn(f"{self.path} cannot be locked. Let no other run write to it.")
 
-    def __enter__(self) -> "OutFolder":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
-        """Remove the folder if the run wrote nothing, and raise if its results were diverted."""
+        """Remove a new folder if the run wrote nothing, and raise if its results were diverted."""
         with contextlib.suppress(OSError):
             os.unlink(self._lock.lock_file)  # while it is held, so that nobody locks a removed file
         self._lock.release()
@@ -75,63 +72,37 @@ class OutFolder:
             raise DataError(self._diversion, code="cannot-write")
 
     @contextlib.contextmanager
-    def staging(self, earlier: Iterable[str] = ()) -> Iterator[Path]:
-        """Yield a folder for some of `names`. They then replace the `earlier` run's files."""
-        with console.tidy_if_ended(), self._refusing():
-            new = self._scratch()
+    def staging(self) -> Iterator[Path]:
+        """Yield a scratch folder to write some of `names` to, and then move them all into place."""
+        with console.unwinding_on("SIGTERM", "SIGHUP"), self._refusing():
+            staged = self._make_scratch()
             try:
-                yield new
+                yield staged
+                written = self.listing(staged)
                 try:
-                    self._swap(new, [name for name in earlier if not self._is_input(name)])
+                    self._move_in(staged)
                 except OSError as error:
-                    self._divert(new, error)
+                    self._divert(staged, error)
+                self.written = written
+                self._outdated = []
             finally:
-                shutil.rmtree(new, ignore_errors=True)
+                shutil.rmtree(staged, ignore_errors=True)
 
-    def listing(self, stage: Path) -> list[str]:
-        """This run's files, once those in `stage` have arrived."""
-        return [name for name in self.names if name in self.written or (stage / name).exists()]
+    def listing(self, staged: Path) -> list[str]:
+        """Return the names of this run's files, as they will be once the `staged` ones arrive."""
+        return [name for name in self.names if name in self.written or (staged / name).exists()]
 
-    def _require_closed(self) -> None:
-        """Refuse if a file that the run must replace or remove is held by another program."""
-        stale = outputs.earlier_files(self.path) if outputs.SUMMARY in self.names else []
-        for name in [*self.names, *stale]:
-            path = self.path / name
-            if path.is_file() and not self._is_input(name):
-                try:
-                    path.rename(path)  # changes nothing, but Windows refuses it for an open file
-                except OSError as error:
-                    raise DataError(
-                        f"{self._cannot_replace(error)} Close it, or give --out another folder.",
-                        code="cannot-write",
-                    ) from error
+    def announce(self) -> None:
+        if self.written:
+            console.say(f"\nWrote to {self.path}: {', '.join(self.written)}", is_only_copy=False)
 
-    def _divert(self, stage: Path, error: OSError) -> None:
-        """Keep the staged files in a subfolder, to which the rest of the run then writes."""
-        for name in self.written:
-            if not (stage / name).exists():
-                shutil.copy(self.path / name, stage)
-        written = self.listing(stage)
-        spare = stage.rename(self.path / stage.name.replace(SCRATCH, DIVERTED))
-        self._diversion = (
-            f"{self._cannot_replace(error)} Nothing is lost: this run's results are in {spare}. "
-            f"Close that file, then move them into {self.path}."
-        )
-        self.path = spare
-        self.written = written
-
-    def _cannot_replace(self, error: OSError) -> str:
-        return (
-            f"Cannot replace {self.path / Path(error.filename).name}, which may be open in "
-            f"another program, such as Excel ({error.strerror})."
-        )
-
-    def _swap(self, new: Path, earlier: list[str]) -> None:
-        written, arriving = self.listing(new), [n for n in self.names if (new / n).exists()]
-        leaving = [self.path / name for name in dict.fromkeys([*reversed(arriving), *earlier])]
-        old = self._scratch()
-        moves = [(path, old / path.name) for path in leaving if path.is_file()]
-        moves += [(new / name, self.path / name) for name in arriving]
+    def _move_in(self, staged: Path) -> None:
+        """Move the old files aside and the new ones in. If a move fails, undo the others."""
+        arriving = [name for name in self.names if (staged / name).exists()]
+        leaving = [self.path / name for name in dict.fromkeys([*arriving[::-1], *self._outdated])]
+        aside = self._make_scratch()
+        moves = [(path, aside / path.name) for path in leaving if path.is_file()]
+        moves += [(staged / name, self.path / name) for name in arriving]
         begun = []
         try:
             for source, target in moves:
@@ -141,29 +112,60 @@ class OutFolder:
             for source, target in reversed(begun):
                 if not os.path.lexists(source) and os.path.lexists(target):
                     target.replace(source)
-            old.rmdir()
+            aside.rmdir()
             raise
-        self.written = written
-        for each in self.path.glob(f"{SCRATCH}*") if self._lock.is_locked else [old]:
-            shutil.rmtree(each, ignore_errors=True)  # also what a run that was killed has left
+        # Under the lock, any other scratch folder was left by a run that was killed.
+        for scratch in self.path.glob(f"{SCRATCH_PREFIX}*") if self._lock.is_locked else [aside]:
+            shutil.rmtree(scratch, ignore_errors=True)
 
-    def _scratch(self) -> Path:
-        # Inside the folder, because a rename is atomic only within one file system.
-        scratch = self.path / f"{SCRATCH}{secrets.token_hex(4)}"
-        # Not `mkdtemp`: on Windows its files keep their owner-only rights when they are moved.
+    def _divert(self, staged: Path, error: OSError) -> None:
+        """Keep files that could not be moved in as a subfolder, where the run then goes on."""
+        for name in self.written:
+            if not (staged / name).exists():
+                shutil.copy(self.path / name, staged)
+        subfolder = staged.rename(self.path / staged.name.replace(SCRATCH_PREFIX, DIVERTED_PREFIX))
+        self._diversion = (
+            f"{self._cannot_replace(error)} Nothing is lost: this run's results are in "
+            f"{subfolder}. Close that file, then move them into {self.path}."
+        )
+        self.path = subfolder
+
+    def _require_replaceable(self, name: str) -> None:
+        path = self.path / name
+        if self._is_input(name):
+            raise _refusal(f"The results would overwrite {path}, which this run reads. Rename it")
+        if path.is_dir() and name in self.names:
+            raise _refusal(f"{path} is a folder, where a result must go. Move it")
+        if path.is_file():
+            try:
+                path.rename(path)  # this changes nothing, but Windows refuses it for an open file
+            except OSError as error:
+                raise _refusal(f"{self._cannot_replace(error)} Close it") from error
+
+    def _cannot_replace(self, error: OSError) -> str:
+        return (
+            f"Cannot replace {self.path / Path(error.filename).name}, which may be open in "
+            f"another program, such as Excel ({error.strerror})."
+        )
+
+    def _make_scratch(self) -> Path:
+        # It is inside the folder, because a rename is atomic only within one file system. On
+        # Windows, files from `tempfile`'s folders would stay unreadable to colleagues once moved.
+        scratch = self.path / f"{SCRATCH_PREFIX}{secrets.token_hex(4)}"
         scratch.mkdir()
         return scratch
 
     def _is_input(self, name: str) -> bool:
         path = self.path / name
         return any(
-            os.path.realpath(path) == os.path.realpath(each)
-            or (os.path.exists(path) and os.path.exists(each) and path.samefile(each))
-            for each in self._inputs
+            os.path.realpath(path) == os.path.realpath(file)
+            or (os.path.exists(path) and os.path.exists(file) and path.samefile(file))
+            for file in self._inputs
         )
 
     @contextlib.contextmanager
     def _refusing(self) -> Iterator[None]:
+        """Turn the system's errors into a refusal that names the folder."""
         try:
             yield
         except OSError as error:
@@ -173,3 +175,7 @@ class OutFolder:
                 "that you may write to.",
                 code="cannot-write",
             ) from error
+
+
+def _refusal(cause_and_remedy: str) -> DataError:
+    return DataError(f"{cause_and_remedy}, or give --out another folder.", code="cannot-write")

@@ -1,68 +1,97 @@
-"""What each command on a saved fit does."""
-
-from __future__ import annotations
+"""The commands that work on a saved fit."""
 
 import os
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from jaxvam.cli import console, outputs, settings
+import pandas as pd
+
+import jaxvam
+from jaxvam.api.fit import Fit
+from jaxvam.cli import console, library, outputs, settings
 from jaxvam.cli.cache import compilation_cache
-from jaxvam.cli.clock import Clock
 from jaxvam.cli.folder import OutFolder
 from jaxvam.cli.options import given
 from jaxvam.errors import DataError, FitWarning
+from jaxvam.storage.container import replacing
 from jaxvam.storage.spreadsheets import write_csv
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxvam.api.fit import Fit
-
-MOST_PRINTED = 60  # rows
-OF_RATINGS = ("years", "subjects", "grades", "min_students", "cuts")
-NOT_CSV = (".xls", ".xlsx", ".ods", ".parquet", ".dta", ".sav", ".rds", ".html", ".jaxvam", ".json")
-NOT_HTML = (".csv", ".toml", *(suffix for suffix in NOT_CSV if suffix != ".html"))
+MOST_PRINTED_ROWS = 60
+RATING_KEYWORDS = ("years", "subjects", "grades", "min_students", "cuts")
+PAGE_KEYWORDS = ("school", "teacher", "each", "title", "names", "students")
+OTHER_FORMATS = (".xls", ".xlsx", ".ods", ".parquet", ".dta", ".sav", ".rds", ".jaxvam", ".json")
 
 
-def ratings(args: Namespace, clock: Clock) -> int:
-    def make(fit: Fit) -> pd.DataFrame:
-        known = (*fit._record.model.groups, *fit._record.roster.options.slopes)
-        by = [
-            n
-            for text in args.by or ["teacher"]
-            for n in ([text] if text in known else text.split(","))
-        ]
-        return fit.ratings(by, **given(args, *OF_RATINGS))
-
-    return _table(args, clock, make)
+def ratings(args: Namespace) -> int:
+    fit = _load_for_table(args)
+    columns = [*fit.options["groups"], *fit.options["slopes"]]
+    by = _split_at_commas(args.by or ["teacher"], columns)
+    return _deliver(fit.ratings(by, **given(args, *RATING_KEYWORDS)), fit, args)
 
 
-def students(args: Namespace, clock: Clock) -> int:
-    return _table(args, clock, lambda fit: fit.students(**given(args, "teacher", *OF_RATINGS)))
+def students(args: Namespace) -> int:
+    fit = _load_for_table(args)
+    return _deliver(fit.students(**given(args, "teacher", *RATING_KEYWORDS)), fit, args)
 
 
-def appeal(args: Namespace, clock: Clock) -> int:
-    def make(fit: Fit) -> pd.DataFrame:
-        known = set(map(str, fit._record.roster.students)) if "," in "".join(args.without) else ()
-        named = [n for text in args.without for n in ([text] if text in known else text.split(","))]
-        with compilation_cache(not args.no_cache):
-            return fit.appeal(args.teacher, named, **given(args, *OF_RATINGS))
+def appeal(args: Namespace) -> int:
+    fit = _load_for_table(args)
+    ids = library.student_ids(fit) if "," in "".join(args.without) else ()
+    without = _split_at_commas(args.without, ids)
+    with compilation_cache(not args.no_cache):
+        table = fit.appeal(args.teacher, without, **given(args, *RATING_KEYWORDS))
+    return _deliver(table, fit, args, always_printed=_in_columns(table))
 
-    return _table(args, clock, make)
 
-
-def project(args: Namespace, clock: Clock) -> int:
-    cuts = dict(map(_cut, args.cut or ()))
+def project(args: Namespace) -> int:
+    cuts = dict(map(_parse_cut, args.cut or ()))
     if len(cuts) < len(args.cut or ()):
         raise DataError("--cut gives two scores for one test. Give one.", code="bad-option")
-    return _table(args, clock, lambda fit: fit.project(cuts or None, formula=args.formula))
+    fit = _load_for_table(args)
+    return _deliver(fit.project(cuts or None, formula=args.formula), fit, args)
 
 
-def _cut(text: str) -> tuple[tuple[str, ...], float]:
+def validate(args: Namespace) -> int:
+    fit = _load_for_table(args)
+    table = fit.validate(args.by)
+    return _deliver(table, fit, args, always_printed=library.checks_in_words(fit, args.by))
+
+
+def report(args: Namespace) -> int:
+    out = Path(args.out).expanduser()
+    if args.each is None:
+        may_be_page = out.suffix.lower() not in (".csv", ".toml", *OTHER_FORMATS)
+        _require_free(out, args, is_earlier_result=may_be_page)
+    fit = _load(args.saved)
+    fit.report(out, **given(args, *PAGE_KEYWORDS, *RATING_KEYWORDS))
+    _write_settings(args, beside=out if args.each is None else out / f"{args.each}_pages")
+    return console.status_of(fit)
+
+
+def changes(args: Namespace) -> int:
+    old = _load(args.old)
+    new = _load(args.new)
+    difference = jaxvam.changes(old, new, **given(args, *RATING_KEYWORDS))
+    console.say(difference, is_only_copy=args.out is None)
+    if args.out is not None:
+        tables = {"changes.csv": difference.teachers, "revisions.csv": difference.revisions}
+        settings_name = settings.free_name(args.out, "changes.settings")
+        with OutFolder(args.out, [*tables, settings_name]) as folder, folder.staging() as staged:
+            outputs.write_tables(tables, staged)
+            settings.write(args, staged / settings_name)
+        folder.announce()
+    return console.status_of(old, new)
+
+
+def _split_at_commas(texts: list[str], names: Collection[str]) -> list[str]:
+    """Split each text at its commas, unless as a whole it is one of `names`."""
+    return [part for text in texts for part in ([text] if text in names else text.split(","))]
+
+
+def _parse_cut(text: str) -> tuple[tuple[str, ...], float]:
+    """Turn "math:4=450" into (("math", "4"), 450.0)."""
     test, _, score = text.rpartition("=")
     try:
         return tuple(test.rsplit(":", 1)) if test else (), float(score)
@@ -73,116 +102,74 @@ def _cut(text: str) -> tuple[tuple[str, ...], float]:
         ) from None
 
 
-def validate(args: Namespace, clock: Clock) -> int:
-    def in_words(fit: Fit) -> str:
-        from jaxvam.results.summary import checks_in_words
-
-        return checks_in_words(fit._checks(args.by))
-
-    return _table(args, clock, lambda fit: fit.validate(args.by), in_words)
-
-
-def report(args: Namespace, clock: Clock) -> int:
-    out = Path(os.path.expanduser(args.out))
-    if args.each is None:
-        _require_free(args, out, is_page=True)
-    fit = _load(args.saved, clock)
-    keywords = ("school", "teacher", "each", "title", "names", "students", *OF_RATINGS)
-    fit.report(out, **given(args, *keywords))
-    _write_settings(args, out if args.each is None else out / f"{args.each}_pages")
-    console.say(f"Wrote {args.out}", is_only_copy=False)
-    return console.status_of(fit)
-
-
-def changes(args: Namespace, clock: Clock) -> int:
-    old, new = (_load(path, clock) for path in (args.old, args.new))
-    from jaxvam.api.fit import changes
-
-    found = changes(old, new, **given(args, *OF_RATINGS))
-    if args.out is None:
-        console.say(found)
-        return console.status_of(old, new)
-    own = settings.free_name(Path(os.path.expanduser(args.out)), "changes.settings")
-    with OutFolder(args.out, [*outputs.CHANGES, own], ()) as folder, folder.staging() as staged:
-        for name, table in zip(outputs.CHANGES, (found.teachers, found.revisions), strict=True):
-            write_csv(table, staged / name)
-        settings.write(args, staged / own)
-    console.say(f"{found}\n\nWrote to {folder.path}: {', '.join(folder.written)}", False)
-    return console.status_of(old, new)
-
-
-def _load(path: str, clock: Clock) -> Fit:
-    """Of a file, or of the folder of a run. From here on, warnings are in no summary."""
-    with clock.importing():
-        from jaxvam.api.fit import load
-    warnings.simplefilter("always", FitWarning)
-    saved = Path(os.path.expanduser(path))
-    fit = load(saved / outputs.SAVED if saved.is_dir() else saved)
+def _load(path: str) -> Fit:
+    """Load the fit in a file, or in the folder of a run."""
+    warnings.simplefilter("always", FitWarning)  # no summary is printed that would have them
+    file = Path(path).expanduser()
+    fit = jaxvam.load(file / outputs.SAVED if file.is_dir() else file)
     if not fit.converged:
         console.warn(f"The fit in {path} did not converge, so no figure from it is final.")
     return fit
 
 
-def _table(
-    args: Namespace,
-    clock: Clock,
-    make: Callable[[Fit], pd.DataFrame],
-    in_words: Callable[[Fit], str] | None = None,
-) -> int:
-    out = None if args.out is None else Path(os.path.expanduser(args.out))
-    if out is not None:
-        _require_free(args, out, is_page=False)
-    table = make(fit := _load(args.saved, clock))
-    if in_words is not None:
-        console.say(in_words(fit), is_only_copy=out is None)
-    elif out is None or args.command == "appeal":
-        console.say(_in_columns(table), is_only_copy=out is None)
-    if out is not None:
-        from jaxvam.storage.container import replacing
-
-        with replacing(out) as scratch:
-            write_csv(table, scratch)
-        _write_settings(args, out)
-        console.say(f"Wrote {args.out}", is_only_copy=False)
-    return console.status_of(fit)
+def _load_for_table(args: Namespace) -> Fit:
+    """Refuse an `--out` that cannot take a table, and then load the fit."""
+    if args.out is not None:
+        out = Path(args.out).expanduser()
+        if out.suffix.lower() in (".html", *OTHER_FORMATS):
+            raise DataError(
+                f"The table is written as CSV, which {out.name} is not. Give --out a name in .csv.",
+                code="bad-option",
+            )
+        # A table that one of these commands wrote has its settings beside it.
+        has_settings = (out.parent / f"{out.stem}.settings.toml").exists()
+        _require_free(out, args, is_earlier_result=has_settings and out.suffix != ".toml")
+    return _load(args.saved)
 
 
-def _in_columns(table: pd.DataFrame) -> str:
-    shown = table.head(MOST_PRINTED).drop(
-        columns=["integrated_mean", "integrated_sd"], errors="ignore"
-    )
-    shown = shown.astype(object).where(shown.notna(), "")
-    text = shown.map(lambda cell: f"{cell:.5g}" if isinstance(cell, float) else cell).to_string(
-        index=False
-    )
-    more = len(table) - len(shown)
-    return text + f"\nand {more:,} more rows. --out FILE writes them all." * bool(more)
-
-
-def _require_free(args: Namespace, out: Path, is_page: bool) -> None:
-    """A table replaces only an earlier one of its own, whose settings stand beside it."""
-    if not is_page and out.suffix.lower() in NOT_CSV:
-        raise DataError(
-            f"The table is written as CSV, which {out.name} is not. Give --out a name in .csv.",
-            code="bad-option",
-        )
+def _require_free(out: Path, args: Namespace, is_earlier_result: bool) -> None:
+    """Refuse to overwrite a file, unless it is an earlier result that this run does not read."""
     if not out.is_file() or not out.stat().st_size:
         return
-    inputs = (args.saved, args.settings, *(getattr(args, "names", None) or ()))
-    inputs = tuple(os.path.expanduser(path) for path in inputs if path)
-    is_own = out.suffix.lower() not in NOT_HTML
-    if not is_page:
-        is_own = out.suffix != ".toml" and out.with_name(f"{out.stem}.settings.toml").exists()
-    if not is_own or any(os.path.exists(path) and out.samefile(path) for path in inputs):
+    inputs = [args.saved, args.settings, *(vars(args).get("names") or ())]
+    paths = [os.path.expanduser(path) for path in inputs if path]
+    if not is_earlier_result or any(os.path.exists(path) and out.samefile(path) for path in paths):
         raise DataError(
             f"The result would overwrite {args.out}. Give --out another file, or remove that one.",
             code="cannot-write",
         )
 
 
-def _write_settings(args: Namespace, beside: Path) -> None:
-    from jaxvam.storage.container import replacing
+def _deliver(
+    table: pd.DataFrame, fit: Fit, args: Namespace, always_printed: str | None = None
+) -> int:
+    """Write `table` to `--out`, or else print it, and return the exit status."""
+    if args.out is None:
+        console.say(always_printed or _in_columns(table))
+    else:
+        if always_printed:
+            console.say(always_printed, is_only_copy=False)
+        with replacing(args.out) as scratch:
+            write_csv(table, scratch)
+        _write_settings(args, beside=Path(args.out))
+    return console.status_of(fit)
 
+
+def _in_columns(table: pd.DataFrame) -> str:
+    """Return the first rows of a table as text."""
+    shown = table.head(MOST_PRINTED_ROWS)
+    shown = shown.drop(columns=["integrated_mean", "integrated_sd"], errors="ignore")
+    shown = shown.astype(object).where(shown.notna(), "")
+    shown = shown.map(lambda cell: f"{cell:.5g}" if isinstance(cell, float) else cell)
+    text = shown.to_string(index=False)
+    if len(shown) < len(table):
+        text += f"\nand {len(table) - len(shown):,} more rows. --out FILE writes them all."
+    return text
+
+
+def _write_settings(args: Namespace, beside: Path) -> None:
+    """Write the run's settings beside its result, and say that the result is there."""
     name = settings.free_name(beside.parent, f"{beside.stem}.settings")
     with replacing(beside.parent / name) as scratch:
         settings.write(args, scratch)
+    console.say(f"Wrote {args.out}", is_only_copy=False)

@@ -1,75 +1,61 @@
-"""The memory and cores left under Linux's control groups, by which containers and Slurm set limits.
+"""The memory and cores that Linux's control groups allow, as set by containers and by Slurm.
 
-It follows the kernel's cgroup-v2.rst, cgroup-v1/memory.rst and sched-bwc.rst, and proc(5).
+psutil and `os` report the whole machine, and a fit that planned for that would be killed. The
+files are those of the kernel's cgroup-v2.rst, cgroup-v1/memory.rst and sched-bwc.rst.
 """
 
-import os
 import re
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
-# By the type of file system: the files of the limits and of the use, and memory.stat's prefix for
-# figures that include the groups below. Above memory.high a process is throttled to a crawl.
-FILES = {
-    "cgroup2": (("memory.max", "memory.high"), "memory.current", ""),
-    "cgroup": (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
-}
+MEMBERSHIP = Path("/proc/self/cgroup")
+MOUNT = Path("/sys/fs/cgroup")
 
 
-def headrooms(own_use: int, process: Path = Path("/proc/self")) -> Iterator[int]:
-    """Bytes left under each limit on the process. `own_use` stands in for a group's, if unknown."""
-    for kind, folder in _groups(process, "memory"):
-        limit_files, use_file, prefix = FILES[kind]
-        stat = dict(re.findall(r"^(\w+) (\d+)$", _read(folder / "memory.stat"), re.MULTILINE))
-        # Version 1 also gives the least limit above, even of groups that are not mounted.
-        limits = [_read(folder / name) for name in limit_files]
-        limits.append(stat.get("hierarchical_memory_limit", ""))
-        # The kernel drops cached files before it kills. These two leave out tmpfs, which stays.
-        cache = sum(int(stat.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
-        use = _read(folder / use_file)
-        held = max(0, int(use) - cache) if use.isdigit() else own_use
+def headrooms(own_use: int) -> Iterator[int]:
+    """Yield the bytes left under each limit. `own_use` stands in for a group's use, if unknown."""
+    for group in _groups("memory"):
+        statistics = dict(re.findall(r"(\w+) (\d+)", _read(group, "memory.stat")))
+        # The kernel drops cached files before it kills. Version 1's totals include subgroups.
+        cached = sum(
+            int(statistics.get(f"total_{name}", statistics.get(name, 0)))
+            for name in ("active_file", "inactive_file")
+        )
+        use = _read(group, "memory.current") or _read(group, "memory.usage_in_bytes")
+        held = max(0, int(use) - cached) if use.isdigit() else own_use
+        limits = [
+            _read(group, "memory.max"),
+            _read(group, "memory.high"),  # above this, a process is slowed to a crawl
+            _read(group, "memory.limit_in_bytes"),
+            statistics.get("hierarchical_memory_limit", ""),  # that of groups out of sight
+        ]
         yield from (int(limit) - held for limit in limits if limit.isdigit())
 
 
-def cpu_quotas(process: Path = Path("/proc/self")) -> Iterator[float]:
-    """In cores. A group without one writes "max" or -1."""
-    for _, folder in _groups(process, "cpu"):
-        names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        if found := re.fullmatch(
-            r"([1-9]\d*) +([1-9]\d*)", " ".join(_read(folder / n) for n in names).strip()
-        ):
-            yield int(found[1]) / int(found[2])
+def cpu_quotas() -> Iterator[float]:
+    """Yield each quota of processor time, in cores."""
+    for group in _groups("cpu"):
+        version_1 = f"{_read(group, 'cpu.cfs_quota_us')} {_read(group, 'cpu.cfs_period_us')}"
+        quota, _, period = (_read(group, "cpu.max") or version_1).partition(" ")
+        if quota.isdigit() and period.isdigit():  # a group without a quota has "max" or -1
+            yield int(quota) / int(period)
 
 
-def _groups(process: Path, controller: str) -> Iterator[tuple[str, Path]]:
-    """The process's groups, and each ancestor that is mounted and counts what is below."""
-    paths = {}
-    for controllers, path in re.findall(r"^\d+:([^:]*):(.*)$", _read(process / "cgroup"), re.M):
-        if not controllers or controller in controllers.split(","):
-            paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    mounts = r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S* (\S+)$"
-    for root, point, kind, options in re.findall(mounts, _read(process / "mountinfo"), re.M):
-        if kind not in paths or (kind == "cgroup" and controller not in options.split(",")):
-            continue
-        # A mount may show only a part of the tree, which need not hold this process.
-        if not paths[kind].is_relative_to(_unescaped(root)):
-            continue
-        below = paths[kind].relative_to(_unescaped(root))
-        if ".." in below.parts:
-            continue
-        for group in (below, *below.parents):
-            folder = Path(_unescaped(point), group)
-            if group != below and _read(folder / f"{controller}.use_hierarchy") == "0":
-                break
-            yield kind, folder
+def _groups(controller: str) -> Iterator[Path]:
+    """Yield the folders of the process's groups for `controller`, and of all groups above them.
+
+    In a container only the topmost may exist, and it is then the container's own.
+    """
+    for controllers, path in re.findall(r"^\d+:([^:]*):/(.*)$", _read(MEMBERSHIP), re.MULTILINE):
+        is_version_2 = not controllers
+        is_in_sight = ".." not in Path(path).parts
+        if is_in_sight and (is_version_2 or controller in controllers.split(",")):
+            mount = MOUNT if is_version_2 else MOUNT / controller
+            yield from (mount / group for group in (Path(path), *Path(path).parents))
 
 
-def _unescaped(path: str) -> str:
-    return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path)
-
-
-def _read(path: Path) -> str:
+def _read(*path: Path | str) -> str:
     try:
-        return os.fsdecode(path.read_bytes()).strip()
+        return Path(*path).read_text(errors="surrogateescape").strip()
     except OSError:
         return ""

@@ -19,10 +19,12 @@ from jaxvam.engine.shapes import grown, largest, shapes_of
 from jaxvam.errors import DataError
 from jaxvam.solvers.shards import AXIS
 
-SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+SPLIT = PartitionSpec(AXIS)  # each device has its own part of the first axis
+WHOLE = PartitionSpec()  # each device has the whole array
 
 
 def find_devices(device: str) -> list[Device]:
+    """Return the devices of all processes for `device=`, or refuse with the reason for none."""
     try:
         return jax.devices(None if device == "auto" else device)
     except RuntimeError as error:
@@ -41,9 +43,7 @@ def local_devices(devices: list[Device]) -> list[Device]:
 def _why_no_gpu() -> str:
     if sys.platform != "linux":
         return "JAX supports NVIDIA GPUs only on Linux; on Windows, run under WSL 2."
-    plugins = [
-        each.name for each in metadata.entry_points(group="jax_plugins") if "cuda" in each.name
-    ]
+    plugins = [name for name in metadata.entry_points(group="jax_plugins").names if "cuda" in name]
     if not plugins:
         return 'For an NVIDIA GPU, in a clone of jaxvam: pip install ".[cuda]", or ".[cuda13]".'
     if (allowed := os.environ.get("JAX_PLATFORMS")) and not re.search("cuda|gpu", allowed):
@@ -69,29 +69,36 @@ def _why_no_gpu() -> str:
 
 @as_memory_error()
 def place(build: Callable[[int], Tree], devices: list[Device]) -> Tree:
-    """Put `build(shard)` on each device of this process. Shards are stacked along axis 0."""
-    own = [n for n, device in enumerate(devices) if device.process_index == jax.process_index()]
-    trees = [build(shard) for shard in own]
+    """Put the arrays of `build(shard)` on each device, where `shard` is the device's position.
+
+    Each process builds only its own devices' shards. With several devices, the shards are padded
+    to one shape, and each array of the result joins them along its first axis.
+    """
+    local = local_devices(devices)
+    shards = [build(devices.index(device)) for device in local]
     if len(devices) > 1:
-        every = peers.gather("the shards' shapes", [shapes_of(tree) for tree in trees])
-        shapes = largest([shapes for of_process in every for shapes in of_process])
-        trees = [grown(tree, shapes) for tree in trees]
-    layout, parts = jax.tree.structure(trees[0]), [jax.tree.leaves(tree) for tree in trees]
-    del trees
-    for shard, leaves in zip(own, parts, strict=True):
-        for n in range(len(leaves)):  # one by one, so that the host's copies go as they are put
-            leaves[n] = jax.device_put(leaves[n], devices[shard]).block_until_ready()
+        by_process = peers.gather("the shards' shapes", [shapes_of(shard) for shard in shards])
+        padded_shapes = largest([shapes for process in by_process for shapes in process])
+        shards = [grown(shard, padded_shapes) for shard in shards]
+    structure = jax.tree.structure(shards[0])
+    arrays_by_device = [jax.tree.leaves(shard) for shard in shards]
+    del shards
+    for device, arrays in zip(local, arrays_by_device, strict=True):
+        for position in range(len(arrays)):  # one by one, so that the host's copies are freed
+            arrays[position] = jax.device_put(arrays[position], device).block_until_ready()
+    if len(devices) == 1:
+        return jax.tree.unflatten(structure, arrays_by_device[0])
 
     def join(*parts: Array) -> Array:
         shape = (len(parts[0]) * len(devices), *parts[0].shape[1:])
         sharding = NamedSharding(mesh_of(devices), SPLIT)
         return jax.make_array_from_single_device_arrays(shape, sharding, list(parts))
 
-    return jax.tree.unflatten(layout, list(map(join, *parts)) if len(devices) > 1 else parts[0])
+    return jax.tree.unflatten(structure, list(map(join, *arrays_by_device)))
 
 
 def replicate(values: Tree, devices: list[Device]) -> Tree:
-    """Give every device the host arrays among `values`, which all processes hold alike."""
+    """Copy to every device the NumPy arrays among `values`, which all processes hold alike."""
     if len(devices) == 1:
         return values
 

@@ -9,6 +9,8 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 @contextlib.contextmanager
 def jax_settings(values: Mapping[str, object]) -> Iterator[None]:
+    """Give JAX's settings these values within the block, and then put the old ones back."""
+
     def apply(values: Mapping[str, object]) -> None:
         for name, value in values.items():
             jax.config.update(name, value)

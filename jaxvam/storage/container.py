@@ -15,6 +15,7 @@ from jaxvam.annotations import Json, PathLike
 from jaxvam.errors import DataError
 
 HEADER = "header.json"
+ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError)
 
 
 @contextlib.contextmanager
@@ -39,6 +40,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def made_folder(path: PathLike) -> Path:
+    """Make a folder if it is not there, and return its path."""
     folder = Path(path).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -53,6 +55,7 @@ def made_folder(path: PathLike) -> Path:
 def write_archive(
     path: PathLike, kind: str, version: int, header: dict, arrays: Mapping[str, np.ndarray]
 ) -> None:
+    """Write a file of this `kind`, "fit" or "checkpoint". A failure leaves an earlier one whole."""
     text = json.dumps({"format": f"jaxvam {kind}", "version": version, **header}, allow_nan=False)
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "x") as archive:
         archive.writestr(HEADER, text)
@@ -62,6 +65,7 @@ def write_archive(
 
 
 def read_archive(path: PathLike, kind: str, latest: int) -> tuple[Json, dict[str, np.ndarray]]:
+    """Return the header and the arrays of a file of this `kind`, up to format version `latest`."""
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             header = json.loads(archive.read(HEADER))
@@ -87,15 +91,13 @@ def read_archive(path: PathLike, kind: str, latest: int) -> tuple[Json, dict[str
         raise DataError(
             f"Cannot read {path}: {error.strerror}. Check the path.", code="unreadable-file"
         ) from error
-    except (
-        zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, TypeError, ValueError,
-        RuntimeError,
-    ) as error:  # fmt: skip
+    except (*ZIP_ERRORS, KeyError, TypeError, ValueError) as error:
         raise damaged(path, kind, error) from error
     return header, arrays
 
 
 def damaged(path: PathLike, kind: str, error: Exception) -> DataError:
+    """Return the refusal of a file whose reading ended in `error`."""
     return DataError(
         f"{path} is truncated, damaged, or not a jaxvam {kind} ({error}). Restore it from a copy, "
         "or fit again.",

@@ -11,7 +11,8 @@ from support import quiet_fit
 
 import jaxvam
 from jaxvam.cli import main
-from jaxvam.cli.arguments import build_parser, flag_of
+from jaxvam.cli.arguments import build_parser
+from jaxvam.cli.flags import flag_of
 from jaxvam.storage.checkpoints import Checkpoint
 
 BASE = {"data": "scores.csv", "persistence": "ZP"}
@@ -167,7 +168,7 @@ def test_the_tables_are_complete():
     assert {"data", *READING, *FITTING} == set(inspect.signature(jaxvam.fit).parameters)
     flags = set(map(flag_of, [*READING, *FITTING, *NO_KEYWORD.split(), "file"]))
     for words in ("fit f", "check f", "compare f", "demo"):
-        found = vars(build_parser().parse_args(words.split())).keys() - {"command", "given"}
+        found = vars(build_parser().parse_args(words.split())).keys() - {"command"}
         assert set(map(flag_of, found)) <= flags
 
 

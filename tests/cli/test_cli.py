@@ -1,5 +1,6 @@
 """The command, in this process. Nearly every fit is of one shape, so that one is compiled."""
 
+import dataclasses
 import inspect
 import io
 import json
@@ -14,7 +15,8 @@ import pytest
 import jaxvam
 from jaxvam.api import pipeline
 from jaxvam.cli import main
-from jaxvam.cli.arguments import build_parser, flag_of
+from jaxvam.cli.arguments import parse
+from jaxvam.cli.options import options_from
 from jaxvam.storage.checkpoints import Checkpoint
 
 MODEL = ["--persistence", "CP", "--solver", "dense"]
@@ -82,9 +84,21 @@ def test_fit_writes_what_the_library_finds(scores, out, capsys):
 
 
 def test_every_keyword_of_fit_has_a_flag_with_its_default():
-    args = vars(build_parser().parse_args(["fit", "scores.csv"]))
+    args = parse(["fit", "scores.csv"])
+    asked = vars(args).copy()
+    for options in options_from(args):
+        asked |= dataclasses.asdict(options)
     for name, parameter in list(inspect.signature(jaxvam.fit).parameters.items())[1:]:
-        assert (args[flag_of(name)[2:].replace("-", "_")] or None) == (parameter.default or None)
+        assert name in args and (asked[name] or None) == (parameter.default or None)
+
+
+@pytest.mark.parametrize(
+    ("words", "missing"),
+    [("fit", "FILE"), ("changes old", "NEW"), ("report saved", "--out"), ("appeal a", "--teacher")],
+)
+def test_what_is_required_is_named(words, missing, capsys):
+    assert run(*words.split()) == 2
+    assert f"{missing} is required" in capsys.readouterr().err
 
 
 def test_a_good_run_removes_only_our_stale_files(scores, out, capsys):
@@ -170,7 +184,7 @@ def test_streams_that_cannot_be_written_cost_nothing(scores, out, monkeypatch, c
     }[command]
     monkeypatch.setattr(sys, "stdout", stream)
     monkeypatch.setattr(sys, "stderr", stream)
-    assert run(*words, "--out", out, "--progress") == 0
+    assert run(*words, "--out", out) == 0
     assert set(contents(out)) >= ({"comparison.csv"} if command == "compare" else FILES)
     monkeypatch.setattr(sys, "stderr", errors := io.StringIO())
     assert run(*words) == 2

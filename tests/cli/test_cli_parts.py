@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import warnings
+from argparse import Namespace
 from pathlib import Path
 
 import jax
@@ -13,7 +14,7 @@ import pandas as pd
 import pytest
 
 from jaxvam import DataError, FitWarning
-from jaxvam.cli import _keep_a_second_thread, cache, console, outputs
+from jaxvam.cli import _set_environment, cache, console, outputs
 from jaxvam.cli.clock import Clock, covered
 from jaxvam.cli.folder import OutFolder
 from jaxvam.storage import spreadsheets
@@ -43,9 +44,10 @@ def test_ctrl_c_ends_the_process_without_tearing_python_down():
     script = """
 import atexit, signal, sys
 from jaxvam import cli
+from jaxvam.cli import fitting
 atexit.register(print, "torn down")
 signal.signal(signal.SIGINT, signal.default_int_handler)
-cli.actions.demo = lambda *given: signal.raise_signal(signal.SIGINT)
+fitting.demo = lambda *given: signal.raise_signal(signal.SIGINT)
 sys.exit(cli.main())
 """
     done = subprocess.run([sys.executable, "-c", script, "demo"], capture_output=True, text=True)
@@ -58,13 +60,14 @@ def test_a_real_stream_that_cannot_be_written(tmp_path, redirection):
     script = """
 import os, sys
 from jaxvam import cli
+from jaxvam.cli import fitting
 def demo(*given):
     with open("result", "w") as result:
         cli.console.say("summary", is_only_copy=False)
         cli.console.warn("a warning")
         result.write(str(result.fileno() > 2))
     return 0
-cli.actions.demo = demo
+fitting.demo = demo
 sys.exit(cli.main())
 """
     command = ["sh", "-c", f'"$0" -c "$1" demo {redirection}', sys.executable, script]
@@ -136,9 +139,9 @@ def test_a_failed_move_is_undone(tmp_path, monkeypatch, failing):
         return replace(self, target)
 
     monkeypatch.setattr(Path, "replace", flaky)
-    folder = OutFolder(str(tmp_path), ["a", "b"], [])
+    folder = OutFolder(str(tmp_path), ["a", "b"], outdated=["stale"])
     refused = pytest.raises(DataError, match="another program")
-    with refused, folder, folder.staging(["stale"]) as stage:
+    with refused, folder, folder.staging() as stage:
         for name in folder.names:
             (stage / name).write_text("new")
     left = {path.name: path.read_text() for path in tmp_path.iterdir() if path != folder.path}
@@ -182,7 +185,7 @@ def test_the_cache_is_private_and_is_used(folder):
 
 
 @posix
-@pytest.mark.parametrize("fault", ["others can write", "another user", "cannot be made"])
+@pytest.mark.parametrize("fault", ["others can write", "another user", "Not a directory"])
 def test_an_unsafe_cache_is_not_used(folder, monkeypatch, capsys, fault):
     folder.mkdir(0o700)
     if fault == "others can write":
@@ -207,17 +210,21 @@ def test_the_users_own_cache_settings_stand(folder, tmp_path, setting):
         jax.config.update(setting, before)
 
 
+@posix
 def test_where_the_cache_goes(tmp_path, monkeypatch):
     monkeypatch.delenv("JAXVAM_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert cache.cache_folder() == tmp_path / "jaxvam"
+    compile_something()
+    assert any((tmp_path / "jaxvam").iterdir())
     monkeypatch.setenv("XDG_CACHE_HOME", "relative")
-    assert cache.cache_folder().is_absolute()
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    compile_something()
+    assert list((tmp_path / "home").rglob("jaxvam"))
 
 
 @pytest.mark.parametrize(("cores", "threads"), [({0}, "2"), ({0, 1, 2}, None)])
 def test_one_core_gets_a_second_thread_for_cholmods_callbacks(monkeypatch, cores, threads):
     monkeypatch.setattr("os.environ", environment := {})
     monkeypatch.setattr("os.sched_getaffinity", lambda process: cores, raising=False)
-    _keep_a_second_thread()
+    _set_environment(Namespace())
     assert environment.get("PJRT_NPROC") == threads

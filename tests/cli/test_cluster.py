@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 DEADLINE = 240  # seconds after which processes count as hung, however busy the machine
 PRELUDE = """
 import ctypes, pathlib, signal, sys, time
-from jaxvam.cli import actions, cluster, main
+from jaxvam.cli import cluster, library, main
 cluster.HEARTBEAT_SECONDS = 6
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 
@@ -41,7 +41,7 @@ def rest_in_mid_fit():
                 time.sleep(0.1)
     before(Checkpoint, "write", rest)
 """
-LONG_READ = "before(actions, '_read', lambda *given: time.sleep(600))"
+SLOW_READ = "before(library, 'read', lambda *given: time.sleep(3))"
 
 
 class Ended(NamedTuple):
@@ -154,11 +154,11 @@ def test_a_fit_survives_a_death_a_warm_cache_and_another_path(command, alone, tm
     ("victim", "number", "solver", "expected", "message"),
     [
         case(0, signal.SIGKILL, "dense", [-signal.SIGKILL, 1], "Lost contact"),
-        case(1, signal.SIGINT, "dense", [1, 130], "Process 1 was interrupted"),
+        case(1, signal.SIGINT, "dense", [1, 130], "Lost contact"),
         case(0, signal.SIGKILL, "cg", [-signal.SIGKILL, 1], "Lost contact", usual=False),
         case(1, signal.SIGKILL, "dense", [1, -signal.SIGKILL], "Lost contact", usual=False),
         case(1, signal.SIGTERM, "cg", [1, -signal.SIGTERM], "Lost contact", usual=False),
-        case(0, signal.SIGINT, "cg", [130, 1], "Process 0 was interrupted", usual=False),
+        case(0, signal.SIGINT, "cg", [130, 1], "Lost contact", usual=False),
     ],
 )
 def test_a_signal_ends_all(command, tmp_path, victim, number, solver, expected, message):
@@ -173,13 +173,12 @@ def test_a_signal_ends_all(command, tmp_path, victim, number, solver, expected, 
 @pytest.mark.parametrize(
     ("process", "words", "others_code", "message"),
     [
-        case(1, ["--max-it", "5"], "", "flags are not valid"),
-        case(0, ["--score", "math"], LONG_READ, "'math'"),
+        case(0, ["--score", "math"], SLOW_READ, "'math'"),
         case(0, ["--out", "scores.csv"], "", "it is a file", usual=False),
         case(1, ["--tol", "0"], "", "tol=0", usual=False),
         case(0, ["--checkpoint", "absent/state"], "", "Cannot write", usual=False),
     ],
-    ids=["flag", "file", "out", "option", "mid-fit"],
+    ids=["file", "out", "option", "mid-fit"],
 )
 def test_a_refusal_ends_all(command, process, words, others_code, message):
     ended = command(
@@ -193,9 +192,10 @@ def test_a_refusal_ends_all(command, process, words, others_code, message):
 @pytest.mark.parametrize(
     ("words", "status", "message"),
     [
-        case(["--num-processes", "3"], 2, "(3 processes)", usual=False),
+        case(["--num-processes", "3"], 2, "in --num-processes", usual=False),
         case(["--standard-errors"], 2, "in --standard-errors", usual=False),
-        case(["--process-id", "2"], 1, "did not all join", usual=False),
+        case(["--process-id", "2"], 1, "did not join", usual=False),
+        case(["--max-it", "5"], 1, "did not join"),
     ],
 )
 def test_flags_that_do_not_match(command, words, status, message):
@@ -203,24 +203,28 @@ def test_flags_that_do_not_match(command, words, status, message):
     assert statuses(ended) == [status, 2] and message in ended[0].err
 
 
-def test_processes_on_one_machine_take_a_card_each(command):
-    tell = """
-def tell(args, clock):
-    import jax
-    from jax._src import xla_bridge
-    print(xla_bridge.backends_are_initialized(), jax.config.read("jax_cuda_visible_devices"))
-    return 0
-actions.fit = tell
+def test_a_process_that_runs_out_of_memory_inside_a_shared_program_ends_all(command):
+    exhausted = """
+from jaxvam.engine import peers
+meet = peers.meet
+def meet_and_fail(topic, value=None):
+    values = meet(topic, value)
+    if topic.endswith("on the cpu"):
+        raise MemoryError
+    return values
+peers.meet = meet_and_fail
 """
-    ended = command(code=(tell, tell))
-    assert [process.out for process in ended] == ["False 0\n", "False 1\n"]
+    ended = command("--solver", "cg", code=("", exhausted))
+    assert statuses(ended) == [1, 1]
+    assert "Lost contact" in ended[0].err and "out of memory" in ended[1].err
 
 
 def test_a_slow_and_poor_process_is_waited_for_and_sets_the_solver(command, tmp_path):
     poor = """
 from jaxvam.engine import choose
 choose.has_cholmod, choose.available_memory = lambda: False, lambda device: 1e9
-before(actions, "_read", lambda *given: ctypes.PyDLL(None).sleep(8))  # and holds the GIL
+# It holds the GIL, for longer than a first collective would wait.
+before(library, "read", lambda *given: ctypes.PyDLL(None).sleep(45))
 """
     costly = """
 from jaxvam.engine import choose, planning
@@ -256,10 +260,14 @@ if process == 0:  # the call stacks differ
     fit.variance_parameters()
 else:
     jaxvam.fit(**same)
+    try:
+        jaxvam.fit(**same)
+    except jaxvam.DataError:
+        pass
 """
     ended = launch([program] * 2)
     assert statuses(ended) == [1, 0] and "converged: True" in ended[0].out
-    assert "Process 1 has ended" in ended[0].err
+    assert "out of step: process 1 is at the start" in ended[0].err
     for each in ended:
         refusals = [line for line in each.out.splitlines() if line.startswith("refused:")]
         for line, cause in zip(

@@ -1,6 +1,8 @@
 """The commands on a saved fit, and settings files. docs/year.md is run by the tests of the docs."""
 
+import shlex
 import tomllib
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from support import assert_close, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.cli import main, settings
-from jaxvam.cli.arguments import build_parser
+from jaxvam.cli.arguments import parse
 from jaxvam.report.request import file_names
 
 MODEL = "--subject subject --grade grade --school school --prior 1 --lasting --intervals plug-in"
@@ -230,10 +232,8 @@ def test_no_result_is_overwritten(words, folder):
 
 def parsed(words, text, tmp_path):
     (tmp_path / "s.toml").write_text(text, "utf-8-sig")
-    found = vars(settings.parse([*words.split(), "--settings", str(tmp_path / "s.toml")]))
-    return {
-        name: value for name, value in found.items() if not name.startswith(("settings", "given"))
-    }
+    found = vars(parse([*words.split(), "--settings", str(tmp_path / "s.toml")]))
+    return {name: value for name, value in found.items() if name != "settings"}
 
 
 def test_settings_are_flags_and_the_command_overrules_them(tmp_path, capsys):
@@ -259,13 +259,37 @@ def test_settings_are_flags_and_the_command_overrules_them(tmp_path, capsys):
         "--group school:ZP --slope poor --reliability math=0.9,reading=0.8 --cuts -2,2 "
         "--where attendance=>=0.9 --where grade=3 --where grade=4 --where term=Fall"
     )
-    expected = vars(build_parser().parse_args(flags.split()))
-    del expected["settings"], expected["given"]
+    expected = vars(parse(flags.split()))
+    del expected["settings"]
     assert parsed("fit new.csv --prior 2 --where term=Fall", text, tmp_path) == expected
     assert parsed("check", text, tmp_path)["file"] == "old.csv"
     assert capsys.readouterr().err == ""
     parsed("ratings new", "[fit]\nprior = 1", tmp_path)
     assert "has none for ratings" in capsys.readouterr().err
+
+
+def test_a_released_settings_file_is_read_whole_and_written_alike(tmp_path):
+    """Never regenerate settings-v1.toml. Release 96dbdcd wrote it, for these flags."""
+    flags = """
+        fit scores.csv --student id --teacher school,room --year YEAR --score SCALE
+        --subject SUBJECT --grade GRADE --school school --where TERM=Spring
+        --where "attendance>=0.9" --compare-by poor --standardize z --links links.csv
+        --weight SHARE --scale-shares --year-order a,b,c --year-spacing 0,0.5,1
+        --duplicates highest --missing-scores -9 999 --missing-scores math=0 --encoding cp1250
+        --decimal , --sheet 1 --persistence ZP --residual diagonal --across-subjects independent
+        --formula "poor + age" --group district:ZP --slope poor --lasting --baseline teacher
+        --prior 2 --needs-prior any --reliability math=0.9,reading=0.85 --reml --method em
+        --solver dense --device cpu --tol 1e-8 --max-iter 50 --n-starts 2 --probes 8 --seed 3
+        --intervals plug-in --standard-errors --no-report --cuts -2,2 --min-students 5
+        --title "Growth, 2025" --names staff.csv --names schools.csv
+    """
+    released = Path(__file__).parent.parent / "fixtures" / "settings-v1.toml"
+    args = parse(["fit", "--settings", str(released)])
+    assert vars(args) | {"settings": None} == vars(parse(shlex.split(flags)))
+    settings.write(args, tmp_path / "again.toml")
+    again = tomllib.loads((tmp_path / "again.toml").read_text())
+    assert again == tomllib.loads(released.read_text())
+    assert settings.free_name(released.parent, released.stem) == released.name
 
 
 @pytest.mark.parametrize(

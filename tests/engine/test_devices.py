@@ -4,11 +4,10 @@ import os
 import subprocess
 import sys
 
-import jax
 import pytest
 
 from jaxvam import cli
-from jaxvam.cli import cluster
+from jaxvam.cli import fitting
 
 # The default device stands for a card, and the other for the CPU that the fit was given.
 ON_THE_SECOND_DEVICE = """
@@ -51,28 +50,5 @@ def test_the_command_on_the_cpu_hides_the_cards_from_jax(device, platforms, monk
     monkeypatch.setattr(os, "environ", os.environ | {"JAX_PLATFORMS": ""})
     monkeypatch.setattr(sys, "argv", ["jaxvam", "fit", "scores.csv", "--device", device])
     monkeypatch.setattr(cli.gc, "freeze", lambda: None)
-    monkeypatch.setattr(cli.actions, "fit", lambda args, clock: os.environ["JAX_PLATFORMS"])
+    monkeypatch.setattr(fitting, "fit", lambda *given: os.environ["JAX_PLATFORMS"])
     assert cli.main() == platforms
-
-
-@pytest.mark.parametrize(
-    ("processes", "environment", "card"),
-    [
-        ([["here", None], ["there", None], ["here", None]], {}, "1"),
-        ([["there", None], ["there", None], ["here", None]], {}, None),
-        ([["here", "0"], ["here", "1"], ["here", "2,3"]], {"CUDA_VISIBLE_DEVICES": "2,3"}, None),
-        ([["here", None]] * 3, {"JAX_LOCAL_DEVICE_IDS": "4,5"}, None),
-    ],
-    ids=["shared", "alone", "hidden", "chosen"],
-)
-def test_the_third_process_takes_one_card_if_it_must_share(
-    processes, environment, card, monkeypatch
-):
-    settings = {}
-    monkeypatch.setattr(os, "environ", environment)
-    monkeypatch.setattr(cluster.socket, "gethostname", lambda: "here")
-    monkeypatch.setattr(cluster.peers, "process_id", lambda: 2)
-    monkeypatch.setattr(cluster.peers, "gather", lambda topic, value: processes)
-    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
-    cluster.share_cards()
-    assert settings.get("jax_cuda_visible_devices") == card

@@ -11,7 +11,7 @@ from naive import Naive, random_district
 from support import assert_close, case, named_parameters, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
-from jaxvam.cli.arguments import build_parser
+from jaxvam.cli.arguments import parse
 
 FORMULA = "y ~ 0 + C(year):C(grade):C(subject) + x"
 YEARS = np.array([2019, 2021, 2022])
@@ -240,5 +240,5 @@ def test_refusals(drawn, fits):
     [("--lasting f", True), ("f --lasting", True), ("--lasting drift f", "drift"), ("f", None)],
 )
 def test_a_bare_flag_takes_no_file_for_its_value(words, lasting):
-    found = build_parser().parse_args(["fit", *words.split()])
+    found = parse(["fit", *words.split()])
     assert (found.file, found.lasting) == ("f", lasting)
