@@ -3,9 +3,9 @@ here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE
 here <- gsub("~+~", " ", here, fixed = TRUE)
 
 if (file.access(.libPaths()[1], 2) != 0) {
-  own <- strsplit(Sys.getenv("R_LIBS_USER"), .Platform$path.sep)[[1]][1]
-  dir.create(own, recursive = TRUE, showWarnings = FALSE)
-  .libPaths(own)
+  user_library <- strsplit(Sys.getenv("R_LIBS_USER"), .Platform$path.sep)[[1]][1]
+  dir.create(user_library, recursive = TRUE, showWarnings = FALSE)
+  .libPaths(user_library)
 }
 lacking <- Filter(function(name) !nzchar(system.file(package = name)), c("generics", "reticulate"))
 if (length(lacking)) {

@@ -1,0 +1,1 @@
+"""Files and frames as tables, and their columns as IDs, numbers, years or grades."""

@@ -1,4 +1,4 @@
-"""`encoding=`, `decimal=` and `sheet=` serve the data and the links, and must count for one."""
+"""Telling the user when `encoding=`, `decimal=` or `sheet=` applies to none of their tables."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.table import Table
 
-NEEDS = {
+APPLIES_TO = {
     "encoding": "text whose encoding is left open",
     "decimal": "numbers written as text",
     "sheet": "sheets to choose from",
@@ -14,13 +14,17 @@ NEEDS = {
 
 
 def check_file_options(tables: Sequence[Table], options: ReadOptions) -> None:
-    """Call this after the columns are read, since only that shows whether `decimal=` counts."""
-    for argument, needed in NEEDS.items():
+    """Warn of an option that had no effect, and refuse a sheet that no workbook has.
+
+    Call this after the columns are read, since only that shows whether `decimal=` matters.
+    """
+    for argument, purpose in APPLIES_TO.items():
         value = getattr(options, argument)
         if value is None or any(argument in table.heeded for table in tables):
             continue
-        if argument == "sheet" and (named := [each for each in tables if each.sheet is not None]):
-            only = " and ".join(f"{each.title} has only {each.sheet!r}" for each in named)
+        workbooks = [table for table in tables if table.sheet is not None]
+        if argument == "sheet" and workbooks:
+            only = " and ".join(f"{book.title} has only {book.sheet!r}" for book in workbooks)
             raise DataError(
                 f"There is no sheet {value!r}: {only}. Check the file, or leave out sheet= "
                 "(--sheet). Positions count from 0.",
@@ -30,7 +34,7 @@ def check_file_options(tables: Sequence[Table], options: ReadOptions) -> None:
         tables[0].warnings.append(
             Message(
                 "no-effect",
-                f"{argument}={value!r} has no effect: it is for {needed}, which jaxvam did not "
+                f"{argument}={value!r} has no effect: it is for {purpose}, which jaxvam did not "
                 f"find in {titles}.",
             )
         )

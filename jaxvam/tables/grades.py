@@ -1,4 +1,4 @@
-"""Grades as districts type them, each with its place in a student's way through school."""
+"""Columns of grades, as districts type them. Each grade gets a number: K is 0, and PK is -1."""
 
 import re
 from typing import NamedTuple
@@ -19,14 +19,18 @@ LOWEST, HIGHEST = -3, 20  # beyond these a number is a code, such as 99 for "ung
 # Ed-Fi writes a grade after its namespace, and SGP a term after the grade: 3.3 is its spring.
 DECORATED = re.compile(r"^\w+://[^#]*#|^(\d{1,2}|k)\.[1-4]$", re.ASCII)
 ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth"
-IN_WORDS = {word: number for number, word in enumerate(ORDINALS.split(), 1)} | {
-    "kinder": 0, "p k": -1, "pre k": -1, "prekindergarten": -1, "pre kindergarten": -1,
-    "preschool/prekindergarten": -1, "tk": -1, "transitional kindergarten": -1,
-    "transitionalkindergarten": -1, "kf": 0, "kh": 0,  # a full day and a half day
-}  # fmt: skip
+IN_WORDS = {
+    **dict.fromkeys(["p k", "pre k", "prekindergarten", "pre kindergarten"], -1),
+    "preschool/prekindergarten": -1,
+    **dict.fromkeys(["tk", "transitional kindergarten", "transitionalkindergarten"], -1),
+    **dict.fromkeys(["kinder", "kf", "kh"], 0),  # KF is a full day, and KH a half day
+    **{word: number for number, word in enumerate(ORDINALS.split(), 1)},
+}
 
 
 class Grades(NamedTuple):
+    """A column of grades: the distinct grades, and the position of each row's among them."""
+
     codes: Int[np.ndarray, " rows"]  # -1 where blank
     labels: pd.Index  # lowest first
     numbers: Int[np.ndarray, " grades"]  # K is 0
@@ -37,21 +41,29 @@ class Grades(NamedTuple):
 
 
 def parse_grade(label: Label) -> int | None:
+    """Return the number of a grade in any known spelling, or None."""
     key = DECORATED.sub(r"\1", year_key(label))
     if re.fullmatch(r"-?\d{1,2}", key, re.ASCII):
         return int(key) if LOWEST <= int(key) <= HIGHEST else None
     if key.startswith("-"):
         return None
     spaced = " ".join(re.sub(r"[-:_]|\.$", " ", key).split())
-    found = (grade_number(key), grade_number(spaced), IN_WORDS.get(spaced.removesuffix(" grade")))
-    return next((number for number in found if number is not None), None)
+    for spelling in (key, spaced):
+        if (number := grade_number(spelling)) is not None:
+            return number
+    return IN_WORDS.get(spaced.removesuffix(" grade"))
 
 
 def parse_grades(labels: pd.Index) -> list[int | None]:
-    """Labels that are no known spelling count if all have the same words around a number."""
+    """Return the number of each grade, or None for one that cannot be read.
+
+    Unknown spellings are read if all have the same words around a number, as "Klasse 3" has.
+    """
     numbers = [parse_grade(label) for label in labels.tolist()]
     others = [year_key(label) for label, n in zip(labels, numbers, strict=True) if n is None]
-    worded = numbered(others) if others and all(not n or n < 0 for n in numbers) else None
+    if not others or any(number is not None and number > 0 for number in numbers):
+        return numbers
+    worded = numbered(others)
     if worded is None or max(worded) > HIGHEST or others[0].lstrip("-").isdigit():
         return numbers
     if len(others) < len(numbers) and parse_grade(others[0].rstrip("0123456789 -")) is not None:
@@ -60,9 +72,10 @@ def parse_grades(labels: pd.Index) -> list[int | None]:
 
 
 def _as_declared(keys: list[str], order: list[Label]) -> list[int | None]:
-    """Categories count as successive grades, unless that contradicts the known ones among them.
+    """Return grades' numbers, taking the categories of an ordered column for successive grades.
 
-    Nor do they if one is a code: a bare number, or a word after the last known grade.
+    The order is not used if it contradicts the known grades among them, or if one category looks
+    like a code: a bare number, or a word after the last known grade.
     """
     known = [parse_grade(key) for key in keys]
     places = [order.index(key) for key in keys]
@@ -80,6 +93,7 @@ def grade_label(number: int) -> Label:
 
 
 def read_grades(table: Table, column: pd.Series) -> Grades:
+    """Return a column of grades, with one label for each grade, or refuse what is no grade."""
     codes, labels = read_ids(table, column)
     if len(labels) > 10 * MAX_YEARS:
         raise DataError(
@@ -87,20 +101,25 @@ def read_grades(table: Table, column: pd.Series) -> Grades:
             "that grade= names the column of grades in school, and not an ID or a mark.",
             code="bad-grades",
         )
-    parsed, order = parse_grades(labels), declared_order(column, None)
+    parsed = parse_grades(labels)
+    order = declared_order(column, None)
     if None in parsed and order is not None:
         parsed = _as_declared([year_key(label) for label in labels], list(order))
     if None in parsed:
         unread = np.array([number is None for number in parsed])
-        example = {column.name: labels[~unread][:3].tolist()}
-        keeping = f"; or list the grades to keep, as in where={example!r} (--where)"
+        remedy = "Write it as a number, K or PK"
+        if not unread.all():
+            example = {column.name: labels[~unread][:3].tolist()}
+            remedy += f"; or list the grades to keep, as in where={example!r} (--where)"
         raise DataError(
             f"Column {column.name!r} has the grade {listing(labels[unread])} on "
             f"{table.where(np.append(unread, False)[codes])}, which cannot be ordered among the "
-            f"others. Write it as a number, K or PK{keeping * (not unread.all())}.",
+            f"others. {remedy}.",
             code="bad-grades",
         )
-    numbers, first, merged = np.unique(np.array(parsed, int), True, True)
+    numbers, first, merged = np.unique(
+        np.array(parsed, int), return_index=True, return_inverse=True
+    )
     keys = [year_key(label) for label in labels.tolist()]
     if all(key.lstrip("-").isdigit() for key in keys) and table.untyped:
         labels = pd.Index(numbers)

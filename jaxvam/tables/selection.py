@@ -1,13 +1,15 @@
-"""`where=`: keeping the rows that meet conditions. Values are compared, and never run."""
+"""`where=`: keeping the rows that meet conditions. Values are compared, and never run as code."""
 
 import itertools
 import operator
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions
@@ -19,220 +21,247 @@ from jaxvam.tables.table import Table, counted, fold, listing
 from jaxvam.tables.times import NUMBER, as_dates, possible_times, school_years
 from jaxvam.tables.years import match_years, year_key
 
-Spelling = Callable[[str], object]
 Rows = Bool[np.ndarray, " rows"]
+Bound = tuple[str, str]  # the sign and the limit of a comparison, such as (">=", "0.9")
 
-SIGNED = re.compile(r"\s*([<>]=?|!?=)\s*(.*?)\s*", re.DOTALL)
-ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+SIGNED_VALUE = re.compile(r"\s*([<>]=?|!?=)\s*(.*?)\s*", re.DOTALL)
+COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
-def select_rows(tables: Sequence[Table], options: ReadOptions, is_fitted: bool = True) -> None:
-    """A condition holds for each of the tables that has its column.
+class Condition(NamedTuple):
+    """What `where=` asks of one column."""
 
-    Unless they are to be fitted, they need not have every column and value.
-    """
-    conditions = options.where or {}
-    failed = [np.full(len(table) * bool(conditions), -1, np.int16) for table in tables]
-    names = list(conditions)
+    number: int  # its position among the conditions
+    column: str
+    values: tuple  # as the user gave them, each perhaps with a sign, as in "!=exempt"
+    role: str | None  # "year", "grade" or "subject", if the column is one of those
+    is_fitted: bool  # false for new rows, which need not have every column and value
 
-    def leave_out(n: int, place: int, kept: Rows) -> None:
-        table, name = tables[n], names[place]
+
+@dataclass
+class Selection:
+    """A table, and for each row the number of the first condition that it failed, or -1."""
+
+    table: Table
+    failed: Int[np.ndarray, " rows"]
+
+    def restrict(self, condition: Condition, passed: Rows) -> None:
+        """Leave out the rows that have not passed, and note how many they are."""
         # Next year's rows are not in the years that a fit was held to.
-        if kept.all() or not (is_fitted or kept.any() or roles.get(fold(name)) != "year"):
+        is_later_year = not condition.is_fitted and condition.role == "year" and not passed.any()
+        if passed.all() or is_later_year:
             return
-        failed[n][~kept & (failed[n] < 0)] = place
-        codes, labels = distinct(table, table.column(name, "")[~kept])
-        others = sorted({*texts(labels), *[""] * bool(codes.min() < 0)})
-        table.notes.append(
+        self.failed[~passed & (self.failed < 0)] = condition.number
+        codes, labels = distinct(self.table, self.table.column(condition.column, "")[~passed])
+        values = set(texts(labels))
+        if codes.min() < 0:
+            values.add("")
+        self.table.notes.append(
             Message(
                 "left-out",
-                f"where= leaves out {counted(np.sum(~kept), 'row')} of {table.title} for column "
-                f"{name!r}",
-                Private(f", which has {listing(others, 10)} there"),
+                f"where= leaves out {counted(np.sum(~passed), 'row')} of {self.table.title} for "
+                f"column {condition.column!r}",
+                Private(f", which has {listing(sorted(values), 10)} there"),
                 ".",
             )
         )
 
-    roles, comparisons = {fold(column): role for role, column in options.roles.items()}, []
-    for place, (name, values) in enumerate(conditions.items()):
-        owners = [n for n, table in enumerate(tables) if table.has(name)] or [0] * is_fitted
-        role = roles.get(fold(name))
-        found, bounds = _meeting([tables[n] for n in owners], name, values, role, is_fitted)
-        for n, rows in zip(owners, found, strict=True):
-            leave_out(n, place, rows)
-            comparisons += [(n, place, bounds)] * bool(bounds)
-    # Last, so that a cell which is no number matters only in a row that would be kept.
-    for n, place, bounds in comparisons:
-        name, rows = names[place], np.ones(len(tables[n]), bool)
-        rest = tables[n].aside(standing := failed[n] < 0)
-        rows[standing] = _within(rest, rest.column(name, ""), bounds, roles.get(fold(name)))
-        tables[n].heeded |= rest.heeded
-        leave_out(n, place, rows)
-    for table, codes in zip(tables, failed, strict=True):
-        if conditions and codes.min() >= 0:
+    def compare(self, condition: Condition, bounds: list[Bound]) -> None:
+        """Leave out those of the remaining rows that are beyond any of the bounds."""
+        remains = self.failed < 0
+        if not remains.any():
+            return
+        rest = self.table.aside(remains)
+        column = rest.column(condition.column, "")
+        passed = np.ones(len(self.table), bool)
+        for sign, limit in bounds:
+            differences = _differences(rest, column, sign, limit, condition.role)
+            passed[remains] &= COMPARISONS[sign](differences, 0)
+        self.table.heeded |= rest.heeded
+        self.restrict(condition, passed)
+
+
+def select_rows(tables: Sequence[Table], options: ReadOptions, is_fitted: bool = True) -> None:
+    """Drop, in place, the rows that fail `where=`.
+
+    A condition holds for each table that has its column. If the tables are to be fitted, a column
+    or a value that none of them has is refused.
+    """
+    if not options.where:
+        return
+    roles = {fold(column): role for role, column in options.roles.items()}
+    selections = [Selection(table, np.full(len(table), -1, np.int16)) for table in tables]
+    comparisons = []
+    for number, (column, values) in enumerate(options.where.items()):
+        condition = Condition(number, column, values, roles.get(fold(column)), is_fitted)
+        owners = [selection for selection in selections if selection.table.has(column)]
+        if is_fitted and not owners:
+            owners = selections[:1]  # reading its column raises the error
+        passed, bounds = _match_values([owner.table for owner in owners], condition)
+        for owner, rows in zip(owners, passed, strict=True):
+            owner.restrict(condition, rows)
+            if bounds:
+                comparisons.append((owner, condition, bounds))
+    # These come last, so that a cell which is no number matters only in a row that would be kept.
+    for owner, condition, bounds in comparisons:
+        owner.compare(condition, bounds)
+    for selection in selections:
+        if selection.failed.min() >= 0:
             remedy = "Give fewer conditions, or more values." if is_fitted else "Give such rows."
             raise DataError(
-                f"No row of {table.title} meets all the conditions of where=, on "
-                f"{listing(conditions)}. {remedy}",
+                f"No row of {selection.table.title} meets all the conditions of where=, on "
+                f"{listing(options.where)}. {remedy}",
                 code="no-rows",
             )
-        if codes.max(initial=-1) >= 0:
-            table.keep(pd.Categorical.from_codes(codes, list(conditions)))
+        if selection.failed.max() >= 0:
+            selection.table.keep(pd.Categorical.from_codes(selection.failed, list(options.where)))
 
 
-def _meeting(
-    tables: list[Table], name: str, values: tuple, role: str | None, is_fitted: bool
-) -> tuple[list[Rows], list[tuple[str, str]]]:
-    """The rows that have any of the plain values; and the comparisons, which are still to make."""
-    cells = [table.column(name, "where= names it: correct the name.") for table in tables]
-    columns = [distinct(table, column) for table, column in zip(tables, cells, strict=True)]
-    # A blank cell has the code -1, and so the last text.
-    present = [[*texts(column.labels), ""] for column in columns]
-    seen: set[str] = set()
-    for table, spelt, column in zip(tables, present, columns, strict=True):
-        refuse_error_cells(table, name, column.codes, spelt[:-1])
-        seen.update(spelt[code] for code in pd.unique(column.codes))
-    signed = [_with_sign(value, seen) for value in values]
-    wanted = seen
+def _match_values(tables: list[Table], condition: Condition) -> tuple[list[Rows], list[Bound]]:
+    """Return each table's rows that meet a condition's = and !=, and its remaining comparisons."""
+    codes_by_table = []
+    texts_by_table = []
+    present: set[str] = set()
+    for table in tables:
+        column = table.column(condition.column, "where= names it: correct the name.")
+        codes, labels = distinct(table, column)
+        cells = texts(labels)
+        refuse_error_cells(table, condition.column, codes, cells)
+        cells.append("")  # a blank has the code -1, and so the last text
+        present.update(cells[code] for code in pd.unique(codes))
+        codes_by_table.append(codes)
+        texts_by_table.append(cells)
+    signed = [_split_sign(value, present) for value in condition.values]
+    accepted = present
     for sign in ("=", "!="):
-        if own := [value for each, value in signed if each == sign]:
-            found = _matching(name, own, seen, present, role, is_fitted)
-            wanted = wanted & found if sign == "=" else wanted - found
-            if is_fitted:
-                tables[0].warnings += _of_other_case(name, found, seen, sign)
-    kept = [
-        np.array([text in wanted for text in spelt])[column.codes]
-        for spelt, column in zip(present, columns, strict=True)
+        if values := [value for its_sign, value in signed if its_sign == sign]:
+            matched = _matching_texts(condition, values, present, texts_by_table)
+            accepted = accepted & matched if sign == "=" else accepted - matched
+            if condition.is_fitted:
+                _warn_of_other_case(tables[0], condition.column, matched, present, sign)
+    passed = [
+        np.array([text in accepted for text in cells])[codes]
+        for cells, codes in zip(texts_by_table, codes_by_table, strict=True)
     ]
-    return kept, [(sign, str(bound)) for sign, bound in signed if sign in ORDERS]
+    return passed, [(sign, str(limit)) for sign, limit in signed if sign in COMPARISONS]
 
 
-def _within(
-    table: Table, column: pd.Series, bounds: list[tuple[str, str]], role: str | None
-) -> Rows:
-    (codes, labels), rows = distinct(table, column), np.ones(len(table), bool)
-    for sign, bound in bounds if len(table) else ():
-        if (ranks := _ranks([*texts(labels), ""], bound, role)) is not None:
-            rows &= ORDERS[sign](ranks[codes], 0)
-        else:
-            rows &= ORDERS[sign](*_as_numbers(table, column, sign, bound))
-    return rows
-
-
-def _with_sign(value: object, seen: set[str]) -> tuple[str, object]:
-    """A category may be called ">=90%", and is then no comparison."""
-    if not isinstance(value, str) or not (found := SIGNED.fullmatch(value)):
+def _split_sign(value: object, present: set[str]) -> tuple[str, object]:
+    """Return a value's sign and the rest of it. A category called ">=90%" is no comparison."""
+    if not isinstance(value, str) or not (parts := SIGNED_VALUE.fullmatch(value)):
         return "=", value
-    keys = set(map(year_key, seen))
-    is_named = any(year_key(each) in keys for each in (value, value.partition(",")[0]))
-    return ("=", value) if is_named else (found[1], found[2])
+    categories = set(map(year_key, present))
+    if year_key(value) in categories or year_key(value.partition(",")[0]) in categories:
+        return "=", value
+    return parts[1], parts[2]
 
 
-def _of_other_case(name: str, found: set[str], seen: set[str], sign: str) -> list[Message]:
-    folded = set(map(str.casefold, found))
-    if not (alike := sorted(text for text in seen - found if text.casefold() in folded)):
-        return []
-    fate, remedy = ("leaves out", "keep them") if sign == "=" else ("keeps", "leave them out")
-    return [
-        Message(
-            "where-case",
-            f"where= {fate} the rows whose {name!r} differs only in case",
-            Private(f": {listing(alike)}"),
-            f". To {remedy}, list each spelling.",
+def _matching_texts(
+    condition: Condition,
+    values: Sequence[object],
+    present: set[str],
+    texts_by_table: list[list[str]],
+) -> set[str]:
+    """Return the texts of a column that mean the same as any of the values."""
+    # A looser spelling is tried only if the one before finds nothing: "007" is not always 7.
+    spellings: list[Callable[[str], object]] = [_blank_if_unknown, year_key]
+    if condition.role in ("grade", "year"):
+        spellings = [_grade_key if condition.role == "grade" else year_key]
+    indexes: list[dict[object, set[str]]] = []
+    for spelling in spellings:
+        indexes.append({})
+        for text in present:
+            indexes[-1].setdefault(spelling(text), set()).add(text)
+
+    def match(value: object) -> set[str]:
+        text = "" if pd.isna(value) else as_text(value)
+        hits = (index.get(spell(text)) for spell, index in zip(spellings, indexes, strict=True))
+        matched = next(filter(None, hits), set())
+        is_year = condition.role == "year"
+        if is_year or (not matched and (text.isdecimal() or as_dates([year_key(text)]))):
+            for cells in texts_by_table:  # each table may spell a date in its own way
+                # Only among years is a bare number a date.
+                dates = [cell for cell in cells if is_year or not NUMBER.fullmatch(cell)]
+                matched = matched.union(itertools.compress(dates, match_years(dates, [text]) == 0))
+        if not matched and "," in text:  # this is how the command gives several values
+            return set().union(*map(match, text.split(",")))
+        if not matched and condition.is_fitted:
+            raise DataError(
+                f"where= asks for {value!r} in column {condition.column!r}, and no row has it. The "
+                f"column has {listing(sorted(present), 20)}.",
+                code="no-rows",
+            )
+        return matched
+
+    return set().union(*map(match, values))
+
+
+def _blank_if_unknown(text: str) -> str:
+    return "" if text in UNKNOWN else text
+
+
+def _grade_key(text: str) -> object:
+    number = parse_grade(text)
+    return year_key(text) if number is None else number
+
+
+def _warn_of_other_case(
+    table: Table, column: str, matched: set[str], present: set[str], sign: str
+) -> None:
+    folded = set(map(str.casefold, matched))
+    if alike := sorted(text for text in present - matched if text.casefold() in folded):
+        fate, remedy = ("leaves out", "keep them") if sign == "=" else ("keeps", "leave them out")
+        table.warnings.append(
+            Message(
+                "where-case",
+                f"where= {fate} the rows whose {column!r} differs only in case",
+                Private(f": {listing(alike)}"),
+                f". To {remedy}, list each spelling.",
+            )
         )
-    ]
 
 
-def _ranks(spelt: list[str], bound: str, role: str | None) -> np.ndarray | None:
-    """How far each grade, year or date lies after the bound; NaN for a blank. None for numbers."""
-    keys = [None if text in UNKNOWN else year_key(text) for text in [*spelt, bound]]
-    known = sorted({key for key in keys if key is not None})
-    if role == "grade":
-        times = {key: number for key in known if (number := parse_grade(key)) is not None}
-    elif role == "year" or (keys[-1] and not NUMBER.fullmatch(keys[-1]) and as_dates([keys[-1]])):
-        told = possible_times(known) if role == "year" else as_dates(known)
-        if role == "year" and (starts := school_years(known)):  # the bound may respell one
-            told = [np.array(starts)]
-        is_clear = len({tuple(each.argsort()) for each in told}) == 1
-        times = dict(zip(known, told[0].tolist(), strict=True)) if is_clear else {}
-    else:
-        return None
-    if len(times) < len(known) or keys[-1] is None:
-        unknown = [key for key in known if key not in times]
+def _differences(
+    table: Table, column: pd.Series, sign: str, limit: str, role: str | None
+) -> Float[np.ndarray, " rows"]:
+    """Return how far each row's grade, year, date or number is above a limit, or NaN if blank."""
+    limit_key = year_key(limit)
+    is_date = limit not in UNKNOWN and not NUMBER.fullmatch(limit_key) and as_dates([limit_key])
+    if role in ("grade", "year") or is_date:
+        codes, labels = distinct(table, column)
+        return _times_after([*texts(labels), ""], limit, role)[codes]
+    if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?", limit, re.ASCII):
         raise DataError(
-            f"where= compares {role or 'date'}s with {bound!r}, and the order of "
-            f"{listing(unknown, 10)} is not clear. List the values to keep instead.",
-            code="bad-option",
-        )
-    found = np.array([np.nan if key is None else times[key] for key in keys])
-    return found[:-1] - found[-1]
-
-
-def _as_numbers(table: Table, column: pd.Series, sign: str, bound: str) -> tuple[np.ndarray, float]:
-    if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?", bound, re.ASCII):
-        raise DataError(
-            f"where= compares column {column.name!r} with {bound!r}, which is no number or date. "
+            f"where= compares column {column.name!r} with {limit!r}, which is no number or date. "
             f"Write one condition at a time, as in {column.name}{sign}0.9.",
             code="bad-option",
         )
+    number = float(limit.removesuffix("%")) / (100 if limit.endswith("%") else 1)
+    if column.dtype.kind == "f" and column.dtype.itemsize == 4:
+        number = float(np.float32(number))  # Stata's or Parquet's 0.9 may be a little less than 0.9
     remedy = "where= compares it with a number: correct it, or leave it out with != too."
-    limit = float(bound.removesuffix("%")) / (100 if bound.endswith("%") else 1)
-    values = read_numbers(table, column, remedy, percent=True)
-    # Stata and Parquet may hold 0.9 as a float32, which is a little less.
-    is_narrow = column.dtype.kind == "f" and column.dtype.itemsize == 4
-    return values, float(np.float32(limit)) if is_narrow else limit
+    return read_numbers(table, column, remedy, percent=True) - number
 
 
-def _spellings(role: str | None) -> list[Spelling]:
-    """Ways to compare, each tried only if the one before finds nothing: "007" is not always 7."""
-
-    def exact(text: str) -> str:
-        return "" if text in UNKNOWN else text
-
-    def as_grade(text: str) -> object:
-        return year_key(text) if (number := parse_grade(text)) is None else number
-
-    own: dict[str | None, list[Spelling]] = {"grade": [as_grade], "year": [year_key]}
-    return own.get(role, [exact, year_key])
-
-
-def _same_date(text: str, spelt: list[str], role: str | None) -> set[str]:
-    """Only among years is a bare number a date."""
-    spelt = [each for each in spelt if role == "year" or not NUMBER.fullmatch(each)]
-    return set(itertools.compress(spelt, match_years(spelt, [text]) == 0))
-
-
-def _matching(
-    name: str,
-    values: Sequence[object],
-    seen: set[str],
-    present: list[list[str]],
-    role: str | None,
-    must_occur: bool,
-) -> set[str]:
-    """`present` has the texts of each table, since each may spell a date in its own way."""
-    ways = _spellings(role)
-    indexes: list[dict[object, set[str]]] = [{} for _ in ways]
-    for way, index in zip(ways, indexes, strict=True):
-        for each in seen:
-            index.setdefault(way(each), set()).add(each)
-
-    def matches(value: object) -> set[str]:
-        text = "" if pd.isna(value) else as_text(value)
-        hits = (index.get(way(text)) for way, index in zip(ways, indexes, strict=True))
-        found = next(filter(None, hits), set())
-        if role == "year" or (not found and (text.isdecimal() or as_dates([year_key(text)]))):
-            found = found.union(*(_same_date(text, spelt, role) for spelt in present))
-        if found:
-            return found
-        if "," in text:  # as the command gives several
-            return _matching(name, text.split(","), seen, present, role, must_occur)
-        if not must_occur:
-            return found
+def _times_after(labels: list[str], limit: str, role: str | None) -> Float[np.ndarray, " labels"]:
+    """Return how far each grade, year or date lies after the limit, or NaN for a blank."""
+    keys = [None if text in UNKNOWN else year_key(text) for text in [*labels, limit]]
+    known = sorted({key for key in keys if key is not None})
+    time_of: dict[str, float] = {}
+    if role == "grade":
+        time_of = {key: number for key in known if (number := parse_grade(key)) is not None}
+    elif role == "year" and (first_years := school_years(known)):  # the limit may respell one
+        time_of = dict(zip(known, first_years, strict=True))
+    else:
+        possible = possible_times(known) if role == "year" else as_dates(known)
+        if len({tuple(times.argsort()) for times in possible}) == 1:
+            time_of = dict(zip(known, possible[0].tolist(), strict=True))
+    if len(time_of) < len(known) or keys[-1] is None:
+        unordered = [key for key in known if key not in time_of]
         raise DataError(
-            f"where= asks for {value!r} in column {name!r}, and no row has it. The column has "
-            f"{listing(sorted(seen), 20)}.",
-            code="no-rows",
+            f"where= compares {role or 'date'}s with {limit!r}, and the order of "
+            f"{listing(unordered, 10)} is not clear. List the values to keep instead.",
+            code="bad-option",
         )
-
-    return set().union(*map(matches, values))
+    times = np.array([np.nan if key is None else time_of[key] for key in keys])
+    return times[:-1] - times[-1]

@@ -18,7 +18,7 @@ from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import match_years, year_key
 
-Columns = str | Mapping[Label, str]
+Columns = str | Mapping[Label, str]  # a pattern such as "math_{year}", or each year's column
 
 
 def from_wide(
@@ -47,30 +47,30 @@ def from_wide(
         other columns repeated for each year. A year may lack a score or a teacher column.
     """
     options = ReadOptions(encoding=encoding, decimal=decimal, sheet=sheet)
-    wanted = {"teacher": teacher, "y": score} if teacher is not None else {"y": score}
+    specifications = {"teacher": teacher, "y": score} if teacher is not None else {"y": score}
     if clash := {"student", "year", "teacher", "y"}.intersection(varying or ()):
         raise DataError(
             f"varying= cannot make the column {listing(clash)}. Choose another name.",
             code="bad-option",
         )
-    wanted |= varying or {}
+    specifications |= varying or {}
     table = load_table(data, "data", [student], options)
-    students = _ids(table, table.role("student", student))
-    found = {name: _year_columns(table, name, columns) for name, columns in wanted.items()}
+    students = _read_ids(table, table.role("student", student))
+    yearly = {name: _year_columns(table, name, columns) for name, columns in specifications.items()}
     years: list[Label] = []
-    for columns in found.values():
+    for columns in yearly.values():
         years = _with_years(years, list(columns))
-    if teacher is not None and match_years(list(found["y"]), list(found["teacher"])).max() < 0:
+    if teacher is not None and match_years(list(yearly["y"]), list(yearly["teacher"])).max() < 0:
         raise DataError(
-            f"The score columns are for the years {listing(found['y'])}, and the teacher columns "
-            f"for {listing(found['teacher'])}. Make score= and teacher= name the years alike.",
+            f"The score columns are for the years {listing(yearly['y'])}, and the teacher columns "
+            f"for {listing(yearly['teacher'])}. Make score= and teacher= name the years alike.",
             code="bad-columns",
         )
 
     long = {"student": _stack([students] * len(years))}
     long["year"] = pd.Series(years).repeat(len(table)).reset_index(drop=True)
-    for name, columns in found.items():
-        read = {"y": _scores, "teacher": _ids}.get(name, _other)
+    for name, columns in yearly.items():
+        read = {"y": _read_scores, "teacher": _read_ids}.get(name, _read_other)
         parts = [read(table, column) for column in columns.values()]
         places = match_years(years, list(columns))
         long[name] = _stack([parts[n] if n >= 0 else _blank(parts[0]) for n in places])
@@ -82,7 +82,7 @@ def from_wide(
                     "Rename it.",
                     code="bad-columns",
                 )
-            long[header] = _stack([_other(table, table.frame.iloc[:, position])] * len(years))
+            long[header] = _stack([_read_other(table, table.frame.iloc[:, position])] * len(years))
     by_student = np.arange(len(years) * len(table)).reshape(len(years), -1).T.ravel()
     check_file_options([table], options)
     for message in table.warnings:
@@ -91,6 +91,7 @@ def from_wide(
 
 
 def _year_columns(table: Table, name: str, columns: Columns) -> dict[Label, pd.Series]:
+    """Return each year's column of the wide table, for the long table's column `name`."""
     argument = {"y": "score", "teacher": "teacher"}.get(name, f"varying[{name!r}]")
     if isinstance(columns, str) and columns.count("{year}") == 1:
         exact = "(.+)".join(map(re.escape, columns.split("{year}")))
@@ -102,8 +103,8 @@ def _year_columns(table: Table, name: str, columns: Columns) -> dict[Label, pd.S
                 f"{listing(headers, 20)}. Correct the pattern, or give {{year: column}}.",
                 code="missing-column",
             )
-        numbered = all(found[1].isdecimal() for found in matches)
-        pairs = [(int(found[1]) if numbered else found[1], found.string) for found in matches]
+        are_numbers = all(match[1].isdecimal() for match in matches)
+        pairs = [(int(match[1]) if are_numbers else match[1], match.string) for match in matches]
     elif isinstance(columns, Mapping) and columns:
         pairs = list(columns.items())
     else:
@@ -121,38 +122,38 @@ def _year_columns(table: Table, name: str, columns: Columns) -> dict[Label, pd.S
 
 
 def _matching(pattern: str, headers: list[str]) -> list[re.Match[str]]:
-    return [found for each in headers if (found := re.fullmatch(pattern, each.strip(), re.I))]
+    return [match for header in headers if (match := re.fullmatch(pattern, header.strip(), re.I))]
 
 
 def _with_years(known: list[Label], years: list[Label]) -> list[Label]:
-    """`years`, each spelt as in `known` if it is there, and then the rest of `known`."""
+    """Return `years`, each spelt as in `known` if it is there, and then the rest of `known`."""
     places = match_years(years, known)
     shared = [known[n] if n >= 0 else year for year, n in zip(years, places, strict=True)]
     return list(dict.fromkeys(shared + known))
 
 
-def _scores(table: Table, column: pd.Series) -> pd.Series:
+def _read_scores(table: Table, column: pd.Series) -> pd.Series:
     return pd.Series(read_numbers(table, column))
 
 
-def _ids(table: Table, column: pd.Series) -> pd.Series:
-    codes, labels = read_ids(table, column)  # rounded IDs can no longer be told once stacked
+def _read_ids(table: Table, column: pd.Series) -> pd.Series:
+    codes, labels = read_ids(table, column)  # a rounded ID must be refused before it is stacked
     if not table.untyped:
         return column
     return pd.Series(np.append(labels.to_numpy(object), [None])[codes], dtype=object)
 
 
-def _other(table: Table, column: pd.Series) -> pd.Series:
-    """As it is, unless it has numbers that only `decimal=` tells how to read."""
-    telling = {".": ",", ",": "[.,]"}.get(table.decimal or "")
-    if telling and column.dtype.kind == "O" and column.astype(str).str.contains(telling).any():
-        with contextlib.suppress(DataError):  # words
-            return _scores(table, column)
+def _read_other(table: Table, column: pd.Series) -> pd.Series:
+    """Return a column as it is, unless it has numbers that only `decimal=` tells how to read."""
+    marks = {".": ",", ",": "[.,]"}.get(table.decimal or "")
+    if marks and column.dtype.kind == "O" and column.astype(str).str.contains(marks).any():
+        with contextlib.suppress(DataError):  # it holds words
+            return _read_scores(table, column)
     return column.astype(object) if table.untyped else column
 
 
 def _blank(like: pd.Series) -> pd.Series:
-    """Missing values that do not turn integer IDs into floats."""
+    """Return a column of missing values, in a type that does not turn integer IDs into floats."""
     return pd.Series([None] * len(like), dtype=float if like.dtype.kind == "f" else object)
 
 

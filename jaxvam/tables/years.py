@@ -1,4 +1,4 @@
-"""Year labels: which are the same, and their order in time."""
+"""Columns of years: which labels mean the same year, and the order of the years in time."""
 
 import datetime
 import itertools
@@ -18,33 +18,36 @@ from jaxvam.tables.ids import Coded, as_text, read_ids, recode
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.times import NUMBER, Times, as_dates, possible_times, school_years
 
-# A year or a date number that a spreadsheet shows with a thousands separator.
-GROUPED = re.compile(r"1[,' ]9\d\d|2[,' ]0\d\d|[34]\d[,' ]\d{3}", re.ASCII)
+# A spreadsheet may show a year as 2,019, and the number of a date as 44,319.
+WITH_THOUSANDS_SEPARATOR = re.compile(r"1[,' ]9\d\d|2[,' ]0\d\d|[34]\d[,' ]\d{3}", re.ASCII)
 
 
 class Calendar(NamedTuple):
+    """The years of a roster, earliest first."""
+
     labels: pd.Index
-    times: Float[np.ndarray, " years"]
-    doubts: tuple[Message, ...] = ()  # warnings
+    times: Float[np.ndarray, " years"]  # in years; only their differences matter
+    doubts: tuple[Message, ...] = ()  # warnings about the spacing
 
 
 def year_key(label: Label) -> str:
-    """The spelling by which years are matched: 1, "01" and "1.0" agree, as do "K" and "k"."""
+    """Return the spelling by which years are matched: 1, "01" and "1.0" agree, as do K and k."""
     text = " ".join(as_text(label).casefold().split()).replace("–", "-")
-    if GROUPED.fullmatch(text):
+    if WITH_THOUSANDS_SEPARATOR.fullmatch(text):
         return re.sub(r"\D", "", text)
     return as_text(float(text.replace(",", "."))) if NUMBER.fullmatch(text) else text
 
 
 def read_years(table: Table, column: pd.Series) -> Coded:
-    """Codes into the distinct years, which are not yet in time order."""
+    """Return a column of years, with one label for each year. `make_calendar` orders them."""
     codes, labels = read_ids(table, column)
     # Each year may be spelt in a few ways, but thousands of labels need no closer look.
     keys = [year_key(label) for label in labels[: 10 * MAX_YEARS]]
     main, merged = np.unique(main_spellings(keys), return_inverse=True)
     if len(labels) > len(keys) or len(main) > MAX_YEARS:
         raise too_many_years(f"Column {column.name!r} of {table.title} has", labels)
-    labels, keys = labels[main], [keys[n] for n in main]
+    labels = labels[main]
+    keys = [keys[position] for position in main]
     if keys and all(map(is_excel_number, keys)) and (dates := as_dates(keys)):
         table.notes.append(
             Message(
@@ -59,7 +62,7 @@ def read_years(table: Table, column: pd.Series) -> Coded:
 
 
 def _are_numbers(labels: pd.Index, keys: list[str]) -> bool:
-    """The school year 0001 and the month 05.2020 need their zeros."""
+    """Return whether texts may become numbers. The school year 0001 must keep its zeros."""
     if not all(map(NUMBER.fullmatch, keys)):
         return False
     return labels.tolist() == keys or not (school_years(keys) or as_dates(keys))
@@ -75,6 +78,7 @@ def too_many_years(subject: str, labels: Sequence[Label] | pd.Index) -> DataErro
 
 
 def declared_order(column: pd.Series, year_order: Sequence[Label] | None) -> Sequence[Label] | None:
+    """Return the user's order of the years: `year_order=`, or that of an ordered categorical."""
     if year_order is None and isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         return list(dict.fromkeys(map(year_key, column.cat.categories)))
     return year_order
@@ -83,6 +87,14 @@ def declared_order(column: pd.Series, year_order: Sequence[Label] | None) -> Seq
 def make_calendar(
     labels: Sequence[Label], column: str, order: Sequence[Label] | None, needs_spacing: bool
 ) -> Calendar:
+    """Return the years in order, with their times, or refuse them if their order is not clear.
+
+    Args:
+        labels: One label for each year.
+        column: The name of their column, for messages.
+        order: The user's order of the years, if any.
+        needs_spacing: Whether to warn if the order of the years is clear but their spacing is not.
+    """
     if len(labels) > MAX_YEARS:
         raise too_many_years("The data and the links together have", labels)
     possible = possible_times([year_key(label) for label in labels])
@@ -92,8 +104,9 @@ def make_calendar(
     if len(possible) > 1 and len({tuple(times.argsort()) for times in possible}) == 1:
         annual = [times for times in possible if not np.any(times % 1)]
         is_annual = len(annual) == 1
-        possible = annual if is_annual else [possible[0].argsort().argsort().astype(float)]
-        doubts = (_spacing_in_doubt(column, possible[0], is_annual),) * needs_spacing
+        possible = annual if is_annual else [_evenly_spaced(possible[0])]
+        if needs_spacing:
+            doubts = (_spacing_in_doubt(column, possible[0], is_annual),)
     if len(possible) > 1:
         raise DataError(
             f"The order of the dates in column {column!r} depends on whether the day, the month "
@@ -108,8 +121,14 @@ def make_calendar(
             "(--year-order A,B,C). If two are the same year, spell them alike.",
             code="bad-years",
         )
-    sequence = np.argsort(possible[0])
-    return Calendar(pd.Index([labels[index] for index in sequence]), possible[0][sequence], doubts)
+    (times,) = possible
+    by_time = np.argsort(times)
+    return Calendar(pd.Index([labels[index] for index in by_time]), times[by_time], doubts)
+
+
+def _evenly_spaced(values: np.ndarray) -> Times:
+    """Return the times 0, 1, 2 and so on, in the same order as the values."""
+    return values.argsort().argsort().astype(float)
 
 
 def _spacing_in_doubt(column: str, times: Times, is_annual: bool) -> Message:
@@ -128,30 +147,34 @@ def _spacing_in_doubt(column: str, times: Times, is_annual: bool) -> Message:
 def match_years(
     labels: Sequence[Label] | pd.Index, known: Sequence[Label] | pd.Index
 ) -> Int[np.ndarray, " labels"]:
-    """Each year's position in `known`, or -1. A date matches in any spelling or type."""
-    keys, known_keys = [year_key(label) for label in labels], [year_key(label) for label in known]
-    position = {key: index for index, key in enumerate(known_keys)}
-    found = np.array([position.get(key, -1) for key in keys], np.int64)
-    if np.all(found >= 0):
-        return found
+    """Return each year's position in `known`, or -1. A date matches in any spelling or type."""
+    keys = [year_key(label) for label in labels]
+    known_keys = [year_key(label) for label in known]
+    position_of = {key: index for index, key in enumerate(known_keys)}
+    positions = np.array([position_of.get(key, -1) for key in keys], np.int64)
+    if np.all(positions >= 0):
+        return positions
+    # If one spelling of a date has matched, so have its other spellings.
     main = main_spellings(keys)
-    np.maximum.at(found, main, found.copy())
-    found = np.where(found < 0, found[main], found)
-    rest, free = np.flatnonzero(found < 0), np.setdiff1d(np.arange(len(known)), found)
-    if len(rest) and len(free):
-        dates = match_dates([keys[n] for n in rest], [known_keys[n] for n in free])
-        found[rest] = recode(dates, free)
-    return found
+    np.maximum.at(positions, main, positions.copy())
+    positions = np.where(positions < 0, positions[main], positions)
+    unmatched = np.flatnonzero(positions < 0)
+    unclaimed = np.setdiff1d(np.arange(len(known)), positions)
+    if len(unmatched) and len(unclaimed):
+        dates = match_dates([keys[i] for i in unmatched], [known_keys[i] for i in unclaimed])
+        positions[unmatched] = recode(dates, unclaimed)
+    return positions
 
 
 def locate(years: Coded, calendar: pd.Index) -> Coded:
-    """The same rows, coded by position in the calendar; -1 where it lacks the year."""
+    """Return a column of years coded by position in the calendar, or -1 where it lacks the year."""
     return Coded(recode(years.codes, match_years(years.labels, calendar)), calendar)
 
 
 def _ranks(
     labels: Sequence[Label], column: str, order: Sequence[Label]
 ) -> Int[np.ndarray, " years"]:
+    """Return each year's position in the user's order, which must list each exactly once."""
     if len(set(map(year_key, order))) < len(order):
         raise DataError(
             f"year_order= lists a year twice: {listing(order, MAX_YEARS)}.", code="bad-years"
@@ -169,9 +192,13 @@ def _ranks(
 def _in_given_order(
     possible: list[Times], ranks: Int[np.ndarray, " years"], order: Sequence[Label]
 ) -> list[Times]:
-    """Real times if the labels, or their spelling in `order`, tell them; else even ones."""
-    fitting = [
-        [times for times in told if np.array_equal(times.argsort(), ranks.argsort())]
-        for told in (possible, possible_times([year_key(order[rank]) for rank in ranks]))
+    """Return the possible times that agree with the user's order, or else evenly spaced ones.
+
+    The order's own labels may be clearer than the data's, as 2021-05-03 is than 5/3/2021.
+    """
+    from_order = possible_times([year_key(order[rank]) for rank in ranks])
+    agreeing = [
+        [times for times in candidates if np.array_equal(times.argsort(), ranks.argsort())]
+        for candidates in (possible, from_order)
     ]
-    return min(filter(None, fitting), key=len, default=[ranks.argsort().argsort().astype(float)])
+    return min(filter(None, agreeing), key=len, default=[_evenly_spaced(ranks)])

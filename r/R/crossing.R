@@ -1,5 +1,6 @@
-# Values and conditions, to Python and back.
+# Passing values and conditions to Python and back. jaxvam/api/for_r.py is the other half.
 
+# Return an error or a warning, with Python's None, True and False spelt as in R.
 condition <- function(message, code, kind) {
   message <- gsub("=None\\b", "=NULL", gsub("=(True|False)\\b", "=\\U\\1", message, perl = TRUE))
   classes <- c(paste0("jaxvam_", kind), kind, "condition")
@@ -8,31 +9,33 @@ condition <- function(message, code, kind) {
 
 refuse <- function(..., code) stop(condition(paste0(...), code, "error"))
 
-# `owner` is an object of ours, or the name of a Python module. `like` has the data's key columns.
+# Call the function `name` in Python, and raise its warnings and errors in R. `owner` is an object of
+# ours, or the name of a module. `like` has the data's key columns, whose classes the results get.
 run <- function(owner, name, arguments = list(), like = NULL) {
   if (!is.character(owner)) like <- .subset2(owner, "like")
   is_named <- if (is.null(names(arguments))) logical(length(arguments)) else nzchar(names(arguments))
-  if (length(lacking <- Filter(function(each) is.atomic(each) && anyNA(each), arguments[is_named]))) {
-    refuse(names(lacking)[1], "= holds NA. Give a value, or leave it out.", code = "bad-option")
+  with_na <- Filter(function(value) is.atomic(value) && anyNA(value), arguments[is_named])
+  if (length(with_na)) {
+    refuse(names(with_na)[1], "= holds NA. Give a value, or leave it out.", code = "bad-option")
   }
-  found <- bridge()$call(
+  reply <- bridge()$call(
     to_python(owner), name,
     lapply(unname(arguments[!is_named]), to_python), lapply(arguments[is_named], to_python)
   )
-  for (each in found$warnings) warning(condition(each$message, each$code, "warning"))
-  if (!is.null(found$error)) refuse(found$error$message, code = found$error$code)
-  from_python(found$value, like)
+  for (caught in reply$warnings) warning(condition(caught$message, caught$code, "warning"))
+  if (!is.null(reply$error)) refuse(reply$error$message, code = reply$error$code)
+  from_python(reply$value, like)
 }
 
 to_python <- function(value) {
   if (inherits(value, "jaxvam_object")) return(handle_of(value))
-  if (is.data.frame(value)) return(serialised(value))
+  if (is.data.frame(value)) return(bridge()$vector_from_r(pack(value)))
   if (inherits(value, "formula")) return(translate(value))
   if (is.null(value)) return(NULL)
   if (is.list(value)) return(lapply(value, to_python))
   if (is.object(value)) value <- stats::setNames(as.character(value), names(value))
   if (is.character(value)) value[] <- enc2utf8(with_home(value))
-  items <- lapply(value, function(each) if (!is.na(each)) each)
+  items <- lapply(value, function(item) if (!is.na(item)) item)
   if (length(items) == 1 && is.null(names(items))) items[[1]] else items
 }
 
@@ -42,17 +45,28 @@ with_home <- function(texts) {
   replace(texts, is_path, path.expand(texts[is_path]))
 }
 
-# Version 2 writes out columns that R holds in a compact form, but does not name the encoding.
-serialised <- function(frame) {
-  frame <- as.data.frame(frame)
-  names(frame) <- enc2utf8(names(frame))
-  for (n in seq_along(frame)) {
-    if (is.character(frame[[n]])) frame[[n]] <- enc2utf8(frame[[n]])
-    if (is.factor(frame[[n]])) attr(frame[[n]], "levels") <- enc2utf8(levels(frame[[n]]))
+# Return a data frame or a column as plain lists and bytes, which vector_from_r in for_r.py reads.
+pack <- function(vector) {
+  if (inherits(vector, "POSIXlt")) vector <- as.POSIXct(vector)
+  is_frame <- is.data.frame(vector)
+  meaningful <- c("class", "dim", "levels", "tzone", "na_values", "na_range", if (is_frame) "names")
+  meaning <- attributes(vector)[intersect(meaningful, names(attributes(vector)))]
+  values <- unclass(vector)
+  attributes(values) <- NULL
+  content <- if (is_frame) {
+    list(length = 0L, columns = lapply(values, pack))
+  } else if (is.character(values)) {
+    texts <- unique(values[!is.na(values)])
+    list(bytes = writeBin(match(values, texts, nomatch = 0L), raw()), texts = as.list(enc2utf8(texts)))
+  } else if (is.numeric(values) || is.logical(values)) {
+    list(bytes = writeBin(values, raw()))
+  } else {
+    list(length = length(values))
   }
-  serialize(frame, NULL, xdr = FALSE, version = 2)
+  c(list(kind = typeof(values), attributes = lapply(meaning, pack)), content)
 }
 
+# Return the reference to the Python object behind a fit or another result.
 handle_of <- function(object) {
   handle <- .subset2(object, "handle")
   if (reticulate::py_is_null_xptr(handle)) {
@@ -65,15 +79,16 @@ handle_of <- function(object) {
   handle
 }
 
-from_python <- function(found, like = NULL) {
-  integers <- function() readBin(found$bytes, "integer", length(found$bytes) / 4)
-  doubles <- function() readBin(found$bytes, "double", length(found$bytes) / 8)
-  texts <- function() as.character(unlist(found$levels))[integers()]
-  value <- switch(found$kind,
-    plain = return(found$value),
-    object = return(object(found$handle, found$class, like)),
-    frame = return(frame(found, like)),
-    list = lapply(found$items, from_python, like),
+# Return the R value that _to_r in for_r.py has described.
+from_python <- function(reply, like = NULL) {
+  integers <- function() readBin(reply$bytes, "integer", length(reply$bytes) / 4)
+  doubles <- function() readBin(reply$bytes, "double", length(reply$bytes) / 8)
+  texts <- function() as.character(unlist(reply$levels))[integers()]
+  value <- switch(reply$kind,
+    plain = return(reply$value),
+    object = return(object(reply$handle, reply$class, like)),
+    frame = return(frame(reply, like)),
+    list = lapply(reply$items, from_python, like),
     double = replace(values <- doubles(), is.nan(values), NA),
     integer = integers(),
     boolean = as.logical(integers()),
@@ -81,7 +96,7 @@ from_python <- function(found, like = NULL) {
     text = texts(),
     date = as.Date(texts())
   )
-  if (length(found$names)) names(value) <- unlist(found$names)
+  if (length(reply$names)) names(value) <- unlist(reply$names)
   value
 }
 
@@ -92,19 +107,19 @@ whole_numbers <- function(bits, halves) {
   halves[c(FALSE, TRUE)] * 2^32 + ifelse(is.na(low), 2^31, low %% 2^32)
 }
 
-frame <- function(found, like) {
-  columns <- stats::setNames(lapply(found$columns, from_python), unlist(found$names))
+frame <- function(reply, like) {
+  columns <- stats::setNames(lapply(reply$columns, from_python), unlist(reply$names))
   for (name in intersect(names(columns), names(like))) {
-    columns[[name]] <- as_given(columns[[name]], like[[name]])
+    columns[[name]] <- with_class_of(columns[[name]], like[[name]])
   }
   table <- list2DF(columns)
-  if (length(found$rows)) row.names(table) <- unlist(found$rows)
+  if (length(reply$rows)) row.names(table) <- unlist(reply$rows)
   table
 }
 
 # A key gets the class that it had in the data, so that the two can be joined.
-as_given <- function(values, like) {
-  again <- if (is.factor(like)) {
+with_class_of <- function(values, like) {
+  converted <- if (is.factor(like)) {
     factor(as.character(values), levels(like), ordered = is.ordered(like))
   } else if (inherits(like, "integer64")) {
     bit64::as.integer64(values)
@@ -115,7 +130,7 @@ as_given <- function(values, like) {
   } else {
     values
   }
-  if (identical(is.na(again), is.na(values))) again else values
+  if (identical(is.na(converted), is.na(values))) converted else values
 }
 
 object <- function(handle, class, like) {

@@ -1,9 +1,9 @@
-# An R formula as text for Python. What has no exact twin there is refused.
+# Translating an R formula into the text of a Python one. What has no exact equivalent is refused.
 
 TERM_OPERATORS <- c("+" = "+", "-" = "-", ":" = ":", "*" = "*", "/" = "/", "^" = "**")
 ARITHMETIC <- c("+" = "+", "-" = "-", "*" = "*", "/" = "/", "^" = "**", "%%" = "%", "%/%" = "//")
 COMPARISONS <- c("<", "<=", ">", ">=", "==", "!=")
-OURS <- c("prior", "class_mean")
+JAXVAM_TERMS <- c("prior", "class_mean")
 FUNCTIONS <- c(
   log = "log", log2 = "log2", log10 = "log10", exp = "exp", sqrt = "np.sqrt", abs = "np.abs",
   log1p = "np.log1p", I = ""
@@ -15,15 +15,15 @@ TRANSFORMS <- list(
   scale = c(center = "center", scale = "scale")
 )
 
-# `data` tells what R would take each column for.
+# Return a formula as text. `data` tells which columns R would take for categories or numbers.
 translate <- function(formula, data = NULL) {
-  those <- function(test) if (is.data.frame(data)) names(Filter(test, as.list(data)))
+  columns_where <- function(test) if (is.data.frame(data)) names(Filter(test, as.list(data)))
   context <- list(
     environment = environment(formula),
-    categories = those(function(column) is.factor(column) || is.character(column)),
-    logicals = those(is.logical),
-    numbers = those(is.numeric),
-    times = those(function(column) inherits(column, c("Date", "POSIXt")))
+    categories = columns_where(function(column) is.factor(column) || is.character(column)),
+    logicals = columns_where(is.logical),
+    numbers = columns_where(is.numeric),
+    times = columns_where(function(column) inherits(column, c("Date", "POSIXt")))
   )
   right <- term(formula[[length(formula)]], context)
   if (grepl("\\bC\\(", right)) warn_of_contrasts(formula, data)
@@ -70,18 +70,22 @@ PYTHON_WORDS <- c(
   "or", "pass", "raise", "return", "try", "with", "yield"
 )
 
-literal <- function(given, part) {
-  if (!is.atomic(given) || is.object(given) || !length(given) || anyNA(given)) untranslatable(part)
-  texts <- if (is.logical(given)) {
-    ifelse(given, "True", "False")
-  } else if (is.character(given)) {
-    paste0("'", gsub("(['\\\\])", "\\\\\\1", enc2utf8(given)), "'")
+# Return an R constant as Python source. `part` is the term to name if it is refused.
+literal <- function(constant, part) {
+  if (!is.atomic(constant) || is.object(constant) || !length(constant) || anyNA(constant)) {
+    untranslatable(part)
+  }
+  texts <- if (is.logical(constant)) {
+    ifelse(constant, "True", "False")
+  } else if (is.character(constant)) {
+    paste0("'", gsub("(['\\\\])", "\\\\\\1", enc2utf8(constant)), "'")
   } else {
-    trimws(formatC(given, digits = 15, format = "g", decimal.mark = ".")) # whatever OutDec is
+    trimws(formatC(constant, digits = 15, format = "g", decimal.mark = ".")) # whatever OutDec is
   }
   if (length(texts) == 1) texts else paste0("[", paste(texts, collapse = ", "), "]")
 }
 
+# Translate a part of the right side, where operators combine terms.
 term <- function(part, context, is_bracketed = FALSE) {
   if (is.name(part)) {
     is_category <- as.character(part) %in% c(context$categories, context$logicals)
@@ -106,7 +110,7 @@ term <- function(part, context, is_bracketed = FALSE) {
   if (name == "offset") untranslatable(part, "Subtract it on the left, as in y - x ~ 1.")
   if (name %in% c("factor", "as.factor", "relevel")) return(category(part, context))
   if (name %in% names(TRANSFORMS)) return(transformed(part, context))
-  if (!name %in% c(names(FUNCTIONS), OURS)) untranslatable(part)
+  if (!name %in% c(names(FUNCTIONS), JAXVAM_TERMS)) untranslatable(part)
   form <- if (name != "I") "%s" else if (is_logical(part, context)) "C%s" else "I%s"
   sprintf(form, value(part, context))
 }
@@ -117,6 +121,7 @@ is_logical <- function(part, context) {
   if (name %in% c("(", "I")) is_logical(part[[2]], context) else name %in% c(COMPARISONS, "&", "|", "!")
 }
 
+# Translate factor(), as.factor() or relevel().
 category <- function(part, context) {
   level <- NULL
   if (function_of(part) == "relevel") {
@@ -132,19 +137,20 @@ category <- function(part, context) {
   sprintf("C(%s, contr.treatment(base=%s))", column(part[[2]]), literal(level, part))
 }
 
+# Translate poly(), bs() or scale().
 transformed <- function(part, context) {
   known <- TRANSFORMS[[function_of(part)]]
   signature <- as.function(c(alist(x = ), as.list(known), list(NULL)))
   matched <- tryCatch(as.list(match.call(signature, part)), error = function(e) untranslatable(part))
   settings <- vapply(intersect(names(known), names(matched)), function(name) {
-    given <- tryCatch(eval(matched[[name]], context$environment), error = function(e) NULL)
-    text <- literal(given, part)
-    sprintf(if (name == "knots" && length(given) == 1) "%s=[%s]" else "%s=%s", known[[name]], text)
+    constant <- tryCatch(eval(matched[[name]], context$environment), error = function(e) NULL)
+    text <- literal(constant, part)
+    sprintf(if (name == "knots" && length(constant) == 1) "%s=[%s]" else "%s=%s", known[[name]], text)
   }, "")
   sprintf("%s(%s)", function_of(part), paste(c(value(matched$x, context), settings), collapse = ", "))
 }
 
-# Arithmetic. Each operation is bracketed, since the two languages rank their operators differently.
+# Translate arithmetic. Each operation is bracketed, since the languages rank operators differently.
 value <- function(part, context) {
   if (is.name(part)) return(column(part))
   if (!is.call(part)) return(literal(part, part))
@@ -154,7 +160,7 @@ value <- function(part, context) {
   operands <- Filter(is.name, as.list(part)[-1])
   if (any(as.character(operands) %in% c(context$categories, context$times))) untranslatable(part)
   inner <- vapply(as.list(part)[-1], value, "", context)
-  if (name %in% OURS) return(sprintf("%s(%s)", name, paste(inner, collapse = ", ")))
+  if (name %in% JAXVAM_TERMS) return(sprintf("%s(%s)", name, paste(inner, collapse = ", ")))
   if (name == "(") return(inner)
   # In Python a comparison is no number: two of them would add up as "or".
   if (length(inner) == 1) {

@@ -1,13 +1,13 @@
-# The functions that make a fit or work on one. Each only forwards.
+# The functions that make a fit or work on one. Each passes its arguments on to Python.
 
 jaxvam <- function(formula = NULL, data, ...) {
   call <- match.call()
   if (is.data.frame(formula) || (missing(data) && !inherits(formula, "formula"))) { # data came first
     is_swapped <- names(call) %in% c("formula", "data")
     names(call)[is_swapped] <- ifelse(names(call)[is_swapped] == "data", "formula", "data")
-    given <- if (!missing(data)) data
+    second <- if (!missing(data)) data
     data <- formula
-    formula <- given
+    formula <- second
   }
   keywords <- list(...)
   for (name in intersect(names(keywords), "outcome_formula")) {
@@ -18,15 +18,15 @@ jaxvam <- function(formula = NULL, data, ...) {
   structure(c(unclass(fit), list(call = call, formula = formula)), class = class(fit))
 }
 
-# Without rows, under the names that results have for them.
+# Return the data's key columns with no rows, under the names that the results have for them.
 key_columns <- function(data, keywords) {
   roles <- c("student", "teacher", "year", "grade", "subject", "school", names(keywords[["groups"]]))
-  found <- lapply(stats::setNames(nm = roles), function(role) {
+  columns <- lapply(stats::setNames(nm = roles), function(role) {
     name <- if (is.null(keywords[[role]])) role else keywords[[role]]
     table <- if (role == "teacher" && !is.null(keywords[["links"]])) keywords[["links"]] else data
     if (is.data.frame(table) && length(name) == 1 && name %in% names(table)) table[[name]][0]
   })
-  c(found, list(effect_year = found$year, last_year = found$year))
+  c(columns, list(effect_year = columns$year, last_year = columns$year))
 }
 
 load_fit <- function(path) run("jaxvam", "load", list(path))

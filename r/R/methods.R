@@ -1,6 +1,6 @@
 # R's usual methods for a fit.
 
-no_others <- function(...) {
+warn_of_unused <- function(...) {
   if (...length()) {
     named <- paste(names(list(...)), collapse = ", ")
     warning(condition(paste("Further arguments have no effect:", named), "no-effect", "warning"))
@@ -23,7 +23,7 @@ print.summary.jaxvam <- function(x, ...) {
 }
 
 fixef.jaxvam <- function(object, ...) {
-  no_others(...)
+  warn_of_unused(...)
   table <- object$fixed_effects
   stats::setNames(table$estimate, table$term)
 }
@@ -31,7 +31,7 @@ fixef.jaxvam <- function(object, ...) {
 coef.jaxvam <- fixef.jaxvam
 
 vcov.jaxvam <- function(object, ...) {
-  no_others(...)
+  warn_of_unused(...)
   as.matrix(run("jaxvam.api.for_r", "fixed_covariance", list(object)))
 }
 
@@ -43,7 +43,7 @@ confint.jaxvam <- function(object, parm = TRUE, level = 0.95, ...) {
 }
 
 ranef.jaxvam <- function(object, ...) {
-  no_others(...)
+  warn_of_unused(...)
   teacher <- if (!is.null(object$options$score)) object$teacher_effects
   others <- list(
     slopes = object$teacher_slopes, outcome = object$outcome_effects,
@@ -53,7 +53,7 @@ ranef.jaxvam <- function(object, ...) {
 }
 
 VarCorr.jaxvam <- function(x, sigma = 1, ...) {
-  no_others(...)
+  warn_of_unused(...)
   if (is.null(x$options$score)) {
     refuse('This fit has no scores. tidy(fit, "ran_pars") has its variances.', code = "not-in-fit")
   }
@@ -66,25 +66,25 @@ VarCorr.jaxvam <- function(x, sigma = 1, ...) {
 }
 
 logLik.jaxvam <- function(object, ...) {
-  no_others(...)
+  warn_of_unused(...)
   structure(object$loglik, df = object$n_parameters, nobs = object$n_obs, class = "logLik")
 }
 
 formula.jaxvam <- function(x, ...) {
-  given <- .subset2(x, "formula")
-  if (inherits(given, "formula")) return(given)
+  formula <- .subset2(x, "formula")
+  if (inherits(formula, "formula")) return(formula)
   refuse("The fit was not given an R formula. Call jaxvam() with a whole one.", code = "not-in-fit")
 }
 
 nobs.jaxvam <- function(object, ...) object$n_obs
 
 fitted.jaxvam <- function(object, ...) {
-  no_others(...)
+  warn_of_unused(...)
   unname(object$fitted)
 }
 
 residuals.jaxvam <- function(object, type = c("conditional", "marginal", "scaled"), ...) {
-  no_others(...)
+  warn_of_unused(...)
   object$residuals[[match.arg(type)]]
 }
 
@@ -93,8 +93,8 @@ predict.jaxvam <- function(object, newdata = NULL, se.fit = FALSE, ...) {
     if (se.fit) refuse("se.fit= needs newdata=.", code = "bad-option")
     return(fitted(object, ...))
   }
-  found <- object$predict(newdata, ...)
-  if (se.fit) list(fit = found$estimate, se.fit = found$std_error) else found$estimate
+  predicted <- object$predict(newdata, ...)
+  if (se.fit) list(fit = predicted$estimate, se.fit = predicted$std_error) else predicted$estimate
 }
 
 anova.jaxvam <- function(object, ...) run("jaxvam", "compare", list(object, ...))
@@ -114,7 +114,7 @@ BROOM <- c(
 )
 
 tidy.jaxvam <- function(x, effects = "fixed", conf.int = TRUE, conf.level = 0.95, ...) {
-  no_others(...)
+  warn_of_unused(...)
   if (conf.level != 0.95) refuse("Intervals are of 95%. Leave the level out.", code = "bad-option")
   if (length(effects) != 1 || !effects %in% c("fixed", "ran_pars", "ran_vals")) {
     refuse('Give effects= one of "fixed", "ran_pars" and "ran_vals".', code = "bad-option")
@@ -130,7 +130,7 @@ tidy.jaxvam <- function(x, effects = "fixed", conf.int = TRUE, conf.level = 0.95
 }
 
 glance.jaxvam <- function(x, ...) {
-  no_others(...)
+  warn_of_unused(...)
   as_tidy(data.frame(
     nobs = x$n_obs, df = x$n_parameters, logLik = x$loglik, AIC = x$aic, BIC = x$bic,
     converged = x$converged

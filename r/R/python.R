@@ -19,7 +19,7 @@ python_in <- function(folder) {
   file.path(folder, if (.Platform$OS.type == "windows") "Scripts/python.exe" else "bin/python")
 }
 
-# Whether this Python is recent, can be embedded, and has jaxvam installed if that is asked.
+# Return whether this Python is recent, can be embedded, and has jaxvam installed if that is asked.
 is_usable <- function(python, needs_jaxvam) {
   code <- paste(
     "import importlib.metadata as m, sys, sysconfig",
@@ -43,6 +43,7 @@ run_python <- function(python, arguments) {
   system2(python, arguments, env = environment) == 0
 }
 
+# Make a virtual environment with jaxvam's libraries, and return its Python.
 make_python <- function(folder) {
   names <- c("python3", "python", "py", sprintf("python3.%d", 20:11))
   base <- Find(function(python) is_usable(python, FALSE), Sys.which(names))
@@ -66,14 +67,16 @@ make_python <- function(folder) {
 jaxvam_python <- function() {
   if (reticulate::py_available()) return(reticulate::py_exe())
   if (nzchar(asked <- Sys.getenv("RETICULATE_PYTHON"))) return(asked)
-  own <- file.path(tools::R_user_dir("jaxvam", "data"), "venv")
-  places <- c(python_in(c(Sys.getenv("VIRTUAL_ENV", ".venv"), own)), Sys.which(c("python3", "python")))
-  found <- Find(function(python) is_usable(python, TRUE), places)
-  if (is.null(found)) found <- make_python(own)
+  private_environment <- file.path(tools::R_user_dir("jaxvam", "data"), "venv")
+  environments <- c(Sys.getenv("VIRTUAL_ENV", ".venv"), private_environment)
+  places <- c(python_in(environments), Sys.which(c("python3", "python")))
+  python <- Find(function(python) is_usable(python, TRUE), places)
+  if (is.null(python)) python <- make_python(private_environment)
   # Only the folder is resolved: a virtual environment's Python is a link out of it.
-  file.path(normalizePath(dirname(found)), basename(found))
+  file.path(normalizePath(dirname(python)), basename(python))
 }
 
+# Return the module jaxvam.api.for_r, starting Python the first time.
 bridge <- function() {
   if (is.null(state$bridge)) {
     python <- jaxvam_python()

@@ -178,7 +178,7 @@ def test_thousands_or_decimals(frame, read, refusal, tmp_path):
         (lambda text: text.replace("S01,1,", 'S01,1,"').replace("S04,1,", 'S04,1,"'), "line 5"),
         (lambda text: text.replace("age", "y"), "2 columns called 'y'"),
         (lambda text: text.replace("S01", "1.23457E+11"), "rounded"),
-        (lambda text: "\x01\x00\x02" + text, "neither text"),
+        (lambda text: "\x01\x02\x00" + text, "neither text"),
         (lambda text: text.replace("S01,1,", "S01\x00,1,"), "NUL byte on line 5"),
         (lambda text: "Title\n\n" + text.replace("S01,1,T11,", "S01,1,T11,x"), "line 7"),
     ],

@@ -21,7 +21,7 @@ from jaxvam.roster.new_rows import read_new_rows
 from jaxvam.tables.wide import from_wide
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "formats"
-COLUMNS = FIXTURES / "columns.rds"
+COLUMNS = FIXTURES / "classes.rds"
 DAYS = pd.to_datetime(["2019-05-01", "2021-04-20", "2022-05-09"])
 
 
@@ -79,13 +79,18 @@ def test_a_date_in_a_formula_is_the_number_that_r_stores(read):
     assert read_new_rows(roster, COLUMNS, None, roster.options).x[0].tolist() == [14610 + 4**3]
 
 
-def test_a_workspace_may_hold_anything(plain, read, refusal, content, tmp_path):
-    workspace = FIXTURES / "workspace.RData"
+def test_a_workspace_may_hold_functions_and_models(plain, read, refusal, content, tmp_path):
+    workspace = FIXTURES / "session.RData"
     assert content(read(workspace, workspace)) == content(read(plain))
     assert content(read(FIXTURES / "ascii.rds")) == content(read(plain))
     assert "no column 'y'" in refusal(workspace, sheet="links")
     (tmp_path / "null.rds").write_bytes(b"X\n" + struct.pack(">4i", 2, 0, 0, 254))
     assert "holds no data frame" in refusal(tmp_path / "null.rds")
+
+
+@pytest.mark.parametrize("name", ["columns.rds", "workspace.RData"])
+def test_an_r_file_that_cannot_be_parsed_names_the_remedy(name, refusal):
+    assert "save the data frame alone" in refusal(FIXTURES / name)
 
 
 @pytest.mark.parametrize(
@@ -111,6 +116,15 @@ def test_stata_dates(shown, counts, first, frame, read, tmp_path):
     roster = read(path)
     assert (roster.times - roster.times[0]).tolist() == [0, 2, 3]
     assert str(roster.years[0]).startswith(first)
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_each_version_of_stata_keeps_its_dates_and_accents(version, frame, read, tmp_path):
+    data = frame.assign(year=list(DAYS) * 12, teacher="Muñoz " + frame["teacher"])
+    data.to_stata(tmp_path / "a.dta", convert_dates={"year": "td"}, version=version)
+    roster = read(tmp_path / "a.dta")
+    assert roster.teachers.names[0] == "Muñoz T10"
+    assert roster.years.tolist() == list(DAYS.date)
 
 
 def test_declared_missing_values(frame, read, readstat, tmp_path):
@@ -194,17 +208,17 @@ def write(data, path):
 def test_any_format_may_be_compressed(suffix, plain, read, refusal, tmp_path):
     raw, path = write(plain, tmp_path / f"scores.{suffix}"), tmp_path / "download"
     packed = [module.compress(raw) for module in (gzip, bz2, lzma)]
-    for each in [*packed, zipped(raw, f"scores.{suffix}"), tarred(raw, f"scores.{suffix}")]:
+    for each in [*packed, zipped(raw, f"scores.{suffix}")]:
         path.write_bytes(each)
         assert read(path, encoding="latin-1").y.tolist() == plain["y"].tolist()
         path.write_bytes(each[: len(each) // 2])
         assert "damaged" in refusal(path)
     if suffix != "csv":
         path.write_bytes(raw[:-130])
-        assert ("cannot be read" if suffix == "por" else "damaged") in refusal(path)
+        assert "damaged" in refusal(path)
 
 
-def test_a_sound_file_is_not_called_damaged(plain, refusal, tmp_path):
+def test_a_file_in_an_unusual_form_is_refused_with_its_cause(plain, refusal, tmp_path):
     text = write(plain, tmp_path / "scores.csv")
     locked = bytearray(zipped(text, "scores.csv"))
     locked[locked.index(b"PK\x01\x02") + 8] |= 1
@@ -213,19 +227,23 @@ def test_a_sound_file_is_not_called_damaged(plain, refusal, tmp_path):
     plain.to_stata(tmp_path / "new.dta", version=118)
     for name, raw, cause in [
         ("a.zip", locked, "password"),
-        ("a.zip", deflate64, "common form"),
-        ("a.dta", (tmp_path / "new.dta").read_bytes().replace(b">118<", b">199<"), "common form"),
-        ("a.zip", zipped(text, "scores.dta"), "does not begin as Stata"),
-        ("a.rds", text, "does not begin as R"),
-        ("a.rda", b"RDX1\n" + bytes(20), "version 1"),
+        ("a.zip", deflate64, "compression method is not supported"),
+        (
+            "a.dta",
+            (tmp_path / "new.dta").read_bytes().replace(b">118<", b">199<"),
+            "from a version",
+        ),
+        ("a.tar.gz", tarred(text, "scores.csv"), "a tar, Zstandard"),
+        ("a.csv.zst", b"\x28\xb5\x2f\xfd" + text, "a tar, Zstandard"),
+        ("a.rda", b"RDX1\n" + bytes(20), "saveRDS"),
         ("a.xls", b"<html><table><tr><td>student", "web page"),
         ("a.xpt", b"**COMPRESSED** " * 20, "CPORT"),
     ]:
         (tmp_path / name).write_bytes(raw)
-        assert cause in (message := refusal(tmp_path / name)) and "damaged" not in message
+        assert cause in refusal(tmp_path / name)
 
 
-@pytest.mark.parametrize("form", ["dta 114", "dta 118", "sav", "xpt", "rds"])
+@pytest.mark.parametrize("form", ["dta 114", "dta 118", "xpt", "rds"])
 def test_encoding_counts(form, plain, read, refusal, tmp_path):
     path, data = (
         tmp_path / f"scores.{form[:3]}",
@@ -253,7 +271,7 @@ def test_a_file_marked_as_utf8_is_not_garbled(suffix, frame, links, read, tmp_pa
     else:
         frame.to_csv(path, encoding="utf-8-sig")
     roster = read(path, encoding="cp1250")
-    assert "Łoś" in roster.teachers.names and "has no effect" in roster.warnings[0]
+    assert "Łoś" in roster.teachers.names and roster.warnings == []
     assert read(path, encoding="UTF8").warnings == []
     links.to_csv(tmp_path / "links.csv", index=False)
     assert read(path, tmp_path / "links.csv", encoding="cp1250").warnings == []
@@ -275,7 +293,9 @@ def r_file(path, year, **others):
     columns = [r_numbers(values) for values in numbers.values()]
     columns += [year, *others.values()]
     names = r_texts(*numbers, "year", *others)
-    attributes = r_pairs(names=names, **{"row.names": [13, 2, "NA", -24]})
+    attributes = r_pairs(
+        names=names, **{"row.names": [13, 2, "NA", -24], "class": r_texts("data.frame")}
+    )
     words = ["A", 3, 262402, 197888, 5, "UTF-8", 531, len(columns), *sum(columns, []), *attributes]
     path.write_text("".join(f"{word}\n" for word in words))
     return path
@@ -294,20 +314,23 @@ def r_pairs(**values):
     return [*sum(named, []), 254]
 
 
-@pytest.mark.parametrize("zone", ["UTC", "Europe/Berlin", "Asia/Kolkata", "America/Los_Angeles"])
-def test_an_r_time_with_no_zone_keeps_its_date(zone, read, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxvam.tables.formats.r.frames.tzlocal", lambda: "America/Los_Angeles")
-    days = ["2021-01-01", "2022-01-01"]
-    seconds = [pd.Timestamp(day, tz=zone).timestamp() for day in days] * 12
-    year = r_numbers(seconds, 526) + r_pairs(**{"class": r_texts("POSIXct", "POSIXt")})
-    roster = read(r_file(tmp_path / "a.rds", year))
-    assert roster.years.tolist() == list(map(pd.Timestamp, days))
-    assert [w.code for w in roster.warnings] == ["ambiguous-dates"] * zone.startswith(("E", "As"))
+def times_without_zone(*seconds):
+    return r_numbers(seconds * 12, 526) + r_pairs(**{"class": r_texts("POSIXct", "POSIXt")})
 
 
-def test_a_time_that_windows_cannot_convert_is_refused_only_if_used(
-    read, refusal, tmp_path, monkeypatch
-):
+@pytest.mark.parametrize(
+    ("zone", "shown"),
+    [("UTC", "01-01"), ("America/Los_Angeles", "01-01"), ("America/New_York", "12-31 21:00")],
+)
+def test_an_r_time_with_no_zone_is_on_this_machines_clock(zone, shown, read, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxvam.tables.formats.r_frames.tzlocal", lambda: "America/Los_Angeles")
+    seconds = [pd.Timestamp(day, tz=zone).timestamp() for day in ("2021-01-01", "2022-01-01")]
+    roster = read(r_file(tmp_path / "a.rds", times_without_zone(*seconds)))
+    assert [str(year)[5:].startswith(shown) for year in roster.years] == [True, True]
+    assert roster.times.tolist() == [0, 1]
+
+
+def test_times_before_1970_are_read_on_windows(read, tmp_path, monkeypatch):
     def localtime(seconds):
         if seconds < 0:
             raise OSError(22, "Invalid argument")
@@ -315,31 +338,14 @@ def test_a_time_that_windows_cannot_convert_is_refused_only_if_used(
 
     for name, value in {"localtime": localtime, "daylight": 1, "altzone": -3600}.items():
         monkeypatch.setattr(time, name, value)
-    times = r_pairs(**{"class": r_texts("POSIXct", "POSIXt")})
-    born = r_numbers([-1e8 + 17, 1e8] * 12, 526) + times
-    path = r_file(tmp_path / "a.rds", r_numbers([1, 2] * 12), born=born)
-    assert read(path).years.tolist() == [1, 2]
-    assert "before 1970" in refusal(path, year="born")
-    midnights = r_numbers([-365 * 86400, 0] * 12, 526) + times
-    assert [day.year for day in read(r_file(path, midnights)).years] == [1969, 1970]
+    path = r_file(tmp_path / "a.rds", times_without_zone(-1e8 + 17, 1e8))
+    assert [day.year for day in read(path).years] == [1966, 1973]
 
 
 def test_r_columns_in_a_packages_own_form(read, refusal, tmp_path):
-    def column(name):
-        return [238, 2, 1, 262153, len(name), name, 254, *r_numbers([1, 2] * 12), 254]
+    def file_with(form):
+        column = [238, 2, 1, 262153, len(form), form, 254, *r_numbers([1, 2] * 12), 254]
+        return r_file(tmp_path / "a.rds", column)
 
-    assert read(r_file(tmp_path / "a.rds", column("arrow::array_dbl_vector"))).years.tolist() == [
-        1,
-        2,
-    ]
-    assert "form of its package's own (mine)" in refusal(r_file(tmp_path / "a.rds", column("mine")))
-
-
-def test_zstandard(read, refusal, content, tmp_path):
-    pyarrow = pytest.importorskip("pyarrow")
-    plain = r_file(tmp_path / "a.rds", r_numbers([1, 2] * 12))
-    packed = pyarrow.compress(plain.read_bytes(), "zstd", asbytes=True)
-    (path := tmp_path / "b.rds").write_bytes(packed)
-    assert content(read(path)) == content(read(plain))
-    path.write_bytes(packed[:-9])
-    assert "cut short" in refusal(path)
+    assert read(file_with("arrow::array_dbl_vector")).years.tolist() == [1, 2]
+    assert "version = 2" in refusal(file_with("mine"))

@@ -25,7 +25,7 @@ def test_a_wide_table_gives_the_long_roster(wide, frame, read, content, tmp_path
 def test_a_wide_file_as_people_type_it(wide, frame, read, content, tmp_path):
     path = tmp_path / "wide.csv"
     text = wide.rename(columns=lambda name: name.replace("_", " ").title()).to_csv(index=False)
-    path.write_text(f"```csv\n{text}```\n")
+    path.write_text(f"Scores by year\n{text}")
     assert content(read(from_wide(path))) == content(read(frame))
     path.write_text(f"{text}Average,,400,410,420\n")
     (warning,) = read(from_wide(path)).warnings

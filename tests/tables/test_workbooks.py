@@ -66,7 +66,7 @@ def record(kind, body=b""):
     )
 
 
-def xlsb(frame, path, kind, value):
+def xlsb(frame, path, kind, value, program="Microsoft Excel"):
     def text(words):
         return struct.pack("<I", len(words)) + words.encode("utf-16-le")
 
@@ -84,6 +84,7 @@ def xlsb(frame, path, kind, value):
     book = record(131) + record(143) + record(156, bytes(8) + text("rId1") + text("Scores"))
     parts = {
         "[Content_Types].xml": "<Types/>",
+        "docProps/app.xml": f"<Properties><Application>{program}</Application></Properties>",
         "_rels/.rels": links("officeDocument", "xl/workbook.bin"),
         "xl/_rels/workbook.bin.rels": links("worksheet", "worksheets/sheet1.bin"),
         "xl/workbook.bin": book + record(144) + record(157, bytes(24) + b"\1\0") + record(132),
@@ -109,7 +110,6 @@ SHOWN = "<text:p>#DIV/0!</text:p>"
         (ods, [f"{FORMULA}>"], NO_VALUE),
         (xlsb, [3, b"\7"], ERROR),
         (xlsb, [11, b"\7" + bytes(10)], ERROR),
-        (xlsb, [9, bytes(18)], NO_VALUE),
     ],
 )
 def test_a_lost_score_is_refused(write, cell, cause, frame, read, refusal, tmp_path):
@@ -150,8 +150,15 @@ def test_xls(read, refusal, tmp_path):
     assert "no workbook" in refusal(path)
 
 
+def test_a_binary_workbook_whose_formulas_may_have_no_values(frame, refusal, tmp_path):
+    path = xlsb(frame, tmp_path / "scores.xlsb", 9, bytes(18), program="A library")
+    assert "Excel did not save" in refusal(path)
+
+
 def test_a_locked_ods(frame, refusal, tmp_path):
-    assert "password" in refusal(ods(frame, tmp_path / "a.ods", ">", "<manifest:encryption-data/>"))
+    entry = "<manifest:file-entry><manifest:encryption-data></manifest:encryption-data>"
+    manifest = f"<manifest:manifest>{entry}</manifest:file-entry></manifest:manifest>"
+    assert "password" in refusal(ods(frame, tmp_path / "a.ods", ">", manifest))
 
 
 def test_a_last_column_of_formulas_is_seen(frame, refusal, tmp_path):

@@ -1,18 +1,20 @@
-"""From a file's bytes to its reader. The first bytes count for more than the name."""
+"""Unpacking a file and choosing its reader. Its first bytes tell its format, whatever its name."""
 
+import bz2
+import gzip
+import io
+import lzma
 import re
-from pathlib import PurePosixPath
+import zipfile
 
 from jaxvam.errors import DataError
-from jaxvam.tables.formats.archives import unpack
 from jaxvam.tables.formats.columnar import read_arrow
 from jaxvam.tables.formats.delimited import read_delimited
-from jaxvam.tables.formats.r.frames import read_r
-from jaxvam.tables.formats.readstat import READERS, read_readstat
-from jaxvam.tables.formats.request import Request
+from jaxvam.tables.formats.readstat import read_readstat
+from jaxvam.tables.formats.request import FileRequest
 from jaxvam.tables.formats.stata import read_stata
-from jaxvam.tables.formats.workbooks.sheets import read_workbook
-from jaxvam.tables.table import Table
+from jaxvam.tables.formats.workbooks import read_workbook
+from jaxvam.tables.table import Table, listing
 
 SIGNATURES = {
     "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
@@ -25,63 +27,93 @@ SIGNATURES = {
     "SAS transport": rb"HEADER RECORD\*",
     "R": rb"RD[XAB]\d\r?\n|[XB]\n.?\0\0|A\r?\n[23]\r?\n\d{6}",
 }
-SUFFIXES = {
-    ".dta": "Stata",
-    ".por": "SPSS portable",
-    ".sas7bdat": "SAS",
-    ".rds": "R",
-    ".rda": "R",
-    ".rdata": "R",
-}
-FOREIGN = {
+UNSUPPORTED = {
     "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
-    "in version 1 of R's format": rb"RD[XAB]1\r?\n",
     "a PDF": rb"%PDF-",
-    "a 7-Zip or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
+    "a tar, Zstandard, 7-Zip or RAR archive": rb".{257}ustar *\0|\(\xb5/\xfd|7z\xbc\xaf|Rar!\x1a",
     "a file of SAS's PROC CPORT": rb"\*\*COMPRESSED\*\*",
     "protected by a password": rb"PARE.*\0|\x1c\0{7}ENCRYPTED",
 }
-UNSUPPORTED = re.compile(r"support|not implemented|version of given", re.IGNORECASE)
+COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ": lzma}
+# Folders, and the files that macOS and Windows add to a zip of their own accord.
+ZIP_CLUTTER = re.compile(r"(^|/)(__MACOSX/.*|\._.*|\.DS_Store|Thumbs\.db|)$")
 
 
-def read_file(stored: bytes, request: Request) -> Table:
-    kind, signed = "compressed", None
+def read_file(stored: bytes, request: FileRequest) -> Table:
+    """Return the table in a file's bytes, or raise a `DataError` that says why there is none."""
+    kind = "compressed"
     try:
-        raw, name = unpack(stored, request)
-        if foreign := _begins_as(raw, FOREIGN):
+        raw = _unpack(stored, request)
+        if description := _recognise(raw, UNSUPPORTED):
             raise DataError(
-                f"{request.source} is {foreign}, which jaxvam cannot read. Open it in its own "
-                "program, and save the table as CSV.",
+                f"{request.file_name} is {description}, which jaxvam cannot read. Open it in its "
+                "own program, and save the table as CSV.",
                 code="unreadable-file",
             )
-        signed = _begins_as(raw, SIGNATURES)
-        kind = signed or SUFFIXES.get(PurePosixPath(name).suffix.lower(), "text")
+        kind = _recognise(raw, SIGNATURES) or "text"
         return _read_as(kind, raw, request)
     except (DataError, MemoryError):
         raise
-    except Exception as error:  # each reader has exceptions of its own
-        if kind != "compressed" and not signed:
-            cause = f"It does not begin as {kind} files do: check what it is, and its name."
-        elif isinstance(error, NotImplementedError | RecursionError) or UNSUPPORTED.search(
-            str(error)
-        ):
-            cause = "Save it again in a common form, or export it as CSV."
-        else:
-            cause = "It may be damaged or cut short. Save it again, or export it as CSV."
+    except Exception as error:  # each library has exceptions of its own
         raise DataError(
-            f"{request.source} cannot be read as {kind} data ({error}). {cause}",
+            f"{request.file_name} cannot be read as {kind} data ({error}). {_advice(kind, error)}",
             code="unreadable-file",
         ) from error
 
 
-def _begins_as(raw: bytes, starts: dict[str, bytes]) -> str | None:
-    return next((kind for kind in starts if re.match(starts[kind], raw[:512], re.DOTALL)), None)
+def _unpack(raw: bytes, request: FileRequest) -> bytes:
+    """Return the one file in a zip, decompressed. A workbook is a zip too, and stays whole."""
+    if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        names = [name for name in archive.namelist() if not ZIP_CLUTTER.search(name)]
+        if "[Content_Types].xml" in names or "mimetype" in names:
+            return raw
+        if len(names) != 1:
+            raise DataError(
+                f"{request.file_name} holds {listing(names) or 'no file'}. Unpack it and name one "
+                "file.",
+                code="unreadable-file",
+            )
+        return _unpack(archive.read(names[0]), request)
+    for signature, library in COMPRESSIONS.items():
+        if re.match(signature, raw):
+            return _unpack(library.decompress(raw), request)
+    return raw
 
 
-def _read_as(kind: str, raw: bytes, request: Request) -> Table:
-    if kind in READERS:
-        return read_readstat(kind, raw, request)
+def _recognise(raw: bytes, signatures: dict[str, bytes]) -> str | None:
+    for kind, signature in signatures.items():
+        if re.match(signature, raw[:512], re.DOTALL):
+            return kind
+    return None
+
+
+def _read_as(kind: str, raw: bytes, request: FileRequest) -> Table:
+    if kind == "Excel":
+        return read_workbook(raw, request)
     if kind in ("Parquet", "Feather"):
         return read_arrow(kind, raw, request)
-    readers = {"text": read_delimited, "Excel": read_workbook, "Stata": read_stata, "R": read_r}
-    return readers[kind](raw, request)
+    request.heeded.add("encoding")  # the formats above are always Unicode
+    if kind == "text":
+        return read_delimited(raw, request)
+    if kind == "Stata":
+        return read_stata(raw, request)
+    if kind == "R":
+        from jaxvam.tables.formats.r_files import read_r  # its library is slow to import
+
+        return read_r(raw, request)
+    return read_readstat(kind, raw, request)
+
+
+def _advice(kind: str, error: Exception) -> str:
+    if "password" in str(error).lower():
+        return "Save a copy without a password."
+    if kind == "R":
+        return (
+            "Unless it is damaged, it holds an object that jaxvam cannot read, such as a fitted "
+            "model. In R, save the data frame alone: saveRDS(frame, path, version = 2)."
+        )
+    return (
+        "Unless it is damaged or cut short, it is in a form that jaxvam cannot read. Save it "
+        "again, or export the table as CSV."
+    )

@@ -1,53 +1,51 @@
-"""Stata. Value labels are not applied, since two may be alike."""
+"""Stata files, read by pandas. Value labels are not applied, since two may be alike."""
 
-import datetime
 import io
 import re
+import warnings
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from pandas.io.stata import StataReader
 
-from jaxvam.internals import StataAsBytes
-from jaxvam.tables.formats.request import Request
-from jaxvam.tables.formats.typed import DAY, dates, moments, typed_table
+from jaxvam.tables.formats.request import FileRequest
+from jaxvam.tables.formats.typed import as_days, decode_frame, typed_table
 from jaxvam.tables.table import Table
 
-ORIGIN = datetime.date(1960, 1, 1)
-IN_UTF8 = re.compile(rb"<stata_dta><header><release>(?!117)")  # versions from 118
-DATE_FORMAT = re.compile(r"%-?(?:t([cCdwmqh])|d)")  # %ty is the year itself
-MONTHS = {"m": 1, "q": 3, "h": 6}
+UNICODE_FORMAT = re.compile(rb"<stata_dta><header><release>(?!117)")  # from Stata 14 on
+UNUSUAL_DATE_FORMAT = re.compile(rb"(?<=[\0>])%(-t[cCdwmqhy]|-d|tC)[ -~]*(?=\0\0)")
+HEADER_BYTES = 1_000_000  # enough for the formats of several thousand columns
 
 
-class _Reader(StataAsBytes, StataReader):
-    pass
+def read_stata(raw: bytes, request: FileRequest) -> Table:
+    """Return the table in a Stata file, with its dates as dates and its text decoded."""
+    raw = _with_plain_date_formats(raw)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
+    dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    date_numbers = {}
+    if dated:
+        stored = pd.read_stata(
+            io.BytesIO(raw), columns=dated, convert_dates=False, convert_categoricals=False
+        )
+        date_numbers = dict(stored.items())
+    for name, numbers in date_numbers.items():
+        moments = frame[name].dropna()
+        if (moments.dt.year == numbers[moments.index]).all():  # a plain year, in the format %ty
+            frame[name] = numbers
+        elif moments.equals(moments.dt.normalize()):
+            frame[name] = as_days(frame[name])
+    # pandas takes no encoding. It reads an old file as Latin-1, and a new one that is not UTF-8.
+    is_not_utf8 = any(warning.category is UnicodeWarning for warning in caught)
+    if is_not_utf8 or not UNICODE_FORMAT.match(raw):
+        decode_frame(frame, request)
+    return typed_table(frame, request, "Stata", date_numbers)
 
 
-def read_stata(raw: bytes, request: Request) -> Table:
-    with _Reader(io.BytesIO(raw), convert_dates=False, convert_categoricals=False) as reader:
-        frame, formats = reader.read(), reader.display_formats
-    if formats is None:  # pandas knows the usual formats of dates, though not all
-        with _Reader(io.BytesIO(raw), convert_categoricals=False) as reader:
-            frame, formats = reader.read(), [""] * frame.shape[1]
-    is_utf8 = bool(IN_UTF8.match(raw))
-    if reader.reads_bytes or not is_utf8:  # pandas itself reads an older file as bytes
-        request.decoder.decode_frame(frame, "utf-8" if is_utf8 else None)
-    counts = {}
-    for name, shown in zip(list(frame), formats, strict=True):
-        if (found := DATE_FORMAT.match(shown)) and frame[name].dtype.kind in "if":
-            counts[name] = frame[name]
-            frame[name] = _as_dates(frame[name].to_numpy(float), found[1] or "d")
-    return typed_table(frame, request, "Stata", counts)
+def _with_plain_date_formats(raw: bytes) -> bytes:
+    """Respell formats such as %-td and %tC, whose dates pandas would leave as counts of days."""
 
+    def respell(match: re.Match[bytes]) -> bytes:
+        return (b"%" + match[1].lstrip(b"-").lower()).ljust(len(match[0]), b"\0")
 
-def _as_dates(counts: Float[np.ndarray, " rows"], unit: str) -> pd.Series:
-    if unit in "cC":
-        return moments(counts / 1000, ORIGIN)
-    if unit == "d":
-        return dates(counts * DAY, ORIGIN)
-    whole = np.floor(np.nan_to_num(counts)).astype(np.int64)
-    # A year has 52 weeks, of which the last is longer.
-    months, days = (whole // 52 * 12, whole % 52 * 7) if unit == "w" else (whole * MONTHS[unit], 0)
-    elapsed = (np.datetime64(ORIGIN, "M") + months.astype("timedelta64[M]")) - np.datetime64(ORIGIN)
-    return dates(np.where(np.isnan(counts), np.nan, (elapsed.astype(float) + days) * DAY), ORIGIN)
+    header, n_respelt = UNUSUAL_DATE_FORMAT.subn(respell, raw[:HEADER_BYTES])
+    return header + raw[HEADER_BYTES:] if n_respelt else raw

@@ -65,3 +65,20 @@ test_that("a path under ~ is in R's home, though Python's is another", {
   expect_equal(load_fit("~/only-in-r/fit.jaxvam")$loglik, usual$loglik)
   expect_equal(to_python("~ x"), "~ x")
 })
+
+test_that("a column of each class reaches Python with its meaning", {
+  given <- data.frame(flag = c(TRUE, NA), blank = NA_character_, kind = addNA(factor(c("a", NA))))
+  given$tokyo <- as.POSIXlt(c("2021-05-03 09:30", NA), tz = "Asia/Tokyo")
+  given$scaled <- scale(c(1, 3), scale = FALSE)
+  given$pair <- cbind(1:2, 3:4)
+  given$inner <- data.frame(y = c(0.5, NA))
+  given$bytes <- as.raw(1:2)
+  frames <- reticulate::import("jaxvam.tables.formats.r_frames", convert = FALSE)
+  table <- frames$r_table(to_python(given), frames$FileRequest("the data", list()))
+  lines <- strsplit(reticulate::py_to_r(table$frame$to_csv(index = FALSE)), "\r?\n")[[1]]
+  expect_equal(lines, c(
+    "flag,blank,kind,tokyo,scaled,pair.1,pair.2,inner.y,bytes",
+    "True,,a,2021-05-03 09:30:00,-1,1,3,0.5,[]",
+    ",,,,1,2,4,,[]"
+  ))
+})
