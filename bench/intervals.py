@@ -16,7 +16,7 @@ import pandas as pd
 from common import machine, show
 
 import jaxvam
-from jaxvam.inference.integration.draws import e_steps, each_alone
+from jaxvam.inference.integration.draws import mixture_of_each
 from jaxvam.model.parameters import from_paper
 from jaxvam.results.contrasts import Z_95
 from jaxvam.results.effects import NUMBER, addressed_effects
@@ -57,7 +57,7 @@ def known_width(fit: jaxvam.Fit, truth: object) -> float:
         else:
             values.append(table.loc[row, column])
     theta = from_paper(record.structure, np.array(values))
-    given = each_alone(record.engine, e_steps(record.engine, theta[None]))
+    given = mixture_of_each(record.engine, theta[None])
     rows = addressed_effects(record, "teacher").query("years_since == 0")
     numbers = len(fit.fixed_effects) + rows[NUMBER].to_numpy()
     return 2 * Z_95 * np.sqrt(given.variances[0, numbers]).mean()

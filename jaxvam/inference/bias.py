@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxvam.inference.findings import Estimates
 
@@ -17,7 +16,12 @@ NUMBERS_AT_ONCE = 4_000_000
 
 @dataclass(frozen=True)
 class BiasTest:
-    """`table` has a row for each contrast; `permutations` has a column for each."""
+    """The result of a test for bias in the fixed effects.
+
+    Attributes:
+        table: for each contrast, its `estimate`, its estimated `bias` and a two-sided `p_value`.
+        permutations: the bias under each permutation, with a column for each contrast.
+    """
 
     table: pd.DataFrame
     permutations: pd.DataFrame
@@ -29,9 +33,11 @@ class BiasTest:
 def permutation_test(
     estimates: Estimates, spans: list[slice], contrasts: pd.DataFrame, count: int, seed: int
 ) -> BiasTest:
-    """Effects are permuted among the units of each span: the teachers of one year."""
+    """Test each row k of `contrasts`, permuting the effects `count` times within each of `spans`.
+
+    A span is a range of units that are exchangeable: those of one term.
+    """
     rng = np.random.default_rng(seed)
-    weights: Float[np.ndarray, "units width contrasts"]
     weights = estimates.shift @ (estimates.beta_cov @ contrasts.to_numpy().T)
     observed = np.tensordot(estimates.mean, weights, 2)
     permuted = np.zeros((count, len(contrasts)))
@@ -50,6 +56,5 @@ def permutation_test(
         "bias": observed,
         "p_value": np.minimum(1.0, 2 * (tails + 1) / (count + 1)),
     }
-    return BiasTest(
-        pd.DataFrame(table, contrasts.index), pd.DataFrame(permuted, columns=contrasts.index)
-    )
+    permutations = pd.DataFrame(permuted, columns=contrasts.index)
+    return BiasTest(pd.DataFrame(table, contrasts.index), permutations)

@@ -1,4 +1,4 @@
-"""Why a fit is in doubt, from the data."""
+"""Finding in the data why a fit is in doubt: a singular R, or a persistence without bound."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,15 +16,16 @@ IMPLAUSIBLE = 4.0  # a later effect over the current one, each in deviations of 
 
 
 def explain_collapse(design: Design, measures: Int[np.ndarray, " n"]) -> Collapse:
-    """R is singular on `measures`: some sum of those scores is fitted exactly."""
+    """Return the likely reason that R is singular on `measures`: some sum of them fits exactly."""
     records = design.records
     places = records.measures[records.cohort][:, :, None] == measures
     scores = np.where(places, records.grid[:, :, None], -1).max(1)
     shared = (scores >= 0).all(1)
     counts = np.bincount(design.measure, minlength=len(records.timetable.measures))
-    scores, n_shared = scores[shared], int(shared.sum())
+    scores = scores[shared]  # of the records that have all these measures
+    n_shared = len(scores)
 
-    # What no choice of the weights of that sum, of β and of the effects could fit.
+    # The degrees of freedom that are left after the weights of that sum, and β.
     n_cells = len(np.unique(design.x.cell[scores], axis=0))
     n_spare = n_shared - len(measures) - n_cells - design.n_rest
     if design.units.noise is not None and design.units.noise.own.any():
@@ -40,24 +41,24 @@ def explain_collapse(design: Design, measures: Int[np.ndarray, " n"]) -> Collaps
 
 
 def _are_dependent(design: Design, scores: Int[np.ndarray, "records measures"]) -> bool:
+    """Return whether one column of scores is a linear function of the others and of X."""
     cell = np.unique(design.x.cell[scores], axis=0, return_inverse=True)[1].ravel()
     rest = design.x.centred(scores.ravel(), np.arange(design.n_rest)) @ design.to_rest
     others = np.hstack([np.eye(cell.max() + 1)[cell], rest.reshape(len(cell), -1)])
     values = design.y[scores] / np.linalg.norm(design.y[scores], axis=0).clip(1e-300)
-    left = values - others @ np.linalg.lstsq(others, values)[0]
-    return bool(np.linalg.svd(left, compute_uv=False)[-1] < 10 * VANISHED)
+    residuals = values - others @ np.linalg.lstsq(others, values)[0]
+    return bool(np.linalg.svd(residuals, compute_uv=False)[-1] < 10 * VANISHED)
 
 
 def unbounded_persistence(
     engine: Engine, scales: Scales, theta: Theta, local: Local, flat: FlatDirections
 ) -> Bool[np.ndarray, " parameters"]:
-    """The α and ρ that are implausibly large, and whose inverse is within two errors of zero.
+    """Mark each α and ρ that is implausibly large, and whose inverse is within two errors of zero.
 
-    Their confidence sets then reach infinity (Fieller 1954). `flat` is within the fit's ranks.
+    Its confidence set then reaches infinity (Fieller 1954). `flat` must keep to the fit's ranks.
     """
-    structure = scales.structure
-    values = to_paper(structure, theta)
-    is_large = np.abs(values) > IMPLAUSIBLE * _sizes(scales)
+    values = to_paper(scales.structure, theta)
+    is_large = np.abs(values) > IMPLAUSIBLE * _neutral_values(scales)
     if not is_large.any():
         return is_large
     slopes = reported_jacobians(engine, theta)[0][is_large] @ local.chart.directions.T
@@ -67,13 +68,14 @@ def unbounded_persistence(
     return is_large
 
 
-def _sizes(scales: Scales) -> Float[np.ndarray, " parameters"]:
-    """Each α or ρ at which an effect keeps its size; infinite for the other parameters."""
-    spans, found = free_spans(scales.structure), np.full(scales.structure.n_free, np.inf)
+def _neutral_values(scales: Scales) -> Float[np.ndarray, " parameters"]:
+    """Return the value of each α or ρ at which an effect keeps its size; infinity for the rest."""
+    spans = free_spans(scales.structure)
+    values = np.full(scales.structure.n_free, np.inf)
     for term in scales.structure.terms:
         if term.is_column:
             deviations = np.diag(scales.matrices[term.factor])
-            found[spans[term.factor]][1:] = deviations[1:] / deviations[0]
+            values[spans[term.factor]][1:] = deviations[1:] / deviations[0]
         for block in (block for _, block in term.multipliers if block.kind != "bounded"):
-            found[spans[block]] = scales.persistence_sizes[1, block.index[:, 0]]
-    return found
+            values[spans[block]] = scales.persistence_sizes[1, block.index[:, 0]]
+    return values

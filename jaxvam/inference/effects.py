@@ -1,8 +1,9 @@
 """The effects that a fit reports, as functions of the latent vectors. This needs no JAX.
 
-An effect is a row of loadings times its unit's u, plus another row times the u of each of its
-parents. Effects of one *kind* share those rows: they are one of `Term.effects`. Under drift the
-rows are by year too, and the effect of a lasting unit itself is that of the year to come.
+An effect is a row of loadings times its unit's u, plus another row times the u of each of the
+unit's *parents*. These are its *parts*: for example a class's own, its teacher's and its school's.
+Effects of one *kind* share those rows: they are one of `Term.effects`. Under drift the rows are by
+time too, and the effect of a parent that drifts is that of the time to come.
 """
 
 from functools import cached_property
@@ -16,30 +17,35 @@ from jaxvam.model.given import Given
 from jaxvam.model.terms import Loadings, Term
 from jaxvam.model.units import Units
 
-Numbers = Int[np.ndarray, " effects"]
+Theta = Float[np.ndarray, " theta"]
 
 
 class Effects:
-    """All of a model's, unit by unit."""
+    """All of a model's effects, numbered unit by unit.
+
+    `kinds` lists each kind's term and effect. `unit` and `kind` have an entry for each effect.
+    """
 
     def __init__(self, units: Units) -> None:
-        self.units, structure = units, units.structure
+        self.units = units
+        structure = units.structure
         self.kinds = [(term, effect) for term in structure.terms for effect in term.effects]
         counts = np.array([len(term.effects) for term in structure.terms])
         self.unit, place = np.nonzero(np.arange(counts.max()) < counts[units.term, None])
-        self._first = np.flatnonzero(place == 0)
         self.kind = (counts.cumsum() - counts)[units.term[self.unit]] + place
+        self._first_of_unit = np.flatnonzero(place == 0)
+        self._time = units.time[self.unit]
 
-        ways, drift = [], structure.drift
+        ways = []  # for each kind and part: the part's term, and how its u reaches the effect
         for term, effect in self.kinds:
             ways.append((term, term.way_to(effect)))
             for parent in structure.parents_of(term):
                 ways.append((parent, dict(parent.reach).get(effect)) if parent else (term, None))
         sizes = [term.size if way else 0 for term, way in ways]
-        self._sizes = np.reshape(sizes, (len(self.kinds), -1))
-        times = range(len(drift.times) if drift else 1)
+        self._part_sizes = np.reshape(sizes, (len(self.kinds), -1))
+        times = range(len(structure.drift.times) if structure.drift else 1)
         ways = [(term, way and way._replace(time=n)) for n in times for term, way in ways]
-        self._loadings, self._time = Loadings(ways, structure.width), units.time[self.unit]
+        self._loadings = Loadings(ways, structure.width)
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -48,81 +54,80 @@ class Effects:
         return self.kinds.index((term, effect))
 
     def number(self, unit: Int[np.ndarray, " n"], kind: int) -> Int[np.ndarray, " n"]:
-        first = self._first[unit]
+        """Return the number of each unit's effect of this kind."""
+        first = self._first_of_unit[unit]
         return first + kind - self.kind[first]
 
-    def _timed_rows(
-        self, theta: Float[np.ndarray, " theta"]
-    ) -> Float[np.ndarray, "times kinds parts width"]:
-        return self._loadings.at(theta).reshape(-1, *self._sizes.shape, self.units.structure.width)
+    def _rows_by_time(self, theta: Theta) -> Float[np.ndarray, "times kinds parts width"]:
+        width = self.units.structure.width
+        return self._loadings.at(theta).reshape(-1, *self._part_sizes.shape, width)
 
-    def rows(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, "kinds parts width"]:
-        """Each kind's loadings in the first year: of the unit's own u, and of its parents'."""
-        return self._timed_rows(theta)[0]
+    def rows(self, theta: Theta) -> Float[np.ndarray, "kinds parts width"]:
+        """Return each kind's loadings at the first time: of the unit's u, and of its parents'."""
+        return self._rows_by_time(theta)[0]
 
-    def parent_rows(
-        self, theta: Float[np.ndarray, " theta"]
-    ) -> Float[np.ndarray, "effects parents width"]:
+    def parent_rows(self, theta: Theta) -> Float[np.ndarray, "effects parents width"]:
         """Return each effect's loadings of its parents' u, with zeros where it has no parent."""
         has_parent = self.units.parts[self.unit, 1:] >= 0
-        return self._timed_rows(theta)[self._time, self.kind, 1:] * has_parent[:, :, None]
+        return self._rows_by_time(theta)[self._time, self.kind, 1:] * has_parent[:, :, None]
 
-    def own_variances(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " kinds"]:
+    def own_variances(self, theta: Theta) -> Float[np.ndarray, " kinds"]:
         """Return the variance of each kind's own part, without its parents'."""
         return np.square(self.rows(theta)[:, 0]).sum(1)
 
-    def new_variances(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " kinds"]:
-        """What the year to come brings: a unit's own part, and the drift of a lasting one."""
-        kept = np.square(self._timed_rows(theta)[-1, :, 0]).sum(1)
+    def new_variances(self, theta: Theta) -> Float[np.ndarray, " kinds"]:
+        """Return the variance that each kind's own part has at the time to come, unseen by any u.
+
+        That is all of a new unit's variance, and only the drift of a unit that lasts.
+        """
+        kept = np.square(self._rows_by_time(theta)[-1, :, 0]).sum(1)
         return self.own_variances(theta) - kept * [term.is_lasting for term, _ in self.kinds]
 
-    def prior_variances(
-        self, theta: Float[np.ndarray, " theta"], chosen: Numbers
-    ) -> Float[np.ndarray, " effects"]:
-        return np.square(self.rows(theta)).sum((1, 2))[self.kind[chosen]]
+    def prior_variances(self, theta: Theta, numbers: Int[np.ndarray, " n"]) -> np.ndarray:
+        """Return the variance of each of these effects, with all its parts, before any data."""
+        return np.square(self.rows(theta)).sum((1, 2))[self.kind[numbers]]
 
     @cached_property
-    def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of `loadings`: its entries in the flat rows, its columns and where its rows begin."""
+    def _sparsity(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `loadings` in compressed rows, with places in `_rows_by_time` for its values."""
         width = self.units.structure.width
-        owner = self.units.parts[self.unit]
-        sizes = self._sizes[self.kind] * (owner >= 0)
-        effect, side, k = np.nonzero(np.arange(width) < sizes[:, :, None])
-        kind = self._time[effect] * len(self.kinds) + self.kind[effect]
-        entry = (owner.shape[1] * kind + side) * width + k
-        return entry, owner[effect, side] * width + k, np.append(0, sizes.sum(1).cumsum())
+        parts = self.units.parts[self.unit]
+        sizes = self._part_sizes[self.kind] * (parts >= 0)
+        effect, part, k = np.nonzero(np.arange(width) < sizes[:, :, None])
+        time_and_kind = self._time[effect] * len(self.kinds) + self.kind[effect]
+        source = (parts.shape[1] * time_and_kind + part) * width + k
+        return source, parts[effect, part] * width + k, np.append(0, sizes.sum(1).cumsum())
 
-    def loadings(self, theta: Float[np.ndarray, " theta"]) -> sparse.csr_array:
-        """The effects, as a matrix times the flat u."""
-        entry, columns, starts = self._places
+    def loadings(self, theta: Theta) -> sparse.csr_array:
+        """Return the matrix that turns all units' u, laid end to end, into the effects."""
+        source, indices, indptr = self._sparsity
         shape = (len(self), len(self.units.sizes) * self.units.structure.width)
-        return sparse.csr_array((self._timed_rows(theta).ravel()[entry], columns, starts), shape)
+        return sparse.csr_array((self._rows_by_time(theta).ravel()[source], indices, indptr), shape)
 
     def moments(self, given: Given) -> Float[np.ndarray, "2 *n effects"]:
-        """The means and the prediction variances."""
+        """Return the effects' means and prediction variances, at one θ or at each of a stack."""
         if given.theta.ndim == 1:
-            return self.moments(Given._make(each[None] for each in given))[:, 0]
+            return self.moments(Given._make(array[None] for array in given))[:, 0]
+        width = self.units.structure.width
         mean, covariance = np.asarray(given.mean), given.prediction_cov(self.units)
-        found, width = np.zeros((2, len(mean), len(self))), self.units.structure.width
-        rows = np.array([self._timed_rows(theta) for theta in np.asarray(given.theta)])
+        rows = np.array([self._rows_by_time(theta) for theta in np.asarray(given.theta)])
+        means, variances = moments = np.zeros((2, len(mean), len(self)))
 
-        def times(values: np.ndarray, row: np.ndarray) -> np.ndarray:
+        def dot(values: np.ndarray, row: np.ndarray) -> np.ndarray:
             return np.einsum("n...k,nk->n...", values[..., : row.shape[1]], row)
 
-        def of_own(unit: np.ndarray, row: np.ndarray) -> np.ndarray:
-            block = covariance[:, unit, : row.shape[1], : row.shape[1]]
-            return np.stack([times(mean[:, unit], row), times(times(block, row), row)])
-
         for time, kind in np.ndindex(rows.shape[1:3]):
-            some = np.flatnonzero((self.kind == kind) & (self._time == time))
-            parts = self.units.parts[self.unit[some]]
-            loadings = [rows[:, time, kind, part, :n] for part, n in enumerate(self._sizes[kind])]
-            for unit, row in zip(parts.T, loadings, strict=True):
-                if row.size:
-                    found[:, :, some] += of_own(unit, row) * (unit >= 0)
+            chosen = np.flatnonzero((self.kind == kind) & (self._time == time))
+            parts = self.units.parts[self.unit[chosen]]
+            part_rows = [rows[:, time, kind, p, :n] for p, n in enumerate(self._part_sizes[kind])]
+            for unit, row in zip(parts.T, part_rows, strict=True):
+                if size := row.shape[1]:
+                    block = covariance[:, unit, :size, :size]
+                    means[:, chosen] += dot(mean[:, unit], row) * (unit >= 0)
+                    variances[:, chosen] += dot(dot(block, row), row) * (unit >= 0)
             for n, (first, second) in enumerate(self.units.structure.related_parts, 1):
                 block = covariance[:, parts[:, 0], :, n * width : (n + 1) * width]
-                shared = times(times(block, loadings[second]), loadings[first])
-                found[1][:, some] += 2 * shared * (parts[:, [first, second]] >= 0).all(1)
-        found[1] = found[1].clip(0)
-        return found
+                between = dot(dot(block, part_rows[second]), part_rows[first])
+                variances[:, chosen] += 2 * between * (parts[:, [first, second]] >= 0).all(1)
+        variances.clip(0, out=variances)
+        return moments

@@ -16,7 +16,7 @@ INFORMATIONS = ("auto", "observed", "average")
 
 @dataclass(frozen=True)
 class Estimates:
-    """It begins with the fields of `Given`."""
+    """A fit's results. The first six fields are those of `Given`, with β on the user's X."""
 
     theta: Float[np.ndarray, " theta"]
     beta: Float[np.ndarray, " fixed"]
@@ -24,8 +24,8 @@ class Estimates:
     mean: Float[np.ndarray, "units width"]
     unit_cov: Float[np.ndarray, "units width reach"]
     shift: Float[np.ndarray, "units width fixed"]
-    confounded: Bool[np.ndarray, " parameters"]
-    baseless: Bool[np.ndarray, " parameters"]  # α of a zero variance
+    confounded: Bool[np.ndarray, " parameters"]  # those that no scores could identify
+    baseless: Bool[np.ndarray, " parameters"]  # those that act only on a variance of zero
     ranks: list[int]  # of each factor; and then for each bounded number, 0 if it is at its bound
     loglik: float
     converged: bool
@@ -33,7 +33,7 @@ class Estimates:
     solver: str
     monte_carlo_error: dict[str, float]  # empty for an exact solver
     history: list[Row]
-    starts: list[tuple[float, int, bool]]
+    starts: list[tuple[float, int, bool]]  # each one's log-likelihood, steps and convergence
 
     @property
     def given(self) -> Given:
@@ -42,34 +42,38 @@ class Estimates:
 
 @dataclass(frozen=True)
 class Integrated:
-    """With θ integrated out: each one's mean, deviation, and the limits of its 95% interval."""
+    """β and the effects with θ integrated out, each as a mean, a deviation and two 95% limits."""
 
     thetas: Float[np.ndarray, "draws theta"]
     fixed: Float[np.ndarray, "4 fixed"]
     effects: Float[np.ndarray, "4 effects"]  # in the order of `Effects`
     tail_error: float  # see `Mixture.tail_error`
-    n_mixed: int | None = None  # if θ's posterior is taken as normal: the first draws, which serve
+    n_mixed: int | None = None  # how many of the first draws were used, if not all
 
 
 class Sums(NamedTuple):
-    """Weighted sums of `Effects` and of β, one to a row."""
+    """Weighted sums of effects and of β, to ask a `Posterior` about. Each row is one sum."""
 
-    effects: sparse.csr_array
+    effects: sparse.csr_array  # the weights of `Effects`
     fixed: Float[np.ndarray, "n fixed"] | None = None
-    unseen: sparse.csr_array | None = None  # effects still to come: of `Effects.new_variances`
-    # Of the flat u, for weights that hold only at the estimated θ. Such sums are not integrated.
+    unseen: sparse.csr_array | None = (
+        None  # the weights of `Effects.new_variances`, in the variance
+    )
+    # Weights of u itself. They hold only at the estimated θ, so such sums are not integrated.
     latent: sparse.csr_array | None = None
 
     def take(self, rows: Bool[np.ndarray, " n"]) -> "Sums":
-        return Sums._make(None if each is None else each[rows] for each in self)
+        return Sums._make(None if weights is None else weights[rows] for weights in self)
 
 
 @dataclass(frozen=True)
 class Summed:
+    """The posterior of some `Sums`."""
+
     estimate: Float[np.ndarray, " n"]
     variance: Float[np.ndarray, " n"]
     integrated: Float[np.ndarray, "4 n"] | None  # see `Integrated`
-    error: float  # relative, by which CG's worst standard error may be off
+    error: float  # the share by which CG's worst standard error may be off
 
     def times(self, factor: Float[np.ndarray, " n"]) -> "Summed":
         """Return the sums in other units, each multiplied by its positive factor."""
@@ -91,19 +95,20 @@ class Refit:
 
     @classmethod
     def failed(cls, design: Design, failure: str) -> "Refit":
+        """Return a refit whose estimates are all NaN, with the reason."""
         n_effects = sum(len(m.keys) * len(m.term.effects) for m in design.units.members())
         shapes = (design.structure.size, design.n_fixed, design.n_fixed, (2, n_effects))
         return cls(np.nan, 0, failure, *(np.full(shape, np.nan) for shape in shapes))
 
 
 class Collapse(NamedTuple):
-    """Measures on which R is singular."""
+    """Measures on which R is singular, and the likely cause."""
 
     measures: list[int]
     n_scores: list[int]  # of each
     n_shared: int  # records that have them all
-    # One measure is "thin", or they are mostly "apart"; or they are "copied", or "fitted" exactly;
-    # or their "errors" leave nothing over.
+    # "thin": one has few scores; "apart": few records have them all; "copied": one follows from
+    # the others; "fitted": the effects fit them exactly; "errors": those leave nothing over.
     cause: str
 
 
@@ -116,14 +121,15 @@ class Doubts(NamedTuple):
     overstated: list[int]  # measures whose measurement errors are too large for the data
     unbounded: Bool[np.ndarray, " parameters"]
     is_unsettled: bool  # the search for a higher maximum ran out of starts
-    apart: float  # see `Outcome.apart`
+    apart: float  # how far below the highest some start's maximum lies, at least
     worst_solve_error: float  # see `Solution.solve_error`
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """An estimate's error is its row of loadings times a vector of independent standard normals.
+    """The sampling errors of the variance parameters, and of what depends on them.
 
+    Each estimate's error is its row here times one vector of independent standard normals.
     A row is NaN where the data does not identify the estimate, or the point is no maximum.
     """
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -50,14 +51,15 @@ class Likelihood:
                 "reliability=.",
                 code="unsuitable-model",
             )
-        structure, (beta, theta) = engine.structure, point
+        beta, theta = point
+        fixed_names, parameter_names = names
         self._engine = engine
-        self._n_fixed = 0 if profile or structure.reml else len(beta)
-        forward: Callable = maps.to_paper if parameters == "paper" else maps.to_cholesky
-        self._backward = maps.from_paper if parameters == "paper" else maps.from_cholesky
-        self.names = [*names[0][: self._n_fixed], *names[1]]
-        self.values = np.concatenate([beta[: self._n_fixed], forward(structure, theta)])
+        self._n_fixed = 0 if profile or engine.structure.reml else len(beta)
         self._to_basis = np.linalg.inv(engine.design.beta_basis)
+        from_theta: Callable = maps.to_paper if parameters == "paper" else maps.to_cholesky
+        self._to_theta = maps.from_paper if parameters == "paper" else maps.from_cholesky
+        self.names = [*fixed_names[: self._n_fixed], *parameter_names]
+        self.values = np.concatenate([beta[: self._n_fixed], from_theta(engine.structure, theta)])
 
         # The E-step gives the value and the score at once, so each derivative is a rule that
         # calls the next function, and reverse mode never has to pass through a solver.
@@ -70,18 +72,22 @@ class Likelihood:
         self._score.defjvp(lambda at, by: (self._score(at[0]), -self._information(at[0]) @ by[0]))
 
     def loglik(self, values: ArrayLike) -> AnyArray:
-        """The log-likelihood; NaN where a covariance is not positive definite."""
+        """Return the log-likelihood at `values`, a vector in the order of `names`.
+
+        It is NaN where a covariance is not positive definite.
+        """
         return self._call(self._loglik, values)
 
     def score(self, values: ArrayLike) -> AnyArray:
-        """Its gradient, from `jax.grad` of Q."""
+        """Return the log-likelihood's gradient at `values`, in the order of `names`."""
         return self._call(self._score, values)
 
     def information(self, values: ArrayLike) -> AnyArray:
-        """Minus its Hessian, from differentiating the score through the E-step."""
+        """Return the observed information at `values`: minus the log-likelihood's Hessian."""
         return self._call(self._information, values)
 
     def _call(self, function: Callable, values: ArrayLike) -> AnyArray:
+        """Check `values` and call `function`: inside the caller's trace, or else in float64."""
         if np.shape(values) != self.values.shape:
             raise DataError(
                 f"Expected {len(self.names)} parameters, in the order of `names`, and got an "
@@ -100,8 +106,10 @@ class Likelihood:
         return function(values)
 
     def _evaluate(self, values: Array, problem: Problem, solver: Solver) -> tuple[Array, Array]:
-        structure, n_fixed = self._engine.structure, self._n_fixed
-        theta, pull_back = jax.vjp(lambda v: self._backward(structure, v, jnp), values[n_fixed:])
+        """Return the log-likelihood and its gradient, from one E-step."""
+        structure = self._engine.structure
+        n_fixed = self._n_fixed
+        theta, pull_back = jax.vjp(lambda v: self._to_theta(structure, v, jnp), values[n_fixed:])
         beta = None
         if n_fixed:
             beta = (values[:n_fixed] - self._engine.design.beta_offset) @ self._to_basis.T
@@ -111,10 +119,11 @@ class Likelihood:
         return posterior.logliks[0] + self._engine.loglik_offset, score
 
     def _hessian(self, values: Array, problem: Problem, solver: Solver) -> Array:
+        evaluate = partial(self._evaluate, problem=problem, solver=solver)
+
         def along(direction: Array) -> Array:
-            return jax.jvp(
-                lambda v: self._evaluate(v, problem, solver)[1], (values,), (direction,)
-            )[1]
+            _, (_, score_change) = jax.jvp(evaluate, (values,), (direction,))
+            return score_change
 
         directions = self._engine.in_batches(np.eye(len(values)))
         hessian = jax.lax.map(jax.vmap(along), directions).reshape(-1, len(values))[: len(values)]
@@ -131,7 +140,7 @@ class DerivativeCheck:
 
     @property
     def table(self) -> pd.DataFrame:
-        """The two diagonals, and each row's largest scaled difference."""
+        """Return the two diagonals, and each row's largest scaled difference."""
         exact, rough = self.autodiff.to_numpy(), self.central_differences.to_numpy()
         columns = {"autodiff": np.diag(exact), "central_differences": np.diag(rough)}
         columns["discrepancy"] = _scaled_difference(exact, rough).max(1)
@@ -147,18 +156,14 @@ def _scaled_difference(exact: np.ndarray, rough: np.ndarray) -> np.ndarray:
     return np.abs(exact - rough) / np.outer(size, size)
 
 
-def central_differences(likelihood: Likelihood, steps: np.ndarray) -> np.ndarray:
-    """The paper's information matrix (its section 3.6)."""
-    at = likelihood.values
-    rows = [likelihood.score(at - step) - likelihood.score(at + step) for step in np.diag(steps)]
-    matrix = np.array(rows) / (2 * steps[:, None])
-    return (matrix + matrix.T) / 2
-
-
 def check_derivatives(likelihood: Likelihood, steps: np.ndarray) -> DerivativeCheck:
-    exact = np.asarray(likelihood.information(likelihood.values))
-    rough = central_differences(likelihood, steps)
-    frames = (pd.DataFrame(m, likelihood.names, likelihood.names) for m in (exact, rough))
+    """Compare the information with differences of the score, as the paper's section 3.6 has."""
+    at, names = likelihood.values, likelihood.names
+    exact = np.asarray(likelihood.information(at))
+    rows = [likelihood.score(at - step) - likelihood.score(at + step) for step in np.diag(steps)]
+    rough = np.array(rows) / (2 * steps[:, None])
+    rough = (rough + rough.T) / 2
+    worst = float(_scaled_difference(exact, rough).max())
     return DerivativeCheck(
-        next(frames), next(frames), float(_scaled_difference(exact, rough).max())
+        pd.DataFrame(exact, names, names), pd.DataFrame(rough, names, names), worst
     )

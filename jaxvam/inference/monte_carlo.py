@@ -1,6 +1,7 @@
 """Spending probes after a CG search, until its Monte Carlo errors are small or the budget is spent.
 
 A *draw* is one E-step's set of probes. The budget counts draws, so that a seed repeats exactly.
+Draws *steer* if the optimiser used them; fresh ones then measure how far off they left it.
 """
 
 from dataclasses import replace
@@ -13,69 +14,74 @@ from jaxtyping import Float
 from jaxvam.em.estep import Workspace
 from jaxvam.engine.engine import Engine, Guess, Point
 from jaxvam.inference.replicates import Displacement, Replicates
-from jaxvam.search.climb import Summit, ascend
+from jaxvam.search.climb import Summit as Optimum
+from jaxvam.search.climb import ascend as optimise
 from jaxvam.search.geometry.scales import Scales
-from jaxvam.search.state import Climb
-from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
+from jaxvam.search.state import Climb as Run
+from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 
-AIM = 0.4  # of the limits, since the errors are themselves only estimated
-# Draws times scores. A large roster needs few draws: its errors are pooled over many effects.
-MEASURING_BUDGET = 200_000
-STEERING_DRAWS = (1, 4, 16, 64)  # of each further climb, which halves the error of the last
-TIGHTER, MOST_STEPS = 100, 12  # of a further climb: tol is divided by the first
+AIM = 0.4  # the share of the limits to aim for, since the errors are themselves only estimated
+MEASURING_BUDGET = 200_000  # draws times scores: large data pools its errors over many effects
+STEERING_DRAWS = (1, 4, 16, 64)  # for each further optimisation, which halves the last one's error
+TIGHTER = 100  # a further optimisation divides the tolerance by this
+MOST_STEPS = 12  # of a further optimisation
 
 
 class Refined(NamedTuple):
-    summit: Summit
+    optimum: Optimum
     loglik: float
     unit_cov: Float[np.ndarray, "units width reach"]
-    errors: dict[str, float]  # empty for an exact solver
+    errors: dict[str, float]  # the fit's `monte_carlo_error`; empty for an exact solver
 
 
-def refine(engine: Engine, scales: Scales, summit: Summit) -> Refined:
+def refine(engine: Engine, scales: Scales, optimum: Optimum) -> Refined:
+    """Measure CG's errors at `optimum`, and lower them. An exact solver's optimum is left as it is.
+
+    While θ's error is too large, the optimiser goes on with more draws to a step. While the
+    standard errors are too noisy, they are averaged over more draws.
+    """
     if engine.is_exact:
-        return Refined(summit, summit.point.loglik, np.asarray(summit.point.posterior.unit_cov), {})
-    n_scores, options = engine.design.n_observations, engine.options
-    least = 2 * int(np.clip(MEASURING_BUDGET // n_scores, 1, 3))  # to be split in halves
+        point = optimum.point
+        return Refined(optimum, point.loglik, np.asarray(point.posterior.unit_cov), {})
+    n_scores = engine.design.n_observations
+    least = 2 * int(np.clip(MEASURING_BUDGET // n_scores, 1, 3))  # even, to be split in halves
     most = engine.plan.most_draws
+    most_steering = 1 if engine.options.probes else most
 
-    def measured(summit: Summit, n_steering: int) -> tuple[Replicates, Displacement]:
-        # The probes that steered flatter the fit, but by next to nothing if it is large.
-        counts_steering = n_steering == 1 and n_scores > MEASURING_BUDGET
-        replicates = Replicates(engine, scales, summit, 0 if counts_steering else n_steering)
+    def measure(optimum: Optimum, n_steering: int) -> tuple[Replicates, Displacement]:
+        # The draw that steered flatters the fit, but by next to nothing if the data is large.
+        reuses_steering = n_steering == 1 and n_scores > MEASURING_BUDGET
+        replicates = Replicates(engine, scales, optimum, 0 if reuses_steering else n_steering)
         replicates.extend(max(least, n_steering))
         return replicates, replicates.displacement()
 
-    replicates, displacement = measured(summit, 1)
+    replicates, displacement = measure(optimum, 1)
     for n_steering in STEERING_DRAWS:
-        may_climb = replicates.is_at_maximum and len(summit.history) < options.max_iter
-        if not may_climb or n_steering > (1 if options.probes else most) or _is_small(displacement):
+        may_go_on = replicates.is_at_maximum and len(optimum.history) < engine.options.max_iter
+        if not may_go_on or n_steering > most_steering or displacement.is_within(AIM):
             break
-        summit = _climb_on(engine, scales, summit, n_steering)
-        replicates, displacement = measured(summit, n_steering)
+        optimum = _optimise_further(engine, scales, optimum, n_steering)
+        replicates, displacement = measure(optimum, n_steering)
     while len(replicates) < most and replicates.worst_noise() > AIM * WORST_STD_ERROR:
         replicates.extend(min(2 * len(replicates), most))
     loglik = float(np.mean(replicates.logliks))
-    return Refined(summit, loglik, replicates.unit_cov, replicates.errors(displacement))
+    return Refined(optimum, loglik, replicates.unit_cov, replicates.errors(displacement))
 
 
-def _is_small(displacement: Displacement) -> bool:
-    effect, std_error = displacement.effects.max(), displacement.std_errors.max()
-    return bool(effect <= AIM * WORST_EFFECT and std_error <= AIM * WORST_STD_ERROR)
+def _optimise_further(engine: Engine, scales: Scales, optimum: Optimum, n_draws: int) -> Optimum:
+    """Take a few more steps, each on the mean of `n_draws` draws.
 
-
-def _climb_on(engine: Engine, scales: Scales, summit: Summit, n_draws: int) -> Summit:
-    """The summit stays converged wherever this ends: fresh draws will measure what is left."""
-    steps_left = min(MOST_STEPS, engine.options.max_iter - len(summit.history))
+    The optimum counts as converged wherever they end, since fresh draws will measure what is left.
+    """
+    options = engine.options
+    steps_left = min(MOST_STEPS, options.max_iter - len(optimum.history))
     averaging = _Averaging(engine, n_draws)
-    averaging.options = replace(
-        engine.options, tol=engine.options.tol / TIGHTER, max_iter=1 + steps_left
-    )
-    start = Climb(summit.point.theta, guess=engine.guess_from(summit.point))
-    end = ascend(averaging, scales, start)
+    averaging.options = replace(options, tol=options.tol / TIGHTER, max_iter=1 + steps_left)
+    start = Run(optimum.point.theta, guess=engine.guess_from(optimum.point))
+    end = optimise(averaging, scales, start)
     engine.worst_solve_error = averaging.worst_solve_error
-    history = summit.history + end.history[1:]
-    return summit._replace(point=end.point, local=end.local, history=history, before=end.before)
+    history = optimum.history + end.history[1:]
+    return optimum._replace(point=end.point, local=end.local, history=history, before=end.before)
 
 
 class _Averaging(Engine):

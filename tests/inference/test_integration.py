@@ -273,7 +273,7 @@ def test_chains_that_stick_draw_a_warning(data, fit, monkeypatch):
 
 @pytest.mark.parametrize("options", [VP, SAMPLED])
 def test_a_sampler_that_breaks_down_does_not_cost_the_fit(options, data, fit, monkeypatch):
-    monkeypatch.setattr(normal, "_at", lambda *given: None)
+    monkeypatch.setattr(normal, "_expand", lambda *given: None)
     monkeypatch.setattr(chains.Chains, "warm_up", lambda *given: np.linalg.cholesky([[-1.0]]))
     broken = quiet_fit(data, **options)
     assert (broken.intervals, broken.loglik) == ("plug-in", fit.loglik)

@@ -18,7 +18,7 @@ from jaxvam.cli import main
 from jaxvam.engine import forms
 from jaxvam.engine.engine import Engine
 from jaxvam.inference.findings import Integrated, Summed
-from jaxvam.inference.integration.draws import e_steps, each_alone
+from jaxvam.inference.integration.draws import mixture_of_each
 from jaxvam.inference.posterior import Posterior
 from jaxvam.model import pairs
 from jaxvam.options.rating import RatingOptions
@@ -193,7 +193,7 @@ def test_tests_on_other_scales_are_warned_of(data):
 def test_integrated_intervals_are_those_of_the_mixture_over_the_draws(data, fit):
     theta, engine = fit._record.estimates.theta, fit._record.engine
     thetas = theta * np.random.default_rng(0).uniform(0.5, 1.5, (3, len(theta)))
-    fixed, effects = np.split(each_alone(engine, e_steps(engine, thetas)).summary(), [4], axis=1)
+    fixed, effects = np.split(mixture_of_each(engine, thetas).summary(), [4], axis=1)
     integrated = with_solver(fit, "dense", integrated=Integrated(thetas, fixed, effects, 0.0))
     naive = Naive(
         data.drop(columns="teacher"),

@@ -11,37 +11,39 @@ TAIL = 0.025
 
 
 class Mixture(NamedTuple):
+    """For each of n quantities, an equal mixture of one normal from each draw."""
+
     means: Float[np.ndarray, "draws n"]
     variances: Float[np.ndarray, "draws n"]
 
     def moments(self) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+        """Return each quantity's mean and standard deviation."""
         return self.means.mean(0), np.sqrt(self.variances.mean(0) + self.means.var(0))
 
     def below(self, limit: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """For each draw, the chance of a value below the limit."""
+        """Return, for each draw, the chance that each of `which` lies below its limit."""
         deviations = np.sqrt(self.variances[:, which]).clip(1e-300)
         return ndtr((limit - self.means[:, which]) / deviations)
 
     def summary(self) -> Float[np.ndarray, "4 n"]:
-        """The mean, the deviation, and the limits of the 95% interval."""
+        """Return each quantity's mean, its deviation, and the two limits of its 95% interval."""
         mean, deviation = self.moments()
-        limits = []
-        for chance in (TAIL, 1 - TAIL):
 
-            def excess(x: np.ndarray, n: np.ndarray, chance: float = chance) -> np.ndarray:
-                return self.below(mean[n] + x * deviation[n], n).mean(0) - chance
+        def excess(x: np.ndarray, n: np.ndarray, chance: np.ndarray) -> np.ndarray:
+            return self.below(mean[n] + x * deviation[n], n).mean(0) - chance
 
+        def quantile(chance: float) -> np.ndarray:
             # By Cantelli's inequality, no such limit lies seven deviations out.
-            found = find_root(
-                excess, (-7, 7), args=(np.arange(len(mean)),), tolerances={"xatol": 1e-6}
-            )
-            limits.append(mean + found.x * deviation)
-        return np.array([mean, deviation, *limits])
+            arguments = (np.arange(len(mean)), chance)
+            root = find_root(excess, (-7, 7), args=arguments, tolerances={"xatol": 1e-6})
+            return mean + root.x * deviation
+
+        return np.array([mean, deviation, quantile(TAIL), quantile(1 - TAIL)])
 
     def tail_error(self, n_chains: int) -> float:
-        """The worst Monte Carlo error of a tail's chance, from how far the chains disagree.
+        """Return the worst Monte Carlo error of a tail's chance, from how far the chains disagree.
 
-        Draws are move by move, and within a move chain by chain.
+        The draws must be in order move by move, and within a move chain by chain.
         """
         mean, deviation = self.moments()
         tails = np.hstack([self.below(mean + side * 2 * deviation) for side in (-1, 1)])

@@ -16,8 +16,10 @@ from jaxvam.annotations import AnyArray
 from jaxvam.model.parameters import free_spans
 from jaxvam.search.geometry.scales import Scales, Theta
 
-# Root mean squares: of an effect and of R's parameters, in deviations of the scores; and of an α.
-EFFECT, RESIDUAL, PERSISTENCE = 0.5, 2.0, 1.0
+# Root mean squares under the prior.
+EFFECT = 0.5  # in deviations of the scores
+RESIDUAL = 2.0  # of R's parameters, likewise
+PERSISTENCE = 1.0  # of an α or a ρ
 BOUNDED = 0.7  # which puts a parameter about 1 from its bound, on average
 NEAREST_START, FURTHEST_START = 0.2, 2.5  # in the prior's deviations
 
@@ -32,27 +34,31 @@ class Prior(NamedTuple):
 
 
 def weak_prior(scales: Scales, theta: Theta) -> Prior:
+    """Return the prior for this model and these scores' scales, with its start near `theta`."""
     structure = scales.structure
-    directions, start = np.zeros((structure.n_free, structure.size)), np.zeros(structure.n_free)
+    directions = np.zeros((structure.n_free, structure.size))
+    powers, start = np.zeros((2, structure.n_free))
+    is_diagonal = np.zeros(structure.n_free, bool)
     rows = {term.factor: term.rows for term in structure.terms}
-    powers, is_diagonal = np.zeros(structure.n_free), np.zeros(structure.n_free, bool)
     for block, span in free_spans(structure).items():
         i, j = np.tril_indices(block.rows, m=block.columns)
-        order, size = np.arange(block.rows), np.full(block.rows, RESIDUAL)
-        if block in rows:  # current effects lead
+        order = np.arange(block.rows)
+        size = np.full(block.rows, RESIDUAL)
+        if block in rows:  # a term's factor, whose Cholesky form begins with the current effects
             order = np.lexsort(np.array([(r.slope is not None, r.lag) for r in rows[block]]).T)
             n_current = max(1, sum(not r.lag and r.slope is None for r in rows[block]))
-            powers[span], is_diagonal[span] = (i == j) * (n_current - i).clip(0), i == j
+            is_diagonal[span] = i == j
+            powers[span] = (i == j) * (n_current - i).clip(0)
             size = EFFECT / np.sqrt(np.bincount(i, 1 + powers[span]))
         elif block.kind in ("multiplier", "rate"):
             size = PERSISTENCE * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
         elif block.kind == "bounded":
             size = BOUNDED * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
             powers[span] = is_diagonal[span] = 1
-        units = scales.matrices[block][:, order] * size
-        own = units.T[i, :, None] * np.eye(block.columns)[j, None, :]
-        directions[span, block.start : block.stop] = own.reshape(len(i), -1)
-        values = np.linalg.solve(units, block.of(theta))
+        scale = scales.matrices[block][:, order] * size
+        entries = scale.T[i, :, None] * np.eye(block.columns)[j, None, :]
+        directions[span, block.start : block.stop] = entries.reshape(len(i), -1)
+        values = np.linalg.solve(scale, block.of(theta))
         start[span] = (np.linalg.qr(values.T)[1].T if block.kind == "factor" else values)[i, j]
     start[is_diagonal & (abs(start) < NEAREST_START)] = NEAREST_START
     return Prior(directions, powers, start.clip(-FURTHEST_START, FURTHEST_START), is_diagonal)

@@ -1,10 +1,10 @@
-"""Draws of θ, and the intervals that they give."""
+"""Intervals that allow for the uncertainty of θ, from a normal approximation or from chains."""
 
 import numpy as np
 
 from jaxvam.engine.engine import Engine
 from jaxvam.inference.findings import Integrated
-from jaxvam.inference.integration.draws import e_steps, each_alone
+from jaxvam.inference.integration.draws import mixture_of_each
 from jaxvam.inference.integration.mixture import Mixture
 from jaxvam.inference.integration.normal import normal_draws
 from jaxvam.inference.integration.prior import Prior, weak_prior
@@ -14,31 +14,35 @@ from jaxvam.search.starts import off_the_boundary
 
 WARM_UP = (4, 6)  # moves; before each run of them the chains are whitened afresh
 FIRST_LOOK, MOST_MOVES = 8, 256  # the moves after which the sample is first judged, and last
-LEAP_BUDGET = 2000  # of a chain; no look is begun after them
+LEAP_BUDGET = 2000  # a chain's leapfrog steps, after which the sample is not extended
 AIM = 0.006  # for the worst error of a tail's chance
 
 
 def integrate(
     engine: Engine, scales: Scales, theta: Theta, progress: bool | None
 ) -> Integrated | None:
-    """`theta` is the estimate, and `engine` is exact. None if the numbers break down."""
+    """Integrate θ out of β and the effects, as the plan says. Return None if that breaks down.
+
+    `theta` is the estimate, and `engine` must have an exact solver.
+    """
     try:
         with np.errstate(all="ignore"):
             prior = weak_prior(scales, off_the_boundary(scales, theta))
             if engine.plan.intervals == "integrated":
-                found = _sampled(engine, prior, progress)
+                result = _sampled(engine, prior, progress)
             else:
                 with stage("intervals", progress):
-                    found = _approximated(engine, scales, prior)
+                    result = _approximated(engine, scales, prior)
     except np.linalg.LinAlgError:
         return None
-    return found if np.isfinite(found.fixed).all() and np.isfinite(found.effects).all() else None
+    return result if np.isfinite(result.fixed).all() and np.isfinite(result.effects).all() else None
 
 
 def _approximated(engine: Engine, scales: Scales, prior: Prior) -> Integrated:
-    thetas, n_draws = normal_draws(engine, scales, prior), engine.plan.draws
-    moments = np.array(each_alone(engine, e_steps(engine, thetas[:n_draws])))
-    # A draw's R may be no covariance, where it has no factor.
+    thetas = normal_draws(engine, scales, prior)
+    n_draws = engine.plan.draws
+    moments = np.array(mixture_of_each(engine, thetas[:n_draws]))
+    # Where R is not held as a factor, a draw can make it indefinite.
     is_valid = np.isfinite(moments).all((0, 2))
     if 2 * is_valid.sum() < n_draws:
         raise np.linalg.LinAlgError
@@ -48,22 +52,23 @@ def _approximated(engine: Engine, scales: Scales, prior: Prior) -> Integrated:
 
 
 def _sampled(engine: Engine, prior: Prior, progress: bool | None) -> Integrated:
-    """Until the intervals are steady."""
+    """Run the chains until they agree on the intervals, or their budget is spent."""
     from jaxvam.inference.integration.chains import N_CHAINS, Chains  # loads blackjax
 
     chains = Chains(engine, prior)
     for n_moves in counting(WARM_UP, len(WARM_UP), "intervals: warming up", progress):
         chains.warm_up(n_moves)
     thetas: list[np.ndarray] = []
-    parts, n_moves = [], FIRST_LOOK
+    parts = []
+    n_moves = FIRST_LOOK
     while True:
         more = range(len(thetas), n_moves)
         for _ in counting(more, len(more), f"intervals: {n_moves * N_CHAINS} draws", progress):
             chains.move()
             thetas.append(chains.thetas)
-        parts.append(each_alone(engine, e_steps(engine, np.concatenate(thetas[more.start :]))))
+        parts.append(mixture_of_each(engine, np.concatenate(thetas[more.start :])))
         mixture = Mixture(*np.concatenate(parts, axis=1))
-        error = mixture.tail_error(N_CHAINS) if chains.all_move else 1.0
+        error = mixture.tail_error(N_CHAINS) if chains.have_all_moved else 1.0
         if not error > AIM or n_moves == MOST_MOVES or chains.n_leaps > LEAP_BUDGET:
             break
         # The error falls as the root of the draws, and is itself too noisy for a long stride.
