@@ -34,7 +34,7 @@ from jaxvam.annotations import Tree
 from jaxvam.api.choice import is_left_to_data, settle
 from jaxvam.em.batch import e_steps
 from jaxvam.em.information import average_information
-from jaxvam.engine import choose, layout
+from jaxvam.engine import choose, layout, survey
 from jaxvam.engine import engine as engines
 from jaxvam.engine.programs import e_step_of
 from jaxvam.model.design import build_design
@@ -120,7 +120,7 @@ def laid_out_for(card: jax.Device, name: str, solver: str, size: float) -> engin
     roster, settled = settle(roster, asked, RunOptions())
     design = build_design(roster, build_units(roster, settled))
     with (
-        mock.patch.object(engines, "find_devices", lambda _: [card]),
+        mock.patch.object(survey, "find_devices", lambda _: [card]),
         mock.patch.object(choose, "available_memory", lambda _: 80e9),
         mock.patch.object(layout, "place", lambda build, _: build(0)),
     ):
@@ -130,7 +130,7 @@ def laid_out_for(card: jax.Device, name: str, solver: str, size: float) -> engin
 def steps(engine: engines.Engine) -> Iterator[tuple[str, Callable, tuple]]:
     structure, roster = engine.structure, (engine.problem, engine.solver)
     theta, e_step = np.zeros(structure.size), e_step_of(structure)
-    inputs = (*roster, *engine._e_step_inputs(theta, None, None, 0))
+    inputs = (*roster, *engine.e_step_inputs(theta, None, None, 0))
     yield "E-step", e_step, inputs
     posterior, workspace = jax.eval_shape(partial(e_step, structure), *inputs)
     directions = np.zeros((structure.n_free, len(theta)))
@@ -141,10 +141,11 @@ def steps(engine: engines.Engine) -> Iterator[tuple[str, Callable, tuple]]:
     )
     if engine.name == "dense" and not (engine.holds_beta or structure.probit):
         places = np.zeros(engine.problem.chunks.cell.shape, np.int32)
+        thetas = np.zeros((16, len(theta)))
         yield (
             "16 refits",
             e_steps,
-            (*roster, places, np.zeros((16, len(theta))), np.zeros((16, places.size))),
+            (*roster, places, thetas, np.zeros((16, places.size)), np.stack([directions] * 16)),
         )
 
 

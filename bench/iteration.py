@@ -12,16 +12,17 @@ from common import district_file, machine, show, star_file
 from scipy.linalg import lapack
 
 from jaxvam import DataError
-from jaxvam.engine.engine import Engine, survey
+from jaxvam.engine.engine import Engine
+from jaxvam.engine.survey import survey
 from jaxvam.engine.threads import blas_threads
 from jaxvam.model.design import Design, build_design
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import read_roster
-from jaxvam.search.geometry.chart import chart_at
-from jaxvam.search.geometry.local import average_model
+from jaxvam.search import newton
 from jaxvam.search.geometry.scales import Scales
+from jaxvam.search.objective import evaluation_of, objective_of
 from jaxvam.search.starts import moment_start
 
 LEFT_AFTER_YEAR_ONE = 3090  # effects of GP at scale 1
@@ -51,6 +52,7 @@ def iteration(design: Design, solver: str) -> Timed | None:
     except DataError:
         return None
     engine, scales = Engine(design, options), Scales(design)
+    objective = objective_of(engine, scales)
     theta = moment_start(design, scales)
 
     @blas_threads()
@@ -58,11 +60,8 @@ def iteration(design: Design, solver: str) -> Timed | None:
         nonlocal theta
         began = time.perf_counter()
         point, workspace = engine.evaluate(theta)
-        chart = chart_at(theta, scales)
-        average = engine.average_information(point, workspace, chart.directions, tolerance=1e-2)
-        matrix, overlap = np.asarray(average.matrix), np.asarray(average.overlap)
-        step, _ = average_model(chart, point, matrix, overlap, None).step(0.5)
-        theta = scales.lifted(chart.moved(step))
+        model = newton.init(objective, evaluation_of(point), workspace).model
+        theta = scales.lifted(model.chart.moved(model.maximise(0.5).step))
         return time.perf_counter() - began
 
     return iterate

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 
 import jax
 import numpy as np
@@ -18,12 +17,12 @@ from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.roster.formula.columns import FixedColumns
 from jaxvam.roster.roster import Links, Roster
-from jaxvam.search.climb import climb
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
-from jaxvam.search.starts import moment_start, restart
-from jaxvam.search.state import Climb, State
-from jaxvam.search.step import BadStart, init, step, surveyed
+from jaxvam.search.optimise import Stepper
+from jaxvam.search.run import BadStart, Run
+from jaxvam.search.starts import moment_start
+from jaxvam.search.warm_start import warm_start
 
 LEAST_SCORES = 1_000_000  # below this the sample would not repay its compiling
 ONE_IN = 8
@@ -67,21 +66,18 @@ def sample_of(roster: Roster, residuals: Float[np.ndarray, " scores"], one_in: i
 
 
 def _near_maximum(engine: Engine, abandoned: threading.Event) -> Theta | None:
-    """No E-step checks the last step."""
+    """Return a θ near the engine's maximum, or None. No E-step is spent on the last step."""
     scales = Scales(engine.design)
     engine.compile_iteration()
-
-    def stop(state: State) -> str | None:
-        if len(state.climb.history) >= MOST_STEPS or abandoned.is_set():
-            return "given up"
-        move, gain = surveyed(engine, scales, state)[1].newton
+    stepper = Stepper(engine, scales, Run(moment_start(engine.design, scales)))
+    while len(stepper.run.history) < MOST_STEPS and not abandoned.is_set():
+        state = stepper.state
+        step, gain = state.newton
         is_near = gain < LAST_GAIN * engine.structure.n_free
-        return "near" if is_near and np.linalg.norm(move) <= state.climb.radius else None
-
-    start = Climb(moment_start(engine.design, scales))
-    state, reason = climb(init(engine, scales, start), partial(step, engine, scales), stop)
-    local = surveyed(engine, scales, state)[1]
-    return scales.lifted(local.chart.moved(local.newton[0])) if reason == "near" else None
+        if is_near and np.linalg.norm(step) <= state.memory.radius:
+            return scales.lifted(state.model.chart.moved(step))
+        stepper.step()
+    return None
 
 
 @contextlib.contextmanager
@@ -105,7 +101,7 @@ def head_start(
             small = build_design(sample, build_units(sample, model))
             engine = Engine(small, replace(run, solver="cg", probes=PROBES))
             if (found := _near_maximum(engine, abandoned)) is not None:
-                theta = restart(small.structure, found, design, scales)
+                theta = warm_start(small.structure, found, design, scales)
                 # Its R may be singular, or not valid on a pattern that only the whole has.
                 return None if len(collapsed_measures(design, scales, theta)) else theta
         return None

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxvam.em.estep import e_step
+from jaxvam.em.information import average_information
 from jaxvam.em.problem import Problem
 from jaxvam.model.given import Given
 from jaxvam.model.structure import Structure
@@ -22,16 +23,21 @@ def e_steps(
     places: Int[Array, "chunks records places"],
     thetas: Float[Array, "batch theta"],
     scores: Float[Array, "batch scores"],
-) -> tuple[Float[Array, " batch"], Float[Array, "batch theta"], Given]:
-    """The log-likelihoods, their scores, and the rest.
+    directions: Float[Array, "batch directions theta"],
+) -> tuple[Array, Array, Array, Given]:
+    """Return each log-likelihood, its gradient, its average information and the posterior.
 
-    `places` has the number of the score in each place of the chunks, from 1; or 0.
+    `places` has the number of the score in each place of the chunks, from 1, or 0 for none.
+    The solver must be exact.
     """
 
-    def one(theta: Array, y: Array) -> tuple[Array, Array, Given]:
+    def one(theta: Array, y: Array, directions: Array) -> tuple:
         rest = problem.chunks.rest.at[..., -1].set(take(jnp.pad(y, (1, 0)), places))
-        own = replace(problem, chunks=problem.chunks._replace(rest=rest))
-        found, _ = e_step(structure, own, solver, theta)
-        return found.logliks[0], found.score, found.given(theta)
+        with_y = replace(problem, chunks=problem.chunks._replace(rest=rest))
+        posterior, workspace = e_step(structure, with_y, solver, theta)
+        average = average_information(
+            structure, with_y, solver, workspace, theta, posterior, directions, jnp.zeros(())
+        )
+        return posterior.logliks[0], posterior.score, average.matrix, posterior.given(theta)
 
-    return jax.vmap(one)(thetas, scores)
+    return jax.vmap(one)(thetas, scores, directions)

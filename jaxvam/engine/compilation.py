@@ -32,14 +32,15 @@ OPTIONS: dict[Effort, list[Options]] = {
     "quick": [OLDER_GENERATOR],
     "least": [OLDER_GENERATOR, {"xla_backend_optimization_level": 0}],
 }
-SLOW = {"cholmod": math.inf, "dense": 0.2, "cg": 0.1}  # predicted seconds of an iteration in XLA
-MOST_MAPS = 0.5  # of those that a process may have
-BRIEF_WORK = 4e6  # records × places × parameters, at which six iterations repay the optimiser
-BRIEF_EVENTS = 10_000  # records × events², likewise
+# From any of these sizes on, six iterations repay LLVM's optimiser.
+SLOW = {"cholmod": math.inf, "dense": 0.2, "cg": 0.1}  # the predicted seconds of an iteration
+BRIEF_WORK = 4e6  # records × places × parameters
+BRIEF_EVENTS = 10_000  # records × events²
+MOST_MAPS = 0.5  # a share of the memory maps that Linux allows a process
 
 
 def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
-    """Compile no harder than the iterations will repay."""
+    """Choose to compile no harder than the iterations will repay."""
     work = design.records.grid.size * design.structure.n_free
     is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
     is_light = choice.cost.seconds < SLOW[choice.name]
@@ -50,7 +51,7 @@ def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_f
 
 @functools.cache
 def _compiler_options(effort: Effort, device: Device) -> Options | None:
-    """Those that this version of JAX knows: later ones have dropped the older generator."""
+    """Return the effort's options that this JAX knows: later ones lack the older generator."""
     known: Options = {}
     for option in OPTIONS[effort] if device.platform == "cpu" else []:
         with contextlib.suppress(jax.errors.JaxRuntimeError), jax.default_device(device):
@@ -63,7 +64,7 @@ def _compiler_options(effort: Effort, device: Device) -> Options | None:
 def compiled(
     function: Callable, structure: Structure, effort: Effort, devices: tuple[Device, ...]
 ) -> Wrapped:
-    """`function` for one model, jitted; for several devices, as one program on each."""
+    """Jit `function` with `structure` as its first argument, to run on all the devices."""
     bound = functools.update_wrapper(functools.partial(function, structure), function)
     options = _compiler_options(effort, local_devices(list(devices))[0])
     if len(devices) == 1:
@@ -87,7 +88,7 @@ def compiled(
 
 
 def forget_programs_if_crowded() -> None:
-    """A program takes hundreds of Linux's memory maps, and XLA crashes when none is left."""
+    """Drop compiled programs if memory maps run short: each takes hundreds, or XLA crashes."""
     if share_of_memory_maps() > MOST_MAPS:
         compiled.cache_clear()
         _compile_ahead.cache_clear()
@@ -110,7 +111,7 @@ def _compile_ahead(
     jitted: Wrapped, device: Device, tree: PyTreeDef, types: tuple
 ) -> tuple[Tree, Future]:
     sharding = jax.sharding.make_single_device_sharding(device)
-    shapes = (jax.ShapeDtypeStruct(*each, sharding=sharding) for each in types)
+    shapes = (jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in types)
     lowered = jitted.lower(*tree.unflatten(shapes))
 
     def finish() -> None:

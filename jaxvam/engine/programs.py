@@ -23,7 +23,7 @@ def e_step_of(structure: Structure) -> Callable:
 
 
 def cg_factor(structure: Structure, problem: Problem, solver: CGSolver, *inputs: Tree) -> CGFactor:
-    """The compiler leaves out the rest of the E-step, which is most of it."""
+    """Return the E-step's factor alone, so that the compiler leaves out most of the E-step."""
     return e_step_of(structure)(structure, problem, solver, *inputs)[1].factor
 
 
@@ -35,7 +35,7 @@ def cg_remainders(structure: Structure, solver: CGSolver, factor: CGFactor, sign
     return solver.remainders(factor, signs)
 
 
-# For each function: how many leading arguments are split among the shards, and its results.
+# For each function: how many leading arguments are split among the devices, and which results are.
 SHARDING: dict[Callable, tuple[int, Tree]] = {
     e_step: (2, (WHOLE, SPLIT)),
     average_information: (3, WHOLE),

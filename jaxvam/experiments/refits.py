@@ -21,12 +21,13 @@ class Refits:
     """
 
     def __init__(self, record: Record, names: pd.Index, refits: Sequence[Refit]) -> None:
-        self._record, self._refits = record, refits
+        self._record = record
+        self._refits = refits
         failures = pd.Series([refit.failure for refit in refits], names, name="failure")
         self.failures: pd.Series = failures[failures != ""]
         self.converged: pd.Series = (failures == "").rename("converged")
         self.loglik: pd.Series = pd.Series(self._stacked("loglik"), names, name="loglik")
-        self.n_iter: pd.Series = pd.Series([each.n_iter for each in refits], names, name="n_iter")
+        self.n_iter: pd.Series = pd.Series([fit.n_iter for fit in refits], names, name="n_iter")
 
     def _stacked(self, field: str) -> Float[np.ndarray, "draws ..."]:
         values = np.array([getattr(refit, field) for refit in self._refits], float)
@@ -38,6 +39,7 @@ class Refits:
 
     @cached_property
     def fixed_effects(self) -> pd.DataFrame:
+        """The fit's `fixed_effects` table for each draw in turn."""
         index = self._by_draw(self._record.roster.fixed_names, "term")
         return wald_table(
             self._stacked("beta").ravel(), self._stacked("beta_variance").ravel(), index
@@ -46,9 +48,11 @@ class Refits:
     @cached_property
     def variance_parameters(self) -> pd.DataFrame:
         """A row for each draw, and a column for each of the fit's `variance_parameters`."""
-        record, structure = self._record, self._record.structure
+        structure = self._record.structure
         values = np.array([to_paper(structure, theta) for theta in self._stacked("theta")])
-        names = pd.Index([parameter.name for parameter in record.parameters], name="parameter")
+        names = pd.Index(
+            [parameter.name for parameter in self._record.parameters], name="parameter"
+        )
         return pd.DataFrame(values, self.loglik.index, names).loc[:, ~structure.absent]
 
     @cached_property
@@ -58,14 +62,15 @@ class Refits:
 
     @cached_property
     def group_effects(self) -> dict[str, pd.DataFrame]:
+        """A table like `teacher_effects` for each of the fit's `groups`."""
         return {name: self._effects(name) for name in self._record.model.groups}
 
     def _effects(self, grouping: str) -> pd.DataFrame:
-        rows, names = addressed_effects(self._record, grouping), self.loglik.index
+        rows = addressed_effects(self._record, grouping)
         estimate, variance = self._stacked("effects")[:, :, rows[NUMBER].to_numpy()].swapaxes(0, 1)
         points = rows[POINTS].to_numpy()
         figures = interval((estimate * points).ravel(), (np.sqrt(variance) * points).ravel())
-        return keys_by_draw(rows, names).assign(**figures)
+        return keys_by_draw(rows, self.loglik.index).assign(**figures)
 
     def __len__(self) -> int:
         return len(self.loglik)

@@ -1,138 +1,135 @@
-"""Many climbs in step, on batched E-steps. Each ends by its own rule, and then costs nothing.
+"""The search for many columns of scores on one small roster.
 
-A single fit spends more on the host, choosing its step, than a small E-step costs in a batch. So
-these take BFGS steps from the information expected at their start, which is all array arithmetic.
+All their optimisations take the optimiser's steps together, on batched E-steps. Each stops by
+its own rule, and then costs nothing.
 """
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.engine.batches import Batches
-from jaxvam.engine.engine import Engine
-from jaxvam.model.draws import Sampler
-from jaxvam.search.climb import climb
+from jaxvam.model.given import Given
+from jaxvam.search import newton
+from jaxvam.search.control import repeat_while, take_rows
+from jaxvam.search.geometry.arrays import Array, Flag, Matrix, Parameters, Scalar
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales, Theta
-from jaxvam.search.starts import off_the_boundary
+from jaxvam.search.objective import Evaluation, Objective
+from jaxvam.search.restart_points import mixer_starts, nested_starts, random_start, rate_starts
+from jaxvam.search.restarts import LONG_PATIENCE, MOST_STEPS, PATIENCE, assess_risk
+from jaxvam.search.run import Status
+from jaxvam.search.starts import moment_start, off_the_boundary
+from jaxvam.search.stopping import SAME_HEIGHT, Stopping
 
-MOST_STEPS = 100
-LONGEST_STEP = 1.5  # in the start's chart
-RIDGE = 10.0  # the curvature assumed along a chart's direction of which the data says nothing
-N_DRAWS = 4
+# In the states of all that step together. The more there are, the less the slowest few cost.
+NUMBERS_AT_ONCE = 2e6
+NEAR = 0.05  # a promised gain so small that the height of the maximum ahead is known
 
-
-class Base(NamedTuple):
-    """A start that many climbs share, with coordinates that suit it."""
-
-    theta: Theta
-    directions: Float[np.ndarray, "directions theta"]
-    inverse: Float[np.ndarray, "directions directions"]  # of the information expected there
+Columns = Float[np.ndarray, "columns scores"]  # each row is a `Design.y`
 
 
 class Ends(NamedTuple):
-    theta: Float[np.ndarray, "columns starts theta"]
-    loglik: Float[np.ndarray, "columns starts"]  # -inf where the start has none
-    converged: Bool[np.ndarray, "columns starts"]
-    n_iter: Int[np.ndarray, "columns starts"]
+    """Where some optimisations ended."""
+
+    column: Int[np.ndarray, " n"]
+    loglik: Float[np.ndarray, " n"]  # −∞ if the start had none
+    converged: Bool[np.ndarray, " n"]
+    n_iter: Int[np.ndarray, " n"]
+    given: Given
 
 
-@dataclass
-class _Party:
-    """The state of all the climbs. A step changes it in place."""
+class BatchSearch:
+    """Every column begins at the fit's θ, and then at restarts that all the columns share."""
 
-    theta: Float[np.ndarray, "climbs theta"]
-    inverse: Float[np.ndarray, "climbs directions directions"]
-    loglik: Float[np.ndarray, " climbs"]
-    slope: Float[np.ndarray, "climbs directions"]
-    stride: Float[np.ndarray, " climbs"]
-    n_iter: Int[np.ndarray, " climbs"]
-    converged: Bool[np.ndarray, " climbs"]
-    most_steps: int
+    def __init__(self, batches: Batches, scales: Scales, fitted: Theta) -> None:
+        self.batches = batches
+        self.scales = scales
+        engine = batches.engine
+        self.stopping = Stopping.of(engine)
+        risk = assess_risk(engine)
+        usual = moment_start(engine.design, scales)
+        rng = np.random.default_rng(engine.options.seed)
 
-    @property
-    def going(self) -> Int[np.ndarray, " some"]:
-        has_steps = self.n_iter < self.most_steps
-        return np.flatnonzero(np.isfinite(self.loglik) & has_steps & ~self.converged)
+        def at_random(n: int) -> list[Theta]:
+            return [random_start(usual, engine.structure.terms, scales, rng) for _ in range(n)]
 
+        starts = list(nested_starts(scales, usual, usual)) if risk.rates or risk.is_loose else []
+        for block in risk.mixers:
+            starts += mixer_starts(scales, usual, usual, block)
+        n_random = engine.plan.n_starts - 1
+        if risk.has_few_units:
+            n_random += PATIENCE
+            for block in risk.rates:
+                starts += rate_starts(scales, usual, usual, block)
+        self.fitted = fitted
+        self.restarts = [start.theta for start in starts] + at_random(n_random)
+        # These are for the columns that have shown a second peak.
+        self.further = at_random(2 * LONG_PATIENCE if risk.has_few_units and risk.has_alphas else 0)
 
-def base_at(engine: Engine, scales: Scales, theta: Theta) -> Base:
-    """The information is the mean of the average information over a few draws of the scores."""
-    theta, rng = off_the_boundary(scales, theta), np.random.default_rng(0)
-    directions = chart_at(theta, scales).directions
-    sampler = Sampler(engine.design.units, engine.design.links, theta, engine.design.beta_offset)
-    others = (engine.with_scores(sampler.draw(rng)) for _ in range(N_DRAWS))
-    found = [each.average_information(*each.evaluate(theta), directions).matrix for each in others]
-    information = np.mean(found, axis=0) + RIDGE * np.eye(len(directions))
-    return Base(theta, directions, np.linalg.inv(information))
+        design = engine.design
+        n_effects = design.units.sizes.size * design.structure.width
+        per_run = len(design.y) + 10 * len(fitted) ** 2 + n_effects * (design.n_fixed + 1)
+        self.n_runs = batches.size * max(1, int(NUMBERS_AT_ONCE / per_run / batches.size))
 
+    def search(self, scores: Columns) -> Ends:
+        """Return the highest end of each column, of which there may be up to `n_runs`."""
+        columns = np.arange(len(scores))
+        thetas = np.tile(self.fitted, (len(scores), 1))
+        best = self._optimise(scores, columns, thetas, np.full(len(scores), -np.inf))
+        best, lowest = self._restart(scores, best, columns, self.restarts)
+        with_peaks = np.flatnonzero(lowest < best.loglik - 3 * SAME_HEIGHT)
+        return self._restart(scores, best, with_peaks, self.further)[0]
 
-def climb_together(
-    batches: Batches, starts: Sequence[Base], scores: Float[np.ndarray, "columns scores"]
-) -> Ends:
-    """From every start, for every column of scores."""
-    options = batches.engine.options
-    column, start = np.divmod(np.arange(len(scores) * len(starts)), len(starts))
-    theta, directions, inverse = (np.array(side)[start] for side in zip(*starts, strict=True))
+    def _restart(
+        self, scores: Columns, best: Ends, columns: np.ndarray, starts: Sequence[Theta]
+    ) -> tuple[Ends, Float[np.ndarray, " columns"]]:
+        """Try these columns from each start. Return every column's best end and lowest peak."""
+        lowest = best.loglik.copy()
+        waiting = itertools.product(starts, columns)
+        while group := list(itertools.islice(waiting, self.n_runs)):
+            thetas, column = map(np.array, zip(*group, strict=True))
+            heights = np.where(best.converged, best.loglik, -np.inf)
+            ends = self._optimise(scores, column, thetas, heights[column])
+            np.minimum.at(lowest, column[ends.converged], ends.loglik[ends.converged])
+            ends = jax.tree.map(lambda old, new: np.concatenate([old, new]), best, ends)
+            order = np.lexsort((-ends.loglik - SAME_HEIGHT * ends.converged, ends.column))
+            best = take_rows(ends, order[np.unique(ends.column[order], return_index=True)[1]])
+        return best, lowest
 
-    def evaluate(climbs: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        loglik, score, _ = batches.evaluate(at, scores[column[climbs]])
-        is_valid = np.isfinite(loglik) & np.isfinite(score).all(1)
-        slope = _times(directions[climbs], np.where(is_valid[:, None], score, 0))
-        return np.where(is_valid, loglik, -np.inf), slope
+    def _optimise(
+        self, scores: Columns, column: np.ndarray, thetas: Parameters, heights: Scalar
+    ) -> Ends:
+        """Optimise each θ for its column, but stop any that is arriving at its known height."""
 
-    def advance(party: _Party) -> _Party:
-        going, theta, inverse, slope = party.going, party.theta, party.inverse, party.slope
-        step = _times(inverse[going], slope[going])
-        length = np.linalg.norm(step, axis=1).clip(1e-300)
-        stride = np.minimum(party.stride[going], LONGEST_STEP / length)
-        step *= stride[:, None]
-        trial = theta[going] + _times(directions[going].mT, step)
-        trial_loglik, trial_slope = evaluate(going, trial)
-        change, fall = trial_loglik - party.loglik[going], slope[going] - trial_slope
+        def evaluate(thetas: Parameters, column: np.ndarray) -> tuple[Evaluation, Matrix]:
+            # One program gives the average information too, which then serves as the workspace.
+            directions = chart_at(thetas, self.scales).directions
+            loglik, score, average, given = self.batches.evaluate(
+                thetas, scores[column], directions
+            )
+            errors = np.zeros(len(thetas))
+            return Evaluation(thetas, loglik[:, None], score, (column, given), errors), average
 
-        is_concave = np.isfinite(change) & ((step * fall).sum(1) > 1e-12)
-        learning = going[is_concave]
-        inverse[learning] = _updated(inverse[learning], step[is_concave], fall[is_concave])
-        rose = change > 0
-        moving = going[rose]
-        theta[moving], party.loglik[moving] = trial[rose], trial_loglik[rose]
-        slope[moving] = trial_slope[rose]
-        factor = np.where(rose, 2.0, np.where(is_concave, 0.7, 0.3))
-        party.stride[going] = np.where(rose & is_concave, 1.0, factor * stride)
-        party.n_iter[going] += 1
+        objective = Objective(
+            self.scales,
+            evaluate=lambda thetas, nearby: evaluate(thetas, nearby.details[0]),
+            average_information=lambda at, average, directions: (average, None),
+        )
 
-        promise = (slope[going] * _times(inverse[going], slope[going])).sum(1) / 2
-        is_settled = np.abs(change) < options.tol * np.abs(party.loglik[going]).clip(1.0)
-        # Stricter than for Newton's steps: BFGS promises too little in a valley it has not seen.
-        party.converged[going] = is_settled & (promise < options.tol)
-        return party
+        def is_running(state: newton.State, height: Array) -> Flag:
+            is_unfinished = self.stopping.status(state) == Status.RUNNING
+            gain = state.newton.gain
+            is_arriving = (gain < NEAR) & (abs(state.best.loglik + gain - height) < SAME_HEIGHT)
+            return is_unfinished & ~is_arriving & (state.memory.n_steps < MOST_STEPS)
 
-    n = len(theta)
-    party = _Party(
-        theta, inverse, *evaluate(np.arange(n), theta), np.ones(n), np.ones(n, int),
-        np.zeros(n, bool), min(MOST_STEPS, options.max_iter),
-    )  # fmt: skip
-    party, _ = climb(party, advance, lambda party: not len(party.going))
-    ends = (party.theta, party.loglik, party.converged, party.n_iter)
-    return Ends(*(each.reshape(len(scores), len(starts), *each.shape[1:]) for each in ends))
-
-
-def _times(
-    matrices: Float[np.ndarray, "n rows columns"], vectors: Float[np.ndarray, "n columns"]
-) -> Float[np.ndarray, "n rows"]:
-    return (matrices @ vectors[:, :, None])[:, :, 0]
-
-
-def _updated(
-    inverse: Float[np.ndarray, "n k k"],
-    step: Float[np.ndarray, "n k"],
-    fall: Float[np.ndarray, "n k"],
-) -> Float[np.ndarray, "n k k"]:
-    """Nocedal and Wright's (6.17), for steps along which the score fell by `fall`."""
-    scaled = step / (step * fall).sum(1, keepdims=True)
-    keep = np.eye(step.shape[1]) - scaled[:, :, None] * fall[:, None, :]
-    return keep @ inverse @ keep.mT + scaled[:, :, None] * step[:, None, :]
+        first = newton.init(objective, *evaluate(off_the_boundary(self.scales, thetas), column))
+        last = repeat_while(
+            is_running, lambda state, _: newton.step(objective, state), first, heights
+        )
+        converged = self.stopping.status(last) == Status.CONVERGED
+        return Ends(column, last.best.loglik, converged, last.memory.n_steps, last.best.details[1])

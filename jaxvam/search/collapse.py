@@ -11,6 +11,7 @@ from jaxvam.model.design import Design
 from jaxvam.model.exposure import EVENT
 from jaxvam.model.records import Records
 from jaxvam.model.structure import Structure
+from jaxvam.search.geometry.arrays import outer
 from jaxvam.search.geometry.chart import VANISHED
 from jaxvam.search.geometry.scales import Scales, Theta
 
@@ -22,13 +23,13 @@ SURE = 6.0  # a deviation on a probit, beside which its own noise is under 3% of
 
 
 def has_run_away(structure: Structure, theta: Theta) -> str | None:
-    """Whether the "student"'s part, or the "teacher"'s, all but decides the events."""
+    """Return "record" or "unit" if that part of the probit all but decides the events."""
     if structure.probit is None:
         return None
     if structure.student_variance(theta) > SURE**2:
-        return "student"
+        return "record"
     rows = (t.factor.of(theta)[t.rows.index(EVENT)] for t in structure.terms if t.event_subjects)
-    return "teacher" if max(map(np.linalg.norm, rows)) > SURE else None
+    return "unit" if max(map(np.linalg.norm, rows)) > SURE else None
 
 
 def collapsed_measures(
@@ -40,12 +41,13 @@ def collapsed_measures(
 ) -> Int[np.ndarray, " some"]:
     """Return the measures on which some record's noise is singular, with its errors; or none.
 
-    `beta` is that of a lagged model whose noise depends on it. What the earlier scores' errors
+    `beta` is that of a model whose noise depends on it. What the covariates' errors
     carry is then a part of the noise, and may make up for an R that is singular by itself.
     """
     if not design.structure.has_scores:
         return np.empty(0, int)
-    covariance, noise = design.structure.residual.covariance(theta), design.units.noise
+    covariance = design.structure.residual.covariance(theta)
+    noise = design.units.noise
     if beta is not None and noise is not None and noise.is_steadied:
         records = noise.split(design.units.records)
         if _least_eigenvalues(records, scales, covariance, noise.at(beta)).min() >= least:
@@ -59,18 +61,19 @@ def has_collapsed(engine: Engine, scales: Scales, theta: Theta) -> bool:
 
 
 def overstated_measures(design: Design, scales: Scales, theta: Theta) -> Int[np.ndarray, " some"]:
-    """Those of whose scores the measurement errors leave nothing, or clearly less."""
+    """Return the measures whose stated errors account for all of their variance, or for more."""
     if not scales.least_error.any():
         return np.empty(0, int)
     covariance = design.structure.residual.covariance(theta)
-    if len(gone := np.flatnonzero(covariance.diagonal() < (10 * VANISHED * scales.deviation) ** 2)):
-        return gone
+    is_exhausted = covariance.diagonal() < (10 * VANISHED * scales.deviation) ** 2
+    if is_exhausted.any():
+        return np.flatnonzero(is_exhausted)
     # Where R is a factor it cannot fall below zero, so the scores' own covariance is asked too.
     counts = design.records.cross_products(np.ones(len(design.y)))
     observed = design.records.cross_products(design.y) / counts.clip(1) - np.diag(scales.noise)
     least = -BY_CHANCE * np.sqrt(2 / counts[counts > 0].min())
-    found = _singular_measures(design, scales, covariance, least)
-    return found if len(found) else _singular_measures(design, scales, observed, least)
+    measures = _singular_measures(design, scales, covariance, least)
+    return measures if len(measures) else _singular_measures(design, scales, observed, least)
 
 
 def _least_eigenvalues(
@@ -80,19 +83,20 @@ def _least_eigenvalues(
     noise: Float[np.ndarray, "patterns places places"] | float = 0.0,
 ) -> Float[np.ndarray, " patterns"]:
     """Return the least eigenvalue of each pattern's covariance, in the scores' deviations."""
-    measures, scored = records.measures[records.pattern_cohort], records.patterns
+    measures = records.measures[records.pattern_cohort]
     deviation = scales.deviation[measures]
     blocks = covariance[measures[:, :, None], measures[:, None, :]] + noise
-    blocks = blocks / (deviation[:, :, None] * deviation[:, None, :])
-    both = scored[:, :, None] & scored[:, None, :]
-    return np.linalg.eigvalsh(np.where(both, blocks, np.eye(len(both[0]))))[:, 0]
+    blocks = blocks / outer(deviation, deviation)
+    is_scored = outer(records.patterns, records.patterns)
+    return np.linalg.eigvalsh(np.where(is_scored, blocks, np.eye(measures.shape[1])))[:, 0]
 
 
 def _singular_measures(
     design: Design, scales: Scales, covariance: Float[np.ndarray, "measures measures"], least: float
 ) -> Int[np.ndarray, " some"]:
-    """The fewest measures of one pattern on which this has an eigenvalue below `least`."""
-    records, scaled = design.units.records, covariance / np.outer(*[scales.deviation] * 2)
+    """Return the fewest measures of one pattern that show an eigenvalue below `least`, if any."""
+    records = design.units.records
+    scaled = covariance / np.outer(scales.deviation, scales.deviation)
     smallest = _least_eigenvalues(records, scales, covariance)
     if smallest.min() >= least:
         return np.empty(0, int)

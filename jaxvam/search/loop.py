@@ -1,32 +1,33 @@
-"""Climb from each start, with a checkpoint and a progress display, and keep the highest summit."""
+"""A whole fit's search: optimise from each start, restart where needed, and keep the highest."""
 
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
-from jaxvam.search.climb import Summit, ascend
 from jaxvam.search.collapse import has_collapsed, has_run_away
 from jaxvam.search.geometry.scales import Scales, Theta
+from jaxvam.search.held_beta import settle_beta, with_first_beta
 from jaxvam.search.nodes import with_enough_nodes
+from jaxvam.search.optimise import Optimum, optimise
 from jaxvam.search.progress import display
-from jaxvam.search.scouts import OPTIMISM, SAME_HEIGHT, Survey, explore
-from jaxvam.search.settling import first_beta, settle, too_large_errors
-from jaxvam.search.starts import moment_start, scattered
-from jaxvam.search.state import Climb
-from jaxvam.search.step import BadStart
+from jaxvam.search.restart_points import random_start
+from jaxvam.search.restarts import Restarts
+from jaxvam.search.run import BadStart, Run
+from jaxvam.search.starts import moment_start
+from jaxvam.search.stopping import OPTIMISM, SAME_HEIGHT
 
 
-class Outcome(NamedTuple):
-    engine: Engine  # which holds the summit's β, where that is held
-    summit: Summit  # the highest
-    # The log-likelihood, E-steps and convergence of each start, then of each scout that did better.
-    starts: list[tuple[float, int, bool]]
+class SearchResult(NamedTuple):
+    engine: Engine  # it holds the optimum's β, in a model where β is held
+    optimum: Optimum  # the highest
+    starts: list[tuple[float, int, bool]]  # `Optimum.summary` of each start and better restart
     collapse: Theta | None  # a higher point, at which R is singular
-    is_unsettled: bool
+    is_unsettled: bool  # restarts still found higher maxima when they ran out
     apart: float  # how far below the highest some start's maximum lies, at least
 
 
@@ -34,75 +35,85 @@ def search(
     engine: Engine,
     scales: Scales,
     first: Theta | None = None,
-    resumed: Sequence[Climb] = (),
-    save: Callable[[list[Climb]], None] | None = None,
+    resumed: Sequence[Run] = (),
+    save: Callable[[list[Run]], None] | None = None,
     progress: bool | None = None,
-) -> Outcome:
-    """`save` is given every start's state after each E-step, and `resumed` is what it last got."""
-    climbs, summits = list(resumed), []
+) -> SearchResult:
+    """Find the highest maximum of the likelihood.
 
-    def merit(summit: Summit) -> tuple[bool, float]:
-        """A likelihood that rises without bound has no maximum there."""
-        is_unbounded = not summit.converged and has_collapsed(engine, scales, summit.point.theta)
-        return not is_unbounded, summit.point.loglik + SAME_HEIGHT * summit.converged
+    Args:
+        first: the first start, in place of the one from the data's moments.
+        resumed: what `save` was last given, in a search that was interrupted.
+        save: is given the run of every start so far, after each E-step.
+        progress: whether to show the E-steps; by default on a terminal or in a notebook.
+    """
+    runs = list(resumed)
+    optima = []
+
+    def is_collapsed(optimum: Optimum) -> bool:
+        return has_collapsed(engine, scales, optimum.point.theta)
+
+    def merit(optimum: Optimum) -> tuple[bool, float]:
+        is_unbounded = not optimum.converged and is_collapsed(optimum)
+        return not is_unbounded, optimum.point.loglik + SAME_HEIGHT * optimum.converged
+
+    def report(n: int, run: Run) -> None:
+        runs[n] = run
+        if save:
+            save(runs)
+        show(run.history[-1].loglik)
 
     with display(progress) as show:
         usual = moment_start(engine.design, scales)
-        engine = first_beta(engine, usual) if engine.holds_beta else engine
-        for n in range(engine.plan.n_starts):
-            if n == len(climbs):
-                climbs.append(_start(engine, scales, n, usual if n or first is None else first))
-
-            def report(climb: Climb, n: int = n) -> None:
-                climbs[n] = climb
-                if save:
-                    save(climbs)
-                show(climb.history[-1].loglik)
-
-            with contextlib.suppress(BadStart):
-                summits.append(ascend(engine, scales, climbs[n], report))
-        if not summits:
-            raise _no_start(first is not None)
-        best, starts = max(summits, key=merit), [summit.end for summit in summits]
-        highest = max(summits, key=lambda summit: summit.point.loglik)
-        collapse = (
-            highest.point.theta if has_collapsed(engine, scales, highest.point.theta) else None
-        )
-        # Plain EM stops short of its maximum, and each start by another distance.
-        ends = [summit for summit in summits if summit.converged]
-        tops = [
-            s.point.loglik + OPTIMISM * s.local.newton[1] * (engine.options.method == "em")
-            for s in ends
-        ]
-        apart = max(summit.point.loglik for summit in ends) - min(tops) if ends else 0.0
-        is_finished = best.converged or best.stalled
-        is_finished &= not has_run_away(engine.structure, best.point.theta)
-        found = Survey(best)
-        if (
-            engine.options.method != "em"
-            and is_finished
-            and not has_collapsed(engine, scales, best.point.theta)
-        ):
-            found = explore(engine, scales, usual, best, show)
-        best, starts = found.best, starts + found.ends
         if engine.holds_beta:
-            try:
-                engine, best = settle(engine, scales, best)
-            except BadStart:
-                raise too_large_errors() from None
+            engine = with_first_beta(engine, usual)
+        for n in range(engine.plan.n_starts):
+            if n == len(runs):
+                runs.append(_new_run(engine, scales, n, usual if n or first is None else first))
+            with contextlib.suppress(BadStart):
+                optima.append(optimise(engine, scales, runs[n], partial(report, n)))
+        if not optima:
+            raise _no_start(first is not None)
+
+        best = max(optima, key=merit)
+        restarts = Restarts(engine, scales, usual, best, show)
+        highest = max(optima, key=lambda optimum: optimum.point.loglik)
+        if is_collapsed(highest):
+            restarts.collapse = highest.point.theta
+        has_ended = (best.converged or best.stalled) and engine.options.method != "em"
+        if has_ended and not (
+            has_run_away(engine.structure, best.point.theta) or is_collapsed(best)
+        ):
+            restarts.explore()
+        best = restarts.best
+        if engine.holds_beta:
+            engine, best = settle_beta(engine, scales, best)
         engine, best = with_enough_nodes(engine, scales, best)
     # Only the highest point's solve bears on the results.
     engine.worst_solve_error = 0.0
     engine.note_solve_error(best.point.posterior.solve_error)
-    collapse = collapse if found.collapse is None else found.collapse
-    return Outcome(engine, best, starts, collapse, found.is_unsettled, apart)
+    starts = [optimum.summary for optimum in optima] + restarts.improvements
+    apart = _distance_apart(optima, engine.options.method == "em")
+    return SearchResult(engine, best, starts, restarts.collapse, restarts.is_unsettled, apart)
 
 
-def _start(engine: Engine, scales: Scales, n: int, theta: Theta) -> Climb:
+def _new_run(engine: Engine, scales: Scales, n: int, theta: Theta) -> Run:
+    """Begin start number `n`: the first at `theta`, and the others at random."""
     if n:
         rng = np.random.default_rng([engine.options.seed, n])
-        theta = scattered(theta, engine.structure.terms, scales, rng)
-    return Climb(theta, np.zeros(engine.design.n_fixed) if engine.carries_beta else None)
+        theta = random_start(theta, engine.structure.terms, scales, rng)
+    return Run(theta, np.zeros(engine.design.n_fixed) if engine.carries_beta else None)
+
+
+def _distance_apart(optima: list[Optimum], is_em: bool) -> float:
+    """Return how far the lowest of the converged maxima lies below the highest, at least."""
+    maxima = [optimum for optimum in optima if optimum.converged]
+    if not maxima:
+        return 0.0
+    logliks = np.array([maximum.point.loglik for maximum in maxima])
+    # Plain EM stops short of its maximum, and each start by another distance.
+    shortfalls = [OPTIMISM * maximum.local.newton[1] if is_em else 0.0 for maximum in maxima]
+    return float(logliks.max() - (logliks + shortfalls).min())
 
 
 def _no_start(was_given: bool) -> DataError:

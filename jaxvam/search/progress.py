@@ -10,12 +10,13 @@ from jaxvam.engine import peers
 
 T = TypeVar("T")
 
-BRIEF, TICK = 1.0, 0.5  # seconds: a stage that shows nothing, and between two showings of the time
+BRIEF = 1.0  # seconds; a shorter stage shows nothing
+TICK = 0.5  # seconds between two updates of the clock
 
 
 @contextlib.contextmanager
 def _bar(progress: bool | None, delay: float = 0.0, **layout: Any) -> Iterator[Any]:
-    """A tqdm bar whose clock keeps running, or None. By default only someone watching gets one."""
+    """Yield a tqdm bar whose clock keeps running, or None. By default it needs a watcher."""
     if progress is None:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         progress = watched and peers.is_first()
@@ -26,7 +27,9 @@ def _bar(progress: bool | None, delay: float = 0.0, **layout: Any) -> Iterator[A
 
     # A notebook paints standard error red.
     stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-    delay, is_over = max(delay, 0.5 * (stream is sys.stdout)), threading.Event()
+    if stream is sys.stdout:
+        delay = max(delay, 0.5)
+    is_over = threading.Event()
     with tqdm(leave=False, file=stream, delay=delay, miniters=0, smoothing=0, **layout) as bar:
 
         def tick() -> None:
@@ -44,12 +47,13 @@ def _bar(progress: bool | None, delay: float = 0.0, **layout: Any) -> Iterator[A
 
 
 def stage(task: str, progress: bool | None) -> contextlib.AbstractContextManager:
-    """For work whose length is not known. It shows only if it takes a while."""
+    """Show the time that a task of unknown length has taken, once that is noticeable."""
     return _bar(progress, BRIEF, desc=task, bar_format="{desc}: {elapsed}")
 
 
 @contextlib.contextmanager
 def display(progress: bool | None) -> Iterator[Callable[[float], None]]:
+    """Yield a function that counts one E-step, and shows the log-likelihood that it is given."""
     with _bar(progress, bar_format="fitting: {n} E-steps in {elapsed}{postfix}") as bar:
 
         def show(loglik: float) -> None:

@@ -1,53 +1,49 @@
-"""When a climb is over."""
+"""When Newton's method stops. These rules are as pure as its step."""
 
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxvam.engine.engine import Engine
-from jaxvam.search.collapse import has_run_away
-from jaxvam.search.geometry.local import Local
-from jaxvam.search.state import State
-from jaxvam.search.step import FAILURES_BEFORE_EM, can_observe
+from jaxvam.search.geometry.arrays import Array, namespace
+from jaxvam.search.newton import FAILURES_BEFORE_EM, State
+from jaxvam.search.plain_em import meets_papers_rule
+from jaxvam.search.run import Status
 
-# The gain that a Newton step may still promise at convergence, as a multiple of `tol`. CG's grows
-# with the scores, as the paper's rule does, up to what is by default a third of a standard error.
-EXACT_GAIN, CG_GAIN = 100, (1e4, 5e5)
+# The gain that a step may still promise at convergence, as a multiple of `tol`. CG's grows with
+# the scores, as the paper's rule does, up to what is by default a third of a standard error.
+EXACT_GAIN = 100
+CG_GAIN_RANGE = (1e4, 5e5)
 MOST_FAILURES = FAILURES_BEFORE_EM + 5
 LEAST_RADIUS = 1e-16  # near a singular R, rounding passes for gains while the steps shrink away
-STEPS_BEFORE_CONFIRMING = 14  # a slower climb's end is confirmed by the observed information
-
-Verdict = Literal["doubtful", "converged", "stalled", "out of steps"]
-
-
-def at_maximum(engine: Engine, state: State) -> Verdict | None:
-    """A doubtful climb has converged by the average information, which may be a poor guide."""
-    climb, options, local = state.climb, engine.options, state.surroundings
-    # The paper's rule. The floor of 1 serves a log-likelihood that happens to be near zero.
-    is_settled = abs(climb.change) < options.tol * max(abs(state.point.loglik), 1.0)
-    if has_run_away(engine.structure, state.point.theta):
-        return "stalled"
-    if not isinstance(local, Local):
-        if is_settled:
-            return "converged"
-    elif (is_settled or not engine.is_exact) and _promises_little(engine, local):
-        is_doubtful = len(climb.history) > STEPS_BEFORE_CONFIRMING or _may_be_saddle(local)
-        can_confirm = can_observe(engine) and not climb.use_observed
-        return "doubtful" if is_doubtful and can_confirm else "converged"
-    if len(climb.history) >= options.max_iter:
-        return "out of steps"
-    is_stalled = state.is_stuck or climb.failures > MOST_FAILURES or climb.radius < LEAST_RADIUS
-    return "stalled" if is_stalled else None
+SAME_HEIGHT = 0.003  # two log-likelihoods that differ by less count as one maximum
+OPTIMISM = 4.0  # an optimisation may yet gain this many times what its next step promises
 
 
-def _promises_little(engine: Engine, local: Local) -> bool:
-    multiple = (
-        EXACT_GAIN if engine.is_exact else np.clip(engine.design.n_observations / 5, *CG_GAIN)
-    )
-    return bool(local.newton[1] < engine.options.tol * multiple)
+class Stopping(NamedTuple):
+    """Converges once the next step promises little, and the last one meets the paper's rule."""
 
+    least_gain: float
+    tol: float  # infinite for CG, whose changes of the log-likelihood are noise
+    most_steps: int
 
-def _may_be_saddle(local: Local) -> bool:
-    """A VP column at zero shows the average information only one of its ways out."""
-    ranks = zip(local.chart.axes, local.chart.ranks(local.newton[0]), strict=True)
-    return any(rank == 0 and axes.block.rows > axes.block.columns for axes, rank in ranks)
+    @classmethod
+    def of(cls, engine: Engine) -> "Stopping":
+        options = engine.options
+        if engine.is_exact:
+            return cls(EXACT_GAIN * options.tol, options.tol, options.max_iter)
+        multiple = np.clip(engine.design.n_observations / 5, *CG_GAIN_RANGE)
+        return cls(multiple * options.tol, np.inf, options.max_iter)
+
+    def status(self, state: State) -> Int[Array, "*batch"]:
+        """Return a value of `Status`."""
+        xp = namespace(state.best.theta)
+        memory = state.memory
+        loglik = state.best.loglik
+        is_settled = meets_papers_rule(memory.change, loglik, self.tol) | (self.tol == np.inf)
+        has_converged = is_settled & (state.newton.gain < self.least_gain)
+        has_stalled = (memory.failures > MOST_FAILURES) | (memory.radius < LEAST_RADIUS)
+        status = xp.where(has_stalled | ~xp.isfinite(loglik), Status.STALLED, Status.RUNNING)
+        status = xp.where(memory.n_steps >= self.most_steps, Status.OUT_OF_STEPS, status)
+        return xp.where(has_converged, Status.CONVERGED, status)

@@ -17,12 +17,12 @@ from jaxvam.options.fitting import ModelOptions
 from jaxvam.roster.formula.columns import BLOCK, in_blocks
 from jaxvam.roster.roster import Roster
 from jaxvam.search.history import Row
-from jaxvam.search.state import Climb
+from jaxvam.search.newton import NUMBERS, Memory
+from jaxvam.search.run import Run
 from jaxvam.storage.container import damaged, read_archive, write_archive
 
 KIND, VERSION = "checkpoint", 2
-NUMBERS = ("radius", "failures", "use_observed", "change", "drift")
-OPTIONAL_ARRAYS = ("beta", "trail", "anchor", "average", "overlap", "guess")
+INFORMATION = ("anchor", "average", "overlap")
 
 
 def _digest(arrays: list[np.ndarray | sparse.csr_array]) -> str:
@@ -67,7 +67,7 @@ class Checkpoint:
             "solver": "exact" if engine.is_exact else f"cg, {engine.n_probes} probes",
         }
 
-    def read(self) -> list[Climb]:
+    def read(self) -> list[Run]:
         if not Path(self.path).expanduser().exists():
             return []
         header, arrays = read_archive(self.path, KIND, VERSION)
@@ -79,7 +79,7 @@ class Checkpoint:
             if self.engine.options.probes is None and stored["solver"].startswith(self.engine.name):
                 del stored["solver"]  # how many probes CG takes unasked differs between releases
             differing = [name for name, value in stored.items() if wanted.get(name) != value]
-            climbs = [_climb(arrays, f"{n}.", steps) for n, steps in enumerate(header["steps"])]
+            runs = [_read_run(arrays, f"{n}.", steps) for n, steps in enumerate(header["steps"])]
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise damaged(self.path, KIND, error) from error
         # An earlier release took a persistence where the call named none.
@@ -97,34 +97,45 @@ class Checkpoint:
                 f"{', '.join(differing)}. Repeat the original call, or name a new checkpoint file.",
                 code="other-fit",
             )
-        return [self._from_version_1(c) for c in climbs] if header["version"] == 1 else climbs
+        return [self._from_version_1(c) for c in runs] if header["version"] == 1 else runs
 
-    def _from_version_1(self, climb: Climb) -> Climb:
+    def _from_version_1(self, run: Run) -> Run:
         """Its β was on the basis that the QR factors of all of X give."""
-        if climb.beta is None:
-            return climb
-        users = np.linalg.solve(np.linalg.qr(self.roster.x[:], mode="r"), climb.beta)
-        return dataclasses.replace(
-            climb, beta=np.linalg.solve(self.engine.design.beta_basis, users)
-        )
+        if run.beta is None:
+            return run
+        users = np.linalg.solve(np.linalg.qr(self.roster.x[:], mode="r"), run.beta)
+        return dataclasses.replace(run, beta=np.linalg.solve(self.engine.design.beta_basis, users))
 
-    def write(self, climbs: list[Climb]) -> None:
+    def write(self, runs: list[Run]) -> None:
         if jax.process_index() != 0:
             return
-        arrays: dict[str, np.ndarray] = {}
-        for n, state in enumerate(climbs):
-            own = {name: getattr(state, name) for name in ("theta", *NUMBERS, *OPTIONAL_ARRAYS)}
-            own["history"] = [(row.loglik, row.trial_loglik, row.accepted) for row in state.history]
-            arrays |= {f"{n}.{name}": value for name, value in own.items() if value is not None}
-        steps = [[row.step for row in state.history] for state in climbs]
+        arrays = {
+            f"{n}.{name}": array
+            for n, run in enumerate(runs)
+            for name, array in _arrays_of(run).items()
+            if array is not None
+        }
+        steps = [[row.step for row in run.history] for run in runs]
         write_archive(self.path, KIND, VERSION, {"identity": self.identity, "steps": steps}, arrays)
 
 
-def _climb(arrays: dict, prefix: str, steps: list[str]) -> Climb:
+def _arrays_of(run: Run) -> dict:
+    arrays = {name: getattr(run.memory, name) for name in (*NUMBERS, *INFORMATION)}
+    if (trail := run.memory.trail) is not None:
+        arrays["trail"] = trail[np.isfinite(trail[:, 0, 0])]
+    history = [(row.loglik, row.trial_loglik, row.accepted) for row in run.history]
+    return arrays | {"theta": run.theta, "beta": run.beta, "guess": run.guess, "history": history}
+
+
+def _read_run(arrays: dict, prefix: str, steps: list[str]) -> Run:
+    stored = {name: arrays[prefix + name].item() for name in NUMBERS}
+    if all(prefix + name in arrays for name in INFORMATION):
+        stored |= {name: arrays[prefix + name] for name in INFORMATION}
     rows = zip(arrays[prefix + "history"].tolist(), steps, strict=True)
-    return Climb(
+    return Run(
         theta=arrays[prefix + "theta"],
+        beta=arrays.get(prefix + "beta"),
+        guess=arrays.get(prefix + "guess"),
         history=tuple(Row(best, trial, step, bool(taken)) for (best, trial, taken), step in rows),
-        **{name: arrays[prefix + name].item() for name in NUMBERS},
-        **{name: arrays[prefix + name] for name in OPTIONAL_ARRAYS if prefix + name in arrays},
+        memory=Memory(trail=arrays.get(prefix + "trail"), **stored),
     )

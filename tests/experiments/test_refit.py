@@ -10,6 +10,8 @@ import jaxvam
 from jaxvam.engine import batches
 from jaxvam.engine.engine import Engine
 from jaxvam.inference import refitting
+from jaxvam.search.geometry.chart import chart_at
+from jaxvam.search.geometry.scales import Scales
 from jaxvam.simulation.truth import CURRENT_SD
 
 FORMULA = "y ~ 0 + C(year) + x"
@@ -174,9 +176,9 @@ def test_a_batch_lowers_for_cuda_and_stays_on_the_device(fit, monkeypatch):
 
     monkeypatch.setattr(Engine, "run_each", export)
     with pytest.raises(InterruptedError):
-        batches.batches_for(engine).evaluate(
-            fit._record.estimates.theta[None], engine.design.y[None]
-        )
+        theta = fit._record.estimates.theta[None]
+        directions = chart_at(theta, Scales(engine.design)).directions
+        batches.batches_for(engine).evaluate(theta, engine.design.y[None], directions)
     assert "stablehlo" in texts[0] and "callback" not in texts[0]
 
 

@@ -22,12 +22,15 @@ def test_a_flips_derivatives_match_differences():
     rng, h = np.random.default_rng(0), 1e-4
     moves, score = rng.normal(size=(3, 4)), rng.normal(size=4)
     first = [(PIVOTS.flip(THETA + h * m) - PIVOTS.flip(THETA - h * m)) / (2 * h) for m in moves]
-    assert_close(PIVOTS.push(THETA, moves), first, 1e-7)
+    assert_close(moves @ PIVOTS.jacobian(THETA).T, first, 1e-7)
     second = [
-        (PIVOTS.push(THETA + h * m, moves) - PIVOTS.push(THETA - h * m, moves)) @ score / (2 * h)
+        score
+        @ (PIVOTS.jacobian(THETA + h * m) - PIVOTS.jacobian(THETA - h * m))
+        @ moves.T
+        / (2 * h)
         for m in moves
     ]
-    assert_close(PIVOTS.bend(THETA, moves, score), second, 1e-7)
+    assert_close(PIVOTS.curvature(THETA, moves, score), second, 1e-7)
 
 
 def test_a_trust_step_leaves_a_saddle():

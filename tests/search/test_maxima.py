@@ -10,7 +10,9 @@ from support import case, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.engine import planning
-from jaxvam.search import loop, scouts
+from jaxvam.search import loop
+from jaxvam.search.optimise import Stepper
+from jaxvam.search.restarts import Restarts
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -62,20 +64,20 @@ def test_the_seed_does_not_decide_the_maximum(folder, seed):
     assert fit.loglik == pytest.approx(-323.3935, abs=0.005)
 
 
-def test_a_search_that_runs_out_of_scouts_says_so(folder, monkeypatch):
+def test_a_search_that_runs_out_of_restarts_says_so(folder, monkeypatch):
     monkeypatch.setattr(planning, "EXTRA_STARTS", 1)
     with pytest.warns(jaxvam.FitWarning, match="a higher one may have been missed"):
         plug_in_fit(folder / "slopes.csv", **SLOPES)
 
 
-def test_many_teachers_need_no_scouts(monkeypatch):
+def test_many_teachers_need_no_restarts(monkeypatch):
     followed = []
-    monkeypatch.setattr(scouts, "_follow", lambda *arguments: followed.append(arguments))
-    for n_students, has_scouts in ((150, True), (1500, False)):
+    monkeypatch.setattr(Restarts, "_try_each", lambda *arguments, **_: followed.append(arguments))
+    for n_students, has_restarts in ((150, True), (1500, False)):
         followed.clear()
         data = jaxvam.simulate("VP", n_students=n_students, class_size=10).data
         quiet_plug_in_fit(data, persistence="VP")
-        assert bool(followed) == has_scouts
+        assert bool(followed) == has_restarts
 
 
 def test_a_large_fit_only_glances_at_the_nested_models(folder, monkeypatch):
@@ -83,7 +85,13 @@ def test_a_large_fit_only_glances_at_the_nested_models(folder, monkeypatch):
     tracked = plug_in_fit(folder / "decay_tracked.csv", persistence="decay")
     assert tracked.loglik == pytest.approx(-1093.9604, abs=0.005)
     assert "The search added starts" in " ".join(tracked.summary().split())
-    monkeypatch.setattr(scouts, "step", lambda *_, **__: pytest.fail("a scout took a step"))
+    step = Stepper.step
+
+    def step_unless_held(stepper, **options):
+        assert stepper.state.held is None and not options, "a restart took a step"
+        step(stepper)
+
+    monkeypatch.setattr(Stepper, "step", step_unless_held)
     mixed = jaxvam.simulate("decay", n_students=4000, n_years=4).data
     assert plug_in_fit(mixed, persistence="decay").converged
 
@@ -104,7 +112,7 @@ def test_one_bad_start_does_not_end_the_others(monkeypatch):
         plug_in_fit(data, persistence="VP")
 
 
-def test_steps_that_shrink_to_nothing_end_the_climb():
+def test_steps_that_shrink_to_nothing_end_the_optimisation():
     """Layout 1030 of bench/hard_rosters.py. Rounding passes for gains as R turns singular."""
     data = pd.read_csv(FIXTURES / "singular.csv")
     fit = quiet_plug_in_fit(data, "y ~ 0 + C(year) + x", persistence="CP", slopes="x")
@@ -112,7 +120,7 @@ def test_steps_that_shrink_to_nothing_end_the_climb():
 
 
 @pytest.mark.slow
-def test_variances_that_the_data_hardly_tell_from_zero_do_not_hold_the_climb_up():
+def test_variances_that_the_data_hardly_tell_from_zero_do_not_hold_the_optimisation_up():
     """A small state of bench/generators.py."""
     grades, fading = np.arange(3, 9), np.array([1, 0.4, 0.3, 0.25, 0.2, 0.15])
     across = np.outer([0.24, 0.16], [0.24, 0.16]) * [[1, 0.6], [0.6, 1]]

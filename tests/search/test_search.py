@@ -10,7 +10,8 @@ import pytest
 from support import MODELS, assert_close, fit_and_naive, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
-from jaxvam.search.geometry.local import Local
+from jaxvam.search import newton
+from jaxvam.search.geometry.trust import Proposal
 
 
 @pytest.fixture(scope="module")
@@ -50,10 +51,11 @@ def test_plain_em_ascends_with_slopes_and_persistence_multipliers():
 
 
 def test_the_accelerated_method_falls_back_on_em(data, fit, monkeypatch):
-    def downhill(local, radius):
-        return -0.1 * local.score / np.linalg.norm(local.score), 1.0
+    def downhill(state):
+        score = state.model.score
+        return Proposal(-0.1 * score / np.linalg.norm(score), 1.0)
 
-    monkeypatch.setattr(Local, "step", downhill)
+    monkeypatch.setattr(newton, "_propose", downhill)
     history = quiet_plug_in_fit(data, persistence="VP", max_iter=13).history
     assert set(history.loc[history["accepted"], "step"]) == {"start", "em"}
     assert history["loglik"].is_monotonic_increasing

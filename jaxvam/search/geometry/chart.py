@@ -8,174 +8,194 @@ with the second derivative of Γ is all of the Hessian that is left when sⱼ = 
 A bounded number's distance from its bound is treated as a factor of one row.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.model.blocks import Block
-from jaxvam.model.parameters import bounded_parameters
+from jaxvam.search.geometry.arrays import (
+    Array,
+    Directions,
+    Matrix,
+    Parameters,
+    Vector,
+    block_diagonal,
+    diagonal_matrix,
+    matvec,
+    namespace,
+    outer,
+)
+from jaxvam.search.geometry.layout import Axes, Layout, is_whole_residual
 from jaxvam.search.geometry.pivots import Pivots, pivots_at
 from jaxvam.search.geometry.scales import FLOOR, Scales
 
-VANISHED = 1e-3  # in deviations of the scores
-SHORTEST_STRIDE, PLAIN_STRIDE = 0.1, 0.5
-
-Vector = Float[np.ndarray, " directions"]
-
-
-class Axes(NamedTuple):
-    """A factor's singular values, and which (i, j) each of its directions is."""
-
-    block: Block
-    span: slice  # among the directions
-    values: Float[np.ndarray, " columns"]
-    i: np.ndarray
-    j: np.ndarray
-    stride: np.ndarray
-    bends: bool  # whether the likelihood is modelled as quadratic in ΛΛ' rather than in Λ
-    left: Float[np.ndarray, "rows rows"]  # BU
+VANISHED = 1e-3  # a singular value that counts as zero, in deviations of the scores
+SHORTEST_STRIDE = 0.1  # of a factor's directions
+PLAIN_STRIDE = 0.5  # of any other number, in its typical size
 
 
 @dataclass(frozen=True)
 class Chart:
-    directions: Float[np.ndarray, "directions theta"]  # a step of length 1 is a bold one
-    axes: list[Axes]  # of each factor, and then of each bounded number
-    scale: Float[np.ndarray, " theta"]
+    """The coordinates around one θ. A step of length 1 in them is a bold one."""
+
+    layout: Layout = field(metadata={"static": True})
     pivots: Pivots
-    centre: Float[np.ndarray, " theta"]  # θ, flipped by the pivots
-    straight: Float[np.ndarray, "directions theta"]  # the directions, among flipped points
+    centre: Parameters  # θ, flipped by the pivots
+    directions: Directions
+    straight: Directions  # the same among flipped points, where steps are straight lines
+    dual: Directions  # turns a move among flipped points into a step
+    left: Float[Array, "*batch rows rows"]  # each block's BU, along the diagonal
+    values: Vector  # each direction's sⱼ, or 1 for a plain number
+    stride: Vector  # each direction's length, in the units of B
 
-    def moved(self, step: Vector) -> Float[np.ndarray, " theta"]:
-        return self.pivots.flip(self.centre + step @ self.straight)
-
-    def seen(
-        self, thetas: Float[np.ndarray, "n theta"], scores: Float[np.ndarray, "n theta"]
-    ) -> tuple[Float[np.ndarray, "n directions"], Float[np.ndarray, "n directions"]]:
-        """The steps that lead to other points, and their scores along the directions."""
-        flipped = np.array([self.pivots.flip(theta) for theta in thetas])
-        along = [
-            self.pivots.push(at, self.straight) @ s for at, s in zip(flipped, scores, strict=True)
-        ]
-        return self.coordinates(self.pivots.push(self.centre, flipped - self.centre)), np.array(
-            along
-        )
-
-    def coordinates(self, moves: Float[np.ndarray, "n theta"]) -> Float[np.ndarray, "n directions"]:
-        return np.linalg.lstsq((self.directions / self.scale).T, (moves / self.scale).T)[0].T
-
-    def express(self, nearby: "Chart") -> Float[np.ndarray, "directions directions"]:
-        """Column a is the step here that changes the covariances as `nearby`'s direction a does."""
-        matrix = self.coordinates(nearby.directions).T
-        for own, other in zip(self.axes, nearby.axes, strict=True):
-            if own.block.rows == own.block.columns:
-                turn, i, j = np.linalg.solve(own.left, other.left), own.i, own.j
-                change = turn[i][:, i] * turn[j][:, j] + turn[i][:, j] * turn[j][:, i]
-                per_step = own.values[j] * own.stride * (1 + (i == j))
-                matrix[own.span, own.span] = (
-                    change * other.values[j] * other.stride / per_step[:, None]
-                )
-        return matrix
-
-    def curvature(self, score: Vector, bends: bool | None = None) -> Float[np.ndarray, "n n"]:
-        """The part of the Hessian that the average information lacks: S times d²Γ."""
-        matrix = np.zeros((len(score), len(score)))
-        axes = [axes for axes in self.axes if bends in (None, axes.bends)]
-        for block, span, values, i, j, stride, *_ in axes:
-            twice_s = np.zeros((block.rows, block.rows))
-            twice_s[i, j] = twice_s[j, i] = score[span] / stride / values[j]
-            # A single column shows S only along itself. Near zero, where S matters, take the
-            # other directions to be like it.
-            unseen = np.arange(block.columns, block.rows)
-            twice_s[unseen, unseen] = min(twice_s[0, 0], 0.0)
-            matrix[span, span] = twice_s[i][:, i] * (j[:, None] == j) * stride[:, None] * stride
-        return matrix
-
-    def bend(self, step: Vector) -> tuple[Vector, Float[np.ndarray, "n n"]]:
-        """The step whose first-order change of each Γ is this one's whole change; its Jacobian."""
-        bent, jacobian = step.copy(), np.eye(len(step))
-        for block, span, values, i, j, stride, bends, _ in self.axes:
-            if bends:
-                change = np.zeros((block.rows, block.rows))
-                change[i, j] = step[span] * stride
-                per_step = values[j] * stride * (1 + (i == j))
-                bent[span] += (change @ change.T)[i, j] / per_step
-                slopes = (i[:, None] == i) * change[j][:, j] + (j[:, None] == i) * change[i][:, j]
-                jacobian[span, span] += slopes * stride / per_step[:, None]
-        return bent, jacobian
-
-    def ranks(self, newton_step: Vector | None = None) -> list[int]:
-        """Each factor's rank. A small value that the next Newton step would remove is zero."""
-        ranks = []
-        for _, span, values, i, j, stride, *_ in self.axes:
-            alive = values > VANISHED
-            if newton_step is not None:
-                after = values + (newton_step[span] * stride)[i == j]
-                alive &= (np.abs(after) > 0.3 * values) | (values > 30 * VANISHED)
-            ranks.append(int(np.cumprod(alive).sum()))
-        return ranks
-
-    def within(self, ranks: list[int]) -> Bool[np.ndarray, " directions"]:
-        """The directions that keep every factor at its rank."""
-        kept = np.ones(len(self.directions), bool)
-        for axes, rank in zip(self.axes, ranks, strict=True):
-            kept[axes.span] = axes.j < rank
-        return kept
+    @property
+    def axes(self) -> list[Axes]:
+        return self.layout.axes
 
     @property
     def leverage(self) -> Vector:
-        """How far each direction moves its covariance, in the scores' own variance."""
-        leverage = np.ones(len(self.directions))
-        for axes in self.axes:
-            leverage[axes.span] = axes.values[axes.j] * axes.stride
-        return leverage
+        """Return how far each direction moves its covariance, in the scores' own variance."""
+        return self.values * self.stride
+
+    @property
+    def _entry_change(self) -> Vector:
+        """Return how far each direction moves its own entry (i, j) of U'B⁻¹ΓB⁻ᵀU."""
+        return self.leverage * (1 + (self.layout.i == self.layout.j))
+
+    def moved(self, step: Vector) -> Parameters:
+        """Return the θ that a step leads to."""
+        return self.pivots.flip(self.centre + matvec(self.straight.mT, step))
+
+    def seen(self, theta: Array, score: Array) -> tuple[Array, Array]:
+        """Return the step that leads to another point, and its score along the directions."""
+        step = matvec(self.dual, self.pivots.flip(theta) - self.centre)
+        return step, matvec(self.straight, self.flipped_score(theta, score))
+
+    def flipped_score(self, theta: Array, score: Array) -> Array:
+        """Return the score at `theta` as a gradient among flipped points."""
+        return matvec(self.pivots.jacobian(self.pivots.flip(theta)).mT, score)
+
+    def express(self, nearby: "Chart") -> Matrix:
+        """Return in column a the step that moves the covariances as `nearby`'s direction a."""
+        xp = namespace(self.centre)
+        i, j, owner = self.layout.i, self.layout.j, self.layout.owner
+        turn = xp.linalg.solve(self.left, nearby.left)
+        change = turn[..., i[:, None], i] * turn[..., j[:, None], j]
+        change += turn[..., i[:, None], j] * turn[..., j[:, None], i]
+        by_covariance = change * outer(1 / self._entry_change, nearby.leverage)
+        to_flipped = self.pivots.jacobian(self.pivots.flip(self.centre))
+        by_theta = self.dual @ to_flipped @ nearby.directions.mT
+        return xp.where(self.layout.is_square & (owner[:, None] == owner), by_covariance, by_theta)
+
+    def curvature(self, score: Vector) -> Matrix:
+        """Return the part of the Hessian that the average information lacks: S times d²Γ."""
+        xp = namespace(score)
+        layout = self.layout
+        twice_s = score / self.leverage
+        # A single column shows S only along itself. Near zero, where S matters, the other
+        # directions are taken to be like it.
+        unseen = xp.minimum(twice_s[..., layout.diagonal], 0.0) * layout.is_across
+        matrix = _look_up(twice_s, layout.joining_rows) + diagonal_matrix(unseen)
+        return matrix * outer(self.stride, self.stride)
+
+    def bend(self, step: Vector) -> tuple[Vector, Matrix]:
+        """Return the step whose first-order change of each Γ is this step's whole change.
+
+        The second result is its Jacobian. Only square factors that may vanish are bent.
+        """
+        layout = self.layout
+        change = step * self.stride * layout.bends
+        slopes = _look_up(change, layout.left_partner) + _look_up(change, layout.right_partner)
+        slopes *= outer(1 / self._entry_change, self.stride)
+        return step + matvec(slopes, step) / 2, np.eye(step.shape[-1]) + slopes
+
+    def ranks(self, newton_step: Vector | None = None) -> list[int]:
+        """Return the rank of each of `axes`. A small value that the step would remove is zero."""
+        is_alive = self.values > VANISHED
+        if newton_step is not None:
+            after = self.values + newton_step * self.stride
+            is_alive &= (abs(after) > 0.3 * self.values) | (self.values > 30 * VANISHED)
+        is_diagonal = self.layout.i == self.layout.j
+        return [int(is_alive[span][is_diagonal[span]].cumprod().sum()) for _, span in self.axes]
+
+    def within(self, ranks: list[int]) -> Bool[np.ndarray, " directions"]:
+        """Mark the directions that keep every factor at its rank."""
+        kept = np.ones(len(self.directions), bool)
+        for (_, span), rank in zip(self.axes, ranks, strict=True):
+            kept[span] = self.layout.j[span] - self.layout.j[span.start] < rank
+        return kept
 
 
-def _strides(block: Block, flipped: np.ndarray, scales: Scales, pivots: Pivots) -> Vector:
-    """A bold step in each of a block's plain numbers."""
-    residual = scales.structure.residual
+def _look_up(values: Vector, numbers: np.ndarray) -> Matrix:
+    """Fill a table of the directions' numbers, which count from 1, with their values or 0."""
+    xp = namespace(values)
+    return xp.concatenate([xp.zeros_like(values[..., :1]), values], -1)[..., numbers]
+
+
+def chart_at(theta: Parameters, scales: Scales) -> Chart:
+    xp = namespace(theta)
+    layout = scales.layout
+    pivots = pivots_at(theta, scales)
+    centre = pivots.flip(theta)
+    lefts, rights, values, strides = zip(
+        *(
+            _factor_axes(block, theta, scales)
+            if block.kind == "factor"
+            else _number_axes(block, centre, pivots, scales)
+            for block in scales.structure.blocks
+        ),
+        strict=True,
+    )
+    left = block_diagonal(lefts)
+    right = block_diagonal(rights)[..., layout.j[:, None], layout.column]
+    stride = xp.concatenate(strides, -1)[..., layout.i]
+    # A multiplier's direction is already one among flipped points.
+    stretch = outer(stride, xp.where(pivots.power < 0, 1.0, pivots.factor(theta)))
+    straight = left[..., layout.row, layout.i[:, None]] * right * stretch
+    return Chart(
+        layout=layout,
+        pivots=pivots,
+        centre=centre,
+        directions=straight @ pivots.jacobian(centre).mT,
+        straight=straight,
+        dual=xp.linalg.inv(left)[..., layout.i[:, None], layout.row] * right / stretch,
+        left=left,
+        values=xp.maximum(xp.concatenate(values, -1)[..., layout.j], FLOOR / 2),
+        stride=stride,
+    )
+
+
+def _factor_axes(block: Block, theta: Parameters, scales: Scales) -> tuple[Array, ...]:
+    """Return a factor's BU, V', s and the stride of each row, all padded to its number of rows."""
+    xp = namespace(theta)
+    left, values, right = scales.decompose(block, theta)
+    padding = np.eye(block.columns, block.rows)
+    values = values @ padding
+    stride = xp.maximum(values, FLOOR / 2)
+    if not is_whole_residual(scales.structure, block):
+        stride = xp.maximum(values[..., :1], SHORTEST_STRIDE) * np.ones(block.rows)
+    return left, padding.T @ right @ padding, values, stride
+
+
+def _number_axes(
+    block: Block, centre: Parameters, pivots: Pivots, scales: Scales
+) -> tuple[Array, ...]:
+    """Return what `_factor_axes` does, for a block of numbers that each have one direction."""
+    xp = namespace(centre)
+    numbers = centre[..., block.start : block.stop]
+    sizes = pivots.sizes[..., block.start : block.stop] * scales.matrices[block].diagonal()
+    ones = xp.ones_like(numbers)
+    if block.kind == "bounded":
+        gaps = numbers - xp.apply_along_axis(block.nearest_bounds, -1, centre)
+        signs = diagonal_matrix(xp.copysign(1.0, gaps))
+        return diagonal_matrix(sizes), signs, abs(gaps) / sizes, PLAIN_STRIDE * ones
     if block.kind == "covariance":
-        return residual.own_sizes(
-            np.sqrt(abs(np.diag(residual.covariance(flipped))) + scales.noise)
-        )
-    if block.kind == "deviation":
-        return np.abs(block.of(flipped)[:, 0])
-    if block.kind == "slope":
-        return PLAIN_STRIDE * np.diag(scales.matrices[block])
-    return PLAIN_STRIDE * pivots.sizes[block.start : block.stop]
-
-
-def chart_at(theta: np.ndarray, scales: Scales) -> Chart:
-    directions = np.zeros((scales.structure.n_free, len(theta)))
-    axes, first, pivots = [], 0, pivots_at(theta, scales)
-    centre, scale = pivots.flip(theta), scales.of_entries
-    for block in scales.structure.blocks:
-        span, first = slice(first, first + block.n_free), first + block.n_free
-        own = directions[span, block.start : block.stop]
-        if block.kind != "factor":
-            own[:] = np.diag(_strides(block, centre, scales, pivots))
-            scale[block.index[:, 0]] *= pivots.sizes[block.index[:, 0]]
-            continue
-        left, values, right = scales.decompose(block, theta)
-        values = values.clip(FLOOR / 2)
-        i, j = np.tri(block.rows, block.columns, dtype=bool).nonzero()
-        stride = np.full(len(i), max(values[0], SHORTEST_STRIDE))
-        if scales.is_whole_residual(block):
-            stride = values[i]
-        own[:] = (left.T[i, :, None] * right[j, None, :]).reshape(len(i), -1) * stride[:, None]
-        scale[block.index] = np.diag(scales.matrix_at(block, theta))[:, None]
-        bends = block.rows == block.columns and not scales.is_whole_residual(block)
-        axes.append(Axes(block, span, values, i, j, stride, bends, left))
-    structure, zero = scales.structure, np.zeros(1, int)
-    gaps = centre[structure.bounded] - structure.nearest_bounds(centre)
-    for entry, n, gap in zip(structure.bounded, bounded_parameters(structure), gaps, strict=True):
-        directions[n] *= np.copysign(1.0, gap)
-        size = pivots.sizes[[entry]]
-        values, stride = np.maximum(abs(gap) / size, FLOOR / 2), np.full(1, PLAIN_STRIDE)
-        block = Block("bounded", int(entry), 1)
-        axes.append(Axes(block, slice(n, n + 1), values, zero, zero, stride, True, size[None]))
-    is_pivot = pivots.power < 0  # an α or a ρ, whose direction is given among flipped points
-    straight = np.where(is_pivot, directions, directions * pivots.factor(theta))
-    scale = np.where(is_pivot, scale / np.abs(pivots.factor(theta)), scale)
-    return Chart(pivots.push(centre, straight), axes, scale, pivots, centre, straight)
+        rows, columns = np.tril(scales.structure.residual.defined).nonzero()
+        deviation = xp.sqrt(abs(numbers[..., np.flatnonzero(rows == columns)]) + scales.noise)
+        bold_step = deviation[..., rows] * deviation[..., columns]
+    elif block.kind == "deviation":
+        bold_step = xp.maximum(abs(numbers), FLOOR * sizes)
+    else:
+        bold_step = PLAIN_STRIDE * sizes
+    return diagonal_matrix(bold_step), diagonal_matrix(ones), ones, ones

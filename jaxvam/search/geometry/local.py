@@ -2,23 +2,41 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Bool, Float
+import jax
+from jaxtyping import Bool, Float, Int
 
-from jaxvam.engine.engine import Point
-from jaxvam.search.geometry.chart import VANISHED, Axes, Chart, Vector
-from jaxvam.search.geometry.trust import trust_step
+from jaxvam.search.control import repeat_while, update_where
+from jaxvam.search.geometry.arrays import (
+    Array,
+    Flag,
+    Matrix,
+    Parameters,
+    Scalar,
+    Vector,
+    diagonal_matrix,
+    dot,
+    matvec,
+    namespace,
+    norm,
+    outer,
+)
+from jaxvam.search.geometry.chart import VANISHED, Chart
+from jaxvam.search.geometry.trust import Proposal, trust_step
 
 MOST_REFINEMENTS = 12
-WELL_INSIDE = 0.05  # a singular value, in deviations of the scores
+WELL_INSIDE = 0.05  # a singular value far from the boundary, in deviations of the scores
 
-Matrix = Float[np.ndarray, "directions directions"]
+Trail = Float[Array, "*batch points 2 theta"]  # θ and the score at recent points, or NaN
+
+jax.tree_util.register_dataclass(Chart)  # not in its module, which a loaded fit uses without JAX
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Local:
-    """Quadratic in each Γ, which makes it quartic in the step.
+class LocalModel:
+    """A model that is quadratic in each covariance Γ = ΛΛ', and so quartic in the step.
 
     Newton's method on Λ alone nears a zero variance only by a third a step, and overshoots
     when it leaves one.
@@ -27,111 +45,135 @@ class Local:
     chart: Chart
     score: Vector
     information: Matrix  # at the point, for the step itself
-    overlap: np.ndarray  # see `AverageInformation`
-    bent_information: Matrix | None  # for the bent step; None for a plain quadratic model
+    bent_information: Matrix  # for the step that `Chart.bend` gives
+    is_bent: Flag  # if not, the model is the plain quadratic one of `information`
+    overlap: Array  # see `AverageInformation`; it is only kept for inference, and may be None
 
     @cached_property
     def newton(self) -> tuple[Vector, float]:
-        """The best bold step, and its predicted gain."""
-        return self._maximise(1.0)
+        """Return the best bold step and its predicted gain, for a single model on the host."""
+        step, gain = self.maximise(1.0)
+        return step, float(gain)
 
-    def step(self, radius: float) -> tuple[Vector, float]:
-        return self.newton if np.linalg.norm(self.newton[0]) <= radius else self._maximise(radius)
+    def maximise(self, radius: Scalar | float) -> Proposal:
+        """Return the best step within the radius, by Newton's method on the model itself."""
+        xp = namespace(self.score)
+        batch = self.score.shape[:-1]
+        radius = xp.full(batch, radius)
+        first = _Refinement(
+            best=Proposal(xp.zeros_like(self.score), xp.zeros(batch)),
+            slope=self.score,
+            information=self.information,
+            radius=radius,
+            change=trust_step(self.information, self.score, radius),
+            count=xp.zeros(batch, int),
+        )
+        last = repeat_while(_is_worth_refining, _refined, first, self, radius)
+        return update_where(last.best.gain > 0, lambda _, best: best, last.change, last.best)
 
-    def holding(self, held: Bool[np.ndarray, " directions"]) -> "Local":
-        """The model of a search that may not move along some directions."""
+    def holding(self, held: Bool[Array, "*batch directions"]) -> "LocalModel":
+        """Return the model of an optimisation that may not move along the held directions."""
+        is_free = outer(~held, ~held)
+        return replace(
+            self,
+            score=self.score * ~held,
+            information=self.information * is_free + diagonal_matrix(held),
+            bent_information=self.bent_information * is_free + diagonal_matrix(held),
+        )
 
-        def free(matrix: Matrix) -> Matrix:
-            return np.where(held[:, None] | held, np.diag(held), matrix)
+    def corrected(self, step: Vector, fall: Vector, among: Array = True) -> "LocalModel":
+        """Return the model in which the score falls by `fall` along the step, as it was seen to.
 
-        bent = None if self.bent_information is None else free(self.bent_information)
-        return Local(self.chart, self.score * ~held, free(self.information), self.overlap, bent)
+        The average information is off wherever the model fits the data badly, and alone it
+        converges only linearly. This secant update changes it only `among` some directions.
+        """
+        xp = namespace(step)
+        step = step * among
+        fall = fall * among
+        expected = matvec(self.information, step) * among
+        seen = dot(step, fall)
+        predicted = dot(step, expected)
+        is_credible = (predicted > 0) & (seen > predicted / 20) & (seen < 20 * predicted)
+        # An infinite divisor leaves the model as it is.
+        change = outer(fall, fall / xp.where(is_credible, seen, xp.inf)[..., None])
+        change -= outer(expected, expected / xp.where(is_credible, predicted, xp.inf)[..., None])
+        return replace(
+            self,
+            information=self.information + change,
+            bent_information=self.bent_information + change,
+        )
 
-    def corrected(self, step: Vector, fall: Vector) -> "Local":
-        """The model in which the score falls so along that step."""
-        change = _secant_corrected(self.information, step[None], fall[None]) - self.information
-        bent = None if self.bent_information is None else self.bent_information + change
-        return replace(self, information=self.information + change, bent_information=bent)
 
-    def _maximise(self, radius: float) -> tuple[Vector, float]:
-        matrix = self.bent_information
-        if matrix is None:
-            return trust_step(self.information, self.score, radius)
-        step, gain, reach = np.zeros_like(self.score), 0.0, radius
-        slope, information = self.score, self.information
-        for _ in range(MOST_REFINEMENTS):
-            change, promise = trust_step(information, slope, reach)
-            if promise <= 1e-3 * gain:
-                break
-            trial = (step + change) / max(1.0, np.linalg.norm(step + change) / radius)
-            bent, jacobian = self.chart.bend(trial)
-            left = self.score - matrix @ bent
-            trial_gain = float((self.score + left) @ bent / 2)
-            if trial_gain - gain < promise / 4:
-                reach = float(np.linalg.norm(change)) / 3
-            if trial_gain > gain:
-                step, gain, slope = trial, trial_gain, left @ jacobian
-                information = jacobian.T @ matrix @ jacobian - self.chart.curvature(left, True)
-        return (step, gain) if gain > 0 else trust_step(self.information, self.score, reach)
+class _Refinement(NamedTuple):
+    """The state of the search for a model's maximum."""
+
+    best: Proposal
+    slope: Vector  # of the model at the best step, as is the information
+    information: Matrix
+    radius: Scalar  # for the next change
+    change: Proposal  # the next change of the best step
+    count: Int[Array, "*batch"]
+
+
+def _is_worth_refining(state: _Refinement, model: LocalModel, radius: Scalar) -> Flag:
+    is_promising = state.change.gain > 1e-3 * state.best.gain
+    return model.is_bent & is_promising & (state.count < MOST_REFINEMENTS)
+
+
+def _refined(state: _Refinement, model: LocalModel, radius: Scalar) -> _Refinement:
+    xp = namespace(radius)
+    step = state.best.step + state.change.step
+    step /= xp.maximum(1.0, norm(step) / radius)[..., None]
+    bent, jacobian = model.chart.bend(step)
+    bent_slope = model.score - matvec(model.bent_information, bent)
+    gain = dot(model.score + bent_slope, bent) / 2
+    information = jacobian.mT @ model.bent_information @ jacobian
+    information -= model.chart.curvature(bent_slope * model.chart.layout.bends)
+
+    is_poor = gain - state.best.gain < state.change.gain / 4
+    state = state._replace(radius=xp.where(is_poor, norm(state.change.step) / 3, state.radius))
+    moved = state._replace(
+        best=Proposal(step, gain), slope=matvec(jacobian.mT, bent_slope), information=information
+    )
+    state = update_where(gain > state.best.gain, lambda _, better: better, state, moved)
+    change = trust_step(state.information, state.slope, state.radius)
+    return state._replace(change=change, count=state.count + 1)
 
 
 def average_model(
-    chart: Chart, point: Point, average: Matrix, overlap: np.ndarray, trail: np.ndarray | None
-) -> Local:
-    """`trail` holds θ and the score at some recent points."""
-    score, average = chart.directions @ point.score, _with_weak_columns(chart, average)
-    information = average - chart.curvature(score)
-    if trail is not None:
-        backwards, scores = chart.seen(trail[:, 0], trail[:, 1])
-        steps, falls = -backwards, scores - score
-        inside = chart.within([_count_inside(axes) for axes in chart.axes])
-        falls -= steps[:, ~inside] @ information[~inside]
-        own = np.ix_(inside, inside)
-        corrected = _secant_corrected(information[own], steps[:, inside], falls[:, inside])
-        correction = np.zeros_like(information)
-        correction[own] = corrected - information[own]
-    else:
-        correction = 0.0
-    bent = average - chart.curvature(score, False) + correction
-    return Local(chart, score, information + correction, overlap, bent)
+    chart: Chart, score: Parameters, average: Matrix, overlap: Array, trail: Trail
+) -> LocalModel:
+    """Build the model from the average information, corrected by the scores along the trail."""
+    xp = namespace(score)
+    slope = matvec(chart.directions, score)
+    average = _with_weak_columns(chart, average)
+    information = average - chart.curvature(slope)
+    bent_information = average - chart.curvature(slope * ~chart.layout.bends)
+    is_bent = xp.ones(score.shape[:-1], bool)
+    model = LocalModel(chart, slope, information, bent_information, is_bent, overlap)
+    for earlier in xp.moveaxis(trail, -3, 0):
+        model = update_where(xp.isfinite(earlier[..., 0, 0]), _learnt, model, earlier, information)
+    return model
+
+
+def _learnt(model: LocalModel, earlier: Array, uncorrected: Matrix) -> LocalModel:
+    """Correct the model by the θ and the score of one earlier point."""
+    chart = model.chart
+    backwards, slope = chart.seen(earlier[..., 0, :], earlier[..., 1, :])
+    # Near the boundary a secant would blur what the bend gets right. A single column has no bend.
+    is_inside = chart.values > namespace(slope).where(chart.layout.is_square, WELL_INSIDE, VANISHED)
+    fall = slope - model.score + matvec(uncorrected, backwards * ~is_inside)
+    return model.corrected(-backwards, fall, is_inside)
 
 
 def _with_weak_columns(chart: Chart, average: Matrix) -> Matrix:
-    """A single column shows S only along itself, and near zero S is most of its curvature.
+    """Add curvature across each single column whose variance is within a standard error of zero.
 
-    Across it, take S to be one standard error below zero. Without that, a column that the data
-    can hardly tell from zero swings about, and keeps the trust region tiny for all the rest.
+    A column shows S only along itself, so across it S is taken to be one standard error below
+    zero. Without that it swings about, and keeps the trust region tiny for all the rest.
     """
-    average = average.copy()
-    for axes in chart.axes:
-        if axes.block.rows > axes.block.columns:
-            along, *across = range(axes.span.start, axes.span.stop)
-            # Its variance, in standard errors.
-            size = axes.values[0] / axes.stride[0] * np.sqrt(abs(average[along, along])) / 2
-            average[across, across] /= size if 0 < size < 1 else 1.0
-    return average
-
-
-def _count_inside(axes: Axes) -> int:
-    """Near the boundary a secant would blur what the bend gets right. A single column has none."""
-    is_square = axes.block.rows == axes.block.columns
-    return int((axes.values > (WELL_INSIDE if is_square else VANISHED)).sum())
-
-
-def _secant_corrected(
-    information: Float[np.ndarray, "n n"],
-    steps: Float[np.ndarray, "k n"],
-    falls: Float[np.ndarray, "k n"],
-) -> Float[np.ndarray, "n n"]:
-    """BFGS updates, so that along each recent step the score falls as it was seen to.
-
-    The average information is off wherever the model fits the data badly, and alone it
-    converges only linearly.
-    """
-    for step, fall in zip(steps, falls, strict=True):
-        expected = information @ step
-        seen, predicted = step @ fall, step @ expected
-        if 0 < predicted / 20 < seen < 20 * predicted:
-            information = information + np.outer(fall, fall) / seen
-            information -= np.outer(expected, expected) / predicted
-    return information
+    xp = namespace(average)
+    diagonal = average.diagonal(0, -2, -1)
+    in_errors = chart.values / chart.stride * xp.sqrt(abs(diagonal[..., chart.layout.diagonal])) / 2
+    is_weak = chart.layout.is_across & (in_errors > 0) & (in_errors < 1)
+    return average + diagonal_matrix(diagonal / xp.where(is_weak, in_errors, 1.0) - diagonal)

@@ -1,4 +1,4 @@
-"""Coordinates in which an α or a ρ passes through infinity as through any other value.
+"""Coordinates in which a multiplier, an α or a ρ, passes through infinity like any other value.
 
 Loadings σ·(1, α) with σ → 0 and α → ∞ are the ordinary point σα·(1/α, 1) with 1/α → 0. So where
 an α is large, it becomes a *pivot*: the search steps in σα and 1/α, and in the other α over it.
@@ -6,66 +6,88 @@ That map is its own inverse, and is called a *flip*. It multiplies each entry of
 its pivot.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvam.search.geometry.scales import MUCH_LOUDER, Scales, Theta
+from jaxvam.search.geometry.arrays import Array, Parameters, diagonal_matrix, namespace
+from jaxvam.search.geometry.scales import LARGE_GAIN, Scales, Theta
 
 SMALLEST = 1e-6  # of a flipped pivot over its size, which keeps θ finite
 
-Moves = Float[np.ndarray, "n theta"]
-
 
 class Pivots(NamedTuple):
-    owner: Int[np.ndarray, " theta"]  # each entry's pivot
-    power: Theta  # 0 where it has none
-    sizes: Theta  # of each α and ρ, once flipped; 1 for the other entries
+    owner: Int[Array, "*batch theta"]  # the entry of θ that is each entry's pivot
+    power: Parameters  # 0 for an entry with no pivot, and negative for the multipliers
+    sizes: Parameters  # the typical size of each multiplier, once flipped; 1 for other entries
 
-    def _pivot(self, theta: Theta) -> Theta:
-        values = np.where(self.power != 0, theta[self.owner], 1.0)
-        least = SMALLEST * np.minimum(self.sizes, 1 / self.sizes)[self.owner]
-        return np.copysign(np.maximum(np.abs(values), least), values)
+    def _of_owner(self, values: Array) -> Array:
+        if self.owner.ndim == 1:
+            return values[..., self.owner]
+        return namespace(values).take_along_axis(values, self.owner, -1)
 
-    def factor(self, theta: Theta) -> Theta:
-        """Signs follow `lag_power`."""
+    def _pivot(self, theta: Array) -> Array:
+        """Return the value of each entry's pivot, kept away from zero; or 1 if it has none."""
+        xp = namespace(theta)
+        values = xp.where(self.power != 0, self._of_owner(theta), 1.0)
+        least = SMALLEST * self._of_owner(xp.minimum(self.sizes, 1 / self.sizes))
+        return xp.copysign(xp.maximum(abs(values), least), values)
+
+    def _raised(self, pivot: Array) -> Array:
+        """Return pivot ** power, with the signs of `lag_power`."""
+        xp = namespace(pivot)
+        return abs(pivot) ** self.power * xp.where(self.power % 2 == 1, xp.sign(pivot), 1)
+
+    def factor(self, theta: Parameters) -> Parameters:
+        """Return what the flip multiplies each entry by."""
+        return self._raised(self._pivot(theta))
+
+    def flip(self, theta: Parameters) -> Parameters:
         pivot = self._pivot(theta)
-        return np.abs(pivot) ** self.power * np.where(self.power % 2 == 1, np.sign(pivot), 1)
+        is_pivot = (self.owner == np.arange(theta.shape[-1])) & (self.power != 0)
+        return namespace(theta).where(is_pivot, pivot, theta) * self._raised(pivot)
 
-    def flip(self, theta: Theta) -> Theta:
-        is_pivot = (self.owner == np.arange(len(theta))) & (self.power != 0)
-        return np.where(is_pivot, self._pivot(theta), theta) * self.factor(theta)
+    def jacobian(self, theta: Parameters) -> Float[Array, "*batch theta theta"]:
+        """Return the derivative of the flip at `theta`, with a row for each flipped entry."""
+        pivot = self._pivot(theta)
+        factor = self._raised(pivot)
+        through_pivot = factor * theta * self.power / pivot
+        is_owner = self.owner[..., None] == np.arange(theta.shape[-1])
+        return diagonal_matrix(factor) + through_pivot[..., None] * is_owner
 
-    def push(self, theta: Theta, moves: Moves) -> Moves:
-        """The derivative of the flip at `theta`, along each move."""
-        through = theta * self.power / self._pivot(theta)
-        return (moves + through * moves[:, self.owner]) * self.factor(theta)
-
-    def bend(self, theta: Theta, moves: Moves, score: Theta) -> Float[np.ndarray, "n n"]:
-        """The flip's second derivative along each pair of moves, times `score`."""
-        pivot, of_pivot = self._pivot(theta), moves[:, self.owner]
-        weight = score * self.factor(theta) * self.power / pivot
-        half = (moves + theta * (self.power - 1) / pivot / 2 * of_pivot) * weight @ of_pivot.T
+    def curvature(
+        self, theta: Theta, moves: Float[np.ndarray, "n theta"], score: Theta
+    ) -> Float[np.ndarray, "n n"]:
+        """Return the flip's second derivative along each pair of moves, times `score`."""
+        pivot = self._pivot(theta)
+        pivot_moves = moves[:, self.owner]
+        weight = score * self._raised(pivot) * self.power / pivot
+        half = (moves + theta * (self.power - 1) / pivot / 2 * pivot_moves) * weight @ pivot_moves.T
         return half + half.T
 
 
-def pivots_at(theta: Theta, scales: Scales) -> Pivots:
-    owner, power = np.arange(len(theta)), np.zeros(len(theta))
-    sizes, largest = scales.persistence_sizes.copy()
-    for term in scales.structure.terms:
-        for subject, block in term.multipliers:
-            ways = [
-                (way, by) for way, by in scales.leverages[term] if way.multiplier in block.index
-            ]
-            loudness = [by * abs(theta[way.multiplier]) ** way.power for way, by in ways]
-            if max(loudness, default=0) <= MUCH_LOUDER:
-                continue
-            loudest = ways[np.argmax(loudness)][0]
-            own, pivot = block.index[:, 0], cast(int, loudest.multiplier)
-            rows = term.factor.index[[row.subject == subject for row in term.rows]]
-            owner[own] = owner[rows] = pivot
-            power[rows], power[own], power[pivot] = loudest.power, -1, -2
-            sizes[own] = largest[own] / largest[pivot]
-            sizes[pivot] = 1 / min(largest[pivot], abs(theta[pivot]))
+def pivots_at(theta: Parameters, scales: Scales) -> Pivots:
+    """In each group of multipliers, make a pivot of the one with the largest gain, if large."""
+    xp = namespace(theta)
+    entries = np.arange(theta.shape[-1])
+    least, largest = scales.persistence_sizes
+    owner = xp.full(theta.shape, entries)
+    power = xp.zeros(theta.shape)
+    sizes = xp.full(theta.shape, least)
+    for paths, is_multiplier, is_loading in scales.multiplier_groups:
+        gains = paths.gains(theta)
+        strongest = gains.argmax(-1, keepdims=True)
+        pivot = xp.asarray(paths.multiplier)[strongest]
+        is_large = gains.max(-1, keepdims=True) > LARGE_GAIN
+        is_pivot = is_large & (entries == pivot)
+        is_divided = is_large & is_multiplier
+        is_multiplied = is_large & is_loading
+        owner = xp.where(is_divided | is_multiplied, pivot, owner)
+        power = xp.where(is_multiplied, xp.asarray(paths.power)[strongest], power)
+        power = xp.where(is_divided, -1.0 - is_pivot, power)
+        sizes = xp.where(is_divided, largest / xp.asarray(largest)[pivot], sizes)
+        sizes = xp.where(
+            is_pivot, 1 / xp.minimum(largest, xp.where(is_pivot, abs(theta), 1)), sizes
+        )
     return Pivots(owner, power, sizes)

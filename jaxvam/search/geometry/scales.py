@@ -1,182 +1,219 @@
-"""The size that each parameter has in these data, which frees the search of the units of y."""
+"""The typical size of each parameter in these data, which frees the search of the units of y."""
 
-import functools
-import itertools
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxvam.model.blocks import Block, lag_power
+from jaxvam.model.blocks import Block
 from jaxvam.model.design import Design
 from jaxvam.model.exposure import EVENT, Effect
-from jaxvam.model.terms import Reach, Term
+from jaxvam.model.terms import Term
+from jaxvam.search.geometry.arrays import Array, Parameters, namespace
+from jaxvam.search.geometry.layout import Layout, is_whole_residual
 
 # In deviations of the scores. A factor never quite reaches zero, so that its score stays known.
-FLOOR, RESIDUAL_FLOOR = 1e-7, 1e-5
-MUCH_LOUDER = 2.0  # see `Scales.loudness`
+FLOOR = 1e-7
+RESIDUAL_FLOOR = 1e-5
+LARGE_GAIN = 2.0  # see `Paths.gains`
 
 Theta = Float[np.ndarray, " theta"]
+ByMeasure = Float[np.ndarray, " measures"]
 
 
-def deviations(design: Design) -> Float[np.ndarray, " measures"]:
-    squares, counts = (
-        np.bincount(design.measure, w, len(design.structure.timetable.measures))
-        for w in (design.y**2, None)
-    )
-    pooled = squares.sum() / max(counts.sum(), 1)
+def deviations(design: Design) -> ByMeasure:
+    """Return the deviation of each measure's scores about the fixed effects."""
+    n_measures = len(design.structure.timetable.measures)
+    squares = np.bincount(design.measure, design.y**2, n_measures)
+    counts = np.bincount(design.measure, None, n_measures)
+    variances = squares / np.maximum(counts, 1)
     # The pooled variance stands in for a measure with next to no scores, or none that vary.
-    own = squares / np.maximum(counts, 1)
-    return np.sqrt(np.where((counts > 2) & (own > 1e-14 * pooled), own, pooled))
+    pooled = squares.sum() / max(counts.sum(), 1)
+    return np.sqrt(np.where((counts > 2) & (variances > 1e-14 * pooled), variances, pooled))
 
 
-def usual_noise(design: Design) -> Float[np.ndarray, " measures"]:
-    """The mean variance that a score has beside R's, at the β of least squares."""
-    noise, n_measures = design.units.noise, len(design.structure.timetable.measures)
+def _noise_variances(design: Design) -> tuple[ByMeasure, ByMeasure]:
+    """Return each measure's mean variance beside R, and its smallest measurement error's."""
+    noise = design.units.noise
+    n_measures = len(design.structure.timetable.measures)
+    least = np.zeros(n_measures)
     if noise is None:
-        return np.zeros(n_measures)
-    grid, variances = design.records.grid, noise.at(design.beta_offset).diagonal(0, 1, 2)
-    measure = design.measure[grid[grid >= 0]]
-    sums, counts = (
-        np.bincount(measure, w, n_measures) for w in (variances[noise.profile][grid >= 0], None)
-    )
-    return sums / counts.clip(1)
+        return np.zeros(n_measures), least
+    is_scored = design.records.grid >= 0
+    measure = design.measure[design.records.grid[is_scored]]
+    variances = noise.at(design.beta_offset).diagonal(0, 1, 2)[noise.profile][is_scored]
+    counts = np.bincount(measure, None, n_measures)
+    least[measure] = np.inf
+    np.minimum.at(least, measure, noise.own[noise.profile][is_scored])
+    return np.bincount(measure, variances, n_measures) / counts.clip(1), least
 
 
-def least_errors(design: Design) -> Float[np.ndarray, " measures"]:
-    """The smallest variance of a score's measurement error."""
-    noise, found = design.units.noise, np.zeros(len(design.structure.timetable.measures))
-    if noise is not None:
-        grid, found[design.measure] = design.records.grid, np.inf
-        np.minimum.at(found, design.measure[grid[grid >= 0]], noise.own[noise.profile][grid >= 0])
-    return found
+class Paths(NamedTuple):
+    """The ways in which the rows of a term's factor reach scores: times θ[multiplier] ** power."""
+
+    multiplier: Int[np.ndarray, " paths"]
+    power: Float[np.ndarray, " paths"]  # 0 for a path with no multiplier
+    ratio: Float[np.ndarray, " paths"]  # the size of its row over the deviation of its scores
+    has_row: Bool[np.ndarray, "paths rows"]  # its row, and the slopes on that effect
+
+    def gains(self, theta: Parameters) -> Float[Array, "*batch paths"]:
+        """Return how many times more each path moves its scores than a row of usual size does.
+
+        A gain is large if an α is, or if a later test is on a much finer scale.
+        """
+        return self.ratio * abs(theta[..., self.multiplier]) ** self.power
 
 
 class Scales:
-    """The matrix B of each block: the size that its rows have in these data."""
+    """For each block of θ, a matrix B in `matrices` with the size that its rows typically have."""
 
     def __init__(self, design: Design) -> None:
         self.structure = structure = design.structure
         self.deviation = deviations(design)
-        self.noise, self.least_error = usual_noise(design), least_errors(design)
-        logs, subjects = np.log(self.deviation), structure.timetable.subjects
-        self.typical = np.exp(np.bincount(subjects, logs) / np.bincount(subjects))  # by subject
+        self.noise, self.least_error = _noise_variances(design)
+        subjects = structure.timetable.subjects
+        mean_logs = np.bincount(subjects, np.log(self.deviation)) / np.bincount(subjects)
+        self.subject_deviation = np.exp(mean_logs)
 
         self.matrices = {block: np.eye(block.rows) for block in structure.blocks}
         for term in structure.terms:
             self.matrices[term.factor] = self._of_term(term, *design.slope_moments)
-        self.leverages = {term: self._leverages(term) for term in structure.terms}
-        self._may_be_loud = {
-            term.factor: term
-            for term, ways in self.leverages.items()
-            if term.multipliers or any(leverage >= MUCH_LOUDER for _, leverage in ways)
-        }
-        residual, probit = structure.residual, structure.probit
+        residual = structure.residual
         if residual.own:
             pieces = np.split(residual.own_sizes(self.deviation), len(residual.own))
             self.matrices.update(zip(residual.own, map(np.diag, pieces), strict=True))
-        if probit and probit.slopes:
-            self.matrices[probit.slopes] = np.diag(1 / self.deviation[list(probit.measures)])
         if residual.student:
-            sizes = self.typical.repeat(residual.student.rows // len(self.typical))
+            sizes = self.subject_deviation.repeat(residual.student.rows // len(mean_logs))
             furthest = residual.student_design.max(0)
             self.matrices[residual.student] = np.diag(sizes / np.where(furthest > 0, furthest, 1))
+        if (probit := structure.probit) and probit.slopes:
+            self.matrices[probit.slopes] = np.diag(1 / self.deviation[list(probit.measures)])
+
+        # Only the factors whose gains can be large are listed.
+        self._paths = {
+            term.factor: paths
+            for term in structure.terms
+            if (paths := self._paths_of(term)).power.any() or (paths.ratio >= LARGE_GAIN).any()
+        }
 
     def of_effect(self, term: Term, effect: Effect) -> float:
-        """The deviation of the scores that it acts on."""
+        """Return the deviation of the scores that the effect acts on."""
         if effect == EVENT:
             return 1.0
-        timetable, measure = self.structure.timetable, -1
+        timetable = self.structure.timetable
         if term.stage is not None:
             stage = timetable.later_stages(term.stage)[effect.lag]
-            measure = timetable.measure_at[effect.subject, stage]
-        return self.typical[effect.subject] if measure < 0 else self.deviation[measure]
+            if (measure := timetable.measure_at[effect.subject, stage]) >= 0:
+                return self.deviation[measure]
+        return self.subject_deviation[effect.subject]
 
     def of_kind(self, term: Term, effect: Effect) -> float:
-        """The same, but for a slope per unit of its covariate."""
+        """Return an effect's typical size, which for a slope is per unit of its covariate."""
         if effect.slope is None:
             return self.of_effect(term, effect)
         return self.matrices[term.factor].diagonal()[term.rows.index(effect)]
 
-    def _of_term(self, term: Term, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def _of_term(self, term: Term, slope_mean: np.ndarray, slope_spread: np.ndarray) -> np.ndarray:
         matrix = np.diag([self.of_effect(term, row) for row in term.rows])
         for n, row in enumerate(term.rows):
             if row.slope is not None:
-                matrix[n, n] /= spread[row.slope]
-                matrix[term.first_row(row.subject), n] = -matrix[n, n] * mean[row.slope]
+                matrix[n, n] /= slope_spread[row.slope]
+                matrix[term.first_row(row.subject), n] = -matrix[n, n] * slope_mean[row.slope]
         return matrix
 
-    def _leverages(self, term: Term) -> list[tuple[Reach, float]]:
-        """Each way to the scores, with the size of its row over that of those scores."""
-        sizes = np.diag(self.matrices[term.factor])
-        return [(r, sizes[r.row] / self.of_effect(term, target)) for target, r in term.reach if r]
+    def _paths_of(self, term: Term) -> Paths:
+        sizes = self.matrices[term.factor].diagonal()
+        reach = [(target, way) for target, way in term.reach if way]
+        plain_rows = [term.rows.index(row._replace(slope=None)) for row in term.rows]
+        return Paths(
+            np.array([way.multiplier or 0 for _, way in reach], int),
+            np.array([0.0 if way.multiplier is None else way.power for _, way in reach]),
+            np.array([sizes[way.row] / self.of_effect(term, target) for target, way in reach]),
+            np.array([way.row for _, way in reach])[:, None] == plain_rows,
+        )
 
-    @functools.cached_property
+    @cached_property
+    def multiplier_groups(self) -> list[tuple[Paths, np.ndarray, np.ndarray]]:
+        """List the multipliers of each term and subject, among which one may be a pivot.
+
+        Each item has their paths, a mask of them in θ, and a mask of the loadings they multiply.
+        """
+        entries = np.arange(self.structure.size)
+        groups = []
+        for term in self.structure.terms:
+            paths = self._paths_of(term)
+            for subject, block in term.multipliers:
+                is_used = (paths.power > 0) & np.isin(paths.multiplier, block.index)
+                loadings = term.factor.index[[row.subject == subject for row in term.rows]]
+                if is_used.any():
+                    used = Paths(*(field[is_used] for field in paths))
+                    groups.append((used, np.isin(entries, block.index), np.isin(entries, loadings)))
+        return groups
+
+    @cached_property
     def persistence_sizes(self) -> Float[np.ndarray, "2 theta"]:
-        """For each α or ρ, the least and the most that makes a later effect as loud as the current.
+        """Return the least and the largest value of each multiplier that gives a path a gain of 1.
 
         Both are about 1 if the tests share a scale, and are 1 for the other entries of θ.
         """
-        found: dict[int, list[float]] = {}
-        for way, leverage in itertools.chain(*self.leverages.values()):
-            if way.multiplier is not None:
-                found.setdefault(way.multiplier, []).append(leverage ** (-1 / way.power))
+        values: dict[int, list[float]] = {}
+        for paths, _, _ in self.multiplier_groups:
+            for entry, value in zip(
+                paths.multiplier, paths.ratio ** (-1 / paths.power), strict=True
+            ):
+                values.setdefault(entry, []).append(value)
         sizes = np.ones((2, self.structure.size))
-        for entry, values in found.items():
-            sizes[:, entry] = min(values), max(values)
+        for entry, of_entry in values.items():
+            sizes[:, entry] = min(of_entry), max(of_entry)
         return sizes
 
-    def loudness(self, term: Term, theta: Theta) -> Float[np.ndarray, " rows"]:
-        """How many times more a row moves some later score than its own, if it is much more.
-
-        That is so when an α is large, or the later test is on a much finer scale.
-        """
-        most = np.ones(term.factor.rows)
-        for (row, multiplier, power, *_), leverage in self.leverages[term]:
-            carried = 1.0 if multiplier is None else abs(lag_power(theta[multiplier], power))
-            most[row] = max(most[row], leverage * carried)
-        most[most < MUCH_LOUDER] = 1.0
-        return most[[term.rows.index(row._replace(slope=None)) for row in term.rows]]
-
-    def matrix_at(self, block: Block, theta: Theta) -> Float[np.ndarray, "rows rows"]:
-        if (term := self._may_be_loud.get(block)) is None:
-            return self.matrices[block]
-        return self.matrices[block] / self.loudness(term, theta)[:, None]
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.structure)
 
     @property
-    def of_entries(self) -> Float[np.ndarray, " theta"]:
+    def of_entries(self) -> Theta:
         blocks = self.structure.blocks
         return np.concatenate([np.repeat(np.diag(self.matrices[b]), b.columns) for b in blocks])
 
-    def is_whole_residual(self, block: Block) -> bool:
-        residual = self.structure.residual
-        return block in residual.own and residual.student is None
+    def row_gains(self, factor: Block, theta: Parameters) -> Float[Array, "*batch rows 1"]:
+        """Return the largest gain among the paths of each row, or 1 if none of them is large."""
+        xp = namespace(theta)
+        if (paths := self._paths.get(factor)) is None:
+            return xp.ones((*theta.shape[:-1], factor.rows, 1))
+        gains = (paths.gains(theta)[..., None] * paths.has_row).max(-2)
+        return xp.where(gains < LARGE_GAIN, 1.0, gains)[..., None]
 
-    def lifted(self, theta: Theta, least: float = 0.0) -> Theta:
-        """θ with no singular value of a factor, nor distance from a bound, below the floor."""
-        theta, structure = theta.copy(), self.structure
-        for block in structure.blocks:
-            floor = max(least, RESIDUAL_FLOOR if self.is_whole_residual(block) else FLOOR)
+    def matrix_at(self, factor: Block, theta: Parameters) -> Float[Array, "*batch rows rows"]:
+        """Return B at θ, where a row with a large gain is smaller by that gain."""
+        return self.matrices[factor] / self.row_gains(factor, theta)
+
+    def decompose(self, factor: Block, theta: Parameters) -> tuple[Array, Array, Array]:
+        """Return BU, s and V', where the factor is B U diag(s) V'."""
+        xp = namespace(theta)
+        matrix = self.matrix_at(factor, theta)
+        left, values, right = xp.linalg.svd(xp.linalg.solve(matrix, theta[..., factor.index]))
+        # Each vector's largest entry is made positive, since checkpoints rely on the signs.
+        signs = xp.copysign(1.0, left.max(-2) + left.min(-2))
+        right = right * signs[..., : factor.columns, None]
+        return matrix @ (left * signs[..., None, :]), values, right
+
+    def lifted(self, theta: Parameters, least: float = FLOOR) -> Parameters:
+        """Return θ with no singular value of a factor, nor distance from a bound, below `least`."""
+        xp = namespace(theta)
+        parts = []
+        for block in self.structure.blocks:
+            part = theta[..., block.start : block.stop]
             if block.kind == "factor":
+                is_residual = is_whole_residual(self.structure, block)
+                floor = max(least, RESIDUAL_FLOOR) if is_residual else least
                 left, values, right = self.decompose(block, theta)
-                if values.min() < floor:
-                    theta[block.index] = left[:, : block.columns] * values.clip(floor) @ right
-        if len(bounded := structure.bounded):
-            bounds = structure.nearest_bounds(theta)
-            gaps, floors = theta[bounded] - bounds, self.persistence_sizes[0, bounded]
-            floors = max(least, FLOOR) * floors
-            theta[bounded] = bounds + np.copysign(np.maximum(abs(gaps), floors), gaps)
-        return theta
-
-    def decompose(self, block: Block, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        """BU, s and V'. Signs are fixed, so that directions vary smoothly from step to step."""
-        matrix, factor = self.matrix_at(block, theta), block.of(theta).astype(float)
-        return _decompose(block.rows, matrix.tobytes(), factor.tobytes())
-
-
-# A point is decomposed to be lifted, for its chart, and again as each later one's anchor.
-@functools.lru_cache(512)
-def _decompose(rows: int, units: bytes, entries: bytes) -> tuple[np.ndarray, ...]:
-    matrix, factor = (np.frombuffer(each).reshape(rows, -1) for each in (units, entries))
-    left, values, right = np.linalg.svd(np.linalg.solve(matrix, factor))
-    signs = np.sign(left[np.abs(left).argmax(0), np.arange(rows)])
-    return matrix @ (left * signs), values, signs[: len(values), None] * right
+                raised = left[..., : block.columns] @ (xp.maximum(values, floor)[..., None] * right)
+                part = xp.where(values[..., -1:] < floor, raised.reshape(part.shape), part)
+            elif block.kind == "bounded":
+                bounds = xp.apply_along_axis(block.nearest_bounds, -1, theta)
+                floors = least * self.persistence_sizes[0, block.start : block.stop]
+                part = bounds + xp.copysign(xp.maximum(abs(part - bounds), floors), part - bounds)
+            parts.append(part)
+        return xp.concatenate(parts, -1)

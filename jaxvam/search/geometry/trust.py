@@ -1,38 +1,54 @@
-"""The damped Newton step."""
+"""The Newton step within a trust region (Nocedal and Wright, chapter 4)."""
 
-import numpy as np
-from jaxtyping import Float
+from typing import NamedTuple
+
+from jaxvam.search.control import repeat_while
+from jaxvam.search.geometry.arrays import Flag, Matrix, Scalar, Vector, dot, matvec, namespace, norm
 
 
-def trust_step(
-    information: Float[np.ndarray, "n n"], score: Float[np.ndarray, " n"], radius: float
-) -> tuple[Float[np.ndarray, " n"], float]:
-    """Maximise score·p − p'·information·p / 2 over |p| ≤ radius; return p and that gain.
+class Proposal(NamedTuple):
+    step: Vector
+    gain: Scalar  # in the log-likelihood, as the model predicts it
 
-    The information may be singular or indefinite (Nocedal and Wright, chapter 4).
+
+def trust_step(information: Matrix, score: Vector, radius: Scalar | float) -> Proposal:
+    """Maximise score·p − p'·information·p / 2 over the steps p with |p| ≤ radius.
+
+    The information may be singular or indefinite.
     """
-    values, vectors = np.linalg.eigh(information)
-    slopes = vectors.T @ score
-    # A direction that the data says nothing about has a score of rounding noise: stay put.
-    rounding = 1e-13 * np.abs(values).max() + 1e-9
-    least = max(0.0, -values[0]) + rounding
-    step = slopes / (values + least)
-    if np.linalg.norm(step) > radius:
-        step = _shortened(slopes, values + least, radius)
-    elif values[0] < -1000 * rounding:  # a saddle: leave it along the axis that curves upwards
-        step[0] = np.copysign(np.sqrt(max(radius**2 - step[1:] @ step[1:], 0.0)), slopes[0])
-    return vectors @ step, float(slopes @ step - values @ step**2 / 2)
+    xp = namespace(score)
+    radius = xp.asarray(radius)
+    values, vectors = xp.linalg.eigh(information)
+    slopes = matvec(vectors.mT, score)
+    # Without this floor, a direction that the data says nothing about would follow rounding noise.
+    rounding = 1e-13 * abs(values).max(-1) + 1e-9
+    damped = values + (xp.maximum(0.0, -values[..., 0]) + rounding)[..., None]
+    is_inside = norm(slopes / damped) <= radius
+    step = _shortened(slopes, damped, radius)
+
+    # At a saddle, what is left of the radius is spent along the axis that curves upwards.
+    is_saddle = is_inside & (values[..., 0] < -1000 * rounding)
+    spare = xp.sqrt(xp.maximum(radius**2 - dot(step[..., 1:], step[..., 1:]), 0.0))
+    first = xp.where(is_saddle, xp.copysign(spare, slopes[..., 0]), step[..., 0])
+    step = xp.concatenate([first[..., None], step[..., 1:]], -1)
+    return Proposal(matvec(vectors, step), dot(slopes - values * step / 2, step))
 
 
-def _shortened(
-    slopes: Float[np.ndarray, " n"], values: Float[np.ndarray, " n"], radius: float
-) -> Float[np.ndarray, " n"]:
-    """Raise all the values until the step has this length.
+def _shortened(slopes: Vector, values: Vector, radius: Scalar) -> Vector:
+    """Return slopes / values, after raising all values equally until it is within the radius."""
+    xp = namespace(slopes)
+    least_rise = (abs(slopes) / radius[..., None] - values).max(-1, keepdims=True)
+    values = repeat_while(_is_too_long, _raised, values + xp.maximum(0, least_rise), slopes, radius)
+    step = slopes / values
+    return step / xp.maximum(1.0, norm(step) / radius)[..., None]
 
-    One over the length is concave and nearly linear in that rise, so Newton's method nears the
-    root from below, in a few steps.
-    """
-    values = values + max(0.0, (np.abs(slopes) / radius - values).max())
-    while (length := np.linalg.norm(step := slopes / values)) > 1.001 * radius:
-        values = values + (length / radius - 1) * length**2 / (step @ (step / values))
-    return step * min(1.0, radius / float(length))
+
+def _is_too_long(values: Vector, slopes: Vector, radius: Scalar) -> Flag:
+    return norm(slopes / values) > 1.001 * radius
+
+
+def _raised(values: Vector, slopes: Vector, radius: Scalar) -> Vector:
+    """Take a step of Newton's method on 1 / length, which is concave and nearly linear."""
+    step = slopes / values
+    length = norm(step)
+    return values + ((length / radius - 1) * length**2 / dot(step, step / values))[..., None]
