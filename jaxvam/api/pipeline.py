@@ -15,8 +15,10 @@ from jaxvam.api.head_start import head_start
 from jaxvam.engine import duration, peers
 from jaxvam.engine.compilation import choose_effort
 from jaxvam.engine.devices import find_devices
-from jaxvam.engine.engine import Engine, survey
+from jaxvam.engine.engine import Engine
+from jaxvam.engine.exact import exact_engine, sampling_engine
 from jaxvam.engine.memory import gigabytes, predicted_peak, refuse_oversized_roster
+from jaxvam.engine.survey import survey
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.estimates import conclude
@@ -34,7 +36,8 @@ from jaxvam.roster.roster import Roster
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.loop import search
 from jaxvam.search.progress import stage
-from jaxvam.search.starts import moment_start, restart
+from jaxvam.search.starts import moment_start
+from jaxvam.search.warm_start import warm_start
 from jaxvam.storage.checkpoints import Checkpoint
 
 MOST_PARAMETERS = 2000
@@ -112,7 +115,7 @@ def fit_roster(
     with blas_threads(), head_start(roster, model, run, design, scales, is_fresh) as from_sample:
         with stage("pairing the teachers", progress):
             engine = Engine(design, run, is_only_fit=is_only_fit)
-        sampled = engine.for_sampling() if engine.plan.intervals == "integrated" else None
+        sampled = sampling_engine(engine) if engine.plan.intervals == "integrated" else None
         climbs, save = [], None
         if checkpoint is not None:
             resumable = Checkpoint(checkpoint, roster, model, engine)
@@ -130,7 +133,7 @@ def fit_roster(
         fit = _finished(record, resting, doubts, progress)
         # A fit that failed has a warning, which no interval would mend.
         if engine.plan.intervals == "where needed" and _is_sound(record, doubts):
-            sampled = engine.exact() if record.posterior.has_uncertain_variance else None
+            sampled = exact_engine(engine) if record.posterior.has_uncertain_variance else None
         elif sampled is not None and before_sampling is not None:
             before_sampling(fit)
         if sampled is None:
@@ -191,7 +194,7 @@ def _start_from(
             "the joint one's. Leave start= out.",
             code="other-fit",
         )
-    return restart(earlier.structure, earlier.estimates.theta, design, scales)
+    return warm_start(earlier.structure, earlier.estimates.theta, design, scales)
 
 
 def _versions() -> dict[str, str]:

@@ -9,7 +9,7 @@ from jaxvam.inference.identification import FlatDirections, reported_jacobians
 from jaxvam.model.design import Design
 from jaxvam.model.parameters import free_spans, to_paper
 from jaxvam.search.geometry.chart import VANISHED
-from jaxvam.search.geometry.local import Local
+from jaxvam.search.geometry.local import LocalModel
 from jaxvam.search.geometry.scales import Scales, Theta
 
 IMPLAUSIBLE = 4.0  # a later effect over the current one, each in deviations of its scores
@@ -51,7 +51,7 @@ def _are_dependent(design: Design, scores: Int[np.ndarray, "records measures"]) 
 
 
 def unbounded_persistence(
-    engine: Engine, scales: Scales, theta: Theta, local: Local, flat: FlatDirections
+    engine: Engine, scales: Scales, theta: Theta, local: LocalModel, flat: FlatDirections
 ) -> Bool[np.ndarray, " parameters"]:
     """Mark each α and ρ that is implausibly large, and whose inverse is within two errors of zero.
 

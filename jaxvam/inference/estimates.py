@@ -11,7 +11,7 @@ from jaxvam.inference.monte_carlo import refine
 from jaxvam.search.collapse import collapsed_measures, overstated_measures
 from jaxvam.search.geometry.chart import VANISHED
 from jaxvam.search.geometry.scales import Scales, Theta
-from jaxvam.search.loop import Outcome as SearchResult
+from jaxvam.search.loop import SearchResult
 
 
 def conclude(engine: Engine, scales: Scales, search: SearchResult) -> tuple[Estimates, Doubts]:
@@ -20,7 +20,7 @@ def conclude(engine: Engine, scales: Scales, search: SearchResult) -> tuple[Esti
     Under CG, more probes are first spent to measure and lower the Monte Carlo error.
     """
     design = engine.design
-    optimum, loglik, unit_cov, monte_carlo_error = refine(engine, scales, search.summit)
+    optimum, loglik, unit_cov, monte_carlo_error = refine(engine, scales, search.optimum)
     theta, posterior = optimum.point.theta, optimum.point.posterior
     if design.structure.residual.covariance(theta).diagonal().min(initial=0) < 0:
         raise DataError(

@@ -21,7 +21,7 @@ from jaxvam.model.parameters import correlations, free_spans, to_paper, variance
 from jaxvam.model.structure import Structure
 from jaxvam.model.terms import Term
 from jaxvam.search.geometry.chart import VANISHED, Chart, chart_at
-from jaxvam.search.geometry.local import Local as LocalModel
+from jaxvam.search.geometry.local import LocalModel
 from jaxvam.search.geometry.scales import Scales, Theta, deviations
 from jaxvam.search.starts import moment_start
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxvam.annotations import AnyArray
 from jaxvam.em.estep import e_step
 from jaxvam.em.problem import Problem
+from jaxvam.engine.derivatives import in_batches
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError, require_choice
 from jaxvam.inference.uncertainty import require_exact
@@ -125,7 +126,7 @@ class Likelihood:
             _, (_, score_change) = jax.jvp(evaluate, (values,), (direction,))
             return score_change
 
-        directions = self._engine.in_batches(np.eye(len(values)))
+        directions = in_batches(self._engine, np.eye(len(values)))
         hessian = jax.lax.map(jax.vmap(along), directions).reshape(-1, len(values))[: len(values)]
         return (hessian + hessian.T) / 2
 

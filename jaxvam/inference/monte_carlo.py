@@ -14,10 +14,9 @@ from jaxtyping import Float
 from jaxvam.em.estep import Workspace
 from jaxvam.engine.engine import Engine, Guess, Point
 from jaxvam.inference.replicates import Displacement, Replicates
-from jaxvam.search.climb import Summit as Optimum
-from jaxvam.search.climb import ascend as optimise
 from jaxvam.search.geometry.scales import Scales
-from jaxvam.search.state import Climb as Run
+from jaxvam.search.optimise import Optimum, optimise
+from jaxvam.search.run import Run
 from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 
 AIM = 0.4  # the share of the limits to aim for, since the errors are themselves only estimated

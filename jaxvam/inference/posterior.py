@@ -183,7 +183,9 @@ class Posterior:
 
     @cached_property
     def _sampling_engine(self) -> "Engine":
-        return self.engine.exact()
+        from jaxvam.engine.exact import exact_engine  # a loaded fit needs JAX only from here on
+
+        return exact_engine(self.engine)
 
     @cached_property
     def _moments_of_effects(self) -> Float[np.ndarray, "2 effects"]:

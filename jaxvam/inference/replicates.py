@@ -14,8 +14,8 @@ from jaxvam.engine.engine import Engine, Point
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.identification import FlatDirections
 from jaxvam.model.school_part import SCHOOL_PART
-from jaxvam.search.climb import Summit as Optimum
 from jaxvam.search.geometry.scales import Scales
+from jaxvam.search.optimise import Optimum
 from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
 from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
 

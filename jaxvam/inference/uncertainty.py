@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxvam.engine.derivatives import score_changes
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Uncertainty
@@ -37,7 +38,7 @@ def measure_uncertainty(engine: Engine, estimates: Estimates, information: str) 
     del workspace
     if information == "observed":
         require_exact(engine, "The observed information")
-        changes, beta_change = engine.score_changes(theta, chart.directions)
+        changes, beta_change = score_changes(engine, theta, chart.directions)
         matrix = -changes @ chart.directions.T
     else:
         matrix = np.asarray(average.matrix) - chart.curvature(chart.directions @ point.score)

@@ -125,13 +125,13 @@ def _convergence(record: Record, doubts: Doubts) -> list[Message]:
 
 def _decided(record: Record, whose: str) -> str:
     cause = {
-        ("outcome", "student"): "the scores tell the outcome almost without fail. It may be a cut "
+        ("outcome", "record"): "the scores tell the outcome almost without fail. It may be a cut "
         "of one of them: use an outcome that is measured apart, or score=None",
-        ("outcome", "teacher"): "nearly every teacher's students have all yes or all no. The "
+        ("outcome", "unit"): "nearly every teacher's students have all yes or all no. The "
         "outcome may be the teacher's or the school's, and not the student's: check its column",
-        ("attendance", "student"): "nearly every student takes all tests or none. Leave out those "
+        ("attendance", "record"): "nearly every student takes all tests or none. Leave out those "
         "who are never to be tested, with where=",
-        ("attendance", "teacher"): "nearly every class takes a test whole or not at all. Leave "
+        ("attendance", "unit"): "nearly every class takes a test whole or not at all. Leave "
         "out the classes that were not to be tested, with where=",
     }[str(record.roster.options.event), whose]
     return f"The fit did not converge, and has no maximum, since {cause}."

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from naive import random_roster
 from support import EXTENSIONS, MODELS, assert_close, case, fit_and_naive, named_parameters
 
+from jaxvam.engine.derivatives import score_changes
 from jaxvam.model.parameters import from_paper, to_paper
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
@@ -90,7 +91,7 @@ def test_information_is_the_hessian_of_the_naive_likelihood(model, solver):
             return naive.loglik(named, xp=jnp)
 
         hessian = np.asarray(jax.jit(jax.hessian(loglik))(theta))
-    assert_close(fit._record.engine.score_changes(theta, np.eye(len(theta)))[0], hessian, 1e-9)
+    assert_close(score_changes(fit._record.engine, theta, np.eye(len(theta)))[0], hessian, 1e-9)
     back = from_paper(structure, np.array(list(parameters.values())))
     assert named_parameters(fit, back) == pytest.approx(parameters)
 

@@ -10,6 +10,7 @@ from naive import Naive, named, random_district
 from support import assert_close, case, named_parameters, quiet_plug_in_fit
 
 import jaxvam
+from jaxvam.engine.derivatives import score_changes
 from jaxvam.engine.engine import Engine
 from jaxvam.model import pairs
 from jaxvam.options.fitting import RunOptions
@@ -224,7 +225,7 @@ def test_the_information_is_the_derivative_of_the_naive_score(model, solver):
         - naive_slopes(fit, naive, theta - 1e-6 * step, directions)
         for step in directions
     ]
-    found = fit._record.engine.score_changes(theta, directions)[0] @ directions.T
+    found = score_changes(fit._record.engine, theta, directions)[0] @ directions.T
     assert_close(found, np.array(differences) / 2e-6, 1e-6)
 
 
@@ -263,7 +264,7 @@ def test_bands_of_blocks_change_nothing(solver, monkeypatch):
     assert found.loglik == pytest.approx(expected.loglik, abs=1e-8)
     assert_close(found.score, expected.score, 1e-8)
     if solver == "cholmod":
-        changes = (e.score_changes(theta, some_directions(fit, 2)[0])[0] for e in (padded, banded))
+        changes = (score_changes(e, theta, some_directions(fit, 2)[0])[0] for e in (padded, banded))
         assert_close(*changes, 1e-9)
 
 

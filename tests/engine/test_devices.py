@@ -15,9 +15,9 @@ import jax
 jax.config.update("jax_num_cpu_devices", 2)
 import jaxvam
 from jax._src import compiler
-from jaxvam.engine import engine
+from jaxvam.engine import survey
 
-engine.find_devices = lambda device: jax.devices("cpu")[1:]
+survey.find_devices = lambda device: jax.devices("cpu")[1:]
 compile_program = compiler.compile_or_get_cached
 
 def announced(backend, program, devices, *others, **options):

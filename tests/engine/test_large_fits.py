@@ -131,12 +131,12 @@ def test_a_teachers_lasting_and_yearly_parts_share_a_block(data, monkeypatch):
 
 def test_the_last_step_stands_in_for_an_e_step_only_if_it_is_negligible(fit, monkeypatch):
     engine, scales = fit._record.engine, Scales(fit._record.engine.design)
-    summit, evaluate, calls, found = search(engine, scales).summit, Engine.evaluate, [], []
+    optimum, evaluate, calls, found = search(engine, scales).optimum, Engine.evaluate, [], []
     monkeypatch.setattr(Engine, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
     for limit in (1.0, 0.0):
         monkeypatch.setattr(replicates, "NEGLIGIBLE", limit)
         calls.clear()
-        draws = replicates.Replicates(engine, scales, summit, 0)
+        draws = replicates.Replicates(engine, scales, optimum, 0)
         draws.extend(2)
         found.append(draws.displacement().effects.max())
         assert (len(calls) == 1) == bool(limit)

@@ -112,7 +112,7 @@ import jaxvam
 roster = read_roster(jaxvam.simulate(n_students=9000).data, None, ReadOptions())
 design = build_design(roster, build_units(roster, ModelOptions()))
 engine = Engine(design, RunOptions(solver="cg"))
-jaxvam.engine.engine.find_devices = lambda device: jax.devices()[:1]
+jaxvam.engine.survey.find_devices = lambda device: jax.devices()[:1]
 alone = Engine(design, RunOptions(solver="cg"))
 for array, whole in [
     (engine.problem.chunks.rest, design.records.grid.size),

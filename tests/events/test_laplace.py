@@ -12,6 +12,7 @@ from support import assert_close, case, named_parameters, quiet_fit
 
 import jaxvam
 from jaxvam.em import shared_rhs
+from jaxvam.engine.derivatives import score_changes
 from jaxvam.engine.engine import Engine
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales
@@ -86,7 +87,7 @@ def test_the_information_is_the_scores_derivative(options, solver, drawn):
     fit = jaxvam.fit(truth.data, links=truth.links, grade="grade", solver=solver, **options)
     engine, theta = fit._record.engine, fit._record.estimates.theta
     directions = chart_at(theta, Scales(engine.design)).directions
-    changes, beta_change = engine.score_changes(theta, directions)
+    changes, beta_change = score_changes(engine, theta, directions)
     mixture = np.random.default_rng(0).normal(size=len(directions))
     up, down = (engine.evaluate(theta + sign * 5e-3 * mixture @ directions)[0] for sign in (1, -1))
     assert_close(mixture @ changes, (up.score - down.score) / 1e-2, 1e-3)

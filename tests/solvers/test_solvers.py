@@ -11,9 +11,10 @@ from scipy import sparse
 from support import assert_close, plug_in_fit
 
 import jaxvam
-from jaxvam.engine import choose, devices
-from jaxvam.engine import engine as engine_module
-from jaxvam.engine.engine import Engine, survey
+from jaxvam.engine import choose, derivatives, devices
+from jaxvam.engine.derivatives import in_batches, score_changes
+from jaxvam.engine.engine import Engine
+from jaxvam.engine.survey import survey
 from jaxvam.model.design import build_design
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
@@ -62,11 +63,11 @@ def test_exact_solvers_agree_with_their_derivatives(engines, monkeypatch):
         return dense.evaluate(theta)[0].score
 
     differences = [(score(theta + 1e-5 * d) - score(theta - 1e-5 * d)) / 2e-5 for d in directions]
-    whole = cholmod.score_changes(theta, directions)[0]
+    whole = score_changes(cholmod, theta, directions)[0]
     assert_close(whole, differences, 1e-6)
-    monkeypatch.setattr(engine_module, "TANGENT_MEMORY", 1)
-    assert cholmod.in_batches(directions).shape[1] == 1
-    assert_close(cholmod.score_changes(theta, directions)[0], whole, 1e-12)
+    monkeypatch.setattr(derivatives, "TANGENT_MEMORY", 1)
+    assert in_batches(cholmod, directions).shape[1] == 1
+    assert_close(score_changes(cholmod, theta, directions)[0], whole, 1e-12)
 
 
 def loops(module):
