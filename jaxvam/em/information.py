@@ -166,7 +166,7 @@ def _products(
         dr = of_cohort(residual_change, chunk.cohort)
         of_r = (residual @ dr.reshape(n_places, -1)).reshape(-1, n_places, n_residual)
         of_r = chunk.weigh(workspace.precisions, of_r)  # R⁻¹F
-        corner = cross_product(dr, _sum_of_outer(residual, of_r))
+        corner = cross_product(dr.reshape(-1, n_residual), _sum_of_outer(residual, of_r))
 
         columns = chunk.columns
         upper, with_data, by_slot = [], [], []
