@@ -12,8 +12,8 @@ from common import district_file, machine, measure, show, star_file, state_files
 PIECES = {
     "star": ["effort", "side-by-side"],
     "compare": ["side-by-side"],
-    "loop": ["rooms"],
-    "state": ["bundles"],
+    "loop": ["padding"],
+    "state": ["shared-rhs"],
     "scale-100": ["bands", "head-start"],
 }
 
@@ -27,8 +27,8 @@ def switch_off(piece: str) -> None:
     changes = {
         "effort": (compilation, "OPTIONS", {effort: [] for effort in compilation.OPTIONS}),
         "side-by-side": (engine.Engine, "compile_iteration", lambda engine: None),
-        "rooms": (layout, "MOSTLY_COMPILING", 0),
-        "bundles": (shared_rhs, "LEAST_SAVING", math.inf),
+        "padding": (layout, "MOSTLY_COMPILING", 0),
+        "shared-rhs": (shared_rhs, "LEAST_SAVING", math.inf),
         "bands": (pairs, "SMALL", math.inf),
         "head-start": (head_start, "LEAST_SCORES", math.inf),
     }

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from jaxvam.em import information
 from jaxvam.em.laplace import laplace_changes
 from jaxvam.engine.engine import Engine, Guess
-from jaxvam.solvers import shards
+from jaxvam.solvers.padding import pad
 
 TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
 
@@ -16,7 +16,7 @@ def in_batches(engine: Engine, directions: np.ndarray) -> Float[np.ndarray, "bat
     """Split the directions into equal batches, so that memory does not grow with their number."""
     n_batches = int(np.ceil(len(directions) / max(1, TANGENT_MEMORY // engine.cost.memory)))
     size = -(-len(directions) // n_batches)
-    return shards.pad(directions, size * n_batches).reshape(n_batches, size, -1)
+    return pad(directions, size * n_batches).reshape(n_batches, size, -1)
 
 
 def score_changes(

@@ -37,7 +37,7 @@ from jaxvam.model.design import Design
 from jaxvam.model.given import Given
 from jaxvam.options.fitting import RunOptions
 from jaxvam.options.plan import Plan
-from jaxvam.solvers import shards
+from jaxvam.solvers.padding import pad
 
 LARGE_MEMORY = 5e8  # bytes, above which what earlier steps have freed is given back
 SMALL_SECONDS = 0.2  # an iteration's predicted time, below which one BLAS thread is best
@@ -149,7 +149,7 @@ class Engine:
         if not self.structure.probit:
             return engine._with()
         beta = np.linalg.solve(self.design.beta_basis, fitted.beta - self.design.beta_offset)
-        return engine._with(mode=(shards.pad(np.asarray(fitted.mean), self.problem.n_units), beta))
+        return engine._with(mode=(pad(np.asarray(fitted.mean), self.problem.n_units), beta))
 
     def with_options(self, **changes: Any) -> "Engine":
         """Change options of the search, which bear on neither the solver nor what is compiled."""
@@ -321,7 +321,7 @@ def _resized(posterior: EStep, n_units: int) -> EStep:
     if len(posterior.mean) == n_units:
         return posterior
     resized: Tree = {
-        name: shards.pad(np.asarray(getattr(posterior, name))[:n_units], n_units)
+        name: pad(np.asarray(getattr(posterior, name))[:n_units], n_units)
         for name in ("mean", "unit_cov", "solved")
     }
     return posterior._replace(**resized)

@@ -6,7 +6,6 @@ Each device holds a *shard*: some of the records, and some of the pairs of units
 from jax import Array, lax
 
 from jaxvam.annotations import Tree
-from jaxvam.solvers.padding import pad as pad
 
 AXIS = "shard"
 

@@ -81,22 +81,22 @@ def test_it_starts_from_the_sample(fit, exact):
     assert first < usual / 2
 
 
-def test_bundles_and_batches_change_nothing(fit, exact):
+def test_shared_right_hand_sides_and_batches_change_nothing(fit, exact):
     theta, whole = exact._record.estimates.theta, exact._record.engine
-    bundled, directions = fit._record.engine, chart_at(theta, Scales(whole.design)).directions
+    shared, directions = fit._record.engine, chart_at(theta, Scales(whole.design)).directions
     assert whole.problem.shared_rhs is None
-    assert bundled.problem.shared_rhs.column.shape[1] < whole.design.n_fixed / 2
+    assert shared.problem.shared_rhs.column.shape[1] < whole.design.n_fixed / 2
 
     def results(engine):
         point, workspace = engine.evaluate(theta)
         average = engine.average_information(point, workspace, directions, 1e-7)
         return point.posterior.solved, point.posterior.beta_cov, average.matrix, average.overlap
 
-    for ours, right in zip(results(bundled), results(whole), strict=True):
+    for ours, right in zip(results(shared), results(whole), strict=True):
         assert_close(ours, right, 1e-6)
 
 
-def test_cohorts_that_share_a_unit_are_not_bundled(data, as_if_large):
+def test_cohorts_that_share_a_unit_share_no_right_hand_side(data, as_if_large):
     roster = read_roster(
         data, None, ReadOptions(subject="subject", grade="grade", groups=("school",))
     )
