@@ -26,9 +26,25 @@ if TYPE_CHECKING:
     from jaxvam.roster.roster import Roster
 
 SUMMARY_ATTRIBUTES = (
-    *("loglik", "loglik_error", "converged", "n_iter", "n_obs", "solver", "n_parameters"),
-    *("aic", "aicc", "bic", "singular", "monte_carlo_error", "intervals", "warnings", "options"),
-    *("lasting_share", "drift", "school_share", "fading"),
+    "loglik",
+    "loglik_error",
+    "converged",
+    "n_iter",
+    "n_obs",
+    "solver",
+    "n_parameters",
+    "aic",
+    "aicc",
+    "bic",
+    "singular",
+    "monte_carlo_error",
+    "intervals",
+    "warnings",
+    "options",
+    "lasting_share",
+    "drift",
+    "school_share",
+    "fading",
 )
 
 

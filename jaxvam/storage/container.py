@@ -22,7 +22,7 @@ ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError)
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path. Once it is written and on disk, it takes the place of `path`."""
     target = Path(path).expanduser()
-    scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    scratch = target.parent / f".{target.name}.{secrets.token_hex(4)}.tmp"
     try:
         yield scratch
         with scratch.open("rb+") as written:

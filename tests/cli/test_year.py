@@ -218,12 +218,16 @@ def test_unclear_pages_are_refused(names, whose, complaint, fit, tmp_path):
 @pytest.mark.parametrize(
     "words",
     [
-        "report new/fit.jaxvam --out new/ratings.csv", "report new --out new/fit.jaxvam",
-        "report new --out scores.csv", "ratings new --years last --out new/ratings.csv",
-        "students new --out new/summary.json", "ratings new --out ratings.xlsx",
+        "report new/fit.jaxvam --out new/ratings.csv",
+        "report new --out new/fit.jaxvam",
+        "report new --out scores.csv",
+        "ratings new --years last --out new/ratings.csv",
+        "students new --out new/summary.json",
+        "ratings new --out ratings.xlsx",
         "students new --out scores.csv",
+        "students new --out .",
     ],
-)  # fmt: skip
+)
 def test_no_result_is_overwritten(words, folder):
     before = {path: path.read_bytes() for path in folder.rglob("*.*")}
     assert run(words) == 2
