@@ -44,6 +44,27 @@ def test_nothing_below_the_front_imports_it():
     assert {name.rpartition(".")[0] for name in users} == {"", "jaxvam.api", "jaxvam.cli"}
 
 
-def test_other_libraries_private_parts_stand_in_one_module():
+def test_no_private_part_of_jax_or_pandas_is_used():
     private = re.compile(r"\._src\b|_fmtlist|_format_version|_set_encoding|runtime_executable")
-    assert [name for name, text in SOURCES.items() if private.search(text)] == ["internals.py"]
+    assert [name for name, text in SOURCES.items() if private.search(text)] == []
+
+
+def test_nothing_that_fits_a_model_knows_its_family_or_its_groupings():
+    """Prose may give teachers as an example. import-linter keeps these folders from a roster."""
+    known = re.compile(r"teacher|school|grade|lagged|roster|rating", re.IGNORECASE)
+    fitting = ("model/", "solvers/", "em/", "engine/", "search/", "inference/")
+
+    def words_of(node):
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            return [] if " " in node.value else [node.value]
+        return [getattr(node, field, None) or "" for field in ("id", "attr", "arg", "name")]
+
+    uses = {
+        (name, word)
+        for name, text in SOURCES.items()
+        if name.startswith(fitting)
+        for node in ast.walk(ast.parse(text))
+        for word in words_of(node)
+        if known.search(word)
+    }
+    assert uses == {("model/persistence/faded.py", "ratings")}  # the name that users know it by

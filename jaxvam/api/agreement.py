@@ -12,30 +12,26 @@ from jaxvam.roster.roster import Roster
 
 
 def require_same_request(roster: Roster, model: ModelOptions, run: RunOptions) -> None:
-    """The data is compared as it was read, so its path, format and order of rows may differ."""
+    """Refuse unless all processes have the same versions, data and options.
+
+    The data is compared as it was read, so its path, format and order of rows may differ.
+    """
     if not peers.are_together():
         return
-    places = [
-        roster.scores.student,
-        roster.scores.year,
-        roster.scores.subject,
-        roster.scores.stage,
-        roster.fixed.x.cell,
-    ]
-    places += [roster.fixed.x.rest.indices, roster.fixed.x.rest.indptr]
-    links = [column for links in roster.links.values() for column in links.columns.values()]
-    names = [roster.tests.years.tolist(), *(each.names.tolist() for each in roster.links.values())]
+    scores, x = roster.scores, roster.fixed.x
+    codes = [scores.student, scores.year, scores.subject, scores.stage]
+    codes += [x.cell, x.rest.indices, x.rest.indptr]
+    links = [column for table in roster.links.values() for column in table.columns.values()]
+    labels = [roster.tests.years, *(table.names for table in roster.links.values())]
+    texts = [list(map(str, index.tolist())) for index in labels]
+    numbers = [scores.y, roster.tests.times, roster.tests.stage_times, x.rest.data]
+    if scores.error is not None:
+        numbers.append(scores.error)
     # Single precision, since two machines may round a formula's functions differently.
-    numbers = [
-        roster.scores.y,
-        roster.tests.times,
-        roster.tests.stage_times,
-        roster.fixed.x.rest.data,
-    ]
-    numbers += [] if roster.scores.error is None else [roster.scores.error]
+    rounded = [np.float32(array) for array in numbers]
     peers.agree(
         versions=(__version__, jax.__version__),
-        data=[places, links, [list(map(str, n)) for n in names], list(map(np.float32, numbers))],
+        data=[codes, links, texts, rounded],
         formula=roster.term_names,
         **dataclasses.asdict(model),
         **dataclasses.asdict(run),

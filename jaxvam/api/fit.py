@@ -19,9 +19,10 @@ from jaxvam.forecast.new_rows import read_new_rows
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
+from jaxvam.options.parsing import column_names
 from jaxvam.options.plan import Plan
 from jaxvam.options.rating import SHOWN_STUDENTS, Cuts, Labels, RatingOptions
-from jaxvam.options.reading import ReadOptions, column_names
+from jaxvam.options.reading import ReadOptions
 from jaxvam.results import prediction, summary, variances
 from jaxvam.results.changes import Changes, find_changes
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts

@@ -17,7 +17,7 @@ from jaxvam.families.suitability import spacing_warnings
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.rating import RatingOptions
 from jaxvam.options.reading import ReadOptions
-from jaxvam.options.request import read_request, refuse_beside_events
+from jaxvam.options.request import read_options, refuse_beside_events
 from jaxvam.search.progress import stage
 
 if TYPE_CHECKING:
@@ -164,7 +164,7 @@ def fit(
     Raises:
         DataError: for any input that is refused.
     """
-    reading, model, run = read_request(locals())
+    reading, model, run = read_options(locals())
     refuse_beside_events(model, reading, run, checkpoint)
     roster, model = _read(data, links, reading, model, run, progress)
     from jaxvam.api.pipeline import fit_roster
@@ -217,7 +217,7 @@ def likelihood(
     keywords = dict(locals())
     if unknown := reading.keys() - {field.name for field in dataclasses.fields(ReadOptions)}:
         raise TypeError(f"likelihood() got an unexpected keyword argument {min(unknown)!r}")
-    options, model, run = read_request(keywords | reading)
+    options, model, run = read_options(keywords | reading)
     options.refuse_with_events("jaxvam.likelihood")
     if persistence is None:
         model = dataclasses.replace(model, persistence=persistence_for_likelihood(options))

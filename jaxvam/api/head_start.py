@@ -5,14 +5,14 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxvam.data.fixed_columns import FixedColumns
-from jaxvam.data.rows import Memberships
+from jaxvam.data.rows import Sittings
 from jaxvam.engine.engine import Engine
 from jaxvam.errors import DataError
 from jaxvam.families.building import build_model
@@ -20,12 +20,12 @@ from jaxvam.model.design import Design, build_design
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.roster.roster import Roster
-from jaxvam.search.climb import climb
 from jaxvam.search.collapse import collapsed_measures
 from jaxvam.search.geometry.scales import Scales, Theta
-from jaxvam.search.starts import moment_start, restart
-from jaxvam.search.state import Climb, State
-from jaxvam.search.step import BadStart, init, step, surveyed
+from jaxvam.search.optimise import Stepper
+from jaxvam.search.run import BadStart, Run
+from jaxvam.search.starts import moment_start
+from jaxvam.search.warm_start import warm_start
 
 LEAST_SCORES = 1_000_000  # below this the sample would not repay its compiling
 ONE_IN = 8
@@ -34,52 +34,53 @@ LAST_GAIN = 5  # for each parameter; such a step misses by less than the sample 
 NEIGHBOURS = 32  # teachers who are drawn together, since IDs often go school by school
 LEAST_SHARE = 0.15  # of a class; a student who moved on to a class with less is left out
 
+Rows = TypeVar("Rows", bound=Sittings)
+
 
 def sample_of(roster: Roster, residuals: Float[np.ndarray, " scores"], one_in: int) -> Roster:
-    """Students are drawn by their links alone, so the model holds for the sample too.
+    """Return a roster of about one student in `one_in`, drawn by their first teachers.
 
-    `residuals` stand for y, with no fixed effects.
+    Students are drawn by their links alone, so the model holds for the sample too. The
+    `residuals` stand for its scores, and it has no fixed effects.
     """
     links = roster.teachers
-    first = np.flatnonzero(np.diff(links.student, prepend=-1))
+    first_link = np.flatnonzero(np.diff(links.student, prepend=-1))
     order = np.random.default_rng(0).permutation(len(links.names) // NEIGHBOURS + 1)
+    is_drawn = order[links.member[first_link] // NEIGHBOURS] % one_in == 0
     is_chosen = np.zeros(len(roster.students), bool)
-    is_chosen[links.student[first]] = order[links.member[first] // NEIGHBOURS] % one_in == 0
+    is_chosen[links.student[first_link]] = is_drawn
     of_class = links.year * len(links.names) + links.member
     is_stray = np.bincount(of_class, is_chosen[links.student]) < LEAST_SHARE * np.bincount(of_class)
     is_chosen[links.student[is_stray[of_class]]] = False
-    number, scores = is_chosen.cumsum() - 1, np.flatnonzero(is_chosen[roster.scores.student])
+    new_code = is_chosen.cumsum() - 1
 
-    def of_chosen(links: Memberships) -> Memberships:
-        own = links.take(np.flatnonzero(is_chosen[links.student]))
-        return replace(own, student=number[own.student])
+    def of_chosen(table: Rows) -> Rows:
+        table = table.take(np.flatnonzero(is_chosen[table.student]))
+        return replace(table, student=new_code[table.student])
 
-    observations = replace(roster.scores, student=number[roster.scores.student], y=residuals)
+    scores = of_chosen(replace(roster.scores, y=residuals))
     return replace(
         roster,
         students=roster.students[is_chosen],
-        observations=observations.take(scores),
+        observations=scores,
         memberships={name: of_chosen(links) for name, links in roster.memberships.items()},
         fixed=replace(roster.fixed, x=FixedColumns.from_entries(len(scores), [])),
     )
 
 
 def _near_maximum(engine: Engine, abandoned: threading.Event) -> Theta | None:
-    """No E-step checks the last step."""
+    """Return a θ near the engine's maximum, or None. No E-step is spent on the last step."""
     scales = Scales(engine.design)
     engine.compile_iteration()
-
-    def stop(state: State) -> str | None:
-        if len(state.climb.history) >= MOST_STEPS or abandoned.is_set():
-            return "given up"
-        move, gain = surveyed(engine, scales, state)[1].newton
+    stepper = Stepper(engine, scales, Run(moment_start(engine.design, scales)))
+    while len(stepper.run.history) < MOST_STEPS and not abandoned.is_set():
+        state = stepper.state
+        step, gain = state.newton
         is_near = gain < LAST_GAIN * engine.structure.n_free
-        return "near" if is_near and np.linalg.norm(move) <= state.climb.radius else None
-
-    start = Climb(moment_start(engine.design, scales))
-    state, reason = climb(init(engine, scales, start), partial(step, engine, scales), stop)
-    local = surveyed(engine, scales, state)[1]
-    return scales.lifted(local.chart.moved(local.newton[0])) if reason == "near" else None
+        if is_near and np.linalg.norm(step) <= state.memory.radius:
+            return scales.lifted(state.model.chart.moved(step))
+        stepper.step()
+    return None
 
 
 @contextlib.contextmanager
@@ -103,7 +104,7 @@ def head_start(
             small = build_design(build_units(build_model(sample, model)))
             engine = Engine(small, replace(run, solver="cg", probes=PROBES))
             if (found := _near_maximum(engine, abandoned)) is not None:
-                theta = restart(small.structure, found, design, scales)
+                theta = warm_start(small.structure, found, design, scales)
                 # Its R may be singular, or not valid on a pattern that only the whole has.
                 return None if len(collapsed_measures(design, scales, theta)) else theta
         return None

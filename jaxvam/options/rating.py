@@ -7,7 +7,7 @@ from typing import TypeAlias
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import require_count
-from jaxvam.options.reading import rising_numbers
+from jaxvam.options.parsing import rising_numbers
 
 LEVEL_CUTS = (-2.0, -1.0, 1.0, 2.0)  # of the index; a tie takes the higher level
 MOST_CUTS = 8

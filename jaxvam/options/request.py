@@ -2,16 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from jaxvam.errors import DataError
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 
-Options = TypeVar("Options", ModelOptions, ReadOptions, RunOptions)
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Record = TypeVar("Record", bound="DataclassInstance")
 
 
-class Request(NamedTuple):
+class Options(NamedTuple):
     """What a call asks for: how to read the data, which model to fit, and how to fit it."""
 
     reading: ReadOptions
@@ -19,19 +22,20 @@ class Request(NamedTuple):
     run: RunOptions
 
 
-def read_request(keywords: Mapping[str, Any]) -> Request:
+def read_options(keywords: Mapping[str, Any]) -> Options:
     """Return the records of those keywords that are options. Any others are passed over."""
     keywords = dict(keywords)
     for name in ("groups", "slopes", "compare_by"):
         if keywords.get(name) is None:
             keywords.pop(name, None)
-    model = _from_keywords(ModelOptions, keywords)
-    run = _from_keywords(RunOptions, keywords)
-    reading = _from_keywords(ReadOptions, keywords | {"groups": tuple(model.groups)})
-    return Request(reading, model, run)
+    model = from_keywords(ModelOptions, keywords)
+    run = from_keywords(RunOptions, keywords)
+    reading = from_keywords(ReadOptions, keywords | {"groups": tuple(model.groups)})
+    return Options(reading, model, run)
 
 
-def _from_keywords(kind: type[Options], keywords: Mapping[str, Any]) -> Options:
+def from_keywords(kind: type[Record], keywords: Mapping[str, Any]) -> Record:
+    """Return a dataclass of those keywords that are among its fields."""
     names = {field.name for field in dataclasses.fields(kind)}
     return kind(**{name: value for name, value in keywords.items() if name in names})
 

@@ -8,7 +8,7 @@ from jaxvam.annotations import Json
 from jaxvam.data.fixed_columns import FixedColumns
 from jaxvam.data.keys import distinct
 from jaxvam.data.rows import Sittings
-from jaxvam.options.reading import id_parts
+from jaxvam.options.parsing import id_parts
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import fold

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Source
 from jaxvam.errors import DataError, Message, Private
-from jaxvam.options.reading import ReadOptions, id_title
+from jaxvam.options.parsing import id_title
+from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.keys import Cells, has_years, mark_ids, read_keys, require_keys
 from jaxvam.tables.ids import (
     Coded,

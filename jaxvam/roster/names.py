@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxvam.annotations import Source
 from jaxvam.errors import DataError, Message, Private
-from jaxvam.options.reading import Columns, ReadOptions, id_parts
+from jaxvam.options.parsing import Columns, id_parts
+from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import Coded, distinct, id_columns, match, read_role, recode, texts
 from jaxvam.tables.sources import load_table

@@ -10,7 +10,8 @@ from scipy import sparse
 from jaxvam.data.fixed_columns import FixedColumns
 from jaxvam.data.rows import Events
 from jaxvam.errors import DataError, Message, Private
-from jaxvam.options.reading import ReadOptions, id_title
+from jaxvam.options.parsing import id_title
+from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.formula.covariates import read_covariate
 from jaxvam.roster.formula.estimable import checked_regression, of_full_rank

@@ -11,7 +11,8 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxvam.errors import DataError
-from jaxvam.options.reading import Columns, ReadOptions
+from jaxvam.options.parsing import Columns
+from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.link_table import LinkTable
 from jaxvam.tables.ids import UNKNOWN, Coded, distinct, id_columns, join_ids, recode, texts
 from jaxvam.tables.numeric import parse_numbers

@@ -13,7 +13,7 @@ from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
 from jaxvam.model.persistence import find_persistence
 from jaxvam.options.fitting import ModelOptions, require_count
-from jaxvam.options.reading import column_names
+from jaxvam.options.parsing import column_names
 from jaxvam.simulation import truth
 from jaxvam.simulation.district import Axes
 

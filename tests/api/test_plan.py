@@ -9,7 +9,7 @@ import pytest
 from support import plug_in_fit, quiet_fit
 
 import jaxvam
-from jaxvam.api.pipeline import foresee
+from jaxvam.api.preparation import foresee
 from jaxvam.cli import main
 from jaxvam.engine import choose, planning
 from jaxvam.families.reading import read_roster

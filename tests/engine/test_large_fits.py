@@ -11,7 +11,7 @@ from support import assert_close, plug_in_fit
 import jaxvam
 from jaxvam.api import head_start
 from jaxvam.api.head_start import sample_of
-from jaxvam.api.pipeline import _design
+from jaxvam.api.preparation import checked_design
 from jaxvam.em import counts, information, shared_rhs
 from jaxvam.engine import planning
 from jaxvam.engine.engine import Engine
@@ -81,32 +81,34 @@ def test_it_starts_from_the_sample(fit, exact):
     assert first < usual / 2
 
 
-def test_bundles_and_batches_change_nothing(fit, exact):
+def test_shared_right_hand_sides_and_batches_change_nothing(fit, exact):
     theta, whole = exact._record.estimates.theta, exact._record.engine
-    bundled, directions = fit._record.engine, chart_at(theta, Scales(whole.design)).directions
+    shared, directions = fit._record.engine, chart_at(theta, Scales(whole.design)).directions
     assert whole.problem.shared_rhs is None
-    assert bundled.problem.shared_rhs.column.shape[1] < whole.design.n_fixed / 2
+    assert shared.problem.shared_rhs.column.shape[1] < whole.design.n_fixed / 2
 
     def results(engine):
         point, workspace = engine.evaluate(theta)
         average = engine.average_information(point, workspace, directions, 1e-7)
         return point.posterior.solved, point.posterior.beta_cov, average.matrix, average.overlap
 
-    for ours, right in zip(results(bundled), results(whole), strict=True):
+    for ours, right in zip(results(shared), results(whole), strict=True):
         assert_close(ours, right, 1e-6)
 
 
-def test_cohorts_that_share_a_unit_are_not_bundled(data, as_if_large):
+def test_cohorts_that_share_a_unit_share_no_right_hand_side(data, as_if_large):
     roster = read_roster(
         data, None, ReadOptions(subject="subject", grade="grade", groups=("school",))
     )
     model = ModelOptions("VP", groups={"school": "ZP"})
-    assert shared_rhs.find_shared_rhs(_design(roster, model, RunOptions())) is not None
+    assert shared_rhs.find_shared_rhs(checked_design(roster, model, RunOptions())) is not None
     roster = read_roster(
         data.assign(teacher=data["school"]), None, ReadOptions(subject="subject", grade="grade")
     )
     assert (
-        shared_rhs.find_shared_rhs(_design(roster, ModelOptions("VP", lasting=True), RunOptions()))
+        shared_rhs.find_shared_rhs(
+            checked_design(roster, ModelOptions("VP", lasting=True), RunOptions())
+        )
         is None
     )
 
@@ -118,7 +120,7 @@ def test_a_teachers_lasting_and_yearly_parts_share_a_block(data, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_BUDGET", 0)
     monkeypatch.setattr(blocks, "LEAST_CAPACITY", 14)
     roster = read_roster(data, None, ReadOptions(subject="subject", grade="grade"))
-    design = _design(roster, ModelOptions("VP", lasting=True), RunOptions())
+    design = checked_design(roster, ModelOptions("VP", lasting=True), RunOptions())
     pairs, parent = count_pairs(design), design.units.lasting_parent
 
     def n_apart(known):
@@ -131,12 +133,12 @@ def test_a_teachers_lasting_and_yearly_parts_share_a_block(data, monkeypatch):
 
 def test_the_last_step_stands_in_for_an_e_step_only_if_it_is_negligible(fit, monkeypatch):
     engine, scales = fit._record.engine, Scales(fit._record.engine.design)
-    summit, evaluate, calls, found = search(engine, scales).summit, Engine.evaluate, [], []
+    optimum, evaluate, calls, found = search(engine, scales).optimum, Engine.evaluate, [], []
     monkeypatch.setattr(Engine, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
     for limit in (1.0, 0.0):
         monkeypatch.setattr(replicates, "NEGLIGIBLE", limit)
         calls.clear()
-        draws = replicates.Replicates(engine, scales, summit, 0)
+        draws = replicates.Replicates(engine, scales, optimum, 0)
         draws.extend(2)
         found.append(draws.displacement().effects.max())
         assert (len(calls) == 1) == bool(limit)

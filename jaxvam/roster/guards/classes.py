@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.errors import Message
-from jaxvam.options.reading import id_parts
+from jaxvam.options.parsing import id_parts
 from jaxvam.roster.guards.candidates import Candidates, few_valued
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import fold
