@@ -1,173 +1,156 @@
-"""The arguments of `simulate`, checked."""
+"""The checks of the arguments of `simulate`, and the record that holds them once checked."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
-from numpy.typing import ArrayLike
 
-from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
-from jaxvam.model.persistence import find_persistence
 from jaxvam.options.fitting import ModelOptions, require_count
 from jaxvam.options.reading import column_names
-from jaxvam.simulation import truth
-from jaxvam.simulation.district import Axes
+from jaxvam.simulation.calendar import Calendar
 
 
-def read_axes(
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of `simulate`, whose docstring says what each means."""
+
+    model: ModelOptions
+    calendar: Calendar
+    n_students: int
+    class_size: int
+    classes_per_school: int
+    districts: int
+    is_secondary: Bool[np.ndarray, " stages"]
+    slopes: list[str]
+    mobility: float
+    missing: float
+    lasting: float
+    drift: float
+    intake: float
+    tracking: float
+    error: float
+    leaving: float
+    shared: float
+    outcome: float | None  # the standard deviation of teachers' effects on it; None for no outcome
+    absence: float | None
+
+    def __post_init__(self) -> None:
+        if others := [name for name in self.model.groups if name != "school"]:
+            raise DataError(
+                f"simulate has no grouping {others[0]!r}. Use groups={{'school': 'ZP'}}.",
+                code="bad-option",
+            )
+        if self.calendar.subjects is None and self.model.across_subjects != "correlated":
+            raise DataError(
+                "across_subjects= needs subjects=, such as ['math', 'reading'].", code="bad-option"
+            )
+        self._require_new_slope_names()
+
+    def _require_new_slope_names(self) -> None:
+        """Refuse a slope whose name is not text, or is that of another column of the data."""
+        optional = {
+            "grade": self.calendar.grades is not None,
+            "subject": self.calendar.subjects is not None,
+            "csem": self.error > 0,
+            "passed": self.outcome is not None,
+        }
+        taken = ["student", "year", "teacher", "school", "y", *filter(optional.get, optional)]
+        for position, name in enumerate(self.slopes):
+            if not _is_name(name) or name in taken + self.slopes[:position]:
+                raise DataError(
+                    f"slopes= cannot create a column {name!r}. Give distinct names, other than "
+                    f"{', '.join(taken)}.",
+                    code="bad-option",
+                )
+
+
+def read_calendar(
     n_years: int,
-    given: Iterable[float] | None,
+    years: Iterable[float] | None,
     grades: Iterable[int] | None,
     subjects: str | Sequence[str] | None,
-) -> Axes:
-    years = _years(n_years, given)
-    names = column_names("subjects", subjects) if isinstance(subjects, Iterable) else None
-    if subjects is not None and not (
-        names and all(isinstance(name, str) and name.strip() for name in names)
-    ):
-        raise DataError(
-            f"subjects={subjects!r} is not valid. Use names, such as ['math', 'reading'].",
-            code="bad-option",
-        )
-    numbers = None if grades is None else list(grades) if isinstance(grades, Iterable) else []
-    if numbers is not None and not (
-        numbers
-        and all(isinstance(number, Integral) and 0 <= int(number) <= 13 for number in numbers)
-        and (np.diff(numbers) > 0).all()
-        and (np.diff(years) % 1 == 0).all()
-    ):
-        raise DataError(
-            f"grades={grades!r} is not valid. Use increasing whole numbers from 0 to 13, such as "
-            "[3, 4, 5], with years that are whole years apart.",
-            code="bad-option",
-        )
-    return Axes(
-        years,
-        None if numbers is None else pd.Index(numbers),
-        None if names is None else pd.Index(names),
-    )
-
-
-def _years(n_years: int, years: Iterable[float] | None) -> pd.Index:
+) -> Calendar:
+    """Check the arguments of `simulate` that say when and in what the students are tested."""
     if years is None:
         years = range(1, min(require_count("n_years", n_years, 1), MAX_YEARS + 1) + 1)
+    year_labels = _read_years(years)
+    grade_labels = None if grades is None else _read_grades(grades, year_labels)
+    subject_labels = None if subjects is None else _read_subjects(subjects)
+    times = year_labels.to_numpy(float)
+    stage_times = times if grade_labels is None else grade_labels.to_numpy(float)
+    return Calendar(subject_labels, grade_labels, year_labels, times, stage_times)
+
+
+def _read_years(years: Iterable[float]) -> pd.Index:
     labels = list(years) if isinstance(years, Iterable) else []
-    if not (
-        labels
-        and all(isinstance(label, Real) and not isinstance(label, bool) for label in labels)
-        and np.isfinite(labels).all()
-        and (np.diff(labels) > 1e-6).all()
-    ):
-        raise DataError(
-            f"years={years!r} is not valid. Use increasing numbers, such as [2019, 2021, 2022].",
-            code="bad-option",
-        )
+    if not (labels and all(map(_is_number, labels)) and (np.diff(labels) > 1e-6).all()):
+        raise _invalid("years", years, "Use increasing numbers, such as [2019, 2021, 2022]")
     if len(labels) > MAX_YEARS:
         raise DataError(f"The limit is {MAX_YEARS} years. Ask for fewer.", code="bad-option")
     return pd.Index(labels)
 
 
-def read_chance(argument: str, value: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
-        raise DataError(
-            f"{argument}={value!r} is not valid. Use a number from 0 to 1.", code="bad-option"
-        )
+def _read_grades(grades: Iterable[int], years: pd.Index) -> pd.Index:
+    labels = list(grades) if isinstance(grades, Iterable) else []
+    are_grades = all(isinstance(label, Integral) and label in range(14) for label in labels)
+    if labels and are_grades and (np.diff(labels) > 0).all() and (np.diff(years) % 1 == 0).all():
+        return pd.Index(labels)
+    remedy = "Use increasing whole numbers from 0 to 13, such as [3, 4, 5]"
+    raise _invalid("grades", grades, f"{remedy}, with years that are whole years apart")
+
+
+def _read_subjects(subjects: str | Sequence[str]) -> pd.Index:
+    names = column_names("subjects", subjects) if isinstance(subjects, Iterable) else ()
+    if not (names and all(map(_is_name, names))):
+        raise _invalid("subjects", subjects, "Use names, such as ['math', 'reading']")
+    return pd.Index(names)
+
+
+def as_list(value: object) -> list:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def read_fraction(argument: str, value: float) -> float:
+    if not (_is_number(value) and 0 <= value <= 1):
+        raise _invalid(argument, value, "Use a number from 0 to 1")
     return float(value)
 
 
 def read_deviation(argument: str, value: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise DataError(
-            f"{argument}={value!r} is not valid. Use a standard deviation, 0 or more, such as 0.4.",
-            code="bad-option",
-        )
+    if not (_is_number(value) and value >= 0):
+        raise _invalid(argument, value, "Use a standard deviation, 0 or more, such as 0.4")
     return float(value)
 
 
-def read_effects(argument: str, value: bool | float, usual: float) -> float | None:
-    """The deviation of the teachers' effects on an event; None if there is to be none."""
+def read_optional_deviation(argument: str, value: bool | float, usual: float) -> float | None:
+    """Check a standard deviation for which True means the usual one, and False means None."""
     if isinstance(value, bool | np.bool_):
         return usual if value else None
     return read_deviation(argument, value)
 
 
-def read_secondary(first: int | None, axes: Axes) -> Bool[np.ndarray, " stages"]:
-    if first is None:
-        return np.zeros(len(axes.stages), bool)
-    if axes.grades is None or first not in axes.grades.tolist():
-        raise DataError(
-            f"secondary={first!r} is not valid. Give one of grades=, the first of secondary "
-            "school.",
-            code="bad-option",
-        )
-    return axes.times >= first
+def read_secondary(first_grade: int | None, calendar: Calendar) -> Bool[np.ndarray, " stages"]:
+    """Return whether each stage is in secondary school, given the grade at which that begins."""
+    if first_grade is None:
+        return np.zeros(len(calendar.stages), bool)
+    if calendar.grades is None or first_grade not in calendar.grades.tolist():
+        remedy = "Give one of grades=, the first of secondary school"
+        raise _invalid("secondary", first_grade, remedy)
+    return calendar.stage_times >= first_grade
 
 
-def read_slopes(slopes: str | Iterable[str], taken: list[str]) -> list[str]:
-    names = (
-        list(slopes) if isinstance(slopes, Iterable) and not isinstance(slopes, str) else [slopes]
-    )
-    for position, name in enumerate(names):
-        if not isinstance(name, str) or not name.strip() or name in (*taken, *names[:position]):
-            raise DataError(
-                f"slopes= cannot create a column {name!r}. Give distinct names, other than "
-                f"{', '.join(dict.fromkeys(taken))}.",
-                code="bad-option",
-            )
-    return names
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < np.inf
 
 
-def by_subject(covariance: ArrayLike, axes: Axes) -> ArrayLike:
-    """A fit's table has its subjects in sorted order, which `subjects=` need not follow."""
-    if axes.subjects is None or not isinstance(covariance, pd.DataFrame):
-        return covariance
-    if covariance.index.nlevels == 1 or covariance.shape[0] != covariance.shape[1]:
-        return covariance
-    own = covariance.index.get_level_values(0)
-    if set(own) != set(axes.subjects):
-        raise DataError(
-            f"A covariance is for the subjects {own.unique().tolist()}. Give those as subjects=.",
-            code="bad-option",
-        )
-    order = np.argsort(axes.subjects.get_indexer(own), kind="stable")
-    return covariance.iloc[order, order]
+def _is_name(value: object) -> bool:
+    return isinstance(value, str) and bool(value.strip())
 
 
-def read_teacher_cov(
-    given: Mapping[Label, ArrayLike],
-    model: ModelOptions,
-    axes: Axes,
-    lags: dict[int | None, np.ndarray],
-    n_slopes: int,
-) -> dict[int | None, np.ndarray]:
-    keys = {stage: None if stage is None else axes.stages.tolist()[stage] for stage in lags}
-    if not isinstance(given, Mapping) or set(given) != set(keys.values()):
-        raise DataError(
-            f"teacher_cov is not valid. Give a dict of matrices with the keys {[*keys.values()]}.",
-            code="bad-option",
-        )
-    layout = "in each subject, a row for that year or grade and each later one, then for each slope"
-    matrices = {}
-    for stage, key in keys.items():
-        argument, n_lags = f"teacher_cov[{key}]", len(lags[stage])
-        size = axes.n_subjects * (n_lags + n_slopes)
-        matrices[stage] = truth.require_covariance(
-            argument, by_subject(given[key], axes), size, layout
-        )
-        for block in truth.subject_blocks(matrices[stage], axes.n_subjects, n_lags):
-            truth.require_persistence(
-                argument, find_persistence(model.persistence), block, lags[stage]
-            )
-        subject = np.arange(size) // (n_lags + n_slopes)
-        across = abs(matrices[stage][subject[:, None] != subject]).max(initial=0)
-        if model.across_subjects == "independent" and across > 1e-9 * matrices[stage].max():
-            raise DataError(
-                f"{argument} has covariances between subjects, and across_subjects='independent'. "
-                "Set them to 0, or leave across_subjects= out.",
-                code="bad-option",
-            )
-    return matrices
+def _invalid(argument: str, value: object, remedy: str) -> DataError:
+    return DataError(f"{argument}={value!r} is not valid. {remedy}.", code="bad-option")

@@ -1,76 +1,114 @@
-"""The years, grades and subjects of a made-up district.
+"""A made-up district before any score is drawn: its students, teachers and schools.
 
-A *stage* is a grade or, where there are no grades, a year.
+A *stage* is a grade or, without grades, a year. A *post* is a teacher's job, whoever holds it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
+
+from jaxvam.model.persistence import find_persistence
+from jaxvam.simulation.arguments import Settings
+from jaxvam.simulation.calendar import Calendar
+from jaxvam.simulation.grouping import Grouping
+from jaxvam.simulation.seating import Seating, seat_students
+from jaxvam.simulation.truth import Covariances, typical_covariances
+
+TURNOVER = 0.125  # the chance that a post changes hands in a year
+# Each part of a simulation has its own random numbers, so that to ask for one changes no other.
+STREAMS = ("roster", "scores", "extras", "lasting", "tracking", "error", "outcome", "attendance")
 
 
-def lags_from(times: Float[np.ndarray, " years"], year: int) -> Float[np.ndarray, " later"]:
-    return (times[year:] - times[year]).round(9)
-
-
-def lags_by_stage(
-    times: Float[np.ndarray, " years"], recurring: bool
-) -> dict[int | None, np.ndarray]:
-    """The times since contact for each stage's units or, under None, for all recurring ones."""
-    by_year: dict[int | None, np.ndarray] = {g: lags_from(times, g) for g in range(len(times))}
-    return {None: np.unique(np.concatenate([*by_year.values()]))} if recurring else by_year
-
-
-def numbered(prefix: str, count: int) -> pd.Index:
-    """Padded, so that IDs sort as their numbers do."""
-    return pd.Index([f"{prefix}{n:0{len(str(count))}}" for n in range(1, count + 1)])
+def random_stream(seed: int, part: str) -> np.random.Generator:
+    return np.random.default_rng([seed, STREAMS.index(part)])
 
 
 @dataclass(frozen=True)
-class Axes:
-    years: pd.Index
-    grades: pd.Index | None
-    subjects: pd.Index | None
+class District:
+    """All that stays the same when effects and scores are drawn again."""
 
-    @property
-    def stages(self) -> pd.Index:
-        return self.years if self.grades is None else self.grades
+    settings: Settings
+    seating: Seating
+    is_missing: Bool[np.ndarray, "students stages subjects"]
+    intake: Float[np.ndarray, " students"]  # added to all scores, and shared by a first school
+    groupings: list[Grouping]  # the teachers, and then the schools if they have effects
+    means: Float[np.ndarray, " scores"]  # of a student's scores, by subject and then stage
+    residual_cov: Float[np.ndarray, "scores scores"]
 
-    @property
-    def times(self) -> Float[np.ndarray, " stages"]:
-        return self.stages.to_numpy(float)
 
-    @property
-    def n_subjects(self) -> int:
-        return 1 if self.subjects is None else len(self.subjects)
+def build_district(
+    settings: Settings,
+    teacher_cov: Covariances,
+    means: Float[np.ndarray, " scores"],
+    residual_cov: Float[np.ndarray, "scores scores"],
+    seed: int,
+) -> District:
+    """Seat the students, draw their covariates and missing scores, and staff the schools."""
+    calendar, model = settings.calendar, settings.model
+    rng = random_stream(seed, "roster")
+    extras_rng = random_stream(seed, "extras")
+    seating = seat_students(settings, rng, extras_rng)
+    n_students = len(seating.year)
+    is_missing = rng.random(seating.shifts.shape) < settings.missing
+    covariates = {name: rng.standard_normal(n_students) for name in settings.slopes}
+    first_class = seating.classes[np.arange(n_students), (seating.year >= 0).argmax(1)]
+    school_intake = settings.intake * extras_rng.standard_normal(seating.n_primaries)
+    intake = school_intake[first_class // seating.per_school]
+    teachers = Grouping(
+        column="teacher",
+        persistence=find_persistence(model.persistence),
+        calendar=calendar,
+        units=_list_teachers(settings, seating, extras_rng),
+        covariances=teacher_cov,
+        covariates=covariates,
+        lasting=settings.lasting,
+        drift=settings.drift,
+    )
+    groupings = [teachers]
+    if "school" in model.groups:
+        persistence = find_persistence(model.groups["school"])
+        units = _list_units(calendar, lambda year, stage: numbered_ids("S", seating.n_schools))
+        covariances = typical_covariances(settings, "school")
+        groupings.append(Grouping("school", persistence, calendar, units, covariances, {}))
+    return District(settings, seating, is_missing, intake, groupings, means, residual_cov)
 
-    @property
-    def cohort_years(self) -> Int[np.ndarray, "cohorts stages"]:
-        """The year in which each cohort is at each stage, or -1 if the data lacks that year."""
-        if self.grades is None:
-            return np.arange(len(self.years))[None]
-        starts = np.unique(self.years.to_numpy(float)[:, None] - self.times)
-        return self.find_years(starts[:, None] + self.times)
 
-    def find_years(self, values: np.ndarray) -> np.ndarray:
-        known = pd.Index(self.years.to_numpy(float).round(6))
-        return known.get_indexer(values.round(6).ravel()).reshape(values.shape)
+def _list_teachers(settings: Settings, seating: Seating, rng: np.random.Generator) -> pd.DataFrame:
+    """Return the ID of the teacher in every post, at every stage and in every year.
 
-    def by_subject(self, labels: list, name: str | None = None) -> pd.Index:
-        if self.subjects is None:
-            return pd.Index(labels)
-        name = name or ("year" if self.grades is None else "grade")
-        pairs = [(subject, label) for subject in self.subjects for label in labels]
-        return pd.MultiIndex.from_tuples(pairs, names=["subject", name])
+    An ID names its year, unless teachers are recurring or lasting. Those stay in their grade or,
+    without grades, go on with the cohort. A lasting ID ends with the number of the post's holder.
+    """
+    calendar = settings.calendar
+    n_posts = [seating.count_posts(stage) for stage in range(len(calendar.stages))]
+    changes_hands = rng.random((len(calendar.years), len(n_posts), max(n_posts))) < TURNOVER
+    holders = 1 + changes_hands.cumsum(0)
+    teachers_stay = settings.model.recurring or settings.lasting > 0
 
-    def keys(self, year: np.ndarray, stage: np.ndarray, subject: np.ndarray) -> dict[str, pd.Index]:
-        """The columns that place rows, as far as the district has them."""
-        given = {
-            "year": (self.years, year),
-            "grade": (self.grades, stage),
-            "subject": (self.subjects, subject),
-        }
-        return {
-            name: labels[codes] for name, (labels, codes) in given.items() if labels is not None
-        }
+    def list_ids(year: int, stage: int) -> pd.Index:
+        prefix = "T" if teachers_stay else f"T{calendar.years[year]}-"
+        if calendar.grades is not None:
+            prefix += f"{calendar.grades[stage]}-"
+        ids = numbered_ids(prefix, n_posts[stage])
+        holder = holders[year, 0 if calendar.grades is None else stage, : len(ids)]
+        return ids + "-" + holder.astype(str) if settings.lasting else ids
+
+    return _list_units(calendar, list_ids)
+
+
+def _list_units(calendar: Calendar, list_ids: Callable[[int, int], pd.Index]) -> pd.DataFrame:
+    """Return a row for each ID that `list_ids(year, stage)` gives, by stage and then by year."""
+    parts = [
+        pd.DataFrame({"id": list_ids(year, stage), "year": year, "stage": stage})
+        for stage, years in enumerate(calendar.cohort_years.T)
+        for year in np.unique(years[years >= 0])
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def numbered_ids(prefix: str, count: int) -> pd.Index:
+    """Return IDs such as S01 to S12, whose zeros make them sort as their numbers do."""
+    return pd.Index([f"{prefix}{number:0{len(str(count))}}" for number in range(1, count + 1)])

@@ -1,4 +1,8 @@
-"""Made-up events: a later outcome for each student, and tests that some students miss."""
+"""Made-up events, which are yeses and noes: a later outcome, and attendance at each test.
+
+An event follows a probit model. It is a yes if the sum of a mean, the student's part, the teachers'
+effects and a standard normal error is above zero.
+"""
 
 from typing import NamedTuple
 
@@ -6,70 +10,75 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxvam.simulation.grouping import Drawn, Grouping
+from jaxvam.simulation.grouping import Grouping
 from jaxvam.simulation.seating import Seating
 
 
 class Probit(NamedTuple):
-    usual: float  # the deviation of the teachers' effects, for True
-    with_scores: float  # their correlation with the current effect on the first subject
+    """The true parameters of one kind of event."""
+
+    teacher_sd: float  # of the teachers' effects on the event
+    correlation: float  # of those with their current effects on the first subject's scores
     mean: float
-    ability: float  # the slope on the mean of a student's residuals, in its own deviations
-    intercept: float  # the deviation of a student's own
+    ability_slope: float  # on the standardised mean of a student's residual scores
+    student_sd: float  # of a part of the student's that the scores do not show
+    is_by_test: bool  # whether a student has an event at each test, and not one in all
 
 
-OUTCOME, ATTENDANCE = Probit(0.2, 0.5, 0.5, 0.75, 0.0), Probit(0.5, 0.4, 1.4, 0.65, 0.5)
+OUTCOME = Probit(0.2, 0.5, mean=0.5, ability_slope=0.75, student_sd=0.0, is_by_test=False)
+ATTENDANCE = Probit(0.5, 0.4, mean=1.4, ability_slope=0.65, student_sd=0.5, is_by_test=True)
 
 
 def draw_events(
     probit: Probit,
-    deviation: float,
     rng: np.random.Generator,
-    residuals: Float[np.ndarray, "students measures"],
+    residuals: Float[np.ndarray, "students scores"],
     seating: Seating,
     teachers: Grouping,
-    drawn: Drawn,
 ) -> tuple[Bool[np.ndarray, "students stages subjects"], pd.DataFrame]:
-    """Each event, where an outcome stands for all of a student's places; and the true effects."""
-    units, recurs = teachers.units, None in drawn
-    standard = np.concatenate(
-        [
-            own[:, 0, 0] / max(teachers.covariances[g][0, 0], 1e-300) ** 0.5
-            for g, own in drawn.items()
-        ]
-    )
-    owner = pd.factorize(units["id"])[0] if recurs else np.arange(len(units))
-    rest = np.sqrt(1 - probit.with_scores**2) * rng.standard_normal(owner.max() + 1)[owner]
-    effects, is_used = (
-        deviation * (probit.with_scores * standard + rest),
-        np.zeros(len(units), bool),
-    )
+    """Return whether each event is a yes, and the table of the teachers' true effects on it.
 
-    received = np.zeros(seating.turns.shape)
-    for stage, year in enumerate(seating.year.T):
-        for taught in seating.teachers(stage):
-            here = (year >= 0) & (taught.share > 0)
-            unit = teachers.unit_of(stage, year[here], taught.place[here])
-            is_used[unit] = True
-            # A teacher of several subjects counts once for an outcome.
-            counts = (
-                (unit != unit[:, :1]) | (np.arange(unit.shape[1]) == 0) | (probit is ATTENDANCE)
-            )
-            received[here, stage] += taught.share[here, None] * effects[unit] * counts
+    A student's one outcome is repeated for every stage and subject.
+    """
+    effects = _draw_teacher_effects(probit, rng, teachers)
+    from_teachers = np.zeros(seating.shifts.shape)
+    for stage in range(len(teachers.calendar.stages)):
+        for student, unit, share in teachers.links(seating, stage):
+            gains = share[:, None] * effects[unit]
+            if not probit.is_by_test:  # a teacher of several subjects counts once
+                gains[:, 1:] *= unit[:, 1:] != unit[:, :1]
+            from_teachers[student, stage] += gains
+    if not probit.is_by_test:
+        from_teachers = from_teachers.sum((1, 2), keepdims=True)
     ability = residuals.mean(1) / residuals.mean(1).std().clip(1e-300)
-    own = (
-        probit.mean
-        + probit.ability * ability
-        + probit.intercept * rng.standard_normal(len(ability))
-    )
-    received = received if probit is ATTENDANCE else received.sum((1, 2), keepdims=True)
-    is_yes = own[:, None, None] + received + rng.standard_normal(received.shape) > 0
+    from_student = probit.mean + probit.ability_slope * ability
+    from_student += probit.student_sd * rng.standard_normal(len(ability))
+    errors = rng.standard_normal(from_teachers.shape)
+    is_yes = from_student[:, None, None] + from_teachers + errors > 0
+    return np.broadcast_to(is_yes, seating.shifts.shape), _effect_table(effects, seating, teachers)
 
-    units = units.assign(effect=effects)[is_used].sort_values(["year", "stage", "id"])
-    units = units.drop_duplicates("id") if recurs else units
-    keys = teachers.axes.keys(*units[["year", "stage", "stage"]].to_numpy().T * [[1], [1], [0]])
-    keys.pop("subject", None)
-    truth = pd.DataFrame(
-        {"teacher": units["id"].to_numpy(), **keys, "effect": units["effect"].to_numpy()}
+
+def _draw_teacher_effects(
+    probit: Probit, rng: np.random.Generator, teachers: Grouping
+) -> Float[np.ndarray, " units"]:
+    """Draw each teacher's effect on the event, so that it correlates with that on the scores."""
+    standardised = [
+        effects[:, 0, 0] / max(teachers.covariances[stage][0, 0], 1e-300) ** 0.5
+        for stage, effects in teachers.effects.items()
+    ]
+    noise = np.sqrt(1 - probit.correlation**2) * teachers.standard_normals(rng, None, 1)[:, 0]
+    return probit.teacher_sd * (probit.correlation * np.concatenate(standardised) + noise)
+
+
+def _effect_table(
+    effects: Float[np.ndarray, " units"], seating: Seating, teachers: Grouping
+) -> pd.DataFrame:
+    """Return the effects of the teachers who have students. A recurring one is listed once."""
+    units = teachers.units.assign(effect=effects)[teachers.have_students(seating).any(1)]
+    units = units.sort_values(["year", "stage", "id"])
+    if teachers.recurs:
+        units = units.drop_duplicates("id")
+    labels = teachers.calendar.label_columns(units["year"].to_numpy(), units["stage"].to_numpy())
+    return pd.DataFrame(
+        {"teacher": units["id"].to_numpy(), **labels, "effect": units["effect"].to_numpy()}
     )
-    return np.broadcast_to(is_yes, seating.turns.shape), truth
