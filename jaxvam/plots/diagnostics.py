@@ -1,10 +1,9 @@
-"""Plots that check a fit: its residuals, its search, and the test for bias."""
-
-from statistics import NormalDist
+"""Plots that check a fit: its residuals, its search for the maximum, and the test for bias."""
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from scipy.special import ndtri
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
@@ -15,71 +14,73 @@ from jaxvam.results.record import find_label
 from jaxvam.results.results import Fitted
 
 KINDS = ("scaled", "conditional", "marginal")
-WORTH_LOADING_SCIPY = 400_000  # scores
 Values = Float[np.ndarray, " scores"]
 
 
 def residual_qq(
     fit: Fitted, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
 ) -> Axes:
-    """Sorted residuals against normal quantiles, with the line of their mean and deviation.
+    """Plot the sorted residuals against normal quantiles. Normal residuals follow the line.
 
-    `kind` is a column of `fit.residuals`. With `group_size` above 1, each point is the mean of at
-    least that many neighbours, and no single score is shown.
+    Args:
+        fit: What `jaxvam.fit` or `jaxvam.load` returns.
+        kind: The column of `fit.residuals` to draw: "scaled", "conditional" or "marginal".
+        group_size: Above 1, a dot is the mean of at least that many neighbouring residuals, so
+            that no single score is shown.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
-    residuals = np.sort(_residuals(fit, kind, group_size)[1])
+    residuals = np.sort(_fitted_and_residuals(fit, kind, group_size)[1])
     ax = canvas.prepare(ax, "Normal quantile", f"{kind.capitalize()} residual")
     if len(residuals) < group_size:
-        return canvas.say(ax, f"Fewer than {group_size:,} scores")
-    shares = (np.arange(len(residuals)) + 0.5) / len(residuals)
-    x = _group_means(_normal_quantiles(shares), group_size)
-    canvas.dots(ax, x, _group_means(residuals, group_size))
-    ends = x[[0, -1]]
+        return canvas.show_message(ax, f"Fewer than {group_size:,} scores")
+    quantiles = _group_means(ndtri((np.arange(len(residuals)) + 0.5) / len(residuals)), group_size)
+    canvas.draw_dots(ax, quantiles, _group_means(residuals, group_size))
+    ends = quantiles[[0, -1]]
     ax.plot(ends, residuals.mean() + residuals.std() * ends, color=canvas.INK, linewidth=0.8)
     return ax
-
-
-def _normal_quantiles(shares: Values) -> Values:
-    if len(shares) < WORTH_LOADING_SCIPY:
-        return np.fromiter(map(NormalDist().inv_cdf, shares.data), np.float64)
-    from scipy.special import ndtri
-
-    return ndtri(shares)
 
 
 def residual_fitted(
     fit: Fitted, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
 ) -> Axes:
-    """Residuals against fitted values.
+    """Plot the residuals against the fitted scores. A model that suits gives a level, even band.
 
-    With `group_size` above 1, scores with neighbouring fitted values are pooled in groups of at
-    least that many, and each group's mean and standard deviation are drawn instead.
+    Args:
+        fit: What `jaxvam.fit` or `jaxvam.load` returns.
+        kind: The column of `fit.residuals` to draw: "scaled", "conditional" or "marginal".
+        group_size: Above 1, scores with neighbouring fitted values are pooled in groups of at
+            least that many, and each group's mean and standard deviation are drawn.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
-    fitted, residuals = _residuals(fit, kind, group_size)
+    fitted, residuals = _fitted_and_residuals(fit, kind, group_size)
     ax = canvas.prepare(ax, "Fitted score", f"{kind.capitalize()} residual")
     if len(residuals) < group_size:
-        return canvas.say(ax, f"Fewer than {group_size:,} scores")
+        return canvas.show_message(ax, f"Fewer than {group_size:,} scores")
     if group_size == 1:
-        canvas.dots(ax, fitted, residuals)
+        canvas.draw_dots(ax, fitted, residuals)
     else:
         order = np.argsort(fitted)
-        x, mean, square = (
+        x, mean, mean_square = (
             _group_means(values[order], group_size) for values in (fitted, residuals, residuals**2)
         )
-        spread = np.sqrt((square - mean**2).clip(0))
-        canvas.dots(ax, x, mean, label="Mean")
-        ax.fill_between(
-            x, mean - spread, mean + spread, color=canvas.BLUE, alpha=0.15, linewidth=0,
-            label="± 1 standard deviation",
-        )  # fmt: skip
+        spread = np.sqrt((mean_square - mean**2).clip(0))
+        canvas.draw_dots(ax, x, mean, label="Mean")
+        band = ax.fill_between(x, mean - spread, mean + spread, label="± 1 standard deviation")
+        band.set(color=canvas.BLUE, alpha=0.15, linewidth=0)
         ax.margins(y=0.2)
-        ax.legend(loc="upper left", ncols=2, frameon=False, fontsize="small", borderaxespad=0.1)
+        canvas.add_legend(ax, ncols=2, borderaxespad=0.1)
     ax.axhline(0, color=canvas.INK, linewidth=0.8)
     return ax
 
 
-def _residuals(fit: Fitted, kind: str, group_size: int) -> tuple[Values, Values]:
-    """Fitted values and residuals, once for each score, though several rows may have given it."""
+def _fitted_and_residuals(fit: Fitted, kind: str, group_size: int) -> tuple[Values, Values]:
+    """Check a residual plot's arguments, and return each score's fitted value and residual."""
     fit = canvas.results_of(fit)
     require_choice("kind", kind, KINDS)
     require_count("group_size", group_size, 1)
@@ -87,44 +88,64 @@ def _residuals(fit: Fitted, kind: str, group_size: int) -> tuple[Values, Values]
 
 
 def _group_means(values: Values, group_size: int) -> Float[np.ndarray, " groups"]:
-    count = len(values) // group_size
-    edges = np.arange(count + 1) * len(values) // count
+    """Cut the values into runs of at least `group_size`, and return the mean of each run."""
+    n_groups = len(values) // group_size
+    edges = np.arange(n_groups + 1) * len(values) // n_groups
     return np.add.reduceat(values, edges[:-1]) / np.diff(edges)
 
 
 def convergence(fit: Fitted, *, ax: Axes | None = None) -> Axes:
-    """How far each E-step's log-likelihood lay below the highest, on a logarithmic scale."""
+    """Plot how far the log-likelihood lay below its highest value at each step of the search.
+
+    Args:
+        fit: What `jaxvam.fit` or `jaxvam.load` returns.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes, with a logarithmic scale. A cross marks a step that was tried and rejected.
+    """
     fit = canvas.results_of(fit, needs_scores=False)
     ax = canvas.prepare(ax, "E-step", "Log-likelihood below the highest")
     history = fit.history
-    steps, highest = history.index.to_numpy(), history["loglik"].max()
-    ax.plot(
-        steps, highest - history["loglik"].to_numpy(), color=canvas.BLUE, markersize=4,
-        marker="o" if len(steps) <= 60 else "", label="Best so far", clip_on=False,
-    )  # fmt: skip
-    trial = highest - history["trial_loglik"].to_numpy()
-    rejected = ~history["accepted"].to_numpy(bool) & np.isfinite(trial)
-    if rejected.any():
-        gaps = trial[rejected].clip(0)
-        ax.plot(steps[rejected], gaps, "x", color=canvas.ORANGE, label="Rejected step")
-        ax.legend(loc="upper right", frameon=False, fontsize="small")
-    # Linear next to zero, so that the last step can be drawn too.
-    smallest = 1e-4
-    ax.set_yscale("symlog", linthresh=smallest)
-    top = max(0, int(np.ceil(np.log10(max(ax.dataLim.ymax, smallest)))))
-    ticks = 10.0 ** np.arange(top, -4.5, -((top + 4) // 5 + 1))
-    labels = [f"{tick:,.0f}" if 1 <= tick < 1e5 else f"{tick:.1g}" for tick in ticks]
-    ax.set_yticks([*ticks, 0], [*labels, "0"])
-    ax.minorticks_off()
-    ax.set_ylim(0, 2 * 10.0**top)
-    canvas.whole_numbers(ax)
+    steps = history.index.to_numpy()
+    gaps, trial_gaps = history["loglik"].max() - history[["loglik", "trial_loglik"]].to_numpy().T
+    (line,) = ax.plot(steps, gaps, color=canvas.BLUE, label="Best so far", clip_on=False)
+    line.set(marker="o" if len(steps) <= 60 else "", markersize=4)
+    is_rejected = ~history["accepted"].to_numpy(bool) & np.isfinite(trial_gaps)
+    if is_rejected.any():
+        heights = trial_gaps[is_rejected].clip(0)
+        ax.plot(steps[is_rejected], heights, "x", color=canvas.ORANGE, label="Rejected step")
+        canvas.add_legend(ax, "upper right")
+    _use_log_scale_with_zero(ax)
+    canvas.use_whole_x_ticks(ax)
     if not fit.converged:
         ax.set_title("Not converged", color=canvas.ORANGE)
     return ax
 
 
+def _use_log_scale_with_zero(ax: Axes) -> None:
+    """Make the vertical axis logarithmic down to 0.0001, and linear from there to zero."""
+    ax.set_yscale("symlog", linthresh=1e-4)
+    top_power = int(np.ceil(np.log10(max(ax.dataLim.ymax, 1))))
+    stride = (top_power + 4) // 5 + 1  # leaves at most five powers of ten
+    ticks = 10.0 ** np.arange(top_power, -4.5, -stride)
+    labels = [f"{tick:,.0f}" if 1 <= tick < 1e5 else f"{tick:.1g}" for tick in ticks]
+    ax.set_yticks([*ticks, 0], [*labels, "0"])
+    ax.minorticks_off()
+    ax.set_ylim(0, 2 * 10.0**top_power)
+
+
 def bias_test(test: BiasTest, contrast: Label = None, *, ax: Axes | None = None) -> Axes:
-    """The permutation distribution from `fit.bias_test()` for a contrast, by default the first."""
+    """Plot a contrast's observed bias against a histogram of those that permutations give.
+
+    Args:
+        test: What `fit.bias_test()` returns.
+        contrast: The label of a row of `test.table`. By default it is the first.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     if not isinstance(test, BiasTest):
         raise DataError(
             f"This plot is of a bias test, not of a {type(test).__name__}. Pass fit.bias_test().",
@@ -146,5 +167,5 @@ def bias_test(test: BiasTest, contrast: Label = None, *, ax: Axes | None = None)
     observed = f"Observed, p = {row['p_value']:.2g}"
     ax.axvline(row["bias"], ymax=0.87, color=canvas.ORANGE, label=observed)
     ax.set_ylim(0, 1.2 * ax.dataLim.ymax)
-    ax.legend(loc="upper left", ncols=2, frameon=False, fontsize="small")
+    canvas.add_legend(ax, ncols=2)
     return ax

@@ -1,6 +1,4 @@
-"""Plots of the predicted effects."""
-
-from typing import Any
+"""Plots of the teachers' predicted effects: in rank order, and under one fit against another."""
 
 import numpy as np
 import pandas as pd
@@ -17,6 +15,8 @@ from jaxvam.results.results import Fitted, Results
 MOST_INTERVALS = 2000
 MOST_NAMES = 40
 
+Selection = dict[str, Label]  # the "subject", "grade" and "year" to draw; None stands for all
+
 
 def caterpillar(
     fit: Fitted,
@@ -32,143 +32,156 @@ def caterpillar(
     on: str = "scores",
     ax: Axes | None = None,
 ) -> Axes:
-    """Effects in rank order, with 95% intervals coloured by whether they exclude the average.
+    """Plot effects in rank order, with 95% intervals coloured by whether they exclude the average.
+
+    Of more than 2,000 intervals, 2,000 at evenly spaced ranks are drawn. The legend counts all.
 
     Args:
-        year: the year in which the teachers taught; by default all years together.
-        subject, grade: likewise, for a fit that has them.
-        years_since: 0 for the current-year effect, 1 for that on the next year's score, and so on.
-        group: one of the fit's `groups`, to draw its effects in place of the teachers'.
-        min_students: leave out those with fewer scored students.
-        names: label each interval, if there are at most 40.
-        baseline: whether to draw the classes with no earlier scores too.
-        on: "outcome" or "attendance" for the effects on that, in percentage points.
+        fit: What `jaxvam.fit` or `jaxvam.load` returns.
+        year, subject, grade: Draw only those who taught these. By default all are drawn together.
+        years_since: 0 for the effect on the same year's score, 1 for that on the next, and so on.
+        group: One of the fit's `groups`, to draw its effects in place of the teachers'.
+        min_students: Leave out those with fewer scored students.
+        names: Whether to label each interval with its ID, if there are at most 40.
+        baseline: Whether to draw the classes that have no earlier scores too.
+        on: "outcome" or "attendance" draws the effects on that, in percentage points.
+        ax: The axes to draw on. By default a new figure is made.
 
-    Of more than 2,000 intervals, 2,000 at evenly spaced ranks are drawn; the legend counts all.
+    Returns:
+        The axes.
     """
-    fit = canvas.results_of(fit, on == "scores")
+    is_on_scores = on == "scores"
+    fit = canvas.results_of(fit, needs_scores=is_on_scores)
     require_choice("on", on, list(filter(None, ["scores", fit.record.roster.options.event])))
-    wanted = {"subject": subject, "grade": grade, "year": year}
-    table = (_chosen_effects if on == "scores" else _in_points)(fit, wanted, years_since, group)
+    selection = {"subject": subject, "grade": grade, "year": year}
+    find_effects = _effects_on_scores if is_on_scores else _effects_on_event
+    table = find_effects(fit, selection, years_since, group)
     table = table[table["n_scored"] >= require_count("min_students", min_students, 0)]
-    unit = group or "teacher"
-    table = table if baseline or group else table[~table["baseline"]]
-    when = f" {years_since:g} year{'s' * (years_since != 1)} later" if years_since else ""
-    ax = canvas.prepare(
-        ax,
-        f"Rank of {canvas.plain(unit)}",
-        f"Effect on {on}{when}{', in points' * (on != 'scores')}",
-    )
-    _title(ax, wanted)
-    if table.empty:
-        return canvas.say(ax, f"None has {min_students:,} {'scored ' * (on == 'scores')}students")
+    if not baseline and group is None:
+        table = table[~table["baseline"]]
 
+    unit = group or "teacher"
+    y_label = f"Effect on {on}" if is_on_scores else f"Effect on {on}, in points"
+    if years_since:
+        y_label += f" {years_since:g} {'year' if years_since == 1 else 'years'} later"
+    ax = canvas.prepare(ax, f"Rank of {canvas.plain(unit)}", y_label)
+    _set_title(ax, selection)
+    if table.empty:
+        students = "scored students" if is_on_scores else "students"
+        return canvas.show_message(ax, f"None has {min_students:,} {students}")
     table = table.sort_values("estimate")
+    # A least range keeps the rounding noise of a vanished variance from filling the plot.
+    least_range = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min() if is_on_scores else 0.1
+    _draw_intervals(ax, table, least_range)
+    if names and len(table) <= MOST_NAMES:
+        keys = [key for key in ("subject", "grade") if key in table and selection[key] is None]
+        rows = table[[unit, *keys]].to_numpy(object)
+        labels = [canvas.plain(" ".join(map(str, row))) for row in rows]
+        ax.set_xticks(1 + np.arange(len(table)), labels, rotation=90, fontsize="small")
+        ax.set_xlabel("")
+    return ax
+
+
+def _draw_intervals(ax: Axes, table: pd.DataFrame, least_range: float) -> None:
+    """Draw a sorted table's estimates and intervals, on an axis that covers ±`least_range`."""
     estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
     count = len(table)
     drawn = np.linspace(0, count - 1, min(count, MOST_INTERVALS)).round().astype(int)
-    room = ax.bbox.width * 72 / ax.figure.dpi / len(drawn)  # points for each interval
-    classes = [
+    spacing = ax.bbox.width * 72 / ax.figure.dpi / len(drawn)  # in printer's points
+    verdicts = [
         ("Above average", lower > 0, canvas.BLUE, 2),
         ("Unclear", (lower <= 0) & (upper >= 0), canvas.PALE, 1.9),
         ("Below average", upper < 0, canvas.ORANGE, 2),
     ]
-    for name, member, colour, layer in classes:
-        own = drawn[member[drawn]]
-        # One broken line draws much faster than a collection of segments.
-        ends = np.column_stack([lower[own], upper[own], np.full(len(own), np.nan)])
-        ax.plot(
-            np.repeat(own + 1, 3), ends.ravel(), color=colour, zorder=layer, snap=False,
-            linewidth=np.clip(0.9 * room, 0.25, 2.5), solid_capstyle="butt",
-            label=f"{name} ({member.sum():,})",
-        )  # fmt: skip
-    style: dict[str, Any] = {"marker": "o", "markersize": min(4, room), "linestyle": "none"}
-    ax.plot(drawn + 1, estimate[drawn], color=canvas.INK, **(style if room > 2 else {}))
+    for name, has_verdict, colour, layer in verdicts:
+        rows = drawn[has_verdict[drawn]]
+        # One line, broken by NaNs, draws much faster than a collection of segments.
+        ends = np.column_stack([lower[rows], upper[rows], np.full(len(rows), np.nan)]).ravel()
+        (line,) = ax.plot(np.repeat(rows + 1, 3), ends, label=f"{name} ({has_verdict.sum():,})")
+        line.set(color=colour, zorder=layer, snap=False, solid_capstyle="butt")
+        line.set_linewidth(np.clip(0.9 * spacing, 0.25, 2.5))
+    (estimates,) = ax.plot(drawn + 1, estimate[drawn], color=canvas.INK)
+    if spacing > 2:
+        estimates.set(marker="o", markersize=min(4, spacing), linestyle="none")
     ax.axhline(0, color=canvas.INK, linewidth=0.7)
 
-    # The floor keeps the rounding noise of a vanished variance from filling the plot.
-    floor = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min() if on == "scores" else 0.1
-    low, high = min(lower.min(), estimate[0], -floor), max(upper.max(), estimate[-1], floor)
+    low = min(lower.min(), estimate[0], -least_range)
+    high = max(upper.max(), estimate[-1], least_range)
     ax.set_ylim(low - 0.04 * (high - low), high + 0.14 * (high - low))
     ax.set_xlim(0.4 - 0.01 * count, 1.01 * count + 0.6)
-    canvas.whole_numbers(ax)
-    if names and count <= MOST_NAMES:
-        keys = [
-            unit,
-            *(key for key in ("subject", "grade") if key in table and wanted[key] is None),
-        ]
-        labels = [canvas.plain(" ".join(map(str, row))) for row in table[keys].to_numpy(object)]
-        ax.set_xticks(drawn + 1, labels, rotation=90, fontsize="small")
-        ax.set_xlabel("")
-    legend = ax.legend(loc="upper left", frameon=False, fontsize="small", handlelength=1)
-    for line in legend.get_lines():
+    canvas.use_whole_x_ticks(ax)
+    for line in canvas.add_legend(ax, handlelength=1).get_lines():
         line.set_linewidth(4)
-    return ax
 
 
-def _title(ax: Axes, wanted: dict[str, Label]) -> None:
+def _set_title(ax: Axes, selection: Selection) -> None:
+    """Give the plot a title such as "math, grade 4", unless it draws everything."""
     parts = [
-        canvas.plain(label) if role == "subject" else f"{role} {canvas.plain(label)}"
-        for role, label in wanted.items()
+        canvas.plain(label) if key == "subject" else f"{key} {canvas.plain(label)}"
+        for key, label in selection.items()
         if label is not None
     ]
     if title := ", ".join(parts):
-        ax.set_title(title if wanted["subject"] is not None else title[0].upper() + title[1:])
+        ax.set_title(title if selection["subject"] is not None else title[0].upper() + title[1:])
 
 
-def _chosen_effects(
-    fit: Results, wanted: dict[str, Label], years_since: float, group: str | None
+def _effects_on_scores(
+    fit: Results, selection: Selection, years_since: float, group: str | None
 ) -> pd.DataFrame:
-    if group is not None and not fit.group_effects:
+    """Return the selected effects of the teachers, or of a group, on the scores at one lag."""
+    if group is None:
+        table = _select(fit, fit.teacher_effects, selection)
+    elif fit.group_effects:
+        require_choice("group", group, list(fit.group_effects))
+        table = _select(fit, fit.group_effects[group], selection, is_of_teachers=False)
+    else:
         raise DataError(
             f"The fit has no groups, so no {group!r}. Fit with groups=, or omit group=.",
             code="not-in-fit",
         )
-    if group is not None:
-        require_choice("group", group, list(fit.group_effects))
-    table = fit.teacher_effects if group is None else fit.group_effects[group]
-    table = _narrowed(fit, table, wanted, group is None and fit.record.model.recurring)
-    chosen = table[table["years_since"] == years_since]
-    if chosen.empty:
-        known = ", ".join(f"{lag:g}" for lag in sorted(table["years_since"].unique()))
+    at_lag = table[table["years_since"] == years_since]
+    if at_lag.empty:
+        lags = ", ".join(f"{lag:g}" for lag in sorted(table["years_since"].unique()))
         raise DataError(
-            f"These effects have no years_since={years_since!r}. Use one of {known}.",
+            f"These effects have no years_since={years_since!r}. Use one of {lags}.",
             code="not-in-fit",
         )
-    return chosen
+    return at_lag
 
 
-def _in_points(
-    fit: Results, wanted: dict[str, Label], years_since: float, group: str | None
+def _effects_on_event(
+    fit: Results, selection: Selection, years_since: float, group: str | None
 ) -> pd.DataFrame:
-    if years_since or group is not None or wanted["subject"] is not None:
+    """Return the selected teachers' effects on an outcome or attendance, in percentage points."""
+    if years_since or group is not None or selection["subject"] is not None:
         raise DataError(
             "A teacher has one effect on an event. Leave out subject=, years_since= and group=.",
             code="bad-option",
         )
-    return _narrowed(fit, in_points(fit.event_effects), wanted, fit.record.model.recurring)
+    return _select(fit, in_points(fit.event_effects), selection)
 
 
-def _narrowed(
-    fit: Results, table: pd.DataFrame, wanted: dict[str, Label], recurs: bool
+def _select(
+    fit: Results, table: pd.DataFrame, selection: Selection, is_of_teachers: bool = True
 ) -> pd.DataFrame:
-    for role, label in wanted.items():
+    """Return the rows of a table of effects that have the selected subject, grade and year."""
+    for key, label in selection.items():
         if label is None:
             continue
-        position = fit.record.find(role, label)
-        if recurs and role != "subject":
+        position = fit.record.find(key, label)
+        if is_of_teachers and fit.record.model.recurring and key != "subject":
             raise DataError(
-                f"A recurring effect belongs to no single {role}. Leave out {role}=.",
+                f"A recurring effect belongs to no single {key}. Leave out {key}=.",
                 code="not-in-fit",
             )
-        own = table[table[role] == getattr(fit.record.roster.tests, f"{role}s")[position]]
-        if own.empty:
-            known = ", ".join(map(repr, table[role].drop_duplicates().tolist()))
+        is_selected = table[key] == getattr(fit.record.roster.tests, f"{key}s")[position]
+        if not is_selected.any():
+            choices = ", ".join(map(repr, table[key].drop_duplicates().tolist()))
             raise DataError(
-                f"The fit has no effects of {role} {label!r}. Use one of {known}.",
+                f"The fit has no effects of {key} {label!r}. Use one of {choices}.",
                 code="not-in-fit",
             )
-        table = own
+        table = table[is_selected]
     return table
 
 
@@ -180,9 +193,19 @@ def compare_effects(
     grade: Label = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each teacher's current-year effect under other fits, against that under the first."""
-    wanted = {"subject": subject, "grade": grade, "year": year}
-    return _compare((first, *others), "estimate", "Effect", wanted, ax)
+    """Plot each teacher's current-year effect under other fits against that under the first.
+
+    Args:
+        first: The fit for the horizontal axis.
+        *others: One or more fits of the same data. Each gets a colour.
+        year, subject, grade: Draw only those who taught these. By default all are drawn together.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes. The legend gives each fit's correlation with the first.
+    """
+    selection = {"subject": subject, "grade": grade, "year": year}
+    return _compare((first, *others), "estimate", "Effect", selection, ax)
 
 
 def compare_std_errors(
@@ -193,35 +216,48 @@ def compare_std_errors(
     grade: Label = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The standard errors of those effects under other fits, against those under the first."""
-    wanted = {"subject": subject, "grade": grade, "year": year}
-    return _compare((first, *others), "std_error", "Standard error", wanted, ax)
+    """Plot the standard errors of current-year effects under other fits against the first's.
+
+    Args:
+        first: The fit for the horizontal axis.
+        *others: One or more fits of the same data. Each gets a colour.
+        year, subject, grade: Draw only those who taught these. By default all are drawn together.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes. The legend gives each fit's correlation with the first.
+    """
+    selection = {"subject": subject, "grade": grade, "year": year}
+    return _compare((first, *others), "std_error", "Standard error", selection, ax)
 
 
 def _compare(
-    given: tuple[Fitted, ...], column: str, noun: str, wanted: dict[str, Label], ax: Axes | None
+    fits: tuple[Fitted, ...], column: str, noun: str, selection: Selection, ax: Axes | None
 ) -> Axes:
-    fits = [canvas.results_of(fit) for fit in given]
-    if len(fits) < 2:
+    """Plot one column of the later fits' effects against the first's. `noun` labels the axes."""
+    results = [canvas.results_of(fit) for fit in fits]
+    if len(results) < 2:
         raise DataError(
             "A comparison takes two or more fits, as in compare_effects(gp, vp).", code="bad-option"
         )
-    tables = [current_effects(fit) for fit in fits]
-    tables[0] = _narrowed(fits[0], tables[0], wanted, fits[0].record.model.recurring)
+    tables = [current_effects(fit) for fit in results]
+    tables[0] = _select(results[0], tables[0], selection)
     values = side_by_side(tables, column).dropna().to_numpy().T
     if not values.size:
         raise DataError(
             "These fits have no teacher in common. Compare fits of the same data.",
             code="not-comparable",
         )
-    base, *labels = (canvas.plain(label, 60) for label in distinct_labels(fits))
-    other = labels[0] if len(labels) == 1 else "the other fits"
-    ax = canvas.prepare(ax, f"{noun} under {base}", f"{noun} under {other}")
-    _title(ax, wanted)
-    for n, (label, own) in enumerate(zip(labels, values[1:], strict=True)):
-        if np.ptp(own) and np.ptp(values[0]):
-            label = f"{label}, r = {np.corrcoef(values[0], own)[0, 1]:.3f}"
-        canvas.dots(ax, values[0], own, canvas.SERIES[n % len(canvas.SERIES)], label)
-    canvas.diagonal(ax, values)
-    ax.legend(loc="upper left", frameon=False, fontsize="small", markerscale=2, handletextpad=0.2)
+    first_label, *labels = (canvas.plain(label, 60) for label in distinct_labels(results))
+    others_label = labels[0] if len(labels) == 1 else "the other fits"
+    ax = canvas.prepare(ax, f"{noun} under {first_label}", f"{noun} under {others_label}")
+    _set_title(ax, selection)
+    x = values[0]
+    for number, (label, y) in enumerate(zip(labels, values[1:], strict=True)):
+        if np.ptp(x) and np.ptp(y):
+            label = f"{label}, r = {np.corrcoef(x, y)[0, 1]:.3f}"
+        canvas.draw_dots(ax, x, y, canvas.SERIES[number % len(canvas.SERIES)], label=label)
+    diagonal = [values.min(), values.max()]
+    ax.plot(diagonal, diagonal, color=canvas.GREY, linewidth=0.8, zorder=1)
+    canvas.add_legend(ax, markerscale=2, handletextpad=0.2)
     return ax

@@ -1,4 +1,8 @@
-"""The pictures of `fit.validate`."""
+"""The pictures of the checks that `fit.validate` makes of the ratings.
+
+Most checks are the slope of one figure of a class on another. A *tilt* is the slope of the effects
+on where the classes began. *Tracking* is the sorting of students into classes by earlier scores.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,8 +12,9 @@ from jaxvam.plots import canvas
 from jaxvam.results.evidence.findings import Finding, Points
 from jaxvam.results.results import Fitted
 
-MOST_BINS, LEAST_IN_BIN, LEAST_STUDENTS = 20, 5, 30
-AXES = {
+MOST_DOTS = 20
+LEAST_CLASSES, LEAST_STUDENTS = 5, 30  # behind one dot
+AXIS_LABELS = {
     "tracking": ("Classes, in order", "Earlier scores less the school’s"),
     "tilt": ("Class’s mean of {}, in deviations", "Effect, in teacher deviations"),
     "test_tilt": ("Class’s mean of {}, in one test", "Effect, in teacher deviations"),
@@ -22,58 +27,80 @@ AXES = {
 
 
 def validation(fit: Fitted, check: str = "tilt", *, ax: Axes | None = None) -> Axes:
-    """One row of `fit.validate()`. A dot is the mean of at least five classes and 30 students."""
+    """Plot the figures behind one check of the ratings, beside what fair ratings would give.
+
+    Args:
+        fit: What `jaxvam.fit` or `jaxvam.load` returns.
+        check: The name of a row of `fit.validate()`.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes. A dot is the mean of at least five classes and 30 students.
+    """
     results = canvas.results_of(fit)
-    known = {each.name: each for each in results.cheap_checks}
-    if check not in known:
-        known |= {each.name: each for each in results.checks()}
-    if check not in known:
+    findings = {finding.name: finding for finding in results.cheap_checks}
+    if check not in findings:
+        findings |= {finding.name: finding for finding in results.checks()}
+    if check not in findings:
         raise DataError(
-            f"The fit has no check {check!r}. Use one of {', '.join(map(repr, known))}; a column's "
-            "tilt needs compare_by= in the fit.",
+            f"The fit has no check {check!r}. Use one of {', '.join(map(repr, findings))}; a "
+            "column's tilt needs compare_by= in the fit.",
             code="not-in-fit",
         )
-    return draw_check(known[check], ax=ax)
+    return draw_check(findings[check], ax=ax)
 
 
-def draw_check(found: Finding, least_students: int = 0, *, ax: Axes | None = None) -> Axes:
-    x_label, y_label = AXES[found.family]
-    trait = canvas.plain(found.trait or "earlier scores", 18)
+def draw_check(finding: Finding, min_students: int = 0, *, ax: Axes | None = None) -> Axes:
+    """Draw one check, with at least `min_students`, and never under 30, behind each dot."""
+    x_label, y_label = AXIS_LABELS[finding.family]
+    trait = canvas.plain(finding.trait or "earlier scores", 18)
     ax = canvas.prepare(ax, x_label.format(trait), y_label)
-    if found.points is None:
-        return canvas.say(ax, "Not available for this fit")
-    x, y = _binned(found.points, max(LEAST_STUDENTS, least_students))
+    if finding.points is None:
+        return canvas.show_message(ax, "Not available for this fit")
+    x, y = _pool_classes(finding.points, max(LEAST_STUDENTS, min_students))
     if len(x) < 2:
-        return canvas.say(ax, "Too few classes to draw")
-    if found.family == "tracking":
-        drawn = np.random.default_rng(0).standard_normal((1 + 5000 // found.n, found.n))
-        chance = np.sort(drawn * found.points.y, axis=None)
-        place = 100 * (np.arange(len(x)) + 0.5) / len(x)
-        chance = np.array([each.mean() for each in np.array_split(chance, len(x))])
-        ax.plot(place, chance, "--", color=canvas.GREY, label="By chance")
-        ax.plot(place, x, "o-", color=canvas.BLUE, markersize=3.5, label="Found")
-        ax.set_xlabel(f"{x_label} (%)")
+        return canvas.show_message(ax, "Too few classes to draw")
+    if finding.family == "tracking":
+        _draw_tracking(ax, x, finding.points.y)
     else:
-        ends = np.array([x.min(), x.max()])
-        if np.isfinite(expected := found.kind.expected):
-            ax.plot(ends, expected * ends, "--", color=canvas.GREY, label=f"Expected, {expected:g}")
-        label = f"Found, {found.estimate:z.2f}".replace("-", "−")
-        ax.plot(ends, found.estimate * ends, color=canvas.BLUE, label=label)
-        ax.plot(x, y, "o", color=canvas.INK, markersize=3.5)
-        # So that a slope near zero looks flat.
-        reach = 1.15 * max(abs(y).max(), abs(ends).max() * (0.5 if found.is_tilt else 1))
-        ax.set_ylim(-reach, reach)
-    ax.legend(loc="upper left", frameon=False, fontsize="small")
+        _draw_slope(ax, x, y, finding)
+    canvas.add_legend(ax)
     return ax
 
 
-def _binned(points: Points, least_students: int) -> tuple[np.ndarray, np.ndarray]:
+def _draw_tracking(ax: Axes, pooled_means: np.ndarray, deviations: np.ndarray) -> None:
+    """Draw the classes' earlier scores in order, beside those that random classes would have.
+
+    `deviations` has the standard deviation that each class's mean has by chance alone.
+    """
+    n_dots, n_classes = len(pooled_means), len(deviations)
+    normals = np.random.default_rng(0).standard_normal((1 + 5000 // n_classes, n_classes))
+    by_chance = np.array_split(np.sort(normals * deviations, axis=None), n_dots)
+    percentiles = 100 * (np.arange(n_dots) + 0.5) / n_dots
+    ax.plot(percentiles, list(map(np.mean, by_chance)), "--", color=canvas.GREY, label="By chance")
+    ax.plot(percentiles, pooled_means, "o-", color=canvas.BLUE, markersize=3.5, label="Found")
+    ax.set_xlabel(f"{ax.get_xlabel()} (%)")
+
+
+def _draw_slope(ax: Axes, x: np.ndarray, y: np.ndarray, finding: Finding) -> None:
+    """Draw the dots, with lines of the slope that was found and of the one that is expected."""
+    ends = np.array([x.min(), x.max()])
+    if np.isfinite(expected := finding.kind.expected):
+        ax.plot(ends, expected * ends, "--", color=canvas.GREY, label=f"Expected, {expected:g}")
+    label = f"Found, {canvas.two_decimals(finding.estimate)}"
+    ax.plot(ends, finding.estimate * ends, color=canvas.BLUE, label=label)
+    ax.plot(x, y, "o", color=canvas.INK, markersize=3.5)
+    # The axis is tall enough that a slope near zero looks flat.
+    limit = 1.15 * max(abs(y).max(), abs(ends).max() * (0.5 if finding.is_tilt else 1))
+    ax.set_ylim(-limit, limit)
+
+
+def _pool_classes(points: Points, min_students: int) -> np.ndarray:
+    """Return the mean x and mean y of as many runs of neighbouring classes as are large enough."""
     order = np.argsort(points.x, kind="stable")
-    for n in range(min(MOST_BINS, len(order) // LEAST_IN_BIN), 0, -1):
-        bins = np.array_split(order, n)
-        if min(points.weight[own].sum() for own in bins) >= least_students:
-            means = [
-                np.average(np.stack(points[:2])[:, own], 1, points.weight[own]) for own in bins
-            ]
-            return tuple(np.transpose(means))
-    return np.zeros(0), np.zeros(0)
+    xy = np.stack([points.x, points.y])
+    for n_dots in range(min(MOST_DOTS, len(order) // LEAST_CLASSES), 0, -1):
+        runs = np.array_split(order, n_dots)
+        if min(points.weight[run].sum() for run in runs) >= min_students:
+            return np.transpose([np.average(xy[:, run], 1, points.weight[run]) for run in runs])
+    return np.zeros((2, 0))

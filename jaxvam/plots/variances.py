@@ -1,4 +1,7 @@
-"""Plots of the covariance parameters."""
+"""Plots of a fit's covariances: how long effects last, and how effects and scores correlate.
+
+A *stage* is a grade or, in data without grades, a year.
+"""
 
 import itertools
 
@@ -17,91 +20,118 @@ VANISHED = 1e-5  # of a residual standard deviation; a zero variance is held jus
 
 
 def persistence(fit: Fitted, *, ax: Axes | None = None) -> Axes:
-    """The part α of a current effect that is left in each later year.
+    """Plot the part of a teacher's effect that is left in the scores of each later year.
 
-    There is a line for each year or grade of the teachers, and each subject.
+    Args:
+        fit: What `jaxvam.fit` or `jaxvam.load` returns.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes, with a line for each subject and each year or grade of the teachers.
     """
     fit = canvas.results_of(fit)
     ax = canvas.prepare(ax, "Years since contact", "Part of the effect that is left")
-    table, word = fit.persistence, fit.record.roster.tests.stage_word
-    by_subject: dict[Label, list[tuple[Label, pd.DataFrame]]] = {}
-    by_stage = (rows for _, rows in table.groupby(word, sort=False, dropna=False))
-    for (stage, covariance), rows in zip(fit.teacher_cov.items(), by_stage, strict=True):
-        # α divides by the current-year variance, and is noise where that has vanished.
-        varies = pd.Series(np.diag(defined_correlations(fit, covariance)) > 0, covariance.index)
-        for subject, curve in rows.groupby("subject") if "subject" in rows else [(None, rows)]:
-            is_known = (varies if subject is None else varies.loc[subject]).iloc[0]
-            if is_known and curve["alpha"].iloc[1:].notna().any():
-                by_subject.setdefault(subject, []).append((stage, curve.dropna(subset="alpha")))
+    by_subject = _persistence_curves(fit)
     if not by_subject:
-        cause = "the variance is zero" if table["years_since"].any() else "there is no later year"
-        return canvas.say(ax, f"No persistence: {cause}")
-    for colour, (subject, curves) in zip(
-        itertools.cycle(canvas.SERIES), by_subject.items(), strict=False
-    ):
-        # Too many lines for a colour and a legend entry each: shade them, and name the two ends.
-        shaded = len(by_subject) > 1 or len(curves) > len(canvas.SERIES)
-        for n, (stage, curve) in enumerate(curves):
-            when = "all years" if stage is None else f"{word} {canvas.plain(stage)}"
-            label = "All years" if stage is None else f"Taught in {when}"
-            label = label if subject is None else f"{canvas.plain(subject)}, {when}"
-            ax.plot(
-                curve["years_since"].to_numpy(float), curve["alpha"].to_numpy(float), marker="o",
-                markersize=4, color=colour if shaded else canvas.SERIES[n],
-                alpha=1 - 0.8 * (len(curves) - n - 1) / len(curves) if shaded else 1,
-                label=None if shaded and 0 < n < len(curves) - 1 else label,
-            )  # fmt: skip
+        has_later_year = fit.persistence["years_since"].any()
+        cause = "the variance is zero" if has_later_year else "there is no later year"
+        return canvas.show_message(ax, f"No persistence: {cause}")
+    for colour, curves in zip(itertools.cycle(canvas.SERIES), by_subject.values(), strict=False):
+        # With too many lines for a colour each, a subject's are shaded, and only the ends named.
+        is_shaded = len(by_subject) > 1 or len(curves) > len(canvas.SERIES)
+        for number, (label, curve) in enumerate(curves):
+            years, part_left = curve[["years_since", "alpha"]].to_numpy(float).T
+            (line,) = ax.plot(years, part_left, "o-", markersize=4)
+            if is_shaded:
+                line.set(color=colour, alpha=1 - 0.8 * (len(curves) - number - 1) / len(curves))
+            else:
+                line.set_color(canvas.SERIES[number])
+            if not is_shaded or number in (0, len(curves) - 1):
+                line.set_label(label)
     ax.axhline(0, color=canvas.GREY, linewidth=0.7)
-    canvas.whole_numbers(ax)
-    ax.legend(frameon=False, fontsize="small")
+    canvas.use_whole_x_ticks(ax)
+    canvas.add_legend(ax, loc=None)
     return ax
+
+
+def _persistence_curves(fit: Results) -> dict[Label, list[tuple[str, pd.DataFrame]]]:
+    """Return for each subject the curves to draw: a label, and a stage's rows of `persistence`."""
+    stage_word = fit.record.roster.tests.stage_word
+    by_stage = fit.persistence.groupby(stage_word, sort=False, dropna=False)
+    by_subject: dict[Label, list[tuple[str, pd.DataFrame]]] = {}
+    for (stage, covariance), (_, rows) in zip(fit.teacher_cov.items(), by_stage, strict=True):
+        # Persistence divides by the current-year variance, and is noise where that has vanished.
+        varies = pd.Series(np.diag(defined_correlations(fit, covariance)) > 0, covariance.index)
+        when = "all years" if stage is None else f"{stage_word} {canvas.plain(stage)}"
+        for subject, curve in rows.groupby("subject") if "subject" in rows else [(None, rows)]:
+            current_varies = (varies if subject is None else varies.loc[subject]).iloc[0]
+            if current_varies and curve["alpha"].iloc[1:].notna().any():
+                label = "All years" if stage is None else f"Taught in {when}"
+                label = label if subject is None else f"{canvas.plain(subject)}, {when}"
+                by_subject.setdefault(subject, []).append((label, curve.dropna(subset="alpha")))
+    return by_subject
 
 
 def teacher_correlation(
     fit: Fitted, year: Label = None, *, grade: Label = None, ax: Axes | None = None
 ) -> Axes:
-    """Γ as correlations: among one teacher's effects. By default of the first year or grade."""
+    """Plot the correlations among one teacher's effects on current and later scores (Γ).
+
+    Args:
+        fit: What `jaxvam.fit` or `jaxvam.load` returns.
+        year: The year in which the teachers taught. By default it is the first.
+        grade: The grade that they taught, which takes the place of `year` in a fit with grades.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes, with a heat map. A dash marks an effect that does not vary.
+    """
     fit = canvas.results_of(fit)
-    record, key = fit.record, next(iter(fit.teacher_cov))
-    word = record.roster.tests.stage_word
-    for role, label in {"year": year, "grade": grade}.items():
-        if label is None:
-            continue
-        position = record.find(role, label)
-        if key is None:
-            raise DataError(
-                f"Recurring teachers have one Γ for all {role}s. Leave out {role}=.",
-                code="not-in-fit",
-            )
-        if role != word:
-            raise DataError(
-                "A grade's teachers have one Γ for all years. Give grade=, not year=.",
-                code="not-in-fit",
-            )
-        key = record.labels.stages[position]
-        if key not in fit.teacher_cov:
-            known = ", ".join(map(repr, fit.teacher_cov))
-            raise DataError(
-                f"The fit has no teachers in {role} {label!r}. Use one of {known}.",
-                code="not-in-fit",
-            )
-    table = defined_correlations(fit, fit.teacher_cov[key])
-    if key is None:
+    stage = next(iter(fit.teacher_cov))
+    for key, label in {"year": year, "grade": grade}.items():
+        if label is not None:
+            stage = _find_stage(fit, key, label)
+    table = defined_correlations(fit, fit.teacher_cov[stage])
+    if stage is None:
         return _heat_map(table, "Years since contact", "Correlation of teacher effects", ax)
-    title = f"Correlation of effects, teachers of {word} {canvas.plain(key)}"
-    return _heat_map(table, f"{word.capitalize()} of score", title, ax)
+    stage_word = fit.record.roster.tests.stage_word
+    title = f"Correlation of effects, teachers of {stage_word} {canvas.plain(stage)}"
+    return _heat_map(table, f"{stage_word.capitalize()} of score", title, ax)
+
+
+def _find_stage(fit: Results, key: str, label: Label) -> Label:
+    """Return the key of `fit.teacher_cov` for the "year" or "grade" that the user named."""
+    position = fit.record.find(key, label)
+    if None in fit.teacher_cov:
+        refusal = f"Recurring teachers have one Γ for all {key}s. Leave out {key}=."
+    elif key != fit.record.roster.tests.stage_word:
+        refusal = "A grade's teachers have one Γ for all years. Give grade=, not year=."
+    elif (stage := fit.record.labels.stages[position]) not in fit.teacher_cov:
+        choices = ", ".join(map(repr, fit.teacher_cov))
+        refusal = f"The fit has no teachers in {key} {label!r}. Use one of {choices}."
+    else:
+        return stage
+    raise DataError(refusal, code="not-in-fit")
 
 
 def residual_correlation(fit: Fitted, *, ax: Axes | None = None) -> Axes:
-    """R as correlations: among one student's scores, given the teachers."""
+    """Plot the correlations among one student's scores, given the teachers (R).
+
+    Args:
+        fit: What `jaxvam.fit` or `jaxvam.load` returns.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes, with a heat map.
+    """
     fit = canvas.results_of(fit)
-    table, word = defined_correlations(fit, fit.residual_cov), fit.record.roster.tests.stage_word
-    title = "Correlation of a student's residuals"
-    return _heat_map(table, f"{word.capitalize()} of score", title, ax)
+    table = defined_correlations(fit, fit.residual_cov)
+    axis_label = f"{fit.record.roster.tests.stage_word.capitalize()} of score"
+    return _heat_map(table, axis_label, "Correlation of a student's residuals", ax)
 
 
 def defined_correlations(fit: Results, covariance: pd.DataFrame) -> pd.DataFrame:
-    """NaN where a variance is zero, since its correlations would be rounding noise."""
+    """Return a covariance as correlations, with NaN in place of the noise of a zero variance."""
     deviation = np.sqrt(np.diag(covariance))
     floor = np.full(len(deviation), VANISHED * np.sqrt(np.diag(fit.residual_cov)).min())
     roster = fit.record.roster
@@ -112,22 +142,22 @@ def defined_correlations(fit: Results, covariance: pd.DataFrame) -> pd.DataFrame
     return (covariance / np.outer(deviation, deviation)).clip(-1, 1)
 
 
-def _heat_map(table: pd.DataFrame, meaning: str, title: str, ax: Axes | None) -> Axes:
-    ax = canvas.prepare(ax, meaning, meaning)
-    values, labels = table.to_numpy(), [canvas.plain(label) for label in spelt(table.index)]
-    image = ax.imshow(values, cmap="RdBu", vmin=-1, vmax=1, interpolation="nearest")
+def _heat_map(table: pd.DataFrame, axis_label: str, title: str, ax: Axes | None) -> Axes:
+    """Draw a table of correlations. A small one shows its figures, and a large one a colour bar."""
+    ax = canvas.prepare(ax, axis_label, axis_label)
+    image = ax.imshow(table.to_numpy(), cmap="RdBu", vmin=-1, vmax=1, interpolation="nearest")
     ax.set_facecolor("#e4e7eb")
     ax.set_title(title, fontsize="medium")
-    crowded = sum(map(len, labels)) > 30
-    ax.set_xticks(range(len(labels)), labels, rotation=90 * crowded)
+    labels = [canvas.plain(label) for label in spelt(table.index)]
+    ax.set_xticks(range(len(labels)), labels, rotation=90 if sum(map(len, labels)) > 30 else 0)
     ax.set_yticks(range(len(labels)), labels)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     if len(labels) > MOST_LABELLED_CELLS:
         ax.figure.colorbar(image, ax=ax)
         return ax
-    for (row, column), value in np.ndenumerate(values):
-        text = "–" if np.isnan(value) else f"{value:z.2f}".replace("-", "−")
+    for (row, column), value in np.ndenumerate(table.to_numpy()):
         colour = "white" if abs(value) > 0.6 else canvas.INK
+        text = canvas.two_decimals(value)
         ax.text(column, row, text, ha="center", va="center", color=colour, fontsize="small")
     return ax
