@@ -1,4 +1,7 @@
-"""Keeping single students out of the report. A message gives it its `text`, and no example."""
+"""Keeps single students out of the report.
+
+A message may quote the input as an example. Pages show only its `text`, which has no such example.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -16,37 +19,39 @@ from jaxvam.tables.table import fold
 ABOUT_THE_INPUT = "There are warnings about the input. The district’s report has them."
 
 
-def public_warnings(record: Record) -> list[str]:
-    return list(dict.fromkeys(message.text for message in record.warnings))
+def public_warnings(record: Record, is_personal: bool = False) -> list[str]:
+    """Return the fit's warnings, without their examples.
 
-
-def impersonal_warnings(record: Record) -> list[str]:
-    """For one school's or teacher's page. A message about the input may name another."""
-    shown = (
-        ABOUT_THE_INPUT if each in record.roster.warnings else each.text for each in record.warnings
-    )
-    return list(dict.fromkeys(shown))
+    One about the input may name a teacher, so a school's or teacher's own page only hints at it.
+    """
+    hidden = record.roster.warnings if is_personal else []
+    texts = (ABOUT_THE_INPUT if warning in hidden else warning.text for warning in record.warnings)
+    return list(dict.fromkeys(texts))
 
 
 def public_options(options: Json) -> Json:
-    """`where=` may list students."""
-    private = {
+    """Return the fit's options, without any students' IDs that `where=` lists."""
+    id_columns = {
         fold(part) for name in id_parts(options["student"]) for part in [name, *name.split(",")]
     }
     where = options["where"] and {
-        name: "withheld" if fold(name) in private else values
-        for name, values in options["where"].items()
+        column: "withheld" if fold(column) in id_columns else values
+        for column, values in options["where"].items()
     }
     return options | {"where": where}
 
 
 def public_notes(roster: Roster) -> list[str]:
+    """Return what became of the input's rows, and the notes on the input without their examples."""
     fates = "; ".join(f"{count:,} {phrase}" for phrase, count in roster.origin.accounting.items())
     return [f"Input rows: {fates}.", *dict.fromkeys(note.text for note in roster.notes)]
 
 
 def shared_widely(roster: Roster, min_students: int) -> Bool[np.ndarray, " fixed"]:
-    """Which fixed effects rest on enough students. That of a rare category tells their scores."""
+    """Return whether each fixed effect rests on enough students to be shown.
+
+    The coefficient of a rare category would give away the scores of its few students.
+    """
     counts = [_count_students(roster.scores, roster.fixed.x)] if len(roster.scores) else []
     if roster.events is not None:
         counts.append(_count_students(roster.events, roster.events.x))
@@ -54,12 +59,16 @@ def shared_widely(roster: Roster, min_students: int) -> Bool[np.ndarray, " fixed
 
 
 def _count_students(rows: Sittings, x: FixedColumns) -> Int[np.ndarray, " fixed"]:
-    students = np.empty(x.shape[1], int)
-    pairs = distinct(rows.student * (x.n_cells + 1) + x.cell + 1)
-    in_cells = np.bincount(pairs % (x.n_cells + 1), minlength=x.n_cells + 1)[1:]
-    bounds = np.append(np.flatnonzero(np.diff(rows.student, prepend=-1)), len(rows.student))
+    """Count for each column of `x` the students who have a row in which it is not zero."""
+    # The indicators of cells are held as one code a row, which is -1 for a row in no cell.
+    n_codes = x.n_cells + 1
+    pairs = distinct(rows.student * n_codes + x.cell + 1)
+    in_cells = np.bincount(pairs % n_codes, minlength=n_codes)[1:]
+    # The other columns are sparse. A student's rows are adjacent, and so can be merged into one.
+    bounds = np.append(np.flatnonzero(np.diff(rows.student, prepend=-1)), len(rows))
     entries = (np.ones(x.rest.nnz, bool), x.rest.indices.copy(), x.rest.indptr[bounds])
     by_student = sparse.csr_array(entries, (len(bounds) - 1, x.rest.shape[1]))
     by_student.sum_duplicates()
-    students[x.places] = np.append(in_cells, by_student.count_nonzero(0))
-    return students
+    counts = np.empty(x.shape[1], int)
+    counts[x.places] = np.append(in_cells, by_student.count_nonzero(0))
+    return counts

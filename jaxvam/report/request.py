@@ -1,4 +1,4 @@
-"""Which pages are wanted, whose they are, and what their files are called."""
+"""Which pages of a report are wanted, whose they are, and what their files are called."""
 
 import hashlib
 import re
@@ -15,11 +15,13 @@ from jaxvam.results.record import find_label
 from jaxvam.roster.names import Names
 from jaxvam.tables.table import listing
 
-LONGEST_STEM = 60
+LONGEST_STEM = 60  # characters of an ID that go into a file's name
 
 
 @dataclass(frozen=True)
 class Request:
+    """The checked arguments of `Fit.report`, whose docstring says what each means."""
+
     options: RatingOptions
     school: Label = None
     teacher: Label = None
@@ -38,7 +40,7 @@ class Request:
             require_choice("each", self.each, EACH)
         if not isinstance(self.title, str | None) or not isinstance(self.students, bool):
             raise DataError("title= must be text, and students= True or False.", code="bad-option")
-        if self.students and self.kind != "teacher":
+        if self.students and self.audience != "teacher":
             raise DataError(
                 "Students stand only on their own teacher's page. Give students=True with teacher= "
                 "or each='teacher'.",
@@ -46,35 +48,43 @@ class Request:
             )
 
     @property
-    def kind(self) -> str:
-        """Whose the pages are."""
+    def audience(self) -> str:
+        """Who the pages are for: "district", "school" or "teacher"."""
         named = (kind for kind in EACH if getattr(self, kind) is not None)
         return self.each or next(named, "district")
 
 
-def find_owner(names: Names, kind: str, wanted: Label, word: str) -> int:
-    """By ID, or else by name."""
-    ids, given = names.ids[kind], names.names[kind]
-    if len(named := np.flatnonzero((given == str(wanted)) & (given != ""))) and wanted not in ids:
-        if len(named) == 1:
-            return int(named[0])
+def find_code(names: Names, kind: str, wanted: Label, noun: str) -> int:
+    """Return the position among the IDs of the "teacher" or "school" with this ID, or else name.
+
+    If there is none, the refusal calls it by `noun`.
+    """
+    ids, full_names = names.ids[kind], names.names[kind]
+    named = np.flatnonzero(full_names != "")
+    namesakes = named[full_names[named] == str(wanted)]
+    if len(namesakes) and wanted not in ids:
+        if len(namesakes) == 1:
+            return int(namesakes[0])
         raise DataError(
-            f"Several have the name {wanted!r}. Give the ID of one: {listing(ids[named])}.",
+            f"Several have the name {wanted!r}. Give the ID of one: {listing(ids[namesakes])}.",
             code="bad-option",
         )
-    known = ids.astype(object).append(pd.Index(given[given != ""], object)) if given.any() else ids
-    place = find_label(known, wanted, word)
-    return place if place < len(ids) else int(np.flatnonzero(given != "")[place - len(ids)])
+    # The names are searched too, so that a refusal can suggest one that is spelt nearly alike.
+    ids_and_names = ids.astype(object).append(pd.Index(full_names[named], object))
+    position = find_label(ids_and_names, wanted, noun)
+    return position if position < len(ids) else int(named[position - len(ids)])
 
 
 def file_names(kind: str, ids: list[str]) -> list[str]:
-    """Safe on any system, and distinct even where case is ignored.
+    """Return a file name for each ID, safe on any system and distinct even where case is ignored.
 
     An ID that had to be changed gets a hash of itself, so that its name stays from year to year.
     """
-    stems = [re.sub(r"[^A-Za-z0-9_-]+", "_", own)[:LONGEST_STEM] for own in ids]
-    uses = Counter(own.lower() for own in ids)
-    for n, own in enumerate(ids):
-        if stems[n] != own or uses[own.lower()] > 1:
-            stems[n] += "." + hashlib.sha256(own.encode(errors="surrogatepass")).hexdigest()[:12]
-    return [f"{kind}-{stem}.html" for stem in stems]
+    uses = Counter(text.lower() for text in ids)
+    files = []
+    for text in ids:
+        stem = re.sub(r"[^A-Za-z0-9_-]+", "_", text)[:LONGEST_STEM]
+        if stem != text or uses[text.lower()] > 1:
+            stem += "." + hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:12]
+        files.append(f"{kind}-{stem}.html")
+    return files

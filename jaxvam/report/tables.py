@@ -1,4 +1,7 @@
-"""The report's tables, as plain values for the templates and the page's script."""
+"""Turns a fit's tables into plain values for the report's templates and scripts.
+
+A figure that rests on too few students is *suppressed*: the page gets None in its place.
+"""
 
 import json
 from typing import NamedTuple
@@ -6,161 +9,152 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 import pandas as pd
-from jaxtyping import Bool, Float, Num
+from jaxtyping import Bool, Num
 from markupsafe import Markup
 
 from jaxvam.annotations import Json
 from jaxvam.results import events
-from jaxvam.results.ratings.keys import place_key
-from jaxvam.results.record import Record
+from jaxvam.results.ratings.keys import labels_of, place_key
 from jaxvam.results.results import Results
-from jaxvam.results.summary import number, spelt
+from jaxvam.results.summary import spelt
 from jaxvam.results.variances import share_table
 from jaxvam.roster.names import Names
 
 
 class Listing(NamedTuple):
-    """The current-year effects of the teachers, or of one grouping."""
+    """A page's sortable table of the current-year effects of the teachers, or of one grouping."""
 
-    unit: str
+    unit: str  # "teacher", or the grouping's name
     keys: dict[str, str]  # year, grade and subject, as far as the fit has them, with their titles
-    counts: dict[str, int]  # of all, suppressed, above, below and unclear
-    data: Markup  # JSON, a list for each column; null where suppressed
-    on_what: str = ""  # of the effects on events
+    counts: dict[str, int]  # how many effects are above the average, suppressed, and so on
+    data: Markup  # JSON with a list for each column; empty if the page only counts the effects
+    on_what: str = ""  # the event, if the effects are on one and not on scores
 
 
 def count_decimals(fit: Results) -> int:
-    timetable, points = fit.record.structure.timetable, fit.record.roster.latest_deviations
-    deviation = np.max(
-        np.sqrt(np.diag(fit.residual_cov)) * points[timetable.subjects, timetable.stages]
-    )
+    """Return the decimals that effects need. They show the residual deviation to 3 or 4 digits."""
+    timetable = fit.record.structure.timetable
+    in_points = fit.record.roster.latest_deviations[timetable.subjects, timetable.stages]
+    deviation = np.max(np.sqrt(np.diag(fit.residual_cov)) * in_points)
     return int(np.clip(np.ceil(2.5 - np.log10(deviation)), 0, 100))
 
 
-def rounded(values: Float[np.ndarray, " rows"], decimals: int, is_limit: bool) -> np.ndarray:
-    """A limit keeps its side of zero, by as many decimals as that takes."""
-    found = values.round(decimals) + 0.0
-    if is_limit:
-        lost = np.flatnonzero((found == 0) & (values != 0))
-        found[lost] = [float(f"{value:.0e}") for value in values[lost]]
-    return found
+def suppress(values: Num[np.ndarray, " rows"], is_shown: Bool[np.ndarray, " rows"]) -> np.ndarray:
+    """Return the values as Python objects, with None for each that is not shown or not finite."""
+    return np.where(is_shown & np.isfinite(values), values.astype(object), np.array(None))
 
 
-def cells(values: Num[np.ndarray, " rows"], shown: Bool[np.ndarray, " rows"]) -> np.ndarray:
-    found = values.astype(object)
-    found[~(shown & np.isfinite(values))] = None
-    return found
+def estimate_columns(
+    table: pd.DataFrame, decimals: int, is_shown: Bool[np.ndarray, " rows"]
+) -> dict[str, np.ndarray]:
+    """Return a table's rounded estimates, limits and verdicts, with None in the rows not shown."""
+    columns = {"verdict": _verdicts(table), "estimate": _round(table["estimate"], decimals)}
+    for name in ("lower", "upper"):
+        limits = table[name].to_numpy()
+        columns[name] = _round(table[name], decimals)
+        # A limit near zero keeps one digit, so that the reader sees on which side it lies.
+        vanished = np.flatnonzero((columns[name] == 0) & (limits != 0))
+        columns[name][vanished] = [float(f"{limit:.0e}") for limit in limits[vanished]]
+    return {name: suppress(values, is_shown) for name, values in columns.items()}
+
+
+def _round(values: pd.Series, decimals: int) -> np.ndarray:
+    return values.to_numpy().round(decimals) + 0.0  # the sum turns -0.0 into 0.0
+
+
+def _verdicts(table: pd.DataFrame) -> np.ndarray:
+    """Return 1 for each interval that lies above zero, -1 for one below it, and otherwise 0."""
+    return (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
 
 
 def for_script(data: Json) -> Markup:
+    """Return the data as JSON that is safe inside a script element."""
     try:
         text = orjson.dumps(data, option=orjson.OPT_SORT_KEYS).decode()
-    except orjson.JSONEncodeError:  # a name may hold bytes that are not text
+    except orjson.JSONEncodeError:  # orjson is far quicker, but refuses a name that is not Unicode
         text = json.dumps(data, separators=(",", ":"), sort_keys=True)
     # Inside a script element, only "<" can end the data early.
     return Markup(text.replace("<", "\\u003c"))
 
 
 def listings(fit: Results, min_students: int, names: Names, with_rows: bool) -> list[Listing]:
-    record, units = fit.record, {"teacher": "teacher", "school": place_key(fit.record.roster)}
-    shown = {
-        units[kind]: dict(zip(map(str, ids), names.shown(kind), strict=True))
-        for kind, ids in names.ids.items()
-        if names.names[kind].any()
-    }
+    """Return the listings of the teachers' and groups' effects on scores, and on any event."""
+    record = fit.record
+    display_names = {}
+    for kind, ids in names.ids.items():
+        if names.names[kind].any():
+            unit = "teacher" if kind == "teacher" else place_key(record.roster)
+            display_names[unit] = dict(zip(map(str, ids), names.shown(kind), strict=True))
 
-    def listed(unit: str, table: pd.DataFrame, decimals: int) -> Listing:
-        recurs = unit == "teacher" and record.model.recurring
-        own = shown.get(unit, {}) if with_rows else None
-        return _listing(record, table, unit, recurs, min_students, decimals, own)
+    def make_listing(unit: str, effects: pd.DataFrame, decimals: int, on_what: str = "") -> Listing:
+        """Return the listing of the current-year rows of a table, less the classes not rated."""
+        # Rows are not sorted by effect, since a suppressed row's place would give it away.
+        table = current = effects[effects["years_since"] == 0]
+        if unit == "teacher" and not record.rates_baseline:
+            table = current[~current["baseline"]]
+        is_shown = (table["n_scored"] >= min_students).to_numpy()
+        counts = _count_verdicts(table, is_shown) | {"no_past": len(current) - len(table)}
+        if not with_rows:
+            return Listing(unit, {}, counts, Markup(), on_what)
+        titles = {key: key.capitalize() for key in ("year", "grade", "subject") if key in table}
+        if unit == "teacher" and record.model.recurring:
+            titles |= {key: f"First {key}" for key in titles if key != "subject"}
+        labels = {key: labels_of(record.roster, key) for key in titles}
+        data = _listing_columns(table, labels, decimals, is_shown)
+        names_by_id = display_names.get(unit, {})
+        data["name"] = [names_by_id.get(text, text) for text in map(str, table[unit].tolist())]
+        return Listing(unit, titles, counts, for_script(data), on_what)
 
-    found = []
+    made = []
     if record.structure.has_scores:
         tables = {"teacher": fit.teacher_effects, **fit.group_effects}
-        found = [listed(unit, table, count_decimals(fit)) for unit, table in tables.items()]
+        made = [make_listing(unit, table, count_decimals(fit)) for unit, table in tables.items()]
     if event := record.roster.options.event:
-        own = listed("teacher", events.in_points(fit.event_effects), 1)
-        found.append(own._replace(on_what=events.ON_WHAT[event]))
-    return found
+        in_points = events.in_points(fit.event_effects)
+        made.append(make_listing("teacher", in_points, 1, events.ON_WHAT[event]))
+    return made
 
 
-def _listing(
-    record: Record,
-    effects: pd.DataFrame,
-    unit: str,
-    recurring: bool,
-    min_students: int,
-    decimals: int,
-    names: dict[str, str] | None,
-) -> Listing:
-    """Without `names`, it has only the counts."""
-    # Rows stay in order of year and ID: in order of effect, a suppressed row's place would tell.
-    roster, current = record.roster, effects[effects["years_since"] == 0]
-    table = current if unit != "teacher" or record.rates_baseline else current[~current["baseline"]]
-    shown = (table["n_scored"] >= min_students).to_numpy()
-    verdict = (table["lower"] > 0).to_numpy(int) - (table["upper"] < 0).to_numpy(int)
-    counts = {"all": len(table), "suppressed": int((~shown).sum())}
-    counts["no_past"] = len(current) - len(table)
-    for name, sign in (("above", 1), ("unclear", 0), ("below", -1)):
-        counts[name] = int((verdict[shown] == sign).sum())
-    if names is None:
-        return Listing(unit, {}, counts, Markup())
+def _count_verdicts(table: pd.DataFrame, is_shown: Bool[np.ndarray, " rows"]) -> dict[str, int]:
+    """Count all effects, the suppressed ones, and the others by their side of the average."""
+    below, unclear, above = np.bincount(_verdicts(table)[is_shown] + 1, minlength=3).tolist()
+    counts = {"all": len(table), "suppressed": int((~is_shown).sum())}
+    return counts | {"above": above, "unclear": unclear, "below": below}
 
-    keys = {key: key.capitalize() for key in ("year", "grade", "subject") if key in table}
-    keys |= {key: f"First {key}" for key in keys if recurring and key != "subject"}
-    labels = {key: getattr(roster.tests, f"{key}s") for key in keys}
-    labels = {key: known[known.isin(table[key])] for key, known in labels.items()}
-    data = {
-        "decimals": decimals,
-        "labels": {key: [str(label) for label in known] for key, known in labels.items()},
-        "name": [names.get(own, own) for own in map(str, table[unit].tolist())],
-        **{key: known.get_indexer(table[key]).tolist() for key, known in labels.items()},
-        "students": cells(table["n_scored"].to_numpy(), shown).tolist(),
-        "verdict": cells(verdict, shown).tolist(),
-    }
-    for name in ("estimate", "std_error", "lower", "upper"):
-        values = rounded(table[name].to_numpy(), decimals, name in ("lower", "upper"))
-        data[name] = cells(values, shown).tolist()
-    return Listing(unit, keys, counts, for_script(data))
+
+def _listing_columns(
+    table: pd.DataFrame, labels: dict[str, pd.Index], decimals: int, is_shown: np.ndarray
+) -> Json:
+    """Return a listing's columns as lists. A key such as the year is a position in its labels."""
+    columns = estimate_columns(table, decimals, is_shown)
+    columns["std_error"] = suppress(_round(table["std_error"], decimals), is_shown)
+    columns["students"] = suppress(table["n_scored"].to_numpy(), is_shown)
+    data: Json = {"decimals": decimals, "labels": {}}
+    for key, all_labels in labels.items():
+        used = all_labels[all_labels.isin(table[key])]
+        data["labels"][key] = list(map(str, used))
+        columns[key] = used.get_indexer(table[key])
+    return data | {name: values.tolist() for name, values in columns.items()}
 
 
 def student_rows(table: pd.DataFrame, decimals: int) -> list[Json]:
-    """Those of one teacher, the latest year first."""
+    """Return some rows of `fit.students()` as the texts that a teacher's private page shows."""
 
-    def figure(value: float, sign: str = "") -> str:
+    def points(value: float, sign: str = "") -> str:
         return "" if np.isnan(value) else f"{value:{sign}z.{decimals}f}".replace("-", "−")
 
-    return [
-        {
-            "student": str(row["student"]),
-            "test": ", ".join(
-                f"{'grade ' * (key == 'grade')}{row[key]}"
-                for key in ("year", "subject", "grade")
-                if pd.notna(row.get(key))
-            ),
-            "figures": [
-                f"{row['share']:.0%}", figure(row["score"]), figure(row["expected"]),
-                figure(row["score"] - row["expected"], "+"),
-            ],
-            "reason": row["reason"],
-        }
-        for row in table.to_dict("records")
-    ]  # fmt: skip
+    rows = []
+    for row in table.to_dict("records"):
+        keys = [key for key in ("year", "subject", "grade") if pd.notna(row.get(key))]
+        test = ", ".join(f"grade {row[key]}" if key == "grade" else str(row[key]) for key in keys)
+        score, expected = row["score"], row["expected"]
+        share = f"{row['share']:.0%}"
+        figures = [share, points(score), points(expected), points(score - expected, "+")]
+        rows.append(row | {"test": test, "figures": figures})
+    return rows
 
 
-def share_rows(fit: Results) -> pd.DataFrame:
+def variance_shares(fit: Results) -> pd.DataFrame:
+    """Return the shares of each test's variance, with the rows' labels as single texts."""
     table = share_table(fit.record)
     return table.set_axis(pd.Index(spelt(table.index), name=" and ".join(table.index.names)))
-
-
-def fixed_effect_rows(table: pd.DataFrame) -> list[list[str]]:
-    return [
-        [
-            str(row.Index),
-            number(row.estimate),
-            number(row.std_error),
-            f"{number(row.lower)} to {number(row.upper)}",
-            "<0.0001" if row.p_value < 1e-4 else f"{row.p_value:.4f}",
-        ]
-        for row in table.itertuples()
-    ]

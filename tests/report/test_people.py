@@ -8,7 +8,7 @@ import pytest
 from support import rows
 
 import jaxvam
-import jaxvam.report
+import jaxvam.report.pages
 from jaxvam.errors import Message
 from jaxvam.options.rating import RatingOptions
 
@@ -225,7 +225,7 @@ def test_schools_pages_have_an_index_that_names_no_teacher(fit, data, path, brow
 
 
 def test_a_state_s_report_lists_schools_alone(fit, data, path, visit, tmp_path, monkeypatch):
-    monkeypatch.setattr(jaxvam.report, "MOST_LISTED", 5)
+    monkeypatch.setattr(jaxvam.report.pages, "MOST_LISTED", 5)
     fit.report(state := tmp_path / "state.html", min_students=LEAST)
     page = visit(state).page
     assert len(rows(page.locator("#schools"))) == data["school"].nunique()
