@@ -375,7 +375,7 @@ class Fit:
         tables of IDs and names, or a mapping. The other keywords are those of `ratings`. No page
         holds student-level data, except a teacher's own with `students=True`.
         """
-        from jaxvam.report import write_report
+        from jaxvam.report.pages import write_report
         from jaxvam.report.request import Request
 
         options = RatingOptions(years, subjects, grades, min_students, cuts)
@@ -400,7 +400,7 @@ class Fit:
         return f"<jaxvam.Fit {self.label}: loglik {self.loglik:.4f}, {count}, {state}>"
 
     def _repr_html_(self) -> str:
-        from jaxvam.report import notebook_html
+        from jaxvam.report.pages import notebook_html
 
         return notebook_html(self._results)
 
