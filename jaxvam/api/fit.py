@@ -1,11 +1,13 @@
-"""The front of a fit: it checks arguments, and forwards to what lies below."""
+"""`Fit`, which a user holds after fitting, and the functions that open and compare saved fits.
 
-import copy
+The methods only check their arguments, show progress and give warnings. The work is done in
+`results/`, where `results.attributes` has a fit's attributes.
+"""
+
 import dataclasses
-import functools
 import os
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast, overload
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, overload
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -19,9 +21,8 @@ from jaxvam.forecast.new_rows import read_new_rows
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
-from jaxvam.options.plan import Plan
 from jaxvam.options.rating import SHOWN_STUDENTS, Cuts, Labels, RatingOptions
-from jaxvam.options.reading import ReadOptions, column_names
+from jaxvam.options.reading import column_names
 from jaxvam.results import prediction, summary, variances
 from jaxvam.results.changes import Changes, find_changes
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
@@ -46,89 +47,14 @@ if TYPE_CHECKING:
     from jaxvam.inference.likelihood import DerivativeCheck, Likelihood
 
 
-Method = TypeVar("Method", bound=Callable)
+class Fit(Results):
+    """A fitted value-added model, from `jaxvam.fit` or `jaxvam.load`.
 
+    Its attributes, such as `teacher_effects` and `loglik`, are listed under `FitAttributes`.
+    """
 
-def _guarded(check: Callable[[ReadOptions, str], None], method: Method) -> Method:
-    @functools.wraps(method)
-    def guarded(fit: "Fit", *arguments: object, **keywords: object) -> object:
-        check(fit._record.roster.options, f"{method.__name__}()")
-        return method(fit, *arguments, **keywords)
+    _input: tuple[Source, Source | None] | None = None  # the data and links, which are not saved
 
-    return cast(Method, guarded)
-
-
-def _of_scores(method: Method) -> Method:
-    return _guarded(ReadOptions.require_scores, method)
-
-
-def _without_events(method: Method) -> Method:
-    return _guarded(ReadOptions.refuse_with_events, method)
-
-
-def _forwarded(name: str, of_scores: bool = False) -> Any:
-    def read(fit: "Fit") -> object:
-        if of_scores:
-            fit._record.roster.options.require_scores(name)
-        return getattr(fit._results, name)
-
-    def assign(fit: "Fit", value: object) -> None:
-        setattr(fit._results, name, value)
-
-    doc = getattr(Results, name).__doc__ if hasattr(Results, name) else ""
-    return property(read, assign, doc=doc)
-
-
-class Fit:
-    """A fitted value-added model, from `jaxvam.fit` or `jaxvam.load`. docs/api.md lists it all."""
-
-    loglik: float = _forwarded("loglik")
-    loglik_error: float = _forwarded("loglik_error")
-    monte_carlo_error: dict[str, float] = _forwarded("monte_carlo_error")
-    converged: bool = _forwarded("converged")
-    n_iter: int = _forwarded("n_iter")
-    solver: str = _forwarded("solver")
-    intervals: str = _forwarded("intervals")
-    plan: Plan | None = _forwarded("plan")
-    n_obs: int = _forwarded("n_obs")
-    n_parameters: int = _forwarded("n_parameters")
-    aic: float = _forwarded("aic")
-    aicc: float = _forwarded("aicc")
-    bic: float = _forwarded("bic")
-    label: str = _forwarded("label")
-    warnings: list[str] = _forwarded("warnings")
-    options: dict[str, Any] = _forwarded("options")
-    history: pd.DataFrame = _forwarded("history")
-    fixed_effects: pd.DataFrame = _forwarded("fixed_effects")
-    teacher_effects: pd.DataFrame = _forwarded("teacher_effects", of_scores=True)
-    outcome_effects: pd.DataFrame | None = _forwarded("outcome_effects")
-    attendance_effects: pd.DataFrame | None = _forwarded("attendance_effects")
-    lasting_share: pd.Series | float | None = _forwarded("lasting_share")
-    lasting_share_std_error: pd.Series | float | None = _forwarded("lasting_share_std_error")
-    school_share: pd.Series | float | None = _forwarded("school_share")
-    fading: float | None = _forwarded("fading")
-    drift: float | None = _forwarded("drift")
-    drift_std_error: float | None = _forwarded("drift_std_error")
-    teacher_slopes: pd.DataFrame | None = _forwarded("teacher_slopes")
-    group_effects: dict[str, pd.DataFrame] = _forwarded("group_effects")
-    student_effects: pd.DataFrame | None = _forwarded("student_effects", of_scores=True)
-    teacher_cov: dict[Label, pd.DataFrame] = _forwarded("teacher_cov", of_scores=True)
-    teacher_corr: dict[Label, pd.DataFrame] = _forwarded("teacher_corr", of_scores=True)
-    group_cov: dict[str, dict[Label, pd.DataFrame]] = _forwarded("group_cov")
-    residual_cov: pd.DataFrame = _forwarded("residual_cov", of_scores=True)
-    residual_corr: pd.DataFrame = _forwarded("residual_corr", of_scores=True)
-    persistence: pd.DataFrame = _forwarded("persistence", of_scores=True)
-    ranks: pd.DataFrame = _forwarded("ranks")
-    singular: bool = _forwarded("singular")
-    is_maximum: bool = _forwarded("is_maximum")
-    fitted: pd.Series = _forwarded("fitted", of_scores=True)
-    residuals: pd.DataFrame = _forwarded("residuals", of_scores=True)
-
-    def __init__(self, record: Record) -> None:
-        self._record, self._results = record, Results(record)
-        self._input: tuple[Source, Source | None] | None = None  # the data and links; not saved
-
-    @_of_scores
     def ratings(
         self,
         by: str | Sequence[str] = "teacher",
@@ -139,103 +65,180 @@ class Fit:
         min_students: int = 0,
         cuts: Cuts = None,
     ) -> pd.DataFrame:
-        """Weighted means of current effects, with errors from their joint prediction covariance.
+        """Rate each teacher, or each school, by the weighted mean of their current effects.
 
-        `by` names any of "teacher", "subject", "grade", "year", the fit's groupings and, for
-        subgroups of students, its `slopes`. `years` may be "last". A rating of fewer than
-        `min_students` has no figures. `cuts` are the values of the index that part the levels.
+        Args:
+            by: what gets a row: any of "teacher", "subject", "grade", "year", "school", the fit's
+                `groups` and, for subgroups of students, its `slopes`.
+            years, subjects, grades: pool only these; each is a label or a list. A year may be
+                "last".
+            min_students: a rating of fewer scored students is left blank.
+            cuts: the rising values of the index that part the levels; by default −2, −1, 1 and 2.
+
+        Returns:
+            A row for each rating, with its estimate, standard error, 95% interval, index (the
+            estimate over its error), level and counts. docs/ratings.md describes each column.
         """
+        record = self._scored_record("ratings()")
         options = RatingOptions(years, subjects, grades, min_students, cuts)
-        with stage("ratings", self._record.progress):
-            rated = tables.ratings(self._record, by, options)
-        return _warned(rated._replace(warnings=rated.warnings + self._results.new_tilts))
+        with stage("ratings", record.progress):
+            rated = tables.ratings(record, by, options)
+        return _warn_and_return(rated._replace(warnings=rated.warnings + self.new_tilts))
 
-    @_of_scores
     def students(
-        self, teacher: Label = None, *, years: Labels = None, subjects: Labels = None,
+        self,
+        teacher: Label = None,
+        *,
+        years: Labels = None,
+        subjects: Labels = None,
         grades: Labels = None,
-    ) -> pd.DataFrame:  # fmt: skip
-        """Who counted for each teacher, what they scored and what was expected; and who did not.
+    ) -> pd.DataFrame:
+        """List who counted for each teacher, and who did not. It holds students' IDs and scores.
 
-        It holds students' IDs and scores.
+        Args:
+            teacher: the ID of one teacher; by default, all are listed.
+            years, subjects, grades: as in `ratings`.
+
+        Returns:
+            A row for each student, test and teacher, with the share, the score, the score that was
+            expected with an average teacher, whether it counted and, if not, the reason.
         """
-        with stage("students", self._record.progress):
-            return _warned(students(self._record, teacher, RatingOptions(years, subjects, grades)))
+        record = self._scored_record("students()")
+        with stage("students", record.progress):
+            return _warn_and_return(
+                students(record, teacher, RatingOptions(years, subjects, grades))
+            )
 
-    @_without_events
     def appeal(
-        self, teacher: Label, without: Labels, *, years: Labels = None, subjects: Labels = None,
-        grades: Labels = None, min_students: int = 0, cuts: Cuts = None,
-    ) -> pd.DataFrame:  # fmt: skip
-        """A teacher's rating as published, and without these students, at the same variances.
+        self,
+        teacher: Label,
+        without: Labels,
+        *,
+        years: Labels = None,
+        subjects: Labels = None,
+        grades: Labels = None,
+        min_students: int = 0,
+        cuts: Cuts = None,
+    ) -> pd.DataFrame:
+        """Rate a teacher again without some students, at the same variances. The fit is unchanged.
 
-        The keywords are those of `ratings`. The fit stays as it is.
+        Args:
+            teacher: the teacher's ID.
+            without: the IDs of students who counted in the rating. All their scores are taken out.
+            years, subjects, grades, min_students, cuts: as in `ratings`.
+
+        Returns:
+            Two rows with the figures of `ratings`: as published, and after the appeal.
         """
+        record = self._record_without_events("appeal()")
         options = RatingOptions(years, subjects, grades, min_students, cuts)
-        with stage("the appeal", self._record.progress):
-            return _warned(appeal(self._record, teacher, without, options))
+        with stage("the appeal", record.progress):
+            return _warn_and_return(appeal(record, teacher, without, options))
 
-    @_without_events
     def project(self, cut: Cut = None, *, formula: str | None = None) -> pd.DataFrame:
-        """The last year's students' scores in their next grade, and their chances to reach `cut`.
+        """Predict what the last year's students will score in their next grade.
 
-        `cut` is a score; or one for each subject, grade or (subject, grade), by the grade to come.
+        Args:
+            cut: a score to reach; or a mapping with one for each subject, grade or (subject,
+                grade), by the grade to come.
+            formula: as in `predict`.
+
+        Returns:
+            A row for each student and subject, with the expected score and its standard error;
+            and with `cut`, the probability of reaching it.
         """
-        with stage("projecting", self._record.progress):
-            return _warned(project(self._record, cut, formula))
+        record = self._record_without_events("project()")
+        with stage("projecting", record.progress):
+            return _warn_and_return(project(record, cut, formula))
 
     def forecast(self) -> pd.DataFrame:
-        """Each teacher's effect in a year to come, by subject. It needs `lasting=True`."""
-        with stage("forecast", self._record.progress):
-            rated = tables.forecast(self._record)
-        return _warned(rated)
+        """Predict each teacher's effect in a year to come. The model must have a lasting part.
+
+        Returns:
+            A row for each teacher and subject, with the estimate, its error and a 95% interval.
+        """
+        with stage("forecast", self.record.progress):
+            return _warn_and_return(tables.forecast(self.record))
 
     def left_out(self) -> pd.DataFrame:
-        """Each class's lasting part, predicted without its own scores. It needs `lasting`."""
-        with stage("left-out effects", self._record.progress):
-            return tables.left_out_table(self._record)
+        """Predict each class's effect without its own scores. The model must have a lasting part.
 
-    @_of_scores
+        Returns:
+            A row for each rated class, with the estimate of its lasting part and any school part,
+            and the standard error.
+        """
+        with stage("left-out effects", self.record.progress):
+            return tables.left_out_table(self.record)
+
     def validate(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Checks that the ratings predict, and do not follow which students a teacher was given.
+        """Check that the ratings predict, and do not follow which students a teacher was given.
 
-        `by` names columns of the input, such as poverty; by default those of `compare_by`, which
-        are all that a saved fit has.
+        Args:
+            by: columns of the input, such as poverty, that the ratings should not follow. By
+                default those of `compare_by`, which are all that a saved fit has.
+
+        Returns:
+            A row for each check of docs/evidence.md, with its estimate, its standard error, the
+            value that is expected, and a verdict.
         """
         return table_of(self._checks(by))
 
     def _checks(self, by: str | Sequence[str] | None) -> list[Finding]:
-        if reason := why_unfair(self._record):
+        record = self._scored_record("validate()")
+        if reason := why_unfair(record):
             warn(reason)
         if by is None:
-            return self._results.checks()
-        roster, names = self._record.roster, column_names("by", by)
-        return self._results.checks(find_traits(roster, names, self._input))
+            return self.checks()
+        return self.checks(find_traits(record.roster, column_names("by", by), self._input))
 
     def variance_parameters(self, information: str = "auto") -> pd.DataFrame:
-        """Γ, R, α and the rest, with correlations, shares and standard errors.
+        """Return the variances, covariances and persistence parameters, with their errors.
 
-        "auto" takes the exact "observed" information unless it would cost too much, and then the
-        "average" information. The column `information` says which.
+        Args:
+            information: what the errors come from: the exact "observed" information, or the cheaper
+                "average" information. "auto" takes the first unless it would cost too much.
+
+        Returns:
+            A row for each parameter, with its estimate, standard error and 95% interval; its
+            correlation, deviation or share, as it has one; and a note where it has no error.
         """
-        return parameter_table(self._record, self._results.uncertainty(information))
+        return parameter_table(self.record, self._uncertainty(information))
 
-    @_of_scores
     def variance_shares(self, std_errors: bool = False) -> pd.DataFrame:
-        """Each year's score variance by its source, as shares; or their standard errors."""
-        return variances.share_table(
-            self._record, self._results.uncertainty("auto") if std_errors else None
-        )
+        """Divide the variance of the scores among teachers, other groupings, and students.
+
+        Args:
+            std_errors: whether to return the shares' standard errors in place of the shares.
+
+        Returns:
+            A row for each year, or each subject and grade, and a column for each source.
+        """
+        record = self._scored_record("variance_shares()")
+        return variances.share_table(record, self._uncertainty() if std_errors else None)
 
     def covariance(self, information: str = "auto") -> pd.DataFrame:
-        """The covariance matrix of all estimates: β, then the variance parameters."""
-        return joint_covariance(self._record, self._results.uncertainty(information))
+        """Return the covariance matrix of all estimates.
+
+        Args:
+            information: as in `variance_parameters`.
+
+        Returns:
+            A square table of the fixed effects and then the variance parameters.
+        """
+        return joint_covariance(self.record, self._uncertainty(information))
 
     def contrast(self, weights: Contrasts) -> pd.DataFrame:
-        """Test sums of fixed effects: {term: weight}, {name: {term: weight}} or rows of them."""
-        return contrast_table(self._record, weights)
+        """Estimate and test weighted sums of the fixed effects.
 
-    @_of_scores
+        Args:
+            weights: one sum as {term: weight}; or several, as {name: {term: weight}} or as the rows
+                of a frame or an array.
+
+        Returns:
+            A row for each sum, with the columns of `fixed_effects`.
+        """
+        return contrast_table(self.record, weights)
+
     def difference(
         self,
         first: Label,
@@ -245,71 +248,106 @@ class Fit:
         subject: Label = None,
         grade: Label = None,
     ) -> pd.Series:
-        """One teacher's current effect minus another's.
+        """Estimate and test one teacher's current effect minus another's.
 
-        Each is an ID, or (ID, year, grade, subject), which may end early.
+        Args:
+            first, second: each a teacher's ID, or (ID, year, grade, subject), which may end early.
+            year, subject, grade: the test of both teachers, as far as they taught several.
+
+        Returns:
+            The difference, its standard error, z, the p-value and a 95% interval.
         """
-        return difference(self._record, first, second, year, subject, grade)
+        test = {"year": year, "grade": grade, "subject": subject}
+        return difference(self._scored_record("difference()"), first, second, test)
 
-    @_without_events
     def bias_test(
         self, contrasts: Contrasts | None = None, *, n_permutations: int = 10_000, seed: int = 0
     ) -> BiasTest:
-        """Karl and Zimmerman's test that the teachers' effects do not bias the fixed effects."""
-        record = self._record
-        return permutation_test(
-            record.estimates, record.units.spans, read_contrasts(record, contrasts),
-            require_count("n_permutations", n_permutations, 1), require_count("seed", seed, 0),
-        )  # fmt: skip
+        """Run Karl and Zimmerman's test that the teachers' effects do not bias the fixed effects.
 
-    @_without_events
+        Args:
+            contrasts: sums of fixed effects, as in `contrast`; by default, each effect alone.
+            n_permutations: how many times the predicted effects are shuffled.
+            seed: for the shuffles.
+
+        Returns:
+            The test. Its `table` has a row for each contrast, and its `permutations` a column.
+        """
+        record = self._record_without_events("bias_test()")
+        weights = read_contrasts(record, contrasts)
+        n_permutations = require_count("n_permutations", n_permutations, 1)
+        seed = require_count("seed", seed, 0)
+        return permutation_test(record.estimates, record.units.spans, weights, n_permutations, seed)
+
     def likelihood(self, *, parameters: str = "paper", profile: bool = False) -> "Likelihood":
-        """The log-likelihood, score and information as functions. See `jaxvam.likelihood`."""
+        """Return this model's log-likelihood, score and information as functions.
+
+        Args:
+            parameters, profile: as in `jaxvam.likelihood`.
+
+        Returns:
+            What `jaxvam.likelihood` does, with this fit's estimates as its `values`.
+        """
         from jaxvam.inference.likelihood import Likelihood
 
-        record = self._record
+        record = self._record_without_events("likelihood()")
         names = (record.roster.fixed.names, [parameter.name for parameter in record.parameters])
         point = (record.estimates.beta, record.estimates.theta)
         return Likelihood(record.engine, names, point, parameters, profile)
 
-    @_without_events
     def check_derivatives(self, step: float = 1e-5) -> "DerivativeCheck":
-        """Set the autodiff information beside central differences, of this relative step.
+        """Set the information from automatic differentiation beside that from central differences.
 
-        On the boundary a difference in Γ would leave the parameter space, so the check is then
-        made in the Cholesky factors.
+        Near the boundary a step in a covariance could leave the parameter space, so the check is
+        then made in the Cholesky factors.
+
+        Args:
+            step: the size of the differences, relative to each parameter's typical size.
+
+        Returns:
+            Both matrices, as `autodiff` and `central_differences`, and their largest `discrepancy`.
         """
         from jaxvam.inference.likelihood import check_derivatives
 
-        record, step = self._record, require_positive("step", step, "1e-5")
-        is_near_edge = (
-            self.singular or record.run.method == "em" or variances.are_at_bounds(record).any()
-        )
-        likelihood = self.likelihood(
-            parameters="cholesky" if is_near_edge else "paper", profile=True
-        )
-        sizes = typical_sizes(
-            record.structure, Scales(record.engine.design).of_entries, not is_near_edge
-        )
+        record = self._record_without_events("check_derivatives()")
+        step = require_positive("step", step, "1e-5")
+        is_at_bound = self.singular or variances.are_at_bounds(record).any()
+        is_inside = not is_at_bound and record.run.method != "em"  # EM stops short of a bound
+        likelihood = self.likelihood(parameters="paper" if is_inside else "cholesky", profile=True)
+        sizes = typical_sizes(record.structure, Scales(record.engine.design).of_entries, is_inside)
         return check_derivatives(likelihood, step * sizes)
 
-    @_without_events
     def predict(
-        self, new_data: Source, *, links: Source | None = None, formula: str | None = None,
-        encoding: str | None = None, decimal: str | None = None, sheet: str | int | None = None,
-    ) -> pd.DataFrame:  # fmt: skip
-        """Expected scores for rows with the data's columns, less the score.
+        self,
+        new_data: Source,
+        *,
+        links: Source | None = None,
+        formula: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
+    ) -> pd.DataFrame:
+        """Predict the scores of new rows, which may be of the year after the fit's last.
 
         A student whom the fit knows is conditioned on the scores in the fit, and keeps the fit's
         teachers for the years that `new_data` leaves out. An unknown teacher is an average one.
-        Rows may be of the year after the fit's last.
+
+        Args:
+            new_data: a frame or a path with the columns of the fit's data. It needs no scores.
+            links, encoding, decimal, sheet: as in `jaxvam.fit`, for the new rows.
+            formula: the fit's own formula again, to say that you trust it. A loaded fit may need
+                this, since a formula is code, and code from a file is never run.
+
+        Returns:
+            A row for each of `new_data`'s, with the expected score, its standard error and 95%
+            interval, and `score_std_error`, which includes the noise of the score itself.
         """
-        roster = self._record.roster
+        record = self._record_without_events("predict()")
         options = dataclasses.replace(
-            roster.options, encoding=encoding, decimal=decimal, sheet=sheet
+            record.roster.options, encoding=encoding, decimal=decimal, sheet=sheet
         )
-        new = read_new_rows(roster, new_data, links, options, formula)
-        return _warned(prediction.in_input_order(prediction.predict(self._record, new), new))
+        new = read_new_rows(record.roster, new_data, links, options, formula)
+        return _warn_and_return(prediction.in_input_order(prediction.predict(record, new), new))
 
     @overload
     def simulate(
@@ -321,116 +359,190 @@ class Fit:
         self, n: int, seed: int = 0, *, effects: Literal[True]
     ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
 
-    @_without_events
     def simulate(
         self, n: int, seed: int = 0, *, effects: bool = False
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
-        """Draws of the scores from the fitted model, with new effects each time, one to a column.
+        """Draw scores from the fitted model, with new effects each time.
 
-        The rows are the input's; one that gave the fit no score has NaN. With `effects`, the
-        teachers' true effects follow, in the rows of a refit's `teacher_effects`.
+        Args:
+            n: the number of draws.
+            seed: for the draws.
+            effects: whether to return the teachers' true effects too.
+
+        Returns:
+            A column of scores for each draw, in the input's rows; NaN where a row gave no score.
+            With `effects`, also the true effects, in the rows of a refit's `teacher_effects`.
         """
-        n, seed = require_count("n", n, 1), require_count("seed", seed, 0)
-        scores = simulated_scores(self._record, n, seed)
-        return (scores, true_effects(self._record, n, seed)) if effects else scores
+        record = self._record_without_events("simulate()")
+        n = require_count("n", n, 1)
+        seed = require_count("seed", seed, 0)
+        scores = simulated_scores(record, n, seed)
+        return (scores, true_effects(record, n, seed)) if effects else scores
 
-    @_without_events
     def refit(
         self, scores: pd.DataFrame | pd.Series | ArrayLike, *, progress: bool | None = None
     ) -> Refits:
-        """Fit this model to each column of scores, laid out as `simulate` gives them."""
-        record = self._record
+        """Fit this model again to each of many columns of other scores.
+
+        Args:
+            scores: the columns, laid out as `simulate` gives them.
+            progress: whether to show a bar; by default on a terminal or in a notebook.
+
+        Returns:
+            The estimates for each column, and in `failures` the reason for each refit that failed.
+        """
+        record = self._record_without_events("refit()")
         names, columns = read_scores(record, scores)
         refits = Refits(record, names, list(record.refit(columns, len(names), progress)))
         if len(failures := refits.failures):
-            warn(
-                Message(
-                    "refits-failed",
-                    f"{len(failures):,} of {len(refits):,} refits failed, and have no estimates; "
-                    f"see `failures`. The first is {failures.index.tolist()[0]!r}: "
-                    f"{failures.iloc[0]}",
-                )
+            text = (
+                f"{len(failures):,} of {len(refits):,} refits failed, and have no estimates; see "
+                f"`failures`. The first is {failures.index.tolist()[0]!r}: {failures.iloc[0]}"
             )
+            warn(Message("refits-failed", text))
         return refits
 
     def summary(self, *, standard_errors: bool = False) -> str:
-        """With `standard_errors`, it lists the variance parameters with theirs."""
-        return summary.summarise(self._results, standard_errors)
+        """Describe the fit for an analyst.
+
+        Args:
+            standard_errors: whether to list the variance parameters with their standard errors.
+
+        Returns:
+            Text on the model and its data, with the warnings, the estimates and the notes.
+        """
+        return summary.summarise(self, standard_errors)
 
     def save(self, path: PathLike) -> None:
-        """Write the fit to one file, which holds the student-level data too."""
-        with stage("saving the fit", self._record.progress):
-            save_record(self._record, path)
+        """Write the fit to one file for `jaxvam.load`. The file holds student-level data.
+
+        Args:
+            path: the file to write, such as "fit.jaxvam".
+        """
+        with stage("saving the fit", self.record.progress):
+            save_record(self.record, path)
 
     def report(
-        self, path: PathLike, *, min_students: int = SHOWN_STUDENTS, school: Label = None,
-        teacher: Label = None, each: str | None = None, years: Labels = None,
-        subjects: Labels = None, grades: Labels = None, cuts: Cuts = None,
-        title: str | None = None, names: NameSources = None, students: bool = False,
-    ) -> None:  # fmt: skip
-        """Write one HTML page to hand over: the district's, or one school's or teacher's alone.
+        self,
+        path: PathLike,
+        *,
+        min_students: int = SHOWN_STUDENTS,
+        school: Label = None,
+        teacher: Label = None,
+        each: str | None = None,
+        years: Labels = None,
+        subjects: Labels = None,
+        grades: Labels = None,
+        cuts: Cuts = None,
+        title: str | None = None,
+        names: NameSources = None,
+        students: bool = False,
+    ) -> None:
+        """Write an HTML page to hand over: the district's, or one school's or teacher's alone.
 
-        With `each="school"` or `"teacher"`, `path` is a folder for the pages of all. `names` are
-        tables of IDs and names, or a mapping. The other keywords are those of `ratings`. No page
-        holds student-level data, except a teacher's own with `students=True`.
+        Args:
+            path: the file to write; with `each`, a folder.
+            school, teacher: the ID of the one whose page this is.
+            each: "school" or "teacher", to write a page for every one.
+            min_students, years, subjects, grades, cuts: as in `ratings`.
+            title: the page's heading.
+            names: names to show for the IDs, as tables of IDs and names, or as a mapping.
+            students: whether a teacher's own page lists their students and scores. No other page
+                holds student-level data.
         """
         from jaxvam.report import write_report
         from jaxvam.report.request import Request
 
         options = RatingOptions(years, subjects, grades, min_students, cuts)
         request = Request(options, school, teacher, each, title, students)
-        known = read_names(self._record.roster, names, place_key(self._record.roster))
-        with stage("writing the report", self._record.progress):
-            doubts = write_report(self._results, path, request, known)
-        for text in [*known.warnings, *doubts]:
-            warn(text)
+        known_names = read_names(self.record.roster, names, place_key(self.record.roster))
+        with stage("writing the report", self.record.progress):
+            warnings = write_report(self, path, request, known_names)
+        for message in [*known_names.warnings, *warnings]:
+            warn(message)
+
+    def _record_without_events(self, asked_for: str) -> Record:
+        """Return the record, or refuse the request if the fit has `outcome=` or `missing=`."""
+        self.record.roster.options.refuse_with_events(asked_for)
+        return self.record
+
+    @property
+    def _results(self) -> Results:
+        return self
+
+    def __dir__(self) -> list[str]:
+        """List the documented members, and not those that `Results` has for the package's use."""
+        return [name for name in super().__dir__() if name[0] == "_" or name not in vars(Results)]
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_input": None}
 
     def __copy__(self) -> "Fit":
-        other = Fit(self._record)
-        other._results, other._input = copy.copy(self._results), self._input
+        """Keep the input, which `__getstate__` would leave out."""
+        other = Fit(self.record)
+        vars(other).update(vars(self))
         return other
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
-        count = f"{self.n_obs:,} {'scores' if self._record.roster.options.score else 'outcomes'}"
+        count = f"{self.n_obs:,} {'scores' if self.record.roster.options.score else 'outcomes'}"
         return f"<jaxvam.Fit {self.label}: loglik {self.loglik:.4f}, {count}, {state}>"
 
     def _repr_html_(self) -> str:
         from jaxvam.report import notebook_html
 
-        return notebook_html(self._results)
+        return notebook_html(self)
 
 
-def _warned(rated: tables.Rated | prediction.Predicted) -> pd.DataFrame:
-    for text in rated.warnings:
-        warn(text)
-    return rated.table
+def _warn_and_return(result: tables.Rated | prediction.Predicted) -> pd.DataFrame:
+    for message in result.warnings:
+        warn(message)
+    return result.table
 
 
 def load(path: PathLike) -> Fit:
-    """Open a saved fit. Nothing in the file is run, and its formula is not evaluated."""
+    """Open a saved fit. Nothing in the file is run, and its formula is not evaluated.
+
+    Args:
+        path: a file that `Fit.save` or the command wrote, in this release or an earlier one.
+
+    Returns:
+        The fit, with the same tables as when it was saved.
+    """
     with stage("loading the fit", None):
         return Fit(load_record(path))
 
 
 def changes(
-    old: Fit | PathLike, new: Fit | PathLike, *, years: Labels = None, subjects: Labels = None,
-    grades: Labels = None, min_students: int = 0, cuts: Cuts = None,
-) -> Changes:  # fmt: skip
-    """Who changed level between two fits, who is new or gone, and which years are revised.
+    old: Fit | PathLike,
+    new: Fit | PathLike,
+    *,
+    years: Labels = None,
+    subjects: Labels = None,
+    grades: Labels = None,
+    min_students: int = 0,
+    cuts: Cuts = None,
+) -> Changes:
+    """Tell who changed level between two fits, who is new or gone, and which years are revised.
 
-    The keywords are those of `Fit.ratings`; `years="last"` is each fit's own last year.
+    Args:
+        old, new: the earlier and the later fit, or the paths of saved ones.
+        years, subjects, grades, min_students, cuts: as in `Fit.ratings`. The year "last" is each
+            fit's own last year.
+
+    Returns:
+        The tables `teachers`, `revisions` and `years`, and `notes`; see docs/year.md.
     """
-    options, fits = RatingOptions(years, subjects, grades, min_students, cuts), []
-    for given in (old, new):
-        if not isinstance(given, Fit | str | os.PathLike):
-            raise DataError(
-                f"changes takes fits or the paths of saved ones, not a {type(given).__name__}.",
-                code="bad-option",
-            )
-        fits.append((given if isinstance(given, Fit) else load(given))._results)
-        fits[-1].record.roster.options.require_scores("changes()")
-    return find_changes(fits[0], fits[1], options)
+    options = RatingOptions(years, subjects, grades, min_students, cuts)
+    return find_changes(_fit_to_compare(old), _fit_to_compare(new), options)
+
+
+def _fit_to_compare(source: Fit | PathLike) -> Fit:
+    if not isinstance(source, Fit | str | os.PathLike):
+        raise DataError(
+            f"changes takes fits or the paths of saved ones, not a {type(source).__name__}.",
+            code="bad-option",
+        )
+    fit = source if isinstance(source, Fit) else load(source)
+    fit.record.roster.options.require_scores("changes()")
+    return fit

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from jaxvam.errors import DataError, Message, no_effect, warn
 from jaxvam.experiments.scores import Drawn
 from jaxvam.options.fitting import require_count
-from jaxvam.results.comparison import Comparison, compare_fits, distinct_labels, score_order
+from jaxvam.results.comparison import Comparison, compare_fits, distinct_labels
+from jaxvam.results.nesting import score_order
 from jaxvam.results.results import Fitted, results_in
 
 # Of two statistics. On the boundary many are exactly zero, but for the searches' tolerance.

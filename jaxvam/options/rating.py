@@ -1,4 +1,4 @@
-"""Which ratings are wanted. Importing this loads neither JAX nor pandas."""
+"""The options that say which ratings are wanted. Importing this loads neither JAX nor pandas."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -21,7 +21,9 @@ Cuts: TypeAlias = Sequence[float] | str | None
 
 @dataclass(frozen=True)
 class RatingOptions:
-    years: Labels = None  # each is kept as a tuple
+    """The keywords that `Fit.ratings` describes, checked. Labels and cuts are kept as tuples."""
+
+    years: Labels = None
     subjects: Labels = None
     grades: Labels = None
     min_students: int = 0
@@ -31,10 +33,10 @@ class RatingOptions:
         for name in ("years", "subjects", "grades"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, tuple(listed(name, getattr(self, name))))
-        object.__setattr__(
-            self, "min_students", require_count("min_students", self.min_students, 0)
-        )
-        object.__setattr__(self, "cuts", None if self.cuts is None else _rising(self.cuts))
+        min_students = require_count("min_students", self.min_students, 0)
+        object.__setattr__(self, "min_students", min_students)
+        if self.cuts is not None:
+            object.__setattr__(self, "cuts", _checked_cuts(self.cuts))
 
     @property
     def level_cuts(self) -> tuple[float, ...]:
@@ -42,19 +44,20 @@ class RatingOptions:
 
     @property
     def wanted(self) -> dict[str, Sequence[Label]]:
-        """By "year", "subject" and "grade", as far as some are named."""
-        given = {role: getattr(self, f"{role}s") for role in ("year", "subject", "grade")}
-        return {role: labels for role, labels in given.items() if labels is not None}
+        """The labels to keep, by "year", "subject" and "grade", as far as any are named."""
+        by_axis = {axis: getattr(self, f"{axis}s") for axis in ("year", "subject", "grade")}
+        return {axis: labels for axis, labels in by_axis.items() if labels is not None}
 
 
 def listed(argument: str, value: object) -> list:
+    """Return an argument that is one value or several as a list, and refuse an empty one."""
     values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not values:
         raise DataError(f"{argument}= is empty. Name one or more.", code="bad-option")
     return values
 
 
-def _rising(value: object) -> tuple[float, ...]:
+def _checked_cuts(value: object) -> tuple[float, ...]:
     cuts = rising_numbers(value)
     if not 0 < len(cuts) <= MOST_CUTS:
         raise DataError(

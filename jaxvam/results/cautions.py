@@ -1,7 +1,11 @@
-"""The warnings that a finished fit deserves."""
+"""The warnings that a finished fit deserves: of its convergence, and of what the data leaves open.
+
+The search and the inference only record their `Doubts`. Here each is put into words, with a remedy.
+"""
 
 import itertools
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool
@@ -36,108 +40,76 @@ NOT_A_MAXIMUM = Message(
     "The information matrix is not positive definite here, so the estimates are not confirmed as "
     "a maximum. Fit again with method='accelerated' and n_starts=5, or a simpler model.",
 )
+POOR_SAMPLE = Message(
+    "poor-sample",
+    "The integrated intervals rest on a poor sample of the variances: its chains disagree, so some "
+    "limits may be off. Compare them with those of another seed=, or use a simpler model.",
+)
+STALLED = Message(
+    "stalled",
+    "The fit did not converge: no step raises the likelihood further, yet this is not a maximum. "
+    "The model may have too many parameters for the data. Try a simpler persistence or residual "
+    "model.",
+)
+MANY_MAXIMA = Message(
+    "several-maxima",
+    "The likelihood has so many maxima that a higher one may have been missed. Try a larger "
+    "n_starts, or a simpler model.",
+)
+# Why a probit has no maximum, by its event and by whose variance grows without bound.
+DECIDED_EVENTS = {
+    ("outcome", "student"): "the scores tell the outcome almost without fail. It may be a cut of "
+    "one of them: use an outcome that is measured apart, or score=None",
+    ("outcome", "teacher"): "nearly every teacher's students have all yes or all no. The outcome "
+    "may be the teacher's or the school's, and not the student's: check its column",
+    ("attendance", "student"): "nearly every student takes all tests or none. Leave out those who "
+    "are never to be tested, with where=",
+    ("attendance", "teacher"): "nearly every class takes a test whole or not at all. Leave out the "
+    "classes that were not to be tested, with where=",
+}
+
+Chosen = Bool[np.ndarray, " parameters"]
 
 
-def _names(record: Record, chosen: np.ndarray) -> str:
-    names = [p.name for p, is_chosen in zip(record.parameters, chosen, strict=True) if is_chosen]
+def cautions(record: Record, doubts: Doubts) -> list[Message]:
+    """Return all warnings on a fit's estimates, in the order in which the user should see them."""
+    warnings = [
+        *spacing_warnings(record.roster, record.model),
+        *_on_convergence(record, doubts),
+        *accuracy_warnings(record.estimates.monte_carlo_error, record.run.probes),
+        *(Message("not-identified", text) for text in _unidentified(record)),
+        *_on_other_maxima(record, doubts),
+    ]
+    if record.integrated is not None and record.integrated.tail_error > POOR_TAIL_ERROR:
+        warnings.append(POOR_SAMPLE)
+    return warnings
+
+
+def _parameter_names(record: Record, is_chosen: Chosen) -> str:
+    names = [parameter.name for parameter in itertools.compress(record.parameters, is_chosen)]
     more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
     return "; ".join(names[:MOST_NAMES]) + more
+
+
+def _measure_names(record: Record, measures: list[int]) -> str:
+    """Return a phrase such as "grades 3 and 4", or "math grade 3 and reading grade 3"."""
+    tests = record.roster.tests
+    sides = [record.labels.measures[measure] for measure in measures]
+    *others, last = (spell((subject, f"{tests.stage_word} {stage}")) for subject, stage in sides)
+    if not others:
+        return last
+    if tests.subjects is not None:
+        return f"{', '.join(others)} and {last}"
+    *others, last = (str(stage) for _, stage in sides)
+    return f"{tests.stage_word}s {', '.join(others)} and {last}"
 
 
 def _either(names: tuple[str, ...]) -> str:
     return " or ".join(map(repr, names))
 
 
-def cautions(record: Record, doubts: Doubts) -> list[Message]:
-    found = spacing_warnings(record.roster, record.model) + _convergence(record, doubts)
-    found += accuracy_warnings(record.estimates.monte_carlo_error, record.run.probes)
-    found += _identification(record)
-    if doubts.unbounded.any():
-        found.append(
-            Message(
-                "unbounded-persistence",
-                f"The data cannot bound {_names(record, doubts.unbounded)}: the current effect "
-                "that it multiplies is estimated near zero, so any large value, of either sign, "
-                "fits about as well. Do not read it as persistence. Try persistence='CP' or 'ZP'.",
-            )
-        )
-    return found + _other_maxima(record, doubts) + _poor_sample(record)
-
-
-def _poor_sample(record: Record) -> list[Message]:
-    if record.integrated is None or record.integrated.tail_error <= POOR_TAIL_ERROR:
-        return []
-    return [
-        Message(
-            "poor-sample",
-            "The integrated intervals rest on a poor sample of the variances: its chains disagree, "
-            "so some limits may be off. Compare them with those of another seed=, or use a simpler "
-            "model.",
-        )
-    ]
-
-
-def _convergence(record: Record, doubts: Doubts) -> list[Message]:
-    estimates, found = record.estimates, []
-    if doubts.collapse is not None:
-        state = "The" if estimates.converged else "The fit did not converge, since the"
-        found.append(
-            Message(
-                "singular-residual",
-                f"{state} residual covariance is singular. {_cause(record, doubts.collapse)}",
-            )
-        )
-    elif whose := has_run_away(record.structure, estimates.theta):
-        found.append(Message("decided-events", _decided(record, whose)))
-    elif doubts.stalled:
-        found.append(
-            Message(
-                "stalled",
-                "The fit did not converge: no step raises the likelihood further, yet this is not "
-                "a maximum. The model may have too many parameters for the data. Try a simpler "
-                "persistence or residual model.",
-            )
-        )
-    elif not estimates.converged and len(estimates.history) >= record.run.max_iter:
-        found.append(
-            Message(
-                "out-of-steps",
-                f"The fit did not converge in max_iter={record.run.max_iter} E-steps, so the "
-                "estimates are not final. Raise max_iter, or go on from this fit with start=.",
-            )
-        )
-    elif record.run.method == "em" and estimates.remaining_gain > SHORTFALL_THAT_MATTERS:
-        found.append(em_shortfall(estimates.remaining_gain))
-    if doubts.overstated and doubts.collapse is None:
-        found.append(Message("large-errors", _overstated(record, doubts.overstated)))
-    if doubts.worst_solve_error > 1:
-        found.append(
-            Message(
-                "cg-failed",
-                "Conjugate gradients did not converge: a residual stayed "
-                f"{doubts.worst_solve_error:.3g} "
-                "times above its tolerance, so the results may be wrong. Use solver='dense' or "
-                "solver='cholmod'.",
-            )
-        )
-    return found
-
-
-def _decided(record: Record, whose: str) -> str:
-    cause = {
-        ("outcome", "student"): "the scores tell the outcome almost without fail. It may be a cut "
-        "of one of them: use an outcome that is measured apart, or score=None",
-        ("outcome", "teacher"): "nearly every teacher's students have all yes or all no. The "
-        "outcome may be the teacher's or the school's, and not the student's: check its column",
-        ("attendance", "student"): "nearly every student takes all tests or none. Leave out those "
-        "who are never to be tested, with where=",
-        ("attendance", "teacher"): "nearly every class takes a test whole or not at all. Leave "
-        "out the classes that were not to be tested, with where=",
-    }[str(record.roster.options.event), whose]
-    return f"The fit did not converge, and has no maximum, since {cause}."
-
-
 def em_shortfall(gain: float) -> Message:
+    """Say that plain EM stopped this far below the maximum log-likelihood."""
     return Message(
         "em-short",
         f"Plain EM met its stopping rule about {gain:.2g} below the maximum log-likelihood. "
@@ -145,164 +117,166 @@ def em_shortfall(gain: float) -> Message:
     )
 
 
-def _named(record: Record, measures: list[int]) -> tuple[list[str], str]:
-    """Each, and all in one phrase."""
-    word = record.roster.tests.stage_word
-    sides = [record.labels.measures[measure] for measure in measures]
-    each = [spell((subject, f"{word} {stage}")) for subject, stage in sides]
-    every = each[0]
-    if len(each) > 1:
-        short = (
-            each if record.roster.tests.subjects is not None else [str(stage) for _, stage in sides]
+def _on_convergence(record: Record, doubts: Doubts) -> Iterator[Message]:
+    """Yield the chief reason why the search did not end at a maximum, and any numerical fault."""
+    estimates, run = record.estimates, record.run
+    if doubts.collapse is not None:
+        opening = "The" if estimates.converged else "The fit did not converge, since the"
+        cause = _why_singular(record, doubts.collapse)
+        yield Message("singular-residual", f"{opening} residual covariance is singular. {cause}")
+    elif whose := has_run_away(record.structure, estimates.theta):
+        cause = DECIDED_EVENTS[str(record.roster.options.event), whose]
+        text = f"The fit did not converge, and has no maximum, since {cause}."
+        yield Message("decided-events", text)
+    elif doubts.stalled:
+        yield STALLED
+    elif not estimates.converged and len(estimates.history) >= run.max_iter:
+        yield Message(
+            "out-of-steps",
+            f"The fit did not converge in max_iter={run.max_iter} E-steps, so the estimates are "
+            "not final. Raise max_iter, or go on from this fit with start=.",
         )
-        every = f"{word}s " * (short is not each) + f"{', '.join(short[:-1])} and {short[-1]}"
-    return each, every
+    elif run.method == "em" and estimates.remaining_gain > SHORTFALL_THAT_MATTERS:
+        yield em_shortfall(estimates.remaining_gain)
+    if doubts.overstated and doubts.collapse is None:
+        yield Message("large-errors", _overstated_errors(record, doubts.overstated))
+    if doubts.worst_solve_error > 1:
+        yield Message(
+            "cg-failed",
+            "Conjugate gradients did not converge: a residual stayed "
+            f"{doubts.worst_solve_error:.3g} times above its tolerance, so the results may be "
+            "wrong. Use solver='dense' or solver='cholmod'.",
+        )
 
 
-def _overstated(record: Record, measures: list[int]) -> str:
+def _overstated_errors(record: Record, measures: list[int]) -> str:
     return (
-        f"The measurement errors of {_named(record, measures)[1]} account for all that the model "
-        "leaves of their scores, or more. Check error= or reliability=, which seem to overstate "
-        "them."
+        f"The measurement errors of {_measure_names(record, measures)} account for all that the "
+        "model leaves of their scores, or more. Check error= or reliability=, which seem to "
+        "overstate them."
     )
 
 
-def _cause(record: Record, collapse: Collapse) -> str:
-    each, every = _named(record, collapse.measures)
+def _why_singular(record: Record, collapse: Collapse) -> str:
+    """Say what in the data lets the residual covariance become singular, and what to do."""
+    measures = _measure_names(record, collapse.measures)
     if collapse.cause == "errors":
-        return _overstated(record, collapse.measures)
+        return _overstated_errors(record, collapse.measures)
     if collapse.cause == "copied":
         return (
-            f"The scores of {every} follow exactly from one another: one may be a copy. Check "
+            f"The scores of {measures} follow exactly from one another: one may be a copy. Check "
             "them, or leave one out."
         )
     if collapse.cause == "fitted":
+        combined = ", combined," if len(collapse.measures) > 1 else ""
         return (
-            f"The effects fit the scores of {every}{', combined,' * (len(each) > 1)} exactly: they "
-            "may be averages of classes, and not students' own. Check them."
+            f"The effects fit the scores of {measures}{combined} exactly: they may be averages of "
+            "classes, and not students' own. Check them."
         )
-    thinnest = int(np.argmin(collapse.n_scores))
     if collapse.cause == "thin":
+        n_scores, measure = min(zip(collapse.n_scores, collapse.measures, strict=True))
         return (
-            f"There are only {counted(collapse.n_scores[thinnest], 'score')} in {each[thinnest]}, "
+            f"There are only {counted(n_scores, 'score')} in {_measure_names(record, [measure])}, "
             "which the model can fit exactly. Leave them out with where=, or use a simpler model."
         )
     have = "has" if collapse.n_shared == 1 else "have"
-    fewer = _either(record.structure.residual.simpler)
     return (
-        f"Only {counted(collapse.n_shared, 'student')} {have} scores in all of {every}, "
-        f"which the model can fit exactly. Use one with fewer parameters, such as residual={fewer}."
+        f"Only {counted(collapse.n_shared, 'student')} {have} scores in all of {measures}, which "
+        "the model can fit exactly. Use one with fewer parameters, such as "
+        f"residual={_either(record.structure.residual.simpler)}."
     )
 
 
-def _other_maxima(record: Record, doubts: Doubts) -> list[Message]:
-    estimates, found = record.estimates, []
+def _on_other_maxima(record: Record, doubts: Doubts) -> Iterator[Message]:
+    """Yield a warning for each sign that other estimates fit as well as these, or better."""
+    if doubts.unbounded.any():
+        yield Message(
+            "unbounded-persistence",
+            f"The data cannot bound {_parameter_names(record, doubts.unbounded)}: the current "
+            "effect that it multiplies is estimated near zero, so any large value, of either sign, "
+            "fits about as well. Do not read it as persistence. Try persistence='CP' or 'ZP'.",
+        )
     if doubts.collapse is None and doubts.collapse_elsewhere is not None:
-        found.append(
-            Message(
-                "singular-residual",
-                "This is the highest regular maximum, but the likelihood is higher still where the "
-                f"residual covariance is singular. {_cause(record, doubts.collapse_elsewhere)}",
-            )
+        yield Message(
+            "singular-residual",
+            "This is the highest regular maximum, but the likelihood is higher still where the "
+            f"residual covariance is singular. {_why_singular(record, doubts.collapse_elsewhere)}",
         )
     if doubts.is_unsettled:
-        found.append(
-            Message(
-                "several-maxima",
-                "The likelihood has so many maxima that a higher one may have been missed. Try a "
-                "larger n_starts, or a simpler model.",
-            )
+        yield MANY_MAXIMA
+    elif doubts.apart > 0.01 + 3 * record.estimates.monte_carlo_error.get("loglik", 0):
+        yield Message(
+            "several-maxima",
+            f"The starts ended up to {doubts.apart:.3g} apart in log-likelihood, so there are "
+            "several maxima. The highest is reported; a larger n_starts may find a higher.",
         )
-    elif doubts.apart > 0.01 + 3 * estimates.monte_carlo_error.get("loglik", 0):
-        found.append(
-            Message(
-                "several-maxima",
-                f"The starts ended up to {doubts.apart:.3g} apart in log-likelihood, so "
-                "there are several maxima. The highest is reported; a larger n_starts may find a "
-                "higher.",
-            )
-        )
-    return found
+
+
+def unsplit_parameters(record: Record) -> Chosen:
+    """Tell which parameters only divide a later effect between the lasting part and the year's own.
+
+    Under GP the longest lag follows one year alone, so no teacher shows it twice. The sum of the
+    two parts is identified, and so these parameters deserve a note and not a warning.
+    """
+    structure = record.structure
+    is_unsplit = np.zeros(structure.n_free, bool)
+    if not (record.model.lasting and record.persistence.has_later_effects):
+        return is_unsplit
+    times = tuple(record.roster.tests.times.tolist())
+    pairs = itertools.combinations(range(structure.has_baseline, len(times)), 2)
+    n_years_by_lag = Counter(lag_between(times, *pair) for pair in pairs)
+    for term in structure.terms:
+        if term.title in ("teacher", "lasting"):
+            is_once = np.array([n_years_by_lag[row.lag] == 1 for row in term.rows])
+            are_once = np.outer(is_once, is_once)[np.tril_indices(len(is_once))]
+            is_unsplit[free_spans(structure)[term.factor]] = are_once
+    return is_unsplit & record.estimates.confounded
 
 
 def _missing_years(record: Record) -> str:
-    if not record.roster.is_papers:
+    """Name a year or a pair of years that has parameters but no scores, or return ""."""
+    if not record.units.model.keeps_unseen_parameters:
         return ""
-    years, together = (
-        record.roster.tests.years,
-        record.units.records.cross_products(np.ones(len(record.roster.scores.y))),
-    )
-    if (empty := np.flatnonzero(np.diag(together) == 0)).size:
+    years = record.roster.tests.years
+    n_together = record.units.records.cross_products(np.ones(len(record.roster.scores)))
+    if (empty := np.flatnonzero(np.diag(n_together) == 0)).size:
         return f" Year {years[empty[0]]} has no scores."
-    if (apart := np.argwhere(together == 0)).size:
+    if (apart := np.argwhere(n_together == 0)).size:
         first, second = years[apart[0]]
         return f" No student has scores in both year {first} and year {second}."
     return ""
 
 
-def unsplit_parameters(record: Record) -> Bool[np.ndarray, " parameters"]:
-    """Those that only divide a later effect between its lasting part and the year's own.
-
-    Under GP the longest lag follows one year alone, so no teacher shows it twice. The sum is known.
-    """
-    found, times = (
-        np.zeros(record.structure.n_free, bool),
-        tuple(record.roster.tests.times.tolist()),
-    )
-    pairs = itertools.combinations(range(record.structure.has_baseline, len(times)), 2)
-    counts, spans = (
-        Counter(lag_between(times, *pair) for pair in pairs),
-        free_spans(record.structure),
-    )
-    if record.model.lasting and record.persistence.has_later_effects:
-        for term in (
-            term for term in record.structure.terms if term.title in ("teacher", "lasting")
-        ):
-            is_once = np.array([counts[row.lag] == 1 for row in term.rows])
-            found[spans[term.factor]] = np.outer(is_once, is_once)[np.tril_indices(len(is_once))]
-    return found & record.estimates.confounded
-
-
-def _identification(record: Record) -> list[Message]:
-    estimates, found = record.estimates, []
+def _unidentified(record: Record) -> Iterator[str]:
+    """Yield a text for each set of parameters that the data cannot fix, with a cause and remedy."""
+    estimates, tests = record.estimates, record.roster.tests
     components = np.array([parameter.component for parameter in record.parameters])
     confounded = estimates.confounded & ~unsplit_parameters(record)
     cause = _missing_years(record) if confounded.any() else ""
-    of_residual = np.isin(components, ["residual", "student", "correlation"])
-    if (of_effects := confounded & ~of_residual).any():
-        word = record.roster.tests.stage_word
-        remedy = f"Try leaving out the {word}, grouping or slope concerned"
-        if record.persistence.simpler and len(record.roster.tests.years) > 1:
+    is_residual = np.isin(components, ["residual", "student", "correlation"])
+    if names := _parameter_names(record, confounded & ~is_residual):
+        remedy = f"Try leaving out the {tests.stage_word}, grouping or slope concerned"
+        if record.persistence.simpler and len(tests.years) > 1:
             remedy += f", or persistence={_either(record.persistence.simpler)}"
-        found.append(
-            Message(
-                "not-identified",
-                f"The data does not identify {_names(record, of_effects)}.{cause} Classes may "
-                f"{'also ' * bool(cause)}never mix, or a {word} may have too few teachers or "
-                "scores. These values, and the effects that rest on them, are one choice among "
-                f"many that fit equally well. {remedy}.",
-            )
+        yield (
+            f"The data does not identify {names}.{cause} Classes may {'also ' if cause else ''}"
+            f"never mix, or a {tests.stage_word} may have too few teachers or scores. These "
+            "values, and the effects that rest on them, are one choice among many that fit equally "
+            f"well. {remedy}."
         )
-    if (of_scores := confounded & of_residual).any():
-        found.append(
-            Message(
-                "not-identified",
-                f"The data does not identify {_names(record, of_scores)}, so the value shown is "
-                f"arbitrary.{cause} A residual model with fewer parameters, such as "
-                f"residual={_either(record.structure.residual.simpler)}, may be identified.",
-            )
+    if names := _parameter_names(record, confounded & is_residual):
+        yield (
+            f"The data does not identify {names}, so the value shown is arbitrary.{cause} A "
+            "residual model with fewer parameters, such as "
+            f"residual={_either(record.structure.residual.simpler)}, may be identified."
         )
     is_drift = (components == "drift") & record.model.drifts
-    for chosen, remedy in (
-        (estimates.baseless & ~is_drift, "Try persistence='CP' or 'ZP'."),
-        (estimates.baseless & is_drift, "Nothing is seen to last: leave lasting= out."),
+    for is_chosen, remedy in (
+        (~is_drift, "Try persistence='CP' or 'ZP'."),
+        (is_drift, "Nothing is seen to last: leave lasting= out."),
     ):
-        if chosen.any():
-            found.append(
-                Message(
-                    "not-identified",
-                    f"The data does not identify {_names(record, chosen)}, because the variance "
-                    f"that it multiplies is estimated as zero. {remedy}",
-                )
+        if names := _parameter_names(record, estimates.baseless & is_chosen):
+            yield (
+                f"The data does not identify {names}, because the variance that it multiplies is "
+                f"estimated as zero. {remedy}"
             )
-    return found

@@ -1,157 +1,173 @@
-"""What a new fit changes in the ratings of an earlier one."""
+"""What a new fit changes in the ratings of an earlier one: the result of `jaxvam.changes`."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from jaxvam.errors import DataError
 from jaxvam.options.rating import LAST, RatingOptions
+from jaxvam.results.labels import with_further_labels
 from jaxvam.results.ratings.tables import ratings
 from jaxvam.results.results import Results
 from jaxvam.results.summary import paragraph
+from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import match
 from jaxvam.tables.table import fold, listing
 from jaxvam.tables.years import match_years
 
 FIGURES = ["estimate", "std_error", "level", "n_students"]
+SHOWN_OF_MOVES = ["teacher", "school", "old_level", "new_level", "old_estimate", "new_estimate"]
 # Options that change what a rating means, and not how a file is read or a maximum is found.
-MODEL = (
-    "persistence", "residual", "reml", "groups", "recurring", "across_subjects", "lasting",
-    "baseline", "slopes", "prior", "needs_prior", "reliability", "standardize", "duplicates",
-    "missing_scores", "scale_shares", "outcome", "missing",
-)  # fmt: skip
+MODEL_OPTIONS = (
+    "persistence residual reml groups recurring across_subjects lasting baseline slopes prior "
+    "needs_prior reliability standardize duplicates missing_scores scale_shares outcome missing"
+)
 STATUSES = ("stayed", "new", "returned", "gone")
 MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
 class Changes:
-    """From `jaxvam.changes`. docs/year.md describes the tables."""
+    """How the ratings of two fits differ. docs/year.md describes the tables."""
 
-    teachers: pd.DataFrame
-    revisions: pd.DataFrame
-    years: pd.DataFrame
+    teachers: pd.DataFrame  # each teacher's rating in both fits
+    revisions: pd.DataFrame  # the same, for each year that both fits have
+    years: pd.DataFrame  # how many levels are revised in each of those years
     notes: list[str]
 
     def __repr__(self) -> str:
-        teachers, moves = self.teachers, self.teachers["level_change"].dropna()
+        teachers, years = self.teachers, self.years
+        change = teachers["level_change"].dropna()
         counts = teachers["status"].value_counts()
-        moved = teachers[teachers["level_change"].fillna(0) != 0]
-        moved = moved.sort_values("level_change", key=abs, ascending=False, kind="stable")
-        shown = moved.filter(
-            ["teacher", "school", "old_level", "new_level", "old_estimate", "new_estimate"]
-        )
-        lines = [
-            f"Of {len(moves):,} teachers with a level in both, {(moves > 0).sum():,} rose and "
-            f"{(moves < 0).sum():,} fell. {counts.get('new', 0):,} are new, and "
-            f"{counts.get('gone', 0):,} are gone.",
-            shown.head(MOST_LISTED).to_string(index=False, float_format="{:.3g}".format)
-            * bool(len(moved))
-            + f"\nand {len(moved) - MOST_LISTED:,} more" * (len(moved) > MOST_LISTED),
+        parts = [
+            f"Of {len(change):,} teachers with a level in both, {(change > 0).sum():,} rose and "
+            f"{(change < 0).sum():,} fell. {counts.get('new', 0):,} are new, and "
+            f"{counts.get('gone', 0):,} are gone."
         ]
+        if len(moved := teachers[teachers["level_change"].fillna(0) != 0]):
+            moved = moved.sort_values("level_change", key=abs, ascending=False, kind="stable")
+            shown = moved.filter(SHOWN_OF_MOVES).head(MOST_LISTED)
+            more = f"\nand {len(moved) - MOST_LISTED:,} more" if len(moved) > MOST_LISTED else ""
+            parts.append(shown.to_string(index=False, float_format="{:.3g}".format) + more)
         for status in ("new", "gone"):
-            if len(own := teachers.loc[teachers["status"] == status, "teacher"]):
-                lines.append(paragraph(listing(own.tolist(), MOST_LISTED), f"{status.title():<6}"))
-        lines += [
-            f"In the years that both fits have, {self.years['n_revised'].sum():,} of "
-            f"{self.years['n_levels'].sum():,} yearly levels are revised.",
-            self.years.to_string(index=False, float_format="{:.2f}".format) * bool(len(self.years)),
-            *(paragraph(note, "") for note in self.notes),
-        ]
-        return "\n\n".join(filter(None, lines))
+            if names := teachers.loc[teachers["status"] == status, "teacher"].tolist():
+                parts.append(paragraph(listing(names, MOST_LISTED), f"{status.title():<6}"))
+        parts.append(
+            f"In the years that both fits have, {years['n_revised'].sum():,} of "
+            f"{years['n_levels'].sum():,} yearly levels are revised."
+        )
+        if len(years):
+            parts.append(years.to_string(index=False, float_format="{:.2f}".format))
+        return "\n\n".join([*parts, *map(paragraph, self.notes)])
+
+
+def _shared_codes(old: Roster, new: Roster) -> dict[str, tuple[pd.Index, Int[np.ndarray, " old"]]]:
+    """Return for "teacher" and "year" the labels of both fits, and the old fit's places among them.
+
+    The new fit's labels come first, so its codes stay as they are.
+    """
+    teacher = match(old.teachers.names, new.teachers.names)
+    if teacher.max() < 0:
+        raise DataError(
+            f"The fits have no teacher in common: one has {listing(old.teachers.names[:3])}, and "
+            f"the other {listing(new.teachers.names[:3])}. Spell the IDs alike in both.",
+            code="not-comparable",
+        )
+    year = match_years(old.tests.years, new.tests.years)
+    if year.max() == len(new.tests.years) - 1 and year[-1] < 0:
+        raise DataError(
+            f"The old fit goes on to {old.tests.years[-1]}, and the new one ends in "
+            f"{new.tests.years[-1]}. Name the earlier fit first.",
+            code="not-comparable",
+        )
+    return {
+        "teacher": with_further_labels(
+            new.teachers.names, teacher, old.teachers.names[teacher < 0]
+        ),
+        "year": with_further_labels(new.tests.years, year, old.tests.years[year < 0]),
+    }
+
+
+def _side_by_side(before: pd.DataFrame, after: pd.DataFrame, join: str) -> pd.DataFrame:
+    parts = [before[FIGURES].add_prefix("old_"), after[FIGURES].add_prefix("new_")]
+    table = pd.concat(parts, axis=1, join=join).sort_index()
+    table = table.astype(dict.fromkeys(table.filter(regex="level|n_students"), "Int64"))
+    return table.assign(level_change=table["new_level"] - table["old_level"])
+
+
+def _revisions_by_year(revisions: pd.DataFrame) -> pd.DataFrame:
+    """Count each year's levels and those revised, with the median move in old standard errors."""
+    shift = revisions["new_estimate"] - revisions["old_estimate"]
+    moves = revisions.assign(
+        revised=revisions["level_change"].fillna(1) != 0,
+        move=shift.abs() / revisions["old_std_error"],
+    )
+    return moves.groupby("year").agg(
+        n_levels=("revised", "size"), n_revised=("revised", "sum"), median_move=("move", "median")
+    )
 
 
 def find_changes(old: Results, new: Results, options: RatingOptions) -> Changes:
-    first, second = old.record.roster, new.record.roster
-    place = match(first.teachers.names, second.teachers.names)
-    if place.max() < 0:
-        raise DataError(
-            f"The fits have no teacher in common: one has {listing(first.teachers.names[:3])}, and "
-            f"the other {listing(second.teachers.names[:3])}. Spell the IDs alike in both.",
-            code="not-comparable",
-        )
-    year = match_years(first.tests.years, second.tests.years)
-    if 0 <= year.max() == len(second.tests.years) - 1 and year[-1] < 0:
-        raise DataError(
-            f"The old fit goes on to {first.tests.years[-1]}, and the new one ends in "
-            f"{second.tests.years[-1]}. Name the earlier fit first.",
-            code="not-comparable",
-        )
-    # Both take the new fit's codes, and what it lacks gets further ones.
-    codes = {"teacher": place, "year": year}
-    known = {"teacher": second.teachers.names, "year": second.tests.years}
-    for key, own in {"teacher": first.teachers.names, "year": first.tests.years}.items():
-        lacking = codes[key] < 0
-        codes[key][lacking] = len(known[key]) + np.arange(lacking.sum())
-        known[key] = known[key].append(own[lacking]) if lacking.any() else known[key]
+    """Set the ratings of two fits side by side, overall and in each year that both have."""
+    shared = _shared_codes(old.record.roster, new.record.roster)
 
-    def both(by: list[str], wanted: RatingOptions) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def both_ratings(by: list[str], wanted: RatingOptions) -> tuple[pd.DataFrame, pd.DataFrame]:
         before, after = (ratings(fit.record, by, wanted) for fit in (old, new))
+        old_codes = {key: shared[key][1][before.codes[key]] for key in by}
         return (
-            before.table.assign(**{key: codes[key][before.codes[key]] for key in by}).set_index(by),
+            before.table.assign(**old_codes).set_index(by),
             after.table.assign(**after.codes).set_index(by),
         )
 
-    def beside(before: pd.DataFrame, after: pd.DataFrame, how: str) -> pd.DataFrame:
-        parts = [before[FIGURES].add_prefix("old_"), after[FIGURES].add_prefix("new_")]
-        table = pd.concat(parts, axis=1, join=how).sort_index()
-        table = table.astype(dict.fromkeys(table.filter(regex="level|n_students"), "Int64"))
-        return table.assign(level_change=table["new_level"] - table["old_level"])
-
-    def labelled(table: pd.DataFrame) -> pd.DataFrame:
+    def with_labels(table: pd.DataFrame) -> pd.DataFrame:
         table = table.reset_index()
-        return table.assign(**{key: known[key][table[key]] for key in known if key in table})
+        return table.assign(**{key: shared[key][0][table[key]] for key in shared if key in table})
 
-    before, after = both(["teacher"], options)
-    teachers = beside(before, after, "outer")
-    was, is_now = (
-        teachers.index.isin(each.index) for each in both(["teacher"], replace(options, years=LAST))
-    )
-    is_known = teachers.index.isin(codes["teacher"])
-    teachers.insert(
-        0, "status", np.select([was & is_now, ~is_known, is_now, was], STATUSES, "former")
-    )
-    schools = [each["school"].astype(object) for each in (after, before) if "school" in each]
-    if schools:
+    before, after = both_ratings(["teacher"], options)
+    teachers = _side_by_side(before, after, "outer")
+    last_years = both_ratings(["teacher"], replace(options, years=LAST))
+    was_rated, is_rated = (teachers.index.isin(table.index) for table in last_years)
+    is_new = ~teachers.index.isin(shared["teacher"][1])
+    status = np.select([was_rated & is_rated, is_new, is_rated, was_rated], STATUSES, "former")
+    teachers.insert(0, "status", status)
+    if schools := [
+        table["school"].astype(object) for table in (after, before) if "school" in table
+    ]:
         teachers.insert(0, "school", schools[0].combine_first(schools[-1]))
-    revisions = beside(*both(["teacher", "year"], replace(options, years=None)), "inner")
-    revisions = revisions[revisions["old_level"].notna() | revisions["new_level"].notna()]
-    moves = (revisions["new_estimate"] - revisions["old_estimate"]).abs() / revisions[
-        "old_std_error"
-    ]
-    by_year = pd.DataFrame(
-        {"revised": revisions["level_change"].fillna(1) != 0, "move": moves}
-    ).groupby("year")
-    years = by_year.agg(
-        n_levels=("revised", "size"), n_revised=("revised", "sum"), median_move=("move", "median")
-    )
-    return Changes(labelled(teachers), labelled(revisions), labelled(years), _notes(old, new))
+
+    yearly = both_ratings(["teacher", "year"], replace(options, years=None))
+    revisions = _side_by_side(*yearly, "inner").dropna(how="all", subset=["old_level", "new_level"])
+    years = with_labels(_revisions_by_year(revisions))
+    return Changes(with_labels(teachers), with_labels(revisions), years, _notes(old, new))
 
 
-def _rules(fit: Results) -> dict[str, list[str]]:
-    """The conditions of where=, but for those on the years, which are bound to differ."""
-    options = fit.record.roster.options
-    rules = {fold(name): sorted(map(str, own)) for name, own in (options.where or {}).items()}
-    return {name: own for name, own in rules.items() if name != fold(options.year)}
+def _settings(fit: Results) -> dict[str, object]:
+    """Return what decides the meaning of a fit's ratings, in a form that two fits can compare."""
+    roster = fit.record.roster
+    where = {
+        fold(column): sorted(map(str, conditions))
+        for column, conditions in (roster.options.where or {}).items()
+        if fold(column) != fold(roster.options.year)  # the years are bound to differ
+    }
+    has_error = fit.options["error"] is not None
+    settings = {name: fit.options[name] for name in MODEL_OPTIONS.split()}
+    return settings | {"formula": roster.fixed.formula, "error": has_error, "where": where}
 
 
 def _notes(old: Results, new: Results) -> list[str]:
-    first, second = (
-        {name: fit.options[name] for name in MODEL}
-        | {"formula": fit.record.roster.fixed.formula, "error": fit.options["error"] is not None}
-        | {"where": _rules(fit)}
-        for fit in (old, new)
+    """Say what, apart from the data, may have caused the changes."""
+    before, after = _settings(old), _settings(new)
+    differences = ", ".join(
+        f"{name}= ({before[name]!r}, then {after[name]!r})"
+        for name in before
+        if before[name] != after[name]
     )
-    differing = [
-        f"{name}= ({own!r}, then {second[name]!r})"
-        for name, own in first.items()
-        if own != second[name]
-    ]
-    notes = [f"The fits differ in {', '.join(differing)}, so not every change is due to the data."]
-    notes *= bool(differing)
-    return notes + [
-        f"The {word} fit did not converge."
-        for word, fit in (("old", old), ("new", new))
-        if not fit.converged
-    ]
+    notes = []
+    if differences:
+        notes.append(f"The fits differ in {differences}, so not every change is due to the data.")
+    for word, fit in (("old", old), ("new", new)):
+        if not fit.converged:
+            notes.append(f"The {word} fit did not converge.")
+    return notes

@@ -1,4 +1,8 @@
-"""Tables of fixed effects and their sums, and the columns that every estimate has."""
+"""The columns that every estimate has, and tables of fixed effects and their contrasts.
+
+A *contrast* is a weighted sum of fixed effects. An interval is *plug-in* if it takes the estimated
+variances as known, and *integrated* if it allows for their uncertainty.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,52 +15,75 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label
+from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError
-from jaxvam.inference.findings import Sums
+from jaxvam.inference.findings import Summed, Sums
 from jaxvam.results.record import Record
 
 Contrasts: TypeAlias = Mapping | pd.Series | pd.DataFrame | ArrayLike
+Columns: TypeAlias = dict[str, np.ndarray]
 
 Z_95 = NormalDist().inv_cdf(0.975)
 INTERVAL = ("estimate", "std_error", "lower", "upper")
 INTEGRATED = ("integrated_mean", "integrated_sd")
+EFFECT_SIZE = "effect_size"  # an estimate in deviations of the scores, if those are standardised
 
 
-def interval(estimate: np.ndarray, std_error: np.ndarray) -> dict[str, np.ndarray]:
-    half = Z_95 * std_error
-    return {
-        "estimate": estimate,
-        "std_error": std_error,
-        "lower": estimate - half,
-        "upper": estimate + half,
-    }
+def interval(estimate: np.ndarray, std_error: np.ndarray) -> Columns:
+    """Return the columns of `INTERVAL`, whose limits are those of a normal 95% interval."""
+    margin = Z_95 * std_error
+    figures = (estimate, std_error, estimate - margin, estimate + margin)
+    return dict(zip(INTERVAL, figures, strict=True))
 
 
-def integrated_columns(found: Float[np.ndarray, "4 n"] | None) -> dict[str, np.ndarray]:
-    """New columns, and limits that replace the plug-in ones. See `Integrated`."""
-    names = (*INTEGRATED, "lower", "upper")
-    return {} if found is None else dict(zip(names, found, strict=True))
+def _integrated_columns(summed: Summed) -> Columns:
+    """Return the columns of `INTEGRATED` and the limits that replace the plug-in ones, if any."""
+    if summed.integrated is None:
+        return {}
+    return dict(zip((*INTEGRATED, "lower", "upper"), summed.integrated, strict=True))
+
+
+def effect_columns(tests: Tests, summed: Summed, points: Float[np.ndarray, " rows"]) -> Columns:
+    """Return the figures of sums of effects, given the points that 1 is worth in each row."""
+    in_points = summed.times(points)
+    columns = interval(in_points.estimate, np.sqrt(in_points.variance))
+    columns |= _integrated_columns(in_points)
+    if tests.scales is not None:
+        columns[EFFECT_SIZE] = summed.estimate
+    return columns
+
+
+def ratio_to_error(columns: Columns) -> Float[np.ndarray, " rows"]:
+    """Return the column "index": each estimate over its standard error, or 0 if both are 0."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.nan_to_num(columns["estimate"] / columns["std_error"])
 
 
 def wald_table(
     estimate: np.ndarray, variance: np.ndarray, index: Sequence[Label] | pd.Index
 ) -> pd.DataFrame:
+    """Return estimates with their intervals, and the two-sided test that each one is zero."""
     table = pd.DataFrame(interval(estimate, np.sqrt(variance)), index)
     table.insert(2, "z", table["estimate"] / table["std_error"])
     table.insert(3, "p_value", [math.erfc(abs(z) / math.sqrt(2)) for z in table["z"]])
     return table
 
 
+def tested_sums(summed: Summed, index: Sequence[Label] | pd.Index) -> pd.DataFrame:
+    """Return the `wald_table` of these sums, with their integrated intervals if they have any."""
+    return wald_table(summed.estimate, summed.variance, index).assign(**_integrated_columns(summed))
+
+
 def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
-    """Weights, contrasts by terms."""
+    """Return the user's weights with a row for each contrast; for None, one for each term."""
     terms = record.roster.term_names
     if contrasts is None:
         return pd.DataFrame(np.eye(len(terms)), pd.Index(terms, name="term"), terms)
     try:
         if isinstance(contrasts, Mapping | pd.Series):
-            given = dict(contrasts.items())
-            nested = all(isinstance(value, Mapping) for value in given.values())
-            contrasts = pd.DataFrame(given if nested else {"contrast": given}).T.fillna(0.0)
+            weights = dict(contrasts.items())
+            is_nested = all(isinstance(value, Mapping) for value in weights.values())
+            contrasts = pd.DataFrame(weights if is_nested else {"contrast": weights}).T.fillna(0.0)
         elif not isinstance(contrasts, pd.DataFrame):
             contrasts = pd.DataFrame(np.atleast_2d(contrasts), columns=terms)
         table = pd.DataFrame(contrasts).astype(float)
@@ -79,7 +106,7 @@ def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
 
 
 def contrast_table(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
-    table = read_contrasts(record, contrasts)
-    (found,) = record.posterior.of(Sums(record.posterior.no_effects(len(table)), table.to_numpy()))
-    wald = wald_table(found.estimate, found.variance, table.index)
-    return wald.assign(**integrated_columns(found.integrated))
+    """Return the estimate and the test of each contrast; for None, of each fixed effect."""
+    weights = read_contrasts(record, contrasts)
+    sums = Sums(record.posterior.no_effects(len(weights)), weights.to_numpy())
+    return tested_sums(record.posterior.of(sums)[0], weights.index)

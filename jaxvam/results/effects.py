@@ -1,4 +1,8 @@
-"""Tables of the predicted effects of teachers and groups."""
+"""Which predicted effect each link has, and the tables of teachers' and groups' effects.
+
+A *current* effect acts on the scores of the year in which the class was taught, and a *later* one
+on those of a later year. An effect's *number* is its position in `inference.effects.Effects`.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -6,237 +10,236 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxvam.data.keys import distinct
 from jaxvam.data.rows import Memberships
 from jaxvam.inference.findings import Sums
 from jaxvam.model.blocks import lag_between
 from jaxvam.model.labels import plain_number
 from jaxvam.model.term_layout import Effect
 from jaxvam.model.units import Members
-from jaxvam.results.contrasts import INTEGRATED, INTERVAL, integrated_columns, interval
+from jaxvam.results.contrasts import (
+    EFFECT_SIZE,
+    INTEGRATED,
+    INTERVAL,
+    Columns,
+    effect_columns,
+    ratio_to_error,
+)
+from jaxvam.results.labels import axis_codes, axis_labels
+from jaxvam.results.pooling import count_distinct, weight_matrix
 from jaxvam.results.record import Record
+from jaxvam.roster.roster import TEACHER
 
-Columns = dict[str, np.ndarray]
-
-EFFECT_SIZE = "effect_size"  # the ratings model's estimate, in deviations of the scores
-# Columns that no user sees: the row's place among `Effects`, and the points that 1 is worth there.
+# Columns that no user sees: the effect's number, and the points that an effect of 1 is worth.
 NUMBER, POINTS = "_effect", "_points"
 
 
-class Taught(NamedTuple):
-    """One effect of a term's units, with their links in its subject."""
+class EffectLinks(NamedTuple):
+    """One kind of effect, such as that of grade 4's teachers in reading, and the links to it."""
 
     members: Members
     effect: Effect
-    kind: int  # see `Effects`
+    kind: int  # its position in `Effects.kinds`
+    numbers: Int[np.ndarray, " units"]  # of this effect, for each of the term's units
     links: Memberships
     unit: Int[np.ndarray, " links"]  # among the term's
 
+    def first_links(
+        self, is_chosen: Bool[np.ndarray, " links"] | slice = slice(None)
+    ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """Return the units that the chosen links are to, and the earliest such link of each."""
+        n_links = len(self.links)
+        when = self.links.year * (self.links.stage.max() + 1) + self.links.stage
+        rank = when * np.int64(n_links) + np.arange(n_links)
+        earliest = np.full(len(self.numbers), rank.max() + 1)
+        np.minimum.at(earliest, self.unit[is_chosen], rank[is_chosen])
+        units = np.flatnonzero(earliest <= rank.max())
+        return units, earliest[units] % n_links
 
-def effects_of(record: Record, component: str) -> Iterator[Taught]:
-    """Of a grouping, or "lasting"."""
+    def count_students(
+        self, is_chosen: Bool[np.ndarray, " links"] | slice = slice(None)
+    ) -> Int[np.ndarray, " units"]:
+        """Return each unit's number of students among the chosen links."""
+        unit = self.unit[is_chosen]
+        if self.members.term.stage is None:  # a student may meet a recurring unit twice
+            return count_distinct(self.links.student[is_chosen], unit, len(self.numbers))
+        return np.bincount(unit, minlength=len(self.numbers))
+
+
+def effects_of(record: Record, component: str) -> Iterator[EffectLinks]:
+    """Yield each kind of effect on scores that a grouping, or the part "lasting", has."""
     for members in record.units.members(component):
-        links = record.units.model.links[members.term.grouping]
+        term = members.term
+        links = record.units.model.links[term.grouping]
         linked, unit = members.find(links)
-        for subject in members.term.subjects:
-            own = links.subject[linked] == subject
-            in_subject = links.take(linked[own])
-            for effect in (each for each in members.term.effects if each.subject == subject):
-                kind = record.effects.kind_of(members.term, effect)
-                yield Taught(members, effect, kind, in_subject, unit[own])
+        for subject in term.subjects:
+            is_in_subject = links.subject[linked] == subject
+            subject_links = links.take(linked[is_in_subject])
+            for effect in (effect for effect in term.effects if effect.subject == subject):
+                kind = record.effects.kind_of(term, effect)
+                numbers = record.effects.number(np.r_[members.span], kind)
+                yield EffectLinks(
+                    members, effect, kind, numbers, subject_links, unit[is_in_subject]
+                )
 
 
-def current_effects_of(record: Record, component: str) -> Iterator[Taught]:
-    every = effects_of(record, component)
-    return (each for each in every if each.effect == Effect(each.effect.subject, 0.0))
+def current_effects_of(record: Record, component: str) -> Iterator[EffectLinks]:
+    return (linked for linked in effects_of(record, component) if is_current(linked.effect))
+
+
+def is_current(effect: Effect) -> bool:
+    """Tell whether the effect is neither a later one nor a slope."""
+    return effect.lag == 0 and effect.slope is None
 
 
 def current_numbers(
-    record: Record, component: str, links: Memberships, n_slopes: int = 0
-) -> Int[np.ndarray, "links effect_and_slopes"]:
-    """Each link's current effect among `Effects`, and then its slopes; -1 where there is none."""
-    found = np.full((len(links.member), 1 + n_slopes), -1, np.int32)
+    record: Record, component: str, links: Memberships, slope: int | None = None
+) -> Int[np.ndarray, " links"]:
+    """Return the number of each link's current effect or else of this slope; -1 if it has none."""
+    numbers = np.full(len(links), -1, np.int32)
     for members in record.units.members(component):
         linked, unit = members.find(links)
         for effect in members.term.effects:
-            column = 0 if effect.slope is None else 1 + effect.slope
-            if not effect.lag and column <= n_slopes:
-                own, kind = (
-                    links.subject[linked] == effect.subject,
-                    record.effects.kind_of(members.term, effect),
-                )
-                found[linked[own], column] = record.effects.number(
-                    members.span.start + unit[own], kind
-                )
-    return found
+            if effect.lag == 0 and effect.slope == slope:
+                kind = record.effects.kind_of(members.term, effect)
+                is_in_subject = links.subject[linked] == effect.subject
+                units = members.span.start + unit[is_in_subject]
+                numbers[linked[is_in_subject]] = record.effects.number(units, kind)
+    return numbers
 
 
 def current_weights(record: Record, component: str, links: Memberships) -> sparse.csr_array:
-    """Links by `Effects`: what a whole share gives that student's score of the same year."""
-    numbers = current_numbers(record, component, links, links.slopes.shape[1])
-    values, is_known = np.column_stack([np.ones(len(numbers)), links.slopes]), numbers >= 0
-    entries = (values[is_known], (np.nonzero(is_known)[0], numbers[is_known]))
-    return sparse.csr_array(entries, (len(numbers), len(record.effects)))
+    """Return a matrix of links by effects, of what each link adds to the score of its own year.
+
+    That is, at a share of 1, the current effect plus each slope times the student's covariate.
+    """
+    rows = np.arange(len(links))
+    shape = (len(links), len(record.effects))
+    weights = weight_matrix(1.0, rows, current_numbers(record, component, links), shape)
+    for slope, covariate in enumerate(links.slopes.T):
+        numbers = current_numbers(record, component, links, slope)
+        weights += weight_matrix(covariate, rows, numbers, shape)
+    return weights
 
 
-def _predicted(record: Record, taught: Taught, units: np.ndarray, first: np.ndarray) -> Columns:
-    """Return the figures of these units' effects. `first` has a link of each."""
-    effects = record.effects
-    numbers = effects.number(taught.members.span.start + units, taught.kind)
-    (found,) = record.posterior.of(Sums(record.posterior.chosen(numbers)))
-    estimate, variance = found.estimate, found.variance
+def link_keys(links: Memberships, chosen: Int[np.ndarray, " n"]) -> Columns:
+    """Return the codes of the chosen links' member, year, grade and subject."""
+    keys = {"member": links.member} | axis_codes(links)
+    return {name: codes[chosen] for name, codes in keys.items()}
+
+
+def _figures(
+    record: Record, linked: EffectLinks, units: Int[np.ndarray, " n"], link: Int[np.ndarray, " n"]
+) -> Columns:
+    """Return the figures of these units' effects, each in the points of its `link`'s test."""
+    numbers = linked.numbers[units]
+    (summed,) = record.posterior.of(Sums(record.posterior.chosen(numbers)))
+    points = record.roster.latest_deviations[linked.effect.subject, linked.links.stage[link]]
+    columns = effect_columns(record.roster.tests, summed, points)
+    prior_variance = record.effects.prior_variances(record.estimates.theta, numbers)
     with np.errstate(invalid="ignore", divide="ignore"):
-        left = variance / effects.prior_variances(record.estimates.theta, numbers)
-        extras = {
-            "reliability": np.nan_to_num(1 - left).clip(0),
-            "index": np.nan_to_num(estimate / np.sqrt(variance)),
-        }
-    points = record.roster.latest_deviations[taught.effect.subject, taught.links.stage[first]]
-    found = found.times(points)
-    if record.roster.is_for_ratings:
-        extras[EFFECT_SIZE] = estimate
-    extras |= integrated_columns(found.integrated)
-    figures = interval(found.estimate, np.sqrt(found.variance))
-    return figures | extras | {NUMBER: numbers, POINTS: points}
+        columns["reliability"] = np.nan_to_num(1 - summed.variance / prior_variance).clip(0)
+    return columns | {"index": ratio_to_error(columns), NUMBER: numbers, POINTS: points}
 
 
-def _count_students(taught: Taught, chosen: np.ndarray | slice) -> Int[np.ndarray, " units"]:
-    unit, n_units = taught.unit[chosen], len(taught.members.keys)
-    if taught.members.term.stage is None:  # a student may meet a recurring unit twice
-        unit = distinct(taught.links.student[chosen] * n_units + unit) % n_units
-    return np.bincount(unit, minlength=n_units)
-
-
-def first_links(taught: Taught, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The units that the chosen links name, and the link of each one's first year and stage."""
-    links, n = taught.links, len(taught.unit)
-    order = (links.year * (links.stage.max() + 1) + links.stage) * np.int64(n) + np.arange(n)
-    first = np.full(len(taught.members.keys), order.max() + 1)
-    np.minimum.at(first, taught.unit[chosen], order[chosen])
-    units = np.flatnonzero(first <= order.max())
-    return units, first[units] % n
-
-
-def _after(times: np.ndarray, lag: float) -> Int[np.ndarray, " times"]:
-    """For each time, the one that is `lag` later, or -1."""
-    every, later = tuple(times.tolist()), np.full(len(times), -1)
+def _later_by(times: Float[np.ndarray, " times"], lag: float) -> Int[np.ndarray, " times"]:
+    """Return for each time the position of the one that is `lag` later, or -1."""
+    later = np.full(len(times), -1)
     for first, second in itertools.combinations_with_replacement(range(len(times)), 2):
-        if lag_between(every, first, second) == lag:
+        if lag_between(tuple(times.tolist()), first, second) == lag:
             later[first] = second
     return later
 
 
-def _effect_rows(record: Record, taught: Taught) -> Columns:
-    """An effect stands at the first year of the data that it acts on."""
-    roster, records, links, effect = (
-        record.roster,
-        record.units.records,
-        taught.links,
-        taught.effect,
-    )
-    term, lags = taught.members.term, [taught.effect.lag]
-    if term.stage is not None:
-        lags = [target.lag for target in term.stands_for(effect)]
-    year, stage, since = (
-        np.full(len(links.member), -1),
-        np.zeros_like(links.stage),
-        np.zeros(len(links.member)),
-    )
+def _effect_rows(record: Record, linked: EffectLinks) -> Columns:
+    """Return a row for each unit whose effect of this kind acts on some year of the data.
+
+    An effect that serves several later years, as under rGP, is listed at the first of them.
+    """
+    tests, records, links = record.roster.tests, record.units.records, linked.links
+    term, effect = linked.members.term, linked.effect
+    lags = [effect.lag] if term.stage is None else [same.lag for same in term.stands_for(effect)]
+    effect_year = np.full(len(links), -1)
+    effect_stage = np.zeros_like(links.stage)
+    years_since = np.zeros(len(links), np.array([plain_number(lag) for lag in lags]).dtype)
     for lag in reversed(lags):
-        later = (
-            _after(roster.tests.times, lag)[links.year],
-            _after(roster.tests.stage_times, lag)[links.stage],
-        )
-        exists = (later[0] >= 0) & (later[1] >= 0)
-        year[exists], stage[exists], since[exists] = later[0][exists], later[1][exists], lag
-    scored = (year >= 0) & records.has_score(records.of(links), effect.subject, stage)
-    units, first = first_links(taught, year >= 0)
-    predicted = _predicted(record, taught, units, first)
-    return {
+        year = _later_by(tests.times, lag)[links.year]
+        stage = _later_by(tests.stage_times, lag)[links.stage]
+        exists = (year >= 0) & (stage >= 0)
+        effect_year[exists] = year[exists]
+        effect_stage[exists] = stage[exists]
+        years_since[exists] = lag
+    acts = effect_year >= 0
+    is_scored = acts & records.has_score(records.of(links), effect.subject, effect_stage)
+    units, first = linked.first_links(acts)
+    figures = _figures(record, linked, units, first)
+    columns = {
         **link_keys(links, first),
-        "effect_year": year[first],
-        **{name: predicted.pop(name) for name in INTERVAL},
-        "n_students": _count_students(taught, slice(None))[units],
-        "n_scored": _count_students(taught, scored)[units],
-        **predicted,
-        "years_since": since[first].astype(np.array([plain_number(lag) for lag in lags]).dtype),
-        **(
-            {"baseline": record.baseline.contains(links.take(first))}
-            if term.grouping == "teacher"
-            else {}
-        ),
+        "effect_year": effect_year[first],
+        **{name: figures.pop(name) for name in INTERVAL},
+        "n_students": linked.count_students()[units],
+        "n_scored": linked.count_students(is_scored)[units],
+        **figures,
+        "years_since": years_since[first],
     }
+    if term.grouping == TEACHER:
+        columns["baseline"] = record.baseline.contains(links.take(first))
+    return columns
 
 
-def link_keys(links: Memberships, chosen: np.ndarray) -> Columns:
-    keys = {
-        "unit": links.member,
-        "year": links.year,
-        "grade": links.stage,
-        "subject": links.subject,
-    }
-    return {name: codes[chosen] for name, codes in keys.items()}
-
-
-def labelled(record: Record, grouping: str, parts: list[Columns], order: list[str]) -> pd.DataFrame:
+def labelled_table(
+    record: Record, grouping: str, parts: list[Columns], sort_by: list[str]
+) -> pd.DataFrame:
+    """Stack parts that have the codes of `link_keys`, sort them, and put labels for the codes."""
     roster = record.roster
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    rows = np.lexsort([columns[name] for name in reversed(order)])
-    labels = {
-        "unit": roster.links[grouping].names,
-        "year": roster.tests.years,
-        "grade": roster.tests.grades,
-        "subject": roster.tests.subjects,
+    order = np.lexsort([columns[name] for name in reversed(sort_by)])
+    labels = axis_labels(roster.tests) | {
+        "member": roster.links[grouping].names,
         "effect_year": roster.tests.years,
         "covariate": pd.Index(roster.options.slopes),
     }
     table = {}
-    for name, values in columns.items():
-        if (known := labels.get(name, False)) is not None:
-            table[grouping if name == "unit" else name] = (
-                values[rows] if known is False else known[values[rows]]
-            )
-    # These come last, so that no other column moves.
-    last = [name for name in (*INTEGRATED, EFFECT_SIZE) if name in table]
-    return pd.DataFrame(table)[[name for name in table if name not in last] + last]
+    # The columns that only some fits have come last, so that no other column moves.
+    for name in sorted(columns, key=lambda name: name in (*INTEGRATED, EFFECT_SIZE)):
+        if name in labels:
+            table[grouping if name == "member" else name] = labels[name][columns[name][order]]
+        elif name not in ("grade", "subject"):
+            table[name] = columns[name][order]
+    return pd.DataFrame(table)
+
+
+def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
+    """Return a row for each of a grouping's effects, with the columns `NUMBER` and `POINTS` too."""
+    kinds = effects_of(record, grouping)
+    parts = [_effect_rows(record, linked) for linked in kinds if linked.effect.slope is None]
+    sort_by = ["year", "grade", "member", "subject", "effect_year"]
+    return labelled_table(record, grouping, parts, sort_by)
 
 
 def effect_table(record: Record, grouping: str) -> pd.DataFrame:
     return addressed_effects(record, grouping).drop(columns=[NUMBER, POINTS])
 
 
-def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
-    """A row for each unit, subject that it taught, and effect."""
-    parts = [
-        _effect_rows(record, taught)
-        for taught in effects_of(record, grouping)
-        if taught.effect.slope is None
-    ]
-    return labelled(record, grouping, parts, ["year", "grade", "unit", "subject", "effect_year"])
-
-
 def keys_by_draw(rows: pd.DataFrame, draws: pd.Index) -> pd.DataFrame:
-    """The labels of `addressed_effects`, for each draw in turn."""
-    keys = rows[[*rows.columns[: rows.columns.get_loc(INTERVAL[0])], "years_since"]]
+    """Return the key columns of `addressed_effects`, repeated for each draw in turn."""
+    keys = rows[[*rows.columns[: rows.columns.get_loc("estimate")], "years_since"]]
     return keys.iloc[np.tile(np.arange(len(rows)), len(draws))].set_axis(draws.repeat(len(rows)))
 
 
-def slope_table(record: Record) -> pd.DataFrame | None:
-    if not record.roster.options.slopes:
-        return None
+def slope_table(record: Record) -> pd.DataFrame:
+    """Return a row for each teacher's random slope on each covariate of `slopes=`."""
     parts = []
-    for taught in effects_of(record, "teacher"):
-        if taught.effect.slope is not None:
-            units, first = first_links(taught, np.ones(len(taught.unit), bool))
-            keys = link_keys(taught.links, first) | {
-                "covariate": np.full(len(units), taught.effect.slope)
-            }
-            parts.append(keys | _predicted(record, taught, units, first))
-    order = ["year", "grade"] * (not record.model.recurring) + ["covariate", "unit", "subject"]
-    table = labelled(record, "teacher", parts, order).drop(columns=[NUMBER, POINTS])
+    for linked in effects_of(record, TEACHER):
+        if linked.effect.slope is not None:
+            units, first = linked.first_links()
+            keys = link_keys(linked.links, first)
+            keys["covariate"] = np.full(len(units), linked.effect.slope)
+            parts.append(keys | _figures(record, linked, units, first))
+    when = [] if record.model.recurring else ["year", "grade"]
+    table = labelled_table(record, TEACHER, parts, [*when, "covariate", "member", "subject"])
     if record.model.recurring:
         table[[name for name in ("year", "grade") if name in table]] = None
-    return table
+    return table.drop(columns=[NUMBER, POINTS])

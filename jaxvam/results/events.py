@@ -1,4 +1,8 @@
-"""Teachers' effects on an outcome or on attendance: on the probit, and in percentage points."""
+"""Teachers' effects on an event: a yes-or-no outcome, or whether a student took a test.
+
+The model has these effects on the scale of a probit. The tables also give them in percentage
+points: how much an effect changes the share of students with a yes.
+"""
 
 from collections.abc import Callable
 
@@ -11,144 +15,154 @@ from jaxvam.data.keys import distinct, numbered
 from jaxvam.inference.findings import Sums
 from jaxvam.model.event_design import lay_out_events
 from jaxvam.model.probit import reach_events
-from jaxvam.model.specification import OUTCOME
-from jaxvam.model.term_layout import EVENT, Effect
+from jaxvam.model.specification import ATTENDANCE, OUTCOME
+from jaxvam.model.term_layout import EVENT
 from jaxvam.model.terms import Term
 from jaxvam.results.contrasts import Z_95, interval
-from jaxvam.results.effects import labelled, link_keys
+from jaxvam.results.effects import is_current, labelled_table, link_keys
+from jaxvam.results.pooling import count_distinct, weight_matrix
 from jaxvam.results.record import Record
+from jaxvam.roster.roster import TEACHER
 from jaxvam.search.geometry.chart import VANISHED
 
-N_STUDENTS, N_EFFECTS = 200, 2001  # the points at which the chances are worked out
-FURTHEST = 8.0  # deviations of the probit
+# Percentage points are interpolated from a grid of students' means by sizes of an effect.
+N_STUDENTS, N_EFFECTS = 200, 2001
+LARGEST_EFFECT = 8.0  # on that grid, in deviations of the probit
 
-ON_WHAT = {"outcome": "the outcome", "attendance": "taking the test"}
+ON_WHAT = {OUTCOME: "the outcome", ATTENDANCE: "taking the test"}
 
 
-def _numbers(record: Record) -> Int[np.ndarray, " links"]:
-    """Each link's effect on the event, among `Effects`; or -1."""
-    links, effects = record.roster.teachers, record.effects
-    found = np.full(len(links.member), -1)
-    for members in (each for each in record.units.members() if each.term.event_subjects):
-        linked, unit = members.find(links)
-        own, kind = (
-            np.isin(links.subject[linked], members.term.event_subjects),
-            effects.kind_of(members.term, EVENT),
-        )
-        found[linked[own]] = effects.number(members.span.start + unit[own], kind)
-    return found
+def _event_numbers(record: Record) -> Int[np.ndarray, " links"]:
+    """Return the number in `Effects` of each teacher's link's effect on the event, or -1."""
+    links = record.roster.teachers
+    numbers = np.full(len(links), -1)
+    for members in record.units.members():
+        if members.term.event_subjects:
+            linked, unit = members.find(links)
+            counts = np.isin(links.subject[linked], members.term.event_subjects)
+            kind = record.effects.kind_of(members.term, EVENT)
+            numbers[linked[counts]] = record.effects.number(members.span.start + unit[counts], kind)
+    return numbers
 
 
 def effect_table(record: Record) -> pd.DataFrame:
-    """A row for each teacher, year and grade; or if they recur, for each teacher."""
-    roster, numbers = record.roster, _numbers(record)
-    links, numbers = roster.teachers.take(numbers >= 0), numbers[numbers >= 0]
-    when = links.year.astype(np.int64) * len(roster.tests.stages) + links.stage
-    row = numbered(
-        links.member if record.model.recurring else when * len(links.names) + links.member
-    )[1]
-    n_rows, order = row.max() + 1, np.lexsort((when, row))
-    first = order[np.diff(row[order], prepend=-1) > 0]
+    """Return the effects by teacher, year and grade; or by teacher alone, if the effects recur."""
+    numbers = _event_numbers(record)
+    links, numbers = record.roster.teachers.take(numbers >= 0), numbers[numbers >= 0]
+    when = links.year.astype(np.int64) * len(record.roster.tests.stages) + links.stage
+    key = links.member if record.model.recurring else when * len(links.names) + links.member
+    row_keys, row = numbered(key)
+    order = np.lexsort((when, row))
+    columns = link_keys(links, order[np.diff(row[order], prepend=-1) > 0])
+    del columns["subject"]
 
-    # A teacher is two units if one subject is taught without any score.
-    owner, number = np.divmod(distinct(row * len(record.effects) + numbers), len(record.effects))
-    weights = np.ones(len(owner)) / (roster.options.event == OUTCOME or np.bincount(owner)[owner])
-    sums = sparse.csr_array((weights, (owner, number)), (n_rows, len(record.effects)))
-    (found,) = record.posterior.of(Sums(sums), may_probe=False)
-    columns = interval(found.estimate, np.sqrt(found.variance))
-    to_points = _to_points(record)
-    points = {"points": "estimate", "points_lower": "lower", "points_upper": "upper"}
-    columns |= {name: to_points(columns[source]) for name, source in points.items()}
+    # A teacher is two units if one subject is taught without any score. Their effects on an
+    # outcome add up, and those on attendance are averaged.
+    n_effects = len(record.effects)
+    effect_row, number = np.divmod(distinct(row * n_effects + numbers), n_effects)
+    is_outcome = record.roster.options.event == OUTCOME
+    weight = 1.0 if is_outcome else 1 / np.bincount(effect_row)[effect_row]
+    weights = weight_matrix(weight, effect_row, number, (len(row_keys), n_effects))
+    (summed,) = record.posterior.of(Sums(weights), may_probe=False)
+    columns |= interval(summed.estimate, np.sqrt(summed.variance))
 
-    counts = reach_events(record.units.model, record.units.records, links)
-    pairs = distinct(links.student[counts] * n_rows + row[counts])
-    columns["n_students"] = np.bincount(pairs % n_rows, minlength=n_rows)
+    to_points = _probit_to_points(record)
+    columns["points"] = to_points(columns["estimate"])
+    columns["points_lower"] = to_points(columns["lower"])
+    columns["points_upper"] = to_points(columns["upper"])
+    has_event = reach_events(record.units.model, record.units.records, links)
+    columns["n_students"] = count_distinct(links.student[has_event], row[has_event], len(row_keys))
     if record.structure.has_scores:
         columns["baseline"] = np.bincount(row, ~record.baseline.contains(links)) == 0
-    keys = link_keys(links, first)
-    del keys["subject"]
-    return labelled(record, "teacher", [keys | columns], ["year", "grade", "unit"])
+    return labelled_table(record, TEACHER, [columns], ["year", "grade", "member"])
 
 
 def in_points(table: pd.DataFrame) -> pd.DataFrame:
-    """`effect_table`, laid out as the effects on scores are."""
-    width = (table["points_upper"] - table["points_lower"]) / (2 * Z_95)
+    """Give an `effect_table` the columns of the effects on scores, in percentage points."""
     return table.assign(
-        estimate=table["points"], lower=table["points_lower"], upper=table["points_upper"],
-        std_error=width, n_scored=table["n_students"], years_since=0,
+        estimate=table["points"],
+        lower=table["points_lower"],
+        upper=table["points_upper"],
+        std_error=(table["points_upper"] - table["points_lower"]) / (2 * Z_95),
+        n_scored=table["n_students"],
+        years_since=0,
         baseline=table.get("baseline", False),
-    )  # fmt: skip
+    )
 
 
-def _row(record: Record, term: Term) -> Float[np.ndarray, " columns"]:
+def _event_loadings(record: Record, term: Term) -> Float[np.ndarray, " columns"]:
     return term.factor.of(record.estimates.theta)[term.rows.index(EVENT)]
 
 
-def _to_points(record: Record) -> Callable[[np.ndarray], np.ndarray]:
-    """What an effect adds to the share of yeses, among all students with their other teachers."""
-    from scipy.special import ndtr
+def _probit_to_points(record: Record) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function that takes effects on the probit to percentage points.
 
-    events, units = record.roster.events, record.units
+    It averages over all students, and over what they and their other teachers add to the probit.
+    """
+    from scipy.special import ndtr  # slow to load
+
+    events, units, estimates = record.roster.events, record.units, record.estimates
     assert events is not None
-    no_links = sparse.csr_array((len(units.records), 0))
-    _, _, contacts, weights = lay_out_events(units, no_links)
-    of_terms = [
-        np.sum(_row(record, t) ** 2) if t.event_subjects else 0 for t in units.structure.terms
+    _, _, contacts, shares = lay_out_events(units, sparse.csr_array((len(units.records), 0)))
+    by_term = [
+        np.sum(_event_loadings(record, term) ** 2) if term.event_subjects else 0
+        for term in record.structure.terms
     ]
-    variances = np.array(of_terms)[units.term[contacts.indices]]
-    others = max(0.0, variances @ (weights**2).sum(1) / len(events.is_yes) - variances.mean())
-    deviation = np.sqrt(1 + record.structure.student_variance(record.estimates.theta) + others)
-    means = events.x @ record.estimates.beta[len(record.roster.fixed.names) :] / deviation
+    variances = np.array(by_term)[units.term[contacts.indices]]
+    of_other_teachers = max(0.0, variances @ (shares**2).sum(1) / len(events) - variances.mean())
+    deviation = np.sqrt(1 + record.structure.student_variance(estimates.theta) + of_other_teachers)
+    means = events.x @ estimates.beta[len(record.roster.fixed.names) :] / deviation
     means = np.quantile(means, (np.arange(N_STUDENTS) + 0.5) / N_STUDENTS)
-    tried = np.linspace(-FURTHEST, FURTHEST, N_EFFECTS)
-    gains = 100 * (ndtr(means + tried[:, None]) - ndtr(means)).mean(1)
-    return lambda effects: np.interp(effects / deviation, tried, gains)
+    grid = np.linspace(-LARGEST_EFFECT, LARGEST_EFFECT, N_EFFECTS)
+    gains = 100 * (ndtr(means + grid[:, None]) - ndtr(means)).mean(1)
+    return lambda effects: np.interp(effects / deviation, grid, gains)
 
 
 def spread_table(record: Record) -> pd.DataFrame:
-    """By stage: the effects' deviation, that in points, and their correlation with the scores'."""
-    rows, to_points, theta = {}, _to_points(record), record.estimates.theta
+    """Return by stage the effects' deviation, and their correlation with the effects on scores."""
+    to_points = _probit_to_points(record)
+    rows = {}
     for term in (term for term in record.structure.terms if term.event_subjects):
-        own, subjects = _row(record, term), record.labels.subjects
-        deviation = float(np.linalg.norm(own))
-        row = {
-            "deviation": deviation,
-            "points": np.ptp(to_points(np.array([-1, 1]) * deviation)) / 2,
-        }
-        for effect, other in zip(term.spelt_out, term.loadings(theta), strict=True):
-            if effect == Effect(effect.subject, 0.0):
-                size = np.linalg.norm(other) * deviation
-                title = f"correlation with {subjects[effect.subject] or 'scores'}"
-                row[title] = other[: len(own)] @ own / size if deviation > VANISHED else np.nan
-        stage, own_subjects = record.labels.stage(term.stage), record.labels.event_of(term)[0]
+        on_event = _event_loadings(record, term)
+        deviation = float(np.linalg.norm(on_event))
+        points = np.ptp(to_points(np.array([-deviation, deviation]))) / 2
+        row = {"deviation": deviation, "points": points}
+        loadings = term.loadings(record.estimates.theta)
+        for effect, on_scores in zip(term.spelt_out, loadings, strict=True):
+            if is_current(effect):
+                title = f"correlation with {record.labels.subjects[effect.subject] or 'scores'}"
+                covariance = on_scores[: len(on_event)] @ on_event
+                scale = np.linalg.norm(on_scores) * deviation
+                row[title] = covariance / scale if deviation > VANISHED else np.nan
+        stage = record.labels.stage(term.stage)
         label = "all" if stage is None else f"{record.roster.tests.stage_word} {stage}"
-        rows[label if own_subjects is None else f"{label}, {own_subjects}"] = row
+        subjects = record.labels.event_of(term)[0]
+        rows[label if subjects is None else f"{label}, {subjects}"] = row
     return pd.DataFrame(rows).T
 
 
 def in_words(record: Record) -> str:
+    """Say how common the event is, and how much of it a student's own scores explain."""
     events, options, probit = record.roster.events, record.roster.options, record.structure.probit
     assert events is not None and probit is not None
-    n, rate, variance = (
-        len(events.is_yes),
-        events.is_yes.mean(),
-        record.structure.student_variance(record.estimates.theta),
-    )
+    n_events, rate = len(events), events.is_yes.mean()
     if options.event == OUTCOME:
-        found = f"Of {n:,} students whose {options.outcome!r} is known, {rate:.1%} have a yes."
+        text = (
+            f"Of {n_events:,} students whose {options.outcome!r} is known, {rate:.1%} have a yes."
+        )
     else:
-        found = f"Of {n:,} tests that were to be taken, {1 - rate:.1%} were missed."
+        text = f"Of {n_events:,} tests that were to be taken, {1 - rate:.1%} were missed."
     if probit.slopes is not None:
-        own = variance - (
-            record.estimates.theta[probit.intercept.start] ** 2 if probit.intercept else 0
+        theta = record.estimates.theta
+        variance = record.structure.student_variance(theta)
+        of_scores = variance - (theta[probit.intercept.start] ** 2 if probit.intercept else 0)
+        text += (
+            f" A student's own scores explain {of_scores / (1 + variance):.0%} of what the means "
+            "and the teachers leave of the probit."
         )
-        found += (
-            f" A student's own scores explain {own / (1 + variance):.0%} of what the means and the "
-            "teachers leave of the probit."
-        )
-    if options.event != OUTCOME:
-        found += (
+    if options.event == ATTENDANCE:
+        text += (
             " This is a sensitivity analysis: no data can show how the absent would have scored. "
             "Set it beside the ordinary fit with compare."
         )
-    return found
+    return text

@@ -1,4 +1,9 @@
-"""What a year to come adds to a prediction: its teachers, and its tests' own means."""
+"""What a prediction of next year needs beyond the fit: its teachers, and its tests' own means.
+
+No score has told anything of next year's classes. So only the lasting and school parts of their
+effects are predicted, and the rest adds to the variance. A test of next year is taken to have the
+mean of the same test in the last cohort.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
+from jaxvam.data.keys import positions
 from jaxvam.data.rows import Sittings
 from jaxvam.families.lagged.earlier_classes import find_earlier_links
 from jaxvam.families.school_part import SCHOOL_PART
@@ -14,52 +20,51 @@ from jaxvam.forecast.coming import usual_years
 from jaxvam.forecast.new_rows import NewRows
 from jaxvam.model.fading import LAST_TESTED, NOW, PlacedLinks
 from jaxvam.model.link_matrix import earlier_link_matrix
-from jaxvam.model.term_layout import Effect
-from jaxvam.results.effects import current_weights
+from jaxvam.results.effects import current_weights, is_current
+from jaxvam.results.pooling import weight_matrix
 from jaxvam.results.record import Record
+from jaxvam.roster.roster import TEACHER
 
 OTHER_SCALE = 0.5  # deviations, by which no cohort truly differs from the one before
 MOST_EXAMINED = 2000  # scores of a test, to see which columns of X vary in it
 
 
-class ToCome(NamedTuple):
-    """All zero for a row of the fit's own years."""
+class NextYear(NamedTuple):
+    """What next year adds to each row's prediction. It is all zero in the fit's own years."""
 
-    effects: sparse.csr_array  # rows by `Effects`: what lasts of the teachers that are named
-    of_mean: Float[np.ndarray, " rows"]  # the variance of the test's mean
-    of_score: Float[np.ndarray, " rows"]  # and that of the effects that are not yet seen
-    links: sparse.csr_array  # rows by slots: the ratings model's earlier classes, and the school
+    effects: sparse.csr_array  # rows by effects: what lasts of the teachers that are named
+    links: sparse.csr_array  # rows by slots: the earlier classes whose effects fade, and the school
+    mean_variance: Float[np.ndarray, " rows"]  # of the test's mean
+    unseen_variance: Float[np.ndarray, " rows"]  # of the effects that are still to come
 
 
-def to_come(record: Record, new: NewRows) -> ToCome:
-    roster, model, n_rows = record.roster, record.model, len(new.year)
-    is_coming = new.year == roster.coming_year
-    if not is_coming.any():
-        no_links = sparse.csr_array((n_rows, len(record.units.slot_unit)))
-        nothing = np.zeros(n_rows)
-        return ToCome(record.posterior.no_effects(n_rows), nothing, nothing, no_links)
+def next_year_parts(record: Record, new: NewRows) -> NextYear:
+    """Return what next year's teachers, schools and test means add to the new rows."""
+    roster = record.roster
+    is_next = new.year == roster.coming_year
+    if not is_next.any():
+        no_links = sparse.csr_array((len(new), len(record.units.slot_unit)))
+        zeros = np.zeros(len(new))
+        return NextYear(record.posterior.no_effects(len(new)), no_links, zeros, zeros)
     links = new.teachers.take(new.teachers.year == roster.coming_year)
     # The fit may have that year's classes, of which no score has told anything.
     links = replace(links, year=np.full_like(links.year, len(roster.tests.years)))
-    cells, cell = np.unique(
-        new.student * roster.tests.n_subjects + new.subject, return_inverse=True
-    )
-    where = np.searchsorted(cells, links.student * roster.tests.n_subjects + links.subject)
-    is_asked = (
-        np.append(cells, [-1])[where] == links.student * roster.tests.n_subjects + links.subject
-    )
-    entries = (links.share[is_asked], (where[is_asked], np.flatnonzero(is_asked)))
-    shares = sparse.csr_array(entries, (len(cells), len(where)))[cell]
-    shares = sparse.csr_array(shares.multiply(is_coming[:, None]))
-    lasting = current_weights(record, "lasting" if model.lasting else "teacher", links)
-    whole, known, of_school, of_groups = _variances(record)[:, new.subject, new.stage]
+    n_subjects = roster.tests.n_subjects
+    cells, row_cell = np.unique(new.student * n_subjects + new.subject, return_inverse=True)
+    link_cell = positions(cells, links.student * n_subjects + links.subject)
+    by_cell = weight_matrix(links.share, link_cell, np.arange(len(links)), (len(cells), len(links)))
+    shares = sparse.csr_array(by_cell[row_cell].multiply(is_next[:, None]))  # rows by links
+
+    lasting = current_weights(record, "lasting" if record.model.lasting else TEACHER, links)
+    carried_links, has_school = _carried_links(record, new)
+    whole, of_lasting, of_school, of_groups = _effect_variances(record)[:, new.subject, new.stage]
     squares = shares.power(2)
-    of_teachers = whole * (squares.sum(1) + (1 - shares.sum(1)).clip(0) ** 2)
-    of_teachers -= known * (squares @ (np.diff(lasting.indptr) > 0))
-    carried, has_school = _carried_links(record, new)
-    of_teachers -= of_school * has_school
-    of_score = (of_teachers.clip(0) + of_groups) * is_coming
-    return ToCome(shares @ lasting, _changes(record)[new.subject] * is_coming, of_score, carried)
+    unnamed_share = (1 - shares.sum(1)).clip(0)  # which goes to one unknown teacher
+    of_teachers = whole * (squares.sum(1) + unnamed_share**2)
+    of_teachers -= of_lasting * (squares @ (np.diff(lasting.indptr) > 0)) + of_school * has_school
+    mean_variance = _variance_of_means(record)[new.subject] * is_next
+    unseen_variance = (of_teachers.clip(0) + of_groups) * is_next
+    return NextYear(shares @ lasting, carried_links, mean_variance, unseen_variance)
 
 
 def _carried_links(
@@ -69,86 +74,89 @@ def _carried_links(
 
     The last classes' effects fade. A student is taken to stay at a school that has the next grade.
     """
-    roster, units = record.roster, record.units
+    roster, units, model = record.roster, record.units, record.units.model
     rows = Sittings(new.known[new.student], new.year, new.subject, new.stage)
-    every_row = np.arange(len(new.year))
-    earlier = {
-        name: find_earlier_links(roster, units.model.links[name], rows)
-        for name in units.model.earlier
-    }
-    links = earlier_link_matrix(units, earlier, every_row, len(every_row))
+    every_row = np.arange(len(new))
+    earlier = {name: find_earlier_links(roster, model.links[name], rows) for name in model.earlier}
+    links = earlier_link_matrix(units, earlier, every_row, len(new))
     if SCHOOL_PART not in earlier:
-        return links, np.zeros(len(every_row), bool)
-    schools, last = units.model.links[SCHOOL_PART], earlier[SCHOOL_PART]
+        return links, np.zeros(len(new), bool)
+    schools, last = model.links[SCHOOL_PART], earlier[SCHOOL_PART]
     has_stage = np.zeros((len(schools.names), len(roster.tests.stages)), bool)
     has_stage[schools.member, schools.stage] = True
     stays = has_stage[last.links.member, last.row_stage] & (last.when == LAST_TESTED)
-    row, stage = last.row[stays], last.row_stage[stays]
-    now = PlacedLinks(last.links.take(stays), row, stage, np.full(len(row), NOW))
-    links = links + earlier_link_matrix(units, {SCHOOL_PART: now}, every_row, len(every_row))
+    row = last.row[stays]
+    now = PlacedLinks(last.links.take(stays), row, last.row_stage[stays], np.full(len(row), NOW))
+    links += earlier_link_matrix(units, {SCHOOL_PART: now}, every_row, len(new))
     return links, np.isin(every_row, row)
 
 
-def _variances(record: Record) -> Float[np.ndarray, "4 subjects stages"]:
-    """Return the variance of a teacher's current effect, of two parts of it, and of all groupings'.
+def _effect_variances(record: Record) -> Float[np.ndarray, "4 subjects stages"]:
+    """Return four variances of current effects, for a student whose covariates are average.
 
-    The parts are the one that the teacher's ID brings, and the school's.
+    They are of a teacher's whole effect, of the part that knowing the teacher foretells, of the
+    school's part, and of the effects of all other groupings together.
     """
     roster, effects, theta = record.roster, record.effects, record.estimates.theta
-    rows, kept = effects.rows(theta), effects.own_variances(theta) - effects.new_variances(theta)
-    found = np.zeros((3 + len(roster.groups), roster.tests.n_subjects, len(roster.tests.stages)))
-    means = roster.teachers.slopes.mean(0)
-    kinds = sorted(enumerate(effects.kinds), key=lambda each: not each[1][0].is_baseline)
-    for kind, (term, effect) in kinds:  # a stage's other classes overrule those with no past
-        if effect != Effect(effect.subject, 0.0):
+    loadings = effects.rows(theta)
+    after_drift = effects.own_variances(theta) - effects.new_variances(theta)
+    mean_covariates = roster.teachers.slopes.mean(0)
+    shape = roster.tests.shape[:2]
+    whole = {grouping: np.zeros(shape) for grouping in (TEACHER, SCHOOL_PART, *roster.groups)}
+    foretold = np.zeros(shape)
+    # Baseline classes come first, so that a stage's other classes overrule them.
+    for term, effect in sorted(effects.kinds, key=lambda kind: not kind[0].is_baseline):
+        if not is_current(effect):
             continue
-        place = (effect.subject, slice(None) if term.stage is None else term.stage)
-        slopes = [e for e in term.effects if e.subject == effect.subject and e.slope is not None]
-        row = rows[kind] + sum(means[e.slope] * rows[effects.kind_of(term, e)] for e in slopes)
+        kind = effects.kind_of(term, effect)
+        measures = (effect.subject, slice(None) if term.stage is None else term.stage)
         if term.is_lasting:
-            found[1, *place] = kept[kind]
-        elif term.grouping == SCHOOL_PART:
-            found[2, *place] = np.square(row).sum()
-        elif term.grouping == "teacher":
-            found[0, *place] = np.square(row).sum()
-            if term.stage is None:
-                found[1, *place] = np.square(row[0]).sum()
-        else:
-            found[3 + list(roster.groups).index(term.grouping), *place] = np.square(row).sum()
-    return np.stack([*found[:3], found[3:].sum(0)])
-
-
-def mean_moves(record: Record) -> Float[np.ndarray, "subjects stages years fixed"]:
-    """As weights of β: how far each test's mean lies from its last one, if that is on its scale."""
-    roster, is_usual = record.roster, usual_years(record.roster)
-    found = np.zeros((*is_usual.shape, roster.fixed.x.shape[1]))
-    for subject, stage in np.ndindex(is_usual.shape[:2]):
-        own, before = (
-            np.flatnonzero((roster.scores.subject == subject) & (roster.scores.stage == stage)),
-            None,
+            foretold[measures] = after_drift[kind]
+            continue
+        loading = loadings[kind] + sum(
+            mean_covariates[other.slope] * loadings[effects.kind_of(term, other)]
+            for other in term.effects
+            if other.subject == effect.subject and other.slope is not None
         )
+        whole[term.grouping][measures] = np.square(loading).sum()
+        if term.grouping == TEACHER and term.stage is None:  # a recurring effect lasts whole
+            foretold[measures] = np.square(loading[0]).sum()
+    of_groups = sum((whole[grouping] for grouping in roster.groups), np.zeros(shape))
+    return np.stack([whole[TEACHER], foretold, whole[SCHOOL_PART], of_groups])
+
+
+def mean_changes(record: Record) -> Float[np.ndarray, "subjects stages years fixed"]:
+    """Return weights of β for how far each test's mean lies from that of the cohort before.
+
+    They are zero where the two cannot be compared, because the scale or the slopes changed.
+    """
+    scores, x = record.roster.scores, record.roster.fixed.x
+    is_usual = usual_years(record.roster)
+    changes = np.zeros((*is_usual.shape, x.shape[1]))
+    for subject, stage in np.ndindex(is_usual.shape[:2]):
+        of_measure = np.flatnonzero((scores.subject == subject) & (scores.stage == stage))
+        previous = None
         for year in np.flatnonzero(is_usual[subject, stage]):
-            scores = own[roster.scores.year[own] == year]
-            x = roster.fixed.x[scores[:: 1 + len(scores) // MOST_EXAMINED]]
-            level = np.where(np.ptp(x, axis=0) > 0, np.nan, x[0])  # NaN for students' own columns
-            # With other slopes, a mean has another meaning.
-            if before is not None and np.array_equal(np.isnan(level), np.isnan(before)):
-                move = np.nan_to_num(level - before)
-                is_small = (
-                    abs(move @ record.estimates.beta) < OTHER_SCALE * roster.scores.y[scores].std()
-                )
-                found[subject, stage, year] = move * is_small
-            before = level
-    return found
+            of_test = of_measure[scores.year[of_measure] == year]
+            sample = x[of_test[:: 1 + len(of_test) // MOST_EXAMINED]]
+            # The mean is made of the columns that are the same for all of the test's students.
+            mean = np.where(np.ptp(sample, axis=0) > 0, np.nan, sample[0])
+            if previous is not None and np.array_equal(np.isnan(mean), np.isnan(previous)):
+                change = np.nan_to_num(mean - previous)
+                if abs(change @ record.estimates.beta) < OTHER_SCALE * scores.y[of_test].std():
+                    changes[subject, stage, year] = change
+            previous = mean
+    return changes
 
 
-def _changes(record: Record) -> Float[np.ndarray, " subjects"]:
-    """The mean square of those moves, beyond their estimates' errors."""
+def _variance_of_means(record: Record) -> Float[np.ndarray, " subjects"]:
+    """Return the mean square of the changes in a test's mean from one cohort to the next."""
     if (scales := record.roster.tests.scales) is not None:  # the means came off before the fit
         is_usual = usual_years(record.roster)
-        moves = np.diff(scales.mean) / scales.deviation[:, :, 1:]
-        is_known = is_usual[:, :, 1:] & is_usual[:, :, :-1] & (abs(moves) < OTHER_SCALE)
-        return (is_known * moves**2).sum((1, 2)) / is_known.sum((1, 2)).clip(1)
-    moves, estimates = mean_moves(record), record.estimates
-    squares = (moves @ estimates.beta) ** 2 - (moves @ estimates.beta_cov * moves).sum(-1)
-    return squares.sum((1, 2)).clip(0) / moves.any(-1).sum((1, 2)).clip(1)
+        changes = np.diff(scales.mean) / scales.deviation[:, :, 1:]
+        is_known = is_usual[:, :, 1:] & is_usual[:, :, :-1] & (abs(changes) < OTHER_SCALE)
+        return (is_known * changes**2).sum((1, 2)) / is_known.sum((1, 2)).clip(1)
+    weights = mean_changes(record)
+    of_errors = (weights @ record.estimates.beta_cov * weights).sum(-1)
+    squares = (weights @ record.estimates.beta) ** 2 - of_errors
+    return squares.sum((1, 2)).clip(0) / weights.any(-1).sum((1, 2)).clip(1)

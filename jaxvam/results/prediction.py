@@ -1,7 +1,10 @@
-"""Expected scores for new rows."""
+"""Expected scores for new rows, each of which names a student and a test.
+
+A prediction is x'β + z'u + R_to R_oo⁻¹ (y_o − X_o β − Z_o u). Here t is the test to be predicted,
+and o are the scores that the fit has in the student's *record*: their time in one cohort.
+"""
 
 import contextlib
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -16,212 +19,252 @@ from jaxvam.inference.findings import Sums
 from jaxvam.model.draws import by_record, residual_blocks
 from jaxvam.model.link_matrix import link_matrix
 from jaxvam.results.contrasts import interval
-from jaxvam.results.next_year import mean_moves, to_come
+from jaxvam.results.labels import axis_codes, axis_labels
+from jaxvam.results.next_year import mean_changes, next_year_parts
+from jaxvam.results.pooling import Codes, group_means
 from jaxvam.results.record import Record
-from jaxvam.results.scores import latent_rows
+from jaxvam.results.scores import latent_rows, one_hot
 from jaxvam.roster.roster import Roster
 
 
 class Predicted(NamedTuple):
-    table: pd.DataFrame  # of the rows that were kept
+    table: pd.DataFrame
     warnings: list[Message]
 
 
+class _Conditioned(NamedTuple):
+    """The parts of each new row's prediction that follow from the student's scores in the fit."""
+
+    gain: Float[np.ndarray, "rows subjects stages"]  # R_to R_oo⁻¹: the weights of those scores
+    from_scores: Float[np.ndarray, " rows"]  # the gain times y_o
+    beta_weights: Float[np.ndarray, "rows fixed"]  # x less the gain times X_o
+    noise: Float[np.ndarray, " rows"]  # the variance that is left; NaN if the fit has no such test
+
+
 def predict(record: Record, new: NewRows, may_probe: bool = False) -> Predicted:
-    """x'β + z'u + R_to R_oo⁻¹ (y_o − X_o β − Z_o u), for the record's scores o in the fit."""
-    roster, records = record.roster, record.units.records
-    cohort = _cohorts(record)[new.year, new.stage]
-    own = np.where(
-        cohort <= record.units.model.cohorts.max(), records.find(new.known[new.student], cohort), -1
+    """Return a prediction for each new row. With `may_probe`, CG may approximate the errors."""
+    roster = record.roster
+    student_record = _student_records(record, new)
+    has_record = student_record >= 0
+    gain, from_scores, beta_weights, noise = _condition_on_scores(record, new, student_record)
+    is_untested = np.isnan(noise)
+    is_misplaced = _are_enrolled(roster, new) & ~has_record  # the fit has them in another grade
+    is_blank = is_untested | is_misplaced | np.isnan(beta_weights).any(1)
+    beta_weights[is_blank] = 0.0
+    gain[is_blank] = 0.0
+
+    fitted_links = record.link_matrix[student_record.clip(0)].multiply(has_record[:, None]).tocsr()
+    links, n_unknown_links = _links(record, new, fitted_links)
+    next_year = next_year_parts(record, new)
+    z = latent_rows(record, links + next_year.links, one_hot(record, new.subject, new.stage))
+    z -= latent_rows(record, fitted_links, gain)
+    z.eliminate_zeros()
+    sums = Sums(next_year.effects, beta_weights, latent=z)
+    (summed,) = record.posterior.of(sums, may_probe=may_probe)
+
+    mean, points = np.where(is_blank, np.nan, roster.latest_scales[:, new.subject, new.stage])
+    variance = summed.variance + next_year.mean_variance
+    figures = interval(mean + points * (from_scores + summed.estimate), points * np.sqrt(variance))
+    score_variance = variance + noise.clip(0) + next_year.unseen_variance
+    figures["score_std_error"] = points * np.sqrt(score_variance)
+    labels = axis_labels(roster.tests) | {"year": new.years}
+    keys = {axis: labels[axis][axis_codes(new)[axis]] for axis in labels}
+    table = pd.DataFrame({"student": new.students[new.student]} | keys | figures)
+    warnings = _warnings(
+        record, new, student_record, n_unknown_links, is_untested, is_misplaced, is_blank
     )
-    fixed, from_scores, gain, noise = _given_scores(record, new, own)
-    is_untested, is_misplaced = np.isnan(noise), _are_misplaced(roster, new) & (own < 0)
-    is_blank = is_untested | is_misplaced | np.isnan(fixed).any(1)
-    fixed[is_blank], gain[is_blank] = 0.0, 0.0
-
-    past_links = sparse.csr_array(record.link_matrix[own.clip(0)].multiply((own >= 0)[:, None]))
-    links, n_unmatched = _links(record, new, past_links)
-    coming = to_come(record, new)
-    links = links + coming.links
-    target = np.zeros_like(gain)
-    target[np.arange(len(own)), new.subject, new.stage] = 1
-    latent = latent_rows(record, links, target) - latent_rows(record, past_links, gain)
-    latent.eliminate_zeros()
-    sums = Sums(coming.effects, fixed, None, latent)
-    (found,) = record.posterior.of(sums, may_probe=may_probe)
-    blank, variance = np.where(is_blank, np.nan, 0.0), found.variance + coming.of_mean
-    labels = {"student": new.students[new.student], "year": new.years[new.year]}
-    if roster.tests.grades is not None:
-        labels["grade"] = roster.tests.grades[new.stage]
-    if roster.tests.subjects is not None:
-        labels["subject"] = roster.tests.subjects[new.subject]
-    mean, points = roster.latest_scales[:, new.subject, new.stage] + blank
-    columns = interval(mean + points * (from_scores + found.estimate), points * np.sqrt(variance))
-    columns["score_std_error"] = points * np.sqrt(variance + noise.clip(0) + coming.of_score)
-
-    is_seen = (own >= 0) & records.has_score(own, new.subject, new.stage)
-    is_afresh = (own < 0) & (new.known[new.student] >= 0) & ~is_blank & (not roster.is_lagged)
-    has_past = (new.year == roster.coming_year) & (new.stage > 0) & ~is_blank
-    n_strangers = np.sum(has_past & (new.known[new.student] < 0))
-    counts = (
-        np.sum(np.isfinite(new.y) & ~is_seen), n_unmatched,
-        np.sum(is_untested & np.isfinite(new.x).all(1)), is_misplaced.sum(), is_afresh.sum(),
-        n_strangers * (2 * n_strangers > has_past.sum()),
-    )  # fmt: skip
-    return Predicted(pd.DataFrame(labels | columns), new.warnings + _doubts(record, *counts))
+    return Predicted(table, new.warnings + warnings)
 
 
-def in_input_order(found: Predicted, new: NewRows) -> Predicted:
-    """The rows that where= left out keep their places, with no figures."""
+def in_input_order(predicted: Predicted, new: NewRows) -> Predicted:
+    """Give the table the input's index, and put back blank the rows that `where=` left out."""
+    table = predicted.table
     if new.kept is None or new.others is None:
-        return found._replace(table=found.table.set_axis(new.rows))
+        return Predicted(table.set_axis(new.rows), predicted.warnings)
     others = new.others.astype(object)
-    for name, labels in others.items():  # as the other rows have them, if they can be
+    for name, labels in others.items():  # they are text, and take the others' type if they can
         with contextlib.suppress(ValueError, TypeError):
-            others[name] = labels.astype(found.table[name].dtype)
+            others[name] = labels.astype(table[name].dtype)
     order = np.argsort(np.argsort(~new.kept, kind="stable"))
-    table = pd.concat([found.table, others], ignore_index=True).iloc[order]
-    left_out = Message(
-        "no-prediction",
-        f"The fit's where= leaves out {len(others):,} of the new rows. They get no prediction.",
+    table = pd.concat([table, others], ignore_index=True).iloc[order]
+    text = f"The fit's where= leaves out {len(others):,} of the new rows. They get no prediction."
+    return Predicted(
+        table.set_axis(new.rows), [*predicted.warnings, Message("no-prediction", text)]
     )
-    return Predicted(table.set_axis(new.rows), [*found.warnings, left_out])
 
 
 def _cohorts(record: Record) -> Int[np.ndarray, "years_and_next stages"]:
     """Return the model's cohorts with a row for next year. Those that begin then get new codes."""
     roster, cohorts = record.roster, record.units.model.cohorts
-    coming = cohorts.max() + 1 + np.arange(len(roster.tests.stages))
-    if not roster.is_lagged and roster.tests.grades is not None:
+    next_year = cohorts.max() + 1 + np.arange(len(roster.tests.stages))
+    if record.follows_cohorts and roster.tests.grades is not None:
         began = (roster.times_and_next[:, None] - roster.tests.stage_times).round(6)
         known = pd.Index(np.unique(began[:-1])).get_indexer(began[-1])
-        coming = np.where(known >= 0, known, coming)
-    return np.vstack([cohorts, coming])
+        next_year = np.where(known >= 0, known, next_year)
+    return np.vstack([cohorts, next_year])
 
 
-def _are_misplaced(roster: Roster, new: NewRows) -> Bool[np.ndarray, " rows"]:
-    """Whether the fit has the student in that year, which is then in another grade."""
+def _student_records(record: Record, new: NewRows) -> Codes:
+    """Return the record that the fit has for each row's student in the row's cohort, or -1."""
+    cohort = _cohorts(record)[new.year, new.stage]
+    is_fitted = cohort <= record.units.model.cohorts.max()
+    return np.where(is_fitted, record.units.records.find(new.known[new.student], cohort), -1)
+
+
+def _are_enrolled(roster: Roster, new: NewRows) -> Bool[np.ndarray, " rows"]:
+    """Tell which rows' students have a score or a teacher in the fit, in the row's year."""
     is_enrolled = np.zeros((len(roster.students) + 1, len(roster.tests.years) + 1), bool)
     for rows in (roster.scores, roster.teachers):
         is_enrolled[rows.student, rows.year] = True
     return is_enrolled[new.known[new.student], new.year]
 
 
-def _given_scores(
-    record: Record, new: NewRows, own: Int[np.ndarray, " rows"]
-) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "rows subjects stages"], np.ndarray]:
-    """The weights of β; the scores' part, and their weights; and the noise that they leave."""
-    roster, timetable, covariance = record.roster, record.structure.timetable, record.residual_cov
-    measure, known = timetable.measure_at[new.subject, new.stage], np.flatnonzero(own >= 0)
-    defined = np.where(record.structure.residual.defined, covariance, np.nan)
-    # Each row's covariance with every measure; NaN if its own is no measure.
-    with_others = np.vstack([defined, np.full(len(defined), np.nan)])[measure]
-    from_scores, fixed = np.zeros(len(own)), new.x.copy()
-    noise = with_others[np.arange(len(own)), measure]
-    gain = np.zeros((len(own), roster.tests.n_subjects, len(roster.tests.stages)))
-    blocks = residual_blocks(record.units, covariance, record.estimates.beta, own[known])
-    for some, scores, measures, block in blocks:
-        rows = known[some]
-        seen = with_others[np.ix_(rows, measures)]
+def _condition_on_scores(record: Record, new: NewRows, student_record: Codes) -> _Conditioned:
+    """Regress each new row's residual on those of the scores in its student's record."""
+    scores, timetable = record.roster.scores, record.structure.timetable
+    measure = timetable.measure_at[new.subject, new.stage]
+    covariance = np.where(record.structure.residual.defined, record.residual_cov, np.nan)
+    # A last row of NaN serves the rows whose measure is -1.
+    with_measures = np.vstack([covariance, np.full(len(covariance), np.nan)])[measure]
+    gain = np.zeros((len(new), *record.roster.tests.shape[:2]))
+    from_scores = np.zeros(len(new))
+    beta_weights = new.x.copy()
+    noise = with_measures[np.arange(len(new)), measure]
+
+    known = np.flatnonzero(student_record >= 0)
+    beta = record.estimates.beta
+    blocks = residual_blocks(record.units, record.residual_cov, beta, student_record[known])
+    for in_pattern, score, measures, among_scores in blocks:
+        rows = known[in_pattern]
+        with_scores = with_measures[np.ix_(rows, measures)]
         # A score tells nothing of a test that no student took beside it.
-        if not (is_used := np.isfinite(seen)).all():
-            pairs = is_used[:, :, None] & is_used[:, None, :]
-            block, seen = np.where(pairs, block, np.eye(len(measures))), np.nan_to_num(seen)
-        weights = by_record(np.linalg.solve, block, seen)
+        if not (is_used := np.isfinite(with_scores)).all():
+            are_used = is_used[:, :, None] & is_used[:, None, :]
+            among_scores = np.where(are_used, among_scores, np.eye(len(measures)))
+            with_scores = np.nan_to_num(with_scores)
+        weights = by_record(np.linalg.solve, among_scores, with_scores)
         gain[rows[:, None], timetable.subjects[measures], timetable.stages[measures]] = weights
-        noise[rows] -= (weights * seen).sum(1)
-        from_scores[rows] += (weights * roster.scores.y[scores]).sum(1)
-        for weight, score in zip(weights.T, scores.T, strict=True):
-            fixed[rows] -= weight[:, None] * roster.fixed.x[score]
-    if (is_coming := (new.year == roster.coming_year) & (own >= 0)).any():
-        # The test's mean is that of the cohort before, so earlier scores are set against theirs.
-        moves, cohort = mean_moves(record), record.units.records.cohort[own]
-        for each in np.unique(cohort[is_coming]):
-            rows, (year, stage) = (
-                is_coming & (cohort == each),
-                np.nonzero(record.units.model.cohorts == each),
-            )
-            fixed[rows] += np.einsum("nst,stf->nf", gain[rows][:, :, stage], moves[:, stage, year])
-    if roster.scores.error is not None:  # a score to come has its measure's usual error
-        of_scores = timetable.measure_at[roster.scores.subject, roster.scores.stage]
-        sums, counts = (
-            np.bincount(of_scores, w, len(defined)) for w in (roster.scores.error**2, None)
-        )
-        noise += (sums / counts.clip(1))[measure]
+        noise[rows] -= (weights * with_scores).sum(1)
+        from_scores[rows] += (weights * scores.y[score]).sum(1)
+        for weight, one_score in zip(weights.T, score.T, strict=True):
+            beta_weights[rows] -= weight[:, None] * record.roster.fixed.x[one_score]
+    _add_cohort_changes(record, new, student_record, gain, beta_weights)
+
+    if scores.error is not None:  # a score to come has its measure's usual error
+        score_measure = timetable.measure_at[scores.subject, scores.stage]
+        noise += group_means(scores.error**2, score_measure, None, len(covariance))[measure]
     if new.priors is not None:
-        noise += new.priors.variance(record.estimates.beta)
-    return fixed, from_scores, gain, noise
+        noise += new.priors.variance(beta)
+    return _Conditioned(gain, from_scores, beta_weights, noise)
 
 
-def _doubts(record: Record, *counts: int | np.integer) -> list[Message]:
-    lasting = ", apart from the lasting part of a teacher whom the fit knows"
-    messages = (
-        Message(
-            "unseen-scores",
-            f"{counts[0]:,} of the new rows hold scores that the fit has not seen. Predictions do "
-            "not use them; to condition on them, fit again with those rows.",
-        ),
-        Message(
-            "unknown-teacher",
-            f"{counts[1]:,} of the new links name a teacher or group in a year for which the fit "
-            "has no effect of theirs. Each counts as an average one"
-            f"{lasting * bool(record.model.lasting)}.",
-        ),
-        Message(
-            "no-prediction",
-            f"{counts[2]:,} of the new rows are in a subject and grade that the fit has no scores "
-            "for. They get no prediction.",
-        ),
-        Message(
-            "no-prediction",
-            f"{counts[3]:,} of the new rows put a student in another grade than the fit has for "
-            "that year. They get no prediction. For next year's test, give next year's label, or "
-            "use project().",
-        ),
-        Message(
-            "new-records",
-            f"{counts[4]:,} of the new rows are of students who repeat or skip a grade. As in the "
-            "fit, they start afresh: their earlier scores are not used.",
-        ),
-        Message(
-            "unknown-students",
-            f"The fit does not know the students of {counts[5]:,} of next year's rows, and so "
-            "gives them no history. Spell their IDs as in the fit, leading zeros included.",
-        ),
-    )
-    return list(itertools.compress(messages, counts))
+def _add_cohort_changes(
+    record: Record, new: NewRows, student_record: Codes, gain: np.ndarray, beta_weights: np.ndarray
+) -> None:
+    """Change `beta_weights` so that next year's rows set their scores against the cohort before.
+
+    That cohort lends its mean to next year's test, so its means must serve for the past too.
+    """
+    is_next = (new.year == record.roster.coming_year) & (student_record >= 0)
+    if not is_next.any():
+        return
+    changes = mean_changes(record)
+    row_cohort = record.units.records.cohort[student_record]
+    for cohort in np.unique(row_cohort[is_next]):
+        rows = is_next & (row_cohort == cohort)
+        year, stage = np.nonzero(record.units.model.cohorts == cohort)
+        of_cohort = changes[:, stage, year]
+        beta_weights[rows] += np.einsum("nst,stf->nf", gain[rows][:, :, stage], of_cohort)
 
 
 def _links(
-    record: Record, new: NewRows, past_links: sparse.csr_array
+    record: Record, new: NewRows, fitted_links: sparse.csr_array
 ) -> tuple[sparse.csr_array, int]:
-    """Each row's links, rows by slots; and how many of the new links have no unit.
+    """Return each row's links, as rows by slots, and the number of new links that name no unit.
 
     A known student keeps the fit's links for the years and subjects that the new data leaves out.
-    Next year's links are left to `to_come`.
+    Next year's links are left to `next_year_parts`.
     """
-    roster, units, cohorts = record.roster, record.units, _cohorts(record)
-    n_cohorts = int(cohorts.max()) + 1
-    given_links = {
-        name: own.take(own.year != roster.coming_year) for name, own in new.links.items()
+    roster, units = record.roster, record.units
+    cohorts = _cohorts(record)
+
+    def record_key(rows: Sittings) -> Codes:
+        return rows.student * (int(cohorts.max()) + 1) + cohorts[rows.year, rows.stage]
+
+    keys = np.unique(np.concatenate([record_key(rows) for rows in (new, *new.links.values())]))
+
+    def record_of(rows: Sittings) -> Codes:
+        return np.searchsorted(keys, record_key(rows))
+
+    is_replaced = np.zeros((len(keys), *roster.tests.shape[:2]), bool)
+    for rows in (new, new.teachers):
+        is_replaced[record_of(rows), rows.subject, rows.stage] = True
+    kept = fitted_links.tocoo(copy=True)
+    subject, stage = units.of_slots("subject")[kept.col], units.of_slots("stage")[kept.col]
+    kept.data *= ~is_replaced[record_of(new)[kept.row], subject, stage]
+
+    named = {
+        name: links.take(links.year != roster.coming_year) for name, links in new.links.items()
     }
+    n_unknown = sum(
+        len(links) - sum(len(members.find(links)[0]) for members in units.members(name))
+        for name, links in named.items()
+    )
+    return link_matrix(units, named, record_of, len(keys))[record_of(new)] + kept, n_unknown
 
-    def key(rows: Sittings) -> Int[np.ndarray, " n"]:
-        return rows.student * n_cohorts + cohorts[rows.year, rows.stage]
 
-    keys = np.unique(np.concatenate([key(new), *map(key, new.links.values())]))
-
-    def record_of(rows: Sittings) -> Int[np.ndarray, " n"]:
-        return np.searchsorted(keys, key(rows))
-
-    listed = np.zeros((len(keys), roster.tests.n_subjects, len(roster.tests.stages)), bool)
-    listed[record_of(new), new.subject, new.stage] = True
-    listed[record_of(new.teachers), new.teachers.subject, new.teachers.stage] = True
-    kept = past_links.tocoo(copy=True)
-    subject, stage = (units.of_slots(field)[kept.col] for field in ("subject", "stage"))
-    kept.data *= ~listed[record_of(new)[kept.row], subject, stage]
-    given = link_matrix(units, given_links, record_of, len(keys))
-    n_matched = sum(len(m.find(own)[0]) for g, own in given_links.items() for m in units.members(g))
-    return given[record_of(new)] + kept, sum(
-        len(e.member) for e in given_links.values()
-    ) - n_matched
+def _warnings(
+    record: Record,
+    new: NewRows,
+    student_record: Codes,
+    n_unknown_links: int,
+    is_untested: Bool[np.ndarray, " rows"],
+    is_misplaced: Bool[np.ndarray, " rows"],
+    is_blank: Bool[np.ndarray, " rows"],
+) -> list[Message]:
+    """Warn of the rows that get no prediction, or one that uses less than the user may expect."""
+    has_record = student_record >= 0
+    is_known = new.known[new.student] >= 0
+    is_seen = has_record & record.units.records.has_score(student_record, new.subject, new.stage)
+    warnings = []
+    if n_unseen := np.sum(np.isfinite(new.y) & ~is_seen):
+        text = (
+            f"{n_unseen:,} of the new rows hold scores that the fit has not seen. Predictions do "
+            "not use them; to condition on them, fit again with those rows."
+        )
+        warnings.append(Message("unseen-scores", text))
+    if n_unknown_links:
+        text = (
+            f"{n_unknown_links:,} of the new links name a teacher or group in a year for which the "
+            "fit has no effect of theirs. Each counts as an average one"
+        )
+        if record.model.lasting:
+            text += ", apart from the lasting part of a teacher whom the fit knows"
+        warnings.append(Message("unknown-teacher", f"{text}."))
+    if n_untested := np.sum(is_untested & np.isfinite(new.x).all(1)):
+        text = (
+            f"{n_untested:,} of the new rows are in a subject and grade that the fit has no scores "
+            "for. They get no prediction."
+        )
+        warnings.append(Message("no-prediction", text))
+    if n_misplaced := is_misplaced.sum():
+        text = (
+            f"{n_misplaced:,} of the new rows put a student in another grade than the fit has for "
+            "that year. They get no prediction. For next year's test, give next year's label, or "
+            "use project()."
+        )
+        warnings.append(Message("no-prediction", text))
+    if record.follows_cohorts and (n_afresh := np.sum(is_known & ~has_record & ~is_blank)):
+        text = (
+            f"{n_afresh:,} of the new rows are of students who repeat or skip a grade. As in the "
+            "fit, they start afresh: their earlier scores are not used."
+        )
+        warnings.append(Message("new-records", text))
+    should_be_known = (new.year == record.roster.coming_year) & (new.stage > 0) & ~is_blank
+    if (n_strangers := np.sum(should_be_known & ~is_known)) > should_be_known.sum() / 2:
+        text = (
+            f"The fit does not know the students of {n_strangers:,} of next year's rows, and so "
+            "gives them no history. Spell their IDs as in the fit, leading zeros included."
+        )
+        warnings.append(Message("unknown-students", text))
+    return warnings

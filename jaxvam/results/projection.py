@@ -1,4 +1,4 @@
-"""Each student's score next year, and the chance that it reaches a cut."""
+"""Each student's score next year, and the chance that it reaches a *cut*, such as proficiency."""
 
 import math
 from collections.abc import Mapping
@@ -21,19 +21,22 @@ from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.table import counted
 
 Cut: TypeAlias = float | Mapping | pd.Series | None
-ByTest = Float[np.ndarray, "subjects stages"]
+
+BEYOND_CHANCE = 4  # standard errors of a cohort's mean
 
 
 def project(record: Record, cut: Cut, formula: str | None) -> Predicted:
+    """Return the table of `Fit.project`."""
     new = coming_rows(record.roster, formula)
-    cuts = None if cut is None else _read_cuts(record, cut)[new.subject, new.stage]
-    if cuts is not None:
-        _require_on_the_scale(record, cuts, new.subject, new.stage)
+    cuts = None
+    if cut is not None:
+        cuts = _read_cuts(record, cut)[new.subject, new.stage]
+        _require_on_the_scale(record.roster, new, cuts)
     # The effects are a small part of this error, so CG's probes serve.
-    found, warnings = predict(record, new, may_probe=True)
-    table = found.filter(["student", "grade", "subject", "estimate"])
-    table["std_error"] = found["score_std_error"]
-    warnings += _of_other_scales(record, new, table["estimate"].to_numpy())
+    predictions, warnings = predict(record, new, may_probe=True)
+    table = predictions.filter(["student", "grade", "subject", "estimate"])
+    table["std_error"] = predictions["score_std_error"]
+    warnings += _scale_warnings(record.roster, new, table["estimate"])
     if cuts is not None:
         from scipy.special import ndtr  # slow to load
 
@@ -45,49 +48,54 @@ def project(record: Record, cut: Cut, formula: str | None) -> Predicted:
     return Predicted(table, warnings)
 
 
-def _of_other_scales(
-    record: Record, new: NewRows, estimate: Float[np.ndarray, " rows"]
-) -> list[Message]:
-    roster, reference = record.roster, reference_years(record.roster)
-    is_reference = roster.scores.year == reference[roster.scores.subject, roster.scores.stage]
-    test = [roster.scores.subject[is_reference], roster.scores.stage[is_reference]]
-    before = (
-        pd.Series(roster.tests.in_points(roster.scores.y, roster.scores)[is_reference])
-        .groupby(test)
-        .agg(["mean", "std"])
-    )
-    now = pd.Series(estimate).groupby([new.subject, new.stage]).agg(["mean", "count"])
-    gap = (
-        (now["mean"] - before["mean"]).abs() / before["std"] - 4 / np.sqrt(now["count"])
-    ).dropna()
+def _scale_warnings(roster: Roster, new: NewRows, projections: pd.Series) -> list[Message]:
+    """Warn if a test's projections lie far from what the last cohort scored in it."""
+    scores = roster.scores
+    scores = scores.take(scores.year == reference_years(roster)[scores.subject, scores.stage])
+    points = pd.Series(roster.tests.in_points(scores.y, scores))
+    last = points.groupby([scores.subject, scores.stage]).agg(["mean", "std"])
+    projected = projections.groupby([new.subject, new.stage]).agg(["mean", "count"])
+    gap = (projected["mean"] - last["mean"]).abs() / last["std"]
+    gap = (gap - BEYOND_CHANCE / np.sqrt(projected["count"])).dropna()
     if not (gap > OTHER_SCALE).any():
         return []
-    return [
-        Message(
-            "different-scales",
-            f"The projections for {_test_name(roster, *gap.idxmax())} average "
-            f"{now['mean'][gap.idxmax()]:.4g}, and the last cohort scored "
-            f"{before['mean'][gap.idxmax()]:.4g}. If a test's scale has changed, they are wrong: "
-            "fit with standardize=.",
-        )
-    ]
+    worst = gap.idxmax()
+    text = (
+        f"The projections for {_measure_name(roster, *worst)} average "
+        f"{projected['mean'][worst]:.4g}, and the last cohort scored {last['mean'][worst]:.4g}. "
+        "If a test's scale has changed, they are wrong: fit with standardize=."
+    )
+    return [Message("different-scales", text)]
 
 
-def _test_name(roster: Roster, subject: int, stage: int) -> str:
-    name = "" if roster.tests.subjects is None else f"{roster.tests.subjects[subject]} in "
-    return f"{name}grade {roster.tests.stages[stage]}"
+def _measure_name(roster: Roster, subject: int, stage: int) -> str:
+    grade = f"grade {roster.tests.stages[stage]}"
+    return (
+        grade if roster.tests.subjects is None else f"{roster.tests.subjects[subject]} in {grade}"
+    )
 
 
-def _read_cuts(record: Record, cut: Cut) -> ByTest:
-    """One for all tests; or by subject, by grade, or by both. The more exact key wins."""
-    roster = record.roster
-    found = np.full((roster.tests.n_subjects, len(roster.tests.stages)), np.nan)
-    set_by = np.full(found.shape, -1)  # the length of the key
-    is_unclear = np.zeros(found.shape, bool)
-    given = list(cut.items()) if isinstance(cut, Mapping | pd.Series) else [((), cut)]
-    keyed = [(key if isinstance(key, tuple) else (key,), value) for key, value in given]
-    subjects = [] if roster.tests.subjects is None else list(map(str, roster.tests.subjects))
-    for key, value in sorted(keyed, key=lambda each: len(each[0])):
+def _tests_of_key(record: Record, key: tuple) -> tuple[int | slice, int | slice]:
+    """Return the subjects and stages that a key of `cut=` stands for. () stands for all."""
+    every = slice(None)
+    if len(key) == 2:
+        return record.find("subject", key[0]), record.find("grade", key[1])
+    if not key:
+        return every, every
+    subjects = record.roster.tests.subjects
+    if subjects is not None and (str(key[0]) in map(str, subjects) or parse_grade(key[0]) is None):
+        return record.find("subject", key[0]), every
+    return every, record.find("grade", key[0])
+
+
+def _read_cuts(record: Record, cut: Cut) -> Float[np.ndarray, "subjects stages"]:
+    """Return each test's cut, or NaN. A key that names both its subject and its grade wins."""
+    cuts = np.full(record.roster.tests.shape[:2], np.nan)
+    key_length = np.full(cuts.shape, -1)  # of the key that set each cut
+    is_ambiguous = np.zeros(cuts.shape, bool)
+    items = list(cut.items()) if isinstance(cut, Mapping | pd.Series) else [((), cut)]
+    items = [(key if isinstance(key, tuple) else (key,), value) for key, value in items]
+    for key, value in sorted(items, key=lambda item: len(item[0])):
         is_number = isinstance(value, Real) and math.isfinite(value)
         if not is_number or isinstance(value, bool) or len(key) > 2:
             raise DataError(
@@ -95,44 +103,35 @@ def _read_cuts(record: Record, cut: Cut) -> ByTest:
                 "as in {('math', 4): 450, ('math', 5): 480}.",
                 code="bad-option",
             )
-        subject: int | slice = slice(None)
-        stage: int | slice = slice(None)
-        if len(key) == 2:
-            subject, stage = record.find("subject", key[0]), record.find("grade", key[1])
-        elif key and (str(key[0]) in subjects or (subjects and parse_grade(key[0]) is None)):
-            subject = record.find("subject", key[0])
-        elif key:
-            stage = record.find("grade", key[0])
-        test = (subject, stage)
-        is_unclear[test] = (set_by[test] == len(key)) & (found[test] != value)
-        found[test], set_by[test] = value, len(key)
-    if is_unclear.any():
+        tests = _tests_of_key(record, key)
+        is_ambiguous[tests] = (key_length[tests] == len(key)) & (cuts[tests] != value)
+        cuts[tests] = value
+        key_length[tests] = len(key)
+    if is_ambiguous.any():
+        name = _measure_name(record.roster, *np.argwhere(is_ambiguous)[0])
         raise DataError(
-            f"cut= gives {_test_name(roster, *np.argwhere(is_unclear)[0])} two scores. Give that "
-            "subject and grade one of its own.",
+            f"cut= gives {name} two scores. Give that subject and grade one of its own.",
             code="bad-option",
         )
-    return found
+    return cuts
 
 
-def _require_on_the_scale(
-    record: Record, cuts: Float[np.ndarray, " rows"], subject: np.ndarray, stage: np.ndarray
-) -> None:
-    """Else every chance would be 0 or 1."""
-    roster, scores = record.roster, record.roster.observations
-    least, most = np.full(
-        (2, roster.tests.n_subjects, len(roster.tests.stages)), [[[np.inf]], [[-np.inf]]]
-    )
+def _require_on_the_scale(roster: Roster, new: NewRows, cuts: Float[np.ndarray, " rows"]) -> None:
+    """Refuse a cut that lies beyond all scores of its test, as every chance would be 0 or 1."""
+    scores = roster.observations
     points = roster.tests.as_given(scores)
-    np.minimum.at(least, (scores.subject, scores.stage), points)
-    np.maximum.at(most, (scores.subject, scores.stage), points)
-    if (is_off := (cuts < least[subject, stage]) | (cuts > most[subject, stage])).any():
-        n = is_off.argmax()
-        test = (subject[n], stage[n])
-        scale = ", after standardize=" * bool(roster.options.standardize)
+    lowest = np.full(roster.tests.shape[:2], np.inf)
+    highest = -lowest
+    np.minimum.at(lowest, (scores.subject, scores.stage), points)
+    np.maximum.at(highest, (scores.subject, scores.stage), points)
+    is_beyond = (cuts < lowest[new.subject, new.stage]) | (cuts > highest[new.subject, new.stage])
+    if is_beyond.any():
+        row = is_beyond.argmax()
+        measure = (new.subject[row], new.stage[row])
+        scale = ", after standardize=" if roster.options.standardize else ""
         raise DataError(
-            f"The cut {cuts[n]:g} lies beyond all scores of {_test_name(roster, *test)}, "
-            f"which run from {least[test]:.4g} to {most[test]:.4g}{scale}. Give each test a cut on "
-            "that scale.",
+            f"The cut {cuts[row]:g} lies beyond all scores of {_measure_name(roster, *measure)}, "
+            f"which run from {lowest[measure]:.4g} to {highest[measure]:.4g}{scale}. Give each "
+            "test a cut on that scale.",
             code="bad-option",
         )

@@ -1,8 +1,10 @@
-"""The inside of a fit: its data, its options and its estimates, with what derives from them."""
+"""The inside of a fit: its data, its options and its estimates.
+
+The fields of a `Record` are what a saved fit holds, and every table is made from them. This has
+nothing to do with the records of `model.records`, each of which holds one student's scores.
+"""
 
 import dataclasses
-import difflib
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -32,35 +34,34 @@ from jaxvam.model.structure import Structure
 from jaxvam.model.units import Units, build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.plan import Plan
+from jaxvam.results.labels import axis_labels, find_label
 from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.search.progress import stage
 from jaxvam.tables.grades import parse_grade
-from jaxvam.tables.ids import as_text
-from jaxvam.tables.table import listing
 
 if TYPE_CHECKING:
     from jaxvam.engine.engine import Engine
 
-NEAR_SPELLING = 0.8
-
 
 @dataclass
 class Record:
+    """All that is stored of a fit, with the model and the posterior that are rebuilt from it."""
+
     roster: Roster
     model: ModelOptions
     run: RunOptions
     estimates: Estimates
     warnings: list[Message]
-    versions: dict[str, str]
-    plan: Plan | None = None  # None for a fit saved before plans were
+    versions: dict[str, str]  # of the packages that made the fit
+    plan: Plan | None = None  # None if a saved fit has none
     integrated: Integrated | None = None  # None for plug-in intervals
-    uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
+    uncertainties: dict[str, Uncertainty] = field(default_factory=dict)  # by kind of information
     summed: dict[str, Summed] = field(default_factory=dict)  # the report's ratings, once worked out
     progress: bool | None = field(default=None, compare=False)  # as the fit was asked; not stored
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the device arrays, so that a fit can be sent to another process."""
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        """Leave out all that can be rebuilt, since a device's arrays cannot be pickled."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @cached_property
     def units(self) -> Units:
@@ -72,14 +73,29 @@ class Record:
 
     @property
     def is_corrected(self) -> bool:
+        """Whether the slopes on earlier scores are corrected for those scores' errors."""
         return self.units.noise is not None and self.units.noise.is_corrected
+
+    @property
+    def follows_cohorts(self) -> bool:
+        """Whether a student's scores of successive years are modelled together."""
+        return np.array_equal(self.units.model.cohorts, self.roster.tests.cohorts)
 
     @cached_property
     def baseline(self) -> ClassSet:
-        """The classes that have no past, whether or not the model sets them apart."""
+        """The *baseline* classes: those in which most students have no earlier score."""
         if (with_past := self.units.model.component(TEACHER).classes) is not None:
             return with_past.complement()
         return classes_without_past(self.roster, self.model.recurring)
+
+    @property
+    def rates_baseline(self) -> bool:
+        """Whether baseline classes are rated. By default they are if the data has only one year."""
+        if self.roster.counted is not None:  # scores without a past do not count
+            return False
+        years = self.roster.scores.year
+        has_one_year = not (len(years) and np.ptp(years))
+        return self.model.baseline == "teacher" or (self.model.baseline == "auto" and has_one_year)
 
     @property
     def class_school(self) -> Int[np.ndarray, " links"] | None:
@@ -88,22 +104,14 @@ class Record:
         return next((part.member for part in parts if part is not None), None)
 
     @property
-    def rates_baseline(self) -> bool:
-        """In a single year every class is one, and their levels are all that can be asked for."""
-        if self.roster.is_lagged:
-            return False
-        has_one_year = not (len(self.roster.scores.y) and np.ptp(self.roster.scores.year))
-        return self.model.baseline == "teacher" or (self.model.baseline == "auto" and has_one_year)
-
-    @property
     def persistence(self) -> Persistence:
-        """The teachers'."""
+        """The model of how a teacher's effect reaches later scores."""
         return find_persistence(self.model.persistence)
 
     @cached_property
     def posterior(self) -> Posterior:
         run = dataclasses.replace(self.run, solver=self.estimates.solver)
-        make_engine = partial(_engine_like, self.units, run, self.plan, self.estimates)
+        make_engine = partial(_rebuild_engine, self.units, run, self.plan, self.estimates)
         return Posterior(self.units, self.estimates, self.integrated, make_engine)
 
     @property
@@ -116,10 +124,10 @@ class Record:
 
     @property
     def n_teachers(self) -> int:
-        """Each counts once in a year and grade, whatever the subjects; or once, if recurring."""
+        """The number of teachers, counted in each year and grade unless their effects recur."""
         by_stage: dict[int | None, list[np.ndarray]] = {}
-        for each in self.units.members("teacher" if self.structure.has_scores else "event"):
-            by_stage.setdefault(each.term.stage, []).append(each.keys)
+        for members in self.units.members(TEACHER if self.structure.has_scores else "event"):
+            by_stage.setdefault(members.term.stage, []).append(members.keys)
         return sum(len(distinct(np.concatenate(keys))) for keys in by_stage.values())
 
     @cached_property
@@ -136,16 +144,17 @@ class Record:
 
     @cached_property
     def residual_cov(self) -> Float[np.ndarray, "measures measures"]:
-        """Entries that `Residual.defined` leaves out are arbitrary."""
+        """The estimate of R. Entries that `Residual.defined` leaves out are arbitrary."""
         return self.structure.residual.covariance(self.estimates.theta)
 
     def index_of(self, sides: Sequence[Side]) -> pd.Index:
-        """Of measures or effects: by subject and stage or, without subjects, by stage."""
+        """Return a table's index for pairs of a subject and a stage, or for the stages alone."""
         if self.roster.tests.subjects is None:
-            return pd.Index([label for _, label in sides])
+            return pd.Index([stage for _, stage in sides])
         return pd.MultiIndex.from_tuples(sides, names=["subject", self.roster.tests.stage_word])
 
     def uncertainty(self, information: str) -> Uncertainty:
+        """Return the variance parameters' errors by this kind of information, and keep them."""
         if information not in self.uncertainties:
             from jaxvam.inference.uncertainty import measure_uncertainty
 
@@ -158,47 +167,30 @@ class Record:
     def refit(
         self, columns: Iterable[Float[np.ndarray, " scores"]], n: int, progress: bool | None
     ) -> Iterator[Refit]:
+        """Fit the same model to each of `n` columns of other scores."""
         from jaxvam.inference.refitting import refit_all
 
         return refit_all(self.engine, self.estimates.theta, columns, n, progress)
 
-    def find(self, role: str, wanted: Label) -> int:
-        """The position of a "year", a "grade" or a "subject"."""
-        labels = getattr(self.roster.tests, f"{role}s")
-        if labels is None:
+    def find(self, axis: str, wanted: Label) -> int:
+        """Return the code of the "year", "grade" or "subject" that the user named."""
+        tests = self.roster.tests
+        if (labels := axis_labels(tests).get(axis)) is None:
             raise DataError(
-                f"The fit has no {role}s. Leave out {role}=, or fit with it.", code="not-in-fit"
+                f"The fit has no {axis}s. Leave out {axis}=, or fit with it.", code="not-in-fit"
             )
-        if role == "grade" and (number := parse_grade(wanted)) in self.roster.tests.stage_times:
-            return self.roster.tests.stage_times.tolist().index(number)
-        return find_label(labels, wanted, role)
+        if axis == "grade" and (number := parse_grade(wanted)) in tests.stage_times:
+            return tests.stage_times.tolist().index(number)
+        return find_label(labels, wanted, axis)
 
 
-def _engine_like(units: Units, run: RunOptions, plan: Plan | None, found: Estimates) -> "Engine":
-    """For a fit that lacks its own, as a loaded one does."""
+def _rebuild_engine(
+    units: Units, run: RunOptions, plan: Plan | None, estimates: Estimates
+) -> "Engine":
+    """Return an engine at these estimates, for a fit that has none, as after loading."""
     from jaxvam.engine.engine import Engine  # a loaded fit's tables and report need no JAX
     from jaxvam.solvers.cholmod.host import has_cholmod
 
     solver = "dense" if run.solver == "cholmod" and not has_cholmod() else run.solver
     options = dataclasses.replace(run, solver=solver, device="auto", method="accelerated")
-    return Engine(build_design(units), options, plan).resting_at(found.given)
-
-
-def find_label(labels: pd.Index, wanted: Label, what: str) -> int:
-    """IDs read from a file are text, so 478 finds "478" too."""
-    if pd.api.types.is_list_like(wanted):
-        raise DataError(f"Name one {what} at a time, and not {wanted!r}.", code="bad-option")
-    for matches in (labels == wanted, labels.astype(str).isin([str(wanted), as_text(wanted)])):
-        if matches.any():
-            return int(matches.argmax())
-    loose = {_loosely(label): label for label in labels.tolist()}
-    near = difflib.get_close_matches(_loosely(wanted), loose, 3, NEAR_SPELLING)
-    remedy = f"Use one that it has, such as {listing(labels[:5].tolist())}."
-    if near:
-        remedy = f"Did you mean {' or '.join(repr(loose[each]) for each in near)}?"
-    raise DataError(f"The fit has no {what} {wanted!r}. {remedy}", code="not-in-fit")
-
-
-def _loosely(label: Label) -> str:
-    """Without accents, case, spaces and marks."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", str(label)))).casefold()
+    return Engine(build_design(units), options, plan).resting_at(estimates.given)

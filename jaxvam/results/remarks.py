@@ -1,4 +1,4 @@
-"""Notes on a finished fit."""
+"""The notes on a finished fit: what its reader should know, though nothing is wrong."""
 
 from collections.abc import Mapping
 
@@ -12,70 +12,125 @@ from jaxvam.results.record import Record
 from jaxvam.results.results import Results
 from jaxvam.tables.table import counted
 
-SHORTFALL_WORTH_TELLING = 0.005
+SHORTFALL_WORTH_TELLING = 0.005  # of the log-likelihood, below its maximum
 
 
-def _unreported(record: Record) -> list[str]:
-    """Links whose current effect no score can show."""
-    found, roster = [], record.roster
+def remarks(fit: Results) -> list[str]:
+    """Return the notes on the fit that its summary and its report show."""
+    record, estimates = fit.record, fit.record.estimates
+    notes = _on_unshown_effects(record) + _on_unrated(fit) if record.structure.has_scores else []
+    if fit.singular:
+        notes.append(_on_ranks(fit))
+    if record.integrated is None and record.posterior.has_uncertain_variance:
+        note = (
+            "A variance of the effects is uncertain, so their plug-in intervals may be too narrow."
+        )
+        if record.roster.events is None:
+            note += " intervals='integrated' allows for that, at the cost of thousands of E-steps."
+        notes.append(note)
+    if unsplit_parameters(record).any():
+        notes.append(
+            "No teacher shows the latest effect twice, so its variance is divided arbitrarily "
+            "between the lasting part and the year's own. No effect, rating or forecast rests on "
+            "that, though AIC and BIC count both parts."
+        )
+    if record.is_corrected:
+        notes.append(
+            "The slopes are corrected for measurement error, and so do not maximise the "
+            "log-likelihood. It, AIC and BIC are no basis for a test or a choice of model."
+        )
+    if fit.monte_carlo_error:
+        notes.append(_on_monte_carlo_errors(fit.monte_carlo_error))
+    is_short = fit.converged and estimates.remaining_gain > SHORTFALL_WORTH_TELLING
+    shortfall = em_shortfall(estimates.remaining_gain)
+    if record.run.method == "em" and is_short and shortfall not in record.warnings:
+        notes.append(shortfall)
+    if (n_starts := len(estimates.starts)) > 1:
+        ends = ", ".join(f"{loglik:.3f}" for loglik, _, _ in estimates.starts)
+        added = " The search added starts of its own." if n_starts > record.run.n_starts else ""
+        notes.append(f"The best of {n_starts} starts, which reached {ends}.{added}")
+    return notes
+
+
+def _on_unshown_effects(record: Record) -> list[str]:
+    """Name the subjects and stages that have links, but no score to show their current effects."""
+    roster, labels = record.roster, record.labels
+    if roster.counted is not None:  # the note on the scores that do not count has told of them
+        return []
+    notes = []
     for grouping, links in roster.links.items():
-        reported = {
-            (channel.subject, channel.stage)
-            for term, channel in record.structure.channels
-            if term.component == grouping and Effect(channel.subject, 0.0) in term.effects
-        }
-        linked = np.zeros((roster.tests.n_subjects, len(roster.tests.stages)), bool)
-        linked[links.subject, links.stage] = not roster.is_lagged  # its notes count such scores
-        if lacking := [pair for pair in map(tuple, np.argwhere(linked)) if pair not in reported]:
-            names = [
-                spell((record.labels.subjects[s], record.labels.stages[t])) for s, t in lacking
-            ]
+        is_unshown = np.zeros(roster.tests.shape[:2], bool)
+        is_unshown[links.subject, links.stage] = True
+        for term, channel in record.structure.channels:
+            if term.component == grouping and Effect(channel.subject, 0.0) in term.effects:
+                is_unshown[channel.subject, channel.stage] = False
+        names = [
+            spell((labels.subjects[subject], labels.stages[stage]))
+            for subject, stage in np.argwhere(is_unshown)
+        ]
+        if names:
             word = f"{roster.tests.stage_word} " if roster.tests.subjects is None else ""
-            found.append(
+            notes.append(
                 f"No current effect of a {grouping} is reported for {word}"
                 f"{', '.join(names)}: their students have no score there that would show it."
             )
-    return found
+    return notes
 
 
-def _unrated(fit: Results) -> list[str]:
-    effects = fit.teacher_effects
-    record, current = fit.record, effects[(effects["years_since"] == 0) & (effects["n_scored"] > 0)]
-    links, found = record.roster.teachers, []
-    is_new = record.baseline.contains(links) & record.roster.are_scored(links)
-    without_past = links.names[distinct(links.member[is_new])]
-    rated = (
-        current["teacher"] if record.rates_baseline else current["teacher"][~current["baseline"]]
-    )
-    n_new = 0 if record.rates_baseline else int(np.sum(~without_past.isin(rated)))
-    if n_unscored := len(links.names) - rated.nunique() - n_new:
-        found.append(
+def _on_unrated(fit: Results) -> list[str]:
+    """Count the teachers who have no rating, or one that rests on classes with no past."""
+    record, links, effects = fit.record, fit.record.roster.teachers, fit.teacher_effects
+    in_baseline = record.baseline.contains(links) & record.roster.are_scored(links)
+    baseline_teachers = links.names[distinct(links.member[in_baseline])]
+    is_rated = (effects["years_since"] == 0) & (effects["n_scored"] > 0)
+    rated = effects["teacher"][is_rated & (record.rates_baseline | ~effects["baseline"])]
+    n_without_past = 0 if record.rates_baseline else int(np.sum(~baseline_teachers.isin(rated)))
+    notes = []
+    if n_unscored := len(links.names) - rated.nunique() - n_without_past:
+        notes.append(
             f"There is no rating for {counted(n_unscored, 'teacher')} with no scored student."
         )
-    if len(without_past) and record.rates_baseline:
-        found.append(
-            f"The ratings of {counted(len(without_past), 'teacher')} rest in part on classes with "
-            "no earlier scores. Those measure where the students began, unless classes were drawn "
-            "at random or the formula holds an earlier score."
+    if len(baseline_teachers) and record.rates_baseline:
+        notes.append(
+            f"The ratings of {counted(len(baseline_teachers), 'teacher')} rest in part on classes "
+            "with no earlier scores. Those measure where the students began, unless classes were "
+            "drawn at random or the formula holds an earlier score."
         )
-    elif n_new and record.roster.is_lagged:
-        found.append(
-            f"There is no rating for {counted(n_new, 'teacher')} whose students have no earlier "
-            "scores, since their growth cannot be told from where they began."
-        )
-    elif len(without_past) and not record.roster.is_lagged:
-        found.append(
+    elif len(baseline_teachers) and record.roster.counted is None:  # baseline= could rate them
+        notes.append(
             "A class is not rated if most of its students have no earlier score, since its growth "
-            f"cannot be told from where it began. That leaves {counted(n_new, 'teacher')} with no "
-            "rating. If classes were drawn at random, or the formula holds an earlier score, "
-            "baseline='teacher' rates them."
+            f"cannot be told from where it began. That leaves {counted(n_without_past, 'teacher')} "
+            "with no rating. If classes were drawn at random, or the formula holds an earlier "
+            "score, baseline='teacher' rates them."
         )
-    return found
+    elif n_without_past:
+        notes.append(
+            f"There is no rating for {counted(n_without_past, 'teacher')} whose students have no "
+            "earlier scores, since their growth cannot be told from where they began."
+        )
+    return notes
 
 
-def _approximation(errors: Mapping[str, float]) -> str:
+def _on_ranks(fit: Results) -> str:
+    """Say that the fit is singular, and give the ranks of its covariances."""
+    record, ranks = fit.record, fit.ranks
+    is_shown = ranks["rank"] < ranks["size"]
+    if not record.roster.tests.has_subjects_or_grades:  # then there are few enough to list
+        is_shown |= ranks["component"] != "residual"
+    listed = []
+    for component, stage, *subjects, rank, size in ranks[is_shown].itertuples(index=False):
+        name = component if stage is None else f"{component}[{stage}]"
+        listed.append(f"{' in '.join([name, *subjects])} rank {rank} of {size}")
+    is_usual = record.persistence.is_usually_singular and record.structure.has_scores
+    as_usual = f", as is usual for {record.persistence.name}" if is_usual else ""
+    return (
+        f"The fit is singular{as_usual}: the maximum is on the boundary ({', '.join(listed)}). "
+        "Standard errors of variances are those of the model with these ranks."
+    )
+
+
+def _on_monte_carlo_errors(errors: Mapping[str, float]) -> str:
     def worst(name: str, form: str) -> str:
-        # Earlier releases saved no worst errors.
         return f" (at worst {errors[name]:{form}})" if name in errors else ""
 
     return (
@@ -85,56 +140,3 @@ def _approximation(errors: Mapping[str, float]) -> str:
         f"their standard errors typically {errors.get('std_errors', np.nan):.2%}"
         f"{worst('worst_std_error', '.2%')}. More probes lower them."
     )
-
-
-def remarks(fit: Results) -> list[str]:
-    """What a reader should know, though nothing is wrong."""
-    record, estimates = fit.record, fit.record.estimates
-    found = _unreported(record) + _unrated(fit) if record.structure.has_scores else []
-    if fit.singular:
-        ranks = fit.ranks
-        is_lower = ranks["rank"] < ranks["size"]
-        shown = ranks[
-            is_lower
-            | (ranks["component"] != "residual") & (not record.roster.tests.has_subjects_or_grades)
-        ]
-        listed = ", ".join(
-            f"{component}{'' if stage is None else f'[{stage}]'}"
-            f"{''.join(f' in {each}' for each in subject)} rank {rank} of {size}"
-            for component, stage, *subject, rank, size in shown.itertuples(index=False)
-        )
-        is_usual = record.persistence.is_usually_singular and record.structure.has_scores
-        usual = f", as is usual for {record.persistence.name}" * is_usual
-        found.append(
-            f"The fit is singular{usual}: the maximum is on the boundary ({listed}). "
-            "Standard errors of variances are those of the model with these ranks."
-        )
-    if record.integrated is None and record.posterior.has_uncertain_variance:
-        found.append(
-            "A variance of the effects is uncertain, so their plug-in intervals may be too narrow."
-            + " intervals='integrated' allows for that, at the cost of thousands of E-steps."
-            * (record.roster.events is None)
-        )
-    if unsplit_parameters(record).any():
-        found.append(
-            "No teacher shows the latest effect twice, so its variance is divided arbitrarily "
-            "between the lasting part and the year's own. No effect, rating or forecast rests on "
-            "that, though AIC and BIC count both parts."
-        )
-    if record.is_corrected:
-        found.append(
-            "The slopes are corrected for measurement error, and so do not maximise the "
-            "log-likelihood. It, AIC and BIC are no basis for a test or a choice of model."
-        )
-    if errors := fit.monte_carlo_error:
-        found.append(_approximation(errors))
-    is_short = fit.converged and estimates.remaining_gain > SHORTFALL_WORTH_TELLING
-    shortfall = em_shortfall(estimates.remaining_gain)
-    if record.run.method == "em" and is_short and shortfall not in record.warnings:
-        found.append(shortfall)
-    if len(estimates.starts) > 1:
-        ends = ", ".join(f"{loglik:.3f}" for loglik, _, _ in estimates.starts)
-        has_more = len(estimates.starts) > record.run.n_starts
-        added = " The search added starts of its own." * has_more
-        found.append(f"The best of {len(estimates.starts)} starts, which reached {ends}.{added}")
-    return found

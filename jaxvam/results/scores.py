@@ -1,169 +1,182 @@
-"""Results for each score: fitted values, residuals and student effects."""
+"""Results for each score: fitted values, residuals, expected scores and students' effects.
 
-from typing import NamedTuple
+A score's *remainder* is y − Xβ̂ − Zû: what the fixed effects and the predicted effects of teachers
+and groups leave of it.
+"""
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.model.draws import by_record, received, residual_blocks
+from jaxvam.results.contrasts import Columns
 from jaxvam.results.effects import current_weights
 from jaxvam.results.record import Record
 from jaxvam.roster.derived_columns import class_mean
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import TEACHER, Roster
+
+ByScore = Float[np.ndarray, " scores"]
 
 
-class ScoreFit(NamedTuple):
-    fixed: Float[np.ndarray, " scores"]  # Xβ̂
-    remainder: Float[np.ndarray, " scores"]  # y − Xβ̂ − Zû
-    student_effects: Float[np.ndarray, "records effects"]
-
-
-def _student_loadings(record: Record) -> tuple[np.ndarray, np.ndarray]:
-    """How a student's effects reach the scores, and their covariance."""
-    residual = record.structure.residual
-    factor = residual.student.of(record.estimates.theta) if residual.student else np.zeros((0, 0))
-    return residual.student_design, factor @ factor.T
-
-
-def fit_scores(record: Record) -> ScoreFit:
-    roster, estimates, units = record.roster, record.estimates, record.units
-    fixed = roster.fixed.x @ estimates.beta
+def _remainders(record: Record) -> ByScore:
+    roster, estimates = record.roster, record.estimates
     loadings = record.structure.loadings(estimates.theta)
-    remainder = (
-        roster.scores.y - fixed - received(units, record.link_matrix, loadings, estimates.mean)
-    )
-    design, covariance = _student_loadings(record)
-    effects = np.zeros((len(units.records), len(covariance)))
-    if not effects.size:
-        return ScoreFit(fixed, remainder, effects)
-    for rows, scores, measures, block in residual_blocks(
-        units, record.residual_cov, estimates.beta
-    ):
-        weighed = by_record(np.linalg.solve, block, remainder[scores])
-        effects[rows] = weighed @ design[measures] @ covariance
-    return ScoreFit(fixed, remainder, effects)
+    of_effects = received(record.units, record.link_matrix, loadings, estimates.mean)
+    return roster.scores.y - roster.fixed.x @ estimates.beta - of_effects
 
 
-def surprises(record: Record) -> Float[np.ndarray, " scores"]:
-    """What is left of each score given all effects, and the student's scores of earlier years."""
-    remainder, stages = fit_scores(record).remainder, record.structure.timetable.stages
-    if record.structure.timetable.span == 1:  # a record has no earlier year
-        return remainder
-    found = remainder.copy()
-    for _, scores, measures, block in residual_blocks(
-        record.units, record.residual_cov, record.estimates.beta
-    ):
-        for stage in np.unique(stages[measures])[1:]:
-            now, past = stages[measures] == stage, stages[measures] < stage
-            weighed = by_record(
-                np.linalg.solve, block[..., past, :][..., past], remainder[scores[:, past]]
-            )
-            found[scores[:, now]] -= by_record(np.matmul, block[..., now, :][..., past], weighed)
-    return found
+def _student_effects(record: Record, remainders: ByScore) -> Float[np.ndarray, "records effects"]:
+    """Predict each student's intercept and slope, as far as the residual model has them."""
+    units, residual = record.units, record.structure.residual
+    if not residual.student:
+        return np.zeros((len(units.records), 0))
+    factor = residual.student.of(record.estimates.theta)
+    effects = np.zeros((len(units.records), len(factor)))
+    blocks = residual_blocks(units, record.residual_cov, record.estimates.beta)
+    for rows, scores, measures, covariance in blocks:
+        weighted = by_record(np.linalg.solve, covariance, remainders[scores])
+        effects[rows] = weighted @ residual.student_design[measures] @ (factor @ factor.T)
+    return effects
 
 
-def expected_scores(record: Record) -> Float[np.ndarray, " scores"]:
-    """Given the student's earlier scores and teachers, with an average teacher now."""
+def surprises(record: Record) -> ByScore:
+    """Return each score's remainder, less what the student's earlier remainders foretold of it."""
+    remainders = _remainders(record)
+    timetable = record.structure.timetable
+    if timetable.span == 1:  # no student's record has an earlier year
+        return remainders
+    unforeseen = remainders.copy()
+    blocks = residual_blocks(record.units, record.residual_cov, record.estimates.beta)
+    for _, scores, measures, covariance in blocks:
+        stages = timetable.stages[measures]
+        for stage in np.unique(stages)[1:]:
+            now, past = stages == stage, stages < stage
+            with_past = covariance[..., past]
+            earlier = remainders[scores[:, past]]
+            weighted = by_record(np.linalg.solve, with_past[..., past, :], earlier)
+            unforeseen[scores[:, now]] -= by_record(np.matmul, with_past[..., now, :], weighted)
+    return unforeseen
+
+
+def expected_scores(record: Record) -> ByScore:
+    """Return each score as expected from the student's past, with an average teacher now."""
     roster, links = record.roster, record.roster.teachers
-    of_links = links.share * (current_weights(record, "teacher", links) @ record.posterior.means)
-    of_teachers = np.bincount(roster.scores_of(links) + 1, of_links, len(roster.scores.y) + 1)[1:]
-    left = surprises(record)
-    return (
-        roster.scores.y
-        - of_teachers
-        - (left - _of_errors(roster, left) if record.is_corrected else left)
-    )
+    of_links = links.share * (current_weights(record, TEACHER, links) @ record.posterior.means)
+    of_teachers = np.bincount(roster.scores_of(links) + 1, of_links, len(roster.scores) + 1)[1:]
+    unforeseen = surprises(record)
+    if record.is_corrected:
+        unforeseen -= _due_to_earlier_errors(roster, unforeseen)
+    return roster.scores.y - of_teachers - unforeseen
 
 
-def _of_errors(roster: Roster, left: Float[np.ndarray, " scores"]) -> Float[np.ndarray, " scores"]:
-    """What the earlier scores tell of a corrected fit's residuals.
+def _due_to_earlier_errors(roster: Roster, residuals: ByScore) -> ByScore:
+    """Return the part of the residuals that follows from measurement errors in earlier scores.
 
-    Its slopes are those of true scores, and these lie nearer to the class's mean than the observed.
+    Corrected slopes are those of true scores, which lie nearer to the class's mean than observed
+    ones. So the residuals are regressed on each earlier score's distance from its class's mean.
     """
-    errors = roster.prior_errors
+    errors, x = roster.prior_errors, roster.fixed.x
     assert errors is not None
-    columns = errors.columns[errors.gap, roster.scores.subject]
-    priors, found = np.full(columns.shape, np.nan), np.zeros(len(left))
-    groups = [np.flatnonzero(columns.max(1) == each) for each in np.unique(columns.max(1))]
-    x = roster.fixed.x
-    for own in groups:
-        has_slope = np.flatnonzero(columns[own[0]] >= 0)
-        stored = np.argsort(x.places)[columns[own[0], has_slope]] - x.n_cells
-        priors[np.ix_(own, has_slope)] = x.rest[own][:, stored].toarray()
-    gaps = np.column_stack([each - class_mean(roster, roster.scores, each) for each in priors.T])
-    for own in groups:
-        centred = np.nan_to_num(gaps[own])
-        found[own] = centred @ np.linalg.lstsq(centred, left[own])[0]
-    return found
+    columns = errors.columns[errors.gap, roster.scores.subject]  # of X, for each earlier score
+    last_column = columns.max(1)
+    with_same_slopes = [np.flatnonzero(last_column == column) for column in np.unique(last_column)]
+    earlier = np.full(columns.shape, np.nan)
+    for scores in with_same_slopes:
+        has_slope = np.flatnonzero(columns[scores[0]] >= 0)
+        stored = np.argsort(x.places)[columns[scores[0], has_slope]] - x.n_cells
+        earlier[np.ix_(scores, has_slope)] = x.rest[scores][:, stored].toarray()
+    distances = np.column_stack([y - class_mean(roster, roster.scores, y) for y in earlier.T])
+    explained = np.zeros(len(residuals))
+    for scores in with_same_slopes:
+        regressors = np.nan_to_num(distances[scores])
+        explained[scores] = regressors @ np.linalg.lstsq(regressors, residuals[scores])[0]
+    return explained
 
 
-def residuals(record: Record, fitted: ScoreFit) -> dict[str, Float[np.ndarray, " scores"]]:
-    """Of each kind, and the fitted values."""
-    roster, residual = record.roster, record.structure.residual
+def fitted_and_residuals(record: Record) -> Columns:
+    """Return each score's fitted value, and its marginal, conditional and scaled residuals.
+
+    The marginal one is y − Xβ̂. The conditional one is y less the fitted value, which has every
+    predicted effect, the student's included. Scaled ones are conditional ones, made uncorrelated
+    and of variance 1.
+    """
+    tests, scores, estimates = record.roster.tests, record.roster.scores, record.estimates
+    residual = record.structure.residual
+    conditional = _remainders(record)
+    student_effects = _student_effects(record, conditional)
     noise = record.residual_cov
-    if residual.student:  # what is left is diagonal
-        noise = np.diag(np.square([record.estimates.theta[block.start] for block in residual.own]))
-    conditional, scaled = np.empty((2, len(roster.scores.y)))
-    for rows, scores, measures, block in residual_blocks(
-        record.units, noise, record.estimates.beta
-    ):
-        own = fitted.student_effects[rows] @ residual.student_design[measures].T
-        conditional[scores] = fitted.remainder[scores] - own
-        scaled[scores] = by_record(np.linalg.solve, np.linalg.cholesky(block), conditional[scores])
-    points = 1.0
-    if roster.tests.scales is not None:
-        points = roster.tests.scales.deviation.ravel()[roster.tests.number(roster.scores)]
+    if residual.student:  # the students' effects leave only a diagonal
+        noise = np.diag(np.square([estimates.theta[block.start] for block in residual.own]))
+    scaled = np.empty(len(scores))
+    for rows, score, measures, covariance in residual_blocks(record.units, noise, estimates.beta):
+        conditional[score] -= student_effects[rows] @ residual.student_design[measures].T
+        scaled[score] = by_record(
+            np.linalg.solve, np.linalg.cholesky(covariance), conditional[score]
+        )
+    points = 1.0 if tests.scales is None else tests.scales.deviation.ravel()[tests.number(scores)]
     return {
-        "fitted": roster.tests.in_points(roster.scores.y - conditional, roster.scores),
-        "marginal": points * (roster.scores.y - fitted.fixed),
+        "fitted": tests.in_points(scores.y - conditional, scores),
+        "marginal": points * (scores.y - record.roster.fixed.x @ estimates.beta),
         "conditional": points * conditional,
         "scaled": scaled,
     }
 
 
-def by_row(record: Record, by_score: dict[str, Float[np.ndarray, " scores"]]) -> pd.DataFrame:
-    """In the input's order, with NaN for a row that gave no score."""
-    roster = record.roster
-    columns = {
-        name: np.append(values, np.nan)[roster.origin.row_score]
-        for name, values in by_score.items()
+def in_input_order(record: Record, by_score: Columns) -> pd.DataFrame:
+    """Return the columns with a row for each of the input's, and NaN where that gave no score."""
+    origin = record.roster.origin
+    by_row = {
+        name: np.append(values, np.nan)[origin.row_score] for name, values in by_score.items()
     }
-    return pd.DataFrame(columns, roster.origin.rows)
+    return pd.DataFrame(by_row, origin.rows)
 
 
-def student_table(record: Record, fitted: ScoreFit) -> pd.DataFrame | None:
-    """A row for each record and subject. A student's records differ in their first year."""
-    roster, records = record.roster, record.units.records
-    names = record.structure.residual.student_effects
-    if not names:
+def student_table(record: Record) -> pd.DataFrame | None:
+    """Return the students' effects by subject, if the residual model has any.
+
+    A student who repeats or skips a grade starts afresh, and `first_year` tells the rows apart.
+    """
+    roster, tests, records = record.roster, record.roster.tests, record.units.records
+    if not (names := list(record.structure.residual.student_effects)):
         return None
-    keys = {"student": roster.students[records.student]}
-    if roster.tests.grades is not None:
-        first = np.full(len(records), len(roster.tests.years))
-        np.minimum.at(first, records.of(roster.scores), roster.scores.year)
-        for links in roster.links.values():
-            np.minimum.at(first, records.of(links), links.year)
-        keys["first_year"] = roster.tests.years[first]
-    keys = {name: labels.repeat(roster.tests.n_subjects) for name, labels in keys.items()}
-    if roster.tests.subjects is not None:
-        keys["subject"] = roster.tests.subjects[
-            np.tile(np.arange(roster.tests.n_subjects), len(records))
-        ]
-    levels = [labels.rename(name) for name, labels in keys.items()]
-    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
-    return pd.DataFrame(fitted.student_effects.reshape(-1, len(names)), index, list(names))
+    row, subject = np.divmod(np.arange(len(records) * tests.n_subjects), tests.n_subjects)
+    keys = {"student": roster.students[records.student[row]]}
+    if tests.grades is not None:
+        first_year = np.full(len(records), len(tests.years))
+        for sittings in (roster.scores, *roster.links.values()):
+            np.minimum.at(first_year, records.of(sittings), sittings.year)
+        keys["first_year"] = tests.years[first_year[row]]
+    if tests.subjects is not None:
+        keys["subject"] = tests.subjects[subject]
+    effects = _student_effects(record, _remainders(record)).reshape(-1, len(names))
+    index = [labels.rename(name) for name, labels in keys.items()]
+    return pd.DataFrame(effects, columns=names).set_index(index)
+
+
+def one_hot(
+    record: Record, subject: Int[np.ndarray, " rows"], stage: Int[np.ndarray, " rows"]
+) -> Float[np.ndarray, "rows subjects stages"]:
+    """Return the weights for `latent_rows` that pick one subject and stage in each row."""
+    weights = np.zeros((len(subject), *record.roster.tests.shape[:2]))
+    weights[np.arange(len(subject)), subject, stage] = 1
+    return weights
 
 
 def latent_rows(
     record: Record, links: sparse.csr_array, weights: Float[np.ndarray, "rows subjects stages"]
 ) -> sparse.csr_array:
-    """Over the flat û: each row's weighted sum of what its links give each subject and stage."""
-    units, pairs, width = record.units, links.tocoo(), record.structure.width
-    loadings = record.structure.loadings(record.estimates.theta)[units.slot_channel[pairs.col]]
-    by_stage = weights[pairs.row, units.of_slots("subject")[pairs.col]]
-    values = np.einsum("l,lt,ltk->lk", pairs.data, by_stage, loadings)
-    columns = units.slot_unit[pairs.col, None] * width + np.arange(width)
-    entries = (values.ravel(), (np.repeat(pairs.row, width), columns.ravel()))
-    return sparse.csr_array(entries, shape=(len(weights), record.estimates.mean.size))
+    """Return rows of Z: the matrix that takes the flat latent vector u to a sum of scores.
+
+    `links` has a row of the link matrix for each sum, and `weights` say how much that student's
+    score in each subject and stage counts in it.
+    """
+    units, width = record.units, record.structure.width
+    entries = links.tocoo()
+    row, slot = entries.row, entries.col
+    loadings = record.structure.loadings(record.estimates.theta)[units.slot_channel[slot]]
+    by_stage = weights[row, units.of_slots("subject")[slot]]
+    values = np.einsum("l,lt,ltk->lk", entries.data, by_stage, loadings)
+    columns = units.slot_unit[slot, None] * width + np.arange(width)
+    shape = (len(weights), record.estimates.mean.size)
+    return sparse.csr_array((values.ravel(), (np.repeat(row, width), columns.ravel())), shape)

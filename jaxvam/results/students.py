@@ -1,4 +1,8 @@
-"""Who counted for which teacher, what was expected of them, and why the others did not."""
+"""Who counted for which teacher, what was expected of them, and why the others did not count.
+
+The table joins the fit's scores and links with the *unused* rows, which were set aside when the
+input was read. Until the end, the keys and the reasons are integer codes, and -1 is a blank.
+"""
 
 from collections.abc import Callable
 
@@ -7,14 +11,13 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxvam.annotations import Label
-from jaxvam.data.rows import Sittings
 from jaxvam.errors import Message
 from jaxvam.families.lagged.priors import REASONS, find_priors
 from jaxvam.options.rating import RatingOptions
-from jaxvam.results.ratings.keys import labelled
+from jaxvam.results.labels import axis_codes, axis_labels, find_label, labelled, with_further_labels
 from jaxvam.results.ratings.tables import Rated
 from jaxvam.results.ratings.weights import scored_links, selection
-from jaxvam.results.record import Record, find_label
+from jaxvam.results.record import Record
 from jaxvam.results.scores import expected_scores
 from jaxvam.roster.roster import Roster
 from jaxvam.roster.unused import LABELS, NO_COVARIATE, NO_SCORE
@@ -22,7 +25,7 @@ from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.ids import match, match_subjects, recode
 from jaxvam.tables.years import match_years
 
-CELL = ["student", "year", "subject"]
+CELL = ["student", "year", "subject"]  # these have one score at most
 NO_TEACHER = "had no teacher"
 NO_PAST = "was in a class that is not rated, since most of it had no earlier score"
 NO_EFFECT = "was in a class that the model has no current effect for"
@@ -31,133 +34,128 @@ EARLIER_RELEASE = Message(
     "This fit is from an earlier release, which did not keep the rows that it left out. Their "
     "students are absent here, or seem to have no score. Fit again to have them.",
 )
+# How the entries of `Origin.accounting` begin, for rows that were not used.
 LOSSES = ("set aside", "lost the score", "had no teacher and no score", "left out")
 
 
 class _Reasons(dict[str, int]):
-    """A code for each text, as it is first asked for. 0 is for none."""
+    """Gives each reason for not counting a code when it is first asked for. "" has the code 0."""
 
     def __missing__(self, text: str) -> int:
         return self.setdefault(text, len(self))
 
 
 def students(record: Record, teacher: Label, options: RatingOptions) -> Rated:
-    """Its codes are the roster's, and go on beyond them for labels that the roster lacks."""
-    roster, reasons = record.roster, _Reasons({"": 0})
-    labels, unused = _unused(roster, reasons)
-    scores, links = _scores(record, reasons), _links(record, reasons)
-    lost_links = unused[unused["is_link"] & (unused["teacher"] >= 0)]
-    is_for_all = lost_links["subject"] < 0
-    lost_links = [lost_links[~is_for_all]] + [
-        lost_links[is_for_all].assign(subject=n) for n in range(roster.tests.n_subjects)
-    ]
-    links = pd.concat([links, *(each.filter(links.columns) for each in lost_links)])
-    lost = unused[~unused["is_link"]]
-    scores = pd.concat([scores, lost[lost["teacher"] < 0].filter(scores.columns)])
-    both = scores.merge(links, "outer", CELL, suffixes=("", "_of_link"))
-    of_score, of_link = both["reason"].fillna(reasons[NO_SCORE]), both.pop("reason_of_link")
-    of_class = both.pop("of_class").fillna(0)
-    reason = np.select(
+    """Return the table of `Fit.students`. Labels that only unused rows have get further codes."""
+    reasons = _Reasons({"": 0})
+    labels, unused = _unused_rows(record.roster, reasons)
+    rows = _all_rows(record, unused, reasons)
+    for axis, chosen in selection(record, options).items():
+        rows = rows[rows[axis].isin(chosen)]
+    if teacher is not None:
+        rows = rows[rows["teacher"] == find_label(labels["teacher"], teacher, "teacher")]
+    rows = rows.sort_values([*CELL, "teacher", "reason"])
+    codes = {key: rows[key].to_numpy() for key in labels}
+    table = pd.DataFrame({key: labelled(labels[key], codes[key]) for key in labels}).assign(
+        **{name: rows[name].to_numpy() for name in ("share", "score", "expected")},
+        counted=rows["reason"].to_numpy() == 0,
+        reason=np.array(list(reasons), object)[rows["reason"]],
+    )
+    origin = record.roster.origin
+    lacks_rows = origin.unused is None and any(
+        fate.startswith(LOSSES) for fate in origin.accounting
+    )
+    return Rated(table, codes, [EARLIER_RELEASE] if lacks_rows else [])
+
+
+def _all_rows(record: Record, unused: pd.DataFrame, reasons: _Reasons) -> pd.DataFrame:
+    """Join each score to its links, used or not, and give each pair one reason or none."""
+    scores, links = _score_rows(record, reasons), _link_rows(record, reasons)
+    has_teacher = unused["teacher"] >= 0
+    lost_links = unused[unused["is_link"] & has_teacher].filter(links.columns)
+    has_subject = lost_links["subject"] >= 0  # a link without one is for every subject
+    subjects = range(record.roster.tests.n_subjects)
+    in_every_subject = (lost_links[~has_subject].assign(subject=subject) for subject in subjects)
+    links = pd.concat([links, lost_links[has_subject], *in_every_subject])
+    scores = pd.concat([scores, unused[~unused["is_link"] & ~has_teacher].filter(scores.columns)])
+
+    rows = scores.merge(links, "outer", CELL, suffixes=("", "_of_link"))
+    rows["grade"] = rows["grade"].fillna(rows.pop("grade_of_link"))
+    of_link = rows.pop("reason_of_link")
+    of_score = rows["reason"].fillna(reasons[NO_SCORE])
+    rows["reason"] = np.select(
         [of_link > 0, of_score > 0, of_link.isna()],
         [of_link, of_score, reasons[NO_TEACHER]],
-        of_class,
+        rows.pop("reason_of_class").fillna(0),
     )
-    both = both.assign(reason=reason, grade=both["grade"].fillna(both.pop("grade_of_link")))
-    both = pd.concat([both, lost[lost["teacher"] >= 0].drop(columns="is_link")], ignore_index=True)
-    both[[*LABELS, "reason"]] = both[[*LABELS, "reason"]].fillna(-1).astype(int)
+    lost_whole = unused[~unused["is_link"] & has_teacher].drop(columns="is_link")
+    rows = pd.concat([rows, lost_whole], ignore_index=True)
+    rows[[*LABELS, "reason"]] = rows[[*LABELS, "reason"]].fillna(-1).astype(int)
     if len(unused):  # a term's score beside another term's link says nothing new
-        both = both.sort_values("reason", kind="stable").drop_duplicates(
-            [*CELL, "teacher", "share", "score"]
-        )
-    for role, codes in selection(record, options).items():
-        both = both[both[role].isin(codes)]
-    if teacher is not None:
-        both = both[both["teacher"] == find_label(labels["teacher"], teacher, "teacher")]
-    both = both.sort_values([*CELL, "teacher", "reason"])
-    codes_of = {role: both[role].to_numpy() for role in labels}
-    table = pd.DataFrame({role: labelled(labels[role], each) for role, each in codes_of.items()})
-    table = table.assign(
-        **{name: both[name].to_numpy() for name in ("share", "score", "expected")},
-        counted=both["reason"].to_numpy() == 0,
-        reason=np.array(list(reasons), object)[both["reason"]],
-    )
-    has_lost = roster.origin.unused is None and any(
-        fate.startswith(LOSSES) for fate in roster.origin.accounting
-    )
-    return Rated(table, codes_of, [EARLIER_RELEASE] * has_lost)
+        rows = rows.sort_values("reason", kind="stable")
+        rows = rows.drop_duplicates([*CELL, "teacher", "share", "score"])
+    return rows
 
 
-def _keys(rows: Sittings) -> dict[str, Int[np.ndarray, " rows"]]:
-    return {
-        "student": rows.student,
-        "year": rows.year,
-        "grade": rows.stage,
-        "subject": rows.subject,
-    }
-
-
-def _scores(record: Record, reasons: _Reasons) -> pd.DataFrame:
-    roster, every = record.roster, record.roster.observations
-    counting, reason = roster.scores_of(every), np.zeros(len(every.y), int)
-    if roster.is_lagged:
+def _score_rows(record: Record, reasons: _Reasons) -> pd.DataFrame:
+    """Return each observation with its expected score, or the reason that it does not count."""
+    roster, observations = record.roster, record.roster.observations
+    score = roster.scores_of(observations)
+    reason = np.zeros(len(observations), int)
+    if roster.counted is not None:
         codes = np.array([reasons[text] for text in (*REASONS, NO_COVARIATE)])
-        reason = np.where(counting < 0, codes[find_priors(roster.with_every_score).reason], 0)
-    expected = np.append(expected_scores(record), np.nan)[counting]
-    figures = {
-        "score": roster.tests.as_given(every),
-        "expected": roster.tests.in_points(expected, every),
-    }
-    return pd.DataFrame(_keys(every) | figures | {"reason": reason})
-
-
-def _links(record: Record, reasons: _Reasons) -> pd.DataFrame:
-    links, scored = record.roster.teachers, scored_links(record)
-    of_class = np.full(len(links.member), reasons[NO_EFFECT])
-    of_class[scored.link] = np.where(scored.effect >= 0, 0, reasons[NO_PAST])
-    columns = {"teacher": links.member, "share": links.share, "reason": 0, "of_class": of_class}
-    return pd.DataFrame(_keys(links) | columns)
-
-
-def _unused(roster: Roster, reasons: _Reasons) -> tuple[dict[str, pd.Index], pd.DataFrame]:
-    """The labels of each key that the fit has; and those rows, with codes."""
-    known = (
-        roster.students,
-        roster.tests.years,
-        roster.tests.grades,
-        roster.tests.subjects,
-        roster.teachers.names,
+        reason = np.where(score < 0, codes[find_priors(roster.with_every_score).reason], 0)
+    expected = np.append(expected_scores(record), np.nan)[score]
+    return pd.DataFrame({"student": observations.student} | axis_codes(observations)).assign(
+        score=roster.tests.as_given(observations),
+        expected=roster.tests.in_points(expected, observations),
+        reason=reason,
     )
-    labels = {role: own for role, own in zip(LABELS, known, strict=True) if own is not None}
+
+
+def _link_rows(record: Record, reasons: _Reasons) -> pd.DataFrame:
+    """Return each teacher's link, with the reason that its class is not rated, if it is not."""
+    links, scored = record.roster.teachers, scored_links(record)
+    of_class = np.full(len(links), reasons[NO_EFFECT])
+    of_class[scored.link] = np.where(scored.effect >= 0, 0, reasons[NO_PAST])
+    return pd.DataFrame({"student": links.student} | axis_codes(links)).assign(
+        teacher=links.member, share=links.share, reason=0, reason_of_class=of_class
+    )
+
+
+def _unused_rows(roster: Roster, reasons: _Reasons) -> tuple[dict[str, pd.Index], pd.DataFrame]:
+    """Return each key's labels, with those that only unused rows have; and those rows, in codes."""
+    tests = roster.tests
+    labels = {"student": roster.students, **axis_labels(tests), "teacher": roster.teachers.names}
     if (rows := roster.origin.unused) is None:
         columns = dict.fromkeys([*LABELS, "reason", "share", "score"], np.zeros(0, int))
         return labels, pd.DataFrame(columns | {"is_link": np.zeros(0, bool)})
 
     def match_grades(texts: pd.Index, grades: pd.Index) -> Int[np.ndarray, " texts"]:
-        by_number = pd.Index(roster.tests.stage_times).get_indexer(
-            texts.map(parse_grade).astype(float)
-        )
+        by_number = pd.Index(tests.stage_times).get_indexer(texts.map(parse_grade).astype(float))
         return np.maximum(match(texts, grades), by_number)
 
-    ways: dict[str, Callable] = {
+    matchers: dict[str, Callable] = {
         "year": match_years,
         "grade": match_grades,
         "subject": match_subjects,
     }
-    found = {"grade": np.zeros(len(rows), int), "subject": np.zeros(len(rows), int)}
-    for role, own in labels.items():
-        column = rows[role].cat.remove_unused_categories().cat
-        place = ways.get(role, match)(column.categories, own)
-        if len(others := column.categories[place < 0]):
-            place[place < 0] = len(own) + np.arange(len(others))
-            labels[role] = own.append(_like(own, others))
-        found[role] = recode(column.codes.to_numpy(), place)
-    if len(roster.tests.years) == 1:  # the file may have no such column
-        found["year"] = found["year"].clip(0)
-    codes = np.array([reasons[text] for text in rows["reason"].cat.categories], int)
-    return labels, rows.assign(**found, reason=codes[rows["reason"].cat.codes])
+    codes = {"grade": np.zeros(len(rows), int), "subject": np.zeros(len(rows), int)}
+    for key, known in labels.items():
+        column = rows[key].cat.remove_unused_categories().cat
+        position = matchers.get(key, match)(column.categories, known)
+        further = _typed_like(known, column.categories[position < 0])
+        labels[key], position = with_further_labels(known, position, further)
+        codes[key] = recode(column.codes.to_numpy(), position)
+    if len(tests.years) == 1:  # the file may have no such column
+        codes["year"] = codes["year"].clip(0)
+    reason_codes = np.array([reasons[text] for text in rows["reason"].cat.categories], int)
+    return labels, rows.assign(**codes, reason=reason_codes[rows["reason"].cat.codes])
 
 
-def _like(known: pd.Index, texts: pd.Index) -> pd.Index:
-    """Whole numbers, if the fit's own labels are."""
-    is_whole = known.dtype.kind in "iuf" and texts.str.fullmatch(r"-?[1-9]\d{0,17}|0").all()
-    return texts.astype(np.int64) if is_whole else texts
+def _typed_like(known: pd.Index, texts: pd.Index) -> pd.Index:
+    """Return the texts as whole numbers if they all are, and the known labels are numbers too."""
+    are_whole = (
+        known.dtype.kind in "iuf" and texts.astype(str).str.fullmatch(r"-?[1-9]\d{0,17}|0").all()
+    )
+    return texts.astype(np.int64) if are_whole else texts

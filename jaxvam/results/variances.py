@@ -1,6 +1,9 @@
-"""Tables of covariances, their ranks, persistence and variance shares."""
+"""Tables of the estimated covariances: their entries, ranks, persistence and variance shares.
 
-import itertools
+The covariance of a term's effects is Γ = ΛΛ', and Λ is called its *factor*. A term's *parents* are
+those whose effects are reported within its own: the lasting part and the school part.
+"""
+
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,6 +20,7 @@ from jaxvam.model.labels import plain_number
 from jaxvam.model.term_layout import Effect
 from jaxvam.model.terms import Term
 from jaxvam.results.record import Record
+from jaxvam.roster.roster import TEACHER
 from jaxvam.search.geometry.chart import VANISHED
 
 
@@ -31,97 +35,97 @@ def factor_ranks(record: Record) -> dict[Block, int]:
 
 
 def are_at_bounds(record: Record) -> Bool[np.ndarray, " bounded"]:
-    """For each of `Structure.bounded`."""
+    """Tell which of the parameters in `Structure.bounded` are estimated at a bound."""
     return np.array(record.estimates.ranks[len(factor_ranks(record)) :]) == 0
 
 
-def _mixed_rank(record: Record, term: Term, rank: int) -> int:
-    """Of the covariance of the effects of a term with several copies, whose factor has `rank`."""
-    structure, theta, chosen = (
-        record.structure,
-        record.estimates.theta.copy(),
-        are_at_bounds(record),
-    )
-    theta[structure.bounded[chosen]] = structure.nearest_bounds(theta)[chosen]
-    factor = term.factor.of(theta)
-    left, values, right = np.linalg.svd(factor / np.linalg.norm(factor, axis=1, keepdims=True))
-    theta[term.factor.index] = left[:, :rank] * values[:rank] @ right[:rank]
-    rows = term.loadings(theta)
-    sizes = np.linalg.norm(rows, axis=1, keepdims=True)
-    return int(np.linalg.matrix_rank(rows / sizes.clip(1e-300), 1e-9))
+def variance_position(record: Record, term: Term, effect: Effect) -> int:
+    """Return the position of this effect's variance among `Record.parameters`."""
+    row = term.rows.index(effect)
+    on_diagonal = row * (row + 3) // 2  # in a lower triangle that is listed row by row
+    return maps.free_spans(record.structure)[term.factor].start + on_diagonal
 
 
 def _shown_effects(record: Record, terms: list[Term]) -> list[Effect]:
-    """The rows of a stage's table: for each subject, this and each later stage, then the slopes."""
+    """Return the rows of one stage's covariance: in each subject, every lag and then the slopes."""
     timetable, stage = record.structure.timetable, terms[0].stage
-    lags = sorted({target.lag for term in terms for target, _ in term.reach})
-    if stage is not None and not record.roster.is_lagged:
-        later = timetable.later_stages(stage).items()
-        lags = [lag for lag, t in later if not lag or t in timetable.stages]
-    return [
-        effect
-        for subject, term in sorted({s: term for term in terms for s in term.subjects}.items())
-        for effect in (
-            *(Effect(subject, lag) for lag in lags),
-            *(row for row in term.rows if row.subject == subject and row.slope is not None),
-        )
-    ]
+    lags = sorted({effect.lag for term in terms for effect, _ in term.reach})
+    if stage is not None and record.follows_cohorts:
+        later_stages = timetable.later_stages(stage).items()
+        lags = [lag for lag, later in later_stages if not lag or later in timetable.stages]
+    term_of = {subject: term for term in terms for subject in term.subjects}
+    effects = []
+    for subject, term in sorted(term_of.items()):
+        effects += [Effect(subject, lag) for lag in lags]
+        effects += [row for row in term.rows if row.subject == subject and row.slope is not None]
+    return effects
 
 
-def _with_parents(record: Record, term: Term) -> Float[np.ndarray, "effects k"]:
-    """Return `Term.loadings`, over a unit's latent vector and then those of its parents."""
+def _parent_loadings(record: Record, term: Term, parent: Term) -> Float[np.ndarray, "effects k"]:
+    """Return how each of a term's `spelt_out` effects loads on the latent vector of a parent."""
     structure, theta = record.structure, record.estimates.theta
-    parts = [term.loadings(theta)]
-    for parent in filter(None, structure.parents_of(term)):
-        if term.stage is None:  # then neither has more than a current effect in each subject
-            by_effect = dict(zip(parent.spelt_out, parent.loadings(theta), strict=True))
-            parts.append(
-                np.array([by_effect.get(e, np.zeros(parent.size)) for e in term.spelt_out])
-            )
-            continue
-        by_subject = {
-            channel.subject: loading
-            for (owner, channel), loading in zip(
-                structure.channels, structure.loadings(theta), strict=True
-            )
-            if owner is parent and channel.stage == term.stage and channel.when == NOW
-        }
-        stages = structure.timetable.later_stages(term.stage)
-        parts.append(np.zeros((len(parts[0]), structure.width)))
-        for row, effect in zip(parts[-1], term.spelt_out, strict=True):
-            if effect.slope is None and effect.subject in by_subject:
-                row[:] = by_subject[effect.subject][stages[effect.lag]]
-    return np.hstack(parts)
+    if term.stage is None:  # then neither has more than a current effect in each subject
+        by_effect = dict(zip(parent.spelt_out, parent.loadings(theta), strict=True))
+        return np.array([by_effect.get(effect, np.zeros(parent.size)) for effect in term.spelt_out])
+    by_channel = zip(structure.channels, structure.loadings(theta), strict=True)
+    by_subject = {
+        channel.subject: loading
+        for (owner, channel), loading in by_channel
+        if owner is parent and channel.stage == term.stage and channel.when == NOW
+    }
+    stage_at = structure.timetable.later_stages(term.stage)
+    loadings = np.zeros((len(term.spelt_out), structure.width))
+    for row, effect in enumerate(term.spelt_out):
+        if effect.slope is None and effect.subject in by_subject:
+            loadings[row] = by_subject[effect.subject][stage_at[effect.lag]]
+    return loadings
+
+
+def _term_covariance(record: Record, term: Term) -> Float[np.ndarray, "effects effects"]:
+    """Return the covariance of a term's `spelt_out` effects, with their parents' parts.
+
+    It is NaN for a pair of effects that no unit shows together.
+    """
+    parents = filter(None, record.structure.parents_of(term))
+    of_parents = [_parent_loadings(record, term, parent) for parent in parents]
+    loadings = np.hstack([term.loadings(record.estimates.theta), *of_parents])
+    rows = [-1 if reach is None else reach.row for reach in term.spelt_out.values()]
+    is_apart = [[(max(i, j), min(i, j)) in term.apart for j in rows] for i in rows]
+    return np.where(is_apart, np.nan, loadings @ loadings.T)
 
 
 def _stage_covariances(
     record: Record, grouping: str
-) -> Iterator[tuple[list[Term], list[Effect], np.ndarray]]:
-    """NaN for what the data's layout never shows."""
-    every = [term for term in record.structure.terms if term.component == grouping]
-    usual = {term.stage for term in every if not term.is_baseline}
+) -> Iterator[tuple[list[Term], list[Effect], Float[np.ndarray, "effects effects"]]]:
+    """Yield for each stage the grouping's terms, their effects, and the effects' covariance.
+
+    An entry is NaN if the layout of the data never shows it.
+    """
+    terms = [term for term in record.structure.terms if term.component == grouping]
     # A stage's baseline classes stand in for it only if it has no others.
-    every = [t for t in every if not t.is_baseline or usual.isdisjoint({t.stage, None})]
-    for _, group in itertools.groupby(sorted(every, key=lambda t: t.stage or 0), lambda t: t.stage):
-        terms = list(group)
-        effects = _shown_effects(record, terms)
-        matrix = np.full((len(effects),) * 2, np.nan)
-        places = [[effects.index(effect) for effect in term.spelt_out] for term in terms]
-        if record.model.across_subjects == "independent":
-            matrix[np.ix_(*[sum(places, [])] * 2)] = 0.0
-        for term, place in zip(terms, places, strict=True):
-            loadings = _with_parents(record, term)
-            rows = [-1 if reach is None else reach.row for reach in term.spelt_out.values()]
-            is_apart = [[(max(i, j), min(i, j)) in term.apart for j in rows] for i in rows]
-            matrix[np.ix_(place, place)] = np.where(is_apart, np.nan, loadings @ loadings.T)
-        yield terms, effects, matrix
+    with_past = {term.stage for term in terms if not term.is_baseline}
+    terms = [t for t in terms if not t.is_baseline or with_past.isdisjoint({t.stage, None})]
+    for stage in sorted({term.stage for term in terms}, key=lambda stage: stage or 0):
+        stage_terms = [term for term in terms if term.stage == stage]
+        effects = _shown_effects(record, stage_terms)
+        matrix = np.full((len(effects), len(effects)), np.nan)
+        places = [[effects.index(effect) for effect in term.spelt_out] for term in stage_terms]
+        if not record.units.model.are_subjects_correlated:
+            modelled = np.concatenate(places)
+            matrix[np.ix_(modelled, modelled)] = 0.0
+        for term, place in zip(stage_terms, places, strict=True):
+            matrix[np.ix_(place, place)] = _term_covariance(record, term)
+        yield stage_terms, effects, matrix
 
 
 def term_covariances(record: Record, grouping: str) -> dict[Label, pd.DataFrame]:
-    """Written out for every later stage, whatever the model. Recurring teachers' key is None."""
+    """Return by stage the covariance of a grouping's effects on that stage and all later ones.
+
+    Effects that recur belong to no stage, and their key is None.
+    """
     tables = {}
     for (term, *_), effects, matrix in _stage_covariances(record, grouping):
-        index = record.index_of([record.labels.effect(term.stage, each) for each in effects])
+        index = record.index_of([record.labels.effect(term.stage, effect) for effect in effects])
         if term.stage is None and index.nlevels > 1:
             index = index.set_names("years_since", level=1)
         tables[record.labels.stage(term.stage)] = pd.DataFrame(matrix, index, index)
@@ -129,80 +133,120 @@ def term_covariances(record: Record, grouping: str) -> dict[Label, pd.DataFrame]
 
 
 def residual_table(record: Record) -> pd.DataFrame:
+    """Return the residual covariance R, with NaN for the entries that the model leaves open."""
     index = record.index_of(record.labels.measures)
     matrix = np.where(record.structure.residual.defined, record.residual_cov, np.nan)
     return pd.DataFrame(matrix, index, index)
 
 
-def by_roster(record: Record, table: pd.DataFrame) -> pd.DataFrame:
-    """A table whose "stage" is named as the roster's, and that has subjects only if it does."""
-    if record.roster.tests.subjects is None:
+def in_users_words(record: Record, table: pd.DataFrame) -> pd.DataFrame:
+    """Call a table's stages grades or years, and drop its subjects if the data has none."""
+    tests = record.roster.tests
+    if tests.subjects is None:
         table = table[[name for name in table if not name.endswith("subject")]]
-    return table.rename(columns=lambda name: name.replace("stage", record.roster.tests.stage_word))
+    return table.rename(columns=lambda name: name.replace("stage", tests.stage_word))
+
+
+def _mixed_rank(record: Record, term: Term, factor_rank: int) -> int:
+    """Return the rank of the covariance of a term whose effects mix several copies of u.
+
+    The estimates are first put exactly on their bounds, and the factor exactly at its rank.
+    """
+    structure = record.structure
+    theta = record.estimates.theta.copy()
+    is_at_bound = are_at_bounds(record)
+    theta[structure.bounded[is_at_bound]] = structure.nearest_bounds(theta)[is_at_bound]
+    factor = term.factor.of(theta)
+    left, values, right = np.linalg.svd(factor / np.linalg.norm(factor, axis=1, keepdims=True))
+    theta[term.factor.index] = left[:, :factor_rank] * values[:factor_rank] @ right[:factor_rank]
+    loadings = term.loadings(theta)
+    lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(loadings / lengths.clip(1e-300), 1e-9))
 
 
 def rank_table(record: Record) -> pd.DataFrame:
-    spans, rows = maps.free_spans(record.structure), []
-    mixed = {term.factor: term for term in record.structure.terms if term.mixers}
+    """Return a row for each covariance matrix, with its estimated rank and its size."""
+    structure = record.structure
+    spans = maps.free_spans(structure)
+    mixing_terms = {term.factor: term for term in structure.terms if term.mixers}
+    rows = []
     for block, rank in factor_ranks(record).items():
-        own = record.parameters[spans[block]]
-        is_one_measure = (
-            own[0].component == "residual" and not record.structure.residual.is_one_block
-        )
-        named = dict.fromkeys(parameter.row[0] for parameter in own)
-        subjects = ", ".join(str(subject) for subject in named if subject is not None)
-        stage = own[0].row[1] if is_one_measure else own[0].stage
+        parameters = record.parameters[spans[block]]
+        first = parameters[0]
+        is_one_measure = first.component == "residual" and not structure.residual.is_one_block
+        stage = first.row[1] if is_one_measure else first.stage
+        subjects = dict.fromkeys(parameter.row[0] for parameter in parameters)
+        subject = ", ".join(str(subject) for subject in subjects if subject is not None)
         size = block.columns
-        if term := mixed.get(block):
-            rank, size = _mixed_rank(record, term, rank), len(term.effects)
-        rows.append((own[0].component, stage, subjects, rank, size))
+        if term := mixing_terms.get(block):
+            rank = _mixed_rank(record, term, rank)
+            size = len(term.effects)
+        rows.append((first.component, stage, subject, rank, size))
     table = pd.DataFrame(rows, None, ["component", "stage", "subject", "rank", "size"], object)
-    return by_roster(record, table.astype({"rank": int, "size": int}))
+    return in_users_words(record, table.astype({"rank": int, "size": int}))
+
+
+def _has_variance(record: Record, term: Term, subject: int, variance: float) -> bool:
+    """Tell whether this variance of a term's effect is more than a zero that is held above zero."""
+    ranks = factor_ranks(record)
+    parts = filter(None, (term, *record.structure.parents_of(term)))
+    noise = np.diag(record.residual_cov)[record.structure.timetable.subjects == subject]
+    return any(ranks[part.factor] for part in parts) and variance > VANISHED**2 * noise.min()
 
 
 def persistence_table(record: Record) -> pd.DataFrame:
-    """α is the regression of a later effect on the current one, which under VP is the paper's α."""
-    ranks, timetable, rows = factor_ranks(record), record.structure.timetable, []
-    for terms, effects, matrix in _stage_covariances(record, "teacher"):
-        owners = {subject: term for term in terms for subject in term.subjects}
+    """Return α, the regression of each later effect on the current one. Under VP it is the paper's.
+
+    An α that the model estimates is NaN if the current effect has no variance.
+    """
+    rows = []
+    for terms, effects, covariance in _stage_covariances(record, TEACHER):
+        term_of = {subject: term for term in terms for subject in term.subjects}
         for n, effect in enumerate(effects):
             if effect.slope is not None:
                 continue
-            term = owners[effect.subject]
-            current = next(i for i, each in enumerate(effects) if each.subject == effect.subject)
-            variance = np.nan if effects[current].lag else matrix[current, current]
-            noise = np.diag(record.residual_cov)[timetable.subjects == effect.subject]
-            rank = sum(ranks[t.factor] for t in (term, *record.structure.parents_of(term)) if t)
-            has_variance = rank and variance > VANISHED**2 * noise.min()
-            is_own = term.model.has_later_effects or term.model.has_parameters_by_lag
-            is_known = has_variance or not is_own or not effect.lag
+            term = term_of[effect.subject]
+            current = [other.subject for other in effects].index(effect.subject)
+            variance = np.nan if effects[current].lag else covariance[current, current]
+            is_estimated = term.model.has_later_effects or term.model.has_parameters_by_lag
+            alpha = np.nan
+            if not (effect.lag and is_estimated) or _has_variance(
+                record, term, effect.subject, variance
+            ):
+                alpha = covariance[n, current] / variance
             subject, later = record.labels.effect(term.stage, effect)
             stages = (
                 (None, None) if term.stage is None else (record.labels.stage(term.stage), later)
             )
-            alpha = matrix[n, current] / variance if is_known else np.nan
             rows.append((subject, *stages, plain_number(effect.lag), alpha))
     columns = ["subject", "stage", "effect_stage", "years_since", "alpha"]
-    return by_roster(record, pd.DataFrame(rows, columns=columns))
+    return in_users_words(record, pd.DataFrame(rows, columns=columns))
 
 
 def share_table(record: Record, uncertainty: Uncertainty | None = None) -> pd.DataFrame:
-    """Shares of each measure's variance or, given `uncertainty`, their standard errors."""
-    structure, roster = record.structure, record.roster
-    shares = maps.variance_shares(structure, record.estimates.theta)[:, :, None]
-    values = shares if uncertainty is None else uncertainty.shares
-    columns = {name: np.zeros_like(values[0]) for name in ("current teachers", "past teachers")}
-    for (term, channel), value in zip(structure.channels, values, strict=True):
-        if term.grouping not in ("teacher", SCHOOL_PART):
-            columns[term.grouping] = columns.get(term.grouping, 0) + value
+    """Return each source's share of each test's variance or, given `uncertainty`, its error."""
+    structure, timetable = record.structure, record.structure.timetable
+    # Errors come as loadings on a last axis, which add up as the shares do. The norm over that axis
+    # is then the standard error, and for a share it is the share itself.
+    if uncertainty is None:
+        total = 1.0
+        by_channel = maps.variance_shares(structure, record.estimates.theta)[:, :, None]
+    else:
+        total = 0.0
+        by_channel = uncertainty.shares
+    sources = {name: np.zeros_like(by_channel[0]) for name in ("current teachers", "past teachers")}
+    for (term, channel), share in zip(structure.channels, by_channel, strict=True):
+        if term.grouping not in (TEACHER, SCHOOL_PART):
+            sources[term.grouping] = sources.get(term.grouping, 0) + share
             continue
-        is_own = structure.timetable.subjects == channel.subject
-        since = structure.timetable.stages - channel.stage + (channel.when != NOW)
-        for name, chosen in (("current", is_own & (since == 0)), ("past", is_own & (since > 0))):
-            columns[f"{name} teachers"][chosen] += value[chosen]
-    columns["students and noise"] = (uncertainty is None) - values.sum(0)
-    sizes = {name: np.linalg.norm(value, axis=1) for name, value in columns.items()}
+        is_in_subject = timetable.subjects == channel.subject
+        stages_since = timetable.stages - channel.stage + (channel.when != NOW)
+        for name, applies in (("current", stages_since == 0), ("past", stages_since > 0)):
+            sources[f"{name} teachers"][is_in_subject & applies] += share[is_in_subject & applies]
+    sources["students and noise"] = total - by_channel.sum(0)
     index = record.index_of(record.labels.measures)
+    if index.nlevels == 1:
+        index = index.rename(record.roster.tests.stage_word)
     return pd.DataFrame(
-        sizes, index.rename(roster.tests.stage_word) if index.nlevels == 1 else index
+        {name: np.linalg.norm(part, axis=1) for name, part in sources.items()}, index
     )

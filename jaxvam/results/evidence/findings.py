@@ -1,70 +1,81 @@
-"""A check's figure, its clustered error, and the verdict on it."""
+"""The result of one check of the ratings: its figure, its clustered error, and a verdict.
+
+A *tilt* is the slope of teachers' effects on something that their classes brought, such as earlier
+scores. docs/evidence.md explains each check.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 from scipy.special import stdtrit
 
-from jaxvam.results.evidence.classes import centred
+from jaxvam.results.pooling import Codes, Values, centred
 
-FEWEST_CLUSTERS, FEWEST_TO_PASS = 8, 20  # for an error; and to say that nothing is off
+FEWEST_CLUSTERS = 8  # for a standard error
+FEWEST_TO_PASS = 20  # clusters, to say that nothing is off
 WELL_BEYOND = 1.5  # tolerances; in a whole state, any figure is clearly on one side
-TOO_THIN, SOME_TILT = "too little data for a verdict", "some tilt"
-
-Values = Float[np.ndarray, " n"]
-Codes = Int[np.ndarray, " n"]
+TOO_THIN = "too little data for a verdict"
+SOME_TILT = "some tilt"
+NO_SCHOOLS = "it needs each student's school; fit with school="
 
 
 class Kind(NamedTuple):
-    """A figure is off if it lies clearly further than `tolerance` from what is expected."""
+    """A kind of check. The defaults are those of a tilt."""
 
     question: str
-    expected: float
-    tolerance: float
-    furthest: float  # from that, the most that an interval may reach in a check that is passed
-    verdicts: tuple[str, str, str]  # below, near and above
+    furthest: float  # from `expected`: how far the interval may reach in a check that is passed
+    verdicts: tuple[str, str, str] = ("large tilt", "no large tilt", "large tilt")  # low to high
+    expected: float = 0.0
+    tolerance: float = 0.1  # a figure is off if it lies clearly further than this from `expected`
 
 
 KINDS = {
     "tracking": Kind(
-        "Are students put in classes by their earlier scores?", 0.0, 0.03, 0.2,
-        ("classes are more alike than by chance", "no clear tracking", "classes are tracked"),
+        "Are students put in classes by their earlier scores?",
+        furthest=0.2,
+        verdicts=(
+            "classes are more alike than by chance",
+            "no clear tracking",
+            "classes are tracked",
+        ),
+        tolerance=0.03,
     ),
-    "tilt": Kind(
-        "Do the ratings follow where a class began?", 0.0, 0.1, 0.25,
-        ("large tilt", "no large tilt", "large tilt"),
-    ),
-    "test_tilt": Kind(
-        "Do they follow it in any one test?", 0.0, 0.1, 0.6,
-        ("large tilt", "no large tilt", "large tilt"),
-    ),
-    "school_tilt": Kind(
-        "Do they follow where a school’s students began?", 0.0, 0.1, 0.3,
-        ("large tilt", "no large tilt", "large tilt"),
-    ),
+    "tilt": Kind("Do the ratings follow where a class began?", furthest=0.25),
+    "test_tilt": Kind("Do they follow it in any one test?", furthest=0.6),
+    "school_tilt": Kind("Do they follow where a school’s students began?", furthest=0.3),
     "stability": Kind(
-        "Does a teacher do about as well from one year to the next?", np.nan, 0.0, 0.4,
-        ("years disagree", "years are not clearly alike", "years are alike in part"),
+        "Does a teacher do about as well from one year to the next?",
+        furthest=0.4,
+        verdicts=("years disagree", "years are not clearly alike", "years are alike in part"),
+        expected=np.nan,
+        tolerance=0.0,
     ),
     "forecast": Kind(
-        "Do a teacher’s other years foretell this one?", 1.0, 0.05, 0.7,
-        ("effects are overstated", "as expected", "effects are understated"),
+        "Do a teacher’s other years foretell this one?",
+        furthest=0.7,
+        verdicts=("effects are overstated", "as expected", "effects are understated"),
+        expected=1.0,
+        tolerance=0.05,
     ),
     "switchers": Kind(
-        "When the teachers of a grade change, do its scores follow?", 1.0, 0.05, 0.95,
-        ("scores follow too little", "as expected", "scores follow too much"),
+        "When the teachers of a grade change, do its scores follow?",
+        furthest=0.95,
+        verdicts=("scores follow too little", "as expected", "scores follow too much"),
+        expected=1.0,
+        tolerance=0.05,
     ),
     "placebo": Kind(
-        "Do earlier scores, which new teachers cannot have changed, follow too?", 0.0, 0.2, 0.95,
-        ("earlier scores move against", "no clear sign", "earlier scores follow too"),
+        "Do earlier scores, which new teachers cannot have changed, follow too?",
+        furthest=0.95,
+        verdicts=("earlier scores move against", "no clear sign", "earlier scores follow too"),
+        tolerance=0.2,
     ),
-}  # fmt: skip
+}
 
 
 class Points(NamedTuple):
-    """What a check's picture shows. A weight counts students."""
+    """The points behind a check's figure, which its plot shows. A weight counts students."""
 
     x: Values
     y: Values
@@ -73,19 +84,22 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True)
 class Finding:
-    name: str  # a kind, and after a colon the column that it is of
+    """The result of one check."""
+
+    name: str  # a key of `KINDS`, and after a colon any column that it is of
     estimate: float = np.nan
     std_error: float = np.nan
-    n: int = 0
+    n: int = 0  # of points
     n_clusters: int = 0
     points: Points | None = None
-    lack: str = ""  # why there is no figure
+    lack: str = ""  # why there is no figure, if there is none
     trait: str = ""  # what a tilt is on, unless that is earlier scores
     test: str = ""  # the one test that the figure is of, if any
     n_tried: int = 1  # of how many figures this is the worst
 
     @property
     def family(self) -> str:
+        """Its key in `KINDS`."""
         return self.name.partition(":")[0]
 
     @property
@@ -107,7 +121,7 @@ class Finding:
 
     @property
     def side(self) -> int:
-        """−1 or 1 if it is clearly off; and else 0."""
+        """−1 if the figure is clearly too low, 1 if it is clearly too high, and else 0."""
         size, tolerance = abs(self._gap), self.kind.tolerance
         is_off = size - self.margin > tolerance and size > WELL_BEYOND * tolerance
         return int(np.sign(self._gap)) if is_off else 0
@@ -127,7 +141,7 @@ class Finding:
 def from_influence(
     name: str, estimate: float, influence: Values, cluster: Codes, points: Points
 ) -> Finding:
-    """The estimate's error is the sum of `influence`, whose clusters are independent."""
+    """Return a finding whose error is the sum of each point's `influence`, clustered."""
     sums = np.bincount(np.unique(cluster, return_inverse=True)[1], influence)
     error = np.sqrt(sums @ sums / (1 - 1 / len(sums))) if len(sums) >= FEWEST_CLUSTERS else np.nan
     return Finding(name, float(estimate), float(error), len(influence), len(sums), points)
@@ -136,17 +150,22 @@ def from_influence(
 def slope(
     name: str, points: Points, test: Codes, cluster: Codes, lack: str, per_deviation: bool = False
 ) -> Finding:
-    """Within each test, by weighted least squares. `lack` says why x might not vary."""
-    kept = np.isfinite(points.x) & np.isfinite(points.y)
-    test, weight = test[kept], points.weight[kept]
-    x, y = (centred(each[kept], test, weight) for each in points[:2])
-    n_spare, spread = len(x) - len(np.unique(test)), weight @ x**2
-    if n_spare < 2 or spread <= 1e-12 * weight.sum() * (not per_deviation):
+    """Return the slope of y on x within tests, by weighted least squares, as a finding.
+
+    With `per_deviation`, x is in its own standard deviations. `lack` is the reason to give if x
+    hardly varies.
+    """
+    is_known = np.isfinite(points.x) & np.isfinite(points.y)
+    test, weight = test[is_known], points.weight[is_known]
+    x = centred(points.x[is_known], test, weight)
+    y = centred(points.y[is_known], test, weight)
+    df = len(x) - len(np.unique(test)) - 1
+    rounding = 1e-20 * (weight @ points.x[is_known] ** 2) if per_deviation else 1e-12 * weight.sum()
+    if df < 1 or weight @ x**2 <= rounding:
         return Finding(name, lack=lack)
     if per_deviation:
-        if spread <= 1e-20 * (weight @ points.x[kept] ** 2):
-            return Finding(name, lack=lack)
-        x, spread = x / np.sqrt(spread / weight.sum()), weight.sum()
-    estimate = weight @ (x * y) / spread
-    influence = weight * x * (y - estimate * x) / spread * np.sqrt(len(x) / (n_spare - 1))
-    return from_influence(name, estimate, influence, cluster[kept], Points(x, y, weight))
+        x /= np.sqrt(np.average(x**2, weights=weight))
+    squares = weight @ x**2
+    estimate = weight @ (x * y) / squares
+    influence = weight * x * (y - estimate * x) / squares * np.sqrt(len(x) / df)
+    return from_influence(name, estimate, influence, cluster[is_known], Points(x, y, weight))

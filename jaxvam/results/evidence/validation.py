@@ -1,10 +1,8 @@
-"""All the checks of a fit's ratings, as a table and in plain words."""
+"""The findings of the checks of a fit's ratings, as a table and in plain words."""
 
 import numpy as np
 import pandas as pd
 
-from jaxvam.results.evidence import years
-from jaxvam.results.evidence.classes import Classes
 from jaxvam.results.evidence.findings import SOME_TILT, TOO_THIN, Finding
 
 COLUMNS = ["check", "estimate", "std_error", "expected", "n", "verdict"]
@@ -25,34 +23,31 @@ MEANINGS = {
 }
 
 
-def across_years(classes: Classes) -> list[Finding]:
-    return [years.stability(classes), years.forecast(classes), *years.switchers(classes)]
-
-
 def table_of(findings: list[Finding]) -> pd.DataFrame:
+    """Return the table of `Fit.validate`."""
     rows = [(f.name, f.estimate, f.std_error, f.kind.expected, f.n, f.verdict) for f in findings]
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def question(found: Finding) -> str:
-    return f"Do the ratings follow “{found.trait}”?" if found.trait else found.kind.question
+def question(finding: Finding) -> str:
+    return f"Do the ratings follow “{finding.trait}”?" if finding.trait else finding.kind.question
 
 
-def in_words(found: Finding) -> str:
-    """What was found, and what it means."""
-    if found.lack:
-        return f"This could not be checked: {found.lack}."
-    scale = 100 if found.family == "tracking" else 1
-    figure = f"{scale * found.estimate:z.{2 * (scale == 1)}f}".replace("-", "−")
-    if np.isfinite(found.margin):
-        figure += f" ± {scale * found.margin:.{2 * (scale == 1)}f}"
-    trait = "that" if found.trait else "earlier scores"
+def in_words(finding: Finding) -> str:
+    """Say what the check showed and what that means, to a reader who knows no statistics."""
+    if finding.lack:
+        return f"This could not be checked: {finding.lack}."
+    scale, decimals = (100, 0) if finding.family == "tracking" else (1, 2)
+    figure = f"{scale * finding.estimate:z.{decimals}f}".replace("-", "−")
+    if np.isfinite(finding.margin):
+        figure += f" ± {scale * finding.margin:.{decimals}f}"
+    trait = "that" if finding.trait else "earlier scores"
     sentence = {
         "tracking": f"Beyond chance, {figure}% of the differences in schoolmates’ earlier scores "
         "lie between their classes.",
         "tilt": f"Where a class is a typical step above others in {trait}, its teacher’s effect "
         f"differs by {figure} of the typical step between teachers. It should be near 0.",
-        "test_tilt": f"The clearest tilt is {figure}, in {found.test}. The interval allows for its "
+        "test_tilt": f"The clearest tilt is {figure}, in {finding.test}. The interval allows for its "
         "being the worst of all tests.",
         "school_tilt": f"Where a school is a typical step above others in earlier scores, its "
         f"teachers’ effects differ by {figure} of the typical step between teachers.",
@@ -62,5 +57,5 @@ def in_words(found: Finding) -> str:
         "switchers": f"Scores moved by {figure} of what the change of teachers foretold. It should "
         "be near 1.",
         "placebo": f"They moved by {figure} of the same forecast. It should be near 0.",
-    }[found.family]
-    return f"{sentence} {MEANINGS.get(found.verdict, '')}".strip()
+    }[finding.family]
+    return f"{sentence} {MEANINGS.get(finding.verdict, '')}".strip()

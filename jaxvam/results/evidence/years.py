@@ -1,4 +1,4 @@
-"""The checks across years: whether a teacher's other years foretell this one."""
+"""The checks across years, of whether a teacher's other years foretell this one."""
 
 import itertools
 from typing import NamedTuple
@@ -7,63 +7,70 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvam.data.keys import numbered
-from jaxvam.results.evidence.classes import ByClass, Classes, centred
-from jaxvam.results.evidence.findings import Finding, Points, from_influence, slope
-from jaxvam.results.evidence.intake import NO_SCHOOLS
+from jaxvam.results.evidence.classes import ByClass, Classes, Codes
+from jaxvam.results.evidence.findings import NO_SCHOOLS, Finding, Points, from_influence, slope
+from jaxvam.results.pooling import centred, group_means, row_of_each
 from jaxvam.results.ratings import lasting
 
 NONE_LASTS = "too few teachers are rated in several years, or nothing lasts"
 
 
 class Panel(NamedTuple):
-    """Classes by an owner and the year."""
+    """Classes laid out by series and year. A *series* is, say, one teacher's in one subject."""
 
-    owner: Int[np.ndarray, " classes"]
-    year: Int[np.ndarray, " classes"]  # among those with rated classes
-    years: Int[np.ndarray, " years"]
+    series: Codes
+    year: Codes  # a position in `years`
+    years: Int[np.ndarray, " years"]  # those that have rated classes
 
     @classmethod
-    def of(cls, classes: Classes, key: Int[np.ndarray, " classes"]) -> "Panel":
+    def of(cls, classes: Classes, key: Codes) -> "Panel":
+        """Return the panel with a series for each key and subject."""
         years, year = numbered(classes.year)
-        by_subject = key.astype(np.int64) * classes.record.roster.tests.n_subjects + classes.subject
-        return cls(numbered(by_subject)[1], year, years)
+        with_subject = (
+            key.astype(np.int64) * classes.record.roster.tests.n_subjects + classes.subject
+        )
+        return cls(numbered(with_subject)[1], year, years)
 
-    def sums(self, values: ByClass) -> Float[np.ndarray, "owners years"]:
-        found = np.zeros((self.owner.max(initial=-1) + 1, len(self.years)))
-        np.add.at(found, (self.owner, self.year), values)
-        return found
+    def sums(self, values: ByClass) -> Float[np.ndarray, "series years"]:
+        sums = np.zeros((self.series.max(initial=-1) + 1, len(self.years)))
+        np.add.at(sums, (self.series, self.year), values)
+        return sums
 
-    def means(self, values: ByClass, weight: ByClass) -> Float[np.ndarray, "owners years"]:
-        """NaN where there is no class with a value."""
+    def means(self, values: ByClass, weight: ByClass) -> Float[np.ndarray, "series years"]:
+        """Return the weighted means of the values that are known, and NaN where there is none."""
         total = self.sums(weight * np.isfinite(values))
         return self.sums(weight * np.nan_to_num(values)) / np.where(total > 0, total, np.nan)
 
-    def one_of(self, codes: Int[np.ndarray, " classes"]) -> Int[np.ndarray, "owners pairs"]:
-        """For each owner, repeated for each pair of successive years."""
-        found = np.zeros(self.owner.max(initial=-1) + 1, int)
-        found[self.owner] = codes
-        return found[:, None].repeat(max(0, len(self.years) - 1), 1)
+    def by_pair(self, codes: Codes) -> Int[np.ndarray, "series pairs"]:
+        """Return the code of one class of each series, once for each pair of successive years."""
+        return codes[row_of_each(self.series), None].repeat(max(0, len(self.years) - 1), 1)
+
+
+def checks_across_years(classes: Classes) -> list[Finding]:
+    return [stability(classes), forecast(classes), *switchers(classes)]
 
 
 def stability(classes: Classes) -> Finding:
+    """Return the correlation of a teacher's effects in successive years, each estimated alone."""
     panel = Panel.of(classes, classes.teacher)
     sizes = panel.sums(classes.size)
-    both = (sizes[:, :-1] > 0) & (sizes[:, 1:] > 0)
-    if both.sum() < 3:
+    smaller_size = np.minimum(sizes[:, :-1], sizes[:, 1:])
+    has_both = smaller_size > 0
+    if has_both.sum() < 3:
         return Finding("stability", lack="too few teachers are rated in two successive years")
-    mean, noise = classes.alone
-    shrunk = mean * classes.variance / (classes.variance + noise) / classes.deviation
-    by_year = panel.means(shrunk, classes.size)
-    x, y = (each[both] - each[both].mean() for each in (by_year[:, :-1], by_year[:, 1:]))
-    x, y = x / x.std(), y / y.std()
-    estimate, points = np.mean(x * y), Points(x, y, np.minimum(sizes[:, :-1], sizes[:, 1:])[both])
-    influence = (x * y - estimate * (x**2 + y**2) / 2) / len(x)
-    return from_influence(
-        "stability", estimate, influence, panel.one_of(classes.cluster)[both], points
-    )
+    unshrunk, noise = classes.unshrunk
+    shrunk = unshrunk * classes.prior_variance / (classes.prior_variance + noise)
+    by_year = panel.means(shrunk / classes.deviation, classes.size)
+    first, second = by_year[:, :-1][has_both], by_year[:, 1:][has_both]
+    x, y = ((effects - effects.mean()) / effects.std() for effects in (first, second))
+    correlation = np.mean(x * y)
+    influence = (x * y - correlation * (x**2 + y**2) / 2) / len(x)
+    cluster = panel.by_pair(classes.cluster)[has_both]
+    points = Points(x, y, smaller_size[has_both])
+    return from_influence("stability", correlation, influence, cluster, points)
 
 
-def _no_lasting(classes: Classes) -> str:
+def _needs_lasting(classes: Classes) -> str:
     remedy = "lasting='drift' or lasting=True"
     if classes.record.roster.options.event is not None:
         remedy += ", in place of outcome= or missing="
@@ -71,86 +78,92 @@ def _no_lasting(classes: Classes) -> str:
 
 
 def forecast(classes: Classes) -> Finding:
+    """Return the slope of what each class showed on what its teacher's other classes foretold."""
     if not classes.record.model.lasting:
-        return Finding("forecast", lack=_no_lasting(classes))
-    left_out = lasting.left_out(classes.record).estimate[classes.number]
-    points = Points(
-        left_out / classes.deviation, classes.alone[0] / classes.deviation, classes.size
-    )
+        return Finding("forecast", lack=_needs_lasting(classes))
+    foretold = lasting.left_out(classes.record).estimate[classes.effect_number]
+    shown, _ = classes.unshrunk
+    points = Points(foretold / classes.deviation, shown / classes.deviation, classes.size)
     return slope("forecast", points, classes.test, classes.cluster, NONE_LASTS)
 
 
-def _without_two_years(classes: Classes) -> Float[np.ndarray, "2 classes"]:
-    """Each one's lasting part, from the years but its own and the next; and but the one before.
+def _foretold_without_two_years(classes: Classes) -> Float[np.ndarray, "2 classes"]:
+    """Predict each class's lasting part without its year and the next; and without it and the last.
 
-    It rests on the other classes' own means, so that nothing of the two years can reach it. It is
-    NaN for a teacher with no other year. The school part stays when teachers go, so it is left out.
+    It rests on the other classes' unshrunk effects, so that nothing of the two years can reach it.
+    It is NaN for a teacher with no other year. The school part is left out: it stays when they go.
     """
-    record, panel = classes.record, Panel.of(classes, classes.teacher)
-    own = record.effects.own_variances(record.estimates.theta)[record.effects.kind[classes.number]]
-    mean, noise = classes.alone
+    record = classes.record
+    variances = record.effects.own_variances(record.estimates.theta)
+    yearly_variance = variances[record.effects.kind[classes.effect_number]]
+    unshrunk, noise = classes.unshrunk
     school_part, school_variance = classes.school_part
-    precision = (classes.variance - own - school_variance) / (own + noise)  # in the lasting part's
-    precisions, weighed = panel.sums(precision), panel.sums(precision * (mean - school_part))
+    lasting_variance = classes.prior_variance - yearly_variance - school_variance
+    signal_to_noise = lasting_variance / (yearly_variance + noise)
+
+    panel = Panel.of(classes, classes.teacher)
+    precisions = panel.sums(signal_to_noise)
+    evidence = panel.sums(signal_to_noise * (unshrunk - school_part))
     is_taught = panel.sums(classes.size) > 0
     times = record.roster.tests.times[panel.years]
-    correlation = lasting.kept_each_year(record) ** abs(times[:, None] - times)
-    found = np.full((2, *weighed.shape), np.nan)
+    correlation = lasting.yearly_correlation(record) ** abs(times[:, None] - times)
+    foretold = np.full((2, *evidence.shape), np.nan)
     for first, second in itertools.pairwise(range(len(times))):
         is_kept = ~np.isin(np.arange(len(times)), (first, second))
         matrix = np.eye(len(times)) + (precisions * is_kept)[:, :, None] * correlation
-        predicted = np.linalg.solve(matrix, (weighed * is_kept)[:, :, None])[:, :, 0] @ correlation
+        predicted = np.linalg.solve(matrix, (evidence * is_kept)[:, :, None])[:, :, 0] @ correlation
         predicted[~(is_taught & is_kept).any(1)] = np.nan
-        found[0, :, first], found[1, :, second] = predicted[:, first], predicted[:, second]
-    return found[:, panel.owner, panel.year]
+        foretold[0, :, first] = predicted[:, first]
+        foretold[1, :, second] = predicted[:, second]
+    return foretold[:, panel.series, panel.year]
+
+
+def _why_no_switchers(classes: Classes) -> str:
+    """Say what the fit lacks for the test of `switchers`, or return "" if it lacks nothing."""
+    if not classes.record.model.lasting:
+        return _needs_lasting(classes)
+    if classes.school is None:
+        return NO_SCHOOLS
+    if len(np.unique(classes.school)) < 3:
+        return "it needs several schools"
+    if classes.record.roster.tests.grades is None:
+        return "it needs several cohorts in a grade; fit with grade="
+    return "it needs three years of rated classes" if len(np.unique(classes.year)) < 3 else ""
 
 
 def switchers(classes: Classes) -> list[Finding]:
     """Return Chetty, Friedman and Rockoff's (2014) test, and Rothstein's (2017) placebo.
 
-    As in their test, a class whose teacher has no other year is left out of the scores too.
+    The test asks whether the mean score of a school's grade changes, from one year to the next, by
+    what its change of teachers foretold. The placebo asks the same of the earlier scores. A class
+    whose teacher has no other year is left out of the scores too.
     """
-    roster, names = classes.record.roster, ("switchers", "placebo")
-    lacks = {
-        _no_lasting(classes): not classes.record.model.lasting,
-        NO_SCHOOLS: classes.school is None,
-        "it needs several schools": classes.school is not None
-        and len(np.unique(classes.school)) < 3,
-        "it needs several cohorts in a grade; fit with grade=": roster.tests.grades is None,
-        "it needs three years of rated classes": len(np.unique(classes.year)) < 3,
-    }
-    if lack := next((text for text, applies in lacks.items() if applies), ""):
-        return [Finding(name, lack=lack) for name in names]
+    if lack := _why_no_switchers(classes):
+        return [Finding(name, lack=lack) for name in ("switchers", "placebo")]
     assert classes.school is not None
-    panel = Panel.of(classes, (classes.school + 1) * len(roster.tests.stages) + classes.stage)
-    weight = classes.size * (classes.school >= 0)
-
-    foretold = _without_two_years(classes)
-    weights = weight * np.isfinite(foretold)  # in the first year of a pair, and in the second
+    tests, scores = classes.record.roster.tests, classes.record.roster.scores
+    school_grade = (classes.school + 1) * len(tests.stages) + classes.stage
+    panel = Panel.of(classes, school_grade)
+    foretold = _foretold_without_two_years(classes)
+    weight_before, weight_after = classes.size * (classes.school >= 0) * np.isfinite(foretold)
 
     def change(before: ByClass, after: ByClass) -> Float[np.ndarray, " pairs"]:
-        first = panel.means(before / classes.deviation, weights[0])
-        second = panel.means(after / classes.deviation, weights[1])
+        first = panel.means(before / classes.deviation, weight_before)
+        second = panel.means(after / classes.deviation, weight_after)
         return (second[:, 1:] - first[:, :-1]).ravel()
 
-    scores = classes.mean(roster.scores.y)
-    within = centred(
-        roster.scores.y, roster.tests.number(roster.scores), np.ones(len(roster.scores.y))
-    )
-    spread = np.bincount(roster.scores.subject, within**2) / np.bincount(roster.scores.subject)
-    earlier = classes.mean(classes.earlier) * np.sqrt(spread)[classes.subject]
-    staff = change(*foretold)
-    n_before, n_after = panel.sums(weights[0])[:, :-1], panel.sums(weights[1])[:, 1:]
+    n_before, n_after = panel.sums(weight_before)[:, :-1], panel.sums(weight_after)[:, 1:]
     size = (2 * n_before * n_after / (n_before + n_after).clip(1e-300)).ravel()
-    measure = panel.one_of(classes.subject.astype(int) * len(roster.tests.stages) + classes.stage)
+    measure = panel.by_pair(classes.subject.astype(int) * len(tests.stages) + classes.stage)
     test = (measure * len(panel.years) + np.arange(measure.shape[1])).ravel()
-    cluster = (
-        classes.school
-        if classes.by_school
-        else classes.school * len(roster.tests.stages) + classes.stage
-    )
-    cluster = panel.one_of(cluster).ravel()
+    cluster = panel.by_pair(classes.school if classes.are_clustered_by_school else school_grade)
+    variance = group_means(centred(scores.y, tests.number(scores)) ** 2, scores.subject)
+    class_means = {
+        "switchers": classes.mean(scores.y),
+        "placebo": classes.mean(classes.earlier_scores) * np.sqrt(variance)[classes.subject],
+    }
+    of_staff = change(*foretold)
     return [
-        slope(name, Points(staff, change(means, means), size), test, cluster, NONE_LASTS)
-        for name, means in zip(names, (scores, earlier), strict=True)
+        slope(name, Points(of_staff, change(means, means), size), test, cluster.ravel(), NONE_LASTS)
+        for name, means in class_means.items()
     ]

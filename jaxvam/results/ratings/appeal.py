@@ -1,7 +1,8 @@
 """One teacher's rating without some students, at the fit's variances.
 
-The posterior of β and u is normal, so taking scores out of it needs no refit. For their rows A,
-residuals e and noise R, a sum w moves by −w'CA'(R − ACA')⁻¹e, and its variance grows likewise.
+The posterior of β and u is normal, so taking scores out of it needs no refit. Let C be its
+covariance, and let those scores have the rows A of the design, the residuals e and the noise R.
+Then a sum with weights w moves by −w'CA'(R − ACA')⁻¹e, and its variance grows likewise.
 """
 
 import numpy as np
@@ -14,66 +15,60 @@ from jaxvam.errors import DataError
 from jaxvam.inference.findings import Summed, Sums
 from jaxvam.model.draws import residual_blocks
 from jaxvam.options.rating import Labels, RatingOptions, listed
+from jaxvam.results.contrasts import effect_columns
+from jaxvam.results.labels import find_label
+from jaxvam.results.ratings import tables
 from jaxvam.results.ratings.scales import pooling_warnings
-from jaxvam.results.ratings.tables import NO_PAST, Rated, figures, stored_name, withheld_levels
-from jaxvam.results.ratings.weights import Scored, pool, selected
-from jaxvam.results.record import Record, find_label
-from jaxvam.results.scores import latent_rows
+from jaxvam.results.ratings.weights import Scored, pool, selected_links
+from jaxvam.results.record import Record
+from jaxvam.results.scores import latent_rows, one_hot
+from jaxvam.roster.roster import TEACHER
 from jaxvam.tables.ids import match
 from jaxvam.tables.table import listing
 
-MOST_SCORES = 3000
+MOST_SCORES = 3000  # that an appeal can take out
 UNSUPPORTED = 1e-9  # of a score's noise: what is left if no other score bears on its mean
 NO_STUDENT_LEFT = "no scored student is left"
 
+Students = Int[np.ndarray, " students"]
 
-def appeal(record: Record, teacher: Label, without: Labels, options: RatingOptions) -> Rated:
-    roster, (scored, chosen) = record.roster, selected(record, options)
+
+def appeal(record: Record, teacher: Label, without: Labels, options: RatingOptions) -> tables.Rated:
+    """Return the table of `Fit.appeal`: the published rating, and that without these students."""
+    roster = record.roster
+    scored, chosen = selected_links(record, options)
     code = find_label(roster.teachers.names, teacher, "teacher")
-    own = scored.take(scored.teacher == code)
-    students = _students(record, own, teacher, without)
-    before, after = (
-        pool(record, links, ["teacher"])
-        for links in (own, own.take(~np.isin(own.student, students)))
-    )
-    if known := record.summed.get(stored_name(["teacher"], chosen)):
-        place = [np.count_nonzero(np.bincount(scored.teacher)[:code])]
-        limits = None if known.integrated is None else known.integrated[:, place]
-        published = Summed(known.estimate[place], known.variance[place], limits, known.error)
+    links = scored.take(scored.teacher == code)
+    students = _find_students(record, links, teacher, without)
+    before = pool(record, links, [TEACHER])
+    after = pool(record, links.take(~np.isin(links.student, students)), [TEACHER])
+    counts = {name: np.append(n, after.counts[name].sum()) for name, n in before.counts.items()}
+    if not after.counts["fte"].any():  # the counts will blank the second row
+        after = before
+
+    # CG's figures are random, so those that were published are used if the fit has kept them.
+    if stored := record.summed.get(tables.stored_name([TEACHER], chosen)):
+        row = [np.count_nonzero(np.bincount(scored.teacher)[:code])]
+        integrated = None if stored.integrated is None else stored.integrated[:, row]
+        published = Summed(stored.estimate[row], stored.variance[row], integrated, stored.error)
     else:
         (published,) = record.posterior.of(Sums(before.weights))
-    is_left = after.counts["fte"].sum() > 0
-    weights = sparse.vstack([before.weights, after.weights if is_left else before.weights], "csr")
-    moved, grown = _without(record, weights, students)
-    estimate, variance = published.estimate + moved, published.variance + grown
-    limits = published.integrated
-    if limits is not None:  # they keep their shape
-        ratio = np.sqrt(variance / published.variance.clip(1e-300))
-        changed = estimate + (limits - published.estimate) * ratio
-        changed[1] = limits[1] * ratio
-        limits = np.hstack([limits, changed])
-    both = Summed(
-        np.append(published.estimate, estimate),
-        np.append(published.variance, variance),
-        limits,
-        0.0,
-    )
-    counts = {
-        name: np.append(each, after.counts[name].sum()) for name, each in before.counts.items()
-    }
-    keys = {"teacher": roster.teachers.names[[code, code]], "rating": ["published", "appeal"]}
-    points = np.append(before.points, after.points if is_left else before.points)
-    table = pd.DataFrame(keys | figures(roster, both, points, counts, options))
-    table["reason"] = table["reason"].replace(NO_PAST, NO_STUDENT_LEFT)
-    return Rated(table, {}, pooling_warnings(roster, before.tests) + withheld_levels(roster))
+    weights = sparse.vstack([before.weights, after.weights], "csr")
+    both = _with_changed_copy(published, *_change_without(record, weights, students))
+
+    figures = effect_columns(roster.tests, both, np.append(before.points, after.points))
+    keys = {TEACHER: roster.teachers.names[[code, code]], "rating": ["published", "appeal"]}
+    table = pd.DataFrame(keys | tables.rating_columns(roster, figures, counts, options))
+    table["reason"] = table["reason"].replace(tables.NO_PAST, NO_STUDENT_LEFT)
+    warnings = pooling_warnings(roster, before.tests) + tables.withheld_levels(roster)
+    return tables.Rated(table, {}, warnings)
 
 
-def _students(
-    record: Record, own: Scored, teacher: Label, without: Labels
-) -> Int[np.ndarray, " n"]:
-    counted = own.student[own.effect >= 0]
+def _find_students(record: Record, links: Scored, teacher: Label, without: Labels) -> Students:
+    """Return the codes of the students named in `without`, who must count in these links."""
+    counted = links.student[links.effect >= 0]
     if not len(counted):
-        cause = NO_PAST if len(own.student) else "there is no scored student in those tests"
+        cause = tables.NO_PAST if len(links) else "there is no scored student in those tests"
         raise DataError(f"Teacher {teacher!r} has no rating to appeal: {cause}.", code="not-in-fit")
     named = pd.Index(listed("without", without), tupleize_cols=False)
     students = match(named, record.roster.students)
@@ -87,50 +82,62 @@ def _students(
     return np.unique(students)
 
 
-def _without(
-    record: Record, weights: sparse.csr_array, students: Int[np.ndarray, " n"]
-) -> tuple[float, float]:
-    """The second sum without these students, less the first with them: its mean and variance."""
-    roster, estimates, units = record.roster, record.estimates, record.units
-    chosen = np.flatnonzero(np.isin(units.records.student, students))
-    records, scores, blocks = [], [], []
-    for rows, own, _, block in residual_blocks(units, record.residual_cov, estimates.beta, chosen):
-        records += [np.repeat(chosen[rows], own.shape[1])]
-        scores += [own.ravel()]
-        blocks += list(np.broadcast_to(block, (len(rows), *block.shape[-2:])))
-    score = np.concatenate(scores)
-    if len(score) > MOST_SCORES:
+def _with_changed_copy(rating: Summed, mean_change: float, variance_change: float) -> Summed:
+    """Return a rating and then a changed copy, whose integrated interval keeps its shape."""
+    estimates = rating.estimate + np.array([0.0, mean_change])
+    variances = rating.variance + np.array([0.0, variance_change])
+    if rating.integrated is None:
+        return Summed(estimates, variances, None, 0.0)
+    stretch = np.sqrt(variances[1] / rating.variance.clip(1e-300))
+    changed = estimates[1] + (rating.integrated - rating.estimate) * stretch
+    changed[1] = rating.integrated[1] * stretch  # this row is a deviation, and does not shift
+    return Summed(estimates, variances, np.hstack([rating.integrated, changed]), 0.0)
+
+
+def _scores_of(
+    record: Record, students: Students
+) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
+    """Return these students' scores, each one's row of the link matrix, and their part of R."""
+    chosen = np.flatnonzero(np.isin(record.units.records.student, students))
+    blocks = residual_blocks(record.units, record.residual_cov, record.estimates.beta, chosen)
+    scores, link_rows, covariances = [], [], []
+    for rows, pattern_scores, _, covariance in blocks:
+        scores.append(pattern_scores.ravel())
+        link_rows.append(np.repeat(chosen[rows], pattern_scores.shape[1]))
+        covariances += list(np.broadcast_to(covariance, (len(rows), *covariance.shape[-2:])))
+    if (n_scores := sum(map(len, scores))) > MOST_SCORES:
         raise DataError(
-            f"These students have {len(score):,} scores, and an appeal takes out {MOST_SCORES:,} "
+            f"These students have {n_scores:,} scores, and an appeal takes out {MOST_SCORES:,} "
             "at most. Fit again without them.",
             code="too-large",
         )
-    target = np.zeros((len(score), roster.tests.n_subjects, len(roster.tests.stages)))
-    target[np.arange(len(score)), roster.scores.subject[score], roster.scores.stage[score]] = 1
-    latent, fixed = (
-        latent_rows(record, record.link_matrix[np.concatenate(records)], target),
-        roster.fixed.x[score],
-    )
-    left = roster.scores.y[score] - fixed @ estimates.beta - latent @ estimates.mean.ravel()
-    covariance = record.posterior.covariance(
-        Sums(
-            sparse.vstack([weights, record.posterior.no_effects(len(score))], "csr"),
-            np.vstack([np.zeros((2, fixed.shape[1])), fixed]),
-            None,
-            sparse.vstack([sparse.csr_array((2, latent.shape[1])), latent], "csr"),
-        )
-    )
-    gain = _solved(linalg.block_diag(*blocks), covariance[2:, 2:], covariance[2:, 1])
-    means = weights @ record.posterior.means
-    return (
-        means[1] - gain @ left - means[0],
-        covariance[1, 1] + gain @ covariance[2:, 1] - covariance[0, 0],
-    )
+    return np.concatenate(scores), np.concatenate(link_rows), linalg.block_diag(*covariances)
 
 
-def _solved(
-    noise: Float[np.ndarray, "n n"], known: Float[np.ndarray, "n n"], rhs: Float[np.ndarray, " n"]
-) -> Float[np.ndarray, " n"]:
-    """(noise − known)⁺ rhs. It is singular where a fixed effect rests on these scores alone."""
-    values, vectors = linalg.eigh(noise - known, noise)
-    return vectors @ (vectors.T @ rhs / np.where(values > UNSUPPORTED, values, np.inf))
+def _change_without(
+    record: Record, weights: sparse.csr_array, students: Students
+) -> tuple[float, float]:
+    """Return how a rating's mean and variance change when these students' scores are taken out.
+
+    `weights` has two rows of weights of effects: the rating's as published, and after the appeal.
+    """
+    scores, estimates, posterior = record.roster.scores, record.estimates, record.posterior
+    score, link_rows, noise = _scores_of(record, students)
+    tested = one_hot(record, scores.subject[score], scores.stage[score])
+    z = latent_rows(record, record.link_matrix[link_rows], tested)
+    x = record.roster.fixed.x[score]
+    residuals = scores.y[score] - x @ estimates.beta - z @ estimates.mean.ravel()
+    ratings_and_scores = Sums(
+        effects=sparse.vstack([weights, posterior.no_effects(len(score))], "csr"),
+        fixed=np.vstack([np.zeros((2, x.shape[1])), x]),
+        latent=sparse.vstack([sparse.csr_array((2, z.shape[1])), z], "csr"),
+    )
+    covariance = posterior.covariance(ratings_and_scores)
+    with_scores = covariance[2:, 1]
+    # R − ACA' is singular where a fixed effect rests on these scores alone, hence a pseudo-inverse.
+    values, vectors = linalg.eigh(noise - covariance[2:, 2:], noise)
+    gain = vectors @ (vectors.T @ with_scores / np.where(values > UNSUPPORTED, values, np.inf))
+    before, after = weights @ posterior.means
+    return after - gain @ residuals - before, covariance[1, 1] + gain @ with_scores - covariance[
+        0, 0
+    ]

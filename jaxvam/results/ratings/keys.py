@@ -1,61 +1,67 @@
-"""What a rating may be by: the teacher, a test's labels, a grouping, or a subgroup of students."""
+"""The keys of `ratings(by=...)`: the teacher, a test's labels, a grouping or a subgroup.
+
+A *grouping* is the schools, or a column of `groups=`. A *subgroup* is the students who have one
+value of a covariate in `slopes=`.
+"""
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
 from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import PRIOR_SLOPE
-from jaxvam.roster.roster import Roster
+from jaxvam.results.labels import axis_labels
+from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.roster.traits import MOST_LEVELS
 from jaxvam.tables.ids import Coded
 
+CLASS_KEYS = (TEACHER, "subject", "grade", "year")
 THIRDS = pd.Index(["low", "middle", "high"])
 
 
 def groupings(roster: Roster) -> dict[str, Memberships]:
+    """Return each grouping's links by its key. Schools go by "school" and by their column."""
     if roster.schools is None:
         return roster.groups
     return {"school": roster.schools, str(roster.options.school): roster.schools} | roster.groups
 
 
 def place_key(roster: Roster) -> str | None:
-    """What pages list teachers by: the schools, or else the first grouping."""
+    """Return the key by which pages list teachers: the schools', or else the first grouping's."""
     return roster.options.school_key or next(iter(roster.groups), None)
 
 
 def is_school(roster: Roster, key: str) -> bool:
-    known, school = groupings(roster), roster.options.school_key
-    return school is not None and known.get(key) is known[school]
+    school = roster.options.school_key
+    return school is not None and groupings(roster).get(key) is groupings(roster)[school]
 
 
 def is_subgroup(roster: Roster, key: str) -> bool:
-    others = ("teacher", "subject", "grade", "year", *groupings(roster))
-    return key in roster.options.slopes and key not in others
+    return key in roster.options.slopes and key not in (*CLASS_KEYS, *groupings(roster))
 
 
 def subgroups(roster: Roster, key: str) -> Coded:
-    """For each of the teachers' links: its value or, of many, its third within the test."""
-    links = roster.teachers
-    values, mean = (
-        links.slopes[:, roster.options.slopes.index(key)],
-        roster.fixed.encoding["slope_means"][key],
-    )
-    # The mean stands in for a missing value. A whole one may be a real value too.
+    """Return the subgroup of the student of each teacher's link, or -1 if the value is missing.
+
+    A covariate with many values is cut into thirds within each test.
+    """
+    links, encoding = roster.teachers, roster.fixed.encoding
+    values = links.slopes[:, roster.options.slopes.index(key)]
+    # The mean stands in for a missing value. If it is a whole number, it may be a real value too.
+    mean = encoding["slope_means"][key]
     is_known = (values != mean) | (mean == round(mean) and key != PRIOR_SLOPE)
     codes, labels = pd.factorize(np.where(is_known, values, np.nan), sort=True)
     if len(labels) > MOST_LEVELS:
-        tests = pd.Series(values).where(is_known).groupby([links.subject, links.stage, links.year])
-        place = (tests.rank() - 0.5) / tests.transform("count")
-        return Coded((3 * place).fillna(-1).to_numpy(int), THIRDS)
-    if levels := roster.fixed.encoding.get("slope_levels", {}).get(key):
+        by_test = pd.Series(values).where(is_known).groupby(roster.tests.number(links))
+        quantile = (by_test.rank() - 0.5) / by_test.transform("count")
+        return Coded((3 * quantile).fillna(-1).to_numpy(int), THIRDS)
+    if levels := encoding.get("slope_levels", {}).get(key):
         return Coded(np.where(np.isin(values, (0, 1)), values, -1).astype(int), pd.Index(levels))
     return Coded(codes, pd.Index(labels if np.any(labels % 1) else labels.astype(int)))
 
 
 def subgroup_warnings(roster: Roster, keys: list[str]) -> list[Message]:
-    """A slope's mean is 0, so whatever all teachers share must be in the formula."""
+    """Warn of each subgroup whose covariate is not in the formula, as random slopes average 0."""
     return [
         Message(
             "slope-without-term",
@@ -69,27 +75,19 @@ def subgroup_warnings(roster: Roster, keys: list[str]) -> list[Message]:
 
 
 def labels_of(roster: Roster, key: str) -> pd.Index:
-    own = {
-        "teacher": roster.teachers.names,
-        "subject": roster.tests.subjects,
-        "grade": roster.tests.grades,
-    }
-    known = {
-        name: labels
-        for name, labels in (own | {"year": roster.tests.years}).items()
-        if labels is not None
-    }
-    known |= {name: links.names for name, links in groupings(roster).items()}
+    """Return the labels behind a key's codes, or refuse a key that the fit lacks."""
     if is_subgroup(roster, key):
         return subgroups(roster, key).labels
-    if key not in known:
-        remedy = f"fit with {key}=" if key in (*own, "school") else subgroup_advice(key)
+    labels = {TEACHER: roster.teachers.names} | dict(reversed(axis_labels(roster.tests).items()))
+    labels |= {name: links.names for name, links in groupings(roster).items()}
+    if key not in labels:
+        remedy = f"fit with {key}=" if key in (*CLASS_KEYS, "school") else subgroup_advice(key)
         raise DataError(
             f"by= names {key!r}, which the fit lacks. Use any of "
-            f"{', '.join(map(repr, [*known, *roster.options.slopes]))}; or {remedy}.",
+            f"{', '.join(map(repr, [*labels, *roster.options.slopes]))}; or {remedy}.",
             code="not-in-fit",
         )
-    return known[key]
+    return labels[key]
 
 
 def subgroup_advice(key: str) -> str:
@@ -97,10 +95,3 @@ def subgroup_advice(key: str) -> str:
         f"for growth in a subgroup of students, fit with slopes={key!r} and that column in the "
         "formula"
     )
-
-
-def labelled(labels: pd.Index, codes: Int[np.ndarray, " rows"]) -> pd.Index:
-    """Blank for -1."""
-    if codes.min(initial=0) >= 0:
-        return labels[codes]
-    return labels.astype(object)[codes].where(codes >= 0)

@@ -1,64 +1,80 @@
-"""Whether effects that are pooled, or that share a lasting part, are of tests on one scale."""
+"""Warnings that effects which are pooled, or share a lasting part, are on different scales."""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
+from jaxvam.data.rows import Observations
+from jaxvam.data.tests import Tests
 from jaxvam.errors import Message
+from jaxvam.results.pooling import centred, group_means
 from jaxvam.roster.roster import Roster
 
 # A ratio of the scores' deviations. Those of one vertical scale, in SGPdata, reach 1.7.
 OTHER_SCALE = 1.8
-LEAST_SCORES, BEYOND_CHANCE = 10, 3.0  # for a deviation; and in its standard errors
+LEAST_SCORES = 10  # of a test, for its deviation
+BEYOND_CHANCE = 3.0  # in standard errors
 
 
-def _contrast(roster: Roster, pooled: sparse.csr_array) -> str | None:
-    """Two tests on different scales that one row has both of, in words."""
-    if roster.is_for_ratings or np.diff(pooled.indptr).max(initial=0) < 2:
+class Deviations(NamedTuple):
+    """The standard deviation of each test's scores, between limits that allow for chance."""
+
+    estimate: Float[np.ndarray, " tests"]
+    at_least: Float[np.ndarray, " tests"]  # 0 for a test with too few scores
+    at_most: Float[np.ndarray, " tests"]  # infinite for such a test
+
+
+def score_deviations(
+    tests: Tests, scores: Observations, least_scores: int, n_errors: float
+) -> Deviations:
+    """Return each test's deviation, with limits that lie `n_errors` standard errors from it."""
+    test = tests.number(scores)
+    counts = np.bincount(test, minlength=len(tests))
+    deviation = np.sqrt(group_means(centred(scores.y, test) ** 2, test, None, len(tests)))
+    slack = np.exp(n_errors / np.sqrt(2 * counts.clip(1)))
+    is_usable = (counts >= least_scores) & (deviation > 0)
+    at_least = np.where(is_usable, deviation / slack, 0.0)
+    return Deviations(deviation, at_least, np.where(is_usable, deviation * slack, np.inf))
+
+
+def _different_scales(roster: Roster, pooled: sparse.csr_array) -> str | None:
+    """Name two tests on different scales that one row of `pooled` has, if there are such."""
+    tests = roster.tests
+    if tests.scales is not None or np.diff(pooled.indptr).max(initial=0) < 2:
         return None
-    test, n_tests = roster.tests.number(roster.scores), pooled.shape[1]
-    counts = np.bincount(test, minlength=n_tests)
-    means = np.bincount(test, roster.scores.y, n_tests) / counts.clip(1)
-    deviation = np.sqrt(
-        np.bincount(test, (roster.scores.y - means[test]) ** 2, n_tests) / counts.clip(1)
-    )
-    slack = np.exp(BEYOND_CHANCE / np.sqrt(2 * counts.clip(1)))
-    is_usable = (counts >= LEAST_SCORES) & (deviation > 0)
+    deviations = score_deviations(tests, roster.scores, LEAST_SCORES, BEYOND_CHANCE)
     wide, narrow = (pooled.T @ pooled).nonzero()
-    wide, narrow = (each[is_usable[wide] & is_usable[narrow]] for each in (wide, narrow))
-    ratios = (deviation / slack)[wide] / (deviation * slack)[narrow]
+    ratios = deviations.at_least[wide] / deviations.at_most[narrow]
     if not np.any(ratios > OTHER_SCALE):
         return None
-
     first, second = (
-        f"{deviation[code]:.3g} in {roster.tests.name(code)}"
-        for code in (wide[ratios.argmax()], narrow[ratios.argmax()])
+        f"{deviations.estimate[test]:.3g} in {tests.name(test)}"
+        for test in (wide[ratios.argmax()], narrow[ratios.argmax()])
     )
     return f"on different scales: the scores' deviation is {first}, and {second}"
 
 
-def pooling_warnings(roster: Roster, tests: sparse.csr_array) -> list[Message]:
-    """`tests` has a row for each rating."""
-    if (found := _contrast(roster, tests)) is None:
+def pooling_warnings(roster: Roster, pooled: sparse.csr_array) -> list[Message]:
+    """Warn if a rating pools tests on different scales. `pooled` is of ratings by tests."""
+    if (difference := _different_scales(roster, pooled)) is None:
         return []
-    return [
-        Message(
-            "different-scales",
-            f"Ratings pool tests that are {found}. The wider scale then counts for more. Fit with "
-            "standardize='z' or 'nce'.",
-        )
-    ]
+    text = (
+        f"Ratings pool tests that are {difference}. The wider scale then counts for more. Fit with "
+        "standardize='z' or 'nce'."
+    )
+    return [Message("different-scales", text)]
 
 
 def lasting_warnings(roster: Roster) -> list[Message]:
-    by_subject = np.eye(roster.tests.n_subjects, dtype=bool).repeat(
-        len(roster.tests.stages) * len(roster.tests.years), 1
-    )
-    if (found := _contrast(roster, sparse.csr_array(by_subject))) is None:
+    """Warn if the tests of one subject, which share a lasting part, are on different scales."""
+    n_subjects, n_stages, n_years = roster.tests.shape
+    by_subject = np.eye(n_subjects, dtype=bool).repeat(n_stages * n_years, 1)
+    if (difference := _different_scales(roster, sparse.csr_array(by_subject))) is None:
         return []
-    return [
-        Message(
-            "different-scales",
-            f"lasting=True gives a teacher's lasting effect one size in all tests, but they are "
-            f"{found}. Fit with standardize='z' or 'nce'.",
-        )
-    ]
+    text = (
+        "lasting=True gives a teacher's lasting effect one size in all tests, but they are "
+        f"{difference}. Fit with standardize='z' or 'nce'."
+    )
+    return [Message("different-scales", text)]

@@ -1,4 +1,8 @@
-"""Which current effects a rating pools, and with what weights."""
+"""Which current effects each rating pools, and with what weights.
+
+A rating is a weighted mean of teachers' current effects. Each link from a teacher to a student with
+a score adds its share to the weight of that teacher's effect.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,44 +13,49 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import Label
-from jaxvam.data.keys import distinct, numbered
+from jaxvam.data.keys import matches, numbered, positions
 from jaxvam.data.rows import Memberships, Sittings
 from jaxvam.errors import DataError
 from jaxvam.options.rating import LAST, RatingOptions
+from jaxvam.results.contrasts import Columns
 from jaxvam.results.effects import current_numbers, current_weights
+from jaxvam.results.labels import axis_codes, axis_labels
+from jaxvam.results.pooling import count_distinct, group_means, row_of_each, weight_matrix
 from jaxvam.results.ratings.keys import groupings, is_subgroup, labels_of, subgroups
 from jaxvam.results.ratings.spoilt import require_fair_to_rate
 from jaxvam.results.record import Record
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import TEACHER, Roster
 
 Codes = Int[np.ndarray, " links"]
+Selection = dict[str, list[int]]  # the codes to keep, by "year", "subject" or "grade"
 
 
 @dataclass(frozen=True)
 class Scored(Sittings):
     """The teachers' links to students who have a score in that year and subject."""
 
-    effect: Codes  # the teacher's current one, among `Effects`; -1 for a class that is not rated
+    effect: Codes  # the number of the teacher's current one; -1 for a class that is not rated
     weight: Float[np.ndarray, " links"]
     teacher: Codes
-    link: Codes  # among the roster's teachers'
+    link: Codes  # the position in `Roster.teachers`
 
 
 class Pools(NamedTuple):
-    """A row for each rating, in the order of its keys."""
+    """What each rating of one table pools. The ratings are in the order of their keys."""
 
-    codes: dict[str, Int[np.ndarray, " ratings"]]  # -1 for students of no known group
-    weights: sparse.csr_array  # ratings by `Effects`; a row adds up to 1, or is empty
-    counts: dict[str, np.ndarray]
+    codes: dict[str, Int[np.ndarray, " ratings"]]  # by key; -1 for students of no known group
+    weights: sparse.csr_array  # ratings by effects; a row adds up to 1, or is empty
+    counts: Columns  # n_students, fte and n_years
     links: Scored  # a link stands once for each group that its student is in
-    row: Codes  # of each
-    tests: sparse.csr_array  # ratings by `Roster.tests`: those that it rests on
-    points: Float[np.ndarray, " ratings"]  # the weighted mean of `Roster.latest_deviations`
+    rating: Codes  # that each link counts in
+    tests: sparse.csr_array  # ratings by tests: whether the rating rests on the test
+    points: Float[np.ndarray, " ratings"]  # that an effect of 1 is worth, on average
 
 
 def scored_links(record: Record) -> Scored:
+    """Return the links that count in ratings, and the scored links of unrated classes."""
     roster, links = record.roster, record.roster.teachers
-    effect = current_numbers(record, "teacher", links)[:, 0]
+    effect = current_numbers(record, TEACHER, links)
     is_scored = (effect >= 0) & roster.are_counted(links)
     if not record.rates_baseline:
         has_no_past = record.baseline.contains(links)
@@ -54,166 +63,185 @@ def scored_links(record: Record) -> Scored:
         is_scored = np.where(has_no_past, roster.are_scored(links), is_scored)
     link = np.flatnonzero(is_scored).astype(np.int32)
     return Scored(
-        links.student[link].astype(np.int32),
-        links.year[link],
-        links.subject[link],
-        links.stage[link],
-        effect=effect[link].astype(np.int32),
+        student=links.student[link].astype(np.int32),
+        year=links.year[link],
+        subject=links.subject[link],
+        stage=links.stage[link],
+        effect=effect[link],
         weight=links.share[link],
         teacher=links.member[link].astype(np.int32),
         link=link,
     )
 
 
-def selection(record: Record, options: RatingOptions) -> dict[str, list[int]]:
-    """The codes of the years, subjects and grades that are named."""
-    roster, found = record.roster, {}
-
-    def codes(role: str, label: Label) -> list[int]:
-        try:
-            return [record.find(role, label)]
-        except DataError:
-            if role == "year" and isinstance(label, str) and label == LAST:
-                return [last_year(roster)]
-            if not (isinstance(label, str) and "," in label):
-                raise
-        return [n for part in label.split(",") for n in codes(role, part.strip())]
-
-    for role, labels in options.wanted.items():
-        if getattr(roster.tests, f"{role}s") is None:
+def selection(record: Record, options: RatingOptions) -> Selection:
+    """Return the codes of the years, subjects and grades that the options name."""
+    chosen = {}
+    for axis, labels in options.wanted.items():
+        if axis not in axis_labels(record.roster.tests):
             raise DataError(
-                f"The fit has no {role}s. Leave out {role}s=, or fit with {role}=.",
+                f"The fit has no {axis}s. Leave out {axis}s=, or fit with {axis}=.",
                 code="not-in-fit",
             )
-        found[role] = sorted({n for label in labels for n in codes(role, label)})
-    return found
+        chosen[axis] = sorted({code for label in labels for code in _codes(record, axis, label)})
+    return chosen
 
 
-def last_year(roster: Roster) -> int:
-    return int(roster.teachers.year[roster.are_scored(roster.teachers)].max(initial=0))
+def _codes(record: Record, axis: str, label: Label) -> list[int]:
+    """Return a label's code. Text that is no label may be "last", or labels parted by commas."""
+    try:
+        return [record.find(axis, label)]
+    except DataError:
+        if axis == "year" and isinstance(label, str) and label == LAST:
+            links = record.roster.teachers
+            return [int(links.year[record.roster.are_scored(links)].max(initial=0))]
+        if not (isinstance(label, str) and "," in label):
+            raise
+    return [code for part in label.split(",") for code in _codes(record, axis, part.strip())]
 
 
-def among(rows: Sittings, chosen: dict[str, list[int]]) -> Bool[np.ndarray, " links"]:
-    """For `selection`'s codes."""
-    found = np.ones(len(rows.year), bool)
-    for role, codes in chosen.items():
-        found &= np.isin(getattr(rows, "stage" if role == "grade" else role), codes)
-    return found
+def among(rows: Sittings, chosen: Selection) -> Bool[np.ndarray, " rows"]:
+    """Tell which rows are in the chosen years, subjects and grades."""
+    is_chosen = np.ones(len(rows), bool)
+    for axis, codes in chosen.items():
+        is_chosen &= np.isin(axis_codes(rows)[axis], codes)
+    return is_chosen
 
 
-def selected(record: Record, options: RatingOptions) -> tuple[Scored, dict[str, list[int]]]:
+def selected_links(record: Record, options: RatingOptions) -> tuple[Scored, Selection]:
+    """Return the scored links that the options keep, and the selection that keeps them."""
     require_fair_to_rate(record)
-    scored, chosen = scored_links(record), selection(record, options)
-    if chosen and not len((scored := scored.take(among(scored, chosen))).weight):
-        named = " and ".join(f"{role}s={list(own)!r}" for role, own in options.wanted.items())
+    scored = scored_links(record)
+    if not (chosen := selection(record, options)):
+        return scored, chosen
+    scored = scored.take(among(scored, chosen))
+    if not len(scored):
+        named = " and ".join(f"{axis}s={list(kept)!r}" for axis, kept in options.wanted.items())
         raise DataError(
             f"No teacher has a scored student in {named}. Name others.", code="not-in-fit"
         )
     return scored, chosen
 
 
-def _in_groups(
-    roster: Roster, scored: Scored, links: Memberships
+def _split_by_group(
+    roster: Roster, scored: Scored, groups: Memberships
 ) -> tuple[Codes | slice, Codes, Float[np.ndarray, " links"] | float]:
-    """Each link once for each of its student's groups: its number, the group, and the share."""
-    theirs, ours = roster.tests.cells(links), roster.tests.cells(scored)
-    if (theirs[1:] > theirs[:-1]).all():  # as is usual, no student is in two
-        place = np.searchsorted(theirs, ours).clip(max=len(theirs) - 1)
-        return slice(None), np.where(theirs[place] == ours, links.member[place], -1), 1.0
-    first, last = (np.searchsorted(theirs, ours, side) for side in ("left", "right"))
-    counts = (last - first).clip(1)
-    link = np.repeat(np.arange(len(ours)), counts)
-    place = first[link] + np.arange(len(link)) - (counts.cumsum() - counts)[link]
-    is_known, place = (last > first)[link], place.clip(max=len(theirs) - 1)
-    share = np.where(is_known, links.share[place], 1.0)
-    return link, np.where(is_known, links.member[place], -1), share / np.bincount(link, share)[link]
+    """List each link once for each group, such as a school, that its student is in.
+
+    Return the link's position, the group or -1 for none, and the part of the link that it gets.
+    """
+    group_cells, cells = roster.tests.cells(groups), roster.tests.cells(scored)
+    first = positions(group_cells, cells)
+    if (group_cells[1:] > group_cells[:-1]).all():  # as is usual, no student is in two
+        return slice(None), np.where(first >= 0, groups.member[first], -1), 1.0
+    link, membership = matches(group_cells, cells)
+    part = groups.share[membership] / np.bincount(link, groups.share[membership])[link]
+    ungrouped = np.flatnonzero(first < 0)
+    group = np.append(groups.member[membership], np.full(len(ungrouped), -1))
+    return np.append(link, ungrouped), group, np.append(part, np.ones(len(ungrouped)))
 
 
-def _count_distinct(row: Codes, values: Codes, n_rows: int) -> Int[np.ndarray, " ratings"]:
-    span = int(values.max(initial=0)) + 1
-    return np.bincount(distinct(row.astype(np.int64) * span + values) // span, minlength=n_rows)
+def _assign_ratings(
+    roster: Roster, scored: Scored, by: Sequence[str]
+) -> tuple[Scored, Codes, dict[str, Int[np.ndarray, " ratings"]]]:
+    """Return the links after any split by groups, each one's rating, and the ratings' keys."""
+    keys: Columns = {}
+    for key in by:
+        if key in groupings(roster):
+            link, group, part = _split_by_group(roster, scored, groupings(roster)[key])
+            scored = replace(scored.take(link), weight=scored.weight[link] * part)
+            keys = {name: codes[link] for name, codes in keys.items()} | {key: group}
+        elif is_subgroup(roster, key):
+            keys[key] = subgroups(roster, key).codes[scored.link]
+        else:
+            keys[key] = scored.teacher if key == TEACHER else axis_codes(scored)[key]
+    rating = np.zeros(len(scored), np.int64)
+    for key, codes in keys.items():
+        span = len(labels_of(roster, key)) + 1  # so that the code -1 sorts last
+        rating = numbered(rating * span + codes % span)[1]
+    example = row_of_each(rating)
+    return scored, rating.astype(np.int32), {key: codes[example] for key, codes in keys.items()}
 
 
 def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
-    roster, groups = record.roster, groupings(record.roster)
-    codes: dict[str, np.ndarray] = {}
-    for key in by:
-        if key in groups:
-            link, group, share = _in_groups(roster, scored, groups[key])
-            scored = replace(scored.take(link), weight=scored.weight[link] * share)
-            codes = {name: each[link] for name, each in codes.items()} | {key: group}
-        elif is_subgroup(roster, key):
-            codes[key] = subgroups(roster, key).codes[scored.link]
-        else:
-            codes[key] = getattr(scored, "stage" if key == "grade" else key)
-    row = np.zeros(len(scored.weight), np.int64)
-    for key, each in codes.items():
-        span = len(labels_of(roster, key)) + 1
-        row = numbered(row * span + each % span)[1]
-    example = np.empty(row.max(initial=-1) + 1, int)
-    example[row] = np.arange(len(row))
-    codes, row = {key: each[example] for key, each in codes.items()}, row.astype(np.int32)
+    """Pool these links into one rating for each combination of the keys `by`."""
+    roster = record.roster
+    scored, link_rating, codes = _assign_ratings(roster, scored, by)
+    n_ratings = link_rating.max(initial=-1) + 1
     is_rated = scored.effect >= 0
-    own, weight = row[is_rated], scored.weight[is_rated]
-    fte = np.bincount(own, weight, len(example))
+    rating, weight = link_rating[is_rated], scored.weight[is_rated]
+    fte = np.bincount(rating, weight, n_ratings)
     counts = {
-        "n_students": _count_distinct(own, scored.student[is_rated], len(fte)),
+        "n_students": count_distinct(scored.student[is_rated], rating, n_ratings),
         "fte": fte,
-        "n_years": _count_distinct(own, scored.year[is_rated], len(fte)),
+        "n_years": count_distinct(scored.year[is_rated], rating, n_ratings),
     }
-    n_tests = roster.tests.n_subjects * len(roster.tests.stages) * len(roster.tests.years)
-    of_tests = (np.ones(len(own), bool), (own, roster.tests.number(scored)[is_rated]))
-    tests = sparse.csr_array(of_tests, (len(fte), n_tests))
-    if any(is_subgroup(roster, key) for key in by):
-        entries = (weight / fte[own], (own, scored.link[is_rated]))
-        shares = sparse.csr_array(entries, (len(fte), len(roster.teachers.member)))
-        weights = shares @ current_weights(record, "teacher", roster.teachers)
+
+    def by_rating(values: np.ndarray, column: Codes, n_columns: int) -> sparse.csr_array:
+        return sparse.csr_array((values, (rating, column[is_rated])), (n_ratings, n_columns))
+
+    tests = by_rating(np.ones(len(rating), bool), roster.tests.number(scored), len(roster.tests))
+    if any(is_subgroup(roster, key) for key in by):  # then the students' covariates count too
+        of_links = by_rating(weight / fte[rating], scored.link, len(roster.teachers))
+        weights = of_links @ current_weights(record, TEACHER, roster.teachers)
     else:
-        entries = (weight / fte[own], (own, scored.effect[is_rated]))
-        weights = sparse.csr_array(entries, (len(fte), len(record.effects)))
-    points = np.ones(len(fte))
-    if roster.is_for_ratings:
-        of_links = roster.latest_deviations[scored.subject[is_rated], scored.stage[is_rated]]
-        np.divide(np.bincount(own, weight * of_links, len(fte)), fte, out=points, where=fte > 0)
-    return Pools(codes, weights, counts, scored, row, tests, points)
+        weights = by_rating(weight / fte[rating], scored.effect, len(record.effects))
+    points = np.ones(n_ratings)
+    if roster.tests.scales is not None:
+        deviations = roster.latest_deviations[scored.subject[is_rated], scored.stage[is_rated]]
+        points = np.where(fte > 0, group_means(deviations, rating, weight, n_ratings), 1.0)
+    return Pools(codes, weights, counts, scored, link_rating, tests, points)
 
 
-def common_weights(record: Record, pools: Pools, key: str) -> sparse.csr_array:
-    """For ratings by a grouping of the model: those of its own effects, on the same scores."""
-    roster, links, group = record.roster, record.roster.groups[key], pools.codes[key][pools.row]
-    numbers, span = current_numbers(record, key, links)[:, 0], len(links.names)
-    theirs = roster.tests.cells(links) * span + links.member
-    place = np.searchsorted(theirs, roster.tests.cells(pools.links) * span + group).clip(
-        max=len(theirs) - 1
-    )
-    kept = (pools.links.effect >= 0) & (group >= 0) & (numbers[place] >= 0)
-    row = pools.row[kept]
-    entries = (pools.links.weight[kept] / pools.counts["fte"][row], (row, numbers[place[kept]]))
-    return sparse.csr_array(entries, pools.weights.shape)
+def group_effect_weights(record: Record, pools: Pools, key: str) -> sparse.csr_array:
+    """Return weights that pool a grouping's own effects as `pools`, by that key, pool teachers'."""
+    tests, groups, links = record.roster.tests, record.roster.groups[key], pools.links
+    group = pools.codes[key][pools.rating]
+    span = len(groups.names)
+    memberships = tests.cells(groups) * span + groups.member
+    membership = positions(memberships, tests.cells(links) * span + group)
+    counts = (links.effect >= 0) & (group >= 0)
+    rating = pools.rating[counts]
+    weight = links.weight[counts] / pools.counts["fte"][rating]
+    numbers = current_numbers(record, key, groups)[membership[counts]]
+    return weight_matrix(weight, rating, numbers, pools.weights.shape)
 
 
 def last_years(pools: Pools) -> Int[np.ndarray, " ratings"]:
-    found = np.zeros(pools.weights.shape[0], np.int32)
-    np.maximum.at(found, pools.row, pools.links.year)
-    return found
+    """Return the last year in which each rating has a scored student."""
+    years = np.zeros(len(pools.points), np.int32)
+    np.maximum.at(years, pools.rating, pools.links.year)
+    return years
 
 
 def last_groups(roster: Roster, pools: Pools, key: str) -> sparse.csr_array:
-    """Ratings by groups: how many of the last year's scored students are in each."""
-    is_last, links = pools.links.year == last_years(pools)[pools.row], groupings(roster)[key]
+    """Return a matrix of ratings by groups, with the weight of each rating's last year in each."""
+    groups = groupings(roster)[key]
+    is_last = pools.links.year == last_years(pools)[pools.rating]
     latest = pools.links.take(is_last)
-    link, group, share = _in_groups(roster, latest, links)
-    kept = group >= 0
-    entries = ((latest.weight[link] * share)[kept], (pools.row[is_last][link][kept], group[kept]))
-    return sparse.csr_array(entries, (pools.weights.shape[0], len(links.names)))
+    link, group, part = _split_by_group(roster, latest, groups)
+    shape = (len(pools.points), len(groups.names))
+    return weight_matrix(latest.weight[link] * part, pools.rating[is_last][link], group, shape)
 
 
 def minority_share(roster: Roster, scored: Scored, key: str) -> float:
-    """Of a group's students, on average: those who are under half of their class."""
-    link, group, _ = _in_groups(roster, scored, groupings(roster)[key])
-    kept, group = group >= 0, numbered(group[group >= 0])[1]
-    own = roster.tests.number(scored).astype(np.int64) * len(roster.teachers.names) + scored.teacher
-    own = numbered(own[link][kept])[1]
-    part = numbered(own * len(group) + group)[1]
-    is_few = 2 * np.bincount(part)[part] < np.bincount(own)[own]
-    return float(np.mean(np.bincount(group, is_few) / np.bincount(group))) if len(group) else 0.0
+    """Return the share of a group's students whose group is under half of their class.
+
+    It is the mean over the groups. It is near 0 for places, and large for students' traits.
+    """
+    link, group, _ = _split_by_group(roster, scored, groupings(roster)[key])
+    is_known = group >= 0
+    if not is_known.any():
+        return 0.0
+    group = numbered(group[is_known])[1]
+    class_number = numbered(class_keys(roster, scored)[link][is_known])[1]
+    group_in_class = numbered(class_number * len(group) + group)[1]
+    n_alike = np.bincount(group_in_class)[group_in_class]
+    is_minority = 2 * n_alike < np.bincount(class_number)[class_number]
+    return float(group_means(is_minority, group).mean())
+
+
+def class_keys(roster: Roster, scored: Scored) -> Codes:
+    """Return a key for each link's class, which is one teacher's students in one test."""
+    test = roster.tests.number(scored).astype(np.int64)
+    return test * len(roster.teachers.names) + scored.teacher

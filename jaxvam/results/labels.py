@@ -1,0 +1,71 @@
+"""From the integer codes of a fit to the labels that its user knows, and back.
+
+The *axes* of a test are its year, its grade and its subject. Every row has a code on all three,
+but a table shows a grade or a subject only if the data has them.
+"""
+
+import difflib
+import unicodedata
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxvam.annotations import Label
+from jaxvam.data.rows import Sittings
+from jaxvam.data.tests import Tests
+from jaxvam.errors import DataError
+from jaxvam.tables.ids import as_text
+from jaxvam.tables.table import listing
+
+NEAR_SPELLING = 0.8  # difflib's similarity, from which a label is offered in place of a wrong one
+
+
+def axis_codes(rows: Sittings) -> dict[str, Int[np.ndarray, " rows"]]:
+    return {"year": rows.year, "grade": rows.stage, "subject": rows.subject}
+
+
+def axis_labels(tests: Tests) -> dict[str, pd.Index]:
+    """Return the labels of the years and, if the data has them, of the grades and subjects."""
+    axes = {"year": tests.years, "grade": tests.grades, "subject": tests.subjects}
+    return {axis: labels for axis, labels in axes.items() if labels is not None}
+
+
+def labelled(labels: pd.Index, codes: Int[np.ndarray, " rows"]) -> pd.Index:
+    """Return the label of each code, and a blank for -1."""
+    if codes.min(initial=0) >= 0:
+        return labels[codes]
+    return labels.astype(object)[codes].where(codes >= 0)
+
+
+def with_further_labels(
+    known: pd.Index, position: Int[np.ndarray, " n"], further: pd.Index
+) -> tuple[pd.Index, Int[np.ndarray, " n"]]:
+    """Append a further label for each position that is -1. Return all labels, and the positions."""
+    is_new = position < 0
+    if not is_new.any():
+        return known, position
+    return known.append(further), np.where(is_new, len(known) + is_new.cumsum() - 1, position)
+
+
+def find_label(labels: pd.Index, wanted: Label, what: str) -> int:
+    """Return the position of a label that the user named, or refuse it and suggest others.
+
+    IDs that were read from a file are text, so 478 finds "478" too. `what` is a noun for the label.
+    """
+    if pd.api.types.is_list_like(wanted):
+        raise DataError(f"Name one {what} at a time, and not {wanted!r}.", code="bad-option")
+    for matches in (labels == wanted, labels.astype(str).isin([str(wanted), as_text(wanted)])):
+        if matches.any():
+            return int(matches.argmax())
+    by_letters = {_plain_letters(label): label for label in labels.tolist()}
+    similar = difflib.get_close_matches(_plain_letters(wanted), by_letters, 3, NEAR_SPELLING)
+    remedy = f"Use one that it has, such as {listing(labels[:5].tolist())}."
+    if similar:
+        remedy = f"Did you mean {' or '.join(repr(by_letters[text]) for text in similar)}?"
+    raise DataError(f"The fit has no {what} {wanted!r}. {remedy}", code="not-in-fit")
+
+
+def _plain_letters(label: Label) -> str:
+    """Return the label without accents, capitals, spaces and punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", str(label)))).casefold()
