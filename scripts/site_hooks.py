@@ -13,7 +13,8 @@ ROOT = Path(__file__).parent.parent
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    names = (name for name in jaxvam.__all__ if not name.startswith("_"))
+    names = [name for name in jaxvam.__all__ if not name.startswith("_")]
+    names.insert(names.index("Fit") + 1, "results.attributes.FitAttributes")
     pages = {
         "index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "]("),
         "CHANGELOG.md": (ROOT / "CHANGELOG.md").read_text("utf-8").replace("](docs/", "]("),

@@ -90,7 +90,9 @@ def write_ratings(fit: Fit, options: RatingOptions, folder: Path) -> None:
 
 
 def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, float]) -> None:
-    roster, residual_cov = fit._record.roster, fit._results.residual_cov
+    from jaxvam.results.variances import residual_table, term_covariances
+
+    roster, residual_cov = fit._record.roster, residual_table(fit._record)
     summary = {
         "format": SUMMARY_FORMAT,
         "version": 1,
@@ -104,7 +106,7 @@ def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, f
         "grades": roster.tests.grades,
         "subjects": roster.tests.subjects,
         "measures": residual_cov.index,
-        "teacher_cov": _covariances(fit._results.teacher_cov, roster.tests.stage_word),
+        "teacher_cov": _covariances(term_covariances(fit._record, "teacher"), roster.tests.stage_word),
         "group_cov": {
             name: _covariances(tables, roster.tests.stage_word)
             for name, tables in fit.group_cov.items()

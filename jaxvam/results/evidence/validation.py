@@ -47,8 +47,8 @@ def in_words(finding: Finding) -> str:
         "lie between their classes.",
         "tilt": f"Where a class is a typical step above others in {trait}, its teacher’s effect "
         f"differs by {figure} of the typical step between teachers. It should be near 0.",
-        "test_tilt": f"The clearest tilt is {figure}, in {finding.test}. The interval allows for its "
-        "being the worst of all tests.",
+        "test_tilt": f"The clearest tilt is {figure}, in {finding.test}. The interval allows for "
+        "its being the worst of all tests.",
         "school_tilt": f"Where a school is a typical step above others in earlier scores, its "
         f"teachers’ effects differ by {figure} of the typical step between teachers.",
         "stability": f"Two successive years, each taken alone, correlate {figure}.",
