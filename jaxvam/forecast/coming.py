@@ -1,49 +1,48 @@
-"""The year after the roster's last tests: see `Roster.coming_year`.
+"""The *coming year*, which follows the roster's last tests: see `Roster.coming_year`.
 
-Each of its tests takes its fixed effects from a *reference* year: the latest that has that test.
+Each of its tests takes its fixed effects from a *reference year*: the latest that had that test.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Label
 from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError
-from jaxvam.families.lagged.priors import USUAL_SHARE, about_means, given_observed, true_covariance
+from jaxvam.families.lagged.priors import USUAL_SHARE, about_means, true_covariance
+from jaxvam.roster.derived_columns import PriorValues
 from jaxvam.roster.history import earlier_scores, earlier_years
+from jaxvam.roster.keys import RowCodes
 from jaxvam.roster.roster import STRAY_SHARE, Roster
 from jaxvam.tables.times import possible_times
 from jaxvam.tables.years import year_key
 
-Codes = Int[np.ndarray, " rows"]
-
 
 class ComingPriors(NamedTuple):
-    """The true earlier scores of rows of that year, given those that were observed."""
+    """The true earlier scores of rows of the coming year, given those that were observed."""
 
-    mean: Float[np.ndarray, "rows priors"]  # NaN where there is no slope
+    mean: PriorValues  # NaN where the prior has no slope
     covariance: Float[np.ndarray, "rows priors priors"]
-    columns: Int[np.ndarray, "rows priors"]  # of the slopes in X, or -1
+    columns: Int[np.ndarray, "rows priors"]  # the place of each one's slope in X, or -1
 
     def variance(self, beta: Float[np.ndarray, " fixed"]) -> Float[np.ndarray, " rows"]:
+        """Return what the uncertainty of the earlier scores adds to each prediction's variance."""
         slopes = np.append(beta, 0.0)[self.columns]
         return np.einsum("np,npq,nq->n", slopes, self.covariance, slopes)
 
 
 def is_next_year(roster: Roster, label: Label) -> bool:
+    """Tell whether a year that the roster lacks comes one usual step after its last tests."""
     if roster.coming_year < len(roster.tests.years):
         return False
-    told = possible_times(
-        [year_key(each) for each in (*roster.tests.years[: roster.last_tested + 1], label)]
-    )
-    steps = [np.diff(times) for times in told]
-    return any(
-        np.all(own > 0) and np.isclose(own[-1], 1 if 1 in own[:-1] else min(own[:-1], default=1))
-        for own in steps
-    )
+    years = [*roster.tests.years[: roster.last_tested + 1], label]
+    for steps in map(np.diff, possible_times([year_key(year) for year in years])):
+        usual_step = 1 if 1 in steps[:-1] else min(steps[:-1], default=1)
+        if np.all(steps > 0) and np.isclose(steps[-1], usual_step):
+            return True
+    return False
 
 
 def require_grades(roster: Roster) -> None:
@@ -55,74 +54,80 @@ def require_grades(roster: Roster) -> None:
         )
 
 
-def _spans(roster: Roster, n_back: int) -> Float[np.ndarray, "years_and_next priors"]:
-    """How far back each prior lies."""
-    times = roster.times_and_next
-    return (
-        times[:, None] - np.append(roster.tests.times, np.nan)[earlier_years(roster, n_back)]
-    ).round(2)
+def usual_years(roster: Roster) -> Bool[np.ndarray, "subjects stages years"]:
+    """Tell which tests can stand for the coming year's, in their subject and stage.
 
-
-def usual_years(roster: Roster) -> np.ndarray:
-    """By subject, stage and year: whether that test can stand for next year's."""
+    Such a test has more than stray scores. In the lagged model, enough of them must count, and
+    their earlier scores must lie as far back as the coming year's will.
+    """
     counts = roster.tests.count(roster.scores)
     is_usual = counts > STRAY_SHARE * counts.max(2, keepdims=True)
     if roster.is_lagged:
-        spans = _spans(roster, 1).T
+        lags = _lags(roster, 1).T
         is_usual &= counts > USUAL_SHARE * roster.tests.count(roster.observations)
-        is_usual &= (spans[:, :-1] == spans[:, [roster.coming_year]])[:, None]
+        is_usual &= (lags[:, :-1] == lags[:, [roster.coming_year]])[:, None]
     return is_usual
 
 
 def reference_years(roster: Roster) -> Int[np.ndarray, "subjects stages"]:
-    """-1 where there is none."""
+    """Return the reference year of each of the coming year's tests, or -1 if it has none."""
     return np.where(usual_years(roster), np.arange(len(roster.tests.years)), -1).max(2)
 
 
-def last_students(roster: Roster) -> tuple[Codes, Codes]:
-    """Those of the last year, and the stage that each goes on to; -1 if the roster lacks it."""
-    stage, last = np.full(len(roster.students), -1), roster.last_tested
-    for rows in (roster.teachers, roster.observations):
-        own = rows.year == last
-        stage[rows.student[own]] = rows.stage[own]
-    students = np.flatnonzero(stage >= 0)
-    times = pd.Index(roster.tests.stage_times)
-    return students, times.get_indexer(times + 1)[stage[students]]
+def coming_priors(roster: Roster, rows: Sittings, reference: RowCodes) -> ComingPriors:
+    """Infer the true earlier scores of rows of the coming year, which have these reference years.
 
-
-def coming_priors(roster: Roster, rows: Sittings, reference: Codes) -> ComingPriors:
-    errors = roster.prior_errors
+    Their distribution is taken from the fit's *peers*: the scores that share the reference test's
+    slopes. It is then conditioned on the earlier scores that each row's student has.
+    """
+    scores, errors = roster.scores, roster.prior_errors
     assert errors is not None
     n_priors = errors.columns.shape[2]
-    years = earlier_years(roster, n_priors // roster.tests.n_subjects)
-    spans, scores = (
-        _spans(roster, n_priors // roster.tests.n_subjects),
-        np.append(roster.observations.y, np.nan),
-    )
-    fitted, wanted = earlier_scores(roster, years), earlier_scores(roster, years, rows)
-    found = ComingPriors(
-        np.full(wanted.shape, np.nan),
-        np.zeros((*wanted.shape, n_priors)),
-        np.full(wanted.shape, -1),
-    )
+    n_back = n_priors // roster.tests.n_subjects
+    years = earlier_years(roster, n_back)
+    lags = _lags(roster, n_back)
+    y = np.append(roster.observations.y, np.nan)
+    of_scores = earlier_scores(roster, years)
+    observed = y[earlier_scores(roster, years, rows)]
+    mean = np.full(observed.shape, np.nan)
+    covariance = np.zeros((*observed.shape, n_priors))
+    columns = np.full(observed.shape, -1)
     tests = np.column_stack([rows.subject, rows.stage, reference])
     for subject, stage, year in np.unique(tests[reference >= 0], axis=0):
-        own = np.flatnonzero((rows.subject == subject) & (rows.stage == stage) & (reference >= 0))
-        group = np.flatnonzero((roster.scores.subject == subject) & (roster.scores.stage == stage))
-        columns = errors.columns[errors.gap[group[roster.scores.year[group] == year][0]], subject]
-        group = group[(errors.columns[:, subject] == columns).all(1)[errors.gap[group]]]
-        is_present = (fitted[group] >= 0) & (columns >= 0)
-        means, centred = about_means(scores[fitted[group]], is_present, roster.scores.year[group])
-        true = true_covariance(centred, is_present, errors.variances[group], columns >= 0)
-        mean = means[(roster.scores.year[group] == year).argmax()]
+        peers = np.flatnonzero((scores.subject == subject) & (scores.stage == stage))
+        slopes_by_gap = errors.columns[:, subject]
+        slopes = slopes_by_gap[errors.gap[peers[scores.year[peers] == year][0]]]
+        peers = peers[(slopes_by_gap == slopes).all(1)[errors.gap[peers]]]
+        peer_year = scores.year[peers]
+        is_present = (of_scores[peers] >= 0) & (slopes >= 0)
+        means, centred = about_means(y[of_scores[peers]], is_present, peer_year)
+        centre = means[(peer_year == year).argmax()]
+        true = true_covariance(centred, is_present, errors.variances[peers], slopes >= 0)
+        # A score's own error is large at a test's ends, which is no reason to doubt that the
+        # student lies there. So each prior has its usual error.
+        usual_errors = errors.variances[peers].sum(0) / is_present.sum(0).clip(1)
         # Around a year without tests, a prior may lie less far back than its slope's did.
-        is_alike = 2 * (
-            is_present & (spans[roster.scores.year[group]] == spans[roster.coming_year])
-        ).sum(0)
-        is_seen = (wanted[own] >= 0) & (is_alike > is_present.sum(0))
-        usual = errors.variances[group].sum(0) / is_present.sum(0).clip(1)
-        gaps, found.covariance[own] = given_observed(
-            true, scores[wanted[own]] - mean, is_seen, usual
-        )
-        found.mean[own], found.columns[own] = np.where(columns >= 0, mean + gaps, np.nan), columns
-    return found
+        n_alike = np.sum(is_present & (lags[peer_year] == lags[roster.coming_year]), axis=0)
+        chosen = (rows.subject == subject) & (rows.stage == stage) & (reference >= 0)
+        usable = np.where(2 * n_alike > is_present.sum(0), observed[chosen], np.nan)
+        shift, covariance[chosen] = _given_observed(true, usable - centre, usual_errors)
+        mean[chosen] = np.where(slopes >= 0, centre + shift, np.nan)
+        columns[chosen] = slopes
+    return ComingPriors(mean, covariance, columns)
+
+
+def _lags(roster: Roster, n_back: int) -> Float[np.ndarray, "years_and_next priors"]:
+    """Return how long before each year each of its priors was taken, or NaN if it has none."""
+    taken = np.append(roster.tests.times, np.nan)[earlier_years(roster, n_back)]
+    return (roster.times_and_next[:, None] - taken).round(2)
+
+
+def _given_observed(
+    true: Float[np.ndarray, "priors priors"], observed: PriorValues, error_variances: np.ndarray
+) -> tuple[PriorValues, Float[np.ndarray, "rows priors priors"]]:
+    """Return the mean and covariance of each row's centred true priors. NaN is not observed."""
+    is_present = ~np.isnan(observed)
+    with_observed = true * is_present[:, :, None]
+    noise = np.where(is_present, error_variances, 1.0)[:, :, None] * np.eye(len(true))
+    gain = np.linalg.solve(with_observed * is_present[:, None, :] + noise, with_observed)
+    return (np.nan_to_num(observed)[:, None] @ gain)[:, 0], true - with_observed.mT @ gain

@@ -1,79 +1,78 @@
-"""The rows that `project` predicts, made from the roster itself."""
+"""The rows that `project` predicts: the last year's students, in the tests of their next grade."""
 
 import numpy as np
 import pandas as pd
 
 from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError, Message
-from jaxvam.forecast.coming import last_students, reference_years, require_grades
-from jaxvam.forecast.new_fixed import new_fixed, require_trust, roles_of
+from jaxvam.forecast.coming import reference_years, require_grades
+from jaxvam.forecast.new_fixed import new_fixed, not_kept, require_trust
 from jaxvam.forecast.new_rows import NewRows
-from jaxvam.roster.formula.covariates import (
-    Variable,
-    categorical,
-)
+from jaxvam.roster.formula.covariates import Variable, categorical
+from jaxvam.roster.formula.encoding import non_key_covariates
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import Coded
 from jaxvam.tables.table import counted
 
 
 def coming_rows(roster: Roster, formula: str | None) -> NewRows:
-    """The last year's students in each test of their next grade, with their last covariates."""
+    """Return the coming year's rows, which have their students' last covariates and no links."""
     require_grades(roster)
     require_trust(roster, formula)
-    students, stages = last_students(roster)
-    has_test = (reference_years(roster).T >= 0)[stages] & (stages >= 0)[:, None]
-    place, subject = np.nonzero(has_test)
-    if not len(place):
-        raise DataError(
-            "No student of the last year goes on to a grade whose test the fit has"
-            + ", a year after the earlier ones" * (roster.is_lagged)
-            + ". Fit two successive grades and years, or more.",
-            code="not-in-fit",
-        )
-    year = np.full(len(place), roster.coming_year)
-    rows = Sittings(students[place], year, subject, stages[place])
-    fixed = new_fixed(
-        roster, rows, _last_covariates(roster, rows), formula or roster.fixed.formula, place
-    )
-    lacking = Message(
-        "no-prediction",
+    rows = _coming_sittings(roster)
+    fixed = new_fixed(roster, rows, _last_covariates(roster, rows), formula)
+    text = (
         f"There is no projection for {counted(np.sum(~fixed.is_usable), 'row')}, since no row "
-        "gives the student's covariates, or the fit has no scores in their category.",
+        "gives the student's covariates, or the fit has no scores in their category."
     )
-    no_links = {name: links.take(np.zeros(0, int)) for name, links in roster.links.items()}
     return NewRows(
-        rows.student,
-        rows.year,
-        rows.subject,
-        rows.stage,
+        **rows.columns,
         rows=pd.RangeIndex(len(rows)),
         years=roster.tests.years.append(pd.Index(["next"])),
         students=roster.students,
         known=np.arange(len(roster.students)),
         x=fixed.x,
         y=fixed.y,
-        teachers=no_links.pop("teacher"),
-        groups=no_links,
-        warnings=[] if fixed.is_usable.all() else [lacking],
+        links={name: links.take(slice(0)) for name, links in roster.links.items()},
+        warnings=[] if fixed.is_usable.all() else [Message("no-prediction", text)],
         priors=fixed.priors,
     )
 
 
+def _coming_sittings(roster: Roster) -> Sittings:
+    """Return a row for each student of the last year, in each known test of their next grade."""
+    stage = np.full(len(roster.students), -1)
+    for rows in (roster.teachers, roster.observations):
+        is_last = rows.year == roster.last_tested
+        stage[rows.student[is_last]] = rows.stage[is_last]
+    grades = pd.Index(roster.tests.stage_times)
+    next_stage = np.append(grades.get_indexer(grades + 1), -1)[stage]
+    has_test = (reference_years(roster).T >= 0)[next_stage] & (next_stage >= 0)[:, None]
+    student, subject = np.nonzero(has_test)
+    if not len(student):
+        when = ", a year after the earlier ones" if roster.is_lagged else ""
+        raise DataError(
+            f"No student of the last year goes on to a grade whose test the fit has{when}. Fit "
+            "two successive grades and years, or more.",
+            code="not-in-fit",
+        )
+    year = np.full(len(student), roster.coming_year)
+    return Sittings(student, year, subject, next_stage[student])
+
+
 def _last_covariates(roster: Roster, rows: Sittings) -> dict[str, Variable]:
-    """In that subject, or else in another."""
-    levels, found = roster.fixed.encoding["covariates"], {}
-    for name in [name for name in levels if name not in roles_of(roster).values()]:
+    """Return each student's latest covariates in the row's subject, or else in another."""
+    covariates = {}
+    for name, levels in non_key_covariates(roster.fixed.encoding).items():
         if name not in roster.fixed.latest:
-            raise DataError(
-                f"This fit is from an earlier release, which did not keep the covariate {name!r}. "
-                "Fit again.",
-                code="not-in-fit",
-            )
-        table = roster.fixed.latest[name]
-        other = table[np.arange(len(table)), np.isfinite(table).argmax(1)]
-        found[name] = np.where(np.isnan(table), other[:, None], table)[rows.student, rows.subject]
-        if levels[name] is not None:
-            codes = np.nan_to_num(found[name], nan=-1).astype(int)
-            found[name] = categorical(Coded(codes, pd.Index(levels[name], dtype=object)))
-    return found
+            raise not_kept(name)
+        by_subject = roster.fixed.latest[name][rows.student]
+        has_value = np.isfinite(by_subject)
+        row = np.arange(len(rows))
+        subject = np.where(has_value[row, rows.subject], rows.subject, has_value.argmax(1))
+        values = by_subject[row, subject]
+        if levels is not None:
+            codes = np.nan_to_num(values, nan=-1).astype(int)
+            values = categorical(Coded(codes, pd.Index(levels, dtype=object)))
+        covariates[name] = values
+    return covariates

@@ -1,4 +1,4 @@
-"""Rows to predict, read as the fit's own rows were."""
+"""The rows that a user gives to `predict`, read as the fit's own were and coded as they are."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,58 +11,50 @@ from jaxvam.annotations import Source
 from jaxvam.data.rows import Memberships, Sittings
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.forecast.coming import ComingPriors, is_next_year, require_grades
-from jaxvam.forecast.new_fixed import NewFixed, new_fixed, require_trust, roles_of
+from jaxvam.forecast.new_fixed import NewFixed, new_fixed, require_trust
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.duplicates import one_score_each
-from jaxvam.roster.formula.covariates import (
-    complete_rows,
-    reread_covariate,
-)
-from jaxvam.roster.formula.derived import ClassMean, with_derived_columns
+from jaxvam.roster.formula.covariates import complete_rows, reread_covariate
+from jaxvam.roster.formula.encoding import non_key_covariates
 from jaxvam.roster.formula.estimable import require_finite
-from jaxvam.roster.keys import Cells, read_keys, require_filled, require_keys
+from jaxvam.roster.keys import Cells, RowMask, RowValues, read_keys, require_filled, require_keys
 from jaxvam.roster.link_table import open_links, read_link_table
-from jaxvam.roster.links import build_links, column_of, read_units
+from jaxvam.roster.links import build_links, column_of, read_members
 from jaxvam.roster.missing_scores import without_codes
 from jaxvam.roster.promotion import enrol
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.roster.slopes import attach_slopes
 from jaxvam.roster.unused import read_labels
 from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
-from jaxvam.tables.ids import Coded, match, match_subjects, recode
+from jaxvam.tables.ids import Coded, in_use, match, match_subjects, recode
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.selection import select_rows
 from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import locate, match_years
 
-Rows = Bool[np.ndarray, " rows"]
-
 
 @dataclass(frozen=True)
 class NewRows(Sittings):
-    """Rows in the input's order. Years, subjects and stages are positions in the roster's."""
+    """Rows to predict, in the input's order. Only their students have codes of their own."""
 
-    rows: pd.Index
+    rows: pd.Index  # the labels of all the input's rows
     years: pd.Index  # the roster's and, if a row is of it, the next
     students: pd.Index  # the distinct IDs in the new data, sorted
-    known: Int[np.ndarray, " students"]  # position in the roster's students, or -1
-    # All NaN where a covariate is missing, or where the fit has no mean for the row.
-    x: Float[np.ndarray, "rows fixed"]
-    # NaN where absent or where x is NaN. At most one row per cell has a score.
-    y: Float[np.ndarray, " rows"]
-    teachers: Memberships  # `student` is a position in `students`; `unit` one in the roster's names
-    groups: dict[str, Memberships]
+    known: Int[np.ndarray, " students"]  # each one's position among the roster's, or -1
+    x: Float[np.ndarray, "rows fixed"]  # NaN on a row that can have no prediction
+    y: RowValues  # NaN where there is no score or no x; a cell has a score on one row at most
+    links: dict[str, Memberships]  # by grouping, to the members that the roster knows
     warnings: list[Message]
     priors: ComingPriors | None = None
     kept: Bool[np.ndarray, " input"] | None = None  # which rows these are, if where= left some out
-    others: pd.DataFrame | None = None  # the labels of the rest, as text
+    others: pd.DataFrame | None = None  # the keys of those that it left out, as text
 
     @property
-    def links(self) -> dict[str, Memberships]:
-        return {"teacher": self.teachers, **self.groups}
+    def teachers(self) -> Memberships:
+        return self.links[TEACHER]
 
 
 def read_new_rows(
@@ -72,216 +64,180 @@ def read_new_rows(
     options: ReadOptions,
     formula: str | None = None,
 ) -> NewRows:
-    """`options` names the columns; the formula, groups and slopes are the roster's."""
+    """Read rows to predict, and any links for them.
+
+    `options` names the columns, while the formula, the groups and the slopes are the roster's.
+    The `formula` must be given again only if a saved fit's has to be run.
+    """
     require_trust(roster, formula)
+    encoding = roster.fixed.encoding
     options = replace(options, groups=tuple(roster.groups), school=None)
     table = load_table(data, "data", options.key_columns, options)
     if links is None and not table.has(options.weight):
         options = replace(options, weight=None)  # a row to predict needs no share
-    link_table = None if links is None else open_links(links, options)
-    tables = [table] if link_table is None else [table, link_table]
+    tables = [table] if links is None else [table, open_links(links, options)]
     select_rows(tables, options, is_fitted=False)
-    keys = read_keys(
-        table, options, roster.tests.years[0] if len(roster.tests.years) == 1 else None
-    )
-    every_row = np.ones(len(table), bool)
-    require_keys(table, keys, every_row, options)
-    years = _with_next_year(roster, keys.year)
-    cells = keys._replace(year=_fitted_years(table, keys.year, every_row, years, options))
-    _require_predictable(roster, table, cells.year.codes != roster.coming_year)
-    if keys.subject is not None and roster.tests.subjects is not None:
-        position = match_subjects(keys.subject.labels, roster.tests.subjects)
-        subject = Coded(recode(keys.subject.codes, position), roster.tests.subjects)
-        _require_fitted(table, keys.subject, subject, every_row, "subject", options)
-        cells = cells._replace(subject=subject)
-    grades, source = _fitted_grades(table, roster, options), None
-    if link_table is not None:
-        source = read_link_table(
-            link_table, table, cells, roster.fixed.encoding["covariates"], options
-        )
-        _fitted_years(link_table, source.keys.year, source.kept, years, options)
+    cells, grades = _read_keys(table, roster, options)
+    source = None
+    if links is not None:
+        source = read_link_table(tables[1], table, cells, encoding["covariates"], options)
+        in_fit = locate(source.keys.year, cells.year.labels)
+        _require_fitted(source.table, "year", source.keys.year, in_fit, source.kept, options)
     covariates = Covariates(table, cells, source)
-    known, (student, year, subjects) = (
-        match(keys.student.labels, roster.students),
-        cells.split(cells.number()),
-    )
-    places = Sittings(known[student], year, subjects, year if grades is None else grades.codes)
-    fixed = _regression(roster, covariates, places, formula or roster.fixed.formula)
-    y, standing = _one_score_each(table, cells, fixed.y, roster, options.duplicates)
 
-    units = read_units(table, link_table, options)
-    linked = build_links(table, cells, standing, units, source, options)
-    table.warnings += [] if link_table is None else link_table.warnings
-    for name, each in linked.items():
-        unit, stage = match(each.names, roster.links[name].names)[each.member], each.stage
-        if grades is not None:
-            enrolment = enrol(
-                cells,
-                roster.times_and_next,
-                grades,
-                standing,
-                np.flatnonzero(standing),
-            )
-            stage = pd.Index(grades.numbers).get_indexer(enrolment.grades_of(each)[0])
-        _mention_unknown(table, each, unit, stage, column_of(name, options))
-        fitted = replace(each, member=unit, stage=stage, names=roster.links[name].names)
-        linked[name] = fitted.take((unit >= 0) & (stage >= 0))
-    teachers, _ = attach_slopes(
-        linked.pop("teacher"),
-        covariates,
-        cells,
-        standing,
-        tuple(roster.fixed.encoding["slope_means"]),
-        roster.fixed.encoding,
-    )
+    student, year, subject = cells.split(cells.number())
+    rows = Sittings(student, year, subject, year if grades is None else grades.codes)
+    known = match(cells.student.labels, roster.students)
+    fixed = _read_fixed(roster, covariates, replace(rows, student=known[student]), formula)
+    score = encoding["responses"][0]
+    values = pd.DataFrame({score: fixed.y})
+    is_scored = ~np.isnan(fixed.y)
+    scores = one_score_each(table, cells, values, is_scored, is_scored, [score], options.duplicates)
+    y = np.full(len(rows), np.nan)
+    y[scores.row] = scores.values[score]
+    memberships = _read_links(roster, covariates, grades, ~scores.set_aside, options)
     check_file_options(tables, options)
     return NewRows(
+        **rows.columns,
         rows=(table.whole or table).frame.index,
-        years=years,
-        students=keys.student.labels,
+        years=cells.year.labels,
+        students=cells.student.labels,
         known=known,
-        student=student,
-        year=year,
-        subject=subjects,
-        stage=places.stage,
         x=fixed.x,
         y=y,
-        teachers=teachers,
-        groups=linked,
+        links=memberships,
         warnings=table.warnings,
         priors=fixed.priors,
         kept=table.kept,
-        others=_labels_of_the_rest(table, options),
+        others=_keys_left_out(table, options),
     )
 
 
-def _labels_of_the_rest(table: Table, options: ReadOptions) -> pd.DataFrame | None:
-    if table.whole is None or table.kept is None:
-        return None
-    rest = table.whole.aside(~table.kept)
-    names = {"student": options.student, **options.roles}
-    return pd.DataFrame({role: read_labels(rest, name) for role, name in names.items()})
-
-
-def _with_next_year(roster: Roster, given: Coded) -> pd.Index:
-    unknown = given.labels[match_years(given.labels, roster.tests.years) < 0]
-    coming = [label for label in unknown if is_next_year(roster, label)][:1]
-    if coming:
+def _read_keys(table: Table, roster: Roster, options: ReadOptions) -> tuple[Cells, Grades | None]:
+    """Read the rows' cells and grades, with the roster's codes. Next year is added to its years."""
+    tests = roster.tests
+    every_row = np.ones(len(table), bool)
+    keys = read_keys(table, options, tests.years[0] if len(tests.years) == 1 else None)
+    require_keys(table, keys, every_row, options)
+    years = tests.years
+    unknown = keys.year.labels[match_years(keys.year.labels, years) < 0]
+    if next_year := [label for label in unknown if is_next_year(roster, label)][:1]:
         require_grades(roster)
-    return roster.tests.years.append(pd.Index(coming)) if coming else roster.tests.years
+        years = years.append(pd.Index(next_year))
+    cells = keys._replace(year=locate(keys.year, years))
+    _require_fitted(table, "year", keys.year, cells.year, every_row, options)
+    _require_predictable(roster, table, is_past=cells.year.codes != roster.coming_year)
+    if keys.subject is not None and tests.subjects is not None:
+        position = match_subjects(keys.subject.labels, tests.subjects)
+        subject = Coded(recode(keys.subject.codes, position), tests.subjects)
+        _require_fitted(table, "subject", keys.subject, subject, every_row, options)
+        cells = cells._replace(subject=subject)
+    if tests.grades is None:
+        return cells, None
+    written = read_grades(table, table.role("grade", options.roles["grade"]))
+    require_filled(table, written.codes, every_row, options.roles["grade"], "a grade")
+    numbers = tests.stage_times.astype(int)
+    position = pd.Index(numbers).get_indexer(written.numbers)
+    grades = Grades(recode(written.codes, position), tests.grades, numbers)
+    _require_fitted(table, "grade", written.coded, grades.coded, every_row, options)
+    return cells, grades
 
 
-def _require_predictable(roster: Roster, table: Table, is_past: Rows) -> None:
-    derived = (
-        with_derived_columns(roster.fixed.formula)[1]
-        if roster.fixed.encoding.get("is_derived")
-        else {}
-    )
-    if any(isinstance(each, ClassMean) for each in derived.values()):
+def _require_fitted(
+    table: Table, role: str, written: Coded, in_fit: Coded, rows: RowMask, options: ReadOptions
+) -> None:
+    """Refuse any of these rows whose year, subject or grade has no code among the fit's."""
+    if np.any(is_unknown := rows & (in_fit.codes < 0)):
+        unknown = listing(written.labels[in_use(written, is_unknown)])
+        known = listing(in_fit.labels, len(in_fit.labels))
+        hint = "Of later years, it can predict the next, if its label tells so. "
+        hint = hint if role == "year" else ""
+        raise DataError(
+            f"Column {options.roles[role]!r} has {unknown} on {table.where(is_unknown)}, but the "
+            f"fit knows only the {role}s {known}. {hint}Remove those rows.",
+            code="not-in-fit",
+        )
+
+
+def _require_predictable(roster: Roster, table: Table, is_past: RowMask) -> None:
+    """Refuse a formula with class means, and the lagged model's rows of the fit's own years."""
+    if any(name.startswith("class_mean[") for name in roster.fixed.encoding["derived"]):
         cause = "predict cannot make the class means of new rows, which this fit's formula needs"
     elif roster.is_lagged and is_past.any():
         cause = f"Under prior=, predict is for next year, and not for {table.where(is_past)}"
     else:
         return
-    raise DataError(
-        f"{cause}. students() has what was expected in the fit's own years, and project() in the "
-        "next.",
-        code="unsuitable-model",
-    )
+    remedy = "students() has what was expected in the fit's own years, and project() in the next."
+    raise DataError(f"{cause}. {remedy}", code="unsuitable-model")
 
 
-def _fitted_years(
-    table: Table, years: Coded, rows: Rows, known: pd.Index, options: ReadOptions
-) -> Coded:
-    located = locate(years, known)
-    _require_fitted(table, years, located, rows, "year", options)
-    return located
-
-
-def _fitted_grades(table: Table, roster: Roster, options: ReadOptions) -> Grades | None:
-    if roster.tests.grades is None:
-        return None
-    column, every_row = options.roles["grade"], np.ones(len(table), bool)
-    given, numbers = (
-        read_grades(table, table.role("grade", column)),
-        roster.tests.stage_times.astype(int),
-    )
-    require_filled(table, given.codes, every_row, column, "a grade")
-    codes = recode(given.codes, pd.Index(numbers).get_indexer(given.numbers))
-    _require_fitted(
-        table, given.coded, Coded(codes, roster.tests.grades), every_row, "grade", options
-    )
-    return Grades(codes, roster.tests.grades, numbers)
-
-
-def _require_fitted(
-    table: Table, given: Coded, fitted: Coded, rows: Rows, role: str, options: ReadOptions
-) -> None:
-    if np.any(unknown := rows & (fitted.codes < 0)):
-        raise DataError(
-            f"Column {options.roles[role]!r} has "
-            f"{listing(given.labels[np.unique(given.codes[unknown])])} on {table.where(unknown)}, "
-            f"but the fit knows only the {role}s {listing(fitted.labels, len(fitted.labels))}. "
-            + "Of later years, it can predict the next, if its label tells so. " * (role == "year")
-            + "Remove those rows.",
-            code="not-in-fit",
-        )
-
-
-def _regression(roster: Roster, covariates: Covariates, places: Sittings, text: str) -> NewFixed:
-    table, encoding = covariates.table, roster.fixed.encoding
+def _read_fixed(
+    roster: Roster, covariates: Covariates, rows: Sittings, formula: str | None
+) -> NewFixed:
+    """Read the rows' covariates and any scores, and return their X and y."""
+    table, cells, _ = covariates
+    encoding = roster.fixed.encoding
     variables = {
-        name: covariates.read(name, partial(reread_covariate, name=name, levels=own))
-        for name, own in encoding["covariates"].items()
-        if name not in roles_of(roster).values()
+        name: covariates.read(name, partial(reread_covariate, levels=levels))
+        for name, levels in non_key_covariates(encoding).items()
     }
-    complete = complete_rows(table, variables, np.ones(len(table), bool), "they get no prediction")
-    scores = {
-        name: read_numbers(
-            table,
-            without_codes(table, table.column(name, ""), covariates.cells.subject, roster.options),
-        )
-        if table.has(name)
-        else np.full(len(table), np.nan)
-        for name in encoding["responses"]
-    }
-    found = new_fixed(roster, places, variables | scores, text, covariates.cells.number())
-    if np.any(untested := complete & ~found.is_usable):
-        table.warnings.append(
-            Message(
-                "no-prediction",
-                "The fit has no scores for the year or category of ",
-                Private(table.where(untested), "some rows"),
-                ": they get no prediction, and their links are kept.",
-            )
-        )
-    usable = found.is_usable
-    scored = usable & ~np.isnan(list(scores.values())).any(axis=0)
-    require_finite(table, found.x[usable], roster.fixed.names, np.flatnonzero(usable))
-    require_finite(table, found.y[scored, None], ["the score"], np.flatnonzero(scored))
-    return found._replace(y=np.where(scored, found.y, np.nan))
+    every_row = np.ones(len(rows), bool)
+    is_complete = complete_rows(table, variables, every_row, "they get no prediction")
+    is_scored = np.full(len(rows), all(map(table.has, encoding["responses"])))
+    for name in filter(table.has, encoding["responses"]):
+        column = without_codes(table, table.column(name, ""), cells.subject, roster.options)
+        variables[name] = read_numbers(table, column)
+        is_scored &= ~np.isnan(variables[name])
+    fixed = new_fixed(roster, rows, variables, formula)
+    is_usable = fixed.is_usable
+    is_scored &= is_usable
+    if np.any(has_no_mean := is_complete & ~is_usable):
+        text = "The fit has no scores for the year or category of "
+        examples = Private(table.where(has_no_mean), "some rows")
+        fate = ": they get no prediction, and their links are kept."
+        table.warnings.append(Message("no-prediction", text, examples, fate))
+    require_finite(table, fixed.x[is_usable], roster.fixed.names, np.flatnonzero(is_usable))
+    require_finite(table, fixed.y[is_scored, None], ["the score"], np.flatnonzero(is_scored))
+    return fixed._replace(y=np.where(is_scored, fixed.y, np.nan))
 
 
-def _one_score_each(
-    table: Table, cells: Cells, y: Float[np.ndarray, " rows"], roster: Roster, rule: str
-) -> tuple[Float[np.ndarray, " rows"], Rows]:
-    name, scored = roster.fixed.encoding["responses"][0], ~np.isnan(y)
-    scores = one_score_each(table, cells, pd.DataFrame({name: y}), scored, scored, [name], rule)
-    single = np.full(len(y), np.nan)
-    single[scores.row] = scores.values[name]
-    return single, ~scores.set_aside
+def _read_links(
+    roster: Roster,
+    covariates: Covariates,
+    grades: Grades | None,
+    rows: RowMask,
+    options: ReadOptions,
+) -> dict[str, Memberships]:
+    """Return the links of these rows, and of any links file, to members whom the roster knows."""
+    table, cells, source = covariates
+    members = read_members(table, None if source is None else source.table, options)
+    memberships = build_links(table, cells, rows, members, source, options)
+    table.warnings += [] if source is None else source.table.warnings
+    for grouping, links in memberships.items():
+        fitted = roster.links[grouping].names
+        member = match(links.names, fitted)[links.member]
+        stage = links.stage
+        if grades is not None:
+            enrolment = enrol(cells, roster.times_and_next, grades, rows, np.flatnonzero(rows))
+            stage = pd.Index(grades.numbers).get_indexer(enrolment.grades_of(links)[0])
+        if np.any(is_unknown := (member < 0) | (stage < 0)):
+            ids = Private(listing(links.names[np.unique(links.member[is_unknown])]), "some IDs")
+            column = column_of(grouping, options)
+            where = f" in column {column!r} ({counted(is_unknown.sum(), 'link')})"
+            text = ("The fit does not know ", ids, f"{where}. Each is taken to be an average one.")
+            table.warnings.append(Message("unknown-teacher", *text))
+        links = replace(links, member=member, stage=stage, names=fitted)
+        memberships[grouping] = links.take(~is_unknown)
+    encoding = roster.fixed.encoding
+    slopes = list(encoding["slope_means"])
+    teachers = attach_slopes(memberships[TEACHER], covariates, cells, rows, slopes, encoding)
+    return memberships | {TEACHER: teachers}
 
 
-def _mention_unknown(
-    table: Table, links: Memberships, unit: np.ndarray, stage: np.ndarray, column: str
-) -> None:
-    if np.any(unknown := (unit < 0) | (stage < 0)):
-        table.warnings.append(
-            Message(
-                "unknown-teacher",
-                "The fit does not know ",
-                Private(listing(links.names[np.unique(links.member[unknown])]), "some IDs"),
-                f" in column {column!r} ({counted(unknown.sum(), 'link')}). Each is taken to be "
-                "an average one.",
-            )
-        )
+def _keys_left_out(table: Table, options: ReadOptions) -> pd.DataFrame | None:
+    """Return the keys of the rows that `where=` left out, as text."""
+    if table.whole is None or table.kept is None:
+        return None
+    left_out = table.whole.aside(~table.kept)
+    columns = {"student": options.student, **options.roles}
+    return pd.DataFrame({role: read_labels(left_out, name) for role, name in columns.items()})

@@ -1,4 +1,4 @@
-"""Covariates that stand only in the links file, such as a teacher's experience."""
+"""Covariates from the data or, like a teacher's experience, borrowed from the links file."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,48 +14,45 @@ from jaxvam.tables.table import Table, counted
 
 
 class Covariates(NamedTuple):
-    """The data's columns and, behind them, the links'."""
+    """The tables in which a covariate is looked for: first the data, and then the links."""
 
     table: Table
-    cells: Cells
+    cells: Cells  # of the data's rows
     source: LinkTable | None
 
-    def read(self, name: str, reader: Callable[[Table], Variable]) -> Variable:
-        """A value for each row of the data. From several links, their mean weighted by shares."""
-        source = self.source
-        if source is None or self.table.has(name) or not source.table.has(name):
-            return reader(self.table)
-        values = reader(source.table)
-        of_data, of_links, size = common_cells(self.cells, source.keys)
-        usable = source.kept & ~pd.isna(values) & (of_links < size - 1)
-        cell, weight, values = of_links[usable], source.weight[usable], values[usable]
-        self.table.notes.append(Message("reading", f"Column {name!r} is taken from the links."))
-        if isinstance(values, pd.Categorical):
-            return self._largest_share(name, values, cell, weight, size)[of_data]
-        order = np.lexsort((weight, values))  # the same sum in any order of rows
-        cell, weight, values = cell[order], weight[order], values[order]
-        with np.errstate(invalid="ignore"):
-            means = np.bincount(cell, weight * values, size) / np.bincount(cell, weight, size)
-        return means[of_data]
+    def read(self, name: str, reader: Callable[[Table, str], Variable]) -> Variable:
+        """Return the named column's value for each row of the data, as `reader` reads it.
 
-    def _largest_share(
-        self, name: str, values: pd.Categorical, cell: np.ndarray, weight: np.ndarray, size: int
-    ) -> pd.Categorical:
-        """Categories have no mean. A tie goes to the first."""
-        n_levels = max(1, len(values.categories))
-        keys, merged = np.unique(cell * n_levels + values.codes, return_inverse=True)
-        cell, level = np.divmod(keys, n_levels)
-        order = np.lexsort((-np.bincount(merged, weight).round(9), cell))
-        is_first = np.diff(cell[order], prepend=-1) != 0
-        if mixed := len(np.unique(cell[order][~is_first])):
-            self.table.warnings.append(
-                Message(
-                    "several-values",
-                    f"The links give {name!r} several values for "
-                    f"{counted(mixed, self.cells.noun)}. Each has the value with the largest "
-                    "share.",
-                )
+        From the links, a row gets the mean over its cell's links, weighted by their shares, or
+        else the category that has the largest share.
+        """
+        links = self.source
+        if links is None or self.table.has(name) or not links.table.has(name):
+            return reader(self.table, name)
+        values = reader(links.table, name)
+        self.table.notes.append(Message("reading", f"Column {name!r} is taken from the links."))
+        of_data, of_links, n_cells = common_cells(self.cells, links.keys)
+        rows = np.flatnonzero(links.kept & ~pd.isna(values) & (of_links < n_cells - 1))
+        if isinstance(values, pd.Categorical):
+            shares = pd.Series(links.share[rows]).groupby([of_links[rows], values.codes[rows]])
+            codes = self._main_categories(name, shares.sum(), n_cells)
+            return pd.Categorical.from_codes(codes[of_data], values.categories)
+        rows = rows[np.lexsort((links.share[rows], values[rows]))]  # the same sum in any row order
+        totals = np.bincount(of_links[rows], links.share[rows] * values[rows], n_cells)
+        with np.errstate(invalid="ignore"):
+            return (totals / np.bincount(of_links[rows], links.share[rows], n_cells))[of_data]
+
+    def _main_categories(self, name: str, shares: pd.Series, n_cells: int) -> np.ndarray:
+        """Return each cell's largest category, given `shares` by cell and category, or -1."""
+        largest_first = shares.round(9).sort_values(ascending=False, kind="stable").index
+        cell = largest_first.get_level_values(0)
+        is_lesser = cell.duplicated()
+        if n_mixed := cell[is_lesser].nunique():
+            text = (
+                f"The links give {name!r} several values for {counted(n_mixed, self.cells.noun)}. "
+                "Each has the value with the largest share."
             )
-        codes = np.full(size, -1)
-        codes[cell[order][is_first]] = level[order][is_first]
-        return pd.Categorical.from_codes(codes, values.categories)
+            self.table.warnings.append(Message("several-values", text))
+        codes = np.full(n_cells, -1)
+        codes[cell[~is_lesser]] = largest_first.get_level_values(1)[~is_lesser]
+        return codes

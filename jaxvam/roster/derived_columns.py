@@ -1,14 +1,45 @@
-"""The columns that a formula's `prior()` and `class_mean()` stand for."""
+"""The values that a formula's `prior()` and `class_mean()` stand for."""
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy import sparse
 
+from jaxvam.data.keys import positions
 from jaxvam.data.rows import Sittings
-from jaxvam.roster.formula.derived import Derived, Prior
+from jaxvam.errors import DataError
+from jaxvam.roster.formula.derived import Derived, Prior, prior_title
+from jaxvam.roster.keys import RowValues
 from jaxvam.roster.roster import Roster
+from jaxvam.tables.table import listing
 
-Values = Float[np.ndarray, " rows"]
+PriorValues = Float[np.ndarray, "rows priors"]  # earlier scores, in the order of `roster.history`
+
+
+def require_derivable(
+    roster: Roster, derived: Derived, values: pd.DataFrame, priors: PriorValues | None
+) -> None:
+    """Refuse a class mean of categories, and a prior() of a year or subject that is not there."""
+    subjects = [] if roster.tests.subjects is None else list(map(str, roster.tests.subjects))
+    for call in derived.values():
+        if not isinstance(call, Prior):
+            if call.column in values and values[call.column].dtype.kind not in "fi":
+                raise DataError(
+                    f"class_mean() needs numbers, and column {call.column!r} holds categories. "
+                    "Make a column of 0 and 1 from it.",
+                    code="bad-formula",
+                )
+        elif priors is None or not 1 <= call.back <= priors.shape[1] // roster.tests.n_subjects:
+            raise DataError(
+                f"The formula's prior({prior_title(*call)}) needs scores from that many years "
+                f"back. Give prior={max(1, call.back)} or more, with data that has them.",
+                code="bad-formula",
+            )
+        elif call.subject is not None and call.subject not in subjects:
+            text = f"The formula's prior() names {call.subject!r}, which is no subject."
+            if subjects:
+                raise DataError(f"{text} Use one of {listing(subjects, 20)}.", code="bad-formula")
+            raise DataError(f"{text} With one subject, write prior().", code="bad-formula")
 
 
 def with_derived(
@@ -16,37 +47,37 @@ def with_derived(
     rows: Sittings,
     derived: Derived,
     values: pd.DataFrame,
-    priors: Float[np.ndarray, "rows priors"] | None,
+    priors: PriorValues | None,
 ) -> pd.DataFrame:
-    """NaN where a row has no such prior, or no class."""
+    """Return the rows' `values` with a column for each call, NaN without such a prior or class."""
     values = values.copy()
-    names = [] if roster.tests.subjects is None else list(map(str, roster.tests.subjects))
-    for name, wanted in derived.items():
-        if isinstance(wanted, Prior):
+    subjects = [] if roster.tests.subjects is None else list(map(str, roster.tests.subjects))
+    for name, call in derived.items():
+        if isinstance(call, Prior):
             assert priors is not None
-            subject = rows.subject if wanted.subject is None else names.index(wanted.subject)
+            subject = rows.subject if call.subject is None else subjects.index(call.subject)
             by_subject = priors.reshape(len(values), roster.tests.n_subjects, -1)
-            values[name] = by_subject[np.arange(len(values)), subject, wanted.back - 1]
+            values[name] = by_subject[np.arange(len(values)), subject, call.back - 1]
         else:
-            values[name] = class_mean(roster, rows, values[wanted.column].to_numpy(float))
+            values[name] = class_mean(roster, rows, values[call.column].to_numpy(float))
     return values
 
 
-def class_mean(roster: Roster, rows: Sittings, values: Values, pools_years: bool = False) -> Values:
-    """Average the values over each of a row's classes, and those means over the row's classes.
+def class_mean(
+    roster: Roster, rows: Sittings, values: RowValues, pools_years: bool = False
+) -> RowValues:
+    """Return, for each row, the mean of the known values in its student's class.
 
-    Both go by the links' shares. The rows are in the order of scores. With `pools_years`, all of a
-    teacher's classes in a subject count as one.
+    The rows must be sorted as scores are. A student with several classes gets the mean of their
+    means, and all means are weighted by the links' shares. With `pools_years`, all of a teacher's
+    classes in a subject count as one.
     """
-    from scipy import sparse  # slow to load
-
-    links = roster.teachers
-    theirs, ours = roster.tests.cells(links), roster.tests.cells(rows)
-    row = np.searchsorted(ours, theirs).clip(max=len(ours) - 1)
-    taught = links.subject if pools_years else roster.tests.number(links)
-    own = pd.factorize(taught.astype(np.int64) * len(links.names) + links.member)[0]
-    is_among = ours[row] == theirs
-    shares = sparse.csr_array((links.share * is_among, (row, own)), (len(ours), own.max() + 1))
+    tests, links = roster.tests, roster.teachers
+    row = positions(tests.cells(rows), tests.cells(links))
+    taught = links.subject if pools_years else tests.number(links)
+    link_class = pd.factorize(taught.astype(np.int64) * len(links.names) + links.member)[0]
+    entries = (np.where(row >= 0, links.share, 0.0), (row.clip(0), link_class))
+    shares = sparse.csr_array(entries, (len(rows), link_class.max() + 1))
     is_known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
         means = np.where(is_known, values, 0.0) @ shares / (is_known @ shares)

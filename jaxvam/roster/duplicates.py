@@ -1,84 +1,90 @@
-"""One score per student, year and subject, and what became of the other rows."""
+"""One score for each student, year and subject, where the data has several rows for one cell."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.formula.parse import Formula
-from jaxvam.roster.guards.subjects import name_the_difference
-from jaxvam.roster.keys import ONLY_YEAR, Cells, has_years
+from jaxvam.roster.guards.shared import few_valued_columns
+from jaxvam.roster.keys import ONLY_YEAR, Cells, RowCodes, RowMask, RowValues, ScoreRows, has_years
 from jaxvam.tables.table import Table, counted, listing
 
-MOST_EXAMINED = 10_000  # cells, in the search for a column that tells their rows apart
+# In the search for a column, such as the subject, that tells a cell's rows apart:
+MOST_EXAMINED = 10_000  # cells
+MOST_VALUES = 12  # of such a column
+TOLD_APART = 0.9  # of the clashing cells; real files have retests as well
+WIDESPREAD = 0.05  # of the rows; rarer clashes look like retests, which duplicates= can settle
 
 
 class Scores(NamedTuple):
-    values: pd.DataFrame  # the formula's variables, sorted by cell
-    row: Int[np.ndarray, " scores"]  # the input row that stands for each score
-    row_score: Int[np.ndarray, " rows"]  # -1 where the row gave none
-    set_aside: Bool[np.ndarray, " rows"]  # rows that lost to the first, the last or the highest
+    """The scores, sorted by cell, and the rows that they came from."""
+
+    values: pd.DataFrame  # each score's variables: its own column, and the covariates
+    row: ScoreRows
+    row_score: RowCodes  # the score that each row gave, or -1
+    set_aside: RowMask  # the rows that lost to their cell's first, last or highest score
 
 
 def one_score_each(
     table: Table,
     cells: Cells,
     variables: pd.DataFrame,
-    scored: Bool[np.ndarray, " rows"],
-    complete: Bool[np.ndarray, " rows"],
+    is_scored: RowMask,
+    is_complete: RowMask,
     responses: list[str],
     rule: str,
 ) -> Scores:
-    """Rows that agree in score and covariates count once; `rule` settles the others."""
-    cell = cells.number()
-    if rule == "error" and np.any(scored & ~complete):
+    """Return one score for each cell, from the rows that have a score and all their covariates.
+
+    Rows that agree in all `variables` count once. Others are settled by the `rule` of
+    `duplicates=`. `responses` are the variables that hold the score.
+    """
+    if rule == "error" and np.any(is_scored & ~is_complete):
         # A retest is a retest even if one of its rows lacks a covariate.
-        _Repeats(cell, scored, "first").refuse_differences(table, cells, variables[responses])
-    repeats = _Repeats(cell, scored & complete, rule, variables[responses].to_numpy())
+        _RowsByCell(table, cells, np.flatnonzero(is_scored)).refuse_clashes(variables[responses])
+    preferred = np.flatnonzero(is_scored & is_complete)
+    if rule == "last":
+        preferred = preferred[::-1]
+    elif rule == "highest" and responses:
+        heights = variables[responses[0]].to_numpy()[preferred]
+        preferred = preferred[np.argsort(-heights, kind="stable")]
+    grouped = _RowsByCell(table, cells, preferred)
     row_score = np.full(len(table), -1, np.int32)
-    row_score[repeats.rows] = repeats.score
-    values = variables.iloc[repeats.chosen].reset_index(drop=True)
+    row_score[grouped.rows] = grouped.score
+    values = variables.iloc[grouped.chosen].reset_index(drop=True)
     set_aside = np.zeros(len(table), bool)
-    is_widespread = rule != "error" and 2 * len(repeats.others) > len(repeats.chosen)
-    if is_widespread and (hint := repeats.hint(table, cells, repeats.others)):
-        table.notes.append(
-            Message(
-                "duplicates-merged",
-                "duplicates= made one score of several for many students",
-                Private(f": {hint}", "."),
-            )
-        )
+    is_widespread = rule != "error" and 2 * len(grouped.others) > len(grouped.chosen)
+    if is_widespread and (advice := grouped.advice(grouped.others)):
+        text = "duplicates= made one score of several for many students"
+        table.notes.append(Message("duplicates-merged", text, Private(f": {advice}", ".")))
     if rule == "error":
-        repeats.refuse_differences(table, cells, variables)
+        grouped.refuse_clashes(variables)
     elif rule == "mean":
         numeric = [name for name in variables if variables[name].dtype.kind == "f"]
-        repeats.refuse_differences(table, cells, variables.drop(columns=numeric), averaging=True)
+        grouped.refuse_clashes(variables.drop(columns=numeric), is_averaging=True)
         for name in numeric:
-            values[name] = repeats.mean(variables[name].to_numpy())
+            values[name] = grouped.mean(variables[name].to_numpy())
     else:
         for name in variables:
-            set_aside[repeats.differing(variables[name])] = True
+            set_aside[grouped.differing(variables[name])] = True
         row_score[set_aside] = -1
-    return Scores(values, repeats.chosen, row_score, set_aside)
+    return Scores(values, grouped.chosen, row_score, set_aside)
 
 
 def require_one_occasion(
-    table: Table,
-    cells: Cells,
-    frame: pd.DataFrame,
-    scored: Bool[np.ndarray, " rows"],
-    formula: Formula,
-    options: ReadOptions,
+    table: Table, cells: Cells, scores: pd.DataFrame, is_scored: RowMask, options: ReadOptions
 ) -> None:
-    """Unless year=None says so, `duplicates=` must not merge years whose column was not found."""
+    """Refuse data with no column of years in which a student has several different `scores`.
+
+    The column may have another name, and `duplicates=` must not merge the years in silence.
+    """
     if options.year is None or has_years(table, options):
         return
-    names = formula.responses
     try:
-        one_score_each(table, cells, frame[names], scored, scored, names, "error")
+        _RowsByCell(table, cells, np.flatnonzero(is_scored)).refuse_clashes(scores)
     except DataError as clash:
         headers = listing(map(str, table.frame.columns), 20)
         raise DataError(
@@ -89,86 +95,80 @@ def require_one_occasion(
         ) from None
 
 
-def accounting(
-    table: Table,
-    scores: Scores,
-    scored: Bool[np.ndarray, " rows"],
-    complete: Bool[np.ndarray, " rows"],
-    taught: Bool[np.ndarray, " rows"],
-    rule: str,
-) -> dict[str, int]:
-    repeated = "averaged with another row's score" if rule == "mean" else "repeated another row"
-    counts = {
-        "gave a score": len(scores.row),
-        repeated: np.sum(scores.row_score >= 0) - len(scores.row),
-        f"set aside for the student's {rule} score of the year": np.sum(scores.set_aside),
-        "lost the score to a missing covariate": np.sum(scored & ~complete),
-        "had a teacher and no score": np.sum(~scored & taught),
-        "had no teacher and no score": np.sum(~scored & ~taught),
-        "left out by where=": 0 if table.whole is None else len(table.whole) - len(table),
-    }
-    return {phrase: int(count) for phrase, count in counts.items() if count}
+class _RowsByCell:
+    """Some rows, grouped by cell. In each cell, the one that comes first in `rows` is chosen."""
 
-
-class _Repeats:
-    """Rows grouped by cell, with one chosen from each group."""
-
-    def __init__(
-        self,
-        cell: Int[np.ndarray, " rows"],
-        rows: Bool[np.ndarray, " rows"],
-        rule: str,
-        scores: Float[np.ndarray, "rows responses"] | None = None,
-    ) -> None:
-        positions = np.flatnonzero(rows)[:: -1 if rule == "last" else 1]
-        if rule == "highest" and scores is not None and scores.size:
-            positions = positions[np.argsort(-scores[positions, 0], kind="stable")]
-        self.cell = cell
-        self.rows = positions[np.argsort(cell[positions], kind="stable")]
-        first = np.diff(cell[self.rows], prepend=-1) != 0
-        self.score = first.cumsum() - 1
-        self.chosen = self.rows[first]
-        self.others = self.rows[~first]
-        self.chosen_for_others = self.chosen[self.score[~first]]
+    def __init__(self, table: Table, cells: Cells, rows: Int[np.ndarray, " some"]) -> None:
+        self.table = table
+        self.cells = cells
+        self.cell = cells.number()
+        self.rows = rows[np.argsort(self.cell[rows], kind="stable")]
+        is_first = np.diff(self.cell[self.rows], prepend=-1) != 0
+        self.score = is_first.cumsum() - 1  # for each of `self.rows`, its position in `chosen`
+        self.chosen = self.rows[is_first]
+        self.others = self.rows[~is_first]
+        self.chosen_for_others = self.chosen[self.score[~is_first]]
 
     def differing(self, column: pd.Series) -> Int[np.ndarray, " some"]:
-        ours, theirs = column.iloc[self.others], column.iloc[self.chosen_for_others]
-        are_blank = ours.isna().to_numpy() & theirs.isna().to_numpy()
-        return self.others[(ours.to_numpy() != theirs.to_numpy()) & ~are_blank]
+        """Return the rows whose value is not that of their cell's chosen row."""
+        others, chosen = column.iloc[self.others], column.iloc[self.chosen_for_others]
+        are_blank = others.isna().to_numpy() & chosen.isna().to_numpy()
+        return self.others[(others.to_numpy() != chosen.to_numpy()) & ~are_blank]
 
-    def mean(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " scores"]:
+    def mean(self, values: RowValues) -> Float[np.ndarray, " scores"]:
         ascending = np.lexsort((values[self.rows], self.score))  # the same sum in any row order
         return np.bincount(self.score, values[self.rows][ascending]) / np.bincount(self.score)
 
-    def hint(self, table: Table, cells: Cells, repeated: Int[np.ndarray, " some"]) -> str | None:
-        """What to do, if a column tells apart the rows in the cells of these."""
-        examined = np.unique(self.cell[repeated])[:MOST_EXAMINED]
-        rows = self.rows[np.isin(self.cell[self.rows], examined)]
-        return name_the_difference(table, cells, rows) if len(rows) else None
-
-    def refuse_differences(
-        self, table: Table, cells: Cells, variables: pd.DataFrame, averaging: bool = False
-    ) -> None:
-        if not len(self.others):
-            return
+    def refuse_clashes(self, variables: pd.DataFrame, is_averaging: bool = False) -> None:
+        """Refuse the data if the rows of one cell differ in any of these variables."""
+        cells = self.cells
         for name in variables:
-            clashes = np.unique(self.cell[self.differing(variables[name])])
+            differing = self.differing(variables[name])
+            clashes = np.unique(self.cell[differing])
             if not len(clashes):
                 continue
             rows = self.rows[self.cell[self.rows] == clashes[0]]
             more = ""
             if len(clashes) > 1:
-                examples = "; ".join(cells.name(clash) for clash in clashes[1:4])
-                more = (
-                    f" So it is for {counted(len(clashes) - 1, f'more {cells.noun}')}: {examples}."
-                )
-            choices = '"first", "last"' + ', "mean"' * (not averaging) + ' or "highest"'
-            remedy = f"correct the rows, or choose with duplicates={choices} (--duplicates)."
-            if not averaging:
-                remedy = self.hint(table, cells, self.differing(variables[name])) or remedy
+                examples = "; ".join(map(cells.name, clashes[1:4]))
+                n_more = counted(len(clashes) - 1, f"more {cells.noun}")
+                more = f" So it is for {n_more}: {examples}."
+            rules = '"first", "last"' + ("" if is_averaging else ', "mean"') + ' or "highest"'
+            remedy = f"correct the rows, or choose with duplicates={rules} (--duplicates)."
+            if not is_averaging:
+                remedy = self.advice(differing) or remedy
+            scope = "" if cells.subject is None else " in a subject"
             raise DataError(
                 f"Column {name!r} has different values for {cells.name(clashes[0])}: "
-                f"{listing(variables[name].iloc[rows])} on {table.where(rows)}.{more} A student "
-                f"has one score a year{'' if cells.subject is None else ' in a subject'}: {remedy}",
+                f"{listing(variables[name].iloc[rows])} on {self.table.where(rows)}.{more} "
+                f"A student has one score a year{scope}: {remedy}",
                 code="duplicate-scores",
             )
+
+    def advice(self, repeats: Int[np.ndarray, " some"]) -> str | None:
+        """Say what to do if some column tells apart the rows in the cells of these `repeats`."""
+        examined = np.unique(self.cell[repeats])[:MOST_EXAMINED]
+        rows = self.rows[np.isin(self.cell[self.rows], examined)]
+        if not (column := _telling_column(self.table, rows, self.cell[rows])):
+            return None
+        name, values = column
+        text = f"column {name!r} tells these rows apart, with {listing(values)}. "
+        if self.cells.subject is None:
+            text += f"If those are subjects, give subject={name!r} (--subject). "
+        text += f"If they are terms or attempts, keep one, as in where={{{name!r}: {values[0]!r}}}"
+        is_rare = len(rows) < WIDESPREAD * min(len(self.table), 100_000)
+        return text + (" (--where), or choose with duplicates=." if is_rare else " (--where).")
+
+
+def _telling_column(table: Table, rows: np.ndarray, cell: np.ndarray) -> tuple[str, list] | None:
+    """Return the name and the values of the column that best tells apart the rows of each cell."""
+    sample = np.linspace(0, len(table) - 1, min(len(table), 2000)).astype(int)
+    has_few = dict(few_valued_columns(table, np.append(sample, rows), MOST_VALUES))
+    ranked: dict[tuple, tuple[str, list]] = {}
+    for name, (codes, labels) in few_valued_columns(table, rows, MOST_VALUES):
+        told_apart = np.mean(pd.Series(codes).groupby(cell).nunique() > 1)
+        if name in has_few and told_apart >= TOLD_APART:
+            # Among equals, fewer values are better, and words are better than numbers.
+            rank = (-round(told_apart, 2), len(labels), labels.dtype.kind != "O")
+            ranked.setdefault(rank, (name, sorted(labels.tolist(), key=str)))
+    return ranked[min(ranked)] if ranked else None

@@ -1,25 +1,32 @@
-"""The student, year and subject of each row, in the data and in the links."""
+"""The keys of each row of the data or the links: its student, its year and its subject.
+
+One student in one year and subject is a *cell*, which has one score at most.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Label
 from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError
-from jaxvam.limits import MAX_SUBJECTS
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.tables.ids import Coded, id_columns, read_role, read_subjects
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import read_years
 
-ONLY_YEAR = 1  # the label of a file of one occasion
+ONLY_YEAR = 1  # the year's label in a file of one occasion
+
+RowMask = Bool[np.ndarray, " rows"]
+RowCodes = Int[np.ndarray, " rows"]
+RowValues = Float[np.ndarray, " rows"]
+ScoreRows = Int[np.ndarray, " scores"]  # the row of the input that each score came from
 
 
 class Cells(NamedTuple):
-    """A *cell* is a student, a year and a subject. It has one score at most."""
+    """The cell of each row of a table. Cells are numbered by student, then year, then subject."""
 
     student: Coded
     year: Coded
@@ -30,102 +37,93 @@ class Cells(NamedTuple):
         return 1 if self.subject is None else len(self.subject.labels)
 
     @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.student.labels), len(self.year.labels), self.n_subjects
+
+    @property
     def size(self) -> int:
-        return len(self.student.labels) * len(self.year.labels) * self.n_subjects
+        return int(np.prod(self.shape))
 
     @property
     def noun(self) -> str:
         return "student-year" if self.subject is None else "student-year-subject"
 
     @property
-    def placed(self) -> Bool[np.ndarray, " rows"]:
+    def placed(self) -> RowMask:
+        """Whether each row has all of its keys."""
         return np.logical_and.reduce([key.codes >= 0 for key in self if key is not None])
 
-    def number(self) -> Int[np.ndarray, " rows"]:
+    def number(self) -> RowCodes:
+        """Return the number of each row's cell. It has a meaning only where the row is `placed`."""
         subject = 0 if self.subject is None else self.subject.codes
         return self._number(self.student.codes, self.year.codes, subject)
 
     def of_links(self, links: Memberships) -> Int[np.ndarray, " links"]:
+        """Return the number of each link's cell."""
         return self._number(links.student, links.year, links.subject)
 
-    def linked(self, links: Memberships) -> Bool[np.ndarray, " cells"]:
-        linked = np.zeros(self.size, bool)
-        linked[self.of_links(links)] = True
-        return linked
-
-    def _number(
-        self, student: np.ndarray, year: np.ndarray, subject: np.ndarray | int
-    ) -> np.ndarray:
+    def _number(self, student: RowCodes, year: RowCodes, subject: RowCodes | int) -> RowCodes:
         return (student.astype(np.int64) * len(self.year.labels) + year) * self.n_subjects + subject
 
     def split(self, cell: Int[np.ndarray, "*n"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The student, the year and the subject."""
-        both, subject = np.divmod(cell, self.n_subjects)
-        return *np.divmod(both, len(self.year.labels)), subject
+        """Return the codes of the student, the year and the subject of these numbered cells."""
+        student_year, subject = np.divmod(cell, self.n_subjects)
+        return *np.divmod(student_year, len(self.year.labels)), subject
 
     def name(self, cell: int) -> str:
+        """Return a name such as "student 'S1' in year 2024, math" for the cell of this number."""
         student, year, subject = self.split(np.array(cell))
         text = f"student {listing([self.student.labels[student]])} in year {self.year.labels[year]}"
         return text if self.subject is None else f"{text}, {self.subject.labels[subject]}"
 
 
 def has_years(table: Table, options: ReadOptions) -> bool:
-    """Only the default column may be absent, and the table is then of one occasion."""
+    """Tell whether the table must have a column of years. Only the default one may be absent."""
     return options.year is not None and (options.year != "year" or table.has("year"))
 
 
 def read_keys(
     table: Table, options: ReadOptions, only_year: Label = None, by_subject: bool = True
 ) -> Cells:
-    """Years are not yet in time order. Given `only_year`, the table needs no year column."""
+    """Read each row's keys. A table without years is all of `only_year`, if that is given.
+
+    The years' codes are not yet in time order.
+    """
     if only_year is not None and not has_years(table, options):
         year = Coded(np.zeros(len(table), np.int64), pd.Index([only_year]))
-    else:  # first, since its limit catches swapped columns
+    else:  # first, since the limit on years catches swapped columns
         year = read_years(table, table.role("year", options.roles["year"]))
-    student, subject = read_role(table, "student", options.student), None
-    if options.subject is not None and by_subject:
-        subject = read_subjects(table, table.role("subject", options.subject))
-    return Cells(student, year, subject)
+    student = read_role(table, "student", options.student)
+    if options.subject is None or not by_subject:
+        return Cells(student, year, None)
+    return Cells(student, year, read_subjects(table, table.role("subject", options.subject)))
 
 
 def mark_ids(table: Table, options: ReadOptions, *measured: str) -> None:
-    """Hide these from the guards. A part of an ID, such as a school, stays in their sight."""
+    """Keep the guards from searching the `measured` columns and those of the IDs.
+
+    An ID that is made of several columns stays in their sight, as one of those may be a school.
+    """
     ids = (id_columns(table, columns) for columns in (options.student, options.teacher))
     names = [*measured, *(parts[0] for parts in ids if len(parts) == 1)]
-    table.ids = {place for name in names if (place := table.find(name)) is not None}
+    table.ids = {position for name in names if (position := table.find(name)) is not None}
 
 
-def require_keys(
-    table: Table, keys: Cells, needed: Bool[np.ndarray, " rows"], options: ReadOptions
-) -> None:
+def require_keys(table: Table, keys: Cells, needed: RowMask, options: ReadOptions) -> None:
+    """Refuse the table if one of the `needed` rows lacks its student, year or subject."""
     columns = (id_title(options.student), options.year, options.subject)
-    for coded, column in zip(keys, columns, strict=True):
-        if coded is not None:
-            what = "a student and a year" if keys.subject is None else "a student, year and subject"
-            require_filled(table, coded.codes, needed, str(column), what)
+    what = "a student and a year" if keys.subject is None else "a student, year and subject"
+    for key, column in zip(keys, columns, strict=True):
+        if key is not None:
+            require_filled(table, key.codes, needed, str(column), what)
 
 
-def require_filled(
-    table: Table,
-    codes: Int[np.ndarray, " rows"],
-    needed: Bool[np.ndarray, " rows"],
-    column: str,
-    what: str,
-) -> None:
-    if np.any(lacking := needed & (codes < 0)):
+def require_filled(table: Table, codes: RowCodes, needed: RowMask, column: str, what: str) -> None:
+    """Refuse the table if the column, which gives `what`, is blank on one of the `needed` rows."""
+    if np.any(is_blank := needed & (codes < 0)):
         raise DataError(
-            f"Column {column!r} is blank or NA on {table.where(lacking)}. Each score and each "
+            f"Column {column!r} is blank or NA on {table.where(is_blank)}. Each score and each "
             f"teacher needs {what}: fill it in (merged cells leave blanks), or "
             "remove the row if it is a total or a note.",
             code="bad-value",
-        )
-
-
-def require_few_subjects(table: Table, subjects: pd.Index, column: str | None) -> None:
-    if len(subjects) > MAX_SUBJECTS:
-        raise DataError(
-            f"Column {column!r} of {table.title} has {len(subjects):,} different subjects "
-            f"({listing(subjects[:3], total=len(subjects))}), and the limit is {MAX_SUBJECTS}. "
-            "Check that subject= names the tested subject, or keep some with where=.",
-            code="too-large",
         )

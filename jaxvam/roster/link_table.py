@@ -1,26 +1,18 @@
-"""The links file: its rows matched to the data's, and their shares."""
+"""The links file, whose rows say which teacher a student had, and for what share of the year."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Source
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions, id_title
-from jaxvam.roster.keys import Cells, has_years, mark_ids, read_keys, require_keys
-from jaxvam.tables.ids import (
-    Coded,
-    id_columns,
-    join_ids,
-    match,
-    match_subjects,
-    read_ids,
-    read_role,
-    recode,
-)
+from jaxvam.roster import keys as row_keys
+from jaxvam.roster.keys import Cells, RowCodes, RowMask, RowValues
+from jaxvam.tables import ids
+from jaxvam.tables.ids import Coded
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, counted, fold, listing
@@ -30,11 +22,13 @@ ROUNDING = 0.015  # three shares of 0.34, or six of 0.167, are not a claim to mo
 
 
 class LinkTable(NamedTuple):
+    """A table of links, with what was read from each of its rows."""
+
     table: Table
-    keys: Cells  # students and subjects as the data has them
+    keys: Cells  # with the data's codes of students and subjects
     teacher: Coded
-    weight: Float[np.ndarray, " rows"]
-    kept: Bool[np.ndarray, " rows"]
+    share: RowValues
+    kept: RowMask  # the rows that give a link
     n_strangers: int = 0  # links to students whom the data lacks
 
 
@@ -42,85 +36,85 @@ def open_links(links: Source, options: ReadOptions) -> Table:
     return load_table(links, "links", [*options.key_columns, options.weight_column], options)
 
 
-def common_cells(data: Cells, links: Cells) -> tuple[np.ndarray, np.ndarray, int]:
-    """One numbering for the cells of both, and its size. The last number stands for none."""
+def common_cells(data: Cells, links: Cells) -> tuple[RowCodes, RowCodes, int]:
+    """Return the cell of each row of the data and of the links, and how many numbers they use.
+
+    The last number stands for no cell. If the links name no subjects, neither do the cells.
+    """
     links = links._replace(year=locate(links.year, data.year.labels))
     data = data._replace(subject=None) if links.subject is None else data
-    of_data, of_links = (np.where(each.placed, each.number(), data.size) for each in (data, links))
+    of_data, of_links = (np.where(keys.placed, keys.number(), data.size) for keys in (data, links))
     return of_data, of_links, data.size + 1
 
 
 def read_link_table(
     table: Table, data: Table, cells: Cells, covariates: Sequence[str], options: ReadOptions
 ) -> LinkTable:
-    given = _read_keys(table, data, cells, options)
-    keys = given._replace(student=_as_in(given.student, cells.student.labels))
-    if given.subject is not None and cells.subject is not None:
-        known = cells.subject.labels
-        place = match_subjects(given.subject.labels, known)
-        keys = keys._replace(subject=Coded(recode(given.subject.codes, place), known))
+    """Read the links in `table`, match them to the `cells` of the data, and note what is lost.
+
+    `covariates` are the columns that the model may take from the links, and so hold no shares.
+    """
+    written = _read_link_keys(table, data, cells, options)
+    keys = written._replace(student=_coded_among(written.student, cells.student.labels))
+    if written.subject is not None and cells.subject is not None:
+        subjects = cells.subject.labels
+        position = ids.match_subjects(written.subject.labels, subjects)
+        keys = keys._replace(subject=Coded(ids.recode(written.subject.codes, position), subjects))
     teacher = _read_teachers(table, data, cells, keys, options)
-    mark_ids(table, options, options.weight_column)
-    named = teacher.codes >= 0
-    require_keys(table, given, named, options)
-    weight = _read_shares(
-        table,
-        named,
-        [*covariates, *options.groupings, *options.slopes, *options.roles.values()],
-        options,
-    )
-    weight = _from_percentages(table, weight, named, given, options)
-    deselected = named & _deselected(given.student, keys.student, data, options)
-    strangers = named & (keys.student.codes < 0) & ~deselected
-    _mention_strangers(table, given.student, strangers, named & ~strangers, cells, options)
-    untested = named & ~strangers & ~deselected & ~keys.placed
-    if given.subject is not None and cells.subject is not None:
-        _mention_subjects(table, given.subject, untested, named & keys.placed, cells.subject.labels)
-    kept = named & keys.placed & (weight > 0)
+    row_keys.mark_ids(table, options, options.weight_column)
+    is_link = teacher.codes >= 0
+    row_keys.require_keys(table, written, is_link, options)
+    if options.names_weight or table.has(options.weight_column):
+        share = _read_shares(table, written, is_link, options)
+    else:
+        _mention_no_shares(table, covariates, options)
+        share = np.ones(len(table))
+
+    is_unknown = is_link & (keys.student.codes < 0)
+    is_stranger = is_unknown
+    if data.whole is not None and is_unknown.any():
+        before_where = ids.read_role(data.whole, "student", options.student).labels
+        is_stranger = is_unknown & (_coded_among(written.student, before_where).codes < 0)
+    if is_stranger.any():
+        _report_strangers(table, written.student, is_stranger, is_link, cells, options)
+    is_placed = is_link & keys.placed
+    is_untested = is_link & ~is_unknown & ~is_placed
+    if is_untested.any() and written.subject is not None and cells.subject is not None:
+        _report_subjects(table, written.subject, is_untested, is_placed, cells.subject.labels)
+    kept = is_placed & (share > 0)
     fates = {
         "used": kept,
-        "without a teacher": ~named,
-        "to unknown students": strangers,
-        "to students that where= leaves out": deselected,
-        "in subjects that the data lacks": untested,
-        "with a share of 0": named & keys.placed & ~kept,
+        "without a teacher": ~is_link,
+        "to unknown students": is_stranger,
+        "to students that where= leaves out": is_unknown & ~is_stranger,
+        "in subjects that the data lacks": is_untested,
+        "with a share of 0": is_placed & ~kept,
     }
-    parts = [f"{rows.sum():,} {fate}" for fate, rows in fates.items() if rows.any()]
-    table.notes.append(
-        Message("reading", f"Of {counted(len(table), 'row')} of links: {', '.join(parts)}.")
-    )
-    return LinkTable(table, keys, teacher, weight, kept, int(strangers.sum()))
+    listed = ", ".join(f"{rows.sum():,} {fate}" for fate, rows in fates.items() if rows.any())
+    table.notes.append(Message("reading", f"Of {counted(len(table), 'row')} of links: {listed}."))
+    return LinkTable(table, keys, teacher, share, kept, int(is_stranger.sum()))
 
 
 def shares_in_data(
-    table: Table,
-    cells: Cells,
-    teacher: Coded,
-    rows: Bool[np.ndarray, " rows"],
-    options: ReadOptions,
+    table: Table, cells: Cells, teacher: Coded, rows: RowMask, options: ReadOptions
 ) -> LinkTable:
-    """Without links, these rows of the data are links, and `weight=` names their shares."""
-    named = rows & (teacher.codes >= 0)
-    weight = _from_percentages(
-        table, _read_shares(table, named, (), options), named, cells, options
-    )
-    table.notes.append(
-        Message("reading", f"Teachers' shares are in column {options.weight_column!r}.")
-    )
-    return LinkTable(table, cells, teacher, weight, named & (weight > 0))
+    """Take these rows of the data as links, whose shares are in the column that `weight=` names."""
+    is_link = rows & (teacher.codes >= 0)
+    share = _read_shares(table, cells, is_link, options)
+    text = f"Teachers' shares are in column {options.weight_column!r}."
+    table.notes.append(Message("reading", text))
+    return LinkTable(table, cells, teacher, share, is_link & (share > 0))
 
 
-def _read_keys(table: Table, data: Table, cells: Cells, options: ReadOptions) -> Cells:
-    years, by_subject = cells.year.labels, table.has(options.subject)
-    keys = read_keys(table, options, years[0] if len(years) == 1 else None, by_subject)
-    if options.subject is not None and not by_subject:
-        table.notes.append(
-            Message(
-                "reading",
-                f"The links have no column {options.subject!r}: each is for all subjects.",
-            )
-        )
-    if has_years(data, options):
+def _read_link_keys(table: Table, data: Table, cells: Cells, options: ReadOptions) -> Cells:
+    """Read the links' keys. They need no subjects, and no years if the data has only one."""
+    years = cells.year.labels
+    has_subjects = table.has(options.subject)
+    keys = row_keys.read_keys(table, options, years[0] if len(years) == 1 else None, has_subjects)
+    if options.subject is not None and not has_subjects:
+        text = f"The links have no column {options.subject!r}: each is for all subjects."
+        table.notes.append(Message("reading", text))
+    if row_keys.has_years(data, options):
         return keys
     if len(keys.year.labels) > 1:
         raise DataError(
@@ -131,155 +125,112 @@ def _read_keys(table: Table, data: Table, cells: Cells, options: ReadOptions) ->
     return keys._replace(year=Coded(keys.year.codes, years))
 
 
-def _as_in(ids: Coded, known: pd.Index) -> Coded:
-    return Coded(recode(ids.codes, match(ids.labels, known)), known)
+def _coded_among(students: Coded, known: pd.Index) -> Coded:
+    return Coded(ids.recode(students.codes, ids.match(students.labels, known)), known)
 
 
 def _read_teachers(
     table: Table, data: Table, cells: Cells, keys: Cells, options: ReadOptions
 ) -> Coded:
-    """A part of the ID that the links lack, such as the school, is that of the student's row."""
-    *others, last = id_columns(table, options.teacher)
+    """Read each link's teacher. A part of the ID that only the data has is taken from there."""
+    names = ids.id_columns(table, options.teacher)
     parts = {}
-    for name in [*others, last]:
-        if name == last or table.has(name) or not data.has(name):
-            parts[name] = read_ids(table, table.role("teacher", name))
+    for name in names:
+        if name == names[-1] or table.has(name) or not data.has(name):
+            parts[name] = ids.read_ids(table, table.role("teacher", name))
             continue
-        ids, (of_data, of_links, size) = (
-            read_ids(data, data.column(name, "")),
-            common_cells(cells, keys),
-        )
-        lowest, highest = np.full(size, len(ids.labels)), np.full(size, -1)
-        np.maximum.at(highest, of_data, ids.codes)
-        np.minimum.at(lowest, of_data[ids.codes >= 0], ids.codes[ids.codes >= 0])
-        highest[(highest != lowest) | (np.arange(size) == size - 1)] = -1
-        parts[name] = Coded(highest[of_links], ids.labels)
-        table.notes.append(
-            Message("reading", f"The links have no column {name!r}: it is taken from the data.")
-        )
-    return join_ids(table, parts)
+        codes, labels = ids.read_ids(data, data.column(name, ""))
+        of_data, of_links, n_cells = common_cells(cells, keys)
+        is_known = (codes >= 0) & (of_data < n_cells - 1)
+        by_cell = np.full(n_cells, -1)
+        by_cell[of_data[is_known]] = codes[is_known]
+        by_cell[of_data[is_known & (by_cell[of_data] != codes)]] = -1  # where its rows disagree
+        parts[name] = Coded(by_cell[of_links], labels)
+        text = f"The links have no column {name!r}: it is taken from the data."
+        table.notes.append(Message("reading", text))
+    return ids.join_ids(table, parts)
 
 
-def _deselected(
-    given: Coded, found: Coded, data: Table, options: ReadOptions
-) -> Bool[np.ndarray, " rows"]:
-    """Links to students whose every row `where=` has left out."""
-    unknown = found.codes < 0
-    if data.whole is None or not unknown.any():
-        return np.zeros(len(unknown), bool)
-    everyone = read_role(data.whole, "student", options.student).labels
-    return unknown & (_as_in(given, everyone).codes >= 0)
-
-
-def _mention_strangers(
+def _report_strangers(
     table: Table,
-    given: Coded,
-    strangers: Bool[np.ndarray, " rows"],
-    others: Bool[np.ndarray, " rows"],
-    cells: Cells,
+    students: Coded,
+    rows: RowMask,
+    is_link: RowMask,
+    data: Cells,
     options: ReadOptions,
 ) -> None:
-    if not strangers.any():
-        return
-    unknown = given.labels[np.unique(given.codes[strangers])]
-    found = f"{listing(unknown[:5], total=len(unknown))}; {table.where(strangers)}"
-    if not others.any():
+    """Warn of the `rows` whose students the data lacks, or refuse if they are all the links."""
+    unknown = students.labels[ids.in_use(students, rows)]
+    examples = f"{listing(unknown[:5], total=len(unknown))}; {table.where(rows)}"
+    if rows[is_link].all():
         raise DataError(
-            f"No student in the links ({found}) is in the data, whose column "
-            f"{id_title(options.student)!r} has {listing(cells.student.labels[:3])}. Spell the IDs "
+            f"No student in the links ({examples}) is in the data, whose column "
+            f"{id_title(options.student)!r} has {listing(data.student.labels[:3])}. Spell the IDs "
             "alike in both, leading zeros included.",
             code="bad-links",
         )
-    table.warnings.append(
-        Message(
-            "unknown-students",
-            f"Left out {counted(strangers.sum(), 'link')} to {counted(len(unknown), 'student')} "
-            "unknown to the data",
-            Private(f" ({found})"),
-            ".",
-        )
-    )
+    lost = f"{counted(rows.sum(), 'link')} to {counted(len(unknown), 'student')}"
+    text = f"Left out {lost} unknown to the data"
+    table.warnings.append(Message("unknown-students", text, Private(f" ({examples})"), "."))
 
 
-def _mention_subjects(
-    table: Table,
-    given: Coded,
-    untested: Bool[np.ndarray, " rows"],
-    others: Bool[np.ndarray, " rows"],
-    subjects: pd.Index,
+def _report_subjects(
+    table: Table, subjects: Coded, rows: RowMask, is_placed: RowMask, tested: pd.Index
 ) -> None:
-    if not untested.any():
-        return
-    unknown = listing(given.labels[np.unique(given.codes[untested])], 10)
-    if not others.any():
+    """Warn of the `rows` whose subjects are not `tested`, or refuse if no other link is left."""
+    unknown = listing(subjects.labels[ids.in_use(subjects, rows)], 10)
+    if not is_placed.any():
         raise DataError(
-            f"The subjects of the links ({unknown}) and of the data ({listing(subjects, 10)}) have "
+            f"The subjects of the links ({unknown}) and of the data ({listing(tested, 10)}) have "
             "none in common. Spell them alike in both.",
             code="bad-links",
         )
-    table.warnings.append(
-        Message(
-            "untested-links",
-            f"Left out {counted(untested.sum(), 'link')} in the subject {unknown}, which the data "
-            f"lacks: it has {listing(subjects, 10)}. Spell them alike, or choose subjects with "
-            "where=.",
-        )
+    text = (
+        f"Left out {counted(rows.sum(), 'link')} in the subject {unknown}, which the data lacks: "
+        f"it has {listing(tested, 10)}. Spell them alike, or choose subjects with where=."
     )
+    table.warnings.append(Message("untested-links", text))
 
 
-def _read_shares(
-    table: Table, named: Bool[np.ndarray, " rows"], spoken_for: Sequence[str], options: ReadOptions
-) -> Float[np.ndarray, " rows"]:
-    if not options.names_weight and table.find(options.weight_column) is None:
-        message = f"There is no column 'weight' in {table.title}, so each link has a share of 1."
-        others = [str(name) for i, name in enumerate(table.frame.columns) if i not in table.used]
-        others = [name for name in others if fold(name) not in map(fold, spoken_for)]
-        if any(others):
-            table.warnings.append(
-                Message(
-                    "no-shares",
-                    f"{message} If one of {listing(others)} holds shares, name it with weight=.",
-                )
-            )
-        else:
-            table.notes.append(Message("no-shares", message))
-        return np.ones(len(table))
+def _mention_no_shares(table: Table, covariates: Sequence[str], options: ReadOptions) -> None:
+    """Say that every share is 1. That is a warning if a column that is not used may hold them."""
+    text = f"There is no column 'weight' in {table.title}, so each link has a share of 1."
+    needed = [*covariates, *options.groupings, *options.slopes, *options.roles.values()]
+    unread = [str(name) for n, name in enumerate(table.frame.columns) if n not in table.used]
+    unused = [name for name in unread if fold(name) not in map(fold, needed)]
+    if any(unused):
+        text += f" If one of {listing(unused)} holds shares, name it with weight=."
+    (table.warnings if any(unused) else table.notes).append(Message("no-shares", text))
+
+
+def _read_shares(table: Table, cells: Cells, is_link: RowMask, options: ReadOptions) -> RowValues:
+    """Read the links' shares. They are percentages if a typical cell's add up to 100."""
     column = table.role("weight", options.weight_column)
-    weight = read_numbers(table, column, "Write a share as 0.5 or 50%.", percent=True)
-    for fault, rows in (("missing", np.isnan(weight)), ("negative", weight < 0)):
-        if np.any(rows & named):
+    share = read_numbers(table, column, "Write a share as 0.5 or 50%.", percent=True)
+    for fault, rows in (("missing", np.isnan(share)), ("negative", share < 0)):
+        if np.any(rows & is_link):
             raise DataError(
-                f"The share in column {column.name!r} is {fault} on {table.where(rows & named)}. "
+                f"The share in column {column.name!r} is {fault} on {table.where(rows & is_link)}. "
                 "Give each link a share from 0 to 1, or remove the link.",
                 code="bad-shares",
             )
-    return weight
-
-
-def _from_percentages(
-    table: Table,
-    weight: Float[np.ndarray, " rows"],
-    named: Bool[np.ndarray, " rows"],
-    cells: Cells,
-    options: ReadOptions,
-) -> Float[np.ndarray, " rows"]:
-    if not named.any() or weight[named].max() <= 2:
-        return weight
-    totals = np.bincount(pd.factorize(cells.number()[named])[0], weight[named])
-    typical = float(np.median(totals))
-    subject = f"The shares in column {options.weight_column!r} of {table.title}"
-    small = named & (weight > 0) & (weight <= 1)
-    if abs(typical - 100) <= 100 * ROUNDING and not np.any((totals > 0) & (totals <= 1 + ROUNDING)):
-        table.warnings.append(
-            Message("percentages", f"{subject} are percentages, and were divided by 100.")
-        )
-        return weight / 100
-    if weight[named].max() > 10 and not options.scale_shares:
-        mixed = f", though not on {table.where(small)}" if small.any() else ""
+    if share[is_link].max(initial=0) <= 2:
+        return share
+    totals = np.bincount(pd.factorize(cells.number()[is_link])[0], share[is_link])
+    has_fractions = np.any((totals > 0) & (totals <= 1 + ROUNDING))
+    shares = f"The shares in column {options.weight_column!r} of {table.title}"
+    if abs(np.median(totals) - 100) <= 100 * ROUNDING and not has_fractions:
+        text = f"{shares} are percentages, and were divided by 100."
+        table.warnings.append(Message("percentages", text))
+        return share / 100
+    is_large = is_link & (share > 10)
+    if is_large.any() and not options.scale_shares:
+        is_small = is_link & (share > 0) & (share <= 1)
+        exception = f", though not on {table.where(is_small)}" if is_small.any() else ""
         raise DataError(
-            f"{subject} look like percentages or counts on {table.where(named & (weight > 10))}"
-            f"{mixed}. Write shares from 0 to 1 (divide percentages by 100), or give "
-            "scale_shares=True (--scale-shares) to scale each student's year down to 1.",
+            f"{shares} look like percentages or counts on {table.where(is_large)}{exception}. "
+            "Write shares from 0 to 1 (divide percentages by 100), or give scale_shares=True "
+            "(--scale-shares) to scale each student's year down to 1.",
             code="bad-shares",
         )
-    return weight
+    return share

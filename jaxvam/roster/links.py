@@ -1,179 +1,157 @@
-"""Weighted links from students to teachers, from a column of the data or a table of their own."""
+"""Links from students to teachers and other groupings, from the data or from a links file.
+
+A *link* says that a student had a member of a grouping, such as one teacher, for a share of one
+year and subject. See `data.rows.Memberships`.
+"""
 
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float
 
 from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
 from jaxvam.options.reading import ReadOptions, id_title
-from jaxvam.roster.keys import Cells
+from jaxvam.roster.keys import Cells, RowMask, RowValues
 from jaxvam.roster.link_table import ROUNDING, LinkTable, shares_in_data
+from jaxvam.roster.roster import TEACHER
 from jaxvam.tables.ids import Coded, id_columns, in_use, join_ids, read_ids
 from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import locate
 
 
-def read_units(table: Table, links: Table | None, options: ReadOptions) -> dict[str, Coded]:
-    """The IDs that stand in the data, by grouping: those that the links do not give."""
-    units = {}
+def read_members(table: Table, links: Table | None, options: ReadOptions) -> dict[str, Coded]:
+    """Return each row's member of every grouping that is named in the data and not the links."""
+    members = {}
     if links is None:
         remedy = "Name the teacher column with teacher= (--teacher), or give links= (--links)."
         names = id_columns(table, options.teacher)
         parts = {name: read_ids(table, table.column(name, remedy)) for name in names}
-        units["teacher"] = join_ids(table, parts)
+        members[TEACHER] = join_ids(table, parts)
     else:
-        table.notes.append(
-            Message(
-                "reading", "Teachers come from the links; the data's teacher column is not used."
-            )
-        )
+        text = "Teachers come from the links; the data's teacher column is not used."
+        table.notes.append(Message("reading", text))
     for name in options.groupings:
         if links is None or table.has(name) or not links.has(name):
-            keyword = "groups" if name in options.groups else "school"
-            units[name] = read_ids(
-                table, table.column(name, f"Name a column of IDs in {keyword}=.")
-            )
-    return units
+            remedy = f"Name a column of IDs in {'groups' if name in options.groups else 'school'}=."
+            members[name] = read_ids(table, table.column(name, remedy))
+    return members
 
 
 def column_of(grouping: str, options: ReadOptions) -> str:
-    return id_title(options.teacher) if grouping == "teacher" else grouping
+    """Return the user's name for the column that holds a grouping's IDs."""
+    return id_title(options.teacher) if grouping == TEACHER else grouping
 
 
 def build_links(
     table: Table,
     cells: Cells,
-    rows: Bool[np.ndarray, " rows"],
-    units: dict[str, Coded],
+    rows: RowMask,
+    members: dict[str, Coded],
     source: LinkTable | None,
     options: ReadOptions,
 ) -> dict[str, Memberships]:
-    """Of the teachers, and then of each grouping. A link's stage is as yet its year."""
+    """Return the links of the teachers and of each other grouping, with years in place of stages.
+
+    The groupings in `members` are linked by these `rows` of the data, and the others by `source`.
+    """
     links = {}
-    for name in ("teacher", *options.groupings):
-        if name == "teacher" and source is None and options.names_weight:
-            own_rows = shares_in_data(table, cells, units[name], rows, options)
-            links[name] = _from_table(own_rows, name, cells.year.labels, options)
-        elif name in units:
-            links[name] = _from_column(table, cells, units[name], rows, column_of(name, options))
+    for name in (TEACHER, *options.groupings):
+        if name == TEACHER and source is None and options.names_weight:
+            in_data = shares_in_data(table, cells, members[name], rows, options)
+            links[name] = _links_with_shares(in_data, name, cells, options)
+        elif name in members:
+            links[name] = _equal_links(table, cells, members[name], rows, column_of(name, options))
         elif source is not None:
-            own = _from_table(source, name, cells.year.labels, options)
-            links[name] = _for_subjects(own, cells) if source.keys.subject is None else own
+            links[name] = _links_with_shares(source, name, cells, options)
     return links
 
 
-def _from_table(
-    source: LinkTable, grouping: str, years: pd.Index, options: ReadOptions
+def _links_with_shares(
+    source: LinkTable, grouping: str, data_cells: Cells, options: ReadOptions
 ) -> Memberships:
-    table, units = source.table, source.teacher
-    cells = source.keys._replace(year=locate(source.keys.year, years))
-    if grouping != "teacher":
-        units = read_ids(table, table.column(grouping, ""))
-    kept = source.kept & (units.codes >= 0)
-    links = _merge(cells, units, kept, source.weight, column_of(grouping, options))
+    """Return one grouping's links from rows that give shares. The teachers' serve every one."""
+    table = source.table
+    cells = source.keys._replace(year=locate(source.keys.year, data_cells.year.labels))
+    members = source.teacher if grouping == TEACHER else read_ids(table, table.column(grouping, ""))
+    rows = source.kept & (members.codes >= 0)
+    links = _merge_rows(cells, members, rows, source.share, column_of(grouping, options))
     link_cell = cells.of_links(links)
     totals = np.bincount(link_cell, links.share)[link_cell]
-    over = totals > 1 + (1e-9 if options.scale_shares else 1.5 * ROUNDING)
+    is_over = totals > 1 + (1e-9 if options.scale_shares else 1.5 * ROUNDING)
     if options.scale_shares:
-        links = replace(links, share=np.where(over, links.share / totals, links.share))
-    if grouping != "teacher":  # it has the teachers' shares, and so their messages
-        return links
-    if repeats := kept.sum() - len(links.share):
-        table.notes.append(
-            Message(
-                "repeated-links", f"Added up the shares of {counted(repeats, 'repeated link')}."
-            )
-        )
-    if over.any():
-        claimed = np.unique(link_cell[over])
-        found = f"Shares add up to more than 1 in {counted(len(claimed), cells.noun)}"
-        example = Private(
-            f", such as {totals[over][0]:.4g} for {cells.name(claimed[0])} "
-            f"({table.where(kept & (cells.number() == claimed[0]))})"
-        )
+        links = replace(links, share=np.where(is_over, links.share / totals, links.share))
+
+    if grouping == TEACHER and (n_repeats := rows.sum() - len(links)):
+        text = f"Added up the shares of {counted(n_repeats, 'repeated link')}."
+        table.notes.append(Message("repeated-links", text))
+    if grouping == TEACHER and is_over.any():
+        overfull = np.unique(link_cell[is_over])
+        text = f"Shares add up to more than 1 in {counted(len(overfull), cells.noun)}"
+        example = f", such as {totals[is_over][0]:.4g} for {_cite(table, cells, rows, overfull[0])}"
+        action = ". They are used as given; scale_shares=True (--scale-shares) scales them down."
         if options.scale_shares:
-            table.notes.append(
-                Message(
-                    "shares-over-one", found, example, ". They were scaled down to add up to 1."
-                )
-            )
-        else:
-            table.warnings.append(
-                Message(
-                    "shares-over-one",
-                    found,
-                    example,
-                    ". They are used as given; scale_shares=True (--scale-shares) scales them "
-                    "down.",
-                )
-            )
-    return links
+            action = ". They were scaled down to add up to 1."
+        messages = table.notes if options.scale_shares else table.warnings
+        messages.append(Message("shares-over-one", text, Private(example), action))
+    is_by_subject = cells.n_subjects == data_cells.n_subjects
+    return links if is_by_subject else _in_every_subject(links, data_cells)
 
 
-def _for_subjects(links: Memberships, cells: Cells) -> Memberships:
-    """Links that name no subject count for each."""
-    if cells.n_subjects == 1:
-        return links
-    subject, link = np.divmod(np.arange(cells.n_subjects * len(links.member)), len(links.member))
+def _in_every_subject(links: Memberships, cells: Cells) -> Memberships:
+    """Repeat links that name no subject, once for each subject."""
+    subject, link = np.divmod(np.arange(cells.n_subjects * len(links)), len(links))
     repeated = replace(links.take(link), subject=subject)
     return repeated.take(np.argsort(cells.of_links(repeated), kind="stable"))
 
 
-def _from_column(
-    table: Table, cells: Cells, units: Coded, rows: Bool[np.ndarray, " rows"], column: str
+def _equal_links(
+    table: Table, cells: Cells, members: Coded, rows: RowMask, column: str
 ) -> Memberships:
-    """Links of weight 1, split equally where the rows of one cell name several units."""
-    links = _merge(cells, units, rows & (units.codes >= 0), None, column)
+    """Return links from rows without shares. Several members of one cell share it equally."""
+    links = _merge_rows(cells, members, rows & (members.codes >= 0), None, column)
     link_cell = cells.of_links(links)
-    count = np.bincount(link_cell)[link_cell]
-    shared = np.unique(link_cell[count > 1])
-    if len(shared):
-        table.warnings.append(
-            Message(
-                "shared-equally",
-                f"Column {column!r} has several IDs for {counted(len(shared), cells.noun)}",
-                Private(
-                    f", such as {cells.name(shared[0])} "
-                    f"({table.where(rows & (cells.number() == shared[0]))})"
-                ),
-                ". They share the year equally; teachers' shares can be set with weight= or "
-                "links=.",
-            )
-        )
-    return replace(links, share=1 / count if len(shared) else np.broadcast_to(1.0, len(count)))
+    n_members = np.bincount(link_cell)[link_cell]
+    shared = np.unique(link_cell[n_members > 1])
+    if not len(shared):
+        return replace(links, share=np.broadcast_to(1.0, len(links)))
+    text = f"Column {column!r} has several IDs for {counted(len(shared), cells.noun)}"
+    example = Private(f", such as {_cite(table, cells, rows, shared[0])}")
+    action = ". They share the year equally; teachers' shares can be set with weight= or links=."
+    table.warnings.append(Message("shared-equally", text, example, action))
+    return replace(links, share=1 / n_members)
 
 
-def _merge(
-    cells: Cells,
-    units: Coded,
-    rows: Bool[np.ndarray, " rows"],
-    weight: Float[np.ndarray, " rows"] | None,
-    column: str,
+def _cite(table: Table, cells: Cells, rows: RowMask, cell: int) -> str:
+    """Return a cell's name for a message, with the places of its rows in the table."""
+    return f"{cells.name(cell)} ({table.where(rows & (cells.number() == cell))})"
+
+
+def _merge_rows(
+    cells: Cells, members: Coded, rows: RowMask, share: RowValues | None, column: str
 ) -> Memberships:
-    """One link per cell and unit, in that order, with the weights added up."""
-    present = in_use(units, rows)
-    n_units = max(int(present.sum()), 1)
-    key = cells.number()[rows] * n_units + (present.cumsum() - 1)[units.codes[rows]]
-    if weight is None:
-        key, shares = np.sort(key), np.ones(len(key))
+    """Return one link for each cell and member among these rows, with their shares added up."""
+    is_used = in_use(members, rows)
+    n_members = max(int(is_used.sum()), 1)
+    key = cells.number()[rows] * n_members + (is_used.cumsum() - 1)[members.codes[rows]]
+    if share is None:
+        key.sort()
+        share = np.ones(len(key))
     else:
-        order = np.lexsort((weight[rows], key))  # sums that do not depend on the order of rows
-        key, shares = key[order], weight[rows][order]
+        order = np.lexsort((share[rows], key))  # so that no sum depends on the order of the rows
+        key = key[order]
+        share = share[rows][order]
     starts = np.flatnonzero(np.diff(key, prepend=-1))
-    cell, unit = np.divmod(key[starts], n_units)
+    cell, member = np.divmod(key[starts], n_members)
     student, year, subject = cells.split(cell)
-    count = np.bincount(student, minlength=1)
-    if count.max() > (limit := MAX_TEACHERS_PER_STUDENT * cells.n_subjects):
+    n_links = np.bincount(student, minlength=1)
+    if n_links.max() > (limit := MAX_TEACHERS_PER_STUDENT * cells.n_subjects):
         raise DataError(
-            f"Student {listing([cells.student.labels[count.argmax()]])} has {count.max():,} links "
-            f"in column {column!r}, and the limit is {limit}. Check that student= and teacher= "
-            "name the right columns, and that no ID stands for many students.",
+            f"Student {listing([cells.student.labels[n_links.argmax()]])} has {n_links.max():,} "
+            f"links in column {column!r}, and the limit is {limit}. Check that student= and "
+            "teacher= name the right columns, and that no ID stands for many students.",
             code="too-large",
         )
-    shares = np.add.reduceat(shares, starts)
-    no_slopes = np.empty((len(unit), 0))
-    return Memberships(student, year, subject, year, unit, shares, no_slopes, units.labels[present])
+    share = np.add.reduceat(share, starts)
+    slopes = np.empty((len(member), 0))
+    return Memberships(student, year, subject, year, member, share, slopes, members.labels[is_used])

@@ -2,28 +2,23 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from jaxvam.data.rows import Observations
 from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.formula.parse import Formula
+from jaxvam.roster.keys import RowMask, RowValues
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.table import Table, listing
 
 LEAST_SCORES = 10  # of a test, for its variance to be judged
 
-Values = Float[np.ndarray, " scores"]
-
 
 def read_errors(
-    table: Table,
-    scored: Bool[np.ndarray, " rows"],
-    formula: Formula,
-    column: str,
-    may_be_blank: bool,
-) -> Float[np.ndarray, " rows"]:
+    table: Table, is_scored: RowMask, formula: Formula, column: str, may_be_blank: bool
+) -> RowValues:
     """Read the column of errors. Some `may_be_blank` if only each test's usual error is needed."""
     if formula.left is not None:
         raise DataError(
@@ -32,12 +27,12 @@ def read_errors(
             code="bad-error",
         )
     errors = read_numbers(table, table.role("error", column))
-    is_missing = np.isnan(errors) & (not may_be_blank or np.isnan(errors[scored]).all())
+    is_missing = np.isnan(errors) & (not may_be_blank or np.isnan(errors[is_scored]).all())
     for fault, rows in (("missing", is_missing), ("negative", errors < 0)):
-        if np.any(rows & scored):
+        if np.any(rows & is_scored):
             raise DataError(
-                f"The error in column {column!r} is {fault} on {table.where(rows & scored)}. Give "
-                "every score a standard error of 0 or more, or use reliability=.",
+                f"The error in column {column!r} is {fault} on {table.where(rows & is_scored)}. "
+                "Give every score a standard error of 0 or more, or use reliability=.",
                 code="bad-error",
             )
     return errors
@@ -45,15 +40,19 @@ def read_errors(
 
 def measurement_errors(
     tests: Tests, scores: Observations, values: pd.DataFrame, formula: Formula, options: ReadOptions
-) -> Values:
+) -> Float[np.ndarray, " scores"]:
     """Return each score's error on the scale of `scores.y`. `values` has the columns as read."""
     test = tests.number(scores)
-    variance = _by_test(scores.y, test, "var")
+
+    def over_test(statistic: str, column: np.ndarray) -> Float[np.ndarray, " scores"]:
+        return pd.Series(column).groupby(test).transform(statistic).fillna(0).to_numpy()
+
+    variance = over_test("var", scores.y)
     if options.error is None:
-        return np.sqrt((1 - _reliabilities(options, tests.subjects))[scores.subject] * variance)
+        return np.sqrt((1 - _reliabilities(options, tests))[scores.subject] * variance)
     errors = values[options.error].to_numpy()
-    as_read = _by_test(values[formula.responses[0]], test, "var")
-    mean_square = _by_test(errors**2, test, "mean")
+    as_read = over_test("var", values[formula.responses[0]].to_numpy())
+    mean_square = over_test("mean", errors**2)
     is_too_large = (mean_square >= as_read) & (np.bincount(test)[test] >= LEAST_SCORES)
     if is_too_large.any():
         n = is_too_large.argmax()
@@ -68,24 +67,18 @@ def measurement_errors(
     return errors * np.sqrt(np.divide(variance, as_read, out=np.ones(len(test)), where=as_read > 0))
 
 
-def _by_test(
-    values: Values | pd.Series, test: Int[np.ndarray, " scores"], statistic: str
-) -> Values:
-    return pd.Series(np.asarray(values)).groupby(test).transform(statistic).fillna(0).to_numpy()
-
-
-def _reliabilities(
-    options: ReadOptions, subjects: pd.Index | None
-) -> Float[np.ndarray, " subjects"]:
-    given, names = options.reliability, [] if subjects is None else list(map(str, subjects))
-    if isinstance(given, float):
-        return np.full(max(1, len(names)), given)
-    if isinstance(given, dict) and set(given) == set(names) and names:
-        return np.array([given[name] for name in names])
-    if isinstance(given, tuple) and len(given) == max(1, len(names)):
-        return np.array(given)
-    each = f", or one for each of {listing(names, 20)}" if names else ""
+def _reliabilities(options: ReadOptions, tests: Tests) -> Float[np.ndarray, " subjects"]:
+    """Return `reliability=` for each subject, from one number, a mapping or a sequence."""
+    reliability = options.reliability
+    names = [] if tests.subjects is None else list(map(str, tests.subjects))
+    if isinstance(reliability, float):
+        return np.full(tests.n_subjects, reliability)
+    if isinstance(reliability, dict) and names and set(reliability) == set(names):
+        return np.array([reliability[name] for name in names])
+    if isinstance(reliability, tuple) and len(reliability) == tests.n_subjects:
+        return np.array(reliability)
+    choice = f", or one for each of {listing(names, 20)}" if names else ""
     raise DataError(
-        f"reliability={given!r} does not match the data's subjects. Give one number{each}.",
+        f"reliability={reliability!r} does not match the data's subjects. Give one number{choice}.",
         code="bad-option",
     )

@@ -1,4 +1,4 @@
-"""`missing_scores=`: the codes that stand in the column of scores for "no score"."""
+"""`missing_scores=`: the codes, such as 999, that stand in the column of scores for "no score"."""
 
 from dataclasses import replace
 
@@ -17,35 +17,29 @@ from jaxvam.tables.years import year_key
 def without_codes(
     table: Table, column: pd.Series, subject: Coded | None, options: ReadOptions
 ) -> pd.Series:
-    """A code is a number or a word, for all subjects or, as in "math=0", for one."""
+    """Return the column of scores with a blank in place of each code for a missing score.
+
+    A code is a number or a word. It holds for all subjects or, if written as "math=0", for one.
+    """
     if not options.missing_scores:
         return column
     codes, labels = distinct(table, column)
-    spelt, is_missing = (
-        np.array([*map(year_key, texts(labels)), None], object),
-        np.zeros(len(column), bool),
-    )
+    spellings = np.array([*map(year_key, texts(labels)), None], object)
     numbers = parse_numbers(replace(table, notes=[]), column)[0]
-    for text in options.missing_scores:
-        name, _, code = text.rpartition("=")
-        rows = (spelt == year_key(code))[codes]
-        if NUMBER.fullmatch(code):  # however it is written
-            rows |= numbers == float(code)
+    subjects = pd.Index([]) if subject is None else subject.labels
+    is_missing = np.zeros(len(column), bool)
+    for entry in options.missing_scores:
+        name, _, code = entry.rpartition("=")
+        has_code = (spellings == year_key(code))[codes]
+        if NUMBER.fullmatch(code):  # a number matches however it is written
+            has_code |= numbers == float(code)
         if name:
-            known = pd.Index([]) if subject is None else subject.labels
-            if subject is None or (place := match_subjects(pd.Index([name]), known)[0]) < 0:
-                remedy = f"Use one of {listing(known, 20)}." if len(known) else "Give subject=."
-                raise DataError(
-                    f"missing_scores= names {name!r}, which is no subject. {remedy}",
-                    code="bad-option",
-                )
-            rows &= subject.codes == place
-        is_missing |= rows
-    table.notes.append(
-        Message(
-            "reading",
-            f"missing_scores= makes {counted(is_missing.sum(), 'cell')} of column {column.name!r} "
-            "missing.",
-        )
-    )
+            if subject is None or (position := match_subjects(pd.Index([name]), subjects)[0]) < 0:
+                remedy = f"Use one of {listing(subjects, 20)}." if subject else "Give subject=."
+                text = f"missing_scores= names {name!r}, which is no subject. {remedy}"
+                raise DataError(text, code="bad-option")
+            has_code &= subject.codes == position
+        is_missing |= has_code
+    blanked = f"{counted(is_missing.sum(), 'cell')} of column {column.name!r}"
+    table.notes.append(Message("reading", f"missing_scores= makes {blanked} missing."))
     return column.mask(is_missing)

@@ -1,4 +1,4 @@
-"""The names of teachers and schools, for pages. They are no part of a fit."""
+"""The names of teachers and schools, which pages show beside the IDs. They are no part of a fit."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -19,121 +19,103 @@ NameSources: TypeAlias = Source | Mapping | Sequence[Source | Mapping] | None
 
 
 class Names(NamedTuple):
-    """Under "teacher" and "school"."""
+    """The IDs and the names of each *kind*, which is "teacher" or "school"."""
 
     ids: dict[str, pd.Index]
-    names: dict[str, np.ndarray]  # texts; empty where none is given
+    names: dict[str, np.ndarray]  # a text for each ID; empty where none was given
     warnings: list[Message]
 
     def shown(self, kind: str) -> np.ndarray:
-        """With the ID, since two people may have one name."""
+        """Return each name with its ID, since two people may have one name."""
         pairs = zip(map(str, self.ids[kind]), self.names[kind], strict=True)
-        return np.array(
-            [f"{name} ({own})" if name not in ("", own) else own for own, name in pairs], object
-        )
+        shown = [label if name in ("", label) else f"{name} ({label})" for label, name in pairs]
+        return np.array(shown, object)
 
 
 def read_names(roster: Roster, sources: NameSources, place: str | None) -> Names:
-    """`place` is the grouping that stands for schools."""
-    ids, headers = (
-        {"teacher": roster.teachers.names},
-        {"teacher": [roster.options.teacher, "teacher"]},
-    )
+    """Read the tables or mappings of `names=`. `place` is the grouping that stands for schools."""
+    ids = {"teacher": roster.teachers.names}
+    id_headers = [("teacher", roster.options.teacher), ("teacher", "teacher")]
     if place is not None:
         schools = roster.groups.get(place) or roster.schools
         assert schools is not None
-        ids["school"], headers["school"] = schools.names, [place, "school"]
-    found = Names(ids, {kind: np.full(len(own), "", object) for kind, own in ids.items()}, [])
-    wanted = [
-        "name",
-        *(part for own in headers.values() for each in own for part in id_parts(each)),
-    ]
-    for source in (
-        sources if isinstance(sources, list | tuple) else [sources] * (sources is not None)
-    ):
+        ids["school"] = schools.names
+        id_headers += [("school", place), ("school", "school")]
+    names = Names(ids, {kind: np.full(len(ids[kind]), "", object) for kind in ids}, [])
+    headers = ["name", *(part for _, columns in id_headers for part in id_parts(columns))]
+    if not isinstance(sources, list | tuple):
+        sources = [] if sources is None else [sources]
+    for source in sources:
         if isinstance(source, Mapping | pd.Series):
             source = pd.DataFrame(list(source.items()), columns=["id", "name"], dtype=object)
-        table = load_table(source, "names", wanted, ReadOptions())
-        _add(found, table, *_columns(table, headers))
-        found.warnings.extend(table.warnings)
-    for kind, names in found.names.items():
-        if 0 < (lacking := names == "").sum() < len(names):
-            found.warnings.append(
-                Message(
-                    "no-name",
-                    f"names= has none for {counted(lacking.sum(), kind)}",
-                    Private(f" ({listing(ids[kind][lacking])})"),
-                    ". Pages show the ID alone.",
-                )
-            )
-    return found
+        table = load_table(source, "names", headers, ReadOptions())
+        _add_names(names, table, *_find_columns(table, id_headers))
+        names.warnings.extend(table.warnings)
+    for kind in ids:
+        is_nameless = names.names[kind] == ""
+        if is_nameless.any() and not is_nameless.all():
+            text = f"names= has none for {counted(is_nameless.sum(), kind)}"
+            examples = Private(f" ({listing(ids[kind][is_nameless])})")
+            names.warnings.append(Message("no-name", text, examples, ". Pages show the ID alone."))
+    return names
 
 
-def _columns(
-    table: Table, headers: dict[str, list[Columns]]
+def _find_columns(
+    table: Table, id_headers: list[tuple[str, Columns]]
 ) -> tuple[str | None, Coded, pd.Series]:
-    """Whose IDs they are, if the header tells; the IDs; and the names."""
-    every = [str(header) for header in table.frame.columns]
-    told = (
-        (kind, columns)
-        for kind, own in headers.items()
-        for columns in own
-        if all(map(table.has, id_columns(table, columns)))
-    )
-    kind, columns = next(told, (None, "id" if table.has("id") else None))
-    used = {table.find(name) for name in (id_columns(table, columns) if columns else ())}
-    others = [header for n, header in enumerate(every) if n not in used]
-    name = next(
-        filter(table.has, [f"{kind} name", "name"]),
-        others[-1] if len(others) + bool(used) == 2 else None,
-    )
-    if name is None or (columns is None and len(every) != 2):
+    """Return the kind of the table's IDs if its header tells that, the IDs, and the names."""
+    headers = [str(header) for header in table.frame.columns]
+    matching = (pair for pair in id_headers if all(map(table.has, id_columns(table, pair[1]))))
+    kind, of_ids = next(matching, (None, "id" if table.has("id") else None))
+    taken = {table.find(name) for name in id_columns(table, of_ids)} if of_ids else set()
+    others = [header for n, header in enumerate(headers) if n not in taken]
+    # If the table holds only IDs and one more column, that column needs no particular header.
+    by_position = others[-1] if len(others) == (1 if of_ids else 2) else None
+    of_names = next(filter(table.has, [f"{kind} name", "name"]), by_position)
+    if of_names is None or (of_ids is None and len(headers) != 2):
         raise DataError(
-            f"{table.title} has the columns {listing(every, 20)}, and it is not clear which hold "
+            f"{table.title} has the columns {listing(headers, 20)}, and it is not clear which hold "
             "the IDs and the names. Call them 'teacher' or 'school', and 'name'.",
             code="missing-column",
         )
-    columns = columns or every[1 - (table.find(name) or 0)]
-    return kind, read_role(table, "names", columns), table.column(name, "")
+    of_ids = of_ids or headers[0 if table.find(of_names) else 1]
+    return kind, read_role(table, "names", of_ids), table.column(of_names, "")
 
 
-def _add(found: Names, table: Table, kind: str | None, ids: Coded, column: pd.Series) -> None:
+def _add_names(names: Names, table: Table, kind: str | None, ids: Coded, column: pd.Series) -> None:
+    """Write a table's names into `names`. Without a `kind`, its IDs may be of either."""
     codes, labels = distinct(table, column)
     refuse_error_cells(table, str(column.name), codes, texts(labels))
-    names = np.array([*texts(labels), ""], object)[codes]
-    if not names.any():
-        raise DataError(
-            f"Column {column.name!r} of {table.title} is empty. Fill in the names.",
-            code="bad-value",
-        )
-    places = {
-        each: np.where(names == "", -1, recode(ids.codes, match(ids.labels, own)))
-        for each, own in found.ids.items()
-        if kind in (None, each)
-    }
-    n_owners = sum(place >= 0 for place in places.values())
-    if not np.any(n_owners):
+    row_names = np.array([*texts(labels), ""], object)[codes]
+    if not row_names.any():
+        text = f"Column {column.name!r} of {table.title} is empty. Fill in the names."
+        raise DataError(text, code="bad-value")
+    owners = {}  # by kind, the position of each row's ID among the fit's, or -1
+    for candidate in names.ids if kind is None else [kind]:
+        owner = recode(ids.codes, match(ids.labels, names.ids[candidate]))
+        owners[candidate] = np.where(row_names == "", -1, owner)
+    n_owners = np.sum([owner >= 0 for owner in owners.values()], axis=0)
+    if not n_owners.any():
         raise DataError(
             f"No ID in {table.title} ({listing(ids.labels[:3])}) is that of a "
-            f"{' or '.join(places)} of the fit, such as "
-            f"{listing(found.ids[kind or 'teacher'][:3])}. Spell them alike, leading zeros "
+            f"{' or '.join(owners)} of the fit, such as "
+            f"{listing(names.ids[kind or 'teacher'][:3])}. Spell them alike, leading zeros "
             "included; and give the file a header.",
             code="bad-id",
         )
-    if np.any(np.greater(n_owners, 1)):
+    if np.any(n_owners > 1):
         raise DataError(
-            f"The ID on {table.where(np.greater(n_owners, 1))} is both a teacher's and a school's. "
+            f"The ID on {table.where(n_owners > 1)} is both a teacher's and a school's. "
             "Call its column 'teacher' or 'school', and give each kind a table of its own.",
             code="bad-id",
         )
-    for each, place in places.items():
-        rows, known = np.flatnonzero(place >= 0), found.names[each]
-        is_new = known[place[rows]] == ""
-        known[place[rows[is_new]]] = names[rows[is_new]]
-        if np.any(differs := known[place[rows]] != names[rows]):
-            first = place[rows[differs][0]]
+    for candidate, owner in owners.items():
+        known = names.names[candidate]
+        is_new = (owner >= 0) & (known[owner] == "")
+        known[owner[is_new]] = row_names[is_new]
+        if len(clashing := owner[(owner >= 0) & (known[owner] != row_names)]):
             raise DataError(
-                f"The {each} {listing(found.ids[each][[first]])} has several names, on "
-                f"{table.where(place == first)}. Keep one.",
+                f"The {candidate} {listing(names.ids[candidate][clashing[:1]])} has several names, "
+                f"on {table.where(owner == clashing[0])}. Keep one.",
                 code="bad-value",
             )

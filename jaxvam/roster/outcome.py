@@ -1,4 +1,4 @@
-"""`outcome=`: one yes or no for each student, with its covariates."""
+"""The events of `outcome=`: one later yes or no for each student, such as graduation."""
 
 from functools import partial
 
@@ -9,6 +9,7 @@ from scipy import sparse
 
 from jaxvam.data.fixed_columns import FixedColumns
 from jaxvam.data.rows import Events
+from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions, id_title
 from jaxvam.roster.borrowing import Covariates
@@ -16,62 +17,67 @@ from jaxvam.roster.formula.covariates import read_covariate
 from jaxvam.roster.formula.estimable import checked_regression, of_full_rank
 from jaxvam.roster.formula.matrix import Regression
 from jaxvam.roster.formula.parse import Formula, parse_formula
-from jaxvam.roster.keys import Cells, require_filled
+from jaxvam.roster.keys import Cells, RowMask, require_filled
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import as_text, distinct
 from jaxvam.tables.numeric import MISSING, parse_numbers
 from jaxvam.tables.spoilt import refuse_error_cells
 from jaxvam.tables.table import Table, counted, fold, listing
 
-YES, NO = ("yes", "y", "true", "t"), ("no", "n", "false", "f")
-MOST_IN_A_YEAR, FEW_YEARS = 2 / 3, 1.5  # of students who are not one cohort; of each one's rows
-MOST_STEPS, SETTLED = 25, 1e-6  # of a plain probit; one that is finite needs about six
+YES = ("yes", "y", "true", "t")
+NO = ("no", "n", "false", "f")
+ONE_COHORT = 2 / 3  # of the students; if more end in one year, they are taken for one cohort
+FEW_YEARS = 1.5  # with a teacher, for the average student, where each year has other students
+MOST_STEPS = 25  # of a plain probit; one that has a maximum needs about six
+SETTLED = 1e-6  # the largest change in any student's mean, at which that probit has converged
 
 ByStudent = Float[np.ndarray, " students"]  # 1, 0, or NaN where it is not known
+IsYes = Bool[np.ndarray, " events"]
 
 
 def read_outcomes(table: Table, keys: Cells, options: ReadOptions) -> ByStudent:
-    """It may stand on any or all of a student's rows."""
+    """Read each student's outcome, which may stand on any or all of the student's rows."""
     column = table.role("outcome", str(options.outcome))
     codes, labels = distinct(table, column)
-    words = [as_text(label).casefold() for label in labels]
-    refuse_error_cells(table, str(column.name), codes, list(map(as_text, labels)))
-    is_yes, is_no, is_blank = (
-        np.array([word in each for word in words] + [each is MISSING])[codes]
-        for each in (YES, NO, MISSING)
-    )
-    values = parse_numbers(table, column.mask(is_yes | is_no | is_blank))[0]
-    values = np.select([is_yes, is_no], [1.0, 0.0], values)
-    if (is_other := ~is_blank & (values != 0) & (values != 1)).any():
+    spellings = [as_text(label) for label in labels]
+    refuse_error_cells(table, str(column.name), codes, spellings)
+    words = pd.Index([text.casefold() for text in spellings] + [None], object)
+    is_yes = words.isin(YES)[codes]
+    is_no = words.isin(NO)[codes]
+    is_blank = words.isin(MISSING)[codes] | (codes < 0)
+    numbers = parse_numbers(table, column.mask(is_yes | is_no | is_blank))[0]
+    is_yes |= numbers == 1
+    is_no |= numbers == 0
+    if np.any(is_other := ~(is_yes | is_no | is_blank)):
         raise DataError(
             f"The outcome in column {column.name!r} must be a yes or a no, but has "
             f"{listing(column[is_other].unique())} on {table.where(is_other)}. Write Yes and No, "
             "TRUE and FALSE, or 1 and 0, and leave it blank where it is not known yet.",
             code="bad-outcome",
         )
-    student = keys.student.codes
+    student, students = keys.student
     require_filled(table, student, ~is_blank, id_title(options.student), "a student")
-    n_yes, n_no = (
-        np.bincount(student[values == each], minlength=len(keys.student.labels)) for each in (1, 0)
-    )
-    if len(torn := np.flatnonzero(n_yes * n_no)):
+    has_yes = np.bincount(student[is_yes], minlength=len(students)) > 0
+    has_no = np.bincount(student[is_no], minlength=len(students)) > 0
+    if len(with_both := np.flatnonzero(has_yes & has_no)):
         raise DataError(
             f"The outcome in column {column.name!r} is both yes and no for "
-            f"{counted(len(torn), 'student')}, such as {listing(keys.student.labels[torn[:1]])} on "
-            f"{table.where(~is_blank & (student == torn[0]))}. A student has one outcome: give it "
-            "alike on each of their rows, or leave the others blank.",
+            f"{counted(len(with_both), 'student')}, such as {listing(students[with_both[:1]])} on "
+            f"{table.where(~is_blank & (student == with_both[0]))}. A student has one outcome: "
+            "give it alike on each of their rows, or leave the others blank.",
             code="bad-outcome",
         )
-    if n_yes.any() and not n_no.any() and not n_yes.all():
+    if has_yes.any() and not has_no.any() and not has_yes.all():
         raise DataError(
             f"The outcome in column {column.name!r} is a yes or a blank for every student, and a "
             "blank means that it is not known yet. Write No or 0 where the answer is no.",
             code="bad-outcome",
         )
-    return np.where(n_yes + n_no, n_yes > 0, np.nan)
+    return np.where(has_yes | has_no, has_yes, np.nan)
 
 
 def outcome_formula(options: ReadOptions) -> Formula | None:
+    """Return the parsed `outcome_formula=`, which lists the outcome's covariates, or None."""
     if options.outcome_formula is None:
         return None
     formula = parse_formula(options.outcome_formula, str(options.outcome))
@@ -95,172 +101,145 @@ def find_outcomes(
     outcomes: ByStudent,
     covariates: Covariates,
     cells: Cells,
-    standing: Bool[np.ndarray, " rows"],
+    standing: RowMask,
     formula: Formula | None,
 ) -> Events:
-    """An outcome belongs to the student's last record. `cells` has the years in order."""
-    table, column, n_stages = (
-        covariates.table,
-        str(roster.options.outcome),
-        len(roster.tests.stages),
-    )
-    last = np.full(len(outcomes), -1)
+    """Return the outcomes as events, each at its student's last year and stage.
+
+    Their X has a mean for each cohort, and the terms of the outcome's `formula`. Its covariates
+    come from the data's rows, whose `cells` have the years in order and of which the `standing`
+    ones are modelled.
+    """
+    table, tests = covariates.table, roster.tests
+    column = str(roster.options.outcome)
+    last_test = np.full(len(outcomes), -1)
     for rows in (roster.scores, roster.teachers):
-        np.maximum.at(last, rows.student, rows.year * n_stages + rows.stage)
-    is_needed = ~np.isnan(outcomes) & (last >= 0)
-    values, row = _latest(covariates, cells, standing, formula, is_needed, len(roster.scores.y) > 0)
-    student = np.flatnonzero(is_needed & values.notna().all(axis=1))
-    _account(table, outcomes, last >= 0, len(student))
+        np.maximum.at(last_test, rows.student, rows.year * len(tests.stages) + rows.stage)
+    is_usable = ~np.isnan(outcomes) & (last_test >= 0)
+    has_student = cells.student.codes >= 0
+    example_row = np.zeros(len(outcomes), int)  # for messages
+    example_row[cells.student.codes[has_student]] = np.flatnonzero(has_student)
+    values = _latest_values(covariates, cells, standing, formula)
+    for name in values:
+        if np.any(lacks := is_usable & values[name].isna().to_numpy()):
+            text = f"The covariate {name!r} is missing for {counted(lacks.sum(), 'student')}"
+            examples = Private(f" ({table.where(example_row[lacks])})")
+            scores_fate = ", and their scores are" if len(roster.scores) else ""
+            fate = f": their outcomes are not used{scores_fate}."
+            table.warnings.append(Message("missing-covariate", text, examples, fate))
+    student = np.flatnonzero(is_usable & values.notna().all(axis=1))
+    _note_fates(table, ~np.isnan(outcomes), is_usable.sum(), len(student))
     if not np.isin(student, roster.teachers.student).any():
         raise DataError(
             f"No student with a teacher has an outcome in column {column!r}"
-            f"{' and all its covariates' * (formula is not None)}. Check that outcome= names the "
+            f"{' and all its covariates' if formula else ''}. Check that outcome= names the "
             "right column.",
             code="bad-outcome",
         )
-    (year, stage), is_yes = np.divmod(last[student], n_stages), outcomes[student] == 1
-    cohorts, cohort = np.unique(roster.tests.cohorts[year, stage], return_inverse=True)
-    names = [_cohort_name(roster, each) for each in cohorts]
-    _require_both(column, cohort, is_yes, names)
-    x = FixedColumns.of_cells(cohort, len(names))
-    names = [f"outcome[{name}]" for name in names]
+
+    year, stage = np.divmod(last_test[student], len(tests.stages))
+    is_yes = outcomes[student] == 1
+    x, names = _cohort_means(tests, tests.cohorts[year, stage], is_yes, column)
     if formula is not None:
         values = values.iloc[student].reset_index(drop=True).assign(**{column: 1.0 * is_yes})
-        x, names = _with_covariates(
-            table, x, names, checked_regression(table, formula, values, row[student])
-        )
+        regression = checked_regression(table, formula, values, example_row[student])
+        x, names = _with_covariates(table, x, names, regression)
     marginal = _plain_probit(x, is_yes, names)
-    if roster.tests.grades is None:
-        table.warnings += _several_cohorts(roster, year, formula)
+    if tests.grades is None:
+        _warn_of_several_cohorts(table, roster, year, formula)
     return Events(student, year, np.zeros_like(year), stage, is_yes, marginal, x, names)
 
 
-def _latest(
-    covariates: Covariates,
-    cells: Cells,
-    standing: Bool[np.ndarray, " rows"],
-    formula: Formula | None,
-    is_needed: Bool[np.ndarray, " students"],
-    has_scores: bool,
-) -> tuple[pd.DataFrame, Int[np.ndarray, " students"]]:
-    """Each student's latest value of each covariate; and a row of theirs, for messages."""
-    table, found = covariates.table, {}
-    student, row = cells.student.codes, np.zeros(len(is_needed), int)
-    row[student[student >= 0]] = np.flatnonzero(student >= 0)
+def _latest_values(
+    covariates: Covariates, cells: Cells, standing: RowMask, formula: Formula | None
+) -> pd.DataFrame:
+    """Return a row for each student, with their latest values of the formula's covariates."""
+    student = cells.student.codes
+    latest = pd.DataFrame(index=range(len(cells.student.labels)))
     if formula is None:
-        return pd.DataFrame(index=range(len(is_needed))), row
+        return latest
     # A row of a year that is not modelled, such as that of leaving, may hold what no other has.
-    order = np.where(standing, cells.year.codes, -1)
+    year = np.where(standing, cells.year.codes, -1)
     for name in formula.covariates:
-        values = covariates.read(name, partial(read_covariate, name=name, formula=formula))
-        given = pd.DataFrame({"student": student, "year": order, "value": values})
-        given = given[student >= 0].dropna().sort_values(["year", "value"])
-        found[name] = given.groupby("student")["value"].last().reindex(range(len(is_needed)))
-        if (lacks := is_needed & found[name].isna().to_numpy()).any():
-            table.warnings.append(
-                Message(
-                    "missing-covariate",
-                    f"The covariate {name!r} is missing for {counted(lacks.sum(), 'student')}",
-                    Private(f" ({table.where(row[lacks])})"),
-                    f": their outcomes are not used{', and their scores are' * has_scores}.",
-                )
-            )
-    return pd.DataFrame(found, range(len(is_needed))), row
+        values = covariates.read(name, partial(read_covariate, formula=formula))
+        rows = pd.DataFrame({"student": student, "year": year, "value": values})
+        rows = rows[student >= 0].dropna().sort_values(["year", "value"])
+        latest[name] = rows.groupby("student")["value"].last()
+    return latest
 
 
-def _account(
-    table: Table, outcomes: ByStudent, has_record: Bool[np.ndarray, " students"], n_used: int
-) -> None:
-    is_known = ~np.isnan(outcomes)
+def _note_fates(table: Table, is_known: np.ndarray, n_usable: int, n_used: int) -> None:
+    """Say how many outcomes count. `n_usable` are known, and have a teacher or a score."""
     unknown = "are not known yet" if table.whole is None else "are on no row that where= keeps"
     fates = {
         "count": n_used,
         unknown: np.sum(~is_known),
-        "are of students with no teacher and no score": np.sum(is_known & ~has_record),
-        "lack a covariate": np.sum(is_known & has_record) - n_used,
+        "are of students with no teacher and no score": is_known.sum() - n_usable,
+        "lack a covariate": n_usable - n_used,
     }
     listed = "; ".join(f"{n:,} {fate}" for fate, n in fates.items() if n)
     table.notes.append(Message("reading", f"Of the students' outcomes, {listed}."))
 
 
-def _several_cohorts(
-    roster: Roster, last_year: Int[np.ndarray, " n"], formula: Formula | None
-) -> list[Message]:
-    """Without grades all share one mean, which is wrong if each year has other people."""
-    year, links = roster.options.roles["year"], roster.teachers
-    years_each = len(np.unique(links.student * len(roster.tests.years) + links.year)) / len(
-        np.unique(links.student)
-    )
-    if (
-        np.bincount(last_year).max() > MOST_IN_A_YEAR * len(last_year)
-        or years_each >= FEW_YEARS
-        or (formula is not None and fold(year) in map(fold, formula.covariates))
-    ):
-        return []
-    keyword = "outcome_formula" if len(roster.scores.y) else "formula"
-    text = (
-        "Each year has mostly other students, and their outcomes share one mean, so a change from "
-        f"year to year is put down to the teachers. Add C({year}) to {keyword}=, or give grade=."
-    )
-    return [Message("several-cohorts", text)]
-
-
-def _cohort_name(roster: Roster, cohort: int) -> str:
-    if roster.tests.grades is None:
-        return "all"
-    year, stage = np.argwhere(roster.tests.cohorts == cohort)[-1]
-    return f"grade {roster.tests.grades[stage]} in {roster.tests.years[year]}"
-
-
-def _require_both(
-    column: str, cohort: Int[np.ndarray, " n"], is_yes: Bool[np.ndarray, " n"], names: list[str]
-) -> None:
-    counts, n_yes = np.bincount(cohort), np.bincount(cohort, is_yes)
-    if len(same := np.flatnonzero(n_yes * (counts - n_yes) == 0)):
-        which = f" of the cohort that was in {names[same[0]]}" * (names != ["all"])
-        raise DataError(
-            f"The outcome in column {column!r} is {'yes' if n_yes[same[0]] else 'no'} for all "
-            f"{counted(counts[same[0]], 'student')}{which}, so their mean has no finite estimate. "
-            "Leave the outcome blank where it is not known yet, or in a cohort that small; those "
-            "students still count for the scores.",
-            code="bad-outcome",
-        )
+def _cohort_means(
+    tests: Tests, cohort: Int[np.ndarray, " events"], is_yes: IsYes, column: str
+) -> tuple[FixedColumns, list[str]]:
+    """Return an X with a mean for each cohort, and its names. Each needs a yes and a no."""
+    cohorts, cell = np.unique(cohort, return_inverse=True)
+    names = ["all"]
+    if tests.grades is not None:
+        latest = (np.argwhere(tests.cohorts == code)[-1] for code in cohorts)
+        names = [f"grade {tests.grades[stage]} in {tests.years[year]}" for year, stage in latest]
+    for name, size, n_yes in zip(names, np.bincount(cell), np.bincount(cell, is_yes), strict=True):
+        if n_yes in (0, size):
+            which = "" if tests.grades is None else f" of the cohort that was in {name}"
+            raise DataError(
+                f"The outcome in column {column!r} is {'yes' if n_yes else 'no'} for all "
+                f"{counted(size, 'student')}{which}, so their mean has no finite estimate. Leave "
+                "the outcome blank where it is not known yet, or in a cohort that small; those "
+                "students still count for the scores.",
+                code="bad-outcome",
+            )
+    return FixedColumns.of_cells(cell, len(names)), [f"outcome[{name}]" for name in names]
 
 
 def _with_covariates(
-    table: Table, means: FixedColumns, names: list[str], own: Regression
+    table: Table, means: FixedColumns, names: list[str], regression: Regression
 ) -> tuple[FixedColumns, list[str]]:
-    columns, names = [means.column(n) for n in range(len(names))], list(names)
-    for n, name in enumerate(own.names):
-        column = own.x.column(n)
+    """Return the cohorts' means and those of the regression's columns that vary in a cohort."""
+    columns = {name: means.column(place) for place, name in enumerate(names)}
+    for place, name in enumerate(regression.names):
+        column = regression.x.column(place)
         if pd.Series(column).groupby(means.cell).nunique().max() > 1:
-            columns.append(column)
-            names.append(f"outcome:{name}")
+            columns[f"outcome:{name}"] = column
         elif name != "Intercept":
             text = "The outcome's formula has a term that the cohorts' means already give"
             table.notes.append(Message("left-out", text, Private(f": {name}"), "."))
-    x = FixedColumns.from_dense(np.column_stack(columns))
-    factors = [frozenset([name]) for name in names]
-    return of_full_rank(table, own._replace(x=x, names=names, factors=factors)).x, names
+    x = FixedColumns.from_dense(np.column_stack(list(columns.values())))
+    factors = [frozenset([name]) for name in columns]
+    checked = of_full_rank(table, regression._replace(x=x, names=list(columns), factors=factors))
+    return checked.x, checked.names
 
 
-def _plain_probit(
-    x: FixedColumns, is_yes: Bool[np.ndarray, " n"], names: list[str]
-) -> Float[np.ndarray, " fixed"]:
-    """Where this has no maximum, nor has the whole model."""
-    from scipy.special import log_ndtr
+def _plain_probit(x: FixedColumns, is_yes: IsYes, names: list[str]) -> Float[np.ndarray, " fixed"]:
+    """Fit a probit without random effects, by Newton's method, and return its coefficients.
+
+    If it has no maximum then neither has the whole model, and the data is refused.
+    """
+    from scipy.special import log_ndtr  # slow to load
 
     columns = sparse.hstack([sparse.csr_array(x.column(n)[:, None]) for n in range(len(names))])
-    size = abs(columns).max(axis=0).toarray().ravel()
-    signed = sparse.csr_array(columns / size * (2.0 * is_yes - 1)[:, None])
+    scale = abs(columns).max(axis=0).toarray().ravel()
+    signed = sparse.csr_array(columns / scale * (2.0 * is_yes - 1)[:, None])
     beta = np.zeros(len(names))
     for _ in range(MOST_STEPS):
         mean = signed @ beta
-        ratio = np.exp(-(mean**2) / 2 - log_ndtr(mean)) / np.sqrt(2 * np.pi)
-        information = (signed.T @ (signed * (ratio * (ratio + mean))[:, None])).toarray()
-        beta += (step := np.linalg.lstsq(information, signed.T @ ratio, rcond=0)[0])
+        hazard = np.exp(-(mean**2) / 2 - log_ndtr(mean)) / np.sqrt(2 * np.pi)
+        information = (signed.T @ (signed * (hazard * (hazard + mean))[:, None])).toarray()
+        step = np.linalg.lstsq(information, signed.T @ hazard, rcond=0)[0]
+        beta += step
         if abs(signed @ step).max() < SETTLED:
-            return beta / size
+            return beta / scale
     is_covariate = [name.startswith("outcome:") for name in names]
     raise DataError(
         f"The covariate {names[np.argmax(abs(beta) * is_covariate)]!r} tells some students' "
@@ -268,3 +247,22 @@ def _plain_probit(
         "outcome's formula, or merge its rare categories.",
         code="bad-outcome",
     )
+
+
+def _warn_of_several_cohorts(
+    table: Table, roster: Roster, last_year: Int[np.ndarray, " events"], formula: Formula | None
+) -> None:
+    """Warn if each year has other students, since without grades all outcomes share one mean."""
+    year = roster.options.roles["year"]
+    links = roster.teachers
+    n_student_years = len(np.unique(links.student * len(roster.tests.years) + links.year))
+    is_one_cohort = np.bincount(last_year).max() > ONE_COHORT * len(last_year)
+    students_stay = n_student_years >= FEW_YEARS * len(np.unique(links.student))
+    if is_one_cohort or students_stay or (formula and fold(year) in map(fold, formula.covariates)):
+        return
+    keyword = "outcome_formula" if len(roster.scores) else "formula"
+    text = (
+        "Each year has mostly other students, and their outcomes share one mean, so a change from "
+        f"year to year is put down to the teachers. Add C({year}) to {keyword}=, or give grade=."
+    )
+    table.warnings.append(Message("several-cohorts", text))

@@ -1,19 +1,19 @@
-"""The student covariates by which a teacher's effect may vary."""
+"""The covariates of `slopes=`: traits of students by which a teacher's effect may vary."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Json
 from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import PRIOR_SLOPE
 from jaxvam.roster.borrowing import Covariates
-from jaxvam.roster.formula.covariates import Level, categorical, reread_covariate
-from jaxvam.roster.keys import Cells
+from jaxvam.roster.formula.covariates import as_floats, categorical, reread_covariate
+from jaxvam.roster.keys import Cells, RowMask, RowValues
 from jaxvam.tables.ids import read_ids
 from jaxvam.tables.numeric import not_numbers, parse_numbers
 from jaxvam.tables.table import Table, counted
@@ -23,71 +23,55 @@ def attach_slopes(
     links: Memberships,
     covariates: Covariates,
     cells: Cells,
-    rows: Bool[np.ndarray, " rows"],
-    names: tuple[str, ...],
-    fitted: Json | None,
-) -> tuple[Memberships, Json]:
-    """Give each link its student's values in its year, and the column's mean where it has none.
+    rows: RowMask,
+    names: Sequence[str],
+    encoding: Json,
+) -> Memberships:
+    """Give each link the named covariates of its cell, from these rows of the data.
 
-    Also gives their part of `FixedEffects.encoding`; new rows take that of the `fitted` ones.
+    A covariate's mean stands in for a missing value. That mean, and any categories, are taken from
+    the fit's `encoding`. While a fit's own rows are read it lacks them, and they are added to it.
     """
-    slopes = np.zeros((len(links.member), len(names)))
-    table, means = covariates.table, dict.fromkeys(names, 0.0)
-    levels = {} if fitted is None else dict(fitted.get("slope_levels", {}))
+    slopes = np.zeros((len(links), len(names)))
+    means = encoding["slope_means"]
     link_cell = cells.of_links(links)
     for position, name in enumerate(names):
         if name == PRIOR_SLOPE:  # the lagged family makes it from the scores
+            means.setdefault(name, 0.0)
             continue
-        mean = None if fitted is None else fitted["slope_means"][name]
-        values = covariates.read(
-            name, partial(_read_slope, name=name, levels=levels, is_new=bool(fitted))
-        )
-        known = rows & ~np.isnan(values)
-        cell, values = cells.number()[known], values[known]
-        order = np.lexsort((values, cell))
-        by_cell = pd.Series(values[order]).groupby(cell[order]).mean()
-        linked = by_cell.reindex(link_cell).to_numpy()
-        lacking = np.isnan(linked)
-        if mean is None:
-            if lacking.all() or np.ptp(linked[~lacking]) == 0:
-                raise DataError(
-                    f"Column {name!r} does not vary among students who have a teacher, so it "
-                    "can have no slope. Remove it from slopes=.",
-                    code="not-estimable",
-                )
-            mean = float(by_cell.mean())
-        if lacking.any():
-            table.warnings.append(
-                Message(
-                    "missing-slope",
-                    f"The slope column {name!r} has no value for {counted(lacking.sum(), 'link')}",
-                    Private(f", such as {cells.name(link_cell[lacking][0])}"),
-                    ". Its mean",
-                    Private(f", {mean:.4g},"),
-                    " stands in.",
-                )
+        values = covariates.read(name, partial(_read_slope, encoding=encoding))
+        known = np.flatnonzero(rows & ~np.isnan(values))
+        known = known[np.argsort(values[known])]  # the same mean in any order of rows
+        by_cell = pd.Series(values[known]).groupby(cells.number()[known]).mean()
+        of_links = by_cell.reindex(link_cell).to_numpy()
+        is_missing = np.isnan(of_links)
+        if name not in means and (is_missing.all() or np.ptp(of_links[~is_missing]) == 0):
+            raise DataError(
+                f"Column {name!r} does not vary among students who have a teacher, so it can have "
+                "no slope. Remove it from slopes=.",
+                code="not-estimable",
             )
-        slopes[:, position] = np.where(lacking, mean, linked)
-        means[name] = mean
-    return replace(links, slopes=slopes), {"slope_means": means, "slope_levels": levels}
+        mean = means.setdefault(name, float(by_cell.mean()))
+        if is_missing.any():
+            text = f"The slope column {name!r} has no value for {counted(is_missing.sum(), 'link')}"
+            example = Private(f", such as {cells.name(link_cell[is_missing][0])}")
+            action = (". Its mean", Private(f", {mean:.4g},"), " stands in.")
+            covariates.table.warnings.append(Message("missing-slope", text, example, *action))
+        slopes[:, position] = np.where(is_missing, mean, of_links)
+    return replace(links, slopes=slopes)
 
 
-def _read_slope(
-    table: Table, name: str, levels: dict[str, list[Level]], is_new: bool
-) -> Float[np.ndarray, " rows"]:
-    """Two categories count as 0 and 1, and are added to `levels`."""
+def _read_slope(table: Table, name: str, encoding: Json) -> RowValues:
+    """Read a slope's column as numbers. Two categories count as 0 and 1."""
     column = table.column(name, "Name a column of numbers or of two categories in slopes=.")
-    if is_new:
-        found = reread_covariate(table, name, levels.get(name))
-    else:
-        found, unread = parse_numbers(table, column)
-        if unread.any():
-            coded = read_ids(table, column)
-            if len(coded.labels) != 2 or np.isfinite(found).any():
-                remedy = "A slope needs numbers or two categories: recode it."
-                raise not_numbers(table, column, unread, remedy)
-            found = categorical(coded)
-            levels[name] = found.categories.tolist()
-    if isinstance(found, pd.Categorical):
-        return np.where(found.codes < 0, np.nan, found.codes)
-    return found
+    if name in encoding["slope_means"]:
+        return as_floats(reread_covariate(table, name, encoding["slope_levels"].get(name)))
+    numbers, is_unread = parse_numbers(table, column)
+    if not is_unread.any():
+        return numbers
+    values = categorical(read_ids(table, column))
+    if len(values.categories) != 2 or np.isfinite(numbers).any():
+        remedy = "A slope needs numbers or two categories: recode it."
+        raise not_numbers(table, column, is_unread, remedy)
+    encoding["slope_levels"][name] = values.categories.tolist()
+    return as_floats(values)

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
 
 from jaxvam.errors import DataError
 from jaxvam.options.reading import Columns, ReadOptions
+from jaxvam.roster.keys import RowMask, RowValues
 from jaxvam.roster.link_table import LinkTable
 from jaxvam.tables.ids import UNKNOWN, Coded, distinct, id_columns, join_ids, recode, texts
 from jaxvam.tables.numeric import parse_numbers
@@ -19,9 +19,8 @@ from jaxvam.tables.table import Table
 from jaxvam.tables.years import year_key
 
 LABELS = ("student", "year", "grade", "subject", "teacher")
-NO_SCORE, NO_COVARIATE = "had no score", "lacked a covariate"
-
-Rows = Bool[np.ndarray, " rows"]
+NO_SCORE = "had no score"
+NO_COVARIATE = "lacked a covariate"
 
 
 def unused_rows(
@@ -29,115 +28,103 @@ def unused_rows(
     links: LinkTable | None,
     options: ReadOptions,
     score: str | None,
-    linked: dict[str, Rows],
-    unlinked: dict[str, Rows],
+    with_links: dict[str, RowMask],
+    without_links: dict[str, RowMask],
 ) -> pd.DataFrame:
-    """`LABELS` and `reason` as categories, `share`, `score` and `is_link`.
+    """Return the unused rows of the data and the links, and those that `where=` left out.
 
-    The data's rows are given by their reasons: those whose teachers are among the roster's
-    links, and the others. `score` is None if its column is not on the model's scale.
+    Args:
+        table: the data.
+        links: the links file, if there is one.
+        options: how both were read.
+        score: the column of scores, or None if that is not on the model's scale.
+        with_links: by their reason, the data's unused rows whose teachers the roster has kept.
+        without_links: by their reason, its other unused rows.
+
+    Returns:
+        The `LABELS` and the `reason` as categories, and then `share`, `score` and `is_link`.
     """
-    parts = [(table.aside(rows), why, False) for why, rows in linked.items()]
-    parts += [(table.aside(rows), why, links is None) for why, rows in unlinked.items()]
-    parts += [(rows, why, links is None) for rows, why in _deselected(table)]
-    shares = options.weight if options.names_weight and links is None else None
-    found = [_read(*part, options, shares, score).assign(is_link=False) for part in parts]
+    labels = {role: getattr(options, role) for role in LABELS}
+    of_links = labels | {"share": options.weight_column}
+    with_teacher = labels | {"share": options.weight, "score": score}
+    no_teacher = labels | {"teacher": None, "score": score}
+    parts = [_read_rows(table.aside(rows), why, no_teacher) for why, rows in with_links.items()]
+    for why, rows in _by_reason(table, without_links).items():
+        parts.append(_read_rows(rows, why, with_teacher if links is None else no_teacher))
     if links is not None:
-        lost = (links.teacher.codes >= 0) & ~links.kept
-        reasons = {"had a share of 0": links.weight == 0, "": links.weight != 0}
-        of_links = [(links.table.aside(lost & rows), why) for why, rows in reasons.items()]
-        of_links += _deselected(links.table)
-        found += [
-            _read(
-                _with_id_parts(rows, table, options),
-                why,
-                True,
-                options,
-                options.weight_column,
-                None,
-            ).assign(is_link=True)
-            for rows, why in of_links
-        ]
-    columns = {
-        name: (pd.api.types.union_categoricals if kind == "category" else np.concatenate)(
-            [each[name].values for each in found]
-        )
-        for name, kind in found[0].dtypes.items()
-    }
+        is_lost = (links.teacher.codes >= 0) & ~links.kept
+        lost = {"had a share of 0": is_lost & (links.share == 0), "": is_lost & (links.share != 0)}
+        for why, rows in _by_reason(links.table, lost).items():
+            rows = _with_id_parts(rows, table, options)
+            parts.append(_read_rows(rows, why, of_links).assign(is_link=True))
+    columns = {}
+    for name, dtype in parts[0].dtypes.items():
+        join = pd.api.types.union_categoricals if dtype == "category" else np.concatenate
+        columns[name] = join([part[name].values for part in parts])
     return pd.DataFrame(columns)
 
 
-def _deselected(table: Table) -> list[tuple[Table, str]]:
-    if table.whole is None or table.kept is None or table.left_by is None:
-        return []
-    rest, causes = table.whole.aside(~table.kept), table.left_by
-    return [
-        (rest.aside(causes.codes == n), f"was left out by where=, for column {name!r}")
-        for n, name in enumerate(causes.categories)
-    ]
+def read_labels(table: Table, columns: Columns | None) -> pd.Categorical:
+    """Return an ID or another label for each row, as text. It is blank if it cannot be read."""
+
+    def read_part(name: str) -> Coded:
+        codes, labels = distinct(table, table.column(name, ""))
+        spellings = [None if text in UNKNOWN else text for text in texts(labels)]
+        merged, labels = pd.factorize(np.array(spellings, object))
+        return Coded(recode(codes, merged), pd.Index(labels, object))
+
+    coded = Coded(np.full(len(table), -1), pd.Index([], object))
+    if columns is not None and len(table):
+        with contextlib.suppress(DataError):
+            coded = join_ids(table, {name: read_part(name) for name in id_columns(table, columns)})
+    return pd.Categorical.from_codes(coded.codes, coded.labels.astype(object))
+
+
+def _by_reason(table: Table, unused: dict[str, RowMask]) -> dict[str, Table]:
+    """Return the `unused` rows and those that `where=` left out, as a table for each reason."""
+    tables = {why: table.aside(rows) for why, rows in unused.items()}
+    if table.whole is not None and table.kept is not None and table.left_by is not None:
+        left_out = table.whole.aside(~table.kept)
+        for code, name in enumerate(table.left_by.categories):
+            why = f"was left out by where=, for column {name!r}"
+            tables[why] = left_out.aside(table.left_by.codes == code)
+    return tables
 
 
 def _with_id_parts(links: Table, data: Table, options: ReadOptions) -> Table:
-    """A part of the teacher's ID that the links lack is that of the student's row."""
+    """Give the links any part of the teacher's ID that they lack, from the student's row."""
     lacking = [name for name in id_columns(links, options.teacher)[:-1] if not links.has(name)]
     if not (lacking and len(links)):
         return links
-    data = (data.whole or data).aside(np.ones(len(data.whole or data), bool))
-    ours, theirs = (
-        pd.MultiIndex.from_arrays(
-            [
-                read_labels(each, options.student),
-                read_labels(each, options.year).map(year_key, "ignore"),
-            ]
-        )
-        for each in (links, data)
-    )
+
+    def student_years(table: Table) -> pd.MultiIndex:
+        years = read_labels(table, options.year).map(year_key, "ignore")
+        return pd.MultiIndex.from_arrays([read_labels(table, options.student), years])
+
+    data = data.whole or data
+    data = data.aside(np.ones(len(data), bool))  # so that reading it adds no notes
     for name in lacking:
-        parts = pd.Series(read_labels(data, name), theirs).dropna()
-        found = parts[~parts.index.duplicated()].reindex(ours).to_numpy(object)
-        links = replace(links, frame=links.frame.assign(**{name: found}))
+        in_data = pd.Series(read_labels(data, name), student_years(data)).dropna()
+        part = in_data[~in_data.index.duplicated()].reindex(student_years(links)).to_numpy(object)
+        links = replace(links, frame=links.frame.assign(**{name: part}))
     return links
 
 
-def _read(
-    table: Table,
-    reason: str,
-    has_teacher: bool,
-    options: ReadOptions,
-    shares: str | None,
-    score: str | None,
-) -> pd.DataFrame:
-    names = {role: getattr(options, role) for role in LABELS}
-    names["teacher"] = options.teacher if has_teacher else None
-    found = pd.DataFrame({role: read_labels(table, name) for role, name in names.items()})
-    share = _numbers(table, shares if has_teacher else None)
-    found = found.assign(
+def _read_rows(table: Table, reason: str, columns: dict) -> pd.DataFrame:
+    """Read the rows that name a student. `columns` has the table's column for each of ours."""
+    rows = pd.DataFrame({role: read_labels(table, columns[role]) for role in LABELS})
+    share = _read_numbers(table, columns.get("share"))
+    rows = rows.assign(
         reason=pd.Categorical.from_codes(np.zeros(len(table), int), pd.Index([reason], object)),
-        share=np.where(np.isnan(share) & found["teacher"].notna(), 1.0, share),
-        score=_numbers(table, score),
+        share=np.where(np.isnan(share) & rows["teacher"].notna(), 1.0, share),
+        score=_read_numbers(table, columns.get("score")),
+        is_link=False,
     )
-    return found[found["student"].notna()]
+    return rows[rows["student"].notna()]
 
 
-def read_labels(table: Table, columns: Columns | None) -> pd.Categorical:
-    """As text; blank where they cannot be read."""
-
-    def as_texts(name: str) -> Coded:
-        codes, labels = distinct(table, table.column(name, ""))
-        new, spelt = pd.factorize(
-            np.array([None if text in UNKNOWN else text for text in texts(labels)], object)
-        )
-        return Coded(recode(codes, new), pd.Index(spelt, object))
-
-    found = Coded(np.full(len(table), -1), pd.Index([], object))
-    if columns is not None and len(table):
-        with contextlib.suppress(DataError):
-            names = id_columns(table, columns)
-            found = join_ids(table, {name: as_texts(name) for name in names})
-    return pd.Categorical.from_codes(found.codes, found.labels.astype(object))
-
-
-def _numbers(table: Table, name: str | None) -> np.ndarray:
+def _read_numbers(table: Table, name: str | None) -> RowValues:
+    """Return a column's numbers, with NaN for whatever cannot be read."""
     if name is not None and len(table):
         with contextlib.suppress(DataError):
             return parse_numbers(table, table.column(name, ""), percent=True)[0]

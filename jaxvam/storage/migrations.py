@@ -4,12 +4,16 @@ Every case of an old format of fits is here, and the rest of the package knows o
 Some things were added between two numbered formats, so each step asks what the file lacks.
 """
 
+import re
+
 import numpy as np
 from scipy import sparse
 
 from jaxvam.annotations import Json
 from jaxvam.data.fixed_columns import FixedColumns
 from jaxvam.errors import DataError
+from jaxvam.roster.formula.derived import with_derived_columns
+from jaxvam.roster.formula.encoding import blank_encoding
 from jaxvam.storage.rosters import LAYOUT
 
 WITHHELD = (
@@ -58,18 +62,34 @@ def upgrade_roster(parts: Json) -> Json:
     options = parts["options"]
     if not parts.get("names_weight", had_links and options["weight"] != "weight"):
         parts["options"] = options | {"weight": None}
+    parts["encoding"] = _upgrade_encoding(parts["encoding"], parts["formula"])
     return parts
 
 
+def _upgrade_encoding(stored: Json, formula: str) -> Json:
+    """Return the encoding with all of today's keys. The formula is only read, and never run."""
+    encoding = blank_encoding() | stored
+    # What stands in for a missing prior() or class_mean() was at first not kept.
+    if encoding.pop("is_derived", False) and "derived" not in stored:
+        encoding["derived"] = dict.fromkeys(with_derived_columns(formula)[1])
+    if "is_score_computed" not in stored and encoding["products"] is None and encoding["responses"]:
+        left = formula.partition("~")[0].strip()
+        after_score = re.sub(rf"^`?{re.escape(encoding['responses'][0])}`?\s*", "", left)
+        # Version 0.1, which did not yet test for row-bound terms, took y - x for y alone.
+        took_score_alone = "row_bound" not in stored and after_score.startswith("-")
+        encoding["is_score_computed"] = bool(after_score) and not took_score_alone
+    return encoding
+
+
 def _coded(message: Json | str, is_about_input: bool) -> Json:
-    """Before format 5 a message was plain text, so one about the input is private as a whole."""
+    """Give parts to a message of before format 5. One about the input is private as a whole."""
     if not isinstance(message, str):
         return message
     return {"code": "", "parts": [[message, WITHHELD] if is_about_input else message]}
 
 
 def _from_layout_1(arrays: Arrays) -> Arrays:
-    """The first layout of a roster had no subjects or grades, and X was one dense array."""
+    """Add what a roster's first layout lacked: subjects, stages, and X as cells and the rest."""
     x = FixedColumns.from_dense(arrays["roster/x"])
     added = {
         "roster/x.cell": x.cell,
@@ -85,7 +105,7 @@ def _from_layout_1(arrays: Arrays) -> Arrays:
 
 
 def _with_sparse_x(arrays: Arrays) -> Arrays:
-    """The columns of X beside its indicators were at first one dense array."""
+    """Make the columns of X beside its cells sparse, which were at first one dense array."""
     added: Arrays = {}
     for name in arrays.keys() & {"roster/x.rest", "roster/events.x.rest"}:
         rest = sparse.csr_array(arrays[name])

@@ -13,8 +13,8 @@ from jaxvam.storage.migrations import upgrade_roster
 from jaxvam.storage.rosters import roster_from_parts, roster_to_parts
 
 
-def new_rows(roster, data):
-    return read_new_rows(roster, data, None, roster.options)
+def new_rows(roster, data, formula=None):
+    return read_new_rows(roster, data, None, roster.options, formula)
 
 
 @pytest.fixture
@@ -100,14 +100,36 @@ def test_a_gain_may_be_adjusted_for_its_pretest(frame, read, refusal):
     assert "'y' on both sides" in refusal(frame, formula="y - age ~ y")
 
 
-def with_fixed(roster, **changes):
-    return dataclasses.replace(roster, fixed=dataclasses.replace(roster.fixed, **changes))
+def as_first_released(roster, formula):
+    """The roster as it opens from a file of version 0.1."""
+    parts, arrays = roster_to_parts(roster)
+    kept = (
+        "responses",
+        "covariates",
+        "products",
+        "transforms",
+        "categories",
+        "year",
+        "slope_means",
+    )
+    parts |= {"formula": formula, "encoding": {key: parts["encoding"][key] for key in kept}}
+    return roster_from_parts(upgrade_roster(json.loads(json.dumps(parts))), arrays)
 
 
-def test_a_fit_that_took_y_for_a_difference_still_predicts(frame, read):
-    roster = read(frame, formula="y ~ center(year)")
-    released = with_fixed(roster, formula="y - age ~ center(year)")
-    assert new_rows(released, frame).y.tolist() == frame["y"].tolist()
+@pytest.mark.parametrize(("fitted", "stored"), [("y", "y - age"), ("I(y - age)", "I(y - age)")])
+def test_a_fit_that_took_y_for_a_difference_still_predicts(frame, read, fitted, stored):
+    roster = read(frame, formula=f"{fitted} ~ center(year)")
+    released = as_first_released(roster, f"{stored} ~ center(year)")
+    assert new_rows(released, frame, released.fixed.formula).y.tolist() == roster.scores.y.tolist()
+
+
+def test_a_saved_difference_is_still_one(frame, read):
+    roster = read(frame, formula="y - age ~ center(year)")
+    parts, arrays = roster_to_parts(roster)
+    parts = json.loads(json.dumps(parts))
+    del parts["encoding"]["is_score_computed"]
+    loaded = roster_from_parts(upgrade_roster(parts), arrays)
+    np.testing.assert_allclose(new_rows(loaded, frame, roster.fixed.formula).y, roster.scores.y)
 
 
 @pytest.mark.parametrize(
@@ -137,11 +159,10 @@ ROW_BOUND = [
 def test_a_term_that_depends_on_other_rows_is_not_predicted(frame, read, term):
     roster = read(frame, formula=f"y ~ {term}")
     assert any("depends on other rows" in note for note in roster.notes)
-    untested = {key: value for key, value in roster.fixed.encoding.items() if key != "row_bound"}
-    for each in (roster, with_fixed(roster, encoding=untested)):  # as in an old file
+    for each in (roster, as_first_released(roster, roster.fixed.formula)):
         for rows in (frame[:1], frame[:7], frame[1:]):
             with pytest.raises(DataError, match=r"other rows.*center\(x\)"):
-                new_rows(each, rows)
+                new_rows(each, rows, roster.fixed.formula)
     np.testing.assert_allclose(new_rows(roster, frame.drop(columns="y")).x, roster.fixed.x[:])
 
 

@@ -133,7 +133,7 @@ def test_new_students_and_teachers(frame, read):
     assert (rows.student.tolist(), rows.year.tolist()) == ([1, 0, 0], [2, 0, 1])
     assert np.isnan(rows.y).all() and np.isnan(rows.x).any(axis=1).tolist() == [False, False, True]
     assert roster.teachers.names[rows.teachers.member].tolist() == ["T10", "T31"]
-    assert rows.groups["school"].member.tolist() == [1, 1, 1]
+    assert rows.links["school"].member.tolist() == [1, 1, 1]
     assert "'age'" in rows.warnings[0] and "'who'" in rows.warnings[1]
     linked = new_rows(roster, data.drop(columns="teacher"), data.assign(weight=0.5))
     assert linked.teachers.share.tolist() == [0.5, 0.5]

@@ -26,18 +26,17 @@ def expected_true_scores(roster: Roster, priors: Priors) -> Float[np.ndarray, "s
     """Return the mean of each true earlier score, given the observed ones and the class's."""
     from scipy.linalg import eigh  # slow to load
 
+    scores = roster.scores
     counts = priors.reason < 0
     values = np.where(counts[:, None], priors.values, np.nan)
-    class_means = np.column_stack(
-        [class_mean(roster, roster.scores, column) for column in values.T]
-    )
+    class_means = np.column_stack([class_mean(roster, scores, column) for column in values.T])
     # The scores are standardised, so a student without a class is moved towards 0.
-    gaps = np.nan_to_num(values - np.nan_to_num(class_means))
-    group = priors.gap_group[priors.gap] * roster.tests.n_subjects + roster.scores.subject
-    for number in np.unique(group[counts]):
-        rows = np.flatnonzero(counts & (group == number))
-        observed = gaps[rows].T @ gaps[rows] / len(rows) + RIDGE * np.eye(gaps.shape[1])
-        shares, combinations = eigh(np.diag(priors.variances[rows].mean(0)), observed)
-        to_error = combinations * shares.clip(0, MOST_ERROR) @ combinations.T @ observed
-        values[rows] -= gaps[rows] @ to_error
+    centred = np.nan_to_num(values - np.nan_to_num(class_means))
+    score_set = priors.score_sets(roster)
+    for number in np.unique(score_set[counts]):
+        rows = np.flatnonzero(counts & (score_set == number))
+        observed = centred[rows].T @ centred[rows] / len(rows) + RIDGE * np.eye(centred.shape[1])
+        error_shares, combinations = eigh(np.diag(priors.variances[rows].mean(0)), observed)
+        to_error = combinations * error_shares.clip(0, MOST_ERROR) @ combinations.T @ observed
+        values[rows] -= centred[rows] @ to_error
     return values

@@ -42,10 +42,10 @@ def context_columns(roster: Roster) -> dict[str, Values]:
 
 def _school_means(roster: Roster, values: Values) -> Values:
     """Return, for each score, the mean of the known values in its school and test."""
-    place = roster.tests.number(roster.scores).astype(np.int64)
+    school_test = roster.tests.number(roster.scores).astype(np.int64)
     if roster.schools is not None:
-        school = np.full(len(place), -1)
+        school = np.full(len(roster.scores), -1)
         school[roster.scores_of(roster.schools)] = roster.schools.member
-        place = place * (len(roster.schools.names) + 1) + school + 1
-    totals = np.bincount(place, np.nan_to_num(values))
-    return (totals / np.bincount(place, np.isfinite(values)).clip(1))[place]
+        school_test = school_test * (len(roster.schools.names) + 1) + school + 1
+    totals = np.bincount(school_test, np.nan_to_num(values))
+    return (totals / np.bincount(school_test, np.isfinite(values)).clip(1))[school_test]

@@ -1,6 +1,7 @@
 """The lagged model's own columns of X: its slopes on earlier scores, and on their context.
 
-Each subject has a set of these in each group of `roster.priors`.
+The priors and the columns of context are together called *predictors*. Each *set* of scores, as
+`families.lagged.priors` defines it, has its own slope on each predictor.
 """
 
 import numpy as np
@@ -22,6 +23,9 @@ from jaxvam.tables.table import Table, counted
 
 MANY_SUBJECTS = 4  # beyond these, the ratings model takes one earlier score of each other subject
 
+ScoreMask = Bool[np.ndarray, " observations"]
+SlopeNames = dict[tuple[int, int, int], str]  # by group, subject and predictor, in the order of X
+
 
 def with_slopes(
     table: Table,
@@ -29,116 +33,127 @@ def with_slopes(
     formula: Formula,
     regression: Regression,
     priors: Priors,
-    counts: Bool[np.ndarray, " scores"],
+    counts: ScoreMask,
 ) -> tuple[Regression, Int[np.ndarray, "groups subjects priors"]]:
     """Add the slopes to the regression of the scores that count, and give each prior's place in X.
 
-    They stand after the formula's terms, except those in prior(), which may repeat them.
+    They stand after the formula's terms, except those in prior(). Those terms, and the slopes on
+    context, are dropped if the columns before them give them. A prior with no slope has place -1.
     """
+    n_priors = priors.values.shape[1]
+    columns, slopes = _slope_columns(roster, priors, counts)
+    _require_few(roster, len(regression.names) + len(slopes))
+    after_slopes = _terms_in_priors(roster, formula, regression, priors)
+    terms = [regression.names[place] for place in after_slopes]
+    regression = _with_columns(regression, columns, list(slopes.values()), after_slopes)
+    del columns
+    on_context = [name for (_, _, predictor), name in slopes.items() if predictor >= n_priors]
+    optional = [regression.names.index(name) for name in on_context + terms]
+    regression = of_full_rank(table, regression, optional)
+
+    place_of = {name: place for place, name in enumerate(regression.names)}
+    for name in terms:
+        if name not in place_of:
+            text = f"{name} is left out: the slopes of prior= give it."
+            table.notes.append(Message("left-out", text))
+    places = np.full((priors.gap_group.max() + 1, roster.tests.n_subjects, n_priors), -1, np.int32)
+    context = []
+    for (group, subject, predictor), name in sorted(slopes.items()):
+        if predictor < n_priors:
+            places[group, subject, predictor] = place_of.get(name, -1)
+        elif name in place_of:
+            context.append(place_of[name])
+    regression.encoding.update(after_slopes=after_slopes, context=context)
+    return regression, places
+
+
+def _slope_columns(
+    roster: Roster, priors: Priors, counts: ScoreMask
+) -> tuple[sparse.csr_array, SlopeNames]:
+    """Return the slopes' columns for the scores that count, and their names."""
+    tests = roster.tests
     n_priors = priors.values.shape[1]
     context = context_columns(roster)
     earlier = expected_true_scores(roster, priors) if is_calibrated(roster) else priors.values
-    values = np.column_stack([earlier, *context.values()])[counts]
-    kind = (
-        priors.gap_group[priors.gap[counts]] * roster.tests.n_subjects
-        + roster.scores.subject[counts]
-    )
-    example = np.full((priors.gap_group.max() + 1, roster.tests.n_subjects), -1)
-    example.ravel()[kind] = np.arange(len(kind))
-    has_slope = _choose_slopes(roster, values, n_priors, kind, example)
+    predictors = np.column_stack([earlier, *context.values()])[counts]
+    score_set = priors.score_sets(roster)[counts]
+    example = np.full((priors.gap_group.max() + 1, tests.n_subjects), -1)  # a score of each set
+    example.ravel()[score_set] = np.arange(len(score_set))
+    has_slope = _choose_slopes(roster, predictors, n_priors, score_set, example)
 
-    titles = [*_prior_titles(roster, n_priors), *context]
+    subjects = [None] if tests.subjects is None else tests.subjects
+    years_back = range(1, n_priors // tests.n_subjects + 1)
+    titles = [f"prior({prior_title(name, back)})" for name in subjects for back in years_back]
+    titles += context
     stages = roster.scores.stage[counts][example]
-    slopes = {}
-    for subject, group, column in np.argwhere(has_slope.swapaxes(0, 1)).tolist():
-        owner = _owner_name(roster, subject, stages[group, subject], priors.bridged[group])
-        slopes[group, subject, column] = f"{owner}:{titles[column]}"
-    n_formula = len(regression.names)
-    width = n_formula + len(slopes)
-    _require_few(roster, width)
+    names: SlopeNames = {}
+    position = np.full(has_slope.shape, -1, np.int32)
+    for subject, group, predictor in np.argwhere(has_slope.swapaxes(0, 1)).tolist():
+        position[group, subject, predictor] = len(names)
+        of_set = _set_name(roster, subject, stages[group, subject], priors.bridged[group])
+        names[group, subject, predictor] = f"{of_set}:{titles[predictor]}"
 
-    places = np.full(has_slope.shape, -1, np.int32)
-    for n, key in enumerate(slopes):
-        places[key] = n
-    columns = places.reshape(example.size, -1)[kind]
-    is_entry = columns >= 0
+    column = position.reshape(example.size, -1)[score_set]
+    is_entry = column >= 0
     bounds = np.append(0, is_entry.sum(1).cumsum()).astype(np.int32)
-    entries = (values[is_entry], columns[is_entry], bounds)
-    rest, x = compact(sparse.csr_array(entries, (len(kind), len(slopes)))), regression.x
-    del earlier, values, columns, is_entry, entries
-    rest = compact(sparse.hstack([x.rest, rest], "csr")) if x.rest.shape[1] else rest
-
-    last = _terms_in_priors(roster, formula, regression, priors)
-    order = [*(n for n in range(n_formula) if n not in last), *range(n_formula, width), *last]
-    names = [*regression.names, *slopes.values()]
-    factors = regression.factors or [frozenset()] * n_formula
-    factors = factors + [frozenset([name]) for name in slopes.values()]
-    regression.encoding["after_slopes"] = last
-    regression = regression._replace(
-        x=FixedColumns(x.cell, rest, np.argsort(order)[[*x.places, *range(n_formula, width)]]),
-        names=[names[n] for n in order],
-        factors=[factors[n] for n in order],
-    )
-    spare = [name for (*_, column), name in slopes.items() if column >= n_priors]
-    spare += [names[n] for n in last]
-    regression = of_full_rank(table, regression, list(map(regression.names.index, spare)))
-    place_of = {name: place for place, name in enumerate(regression.names)}
-    for name in (names[n] for n in last if names[n] not in place_of):
-        table.notes.append(
-            Message("left-out", f"{name} is left out: the slopes of prior= give it.")
-        )
-    for key, name in slopes.items():
-        places[key] = place_of.get(name, -1)
-    of_context = places[:, :, n_priors:]
-    regression.encoding["context"] = of_context[of_context >= 0].tolist()
-    return regression, places[:, :, :n_priors]
+    entries = (predictors[is_entry], column[is_entry], bounds)
+    return compact(sparse.csr_array(entries, (len(score_set), len(names)))), names
 
 
 def _choose_slopes(
     roster: Roster,
-    values: Float[np.ndarray, "scores columns"],
+    predictors: Float[np.ndarray, "scores predictors"],
     n_priors: int,
-    kind: Int[np.ndarray, " scores"],
+    score_set: Int[np.ndarray, " scores"],
     example: Int[np.ndarray, "groups subjects"],
-) -> Bool[np.ndarray, "groups subjects columns"]:
-    """Tell which of the priors, and of the columns of context after them, get a slope."""
-    has_slope = (example >= 0)[:, :, None] & ~np.isnan(values[example])
-    if roster.is_for_ratings and roster.tests.n_subjects > MANY_SUBJECTS:
-        subject, back = np.divmod(np.arange(n_priors), n_priors // roster.tests.n_subjects)
-        is_own = subject == np.arange(roster.tests.n_subjects)[:, None]
-        has_slope[:, :, :n_priors] &= is_own | (back == 0)
-    for column in range(n_priors, values.shape[1]):
-        differs = values[:, column] != values[example.ravel()[kind], column]
-        n_differing = np.bincount(kind, differs, example.size).reshape(example.shape)
-        has_slope[:, :, column] &= n_differing > 0
+) -> Bool[np.ndarray, "groups subjects predictors"]:
+    """Tell which slopes each set has: on the priors that it has, and on context that varies."""
+    n_subjects = roster.tests.n_subjects
+    has_slope = (example >= 0)[:, :, None] & ~np.isnan(predictors[example])
+    if roster.is_for_ratings and n_subjects > MANY_SUBJECTS:
+        subject, back = np.divmod(np.arange(n_priors), n_priors // n_subjects)
+        has_slope[:, :, :n_priors] &= (subject == np.arange(n_subjects)[:, None]) | (back == 0)
+    for n in range(n_priors, predictors.shape[1]):
+        differs = predictors[:, n] != predictors[example.ravel()[score_set], n]
+        n_differing = np.bincount(score_set, differs, example.size)
+        has_slope[:, :, n] &= n_differing.reshape(example.shape) > 0
     return has_slope
 
 
-def _prior_titles(roster: Roster, n_priors: int) -> list[str]:
-    subjects = [None] if roster.tests.subjects is None else roster.tests.subjects
-    years_back = range(1, n_priors // roster.tests.n_subjects + 1)
-    return [f"prior({prior_title(name, back)})" for name in subjects for back in years_back]
-
-
-def _owner_name(roster: Roster, subject: int, stage: int, years: list[int]) -> str:
-    """Name a slope's scores as formulaic would. Any `years` are those after an untested one."""
-    roles = roster.options.roles
-    levels = (
-        {} if roster.tests.subjects is None else {roles["subject"]: roster.tests.subjects[subject]}
-    )
-    levels[roles[roster.tests.stage_word]] = roster.tests.stages[stage]
+def _set_name(roster: Roster, subject: int, stage: int, years: list[int]) -> str:
+    """Name a set of scores as formulaic would. Any `years` are those after an untested one."""
+    tests, roles = roster.tests, roster.options.roles
+    levels = {} if tests.subjects is None else {roles["subject"]: tests.subjects[subject]}
+    levels[roles[tests.stage_word]] = tests.stages[stage]
     if years:
-        levels[roles["year"]] = ", ".join(map(str, roster.tests.years[years]))
+        levels[roles["year"]] = ", ".join(map(str, tests.years[years]))
     return ":".join(f"C({quoted(name)})[{level}]" for name, level in levels.items())
+
+
+def _with_columns(
+    regression: Regression, columns: sparse.csr_array, names: list[str], last: list[int]
+) -> Regression:
+    """Add named columns to the regression, and then move its own `last` ones behind them."""
+    x = regression.x
+    added = range(x.shape[1], x.shape[1] + len(names))
+    order = [*(place for place in range(x.shape[1]) if place not in last), *added, *last]
+    rest = compact(sparse.hstack([x.rest, columns], "csr")) if x.rest.shape[1] else columns
+    factors = regression.factors + [frozenset([name]) for name in names]
+    names = regression.names + names
+    return regression._replace(
+        x=FixedColumns(x.cell, rest, np.argsort(order)[[*x.places, *added]]),
+        names=[names[place] for place in order],
+        factors=[factors[place] for place in order],
+    )
 
 
 def _require_few(roster: Roster, n_fixed: int) -> None:
     if n_fixed > MAX_WITH_SLOPES:
         raise DataError(
             "Each subject and grade has a slope on each earlier score. With "
-            f"prior={roster.options.prior} and {counted(roster.tests.n_subjects, 'subject')}, that makes "
-            f"{n_fixed:,} fixed effects, and the limit is {MAX_WITH_SLOPES:,}. Give a smaller "
-            "prior=, or fit some subjects or grades at a time, with where=.",
+            f"prior={roster.options.prior} and {counted(roster.tests.n_subjects, 'subject')}, that "
+            f"makes {n_fixed:,} fixed effects, and the limit is {MAX_WITH_SLOPES:,}. Give a "
+            "smaller prior=, or fit some subjects or grades at a time, with where=.",
             code="too-large",
         )
 
@@ -146,12 +161,15 @@ def _require_few(roster: Roster, n_fixed: int) -> None:
 def _terms_in_priors(
     roster: Roster, formula: Formula, regression: Regression, priors: Priors
 ) -> list[int]:
-    """Return the formula's columns that hold a student's own prior(), which are not corrected."""
-    own = [name for name, derived in formula.derived.items() if isinstance(derived, Prior)]
+    """Return the places of the formula's columns that hold a student's own prior().
+
+    They cannot be corrected for measurement error, so they are refused where the slopes are.
+    """
+    calls = [name for name, call in formula.derived.items() if isinstance(call, Prior)]
     places = [
         place
         for place, name in enumerate(regression.names)
-        if any(name.count(prior) > name.count(f"class_mean[{prior}]") for prior in own)
+        if any(name.count(prior) > name.count(f"class_mean[{prior}]") for prior in calls)
     ]
     if places and (priors.variances.any() if roster.is_for_ratings else roster.options.has_errors):
         remedy = "error= and reliability="

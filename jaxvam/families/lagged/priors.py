@@ -1,8 +1,8 @@
 """The lagged model's view of a roster: each score's earlier ones, with the missing ones filled in.
 
-See `roster.history` for priors, and `data.covariate_errors` for gaps.
- The scores of a *group* share their slopes: they are of
-one stage, in years whose earlier tests lie as far back.
+A *prior* is a subject and a number of years back (see `roster.history`). The scores of a *group*
+are of one stage, in years whose earlier tests lie equally far back. Within a group, those of a
+*gap* lack the same priors, and those of a *set* are of one subject, and so share their slopes.
 """
 
 from collections.abc import Iterator
@@ -11,77 +11,85 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvam.data.keys import numbered
 from jaxvam.errors import DataError
+from jaxvam.roster.derived_columns import PriorValues
 from jaxvam.roster.history import earlier_scores, earlier_years, scores_in_years
+from jaxvam.roster.keys import RowCodes
 from jaxvam.roster.roster import Roster
 
 USUAL_SHARE = 0.2  # of students, who have a prior if it gets a slope; else only repeaters do
 LEAST_SPREAD = 1e-3  # an eigenvalue of the true priors' covariance, in their observed variances
 
-REASONS = (
+REASONS = (  # for which a score does not count
     "had no earlier score in the years that prior= reaches",
     "had none of the earlier scores that are usual in their grade",
     "lacked the latest earlier score in their own subject",
     "lacked one of the earlier scores",
     "followed a repeated or skipped grade",
 )
-OFF_THE_PATH = 4
+COUNTS, NONE_AT_ALL, NONE_USUAL, LACKS_OWN, LACKS_ONE, OFF_THE_PATH = range(-1, len(REASONS))
 
 Matrix = Float[np.ndarray, "priors priors"]
+RowPriors = Bool[np.ndarray, "rows priors"]
+TestPriors = Bool[np.ndarray, "stages years priors"]
+PriorMask = Bool[np.ndarray, " priors"]
 
 
 class Priors(NamedTuple):
-    """For all the roster's scores. The subject varies slowest among the priors."""
+    """The earlier scores of all the roster's scores."""
 
     values: Float[np.ndarray, "scores priors"]  # filled in; NaN where the group has no slope
-    variances: Float[np.ndarray, "scores priors"]
-    reason: Int[np.ndarray, " scores"]  # among `REASONS`, or -1 for a score that counts
+    variances: Float[np.ndarray, "scores priors"]  # of the errors in those that are present
+    reason: Int[np.ndarray, " scores"]  # a position in `REASONS`, or -1 for a score that counts
     gap: Int[np.ndarray, " scores"]
     gap_group: Int[np.ndarray, " gaps"]
-    tables: Float[np.ndarray, "2 gaps priors priors"]  # `fill` and `left`
+    tables: Float[np.ndarray, "2 gaps priors priors"]  # `fill` and `left` of `CovariateErrors`
     bridged: dict[int, list[int]]  # by group, its years if they follow one without tests
+
+    def score_sets(self, roster: Roster) -> Int[np.ndarray, " scores"]:
+        """Return the number of each score's set, by group and then by subject."""
+        return self.gap_group[self.gap] * roster.tests.n_subjects + roster.scores.subject
 
 
 def find_priors(roster: Roster) -> Priors:
-    n_back = min(roster.options.prior or 1, len(roster.tests.years))
-    years = earlier_years(roster, n_back)[:-1]
+    """Find each score's earlier ones, decide whether it counts, and fill in those that it lacks."""
+    scores = roster.scores
+    years = earlier_years(roster, min(roster.options.prior or 1, len(roster.tests.years)))[:-1]
     earlier = earlier_scores(roster, years)
-    errors = np.zeros(len(roster.scores.y)) if roster.scores.error is None else roster.scores.error
-    values, variances = (
-        np.append(roster.scores.y, np.nan)[earlier],
-        np.append(errors**2, 0.0)[earlier],
-    )
-    in_data, is_usual = (years >= 0)[roster.scores.year], _usual_priors(roster, earlier >= 0)
-    reason, gap = np.zeros(len(roster.scores.y), np.int8), np.zeros(len(roster.scores.y), np.int32)
+    values = np.append(scores.y, np.nan)[earlier]
+    errors = np.zeros(len(scores)) if scores.error is None else scores.error
+    variances = np.append(errors**2, 0.0)[earlier]
+    has_prior = earlier >= 0
+    del earlier, errors
+    reason = np.where(has_prior.any(1), np.int8(COUNTS), np.int8(NONE_AT_ALL))
     if roster.is_for_ratings:
-        reason[(scores_in_years(roster, years, roster.scores) >= 0).any(1)] = OFF_THE_PATH
-    reason[(earlier >= 0).any(1)] = -1
+        had_any = (scores_in_years(roster, years, scores) >= 0).any(1)
+        reason[had_any & (reason == NONE_AT_ALL)] = OFF_THE_PATH
+
+    is_usual = _usual_priors(roster, has_prior)
+    gap = np.zeros(len(scores), np.int32)
     gap_group: list[int] = []
-    tables, bridged = [], {}
-    for group, (rows, after_break) in enumerate(_groups(roster, years, is_usual)):
-        has_slope = (earlier[rows] >= 0).sum(0) > USUAL_SHARE * in_data[rows].sum(0)
-        is_present = (earlier[rows] >= 0) & has_slope
-        is_expected = has_slope & is_usual[roster.scores.stage[rows], roster.scores.year[rows]]
-        lacks = _lacks(roster, rows, is_present, is_expected)
-        reason[rows] = np.where(reason[rows] < 0, lacks, reason[rows])
-        rows, is_present = rows[reason[rows] < 0], is_present[reason[rows] < 0]
+    tables: list[np.ndarray] = []
+    bridged = {}
+    for group, (rows, bridged_years) in enumerate(_groups(roster, years, is_usual)):
+        n_possible = (years >= 0)[scores.year[rows]].sum(0)
+        has_slope = has_prior[rows].sum(0) > USUAL_SHARE * n_possible
+        rows = rows[reason[rows] == COUNTS]
+        is_expected = has_slope & is_usual[scores.stage[rows], scores.year[rows]]
+        reason[rows] = _reasons(roster, rows, has_prior[rows] & has_slope, is_expected)
+        rows = rows[reason[rows] == COUNTS]
         if not len(rows):
             continue
-        has_slope &= is_present.any(0)
+        is_present = has_prior[rows] & has_slope
         variances[rows] *= is_present
-        means, centred = about_means(values[rows], is_present, roster.scores.year[rows])
-        true = true_covariance(centred, is_present, variances[rows], has_slope)
-        kind = np.zeros(len(rows), int)
-        for column in is_present.T[::-1]:
-            kind = 2 * kind + column
-            kind = (np.bincount(kind).astype(bool).cumsum() - 1)[kind]
-        for own in (kind == n for n in range(kind.max() + 1)):
-            tables.append(_filling(true, is_present[own.argmax()], has_slope))
-            filled = means[own] + centred[own] @ tables[-1][0].T
-            filled = np.where(is_present[own], values[rows[own]], filled)
-            values[rows[own]], gap[rows[own]] = np.where(has_slope, filled, np.nan), len(gap_group)
-            gap_group.append(group)
-        bridged[group] = after_break
+        values[rows], pattern, by_pattern = _fill_in(
+            values[rows], variances[rows], is_present, scores.year[rows]
+        )
+        gap[rows] = len(tables) + pattern
+        tables += by_pattern
+        gap_group += [group] * len(by_pattern)
+        bridged[group] = bridged_years
     if not tables:
         raise DataError(
             "Setting scores against earlier ones (prior=) needs students with scores in two years, "
@@ -93,119 +101,116 @@ def find_priors(roster: Roster) -> Priors:
     return Priors(values, variances, reason, gap, np.array(gap_group), np.stack(tables, 1), bridged)
 
 
-def _usual_priors(
-    roster: Roster, is_present: Bool[np.ndarray, "scores priors"]
-) -> Bool[np.ndarray, "stages years priors"]:
-    shape = (len(roster.tests.stages), len(roster.tests.years))
+def _usual_priors(roster: Roster, has_prior: RowPriors) -> TestPriors:
+    """Tell which priors more than a few of the scores of each stage and year have."""
+    shape = roster.tests.shape[1:]
     test = np.ravel_multi_index((roster.scores.stage, roster.scores.year), shape)
-    counts = np.stack([np.bincount(test, w, shape[0] * shape[1]) for w in (None, *is_present.T)], 1)
-    return (counts[:, 1:] > USUAL_SHARE * counts[:, :1]).reshape(*shape, -1)
+    n_scores = np.bincount(test, minlength=np.prod(shape))
+    n_with_prior = np.column_stack([np.bincount(test, has, len(n_scores)) for has in has_prior.T])
+    return (n_with_prior > USUAL_SHARE * n_scores[:, None]).reshape(*shape, -1)
 
 
 def _groups(
-    roster: Roster,
-    years: Int[np.ndarray, "years priors"],
-    is_usual: Bool[np.ndarray, "stages years priors"],
-) -> Iterator[tuple[Int[np.ndarray, " rows"], list[int]]]:
-    """Each one's scores, and its years if their priors lie further back than another group's."""
+    roster: Roster, prior_years: Int[np.ndarray, "years priors"], is_usual: TestPriors
+) -> Iterator[tuple[RowCodes, list[int]]]:
+    """Yield each group's scores, and its years unless it is its stage's ordinary, first group."""
+    times, scores = roster.tests.times, roster.scores
     for stage, usual in enumerate(is_usual):
-        spans = np.where(
-            usual, (roster.tests.times[:, None] - roster.tests.times[years]).round(2), np.nan
-        )
+        lags = np.where(usual, (times[:, None] - times[prior_years]).round(2), np.nan)
         # A year that lacks some priors, as the data's second does, joins any that has the others.
         groups: list[list[int]] = []
         for year in sorted(np.flatnonzero(usual.any(1)).tolist(), key=lambda y: -usual[y].sum()):
-            alike = (own for own in groups if not np.any(abs(spans[own] - spans[year]) > 0))
-            if (own := next(alike, None)) is None:
-                groups.append(own := [])
-            own.append(year)
-        beyond = spans - np.where(usual, spans, np.inf).min(0)
-        groups.sort(key=lambda own: (np.nanmax(beyond[own]), min(own)))
-        for n, own in enumerate([*groups, np.flatnonzero(~usual.any(1)).tolist()]):
-            if len(
-                rows := np.flatnonzero(
-                    (roster.scores.stage == stage) & np.isin(roster.scores.year, own)
-                )
-            ):
-                yield rows, sorted(own) * bool(n)
+            alike = [years for years in groups if not np.any(abs(lags[years] - lags[year]) > 0)]
+            if alike:
+                alike[0].append(year)
+            else:
+                groups.append([year])
+        excess_lags = lags - np.where(usual, lags, np.inf).min(0)
+        groups.sort(key=lambda years: (np.nanmax(excess_lags[years]), min(years)))
+        groups.append(np.flatnonzero(~usual.any(1)).tolist())
+        for position, years in enumerate(groups):
+            rows = np.flatnonzero((scores.stage == stage) & np.isin(scores.year, years))
+            if len(rows):
+                yield rows, sorted(years) if position else []
 
 
-def _lacks(
-    roster: Roster,
-    rows: Int[np.ndarray, " rows"],
-    is_present: Bool[np.ndarray, "rows priors"],
-    is_expected: Bool[np.ndarray, "rows priors"],
-) -> Int[np.ndarray, " rows"]:
-    """See `Priors.reason`."""
-    found = np.full(len(rows), -1)
+def _reasons(
+    roster: Roster, rows: RowCodes, is_present: RowPriors, is_expected: RowPriors
+) -> RowCodes:
+    """Return `COUNTS` for the scores that have the priors that `needs_prior=` asks, or why not."""
+    reason = np.full(len(rows), COUNTS)
     if roster.options.needs_prior == "all":
-        found[(is_expected & ~is_present).any(1)] = 3
+        reason[(is_expected & ~is_present).any(1)] = LACKS_ONE
     elif roster.options.needs_prior == "own":
-        own = np.arange(len(rows)), roster.scores.subject[rows]
-        present, expected = (
-            e.reshape(len(rows), roster.tests.n_subjects, -1)[own]
-            for e in (is_present, is_expected)
-        )
-        found[~present[own[0], expected.argmax(1)]] = 2
-    return np.where(is_present.any(1), found, 1)
+        n_back = is_present.shape[1] // roster.tests.n_subjects
+        in_subject = roster.scores.subject[rows, None] * n_back + np.arange(n_back)
+        latest = in_subject[:, 0] + np.take_along_axis(is_expected, in_subject, 1).argmax(1)
+        reason[~is_present[np.arange(len(rows)), latest]] = LACKS_OWN
+    return np.where(is_present.any(1), reason, NONE_USUAL)
+
+
+def _fill_in(
+    values: PriorValues, variances: PriorValues, is_present: RowPriors, year: RowCodes
+) -> tuple[PriorValues, RowCodes, list[np.ndarray]]:
+    """Fill in one group's missing priors. Those that none of its scores has become NaN.
+
+    This returns the values, each score's pattern of present priors, and each pattern's `_tables`.
+    """
+    has_slope = np.asarray(is_present.any(0))
+    means, centred = about_means(values, is_present, year)
+    true = true_covariance(centred, is_present, variances, has_slope)
+    pattern = np.zeros(len(values), int)
+    for column in is_present.T[::-1]:
+        pattern = numbered(2 * pattern + column)[1]
+    tables = []
+    for number in range(pattern.max() + 1):
+        rows = np.flatnonzero(pattern == number)
+        tables.append(_tables(true, is_present[rows[0]], has_slope))
+        means[rows] += centred[rows] @ tables[-1][0].T
+    return np.where(is_present, values, np.where(has_slope, means, np.nan)), pattern, tables
+
+
+def _tables(true: Matrix, is_present: PriorMask, has_slope: PriorMask) -> np.ndarray:
+    """Return the matrix that takes centred present priors to all, and the covariance left over.
+
+    A missing prior gets its regression on the `true` others, whose errors it then carries too.
+    """
+    present = np.flatnonzero(is_present)
+    missing = np.flatnonzero(has_slope & ~is_present)
+    between = true[np.ix_(present, missing)]
+    slopes = np.linalg.solve(true[np.ix_(present, present)], between).T
+    fill, left = np.zeros((2, *true.shape))
+    fill[present, present] = 1.0
+    fill[np.ix_(missing, present)] = slopes
+    left[np.ix_(missing, missing)] = true[np.ix_(missing, missing)] - slopes @ between
+    return np.stack([fill, left])
 
 
 def about_means(
-    values: Float[np.ndarray, "rows priors"],
-    is_present: Bool[np.ndarray, "rows priors"],
-    year: Int[np.ndarray, " rows"],
-) -> tuple[Float[np.ndarray, "rows priors"], Float[np.ndarray, "rows priors"]]:
-    """Each prior's mean in the row's year, or else in all; and what is left, or 0."""
+    values: PriorValues, is_present: RowPriors, year: RowCodes
+) -> tuple[PriorValues, PriorValues]:
+    """Return each prior's mean in the row's year, or else in all, and the values less those means.
+
+    A value that is not present is taken to be at its mean.
+    """
     values = np.where(is_present, values, 0.0)
     means = np.tile(values.sum(0) / is_present.sum(0).clip(1), (len(values), 1))
-    for own in (year == each for each in np.unique(year)):
-        counts = is_present[own].sum(0)
-        means[own] = np.where(counts > 0, values[own].sum(0) / counts.clip(1), means[own])
+    for code in np.unique(year):
+        rows = year == code
+        counts = is_present[rows].sum(0)
+        means[rows] = np.where(counts > 0, values[rows].sum(0) / counts.clip(1), means[rows])
     return means, (values - means) * is_present
 
 
 def true_covariance(
-    centred: Float[np.ndarray, "rows priors"],
-    is_present: Bool[np.ndarray, "rows priors"],
-    variances: Float[np.ndarray, "rows priors"],
-    has_slope: Bool[np.ndarray, " priors"],
+    centred: PriorValues, is_present: RowPriors, variances: PriorValues, has_slope: PriorMask
 ) -> Matrix:
-    """Of the true priors."""
+    """Return the covariance of the true priors: the observed ones', less that of the errors."""
     counts = is_present.T.astype(float) @ is_present
     observed = centred.T @ centred / counts.clip(1)
     noise = np.diag(variances.sum(0) / counts.diagonal().clip(1))
-    size = np.sqrt(np.where(has_slope & (observed.diagonal() > 0), observed.diagonal(), 1.0))
-    # Pairs rest on different students, so the whole need not be a covariance.
-    values, vectors = np.linalg.eigh((observed - noise) / np.outer(size, size))
-    return vectors * values.clip(LEAST_SPREAD) @ vectors.T * np.outer(size, size)
-
-
-def given_observed(
-    true: Matrix,
-    centred: Float[np.ndarray, "rows priors"],
-    is_present: Bool[np.ndarray, "rows priors"],
-    variances: Float[np.ndarray, " priors"],
-) -> tuple[Float[np.ndarray, "rows priors"], Float[np.ndarray, "rows priors priors"]]:
-    """The mean and covariance of each row's true priors, of which some are seen with errors.
-
-    `variances` are the usual errors'. A score's own is large at a test's ends, and that is no
-    reason to doubt that the student lies there.
-    """
-    seen = true * is_present[:, :, None]
-    noise = np.where(is_present, variances, 1.0)[:, :, None] * np.eye(len(true))
-    gain = np.linalg.solve(seen * is_present[:, None, :] + noise, seen)
-    return (np.where(is_present, centred, 0.0)[:, None] @ gain)[:, 0], true - seen.mT @ gain
-
-
-def _filling(
-    true: Matrix, is_present: Bool[np.ndarray, " priors"], has_slope: Bool[np.ndarray, " priors"]
-) -> Float[np.ndarray, "2 priors priors"]:
-    """A missing prior gets its regression on the true others, whose errors it then carries too."""
-    known, missing = np.flatnonzero(is_present), np.flatnonzero(has_slope & ~is_present)
-    fill, left = tables = np.zeros((2, *true.shape))
-    slopes = np.linalg.solve(true[np.ix_(known, known)], true[np.ix_(known, missing)]).T
-    fill[known, known], fill[np.ix_(missing, known)] = 1.0, slopes
-    left[np.ix_(missing, missing)] = (
-        true[np.ix_(missing, missing)] - slopes @ true[np.ix_(known, missing)]
-    )
-    return tables
+    deviation = np.sqrt(np.where(has_slope & (observed.diagonal() > 0), observed.diagonal(), 1.0))
+    scale = np.outer(deviation, deviation)
+    # Pairs rest on different students, so the whole need not be a covariance until it is clipped.
+    eigenvalues, vectors = np.linalg.eigh((observed - noise) / scale)
+    return vectors * eigenvalues.clip(LEAST_SPREAD) @ vectors.T * scale

@@ -16,7 +16,8 @@ from jaxtyping import Float, Int
 from jaxvam.data.tests import TestScales
 from jaxvam.roster.roster import Roster
 
-LEAST_PILE, LEAST_PILE_SHARE = 3, 0.005  # of a test's scores, at its lowest or its highest
+LEAST_PILE = 3  # scores at a test's lowest or highest value, for that to be a floor or a ceiling
+LEAST_PILE_SHARE = 0.005  # the same, as a share of the test's scores
 LEAST_INSIDE = 0.5  # the share between the piles, from which the normal curve is found
 
 ByScore = Float[np.ndarray, " scores"]
@@ -63,7 +64,7 @@ def _moments(
 
 def _counted_ends(y: ByScore, test: Int[np.ndarray, " scores"], ends: Ends) -> Ends:
     """Return what each test's lowest and highest scores count as. It is never further inside."""
-    n_tests, normal = ends.shape[1], NormalDist()
+    n_tests = ends.shape[1]
     is_at_end = y == ends[:, test]
     piles = np.stack([np.bincount(test[is_at], minlength=n_tests) for is_at in is_at_end])
     is_inside = ~is_at_end.any(0)
@@ -72,15 +73,21 @@ def _counted_ends(y: ByScore, test: Int[np.ndarray, " scores"], ends: Ends) -> E
     is_pile = piles >= np.maximum(LEAST_PILE, LEAST_PILE_SHARE * counts)
     counted = ends.copy()
     for n in np.flatnonzero(is_pile.any(0) & (n_inside >= LEAST_INSIDE * counts)):
-        tails = piles[:, n] / counts[n]
-        cuts = np.array([normal.inv_cdf(tails[0]), normal.inv_cdf(1 - tails[1])])
-        density = np.array([normal.pdf(cut) for cut in cuts])
-        # The scores inside have the moments of a normal distribution that is cut at both ends.
-        inside = 1 - tails.sum()
-        cut_mean = (density[0] - density[1]) / inside
-        cut_variance = 1 + (cuts[0] * density[0] - cuts[1] * density[1]) / inside - cut_mean**2
-        deviation = np.sqrt(variance[n] / cut_variance)
-        low, high = mean[n] + deviation * (density / tails * [-1, 1] - cut_mean)
+        low, high = mean[n] + np.sqrt(variance[n]) * _tail_means(piles[:, n] / counts[n])
         outer = min(low, ends[0, n]), max(high, ends[1, n])
         counted[:, n] = np.where(is_pile[:, n], outer, ends[:, n])
     return counted
+
+
+def _tail_means(tails: Float[np.ndarray, "2"]) -> Float[np.ndarray, "2"]:
+    """Return the means of a normal curve's two tails, which hold these shares of it.
+
+    They are in deviations of the part between the tails, from that part's mean.
+    """
+    normal = NormalDist()
+    cuts = np.array([normal.inv_cdf(tails[0]), normal.inv_cdf(1 - tails[1])])
+    density = np.array([normal.pdf(cut) for cut in cuts])
+    inside = 1 - tails.sum()
+    mean = (density[0] - density[1]) / inside
+    variance = 1 + (cuts[0] * density[0] - cuts[1] * density[1]) / inside - mean**2
+    return (density / tails * [-1, 1] - mean) / np.sqrt(variance)

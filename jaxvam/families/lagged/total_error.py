@@ -22,7 +22,11 @@ BEYOND_PUBLISHED = (0.03, 0.03)
 WITHOUT_PUBLISHED = (0.15, 0.06)
 METHOD_ERROR = 0.015  # by which three years may mislead, however many students there are
 LEAST_STUDENTS, LEAST_COVARIANCE = 30, 0.2  # for three years to tell anything
+STUDENT_VARIANCE = 0.15  # of one student's part in it, with reliabilities and correlations of 0.85
 LARGEST_SHARE = 0.5
+
+ByScore = Float[np.ndarray, " scores"]
+BySubject = Float[np.ndarray, " subjects"]
 
 
 def with_total_errors(roster: Roster) -> tuple[Roster, Message]:
@@ -33,15 +37,15 @@ def with_total_errors(roster: Roster) -> tuple[Roster, Message]:
     """
     if roster.options.reliability is not None:
         return roster, Message("reading", "Earlier scores are corrected for the given reliability.")
-    test = roster.tests.number(roster.scores)
-    published = _published_shares(roster)[test]
-    mean, deviation = WITHOUT_PUBLISHED if roster.scores.error is None else BEYOND_PUBLISHED
+    scores = roster.scores
+    published = _published_shares(roster)[roster.tests.number(scores)]
+    mean, deviation = WITHOUT_PUBLISHED if scores.error is None else BEYOND_PUBLISHED
     shown, variance = _shown_by_three_years(roster, published)
-    trust = deviation**2 / (deviation**2 + variance + METHOD_ERROR**2)
-    added = mean + trust * (shown - mean)
-    share = np.clip(published + added[roster.scores.subject], 0.0, LARGEST_SHARE)
+    weight = deviation**2 / (deviation**2 + variance + METHOD_ERROR**2)
+    beyond_published = mean + weight * (shown - mean)
+    share = np.clip(published + beyond_published[scores.subject], 0.0, LARGEST_SHARE)
     observations = replace(roster.observations, error=np.sqrt(share))
-    return replace(roster, observations=observations), _note(roster, share, bool(trust.any()))
+    return replace(roster, observations=observations), _note(roster, share, bool(weight.any()))
 
 
 def _published_shares(roster: Roster) -> Float[np.ndarray, " tests"]:
@@ -50,60 +54,48 @@ def _published_shares(roster: Roster) -> Float[np.ndarray, " tests"]:
     The highest and lowest scores are left out. Their published errors are very large, although a
     ceiling or a floor adds no noise to them. A test without errors takes its subject's mean.
     """
-    test = roster.tests.number(roster.scores)
-    n_tests = roster.tests.n_subjects * len(roster.tests.stages) * len(roster.tests.years)
-    if roster.scores.error is None:
-        return np.zeros(n_tests)
-    lowest, highest = np.full(n_tests, np.inf), np.full(n_tests, -np.inf)
-    np.minimum.at(lowest, test, roster.scores.y)
-    np.maximum.at(highest, test, roster.scores.y)
-    is_used = (
-        (roster.scores.y > lowest[test])
-        & (roster.scores.y < highest[test])
-        & np.isfinite(roster.scores.error)
-    )
-    squares = np.where(is_used, roster.scores.error, 0.0) ** 2
-    sums = np.bincount(test, squares, n_tests).reshape(roster.tests.n_subjects, -1)
-    counts = np.bincount(test, minlength=n_tests).reshape(sums.shape)
-    n_used = np.bincount(test, is_used, n_tests).reshape(sums.shape)
-    of_subject = sums.sum(1, keepdims=True) / n_used.sum(1, keepdims=True).clip(1)
-    return np.where(2 * n_used > counts, sums / n_used.clip(1), of_subject).ravel()
+    tests, scores = roster.tests, roster.scores
+    if scores.error is None or tests.scales is None:
+        return np.zeros(len(tests))
+    ends = np.reshape([tests.scales.lowest, tests.scales.highest], (2, -1))
+    lowest, highest = tests.scales.standardise(ends, np.arange(len(tests)))
+    test = tests.number(scores)
+    is_used = (scores.y > lowest[test]) & (scores.y < highest[test]) & np.isfinite(scores.error)
+    sums = tests.total(scores, np.where(is_used, scores.error, 0.0) ** 2)
+    n_used = tests.total(scores, is_used)
+    of_subject = sums.sum((1, 2), keepdims=True) / n_used.sum((1, 2), keepdims=True).clip(1)
+    return np.where(2 * n_used > tests.count(scores), sums / n_used.clip(1), of_subject).ravel()
 
 
-def _shown_by_three_years(
-    roster: Roster, published: Float[np.ndarray, " scores"]
-) -> tuple[Float[np.ndarray, " subjects"], Float[np.ndarray, " subjects"]]:
+def _shown_by_three_years(roster: Roster, published: ByScore) -> tuple[BySubject, BySubject]:
     """Estimate each subject's error beyond the published one, and that estimate's variance."""
-    earlier = earlier_scores(roster, earlier_years(roster, 2))
-    earlier = earlier.reshape(len(roster.scores.y), -1, 2)[
-        np.arange(len(roster.scores.y)), roster.scores.subject
-    ]
-    third = np.flatnonzero((earlier >= 0).all(1))
-    test = roster.tests.number(roster.scores)[third]
+    scores = roster.scores
+    earlier = earlier_scores(roster, earlier_years(roster, 2)).reshape(len(scores), -1, 2)
+    earlier = earlier[np.arange(len(scores)), scores.subject]
+    with_both = np.flatnonzero((earlier >= 0).all(1))
+    test = roster.tests.number(scores)[with_both]
     order = np.argsort(test, kind="stable")
-    sums, precisions = np.zeros((2, roster.tests.n_subjects))
-    for scores in np.split(third[order], np.flatnonzero(np.diff(test[order])) + 1):
-        if len(scores) < LEAST_STUDENTS:
+    sums, n_students = np.zeros((2, roster.tests.n_subjects))
+    for third in np.split(with_both[order], np.flatnonzero(np.diff(test[order])) + 1):
+        if len(third) < LEAST_STUDENTS:
             continue
-        second, first = earlier[scores].T
-        covariance = np.cov(roster.scores.y[np.stack([first, second, scores])])
+        second, first = earlier[third].T
+        covariance = np.cov(scores.y[np.stack([first, second, third])])
         if covariance[0, 2] < LEAST_COVARIANCE:
             continue
         error = covariance[1, 1] - covariance[0, 1] * covariance[1, 2] / covariance[0, 2]
-        sums[roster.scores.subject[scores[0]]] += len(scores) * (error - published[second].mean())
-        precisions[roster.scores.subject[scores[0]]] += len(scores)
-    # With reliabilities and correlations near 0.85, one student's part has a variance near 0.15.
+        subject = scores.subject[third[0]]
+        sums[subject] += len(third) * (error - published[second].mean())
+        n_students[subject] += len(third)
     with np.errstate(divide="ignore"):
-        return sums / precisions.clip(1), 0.15 / precisions
+        return sums / n_students.clip(1), STUDENT_VARIANCE / n_students
 
 
-def _note(roster: Roster, share: Float[np.ndarray, " scores"], has_three_years: bool) -> Message:
-    reliabilities = 1 - np.bincount(roster.scores.subject, share) / np.bincount(
-        roster.scores.subject
-    ).clip(1)
-    where = (
-        [""] if roster.tests.subjects is None else [f" in {name}" for name in roster.tests.subjects]
-    )
+def _note(roster: Roster, share: ByScore, has_three_years: bool) -> Message:
+    """Say which reliability each subject's errors come to, and how that was found."""
+    subject, subjects = roster.scores.subject, roster.tests.subjects
+    reliabilities = 1 - np.bincount(subject, share) / np.bincount(subject).clip(1)
+    where = [""] if subjects is None else [f" in {name}" for name in subjects]
     figures = ", ".join(f"{r:.2f}{name}" for r, name in zip(reliabilities, where, strict=False))
     if roster.scores.error is None and has_three_years:
         basis = (
@@ -121,6 +113,5 @@ def _note(roster: Roster, share: Float[np.ndarray, " scores"], has_three_years: 
             f"That is the errors in column {roster.options.error!r}, and what {source} for good "
             "and bad days"
         )
-    return Message(
-        "reading", f"Earlier scores are corrected for a reliability of {figures}. {basis}."
-    )
+    text = f"Earlier scores are corrected for a reliability of {figures}. {basis}."
+    return Message("reading", text)

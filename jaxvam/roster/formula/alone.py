@@ -1,4 +1,7 @@
-"""A formula's factors, each evaluated alone: how wide it is, and whether it reads other rows."""
+"""A formula's factors, each evaluated alone: how wide it is, and whether it reads other rows.
+
+A *factor* is formulaic's word for one expression in a term, such as `C(year)` in `C(year):age`.
+"""
 
 from __future__ import annotations
 
@@ -20,62 +23,62 @@ if TYPE_CHECKING:
 
 
 def refuse_wide_terms(formula: Formula, values: pd.DataFrame) -> None:
-    """Count the columns from each factor's levels, before any indicator is made."""
+    """Refuse a formula with too many columns, before any of its indicators take up memory."""
     sizes = {factor.expr: _size(factor, values) for factor in factors(formula.right)}
     at_least = 0
     for term in formula.right or ():
-        own = [sizes[factor.expr] for factor in term.factors if factor.expr in sizes]
-        spanned = math.prod(width for width, _ in own)
-        if spanned > MAX_FIXED_EFFECTS:
-            raise too_wide(f"The term {term} makes", spanned)
-        at_least += math.prod(width - is_categorical for width, is_categorical in own)
-    if at_least > MAX_FIXED_EFFECTS:
-        raise too_wide(f"The formula {formula.text!r} makes at least", at_least)
+        of_term = [sizes[factor.expr] for factor in factors([term])]
+        require_narrow(math.prod(width for width, _ in of_term), f"The term {term} makes")
+        at_least += math.prod(width - is_categorical for width, is_categorical in of_term)
+    require_narrow(at_least, f"The formula {formula.text!r} makes at least")
 
 
-def too_wide(subject: str, count: int) -> DataError:
-    return DataError(
-        f"{subject} {count:,} fixed-effect columns, and the limit is {MAX_FIXED_EFFECTS}. An ID "
-        "does not belong in the formula: students and teachers have effects already, and schools "
-        "can have them through groups=. Otherwise merge categories, or drop an interaction.",
-        code="too-large",
-    )
+def require_narrow(n_columns: int, opening_words: str) -> None:
+    if n_columns > MAX_FIXED_EFFECTS:
+        raise DataError(
+            f"{opening_words} {n_columns:,} fixed-effect columns, and the limit is "
+            f"{MAX_FIXED_EFFECTS}. An ID does not belong in the formula: students and teachers "
+            "have effects already, and schools can have them through groups=. Otherwise merge "
+            "categories, or drop an interaction.",
+            code="too-large",
+        )
 
 
 def row_bound(formula: Formula, values: pd.DataFrame, state: Json) -> list[str]:
-    """The factors that give a row another value alone than among the others.
+    """Return the factors, such as `x.rank()`, that give a row another value when it is alone.
 
-    `state` is what center() and its like have learnt, with which they pass.
+    center() and its like are not among them, because they take what they learnt from `state`.
     """
-    computed = [each for each in factors(formula.right) if each.expr not in formula.plain_factors]
+    computed = (f for f in factors(formula.right) if f.expr not in formula.plain_factors)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        return [each.expr for each in computed if _reads_other_rows(each, values, state)]
+        return [factor.expr for factor in computed if _reads_other_rows(factor, values, state)]
 
 
 def _reads_other_rows(factor: Factor, values: pd.DataFrame, state: Json) -> bool:
+    """Tell whether any of a few rows, evaluated alone, differs from its value among all rows."""
+
     def evaluated(rows: pd.DataFrame) -> pd.DataFrame:
-        value = _value(factor, rows.reset_index(drop=True), copy.deepcopy(state))
+        value = _evaluate(factor, rows.reset_index(drop=True), copy.deepcopy(state))
         value = getattr(value, "__wrapped__", value)
         return pd.DataFrame(value if isinstance(value, dict) else np.atleast_1d(value))
 
-    whole = evaluated(values)
+    together = evaluated(values)
     # A threshold or a cap shows only on the rows beyond it, so the extremes are tried.
     tried = {0, len(values) // 2, len(values) - 1}
-    for _, column in [*values.items(), *whole.items()]:
-        order = column if column.dtype.kind == "f" else pd.factorize(column)[0]
-        tried |= {int(np.argmin(np.asarray(order))), int(np.argmax(np.asarray(order)))}
+    for _, column in [*values.items(), *together.items()]:
+        ranks = column.to_numpy() if column.dtype.kind == "f" else pd.factorize(column)[0]
+        tried |= {int(ranks.argmin()), int(ranks.argmax())}
+    expected = together.iloc[sorted(tried)].reset_index(drop=True)
     try:
-        alone = pd.concat([evaluated(values.iloc[[row]]) for row in sorted(tried)])
-        pd.testing.assert_frame_equal(
-            alone.reset_index(drop=True), whole.iloc[sorted(tried)].reset_index(drop=True),
-            check_dtype=False, rtol=1e-9, atol=1e-12,
-        )  # fmt: skip
+        rows = [evaluated(values.iloc[[row]]) for row in sorted(tried)]
+        alone = pd.concat(rows, ignore_index=True)
+        pd.testing.assert_frame_equal(alone, expected, check_dtype=False, rtol=1e-9, atol=1e-12)
     except Exception:  # it differs, or cannot be computed from one row at all
         return True
     return False
 
 
-def _value(factor: Factor, values: pd.DataFrame, state: Json) -> Any:
+def _evaluate(factor: Factor, values: pd.DataFrame, state: Json) -> Any:
     from formulaic import ModelSpec
     from formulaic.materializers import PandasMaterializer
     from formulaic.utils.stateful_transforms import stateful_eval
@@ -87,15 +90,15 @@ def _value(factor: Factor, values: pd.DataFrame, state: Json) -> Any:
 
 
 def _size(factor: Factor, values: pd.DataFrame) -> tuple[int, bool]:
-    """How many levels or columns a factor has, and whether it is categorical."""
-    value = _value(factor, values, {})
-    marked = getattr(value, "__formulaic_metadata__", None)
+    """Return how many levels or columns a factor has, and whether it is categorical."""
+    value = _evaluate(factor, values, {})
+    metadata = getattr(value, "__formulaic_metadata__", None)
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, dict):
         return len(value), False
     if np.ndim(value) == 2:
         return np.shape(value)[1], False
     value = pd.Series(value)
-    if value.dtype.kind == "O" or (marked and marked.kind.value == "categorical"):
+    if value.dtype.kind == "O" or (metadata and metadata.kind.value == "categorical"):
         return value.nunique(), True
     return 1, False

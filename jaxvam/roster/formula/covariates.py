@@ -1,15 +1,14 @@
-"""The formula's columns, each as numbers or as categories."""
+"""The columns that a formula names, each read as numbers or as categories."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
 
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.roster.formula.parse import Formula
-from jaxvam.roster.keys import Cells
+from jaxvam.roster.keys import Cells, RowMask, RowValues
 from jaxvam.tables.grades import Grades
 from jaxvam.tables.ids import Coded, match, read_ids, recode
 from jaxvam.tables.numeric import not_numbers, parse_numbers, read_numbers
@@ -17,100 +16,98 @@ from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import year_key
 
 Level = str | int | float  # of a category
-Variable: TypeAlias = Float[np.ndarray, " rows"] | pd.Categorical
-
-NOT_IN_TABLE = "The formula names it: correct the formula, or add the column."
+Variable: TypeAlias = RowValues | pd.Categorical
 
 
-def plain(value: object) -> Level:
-    """A label as JSON can hold it. It prints as it did, so that terms keep their names."""
-    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-    return value if isinstance(value, str | int | float) else str(value)
+def as_level(label: object) -> Level:
+    """Return a label as JSON can hold it. It prints as it did, so that terms keep their names."""
+    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+    return label if isinstance(label, str | int | float) else str(label)
 
 
 def categorical(coded: Coded) -> pd.Categorical:
-    levels = pd.Index([plain(label) for label in coded.labels.tolist()], dtype=object)
+    levels = pd.Index([as_level(label) for label in coded.labels.tolist()], dtype=object)
     return pd.Categorical.from_codes(coded.codes, categories=levels)
 
 
-def role_variable(coded: Coded, numbers: np.ndarray | None) -> Variable:
-    """The year, the grade or the subject: as `numbers`, if the formula takes it so."""
-    return categorical(coded) if numbers is None else np.append(numbers, [0])[coded.codes]
+def as_floats(values: Variable) -> RowValues:
+    """Return numbers as they are, and categories as their positions. A missing value is NaN."""
+    if isinstance(values, pd.Categorical):
+        return np.where(values.codes < 0, np.nan, values.codes)
+    return values
 
 
-def role_variables(
-    roles: Mapping[str, str], as_values: Collection[str], cells: Cells, grades: Grades | None
-) -> dict[str, Variable]:
-    """`roles` has the formula's names for them. Outside C(), a grade is its number."""
-    years = cells.year.labels
-    known = {"year": (cells.year, years.to_numpy() if years.dtype.kind in "iuf" else None)}
-    if cells.subject is not None:
-        known["subject"] = (cells.subject, None)
-    if grades is not None:
-        known["grade"] = (grades.coded, grades.numbers)
-    return {
-        name: role_variable(known[role][0], known[role][1] if name in as_values else None)
-        for role, name in roles.items()
-    }
+def role_values(role: str, cells: Cells, grades: Grades | None, as_numbers: bool) -> Variable:
+    """Return each row's "year", "grade" or "subject", as numbers if asked and if it has any."""
+    if role == "grade" and grades is not None:
+        coded, numbers = grades.coded, grades.numbers
+    else:
+        coded = getattr(cells, role)
+        numbers = coded.labels.to_numpy()
+    if as_numbers and role != "subject" and numbers.dtype.kind in "iuf":
+        return np.append(numbers, [0])[coded.codes]
+    return categorical(coded)
 
 
 def complete_rows(
-    table: Table,
-    variables: Mapping[str, Variable],
-    rows: Bool[np.ndarray, " rows"],
-    consequence: str,
-) -> Bool[np.ndarray, " rows"]:
-    """The rows that have every variable. Warns of those among `rows` that do not."""
-    complete = np.ones(len(table), bool)
+    table: Table, variables: Mapping[str, Variable], rows: RowMask, consequence: str
+) -> RowMask:
+    """Tell which rows have every variable, and warn of those among `rows` that lack one."""
+    is_complete = np.ones(len(table), bool)
     for name, values in variables.items():
-        absent = pd.isna(values)
-        complete &= ~absent
-        if np.any(absent & rows):
-            table.warnings.append(
-                Message(
-                    "missing-covariate",
-                    f"The covariate {name!r} is missing on {counted(np.sum(absent & rows), 'row')}",
-                    Private(f" ({table.where(absent & rows)})"),
-                    f": {consequence}, and their links are kept.",
-                )
-            )
-    return complete
+        is_complete &= pd.notna(values)
+        if np.any(lacks := rows & pd.isna(values)):
+            text = f"The covariate {name!r} is missing on {counted(lacks.sum(), 'row')}"
+            examples = Private(f" ({table.where(lacks)})")
+            fate = f": {consequence}, and their links are kept."
+            table.warnings.append(Message("missing-covariate", text, examples, fate))
+    return is_complete
 
 
 def read_covariate(table: Table, name: str, formula: Formula) -> Variable:
-    column = table.column(name, NOT_IN_TABLE)
+    """Read a column that the formula names. One that stands only inside C() is categories."""
+    column = table.column(name, "The formula names it: correct the formula, or add the column.")
+    if name not in formula.as_values:
+        return _read_categories(table, column)
+    remedy = f"Correct it, leave it blank if it is missing, or write C({name}) for categories."
+    return read_variable(table, column, remedy)
+
+
+def read_variable(table: Table, column: pd.Series, remedy: str) -> Variable:
+    """Read a column as numbers or, if it is mostly words or was declared so, as categories.
+
+    A few words among numbers are likely to be slips, and are refused with the `remedy`.
+    """
+    if not table.is_categorical(column):
+        numbers, is_unread = parse_numbers(table, column)
+        if not is_unread.any():
+            return numbers
+        if is_unread.sum() <= np.isfinite(numbers).sum():
+            raise not_numbers(table, column, is_unread, remedy)
+    return _read_categories(table, column)
+
+
+def _read_categories(table: Table, column: pd.Series) -> pd.Categorical:
+    """Read categories in order. A file's numbers are ordered as numbers, so that 10 follows 9."""
     if table.is_categorical(column):
         return categorical(Coded(column.cat.codes.to_numpy(), column.cat.categories))
-    if name not in formula.as_values:
-        return categorical(_levels(table, column))
-    values, unread = parse_numbers(table, column)
-    if not unread.any():
-        return values
-    if unread.sum() <= np.isfinite(values).sum():
-        remedy = f"Correct it, leave it blank if it is missing, or write C({name}) for categories."
-        raise not_numbers(table, column, unread, remedy)
-    return categorical(_levels(table, column))
-
-
-def _levels(table: Table, column: pd.Series) -> Coded:
-    """Categories in order. A file's numbers are ordered as numbers, so that 10 follows 9."""
-    codes, labels = read_ids(table, column)
+    coded = read_ids(table, column)
     if not table.untyped:
-        return Coded(codes, labels)
+        return categorical(coded)
     try:
-        numbers = pd.Index(labels.to_numpy(object).astype(float))
+        numbers = pd.Index(coded.labels.to_numpy(object).astype(float))
     except ValueError:
-        return Coded(codes, labels)
+        return categorical(coded)
     if not numbers.is_unique or not np.all(abs(numbers) < 2**53):  # "007" beside "7"
-        return Coded(codes, labels)
+        return categorical(coded)
     if np.all(numbers == np.rint(numbers)):
         numbers = numbers.astype(np.int64)
     order = numbers.argsort()
-    return Coded(recode(codes, np.argsort(order)), numbers[order])
+    return categorical(Coded(recode(coded.codes, np.argsort(order)), numbers[order]))
 
 
 def reread_covariate(table: Table, name: str, levels: list[Level] | None) -> Variable:
-    """A column of new data, read as the fit read it."""
+    """Read a column of new data as the fit read it: as its `levels`, or as numbers if None."""
     column = table.column(name, "The fit's formula uses it: add the column.")
     if levels is None:
         return read_numbers(table, column)

@@ -14,11 +14,15 @@ UNREAD = r"(?<![\w.`])(prior|class_mean)\("
 
 
 class Prior(NamedTuple):
+    """A call of prior(): the student's score in a subject, so many tested years back."""
+
     subject: str | None  # None for the score's own
     back: int
 
 
 class ClassMean(NamedTuple):
+    """A call of class_mean(): the mean of a column over the student's class."""
+
     column: str  # of the data, or a `Prior`'s
 
 
@@ -26,17 +30,17 @@ Derived = dict[str, Prior | ClassMean]  # by the name of its column; one comes a
 
 
 def with_derived_columns(text: str) -> tuple[str, Derived]:
-    """The formula with a quoted name for each call."""
-    found: Derived = {}
+    """Return the formula with a quoted column's name in place of each call, and the calls."""
+    calls: Derived = {}
 
     def prior(call: re.Match) -> str:
-        wanted = Prior(call["subject"], int(call["back"] or 1))
-        found[name := f"prior[{prior_title(*wanted)}]"] = wanted
+        parsed = Prior(call["subject"], int(call["back"] or 1))
+        calls[name := f"prior[{prior_title(*parsed)}]"] = parsed
         return f"`{name}`"
 
     def class_mean(call: re.Match) -> str:
         column = call["quoted"] or call["name"]
-        found[name := f"class_mean[{column}]"] = ClassMean(column)
+        calls[name := f"class_mean[{column}]"] = ClassMean(column)
         return f"`{name}`"
 
     text = re.sub(CLASS_MEAN, class_mean, re.sub(PRIOR, prior, text))
@@ -46,7 +50,7 @@ def with_derived_columns(text: str) -> tuple[str, Derived]:
             "prior('math', 2), class_mean(poor) or class_mean(prior('math')).",
             code="bad-formula",
         )
-    return text, found
+    return text, calls
 
 
 def prior_title(subject: object, back: int) -> str:
@@ -54,7 +58,7 @@ def prior_title(subject: object, back: int) -> str:
 
 
 def as_written(name: str, derived: Derived) -> str:
-    """A column of X, with each call as a formula would have it."""
+    """Return the name of a column of X, with each call spelt as in a formula."""
     for column in reversed(derived):
         function, _, inside = column.partition("[")
         name = name.replace(f"`{column}`", column).replace(column, f"{function}({inside[:-1]})")

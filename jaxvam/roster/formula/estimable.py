@@ -1,120 +1,54 @@
-"""Refusals of scores and covariates from which nothing could be estimated."""
+"""Checks that a formula's fixed effects can be estimated: X must be finite and of full rank."""
 
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import sparse
 
 from jaxvam.errors import DataError, Message, Private
-from jaxvam.roster.formula.matrix import Regression, build_regression, response
+from jaxvam.roster.formula.matrix import Regression, build_regression
 from jaxvam.roster.formula.parse import Formula, mistaken_arithmetic
-from jaxvam.roster.formula.standardize import standardize
-from jaxvam.roster.guards.wild import wild_scores
-from jaxvam.tables.ids import Coded
+from jaxvam.roster.keys import ScoreRows
 from jaxvam.tables.numeric import LARGEST
 from jaxvam.tables.table import Table, counted, listing
 
 COLLINEAR = 1e-7  # the share of a column's length that the columns before it must leave over
-NO_RESIDUAL = 1e-12
+NO_RESIDUAL = 1e-12  # the same, of the scores
 
 
 def checked_regression(
-    table: Table, formula: Formula, values: pd.DataFrame, row: Int[np.ndarray, " scores"]
+    table: Table, formula: Formula, values: pd.DataFrame, row: ScoreRows
 ) -> Regression:
-    """Its rank is not yet checked."""
+    """Return the formula's regression on these values. It is finite; its rank is not checked."""
     regression = build_regression(formula, values)
-    x, names = regression.x, regression.names
     table.warnings += mistaken_arithmetic(formula)
-    if bound := regression.encoding.get("row_bound"):
-        table.notes.append(
-            Message(
-                "row-bound-term",
-                f"The formula's {listing(bound)} depends on other rows. It is computed over those "
-                "that give a score, in order of student and year, and predict cannot repeat it.",
-            )
+    if row_bound := regression.encoding["row_bound"]:
+        text = (
+            f"The formula's {listing(row_bound)} depends on other rows. It is computed over those "
+            "that give a score, in order of student and year, and predict cannot repeat it."
         )
-    require_finite(table, x.rest, [names[place] for place in x.places[x.n_cells :]], row)
+        table.notes.append(Message("row-bound-term", text))
+    x = regression.x
+    require_finite(table, x.rest, [regression.names[n] for n in x.places[x.n_cells :]], row)
     return regression
 
 
-def checked_scores(
-    table: Table,
-    formula: Formula,
-    values: pd.DataFrame,
-    row: Int[np.ndarray, " scores"],
-    measure: Coded,
-    year: Int[np.ndarray, " scores"],
-    scale: str | None,
-) -> Float[np.ndarray, " scores"]:
-    y = response(formula, values)
-    require_finite(table, y[:, None], ["the score"], row)
-    check_scores(table, y, measure, row, formula.responses[0])
-    test = year * len(measure.labels) + measure.codes
-    for name in formula.responses:  # as they were read, before any scale hides a code
-        table.warnings += wild_scores(table, values[name].to_numpy(float), test, row)
-    return y if scale is None else standardize(table, y, test, scale)
-
-
 def require_finite(
-    table: Table,
-    matrix: Float[np.ndarray, "n k"] | sparse.csr_array,
-    names: list[str],
-    row: Int[np.ndarray, " n"],
+    table: Table, matrix: np.ndarray | sparse.csr_array, names: list[str], row: ScoreRows
 ) -> None:
-    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    if values.size and not (values.min() >= -LARGEST and values.max() <= LARGEST):
-        faulty = ~(abs(matrix if isinstance(matrix, np.ndarray) else matrix.toarray()) <= LARGEST)
-        column = faulty.any(axis=0).argmax()
+    """Refuse a matrix, whose columns have these `names`, if it has an infinite or NaN entry."""
+    entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    if entries.size and not (entries.min() >= -LARGEST and entries.max() <= LARGEST):
+        dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+        is_faulty = ~(abs(dense) <= LARGEST)
+        column = is_faulty.any(axis=0).argmax()
         raise DataError(
             f"The formula gives an infinite or undefined value for {names[column]} on "
-            f"{table.where(row[faulty[:, column]])}. Correct those rows, or change the formula.",
+            f"{table.where(row[is_faulty[:, column]])}. Correct those rows, or change the formula.",
             code="bad-formula",
         )
-
-
-def check_scores(
-    table: Table,
-    y: Float[np.ndarray, " n"],
-    measure: Coded,
-    row: Int[np.ndarray, " n"],
-    column: str,
-) -> None:
-    """The measures are labelled as in "year 2019" or "grade 3 math"."""
-    if not np.ptp(y) > 1 / LARGEST:
-        raise DataError(
-            f"Every score in column {column!r} is {y[0]:g}, so there is no variation to explain. "
-            "Check that score= or the formula names the column of scores.",
-            code="bad-scores",
-        )
-    if np.all((y == y.min()) | (y == y.max())):
-        table.warnings.append(
-            Message(
-                "two-valued-score",
-                f"Column {column!r} has only two values, and a score is taken to be normal. For a "
-                f"yes or a no, give outcome={column!r} (--outcome), with score=None if there are "
-                "no scores.",
-            )
-        )
-    for position, label in enumerate(measure.labels):
-        within = measure.codes == position
-        scores = y[within]
-        if len(scores) == 1:
-            table.warnings.append(
-                Message(
-                    "single-score",
-                    f"{label[0].upper()}{label[1:]} has a single score",
-                    Private(f" ({table.where(row[within])})"),
-                    f", which cannot give its variance. Check that row's {label.split()[0]}.",
-                )
-            )
-        elif len(scores) and np.ptp(scores) == 0:
-            raise DataError(
-                f"Every score of {label} in column {column!r} is {scores[0]:g} "
-                f"({table.where(row[within])}). If there was no test, leave those scores blank.",
-                code="bad-scores",
-            )
 
 
 def require_spare_scores(n_scores: int, n_fixed: int) -> None:
@@ -126,62 +60,68 @@ def require_spare_scores(n_scores: int, n_fixed: int) -> None:
         )
 
 
-def of_full_rank(table: Table, regression: Regression, spare: Collection[int] = ()) -> Regression:
-    """Without the columns that an interaction's empty cells make redundant. Others are refused.
+def of_full_rank(
+    table: Table, regression: Regression, optional: Collection[int] = ()
+) -> Regression:
+    """Return the regression without the columns that are combinations of those before them.
 
-    The `spare` columns may repeat those before them, and are then left out too.
-    Judged on columns of unit length, so that units of measurement do not matter.
+    Such a column is dropped if it is `optional`, or if it comes from categories that never occur
+    together. Any other is refused, and so is an X that gives the scores exactly.
     """
     names, x = regression.names, regression.x
+    # R has the lengths and angles of the columns of X and y. They are scaled to a length of 1, so
+    # that units of measurement do not matter.
     triangle = x.triangle(regression.y)[:, [*np.argsort(x.places), -1]]
     lengths = np.linalg.norm(triangle, axis=0)
     require_spare_scores(len(regression.y), int(np.sum(lengths[:-1] > 0)))
-    unit = triangle / np.where(lengths < 1 / LARGEST, np.inf, lengths)
-    kept: list[int] = []
+    scaled = triangle / np.where(lengths < 1 / LARGEST, np.inf, lengths)
+    kept, repeats = [], []
     aliases: list[list] = []
-    repeats: list[int] = []
-    basis = np.empty((len(unit), 0))
-    for place, column in enumerate(unit.T):
-        left_over = column - basis @ (basis.T @ column)
-        left_over -= basis @ (basis.T @ left_over)
-        size = float(np.linalg.norm(left_over))
-        if place == len(names):
-            _require_variation(size, names)
-        elif size >= COLLINEAR:
+    basis = np.empty((len(scaled), 0))  # orthonormal, and spanning the kept columns
+    for place, column in enumerate(scaled.T[:-1]):
+        residual = _residual(column, basis)
+        if np.linalg.norm(residual) >= COLLINEAR:
             kept.append(place)
-            basis = np.column_stack([basis, left_over / size])
-        elif place in spare:
+            basis = np.column_stack([basis, residual / np.linalg.norm(residual)])
+        elif place in optional:
             repeats.append(place)
         else:
-            weights = np.linalg.solve(basis.T @ unit[:, kept], basis.T @ column)
-            partners = {kept[n]: w for n, w in enumerate(weights.tolist()) if abs(w) > 1e-5}
+            weights = np.linalg.solve(basis.T @ scaled[:, kept], basis.T @ column).tolist()
+            partners = {n: w for n, w in zip(kept, weights, strict=True) if abs(w) > 1e-5}
             _require_empty_cell(regression, place, list(partners))
-            scaled = [[n, w * lengths[place] / lengths[n]] for n, w in partners.items()]
-            aliases.append([place, scaled])
+            unscaled = [[n, w * lengths[place] / lengths[n]] for n, w in partners.items()]
+            aliases.append([place, unscaled])
+    if np.linalg.norm(_residual(scaled[:, -1], basis)) < NO_RESIDUAL:
+        raise DataError(
+            f"The covariates ({listing(names, 10)}) give the scores exactly, so there is no "
+            "variation to explain. Remove the covariate that is made from the score.",
+            code="not-estimable",
+        )
     if len(kept) == len(names):
         return regression
     if aliases:
-        table.notes.append(
-            Message(
-                "left-out",
-                f"Dropped {counted(len(aliases), 'fixed-effect column')}, since some combinations "
-                "of categories have no score",
-                Private(f": {listing(names[place] for place, _ in aliases)}"),
-                ".",
-            )
-        )
-    return regression._replace(
-        x=regression.x.select(kept),
-        names=[names[place] for place in kept],
-        encoding=regression.encoding | {"aliases": aliases, "repeats": repeats},
-    )
+        dropped = counted(len(aliases), "fixed-effect column")
+        text = f"Dropped {dropped}, since some combinations of categories have no score"
+        examples = Private(f": {listing(names[place] for place, _ in aliases)}")
+        table.notes.append(Message("left-out", text, examples, "."))
+    encoding = regression.encoding | {"aliases": aliases, "repeats": repeats}
+    return regression._replace(x=x.select(kept), names=[names[n] for n in kept], encoding=encoding)
+
+
+def _residual(column: Float[np.ndarray, " n"], basis: Float[np.ndarray, "n kept"]) -> np.ndarray:
+    for _ in range(2):  # the second pass takes off the rounding errors of the first
+        column = column - basis @ (basis.T @ column)
+    return column
 
 
 def _require_empty_cell(regression: Regression, place: int, partners: list[int]) -> None:
-    """An interaction's column is redundant through its own term and those within it alone."""
-    names, own = regression.names, regression.factors[place]
-    is_interaction = len(own.intersection(regression.encoding["categories"])) > 1
-    if is_interaction and all(regression.factors[other] <= own for other in partners):
+    """Refuse the column that its `partners` give, unless an interaction's empty cell is the cause.
+
+    It is the cause if all the partners belong to that interaction, or to terms within it.
+    """
+    names, factors = regression.names, regression.factors
+    is_interaction = len(factors[place].intersection(regression.encoding["categories"])) > 1
+    if is_interaction and all(factors[partner] <= factors[place] for partner in partners):
         return
     if not partners:
         raise DataError(
@@ -191,16 +131,7 @@ def _require_empty_cell(regression: Regression, place: int, partners: list[int])
         )
     raise DataError(
         f"The covariates are collinear: {names[place]!r} is a combination of "
-        f"{listing((names[other] for other in partners), 10)}. Remove one of them from the "
+        f"{listing((names[partner] for partner in partners), 10)}. Remove one of them from the "
         "formula, or center() a covariate that hardly varies around a large mean.",
         code="not-estimable",
     )
-
-
-def _require_variation(left_over: float, names: list[str]) -> None:
-    if left_over < NO_RESIDUAL:
-        raise DataError(
-            f"The covariates ({listing(names, 10)}) give the scores exactly, so there is no "
-            "variation to explain. Remove the covariate that is made from the score.",
-            code="not-estimable",
-        )

@@ -1,4 +1,4 @@
-"""Scores put on one scale, within each subject, grade and year."""
+"""`standardize=`: each test's scores as z-scores, or as normal curve equivalents (NCEs)."""
 
 import numpy as np
 import pandas as pd
@@ -7,39 +7,35 @@ from jaxtyping import Float, Int
 from jaxvam.errors import Message
 from jaxvam.tables.table import Table, counted
 
-NCE_MEAN, NCE_DEVIATION = 50.0, 21.063
+NCE_MEAN = 50.0
+NCE_DEVIATION = 21.063
+
+ByScore = Float[np.ndarray, " scores"]
 
 
-def standardize(
-    table: Table, y: Float[np.ndarray, " scores"], test: Int[np.ndarray, " scores"], scale: str
-) -> Float[np.ndarray, " scores"]:
-    tests = pd.Series(y).groupby(test)
-    is_flat = (tests.transform("max") == tests.transform("min")).to_numpy()
-    if is_flat.any():
-        table.warnings.append(
-            Message(
-                "flat-test",
-                f"standardize= puts {counted(is_flat.sum(), 'score')} at the mean, since no other "
-                "score of their subject, grade and year differs from them.",
-            )
+def standardize(table: Table, y: ByScore, test: Int[np.ndarray, " scores"], scale: str) -> ByScore:
+    """Return `standard_scores`, with a note, and a warning if a test's scores are all alike."""
+    by_test = pd.Series(y).groupby(test)
+    if n_flat := by_test.size()[by_test.max() == by_test.min()].sum():
+        text = (
+            f"standardize= puts {counted(n_flat, 'score')} at the mean, since no other score of "
+            "their subject, grade and year differs from them."
         )
+        table.warnings.append(Message("flat-test", text))
     name = "z-scores" if scale == "z" else "normal curve equivalents"
-    table.notes.append(
-        Message("reading", f"Scores are {name}, within each subject, grade and year.")
-    )
+    text = f"Scores are {name}, within each subject, grade and year."
+    table.notes.append(Message("reading", text))
     return standard_scores(y, test, scale)
 
 
-def standard_scores(
-    y: Float[np.ndarray, " scores"], test: Int[np.ndarray, " scores"], scale: str
-) -> Float[np.ndarray, " scores"]:
-    """z divides by the sample's deviation. An NCE rests on the mid-rank's normal quantile."""
-    tests = pd.Series(y).groupby(test)
+def standard_scores(y: ByScore, test: Int[np.ndarray, " scores"], scale: str) -> ByScore:
+    """Return the scores within each test as "z" or as "nce", which rests on their mid-ranks."""
+    by_test = pd.Series(y).groupby(test)
     if scale == "z":
-        z = (y - tests.transform("mean")) / tests.transform("std")
-        return np.where((tests.transform("max") == tests.transform("min")) & ~np.isnan(y), 0.0, z)
-    from scipy.special import ndtri
+        is_flat = by_test.transform("max") == by_test.transform("min")
+        z = (y - by_test.transform("mean")) / by_test.transform("std")
+        return np.where(is_flat & ~np.isnan(y), 0.0, z)
+    from scipy.special import ndtri  # slow to load
 
-    return (
-        NCE_MEAN + NCE_DEVIATION * ndtri((tests.rank() - 0.5) / tests.transform("size")).to_numpy()
-    )
+    quantile = (by_test.rank() - 0.5) / by_test.transform("size")
+    return NCE_MEAN + NCE_DEVIATION * ndtri(quantile.to_numpy())

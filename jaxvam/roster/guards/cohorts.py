@@ -1,128 +1,114 @@
-"""Several cohorts, fitted without `grade=`, would rank teachers by the grade that they teach."""
+"""A guard against several cohorts fitted as one, which would rank teachers by their grade.
+
+Without `grade=`, each column of few values is tried as the grades, to see what cohorts it shows.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
+from jaxvam.data.rows import Sittings
 from jaxvam.errors import Message
-from jaxvam.roster.guards.candidates import Candidates, few_valued
+from jaxvam.roster.guards.shared import Codes, InputTable, Values, few_valued_columns
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.grades import parse_grade, parse_grades
+from jaxvam.tables.ids import Coded
 from jaxvam.tables.table import listing
-from jaxvam.tables.years import NUMBER, year_key
+from jaxvam.tables.times import NUMBER
+from jaxvam.tables.years import year_key
 
 SAMPLE = 20_000  # scores
-MOST_SPELLINGS, HIGHEST_GRADE = 40, 13
+MOST_SPELLINGS = 40
+HIGHEST_GRADE = 13
+NEARLY_ALL = 0.9  # of the scores, which must have a grade in the column
 MATERIAL = 0.1  # of the scores; fewer in another cohort are students who repeated a grade
 MOSTLY = 0.7
 
-# What a column shows if it is taken for grades: cohorts in classes of their own, or in mixed ones.
+# A column may show one cohort, several in classes of their own, several in mixed classes, or none.
 Cohorts = Literal["one", "apart", "mixed"] | None
 
 
 def several_cohorts(
-    sources: list[Candidates],
-    roster: Roster,
-    taught: Int[np.ndarray, " scores"],
-    modelled: Sequence[str],
+    sources: list[InputTable], roster: Roster, classes: Codes, modelled: Sequence[str]
 ) -> list[Message]:
-    """`taught` is each score's class. A column that is in the model is known of."""
-    found: dict[Cohorts, Message] = {}
+    """Warn if a column that is not `modelled` looks like grades, with several in one year."""
+    sample = np.flatnonzero(roster.scores.student % (1 + len(roster.scores) // SAMPLE) == 0)
+    warnings: dict[Cohorts, Message] = {}
     for source in sources:
-        for name, shown, cohorts in _judged(source, roster, taught, modelled):
+        chosen = sample[source.row[sample] >= 0]
+        for name, labels, grade in _grade_columns(source, roster, chosen, modelled):
+            graded = chosen[grade <= HIGHEST_GRADE]
+            cohorts = _cohorts(roster, graded, grade[grade <= HIGHEST_GRADE], classes, labels)
             remedy = "Give" if source is sources[0] else "Add it to the scores, and give"
-            if None in parse_grades(pd.Index(shown)):
+            if None in parse_grades(pd.Index(labels)):
                 remedy = f"Write them as numbers. {remedy}"
-            found.setdefault(
-                cohorts,
-                Message(
-                    "several-cohorts",
-                    f"Column {name!r} looks like grades ({listing(shown, 14)}), with several in "
-                    "one year. Fitted as one cohort, teachers are ranked by the grade that they "
-                    f"teach. {remedy} grade={name!r} (--grade).",
-                ),
+            text = (
+                f"Column {name!r} looks like grades ({listing(labels, 14)}), with several in one "
+                "year. Fitted as one cohort, teachers are ranked by the grade that they teach. "
+                f"{remedy} grade={name!r} (--grade)."
             )
+            warnings.setdefault(cohorts, Message("several-cohorts", text))
     # Years of enrolment also rise by one a year. The true grades then show a single cohort.
-    telling: Cohorts = "apart" if "apart" in found or "one" in found else "mixed"
-    return [found[telling]] if telling in found else []
+    telling: Cohorts = "apart" if "apart" in warnings or "one" in warnings else "mixed"
+    return [warnings[telling]] if telling in warnings else []
 
 
-def _judged(
-    source: Candidates, roster: Roster, taught: np.ndarray, modelled: Sequence[str]
-) -> Iterator[tuple[str, list, Cohorts]]:
-    chosen = np.flatnonzero(roster.scores.student % (1 + len(roster.scores.y) // SAMPLE) == 0)
-    chosen = chosen[source.row[chosen] >= 0]
-    candidates = few_valued(source.table, source.row[chosen], MOST_SPELLINGS, modelled)
-    for name, (codes, labels) in candidates:
-        numbers = np.array([*parse_grades(labels), None], float)
-        if np.mean(numbers[codes] <= HIGHEST_GRADE) < 0.9:
-            numbers = _by_succession(roster, chosen, codes, len(labels))
-        is_grade = numbers[codes] <= HIGHEST_GRADE
-        if is_grade.mean() >= 0.9:
-            scores, grade = chosen[is_grade], numbers[codes][is_grade]
-            shown = [labels[n] for n in np.argsort(numbers) if numbers[n] <= HIGHEST_GRADE]
-            yield name, shown, _cohorts(roster, scores, grade, taught[scores], _is_worded(shown))
+def _grade_columns(
+    source: InputTable, roster: Roster, chosen: Codes, modelled: Sequence[str]
+) -> Iterator[tuple[str, list, Values]]:
+    """Yield each column that may be grades: its name, its ordered labels and each score's grade."""
+    table, row = source
+    for name, column in few_valued_columns(table, row[chosen], MOST_SPELLINGS, modelled):
+        grades = np.array([*parse_grades(column.labels), None], float)
+        if np.mean(grades[column.codes] <= HIGHEST_GRADE) < NEARLY_ALL:
+            grades = _ranks_by_succession(roster.scores.take(chosen), column)
+        if np.mean(grades[column.codes] <= HIGHEST_GRADE) >= NEARLY_ALL:
+            labels = [column.labels[n] for n in np.argsort(grades) if grades[n] <= HIGHEST_GRADE]
+            yield name, labels, grades[column.codes]
 
 
-def _by_succession(
-    roster: Roster, scores: Int[np.ndarray, " n"], codes: Int[np.ndarray, " n"], n_labels: int
-) -> Float[np.ndarray, " labels_and_none"]:
-    """Labels that we cannot read are ranked if students pass through them all in one order."""
-    goes_on = (np.diff(roster.scores.student[scores]) == 0) & (
-        np.diff(roster.scores.year[scores]) == 1
-    )
-    moves, found = np.zeros((n_labels + 1, n_labels + 1)), np.full(n_labels + 1, np.nan)
-    np.add.at(moves, (codes[:-1][goes_on], codes[1:][goes_on]), 1)
+def _ranks_by_succession(scores: Sittings, column: Coded) -> Values:
+    """Rank the labels in the order in which students pass through them, with NaN for the rest."""
+    n_labels = len(column.labels)
+    goes_on = (np.diff(scores.student) == 0) & (np.diff(scores.year) == 1)
+    moves = np.zeros((n_labels + 1, n_labels + 1))  # from one label to another; the last is none
+    np.add.at(moves, (column.codes[:-1][goes_on], column.codes[1:][goes_on]), 1)
     moves = moves[:-1, :-1] * (1 - np.eye(n_labels))
-    label = int((moves.sum(0) - MATERIAL * moves.sum(1)).argmin())
-    for place in range(n_labels):
-        found[label] = place
-        if moves[label].max() <= MOSTLY * moves[label].sum() or np.isfinite(
-            found[moves[label].argmax()]
-        ):
+    ranks = np.full(n_labels + 1, np.nan)
+    label = (moves.sum(0) - MATERIAL * moves.sum(1)).argmin()  # the one that students only leave
+    for rank in range(n_labels):
+        ranks[label] = rank
+        has_successor = moves[label].max() > MOSTLY * moves[label].sum()
+        label = moves[label].argmax()
+        if not has_successor or np.isfinite(ranks[label]):
             break
-        label = int(moves[label].argmax())
-    return found
+    return ranks
 
 
-def _is_worded(labels: list) -> bool:
-    """Whether they can only be grades, as 3rd and K can; a bare 3 may be anything."""
+def _cohorts(roster: Roster, chosen: Codes, grade: Values, classes: Codes, labels: list) -> Cohorts:
+    """Return the cohorts that the chosen scores show, if they are in these grades."""
+    scores = roster.scores.take(chosen)
+    goes_on = (np.diff(scores.student) == 0) & (np.diff(scores.year) != 0)
+    # Where no student goes on, labels such as 3rd and K are still grades. A bare 3 may be anything.
     keys = [year_key(label) for label in labels]
-    return all(parse_grade(key) is not None for key in keys) and not all(
-        map(NUMBER.fullmatch, keys)
-    )
-
-
-def _cohorts(
-    roster: Roster,
-    scores: Int[np.ndarray, " n"],
-    grade: Float[np.ndarray, " n"],
-    taught: Int[np.ndarray, " n"],
-    is_worded: bool,
-) -> Cohorts:
-    year = roster.scores.year[scores]
-    # Years whose labels are codes still follow each other.
+    is_worded = None not in map(parse_grade, keys) and not all(map(NUMBER.fullmatch, keys))
+    # Years whose labels are codes still follow each other, so even steps are tried too.
     for times in (roster.tests.times, np.arange(len(roster.tests.times))):
-        cohort = np.unique((times[year] - grade).round(), return_inverse=True)[1]
-        shares = np.bincount(cohort) / len(cohort)
-        goes_on = (np.diff(roster.scores.student[scores]) == 0) & (np.diff(year) != 0)
+        cohort = np.unique((times[scores.year] - grade).round(), return_inverse=True)[1]
         advances = np.mean(np.diff(cohort)[goes_on] == 0) > MOSTLY if goes_on.any() else is_worded
         if not advances:
             continue
+        shares = np.bincount(cohort) / len(cohort)
         if 1 - shares.max() < MATERIAL:
             return "one"
-        if _parts_classes(cohort, taught, shares):
+        by_class = np.argsort(classes[chosen], kind="stable")
+        in_order = classes[chosen][by_class]
+        are_classmates = (np.diff(in_order) == 0) & (in_order[1:] >= 0)
+        differ = np.diff(cohort[by_class])[are_classmates] != 0
+        if len(differ) and differ.mean() < (1 - MOSTLY) * (1 - shares @ shares):
             return "apart"
         # An age advances too. But one cohort has two ages, and has both in every class.
         return "mixed" if 1 - np.sort(shares)[-2:].sum() > 0.25 else None
     return None
-
-
-def _parts_classes(cohort: np.ndarray, taught: np.ndarray, shares: np.ndarray) -> bool:
-    order = np.argsort(taught, kind="stable")
-    classmates = (np.diff(taught[order]) == 0) & (taught[order][1:] >= 0)
-    differing = np.diff(cohort[order])[classmates] != 0
-    return bool(classmates.any() and differing.mean() < (1 - MOSTLY) * (1 - shares @ shares))

@@ -1,59 +1,64 @@
-"""Scores that lie far from all others of their test: codes for "not tested", and slips."""
+"""A guard against scores far from all others of their test: codes for "not tested", and slips."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool
 
 from jaxvam.errors import Message, Private
+from jaxvam.roster.guards.shared import Codes, Values
 from jaxvam.tables.table import Table, counted, listing
 
 # The empty stretch before a wild score, in deviations of the others. A test's real floor may lie
 # apart too, so a value that does not look like a code must lie further.
 GAP_OF_CODES, GAP = 3.0, 5.0
 CODE = re.compile(r"0|-[1-9]|-?(9+[0-9]|8+[89]|7{2,})")
-MOST_GAPS, LEAST_SCORES, LEAST_VALUES = 8, 10, 5
+MOST_GAPS = 8  # that are tried in one test
+LEAST_SCORES, LEAST_VALUES = 10, 5  # that must be left, to judge the others by
 
-Values = Float[np.ndarray, " scores"]
 
-
-def wild_scores(
-    table: Table, y: Values, test: Int[np.ndarray, " scores"], row: Int[np.ndarray, " scores"]
-) -> list[Message]:
-    order, is_wild = np.argsort(test.astype(np.int16), kind="stable"), np.zeros(len(y), bool)
-    for own in np.split(order, np.flatnonzero(np.diff(test[order])) + 1):
-        is_wild[own] = _are_wild(y[own])
-    if not is_wild.any():
-        return []
-    values = listing(f"{value:g}" for value in np.unique(y[is_wild])).replace("'", "")
-    verb = "is" if is_wild.sum() == 1 else "are"
-    return [
-        Message(
+def wild_scores(table: Table, y: Values, test: Codes, row: Codes) -> Iterator[Message]:
+    """Warn of wild scores, given the number of each score's test and its row in the table."""
+    order = np.argsort(test.astype(np.int16), kind="stable")
+    is_wild = np.zeros(len(y), bool)
+    for of_test in np.split(order, np.flatnonzero(np.diff(test[order])) + 1):
+        is_wild[of_test] = _are_wild(y[of_test])
+    if is_wild.any():
+        values = listing(f"{value:g}" for value in np.unique(y[is_wild])).replace("'", "")
+        verb = "is" if is_wild.sum() == 1 else "are"
+        yield Message(
             "wild-score",
             counted(is_wild.sum(), "score"),
             Private(f" ({values} on {table.where(row[is_wild])})"),
             f" {verb} far from all others of the same test, and {verb} used all the same. Correct "
             "any slip; and if a value is a code for no score, name it in missing_scores=.",
         )
-    ]
 
 
-def _are_wild(y: Values) -> Bool[np.ndarray, " scores"]:
-    """The widest gaps are cut one by one, so that several codes cannot hide each other."""
+def _are_wild(y: Values) -> Bool[np.ndarray, " n"]:
+    """Tell which of one test's scores lie beyond a wide gap.
+
+    The ends are cut off at the widest gaps, one by one, so that codes cannot hide each other.
+    """
     values, counts = np.unique(y, return_counts=True)
-    gaps, first, last, kept = np.diff(values), 0, len(values), (0, len(values))
-    for gap in np.argsort(-gaps, kind="stable")[:MOST_GAPS] + 1:
-        if not first < gap < last:
+    gaps = np.diff(values)
+    start, stop = 0, len(values)  # of the values that have not been cut off
+    lowest, highest = values[0], values[-1]  # that are not wild
+    for cut in np.argsort(-gaps, kind="stable")[:MOST_GAPS] + 1:
+        if not start < cut < stop:
             continue
-        outer = values[first:gap] if gap - first < last - gap else values[gap:last]
-        first, last = (gap, last) if gap - first < last - gap else (first, gap)
-        body, weights = values[first:last], counts[first:last]
-        if len(body) < max(LEAST_VALUES, 0.75 * len(values)) or weights.sum() < LEAST_SCORES:
+        if cut - start < stop - cut:
+            cut_off = values[start:cut]
+            start = cut
+        else:
+            cut_off = values[cut:stop]
+            stop = cut
+        n_scores = counts[start:stop].sum()
+        if stop - start < max(LEAST_VALUES, 0.75 * len(values)) or n_scores < LEAST_SCORES:
             break
-        deviation = np.sqrt(np.cov(body, fweights=weights))
-        is_code = weights.sum() > 2 * LEAST_SCORES and all(
-            CODE.fullmatch(f"{value:g}") for value in outer
-        )
-        if gaps[gap - 1] > (GAP_OF_CODES if is_code else GAP) * deviation:
-            kept = (first, last)
-    return (y < values[kept[0]]) | (y > values[kept[1] - 1])
+        deviation = np.sqrt(np.cov(values[start:stop], fweights=counts[start:stop]))
+        are_codes = n_scores > 2 * LEAST_SCORES and all(CODE.fullmatch(f"{v:g}") for v in cut_off)
+        if gaps[cut - 1] > (GAP_OF_CODES if are_codes else GAP) * deviation:
+            lowest, highest = values[start], values[stop - 1]
+    return (y < lowest) | (y > highest)
