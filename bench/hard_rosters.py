@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxvam.options.fitting import PERSISTENCES, RESIDUALS
+from jaxvam.options.fitting import RESIDUALS
 
 MOST_ROWS = 6000
+# How often each model is drawn. To change these changes the layout that every seed stands for.
+PERSISTENCES = {"GP": 0.2, "rGP": 0.12, "VP": 0.28, "CP": 0.08, "ZP": 0.07, "decay": 0.25}
 
 
 @dataclass(frozen=True)
@@ -94,10 +96,12 @@ def _cohort(rng: np.random.Generator, facts: dict, cohort: int) -> pd.DataFrame:
         room = (place * (n_teachers // n_schools)).astype(int)
         years.append(
             year.drop(columns="merit").assign(
-                student=year.index * 10 + cohort, year=2015 + cohort + stage, grade=stage,
+                student=year.index * 10 + cohort,
+                year=2015 + cohort + stage,
+                grade=stage,
                 teacher=(year["school"] * 100 + room) * 10 + stage,
             )
-        )  # fmt: skip
+        )
     return pd.concat(years)
 
 
@@ -106,7 +110,7 @@ def _model(rng: np.random.Generator, facts: dict, n_schools: int) -> dict:
     if facts["short stays"] and rng.random() < 0.5:
         residual = "toeplitz"
     options = {
-        "persistence": str(rng.choice(PERSISTENCES, p=[0.2, 0.12, 0.28, 0.08, 0.07, 0.25])),
+        "persistence": str(rng.choice(list(PERSISTENCES), p=list(PERSISTENCES.values()))),
         "residual": "ar1" if residual == "growth" and facts["years"] < 3 else residual,
         "reml": bool(rng.random() < 0.2),
     }

@@ -114,7 +114,7 @@ def summarise(path: Path) -> None:
     missed = rows["below"] > MISS
     counts = {
         "draws": np.ones(len(rows), int),
-        "first climb missed": missed | (rows["first below"] > MISS),
+        "first start missed": missed | (rows["first below"] > MISS),
         "missed": missed,
         "missed with no warning": missed & ~rows["kinds"].astype(bool),
         "below a nested model": rows["below nested"] > MISS,
