@@ -21,8 +21,8 @@ from jaxvam.forecast.new_rows import read_new_rows
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
+from jaxvam.options.parsing import column_names
 from jaxvam.options.rating import SHOWN_STUDENTS, Cuts, Labels, RatingOptions
-from jaxvam.options.reading import column_names
 from jaxvam.results import prediction, summary, variances
 from jaxvam.results.changes import Changes, find_changes
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
@@ -450,7 +450,7 @@ class Fit(Results):
             students: whether a teacher's own page lists their students and scores. No other page
                 holds student-level data.
         """
-        from jaxvam.report import write_report
+        from jaxvam.report.pages import write_report
         from jaxvam.report.request import Request
 
         options = RatingOptions(years, subjects, grades, min_students, cuts)
@@ -489,7 +489,7 @@ class Fit(Results):
         return f"<jaxvam.Fit {self.label}: loglik {self.loglik:.4f}, {count}, {state}>"
 
     def _repr_html_(self) -> str:
-        from jaxvam.report import notebook_html
+        from jaxvam.report.pages import notebook_html
 
         return notebook_html(self)
 

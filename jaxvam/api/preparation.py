@@ -21,7 +21,7 @@ MOST_PARAMETERS = 2000
 
 
 def checked_design(roster: Roster, model: ModelOptions, run: RunOptions) -> Design:
-    """Build the model and lay it out, refusing one that is too large for its data or the machine."""
+    """Build the model and lay it out. Refuse one that is too large for its data or machine."""
     require_same_request(roster, model, run)
     find_devices(run.device)  # so that a missing GPU is refused before the work
     units = build_units(build_model(roster, model))

@@ -186,8 +186,10 @@ def release_memory(fit: Fit) -> None:
 
 def summary_content(fit: Fit) -> dict[str, object]:
     """Return what summary.json says of a fit. docs/command.md describes the keys."""
+    from jaxvam.results.variances import residual_table, term_covariances
+
     roster = fit._record.roster
-    residual_cov = fit._results.residual_cov
+    residual_cov = residual_table(fit._record)
 
     def covariances(tables: dict[Label, pd.DataFrame]) -> list[Json]:
         return [
@@ -210,7 +212,7 @@ def summary_content(fit: Fit) -> dict[str, object]:
         "grades": roster.tests.grades,
         "subjects": roster.tests.subjects,
         "measures": residual_cov.index,
-        "teacher_cov": covariances(fit._results.teacher_cov),
+        "teacher_cov": covariances(term_covariances(fit._record, "teacher")),
         "group_cov": {name: covariances(tables) for name, tables in fit.group_cov.items()},
         "residual_cov": residual_cov.to_numpy(),
         "input": {

@@ -1,149 +1,112 @@
-"""The files that the command writes."""
+"""The names of the files that a fit writes, and the writing of its tables and summary.json."""
 
-from __future__ import annotations
-
-import dataclasses
 import json
 import math
 import re
-from collections.abc import Iterable
+from argparse import Namespace
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from jaxvam.annotations import Json, Label
-from jaxvam.options.rating import RatingOptions
+import pandas as pd
+
+from jaxvam.options.reading import ReadOptions
 from jaxvam.storage.spreadsheets import write_csv
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxvam.api.fit import Fit
-
-SUMMARY, SAVED, REPORT = "summary.json", "fit.jaxvam", "report.html"
-TEACHERS, FIXED = "teacher_effects.csv", "fixed_effects.csv"
-SLOPES, VARIANCES, DEMO = "teacher_slopes.csv", "variance_parameters.csv", "demo_scores.csv"
-RATINGS, FORECAST, LEFT_OUT = "ratings.csv", "forecast.csv", "left_out.csv"
-LAST_YEAR, SCHOOLS = "ratings_last_year.csv", "school_ratings.csv"
-CHANGES = ("changes.csv", "revisions.csv")
-COMPARISON = ("comparison.csv", "comparison_correlations.csv", "comparison_tests.csv")
+SUMMARY = "summary.json"
+SAVED = "fit.jaxvam"
+REPORT = "report.html"
+TEACHERS = "teacher_effects.csv"
+FIXED = "fixed_effects.csv"
+SLOPES = "teacher_slopes.csv"
+VARIANCES = "variance_parameters.csv"
+RATINGS = "ratings.csv"
+LAST_YEAR = "ratings_last_year.csv"
+SCHOOLS = "school_ratings.csv"
+FORECAST = "forecast.csv"
+LEFT_OUT = "left_out.csv"
+DEMO = "demo_scores.csv"
+REMOVABLE = (
+    SAVED,
+    REPORT,
+    SLOPES,
+    VARIANCES,
+    RATINGS,
+    LAST_YEAR,
+    SCHOOLS,
+    FORECAST,
+    LEFT_OUT,
+    DEMO,
+)
 SUMMARY_FORMAT = "jaxvam summary"
-FIGURES = (
-    "loglik", "loglik_error", "converged", "n_iter", "n_obs", "solver", "n_parameters", "aic",
-    "aicc", "bic", "singular", "monte_carlo_error", "intervals", "warnings", "options",
-)  # fmt: skip
 
 
-def group_files(groups: Iterable[str]) -> dict[str, str]:
-    """A file for each grouping: safe, and distinct even where case is ignored."""
-    taken, files = {TEACHERS, FIXED}, {}
-    for group in groups:
-        stem = re.sub(r"\W+", "_", group)[:50].strip("_") or "group"
-        name, copies = f"{stem}_effects.csv", 1
+def result_names(args: Namespace, reading: ReadOptions, is_left_to_data: bool) -> list[str]:
+    """List the tables and pages that a fit may write. A model left to the data may add some."""
+    has_scores = reading.score is not None
+    groupings = filter(None, [*reading.groups, reading.event])
+    may_have_lasting_part = is_left_to_data or vars(args).get("lasting")
+    is_written = {
+        TEACHERS: has_scores,
+        FIXED: True,
+        **dict.fromkeys(group_files(groupings).values(), True),
+        SLOPES: reading.slopes,
+        VARIANCES: args.standard_errors,
+        RATINGS: has_scores,
+        LAST_YEAR: has_scores,
+        SCHOOLS: has_scores and (is_left_to_data or reading.school_key),
+        FORECAST: may_have_lasting_part,
+        LEFT_OUT: may_have_lasting_part,
+        REPORT: not args.no_report,
+    }
+    return [name for name in is_written if is_written[name]]
+
+
+def group_files(groupings: Iterable[str]) -> dict[str, str]:
+    """Return a file name for each grouping: safe, and distinct even where case is ignored."""
+    taken = {TEACHERS, FIXED}
+    files = {}
+    for grouping in groupings:
+        stem = re.sub(r"\W+", "_", grouping)[:50].strip("_") or "group"
+        name = f"{stem}_effects.csv"
+        copies = 1
         while name.casefold() in taken:
             copies += 1
             name = f"{stem}_{copies}_effects.csv"
         taken.add(name.casefold())
-        files[group] = name
+        files[grouping] = name
     return files
 
 
 def earlier_files(folder: Path) -> list[str]:
-    """What an earlier run's summary.json says it wrote, as far as those are names of ours."""
+    """List the files that the folder's summary.json names, if a fit can have written them."""
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
         listed = summary["files"] if summary["format"] == SUMMARY_FORMAT else []
         return [
-            name
-            for name in listed
-            if name in (SAVED, REPORT, SLOPES, VARIANCES, DEMO, RATINGS, FORECAST, LEFT_OUT)
-            or name in (LAST_YEAR, SCHOOLS)
-            or re.fullmatch(r"\w+_effects\.csv", name)
+            name for name in listed if name in REMOVABLE or re.fullmatch(r"\w+_effects\.csv", name)
         ]
     except (OSError, ValueError, KeyError, TypeError):
         return []
 
 
-def write_tables(fit: Fit, folder: Path) -> None:
-    reading = fit._record.roster.options
-    tables = {TEACHERS: fit.teacher_effects} if reading.score else {}
-    tables[FIXED] = fit.fixed_effects.reset_index()
-    if reading.event:
-        tables[group_files([reading.event])[reading.event]] = fit._results.event_effects
-    tables |= {name: fit.group_effects[g] for g, name in group_files(fit.group_effects).items()}
-    if fit.teacher_slopes is not None:
-        tables[SLOPES] = fit.teacher_slopes
+def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
     for name, table in tables.items():
         write_csv(table, folder / name)
 
 
-def write_ratings(fit: Fit, options: RatingOptions, folder: Path) -> None:
-    standard = fit._results.standard_ratings(options)
-    tables = {RATINGS: standard.overall, LAST_YEAR: standard.last_year, FORECAST: standard.forecast}
-    tables[SCHOOLS] = standard.schools if fit._record.roster.options.school_key else None
-    for name, rated in tables.items():
-        if rated is not None:
-            write_csv(rated.table, folder / name)
-    if fit._record.model.lasting:
-        write_csv(fit.left_out(), folder / LEFT_OUT)
-    if fit._record.posterior.has_solved:
-        fit.save(folder / SAVED)  # now with the ratings, so that its reports need no E-step
-
-
-def write_summary(fit: Fit, folder: Path, files: list[str], seconds: dict[str, float]) -> None:
-    from jaxvam.results.variances import residual_table, term_covariances
-
-    roster, residual_cov = fit._record.roster, residual_table(fit._record)
-    summary = {
-        "format": SUMMARY_FORMAT,
-        "version": 1,
-        "model": fit.label,
-        "formula": roster.fixed.formula,
-        **{name: getattr(fit, name) for name in FIGURES},
-        "plan": fit.plan and dataclasses.asdict(fit.plan),
-        "n_students": len(roster.students),
-        "n_teachers": fit._record.n_teachers,
-        "years": roster.tests.years.tolist(),
-        "grades": roster.tests.grades,
-        "subjects": roster.tests.subjects,
-        "measures": residual_cov.index,
-        "teacher_cov": _covariances(term_covariances(fit._record, "teacher"), roster.tests.stage_word),
-        "group_cov": {
-            name: _covariances(tables, roster.tests.stage_word)
-            for name, tables in fit.group_cov.items()
-        },
-        "lasting_share": fit.lasting_share,
-        "drift": fit.drift,
-        "school_share": fit.school_share,
-        "fading": fit.fading,
-        "residual_cov": residual_cov.to_numpy(),
-        "input": {
-            "source": roster.origin.name,
-            "sha256": roster.origin.digest,
-            "rows": roster.origin.accounting,
-        },
-        "versions": fit._record.versions,
-        "files": [*(name for name in files if name != SUMMARY), SUMMARY],
-        "group_files": group_files(fit.group_effects),
-        "seconds": seconds,
-    }
+def write_summary(content: dict[str, object], folder: Path) -> None:
+    summary = {"format": SUMMARY_FORMAT, "version": 1, **content}
     text = json.dumps(strict(summary), indent=2, allow_nan=False)
     (folder / SUMMARY).write_text(text + "\n", encoding="ascii")
 
 
-def _covariances(tables: dict[Label, pd.DataFrame], key: str) -> list[Json]:
-    return [
-        {key: stage, "labels": table.index.tolist(), "matrix": table.to_numpy()}
-        for stage, table in tables.items()
-    ]
-
-
 def strict(value: object) -> object:
-    """Plain JSON values. JSON has no NaN or infinity, so they become null."""
+    """Return `value` in JSON's own types. JSON has no NaN or infinity, so they become null."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
-        return {str(key): strict(each) for key, each in value.items()}
+        return {str(key): strict(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [strict(each) for each in value]
+        return [strict(entry) for entry in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, str | int | None) else str(value)

@@ -1,4 +1,4 @@
-"""Many E-steps on one roster at once, each with its own θ and scores."""
+"""Many E-steps on one problem at once, each with its own θ and scores."""
 
 from dataclasses import replace
 

@@ -62,8 +62,8 @@ class Batches:
         calls = np.arange(n_calls * self.size).clip(max=len(thetas) - 1).reshape(n_calls, -1)
         scores = np.pad(scores, ((0, 0), (0, self.places.size - scores.shape[1])))
         inputs = [(thetas[rows], scores[rows], directions[rows]) for rows in calls]
-        roster = (engine.problem, engine.solver, self.places)
-        results = engine.run_each(e_steps, roster, inputs, self.n_threads)
+        arrays = (engine.problem, engine.solver, self.places)
+        results = engine.run_each(e_steps, arrays, inputs, self.n_threads)
         loglik, score, average, given = jax.tree.map(
             lambda *parts: np.concatenate(parts)[: len(thetas)], *results
         )

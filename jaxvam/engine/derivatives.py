@@ -23,11 +23,11 @@ def score_changes(
     engine: Engine, theta: np.ndarray, directions: np.ndarray, guess: Guess = None
 ) -> tuple[Float[np.ndarray, "directions theta"], Float[np.ndarray, "directions fixed"]]:
     """Return the derivatives of the score, and of the estimate of β, along each direction."""
-    roster = (engine.problem, engine.solver)
+    arrays = (engine.problem, engine.solver)
     n = len(directions)
     if not engine.structure.probit:
         batches = in_batches(engine, directions)
-        parts = [engine.run(information.score_changes, roster, theta, batch) for batch in batches]
+        parts = [engine.run(information.score_changes, arrays, theta, batch) for batch in batches]
         of_score, of_beta = map(np.concatenate, zip(*parts, strict=True))
         return of_score[:n], of_beta[:n]
 
@@ -36,7 +36,7 @@ def score_changes(
     mode = engine.guess_from(point)
     with_beta = block_diag(directions, np.eye(engine.design.n_fixed))
     parts = [
-        engine.run(laplace_changes, (*roster, workspace.factor), theta, mode, batch)
+        engine.run(laplace_changes, (*arrays, workspace.factor), theta, mode, batch)
         for batch in in_batches(engine, with_beta)
     ]
     theta_score, beta_score = np.hsplit(np.concatenate(parts)[: len(with_beta)], [len(theta)])

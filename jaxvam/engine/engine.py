@@ -274,8 +274,8 @@ class Engine:
     ) -> tuple[Point, Workspace]:
         """Take one E-step. CG uses the same probes whenever `draw` is the same."""
         inputs = self.e_step_inputs(theta, beta, guess, draw)
-        roster = (self.problem, self.solver)
-        posterior, workspace = self.run(e_step_of(self.structure), roster, *inputs)
+        arrays = (self.problem, self.solver)
+        posterior, workspace = self.run(e_step_of(self.structure), arrays, *inputs)
         self.note_solve_error(posterior.solve_error)
         posterior = _resized(posterior, len(self.design.units.sizes))
         logliks = np.asarray(posterior.logliks) + self.loglik_offset

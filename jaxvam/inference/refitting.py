@@ -1,7 +1,7 @@
-"""One model fitted to many columns of scores on its roster.
+"""One model fitted to many columns of scores of the same students and tests.
 
-A small roster's columns are searched in batches. Any column that this leaves in doubt, and every
-column of a large roster, gets the search of a single fit, on the engine's compiled programs.
+A small problem's columns are searched in batches. Any column that this leaves in doubt, and every
+column of a large problem, gets the search of a single fit, on the engine's compiled programs.
 """
 
 import itertools

@@ -10,7 +10,7 @@ from jaxvam.errors import DataError, require_choice
 from jaxvam.inference.bias import BiasTest
 from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
-from jaxvam.results.record import find_label
+from jaxvam.results.labels import find_label
 from jaxvam.results.results import Fitted
 
 KINDS = ("scaled", "conditional", "marginal")

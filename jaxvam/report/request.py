@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 from jaxvam.options.rating import EACH, RatingOptions
-from jaxvam.results.record import find_label
+from jaxvam.results.labels import find_label
 from jaxvam.roster.names import Names
 from jaxvam.tables.table import listing
 

@@ -89,10 +89,13 @@ class FitAttributes:
 
     @cached_property
     def group_effects(self) -> dict[str, pd.DataFrame]:
-        """For each grouping of `groups=`, a table like `teacher_effects`."""
-        return {
-            name: effects.effect_table(self._record, name) for name in self._record.model.groups
-        }
+        """For each grouping of `groups=`, a table like `teacher_effects`.
+
+        With `score=None`, the table is like `outcome_effects`.
+        """
+        record = self._record
+        table_of = effects.effect_table if record.structure.has_scores else events.effect_table
+        return {name: table_of(record, name) for name in record.model.groups}
 
     @cached_property
     def student_effects(self) -> pd.DataFrame | None:

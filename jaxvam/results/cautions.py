@@ -58,13 +58,13 @@ MANY_MAXIMA = Message(
 )
 # Why a probit has no maximum, by its event and by whose variance grows without bound.
 DECIDED_EVENTS = {
-    ("outcome", "student"): "the scores tell the outcome almost without fail. It may be a cut of "
+    ("outcome", "record"): "the scores tell the outcome almost without fail. It may be a cut of "
     "one of them: use an outcome that is measured apart, or score=None",
-    ("outcome", "teacher"): "nearly every teacher's students have all yes or all no. The outcome "
+    ("outcome", "unit"): "nearly every teacher's students have all yes or all no. The outcome "
     "may be the teacher's or the school's, and not the student's: check its column",
-    ("attendance", "student"): "nearly every student takes all tests or none. Leave out those who "
+    ("attendance", "record"): "nearly every student takes all tests or none. Leave out those who "
     "are never to be tested, with where=",
-    ("attendance", "teacher"): "nearly every class takes a test whole or not at all. Leave out the "
+    ("attendance", "unit"): "nearly every class takes a test whole or not at all. Leave out the "
     "classes that were not to be tested, with where=",
 }
 

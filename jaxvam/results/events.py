@@ -32,12 +32,12 @@ LARGEST_EFFECT = 8.0  # on that grid, in deviations of the probit
 ON_WHAT = {OUTCOME: "the outcome", ATTENDANCE: "taking the test"}
 
 
-def _event_numbers(record: Record) -> Int[np.ndarray, " links"]:
-    """Return the number in `Effects` of each teacher's link's effect on the event, or -1."""
-    links = record.roster.teachers
+def _event_numbers(record: Record, grouping: str) -> Int[np.ndarray, " links"]:
+    """Return, for each of a grouping's links, the number of its effect on the event, or -1."""
+    links = record.roster.links[grouping]
     numbers = np.full(len(links), -1)
     for members in record.units.members():
-        if members.term.event_subjects:
+        if members.term.event_subjects and members.term.grouping == grouping:
             linked, unit = members.find(links)
             counts = np.isin(links.subject[linked], members.term.event_subjects)
             kind = record.effects.kind_of(members.term, EVENT)
@@ -45,12 +45,14 @@ def _event_numbers(record: Record) -> Int[np.ndarray, " links"]:
     return numbers
 
 
-def effect_table(record: Record) -> pd.DataFrame:
-    """Return the effects by teacher, year and grade; or by teacher alone, if the effects recur."""
-    numbers = _event_numbers(record)
-    links, numbers = record.roster.teachers.take(numbers >= 0), numbers[numbers >= 0]
+def effect_table(record: Record, grouping: str = TEACHER) -> pd.DataFrame:
+    """Return a grouping's effects by member, year and grade; or by member alone, if they recur."""
+    numbers = _event_numbers(record, grouping)
+    links = record.roster.links[grouping].take(numbers >= 0)
+    numbers = numbers[numbers >= 0]
+    recurs = record.units.model.component(grouping).recurs
     when = links.year.astype(np.int64) * len(record.roster.tests.stages) + links.stage
-    key = links.member if record.model.recurring else when * len(links.names) + links.member
+    key = links.member if recurs else when * len(links.names) + links.member
     row_keys, row = numbered(key)
     order = np.lexsort((when, row))
     columns = link_keys(links, order[np.diff(row[order], prepend=-1) > 0])
@@ -66,15 +68,15 @@ def effect_table(record: Record) -> pd.DataFrame:
     (summed,) = record.posterior.of(Sums(weights), may_probe=False)
     columns |= interval(summed.estimate, np.sqrt(summed.variance))
 
-    to_points = _probit_to_points(record)
+    to_points = _probit_to_points(record, grouping)
     columns["points"] = to_points(columns["estimate"])
     columns["points_lower"] = to_points(columns["lower"])
     columns["points_upper"] = to_points(columns["upper"])
     has_event = reach_events(record.units.model, record.units.records, links)
     columns["n_students"] = count_distinct(links.student[has_event], row[has_event], len(row_keys))
-    if record.structure.has_scores:
+    if record.structure.has_scores and grouping == TEACHER:
         columns["baseline"] = np.bincount(row, ~record.baseline.contains(links)) == 0
-    return labelled_table(record, TEACHER, [columns], ["year", "grade", "member"])
+    return labelled_table(record, grouping, [columns], ["year", "grade", "member"])
 
 
 def in_points(table: pd.DataFrame) -> pd.DataFrame:
@@ -94,10 +96,10 @@ def _event_loadings(record: Record, term: Term) -> Float[np.ndarray, " columns"]
     return term.factor.of(record.estimates.theta)[term.rows.index(EVENT)]
 
 
-def _probit_to_points(record: Record) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the function that takes effects on the probit to percentage points.
+def _probit_to_points(record: Record, grouping: str) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function that takes a grouping's effects on the probit to percentage points.
 
-    It averages over all students, and over what they and their other teachers add to the probit.
+    It averages over all students, and over what they and their other units add to the probit.
     """
     from scipy.special import ndtr  # slow to load
 
@@ -109,8 +111,10 @@ def _probit_to_points(record: Record) -> Callable[[np.ndarray], np.ndarray]:
         for term in record.structure.terms
     ]
     variances = np.array(by_term)[units.term[contacts.indices]]
-    of_other_teachers = max(0.0, variances @ (shares**2).sum(1) / len(events) - variances.mean())
-    deviation = np.sqrt(1 + record.structure.student_variance(estimates.theta) + of_other_teachers)
+    is_own = np.array([term.grouping == grouping for term in record.structure.terms])
+    of_one_unit = variances[is_own[units.term[contacts.indices]]].mean()
+    of_others = max(0.0, variances @ (shares**2).sum(1) / len(events) - of_one_unit)
+    deviation = np.sqrt(1 + record.structure.student_variance(estimates.theta) + of_others)
     means = events.x @ estimates.beta[len(record.roster.fixed.names) :] / deviation
     means = np.quantile(means, (np.arange(N_STUDENTS) + 0.5) / N_STUDENTS)
     grid = np.linspace(-LARGEST_EFFECT, LARGEST_EFFECT, N_EFFECTS)
@@ -120,12 +124,12 @@ def _probit_to_points(record: Record) -> Callable[[np.ndarray], np.ndarray]:
 
 def spread_table(record: Record) -> pd.DataFrame:
     """Return by stage the effects' deviation, and their correlation with the effects on scores."""
-    to_points = _probit_to_points(record)
+    to_points = {name: _probit_to_points(record, name) for name in record.roster.links}
     rows = {}
     for term in (term for term in record.structure.terms if term.event_subjects):
         on_event = _event_loadings(record, term)
         deviation = float(np.linalg.norm(on_event))
-        points = np.ptp(to_points(np.array([-deviation, deviation]))) / 2
+        points = np.ptp(to_points[term.grouping](np.array([-deviation, deviation]))) / 2
         row = {"deviation": deviation, "points": points}
         loadings = term.loadings(record.estimates.theta)
         for effect, on_scores in zip(term.spelt_out, loadings, strict=True):
@@ -136,6 +140,7 @@ def spread_table(record: Record) -> pd.DataFrame:
                 row[title] = covariance / scale if deviation > VANISHED else np.nan
         stage = record.labels.stage(term.stage)
         label = "all" if stage is None else f"{record.roster.tests.stage_word} {stage}"
+        label = label if term.owner == TEACHER else f"{term.owner}, {label}"
         subjects = record.labels.event_of(term)[0]
         rows[label if subjects is None else f"{label}, {subjects}"] = row
     return pd.DataFrame(rows).T

@@ -127,7 +127,8 @@ class Record:
         """The number of teachers, counted in each year and grade unless their effects recur."""
         by_stage: dict[int | None, list[np.ndarray]] = {}
         for members in self.units.members(TEACHER if self.structure.has_scores else "event"):
-            by_stage.setdefault(members.term.stage, []).append(members.keys)
+            if members.term.grouping == TEACHER:
+                by_stage.setdefault(members.term.stage, []).append(members.keys)
         return sum(len(distinct(np.concatenate(keys))) for keys in by_stage.values())
 
     @cached_property

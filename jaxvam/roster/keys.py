@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 from jaxvam.annotations import Label
 from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError
-from jaxvam.options.reading import ReadOptions, id_title
+from jaxvam.options.parsing import id_title
+from jaxvam.options.reading import ReadOptions
 from jaxvam.tables.ids import Coded, id_columns, read_role, read_subjects
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import read_years

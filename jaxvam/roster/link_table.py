@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxvam.annotations import Source
 from jaxvam.errors import DataError, Message, Private
-from jaxvam.options.reading import ReadOptions, id_title
+from jaxvam.options.parsing import id_title
+from jaxvam.options.reading import ReadOptions
 from jaxvam.roster import keys as row_keys
 from jaxvam.roster.keys import Cells, RowCodes, RowMask, RowValues
 from jaxvam.tables import ids

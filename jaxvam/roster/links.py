@@ -11,7 +11,8 @@ import numpy as np
 from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
-from jaxvam.options.reading import ReadOptions, id_title
+from jaxvam.options.parsing import id_title
+from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.keys import Cells, RowMask, RowValues
 from jaxvam.roster.link_table import ROUNDING, LinkTable, shares_in_data
 from jaxvam.roster.roster import TEACHER

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.errors import DataError
-from jaxvam.options.reading import Columns, ReadOptions
+from jaxvam.options.parsing import Columns
+from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.keys import RowMask, RowValues
 from jaxvam.roster.link_table import LinkTable
 from jaxvam.tables.ids import UNKNOWN, Coded, distinct, id_columns, join_ids, recode, texts

@@ -1,4 +1,4 @@
-"""The search for many columns of scores on one small roster.
+"""The search for many columns of scores on one small problem.
 
 All their optimisations take the optimiser's steps together, on batched E-steps. Each stops by
 its own rule, and then costs nothing.

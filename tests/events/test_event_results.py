@@ -168,3 +168,33 @@ def test_a_climb_without_a_top_ends_and_says_why(cause):
     with pytest.warns(jaxvam.FitWarning, match=words):
         fit = jaxvam.fit(data.assign(**changes), **{"outcome": "passed"} | options)
     assert not fit.converged and fit.n_iter < 100
+
+
+@pytest.mark.parametrize("score", [None, "y"])
+def test_an_outcome_with_schools_of_its_own(score, drawn, tmp_path):
+    """Every second school passes more of its students, and its teachers are not to gain by that."""
+    data = drawn.data.dropna(subset="teacher")
+    school = data.groupby("student")["school"].transform("last")
+    is_lenient = pd.factorize(school, sort=True)[0] % 2 == 0
+    is_excused = is_lenient & (pd.factorize(data["student"])[0] % 3 > 0)
+    data = data.assign(
+        school=school, passed=data["passed"].mask(is_excused & (data["passed"] == 0), 1)
+    )
+    data.to_csv(tmp_path / "scores.csv", index=False)
+    flags = "--no-score" if score is None else "--persistence CP"
+    flags += " --grade grade --outcome passed --group school:ZP --no-cache"
+    assert (
+        main(["fit", str(tmp_path / "scores.csv"), *flags.split(), "--out", str(tmp_path / "out")])
+        == 0
+    )
+    fit = jaxvam.load(tmp_path / "out" / "fit.jaxvam")
+    assert fit.converged and "school, grade 4" in fit.summary()
+
+    lenient = pd.Series(is_lenient, data.index)
+    effects = fit.outcome_effects.groupby("teacher")["points"].mean()
+    by_kind = effects.groupby(lenient.groupby(data["teacher"]).mean() > 0.5).mean()
+    assert abs(by_kind[True] - by_kind[False]) < 5
+    if score is None:
+        schools = fit.group_effects["school"].groupby("school")["points"].mean()
+        by_kind = schools.groupby(lenient.groupby(data["school"]).first()).mean()
+        assert by_kind[True] - by_kind[False] > 10

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.errors import Message
-from jaxvam.options.reading import id_parts
+from jaxvam.options.parsing import id_parts
 from jaxvam.roster.guards import shared
 from jaxvam.roster.guards.shared import Codes, InputTable, Values, less_means
 from jaxvam.roster.roster import Roster
