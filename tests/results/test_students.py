@@ -117,7 +117,8 @@ def test_a_saved_fit_gives_the_same_and_an_old_one_says_what_it_lacks(fit, tmp_p
     fit.save(tmp_path / "fit")
     loaded = jaxvam.load(tmp_path / "fit")
     pd.testing.assert_frame_equal(loaded.students(), fit.students())
-    roster = dataclasses.replace(fit._record.roster, unused=None)
+    origin = dataclasses.replace(fit._record.roster.origin, unused=None)
+    roster = dataclasses.replace(fit._record.roster, origin=origin)
     with pytest.warns(jaxvam.FitWarning, match="earlier release"):
         table = jaxvam.Fit(dataclasses.replace(fit._record, roster=roster)).students()
     assert table["counted"].sum() == fit.students()["counted"].sum()
