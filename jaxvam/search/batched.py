@@ -27,7 +27,7 @@ from jaxvam.search.starts import moment_start, off_the_boundary
 from jaxvam.search.stopping import SAME_HEIGHT, Stopping
 
 # In the states of all that step together. The more there are, the less the slowest few cost.
-NUMBERS_AT_ONCE = 2e6
+NUMBERS_AT_ONCE = 1.6e6
 NEAR = 0.05  # a promised gain so small that the height of the maximum ahead is known
 
 Columns = Float[np.ndarray, "columns scores"]  # each row is a `Design.y`
@@ -127,9 +127,12 @@ class BatchSearch:
             is_arriving = (gain < NEAR) & (abs(state.best.loglik + gain - height) < SAME_HEIGHT)
             return is_unfinished & ~is_arriving & (state.memory.n_steps < MOST_STEPS)
 
-        first = newton.init(objective, *evaluate(off_the_boundary(self.scales, thetas), column))
+        # No name holds the first state, so that it is freed after the first step.
         last = repeat_while(
-            is_running, lambda state, _: newton.step(objective, state), first, heights
+            is_running,
+            lambda state, _: newton.step(objective, state),
+            newton.init(objective, *evaluate(off_the_boundary(self.scales, thetas), column)),
+            heights,
         )
         converged = self.stopping.status(last) == Status.CONVERGED
         return Ends(column, last.best.loglik, converged, last.memory.n_steps, last.best.details[1])

@@ -67,6 +67,16 @@ class Pivots(NamedTuple):
         return half + half.T
 
 
+class NoPivots(Pivots):
+    """The same for a model without multipliers, whose flip changes nothing and costs nothing."""
+
+    def flip(self, theta: Parameters) -> Parameters:
+        return theta
+
+    def jacobian(self, theta: Parameters) -> Float[Array, "theta theta"]:
+        return namespace(theta).eye(theta.shape[-1])
+
+
 def pivots_at(theta: Parameters, scales: Scales) -> Pivots:
     """In each group of multipliers, make a pivot of the one with the largest gain, if large."""
     xp = namespace(theta)
@@ -90,4 +100,4 @@ def pivots_at(theta: Parameters, scales: Scales) -> Pivots:
         sizes = xp.where(
             is_pivot, 1 / xp.minimum(largest, xp.where(is_pivot, abs(theta), 1)), sizes
         )
-    return Pivots(owner, power, sizes)
+    return (Pivots if scales.multiplier_groups else NoPivots)(owner, power, sizes)
