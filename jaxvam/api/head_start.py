@@ -28,8 +28,9 @@ from jaxvam.search.starts import moment_start
 from jaxvam.search.warm_start import warm_start
 
 LEAST_SCORES = 1_000_000  # below this the sample would not repay its compiling
-ONE_IN = 8
-PROBES, MOST_STEPS = 4, 15
+ONE_IN = 8  # of the students is in the sample
+PROBES = 4
+MOST_STEPS = 15
 LAST_GAIN = 5  # for each parameter; such a step misses by less than the sample itself does
 NEIGHBOURS = 32  # teachers who are drawn together, since IDs often go school by school
 LEAST_SHARE = 0.15  # of a class; a student who moved on to a class with less is left out
@@ -92,7 +93,10 @@ def head_start(
     scales: Scales,
     is_wanted: bool,
 ) -> Iterator[Callable[[], Theta | None]]:
-    """Gives a function that waits for the start. None stands for the usual one."""
+    """Begin to fit a sample, and yield a function that waits for the start that this gives.
+
+    That function returns None where the usual start should be taken.
+    """
     abandoned = threading.Event()
 
     def from_sample() -> Theta | None:
@@ -103,22 +107,17 @@ def head_start(
         with contextlib.suppress(DataError, BadStart):
             small = build_design(build_units(build_model(sample, model)))
             engine = Engine(small, replace(run, solver="cg", probes=PROBES))
-            if (found := _near_maximum(engine, abandoned)) is not None:
-                theta = warm_start(small.structure, found, design, scales)
+            if (sampled := _near_maximum(engine, abandoned)) is not None:
+                theta = warm_start(small.structure, sampled, design, scales)
                 # Its R may be singular, or not valid on a pattern that only the whole has.
                 return None if len(collapsed_measures(design, scales, theta)) else theta
         return None
 
-    if (
-        not is_wanted
-        or len(design.y) < LEAST_SCORES
-        or run.method == "em"
-        or roster.is_lagged
-        or design.units.noise
-        or design.events
-    ):
+    is_large = len(design.y) >= LEAST_SCORES
+    is_plain = not (roster.is_lagged or design.units.noise or design.events)
+    if not (is_wanted and is_large and is_plain) or run.method == "em":
         yield lambda: None
-    elif jax.process_count() > 1:  # their meetings must come in one order
+    elif jax.process_count() > 1:  # all processes must run their programs in one order
         yield from_sample
     else:
         pool = ThreadPoolExecutor(1)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+from pandas.api.typing import SeriesGroupBy
 
 from jaxvam.errors import DataError, Message, warn
 from jaxvam.model.draws import Sampler
@@ -15,7 +16,9 @@ from jaxvam.roster.formula.standardize import standard_scores
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import counted
 
-SAME_MEAN, SAME_SPREAD = 0.75, 0.2  # in deviations; and as a logarithm of their ratio
+# How far scores may differ from the fit's, and still be taken to be on its scale.
+SAME_MEAN = 0.75  # in deviations
+SAME_SPREAD = 0.2  # the logarithm of the ratio of their deviations
 
 
 class Drawn:
@@ -29,9 +32,10 @@ class Drawn:
                 "and error=; refit takes any scores.",
                 code="unsuitable-model",
             )
-        found = record.estimates
-        self.sampler = Sampler(record.units, record.link_matrix, found.theta, found.beta)
-        self.fixed, self.seed = record.roster.fixed.x @ record.estimates.beta, seed
+        estimates = record.estimates
+        self.sampler = Sampler(record.units, record.link_matrix, estimates.theta, estimates.beta)
+        self.fixed = record.roster.fixed.x @ estimates.beta
+        self.seed = seed
 
     def generator(self, k: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, k])
@@ -41,18 +45,20 @@ class Drawn:
 
 
 def simulated_scores(record: Record, n: int, seed: int) -> pd.DataFrame:
-    roster, drawn = record.roster, Drawn(record, seed)
+    """Return a column for each draw, with the rows of the fit's data and NaN where it had none."""
+    roster = record.roster
+    drawn = Drawn(record, seed)
     values = np.empty((n, len(roster.origin.rows)))
     for k in range(n):
-        values[k] = np.append(roster.tests.in_points(drawn[k], roster.scores), np.nan)[
-            roster.origin.row_score
-        ]
+        in_points = roster.tests.in_points(drawn[k], roster.scores)
+        values[k] = np.append(in_points, np.nan)[roster.origin.row_score]
     return pd.DataFrame(values.T, roster.origin.rows, pd.RangeIndex(n, name="draw"), copy=False)
 
 
 def true_effects(record: Record, n: int, seed: int) -> pd.DataFrame:
-    """Those behind `simulated_scores`."""
-    rows, drawn = addressed_effects(record, "teacher"), Drawn(record, seed)
+    """Return the teachers' effects that lie behind `simulated_scores` with the same seed."""
+    rows = addressed_effects(record, "teacher")
+    drawn = Drawn(record, seed)
     loadings = record.effects.loadings(record.estimates.theta)[rows[NUMBER].to_numpy()]
     values = [loadings @ drawn.sampler.latent(drawn.generator(k)).ravel() for k in range(n)]
     effects = np.ravel(values * rows[POINTS].to_numpy())
@@ -62,7 +68,7 @@ def true_effects(record: Record, n: int, seed: int) -> pd.DataFrame:
 def read_scores(
     record: Record, scores: pd.DataFrame | pd.Series | ArrayLike
 ) -> tuple[pd.Index, Float[np.ndarray, "columns scores"]]:
-    """Each column's name and scores. Rows that gave one score between them are averaged."""
+    """Return the columns' names and scores. Rows that gave the fit one score are averaged."""
     roster = record.roster
     table = _in_row_order(scores, roster.origin.rows)
     if not table.columns.is_unique or table.columns.nlevels > 1 or table.shape[1] == 0:
@@ -76,7 +82,8 @@ def read_scores(
             "fit.simulate() does.",
             code="bad-value",
         )
-    values, is_used = table.to_numpy(float, na_value=np.nan).T, roster.origin.row_score >= 0
+    values = table.to_numpy(float, na_value=np.nan).T
+    is_used = roster.origin.row_score >= 0
     if n_unused := int((~np.isnan(values[:, ~is_used])).any(0).sum()):
         warn(
             Message(
@@ -85,9 +92,10 @@ def read_scores(
                 "score. To use them, fit data in which those rows have scores.",
             )
         )
-    score, columns = roster.origin.row_score[is_used], np.empty((len(values), len(roster.scores.y)))
-    for column, given in zip(columns, values, strict=True):
-        column[:] = np.bincount(score, given[is_used])
+    score = roster.origin.row_score[is_used]
+    columns = np.empty((len(values), len(roster.scores.y)))
+    for column, by_row in zip(columns, values, strict=True):
+        column[:] = np.bincount(score, by_row[is_used])
     columns /= np.bincount(score)
     if table.columns.name != "draw":
         columns = np.array([_on_the_fits_scale(roster, column) for column in columns])
@@ -99,21 +107,16 @@ def read_scores(
 def _on_the_fits_scale(
     roster: Roster, y: Float[np.ndarray, " scores"]
 ) -> Float[np.ndarray, " scores"]:
-    """Scores that look like the fit's own stay. Others pass its left side and `standardize=`."""
-    (name, *others), scale = roster.fixed.encoding["responses"], roster.options.standardize
+    """Apply the formula's left side and `standardize=`, unless the scores look like the fit's."""
+    name, *others = roster.fixed.encoding["responses"]
+    scale = roster.options.standardize
     left = roster.fixed.formula.partition("~")[0].strip()
     is_bare = left in (name, quoted(name), f"`{name}`")
     if (is_bare and scale is None) or not np.isfinite(y).all():
         return y
     test = roster.tests.number(roster.scores)
-    given, own = (
-        pd.Series(each).groupby(test) for each in (y, roster.tests.as_given(roster.scores))
-    )
-    gap = np.sqrt(np.mean((given.transform("mean") - own.transform("mean")) ** 2))
-    spread, usual = (np.sqrt(each.transform("var").mean()) for each in (given, own))
-    if gap < SAME_MEAN * usual and abs(np.log(spread / usual + 1e-300)) < SAME_SPREAD + 3 / np.sqrt(
-        len(y)
-    ):
+    fitted = pd.Series(roster.tests.as_given(roster.scores)).groupby(test)
+    if _look_alike(pd.Series(y).groupby(test), fitted, len(y)):
         return y
     if not is_bare and (others or not roster.fixed.is_trusted):
         cause = "it needs several columns" if others else "a saved formula is never run"
@@ -131,10 +134,17 @@ def _on_the_fits_scale(
         return y
     y = standard_scores(y, test, scale)
     if roster.is_lagged:  # the scores that count are only a part of each test
-        y = np.array(
-            own.transform("mean") + own.transform("std").fillna(0) * standard_scores(y, test, "z")
-        )
+        spread = fitted.transform("std").fillna(0)
+        y = np.array(fitted.transform("mean") + spread * standard_scores(y, test, "z"))
     return y
+
+
+def _look_alike(new: SeriesGroupBy, fitted: SeriesGroupBy, n_scores: int) -> bool:
+    """Tell whether two sets of scores, grouped by test, have about the same means and spread."""
+    gap = np.sqrt(np.mean((new.transform("mean") - fitted.transform("mean")) ** 2))
+    spread = np.sqrt(fitted.transform("var").mean())
+    log_ratio = np.log(np.sqrt(new.transform("var").mean()) / spread + 1e-300)
+    return gap < SAME_MEAN * spread and abs(log_ratio) < SAME_SPREAD + 3 / np.sqrt(n_scores)
 
 
 def _in_row_order(scores: pd.DataFrame | pd.Series | ArrayLike, rows: pd.Index) -> pd.DataFrame:

@@ -17,11 +17,14 @@ from jaxvam.errors import DataError
 from jaxvam.options.fitting import ModelOptions
 from jaxvam.roster.roster import Roster
 from jaxvam.search.history import Row
-from jaxvam.search.newton import NUMBERS, Memory
+from jaxvam.search.newton import Memory
 from jaxvam.search.run import Run
 from jaxvam.storage.container import damaged, read_archive, write_archive
 
-KIND, VERSION = "checkpoint", 2
+KIND = "checkpoint"
+VERSION = 2
+# The fields of `Memory` that are stored. Their names are part of the format.
+NUMBERS = ("radius", "failures", "use_observed", "change", "drift")
 INFORMATION = ("anchor", "average", "overlap")
 
 
@@ -37,6 +40,8 @@ def _digest(arrays: list[np.ndarray | sparse.csr_array]) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
+    """The file in which one fit keeps the `Run` of each of its starts."""
+
     path: PathLike
     roster: Roster
     model: ModelOptions
@@ -44,8 +49,10 @@ class Checkpoint:
 
     @cached_property
     def identity(self) -> Json:
-        """What must be the same for a run to resume. `tol`, `max_iter` and devices may change."""
-        roster, engine = self.roster, self.engine
+        """Return what must be unchanged to resume. `tol`, `max_iter` and devices may change."""
+        roster = self.roster
+        engine = self.engine
+        x = roster.fixed.x
         arrays = [roster.scores.y, roster.scores.student, roster.scores.year, roster.tests.times]
         for links in roster.links.values():
             arrays += [links.student, links.year, links.member, links.share, links.slopes]
@@ -59,9 +66,7 @@ class Checkpoint:
                 arrays += [links.subject, links.stage]
         return {
             "data": _digest(arrays),
-            "covariates": _digest(
-                [roster.fixed.x.cell, roster.fixed.x.rest, roster.fixed.x.places]
-            ),
+            "covariates": _digest([x.cell, x.rest, x.places]),
             **dataclasses.asdict(self.model),
             "baseline": "intake" if engine.structure.has_baseline else "teacher",
             "method": engine.options.method,
@@ -70,18 +75,14 @@ class Checkpoint:
         }
 
     def read(self) -> list[Run]:
+        """Return the stored runs, or none if there is no file. Refuse those of another fit."""
         if not Path(self.path).expanduser().exists():
             return []
         header, arrays = read_archive(self.path, KIND, VERSION)
         try:
-            stored, wanted = header["identity"], json.loads(json.dumps(self.identity))
-            stored = {"lasting": False, "baseline": "teacher"} | stored  # as in earlier releases
-            if header["version"] == 1:
-                wanted["covariates"] = _digest([self.roster.fixed.x[:]])
-            if self.engine.options.probes is None and stored["solver"].startswith(self.engine.name):
-                del stored["solver"]  # how many probes CG takes unasked differs between releases
-            differing = [name for name, value in stored.items() if wanted.get(name) != value]
             runs = [_read_run(arrays, f"{n}.", steps) for n, steps in enumerate(header["steps"])]
+            stored = {"lasting": False, "baseline": "teacher"} | header["identity"]  # older files
+            differing = self._differences(stored, header["version"])
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise damaged(self.path, KIND, error) from error
         # An earlier release took a persistence where the call named none.
@@ -99,14 +100,24 @@ class Checkpoint:
                 f"{', '.join(differing)}. Repeat the original call, or name a new checkpoint file.",
                 code="other-fit",
             )
-        return [self._from_version_1(c) for c in runs] if header["version"] == 1 else runs
+        return [self._from_version_1(run) for run in runs] if header["version"] == 1 else runs
+
+    def _differences(self, stored: Json, version: int) -> list[str]:
+        """Name the parts of a stored identity in which this fit differs."""
+        wanted = json.loads(json.dumps(self.identity))
+        if version == 1:
+            wanted["covariates"] = _digest([self.roster.fixed.x[:]])
+        if self.engine.options.probes is None and stored["solver"].startswith(self.engine.name):
+            wanted["solver"] = stored["solver"]  # CG's default probes differ between releases
+        return [name for name, value in stored.items() if wanted.get(name) != value]
 
     def _from_version_1(self, run: Run) -> Run:
-        """Its β was on the basis that the QR factors of all of X give."""
+        """Move β from that format's basis, which came from the QR factors of all of X."""
         if run.beta is None:
             return run
-        users = np.linalg.solve(np.linalg.qr(self.roster.fixed.x[:], mode="r"), run.beta)
-        return dataclasses.replace(run, beta=np.linalg.solve(self.engine.design.beta_basis, users))
+        users_beta = np.linalg.solve(np.linalg.qr(self.roster.fixed.x[:], mode="r"), run.beta)
+        beta = np.linalg.solve(self.engine.design.beta_basis, users_beta)
+        return dataclasses.replace(run, beta=beta)
 
     def write(self, runs: list[Run]) -> None:
         if jax.process_index() != 0:
@@ -123,7 +134,7 @@ class Checkpoint:
 
 def _arrays_of(run: Run) -> dict:
     arrays = {name: getattr(run.memory, name) for name in (*NUMBERS, *INFORMATION)}
-    if (trail := run.memory.trail) is not None:
+    if (trail := run.memory.trail) is not None and np.isfinite(trail).any():
         arrays["trail"] = trail[np.isfinite(trail[:, 0, 0])]
     history = [(row.loglik, row.trial_loglik, row.accepted) for row in run.history]
     return arrays | {"theta": run.theta, "beta": run.beta, "guess": run.guess, "history": history}

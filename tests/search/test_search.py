@@ -34,7 +34,7 @@ def fit(data):
     ],
     ids=lambda model: model["persistence"],
 )
-def test_plain_em_climbs_to_the_same_maximum(model):
+def test_plain_em_rises_to_the_same_maximum(model):
     shape = {name: value for name, value in model.items() if name != "reml"}
     data = jaxvam.simulate(**shape, n_students=400, class_size=16, seed=2).data
     best = plug_in_fit(data, **model)
