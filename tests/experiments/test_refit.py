@@ -236,10 +236,12 @@ def test_a_refit_does_not_stop_in_a_flat_valley():
 @pytest.mark.parametrize(
     "options",
     [
-        {"standardize": "z"}, {"standardize": "nce"}, {"formula": "np.log(y) ~ 0 + C(year)"},
+        {"standardize": "z"},
+        {"standardize": "nce"},
+        {"formula": "np.log(y) ~ 0 + C(year)"},
         {"standardize": "z", "prior": 1},
     ],
-)  # fmt: skip
+)
 @pytest.mark.filterwarnings("ignore:refit leaves out")
 def test_scores_as_the_data_has_them_are_put_on_the_fits_scale(options):
     data = jaxvam.simulate("ZP", n_students=300).data

@@ -127,14 +127,29 @@ def test_variances_that_the_data_hardly_tell_from_zero_do_not_hold_the_optimisat
     alphas = {int(grade): fading[: len(grades) - n] for n, grade in enumerate(grades)}
     ability = np.kron([[1, 0.8], [0.8, 1]], 0.7 * 0.95 ** abs(grades[:, None] - grades))
     state = jaxvam.simulate(
-        "VP", n_students=300, years=range(2021, 2026), grades=grades.tolist(),
-        subjects=["math", "reading"], class_size=24, mobility=0.12, missing=0.04, leaving=0.05,
-        shared=0.05, secondary=6, lasting=0.55, residual_cov=ability + 0.2 * np.eye(len(ability)),
+        "VP",
+        n_students=300,
+        years=range(2021, 2026),
+        grades=grades.tolist(),
+        subjects=["math", "reading"],
+        class_size=24,
+        mobility=0.12,
+        missing=0.04,
+        leaving=0.05,
+        shared=0.05,
+        secondary=6,
+        lasting=0.55,
+        residual_cov=ability + 0.2 * np.eye(len(ability)),
         teacher_cov={grade: np.kron(across, np.outer(own, own)) for grade, own in alphas.items()},
-    )  # fmt: skip
+    )
     fit = quiet_plug_in_fit(
-        state.data, links=state.links, subject="subject", grade="grade", persistence="VP",
-        lasting=True, n_starts=1,
-    )  # fmt: skip
+        state.data,
+        links=state.links,
+        subject="subject",
+        grade="grade",
+        persistence="VP",
+        lasting=True,
+        n_starts=1,
+    )
     assert fit.converged and fit.n_iter < 80
     assert fit.loglik == pytest.approx(-17893.4557, abs=0.005)
