@@ -18,7 +18,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 # Each callable's parameters, with their defaults. After `*` they are keywords only.
 SIGNATURES = {
     "fit": "data, formula=None, *, student='student', teacher='teacher', year='year', score='y', "
-    "weight='weight', persistence=None, residual='unstructured', links=None, groups=None, "
+    "weight=None, persistence=None, residual='unstructured', links=None, groups=None, "
     "recurring=False, slopes=(), reml=False, method='accelerated', solver='auto', tol=1e-07, "
     "max_iter=1000, start=None, seed=0, n_starts=1, probes=None, device='auto', checkpoint=None, "
     "progress=None, year_order=None, duplicates='error', scale_shares=False, encoding=None, "
