@@ -80,17 +80,14 @@ def _require_lagged(model: ModelOptions) -> None:
     """Refuse a persistence or a residual model that ties years together, as `prior=` does."""
     named = {"persistence": model.persistence}
     named |= {f"groups[{column!r}]": name for column, name in model.groups.items()}
-    for argument, name in named.items():
-        if find_persistence(name).persists:
-            raise DataError(
-                f"{argument}={name!r} cannot go with prior=, where earlier effects reach a score "
-                f"through the earlier scores. Use {LAGGED_PERSISTENCE!r}, or leave prior= out.",
-                code="unsuitable-model",
-            )
+    tying = [f"{key}={name!r}" for key, name in named.items() if find_persistence(name).persists]
     if find_residual(model.residual).fewest_years > 1:
+        tying.append(f"residual={model.residual!r}")
+    if tying:
         raise DataError(
-            f"residual={model.residual!r} ties a student's years together, which prior= does "
-            "through the earlier scores. Use 'unstructured' or 'diagonal', or leave prior= out.",
+            f"{tying[0]} cannot go with prior=, which ties a student's years together through the "
+            f"earlier scores. Use {LAGGED_PERSISTENCE!r} and an 'unstructured' or 'diagonal' "
+            "residual, or leave prior= out.",
             code="unsuitable-model",
         )
 

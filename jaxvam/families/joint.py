@@ -14,8 +14,8 @@ from jaxvam.model.specification import MixedModel
 from jaxvam.options.fitting import ModelOptions
 from jaxvam.options.reading import PRIOR_SLOPE
 from jaxvam.roster.build import Reading
-from jaxvam.roster.fixed import with_formula_columns, with_regression
-from jaxvam.roster.formula.estimable import checked_regression, of_full_rank
+from jaxvam.roster.derived_columns import with_formula_columns
+from jaxvam.roster.formula.estimable import checked_regression, of_full_rank, with_regression
 from jaxvam.roster.history import earlier_scores, earlier_years
 from jaxvam.roster.roster import Roster
 
@@ -63,10 +63,8 @@ def _earlier_scores_among(reading: Reading) -> list[str]:
     in_own_subject = by_subject[np.arange(len(scores)), scores.subject]
 
     def is_same(covariate: np.ndarray, earlier_score: np.ndarray) -> bool:
-        pairs = pd.DataFrame({"covariate": covariate, "earlier": earlier_score})
-        by_test = pairs.where(pairs.notna().all(axis=1), axis=0).groupby(
-            roster.tests.number(scores)
-        )
+        pairs = pd.DataFrame({"covariate": covariate, "earlier": earlier_score}).dropna()
+        by_test = pairs.groupby(roster.tests.number(scores)[pairs.index])
         pairs = ((pairs - by_test.transform("mean")) / by_test.transform("std")).dropna()
         return len(pairs) >= LEAST_PAIRS and pairs.corr().iloc[0, 1] > SAME_SCORE
 

@@ -1,8 +1,10 @@
 """From a user's input to a finished roster, by way of the model's family."""
 
+import hashlib
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from jaxvam.annotations import Source
 from jaxvam.data.fixed_columns import FixedColumns
@@ -12,9 +14,10 @@ from jaxvam.families.defaults import for_ratings_model, suits_ratings_model, wit
 from jaxvam.families.lagged.first_tests import SubjectsWithoutPast
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.attendance import find_attendance
-from jaxvam.roster.build import Reading, digest_of, read_input
-from jaxvam.roster.fixed import latest_covariates
-from jaxvam.roster.formula.parse import Formula, read_formula
+from jaxvam.roster.build import Rows, read_input
+from jaxvam.roster.formula.covariates import as_floats
+from jaxvam.roster.formula.encoding import non_key_covariates
+from jaxvam.roster.formula.parse import read_formula
 from jaxvam.roster.guards.review import review
 from jaxvam.roster.opening import open_tables, read_keyed_rows
 from jaxvam.roster.outcome import find_outcomes, outcome_formula
@@ -42,7 +45,7 @@ def _read_once(
 ) -> Roster:
     formula = read_formula(options)
     of_outcome = outcome_formula(options)
-    tables = open_tables(data, links, formula, options)
+    tables = open_tables(data, links, formula.responses, options)
     table = tables[0]
     if is_left_to_data:
         options = with_usual_columns(options, tables)
@@ -55,43 +58,49 @@ def _read_once(
     reading = read_input(tables, keyed, formula, of_outcome, options, is_for_ratings)
     del keyed  # in a state, it is as large as the roster
 
-    rows = reading.rows
     if options.score is None:
         roster = _without_scores(reading.roster)
     else:
         roster = family_of(options).with_fixed_effects(reading)
-    link_table = rows.covariates.source
-    review(table, link_table, reading.roster, rows.cells, rows.scores.row, formula.covariates)
-    roster = _with_events(roster, reading, of_outcome)
+    review(reading)
+    if options.outcome is not None:
+        roster = replace(roster, events=find_outcomes(roster, reading.rows, of_outcome))
+    elif options.event is not None:
+        roster = replace(roster, events=find_attendance(roster, reading))
     table.note_unused_columns()
     check_file_options(tables, options)
+    digest = "".join(table.digest() for table in tables)
+    if links is not None:
+        digest = hashlib.sha256(digest.encode()).hexdigest()
     return replace(
         roster,
-        origin=replace(roster.origin, digest=digest_of(tables)),
-        fixed=replace(roster.fixed, latest=latest_covariates(roster, rows.variables, rows.cells)),
+        origin=replace(roster.origin, digest=digest),
+        fixed=replace(roster.fixed, latest=_latest_covariates(roster, reading.rows)),
         notes=[note for table in tables for note in table.notes],
         warnings=[warning for table in tables for warning in table.warnings],
     )
 
 
-def _with_events(roster: Roster, reading: Reading, outcome_formula: Formula | None) -> Roster:
-    """Add the students' outcomes, or their attendance at the tests, if the options ask for it."""
-    rows = reading.rows
-    if rows.outcomes is not None:
-        events = find_outcomes(
-            roster, rows.outcomes, rows.covariates, rows.cells, rows.standing, outcome_formula
-        )
-    elif roster.options.event is not None:
-        unusable = rows.cells.number()[rows.is_scored & rows.cells.placed & ~rows.is_complete]
-        events = find_attendance(rows.table, roster, unusable, reading.n_lost_links)
-    else:
-        return roster
-    return replace(roster, events=events)
+def _latest_covariates(roster: Roster, rows: Rows) -> dict[str, np.ndarray]:
+    """Return each student's latest value of each covariate in each subject, scored or not."""
+    cells = rows.cells
+    latest = {}
+    for name, levels in non_key_covariates(roster.fixed.encoding).items():
+        column = rows.variables[name].values
+        if levels is not None:
+            column = column.set_categories(pd.Index(levels, dtype=object))
+        values = as_floats(column)
+        known = np.flatnonzero(cells.placed & np.isfinite(values))
+        known = known[np.lexsort((values[known], cells.year.codes[known]))]
+        student, _, subject = cells.split(cells.number()[known])
+        latest[name] = np.full((len(roster.students), roster.tests.n_subjects), np.nan)
+        latest[name][student, subject] = values[known]  # the last to be written stays
+    return latest
 
 
 def _without_scores(roster: Roster) -> Roster:
     """Drop the stand-ins for scores, by which the rows were placed under `score=None`."""
-    origin, fixed = roster.origin, roster.fixed
+    origin = roster.origin
     n_left_out = sum(n for fate, n in origin.accounting.items() if "where=" in fate)
     fates = {"read": len(origin.rows) - n_left_out, "left out by where=": n_left_out}
     origin = replace(
@@ -100,9 +109,7 @@ def _without_scores(roster: Roster) -> Roster:
         accounting={fate: n for fate, n in fates.items() if n},
         unused=None,
     )
-    fixed = replace(
-        fixed, x=FixedColumns.from_entries(0, []), encoding=fixed.encoding | {"covariates": {}}
-    )
+    fixed = replace(roster.fixed, x=FixedColumns.from_entries(0, []))
     observations = roster.observations.take(slice(0))
     return replace(roster, observations=observations, fixed=fixed, origin=origin, traits={})
 
@@ -113,14 +120,13 @@ def find_traits(
     """Return the named traits. Any that the roster lacks are read from its data and links again."""
     if not (lacking := [name for name in names if name not in roster.traits]):
         return {name: roster.traits[name] for name in names}
-    cause = "a saved fit has no others"
     if sources is not None:
         options = replace(roster.options, compare_by=names)
         again = read_roster(*sources, options, roster.is_for_ratings)
         then, now = roster.scores, again.scores
         if np.array_equal(then.y, now.y) and np.array_equal(then.student, now.student):
             return again.traits
-        cause = "its input has changed since"
+    cause = "a saved fit has no others" if sources is None else "its input has changed since"
     raise DataError(
         f"The fit did not keep the column {lacking[0]!r}, and {cause}. Fit again with "
         f"compare_by={list(names)!r}.",

@@ -16,66 +16,43 @@ from jaxvam.tables.table import listing
 CALENDAR_YEARS = (1900, 2100)  # whole numbers between these are taken as years
 # Options that concern the scores alone.
 OF_SCORES = (
-    *("residual", "baseline", "standardize", "missing_scores"),
+    *("persistence", "residual", "baseline", "standardize", "missing_scores"),
     *("duplicates", "school", "compare_by"),
 )
 
 
 def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> Roster:
     """Add a warning for each option that has no effect, and for a score given as a covariate."""
-    reading = roster.options
-    one_year = len(roster.tests.years) == 1
-    one_stage = len(roster.tests.stages) == 1
-    only_one = f"the data has one {roster.tests.stage_word}"
+    reading, tests = roster.options, roster.tests
     persistence = find_persistence(model.persistence)
     residual = find_residual(model.residual)
-    idle = {
-        "probes": (
-            run.probes is not None and run.solver in ("dense", "cholmod"),
-            f"the {run.solver} solver is exact",
-        ),
-        "scale_shares": (
-            reading.scale_shares and not (roster.origin.has_link_table or reading.names_weight),
-            "neither links= nor weight= gives shares",
-        ),
-        "year_order": (reading.year_order is not None and one_year, "the data has one year"),
-        "recurring": (model.recurring and one_year and one_stage, "the data has one year"),
+    one_year = len(tests.years) == 1
+    one_stage = len(tests.stages) == 1
+    one_subject = tests.n_subjects == 1
+    only_one = f"the data has one {tests.stage_word}"
+    has_shares = roster.origin.has_link_table or reading.names_weight
+    idle = {  # by option, whether it would have no effect, and why
+        "probes": (run.solver in ("dense", "cholmod"), f"the {run.solver} solver is exact"),
+        "scale_shares": (not has_shares, "neither links= nor weight= gives shares"),
+        "year_order": (one_year, "the data has one year"),
+        "recurring": (one_year and one_stage, "the data has one year"),
         # A model that claims nothing of later scores is what was fitted.
-        "persistence": (
-            model.persistence != USUAL_PERSISTENCE and persistence.persists and one_stage,
-            only_one,
-        ),
-        "residual": (
-            residual.fewest_years > 1 and one_stage and roster.tests.n_subjects == 1,
-            only_one,
-        ),
-        "needs_prior": (
-            reading.needs_prior != ReadOptions.needs_prior and reading.prior is None,
-            "there is no prior=",
-        ),
-        "context": (
-            reading.context in ("class", "school") and reading.prior is None,
-            "there is no prior=",
-        ),
-        "baseline": (
-            model.baseline != ModelOptions.baseline and reading.prior is not None,
-            "under prior= every score that counts has a past",
-        ),
-        "across_subjects": (
-            model.across_subjects != ModelOptions.across_subjects and roster.tests.n_subjects == 1,
-            "the data has one subject",
-        ),
+        "persistence": (persistence.persists and one_stage, only_one),
+        "residual": (residual.fewest_years > 1 and one_stage and one_subject, only_one),
+        "needs_prior": (reading.prior is None, "there is no prior="),
+        "context": (reading.prior is None and reading.context != "none", "there is no prior="),
+        "baseline": (reading.prior is not None, "under prior= every score that counts has a past"),
+        "across_subjects": (one_subject, "the data has one subject"),
     }
     if reading.score is None:
-        unused = {
-            name: getattr(options, name) != getattr(type(options), name)
-            for options in (model, reading)
-            for name in OF_SCORES
-            if hasattr(options, name)
-        }
-        unused["persistence"] = model.persistence != USUAL_PERSISTENCE
-        idle |= {name: (is_given, "there are no scores") for name, is_given in unused.items()}
-    warnings = [no_effect(f"{name}=", cause) for name, (is_idle, cause) in idle.items() if is_idle]
+        idle |= dict.fromkeys(OF_SCORES, (True, "there are no scores"))
+    given = vars(reading) | vars(model) | vars(run)
+    usual = vars(ReadOptions()) | vars(ModelOptions(USUAL_PERSISTENCE)) | vars(RunOptions())
+    warnings = [
+        no_effect(f"{name}=", cause)
+        for name, (is_idle, cause) in idle.items()
+        if is_idle and given[name] != usual[name]
+    ]
     if residual.is_correlated or persistence.persists:
         warnings += [
             Message(
@@ -84,51 +61,40 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
                 "ties to the later ones. Its slope, and the effects, are then wrong. Leave it out "
                 "of the formula, and give prior=1 (--prior 1).",
             )
-            for name in roster.fixed.encoding.get("earlier_scores", ())
+            for name in roster.fixed.encoding["earlier_scores"]
         ]
     return replace(roster, warnings=[*roster.warnings, *warnings])
 
 
 def spacing_warnings(roster: Roster, model: ModelOptions) -> list[Message]:
     """Warn if the years' spacing matters and may be misread, or is given and does not matter."""
-    by_unit, by_evenness = _options_using_gaps(roster, model)
+    uses_lengths, uses_evenness = _use_of_gaps(roster, model)
     gaps = np.diff(roster.tests.times).round(9)
     if roster.options.year_spacing is not None:
-        if by_unit or by_evenness:
+        if uses_lengths or uses_evenness:
             return []
         return [no_effect("year_spacing=", "this model uses only the order of the years")]
-    users = by_unit + by_evenness if len(set(gaps)) > 1 else by_unit
-    if not (users and len(gaps) and _looks_like_code(roster.tests.times)):
+    matters = uses_lengths or (uses_evenness and len(set(gaps)) > 1)
+    if not (matters and len(gaps) and _looks_like_code(roster.tests.times)):
         return []
-    apart = ", ".join(f"{gap:g}" for gap in gaps[:5]) + ("..." if len(gaps) > 5 else "")
-    return [
-        Message(
-            "years-look-like-codes",
-            f"The years {listing(roster.tests.years, 6)} look like codes, but are taken to be "
-            f"{apart} years apart, which "
-            f'matters to {" and ".join(users)}. Give year_spacing="even" (--year-spacing even), or '
-            "each one's time in years, such as year_spacing=[0, 0.5, 1].",
-        )
-    ]
+    text = (
+        f"The years {listing(roster.tests.years, 6)} look like codes, but are taken to be "
+        f"{', '.join(f'{gap:g}' for gap in gaps)} years apart, which matters to this model. Give "
+        'year_spacing="even" (--year-spacing even), or each one\'s time, such as [0, 0.5, 1].'
+    )
+    return [Message("years-look-like-codes", text)]
 
 
-def _options_using_gaps(roster: Roster, model: ModelOptions) -> tuple[list[str], list[str]]:
-    """Return the options that use the gaps' lengths, and those that ask which gaps are equal."""
+def _use_of_gaps(roster: Roster, model: ModelOptions) -> tuple[bool, bool]:
+    """Tell whether the model uses the lengths of the years' gaps, and asks which ones are equal."""
     if roster.tests.grades is not None:  # it is then the grades that space a record's scores
-        return ["grade="], []
+        return True, False
     teachers = find_persistence(model.persistence)
     residual = find_residual(model.residual)
     persistences = [teachers, *map(find_persistence, model.groups.values())]
-    by_unit = {f"the {used.name} model": used.uses_gaps for used in persistences}
-    by_unit[f"residual={residual.name!r}"] = residual.uses_gaps
-    by_unit["lasting='drift'"] = model.drifts
-    by_lag = teachers.has_parameters_by_lag
-    by_evenness = {
-        f"residual={residual.name!r}": residual.has_parameters_by_lag,
-        "recurring=True": model.recurring and by_lag,
-        f"lasting={model.lasting!r}": model.lasting and by_lag and teachers.has_later_effects,
-    }
-    return [name for name in by_unit if by_unit[name]], [n for n in by_evenness if by_evenness[n]]
+    by_length = model.drifts or residual.uses_gaps or any(used.uses_gaps for used in persistences)
+    recurs = model.recurring or bool(model.lasting and teachers.has_later_effects)
+    return by_length, residual.has_parameters_by_lag or (recurs and teachers.has_parameters_by_lag)
 
 
 def _looks_like_code(times: Float[np.ndarray, " years"]) -> bool:

@@ -40,9 +40,7 @@ def require_trust(roster: Roster, formula: str | None) -> None:
         if "~" not in whole:  # it may have been given to the fit without its left side too
             whole = f"{quoted(fixed.encoding['responses'][0])} ~ {whole}"
         if not same_formula(whole, fixed.formula):
-            text = (
-                f"formula={formula!r} is not the fit's formula, {fixed.formula!r}. Give that one."
-            )
+            text = f"formula={formula!r} is not the fit's formula. Give {fixed.formula!r}."
             raise DataError(text, code="bad-formula")
     elif not fixed.is_trusted and fixed.encoding["products"] is None:
         raise DataError(
@@ -80,7 +78,7 @@ def new_fixed(
     y = np.full(len(rows), np.nan)
     if len(usable := np.flatnonzero(is_usable)):
         values = values.iloc[usable].reset_index(drop=True)
-        y[usable], columns = _evaluate(roster, rows.take(usable), values, formula)
+        y[usable], columns = _evaluate(roster, values, formula)
         if priors is not None:
             columns = _with_priors(roster, columns, priors.mean[usable], priors.columns[usable])
         x[usable], is_usable[usable] = without_dropped(encoding, columns)
@@ -138,9 +136,7 @@ def _with_priors(
     return x
 
 
-def _evaluate(
-    roster: Roster, rows: Sittings, values: pd.DataFrame, text: str | None
-) -> tuple[RowValues, Matrix]:
+def _evaluate(roster: Roster, values: pd.DataFrame, text: str | None) -> tuple[RowValues, Matrix]:
     """Return the rows' scores and the formula's columns, without running it if that can be done."""
     encoding = roster.fixed.encoding
     score = encoding["responses"][0]
@@ -148,17 +144,11 @@ def _evaluate(
         return values[score].to_numpy(), multiply_out(encoding["products"], values)
     test_columns = list(roster.options.roles.values()) if roster.is_for_ratings else []
     formula = parse_formula(text or roster.fixed.formula, score, test_columns)
-    row_bound = unrepeatable(formula, encoding, values)
-    if not row_bound:
-        return evaluate_again(formula, encoding, values)
-    if len(rows) == len(roster.scores):  # the fit's own rows may well get their values again
-        y, x = evaluate_again(formula, encoding, values)
-        as_scores = x[np.argsort(roster.tests.cells(rows), kind="stable")]
-        if np.allclose(without_dropped(encoding, as_scores)[0], roster.fixed.x[:]):
-            return y, x
-    raise DataError(
-        f"The formula's {listing(row_bound)} depends on other rows, so new rows would not get the "
-        "values that they would have had in the fit. Fit again with center(x) or scale(x), which "
-        "keep the fit's mean and deviation, or compute it as a column of the data.",
-        code="bad-formula",
-    )
+    if row_bound := unrepeatable(formula, encoding, values):
+        raise DataError(
+            f"The formula's {listing(row_bound)} depends on other rows, so new rows would not get "
+            "the values that they would have had in the fit. Fit again with center(x) or scale(x), "
+            "which keep the fit's mean and deviation, or compute it as a column of the data.",
+            code="bad-formula",
+        )
+    return evaluate_again(formula, encoding, values)

@@ -19,9 +19,9 @@ from jaxvam.roster.formula.covariates import complete_rows, reread_covariate
 from jaxvam.roster.formula.encoding import non_key_covariates
 from jaxvam.roster.formula.estimable import require_finite
 from jaxvam.roster.keys import Cells, RowMask, RowValues, read_keys, require_filled, require_keys
-from jaxvam.roster.link_table import open_links, read_link_table
+from jaxvam.roster.link_table import read_link_table
 from jaxvam.roster.links import build_links, column_of, read_members
-from jaxvam.roster.missing_scores import without_codes
+from jaxvam.roster.opening import open_tables, read_scores
 from jaxvam.roster.promotion import enrol
 from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.roster.slopes import attach_slopes
@@ -29,9 +29,7 @@ from jaxvam.roster.unused import read_labels
 from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, in_use, match, match_subjects, recode
-from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.selection import select_rows
-from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, counted, listing
 from jaxvam.tables.years import locate, match_years
 
@@ -72,10 +70,10 @@ def read_new_rows(
     require_trust(roster, formula)
     encoding = roster.fixed.encoding
     options = replace(options, groups=tuple(roster.groups), school=None)
-    table = load_table(data, "data", options.key_columns, options)
+    tables = open_tables(data, links, [], options)
+    table = tables[0]
     if links is None and not table.has(options.weight):
         options = replace(options, weight=None)  # a row to predict needs no share
-    tables = [table] if links is None else [table, open_links(links, options)]
     select_rows(tables, options, is_fitted=False)
     cells, grades = _read_keys(table, roster, options)
     source = None
@@ -150,11 +148,10 @@ def _require_fitted(
     if np.any(is_unknown := rows & (in_fit.codes < 0)):
         unknown = listing(written.labels[in_use(written, is_unknown)])
         known = listing(in_fit.labels, len(in_fit.labels))
-        hint = "Of later years, it can predict the next, if its label tells so. "
-        hint = hint if role == "year" else ""
         raise DataError(
             f"Column {options.roles[role]!r} has {unknown} on {table.where(is_unknown)}, but the "
-            f"fit knows only the {role}s {known}. {hint}Remove those rows.",
+            f"fit knows only the {role}s {known}. Remove those rows. Of later years, a fit "
+            "can predict the next, if its label tells so.",
             code="not-in-fit",
         )
 
@@ -185,8 +182,7 @@ def _read_fixed(
     is_complete = complete_rows(table, variables, every_row, "they get no prediction")
     is_scored = np.full(len(rows), all(map(table.has, encoding["responses"])))
     for name in filter(table.has, encoding["responses"]):
-        column = without_codes(table, table.column(name, ""), cells.subject, roster.options)
-        variables[name] = read_numbers(table, column)
+        variables[name] = read_scores(table, name, cells, roster.options)
         is_scored &= ~np.isnan(variables[name])
     fixed = new_fixed(roster, rows, variables, formula)
     is_usable = fixed.is_usable
@@ -211,7 +207,7 @@ def _read_links(
     """Return the links of these rows, and of any links file, to members whom the roster knows."""
     table, cells, source = covariates
     members = read_members(table, None if source is None else source.table, options)
-    memberships = build_links(table, cells, rows, members, source, options)
+    memberships = build_links(covariates, rows, members, options)
     table.warnings += [] if source is None else source.table.warnings
     for grouping, links in memberships.items():
         fitted = roster.links[grouping].names
@@ -230,7 +226,7 @@ def _read_links(
         memberships[grouping] = links.take(~is_unknown)
     encoding = roster.fixed.encoding
     slopes = list(encoding["slope_means"])
-    teachers = attach_slopes(memberships[TEACHER], covariates, cells, rows, slopes, encoding)
+    teachers = attach_slopes(memberships[TEACHER], covariates, rows, slopes, encoding)
     return memberships | {TEACHER: teachers}
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 
 from jaxvam.errors import DataError, require_choice
+from jaxvam.options.parsing import bad_option
 
 # Each has a module of its name in `model.persistence`, or in `model.residual`.
 PERSISTENCES = ("GP", "rGP", "VP", "CP", "ZP", "decay", "ar1")
@@ -80,29 +81,19 @@ class ModelOptions:
             return
         if value not in (True, False):
             choices = f"True, False or {or_word!r}" if or_word else "True or False"
-            raise DataError(f"{name}={value!r} is not valid. Use {choices}.", code="bad-option")
+            raise bad_option(name, value, choices)
         object.__setattr__(self, name, bool(value))
 
     def _check_groups(self) -> None:
         if not isinstance(self.groups, Mapping):
-            raise DataError(
-                f"groups={self.groups!r} is not valid. Map each column to a persistence model, "
-                "as in groups={'school': 'ZP'}.",
-                code="bad-option",
-            )
+            wanted = "a persistence model for each column, as in groups={'school': 'ZP'}"
+            raise bad_option("groups", self.groups, wanted)
         object.__setattr__(self, "groups", dict(self.groups))
+        used = {"lasting": self.lasting, "drift": self.drifts, "baseline": self.sets_baseline_apart}
         for column, persistence in self.groups.items():
             require_choice(f"groups[{column!r}]", persistence, PERSISTENCES)
-            if column in RESERVED_GROUP_NAMES or not isinstance(column, str):
+            if column in RESERVED_GROUP_NAMES or not isinstance(column, str) or used.get(column):
                 raise _unfit_group_name(column)
-        is_taken = {
-            "lasting": self.lasting,
-            "drift": self.drifts,
-            "baseline": self.sets_baseline_apart,
-        }
-        for name in self.groups:
-            if is_taken.get(name):
-                raise _unfit_group_name(name)
 
     def require_columns(self, subject: str | None, grade: str | None) -> None:
         """Refuse a model that does not suit the columns named as the subject and the grade."""
@@ -172,17 +163,11 @@ class RunOptions:
 
 def require_positive(argument: str, value: object, example: str) -> float:
     if not isinstance(value, Real) or not math.isfinite(value) or value <= 0:
-        raise DataError(
-            f"{argument}={value!r} is not valid. Use a positive number, such as {example}.",
-            code="bad-option",
-        )
+        raise bad_option(argument, value, f"a positive number, such as {example}")
     return float(value)
 
 
 def require_count(argument: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(
-            f"{argument}={value!r} is not valid. Use a whole number, {least} or more.",
-            code="bad-option",
-        )
+        raise bad_option(argument, value, f"a whole number, {least} or more")
     return int(value)

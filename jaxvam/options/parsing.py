@@ -17,18 +17,20 @@ from jaxvam.errors import DataError
 Columns = str | Sequence[str]  # the column of an ID, or the several that make it up
 
 
+def bad_option(argument: str, value: object, wanted: str) -> DataError:
+    """Return the refusal of an argument's value. `wanted` says what to give in its place."""
+    return DataError(f"{argument}={value!r} is not valid. Use {wanted}.", code="bad-option")
+
+
 def column_names(argument: str, value: object) -> tuple[str, ...]:
     """Return one name or a list of names as a tuple. `argument` is the keyword, for messages."""
     if isinstance(value, str):
         return (value,)
     if not isinstance(value, Iterable):
-        raise DataError(f"{argument}={value!r} must be a list of column names.", code="bad-option")
+        raise bad_option(argument, value, "a list of column names")
     names = tuple(value)
-    for position, name in enumerate(names):
-        if name in names[:position]:
-            raise DataError(
-                f"{argument}= names the column {name!r} twice. Name it once.", code="bad-option"
-            )
+    if any(names.count(name) > 1 for name in names):
+        raise bad_option(argument, value, "no column twice")
     return names
 
 
@@ -36,9 +38,7 @@ def id_columns(argument: str, value: object) -> Columns:
     """Return the column of an ID, or a tuple of the several that make it up."""
     names = () if isinstance(value, Set | Mapping) else column_names(argument, value)
     if not names:
-        raise DataError(
-            f"{argument}={value!r} must be a column's name, or a list of names.", code="bad-option"
-        )
+        raise bad_option(argument, value, "a column's name, or a list of names")
     return names[0] if len(names) == 1 else names
 
 
@@ -55,11 +55,7 @@ def split_condition(text: str) -> tuple[str, str]:
     """Return the column and the value of "TERM=Spring". In "days>=90" the value keeps its sign."""
     match = re.fullmatch(r"([^=]+?)(?:=(.*)|([<>!]=.*))|([^=]+?)([<>][^=]*)", text, re.DOTALL)
     if match is None:
-        raise DataError(
-            f"where={text!r} is not valid. Write it as in TERM=Spring or attendance>=0.9, and in "
-            "a shell put it in quotes.",
-            code="bad-option",
-        )
+        raise bad_option("where", text, "TERM=Spring or attendance>=0.9, in quotes in a shell")
     column, value = (part for part in match.groups() if part is not None)
     return column, value
 
@@ -68,7 +64,7 @@ def conditions(where: object) -> dict[str, tuple] | None:
     """Return `where=` as a tuple of values for each column."""
     if where is None:
         return None
-    example = "as in where={'TERM': 'Spring', 'grade': [3, 4, 5], 'attendance': '>=0.9'}"
+    example = "the values to keep, as in {'TERM': 'Spring', 'grade': [3, 4], 'days': '>=90'}"
     texts = [where] if isinstance(where, str) else where
     if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
         by_column: dict[str, list[str]] = {}
@@ -76,19 +72,14 @@ def conditions(where: object) -> dict[str, tuple] | None:
             by_column.setdefault(column, []).append(value)
         where = by_column
     if not isinstance(where, Mapping) or not all(isinstance(name, str) for name in where):
-        raise DataError(
-            f"where={where!r} must map columns to the values to keep, {example}.", code="bad-option"
-        )
+        raise bad_option("where", where, example)
     kept = {}
     for column, wanted in where.items():
         values = [wanted]
         if isinstance(wanted, Iterable) and not isinstance(wanted, str | bytes | Mapping):
             values = sorted(wanted, key=str) if isinstance(wanted, Set) else list(wanted)
         if not values or any(callable(v) or not isinstance(v, Hashable) for v in values):
-            raise DataError(
-                f"where= must give {column!r} a value or a list of values, {example}.",
-                code="bad-option",
-            )
+            raise bad_option("where", where, example)
         kept[column] = tuple(v.item() if hasattr(v, "item") else v for v in values)
     return kept or None
 
@@ -101,11 +92,8 @@ def missing_codes(value: object) -> tuple[str, ...] | None:
     pairs = [(subject, code) for subject, codes in by_subject for code in _flattened(codes)]
     for _, code in pairs:
         if not isinstance(code, str | Real) or isinstance(code, bool) or code == "":
-            raise DataError(
-                f"missing_scores={value!r} is not valid. Give numbers or words, as in [998, 999, "
-                f"'ABS'] or {{'math': 0}}.",
-                code="bad-option",
-            )
+            wanted = "numbers or words, as in [998, 999, 'ABS'] or {'math': 0}"
+            raise bad_option("missing_scores", value, wanted)
     return tuple(sorted(f"{subject}={code}".removeprefix("=") for subject, code in pairs)) or None
 
 
@@ -125,9 +113,7 @@ def year_labels(value: object) -> tuple[Label, ...] | None:
     if isinstance(value, str):
         return tuple(_flattened(value))
     if isinstance(value, Set | Mapping) or not isinstance(value, Iterable):
-        raise DataError(
-            f"year_order={value!r} must be a list of the years, earliest first.", code="bad-option"
-        )
+        raise bad_option("year_order", value, "a list of the years, earliest first")
     return tuple(value)
 
 
@@ -148,11 +134,8 @@ def year_times(value: object) -> str | tuple[float, ...] | None:
         return value
     times = rising_numbers(value)
     if not times:
-        raise DataError(
-            f'year_spacing={value!r} is not valid. Give "even", or the time of each year as '
-            "rising numbers, such as [0, 0.5, 1].",
-            code="bad-option",
-        )
+        wanted = '"even", or the time of each year as rising numbers, such as [0, 0.5, 1]'
+        raise bad_option("year_spacing", value, wanted)
     return times
 
 
@@ -163,12 +146,8 @@ def reliabilities(value: Any) -> float | dict[str, float] | tuple[float, ...] | 
         with contextlib.suppress(TypeError, ValueError):
             if not isinstance(item, bool) and 0 < float(item) <= 1:
                 return float(item)
-        raise DataError(
-            f"reliability={value!r} is not valid. Give a number above 0 and at most 1, such as "
-            f"0.9; or one for each subject, as {{'math': 0.9, 'reading': 0.85}} or "
-            "math=0.9,reading=0.85.",
-            code="bad-option",
-        )
+        wanted = "a number above 0 and at most 1, or one for each subject: math=0.9,reading=0.85"
+        raise bad_option("reliability", value, wanted)
 
     if value is None:
         return None

@@ -10,7 +10,7 @@ from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 from jaxvam.options import parsing
 from jaxvam.options.fitting import require_count
-from jaxvam.options.parsing import Columns, id_parts
+from jaxvam.options.parsing import Columns, bad_option, id_parts
 
 DUPLICATES = ("error", "first", "last", "mean", "highest")
 STANDARDS = ("z", "nce")
@@ -31,6 +31,14 @@ PARSERS: dict[str, Callable[[Any], object]] = {
     "student": partial(parsing.id_columns, "student"),
     "teacher": partial(parsing.id_columns, "teacher"),
     "reliability": parsing.reliabilities,
+}
+CHOICES = {
+    "duplicates": DUPLICATES,
+    "standardize": STANDARDS,
+    "needs_prior": NEEDS_PRIOR,
+    "context": CONTEXTS,
+    "missing": MISSING,
+    "decimal": (".", ","),
 }
 
 
@@ -72,37 +80,29 @@ class ReadOptions:
     def __post_init__(self) -> None:
         for name, parse in PARSERS.items():
             object.__setattr__(self, name, parse(getattr(self, name)))
+        for name, choices in CHOICES.items():
+            if (value := getattr(self, name)) is not getattr(ReadOptions, name):  # None, for some
+                require_choice(name, value, choices)
+        if self.prior is not None:
+            object.__setattr__(self, "prior", require_count("prior", self.prior, 1))
+        if self.error is not None and self.reliability is not None:
+            text = "error= and reliability= both say how exact the scores are. Give one of them."
+            raise DataError(text, code="bad-option")
         self._check_events()
         self._check_columns()
-        self._check_noise_and_priors()
-        if self.standardize is not None:
-            require_choice("standardize", self.standardize, STANDARDS)
-        for argument, example in {"formula": "y ~ 0 + C(year)", "outcome_formula": "poor"}.items():
-            text = getattr(self, argument)
-            if text is not None and not (isinstance(text, str) and text.strip()):
-                raise DataError(
-                    f'{argument}={text!r} must be text such as "{example}".', code="bad-option"
-                )
-        require_choice("duplicates", self.duplicates, DUPLICATES)
+        for name in ("formula", "outcome_formula"):
+            if (text := getattr(self, name)) is not None and not _is_text(text):
+                raise bad_option(name, text, 'text such as "y ~ 0 + C(year)"')
         if not isinstance(self.scale_shares, bool):
-            raise DataError(
-                f"scale_shares={self.scale_shares!r} must be True or False.", code="bad-option"
-            )
-        if self.decimal is not None:
-            require_choice("decimal", self.decimal, (".", ","))
+            raise bad_option("scale_shares", self.scale_shares, "True or False")
         if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | int | None):
-            raise DataError(
-                f"sheet={self.sheet!r} must be a sheet's name or its position.", code="bad-option"
-            )
+            raise bad_option("sheet", self.sheet, "a sheet's name or its position")
         if self.encoding is not None:
             try:
                 io.TextIOWrapper(io.BytesIO(), self.encoding)
             except (LookupError, TypeError, ValueError):
-                raise DataError(
-                    f"encoding={self.encoding!r} is not a text encoding. "
-                    'Use a name such as "utf-8", "cp1252" or "cp1250".',
-                    code="bad-option",
-                ) from None
+                wanted = 'a text encoding, such as "utf-8", "cp1252" or "cp1250"'
+                raise bad_option("encoding", self.encoding, wanted) from None
 
     @property
     def roles(self) -> dict[str, str]:
@@ -168,7 +168,6 @@ class ReadOptions:
             )
 
     def _check_events(self) -> None:
-        require_choice("missing", self.missing, MISSING)
         if self.outcome is None and (self.score is None or self.outcome_formula is not None):
             keyword = "score=None" if self.score is None else "outcome_formula="
             raise DataError(
@@ -189,32 +188,17 @@ class ReadOptions:
             object.__setattr__(self, "outcome_formula", self.formula)
             object.__setattr__(self, "formula", None)
 
-    def _check_noise_and_priors(self) -> None:
-        require_choice("needs_prior", self.needs_prior, NEEDS_PRIOR)
-        require_choice("context", self.context, CONTEXTS)
-        if self.prior is not None:
-            object.__setattr__(self, "prior", require_count("prior", self.prior, 1))
-        if self.error is not None and self.reliability is not None:
-            raise DataError(
-                "error= and reliability= both say how exact the scores are. Give one of them.",
-                code="bad-option",
-            )
-
     def _check_columns(self) -> None:
         """Refuse a column's name that is no text, and a column that is given two roles."""
-        optional = ("year", "subject", "grade", "score", "outcome")
+        optional = ("year", "subject", "grade", "score", "outcome", "error")
         roles: list[tuple[str, Any]] = [("student", self.student), ("teacher", self.teacher)]
         roles += [(role, name) for role in optional if (name := getattr(self, role)) is not None]
         roles += [("groups" if name in self.groups else "school", name) for name in self.groupings]
-        if self.error is not None:
-            roles.append(("error", self.error))
         others = [("weight", self.weight_column), *(("slopes", name) for name in self.slopes)]
         for role, columns in [*roles, *others]:
             for name in id_parts(columns) if role in ("student", "teacher") else [columns]:
-                if not isinstance(name, str) or not name.strip():
-                    raise DataError(
-                        f"{role}={name!r} must be the name of a column, as text.", code="bad-option"
-                    )
+                if not _is_text(name):
+                    raise bad_option(role, name, "the name of a column, as text")
         taken: dict[str, str] = {}
         for role, name in roles:
             if name in taken:
@@ -224,3 +208,7 @@ class ReadOptions:
                     code="bad-option",
                 )
             taken[name] = role
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str) and bool(value.strip())

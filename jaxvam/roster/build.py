@@ -3,7 +3,6 @@
 The roster's fixed effects are left to the builder of the model's family, in `jaxvam.families`.
 """
 
-import hashlib
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -29,7 +28,6 @@ from jaxvam.roster.link_table import read_link_table
 from jaxvam.roster.links import build_links, column_of, read_members
 from jaxvam.roster.measurement import measurement_errors, read_errors
 from jaxvam.roster.opening import KeyedRows
-from jaxvam.roster.outcome import ByStudent, read_outcomes
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import TEACHER, FixedEffects, Origin, Roster, observed_links
 from jaxvam.roster.slopes import attach_slopes
@@ -45,17 +43,19 @@ from jaxvam.tables.years import locate
 class Rows(NamedTuple):
     """The data's rows, as they were read."""
 
-    covariates: Covariates  # which has the data's table and the links'
-    cells: Cells  # with the years in time order
+    covariates: Covariates  # the data's table and the links', with the years in time order
     variables: pd.DataFrame  # those of the formula, and any errors of measurement
     is_scored: RowMask
     is_complete: RowMask  # whether it has all the covariates that it needs
     scores: Scores  # one for each cell
-    outcomes: ByStudent | None
 
     @property
     def table(self) -> Table:
         return self.covariates.table
+
+    @property
+    def cells(self) -> Cells:
+        return self.covariates.cells
 
     @property
     def standing(self) -> RowMask:
@@ -101,7 +101,6 @@ def read_input(
         is_linked |= members[grouping].codes >= 0
     require_keys(table, keyed.keys, is_scored | is_linked, options)
     keys = _without_idle_keys(table, keyed.keys, is_scored, options)
-    outcomes = None if options.outcome is None else read_outcomes(table, keys, options)
     grades = None
     if options.grade is not None:
         grades = read_grades(table, table.role("grade", options.grade))
@@ -131,20 +130,14 @@ def read_input(
     scores = one_score_each(
         table, cells, frame, is_placed_score, is_complete, formula.responses, options.duplicates
     )
-    rows = Rows(covariates, cells, frame, is_scored, is_complete, scores, outcomes)
+    rows = Rows(covariates._replace(cells=cells), frame, is_scored, is_complete, scores)
 
-    memberships = build_links(table, cells, rows.standing, members, link_table, options)
+    memberships = build_links(rows.covariates, rows.standing, members, options)
     subjects = None if cells.subject is None else cells.subject.labels
     tests = Tests(subjects, None, calendar.labels, calendar.times, calendar.times)
     n_links = len(memberships[TEACHER]) + (0 if link_table is None else link_table.n_strangers)
     roster = _assemble(rows, tests, grades, memberships, formula, options)
     return Reading(roster, rows, formula, n_links - len(roster.teachers), is_for_ratings)
-
-
-def digest_of(tables: list[Table]) -> str:
-    """Return a SHA-256 of the input. That of a frame covers the columns read so far."""
-    digests = [table.digest() for table in tables]
-    return digests[0] if len(tables) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
 def _without_idle_keys(
@@ -158,12 +151,10 @@ def _without_idle_keys(
     if not is_tested.all():
         text = f"Subject {listing(keys.subject.labels[~is_tested])} has no scores, and is left out."
         table.notes.append(Message("left-out", text))
-    tested = keys.subject.labels[is_tested]
-    if len(tested) > MAX_SUBJECTS:
+    if is_tested.sum() > MAX_SUBJECTS:
         raise DataError(
-            f"Column {options.subject!r} of {table.title} has {len(tested):,} different subjects "
-            f"({listing(tested[:3], total=len(tested))}), and the limit is {MAX_SUBJECTS}. "
-            "Check that subject= names the tested subject, or keep some with where=.",
+            f"Column {options.subject!r} has {is_tested.sum():,} different subjects, and the limit "
+            f"is {MAX_SUBJECTS}. Check that subject= names the subjects, or keep some with where=.",
             code="too-large",
         )
     return keys._replace(subject=restrict(keys.subject, is_tested))
@@ -222,7 +213,7 @@ def _assemble(
         _require_links(links[grouping], grouping, options)
     encoding = blank_encoding() | _roles_in(formula, table, options)
     links[TEACHER] = attach_slopes(
-        links[TEACHER], rows.covariates, cells, rows.standing, options.slopes, encoding
+        links[TEACHER], rows.covariates, rows.standing, options.slopes, encoding
     )
     # With `score=None` the zeros stay, so that the rows are placed as scores would be.
     observations = Observations(student, year, subject, stage, np.zeros(len(student)))

@@ -2,21 +2,45 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import sparse
 
+from jaxvam.annotations import Json
 from jaxvam.data.keys import positions
 from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError
 from jaxvam.roster.formula.derived import Derived, Prior, prior_title
+from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.keys import RowValues
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.table import listing
 
 PriorValues = Float[np.ndarray, "rows priors"]  # earlier scores, in the order of `roster.history`
 
 
-def require_derivable(
+def with_formula_columns(
+    roster: Roster,
+    formula: Formula,
+    values: pd.DataFrame,
+    priors: PriorValues | None = None,
+    counts: Bool[np.ndarray, " scores"] | slice = slice(None),
+) -> tuple[pd.DataFrame, Json]:
+    """Add the formula's `prior()` and `class_mean()` columns to the observations' `values`.
+
+    This also returns their part of `FixedEffects.encoding`: the mean of each, and its range among
+    the scores that count.
+    """
+    if not formula.derived:
+        return values, {}
+    _require_derivable(roster, formula.derived, values, priors)
+    values = with_derived(roster, roster.observations, formula.derived, values, priors)
+    # Where a grade has no such prior, the test's mean takes up whatever stands for it.
+    means = {name: float(np.nan_to_num(values[name].mean())) for name in formula.derived}
+    values = values.fillna(means)
+    summaries = {name: [means[name], *values[name][counts].agg(["min", "max"])] for name in means}
+    return values, {"derived": summaries}
+
+
+def _require_derivable(
     roster: Roster, derived: Derived, values: pd.DataFrame, priors: PriorValues | None
 ) -> None:
     """Refuse a class mean of categories, and a prior() of a year or subject that is not there."""
@@ -36,10 +60,11 @@ def require_derivable(
                 code="bad-formula",
             )
         elif call.subject is not None and call.subject not in subjects:
-            text = f"The formula's prior() names {call.subject!r}, which is no subject."
-            if subjects:
-                raise DataError(f"{text} Use one of {listing(subjects, 20)}.", code="bad-formula")
-            raise DataError(f"{text} With one subject, write prior().", code="bad-formula")
+            raise DataError(
+                f"The formula's prior() names {call.subject!r}, which is no subject. Name one of "
+                "the data's subjects, or write prior() for the score's own.",
+                code="bad-formula",
+            )
 
 
 def with_derived(

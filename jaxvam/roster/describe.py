@@ -5,15 +5,12 @@ import textwrap
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Int
 
-from jaxvam.data.rows import Memberships
 from jaxvam.roster.guards.joins import find_joins
-from jaxvam.roster.roster import TEACHER, Roster
+from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import counted, listing
 
 WIDTH = 100
-PATTERNS_SHOWN = 10
 
 
 def describe(roster: Roster) -> str:
@@ -27,8 +24,6 @@ def describe(roster: Roster) -> str:
     }
     if roster.options.score is not None:
         sections["Do the years join?"] = _joins(roster)
-        sections["Patterns of scores (x: has a score, .: has none)"] = _patterns(roster)
-    sections["How classes mix"] = _mixing(roster)
     sections["Warnings"] = _wrapped(roster.warnings or ["None."])
     return "\n\n".join(
         "\n".join([title, *(f"  {line}".rstrip() for line in lines)])
@@ -52,18 +47,18 @@ def _fixed_effects(roster: Roster) -> list[str]:
 
 
 def _counts_by_test(roster: Roster) -> list[str]:
-    """Tabulate each test's students, scores, class sizes and members of other groupings."""
+    """Tabulate each test's students, scores, teachers and class sizes."""
     tests, scores, teachers = roster.tests, roster.scores, roster.teachers
     axes = {"subject": tests.subjects, "grade": tests.grades, "year": tests.years}
     header = [name for name, labels in axes.items() if labels is not None]
     header += ["students", "scores", "mean", "sd", "teachers", "smallest", "median", "largest"]
-    rows = [[*header, *roster.groups]]
+    rows = [header]
     all_points = tests.as_given(scores)
     score_test = tests.number(scores)
-    link_test = {name: tests.number(links) for name, links in roster.links.items()}
-    for test in np.flatnonzero(sum(map(tests.count, (scores, *roster.links.values())))):
+    link_test = tests.number(teachers)
+    for test in np.flatnonzero(tests.count(scores) + tests.count(teachers)):
         is_scored = score_test == test
-        is_taught = link_test[TEACHER] == test
+        is_taught = link_test == test
         points = all_points[is_scored]
         students = np.union1d(scores.student[is_scored], teachers.student[is_taught])
         sizes = np.unique(teachers.member[is_taught], return_counts=True)[1]
@@ -73,8 +68,6 @@ def _counts_by_test(roster: Roster) -> list[str]:
         row += [f"{points.mean():.5g}", f"{points.std():.4g}"] if len(points) else ["-"] * 2
         row += [f"{len(sizes):,}"]
         row += [f"{n:,g}" for n in np.quantile(sizes, [0, 0.5, 1])] if len(sizes) else ["-"] * 3
-        for name, links in roster.groups.items():
-            row.append(f"{len(np.unique(links.member[link_test[name] == test])):,}")
         rows.append(row)
     totals = {"student": roster.students, "score": scores, "teacher ID": teachers.names}
     listed = ", ".join(counted(len(things), noun) for noun, things in totals.items())
@@ -101,60 +94,6 @@ def _joins(roster: Roster) -> list[str]:
         is_shown = ["grade" not in title for title in header]
         rows = [list(itertools.compress(row, is_shown)) for row in rows]
     return [*_aligned(rows), "A dash: the data has no test that these students should go on to."]
-
-
-def _patterns(roster: Roster) -> list[str]:
-    """Tabulate the commonest sets of years in which a student has a score in any subject."""
-    years = roster.tests.years
-    year_bits = np.zeros(len(roster.students), np.int64)
-    np.bitwise_or.at(year_bits, roster.scores.student, 1 << roster.scores.year)
-    patterns, counts = np.unique(year_bits, return_counts=True)
-    shown, others = np.split(np.argsort(-counts, kind="stable"), [PATTERNS_SHOWN])
-    rows = [[*map(str, years), "students", "share"]]
-    for pattern, count in zip(patterns[shown], counts[shown], strict=True):
-        marks = ["x" if pattern >> year & 1 else "." for year in range(len(years))]
-        rows.append([*marks, f"{count:,}", f"{count / len(year_bits):.1%}"])
-    rest = f"{counted(len(others), 'other pattern')}: {counted(counts[others].sum(), 'student')}."
-    return [*_aligned(rows), rest] if len(others) else _aligned(rows)
-
-
-def _mixing(roster: Roster) -> list[str]:
-    """Tabulate how far the classes of each stage are spread over those of the next."""
-    tests = roster.tests
-    header = ["students in both", "next classes per class", "classmates kept"]
-    rows = [[f"{tests.stage_word}s", *header]]
-    for subject in range(tests.n_subjects):
-        links = roster.teachers.take(roster.teachers.subject == subject)
-        name = "" if tests.subjects is None else f"{tests.subjects[subject]} "
-        for earlier, later in itertools.pairwise(np.unique(links.stage)):
-            before = _main_class(roster, links, earlier)
-            after = _main_class(roster, links, later)
-            in_both = (before >= 0) & (after >= 0)
-            sizes = np.unique(before[in_both], return_counts=True)[1]
-            # The sizes of the groups that go on together, from one class to one class.
-            groups = np.unique((before * (after.max() + 1) + after)[in_both], return_counts=True)[1]
-            n_pairs = np.sum(sizes * (sizes - 1))
-            spread = f"{len(groups) / len(sizes):.1f}" if len(sizes) else "-"
-            kept = f"{np.sum(groups * (groups - 1)) / n_pairs:.0%}" if n_pairs else "-"
-            title = f"{name}{tests.stages[earlier]} to {tests.stages[later]}"
-            rows.append([title, f"{in_both.sum():,}", spread, kept])
-    if len(rows) == 1:
-        return [f"Only one {tests.stage_word} has teachers."]
-    meaning = (
-        "Classmates kept is the share of pairs of classmates who share a class again. Near 100%, "
-        "a teacher's lasting effect cannot be told from the next teacher's."
-    )
-    return [*_aligned(rows, left=0), *_wrapped([meaning])]
-
-
-def _main_class(roster: Roster, links: Memberships, stage: int) -> Int[np.ndarray, " students"]:
-    """Return a number for the class that has each student's largest share of this stage, or -1."""
-    links = links.take(links.stage == stage)
-    order = np.lexsort((-links.share, links.student))
-    links = links.take(order[np.diff(links.student[order], prepend=-1) != 0])
-    classes = np.full(len(roster.students), -1)
-    classes[links.student] = links.member * len(roster.tests.years) + links.year
-    return classes
 
 
 def _wrapped(paragraphs: Sequence[str]) -> list[str]:

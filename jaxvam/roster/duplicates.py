@@ -9,14 +9,13 @@ from jaxtyping import Float, Int
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.guards.shared import few_valued_columns
-from jaxvam.roster.keys import ONLY_YEAR, Cells, RowCodes, RowMask, RowValues, ScoreRows, has_years
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.roster.keys import Cells, RowCodes, RowMask, RowValues, ScoreRows, has_years
+from jaxvam.tables.table import Table, listing
 
 # In the search for a column, such as the subject, that tells a cell's rows apart:
 MOST_EXAMINED = 10_000  # cells
 MOST_VALUES = 12  # of such a column
 TOLD_APART = 0.9  # of the clashing cells; real files have retests as well
-WIDESPREAD = 0.05  # of the rows; rarer clashes look like retests, which duplicates= can settle
 
 
 class Scores(NamedTuple):
@@ -64,7 +63,7 @@ def one_score_each(
         grouped.refuse_clashes(variables)
     elif rule == "mean":
         numeric = [name for name in variables if variables[name].dtype.kind == "f"]
-        grouped.refuse_clashes(variables.drop(columns=numeric), is_averaging=True)
+        grouped.refuse_clashes(variables.drop(columns=numeric))
         for name in numeric:
             values[name] = grouped.mean(variables[name].to_numpy())
     else:
@@ -86,11 +85,9 @@ def require_one_occasion(
     try:
         _RowsByCell(table, cells, np.flatnonzero(is_scored)).refuse_clashes(scores)
     except DataError as clash:
-        headers = listing(map(str, table.frame.columns), 20)
         raise DataError(
-            f"{table.title} has no column 'year'; it has {headers}. Name the year column with "
-            "year= (--year). A file of one occasion needs none, but then: "
-            + str(clash).replace(f" in year {ONLY_YEAR}", ""),
+            f"{table.title} has no column 'year'. Name the year column with year= (--year). A file "
+            f"of one occasion needs none, but then: {clash}",
             code="missing-column",
         ) from None
 
@@ -119,56 +116,41 @@ class _RowsByCell:
         ascending = np.lexsort((values[self.rows], self.score))  # the same sum in any row order
         return np.bincount(self.score, values[self.rows][ascending]) / np.bincount(self.score)
 
-    def refuse_clashes(self, variables: pd.DataFrame, is_averaging: bool = False) -> None:
+    def refuse_clashes(self, variables: pd.DataFrame) -> None:
         """Refuse the data if the rows of one cell differ in any of these variables."""
-        cells = self.cells
         for name in variables:
             differing = self.differing(variables[name])
-            clashes = np.unique(self.cell[differing])
-            if not len(clashes):
-                continue
-            rows = self.rows[self.cell[self.rows] == clashes[0]]
-            more = ""
-            if len(clashes) > 1:
-                examples = "; ".join(map(cells.name, clashes[1:4]))
-                n_more = counted(len(clashes) - 1, f"more {cells.noun}")
-                more = f" So it is for {n_more}: {examples}."
-            rules = '"first", "last"' + ("" if is_averaging else ', "mean"') + ' or "highest"'
-            remedy = f"correct the rows, or choose with duplicates={rules} (--duplicates)."
-            if not is_averaging:
-                remedy = self.advice(differing) or remedy
-            scope = "" if cells.subject is None else " in a subject"
-            raise DataError(
-                f"Column {name!r} has different values for {cells.name(clashes[0])}: "
-                f"{listing(variables[name].iloc[rows])} on {self.table.where(rows)}.{more} "
-                f"A student has one score a year{scope}: {remedy}",
-                code="duplicate-scores",
-            )
+            if len(clashes := np.unique(self.cell[differing])):
+                rows = self.rows[self.cell[self.rows] == clashes[0]]
+                remedy = 'correct them, or choose with duplicates= (--duplicates), such as "last".'
+                raise DataError(
+                    f"Column {name!r} has different values for {self.cells.name(clashes[0])}: "
+                    f"{listing(variables[name].iloc[rows])} on {self.table.where(rows)}. A "
+                    f"{self.cells.noun} has one score, and rows differ in {len(clashes):,}: "
+                    f"{self.advice(differing) or remedy}",
+                    code="duplicate-scores",
+                )
 
     def advice(self, repeats: Int[np.ndarray, " some"]) -> str | None:
         """Say what to do if some column tells apart the rows in the cells of these `repeats`."""
         examined = np.unique(self.cell[repeats])[:MOST_EXAMINED]
         rows = self.rows[np.isin(self.cell[self.rows], examined)]
-        if not (column := _telling_column(self.table, rows, self.cell[rows])):
+        # Other rows are looked at too, since on a few clashing ones any column has few values.
+        sample = np.append(rows, np.arange(0, len(self.table), 1 + len(self.table) // 2000))
+        telling = []
+        for name, (codes, labels) in few_valued_columns(self.table, sample, MOST_VALUES):
+            n_values = pd.Series(codes[: len(rows)]).groupby(self.cell[rows]).nunique()
+            if (told_apart := np.mean(n_values > 1)) >= TOLD_APART:
+                # Among equals, fewer values are better, and words are better than numbers.
+                rank = (-round(told_apart, 2), len(labels), labels.dtype.kind != "O")
+                telling.append((rank, name, sorted(labels.tolist(), key=str)))
+        if not telling:
             return None
-        name, values = column
+        _, name, values = min(telling)
         text = f"column {name!r} tells these rows apart, with {listing(values)}. "
         if self.cells.subject is None:
             text += f"If those are subjects, give subject={name!r} (--subject). "
-        text += f"If they are terms or attempts, keep one, as in where={{{name!r}: {values[0]!r}}}"
-        is_rare = len(rows) < WIDESPREAD * min(len(self.table), 100_000)
-        return text + (" (--where), or choose with duplicates=." if is_rare else " (--where).")
-
-
-def _telling_column(table: Table, rows: np.ndarray, cell: np.ndarray) -> tuple[str, list] | None:
-    """Return the name and the values of the column that best tells apart the rows of each cell."""
-    sample = np.linspace(0, len(table) - 1, min(len(table), 2000)).astype(int)
-    has_few = dict(few_valued_columns(table, np.append(sample, rows), MOST_VALUES))
-    ranked: dict[tuple, tuple[str, list]] = {}
-    for name, (codes, labels) in few_valued_columns(table, rows, MOST_VALUES):
-        told_apart = np.mean(pd.Series(codes).groupby(cell).nunique() > 1)
-        if name in has_few and told_apart >= TOLD_APART:
-            # Among equals, fewer values are better, and words are better than numbers.
-            rank = (-round(told_apart, 2), len(labels), labels.dtype.kind != "O")
-            ranked.setdefault(rank, (name, sorted(labels.tolist(), key=str)))
-    return ranked[min(ranked)] if ranked else None
+        return (
+            f"{text}If they are terms, keep one, as in where={{{name!r}: {values[0]!r}}} "
+            "(--where). If they are retests, choose with duplicates=."
+        )

@@ -6,16 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvam.annotations import Source
 from jaxvam.errors import DataError, Message, Private
-from jaxvam.options.parsing import id_title
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster import keys as row_keys
 from jaxvam.roster.keys import Cells, RowCodes, RowMask, RowValues
 from jaxvam.tables import ids
 from jaxvam.tables.ids import Coded
 from jaxvam.tables.numeric import read_numbers
-from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, counted, fold, listing
 from jaxvam.tables.years import locate
 
@@ -31,10 +28,6 @@ class LinkTable(NamedTuple):
     share: RowValues
     kept: RowMask  # the rows that give a link
     n_strangers: int = 0  # links to students whom the data lacks
-
-
-def open_links(links: Source, options: ReadOptions) -> Table:
-    return load_table(links, "links", [*options.key_columns, options.weight_column], options)
 
 
 def common_cells(data: Cells, links: Cells) -> tuple[RowCodes, RowCodes, int]:
@@ -66,7 +59,7 @@ def read_link_table(
     is_link = teacher.codes >= 0
     row_keys.require_keys(table, written, is_link, options)
     if options.names_weight or table.has(options.weight_column):
-        share = _read_shares(table, written, is_link, options)
+        share = read_shares(table, written, is_link, options)
     else:
         _mention_no_shares(table, covariates, options)
         share = np.ones(len(table))
@@ -76,35 +69,27 @@ def read_link_table(
     if data.whole is not None and is_unknown.any():
         before_where = ids.read_role(data.whole, "student", options.student).labels
         is_stranger = is_unknown & (_coded_among(written.student, before_where).codes < 0)
-    if is_stranger.any():
-        _report_strangers(table, written.student, is_stranger, is_link, cells, options)
     is_placed = is_link & keys.placed
+    if (is_link & ~is_unknown).any() and not is_placed.any():
+        raise DataError(
+            "The subjects of the links and of the data have none in common. Spell column "
+            f"{options.subject!r} alike in both.",
+            code="bad-links",
+        )
+    if is_stranger.any():
+        _report_strangers(table, written.student, is_stranger, is_link)
     is_untested = is_link & ~is_unknown & ~is_placed
-    if is_untested.any() and written.subject is not None and cells.subject is not None:
-        _report_subjects(table, written.subject, is_untested, is_placed, cells.subject.labels)
+    if is_untested.any() and written.subject is not None:
+        unknown = listing(written.subject.labels[ids.in_use(written.subject, is_untested)], 10)
+        text = (
+            f"Left out {counted(is_untested.sum(), 'link')} in the subject {unknown}, which the "
+            "data lacks. Spell the subjects alike, or choose some with where=."
+        )
+        table.warnings.append(Message("untested-links", text))
     kept = is_placed & (share > 0)
-    fates = {
-        "used": kept,
-        "without a teacher": ~is_link,
-        "to unknown students": is_stranger,
-        "to students that where= leaves out": is_unknown & ~is_stranger,
-        "in subjects that the data lacks": is_untested,
-        "with a share of 0": is_placed & ~kept,
-    }
-    listed = ", ".join(f"{rows.sum():,} {fate}" for fate, rows in fates.items() if rows.any())
-    table.notes.append(Message("reading", f"Of {counted(len(table), 'row')} of links: {listed}."))
-    return LinkTable(table, keys, teacher, share, kept, int(is_stranger.sum()))
-
-
-def shares_in_data(
-    table: Table, cells: Cells, teacher: Coded, rows: RowMask, options: ReadOptions
-) -> LinkTable:
-    """Take these rows of the data as links, whose shares are in the column that `weight=` names."""
-    is_link = rows & (teacher.codes >= 0)
-    share = _read_shares(table, cells, is_link, options)
-    text = f"Teachers' shares are in column {options.weight_column!r}."
+    text = f"Of {counted(len(table), 'row')} of links, {kept.sum():,} are used."
     table.notes.append(Message("reading", text))
-    return LinkTable(table, cells, teacher, share, is_link & (share > 0))
+    return LinkTable(table, keys, teacher, share, kept, int(is_stranger.sum()))
 
 
 def _read_link_keys(table: Table, data: Table, cells: Cells, options: ReadOptions) -> Cells:
@@ -152,45 +137,19 @@ def _read_teachers(
     return ids.join_ids(table, parts)
 
 
-def _report_strangers(
-    table: Table,
-    students: Coded,
-    rows: RowMask,
-    is_link: RowMask,
-    data: Cells,
-    options: ReadOptions,
-) -> None:
+def _report_strangers(table: Table, students: Coded, rows: RowMask, is_link: RowMask) -> None:
     """Warn of the `rows` whose students the data lacks, or refuse if they are all the links."""
     unknown = students.labels[ids.in_use(students, rows)]
     examples = f"{listing(unknown[:5], total=len(unknown))}; {table.where(rows)}"
     if rows[is_link].all():
         raise DataError(
-            f"No student in the links ({examples}) is in the data, whose column "
-            f"{id_title(options.student)!r} has {listing(data.student.labels[:3])}. Spell the IDs "
-            "alike in both, leading zeros included.",
+            f"No student in the links ({examples}) is in the data. Spell the IDs alike in both, "
+            "leading zeros included.",
             code="bad-links",
         )
     lost = f"{counted(rows.sum(), 'link')} to {counted(len(unknown), 'student')}"
     text = f"Left out {lost} unknown to the data"
     table.warnings.append(Message("unknown-students", text, Private(f" ({examples})"), "."))
-
-
-def _report_subjects(
-    table: Table, subjects: Coded, rows: RowMask, is_placed: RowMask, tested: pd.Index
-) -> None:
-    """Warn of the `rows` whose subjects are not `tested`, or refuse if no other link is left."""
-    unknown = listing(subjects.labels[ids.in_use(subjects, rows)], 10)
-    if not is_placed.any():
-        raise DataError(
-            f"The subjects of the links ({unknown}) and of the data ({listing(tested, 10)}) have "
-            "none in common. Spell them alike in both.",
-            code="bad-links",
-        )
-    text = (
-        f"Left out {counted(rows.sum(), 'link')} in the subject {unknown}, which the data lacks: "
-        f"it has {listing(tested, 10)}. Spell them alike, or choose subjects with where=."
-    )
-    table.warnings.append(Message("untested-links", text))
 
 
 def _mention_no_shares(table: Table, covariates: Sequence[str], options: ReadOptions) -> None:
@@ -204,17 +163,16 @@ def _mention_no_shares(table: Table, covariates: Sequence[str], options: ReadOpt
     (table.warnings if any(unused) else table.notes).append(Message("no-shares", text))
 
 
-def _read_shares(table: Table, cells: Cells, is_link: RowMask, options: ReadOptions) -> RowValues:
+def read_shares(table: Table, cells: Cells, is_link: RowMask, options: ReadOptions) -> RowValues:
     """Read the links' shares. They are percentages if a typical cell's add up to 100."""
     column = table.role("weight", options.weight_column)
     share = read_numbers(table, column, "Write a share as 0.5 or 50%.", percent=True)
-    for fault, rows in (("missing", np.isnan(share)), ("negative", share < 0)):
-        if np.any(rows & is_link):
-            raise DataError(
-                f"The share in column {column.name!r} is {fault} on {table.where(rows & is_link)}. "
-                "Give each link a share from 0 to 1, or remove the link.",
-                code="bad-shares",
-            )
+    if np.any(is_faulty := is_link & ~(share >= 0)):
+        raise DataError(
+            f"The share in column {column.name!r} is missing or negative on "
+            f"{table.where(is_faulty)}. Give each link a share from 0 to 1, or remove the link.",
+            code="bad-shares",
+        )
     if share[is_link].max(initial=0) <= 2:
         return share
     totals = np.bincount(pd.factorize(cells.number()[is_link])[0], share[is_link])
@@ -226,10 +184,8 @@ def _read_shares(table: Table, cells: Cells, is_link: RowMask, options: ReadOpti
         return share / 100
     is_large = is_link & (share > 10)
     if is_large.any() and not options.scale_shares:
-        is_small = is_link & (share > 0) & (share <= 1)
-        exception = f", though not on {table.where(is_small)}" if is_small.any() else ""
         raise DataError(
-            f"{shares} look like percentages or counts on {table.where(is_large)}{exception}. "
+            f"{shares} look like percentages or counts on {table.where(is_large)}. "
             "Write shares from 0 to 1 (divide percentages by 100), or give scale_shares=True "
             "(--scale-shares) to scale each student's year down to 1.",
             code="bad-shares",

@@ -13,8 +13,9 @@ from jaxvam.errors import DataError, Message, Private
 from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
 from jaxvam.options.parsing import id_title
 from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.keys import Cells, RowMask, RowValues
-from jaxvam.roster.link_table import ROUNDING, LinkTable, shares_in_data
+from jaxvam.roster.link_table import ROUNDING, LinkTable, read_shares
 from jaxvam.roster.roster import TEACHER
 from jaxvam.tables.ids import Coded, id_columns, in_use, join_ids, read_ids
 from jaxvam.tables.table import Table, counted, listing
@@ -45,21 +46,19 @@ def column_of(grouping: str, options: ReadOptions) -> str:
 
 
 def build_links(
-    table: Table,
-    cells: Cells,
-    rows: RowMask,
-    members: dict[str, Coded],
-    source: LinkTable | None,
-    options: ReadOptions,
+    covariates: Covariates, rows: RowMask, members: dict[str, Coded], options: ReadOptions
 ) -> dict[str, Memberships]:
     """Return the links of the teachers and of each other grouping, with years in place of stages.
 
-    The groupings in `members` are linked by these `rows` of the data, and the others by `source`.
+    The groupings in `members` are linked by these `rows` of the data, and the rest by the links.
     """
+    table, cells, source = covariates
     links = {}
     for name in (TEACHER, *options.groupings):
         if name == TEACHER and source is None and options.names_weight:
-            in_data = shares_in_data(table, cells, members[name], rows, options)
+            is_link = rows & (members[name].codes >= 0)
+            share = read_shares(table, cells, is_link, options)
+            in_data = LinkTable(table, cells, members[name], share, is_link & (share > 0))
             links[name] = _links_with_shares(in_data, name, cells, options)
         elif name in members:
             links[name] = _equal_links(table, cells, members[name], rows, column_of(name, options))
@@ -95,15 +94,12 @@ def _links_with_shares(
             action = ". They were scaled down to add up to 1."
         messages = table.notes if options.scale_shares else table.warnings
         messages.append(Message("shares-over-one", text, Private(example), action))
-    is_by_subject = cells.n_subjects == data_cells.n_subjects
-    return links if is_by_subject else _in_every_subject(links, data_cells)
-
-
-def _in_every_subject(links: Memberships, cells: Cells) -> Memberships:
-    """Repeat links that name no subject, once for each subject."""
-    subject, link = np.divmod(np.arange(cells.n_subjects * len(links)), len(links))
+    if cells.n_subjects == data_cells.n_subjects:
+        return links
+    # The links name no subject, so each is repeated for every one.
+    subject, link = np.divmod(np.arange(data_cells.n_subjects * len(links)), len(links))
     repeated = replace(links.take(link), subject=subject)
-    return repeated.take(np.argsort(cells.of_links(repeated), kind="stable"))
+    return repeated.take(np.argsort(data_cells.of_links(repeated), kind="stable"))
 
 
 def _equal_links(

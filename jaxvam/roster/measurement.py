@@ -28,13 +28,12 @@ def read_errors(
         )
     errors = read_numbers(table, table.role("error", column))
     is_missing = np.isnan(errors) & (not may_be_blank or np.isnan(errors[is_scored]).all())
-    for fault, rows in (("missing", is_missing), ("negative", errors < 0)):
-        if np.any(rows & is_scored):
-            raise DataError(
-                f"The error in column {column!r} is {fault} on {table.where(rows & is_scored)}. "
-                "Give every score a standard error of 0 or more, or use reliability=.",
-                code="bad-error",
-            )
+    if np.any(is_faulty := is_scored & (is_missing | (errors < 0))):
+        raise DataError(
+            f"The error in column {column!r} is missing or negative on {table.where(is_faulty)}. "
+            "Give every score a standard error of 0 or more, or use reliability=.",
+            code="bad-error",
+        )
     return errors
 
 
@@ -55,13 +54,10 @@ def measurement_errors(
     mean_square = over_test("mean", errors**2)
     is_too_large = (mean_square >= as_read) & (np.bincount(test)[test] >= LEAST_SCORES)
     if is_too_large.any():
-        n = is_too_large.argmax()
-        subject = "" if tests.subjects is None else f"{tests.subjects[scores.subject[n]]} in "
         raise DataError(
-            f"The errors in column {options.error!r} are too large: for {subject}"
-            f"{tests.stage_word} {tests.stages[scores.stage[n]]} they are typically "
-            f"{mean_square[n] ** 0.5:.3g}, and the scores' own deviation is only "
-            f"{as_read[n] ** 0.5:.3g}. Give standard errors, not variances, on the scores' scale.",
+            f"The errors in column {options.error!r} are too large: they exceed the deviation of "
+            f"the scores of {tests.name(test[is_too_large][0])}. Give standard errors, not "
+            "variances, on the scores' scale.",
             code="bad-error",
         )
     return errors * np.sqrt(np.divide(variance, as_read, out=np.ones(len(test)), where=as_read > 0))

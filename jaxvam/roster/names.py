@@ -88,9 +88,6 @@ def _add_names(names: Names, table: Table, kind: str | None, ids: Coded, column:
     codes, labels = distinct(table, column)
     refuse_error_cells(table, str(column.name), codes, texts(labels))
     row_names = np.array([*texts(labels), ""], object)[codes]
-    if not row_names.any():
-        text = f"Column {column.name!r} of {table.title} is empty. Fill in the names."
-        raise DataError(text, code="bad-value")
     owners = {}  # by kind, the position of each row's ID among the fit's, or -1
     for candidate in names.ids if kind is None else [kind]:
         owner = recode(ids.codes, match(ids.labels, names.ids[candidate]))
@@ -98,10 +95,8 @@ def _add_names(names: Names, table: Table, kind: str | None, ids: Coded, column:
     n_owners = np.sum([owner >= 0 for owner in owners.values()], axis=0)
     if not n_owners.any():
         raise DataError(
-            f"No ID in {table.title} ({listing(ids.labels[:3])}) is that of a "
-            f"{' or '.join(owners)} of the fit, such as "
-            f"{listing(names.ids[kind or 'teacher'][:3])}. Spell them alike, leading zeros "
-            "included; and give the file a header.",
+            f"No ID in {table.title} has a name and is that of a {' or '.join(owners)} of the fit. "
+            "Spell the IDs alike, leading zeros included, and give the file a header.",
             code="bad-id",
         )
     if np.any(n_owners > 1):

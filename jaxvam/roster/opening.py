@@ -3,23 +3,24 @@
 That is enough to choose a model, which decides how the rest is read.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Source
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.formula.parse import Formula
-from jaxvam.roster.keys import ONLY_YEAR, Cells, mark_ids, read_keys
-from jaxvam.roster.link_table import open_links
-from jaxvam.roster.missing_scores import without_codes
-from jaxvam.tables.numeric import read_numbers
+from jaxvam.roster.keys import ONLY_YEAR, Cells, RowMask, RowValues, mark_ids, read_keys
+from jaxvam.tables.ids import Coded, distinct, match_subjects, texts
+from jaxvam.tables.numeric import parse_numbers, read_numbers
 from jaxvam.tables.selection import select_rows
 from jaxvam.tables.sources import load_table
-from jaxvam.tables.table import Table, listing
+from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.times import NUMBER
+from jaxvam.tables.years import year_key
 
 NOT_A_SCORE = "Correct it; or if it is missing, leave it blank or name it in missing_scores=."
 
@@ -28,16 +29,19 @@ class KeyedRows(NamedTuple):
     """The keys and the scores of the data's rows."""
 
     keys: Cells
-    responses: dict[str, Float[np.ndarray, " rows"]]  # the columns on the formula's left side
-    is_scored: Bool[np.ndarray, " rows"]  # with `score=None`, every row that has its keys
+    responses: dict[str, RowValues]  # the columns on the formula's left side
+    is_scored: RowMask  # with `score=None`, every row that has its keys
 
 
 def open_tables(
-    data: Source, links: Source | None, formula: Formula, options: ReadOptions
+    data: Source, links: Source | None, responses: list[str], options: ReadOptions
 ) -> list[Table]:
-    """Return the table of the data, and after it that of the links if there are any."""
-    table = load_table(data, "data", [*options.key_columns, *formula.responses], options)
-    return [table] if links is None else [table, open_links(links, options)]
+    """Return the table of the data, which has these score columns, and then that of any links."""
+    keys = options.key_columns
+    tables = [load_table(data, "data", [*keys, *responses], options)]
+    if links is not None:
+        tables.append(load_table(links, "links", [*keys, options.weight_column], options))
+    return tables
 
 
 def read_keyed_rows(tables: list[Table], formula: Formula, options: ReadOptions) -> KeyedRows:
@@ -45,18 +49,7 @@ def read_keyed_rows(tables: list[Table], formula: Formula, options: ReadOptions)
     table = tables[0]
     select_rows(tables, options)
     keys = read_keys(table, options, ONLY_YEAR)
-
-    def column(name: str) -> pd.Series:
-        if options.formula is None:
-            return table.role("score", name)
-        return table.column(name, "Name the score on the formula's left side.")
-
-    responses = {
-        name: read_numbers(
-            table, without_codes(table, column(name), keys.subject, options), NOT_A_SCORE
-        )
-        for name in formula.responses
-    }
+    responses = {name: read_scores(table, name, keys, options) for name in formula.responses}
     mark_ids(table, options, *responses, *filter(None, [options.weight, options.outcome]))
     if options.score is None:
         return KeyedRows(keys, responses, keys.placed)
@@ -68,3 +61,38 @@ def read_keyed_rows(tables: list[Table], formula: Formula, options: ReadOptions)
             code="bad-scores",
         )
     return KeyedRows(keys, responses, is_scored)
+
+
+def read_scores(table: Table, name: str, keys: Cells, options: ReadOptions) -> RowValues:
+    """Read a column of scores, with NaN for a blank and for each code of `missing_scores=`."""
+    if options.formula is None:
+        column = table.role("score", name)
+    else:
+        column = table.column(name, "Name the score on the formula's left side.")
+    if options.missing_scores:
+        is_code = _are_codes(table, column, keys.subject, options.missing_scores)
+        blanked = f"{counted(is_code.sum(), 'cell')} of column {column.name!r}"
+        table.notes.append(Message("reading", f"missing_scores= makes {blanked} missing."))
+        column = column.mask(is_code)
+    return read_numbers(table, column, NOT_A_SCORE)
+
+
+def _are_codes(table: Table, column: pd.Series, subject: Coded | None, entries: tuple) -> RowMask:
+    """Tell which cells hold one of these numbers or words. "math=0" holds for one subject."""
+    codes, labels = distinct(table, column)
+    spellings = np.array([*map(year_key, texts(labels)), None], object)
+    numbers = parse_numbers(replace(table, notes=[]), column)[0]
+    subjects = pd.Index([]) if subject is None else subject.labels
+    is_missing = np.zeros(len(column), bool)
+    for entry in entries:
+        name, _, code = entry.rpartition("=")
+        has_code = (spellings == year_key(code))[codes]
+        if NUMBER.fullmatch(code):  # a number matches however it is written
+            has_code |= numbers == float(code)
+        if name:
+            if subject is None or (position := match_subjects(pd.Index([name]), subjects)[0]) < 0:
+                text = f"missing_scores= names {name!r}, which is no subject. Check subject=."
+                raise DataError(text, code="bad-option")
+            has_code &= subject.codes == position
+        is_missing |= has_code
+    return is_missing

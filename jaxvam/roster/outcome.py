@@ -13,12 +13,12 @@ from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.parsing import id_title
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.borrowing import Covariates
+from jaxvam.roster.build import Rows
 from jaxvam.roster.formula.covariates import read_covariate
 from jaxvam.roster.formula.estimable import checked_regression, of_full_rank
 from jaxvam.roster.formula.matrix import Regression
 from jaxvam.roster.formula.parse import Formula, parse_formula
-from jaxvam.roster.keys import Cells, RowMask, require_filled
+from jaxvam.roster.keys import Cells, require_filled
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import as_text, distinct
 from jaxvam.tables.numeric import MISSING, parse_numbers
@@ -32,12 +32,11 @@ FEW_YEARS = 1.5  # with a teacher, for the average student, where each year has 
 MOST_STEPS = 25  # of a plain probit; one that has a maximum needs about six
 SETTLED = 1e-6  # the largest change in any student's mean, at which that probit has converged
 
-ByStudent = Float[np.ndarray, " students"]  # 1, 0, or NaN where it is not known
 IsYes = Bool[np.ndarray, " events"]
 
 
-def read_outcomes(table: Table, keys: Cells, options: ReadOptions) -> ByStudent:
-    """Read each student's outcome, which may stand on any or all of the student's rows."""
+def _read_outcomes(table: Table, keys: Cells, options: ReadOptions) -> Float[np.ndarray, " n"]:
+    """Read each student's outcome from any or all of their rows: 1, 0, or NaN if it is unknown."""
     column = table.role("outcome", str(options.outcome))
     codes, labels = distinct(table, column)
     spellings = [as_text(label) for label in labels]
@@ -68,12 +67,6 @@ def read_outcomes(table: Table, keys: Cells, options: ReadOptions) -> ByStudent:
             "give it alike on each of their rows, or leave the others blank.",
             code="bad-outcome",
         )
-    if has_yes.any() and not has_no.any() and not has_yes.all():
-        raise DataError(
-            f"The outcome in column {column.name!r} is a yes or a blank for every student, and a "
-            "blank means that it is not known yet. Write No or 0 where the answer is no.",
-            code="bad-outcome",
-        )
     return np.where(has_yes | has_no, has_yes, np.nan)
 
 
@@ -82,59 +75,48 @@ def outcome_formula(options: ReadOptions) -> Formula | None:
     if options.outcome_formula is None:
         return None
     formula = parse_formula(options.outcome_formula, str(options.outcome))
-    if formula.responses != [options.outcome] or formula.left is not None or formula.derived:
+    is_plain = formula.responses == [options.outcome] and not (formula.left or formula.derived)
+    if not is_plain or fold(options.score or "") in map(fold, formula.covariates):
         raise DataError(
             f"The outcome's formula {formula.text!r} is not valid. It lists covariates of the "
-            f"column {options.outcome!r}, as in 'poor + age', without prior() or class_mean().",
-            code="bad-formula",
-        )
-    if options.score is not None and fold(options.score) in map(fold, formula.covariates):
-        raise DataError(
-            f"The outcome's formula names the score, {options.score!r}, on which the outcome has "
-            "slopes already. Take it out.",
+            f"column {options.outcome!r}, as in 'poor + age', without prior() or class_mean(), and "
+            "without the score, on which the outcome has slopes already.",
             code="bad-formula",
         )
     return formula
 
 
-def find_outcomes(
-    roster: Roster,
-    outcomes: ByStudent,
-    covariates: Covariates,
-    cells: Cells,
-    standing: RowMask,
-    formula: Formula | None,
-) -> Events:
-    """Return the outcomes as events, each at its student's last year and stage.
+def find_outcomes(roster: Roster, rows: Rows, formula: Formula | None) -> Events:
+    """Return the outcomes in the data's `rows` as events, each at its student's last test.
 
-    Their X has a mean for each cohort, and the terms of the outcome's `formula`. Its covariates
-    come from the data's rows, whose `cells` have the years in order and of which the `standing`
-    ones are modelled.
+    Their X has a mean for each cohort, and the terms of the outcome's `formula`.
     """
-    table, tests = covariates.table, roster.tests
+    table, cells, tests = rows.table, rows.cells, roster.tests
+    outcomes = _read_outcomes(table, cells, roster.options)
     column = str(roster.options.outcome)
     last_test = np.full(len(outcomes), -1)
-    for rows in (roster.scores, roster.teachers):
-        np.maximum.at(last_test, rows.student, rows.year * len(tests.stages) + rows.stage)
+    for seen in (roster.scores, roster.teachers):
+        np.maximum.at(last_test, seen.student, seen.year * len(tests.stages) + seen.stage)
     is_usable = ~np.isnan(outcomes) & (last_test >= 0)
     has_student = cells.student.codes >= 0
     example_row = np.zeros(len(outcomes), int)  # for messages
     example_row[cells.student.codes[has_student]] = np.flatnonzero(has_student)
-    values = _latest_values(covariates, cells, standing, formula)
+    values = _latest_values(rows, formula)
     for name in values:
         if np.any(lacks := is_usable & values[name].isna().to_numpy()):
             text = f"The covariate {name!r} is missing for {counted(lacks.sum(), 'student')}"
             examples = Private(f" ({table.where(example_row[lacks])})")
-            scores_fate = ", and their scores are" if len(roster.scores) else ""
-            fate = f": their outcomes are not used{scores_fate}."
+            fate = ": their outcomes are not used, though any scores are."
             table.warnings.append(Message("missing-covariate", text, examples, fate))
     student = np.flatnonzero(is_usable & values.notna().all(axis=1))
-    _note_fates(table, ~np.isnan(outcomes), is_usable.sum(), len(student))
+    text = f"Of the students' outcomes, {len(student):,} count."
+    if n_unknown := np.isnan(outcomes).sum():
+        text += f" {n_unknown:,} are not known yet, or are on no row that where= keeps."
+    table.notes.append(Message("reading", text))
     if not np.isin(student, roster.teachers.student).any():
         raise DataError(
-            f"No student with a teacher has an outcome in column {column!r}"
-            f"{' and all its covariates' if formula else ''}. Check that outcome= names the "
-            "right column.",
+            f"No student with a teacher has an outcome in column {column!r}, and any covariates "
+            "that it needs. Check that outcome= names the right column.",
             code="bad-outcome",
         )
 
@@ -151,35 +133,20 @@ def find_outcomes(
     return Events(student, year, np.zeros_like(year), stage, is_yes, marginal, x, names)
 
 
-def _latest_values(
-    covariates: Covariates, cells: Cells, standing: RowMask, formula: Formula | None
-) -> pd.DataFrame:
+def _latest_values(rows: Rows, formula: Formula | None) -> pd.DataFrame:
     """Return a row for each student, with their latest values of the formula's covariates."""
-    student = cells.student.codes
-    latest = pd.DataFrame(index=range(len(cells.student.labels)))
+    student, students = rows.cells.student
+    latest = pd.DataFrame(index=range(len(students)))
     if formula is None:
         return latest
     # A row of a year that is not modelled, such as that of leaving, may hold what no other has.
-    year = np.where(standing, cells.year.codes, -1)
+    year = np.where(rows.standing, rows.cells.year.codes, -1)
     for name in formula.covariates:
-        values = covariates.read(name, partial(read_covariate, formula=formula))
-        rows = pd.DataFrame({"student": student, "year": year, "value": values})
-        rows = rows[student >= 0].dropna().sort_values(["year", "value"])
-        latest[name] = rows.groupby("student")["value"].last()
+        values = rows.covariates.read(name, partial(read_covariate, formula=formula))
+        known = pd.DataFrame({"student": student, "year": year, "value": values})
+        known = known[student >= 0].dropna().sort_values(["year", "value"])
+        latest[name] = known.groupby("student")["value"].last()
     return latest
-
-
-def _note_fates(table: Table, is_known: np.ndarray, n_usable: int, n_used: int) -> None:
-    """Say how many outcomes count. `n_usable` are known, and have a teacher or a score."""
-    unknown = "are not known yet" if table.whole is None else "are on no row that where= keeps"
-    fates = {
-        "count": n_used,
-        unknown: np.sum(~is_known),
-        "are of students with no teacher and no score": is_known.sum() - n_usable,
-        "lack a covariate": n_usable - n_used,
-    }
-    listed = "; ".join(f"{n:,} {fate}" for fate, n in fates.items() if n)
-    table.notes.append(Message("reading", f"Of the students' outcomes, {listed}."))
 
 
 def _cohort_means(
@@ -196,9 +163,9 @@ def _cohort_means(
             which = "" if tests.grades is None else f" of the cohort that was in {name}"
             raise DataError(
                 f"The outcome in column {column!r} is {'yes' if n_yes else 'no'} for all "
-                f"{counted(size, 'student')}{which}, so their mean has no finite estimate. Leave "
-                "the outcome blank where it is not known yet, or in a cohort that small; those "
-                "students still count for the scores.",
+                f"{counted(size, 'student')}{which}, so their mean has no finite estimate. Write "
+                "No or 0 where the answer is no. Leave the outcome blank where it is not known "
+                "yet, or in a cohort that small; those students still count for the scores.",
                 code="bad-outcome",
             )
     return FixedColumns.of_cells(cell, len(names)), [f"outcome[{name}]" for name in names]
@@ -261,9 +228,9 @@ def _warn_of_several_cohorts(
     students_stay = n_student_years >= FEW_YEARS * len(np.unique(links.student))
     if is_one_cohort or students_stay or (formula and fold(year) in map(fold, formula.covariates)):
         return
-    keyword = "outcome_formula" if len(roster.scores) else "formula"
     text = (
         "Each year has mostly other students, and their outcomes share one mean, so a change from "
-        f"year to year is put down to the teachers. Add C({year}) to {keyword}=, or give grade=."
+        f"year to year is put down to the teachers. Give grade=, or add C({year}) to the "
+        "outcome's formula."
     )
     table.warnings.append(Message("several-cohorts", text))

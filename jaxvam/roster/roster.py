@@ -40,7 +40,7 @@ class FixedEffects:
     x: FixedColumns  # of full column rank; it may have no columns
     names: list[str]
     formula: str
-    encoding: Json  # the levels of categories, the state of transforms, and the like
+    encoding: Json  # see `roster.formula.encoding`
     # Each student's latest covariates, for `project`: numbers, or positions among their levels.
     latest: dict[str, Float[np.ndarray, "students subjects"]] = field(default_factory=dict)
     is_trusted: bool = True  # False if it came from a file, whose formula is never evaluated
@@ -144,9 +144,8 @@ class Roster:
         counts = self.tests.count(self.observations)
         is_usual = counts > STRAY_SHARE * counts.max(2, keepdims=True)
         latest = (is_usual * np.arange(shape[2])).max(2, keepdims=True)
-        return np.take_along_axis(np.stack([scales.mean, scales.deviation]), latest[None], 3)[
-            ..., 0
-        ]
+        both = np.stack([scales.mean, scales.deviation])
+        return np.take_along_axis(both, latest[None], 3)[..., 0]
 
     @property
     def latest_deviations(self) -> Float[np.ndarray, "subjects stages"]:

@@ -9,29 +9,25 @@ import pandas as pd
 
 from jaxvam.annotations import Json
 from jaxvam.data.rows import Memberships
-from jaxvam.errors import DataError, Message, Private
+from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import PRIOR_SLOPE
 from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.formula.covariates import as_floats, categorical, reread_covariate
-from jaxvam.roster.keys import Cells, RowMask, RowValues
+from jaxvam.roster.keys import RowMask, RowValues
 from jaxvam.tables.ids import read_ids
 from jaxvam.tables.numeric import not_numbers, parse_numbers
 from jaxvam.tables.table import Table, counted
 
 
 def attach_slopes(
-    links: Memberships,
-    covariates: Covariates,
-    cells: Cells,
-    rows: RowMask,
-    names: Sequence[str],
-    encoding: Json,
+    links: Memberships, covariates: Covariates, rows: RowMask, names: Sequence[str], encoding: Json
 ) -> Memberships:
     """Give each link the named covariates of its cell, from these rows of the data.
 
     A covariate's mean stands in for a missing value. That mean, and any categories, are taken from
     the fit's `encoding`. While a fit's own rows are read it lacks them, and they are added to it.
     """
+    table, cells, _ = covariates
     slopes = np.zeros((len(links), len(names)))
     means = encoding["slope_means"]
     link_cell = cells.of_links(links)
@@ -54,9 +50,7 @@ def attach_slopes(
         mean = means.setdefault(name, float(by_cell.mean()))
         if is_missing.any():
             text = f"The slope column {name!r} has no value for {counted(is_missing.sum(), 'link')}"
-            example = Private(f", such as {cells.name(link_cell[is_missing][0])}")
-            action = (". Its mean", Private(f", {mean:.4g},"), " stands in.")
-            covariates.table.warnings.append(Message("missing-slope", text, example, *action))
+            table.warnings.append(Message("missing-slope", f"{text}. Its mean stands in."))
         slopes[:, position] = np.where(is_missing, mean, of_links)
     return replace(links, slopes=slopes)
 

@@ -88,7 +88,7 @@ def test_a_test_that_nobody_took_is_no_absence(read):
     assert roster.events.is_yes.tolist() == y[data["year"] < 2020].notna().tolist()
     assert roster.events.names == ["attendance[2018]", "attendance[2019]"]
     told = " ".join(describe(roster).split())
-    assert "is no absence: '2020'" in told and "which nobody missed: '2021'" in told
+    assert "next to nobody took, or that nobody missed: '2020', '2021'" in told
 
 
 def test_a_score_that_lacks_a_covariate_is_no_absence(data, read):
@@ -189,7 +189,7 @@ def test_links_of_students_without_a_row_are_not_passed_over(data, read):
 
 def test_outcomes_that_would_be_misread(data, read, refusal):
     assert "Write No or 0" in refusal(data.replace({"passed": {0: np.nan}}), **OUTCOME)
-    assert "names the score" in refusal(data, **OUTCOME, outcome_formula="poor + y")
+    assert "without the score" in refusal(data, **OUTCOME, outcome_formula="poor + y")
     late = data.assign(passed=data["passed"].where(data["grade"] == 4))
     notes = read(late, **OUTCOME, where="year<3").notes
     assert "are on no row that where= keeps" in " ".join(notes)

@@ -65,7 +65,7 @@ def test_cohorts_are_noticed_wherever_the_grade_stands(read):
     assert read(data, teacher=["grade", "teacher"]).warnings == [warning]
     links = data[["student", "year", "grade", "teacher"]].assign(weight=1)
     (warning,) = read(data[["student", "year", "y"]], links).warnings
-    assert "Add it to the scores, and give grade='grade'" in warning
+    assert "grade='grade'" in warning and "in the scores" in warning
 
 
 def test_years_of_enrolment_are_not_taken_for_grades(read):

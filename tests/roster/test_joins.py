@@ -87,7 +87,7 @@ def test_ids_that_change(change, rows, data, read):
     student = data["student"].mask(data.eval(rows), data["student"].map(change))
     (warning,) = read(data.assign(student=student), **DISTRICT, prior=1).warnings
     assert warning.code == "years-not-joined" and "none are seen" in warning
-    assert ("(grade 2)" if "grade" in rows else "(grades 1, 2)") in warning
+    assert "(grade 2)" in warning and ("(grade 1)" in warning) == ("grade" not in rows)
 
 
 def test_a_few_lost_zeros_are_noticed(data, read):
@@ -114,7 +114,7 @@ def test_an_order_of_years_that_hides_a_gap(data, read):
 @pytest.mark.parametrize("code", [13, 20, -2])
 def test_a_first_grade_under_another_code(code, data, read):
     (warning,) = read(data.replace({"grade": {1: code}}), **DISTRICT).warnings
-    assert f"grade {code} of 2021 goes on to grade 2" in warning
+    assert f"2021 (grade {code})" in warning and "kindergarten as K or 0" in warning
 
 
 @pytest.mark.parametrize("rows", ["year >= 2023", "year == 2022", "year == 2024 and grade == 3"])
@@ -159,7 +159,7 @@ def test_grades_that_cannot_be_read_get_advice_that_works(data, read, refusal):
     data = data.assign(grade=np.array(["Sexta", "Quinta", "Quarta"])[data["grade"] - 1])
     assert "where=" not in refusal(data, **DISTRICT)
     (warning,) = read(data, subject="subject").warnings
-    assert "'Sexta', 'Quinta', 'Quarta'" in warning and "Write them as numbers" in warning
+    assert "'Sexta', 'Quinta', 'Quarta'" in warning and "the grades as numbers" in warning
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -143,7 +143,7 @@ def test_percentages(frame, links, read, refusal, content):
 
 def test_faulty_links(frame, links, read, refusal):
     assert "negative on row 0" in refusal(frame, links.assign(weight=[-1] + [1] * 35))
-    assert "missing on row 0" in refusal(frame, links.assign(weight=[None] + [1] * 35))
+    assert "missing or negative on row 0" in refusal(frame, links.assign(weight=[None] + [1] * 35))
     assert "No student" in refusal(frame, links.assign(student="X" + links["student"]))
     assert "none in common" in refusal(frame, links.assign(year=links["year"] + 2000))
     assert "'share'" in read(frame, links.rename(columns={"weight": "share"})).warnings[0]

@@ -34,7 +34,9 @@ def test_shares_in_the_data_are_as_in_links(shared, read, content, factor, optio
 
 
 def test_faulty_shares_in_the_data(shared, links, refusal, read):
-    assert "missing on rows 3, 7" in refusal(shared.assign(w=[1, 1, 1, None] * 9 + [1]), weight="w")
+    assert "missing or negative on rows 3, 7" in refusal(
+        shared.assign(w=[1, 1, 1, None] * 9 + [1]), weight="w"
+    )
     assert "no column 'weight'" in refusal(shared, weight="weight")
     assert "no column 'weight'" in refusal(shared, links.drop(columns="weight"), weight="weight")
     untaught = shared.assign(teacher=shared["teacher"].mask(shared.index == 5))
@@ -160,10 +162,9 @@ def test_a_term_that_depends_on_other_rows_is_not_predicted(frame, read, term):
     roster = read(frame, formula=f"y ~ {term}")
     assert any("depends on other rows" in note for note in roster.notes)
     for each in (roster, as_first_released(roster, roster.fixed.formula)):
-        for rows in (frame[:1], frame[:7], frame[1:]):
+        for rows in (frame[:1], frame[:7], frame[1:], frame):
             with pytest.raises(DataError, match=r"other rows.*center\(x\)"):
                 new_rows(each, rows, roster.fixed.formula)
-    np.testing.assert_allclose(new_rows(roster, frame.drop(columns="y")).x, roster.fixed.x[:])
 
 
 @pytest.mark.parametrize(

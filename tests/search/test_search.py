@@ -172,7 +172,7 @@ def test_a_fit_starts_another(data, fit):
         ({"tol": 0}, "positive"),
         ({"max_iter": 2.5}, "whole number"),
         ({"reml": "no"}, "True or False"),
-        ({"groups": ["school"]}, "Map each column"),
+        ({"groups": ["school"]}, "a persistence model for each column"),
         ({"groups": {"school": "XP"}}, "'ZP'"),
         ({"start": [1.0]}, "takes a fit"),
         ({"device": "tpu"}, "'gpu'"),

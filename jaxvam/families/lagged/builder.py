@@ -25,8 +25,8 @@ from jaxvam.model.specification import MixedModel, SlopeShrinkage
 from jaxvam.options.fitting import ModelOptions
 from jaxvam.options.reading import PRIOR_SLOPE
 from jaxvam.roster.build import Reading
-from jaxvam.roster.fixed import with_formula_columns, with_regression
-from jaxvam.roster.formula.estimable import checked_regression
+from jaxvam.roster.derived_columns import with_formula_columns
+from jaxvam.roster.formula.estimable import checked_regression, with_regression
 from jaxvam.roster.history import latest_scores
 from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.roster.unused import NO_COVARIATE
@@ -60,7 +60,7 @@ def with_fixed_effects(reading: Reading) -> Roster:
     priors = priors._replace(values=np.empty((0, 0)))  # X has them now, and they are large
     rows.table.notes.append(_note_on_counting(priors, counts))
     roster = _with_counted_scores(roster, priors, counts, columns)
-    return with_regression(roster, formula, regression, {"earlier_scores": []} | of_derived)
+    return with_regression(roster, formula, regression, of_derived)
 
 
 def build_model(roster: Roster, options: ModelOptions) -> MixedModel:
@@ -74,7 +74,7 @@ def build_model(roster: Roster, options: ModelOptions) -> MixedModel:
             stays = component.grouping != TEACHER
             earlier = find_earlier_links(roster, component.links, roster.scores, stays)
             components[n] = replace(component, earlier=earlier)
-        context = tuple(roster.fixed.encoding.get("context", ()))
+        context = tuple(roster.fixed.encoding["context"])
         shrinkage = SlopeShrinkage(MOST_ERROR, context, CONTEXT_DEVIATION)
     model = build_on(roster, options, _one_cohort_a_year(roster), components)
     return replace(model, covariate_errors=_remaining_errors(roster), shrinkage=shrinkage)

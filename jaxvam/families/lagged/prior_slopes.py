@@ -172,13 +172,11 @@ def _terms_in_priors(
         if any(name.count(prior) > name.count(f"class_mean[{prior}]") for prior in calls)
     ]
     if places and (priors.variances.any() if roster.is_for_ratings else roster.options.has_errors):
-        remedy = "error= and reliability="
-        if roster.is_for_ratings:
-            remedy = "fit the lagged model without a correction, by persistence='ZP'"
         raise DataError(
             "The correction for measurement error is of straight slopes, and cannot reach the "
             f"formula's {as_written(regression.names[places[0]], formula.derived)}. Leave that "
-            f"term out, or {remedy}. class_mean(prior()) may stay.",
+            "term out, or fit without a correction: with persistence='ZP', and no error= or "
+            "reliability=. class_mean(prior()) may stay.",
             code="unsuitable-model",
         )
     return places

@@ -97,21 +97,12 @@ def _note(roster: Roster, share: ByScore, has_three_years: bool) -> Message:
     reliabilities = 1 - np.bincount(subject, share) / np.bincount(subject).clip(1)
     where = [""] if subjects is None else [f" in {name}" for name in subjects]
     figures = ", ".join(f"{r:.2f}{name}" for r, name in zip(reliabilities, where, strict=False))
-    if roster.scores.error is None and has_three_years:
-        basis = (
-            "The data gives no errors, so that is estimated from how the scores of three "
-            "successive years agree. If the test's own is known, give it as reliability="
-        )
-    elif roster.scores.error is None:
-        basis = (
-            "The data gives no errors, and has no three successive years to show them, so that is "
-            "assumed, as usual for a state's test. If it is known, give it as reliability="
-        )
-    else:
-        source = "three successive years show" if has_three_years else "is usual"
-        basis = (
-            f"That is the errors in column {roster.options.error!r}, and what {source} for good "
-            "and bad days"
-        )
-    text = f"Earlier scores are corrected for a reliability of {figures}. {basis}."
+    source = "The data gives no errors"
+    if roster.scores.error is not None:
+        source = f"The errors in column {roster.options.error!r} leave out good and bad days"
+    basis = "estimated from three successive years" if has_three_years else "taken to be as usual"
+    text = (
+        f"Earlier scores are corrected for a reliability of {figures}. {source}, so the whole "
+        f"error is {basis}. If the reliability is known, give it as reliability=."
+    )
     return Message("reading", text)

@@ -1,16 +1,20 @@
 """Checks that a formula's fixed effects can be estimated: X must be finite and of full rank."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
+from jaxvam.annotations import Json
 from jaxvam.errors import DataError, Message, Private
+from jaxvam.roster.formula.derived import as_written
 from jaxvam.roster.formula.matrix import Regression, build_regression
 from jaxvam.roster.formula.parse import Formula, mistaken_arithmetic
 from jaxvam.roster.keys import ScoreRows
+from jaxvam.roster.roster import Roster
 from jaxvam.tables.numeric import LARGEST
 from jaxvam.tables.table import Table, counted, listing
 
@@ -35,6 +39,17 @@ def checked_regression(
     return regression
 
 
+def with_regression(
+    roster: Roster, formula: Formula, regression: Regression, encoding: Json
+) -> Roster:
+    """Return the roster with the regression's X, and with `encoding` added to its own."""
+    _require_spare_scores(*regression.x.shape)
+    names = [as_written(name, formula.derived) for name in regression.names]
+    encoding = roster.fixed.encoding | regression.encoding | encoding
+    fixed = replace(roster.fixed, x=regression.x, names=names, encoding=encoding)
+    return replace(roster, fixed=fixed)
+
+
 def require_finite(
     table: Table, matrix: np.ndarray | sparse.csr_array, names: list[str], row: ScoreRows
 ) -> None:
@@ -51,7 +66,7 @@ def require_finite(
         )
 
 
-def require_spare_scores(n_scores: int, n_fixed: int) -> None:
+def _require_spare_scores(n_scores: int, n_fixed: int) -> None:
     if n_fixed >= n_scores:
         raise DataError(
             f"There are {counted(n_fixed, 'fixed effect')} and only {counted(n_scores, 'score')}. "
@@ -73,7 +88,7 @@ def of_full_rank(
     # that units of measurement do not matter.
     triangle = x.triangle(regression.y)[:, [*np.argsort(x.places), -1]]
     lengths = np.linalg.norm(triangle, axis=0)
-    require_spare_scores(len(regression.y), int(np.sum(lengths[:-1] > 0)))
+    _require_spare_scores(len(regression.y), int(np.sum(lengths[:-1] > 0)))
     scaled = triangle / np.where(lengths < 1 / LARGEST, np.inf, lengths)
     kept, repeats = [], []
     aliases: list[list] = []
@@ -123,15 +138,10 @@ def _require_empty_cell(regression: Regression, place: int, partners: list[int])
     is_interaction = len(factors[place].intersection(regression.encoding["categories"])) > 1
     if is_interaction and all(factors[partner] <= factors[place] for partner in partners):
         return
-    if not partners:
-        raise DataError(
-            f"The fixed-effect column {names[place]!r} is 0 for every score, so it cannot be "
-            "estimated. Remove it from the formula, or merge categories that never occur together.",
-            code="not-estimable",
-        )
+    cause = f"is a combination of {listing(names[n] for n in partners)}"
     raise DataError(
-        f"The covariates are collinear: {names[place]!r} is a combination of "
-        f"{listing((names[partner] for partner in partners), 10)}. Remove one of them from the "
-        "formula, or center() a covariate that hardly varies around a large mean.",
+        f"The covariates are collinear: {names[place]!r} "
+        f"{cause if partners else 'is 0 for every score'}. Remove it from the formula, or center() "
+        "a covariate that hardly varies around a large mean.",
         code="not-estimable",
     )

@@ -26,12 +26,6 @@ def checked_scores(
     column = formula.responses[0]
     y = response(formula, scores.values)
     require_finite(table, y[:, None], ["the score"], scores.row)
-    if not np.ptp(y) > 1 / LARGEST:
-        raise DataError(
-            f"Every score in column {column!r} is {y[0]:g}, so there is no variation to explain. "
-            "Check that score= or the formula names the column of scores.",
-            code="bad-scores",
-        )
     if np.all((y == y.min()) | (y == y.max())):
         text = (
             f"Column {column!r} has only two values, and a score is taken to be normal. For a yes "
@@ -56,9 +50,9 @@ def _check_stage(table: Table, y: np.ndarray, row: np.ndarray, name: str, column
         action = f", which cannot give its variance. Check that row's {name.split()[0]}."
         example = Private(f" ({table.where(row)})")
         table.warnings.append(Message("single-score", text, example, action))
-    elif len(y) and np.ptp(y) == 0:
+    elif len(y) and np.ptp(y) <= 1 / LARGEST:
         raise DataError(
-            f"Every score of {name} in column {column!r} is {y[0]:g} ({table.where(row)}). If "
-            "there was no test, leave those scores blank.",
+            f"Every score of {name} in column {column!r} is {y[0]:g} ({table.where(row)}). Check "
+            "that it is the column of scores. If there was no test, leave those scores blank.",
             code="bad-scores",
         )

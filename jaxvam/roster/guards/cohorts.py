@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from jaxvam.data.rows import Sittings
 from jaxvam.errors import Message
@@ -41,13 +40,10 @@ def several_cohorts(
         for name, labels, grade in _grade_columns(source, roster, chosen, modelled):
             graded = chosen[grade <= HIGHEST_GRADE]
             cohorts = _cohorts(roster, graded, grade[grade <= HIGHEST_GRADE], classes, labels)
-            remedy = "Give" if source is sources[0] else "Add it to the scores, and give"
-            if None in parse_grades(pd.Index(labels)):
-                remedy = f"Write them as numbers. {remedy}"
             text = (
                 f"Column {name!r} looks like grades ({listing(labels, 14)}), with several in one "
                 "year. Fitted as one cohort, teachers are ranked by the grade that they teach. "
-                f"{remedy} grade={name!r} (--grade)."
+                f"Give grade={name!r} (--grade). That needs the grades as numbers, in the scores."
             )
             warnings.setdefault(cohorts, Message("several-cohorts", text))
     # Years of enrolment also rise by one a year. The true grades then show a single cohort.

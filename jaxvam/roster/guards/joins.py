@@ -33,7 +33,6 @@ class Join(NamedTuple):
     n_seen: int = 0  # of these students, those with a score
     n_promoted: int = 0  # those with a score in the due stage
     n_taught_next: int = 0
-    commonest_stage: int = -1
 
 
 def find_joins(roster: Roster) -> Iterator[Join]:
@@ -58,12 +57,8 @@ def find_joins(roster: Roster) -> Iterator[Join]:
         due = int(abs(tests.stage_times - due_time).argmin())
         if abs(tests.stage_times[due] - due_time) < 1e-6 and counts[later, due]:
             join = join._replace(due_stage=due, n_due=counts[later, due], n_promoted=went_to[due])
-        yield join._replace(
-            next_year=later,
-            n_seen=went_to.sum(),
-            n_taught_next=is_taught[later, students].sum(),
-            commonest_stage=int(went_to.argmax()),
-        )
+        n_taught_next = is_taught[later, students].sum()
+        yield join._replace(next_year=later, n_seen=went_to.sum(), n_taught_next=n_taught_next)
 
 
 def join_warnings(roster: Roster) -> Iterator[Message]:
@@ -78,7 +73,13 @@ def join_warnings(roster: Roster) -> Iterator[Message]:
     years_astray = {join.year for join in astray}
     yield from _not_seen_again(tests, [join for join in joins if join.year not in years_astray])
     if astray:
-        yield _not_promoted(tests, seen, astray)
+        yield Message(
+            "grades-not-rising",
+            f"For most students of {_named(tests, astray)}, the grade does not rise by one a year, "
+            "so their years are not joined. Check that grade= codes kindergarten as K or 0. If a "
+            "year without tests lies between, give each year's time in year_spacing=; if a year "
+            "has several terms, keep one with where=.",
+        )
     yield from list(_shifted_links(roster)) or _without_teachers(tests, joins)
     yield from _renamed_subjects(roster, joins)
 
@@ -94,13 +95,9 @@ def _stages_and_teaching(roster: Roster) -> tuple[Int[np.ndarray, "years student
 
 
 def _named(tests: Tests, joins: list[Join]) -> str:
-    """Return a name such as "2022 (grades 3, 4) and 2023 (grade 3)" for some joins."""
-    names = []
-    for year, of_year in itertools.groupby(joins, lambda join: join.year):
-        grades = [str(tests.stages[join.stage]) for join in of_year]
-        which = f" ({'grades' if len(grades) > 1 else 'grade'} {', '.join(grades)})"
-        names.append(f"{tests.years[year]}{'' if tests.grades is None else which}")
-    return " and ".join(names)
+    """Return a name such as "2022 (grade 3), 2022 (grade 4)" for some joins."""
+    name = "{}" if tests.grades is None else "{} (grade {})"
+    return ", ".join(name.format(tests.years[j.year], tests.stages[j.stage]) for j in joins)
 
 
 def _not_seen_again(tests: Tests, joins: list[Join]) -> Iterator[Message]:
@@ -145,24 +142,6 @@ def _lost_zeros(roster: Roster) -> Iterator[Message]:
         )
 
 
-def _not_promoted(tests: Tests, seen: list[Join], astray: list[Join]) -> Message:
-    """Return the warning for the `astray` joins, whose students are seen in the wrong grade."""
-    first = astray[0]
-    remedy = "Check that grade= codes the grades in their order, with kindergarten as K or 0."
-    if all(join in astray for join in seen if join.year == first.year):
-        remedy = (
-            "Check grade= and year=. If a year without tests lies between, give each year's time "
-            "in year_spacing=; if a year has several terms, keep one with where=."
-        )
-    return Message(
-        "grades-not-rising",
-        f"For most students of {_named(tests, astray)}, the grade does not rise by one a year, so "
-        f"their years are not joined: grade {tests.stages[first.stage]} of "
-        f"{tests.years[first.year]} goes on to grade {tests.stages[first.commonest_stage]} of "
-        f"{tests.years[first.next_year]}. {remedy}",
-    )
-
-
 def _without_teachers(tests: Tests, joins: list[Join]) -> Iterator[Message]:
     """Warn where teachers stop. The first years and grades may be there only as earlier scores."""
     taught_stages = set()
@@ -199,12 +178,10 @@ def _shifted_links(roster: Roster) -> Iterator[Message]:
         # With one cohort, only the years that the files do not share can tell.
         gain = max(gain, _agreement(n_both, *totals) - _agreement(as_given[0], *totals))
         if n_both >= max(LEAST_STUDENTS, MOST * n_scored, (1 - FEW) * n_taught) and gain > STRAY:
-            untaught = roster.tests.years[is_scored.any(1) & ~is_taught.any(1)]
-            sign = f" No score of {listing(untaught)} has a teacher." if len(untaught) else ""
             yield Message(
                 "years-not-joined",
                 f"The links seem to name each school year one {way} than the scores do, as its "
-                f"autumn and its spring would: they fit the scores' students better so.{sign} "
+                "autumn and its spring would: they fit the scores' students better so. "
                 "Each teacher is then rated on another year's scores. Name the years alike.",
             )
             return

@@ -1,43 +1,41 @@
 """A look over a finished roster with all the guards, for what its owner may not have meant."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jaxvam.data.keys import positions
 from jaxvam.errors import Message
+from jaxvam.roster.build import Reading
 from jaxvam.roster.guards.classes import reused_numbers
 from jaxvam.roster.guards.cohorts import several_cohorts
 from jaxvam.roster.guards.ids import summary_rows, suspicious_ids
 from jaxvam.roster.guards.joins import join_warnings
 from jaxvam.roster.guards.shared import InputTable, classes_of_scores
-from jaxvam.roster.keys import Cells, ScoreRows
-from jaxvam.roster.link_table import LinkTable, common_cells
+from jaxvam.roster.link_table import common_cells
 from jaxvam.roster.links import column_of
 from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.tables.table import Table, counted, listing
 
 
-def review(
-    table: Table,
-    link_table: LinkTable | None,
-    roster: Roster,
-    cells: Cells,
-    row: ScoreRows,
-    covariates: Sequence[str],
-) -> None:
-    """Add the guards' notes and warnings to the data's `table`, whose rows have these `cells`."""
-    options = roster.options
+def review(reading: Reading) -> None:
+    """Add the guards' notes and warnings to the data's table."""
+    roster, options = reading.roster, reading.roster.options
+    table, cells, links = reading.rows.covariates
+    row = reading.rows.scores.row
     _review_labels(table, roster)
     # With neither scores nor grades, the rows may span any time.
     if options.score is not None or roster.tests.grades is not None:
         table.warnings += join_warnings(roster)
     classes = classes_of_scores(roster, roster.teachers)
     sources = [InputTable(table, row)]
-    if link_table is not None:
-        sources.append(InputTable(link_table.table, _link_rows(link_table, cells, row)))
+    if links is not None:
+        of_data, of_links, n_cells = common_cells(cells, links.keys)
+        link_row = np.full(n_cells, -1, np.int32)  # by cell
+        link_row[of_links[links.kept]] = np.flatnonzero(links.kept)
+        sources.append(InputTable(links.table, link_row[of_data[row]]))
+        del of_data, of_links, link_row  # in a state, they are large
     if roster.tests.grades is None:
-        modelled = [*covariates, *options.roles.values(), *options.groups, *options.slopes]
+        modelled = [*reading.formula.covariates, *options.roles.values()]
+        modelled += [*options.groups, *options.slopes]
         table.warnings += several_cohorts(sources, roster, classes, modelled)
     table.warnings += reused_numbers(sources, roster, classes)
 
@@ -68,11 +66,3 @@ def _review_labels(table: Table, roster: Roster) -> None:
             "scores only help to tell the students apart."
         )
         table.warnings.append(Message("untaught-subject", text))
-
-
-def _link_rows(links: LinkTable, cells: Cells, row: ScoreRows) -> ScoreRows:
-    """Return, for each score, a row of the links that is for the same cell, or -1."""
-    of_data, of_links, n_cells = common_cells(cells, links.keys)
-    by_cell = np.full(n_cells, -1, np.int32)
-    by_cell[of_links[links.kept]] = np.flatnonzero(links.kept)
-    return by_cell[of_data[row]]
