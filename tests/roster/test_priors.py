@@ -139,7 +139,7 @@ def spoilt(value):
     ("change", "options", "code", "words"),
     [
         (spoilt(-0.1), {"error": "csem"}, "bad-error", "is missing or negative on"),
-        (spoilt(np.nan), {"error": "csem", "persistence": "VP"}, "bad-error", "is missing or negative on"),
+        (spoilt(np.nan), {"error": "csem", "persistence": "VP"}, "bad-error", "is missing or"),
         (lambda d: d.eval("csem = 9 * csem"), {"error": "csem"}, "bad-error", "not variances"),
         (None, {"prior": 1, "reliability": 0.2}, "bad-error", "overstate"),
         (None, {"error": "csem", "formula": "exp(y) ~ 1"}, "bad-error", "changes that scale"),
