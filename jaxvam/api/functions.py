@@ -14,10 +14,10 @@ from jaxvam.errors import DataError, warn
 from jaxvam.families.choice import is_left_to_data, persistence_for_likelihood, settle
 from jaxvam.families.reading import read_roster
 from jaxvam.families.suitability import spacing_warnings
-from jaxvam.options.fitting import ModelOptions, RunOptions
+from jaxvam.options.fitting import ModelOptions
 from jaxvam.options.rating import RatingOptions
 from jaxvam.options.reading import ReadOptions
-from jaxvam.options.request import read_options, refuse_beside_events
+from jaxvam.options.request import Options, read_options, refuse_beside_events
 from jaxvam.search.progress import stage
 
 if TYPE_CHECKING:
@@ -164,18 +164,17 @@ def fit(
     Raises:
         DataError: for any input that is refused.
     """
-    reading, model, run = read_options(locals())
-    refuse_beside_events(model, reading, run, checkpoint)
-    roster, model = _read(data, links, reading, model, run, progress)
+    options = read_options(locals())
+    roster, model = _settled(read_input(data, links, options, progress, checkpoint), options)
     from jaxvam.api.pipeline import fit_roster
 
-    result = fit_roster(roster, model, run, start, checkpoint, progress)
+    result = fit_roster(roster, model, options.run, start, checkpoint, progress)
     result._input = data, links
-    if peers.are_together() and result.solver == "cg" and not reading.event:
+    if peers.are_together() and result.solver == "cg" and not options.reading.event:
         # The ratings take all processes, and later one alone may ask for a report.
         with contextlib.suppress(DataError):  # a refusal to rate waits until ratings are asked for
-            result._results.standard_ratings(RatingOptions())
-    for text in result._record.warnings[len(roster.warnings) :]:
+            result.standard_ratings(RatingOptions())
+    for text in result.record.warnings[len(roster.warnings) :]:
         warn(text)
     return result
 
@@ -217,32 +216,37 @@ def likelihood(
     keywords = dict(locals())
     if unknown := reading.keys() - {field.name for field in dataclasses.fields(ReadOptions)}:
         raise TypeError(f"likelihood() got an unexpected keyword argument {min(unknown)!r}")
-    options, model, run = read_options(keywords | reading)
-    options.refuse_with_events("jaxvam.likelihood")
-    if persistence is None:
-        model = dataclasses.replace(model, persistence=persistence_for_likelihood(options))
-    roster, model = _read(data, links, options, model, run)
+    options = read_options(keywords | reading)
+    options.reading.refuse_with_events("jaxvam.likelihood")
+    persistence = persistence or persistence_for_likelihood(options.reading)
+    options = options._replace(model=dataclasses.replace(options.model, persistence=persistence))
+    roster, model = _settled(read_input(data, links, options), options)
     for text in spacing_warnings(roster, model):
         warn(text)
     from jaxvam.api.pipeline import likelihood_of
 
-    return likelihood_of(roster, model, run, parameters, profile)
+    return likelihood_of(roster, model, options.run, parameters, profile)
 
 
-def _read(
+def read_input(
     data: Source,
     links: Source | None,
-    options: ReadOptions,
-    model: ModelOptions,
-    run: RunOptions,
+    options: Options,
     progress: bool | None = None,
-) -> tuple[Roster, ModelOptions]:
-    """Read the roster, settle the model that the call left open, and give the input's warnings."""
-    is_open = is_left_to_data(model, options)
+    checkpoint: PathLike | None = None,
+) -> Roster:
+    """Refuse options that do not go together, and then read and check the data."""
+    refuse_beside_events(options.model, options.reading, options.run, checkpoint)
+    is_open = is_left_to_data(options.model, options.reading)
     for text in check_address_space():
         warn(text)
     with stage("reading and checking", progress):
-        roster, model = settle(read_roster(data, links, options, is_open), model, run)
+        return read_roster(data, links, options.reading, is_open)
+
+
+def _settled(roster: Roster, options: Options) -> tuple[Roster, ModelOptions]:
+    """Settle the model that the call left open, and give the input's warnings."""
+    roster, model = settle(roster, options.model, options.run)
     for text in roster.warnings:
         warn(text)
     return roster, model

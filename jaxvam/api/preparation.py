@@ -6,7 +6,7 @@ from jaxvam.api.agreement import require_same_request
 from jaxvam.engine import duration
 from jaxvam.engine.compilation import choose_effort
 from jaxvam.engine.devices import find_devices
-from jaxvam.engine.memory import gigabytes, predicted_peak, refuse_oversized_records
+from jaxvam.engine.memory import gigabytes, predicted_peak
 from jaxvam.engine.survey import survey
 from jaxvam.errors import DataError
 from jaxvam.families.building import build_model
@@ -26,8 +26,6 @@ def checked_design(roster: Roster, model: ModelOptions, run: RunOptions) -> Desi
     find_devices(run.device)  # so that a missing GPU is refused before the work
     units = build_units(build_model(roster, model))
     _require_few_parameters(roster, units.structure)
-    n_covariates = round(roster.fixed.x.rest.nnz / max(1, len(roster.scores)))
-    refuse_oversized_records(len(units.records), units.records.grid.shape[1], n_covariates)
     design = build_design(units)
     spread = np.abs(design.y).max() if len(design.y) else 1.0
     if not 1 / LARGEST_SPREAD < spread < LARGEST_SPREAD:
@@ -44,13 +42,11 @@ def _require_few_parameters(roster: Roster, structure: Structure) -> None:
     n_spare = len(roster.scores) + n_events - len(roster.term_names)
     if n_parameters <= min(MOST_PARAMETERS, n_spare):
         return
-    cause = f"the limit is {MOST_PARAMETERS:,}"
-    if n_parameters > n_spare:
-        cause = f"the data has only {n_spare:,} scores beyond the fixed effects"
     simpler = "across_subjects='independent'" if roster.is_lagged else "persistence='CP'"
     raise DataError(
-        f"This model has {n_parameters:,} variance parameters over {len(roster.tests.years)} "
-        f"years, and {cause}. Use a simpler one, such as {simpler} with residual='diagonal'.",
+        f"This model has {n_parameters:,} variance parameters. It can have neither more than "
+        f"{MOST_PARAMETERS:,}, nor more than the data's {n_spare:,} scores beyond the fixed "
+        f"effects. Use a simpler one, such as {simpler} with residual='diagonal'.",
         code="unsuitable-model",
     )
 

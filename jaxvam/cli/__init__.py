@@ -7,9 +7,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from jaxvam.cli import cluster, console
-from jaxvam.cli.arguments import explain_keywords, parse
+from jaxvam.cli.arguments import explain_keywords, options_from, parse
 from jaxvam.cli.clock import Clock
-from jaxvam.cli.options import options_from, warn_of_idle_flags
 from jaxvam.engine import peers
 from jaxvam.engine.address_space import check_address_space
 from jaxvam.engine.threads import usable_cores
@@ -37,16 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _refuse(error)
     except SystemExit as stop:  # argparse has printed the help, or its own refusal
         return int(stop.code or 0)
-
-    def run() -> int:
-        return _run(args, clock, joining)
-
     if not clock.owns_process:
-        return run()
+        return _run(args, clock, joining)
     _set_environment(args)
     if joining is not None:
-        return cluster.supervise(run, args.checkpoint)
-    status = run()
+        return cluster.supervise(lambda: _run(args, clock, joining), args.checkpoint)
+    status = _run(args, clock, joining)
     if status == console.INTERRUPTED:
         os._exit(status)  # XLA may still be computing, and aborts if Python is torn down under it
     gc.freeze()  # or Python spends its exit collecting what the system frees anyway
@@ -77,10 +72,8 @@ def _dispatch(args: Namespace, clock: Clock) -> int:
             from jaxvam.cli import saved
         with console.unwinding_on("SIGTERM", "SIGHUP"):
             return getattr(saved, args.command)(args)
-    if peers.is_first():
-        warn_of_idle_flags(args)
     options = options_from(args)
-    for warning in check_address_space():
+    for warning in check_address_space():  # before NumPy loads, and may abort
         console.warn(warning)
     with clock.importing():
         from jaxvam.cli import fitting

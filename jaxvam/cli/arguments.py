@@ -12,7 +12,9 @@ from jaxvam.cli.flags import COMMANDS, REPEATED, Command, Flag, flag_of
 from jaxvam.errors import DataError, no_effect
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.parsing import split_condition
+from jaxvam.options.rating import RatingOptions
 from jaxvam.options.reading import ReadOptions
+from jaxvam.options.request import Options, from_keywords, read_options
 
 DEFAULTS = vars(ReadOptions()) | vars(ModelOptions()) | vars(RunOptions())
 NUMBER_TYPES = {"N": int, "X": float}
@@ -35,6 +37,34 @@ def parse(words: Sequence[str]) -> Namespace:
                 f"{name} is required. See jaxvam {args.command} --help.", code="bad-option"
             )
     return args
+
+
+def given(args: Namespace, *keywords: str) -> dict[str, Any]:
+    """Return the values of those `keywords` whose flags were given."""
+    return {name: value for name in keywords if (value := getattr(args, name, None)) is not None}
+
+
+def options_from(args: Namespace) -> Options:
+    """Return the options that the flags of a fit ask for, and refuse those that are not valid."""
+    values = given(args, *vars(args))
+    if args.command == "compare":
+        values.pop("persistence", None)  # a list of models, which `compare` takes in turn
+    if values.get("no_score"):
+        if "score" in values:
+            raise DataError("--no-score cannot go with --score. Give one.", code="bad-option")
+        values["score"] = None
+    parts = [text.rpartition(":") for text in values.get("groups", [])]
+    values["groups"] = {column: model for column, _, model in parts if column}
+    if len(values["groups"]) < len(parts):
+        raise DataError(
+            "Give each --group a column and a model, as in school:ZP, and name no column twice.",
+            code="bad-option",
+        )
+    options = read_options(values)
+    from_keywords(RatingOptions, values)  # so that a fault in them does not wait for the fit
+    if "cuts" in values:
+        options.reading.require_scores("--cuts")
+    return options
 
 
 def explain_keywords(message: str) -> str:

@@ -42,10 +42,7 @@ def _private_folder() -> Path:
     folder = Path(os.environ.get("JAXVAM_CACHE_DIR") or usual).expanduser().resolve()
     folder.mkdir(0o700, parents=True, exist_ok=True)
     if sys.platform != "win32":  # where a user's folders are private, and modes mean nothing
-        if folder.stat().st_uid != os.geteuid():
-            raise PermissionError(f"{folder} belongs to another user")
-        if folder.stat().st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-            raise PermissionError(f"others can write to {folder}")
-    if not os.access(folder, os.W_OK | os.X_OK):
-        raise PermissionError(f"{folder} is read-only")
+        is_shared = folder.stat().st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        if is_shared or folder.stat().st_uid != os.geteuid() or not os.access(folder, os.W_OK):
+            raise PermissionError(f"{folder} is read-only, or another user can write to it")
     return folder

@@ -25,52 +25,37 @@ def covered(spans: Iterable[tuple[float, float]]) -> float:
 
 
 class Clock:
-    """The seconds that a run has spent in each phase.
-
-    `owns_process` says that the process exists for this run alone.
-    """
+    """The seconds spent in each phase. With `owns_process`, the process is for this run alone."""
 
     def __init__(self, owns_process: bool = False) -> None:
         self.owns_process = owns_process
-        self._start = time.perf_counter()
+        self._start = self._last_charge = time.perf_counter()
         self._spent = dict.fromkeys(PHASES, 0.0)
+        self._compilations: list[tuple[float, float]] = []
 
-    @contextlib.contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self._spent[name] += time.perf_counter() - start
+    def charge(self, phase: str) -> None:
+        """Count the time since the last charge to `phase`, except for what JAX spent compiling."""
+        now = time.perf_counter()
+        compiling = covered(self._compilations)
+        self._compilations.clear()
+        self._spent["compilation"] += compiling
+        self._spent[phase] += now - self._last_charge - compiling
+        self._last_charge = now
 
     @contextlib.contextmanager
     def importing(self) -> Iterator[None]:
         """Time some imports, and spare the garbage collector their objects, which never die."""
         if self.owns_process:
             gc.disable()
-        with self.phase("import"):
-            yield
+        yield
         if self.owns_process:
             gc.freeze()
             gc.enable()
+        self.charge("import")
 
-    @contextlib.contextmanager
-    def computing(self, name: str) -> Iterator[None]:
-        """Time a phase that may use JAX, and count what it spends compiling as "compilation"."""
-        from jax import monitoring
-
-        spans = []
-
-        def listen(event: str, start_time: float, end_time: float, **details: object) -> None:
-            if event in COMPILE_EVENTS:
-                spans.append((start_time, end_time))
-
-        monitoring.register_event_time_span_listener(listen)
-        try:
-            with self.phase(name):
-                yield
-        finally:
-            monitoring.unregister_event_time_span_listener(listen)
-        self._spent["compilation"] += covered(spans)
-        self._spent[name] -= covered(spans)
+    def note_jax_event(self, event: str, start_time: float, end_time: float, **_: object) -> None:
+        if event in COMPILE_EVENTS:
+            self._compilations.append((start_time, end_time))
 
     def seconds(self) -> dict[str, float]:
         spent = self._spent | {"total": time.perf_counter() - self._start}

@@ -1,6 +1,7 @@
 """Running one fit in several processes, which `jax.distributed` joins and watches."""
 
 import os
+import re
 import signal
 import threading
 import traceback
@@ -9,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from jaxvam.cli import console
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, no_effect
 from jaxvam.options.fitting import require_count
 
 EXPLICIT_FLAGS = "--coordinator HOST:PORT, --num-processes N and --process-id I"
@@ -17,19 +18,18 @@ LOST_CONTACT = (
     "Lost contact with the other processes: one has stopped, cannot be reached, or did not join "
     "within --join-seconds."
 )
+LOOPBACK = ("localhost:", "127.0.0.1:", "[::1]:")
+GPU_VARIABLES = {"CUDA_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"}
 JOIN_SECONDS = 40
 HEARTBEAT_SECONDS = 30  # JAX's heartbeat needs no GIL, so a busy process keeps it up
 
 
 def joining_arguments(args: Namespace) -> dict[str, Any] | None:
     """Return the arguments of `jax.distributed.initialize`, or None for a fit in one process."""
-    explicit = (args.coordinator, args.num_processes, args.process_id)
-    is_explicit = any(value is not None for value in explicit)
+    is_explicit = (args.coordinator, args.num_processes, args.process_id) != (None, None, None)
     if not (is_explicit or args.distributed):
         if args.join_seconds is not None:
-            raise DataError(
-                f"--join-seconds needs --distributed, or {EXPLICIT_FLAGS}.", code="bad-option"
-            )
+            console.warn(no_effect("--join-seconds", "the fit has one process"))
         return None
     if not hasattr(os, "fork"):
         raise DataError(
@@ -44,37 +44,26 @@ def joining_arguments(args: Namespace) -> dict[str, Any] | None:
     }
     if not is_explicit:
         return timeouts
-    _require_valid(*explicit)
+    has_port = re.fullmatch(r".+:\d+", args.coordinator or "")
+    if not has_port or args.process_id not in range(args.num_processes or 0):
+        raise DataError(
+            f"Give all three of {EXPLICIT_FLAGS}: process 0's address with a free port, such as "
+            "node1:7350, and the processes numbered from 0.",
+            code="bad-option",
+        )
+    # With a loopback address all are on one machine, so each takes a GPU, as under a scheduler.
+    is_one_machine = args.coordinator.startswith(LOOPBACK) and args.num_processes > 1
+    takes_one_gpu = is_one_machine and not os.environ.keys() & GPU_VARIABLES
     return timeouts | {
         "coordinator_address": args.coordinator,
         "num_processes": args.num_processes,
         "process_id": args.process_id,
+        "local_device_ids": [args.process_id] if takes_one_gpu else None,
         # Left alone, JAX listens on every interface, and still looks for a scheduler, which can
         # mean asking a cloud's metadata server.
         "coordinator_bind_address": args.coordinator,
         "cluster_detection_method": "deactivate",
     }
-
-
-def _require_valid(coordinator: str, num_processes: int, process_id: int) -> None:
-    if None in (coordinator, num_processes, process_id):
-        raise DataError(
-            f"Give all three of {EXPLICIT_FLAGS}; or, under Slurm, --distributed alone.",
-            code="bad-option",
-        )
-    host, _, port = coordinator.rpartition(":")
-    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
-        raise DataError(
-            f"--coordinator {coordinator} is not valid. Give process 0's address and a free "
-            "port, such as node1:7350.",
-            code="bad-option",
-        )
-    if not 0 <= process_id < num_processes:
-        raise DataError(
-            f"--process-id {process_id} is not valid with --num-processes {num_processes}. "
-            "Number the processes from 0.",
-            code="bad-option",
-        )
 
 
 def join(arguments: dict[str, Any]) -> None:

@@ -1,11 +1,11 @@
 """The command's side of the terminal: text, warnings, signals and exit statuses."""
 
 import contextlib
+import functools
 import io
 import os
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any, TextIO
@@ -81,16 +81,10 @@ def _print(text: object, stream: TextIO | None) -> str | None:
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
     """Show each warning once, without its source line. A fit's own are left to its summary."""
-    shown = set()
-
-    def show(message: Warning | str, *source: object, **more: object) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            warn(str(message))
-
+    warn_once = functools.cache(warn)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        warnings.showwarning = show
+        warnings.showwarning = lambda message, *source, **more: warn_once(str(message))
         yield
 
 
@@ -108,11 +102,10 @@ def unwinding_on(*signal_names: str) -> Iterator[None]:
         raise KeyboardInterrupt
 
     usual_handlers = {}
-    if threading.current_thread() is threading.main_thread():
-        for number in signal.Signals:
-            is_default = signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler)
-            if number.name in signal_names and is_default:
-                usual_handlers[number] = signal.signal(number, unwind)
+    for number in signal.Signals:
+        is_default = signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler)
+        if number.name in signal_names and is_default:
+            usual_handlers[number] = signal.signal(number, unwind)
     try:
         yield
     finally:

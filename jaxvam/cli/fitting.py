@@ -1,89 +1,56 @@
-"""The commands that fit. Options and files are checked first, and JAX is loaded last."""
+"""The commands that fit. They take the two steps of `jaxvam.fit`: `read_input`, then `fit_roster`.
+
+JAX is imported between the two, so that refused input never waits for it.
+"""
 
 import contextlib
-import dataclasses
-import os
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import pandas as pd
 
 import jaxvam
-from jaxvam.cli import console, library, outputs, settings
+from jaxvam.api.functions import read_input
+from jaxvam.cli import console, outputs
+from jaxvam.cli.arguments import given
 from jaxvam.cli.cache import compilation_cache
 from jaxvam.cli.clock import Clock
 from jaxvam.cli.delivery import Delivery
-from jaxvam.cli.flags import PAPER_MODELS
-from jaxvam.cli.folder import OutFolder
+from jaxvam.cli.flags import PAPER_MODELS, flag_of
 from jaxvam.engine import peers
-from jaxvam.errors import DataError, FitWarning
+from jaxvam.errors import DataError, FitWarning, no_effect
+from jaxvam.families.choice import is_left_to_data, settle
+from jaxvam.families.suitability import spacing_warnings
 from jaxvam.options.fitting import USUAL_PERSISTENCE, require_count
 from jaxvam.options.request import Options
+from jaxvam.roster.describe import describe
 
 COMPARISON_FILES = ("comparison.csv", "comparison_correlations.csv", "comparison_tests.csv")
 
 
 def fit(args: Namespace, options: Options, clock: Clock) -> int:
     """Fit a model to a file, print the summary, and write the results."""
-    is_left_to_data = library.is_left_to_data(options, args.checkpoint, clock)
-    if args.start is not None and not os.path.isfile(os.path.expanduser(args.start)):
-        raise DataError(
-            f"--start {args.start} is not a file. Name an earlier run's fit.jaxvam.",
-            code="bad-option",
-        )
     peers.agree(
         **{"--standard-errors": args.standard_errors, "--num-processes": args.num_processes}
     )
     if not peers.is_first():
         args.out = None
         args.progress = False
-    names = outputs.result_names(args, options.reading, is_left_to_data)
-    inputs = [args.file, args.links, args.checkpoint, *(args.names or ())]
-    with _delivering(args, clock, names, inputs) as delivery:
-        roster = library.read(args.file, args, options, clock, is_left_to_data)
-        if args.names is not None and args.out is not None:
-            for warning in library.check_names(args.names, roster):
-                console.warn(warning)
-        library.load_jax(clock)
-        with compilation_cache(not args.no_cache):
-            fitted = library.fit_model(
-                roster, args, options, clock, delivery.deliver_before_sampling
-            )
-            has_events = options.reading.event is not None
-            if peers.are_together() and peers.is_first() and (has_events or fitted.solver != "cg"):
-                divisible = "a fit without events" if has_events else "--solver cg"
-                console.warn(f"Only {divisible} divides its work, so each process did all of it.")
-            delivery.deliver(fitted)
+    fitted = _fit_and_deliver(args, options, clock)
+    is_divided = fitted.solver == "cg" and not options.reading.event
+    if peers.are_together() and peers.is_first() and not is_divided:
+        console.warn("Each process did all the work. Only --solver cg, without events, divides it.")
     return console.status_of(fitted)
-
-
-def check(args: Namespace, options: Options, clock: Clock) -> int:
-    """Show how a file is read, and how it would be fitted."""
-    is_left_to_data = library.is_left_to_data(options, None, clock)
-    roster = library.read(args.file, args, options, clock, is_left_to_data)
-    console.say(library.describe_data(roster, options))
-    console.say(library.describe_plan(roster, options, clock))
-    return console.DONE
 
 
 def demo(args: Namespace, options: Options, clock: Clock) -> int:
     """Fit a model to simulated data, and say how near it comes to the truth."""
     persistence = args.persistence or USUAL_PERSISTENCE
-    options = _with_persistence(options, persistence)
-    names = [outputs.DEMO, *outputs.result_names(args, options.reading, is_left_to_data=False)]
-    with _delivering(args, clock, names, []) as delivery:
-        truth = jaxvam.simulate(persistence, seed=options.run.seed)
-        delivery.extra_tables[outputs.DEMO] = truth.data
-        roster = library.read(truth.data, args, options, clock)
-        roster = dataclasses.replace(
-            roster, origin=dataclasses.replace(roster.origin, name="simulated")
-        )
-        library.load_jax(clock)
-        with compilation_cache(not args.no_cache):
-            fitted = library.fit_model(
-                roster, args, options, clock, delivery.deliver_before_sampling
-            )
-            delivery.deliver(fitted)
+    options = options._replace(model=replace(options.model, persistence=persistence))
+    truth = jaxvam.simulate(persistence, seed=options.run.seed)
+    fitted = _fit_and_deliver(args, options, clock, truth.data)
     effects = truth.teacher_effects.merge(fitted.teacher_effects).query("years_since == 0")
     console.say(
         "\nThe data is simulated. Estimated and true current-year effects have a correlation of "
@@ -93,77 +60,99 @@ def demo(args: Namespace, options: Options, clock: Clock) -> int:
     return console.status_of(fitted)
 
 
+def check(args: Namespace, options: Options, clock: Clock) -> int:
+    """Show how a file is read, and how it would be fitted."""
+    roster, model = settle(read_input(args.file, args.links, options), options.model, options.run)
+    all_warnings = roster.warnings + spacing_warnings(roster, model)
+    console.say(describe(replace(roster, warnings=all_warnings)))
+    with clock.importing():
+        from jaxvam.api.preparation import foresee
+        from jaxvam.results.summary import paragraph
+    plan, solver = foresee(roster, model, options.run)
+    lines = [paragraph(text, f"  {name:<17}") for name, text in plan.describe().items()]
+    console.say("\n".join(["", "Plan", *lines, "", "Solver", paragraph(solver, "  ")]))
+    return console.DONE
+
+
 def compare(args: Namespace, options: Options, clock: Clock) -> int:
     """Fit several persistence models to one file, and compare them."""
-    models = _models_to_compare(args, options, clock)
-    settings_name = settings.free_name(args.out or "", "comparison.settings")
-    with contextlib.ExitStack() as stack:
-        folder = None
-        if args.out is not None:
-            names = [*COMPARISON_FILES, settings_name]
-            folder = stack.enter_context(OutFolder(args.out, names, [args.file, args.links]))
-        roster = library.read(args.file, args, options, clock)
-        for warning in roster.warnings:
-            console.warn(warning)
-        library.load_jax(clock)
-        stack.enter_context(compilation_cache(not args.no_cache))
-        fits = []
-        for name, model_options in models.items():
-            fits.append(library.fit_model(roster, args, model_options, clock))
-            for text in fits[-1].warnings[len(roster.warnings) :]:
-                console.warn(f"{name}: {text}")
-        warnings.simplefilter("always", FitWarning)  # no summary has the comparison's warnings
-        drawing = {"bootstrap": args.bootstrap, "seed": options.run.seed, "progress": args.progress}
-        comparison = jaxvam.compare(*fits, **(drawing if args.bootstrap else {}))
-        try:
-            if folder is not None:
-                tables = [
-                    comparison.table.reset_index(names="model"),
-                    comparison.correlations.reset_index(names="model"),
-                    comparison.tests,
-                ]
-                with folder.staging() as staged:
-                    outputs.write_tables(dict(zip(COMPARISON_FILES, tables, strict=True)), staged)
-                    settings.write(args, staged / settings_name)
-        finally:
-            console.say(comparison, is_only_copy=folder is None or not folder.written)
-        if folder is not None:
-            folder.announce()
-    return console.status_of(*fits)
-
-
-def _models_to_compare(args: Namespace, options: Options, clock: Clock) -> dict[str, Options]:
-    """Return the options of each model by its name, and refuse a comparison that cannot be made."""
-    # A comparison shows no interval, so it takes the cheapest.
-    options = options._replace(run=dataclasses.replace(options.run, intervals="plug-in"))
-    models = {name: _with_persistence(options, name) for name in args.persistence or PAPER_MODELS}
+    reading = options.reading
+    run = replace(options.run, intervals="plug-in")  # a comparison shows no interval
+    names = dict.fromkeys(args.persistence or PAPER_MODELS)
+    models = [replace(options.model, persistence=name) for name in names]
     if len(models) < 2:
         raise DataError(
             "compare needs two or more models, as in --persistence GP VP.", code="bad-option"
         )
-    for model_options in models.values():
-        library.is_left_to_data(model_options, None, clock)
-    options.reading.require_scores("A comparison of persistence models")
+    for model in models:
+        is_left_to_data(model, reading)  # it refuses a model that does not suit the other options
+    reading.require_scores("A comparison of persistence models")
     if require_count("bootstrap", args.bootstrap or 0, 0):
-        options.reading.refuse_with_events("bootstrap=")
-    return models
+        reading.refuse_with_events("bootstrap=")
+    with outputs.open_folder(args, COMPARISON_FILES, "comparison.settings") as folder:
+        roster = read_input(args.file, args.links, Options(reading, models[0], run), args.progress)
+        for warning in roster.warnings:
+            console.warn(warning)
+        with _loading_jax(args, clock) as fit_roster:
+            fits = []
+            for model in models:
+                settled = settle(roster, model, run)
+                fitted = fit_roster(*settled, run, None, None, args.progress, clock.owns_process)
+                fits.append(fitted)
+                for text in fitted.warnings[len(roster.warnings) :]:
+                    console.warn(f"{model.persistence}: {text}")
+            warnings.simplefilter("always", FitWarning)  # no summary has the comparison's warnings
+            drawing = {"bootstrap": args.bootstrap, "seed": run.seed, "progress": args.progress}
+            comparison = jaxvam.compare(*fits, **(drawing if args.bootstrap else {}))
+        console.say(comparison, is_only_copy=folder is None)
+        if folder is not None:
+            table = comparison.table.reset_index(names="model")
+            correlations = comparison.correlations.reset_index(names="model")
+            tables = zip(COMPARISON_FILES, (table, correlations, comparison.tests), strict=True)
+            with folder.staging() as staged:
+                outputs.write_tables(dict(tables), staged)
+    return console.status_of(*fits)
 
 
-def _with_persistence(options: Options, persistence: str) -> Options:
-    return options._replace(model=dataclasses.replace(options.model, persistence=persistence))
+def _fit_and_deliver(
+    args: Namespace, options: Options, clock: Clock, simulated: pd.DataFrame | None = None
+) -> "jaxvam.Fit":
+    """Fit the file, or else the demo's `simulated` data, and print and write the results."""
+    if peers.is_first() and (args.out is None or args.no_report):
+        idle = ["min_students", "title", "names"]
+        if args.out is None:
+            idle += ["cuts", "no_report"]
+        for keyword in given(args, *idle):
+            console.warn(no_effect(flag_of(keyword), "this run writes no report"))
+    links, start, checkpoint = map(vars(args).get, ("links", "start", "checkpoint"))
+    extra_tables = {} if simulated is None else {outputs.DEMO: simulated}
+    names = [*extra_tables, *outputs.possible_files(options.reading)]
+    with outputs.open_folder(args, names, "settings") as folder:
+        data = args.file if simulated is None else simulated
+        roster = read_input(data, links, options, args.progress, checkpoint)
+        if simulated is not None:
+            roster = replace(roster, origin=replace(roster.origin, name="simulated"))
+        roster, model = settle(roster, options.model, options.run)
+        delivery = Delivery(args, clock, folder, extra_tables)
+        delivery.check_names(roster)
+        clock.charge("reading")
+        with _loading_jax(args, clock) as fit_roster:
+            running = (start, checkpoint, args.progress, clock.owns_process)
+            fitted = fit_roster(roster, model, options.run, *running, delivery.before_sampling)
+            delivery.deliver(fitted)
+    return fitted
 
 
 @contextlib.contextmanager
-def _delivering(
-    args: Namespace, clock: Clock, names: list[str], inputs: list[str | None]
-) -> Iterator[Delivery]:
-    """Open any `--out` folder for the results called `names`, and yield the way to deliver them."""
-    if args.out is None:
-        yield Delivery(args, clock)
-        return
-    settings_name = settings.free_name(args.out, "settings")
-    # summary.json is last, so that whoever sees a new one finds the rest in place.
-    names = [*names, settings_name, outputs.SAVED, outputs.SUMMARY]
-    outdated = outputs.earlier_files(Path(args.out).expanduser()) + names
-    with OutFolder(args.out, names, inputs, outdated) as folder:
-        yield Delivery(args, clock, folder, settings_name)
+def _loading_jax(args: Namespace, clock: Clock) -> Iterator[Callable[..., "jaxvam.Fit"]]:
+    """Yield `api.pipeline.fit_roster`, with JAX's compiling timed and its cache switched on."""
+    with clock.importing():
+        from jax import monitoring
+
+        from jaxvam.api.pipeline import fit_roster
+    monitoring.register_event_time_span_listener(clock.note_jax_event)
+    try:
+        with compilation_cache(not args.no_cache):
+            yield fit_roster
+    finally:
+        monitoring.unregister_event_time_span_listener(clock.note_jax_event)

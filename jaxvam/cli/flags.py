@@ -57,8 +57,10 @@ class Command(NamedTuple):
 
 
 def _lasting(word: str) -> bool | str:
-    return {"yes": True, "no": False}.get(word, word)
+    return {"yes": True, "no": False, "False": False}.get(word, word)  # the last is from TOML
 
+
+LASTING: dict[str, Any] = {"nargs": "?", "const": True, "type": _lasting}
 
 DATA = [
     Flag("student", "COL", "the column of students, or several with commas"),
@@ -84,13 +86,7 @@ DATA = [
     Flag("sheet", "SHEET", "the sheet of a workbook: its name, or its position from 0"),
 ]
 PERSISTENCE = Flag("persistence", fitting.PERSISTENCES, "a model in place of the ratings model")
-COMPARED = Flag(
-    "persistence",
-    fitting.PERSISTENCES,
-    f"two or more models (default: {' '.join(PAPER_MODELS)})",
-    metavar="MODEL",
-    **LIST,
-)
+COMPARED = Flag("persistence", "MODEL", f"two or more (default: {' '.join(PAPER_MODELS)})", **LIST)
 SIMULATED = Flag("persistence", fitting.PERSISTENCES, "the model to simulate (default: GP)")
 MODEL = [
     Flag("residual", fitting.RESIDUALS, "the covariance of a student's scores"),
@@ -99,14 +95,7 @@ MODEL = [
     Flag("groups", "COL:MODEL", "a further grouping and its model, as school:ZP", **REPEATED),
     Flag("slopes", "COL", "a covariate that a teacher's effect may vary with", **REPEATED),
     Flag("recurring", None, "take an ID in several years as one teacher, with one effect"),
-    Flag(
-        "lasting",
-        "drift|no",
-        "let a part of a teacher's effect stay from year to year; with drift, it changes slowly",
-        nargs="?",
-        const=True,
-        type=_lasting,
-    ),
+    Flag("lasting", "drift|no", "let a part of a teacher's effect stay, or drift", **LASTING),
     Flag("school_part", None, "let a school's teachers share a part of their effect", **YES_OR_NO),
     Flag("baseline", fitting.BASELINES, "who gets the credit for a first score"),
     Flag("prior", "N", "how many years of earlier scores a score is set against"),
@@ -186,35 +175,18 @@ PROJECTION = [
 
 FILE = {"file": "a table with a row for each student, year and subject"}
 SAVED = {"saved": "a saved fit (fit.jaxvam), or its folder"}
+FITTING = {"data": DATA, "model": [PERSISTENCE, *MODEL], "search": SEARCH}
 COMMANDS = {
     "fit": Command(
         "fit a model to a file of scores",
         FILE,
-        {
-            "results": RESULTS,
-            "levels and pages": PAGES,
-            "data": DATA,
-            "model": [PERSISTENCE, *MODEL],
-            "search": SEARCH,
-            "running": [*RUNNING, *RESUMING],
-            "several machines": MACHINES,
-        },
+        {"results": RESULTS + PAGES, **FITTING, "running": RUNNING + RESUMING + MACHINES},
     ),
-    "check": Command(
-        "show how a file is read, and what a fit would take",
-        FILE,
-        {"data": DATA, "model": [PERSISTENCE, *MODEL], "search": SEARCH},
-    ),
+    "check": Command("show how a file is read, and what a fit would take", FILE, FITTING),
     "compare": Command(
         "fit several persistence models and compare them",
         FILE,
-        {
-            "comparison": [COMPARED, BOOTSTRAP, OUT_FOLDER],
-            "data": DATA,
-            "model": MODEL,
-            "search": SEARCH,
-            "running": RUNNING,
-        },
+        FITTING | {"model": [COMPARED, *MODEL], "running": [OUT_FOLDER, BOOTSTRAP, *RUNNING]},
     ),
     "demo": Command(
         "fit a model to simulated data",

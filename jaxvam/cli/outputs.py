@@ -1,16 +1,30 @@
-"""The names of the files that a fit writes, and the writing of its tables and summary.json."""
+"""The files that a fit writes: their names, their tables, and summary.json."""
 
+from __future__ import annotations
+
+import contextlib
+import dataclasses
 import json
 import math
 import re
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jaxvam.annotations import Json, Label
+from jaxvam.cli import settings
+from jaxvam.cli.folder import OutFolder
 from jaxvam.options.reading import ReadOptions
 from jaxvam.storage.spreadsheets import write_csv
+
+if TYPE_CHECKING:
+    from jaxvam.api.fit import Fit
+    from jaxvam.results.ratings.tables import Standard
+
+Tables = dict[str, pd.DataFrame]  # by the names of their files
 
 SUMMARY = "summary.json"
 SAVED = "fit.jaxvam"
@@ -19,46 +33,53 @@ TEACHERS = "teacher_effects.csv"
 FIXED = "fixed_effects.csv"
 SLOPES = "teacher_slopes.csv"
 VARIANCES = "variance_parameters.csv"
-RATINGS = "ratings.csv"
-LAST_YEAR = "ratings_last_year.csv"
-SCHOOLS = "school_ratings.csv"
-FORECAST = "forecast.csv"
+# In the order of `rating_tables`.
+RATINGS = ("ratings.csv", "ratings_last_year.csv", "school_ratings.csv", "forecast.csv")
 LEFT_OUT = "left_out.csv"
 DEMO = "demo_scores.csv"
-REMOVABLE = (
-    SAVED,
-    REPORT,
-    SLOPES,
-    VARIANCES,
-    RATINGS,
-    LAST_YEAR,
-    SCHOOLS,
-    FORECAST,
-    LEFT_OUT,
-    DEMO,
-)
+# summary.json is last, so that whoever sees a new one finds the rest in place.
+USUAL_FILES = (TEACHERS, FIXED, SLOPES, VARIANCES, *RATINGS, LEFT_OUT, REPORT, SAVED, SUMMARY)
 SUMMARY_FORMAT = "jaxvam summary"
+SUMMARY_ATTRIBUTES = (
+    "loglik",
+    "loglik_error",
+    "converged",
+    "n_iter",
+    "n_obs",
+    "solver",
+    "n_parameters",
+    "aic",
+    "aicc",
+    "bic",
+    "singular",
+    "monte_carlo_error",
+    "intervals",
+    "warnings",
+    "options",
+    "lasting_share",
+    "drift",
+    "school_share",
+    "fading",
+)
 
 
-def result_names(args: Namespace, reading: ReadOptions, is_left_to_data: bool) -> list[str]:
-    """List the tables and pages that a fit may write. A model left to the data may add some."""
-    has_scores = reading.score is not None
+def open_folder(
+    args: Namespace, names: Sequence[str], settings_stem: str
+) -> contextlib.AbstractContextManager[OutFolder | None]:
+    """Open any `--out` folder, for the files `names` and for the settings that repeat the run."""
+    if args.out is None:
+        return contextlib.nullcontext()
+    inputs = [vars(args).get(keyword) for keyword in ("file", "links", "checkpoint")]
+    inputs += vars(args).get("names") or []
+    outdated = earlier_files(Path(args.out).expanduser()) if SUMMARY in names else []
+    texts = {settings.free_name(args.out, settings_stem): settings.as_text(args)}
+    return OutFolder(args.out, [*texts, *names], inputs, outdated, texts)
+
+
+def possible_files(reading: ReadOptions) -> list[str]:
+    """List the files that a fit may write, in the order in which they arrive."""
     groupings = filter(None, [*reading.groups, reading.event])
-    may_have_lasting_part = is_left_to_data or vars(args).get("lasting")
-    is_written = {
-        TEACHERS: has_scores,
-        FIXED: True,
-        **dict.fromkeys(group_files(groupings).values(), True),
-        SLOPES: reading.slopes,
-        VARIANCES: args.standard_errors,
-        RATINGS: has_scores,
-        LAST_YEAR: has_scores,
-        SCHOOLS: has_scores and (is_left_to_data or reading.school_key),
-        FORECAST: may_have_lasting_part,
-        LEFT_OUT: may_have_lasting_part,
-        REPORT: not args.no_report,
-    }
-    return [name for name in is_written if is_written[name]]
+    return [*group_files(groupings).values(), *USUAL_FILES]
 
 
 def group_files(groupings: Iterable[str]) -> dict[str, str]:
@@ -82,20 +103,79 @@ def earlier_files(folder: Path) -> list[str]:
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
         listed = summary["files"] if summary["format"] == SUMMARY_FORMAT else []
-        return [
-            name for name in listed if name in REMOVABLE or re.fullmatch(r"\w+_effects\.csv", name)
-        ]
+        ours = (*USUAL_FILES, DEMO)
+        return [name for name in listed if name in ours or re.fullmatch(r"\w+_effects\.csv", name)]
     except (OSError, ValueError, KeyError, TypeError):
         return []
 
 
-def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
+def effect_tables(fit: Fit) -> Tables:
+    reading = fit.record.roster.options
+    tables = {FIXED: fit.fixed_effects.reset_index()}
+    if reading.score is not None:
+        tables[TEACHERS] = fit.teacher_effects
+    if reading.event is not None:
+        tables[f"{reading.event}_effects.csv"] = fit.event_effects
+    for grouping, name in group_files(fit.group_effects).items():
+        tables[name] = fit.group_effects[grouping]
+    if fit.teacher_slopes is not None:
+        tables[SLOPES] = fit.teacher_slopes
+    return tables
+
+
+def rating_tables(fit: Fit, standard: Standard) -> Tables:
+    schools = standard.schools if fit.record.roster.options.school_key else None
+    ratings = (standard.overall, standard.last_year, schools, standard.forecast)
+    tables = {name: rated.table for name, rated in zip(RATINGS, ratings, strict=True) if rated}
+    if fit.record.model.lasting:
+        tables[LEFT_OUT] = fit.left_out()
+    return tables
+
+
+def write_tables(tables: Tables, folder: Path) -> None:
     for name, table in tables.items():
         write_csv(table, folder / name)
 
 
-def write_summary(content: dict[str, object], folder: Path) -> None:
-    summary = {"format": SUMMARY_FORMAT, "version": 1, **content}
+def write_summary(fit: Fit, files: list[str], seconds: dict[str, float], folder: Path) -> None:
+    """Write summary.json, whose keys docs/command.md describes."""
+    from jaxvam.results.variances import residual_table, term_covariances
+
+    roster = fit.record.roster
+    residual_cov = residual_table(fit.record)
+
+    def covariances(tables: dict[Label, pd.DataFrame]) -> list[Json]:
+        return [
+            {roster.tests.stage_word: label, "labels": table.index, "matrix": table.to_numpy()}
+            for label, table in tables.items()
+        ]
+
+    summary = {
+        "format": SUMMARY_FORMAT,
+        "version": 1,
+        "model": fit.label,
+        "formula": roster.fixed.formula,
+        **{name: getattr(fit, name) for name in SUMMARY_ATTRIBUTES},
+        "plan": fit.plan and dataclasses.asdict(fit.plan),
+        "n_students": len(roster.students),
+        "n_teachers": fit.record.n_teachers,
+        "years": roster.tests.years,
+        "grades": roster.tests.grades,
+        "subjects": roster.tests.subjects,
+        "measures": residual_cov.index,
+        "teacher_cov": covariances(term_covariances(fit.record, "teacher")),
+        "group_cov": {name: covariances(tables) for name, tables in fit.group_cov.items()},
+        "residual_cov": residual_cov.to_numpy(),
+        "input": {
+            "source": roster.origin.name,
+            "sha256": roster.origin.digest,
+            "rows": roster.origin.accounting,
+        },
+        "versions": fit.record.versions,
+        "group_files": group_files(fit.group_effects),
+        "files": files,
+        "seconds": seconds,
+    }
     text = json.dumps(strict(summary), indent=2, allow_nan=False)
     (folder / SUMMARY).write_text(text + "\n", encoding="ascii")
 

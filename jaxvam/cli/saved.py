@@ -10,11 +10,11 @@ import pandas as pd
 
 import jaxvam
 from jaxvam.api.fit import Fit
-from jaxvam.cli import console, library, outputs, settings
+from jaxvam.cli import console, outputs, settings
+from jaxvam.cli.arguments import given
 from jaxvam.cli.cache import compilation_cache
-from jaxvam.cli.folder import OutFolder
-from jaxvam.cli.options import given
 from jaxvam.errors import DataError, FitWarning
+from jaxvam.results.summary import checks_in_words
 from jaxvam.storage.container import replacing
 from jaxvam.storage.spreadsheets import write_csv
 
@@ -38,7 +38,7 @@ def students(args: Namespace) -> int:
 
 def appeal(args: Namespace) -> int:
     fit = _load_for_table(args)
-    ids = library.student_ids(fit) if "," in "".join(args.without) else ()
+    ids = set(map(str, fit.record.roster.students)) if "," in "".join(args.without) else ()
     without = _split_at_commas(args.without, ids)
     with compilation_cache(not args.no_cache):
         table = fit.appeal(args.teacher, without, **given(args, *RATING_KEYWORDS))
@@ -56,7 +56,7 @@ def project(args: Namespace) -> int:
 def validate(args: Namespace) -> int:
     fit = _load_for_table(args)
     table = fit.validate(args.by)
-    return _deliver(table, fit, args, always_printed=library.checks_in_words(fit, args.by))
+    return _deliver(table, fit, args, always_printed=checks_in_words(fit._checks(args.by)))
 
 
 def report(args: Namespace) -> int:
@@ -75,13 +75,11 @@ def changes(args: Namespace) -> int:
     new = _load(args.new)
     difference = jaxvam.changes(old, new, **given(args, *RATING_KEYWORDS))
     console.say(difference, is_only_copy=args.out is None)
-    if args.out is not None:
-        tables = {"changes.csv": difference.teachers, "revisions.csv": difference.revisions}
-        settings_name = settings.free_name(args.out, "changes.settings")
-        with OutFolder(args.out, [*tables, settings_name]) as folder, folder.staging() as staged:
-            outputs.write_tables(tables, staged)
-            settings.write(args, staged / settings_name)
-        folder.announce()
+    tables = {"changes.csv": difference.teachers, "revisions.csv": difference.revisions}
+    with outputs.open_folder(args, list(tables), "changes.settings") as folder:
+        if folder is not None:
+            with folder.staging() as staged:
+                outputs.write_tables(tables, staged)
     return console.status_of(old, new)
 
 
@@ -171,5 +169,5 @@ def _write_settings(args: Namespace, beside: Path) -> None:
     """Write the run's settings beside its result, and say that the result is there."""
     name = settings.free_name(beside.parent, f"{beside.stem}.settings")
     with replacing(beside.parent / name) as scratch:
-        settings.write(args, scratch)
+        scratch.write_text(settings.as_text(args), "utf-8", errors="replace")
     console.say(f"Wrote {args.out}", is_only_copy=False)

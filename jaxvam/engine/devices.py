@@ -1,11 +1,6 @@
 """Finding the devices, and putting arrays on them."""
 
-import ctypes
-import os
-import re
-import sys
 from collections.abc import Callable
-from importlib import metadata
 
 import jax
 import numpy as np
@@ -24,13 +19,15 @@ WHOLE = PartitionSpec()  # each device has the whole array
 
 
 def find_devices(device: str) -> list[Device]:
-    """Return the devices of all processes for `device=`, or refuse with the reason for none."""
+    """Return the devices of all processes for `device=`, or refuse if there is none."""
     try:
         return jax.devices(None if device == "auto" else device)
     except RuntimeError as error:
         raise DataError(
-            f"device={device!r} was asked for, and JAX finds none. {_why_no_gpu()} Or use "
-            "device='cpu'.",
+            f"device={device!r} was asked for, and JAX finds none ({error}). A GPU needs Linux or "
+            'WSL 2; pip install ".[cuda]" or ".[cuda13]" in a clone of jaxvam; and a card for each '
+            "process, which nvidia-smi lists (in Docker, with --gpus all), and which neither "
+            "JAX_PLATFORMS nor CUDA_VISIBLE_DEVICES hides. Or use device='cpu'.",
             code="no-device",
         ) from error
 
@@ -38,33 +35,6 @@ def find_devices(device: str) -> list[Device]:
 def local_devices(devices: list[Device]) -> list[Device]:
     """Return those of `devices` that belong to this process."""
     return [device for device in devices if device.process_index == jax.process_index()]
-
-
-def _why_no_gpu() -> str:
-    if sys.platform != "linux":
-        return "JAX supports NVIDIA GPUs only on Linux; on Windows, run under WSL 2."
-    plugins = [name for name in metadata.entry_points(group="jax_plugins").names if "cuda" in name]
-    if not plugins:
-        return 'For an NVIDIA GPU, in a clone of jaxvam: pip install ".[cuda]", or ".[cuda13]".'
-    if (allowed := os.environ.get("JAX_PLATFORMS")) and not re.search("cuda|gpu", allowed):
-        return f"JAX_PLATFORMS={allowed} hides it: unset that."
-    try:
-        ctypes.CDLL("libcuda.so.1")
-    except OSError:
-        return (
-            "JAX's CUDA plugin is installed, but NVIDIA's driver is not: libcuda.so.1 cannot be "
-            "loaded. Install the driver or, in Docker, give --gpus all."
-        )
-    if (card := jax.config.read("jax_cuda_visible_devices")) != "all":
-        return (
-            f"This process was to take card {card} of its machine, counted from 0. Start no more "
-            "processes on a machine than it has cards."
-        )
-    return (
-        "JAX's CUDA plugin and NVIDIA's driver are installed, but no card could be used. Check "
-        f"that nvidia-smi lists one, with a CUDA version for {plugins[0]} or later, and that "
-        "CUDA_VISIBLE_DEVICES does not hide it."
-    )
 
 
 @as_memory_error()

@@ -65,18 +65,6 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.{2 if size < 1e10 else 0}f} GB"
 
 
-def refuse_oversized_records(n_records: int, n_places: int, n_covariates: int) -> None:
-    """Refuse data whose covariates, written out by record and place, would not fit in memory."""
-    needed = 8.0 * 3 * n_records * n_places * (n_covariates + 1)
-    if needed > (available := available_memory()):
-        raise DataError(
-            f"{n_records:,} students by {n_places} scores by {n_covariates} covariates need about "
-            f"{gigabytes(needed)}, and {gigabytes(available)} is free. Use fewer covariates, or "
-            "fit parts of the data apart.",
-            code="too-large",
-        )
-
-
 def refuse_oversized_links(design: Design) -> None:
     """Refuse a design whose records have so many links that even counting pairs would not fit."""
     per_record = np.diff(design.links.indptr).astype(float)

@@ -70,10 +70,7 @@ def read_archive(path: PathLike, kind: str, latest: int) -> tuple[Json, dict[str
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             header = json.loads(archive.read(HEADER))
             if header["format"] != f"jaxvam {kind}":
-                raise DataError(
-                    f"{path} is a {header['format']}, not a jaxvam {kind}. Name one.",
-                    code="damaged-file",
-                )
+                raise ValueError(f"it is a {header['format']}")
             if header["version"] > latest:
                 raise DataError(
                     f"{path} has format version {header['version']}, from a later jaxvam; this one "

@@ -94,8 +94,7 @@ IDLE = {
     "sheet": ("Math", {}),
 }
 IDLE_FLAGS = [
-    *(f"check scores.csv {flag}" for flag in ("--method em", "--tol 1", "--max-iter 1")),
-    *(f"check scores.csv {flag}" for flag in ("--n-starts 2", "--seed 1")),
+    "fit scores.csv --join-seconds 5",
     "fit scores.csv --no-report",
     "fit scores.csv --title Growth",
     "fit scores.csv --cuts 1",

@@ -14,9 +14,8 @@ import pytest
 
 import jaxvam
 from jaxvam.api import pipeline
-from jaxvam.cli import main
-from jaxvam.cli.arguments import parse
-from jaxvam.cli.options import options_from
+from jaxvam.cli import cluster, main
+from jaxvam.cli.arguments import options_from, parse
 from jaxvam.storage.checkpoints import Checkpoint
 
 MODEL = ["--persistence", "CP", "--solver", "dense"]
@@ -107,9 +106,10 @@ def test_a_good_run_removes_only_our_stale_files(scores, out, capsys):
     assert (pd.read_csv(out / "variance_parameters.csv")["std_error"] > 0).all()
     assert "Variance parameters" in capsys.readouterr().out
     assert "Variance parameters" in jaxvam.load(out / "fit.jaxvam").summary(standard_errors=True)
-    (out / "my_effects.csv").write_text("mine")
+    for name in ("my_effects.csv", "forecast.csv"):
+        (out / name).write_text("mine")
     assert fit(scores, out) == 0
-    assert set(contents(out)) == FILES | {"my_effects.csv"}
+    assert set(contents(out)) == FILES | {"my_effects.csv", "forecast.csv"}
 
 
 def test_groups_and_slopes_get_their_files(data, scores, out):
@@ -162,6 +162,8 @@ def test_what_comes_after_the_fit_cannot_cost_it(
     out.mkdir()
     for stale in ("report.html", "variance_parameters.csv"):
         (out / stale).write_text("of another fit")
+    earlier = {"format": "jaxvam summary", "files": list(contents(out))}
+    (out / "summary.json").write_text(json.dumps(earlier))
     monkeypatch.setattr(jaxvam.Fit, "report", lambda self, path: path.write_text("new"))
     monkeypatch.setattr(jaxvam.Fit, method, fail)
     assert run("fit", scores, *MODEL, "--out", out, "--standard-errors") == status
@@ -218,7 +220,7 @@ def test_an_unusable_out_is_refused_before_fitting(scores, out, monkeypatch, cap
         (["--group", "school"], "school:ZP"),
         (["--group", "school:ZP", "--group", "school:CP"], "twice"),
         (["--score", "math"], "'math'"),
-        (["--start", "absent.jaxvam"], "not a file"),
+        (["--start", "absent.jaxvam"], "Cannot read absent.jaxvam"),
         (["--coordinator", "127.0.0.1:7350"], "all three"),
         (["--coordinator", "node", "--num-processes", "2", "--process-id", "0"], "port"),
         (
@@ -310,6 +312,7 @@ def test_an_explicit_coordinator_binds_to_its_address_and_detects_nothing(scores
             "coordinator_bind_address": address,
             "num_processes": 1,
             "process_id": 0,
+            "local_device_ids": None,
             "cluster_detection_method": "deactivate",
             **timeouts,
         }
@@ -317,6 +320,21 @@ def test_an_explicit_coordinator_binds_to_its_address_and_detects_nothing(scores
     assert set(contents(out)) == FILES
     assert fit(scores, scores, "--distributed") == 2
     assert joined[1:] == [timeouts]
+
+
+@pytest.mark.parametrize(
+    ("host", "environment", "cards"),
+    [
+        ("localhost", {}, [1]),
+        ("localhost", {"CUDA_VISIBLE_DEVICES": "3"}, None),
+        ("localhost", {"JAX_LOCAL_DEVICE_IDS": "2,3"}, None),
+        ("node1", {}, None),
+    ],
+)
+def test_processes_on_one_machine_take_a_gpu_each(host, environment, cards, monkeypatch):
+    monkeypatch.setattr("os.environ", environment)
+    args = parse(f"fit f --coordinator {host}:7350 --num-processes 2 --process-id 1".split())
+    assert cluster.joining_arguments(args)["local_device_ids"] == cards
 
 
 def test_no_cluster_to_be_found(scores, out, monkeypatch, capsys):

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from jaxvam import DataError, FitWarning
-from jaxvam.cli import _set_environment, cache, console, outputs
+from jaxvam.cli import _set_environment, cache, console, fitting, outputs
 from jaxvam.cli.clock import Clock, covered
 from jaxvam.cli.folder import OutFolder
 from jaxvam.storage import spreadsheets
@@ -144,16 +144,18 @@ def test_a_failed_move_is_undone(tmp_path, monkeypatch, failing):
     with refused, folder, folder.staging() as stage:
         for name in folder.names:
             (stage / name).write_text("new")
-    left = {path.name: path.read_text() for path in tmp_path.iterdir() if path != folder.path}
+    (kept,) = tmp_path.glob("new-results-*")
+    left = {path.name: path.read_text() for path in tmp_path.iterdir() if path != kept}
     assert left == {"a": "old", "b": "old", "stale": "old"}
-    assert [path.read_text() for path in folder.path.iterdir()] == ["new", "new"]
+    assert [path.read_text() for path in kept.iterdir()] == ["new", "new"]
 
 
 def test_nested_compilations_count_once():
     assert covered([(1, 2), (0, 4), (3, 5), (7, 8)]) == 6
     clock = Clock()
-    with clock.computing("iterations"):
+    with fitting._loading_jax(Namespace(no_cache=True), clock):
         jax.jit(lambda x: jax.jit(lambda y: y * 3)(x) + 1)(np.float32(1))
+    clock.charge("iterations")
     assert clock.seconds()["compilation"] > 0 <= clock.seconds()["iterations"]
 
 
@@ -195,7 +197,8 @@ def test_an_unsafe_cache_is_not_used(folder, monkeypatch, capsys, fault):
     else:
         monkeypatch.setenv("JAXVAM_CACHE_DIR", f"{__file__}/cache")
     compile_something()
-    assert fault in capsys.readouterr().err and not any(folder.iterdir())
+    cause = fault if fault == "Not a directory" else "another user can write"
+    assert cause in capsys.readouterr().err and not any(folder.iterdir())
 
 
 @pytest.mark.parametrize("setting", ["jax_compilation_cache_dir", "jax_enable_compilation_cache"])

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 DEADLINE = 240  # seconds after which processes count as hung, however busy the machine
 PRELUDE = """
 import ctypes, pathlib, signal, sys, time
-from jaxvam.cli import cluster, library, main
+from jaxvam.cli import cluster, fitting, main
 cluster.HEARTBEAT_SECONDS = 6
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 
@@ -41,7 +41,7 @@ def rest_in_mid_fit():
                 time.sleep(0.1)
     before(Checkpoint, "write", rest)
 """
-SLOW_READ = "before(library, 'read', lambda *given: time.sleep(3))"
+SLOW_READ = "before(fitting, 'read_input', lambda *given: time.sleep(3))"
 
 
 class Ended(NamedTuple):
@@ -224,7 +224,7 @@ def test_a_slow_and_poor_process_is_waited_for_and_sets_the_solver(command, tmp_
 from jaxvam.engine import choose
 choose.has_cholmod, choose.available_memory = lambda: False, lambda device: 1e9
 # It holds the GIL, for longer than a first collective would wait.
-before(library, "read", lambda *given: ctypes.PyDLL(None).sleep(45))
+before(fitting, "read_input", lambda *given: ctypes.PyDLL(None).sleep(45))
 """
     costly = """
 from jaxvam.engine import choose, planning

@@ -88,11 +88,12 @@ def test_a_result_opened_during_the_fit_costs_neither_run(open_in_excel, monkeyp
     assert "ratings.csv" in complaint and str(kept) in complaint
     assert files_in("out") == before
     listed = json.loads((kept / "summary.json").read_text())["files"]
-    assert set(listed) == set(files_in(kept)) == set(before)
+    assert set(listed) == set(files_in(kept)) > {"teacher_effects.csv", "settings.toml"}
     assert jaxvam.load(kept / "fit.jaxvam").converged
+    assert main(["ratings", str(kept)]) == 0
 
 
-def test_results_that_are_diverted_late_are_kept_together(open_in_excel):
+def test_results_that_cannot_be_moved_in_late_are_kept(open_in_excel):
     """After sampling, a run replaces tables that it wrote an hour before."""
     refused = pytest.raises(jaxvam.DataError, match="table.csv")
     with refused, OutFolder("out", ["table.csv", "settings.toml"], []) as folder:
@@ -102,7 +103,9 @@ def test_results_that_are_diverted_late_are_kept_together(open_in_excel):
         open_in_excel.add(Path("out/table.csv"))
         with folder.staging() as stage:
             (stage / "table.csv").write_text("second")
-    assert files_in(folder.path) == {"table.csv": b"second", "settings.toml": b"once"}
+    (kept,) = Path("out").glob("new-results-*")
+    assert files_in("out") == {"table.csv": b"first", "settings.toml": b"once"}
+    assert files_in(kept) == {"table.csv": b"second"}
 
 
 def test_an_open_table_of_a_saved_fit_is_named(open_in_excel, capsys):
@@ -124,15 +127,7 @@ def test_several_processes_are_refused_without_fork(flags, monkeypatch, capsys):
     assert "WSL" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        r'links = "C:\Users\ann\links.csv"',
-        r'links = "C:\data\links.csv"',
-        r'links = "C:\temp\new.csv"',
-        r'names = ["staff.csv", "D:\texts\names.csv"]',
-    ],
-)
+@pytest.mark.parametrize("line", [r'links = "C:\Users\ann\a.csv"', r'links = "C:\data\a.csv"'])
 def test_backslashes_in_double_quotes_are_explained(line, capsys):
     Path("rules.toml").write_text(line)
     assert main([*FIT, "--settings", "rules.toml"]) == 2

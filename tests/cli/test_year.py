@@ -268,11 +268,13 @@ def test_settings_are_flags_and_the_command_overrules_them(tmp_path, capsys):
     assert parsed("fit new.csv --prior 2 --where term=Fall", text, tmp_path) == expected
     assert parsed("check", text, tmp_path)["file"] == "old.csv"
     assert capsys.readouterr().err == ""
+    for word, value in {"true": True, "false": False}.items():
+        assert parsed("fit f", f"lasting = {word}\nreml = true", tmp_path)["lasting"] is value
     parsed("ratings new", "[fit]\nprior = 1", tmp_path)
     assert "has none for ratings" in capsys.readouterr().err
 
 
-def test_a_released_settings_file_is_read_whole_and_written_alike(tmp_path):
+def test_a_released_settings_file_is_read_whole_and_written_alike():
     """Never regenerate settings-v1.toml. Release 96dbdcd wrote it, for these flags."""
     flags = """
         fit scores.csv --student id --teacher school,room --year YEAR --score SCALE
@@ -290,22 +292,20 @@ def test_a_released_settings_file_is_read_whole_and_written_alike(tmp_path):
     released = Path(__file__).parent.parent / "fixtures" / "settings-v1.toml"
     args = parse(["fit", "--settings", str(released)])
     assert vars(args) | {"settings": None} == vars(parse(shlex.split(flags)))
-    settings.write(args, tmp_path / "again.toml")
-    again = tomllib.loads((tmp_path / "again.toml").read_text())
-    assert again == tomllib.loads(released.read_text())
+    assert tomllib.loads(settings.as_text(args)) == tomllib.loads(released.read_text())
     assert settings.free_name(released.parent, released.stem) == released.name
 
 
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
-        ("persistance = 'VP'", "Did you mean 'persistence'"),
-        ("[report]\ntitel = 'x'", "no flag of report. Did you mean 'title'"),
-        ("[fitt]\nprior = 1", "Did you mean 'fit'"),
+        ("persistance = 'VP'", "'persistance', which is no flag of fit"),
+        ("[report]\ntitel = 'x'", "'titel', which is no flag of report"),
+        ("[fitt]\nprior = 1", "See jaxvam fit --help"),
         ("max-iter = 1\nmax_iter = 2", "twice"),
-        ("reml = 'no'", "true or false"),
-        ("prior = true", "must be text, a number"),
-        ("year = YEAR", "not TOML"),
+        ("reml = 'no'", "--reml: ignored explicit argument 'no'"),
+        ("prior = true", "--prior: expected one argument"),
+        ("year = YEAR", "Name a TOML file"),
     ],
 )
 def test_bad_settings_are_refused(text, complaint, tmp_path, capsys):

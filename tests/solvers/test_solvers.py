@@ -2,7 +2,6 @@
 
 import functools
 import re
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import sparse
 from support import assert_close, plug_in_fit
 
 import jaxvam
-from jaxvam.engine import choose, derivatives, devices
+from jaxvam.engine import choose, derivatives
 from jaxvam.engine.derivatives import in_batches, score_changes
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.survey import survey
@@ -177,40 +176,6 @@ def test_a_named_solver_that_cannot_fit_is_refused(solver, monkeypatch):
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has a GPU")
-@pytest.mark.parametrize(
-    ("plugins", "has_driver", "platforms", "cause"),
-    [
-        ([], True, "", r"\[cuda\].*\[cuda13\]"),
-        (["xla_cuda12"], False, "", "driver is not"),
-        (["xla_cuda12"], True, "cpu", "JAX_PLATFORMS=cpu"),
-        (["xla_cuda13"], True, "", "nvidia-smi"),
-    ],
-)
-def test_a_missing_gpu_is_explained(plugins, has_driver, platforms, cause, data, monkeypatch):
-    def load(name):
-        if not has_driver:
-            raise OSError(name)
-
-    found = [SimpleNamespace(name=name) for name in plugins]
-    monkeypatch.setattr(devices, "metadata", SimpleNamespace(entry_points=lambda group: found))
-    monkeypatch.setattr(devices, "ctypes", SimpleNamespace(CDLL=load))
-    monkeypatch.setattr(devices, "sys", SimpleNamespace(platform="linux"))
-    monkeypatch.setenv("JAX_PLATFORMS", platforms)
-    with pytest.raises(jaxvam.DataError, match=cause):
+def test_a_missing_gpu_is_explained(data):
+    with pytest.raises(jaxvam.DataError, match=r"JAX finds none.*\[cuda\].*nvidia-smi.*'cpu'"):
         plug_in_fit(data, device="gpu")
-
-
-@pytest.mark.parametrize("platform", ["win32", "darwin"])
-def test_the_cuda_extra_is_advised_only_where_it_installs(platform, monkeypatch):
-    monkeypatch.setattr(devices, "sys", SimpleNamespace(platform=platform))
-    assert "only on Linux" in devices._why_no_gpu() and "[cuda" not in devices._why_no_gpu()
-
-
-def test_a_process_with_no_card_left_is_told_so(monkeypatch):
-    plugins = [SimpleNamespace(name="xla_cuda13")]
-    monkeypatch.setattr(devices, "metadata", SimpleNamespace(entry_points=lambda group: plugins))
-    monkeypatch.setattr(devices, "ctypes", SimpleNamespace(CDLL=lambda name: None))
-    monkeypatch.setattr(devices, "sys", SimpleNamespace(platform="linux"))
-    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
-    monkeypatch.setattr(jax.config, "read", {"jax_cuda_visible_devices": "1"}.get)
-    assert "card 1 of its machine" in devices._why_no_gpu()
