@@ -27,8 +27,7 @@ from jaxvam.results import prediction, summary, variances
 from jaxvam.results.changes import Changes, find_changes
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
 from jaxvam.results.differences import difference
-from jaxvam.results.evidence.findings import Finding
-from jaxvam.results.evidence.validation import table_of
+from jaxvam.results.evidence.findings import Finding, table_of
 from jaxvam.results.parameters import joint_covariance, parameter_table
 from jaxvam.results.projection import Cut, project
 from jaxvam.results.ratings import tables
@@ -104,10 +103,9 @@ class Fit(Results):
             expected with an average teacher, whether it counted and, if not, the reason.
         """
         record = self._scored_record("students()")
+        options = RatingOptions(years, subjects, grades)
         with stage("students", record.progress):
-            return _warn_and_return(
-                students(record, teacher, RatingOptions(years, subjects, grades))
-            )
+            return _warn_and_return(students(record, teacher, options))
 
     def appeal(
         self,
@@ -149,7 +147,7 @@ class Fit(Results):
         """
         record = self._record_without_events("project()")
         with stage("projecting", record.progress):
-            return _warn_and_return(project(record, cut, formula))
+            return project(record, cut, formula)
 
     def forecast(self) -> pd.DataFrame:
         """Predict each teacher's effect in a year to come. The model must have a lasting part.
@@ -347,7 +345,7 @@ class Fit(Results):
             record.roster.options, encoding=encoding, decimal=decimal, sheet=sheet
         )
         new = read_new_rows(record.roster, new_data, links, options, formula)
-        return _warn_and_return(prediction.in_input_order(prediction.predict(record, new), new))
+        return prediction.in_input_order(prediction.predict(record, new), new)
 
     @overload
     def simulate(
@@ -477,12 +475,6 @@ class Fit(Results):
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_input": None}
 
-    def __copy__(self) -> "Fit":
-        """Keep the input, which `__getstate__` would leave out."""
-        other = Fit(self.record)
-        vars(other).update(vars(self))
-        return other
-
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         count = f"{self.n_obs:,} {'scores' if self.record.roster.options.score else 'outcomes'}"
@@ -494,7 +486,7 @@ class Fit(Results):
         return notebook_html(self)
 
 
-def _warn_and_return(result: tables.Rated | prediction.Predicted) -> pd.DataFrame:
+def _warn_and_return(result: tables.Rated) -> pd.DataFrame:
     for message in result.warnings:
         warn(message)
     return result.table
@@ -539,10 +531,7 @@ def changes(
 
 def _fit_to_compare(source: Fit | PathLike) -> Fit:
     if not isinstance(source, Fit | str | os.PathLike):
-        raise DataError(
-            f"changes takes fits or the paths of saved ones, not a {type(source).__name__}.",
-            code="bad-option",
-        )
+        raise DataError("changes takes two fits, or the paths of saved ones.", code="bad-option")
     fit = source if isinstance(source, Fit) else load(source)
     fit.record.roster.options.require_scores("changes()")
     return fit

@@ -36,17 +36,18 @@ class RatingOptions:
         min_students = require_count("min_students", self.min_students, 0)
         object.__setattr__(self, "min_students", min_students)
         if self.cuts is not None:
-            object.__setattr__(self, "cuts", _checked_cuts(self.cuts))
+            cuts = rising_numbers(self.cuts)
+            if not 0 < len(cuts) <= MOST_CUTS:
+                raise DataError(
+                    f"cuts={self.cuts!r} is not valid. Give up to {MOST_CUTS} rising values of the "
+                    "index, such as [-2, -1, 1, 2].",
+                    code="bad-option",
+                )
+            object.__setattr__(self, "cuts", cuts)
 
     @property
     def level_cuts(self) -> tuple[float, ...]:
         return LEVEL_CUTS if self.cuts is None else tuple(map(float, self.cuts))
-
-    @property
-    def wanted(self) -> dict[str, Sequence[Label]]:
-        """The labels to keep, by "year", "subject" and "grade", as far as any are named."""
-        by_axis = {axis: getattr(self, f"{axis}s") for axis in ("year", "subject", "grade")}
-        return {axis: labels for axis, labels in by_axis.items() if labels is not None}
 
 
 def listed(argument: str, value: object) -> list:
@@ -55,14 +56,3 @@ def listed(argument: str, value: object) -> list:
     if not values:
         raise DataError(f"{argument}= is empty. Name one or more.", code="bad-option")
     return values
-
-
-def _checked_cuts(value: object) -> tuple[float, ...]:
-    cuts = rising_numbers(value)
-    if not 0 < len(cuts) <= MOST_CUTS:
-        raise DataError(
-            f"cuts={value!r} is not valid. Give up to {MOST_CUTS} rising values of the index, such "
-            "as [-2, -1, 1, 2].",
-            code="bad-option",
-        )
-    return cuts

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
-from jaxvam.results.results import Results, results_in
+from jaxvam.results.results import Results
 
 # These are from Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE = "#0072b2", "#d55e00"
@@ -67,15 +67,12 @@ def draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray, color: str = BLUE, **optio
     ax.plot(x, y, "o", color=color, markeredgewidth=0, **options)
 
 
-def results_of(fit: object, needs_scores: bool = True) -> Results:
-    """Return the results inside a user's fit, and refuse anything that cannot be plotted."""
-    results = results_in(fit)
-    if results is None:
+def require_fit(fit: object, needs_scores: bool = True) -> None:
+    if not isinstance(fit, Results):
         raise DataError(
             f"This plot is of a fit, not of a {type(fit).__name__}. Pass what jaxvam.fit or "
             "jaxvam.load returns, and axes as ax=.",
             code="bad-option",
         )
     if needs_scores:
-        results.record.roster.options.require_scores("This plot")
-    return results
+        fit.record.roster.options.require_scores("This plot")

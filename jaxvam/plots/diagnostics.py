@@ -11,26 +11,22 @@ from jaxvam.inference.bias import BiasTest
 from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
 from jaxvam.results.labels import find_label
-from jaxvam.results.results import Fitted
+from jaxvam.results.results import Results
 
 KINDS = ("scaled", "conditional", "marginal")
 Values = Float[np.ndarray, " scores"]
 
 
 def residual_qq(
-    fit: Fitted, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
+    fit: Results, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
 ) -> Axes:
     """Plot the sorted residuals against normal quantiles. Normal residuals follow the line.
 
     Args:
-        fit: What `jaxvam.fit` or `jaxvam.load` returns.
         kind: The column of `fit.residuals` to draw: "scaled", "conditional" or "marginal".
         group_size: Above 1, a dot is the mean of at least that many neighbouring residuals, so
             that no single score is shown.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on, which are returned. By default a new figure is made.
     """
     residuals = np.sort(_fitted_and_residuals(fit, kind, group_size)[1])
     ax = canvas.prepare(ax, "Normal quantile", f"{kind.capitalize()} residual")
@@ -44,19 +40,15 @@ def residual_qq(
 
 
 def residual_fitted(
-    fit: Fitted, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
+    fit: Results, kind: str = "scaled", *, group_size: int = 1, ax: Axes | None = None
 ) -> Axes:
     """Plot the residuals against the fitted scores. A model that suits gives a level, even band.
 
     Args:
-        fit: What `jaxvam.fit` or `jaxvam.load` returns.
         kind: The column of `fit.residuals` to draw: "scaled", "conditional" or "marginal".
         group_size: Above 1, scores with neighbouring fitted values are pooled in groups of at
             least that many, and each group's mean and standard deviation are drawn.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on, which are returned. By default a new figure is made.
     """
     fitted, residuals = _fitted_and_residuals(fit, kind, group_size)
     ax = canvas.prepare(ax, "Fitted score", f"{kind.capitalize()} residual")
@@ -79,12 +71,12 @@ def residual_fitted(
     return ax
 
 
-def _fitted_and_residuals(fit: Fitted, kind: str, group_size: int) -> tuple[Values, Values]:
+def _fitted_and_residuals(fit: Results, kind: str, group_size: int) -> tuple[Values, Values]:
     """Check a residual plot's arguments, and return each score's fitted value and residual."""
-    fit = canvas.results_of(fit)
+    canvas.require_fit(fit)
     require_choice("kind", kind, KINDS)
     require_count("group_size", group_size, 1)
-    return fit.by_score["fitted"], fit.by_score[kind]
+    return fit._by_score["fitted"], fit._by_score[kind]
 
 
 def _group_means(values: Values, group_size: int) -> Float[np.ndarray, " groups"]:
@@ -94,17 +86,13 @@ def _group_means(values: Values, group_size: int) -> Float[np.ndarray, " groups"
     return np.add.reduceat(values, edges[:-1]) / np.diff(edges)
 
 
-def convergence(fit: Fitted, *, ax: Axes | None = None) -> Axes:
+def convergence(fit: Results, *, ax: Axes | None = None) -> Axes:
     """Plot how far the log-likelihood lay below its highest value at each step of the search.
 
-    Args:
-        fit: What `jaxvam.fit` or `jaxvam.load` returns.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes, with a logarithmic scale. A cross marks a step that was tried and rejected.
+    The scale is logarithmic, and a cross marks a step that was tried and rejected.
+    It is drawn on `ax`, or without one on a new figure, and the axes are returned.
     """
-    fit = canvas.results_of(fit, needs_scores=False)
+    canvas.require_fit(fit, needs_scores=False)
     ax = canvas.prepare(ax, "E-step", "Log-likelihood below the highest")
     history = fit.history
     steps = history.index.to_numpy()
@@ -116,23 +104,13 @@ def convergence(fit: Fitted, *, ax: Axes | None = None) -> Axes:
         heights = trial_gaps[is_rejected].clip(0)
         ax.plot(steps[is_rejected], heights, "x", color=canvas.ORANGE, label="Rejected step")
         canvas.add_legend(ax, "upper right")
-    _use_log_scale_with_zero(ax)
+    ax.set_yscale("symlog", linthresh=1e-4)  # linear below that, so that zero can be shown
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set_ylim(0, 2 * max(ax.dataLim.ymax, 1))
     canvas.use_whole_x_ticks(ax)
     if not fit.converged:
         ax.set_title("Not converged", color=canvas.ORANGE)
     return ax
-
-
-def _use_log_scale_with_zero(ax: Axes) -> None:
-    """Make the vertical axis logarithmic down to 0.0001, and linear from there to zero."""
-    ax.set_yscale("symlog", linthresh=1e-4)
-    top_power = int(np.ceil(np.log10(max(ax.dataLim.ymax, 1))))
-    stride = (top_power + 4) // 5 + 1  # leaves at most five powers of ten
-    ticks = 10.0 ** np.arange(top_power, -4.5, -stride)
-    labels = [f"{tick:,.0f}" if 1 <= tick < 1e5 else f"{tick:.1g}" for tick in ticks]
-    ax.set_yticks([*ticks, 0], [*labels, "0"])
-    ax.minorticks_off()
-    ax.set_ylim(0, 2 * 10.0**top_power)
 
 
 def bias_test(test: BiasTest, contrast: Label = None, *, ax: Axes | None = None) -> Axes:
@@ -141,21 +119,11 @@ def bias_test(test: BiasTest, contrast: Label = None, *, ax: Axes | None = None)
     Args:
         test: What `fit.bias_test()` returns.
         contrast: The label of a row of `test.table`. By default it is the first.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on, which are returned. By default a new figure is made.
     """
-    if not isinstance(test, BiasTest):
-        raise DataError(
-            f"This plot is of a bias test, not of a {type(test).__name__}. Pass fit.bias_test().",
-            code="bad-option",
-        )
-    if test.table.empty:
-        raise DataError(
-            "This test has no contrast to draw. Fit a formula with fixed effects.",
-            code="not-in-fit",
-        )
+    if not isinstance(test, BiasTest) or test.table.empty:
+        text = "This plot is of a bias test. Pass fit.bias_test(), of a fit with fixed effects."
+        raise DataError(text, code="bad-option")
     position = 0 if contrast is None else find_label(test.table.index, contrast, "tested contrast")
     row = test.table.iloc[position]
     ax = canvas.prepare(ax, f"Bias of {canvas.plain(row.name, 60)}", "Permutations")

@@ -10,7 +10,9 @@ from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
 from jaxvam.results.comparison import current_effects, distinct_labels, side_by_side
 from jaxvam.results.events import in_points
-from jaxvam.results.results import Fitted, Results
+from jaxvam.results.labels import axis_labels
+from jaxvam.results.results import Results
+from jaxvam.tables.table import listing
 
 MOST_INTERVALS = 2000
 MOST_NAMES = 40
@@ -19,7 +21,7 @@ Selection = dict[str, Label]  # the "subject", "grade" and "year" to draw; None 
 
 
 def caterpillar(
-    fit: Fitted,
+    fit: Results,
     year: Label = None,
     *,
     subject: Label = None,
@@ -37,7 +39,6 @@ def caterpillar(
     Of more than 2,000 intervals, 2,000 at evenly spaced ranks are drawn. The legend counts all.
 
     Args:
-        fit: What `jaxvam.fit` or `jaxvam.load` returns.
         year, subject, grade: Draw only those who taught these. By default all are drawn together.
         years_since: 0 for the effect on the same year's score, 1 for that on the next, and so on.
         group: One of the fit's `groups`, to draw its effects in place of the teachers'.
@@ -45,17 +46,22 @@ def caterpillar(
         names: Whether to label each interval with its ID, if there are at most 40.
         baseline: Whether to draw the classes that have no earlier scores too.
         on: "outcome" or "attendance" draws the effects on that, in percentage points.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on, which are returned. By default a new figure is made.
     """
     is_on_scores = on == "scores"
-    fit = canvas.results_of(fit, needs_scores=is_on_scores)
+    canvas.require_fit(fit, needs_scores=is_on_scores)
     require_choice("on", on, list(filter(None, ["scores", fit.record.roster.options.event])))
     selection = {"subject": subject, "grade": grade, "year": year}
-    find_effects = _effects_on_scores if is_on_scores else _effects_on_event
-    table = find_effects(fit, selection, years_since, group)
+    if not is_on_scores and (group, subject) != (None, None):
+        raise DataError(f"With on={on!r}, leave out subject= and group=.", code="bad-option")
+    if group is not None and group not in fit.group_effects:
+        text = f"The fit has no grouping {group!r}. Its groups= are {list(fit.group_effects)}."
+        raise DataError(text, code="not-in-fit")
+    if group is None:
+        table = fit.teacher_effects if is_on_scores else in_points(fit.event_effects)
+    else:
+        table = fit.group_effects[group]
+    table = _select(fit, table, selection | {"years_since": years_since or 0})
     table = table[table["n_scored"] >= require_count("min_students", min_students, 0)]
     if not baseline and group is None:
         table = table[~table["baseline"]]
@@ -125,69 +131,28 @@ def _set_title(ax: Axes, selection: Selection) -> None:
         ax.set_title(title if selection["subject"] is not None else title[0].upper() + title[1:])
 
 
-def _effects_on_scores(
-    fit: Results, selection: Selection, years_since: float, group: str | None
-) -> pd.DataFrame:
-    """Return the selected effects of the teachers, or of a group, on the scores at one lag."""
-    if group is None:
-        table = _select(fit, fit.teacher_effects, selection)
-    elif fit.group_effects:
-        require_choice("group", group, list(fit.group_effects))
-        table = _select(fit, fit.group_effects[group], selection, is_of_teachers=False)
-    else:
-        raise DataError(
-            f"The fit has no groups, so no {group!r}. Fit with groups=, or omit group=.",
-            code="not-in-fit",
-        )
-    at_lag = table[table["years_since"] == years_since]
-    if at_lag.empty:
-        lags = ", ".join(f"{lag:g}" for lag in sorted(table["years_since"].unique()))
-        raise DataError(
-            f"These effects have no years_since={years_since!r}. Use one of {lags}.",
-            code="not-in-fit",
-        )
-    return at_lag
-
-
-def _effects_on_event(
-    fit: Results, selection: Selection, years_since: float, group: str | None
-) -> pd.DataFrame:
-    """Return the selected teachers' effects on an outcome or attendance, in percentage points."""
-    if years_since or group is not None or selection["subject"] is not None:
-        raise DataError(
-            "A teacher has one effect on an event. Leave out subject=, years_since= and group=.",
-            code="bad-option",
-        )
-    return _select(fit, in_points(fit.event_effects), selection)
-
-
-def _select(
-    fit: Results, table: pd.DataFrame, selection: Selection, is_of_teachers: bool = True
-) -> pd.DataFrame:
-    """Return the rows of a table of effects that have the selected subject, grade and year."""
+def _select(fit: Results, table: pd.DataFrame, selection: Selection) -> pd.DataFrame:
+    """Return the rows of a table of effects that have each selected label."""
     for key, label in selection.items():
         if label is None:
             continue
-        position = fit.record.find(key, label)
-        if is_of_teachers and fit.record.model.recurring and key != "subject":
-            raise DataError(
-                f"A recurring effect belongs to no single {key}. Leave out {key}=.",
-                code="not-in-fit",
-            )
-        is_selected = table[key] == getattr(fit.record.roster.tests, f"{key}s")[position]
-        if not is_selected.any():
-            choices = ", ".join(map(repr, table[key].drop_duplicates().tolist()))
-            raise DataError(
-                f"The fit has no effects of {key} {label!r}. Use one of {choices}.",
-                code="not-in-fit",
-            )
-        table = table[is_selected]
+        if key in ("year", "grade") and "teacher" in table and fit.record.model.recurring:
+            text = f"A recurring effect belongs to no single {key}. Leave out {key}=."
+            raise DataError(text, code="not-in-fit")
+        if key != "years_since":
+            code = fit.record.find(key, label)
+            label = axis_labels(fit.record.roster.tests)[key][code]
+        if not (table[key] == label).any():
+            choices = listing(table[key].unique(), 30)
+            text = f"None of these effects has {key}={label}. Use one of {choices}."
+            raise DataError(text, code="not-in-fit")
+        table = table[table[key] == label]
     return table
 
 
 def compare_effects(
-    first: Fitted,
-    *others: Fitted,
+    first: Results,
+    *others: Results,
     year: Label = None,
     subject: Label = None,
     grade: Label = None,
@@ -197,20 +162,18 @@ def compare_effects(
 
     Args:
         first: The fit for the horizontal axis.
-        *others: One or more fits of the same data. Each gets a colour.
+        *others: One or more fits of the same data. Each gets a colour, and the legend gives its
+            correlation with the first.
         year, subject, grade: Draw only those who taught these. By default all are drawn together.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes. The legend gives each fit's correlation with the first.
+        ax: The axes to draw on, which are returned. By default a new figure is made.
     """
     selection = {"subject": subject, "grade": grade, "year": year}
     return _compare((first, *others), "estimate", "Effect", selection, ax)
 
 
 def compare_std_errors(
-    first: Fitted,
-    *others: Fitted,
+    first: Results,
+    *others: Results,
     year: Label = None,
     subject: Label = None,
     grade: Label = None,
@@ -218,37 +181,29 @@ def compare_std_errors(
 ) -> Axes:
     """Plot the standard errors of current-year effects under other fits against the first's.
 
-    Args:
-        first: The fit for the horizontal axis.
-        *others: One or more fits of the same data. Each gets a colour.
-        year, subject, grade: Draw only those who taught these. By default all are drawn together.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes. The legend gives each fit's correlation with the first.
+    The arguments and the result are those of `compare_effects`.
     """
     selection = {"subject": subject, "grade": grade, "year": year}
     return _compare((first, *others), "std_error", "Standard error", selection, ax)
 
 
 def _compare(
-    fits: tuple[Fitted, ...], column: str, noun: str, selection: Selection, ax: Axes | None
+    fits: tuple[Results, ...], column: str, noun: str, selection: Selection, ax: Axes | None
 ) -> Axes:
     """Plot one column of the later fits' effects against the first's. `noun` labels the axes."""
-    results = [canvas.results_of(fit) for fit in fits]
-    if len(results) < 2:
-        raise DataError(
-            "A comparison takes two or more fits, as in compare_effects(gp, vp).", code="bad-option"
-        )
-    tables = [current_effects(fit) for fit in results]
-    tables[0] = _select(results[0], tables[0], selection)
+    for fit in fits:
+        canvas.require_fit(fit)
+    if len(fits) < 2:
+        raise DataError("Give two or more fits, as in compare_effects(gp, vp).", code="bad-option")
+    tables = [current_effects(fit) for fit in fits]
+    tables[0] = _select(fits[0], tables[0], selection)
     values = side_by_side(tables, column).dropna().to_numpy().T
     if not values.size:
         raise DataError(
             "These fits have no teacher in common. Compare fits of the same data.",
             code="not-comparable",
         )
-    first_label, *labels = (canvas.plain(label, 60) for label in distinct_labels(results))
+    first_label, *labels = (canvas.plain(label, 60) for label in distinct_labels(fits))
     others_label = labels[0] if len(labels) == 1 else "the other fits"
     ax = canvas.prepare(ax, f"{noun} under {first_label}", f"{noun} under {others_label}")
     _set_title(ax, selection)

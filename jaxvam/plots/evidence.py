@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from jaxvam.errors import DataError
 from jaxvam.plots import canvas
 from jaxvam.results.evidence.findings import Finding, Points
-from jaxvam.results.results import Fitted
+from jaxvam.results.results import Results
 
 MOST_DOTS = 20
 LEAST_CLASSES, LEAST_STUDENTS = 5, 30  # behind one dot
@@ -26,21 +26,19 @@ AXIS_LABELS = {
 }
 
 
-def validation(fit: Fitted, check: str = "tilt", *, ax: Axes | None = None) -> Axes:
+def validation(fit: Results, check: str = "tilt", *, ax: Axes | None = None) -> Axes:
     """Plot the figures behind one check of the ratings, beside what fair ratings would give.
 
-    Args:
-        fit: What `jaxvam.fit` or `jaxvam.load` returns.
-        check: The name of a row of `fit.validate()`.
-        ax: The axes to draw on. By default a new figure is made.
+    A dot is the mean of at least five classes and 30 students.
 
-    Returns:
-        The axes. A dot is the mean of at least five classes and 30 students.
+    Args:
+        check: The name of a row of `fit.validate()`.
+        ax: The axes to draw on, which are returned. By default a new figure is made.
     """
-    results = canvas.results_of(fit)
-    findings = {finding.name: finding for finding in results.cheap_checks}
+    canvas.require_fit(fit)
+    findings = {finding.name: finding for finding in fit.cheap_checks}
     if check not in findings:
-        findings |= {finding.name: finding for finding in results.checks()}
+        findings |= {finding.name: finding for finding in fit.checks()}
     if check not in findings:
         raise DataError(
             f"The fit has no check {check!r}. Use one of {', '.join(map(repr, findings))}; a "

@@ -12,24 +12,20 @@ from matplotlib.axes import Axes
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.plots import canvas
-from jaxvam.results.results import Fitted, Results
+from jaxvam.results.results import Results
 from jaxvam.results.summary import spelt
 
 MOST_LABELLED_CELLS = 8
 VANISHED = 1e-5  # of a residual standard deviation; a zero variance is held just above zero
 
 
-def persistence(fit: Fitted, *, ax: Axes | None = None) -> Axes:
+def persistence(fit: Results, *, ax: Axes | None = None) -> Axes:
     """Plot the part of a teacher's effect that is left in the scores of each later year.
 
-    Args:
-        fit: What `jaxvam.fit` or `jaxvam.load` returns.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes, with a line for each subject and each year or grade of the teachers.
+    There is a line for each subject and each year or grade of the teachers.
+    It is drawn on `ax`, or without one on a new figure, and the axes are returned.
     """
-    fit = canvas.results_of(fit)
+    canvas.require_fit(fit)
     ax = canvas.prepare(ax, "Years since contact", "Part of the effect that is left")
     by_subject = _persistence_curves(fit)
     if not by_subject:
@@ -73,20 +69,18 @@ def _persistence_curves(fit: Results) -> dict[Label, list[tuple[str, pd.DataFram
 
 
 def teacher_correlation(
-    fit: Fitted, year: Label = None, *, grade: Label = None, ax: Axes | None = None
+    fit: Results, year: Label = None, *, grade: Label = None, ax: Axes | None = None
 ) -> Axes:
     """Plot the correlations among one teacher's effects on current and later scores (Γ).
 
+    In the heat map, a dash marks an effect that does not vary.
+
     Args:
-        fit: What `jaxvam.fit` or `jaxvam.load` returns.
         year: The year in which the teachers taught. By default it is the first.
         grade: The grade that they taught, which takes the place of `year` in a fit with grades.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes, with a heat map. A dash marks an effect that does not vary.
+        ax: The axes to draw on, which are returned. By default a new figure is made.
     """
-    fit = canvas.results_of(fit)
+    canvas.require_fit(fit)
     stage = next(iter(fit.teacher_cov))
     for key, label in {"year": year, "grade": grade}.items():
         if label is not None:
@@ -101,30 +95,21 @@ def teacher_correlation(
 
 def _find_stage(fit: Results, key: str, label: Label) -> Label:
     """Return the key of `fit.teacher_cov` for the "year" or "grade" that the user named."""
-    position = fit.record.find(key, label)
-    if None in fit.teacher_cov:
-        refusal = f"Recurring teachers have one Γ for all {key}s. Leave out {key}=."
-    elif key != fit.record.roster.tests.stage_word:
-        refusal = "A grade's teachers have one Γ for all years. Give grade=, not year=."
-    elif (stage := fit.record.labels.stages[position]) not in fit.teacher_cov:
-        choices = ", ".join(map(repr, fit.teacher_cov))
-        refusal = f"The fit has no teachers in {key} {label!r}. Use one of {choices}."
-    else:
+    word = fit.record.roster.tests.stage_word
+    code = fit.record.find(key, label)
+    if key == word and (stage := fit.record.labels.stages[code]) in fit.teacher_cov:
         return stage
-    raise DataError(refusal, code="not-in-fit")
+    choices = f"Give {word}= as one of {list(fit.teacher_cov)}"
+    remedy = f"Leave out {key}=" if None in fit.teacher_cov else choices
+    raise DataError(f"The fit has no Γ for {key} {label!r} alone. {remedy}.", code="not-in-fit")
 
 
-def residual_correlation(fit: Fitted, *, ax: Axes | None = None) -> Axes:
-    """Plot the correlations among one student's scores, given the teachers (R).
+def residual_correlation(fit: Results, *, ax: Axes | None = None) -> Axes:
+    """Plot a heat map of the correlations among one student's scores, given the teachers (R).
 
-    Args:
-        fit: What `jaxvam.fit` or `jaxvam.load` returns.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes, with a heat map.
+    It is drawn on `ax`, or without one on a new figure, and the axes are returned.
     """
-    fit = canvas.results_of(fit)
+    canvas.require_fit(fit)
     table = defined_correlations(fit, fit.residual_cov)
     axis_label = f"{fit.record.roster.tests.stage_word.capitalize()} of score"
     return _heat_map(table, axis_label, "Correlation of a student's residuals", ax)

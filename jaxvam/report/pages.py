@@ -16,9 +16,9 @@ from jaxvam.options.rating import RatingOptions
 from jaxvam.report import privacy, tables
 from jaxvam.report.people import People, school_word
 from jaxvam.report.rendering import TEMPLATES, write_page
-from jaxvam.report.request import Request, file_names, find_code
+from jaxvam.report.request import Request, file_names
 from jaxvam.results import events, summary
-from jaxvam.results.evidence import validation
+from jaxvam.results.labels import find_label
 from jaxvam.results.remarks import remarks
 from jaxvam.results.results import Results
 from jaxvam.results.students import students
@@ -62,7 +62,7 @@ def write_report(fit: Results, path: PathLike, request: Request, names: Names) -
         pages.write_district_page(path)
     else:
         noun = "teacher" if audience == "teacher" else school_word(fit.record.roster)
-        code = find_code(names, audience, getattr(request, audience), noun)
+        code = find_label(names.ids[audience], getattr(request, audience), noun)
         pages.write_personal_page(path, code)
     return pages.writer_warnings
 
@@ -111,10 +111,7 @@ class _Pages:
             "lasting_shares": summary.shares_in_words(fit.lasting_share),
             "school_shares": summary.shares_in_words(fit.school_share),
             "drift": summary.drift_in_words(fit),
-            "checks": [
-                (check, validation.question(check), validation.in_words(check))
-                for check in fit.checks()
-            ],
+            "checks": fit.checks(),
             "shares": tables.variance_shares(fit),
             "figures": figures.draw_all(fit, people.min_students),
         }

@@ -5,15 +5,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 from jaxvam.options.rating import EACH, RatingOptions
-from jaxvam.results.labels import find_label
-from jaxvam.roster.names import Names
-from jaxvam.tables.table import listing
 
 LONGEST_STEM = 60  # characters of an ID that go into a file's name
 
@@ -52,27 +46,6 @@ class Request:
         """Who the pages are for: "district", "school" or "teacher"."""
         named = (kind for kind in EACH if getattr(self, kind) is not None)
         return self.each or next(named, "district")
-
-
-def find_code(names: Names, kind: str, wanted: Label, noun: str) -> int:
-    """Return the position among the IDs of the "teacher" or "school" with this ID, or else name.
-
-    If there is none, the refusal calls it by `noun`.
-    """
-    ids, full_names = names.ids[kind], names.names[kind]
-    named = np.flatnonzero(full_names != "")
-    namesakes = named[full_names[named] == str(wanted)]
-    if len(namesakes) and wanted not in ids:
-        if len(namesakes) == 1:
-            return int(namesakes[0])
-        raise DataError(
-            f"Several have the name {wanted!r}. Give the ID of one: {listing(ids[namesakes])}.",
-            code="bad-option",
-        )
-    # The names are searched too, so that a refusal can suggest one that is spelt nearly alike.
-    ids_and_names = ids.astype(object).append(pd.Index(full_names[named], object))
-    position = find_label(ids_and_names, wanted, noun)
-    return position if position < len(ids) else int(named[position - len(ids)])
 
 
 def file_names(kind: str, ids: list[str]) -> list[str]:

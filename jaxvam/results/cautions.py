@@ -14,8 +14,8 @@ from jaxvam.errors import Message
 from jaxvam.families.suitability import spacing_warnings
 from jaxvam.inference.findings import Collapse, Doubts
 from jaxvam.model.blocks import lag_between
-from jaxvam.model.labels import spell
 from jaxvam.model.parameters import free_spans
+from jaxvam.results.labels import measure_name
 from jaxvam.results.record import Record
 from jaxvam.search.collapse import has_run_away
 from jaxvam.solvers.cg.accuracy import accuracy_warnings
@@ -67,6 +67,19 @@ DECIDED_EVENTS = {
     ("attendance", "unit"): "nearly every class takes a test whole or not at all. Leave out the "
     "classes that were not to be tested, with where=",
 }
+# Why a residual covariance is singular, by `Collapse.cause`.
+SINGULAR_RESIDUALS = {
+    "errors": "The measurement errors of {measures} account for all that the model leaves of their "
+    "scores, or more. Check error= or reliability=, which seem to overstate them.",
+    "copied": "The scores of {measures} follow exactly from one another: one may be a copy. Check "
+    "them, or leave one out.",
+    "fitted": "The effects fit the scores of {measures} exactly: they may be averages of classes, "
+    "and not students' own. Check them.",
+    "thin": "There are only {fewest} in {thinnest}, which the model can fit exactly. "
+    "Leave them out with where=, or use a simpler model.",
+    "apart": "Only {n_shared:,} students have scores in all of {measures}, which the model can fit "
+    "exactly. Use a residual= model with fewer parameters.",
+}
 
 Chosen = Bool[np.ndarray, " parameters"]
 
@@ -77,7 +90,7 @@ def cautions(record: Record, doubts: Doubts) -> list[Message]:
         *spacing_warnings(record.roster, record.model),
         *_on_convergence(record, doubts),
         *accuracy_warnings(record.estimates.monte_carlo_error, record.run.probes),
-        *(Message("not-identified", text) for text in _unidentified(record)),
+        *_on_unidentified(record),
         *_on_other_maxima(record, doubts),
     ]
     if record.integrated is not None and record.integrated.tail_error > POOR_TAIL_ERROR:
@@ -92,20 +105,9 @@ def _parameter_names(record: Record, is_chosen: Chosen) -> str:
 
 
 def _measure_names(record: Record, measures: list[int]) -> str:
-    """Return a phrase such as "grades 3 and 4", or "math grade 3 and reading grade 3"."""
-    tests = record.roster.tests
-    sides = [record.labels.measures[measure] for measure in measures]
-    *others, last = (spell((subject, f"{tests.stage_word} {stage}")) for subject, stage in sides)
-    if not others:
-        return last
-    if tests.subjects is not None:
-        return f"{', '.join(others)} and {last}"
-    *others, last = (str(stage) for _, stage in sides)
-    return f"{tests.stage_word}s {', '.join(others)} and {last}"
-
-
-def _either(names: tuple[str, ...]) -> str:
-    return " or ".join(map(repr, names))
+    tests, timetable = record.roster.tests, record.structure.timetable
+    names = (measure_name(tests, timetable.subjects[m], timetable.stages[m]) for m in measures)
+    return " and ".join(names)
 
 
 def em_shortfall(gain: float) -> Message:
@@ -139,7 +141,8 @@ def _on_convergence(record: Record, doubts: Doubts) -> Iterator[Message]:
     elif run.method == "em" and estimates.remaining_gain > SHORTFALL_THAT_MATTERS:
         yield em_shortfall(estimates.remaining_gain)
     if doubts.overstated and doubts.collapse is None:
-        yield Message("large-errors", _overstated_errors(record, doubts.overstated))
+        measures = _measure_names(record, doubts.overstated)
+        yield Message("large-errors", SINGULAR_RESIDUALS["errors"].format(measures=measures))
     if doubts.worst_solve_error > 1:
         yield Message(
             "cg-failed",
@@ -149,41 +152,14 @@ def _on_convergence(record: Record, doubts: Doubts) -> Iterator[Message]:
         )
 
 
-def _overstated_errors(record: Record, measures: list[int]) -> str:
-    return (
-        f"The measurement errors of {_measure_names(record, measures)} account for all that the "
-        "model leaves of their scores, or more. Check error= or reliability=, which seem to "
-        "overstate them."
-    )
-
-
 def _why_singular(record: Record, collapse: Collapse) -> str:
     """Say what in the data lets the residual covariance become singular, and what to do."""
-    measures = _measure_names(record, collapse.measures)
-    if collapse.cause == "errors":
-        return _overstated_errors(record, collapse.measures)
-    if collapse.cause == "copied":
-        return (
-            f"The scores of {measures} follow exactly from one another: one may be a copy. Check "
-            "them, or leave one out."
-        )
-    if collapse.cause == "fitted":
-        combined = ", combined," if len(collapse.measures) > 1 else ""
-        return (
-            f"The effects fit the scores of {measures}{combined} exactly: they may be averages of "
-            "classes, and not students' own. Check them."
-        )
-    if collapse.cause == "thin":
-        n_scores, measure = min(zip(collapse.n_scores, collapse.measures, strict=True))
-        return (
-            f"There are only {counted(n_scores, 'score')} in {_measure_names(record, [measure])}, "
-            "which the model can fit exactly. Leave them out with where=, or use a simpler model."
-        )
-    have = "has" if collapse.n_shared == 1 else "have"
-    return (
-        f"Only {counted(collapse.n_shared, 'student')} {have} scores in all of {measures}, which "
-        "the model can fit exactly. Use one with fewer parameters, such as "
-        f"residual={_either(record.structure.residual.simpler)}."
+    fewest, thinnest = min(zip(collapse.n_scores, collapse.measures, strict=True))
+    return SINGULAR_RESIDUALS[collapse.cause].format(
+        measures=_measure_names(record, collapse.measures),
+        fewest=counted(fewest, "score"),
+        thinnest=_measure_names(record, [thinnest]),
+        n_shared=collapse.n_shared,
     )
 
 
@@ -233,50 +209,22 @@ def unsplit_parameters(record: Record) -> Chosen:
     return is_unsplit & record.estimates.confounded
 
 
-def _missing_years(record: Record) -> str:
-    """Name a year or a pair of years that has parameters but no scores, or return ""."""
-    if not record.units.model.keeps_unseen_parameters:
-        return ""
-    years = record.roster.tests.years
-    n_together = record.units.records.cross_products(np.ones(len(record.roster.scores)))
-    if (empty := np.flatnonzero(np.diag(n_together) == 0)).size:
-        return f" Year {years[empty[0]]} has no scores."
-    if (apart := np.argwhere(n_together == 0)).size:
-        first, second = years[apart[0]]
-        return f" No student has scores in both year {first} and year {second}."
-    return ""
-
-
-def _unidentified(record: Record) -> Iterator[str]:
-    """Yield a text for each set of parameters that the data cannot fix, with a cause and remedy."""
-    estimates, tests = record.estimates, record.roster.tests
-    components = np.array([parameter.component for parameter in record.parameters])
-    confounded = estimates.confounded & ~unsplit_parameters(record)
-    cause = _missing_years(record) if confounded.any() else ""
-    is_residual = np.isin(components, ["residual", "student", "correlation"])
-    if names := _parameter_names(record, confounded & ~is_residual):
-        remedy = f"Try leaving out the {tests.stage_word}, grouping or slope concerned"
-        if record.persistence.simpler and len(tests.years) > 1:
-            remedy += f", or persistence={_either(record.persistence.simpler)}"
-        yield (
-            f"The data does not identify {names}.{cause} Classes may {'also ' if cause else ''}"
-            f"never mix, or a {tests.stage_word} may have too few teachers or scores. These "
-            "values, and the effects that rest on them, are one choice among many that fit equally "
-            f"well. {remedy}."
+def _on_unidentified(record: Record) -> Iterator[Message]:
+    """Yield a warning for each set of parameters that the data cannot fix."""
+    estimates, stage = record.estimates, record.roster.tests.stage_word
+    if names := _parameter_names(record, estimates.confounded & ~unsplit_parameters(record)):
+        yield Message(
+            "not-identified",
+            f"The data does not identify {names}. These values, and any effects that rest on them, "
+            "are one choice among many that fit equally well. Classes may never mix, no student "
+            f"may take both of two tests, or a {stage} may have too few teachers or scores. Leave "
+            f"out the {stage}, grouping or slope concerned, or use a simpler persistence= or "
+            "residual= model.",
         )
-    if names := _parameter_names(record, confounded & is_residual):
-        yield (
-            f"The data does not identify {names}, so the value shown is arbitrary.{cause} A "
-            "residual model with fewer parameters, such as "
-            f"residual={_either(record.structure.residual.simpler)}, may be identified."
+    if names := _parameter_names(record, estimates.baseless):
+        yield Message(
+            "not-identified",
+            f"The data does not identify {names}, because the variance that it multiplies is "
+            "estimated as zero. For a persistence, try persistence='CP' or 'ZP'; for a drift, "
+            "leave lasting= out.",
         )
-    is_drift = (components == "drift") & record.model.drifts
-    for is_chosen, remedy in (
-        (~is_drift, "Try persistence='CP' or 'ZP'."),
-        (is_drift, "Nothing is seen to last: leave lasting= out."),
-    ):
-        if names := _parameter_names(record, estimates.baseless & is_chosen):
-            yield (
-                f"The data does not identify {names}, because the variance that it multiplies is "
-                f"estimated as zero. {remedy}"
-            )

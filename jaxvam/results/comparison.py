@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from jaxvam.errors import DataError
 from jaxvam.options.rating import RatingOptions
 from jaxvam.results import model_table
-from jaxvam.results.changes import find_changes
+from jaxvam.results.changes import SHOWN_OF_MOVES, find_changes
 from jaxvam.results.nesting import nesting, why_no_test
 from jaxvam.results.results import Results
 from jaxvam.results.summary import Text, paragraph, section
@@ -19,15 +20,6 @@ from jaxvam.results.summary import Text, paragraph, section
 KEYS = ("teacher", "year", "grade", "subject")
 FIGURES = ["loglik", "loglik_error", "n_parameters", "aic", "bic", "converged", "singular"]
 TEST_COLUMNS = ["smaller", "larger", "statistic", "statistic_error", "df", "p_value", "boundary"]
-SHOWN_OF_MOVES = [
-    "model",
-    "teacher",
-    "old_estimate",
-    "new_estimate",
-    "move",
-    "old_level",
-    "new_level",
-]
 MOST_MOVES = 10
 BOUNDARY_CAVEAT = (
     "Where `boundary` is true, the smaller model lies on the boundary of the larger, or a fit is "
@@ -83,13 +75,13 @@ class Comparison:
 
     def _moves_in_words(self) -> str:
         title = f"Ratings that move most from {next(iter(self._fits))} (move: in standard errors)"
-        largest = section(title, self.moves[SHOWN_OF_MOVES].head(MOST_MOVES), index=False)
+        largest = self.moves.filter(["model", *SHOWN_OF_MOVES, "move"]).head(MOST_MOVES)
         totals = (
             f"  Under {name}, {np.count_nonzero(moves['level_change'])} of {len(moves):,} levels "
             f"change, and the median move is {moves['move'].abs().median():.2f}."
             for name, moves in self.moves.groupby("model", sort=False)
         )
-        return "\n".join([largest, *totals])
+        return "\n".join([section(title, largest, index=False), *totals])
 
     def __repr__(self) -> str:
         rounded = {name: self.table[name].map("{:.2f}".format) for name in ("loglik", "aic", "bic")}
@@ -138,8 +130,6 @@ def side_by_side(tables: Sequence[pd.DataFrame], column: str) -> pd.DataFrame:
 
 def _likelihood_ratio_test(small: Results, large: Results) -> tuple | None:
     """Return the figures of `TEST_COLUMNS`, or None if `small` is not nested in `large`."""
-    from scipy.special import chdtrc  # slow to load, and the report does without it
-
     df = large.n_parameters - small.n_parameters
     if df <= 0 or (is_on_boundary := nesting(small.record, large.record)) is None:
         return None
@@ -174,15 +164,14 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
     for (m, small), (n, large) in itertools.permutations(enumerate(fits), 2):
         if not obstacles[min(m, n), max(m, n)] and (test := _likelihood_ratio_test(small, large)):
             tests.append((names[m], names[n], *test))
-            adds_baseline = (
-                large.record.structure.has_baseline > small.record.structure.has_baseline
+            had_baseline, has_baseline = (
+                fit.record.structure.has_baseline for fit in (small, large)
             )
-            if adds_baseline and large.record.model.lasting:
+            if has_baseline and not had_baseline and large.record.model.lasting:
                 notes.append(BASELINE_CAVEAT)
+    figures = [[getattr(fit, name) for name in FIGURES] for fit in fits]
     return Comparison(
-        table=pd.DataFrame(
-            [[getattr(fit, name) for name in FIGURES] for fit in fits], names, FIGURES
-        ),
+        table=pd.DataFrame(figures, names, FIGURES),
         correlations=effects.set_axis(names, axis=1).corr(),
         tests=pd.DataFrame(tests, columns=TEST_COLUMNS),
         notes=tuple(dict.fromkeys(notes)),

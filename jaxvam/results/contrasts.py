@@ -87,11 +87,8 @@ def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
         elif not isinstance(contrasts, pd.DataFrame):
             contrasts = pd.DataFrame(np.atleast_2d(contrasts), columns=terms)
         table = pd.DataFrame(contrasts).astype(float)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"The contrast is not valid ({error}). Give a number by term, or for each of {terms}.",
-            code="bad-option",
-        ) from error
+    except (TypeError, ValueError):
+        table = pd.DataFrame()
     if unknown := [term for term in table.columns if term not in terms]:
         raise DataError(
             f"The contrast names {unknown}, which the fit lacks. Its terms are {terms}.",
@@ -100,7 +97,8 @@ def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
     table = table.reindex(columns=terms, fill_value=0.0)
     if table.empty or not (np.isfinite(table).all(axis=None) and table.any(axis=1).all()):
         raise DataError(
-            "A contrast needs finite weights, and at least one that is not zero.", code="bad-option"
+            f"The contrast is not valid. Give finite weights, not all zero, for terms of {terms}.",
+            code="bad-option",
         )
     return table
 

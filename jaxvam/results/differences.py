@@ -11,6 +11,7 @@ from jaxvam.results.effects import current_numbers
 from jaxvam.results.labels import axis_codes, find_label
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import TEACHER
+from jaxvam.tables.table import counted
 
 Test = dict[str, Label]  # a year, a grade and a subject, each of which may be None
 
@@ -20,58 +21,38 @@ def difference(record: Record, first: Label, second: Label, shared: Test) -> pd.
 
     A teacher is an ID, or a tuple of an ID and labels that overrule those of the `shared` test.
     """
-    tests, numbers, points = [], [], []
-    for teacher in (first, second):
-        name, *labels = teacher if isinstance(teacher, tuple) else (teacher,)
-        if len(labels) > len(shared):
-            raise DataError(
-                f"{teacher!r} is too long. Give (teacher, year, grade, subject).", code="bad-option"
-            )
-        tests.append(shared | dict(zip(shared, labels, strict=False)))
-        number, worth = _current_effect(record, name, tests[-1])
-        numbers.append(number)
-        points.append(worth)
+    both = (_current_effect(record, teacher, shared) for teacher in (first, second))
+    numbers, points = zip(*both, strict=True)
     if numbers[0] == numbers[1]:
-        raise DataError(
-            f"{first!r} and {second!r} are the same teacher. Name two.", code="bad-option"
-        )
-    for axis, label in shared.items():
-        used = [str(test[axis]) for test in tests if test[axis] is not None]
-        if used and record.model.recurring and axis != "subject":
-            warn(no_effect(f"{axis}=", f"a recurring teacher has one effect for all {axis}s"))
-        elif label is not None and str(label) not in used:
-            warn(no_effect(f"{axis}=", "each teacher is given with another"))
+        raise DataError("Both name the same teacher's effect. Name two.", code="bad-option")
     effects = record.posterior.chosen(np.array(numbers))
     (summed,) = record.posterior.of(Sums(effects[[0]] - effects[[1]]))
     in_points = summed.times(np.mean(points, keepdims=True))
     return tested_sums(in_points, [f"{first} - {second}"]).iloc[0]
 
 
-def _current_effect(record: Record, name: Label, test: Test) -> tuple[int, float]:
-    """Return the number of a teacher's one effect in this test, and the points that 1 is worth."""
+def _current_effect(record: Record, teacher: Label, shared: Test) -> tuple[int, float]:
+    """Return the number of a teacher's one effect in a test, and the points that 1 is worth."""
+    name, *labels = teacher if isinstance(teacher, tuple) else (teacher,)
     links = record.roster.teachers
     links = links.take(links.member == find_label(links.names, name, "teacher"))
     links = links.take(np.lexsort((links.stage, links.year)))
     numbers = current_numbers(record, TEACHER, links)
-    named = {axis: label for axis, label in test.items() if label is not None}
-    for axis, label in named.items():
+    for axis, label in (shared | dict(zip(shared, labels, strict=False))).items():
+        if label is None:
+            continue
         code = record.find(axis, label)
-        if axis == "subject" or not record.model.recurring:  # else one effect serves them all
+        if record.model.recurring and axis != "subject":
+            warn(no_effect(f"{axis}=", f"a recurring teacher has one effect for all {axis}s"))
+        else:
             numbers[axis_codes(links)[axis] != code] = -1
-    numbers, first = np.unique(numbers, return_index=True)
-    numbers, links = numbers[numbers >= 0], links.take(first[numbers >= 0])
-    if len(numbers) == 1:
-        return numbers[0], record.roster.latest_deviations[links.subject[0], links.stage[0]]
-    if not len(numbers):
-        asked = ", ".join(map(repr, named.values())) or "a tested subject"
+    n_effects = len(np.unique(numbers[numbers >= 0]))
+    if n_effects != 1 or len(labels) > len(shared):
         raise DataError(
-            f"Teacher {name!r} did not teach in {asked}. Give a year that is theirs, as "
-            "(teacher, year).",
-            code="not-in-fit",
+            f"Teacher {name!r} has {counted(n_effects, 'effect')} in the tests that are named. "
+            "Name one test of theirs, with year=, grade= and subject=; or as (teacher, year, "
+            "grade, subject), which may end early.",
+            code="bad-option" if n_effects else "not-in-fit",
         )
-    axis = next(axis for axis, codes in axis_codes(links).items() if np.ptp(codes))
-    raise DataError(
-        f"Teacher {name!r} taught in several {axis}s. Give one that is theirs: as {axis}=, or as "
-        "(teacher, year, grade, subject), which may end early.",
-        code="bad-option",
-    )
+    link = np.argmax(numbers >= 0)
+    return numbers[link], record.roster.latest_deviations[links.subject[link], links.stage[link]]

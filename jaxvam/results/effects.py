@@ -4,7 +4,6 @@ A *current* effect acts on the scores of the year in which the class was taught,
 on those of a later year. An effect's *number* is its position in `inference.effects.Effects`.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,7 +14,6 @@ from scipy import sparse
 
 from jaxvam.data.rows import Memberships
 from jaxvam.inference.findings import Sums
-from jaxvam.model.blocks import lag_between
 from jaxvam.model.labels import plain_number
 from jaxvam.model.term_layout import Effect
 from jaxvam.model.units import Members
@@ -146,11 +144,8 @@ def _figures(
 
 def _later_by(times: Float[np.ndarray, " times"], lag: float) -> Int[np.ndarray, " times"]:
     """Return for each time the position of the one that is `lag` later, or -1."""
-    later = np.full(len(times), -1)
-    for first, second in itertools.combinations_with_replacement(range(len(times)), 2):
-        if lag_between(tuple(times.tolist()), first, second) == lag:
-            later[first] = second
-    return later
+    is_later = np.isclose(times - times[:, None], lag, rtol=0, atol=1e-8)
+    return np.where(is_later.any(1), is_later.argmax(1), -1)
 
 
 def _effect_rows(record: Record, linked: EffectLinks) -> Columns:

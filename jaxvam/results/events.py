@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
+from scipy.special import ndtr
 
 from jaxvam.data.keys import distinct, numbered
 from jaxvam.inference.findings import Sums
@@ -101,8 +102,6 @@ def _probit_to_points(record: Record, grouping: str) -> Callable[[np.ndarray], n
 
     It averages over all students, and over what they and their other units add to the probit.
     """
-    from scipy.special import ndtr  # slow to load
-
     events, units, estimates = record.roster.events, record.units, record.estimates
     assert events is not None
     _, _, contacts, shares = lay_out_events(units, sparse.csr_array((len(units.records), 0)))

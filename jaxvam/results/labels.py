@@ -5,7 +5,6 @@ but a table shows a grade or a subject only if the data has them.
 """
 
 import difflib
-import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -29,6 +28,12 @@ def axis_labels(tests: Tests) -> dict[str, pd.Index]:
     """Return the labels of the years and, if the data has them, of the grades and subjects."""
     axes = {"year": tests.years, "grade": tests.grades, "subject": tests.subjects}
     return {axis: labels for axis, labels in axes.items() if labels is not None}
+
+
+def measure_name(tests: Tests, subject: int, stage: int) -> str:
+    """Return a name such as "math grade 4", or "year 2", for these codes."""
+    name = f"{tests.stage_word} {tests.stages[stage]}"
+    return name if tests.subjects is None else f"{tests.subjects[subject]} {name}"
 
 
 def labelled(labels: pd.Index, codes: Int[np.ndarray, " rows"]) -> pd.Index:
@@ -58,14 +63,9 @@ def find_label(labels: pd.Index, wanted: Label, what: str) -> int:
     for matches in (labels == wanted, labels.astype(str).isin([str(wanted), as_text(wanted)])):
         if matches.any():
             return int(matches.argmax())
-    by_letters = {_plain_letters(label): label for label in labels.tolist()}
-    similar = difflib.get_close_matches(_plain_letters(wanted), by_letters, 3, NEAR_SPELLING)
+    by_text = {str(label).casefold(): label for label in labels.tolist()}
+    similar = difflib.get_close_matches(str(wanted).casefold(), by_text, 3, NEAR_SPELLING)
     remedy = f"Use one that it has, such as {listing(labels[:5].tolist())}."
     if similar:
-        remedy = f"Did you mean {' or '.join(repr(by_letters[text]) for text in similar)}?"
+        remedy = f"Did you mean {' or '.join(repr(by_text[text]) for text in similar)}?"
     raise DataError(f"The fit has no {what} {wanted!r}. {remedy}", code="not-in-fit")
-
-
-def _plain_letters(label: Label) -> str:
-    """Return the label without accents, capitals, spaces and punctuation."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", str(label)))).casefold()

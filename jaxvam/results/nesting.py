@@ -78,16 +78,12 @@ def why_no_test(first: Record, second: Record, both: str) -> str | None:
         first.follows_cohorts == second.follows_cohorts
         and _are_close(*map(_sorted_scores, pair))
         and _are_close(*(_sorted_links(record, record.roster.teachers) for record in pair))
+        and _are_close(*map(_sorted_events, pair))
     ):
         return (
             f"{both} are of different data ({len(first.roster.scores):,} and "
-            f"{len(second.roster.scores):,} scores, with their links and errors), so their "
-            "log-likelihoods, AIC and BIC cannot be compared, and there is no test."
-        )
-    if not np.array_equal(_sorted_events(first), _sorted_events(second)):
-        return (
-            f"{both} are not of the same outcomes or absences, so their log-likelihoods, AIC and "
-            "BIC cannot be compared, and there is no test."
+            f"{len(second.roster.scores):,} scores, with their links and errors, and any outcomes "
+            "or absences). Their log-likelihoods, AIC and BIC cannot be compared, nor tested."
         )
     if first.model.reml != second.model.reml:
         raise DataError(
@@ -118,11 +114,8 @@ def _are_inputs_nested(small: Record, large: Record) -> bool:
         if not np.array_equal(links[0], links[1]):
             return False
     orders = [score_order(large), score_order(small)]
-    if not np.array_equal(
-        large.roster.scores.stage[orders[0]], small.roster.scores.stage[orders[1]]
-    ):
-        return False
-    if not _spans(large.roster.fixed.x, small.roster.fixed.x, orders):
+    same_stages = large.roster.scores.stage[orders[0]] == small.roster.scores.stage[orders[1]]
+    if not (same_stages.all() and _spans(large.roster.fixed.x, small.roster.fixed.x, orders)):
         return False
     wide, narrow = large.roster.events, small.roster.events
     if wide is None or narrow is None:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.data.rows import Sittings
-from jaxvam.errors import Message
+from jaxvam.errors import Message, warn
 from jaxvam.forecast.new_rows import NewRows
 from jaxvam.inference.findings import Sums
 from jaxvam.model.draws import by_record, residual_blocks
@@ -26,10 +26,26 @@ from jaxvam.results.record import Record
 from jaxvam.results.scores import latent_rows, one_hot
 from jaxvam.roster.roster import Roster
 
-
-class Predicted(NamedTuple):
-    table: pd.DataFrame
-    warnings: list[Message]
+# Each of these warnings follows the words "N of the new rows".
+UNTESTED = Message(
+    "no-prediction", "get no prediction, since the fit has no scores in their subject and grade."
+)
+MISPLACED = Message(
+    "no-prediction",
+    "put a student in another grade than the fit has for that year. They get no prediction. For "
+    "next year's test, give next year's label, or use project().",
+)
+UNSEEN = Message(
+    "unseen-scores", "hold scores that the fit has not seen. To use them, fit again with the rows."
+)
+AFRESH = Message(
+    "new-records", "are of students who repeat or skip a grade, and so start afresh, as in the fit."
+)
+STRANGERS = Message(
+    "unknown-students",
+    "get no history, since the fit does not know the students. Spell their IDs as in the fit, "
+    "leading zeros included.",
+)
 
 
 class _Conditioned(NamedTuple):
@@ -41,20 +57,24 @@ class _Conditioned(NamedTuple):
     noise: Float[np.ndarray, " rows"]  # the variance that is left; NaN if the fit has no such test
 
 
-def predict(record: Record, new: NewRows, may_probe: bool = False) -> Predicted:
+def predict(record: Record, new: NewRows, may_probe: bool = False) -> pd.DataFrame:
     """Return a prediction for each new row. With `may_probe`, CG may approximate the errors."""
     roster = record.roster
+    for message in new.warnings:
+        warn(message)
     student_record = _student_records(record, new)
     has_record = student_record >= 0
     gain, from_scores, beta_weights, noise = _condition_on_scores(record, new, student_record)
-    is_untested = np.isnan(noise)
-    is_misplaced = _are_enrolled(roster, new) & ~has_record  # the fit has them in another grade
-    is_blank = is_untested | is_misplaced | np.isnan(beta_weights).any(1)
+    is_misplaced = _are_enrolled(roster, new) & ~has_record
+    is_blank = np.isnan(noise) | is_misplaced | np.isnan(beta_weights).any(1)
+    _warn_of_rows(np.isnan(noise) & np.isfinite(new.x).all(1), UNTESTED)
+    _warn_of_rows(is_misplaced, MISPLACED)
+    _warn_of_unused_history(record, new, student_record, is_blank)
     beta_weights[is_blank] = 0.0
     gain[is_blank] = 0.0
 
     fitted_links = record.link_matrix[student_record.clip(0)].multiply(has_record[:, None]).tocsr()
-    links, n_unknown_links = _links(record, new, fitted_links)
+    links = _links(record, new, fitted_links)
     next_year = next_year_parts(record, new)
     z = latent_rows(record, links + next_year.links, one_hot(record, new.subject, new.stage))
     z -= latent_rows(record, fitted_links, gain)
@@ -69,28 +89,21 @@ def predict(record: Record, new: NewRows, may_probe: bool = False) -> Predicted:
     figures["score_std_error"] = points * np.sqrt(score_variance)
     labels = axis_labels(roster.tests) | {"year": new.years}
     keys = {axis: labels[axis][axis_codes(new)[axis]] for axis in labels}
-    table = pd.DataFrame({"student": new.students[new.student]} | keys | figures)
-    warnings = _warnings(
-        record, new, student_record, n_unknown_links, is_untested, is_misplaced, is_blank
-    )
-    return Predicted(table, new.warnings + warnings)
+    return pd.DataFrame({"student": new.students[new.student]} | keys | figures)
 
 
-def in_input_order(predicted: Predicted, new: NewRows) -> Predicted:
+def in_input_order(table: pd.DataFrame, new: NewRows) -> pd.DataFrame:
     """Give the table the input's index, and put back blank the rows that `where=` left out."""
-    table = predicted.table
     if new.kept is None or new.others is None:
-        return Predicted(table.set_axis(new.rows), predicted.warnings)
+        return table.set_axis(new.rows)
     others = new.others.astype(object)
     for name, labels in others.items():  # they are text, and take the others' type if they can
         with contextlib.suppress(ValueError, TypeError):
             others[name] = labels.astype(table[name].dtype)
-    order = np.argsort(np.argsort(~new.kept, kind="stable"))
-    table = pd.concat([table, others], ignore_index=True).iloc[order]
     text = f"The fit's where= leaves out {len(others):,} of the new rows. They get no prediction."
-    return Predicted(
-        table.set_axis(new.rows), [*predicted.warnings, Message("no-prediction", text)]
-    )
+    warn(Message("no-prediction", text))
+    order = np.argsort(np.argsort(~new.kept, kind="stable"))
+    return pd.concat([table, others], ignore_index=True).iloc[order].set_axis(new.rows)
 
 
 def _cohorts(record: Record) -> Int[np.ndarray, "years_and_next stages"]:
@@ -177,10 +190,8 @@ def _add_cohort_changes(
         beta_weights[rows] += np.einsum("nst,stf->nf", gain[rows][:, :, stage], of_cohort)
 
 
-def _links(
-    record: Record, new: NewRows, fitted_links: sparse.csr_array
-) -> tuple[sparse.csr_array, int]:
-    """Return each row's links, as rows by slots, and the number of new links that name no unit.
+def _links(record: Record, new: NewRows, fitted_links: sparse.csr_array) -> sparse.csr_array:
+    """Return each row's links, as rows by slots, and warn of new links that name no unit.
 
     A known student keeps the fit's links for the years and subjects that the new data leaves out.
     Next year's links are left to `next_year_parts`.
@@ -210,61 +221,30 @@ def _links(
         len(links) - sum(len(members.find(links)[0]) for members in units.members(name))
         for name, links in named.items()
     )
-    return link_matrix(units, named, record_of, len(keys))[record_of(new)] + kept, n_unknown
+    if n_unknown:
+        text = (
+            f"{n_unknown:,} of the new links name a teacher or group in a year for which the fit "
+            "has no effect of theirs. Each counts as an average one, apart from any lasting part."
+        )
+        warn(Message("unknown-teacher", text))
+    return link_matrix(units, named, record_of, len(keys))[record_of(new)] + kept
 
 
-def _warnings(
-    record: Record,
-    new: NewRows,
-    student_record: Codes,
-    n_unknown_links: int,
-    is_untested: Bool[np.ndarray, " rows"],
-    is_misplaced: Bool[np.ndarray, " rows"],
-    is_blank: Bool[np.ndarray, " rows"],
-) -> list[Message]:
-    """Warn of the rows that get no prediction, or one that uses less than the user may expect."""
+def _warn_of_rows(is_concerned: Bool[np.ndarray, " rows"], message: Message) -> None:
+    if n_rows := is_concerned.sum():
+        warn(Message(message.code, f"{n_rows:,} of the new rows {message}"))
+
+
+def _warn_of_unused_history(
+    record: Record, new: NewRows, student_record: Codes, is_blank: Bool[np.ndarray, " rows"]
+) -> None:
+    """Warn of the rows whose predictions use fewer scores than the user may expect."""
     has_record = student_record >= 0
     is_known = new.known[new.student] >= 0
     is_seen = has_record & record.units.records.has_score(student_record, new.subject, new.stage)
-    warnings = []
-    if n_unseen := np.sum(np.isfinite(new.y) & ~is_seen):
-        text = (
-            f"{n_unseen:,} of the new rows hold scores that the fit has not seen. Predictions do "
-            "not use them; to condition on them, fit again with those rows."
-        )
-        warnings.append(Message("unseen-scores", text))
-    if n_unknown_links:
-        text = (
-            f"{n_unknown_links:,} of the new links name a teacher or group in a year for which the "
-            "fit has no effect of theirs. Each counts as an average one"
-        )
-        if record.model.lasting:
-            text += ", apart from the lasting part of a teacher whom the fit knows"
-        warnings.append(Message("unknown-teacher", f"{text}."))
-    if n_untested := np.sum(is_untested & np.isfinite(new.x).all(1)):
-        text = (
-            f"{n_untested:,} of the new rows are in a subject and grade that the fit has no scores "
-            "for. They get no prediction."
-        )
-        warnings.append(Message("no-prediction", text))
-    if n_misplaced := is_misplaced.sum():
-        text = (
-            f"{n_misplaced:,} of the new rows put a student in another grade than the fit has for "
-            "that year. They get no prediction. For next year's test, give next year's label, or "
-            "use project()."
-        )
-        warnings.append(Message("no-prediction", text))
-    if record.follows_cohorts and (n_afresh := np.sum(is_known & ~has_record & ~is_blank)):
-        text = (
-            f"{n_afresh:,} of the new rows are of students who repeat or skip a grade. As in the "
-            "fit, they start afresh: their earlier scores are not used."
-        )
-        warnings.append(Message("new-records", text))
+    _warn_of_rows(np.isfinite(new.y) & ~is_seen, UNSEEN)
+    if record.follows_cohorts:
+        _warn_of_rows(is_known & ~has_record & ~is_blank, AFRESH)
     should_be_known = (new.year == record.roster.coming_year) & (new.stage > 0) & ~is_blank
-    if (n_strangers := np.sum(should_be_known & ~is_known)) > should_be_known.sum() / 2:
-        text = (
-            f"The fit does not know the students of {n_strangers:,} of next year's rows, and so "
-            "gives them no history. Spell their IDs as in the fit, leading zeros included."
-        )
-        warnings.append(Message("unknown-students", text))
-    return warnings
+    if np.sum(should_be_known & ~is_known) > should_be_known.sum() / 2:
+        _warn_of_rows(should_be_known & ~is_known, STRANGERS)

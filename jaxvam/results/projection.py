@@ -8,13 +8,15 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy.special import ndtr
 
-from jaxvam.errors import DataError, Message
+from jaxvam.errors import DataError, Message, warn
 from jaxvam.forecast.coming import reference_years
 from jaxvam.forecast.coming_rows import coming_rows
 from jaxvam.forecast.new_rows import NewRows
+from jaxvam.results.labels import measure_name
 from jaxvam.results.next_year import OTHER_SCALE
-from jaxvam.results.prediction import Predicted, predict
+from jaxvam.results.prediction import predict
 from jaxvam.results.record import Record
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.grades import parse_grade
@@ -25,30 +27,21 @@ Cut: TypeAlias = float | Mapping | pd.Series | None
 BEYOND_CHANCE = 4  # standard errors of a cohort's mean
 
 
-def project(record: Record, cut: Cut, formula: str | None) -> Predicted:
+def project(record: Record, cut: Cut, formula: str | None) -> pd.DataFrame:
     """Return the table of `Fit.project`."""
     new = coming_rows(record.roster, formula)
-    cuts = None
-    if cut is not None:
-        cuts = _read_cuts(record, cut)[new.subject, new.stage]
-        _require_on_the_scale(record.roster, new, cuts)
+    cuts = None if cut is None else _cuts_of_rows(record, new, cut)
     # The effects are a small part of this error, so CG's probes serve.
-    predictions, warnings = predict(record, new, may_probe=True)
+    predictions = predict(record, new, may_probe=True)
     table = predictions.filter(["student", "grade", "subject", "estimate"])
     table["std_error"] = predictions["score_std_error"]
-    warnings += _scale_warnings(record.roster, new, table["estimate"])
-    if cuts is not None:
-        from scipy.special import ndtr  # slow to load
-
-        table["probability"] = ndtr((table["estimate"] - cuts) / table["std_error"])
-        table["cut"] = cuts
-        if n_uncut := np.isnan(cuts).sum():
-            text = f"cut= has none for the test of {counted(n_uncut, 'row')}, which get no chance."
-            warnings.append(Message("no-cut", text))
-    return Predicted(table, warnings)
+    _warn_of_other_scale(record.roster, new, table["estimate"])
+    if cuts is None:
+        return table
+    return table.assign(probability=ndtr((table["estimate"] - cuts) / table["std_error"]), cut=cuts)
 
 
-def _scale_warnings(roster: Roster, new: NewRows, projections: pd.Series) -> list[Message]:
+def _warn_of_other_scale(roster: Roster, new: NewRows, projections: pd.Series) -> None:
     """Warn if a test's projections lie far from what the last cohort scored in it."""
     scores = roster.scores
     scores = scores.take(scores.year == reference_years(roster)[scores.subject, scores.stage])
@@ -57,22 +50,14 @@ def _scale_warnings(roster: Roster, new: NewRows, projections: pd.Series) -> lis
     projected = projections.groupby([new.subject, new.stage]).agg(["mean", "count"])
     gap = (projected["mean"] - last["mean"]).abs() / last["std"]
     gap = (gap - BEYOND_CHANCE / np.sqrt(projected["count"])).dropna()
-    if not (gap > OTHER_SCALE).any():
-        return []
-    worst = gap.idxmax()
-    text = (
-        f"The projections for {_measure_name(roster, *worst)} average "
-        f"{projected['mean'][worst]:.4g}, and the last cohort scored {last['mean'][worst]:.4g}. "
-        "If a test's scale has changed, they are wrong: fit with standardize=."
-    )
-    return [Message("different-scales", text)]
-
-
-def _measure_name(roster: Roster, subject: int, stage: int) -> str:
-    grade = f"grade {roster.tests.stages[stage]}"
-    return (
-        grade if roster.tests.subjects is None else f"{roster.tests.subjects[subject]} in {grade}"
-    )
+    if gap.max() > OTHER_SCALE:
+        worst = gap.idxmax()
+        text = (
+            f"The projections for {measure_name(roster.tests, *worst)} average "
+            f"{projected['mean'][worst]:.4g}, and the last cohort had {last['mean'][worst]:.4g}. "
+            "If a test's scale has changed, they are wrong: fit with standardize=."
+        )
+        warn(Message("different-scales", text))
 
 
 def _tests_of_key(record: Record, key: tuple) -> tuple[int | slice, int | slice]:
@@ -108,7 +93,7 @@ def _read_cuts(record: Record, cut: Cut) -> Float[np.ndarray, "subjects stages"]
         cuts[tests] = value
         key_length[tests] = len(key)
     if is_ambiguous.any():
-        name = _measure_name(record.roster, *np.argwhere(is_ambiguous)[0])
+        name = measure_name(record.roster.tests, *np.argwhere(is_ambiguous)[0])
         raise DataError(
             f"cut= gives {name} two scores. Give that subject and grade one of its own.",
             code="bad-option",
@@ -116,22 +101,24 @@ def _read_cuts(record: Record, cut: Cut) -> Float[np.ndarray, "subjects stages"]
     return cuts
 
 
-def _require_on_the_scale(roster: Roster, new: NewRows, cuts: Float[np.ndarray, " rows"]) -> None:
-    """Refuse a cut that lies beyond all scores of its test, as every chance would be 0 or 1."""
-    scores = roster.observations
-    points = roster.tests.as_given(scores)
-    lowest = np.full(roster.tests.shape[:2], np.inf)
-    highest = -lowest
-    np.minimum.at(lowest, (scores.subject, scores.stage), points)
-    np.maximum.at(highest, (scores.subject, scores.stage), points)
-    is_beyond = (cuts < lowest[new.subject, new.stage]) | (cuts > highest[new.subject, new.stage])
-    if is_beyond.any():
-        row = is_beyond.argmax()
-        measure = (new.subject[row], new.stage[row])
-        scale = ", after standardize=" if roster.options.standardize else ""
-        raise DataError(
-            f"The cut {cuts[row]:g} lies beyond all scores of {_measure_name(roster, *measure)}, "
-            f"which run from {lowest[measure]:.4g} to {highest[measure]:.4g}{scale}. Give each "
-            "test a cut on that scale.",
-            code="bad-option",
-        )
+def _cuts_of_rows(record: Record, new: NewRows, cut: Cut) -> Float[np.ndarray, " rows"]:
+    """Return each row's cut, or NaN. One beyond all scores of its test is refused."""
+    tests, scores = record.roster.tests, record.roster.observations
+    cuts = _read_cuts(record, cut)
+    points = tests.as_given(scores)
+    for subject, stage in np.ndindex(cuts.shape):
+        if not np.any((new.subject == subject) & (new.stage == stage)):
+            continue
+        of_test = points[(scores.subject == subject) & (scores.stage == stage)]
+        cut_score = cuts[subject, stage]
+        if len(of_test) and (cut_score < of_test.min() or cut_score > of_test.max()):
+            raise DataError(
+                f"The cut {cut_score:g} lies beyond all scores of "
+                f"{measure_name(tests, subject, stage)}, which run from {of_test.min():.4g} to "
+                f"{of_test.max():.4g}, after any standardize=. Give each test a cut on its scale.",
+                code="bad-option",
+            )
+    if n_uncut := np.isnan(cuts[new.subject, new.stage]).sum():
+        text = f"cut= has none for the test of {counted(n_uncut, 'row')}, which get no chance."
+        warn(Message("no-cut", text))
+    return cuts[new.subject, new.stage]

@@ -177,9 +177,8 @@ class Record:
         """Return the code of the "year", "grade" or "subject" that the user named."""
         tests = self.roster.tests
         if (labels := axis_labels(tests).get(axis)) is None:
-            raise DataError(
-                f"The fit has no {axis}s. Leave out {axis}=, or fit with it.", code="not-in-fit"
-            )
+            text = f"The fit has no {axis}s. Name none, or fit with {axis}=."
+            raise DataError(text, code="not-in-fit")
         if axis == "grade" and (number := parse_grade(wanted)) in tests.stage_times:
             return tests.stage_times.tolist().index(number)
         return find_label(labels, wanted, axis)

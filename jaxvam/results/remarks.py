@@ -1,18 +1,20 @@
 """The notes on a finished fit: what its reader should know, though nothing is wrong."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from jaxvam.data.keys import distinct
-from jaxvam.model.labels import spell
 from jaxvam.model.term_layout import Effect
 from jaxvam.results.cautions import em_shortfall, unsplit_parameters
+from jaxvam.results.labels import measure_name
 from jaxvam.results.record import Record
 from jaxvam.results.results import Results
 from jaxvam.tables.table import counted
 
 SHORTFALL_WORTH_TELLING = 0.005  # of the log-likelihood, below its maximum
+BASELINE_ADVICE = (
+    " If classes were drawn at random, or the formula holds an earlier score, baseline='teacher' "
+    "rates them."
+)
 
 
 def remarks(fit: Results) -> list[str]:
@@ -39,8 +41,14 @@ def remarks(fit: Results) -> list[str]:
             "The slopes are corrected for measurement error, and so do not maximise the "
             "log-likelihood. It, AIC and BIC are no basis for a test or a choice of model."
         )
-    if fit.monte_carlo_error:
-        notes.append(_on_monte_carlo_errors(fit.monte_carlo_error))
+    if errors := fit.monte_carlo_error:
+        notes.append(
+            "The CG solver is approximate. Monte Carlo errors: variance parameters up to "
+            f"{errors.get('variance_parameters', np.nan):.2g} of a standard error, effects "
+            f"typically {errors.get('effects', np.nan):.2g} of one, and their standard errors "
+            f"{errors.get('std_errors', np.nan):.2%}. monte_carlo_error has the worst. More probes "
+            "lower them."
+        )
     is_short = fit.converged and estimates.remaining_gain > SHORTFALL_WORTH_TELLING
     shortfall = em_shortfall(estimates.remaining_gain)
     if record.run.method == "em" and is_short and shortfall not in record.warnings:
@@ -54,7 +62,7 @@ def remarks(fit: Results) -> list[str]:
 
 def _on_unshown_effects(record: Record) -> list[str]:
     """Name the subjects and stages that have links, but no score to show their current effects."""
-    roster, labels = record.roster, record.labels
+    roster = record.roster
     if roster.counted is not None:  # the note on the scores that do not count has told of them
         return []
     notes = []
@@ -64,15 +72,10 @@ def _on_unshown_effects(record: Record) -> list[str]:
         for term, channel in record.structure.channels:
             if term.component == grouping and Effect(channel.subject, 0.0) in term.effects:
                 is_unshown[channel.subject, channel.stage] = False
-        names = [
-            spell((labels.subjects[subject], labels.stages[stage]))
-            for subject, stage in np.argwhere(is_unshown)
-        ]
-        if names:
-            word = f"{roster.tests.stage_word} " if roster.tests.subjects is None else ""
+        if names := [measure_name(roster.tests, *codes) for codes in np.argwhere(is_unshown)]:
             notes.append(
-                f"No current effect of a {grouping} is reported for {word}"
-                f"{', '.join(names)}: their students have no score there that would show it."
+                f"No current effect of a {grouping} is reported for {', '.join(names)}: "
+                "their students have no score there that would show it."
             )
     return notes
 
@@ -96,47 +99,23 @@ def _on_unrated(fit: Results) -> list[str]:
             "with no earlier scores. Those measure where the students began, unless classes were "
             "drawn at random or the formula holds an earlier score."
         )
-    elif len(baseline_teachers) and record.roster.counted is None:  # baseline= could rate them
+    elif len(baseline_teachers):
         notes.append(
             "A class is not rated if most of its students have no earlier score, since its growth "
             f"cannot be told from where it began. That leaves {counted(n_without_past, 'teacher')} "
-            "with no rating. If classes were drawn at random, or the formula holds an earlier "
-            "score, baseline='teacher' rates them."
-        )
-    elif n_without_past:
-        notes.append(
-            f"There is no rating for {counted(n_without_past, 'teacher')} whose students have no "
-            "earlier scores, since their growth cannot be told from where they began."
+            f"with no rating.{BASELINE_ADVICE if record.roster.counted is None else ''}"
         )
     return notes
 
 
 def _on_ranks(fit: Results) -> str:
-    """Say that the fit is singular, and give the ranks of its covariances."""
-    record, ranks = fit.record, fit.ranks
-    is_shown = ranks["rank"] < ranks["size"]
-    if not record.roster.tests.has_subjects_or_grades:  # then there are few enough to list
-        is_shown |= ranks["component"] != "residual"
+    """Say that the fit is singular, and name the covariances that lack full rank."""
+    deficient = fit.ranks[fit.ranks["rank"] < fit.ranks["size"]]
     listed = []
-    for component, stage, *subjects, rank, size in ranks[is_shown].itertuples(index=False):
+    for component, stage, *subjects, rank, size in deficient.itertuples(index=False):
         name = component if stage is None else f"{component}[{stage}]"
         listed.append(f"{' in '.join([name, *subjects])} rank {rank} of {size}")
-    is_usual = record.persistence.is_usually_singular and record.structure.has_scores
-    as_usual = f", as is usual for {record.persistence.name}" if is_usual else ""
     return (
-        f"The fit is singular{as_usual}: the maximum is on the boundary ({', '.join(listed)}). "
+        f"The fit is singular, as is common: the maximum is on the boundary ({', '.join(listed)}). "
         "Standard errors of variances are those of the model with these ranks."
-    )
-
-
-def _on_monte_carlo_errors(errors: Mapping[str, float]) -> str:
-    def worst(name: str, form: str) -> str:
-        return f" (at worst {errors[name]:{form}})" if name in errors else ""
-
-    return (
-        "The CG solver is approximate. Monte Carlo errors: variance parameters up to "
-        f"{errors.get('variance_parameters', np.nan):.2g} of a standard error, effects typically "
-        f"{errors.get('effects', np.nan):.2g} of a standard error{worst('worst_effect', '.2g')}, "
-        f"their standard errors typically {errors.get('std_errors', np.nan):.2%}"
-        f"{worst('worst_std_error', '.2%')}. More probes lower them."
     )

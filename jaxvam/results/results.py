@@ -9,7 +9,6 @@ import pandas as pd
 from jaxvam.errors import Message
 from jaxvam.options.rating import RatingOptions
 from jaxvam.results.attributes import FitAttributes
-from jaxvam.results.contrasts import Columns
 from jaxvam.results.evidence import intake, years
 from jaxvam.results.evidence.classes import Classes
 from jaxvam.results.evidence.findings import Finding
@@ -32,11 +31,6 @@ class Results(FitAttributes):
     def event_effects(self) -> pd.DataFrame:
         """Whichever of `outcome_effects` and `attendance_effects` a fit with an event has."""
         return self.attendance_effects if self.outcome_effects is None else self.outcome_effects
-
-    @property
-    def by_score(self) -> Columns:
-        """The fitted values and residuals, once for each score that counts."""
-        return self._by_score
 
     @cached_property
     def cheap_checks(self) -> list[Finding]:

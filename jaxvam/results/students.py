@@ -37,17 +37,15 @@ EARLIER_RELEASE = Message(
 # How the entries of `Origin.accounting` begin, for rows that were not used.
 LOSSES = ("set aside", "lost the score", "had no teacher and no score", "left out")
 
-
-class _Reasons(dict[str, int]):
-    """Gives each reason for not counting a code when it is first asked for. "" has the code 0."""
-
-    def __missing__(self, text: str) -> int:
-        return self.setdefault(text, len(self))
+Reasons = dict[str, int]  # the code of each reason for not counting; "" has the code 0
 
 
 def students(record: Record, teacher: Label, options: RatingOptions) -> Rated:
     """Return the table of `Fit.students`. Labels that only unused rows have get further codes."""
-    reasons = _Reasons({"": 0})
+    origin = record.roster.origin
+    of_unused = [] if origin.unused is None else origin.unused["reason"].cat.categories
+    texts = ["", *of_unused, *REASONS, NO_COVARIATE, NO_EFFECT, NO_PAST, NO_SCORE, NO_TEACHER]
+    reasons = {text: code for code, text in enumerate(dict.fromkeys(texts))}
     labels, unused = _unused_rows(record.roster, reasons)
     rows = _all_rows(record, unused, reasons)
     for axis, chosen in selection(record, options).items():
@@ -61,14 +59,11 @@ def students(record: Record, teacher: Label, options: RatingOptions) -> Rated:
         counted=rows["reason"].to_numpy() == 0,
         reason=np.array(list(reasons), object)[rows["reason"]],
     )
-    origin = record.roster.origin
-    lacks_rows = origin.unused is None and any(
-        fate.startswith(LOSSES) for fate in origin.accounting
-    )
-    return Rated(table, codes, [EARLIER_RELEASE] if lacks_rows else [])
+    has_losses = any(fate.startswith(LOSSES) for fate in origin.accounting)
+    return Rated(table, codes, [EARLIER_RELEASE] if has_losses and origin.unused is None else [])
 
 
-def _all_rows(record: Record, unused: pd.DataFrame, reasons: _Reasons) -> pd.DataFrame:
+def _all_rows(record: Record, unused: pd.DataFrame, reasons: Reasons) -> pd.DataFrame:
     """Join each score to its links, used or not, and give each pair one reason or none."""
     scores, links = _score_rows(record, reasons), _link_rows(record, reasons)
     has_teacher = unused["teacher"] >= 0
@@ -97,7 +92,7 @@ def _all_rows(record: Record, unused: pd.DataFrame, reasons: _Reasons) -> pd.Dat
     return rows
 
 
-def _score_rows(record: Record, reasons: _Reasons) -> pd.DataFrame:
+def _score_rows(record: Record, reasons: Reasons) -> pd.DataFrame:
     """Return each observation with its expected score, or the reason that it does not count."""
     roster, observations = record.roster, record.roster.observations
     score = roster.scores_of(observations)
@@ -113,7 +108,7 @@ def _score_rows(record: Record, reasons: _Reasons) -> pd.DataFrame:
     )
 
 
-def _link_rows(record: Record, reasons: _Reasons) -> pd.DataFrame:
+def _link_rows(record: Record, reasons: Reasons) -> pd.DataFrame:
     """Return each teacher's link, with the reason that its class is not rated, if it is not."""
     links, scored = record.roster.teachers, scored_links(record)
     of_class = np.full(len(links), reasons[NO_EFFECT])
@@ -123,7 +118,7 @@ def _link_rows(record: Record, reasons: _Reasons) -> pd.DataFrame:
     )
 
 
-def _unused_rows(roster: Roster, reasons: _Reasons) -> tuple[dict[str, pd.Index], pd.DataFrame]:
+def _unused_rows(roster: Roster, reasons: Reasons) -> tuple[dict[str, pd.Index], pd.DataFrame]:
     """Return each key's labels, with those that only unused rows have; and those rows, in codes."""
     tests = roster.tests
     labels = {"student": roster.students, **axis_labels(tests), "teacher": roster.teachers.names}
@@ -155,7 +150,5 @@ def _unused_rows(roster: Roster, reasons: _Reasons) -> tuple[dict[str, pd.Index]
 
 def _typed_like(known: pd.Index, texts: pd.Index) -> pd.Index:
     """Return the texts as whole numbers if they all are, and the known labels are numbers too."""
-    are_whole = (
-        known.dtype.kind in "iuf" and texts.astype(str).str.fullmatch(r"-?[1-9]\d{0,17}|0").all()
-    )
-    return texts.astype(np.int64) if are_whole else texts
+    are_whole = texts.astype(str).str.fullmatch(r"-?[1-9]\d{0,17}|0").all()
+    return texts.astype(np.int64) if are_whole and known.dtype.kind in "iuf" else texts

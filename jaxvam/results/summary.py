@@ -12,8 +12,7 @@ from jaxvam.options.fitting import ModelOptions
 from jaxvam.results import events
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import INTEGRATED
-from jaxvam.results.evidence.findings import Finding
-from jaxvam.results.evidence.validation import in_words, question, table_of
+from jaxvam.results.evidence.findings import Finding, table_of
 from jaxvam.results.labels import axis_labels
 from jaxvam.results.parameters import parameter_table
 from jaxvam.results.record import Record
@@ -158,7 +157,7 @@ def checks_in_words(findings: list[Finding]) -> str:
     """Return a table of the checks of the ratings, and then each one's question and answer."""
     table = table_of(findings).set_index("check").round(3)
     table["verdict"] = table["verdict"].str.partition(":")[0]
-    answers = (_text_section(question(finding), in_words(finding)) for finding in findings)
+    answers = (_text_section(finding.question, finding.answer) for finding in findings)
     return "\n\n".join([section("Checks of the ratings", table), *answers])
 
 

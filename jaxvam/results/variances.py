@@ -209,16 +209,13 @@ def persistence_table(record: Record) -> pd.DataFrame:
             current = [other.subject for other in effects].index(effect.subject)
             variance = np.nan if effects[current].lag else covariance[current, current]
             is_estimated = term.model.has_later_effects or term.model.has_parameters_by_lag
-            alpha = np.nan
-            if not (effect.lag and is_estimated) or _has_variance(
-                record, term, effect.subject, variance
-            ):
-                alpha = covariance[n, current] / variance
+            is_known = not (effect.lag and is_estimated)
+            is_known = is_known or _has_variance(record, term, effect.subject, variance)
+            alpha = covariance[n, current] / variance if is_known else np.nan
             subject, later = record.labels.effect(term.stage, effect)
-            stages = (
-                (None, None) if term.stage is None else (record.labels.stage(term.stage), later)
-            )
-            rows.append((subject, *stages, plain_number(effect.lag), alpha))
+            stage = record.labels.stage(term.stage)
+            effect_stage = None if term.stage is None else later
+            rows.append((subject, stage, effect_stage, plain_number(effect.lag), alpha))
     columns = ["subject", "stage", "effect_stage", "years_since", "alpha"]
     return in_users_words(record, pd.DataFrame(rows, columns=columns))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,11 @@ from jaxtyping import Bool
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
 from jaxvam.options.fitting import ModelOptions, require_count
-from jaxvam.options.parsing import column_names
+from jaxvam.options.parsing import column_names, rising_numbers
+from jaxvam.options.rating import listed
 from jaxvam.simulation.calendar import Calendar
+
+COLUMNS = ("student", "year", "grade", "subject", "teacher", "school", "y", "csem", "passed")
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Settings:
     classes_per_school: int
     districts: int
     is_secondary: Bool[np.ndarray, " stages"]
-    slopes: list[str]
+    slopes: tuple[str, ...]
     mobility: float
     missing: float
     lasting: float
@@ -45,28 +48,9 @@ class Settings:
                 f"simulate has no grouping {others[0]!r}. Use groups={{'school': 'ZP'}}.",
                 code="bad-option",
             )
-        if self.calendar.subjects is None and self.model.across_subjects != "correlated":
-            raise DataError(
-                "across_subjects= needs subjects=, such as ['math', 'reading'].", code="bad-option"
-            )
-        self._require_new_slope_names()
-
-    def _require_new_slope_names(self) -> None:
-        """Refuse a slope whose name is not text, or is that of another column of the data."""
-        optional = {
-            "grade": self.calendar.grades is not None,
-            "subject": self.calendar.subjects is not None,
-            "csem": self.error > 0,
-            "passed": self.outcome is not None,
-        }
-        taken = ["student", "year", "teacher", "school", "y", *filter(optional.get, optional)]
-        for position, name in enumerate(self.slopes):
-            if not _is_name(name) or name in taken + self.slopes[:position]:
-                raise DataError(
-                    f"slopes= cannot create a column {name!r}. Give distinct names, other than "
-                    f"{', '.join(taken)}.",
-                    code="bad-option",
-                )
+        if taken := [name for name in self.slopes if name in COLUMNS]:
+            text = f"slopes= cannot create a column {taken[0]!r}, as simulate uses that. Rename it."
+            raise DataError(text, code="bad-option")
 
 
 def read_calendar(
@@ -78,51 +62,32 @@ def read_calendar(
     """Check the arguments of `simulate` that say when and in what the students are tested."""
     if years is None:
         years = range(1, min(require_count("n_years", n_years, 1), MAX_YEARS + 1) + 1)
-    year_labels = _read_years(years)
-    grade_labels = None if grades is None else _read_grades(grades, year_labels)
-    subject_labels = None if subjects is None else _read_subjects(subjects)
-    times = year_labels.to_numpy(float)
-    stage_times = times if grade_labels is None else grade_labels.to_numpy(float)
+    year_labels = pd.Index(listed("years", years))
+    times = stage_times = np.array(rising_numbers(year_labels))
+    if not len(times):
+        raise _invalid("years", years, "Use increasing numbers, such as [2019, 2021, 2022]")
+    if len(times) > MAX_YEARS:
+        raise DataError(f"The limit is {MAX_YEARS} years. Ask for fewer.", code="bad-option")
+    grade_labels = subject_labels = None
+    if grades is not None:
+        grade_labels = pd.Index(listed("grades", grades))
+        stage_times = np.array(rising_numbers(grade_labels))
+        if not (len(stage_times) and grade_labels.isin(range(14)).all()) or any(np.diff(times) % 1):
+            remedy = "Use increasing whole numbers from 0 to 13, and years a whole number apart"
+            raise _invalid("grades", grades, remedy)
+    if subjects is not None:
+        subject_labels = pd.Index(column_names("subjects", listed("subjects", subjects)))
     return Calendar(subject_labels, grade_labels, year_labels, times, stage_times)
 
 
-def _read_years(years: Iterable[float]) -> pd.Index:
-    labels = list(years) if isinstance(years, Iterable) else []
-    if not (labels and all(map(_is_number, labels)) and (np.diff(labels) > 1e-6).all()):
-        raise _invalid("years", years, "Use increasing numbers, such as [2019, 2021, 2022]")
-    if len(labels) > MAX_YEARS:
-        raise DataError(f"The limit is {MAX_YEARS} years. Ask for fewer.", code="bad-option")
-    return pd.Index(labels)
-
-
-def _read_grades(grades: Iterable[int], years: pd.Index) -> pd.Index:
-    labels = list(grades) if isinstance(grades, Iterable) else []
-    are_grades = all(isinstance(label, Integral) and label in range(14) for label in labels)
-    if labels and are_grades and (np.diff(labels) > 0).all() and (np.diff(years) % 1 == 0).all():
-        return pd.Index(labels)
-    remedy = "Use increasing whole numbers from 0 to 13, such as [3, 4, 5]"
-    raise _invalid("grades", grades, f"{remedy}, with years that are whole years apart")
-
-
-def _read_subjects(subjects: str | Sequence[str]) -> pd.Index:
-    names = column_names("subjects", subjects) if isinstance(subjects, Iterable) else ()
-    if not (names and all(map(_is_name, names))):
-        raise _invalid("subjects", subjects, "Use names, such as ['math', 'reading']")
-    return pd.Index(names)
-
-
-def as_list(value: object) -> list:
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-
-
 def read_fraction(argument: str, value: float) -> float:
-    if not (_is_number(value) and 0 <= value <= 1):
+    if not (isinstance(value, Real) and 0 <= value <= 1) or isinstance(value, bool):
         raise _invalid(argument, value, "Use a number from 0 to 1")
     return float(value)
 
 
 def read_deviation(argument: str, value: float) -> float:
-    if not (_is_number(value) and value >= 0):
+    if not (isinstance(value, Real) and 0 <= value < np.inf) or isinstance(value, bool):
         raise _invalid(argument, value, "Use a standard deviation, 0 or more, such as 0.4")
     return float(value)
 
@@ -142,14 +107,6 @@ def read_secondary(first_grade: int | None, calendar: Calendar) -> Bool[np.ndarr
         remedy = "Give one of grades=, the first of secondary school"
         raise _invalid("secondary", first_grade, remedy)
     return calendar.stage_times >= first_grade
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < np.inf
-
-
-def _is_name(value: object) -> bool:
-    return isinstance(value, str) and bool(value.strip())
 
 
 def _invalid(argument: str, value: object, remedy: str) -> DataError:

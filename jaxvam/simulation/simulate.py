@@ -6,15 +6,14 @@ from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label
 from jaxvam.errors import no_effect, warn
-from jaxvam.model.persistence import find_persistence
-from jaxvam.options.fitting import USUAL_PERSISTENCE, ModelOptions, require_count
+from jaxvam.options.fitting import ModelOptions, require_count
+from jaxvam.options.parsing import column_names
 from jaxvam.simulation import arguments, truth
 from jaxvam.simulation.district import build_district
 from jaxvam.simulation.draw import Simulation, draw
 from jaxvam.simulation.events import ATTENDANCE, OUTCOME
 
 N_YEARS = 3
-MOBILITY = 0.15
 MISSING = 0.05
 
 
@@ -30,7 +29,7 @@ def simulate(
     across_subjects: str = "correlated",
     class_size: int = 25,
     classes_per_school: int = 3,
-    mobility: float = MOBILITY,
+    mobility: float = 0.15,
     missing: float = MISSING,
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,
@@ -97,12 +96,8 @@ def simulate(
 
     Returns:
         A simulation. Its `data` is ready for `jaxvam.fit`, and `redraw(seed)` gives new scores for
-        the same roster. It has the truth under the names that a fit uses: `teacher_effects`,
-        `teacher_slopes`, `group_effects`, `teacher_cov`, `group_cov`, `residual_cov`,
-        `fixed_effects`, `outcome_effects` and `attendance_effects`.
-
-    Raises:
-        DataError: If an argument is not valid.
+        the same roster. It has the truth under the names that a fit uses, such as
+        `teacher_effects` and `residual_cov`.
     """
     lasting = arguments.read_fraction("lasting", lasting)
     groups = {} if groups is None else groups
@@ -118,7 +113,7 @@ def simulate(
         classes_per_school=require_count("classes_per_school", classes_per_school, 1),
         districts=require_count("districts", districts, 1),
         is_secondary=arguments.read_secondary(secondary, calendar),
-        slopes=arguments.as_list(slopes),
+        slopes=column_names("slopes", slopes),
         mobility=arguments.read_fraction("mobility", mobility),
         missing=arguments.read_fraction("missing", missing),
         lasting=lasting,
@@ -141,30 +136,21 @@ def simulate(
 def _warn_of_idle_arguments(
     settings: arguments.Settings, n_years: int, has_residual_cov: bool
 ) -> None:
-    """Warn of each argument that is not at its default, and yet can have no effect."""
+    """Warn of each argument that is not at its default, and that another one overrules."""
 
     def warn_if(is_idle: bool, argument: str, cause: str) -> None:
         if is_idle:
             warn(no_effect(f"{argument}=", cause))
 
     model, calendar = settings.model, settings.calendar
-    one_stage = len(calendar.stages) == 1
     one_class = settings.classes_per_school == 1
-    one_school = round(settings.n_students / settings.class_size) <= settings.classes_per_school
     sets_residual = model.residual != ModelOptions.residual
-    persistence = find_persistence(model.persistence)
-    sets_persistence = model.persistence != USUAL_PERSISTENCE and persistence.persists
     is_independent = model.across_subjects == "independent"
     sets_missing = settings.missing not in (0, MISSING)
     warn_if(n_years not in (N_YEARS, len(calendar.years)), "n_years", "years= is given")
     warn_if(sets_residual and has_residual_cov, "residual", "residual_cov= is given")
-    warn_if(sets_persistence and one_stage, "persistence", "there is no later year")
     warn_if(is_independent and calendar.n_subjects == 1, "across_subjects", "there is one subject")
-    if settings.mobility not in (0, MOBILITY):
-        warn_if(one_stage or one_school, "mobility", "there is no other year or school to move to")
     warn_if(sets_missing and settings.absence is not None, "missing", "absence= is given")
-    warn_if(settings.lasting > 0 and len(calendar.years) == 1, "lasting", "there is no other year")
     warn_if(settings.drift < 1 and not settings.lasting, "drift", "there is no lasting=")
-    warn_if(settings.leaving > 0 and one_stage, "leaving", "there is no later year")
     warn_if(settings.tracking > 0 and one_class, "tracking", "a school has one class")
     warn_if(settings.shared > 0 and one_class, "shared", "a school has one class")

@@ -310,7 +310,7 @@ def test_difference_takes_a_subject_and_a_grade():
     found = fit.difference("a0", ("a1", 2021, "4th"), 2021, grade=3, subject="math")
     assert found["estimate"] == pytest.approx(weights @ estimate)
     assert found["std_error"] == pytest.approx(np.sqrt(weights @ covariance @ weights))
-    with pytest.raises(jaxvam.DataError, match="several subjects.*subject="):
+    with pytest.raises(jaxvam.DataError, match="has 2 effects.*subject="):
         fit.difference("a0", "a1", 2021, grade=3)
 
 

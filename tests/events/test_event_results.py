@@ -83,7 +83,8 @@ def test_compare_shows_whose_rating_moves(drawn, absent):
         found.moves["teacher"].tolist() == moves.abs().sort_values(ascending=False).index.tolist()
     )
     np.testing.assert_allclose(found.moves["move"], moves[found.moves["teacher"]])
-    assert found.tests.empty and "not of the same outcomes or absences" in found.notes[0]
+    assert found.tests.empty
+    assert "different data" in found.notes[0] and "outcomes or absences" in found.notes[0]
     assert f"{moves.abs().idxmax()}" in repr(found)
     with pytest.raises(jaxvam.DataError, match="bootstrap= cannot go with missing="):
         jaxvam.compare(ordinary, absent, bootstrap=9)

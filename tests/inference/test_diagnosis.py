@@ -18,7 +18,10 @@ def only_warning(data, **options):
     ("file", "cause"),
     [
         ("requests/thin_year.csv", "only 4 scores in year 2024"),
-        ("search/thin_overlap.csv", "Only 6 students have scores in all of years 1, 2, 3 and 4"),
+        (
+            "search/thin_overlap.csv",
+            "Only 6 students have scores in all of year 1 and year 2 and year 3 and year 4",
+        ),
     ],
 )
 def test_too_few_scores_are_not_called_copies(reference_dir, file, cause):
@@ -37,7 +40,7 @@ def test_a_copied_year_is_named(data):
         y=data["y"].where(data["year"] != 3, 2 * first + 5).where(data["y"].notna())
     )
     warning = only_warning(copied, persistence="CP")
-    assert "years 1 and 3 follow exactly from one another" in warning
+    assert "year 1 and year 3 follow exactly from one another" in warning
 
 
 def test_averages_of_classes_are_named(data):

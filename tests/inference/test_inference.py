@@ -131,7 +131,8 @@ def test_alpha_of_a_year_without_teacher_variance(truth):
 def test_classes_that_never_mix_are_named():
     data = jaxvam.simulate(n_students=400, n_years=2, classes_per_school=1, mobility=0).data
     with pytest.warns(
-        jaxvam.FitWarning, match=r"teacher\[1\]\(2, 2\); teacher\[2\]\(2, 2\)\..*persistence='VP'"
+        jaxvam.FitWarning,
+        match=r"teacher\[1\]\(2, 2\); teacher\[2\]\(2, 2\)\..*never mix.*simpler persistence=",
     ):
         fit = plug_in_fit(data)
     assert fit.converged
@@ -144,7 +145,7 @@ def test_classes_that_never_mix_are_named():
 
 def test_years_never_seen_together_are_named(truth):
     data = truth.data[truth.data["year"] != np.where(truth.data["student"] % 2, 1, 3)]
-    with pytest.warns(jaxvam.FitWarning, match=r"identify residual\(3, 1\), so.*year 1 and year 3"):
+    with pytest.warns(jaxvam.FitWarning, match=r"residual\(3, 1\)\..*both of two tests.*residual="):
         fit = plug_in_fit(data, persistence="ZP")
     table = fit.variance_parameters("average")
     assert table.index[table["std_error"].isna()].tolist() == ["residual(3, 1)"]

@@ -211,7 +211,7 @@ def test_drift_has_no_estimate_where_nothing_lasts():
     data["y"] -= data.groupby("teacher")["y"].transform("mean") + 0.3 * data["teacher"].str[
         -1
     ].astype(int) * (data["year"] % 2 - 0.5)
-    with pytest.warns(jaxvam.FitWarning, match="Nothing is seen to last"):
+    with pytest.warns(jaxvam.FitWarning, match="identify drift.*zero.*leave lasting= out"):
         fit = plug_in_fit(
             data, grade="grade", persistence="ZP", lasting="drift", baseline="teacher"
         )

@@ -225,7 +225,10 @@ def test_bias_plot_holds_every_permutation_and_the_observed_value(fit, ax):
         (lambda fit, _: plots.bias_test(fit), r"fit.bias_test\(\)"),
         (lambda fit, recurring: plots.compare_effects(fit, recurring), "no teacher in common"),
         (lambda _, recurring: plots.caterpillar(recurring, 1), "Leave out year="),
-        (lambda _, recurring: plots.caterpillar(recurring, group="school"), "no groups"),
+        (
+            lambda _, recurring: plots.caterpillar(recurring, group="school"),
+            r"no grouping.*groups= are \[\]",
+        ),
         (lambda _, recurring: plots.teacher_correlation(recurring, 1), "Leave out year="),
     ],
 )

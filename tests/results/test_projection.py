@@ -167,7 +167,7 @@ def test_cuts_are_by_subject_grade_or_both():
     ("cut", "complaint"),
     [
         (450, "beyond all scores"), ("high", "not valid"), ({"maths": 0}, "no subject"),
-        ({9: 0}, "no grade"), ({"math": 0, 4: 0.5}, "math in grade 4 two"),
+        ({9: 0}, "no grade"), ({"math": 0, 4: 0.5}, "math grade 4 two"),
     ],
 )  # fmt: skip
 def test_a_bad_cut_is_refused(cut, complaint):

@@ -121,7 +121,7 @@ def test_a_teacher_without_scores_is_counted_in_the_notes(data):
         ({"by": []}, "by= is empty"),
         ({"years": [2, 9]}, "no year 9"),
         ({"years": []}, "years= is empty"),
-        ({"subjects": "math"}, "Leave out subjects="),
+        ({"subjects": "math"}, "no subjects.*fit with subject="),
     ],
 )
 def test_bad_requests_are_refused(fit, arguments, complaint):

@@ -1,4 +1,4 @@
-"""The result of one check of the ratings: its figure, its clustered error, and a verdict.
+"""The result of one check of the ratings: its figure, its error, a verdict, and its meaning.
 
 A *tilt* is the slope of teachers' effects on something that their classes brought, such as earlier
 scores. docs/evidence.md explains each check.
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 from jaxvam.results.pooling import Codes, Values, centred
@@ -24,6 +25,7 @@ class Kind(NamedTuple):
     """A kind of check. The defaults are those of a tilt."""
 
     question: str
+    answer: str  # for a reader who knows no statistics; it is given the figure, trait and test
     furthest: float  # from `expected`: how far the interval may reach in a check that is passed
     verdicts: tuple[str, str, str] = ("large tilt", "no large tilt", "large tilt")  # low to high
     expected: float = 0.0
@@ -33,6 +35,8 @@ class Kind(NamedTuple):
 KINDS = {
     "tracking": Kind(
         "Are students put in classes by their earlier scores?",
+        "Beyond chance, {figure}% of the differences in schoolmates’ earlier scores lie between "
+        "their classes.",
         furthest=0.2,
         verdicts=(
             "classes are more alike than by chance",
@@ -41,11 +45,27 @@ KINDS = {
         ),
         tolerance=0.03,
     ),
-    "tilt": Kind("Do the ratings follow where a class began?", furthest=0.25),
-    "test_tilt": Kind("Do they follow it in any one test?", furthest=0.6),
-    "school_tilt": Kind("Do they follow where a school’s students began?", furthest=0.3),
+    "tilt": Kind(
+        "Do the ratings follow where a class began?",
+        "Where a class is a typical step above others in {trait}, its teacher’s effect differs by "
+        "{figure} of the typical step between teachers. It should be near 0.",
+        furthest=0.25,
+    ),
+    "test_tilt": Kind(
+        "Do they follow it in any one test?",
+        "The clearest tilt is {figure}, in {test}. The interval allows for its being the worst of "
+        "all tests.",
+        furthest=0.6,
+    ),
+    "school_tilt": Kind(
+        "Do they follow where a school’s students began?",
+        "Where a school is a typical step above others in earlier scores, its teachers’ effects "
+        "differ by {figure} of the typical step between teachers.",
+        furthest=0.3,
+    ),
     "stability": Kind(
         "Does a teacher do about as well from one year to the next?",
+        "Two successive years, each taken alone, correlate {figure}.",
         furthest=0.4,
         verdicts=("years disagree", "years are not clearly alike", "years are alike in part"),
         expected=np.nan,
@@ -53,6 +73,8 @@ KINDS = {
     ),
     "forecast": Kind(
         "Do a teacher’s other years foretell this one?",
+        "Classes showed {figure} of what their teachers’ other years foretold. It should be near "
+        "1, though tilted ratings can pass this too.",
         furthest=0.7,
         verdicts=("effects are overstated", "as expected", "effects are understated"),
         expected=1.0,
@@ -60,6 +82,7 @@ KINDS = {
     ),
     "switchers": Kind(
         "When the teachers of a grade change, do its scores follow?",
+        "Scores moved by {figure} of what the change of teachers foretold. It should be near 1.",
         furthest=0.95,
         verdicts=("scores follow too little", "as expected", "scores follow too much"),
         expected=1.0,
@@ -67,10 +90,26 @@ KINDS = {
     ),
     "placebo": Kind(
         "Do earlier scores, which new teachers cannot have changed, follow too?",
+        "They moved by {figure} of the same forecast. It should be near 0.",
         furthest=0.95,
         verdicts=("earlier scores move against", "no clear sign", "earlier scores follow too"),
         tolerance=0.2,
     ),
+}
+MEANINGS = {
+    "classes are tracked": "That is no fault, but it makes the next check matter more.",
+    "large tilt": (
+        "Unless such classes truly get different teachers, the ratings measure in part which "
+        "students a teacher was given."
+    ),
+    SOME_TILT: "That is more than chance, but not clearly large.",
+    "no large tilt": "Fair ratings have a small tilt too.",
+    "years are alike in part": "One year’s class is a small sample, so this is never near 1.",
+    "effects are overstated": "Differences between teachers are smaller than they are shown.",
+    "effects are understated": "Differences between teachers are larger than they are shown.",
+    "scores follow too little": "The ratings then credit teachers with what is not theirs.",
+    "earlier scores follow too": "The last check may then reflect a change of students.",
+    TOO_THIN: "More schools or years would tell.",
 }
 
 
@@ -136,6 +175,30 @@ class Finding:
             return SOME_TILT
         is_near = abs(self._gap) + self.margin <= self.kind.furthest
         return self.kind.verdicts[1] if is_near and self.n_clusters >= FEWEST_TO_PASS else TOO_THIN
+
+    @property
+    def question(self) -> str:
+        return f"Do the ratings follow “{self.trait}”?" if self.trait else self.kind.question
+
+    @property
+    def answer(self) -> str:
+        """What the check showed and what that means, for a reader who knows no statistics."""
+        if self.lack:
+            return f"This could not be checked: {self.lack}."
+        scale, decimals = (100, 0) if self.family == "tracking" else (1, 2)
+        figure = f"{scale * self.estimate:z.{decimals}f}".replace("-", "−")
+        if np.isfinite(self.margin):
+            figure += f" ± {scale * self.margin:.{decimals}f}"
+        trait = "that" if self.trait else "earlier scores"
+        sentence = self.kind.answer.format(figure=figure, trait=trait, test=self.test)
+        return f"{sentence} {MEANINGS.get(self.verdict, '')}".strip()
+
+
+def table_of(findings: list[Finding]) -> pd.DataFrame:
+    """Return the table of `Fit.validate`."""
+    rows = [(f.name, f.estimate, f.std_error, f.kind.expected, f.n, f.verdict) for f in findings]
+    columns = ["check", "estimate", "std_error", "expected", "n", "verdict"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def from_influence(

@@ -89,19 +89,16 @@ def tilt_of_worst_test(classes: Classes) -> Finding:
     The tests can lean in opposite ways, as after a change of scale, and then cancel when pooled.
     """
     lack = f"no test has {FEWEST_TO_PASS} rated classes with earlier scores"
-    by_test = {
-        test: tilt(classes, "test_tilt", classes.intake, lack, classes.test == test)
-        for test in np.unique(classes.test).tolist()
-    }
-    # The error of a slope on a few classes is itself too uncertain to pick the worst by.
-    by_test = {
-        test: by_test[test] for test in by_test if by_test[test].n_clusters >= FEWEST_TO_PASS
-    }
-    if not by_test:
+    findings = []
+    for test in np.unique(classes.test).tolist():
+        finding = tilt(classes, "test_tilt", classes.intake, lack, classes.test == test)
+        # The error of a slope on a few classes is itself too uncertain to pick the worst by.
+        if finding.n_clusters >= FEWEST_TO_PASS:
+            findings.append(replace(finding, test=classes.record.roster.tests.name(test)))
+    if not findings:
         return Finding("test_tilt", lack=lack)
-    by_test = {test: replace(finding, n_tried=len(by_test)) for test, finding in by_test.items()}
-    worst = max(by_test, key=lambda test: abs(by_test[test].estimate) - by_test[test].margin)
-    return replace(by_test[worst], test=classes.record.roster.tests.name(worst))
+    findings = [replace(finding, n_tried=len(findings)) for finding in findings]
+    return max(findings, key=lambda finding: abs(finding.estimate) - finding.margin)
 
 
 def tilt_of_schools(classes: Classes) -> Finding:
@@ -162,10 +159,8 @@ def _remedy(record: Record, finding: Finding) -> str:
     """Say which keyword to change against this tilt."""
     if finding.trait:
         return "To rate like with like, put it in the formula as numbers, with its class_mean()"
-    if not record.roster.is_lagged:
-        return "Use the ratings model: leave out persistence=, and give prior=2"
     if not record.roster.is_for_ratings:
-        return "Use the ratings model: leave out persistence="
+        return "Use the ratings model: leave out persistence=, and give prior=2"
     way = "under" if finding.side > 0 else "over"
     return (
         f"Check error= or reliability=, which may {way}state the errors; or, to compare only "

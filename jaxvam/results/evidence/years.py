@@ -12,6 +12,7 @@ from jaxvam.results.evidence.findings import NO_SCHOOLS, Finding, Points, from_i
 from jaxvam.results.pooling import centred, group_means, row_of_each
 from jaxvam.results.ratings import lasting
 
+NO_LASTING = "it needs the part of an effect that lasts; fit with lasting='drift' or lasting=True"
 NONE_LASTS = "too few teachers are rated in several years, or nothing lasts"
 
 
@@ -26,10 +27,8 @@ class Panel(NamedTuple):
     def of(cls, classes: Classes, key: Codes) -> "Panel":
         """Return the panel with a series for each key and subject."""
         years, year = numbered(classes.year)
-        with_subject = (
-            key.astype(np.int64) * classes.record.roster.tests.n_subjects + classes.subject
-        )
-        return cls(numbered(with_subject)[1], year, years)
+        n_subjects = classes.record.roster.tests.n_subjects
+        return cls(numbered(key.astype(np.int64) * n_subjects + classes.subject)[1], year, years)
 
     def sums(self, values: ByClass) -> Float[np.ndarray, "series years"]:
         sums = np.zeros((self.series.max(initial=-1) + 1, len(self.years)))
@@ -70,17 +69,10 @@ def stability(classes: Classes) -> Finding:
     return from_influence("stability", correlation, influence, cluster, points)
 
 
-def _needs_lasting(classes: Classes) -> str:
-    remedy = "lasting='drift' or lasting=True"
-    if classes.record.roster.options.event is not None:
-        remedy += ", in place of outcome= or missing="
-    return f"it needs the part of an effect that lasts; fit with {remedy}"
-
-
 def forecast(classes: Classes) -> Finding:
     """Return the slope of what each class showed on what its teacher's other classes foretold."""
     if not classes.record.model.lasting:
-        return Finding("forecast", lack=_needs_lasting(classes))
+        return Finding("forecast", lack=NO_LASTING)
     foretold = lasting.left_out(classes.record).estimate[classes.effect_number]
     shown, _ = classes.unshrunk
     points = Points(foretold / classes.deviation, shown / classes.deviation, classes.size)
@@ -121,14 +113,13 @@ def _foretold_without_two_years(classes: Classes) -> Float[np.ndarray, "2 classe
 def _why_no_switchers(classes: Classes) -> str:
     """Say what the fit lacks for the test of `switchers`, or return "" if it lacks nothing."""
     if not classes.record.model.lasting:
-        return _needs_lasting(classes)
+        return NO_LASTING
     if classes.school is None:
         return NO_SCHOOLS
-    if len(np.unique(classes.school)) < 3:
-        return "it needs several schools"
-    if classes.record.roster.tests.grades is None:
-        return "it needs several cohorts in a grade; fit with grade="
-    return "it needs three years of rated classes" if len(np.unique(classes.year)) < 3 else ""
+    fewest = min(len(np.unique(codes)) for codes in (classes.school, classes.year))
+    if fewest < 3 or classes.record.roster.tests.grades is None:
+        return "it needs three schools, three years of rated classes, and a fit with grade="
+    return ""
 
 
 def switchers(classes: Classes) -> list[Finding]:

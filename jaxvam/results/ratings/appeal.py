@@ -66,13 +66,9 @@ def appeal(record: Record, teacher: Label, without: Labels, options: RatingOptio
 
 def _find_students(record: Record, links: Scored, teacher: Label, without: Labels) -> Students:
     """Return the codes of the students named in `without`, who must count in these links."""
-    counted = links.student[links.effect >= 0]
-    if not len(counted):
-        cause = tables.NO_PAST if len(links) else "there is no scored student in those tests"
-        raise DataError(f"Teacher {teacher!r} has no rating to appeal: {cause}.", code="not-in-fit")
     named = pd.Index(listed("without", without), tupleize_cols=False)
     students = match(named, record.roster.students)
-    if (is_other := ~np.isin(students, counted)).any():
+    if (is_other := ~np.isin(students, links.student[links.effect >= 0])).any():
         raise DataError(
             f"without= names {listing(named[is_other])}, who did not count in this rating of "
             f"teacher {teacher!r}. Name only those who did; students() (jaxvam students) lists "
@@ -138,6 +134,5 @@ def _change_without(
     values, vectors = linalg.eigh(noise - covariance[2:, 2:], noise)
     gain = vectors @ (vectors.T @ with_scores / np.where(values > UNSUPPORTED, values, np.inf))
     before, after = weights @ posterior.means
-    return after - gain @ residuals - before, covariance[1, 1] + gain @ with_scores - covariance[
-        0, 0
-    ]
+    variance_after = covariance[1, 1] + gain @ with_scores
+    return after - gain @ residuals - before, variance_after - covariance[0, 0]

@@ -39,30 +39,25 @@ def score_deviations(
     return Deviations(deviation, at_least, np.where(is_usable, deviation * slack, np.inf))
 
 
-def _different_scales(roster: Roster, pooled: sparse.csr_array) -> str | None:
-    """Name two tests on different scales that one row of `pooled` has, if there are such."""
+def pooling_warnings(
+    roster: Roster, pooled: sparse.csr_array, opening: str = "Ratings pool tests"
+) -> list[Message]:
+    """Warn if a row of `pooled`, which is of ratings by tests, has tests on different scales."""
     tests = roster.tests
     if tests.scales is not None or np.diff(pooled.indptr).max(initial=0) < 2:
-        return None
+        return []
     deviations = score_deviations(tests, roster.scores, LEAST_SCORES, BEYOND_CHANCE)
     wide, narrow = (pooled.T @ pooled).nonzero()
     ratios = deviations.at_least[wide] / deviations.at_most[narrow]
     if not np.any(ratios > OTHER_SCALE):
-        return None
+        return []
     first, second = (
         f"{deviations.estimate[test]:.3g} in {tests.name(test)}"
         for test in (wide[ratios.argmax()], narrow[ratios.argmax()])
     )
-    return f"on different scales: the scores' deviation is {first}, and {second}"
-
-
-def pooling_warnings(roster: Roster, pooled: sparse.csr_array) -> list[Message]:
-    """Warn if a rating pools tests on different scales. `pooled` is of ratings by tests."""
-    if (difference := _different_scales(roster, pooled)) is None:
-        return []
     text = (
-        f"Ratings pool tests that are {difference}. The wider scale then counts for more. Fit with "
-        "standardize='z' or 'nce'."
+        f"{opening}, but they are on different scales: the scores' deviation is {first}, and "
+        f"{second}. The wider scale then counts for more. Fit with standardize='z' or 'nce'."
     )
     return [Message("different-scales", text)]
 
@@ -71,10 +66,5 @@ def lasting_warnings(roster: Roster) -> list[Message]:
     """Warn if the tests of one subject, which share a lasting part, are on different scales."""
     n_subjects, n_stages, n_years = roster.tests.shape
     by_subject = np.eye(n_subjects, dtype=bool).repeat(n_stages * n_years, 1)
-    if (difference := _different_scales(roster, sparse.csr_array(by_subject))) is None:
-        return []
-    text = (
-        "lasting=True gives a teacher's lasting effect one size in all tests, but they are "
-        f"{difference}. Fit with standardize='z' or 'nce'."
-    )
-    return [Message("different-scales", text)]
+    opening = "lasting=True gives a teacher's lasting effect one size in all tests"
+    return pooling_warnings(roster, sparse.csr_array(by_subject), opening)

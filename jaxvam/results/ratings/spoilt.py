@@ -61,9 +61,7 @@ def _changed_scale(record: Record) -> str | None:
 def _other_earlier_tests(record: Record) -> str | None:
     """Say if the slopes on earlier scores do not fit the students who repeated or skipped."""
     roster, tests, scores = record.roster, record.roster.tests, record.roster.scores
-    if (
-        roster.counted is None or tests.grades is None
-    ):  # X has no earlier scores, or none can repeat
+    if roster.counted is None or tests.grades is None:  # X has no earlier scores, or none repeat
         return None
     earlier = earlier_scores(roster, earlier_years(roster, 1))
     is_off_path = are_off_the_path(roster, scores, earlier).any(1)

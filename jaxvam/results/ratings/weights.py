@@ -19,7 +19,7 @@ from jaxvam.errors import DataError
 from jaxvam.options.rating import LAST, RatingOptions
 from jaxvam.results.contrasts import Columns
 from jaxvam.results.effects import current_numbers, current_weights
-from jaxvam.results.labels import axis_codes, axis_labels
+from jaxvam.results.labels import axis_codes
 from jaxvam.results.pooling import count_distinct, group_means, row_of_each, weight_matrix
 from jaxvam.results.ratings.keys import groupings, is_subgroup, labels_of, subgroups
 from jaxvam.results.ratings.spoilt import require_fair_to_rate
@@ -77,13 +77,9 @@ def scored_links(record: Record) -> Scored:
 def selection(record: Record, options: RatingOptions) -> Selection:
     """Return the codes of the years, subjects and grades that the options name."""
     chosen = {}
-    for axis, labels in options.wanted.items():
-        if axis not in axis_labels(record.roster.tests):
-            raise DataError(
-                f"The fit has no {axis}s. Leave out {axis}s=, or fit with {axis}=.",
-                code="not-in-fit",
-            )
-        chosen[axis] = sorted({code for label in labels for code in _codes(record, axis, label)})
+    for axis in ("year", "subject", "grade"):
+        if named := getattr(options, f"{axis}s"):
+            chosen[axis] = sorted({code for label in named for code in _codes(record, axis, label)})
     return chosen
 
 
@@ -116,10 +112,8 @@ def selected_links(record: Record, options: RatingOptions) -> tuple[Scored, Sele
         return scored, chosen
     scored = scored.take(among(scored, chosen))
     if not len(scored):
-        named = " and ".join(f"{axis}s={list(kept)!r}" for axis, kept in options.wanted.items())
-        raise DataError(
-            f"No teacher has a scored student in {named}. Name others.", code="not-in-fit"
-        )
+        text = "No teacher has a scored student in those years, subjects and grades. Name others."
+        raise DataError(text, code="not-in-fit")
     return scored, chosen
 
 
