@@ -134,9 +134,9 @@ def test_no_label_crosses_its_plots_edge_or_a_line(scale, fit, tab, tmp_path):
         if scale != 1
         else record.roster.tests.years
     )
-    other = jaxvam.Fit(
-        dataclasses.replace(record, roster=dataclasses.replace(record.roster, years=years))
-    )
+    roster = record.roster
+    roster = dataclasses.replace(roster, tests=dataclasses.replace(roster.tests, years=years))
+    other = jaxvam.Fit(dataclasses.replace(record, roster=roster))
     standard = other._results.standard_ratings(RatingOptions())
     for rated in (standard.by_year, standard.forecast):
         rated.table[["estimate", "lower", "upper"]] *= scale

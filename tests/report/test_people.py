@@ -200,9 +200,7 @@ def test_whose_report_must_be_clear(fit, tmp_path):
         with pytest.raises(jaxvam.DataError, match=complaint):
             fit.report(tmp_path / "report.html", **whose)
     roster = fit._record.roster
-    roster = dataclasses.replace(
-        roster, schools=None, options=dataclasses.replace(roster.options, school=None)
-    )
+    roster = dataclasses.replace(roster, options=dataclasses.replace(roster.options, school=None))
     with pytest.raises(jaxvam.DataError, match="name their column with school="):
         jaxvam.Fit(dataclasses.replace(fit._record, roster=roster)).report(tmp_path / "r", school=1)
 

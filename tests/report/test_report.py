@@ -149,6 +149,7 @@ def test_100_000_teachers(fit, visit, tmp_path):
     large, estimate = copy.copy(fit), np.random.default_rng(0).normal(size=100_000)
     number = np.arange(len(estimate))
     columns = {"teacher": [f"T{n}" for n in number], "year": 1 + number % 3, "estimate": estimate}
+    columns["baseline"] = False
     large.teacher_effects = pd.DataFrame(columns).assign(
         std_error=0.5, lower=estimate - 1, upper=estimate + 1, n_scored=30, years_since=0
     )
