@@ -145,7 +145,7 @@ def fit(
         max_iter: the most E-steps for each start.
         start: an earlier fit of the same years, or the path of a saved one.
         seed: for all that is random: CG's probes, further starts and integrated intervals.
-        n_starts: how many starts to climb from; the highest is kept.
+        n_starts: how many starts to optimise from; the highest is kept.
         probes: how many random vectors CG estimates its traces with; by default 6 to 128.
         device: "auto", "cpu" or "gpu".
         checkpoint: a file that is written at each iteration, and resumed from if it exists.

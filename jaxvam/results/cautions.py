@@ -15,6 +15,8 @@ from jaxvam.families.suitability import spacing_warnings
 from jaxvam.inference.findings import Collapse, Doubts
 from jaxvam.model.blocks import lag_between
 from jaxvam.model.parameters import free_spans
+from jaxvam.model.persistence.base import Persistence
+from jaxvam.model.residual.base import Residual
 from jaxvam.results.labels import measure_name
 from jaxvam.results.record import Record
 from jaxvam.search.collapse import has_run_away
@@ -78,7 +80,7 @@ SINGULAR_RESIDUALS = {
     "thin": "There are only {fewest} in {thinnest}, which the model can fit exactly. "
     "Leave them out with where=, or use a simpler model.",
     "apart": "Only {n_shared:,} students have scores in all of {measures}, which the model can fit "
-    "exactly. Use a residual= model with fewer parameters.",
+    "exactly. Use one with fewer parameters, such as {simpler}.",
 }
 
 Chosen = Bool[np.ndarray, " parameters"]
@@ -160,6 +162,7 @@ def _why_singular(record: Record, collapse: Collapse) -> str:
         fewest=counted(fewest, "score"),
         thinnest=_measure_names(record, [thinnest]),
         n_shared=collapse.n_shared,
+        simpler=_simpler_models(record),
     )
 
 
@@ -209,6 +212,19 @@ def unsplit_parameters(record: Record) -> Chosen:
     return is_unsplit & record.estimates.confounded
 
 
+def _simpler_models(record: Record) -> str:
+    """Return a phrase that names persistence and residual models with fewer parameters."""
+    models: dict[str, Persistence | Residual] = {
+        "persistence": record.persistence,
+        "residual": record.structure.residual,
+    }
+    return ", or ".join(
+        f"{option}={' or '.join(map(repr, model.simpler))}"
+        for option, model in models.items()
+        if model.simpler
+    )
+
+
 def _on_unidentified(record: Record) -> Iterator[Message]:
     """Yield a warning for each set of parameters that the data cannot fix."""
     estimates, stage = record.estimates, record.roster.tests.stage_word
@@ -218,8 +234,7 @@ def _on_unidentified(record: Record) -> Iterator[Message]:
             f"The data does not identify {names}. These values, and any effects that rest on them, "
             "are one choice among many that fit equally well. Classes may never mix, no student "
             f"may take both of two tests, or a {stage} may have too few teachers or scores. Leave "
-            f"out the {stage}, grouping or slope concerned, or use a simpler persistence= or "
-            "residual= model.",
+            f"out the {stage}, grouping or slope concerned, or use {_simpler_models(record)}.",
         )
     if names := _parameter_names(record, estimates.baseless):
         yield Message(

@@ -21,6 +21,10 @@ def difference(record: Record, first: Label, second: Label, shared: Test) -> pd.
 
     A teacher is an ID, or a tuple of an ID and labels that overrule those of the `shared` test.
     """
+    n_overruled = min(len(t) - 1 if isinstance(t, tuple) else 0 for t in (first, second))
+    for axis in list(shared)[:n_overruled]:
+        if shared[axis] is not None:
+            warn(no_effect(f"{axis}=", "each teacher is given with their own"))
     both = (_current_effect(record, teacher, shared) for teacher in (first, second))
     numbers, points = zip(*both, strict=True)
     if numbers[0] == numbers[1]:

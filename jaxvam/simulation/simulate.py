@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label
 from jaxvam.errors import no_effect, warn
-from jaxvam.options.fitting import ModelOptions, require_count
+from jaxvam.model.persistence import find_persistence
+from jaxvam.options.fitting import USUAL_PERSISTENCE, ModelOptions, require_count
 from jaxvam.options.parsing import column_names
 from jaxvam.simulation import arguments, truth
 from jaxvam.simulation.district import build_district
@@ -151,6 +152,16 @@ def _warn_of_idle_arguments(
     warn_if(sets_residual and has_residual_cov, "residual", "residual_cov= is given")
     warn_if(is_independent and calendar.n_subjects == 1, "across_subjects", "there is one subject")
     warn_if(sets_missing and settings.absence is not None, "missing", "absence= is given")
+    one_stage = len(calendar.stages) == 1
+    one_school = settings.n_students <= settings.class_size * settings.classes_per_school
+    sets_mobility = settings.mobility not in (0, MOBILITY)
+    persists = (
+        model.persistence != USUAL_PERSISTENCE and find_persistence(model.persistence).persists
+    )
+    warn_if(persists and one_stage, "persistence", "there is no later year")
+    warn_if(settings.leaving > 0 and one_stage, "leaving", "there is no later year")
+    warn_if(settings.lasting > 0 and len(calendar.years) == 1, "lasting", "there is no other year")
+    warn_if(sets_mobility and (one_stage or one_school), "mobility", "there is nowhere to move to")
     warn_if(settings.drift < 1 and not settings.lasting, "drift", "there is no lasting=")
     warn_if(settings.tracking > 0 and one_class, "tracking", "a school has one class")
     warn_if(settings.shared > 0 and one_class, "shared", "a school has one class")

@@ -132,7 +132,7 @@ def test_classes_that_never_mix_are_named():
     data = jaxvam.simulate(n_students=400, n_years=2, classes_per_school=1, mobility=0).data
     with pytest.warns(
         jaxvam.FitWarning,
-        match=r"teacher\[1\]\(2, 2\); teacher\[2\]\(2, 2\)\..*never mix.*simpler persistence=",
+        match=r"teacher\[1\]\(2, 2\); teacher\[2\]\(2, 2\)\..*never mix.*'VP' or 'CP'",
     ):
         fit = plug_in_fit(data)
     assert fit.converged

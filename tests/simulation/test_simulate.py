@@ -193,3 +193,11 @@ def test_a_table_of_covariances_is_matched_by_subject():
         np.testing.assert_allclose(found.loc[table.index, table.columns], table)
     with pytest.raises(jaxvam.DataError, match="for the subjects"):
         jaxvam.simulate("VP", subjects=["art", "math"], **layout, **given)
+
+
+@pytest.mark.parametrize(
+    "idle", [{"persistence": "CP"}, {"leaving": 0.1}, {"lasting": 0.5}, {"mobility": 0.3}], ids=str
+)
+def test_what_needs_a_later_year_is_not_ignored_in_silence(idle):
+    with pytest.warns(jaxvam.FitWarning, match=f"{next(iter(idle))}= has no effect"):
+        jaxvam.simulate(n_students=200, n_years=1, **idle)

@@ -37,7 +37,6 @@ class Persistence:
     has_parameters_by_lag: ClassVar[bool] = False  # so that it matters which gaps are equal
     uses_gaps: ClassVar[bool] = False  # whether their lengths matter
     may_be_column: ClassVar[bool] = False  # see `Term.is_column`
-    is_usually_singular: ClassVar[bool] = False
     start_share: ClassVar[float] = 1.0  # of classmates' covariance, for the current effect
 
     # Loadings. `lags` are a subject's, ascending.

@@ -17,7 +17,7 @@ class Generalized(Persistence):
         "a teacher has a separate effect on each later year’s scores (generalized persistence)"
     )
     simpler = ("VP", "CP")
-    has_later_effects = has_parameters_by_lag = is_usually_singular = True
+    has_later_effects = has_parameters_by_lag = True
 
     def own_lags(self, lags: list[float]) -> list[float]:
         return lags
