@@ -1,52 +1,41 @@
-"""CSV files in which text stays text, so that no spreadsheet runs an ID as a formula.
+"""CSV files in which text stays text, so that no spreadsheet runs an ID as a formula."""
 
-pandas' `to_csv` is four times as slow as this on a table of effects, and Arrow is optional.
-"""
-
+import codecs
 import numbers
 from pathlib import Path
 
-import numpy as np
-import orjson
 import pandas as pd
+import pyarrow.csv
 
 # The apostrophe is escaped too, so that removing one always gives the text back.
 ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
-BLANK = '""'
-ROWS_AT_ONCE = 50_000
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write `table` without its index, in UTF-8 with the byte-order mark that Excel needs."""
-    with path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
-        file.write(",".join(map(_cell, table.columns)) + "\r\n")
-        for first in range(0, len(table), ROWS_AT_ONCE):
-            batch = table.iloc[first : first + ROWS_AT_ONCE]
-            columns = [_cells(column) for _, column in batch.items()]
-            lines = map(",".join, zip(*columns, strict=True))
-            file.write("\r\n".join(lines) + "\r\n")
+    """Write `table` without its index, in UTF-8 with the byte-order mark that Excel needs.
 
-
-def _cells(column: pd.Series) -> list[str]:
-    """Return the text of each cell of a column."""
-    if column.dtype in (np.float64, np.int64) and not np.isinf(column).any():
-        as_json = orjson.dumps(np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY)
-        return as_json.decode().strip("[]").replace("null", BLANK).split(",")
-    codes, values = column.factorize()
-    if column.dtype.kind == "M":
-        values = values.astype(str)
-    texts = np.array([*map(_cell, values.tolist()), BLANK], object)  # a missing value's code is -1
-    return texts[codes].tolist()
-
-
-def _cell(value: object) -> str:
-    """Return a number as it is, and text in quotes, with an apostrophe if it could be a formula.
-
-    All text is quoted, since a spreadsheet may split at a semicolon and find a formula after it.
+    Arrow quotes all text, so a spreadsheet that splits at semicolons finds no formula after one.
     """
-    if isinstance(value, numbers.Number):
-        return str(value)
-    text = str(value)
-    if text.startswith(ESCAPED_STARTS):
-        text = f"'{text}"
-    return '"' + text.replace('"', '""') + '"'
+    columns = [_arrow_column(column) for _, column in table.items()]
+    with path.open("wb") as file:
+        file.write(codecs.BOM_UTF8)
+        pyarrow.csv.write_csv(pyarrow.table(columns, list(map(_text, table.columns))), file)
+
+
+def _arrow_column(column: pd.Series) -> pyarrow.Array:
+    if column.dtype.kind in "iuf":
+        return pyarrow.array(column)
+    codes, values = column.factorize()
+    labels = (values.astype(str) if column.dtype.kind == "M" else values).tolist()
+    if pd.api.types.infer_dtype(labels) in ("integer", "floating"):
+        cells = pyarrow.array(labels)
+    else:
+        cells = pyarrow.array(map(_text, labels), pyarrow.string())
+    return cells.take(pyarrow.array(codes, mask=codes < 0))
+
+
+def _text(value: object) -> str:
+    """Return a value as text, with an apostrophe before it if it could be a formula."""
+    text = str(value).encode(errors="backslashreplace").decode()
+    is_escaped = text.startswith(ESCAPED_STARTS) and not isinstance(value, numbers.Number)
+    return f"'{text}" if is_escaped else text

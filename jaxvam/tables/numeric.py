@@ -32,10 +32,7 @@ NUMBER_WITH_MARK = {
     )
     for mark, separator in (".,", ",.")
 }
-# Accounts write (0.5) or 0.5- for -0.5. Without decimals, (3) may be a footnote and 3- a mark.
-ACCOUNTING_NEGATIVE = re.compile(r"\(([\d.,]*[.,]\d+)\)|([\d.,]*[.,]\d+)-", re.ASCII)
-FULL_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # East Asian keyboards
-TO_ASCII = FULL_WIDTH | str.maketrans({"−": "-", "\u202f": " ", "\u2009": " "})
+TO_ASCII = str.maketrans({"−": "-", "\u202f": " ", "\u2009": " "})
 
 
 def read_numbers(
@@ -55,15 +52,12 @@ def not_numbers(
     table: Table, column: pd.Series, unread: Bool[np.ndarray, " rows"], remedy: str
 ) -> DataError:
     """Return the error for the rows that `parse_numbers` could not read."""
-    first = _tidy(column[unread].iloc[0])
-    if table.decimal and any(pattern.fullmatch(first) for pattern in NUMBER_WITH_MARK.values()):
-        remedy = (
-            f"decimal={table.decimal!r} holds for every column of the data and the links. Leave it "
-            "out, or write all numbers with that mark."
-        )
+    remedy = remedy or "Correct it, or leave it blank if it is missing."
+    if table.decimal:
+        remedy += f" decimal={table.decimal!r} holds for every column of the data and the links."
     return DataError(
         f"Column {column.name!r} must hold numbers, but has {listing(column[unread].unique())} on "
-        f"{table.where(unread)}. {remedy or 'Correct it, or leave it blank if it is missing.'}",
+        f"{table.where(unread)}. {remedy}",
         code="bad-value",
     )
 
@@ -115,7 +109,7 @@ def _parse_cells(
     for index, cell in enumerate(cells):
         if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
             values[index] = float(cell)
-        elif (text := _tidy(cell)).casefold() not in MISSING:
+        elif (text := as_text(cell).translate(TO_ASCII)).casefold() not in MISSING:
             written[index] = text
     numerals = [text.rstrip("% ") if percent else text for text in written.values()]
     mark = table.decimal or _decimal_mark(table, column, numerals)
@@ -128,20 +122,9 @@ def _parse_cells(
     if not failed[list(written)].all():
         table.heeded.add("decimal")
         if mark == ",":
-            table.notes.append(
-                Message("reading", f"Column {column.name!r} of {table.title} has decimal commas.")
-            )
+            note = f"Column {column.name!r} of {table.title} has decimal commas."
+            table.notes.append(Message("reading", note))
     return values, failed
-
-
-def _tidy(cell: object) -> str:
-    """Return a cell's text with plain digits, spaces and minus sign."""
-    text = as_text(cell)
-    if not text.isascii():
-        text = text.translate(TO_ASCII)
-    if text.endswith((")", "-")) and (negative := ACCOUNTING_NEGATIVE.fullmatch(text)):
-        return f"-{negative[1] or negative[2]}"
-    return text
 
 
 def _decimal_mark(table: Table, column: pd.Series, numerals: list[str]) -> str:

@@ -6,15 +6,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
+import pyarrow
 
 from jaxvam.annotations import Source
 from jaxvam.errors import DataError
 from jaxvam.options.reading import ReadOptions
-from jaxvam.tables.formats.columnar import from_polars
 from jaxvam.tables.formats.files import read_file
 from jaxvam.tables.formats.r_frames import RVector, r_table
 from jaxvam.tables.formats.request import FileRequest
 from jaxvam.tables.table import FRAME, Table
+
+# Otherwise long IDs are rounded to floats if one is missing. Arrow has no wider integers.
+EXACT_INTEGERS = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
 
 
 def load_table(
@@ -38,7 +41,9 @@ def load_table(
         table.source = FRAME
         table.notes.clear()
     elif type(data).__module__.startswith("polars.") and hasattr(data, "lazy"):
-        table = Table(from_polars(data.lazy().collect()), FRAME, title)
+        frame = data.lazy().collect()
+        frame = frame.cast({name: str for name in frame.columns if "128" in str(frame[name].dtype)})
+        table = Table(frame.to_pandas(types_mapper=EXACT_INTEGERS.get), FRAME, title)
     else:
         raise DataError(
             f"{argument} must be a pandas or Polars DataFrame or the path of a file, "
@@ -46,10 +51,7 @@ def load_table(
             code="bad-option",
         )
     if not len(table):
-        row = "ID and name" if argument == "names" else "student and year"
-        raise DataError(
-            f"There are no rows in {table.title}. Give a row per {row}.", code="no-rows"
-        )
+        raise DataError(f"There are no rows in {table.title}. Check its source.", code="no-rows")
     table.decimal = options.decimal
     return table
 

@@ -14,7 +14,6 @@ from jaxtyping import Bool, Int
 from jaxvam.errors import DataError
 from jaxvam.tables.table import Table, listing
 
-UNCALCULATED = "#UNCALCULATED!"  # stands in for a formula whose value the file does not store
 # This leaves out #N/A and #NULL!, which are how spreadsheets write a missing value.
 ERROR = re.compile(r"#(?!NULL!)[A-Z][A-Z/0]+[!?]|#GETTING_DATA|Err:\d{3}")
 # This matches 1.23457E+11, but not 1e+05, which is how R writes exactly 100000.
@@ -27,22 +26,14 @@ Codes = Int[np.ndarray, " rows"]
 def refuse_error_cells(table: Table, name: str, codes: Codes, spelt: list[str]) -> None:
     """Refuse a column that holds an error such as #DIV/0!, or a formula with no value."""
     is_error = _matches(ERROR, ("#", "Err:"), spelt)
-    if not is_error.any():
-        return
-    errors = list(itertools.compress(spelt, is_error))
-    rows = np.append(is_error, False)[codes]
-    place = table.where(rows) + _cell_addresses(table, name, rows)
-    if UNCALCULATED in errors:
+    if is_error.any():
         raise DataError(
-            f"Column {name!r} has formulas with no stored value on {place}. Open the workbook in "
-            "a spreadsheet program, recalculate it and save it.",
+            f"Column {name!r} has the spreadsheet error "
+            f"{listing(itertools.compress(spelt, is_error))} on "
+            f"{table.where(np.append(is_error, False)[codes])}. Correct it, or leave it blank if "
+            "it is missing.",
             code="bad-value",
         )
-    raise DataError(
-        f"Column {name!r} has the spreadsheet error {listing(errors)} on {place}. Correct it, or "
-        "leave it blank if it is missing.",
-        code="bad-value",
-    )
 
 
 def refuse_rounded_text(table: Table, name: str, codes: Codes, spelt: list[str]) -> None:
@@ -71,10 +62,9 @@ def refuse_rounded_floats(table: Table, name: str, codes: Codes, labels: pd.Inde
         is_inexact = sizes >= SHEET_LIMIT
     if is_inexact.any():
         rows = np.append(is_inexact, False)[codes]
-        remedy = "Read the column" if table.lines is None else "Export them from their source"
         raise DataError(
             f"Column {name!r} holds IDs as floats too large to be exact, on {table.where(rows)}, "
-            f"so different IDs may have been rounded alike. {remedy} as text.",
+            f"so different IDs may have been rounded alike. Export or read them as text.",
             code="bad-id",
         )
 
@@ -87,15 +77,3 @@ def _matches(
     if not any(sign in joined for sign in signs):
         return np.zeros(len(texts), bool)
     return np.array([bool(pattern.fullmatch(text)) for text in texts])
-
-
-def _cell_addresses(table: Table, name: str, rows: Bool[np.ndarray, " rows"]) -> str:
-    """Return the first few addresses, as in " (D3, D9)", or nothing if the table is no sheet."""
-    position = table.find(name)
-    if not table.untyped or table.sheet is None or table.lines is None or position is None:
-        return ""
-    letters = ""
-    while position >= 0:
-        letters = chr(ord("A") + position % 26) + letters
-        position = position // 26 - 1
-    return f" ({', '.join(f'{letters}{line}' for line in table.lines[rows][:5])})"

@@ -10,11 +10,14 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.tables.dates import MONTH_IN_DIGITS, Reading, is_excel_number, readings
+from jaxvam.tables.dates import EXCEL_NUMBER, Reading, readings
 
 Times: TypeAlias = Float[np.ndarray, " years"]
 
 NUMBER = re.compile(r"[+-]?\d{1,18}([.,]\d+)?", re.ASCII)
+# A year, a wave or a term code. Other numbers may be dates, as 050321 and 10.2020 are.
+ORDERED_NUMBER = re.compile(r"-?\d{1,4}(\.(?!19\d|20\d)\d+)?|(19|20)\d\d(\.\d+|\d\d?)")
+YEAR_AND_TERM = re.compile(r"\d{4}[-/]\d\d?")
 YEAR_WORD = r"(?:[a-z]y|(?:school |academic )?year)"  # such as SY or FY
 SCHOOL_YEAR = re.compile(
     rf"(?:{YEAR_WORD} ?)?(\d{{4}}|\d\d) ?(?:[-–—/_]|to)? ?(\d{{4}}|\d\d)(?: ?{YEAR_WORD})?",
@@ -24,13 +27,11 @@ WORDS_AROUND_SCHOOL_YEAR = re.compile(
     r"(\D*)((?:\d\d){1,2} ?[-–—/_] ?(?:\d\d){1,2})(\D*)", re.ASCII
 )
 WORDS_AROUND_NUMBER = re.compile(r"(\D*)(\d{1,9})(?:st|nd|rd|th)?(\D*)", re.ASCII)
-TWO_DIGIT_YEAR = re.compile(r"(?:[a-z]y ?'?|')\d\d", re.ASCII)  # FY99 or '99
 GRADE_WORD = re.compile(r"^(grade|gr|g)[ ._]*(?=[\dkp])| grade$")
 EARLY_GRADES = {
     **dict.fromkeys(["pk", "pre-k", "prek", "pre-kindergarten"], -1),
     **dict.fromkeys(["k", "kg", "kn", "0k", "kindergarten"], 0),
 }
-SHORTEST_MONTH_DAYS = 28
 SHORTEST_TERM_DAYS = 80
 
 
@@ -39,24 +40,21 @@ def possible_times(keys: list[str]) -> list[Times]:
 
     There is none unless all labels are of one kind. There may be two for dates such as 5/3/2021.
     """
-    are_numbers = all(map(NUMBER.fullmatch, keys))
+    are_numbers = all(map(ORDERED_NUMBER.fullmatch, keys))
     if len(keys) == 1 and not are_numbers:
         return [np.zeros(1)]
-    times = school_years(keys) or _worded_school_years(keys)
-    if not times and not are_numbers:
-        times = _grade_numbers(keys) or numbered(keys)
-    if (not times or _may_cross_a_century(times)) and (dates := as_dates(keys)):
-        distinct = sorted({tuple(_years_since_first(days)) for days in dates})
-        return [np.array(years) for years in distinct if len(set(years)) == len(keys)]
+    times = school_years(keys) or school_years(_between_same_words(WORDS_AROUND_SCHOOL_YEAR, keys))
     if not times and are_numbers:
         times = [float(key) for key in keys]
-    if not times or len(set(times)) < len(keys):
-        return []
-    if _may_cross_a_century(times):
-        if not all(map(TWO_DIGIT_YEAR.fullmatch, keys)):  # a bare 99 may be a code
-            return []
-        times = _across_a_century(times)
-    return [np.array(times, float)]
+    elif not times and not all(map(NUMBER.fullmatch, keys)):
+        grades: list[float] = [grade for key in keys if (grade := grade_number(key)) is not None]
+        times = grades if len(grades) == len(keys) else numbered(keys)
+    if not times:
+        distinct = sorted({tuple(_years_since_first(days)) for days in as_dates(keys)})
+        return [np.array(years) for years in distinct if len(set(years)) == len(keys)]
+    # After 99, the label 0 may be the next year, or 99 may be a code.
+    may_cross_a_century = 0 <= min(times) <= max(times) < 100 and any(np.diff(sorted(times)) > 60)
+    return [] if may_cross_a_century or len(set(times)) < len(keys) else [np.array(times, float)]
 
 
 def school_years(keys: list[str]) -> list[float] | None:
@@ -67,9 +65,13 @@ def school_years(keys: list[str]) -> list[float] | None:
         if not halves or (int(halves[2]) - int(halves[1])) % 100 != 1:
             return None
         first_years.append(int(halves[1]))
-    if len(keys) == 1 and len(keys[0]) <= 4:  # 2021 alone is a year, and not 20-21
+    if not keys or (len(keys) == 1 and len(keys[0]) <= 4):  # 2021 alone is a year, and not 20-21
         return None
-    return first_years if min(first_years) >= 100 else _across_a_century(first_years)
+    if min(first_years) >= 100:
+        return first_years
+    # Two-digit years make the shortest run that they can: 99, 0, 1 are 99, 100, 101.
+    start = min(first_years, key=lambda start: max((year - start) % 100 for year in first_years))
+    return [start + (year - start) % 100 for year in first_years]
 
 
 def numbered(keys: list[str]) -> list[float] | None:
@@ -88,62 +90,23 @@ def grade_number(key: str) -> int | None:
 
 
 def as_dates(keys: list[str]) -> list[Reading]:
-    """Return the readings in which all labels are dates, unless they lie as close as codes do."""
+    """Return the readings in which all labels are dates, unless they are spaced as codes are."""
     dates = [days for days in readings(keys) if np.isfinite(days).all()]
-    if not any(map(_is_annual, dates)) and (packed := _six_digit_dates(keys)):
-        return packed
     if dates and len(keys) > 1:
-        if all(map(is_excel_number, keys)) and np.ptp(dates[0]) < SHORTEST_MONTH_DAYS:
+        if all(map(EXCEL_NUMBER.fullmatch, keys)) and np.any(_years_since_first(dates[0]) % 1):
             return []
         shortest_gap = np.diff(np.sort(dates[0])).min()
-        if all(map(MONTH_IN_DIGITS.fullmatch, keys)) and shortest_gap < SHORTEST_TERM_DAYS:
+        if all(map(YEAR_AND_TERM.fullmatch, keys)) and shortest_gap < SHORTEST_TERM_DAYS:
             return []  # 2021-1 and 2021-2 are terms
     return dates
 
 
-def _grade_numbers(keys: list[str]) -> list[float] | None:
-    grades: list[float] = [grade for key in keys if (grade := grade_number(key)) is not None]
-    return grades if len(grades) == len(keys) else None
-
-
-def _worded_school_years(keys: list[str]) -> list[float] | None:
-    """Return the first year of each label, if all are like "spring 2018-2019"."""
-    bare = _between_same_words(WORDS_AROUND_SCHOOL_YEAR, keys)
-    return school_years(bare) if bare else None
-
-
-def _between_same_words(pattern: re.Pattern, keys: list[str]) -> list[str] | None:
+def _between_same_words(pattern: re.Pattern, keys: list[str]) -> list[str]:
     """Return the middle of a pattern's three groups in each label, if the other two never vary."""
     matches = [match for key in keys if (match := pattern.fullmatch(key))]
     if len(matches) < len(keys) or len({match.group(1, 3) for match in matches}) > 1:
-        return None
+        return []
     return [match[2] for match in matches]
-
-
-def _may_cross_a_century(times: list[float]) -> bool:
-    return min(times) >= 0 and max(times) < 100 and bool(np.any(np.diff(sorted(times)) > 60))
-
-
-def _across_a_century(years: list[float]) -> list[float]:
-    """Return two-digit years as the shortest run that they can make: 99, 0, 1 as 99, 100, 101."""
-    first = min(years, key=lambda first: max((year - first) % 100 for year in years))
-    return [first + (year - first) % 100 for year in years]
-
-
-def _six_digit_dates(keys: list[str]) -> list[Reading]:
-    """Return the readings of labels like 050321, if they are dates about a year apart."""
-    if len(keys) < 2 or not all(re.fullmatch(r"\d{5,6}", key, re.ASCII) for key in keys):
-        return []
-    if all(key.startswith(("19", "20")) for key in keys):  # term codes, such as 201020
-        return []
-    separated = [f"{key[:-4]:0>2}/{key[-4:-2]}/{key[-2:]}" for key in keys]
-    annual = [days for days in readings(separated) if np.isfinite(days).all() and _is_annual(days)]
-    order_as_numbers = np.argsort([int(key) for key in keys])
-    return [days for days in annual if np.array_equal(days.argsort(), order_as_numbers)] or annual
-
-
-def _is_annual(days: Reading) -> bool:
-    return set(np.diff(np.sort(_years_since_first(days)))) <= {1, 2, 3}
 
 
 def _years_since_first(moments: Reading) -> Times:

@@ -1,6 +1,5 @@
 """Columns of years: which labels mean the same year, and the order of the years in time."""
 
-import datetime
 import itertools
 import re
 from collections.abc import Sequence
@@ -13,13 +12,12 @@ from jaxtyping import Float, Int
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError, Message
 from jaxvam.limits import MAX_YEARS
-from jaxvam.tables.dates import is_excel_number, main_spellings, match_dates
+from jaxvam.tables.dates import main_spellings, match_dates
 from jaxvam.tables.ids import Coded, as_text, read_ids, recode
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.times import NUMBER, Times, as_dates, possible_times, school_years
 
-# A spreadsheet may show a year as 2,019, and the number of a date as 44,319.
-WITH_THOUSANDS_SEPARATOR = re.compile(r"1[,' ]9\d\d|2[,' ]0\d\d|[34]\d[,' ]\d{3}", re.ASCII)
+WITH_THOUSANDS_SEPARATOR = re.compile(r"1,9\d\d|2,0\d\d")  # as a spreadsheet may show a year
 
 
 class Calendar(NamedTuple):
@@ -34,7 +32,7 @@ def year_key(label: Label) -> str:
     """Return the spelling by which years are matched: 1, "01" and "1.0" agree, as do K and k."""
     text = " ".join(as_text(label).casefold().split()).replace("–", "-")
     if WITH_THOUSANDS_SEPARATOR.fullmatch(text):
-        return re.sub(r"\D", "", text)
+        return text.replace(",", "")
     return as_text(float(text.replace(",", "."))) if NUMBER.fullmatch(text) else text
 
 
@@ -48,14 +46,6 @@ def read_years(table: Table, column: pd.Series) -> Coded:
         raise too_many_years(f"Column {column.name!r} of {table.title} has", labels)
     labels = labels[main]
     keys = [keys[position] for position in main]
-    if keys and all(map(is_excel_number, keys)) and (dates := as_dates(keys)):
-        table.notes.append(
-            Message(
-                "reading",
-                f"Column {column.name!r} of {table.title} holds dates as numbers: "
-                f"{keys[0]} is {datetime.date.fromordinal(int(dates[0][0]))}.",
-            )
-        )
     if table.untyped and _are_numbers(labels, keys):
         labels = pd.Index([float(key) if "." in key else int(key) for key in keys])
     return Coded(recode(codes, merged), labels)
@@ -103,22 +93,22 @@ def make_calendar(
     doubts: tuple[Message, ...] = ()
     if len(possible) > 1 and len({tuple(times.argsort()) for times in possible}) == 1:
         annual = [times for times in possible if not np.any(times % 1)]
-        is_annual = len(annual) == 1
-        possible = annual if is_annual else [_evenly_spaced(possible[0])]
+        possible = annual if len(annual) == 1 else [_evenly_spaced(possible[0])]
         if needs_spacing:
-            doubts = (_spacing_in_doubt(column, possible[0], is_annual),)
-    if len(possible) > 1:
-        raise DataError(
-            f"The order of the dates in column {column!r} depends on whether the day, the month "
-            f"or the year comes first: {listing(labels, MAX_YEARS)}. Write them as in "
-            "2021-05-03, in the column or, earliest first, in year_order= (--year-order A,B,C).",
-            code="bad-years",
-        )
-    if not possible:
+            doubts = (
+                Message(
+                    "ambiguous-dates",
+                    f"The spacing of the dates in column {column!r} depends on whether the day or "
+                    "the month comes first. The years between them are taken to be "
+                    f"{listing(np.diff(np.sort(possible[0])).astype(int), MAX_YEARS)}. To settle "
+                    "it, write them as in 2021-05-03, or give year_spacing= (--year-spacing).",
+                ),
+            )
+    if len(possible) != 1:
         raise DataError(
             f"The order in time of the years in column {column!r} is not clear: "
             f"{listing(labels, MAX_YEARS)}. List them, earliest first, in year_order= "
-            "(--year-order A,B,C). If two are the same year, spell them alike.",
+            "(--year-order A,B,C). Spell each year in one way, and dates as in 2021-05-03.",
             code="bad-years",
         )
     (times,) = possible
@@ -129,19 +119,6 @@ def make_calendar(
 def _evenly_spaced(values: np.ndarray) -> Times:
     """Return the times 0, 1, 2 and so on, in the same order as the values."""
     return values.argsort().argsort().astype(float)
-
-
-def _spacing_in_doubt(column: str, times: Times, is_annual: bool) -> Message:
-    gaps = listing(np.diff(np.sort(times)).astype(int), MAX_YEARS)
-    taken = (
-        f"whole years apart ({gaps}), as one of the two has it" if is_annual else "evenly spaced"
-    )
-    return Message(
-        "ambiguous-dates",
-        f"The spacing of the dates in column {column!r}, though not their order, depends on "
-        f"whether the day or the month comes first. They are taken to be {taken}. "
-        "To settle it, write them as in 2021-05-03, or give year_spacing= (--year-spacing).",
-    )
 
 
 def match_years(

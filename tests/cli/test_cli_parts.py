@@ -83,9 +83,7 @@ def test_text_is_never_a_formula_and_comes_back(tmp_path):
     table["mixed"] = pd.Series([-1, "-x"] * 5, dtype=object)
     spreadsheets.write_csv(table, tmp_path / "t.csv")
     raw = (tmp_path / "t.csv").read_bytes()
-    assert raw.startswith(
-        b'\xef\xbb\xbf"\'=id","kind","n","mixed"\r\n"\'=1+1","\'=1+1",-1.5,-1\r\n'
-    )
+    assert raw.startswith(b'\xef\xbb\xbf"\'=id","kind","n","mixed"\n"\'=1+1","\'=1+1",-1.5,"-1"\n')
     back = pd.read_csv(tmp_path / "t.csv")
     for column in ("'=id", "kind"):
         assert not back[column].str.startswith(tuple("=+-@\t\r")).any()
@@ -93,16 +91,16 @@ def test_text_is_never_a_formula_and_comes_back(tmp_path):
     assert back["mixed"][1] == "'-x" and table["=id"].tolist() == names
 
 
-def test_numbers_come_back_exactly(tmp_path, monkeypatch):
-    monkeypatch.setattr(spreadsheets, "ROWS_AT_ONCE", 3)
+def test_numbers_come_back_exactly(tmp_path):
     floats = [0.1 + 0.2, -1e-7, 5e-324, 1e22, 2.0, np.nan, -0.0]
     table = pd.DataFrame({"x": floats, "n": 2**62 + np.arange(7), "far": [np.inf, *floats[1:]]})
     table = table.assign(flag=table["x"] > 0, day=pd.date_range("2020-01-01", periods=7))
     table["some"] = pd.array([1, None] * 3 + [2], "Int64")
+    table["grade"] = pd.Categorical([3] * 7)
     spreadsheets.write_csv(table, tmp_path / "t.csv")
     back = pd.read_csv(tmp_path / "t.csv", engine="pyarrow", parse_dates=["day"])
     pd.testing.assert_frame_equal(back.astype(table.dtypes), table, check_exact=True)
-    assert '"",4611686018427387909,"",False,"2020-01-06",""' in (tmp_path / "t.csv").read_text()
+    assert '\n,4611686018427387909,,"False","2020-01-06",,3\n' in (tmp_path / "t.csv").read_text()
 
 
 def test_group_files_are_safe_and_distinct():

@@ -62,6 +62,6 @@ def test_notes_on_formats_reach_the_report(frame, read, tmp_path):
     )
     rosters = [read(tmp_path / name) for name in ("scores.xlsx", "scores.dta", "a.rda")]
     public = [text.text for each in rosters for text in each.notes + each.warnings]
-    for words in ("44365 is 2021-06-18", "in 36 cells", "read as cp1252.", "frame 'd'"):
+    for words in ("sheet 'Sheet1'", "read as cp1252.", "frame 'd'"):
         assert words in " ".join(public)
     assert "Muñoz" not in " ".join(public)

@@ -19,16 +19,17 @@ TEXT_FORMS = {
     "plain": lambda f: csv(f).encode(),
     "byte-order mark": lambda f: csv(f).encode("utf-8-sig"),
     "utf-16 tabs": lambda f: csv(f, sep="\t").encode("utf-16"),
-    "utf-16 unmarked": lambda f: csv(f).encode("utf-16-be"),
     "utf-32": lambda f: csv(f).encode("utf-32"),
     "decimal commas": lambda f: csv(f, sep=";", decimal=",").encode(),
     "quoted decimal commas": lambda f: csv(f, decimal=",").encode(),
     "bars": lambda f: csv(f, sep="|").encode(),
     "spaces": lambda f: csv(f, sep=" ").encode(),
-    "R row names": lambda f: f.to_csv(sep="\t", index_label=False, quoting=2).encode(),
     "windows lines": lambda f: csv(f).replace("\n", "\r\n").encode(),
     "old mac lines": lambda f: csv(f).replace("\n", "\r").encode(),
     "title": lambda f: ("Scores by student and year\nYear,2019\n\n" + csv(f)).encode(),
+    "title of two lines": lambda f: ('"Scores\nof 2019"\n' + csv(f)).encode(),
+    "quotes after a mark": lambda f: csv(f, quoting=1).encode("utf-8-sig"),
+    "commas after the values": lambda f: csv(f).replace("th\n", "th,\n").encode(),
     "separator hint": lambda f: ("sep=;\n" + csv(f, sep=";")).encode(),
     "empty rows": lambda f: csv(f).replace("\nS03", "\n\n,,,,,,\n  \nS03").encode(),
     "footnote": lambda f: (csv(f) + "\nExported on Monday\n").encode(),
@@ -63,8 +64,8 @@ def for_r(frame):
 BINARY_FORMS = {
     "zip": ("zipfile", lambda _, f, path: write_zip(f, path)),
     "xlsx": ("python_calamine", lambda _, f, path: f.to_excel(path, index=False, startrow=2)),
-    "parquet": ("pyarrow", lambda _, f, path: f.set_index("student").to_parquet(path)),
-    "feather": ("pyarrow", lambda _, f, path: f.to_feather(path)),
+    "parquet": ("pandas", lambda _, f, path: f.set_index("student").to_parquet(path)),
+    "feather": ("pandas", lambda _, f, path: f.to_feather(path)),
     "dta": ("pandas", lambda _, f, path: f.to_stata(path, write_index=False)),
     "sav": ("pyreadstat", lambda module, f, path: module.write_sav(f, str(path))),
     "xpt": ("pyreadstat", lambda module, f, path: module.write_xport(f, str(path))),
@@ -132,10 +133,27 @@ def test_a_legacy_code_page_is_read_with_a_warning(frame, read, refusal, tmp_pat
     path.write_bytes(csv(frame.replace("T10", "Łoś")).encode("cp1250"))
     roster = read(path, encoding="cp1250")
     assert "Łoś" in roster.teachers.names and not roster.warnings
-    assert "line 2" in refusal(path, encoding="utf-8")
+    assert "its right encoding" in refusal(path, encoding="utf-8")
     text = csv(frame.replace("T10", "Muñoz"))
     path.write_bytes(text[:500].encode() + text[500:].encode("cp1252"))
-    assert "not utf-8 text" in refusal(path)
+    assert "wholly in neither" in refusal(path) and "encoding=" in refusal(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("name", ["Ñú", "O’Brien", "Éloïse Müller-Çà"])
+def test_a_short_file_full_of_accents(name, encoding, frame, read, tmp_path):
+    data = frame[["student", "year", "y"]].assign(teacher=name + frame["teacher"].str[1:])
+    (tmp_path / "scores.csv").write_bytes(csv(data).encode(encoding))
+    roster = read(tmp_path / "scores.csv")
+    assert set(roster.teachers.names) == set(data["teacher"])
+    assert len(roster.warnings) == (encoding == "cp1252")
+
+
+def test_utf16_with_no_mark_needs_its_name(frame, read, refusal, content, tmp_path):
+    path = tmp_path / "scores.csv"
+    path.write_bytes(csv(frame).encode("utf-16-be"))
+    assert "NUL byte" in refusal(path) and "encoding=" in refusal(path)
+    assert content(read(path, encoding="utf-16-be")) == content(read(frame))
 
 
 def test_long_ids_far_down_a_file_stay_whole(frame, read, tmp_path):
@@ -146,10 +164,9 @@ def test_long_ids_far_down_a_file_stay_whole(frame, read, tmp_path):
     assert set(read(tmp_path / "scores.csv").teachers.names) == set(data["teacher"])
 
 
-def test_negative_numbers_as_accounts_write_them(frame, read, refusal):
-    roster = read(frame.assign(y=["(1,200.50)", "0.25-", *frame["y"][2:]]))
-    assert roster.scores.y[:2].tolist() == [-1200.5, -0.25]
-    assert "'(3)', '3-'" in refusal(frame.assign(y=["(3)", "3-", *frame["y"][2:]]))
+def test_negative_numbers_as_accounts_write_them_are_refused(frame, refusal):
+    message = refusal(frame.assign(y=["(1,200.50)", "0.25-", *frame["y"][2:]]))
+    assert "must hold numbers, but has '(1,200.50)', '0.25-'" in message
 
 
 def test_thousands_or_decimals(frame, read, refusal, tmp_path):
@@ -179,7 +196,11 @@ def test_thousands_or_decimals(frame, read, refusal, tmp_path):
         (lambda text: text.replace("age", "y"), "2 columns called 'y'"),
         (lambda text: text.replace("S01", "1.23457E+11"), "rounded"),
         (lambda text: "\x01\x02\x00" + text, "neither text"),
-        (lambda text: text.replace("S01,1,", "S01\x00,1,"), "NUL byte on line 5"),
+        (lambda text: text.replace("S01,1,", "S01\x00,1,"), "NUL byte"),
+        (lambda text: text.replace(",North\nS01", "\nS01", 1), "line 4"),
+        (lambda text: text.replace("North", '"North', 1), "line 2"),
+        (lambda text: text.replace("\nS", "\n1,S"), "more values than the header"),
+        (lambda text: text.replace("\nS01,1,T11,", "\n \nS01,1,T11,x"), "line 6"),
         (lambda text: "Title\n\n" + text.replace("S01,1,T11,", "S01,1,T11,x"), "line 7"),
     ],
 )

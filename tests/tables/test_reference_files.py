@@ -43,7 +43,7 @@ def test_the_spss_file_in_other_forms(writer, files, read, tmp_path):
     with zipfile.ZipFile(tmp_path / "scores.zip", "w") as archive:
         archive.write(tmp_path / "scores")
     roster, expected = read(tmp_path / "scores.zip", encoding="latin-1"), read(data)
-    assert roster.scores.y == pytest.approx(expected.y, rel=1e-12)
+    assert roster.scores.y == pytest.approx(expected.scores.y, rel=1e-12)
     assert roster.teachers.member.tolist() == expected.teachers.member.tolist()
 
 
@@ -52,7 +52,7 @@ def test_the_spss_file_in_other_forms(writer, files, read, tmp_path):
     [
         ("long_ids.xlsx", "too large to be exact"),
         ("error_cells.xls", "'#DIV/0!' on rows 2, 3, 4, 5, 6 and 15 more"),
-        ("uncached_formulas.xlsx", "no stored value on rows 2, 3, 4, 5, 6 and 15 more"),
+        ("uncached_formulas.xlsx", "formulas with no stored value. Open it"),
     ],
 )
 def test_spoilt_workbooks(name, cause, files, refusal):

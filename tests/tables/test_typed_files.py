@@ -79,8 +79,8 @@ def test_a_date_in_a_formula_is_the_number_that_r_stores(read):
     assert read_new_rows(roster, COLUMNS, None, roster.options).x[0].tolist() == [14610 + 4**3]
 
 
-def test_a_workspace_may_hold_functions_and_models(plain, read, refusal, content, tmp_path):
-    workspace = FIXTURES / "session.RData"
+def test_a_workspace_may_hold_other_objects(plain, read, refusal, content, tmp_path):
+    workspace = FIXTURES / "frames.RData"
     assert content(read(workspace, workspace)) == content(read(plain))
     assert content(read(FIXTURES / "ascii.rds")) == content(read(plain))
     assert "no column 'y'" in refusal(workspace, sheet="links")
@@ -88,7 +88,7 @@ def test_a_workspace_may_hold_functions_and_models(plain, read, refusal, content
     assert "holds no data frame" in refusal(tmp_path / "null.rds")
 
 
-@pytest.mark.parametrize("name", ["columns.rds", "workspace.RData"])
+@pytest.mark.parametrize("name", ["columns.rds", "workspace.RData", "session.RData"])
 def test_an_r_file_that_cannot_be_parsed_names_the_remedy(name, refusal):
     assert "save the data frame alone" in refusal(FIXTURES / name)
 
@@ -97,10 +97,8 @@ def test_an_r_file_that_cannot_be_parsed_names_the_remedy(name, refusal):
     ("shown", "counts", "first"),
     [
         ("%td", [21670, 22401, 22766], "2019-05-01"),
-        ("%-tdDD/NN/CCYY", [21670, 22401, 22766], "2019-05-01"),
         ("%d", [21670, 22401, 22766], "2019-05-01"),
         ("%tc", [days * 864e5 for days in (21670.5, 22401, 22766)], "2019-05-01 12:00:00"),
-        ("%tC", [days * 864e5 + 27e3 for days in (21670, 22401, 22766)], "2019-05-01"),
         ("%tw", [3085, 3189, 3241], "2019-04-30"),
         ("%tm", [712, 736, 748], "2019-05-01"),
         ("%tq", [237, 245, 249], "2019-04-01"),
@@ -145,10 +143,10 @@ def test_declared_missing_values(frame, read, readstat, tmp_path):
 
 @pytest.mark.parametrize(
     ("writer", "shown", "origin", "unit"),
-    [("sav", each, "1582-10-14", "s") for each in ("ADATE10", "MOYR8", "QYR8", "DATETIME20")]
+    [("sav", each, "1582-10-14", "s") for each in ("ADATE10", "DATETIME20")]
     + [("por", "EDATE10", "1582-10-14", "s")]
-    + [("xport", each, "1960-01-01", "D") for each in ("DATE9.", "MONYY7.", "YEAR4.", "WORDDATE.")]
-    + [("xport", each, "1960-01-01", "s") for each in ("DATETIME20.", "DTDATE9.", "E8601DZ.")],
+    + [("xport", each, "1960-01-01", "D") for each in ("DATE9.", "YYMMDD10.")]
+    + [("xport", "DATETIME20.", "1960-01-01", "s")],
 )
 def test_spss_and_sas_dates(writer, shown, origin, unit, frame, read, readstat, tmp_path):
     counts = (DAYS.to_numpy().astype(f"datetime64[{unit}]") - np.datetime64(origin)).astype(float)
@@ -160,6 +158,12 @@ def test_spss_and_sas_dates(writer, shown, origin, unit, frame, read, readstat, 
     assert roster.tests.times.tolist() == [0, 2, 3] and str(roster.tests.years[0]).startswith(
         "2019-05-01"
     )
+
+
+def test_dates_in_a_format_that_is_not_converted_need_an_order(frame, refusal, readstat, tmp_path):
+    data, path = frame.assign(year=[21670.0, 22401.0, 22766.0] * 12), tmp_path / "scores"
+    readstat.write_xport(data, str(path), variable_format={"year": "MONYY7."})
+    assert "is not clear" in refusal(path) and "year_order=" in refusal(path)
 
 
 def test_arrow_and_polars_types(frame, links, read, content, tmp_path):
@@ -267,7 +271,7 @@ def test_encoding_counts(form, plain, read, refusal, tmp_path):
     assert (roster.teachers.names[0], roster.warnings) == ("Łoś1", [])
     (warning,) = read(path).warnings
     assert "'£oœ1'" in warning and "encoding=" in warning
-    assert "is not utf-8 text" in refusal(path, encoding="utf-8")
+    assert "its right encoding" in refusal(path, encoding="utf-8")
 
 
 @pytest.mark.parametrize("suffix", ["dta", "sav", "csv"])
@@ -351,10 +355,8 @@ def test_times_before_1970_are_read_on_windows(read, tmp_path, monkeypatch):
     assert [day.year for day in read(path).tests.years] == [1966, 1973]
 
 
-def test_r_columns_in_a_packages_own_form(read, refusal, tmp_path):
-    def file_with(form):
-        column = [238, 2, 1, 262153, len(form), form, 254, *r_numbers([1, 2] * 12), 254]
-        return r_file(tmp_path / "a.rds", column)
-
-    assert read(file_with("arrow::array_dbl_vector")).tests.years.tolist() == [1, 2]
-    assert "version = 2" in refusal(file_with("mine"))
+def test_an_r_column_in_a_packages_own_form_is_refused_by_name(refusal, tmp_path):
+    form = "arrow::array_dbl_vector"
+    column = [238, 2, 1, 262153, len(form), form, 254, *r_numbers([1, 2] * 12), 254]
+    message = refusal(r_file(tmp_path / "a.rds", column))
+    assert form in message and "version = 2" in message

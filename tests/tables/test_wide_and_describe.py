@@ -27,7 +27,7 @@ def test_a_wide_file_as_people_type_it(wide, frame, read, content, tmp_path):
     text = wide.rename(columns=lambda name: name.replace("_", " ").title()).to_csv(index=False)
     path.write_text(f"Scores by year\n{text}")
     assert content(read(from_wide(path))) == content(read(frame))
-    path.write_text(f"{text}Average,,400,410,420\n")
+    path.write_text(f"{text}Average,,400,410,420,,,,,,\n")
     (warning,) = read(from_wide(path)).warnings
     assert "'Average' looks like a summary" in warning
     assert warning.text.startswith("A student’s ID looks like a summary")

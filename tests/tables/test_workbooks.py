@@ -1,5 +1,6 @@
 """Cells that a spreadsheet has spoilt. LibreOffice wrote errors.xls, from `ERRORS_XLS`."""
 
+import re
 import struct
 import zipfile
 from pathlib import Path
@@ -9,7 +10,6 @@ import pandas as pd
 import pytest
 
 from jaxvam.errors import DataError
-from jaxvam.report import privacy
 from jaxvam.tables.wide import from_wide
 
 pytest.importorskip("python_calamine")
@@ -100,23 +100,34 @@ SHOWN = "<text:p>#DIV/0!</text:p>"
 @pytest.mark.parametrize(
     ("write", "cell", "cause"),
     [
-        (xlsx, ['<c r="D3" t="e"><f>1/0</f><v>#DIV/0!</v></c>'], ERROR),
-        (xlsx, ['<c t="e"><v>#DIV/0!</v></c>'], ERROR),
-        (xlsx, ['<c r="D3"><f>1+1</f><v/></c>'], NO_VALUE),
-        (xlsx, ['<c r="D3" t="str"><f>1+1</f></c>'], NO_VALUE),
-        (xlsx, ['<c r="D3"><f>1+1</f><v>0</v></c>'], NO_VALUE),
-        (ods, [f'{FORMULA} office:value-type="float" office:value="0">{SHOWN}'], ERROR),
-        (ods, [f'office:string-value="" calcext:value-type="error">{SHOWN}'], ERROR),
-        (ods, [f"{FORMULA}>"], NO_VALUE),
-        (xlsb, [3, b"\7"], ERROR),
-        (xlsb, [11, b"\7" + bytes(10)], ERROR),
+        (xlsx, '<c r="D3"><f>1+1</f><v/></c>', NO_VALUE),
+        (xlsx, '<c r="D3" t="str"><f>1+1</f></c>', NO_VALUE),
+        (xlsx, '<c r="D3"><f>1+1</f><v>0</v></c>', NO_VALUE),
+        (ods, f'{FORMULA} office:value-type="float" office:value="0">{SHOWN}', "errors"),
+        (ods, f'office:string-value="" calcext:value-type="error">{SHOWN}', "errors"),
+        (ods, f"{FORMULA}>", NO_VALUE),
+        (ods, 'table:number-rows-spanned="2">', "merged cells"),
     ],
 )
-def test_a_lost_score_is_refused(write, cell, cause, frame, read, refusal, tmp_path):
+def test_a_workbook_that_would_be_misread_is_refused(write, cell, cause, frame, refusal, tmp_path):
+    message = refusal(write(frame, tmp_path / "scores.xlsx", cell))
+    assert cause in message and "recalculate it, and save it as xlsx" in message
+
+
+@pytest.mark.parametrize(
+    ("write", "cell"),
+    [
+        (xlsx, ['<c r="D3" t="e"><f>1/0</f><v>#DIV/0!</v></c>']),
+        (xlsx, ['<c t="e"><v>#DIV/0!</v></c>']),
+        (xlsb, [3, b"\7"]),
+        (xlsb, [11, b"\7" + bytes(10)]),
+    ],
+)
+def test_an_error_is_refused_if_it_is_used(write, cell, frame, read, refusal, tmp_path):
     path = write(frame, tmp_path / "scores.xlsx", *cell)
-    assert cause in refusal(path) and ("(D5)" if write is ods else "(D3)") in refusal(path)
-    assert cause in refusal(path, teacher="y", score="age")
-    assert cause in refusal(path, score="age", where={"y": frame["y"][0]})
+    assert f"'y' has the spreadsheet {ERROR} on row 3 " in refusal(path)
+    assert ERROR in refusal(path, teacher="y", score="age")
+    assert ERROR in refusal(path, score="age", where={"y": frame["y"][0]})
     assert len(read(path, score="age").scores.y) == 36
     assert len(read(path, where={"year": [1, 3]}).scores.y) == 24
 
@@ -137,17 +148,19 @@ def test_a_formula_s_stored_value_is_used(write, cell, scores, frame, read, tmp_
 
 
 def test_xls(read, refusal, tmp_path):
-    assert ERROR in refusal(XLS, sheet="error") and "(D3)" in refusal(XLS, sheet="error")
+    assert f"{ERROR} on row 3 " in refusal(XLS, sheet="error")
     assert [len(read(XLS, sheet=name).scores.y) for name in list(ERRORS_XLS)[1:]] == [11, 11, 12]
     path, engine = tmp_path / "scores.xls", b"\xc1\x01\x08\x00"
-    path.write_bytes(XLS.read_bytes().replace(engine, b"\xff\x01\x08\x00"))
+    unmarked = XLS.read_bytes().replace(engine, b"\xff\x01\x08\x00")
+    # A library stores 0 where a spreadsheet program stores the error.
+    path.write_bytes(re.sub(rb"\x02\0[\x07\x2a]\0\0\0\xff\xff", bytes(8), unmarked))
     assert NO_VALUE in refusal(path, sheet="empty") and NO_VALUE in refusal(path, sheet="zero")
     path.write_bytes(XLS.read_bytes().replace(engine, b"\x2f\x00\x08\x00"))
     assert "password" in refusal(path)
     path.write_bytes(
         XLS.read_bytes().replace(*(n.encode("utf-16-le") for n in ("Workbook", "Document")))
     )
-    assert "no workbook" in refusal(path)
+    assert "a form that jaxvam cannot read" in refusal(path)
 
 
 def test_a_binary_workbook_whose_formulas_may_have_no_values(frame, refusal, tmp_path):
@@ -174,23 +187,6 @@ def test_a_merged_cell_holds_for_all_its_rows(frame, read, content, tmp_path):
     by_class.sort_index().to_excel(path, merge_cells=True)
     roster = read(path)
     assert content(roster) == content(read(frame))
-    assert "merged cells give the value of 60 cells" in " ".join(privacy.public_notes(roster))
-
-
-def test_a_merged_cell_of_opendocument_holds_for_all_its_rows(frame, read, content, tmp_path):
-    by_class = frame.sort_values(["year", "teacher"], ignore_index=True)
-    score = f'office:value-type="float" office:value="{by_class["y"][1]}">'
-    with zipfile.ZipFile(ods(by_class, tmp_path / "plain.ods", score)) as archive:
-        parts = {name: archive.read(name).decode() for name in archive.namelist()}
-    teacher = by_class["teacher"][0]
-    height = (by_class["teacher"] == teacher).sum()
-    rest = f'office:value-type="string"><text:p>{teacher}</text:p></table:table-cell>'
-    before, *after = parts["content.xml"].split(f"<table:table-cell {rest}")
-    merged = f'<table:table-cell table:number-rows-spanned="{height}" {rest}'
-    parts["content.xml"] = before + merged + "<table:covered-table-cell/>".join(after)
-    roster = read(write_zip(tmp_path / "merged.ods", parts))
-    assert content(roster) == content(read(by_class))
-    assert f"the value of {height - 1} cells" in " ".join(privacy.public_notes(roster))
 
 
 def test_false_is_no_score(frame, read, refusal, tmp_path):

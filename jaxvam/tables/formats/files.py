@@ -8,11 +8,9 @@ import re
 import zipfile
 
 from jaxvam.errors import DataError
-from jaxvam.tables.formats.columnar import read_arrow
 from jaxvam.tables.formats.delimited import read_delimited
-from jaxvam.tables.formats.readstat import read_readstat
 from jaxvam.tables.formats.request import FileRequest
-from jaxvam.tables.formats.stata import read_stata
+from jaxvam.tables.formats.typed import read_arrow, read_readstat, read_stata
 from jaxvam.tables.formats.workbooks import read_workbook
 from jaxvam.tables.table import Table, listing
 
@@ -29,21 +27,27 @@ SIGNATURES = {
 }
 UNSUPPORTED = {
     "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
+    "a file of SAS's PROC CPORT": rb"\*\*COMPRESSED\*\*",
     "a PDF": rb"%PDF-",
     "a tar, Zstandard, 7-Zip or RAR archive": rb".{257}ustar *\0|\(\xb5/\xfd|7z\xbc\xaf|Rar!\x1a",
-    "a file of SAS's PROC CPORT": rb"\*\*COMPRESSED\*\*",
-    "protected by a password": rb"PARE.*\0|\x1c\0{7}ENCRYPTED",
 }
 COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 # Folders, and the files that macOS and Windows add to a zip of their own accord.
 ZIP_CLUTTER = re.compile(r"(^|/)(__MACOSX/.*|\._.*|\.DS_Store|Thumbs\.db|)$")
+ADVICE = {
+    "text": "Save it as UTF-8, or give its right encoding with encoding= (--encoding).",
+    "R": "Unless it is damaged, it holds an object that jaxvam cannot read, such as a fitted "
+    "model. In R, save the data frame alone: saveRDS(frame, path, version = 2).",
+    "other": "It is damaged, protected by a password, or in a form that jaxvam cannot read. Save "
+    "it again without a password, or export the table as CSV.",
+}
 
 
 def read_file(stored: bytes, request: FileRequest) -> Table:
     """Return the table in a file's bytes, or raise a `DataError` that says why there is none."""
     kind = "compressed"
     try:
-        raw = _unpack(stored, request)
+        raw = _unpack(stored, request.file_name)
         if description := _recognise(raw, UNSUPPORTED):
             raise DataError(
                 f"{request.file_name} is {description}, which jaxvam cannot read. Open it in its "
@@ -55,13 +59,14 @@ def read_file(stored: bytes, request: FileRequest) -> Table:
     except (DataError, MemoryError):
         raise
     except Exception as error:  # each library has exceptions of its own
+        advice = ADVICE.get("text" if isinstance(error, UnicodeError) else kind, ADVICE["other"])
         raise DataError(
-            f"{request.file_name} cannot be read as {kind} data ({error}). {_advice(kind, error)}",
+            f"{request.file_name} cannot be read as {kind} data ({error}). {advice}",
             code="unreadable-file",
         ) from error
 
 
-def _unpack(raw: bytes, request: FileRequest) -> bytes:
+def _unpack(raw: bytes, file_name: str) -> bytes:
     """Return the one file in a zip, decompressed. A workbook is a zip too, and stays whole."""
     if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         archive = zipfile.ZipFile(io.BytesIO(raw))
@@ -70,22 +75,19 @@ def _unpack(raw: bytes, request: FileRequest) -> bytes:
             return raw
         if len(names) != 1:
             raise DataError(
-                f"{request.file_name} holds {listing(names) or 'no file'}. Unpack it and name one "
-                "file.",
+                f"{file_name} holds {listing(names) or 'no file'}. Unpack it and name one file.",
                 code="unreadable-file",
             )
-        return _unpack(archive.read(names[0]), request)
+        return _unpack(archive.read(names[0]), file_name)
     for signature, library in COMPRESSIONS.items():
         if re.match(signature, raw):
-            return _unpack(library.decompress(raw), request)
+            return _unpack(library.decompress(raw), file_name)
     return raw
 
 
 def _recognise(raw: bytes, signatures: dict[str, bytes]) -> str | None:
-    for kind, signature in signatures.items():
-        if re.match(signature, raw[:512], re.DOTALL):
-            return kind
-    return None
+    matching = (kind for kind in signatures if re.match(signatures[kind], raw[:512], re.DOTALL))
+    return next(matching, None)
 
 
 def _read_as(kind: str, raw: bytes, request: FileRequest) -> Table:
@@ -103,17 +105,3 @@ def _read_as(kind: str, raw: bytes, request: FileRequest) -> Table:
 
         return read_r(raw, request)
     return read_readstat(kind, raw, request)
-
-
-def _advice(kind: str, error: Exception) -> str:
-    if "password" in str(error).lower():
-        return "Save a copy without a password."
-    if kind == "R":
-        return (
-            "Unless it is damaged, it holds an object that jaxvam cannot read, such as a fitted "
-            "model. In R, save the data frame alone: saveRDS(frame, path, version = 2)."
-        )
-    return (
-        "Unless it is damaged or cut short, it is in a form that jaxvam cannot read. Save it "
-        "again, or export the table as CSV."
-    )

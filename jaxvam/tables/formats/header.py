@@ -38,23 +38,22 @@ def find_header(rows: Rows, wanted: Iterable[str]) -> Header:
 
 
 def table_below_header(
-    cells: pd.DataFrame, header: Sequence[object], header_line: int, file_name: str, line_word: str
+    cells: pd.DataFrame, header: Sequence[object], lines: np.ndarray, file_name: str, line_word: str
 ) -> Table:
     """Return the cells below a header as a table, less empty rows and repeats of the header.
 
-    The columns of `cells` are numbered from 0. `header_line` counts from 1, as an editor does.
+    `lines` has the number of the header and then of each row, counted from 1 as an editor does.
     """
     notes = []
-    if header_line > 1:
-        notes.append(f"the header is {line_word} {header_line}; what is above is unused.")
+    if lines[0] > 1:
+        notes.append(f"the header is {line_word} {lines[0]}; what is above is unused.")
     width = cells.shape[1]
     header = [*header, *[""] * (width - len(header))]
     is_kept = np.ones(len(cells), bool)
     for skipped_row, noun in (([""] * width, "empty row"), (header, "repeated header")):
-        matching = np.flatnonzero(cells[0].array == skipped_row[0])
-        for position in range(1, width):
-            if len(matching):
-                matching = matching[cells[position].array[matching] == skipped_row[position]]
+        matching = np.arange(len(cells))
+        for (_, column), text in zip(cells.items(), skipped_row, strict=True):
+            matching = matching[column.array[matching] == text]
         if len(matching):
             is_kept[matching] = False
             notes.append(f"{counted(len(matching), noun)} skipped.")
@@ -67,7 +66,7 @@ def table_below_header(
         source=file_name,
         title=file_name,
         untyped=True,
-        lines=np.flatnonzero(is_kept) + header_line + 1,
+        lines=lines[1:][is_kept],
         line_word=line_word,
         notes=[Message("reading", f"{file_name}: {note}") for note in notes],
     )

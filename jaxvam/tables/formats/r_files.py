@@ -1,22 +1,18 @@
 """R's files (.rds, .rda and .RData), parsed by rdata. r_frames.py makes a table of the result."""
 
-import re
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from rdata.parser import (
     DEFAULT_ALTREP_MAP,
     CharFlags,
-    RData,
     RObject,
     RObjectInfo,
     RObjectType,
     parse_data,
 )
-from rdata.parser._xdr import ParserXDR
 
 from jaxvam.errors import DataError
 from jaxvam.tables.formats.r_frames import NA_INTEGER, RVector, nested_values, r_table, r_values
@@ -25,46 +21,16 @@ from jaxvam.tables.ids import as_text
 from jaxvam.tables.table import Table
 
 MEANINGFUL_ATTRIBUTES = ("class", "dim", "levels", "tzone", "na_values", "na_range")
-USUAL_HEADER = re.compile(rb"(RDX[23]\n)?X\n")
-ARROW_VECTORS = [
-    b"arrow::array_" + kind
-    for kind in (b"int_vector", b"dbl_vector", b"string_vector", b"large_string_vector", b"factor")
-]
-
-
-class _CachingParser(ParserXDR):
-    """rdata's parser, made to parse each distinct text of a column only once.
-
-    Without this, a roster takes twenty times as long to read. pyproject.toml limits rdata's
-    version, since the class is not part of its public interface.
-    """
-
-    def _parse_vector_value(self, references: Any, _enclosing_code: Any = None) -> list[RObject]:
-        # rdata hands the enclosing byte code on to the items, and then misreads a function within
-        # a function, and the names of all that follows it.
-        length = self.parse_int()
-        read = self.file.read
-        parsed: dict[bytes, RObject] = {}
-        items = []
-        text_type = RObjectType.CHAR.value
-        for _ in range(length):
-            stored = read(8)  # for a text, its flags and its length, which is -1 for NA
-            if stored[3] == text_type and stored[4] != 0xFF:
-                stored += read(int.from_bytes(stored[4:]))
-            item = parsed.get(stored)
-            if item is None:
-                self.file.seek(-len(stored), 1)
-                item = self.parse_R_object(references)
-                if stored[3] == text_type:
-                    parsed[stored] = item
-            items.append(item)
-        return items
 
 
 def read_r(raw: bytes, request: FileRequest) -> Table:
     """Return the data frame in an R file. The request chooses one from a workspace or a list."""
-    content = _parse(raw)
-    reader = _VectorReader(request, content.extra.encoding)
+    content = parse_data(
+        raw,
+        altrep_constructor_dict={**DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_as_text},
+        extension=".rda" if raw.startswith(b"RD") else ".rds",
+    )
+    reader = _VectorReader(request)
     if reader.is_frame(content.object):
         return r_table(reader.vector(content.object), request)
     frames = {name: item for name, item in reader.members(content.object) if reader.is_frame(item)}
@@ -79,25 +45,6 @@ def read_r(raw: bytes, request: FileRequest) -> Table:
     table = r_table(reader.vector(frames[name]), request, f"frame {name!r} of an R")
     table.sheet = name
     return table
-
-
-def _parse(raw: bytes) -> RData:
-    # R keeps some vectors in a compact form, which these functions expand.
-    expanders = {**DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_as_text}
-    expanders |= dict.fromkeys(ARROW_VECTORS, _as_stored)
-    if header := USUAL_HEADER.match(raw):
-        body = memoryview(raw)[header.end() :]
-        parser = _CachingParser(body, expand_altrep=True, altrep_constructor_dict=expanders)
-        content = parser.parse_all()
-        parser.check_complete()
-        return content
-    suffix = ".rda" if raw.startswith(b"RD") else ".rds"
-    return parse_data(raw, altrep_constructor_dict=expanders, extension=suffix)
-
-
-def _as_stored(state: RObject) -> tuple[RObjectInfo, Any]:
-    """Expand a column that R's arrow package has read, which is saved as a plain vector."""
-    return replace(state.info, attributes=False), state.value
 
 
 def _numbers_as_text(state: RObject) -> tuple[RObjectInfo, np.ndarray]:
@@ -115,12 +62,11 @@ def _numbers(item: RObject) -> pd.Series:
     return r_values(kind, np.ma.filled(item.value.astype(np.int32), NA_INTEGER))
 
 
+@dataclass
 class _VectorReader:
     """Turns the objects that rdata has parsed into `RVector`s, and decodes their text."""
 
-    def __init__(self, request: FileRequest, session_encoding: str | None) -> None:
-        self.request = request
-        self.session_encoding = session_encoding  # of the R that saved the file, if it tells
+    request: FileRequest
 
     def is_frame(self, item: RObject) -> bool:
         return item.info.type is RObjectType.VEC and "data.frame" in self.attribute(item, "class")
@@ -135,7 +81,7 @@ class _VectorReader:
             item, rest = holder.value
             if holder.tag is not None:
                 symbol = holder.tag.referenced_object or holder.tag
-                yield self._text(symbol.value) or "", item
+                yield self._texts([symbol.value])[0], item
             holder = rest
 
     def attribute(self, owner: RObject, name: str) -> list:
@@ -156,19 +102,20 @@ class _VectorReader:
             return _numbers(item)
         if item.info.type is not RObjectType.STR:
             return nested_values(len(item.value))
-        distinct = dict(zip(map(id, item.value), item.value, strict=True))
-        texts = {identity: self._text(stored) for identity, stored in distinct.items()}
-        return pd.Series(list(map(texts.get, map(id, item.value))), dtype=object)
+        return self._texts(item.value)
 
-    def _text(self, stored: RObject) -> str | None:
-        if stored.value is None:
-            return None
-        if stored.value.isascii():
-            return stored.value.decode()
-        if stored.info.gp & CharFlags.LATIN1:
-            return self.request.decode(stored.value, "cp1252")  # which R means by Latin-1
-        if stored.info.gp & CharFlags.UTF8:
-            return self.request.decode(stored.value, "utf-8")
-        # R leaves text unmarked if it took it to be in the session's encoding, rightly or not.
-        is_open = self.request.encoding or self.session_encoding in ("UTF-8", "ANSI_X3.4-1968")
-        return self.request.decode(stored.value, None if is_open else self.session_encoding)
+    def _texts(self, items: list[RObject]) -> pd.Series:
+        """Return R's strings as text. Each is marked as UTF-8 or Latin-1, or else is left open."""
+        texts = np.full(len(items), None, object)
+        unmarked = {}
+        for index, item in enumerate(items):
+            if item.value is None:
+                continue
+            if item.info.gp & (CharFlags.UTF8 | CharFlags.ASCII):
+                texts[index] = item.value.decode()
+            elif item.info.gp & CharFlags.LATIN1:
+                texts[index] = item.value.decode("cp1252")  # which R means by Latin-1
+            else:
+                unmarked[index] = item.value
+        texts[list(unmarked)] = self.request.decode(list(unmarked.values()))
+        return pd.Series(texts, dtype=object)

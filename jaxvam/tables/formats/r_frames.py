@@ -14,13 +14,13 @@ import pandas as pd
 from dateutil.tz import tzlocal
 from jaxtyping import Float, Shaped
 
-from jaxvam.tables.dates import SECONDS_A_DAY
 from jaxvam.tables.formats.request import FileRequest
-from jaxvam.tables.formats.typed import as_days, as_moments, typed_table
+from jaxvam.tables.formats.typed import typed_table
 from jaxvam.tables.table import Table
 
 NA_INTEGER = -(2**31)
-ORIGIN = "1970-01-01"
+SECONDS_A_DAY = 86_400
+CALENDAR_ENDS = np.array(["0001-01-01", "9999-12-31"], "datetime64[s]").astype(float)
 
 
 @dataclass(frozen=True)
@@ -89,9 +89,9 @@ def _interpret(vector: RVector) -> pd.Series:
         integers = values.to_numpy().view(np.int64).copy()
         return pd.Series(pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min))
     if "Date" in classes:
-        return as_days(as_moments(_floats(vector) * SECONDS_A_DAY, ORIGIN))
+        return _moments(_floats(vector) * SECONDS_A_DAY).dt.date
     if "POSIXct" in classes:
-        return _on_the_clock(as_moments(_floats(vector), ORIGIN), attributes.get("tzone", [""])[0])
+        return _on_the_clock(_moments(_floats(vector)), attributes.get("tzone", [""])[0])
     if "POSIXlt" in classes:
         second, minute, hour, day, month, year = map(_floats, vector.columns[:6])
         parts = {"year": year + 1900, "month": month + 1, "day": day, "hour": hour}
@@ -110,6 +110,11 @@ def _floats(vector: RVector) -> Float[np.ndarray, " rows"]:
     """Return numbers as floats. R's NA is a NaN on which NumPy warns, so it is replaced."""
     values = vector.values.to_numpy(float, na_value=np.nan)
     return np.where(np.isnan(values), np.nan, values)
+
+
+def _moments(seconds: Float[np.ndarray, " rows"]) -> pd.Series:
+    """Return seconds since 1970 as timestamps. A code for "never" stays at the calendar's end."""
+    return pd.Series(np.rint(seconds.clip(*CALENDAR_ENDS) * 1000).astype("datetime64[ms]"))
 
 
 def _on_the_clock(utc: pd.Series, zone: str | None) -> pd.Series:

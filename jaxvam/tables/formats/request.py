@@ -1,16 +1,17 @@
 """What every reader is given: the file's name, and what the user said about reading it."""
 
 import importlib
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
+
+import charset_normalizer
 
 from jaxvam.errors import DataError, Message, Private, missing_extra
 from jaxvam.tables.formats.header import Rows, find_header
 from jaxvam.tables.table import listing
 
-NOT_IN_CP1252 = re.compile(b"[\x81\x8d\x8f\x90\x9d]")
+SPREADSHEET_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 
 @dataclass
@@ -24,41 +25,34 @@ class FileRequest:
     warnings: list[Message] = field(default_factory=list)
     heeded: set[str] = field(default_factory=set)
 
-    def decode(self, raw: bytes, declared: str | None = None) -> str:
-        """Return bytes as text, in the encoding that the file declares or else the user's.
-
-        With neither, text that is not UTF-8 is taken for Windows-1252, in which Excel saves CSV.
-        A detector cannot do better: charset-normalizer takes a roster with one "Muñoz" for Big5.
-        """
-        encoding = declared or self.encoding or "utf-8"
-        try:
-            return raw.decode(encoding)
-        except UnicodeError as error:
-            start = getattr(error, "start", 0)
-        line_start = raw.rfind(b"\n", 0, start) + 1
-        sample = raw[max(line_start, start - 40) : start + 40].splitlines()[0]
-        line_number = raw.count(b"\n", 0, start) + 1
-        place = f"line {line_number}" if b"\n" in raw else "a value"
+    def encoding_of(self, raw: bytes) -> str:
+        """Return the encoding that a byte-order mark declares, or the user's, or the likeliest."""
+        # The threshold is lifted, since a table of codes and names looks nothing like prose.
+        match = charset_normalizer.from_bytes(
+            raw, cp_isolation=SPREADSHEET_ENCODINGS, threshold=float("inf")
+        ).best()
+        if self.encoding and not (match and match.bom):
+            return self.encoding
+        is_guess = match is not None and match.encoding == "cp1252" and not raw.isascii()
         # In a file that is partly UTF-8, one teacher's name would be read in two ways.
-        is_partly_utf8 = not raw.decode(errors="ignore").isascii()
-        if declared or self.encoding or is_partly_utf8 or NOT_IN_CP1252.search(raw):
-            raise DataError(
-                f"{self.file_name} is not {encoding} text: {place} has "
-                f"{sample.decode('ascii', 'replace')!r}. Save it as UTF-8, or give its encoding "
-                "with encoding= (--encoding).",
-                code="unreadable-file",
-            )
-        if not self.warnings:
-            example = f", so that {place} has {sample.decode('cp1252')!r}. If that is"
+        if match is None or (is_guess and not raw.decode(errors="ignore").isascii()):
+            raise UnicodeError("it is wholly in neither Unicode nor Windows-1252")
+        if is_guess and not self.warnings:
+            sample = next(line for line in str(match).splitlines() if not line.isascii())
             self.warnings.append(
                 Message(
                     "guessed-encoding",
                     f"{self.file_name} is not UTF-8 and was read as cp1252",
-                    Private(example, ". If names are"),
-                    " misspelt, give encoding= (--encoding).",
+                    Private(f", so that it has {sample[:200]!r}"),
+                    ". If names are misspelt, give encoding= (--encoding).",
                 )
             )
-        return raw.decode("cp1252")
+        return match.encoding
+
+    def decode(self, values: list[bytes]) -> list[str]:
+        """Return the values of a column whose file declares no encoding, as text."""
+        encoding = self.encoding_of(b"\n".join(values))
+        return [value.decode(encoding) for value in values]
 
     def choose(self, names: list[str], first_rows: Callable[[str], Rows], noun: str) -> str:
         """Return the name of the sheet to read, or of the data frame in an R workspace.
@@ -66,14 +60,12 @@ class FileRequest:
         It is the one that `sheet=` names or, by default, the one with the most wanted columns.
         """
         if self.sheet is not None:
-            asked = str(self.sheet)
-            matches = [name for name in names if name == asked]
-            matches += [name for name in names if name.casefold() == asked.casefold()]
-            if asked.isdecimal():
-                matches += names[int(asked) :]
+            asked = str(self.sheet).casefold()
+            matches = [name for name in names if name.casefold() == asked]
+            matches += names[int(asked) :] if asked.isdecimal() else []
             if matches:
                 self.heeded.add("sheet")
-                return matches[0]
+                return str(self.sheet) if self.sheet in matches else matches[0]
         if len(names) == 1:  # sheet= may be meant for another file of the same call
             return names[0]
         if self.sheet is not None:

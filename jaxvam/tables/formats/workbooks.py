@@ -1,130 +1,123 @@
-"""A sheet of an Excel or OpenDocument workbook, read by calamine."""
+"""A sheet of an Excel or OpenDocument workbook, read by calamine.
+
+calamine gives a blank or a 0 for a formula that was never calculated, which would pass for a
+missing score or a real one. So a workbook that has such a formula is refused.
+"""
 
 import io
+import re
+import struct
 import zipfile
-from collections.abc import Iterable
+from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 
 from jaxvam.errors import DataError, Message
 from jaxvam.tables.formats.header import HEADER_SEARCH_ROWS, find_header, table_below_header
-from jaxvam.tables.formats.overlooked_cells import (
-    CellRange,
-    LostCell,
-    lost_in_ods,
-    lost_in_xls,
-    lost_in_xlsx,
-    merged_in_ods,
-)
 from jaxvam.tables.formats.request import FileRequest, import_reader
-from jaxvam.tables.spoilt import ERROR
-from jaxvam.tables.table import Table, counted
+from jaxvam.tables.table import Table
 
 MISSING_VALUE_ERRORS = ("#N/A", "#NULL!")
-
-Cells = list[list[object]]
+XLS_FORMULA, XLS_CALCULATION_ENGINE = 0x6, 0x1C1  # kinds of record in Microsoft's [MS-XLS]
+XLS_ZERO_OR_BLANK = re.compile(rb"\0{8}|\x03.{5}\xff\xff", re.DOTALL)
+# In OpenDocument, calamine also overlooks cells that are merged down, and errors.
+ODS_OVERLOOKED = re.compile(
+    rb'number-rows-spanned="(?!1")'
+    rb"|<text:p>(#[A-Z/0]+[!?]|#N/A|Err:\d+)<"
+    rb"|<(?![^<>]*value)[^<>]*:formula=[^<>]*(/>|></)"
+)
 
 
 def read_workbook(raw: bytes, request: FileRequest) -> Table:
     """Return the table in the sheet that the request chooses."""
     calamine = import_reader("python_calamine", "Excel")
     file_name = request.file_name
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
-    except calamine.CalamineError:  # it gives the same error for each of these causes
+    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+    if cause := _cause_of_misreading(raw):
         raise DataError(
-            f"{file_name} is protected by a password, is damaged, or is no workbook. Open it in "
-            "its own program, and save a copy without a password, or the table as CSV.",
+            f"{file_name} {cause}. Open it in a spreadsheet program, recalculate it, and save it "
+            "as xlsx.",
             code="unreadable-file",
-        ) from None
+        )
 
-    def first_rows(name: str) -> Cells:
+    def first_rows(name: str) -> list[list[object]]:
         sheet = book.get_sheet_by_name(name, load_merged_cells=False)
         return sheet.to_python(skip_empty_area=False, nrows=HEADER_SEARCH_ROWS)
 
     worksheet = calamine.SheetTypeEnum.WorkSheet
     names = [entry.name for entry in book.sheets_metadata if entry.typ == worksheet]
     name = request.choose(names, first_rows, "sheet")
-    form = _form_of(raw)
-    sheet = book.get_sheet_by_name(name, load_merged_cells=form != "ods")
-    cells = sheet.to_python(skip_empty_area=False, preserve_errors=True)
-    lost = {
-        (row, column): cell.value
-        for row, values in enumerate(cells)
-        if calamine.CellError in map(type, values)
-        for column, cell in enumerate(values)
-        if isinstance(cell, calamine.CellError)
-    }
-    if form == "ods":
-        lost.update(lost_in_ods(raw, name))
-    elif form == "xlsx":
-        lost.update(lost_in_xlsx(raw, name))
-    elif form == "xls":
-        lost.update(lost_in_xls(raw, book.sheet_names.index(name)))
-    elif "Excel" not in (book.workbook_properties.application or ""):
-        raise DataError(
-            f"{file_name} is a binary workbook that Excel did not save, so its formulas may have "
-            "no values. Open it in a spreadsheet program, and save it as xlsx.",
-            code="unreadable-file",
-        )
-    _write_lost_cells(cells, lost.items())
-    if not cells:
+    is_ods = raw.startswith(b"PK") and b"META-INF/manifest.xml" in raw
+    sheet = book.get_sheet_by_name(name, load_merged_cells=not is_ods)
+    rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+    if not rows:
         raise DataError(
             f"Sheet {name!r} of {file_name} is empty. Choose another with sheet=.", code="no-rows"
         )
-
-    position = find_header(cells[:HEADER_SEARCH_ROWS], request.wanted).position
-    header = cells[position]
-    merged = merged_in_ods(raw, name) if form == "ods" else sheet.merged_cell_ranges
-    n_filled = _fill_merged_cells(cells, merged, position)
-    frame = pd.DataFrame(cells[position + 1 :], columns=range(len(header)), dtype=object)
-    table = table_below_header(frame, header, position + 1, file_name, "row")
+    for row in rows:
+        for column, cell in enumerate(row):
+            if type(cell) is calamine.CellError:  # its text is refused if the column is used
+                row[column] = "" if cell.value in MISSING_VALUE_ERRORS else cell.value
+    position = find_header(rows[:HEADER_SEARCH_ROWS], request.wanted).position
+    # A teacher's name that is merged over the rows of a class is stored only in the first.
+    for (top, left), (bottom, right) in () if is_ods else sheet.merged_cell_ranges:
+        if position < top < len(rows) and left == right < len(rows[top]):  # else it is a title
+            for row in rows[top + 1 : bottom + 1]:
+                if any(cell != "" for cell in row):
+                    row[left] = rows[top][left]
+    cells = pd.DataFrame(rows[position + 1 :], columns=range(len(rows[0])), dtype=object)
+    lines = np.arange(position, len(rows)) + 1
+    table = table_below_header(cells, rows[position], lines, file_name, "row")
     table.sheet = name
-    notes = [f"sheet {name!r} of a workbook."]
-    if n_missing := sum(text in MISSING_VALUE_ERRORS for text in lost.values()):
-        notes.append(f"#N/A or #NULL! is a blank, in {counted(n_missing, 'cell')}.")
-    if n_filled:
-        notes.append(f"merged cells give the value of {counted(n_filled, 'cell')}.")
-    table.notes[:0] = [Message("reading", f"{file_name}: {note}") for note in notes]
+    table.notes.insert(0, Message("reading", f"{file_name}: sheet {name!r} of a workbook."))
     return table
 
 
-def _form_of(raw: bytes) -> str:
-    """Return the suffix that a workbook with these bytes should have."""
+def _cause_of_misreading(raw: bytes) -> str | None:
+    """Return why calamine would misread a workbook in silence, or None."""
+    uncalculated = "has formulas with no stored value"
     if not raw.startswith(b"PK"):
-        return "xls"
-    parts = zipfile.ZipFile(io.BytesIO(raw)).namelist()
-    if "mimetype" in parts:
-        return "ods"
-    return "xlsb" if "xl/workbook.bin" in parts else "xlsx"
+        return uncalculated if _is_uncalculated_xls(raw) else None
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    if "content.xml" in archive.namelist():
+        is_overlooked = ODS_OVERLOOKED.search(archive.read("content.xml"))
+        return f"{uncalculated}, errors or merged cells" if is_overlooked else None
+    if "xl/workbook.bin" in archive.namelist():
+        is_from_excel = b"Microsoft" in archive.read("docProps/app.xml")
+        return None if is_from_excel else "is a binary workbook that Excel did not save"
+    return uncalculated if _is_uncalculated_xlsx(archive) else None
 
 
-def _write_lost_cells(cells: Cells, lost: Iterable[LostCell]) -> None:
-    """Write in each lost cell as its error's text, which is refused if the column is used."""
-    for (row, column), text in lost:
-        # Formulas with no value may lie beyond the last cell that calamine saw.
-        cells.extend([] for _ in range(row + 1 - len(cells)))
-        cells[row] += [""] * (column + 1 - len(cells[row]))
-        if text in MISSING_VALUE_ERRORS:
-            cells[row][column] = ""
-        else:
-            cells[row][column] = text if ERROR.fullmatch(text) else "#ERROR!"
-    width = max(map(len, cells), default=0)
-    for values in cells:
-        values += [""] * (width - len(values))
+def _is_uncalculated_xlsx(archive: zipfile.ZipFile) -> bool:
+    values = set()
+    awaits_calculation = False
+    for name in filter(re.compile(r"(?i)work(book|sheets.+)\.xml$").search, archive.namelist()):
+        content = archive.read(name)
+        awaits_calculation |= bool(re.search(rb'fullCalcOnLoad="(1|true)"', content))
+        if b"f>" in content:  # the end of a formula
+            for _, element in ElementTree.iterparse(io.BytesIO(content)):
+                if element.tag.endswith("}row"):
+                    for cell in element.iterfind("{*}c/{*}f/.."):
+                        value = cell.findtext("{*}v", cell.findtext("{*}is"))
+                        values.add(
+                            value if cell.get("t") in ("str", "inlineStr") else value or None
+                        )
+                    element.clear()
+    # Some libraries store 0 for every formula, and ask Excel to calculate when it opens the file.
+    return None in values or (awaits_calculation and values == {"0"})
 
 
-def _fill_merged_cells(cells: Cells, merged: Iterable[CellRange], header_row: int) -> int:
-    """Copy down the value of each cell that is merged over several rows, and count the copies.
-
-    A teacher's name that is merged over the rows of a class is stored only in the first.
-    """
-    n_filled = 0
-    for (top, left), (bottom, right) in merged:
-        # A range of several columns is a title or a footnote.
-        if header_row < top < len(cells) and left == right < len(cells[top]):
-            for values in cells[top + 1 : bottom + 1]:
-                if values[left] != cells[top][left] and any(cell != "" for cell in values):
-                    values[left] = cells[top][left]
-                    n_filled += 1
-    return n_filled
+def _is_uncalculated_xls(raw: bytes) -> bool:
+    container = import_reader("olefile", "Excel").OleFileIO(io.BytesIO(raw))
+    stream = container.openstream("Workbook" if container.exists("Workbook") else "Book").read()
+    values = []
+    offset = 0
+    while offset + 4 <= len(stream):
+        kind, size = struct.unpack_from("<HH", stream, offset)
+        if kind == XLS_CALCULATION_ENGINE:
+            return False
+        if kind == XLS_FORMULA:
+            values.append(stream[offset + 10 : offset + 18])
+        offset += 4 + size
+    return bool(values) and all(map(XLS_ZERO_OR_BLANK.fullmatch, values))
