@@ -88,7 +88,9 @@ def test_a_workspace_may_hold_other_objects(plain, read, refusal, content, tmp_p
     assert "holds no data frame" in refusal(tmp_path / "null.rds")
 
 
-@pytest.mark.parametrize("name", ["columns.rds", "workspace.RData", "session.RData"])
+@pytest.mark.parametrize(
+    "name", ["columns.rds", "workspace.RData", "session.RData", "nested.RData"]
+)
 def test_an_r_file_that_cannot_be_parsed_names_the_remedy(name, refusal):
     assert "save the data frame alone" in refusal(FIXTURES / name)
 

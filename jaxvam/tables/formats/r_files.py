@@ -30,6 +30,8 @@ def read_r(raw: bytes, request: FileRequest) -> Table:
         altrep_constructor_dict={**DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_as_text},
         extension=".rda" if raw.startswith(b"RD") else ".rds",
     )
+    if _has_nested_code(content.object):  # rdata then confuses the names of attributes
+        raise ValueError("it holds a compiled function that defines another")
     reader = _VectorReader(request)
     if reader.is_frame(content.object):
         return r_table(reader.vector(content.object), request)
@@ -45,6 +47,20 @@ def read_r(raw: bytes, request: FileRequest) -> Table:
     table = r_table(reader.vector(frames[name]), request, f"frame {name!r} of an R")
     table.sheet = name
     return table
+
+
+def _has_nested_code(root: RObject) -> bool:
+    """Return whether any byte code holds a function's definition, which is a list of byte code."""
+    pending = [(root, False)]
+    while pending:
+        item, is_in_code = pending.pop()
+        if item.info.type is RObjectType.BCODE:
+            pending += [(constant, True) for constant in item.value[1]]
+        elif item.info.type in (RObjectType.LIST, RObjectType.CLO, RObjectType.VEC):
+            if is_in_code and any(part.info.type is RObjectType.BCODE for part in item.value):
+                return True
+            pending += [(part, False) for part in item.value]
+    return False
 
 
 def _numbers_as_text(state: RObject) -> tuple[RObjectInfo, np.ndarray]:
