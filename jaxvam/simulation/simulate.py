@@ -16,6 +16,7 @@ from jaxvam.simulation.events import ATTENDANCE, OUTCOME
 
 N_YEARS = 3
 MISSING = 0.05
+MOBILITY = 0.15
 
 
 def simulate(
@@ -30,7 +31,7 @@ def simulate(
     across_subjects: str = "correlated",
     class_size: int = 25,
     classes_per_school: int = 3,
-    mobility: float = 0.15,
+    mobility: float = MOBILITY,
     missing: float = MISSING,
     groups: Mapping[str, str] | None = None,
     recurring: bool = False,

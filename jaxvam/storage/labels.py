@@ -68,10 +68,7 @@ def index_from_json(stored: Json) -> pd.Index:
     labels = stored["values"]
     if not {dict, list}.isdisjoint(map(type, labels)):
         labels = [label_from_json(label) for label in labels]
-    dtype = stored["dtype"] and stored["dtype"].removesuffix("[pyarrow]")
-    if dtype != stored["dtype"]:  # the reader may not have pyarrow
-        dtype = None
-    return pd.Index(labels, dtype=dtype, name=name, tupleize_cols=False)
+    return pd.Index(labels, dtype=stored["dtype"], name=name, tupleize_cols=False)
 
 
 def label_to_json(label: object) -> object:
