@@ -9,14 +9,14 @@ from jaxtyping import Float
 from jaxvam.em.batch import e_steps
 from jaxvam.em.chunks import build_chunks
 from jaxvam.engine.engine import Engine
-from jaxvam.engine.memory import available_memory
+from jaxvam.engine.memory import available_memory, release_freed_memory
 from jaxvam.engine.threads import usable_cores
 from jaxvam.model.given import Given
 
 # Above this work of an iteration, or this many scores, the overhead of a call is no loss.
 TINY = 3e8
 FEW_SCORES = {"cpu": 20_000, "gpu": 1_000_000}
-LARGEST_BATCH = {"cpu": 16, "gpu": 1024}
+LARGEST_BATCH = {"cpu": 8, "gpu": 1024}
 SHARE_OF_MEMORY = 0.25
 
 
@@ -42,6 +42,8 @@ class Batches:
         self.engine = engine
         self.size = int(np.clip(room_for_e_steps(engine), 1, LARGEST_BATCH[_device_kind(engine)]))
         self.n_threads = count_threads(engine, self.size)
+        self.is_first_call = True
+        release_freed_memory()  # which the compiler's threads could not reuse
         device = engine.devices[0]
         numbered = replace(engine.design, y=1.0 + np.arange(len(engine.design.y)))
         chunks = build_chunks(numbered, 0, 1, device.platform, engine.padding)
@@ -64,6 +66,9 @@ class Batches:
         inputs = [(thetas[rows], scores[rows], directions[rows]) for rows in calls]
         arrays = (engine.problem, engine.solver, self.places)
         results = engine.run_each(e_steps, arrays, inputs, self.n_threads)
+        if self.is_first_call:  # nor could the search reuse what those threads have freed
+            self.is_first_call = False
+            release_freed_memory()
         loglik, score, average, given = jax.tree.map(
             lambda *parts: np.concatenate(parts)[: len(thetas)], *results
         )

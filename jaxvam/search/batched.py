@@ -16,7 +16,7 @@ from jaxvam.engine.batches import Batches
 from jaxvam.model.given import Given
 from jaxvam.search import newton
 from jaxvam.search.control import repeat_while, take_rows
-from jaxvam.search.geometry.arrays import Array, Flag, Matrix, Parameters, Scalar
+from jaxvam.search.geometry.arrays import Array, Directions, Flag, Parameters, Scalar
 from jaxvam.search.geometry.chart import chart_at
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.objective import Evaluation, Objective
@@ -27,7 +27,7 @@ from jaxvam.search.starts import moment_start, off_the_boundary
 from jaxvam.search.stopping import SAME_HEIGHT, Stopping
 
 # In the states of all that step together. The more there are, the less the slowest few cost.
-NUMBERS_AT_ONCE = 1.6e6
+NUMBERS_AT_ONCE = 1.2e6
 NEAR = 0.05  # a promised gain so small that the height of the maximum ahead is known
 
 Columns = Float[np.ndarray, "columns scores"]  # each row is a `Design.y`
@@ -106,9 +106,8 @@ class BatchSearch:
     ) -> Ends:
         """Optimise each θ for its column, but stop any that is arriving at its known height."""
 
-        def evaluate(thetas: Parameters, column: np.ndarray) -> tuple[Evaluation, Matrix]:
+        def evaluate(thetas: Parameters, directions: Directions, column: np.ndarray) -> tuple:
             # One program gives the average information too, which then serves as the workspace.
-            directions = chart_at(thetas, self.scales).directions
             loglik, score, average, given = self.batches.evaluate(
                 thetas, scores[column], directions
             )
@@ -117,7 +116,7 @@ class BatchSearch:
 
         objective = Objective(
             self.scales,
-            evaluate=lambda thetas, nearby: evaluate(thetas, nearby.details[0]),
+            evaluate=lambda thetas, directions, at: evaluate(thetas, directions, at.details[0]),
             average_information=lambda at, average, directions: (average, None),
         )
 
@@ -127,11 +126,15 @@ class BatchSearch:
             is_arriving = (gain < NEAR) & (abs(state.best.loglik + gain - height) < SAME_HEIGHT)
             return is_unfinished & ~is_arriving & (state.memory.n_steps < MOST_STEPS)
 
+        def first_state(thetas: Parameters) -> newton.State:
+            directions = chart_at(thetas, self.scales).directions
+            return newton.init(objective, *evaluate(thetas, directions, column))
+
         # No name holds the first state, so that it is freed after the first step.
         last = repeat_while(
             is_running,
             lambda state, _: newton.step(objective, state),
-            newton.init(objective, *evaluate(off_the_boundary(self.scales, thetas), column)),
+            first_state(off_the_boundary(self.scales, thetas)),
             heights,
         )
         converged = self.stopping.status(last) == Status.CONVERGED

@@ -29,12 +29,14 @@ def update_where(condition: Flag, update: Callable[..., T], value: T, *arguments
     if condition.all():
         return update(value, *arguments)
 
-    def merged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        whole = old.copy()
-        whole[condition] = new
+    def merged(whole: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        if new is not old:
+            whole = whole.copy()
+            whole[condition] = new
         return whole
 
-    return jax.tree.map(merged, value, update(*take_rows((value, *arguments), condition)))
+    part, arguments = take_rows((value, arguments), condition)
+    return jax.tree.map(merged, value, part, update(part, *arguments))
 
 
 def repeat_while(
@@ -46,20 +48,10 @@ def repeat_while(
         return lax.while_loop(
             lambda now: condition(now, *arguments), lambda now: update(now, *arguments), value
         )
-    while holds.all():
-        value = update(value, *arguments)
-        holds = condition(value, *arguments)
-    if not holds.any():
-        return value
-    ends = jax.tree.map(np.copy, value)
-    rows = np.arange(len(holds))
     while holds.any():
-        value, arguments, rows = take_rows((value, arguments, rows), holds)
-        value = update(value, *arguments)
+        value = update_where(holds, update, value, *arguments)
         holds = condition(value, *arguments)
-        for whole, part in zip(jax.tree.leaves(ends), jax.tree.leaves(value), strict=True):
-            whole[rows] = part
-    return ends
+    return value
 
 
 def take_rows(batch: T, rows: np.ndarray) -> T:

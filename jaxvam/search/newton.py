@@ -111,7 +111,9 @@ def step(objective: Objective, state: State) -> State:
     if (em_update := objective.em_update) is not None:
         theta = update_where(is_em, lambda _, best: em_update(best), theta, state.best)
     theta = xp.where(xp.isfinite(theta).all(-1, keepdims=True), theta, state.best.theta)
-    trial, workspace = objective.evaluate(objective.scales.lifted(theta), state.best)
+    theta = objective.scales.lifted(theta)
+    chart = chart_at(theta, objective.scales)
+    trial, workspace = objective.evaluate(theta, chart.directions, state.best)
 
     gain = _gain(state.best, trial, state.model.chart)
     length = norm(proposal.step)
@@ -127,7 +129,7 @@ def step(objective: Objective, state: State) -> State:
     )
     rejected = state._replace(memory=memory, trial_loglik=trial.loglik)
     accept = partial(_accepted, objective)
-    return update_where(gain > 0, accept, rejected, trial, workspace, gain, drift)
+    return update_where(gain > 0, accept, rejected, trial, workspace, chart, gain, drift)
 
 
 def takes_em_step(objective: Objective, memory: Memory) -> Flag:
@@ -177,6 +179,7 @@ def _accepted(
     state: State,
     trial: Evaluation,
     workspace: Tree,
+    chart: Chart,
     gain: Scalar,
     drift: Scalar,
 ) -> State:
@@ -192,7 +195,6 @@ def _accepted(
         drift=memory.drift + drift,
         trail=xp.where(is_far, np.nan, _extended(memory.trail, last)),
     )
-    chart = chart_at(trial.theta, objective.scales)
     is_stale = memory.drift > objective.most_drift
     renew = partial(_with_new_average, objective)
     memory = update_where(is_stale, renew, memory, trial, workspace, chart)

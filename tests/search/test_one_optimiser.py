@@ -28,7 +28,7 @@ def traced_maximum(engine, scales, chunks, theta):
     arrays = (engine.structure, replace(engine.problem, chunks=chunks), engine.solver)
     _, beta, first_guess, signs = jax.tree.map(jnp.asarray, engine.e_step_inputs(theta))
 
-    def evaluate(theta, nearby):
+    def evaluate(theta, directions, nearby):
         guess = first_guess if nearby is None or engine.is_exact else nearby.details.solved
         posterior, workspace = e_step(*arrays, theta, beta, guess, signs)
         return Evaluation(theta, posterior.logliks, posterior.score, posterior), workspace
@@ -42,7 +42,7 @@ def traced_maximum(engine, scales, chunks, theta):
     state = lax.while_loop(
         lambda state: stopping.status(state) == Status.RUNNING,
         lambda state: newton.step(objective, state),
-        newton.init(objective, *evaluate(theta, None)),
+        newton.init(objective, *evaluate(theta, None, None)),
     )
     return stopping.status(state), state.best.loglik, state.best.theta
 
