@@ -110,7 +110,7 @@ def head_start(
             if (sampled := _near_maximum(engine, abandoned)) is not None:
                 theta = warm_start(small.structure, sampled, design, scales)
                 # Its R may be singular, or not valid on a pattern that only the whole has.
-                return None if len(collapsed_measures(design, scales, theta)) else theta
+                return None if collapsed_measures(design, scales, theta) else theta
         return None
 
     is_large = len(design.y) >= LEAST_SCORES

@@ -204,6 +204,5 @@ def score_changes(
         posterior, _ = e_step(structure, problem, solver, theta)
         return posterior.score, posterior.beta
 
-    return jax.vmap(lambda direction: jax.jvp(score_and_beta, (theta,), (direction,))[1])(
-        directions
-    )
+    along = partial(jax.jvp, score_and_beta, (theta,))
+    return jax.vmap(lambda direction: along((direction,))[1])(directions)

@@ -231,9 +231,8 @@ def laplace_changes(
         """Solve with the factor in hand, but with derivatives that follow H = I + `blocks`."""
 
         def times_h(x: Latent) -> Latent:
-            return (
-                x + symmetric_blocks_times(band.row, band.column, blocks[0], x[..., None])[..., 0]
-            )
+            product = symmetric_blocks_times(band.row, band.column, blocks[0], x[..., None])
+            return x + product[..., 0]
 
         def solve(_: Callable, rhs: Array) -> Array:
             return solver.solve(factor, rhs[:, :, None], DATA_TOLERANCE).value[:, :, 0]

@@ -43,7 +43,8 @@ class Batches:
         self.size = int(np.clip(room_for_e_steps(engine), 1, LARGEST_BATCH[_device_kind(engine)]))
         self.n_threads = count_threads(engine, self.size)
         self.is_first_call = True
-        release_freed_memory()  # which the compiler's threads could not reuse
+        # The compiler's threads and the search's cannot reuse the memory that each other frees.
+        release_freed_memory()
         device = engine.devices[0]
         numbered = replace(engine.design, y=1.0 + np.arange(len(engine.design.y)))
         chunks = build_chunks(numbered, 0, 1, device.platform, engine.padding)
@@ -66,7 +67,7 @@ class Batches:
         inputs = [(thetas[rows], scores[rows], directions[rows]) for rows in calls]
         arrays = (engine.problem, engine.solver, self.places)
         results = engine.run_each(e_steps, arrays, inputs, self.n_threads)
-        if self.is_first_call:  # nor could the search reuse what those threads have freed
+        if self.is_first_call:
             self.is_first_call = False
             release_freed_memory()
         loglik, score, average, given = jax.tree.map(

@@ -95,21 +95,16 @@ def choose_solver(
     elif options.solver == "auto" and pairs.n_effects <= TOO_LARGE_TO_COMPARE:
         most_seconds = max(EXACT_IS_FREE_BELOW, EXACT_IS_WORTH * cg.cost.seconds)
         choice = fastest_exact(most_seconds) or (dense() if plan.is_exact else cg)
-    _refuse_oversized(choice, cg, available, pairs.n_effects)
+    is_priced = not isinstance(choice.analysis, Elimination) or choice.analysis.complete
+    if choice.cost.memory > available or not is_priced:
+        remedy = "Use a simpler persistence model (rGP, VP), fewer covariates, or more machines."
+        if cg.cost.memory <= available:
+            remedy = f"Use solver='cg', which needs about {gigabytes(cg.cost.memory)}."
+        raise DataError(
+            f"solver={choice.name!r} needs {'about' if is_priced else 'more than'} "
+            f"{gigabytes(choice.cost.memory)} of memory for {pairs.n_effects:,} effects, and "
+            f"{gigabytes(available)} is free. {remedy}",
+            code="too-large",
+        )
     peers.agree(solver=choice.name)
     return choice
-
-
-def _refuse_oversized(choice: Choice, cg: Choice, available: float, n_effects: int) -> None:
-    is_lower_bound = isinstance(choice.analysis, Elimination) and not choice.analysis.complete
-    if choice.cost.memory <= available and not is_lower_bound:
-        return
-    remedy = "Use a simpler persistence model (rGP, VP), fewer covariates, or more machines."
-    if cg.cost.memory <= available:
-        remedy = f"Use solver='cg', which needs about {gigabytes(cg.cost.memory)}."
-    raise DataError(
-        f"solver={choice.name!r} needs {'more than' if is_lower_bound else 'about'} "
-        f"{gigabytes(choice.cost.memory)} of memory for {n_effects:,} effects, and "
-        f"{gigabytes(available)} is free. {remedy}",
-        code="too-large",
-    )

@@ -116,9 +116,8 @@ def _probed_forms(
     tallies = []
     for table in tables:
         entries = (table.data, effect_rows.ravel()[table.indices], table.indptr)
-        tallies.append(
-            _Tally(sparse.csr_array(entries, (table.shape[0], leading.shape[0])), leading)
-        )
+        reordered = sparse.csr_array(entries, (table.shape[0], leading.shape[0]))
+        tallies.append(_Tally(reordered, leading))
     for draw in range(FIRST_DRAW, FIRST_DRAW + -(-MOST_PROBES // engine.n_probes)):
         if not (noisy := [tally for tally in tallies if tally.error > AIM]):
             break

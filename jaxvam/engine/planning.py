@@ -51,11 +51,8 @@ def make_plan(
     n_places = design.records.grid.size
     work = clusters().flops if pairs.n_effects <= MOST_COUNTED else math.inf
     is_exact = work <= EXACT if options.solver == "auto" else options.solver != "cg"
-    fewest = (
-        FEWEST_FOR_HUBS
-        if any(term.is_shared_part for term in design.structure.terms)
-        else FEWEST_PROBES
-    )
+    has_hubs = any(term.is_shared_part for term in design.structure.terms)
+    fewest = FEWEST_FOR_HUBS if has_hubs else FEWEST_PROBES
     probes = options.probes or int(np.clip(PROBE_BUDGET // pairs.n_effects, fewest, MOST_PROBES))
     solver_work = work if is_exact else cg_work(pairs, count_rhs(design, probes) + n_free)
     iteration_work = solver_work + PER_PLACE * n_places * n_free

@@ -41,19 +41,17 @@ class Refits:
     def fixed_effects(self) -> pd.DataFrame:
         """The fit's `fixed_effects` table for each draw in turn."""
         index = self._by_draw(self._record.roster.fixed.names, "term")
-        return wald_table(
-            self._stacked("beta").ravel(), self._stacked("beta_variance").ravel(), index
-        )
+        beta, variance = self._stacked("beta"), self._stacked("beta_variance")
+        return wald_table(beta.ravel(), variance.ravel(), index)
 
     @cached_property
     def variance_parameters(self) -> pd.DataFrame:
         """A row for each draw, and a column for each of the fit's `variance_parameters`."""
         structure = self._record.structure
         values = np.array([to_paper(structure, theta) for theta in self._stacked("theta")])
-        names = pd.Index(
-            [parameter.name for parameter in self._record.parameters], name="parameter"
-        )
-        return pd.DataFrame(values, self.loglik.index, names).loc[:, ~structure.absent]
+        names = [parameter.name for parameter in self._record.parameters]
+        table = pd.DataFrame(values, self.loglik.index, pd.Index(names, name="parameter"))
+        return table.loc[:, ~structure.absent]
 
     @cached_property
     def teacher_effects(self) -> pd.DataFrame:

@@ -78,8 +78,7 @@ def read_scores(
         )
     if texts := [name for name, kind in table.dtypes.items() if kind.kind not in "fiu"]:
         raise DataError(
-            f"Column {texts[0]!r} does not hold numbers. Give refit only columns of scores, as "
-            "fit.simulate() does.",
+            f"Column {texts[0]!r} does not hold numbers. Give refit only columns of scores.",
             code="bad-value",
         )
     values = table.to_numpy(float, na_value=np.nan).T
@@ -119,12 +118,12 @@ def _on_the_fits_scale(
     if _look_alike(pd.Series(y).groupby(test), fitted, len(y)):
         return y
     if not is_bare and (others or not roster.fixed.is_trusted):
-        cause = "it needs several columns" if others else "a saved formula is never run"
         warn(
             Message(
                 "different-scales",
                 f"These scores do not look like the fit's, which are of {left}. refit cannot work "
-                f"that out, since {cause}, and takes them as they are. Give them on that scale.",
+                "that out from one column, or for a loaded fit, and takes them as they are. Give "
+                "them on that scale.",
             )
         )
         return y
@@ -148,22 +147,17 @@ def _look_alike(new: SeriesGroupBy, fitted: SeriesGroupBy, n_scores: int) -> boo
 
 
 def _in_row_order(scores: pd.DataFrame | pd.Series | ArrayLike, rows: pd.Index) -> pd.DataFrame:
-    advice = "Give a row for each row of the fit's data, with its label, as fit.simulate() does."
     try:
         table = pd.DataFrame(scores)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"refit takes a frame, not this {type(scores).__name__}. {advice}", code="bad-option"
-        ) from error
-    if len(table) != len(rows):
-        raise DataError(
-            f"The scores have {len(table):,} rows, and not {len(rows):,}. {advice}",
-            code="bad-table",
-        )
-    if not isinstance(scores, pd.DataFrame | pd.Series) or table.index.equals(rows):
-        return table
-    if not (rows.is_unique and table.index.is_unique and rows.isin(table.index).all()):
-        raise DataError(
-            f"The scores' row labels are not those of the fit's data. {advice}", code="bad-table"
-        )
-    return table.reindex(rows)
+    except (TypeError, ValueError):
+        table = pd.DataFrame()
+    if len(table) == len(rows):
+        if not isinstance(scores, pd.DataFrame | pd.Series) or table.index.equals(rows):
+            return table
+        if rows.is_unique and rows.isin(table.index).all():
+            return table.reindex(rows)
+    raise DataError(
+        f"refit takes a frame with the {len(rows):,} rows of the fit's data, and the same row "
+        "labels, as fit.simulate() gives.",
+        code="bad-table",
+    )

@@ -56,9 +56,7 @@ class Sums(NamedTuple):
 
     effects: sparse.csr_array  # the weights of `Effects`
     fixed: Float[np.ndarray, "n fixed"] | None = None
-    unseen: sparse.csr_array | None = (
-        None  # the weights of `Effects.new_variances`, in the variance
-    )
+    unseen: sparse.csr_array | None = None  # the variance's weights of `Effects.new_variances`
     # Weights of u itself. They hold only at the estimated θ, so such sums are not integrated.
     latent: sparse.csr_array | None = None
 

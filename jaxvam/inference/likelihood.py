@@ -21,8 +21,6 @@ from jaxvam.inference.uncertainty import require_exact
 from jaxvam.model import parameters as maps
 from jaxvam.solvers.base import Solver
 
-PARAMETERISATIONS = ("paper", "cholesky")
-
 
 class Likelihood:
     """A model's log-likelihood on its data, at any parameter values.
@@ -43,7 +41,7 @@ class Likelihood:
         parameters: str,
         profile: bool,
     ) -> None:
-        require_choice("parameters", parameters, PARAMETERISATIONS)
+        require_choice("parameters", parameters, ("paper", "cholesky"))
         require_exact(engine, "The likelihood as a function")
         if engine.holds_beta:
             raise DataError(
@@ -137,24 +135,11 @@ class DerivativeCheck:
 
     autodiff: pd.DataFrame
     central_differences: pd.DataFrame
+    table: pd.DataFrame  # the two diagonals, and each row's largest discrepancy
     discrepancy: float  # the largest difference, with both scaled to a unit diagonal
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """Return the two diagonals, and each row's largest scaled difference."""
-        exact, rough = self.autodiff.to_numpy(), self.central_differences.to_numpy()
-        columns = {"autodiff": np.diag(exact), "central_differences": np.diag(rough)}
-        columns["discrepancy"] = _scaled_difference(exact, rough).max(1)
-        return pd.DataFrame(columns, self.autodiff.index)
 
     def __repr__(self) -> str:
         return f"{self.table.to_string()}\nLargest relative discrepancy: {self.discrepancy:.2e}"
-
-
-def _scaled_difference(exact: np.ndarray, rough: np.ndarray) -> np.ndarray:
-    size = np.sqrt(np.abs(np.diag(exact)))
-    size = np.maximum(size, 1e-7 * size.max())
-    return np.abs(exact - rough) / np.outer(size, size)
 
 
 def check_derivatives(likelihood: Likelihood, steps: np.ndarray) -> DerivativeCheck:
@@ -164,7 +149,9 @@ def check_derivatives(likelihood: Likelihood, steps: np.ndarray) -> DerivativeCh
     rows = [likelihood.score(at - step) - likelihood.score(at + step) for step in np.diag(steps)]
     rough = np.array(rows) / (2 * steps[:, None])
     rough = (rough + rough.T) / 2
-    worst = float(_scaled_difference(exact, rough).max())
-    return DerivativeCheck(
-        pd.DataFrame(exact, names, names), pd.DataFrame(rough, names, names), worst
-    )
+    size = np.sqrt(np.abs(np.diag(exact)))
+    size = np.maximum(size, 1e-7 * size.max())
+    worst = (np.abs(exact - rough) / np.outer(size, size)).max(1)
+    table = pd.DataFrame({"autodiff": np.diag(exact), "central_differences": np.diag(rough)}, names)
+    matrices = pd.DataFrame(exact, names, names), pd.DataFrame(rough, names, names)
+    return DerivativeCheck(*matrices, table.assign(discrepancy=worst), float(worst.max()))

@@ -66,7 +66,7 @@ def _refit_together(
             continue
         row = suited.index(n)
         theta = np.asarray(ends.given.theta[row])
-        if ends.converged[row] and not len(collapsed_measures(design, scales, theta)):
+        if ends.converged[row] and not collapsed_measures(design, scales, theta):
             beta = design.users_beta(ends.given.beta[row], ends.given.beta_cov[row])
             yield Refit(ends.loglik[row], ends.n_iter[row], "", theta, *beta, moments[:, row])
         else:
@@ -79,8 +79,10 @@ def _refit_alone(
     """Search as a single fit does. If that ends below `height`, start again from `seen`."""
     engine = engine.with_scores(y)
     design = engine.design
+    if n_missing := np.count_nonzero(~np.isfinite(y)):
+        return Refit.failed(design, f"It lacks a finite value for {n_missing:,} of the scores.")
     if not _has_usable_spread(design, y):
-        return Refit.failed(design, _why_unusable(y))
+        return Refit.failed(design, "Its scores do not vary about their means, or vary wildly.")
     scales = Scales(design)
     try:
         result = search(engine, scales, progress=False)
@@ -94,7 +96,7 @@ def _refit_alone(
     theta = optimum.point.theta
     beta = design.users_beta(given.beta, given.beta_cov)
     refit = Refit(loglik, len(optimum.history), "", theta, *beta, effects.moments(given))
-    if len(collapsed_measures(design, scales, theta, engine.held_beta)):
+    if collapsed_measures(design, scales, theta, engine.held_beta):
         return replace(refit, failure="The residual covariance is singular.")
     if not optimum.converged or engine.worst_solve_error > 1:
         return replace(refit, failure="The search did not converge.")
@@ -112,9 +114,3 @@ def _suits(scales: Scales, design: Design, y: Scores) -> bool:
 def _has_usable_spread(design: Design, y: Scores) -> bool:
     rounding = 1e-12 * np.abs(y).max()
     return bool(max(1 / LARGEST_SPREAD, rounding) < np.abs(design.y).max() < LARGEST_SPREAD)
-
-
-def _why_unusable(y: Scores) -> str:
-    if n_bad := int((~np.isfinite(y)).sum()):
-        return f"It lacks a finite value for {n_bad:,} of the fit's scores."
-    return "Its scores do not vary beyond the fixed effects, or vary too extremely."

@@ -140,9 +140,8 @@ class Replicates:
     def _parameter_errors(self) -> Float[np.ndarray, " informed"]:
         """Return θ's error in standard errors, along the informed directions within its ranks."""
         local = self.optimum.local
-        kept = local.chart.within(
-            local.chart.ranks(local.newton[0] if self.is_at_maximum else None)
-        )
+        ranks = local.chart.ranks(local.newton[0] if self.is_at_maximum else None)
+        kept = local.chart.within(ranks)
         informed = FlatDirections(local.chart, local.overlap, self.engine.design, kept).informed
         covariance = np.linalg.pinv(informed.T @ local.information @ informed, hermitian=True)
         scores = np.array(self.scores) - (0 if self.is_at_maximum else local.score)
@@ -166,7 +165,7 @@ class Replicates:
             step, gain = local.newton
             step = step - flat_axes @ (step @ flat_axes)
             point = self._evaluate(self.scales.lifted(local.chart.moved(step)), 0)
-            fall = self.scores[0] - local.chart.seen(point.theta[None], point.score[None])[1][0]
+            fall = self.scores[0] - local.chart.seen(point.theta, point.score)[1]
             local = local.corrected(step, fall)
             if np.linalg.norm(local.newton[0] - step) <= SETTLED * np.linalg.norm(step):
                 break

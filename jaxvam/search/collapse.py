@@ -1,11 +1,7 @@
 """Where the likelihood has no maximum: R has become singular, or an event is told without fail."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxvam.model.design import Design
 from jaxvam.model.records import Records
@@ -14,9 +10,6 @@ from jaxvam.model.term_layout import EVENT
 from jaxvam.search.geometry.arrays import outer
 from jaxvam.search.geometry.chart import VANISHED
 from jaxvam.search.geometry.scales import Scales, Theta
-
-if TYPE_CHECKING:
-    from jaxvam.engine.engine import Engine
 
 BY_CHANCE = 2.0  # standard errors by which an eigenvalue of R may fall below zero
 SURE = 6.0  # a deviation on a probit, beside which its own noise is under 3% of the variance
@@ -38,42 +31,37 @@ def collapsed_measures(
     theta: Theta,
     beta: Float[np.ndarray, " fixed"] | None = None,
     least: float = VANISHED**2,
-) -> Int[np.ndarray, " some"]:
+) -> list[int]:
     """Return the measures on which some record's noise is singular, with its errors; or none.
 
     `beta` is that of a model whose noise depends on it. What the covariates' errors
     carry is then a part of the noise, and may make up for an R that is singular by itself.
     """
     if not design.structure.has_scores:
-        return np.empty(0, int)
+        return []
     covariance = design.structure.residual.covariance(theta)
     noise = design.units.noise
     if beta is not None and noise is not None and noise.shrinkage:
         records = noise.split(design.units.records)
         if _least_eigenvalues(records, scales, covariance, noise.at(beta)).min() >= least:
-            return np.empty(0, int)
+            return []
     return _singular_measures(design, scales, covariance + np.diag(scales.least_error), least)
 
 
-def has_collapsed(engine: Engine, scales: Scales, theta: Theta) -> bool:
-    """Tell whether some record's noise is singular, at any β that the engine holds."""
-    return bool(len(collapsed_measures(engine.design, scales, theta, engine.held_beta)))
-
-
-def overstated_measures(design: Design, scales: Scales, theta: Theta) -> Int[np.ndarray, " some"]:
+def overstated_measures(design: Design, scales: Scales, theta: Theta) -> list[int]:
     """Return the measures whose stated errors account for all of their variance, or for more."""
     if not scales.least_error.any():
-        return np.empty(0, int)
+        return []
     covariance = design.structure.residual.covariance(theta)
     is_exhausted = covariance.diagonal() < (10 * VANISHED * scales.deviation) ** 2
     if is_exhausted.any():
-        return np.flatnonzero(is_exhausted)
+        return np.flatnonzero(is_exhausted).tolist()
     # Where R is a factor it cannot fall below zero, so the scores' own covariance is asked too.
     counts = design.records.cross_products(np.ones(len(design.y)))
     observed = design.records.cross_products(design.y) / counts.clip(1) - np.diag(scales.noise)
     least = -BY_CHANCE * np.sqrt(2 / counts[counts > 0].min())
     measures = _singular_measures(design, scales, covariance, least)
-    return measures if len(measures) else _singular_measures(design, scales, observed, least)
+    return measures or _singular_measures(design, scales, observed, least)
 
 
 def _least_eigenvalues(
@@ -93,13 +81,13 @@ def _least_eigenvalues(
 
 def _singular_measures(
     design: Design, scales: Scales, covariance: Float[np.ndarray, "measures measures"], least: float
-) -> Int[np.ndarray, " some"]:
+) -> list[int]:
     """Return the fewest measures of one pattern that show an eigenvalue below `least`, if any."""
     records = design.units.records
     scaled = covariance / np.outer(scales.deviation, scales.deviation)
     smallest = _least_eigenvalues(records, scales, covariance)
     if smallest.min() >= least:
-        return np.empty(0, int)
+        return []
     worst = smallest.argmin()
     kept = records.measures[records.pattern_cohort[worst], records.patterns[worst]]
     while len(kept) > 1:
@@ -108,4 +96,4 @@ def _singular_measures(
         if smallest.min() >= least:
             break
         kept = fewer[smallest.argmin()]
-    return kept
+    return kept.tolist()

@@ -15,6 +15,11 @@ from jaxvam.search.run import BadStart
 
 SETTLED = 2e-3  # the most that β may still move, in its standard errors
 MOST_TURNS = 30
+TOO_LARGE_ERRORS = (
+    "The measurement errors are as large as all that tells the earlier scores apart, so their "
+    "true slopes cannot be found. Leave out persistence=, for the ratings model, which allows "
+    "for that. Or check error= or reliability=, which may overstate them."
+)
 
 Matrix = Float[np.ndarray, "fixed fixed"]
 
@@ -38,17 +43,8 @@ def settle_beta(engine: Engine, scales: Scales, optimum: Optimum) -> tuple[Engin
         try:
             optimum = optimise_again(engine, scales, optimum)
         except BadStart:
-            raise _too_large_errors() from None
+            raise DataError(TOO_LARGE_ERRORS, code="bad-error") from None
     return engine, optimum._replace(converged=False, stalled=turn == MOST_TURNS)
-
-
-def _too_large_errors() -> DataError:
-    return DataError(
-        "The measurement errors are as large as all that tells the earlier scores apart, so their "
-        "true slopes cannot be found. Leave out persistence=, for the ratings model, which allows "
-        "for that. Or check error= or reliability=, which may overstate them.",
-        code="bad-error",
-    )
 
 
 def _steadied(added: Matrix, inverse_gram: Matrix, basis: Matrix, most_error: float) -> Matrix:
@@ -90,7 +86,7 @@ def _solve_for_beta(engine: Engine, point: Point) -> tuple[Engine, float]:
         slope = slope + prior_root.T @ prior_root
         spread = spread + prior_root.T @ prior_root
     if not np.isfinite(slope).all() or np.linalg.eigvalsh(slope)[0] <= 0:
-        raise _too_large_errors()
+        raise DataError(TOO_LARGE_ERRORS, code="bad-error")
     inverse = basis @ np.linalg.inv(slope)
     step = inverse @ score
     covariance = inverse @ spread @ inverse.T

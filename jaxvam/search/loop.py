@@ -2,21 +2,22 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxvam.engine.engine import Engine
+from jaxvam.engine.planning import SPARE_NODES, count_nodes
 from jaxvam.errors import DataError
-from jaxvam.search.collapse import has_collapsed, has_run_away
+from jaxvam.search.collapse import has_run_away
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.held_beta import settle_beta, with_first_beta
-from jaxvam.search.nodes import with_enough_nodes
-from jaxvam.search.optimise import Optimum, optimise
+from jaxvam.search.optimise import Optimum, optimise, optimise_again
 from jaxvam.search.progress import display
 from jaxvam.search.restart_points import random_start
-from jaxvam.search.restarts import Restarts
+from jaxvam.search.restarts import Restarts, has_collapsed
 from jaxvam.search.run import BadStart, Run
 from jaxvam.search.starts import moment_start
 from jaxvam.search.stopping import OPTIMISM, SAME_HEIGHT
@@ -69,11 +70,20 @@ def search(
             engine = with_first_beta(engine, usual)
         for n in range(engine.plan.n_starts):
             if n == len(runs):
-                runs.append(_new_run(engine, scales, n, usual if n or first is None else first))
+                theta = usual if first is None else first
+                if n:
+                    rng = np.random.default_rng([engine.options.seed, n])
+                    theta = random_start(usual, engine.structure.terms, scales, rng)
+                beta = np.zeros(engine.design.n_fixed) if engine.carries_beta else None
+                runs.append(Run(theta, beta))
             with contextlib.suppress(BadStart):
                 optima.append(optimise(engine, scales, runs[n], partial(report, n)))
         if not optima:
-            raise _no_start(first is not None)
+            raise DataError(
+                "The likelihood at the starting values is not finite. Leave out start= if you gave "
+                "it, or look for extreme scores, shares or slope covariates.",
+                code="bad-scores",
+            )
 
         best = max(optima, key=merit)
         restarts = Restarts(engine, scales, usual, best, show)
@@ -81,14 +91,13 @@ def search(
         if is_collapsed(highest):
             restarts.collapse = highest.point.theta
         has_ended = (best.converged or best.stalled) and engine.options.method != "em"
-        if has_ended and not (
-            has_run_away(engine.structure, best.point.theta) or is_collapsed(best)
-        ):
+        is_unbounded = has_run_away(engine.structure, best.point.theta) or is_collapsed(best)
+        if has_ended and not is_unbounded:
             restarts.explore()
         best = restarts.best
         if engine.holds_beta:
             engine, best = settle_beta(engine, scales, best)
-        engine, best = with_enough_nodes(engine, scales, best)
+        engine, best = _with_enough_nodes(engine, scales, best)
     # Only the highest point's solve bears on the results.
     engine.worst_solve_error = 0.0
     engine.note_solve_error(best.point.posterior.solve_error)
@@ -97,29 +106,33 @@ def search(
     return SearchResult(engine, best, starts, restarts.collapse, restarts.is_unsettled, apart)
 
 
-def _new_run(engine: Engine, scales: Scales, n: int, theta: Theta) -> Run:
-    """Begin start number `n`: the first at `theta`, and the others at random."""
-    if n:
-        rng = np.random.default_rng([engine.options.seed, n])
-        theta = random_start(theta, engine.structure.terms, scales, rng)
-    return Run(theta, np.zeros(engine.design.n_fixed) if engine.carries_beta else None)
-
-
 def _distance_apart(optima: list[Optimum], is_em: bool) -> float:
     """Return how far the lowest of the converged maxima lies below the highest, at least."""
     maxima = [optimum for optimum in optima if optimum.converged]
-    if not maxima:
-        return 0.0
     logliks = np.array([maximum.point.loglik for maximum in maxima])
     # Plain EM stops short of its maximum, and each start by another distance.
     shortfalls = [OPTIMISM * maximum.local.newton[1] if is_em else 0.0 for maximum in maxima]
-    return float(logliks.max() - (logliks + shortfalls).min())
+    return float(logliks.max() - (logliks + shortfalls).min()) if maxima else 0.0
 
 
-def _no_start(was_given: bool) -> DataError:
-    return DataError(
-        "The likelihood at the starting values is not finite. "
-        + ("Leave out start=, or look" if was_given else "Look")
-        + " for extreme scores, shares or slope covariates.",
-        code="bad-scores",
-    )
+def _with_enough_nodes(engine: Engine, scales: Scales, optimum: Optimum) -> tuple[Engine, Optimum]:
+    """Optimise again with more quadrature nodes, until they suffice for the events' variance.
+
+    An optimisation that stalled goes on too, since too few nodes may be the cause.
+    """
+    structure = engine.structure
+    while (optimum.converged or optimum.stalled) and engine.plan.nodes > 1:
+        theta = optimum.point.theta
+        assert structure.probit is not None and structure.probit.intercept is not None
+        whole = structure.student_variance(theta)
+        # Nodes cover what the scores leave of a record's part. Of b'ε that is mostly under half.
+        shared = float(whole + theta[structure.probit.intercept.start] ** 2) / 2
+        if has_run_away(structure, theta):
+            break
+        if count_nodes(engine.design, shared / SPARE_NODES) <= engine.plan.nodes:
+            break
+        # Each change compiles again, so allow for the whole of that part.
+        nodes = count_nodes(engine.design, SPARE_NODES * whole)
+        engine = Engine(engine.design, engine.options, replace(engine.plan, nodes=nodes))
+        optimum = optimise_again(engine, scales, optimum)
+    return engine, optimum

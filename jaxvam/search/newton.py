@@ -43,8 +43,6 @@ NEARLY_QUADRATIC_GAIN = 5.0  # a step that gains more says little of the curvatu
 # After so many steps, or half as many as there are parameters, the observed information steers.
 STEPS_BEFORE_OBSERVED = 20
 
-NUMBERS = ("change", "radius", "failures", "use_observed", "drift")  # those of `Memory`
-
 Held = Bool[Array, "*batch directions"] | None
 
 
@@ -82,22 +80,19 @@ def init(
     memory: Memory | None = None,
     held: Held = None,
 ) -> State:
-    """Return the state at a first evaluation. With `memory`, an earlier optimisation goes on."""
+    """Return the state at a first evaluation. With `memory`, a fit's optimisation goes on."""
     xp = namespace(first.theta)
     *batch, size = first.theta.shape
     memory = memory or Memory()
     trail = xp.full((*batch, TRAIL_LENGTH, 2, size), np.nan)
     if memory.trail is not None:
         trail = _extended(trail, memory.trail)
-    numbers = {name: xp.full(batch, getattr(memory, name)) for name in ("n_steps", *NUMBERS)}
+    names = ("n_steps", "change", "radius", "failures", "use_observed", "drift")
+    numbers = {name: xp.full(batch, getattr(memory, name)) for name in names}
     memory = memory._replace(trail=trail, **numbers)
     chart = chart_at(first.theta, objective.scales)
-    renew = partial(_with_new_average, objective)
-    if memory.anchor is None:
-        memory = renew(memory, first, workspace, chart)
-    else:
-        is_stale = memory.drift > objective.most_drift
-        memory = update_where(is_stale, renew, memory, first, workspace, chart)
+    if memory.anchor is None or memory.drift > objective.most_drift:
+        memory = _with_new_average(objective, memory, first, workspace, chart)
     return state_at(objective, first, chart, memory, held)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxvam.engine.engine import Engine
 from jaxvam.model.blocks import Block
-from jaxvam.search.collapse import has_collapsed, has_run_away
+from jaxvam.search.collapse import collapsed_measures, has_run_away
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.optimise import Optimum, Stepper, optimise
 from jaxvam.search.restart_points import (
@@ -57,6 +57,11 @@ def assess_risk(engine: Engine) -> Risk:
         has_few_units=is_cheap and (bool(loose) or min(counts.values()) < VERY_FEW_UNITS),
         has_alphas=len(rates) > 1 or any(term.model.has_parameters_by_lag for term in loose),
     )
+
+
+def has_collapsed(engine: Engine, scales: Scales, theta: Theta) -> bool:
+    """Tell whether some record's noise is singular, at any β that the engine holds."""
+    return bool(collapsed_measures(engine.design, scales, theta, engine.held_beta))
 
 
 @dataclass

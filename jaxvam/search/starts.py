@@ -53,10 +53,9 @@ def _from_scores(design: Design, scales: Scales) -> Theta:
         channels = slice(first, first + len(term.channels))
         first = channels.stop
         count = counts[channels].sum()
-        variance = np.clip(
-            0.85 * products[channels].sum() / count if count > 0.5 else 0.1, 0.01, 0.6
-        )
-        covariances[term] = variance / n_components * term.model.start_share * _shape(term, scales)
+        variance = 0.85 * products[channels].sum() / count if count > 0.5 else 0.1
+        variance = np.clip(variance, 0.01, 0.6) / n_components * term.model.start_share
+        covariances[term] = variance * _shape(term, scales)
     theta = nearest_theta(scales, covariances, np.diag(scales.deviation**2))
     for term in structure.terms:  # an effect on several tests must suit the finest scale of them
         theta[term.factor.index] /= scales.row_gains(term.factor, theta)

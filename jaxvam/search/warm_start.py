@@ -18,8 +18,13 @@ def warm_start(
 ) -> Theta:
     """Return the θ nearest to an earlier fit's covariances. Terms that it lacks start as usual."""
     structure = design.structure
-    if structure.has_scores:
-        _require_same_measures(earlier, structure)
+    has_same_tests = earlier.timetable.measures == structure.timetable.measures
+    if structure.has_scores and not (earlier.has_scores and has_same_tests):
+        raise DataError(
+            "start= is not a fit of scores in the same years, or subjects and grades, as this "
+            "data has. Start from such a fit, or leave start= out.",
+            code="other-fit",
+        )
     if replace(earlier, reml=structure.reml) == structure:
         return scales.lifted(theta)
     usual = moment_start(design, scales)
@@ -51,20 +56,3 @@ def _effect_keys(term: Term) -> list[tuple]:
     """Name each of a term's effects in a way that is the same under every persistence model."""
     units = (term.grouping, term.is_baseline, term.stage)
     return [(*units, t.subject, term.lags(t.subject).index(t.lag)) for t, _ in term.reach]
-
-
-def _require_same_measures(earlier: Structure, structure: Structure) -> None:
-    if not earlier.has_scores:
-        raise DataError(
-            "start= is a fit of an outcome alone. Start from a fit of scores, or leave start= out.",
-            code="other-fit",
-        )
-    theirs, ours = earlier.timetable, structure.timetable
-    if theirs.measures != ours.measures:
-        noun = "years" if ours.n_subjects == theirs.n_subjects == 1 else "subjects and grades"
-        but = ", but others" if len(theirs.measures) == len(ours.measures) else ""
-        raise DataError(
-            f"start= is a fit of {len(theirs.measures)} {noun}, and this data has "
-            f"{len(ours.measures)}{but}. Start from a fit of the same {noun}, or leave start= out.",
-            code="other-fit",
-        )

@@ -29,6 +29,7 @@ INFORMATION = ("anchor", "average", "overlap")
 
 
 def _digest(arrays: list[np.ndarray | sparse.csr_array]) -> str:
+    """Return a hash of the arrays' shapes and numbers, reading a few rows at a time."""
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(str(array.shape).encode())
@@ -81,43 +82,22 @@ class Checkpoint:
         header, arrays = read_archive(self.path, KIND, VERSION)
         try:
             runs = [_read_run(arrays, f"{n}.", steps) for n, steps in enumerate(header["steps"])]
-            stored = {"lasting": False, "baseline": "teacher"} | header["identity"]  # older files
-            differing = self._differences(stored, header["version"])
+            stored = self._identity_as_today(header)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise damaged(self.path, KIND, error) from error
-        # An earlier release took a persistence where the call named none.
-        is_unnamed = "persistence" in differing and self.model.persistence is None
-        if is_unnamed or differing == ["baseline"]:
-            option = "persistence" if is_unnamed else "baseline"
-            raise DataError(
-                f"The checkpoint {self.path} is of a fit with {option}={stored[option]!r}. "
-                "Give that to resume it, or name a new checkpoint file.",
-                code="other-fit",
-            )
+        wanted = json.loads(json.dumps(self.identity))
+        differing = [
+            name if name in ("data", "covariates") else f"{name} (it has {name}={value!r})"
+            for name, value in stored.items()
+            if wanted.get(name) != value
+        ]
         if differing:
             raise DataError(
                 f"The checkpoint {self.path} belongs to another fit: it differs in "
                 f"{', '.join(differing)}. Repeat the original call, or name a new checkpoint file.",
                 code="other-fit",
             )
-        return [self._from_version_1(run) for run in runs] if header["version"] == 1 else runs
-
-    def _differences(self, stored: Json, version: int) -> list[str]:
-        """Name the parts of a stored identity in which this fit differs."""
-        wanted = json.loads(json.dumps(self.identity))
-        if version == 1:
-            wanted["covariates"] = _digest([self.roster.fixed.x[:]])
-        if self.engine.options.probes is None and stored["solver"].startswith(self.engine.name):
-            wanted["solver"] = stored["solver"]  # CG's default probes differ between releases
-        return [name for name, value in stored.items() if wanted.get(name) != value]
-
-    def _from_version_1(self, run: Run) -> Run:
-        """Move β from that format's basis, which came from the QR factors of all of X."""
-        if run.beta is None:
-            return run
-        users_beta = np.linalg.solve(np.linalg.qr(self.roster.fixed.x[:], mode="r"), run.beta)
-        beta = np.linalg.solve(self.engine.design.beta_basis, users_beta)
-        return dataclasses.replace(run, beta=beta)
+        return [self._from_format_1(run) for run in runs] if header["version"] == 1 else runs
 
     def write(self, runs: list[Run]) -> None:
         if jax.process_index() != 0:
@@ -130,6 +110,25 @@ class Checkpoint:
         }
         steps = [[row.step for row in run.history] for run in runs]
         write_archive(self.path, KIND, VERSION, {"identity": self.identity, "steps": steps}, arrays)
+
+    # The files of earlier releases.
+
+    def _identity_as_today(self, header: Json) -> Json:
+        """Return a file's identity as this release would have written it for the same fit."""
+        stored = {"lasting": False, "baseline": "teacher"} | header["identity"]
+        if header["version"] == 1 and stored["covariates"] == _digest([self.roster.fixed.x[:]]):
+            stored["covariates"] = self.identity["covariates"]
+        if self.engine.options.probes is None and stored["solver"].startswith(self.engine.name):
+            stored["solver"] = self.identity["solver"]  # CG's default probes have changed
+        return stored
+
+    def _from_format_1(self, run: Run) -> Run:
+        """Move β from that format's basis, which came from the QR factors of all of X."""
+        if run.beta is None:
+            return run
+        users_beta = np.linalg.solve(np.linalg.qr(self.roster.fixed.x[:], mode="r"), run.beta)
+        beta = np.linalg.solve(self.engine.design.beta_basis, users_beta)
+        return dataclasses.replace(run, beta=beta)
 
 
 def _arrays_of(run: Run) -> dict:

@@ -122,7 +122,7 @@ def test_the_fits_own_scores_give_the_fit_even_when_loaded(data, fit, tmp_path, 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda data: data[["y"]].head(9), "have 9 rows"),
+        (lambda data: data[["y"]].head(9), "the 480 rows of the fit's data"),
         (lambda data: data[["y"]].reset_index(drop=True), "row labels"),
         (lambda data: data[["y", "teacher"]], "'teacher' does not hold numbers"),
         (lambda data: data[["y", "y"]], "a name of its own"),

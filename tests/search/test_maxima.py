@@ -108,7 +108,7 @@ def test_one_bad_start_does_not_end_the_others(monkeypatch):
     with pytest.raises(jaxvam.DataError, match="Leave out start="):
         plug_in_fit(data, persistence="VP", start=first)
     monkeypatch.setattr(loop, "moment_start", lambda *arguments: 1e200 * usual(*arguments))
-    with pytest.raises(jaxvam.DataError, match=r"not finite\. Look for extreme"):
+    with pytest.raises(jaxvam.DataError, match=r"not finite\..* look for extreme"):
         plug_in_fit(data, persistence="VP")
 
 

@@ -158,7 +158,7 @@ def test_a_fit_starts_another(data, fit):
     wider = plug_in_fit(data, start=fit)
     assert wider.history["loglik"].iloc[0] == pytest.approx(fit.loglik, abs=0.1)
     assert wider.loglik == pytest.approx(plug_in_fit(data).loglik, abs=1e-4)
-    with pytest.raises(jaxvam.DataError, match="3 years"):
+    with pytest.raises(jaxvam.DataError, match="same years.*leave start= out"):
         plug_in_fit(data[data["year"] < 3], start=fit)
 
 

@@ -155,7 +155,7 @@ def test_a_checkpoint_of_the_lagged_model_names_the_keyword_that_resumes_it(tmp_
     data = jaxvam.simulate("VP", n_students=100, grades=[3, 4]).data
     options = {"grade": "grade", "prior": 1, "checkpoint": tmp_path / "state"}
     quiet_fit(data, persistence="ZP", max_iter=1, **options)
-    with pytest.raises(jaxvam.DataError, match="persistence='ZP'. Give that to resume it"):
+    with pytest.raises(jaxvam.DataError, match=r"it has persistence='ZP'\).* Repeat the orig"):
         jaxvam.fit(data, **options)
 
 

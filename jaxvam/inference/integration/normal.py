@@ -96,6 +96,7 @@ def _expand(engine: Engine, scales: Scales, prior: Prior, z: Vector) -> _Expansi
 def _reml_correction(engine: Engine, scales: Scales, point: Point) -> Theta:
     """Return what integrating over β adds to the score of each term's factor, as REML would."""
     shift = np.asarray(point.posterior.solved)[:, :, :-1]
+    beta_cov = np.asarray(point.posterior.beta_cov)
     correction = np.zeros(len(point.theta))
     for members in engine.design.units.members():
         block = members.term.factor
@@ -103,9 +104,7 @@ def _reml_correction(engine: Engine, scales: Scales, point: Point) -> Theta:
         copies = shift[members.span, : members.term.size]
         copies = copies.reshape(len(copies) * members.term.n_copies, block.columns, shift.shape[2])
         # What β's uncertainty adds to the units' summed E[uu'].
-        added = np.tensordot(
-            copies @ np.asarray(point.posterior.beta_cov), copies, ([0, 2], [0, 2])
-        )
+        added = np.tensordot(copies @ beta_cov, copies, ([0, 2], [0, 2]))
         inverse = np.linalg.pinv(np.linalg.solve(scale, block.of(point.theta)))
         correction[block.index] = np.linalg.solve(scale.T, inverse.T @ added)
     return correction

@@ -4,8 +4,7 @@ import numpy as np
 
 from jaxvam.engine.engine import Engine
 from jaxvam.inference.findings import Integrated
-from jaxvam.inference.integration.draws import mixture_of_each
-from jaxvam.inference.integration.mixture import Mixture
+from jaxvam.inference.integration.draws import Mixture, mixture_of_each
 from jaxvam.inference.integration.normal import normal_draws
 from jaxvam.inference.integration.prior import Prior, weak_prior
 from jaxvam.search.geometry.scales import Scales, Theta

@@ -138,15 +138,13 @@ def chart_at(theta: Parameters, scales: Scales) -> Chart:
     layout = scales.layout
     pivots = pivots_at(theta, scales)
     centre = pivots.flip(theta)
-    lefts, rights, values, strides = zip(
-        *(
-            _factor_axes(block, theta, scales)
-            if block.kind == "factor"
-            else _number_axes(block, centre, pivots, scales)
-            for block in scales.structure.blocks
-        ),
-        strict=True,
-    )
+    by_block = [
+        _factor_axes(block, theta, scales)
+        if block.kind == "factor"
+        else _number_axes(block, centre, pivots, scales)
+        for block in scales.structure.blocks
+    ]
+    lefts, rights, values, strides = zip(*by_block, strict=True)
     left = block_diagonal(lefts)
     right = block_diagonal(rights)[..., layout.j[:, None], layout.column]
     stride = xp.concatenate(strides, -1)[..., layout.i]

@@ -23,8 +23,6 @@ class Pivots(NamedTuple):
     sizes: Parameters  # the typical size of each multiplier, once flipped; 1 for other entries
 
     def _of_owner(self, values: Array) -> Array:
-        if self.owner.ndim == 1:
-            return values[..., self.owner]
         return namespace(values).take_along_axis(values, self.owner, -1)
 
     def _pivot(self, theta: Array) -> Array:

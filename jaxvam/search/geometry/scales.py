@@ -157,16 +157,12 @@ class Scales:
 
         Both are about 1 if the tests share a scale, and are 1 for the other entries of θ.
         """
-        values: dict[int, list[float]] = {}
+        sizes = np.full((2, self.structure.size), np.nan)
         for paths, _, _ in self.multiplier_groups:
-            for entry, value in zip(
-                paths.multiplier, paths.ratio ** (-1 / paths.power), strict=True
-            ):
-                values.setdefault(entry, []).append(value)
-        sizes = np.ones((2, self.structure.size))
-        for entry, of_entry in values.items():
-            sizes[:, entry] = min(of_entry), max(of_entry)
-        return sizes
+            values = paths.ratio ** (-1 / paths.power)
+            np.fmin.at(sizes[0], paths.multiplier, values)
+            np.fmax.at(sizes[1], paths.multiplier, values)
+        return np.nan_to_num(sizes, nan=1.0)
 
     @cached_property
     def layout(self) -> Layout:

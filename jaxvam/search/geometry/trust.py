@@ -24,7 +24,12 @@ def trust_step(information: Matrix, score: Vector, radius: Scalar | float) -> Pr
     rounding = 1e-13 * abs(values).max(-1) + 1e-9
     damped = values + (xp.maximum(0.0, -values[..., 0]) + rounding)[..., None]
     is_inside = norm(slopes / damped) <= radius
-    step = _shortened(slopes, damped, radius)
+
+    # All the values are raised equally, until the step is within the radius.
+    least_rise = (abs(slopes) / radius[..., None] - damped).max(-1, keepdims=True)
+    damped = repeat_while(_is_too_long, _raised, damped + xp.maximum(0, least_rise), slopes, radius)
+    step = slopes / damped
+    step /= xp.maximum(1.0, norm(step) / radius)[..., None]
 
     # At a saddle, what is left of the radius is spent along the axis that curves upwards.
     is_saddle = is_inside & (values[..., 0] < -1000 * rounding)
@@ -32,15 +37,6 @@ def trust_step(information: Matrix, score: Vector, radius: Scalar | float) -> Pr
     first = xp.where(is_saddle, xp.copysign(spare, slopes[..., 0]), step[..., 0])
     step = xp.concatenate([first[..., None], step[..., 1:]], -1)
     return Proposal(matvec(vectors, step), dot(slopes - values * step / 2, step))
-
-
-def _shortened(slopes: Vector, values: Vector, radius: Scalar) -> Vector:
-    """Return slopes / values, after raising all values equally until it is within the radius."""
-    xp = namespace(slopes)
-    least_rise = (abs(slopes) / radius[..., None] - values).max(-1, keepdims=True)
-    values = repeat_while(_is_too_long, _raised, values + xp.maximum(0, least_rise), slopes, radius)
-    step = slopes / values
-    return step / xp.maximum(1.0, norm(step) / radius)[..., None]
 
 
 def _is_too_long(values: Vector, slopes: Vector, radius: Scalar) -> Flag:
