@@ -43,8 +43,6 @@ NEARLY_QUADRATIC_GAIN = 5.0  # a step that gains more says little of the curvatu
 # After so many steps, or half as many as there are parameters, the observed information steers.
 STEPS_BEFORE_OBSERVED = 20
 
-NUMBERS = ("change", "radius", "failures", "use_observed", "drift")  # those of `Memory`
-
 Held = Bool[Array, "*batch directions"] | None
 
 
@@ -82,22 +80,19 @@ def init(
     memory: Memory | None = None,
     held: Held = None,
 ) -> State:
-    """Return the state at a first evaluation. With `memory`, an earlier optimisation goes on."""
+    """Return the state at a first evaluation. With `memory`, a fit's optimisation goes on."""
     xp = namespace(first.theta)
     *batch, size = first.theta.shape
     memory = memory or Memory()
     trail = xp.full((*batch, TRAIL_LENGTH, 2, size), np.nan)
     if memory.trail is not None:
         trail = _extended(trail, memory.trail)
-    numbers = {name: xp.full(batch, getattr(memory, name)) for name in ("n_steps", *NUMBERS)}
+    names = ("n_steps", "change", "radius", "failures", "use_observed", "drift")
+    numbers = {name: xp.full(batch, getattr(memory, name)) for name in names}
     memory = memory._replace(trail=trail, **numbers)
     chart = chart_at(first.theta, objective.scales)
-    renew = partial(_with_new_average, objective)
-    if memory.anchor is None:
-        memory = renew(memory, first, workspace, chart)
-    else:
-        is_stale = memory.drift > objective.most_drift
-        memory = update_where(is_stale, renew, memory, first, workspace, chart)
+    if memory.anchor is None or memory.drift > objective.most_drift:
+        memory = _with_new_average(objective, memory, first, workspace, chart)
     return state_at(objective, first, chart, memory, held)
 
 
@@ -111,7 +106,9 @@ def step(objective: Objective, state: State) -> State:
     if (em_update := objective.em_update) is not None:
         theta = update_where(is_em, lambda _, best: em_update(best), theta, state.best)
     theta = xp.where(xp.isfinite(theta).all(-1, keepdims=True), theta, state.best.theta)
-    trial, workspace = objective.evaluate(objective.scales.lifted(theta), state.best)
+    theta = objective.scales.lifted(theta)
+    chart = chart_at(theta, objective.scales)
+    trial, workspace = objective.evaluate(theta, chart.directions, state.best)
 
     gain = _gain(state.best, trial, state.model.chart)
     length = norm(proposal.step)
@@ -127,7 +124,7 @@ def step(objective: Objective, state: State) -> State:
     )
     rejected = state._replace(memory=memory, trial_loglik=trial.loglik)
     accept = partial(_accepted, objective)
-    return update_where(gain > 0, accept, rejected, trial, workspace, gain, drift)
+    return update_where(gain > 0, accept, rejected, trial, workspace, chart, gain, drift)
 
 
 def takes_em_step(objective: Objective, memory: Memory) -> Flag:
@@ -177,6 +174,7 @@ def _accepted(
     state: State,
     trial: Evaluation,
     workspace: Tree,
+    chart: Chart,
     gain: Scalar,
     drift: Scalar,
 ) -> State:
@@ -192,7 +190,6 @@ def _accepted(
         drift=memory.drift + drift,
         trail=xp.where(is_far, np.nan, _extended(memory.trail, last)),
     )
-    chart = chart_at(trial.theta, objective.scales)
     is_stale = memory.drift > objective.most_drift
     renew = partial(_with_new_average, objective)
     memory = update_where(is_stale, renew, memory, trial, workspace, chart)
