@@ -21,8 +21,10 @@ def require_same_request(roster: Roster, model: ModelOptions, run: RunOptions) -
     scores, x = roster.scores, roster.fixed.x
     codes = [scores.student, scores.year, scores.subject, scores.stage]
     codes += [x.cell, x.rest.indices, x.rest.indptr]
-    links = [column for table in roster.links.values() for column in table.columns.values()]
-    labels = [roster.tests.years, *(table.names for table in roster.links.values())]
+    links = [
+        column for table in roster.modelled_links.values() for column in table.columns.values()
+    ]
+    labels = [roster.tests.years, *(table.names for table in roster.modelled_links.values())]
     texts = [list(map(str, index.tolist())) for index in labels]
     numbers = [scores.y, roster.tests.times, roster.tests.stage_times, x.rest.data]
     if scores.error is not None:

@@ -34,12 +34,12 @@ from jaxvam.results.ratings import tables
 from jaxvam.results.ratings.appeal import appeal
 from jaxvam.results.ratings.keys import place_key
 from jaxvam.results.ratings.spoilt import why_unfair
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.results.results import Results
 from jaxvam.results.students import students
 from jaxvam.roster.names import NameSources, read_names
 from jaxvam.search.geometry.scales import Scales
-from jaxvam.search.progress import stage
+from jaxvam.search.progress import show_phase
 from jaxvam.storage.fits import load_record, save_record
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class Fit(Results):
         """
         record = self._scored_record("ratings()")
         options = RatingOptions(years, subjects, grades, min_students, cuts)
-        with stage("ratings", record.progress):
+        with show_phase("ratings", record.progress):
             rated = tables.ratings(record, by, options)
         return _warn_and_return(rated._replace(warnings=rated.warnings + self.new_tilts))
 
@@ -104,7 +104,7 @@ class Fit(Results):
         """
         record = self._scored_record("students()")
         options = RatingOptions(years, subjects, grades)
-        with stage("students", record.progress):
+        with show_phase("students", record.progress):
             return _warn_and_return(students(record, teacher, options))
 
     def appeal(
@@ -130,7 +130,7 @@ class Fit(Results):
         """
         record = self._record_without_events("appeal()")
         options = RatingOptions(years, subjects, grades, min_students, cuts)
-        with stage("the appeal", record.progress):
+        with show_phase("the appeal", record.progress):
             return _warn_and_return(appeal(record, teacher, without, options))
 
     def project(self, cut: Cut = None, *, formula: str | None = None) -> pd.DataFrame:
@@ -146,7 +146,7 @@ class Fit(Results):
             and with `cut`, the probability of reaching it.
         """
         record = self._record_without_events("project()")
-        with stage("projecting", record.progress):
+        with show_phase("projecting", record.progress):
             return project(record, cut, formula)
 
     def forecast(self) -> pd.DataFrame:
@@ -155,7 +155,7 @@ class Fit(Results):
         Returns:
             A row for each teacher and subject, with the estimate, its error and a 95% interval.
         """
-        with stage("forecast", self.record.progress):
+        with show_phase("forecast", self.record.progress):
             return _warn_and_return(tables.forecast(self.record))
 
     def left_out(self) -> pd.DataFrame:
@@ -165,7 +165,7 @@ class Fit(Results):
             A row for each rated class, with the estimate of its lasting part and any school part,
             and the standard error.
         """
-        with stage("left-out effects", self.record.progress):
+        with show_phase("left-out effects", self.record.progress):
             return tables.left_out_table(self.record)
 
     def validate(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -417,7 +417,7 @@ class Fit(Results):
         Args:
             path: the file to write, such as "fit.jaxvam".
         """
-        with stage("saving the fit", self.record.progress):
+        with show_phase("saving the fit", self.record.progress):
             save_record(self.record, path)
 
     def report(
@@ -454,19 +454,15 @@ class Fit(Results):
         options = RatingOptions(years, subjects, grades, min_students, cuts)
         request = Request(options, school, teacher, each, title, students)
         known_names = read_names(self.record.roster, names, place_key(self.record.roster))
-        with stage("writing the report", self.record.progress):
+        with show_phase("writing the report", self.record.progress):
             warnings = write_report(self, path, request, known_names)
         for message in [*known_names.warnings, *warnings]:
             warn(message)
 
-    def _record_without_events(self, asked_for: str) -> Record:
+    def _record_without_events(self, asked_for: str) -> FitRecord:
         """Return the record, or refuse the request if the fit has `outcome=` or `missing=`."""
         self.record.roster.options.refuse_with_events(asked_for)
         return self.record
-
-    @property
-    def _results(self) -> Results:
-        return self
 
     def __dir__(self) -> list[str]:
         """List the documented members, and not those that `Results` has for the package's use."""
@@ -501,7 +497,7 @@ def load(path: PathLike) -> Fit:
     Returns:
         The fit, with the same tables as when it was saved.
     """
-    with stage("loading the fit", None):
+    with show_phase("loading the fit", None):
         return Fit(load_record(path))
 
 

@@ -18,7 +18,7 @@ from jaxvam.options.fitting import ModelOptions
 from jaxvam.options.rating import RatingOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.options.request import Options, read_options, refuse_beside_events
-from jaxvam.search.progress import stage
+from jaxvam.search.progress import show_phase
 
 if TYPE_CHECKING:
     from jaxvam.annotations import PathLike
@@ -240,7 +240,7 @@ def read_input(
     is_open = is_left_to_data(options.model, options.reading)
     for text in check_address_space():
         warn(text)
-    with stage("reading and checking", progress):
+    with show_phase("reading and checking", progress):
         return read_roster(data, links, options.reading, is_open)
 
 

@@ -25,11 +25,11 @@ from jaxvam.model.parameters import labels_of, name_parameters
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.results.cautions import NO_PAST, NOT_INTEGRATED, cautions
 from jaxvam.results.ratings.scales import lasting_warnings
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import Roster
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.loop import search
-from jaxvam.search.progress import stage
+from jaxvam.search.progress import show_phase
 from jaxvam.search.starts import moment_start
 from jaxvam.search.warm_start import warm_start
 from jaxvam.storage.checkpoints import Checkpoint
@@ -55,28 +55,28 @@ def fit_roster(
         is_only_fit: whether no later fit in this process could reuse what is compiled.
         before_sampling: if chains are to run, this is first given the fit with plug-in intervals.
     """
-    with stage("laying out the model", progress):
+    with show_phase("laying out the model", progress):
         design = checked_design(roster, model, run)
     scales = Scales(design)
     first = None if start is None else _start_from(start, roster, design, scales)
     is_fresh = first is None and not (checkpoint and os.path.exists(os.path.expanduser(checkpoint)))
     with blas_threads(), head_start(roster, model, run, design, scales, is_fresh) as from_sample:
-        with stage("pairing the teachers", progress):
+        with show_phase("pairing the teachers", progress):
             engine = Engine(design, run, is_only_fit=is_only_fit)
         # This is made first, so that data too large to sample is refused before the search.
         sampler = sampling_engine(engine) if engine.plan.intervals == "integrated" else None
         stored = None if checkpoint is None else Checkpoint(checkpoint, roster, model, engine)
         resumed = [] if stored is None else stored.read()
         peers.agree(start=first if first is None else first.astype(np.float32), checkpoint=resumed)
-        with stage("compiling and finding a start", progress):
+        with show_phase("compiling and finding a start", progress):
             engine.compile_iteration()
             first = from_sample() if is_fresh else first
         save = None if stored is None else stored.write
         outcome = search(engine, scales, first, resumed, save, progress)
         engine = outcome.engine
-        with stage("checking the maximum", progress):
+        with show_phase("checking the maximum", progress):
             estimates, doubts = conclude(engine, scales, outcome)
-        record = Record(roster, model, run, estimates, [], _versions(), engine.plan)
+        record = FitRecord(roster, model, run, estimates, [], _versions(), engine.plan)
         resting = engine.resting_at(estimates.given) if design.events else engine
         fit = _with_warnings(record, resting, doubts, progress)
         # A fit that failed has a warning, which no interval would mend.
@@ -90,18 +90,18 @@ def fit_roster(
 
         sampler = sampler.holding(estimates.beta, estimates.beta_cov)
         integrated = integrate(sampler, scales, estimates.theta, progress)
-        record = Record(roster, model, run, estimates, [], _versions(), engine.plan, integrated)
+        record = FitRecord(roster, model, run, estimates, [], _versions(), engine.plan, integrated)
         fit = _with_warnings(record, resting, doubts, progress)
     if integrated is None:
         record.warnings.append(NOT_INTEGRATED)
     return fit
 
 
-def _is_sound(record: Record, doubts: Doubts) -> bool:
+def _is_sound(record: FitRecord, doubts: Doubts) -> bool:
     return record.estimates.converged and doubts.collapse is None
 
 
-def _with_warnings(record: Record, engine: Engine, doubts: Doubts, progress: bool | None) -> Fit:
+def _with_warnings(record: FitRecord, engine: Engine, doubts: Doubts, progress: bool | None) -> Fit:
     """Return the record as a fit that keeps its engine, with all the warnings that it is due."""
     roster, model = record.roster, record.model
     record.units = engine.design.units
@@ -116,7 +116,7 @@ def _with_warnings(record: Record, engine: Engine, doubts: Doubts, progress: boo
     # The paper's own model may be fitted for its variances alone; it warns when it is to rate.
     is_rated = not roster.is_papers or model.lasting or roster.schools or roster.traits
     if _is_sound(record, doubts) and len(roster.scores) and is_rated:
-        record.warnings += fit._results.new_tilts
+        record.warnings += fit.new_tilts
     return fit
 
 

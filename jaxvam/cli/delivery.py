@@ -15,7 +15,7 @@ from jaxvam.engine import peers
 from jaxvam.errors import DataError
 from jaxvam.options.rating import RatingOptions
 from jaxvam.roster.roster import Roster
-from jaxvam.search.progress import stage
+from jaxvam.search.progress import show_phase
 
 if TYPE_CHECKING:
     from jaxvam.api.fit import Fit
@@ -114,7 +114,7 @@ class Delivery:
         if self.folder is None:
             return
         with self.folder.staging() as staged:
-            with stage("writing the tables", self.args.progress):
+            with show_phase("writing the tables", self.args.progress):
                 outputs.write_tables(tables, staged)
             for name, write in writers.items():
                 write(staged / name)

@@ -29,7 +29,7 @@ from jaxvam.solvers.padding import Padding, shared_padding
 MOSTLY_COMPILING = 0.1  # an iteration's predicted seconds, below which designs share their shapes
 
 
-class Layout(NamedTuple):
+class OnDevices(NamedTuple):
     problem: Problem
     solver: Solver
     padding: Padding
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 
 def lay_out(
     design: Design, pairs: Pairs, choice: Choice, plan: Plan, devices: list[Device]
-) -> Layout:
+) -> OnDevices:
     """Build the E-step's and the solver's arrays, and put them on the devices."""
     with jax.enable_x64(True):
         if choice.analysis is None:
@@ -57,7 +57,7 @@ def lay_out(
         return layout._replace(problem=problem, solver=solver)
 
 
-def _for_cg(design: Design, pairs: Pairs, plan: Plan, devices: list[Device]) -> Layout:
+def _for_cg(design: Design, pairs: Pairs, plan: Plan, devices: list[Device]) -> OnDevices:
     n_shards = len(devices)
     platform = devices[0].platform
     longest_row = pairs.longest_row
@@ -70,21 +70,21 @@ def _for_cg(design: Design, pairs: Pairs, plan: Plan, devices: list[Device]) -> 
         return _problem(design, held, plan, platform, Padding(), units, shard, n_shards), solver
 
     problem, solver = place(build, devices)
-    return Layout(problem, solver, Padding())
+    return OnDevices(problem, solver, Padding())
 
 
 def _for_exact(
     design: Design, pairs: Pairs, choice: Choice, plan: Plan, platform: str, padding: Padding
-) -> Layout:
+) -> OnDevices:
     if len(pairs.bands) == 1:
         n_pairs = len(pairs.row)
         pairs = pairs.subset(np.ones(n_pairs, bool), [padding.length("pairs", n_pairs)])
     problem = _problem(design, pairs, plan, platform, padding, np.arange(pairs.n_units), 0, 1)
     if isinstance(choice.analysis, Clusters):
-        return Layout(problem, plan_dense(pairs, choice.analysis, padding), padding)
+        return OnDevices(problem, plan_dense(pairs, choice.analysis, padding), padding)
     assert choice.analysis is not None
     solver, host_factor = plan_cholmod(pairs, choice.analysis)
-    return Layout(problem, solver, padding, host_factor)
+    return OnDevices(problem, solver, padding, host_factor)
 
 
 def _problem(

@@ -11,7 +11,7 @@ from jaxvam.experiments.scores import Drawn
 from jaxvam.options.fitting import require_count
 from jaxvam.results.comparison import Comparison, compare_fits, distinct_labels
 from jaxvam.results.nesting import score_order
-from jaxvam.results.results import Fitted, results_in
+from jaxvam.results.results import Results
 
 TIE = 1e-3  # statistics this close are equal: on the boundary, many are zero but for rounding
 MOST_BELOW = 0.02  # a statistic further below zero shows that a search missed its maximum
@@ -19,7 +19,7 @@ MOST_LOST = 0.01  # the share of draws that may fail without a warning
 
 
 def compare(
-    *fits: Fitted, bootstrap: int = 0, seed: int = 0, progress: bool | None = None
+    *fits: Results, bootstrap: int = 0, seed: int = 0, progress: bool | None = None
 ) -> Comparison:
     """Compare fits: the agreement of their effects and, for the same scores, nested tests.
 
@@ -36,7 +36,7 @@ def compare(
     """
     n = require_count("bootstrap", bootstrap, 0)
     seed = require_count("seed", seed, 0)
-    results = list(filter(None, map(results_in, fits)))
+    results = [fit for fit in fits if isinstance(fit, Results)]
     if len(results) < max(2, len(fits)):
         raise DataError("compare takes two or more fits, as in compare(gp, vp).", code="bad-option")
     comparison = compare_fits(results)

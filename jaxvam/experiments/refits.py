@@ -11,7 +11,7 @@ from jaxvam.inference.findings import Refit
 from jaxvam.model.parameters import to_paper
 from jaxvam.results.contrasts import interval, wald_table
 from jaxvam.results.effects import NUMBER, POINTS, addressed_effects, keys_by_draw
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 
 
 class Refits:
@@ -20,7 +20,7 @@ class Refits:
     A refit that failed has its reason in `failures`, and NaN for every estimate.
     """
 
-    def __init__(self, record: Record, names: pd.Index, refits: Sequence[Refit]) -> None:
+    def __init__(self, record: FitRecord, names: pd.Index, refits: Sequence[Refit]) -> None:
         self._record = record
         self._refits = refits
         failures = pd.Series([refit.failure for refit in refits], names, name="failure")

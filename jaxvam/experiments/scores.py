@@ -9,12 +9,12 @@ from pandas.api.typing import SeriesGroupBy
 from jaxvam.errors import DataError, Message, warn
 from jaxvam.model.draws import Sampler
 from jaxvam.results.effects import NUMBER, POINTS, addressed_effects, keys_by_draw
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.formula.matrix import response
 from jaxvam.roster.formula.parse import parse_formula, quoted
 from jaxvam.roster.formula.standardize import standard_scores
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.table import counted
+from jaxvam.tables.table import count_of
 
 # How far scores may differ from the fit's, and still be taken to be on its scale.
 SAME_MEAN = 0.75  # in deviations
@@ -24,7 +24,7 @@ SAME_SPREAD = 0.2  # the logarithm of the ratio of their deviations
 class Drawn:
     """Draws of a fit's scores, made on demand. Draw k does not depend on how many there are."""
 
-    def __init__(self, record: Record, seed: int) -> None:
+    def __init__(self, record: FitRecord, seed: int) -> None:
         if record.is_corrected:
             raise DataError(
                 "Scores cannot be drawn from a fit that corrects its earlier scores for error, "
@@ -44,7 +44,7 @@ class Drawn:
         return self.fixed + self.sampler.draw(self.generator(k))
 
 
-def simulated_scores(record: Record, n: int, seed: int) -> pd.DataFrame:
+def simulated_scores(record: FitRecord, n: int, seed: int) -> pd.DataFrame:
     """Return a column for each draw, with the rows of the fit's data and NaN where it had none."""
     roster = record.roster
     drawn = Drawn(record, seed)
@@ -55,7 +55,7 @@ def simulated_scores(record: Record, n: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame(values.T, roster.origin.rows, pd.RangeIndex(n, name="draw"), copy=False)
 
 
-def true_effects(record: Record, n: int, seed: int) -> pd.DataFrame:
+def true_effects(record: FitRecord, n: int, seed: int) -> pd.DataFrame:
     """Return the teachers' effects that lie behind `simulated_scores` with the same seed."""
     rows = addressed_effects(record, "teacher")
     drawn = Drawn(record, seed)
@@ -66,7 +66,7 @@ def true_effects(record: Record, n: int, seed: int) -> pd.DataFrame:
 
 
 def read_scores(
-    record: Record, scores: pd.DataFrame | pd.Series | ArrayLike
+    record: FitRecord, scores: pd.DataFrame | pd.Series | ArrayLike
 ) -> tuple[pd.Index, Float[np.ndarray, "columns scores"]]:
     """Return the columns' names and scores. Rows that gave the fit one score are averaged."""
     roster = record.roster
@@ -87,7 +87,7 @@ def read_scores(
         warn(
             Message(
                 "unused-values",
-                f"refit leaves out the values in {counted(n_unused, 'row')} that gave the fit no "
+                f"refit leaves out the values in {count_of(n_unused, 'row')} that gave the fit no "
                 "score. To use them, fit data in which those rows have scores.",
             )
         )

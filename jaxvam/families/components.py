@@ -1,6 +1,7 @@
 """The sources of random effects that both families have: teachers, their parts, and groups.
 
-A new kind of grouping is one more `Component` in the list that `build_components` returns.
+To be fitted, a grouping needs only a `Component` in the list that `build_components` returns.
+"Adding a grouping" in docs/architecture.md says what else it needs.
 """
 
 from dataclasses import replace

@@ -12,7 +12,7 @@ from jaxvam.roster.formula.covariates import Variable, categorical
 from jaxvam.roster.formula.encoding import non_key_covariates
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import Coded
-from jaxvam.tables.table import counted
+from jaxvam.tables.table import count_of
 
 
 def coming_rows(roster: Roster, formula: str | None) -> NewRows:
@@ -22,7 +22,7 @@ def coming_rows(roster: Roster, formula: str | None) -> NewRows:
     rows = _coming_sittings(roster)
     fixed = new_fixed(roster, rows, _last_covariates(roster, rows), formula)
     text = (
-        f"There is no projection for {counted(np.sum(~fixed.is_usable), 'row')}, since no row "
+        f"There is no projection for {count_of(np.sum(~fixed.is_usable), 'row')}, since no row "
         "gives the student's covariates, or the fit has no scores in their category."
     )
     return NewRows(
@@ -33,7 +33,7 @@ def coming_rows(roster: Roster, formula: str | None) -> NewRows:
         known=np.arange(len(roster.students)),
         x=fixed.x,
         y=fixed.y,
-        links={name: links.take(slice(0)) for name, links in roster.links.items()},
+        links={name: links.take(slice(0)) for name, links in roster.modelled_links.items()},
         warnings=[] if fixed.is_usable.all() else [Message("no-prediction", text)],
         priors=fixed.priors,
     )

@@ -30,7 +30,7 @@ from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, in_use, match, match_subjects, recode
 from jaxvam.tables.selection import select_rows
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, count_of, listing
 from jaxvam.tables.years import locate, match_years
 
 
@@ -210,7 +210,7 @@ def _read_links(
     memberships = build_links(covariates, rows, members, options)
     table.warnings += [] if source is None else source.table.warnings
     for grouping, links in memberships.items():
-        fitted = roster.links[grouping].names
+        fitted = roster.modelled_links[grouping].names
         member = match(links.names, fitted)[links.member]
         stage = links.stage
         if grades is not None:
@@ -219,7 +219,7 @@ def _read_links(
         if np.any(is_unknown := (member < 0) | (stage < 0)):
             ids = Private(listing(links.names[np.unique(links.member[is_unknown])]), "some IDs")
             column = column_of(grouping, options)
-            where = f" in column {column!r} ({counted(is_unknown.sum(), 'link')})"
+            where = f" in column {column!r} ({count_of(is_unknown.sum(), 'link')})"
             text = ("The fit does not know ", ids, f"{where}. Each is taken to be an average one.")
             table.warnings.append(Message("unknown-teacher", *text))
         links = replace(links, member=member, stage=stage, names=fitted)

@@ -94,7 +94,7 @@ class Refit:
     @classmethod
     def failed(cls, design: Design, failure: str) -> "Refit":
         """Return a refit whose estimates are all NaN, with the reason."""
-        n_effects = sum(len(m.keys) * len(m.term.effects) for m in design.units.members())
+        n_effects = sum(len(m.keys) * len(m.term.effects) for m in design.units.by_term())
         shapes = (design.structure.size, design.n_fixed, design.n_fixed, (2, n_effects))
         return cls(np.nan, 0, failure, *(np.full(shape, np.nan) for shape in shapes))
 

@@ -153,7 +153,7 @@ class Posterior:
         """
         effects = self.effects
         covariance = self.given.prediction_cov(effects.units)
-        spans = {members.term: members.span for members in effects.units.members()}
+        spans = {term_units.term: term_units.span for term_units in effects.units.by_term()}
         for (term, effect), (row, *_) in zip(effects.kinds, effects.rows(self._theta), strict=True):
             if effect.lag or term.is_baseline:
                 continue

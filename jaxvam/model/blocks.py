@@ -116,7 +116,7 @@ class Fraction(Block):
 AnyBlock = TypeVar("AnyBlock", bound=Block)
 
 
-class Layout:
+class ThetaBlocks:
     """The blocks of θ so far, to which each part of a model adds its own."""
 
     def __init__(self) -> None:

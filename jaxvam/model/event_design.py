@@ -83,11 +83,11 @@ def lay_out_events(units: Units, score_links: sparse.csr_array) -> EventLayout:
         links = component.own_links()
         links = links.take(reach_events(model, records, links))
         unit = np.full(len(links), -1)
-        for members in units.members():
-            if members.component is component:
-                linked, position = members.find(links)
-                is_carried = np.isin(links.subject[linked], members.term.event_subjects)
-                unit[linked[is_carried]] = members.span.start + position[is_carried]
+        for term_units in units.by_term():
+            if term_units.component is component:
+                linked, position = term_units.find(links)
+                is_carried = np.isin(links.subject[linked], term_units.term.event_subjects)
+                unit[linked[is_carried]] = term_units.span.start + position[is_carried]
         key = np.searchsorted(record, records.of(links)) * n_units + unit
         parts.append((key, links.year if is_outcome else records.places_of(links), links.share))
     key, year_or_place, share = map(np.concatenate, zip(*parts, strict=True))

@@ -54,22 +54,24 @@ def _in_slots(
     slots = [np.zeros(0, np.int32)]
     weights = [np.zeros(0)]
     n_slots = 0
-    for members in units.members():
+    for term_units in units.by_term():
         first_slot = n_slots
-        n_slots += len(members.keys) * len(members.term.channels)
-        if members.term.grouping not in placed:
+        n_slots += len(term_units.keys) * len(term_units.term.channels)
+        if term_units.term.grouping not in placed:
             continue
-        links, row, stage, when = placed[members.term.grouping]
-        linked, unit = members.find(links, in_any_class)
+        links, row, stage, when = placed[term_units.term.grouping]
+        linked, unit = term_units.find(links, in_any_class)
         stage, subject, when = stage[linked], links.subject[linked], when[linked]
-        for n, channel in enumerate(members.term.channels):
+        for n, channel in enumerate(term_units.term.channels):
             in_channel = (stage == channel.stage) & (subject == channel.subject)
             in_channel &= when == channel.when
             in_channel &= channel.year is None or links.year[linked] == channel.year
             chosen = linked[in_channel]
             covariate = 1.0 if channel.slope is None else links.slopes[chosen, channel.slope]
             rows.append(row[chosen].astype(np.int32))
-            slots.append((first_slot + n * len(members.keys) + unit[in_channel]).astype(np.int32))
+            slots.append(
+                (first_slot + n * len(term_units.keys) + unit[in_channel]).astype(np.int32)
+            )
             weights.append(links.share[chosen] * covariate)
     where = (np.concatenate(rows), np.concatenate(slots))
     return sparse.csr_array((np.concatenate(weights), where), shape=(n_rows, n_slots))

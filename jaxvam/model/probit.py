@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Numbers
 from jaxvam.data.rows import Memberships
-from jaxvam.model.blocks import Block, Layout
+from jaxvam.model.blocks import Block, ThetaBlocks
 from jaxvam.model.labels import Labels, Parameter
 from jaxvam.model.records import Records
 from jaxvam.model.residual.base import Residual
@@ -56,7 +56,7 @@ class Probit:
         return names
 
 
-def build_probit(model: EventModel, records: Records, layout: Layout) -> Probit:
+def build_probit(model: EventModel, records: Records, layout: ThetaBlocks) -> Probit:
     """Add the probit's parameters to θ. A measure gets a slope if a record with events has it."""
     measures: tuple[int, ...] = ()
     if model.depends_on_residuals:

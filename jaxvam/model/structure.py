@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Numbers
 from jaxvam.errors import DataError
-from jaxvam.model.blocks import Block, Layout
+from jaxvam.model.blocks import Block, ThetaBlocks
 from jaxvam.model.drift import Drift
 from jaxvam.model.fading import LAST_TESTED, NOW, Fading
 from jaxvam.model.probit import Probit, build_probit
@@ -164,7 +164,7 @@ class Structure:
 
 def build_structure(model: MixedModel, records: Records) -> Structure:
     """Lay out θ: each component's parameters, the fading, the probit's, and last R's."""
-    layout, timetable = Layout(), records.timetable
+    layout, timetable = ThetaBlocks(), records.timetable
     terms = [
         term
         for component in model.components

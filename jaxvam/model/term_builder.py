@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from jaxvam.data.keys import numbered
 from jaxvam.data.rows import Memberships
-from jaxvam.model.blocks import Block, Layout, pairs_without
+from jaxvam.model.blocks import Block, ThetaBlocks, pairs_without
 from jaxvam.model.drift import Drift
 from jaxvam.model.exposure import Exposure, find_exposures
 from jaxvam.model.fading import Fading, PlacedLinks
@@ -29,7 +29,7 @@ class TermBuilder:
     """Builds one component's terms, and adds their parameters to the layout of θ as it goes."""
 
     def __init__(
-        self, model: MixedModel, component: Component, records: Records, layout: Layout
+        self, model: MixedModel, component: Component, records: Records, layout: ThetaBlocks
     ) -> None:
         self.model = model
         self.component = component

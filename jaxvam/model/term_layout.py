@@ -88,7 +88,7 @@ class TermLayout:
         return self.part_of is not None and not self.is_lasting
 
     @property
-    def component(self) -> str:
+    def listed_under(self) -> str:
         """The name under which its effects are listed; "event" if it has none on scores."""
         if not self.reach:
             return "event"

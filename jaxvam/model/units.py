@@ -22,7 +22,7 @@ from jaxvam.model.terms import Term
 
 
 @dataclass(frozen=True)
-class Members:
+class TermUnits:
     """One term's units."""
 
     term: Term
@@ -67,11 +67,11 @@ class Units:
         ends = np.cumsum([len(keys) for keys in self.keys]).tolist()
         return [slice(end - len(keys), end) for end, keys in zip(ends, self.keys, strict=True)]
 
-    def members(self, component: str | None = None) -> Iterator[Members]:
-        """Yield the units of each term, or of those with this `Term.component`."""
+    def by_term(self, component: str | None = None) -> Iterator[TermUnits]:
+        """Yield the units of each term, or of those with this `Term.listed_under`."""
         for term, keys, span in zip(self.structure.terms, self.keys, self.spans, strict=True):
-            if component in (None, term.component):
-                yield Members(term, self.model.component(term.owner), keys, span)
+            if component in (None, term.listed_under):
+                yield TermUnits(term, self.model.component(term.owner), keys, span)
 
     @cached_property
     def term(self) -> Int[np.ndarray, " units"]:
@@ -90,11 +90,11 @@ class Units:
         """
         parts = np.full((len(self.term), 1 + len(self.structure.parent_parts)), -1)
         parts[:, 0] = np.arange(len(parts))
-        by_term = {members.term: members for members in self.members()}
-        for children in by_term.values():
+        units_of = {term_units.term: term_units for term_units in self.by_term()}
+        for children in units_of.values():
             for column, term in enumerate(self.structure.parents_of(children.term), 1):
                 if term is not None:
-                    parents = by_term[term]
+                    parents = units_of[term]
                     position = positions(parents.keys, _parent_keys(children, parents))
                     unit = np.where(position >= 0, parents.span.start + position, -1)
                     parts[children.span, column] = unit
@@ -124,17 +124,17 @@ class Units:
         time = np.zeros(len(self.term), int)
         if (drift := self.structure.drift) is None:
             return time
-        for members in self.members():
-            if members.term.is_lasting:
-                time[members.span] = len(drift.years)
-            elif any(self.structure.parents_of(members.term)):
-                year = members.keys // len(members.component.links.names)
-                time[members.span] = np.searchsorted(drift.years, year)
+        for term_units in self.by_term():
+            if term_units.term.is_lasting:
+                time[term_units.span] = len(drift.years)
+            elif any(self.structure.parents_of(term_units.term)):
+                year = term_units.keys // len(term_units.component.links.names)
+                time[term_units.span] = np.searchsorted(drift.years, year)
         return time
 
     @cached_property
     def _spans_by_channel(self) -> list[slice]:
-        return [members.span for members in self.members() for _ in members.term.channels]
+        return [term_units.span for term_units in self.by_term() for _ in term_units.term.channels]
 
     @cached_property
     def slot_unit(self) -> Int[np.ndarray, " slots"]:
@@ -182,7 +182,7 @@ def _links_of(term: Term, links: Memberships, classes: ClassSet | None) -> Int[n
     return chosen[np.isin(links.subject[chosen], subjects, kind="table")]
 
 
-def _parent_keys(children: Members, parents: Members) -> Int[np.ndarray, " children"]:
+def _parent_keys(children: TermUnits, parents: TermUnits) -> Int[np.ndarray, " children"]:
     """Return the key of each child's parent, or -1 if it has none."""
     part_of = parents.component.part_of
     if parents.term.is_lasting or part_of is None:

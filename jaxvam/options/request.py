@@ -11,7 +11,7 @@ from jaxvam.options.reading import ReadOptions
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
-Record = TypeVar("Record", bound="DataclassInstance")
+Checked = TypeVar("Checked", bound="DataclassInstance")
 
 
 class Options(NamedTuple):
@@ -34,7 +34,7 @@ def read_options(keywords: Mapping[str, Any]) -> Options:
     return Options(reading, model, run)
 
 
-def from_keywords(kind: type[Record], keywords: Mapping[str, Any]) -> Record:
+def from_keywords(kind: type[Checked], keywords: Mapping[str, Any]) -> Checked:
     """Return a dataclass of those keywords that are among its fields."""
     names = {field.name for field in dataclasses.fields(kind)}
     return kind(**{name: value for name, value in keywords.items() if name in names})

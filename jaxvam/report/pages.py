@@ -25,7 +25,7 @@ from jaxvam.results.students import students
 from jaxvam.roster.names import Names
 from jaxvam.storage.container import made_folder, replacing
 from jaxvam.storage.spreadsheets import write_csv
-from jaxvam.tables.table import counted, listing
+from jaxvam.tables.table import count_of, listing
 
 MOST_LISTED = 20_000  # teachers on one page, which then has some 15 MB
 RATING_SCRIPTS = ("shared.js", "plot.js", "people.js")
@@ -152,7 +152,7 @@ class _Pages:
             write_page(folder / "index.html", "index.html", (), self.request, self._common | rows)
         if stale := sorted({page.name for page in folder.glob(f"{audience}-*.html")} - set(files)):
             text = (
-                f"{folder} also holds {counted(len(stale), 'page')} of an earlier run: "
+                f"{folder} also holds {count_of(len(stale), 'page')} of an earlier run: "
                 f"{listing(stale)}. Remove them before you hand the folder over."
             )
             self.writer_warnings.append(Message("stale-pages", text))

@@ -12,14 +12,14 @@ from jaxvam.data.fixed_columns import FixedColumns
 from jaxvam.data.keys import distinct
 from jaxvam.data.rows import Sittings
 from jaxvam.options.parsing import id_parts
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import fold
 
 ABOUT_THE_INPUT = "There are warnings about the input. The district’s report has them."
 
 
-def public_warnings(record: Record, is_personal: bool = False) -> list[str]:
+def public_warnings(record: FitRecord, is_personal: bool = False) -> list[str]:
     """Return the fit's warnings, without their examples.
 
     One about the input may name a teacher, so a school's or teacher's own page only hints at it.

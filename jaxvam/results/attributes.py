@@ -19,14 +19,14 @@ from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import Columns, contrast_table
 from jaxvam.results.parameters import parameter_table
 from jaxvam.results.ratings import lasting
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import TEACHER
 
 
 class FitAttributes:
     """The attributes of a `Fit`. docs/api.md lists the columns of its tables."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: FitRecord) -> None:
         self._record = record
         estimates = record.estimates
         self.label: str = _model_label(record)
@@ -210,7 +210,7 @@ class FitAttributes:
     def _by_row(self) -> pd.DataFrame:
         return scores.in_input_order(self._record, self._by_score)
 
-    def _scored_record(self, asked_for: str) -> Record:
+    def _scored_record(self, asked_for: str) -> FitRecord:
         """Return the record, or refuse what was asked for if the fit is of an outcome alone."""
         self._record.roster.options.require_scores(asked_for)
         return self._record
@@ -224,7 +224,7 @@ class FitAttributes:
         return uncertainty
 
 
-def _model_label(record: Record) -> str:
+def _model_label(record: FitRecord) -> str:
     """Return a short name for the model, such as "ZP +prior:2 +error"."""
     reading = record.roster.options
     words = [record.model.label, *(f"+slope:{name}" for name in reading.slopes)]

@@ -18,10 +18,10 @@ from jaxvam.model.parameters import free_spans
 from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.residual.base import Residual
 from jaxvam.results.labels import measure_name
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.search.collapse import has_run_away
 from jaxvam.solvers.cg.accuracy import accuracy_warnings
-from jaxvam.tables.table import counted
+from jaxvam.tables.table import count_of
 
 MOST_NAMES = 12
 SHORTFALL_THAT_MATTERS = 0.1  # of the log-likelihood; a parameter may be half an error off
@@ -86,7 +86,7 @@ SINGULAR_RESIDUALS = {
 Chosen = Bool[np.ndarray, " parameters"]
 
 
-def cautions(record: Record, doubts: Doubts) -> list[Message]:
+def cautions(record: FitRecord, doubts: Doubts) -> list[Message]:
     """Return all warnings on a fit's estimates, in the order in which the user should see them."""
     warnings = [
         *spacing_warnings(record.roster, record.model),
@@ -100,13 +100,13 @@ def cautions(record: Record, doubts: Doubts) -> list[Message]:
     return warnings
 
 
-def _parameter_names(record: Record, is_chosen: Chosen) -> str:
+def _parameter_names(record: FitRecord, is_chosen: Chosen) -> str:
     names = [parameter.name for parameter in itertools.compress(record.parameters, is_chosen)]
     more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
     return "; ".join(names[:MOST_NAMES]) + more
 
 
-def _measure_names(record: Record, measures: list[int]) -> str:
+def _measure_names(record: FitRecord, measures: list[int]) -> str:
     tests, timetable = record.roster.tests, record.structure.timetable
     names = (measure_name(tests, timetable.subjects[m], timetable.stages[m]) for m in measures)
     return " and ".join(names)
@@ -121,7 +121,7 @@ def em_shortfall(gain: float) -> Message:
     )
 
 
-def _on_convergence(record: Record, doubts: Doubts) -> Iterator[Message]:
+def _on_convergence(record: FitRecord, doubts: Doubts) -> Iterator[Message]:
     """Yield the chief reason why the search did not end at a maximum, and any numerical fault."""
     estimates, run = record.estimates, record.run
     if doubts.collapse is not None:
@@ -154,19 +154,19 @@ def _on_convergence(record: Record, doubts: Doubts) -> Iterator[Message]:
         )
 
 
-def _why_singular(record: Record, collapse: Collapse) -> str:
+def _why_singular(record: FitRecord, collapse: Collapse) -> str:
     """Say what in the data lets the residual covariance become singular, and what to do."""
     fewest, thinnest = min(zip(collapse.n_scores, collapse.measures, strict=True))
     return SINGULAR_RESIDUALS[collapse.cause].format(
         measures=_measure_names(record, collapse.measures),
-        fewest=counted(fewest, "score"),
+        fewest=count_of(fewest, "score"),
         thinnest=_measure_names(record, [thinnest]),
         n_shared=collapse.n_shared,
         simpler=_simpler_models(record),
     )
 
 
-def _on_other_maxima(record: Record, doubts: Doubts) -> Iterator[Message]:
+def _on_other_maxima(record: FitRecord, doubts: Doubts) -> Iterator[Message]:
     """Yield a warning for each sign that other estimates fit as well as these, or better."""
     if doubts.unbounded.any():
         yield Message(
@@ -191,7 +191,7 @@ def _on_other_maxima(record: Record, doubts: Doubts) -> Iterator[Message]:
         )
 
 
-def unsplit_parameters(record: Record) -> Chosen:
+def unsplit_parameters(record: FitRecord) -> Chosen:
     """Tell which parameters only divide a later effect between the lasting part and the year's own.
 
     Under GP the longest lag follows one year alone, so no teacher shows it twice. The sum of the
@@ -212,7 +212,7 @@ def unsplit_parameters(record: Record) -> Chosen:
     return is_unsplit & record.estimates.confounded
 
 
-def _simpler_models(record: Record) -> str:
+def _simpler_models(record: FitRecord) -> str:
     """Return a phrase that names persistence and residual models with fewer parameters."""
     models: dict[str, Persistence | Residual] = {
         "persistence": record.persistence,
@@ -225,7 +225,7 @@ def _simpler_models(record: Record) -> str:
     )
 
 
-def _on_unidentified(record: Record) -> Iterator[Message]:
+def _on_unidentified(record: FitRecord) -> Iterator[Message]:
     """Yield a warning for each set of parameters that the data cannot fix."""
     estimates, stage = record.estimates, record.roster.tests.stage_word
     if names := _parameter_names(record, estimates.confounded & ~unsplit_parameters(record)):

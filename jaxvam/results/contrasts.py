@@ -18,7 +18,7 @@ from jaxvam.annotations import Label
 from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError
 from jaxvam.inference.findings import Summed, Sums
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 
 Contrasts: TypeAlias = Mapping | pd.Series | pd.DataFrame | ArrayLike
 Columns: TypeAlias = dict[str, np.ndarray]
@@ -74,7 +74,7 @@ def tested_sums(summed: Summed, index: Sequence[Label] | pd.Index) -> pd.DataFra
     return wald_table(summed.estimate, summed.variance, index).assign(**_integrated_columns(summed))
 
 
-def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
+def read_contrasts(record: FitRecord, contrasts: Contrasts | None) -> pd.DataFrame:
     """Return the user's weights with a row for each contrast; for None, one for each term."""
     terms = record.roster.term_names
     if contrasts is None:
@@ -103,7 +103,7 @@ def read_contrasts(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
     return table
 
 
-def contrast_table(record: Record, contrasts: Contrasts | None) -> pd.DataFrame:
+def contrast_table(record: FitRecord, contrasts: Contrasts | None) -> pd.DataFrame:
     """Return the estimate and the test of each contrast; for None, of each fixed effect."""
     weights = read_contrasts(record, contrasts)
     sums = Sums(record.posterior.no_effects(len(weights)), weights.to_numpy())

@@ -9,14 +9,14 @@ from jaxvam.inference.findings import Sums
 from jaxvam.results.contrasts import tested_sums
 from jaxvam.results.effects import current_numbers
 from jaxvam.results.labels import axis_codes, find_label
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import TEACHER
-from jaxvam.tables.table import counted
+from jaxvam.tables.table import count_of
 
 Test = dict[str, Label]  # a year, a grade and a subject, each of which may be None
 
 
-def difference(record: Record, first: Label, second: Label, shared: Test) -> pd.Series:
+def difference(record: FitRecord, first: Label, second: Label, shared: Test) -> pd.Series:
     """Return the first teacher's current effect less the second's, with its error and test.
 
     A teacher is an ID, or a tuple of an ID and labels that overrule those of the `shared` test.
@@ -35,7 +35,7 @@ def difference(record: Record, first: Label, second: Label, shared: Test) -> pd.
     return tested_sums(in_points, [f"{first} - {second}"]).iloc[0]
 
 
-def _current_effect(record: Record, teacher: Label, shared: Test) -> tuple[int, float]:
+def _current_effect(record: FitRecord, teacher: Label, shared: Test) -> tuple[int, float]:
     """Return the number of a teacher's one effect in a test, and the points that 1 is worth."""
     name, *labels = teacher if isinstance(teacher, tuple) else (teacher,)
     links = record.roster.teachers
@@ -53,7 +53,7 @@ def _current_effect(record: Record, teacher: Label, shared: Test) -> tuple[int, 
     n_effects = len(np.unique(numbers[numbers >= 0]))
     if n_effects != 1 or len(labels) > len(shared):
         raise DataError(
-            f"Teacher {name!r} has {counted(n_effects, 'effect')} in the tests that are named. "
+            f"Teacher {name!r} has {count_of(n_effects, 'effect')} in the tests that are named. "
             "Name one test of theirs, with year=, grade= and subject=; or as (teacher, year, "
             "grade, subject), which may end early.",
             code="bad-option" if n_effects else "not-in-fit",

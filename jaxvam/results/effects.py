@@ -16,7 +16,7 @@ from jaxvam.data.rows import Memberships
 from jaxvam.inference.findings import Sums
 from jaxvam.model.labels import plain_number
 from jaxvam.model.term_layout import Effect
-from jaxvam.model.units import Members
+from jaxvam.model.units import TermUnits
 from jaxvam.results.contrasts import (
     EFFECT_SIZE,
     INTEGRATED,
@@ -27,7 +27,7 @@ from jaxvam.results.contrasts import (
 )
 from jaxvam.results.labels import axis_codes, axis_labels
 from jaxvam.results.pooling import count_distinct, weight_matrix
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import TEACHER
 
 # Columns that no user sees: the effect's number, and the points that an effect of 1 is worth.
@@ -37,7 +37,7 @@ NUMBER, POINTS = "_effect", "_points"
 class EffectLinks(NamedTuple):
     """One kind of effect, such as that of grade 4's teachers in reading, and the links to it."""
 
-    members: Members
+    term_units: TermUnits
     effect: Effect
     kind: int  # its position in `Effects.kinds`
     numbers: Int[np.ndarray, " units"]  # of this effect, for each of the term's units
@@ -61,29 +61,29 @@ class EffectLinks(NamedTuple):
     ) -> Int[np.ndarray, " units"]:
         """Return each unit's number of students among the chosen links."""
         unit = self.unit[is_chosen]
-        if self.members.term.stage is None:  # a student may meet a recurring unit twice
+        if self.term_units.term.stage is None:  # a student may meet a recurring unit twice
             return count_distinct(self.links.student[is_chosen], unit, len(self.numbers))
         return np.bincount(unit, minlength=len(self.numbers))
 
 
-def effects_of(record: Record, component: str) -> Iterator[EffectLinks]:
+def effects_of(record: FitRecord, component: str) -> Iterator[EffectLinks]:
     """Yield each kind of effect on scores that a grouping, or the part "lasting", has."""
-    for members in record.units.members(component):
-        term = members.term
+    for term_units in record.units.by_term(component):
+        term = term_units.term
         links = record.units.model.links[term.grouping]
-        linked, unit = members.find(links)
+        linked, unit = term_units.find(links)
         for subject in term.subjects:
             is_in_subject = links.subject[linked] == subject
             subject_links = links.take(linked[is_in_subject])
             for effect in (effect for effect in term.effects if effect.subject == subject):
                 kind = record.effects.kind_of(term, effect)
-                numbers = record.effects.number(np.r_[members.span], kind)
+                numbers = record.effects.number(np.r_[term_units.span], kind)
                 yield EffectLinks(
-                    members, effect, kind, numbers, subject_links, unit[is_in_subject]
+                    term_units, effect, kind, numbers, subject_links, unit[is_in_subject]
                 )
 
 
-def current_effects_of(record: Record, component: str) -> Iterator[EffectLinks]:
+def current_effects_of(record: FitRecord, component: str) -> Iterator[EffectLinks]:
     return (linked for linked in effects_of(record, component) if is_current(linked.effect))
 
 
@@ -93,22 +93,22 @@ def is_current(effect: Effect) -> bool:
 
 
 def current_numbers(
-    record: Record, component: str, links: Memberships, slope: int | None = None
+    record: FitRecord, component: str, links: Memberships, slope: int | None = None
 ) -> Int[np.ndarray, " links"]:
     """Return the number of each link's current effect or else of this slope; -1 if it has none."""
     numbers = np.full(len(links), -1, np.int32)
-    for members in record.units.members(component):
-        linked, unit = members.find(links)
-        for effect in members.term.effects:
+    for term_units in record.units.by_term(component):
+        linked, unit = term_units.find(links)
+        for effect in term_units.term.effects:
             if effect.lag == 0 and effect.slope == slope:
-                kind = record.effects.kind_of(members.term, effect)
+                kind = record.effects.kind_of(term_units.term, effect)
                 is_in_subject = links.subject[linked] == effect.subject
-                units = members.span.start + unit[is_in_subject]
+                units = term_units.span.start + unit[is_in_subject]
                 numbers[linked[is_in_subject]] = record.effects.number(units, kind)
     return numbers
 
 
-def current_weights(record: Record, component: str, links: Memberships) -> sparse.csr_array:
+def current_weights(record: FitRecord, component: str, links: Memberships) -> sparse.csr_array:
     """Return a matrix of links by effects, of what each link adds to the score of its own year.
 
     That is, at a share of 1, the current effect plus each slope times the student's covariate.
@@ -129,7 +129,10 @@ def link_keys(links: Memberships, chosen: Int[np.ndarray, " n"]) -> Columns:
 
 
 def _figures(
-    record: Record, linked: EffectLinks, units: Int[np.ndarray, " n"], link: Int[np.ndarray, " n"]
+    record: FitRecord,
+    linked: EffectLinks,
+    units: Int[np.ndarray, " n"],
+    link: Int[np.ndarray, " n"],
 ) -> Columns:
     """Return the figures of these units' effects, each in the points of its `link`'s test."""
     numbers = linked.numbers[units]
@@ -148,13 +151,13 @@ def _later_by(times: Float[np.ndarray, " times"], lag: float) -> Int[np.ndarray,
     return np.where(is_later.any(1), is_later.argmax(1), -1)
 
 
-def _effect_rows(record: Record, linked: EffectLinks) -> Columns:
+def _effect_rows(record: FitRecord, linked: EffectLinks) -> Columns:
     """Return a row for each unit whose effect of this kind acts on some year of the data.
 
     An effect that serves several later years, as under rGP, is listed at the first of them.
     """
     tests, records, links = record.roster.tests, record.units.records, linked.links
-    term, effect = linked.members.term, linked.effect
+    term, effect = linked.term_units.term, linked.effect
     lags = [effect.lag] if term.stage is None else [same.lag for same in term.stands_for(effect)]
     effect_year = np.full(len(links), -1)
     effect_stage = np.zeros_like(links.stage)
@@ -185,14 +188,14 @@ def _effect_rows(record: Record, linked: EffectLinks) -> Columns:
 
 
 def labelled_table(
-    record: Record, grouping: str, parts: list[Columns], sort_by: list[str]
+    record: FitRecord, grouping: str, parts: list[Columns], sort_by: list[str]
 ) -> pd.DataFrame:
     """Stack parts that have the codes of `link_keys`, sort them, and put labels for the codes."""
     roster = record.roster
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     order = np.lexsort([columns[name] for name in reversed(sort_by)])
     labels = axis_labels(roster.tests) | {
-        "member": roster.links[grouping].names,
+        "member": roster.modelled_links[grouping].names,
         "effect_year": roster.tests.years,
         "covariate": pd.Index(roster.options.slopes),
     }
@@ -206,7 +209,7 @@ def labelled_table(
     return pd.DataFrame(table)
 
 
-def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
+def addressed_effects(record: FitRecord, grouping: str) -> pd.DataFrame:
     """Return a row for each of a grouping's effects, with the columns `NUMBER` and `POINTS` too."""
     kinds = effects_of(record, grouping)
     parts = [_effect_rows(record, linked) for linked in kinds if linked.effect.slope is None]
@@ -214,7 +217,7 @@ def addressed_effects(record: Record, grouping: str) -> pd.DataFrame:
     return labelled_table(record, grouping, parts, sort_by)
 
 
-def effect_table(record: Record, grouping: str) -> pd.DataFrame:
+def effect_table(record: FitRecord, grouping: str) -> pd.DataFrame:
     return addressed_effects(record, grouping).drop(columns=[NUMBER, POINTS])
 
 
@@ -224,7 +227,7 @@ def keys_by_draw(rows: pd.DataFrame, draws: pd.Index) -> pd.DataFrame:
     return keys.iloc[np.tile(np.arange(len(rows)), len(draws))].set_axis(draws.repeat(len(rows)))
 
 
-def slope_table(record: Record) -> pd.DataFrame:
+def slope_table(record: FitRecord) -> pd.DataFrame:
     """Return a row for each teacher's random slope on each covariate of `slopes=`."""
     parts = []
     for linked in effects_of(record, TEACHER):

@@ -22,7 +22,7 @@ from jaxvam.model.terms import Term
 from jaxvam.results.contrasts import Z_95, interval
 from jaxvam.results.effects import is_current, labelled_table, link_keys
 from jaxvam.results.pooling import count_distinct, weight_matrix
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import TEACHER
 from jaxvam.search.geometry.chart import VANISHED
 
@@ -33,23 +33,25 @@ LARGEST_EFFECT = 8.0  # on that grid, in deviations of the probit
 ON_WHAT = {OUTCOME: "the outcome", ATTENDANCE: "taking the test"}
 
 
-def _event_numbers(record: Record, grouping: str) -> Int[np.ndarray, " links"]:
+def _event_numbers(record: FitRecord, grouping: str) -> Int[np.ndarray, " links"]:
     """Return, for each of a grouping's links, the number of its effect on the event, or -1."""
-    links = record.roster.links[grouping]
+    links = record.roster.modelled_links[grouping]
     numbers = np.full(len(links), -1)
-    for members in record.units.members():
-        if members.term.event_subjects and members.term.grouping == grouping:
-            linked, unit = members.find(links)
-            counts = np.isin(links.subject[linked], members.term.event_subjects)
-            kind = record.effects.kind_of(members.term, EVENT)
-            numbers[linked[counts]] = record.effects.number(members.span.start + unit[counts], kind)
+    for term_units in record.units.by_term():
+        if term_units.term.event_subjects and term_units.term.grouping == grouping:
+            linked, unit = term_units.find(links)
+            counts = np.isin(links.subject[linked], term_units.term.event_subjects)
+            kind = record.effects.kind_of(term_units.term, EVENT)
+            numbers[linked[counts]] = record.effects.number(
+                term_units.span.start + unit[counts], kind
+            )
     return numbers
 
 
-def effect_table(record: Record, grouping: str = TEACHER) -> pd.DataFrame:
+def effect_table(record: FitRecord, grouping: str = TEACHER) -> pd.DataFrame:
     """Return a grouping's effects by member, year and grade; or by member alone, if they recur."""
     numbers = _event_numbers(record, grouping)
-    links = record.roster.links[grouping].take(numbers >= 0)
+    links = record.roster.modelled_links[grouping].take(numbers >= 0)
     numbers = numbers[numbers >= 0]
     recurs = record.units.model.component(grouping).recurs
     when = links.year.astype(np.int64) * len(record.roster.tests.stages) + links.stage
@@ -93,11 +95,11 @@ def in_points(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _event_loadings(record: Record, term: Term) -> Float[np.ndarray, " columns"]:
+def _event_loadings(record: FitRecord, term: Term) -> Float[np.ndarray, " columns"]:
     return term.factor.of(record.estimates.theta)[term.rows.index(EVENT)]
 
 
-def _probit_to_points(record: Record, grouping: str) -> Callable[[np.ndarray], np.ndarray]:
+def _probit_to_points(record: FitRecord, grouping: str) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function that takes a grouping's effects on the probit to percentage points.
 
     It averages over all students, and over what they and their other units add to the probit.
@@ -121,9 +123,9 @@ def _probit_to_points(record: Record, grouping: str) -> Callable[[np.ndarray], n
     return lambda effects: np.interp(effects / deviation, grid, gains)
 
 
-def spread_table(record: Record) -> pd.DataFrame:
+def spread_table(record: FitRecord) -> pd.DataFrame:
     """Return by stage the effects' deviation, and their correlation with the effects on scores."""
-    to_points = {name: _probit_to_points(record, name) for name in record.roster.links}
+    to_points = {name: _probit_to_points(record, name) for name in record.roster.modelled_links}
     rows = {}
     for term in (term for term in record.structure.terms if term.event_subjects):
         on_event = _event_loadings(record, term)
@@ -145,7 +147,7 @@ def spread_table(record: Record) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def in_words(record: Record) -> str:
+def in_words(record: FitRecord) -> str:
     """Say how common the event is, and how much of it a student's own scores explain."""
     events, options, probit = record.roster.events, record.roster.options, record.structure.probit
     assert events is not None and probit is not None

@@ -14,37 +14,37 @@ from jaxvam.errors import DataError
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.residual.base import Residual
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 
 
 def _text_ranks(ids: pd.Index) -> Int[np.ndarray, " ids"]:
     return np.argsort(ids.astype(str).argsort())
 
 
-def _order(record: Record, rows: Sittings) -> Int[np.ndarray, " rows"]:
+def _order(record: FitRecord, rows: Sittings) -> Int[np.ndarray, " rows"]:
     """Return an order of the rows that is the same whether IDs were read as text or as numbers."""
     return np.lexsort((rows.subject, rows.year, _text_ranks(record.roster.students)[rows.student]))
 
 
-def score_order(record: Record) -> Int[np.ndarray, " scores"]:
+def score_order(record: FitRecord) -> Int[np.ndarray, " scores"]:
     """Return the order in which any two fits of the same data have the same scores."""
     return _order(record, record.roster.scores)
 
 
-def _sorted_scores(record: Record) -> Float[np.ndarray, "3 scores"]:
+def _sorted_scores(record: FitRecord) -> Float[np.ndarray, "3 scores"]:
     scores = record.roster.scores
     errors = np.zeros(len(scores)) if scores.error is None else scores.error
     return np.stack([scores.y, scores.year, errors])[:, score_order(record)]
 
 
-def _sorted_links(record: Record, links: Memberships) -> Float[np.ndarray, "5 links"]:
+def _sorted_links(record: FitRecord, links: Memberships) -> Float[np.ndarray, "5 links"]:
     student = _text_ranks(record.roster.students)[links.student]
     member = _text_ranks(links.names)[links.member]
     columns = np.stack([links.share, member, links.subject, links.year, student])
     return columns[:, np.lexsort(columns)]
 
 
-def _sorted_events(record: Record) -> np.ndarray:
+def _sorted_events(record: FitRecord) -> np.ndarray:
     events = record.roster.events
     return np.zeros(0) if events is None else events.is_yes[_order(record, events)]
 
@@ -53,7 +53,7 @@ def _are_close(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-13, atol=0)
 
 
-def _have_same_x(first: Record, second: Record) -> bool:
+def _have_same_x(first: FitRecord, second: FitRecord) -> bool:
     """Tell whether two fits of the same scores have the same columns of X, in any order."""
     ours, theirs = first.roster.fixed, second.roster.fixed
     our_rows, their_rows = score_order(first), score_order(second)
@@ -63,7 +63,7 @@ def _have_same_x(first: Record, second: Record) -> bool:
     )
 
 
-def why_no_test(first: Record, second: Record, both: str) -> str | None:
+def why_no_test(first: FitRecord, second: FitRecord, both: str) -> str | None:
     """Say why two fits' likelihoods cannot be compared, if so. `both` is a name for the pair.
 
     Fits of the same data whose REML likelihoods differ in kind are refused, as a test was meant.
@@ -107,7 +107,7 @@ def _spans(wide: FixedColumns, narrow: FixedColumns, orders: list[np.ndarray]) -
     return bool(np.all(unexplained <= 1e-8 * np.linalg.norm(rotated, axis=0)))
 
 
-def _are_inputs_nested(small: Record, large: Record) -> bool:
+def _are_inputs_nested(small: FitRecord, large: FitRecord) -> bool:
     """Tell whether the large fit has the small one's groups and stages, and spans its X."""
     for name in small.model.groups:
         links = [_sorted_links(record, record.roster.groups[name]) for record in (small, large)]
@@ -123,14 +123,14 @@ def _are_inputs_nested(small: Record, large: Record) -> bool:
     return _spans(wide.x, narrow.x, [_order(large, wide), _order(small, narrow)])
 
 
-def _additions(record: Record) -> set[tuple[str, str]]:
+def _additions(record: FitRecord) -> set[tuple[str, str]]:
     """Return the optional parts of a model, each of which vanishes at the limit of a parameter."""
     parts = {("slope", name) for name in record.roster.options.slopes}
     parts |= {("group", name) for name in record.model.groups}
     return parts | {("part", name) for name in ("lasting", "drifts") if getattr(record.model, name)}
 
 
-def _are_options_nested(small: Record, large: Record) -> bool:
+def _are_options_nested(small: FitRecord, large: FitRecord) -> bool:
     """Tell whether the large model has each of the small one's parts, in a form that holds it."""
     model = small.model
     if model.recurring != large.model.recurring or not _additions(small) <= _additions(large):
@@ -159,7 +159,7 @@ def _part_nesting(small: Persistence | Residual, large: Persistence | Residual) 
     return small.within.get(large.name, large.holds.get(small.name))
 
 
-def nesting(small: Record, large: Record) -> bool | None:
+def nesting(small: FitRecord, large: FitRecord) -> bool | None:
     """Return None if `small` is not nested in `large`, and else whether it is on the boundary."""
     if not (_are_options_nested(small, large) and _are_inputs_nested(small, large)):
         return None

@@ -22,7 +22,7 @@ from jaxvam.model.fading import LAST_TESTED, NOW, PlacedLinks
 from jaxvam.model.link_matrix import earlier_link_matrix
 from jaxvam.results.effects import current_weights, is_current
 from jaxvam.results.pooling import weight_matrix
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import TEACHER
 
 OTHER_SCALE = 0.5  # deviations, by which no cohort truly differs from the one before
@@ -38,7 +38,7 @@ class NextYear(NamedTuple):
     unseen_variance: Float[np.ndarray, " rows"]  # of the effects that are still to come
 
 
-def next_year_parts(record: Record, new: NewRows) -> NextYear:
+def next_year_parts(record: FitRecord, new: NewRows) -> NextYear:
     """Return what next year's teachers, schools and test means add to the new rows."""
     roster = record.roster
     is_next = new.year == roster.coming_year
@@ -68,7 +68,7 @@ def next_year_parts(record: Record, new: NewRows) -> NextYear:
 
 
 def _carried_links(
-    record: Record, new: NewRows
+    record: FitRecord, new: NewRows
 ) -> tuple[sparse.csr_array, Bool[np.ndarray, " rows"]]:
     """Return the links that rows of next year have from the fit, and which of them have a school.
 
@@ -91,7 +91,7 @@ def _carried_links(
     return links, np.isin(every_row, row)
 
 
-def _effect_variances(record: Record) -> Float[np.ndarray, "4 subjects stages"]:
+def _effect_variances(record: FitRecord) -> Float[np.ndarray, "4 subjects stages"]:
     """Return four variances of current effects, for a student whose covariates are average.
 
     They are of a teacher's whole effect, of the part that knowing the teacher foretells, of the
@@ -125,7 +125,7 @@ def _effect_variances(record: Record) -> Float[np.ndarray, "4 subjects stages"]:
     return np.stack([whole[TEACHER], foretold, whole[SCHOOL_PART], of_groups])
 
 
-def mean_changes(record: Record) -> Float[np.ndarray, "subjects stages years fixed"]:
+def mean_changes(record: FitRecord) -> Float[np.ndarray, "subjects stages years fixed"]:
     """Return weights of β for how far each test's mean lies from that of the cohort before.
 
     They are zero where the two cannot be compared, because the scale or the slopes changed.
@@ -149,7 +149,7 @@ def mean_changes(record: Record) -> Float[np.ndarray, "subjects stages years fix
     return changes
 
 
-def _variance_of_means(record: Record) -> Float[np.ndarray, " subjects"]:
+def _variance_of_means(record: FitRecord) -> Float[np.ndarray, " subjects"]:
     """Return the mean square of the changes in a test's mean from one cohort to the next."""
     if (scales := record.roster.tests.scales) is not None:  # the means came off before the fit
         is_usual = usual_years(record.roster)

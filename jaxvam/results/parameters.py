@@ -9,14 +9,14 @@ from jaxvam.model import parameters as maps
 from jaxvam.model.fading import NOW
 from jaxvam.model.term_layout import Effect
 from jaxvam.results.contrasts import Z_95, Columns
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.results.variances import are_at_bounds, factor_ranks, in_users_words, variance_position
 from jaxvam.roster.roster import TEACHER
 
 ByParameter = Float[np.ndarray, " parameters"]
 
 
-def parameter_table(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
+def parameter_table(record: FitRecord, uncertainty: Uncertainty) -> pd.DataFrame:
     """Return the table of `Fit.variance_parameters`, which docs/inference.md describes."""
     lacks_error, notes = _missing_errors(record, uncertainty)
     estimate = maps.to_paper(record.structure, record.estimates.theta)
@@ -44,7 +44,7 @@ def parameter_table(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
     return table[~record.structure.absent]
 
 
-def _missing_errors(record: Record, uncertainty: Uncertainty) -> tuple[np.ndarray, np.ndarray]:
+def _missing_errors(record: FitRecord, uncertainty: Uncertainty) -> tuple[np.ndarray, np.ndarray]:
     """Tell which parameters have no standard error, and return a note on each that says why."""
     estimates = record.estimates
     spans = maps.free_spans(record.structure)
@@ -69,7 +69,7 @@ def _missing_errors(record: Record, uncertainty: Uncertainty) -> tuple[np.ndarra
 
 
 def _correlations(
-    record: Record, uncertainty: Uncertainty, notes: np.ndarray
+    record: FitRecord, uncertainty: Uncertainty, notes: np.ndarray
 ) -> tuple[ByParameter, ByParameter]:
     """Return each covariance as a correlation, and its error. Add to `notes` where it has none."""
     correlations = maps.correlations(record.structure, record.estimates.theta)
@@ -84,7 +84,7 @@ def _correlations(
     return correlations, np.where(np.isnan(correlations), np.nan, errors)
 
 
-def _shares(record: Record, uncertainty: Uncertainty) -> Float[np.ndarray, "2 parameters"]:
+def _shares(record: FitRecord, uncertainty: Uncertainty) -> Float[np.ndarray, "2 parameters"]:
     """Return the share of its test's variance that each current effect has, and its error."""
     structure = record.structure
     by_channel = maps.variance_shares(structure, record.estimates.theta)
@@ -99,7 +99,7 @@ def _shares(record: Record, uncertainty: Uncertainty) -> Float[np.ndarray, "2 pa
     return shares
 
 
-def are_variances(record: Record) -> Bool[np.ndarray, " parameters"]:
+def are_variances(record: FitRecord) -> Bool[np.ndarray, " parameters"]:
     """Tell which parameters are variances, as against covariances, correlations and α."""
     kinds = (block.kind for block in record.structure.blocks for _ in range(block.n_free))
     return np.array(
@@ -112,7 +112,7 @@ def are_variances(record: Record) -> Bool[np.ndarray, " parameters"]:
     )
 
 
-def _intervals(record: Record, estimate: ByParameter, std_error: ByParameter) -> Columns:
+def _intervals(record: FitRecord, estimate: ByParameter, std_error: ByParameter) -> Columns:
     """Return the parameters' 95% intervals, and the same figures for the root of each variance.
 
     A variance's plug-in interval is made for its root, whose estimate is nearer to normal.
@@ -142,7 +142,7 @@ def _intervals(record: Record, estimate: ByParameter, std_error: ByParameter) ->
     }
 
 
-def joint_covariance(record: Record, uncertainty: Uncertainty) -> pd.DataFrame:
+def joint_covariance(record: FitRecord, uncertainty: Uncertainty) -> pd.DataFrame:
     """Return the inverse of the information about β and the variance parameters together."""
     lacks_error, _ = _missing_errors(record, uncertainty)
     of_parameters = np.where(lacks_error[:, None], np.nan, uncertainty.parameters)

@@ -22,7 +22,7 @@ from jaxvam.results.contrasts import interval
 from jaxvam.results.labels import axis_codes, axis_labels
 from jaxvam.results.next_year import mean_changes, next_year_parts
 from jaxvam.results.pooling import Codes, group_means
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.results.scores import latent_rows, one_hot
 from jaxvam.roster.roster import Roster
 
@@ -57,7 +57,7 @@ class _Conditioned(NamedTuple):
     noise: Float[np.ndarray, " rows"]  # the variance that is left; NaN if the fit has no such test
 
 
-def predict(record: Record, new: NewRows, may_probe: bool = False) -> pd.DataFrame:
+def predict(record: FitRecord, new: NewRows, may_probe: bool = False) -> pd.DataFrame:
     """Return a prediction for each new row. With `may_probe`, CG may approximate the errors."""
     roster = record.roster
     for message in new.warnings:
@@ -106,7 +106,7 @@ def in_input_order(table: pd.DataFrame, new: NewRows) -> pd.DataFrame:
     return pd.concat([table, others], ignore_index=True).iloc[order].set_axis(new.rows)
 
 
-def _cohorts(record: Record) -> Int[np.ndarray, "years_and_next stages"]:
+def _cohorts(record: FitRecord) -> Int[np.ndarray, "years_and_next stages"]:
     """Return the model's cohorts with a row for next year. Those that begin then get new codes."""
     roster, cohorts = record.roster, record.units.model.cohorts
     next_year = cohorts.max() + 1 + np.arange(len(roster.tests.stages))
@@ -117,7 +117,7 @@ def _cohorts(record: Record) -> Int[np.ndarray, "years_and_next stages"]:
     return np.vstack([cohorts, next_year])
 
 
-def _student_records(record: Record, new: NewRows) -> Codes:
+def _student_records(record: FitRecord, new: NewRows) -> Codes:
     """Return the record that the fit has for each row's student in the row's cohort, or -1."""
     cohort = _cohorts(record)[new.year, new.stage]
     is_fitted = cohort <= record.units.model.cohorts.max()
@@ -132,7 +132,7 @@ def _are_enrolled(roster: Roster, new: NewRows) -> Bool[np.ndarray, " rows"]:
     return is_enrolled[new.known[new.student], new.year]
 
 
-def _condition_on_scores(record: Record, new: NewRows, student_record: Codes) -> _Conditioned:
+def _condition_on_scores(record: FitRecord, new: NewRows, student_record: Codes) -> _Conditioned:
     """Regress each new row's residual on those of the scores in its student's record."""
     scores, timetable = record.roster.scores, record.structure.timetable
     measure = timetable.measure_at[new.subject, new.stage]
@@ -172,7 +172,11 @@ def _condition_on_scores(record: Record, new: NewRows, student_record: Codes) ->
 
 
 def _add_cohort_changes(
-    record: Record, new: NewRows, student_record: Codes, gain: np.ndarray, beta_weights: np.ndarray
+    record: FitRecord,
+    new: NewRows,
+    student_record: Codes,
+    gain: np.ndarray,
+    beta_weights: np.ndarray,
 ) -> None:
     """Change `beta_weights` so that next year's rows set their scores against the cohort before.
 
@@ -190,7 +194,7 @@ def _add_cohort_changes(
         beta_weights[rows] += np.einsum("nst,stf->nf", gain[rows][:, :, stage], of_cohort)
 
 
-def _links(record: Record, new: NewRows, fitted_links: sparse.csr_array) -> sparse.csr_array:
+def _links(record: FitRecord, new: NewRows, fitted_links: sparse.csr_array) -> sparse.csr_array:
     """Return each row's links, as rows by slots, and warn of new links that name no unit.
 
     A known student keeps the fit's links for the years and subjects that the new data leaves out.
@@ -218,7 +222,7 @@ def _links(record: Record, new: NewRows, fitted_links: sparse.csr_array) -> spar
         name: links.take(links.year != roster.coming_year) for name, links in new.links.items()
     }
     n_unknown = sum(
-        len(links) - sum(len(members.find(links)[0]) for members in units.members(name))
+        len(links) - sum(len(term_units.find(links)[0]) for term_units in units.by_term(name))
         for name, links in named.items()
     )
     if n_unknown:
@@ -236,7 +240,7 @@ def _warn_of_rows(is_concerned: Bool[np.ndarray, " rows"], message: Message) -> 
 
 
 def _warn_of_unused_history(
-    record: Record, new: NewRows, student_record: Codes, is_blank: Bool[np.ndarray, " rows"]
+    record: FitRecord, new: NewRows, student_record: Codes, is_blank: Bool[np.ndarray, " rows"]
 ) -> None:
     """Warn of the rows whose predictions use fewer scores than the user may expect."""
     has_record = student_record >= 0

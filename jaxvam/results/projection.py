@@ -17,17 +17,17 @@ from jaxvam.forecast.new_rows import NewRows
 from jaxvam.results.labels import measure_name
 from jaxvam.results.next_year import OTHER_SCALE
 from jaxvam.results.prediction import predict
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.grades import parse_grade
-from jaxvam.tables.table import counted
+from jaxvam.tables.table import count_of
 
 Cut: TypeAlias = float | Mapping | pd.Series | None
 
 BEYOND_CHANCE = 4  # standard errors of a cohort's mean
 
 
-def project(record: Record, cut: Cut, formula: str | None) -> pd.DataFrame:
+def project(record: FitRecord, cut: Cut, formula: str | None) -> pd.DataFrame:
     """Return the table of `Fit.project`."""
     new = coming_rows(record.roster, formula)
     cuts = None if cut is None else _cuts_of_rows(record, new, cut)
@@ -60,7 +60,7 @@ def _warn_of_other_scale(roster: Roster, new: NewRows, projections: pd.Series) -
         warn(Message("different-scales", text))
 
 
-def _tests_of_key(record: Record, key: tuple) -> tuple[int | slice, int | slice]:
+def _tests_of_key(record: FitRecord, key: tuple) -> tuple[int | slice, int | slice]:
     """Return the subjects and stages that a key of `cut=` stands for. () stands for all."""
     every = slice(None)
     if len(key) == 2:
@@ -73,7 +73,7 @@ def _tests_of_key(record: Record, key: tuple) -> tuple[int | slice, int | slice]
     return every, record.find("grade", key[0])
 
 
-def _read_cuts(record: Record, cut: Cut) -> Float[np.ndarray, "subjects stages"]:
+def _read_cuts(record: FitRecord, cut: Cut) -> Float[np.ndarray, "subjects stages"]:
     """Return each test's cut, or NaN. A key that names both its subject and its grade wins."""
     cuts = np.full(record.roster.tests.shape[:2], np.nan)
     key_length = np.full(cuts.shape, -1)  # of the key that set each cut
@@ -101,7 +101,7 @@ def _read_cuts(record: Record, cut: Cut) -> Float[np.ndarray, "subjects stages"]
     return cuts
 
 
-def _cuts_of_rows(record: Record, new: NewRows, cut: Cut) -> Float[np.ndarray, " rows"]:
+def _cuts_of_rows(record: FitRecord, new: NewRows, cut: Cut) -> Float[np.ndarray, " rows"]:
     """Return each row's cut, or NaN. One beyond all scores of its test is refused."""
     tests, scores = record.roster.tests, record.roster.observations
     cuts = _read_cuts(record, cut)
@@ -119,6 +119,6 @@ def _cuts_of_rows(record: Record, new: NewRows, cut: Cut) -> Float[np.ndarray, "
                 code="bad-option",
             )
     if n_uncut := np.isnan(cuts[new.subject, new.stage]).sum():
-        text = f"cut= has none for the test of {counted(n_uncut, 'row')}, which get no chance."
+        text = f"cut= has none for the test of {count_of(n_uncut, 'row')}, which get no chance."
         warn(Message("no-cut", text))
     return cuts[new.subject, new.stage]

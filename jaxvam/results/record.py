@@ -1,6 +1,6 @@
 """The inside of a fit: its data, its options and its estimates.
 
-The fields of a `Record` are what a saved fit holds, and every table is made from them. This has
+The fields of a `FitRecord` are what a saved fit holds, and every table is made from them. This has
 nothing to do with the records of `model.records`, each of which holds one student's scores.
 """
 
@@ -36,7 +36,7 @@ from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.plan import Plan
 from jaxvam.results.labels import axis_labels, find_label
 from jaxvam.roster.roster import TEACHER, Roster
-from jaxvam.search.progress import stage
+from jaxvam.search.progress import show_phase
 from jaxvam.tables.grades import parse_grade
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class Record:
+class FitRecord:
     """All that is stored of a fit, with the model and the posterior that are rebuilt from it."""
 
     roster: Roster
@@ -126,9 +126,9 @@ class Record:
     def n_teachers(self) -> int:
         """The number of teachers, counted in each year and grade unless their effects recur."""
         by_stage: dict[int | None, list[np.ndarray]] = {}
-        for members in self.units.members(TEACHER if self.structure.has_scores else "event"):
-            if members.term.grouping == TEACHER:
-                by_stage.setdefault(members.term.stage, []).append(members.keys)
+        for term_units in self.units.by_term(TEACHER if self.structure.has_scores else "event"):
+            if term_units.term.grouping == TEACHER:
+                by_stage.setdefault(term_units.term.stage, []).append(term_units.keys)
         return sum(len(distinct(np.concatenate(keys))) for keys in by_stage.values())
 
     @cached_property
@@ -159,7 +159,7 @@ class Record:
         if information not in self.uncertainties:
             from jaxvam.inference.uncertainty import measure_uncertainty
 
-            with stage("standard errors", self.progress):
+            with show_phase("standard errors", self.progress):
                 result = measure_uncertainty(self.engine, self.estimates, information)
             self.engine.require_solved()
             self.uncertainties[information] = self.uncertainties[result.information] = result

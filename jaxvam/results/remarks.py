@@ -6,9 +6,9 @@ from jaxvam.data.keys import distinct
 from jaxvam.model.term_layout import Effect
 from jaxvam.results.cautions import em_shortfall, unsplit_parameters
 from jaxvam.results.labels import measure_name
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.results.results import Results
-from jaxvam.tables.table import counted
+from jaxvam.tables.table import count_of
 
 SHORTFALL_WORTH_TELLING = 0.005  # of the log-likelihood, below its maximum
 BASELINE_ADVICE = (
@@ -60,17 +60,17 @@ def remarks(fit: Results) -> list[str]:
     return notes
 
 
-def _on_unshown_effects(record: Record) -> list[str]:
+def _on_unshown_effects(record: FitRecord) -> list[str]:
     """Name the subjects and stages that have links, but no score to show their current effects."""
     roster = record.roster
     if roster.counted is not None:  # the note on the scores that do not count has told of them
         return []
     notes = []
-    for grouping, links in roster.links.items():
+    for grouping, links in roster.modelled_links.items():
         is_unshown = np.zeros(roster.tests.shape[:2], bool)
         is_unshown[links.subject, links.stage] = True
         for term, channel in record.structure.channels:
-            if term.component == grouping and Effect(channel.subject, 0.0) in term.effects:
+            if term.listed_under == grouping and Effect(channel.subject, 0.0) in term.effects:
                 is_unshown[channel.subject, channel.stage] = False
         if names := [measure_name(roster.tests, *codes) for codes in np.argwhere(is_unshown)]:
             notes.append(
@@ -91,19 +91,20 @@ def _on_unrated(fit: Results) -> list[str]:
     notes = []
     if n_unscored := len(links.names) - rated.nunique() - n_without_past:
         notes.append(
-            f"There is no rating for {counted(n_unscored, 'teacher')} with no scored student."
+            f"There is no rating for {count_of(n_unscored, 'teacher')} with no scored student."
         )
     if len(baseline_teachers) and record.rates_baseline:
         notes.append(
-            f"The ratings of {counted(len(baseline_teachers), 'teacher')} rest in part on classes "
+            f"The ratings of {count_of(len(baseline_teachers), 'teacher')} rest in part on classes "
             "with no earlier scores. Those measure where the students began, unless classes were "
             "drawn at random or the formula holds an earlier score."
         )
     elif len(baseline_teachers):
         notes.append(
             "A class is not rated if most of its students have no earlier score, since its growth "
-            f"cannot be told from where it began. That leaves {counted(n_without_past, 'teacher')} "
-            f"with no rating.{BASELINE_ADVICE if record.roster.counted is None else ''}"
+            f"cannot be told from where it began. That leaves "
+            f"{count_of(n_without_past, 'teacher')} with no rating."
+            f"{BASELINE_ADVICE if record.roster.counted is None else ''}"
         )
     return notes
 

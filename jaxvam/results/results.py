@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TypeAlias
 
 import pandas as pd
 
@@ -13,9 +12,9 @@ from jaxvam.results.evidence import intake, years
 from jaxvam.results.evidence.classes import Classes
 from jaxvam.results.evidence.findings import Finding
 from jaxvam.results.ratings import tables
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import Trait
-from jaxvam.search.progress import stage
+from jaxvam.search.progress import show_phase
 
 
 class Results(FitAttributes):
@@ -24,7 +23,7 @@ class Results(FitAttributes):
     _latest_standard: tuple[RatingOptions, tables.Standard] | None = None
 
     @property
-    def record(self) -> Record:
+    def record(self) -> FitRecord:
         return self._record
 
     @property
@@ -35,7 +34,7 @@ class Results(FitAttributes):
     @cached_property
     def cheap_checks(self) -> list[Finding]:
         """The checks of `evidence.intake`, which every summary has."""
-        with stage("checking the ratings", self.record.progress):
+        with show_phase("checking the ratings", self.record.progress):
             return intake.intake_checks(Classes(self.record))
 
     @cached_property
@@ -44,7 +43,7 @@ class Results(FitAttributes):
 
     def checks(self, traits: Mapping[str, Trait] | None = None) -> list[Finding]:
         """Return all checks of the ratings. Any `traits` take the place of `compare_by`'s."""
-        with stage("checking the ratings", self.record.progress):
+        with show_phase("checking the ratings", self.record.progress):
             findings = self.cheap_checks
             if traits is not None:
                 findings = [finding for finding in findings if not finding.trait]
@@ -61,16 +60,8 @@ class Results(FitAttributes):
     def standard_ratings(self, options: RatingOptions) -> tables.Standard:
         """Return the usual tables. They are kept, as the command's report needs them again."""
         if self._latest_standard is None or self._latest_standard[0] != options:
-            with stage("ratings", self.record.progress):
+            with show_phase("ratings", self.record.progress):
                 standard = tables.standard(self.record, options)
             standard.overall.warnings.extend(self.new_tilts)
             self._latest_standard = options, standard
         return self._latest_standard[1]
-
-
-Fitted: TypeAlias = Results
-
-
-def results_in(value: object) -> Results | None:
-    """Return an argument if it is a fit, and else None."""
-    return value if isinstance(value, Results) else None

@@ -12,21 +12,23 @@ from scipy import sparse
 from jaxvam.model.draws import by_record, received, residual_blocks
 from jaxvam.results.contrasts import Columns
 from jaxvam.results.effects import current_weights
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.derived_columns import class_mean
 from jaxvam.roster.roster import TEACHER, Roster
 
 ByScore = Float[np.ndarray, " scores"]
 
 
-def _remainders(record: Record) -> ByScore:
+def _remainders(record: FitRecord) -> ByScore:
     roster, estimates = record.roster, record.estimates
     loadings = record.structure.loadings(estimates.theta)
     of_effects = received(record.units, record.link_matrix, loadings, estimates.mean)
     return roster.scores.y - roster.fixed.x @ estimates.beta - of_effects
 
 
-def _student_effects(record: Record, remainders: ByScore) -> Float[np.ndarray, "records effects"]:
+def _student_effects(
+    record: FitRecord, remainders: ByScore
+) -> Float[np.ndarray, "records effects"]:
     """Predict each student's intercept and slope, as far as the residual model has them."""
     units, residual = record.units, record.structure.residual
     if not residual.student:
@@ -40,7 +42,7 @@ def _student_effects(record: Record, remainders: ByScore) -> Float[np.ndarray, "
     return effects
 
 
-def surprises(record: Record) -> ByScore:
+def surprises(record: FitRecord) -> ByScore:
     """Return each score's remainder, less what the student's earlier remainders foretold of it."""
     remainders = _remainders(record)
     timetable = record.structure.timetable
@@ -59,7 +61,7 @@ def surprises(record: Record) -> ByScore:
     return unforeseen
 
 
-def expected_scores(record: Record) -> ByScore:
+def expected_scores(record: FitRecord) -> ByScore:
     """Return each score as expected from the student's past, with an average teacher now."""
     roster, links = record.roster, record.roster.teachers
     of_links = links.share * (current_weights(record, TEACHER, links) @ record.posterior.means)
@@ -94,7 +96,7 @@ def _due_to_earlier_errors(roster: Roster, residuals: ByScore) -> ByScore:
     return explained
 
 
-def fitted_and_residuals(record: Record) -> Columns:
+def fitted_and_residuals(record: FitRecord) -> Columns:
     """Return each score's fitted value, and its marginal, conditional and scaled residuals.
 
     The marginal one is y − Xβ̂. The conditional one is y less the fitted value, which has every
@@ -123,7 +125,7 @@ def fitted_and_residuals(record: Record) -> Columns:
     }
 
 
-def in_input_order(record: Record, by_score: Columns) -> pd.DataFrame:
+def in_input_order(record: FitRecord, by_score: Columns) -> pd.DataFrame:
     """Return the columns with a row for each of the input's, and NaN where that gave no score."""
     origin = record.roster.origin
     by_row = {
@@ -132,7 +134,7 @@ def in_input_order(record: Record, by_score: Columns) -> pd.DataFrame:
     return pd.DataFrame(by_row, origin.rows)
 
 
-def student_table(record: Record) -> pd.DataFrame | None:
+def student_table(record: FitRecord) -> pd.DataFrame | None:
     """Return the students' effects by subject, if the residual model has any.
 
     A student who repeats or skips a grade starts afresh, and `first_year` tells the rows apart.
@@ -144,7 +146,7 @@ def student_table(record: Record) -> pd.DataFrame | None:
     keys = {"student": roster.students[records.student[row]]}
     if tests.grades is not None:
         first_year = np.full(len(records), len(tests.years))
-        for sittings in (roster.scores, *roster.links.values()):
+        for sittings in (roster.scores, *roster.modelled_links.values()):
             np.minimum.at(first_year, records.of(sittings), sittings.year)
         keys["first_year"] = tests.years[first_year[row]]
     if tests.subjects is not None:
@@ -155,7 +157,7 @@ def student_table(record: Record) -> pd.DataFrame | None:
 
 
 def one_hot(
-    record: Record, subject: Int[np.ndarray, " rows"], stage: Int[np.ndarray, " rows"]
+    record: FitRecord, subject: Int[np.ndarray, " rows"], stage: Int[np.ndarray, " rows"]
 ) -> Float[np.ndarray, "rows subjects stages"]:
     """Return the weights for `latent_rows` that pick one subject and stage in each row."""
     weights = np.zeros((len(subject), *record.roster.tests.shape[:2]))
@@ -164,7 +166,7 @@ def one_hot(
 
 
 def latent_rows(
-    record: Record, links: sparse.csr_array, weights: Float[np.ndarray, "rows subjects stages"]
+    record: FitRecord, links: sparse.csr_array, weights: Float[np.ndarray, "rows subjects stages"]
 ) -> sparse.csr_array:
     """Return rows of Z: the matrix that takes the flat latent vector u to a sum of scores.
 

@@ -17,7 +17,7 @@ from jaxvam.options.rating import RatingOptions
 from jaxvam.results.labels import axis_codes, axis_labels, find_label, labelled, with_further_labels
 from jaxvam.results.ratings.tables import Rated
 from jaxvam.results.ratings.weights import scored_links, selection
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.results.scores import expected_scores
 from jaxvam.roster.roster import Roster
 from jaxvam.roster.unused import LABELS, NO_COVARIATE, NO_SCORE
@@ -40,7 +40,7 @@ LOSSES = ("set aside", "lost the score", "had no teacher and no score", "left ou
 Reasons = dict[str, int]  # the code of each reason for not counting; "" has the code 0
 
 
-def students(record: Record, teacher: Label, options: RatingOptions) -> Rated:
+def students(record: FitRecord, teacher: Label, options: RatingOptions) -> Rated:
     """Return the table of `Fit.students`. Labels that only unused rows have get further codes."""
     origin = record.roster.origin
     of_unused = [] if origin.unused is None else origin.unused["reason"].cat.categories
@@ -63,7 +63,7 @@ def students(record: Record, teacher: Label, options: RatingOptions) -> Rated:
     return Rated(table, codes, [EARLIER_RELEASE] if has_losses and origin.unused is None else [])
 
 
-def _all_rows(record: Record, unused: pd.DataFrame, reasons: Reasons) -> pd.DataFrame:
+def _all_rows(record: FitRecord, unused: pd.DataFrame, reasons: Reasons) -> pd.DataFrame:
     """Join each score to its links, used or not, and give each pair one reason or none."""
     scores, links = _score_rows(record, reasons), _link_rows(record, reasons)
     has_teacher = unused["teacher"] >= 0
@@ -92,7 +92,7 @@ def _all_rows(record: Record, unused: pd.DataFrame, reasons: Reasons) -> pd.Data
     return rows
 
 
-def _score_rows(record: Record, reasons: Reasons) -> pd.DataFrame:
+def _score_rows(record: FitRecord, reasons: Reasons) -> pd.DataFrame:
     """Return each observation with its expected score, or the reason that it does not count."""
     roster, observations = record.roster, record.roster.observations
     score = roster.scores_of(observations)
@@ -108,7 +108,7 @@ def _score_rows(record: Record, reasons: Reasons) -> pd.DataFrame:
     )
 
 
-def _link_rows(record: Record, reasons: Reasons) -> pd.DataFrame:
+def _link_rows(record: FitRecord, reasons: Reasons) -> pd.DataFrame:
     """Return each teacher's link, with the reason that its class is not rated, if it is not."""
     links, scored = record.roster.teachers, scored_links(record)
     of_class = np.full(len(links), reasons[NO_EFFECT])

@@ -15,11 +15,11 @@ from jaxvam.results.contrasts import INTEGRATED
 from jaxvam.results.evidence.findings import Finding, table_of
 from jaxvam.results.labels import axis_labels
 from jaxvam.results.parameters import parameter_table
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.results.remarks import remarks
 from jaxvam.results.results import Results
 from jaxvam.results.variances import share_table
-from jaxvam.tables.table import counted
+from jaxvam.tables.table import count_of
 
 WIDTH = 96
 INTERVALS_IN_WORDS = {
@@ -78,7 +78,7 @@ def headline(fit: Results) -> dict[str, str]:
     if roster.options.outcome_formula:
         lines["Outcome"] = roster.options.outcome_formula
     teachers = "teachers" if tests.grades is None or record.model.recurring else "teacher-years"
-    axes = ", ".join(counted(len(labels), axis) for axis, labels in axis_labels(tests).items())
+    axes = ", ".join(count_of(len(labels), axis) for axis, labels in axis_labels(tests).items())
     lines["Data"] = (
         f"{fit.n_obs:,} {'scores' if has_scores else 'outcomes'}, "
         f"{len(roster.students):,} students, {record.n_teachers:,} {teachers}, {axes}"
@@ -186,7 +186,7 @@ def _with_p_values(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _spread_sections(
-    record: Record, grouping: str, covariances: dict[Label, pd.DataFrame]
+    record: FitRecord, grouping: str, covariances: dict[Label, pd.DataFrame]
 ) -> list[str]:
     """Return the deviations of a grouping's effects, and their correlations between subjects."""
     word = record.roster.tests.stage_word

@@ -19,7 +19,7 @@ from jaxvam.model.fading import NOW
 from jaxvam.model.labels import plain_number
 from jaxvam.model.term_layout import Effect
 from jaxvam.model.terms import Term
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import TEACHER
 from jaxvam.search.geometry.chart import VANISHED
 
@@ -29,24 +29,24 @@ def correlation(covariance: pd.DataFrame) -> pd.DataFrame:
     return covariance / np.outer(deviation, deviation)
 
 
-def factor_ranks(record: Record) -> dict[Block, int]:
+def factor_ranks(record: FitRecord) -> dict[Block, int]:
     factors = [block for block in record.structure.blocks if block.kind == "factor"]
     return dict(zip(factors, record.estimates.ranks, strict=False))
 
 
-def are_at_bounds(record: Record) -> Bool[np.ndarray, " bounded"]:
+def are_at_bounds(record: FitRecord) -> Bool[np.ndarray, " bounded"]:
     """Tell which of the parameters in `Structure.bounded` are estimated at a bound."""
     return np.array(record.estimates.ranks[len(factor_ranks(record)) :]) == 0
 
 
-def variance_position(record: Record, term: Term, effect: Effect) -> int:
-    """Return the position of this effect's variance among `Record.parameters`."""
+def variance_position(record: FitRecord, term: Term, effect: Effect) -> int:
+    """Return the position of this effect's variance among `FitRecord.parameters`."""
     row = term.rows.index(effect)
     on_diagonal = row * (row + 3) // 2  # in a lower triangle that is listed row by row
     return maps.free_spans(record.structure)[term.factor].start + on_diagonal
 
 
-def _shown_effects(record: Record, terms: list[Term]) -> list[Effect]:
+def _shown_effects(record: FitRecord, terms: list[Term]) -> list[Effect]:
     """Return the rows of one stage's covariance: in each subject, every lag and then the slopes."""
     timetable, stage = record.structure.timetable, terms[0].stage
     lags = sorted({effect.lag for term in terms for effect, _ in term.reach})
@@ -61,7 +61,7 @@ def _shown_effects(record: Record, terms: list[Term]) -> list[Effect]:
     return effects
 
 
-def _parent_loadings(record: Record, term: Term, parent: Term) -> Float[np.ndarray, "effects k"]:
+def _parent_loadings(record: FitRecord, term: Term, parent: Term) -> Float[np.ndarray, "effects k"]:
     """Return how each of a term's `spelt_out` effects loads on the latent vector of a parent."""
     structure, theta = record.structure, record.estimates.theta
     if term.stage is None:  # then neither has more than a current effect in each subject
@@ -81,7 +81,7 @@ def _parent_loadings(record: Record, term: Term, parent: Term) -> Float[np.ndarr
     return loadings
 
 
-def _term_covariance(record: Record, term: Term) -> Float[np.ndarray, "effects effects"]:
+def _term_covariance(record: FitRecord, term: Term) -> Float[np.ndarray, "effects effects"]:
     """Return the covariance of a term's `spelt_out` effects, with their parents' parts.
 
     It is NaN for a pair of effects that no unit shows together.
@@ -95,13 +95,13 @@ def _term_covariance(record: Record, term: Term) -> Float[np.ndarray, "effects e
 
 
 def _stage_covariances(
-    record: Record, grouping: str
+    record: FitRecord, grouping: str
 ) -> Iterator[tuple[list[Term], list[Effect], Float[np.ndarray, "effects effects"]]]:
     """Yield for each stage the grouping's terms, their effects, and the effects' covariance.
 
     An entry is NaN if the layout of the data never shows it.
     """
-    terms = [term for term in record.structure.terms if term.component == grouping]
+    terms = [term for term in record.structure.terms if term.listed_under == grouping]
     # A stage's baseline classes stand in for it only if it has no others.
     with_past = {term.stage for term in terms if not term.is_baseline}
     terms = [t for t in terms if not t.is_baseline or with_past.isdisjoint({t.stage, None})]
@@ -118,7 +118,7 @@ def _stage_covariances(
         yield stage_terms, effects, matrix
 
 
-def term_covariances(record: Record, grouping: str) -> dict[Label, pd.DataFrame]:
+def term_covariances(record: FitRecord, grouping: str) -> dict[Label, pd.DataFrame]:
     """Return by stage the covariance of a grouping's effects on that stage and all later ones.
 
     Effects that recur belong to no stage, and their key is None.
@@ -132,14 +132,14 @@ def term_covariances(record: Record, grouping: str) -> dict[Label, pd.DataFrame]
     return tables
 
 
-def residual_table(record: Record) -> pd.DataFrame:
+def residual_table(record: FitRecord) -> pd.DataFrame:
     """Return the residual covariance R, with NaN for the entries that the model leaves open."""
     index = record.index_of(record.labels.measures)
     matrix = np.where(record.structure.residual.defined, record.residual_cov, np.nan)
     return pd.DataFrame(matrix, index, index)
 
 
-def in_users_words(record: Record, table: pd.DataFrame) -> pd.DataFrame:
+def in_users_words(record: FitRecord, table: pd.DataFrame) -> pd.DataFrame:
     """Call a table's stages grades or years, and drop its subjects if the data has none."""
     tests = record.roster.tests
     if tests.subjects is None:
@@ -147,7 +147,7 @@ def in_users_words(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns=lambda name: name.replace("stage", tests.stage_word))
 
 
-def _mixed_rank(record: Record, term: Term, factor_rank: int) -> int:
+def _mixed_rank(record: FitRecord, term: Term, factor_rank: int) -> int:
     """Return the rank of the covariance of a term whose effects mix several copies of u.
 
     The estimates are first put exactly on their bounds, and the factor exactly at its rank.
@@ -164,7 +164,7 @@ def _mixed_rank(record: Record, term: Term, factor_rank: int) -> int:
     return int(np.linalg.matrix_rank(loadings / lengths.clip(1e-300), 1e-9))
 
 
-def rank_table(record: Record) -> pd.DataFrame:
+def rank_table(record: FitRecord) -> pd.DataFrame:
     """Return a row for each covariance matrix, with its estimated rank and its size."""
     structure = record.structure
     spans = maps.free_spans(structure)
@@ -186,7 +186,7 @@ def rank_table(record: Record) -> pd.DataFrame:
     return in_users_words(record, table.astype({"rank": int, "size": int}))
 
 
-def _has_variance(record: Record, term: Term, subject: int, variance: float) -> bool:
+def _has_variance(record: FitRecord, term: Term, subject: int, variance: float) -> bool:
     """Tell whether this variance of a term's effect is more than a zero that is held above zero."""
     ranks = factor_ranks(record)
     parts = filter(None, (term, *record.structure.parents_of(term)))
@@ -194,7 +194,7 @@ def _has_variance(record: Record, term: Term, subject: int, variance: float) -> 
     return any(ranks[part.factor] for part in parts) and variance > VANISHED**2 * noise.min()
 
 
-def persistence_table(record: Record) -> pd.DataFrame:
+def persistence_table(record: FitRecord) -> pd.DataFrame:
     """Return α, the regression of each later effect on the current one. Under VP it is the paper's.
 
     An α that the model estimates is NaN if the current effect has no variance.
@@ -220,7 +220,7 @@ def persistence_table(record: Record) -> pd.DataFrame:
     return in_users_words(record, pd.DataFrame(rows, columns=columns))
 
 
-def share_table(record: Record, uncertainty: Uncertainty | None = None) -> pd.DataFrame:
+def share_table(record: FitRecord, uncertainty: Uncertainty | None = None) -> pd.DataFrame:
     """Return each source's share of each test's variance or, given `uncertainty`, its error."""
     structure, timetable = record.structure, record.structure.timetable
     # Errors come as loadings on a last axis, which add up as the shares do. The norm over that axis

@@ -11,7 +11,7 @@ from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError, Message
 from jaxvam.roster.build import Reading
 from jaxvam.roster.roster import STRAY_SHARE, Roster
-from jaxvam.tables.table import counted, listing
+from jaxvam.tables.table import count_of, listing
 
 
 def find_attendance(roster: Roster, reading: Reading) -> Events:
@@ -19,7 +19,7 @@ def find_attendance(roster: Roster, reading: Reading) -> Events:
     rows, table, tests = reading.rows, reading.rows.table, roster.tests
     if n_lost_links := reading.n_lost_links:
         text = (
-            f"missing= does not count {counted(n_lost_links, 'link')} as absences, since the data "
+            f"missing= does not count {count_of(n_lost_links, 'link')} as absences, since the data "
             "has no row or no grade for their students. If they missed every test, add their "
             "rows, with the score blank."
         )

@@ -10,7 +10,7 @@ from jaxvam.errors import Message
 from jaxvam.roster.formula.covariates import Variable
 from jaxvam.roster.keys import Cells
 from jaxvam.roster.link_table import LinkTable, common_cells
-from jaxvam.tables.table import Table, counted
+from jaxvam.tables.table import Table, count_of
 
 
 class Covariates(NamedTuple):
@@ -49,7 +49,7 @@ class Covariates(NamedTuple):
         is_lesser = cell.duplicated()
         if n_mixed := cell[is_lesser].nunique():
             text = (
-                f"The links give {name!r} several values for {counted(n_mixed, self.cells.noun)}. "
+                f"The links give {name!r} several values for {count_of(n_mixed, self.cells.noun)}. "
                 "Each has the value with the largest share."
             )
             self.table.warnings.append(Message("several-values", text))

@@ -9,7 +9,7 @@ from jaxvam.annotations import Json
 from jaxvam.data.keys import positions
 from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError
-from jaxvam.roster.formula.derived import Derived, Prior, prior_title
+from jaxvam.roster.formula.derived import Derived, EarlierScore, prior_title
 from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.keys import RowValues
 from jaxvam.roster.roster import Roster
@@ -46,7 +46,7 @@ def _require_derivable(
     """Refuse a class mean of categories, and a prior() of a year or subject that is not there."""
     subjects = [] if roster.tests.subjects is None else list(map(str, roster.tests.subjects))
     for call in derived.values():
-        if not isinstance(call, Prior):
+        if not isinstance(call, EarlierScore):
             if call.column in values and values[call.column].dtype.kind not in "fi":
                 raise DataError(
                     f"class_mean() needs numbers, and column {call.column!r} holds categories. "
@@ -78,7 +78,7 @@ def with_derived(
     values = values.copy()
     subjects = [] if roster.tests.subjects is None else list(map(str, roster.tests.subjects))
     for name, call in derived.items():
-        if isinstance(call, Prior):
+        if isinstance(call, EarlierScore):
             assert priors is not None
             subject = rows.subject if call.subject is None else subjects.index(call.subject)
             by_subject = priors.reshape(len(values), roster.tests.n_subjects, -1)

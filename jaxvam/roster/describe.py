@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvam.roster.guards.joins import find_joins
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.table import counted, listing
+from jaxvam.tables.table import count_of, listing
 
 WIDTH = 100
 
@@ -19,7 +19,7 @@ def describe(roster: Roster) -> str:
     fates = [[f"{count:,}", fate] for fate, count in origin.accounting.items()]
     sections = {
         f"How {origin.name} was read": _wrapped([*roster.notes, *_fixed_effects(roster)]),
-        f"What became of its {counted(len(origin.rows), 'row')}": _aligned(fates, left=1),
+        f"What became of its {count_of(len(origin.rows), 'row')}": _aligned(fates, left=1),
         "Students, teachers and class sizes": _counts_by_test(roster),
     }
     if roster.options.score is not None:
@@ -35,7 +35,7 @@ def _fixed_effects(roster: Roster) -> list[str]:
     """Return a sentence on the fixed effects of the scores, and one on those of any events."""
 
     def listed(names: list[str]) -> str:
-        return counted(len(names), "fixed effect") + (f": {listing(names, 8)}." if names else ".")
+        return count_of(len(names), "fixed effect") + (f": {listing(names, 8)}." if names else ".")
 
     sentences = []
     if roster.fixed.formula:
@@ -70,8 +70,8 @@ def _counts_by_test(roster: Roster) -> list[str]:
         row += [f"{n:,g}" for n in np.quantile(sizes, [0, 0.5, 1])] if len(sizes) else ["-"] * 3
         rows.append(row)
     totals = {"student": roster.students, "score": scores, "teacher ID": teachers.names}
-    listed = ", ".join(counted(len(things), noun) for noun, things in totals.items())
-    return [*_aligned(rows, left=0), f"In all: {listed}, {counted(len(teachers), 'link')}."]
+    listed = ", ".join(count_of(len(things), noun) for noun, things in totals.items())
+    return [*_aligned(rows, left=0), f"In all: {listed}, {count_of(len(teachers), 'link')}."]
 
 
 def _joins(roster: Roster) -> list[str]:

@@ -13,7 +13,7 @@ from jaxvam.roster.keys import Cells, RowCodes, RowMask, RowValues
 from jaxvam.tables import ids
 from jaxvam.tables.ids import Coded
 from jaxvam.tables.numeric import read_numbers
-from jaxvam.tables.table import Table, counted, fold, listing
+from jaxvam.tables.table import Table, count_of, fold, listing
 from jaxvam.tables.years import locate
 
 ROUNDING = 0.015  # three shares of 0.34, or six of 0.167, are not a claim to more than a year
@@ -82,12 +82,12 @@ def read_link_table(
     if is_untested.any() and written.subject is not None:
         unknown = listing(written.subject.labels[ids.in_use(written.subject, is_untested)], 10)
         text = (
-            f"Left out {counted(is_untested.sum(), 'link')} in the subject {unknown}, which the "
+            f"Left out {count_of(is_untested.sum(), 'link')} in the subject {unknown}, which the "
             "data lacks. Spell the subjects alike, or choose some with where=."
         )
         table.warnings.append(Message("untested-links", text))
     kept = is_placed & (share > 0)
-    text = f"Of {counted(len(table), 'row')} of links, {kept.sum():,} are used."
+    text = f"Of {count_of(len(table), 'row')} of links, {kept.sum():,} are used."
     table.notes.append(Message("reading", text))
     return LinkTable(table, keys, teacher, share, kept, int(is_stranger.sum()))
 
@@ -147,7 +147,7 @@ def _report_strangers(table: Table, students: Coded, rows: RowMask, is_link: Row
             "leading zeros included.",
             code="bad-links",
         )
-    lost = f"{counted(rows.sum(), 'link')} to {counted(len(unknown), 'student')}"
+    lost = f"{count_of(rows.sum(), 'link')} to {count_of(len(unknown), 'student')}"
     text = f"Left out {lost} unknown to the data"
     table.warnings.append(Message("unknown-students", text, Private(f" ({examples})"), "."))
 

@@ -18,7 +18,7 @@ from jaxvam.roster.keys import Cells, RowMask, RowValues
 from jaxvam.roster.link_table import ROUNDING, LinkTable, read_shares
 from jaxvam.roster.roster import TEACHER
 from jaxvam.tables.ids import Coded, id_columns, in_use, join_ids, read_ids
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, count_of, listing
 from jaxvam.tables.years import locate
 
 
@@ -83,11 +83,11 @@ def _links_with_shares(
         links = replace(links, share=np.where(is_over, links.share / totals, links.share))
 
     if grouping == TEACHER and (n_repeats := rows.sum() - len(links)):
-        text = f"Added up the shares of {counted(n_repeats, 'repeated link')}."
+        text = f"Added up the shares of {count_of(n_repeats, 'repeated link')}."
         table.notes.append(Message("repeated-links", text))
     if grouping == TEACHER and is_over.any():
         overfull = np.unique(link_cell[is_over])
-        text = f"Shares add up to more than 1 in {counted(len(overfull), cells.noun)}"
+        text = f"Shares add up to more than 1 in {count_of(len(overfull), cells.noun)}"
         example = f", such as {totals[is_over][0]:.4g} for {_cite(table, cells, rows, overfull[0])}"
         action = ". They are used as given; scale_shares=True (--scale-shares) scales them down."
         if options.scale_shares:
@@ -112,7 +112,7 @@ def _equal_links(
     shared = np.unique(link_cell[n_members > 1])
     if not len(shared):
         return replace(links, share=np.broadcast_to(1.0, len(links)))
-    text = f"Column {column!r} has several IDs for {counted(len(shared), cells.noun)}"
+    text = f"Column {column!r} has several IDs for {count_of(len(shared), cells.noun)}"
     example = Private(f", such as {_cite(table, cells, rows, shared[0])}")
     action = ". They share the year equally; teachers' shares can be set with weight= or links=."
     table.warnings.append(Message("shared-equally", text, example, action))

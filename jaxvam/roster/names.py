@@ -14,7 +14,7 @@ from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import Coded, distinct, id_columns, match, read_role, recode, texts
 from jaxvam.tables.sources import load_table
 from jaxvam.tables.spoilt import refuse_error_cells
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, count_of, listing
 
 NameSources: TypeAlias = Source | Mapping | Sequence[Source | Mapping] | None
 
@@ -55,7 +55,7 @@ def read_names(roster: Roster, sources: NameSources, place: str | None) -> Names
     for kind in ids:
         is_nameless = names.names[kind] == ""
         if is_nameless.any() and not is_nameless.all():
-            text = f"names= has none for {counted(is_nameless.sum(), kind)}"
+            text = f"names= has none for {count_of(is_nameless.sum(), kind)}"
             examples = Private(f" ({listing(ids[kind][is_nameless])})")
             names.warnings.append(Message("no-name", text, examples, ". Pages show the ID alone."))
     return names

@@ -18,7 +18,7 @@ from jaxvam.tables.ids import Coded, distinct, match_subjects, texts
 from jaxvam.tables.numeric import parse_numbers, read_numbers
 from jaxvam.tables.selection import select_rows
 from jaxvam.tables.sources import load_table
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, count_of, listing
 from jaxvam.tables.times import NUMBER
 from jaxvam.tables.years import year_key
 
@@ -71,7 +71,7 @@ def read_scores(table: Table, name: str, keys: Cells, options: ReadOptions) -> R
         column = table.column(name, "Name the score on the formula's left side.")
     if options.missing_scores:
         is_code = _are_codes(table, column, keys.subject, options.missing_scores)
-        blanked = f"{counted(is_code.sum(), 'cell')} of column {column.name!r}"
+        blanked = f"{count_of(is_code.sum(), 'cell')} of column {column.name!r}"
         table.notes.append(Message("reading", f"missing_scores= makes {blanked} missing."))
         column = column.mask(is_code)
     return read_numbers(table, column, NOT_A_SCORE)

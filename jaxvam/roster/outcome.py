@@ -23,7 +23,7 @@ from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import as_text, distinct
 from jaxvam.tables.numeric import MISSING, parse_numbers
 from jaxvam.tables.spoilt import refuse_error_cells
-from jaxvam.tables.table import Table, counted, fold, listing
+from jaxvam.tables.table import Table, count_of, fold, listing
 
 YES = ("yes", "y", "true", "t")
 NO = ("no", "n", "false", "f")
@@ -62,7 +62,7 @@ def _read_outcomes(table: Table, keys: Cells, options: ReadOptions) -> Float[np.
     if len(with_both := np.flatnonzero(has_yes & has_no)):
         raise DataError(
             f"The outcome in column {column.name!r} is both yes and no for "
-            f"{counted(len(with_both), 'student')}, such as {listing(students[with_both[:1]])} on "
+            f"{count_of(len(with_both), 'student')}, such as {listing(students[with_both[:1]])} on "
             f"{table.where(~is_blank & (student == with_both[0]))}. A student has one outcome: "
             "give it alike on each of their rows, or leave the others blank.",
             code="bad-outcome",
@@ -104,7 +104,7 @@ def find_outcomes(roster: Roster, rows: Rows, formula: Formula | None) -> Events
     values = _latest_values(rows, formula)
     for name in values:
         if np.any(lacks := is_usable & values[name].isna().to_numpy()):
-            text = f"The covariate {name!r} is missing for {counted(lacks.sum(), 'student')}"
+            text = f"The covariate {name!r} is missing for {count_of(lacks.sum(), 'student')}"
             examples = Private(f" ({table.where(example_row[lacks])})")
             fate = ": their outcomes are not used, though any scores are."
             table.warnings.append(Message("missing-covariate", text, examples, fate))
@@ -163,7 +163,7 @@ def _cohort_means(
             which = "" if tests.grades is None else f" of the cohort that was in {name}"
             raise DataError(
                 f"The outcome in column {column!r} is {'yes' if n_yes else 'no'} for all "
-                f"{counted(size, 'student')}{which}, so their mean has no finite estimate. Write "
+                f"{count_of(size, 'student')}{which}, so their mean has no finite estimate. Write "
                 "No or 0 where the answer is no. Leave the outcome blank where it is not known "
                 "yet, or in a cohort that small; those students still count for the scores.",
                 code="bad-outcome",

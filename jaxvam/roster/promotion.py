@@ -12,7 +12,7 @@ from jaxvam.errors import DataError, Message
 from jaxvam.limits import MAX_YEARS
 from jaxvam.roster.keys import Cells, RowMask, ScoreRows
 from jaxvam.tables.grades import Grades, grade_label
-from jaxvam.tables.table import Table, counted
+from jaxvam.tables.table import Table, count_of
 
 Links = dict[str, Memberships]  # by grouping
 
@@ -70,7 +70,9 @@ def place_in_grades(
         grade, is_known = enrolment.grades_of(links[grouping])
         placed[grouping] = replace(links[grouping], stage=grade).take(is_known)
         if n_lost := np.sum(~is_known):
-            text = f"Left out {counted(n_lost, 'link')} to students who have no score and no grade."
+            text = (
+                f"Left out {count_of(n_lost, 'link')} to students who have no score and no grade."
+            )
             table.notes.append(Message("left-out", text))
     of_scores = grades.numbers[grades.codes[score_rows]]
     used = [pd.unique(of_scores), *(pd.unique(rows.stage) for rows in placed.values())]
@@ -98,7 +100,7 @@ def _note_repeaters(table: Table, enrolment: Enrolment) -> None:
     moves = (np.diff(student) == 0) & (np.diff(cohort) != 0)
     if n_movers := len(np.unique(student[1:][moves])):
         text = (
-            f"For {counted(n_movers, 'student')}, a repeated or skipped grade starts a new record, "
-            "which carries none of the earlier teachers."
+            f"For {count_of(n_movers, 'student')}, a repeated or skipped grade starts a new "
+            "record, which carries none of the earlier teachers."
         )
         table.notes.append(Message("new-records", text))

@@ -70,7 +70,7 @@ class Roster:
     students: pd.Index  # IDs as the user gave them, sorted; scored or not
     tests: Tests
     observations: Observations
-    memberships: dict[str, Memberships]  # by grouping: `TEACHER`, and then the user's columns
+    memberships: dict[str, Memberships]  # of `TEACHER`, each column of `groups=`, and `school=`
     fixed: FixedEffects
     origin: Origin
     options: ReadOptions  # those that it was read with
@@ -97,8 +97,8 @@ class Roster:
         return {name: self.memberships[name] for name in self.options.groups}
 
     @property
-    def links(self) -> dict[str, Memberships]:
-        """The memberships of the groupings that have effects of their own."""
+    def modelled_links(self) -> dict[str, Memberships]:
+        """The memberships of the teachers and of `groups=`, which have effects of their own."""
         return {TEACHER: self.teachers, **self.groups}
 
     @cached_property

@@ -16,7 +16,7 @@ from jaxvam.roster.formula.covariates import as_floats, categorical, reread_cova
 from jaxvam.roster.keys import RowMask, RowValues
 from jaxvam.tables.ids import read_ids
 from jaxvam.tables.numeric import not_numbers, parse_numbers
-from jaxvam.tables.table import Table, counted
+from jaxvam.tables.table import Table, count_of
 
 
 def attach_slopes(
@@ -49,7 +49,9 @@ def attach_slopes(
             )
         mean = means.setdefault(name, float(by_cell.mean()))
         if is_missing.any():
-            text = f"The slope column {name!r} has no value for {counted(is_missing.sum(), 'link')}"
+            text = (
+                f"The slope column {name!r} has no value for {count_of(is_missing.sum(), 'link')}"
+            )
             table.warnings.append(Message("missing-slope", f"{text}. Its mean stands in."))
         slopes[:, position] = np.where(is_missing, mean, of_links)
     return replace(links, slopes=slopes)

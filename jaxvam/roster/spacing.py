@@ -7,7 +7,7 @@ from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.keys import ONLY_YEAR, Cells, RowMask, has_years
 from jaxvam.roster.link_table import LinkTable
 from jaxvam.tables.ids import in_use
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, count_of, listing
 from jaxvam.tables.years import Calendar, declared_order, make_calendar, match_years, year_key
 
 
@@ -33,8 +33,8 @@ def read_calendar(
     times = np.arange(n_years) if spacing == "even" else np.array(spacing)
     if len(times) != n_years:
         raise DataError(
-            f"year_spacing= has {counted(len(times), 'time')}, and the data has "
-            f"{counted(n_years, 'year')}: {listing(calendar.labels, n_years)}. Give one for each.",
+            f"year_spacing= has {count_of(len(times), 'time')}, and the data has "
+            f"{count_of(n_years, 'year')}: {listing(calendar.labels, n_years)}. Give one for each.",
             code="bad-years",
         )
     return calendar._replace(times=times.astype(float))

@@ -10,7 +10,7 @@ from jaxvam.engine import peers
 
 T = TypeVar("T")
 
-BRIEF = 1.0  # seconds; a shorter stage shows nothing
+BRIEF = 1.0  # seconds; a shorter phase shows nothing
 TICK = 0.5  # seconds between two updates of the clock
 
 
@@ -46,7 +46,7 @@ def _bar(progress: bool | None, delay: float = 0.0, **layout: Any) -> Iterator[A
             clock.join()
 
 
-def stage(task: str, progress: bool | None) -> contextlib.AbstractContextManager:
+def show_phase(task: str, progress: bool | None) -> contextlib.AbstractContextManager:
     """Show the time that a task of unknown length has taken, once that is noticeable."""
     return _bar(progress, BRIEF, desc=task, bar_format="{desc}: {elapsed}")
 

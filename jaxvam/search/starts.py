@@ -46,7 +46,7 @@ def _from_scores(design: Design, scales: Scales) -> Theta:
     products = _products_within_units(design, standardised)
     counts = _products_within_units(design, ones)
     terms = [term for term in structure.terms if term.reach]
-    n_components = len({term.component for term in terms})
+    n_components = len({term.listed_under for term in terms})
     covariances = {}
     first = 0
     for term in terms:

@@ -55,7 +55,7 @@ class Checkpoint:
         engine = self.engine
         x = roster.fixed.x
         arrays = [roster.scores.y, roster.scores.student, roster.scores.year, roster.tests.times]
-        for links in roster.links.values():
+        for links in roster.modelled_links.values():
             arrays += [links.student, links.year, links.member, links.share, links.slopes]
         arrays += [] if roster.scores.error is None else [roster.scores.error]
         arrays += [] if roster.prior_errors is None else [roster.prior_errors.variances]
@@ -63,7 +63,7 @@ class Checkpoint:
         arrays += [component.part_of.member for component in components if component.part_of]
         if roster.tests.has_subjects_or_grades:
             arrays += [roster.scores.subject, roster.scores.stage, roster.tests.stage_times]
-            for links in roster.links.values():
+            for links in roster.modelled_links.values():
                 arrays += [links.subject, links.stage]
         return {
             "data": _digest(arrays),

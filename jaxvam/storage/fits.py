@@ -9,7 +9,7 @@ from jaxvam.errors import DataError
 from jaxvam.inference.findings import Estimates, Integrated, Summed, Uncertainty
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.plan import Plan
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.search.history import Row
 from jaxvam.storage.container import damaged, read_archive, write_archive
 from jaxvam.storage.messages import messages_from_json, messages_to_json
@@ -35,7 +35,7 @@ def _under(prefix: str, arrays: dict[str, np.ndarray]) -> Json:
     return {n.removeprefix(prefix): array for n, array in arrays.items() if n.startswith(prefix)}
 
 
-def save_record(record: Record, path: PathLike) -> None:
+def save_record(record: FitRecord, path: PathLike) -> None:
     roster, roster_arrays = roster_to_parts(record.roster)
     arrays = {f"roster/{name}": array for name, array in roster_arrays.items()}
     estimates = _split(record.estimates, "estimates/", arrays)
@@ -65,7 +65,7 @@ def save_record(record: Record, path: PathLike) -> None:
     write_archive(path, KIND, VERSION, header, arrays)
 
 
-def load_record(path: PathLike) -> Record:
+def load_record(path: PathLike) -> FitRecord:
     """Open a saved fit of any release's format."""
     header, arrays = read_archive(path, KIND, VERSION)
     try:
@@ -80,7 +80,7 @@ def load_record(path: PathLike) -> Record:
     return record
 
 
-def _record_from(header: Json, arrays: dict[str, np.ndarray]) -> Record:
+def _record_from(header: Json, arrays: dict[str, np.ndarray]) -> FitRecord:
     estimates = header["estimates"] | _under("estimates/", arrays)
     estimates["unit_cov"] = estimates.pop("own_cov")
     estimates["history"] = [
@@ -89,7 +89,7 @@ def _record_from(header: Json, arrays: dict[str, np.ndarray]) -> Record:
     ]
     estimates["starts"] = [tuple(start) for start in estimates["starts"]]
     integrated = header["integrated"]
-    return Record(
+    return FitRecord(
         roster=roster_from_parts(header["roster"], _under("roster/", arrays)),
         model=ModelOptions(**header["model"]),
         run=RunOptions(**header["run"]),

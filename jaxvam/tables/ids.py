@@ -19,7 +19,7 @@ from jaxtyping import Bool, Int
 from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.parsing import Columns, id_parts, id_title
 from jaxvam.tables.spoilt import refuse_error_cells, refuse_rounded_floats, refuse_rounded_text
-from jaxvam.tables.table import INVISIBLE, Table, counted, listing
+from jaxvam.tables.table import INVISIBLE, Table, count_of, listing
 
 UNKNOWN = ("", "NA", "N/A", "NaN", "NULL")  # spelt just so: Null and Nan are names
 WHOLE_NUMBER = re.compile(r"([1-9]\d*|0)(?:\.0)?", re.ASCII)
@@ -153,7 +153,7 @@ def join_ids(table: Table, parts: Mapping[str, Coded]) -> Coded:
             Message(
                 "partial-id",
                 f"Part of the ID {id_title(list(parts))!r} is blank on "
-                f"{counted(is_partial.sum(), 'row')}",
+                f"{count_of(is_partial.sum(), 'row')}",
                 Private(f" ({table.where(is_partial)})"),
                 ", so the whole ID is unknown there.",
             )

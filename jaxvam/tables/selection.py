@@ -17,7 +17,7 @@ from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.ids import UNKNOWN, as_text, distinct, texts
 from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.spoilt import refuse_error_cells
-from jaxvam.tables.table import Table, counted, fold, listing
+from jaxvam.tables.table import Table, count_of, fold, listing
 from jaxvam.tables.times import NUMBER, as_dates, possible_times, school_years
 from jaxvam.tables.years import match_years, year_key
 
@@ -59,7 +59,7 @@ class Selection:
         self.table.notes.append(
             Message(
                 "left-out",
-                f"where= leaves out {counted(np.sum(~passed), 'row')} of {self.table.title} for "
+                f"where= leaves out {count_of(np.sum(~passed), 'row')} of {self.table.title} for "
                 f"column {condition.column!r}",
                 Private(f", which has {listing(sorted(values), 10)} there"),
                 ".",

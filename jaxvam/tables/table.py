@@ -156,6 +156,6 @@ def listing(values: Iterable[object], most: int = 5, total: int | None = None) -
     return ", ".join(shown) + (f" and {n_more:,} more" if n_more else "")
 
 
-def counted(count: int | np.integer, noun: str) -> str:
+def count_of(count: int | np.integer, noun: str) -> str:
     """Return a count with its noun, as in "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")

@@ -105,7 +105,7 @@ def test_a_saved_fit_is_whole(name, request, tmp_path):
     fit.save(tmp_path / "fit")
     for again in (jaxvam.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
         assert again.summary() == fit.summary() and again.options == fit.options
-        pd.testing.assert_frame_equal(again._results.event_effects, fit._results.event_effects)
+        pd.testing.assert_frame_equal(again.event_effects, fit.event_effects)
     if name == "absent":
         pd.testing.assert_frame_equal(again.ratings("year"), fit.ratings("year"), rtol=1e-5)
     again.report(tmp_path / "page.html")

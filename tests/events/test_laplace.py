@@ -57,7 +57,7 @@ def test_likelihood_score_and_effects(options, years, solver, monkeypatch):
     loglik, effects = naive.laplace(named_parameters(fit), beta)
     assert fit.loglik == pytest.approx(loglik, abs=2e-4)
 
-    table, side = fit._results.event_effects, (None, naive.event)
+    table, side = fit.event_effects, (None, naive.event)
     classes = {unit[1:]: unit for unit in naive.units if unit.part != "school"}
     right = np.array([effects[*classes[key], side] for key in table[KEYS].itertuples(index=False)])
     assert len(table) == len(classes)
@@ -65,7 +65,7 @@ def test_likelihood_score_and_effects(options, years, solver, monkeypatch):
     known = replace(
         record, estimates=replace(record.estimates, beta_cov=0 * record.estimates.beta_cov)
     )
-    assert_close(jaxvam.Fit(known)._results.event_effects["std_error"], right[:, 1], 1e-4)
+    assert_close(jaxvam.Fit(known).event_effects["std_error"], right[:, 1], 1e-4)
 
     # β is at its maximum, so that its move has no part in the slope.
     move, beta_move = 1e-3 * rng.normal(size=len(theta)), 1e-3 * rng.normal(size=len(beta))
@@ -146,7 +146,7 @@ def test_cg_agrees_with_an_exact_solver(options, monkeypatch):
     cg = jaxvam.fit(data, grade="grade", persistence="VP", solver="cg", **options)
     assert cg._record.engine.problem.shared_rhs is not None and cg.warnings == []
     assert 0 < abs(cg.loglik - exact.loglik) < 4 * cg.loglik_error
-    for table in (lambda fit: fit._results.event_effects, lambda fit: fit.ratings().dropna()):
+    for table in (lambda fit: fit.event_effects, lambda fit: fit.ratings().dropna()):
         right, found = table(exact), table(cg)
         assert (abs(found["estimate"] - right["estimate"]) / right["std_error"]).max() < 0.1
         assert (abs(found["std_error"] / right["std_error"] - 1)).max() < 0.05

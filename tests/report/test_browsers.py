@@ -137,7 +137,7 @@ def test_no_label_crosses_its_plots_edge_or_a_line(scale, fit, tab, tmp_path):
     roster = record.roster
     roster = dataclasses.replace(roster, tests=dataclasses.replace(roster.tests, years=years))
     other = jaxvam.Fit(dataclasses.replace(record, roster=roster))
-    standard = other._results.standard_ratings(RatingOptions())
+    standard = other.standard_ratings(RatingOptions())
     for rated in (standard.by_year, standard.forecast):
         rated.table[["estimate", "lower", "upper"]] *= scale
     other.report(tmp_path / "page.html", teacher=PLAIN)
@@ -159,7 +159,7 @@ def test_no_label_crosses_its_plots_edge_or_a_line(scale, fit, tab, tmp_path):
 def test_an_interval_keeps_its_side_of_zero(fit, tab, tmp_path):
     other, near = jaxvam.Fit(fit._record), {"lower": -27.8, "upper": -0.004}
     other.teacher_effects = fit.teacher_effects.assign(**near)
-    other._results.standard_ratings(RatingOptions()).overall.table[list(near)] = list(near.values())
+    other.standard_ratings(RatingOptions()).overall.table[list(near)] = list(near.values())
     other.report(tmp_path / "page.html")
     show(tab, tmp_path / "page.html")
     assert rows(tab, "#listing-1")[0][-2:] == ["−27.8 to\xa0−0.004", "below"]

@@ -145,7 +145,7 @@ def test_a_personal_report_holds_nobody_else(whose, data, fit, tmp_path, visit):
 
     # Others' figures may be anything, and the page is the same.
     options, others = RatingOptions(), jaxvam.Fit(warned._record)
-    standard = others._results.standard_ratings(options)
+    standard = others.standard_ratings(options)
     for rated in (standard.overall, standard.by_grade, standard.by_year, standard.forecast):
         rated.table.loc[~rated.table["teacher"].isin(own), ["estimate", "lower", "upper"]] += 1
     standard.schools.table.loc[standard.schools.table["school"] != school, "estimate"] += 1

@@ -18,7 +18,7 @@ from jaxvam.inference.posterior import Posterior
 from jaxvam.options.reading import ReadOptions
 from jaxvam.report import privacy
 from jaxvam.report.tables import for_script
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 
 SCHOOLS = {"school": "ZP"}
 AWKWARD = ["</script><b>Lee</b>", "<!--<script>", 'O\'Neil & "Co"', "{{ 7*7 }}", "Zoë 李", "$x^$"]
@@ -240,7 +240,7 @@ def test_messages_about_the_input_lose_their_examples(as_file, tmp_path):
     options = ReadOptions(formula="y ~ z", groups=("school",), slopes=("x",))
     roster = read_roster(tmp_path / "scores.csv" if as_file else data, links, options)
 
-    public = privacy.public_warnings(Record(roster, None, None, None, roster.warnings, {}))
+    public = privacy.public_warnings(FitRecord(roster, None, None, None, roster.warnings, {}))
     public += privacy.public_notes(roster)
     assert len(roster.warnings) == 10 + as_file and "pupil" in " ".join(roster.warnings)
     assert not re.search(r"pupil|-999|\b(lines?|rows?) \d", " ".join(public), re.IGNORECASE)

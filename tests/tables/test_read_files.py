@@ -221,4 +221,4 @@ def test_whole_ids_match_between_files_with_or_without_a_point(frame, links, rea
     for table, path, kind in zip((frame, links), paths, types, strict=True):
         table.assign(student=number.astype(kind)).to_csv(path, index=False)
     roster = read(*paths)
-    assert len(roster.links["teacher"].member) == len(frame) and not roster.warnings
+    assert len(roster.modelled_links["teacher"].member) == len(frame) and not roster.warnings

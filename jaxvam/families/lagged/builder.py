@@ -31,7 +31,7 @@ from jaxvam.roster.history import latest_scores
 from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.roster.unused import NO_COVARIATE
 from jaxvam.tables.ids import recode
-from jaxvam.tables.table import counted, listing
+from jaxvam.tables.table import count_of, listing
 
 CONTEXT_DEVIATION = 0.15  # of the ratings model's normal prior on each slope of context
 
@@ -127,7 +127,7 @@ def _note_on_counting(priors: Priors, counts: ScoreMask) -> Message:
     fates[NO_COVARIATE] = int(np.sum((priors.reason < 0) & ~counts))
     reasons = "; ".join(f"{n:,} {fate}" for fate, n in fates.items() if n)
     text = (
-        f"Of {counted(len(counts), 'score')}, {counts.sum():,} count under prior=. The others "
+        f"Of {count_of(len(counts), 'score')}, {counts.sum():,} count under prior=. The others "
         f"serve only as earlier scores: {reasons}."
     )
     if n_filled := np.sum(priors.tables[1].any((1, 2))[priors.gap[counts]]):

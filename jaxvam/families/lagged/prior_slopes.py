@@ -14,12 +14,12 @@ from jaxvam.families.lagged.calibration import expected_true_scores, is_calibrat
 from jaxvam.families.lagged.context import context_columns
 from jaxvam.families.lagged.priors import Priors
 from jaxvam.limits import MAX_WITH_SLOPES
-from jaxvam.roster.formula.derived import Prior, as_written, prior_title
+from jaxvam.roster.formula.derived import EarlierScore, as_written, prior_title
 from jaxvam.roster.formula.estimable import of_full_rank
 from jaxvam.roster.formula.matrix import Regression
 from jaxvam.roster.formula.parse import Formula, quoted
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.table import Table, counted
+from jaxvam.tables.table import Table, count_of
 
 MANY_SUBJECTS = 4  # beyond these, the ratings model takes one earlier score of each other subject
 
@@ -151,8 +151,8 @@ def _require_few(roster: Roster, n_fixed: int) -> None:
     if n_fixed > MAX_WITH_SLOPES:
         raise DataError(
             "Each subject and grade has a slope on each earlier score. With "
-            f"prior={roster.options.prior} and {counted(roster.tests.n_subjects, 'subject')}, that "
-            f"makes {n_fixed:,} fixed effects, and the limit is {MAX_WITH_SLOPES:,}. Give a "
+            f"prior={roster.options.prior} and {count_of(roster.tests.n_subjects, 'subject')}, "
+            f"that makes {n_fixed:,} fixed effects, and the limit is {MAX_WITH_SLOPES:,}. Give a "
             "smaller prior=, or fit some subjects or grades at a time, with where=.",
             code="too-large",
         )
@@ -165,7 +165,7 @@ def _terms_in_priors(
 
     They cannot be corrected for measurement error, so they are refused where the slopes are.
     """
-    calls = [name for name, call in formula.derived.items() if isinstance(call, Prior)]
+    calls = [name for name, call in formula.derived.items() if isinstance(call, EarlierScore)]
     places = [
         place
         for place, name in enumerate(regression.names)

@@ -98,11 +98,13 @@ def _reml_correction(engine: Engine, scales: Scales, point: Point) -> Theta:
     shift = np.asarray(point.posterior.solved)[:, :, :-1]
     beta_cov = np.asarray(point.posterior.beta_cov)
     correction = np.zeros(len(point.theta))
-    for members in engine.design.units.members():
-        block = members.term.factor
+    for term_units in engine.design.units.by_term():
+        block = term_units.term.factor
         scale = scales.matrices[block]
-        copies = shift[members.span, : members.term.size]
-        copies = copies.reshape(len(copies) * members.term.n_copies, block.columns, shift.shape[2])
+        copies = shift[term_units.span, : term_units.term.size]
+        copies = copies.reshape(
+            len(copies) * term_units.term.n_copies, block.columns, shift.shape[2]
+        )
         # What β's uncertainty adds to the units' summed E[uu'].
         added = np.tensordot(copies @ beta_cov, copies, ([0, 2], [0, 2]))
         inverse = np.linalg.pinv(np.linalg.solve(scale, block.of(point.theta)))

@@ -8,7 +8,7 @@ from jaxvam.inference.integration.draws import Mixture, mixture_of_each
 from jaxvam.inference.integration.normal import normal_draws
 from jaxvam.inference.integration.prior import Prior, weak_prior
 from jaxvam.search.geometry.scales import Scales, Theta
-from jaxvam.search.progress import counting, stage
+from jaxvam.search.progress import counting, show_phase
 from jaxvam.search.starts import off_the_boundary
 
 WARM_UP = (4, 6)  # moves; before each run of them the chains are whitened afresh
@@ -30,7 +30,7 @@ def integrate(
             if engine.plan.intervals == "integrated":
                 result = _sampled(engine, prior, progress)
             else:
-                with stage("intervals", progress):
+                with show_phase("intervals", progress):
                     result = _approximated(engine, scales, prior)
     except np.linalg.LinAlgError:
         return None

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.annotations import Numbers, Tree
-from jaxvam.model.blocks import Block, Layout, lag_power, new_part
+from jaxvam.model.blocks import Block, ThetaBlocks, lag_power, new_part
 from jaxvam.model.labels import Labels, Parameter
 from jaxvam.model.persistence.base import ByLag, Lags, Persistence
 from jaxvam.model.term_layout import Effect, Reach, TermLayout
@@ -85,11 +85,11 @@ class Autoregressive(Persistence):
     def factor_lags(self, lags: list[float]) -> list[float]:
         return lags[:1]
 
-    def add_shared(self, layout: Layout) -> Block:
+    def add_shared(self, layout: ThetaBlocks) -> Block:
         return layout.append(Correlation("bounded", layout.size, 1))
 
     def add_multipliers(
-        self, layout: Layout, n_later: int, shared: Block | None, factor: Block, row: int
+        self, layout: ThetaBlocks, n_later: int, shared: Block | None, factor: Block, row: int
     ) -> Block | None:
         if not n_later:
             return None

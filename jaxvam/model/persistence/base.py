@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.annotations import Numbers
-from jaxvam.model.blocks import Block, Layout
+from jaxvam.model.blocks import Block, ThetaBlocks
 from jaxvam.model.labels import Labels, Parameter, triangle
 from jaxvam.model.term_layout import EVENT, Effect, Reach, TermLayout
 
@@ -53,12 +53,12 @@ class Persistence:
         """Return the lags that have a row in the term's factor."""
         return self.own_lags(lags)
 
-    def add_shared(self, layout: Layout) -> Block | None:
+    def add_shared(self, layout: ThetaBlocks) -> Block | None:
         """Add to θ any parameters that all of a subject's terms share, and return their block."""
         return None
 
     def add_multipliers(
-        self, layout: Layout, n_later: int, shared: Block | None, factor: Block, row: int
+        self, layout: ThetaBlocks, n_later: int, shared: Block | None, factor: Block, row: int
     ) -> Block | None:
         """Add to θ what multiplies one subject's first effect at its `n_later` later lags.
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.model.blocks import Block, Layout
+from jaxvam.model.blocks import Block, ThetaBlocks
 from jaxvam.model.labels import Labels, Parameter
 from jaxvam.model.persistence.base import ByLag, Lags, Persistence
 from jaxvam.model.term_layout import Effect, Reach, TermLayout
@@ -18,11 +18,11 @@ class Decay(Persistence):
     within = {"VP": False, "GP": True}
     uses_gaps = True
 
-    def add_shared(self, layout: Layout) -> Block:
+    def add_shared(self, layout: ThetaBlocks) -> Block:
         return layout.add("rate", 1)
 
     def add_multipliers(
-        self, layout: Layout, n_later: int, shared: Block | None, factor: Block, row: int
+        self, layout: ThetaBlocks, n_later: int, shared: Block | None, factor: Block, row: int
     ) -> Block | None:
         return shared
 

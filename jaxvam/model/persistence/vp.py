@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.model.blocks import Block, Layout
+from jaxvam.model.blocks import Block, ThetaBlocks
 from jaxvam.model.labels import Labels, Parameter
 from jaxvam.model.persistence.base import ByLag, Lags, Persistence
 from jaxvam.model.term_layout import Effect, Reach, TermLayout
@@ -22,7 +22,7 @@ class Variable(Persistence):
     has_parameters_by_lag = may_be_column = True
 
     def add_multipliers(
-        self, layout: Layout, n_later: int, shared: Block | None, factor: Block, row: int
+        self, layout: ThetaBlocks, n_later: int, shared: Block | None, factor: Block, row: int
     ) -> Block | None:
         return layout.add("multiplier", n_later) if n_later else None
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Numbers
-from jaxvam.model.blocks import Block, Layout, pairs_without
+from jaxvam.model.blocks import Block, ThetaBlocks, pairs_without
 from jaxvam.model.labels import Labels, Parameter
 from jaxvam.model.timetable import Timetable
 
@@ -45,7 +45,7 @@ class Residual:
     student: Block | None = None  # the factor of a student's effects
 
     @classmethod
-    def build(cls, layout: Layout, timetable: Timetable) -> Self:
+    def build(cls, layout: ThetaBlocks, timetable: Timetable) -> Self:
         """Add the model's parameters to θ, and return it."""
         return cls(timetable, tuple(layout.add("factor", 1) for _ in timetable.measures))
 

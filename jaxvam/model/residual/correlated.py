@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Numbers
-from jaxvam.model.blocks import Block, Layout, lag_between
+from jaxvam.model.blocks import Block, ThetaBlocks, lag_between
 from jaxvam.model.labels import Labels, Parameter, plain_number
 from jaxvam.model.residual.base import Covariance, Residual
 from jaxvam.model.timetable import Timetable
@@ -43,7 +43,7 @@ class Correlated(Residual):
         ]
 
     @classmethod
-    def build(cls, layout: Layout, timetable: Timetable) -> Self:
+    def build(cls, layout: ThetaBlocks, timetable: Timetable) -> Self:
         every = cls._all_keys(timetable)
         shown = {key for i, j in np.argwhere(timetable.together) for key in every[i][j] if key}
         keys = tuple(sorted(shown, key=lambda key: (key.subjects, key.lag is None, key.lag)))

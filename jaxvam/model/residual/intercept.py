@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Numbers
-from jaxvam.model.blocks import Block, Layout
+from jaxvam.model.blocks import Block, ThetaBlocks
 from jaxvam.model.labels import Labels, Parameter, triangle
 from jaxvam.model.residual.base import (
     EXAMPLE_ACROSS_SUBJECTS,
@@ -33,7 +33,7 @@ class Intercept(Residual):
     student: Block
 
     @classmethod
-    def build(cls, layout: Layout, timetable: Timetable) -> Self:
+    def build(cls, layout: ThetaBlocks, timetable: Timetable) -> Self:
         size = len(cls.student_effects) * timetable.n_subjects
         return replace(super().build(layout, timetable), student=layout.add("factor", size, size))
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvam.annotations import Numbers
-from jaxvam.model.blocks import Layout
+from jaxvam.model.blocks import ThetaBlocks
 from jaxvam.model.residual.base import Covariance, Residual
 from jaxvam.model.timetable import Timetable
 
@@ -17,7 +17,7 @@ class Unscored(Residual):
     fewest_years = 0
 
     @classmethod
-    def build(cls, layout: Layout, timetable: Timetable) -> Self:
+    def build(cls, layout: ThetaBlocks, timetable: Timetable) -> Self:
         return cls(timetable, ())
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Numbers
-from jaxvam.model.blocks import Block, Layout
+from jaxvam.model.blocks import Block, ThetaBlocks
 from jaxvam.model.labels import Labels, Parameter
 from jaxvam.model.residual.base import Covariance, Residual
 from jaxvam.model.timetable import Timetable
@@ -19,7 +19,7 @@ class Unstructured(Residual):
     is_one_block = True
 
     @classmethod
-    def build(cls, layout: Layout, timetable: Timetable) -> Self:
+    def build(cls, layout: ThetaBlocks, timetable: Timetable) -> Self:
         n = len(timetable.measures)
         if timetable.is_whole:
             return cls(timetable, (layout.add("factor", n, n),))

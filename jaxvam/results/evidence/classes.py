@@ -15,7 +15,7 @@ from jaxvam.results.effects import current_numbers
 from jaxvam.results.pooling import centred, group_means, row_of_each
 from jaxvam.results.ratings.keys import groupings
 from jaxvam.results.ratings.weights import class_keys, scored_links
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.results.scores import ByScore, surprises
 from jaxvam.roster.history import latest_scores
 
@@ -28,7 +28,7 @@ Codes = Int[np.ndarray, " classes"]
 class Classes:
     """The rated classes. An array has an entry for each class, unless its type says otherwise."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: FitRecord) -> None:
         roster = record.roster
         links = scored_links(record)
         links = links.take(links.effect >= 0)

@@ -21,7 +21,7 @@ from jaxvam.results.evidence.findings import (
     slope,
 )
 from jaxvam.results.pooling import centred, group_means
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import Trait
 
 NO_EARLIER = "too few rated classes have earlier scores"
@@ -142,7 +142,7 @@ def intake_checks(classes: Classes) -> list[Finding]:
     ]
 
 
-def tilt_warnings(record: Record, findings: list[Finding]) -> list[Message]:
+def tilt_warnings(record: FitRecord, findings: list[Finding]) -> list[Message]:
     """Warn of each trait's large tilt, and of the first that is on earlier scores."""
     large = [finding for finding in findings if finding.is_tilt and finding.side]
     # With few clusters, a large tilt may well be chance.
@@ -155,7 +155,7 @@ def tilt_warnings(record: Record, findings: list[Finding]) -> list[Message]:
     return [_tilt_warning(record, finding) for finding in on_scores[:1] + on_traits]
 
 
-def _remedy(record: Record, finding: Finding) -> str:
+def _remedy(record: FitRecord, finding: Finding) -> str:
     """Say which keyword to change against this tilt."""
     if finding.trait:
         return "To rate like with like, put it in the formula as numbers, with its class_mean()"
@@ -168,7 +168,7 @@ def _remedy(record: Record, finding: Finding) -> str:
     )
 
 
-def _tilt_warning(record: Record, finding: Finding) -> Message:
+def _tilt_warning(record: FitRecord, finding: Finding) -> Message:
     unit, units = ("school", "schools") if finding.family == "school_tilt" else ("class", "classes")
     where = f" in {finding.test}" if finding.test else ""
     trait = repr(finding.trait) if finding.trait else "earlier scores"

@@ -20,7 +20,7 @@ from jaxvam.results.labels import find_label
 from jaxvam.results.ratings import tables
 from jaxvam.results.ratings.scales import pooling_warnings
 from jaxvam.results.ratings.weights import Scored, pool, selected_links
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.results.scores import latent_rows, one_hot
 from jaxvam.roster.roster import TEACHER
 from jaxvam.tables.ids import match
@@ -33,7 +33,9 @@ NO_STUDENT_LEFT = "no scored student is left"
 Students = Int[np.ndarray, " students"]
 
 
-def appeal(record: Record, teacher: Label, without: Labels, options: RatingOptions) -> tables.Rated:
+def appeal(
+    record: FitRecord, teacher: Label, without: Labels, options: RatingOptions
+) -> tables.Rated:
     """Return the table of `Fit.appeal`: the published rating, and that without these students."""
     roster = record.roster
     scored, chosen = selected_links(record, options)
@@ -64,7 +66,7 @@ def appeal(record: Record, teacher: Label, without: Labels, options: RatingOptio
     return tables.Rated(table, {}, warnings)
 
 
-def _find_students(record: Record, links: Scored, teacher: Label, without: Labels) -> Students:
+def _find_students(record: FitRecord, links: Scored, teacher: Label, without: Labels) -> Students:
     """Return the codes of the students named in `without`, who must count in these links."""
     named = pd.Index(listed("without", without), tupleize_cols=False)
     students = match(named, record.roster.students)
@@ -91,7 +93,7 @@ def _with_changed_copy(rating: Summed, mean_change: float, variance_change: floa
 
 
 def _scores_of(
-    record: Record, students: Students
+    record: FitRecord, students: Students
 ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
     """Return these students' scores, each one's row of the link matrix, and their part of R."""
     chosen = np.flatnonzero(np.isin(record.units.records.student, students))
@@ -111,7 +113,7 @@ def _scores_of(
 
 
 def _change_without(
-    record: Record, weights: sparse.csr_array, students: Students
+    record: FitRecord, weights: sparse.csr_array, students: Students
 ) -> tuple[float, float]:
     """Return how a rating's mean and variance change when these students' scores are taken out.
 

@@ -16,14 +16,14 @@ from jaxvam.inference.findings import Summed, Sums, Uncertainty
 from jaxvam.results.contrasts import Columns
 from jaxvam.results.effects import current_effects_of, is_current
 from jaxvam.results.pooling import weight_matrix
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.results.variances import variance_position
 from jaxvam.roster.roster import TEACHER
 
 NO_SHARE = 1e-4  # a part with less of the variance is on the boundary
 
 
-def _yearly_part(record: Record) -> Float[np.ndarray, "subjects stages_and_mean kinds"]:
+def _yearly_part(record: FitRecord) -> Float[np.ndarray, "subjects stages_and_mean kinds"]:
     """Return weights for the variance of the year's own part in each stage, and last for its mean.
 
     The mean stands in for a stage that has no current effect, or that is a year and will not recur.
@@ -32,8 +32,8 @@ def _yearly_part(record: Record) -> Float[np.ndarray, "subjects stages_and_mean 
     n_units = np.zeros(tests.shape[:2])
     weights = np.zeros((*n_units.shape, len(record.effects.kinds)))
     for linked in current_effects_of(record, TEACHER):
-        if not linked.members.term.is_baseline:
-            measure = (linked.effect.subject, linked.members.term.stage)
+        if not linked.term_units.term.is_baseline:
+            measure = (linked.effect.subject, linked.term_units.term.stage)
             weights[*measure, linked.kind] = 1
             n_units[measure] = np.count_nonzero(np.bincount(linked.unit))
     mean = (n_units / n_units.sum(1, keepdims=True).clip(1))[:, None, :] @ weights
@@ -41,33 +41,33 @@ def _yearly_part(record: Record) -> Float[np.ndarray, "subjects stages_and_mean 
     return np.concatenate([np.where(is_known[:, :, None], weights, mean), mean], axis=1)
 
 
-def _part_and_rest(record: Record, part: str) -> Float[np.ndarray, "2 subjects kinds"]:
+def _part_and_rest(record: FitRecord, part: str) -> Float[np.ndarray, "2 subjects kinds"]:
     """Return weights for the variance of one part of a current effect, and for that of the rest."""
     of_rest = _yearly_part(record)[:, -1]
     of_part = np.zeros_like(of_rest)
     for kind, (term, effect) in enumerate(record.effects.kinds):
-        if term.component in record.structure.parent_parts and is_current(effect):
-            weights = of_part if term.component == part else of_rest
+        if term.listed_under in record.structure.parent_parts and is_current(effect):
+            weights = of_part if term.listed_under == part else of_rest
             weights[effect.subject, kind] = 1
     return np.stack([np.where(of_part.any(1, keepdims=True), of_part, np.nan), of_rest])
 
 
 def _by_subject(
-    record: Record, values: Float[np.ndarray, " subjects"], name: str
+    record: FitRecord, values: Float[np.ndarray, " subjects"], name: str
 ) -> pd.Series | float:
     if (subjects := record.roster.tests.subjects) is None:
         return float(values[0])
     return pd.Series(values, subjects.rename("subject"), name=name)
 
 
-def variance_share(record: Record, part: str, name: str) -> pd.Series | float:
+def variance_share(record: FitRecord, part: str, name: str) -> pd.Series | float:
     """Return, under this name, the lasting or school part's share of current effects' variance."""
     variances = record.effects.own_variances(record.estimates.theta)
     of_part, of_rest = _part_and_rest(record, part) @ variances
     return _by_subject(record, of_part / (of_part + of_rest), name)
 
 
-def lasting_share_error(record: Record, uncertainty: Uncertainty) -> pd.Series | float:
+def lasting_share_error(record: FitRecord, uncertainty: Uncertainty) -> pd.Series | float:
     """Return the lasting share's standard error by the delta method; NaN if the share is 0 or 1."""
     weights = _part_and_rest(record, "lasting")
     lasting, rest = weights @ record.effects.own_variances(record.estimates.theta)[:, None]
@@ -81,13 +81,13 @@ def lasting_share_error(record: Record, uncertainty: Uncertainty) -> pd.Series |
     return _by_subject(record, errors, "lasting_share_std_error")
 
 
-def yearly_correlation(record: Record) -> float:
+def yearly_correlation(record: FitRecord) -> float:
     """Return the correlation of the lasting parts of successive years, which is 1 without drift."""
     drift = record.structure.drift
     return 1.0 if drift is None else float(drift.reported(record.estimates.theta, np)[0])
 
 
-def left_out(record: Record) -> Summed:
+def left_out(record: FitRecord) -> Summed:
     """Predict each effect's lasting and school parts without its class's own scores.
 
     The result is kept in the record, and so in a saved fit.
@@ -106,19 +106,19 @@ def _latest_commonest(
     return commonest(owner, np.where(links.year == latest[owner], code, -1), links.share)
 
 
-def forecast_sums(record: Record) -> tuple[Columns, Sums, Float[np.ndarray, " rows"]]:
+def forecast_sums(record: FitRecord) -> tuple[Columns, Sums, Float[np.ndarray, " rows"]]:
     """Return the forecasts' keys, their sums, and the points that an effect of 1 is worth in each.
 
     There is one for each teacher and subject taught, in the grade and the school of most of the
     teacher's latest students. Its variance includes next year's own part, and any drift.
     """
     parts = [np.zeros((4, 0), int)]
-    for members, effect, _, numbers, links, unit in current_effects_of(record, "lasting"):
+    for term_units, effect, _, numbers, links, unit in current_effects_of(record, "lasting"):
         is_rated = record.rates_baseline | ~record.baseline.contains(links)
         units = np.flatnonzero(np.bincount(unit, is_rated))
         stage = _latest_commonest(links, unit, links.stage)[units]
         subject = np.full(len(units), effect.subject)
-        parts.append(np.stack([members.keys[units], subject, stage, numbers[units]]))
+        parts.append(np.stack([term_units.keys[units], subject, stage, numbers[units]]))
     rows = np.hstack(parts)
     teacher, subject, stage, numbers = rows[:, np.lexsort((rows[1], rows[0]))]
     weights = record.posterior.chosen(numbers)
@@ -136,12 +136,12 @@ def forecast_sums(record: Record) -> tuple[Columns, Sums, Float[np.ndarray, " ro
 
 
 def _school_parts(
-    record: Record, school: Int[np.ndarray, " rows"], subject: Int[np.ndarray, " rows"]
+    record: FitRecord, school: Int[np.ndarray, " rows"], subject: Int[np.ndarray, " rows"]
 ) -> sparse.csr_array:
     """Return weights, rows by effects, that pick each row's school part. -1 is no school."""
     n_schools = len(record.units.model.links[SCHOOL_PART].names)
     numbers = np.full((record.roster.tests.n_subjects, n_schools + 1), -1)
     for linked in current_effects_of(record, SCHOOL_PART):
-        numbers[linked.effect.subject, linked.members.keys] = linked.numbers
+        numbers[linked.effect.subject, linked.term_units.keys] = linked.numbers
     shape = (len(school), len(record.effects))
     return weight_matrix(1.0, np.arange(len(school)), numbers[subject, school], shape)

@@ -11,9 +11,9 @@ from jaxvam.errors import DataError, Message
 from jaxvam.model.design import least_squares
 from jaxvam.results.pooling import centred, group_means
 from jaxvam.results.ratings.scales import score_deviations
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.history import are_off_the_path, earlier_scores, earlier_years
-from jaxvam.tables.table import counted
+from jaxvam.tables.table import count_of
 
 REMEDY = "Leave out persistence=, for the ratings model"
 NEW_SCALE = 1.25  # the least ratio of one test's deviations in two years, beyond chance
@@ -25,7 +25,7 @@ RARE = 0.01  # the chance of such means, if the formula is right
 OTHER_TEST = 1.0  # the mean residual of those who repeat or skip, in deviations of the test
 
 
-def why_unfair(record: Record) -> Message | None:
+def why_unfair(record: FitRecord) -> Message | None:
     """Say if a change of scale, a repeated grade or the formula would spoil the ratings."""
     if record.roster.tests.scales is not None or not len(record.roster.scores):
         return None
@@ -35,12 +35,12 @@ def why_unfair(record: Record) -> Message | None:
     return None
 
 
-def require_fair_to_rate(record: Record) -> None:
+def require_fair_to_rate(record: FitRecord) -> None:
     if reason := why_unfair(record):
         raise DataError(str(reason), code=reason.code)
 
 
-def _changed_scale(record: Record) -> str | None:
+def _changed_scale(record: FitRecord) -> str | None:
     """Say if the scores of one subject and grade spread much more in one year than in another."""
     tests = record.roster.tests
     deviations = score_deviations(tests, record.roster.observations, LEAST_SCORES, BEYOND_CHANCE)
@@ -58,7 +58,7 @@ def _changed_scale(record: Record) -> str | None:
     )
 
 
-def _other_earlier_tests(record: Record) -> str | None:
+def _other_earlier_tests(record: FitRecord) -> str | None:
     """Say if the slopes on earlier scores do not fit the students who repeated or skipped."""
     roster, tests, scores = record.roster, record.roster.tests, record.roster.scores
     if roster.counted is None or tests.grades is None:  # X has no earlier scores, or none repeat
@@ -74,13 +74,13 @@ def _other_earlier_tests(record: Record) -> str | None:
     if not len(sizes) or sizes.mean() - BEYOND_CHANCE * noise / np.sqrt(len(sizes)) < OTHER_TEST:
         return None
     return (
-        f"For {counted(len(sizes), 'score')} that follow a repeated or skipped grade, the earlier "
+        f"For {count_of(len(sizes), 'score')} that follow a repeated or skipped grade, the earlier "
         "scores are on another scale than the classmates', which distorts the slopes and those "
         f"classes. {REMEDY}; or give standardize='z'."
     )
 
 
-def _missing_means(record: Record) -> str | None:
+def _missing_means(record: FitRecord) -> str | None:
     """Say if the user's formula leaves some test's scores too high or too low on average."""
     roster, tests, links = record.roster, record.roster.tests, record.roster.teachers
     if roster.fixed.encoding.get("is_default"):

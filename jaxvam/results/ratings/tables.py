@@ -24,7 +24,7 @@ from jaxvam.results.ratings import keys, lasting, weights
 from jaxvam.results.ratings.scales import pooling_warnings
 from jaxvam.results.ratings.spoilt import require_fair_to_rate
 from jaxvam.results.ratings.weights import Pools, Scored, Selection
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 
@@ -62,7 +62,7 @@ class Standard(NamedTuple):
 class _Draft(NamedTuple):
     """A table whose rows and weights are known, and whose figures are still to be worked out."""
 
-    name: str  # under which `Record.summed` may hold its figures
+    name: str  # under which `FitRecord.summed` may hold its figures
     codes: Columns
     sums: Sums
     points: Float[np.ndarray, " rows"]  # that an effect of 1 is worth
@@ -70,12 +70,14 @@ class _Draft(NamedTuple):
 
 
 def stored_name(by: Sequence[str], chosen: Selection) -> str:
-    """Return the name under which `Record.summed`, and so a saved fit, holds these ratings."""
+    """Return the name under which `FitRecord.summed`, and so a saved fit, holds these ratings."""
     parts = (f"{axis} {'+'.join(map(str, codes))}" for axis, codes in chosen.items())
     return " ".join([",".join(by), *parts])
 
 
-def _draft_ratings(record: Record, scored: Scored, by: Sequence[str], chosen: Selection) -> _Draft:
+def _draft_ratings(
+    record: FitRecord, scored: Scored, by: Sequence[str], chosen: Selection
+) -> _Draft:
     pools = weights.pool(record, scored, by)
     return _Draft(stored_name(by, chosen), pools.codes, Sums(pools.weights), pools.points, pools)
 
@@ -129,7 +131,7 @@ def rating_columns(
     }
 
 
-def _finish(record: Record, draft: _Draft, options: RatingOptions) -> Rated:
+def _finish(record: FitRecord, draft: _Draft, options: RatingOptions) -> Rated:
     """Return a draft's table, with the figures that the record holds or else with new ones."""
     roster = record.roster
     summed: Summed = record.summed.get(draft.name) or record.posterior.of(draft.sums)[0]
@@ -150,7 +152,7 @@ def _finish(record: Record, draft: _Draft, options: RatingOptions) -> Rated:
     return Rated(pd.DataFrame(labels | figures | labels), draft.codes, warnings)
 
 
-def _finish_with_whereabouts(record: Record, draft: _Draft, options: RatingOptions) -> Rated:
+def _finish_with_whereabouts(record: FitRecord, draft: _Draft, options: RatingOptions) -> Rated:
     """Return a draft's table, and in it where and when each teacher last had scored students."""
     roster, pools = record.roster, draft.pools
     rated = _finish(record, draft, options)
@@ -168,7 +170,7 @@ def _finish_with_whereabouts(record: Record, draft: _Draft, options: RatingOptio
     return rated._replace(table=rated.table.assign(**columns))
 
 
-def ratings(record: Record, by: str | Sequence[str], options: RatingOptions) -> Rated:
+def ratings(record: FitRecord, by: str | Sequence[str], options: RatingOptions) -> Rated:
     """Return the table of `Fit.ratings`."""
     scored, chosen = weights.selected_links(record, options)
     by = listed("by", by)
@@ -176,7 +178,7 @@ def ratings(record: Record, by: str | Sequence[str], options: RatingOptions) -> 
     return _finish_with_whereabouts(record, _draft_ratings(record, scored, by, chosen), options)
 
 
-def _require_lasting(record: Record, what: str) -> None:
+def _require_lasting(record: FitRecord, what: str) -> None:
     if not record.model.lasting:
         raise DataError(
             f"{what} needs the part of an effect that lasts from year to year. Fit with "
@@ -185,7 +187,7 @@ def _require_lasting(record: Record, what: str) -> None:
         )
 
 
-def left_out_table(record: Record) -> pd.DataFrame:
+def left_out_table(record: FitRecord) -> pd.DataFrame:
     """Return the table of `Fit.left_out`."""
     _require_lasting(record, "A left-out effect")
     rows = addressed_effects(record, TEACHER)
@@ -198,14 +200,14 @@ def left_out_table(record: Record) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
-def forecast(record: Record) -> Rated:
+def forecast(record: FitRecord) -> Rated:
     """Return the table of `Fit.forecast`."""
     _require_lasting(record, "A forecast")
     require_fair_to_rate(record)
     return _finish(record, _Draft("forecast", *lasting.forecast_sums(record)), RatingOptions())
 
 
-def _draft_standard(record: Record, scored: Scored, chosen: Selection) -> dict[str, _Draft]:
+def _draft_standard(record: FitRecord, scored: Scored, chosen: Selection) -> dict[str, _Draft]:
     """Return a draft for each table of `Standard` that this fit has, by the name of its field."""
     roster, tests = record.roster, record.roster.tests
     by_subject = [TEACHER] if tests.subjects is None else [TEACHER, "subject"]
@@ -230,7 +232,7 @@ def _draft_standard(record: Record, scored: Scored, chosen: Selection) -> dict[s
     return drafts
 
 
-def standard(record: Record, options: RatingOptions) -> Standard:
+def standard(record: FitRecord, options: RatingOptions) -> Standard:
     """Return the usual tables. They share their solves, and the record keeps their figures."""
     scored, chosen = weights.selected_links(record, options)
     drafts = _draft_standard(record, scored, chosen)

@@ -23,7 +23,7 @@ from jaxvam.results.labels import axis_codes
 from jaxvam.results.pooling import count_distinct, group_means, row_of_each, weight_matrix
 from jaxvam.results.ratings.keys import groupings, is_subgroup, labels_of, subgroups
 from jaxvam.results.ratings.spoilt import require_fair_to_rate
-from jaxvam.results.record import Record
+from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import TEACHER, Roster
 
 Codes = Int[np.ndarray, " links"]
@@ -52,7 +52,7 @@ class Pools(NamedTuple):
     points: Float[np.ndarray, " ratings"]  # that an effect of 1 is worth, on average
 
 
-def scored_links(record: Record) -> Scored:
+def scored_links(record: FitRecord) -> Scored:
     """Return the links that count in ratings, and the scored links of unrated classes."""
     roster, links = record.roster, record.roster.teachers
     effect = current_numbers(record, TEACHER, links)
@@ -74,7 +74,7 @@ def scored_links(record: Record) -> Scored:
     )
 
 
-def selection(record: Record, options: RatingOptions) -> Selection:
+def selection(record: FitRecord, options: RatingOptions) -> Selection:
     """Return the codes of the years, subjects and grades that the options name."""
     chosen = {}
     for axis in ("year", "subject", "grade"):
@@ -83,7 +83,7 @@ def selection(record: Record, options: RatingOptions) -> Selection:
     return chosen
 
 
-def _codes(record: Record, axis: str, label: Label) -> list[int]:
+def _codes(record: FitRecord, axis: str, label: Label) -> list[int]:
     """Return a label's code. Text that is no label may be "last", or labels parted by commas."""
     try:
         return [record.find(axis, label)]
@@ -104,7 +104,7 @@ def among(rows: Sittings, chosen: Selection) -> Bool[np.ndarray, " rows"]:
     return is_chosen
 
 
-def selected_links(record: Record, options: RatingOptions) -> tuple[Scored, Selection]:
+def selected_links(record: FitRecord, options: RatingOptions) -> tuple[Scored, Selection]:
     """Return the scored links that the options keep, and the selection that keeps them."""
     require_fair_to_rate(record)
     scored = scored_links(record)
@@ -157,7 +157,7 @@ def _assign_ratings(
     return scored, rating.astype(np.int32), {key: codes[example] for key, codes in keys.items()}
 
 
-def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
+def pool(record: FitRecord, scored: Scored, by: Sequence[str]) -> Pools:
     """Pool these links into one rating for each combination of the keys `by`."""
     roster = record.roster
     scored, link_rating, codes = _assign_ratings(roster, scored, by)
@@ -187,7 +187,7 @@ def pool(record: Record, scored: Scored, by: Sequence[str]) -> Pools:
     return Pools(codes, weights, counts, scored, link_rating, tests, points)
 
 
-def group_effect_weights(record: Record, pools: Pools, key: str) -> sparse.csr_array:
+def group_effect_weights(record: FitRecord, pools: Pools, key: str) -> sparse.csr_array:
     """Return weights that pool a grouping's own effects as `pools`, by that key, pool teachers'."""
     tests, groups, links = record.roster.tests, record.roster.groups[key], pools.links
     group = pools.codes[key][pools.rating]

@@ -12,7 +12,7 @@ from jaxvam.roster.keys import Cells, RowMask, RowValues
 from jaxvam.tables.grades import Grades
 from jaxvam.tables.ids import Coded, match, read_ids, recode
 from jaxvam.tables.numeric import not_numbers, parse_numbers, read_numbers
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, count_of, listing
 from jaxvam.tables.years import year_key
 
 Level = str | int | float  # of a category
@@ -57,7 +57,7 @@ def complete_rows(
     for name, values in variables.items():
         is_complete &= pd.notna(values)
         if np.any(lacks := rows & pd.isna(values)):
-            text = f"The covariate {name!r} is missing on {counted(lacks.sum(), 'row')}"
+            text = f"The covariate {name!r} is missing on {count_of(lacks.sum(), 'row')}"
             examples = Private(f" ({table.where(lacks)})")
             fate = f": {consequence}, and their links are kept."
             table.warnings.append(Message("missing-covariate", text, examples, fate))

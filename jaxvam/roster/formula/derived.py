@@ -13,7 +13,7 @@ CLASS_MEAN = r"(?<![\w.`])class_mean\(\s*(?:`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]
 UNREAD = r"(?<![\w.`])(prior|class_mean)\("
 
 
-class Prior(NamedTuple):
+class EarlierScore(NamedTuple):
     """A call of prior(): the student's score in a subject, so many tested years back."""
 
     subject: str | None  # None for the score's own
@@ -23,10 +23,12 @@ class Prior(NamedTuple):
 class ClassMean(NamedTuple):
     """A call of class_mean(): the mean of a column over the student's class."""
 
-    column: str  # of the data, or a `Prior`'s
+    column: str  # of the data, or a `EarlierScore`'s
 
 
-Derived = dict[str, Prior | ClassMean]  # by the name of its column; one comes after what it needs
+Derived = dict[
+    str, EarlierScore | ClassMean
+]  # by the name of its column; one comes after what it needs
 
 
 def with_derived_columns(text: str) -> tuple[str, Derived]:
@@ -34,7 +36,7 @@ def with_derived_columns(text: str) -> tuple[str, Derived]:
     calls: Derived = {}
 
     def prior(call: re.Match) -> str:
-        parsed = Prior(call["subject"], int(call["back"] or 1))
+        parsed = EarlierScore(call["subject"], int(call["back"] or 1))
         calls[name := f"prior[{prior_title(*parsed)}]"] = parsed
         return f"`{name}`"
 

@@ -16,7 +16,7 @@ from jaxvam.roster.formula.parse import Formula, mistaken_arithmetic
 from jaxvam.roster.keys import ScoreRows
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.numeric import LARGEST
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, count_of, listing
 
 COLLINEAR = 1e-7  # the share of a column's length that the columns before it must leave over
 NO_RESIDUAL = 1e-12  # the same, of the scores
@@ -69,8 +69,9 @@ def require_finite(
 def _require_spare_scores(n_scores: int, n_fixed: int) -> None:
     if n_fixed >= n_scores:
         raise DataError(
-            f"There are {counted(n_fixed, 'fixed effect')} and only {counted(n_scores, 'score')}. "
-            "A fit needs more scores than fixed effects: simplify the formula, or add data.",
+            f"There are {count_of(n_fixed, 'fixed effect')} and only "
+            f"{count_of(n_scores, 'score')}. A fit needs more scores than fixed effects: simplify "
+            "the formula, or add data.",
             code="not-estimable",
         )
 
@@ -115,7 +116,7 @@ def of_full_rank(
     if len(kept) == len(names):
         return regression
     if aliases:
-        dropped = counted(len(aliases), "fixed-effect column")
+        dropped = count_of(len(aliases), "fixed-effect column")
         text = f"Dropped {dropped}, since some combinations of categories have no score"
         examples = Private(f": {listing(names[place] for place, _ in aliases)}")
         table.notes.append(Message("left-out", text, examples, "."))

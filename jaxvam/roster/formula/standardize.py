@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxvam.errors import Message
-from jaxvam.tables.table import Table, counted
+from jaxvam.tables.table import Table, count_of
 
 NCE_MEAN = 50.0
 NCE_DEVIATION = 21.063
@@ -18,7 +18,7 @@ def standardize(table: Table, y: ByScore, test: Int[np.ndarray, " scores"], scal
     by_test = pd.Series(y).groupby(test)
     if n_flat := by_test.size()[by_test.max() == by_test.min()].sum():
         text = (
-            f"standardize= puts {counted(n_flat, 'score')} at the mean, since no other score of "
+            f"standardize= puts {count_of(n_flat, 'score')} at the mean, since no other score of "
             "their subject, grade and year differs from them."
         )
         table.warnings.append(Message("flat-test", text))

@@ -12,7 +12,7 @@ from jaxvam.data.tests import Tests
 from jaxvam.errors import Message, Private
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import texts
-from jaxvam.tables.table import counted, listing
+from jaxvam.tables.table import count_of, listing
 
 LEAST_STUDENTS = 20  # for a verdict
 STRAY, FEW, MOST = 0.1, 0.25, 0.9  # shares of students
@@ -112,7 +112,7 @@ def _not_seen_again(tests: Tests, joins: list[Join]) -> Iterator[Message]:
     n_seen = sum(join.n_seen for join in lost)
     yield Message(
         "years-not-joined",
-        f"Of {counted(n_students, 'student')} of {_named(tests, lost)}, who should go on, "
+        f"Of {count_of(n_students, 'student')} of {_named(tests, lost)}, who should go on, "
         f"{f'only {n_seen:,}' if n_seen else 'none'} are seen in the next year with tests. The "
         "students there then have no past. If their IDs changed, by a prefix or lost zeros, "
         "spell them alike in all years.",
@@ -134,7 +134,7 @@ def _lost_zeros(roster: Roster) -> Iterator[Message]:
     if is_split.any():
         yield Message(
             "similar-ids",
-            f"For {counted(is_split.sum(), 'student')}, IDs of different years differ only in "
+            f"For {count_of(is_split.sum(), 'student')}, IDs of different years differ only in "
             "leading zeros",
             Private(f", as do {listing(roster.students[stripped == is_split.argmax()])}"),
             ". They are kept apart, and so lose their past. If they are the same, spell them "

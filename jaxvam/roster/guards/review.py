@@ -13,7 +13,7 @@ from jaxvam.roster.guards.shared import InputTable, classes_of_scores
 from jaxvam.roster.link_table import common_cells
 from jaxvam.roster.links import column_of
 from jaxvam.roster.roster import TEACHER, Roster
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, count_of, listing
 
 
 def review(reading: Reading) -> None:
@@ -47,10 +47,10 @@ def _review_labels(table: Table, roster: Roster) -> None:
         column = column_of(grouping, options)
         table.warnings += suspicious_ids(links.names, column, are_staff=grouping == TEACHER)
     score_cell = tests.cells(roster.scores)
-    for grouping, links in roster.links.items():
+    for grouping, links in roster.modelled_links.items():
         if n_unlinked := np.count_nonzero(positions(tests.cells(links), score_cell) < 0):
             text = (
-                f"For {counted(n_unlinked, 'score' if options.score else 'row')}, that year's "
+                f"For {count_of(n_unlinked, 'score' if options.score else 'row')}, that year's "
                 f"{column_of(grouping, options)!r} is unknown and is taken to be an average one."
             )
             table.notes.append(Message("unknown-teacher", text))

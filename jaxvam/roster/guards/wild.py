@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from jaxvam.errors import Message, Private
 from jaxvam.roster.guards.shared import Codes, Values
-from jaxvam.tables.table import Table, counted, listing
+from jaxvam.tables.table import Table, count_of, listing
 
 # The empty stretch before a wild score, in deviations of the others. A test's real floor may lie
 # apart too, so a value that does not look like a code must lie further.
@@ -29,7 +29,7 @@ def wild_scores(table: Table, y: Values, test: Codes, row: Codes) -> Iterator[Me
         verb = "is" if is_wild.sum() == 1 else "are"
         yield Message(
             "wild-score",
-            counted(is_wild.sum(), "score"),
+            count_of(is_wild.sum(), "score"),
             Private(f" ({values} on {table.where(row[is_wild])})"),
             f" {verb} far from all others of the same test, and {verb} used all the same. Correct "
             "any slip; and if a value is a code for no score, name it in missing_scores=.",

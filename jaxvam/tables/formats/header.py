@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.errors import Message
-from jaxvam.tables.table import Table, counted, fold
+from jaxvam.tables.table import Table, count_of, fold
 
 HEADER_SEARCH_ROWS = 60
 
@@ -56,7 +56,7 @@ def table_below_header(
             matching = matching[column.array[matching] == text]
         if len(matching):
             is_kept[matching] = False
-            notes.append(f"{counted(len(matching), noun)} skipped.")
+            notes.append(f"{count_of(len(matching), noun)} skipped.")
     frame = cells if is_kept.all() else cells[is_kept].reset_index(drop=True)
     # A column headed 2019 is the number 2019.0 in a sheet.
     names = [f"{name:.15g}" if isinstance(name, float) else str(name).strip() for name in header]
