@@ -1,5 +1,6 @@
 """The commands that work on a saved fit."""
 
+import csv
 import os
 import warnings
 from argparse import Namespace
@@ -19,6 +20,7 @@ from jaxvam.storage.container import replacing
 from jaxvam.storage.spreadsheets import write_csv
 
 MOST_PRINTED_ROWS = 60
+LONGEST_HEADER = 10_000  # characters
 RATING_KEYWORDS = ("years", "subjects", "grades", "min_students", "cuts")
 PAGE_KEYWORDS = ("school", "teacher", "each", "title", "names", "students")
 OTHER_FORMATS = (".xls", ".xlsx", ".ods", ".parquet", ".dta", ".sav", ".rds", ".jaxvam", ".json")
@@ -62,8 +64,7 @@ def validate(args: Namespace) -> int:
 def report(args: Namespace) -> int:
     out = Path(args.out).expanduser()
     if args.each is None:
-        may_be_page = out.suffix.lower() not in (".csv", ".toml", *OTHER_FORMATS)
-        _require_free(out, args, is_earlier_result=may_be_page)
+        _require_free(out, args, is_earlier_result=_first_line(out) == "<!doctype html>")
     fit = _load(args.saved)
     fit.report(out, **given(args, *PAGE_KEYWORDS, *RATING_KEYWORDS))
     _write_settings(args, beside=out if args.each is None else out / f"{args.each}_pages")
@@ -119,10 +120,19 @@ def _load_for_table(args: Namespace) -> Fit:
                 f"The table is written as CSV, which {out.name} is not. Give --out a name in .csv.",
                 code="bad-option",
             )
-        # A table that one of these commands wrote has its settings beside it.
+        # A table that one of these commands wrote has one of these columns, and its settings.
+        has_figures = bool({"estimate", "expected"} & set(next(csv.reader([_first_line(out)]), [])))
         has_settings = (out.parent / f"{out.stem}.settings.toml").exists()
-        _require_free(out, args, is_earlier_result=has_settings and out.suffix != ".toml")
+        _require_free(out, args, is_earlier_result=has_figures and has_settings)
     return _load(args.saved)
+
+
+def _first_line(path: Path) -> str:
+    """Return the start of a file as text, or "" if there is no such file."""
+    if not path.is_file():
+        return ""
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        return file.readline(LONGEST_HEADER).strip()
 
 
 def _require_free(out: Path, args: Namespace, is_earlier_result: bool) -> None:

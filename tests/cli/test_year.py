@@ -320,3 +320,15 @@ def test_written_settings_name_no_folder_and_spare_a_users_own(folder, tmp_path)
     assert settings.free_name(tmp_path, "settings") == "settings.toml"
     (tmp_path / "settings.toml").write_text(text + "# as the board decided\n")
     assert settings.free_name(tmp_path, "settings") == "settings-2.toml"
+
+
+@pytest.mark.parametrize("name", ["scores.tsv", "scores.csv.gz", "scores.feather", "scores.csv"])
+def test_no_page_or_table_replaces_the_data(name, tmp_path, capsys):
+    saved = str(Path(__file__).parents[1] / "fixtures" / "fit-v4-lasting.jaxvam")
+    data = tmp_path / name
+    data.write_text("student,year,teacher,y\n")
+    (tmp_path / f"{data.stem}.settings.toml").write_text("[report]\n")  # as beside scores.html
+    for command in ("report", "ratings"):
+        assert main([command, saved, "--out", str(data)]) == 2
+        assert "would overwrite" in capsys.readouterr().err
+    assert data.read_text() == "student,year,teacher,y\n"

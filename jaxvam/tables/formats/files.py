@@ -95,7 +95,6 @@ def _read_as(kind: str, raw: bytes, request: FileRequest) -> Table:
         return read_workbook(raw, request)
     if kind in ("Parquet", "Feather"):
         return read_arrow(kind, raw, request)
-    request.heeded.add("encoding")  # the formats above are always Unicode
     if kind == "text":
         return read_delimited(raw, request)
     if kind == "Stata":

@@ -32,6 +32,7 @@ class FileRequest:
             raw, cp_isolation=SPREADSHEET_ENCODINGS, threshold=float("inf")
         ).best()
         if self.encoding and not (match and match.bom):
+            self.heeded.add("encoding")
             return self.encoding
         is_guess = match is not None and match.encoding == "cp1252" and not raw.isascii()
         # In a file that is partly UTF-8, one teacher's name would be read in two ways.
