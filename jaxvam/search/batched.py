@@ -28,6 +28,7 @@ from jaxvam.search.stopping import SAME_HEIGHT, Stopping
 
 # In the states of all that step together. The more there are, the less the slowest few cost.
 NUMBERS_AT_ONCE = 1.2e6
+FEW_REFINEMENTS = 3  # of a step; beside such small E-steps, more cost more than they save
 NEAR = 0.05  # a promised gain so small that the height of the maximum ahead is known
 
 Columns = Float[np.ndarray, "columns scores"]  # each row is a `Design.y`
@@ -118,6 +119,7 @@ class BatchSearch:
             self.scales,
             evaluate=lambda thetas, directions, at: evaluate(thetas, directions, at.details[0]),
             average_information=lambda at, average, directions: (average, None),
+            most_refinements=FEW_REFINEMENTS,
         )
 
         def is_running(state: newton.State, height: Array) -> Flag:

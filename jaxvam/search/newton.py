@@ -100,7 +100,7 @@ def step(objective: Objective, state: State) -> State:
     """Try one more point, and move there if its log-likelihood is higher."""
     xp = namespace(state.best.theta)
     memory = state.memory
-    proposal = _propose(state)
+    proposal = _propose(objective, state)
     theta = state.model.chart.moved(proposal.step)
     is_em = takes_em_step(objective, memory)
     if (em_update := objective.em_update) is not None:
@@ -157,12 +157,13 @@ def state_at(
         model = update_where(memory.use_observed, observed, model, best)
     if held is not None:
         model = model.holding(held)
-    return State(best, model, model.maximise(1.0), memory, held, best.loglik)
+    newton = model.maximise(1.0, objective.most_refinements)
+    return State(best, model, newton, memory, held, best.loglik)
 
 
-def _propose(state: State) -> Proposal:
+def _propose(objective: Objective, state: State) -> Proposal:
     def shorter(_: Proposal, model: LocalModel, radius: Scalar) -> Proposal:
-        return model.maximise(radius)
+        return model.maximise(radius, objective.most_refinements)
 
     radius = state.memory.radius
     is_too_long = norm(state.newton.step) > radius

@@ -13,6 +13,7 @@ from jaxvam.engine.derivatives import score_changes
 from jaxvam.engine.engine import Engine, Point
 from jaxvam.search.geometry.arrays import Array, Directions, Matrix, Parameters, Scalar
 from jaxvam.search.geometry.chart import Chart
+from jaxvam.search.geometry.local import MOST_REFINEMENTS
 from jaxvam.search.geometry.scales import Scales, Theta
 
 STEERING_TOLERANCE = 1e-2  # of CG's solves for the average information, which only steers
@@ -46,6 +47,7 @@ class Objective:
         em_update: if given, it gives the θ to try once several steps in a row have failed.
         most_drift: the length of the steps for which one average information serves.
         is_information_costly: if so, a step whose gain was well predicted adds little drift.
+        most_refinements: the most steps that are spent on maximising one local model.
     """
 
     scales: Scales
@@ -55,6 +57,7 @@ class Objective:
     em_update: Callable[[Evaluation], Parameters] | None = None
     most_drift: float = 0.0
     is_information_costly: bool = False
+    most_refinements: int = MOST_REFINEMENTS
 
 
 def evaluation_of(point: Point) -> Evaluation:

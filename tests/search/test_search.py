@@ -51,7 +51,7 @@ def test_plain_em_ascends_with_slopes_and_persistence_multipliers():
 
 
 def test_the_accelerated_method_falls_back_on_em(data, fit, monkeypatch):
-    def downhill(state):
+    def downhill(objective, state):
         score = state.model.score
         return Proposal(-0.1 * score / np.linalg.norm(score), 1.0)
 

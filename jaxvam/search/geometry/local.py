@@ -55,7 +55,7 @@ class LocalModel:
         step, gain = self.maximise(1.0)
         return step, float(gain)
 
-    def maximise(self, radius: Scalar | float) -> Proposal:
+    def maximise(self, radius: Scalar | float, most_steps: int = MOST_REFINEMENTS) -> Proposal:
         """Return the best step within the radius, by Newton's method on the model itself."""
         xp = namespace(self.score)
         batch = self.score.shape[:-1]
@@ -66,7 +66,7 @@ class LocalModel:
             information=self.information,
             radius=radius,
             change=trust_step(self.information, self.score, radius),
-            count=xp.zeros(batch, int),
+            steps_left=xp.full(batch, most_steps),
         )
         last = repeat_while(_is_worth_refining, _refined, first, self, radius)
         return update_where(last.best.gain > 0, lambda _, best: best, last.change, last.best)
@@ -112,12 +112,12 @@ class _Refinement(NamedTuple):
     information: Matrix
     radius: Scalar  # for the next change
     change: Proposal  # the next change of the best step
-    count: Int[Array, "*batch"]
+    steps_left: Int[Array, "*batch"]
 
 
 def _is_worth_refining(state: _Refinement, model: LocalModel, radius: Scalar) -> Flag:
     is_promising = state.change.gain > 1e-3 * state.best.gain
-    return model.is_bent & is_promising & (state.count < MOST_REFINEMENTS)
+    return model.is_bent & is_promising & (state.steps_left > 0)
 
 
 def _refined(state: _Refinement, model: LocalModel, radius: Scalar) -> _Refinement:
@@ -137,7 +137,7 @@ def _refined(state: _Refinement, model: LocalModel, radius: Scalar) -> _Refineme
     )
     state = update_where(gain > state.best.gain, lambda _, better: better, state, moved)
     change = trust_step(state.information, state.slope, state.radius)
-    return state._replace(change=change, count=state.count + 1)
+    return state._replace(change=change, steps_left=state.steps_left - 1)
 
 
 def average_model(
