@@ -173,7 +173,8 @@ class Fit(Results):
 
         Args:
             by: columns of the input, such as poverty, that the ratings should not follow. By
-                default those of `compare_by`, which are all that a saved fit has.
+                default those of `compare_by`, which are all that a saved fit has. For any other
+                column, the input is read again.
 
         Returns:
             A row for each check of docs/evidence.md, with its estimate, its standard error, the
@@ -194,7 +195,8 @@ class Fit(Results):
 
         Args:
             information: what the errors come from: the exact "observed" information, or the cheaper
-                "average" information. "auto" takes the first unless it would cost too much.
+                "average" information. "auto" takes the first unless it would cost too much. It is
+                computed on the first call, which takes time, and warns if the fit is no maximum.
 
         Returns:
             A row for each parameter, with its estimate, standard error and 95% interval; its
@@ -278,7 +280,7 @@ class Fit(Results):
         return permutation_test(record.estimates, record.units.spans, weights, n_permutations, seed)
 
     def likelihood(self, *, parameters: str = "paper", profile: bool = False) -> "Likelihood":
-        """Return this model's log-likelihood, score and information as functions.
+        """Return this model's log-likelihood, score (its gradient) and information as functions.
 
         Args:
             parameters, profile: as in `jaxvam.likelihood`.
@@ -404,7 +406,9 @@ class Fit(Results):
         """Describe the fit for an analyst.
 
         Args:
-            standard_errors: whether to list the variance parameters with their standard errors.
+            standard_errors: whether to add a table of the variance parameters and their standard
+                errors, which is otherwise left out. The table needs the information, which takes
+                time to compute, and adds a warning to the text if it does not confirm a maximum.
 
         Returns:
             Text on the model and its data, with the warnings, the estimates and the notes.

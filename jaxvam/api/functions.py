@@ -120,16 +120,16 @@ def fit(
             any other; "auto" does not rate them, and is "intake" with `lasting`.
         prior: the years of earlier scores that a score is set against; 2 in the ratings model.
             With persistence="ZP", it gives the plain lagged model.
-        needs_prior: which of those a score needs in order to count: the latest in its "own"
+        needs_prior: which earlier scores a score needs in order to count: the latest in its "own"
             subject, "any" or "all".
         context: which mean of the earlier scores is controlled for: the "class"'s, less its
             school's; the "school"'s too; or "none". "auto" is "class" in the ratings model, if
             the data has schools.
         error: the column of each score's standard error of measurement.
-        reliability: in its place, the tests' reliability: a number, or one by subject.
+        reliability: in place of `error`, the tests' reliability: a number, or one by subject.
         outcome: a column with one yes or no for each student, such as graduation, to be modelled
             with the scores. It is blank where it is not known yet.
-        outcome_formula: its covariates, such as "poor + age", beside a mean for each cohort.
+        outcome_formula: the outcome's covariates, such as "poor + age", beside each cohort's mean.
         missing: for a sensitivity analysis, what missing a test may go with: the "teacher"'s
             effect, the "student"'s own scores, or "both".
         slopes: student covariates that a teacher's effect may vary with: columns of numbers or of
@@ -138,7 +138,7 @@ def fit(
             for `Fit.validate`, and are no part of the model.
         reml: restricted maximum likelihood.
         intervals: "integrated" samples the variances, to carry their uncertainty into `lower` and
-            `upper`; "plug-in" takes them as known; "auto" approximates that where it matters.
+            `upper`; "plug-in" takes them as known; "auto" approximates sampling where it matters.
         method: "accelerated", or "em" for the paper's plain EM.
         solver: "auto", "dense", "cholmod" or "cg".
         tol: the relative change in log-likelihood at which to stop.
@@ -200,15 +200,15 @@ def likelihood(
     device: str = "auto",
     **reading: Any,
 ) -> Likelihood:
-    """Return a model's log-likelihood, score and information as functions, without fitting it.
+    """Return the log-likelihood, score (its gradient) and information as functions, without a fit.
 
     The keywords that are not listed here are those of `fit`. The ratings model maximises no
     likelihood, so the persistence here defaults to GP, and with `prior=` to ZP.
 
     Args:
-        parameters: "paper" for the entries of Γ and R, and α; or "cholesky" for those of the
-            covariances' Cholesky factors, which are free of constraints.
-        profile: whether to profile β out, as REML always does.
+        parameters: "paper" for the entries of the effects' covariances Γ and the residuals' R, and
+            the persistence α; or "cholesky" for the covariances' unconstrained Cholesky factors.
+        profile: whether to profile the fixed effects β out, as REML always does.
 
     Returns:
         The functions of a parameter vector, which holds any β and then the variance parameters.

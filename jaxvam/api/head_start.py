@@ -31,7 +31,7 @@ LEAST_SCORES = 1_000_000  # below this the sample would not repay its compiling
 ONE_IN = 8  # of the students is in the sample
 PROBES = 4
 MOST_STEPS = 15
-LAST_GAIN = 5  # for each parameter; such a step misses by less than the sample itself does
+LAST_GAIN = 5  # in log-likelihood per parameter; such a step misses by less than the sample does
 NEIGHBOURS = 32  # teachers who are drawn together, since IDs often go school by school
 LEAST_SHARE = 0.15  # of a class; a student who moved on to a class with less is left out
 
@@ -70,7 +70,7 @@ def sample_of(roster: Roster, residuals: Float[np.ndarray, " scores"], one_in: i
 
 
 def _near_maximum(engine: Engine, abandoned: threading.Event) -> Theta | None:
-    """Return a θ near the engine's maximum, or None. No E-step is spent on the last step."""
+    """Return variance parameters near the maximum, or None. The last step is given no E-step."""
     scales = Scales(engine.design)
     engine.compile_iteration()
     stepper = Stepper(engine, scales, Run(moment_start(engine.design, scales)))
@@ -109,7 +109,7 @@ def head_start(
             engine = Engine(small, replace(run, solver="cg", probes=PROBES))
             if (sampled := _near_maximum(engine, abandoned)) is not None:
                 theta = warm_start(small.structure, sampled, design, scales)
-                # Its R may be singular, or not valid on a pattern that only the whole has.
+                # Its residual covariance may be singular, or invalid for scores that it never met.
                 return None if collapsed_measures(design, scales, theta) else theta
         return None
 
@@ -117,7 +117,7 @@ def head_start(
     is_plain = not (roster.is_lagged or design.units.noise or design.events)
     if not (is_wanted and is_large and is_plain) or run.method == "em":
         yield lambda: None
-    elif jax.process_count() > 1:  # all processes must run their programs in one order
+    elif jax.process_count() > 1:  # all processes must run compiled code in the same order
         yield from_sample
     else:
         pool = ThreadPoolExecutor(1)

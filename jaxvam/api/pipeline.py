@@ -98,11 +98,12 @@ def fit_roster(
 
 
 def _is_sound(record: FitRecord, doubts: Doubts) -> bool:
+    """Tell whether the fit converged, and did not collapse to a singular residual covariance."""
     return record.estimates.converged and doubts.collapse is None
 
 
 def _with_warnings(record: FitRecord, engine: Engine, doubts: Doubts, progress: bool | None) -> Fit:
-    """Return the record as a fit that keeps its engine, with all the warnings that it is due."""
+    """Give the record its engine and all the warnings that it is due, and return it as a fit."""
     roster, model = record.roster, record.model
     record.units = engine.design.units
     record.progress = progress
@@ -135,7 +136,7 @@ def likelihood_of(
 def _start_from(
     start: Fit | PathLike, roster: Roster, design: Design, scales: Scales
 ) -> np.ndarray:
-    """Return the θ of this design that comes nearest to an earlier fit's estimates."""
+    """Return this design's variance parameters that come nearest to an earlier fit's estimates."""
     if not isinstance(start, Fit | str | os.PathLike):
         raise DataError(
             f"start= takes a fit or the path of a saved one, not a {type(start).__name__}.",

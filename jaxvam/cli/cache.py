@@ -12,7 +12,7 @@ from jaxvam.cli import console
 
 
 def compilation_cache(is_wanted: bool) -> contextlib.AbstractContextManager[None]:
-    """Return a context in which JAX keeps what it compiles, unless the user has set that up."""
+    """Return a context with JAX's cache on or off. If it is wanted, the user's own setup stays."""
     import jax
 
     from jaxvam.engine.settings import jax_settings

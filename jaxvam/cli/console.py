@@ -41,7 +41,7 @@ def prepare_streams() -> None:
 
 
 def say(text: object, is_only_copy: bool = True) -> None:
-    """Print a result. If that fails and no file has it either, refuse and use standard error."""
+    """Print a result. If that fails, warn; but if it `is_only_copy`, use stderr and then refuse."""
     cause = _print(text, sys.stdout)
     if cause is None:
         return
@@ -80,7 +80,7 @@ def _print(text: object, stream: TextIO | None) -> str | None:
 
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each warning once, without its source line. A fit's own are left to its summary."""
+    """Show each warning once, without its source line, but leave a `FitWarning` to the summary."""
     warn_once = functools.cache(warn)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)

@@ -72,7 +72,7 @@ class Delivery:
             raise self._failures[0]
 
     def _attempt(self, name: str, step: Callable[[Fit], None], fit: Fit) -> bool:
-        """Take one step, and tell whether it succeeded."""
+        """Take one step, and tell whether it succeeded. An error is kept for `deliver` to raise."""
         try:
             step(fit)
         except Exception as error:

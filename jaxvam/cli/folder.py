@@ -83,7 +83,10 @@ class OutFolder:
         return [name for name in self.names if name in self.written or (staged / name).exists()]
 
     def _move_in(self, staged: Path) -> None:
-        """Move the old files aside and the new ones in. If that fails, keep both as they were."""
+        """Move the old files aside and the new ones in.
+
+        If that fails, the old files go back, and the new are kept in a folder that the error names.
+        """
         written = self.listing(staged)
         arriving = [name for name in self.names if (staged / name).exists()]
         leaving = [self.path / name for name in dict.fromkeys([*arriving[::-1], *self._outdated])]

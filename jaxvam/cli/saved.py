@@ -101,7 +101,7 @@ def _parse_cut(text: str) -> tuple[tuple[str, ...], float]:
 
 
 def _load(path: str) -> Fit:
-    """Load the fit in a file, or in the folder of a run."""
+    """Load the fit in a file, or in the folder of a run, and show each `FitWarning` from now on."""
     warnings.simplefilter("always", FitWarning)  # no summary is printed that would have them
     file = Path(path).expanduser()
     fit = jaxvam.load(file / outputs.SAVED if file.is_dir() else file)

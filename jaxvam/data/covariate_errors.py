@@ -15,7 +15,7 @@ class CovariateErrors:
     """
 
     gap: Int[np.ndarray, " scores"]
-    variances: Float[np.ndarray, "scores covariates"]  # of the errors in those that are present
+    variances: Float[np.ndarray, "scores covariates"]  # of the present covariates' errors
     columns: Int[np.ndarray, "gaps subjects covariates"]  # each slope's column in X, or -1
-    fill: Float[np.ndarray, "gaps covariates covariates"]  # from the present ones to all, centred
+    fill: Float[np.ndarray, "gaps covariates covariates"]  # takes centred present covariates to all
     left: Float[np.ndarray, "gaps covariates covariates"]  # the covariance that `fill` leaves

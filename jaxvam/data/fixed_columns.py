@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 BLOCK = 20_000  # rows of X that are written out at once
-ROUNDING = 1e-12  # of a column's length
+ROUNDING = 1e-12  # an entry below this share of its column's length may be rounding error
 
 ByScore = Float[np.ndarray, " scores"]
 
@@ -134,7 +134,7 @@ class FixedColumns:
         return np.vstack([np.sqrt(self.counts)[:, None] * top, below])
 
     def _centred_triangle(self, y: ByScore) -> np.ndarray:
-        """Return R of the centred rest and the centred y, from a block of rows at a time."""
+        """Return the QR factor R of the centred rest and y, from a block of rows at a time."""
         columns = np.arange(self.rest.shape[1] + 1)
         first_rows = columns[: len(y)]
         by_cell = np.argsort(self.cell[len(first_rows) :].astype(np.int16), kind="stable")
@@ -148,7 +148,7 @@ class FixedColumns:
         # With the first rows on top, R has the signs of one factorisation. Checkpoints need those.
         top = np.column_stack([self.centred(first_rows, columns[:-1]), y[first_rows]])
         triangle = _qr_triangle(np.vstack([top, triangle]))
-        # Columns that no chain of cells joins are orthogonal. An exact zero lets others see that.
+        # Columns that no chain of cells joins are orthogonal. Exact zeros show callers that.
         is_joined = self.meets.T.astype(float) @ self.meets > 0
         while not np.array_equal(further := is_joined.astype(float) @ is_joined > 0, is_joined):
             is_joined = further

@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 
 def numbered(keys: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct keys in ascending order, and each key's position among them."""
+    """Return the distinct keys, ascending, and each key's position there. Keys are 0 or more."""
     largest = keys.max(initial=0)
     if largest >= 4 * len(keys):
         return np.unique(keys, return_inverse=True)

@@ -20,7 +20,7 @@ from jaxvam.data.rows import Observations, Sittings
 if TYPE_CHECKING:
     import pandas as pd
 
-DECIMALS = 9  # that a score keeps, when its standardising is undone
+DECIMALS = 9  # a score is rounded to these when its standardising is undone
 
 
 class TestScales(NamedTuple):
@@ -45,7 +45,7 @@ class TestScales(NamedTuple):
 
 @dataclass(frozen=True)
 class Tests:
-    """The labels and times of all tests and, if their scores are standardised, their scales."""
+    """The labels and times of all tests and, in the ratings model, the scales of their scores."""
 
     subjects: pd.Index | None  # sorted; None without `subject=`, and every code is then 0
     grades: pd.Index | None  # lowest first; None without `grade=`
@@ -124,7 +124,7 @@ class Tests:
         return self.scales.mean.ravel()[test] + self.scales.deviation.ravel()[test] * y
 
     def as_given(self, scores: Observations) -> Float[np.ndarray, " scores"]:
-        """Return the scores as they were before any standardising."""
+        """Return the scores with any `scales` undone. This does not undo `standardize=`."""
         if self.scales is None:
             return scores.y
         test = self.number(scores)

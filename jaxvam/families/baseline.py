@@ -12,11 +12,11 @@ from jaxvam.roster.roster import Roster
 
 
 def classes_without_past(roster: Roster, pools_years: bool = False) -> ClassSet:
-    """Return the baseline classes. With `pools_years`, a teacher's in a subject are judged as one.
+    """Return the baseline classes. `pools_years` joins all of a teacher's classes in a subject.
 
     Where scores are set against earlier ones, these are the classes in which no score counts.
-    Otherwise they are those in which most of the scored students have no earlier score; if no
-    student of a class is scored, all of them are asked.
+    Otherwise they are those in which most of the scored students have no earlier score; a class
+    with no scored student is judged by all of its students.
     """
     links, scores = roster.teachers, roster.observations
     class_number = _class_numbers(roster, pools_years)

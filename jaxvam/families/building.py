@@ -20,7 +20,7 @@ class Family(Protocol):
     """The two functions of a family's builder."""
 
     def with_fixed_effects(self, reading: Reading) -> Roster:
-        """Return the roster with its X. This is done once, while the input is at hand."""
+        """Return the roster with its X, and add messages to the data's table. This is done once."""
 
     def build_model(self, roster: Roster, options: ModelOptions) -> MixedModel:
         """Return the whole model. This is done again whenever a saved fit is opened."""

@@ -19,7 +19,7 @@ from jaxvam.options.fitting import ModelOptions
 from jaxvam.roster.roster import TEACHER, Roster
 
 LASTING = "lasting"  # the name of the part of a teacher's effect that stays from year to year
-BASELINE = "baseline"  # that of the classes with no past, where they are set apart
+BASELINE = "baseline"  # the name of the classes with no past, where they are set apart
 LEAST_YEARS_TO_DRIFT = 3
 
 

@@ -44,7 +44,7 @@ def suits_ratings_model(options: ReadOptions, rows: KeyedRows) -> bool:
 
 
 def for_ratings_model(options: ReadOptions, table: Table, formula: Formula) -> ReadOptions:
-    """Give the options two years of earlier scores, and the column of errors if there is one."""
+    """Return the options with the ratings model's defaults: prior=2, and any column "csem"."""
     options = replace(options, prior=options.prior or USUAL_PRIOR)
     # The errors are on the scale of the scores' column, which a formula's left side may change.
     is_usable = table.has(ERROR_COLUMN) and formula.left is None

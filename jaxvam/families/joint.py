@@ -44,7 +44,7 @@ def with_fixed_effects(reading: Reading) -> Roster:
 
 
 def build_model(roster: Roster, options: ModelOptions) -> MixedModel:
-    """Return the model, in which a record holds a student's scores within one cohort."""
+    """Return the model, in which a student's scores within one cohort have correlated residuals."""
     baseline = classes_without_past(roster) if options.sets_baseline_apart else None
     components = build_components(roster, options, baseline)
     return build_on(roster, options, roster.tests.cohorts, components)

@@ -30,7 +30,8 @@ def read_roster(
 ) -> Roster:
     """Read and check a roster. `data` and `links` are pandas or Polars frames, or paths.
 
-    If the model `is_left_to_data`, the roster's options say what was taken from the data.
+    If the model `is_left_to_data`, the roster's options say what was taken from the data. If the
+    ratings model cannot rate some subjects, the whole input is read again without them.
     """
     try:
         return _read_once(data, links, options, is_left_to_data)
@@ -43,6 +44,7 @@ def read_roster(
 def _read_once(
     data: Source, links: Source | None, options: ReadOptions, is_left_to_data: bool
 ) -> Roster:
+    """Open the tables, build the roster and its X, run the guards, and gather the messages."""
     formula = read_formula(options)
     of_outcome = outcome_formula(options)
     tables = open_tables(data, links, formula.responses, options)

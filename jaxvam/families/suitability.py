@@ -86,7 +86,7 @@ def spacing_warnings(roster: Roster, model: ModelOptions) -> list[Message]:
 
 
 def _use_of_gaps(roster: Roster, model: ModelOptions) -> tuple[bool, bool]:
-    """Tell whether the model uses the lengths of the years' gaps, and asks which ones are equal."""
+    """Tell whether the model uses the gaps between years: their lengths, and which are equal."""
     if roster.tests.grades is not None:  # it is then the grades that space a record's scores
         return True, False
     teachers = find_persistence(model.persistence)

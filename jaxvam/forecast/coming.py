@@ -1,6 +1,7 @@
 """The *coming year*, which follows the roster's last tests: see `Roster.coming_year`.
 
 Each of its tests takes its fixed effects from a *reference year*: the latest that had that test.
+A *prior* is an earlier score: one subject, so many tested years back (see `roster.history`).
 """
 
 from typing import NamedTuple

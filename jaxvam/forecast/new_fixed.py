@@ -120,7 +120,7 @@ def _with_derived(
 def _with_priors(
     roster: Roster, of_formula: Matrix, priors: np.ndarray, places: np.ndarray
 ) -> Matrix:
-    """Return the formula's columns with the priors among them, before any column is dropped.
+    """Return the formula's columns with the earlier scores (`priors`), before any is dropped.
 
     `places` has the place of each prior's slope among the columns that the fit kept, or -1.
     """
@@ -137,7 +137,7 @@ def _with_priors(
 
 
 def _evaluate(roster: Roster, values: pd.DataFrame, text: str | None) -> tuple[RowValues, Matrix]:
-    """Return the rows' scores and the formula's columns, without running it if that can be done."""
+    """Return the rows' scores and the formula's columns. Only a formula that is code is run."""
     encoding = roster.fixed.encoding
     score = encoding["responses"][0]
     if encoding["products"] is not None:

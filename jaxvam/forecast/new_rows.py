@@ -39,7 +39,7 @@ class NewRows(Sittings):
     """Rows to predict, in the input's order. Only their students have codes of their own."""
 
     rows: pd.Index  # the labels of all the input's rows
-    years: pd.Index  # the roster's and, if a row is of it, the next
+    years: pd.Index  # the roster's years and, if a row is of it, the next year
     students: pd.Index  # the distinct IDs in the new data, sorted
     known: Int[np.ndarray, " students"]  # each one's position among the roster's, or -1
     x: Float[np.ndarray, "rows fixed"]  # NaN on a row that can have no prediction
@@ -48,7 +48,7 @@ class NewRows(Sittings):
     warnings: list[Message]
     priors: ComingPriors | None = None
     kept: Bool[np.ndarray, " input"] | None = None  # which rows these are, if where= left some out
-    others: pd.DataFrame | None = None  # the keys of those that it left out, as text
+    others: pd.DataFrame | None = None  # the keys of the rows that where= left out, as text
 
     @property
     def teachers(self) -> Memberships:
@@ -65,7 +65,7 @@ def read_new_rows(
     """Read rows to predict, and any links for them.
 
     `options` names the columns, while the formula, the groups and the slopes are the roster's.
-    The `formula` must be given again only if a saved fit's has to be run.
+    `formula` is needed only for a saved fit whose formula is code, to say that it may be run.
     """
     require_trust(roster, formula)
     encoding = roster.fixed.encoding

@@ -8,14 +8,14 @@ from numbers import Integral, Real
 from jaxvam.errors import DataError, require_choice
 from jaxvam.options.parsing import bad_option
 
-# Each has a module of its name in `model.persistence`, or in `model.residual`.
+# Each model has a module of its name in `model.persistence`, or in `model.residual`.
 PERSISTENCES = ("GP", "rGP", "VP", "CP", "ZP", "decay", "ar1")
 RESIDUALS = ("unstructured", "intercept", "growth", "ar1", "toeplitz", "compound", "diagonal")
 ACROSS_SUBJECTS = ("correlated", "independent")
 BASELINES = ("auto", "intake", "teacher")
 METHODS = ("accelerated", "em")
 SOLVERS = ("auto", "dense", "cholmod", "cg")
-FEWEST_PROBES = 6  # that CG takes unasked
+FEWEST_PROBES = 6  # random vectors that the CG solver uses, unless `probes=` is given
 MOST_PROBES = 128
 INTERVALS = ("auto", "integrated", "plug-in")
 DEVICES = ("auto", "cpu", "gpu")
@@ -75,7 +75,7 @@ class ModelOptions:
             )
 
     def _check_switch(self, name: str, or_word: str | None = None) -> None:
-        """Make the option a bool, unless it is the one word that it also takes."""
+        """Store the named option as a bool, unless it is `or_word`. Refuse any other value."""
         value = getattr(self, name)
         if or_word and value == or_word:
             return

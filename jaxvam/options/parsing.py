@@ -52,7 +52,10 @@ def id_title(columns: Columns) -> str:
 
 
 def split_condition(text: str) -> tuple[str, str]:
-    """Return the column and the value of "TERM=Spring". In "days>=90" the value keeps its sign."""
+    """Return a condition's column and value. The value keeps any operator other than "=".
+
+    So "TERM=Spring" gives ("TERM", "Spring"), and "days>=90" gives ("days", ">=90").
+    """
     match = re.fullmatch(r"([^=]+?)(?:=(.*)|([<>!]=.*))|([^=]+?)([<>][^=]*)", text, re.DOTALL)
     if match is None:
         raise bad_option("where", text, "TERM=Spring or attendance>=0.9, in quotes in a shell")

@@ -10,16 +10,16 @@ class Plan:
 
     # Operations of one exact iteration, by the solver that every install has; None if not counted.
     work: float | None
-    is_exact: bool  # else the quickest solver is taken, which may be CG
+    is_exact: bool  # whether the solver must be exact; else the quickest is taken, which may be CG
     intervals: Literal["plug-in", "integrated", "where needed"]
-    information: Literal["observed", "average"]  # behind standard errors
+    information: Literal["observed", "average"]  # the kind that standard errors come from
     steps: Literal["observed", "average", "reused"]  # the information that may steer the search
     n_starts: int
-    extra_starts: int  # the most random ones that Newton's search may add
-    probes: int  # of each of CG's E-steps
+    extra_starts: int  # the most random starts that Newton's search may add
+    probes: int  # the random vectors in each of CG's E-steps
     most_draws: int  # sets of probes, to measure and lower CG's error at the end
     nodes: int = 1  # of the quadrature over what a record's events share
-    draws: int = 0  # of θ, for intervals "where needed"
+    draws: int = 0  # of the variance parameters, for intervals "where needed"
 
     def describe(self) -> dict[str, str]:
         """Return the plan in words for a user, as a text for each heading."""

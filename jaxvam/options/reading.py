@@ -19,7 +19,7 @@ CONTEXTS = ("auto", "class", "school", "none")
 MISSING = ("at-random", "teacher", "student", "both")
 PRIOR_SLOPE = "prior()"  # in `slopes=`, the latest earlier score
 
-# What brings each option that may be given in several forms to the one in which it is kept.
+# For each option that may be given in several forms, the function that gives its stored form.
 PARSERS: dict[str, Callable[[Any], object]] = {
     "groups": partial(parsing.column_names, "groups"),
     "slopes": partial(parsing.column_names, "slopes"),
@@ -51,7 +51,7 @@ class ReadOptions:
     teacher: Columns = "teacher"
     year: str | None = "year"  # None for a file of one occasion
     score: str | None = "y"  # None for an outcome alone
-    weight: str | None = None  # a column of the links or, if named, of data without links
+    weight: str | None = None  # the column of shares: in the links or, without links, in the data
     groups: tuple[str, ...] = ()
     slopes: tuple[str, ...] = ()
     year_order: Sequence[Label] | None = None  # or one text with commas; kept as a tuple
@@ -73,7 +73,7 @@ class ReadOptions:
     compare_by: tuple[str, ...] = ()  # columns that the ratings are checked against
     missing_scores: Any = None  # kept as a tuple of texts, such as "999" or "math=0"
     outcome: str | None = None  # the column of one yes or no for each student
-    outcome_formula: str | None = None  # its covariates
+    outcome_formula: str | None = None  # the outcome's covariates
     missing: str = "at-random"
     context: str = "auto"  # which means of earlier scores the lagged model controls for
 
@@ -119,7 +119,7 @@ class ReadOptions:
 
     @property
     def school_key(self) -> str | None:
-        """The column of schools: `school=`, or else a column of `groups=` that is called so."""
+        """The column of schools: `school=`, or the first of `groups=` with "school" in its name."""
         return self.school or next((g for g in self.groups if "school" in g.casefold()), None)
 
     @property
@@ -128,7 +128,7 @@ class ReadOptions:
 
     @property
     def weight_column(self) -> str:
-        """The column in which shares are looked for. Unless it is named, only links have one."""
+        """The column of shares. Without `weight=`, it is looked for only in the links."""
         return "weight" if self.weight is None else self.weight
 
     @property
@@ -168,6 +168,7 @@ class ReadOptions:
             )
 
     def _check_events(self) -> None:
+        """Check the outcome's options. Without scores, move `formula` to `outcome_formula`."""
         if self.outcome is None and (self.score is None or self.outcome_formula is not None):
             keyword = "score=None" if self.score is None else "outcome_formula="
             raise DataError(
@@ -189,7 +190,11 @@ class ReadOptions:
             object.__setattr__(self, "formula", None)
 
     def _check_columns(self) -> None:
-        """Refuse a column's name that is no text, and a column that is given two roles."""
+        """Refuse a column's name that is no text, and a column that is given two roles.
+
+        The columns of `weight=` and `slopes=` may have a role too, as may each part of an ID that
+        is made of several columns.
+        """
         optional = ("year", "subject", "grade", "score", "outcome", "error")
         roles: list[tuple[str, Any]] = [("student", self.student), ("teacher", self.teacher)]
         roles += [(role, name) for role in optional if (name := getattr(self, role)) is not None]

@@ -15,7 +15,10 @@ from jaxvam.tables.table import count_of, listing
 
 
 def find_attendance(roster: Roster, reading: Reading) -> Events:
-    """Return an event for each cell with a teacher, in the tests that some took and some missed."""
+    """Return an event for each student who had a teacher for a test: yes if it was taken.
+
+    Tests that nobody missed, or next to nobody took, are left out with a note on the data's table.
+    """
     rows, table, tests = reading.rows, reading.rows.table, roster.tests
     if n_lost_links := reading.n_lost_links:
         text = (

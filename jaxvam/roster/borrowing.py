@@ -18,13 +18,13 @@ class Covariates(NamedTuple):
 
     table: Table
     cells: Cells  # of the data's rows
-    source: LinkTable | None
+    source: LinkTable | None  # the links file, if there is one
 
     def read(self, name: str, reader: Callable[[Table, str], Variable]) -> Variable:
         """Return the named column's value for each row of the data, as `reader` reads it.
 
-        From the links, a row gets the mean over its cell's links, weighted by their shares, or
-        else the category that has the largest share.
+        From the links, a row gets the mean over the links of its cell (its student, year and
+        subject), weighted by their shares, or else the category that has the largest share.
         """
         links = self.source
         if links is None or self.table.has(name) or not links.table.has(name):

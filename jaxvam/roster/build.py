@@ -1,6 +1,7 @@
 """From a user's tables to a roster's tests, observations and memberships.
 
 The roster's fixed effects are left to the builder of the model's family, in `jaxvam.families`.
+A *cell* is one student in one year and subject.
 """
 
 from dataclasses import replace
@@ -44,9 +45,9 @@ class Rows(NamedTuple):
     """The data's rows, as they were read."""
 
     covariates: Covariates  # the data's table and the links', with the years in time order
-    variables: pd.DataFrame  # those of the formula, and any errors of measurement
+    variables: pd.DataFrame  # the formula's columns, and any errors of measurement
     is_scored: RowMask
-    is_complete: RowMask  # whether it has all the covariates that it needs
+    is_complete: RowMask  # whether each row has all the covariates that it needs
     scores: Scores  # one for each cell
 
     @property
@@ -64,7 +65,7 @@ class Rows(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A roster whose X has no columns yet, with the input that those and any events come from."""
+    """A roster whose X has no columns yet, with the input from which X and any events are made."""
 
     roster: Roster
     rows: Rows
@@ -87,10 +88,10 @@ def read_input(
         tables: the data, and then any links. Notes and warnings are added to them.
         keyed: the keys and scores of the data's rows.
         formula: the scores' formula.
-        outcome_formula: the outcome's, if it has one.
+        outcome_formula: the outcome's formula, if it has one.
         options: how to read the tables.
-        is_for_ratings: whether they are for the ratings model, which needs only each test's usual
-            error of measurement.
+        is_for_ratings: whether the data is for the ratings model, which needs only each test's
+            usual error of measurement.
     """
     table = tables[0]
     links = tables[1] if len(tables) > 1 else None

@@ -26,8 +26,8 @@ def with_formula_columns(
 ) -> tuple[pd.DataFrame, Json]:
     """Add the formula's `prior()` and `class_mean()` columns to the observations' `values`.
 
-    This also returns their part of `FixedEffects.encoding`: the mean of each, and its range among
-    the scores that count.
+    This also returns their part of `FixedEffects.encoding`: each column's mean, which fills its
+    blanks, and its range among the scores that count.
     """
     if not formula.derived:
         return values, {}
@@ -74,7 +74,7 @@ def with_derived(
     values: pd.DataFrame,
     priors: PriorValues | None,
 ) -> pd.DataFrame:
-    """Return the rows' `values` with a column for each call, NaN without such a prior or class."""
+    """Return `values` with a column for each call: NaN where the score or the class is unknown."""
     values = values.copy()
     subjects = [] if roster.tests.subjects is None else list(map(str, roster.tests.subjects))
     for name, call in derived.items():

@@ -1,4 +1,4 @@
-"""One score for each student, year and subject, where the data has several rows for one cell."""
+"""One score for each *cell* (a student, year and subject), where the data has several rows."""
 
 from typing import NamedTuple
 
@@ -132,7 +132,7 @@ class _RowsByCell:
                 )
 
     def advice(self, repeats: Int[np.ndarray, " some"]) -> str | None:
-        """Say what to do if some column tells apart the rows in the cells of these `repeats`."""
+        """Return a remedy if some column tells apart the rows in the cells of these `repeats`."""
         examined = np.unique(self.cell[repeats])[:MOST_EXAMINED]
         rows = self.rows[np.isin(self.cell[self.rows], examined)]
         # Other rows are looked at too, since on a few clashing ones any column has few values.

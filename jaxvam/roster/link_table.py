@@ -16,7 +16,7 @@ from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.table import Table, count_of, fold, listing
 from jaxvam.tables.years import locate
 
-ROUNDING = 0.015  # three shares of 0.34, or six of 0.167, are not a claim to more than a year
+ROUNDING = 0.015  # by which rounded shares, such as six of 0.167, may miss a whole year
 
 
 class LinkTable(NamedTuple):
@@ -164,7 +164,7 @@ def _mention_no_shares(table: Table, covariates: Sequence[str], options: ReadOpt
 
 
 def read_shares(table: Table, cells: Cells, is_link: RowMask, options: ReadOptions) -> RowValues:
-    """Read the links' shares. They are percentages if a typical cell's add up to 100."""
+    """Read the links' shares. If they are percentages, divide them by 100, with a warning."""
     column = table.role("weight", options.weight_column)
     share = read_numbers(table, column, "Write a share as 0.5 or 50%.", percent=True)
     if np.any(is_faulty := is_link & ~(share >= 0)):

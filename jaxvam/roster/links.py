@@ -1,7 +1,7 @@
 """Links from students to teachers and other groupings, from the data or from a links file.
 
 A *link* says that a student had a member of a grouping, such as one teacher, for a share of one
-year and subject. See `data.rows.Memberships`.
+year and subject. See `data.rows.Memberships`. A *cell* is one student in one year and subject.
 """
 
 from dataclasses import replace
@@ -23,7 +23,7 @@ from jaxvam.tables.years import locate
 
 
 def read_members(table: Table, links: Table | None, options: ReadOptions) -> dict[str, Coded]:
-    """Return each row's member of every grouping that is named in the data and not the links."""
+    """Return each row's member of every grouping whose IDs come from the data, not the links."""
     members = {}
     if links is None:
         remedy = "Name the teacher column with teacher= (--teacher), or give links= (--links)."
@@ -70,7 +70,11 @@ def build_links(
 def _links_with_shares(
     source: LinkTable, grouping: str, data_cells: Cells, options: ReadOptions
 ) -> Memberships:
-    """Return one grouping's links from rows that give shares. The teachers' serve every one."""
+    """Return one grouping's links, from rows that each give a teacher and a share.
+
+    A row's share for its teacher is also its share for any other grouping, such as its school.
+    For the teachers, repeated links and totals above 1 add messages to the source's table.
+    """
     table = source.table
     cells = source.keys._replace(year=locate(source.keys.year, data_cells.year.labels))
     members = source.teacher if grouping == TEACHER else read_ids(table, table.column(grouping, ""))
@@ -78,6 +82,7 @@ def _links_with_shares(
     links = _merge_rows(cells, members, rows, source.share, column_of(grouping, options))
     link_cell = cells.of_links(links)
     totals = np.bincount(link_cell, links.share)[link_cell]
+    # The margin is wider than `ROUNDING`, so that three shares of 0.34 pass without a warning.
     is_over = totals > 1 + (1e-9 if options.scale_shares else 1.5 * ROUNDING)
     if options.scale_shares:
         links = replace(links, share=np.where(is_over, links.share / totals, links.share))
@@ -105,7 +110,7 @@ def _links_with_shares(
 def _equal_links(
     table: Table, cells: Cells, members: Coded, rows: RowMask, column: str
 ) -> Memberships:
-    """Return links from rows without shares. Several members of one cell share it equally."""
+    """Return links from rows without shares. Several members of a cell split it, with a warning."""
     links = _merge_rows(cells, members, rows & (members.codes >= 0), None, column)
     link_cell = cells.of_links(links)
     n_members = np.bincount(link_cell)[link_cell]

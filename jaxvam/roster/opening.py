@@ -45,7 +45,7 @@ def open_tables(
 
 
 def read_keyed_rows(tables: list[Table], formula: Formula, options: ReadOptions) -> KeyedRows:
-    """Apply `where=` to the tables, and read the data's students, years, subjects and scores."""
+    """Apply `where=` to the tables in place, and read the data's keys and scores."""
     table = tables[0]
     select_rows(tables, options)
     keys = read_keys(table, options, ONLY_YEAR)

@@ -28,8 +28,8 @@ from jaxvam.tables.table import Table, count_of, fold, listing
 YES = ("yes", "y", "true", "t")
 NO = ("no", "n", "false", "f")
 ONE_COHORT = 2 / 3  # of the students; if more end in one year, they are taken for one cohort
-FEW_YEARS = 1.5  # with a teacher, for the average student, where each year has other students
-MOST_STEPS = 25  # of a plain probit; one that has a maximum needs about six
+FEW_YEARS = 1.5  # if students average fewer years with a teacher, each year has other students
+MOST_STEPS = 25  # Newton steps of `_plain_probit`; a probit that has a maximum needs about six
 SETTLED = 1e-6  # the largest change in any student's mean, at which that probit has converged
 
 IsYes = Bool[np.ndarray, " events"]

@@ -63,7 +63,8 @@ def place_in_grades(
 ) -> tuple[Grades, Links]:
     """Return the grade of each score, and the links with their grades as their stages.
 
-    Both are coded among the grades that have a score or a link.
+    Both are coded among the grades that have a score or a link. Links to students who have no
+    grade are dropped, with a note on `table`.
     """
     placed = {}
     for grouping in links:

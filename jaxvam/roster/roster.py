@@ -17,7 +17,7 @@ from jaxvam.errors import Message
 from jaxvam.options.reading import ReadOptions
 
 TEACHER = "teacher"  # the name of the teachers' grouping, whatever their column is called
-STRAY_SHARE = 0.1  # of the scores of other years, below which a year is without tests
+STRAY_SHARE = 0.1  # a year with less than this share of other years' scores is without tests
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Roster:
     memberships: dict[str, Memberships]  # of `TEACHER`, each column of `groups=`, and `school=`
     fixed: FixedEffects
     origin: Origin
-    options: ReadOptions  # those that it was read with
+    options: ReadOptions  # the options that the input was read with
     # The observations that count, if the others serve only as earlier scores.
     counted: Observations | None = None
     prior_errors: CovariateErrors | None = None  # of the earlier scores that stand in X
@@ -122,7 +122,7 @@ class Roster:
 
     @property
     def is_for_ratings(self) -> bool:
-        """Whether it was read for the ratings model, which alone standardises the scores."""
+        """Whether it was read for the ratings model, which alone keeps the tests' scales."""
         return self.tests.scales is not None
 
     @property
@@ -137,7 +137,7 @@ class Roster:
 
     @cached_property
     def latest_scales(self) -> Float[np.ndarray, "2 subjects stages"]:
-        """The mean and the deviation that turn a score into the points of each latest test."""
+        """The mean and deviation of each subject's and stage's latest test, or else 0 and 1."""
         scales, shape = self.tests.scales, self.tests.shape
         if scales is None:
             return np.stack([np.zeros(shape[:2]), np.ones(shape[:2])])
@@ -149,7 +149,7 @@ class Roster:
 
     @property
     def latest_deviations(self) -> Float[np.ndarray, "subjects stages"]:
-        """The points that an effect of 1 is worth."""
+        """The points that an effect of 1 is worth on each subject's and stage's latest test."""
         return self.latest_scales[1]
 
     @cached_property
@@ -165,7 +165,7 @@ class Roster:
 
     @cached_property
     def coming_year(self) -> int:
-        """The code of the year after the last with tests. Without links, it is a new code."""
+        """The code of the year after the last with tests. It may be one past the roster's years."""
         if self.tests.grades is None:  # no older cohort has shown its test
             return len(self.tests.years)
         return int(np.isclose(self.times_and_next, self.times_and_next[-1], 0, 1e-6).argmax())

@@ -25,7 +25,7 @@ def attach_slopes(
     """Give each link the named covariates of its cell, from these rows of the data.
 
     A covariate's mean stands in for a missing value. That mean, and any categories, are taken from
-    the fit's `encoding`. While a fit's own rows are read it lacks them, and they are added to it.
+    the fit's `encoding`. For a fit's own rows they are not there yet, and are written into it.
     """
     table, cells, _ = covariates
     slopes = np.zeros((len(links), len(names)))

@@ -112,7 +112,7 @@ def _with_id_parts(links: Table, data: Table, options: ReadOptions) -> Table:
 
 
 def _read_rows(table: Table, reason: str, columns: dict) -> pd.DataFrame:
-    """Read the rows that name a student. `columns` has the table's column for each of ours."""
+    """Read the rows that name a student. `columns` has the table's column for each role."""
     rows = pd.DataFrame({role: read_labels(table, columns[role]) for role in LABELS})
     share = _read_numbers(table, columns.get("share"))
     rows = rows.assign(

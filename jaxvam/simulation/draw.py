@@ -146,7 +146,7 @@ def _teach(
 
 
 def _measure(district: District, scores: Scores, seating: Seating, seed: int) -> dict[str, Scores]:
-    """Return the column "y" from centred true scores and, if tests have error, its size "csem"."""
+    """Return the observed scores "y" and, if tests have error, their standard errors "csem"."""
     y = scores + district.means.reshape(scores.shape[1:])
     if not district.settings.error:
         return {"y": y}

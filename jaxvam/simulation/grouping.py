@@ -131,7 +131,8 @@ class Grouping:
     ) -> Float[np.ndarray, "subjects lags"]:
         """Return the part of a slope that is left at each lag.
 
-        A slope fades as the current effect does. If later effects are free, it lasts one year.
+        A slope fades as the current effect does. Where later effects are no multiples of the
+        current one, as under GP, it lasts one year.
         """
         if self.persistence.has_later_effects:
             return np.tile(lags == 0, (self.calendar.n_subjects, 1))

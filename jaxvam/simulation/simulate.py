@@ -71,7 +71,7 @@ def simulate(
         groups: `{"school": persistence}` adds schools' effects, which persist as that model says.
         slopes: Names for standard-normal student covariates, each with a random slope per teacher
             and no fixed effect. A slope persists as the teacher's effect does, except where later
-            effects are free, as under GP: there it acts on the current year only.
+            effects are no multiples of the current one, as under GP: there it acts for one year.
         teacher_cov: The true covariances of a teacher's effects, laid out as a fit's `teacher_cov`.
         residual_cov: The true covariance of a student's scores given the teachers, laid out as a
             fit's `residual_cov`. It takes the place of `residual`.

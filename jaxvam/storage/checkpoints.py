@@ -100,6 +100,7 @@ class Checkpoint:
         return [self._from_format_1(run) for run in runs] if header["version"] == 1 else runs
 
     def write(self, runs: list[Run]) -> None:
+        """Replace the file by one that holds these runs. In a cluster, only process 0 writes."""
         if jax.process_index() != 0:
             return
         arrays = {
@@ -123,7 +124,7 @@ class Checkpoint:
         return stored
 
     def _from_format_1(self, run: Run) -> Run:
-        """Move β from that format's basis, which came from the QR factors of all of X."""
+        """Move the fixed effects β from format 1's basis, which came from the QR factors of X."""
         if run.beta is None:
             return run
         users_beta = np.linalg.solve(np.linalg.qr(self.roster.fixed.x[:], mode="r"), run.beta)

@@ -82,7 +82,7 @@ def _upgrade_encoding(stored: Json, formula: str) -> Json:
 
 
 def _coded(message: Json | str, is_about_input: bool) -> Json:
-    """Give parts to a message of before format 5. One about the input is private as a whole."""
+    """Turn a plain text of before format 5 into a message. One about the input is all private."""
     if not isinstance(message, str):
         return message
     return {"code": "", "parts": [[message, WITHHELD] if is_about_input else message]}
@@ -105,7 +105,7 @@ def _from_layout_1(arrays: Arrays) -> Arrays:
 
 
 def _with_sparse_x(arrays: Arrays) -> Arrays:
-    """Make the columns of X beside its cells sparse, which were at first one dense array."""
+    """Make `FixedColumns.rest` sparse, where an earlier release stored it as a dense array."""
     added: Arrays = {}
     for name in arrays.keys() & {"roster/x.rest", "roster/events.x.rest"}:
         rest = sparse.csr_array(arrays[name])

@@ -23,6 +23,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def _arrow_column(column: pd.Series) -> pyarrow.Array:
+    """Return numbers as numbers, and all else as escaped text. A missing value stays blank."""
     if column.dtype.kind in "iuf":
         return pyarrow.array(column)
     codes, values = column.factorize()

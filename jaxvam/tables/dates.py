@@ -52,7 +52,7 @@ def readings(keys: Sequence[str]) -> list[Reading]:
 
 
 def main_spellings(keys: Sequence[str]) -> Int[np.ndarray, " keys"]:
-    """Return, for each label, the position of the one that stands for all with the same meaning."""
+    """Return, for each label, the position of the label that stands for all of its spellings."""
     meanings = [
         key if np.isnan(days).any() else tuple(days)
         for key, days in zip(keys, np.transpose(readings(keys)), strict=True)
@@ -64,7 +64,7 @@ def main_spellings(keys: Sequence[str]) -> Int[np.ndarray, " keys"]:
 
 
 def match_dates(keys: Sequence[str], known: Sequence[str]) -> Int[np.ndarray, " keys"]:
-    """Return each date's position in `known`, or -1, by the readings in which the most agree."""
+    """Return each date's position in `known`, or -1. Refuse dates that match in several ways."""
     matchings = []
     for days, known_days in itertools.product(readings(keys), readings(known)):
         is_same = abs(days[:, None] - known_days) < 1  # the time of day or the zone may differ

@@ -101,7 +101,7 @@ def texts(labels: pd.Index) -> list[str]:
 
 
 def read_ids(table: Table, column: pd.Series) -> Coded:
-    """Return a column of IDs with its labels sorted, and refuse IDs that have been spoilt."""
+    """Return a column of IDs with its labels sorted. Refuse rounded IDs and spreadsheet errors."""
     codes, labels = distinct(table, column)
     if labels.dtype == object and not table.untyped:
         labels = labels.infer_objects()

@@ -65,7 +65,10 @@ def not_numbers(
 def parse_numbers(
     table: Table, column: pd.Series, percent: bool = False
 ) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
-    """Return a column's numbers, and which rows hold neither a number nor a missing value."""
+    """Return a column's numbers, and which rows hold neither a number nor a missing value.
+
+    A spreadsheet's error, a number beyond `LARGEST` and an unclear decimal mark are refused.
+    """
     if column.name in table.stored_dates:
         column = table.stored_dates[str(column.name)].loc[column.index]
     if column.dtype.kind in "iufb":

@@ -22,7 +22,7 @@ from jaxvam.tables.times import NUMBER, as_dates, possible_times, school_years
 from jaxvam.tables.years import match_years, year_key
 
 Rows = Bool[np.ndarray, " rows"]
-Bound = tuple[str, str]  # the sign and the limit of a comparison, such as (">=", "0.9")
+Bound = tuple[str, str]  # the operator and the limit of a comparison, such as (">=", "0.9")
 
 SIGNED_VALUE = re.compile(r"\s*([<>]=?|!?=)\s*(.*?)\s*", re.DOTALL)
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -33,7 +33,7 @@ class Condition(NamedTuple):
 
     number: int  # its position among the conditions
     column: str
-    values: tuple  # as the user gave them, each perhaps with a sign, as in "!=exempt"
+    values: tuple  # as the user gave them, each perhaps with an operator, as in "!=exempt"
     role: str | None  # "year", "grade" or "subject", if the column is one of those
     is_fitted: bool  # false for new rows, which need not have every column and value
 
@@ -82,7 +82,7 @@ class Selection:
 
 
 def select_rows(tables: Sequence[Table], options: ReadOptions, is_fitted: bool = True) -> None:
-    """Drop, in place, the rows that fail `where=`.
+    """Drop, in place, the rows that fail `where=`, and add notes on them to their tables.
 
     A condition holds for each table that has its column. If the tables are to be fitted, a column
     or a value that none of them has is refused.
@@ -147,7 +147,10 @@ def _match_values(tables: list[Table], condition: Condition) -> tuple[list[Rows]
 
 
 def _split_sign(value: object, present: set[str]) -> tuple[str, object]:
-    """Return a value's sign and the rest of it. A category called ">=90%" is no comparison."""
+    """Return a value's operator and the rest: (">=", "90") for ">=90", and ("=", "K") for "K".
+
+    A value that is `present` in the column, such as a category called ">=90%", is no comparison.
+    """
     if not isinstance(value, str) or not (parts := SIGNED_VALUE.fullmatch(value)):
         return "=", value
     categories = set(map(year_key, present))
@@ -208,6 +211,7 @@ def _grade_key(text: str) -> object:
 def _warn_of_other_case(
     table: Table, column: str, matched: set[str], present: set[str], sign: str
 ) -> None:
+    """Warn of texts that differ from the `matched` ones only in case. `sign` is "=" or "!="."""
     folded = set(map(str.casefold, matched))
     if alike := sorted(text for text in present - matched if text.casefold() in folded):
         fate, remedy = ("leaves out", "keep them") if sign == "=" else ("keeps", "leave them out")

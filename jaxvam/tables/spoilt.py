@@ -24,7 +24,7 @@ Codes = Int[np.ndarray, " rows"]
 
 
 def refuse_error_cells(table: Table, name: str, codes: Codes, spelt: list[str]) -> None:
-    """Refuse a column that holds an error such as #DIV/0!, or a formula with no value."""
+    """Refuse a column that holds a spreadsheet's error, such as #DIV/0!."""
     is_error = _matches(ERROR, ("#", "Err:"), spelt)
     if is_error.any():
         raise DataError(

@@ -17,7 +17,10 @@ INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 @dataclass
 class Table:
-    """The user's data or links, with where each row came from and what was noticed in reading."""
+    """The user's data or links, with where each row came from and what was noticed in reading.
+
+    Any function that is given a table may add to its `notes` and `warnings`, for the user.
+    """
 
     frame: pd.DataFrame
     source: str  # the file's name, or FRAME
@@ -37,7 +40,7 @@ class Table:
     warnings: list[Message] = field(default_factory=list)
     heeded: set[str] = field(default_factory=set)  # which of encoding, decimal and sheet mattered
     used: set[int] = field(default_factory=set)  # the positions of the columns that were read
-    ids: set[int] = field(default_factory=set)  # those of the students, teachers and scores
+    ids: set[int] = field(default_factory=set)  # those of IDs and scores, which guards pass over
 
     # These are set if `where=` has left out any rows.
     whole: "Table | None" = None  # the table with all of its rows
@@ -121,7 +124,7 @@ class Table:
         return f"{word} {listing(labels, total=len(positions))} of {self.title}"
 
     def is_categorical(self, column: pd.Series) -> bool:
-        """Return whether the user made a column categorical. A text file's all are, for speed."""
+        """Return whether the user made a column categorical. Text files' columns never count."""
         return not self.untyped and isinstance(column.dtype, pd.CategoricalDtype)
 
     def note_unused_columns(self) -> None:

@@ -90,7 +90,7 @@ def grade_number(key: str) -> int | None:
 
 
 def as_dates(keys: list[str]) -> list[Reading]:
-    """Return the readings in which all labels are dates, unless they are spaced as codes are."""
+    """Return the `readings` in which all labels are dates, or none if their gaps suggest codes."""
     dates = [days for days in readings(keys) if np.isfinite(days).all()]
     if dates and len(keys) > 1:
         if all(map(EXCEL_NUMBER.fullmatch, keys)) and np.any(_years_since_first(dates[0]) % 1):

@@ -52,7 +52,7 @@ def read_years(table: Table, column: pd.Series) -> Coded:
 
 
 def _are_numbers(labels: pd.Index, keys: list[str]) -> bool:
-    """Return whether texts may become numbers. The school year 0001 must keep its zeros."""
+    """Return whether the labels may become numbers. 0001, for 2000-01, must keep its zeros."""
     if not all(map(NUMBER.fullmatch, keys)):
         return False
     return labels.tolist() == keys or not (school_years(keys) or as_dates(keys))

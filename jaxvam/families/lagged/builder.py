@@ -33,13 +33,16 @@ from jaxvam.roster.unused import NO_COVARIATE
 from jaxvam.tables.ids import recode
 from jaxvam.tables.table import count_of, listing
 
-CONTEXT_DEVIATION = 0.15  # of the ratings model's normal prior on each slope of context
+CONTEXT_DEVIATION = 0.15  # of the normal distribution that shrinks each slope on context to 0
 
 ScoreMask = Bool[np.ndarray, " observations"]
 
 
 def with_fixed_effects(reading: Reading) -> Roster:
-    """Return the roster with the scores that count, and an X that holds their earlier scores."""
+    """Return the roster with the scores that count, and an X that holds their earlier scores.
+
+    This may raise `SubjectsWithoutPast`, which tells `read_roster` to read the input again.
+    """
     formula, rows = reading.formula, reading.rows
     roster = _with_prior_slope(reading.roster)
     if reading.is_for_ratings:
@@ -64,7 +67,7 @@ def with_fixed_effects(reading: Reading) -> Roster:
 
 
 def build_model(roster: Roster, options: ModelOptions) -> MixedModel:
-    """Return the model, in which a record holds a student's scores of one year and stage."""
+    """Return the model, in which a student's residuals correlate only within a year and stage."""
     components = build_components(roster, options, classes_without_past(roster))
     # A baseline class has no score that counts, and so no effect on one.
     components = [component for component in components if not component.is_baseline]
@@ -88,7 +91,7 @@ def _one_cohort_a_year(roster: Roster) -> Int[np.ndarray, "years stages"]:
 
 
 def _remaining_errors(roster: Roster) -> CovariateErrors | None:
-    """Return what the fit must allow for in X, or None if every earlier score is there exactly."""
+    """Return the errors of the earlier scores in X, or None if all are present and exact."""
     errors = roster.prior_errors
     if errors is None or not (errors.variances.any() or errors.left.any()):
         return None
@@ -145,7 +148,7 @@ def _with_counted_scores(
 ) -> Roster:
     """Keep only the scores that count. `columns` has the place of each slope in X."""
     observations = replace(roster.observations, error=None)
-    # In the ratings model a score's own error is a part of R, which it then cannot exceed.
+    # The ratings model leaves a score's own error in the residual, which it then cannot exceed.
     scores = (observations if roster.is_for_ratings else roster.observations).take(counts)
     errors = CovariateErrors(
         priors.gap[counts], priors.variances[counts], columns[priors.gap_group], *priors.tables

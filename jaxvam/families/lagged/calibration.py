@@ -23,7 +23,7 @@ def is_calibrated(roster: Roster) -> bool:
 
 
 def expected_true_scores(roster: Roster, priors: Priors) -> Float[np.ndarray, "scores priors"]:
-    """Return the mean of each true earlier score, given the observed ones and the class's."""
+    """Return the mean of each true earlier score, given the observed ones and class means."""
     from scipy.linalg import eigh  # slow to load
 
     scores = roster.scores

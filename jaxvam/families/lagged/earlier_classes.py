@@ -24,7 +24,7 @@ def find_earlier_links(
 
     Args:
         roster: a roster of the lagged model.
-        links: those of one grouping.
+        links: the links of one grouping.
         rows: the scores that count, or rows of the year to come.
         stays: whether a student is taken to have had the row's own member in a year without tests,
             if the links lack that year. That is likely of a school, and not of a teacher.

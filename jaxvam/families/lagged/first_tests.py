@@ -16,7 +16,7 @@ from jaxvam.tables.table import listing
 
 
 class SubjectsWithoutPast(Exception):
-    """The data is to be read again, with these `options`."""
+    """No failure, but a signal to `families.reading.read_roster` to read again with `options`."""
 
     def __init__(self, options: ReadOptions, note: Message) -> None:
         self.options = options

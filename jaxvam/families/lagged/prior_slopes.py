@@ -1,7 +1,7 @@
 """The lagged model's own columns of X: its slopes on earlier scores, and on their context.
 
-The priors and the columns of context are together called *predictors*. Each *set* of scores, as
-`families.lagged.priors` defines it, has its own slope on each predictor.
+The *priors* (earlier scores) and the columns of context are together called *predictors*. Each
+*set* of scores, as `families.lagged.priors` defines it, has its own slope on each predictor.
 """
 
 import numpy as np
@@ -37,8 +37,9 @@ def with_slopes(
 ) -> tuple[Regression, Int[np.ndarray, "groups subjects priors"]]:
     """Add the slopes to the regression of the scores that count, and give each prior's place in X.
 
-    They stand after the formula's terms, except those in prior(). Those terms, and the slopes on
-    context, are dropped if the columns before them give them. A prior with no slope has place -1.
+    The slopes stand after the formula's terms, but before its terms in prior(). Such a term, or a
+    slope on context, is dropped if it is a combination of earlier columns, the term with a note on
+    `table`. A prior with no slope has place -1.
     """
     n_priors = priors.values.shape[1]
     columns, slopes = _slope_columns(roster, priors, counts)
@@ -121,7 +122,7 @@ def _choose_slopes(
 
 
 def _set_name(roster: Roster, subject: int, stage: int, years: list[int]) -> str:
-    """Name a set of scores as formulaic would. Any `years` are those after an untested one."""
+    """Name a set of scores as formulaic would, with its `years` if they follow an untested one."""
     tests, roles = roster.tests, roster.options.roles
     levels = {} if tests.subjects is None else {roles["subject"]: tests.subjects[subject]}
     levels[roles[tests.stage_word]] = tests.stages[stage]
@@ -163,7 +164,7 @@ def _terms_in_priors(
 ) -> list[int]:
     """Return the places of the formula's columns that hold a student's own prior().
 
-    They cannot be corrected for measurement error, so they are refused where the slopes are.
+    They cannot be corrected for measurement error, so a fit that corrects its slopes refuses them.
     """
     calls = [name for name, call in formula.derived.items() if isinstance(call, EarlierScore)]
     places = [

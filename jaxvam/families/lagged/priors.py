@@ -18,8 +18,8 @@ from jaxvam.roster.history import earlier_scores, earlier_years, scores_in_years
 from jaxvam.roster.keys import RowCodes
 from jaxvam.roster.roster import Roster
 
-USUAL_SHARE = 0.2  # of students, who have a prior if it gets a slope; else only repeaters do
-LEAST_SPREAD = 1e-3  # an eigenvalue of the true priors' covariance, in their observed variances
+USUAL_SHARE = 0.2  # a prior gets a slope if a larger share of students has it; fewer are repeaters
+LEAST_SPREAD = 1e-3  # the least eigenvalue of the true priors' covariance, once that is scaled
 
 REASONS = (  # for which a score does not count
     "had no earlier score in the years that prior= reaches",
@@ -40,7 +40,7 @@ class Priors(NamedTuple):
     """The earlier scores of all the roster's scores."""
 
     values: Float[np.ndarray, "scores priors"]  # filled in; NaN where the group has no slope
-    variances: Float[np.ndarray, "scores priors"]  # of the errors in those that are present
+    variances: Float[np.ndarray, "scores priors"]  # of the present priors' errors
     reason: Int[np.ndarray, " scores"]  # a position in `REASONS`, or -1 for a score that counts
     gap: Int[np.ndarray, " scores"]
     gap_group: Int[np.ndarray, " gaps"]

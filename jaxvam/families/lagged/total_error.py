@@ -20,9 +20,10 @@ from jaxvam.roster.roster import Roster
 # published one, and for the whole error where none is published.
 BEYOND_PUBLISHED = (0.03, 0.03)
 WITHOUT_PUBLISHED = (0.15, 0.06)
-METHOD_ERROR = 0.015  # by which three years may mislead, however many students there are
+METHOD_ERROR = 0.015  # the three-year estimate may be this far off, however many students there are
 LEAST_STUDENTS, LEAST_COVARIANCE = 30, 0.2  # for three years to tell anything
-STUDENT_VARIANCE = 0.15  # of one student's part in it, with reliabilities and correlations of 0.85
+# The variance of that estimate from one student, with reliabilities and correlations of 0.85.
+STUDENT_VARIANCE = 0.15
 LARGEST_SHARE = 0.5
 
 ByScore = Float[np.ndarray, " scores"]
@@ -30,10 +31,10 @@ BySubject = Float[np.ndarray, " subjects"]
 
 
 def with_total_errors(roster: Roster) -> tuple[Roster, Message]:
-    """Give each score its test's usual error, and say what that rests on.
+    """Return the roster with each score given its test's usual error, and a note on its source.
 
     A `reliability` that the user gave is taken as the whole. One error serves all of a test's
-    scores, because a score's own depends on the score, and would mute those who moved furthest.
+    scores, because a score's own error depends on it, and would mute those who moved furthest.
     """
     if roster.options.reliability is not None:
         return roster, Message("reading", "Earlier scores are corrected for the given reliability.")

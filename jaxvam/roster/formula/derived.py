@@ -16,19 +16,19 @@ UNREAD = r"(?<![\w.`])(prior|class_mean)\("
 class EarlierScore(NamedTuple):
     """A call of prior(): the student's score in a subject, so many tested years back."""
 
-    subject: str | None  # None for the score's own
+    subject: str | None  # None for the score's own subject
     back: int
 
 
 class ClassMean(NamedTuple):
     """A call of class_mean(): the mean of a column over the student's class."""
 
-    column: str  # of the data, or a `EarlierScore`'s
+    column: str  # a column of the data, or the one made for an `EarlierScore`
 
 
 Derived = dict[
     str, EarlierScore | ClassMean
-]  # by the name of its column; one comes after what it needs
+]  # each call by the name of its column; a call comes after any that it needs
 
 
 def with_derived_columns(text: str) -> tuple[str, Derived]:

@@ -25,7 +25,10 @@ NO_RESIDUAL = 1e-12  # the same, of the scores
 def checked_regression(
     table: Table, formula: Formula, values: pd.DataFrame, row: ScoreRows
 ) -> Regression:
-    """Return the formula's regression on these values. It is finite; its rank is not checked."""
+    """Return the formula's regression, or refuse an X that is not finite. Its rank is not checked.
+
+    Any notes and warnings about the formula are added to `table`.
+    """
     regression = build_regression(formula, values)
     table.warnings += mistaken_arithmetic(formula)
     if row_bound := regression.encoding["row_bound"]:
@@ -85,8 +88,8 @@ def of_full_rank(
     together. Any other is refused, and so is an X that gives the scores exactly.
     """
     names, x = regression.names, regression.x
-    # R has the lengths and angles of the columns of X and y. They are scaled to a length of 1, so
-    # that units of measurement do not matter.
+    # The QR triangle has the lengths and angles of the columns of X and y. They are scaled to a
+    # length of 1, so that units of measurement do not matter.
     triangle = x.triangle(regression.y)[:, [*np.argsort(x.places), -1]]
     lengths = np.linalg.norm(triangle, axis=0)
     _require_spare_scores(len(regression.y), int(np.sum(lengths[:-1] > 0)))
@@ -131,9 +134,10 @@ def _residual(column: Float[np.ndarray, " n"], basis: Float[np.ndarray, "n kept"
 
 
 def _require_empty_cell(regression: Regression, place: int, partners: list[int]) -> None:
-    """Refuse the column that its `partners` give, unless an interaction's empty cell is the cause.
+    """Refuse a column that is a combination of its `partners`, unless an empty cell is the cause.
 
-    It is the cause if all the partners belong to that interaction, or to terms within it.
+    An *empty cell* is a combination of an interaction's categories that has no score. It is the
+    cause if all the partners belong to that interaction, or to terms within it.
     """
     names, factors = regression.names, regression.factors
     is_interaction = len(factors[place].intersection(regression.encoding["categories"])) > 1

@@ -37,11 +37,11 @@ class Regression(NamedTuple):
     x: FixedColumns
     names: list[str]  # of the columns of X
     encoding: Json  # the keys of `formula.encoding` that X has settled
-    factors: list[frozenset[str]]  # those of each column's term
+    factors: list[frozenset[str]]  # for each column, the factors of its term
 
 
 def build_regression(formula: Formula, values: pd.DataFrame) -> Regression:
-    """Evaluate the formula on the scores' `values`, from which unused categories are removed."""
+    """Evaluate the formula on the scores' `values`, whose unused categories it drops in place."""
     levels: dict[str, list[Level] | None] = dict.fromkeys(formula.covariates)
     for name in formula.covariates:
         if isinstance(values[name].dtype, pd.CategoricalDtype):

@@ -29,7 +29,7 @@ class Formula:
     text: str
     responses: list[str]  # the columns on the left
     covariates: list[str]  # the columns on the right
-    as_values: set[str] = field(default_factory=set)  # those that stand anywhere outside C()
+    as_values: set[str] = field(default_factory=set)  # columns that stand anywhere outside C()
     left: SimpleFormula | None = None  # None where the left side is a bare column
     right: SimpleFormula | None = None  # None for the default, a mean for each test
     # Each factor that is a bare column or C(column), with that column.
@@ -130,7 +130,7 @@ def parse_formula(text: str, score: str, test_columns: Sequence[str] = ()) -> Fo
 
 
 def mistaken_arithmetic(formula: Formula) -> Iterator[Message]:
-    """Warn of a minus on the right side that removes no term, and of a power of a single term."""
+    """Yield a warning for a minus that removes no term, and for a power of a single term."""
     if formula.right is None:
         return
     from formulaic.parser.algos.tokenize import tokenize

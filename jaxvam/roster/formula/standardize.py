@@ -14,7 +14,7 @@ ByScore = Float[np.ndarray, " scores"]
 
 
 def standardize(table: Table, y: ByScore, test: Int[np.ndarray, " scores"], scale: str) -> ByScore:
-    """Return `standard_scores`, with a note, and a warning if a test's scores are all alike."""
+    """Return `standard_scores`. Add a note to `table`, and a warning if a test has no spread."""
     by_test = pd.Series(y).groupby(test)
     if n_flat := by_test.size()[by_test.max() == by_test.min()].sum():
         text = (

@@ -22,7 +22,7 @@ from jaxvam.tables.ids import Coded
 from jaxvam.tables.table import fold
 
 SAMPLE = 100_000  # scores
-SMALLEST_MERGED = 30  # scored students, of a class that is several
+SMALLEST_MERGED = 30  # scored students, in a class that is really several merged ones
 SMALLEST_CLASS = 12
 SMALLEST_PART = 6
 MOST_SCHOOLS = 5000
@@ -158,7 +158,10 @@ class Parts:
 
 
 def _acts_as_schools(name: str, column: Coded, parts: Parts, sample: Sample) -> bool:
-    """Judge a column that has a code for each score of the sample, and then each previous one."""
+    """Tell whether the column splits the sample's classes as a column of schools would.
+
+    It has a code for each score of the sample, and then for each of their previous scores.
+    """
     now, before = np.split(column.codes, [len(sample.test)])
     is_unchanged = now[sample.has_previous] == before
     has_few_numbers = parts.n_classes <= max(MOST_NUMBERS * parts.n_tests, parts.n_values)

@@ -67,7 +67,7 @@ def suspicious_ids(labels: pd.Index, column: str, are_staff: bool = False) -> It
 
 
 def _vacancies(ids: list[str]) -> Iterator[str]:
-    """Yield the teachers' IDs that stand for no teacher, such as "TBD", or a 0 or 999 far apart."""
+    """Yield the teachers' IDs that stand for no teacher, such as "TBD", or a lone 0 or 999."""
     are_initials = all(len(text) == 3 and text.isalpha() and text.isupper() for text in ids)
     if not are_initials:
         yield from filter(VACANCY.fullmatch, ids)

@@ -11,13 +11,13 @@ from jaxvam.roster.roster import Roster
 
 MOST_CORRELATION = 0.05  # of classmates' earlier scores; effects of two years before give less
 BEYOND_CHANCE = 2.0  # standard errors
-LEAST_CLASSES = 8  # for such an error
+LEAST_CLASSES = 8  # for that standard error to mean anything
 
 
 def unlike_classes(roster: Roster) -> list[Message]:
-    """Return a note that withholds the levels, if the data shows that classes did not begin alike.
+    """Return a note that withholds the ratings' levels, if classes did not begin alike.
 
-    Classmates who had different teachers last year should then have unrelated earlier scores.
+    If they did, classmates who had different teachers last year have unrelated earlier scores.
     Schools that are in the model may differ, so their means are taken off first.
     """
     if not len(roster.scores):

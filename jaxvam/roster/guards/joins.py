@@ -27,8 +27,8 @@ class Join(NamedTuple):
     stage: int
     n_students: int
     n_taught: int  # who have a teacher
-    next_year: int = -1  # the next with tests, or -1; the rest is of that year
-    due_stage: int = -1  # the one that they should be in, or -1 if it has no test
+    next_year: int = -1  # the next year with tests, or -1; the fields below are of that year
+    due_stage: int = -1  # the stage that they should be in, or -1 if it has no test
     n_due: int = 0  # all students with a score in that stage
     n_seen: int = 0  # of these students, those with a score
     n_promoted: int = 0  # those with a score in the due stage

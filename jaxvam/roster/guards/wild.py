@@ -14,8 +14,8 @@ from jaxvam.tables.table import Table, count_of, listing
 # apart too, so a value that does not look like a code must lie further.
 GAP_OF_CODES, GAP = 3.0, 5.0
 CODE = re.compile(r"0|-[1-9]|-?(9+[0-9]|8+[89]|7{2,})")
-MOST_GAPS = 8  # that are tried in one test
-LEAST_SCORES, LEAST_VALUES = 10, 5  # that must be left, to judge the others by
+MOST_GAPS = 8  # only so many of a test's widest gaps are tried
+LEAST_SCORES, LEAST_VALUES = 10, 5  # so many must remain, to judge the cut-off scores by
 
 
 def wild_scores(table: Table, y: Values, test: Codes, row: Codes) -> Iterator[Message]:

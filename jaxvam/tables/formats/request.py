@@ -26,7 +26,10 @@ class FileRequest:
     heeded: set[str] = field(default_factory=set)
 
     def encoding_of(self, raw: bytes) -> str:
-        """Return the encoding that a byte-order mark declares, or the user's, or the likeliest."""
+        """Return the encoding that a byte-order mark declares, or the user's, or the likeliest.
+
+        A guess of cp1252 adds a warning to the request. If none fits, this raises UnicodeError.
+        """
         # The threshold is lifted, since a table of codes and names looks nothing like prose.
         match = charset_normalizer.from_bytes(
             raw, cp_isolation=SPREADSHEET_ENCODINGS, threshold=float("inf")

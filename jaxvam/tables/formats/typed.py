@@ -50,7 +50,7 @@ def read_stata(raw: bytes, request: FileRequest) -> Table:
             frame[name] = numbers
         elif moments.equals(moments.dt.normalize()):
             frame[name] = frame[name].dt.date
-    # pandas takes no encoding. It reads an old file as Latin-1, and a new one that is not UTF-8.
+    # pandas takes no encoding. It uses Latin-1 for an old file, and a new one that is not UTF-8.
     is_not_utf8 = any(warning.category is UnicodeWarning for warning in caught)
     if is_not_utf8 or not UNICODE_STATA.match(raw):
         _decode_frame(frame, request)
@@ -107,7 +107,7 @@ def _decode_frame(frame: pd.DataFrame, request: FileRequest) -> None:
 
 
 def _with_whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
-    """Turn floats that are all whole into integers, so that the ID 478 is not shown as 478.0."""
+    """Turn columns of whole floats into integers, in place, so that the ID 478 is not 478.0."""
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind == "f":
             values = frame.iloc[:, position].to_numpy(float, na_value=np.nan)

@@ -90,6 +90,7 @@ def _cause_of_misreading(raw: bytes) -> str | None:
 
 
 def _is_uncalculated_xlsx(archive: zipfile.ZipFile) -> bool:
+    """Tell whether some formula has no stored value, or all have a 0 that awaits calculation."""
     values = set()
     awaits_calculation = False
     for name in filter(re.compile(r"(?i)work(book|sheets.+)\.xml$").search, archive.namelist()):
@@ -109,6 +110,7 @@ def _is_uncalculated_xlsx(archive: zipfile.ZipFile) -> bool:
 
 
 def _is_uncalculated_xls(raw: bytes) -> bool:
+    """Tell whether all formulas hold 0 or a blank, in a file that names no calculation engine."""
     container = import_reader("olefile", "Excel").OleFileIO(io.BytesIO(raw))
     stream = container.openstream("Workbook" if container.exists("Workbook") else "Book").read()
     values = []
