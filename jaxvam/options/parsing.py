@@ -29,8 +29,8 @@ def column_names(argument: str, value: object) -> tuple[str, ...]:
     if not isinstance(value, Iterable):
         raise bad_option(argument, value, "a list of column names")
     names = tuple(value)
-    if any(names.count(name) > 1 for name in names):
-        raise bad_option(argument, value, "no column twice")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise bad_option(argument, value, f"the column {repeated[0]!r} once, and not twice")
     return names
 
 

@@ -16,7 +16,7 @@ from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.table import Table, count_of, fold, listing
 from jaxvam.tables.years import locate
 
-ROUNDING = 0.015  # by which rounded shares, such as six of 0.167, may miss a whole year
+ROUNDING = 0.0225  # by which rounded shares, such as three of 0.34, may miss a whole year
 
 
 class LinkTable(NamedTuple):

@@ -82,8 +82,7 @@ def _links_with_shares(
     links = _merge_rows(cells, members, rows, source.share, column_of(grouping, options))
     link_cell = cells.of_links(links)
     totals = np.bincount(link_cell, links.share)[link_cell]
-    # The margin is wider than `ROUNDING`, so that three shares of 0.34 pass without a warning.
-    is_over = totals > 1 + (1e-9 if options.scale_shares else 1.5 * ROUNDING)
+    is_over = totals > 1 + (1e-9 if options.scale_shares else ROUNDING)
     if options.scale_shares:
         links = replace(links, share=np.where(is_over, links.share / totals, links.share))
 

@@ -183,3 +183,10 @@ def test_other_terms_are_repeated_as_they_were_fitted(frame, read, term):
         np.testing.assert_allclose(
             new_rows(roster, frame.iloc[rows]).x, roster.fixed.x[rows], atol=1e-12
         )
+
+
+def test_thirds_that_are_rounded_up_are_read_as_percentages(frame, links, read):
+    thirds = pd.concat(links.assign(teacher=links["teacher"] + n, weight=34) for n in "abc")
+    roster = read(frame, thirds)
+    assert [warning.code for warning in roster.warnings] == ["percentages"]
+    assert np.allclose(roster.teachers.share, 0.34)

@@ -21,13 +21,20 @@ from jaxvam.tables.ids import as_text
 from jaxvam.tables.table import Table
 
 MEANINGFUL_ATTRIBUTES = ("class", "dim", "levels", "tzone", "na_values", "na_range")
+ARROW_VECTORS = [
+    f"arrow::array_{kind}".encode()
+    for kind in ("int_vector", "dbl_vector", "string_vector", "large_string_vector", "factor")
+]
 
 
 def read_r(raw: bytes, request: FileRequest) -> Table:
     """Return the data frame in an R file. The request chooses one from a workspace or a list."""
+    # R saves some vectors in a compact form, with the name of what expands it.
+    expanders = {**DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_as_text}
+    expanders |= dict.fromkeys(ARROW_VECTORS, _as_saved)
     content = parse_data(
         raw,
-        altrep_constructor_dict={**DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_as_text},
+        altrep_constructor_dict=expanders,
         extension=".rda" if raw.startswith(b"RD") else ".rds",
     )
     if _has_nested_code(content.object):  # rdata then confuses the names of attributes
@@ -61,6 +68,11 @@ def _has_nested_code(root: RObject) -> bool:
                 return True
             pending += [(part, False) for part in item.value]
     return False
+
+
+def _as_saved(state: RObject) -> tuple[RObjectInfo, object]:
+    """Expand a vector of R's arrow package, which is saved with its plain values."""
+    return replace(state.info, attributes=False), state.value
 
 
 def _numbers_as_text(state: RObject) -> tuple[RObjectInfo, np.ndarray]:
