@@ -4,6 +4,7 @@ The model is y = Xβ + Zu + ε, with u ~ N(0, I), ε ~ N(0, R) and r = y − Xβ
 θ give R and the *loadings* L, which fill Z. Then V = ZZ' + R and H = I + Z'R⁻¹Z. "The score" is the
 gradient of the log-likelihood, and "scores" are the observations y. These terms recur:
 
+    factor    of a term, the Λ of its covariance ΛΛ'; of a solver, what it keeps to solve with H
     record    scores whose residuals are correlated; records are independent given u
     cohort    records whose scores can stand in the same *places*: each subject at each of a few
               stages, which are the cohort's *window*

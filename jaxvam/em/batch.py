@@ -1,4 +1,4 @@
-"""Many E-steps on one problem at once, each with its own θ and scores."""
+"""Many E-steps on one problem at once, each with its own θ and its own scores y."""
 
 from dataclasses import replace
 

@@ -28,9 +28,9 @@ class EStep(NamedTuple):
     """The results of an E-step, which are the same on every shard."""
 
     logliks: Float[Array, " probes"]  # one estimate for each of CG's probes, or the exact value
-    score: Theta
+    score: Theta  # the log-likelihood's gradient
     beta: Float[Array, " fixed"]
-    beta_score: Float[Array, " fixed"]  # zero unless β was given
+    beta_score: Float[Array, " fixed"]  # its gradient in β; zero unless β was given or held
     beta_cov: Float[Array, "fixed fixed"]  # (X'V⁻¹X)⁻¹
     stated_cov: Float[Array, "fixed fixed"]  # the same or, if β is held, that of `Problem.held`
     x_gram: Float[Array, "fixed fixed"]  # X'R⁻¹X
@@ -39,7 +39,7 @@ class EStep(NamedTuple):
     solved: Vectors  # H⁻¹Z'R⁻¹[X, y]
     moments: Tree  # `Moments` for the M-step; None with events, which have no such step
     solve_error: Float[Array, ""]  # see `Solution`
-    loglik_error: Float[Array, ""] | None = None  # a bound, where û was searched for
+    loglik_error: Float[Array, ""] | None = None  # a bound; only with events, where û is iterated
     # If β is held: the sum of a pattern's blocks of V⁻¹ or, under REML, of the projection P.
     precision_sums: Float[Array, "patterns places places"] | None = None
 

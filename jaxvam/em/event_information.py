@@ -2,7 +2,7 @@
 
 A direction in θ that moves J has a column of F, as one that moves the scores' loadings has. One
 that moves b, δ's deviation or R has a column of G too: the change of the events' means at u = 0.
-The deviation s is nearly orthogonal to both, and adds the square of its score.
+The deviation s is nearly orthogonal to both, and adds the square of its gradient.
 """
 
 from functools import partial

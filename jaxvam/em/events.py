@@ -33,7 +33,7 @@ Latent = Float[Array, "units width"]
 
 
 class Tables(NamedTuple):
-    """All that the events need of θ. The last two are None if the model has no b."""
+    """All that the events need of θ. The last two fields are None if the model has no slopes b."""
 
     loadings: Float[Array, "terms width"]  # from a unit's u to its effect on an event
     scale: Float[Array, " patterns"]  # 1 / √(1 + s²)
@@ -43,6 +43,7 @@ class Tables(NamedTuple):
 
 
 def tables_at(structure: Structure, patterns: Patterns | None, theta: Theta) -> Tables:
+    """Return the `Tables` at θ, conditioning each pattern's part on its scores' residuals."""
     probit = structure.probit
     assert probit is not None
     ways = [(term, term.way_to(EVENT) if term.event_subjects else None) for term in structure.terms]
@@ -52,7 +53,7 @@ def tables_at(structure: Structure, patterns: Patterns | None, theta: Theta) -> 
     covariance, variance = probit.student_part(structure.residual, theta, jnp)
     variance = jnp.full(len(patterns.cohort), variance)
     gain = through_scores = None
-    if covariance is not None:  # condition the record's part on the residuals of its scores
+    if covariance is not None:
         covariance = take(patterns.measures @ covariance, patterns.cohort)
         gain = (patterns.precisions_at(structure, theta)[0] * covariance[:, None]).sum(-1)
         variance = (variance - (gain * covariance).sum(-1)).clip(0)

@@ -91,7 +91,10 @@ def average_information(
 
 
 def _add_products(scores: Products | None, events: Products, n_loading: int, n: int) -> Products:
-    """Add both on F's `n` columns and then G's. Events lack R's columns of F, and scores G's."""
+    """Add the scores' and the events' products, on F's `n` columns and then G's.
+
+    The events lack R's columns of F, and the scores lack all of G.
+    """
     if scores is None:
         return events
     identity = np.eye(n + len(events.gram) - n_loading)
@@ -194,10 +197,10 @@ def _sum_of_outer(a: Float[Array, "n i"], b: Float[Array, "n j k"]) -> Float[Arr
 def score_changes(
     structure: Structure, problem: Problem, solver: Solver, theta: Theta, directions: Directions
 ) -> tuple[Directions, Float[Array, "directions fixed"]]:
-    """Return the derivatives of the score and of β̂ along each direction, *through* the E-step.
+    """Return the derivatives of the gradient and of β̂ along each direction, through the E-step.
 
-    The score's is minus the observed information. The Hessian of Q would hold the moments fixed,
-    and overstate the information (Oakes 1999).
+    The gradient's derivative is minus the observed information. The Hessian of Q would hold the
+    moments fixed, and overstate the information (Oakes 1999).
     """
 
     def score_and_beta(theta: Theta) -> tuple[Theta, Array]:

@@ -30,7 +30,7 @@ from jaxvam.solvers.base import Blocks, Signs, Solver
 from jaxvam.solvers.cg.solver import DATA_TOLERANCE
 from jaxvam.solvers.linalg import cross_product, small_matmul, symmetric_blocks_times, take
 
-# The length of a last Newton step, in standard errors. What it leaves is some twenty times less.
+# The length of a last Newton step, in standard errors. The error left is some 20 times less.
 SETTLED = {"exact": 1e-3, "cg": 0.5}
 MOST_STEPS = 60
 ADJOINT_TOLERANCE = 1e-3

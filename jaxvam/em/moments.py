@@ -1,4 +1,4 @@
-"""The two ways between the records and H: filling its blocks, and reducing H⁻¹ to Q's moments."""
+"""Filling H's blocks from the records, and reducing H⁻¹ to the moments that Q needs."""
 
 import functools
 from typing import NamedTuple
@@ -22,7 +22,7 @@ Residuals = tuple[Array, Array]  # V⁻¹r for each chunk: by record, and summed
 
 
 class Side(NamedTuple):
-    """The left or the right factor of E[aa'] = left right', where a = [−β, 1] and r = [X, y]a.
+    """One side of the product E[aa'] = left right', where a = [−β, 1] and r = [X, y]a.
 
     The first column of either is the mean of a. Under REML, further ones carry β's covariance.
     """

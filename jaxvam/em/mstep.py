@@ -23,7 +23,7 @@ MOST_LBFGS_STEPS = 50
 class Update(NamedTuple):
     theta: Float[AnyArray, " theta"]
     beta: Float[AnyArray, " fixed"]
-    gain: Float[AnyArray, ""]  # in Q, with the prior of the effects included
+    gain: Float[AnyArray, ""]  # in Q, with the effects' own density included
 
 
 def m_step(

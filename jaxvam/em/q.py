@@ -1,8 +1,8 @@
 """Q, the expected complete-data log-likelihood, as a function of θ and a few small moments.
 
-With r = y − Xβ and u ~ N(0, I), the prior does not depend on θ, and up to a constant
-−2Q = log det R + E[(r − Zu)' R⁻¹ (r − Zu)]. By Fisher's identity, its gradient at the E-step's
-own θ is the score. Under REML, β is latent too and the expectations cover it.
+With r = y − Xβ and u ~ N(0, I), the density of u does not depend on θ, and up to a constant −2Q =
+log det R + E[(r − Zu)' R⁻¹ (r − Zu)]. By Fisher's identity, its gradient at the E-step's own θ is
+the log-likelihood's gradient. Under REML, β is latent too and the expectations cover it.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ class Moments(NamedTuple):
 
 
 class WeightedMoments(NamedTuple):
-    """The moments of a model with noise, where plain ones would be as many as the pairs of links.
+    """The moments of a model with noise, whose plain moments would be as many as the pairs of links.
 
     These have the E-step's L or R⁻¹ multiplied in. So R's part of Q holds L at the E-step's θ, and
     L's part holds R. The gradient there is the same, and so is the M-step of either.

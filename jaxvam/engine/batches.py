@@ -13,7 +13,7 @@ from jaxvam.engine.memory import available_memory, release_freed_memory
 from jaxvam.engine.threads import usable_cores
 from jaxvam.model.given import Given
 
-# Above this work of an iteration, or this many scores, the overhead of a call is no loss.
+# Above this work of an iteration, or this many scores, batching saves nothing.
 TINY = 3e8
 FEW_SCORES = {"cpu": 20_000, "gpu": 1_000_000}
 LARGEST_BATCH = {"cpu": 8, "gpu": 1024}
@@ -21,12 +21,12 @@ SHARE_OF_MEMORY = 0.25
 
 
 def room_for_e_steps(engine: Engine) -> float:
-    """Return how many of the engine's E-steps fit in memory side by side."""
+    """Return how many of the engine's E-steps fit side by side in a share of the free memory."""
     return SHARE_OF_MEMORY * available_memory(engine.devices[0]) // engine.cost.memory
 
 
 def count_threads(engine: Engine, batch_size: int = 1) -> int:
-    """Return how many threads should call batches of E-steps: XLA gives a small one one core."""
+    """Return how many threads should run E-steps, since XLA gives a small E-step only one core."""
     if engine.name != "dense" or _device_kind(engine) != "cpu":
         return 1
     return int(np.clip(room_for_e_steps(engine) // batch_size, 1, usable_cores()))
@@ -35,7 +35,7 @@ def count_threads(engine: Engine, batch_size: int = 1) -> int:
 class Batches:
     """Batched E-steps on an engine with the dense solver.
 
-    Every call is padded to `size` E-steps, so that one compiled program serves them all.
+    Every call is padded to `size` E-steps, so that `e_steps` is compiled only once.
     """
 
     def __init__(self, engine: Engine) -> None:
@@ -58,7 +58,8 @@ class Batches:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Given]:
         """Return the results of `e_steps`, for rows of `scores` that are each a `Design.y`.
 
-        A θ that is not valid gets a log-likelihood of −∞, and derivatives of zero.
+        Those are described in `em.batch`. A θ that is not valid gets a log-likelihood of −∞, and
+        derivatives of zero.
         """
         engine = self.engine
         n_calls = -(-len(thetas) // self.size)
@@ -85,7 +86,7 @@ def _device_kind(engine: Engine) -> str:
 
 
 def batches_for(engine: Engine) -> Batches | None:
-    """Return the engine's batches, or None where E-steps are better taken one at a time."""
+    """Return `Batches` on a dense engine, built if need be; or None if batching would not pay."""
     has_many_scores = len(engine.design.y) > FEW_SCORES[_device_kind(engine)]
     is_large = has_many_scores or (engine.plan.work or np.inf) > TINY
     if is_large or engine.holds_beta or jax.process_count() > 1:

@@ -49,7 +49,7 @@ def choose_solver(
 ) -> Choice:
     """Return the solver that was asked for or, for "auto", an exact one unless CG is much faster.
 
-    One that will not fit in memory is refused here, before anything large is allocated.
+    A solver that will not fit in memory is refused here, before anything large is allocated.
     `clusters` runs the dense solver's analysis, which is slow, and so is called only if needed.
     """
     if options.solver == "cholmod" and not has_cholmod():

@@ -1,4 +1,4 @@
-"""Jitted forms of the pure functions, and their compilation."""
+"""Jitting and compiling the pure functions of `em`. A *program* is one compiled function."""
 
 import contextlib
 import functools
@@ -40,7 +40,7 @@ MOST_MAPS = 0.5  # a share of the memory maps that Linux allows a process
 
 
 def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
-    """Choose to compile no harder than the iterations will repay."""
+    """Return how hard XLA should optimise: no harder than the iterations will repay."""
     work = design.records.grid.size * design.structure.n_free
     is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
     is_light = choice.cost.seconds < SLOW[choice.name]
@@ -88,7 +88,7 @@ def compiled(
 
 
 def forget_programs_if_crowded() -> None:
-    """Drop compiled programs if memory maps run short: each takes hundreds, or XLA crashes."""
+    """Drop all programs if memory maps run short. Each takes hundreds, and XLA would crash."""
     if share_of_memory_maps() > MOST_MAPS:
         compiled.cache_clear()
         _compile_ahead.cache_clear()

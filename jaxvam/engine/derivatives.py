@@ -1,4 +1,4 @@
-"""The derivative of the score through an exact E-step, which is minus the observed information."""
+"""Minus the observed information: the derivative of the *score*, the log-likelihood's gradient."""
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +13,7 @@ TANGENT_MEMORY = 4e8  # bytes for one batch of directions through the E-step
 
 
 def in_batches(engine: Engine, directions: np.ndarray) -> Float[np.ndarray, "batches size theta"]:
-    """Split the directions into equal batches, so that memory does not grow with their number."""
+    """Split the directions into equal batches, padded with zeros, to bound the memory."""
     n_batches = int(np.ceil(len(directions) / max(1, TANGENT_MEMORY // engine.cost.memory)))
     size = -(-len(directions) // n_batches)
     return pad(directions, size * n_batches).reshape(n_batches, size, -1)

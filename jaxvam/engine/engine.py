@@ -39,7 +39,7 @@ from jaxvam.options.fitting import RunOptions
 from jaxvam.options.plan import Plan
 from jaxvam.solvers.padding import pad
 
-LARGE_MEMORY = 5e8  # bytes, above which what earlier steps have freed is given back
+LARGE_MEMORY = 5e8  # bytes of a fit, above which freed memory is released before each call
 SMALL_SECONDS = 0.2  # an iteration's predicted time, below which one BLAS thread is best
 SLACK = 0.1  # see `Mode`; an optimiser's step needs its end only well within its own length
 
@@ -53,7 +53,7 @@ class Point:
     theta: Float[np.ndarray, " theta"]
     posterior: EStep
     logliks: Float[np.ndarray, " probes"]
-    score: Float[np.ndarray, " theta"]
+    score: Float[np.ndarray, " theta"]  # the log-likelihood's gradient
 
     @property
     def loglik(self) -> float:
@@ -67,7 +67,8 @@ class Point:
 class Engine:
     """Runs the functions of `em` on one design.
 
-    `is_only_fit` says that no later fit in this process will reuse what is compiled.
+    Making an engine chooses the solver and builds its arrays, which is costly. `is_only_fit` says
+    that no later fit in this process will reuse what is compiled.
     """
 
     def __init__(
@@ -144,7 +145,7 @@ class Engine:
         return self._with(problem=problem, held=(beta, covariance))
 
     def resting_at(self, fitted: Given) -> "Engine":
-        """Return an engine for what follows a fit: it holds its β, and seeks û from its û."""
+        """Return an engine for work after a fit. It holds the fit's β, or starts from its mode."""
         engine = self.holding(np.asarray(fitted.beta), np.asarray(fitted.beta_cov))
         if not self.structure.probit:
             return engine._with()
@@ -156,6 +157,7 @@ class Engine:
         return self._with(options=replace(self.options, **changes))
 
     def with_solver(self, solver: str) -> "Engine":
+        """Return an engine with this solver. Unless it is this one, all arrays are built anew."""
         if solver == self.name:
             return self
         other = Engine(self.design, replace(self.options, solver=solver), self.plan)
@@ -199,7 +201,7 @@ class Engine:
         futures.wait([first, second])
 
     def run(self, function: Callable, split: tuple, *whole: Tree) -> Tree:
-        """Return `function(structure, *split, *whole)`, compiled.
+        """Return `function(structure, *split, *whole)`, compiling it on first use.
 
         The `split` arguments are already shared out among the devices. Each gets all of `whole`.
         """
@@ -231,7 +233,7 @@ class Engine:
         self.worst_solve_error = max(self.worst_solve_error, error)
 
     def require_solved(self) -> None:
-        """Raise an error if any solve has failed since this was last called."""
+        """Raise an error if any solve has failed since the last call, and forget that failure."""
         has_failed = self.worst_solve_error > 1
         self.worst_solve_error = 0.0
         if has_failed:
@@ -244,7 +246,7 @@ class Engine:
     # The steps of the method.
 
     def signs(self, draw: int, n_probes: int) -> np.ndarray:
-        """Return CG's probes for one draw, as a random bit for each effect and probe."""
+        """Return set number `draw` of CG's probes, as a random bit for each effect and probe."""
         shape = (len(self.design.units.sizes), self.structure.width, -(-n_probes // 8))
         rng = np.random.default_rng([self.options.seed, draw])
         return rng.integers(256, size=shape, dtype=np.uint8)
@@ -305,7 +307,7 @@ class Engine:
         return jax.tree.map(np.asarray, self.run(m_step, (self.problem,), *whole))
 
     def factor(self, theta: np.ndarray) -> Tree:
-        """Return what `solve` needs in order to solve with H at θ."""
+        """Return what `solve` needs in order to solve with H at θ. This costs an E-step."""
         if self.is_exact:
             return self.evaluate(theta)[1].factor
         return self.run(cg_factor, (self.problem, self.solver), *self.e_step_inputs(theta))

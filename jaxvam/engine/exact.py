@@ -10,7 +10,7 @@ from jaxvam.errors import DataError
 
 
 def exact_engine(engine: Engine) -> Engine:
-    """Return this engine if it is exact, or else one with the best exact solver for its design."""
+    """Return this engine if it is exact, or build an exact one. Refuse data too large for that."""
     if engine.is_exact:
         return engine
     if _is_small(engine):

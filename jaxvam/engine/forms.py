@@ -1,7 +1,7 @@
 """The quadratic forms b'H⁻¹b: the posterior variances, given β, of sums b'u of latent effects.
 
-A *table* is a sparse matrix with a row b for each sum. `factor` is the solver's, from an E-step.
-An exact solver gives every form from that. CG solves for a few rows, and uses probes for many.
+A *table* is a sparse matrix with a row b for each sum. `factor` is what `Engine.factor` returns. An
+exact solver gives every form from that. CG solves for a few rows, and uses probes for many.
 """
 
 from collections.abc import Iterator, Sequence

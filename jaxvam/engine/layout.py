@@ -97,7 +97,7 @@ def _problem(
     shard: int,
     n_shards: int,
 ) -> Problem:
-    """Return one shard's `Problem` on the host. It fills the rows of H that are its `units`'."""
+    """Return one shard's `Problem` on the host. It fills the rows of H that belong to `units`."""
     bands = build_counts(design, pairs, units, padding)
     shared_rhs = find_shared_rhs(design)
     chunks = patterns = events = held = None

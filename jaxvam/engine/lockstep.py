@@ -1,4 +1,4 @@
-"""Running one compiled program across several processes."""
+"""Running one compiled function, a *program*, across several processes."""
 
 from collections.abc import Callable
 

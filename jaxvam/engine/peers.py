@@ -16,8 +16,8 @@ from typing import Any
 from jaxvam.annotations import Json
 from jaxvam.errors import DataError
 
-# JAX numbers a program's messages by its fingerprint, so a program that processes share must have
-# the same one in all of them. The fingerprint covers the paths and lines of the traced Python, and
+# JAX numbers a compiled program's messages by its fingerprint, which must therefore be the same
+# in all processes that share it. The fingerprint covers the traced Python's paths and lines, and
 # changes when the program is loaded from the compilation cache, which only process 0 writes.
 ALIKE_EVERYWHERE = {"jax_enable_compilation_cache": False, "jax_traceback_in_locations_limit": 0}
 
@@ -27,7 +27,7 @@ class _Block:
     """The state of this process's `together` block."""
 
     is_open: bool = False
-    refusal: DataError | None = None  # one that all have heard, after which they meet no more
+    refusal: DataError | None = None  # once all processes have heard it, they meet no more
 
 
 _block = _Block()

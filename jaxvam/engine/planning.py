@@ -1,6 +1,7 @@
 """Making the `Plan` of a fit. Every limit here counts sizes or *work*, in flops.
 
-None asks the machine, so that the same data and options get the same statistics everywhere.
+No limit depends on the machine, so that the same data and options get the same statistics
+everywhere.
 """
 
 import math
@@ -35,10 +36,10 @@ PER_DRAWN_PLACE = 1e4  # in one draw of θ
 
 EXTRA_STARTS = 60
 SPARE_NODES = 1.2  # the quadrature's nodes are counted for so many times the expected variance
-LAPLACE = 4  # an E-step with events takes about so many without
+LAPLACE = 4  # an E-step with events costs about so many plain E-steps
 PROBE_BUDGET = 400_000  # probes times effects: the noise in θ falls with either
 # A unit that is part of very many effects, such as a school, is too large for one of CG's blocks,
-# so its variance's score needs more probes.
+# so the gradient in its variance needs more probes.
 FEWEST_FOR_HUBS = 64
 DRAW_BUDGET = 8_000_000  # sets of probes times scores: large data pools its errors over effects
 

@@ -23,7 +23,7 @@ def e_step_of(structure: Structure) -> Callable:
 
 
 def cg_factor(structure: Structure, problem: Problem, solver: CGSolver, *inputs: Tree) -> CGFactor:
-    """Return the E-step's factor alone, so that the compiler leaves out most of the E-step."""
+    """Take an E-step for the solver's factor alone, so that the compiler drops most of it."""
     return e_step_of(structure)(structure, problem, solver, *inputs)[1].factor
 
 

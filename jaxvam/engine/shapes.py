@@ -1,4 +1,4 @@
-"""Padding each shard's arrays to the largest, since all run one program."""
+"""Padding each shard's arrays to the largest, since all shards run the same compiled code."""
 
 from collections.abc import Iterable, Sequence
 

@@ -24,6 +24,7 @@ class Survey(NamedTuple):
 
 
 def survey(design: Design, options: RunOptions, plan: Plan | None = None) -> Survey:
+    """Count H's pairs, make the plan unless it is given, and choose the solver and its devices."""
     devices = find_devices(options.device)
     local = local_devices(devices)
     if design.events is not None:  # a record's events may fill any block, so they cannot be split

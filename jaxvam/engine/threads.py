@@ -30,7 +30,7 @@ _user_limits: dict[str, tuple[threadpoolctl.LibController, int]] = {}  # by libr
 
 @functools.cache
 def _blas_pools(has_cholmod: bool) -> threadpoolctl.ThreadpoolController:
-    """Find the BLAS libraries. That is slow, so it is repeated only once CHOLMOD has loaded its."""
+    """Find the BLAS libraries. That is slow, so it is repeated only when CHOLMOD brings its own."""
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 

@@ -68,7 +68,7 @@ def true_effects(record: FitRecord, n: int, seed: int) -> pd.DataFrame:
 def read_scores(
     record: FitRecord, scores: pd.DataFrame | pd.Series | ArrayLike
 ) -> tuple[pd.Index, Float[np.ndarray, "columns scores"]]:
-    """Return the columns' names and scores. Rows that gave the fit one score are averaged."""
+    """Return the columns' names and scores, on the fit's scale. A score's rows are averaged."""
     roster = record.roster
     table = _in_row_order(scores, roster.origin.rows)
     if not table.columns.is_unique or table.columns.nlevels > 1 or table.shape[1] == 0:

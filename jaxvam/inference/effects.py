@@ -1,9 +1,9 @@
 """The effects that a fit reports, as functions of the latent vectors. This needs no JAX.
 
 An effect is a row of loadings times its unit's u, plus another row times the u of each of the
-unit's *parents*. These are its *parts*: for example a class's own, its teacher's and its school's.
-Effects of one *kind* share those rows: they are one of `Term.effects`. Under drift the rows are by
-time too, and the effect of a parent that drifts is that of the time to come.
+unit's *parents*. These are its *parts*: for example a class's own part, its teacher's lasting part
+and its school's part. Effects of one *kind* share those rows: they are one of `Term.effects`. Under
+drift the rows are by time too, and the effect of a parent that drifts is that of the time to come.
 """
 
 from functools import cached_property
@@ -63,7 +63,7 @@ class Effects:
         return self._loadings.at(theta).reshape(-1, *self._part_sizes.shape, width)
 
     def rows(self, theta: Theta) -> Float[np.ndarray, "kinds parts width"]:
-        """Return each kind's loadings at the first time: of the unit's u, and of its parents'."""
+        """Return each kind's loadings on the unit's u and its parents' u, before any drift."""
         return self._rows_by_time(theta)[0]
 
     def parent_rows(self, theta: Theta) -> Float[np.ndarray, "effects parents width"]:
@@ -72,11 +72,11 @@ class Effects:
         return self._rows_by_time(theta)[self._time, self.kind, 1:] * has_parent[:, :, None]
 
     def own_variances(self, theta: Theta) -> Float[np.ndarray, " kinds"]:
-        """Return the variance of each kind's own part, without its parents'."""
+        """Return the variance of each kind's own part, without the parts of its parents."""
         return np.square(self.rows(theta)[:, 0]).sum(1)
 
     def new_variances(self, theta: Theta) -> Float[np.ndarray, " kinds"]:
-        """Return the variance that each kind's own part has at the time to come, unseen by any u.
+        """Return the variance that each kind's own part will newly have in the year to come.
 
         That is all of a new unit's variance, and only the drift of a unit that lasts.
         """

@@ -23,7 +23,8 @@ IMPLAUSIBLE = 4.0  # a later effect over the current one, each in deviations of 
 def conclude(engine: Engine, scales: Scales, search: SearchResult) -> tuple[Estimates, Doubts]:
     """Return the estimates at the search's best point, and the grounds for warnings about them.
 
-    Under CG, more probes are first spent to measure and lower the Monte Carlo error.
+    Under CG, more probes are first spent to measure and lower the Monte Carlo error, which may move
+    the point. The engine's record of failed solves passes to the `Doubts`, and is reset.
     """
     design = engine.design
     optimum, loglik, unit_cov, monte_carlo_error = refine(engine, scales, search.optimum)
@@ -83,7 +84,7 @@ def conclude(engine: Engine, scales: Scales, search: SearchResult) -> tuple[Esti
 
 
 def _explain_collapse(design: Design, measures: list[int]) -> Collapse:
-    """Return the likely reason that R is singular on `measures`: some sum of them fits exactly."""
+    """Diagnose why R is singular on these `measures`, its rows. `Collapse` lists the causes."""
     records = design.records
     places = records.measures[records.cohort][:, :, None] == measures
     scores = np.where(places, records.grid[:, :, None], -1).max(1)

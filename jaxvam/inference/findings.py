@@ -24,16 +24,16 @@ class Estimates:
     mean: Float[np.ndarray, "units width"]
     unit_cov: Float[np.ndarray, "units width reach"]
     shift: Float[np.ndarray, "units width fixed"]
-    confounded: Bool[np.ndarray, " parameters"]  # those that no scores could identify
-    baseless: Bool[np.ndarray, " parameters"]  # those that act only on a variance of zero
-    ranks: list[int]  # of each factor; and then for each bounded number, 0 if it is at its bound
+    confounded: Bool[np.ndarray, " parameters"]  # no data of this layout could identify these
+    baseless: Bool[np.ndarray, " parameters"]  # these act only on a variance of zero
+    ranks: list[int]  # of each covariance; then for each bounded parameter, 0 if at its bound
     loglik: float
     converged: bool
     remaining_gain: float  # what a Newton step from here promises
     solver: str
     monte_carlo_error: dict[str, float]  # empty for an exact solver
     history: list[Row]
-    starts: list[tuple[float, int, bool]]  # each one's log-likelihood, steps and convergence
+    starts: list[tuple[float, int, bool]]  # each start's log-likelihood, steps and convergence
 
     @property
     def given(self) -> Given:
@@ -100,13 +100,14 @@ class Refit:
 
 
 class Collapse(NamedTuple):
-    """Measures on which R is singular, and the likely cause."""
+    """A fit's failure by a singular R: the measures (rows of R) involved, and the likely cause."""
 
     measures: list[int]
-    n_scores: list[int]  # of each
+    n_scores: list[int]  # of each measure
     n_shared: int  # records that have them all
-    # "thin": one has few scores; "apart": few records have them all; "copied": one follows from
-    # the others; "fitted": the effects fit them exactly; "errors": those leave nothing over.
+    # "errors": the scores have stated errors, which leave R nothing; "copied": one measure follows
+    # from the others; "thin": one has few scores; "apart": few records have all the measures;
+    # "fitted": none of those, so the effects are taken to fit the scores exactly.
     cause: str
 
 
@@ -117,8 +118,8 @@ class Doubts(NamedTuple):
     collapse: Collapse | None  # at the estimates
     collapse_elsewhere: Collapse | None  # where another start led
     overstated: list[int]  # measures whose measurement errors are too large for the data
-    unbounded: Bool[np.ndarray, " parameters"]
-    is_unsettled: bool  # the search for a higher maximum ran out of starts
+    unbounded: Bool[np.ndarray, " parameters"]  # each α or ρ whose interval reaches infinity
+    is_unsettled: bool  # whether the search for a higher maximum ran out of starts
     apart: float  # how far below the highest some start's maximum lies, at least
     worst_solve_error: float  # see `Solution.solve_error`
 

@@ -1,9 +1,10 @@
 """Which parameters the data cannot tell apart.
 
-A direction in θ is *flat* if it leaves V unchanged. It then leaves (dV)V⁻¹r at zero, so it is a
-null vector of the Gram matrix of those columns, the `overlap` of `AverageInformation`. That needs
-no solve, and is exact for every solver. But one r spans no more dimensions than there are effects.
-So what the real scores leave flat is tried again on random ones, until they reveal nothing new.
+A direction in θ is *flat* if it leaves the scores' covariance V unchanged. It then leaves (dV)V⁻¹r
+at zero, so it is a null vector of the Gram matrix of those columns, the `overlap` of
+`AverageInformation`. That needs no solve, and is exact for every solver. But one residual vector r
+spans no more dimensions than there are effects. So what the real scores leave flat is tried again
+on random ones, until they reveal nothing new.
 """
 
 import functools
@@ -51,7 +52,7 @@ def reported_jacobians(engine: Engine, theta: np.ndarray) -> list[np.ndarray]:
 class FlatDirections:
     """The `kept` directions of a chart, split into flat combinations and informed ones.
 
-    `overlap` is one Gram matrix, or a stack of them for several r. An eigenvalue `below` is flat.
+    `overlap` is one Gram matrix, or a stack for several r. An eigenvalue under `below` is flat.
     """
 
     def __init__(
@@ -103,7 +104,7 @@ def flat_directions(
     """Return the directions that are flat at θ for any scores, and the parameters that they move.
 
     It begins with `overlap`, that of the real scores, and adds random scores while those make fewer
-    directions flat. Parameters that are `excused` are never counted as moved.
+    directions flat, at an E-step each. Parameters that are `excused` are never counted as moved.
     """
     draws = _random_overlaps(engine, theta, chart)
     overlaps = [next(draws) if overlap is None else overlap]
@@ -132,8 +133,8 @@ def confounded_parameters(
 ) -> ByParameter:
     """Mark the parameters, other than `baseless` ones, that no scores could identify here.
 
-    They are flat at the estimates too, which costs nothing to see. But the estimates may be a
-    special point, so a suspicion is settled at an ordinary one.
+    Such parameters are flat at the estimates too, which costs nothing to see. But the estimates may
+    be a special point, so a suspicion is settled at an ordinary point, by more E-steps.
     """
     flat = FlatDirections(local.chart, local.overlap, engine.design, below=SUSPECT_EIGENVALUE)
     suspects = _moved_parameters(engine, theta, flat, baseless)

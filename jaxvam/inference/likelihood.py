@@ -1,4 +1,4 @@
-"""The log-likelihood, the score and the information as functions, for researchers."""
+"""The log-likelihood, its gradient (the score) and the information, as functions for users."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -143,7 +143,7 @@ class DerivativeCheck:
 
 
 def check_derivatives(likelihood: Likelihood, steps: np.ndarray) -> DerivativeCheck:
-    """Compare the information with differences of the score, as the paper's section 3.6 has."""
+    """Compare the information with differences of the score, as in the paper's section 3.6."""
     at, names = likelihood.values, likelihood.names
     exact = np.asarray(likelihood.information(at))
     rows = [likelihood.score(at - step) - likelihood.score(at + step) for step in np.diag(steps)]

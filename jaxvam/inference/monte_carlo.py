@@ -1,7 +1,7 @@
 """Spending probes after a CG search, until its Monte Carlo errors are small or the budget is spent.
 
 A *draw* is one E-step's set of probes. The budget counts draws, so that a seed repeats exactly.
-Draws *steer* if the optimiser used them; fresh ones then measure how far off they left it.
+Draws *steer* if the optimiser used them; fresh draws then measure how far off it ended.
 """
 
 from dataclasses import replace

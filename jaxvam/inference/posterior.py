@@ -49,7 +49,8 @@ class Posterior:
     def of(self, *tables: Sums, may_probe: bool = True) -> list[Summed]:
         """Return the posterior of each table of sums. Tables asked for together share their work.
 
-        Without `may_probe`, CG solves for every joint sum, and leaves no Monte Carlo error.
+        A joint sum costs an E-step on first use and, with integrated intervals, one for each draw
+        of θ. Without `may_probe`, CG solves for every joint sum, and leaves no Monte Carlo error.
         """
         masks = list(map(_are_joint, tables))
         joint, error = self._joint_moments(list(map(Sums.take, tables, masks)), may_probe)
@@ -124,7 +125,7 @@ class Posterior:
     def _with_own_parts(self) -> Given:
         """Return the posterior, at a θ that gives a little variance to any own part that has none.
 
-        With none, the own part's u would show nothing of the unit's scores.
+        With none, that part's u would show nothing of the unit's scores. Such a θ costs an E-step.
         """
         structure = self.effects.units.structure
         factors = [block for block in structure.blocks if block.kind == "factor"]

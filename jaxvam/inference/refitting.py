@@ -1,7 +1,7 @@
 """One model fitted to many columns of scores of the same students and tests.
 
 A small problem's columns are searched in batches. Any column that this leaves in doubt, and every
-column of a large problem, gets the search of a single fit, on the engine's compiled programs.
+column of a large problem, gets the search of a single fit, without compiling again.
 """
 
 import itertools
@@ -34,7 +34,7 @@ Scores = Float[np.ndarray, " scores"]
 def refit_all(
     engine: Engine, theta: Theta, columns: Iterable[Scores], n: int, progress: bool | None
 ) -> Iterator[Refit]:
-    """Yield a refit for each of the `n` columns, in their order. `theta` is the fit's own."""
+    """Yield a refit for each of the `n` columns, in order. `theta` is the fit's estimate."""
     refits = _refits(engine.with_options(method="accelerated"), theta, iter(columns))
     # A column that is not finite is marked as failed, which says more than NumPy would.
     with blas_threads(), np.errstate(invalid="ignore", over="ignore"):
@@ -76,7 +76,10 @@ def _refit_together(
 def _refit_alone(
     engine: Engine, effects: Effects, y: Scores, seen: Theta | None = None, height: float = -np.inf
 ) -> Refit:
-    """Search as a single fit does. If that ends below `height`, start again from `seen`."""
+    """Search as a single fit does, and again from `seen` if that ends below `height`.
+
+    `seen` is the θ at which a batch left this column, and `height` its log-likelihood there.
+    """
     engine = engine.with_scores(y)
     design = engine.design
     if n_missing := np.count_nonzero(~np.isfinite(y)):

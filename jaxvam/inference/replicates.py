@@ -1,7 +1,8 @@
 """E-steps with fresh probes at the end of a CG search, and the errors that they show.
 
-Results err in two ways. The probes that steered left θ off the maximum, which a Newton step on the
-fresh probes' mean score shows. And the standard errors at that θ are themselves a mean over probes.
+Results err in two ways. The probes that steered the optimiser left θ off the maximum, which a
+Newton step on the fresh probes' mean *score* (the log-likelihood's gradient) shows. And the
+standard errors at that θ are themselves a mean over probes.
 """
 
 from dataclasses import replace
@@ -30,14 +31,14 @@ Predictions = Float[np.ndarray, "2 effects"]  # the effects, and their standard 
 
 
 class Displacement(NamedTuple):
-    """How far the results are off because θ is."""
+    """How far the results are off because θ is off the maximum."""
 
     effects: ByEffect  # in their standard errors
     std_errors: ByEffect  # as shares of themselves
     loglik: float
 
     def is_within(self, share: float) -> bool:
-        """Return whether all are within this share of the limits in `cg.accuracy`."""
+        """Return whether all errors are within this share of the limits in `cg.accuracy`."""
         is_close = self.effects.max() <= share * WORST_EFFECT
         return bool(is_close and self.std_errors.max() <= share * WORST_STD_ERROR)
 

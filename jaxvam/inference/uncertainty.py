@@ -25,9 +25,10 @@ def require_exact(engine: Engine, purpose: str) -> None:
 
 
 def measure_uncertainty(engine: Engine, estimates: Estimates, information: str) -> Uncertainty:
-    """Return the parameters' errors, from the "observed" or "average" information, or the plan's.
+    """Return the variance parameters' errors by "observed", "average" or "auto" information.
 
-    Where a covariance is singular, the errors are those of the model with its rank.
+    This is costly: the observed information takes some four iterations for each parameter. Where a
+    covariance is singular, the errors are those of the model with its rank.
     """
     if information == "auto":
         information = engine.plan.information
@@ -69,7 +70,7 @@ def _correct_event_rows(
 ) -> None:
     """Replace, in place, the rows of the events' own parameters by central differences.
 
-    The average information overstates what the data tells of those by up to a third.
+    The average information overstates what the data tells of those parameters by up to a third.
     """
     spans = free_spans(engine.structure)
     for block in engine.structure.probit.blocks if engine.structure.probit else ():

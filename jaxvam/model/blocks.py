@@ -1,4 +1,4 @@
-"""The vector θ of variance parameters, as a row of blocks that each stand for something."""
+"""The vector θ of variance parameters, cut into blocks such as one covariance or one set of α."""
 
 from dataclasses import dataclass
 from types import ModuleType
@@ -23,8 +23,8 @@ class Block:
     "covariance" holds entries of a matrix that need not be positive definite as a whole.
 
     A "bounded" number stands for a parameter that moves from a *bound* by the square of the
-    number's distance from it, as a variance does from zero. So θ itself is free of constraints.
-    A model that has such numbers gives them a subclass, which says what they stand for.
+    number's distance from it, as a variance does from zero. So θ itself has no constraints. A
+    subclass says what such numbers stand for.
 
     Where a method takes `xp`, that is numpy or jax.numpy.
     """
@@ -47,7 +47,7 @@ class Block:
 
     @property
     def n_free(self) -> int:
-        """The number of its parameters. Rotations of a factor's columns do not count."""
+        """The number of *free* parameters: its entries, less the rotations of a factor."""
         return self.rows * self.columns - self.columns * (self.columns - 1) // 2
 
     @property
@@ -94,7 +94,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Fraction(Block):
-    """A "bounded" number t that stands for cos² t, between 0 and 1, or for the negative of that."""
+    """A "bounded" number t that stands for cos² t, between 0 and 1, or for −cos² t."""
 
     sign: ClassVar[int] = 1
 

@@ -39,7 +39,7 @@ class Design:
     units: Units
     links: sparse.csr_array  # records by slots; only those that reach a score
     measure: Int[np.ndarray, " scores"]
-    x: FixedColumns  # the user's
+    x: FixedColumns    # on the user's columns, which are not orthonormal
     y: Float[np.ndarray, " scores"]
     to_rest: Float[np.ndarray, "rest rest"]  # from `FixedColumns.centred` to orthonormal columns
     beta_offset: Float[np.ndarray, " fixed"]
@@ -53,7 +53,7 @@ class Design:
 
     @cached_property
     def records(self) -> Records:
-        """The records, with patterns so fine that those of one pattern have one precision."""
+        """The records, with patterns split by noise, so that each pattern has one precision."""
         units = self.units
         return units.records if units.noise is None else units.noise.split(units.records)
 
@@ -68,7 +68,7 @@ class Design:
 
     @property
     def n_met(self) -> int:
-        """About how many of those covariates are not zero for the scores of one cohort."""
+        """About how many of the `n_rest` covariates are not zero for the scores of one cohort."""
         return min(self.n_rest, self.records.grid.shape[1] * int(self.x.meets.sum(1).max()))
 
     @property
@@ -83,13 +83,13 @@ class Design:
     def users_beta(
         self, beta: Float[AnyArray, "*n fixed"], covariance: Float[AnyArray, "*n fixed fixed"]
     ) -> tuple[Float[np.ndarray, "*n fixed"], Float[np.ndarray, "*n fixed"]]:
-        """Return β and its variances for the user's X, given those for the orthonormal one."""
+        """Return β and its variances for the user's X, from the fit on the orthonormal X."""
         basis = self.beta_basis
         variances = (basis @ np.asarray(covariance) * basis).sum(-1)
         return self.beta_offset + np.asarray(beta) @ basis.T, variances
 
     def first_beta(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " fixed"]:
-        """Return a β to start from: that of least squares, and of a plain probit, rescaled."""
+        """Return a β to start from: least squares for the scores, a rescaled probit for events."""
         beta = np.zeros(self.n_fixed)
         if self.events is not None and theta.any():  # a θ of zeros is only compiled for
             variance = abs(self.structure.student_variance(theta))
@@ -126,7 +126,7 @@ class Design:
 
     @cached_property
     def _partners(self) -> tuple[Int[np.ndarray, " ties"], Int[np.ndarray, " ties"]]:
-        """The first tie and the number of ties that each has a cell with.
+        """For each tie, the first of the ties that it has a cell with, and how many they are.
 
         Those are the ties of its kind whose term is no later than its own.
         """
@@ -145,7 +145,7 @@ class Design:
 
     @cached_property
     def cell_offsets(self) -> Int[np.ndarray, " ties"]:
-        """A cell's number is the offset of its row's tie, plus the number of its column's."""
+        """A cell's number is this offset of its row's tie, plus the number of its column's tie."""
         first, count = self._partners
         return (count.cumsum() - count - first).astype(np.int32)
 

@@ -37,9 +37,9 @@ def residual_blocks(
     beta: Float[np.ndarray, " fixed"],
     chosen: Int[np.ndarray, " n"] | None = None,
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """Yield what `Records.by_pattern` does, and the residual covariance of those scores.
+    """Yield for each pattern its records' positions, scores, measures and residual covariance.
 
-    That is one block of R for all of the pattern's records or, with noise, a matrix for each.
+    The covariance is one block of R for all of the records or, with noise, a matrix for each.
     """
     records = units.records
     noise = None if units.noise is None else units.noise.at(beta)
@@ -81,7 +81,7 @@ class Sampler:
         return rng.standard_normal((len(self.units.sizes), self.units.structure.width))
 
     def draw(self, rng: np.random.Generator) -> Float[np.ndarray, " scores"]:
-        """Return scores less Xβ. Their u is what `latent` gives for the same generator."""
+        """Draw the scores less Xβ. Their u is what `latent` gives for the same generator."""
         values = received(self.units, self.links, self.loadings, self.latent(rng))
         for scores, root in self.roots:
             values[scores] += by_record(np.matmul, root, rng.standard_normal(scores.shape))

@@ -1,4 +1,4 @@
-"""A lasting part that drifts: those of years s and t correlate ρ^|s − t|, with one ρ in [0, 1].
+"""A teacher's lasting effect that drifts: years s and t correlate ρ^|s − t|, with ρ in [0, 1].
 
 A unit has a copy of the lasting latent vector for each year. A year's lasting part is ρ times
 that of the year before, plus a new part from that year's copy.
@@ -25,7 +25,7 @@ class Drift(Fraction):
     times: tuple[float, ...] = ()  # of those years, and then of the year after the data's last
 
     def weights(self, theta: Float[Numbers, " theta"], xp: ModuleType) -> Numbers:
-        """Return the weight of each copy at each of `times`. The last lacks its new part."""
+        """Return each copy's weight at each of `times`. The year to come lacks its new part."""
         angle = theta[self.start]
         rho = xp.cos(angle) ** 2
         complement = xp.sin(angle) * xp.sqrt(1 + rho)

@@ -22,7 +22,7 @@ class Exposure(NamedTuple):
 def unit_keys(
     links: Memberships, recurs: bool, chosen: np.ndarray | slice
 ) -> Int[np.ndarray, " n"]:
-    """Return what tells the chosen links' units apart: the year and the member, or the member."""
+    """Return the key of each chosen link's unit: its member and, unless units recur, its year."""
     member = links.member[chosen]
     return member if recurs else links.year[chosen] * len(links.names) + member
 

@@ -1,9 +1,9 @@
 """How the effects of a student's earlier classes fade, where earlier scores are covariates.
 
-The slopes carry nearly all of an earlier score forward, but only a part of an earlier class's
-effect stays with the student. So the effects of the last tested year enter a score once more, with
-a coefficient α between −1 and 0. The effects of a year without tests are in no earlier score, so
-they enter with the part that stays, which is 1 + α.
+The slopes on earlier scores carry nearly all of an earlier score forward, but only a part of an
+earlier class's effect stays with the student. So the effects of the last tested year enter a score
+once more, with a coefficient α between −1 and 0. The effects of a year without tests are in no
+earlier score, so they enter with the part that stays, which is 1 + α.
 """
 
 from dataclasses import dataclass

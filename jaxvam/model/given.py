@@ -1,4 +1,4 @@
-"""What is known of β and the latent vectors at one θ: a normal distribution."""
+"""The normal posterior of β and the latent vectors u, given the variance parameters θ."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class Given(NamedTuple):
     beta: Float[AnyArray, "*n fixed"]
     beta_cov: Float[AnyArray, "*n fixed fixed"]
     mean: Float[AnyArray, "*n units width"]  # û
-    unit_cov: Float[AnyArray, "*n units width reach"]  # see `EStep.unit_cov`
+    unit_cov: Float[AnyArray, "*n units width reach"]  # see `em.estep.unit_covariances`
     shift: Float[AnyArray, "*n units width fixed"]  # −dû/dβ = H⁻¹Z'R⁻¹X
 
     def without_padding(self, units: Units) -> "Given":
@@ -27,7 +27,7 @@ class Given(NamedTuple):
         return Given(*self[:3], *(array[:, : len(units.sizes)] for array in self[3:]))
 
     def prediction_cov(self, units: Units) -> Float[np.ndarray, "*n units width reach"]:
-        """Return the paper's C₂₂, laid out as `unit_cov`: the covariance of û − u."""
+        """Return the covariance of û − u, laid out as `unit_cov`. It is the paper's C₂₂."""
         shift = np.asarray(self.shift)
         weighed = shift @ np.asarray(self.beta_cov)[..., None, :, :]
         of_beta = [weighed @ shift.mT]

@@ -47,7 +47,7 @@ class Labels:
     subjects: Sequence[Label]
     slopes: Sequence[str]
     main: str  # the name of the model's first component
-    events: Mapping[Block, Side]  # for each term's factor, the label of its effect on the events
+    events: Mapping[Block, Side]  # the label of each term's effect on events, by its block of θ
 
     def event_of(self, term: TermLayout) -> Side:
         return self.events[term.factor]

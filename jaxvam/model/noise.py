@@ -1,7 +1,7 @@
 """The noise that a record has beside R: its scores' errors, and what its covariates' errors add.
 
 Records with one pattern and the same noise have one precision. They share a *profile*, which the
-E-step takes as it would a pattern. Where every score has its own error, each record is one.
+E-step takes as it would a pattern. Where every score has its own error, each record is a profile.
 """
 
 import itertools
@@ -67,7 +67,7 @@ class Noise:
     def corrections(self, beta: Beta, precisions: ByProfile) -> Float[np.ndarray, "2 fixed fixed"]:
         """Return what the errors in X add to X'V⁻¹X, and to the variance of X'V⁻¹r beyond that.
 
-        `precisions` are each profile's sum of its records' blocks of V⁻¹.
+        `precisions` has, for each profile, the sum of its records' blocks of V⁻¹.
         """
         errors = self.covariates
         assert errors is not None

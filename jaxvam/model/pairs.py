@@ -15,7 +15,7 @@ from scipy import sparse
 from jaxvam.model.design import Design
 
 SMALL = 2_000_000  # numbers in padded blocks, below which one band is best
-WORTH_A_BAND = 0.04  # the share of those that a further band must save
+WORTH_A_BAND = 0.04  # the share of the padded numbers that a further band must save
 EVENT_SHARE = 0.5  # a record's events tie its units about as much as half a link does
 
 
@@ -158,7 +158,7 @@ def _in_one_band(design: Design) -> Pairs:
 
 
 def _split_into_bands(pairs: Pairs) -> Pairs:
-    """Add the band that saves the most padding, while that is worth it, and sort the pairs so."""
+    """Add the band that saves most padding, while that is worth it; then sort the pairs by band."""
     side = pairs.width + 1
     shape = pairs.sizes[pairs.row] * side + pairs.sizes[pairs.column]  # one number for each shape
     shape[: pairs.n_units] = widest = side**2 - 1

@@ -1,7 +1,7 @@
 """The paper's parameters (Γ, R, α...): their names, and their values as functions of θ and back.
 
-They are ordered block by block, a covariance by the rows of its lower triangle. Where a function
-takes `xp`, that is numpy or jax.numpy.
+They are ordered block by block, a covariance by the rows of its lower triangle. `model.blocks`
+defines θ and its factors. Where a function takes `xp`, that is numpy or jax.numpy.
 """
 
 from collections.abc import Sequence
@@ -110,7 +110,8 @@ def variance_shares(
 ) -> Numbers:
     """Return each channel's share of each measure's variance, channels by measures.
 
-    It is that of the typical student of `Structure.reaches`, with a share of 1 in each link.
+    The shares are those of the typical student of `Structure.reaches`, with a share of 1 in each
+    link.
     """
     variances = (structure.loadings(theta, xp) ** 2).sum(-1)[:, structure.timetable.stages]
     variances = variances * structure.reaches
@@ -128,5 +129,5 @@ def typical_sizes(structure: Structure, of_entries: np.ndarray, paper: bool) -> 
 
 
 def bounded_parameters(structure: Structure) -> Int[np.ndarray, " bounded"]:
-    """Return where those of `Structure.bounded` lie among the parameters."""
+    """Return where the entries of `Structure.bounded` lie among the paper's parameters."""
     return np.flatnonzero([b.kind == "bounded" for b in structure.blocks for _ in range(b.n_free)])

@@ -21,7 +21,7 @@ from jaxvam.model.specification import ATTENDANCE, OUTCOME, EventModel, MixedMod
 
 @dataclass(frozen=True)
 class Probit:
-    """The parameters of the student's part."""
+    """The parameters of the student's part of an event, b'ε + δ."""
 
     name: str
     measures: tuple[int, ...]  # whose residuals bear on the events

@@ -3,7 +3,8 @@
 A *record* is a student within one cohort. Given the random effects, records are independent. A
 record's scores stand in a row of *places*: for each subject, the stages at which its cohort is
 tested, which are the cohort's *window*. So the row is as short as the data has years, however many
-grades there are. A *pattern* is a cohort and the places that are filled.
+grades there are. A *pattern* is a cohort and the places that are filled. A *measure* is a subject
+at one stage.
 """
 
 from collections.abc import Iterator

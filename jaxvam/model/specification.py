@@ -53,7 +53,7 @@ class PartOf(NamedTuple):
     """Says that a component's effects are reported within another's, as a school's in a class's."""
 
     name: str  # of the other component
-    member: Int[np.ndarray, " links"]  # this component's, for each link of the other; or -1
+    member: Int[np.ndarray, " links"]  # this component's member for each of the other's links, or -1
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,10 @@ class Component:
 
     name: str  # that its variance parameters go by
     grouping: str  # whose members it has; components that divide one grouping's classes share it
-    links: Memberships  # all of the grouping's; each column of their `slopes` has a random slope
+    links: Memberships  # all the grouping's links; each column of `slopes` has a random slope
     persistence: Persistence
     recurs: bool = False  # whether a member has one effect for all years, and not one in each
-    classes: ClassSet | None = None  # those that belong to it, if not all do
+    classes: ClassSet | None = None  # the grouping's classes that belong to it; None for all
     is_baseline: bool = False  # whether its effects are classes' levels, and not their growth
     lasting: LastingPart | None = None
     part_of: PartOf | None = None
@@ -111,7 +111,7 @@ class MixedModel:
     reml: bool = False
     are_subjects_correlated: bool = True  # that is, a unit's effects in two subjects
     # The paper counts all of R and every later year's effect as parameters, even if no score
-    # shows one. Data with subjects or grades always leaves some unseen, and there they are none.
+    # shows one. Data with subjects or grades always leaves some unseen, so there they do not count.
     keeps_unseen_parameters: bool = False
     events: EventModel | None = None
     covariate_errors: CovariateErrors | None = None

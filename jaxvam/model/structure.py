@@ -53,7 +53,7 @@ class Structure:
 
     @property
     def n_free(self) -> int:
-        """The number of parameters that θ stands for, with the `absent` ones."""
+        """The number of free parameters that θ stands for, the `absent` ones included."""
         return sum(block.n_free for block in self.blocks)
 
     @cached_property
@@ -163,7 +163,7 @@ class Structure:
 
 
 def build_structure(model: MixedModel, records: Records) -> Structure:
-    """Lay out θ: each component's parameters, the fading, the probit's, and last R's."""
+    """Build the terms and lay out θ: each component's parameters, the fading, the probit, R."""
     layout, timetable = ThetaBlocks(), records.timetable
     terms = [
         term

@@ -49,7 +49,7 @@ class TermBuilder:
         )
 
     def build(self) -> list[Term]:
-        """Return the terms of each stage, then any lasting ones, then any for events alone."""
+        """Return the terms of each stage, then any lasting terms, then any terms for events alone."""
         links = self.component.own_links()
         if self.model.events is not None:
             self.event_subjects = self._find_event_subjects(links)
@@ -202,7 +202,7 @@ class TermBuilder:
     def _following_term(
         self, pooled: Exposure, subjects: list[int], yearly: list[Term]
     ) -> Term | None:
-        """Return a term of one effect a subject, which persists as the `yearly` ones do."""
+        """Return a lasting term with one effect a subject, which persists as `yearly` terms do."""
         carriers = [
             channel
             for term in yearly

@@ -1,9 +1,9 @@
 """How a unit's latent vector reaches its students' scores, under any persistence model.
 
-A *unit*, such as a teacher in one year, has a latent vector u ~ N(0, I), and its effects are Λu.
-A *term* is a set of units that share the factor Λ. A *channel* is one way in which a link carries
-those effects to the scores of its subject. A term has one for each stage and subject in which its
-units meet students, and for each random slope.
+A *unit*, such as a teacher in one year, has a latent vector u ~ N(0, I), and its effects are Λu. A
+*term* is a set of units that share Λ, the *factor* of their effects' covariance ΛΛ'. A *channel* is
+one way in which a link carries those effects to the scores of its subject. A term has one for each
+stage and subject in which its units meet students, and for each random slope.
 """
 
 from dataclasses import dataclass
@@ -28,8 +28,8 @@ EVENT = Effect(-1, 0.0)  # the effect on the probit of `model.probit`
 class Reach(NamedTuple):
     """What one score receives: θ[multiplier] ** power (or 1) times this row of Λu.
 
-    A unit may have several independent *copies* of u. It then stands for the mixture of them that
-    `Persistence.mixtures` gives for `mixture`; by default, for the first.
+    A unit may have several independent *copies* of u. Here u then stands for the mixture of them
+    that `Persistence.mixtures` gives for `mixture`; by default, for the first copy.
     """
 
     row: int
@@ -69,8 +69,8 @@ class TermLayout:
     apart: frozenset[tuple[int, int]] = frozenset()  # pairs of rows that no unit shows together
     reach: tuple[tuple[Effect, Reach | None], ...] = ()  # by subject and lag
     channels: tuple[Channel, ...] = ()
-    multipliers: tuple[tuple[int, Block], ...] = ()  # by subject: those that `reach` names
-    mixers: tuple[tuple[int, Block], ...] = ()  # by subject: those behind its mixtures
+    multipliers: tuple[tuple[int, Block], ...] = ()  # by subject: the blocks of its α or ρ
+    mixers: tuple[tuple[int, Block], ...] = ()  # by subject: the blocks of its mixtures' weights
     part_of: str | None = None  # the title of the terms whose reported effects include its own
     is_baseline: bool = False  # see `Component`
     drift: Drift | None = None
@@ -96,7 +96,7 @@ class TermLayout:
 
     @property
     def is_column(self) -> bool:
-        """Whether the factor is one free column σ·(1, α...), which stays finite as σ vanishes."""
+        """Whether the factor is the one column σ·(1, α...), which stays finite as σ vanishes."""
         return self.factor.columns < self.factor.rows
 
     @property

@@ -40,7 +40,7 @@ class Term(TermLayout):
 
 
 class Loadings:
-    """The function from θ to the row that each of some reaches multiplies a latent vector by.
+    """The function from θ to the loadings of some `Reach`es: for each, a row that multiplies u.
 
     An entry of a row is an entry of θ times a few further numbers: a power of a multiplier, the
     weight of a copy in a mixture, a weight of the drift, and the fading. The tables here say which.

@@ -1,6 +1,6 @@
 """A model's units: which there are, how they are numbered, and which are parts of others.
 
-A *slot* is a unit seen through one channel. It carries one effect for each stage's score, and a
+A *slot* is a unit seen through one channel. A slot carries one effect for each stage's score, and a
 record's scores in a subject receive the weighted sum of that subject's slots that it is linked to.
 """
 
@@ -33,7 +33,7 @@ class TermUnits:
     def find(
         self, links: Memberships, in_any_class: bool = False
     ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-        """Return which of the links are to these units, and each one's position among the units.
+        """Return the positions of the links to these units, and each link's unit among them.
 
         A link must be to one of the component's own classes, unless `in_any_class`.
         """
@@ -68,7 +68,7 @@ class Units:
         return [slice(end - len(keys), end) for end, keys in zip(ends, self.keys, strict=True)]
 
     def by_term(self, component: str | None = None) -> Iterator[TermUnits]:
-        """Yield the units of each term, or of those with this `Term.listed_under`."""
+        """Yield the units of each term, or of the terms whose `listed_under` is `component`."""
         for term, keys, span in zip(self.structure.terms, self.keys, self.spans, strict=True):
             if component in (None, term.listed_under):
                 yield TermUnits(term, self.model.component(term.owner), keys, span)
@@ -84,7 +84,7 @@ class Units:
 
     @cached_property
     def parts(self) -> Int[np.ndarray, "units parts"]:
-        """The units that hold each one's effects: itself, and then its parents, or -1 for none.
+        """The units that hold each unit's effects: itself, and then its parents, or -1 for none.
 
         The parents are in the order of `Structure.parent_parts`.
         """
@@ -102,7 +102,7 @@ class Units:
 
     @property
     def lasting_parent(self) -> Int[np.ndarray, " units"]:
-        """The unit that holds the lasting part of each one's effects, or -1."""
+        """For each unit, the unit that holds the lasting part of its effects, or -1."""
         title = next((term.title for term in self.structure.terms if term.is_lasting), None)
         if title is None:
             return np.full(len(self.term), -1)
@@ -161,7 +161,7 @@ def build_units(model: MixedModel) -> Units:
 
 
 def _keys_of(term: Term, component: Component) -> Int[np.ndarray, " units"]:
-    """Return the keys of the term's units. An earlier class is one even without scores."""
+    """Return the keys of the term's units. A fading earlier class is a unit even without scores."""
     sources = [(component.links, component.classes)]
     if term.fading and component.earlier:
         sources.append((component.earlier.links, None))

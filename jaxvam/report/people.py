@@ -1,7 +1,7 @@
 """The ratings that the report shows: the district's overview, and each school's and teacher's own.
 
 A *rating* pools a teacher's or a school's effects, and its *level* says how sure it is that the
-rating lies above or below the average. One that rests on too few students is *suppressed*.
+rating lies above or below the average. A rating that rests on too few students is *suppressed*.
 Teachers and schools are identified by *codes*, which are their positions among the fit's IDs.
 """
 
@@ -184,7 +184,7 @@ class People:
             "byYear": self._script_table(ratings.by_year),
         }
         if (forecast := ratings.forecast) is not None:
-            # A forecast has no students yet, so it is suppressed by the number of the earlier ones.
+            # A forecast has no students yet, so it is suppressed by the count of past students.
             past = pool(self.record, ratings.scored, list(forecast.codes))
             n_students = pd.Series(past.counts["n_students"], _key_index(past.codes))
             n_students = n_students.reindex(_key_index(forecast.codes), fill_value=-1)

@@ -22,7 +22,7 @@ ABOUT_THE_INPUT = "There are warnings about the input. The district’s report h
 def public_warnings(record: FitRecord, is_personal: bool = False) -> list[str]:
     """Return the fit's warnings, without their examples.
 
-    One about the input may name a teacher, so a school's or teacher's own page only hints at it.
+    A warning about the input may name a teacher, so a school's or teacher's page only hints at it.
     """
     hidden = record.roster.warnings if is_personal else []
     texts = (ABOUT_THE_INPUT if warning in hidden else warning.text for warning in record.warnings)

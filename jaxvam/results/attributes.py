@@ -187,7 +187,7 @@ class FitAttributes:
 
     @property
     def is_maximum(self) -> bool:
-        """Whether the fit converged and the information confirms a local maximum."""
+        """Whether the fit converged and the information, which is costly, confirms a maximum."""
         return self.converged and self._uncertainty().is_maximum
 
     @property
@@ -211,12 +211,12 @@ class FitAttributes:
         return scores.in_input_order(self._record, self._by_score)
 
     def _scored_record(self, asked_for: str) -> FitRecord:
-        """Return the record, or refuse what was asked for if the fit is of an outcome alone."""
+        """Return the `FitRecord`, or refuse what was asked for if the fit has no scores."""
         self._record.roster.options.require_scores(asked_for)
         return self._record
 
     def _uncertainty(self, information: str = "auto") -> Uncertainty:
-        """Return the errors of the variance parameters, and warn if they are not at a maximum."""
+        """Return the variance parameters' errors (costly once), and warn if not at a maximum."""
         require_choice("information", information, INFORMATIONS)
         uncertainty = self._record.uncertainty(information)
         if not uncertainty.is_maximum and NOT_A_MAXIMUM not in self._record.warnings:

@@ -1,6 +1,8 @@
 """The warnings that a finished fit deserves: of its convergence, and of what the data leaves open.
 
 The search and the inference only record their `Doubts`. Here each is put into words, with a remedy.
+A *measure* is a subject in one grade or year, which is a row of the residual covariance. A
+*collapse* is a search that ends where that covariance is singular.
 """
 
 import itertools
@@ -69,7 +71,8 @@ DECIDED_EVENTS = {
     ("attendance", "unit"): "nearly every class takes a test whole or not at all. Leave out the "
     "classes that were not to be tested, with where=",
 }
-# Why a residual covariance is singular, by `Collapse.cause`.
+# The words for each `Collapse.cause`. In "thin" and "apart", one measure or the overlap of several
+# has so few scores that the model fits them exactly; in "fitted", it does so with many scores.
 SINGULAR_RESIDUALS = {
     "errors": "The measurement errors of {measures} account for all that the model leaves of their "
     "scores, or more. Check error= or reliability=, which seem to overstate them.",
@@ -155,7 +158,7 @@ def _on_convergence(record: FitRecord, doubts: Doubts) -> Iterator[Message]:
 
 
 def _why_singular(record: FitRecord, collapse: Collapse) -> str:
-    """Say what in the data lets the residual covariance become singular, and what to do."""
+    """Put into words the cause that `inference.estimates` found for a collapse, with a remedy."""
     fewest, thinnest = min(zip(collapse.n_scores, collapse.measures, strict=True))
     return SINGULAR_RESIDUALS[collapse.cause].format(
         measures=_measure_names(record, collapse.measures),

@@ -33,7 +33,7 @@ class Changes:
     """How the ratings of two fits differ. docs/year.md describes the tables."""
 
     teachers: pd.DataFrame  # each teacher's rating in both fits
-    revisions: pd.DataFrame  # the same, for each year that both fits have
+    revisions: pd.DataFrame  # each teacher's ratings in each year that both fits have
     years: pd.DataFrame  # how many levels are revised in each of those years
     notes: list[str]
 
@@ -64,7 +64,7 @@ class Changes:
 
 
 def _shared_codes(old: Roster, new: Roster) -> dict[str, tuple[pd.Index, Int[np.ndarray, " old"]]]:
-    """Return for "teacher" and "year" the labels of both fits, and the old fit's places among them.
+    """Return for "teacher" and "year" the labels of both fits, and the old labels' positions.
 
     The new fit's labels come first, so its codes stay as they are.
     """

@@ -44,7 +44,7 @@ def _integrated_columns(summed: Summed) -> Columns:
 
 
 def effect_columns(tests: Tests, summed: Summed, points: Float[np.ndarray, " rows"]) -> Columns:
-    """Return the figures of sums of effects, given the points that 1 is worth in each row."""
+    """Return a table's columns for sums of effects. `points` is what 1 is worth in each row."""
     in_points = summed.times(points)
     columns = interval(in_points.estimate, np.sqrt(in_points.variance))
     columns |= _integrated_columns(in_points)

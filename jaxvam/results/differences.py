@@ -19,7 +19,7 @@ Test = dict[str, Label]  # a year, a grade and a subject, each of which may be N
 def difference(record: FitRecord, first: Label, second: Label, shared: Test) -> pd.Series:
     """Return the first teacher's current effect less the second's, with its error and test.
 
-    A teacher is an ID, or a tuple of an ID and labels that overrule those of the `shared` test.
+    A teacher is an ID, or a tuple of an ID, year, grade and subject, which overrule `shared`.
     """
     n_overruled = min(len(t) - 1 if isinstance(t, tuple) else 0 for t in (first, second))
     for axis in list(shared)[:n_overruled]:

@@ -95,7 +95,7 @@ def is_current(effect: Effect) -> bool:
 def current_numbers(
     record: FitRecord, component: str, links: Memberships, slope: int | None = None
 ) -> Int[np.ndarray, " links"]:
-    """Return the number of each link's current effect or else of this slope; -1 if it has none."""
+    """Return the number of each link's current effect, or of its `slope`; -1 if it has none."""
     numbers = np.full(len(links), -1, np.int32)
     for term_units in record.units.by_term(component):
         linked, unit = term_units.find(links)
@@ -146,7 +146,7 @@ def _figures(
 
 
 def _later_by(times: Float[np.ndarray, " times"], lag: float) -> Int[np.ndarray, " times"]:
-    """Return for each time the position of the one that is `lag` later, or -1."""
+    """Return for each time the position of the time that is `lag` later, or -1."""
     is_later = np.isclose(times - times[:, None], lag, rtol=0, atol=1e-8)
     return np.where(is_later.any(1), is_later.argmax(1), -1)
 
@@ -210,7 +210,7 @@ def labelled_table(
 
 
 def addressed_effects(record: FitRecord, grouping: str) -> pd.DataFrame:
-    """Return a row for each of a grouping's effects, with the columns `NUMBER` and `POINTS` too."""
+    """Return the table of a grouping's effects, with the hidden columns `NUMBER` and `POINTS`."""
     kinds = effects_of(record, grouping)
     parts = [_effect_rows(record, linked) for linked in kinds if linked.effect.slope is None]
     sort_by = ["year", "grade", "member", "subject", "effect_year"]

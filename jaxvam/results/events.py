@@ -83,7 +83,7 @@ def effect_table(record: FitRecord, grouping: str = TEACHER) -> pd.DataFrame:
 
 
 def in_points(table: pd.DataFrame) -> pd.DataFrame:
-    """Give an `effect_table` the columns of the effects on scores, in percentage points."""
+    """Return an `effect_table` in percentage points, under the columns of a table on scores."""
     return table.assign(
         estimate=table["points"],
         lower=table["points_lower"],

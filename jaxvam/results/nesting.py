@@ -64,9 +64,9 @@ def _have_same_x(first: FitRecord, second: FitRecord) -> bool:
 
 
 def why_no_test(first: FitRecord, second: FitRecord, both: str) -> str | None:
-    """Say why two fits' likelihoods cannot be compared, if so. `both` is a name for the pair.
+    """Say why two fits' likelihoods cannot be compared, or return None. `both` names the pair.
 
-    Fits of the same data whose REML likelihoods differ in kind are refused, as a test was meant.
+    Fits of the same data that mix ML and REML, or REML with different X, raise an error instead.
     """
     if first.is_corrected or second.is_corrected:
         return (
@@ -108,7 +108,7 @@ def _spans(wide: FixedColumns, narrow: FixedColumns, orders: list[np.ndarray]) -
 
 
 def _are_inputs_nested(small: FitRecord, large: FitRecord) -> bool:
-    """Tell whether the large fit has the small one's groups and stages, and spans its X."""
+    """Tell whether the large fit has the small fit's groups and stages, and spans its X."""
     for name in small.model.groups:
         links = [_sorted_links(record, record.roster.groups[name]) for record in (small, large)]
         if not np.array_equal(links[0], links[1]):

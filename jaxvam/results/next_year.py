@@ -34,7 +34,7 @@ class NextYear(NamedTuple):
 
     effects: sparse.csr_array  # rows by effects: what lasts of the teachers that are named
     links: sparse.csr_array  # rows by slots: the earlier classes whose effects fade, and the school
-    mean_variance: Float[np.ndarray, " rows"]  # of the test's mean
+    mean_variance: Float[np.ndarray, " rows"]  # the variance of the test's mean
     unseen_variance: Float[np.ndarray, " rows"]  # of the effects that are still to come
 
 
@@ -59,7 +59,7 @@ def next_year_parts(record: FitRecord, new: NewRows) -> NextYear:
     carried_links, has_school = _carried_links(record, new)
     whole, of_lasting, of_school, of_groups = _effect_variances(record)[:, new.subject, new.stage]
     squares = shares.power(2)
-    unnamed_share = (1 - shares.sum(1)).clip(0)  # which goes to one unknown teacher
+    unnamed_share = (1 - shares.sum(1)).clip(0)  # taken to be one unknown teacher's
     of_teachers = whole * (squares.sum(1) + unnamed_share**2)
     of_teachers -= of_lasting * (squares @ (np.diff(lasting.indptr) > 0)) + of_school * has_school
     mean_variance = _variance_of_means(record)[new.subject] * is_next

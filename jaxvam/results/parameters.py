@@ -71,7 +71,7 @@ def _missing_errors(record: FitRecord, uncertainty: Uncertainty) -> tuple[np.nda
 def _correlations(
     record: FitRecord, uncertainty: Uncertainty, notes: np.ndarray
 ) -> tuple[ByParameter, ByParameter]:
-    """Return each covariance as a correlation, and its error. Add to `notes` where it has none."""
+    """Return each covariance as a correlation, and its error. This also adds to `notes`."""
     correlations = maps.correlations(record.structure, record.estimates.theta)
     errors = np.linalg.norm(uncertainty.correlations, axis=1)
     spans = maps.free_spans(record.structure)

@@ -133,7 +133,7 @@ def _are_enrolled(roster: Roster, new: NewRows) -> Bool[np.ndarray, " rows"]:
 
 
 def _condition_on_scores(record: FitRecord, new: NewRows, student_record: Codes) -> _Conditioned:
-    """Regress each new row's residual on those of the scores in its student's record."""
+    """Regress each new row's residual on the residuals of the scores in its student's record."""
     scores, timetable = record.roster.scores, record.structure.timetable
     measure = timetable.measure_at[new.subject, new.stage]
     covariance = np.where(record.structure.residual.defined, record.residual_cov, np.nan)
@@ -180,7 +180,7 @@ def _add_cohort_changes(
 ) -> None:
     """Change `beta_weights` so that next year's rows set their scores against the cohort before.
 
-    That cohort lends its mean to next year's test, so its means must serve for the past too.
+    That cohort lends its mean to next year's test, so its means must serve for earlier tests too.
     """
     is_next = (new.year == record.roster.coming_year) & (student_record >= 0)
     if not is_next.any():

@@ -102,7 +102,7 @@ def _read_cuts(record: FitRecord, cut: Cut) -> Float[np.ndarray, "subjects stage
 
 
 def _cuts_of_rows(record: FitRecord, new: NewRows, cut: Cut) -> Float[np.ndarray, " rows"]:
-    """Return each row's cut, or NaN. One beyond all scores of its test is refused."""
+    """Return each row's cut, or NaN with a warning. Refuse a cut beyond its test's scores."""
     tests, scores = record.roster.tests, record.roster.observations
     cuts = _read_cuts(record, cut)
     points = tests.as_given(scores)

@@ -1,7 +1,6 @@
 """The inside of a fit: its data, its options and its estimates.
 
-The fields of a `FitRecord` are what a saved fit holds, and every table is made from them. This has
-nothing to do with the records of `model.records`, each of which holds one student's scores.
+The fields of a `FitRecord` are what a saved fit holds, and every table is made from them.
 """
 
 import dataclasses
@@ -56,8 +55,8 @@ class FitRecord:
     plan: Plan | None = None  # None if a saved fit has none
     integrated: Integrated | None = None  # None for plug-in intervals
     uncertainties: dict[str, Uncertainty] = field(default_factory=dict)  # by kind of information
-    summed: dict[str, Summed] = field(default_factory=dict)  # the report's ratings, once worked out
-    progress: bool | None = field(default=None, compare=False)  # as the fit was asked; not stored
+    summed: dict[str, Summed] = field(default_factory=dict)  # ratings and the like, once worked out
+    progress: bool | None = field(default=None, compare=False)  # the fit's progress=; not stored
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out all that can be rebuilt, since a device's arrays cannot be pickled."""
@@ -155,7 +154,7 @@ class FitRecord:
         return pd.MultiIndex.from_tuples(sides, names=["subject", self.roster.tests.stage_word])
 
     def uncertainty(self, information: str) -> Uncertainty:
-        """Return the variance parameters' errors by this kind of information, and keep them."""
+        """Return the variance parameters' errors by this information. The first call is costly."""
         if information not in self.uncertainties:
             from jaxvam.inference.uncertainty import measure_uncertainty
 
@@ -187,7 +186,7 @@ class FitRecord:
 def _rebuild_engine(
     units: Units, run: RunOptions, plan: Plan | None, estimates: Estimates
 ) -> "Engine":
-    """Return an engine at these estimates, for a fit that has none, as after loading."""
+    """Build an engine at these estimates, on the default device and dense if CHOLMOD is missing."""
     from jaxvam.engine.engine import Engine  # a loaded fit's tables and report need no JAX
     from jaxvam.solvers.cholmod.host import has_cholmod
 

@@ -100,8 +100,8 @@ def fitted_and_residuals(record: FitRecord) -> Columns:
     """Return each score's fitted value, and its marginal, conditional and scaled residuals.
 
     The marginal one is y − Xβ̂. The conditional one is y less the fitted value, which has every
-    predicted effect, the student's included. Scaled ones are conditional ones, made uncorrelated
-    and of variance 1.
+    predicted effect, the student's included. The scaled one is the conditional one, whitened by the
+    Cholesky factor of the residual covariance.
     """
     tests, scores, estimates = record.roster.tests, record.roster.scores, record.estimates
     residual = record.structure.residual

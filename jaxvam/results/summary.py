@@ -96,7 +96,10 @@ def headline(fit: Results) -> dict[str, str]:
 
 
 def summarise(fit: Results, standard_errors: bool) -> Text:
-    """Return the summary. It depends on the fit alone, and not on what has been asked of it."""
+    """Return the summary. With `standard_errors`, it may have to compute the information first.
+
+    The text depends on the fit alone, and not on what has been asked of the fit before.
+    """
     record = fit.record
     uncertainty = record.uncertainty("auto") if standard_errors else None
     warnings = list(record.warnings)

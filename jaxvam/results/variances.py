@@ -1,7 +1,7 @@
 """Tables of the estimated covariances: their entries, ranks, persistence and variance shares.
 
 The covariance of a term's effects is Γ = ΛΛ', and Λ is called its *factor*. A term's *parents* are
-those whose effects are reported within its own: the lasting part and the school part.
+the terms whose effects are reported within its own: the lasting part and the school part.
 """
 
 from collections.abc import Iterator
@@ -187,7 +187,7 @@ def rank_table(record: FitRecord) -> pd.DataFrame:
 
 
 def _has_variance(record: FitRecord, term: Term, subject: int, variance: float) -> bool:
-    """Tell whether this variance of a term's effect is more than a zero that is held above zero."""
+    """Tell whether an effect's variance is more than the tiny value that stands in for zero."""
     ranks = factor_ranks(record)
     parts = filter(None, (term, *record.structure.parents_of(term)))
     noise = np.diag(record.residual_cov)[record.structure.timetable.subjects == subject]

@@ -1,7 +1,7 @@
-"""Products of a sparse and a dense matrix, inside compiled programs.
+"""Products of a sparse and a dense matrix, inside functions that JAX compiles.
 
 On a CPU, JAX makes such a product a library call, which is faster than a scatter and needs no
-compiling. The rules below keep it one under `vmap` and `jvp`, where JAX's own would not.
+compiling. The rules below keep it one call under `vmap` and `jvp`, where JAX's rules would not.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Padding arrays to shared lengths, so that one compiled program serves many small designs.
+"""Padding arrays to shared lengths, so that code compiled once serves many small designs.
 
 The first design of a model is not padded. If one of like size does not fit those shapes, it gets
 larger ones with some to spare, and most later designs fit these. Padding changes only the rounding.
@@ -23,7 +23,7 @@ class Padding:
         self.lengths = dict(lengths or {})
 
     def length(self, axis: str, needed: int) -> int:
-        """Return the padded length of an axis. An axis not seen before is given what it needs."""
+        """Return the padded length of an axis. A new axis is remembered with what it needs."""
         return max(needed, self.lengths.setdefault(axis, needed))
 
 
@@ -41,7 +41,7 @@ def _compiled_for(model: Hashable) -> list[_Shapes]:
 def shared_padding(model: Hashable, unpadded: Padding) -> Padding:
     """Return the padding for a design with these lengths, reusing compiled shapes if they fit.
 
-    The first shapes that fit are taken, so a design gets the same ones each time in a process.
+    New shapes are remembered, and the first that fit are taken, so a design's shapes never change.
     """
     needed = unpadded.lengths
 

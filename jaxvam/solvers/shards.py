@@ -1,4 +1,4 @@
-"""Collective operations for one program that runs on several devices.
+"""Collective operations for one compiled function that runs on several devices.
 
 Each device holds a *shard*: some of the records, and some of the pairs of units.
 """

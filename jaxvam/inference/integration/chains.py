@@ -71,7 +71,7 @@ def in_turn(structure: Structure, *arguments: Tree) -> Tree:
 
 
 class Chains:
-    """Several chains on θ, with β integrated out. `z` has where they are, as `Prior` counts."""
+    """Several chains on θ, with β integrated out. `z` has their positions, in `Prior`'s terms."""
 
     def __init__(self, engine: Engine, prior: Prior) -> None:
         self.engine = engine
@@ -92,7 +92,7 @@ class Chains:
 
     @property
     def have_all_moved(self) -> bool:
-        """Return whether each has moved since the warm-up. Stuck chains would agree in vain."""
+        """Whether every chain has moved since the warm-up. Stuck chains would agree in vain."""
         return bool((self.z != self.z_after_warm_up).any(1).all())
 
     def warm_up(self, n_moves: int) -> None:

@@ -1,4 +1,4 @@
-"""What is known of β and the effects at each draw of θ: normals, and so a mixture."""
+"""The posterior of β and the effects: a normal at each draw of θ, and so a mixture over draws."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -66,11 +66,11 @@ class Mixture(NamedTuple):
 
 
 def _e_steps(engine: Engine, thetas: Thetas) -> Iterator[tuple[Given, list[Tree]]]:
-    """Yield, for a few draws at a time, their stacked posteriors and the solver's factors."""
+    """Take an E-step at each draw. Yield a few stacked posteriors at a time, with H's factors."""
     data = (engine.problem, engine.solver)
     n_threads = count_threads(engine)
     for batch in np.split(thetas, range(DRAWS_AT_ONCE, len(thetas), DRAWS_AT_ONCE)):
-        # With these arguments it is the program that the fit has compiled.
+        # With these arguments the E-step that the fit has compiled is reused.
         inputs = [(theta, None, None, None) for theta in batch]
         posteriors, workspaces = zip(*engine.run_each(e_step, data, inputs, n_threads), strict=True)
         stacked = jax.tree.map(

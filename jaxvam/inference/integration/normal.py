@@ -1,7 +1,9 @@
-"""A normal approximation to the posterior of θ, from the programs that the fit has compiled.
+"""A normal approximation to the posterior of the variance parameters θ, for intervals="auto".
 
-Its centre is the mode in the logarithms of the factors' diagonals, which keeps each variance off
-zero and near its posterior mean. A few draws about it then stand for all.
+θ holds each covariance as a *factor* L, with Γ = LL'. The normal's centre is the mode in the
+logarithms of the factors' diagonals, which keeps each variance off zero and near its posterior
+mean. The draws about it are linear in θ, so a diagonal may change its sign. "Score" here means the
+log-likelihood's gradient. Only functions that the fit has already compiled are used.
 """
 
 from typing import NamedTuple
@@ -34,7 +36,11 @@ class _Expansion(NamedTuple):
 
 
 def normal_draws(engine: Engine, scales: Scales, prior: Prior) -> Float[np.ndarray, "draws theta"]:
-    """Return draws of θ. The first `Plan.draws` are balanced, so that they can serve alone."""
+    """Return `N_DRAWS` draws of θ, after some E-steps to find their centre.
+
+    The first `Plan.draws` and the rest are two batches of opposite pairs, each balanced by itself,
+    so the first can serve alone. A `LinAlgError` tells `integrate` to keep plug-in intervals.
+    """
     mode = _find_mode(engine, scales, prior)
     rng = np.random.default_rng(engine.options.seed)
     # The diagonals matter most. Coming first, each is spread as evenly as its own column.
@@ -49,7 +55,7 @@ def _find_mode(engine: Engine, scales: Scales, prior: Prior) -> _Expansion:
     """Take a few damped Newton steps from the prior's start towards the posterior's mode."""
     point = _expand(engine, scales, prior, np.asarray(prior.start))
     if point is None:
-        raise np.linalg.LinAlgError
+        raise np.linalg.LinAlgError  # the signal to fall back; see `normal_draws`
     damping = 1.0
     for _ in range(MOST_STEPS):
         step = np.linalg.solve(point.precision, point.slope)
@@ -117,7 +123,7 @@ def _missing_curvature(
 ) -> Matrix:
     """Return the curvature that the average information lacks, because Γ = LL' is not linear in L.
 
-    Only the positive part is kept, from where the data would have less variance than θ has.
+    Only its positive part is kept, along the directions in which the data favours less variance.
     """
     curvature = np.zeros((len(directions),) * 2)
     for block in (term.factor for term in scales.structure.terms):

@@ -1,10 +1,12 @@
-"""The prior on θ: independent normals, in coordinates that are free of the scores' units.
+"""The prior distribution of the variance parameters θ: normals, scaled to the scores' units.
 
-A factor's coordinates are the entries of its Cholesky form. Left so, the last entry of each row is
-often near zero: the first variance piles up at zero, and the subjects' correlation at ±1. Either
-pools the effects too much, and covers only 92% of them. So the diagonal of the current effects gets
-powers of its size, which make their covariance a Wishart with one more degree of freedom than
-subjects. A bounded number gets its size too.
+A covariance's coordinates are the entries of its Cholesky factor. Under plain normals, the last
+entry of each row is often near zero: the first variance piles up at zero, and the subjects'
+correlation at ±1. Either pools the effects too much, and intervals cover only 92% of them. So the
+density is multiplied by powers of the current effects' diagonal entries, which make their
+covariance a Wishart with one more degree of freedom than subjects. It is also multiplied by the
+absolute value of each "bounded" entry of θ (see `Block`), which keeps that entry off its bound at
+0.
 """
 
 from typing import NamedTuple
@@ -25,12 +27,12 @@ NEAREST_START, FURTHEST_START = 0.2, 2.5  # in the prior's deviations
 
 
 class Prior(NamedTuple):
-    """θ is z times `directions`. The density of z is N(0, I)'s, times |z| to `powers`."""
+    """A prior in which θ = z @ `directions`, and z has the density of N(0, I) times |z|^`powers`."""
 
     directions: Float[AnyArray, "free theta"]
     powers: Float[AnyArray, " free"]
     start: Float[AnyArray, " free"]  # a z near the estimates
-    is_diagonal: Bool[AnyArray, " free"]  # of the effects' factors; or a bounded number
+    is_diagonal: Bool[AnyArray, " free"]  # on the diagonal of an effects' factor, or "bounded"
 
 
 def weak_prior(scales: Scales, theta: Theta) -> Prior:

@@ -11,8 +11,8 @@ from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.progress import counting, show_phase
 from jaxvam.search.starts import off_the_boundary
 
-WARM_UP = (4, 6)  # moves; before each run of them the chains are whitened afresh
-FIRST_LOOK, MOST_MOVES = 8, 256  # the moves after which the sample is first judged, and last
+WARM_UP = (4, 6)  # the moves in each round of warming up, before which the chains are whitened
+FIRST_LOOK, MOST_MOVES = 8, 256  # moves before the sample is first judged, and at most
 LEAP_BUDGET = 2000  # a chain's leapfrog steps, after which the sample is not extended
 AIM = 0.006  # for the worst error of a tail's chance
 
@@ -22,7 +22,7 @@ def integrate(
 ) -> Integrated | None:
     """Integrate θ out of β and the effects, as the plan says. Return None if that breaks down.
 
-    `theta` is the estimate, and `engine` must have an exact solver.
+    The fit then keeps its plug-in intervals. `theta` is the estimate, and `engine` must be exact.
     """
     try:
         with np.errstate(all="ignore"):
@@ -38,10 +38,11 @@ def integrate(
 
 
 def _approximated(engine: Engine, scales: Scales, prior: Prior) -> Integrated:
+    """Mix over a few normal draws of θ. Raise `LinAlgError` if under half of them are valid."""
     thetas = normal_draws(engine, scales, prior)
     n_draws = engine.plan.draws
     moments = np.array(mixture_of_each(engine, thetas[:n_draws]))
-    # Where R is not held as a factor, a draw can make it indefinite.
+    # Where θ holds R's entries, and not its Cholesky factor, a draw can make it indefinite.
     is_valid = np.isfinite(moments).all((0, 2))
     if 2 * is_valid.sum() < n_draws:
         raise np.linalg.LinAlgError

@@ -6,5 +6,5 @@ from jaxvam.model.persistence.base import Persistence
 
 
 def find_persistence(name: str | None) -> Persistence:
-    """Return the model of this name. The ratings model is the one that has none."""
+    """Return the persistence model of this name, or for None that of the ratings model."""
     return importlib.import_module(f"{__name__}.{(name or 'faded').lower()}").MODEL

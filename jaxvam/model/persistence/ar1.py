@@ -40,7 +40,7 @@ class Spreads(Block):
 
 @dataclass(frozen=True)
 class Correlation(Block):
-    """ρ = 1 − θ² around 0, and −1 + (θ − 2)² around 2, and so on: every θ gives a valid ρ."""
+    """A number t for ρ: 1 − t² around t = 0, −1 + (t − 2)² around 2, and so on. Any t is valid."""
 
     restarts = (0.3, 1.7)
 

@@ -1,6 +1,7 @@
 """What a persistence model tells the rest of the package.
 
-The defaults are those of a unit with one effect, which later scores receive whole.
+The defaults are those of a unit with one effect, which later scores receive whole. A *lag* is the
+time from a class to a score. `model.term_layout` defines units, terms and their factor Λ.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,16 +27,16 @@ class Persistence:
 
     name: ClassVar[str]
     in_words: ClassVar[str]  # for the report's readers
-    simpler: ClassVar[tuple[str, ...]] = ()  # to advise where the data does not identify it
+    simpler: ClassVar[tuple[str, ...]] = ()  # models to advise if this one is not identified
     # The models that it is a special case of, and those that are special cases of it. The value
     # says whether the smaller one lies on the boundary of the larger.
     within: ClassVar[Mapping[str, bool]] = {}
     holds: ClassVar[Mapping[str, bool]] = {}
 
     persists: ClassVar[bool] = True  # whether later scores receive anything
-    has_later_effects: ClassVar[bool] = False  # that are no multiples of the current one
+    has_later_effects: ClassVar[bool] = False  # effects that are no multiples of the current one
     has_parameters_by_lag: ClassVar[bool] = False  # so that it matters which gaps are equal
-    uses_gaps: ClassVar[bool] = False  # whether their lengths matter
+    uses_gaps: ClassVar[bool] = False  # whether the lengths of the gaps between years matter
     may_be_column: ClassVar[bool] = False  # see `Term.is_column`
     start_share: ClassVar[float] = 1.0  # of classmates' covariance, for the current effect
 
@@ -97,7 +98,7 @@ class Persistence:
     ) -> None:
         """Set the subject's multipliers and mixers so as to come near this covariance."""
 
-    # Simulation. These share nothing with the loadings, which they help to test.
+    # Simulation. These methods share no code with the loadings, which they help to test.
 
     def example(self, lags: Lags, gap: float, stage: int) -> ByLag:
         """Return a typical covariance, with a current variance of 1. `gap` is a year's length."""

@@ -1,4 +1,4 @@
-"""Generalized persistence: a free covariance over the current and all later years."""
+"""Generalized persistence: an unstructured covariance over the current and all later years."""
 
 import numpy as np
 

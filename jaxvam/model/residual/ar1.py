@@ -1,4 +1,4 @@
-"""A correlation of ρ ** lag, times one for each pair of subjects."""
+"""Residuals that correlate ρ ** lag, times a correlation for each pair of subjects."""
 
 from types import ModuleType
 

@@ -1,6 +1,6 @@
 """What a residual model tells the rest of the package: above all R, one record's covariance.
 
-The defaults are those of scores with a variance each, and no correlation.
+R has a row for each *measure*: a subject at one stage. The defaults here make R diagonal.
 """
 
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ class Residual:
     """A model of R, with the blocks of θ that hold its parameters."""
 
     name: ClassVar[str]
-    simpler: ClassVar[tuple[str, ...]] = ("ar1", "intercept")  # to advise in its place
+    simpler: ClassVar[tuple[str, ...]] = ("ar1", "intercept")  # models to advise in its place
     # These two are as in `Persistence`.
     within: ClassVar[Mapping[str, bool]] = {}
     holds: ClassVar[Mapping[str, bool]] = {}
@@ -37,7 +37,7 @@ class Residual:
     is_correlated: ClassVar[bool] = True
     student_effects: ClassVar[tuple[str, ...]] = ()  # in each subject
     has_parameters_by_lag: ClassVar[bool] = False  # so that it matters which gaps are equal
-    uses_gaps: ClassVar[bool] = False  # whether their lengths matter
+    uses_gaps: ClassVar[bool] = False  # whether the lengths of the gaps between years matter
     is_one_block: ClassVar[bool] = False  # whether `own` is all of R, and not just variances
 
     timetable: Timetable
@@ -74,7 +74,7 @@ class Residual:
 
     @cached_property
     def defined(self) -> Bool[np.ndarray, "measures measures"]:
-        """The entries that the parameters give. The others are never shown, and are arbitrary."""
+        """Which entries of R the parameters give. No record shows the rest, which are arbitrary."""
         return np.ones_like(self.timetable.together)
 
     def covariance(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
@@ -128,7 +128,7 @@ class Residual:
         in_time = mean(subjects[:, None] == subjects)
         return in_time, min(0.9, mean(subjects[:, None] != subjects) / np.sqrt(in_time))
 
-    # Simulation. These share nothing with `covariance`, which they help to test.
+    # Simulation. These methods share no code with `covariance`, which they help to test.
 
     @classmethod
     def example(cls, times: Times, gap: float, n_subjects: int) -> Covariance:

@@ -1,4 +1,4 @@
-"""For each pair of subjects, a correlation within a year and one between any two."""
+"""For each pair of subjects, one correlation within a year and one between any two years."""
 
 import numpy as np
 from jaxtyping import Float

@@ -1,4 +1,4 @@
-"""What the models share that have a deviation for each measure, and a few correlations."""
+"""The base of the residual models that have a deviation for each measure, and few correlations."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -64,14 +64,15 @@ class Classes:
 
     @cached_property
     def earlier_scores(self) -> ByScore:
-        """For each score, the student's latest earlier one, in deviations of its test."""
+        """For each score, the student's latest earlier score, in deviations of its test."""
         return latest_scores(self.record.roster)
 
     @cached_property
     def intake(self) -> ByClass:
         """The mean earlier score, less what the school part of last year's teaching added to it.
 
-        A good school's students begin a grade ahead because of that school, and that is no tilt.
+        A good school's students begin a grade ahead because of that school, which is no fault of
+        the ratings.
         """
         if (earlier := self.record.units.model.earlier.get(SCHOOL_PART)) is None:
             return self.mean(self.earlier_scores)
@@ -83,7 +84,7 @@ class Classes:
 
     @cached_property
     def school_part(self) -> tuple[ByClass, ByClass]:
-        """The part of each class's effect that is its school's, and that part's prior variance."""
+        """The part of each class's effect that is its school's, and its variance before any data."""
         record = self.record
         if record.class_school is None:
             return np.zeros(len(self)), np.zeros(len(self))

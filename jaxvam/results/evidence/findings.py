@@ -204,7 +204,7 @@ def table_of(findings: list[Finding]) -> pd.DataFrame:
 def from_influence(
     name: str, estimate: float, influence: Values, cluster: Codes, points: Points
 ) -> Finding:
-    """Return a finding whose error is the sum of each point's `influence`, clustered."""
+    """Return a finding with a clustered standard error, from each point's `influence` on it."""
     sums = np.bincount(np.unique(cluster, return_inverse=True)[1], influence)
     error = np.sqrt(sums @ sums / (1 - 1 / len(sums))) if len(sums) >= FEWEST_CLUSTERS else np.nan
     return Finding(name, float(estimate), float(error), len(influence), len(sums), points)

@@ -1,4 +1,4 @@
-"""The checks across years, of whether a teacher's other years foretell this one."""
+"""The checks across years, of whether a teacher's other years foretell a given year."""
 
 import itertools
 from typing import NamedTuple
@@ -80,10 +80,11 @@ def forecast(classes: Classes) -> Finding:
 
 
 def _foretold_without_two_years(classes: Classes) -> Float[np.ndarray, "2 classes"]:
-    """Predict each class's lasting part without its year and the next; and without it and the last.
+    """Predict each class's lasting part twice: without its year and the next, or the one before.
 
-    It rests on the other classes' unshrunk effects, so that nothing of the two years can reach it.
-    It is NaN for a teacher with no other year. The school part is left out: it stays when they go.
+    A prediction rests on the other classes' unshrunk effects, so that nothing of the two years can
+    reach it. It is NaN for a teacher with no other year. The school part is left out: it stays when
+    teachers go.
     """
     record = classes.record
     variances = record.effects.own_variances(record.estimates.theta)

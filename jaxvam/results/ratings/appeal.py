@@ -48,7 +48,7 @@ def appeal(
     if not after.counts["fte"].any():  # the counts will blank the second row
         after = before
 
-    # CG's figures are random, so those that were published are used if the fit has kept them.
+    # CG's figures are random, so the published figures are used if the fit has kept them.
     if stored := record.summed.get(tables.stored_name([TEACHER], chosen)):
         row = [np.count_nonzero(np.bincount(scored.teacher)[:code])]
         integrated = None if stored.integrated is None else stored.integrated[:, row]

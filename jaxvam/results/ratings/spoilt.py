@@ -1,6 +1,6 @@
 """Faults in the data that would spoil the ratings of a fit whose scores are not standardised.
 
-Such a fit keeps its estimates, but refuses to rate. The ratings model is proof against each fault.
+Such a fit keeps its estimates, but refuses to rate. The ratings model has none of these faults.
 """
 
 import numpy as np

@@ -55,7 +55,7 @@ class Standard(NamedTuple):
     scored: Scored
     pools: Pools  # of `overall`
     schools: Rated | None = None  # by `keys.place_key`
-    common: Rated | None = None  # those places' own effects, if they are among `groups=`
+    common: Rated | None = None  # the schools' or places' own effects, if they are among `groups=`
     forecast: Rated | None = None
 
 
@@ -65,7 +65,7 @@ class _Draft(NamedTuple):
     name: str  # under which `FitRecord.summed` may hold its figures
     codes: Columns
     sums: Sums
-    points: Float[np.ndarray, " rows"]  # that an effect of 1 is worth
+    points: Float[np.ndarray, " rows"]  # the score points that an effect of 1 is worth
     pools: Pools | None = None  # None for forecasts, which have no counts and no levels
 
 
@@ -132,7 +132,7 @@ def rating_columns(
 
 
 def _finish(record: FitRecord, draft: _Draft, options: RatingOptions) -> Rated:
-    """Return a draft's table, with the figures that the record holds or else with new ones."""
+    """Return a draft's table, with the figures that the record holds, or else by new solves."""
     roster = record.roster
     summed: Summed = record.summed.get(draft.name) or record.posterior.of(draft.sums)[0]
     figures = effect_columns(roster.tests, summed, draft.points)

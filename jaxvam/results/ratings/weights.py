@@ -34,7 +34,7 @@ Selection = dict[str, list[int]]  # the codes to keep, by "year", "subject" or "
 class Scored(Sittings):
     """The teachers' links to students who have a score in that year and subject."""
 
-    effect: Codes  # the number of the teacher's current one; -1 for a class that is not rated
+    effect: Codes  # the number of the teacher's current effect; -1 for a class that is not rated
     weight: Float[np.ndarray, " links"]
     teacher: Codes
     link: Codes  # the position in `Roster.teachers`
@@ -47,9 +47,9 @@ class Pools(NamedTuple):
     weights: sparse.csr_array  # ratings by effects; a row adds up to 1, or is empty
     counts: Columns  # n_students, fte and n_years
     links: Scored  # a link stands once for each group that its student is in
-    rating: Codes  # that each link counts in
+    rating: Codes  # the rating that each link counts in
     tests: sparse.csr_array  # ratings by tests: whether the rating rests on the test
-    points: Float[np.ndarray, " ratings"]  # that an effect of 1 is worth, on average
+    points: Float[np.ndarray, " ratings"]  # the score points that an effect of 1 is worth
 
 
 def scored_links(record: FitRecord) -> Scored:
@@ -105,7 +105,7 @@ def among(rows: Sittings, chosen: Selection) -> Bool[np.ndarray, " rows"]:
 
 
 def selected_links(record: FitRecord, options: RatingOptions) -> tuple[Scored, Selection]:
-    """Return the scored links that the options keep, and the selection that keeps them."""
+    """Return the scored links that the options keep, and their selection. Refuse an unfair fit."""
     require_fair_to_rate(record)
     scored = scored_links(record)
     if not (chosen := selection(record, options)):
@@ -188,7 +188,7 @@ def pool(record: FitRecord, scored: Scored, by: Sequence[str]) -> Pools:
 
 
 def group_effect_weights(record: FitRecord, pools: Pools, key: str) -> sparse.csr_array:
-    """Return weights that pool a grouping's own effects as `pools`, by that key, pool teachers'."""
+    """Return weights that average a grouping's own effects over the links of `pools`, by `key`."""
     tests, groups, links = record.roster.tests, record.roster.groups[key], pools.links
     group = pools.codes[key][pools.rating]
     span = len(groups.names)
@@ -209,7 +209,7 @@ def last_years(pools: Pools) -> Int[np.ndarray, " ratings"]:
 
 
 def last_groups(roster: Roster, pools: Pools, key: str) -> sparse.csr_array:
-    """Return a matrix of ratings by groups, with the weight of each rating's last year in each."""
+    """Return a matrix of ratings by groups: the weight in each group of a rating's last year."""
     groups = groupings(roster)[key]
     is_last = pools.links.year == last_years(pools)[pools.rating]
     latest = pools.links.take(is_last)

@@ -10,7 +10,7 @@ WORST_STD_ERROR = 0.05  # the most that a standard error may be off by, as a sha
 
 
 def accuracy_warnings(errors: Mapping[str, float], probes: int | None) -> list[Message]:
-    """Return a warning if a fit's Monte Carlo `errors` are too large. `probes` is the user's."""
+    """Return a warning if a fit's Monte Carlo `errors` are too large. `probes` is the option."""
     # An error that could not be measured is absent, and must not pass for a small one.
     effect = errors.get("worst_effect", math.inf)
     std_error = errors.get("worst_std_error", math.inf)

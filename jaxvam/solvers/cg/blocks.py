@@ -33,7 +33,7 @@ class Packing(NamedTuple):
 
 
 def block_capacity(pairs: Pairs) -> int:
-    """Return the most effects in a block. Some hundreds fit in one, and CG is then exact."""
+    """Return the most effects in a block. Up to some 600 fit in one block, and CG is then exact."""
     return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, LEAST_CAPACITY, pairs.width))
 
 
@@ -66,7 +66,8 @@ def pack_units(pairs: Pairs, parent: ByUnit, n_shards: int) -> Packing:
 def _seed_clusters(parent: ByUnit, sizes: ByUnit, capacity: int) -> ByUnit:
     """Put each parent in one cluster with its children, if a block can hold them all.
 
-    Only their sums are well determined, so apart they would make the standard errors noisy.
+    Only the sum of a parent and a child is well determined, so apart they would make the standard
+    errors noisy.
     """
     alone = np.arange(len(parent))
     head = np.where(parent < 0, alone, parent)

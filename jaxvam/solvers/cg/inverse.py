@@ -6,12 +6,12 @@ and write D for the units' diagonal blocks. Then
     H⁻¹ = M⁻¹ − M⁻¹CM⁻¹ + L⁻ᵀ E A⁻¹ E L⁻¹,        with A = I + E = L⁻¹HL⁻ᵀ.
 
 The first term is exact, and is zero between blocks. The second is zero within them. Of the second,
-D⁻¹CD⁻¹ is exact, and probes estimate the rest, (M⁻¹ − D⁻¹) C (M⁻¹ + D⁻¹)/2 plus its transpose.
-They also estimate the third, the *remainder*. Every estimated entry is thus in proportion to both
-units' loadings, so the score stays true where a variance vanishes.
+D⁻¹CD⁻¹ is exact, and probes estimate the rest, (M⁻¹ − D⁻¹) C (M⁻¹ + D⁻¹)/2 plus its transpose. They
+also estimate the third, the *remainder*. Every estimated entry is thus in proportion to both units'
+loadings, so the likelihood's gradient stays true where a variance vanishes.
 
-A unit's diagonal block then follows from H H⁻¹ = I. Wherever effects are confounded, the score is
-a small difference between diagonal blocks and others, and in this way their noise cancels too.
+A unit's diagonal block then follows from H H⁻¹ = I. Wherever effects are confounded, the gradient
+is a small difference between diagonal blocks and others, and in this way their noise cancels too.
 """
 
 import math

@@ -7,9 +7,10 @@ C = H − M holds the links between blocks. With A = L⁻¹HL⁻ᵀ = I + E, vec
     A⁻¹ = I − E + E A⁻¹ E,      with A⁻¹ ≈ mean of (A + σ)⁻¹z (z + σA⁻¹z)'
     log det A ≈ mean of z'(log A − E)z,      since tr E = 0
 
-Both factors of A⁻¹ are close to A^(−1/2)z. The plain A⁻¹z z' has the same mean, but makes the
-score several times noisier. L is not kept: a probe enters as Lz, a right-hand side, and as
-M⁻¹Lz = L⁻ᵀz. `Columns` have this shard's rows in the blocks' order; `Vectors` are by unit.
+Both vectors in that estimate of A⁻¹ are close to A^(−1/2)z. The plain A⁻¹z z' has the same mean,
+but makes the likelihood's gradient several times noisier. L is not kept: a probe enters as Lz, a
+right-hand side, and as M⁻¹Lz = L⁻ᵀz. `Columns` have this shard's rows in the blocks' order;
+`Vectors` are by unit.
 """
 
 from dataclasses import dataclass, field
@@ -139,7 +140,7 @@ class CGSolver:
     def _remainder_factors(
         self, solved: _Solved, l_inv_z: Columns, first_order: Columns
     ) -> tuple[Columns, Columns]:
-        """Return M⁻¹CL⁻ᵀ times each of the two factors of A⁻¹, given `first_order` = M⁻¹CL⁻ᵀz.
+        """Return M⁻¹CL⁻ᵀ times both vectors that estimate A⁻¹, given `first_order` = M⁻¹CL⁻ᵀz.
 
         They follow from the equations that were solved, with no further product.
         """

@@ -76,7 +76,7 @@ def _without_openmp() -> Iterator[None]:
 class HostFactor:
     """The sparse Cholesky factor of the last H that it was shown, on one sparsity pattern.
 
-    As in JAX, results are NaN if H is not positive definite.
+    Each method factors H anew if it has changed. Results are NaN if H is not positive definite.
     """
 
     def __init__(self, pairs: Pairs, elimination: Elimination) -> None:

@@ -20,8 +20,8 @@ from jaxvam.solvers.cholmod.host import HostFactor
 from jaxvam.solvers.cholmod.supernodes import Elimination
 from jaxvam.solvers.linalg import symmetric_blocks_times
 
-# A callback finds its factor by a number passed as data. A closure over the factor would make
-# every fit compile afresh.
+# A callback finds its Cholesky factor by a number passed as data. A closure over the factor
+# would make every fit compile afresh.
 _FACTORS: weakref.WeakValueDictionary[int, HostFactor] = weakref.WeakValueDictionary()
 _handles = itertools.count()
 
