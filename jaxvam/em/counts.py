@@ -37,7 +37,7 @@ class _Entries(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """The weights from which an E-step makes the counts under noise, in `Counts.to_pairs`' order."""
+    """The weights that make the counts under noise, in the order of `Counts.to_pairs`."""
 
     from_patterns: CSR  # counts by (pattern, subject, subject)
     to_patterns: CSR  # its transpose
@@ -48,7 +48,7 @@ class Weights(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Counts:
-    """One band of H's pairs, and the counts that fill it. With `weights`, the stored counts are 1."""
+    """One band of H's pairs, and the counts that fill it. With `weights`, these counts are 1."""
 
     row: Int[jax.Array, " pairs"]
     column: Int[jax.Array, " pairs"]

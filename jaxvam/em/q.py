@@ -25,7 +25,7 @@ class Moments(NamedTuple):
 
 
 class WeightedMoments(NamedTuple):
-    """The moments of a model with noise, whose plain moments would be as many as the pairs of links.
+    """The moments of a model with noise, in which plain `Moments` would take too much memory.
 
     These have the E-step's L or R⁻¹ multiplied in. So R's part of Q holds L at the E-step's θ, and
     L's part holds R. The gradient there is the same, and so is the M-step of either.

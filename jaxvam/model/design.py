@@ -39,7 +39,7 @@ class Design:
     units: Units
     links: sparse.csr_array  # records by slots; only those that reach a score
     measure: Int[np.ndarray, " scores"]
-    x: FixedColumns    # on the user's columns, which are not orthonormal
+    x: FixedColumns  # on the user's columns, which are not orthonormal
     y: Float[np.ndarray, " scores"]
     to_rest: Float[np.ndarray, "rest rest"]  # from `FixedColumns.centred` to orthonormal columns
     beta_offset: Float[np.ndarray, " fixed"]

@@ -53,7 +53,9 @@ class PartOf(NamedTuple):
     """Says that a component's effects are reported within another's, as a school's in a class's."""
 
     name: str  # of the other component
-    member: Int[np.ndarray, " links"]  # this component's member for each of the other's links, or -1
+    member: Int[
+        np.ndarray, " links"
+    ]  # this component's member for each of the other's links, or -1
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ class TermBuilder:
         )
 
     def build(self) -> list[Term]:
-        """Return the terms of each stage, then any lasting terms, then any terms for events alone."""
+        """Return the terms of each stage, then any lasting terms, then any for events alone."""
         links = self.component.own_links()
         if self.model.events is not None:
             self.event_subjects = self._find_event_subjects(links)

@@ -32,7 +32,7 @@ class Listing(NamedTuple):
 
 
 def count_decimals(fit: Results) -> int:
-    """Return how many decimals effects get: those that give the residual deviation 3 or 4 digits."""
+    """Return the decimals for effects: as many as give the residual deviation 3 or 4 digits."""
     timetable = fit.record.structure.timetable
     in_points = fit.record.roster.latest_deviations[timetable.subjects, timetable.stages]
     deviation = np.max(np.sqrt(np.diag(fit.residual_cov)) * in_points)

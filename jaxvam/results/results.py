@@ -33,7 +33,7 @@ class Results(FitAttributes):
 
     @cached_property
     def cheap_checks(self) -> list[Finding]:
-        """The checks of `evidence.intake`, on what classes bring with them. Every summary has them."""
+        """The checks on what classes bring (`evidence.intake`), which every summary has."""
         with show_phase("checking the ratings", self.record.progress):
             return intake.intake_checks(Classes(self.record))
 
@@ -58,7 +58,7 @@ class Results(FitAttributes):
         return intake.tilt_warnings(self.record, self.cheap_checks)
 
     def standard_ratings(self, options: RatingOptions) -> tables.Standard:
-        """Return the usual tables. The latest are kept, as the command's report needs them again."""
+        """Return the usual tables. The latest are kept for the command's report."""
         if self._latest_standard is None or self._latest_standard[0] != options:
             with show_phase("ratings", self.record.progress):
                 standard = tables.standard(self.record, options)

@@ -26,7 +26,7 @@ from jaxvam.search.run import Status
 from jaxvam.search.starts import moment_start, off_the_boundary
 from jaxvam.search.stopping import SAME_HEIGHT, Stopping
 
-# In the states of all that step together. The more there are, the less the slowest few cost.
+# The numbers in all the states that step together. With more, the slowest few cost less.
 NUMBERS_AT_ONCE = 1.2e6
 FEW_REFINEMENTS = 3  # of a step; beside such small E-steps, more cost more than they save
 NEAR = 0.05  # a promised gain so small that the height of the maximum ahead is known
@@ -45,7 +45,7 @@ class Ends(NamedTuple):
 
 
 class BatchSearch:
-    """Every column begins at the fit's θ, and then at restarts that all the columns share."""
+    """Searches every column from the fit's θ, and then from restarts that all columns share."""
 
     def __init__(self, batches: Batches, scales: Scales, fitted: Theta) -> None:
         self.batches = batches
@@ -69,7 +69,7 @@ class BatchSearch:
                 starts += rate_starts(scales, usual, usual, block)
         self.fitted = fitted
         self.restarts = [start.theta for start in starts] + at_random(n_random)
-        # These are for the columns that have shown a second peak.
+        # These starts are for the columns that have shown a second peak.
         self.further = at_random(2 * LONG_PATIENCE if risk.has_few_units and risk.has_alphas else 0)
 
         design = engine.design
@@ -78,7 +78,7 @@ class BatchSearch:
         self.n_runs = batches.size * max(1, int(NUMBERS_AT_ONCE / per_run / batches.size))
 
     def search(self, scores: Columns) -> Ends:
-        """Return the highest end of each column, of which there may be up to `n_runs`."""
+        """Return each column's highest end. There may be up to `n_runs` columns."""
         columns = np.arange(len(scores))
         thetas = np.tile(self.fitted, (len(scores), 1))
         best = self._optimise(scores, columns, thetas, np.full(len(scores), -np.inf))
@@ -105,10 +105,10 @@ class BatchSearch:
     def _optimise(
         self, scores: Columns, column: np.ndarray, thetas: Parameters, heights: Scalar
     ) -> Ends:
-        """Optimise each θ for its column, but stop any that is arriving at its known height."""
+        """Optimise each θ for its column, but stop any that nears the column's best height."""
 
         def evaluate(thetas: Parameters, directions: Directions, column: np.ndarray) -> tuple:
-            # One program gives the average information too, which then serves as the workspace.
+            # One call gives the average information too, which then serves as the workspace.
             loglik, score, average, given = self.batches.evaluate(
                 thetas, scores[column], directions
             )

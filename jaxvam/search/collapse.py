@@ -1,4 +1,7 @@
-"""Where the likelihood has no maximum: R has become singular, or an event is told without fail."""
+"""Where the likelihood has no maximum: R has become singular, or an event is foretold exactly.
+
+A singular R is a *collapse*. Its rows are *measures*, each a subject at one stage.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -32,7 +35,7 @@ def collapsed_measures(
     beta: Float[np.ndarray, " fixed"] | None = None,
     least: float = VANISHED**2,
 ) -> list[int]:
-    """Return the measures on which some record's noise is singular, with its errors; or none.
+    """Return the measures on which some record's R plus errors is singular, or an empty list.
 
     `beta` is that of a model whose noise depends on it. What the covariates' errors
     carry is then a part of the noise, and may make up for an R that is singular by itself.
@@ -56,7 +59,7 @@ def overstated_measures(design: Design, scales: Scales, theta: Theta) -> list[in
     is_exhausted = covariance.diagonal() < (10 * VANISHED * scales.deviation) ** 2
     if is_exhausted.any():
         return np.flatnonzero(is_exhausted).tolist()
-    # Where R is a factor it cannot fall below zero, so the scores' own covariance is asked too.
+    # An R that θ holds as ΛΛ' cannot fall below zero, so the scores' own covariance is asked too.
     counts = design.records.cross_products(np.ones(len(design.y)))
     observed = design.records.cross_products(design.y) / counts.clip(1) - np.diag(scales.noise)
     least = -BY_CHANCE * np.sqrt(2 / counts[counts > 0].min())

@@ -1,7 +1,8 @@
 """The β of a model whose noise depends on β, because some covariates are measured with error.
 
-Two steps alternate. β solves W'V⁻¹r + Cβ = 0, where C is what the covariates' errors add to
-W'V⁻¹W. Then θ is optimised with that β held. V's scale cancels in the first, so few turns do.
+Two steps alternate. With W the covariates as observed, β solves W'V⁻¹r + Cβ = 0, where C is what
+their errors add to W'V⁻¹W. Then the variance parameters θ are optimised with that β held. V's scale
+cancels in the first step, so a few such *turns* are enough.
 """
 
 import numpy as np
@@ -25,7 +26,7 @@ Matrix = Float[np.ndarray, "fixed fixed"]
 
 
 def with_first_beta(engine: Engine, theta: Theta) -> Engine:
-    """Return an engine that holds β after one turn from least squares, whose noise is too small."""
+    """Return an engine that holds a first β: that of least squares, corrected by one E-step."""
     design = engine.design
     least_squares = engine.holding(design.beta_offset, np.zeros_like(design.beta_basis))
     return _solve_for_beta(least_squares, least_squares.evaluate(theta)[0])[0]

@@ -45,7 +45,7 @@ def search(
     Args:
         first: the first start, in place of the one from the data's moments.
         resumed: what `save` was last given, in a search that was interrupted.
-        save: is given the run of every start so far, after each E-step.
+        save: a function that is given the run of every start so far, after each E-step.
         progress: whether to show the E-steps; by default on a terminal or in a notebook.
     """
     runs = list(resumed)
@@ -131,7 +131,7 @@ def _with_enough_nodes(engine: Engine, scales: Scales, optimum: Optimum) -> tupl
             break
         if count_nodes(engine.design, shared / SPARE_NODES) <= engine.plan.nodes:
             break
-        # Each change compiles again, so allow for the whole of that part.
+        # Each change compiles again, so allow for all of the record's part.
         nodes = count_nodes(engine.design, SPARE_NODES * whole)
         engine = Engine(engine.design, engine.options, replace(engine.plan, nodes=nodes))
         optimum = optimise_again(engine, scales, optimum)

@@ -35,7 +35,7 @@ from jaxvam.search.geometry.local import LocalModel, Trail, average_model
 from jaxvam.search.geometry.trust import Proposal
 from jaxvam.search.objective import Evaluation, Objective
 
-DRIFT_PER_STEP = 0.02  # beside its length, so that even tiny steps age the average information
+DRIFT_PER_STEP = 0.02  # added to a step's length, so that even tiny steps age the information
 WELL_PREDICTED = 0.05  # the error of a predicted gain, as a part of the gain
 FAILURES_BEFORE_EM = 3
 TRAIL_LENGTH = 3
@@ -67,7 +67,7 @@ class Memory(NamedTuple):
 class State(NamedTuple):
     best: Evaluation
     model: LocalModel  # around the best point
-    newton: Proposal  # the model's best bold step
+    newton: Proposal  # the model's best step of length up to 1
     memory: Memory
     held: Held  # directions along which θ may not move
     trial_loglik: Scalar  # of the last point tried, which may have been rejected
@@ -80,7 +80,7 @@ def init(
     memory: Memory | None = None,
     held: Held = None,
 ) -> State:
-    """Return the state at a first evaluation. With `memory`, a fit's optimisation goes on."""
+    """Return the state at a first evaluation. With `memory`, an earlier run is resumed."""
     xp = namespace(first.theta)
     *batch, size = first.theta.shape
     memory = memory or Memory()
@@ -212,7 +212,7 @@ def _extended(trail: Array, points: Array) -> Array:
 def _gain(best: Evaluation, trial: Evaluation, chart: Chart) -> Scalar:
     """Return how much the log-likelihood rose, or −∞ if the trial is not a valid point.
 
-    Where rounding or Monte Carlo noise could hide the change, the scores at both ends give it.
+    Where rounding or Monte Carlo noise could hide the change, the gradients at both ends give it.
     """
     xp = namespace(best.theta)
     changes = trial.logliks - best.logliks
@@ -224,7 +224,7 @@ def _gain(best: Evaluation, trial: Evaluation, chart: Chart) -> Scalar:
     last_slope = dot(move, chart.flipped_score(trial.theta, last_score))
     noise = 1e-14 * abs(best.loglik) + best.loglik_error + trial.loglik_error
     if (n_probes := changes.shape[-1]) > 1:
-        # The score's own noise may have aimed the step a few standard errors wrong.
+        # The gradient's own noise may have aimed the step a few standard errors wrong.
         length = xp.sqrt(abs(first_slope - last_slope))
         noise = 1e-8 * abs(best.loglik) + 6 * changes.std(-1) / n_probes**0.5 + 4 * length
     change = changes.mean(-1)

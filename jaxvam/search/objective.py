@@ -68,7 +68,7 @@ def evaluation_of(point: Point) -> Evaluation:
 
 
 def objective_of(engine: Engine, scales: Scales) -> Objective:
-    """Return the objective that calls an engine's programs. Its `details` are each a `Point`."""
+    """Return the objective that calls an engine. An evaluation's `details` are its `Point`."""
 
     def evaluate(theta: Theta, _: Directions, nearby: Evaluation) -> tuple[Evaluation, Workspace]:
         point, workspace = engine.evaluate(theta, None, engine.guess_from(nearby.details))

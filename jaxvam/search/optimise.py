@@ -53,7 +53,7 @@ class Stepper:
         return self.state.best.details
 
     def step(self, may_observe: bool = True) -> None:
-        """Take one step. Without `may_observe`, the average information steers however slowly."""
+        """Take one step. Without `may_observe`, the observed information is never computed."""
         objective = self.objective
         if not may_observe:
             objective = replace(objective, observed_information=None)
@@ -91,7 +91,10 @@ class Stepper:
 def optimise(
     engine: Engine, scales: Scales, start: Run, report: Callable[[Run], None] = lambda _: None
 ) -> Optimum:
-    """Maximise the likelihood by the engine's method, calling `report` after each new E-step."""
+    """Maximise the likelihood by the engine's method, calling `report` after each new E-step.
+
+    This raises `BadStart` if the likelihood is not finite at `start`.
+    """
     if engine.options.method == "em":
         status, run, point, workspace = plain_em(engine, scales, start, report)
         state = newton.init(objective_of(engine, scales), evaluation_of(point), workspace)

@@ -17,7 +17,7 @@ from jaxvam.search.run import Run, Status, first_e_step
 
 
 def meets_papers_rule(change: Scalar | float, loglik: Scalar | float, tol: float) -> Flag | bool:
-    """Tell whether the log-likelihood changed by under `tol` of itself. The paper's is 1e-7."""
+    """Tell whether the log-likelihood changed by under `tol` of itself. The paper has 1e-7."""
     # The second test serves a log-likelihood that happens to be near zero.
     return (abs(change) < tol * abs(loglik)) | (abs(change) < tol)
 

@@ -16,7 +16,7 @@ TICK = 0.5  # seconds between two updates of the clock
 
 @contextlib.contextmanager
 def _bar(progress: bool | None, delay: float = 0.0, **layout: Any) -> Iterator[Any]:
-    """Yield a tqdm bar whose clock keeps running, or None. By default it needs a watcher."""
+    """Yield a tqdm bar whose clock keeps running, or None: by default, if nobody is watching."""
     if progress is None:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         progress = watched and peers.is_first()

@@ -69,7 +69,7 @@ def rate_starts(scales: Scales, usual: Theta, best: Theta, rate: Block) -> Itera
 
 
 def mixer_starts(scales: Scales, usual: Theta, best: Theta, mixer: Block) -> Iterator[Start]:
-    """Yield a start at each of the block's `restarts`, with the terms that it mixes as usual."""
+    """Yield a start at each of a mixer's `restarts`. A *mixer* is a ρ that correlates effects."""
     theta = best.copy()
     for term in scales.structure.terms:
         if mixer in dict(term.mixers).values():

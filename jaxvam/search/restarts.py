@@ -40,7 +40,7 @@ class Risk(NamedTuple):
     rates: list[Block]  # each a ρ whose powers multiply an effect
     mixers: list[Block]  # each a ρ that correlates effects
     is_loose: bool  # an α or a ρ rests on few units
-    has_few_units: bool  # in such a term, or very few in any
+    has_few_units: bool  # `is_loose`, or some term has very few units
     has_alphas: bool  # several α or ρ, whose peaks cannot all be seen along one line
 
 
@@ -73,7 +73,7 @@ class Restarts:
     usual: Theta  # the start from the data's moments
     best: Optimum
     show: Callable[[float], None]  # is given the best log-likelihood at each E-step
-    improvements: list[tuple[float, int, bool]] = field(default_factory=list)  # their summaries
+    improvements: list[tuple[float, int, bool]] = field(default_factory=list)  # `Optimum.summary`
     collapse: Theta | None = None  # a higher point, at which R is singular
     has_lower_peak: bool = False
     is_unsettled: bool = False  # the plan's restarts ran out while they still found higher maxima
@@ -124,7 +124,10 @@ class Restarts:
         )
 
     def _try_each(self, starts: Iterable[Start], always_release: bool = True) -> None:
-        """Without `always_release`, a start that is hopeless while held is never set free."""
+        """Optimise from each start, and update `best`, `collapse` and `has_lower_peak`.
+
+        Without `always_release`, a start that is hopeless while held is never released.
+        """
         for start in starts:
             try:
                 stepper = Stepper(self.engine, self.scales, Run(start.theta), start.held)
@@ -167,7 +170,7 @@ class Restarts:
             stepper.step(may_observe=is_higher)
 
     def _finish(self, run: Run) -> None:
-        """Take a restart that has passed the best maximum on to its own."""
+        """Optimise to its end a restart that has passed the best maximum, and record the result."""
         height = self.best.point.loglik
         run = replace(run, memory=run.memory._replace(failures=0, radius=1.0, change=np.inf))
         optimum = optimise(self.engine, self.scales, run, lambda _: self.show(height))

@@ -21,7 +21,7 @@ class Status(IntEnum):
 
 
 class BadStart(ArithmeticError):
-    """The likelihood is not finite at a start."""
+    """The likelihood is not finite at a start. It signals the caller to try another."""
 
 
 @dataclass(frozen=True)

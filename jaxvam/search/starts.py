@@ -34,7 +34,7 @@ def moment_start(design: Design, scales: Scales) -> Theta:
 
 
 def off_the_boundary(scales: Scales, theta: Parameters) -> Parameters:
-    """Move θ a little away from any zero variance, which has no score to leave by."""
+    """Move θ a little away from any zero variance, where the gradient in θ is zero too."""
     return scales.lifted(theta, OFF_THE_BOUNDARY)
 
 
@@ -149,7 +149,7 @@ def _set_term(theta: Theta, term: Term, covariance: Covariance, sizes: np.ndarra
 
 
 def with_events(theta: Theta, design: Design, scales: Scales) -> Theta:
-    """Add the start of any events: b from their regression on the scores, and τ from the rest."""
+    """Set in θ the start of any events' parameters, such as `model.probit`'s b and τ."""
     structure = design.structure
     if (probit := structure.probit) is None or design.events is None:
         return theta

@@ -12,7 +12,7 @@ from jaxvam.search.plain_em import meets_papers_rule
 from jaxvam.search.run import Status
 
 # The gain that a step may still promise at convergence, as a multiple of `tol`. CG's grows with
-# the scores, as the paper's rule does, up to what is by default a third of a standard error.
+# the number of scores, as the paper's rule does, up to by default a third of a standard error.
 EXACT_GAIN = 100
 CG_GAIN_RANGE = (1e4, 5e5)
 MOST_FAILURES = FAILURES_BEFORE_EM + 5
@@ -22,7 +22,7 @@ OPTIMISM = 4.0  # an optimisation may yet gain this many times what its next ste
 
 
 class Stopping(NamedTuple):
-    """Converges once the next step promises little, and the last one meets the paper's rule."""
+    """The rule: stop once the next step promises little, and the last met the paper's rule."""
 
     least_gain: float
     tol: float  # infinite for CG, whose changes of the log-likelihood are noise

@@ -5,8 +5,7 @@ entry of each row is often near zero: the first variance piles up at zero, and t
 correlation at ±1. Either pools the effects too much, and intervals cover only 92% of them. So the
 density is multiplied by powers of the current effects' diagonal entries, which make their
 covariance a Wishart with one more degree of freedom than subjects. It is also multiplied by the
-absolute value of each "bounded" entry of θ (see `Block`), which keeps that entry off its bound at
-0.
+absolute value of each "bounded" entry of θ (see `Block`), to keep it off its bound at 0.
 """
 
 from typing import NamedTuple
@@ -27,7 +26,7 @@ NEAREST_START, FURTHEST_START = 0.2, 2.5  # in the prior's deviations
 
 
 class Prior(NamedTuple):
-    """A prior in which θ = z @ `directions`, and z has the density of N(0, I) times |z|^`powers`."""
+    """A prior in which θ = z @ `directions`, and z's density is N(0, I)'s times |z|^`powers`."""
 
     directions: Float[AnyArray, "free theta"]
     powers: Float[AnyArray, " free"]

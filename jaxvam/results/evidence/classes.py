@@ -84,7 +84,7 @@ class Classes:
 
     @cached_property
     def school_part(self) -> tuple[ByClass, ByClass]:
-        """The part of each class's effect that is its school's, and its variance before any data."""
+        """The school's part of each class's effect, and that part's variance before any data."""
         record = self.record
         if record.class_school is None:
             return np.zeros(len(self)), np.zeros(len(self))

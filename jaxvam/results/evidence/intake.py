@@ -143,7 +143,7 @@ def intake_checks(classes: Classes) -> list[Finding]:
 
 
 def tilt_warnings(record: FitRecord, findings: list[Finding]) -> list[Message]:
-    """Return a warning of each trait's large tilt, and of the first large tilt on earlier scores."""
+    """Return warnings of each trait's large tilt, and of the first such on earlier scores."""
     large = [finding for finding in findings if finding.is_tilt and finding.side]
     # With few clusters, a large tilt may well be chance.
     large = [finding for finding in large if finding.n_clusters >= FEWEST_TO_PASS]

@@ -1,11 +1,12 @@
 """Local coordinates for θ, free of the units of y, in which the boundary is harmless.
 
-A factor Λ = B U diag(s) V' (B holds the units) is stepped along B uᵢvⱼ' for i ≥ j. That leaves
-out its rotations, and gives each vanishing sⱼ directions of its own: to drop them is to take
-the model of lower rank. The score along them also gives the score S of Γ = ΛΛ', whose product
-with the second derivative of Γ is all of the Hessian that is left when sⱼ = 0.
+A factor Λ = B U diag(s) V' (B holds the units) is stepped along B uᵢvⱼ' for i ≥ j. That leaves out
+its rotations, and gives each vanishing sⱼ directions of its own: to drop them is to take the model
+of lower rank. The *score*, which is the log-likelihood's gradient, along them also gives the score
+S of Γ = ΛΛ', whose product with the second derivative of Γ is all of the Hessian that is left when
+sⱼ = 0.
 
-A bounded number's distance from its bound is treated as a factor of one row.
+The distance of a "bounded" entry of θ from its bound is treated as a factor of one row.
 """
 
 from dataclasses import dataclass, field
@@ -37,13 +38,13 @@ PLAIN_STRIDE = 0.5  # of any other number, in its typical size
 
 @dataclass(frozen=True)
 class Chart:
-    """The coordinates around one θ. A step of length 1 in them is a bold one."""
+    """The coordinates around one θ. A step of length 1 is *bold*. See `pivots` for flips."""
 
     layout: Layout = field(metadata={"static": True})
     pivots: Pivots
     centre: Parameters  # θ, flipped by the pivots
     directions: Directions
-    straight: Directions  # the same among flipped points, where steps are straight lines
+    straight: Directions  # `directions` among flipped points, where steps are straight lines
     dual: Directions  # turns a move among flipped points into a step
     left: Float[Array, "*batch rows rows"]  # each block's BU, along the diagonal
     values: Vector  # each direction's sⱼ, or 1 for a plain number
@@ -68,7 +69,7 @@ class Chart:
         return self.pivots.flip(self.centre + matvec(self.straight.mT, step))
 
     def seen(self, theta: Array, score: Array) -> tuple[Array, Array]:
-        """Return the step that leads to another point, and its score along the directions."""
+        """Return the step that leads to another point, and the score there along the directions."""
         step = matvec(self.dual, self.pivots.flip(theta) - self.centre)
         return step, matvec(self.straight, self.flipped_score(theta, score))
 
@@ -111,7 +112,7 @@ class Chart:
         return step + matvec(slopes, step) / 2, np.eye(step.shape[-1]) + slopes
 
     def ranks(self, newton_step: Vector | None = None) -> list[int]:
-        """Return the rank of each of `axes`. A small value that the step would remove is zero."""
+        """Return the rank of each of `axes`, without small values that the step would remove."""
         is_alive = self.values > VANISHED
         if newton_step is not None:
             after = self.values + newton_step * self.stride
@@ -134,6 +135,7 @@ def _look_up(values: Vector, numbers: np.ndarray) -> Matrix:
 
 
 def chart_at(theta: Parameters, scales: Scales) -> Chart:
+    """Return the coordinates around θ, from a singular value decomposition of each factor."""
     xp = namespace(theta)
     layout = scales.layout
     pivots = pivots_at(theta, scales)

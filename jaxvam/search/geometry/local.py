@@ -28,7 +28,7 @@ from jaxvam.search.geometry.trust import Proposal, trust_step
 MOST_REFINEMENTS = 12
 WELL_INSIDE = 0.05  # a singular value far from the boundary, in deviations of the scores
 
-Trail = Float[Array, "*batch points 2 theta"]  # θ and the score at recent points, or NaN
+Trail = Float[Array, "*batch points 2 theta"]  # θ and the gradient at recent points, or NaN
 
 jax.tree_util.register_dataclass(Chart)  # not in its module, which a loaded fit uses without JAX
 
@@ -43,7 +43,7 @@ class LocalModel:
     """
 
     chart: Chart
-    score: Vector
+    score: Vector  # the log-likelihood's gradient along the chart's directions
     information: Matrix  # at the point, for the step itself
     bent_information: Matrix  # for the step that `Chart.bend` gives
     is_bent: Flag  # if not, the model is the plain quadratic one of `information`
@@ -51,7 +51,7 @@ class LocalModel:
 
     @cached_property
     def newton(self) -> tuple[Vector, float]:
-        """Return the best bold step and its predicted gain, for a single model on the host."""
+        """The best step of length up to 1, and its predicted gain, for one model on the host."""
         step, gain = self.maximise(1.0)
         return step, float(gain)
 
@@ -169,8 +169,8 @@ def _learnt(model: LocalModel, earlier: Array, uncorrected: Matrix) -> LocalMode
 def _with_weak_columns(chart: Chart, average: Matrix) -> Matrix:
     """Add curvature across each single column whose variance is within a standard error of zero.
 
-    A column shows S only along itself, so across it S is taken to be one standard error below
-    zero. Without that it swings about, and keeps the trust region tiny for all the rest.
+    A column shows S only along itself, so across it S is taken to be one standard error below zero.
+    Otherwise the column swings, and keeps the trust region tiny for all the rest.
     """
     xp = namespace(average)
     diagonal = average.diagonal(0, -2, -1)

@@ -66,7 +66,7 @@ class Pivots(NamedTuple):
 
 
 class NoPivots(Pivots):
-    """The same for a model without multipliers, whose flip changes nothing and costs nothing."""
+    """The pivots of a model without multipliers, whose flip changes nothing and costs nothing."""
 
     def flip(self, theta: Parameters) -> Parameters:
         return theta
@@ -76,7 +76,7 @@ class NoPivots(Pivots):
 
 
 def pivots_at(theta: Parameters, scales: Scales) -> Pivots:
-    """In each group of multipliers, make a pivot of the one with the largest gain, if large."""
+    """In each group of multipliers, make a pivot of the largest in `Paths.gains`, if large."""
     xp = namespace(theta)
     entries = np.arange(theta.shape[-1])
     least, largest = scales.persistence_sizes

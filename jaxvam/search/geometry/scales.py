@@ -13,7 +13,7 @@ from jaxvam.model.terms import Term
 from jaxvam.search.geometry.arrays import Array, Parameters, namespace
 from jaxvam.search.geometry.layout import Layout, is_whole_residual
 
-# In deviations of the scores. A factor never quite reaches zero, so that its score stays known.
+# In deviations of the scores. No variance quite reaches zero, so that its gradient stays known.
 FLOOR = 1e-7
 RESIDUAL_FLOOR = 1e-5
 LARGE_GAIN = 2.0  # see `Paths.gains`
@@ -90,7 +90,7 @@ class Scales:
         if (probit := structure.probit) and probit.slopes:
             self.matrices[probit.slopes] = np.diag(1 / self.deviation[list(probit.measures)])
 
-        # Only the factors whose gains can be large are listed.
+        # Only the terms' factors whose `Paths.gains` can be large are listed.
         self._paths = {
             term.factor: paths
             for term in structure.terms

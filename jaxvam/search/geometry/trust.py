@@ -14,7 +14,7 @@ class Proposal(NamedTuple):
 def trust_step(information: Matrix, score: Vector, radius: Scalar | float) -> Proposal:
     """Maximise score·p − p'·information·p / 2 over the steps p with |p| ≤ radius.
 
-    The information may be singular or indefinite.
+    `score` is the log-likelihood's gradient. The information may be singular or indefinite.
     """
     xp = namespace(score)
     radius = xp.asarray(radius)
