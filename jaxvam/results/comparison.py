@@ -77,7 +77,7 @@ class Comparison:
         title = f"Ratings that move most from {next(iter(self._fits))} (move: in standard errors)"
         largest = self.moves.filter(["model", *SHOWN_OF_MOVES, "move"]).head(MOST_MOVES)
         totals = (
-            f"  Under {name}, {np.count_nonzero(moves['level_change'])} of {len(moves):,} levels "
+            f"  Under {name}, {(moves['level_change'] != 0).sum()} of {len(moves):,} levels "
             f"change, and the median move is {moves['move'].abs().median():.2f}."
             for name, moves in self.moves.groupby("model", sort=False)
         )

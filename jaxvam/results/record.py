@@ -186,10 +186,11 @@ class FitRecord:
 def _rebuild_engine(
     units: Units, run: RunOptions, plan: Plan | None, estimates: Estimates
 ) -> "Engine":
-    """Build an engine at these estimates, on the default device and dense if CHOLMOD is missing."""
+    """Build an engine at these estimates, with what this machine has of a GPU and CHOLMOD."""
     from jaxvam.engine.engine import Engine  # a loaded fit's tables and report need no JAX
     from jaxvam.solvers.cholmod.host import has_cholmod
 
     solver = "dense" if run.solver == "cholmod" and not has_cholmod() else run.solver
-    options = dataclasses.replace(run, solver=solver, device="auto", method="accelerated")
+    device = "cpu" if run.device == "cpu" else "auto"
+    options = dataclasses.replace(run, solver=solver, device=device, method="accelerated")
     return Engine(build_design(units), options, plan).resting_at(estimates.given)

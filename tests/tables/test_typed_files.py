@@ -358,7 +358,7 @@ def test_times_before_1970_are_read_on_windows(read, tmp_path, monkeypatch):
 
 
 def test_an_r_column_in_a_packages_own_form_is_refused_by_name(refusal, tmp_path):
-    form = "arrow::array_dbl_vector"
+    form = "vroom_dbl"
     column = [238, 2, 1, 262153, len(form), form, 254, *r_numbers([1, 2] * 12), 254]
     message = refusal(r_file(tmp_path / "a.rds", column))
     assert form in message and "version = 2" in message
