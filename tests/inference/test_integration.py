@@ -134,7 +134,7 @@ def test_the_default_compiles_nothing_more_and_keeps_to_its_budget(monkeypatch):
     def listen(event, seconds, fun_name="", **_):
         compiled.extend([fun_name] * event.endswith("backend_compile_duration"))
 
-    def count_of(engine, function, split, wholes, *more):
+    def counted(engine, function, split, wholes, *more):
         calls.extend([function.__name__] * len(wholes))
         return run_each(engine, function, split, wholes, *more)
 

@@ -87,7 +87,7 @@ def plan_cg(
     link_source, indices, indptr = _between_blocks(pairs, packing, effect_rows, row_effects)
     return cast(
         Any, CGSolver
-    )(  # NumPy's arrays stand in
+    )(  # NumPy's arrays stand in until they are placed
         pair_units=tuple(map(pairs.padded_units, pairs.bands)),
         block_source=_within_blocks(pairs, packing, effect_rows, shard),
         link_source=link_source,

@@ -121,7 +121,7 @@ def plan_dense(pairs: Pairs, clusters: Clusters, padding: Padding) -> DenseSolve
     inverse_source[root_source] = panel_source.size + np.arange(len(root_source))
     solver = cast(
         Any, DenseSolver
-    )(  # NumPy's arrays stand in
+    )(  # NumPy's arrays stand in until they are placed
         panel_source=panel_source,
         border=border,
         root_source=np.append(root_source, np.full(n_entries - len(root_source), pairs.n_padded)),
