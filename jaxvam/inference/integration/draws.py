@@ -73,9 +73,8 @@ def _e_steps(engine: Engine, thetas: Thetas) -> Iterator[tuple[Given, list[Tree]
         # With these arguments the E-step that the fit has compiled is reused.
         inputs = [(theta, None, None, None) for theta in batch]
         posteriors, workspaces = zip(*engine.run_each(e_step, data, inputs, n_threads), strict=True)
-        stacked = jax.tree.map(
-            lambda *arrays: np.stack(arrays), *map(EStep.given, posteriors, batch)
-        )
+        on_host = jax.tree.map(np.asarray, posteriors)  # slicing JAX's arrays would compile
+        stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *map(EStep.given, on_host, batch))
         yield stacked.without_padding(engine.design.units), [w.factor for w in workspaces]
 
 
