@@ -24,6 +24,9 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 def _arrow_column(column: pd.Series) -> pyarrow.Array:
     """Return numbers as numbers, and all else as escaped text. A missing value stays blank."""
+    if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 1e15)).all():
+        # Arrow would write 2.0 as 2, and the column would be read back as integers.
+        return pyarrow.array(column).cast(pyarrow.decimal128(17, 1))
     if column.dtype.kind in "iuf":
         return pyarrow.array(column)
     codes, values = column.factorize()

@@ -188,4 +188,5 @@ def test_a_released_summary_is_understood_and_written_again(tmp_path, monkeypatc
     for varying in ("seconds", "versions"):
         assert set(released.pop(varying)) - {"sksparse"} <= set(found[varying])
     assert found["n_iter"] <= 2 * released.pop("n_iter")
+    released["options"]["weight"] = None  # see CHANGELOG.md
     assert_holds(found, released)
