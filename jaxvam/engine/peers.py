@@ -110,9 +110,9 @@ def heed() -> None:
         raise _block.refusal
 
 
-def _shared_refusal(text: str, code: str = "processes-differ") -> DataError:
+def _shared_refusal(text: str, code: str | None = None) -> DataError:
     """Return the error that all processes raise after one meeting, and remember it."""
-    error = DataError(text, code=code)
+    error = DataError(text, code="processes-differ") if code is None else DataError(text, code=code)
     if _block.is_open:
         _block.refusal = error
     return error

@@ -83,7 +83,8 @@ def why_no_test(first: FitRecord, second: FitRecord, both: str) -> str | None:
         return (
             f"{both} are of different data ({len(first.roster.scores):,} and "
             f"{len(second.roster.scores):,} scores, with their links and errors, and any outcomes "
-            "or absences). Their log-likelihoods, AIC and BIC cannot be compared, nor tested."
+            "or absences). Their log-likelihoods, AIC and BIC cannot be compared, and there is no "
+            "test."
         )
     if first.model.reml != second.model.reml:
         raise DataError(

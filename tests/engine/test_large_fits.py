@@ -159,13 +159,9 @@ def test_a_sample_without_some_grade_is_passed_over(fit, monkeypatch):
 
     def lacking(roster, y, one_in):
         whole = sample_of(roster, y, 1)
-        kept = whole.stage < 2
-        scores = {
-            name: getattr(whole, name)[kept]
-            for name in ("y", "student", "year", "subject", "stage")
-        }
-        x = whole.x.from_entries(int(kept.sum()), [])
-        return replace(whole, **scores, x=x, teachers=whole.teachers.take(whole.teachers.stage < 2))
+        scores, links = (rows.take(rows.stage < 2) for rows in (whole.scores, whole.teachers))
+        fixed = replace(whole.fixed, x=whole.fixed.x.from_entries(len(scores), []))
+        return replace(whole, observations=scores, fixed=fixed, memberships={"teacher": links})
 
     monkeypatch.setattr(head_start, "sample_of", lacking)
     with head_start.head_start(

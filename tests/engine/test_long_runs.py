@@ -105,6 +105,7 @@ jax.config.update("jax_num_cpu_devices", 3)
 from jaxvam.families.reading import read_roster
 from jaxvam.options.reading import ReadOptions
 from jaxvam.engine.engine import Engine
+from jaxvam.families.building import build_model
 from jaxvam.model.design import build_design
 from jaxvam.model.units import build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
