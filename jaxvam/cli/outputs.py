@@ -79,7 +79,7 @@ def open_folder(
 def possible_files(reading: ReadOptions) -> list[str]:
     """List the files that a fit may write, in the order in which they arrive."""
     groupings = filter(None, [*reading.groups, reading.event])
-    return [*group_files(groupings).values(), *USUAL_FILES]
+    return list(dict.fromkeys([TEACHERS, FIXED, *group_files(groupings).values(), *USUAL_FILES]))
 
 
 def group_files(groupings: Iterable[str]) -> dict[str, str]:

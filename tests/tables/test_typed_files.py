@@ -286,7 +286,7 @@ def test_a_file_marked_as_utf8_is_not_garbled(suffix, frame, links, read, tmp_pa
     else:
         frame.to_csv(path, encoding="utf-8-sig")
     roster = read(path, encoding="cp1250")
-    assert "Łoś" in roster.teachers.names and roster.warnings == []
+    assert "Łoś" in roster.teachers.names and "has no effect" in roster.warnings[0]
     assert read(path, encoding="UTF8").warnings == []
     links.to_csv(tmp_path / "links.csv", index=False)
     assert read(path, tmp_path / "links.csv", encoding="cp1250").warnings == []

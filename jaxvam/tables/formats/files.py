@@ -1,6 +1,7 @@
 """Unpacking a file and choosing its reader. Its first bytes tell its format, whatever its name."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
@@ -95,6 +96,8 @@ def _read_as(kind: str, raw: bytes, request: FileRequest) -> Table:
         return read_workbook(raw, request)
     if kind in ("Parquet", "Feather"):
         return read_arrow(kind, raw, request)
+    if request.encoding and codecs.lookup(request.encoding).name.startswith("utf"):
+        request.heeded.add("encoding")  # it agrees with a file that declares itself Unicode
     if kind == "text":
         return read_delimited(raw, request)
     if kind == "Stata":
