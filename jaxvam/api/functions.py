@@ -33,13 +33,16 @@ def fit(
     formula: str | None = None,
     *,
     student: str | Sequence[str] = "student",
-    teacher: str | Sequence[str] = "teacher",
+    teacher: str | Sequence[str] | None = "teacher",
     year: str | None = "year",
     score: str | None = "y",
     weight: str | None = None,
     subject: str | None = None,
     grade: str | None = None,
     school: str | None = None,
+    district: str | None = None,
+    section: str | None = None,
+    term: str | None = None,
     where: Mapping[str, object] | str | Sequence[str] | None = None,
     standardize: str | None = None,
     persistence: str | None = None,
@@ -52,6 +55,8 @@ def fit(
     school_part: bool | str = "auto",
     baseline: str = "auto",
     prior: int | None = None,
+    predictors: Mapping[Label, Sequence[Label]] | None = None,
+    rate: Label | Sequence[Label] | None = None,
     needs_prior: str = "own",
     context: str = "auto",
     error: str | None = None,
@@ -79,15 +84,16 @@ def fit(
     duplicates: str = "error",
     missing_scores: float | str | Sequence[float | str] | Mapping | None = None,
     scale_shares: bool = False,
+    accept: str | Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> Fit:
     """Fit a value-added model by maximum likelihood.
 
-    A call that names no `persistence` takes the columns "subject", "grade", "school" and "csem" by
-    those names. With grades and two years, or with `prior`, it fits the ratings model of
-    docs/fairness.md. Otherwise it fits the paper's GP.
+    A call that names no `persistence` takes the columns "subject", "grade", "school", "district",
+    "section", "term" and "csem" by those names. With grades and two years, or with `prior` or
+    `term`, it fits the ratings model of docs/fairness.md. Otherwise it fits the paper's GP.
 
     Args:
         data: a pandas or Polars frame, or a path; one row per student, year and subject.
@@ -95,10 +101,14 @@ def fit(
             subject, grade and year. In the ratings model, its terms add to those means.
         student, teacher, year, score: column names. A list of names makes one ID of several
             columns. One occasion needs no year. With `score=None`, an `outcome` is fitted alone.
+            With `teacher=None`, or without a column of teachers, the schools are rated.
         weight: the column of teachers' shares: of `links` or, without links, of the data. By
             default only links have shares, in their column "weight".
         subject, grade: column names, for several subjects and for several cohorts.
-        school: the column of schools, by which ratings and the report group teachers.
+        school, district: the columns of schools and of districts, which are rated too.
+        section: the column of class sections. Each has a shock of its own, which is in no rating.
+        term: the column of terms, such as fall, winter and spring. A year's growth then runs from
+            its first term's test to its last.
         where: keep only these rows, as {"column": a value, a list of values, or a comparison
             such as ">=0.9"}.
         standardize: "z" or "nce", within each subject, grade and year.
@@ -120,8 +130,11 @@ def fit(
             any other; "auto" does not rate them, and is "intake" with `lasting`.
         prior: the years of earlier scores that a score is set against; 2 in the ratings model.
             With persistence="ZP", it gives the plain lagged model.
+        predictors: the earlier subjects that a subject is set against, such as
+            {"algebra": ["math", "reading"]}. By default, those that its students have.
+        rate: the subjects to rate. Any other only predicts.
         needs_prior: which earlier scores a score needs in order to count: the latest in its "own"
-            subject, "any" or "all".
+            subject, if that is tested every year; "any"; or "all".
         context: which mean of the earlier scores is controlled for: the "class"'s, less its
             school's; the "school"'s too; or "none". "auto" is "class" in the ratings model, if
             the data has schools.
@@ -156,6 +169,8 @@ def fit(
             "highest".
         missing_scores: numbers or words that stand for no score; or those by subject.
         scale_shares: scale down a student's shares in a year where they exceed 1.
+        accept: the codes of refusals that you have looked into, and overrule. The summary and the
+            report record them.
         encoding, decimal, sheet: how to read a file, where that cannot be detected.
 
     Returns:

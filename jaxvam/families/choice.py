@@ -16,7 +16,7 @@ from jaxvam.model.residual import find_residual
 from jaxvam.options.fitting import LAGGED_PERSISTENCE, USUAL_PERSISTENCE, ModelOptions, RunOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.guards.intake import unlike_classes
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import TEACHER, Roster
 
 LEAST_SCHOOLS = 2
 
@@ -28,6 +28,13 @@ def is_left_to_data(model: ModelOptions, reading: ReadOptions) -> bool:
     is_open = model.persistence is None and (
         reading.prior is not None or not _needs_joint_model(model, reading)
     )
+    if reading.lagged_keywords and reading.prior is None and not is_open:
+        raise DataError(
+            f"{reading.lagged_keywords[0]} needs a model that sets each score against earlier "
+            "ones. Leave out persistence= and any keyword of the joint models, for the ratings "
+            "model; or give prior= with persistence='ZP'.",
+            code="unsuitable-model",
+        )
     if not is_open:
         model.require_columns(reading.subject, reading.grade)
     return is_open
@@ -41,18 +48,22 @@ def persistence_for_likelihood(reading: ReadOptions) -> str:
 def settle(roster: Roster, model: ModelOptions, run: RunOptions) -> tuple[Roster, ModelOptions]:
     """Decide what the call left open, and add to the roster's messages what follows from that."""
     model.require_columns(roster.options.subject, roster.options.grade)
-    if model.school_part is True and (not roster.is_lagged or roster.schools is None):
+    has_places = roster.schools is not None or roster.options.rated != TEACHER
+    if model.school_part is True and not (roster.is_lagged and has_places):
         raise DataError(
             "school_part=True needs the lagged model and each student's school. Give prior= and "
             "school=, or leave school_part= out. In a joint model, schools go in groups=.",
             code="unsuitable-model",
         )
+    if (section := roster.options.section) is not None:
+        persistence = model.groups.get(section, LAGGED_PERSISTENCE)  # its own year alone
+        model = replace(model, groups={**model.groups, section: persistence})
     lasting, school_part = model.lasting, model.school_part
     if roster.is_for_ratings:
         if lasting is None:
             lasting = not model.recurring and _has_teachers_rated_twice(roster)
         if school_part == "auto":
-            school_part = _has_schools_to_compare(roster)
+            school_part = _has_parts_to_share(roster)
         settled = replace(model, lasting=lasting, school_part=school_part)
     else:
         if model.persistence is None:
@@ -99,12 +110,18 @@ def _has_teachers_rated_twice(roster: Roster) -> bool:
     return len(distinct(post * len(roster.tests.years) + links.year)) > len(distinct(post))
 
 
-def _has_schools_to_compare(roster: Roster) -> bool:
+def _has_parts_to_share(roster: Roster) -> bool:
     """Tell whether several schools have scores that count, and some has several teachers.
 
-    Schools that are in `groups` have effects of their own, which are no part of a rating.
+    Schools that are in `groups` have effects of their own, which are no part of a rating. Without
+    teachers, a school's grade must be rated in two years, and some school in two grades.
     """
     schools, teachers = roster.schools, roster.teachers
+    if roster.options.rated != TEACHER:
+        links = teachers.take(roster.are_counted(teachers))
+        grade = links.member.astype(np.int64) * len(roster.tests.stages) + links.stage
+        n_classes = len(distinct(grade * len(roster.tests.years) + links.year))
+        return len(distinct(links.member)) < len(distinct(grade)) < n_classes
     if schools is None or roster.options.school in roster.groups:
         return False
     school_of_score = np.full(len(roster.scores) + 1, -1)  # the last stands for no score

@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError
-from jaxvam.families.school_part import school_part
+from jaxvam.families.shared_parts import shared_parts
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.residual import find_residual
 from jaxvam.model.specification import ClassSet, Component, EventModel, LastingPart, MixedModel
@@ -53,7 +53,7 @@ def build_components(
         links = roster.memberships[column]
         components.append(Component(column, column, links, find_persistence(persistence)))
     if options.school_part is True:
-        components.append(school_part(roster, teachers))
+        components += shared_parts(roster, teachers)
     return components
 
 

@@ -10,8 +10,12 @@ from jaxvam.annotations import Source
 from jaxvam.data.fixed_columns import FixedColumns
 from jaxvam.errors import DataError
 from jaxvam.families.building import family_of
-from jaxvam.families.defaults import for_ratings_model, suits_ratings_model, with_usual_columns
-from jaxvam.families.lagged.first_tests import SubjectsWithoutPast
+from jaxvam.families.defaults import (
+    for_ratings_model,
+    suits_ratings_model,
+    with_rated_column,
+    with_usual_columns,
+)
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.attendance import find_attendance
 from jaxvam.roster.build import Rows, read_input
@@ -22,6 +26,7 @@ from jaxvam.roster.guards.review import review
 from jaxvam.roster.opening import open_tables, read_keyed_rows
 from jaxvam.roster.outcome import find_outcomes, outcome_formula
 from jaxvam.roster.roster import Roster, Trait
+from jaxvam.roster.sections import with_telling_sections
 from jaxvam.tables.file_options import check_file_options
 
 
@@ -30,27 +35,16 @@ def read_roster(
 ) -> Roster:
     """Read and check a roster. `data` and `links` are pandas or Polars frames, or paths.
 
-    If the model `is_left_to_data`, the roster's options say what was taken from the data. If the
-    ratings model cannot rate some subjects, the whole input is read again without them.
+    This opens the tables, builds the roster and its X, runs the guards, and gathers the messages.
+    If the model `is_left_to_data`, the roster's options say what was taken from the data.
     """
-    try:
-        return _read_once(data, links, options, is_left_to_data)
-    except SubjectsWithoutPast as left_out:
-        options, note = left_out.options, left_out.note
-    roster = read_roster(data, links, options, is_left_to_data)
-    return replace(roster, notes=[note, *roster.notes])
-
-
-def _read_once(
-    data: Source, links: Source | None, options: ReadOptions, is_left_to_data: bool
-) -> Roster:
-    """Open the tables, build the roster and its X, run the guards, and gather the messages."""
     formula = read_formula(options)
     of_outcome = outcome_formula(options)
     tables = open_tables(data, links, formula.responses, options)
     table = tables[0]
     if is_left_to_data:
         options = with_usual_columns(options, tables)
+    options = with_rated_column(options, tables)
     keyed = read_keyed_rows(tables, formula, options)
     is_for_ratings = is_left_to_data and suits_ratings_model(options, keyed)
     if is_for_ratings:
@@ -59,6 +53,7 @@ def _read_once(
         formula = read_formula(options, with_test_means=is_for_ratings)
     reading = read_input(tables, keyed, formula, of_outcome, options, is_for_ratings)
     del keyed  # in a state, it is as large as the roster
+    reading = reading._replace(roster=with_telling_sections(reading.roster, table.notes))
 
     if options.score is None:
         roster = _without_scores(reading.roster)

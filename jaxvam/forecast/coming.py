@@ -1,7 +1,7 @@
 """The *coming year*, which follows the roster's last tests: see `Roster.coming_year`.
 
 Each of its tests takes its fixed effects from a *reference year*: the latest that had that test.
-A *prior* is an earlier score: one subject, so many tested years back (see `roster.history`).
+A *prior* is an earlier score: one subject, so many tests back (see `roster.history`).
 """
 
 from typing import NamedTuple
@@ -12,9 +12,10 @@ from jaxtyping import Bool, Float, Int
 from jaxvam.annotations import Label
 from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError
-from jaxvam.families.lagged.priors import USUAL_SHARE, about_means, true_covariance
+from jaxvam.families.lagged.filling import about_means, true_covariance
+from jaxvam.families.lagged.paths import USUAL_SHARE
 from jaxvam.roster.derived_columns import PriorValues
-from jaxvam.roster.history import earlier_scores, earlier_years
+from jaxvam.roster.history import prior_lags, prior_scores
 from jaxvam.roster.keys import RowCodes
 from jaxvam.roster.roster import STRAY_SHARE, Roster
 from jaxvam.tables.times import possible_times
@@ -27,6 +28,8 @@ class ComingPriors(NamedTuple):
     mean: PriorValues  # NaN where the prior has no slope
     covariance: Float[np.ndarray, "rows priors priors"]
     columns: Int[np.ndarray, "rows priors"]  # the place of each one's slope in X, or -1
+    path_mean: RowCodes  # the place of the mean of the row's path in X, or -1
+    leading: RowCodes  # the prior that tells most of the row, or -1 if it has no slopes
 
     def variance(self, beta: Float[np.ndarray, " fixed"]) -> Float[np.ndarray, " rows"]:
         """Return what the uncertainty of the earlier scores adds to each prediction's variance."""
@@ -64,9 +67,10 @@ def usual_years(roster: Roster) -> Bool[np.ndarray, "subjects stages years"]:
     counts = roster.tests.count(roster.scores)
     is_usual = counts > STRAY_SHARE * counts.max(2, keepdims=True)
     if roster.is_lagged:
-        lags = _lags(roster, 1).T
+        lags = prior_lags(roster)
+        in_own_subject = lags[:, :, :: lags.shape[2] // roster.tests.n_subjects].transpose(2, 0, 1)
         is_usual &= counts > USUAL_SHARE * roster.tests.count(roster.observations)
-        is_usual &= (lags[:, :-1] == lags[:, [roster.coming_year]])[:, None]
+        is_usual &= ~(abs(in_own_subject[..., :-1] - in_own_subject[..., [roster.coming_year]]) > 0)
     return is_usual
 
 
@@ -75,30 +79,52 @@ def reference_years(roster: Roster) -> Int[np.ndarray, "subjects stages"]:
     return np.where(usual_years(roster), np.arange(len(roster.tests.years)), -1).max(2)
 
 
-def coming_priors(roster: Roster, rows: Sittings, reference: RowCodes) -> ComingPriors:
-    """Infer the true earlier scores of rows of the coming year, which have these reference years.
+def nearest_gaps(roster: Roster, rows: Sittings, reference: RowCodes) -> RowCodes:
+    """Return, for each row, the gap in its reference year whose priors are most like its own.
 
-    Their distribution is taken from the fit's *peers*: the scores that share the reference test's
-    slopes. It is then conditioned on the earlier scores that each row's student has.
+    That places the row's student on a path (see `families.lagged.paths`). It is -1 where the fit
+    has no slopes for the row's subject on that path, as for a course that the student has taken.
     """
     scores, errors = roster.scores, roster.prior_errors
     assert errors is not None
-    n_priors = errors.columns.shape[2]
-    n_back = n_priors // roster.tests.n_subjects
-    years = earlier_years(roster, n_back)
-    lags = _lags(roster, n_back)
-    y = np.append(roster.observations.y, np.nan)
-    of_scores = earlier_scores(roster, years)
-    observed = y[earlier_scores(roster, years, rows)]
+    has_prior = prior_scores(roster, rows) >= 0
+    is_present = errors.fill.diagonal(axis1=1, axis2=2) > 0
+    has_slope = (errors.columns >= 0).any(1)
+    gap = np.full(len(rows), -1)
+    for stage, year in np.unique(np.column_stack([rows.stage, reference])[reference >= 0], axis=0):
+        n_scores = np.bincount(errors.gap[(scores.stage == stage) & (scores.year == year)])
+        gaps = np.argsort(-n_scores, kind="stable")[: np.count_nonzero(n_scores)]
+        chosen = (rows.stage == stage) & (reference == year)
+        has = has_prior[chosen].astype(float)
+        # The path is told by all of its slopes; within it, the gap by the priors that are present.
+        differences = has @ ~has_slope[gaps].T + (1 - has) @ has_slope[gaps].T
+        within_path = has @ ~is_present[gaps].T + (1 - has) @ is_present[gaps].T
+        gap[chosen] = gaps[(differences * (has.shape[1] + 1) + within_path).argmin(1)]
+    return np.where((gap >= 0) & (errors.columns[gap, rows.subject] >= 0).any(1), gap, -1)
+
+
+def coming_priors(roster: Roster, rows: Sittings, reference: RowCodes) -> ComingPriors:
+    """Infer the true earlier scores of rows of the coming year, which have these reference years.
+
+    Their distribution is taken from the fit's *peers*: the scores that share their slopes. It is
+    then conditioned on the earlier scores that each row's student has.
+    """
+    scores, errors, encoding = roster.scores, roster.prior_errors, roster.fixed.encoding
+    assert errors is not None
+    lags = prior_lags(roster)
+    y = np.append(roster.past.y, np.nan)
+    of_scores = prior_scores(roster, scores)
+    observed = y[prior_scores(roster, rows)]
+    gap = nearest_gaps(roster, rows, reference)
+    columns = np.where(gap[:, None] >= 0, errors.columns[gap, rows.subject], -1)
     mean = np.full(observed.shape, np.nan)
-    covariance = np.zeros((*observed.shape, n_priors))
-    columns = np.full(observed.shape, -1)
-    tests = np.column_stack([rows.subject, rows.stage, reference])
-    for subject, stage, year in np.unique(tests[reference >= 0], axis=0):
-        peers = np.flatnonzero((scores.subject == subject) & (scores.stage == stage))
-        slopes_by_gap = errors.columns[:, subject]
-        slopes = slopes_by_gap[errors.gap[peers[scores.year[peers] == year][0]]]
-        peers = peers[(slopes_by_gap == slopes).all(1)[errors.gap[peers]]]
+    covariance = np.zeros((*observed.shape, observed.shape[1]))
+    last_slope = errors.columns.max(2)  # which tells one set of slopes from all others
+    of_rows = np.column_stack([columns.max(1), reference])
+    for last, year in np.unique(of_rows[gap >= 0], axis=0):
+        chosen = (of_rows == (last, year)).all(1)
+        slopes, stage = columns[chosen][0], rows.stage[chosen][0]
+        peers = np.flatnonzero(last_slope[errors.gap, scores.subject] == last)
         peer_year = scores.year[peers]
         is_present = (of_scores[peers] >= 0) & (slopes >= 0)
         means, centred = about_means(y[of_scores[peers]], is_present, peer_year)
@@ -108,19 +134,16 @@ def coming_priors(roster: Roster, rows: Sittings, reference: RowCodes) -> Coming
         # student lies there. So each prior has its usual error.
         usual_errors = errors.variances[peers].sum(0) / is_present.sum(0).clip(1)
         # Around a year without tests, a prior may lie less far back than its slope's did.
-        n_alike = np.sum(is_present & (lags[peer_year] == lags[roster.coming_year]), axis=0)
-        chosen = (rows.subject == subject) & (rows.stage == stage) & (reference >= 0)
+        is_alike = lags[stage, peer_year] == lags[stage, roster.coming_year]
+        n_alike = np.sum(is_present & is_alike, axis=0)
         usable = np.where(2 * n_alike > is_present.sum(0), observed[chosen], np.nan)
         shift, covariance[chosen] = _given_observed(true, usable - centre, usual_errors)
         mean[chosen] = np.where(slopes >= 0, centre + shift, np.nan)
-        columns[chosen] = slopes
-    return ComingPriors(mean, covariance, columns)
-
-
-def _lags(roster: Roster, n_back: int) -> Float[np.ndarray, "years_and_next priors"]:
-    """Return how long before each year each of its priors was taken, or NaN if it has none."""
-    taken = np.append(roster.tests.times, np.nan)[earlier_years(roster, n_back)]
-    return (roster.times_and_next[:, None] - taken).round(2)
+    path_mean, leading = (
+        np.where(gap >= 0, np.array(encoding[name])[gap, rows.subject], -1)
+        for name in ("path_means", "leading")
+    )
+    return ComingPriors(mean, covariance, columns, path_mean, leading)
 
 
 def _given_observed(

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError, Message
-from jaxvam.forecast.coming import reference_years, require_grades
+from jaxvam.forecast.coming import nearest_gaps, reference_years, require_grades
 from jaxvam.forecast.new_fixed import new_fixed, not_kept, require_trust
 from jaxvam.forecast.new_rows import NewRows
 from jaxvam.roster.formula.covariates import Variable, categorical
@@ -57,7 +57,11 @@ def _coming_sittings(roster: Roster) -> Sittings:
             code="not-in-fit",
         )
     year = np.full(len(student), roster.coming_year)
-    return Sittings(student, year, subject, next_stage[student])
+    rows = Sittings(student, year, subject, next_stage[student])
+    if not roster.is_lagged:
+        return rows
+    reference = reference_years(roster)[rows.subject, rows.stage]
+    return rows.take(nearest_gaps(roster, rows, reference) >= 0)
 
 
 def _last_covariates(roster: Roster, rows: Sittings) -> dict[str, Variable]:

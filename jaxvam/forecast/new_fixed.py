@@ -72,6 +72,8 @@ def new_fixed(
     keys = _key_variables(roster, replace(rows, year=year))
     values = pd.DataFrame(no_scores | variables | keys, range(len(rows)))
     is_usable = (year >= 0) & values[list(encoding["covariates"])].notna().all(axis=1).to_numpy()
+    if priors is not None:
+        is_usable = is_usable & (priors.leading >= 0)
     if encoding["derived"]:
         values = _with_derived(roster, rows, values, priors)
     x = np.full((len(rows), len(roster.fixed.names)), np.nan)
@@ -80,7 +82,9 @@ def new_fixed(
         values = values.iloc[usable].reset_index(drop=True)
         y[usable], columns = _evaluate(roster, values, formula)
         if priors is not None:
-            columns = _with_priors(roster, columns, priors.mean[usable], priors.columns[usable])
+            predictors = np.column_stack([priors.mean, np.ones(len(rows))])
+            places = np.column_stack([priors.columns, priors.path_mean])
+            columns = _with_priors(roster, columns, predictors[usable], places[usable])
         x[usable], is_usable[usable] = without_dropped(encoding, columns)
     x[~is_usable] = np.nan
     return NewFixed(x, y, is_usable, priors)
@@ -120,7 +124,7 @@ def _with_derived(
 def _with_priors(
     roster: Roster, of_formula: Matrix, priors: np.ndarray, places: np.ndarray
 ) -> Matrix:
-    """Return the formula's columns with the earlier scores (`priors`), before any is dropped.
+    """Return the formula's columns with the earlier scores and a 1 (`priors`), with none dropped.
 
     `places` has the place of each prior's slope among the columns that the fit kept, or -1.
     """

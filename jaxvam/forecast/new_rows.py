@@ -31,6 +31,7 @@ from jaxvam.tables.grades import Grades, read_grades
 from jaxvam.tables.ids import Coded, in_use, match, match_subjects, recode
 from jaxvam.tables.selection import select_rows
 from jaxvam.tables.table import Table, count_of, listing
+from jaxvam.tables.terms import add_years_of_terms
 from jaxvam.tables.years import locate, match_years
 
 
@@ -69,9 +70,14 @@ def read_new_rows(
     """
     require_trust(roster, formula)
     encoding = roster.fixed.encoding
-    options = replace(options, groups=tuple(roster.groups), school=None)
+    options = replace(options, groups=tuple(roster.groups), school=None, district=None)
     tables = open_tables(data, links, [], options)
     table = tables[0]
+    for source_table in tables:
+        add_years_of_terms(source_table, options.term, options.year)
+    if not any(source_table.has(options.section) for source_table in tables):
+        groups = tuple(name for name in options.groups if name != options.section)
+        options = replace(options, groups=groups, section=None)  # their shocks are then unknown
     if links is None and not table.has(options.weight):
         options = replace(options, weight=None)  # a row to predict needs no share
     select_rows(tables, options, is_fitted=False)
@@ -216,7 +222,8 @@ def _read_links(
         if grades is not None:
             enrolment = enrol(cells, roster.times_and_next, grades, rows, np.flatnonzero(rows))
             stage = pd.Index(grades.numbers).get_indexer(enrolment.grades_of(links)[0])
-        if np.any(is_unknown := (member < 0) | (stage < 0)):
+        is_unknown = (member < 0) | (stage < 0)
+        if is_unknown.any() and grouping != options.section:  # sections are new each year
             ids = Private(listing(links.names[np.unique(links.member[is_unknown])]), "some IDs")
             column = column_of(grouping, options)
             where = f" in column {column!r} ({count_of(is_unknown.sum(), 'link')})"
@@ -227,7 +234,8 @@ def _read_links(
     encoding = roster.fixed.encoding
     slopes = list(encoding["slope_means"])
     teachers = attach_slopes(memberships[TEACHER], covariates, rows, slopes, encoding)
-    return memberships | {TEACHER: teachers}
+    no_links = {name: links.take(slice(0)) for name, links in roster.groups.items()}
+    return no_links | memberships | {TEACHER: teachers}
 
 
 def _keys_left_out(table: Table, options: ReadOptions) -> pd.DataFrame | None:

@@ -3,7 +3,8 @@
 The slopes on earlier scores carry nearly all of an earlier score forward, but only a part of an
 earlier class's effect stays with the student. So the effects of the last tested year enter a score
 once more, with a coefficient α between −1 and 0. The effects of a year without tests are in no
-earlier score, so they enter with the part that stays, which is 1 + α.
+earlier score, so they enter with the part that stays, which is 1 + α. A test that has no
+earlier score in its own subject takes the classes of the subject that predicts it best.
 """
 
 from dataclasses import dataclass
@@ -35,9 +36,10 @@ class Fading(Fraction):
 
 
 class PlacedLinks(NamedTuple):
-    """One grouping's links, each with the row that it reaches, which may be of a later year."""
+    """One grouping's links, each with the row that it reaches, which may be of a later test."""
 
     links: Memberships
     row: Int[np.ndarray, " links"]
+    row_subject: Int[np.ndarray, " links"]
     row_stage: Int[np.ndarray, " links"]
     when: Int[np.ndarray, " links"]  # `NOW`, `LAST_TESTED` or `UNTESTED`

@@ -32,10 +32,10 @@ def link_matrix(
 
     `row_of` gives each link's row. A link to a unit that the model lacks adds nothing.
     """
-    placed = {
-        grouping: PlacedLinks(table, row_of(table), table.stage, np.full(len(table), NOW, np.int8))
-        for grouping, table in links.items()
-    }
+    placed = {}
+    for grouping, table in links.items():
+        now = np.full(len(table), NOW, np.int8)
+        placed[grouping] = PlacedLinks(table, row_of(table), table.subject, table.stage, now)
     return _in_slots(units, placed, n_rows, in_any_class=False)
 
 
@@ -59,12 +59,13 @@ def _in_slots(
         n_slots += len(term_units.keys) * len(term_units.term.channels)
         if term_units.term.grouping not in placed:
             continue
-        links, row, stage, when = placed[term_units.term.grouping]
+        links, row, subject, stage, when = placed[term_units.term.grouping]
         linked, unit = term_units.find(links, in_any_class)
-        stage, subject, when = stage[linked], links.subject[linked], when[linked]
+        stage, subject, when = stage[linked], subject[linked], when[linked]
         for n, channel in enumerate(term_units.term.channels):
             in_channel = (stage == channel.stage) & (subject == channel.subject)
             in_channel &= when == channel.when
+            in_channel &= channel.source is None or links.subject[linked] == channel.source
             in_channel &= channel.year is None or links.year[linked] == channel.year
             chosen = linked[in_channel]
             covariate = 1.0 if channel.slope is None else links.slopes[chosen, channel.slope]

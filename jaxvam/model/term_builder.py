@@ -285,19 +285,22 @@ def with_earlier_channels(term: Term, earlier: PlacedLinks, fading: Fading) -> T
     """Return the term with a channel for each way in which its classes reach a later score."""
     links = earlier.links
     chosen = slice(None) if term.stage is None else links.stage == term.stage
-    keys = [column[chosen] for column in (links.subject, earlier.row_stage, earlier.when)]
+    columns = (earlier.row_subject, earlier.row_stage, earlier.when, links.subject)
+    keys = [column[chosen] for column in columns]
     shape = [int(key.max(initial=0)) + 1 for key in keys]
     contacts = np.flatnonzero(np.bincount(np.ravel_multi_index(keys, shape)))
     n_stages = len(term.channels[0].reach)
     years = term.drift.years if term.drift else [None]
     channels = []
-    for subject, stage, when in np.transpose(np.unravel_index(contacts, shape)).tolist():
+    for subject, stage, when, source in np.transpose(np.unravel_index(contacts, shape)).tolist():
         for time, year in enumerate(years):
             for row, effect in enumerate(term.rows):
-                if effect.subject == subject:
+                if effect.subject == source:
                     way = Reach(row, time=time, when=when)
                     reach = tuple(way if t == stage else None for t in range(n_stages))
-                    channels.append(Channel(stage, subject, effect.slope, reach, year, when))
+                    channels.append(
+                        Channel(stage, subject, effect.slope, reach, year, when, source)
+                    )
     return replace(term, channels=(*term.channels, *channels), fading=fading) if channels else term
 
 

@@ -48,7 +48,10 @@ class Channel(NamedTuple):
     slope: int | None  # the covariate that multiplies the link's share
     reach: tuple[Reach | None, ...]  # for each stage
     year: int | None = None  # of its links, if the term drifts
-    when: int = NOW  # otherwise its links are of earlier years, and `stage` is that of the scores
+    # Unless it is `NOW`, its links are of earlier years and of the subject `source`. The stage and
+    # the subject above are then those of the scores.
+    when: int = NOW
+    source: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

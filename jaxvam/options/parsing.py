@@ -109,6 +109,33 @@ def _flattened(value: object) -> list:
     return [value]
 
 
+def subject_names(argument: str, value: object) -> tuple[str, ...] | None:
+    """Return one subject or several as a tuple of texts. Commas part the subjects in a text."""
+    if value is None:
+        return None
+    names = [] if isinstance(value, Mapping) else _flattened(value)
+    if not names or any(not isinstance(name, str | Real) or name == "" for name in names):
+        raise bad_option(argument, value, "a list of subjects, such as ['math', 'reading']")
+    return tuple(dict.fromkeys(map(str, names)))
+
+
+def predicting_subjects(value: object) -> dict[str, tuple[str, ...]] | None:
+    """Return `predictors=` as the earlier subjects of each subject that it names."""
+    if value is None:
+        return None
+    texts = [value] if isinstance(value, str) else value
+    if isinstance(texts, list | tuple) and all(isinstance(t, str) and "=" in t for t in texts):
+        by_subject: dict[str, list[str]] = {}
+        for subject, _, earlier in (text.partition("=") for text in texts):
+            by_subject.setdefault(subject.strip(), []).append(earlier)
+        texts = by_subject
+    if not isinstance(texts, Mapping) or any(earlier is None for earlier in texts.values()):
+        wanted = "the earlier subjects for a subject, as in {'algebra': ['math', 'reading']}"
+        raise bad_option("predictors", value, wanted)
+    named = {str(key): subject_names("predictors", earlier) or () for key, earlier in texts.items()}
+    return named or None
+
+
 def year_labels(value: object) -> tuple[Label, ...] | None:
     """Return `year_order=` as a tuple."""
     if value is None:

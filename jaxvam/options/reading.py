@@ -18,12 +18,17 @@ NEEDS_PRIOR = ("own", "any", "all")
 CONTEXTS = ("auto", "class", "school", "none")
 MISSING = ("at-random", "teacher", "student", "both")
 PRIOR_SLOPE = "prior()"  # in `slopes=`, the latest earlier score
+ONE_COLUMN = (  # the optional keywords that each name a column of its own
+    *("year", "subject", "grade", "score", "outcome", "error", "term"),
+    *("school", "district", "section"),
+)
 
 # For each option that may be given in several forms, the function that gives its stored form.
 PARSERS: dict[str, Callable[[Any], object]] = {
     "groups": partial(parsing.column_names, "groups"),
     "slopes": partial(parsing.column_names, "slopes"),
     "compare_by": partial(parsing.column_names, "compare_by"),
+    "accept": partial(parsing.column_names, "accept"),
     "year_order": parsing.year_labels,
     "year_spacing": parsing.year_times,
     "where": parsing.conditions,
@@ -31,6 +36,8 @@ PARSERS: dict[str, Callable[[Any], object]] = {
     "student": partial(parsing.id_columns, "student"),
     "teacher": partial(parsing.id_columns, "teacher"),
     "reliability": parsing.reliabilities,
+    "predictors": parsing.predicting_subjects,
+    "rate": partial(parsing.subject_names, "rate"),
 }
 CHOICES = {
     "duplicates": DUPLICATES,
@@ -48,7 +55,7 @@ class ReadOptions:
 
     formula: str | None = None
     student: Columns = "student"
-    teacher: Columns = "teacher"
+    teacher: Columns = "teacher"  # where there are no teachers, the column of `rated`
     year: str | None = "year"  # None for a file of one occasion
     score: str | None = "y"  # None for an outcome alone
     weight: str | None = None  # the column of shares: in the links or, without links, in the data
@@ -76,8 +83,19 @@ class ReadOptions:
     outcome_formula: str | None = None  # the outcome's covariates
     missing: str = "at-random"
     context: str = "auto"  # which means of earlier scores the lagged model controls for
+    section: str | None = None  # the column of class sections; among `groups` if it is modelled
+    district: str | None = None  # the column of districts
+    term: str | None = None  # the column of terms, such as fall and spring
+    predictors: Any = None  # kept as a tuple of earlier subjects for each subject
+    rate: Any = None  # kept as a tuple of subjects
+    accept: tuple[str, ...] = ()  # the codes of the refusals that the user overrules
 
     def __post_init__(self) -> None:
+        if self.teacher is None:
+            object.__setattr__(self, "school", self.school or (None if self.district else "school"))
+            object.__setattr__(self, "teacher", self.school or self.district)
+        if self.term is not None and self.year == self.term:  # as in "Fall 2018-2019"
+            object.__setattr__(self, "year", ReadOptions.year)
         for name, parse in PARSERS.items():
             object.__setattr__(self, name, parse(getattr(self, name)))
         for name, choices in CHOICES.items():
@@ -111,16 +129,37 @@ class ReadOptions:
         return {role: name for role, name in named.items() if name is not None}
 
     @property
+    def places(self) -> dict[str, str]:
+        """The columns of the schools and of the districts, by their role."""
+        named = {"school": self.school, "district": self.district}
+        return {role: name for role, name in named.items() if name is not None}
+
+    @property
+    def rated(self) -> str:
+        """Who has the classes: a "teacher" or, in data without teachers, a "school" or "district".
+
+        The roster's teachers are then the schools or districts, and a class is a whole grade.
+        """
+        roles = (role for role, column in self.places.items() if column == self.teacher)
+        return next(roles, "teacher")
+
+    @property
     def groupings(self) -> tuple[str, ...]:
         """The columns of IDs to which students are linked, besides the teachers'."""
-        if self.school is None or self.school in self.groups:
-            return self.groups
-        return (*self.groups, self.school)
+        sections = [] if self.section is None else [self.section]
+        return tuple(dict.fromkeys([*self.groups, *self.places.values(), *sections]))
+
+    @property
+    def lagged_keywords(self) -> list[str]:
+        """The keywords that were given and that only a model with earlier scores can honour."""
+        names = ("term", "predictors", "rate")
+        return [f"{name}=" for name in names if getattr(self, name) is not None]
 
     @property
     def school_key(self) -> str | None:
         """The column of schools: `school=`, or the first of `groups=` with "school" in its name."""
-        return self.school or next((g for g in self.groups if "school" in g.casefold()), None)
+        groups = (name for name in self.groups if name not in (self.section, self.district))
+        return self.school or next((name for name in groups if "school" in name.casefold()), None)
 
     @property
     def names_weight(self) -> bool:
@@ -193,12 +232,12 @@ class ReadOptions:
         """Refuse a column's name that is no text, and a column that is given two roles.
 
         The columns of `weight=` and `slopes=` may have a role too, as may each part of an ID that
-        is made of several columns.
+        is made of several columns. The schools or the districts may stand in for the teachers.
         """
-        optional = ("year", "subject", "grade", "score", "outcome", "error")
         roles: list[tuple[str, Any]] = [("student", self.student), ("teacher", self.teacher)]
-        roles += [(role, name) for role in optional if (name := getattr(self, role)) is not None]
-        roles += [("groups" if name in self.groups else "school", name) for name in self.groupings]
+        roles += [(role, name) for role in ONE_COLUMN if (name := getattr(self, role)) is not None]
+        also_groups = (*self.places.values(), self.section)
+        roles += [("groups", name) for name in self.groups if name not in also_groups]
         others = [("weight", self.weight_column), *(("slopes", name) for name in self.slopes)]
         for role, columns in [*roles, *others]:
             for name in id_parts(columns) if role in ("student", "teacher") else [columns]:
@@ -206,7 +245,8 @@ class ReadOptions:
                     raise bad_option(role, name, "the name of a column, as text")
         taken: dict[str, str] = {}
         for role, name in roles:
-            if name in taken:
+            stands_in = taken.get(name) == "teacher" and role in self.places
+            if name in taken and (not stands_in or name in self.groups):
                 raise DataError(
                     f"{taken[name]}= and {role}= both name the column {name!r}. "
                     "Give each a column of its own.",

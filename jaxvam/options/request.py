@@ -25,7 +25,7 @@ class Options(NamedTuple):
 def read_options(keywords: Mapping[str, Any]) -> Options:
     """Return the records of those keywords that are options. Any others are passed over."""
     keywords = dict(keywords)
-    for name in ("groups", "slopes", "compare_by"):
+    for name in ("groups", "slopes", "compare_by", "accept"):
         if keywords.get(name) is None:
             keywords.pop(name, None)
     model = from_keywords(ModelOptions, keywords)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxvam.annotations import Label
 from jaxvam.errors import require_choice, warn
-from jaxvam.families.school_part import SCHOOL_PART
+from jaxvam.families.shared_parts import SCHOOL_PART
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.model.specification import ATTENDANCE, OUTCOME
 from jaxvam.options.plan import Plan

@@ -15,7 +15,7 @@ from scipy import sparse
 from jaxvam.data.keys import positions
 from jaxvam.data.rows import Sittings
 from jaxvam.families.lagged.earlier_classes import find_earlier_links
-from jaxvam.families.school_part import SCHOOL_PART
+from jaxvam.families.shared_parts import DISTRICT_PART, SCHOOL_PART, SHARED_PARTS
 from jaxvam.forecast.coming import usual_years
 from jaxvam.forecast.new_rows import NewRows
 from jaxvam.model.fading import LAST_TESTED, NOW, PlacedLinks
@@ -25,6 +25,7 @@ from jaxvam.results.pooling import weight_matrix
 from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import TEACHER
 
+FORETOLD = "lasting part"
 OTHER_SCALE = 0.5  # deviations, by which no cohort truly differs from the one before
 MOST_EXAMINED = 2000  # scores of a test, to see which columns of X vary in it
 
@@ -56,12 +57,17 @@ def next_year_parts(record: FitRecord, new: NewRows) -> NextYear:
     shares = sparse.csr_array(by_cell[row_cell].multiply(is_next[:, None]))  # rows by links
 
     lasting = current_weights(record, "lasting" if record.model.lasting else TEACHER, links)
-    carried_links, has_school = _carried_links(record, new)
-    whole, of_lasting, of_school, of_groups = _effect_variances(record)[:, new.subject, new.stage]
+    carried_links, has_part = _carried_links(record, new)
+    variances = {
+        name: by_measure[new.subject, new.stage]
+        for name, by_measure in _effect_variances(record).items()
+    }
     squares = shares.power(2)
     unnamed_share = (1 - shares.sum(1)).clip(0)  # taken to be one unknown teacher's
-    of_teachers = whole * (squares.sum(1) + unnamed_share**2)
-    of_teachers -= of_lasting * (squares @ (np.diff(lasting.indptr) > 0)) + of_school * has_school
+    of_teachers = variances[TEACHER] * (squares.sum(1) + unnamed_share**2)
+    of_teachers -= variances[FORETOLD] * (squares @ (np.diff(lasting.indptr) > 0))
+    of_teachers -= sum(variances[part] * has_it for part, has_it in has_part.items())
+    of_groups = sum(variances[grouping] for grouping in roster.groups)
     mean_variance = _variance_of_means(record)[new.subject] * is_next
     unseen_variance = (of_teachers.clip(0) + of_groups) * is_next
     return NextYear(shares @ lasting, carried_links, mean_variance, unseen_variance)
@@ -69,40 +75,46 @@ def next_year_parts(record: FitRecord, new: NewRows) -> NextYear:
 
 def _carried_links(
     record: FitRecord, new: NewRows
-) -> tuple[sparse.csr_array, Bool[np.ndarray, " rows"]]:
-    """Return the links that rows of next year have from the fit, and which of them have a school.
+) -> tuple[sparse.csr_array, dict[str, Bool[np.ndarray, " rows"]]]:
+    """Return the links that rows of next year have from the fit, and which have each shared part.
 
-    The last classes' effects fade. A student is taken to stay at a school that has the next grade.
+    The last classes' effects fade. A student is taken to stay at a school, and in a district, that
+    has the next test.
     """
     roster, units, model = record.roster, record.units, record.units.model
     rows = Sittings(new.known[new.student], new.year, new.subject, new.stage)
     every_row = np.arange(len(new))
-    earlier = {name: find_earlier_links(roster, model.links[name], rows) for name in model.earlier}
+    earlier = {}
+    if new.priors is not None:
+        for name in model.earlier:
+            earlier[name] = find_earlier_links(roster, model.links[name], rows, new.priors.leading)
     links = earlier_link_matrix(units, earlier, every_row, len(new))
-    if SCHOOL_PART not in earlier:
-        return links, np.zeros(len(new), bool)
-    schools, last = model.links[SCHOOL_PART], earlier[SCHOOL_PART]
-    has_stage = np.zeros((len(schools.names), len(roster.tests.stages)), bool)
-    has_stage[schools.member, schools.stage] = True
-    stays = has_stage[last.links.member, last.row_stage] & (last.when == LAST_TESTED)
-    row = last.row[stays]
-    now = PlacedLinks(last.links.take(stays), row, last.row_stage[stays], np.full(len(row), NOW))
-    links += earlier_link_matrix(units, {SCHOOL_PART: now}, every_row, len(new))
-    return links, np.isin(every_row, row)
+    has_part = {}
+    for part in earlier.keys() & {SCHOOL_PART, DISTRICT_PART}:
+        places, last = model.links[part], earlier[part]
+        has_test = np.zeros((len(places.names), *roster.tests.shape[:2]), bool)
+        has_test[places.member, places.subject, places.stage] = True
+        stays = has_test[last.links.member, last.row_subject, last.row_stage]
+        stays &= last.when == LAST_TESTED
+        row, subject, stage = last.row[stays], last.row_subject[stays], last.row_stage[stays]
+        kept = replace(last.links.take(stays), subject=subject)
+        now = PlacedLinks(kept, row, subject, stage, np.full(len(row), NOW))
+        links += earlier_link_matrix(units, {part: now}, every_row, len(new))
+        has_part[part] = np.isin(every_row, row)
+    return links, has_part
 
 
-def _effect_variances(record: FitRecord) -> Float[np.ndarray, "4 subjects stages"]:
-    """Return four variances of current effects, for a student whose covariates are average.
+def _effect_variances(record: FitRecord) -> dict[str, Float[np.ndarray, "subjects stages"]]:
+    """Return the variance of each grouping's current effects, for a student of average covariates.
 
-    They are of a teacher's whole effect, of the part that knowing the teacher foretells, of the
-    school's part, and of the effects of all other groupings together.
+    A teacher's has all of its parts. Under `FORETOLD` is the part that knowing the teacher tells.
     """
     roster, effects, theta = record.roster, record.effects, record.estimates.theta
     loadings = effects.rows(theta)
     after_drift = effects.own_variances(theta) - effects.new_variances(theta)
     mean_covariates = roster.teachers.slopes.mean(0)
     shape = roster.tests.shape[:2]
-    whole = {grouping: np.zeros(shape) for grouping in (TEACHER, SCHOOL_PART, *roster.groups)}
+    whole = {grouping: np.zeros(shape) for grouping in (TEACHER, *SHARED_PARTS, *roster.groups)}
     foretold = np.zeros(shape)
     # Baseline classes come first, so that a stage's other classes overrule them.
     for term, effect in sorted(effects.kinds, key=lambda kind: not kind[0].is_baseline):
@@ -121,8 +133,7 @@ def _effect_variances(record: FitRecord) -> Float[np.ndarray, "4 subjects stages
         whole[term.grouping][measures] = np.square(loading).sum()
         if term.grouping == TEACHER and term.stage is None:  # a recurring effect lasts whole
             foretold[measures] = np.square(loading[0]).sum()
-    of_groups = sum((whole[grouping] for grouping in roster.groups), np.zeros(shape))
-    return np.stack([whole[TEACHER], foretold, whole[SCHOOL_PART], of_groups])
+    return whole | {FORETOLD: foretold}
 
 
 def mean_changes(record: FitRecord) -> Float[np.ndarray, "subjects stages years fixed"]:

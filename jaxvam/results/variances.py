@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxvam.annotations import Label
-from jaxvam.families.school_part import SCHOOL_PART
+from jaxvam.families.shared_parts import SHARED_PARTS
 from jaxvam.inference.findings import Uncertainty
 from jaxvam.model import parameters as maps
 from jaxvam.model.blocks import Block
@@ -233,7 +233,7 @@ def share_table(record: FitRecord, uncertainty: Uncertainty | None = None) -> pd
         by_channel = uncertainty.shares
     sources = {name: np.zeros_like(by_channel[0]) for name in ("current teachers", "past teachers")}
     for (term, channel), share in zip(structure.channels, by_channel, strict=True):
-        if term.grouping not in (TEACHER, SCHOOL_PART):
+        if term.grouping not in (TEACHER, *SHARED_PARTS):
             sources[term.grouping] = sources.get(term.grouping, 0) + share
             continue
         is_in_subject = timetable.subjects == channel.subject

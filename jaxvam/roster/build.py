@@ -19,6 +19,7 @@ from jaxvam.errors import DataError, Message
 from jaxvam.limits import MAX_SUBJECTS
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
+from jaxvam.roster.courses import with_course_grades
 from jaxvam.roster.duplicates import Scores, one_score_each, require_one_occasion
 from jaxvam.roster.formula.covariates import categorical, complete_rows, read_covariate, role_values
 from jaxvam.roster.formula.encoding import blank_encoding
@@ -33,9 +34,10 @@ from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import TEACHER, FixedEffects, Origin, Roster, observed_links
 from jaxvam.roster.slopes import attach_slopes
 from jaxvam.roster.spacing import read_calendar
+from jaxvam.roster.terms import TermRoles, require_school_years
 from jaxvam.roster.traits import read_trait
 from jaxvam.roster.unused import NO_COVARIATE, NO_SCORE, unused_rows
-from jaxvam.tables.grades import Grades, read_grades
+from jaxvam.tables.grades import Grades, read_grades_and_courses
 from jaxvam.tables.ids import in_use, restrict
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import locate
@@ -49,6 +51,8 @@ class Rows(NamedTuple):
     is_scored: RowMask
     is_complete: RowMask  # whether each row has all the covariates that it needs
     scores: Scores  # one for each cell
+    terms: TermRoles | None = None
+    starts: Scores | None = None  # with terms, each cell's score in the first one
 
     @property
     def table(self) -> Table:
@@ -97,15 +101,16 @@ def read_input(
     links = tables[1] if len(tables) > 1 else None
     is_scored = keyed.is_scored
     members = read_members(table, links, options)
+    has_score = is_scored if keyed.terms is None else is_scored | keyed.terms.is_start
     is_linked = np.zeros_like(is_scored)
     for grouping in members.keys() & {TEACHER, *options.groups}:
         is_linked |= members[grouping].codes >= 0
-    require_keys(table, keyed.keys, is_scored | is_linked, options)
+    require_keys(table, keyed.keys, has_score | is_linked, options)
     keys = _without_idle_keys(table, keyed.keys, is_scored, options)
     grades = None
     if options.grade is not None:
-        grades = read_grades(table, table.role("grade", options.grade))
-        require_filled(table, grades.codes, is_scored, options.grade, "a grade")
+        grades, is_course = read_grades_and_courses(table, table.role("grade", options.grade))
+        require_filled(table, grades.codes, has_score & ~is_course, options.grade, "a grade")
     link_table = None
     if links is not None:
         of_outcome = outcome_formula.covariates if outcome_formula else []
@@ -115,11 +120,13 @@ def read_input(
     covariates = Covariates(table, keys, link_table)
     variables, is_complete = _read_variables(covariates, keyed, formula, options)
     if options.error is not None:
-        errors = read_errors(table, is_scored, formula, options.error, may_be_blank=is_for_ratings)
+        errors = read_errors(table, has_score, formula, options.error, may_be_blank=is_for_ratings)
         variables[options.error] = errors
-    is_used = (is_scored & is_complete) | (is_linked & keys.placed)
+    is_used = (has_score & is_complete) | (is_linked & keys.placed)
     calendar = read_calendar(table, keys, is_used, link_table, options)
     cells = keys._replace(year=locate(keys.year, calendar.labels))
+    if grades is not None:
+        grades = with_course_grades(table, cells, calendar.times, grades, is_course)
     for role, name in _roles_in(formula, table, options).items():
         variables[name] = role_values(role, cells, grades, as_numbers=name in formula.as_values)
     if grades is not None:  # two rows of one cell differ if their grades do
@@ -128,10 +135,15 @@ def read_input(
     frame = pd.DataFrame(variables, range(len(table)), copy=False)
     is_placed_score = is_scored & cells.placed
     require_one_occasion(table, cells, frame[formula.responses], is_placed_score, options)
-    scores = one_score_each(
-        table, cells, frame, is_placed_score, is_complete, formula.responses, options.duplicates
+    rule = (formula.responses, options.duplicates)
+    scores = one_score_each(table, cells, frame, is_placed_score, is_complete, *rule)
+    rows = Rows(
+        covariates._replace(cells=cells), frame, is_scored, is_complete, scores, keyed.terms
     )
-    rows = Rows(covariates._replace(cells=cells), frame, is_scored, is_complete, scores)
+    if keyed.terms is not None and np.any(is_start := keyed.terms.is_start & cells.placed):
+        of_scores = frame.filter([*formula.responses, options.error])
+        starts = one_score_each(table, cells, of_scores, is_start, is_start, *rule)
+        rows = rows._replace(starts=starts)
 
     memberships = build_links(rows.covariates, rows.standing, members, options)
     subjects = None if cells.subject is None else cells.subject.labels
@@ -200,13 +212,16 @@ def _assemble(
 ) -> Roster:
     """Place the scores and the links in their stages, and gather them into a roster."""
     table, cells, scores = rows.table, rows.cells, rows.scores
-    schools = memberships.get(options.school or "")
-    links = {name: memberships.pop(name) for name in (TEACHER, *options.groups)}
-    student, year, subject = cells.split(cells.number()[scores.row])
+    places = {column: memberships[column] for column in options.places.values()}
+    placed = [TEACHER, *options.groups, *filter(None, [options.section])]
+    links = {name: memberships[name] for name in placed}
+    memberships.clear()  # in a state, the links that these replace are large
+    row = scores.row if rows.starts is None else np.append(scores.row, rows.starts.row)
+    student, year, subject = cells.split(cells.number()[row])
     stage = year
     if grades is not None:
         enrolment = enrol(cells, tests.times, grades, rows.standing, scores.row)
-        grades, links = place_in_grades(table, enrolment, grades, scores.row, links)
+        grades, links = place_in_grades(table, enrolment, grades, row, links)
         del enrolment  # in a state, it is as large as the roster
         tests = replace(tests, grades=grades.labels, stage_times=grades.numbers.astype(float))
         stage = grades.codes
@@ -216,31 +231,53 @@ def _assemble(
     links[TEACHER] = attach_slopes(
         links[TEACHER], rows.covariates, rows.standing, options.slopes, encoding
     )
-    # With `score=None` the zeros stay, so that the rows are placed as scores would be.
-    observations = Observations(student, year, subject, stage, np.zeros(len(student)))
-    if options.score is not None:
-        y = checked_scores(table, formula, scores, tests, observations, options.standardize)
-        observations = replace(observations, y=y)
+    sittings = Observations(student, year, subject, stage, np.zeros(len(student)))
+    of_scores = sittings if rows.starts is None else sittings.take(slice(len(scores.row)))
+    observations = _with_scores(table, tests, of_scores, scores, formula, options)
+    starts = None
+    if rows.starts is not None:
+        of_starts = sittings.take(slice(len(scores.row), None))
+        starts = _with_scores(table, tests, of_starts, rows.starts, formula, options)
+        require_school_years(tests, observations, starts)
     origin = _origin(rows, links[TEACHER], formula, options)
     traits = {name: read_trait(rows.covariates, name, scores.row) for name in options.compare_by}
-    if schools is not None and options.school is not None:
-        schools = observed_links(schools, tests, observations)
-        _require_links(schools, options.school, options)
-        links.setdefault(options.school, schools)
-    if options.has_errors:
-        errors = measurement_errors(tests, observations, scores.values, formula, options)
-        observations = replace(observations, error=errors)
-    fixed = FixedEffects(FixedColumns.from_entries(len(student), []), [], formula.text, encoding)
-    students = cells.student.labels
-    return Roster(students, tests, observations, links, fixed, origin, options, traits=traits)
+    for column, of_place in places.items():
+        of_place = observed_links(of_place, tests, observations)
+        _require_links(of_place, column, options)
+        links.setdefault(column, of_place)
+    no_columns = FixedColumns.from_entries(len(observations), [])
+    fixed = FixedEffects(no_columns, [], formula.text, encoding)
+    roster = Roster(cells.student.labels, tests, observations, links, fixed, origin, options)
+    return replace(roster, starts=starts, traits=traits)
+
+
+def _with_scores(
+    table: Table,
+    tests: Tests,
+    sittings: Observations,
+    scores: Scores,
+    formula: Formula,
+    options: ReadOptions,
+) -> Observations:
+    """Give the sittings these scores, checked, and any errors of measurement.
+
+    With `score=None` their zeros stay, so that the rows are placed as scores would be.
+    """
+    if options.score is not None:
+        y = checked_scores(table, formula, scores, tests, sittings, options.standardize)
+        sittings = replace(sittings, y=y)
+    if not options.has_errors:
+        return sittings
+    errors = measurement_errors(tests, sittings, scores.values, formula, options)
+    return replace(sittings, error=errors)
 
 
 def _require_links(links: Memberships, grouping: str, options: ReadOptions) -> None:
     if not len(links):
         raise DataError(
             f"No student has a known ID in column {column_of(grouping, options)!r}: every one "
-            "is blank or NA, or has a share of 0. Check that teacher=, links=, groups= and "
-            "school= name the right columns.",
+            "is blank or NA, or has a share of 0. Check that teacher=, links=, groups=, "
+            "school=, district= and section= name the right columns.",
             code="bad-id",
         )
 
@@ -253,7 +290,11 @@ def _origin(rows: Rows, teachers: Memberships, formula: Formula, options: ReadOp
     if table.whole is not None:  # `where=` has left some rows out
         row_score = np.full(len(labels), -1)
         row_score[table.kept] = scores.row_score
-    is_idle = ~rows.is_scored  # a row with no score, and with no teacher in its cell
+    is_start = is_between = np.zeros(len(table), bool)
+    if rows.terms is not None:
+        is_start, is_between = rows.terms.is_start & cells.placed, rows.terms.is_between
+    is_unscored = ~(rows.is_scored | is_start | is_between)
+    is_idle = is_unscored.copy()  # a row with no score, and with no teacher in its cell
     unscored = np.flatnonzero(is_idle & cells.placed)
     is_idle[unscored] = positions(cells.of_links(teachers), cells.number()[unscored]) < 0
     is_incomplete = rows.is_scored & ~rows.is_complete
@@ -264,8 +305,10 @@ def _origin(rows: Rows, teachers: Memberships, formula: Formula, options: ReadOp
         repeated: np.sum(scores.row_score >= 0) - len(scores.row),
         f"set aside for the student's {rule} score of the year": scores.set_aside.sum(),
         "lost the score to a missing covariate": is_incomplete.sum(),
-        "had a teacher and no score": np.sum(~rows.is_scored & ~is_idle),
-        "had no teacher and no score": is_idle.sum(),
+        "gave the score of a year's first test": is_start.sum(),
+        "had a score from the middle of a year, or from the summer": is_between.sum(),
+        f"had a {options.rated} and no score": np.sum(is_unscored & ~is_idle),
+        f"had no {options.rated} and no score": is_idle.sum(),
         "left out by where=": len(labels) - len(table),
     }
     fates = {fate: int(count) for fate, count in counts.items() if count}

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from jaxvam.annotations import Json
 from jaxvam.data.keys import positions
-from jaxvam.data.rows import Sittings
+from jaxvam.data.rows import Memberships, Sittings
 from jaxvam.errors import DataError
 from jaxvam.roster.formula.derived import Derived, EarlierScore, prior_title
 from jaxvam.roster.formula.parse import Formula
@@ -89,15 +89,20 @@ def with_derived(
 
 
 def class_mean(
-    roster: Roster, rows: Sittings, values: RowValues, pools_years: bool = False
+    roster: Roster,
+    rows: Sittings,
+    values: RowValues,
+    pools_years: bool = False,
+    links: Memberships | None = None,
 ) -> RowValues:
     """Return, for each row, the mean of the known values in its student's class.
 
     The rows must be sorted as scores are. A student with several classes gets the mean of their
     means, and all means are weighted by the links' shares. With `pools_years`, all of a teacher's
-    classes in a subject count as one.
+    classes in a subject count as one. `links` make the classes, and are by default the teachers'.
     """
-    tests, links = roster.tests, roster.teachers
+    tests = roster.tests
+    links = roster.teachers if links is None else links
     row = positions(tests.cells(rows), tests.cells(links))
     taught = links.subject if pools_years else tests.number(links)
     link_class = pd.factorize(taught.astype(np.int64) * len(links.names) + links.member)[0]

@@ -151,6 +151,7 @@ class _RowsByCell:
         if self.cells.subject is None:
             text += f"If those are subjects, give subject={name!r} (--subject). "
         return (
-            f"{text}If they are terms, keep one, as in where={{{name!r}: {values[0]!r}}} "
-            "(--where). If they are retests, choose with duplicates=."
+            f"{text}If they are terms, give term={name!r} (--term), or keep one, as in "
+            f"where={{{name!r}: {values[0]!r}}} (--where). If they are retests, choose with "
+            "duplicates=."
         )

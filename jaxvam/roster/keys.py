@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Label
-from jaxvam.data.rows import Memberships
+from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError
 from jaxvam.options.parsing import id_title
 from jaxvam.options.reading import ReadOptions
@@ -59,7 +59,7 @@ class Cells(NamedTuple):
         subject = 0 if self.subject is None else self.subject.codes
         return self._number(self.student.codes, self.year.codes, subject)
 
-    def of_links(self, links: Memberships) -> Int[np.ndarray, " links"]:
+    def of_links(self, links: Sittings) -> Int[np.ndarray, " links"]:
         """Return the number of each link's cell."""
         return self._number(links.student, links.year, links.subject)
 

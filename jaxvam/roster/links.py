@@ -17,6 +17,8 @@ from jaxvam.roster.borrowing import Covariates
 from jaxvam.roster.keys import Cells, RowMask, RowValues
 from jaxvam.roster.link_table import ROUNDING, LinkTable, read_shares
 from jaxvam.roster.roster import TEACHER
+from jaxvam.roster.sections import within_teachers
+from jaxvam.roster.terms import shares_of_terms
 from jaxvam.tables.ids import Coded, id_columns, in_use, join_ids, read_ids
 from jaxvam.tables.table import Table, count_of, listing
 from jaxvam.tables.years import locate
@@ -26,16 +28,21 @@ def read_members(table: Table, links: Table | None, options: ReadOptions) -> dic
     """Return each row's member of every grouping whose IDs come from the data, not the links."""
     members = {}
     if links is None:
-        remedy = "Name the teacher column with teacher= (--teacher), or give links= (--links)."
+        remedy = (
+            "Name the teacher column with teacher= (--teacher), or give links= (--links). To rate "
+            "schools alone, name their column with school= (--school)."
+        )
         names = id_columns(table, options.teacher)
         parts = {name: read_ids(table, table.column(name, remedy)) for name in names}
         members[TEACHER] = join_ids(table, parts)
-    else:
+    elif options.rated == TEACHER:
         text = "Teachers come from the links; the data's teacher column is not used."
         table.notes.append(Message("reading", text))
     for name in options.groupings:
         if links is None or table.has(name) or not links.has(name):
-            remedy = f"Name a column of IDs in {'groups' if name in options.groups else 'school'}=."
+            roles = {options.section: "section", options.district: "district"}
+            keyword = roles.get(name, "groups" if name in options.groups else "school")
+            remedy = f"Name a column of IDs in {keyword}=."
             members[name] = read_ids(table, table.column(name, remedy))
     return members
 
@@ -61,9 +68,11 @@ def build_links(
             in_data = LinkTable(table, cells, members[name], share, is_link & (share > 0))
             links[name] = _links_with_shares(in_data, name, cells, options)
         elif name in members:
-            links[name] = _equal_links(table, cells, members[name], rows, column_of(name, options))
+            links[name] = _equal_links(table, cells, members[name], rows, name, options)
         elif source is not None:
             links[name] = _links_with_shares(source, name, cells, options)
+    if options.section is not None:
+        links[options.section] = within_teachers(links[options.section], links[TEACHER], cells)
     return links
 
 
@@ -79,14 +88,18 @@ def _links_with_shares(
     cells = source.keys._replace(year=locate(source.keys.year, data_cells.year.labels))
     members = source.teacher if grouping == TEACHER else read_ids(table, table.column(grouping, ""))
     rows = source.kept & (members.codes >= 0)
-    links = _merge_rows(cells, members, rows, source.share, column_of(grouping, options))
+    share = source.share
+    if options.term is not None and table.has(options.term):
+        share = share * shares_of_terms(table, options.term, cells, rows)
+        rows &= share > 0
+    links = _merge_rows(cells, members, rows, share, column_of(grouping, options))
     link_cell = cells.of_links(links)
     totals = np.bincount(link_cell, links.share)[link_cell]
     is_over = totals > 1 + (1e-9 if options.scale_shares else ROUNDING)
     if options.scale_shares:
         links = replace(links, share=np.where(is_over, links.share / totals, links.share))
 
-    if grouping == TEACHER and (n_repeats := rows.sum() - len(links)):
+    if grouping == TEACHER and share is source.share and (n_repeats := rows.sum() - len(links)):
         text = f"Added up the shares of {count_of(n_repeats, 'repeated link')}."
         table.notes.append(Message("repeated-links", text))
     if grouping == TEACHER and is_over.any():
@@ -107,19 +120,32 @@ def _links_with_shares(
 
 
 def _equal_links(
-    table: Table, cells: Cells, members: Coded, rows: RowMask, column: str
+    table: Table, cells: Cells, members: Coded, rows: RowMask, grouping: str, options: ReadOptions
 ) -> Memberships:
-    """Return links from rows without shares. Several members of a cell split it, with a warning."""
-    links = _merge_rows(cells, members, rows & (members.codes >= 0), None, column)
+    """Return links from rows without shares. Several members of a cell split it, with a message.
+
+    With terms, they split it by their numbers of rows, which is to say of terms.
+    """
+    column = column_of(grouping, options)
+    rows = rows & (members.codes >= 0)
+    has_terms = options.term is not None and table.has(options.term)
+    if has_terms:
+        rows &= shares_of_terms(table, str(options.term), cells, rows) > 0
+    links = _merge_rows(cells, members, rows, None, column)
     link_cell = cells.of_links(links)
     n_members = np.bincount(link_cell)[link_cell]
     shared = np.unique(link_cell[n_members > 1])
     if not len(shared):
         return replace(links, share=np.broadcast_to(1.0, len(links)))
+    if has_terms:
+        return replace(links, share=links.share / np.bincount(link_cell, links.share)[link_cell])
     text = f"Column {column!r} has several IDs for {count_of(len(shared), cells.noun)}"
     example = Private(f", such as {_cite(table, cells, rows, shared[0])}")
     action = ". They share the year equally; teachers' shares can be set with weight= or links=."
-    table.warnings.append(Message("shared-equally", text, example, action))
+    # Students often change schools or sections within a year.
+    is_usual = column in (*options.places.values(), options.section)
+    messages = table.notes if is_usual else table.warnings
+    messages.append(Message("shared-equally", text, example, action))
     return replace(links, share=1 / n_members)
 
 

@@ -14,11 +14,13 @@ from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.keys import ONLY_YEAR, Cells, RowMask, RowValues, mark_ids, read_keys
+from jaxvam.roster.terms import TermRoles, find_term_roles
 from jaxvam.tables.ids import Coded, distinct, match_subjects, texts
 from jaxvam.tables.numeric import parse_numbers, read_numbers
 from jaxvam.tables.selection import select_rows
 from jaxvam.tables.sources import load_table
 from jaxvam.tables.table import Table, count_of, listing
+from jaxvam.tables.terms import add_years_of_terms
 from jaxvam.tables.times import NUMBER
 from jaxvam.tables.years import year_key
 
@@ -31,6 +33,7 @@ class KeyedRows(NamedTuple):
     keys: Cells
     responses: dict[str, RowValues]  # the columns on the formula's left side
     is_scored: RowMask  # with `score=None`, every row that has its keys
+    terms: TermRoles | None = None  # with them, only a year's last score `is_scored`
 
 
 def open_tables(
@@ -47,6 +50,8 @@ def open_tables(
 def read_keyed_rows(tables: list[Table], formula: Formula, options: ReadOptions) -> KeyedRows:
     """Apply `where=` to the tables in place, and read the data's keys and scores."""
     table = tables[0]
+    for source in tables:
+        add_years_of_terms(source, options.term, options.year)
     select_rows(tables, options)
     keys = read_keys(table, options, ONLY_YEAR)
     responses = {name: read_scores(table, name, keys, options) for name in formula.responses}
@@ -60,7 +65,10 @@ def read_keyed_rows(tables: list[Table], formula: Formula, options: ReadOptions)
             "Name the column of scores with score= (--score).",
             code="bad-scores",
         )
-    return KeyedRows(keys, responses, is_scored)
+    if options.term is None:
+        return KeyedRows(keys, responses, is_scored)
+    terms = find_term_roles(table, options.term, keys, responses[formula.responses[0]], is_scored)
+    return KeyedRows(keys, responses, terms.is_last, terms)
 
 
 def read_scores(table: Table, name: str, keys: Cells, options: ReadOptions) -> RowValues:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.data.rows import Memberships
+from jaxvam.data.rows import Memberships, Sittings
 from jaxvam.errors import DataError, Message
 from jaxvam.limits import MAX_YEARS
 from jaxvam.roster.keys import Cells, RowMask, ScoreRows
@@ -25,7 +25,7 @@ class Enrolment(NamedTuple):
     cell: Int[np.ndarray, " known"]  # ascending
     grade: Int[np.ndarray, " known"]  # as a number, with kindergarten as 0
 
-    def grades_of(self, links: Memberships) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+    def grades_of(self, links: Sittings) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
         """Return each link's grade as a number, and whether its student has a grade at all.
 
         It follows from the student's nearest cell: of that year and subject, else of that year,

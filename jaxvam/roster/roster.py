@@ -70,13 +70,14 @@ class Roster:
     students: pd.Index  # IDs as the user gave them, sorted; scored or not
     tests: Tests
     observations: Observations
-    memberships: dict[str, Memberships]  # of `TEACHER`, each column of `groups=`, and `school=`
+    memberships: dict[str, Memberships]  # of `TEACHER`, and of `ReadOptions.groupings`
     fixed: FixedEffects
     origin: Origin
     options: ReadOptions  # the options that the input was read with
     # The observations that count, if the others serve only as earlier scores.
     counted: Observations | None = None
     prior_errors: CovariateErrors | None = None  # of the earlier scores that stand in X
+    starts: Observations | None = None  # with `term=`, the scores of each year's first test
     events: Events | None = None
     traits: dict[str, Trait] = field(default_factory=dict)
     notes: list[Message] = field(default_factory=list)  # how the input was read
@@ -86,6 +87,19 @@ class Roster:
     def scores(self) -> Observations:
         """The observations that the model explains, which are the rows of X."""
         return self.observations if self.counted is None else self.counted
+
+    @cached_property
+    def past(self) -> Observations:
+        """All that may serve as an earlier score: the observations, and then any `starts`."""
+        if self.starts is None:
+            return self.observations
+        starts = self.starts.columns
+        both = {
+            name: np.append(column, starts[name])
+            for name, column in self.observations.columns.items()
+            if name in starts
+        }
+        return Observations(**both)
 
     @property
     def teachers(self) -> Memberships:
@@ -104,11 +118,24 @@ class Roster:
     @cached_property
     def schools(self) -> Memberships | None:
         """The schools of the observations, if `school=` names them."""
-        if self.options.school is None:
+        return self._places(self.options.school)
+
+    @cached_property
+    def districts(self) -> Memberships | None:
+        """The districts of the observations, if `district=` names them."""
+        return self._places(self.options.district)
+
+    @property
+    def sections(self) -> Memberships | None:
+        """The class sections, in the tests whose classes they divide."""
+        return None if self.options.section is None else self.memberships[self.options.section]
+
+    def _places(self, column: str | None) -> Memberships | None:
+        if column is None:
             return None
-        schools = self.memberships[self.options.school]
-        is_group = self.options.school in self.options.groups
-        return observed_links(schools, self.tests, self.observations) if is_group else schools
+        places = self.memberships[column]
+        is_group = column in self.options.groups
+        return observed_links(places, self.tests, self.observations) if is_group else places
 
     @property
     def term_names(self) -> list[str]:

@@ -43,7 +43,16 @@ def upgrade_fit(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
     header["roster"] = upgrade_roster(header["roster"])
     if "roster/x" in arrays:
         arrays = _from_layout_1(arrays)
+    if "roster/lagged.columns" in arrays and not header["roster"]["encoding"]["leading"]:
+        header["roster"]["encoding"] |= _one_path(arrays["roster/lagged.columns"])
     return header, _with_sparse_x(arrays)
+
+
+def _one_path(columns: np.ndarray) -> Json:
+    """Return the encoding of a lagged fit from before paths, in which each subject led itself."""
+    n_gaps, n_subjects, n_priors = columns.shape
+    latest_own = np.arange(n_subjects) * (n_priors // n_subjects)
+    return {"leading": [latest_own.tolist()] * n_gaps, "path_means": [[-1] * n_subjects] * n_gaps}
 
 
 def upgrade_roster(parts: Json) -> Json:

@@ -7,7 +7,8 @@ have the names of its columns, after a prefix:
     "lagged."     all observations, if only some count; and `Roster.prior_errors`
     "teachers."   the teachers' links, whose member is called "unit", and whose share "weight"
     "group0."...  the links of the JSON's `groups`, in order
-    "schools."    the links of `school=`
+    "schools."    the links of `school=`, and "districts." those of `district=`
+    "starts."     with terms, the scores of each year's first test
     "events."     an outcome or attendance, whose terms are in the JSON's `events`
     "unused."     the rows that gave no score, whose labels are in the JSON's `unused`
 
@@ -50,6 +51,7 @@ def roster_to_parts(roster: Roster) -> tuple[Json, Arrays]:
         "rows": origin.rows,
         "teachers": roster.teachers.names,
         "schools": None if roster.schools is None else roster.schools.names,
+        "districts": None if roster.districts is None else roster.districts.names,
     }
     unused_labels, unused_arrays = _unused_to_parts(origin.unused)
     parts: Json = {
@@ -77,6 +79,7 @@ def roster_to_parts(roster: Roster) -> tuple[Json, Arrays]:
     arrays = {"times": tests.times, "stage_times": tests.stage_times, "row_score": origin.row_score}
     arrays |= _to_arrays("", roster.scores) | _x_to_arrays("x.", fixed.x) | unused_arrays
     arrays |= _to_arrays("teachers.", roster.teachers) | _to_arrays("schools.", roster.schools)
+    arrays |= _to_arrays("districts.", roster.districts) | _to_arrays("starts.", roster.starts)
     for n, links in enumerate(roster.groups.values()):
         arrays |= _to_arrays(f"group{n}.", links)
     if roster.counted is not None:
@@ -105,8 +108,9 @@ def roster_from_parts(parts: Json, arrays: Arrays) -> Roster:
     memberships = {TEACHER: links("teachers.", parts["teachers"])}
     for n, (column, names) in enumerate(parts["groups"]):
         memberships[column] = links(f"group{n}.", names)
-    if options.school is not None and options.school not in memberships:
-        memberships[options.school] = links("schools.", parts["schools"])
+    for role, column in options.places.items():
+        if column not in memberships:
+            memberships[column] = links(f"{role}s.", parts[f"{role}s"])
     scales = TestScales(*arrays["test_scales"]) if "test_scales" in arrays else None
     times = arrays["times"], arrays["stage_times"]
     encoding = parts["encoding"]
@@ -149,6 +153,7 @@ def roster_from_parts(parts: Json, arrays: Arrays) -> Roster:
         roster,
         counted=roster.observations,
         observations=_from_arrays(Observations, "lagged.", arrays),
+        starts=_from_arrays(Observations, "starts.", arrays) if "starts.y" in arrays else None,
         prior_errors=_from_arrays(CovariateErrors, "lagged.", arrays),
     )
 
@@ -198,7 +203,8 @@ def _options_to_json(options: ReadOptions) -> Json:
 
 def _options_from_json(stored: Json) -> ReadOptions:
     options: Json = {name: label_from_json(value) for name, value in stored.items()}
-    options["where"] = options.get("where") and dict(options["where"])
+    for name in ("where", "predictors"):
+        options[name] = options.get(name) and dict(options[name])
     if np.ndim(options.get("reliability", 0)) == 2:
         options["reliability"] = dict(options["reliability"])
     return ReadOptions(**options)

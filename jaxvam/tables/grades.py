@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
 from jaxvam.limits import MAX_YEARS
-from jaxvam.tables.ids import Coded, read_ids, recode
+from jaxvam.tables.ids import Coded, read_ids, recode, restrict
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.times import NUMBER, grade_number, numbered
 from jaxvam.tables.years import declared_order, year_key
@@ -26,6 +26,7 @@ IN_WORDS = {
     **dict.fromkeys(["kinder", "kf", "kh"], 0),  # KF is a full day, and KH a half day
     **{word: number for number, word in enumerate(ORDINALS.split(), 1)},
 }
+END_OF_COURSE = ("eoct", "eoc", "end of course", "end-of-course")  # a test that is of no grade
 
 
 class Grades(NamedTuple):
@@ -92,9 +93,25 @@ def grade_label(number: int) -> Label:
     return {-1: "PK", 0: "K"}.get(number, number)
 
 
+def read_grades_and_courses(
+    table: Table, column: pd.Series
+) -> tuple[Grades, Bool[np.ndarray, " rows"]]:
+    """Return a column of grades, and which rows have "EOCT" in place of one, as in SGP's files."""
+    written = read_ids(table, column)
+    is_course = np.array([year_key(label) in END_OF_COURSE for label in written.labels], bool)
+    grades = _as_grades(table, column, restrict(written, ~is_course))
+    if is_course.any() and all(str(label).isdigit() for label in grades.labels):
+        grades = grades._replace(labels=pd.Index(grades.numbers))
+    return grades, np.append(is_course, False)[written.codes]
+
+
 def read_grades(table: Table, column: pd.Series) -> Grades:
     """Return a column of grades, with one label for each grade, or refuse what is no grade."""
-    codes, labels = read_ids(table, column)
+    return _as_grades(table, column, read_ids(table, column))
+
+
+def _as_grades(table: Table, column: pd.Series, written: Coded) -> Grades:
+    codes, labels = written
     if len(labels) > 10 * MAX_YEARS:
         raise DataError(
             f"Column {column.name!r} of {table.title} has {len(labels):,} different grades. Check "

@@ -11,14 +11,16 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxvam.data.covariate_errors import CovariateErrors
-from jaxvam.errors import DataError, Message
+from jaxvam.errors import DataError
 from jaxvam.families.baseline import classes_without_past
 from jaxvam.families.components import build_components, build_on
+from jaxvam.families.lagged import account
 from jaxvam.families.lagged.calibration import MOST_ERROR, is_calibrated
+from jaxvam.families.lagged.context import leading_scores
 from jaxvam.families.lagged.earlier_classes import find_earlier_links
-from jaxvam.families.lagged.first_tests import leave_out_subjects_without_past
+from jaxvam.families.lagged.predictors import rated_subjects
 from jaxvam.families.lagged.prior_slopes import with_slopes
-from jaxvam.families.lagged.priors import REASONS, Priors, find_priors
+from jaxvam.families.lagged.priors import Priors, find_priors
 from jaxvam.families.lagged.scales import standardised
 from jaxvam.families.lagged.total_error import with_total_errors
 from jaxvam.model.specification import MixedModel, SlopeShrinkage
@@ -27,11 +29,10 @@ from jaxvam.options.reading import PRIOR_SLOPE
 from jaxvam.roster.build import Reading
 from jaxvam.roster.derived_columns import with_formula_columns
 from jaxvam.roster.formula.estimable import checked_regression, with_regression
-from jaxvam.roster.history import latest_scores
+from jaxvam.roster.history import leading_priors
 from jaxvam.roster.roster import TEACHER, Roster
-from jaxvam.roster.unused import NO_COVARIATE
 from jaxvam.tables.ids import recode
-from jaxvam.tables.table import count_of, listing
+from jaxvam.tables.table import listing
 
 CONTEXT_DEVIATION = 0.15  # of the normal distribution that shrinks each slope on context to 0
 
@@ -39,20 +40,16 @@ ScoreMask = Bool[np.ndarray, " observations"]
 
 
 def with_fixed_effects(reading: Reading) -> Roster:
-    """Return the roster with the scores that count, and an X that holds their earlier scores.
-
-    This may raise `SubjectsWithoutPast`, which tells `read_roster` to read the input again.
-    """
-    formula, rows = reading.formula, reading.rows
-    roster = _with_prior_slope(reading.roster)
+    """Return the roster with the scores that count, and an X that holds their earlier scores."""
+    roster, formula, rows = reading.roster, reading.formula, reading.rows
     if reading.is_for_ratings:
         roster, note = with_total_errors(standardised(roster))
         rows.table.notes.append(note)
     priors = find_priors(roster)
+    roster = _with_prior_slope(roster, priors)
     has_covariates = rows.scores.values[formula.covariates].notna().all(axis=1).to_numpy()
     counts = (priors.reason < 0) & has_covariates
-    leave_out_subjects_without_past(roster, priors)
-    _require_every_subject(roster, counts)
+    _require_rated_subjects(roster, counts)
     values, of_derived = with_formula_columns(
         roster, formula, rows.scores.values, priors.values, counts
     )
@@ -61,9 +58,14 @@ def with_fixed_effects(reading: Reading) -> Roster:
     regression = regression._replace(y=roster.observations.y[counts])
     regression, columns = with_slopes(rows.table, roster, formula, regression, priors, counts)
     priors = priors._replace(values=np.empty((0, 0)))  # X has them now, and they are large
-    rows.table.notes.append(_note_on_counting(priors, counts))
+
+    unrated = account.unrated_tests(roster, priors, counts)
+    rows.table.notes += account.notes_on_predictors(roster, priors)
+    rows.table.notes.append(account.note_on_counting(priors, counts))
+    rows.table.notes += account.notes_on_unrated(roster, unrated)
+    encoding = {"leading": priors.leading().tolist(), "unrated": list(map(list, unrated.items()))}
     roster = _with_counted_scores(roster, priors, counts, columns)
-    return with_regression(roster, formula, regression, of_derived)
+    return with_regression(roster, formula, regression, of_derived | encoding)
 
 
 def build_model(roster: Roster, options: ModelOptions) -> MixedModel:
@@ -73,9 +75,10 @@ def build_model(roster: Roster, options: ModelOptions) -> MixedModel:
     components = [component for component in components if not component.is_baseline]
     shrinkage = None
     if roster.is_for_ratings:
+        leading = leading_priors(roster)
         for n, component in enumerate(components):
-            stays = component.grouping != TEACHER
-            earlier = find_earlier_links(roster, component.links, roster.scores, stays)
+            stays = component.grouping not in (TEACHER, roster.options.section)
+            earlier = find_earlier_links(roster, component.links, roster.scores, leading, stays)
             components[n] = replace(component, earlier=earlier)
         context = tuple(roster.fixed.encoding["context"])
         shrinkage = SlopeShrinkage(MOST_ERROR, context, CONTEXT_DEVIATION)
@@ -100,44 +103,30 @@ def _remaining_errors(roster: Roster) -> CovariateErrors | None:
     return errors
 
 
-def _with_prior_slope(roster: Roster) -> Roster:
+def _with_prior_slope(roster: Roster, priors: Priors) -> Roster:
     """Give the teachers' links the covariate of `slopes="prior()"`, which is 0 where unknown."""
     if PRIOR_SLOPE not in roster.options.slopes:
         return roster
-    latest = np.append(latest_scores(roster), np.nan)[roster.scores_of(roster.teachers)]
+    latest = np.append(leading_scores(roster, priors), np.nan)[roster.scores_of(roster.teachers)]
     slopes = roster.teachers.slopes.copy()
     slopes[:, roster.options.slopes.index(PRIOR_SLOPE)] = np.nan_to_num(latest)
     teachers = replace(roster.teachers, slopes=slopes)
     return replace(roster, memberships=roster.memberships | {TEACHER: teachers})
 
 
-def _require_every_subject(roster: Roster, counts: ScoreMask) -> None:
+def _require_rated_subjects(roster: Roster, counts: ScoreMask) -> None:
+    """Refuse a subject with no score that counts. The ratings model needs only one with some."""
     subjects = roster.tests.subjects
     n_counted = np.bincount(roster.observations.subject[counts], minlength=roster.tests.n_subjects)
-    if not n_counted.all():
-        which = "" if subjects is None else f" of {listing(subjects[n_counted == 0])}"
+    is_lacking = rated_subjects(roster) & (n_counted == 0)
+    if is_lacking.any() and not (roster.is_for_ratings and counts.any()):
+        which = "" if subjects is None else f" of {listing(subjects[is_lacking])}"
         raise DataError(
-            f"No score{which} has the earlier scores and the covariates that it needs. Give "
-            "needs_prior='any' to rest it on other subjects, or leave it out with where=.",
+            f"No score{which} has the earlier scores and the covariates that it needs. Leave out "
+            "persistence=, for the ratings model, which rests a subject on others where it must. "
+            "Or name the subjects to rate with rate=.",
             code="no-earlier-scores",
         )
-
-
-def _note_on_counting(priors: Priors, counts: ScoreMask) -> Message:
-    """Say how many scores count, and why the others do not."""
-    n_by_reason = np.bincount(priors.reason + 1, minlength=1 + len(REASONS))[1:].tolist()
-    fates = dict(zip(REASONS, n_by_reason, strict=True))
-    fates[NO_COVARIATE] = int(np.sum((priors.reason < 0) & ~counts))
-    reasons = "; ".join(f"{n:,} {fate}" for fate, n in fates.items() if n)
-    text = (
-        f"Of {count_of(len(counts), 'score')}, {counts.sum():,} count under prior=. The others "
-        f"serve only as earlier scores: {reasons}."
-    )
-    if n_filled := np.sum(priors.tables[1].any((1, 2))[priors.gap[counts]]):
-        text += (
-            f" For {n_filled:,} that count, a missing earlier score is filled in from the others."
-        )
-    return Message("left-out", text)
 
 
 def _with_counted_scores(
@@ -148,6 +137,7 @@ def _with_counted_scores(
 ) -> Roster:
     """Keep only the scores that count. `columns` has the place of each slope in X."""
     observations = replace(roster.observations, error=None)
+    starts = roster.starts and replace(roster.starts, error=None)
     # The ratings model leaves a score's own error in the residual, which it then cannot exceed.
     scores = (observations if roster.is_for_ratings else roster.observations).take(counts)
     errors = CovariateErrors(
@@ -160,6 +150,7 @@ def _with_counted_scores(
     return replace(
         roster,
         observations=observations,
+        starts=starts,
         counted=scores,
         prior_errors=errors,
         origin=replace(roster.origin, row_score=row_score),

@@ -1,7 +1,8 @@
 """The lagged model's own columns of X: its slopes on earlier scores, and on their context.
 
-The *priors* (earlier scores) and the columns of context are together called *predictors*. Each
-*set* of scores, as `families.lagged.priors` defines it, has its own slope on each predictor.
+Each *set* of scores, as `families.lagged.priors` defines it, has its own slope on each of its
+*priors* (earlier scores), and a mean of its own if it is one of several paths. The paths of a stage
+share their slopes on context. The priors, the context and that mean are together the *predictors*.
 """
 
 import numpy as np
@@ -10,21 +11,21 @@ from scipy import sparse
 
 from jaxvam.data.fixed_columns import FixedColumns, compact
 from jaxvam.errors import DataError, Message
+from jaxvam.families.lagged.account import prior_names
 from jaxvam.families.lagged.calibration import expected_true_scores, is_calibrated
 from jaxvam.families.lagged.context import context_columns
-from jaxvam.families.lagged.priors import Priors
+from jaxvam.families.lagged.priors import Group, Priors
 from jaxvam.limits import MAX_WITH_SLOPES
 from jaxvam.roster.formula.derived import EarlierScore, as_written, prior_title
 from jaxvam.roster.formula.estimable import of_full_rank
 from jaxvam.roster.formula.matrix import Regression
 from jaxvam.roster.formula.parse import Formula, quoted
+from jaxvam.roster.history import prior_lags
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import Table, count_of
 
-MANY_SUBJECTS = 4  # beyond these, the ratings model takes one earlier score of each other subject
-
 ScoreMask = Bool[np.ndarray, " observations"]
-SlopeNames = dict[tuple[int, int, int], str]  # by group, subject and predictor, in the order of X
+Places = Int[np.ndarray, "groups subjects predictors"]  # of each slope, or -1 where there is none
 
 
 def with_slopes(
@@ -37,98 +38,106 @@ def with_slopes(
 ) -> tuple[Regression, Int[np.ndarray, "groups subjects priors"]]:
     """Add the slopes to the regression of the scores that count, and give each prior's place in X.
 
-    The slopes stand after the formula's terms, but before its terms in prior(). Such a term, or a
-    slope on context, is dropped if it is a combination of earlier columns, the term with a note on
-    `table`. A prior with no slope has place -1.
+    The slopes stand after the formula's terms, but before its terms in prior(). Such a term is
+    dropped, with a note on `table`, if it is a combination of earlier columns. So is a slope on
+    context, and in the ratings model any slope. A prior with no slope has place -1.
     """
     n_priors = priors.values.shape[1]
-    columns, slopes = _slope_columns(roster, priors, counts)
-    _require_few(roster, len(regression.names) + len(slopes))
+    context = context_columns(roster, priors)
+    earlier = expected_true_scores(roster, priors) if is_calibrated(roster) else priors.values
+    predictors = np.column_stack([earlier, *context.values(), np.ones(len(counts))])[counts]
+    positions, names = _name_slopes(roster, priors, list(context))
+    columns = _slope_columns(predictors, positions, priors.score_sets(roster)[counts], len(names))
+    del earlier, predictors, context
+    is_used = np.bincount(columns.indices, columns.data != 0, len(names)) > 0
+    is_used[positions[..., :n_priors][positions[..., :n_priors] >= 0]] = True
+    used_names = [name for name, used in zip(names, is_used, strict=True) if used]
+    _require_few(roster, len(regression.names) + len(used_names))
+
     after_slopes = _terms_in_priors(roster, formula, regression, priors)
     terms = [regression.names[place] for place in after_slopes]
-    regression = _with_columns(regression, columns, list(slopes.values()), after_slopes)
+    columns = compact(columns if is_used.all() else columns[:, is_used])
+    regression = _with_columns(regression, columns, used_names, after_slopes)
     del columns
-    on_context = [name for (_, _, predictor), name in slopes.items() if predictor >= n_priors]
-    optional = [regression.names.index(name) for name in on_context + terms]
-    regression = of_full_rank(table, regression, optional)
+    may_go = positions[..., 0 if roster.is_for_ratings else n_priors :]
+    optional = {*terms, *(names[position] for position in may_go[may_go >= 0])}
+    regression = of_full_rank(
+        table,
+        regression,
+        [place for place, name in enumerate(regression.names) if name in optional],
+    )
 
     place_of = {name: place for place, name in enumerate(regression.names)}
     for name in terms:
         if name not in place_of:
             text = f"{name} is left out: the slopes of prior= give it."
             table.notes.append(Message("left-out", text))
-    places = np.full((priors.gap_group.max() + 1, roster.tests.n_subjects, n_priors), -1, np.int32)
-    context = []
-    for (group, subject, predictor), name in sorted(slopes.items()):
-        if predictor < n_priors:
-            places[group, subject, predictor] = place_of.get(name, -1)
-        elif name in place_of:
-            context.append(place_of[name])
-    regression.encoding.update(after_slopes=after_slopes, context=context)
-    return regression, places
+    places = np.array([*(place_of.get(name, -1) for name in names), -1], np.int32)[positions]
+    on_context = np.unique(places[..., n_priors:-1])
+    regression.encoding.update(
+        after_slopes=after_slopes,
+        context=on_context[on_context >= 0].tolist(),
+        path_means=places[priors.gap_group, :, -1].tolist(),
+    )
+    return regression, places[..., :n_priors]
+
+
+def _name_slopes(roster: Roster, priors: Priors, context: list[str]) -> tuple[Places, list[str]]:
+    """Return the position of each set's slope on each predictor, and the slopes' names in order."""
+    tests, lags = roster.tests, prior_lags(roster)
+    n_priors = priors.values.shape[1]
+    subjects = [None] if tests.subjects is None else tests.subjects
+    tests_back = range(1, n_priors // tests.n_subjects + 1)
+    titles = [f"prior({prior_title(name, back)})" for name in subjects for back in tests_back]
+    positions = np.full((len(priors.groups), tests.n_subjects, n_priors + len(context) + 1), -1)
+    names: dict[str, int] = {}
+    seen: set[str] = set()
+    for subject in range(tests.n_subjects):
+        for number, group in enumerate(priors.groups):
+            if subject not in group.slopes:
+                continue
+            of_stage = _set_name(roster, subject, group)
+            of_set = of_stage + _path_name(group, prior_names(tests, lags, group))
+            named = {prior: f"{of_set}:{titles[prior]}" for prior in sorted(group.slopes[subject])}
+            named |= {n: f"{of_stage}:{title}" for n, title in enumerate(context, n_priors)}
+            if of_stage in seen:  # the first path has the test's own mean
+                named[-1] = of_set
+            seen.add(of_stage)
+            for predictor, name in named.items():
+                positions[number, subject, predictor] = names.setdefault(name, len(names))
+    return positions, list(names)
 
 
 def _slope_columns(
-    roster: Roster, priors: Priors, counts: ScoreMask
-) -> tuple[sparse.csr_array, SlopeNames]:
-    """Return the slopes' columns for the scores that count, and their names."""
-    tests = roster.tests
-    n_priors = priors.values.shape[1]
-    context = context_columns(roster)
-    earlier = expected_true_scores(roster, priors) if is_calibrated(roster) else priors.values
-    predictors = np.column_stack([earlier, *context.values()])[counts]
-    score_set = priors.score_sets(roster)[counts]
-    example = np.full((priors.gap_group.max() + 1, tests.n_subjects), -1)  # a score of each set
-    example.ravel()[score_set] = np.arange(len(score_set))
-    has_slope = _choose_slopes(roster, predictors, n_priors, score_set, example)
-
-    subjects = [None] if tests.subjects is None else tests.subjects
-    years_back = range(1, n_priors // tests.n_subjects + 1)
-    titles = [f"prior({prior_title(name, back)})" for name in subjects for back in years_back]
-    titles += context
-    stages = roster.scores.stage[counts][example]
-    names: SlopeNames = {}
-    position = np.full(has_slope.shape, -1, np.int32)
-    for subject, group, predictor in np.argwhere(has_slope.swapaxes(0, 1)).tolist():
-        position[group, subject, predictor] = len(names)
-        of_set = _set_name(roster, subject, stages[group, subject], priors.bridged[group])
-        names[group, subject, predictor] = f"{of_set}:{titles[predictor]}"
-
-    column = position.reshape(example.size, -1)[score_set]
+    predictors: Float[np.ndarray, "scores predictors"],
+    positions: Places,
+    score_set: Int[np.ndarray, " scores"],
+    n_slopes: int,
+) -> sparse.csr_array:
+    """Return a column for each slope, with its predictor in the rows of the sets that have it."""
+    column = positions.reshape(-1, predictors.shape[1]).astype(np.int32)[score_set]
     is_entry = column >= 0
     bounds = np.append(0, is_entry.sum(1).cumsum()).astype(np.int32)
     entries = (predictors[is_entry], column[is_entry], bounds)
-    return compact(sparse.csr_array(entries, (len(score_set), len(names)))), names
+    columns = sparse.csr_array(entries, (len(score_set), n_slopes))
+    columns.sort_indices()
+    return columns
 
 
-def _choose_slopes(
-    roster: Roster,
-    predictors: Float[np.ndarray, "scores predictors"],
-    n_priors: int,
-    score_set: Int[np.ndarray, " scores"],
-    example: Int[np.ndarray, "groups subjects"],
-) -> Bool[np.ndarray, "groups subjects predictors"]:
-    """Tell which slopes each set has: on the priors that it has, and on context that varies."""
-    n_subjects = roster.tests.n_subjects
-    has_slope = (example >= 0)[:, :, None] & ~np.isnan(predictors[example])
-    if roster.is_for_ratings and n_subjects > MANY_SUBJECTS:
-        subject, back = np.divmod(np.arange(n_priors), n_priors // n_subjects)
-        has_slope[:, :, :n_priors] &= (subject == np.arange(n_subjects)[:, None]) | (back == 0)
-    for n in range(n_priors, predictors.shape[1]):
-        differs = predictors[:, n] != predictors[example.ravel()[score_set], n]
-        n_differing = np.bincount(score_set, differs, example.size)
-        has_slope[:, :, n] &= n_differing.reshape(example.shape) > 0
-    return has_slope
-
-
-def _set_name(roster: Roster, subject: int, stage: int, years: list[int]) -> str:
-    """Name a set of scores as formulaic would, with its `years` if they follow an untested one."""
+def _set_name(roster: Roster, subject: int, group: Group) -> str:
+    """Name a set of scores as formulaic would, with its years if they follow an untested one."""
     tests, roles = roster.tests, roster.options.roles
     levels = {} if tests.subjects is None else {roles["subject"]: tests.subjects[subject]}
-    levels[roles[tests.stage_word]] = tests.stages[stage]
-    if years:
-        levels[roles["year"]] = ", ".join(map(str, tests.years[years]))
+    levels[roles[tests.stage_word]] = tests.stages[group.stage]
+    if group.is_bridged:
+        levels[roles["year"]] = ", ".join(map(str, tests.years[sorted(group.years)]))
     return ":".join(f"C({quoted(name)})[{level}]" for name, level in levels.items())
+
+
+def _path_name(group: Group, names: dict[int, str]) -> str:
+    """Return what a path adds to its sets' names, such as ":path[with algebra 8]"."""
+    choices = (f"{'with' if has_it else 'without'} {names[prior]}" for prior, has_it in group.path)
+    return f":path[{', '.join(choices)}]" if group.path else ""
 
 
 def _with_columns(

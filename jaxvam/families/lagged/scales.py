@@ -13,7 +13,8 @@ from statistics import NormalDist
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvam.data.tests import TestScales
+from jaxvam.data.rows import Observations
+from jaxvam.data.tests import Tests, TestScales
 from jaxvam.roster.roster import Roster
 
 LEAST_PILE = 3  # scores at a test's lowest or highest value, for that to be a floor or a ceiling
@@ -27,9 +28,15 @@ Ends = Float[np.ndarray, "2 tests"]  # the lower end, and the upper
 
 def standardised(roster: Roster) -> Roster:
     """Return the roster with its scores and errors in deviations from their test's mean."""
-    scores = roster.observations
-    test = roster.tests.number(scores)
-    n_tests = len(roster.tests)
+    observations, scales = _standardised(roster.tests, roster.observations)
+    starts = None if roster.starts is None else _standardised(roster.tests, roster.starts)[0]
+    tests = replace(roster.tests, scales=scales)
+    return replace(roster, observations=observations, starts=starts, tests=tests)
+
+
+def _standardised(tests: Tests, scores: Observations) -> tuple[Observations, TestScales]:
+    test = tests.number(scores)
+    n_tests = len(tests)
     ends = np.repeat([[np.inf], [-np.inf]], n_tests, axis=1)
     np.minimum.at(ends[0], test, scores.y)
     np.maximum.at(ends[1], test, scores.y)
@@ -39,18 +46,14 @@ def standardised(roster: Roster) -> Roster:
 
     # A test whose scores are all alike, as one score is, borrows its subject's deviation.
     varies = ends[0] < ends[1]
-    weights = (counts * varies).reshape(roster.tests.n_subjects, -1)
+    weights = (counts * varies).reshape(tests.n_subjects, -1)
     usual = (weights * variance.reshape(weights.shape)).sum(1) / weights.sum(1).clip(1)
     usual = np.where(usual > 0, usual, 1.0).repeat(weights.shape[1])
     deviation = np.sqrt(np.where(varies, variance, usual))
     scales = unscaled._replace(mean=mean, deviation=deviation)
     error = None if scores.error is None else scores.error / deviation[test]
-    by_test = TestScales._make(column.reshape(roster.tests.shape) for column in scales)
-    return replace(
-        roster,
-        observations=replace(scores, y=scales.standardise(scores.y, test), error=error),
-        tests=replace(roster.tests, scales=by_test),
-    )
+    by_test = TestScales._make(column.reshape(tests.shape) for column in scales)
+    return replace(scores, y=scales.standardise(scores.y, test), error=error), by_test
 
 
 def _moments(

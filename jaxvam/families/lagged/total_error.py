@@ -12,6 +12,8 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxvam.data.rows import Observations
+from jaxvam.data.tests import Tests
 from jaxvam.errors import Message
 from jaxvam.roster.history import earlier_scores, earlier_years
 from jaxvam.roster.roster import Roster
@@ -39,33 +41,42 @@ def with_total_errors(roster: Roster) -> tuple[Roster, Message]:
     if roster.options.reliability is not None:
         return roster, Message("reading", "Earlier scores are corrected for the given reliability.")
     scores = roster.scores
-    published = _published_shares(roster)[roster.tests.number(scores)]
+    published = _published_shares(roster.tests, scores)
     mean, deviation = WITHOUT_PUBLISHED if scores.error is None else BEYOND_PUBLISHED
     shown, variance = _shown_by_three_years(roster, published)
     weight = deviation**2 / (deviation**2 + variance + METHOD_ERROR**2)
     beyond_published = mean + weight * (shown - mean)
-    share = np.clip(published + beyond_published[scores.subject], 0.0, LARGEST_SHARE)
-    observations = replace(roster.observations, error=np.sqrt(share))
-    return replace(roster, observations=observations), _note(roster, share, bool(weight.any()))
+
+    def with_error(table: Observations, published: ByScore) -> Observations:
+        share = np.clip(published + beyond_published[table.subject], 0.0, LARGEST_SHARE)
+        return replace(table, error=np.sqrt(share))
+
+    starts = roster.starts and with_error(
+        roster.starts, _published_shares(roster.tests, roster.starts)
+    )
+    observations = with_error(scores, published)
+    note = _note(roster, np.square(observations.error), bool(weight.any()))
+    return replace(roster, observations=observations, starts=starts), note
 
 
-def _published_shares(roster: Roster) -> Float[np.ndarray, " tests"]:
-    """Return the mean square of each test's published errors, or zeros if there are none.
+def _published_shares(tests: Tests, scores: Observations) -> ByScore:
+    """Return the mean square of the published errors of each score's test, or zeros without any.
 
     The highest and lowest scores are left out. Their published errors are very large, although a
     ceiling or a floor adds no noise to them. A test without errors takes its subject's mean.
     """
-    tests, scores = roster.tests, roster.scores
-    if scores.error is None or tests.scales is None:
-        return np.zeros(len(tests))
-    ends = np.reshape([tests.scales.lowest, tests.scales.highest], (2, -1))
-    lowest, highest = tests.scales.standardise(ends, np.arange(len(tests)))
+    if scores.error is None:
+        return np.zeros(len(scores))
     test = tests.number(scores)
+    lowest, highest = np.repeat([[np.inf], [-np.inf]], len(tests), axis=1)
+    np.minimum.at(lowest, test, scores.y)
+    np.maximum.at(highest, test, scores.y)
     is_used = (scores.y > lowest[test]) & (scores.y < highest[test]) & np.isfinite(scores.error)
     sums = tests.total(scores, np.where(is_used, scores.error, 0.0) ** 2)
     n_used = tests.total(scores, is_used)
     of_subject = sums.sum((1, 2), keepdims=True) / n_used.sum((1, 2), keepdims=True).clip(1)
-    return np.where(2 * n_used > tests.count(scores), sums / n_used.clip(1), of_subject).ravel()
+    by_test = np.where(2 * n_used > tests.count(scores), sums / n_used.clip(1), of_subject)
+    return by_test.ravel()[test]
 
 
 def _shown_by_three_years(roster: Roster, published: ByScore) -> tuple[BySubject, BySubject]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvam.data.keys import numbered, positions
-from jaxvam.families.school_part import SCHOOL_PART, commonest
+from jaxvam.families.shared_parts import SCHOOL_PART, commonest
 from jaxvam.model.fading import LAST_TESTED
 from jaxvam.results.effects import current_numbers
 from jaxvam.results.pooling import centred, group_means, row_of_each

@@ -20,15 +20,25 @@ THIRDS = pd.Index(["low", "middle", "high"])
 
 
 def groupings(roster: Roster) -> dict[str, Memberships]:
-    """Return each grouping's links by its key. Schools go by "school" and by their column."""
-    if roster.schools is None:
-        return roster.groups
-    return {"school": roster.schools, str(roster.options.school): roster.schools} | roster.groups
+    """Return each grouping's links by its key. Schools and districts go by role and by column."""
+    places = {"school": roster.schools, "district": roster.districts}
+    by_key = {}
+    for role, column in roster.options.places.items():
+        if (links := places[role]) is not None:
+            by_key |= {role: links, column: links}
+    return by_key | roster.groups
 
 
 def place_key(roster: Roster) -> str | None:
-    """Return the key by which pages list teachers: the schools', or else the first grouping's."""
-    return roster.options.school_key or next(iter(roster.groups), None)
+    """Return the key by which pages list those who are rated.
+
+    Teachers go by their schools, or else by the first grouping. Schools go by their districts.
+    """
+    options = roster.options
+    if options.rated != TEACHER:
+        return options.district if options.rated == "school" else None
+    groups = (name for name in roster.groups if name != options.section)
+    return options.school_key or next(groups, None)
 
 
 def is_school(roster: Roster, key: str) -> bool:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxvam.data.rows import Memberships
-from jaxvam.families.school_part import SCHOOL_PART, commonest
+from jaxvam.families.shared_parts import SCHOOL_PART, commonest
 from jaxvam.inference.findings import Summed, Sums, Uncertainty
 from jaxvam.results.contrasts import Columns
 from jaxvam.results.effects import current_effects_of, is_current

@@ -28,6 +28,11 @@ def blank_encoding() -> Json:
         "repeats": [],  # the places dropped because the slopes of prior= give them
         "after_slopes": [],  # the formula's own places that stand after the slopes of prior=
         "context": [],  # the places of the slopes on context, among the columns that were kept
+        # By gap and subject, as in `CovariateErrors`: the prior that tells most of a score, and the
+        # place, among the columns that were kept, of its path's own mean. Either may be -1.
+        "leading": [],
+        "path_means": [],
+        "unrated": [],  # the number of each test in which no score counts, with the main reason
         "slope_means": {},  # each column of slopes=, with the value that stands in for none
         "slope_levels": {},  # each one of those that is not numbers, with its two categories
     }

@@ -48,7 +48,8 @@ def _review_labels(table: Table, roster: Roster) -> None:
         table.warnings += suspicious_ids(links.names, column, are_staff=grouping == TEACHER)
     score_cell = tests.cells(roster.scores)
     for grouping, links in roster.modelled_links.items():
-        if n_unlinked := np.count_nonzero(positions(tests.cells(links), score_cell) < 0):
+        n_unlinked = np.count_nonzero(positions(tests.cells(links), score_cell) < 0)
+        if n_unlinked and grouping != options.section:  # most classes are one section
             text = (
                 f"For {count_of(n_unlinked, 'score' if options.score else 'row')}, that year's "
                 f"{column_of(grouping, options)!r} is unknown and is taken to be an average one."
