@@ -16,6 +16,7 @@ from jaxvam.families.defaults import (
     with_rated_column,
     with_usual_columns,
 )
+from jaxvam.options.overruling import FAULTS, MENDS, needless, refusal, withholding_ratings
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.attendance import find_attendance
 from jaxvam.roster.build import Rows, read_input
@@ -28,6 +29,7 @@ from jaxvam.roster.outcome import find_outcomes, outcome_formula
 from jaxvam.roster.roster import Roster, Trait
 from jaxvam.roster.sections import with_telling_sections
 from jaxvam.tables.file_options import check_file_options
+from jaxvam.tables.table import Table
 
 
 def read_roster(
@@ -54,12 +56,15 @@ def read_roster(
     reading = read_input(tables, keyed, formula, of_outcome, options, is_for_ratings)
     del keyed  # in a state, it is as large as the roster
     reading = reading._replace(roster=with_telling_sections(reading.roster, table.notes))
+    survey = review(reading)
+    # A joint model that the call names may be wanted for its variances. It loses only its ratings.
+    is_strict = is_left_to_data or options.prior is not None
+    _refuse_faults(tables, options, is_strict)
 
     if options.score is None:
         roster = _without_scores(reading.roster)
     else:
         roster = family_of(options).with_fixed_effects(reading)
-    review(reading)
     if options.outcome is not None:
         roster = replace(roster, events=find_outcomes(roster, reading.rows, of_outcome))
     elif options.event is not None:
@@ -69,13 +74,29 @@ def read_roster(
     digest = "".join(table.digest() for table in tables)
     if links is not None:
         digest = hashlib.sha256(digest.encode()).hexdigest()
+    _refuse_faults(tables, options, is_strict)
+    notes = [note for table in tables for note in table.notes]
+    warnings = [
+        withholding_ratings(warning, options.accept) if warning.code in FAULTS else warning
+        for table in tables
+        for warning in table.warnings
+    ]
     return replace(
         roster,
         origin=replace(roster.origin, digest=digest),
         fixed=replace(roster.fixed, latest=_latest_covariates(roster, reading.rows)),
-        notes=[note for table in tables for note in table.notes],
-        warnings=[warning for table in tables for warning in table.warnings],
+        notes=notes,
+        warnings=warnings + needless(options.accept, FAULTS + MENDS, warnings),
+        survey=survey,
     )
+
+
+def _refuse_faults(tables: list[Table], options: ReadOptions, is_strict: bool) -> None:
+    """Refuse the first fault that the guards have found, unless `accept=` overrules it."""
+    found = [warning for table in tables for warning in table.warnings if warning.code in FAULTS]
+    refused = [fault for fault in found if fault.code not in options.accept]
+    if refused and is_strict:
+        raise refusal(min(refused, key=lambda fault: FAULTS.index(fault.code)))
 
 
 def _latest_covariates(roster: Roster, rows: Rows) -> dict[str, np.ndarray]:

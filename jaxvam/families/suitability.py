@@ -9,6 +9,7 @@ from jaxvam.errors import Message, no_effect
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.residual import find_residual
 from jaxvam.options.fitting import USUAL_PERSISTENCE, ModelOptions, RunOptions
+from jaxvam.options.overruling import withholding_ratings
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.table import listing
@@ -54,7 +55,7 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
         if is_idle and given[name] != usual[name]
     ]
     if residual.is_correlated or persistence.persists:
-        warnings += [
+        lags = [
             Message(
                 "own-lag",
                 f"The covariate {name!r} is the student's earlier score, which this model already "
@@ -63,6 +64,7 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
             )
             for name in roster.fixed.encoding["earlier_scores"]
         ]
+        warnings += [withholding_ratings(lag, reading.accept) for lag in lags]
     return replace(roster, warnings=[*roster.warnings, *warnings])
 
 
@@ -82,7 +84,7 @@ def spacing_warnings(roster: Roster, model: ModelOptions) -> list[Message]:
         f"{', '.join(f'{gap:g}' for gap in gaps)} years apart, which matters to this model. Give "
         'year_spacing="even" (--year-spacing even), or each one\'s time, such as [0, 0.5, 1].'
     )
-    return [Message("years-look-like-codes", text)]
+    return [withholding_ratings(Message("years-look-like-codes", text), roster.options.accept)]
 
 
 def _use_of_gaps(roster: Roster, model: ModelOptions) -> tuple[bool, bool]:

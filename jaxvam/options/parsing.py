@@ -13,6 +13,7 @@ from typing import Any
 
 from jaxvam.annotations import Label
 from jaxvam.errors import DataError
+from jaxvam.options.overruling import accepted_codes
 
 Columns = str | Sequence[str]  # the column of an ID, or the several that make it up
 
@@ -107,6 +108,11 @@ def _flattened(value: object) -> list:
     if isinstance(value, Iterable):
         return [item for part in value for item in _flattened(part)]
     return [value]
+
+
+def refusal_codes(value: object) -> tuple[str, ...]:
+    """Return `accept=` as a tuple of codes. Commas part the codes in a text."""
+    return () if value is None else accepted_codes(_flattened(value))
 
 
 def subject_names(argument: str, value: object) -> tuple[str, ...] | None:

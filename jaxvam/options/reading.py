@@ -28,7 +28,7 @@ PARSERS: dict[str, Callable[[Any], object]] = {
     "groups": partial(parsing.column_names, "groups"),
     "slopes": partial(parsing.column_names, "slopes"),
     "compare_by": partial(parsing.column_names, "compare_by"),
-    "accept": partial(parsing.column_names, "accept"),
+    "accept": parsing.refusal_codes,
     "year_order": parsing.year_labels,
     "year_spacing": parsing.year_times,
     "where": parsing.conditions,

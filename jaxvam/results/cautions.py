@@ -19,7 +19,9 @@ from jaxvam.model.blocks import lag_between
 from jaxvam.model.parameters import free_spans
 from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.residual.base import Residual
+from jaxvam.options.overruling import DOUBTS, needless, overruled, withholding_ratings
 from jaxvam.results.labels import measure_name
+from jaxvam.results.ratings.spoilt import find_unfairness
 from jaxvam.results.record import FitRecord
 from jaxvam.search.collapse import has_run_away
 from jaxvam.solvers.cg.accuracy import accuracy_warnings
@@ -91,16 +93,22 @@ Chosen = Bool[np.ndarray, " parameters"]
 
 def cautions(record: FitRecord, doubts: Doubts) -> list[Message]:
     """Return all warnings on a fit's estimates, in the order in which the user should see them."""
+    accept = record.roster.options.accept
     warnings = [
         *spacing_warnings(record.roster, record.model),
-        *_on_convergence(record, doubts),
+        *(
+            withholding_ratings(warning, accept) if warning.code in DOUBTS else warning
+            for warning in _on_convergence(record, doubts)
+        ),
         *accuracy_warnings(record.estimates.monte_carlo_error, record.run.probes),
         *_on_unidentified(record),
         *_on_other_maxima(record, doubts),
     ]
     if record.integrated is not None and record.integrated.tail_error > POOR_TAIL_ERROR:
         warnings.append(POOR_SAMPLE)
-    return warnings
+    if "unfair-ratings" in accept and (unfairness := find_unfairness(record)):
+        warnings.append(overruled(unfairness))
+    return warnings + needless(accept, DOUBTS, warnings + record.roster.warnings)
 
 
 def _parameter_names(record: FitRecord, is_chosen: Chosen) -> str:
@@ -228,17 +236,30 @@ def _simpler_models(record: FitRecord) -> str:
     )
 
 
+def _are_current_variances(record: FitRecord) -> Chosen:
+    """Tell which parameters are variances of current effects that later ones may stand in for."""
+    is_chosen = np.zeros(record.structure.n_free, bool)
+    for term in record.structure.terms if record.persistence.has_later_effects else ():
+        if term.title == "teacher":
+            is_chosen[free_spans(record.structure)[term.factor].start] = True
+    return is_chosen
+
+
 def _on_unidentified(record: FitRecord) -> Iterator[Message]:
     """Yield a warning for each set of parameters that the data cannot fix."""
     estimates, stage = record.estimates, record.roster.tests.stage_word
-    if names := _parameter_names(record, estimates.confounded & ~unsplit_parameters(record)):
-        yield Message(
+    is_confounded = estimates.confounded & ~unsplit_parameters(record)
+    if names := _parameter_names(record, is_confounded):
+        warning = Message(
             "not-identified",
             f"The data does not identify {names}. These values, and any effects that rest on them, "
             "are one choice among many that fit equally well. Classes may never mix, no student "
             f"may take both of two tests, or a {stage} may have too few teachers or scores. Leave "
             f"out the {stage}, grouping or slope concerned, or use {_simpler_models(record)}.",
         )
+        if np.any(is_confounded & _are_current_variances(record)):
+            warning = withholding_ratings(warning, record.roster.options.accept)
+        yield warning
     if names := _parameter_names(record, estimates.baseless):
         yield Message(
             "not-identified",

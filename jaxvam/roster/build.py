@@ -25,10 +25,12 @@ from jaxvam.roster.formula.covariates import categorical, complete_rows, read_co
 from jaxvam.roster.formula.encoding import blank_encoding
 from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.formula.scores import checked_scores
+from jaxvam.roster.guards.newest_year import find_strays
+from jaxvam.roster.guards.wild import find_missing_codes
 from jaxvam.roster.keys import Cells, RowMask, require_filled, require_keys
 from jaxvam.roster.link_table import read_link_table
 from jaxvam.roster.links import build_links, column_of, read_members
-from jaxvam.roster.measurement import measurement_errors, read_errors
+from jaxvam.roster.measurement import measurement_errors, read_errors, with_blank_errors_filled
 from jaxvam.roster.opening import KeyedRows
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import TEACHER, FixedEffects, Origin, Roster, observed_links
@@ -38,9 +40,11 @@ from jaxvam.roster.terms import TermRoles, require_school_years
 from jaxvam.roster.traits import read_trait
 from jaxvam.roster.unused import NO_COVARIATE, NO_SCORE, unused_rows
 from jaxvam.tables.grades import Grades, read_grades_and_courses
-from jaxvam.tables.ids import in_use, restrict
+from jaxvam.tables.ids import Coded, in_use, restrict
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import locate
+
+STRAY = "had a stray score, after the last year with tests"
 
 
 class Rows(NamedTuple):
@@ -50,6 +54,7 @@ class Rows(NamedTuple):
     variables: pd.DataFrame  # the formula's columns, and any errors of measurement
     is_scored: RowMask
     is_complete: RowMask  # whether each row has all the covariates that it needs
+    is_stray: RowMask  # the few scores that follow the last year with tests, and are left out
     scores: Scores  # one for each cell
     terms: TermRoles | None = None
     starts: Scores | None = None  # with terms, each cell's score in the first one
@@ -99,18 +104,18 @@ def read_input(
     """
     table = tables[0]
     links = tables[1] if len(tables) > 1 else None
-    is_scored = keyed.is_scored
     members = read_members(table, links, options)
-    has_score = is_scored if keyed.terms is None else is_scored | keyed.terms.is_start
-    is_linked = np.zeros_like(is_scored)
+    is_linked = np.zeros(len(table), bool)
     for grouping in members.keys() & {TEACHER, *options.groups}:
         is_linked |= members[grouping].codes >= 0
-    require_keys(table, keyed.keys, has_score | is_linked, options)
-    keys = _without_idle_keys(table, keyed.keys, is_scored, options)
+    require_keys(table, keyed.keys, keyed.has_score | is_linked, options)
     grades = None
     if options.grade is not None:
         grades, is_course = read_grades_and_courses(table, table.role("grade", options.grade))
-        require_filled(table, grades.codes, has_score & ~is_course, options.grade, "a grade")
+        require_filled(table, grades.codes, keyed.has_score & ~is_course, options.grade, "a grade")
+    keyed, is_stray, options = _without_false_scores(table, keyed, grades, options)
+    is_scored, has_score = keyed.is_scored, keyed.has_score
+    keys = _without_idle_keys(table, keyed.keys, is_scored, options)
     link_table = None
     if links is not None:
         of_outcome = outcome_formula.covariates if outcome_formula else []
@@ -120,7 +125,7 @@ def read_input(
     covariates = Covariates(table, keys, link_table)
     variables, is_complete = _read_variables(covariates, keyed, formula, options)
     if options.error is not None:
-        errors = read_errors(table, has_score, formula, options.error, may_be_blank=is_for_ratings)
+        errors = read_errors(table, has_score, formula, options.error)
         variables[options.error] = errors
     is_used = (has_score & is_complete) | (is_linked & keys.placed)
     calendar = read_calendar(table, keys, is_used, link_table, options)
@@ -137,20 +142,50 @@ def read_input(
     require_one_occasion(table, cells, frame[formula.responses], is_placed_score, options)
     rule = (formula.responses, options.duplicates)
     scores = one_score_each(table, cells, frame, is_placed_score, is_complete, *rule)
-    rows = Rows(
-        covariates._replace(cells=cells), frame, is_scored, is_complete, scores, keyed.terms
-    )
+    covariates = covariates._replace(cells=cells)
+    rows = Rows(covariates, frame, is_scored, is_complete, is_stray, scores, keyed.terms)
     if keyed.terms is not None and np.any(is_start := keyed.terms.is_start & cells.placed):
         of_scores = frame.filter([*formula.responses, options.error])
         starts = one_score_each(table, cells, of_scores, is_start, is_start, *rule)
         rows = rows._replace(starts=starts)
 
-    memberships = build_links(rows.covariates, rows.standing, members, options)
+    memberships = build_links(rows.covariates, rows.standing, members, options, is_for_ratings)
+    if is_for_ratings and (links is not None or options.names_weight):
+        options = replace(options, scale_shares=True)  # so that new rows are read alike
     subjects = None if cells.subject is None else cells.subject.labels
     tests = Tests(subjects, None, calendar.labels, calendar.times, calendar.times)
     n_links = len(memberships[TEACHER]) + (0 if link_table is None else link_table.n_strangers)
     roster = _assemble(rows, tests, grades, memberships, formula, options)
+    roster = with_blank_errors_filled(table, roster, is_for_ratings)
     return Reading(roster, rows, formula, n_links - len(roster.teachers), is_for_ratings)
+
+
+def _without_false_scores(
+    table: Table, keyed: KeyedRows, grades: Grades | None, options: ReadOptions
+) -> tuple[KeyedRows, RowMask, ReadOptions]:
+    """Blank the codes for no score, and leave out the stray scores of a later year.
+
+    This also returns which rows are stray, and the options with the codes in `missing_scores`.
+    """
+    keys = keyed.keys
+    test = keys.occasion()
+    if grades is not None:
+        test = test * (len(grades.labels) + 1) + grades.codes + 1
+    if keyed.terms is not None:
+        test = 2 * test + keyed.terms.is_start
+    for y in keyed.responses.values():  # as they were read, before any scale hides a code
+        if codes := find_missing_codes(table, y, test, keyed.has_score, options.accept):
+            keyed = keyed.without_scores(np.isin(y, codes))
+            named = [*(options.missing_scores or ()), *(f"{code:.15g}" for code in codes)]
+            options = replace(options, missing_scores=named)
+    is_stray = np.zeros(len(table), bool)
+    # The paper's model gives each year a variance of its own, and says if one is too thin.
+    if grades is not None or options.prior is not None:
+        is_stray = find_strays(table, keys.year, test, keyed.is_scored, options)
+    if is_stray.any():
+        year = Coded(np.where(is_stray, -1, keys.year.codes), keys.year.labels)
+        keyed = keyed.without_scores(is_stray)._replace(keys=keys._replace(year=year))
+    return keyed, is_stray, options
 
 
 def _without_idle_keys(
@@ -293,7 +328,7 @@ def _origin(rows: Rows, teachers: Memberships, formula: Formula, options: ReadOp
     is_start = is_between = np.zeros(len(table), bool)
     if rows.terms is not None:
         is_start, is_between = rows.terms.is_start & cells.placed, rows.terms.is_between
-    is_unscored = ~(rows.is_scored | is_start | is_between)
+    is_unscored = ~(rows.is_scored | is_start | is_between | rows.is_stray)
     is_idle = is_unscored.copy()  # a row with no score, and with no teacher in its cell
     unscored = np.flatnonzero(is_idle & cells.placed)
     is_idle[unscored] = positions(cells.of_links(teachers), cells.number()[unscored]) < 0
@@ -307,6 +342,7 @@ def _origin(rows: Rows, teachers: Memberships, formula: Formula, options: ReadOp
         "lost the score to a missing covariate": is_incomplete.sum(),
         "gave the score of a year's first test": is_start.sum(),
         "had a score from the middle of a year, or from the summer": is_between.sum(),
+        STRAY: rows.is_stray.sum(),
         f"had a {options.rated} and no score": np.sum(is_unscored & ~is_idle),
         f"had no {options.rated} and no score": is_idle.sum(),
         "left out by where=": len(labels) - len(table),
@@ -319,7 +355,10 @@ def _origin(rows: Rows, teachers: Memberships, formula: Formula, options: ReadOp
         options,
         score=formula.responses[0] if is_score_as_read else None,
         with_links={NO_COVARIATE: is_incomplete, NO_SCORE: is_idle},
-        without_links={f"was set aside for the {rule} score of the year": scores.set_aside},
+        without_links={
+            f"was set aside for the {rule} score of the year": scores.set_aside,
+            STRAY: rows.is_stray,
+        },
     )
     has_link_table = rows.covariates.source is not None
     return Origin(table.source, "", labels, row_score, fates, unused, has_link_table)

@@ -14,6 +14,7 @@ from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError
 from jaxvam.options.parsing import id_title
 from jaxvam.options.reading import ReadOptions
+from jaxvam.roster.spellings import with_twins_merged
 from jaxvam.tables.ids import Coded, id_columns, read_role, read_subjects
 from jaxvam.tables.table import Table, listing
 from jaxvam.tables.years import read_years
@@ -59,6 +60,12 @@ class Cells(NamedTuple):
         subject = 0 if self.subject is None else self.subject.codes
         return self._number(self.student.codes, self.year.codes, subject)
 
+    def occasion(self) -> RowCodes:
+        """Return a number for each row's year and subject, which is -1 if it lacks either."""
+        subject = 0 if self.subject is None else self.subject.codes
+        is_known = (self.year.codes >= 0) & (subject >= 0)
+        return np.where(is_known, self.year.codes * self.n_subjects + subject, -1)
+
     def of_links(self, links: Sittings) -> Int[np.ndarray, " links"]:
         """Return the number of each link's cell."""
         return self._number(links.student, links.year, links.subject)
@@ -94,10 +101,14 @@ def read_keys(
         year = Coded(np.zeros(len(table), np.int64), pd.Index([only_year]))
     else:  # first, since the limit on years catches swapped columns
         year = read_years(table, table.role("year", options.roles["year"]))
-    student = read_role(table, "student", options.student)
-    if options.subject is None or not by_subject:
-        return Cells(student, year, None)
-    return Cells(student, year, read_subjects(table, table.role("subject", options.subject)))
+    cells = Cells(read_role(table, "student", options.student), year, None)
+    if options.subject is not None and by_subject:
+        cells = cells._replace(subject=read_subjects(table, table.role("subject", options.subject)))
+    column = id_title(options.student)
+    student = with_twins_merged(
+        table, cells.student, cells.occasion(), column, options.accept, are_students=True
+    )
+    return cells._replace(student=student)
 
 
 def mark_ids(table: Table, options: ReadOptions, *measured: str) -> None:

@@ -1,6 +1,7 @@
 """The links file, whose rows say which teacher a student had, and for what share of the year."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from jaxvam.errors import DataError, Message, Private
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster import keys as row_keys
 from jaxvam.roster.keys import Cells, RowCodes, RowMask, RowValues
+from jaxvam.roster.spellings import match_twins
 from jaxvam.tables import ids
 from jaxvam.tables.ids import Coded
-from jaxvam.tables.numeric import read_numbers
+from jaxvam.tables.numeric import read_any_numbers, read_numbers
 from jaxvam.tables.table import Table, count_of, fold, listing
 from jaxvam.tables.years import locate
 
@@ -61,7 +63,7 @@ def read_link_table(
     if options.names_weight or table.has(options.weight_column):
         share = read_shares(table, written, is_link, options)
     else:
-        _mention_no_shares(table, covariates, options)
+        _mention_no_shares(table, written, is_link, covariates, options)
         share = np.ones(len(table))
 
     is_unknown = is_link & (keys.student.codes < 0)
@@ -112,7 +114,7 @@ def _read_link_keys(table: Table, data: Table, cells: Cells, options: ReadOption
 
 
 def _coded_among(students: Coded, known: pd.Index) -> Coded:
-    return Coded(ids.recode(students.codes, ids.match(students.labels, known)), known)
+    return Coded(ids.recode(students.codes, match_twins(students.labels, known)), known)
 
 
 def _read_teachers(
@@ -152,15 +154,34 @@ def _report_strangers(table: Table, students: Coded, rows: RowMask, is_link: Row
     table.warnings.append(Message("unknown-students", text, Private(f" ({examples})"), "."))
 
 
-def _mention_no_shares(table: Table, covariates: Sequence[str], options: ReadOptions) -> None:
-    """Say that every share is 1. That is a warning if a column that is not used may hold them."""
+def _mention_no_shares(
+    table: Table, cells: Cells, is_link: RowMask, covariates: Sequence[str], options: ReadOptions
+) -> None:
+    """Say that every share is 1. That is a fault if a column that is not used holds others."""
     text = f"There is no column 'weight' in {table.title}, so each link has a share of 1."
     needed = [*covariates, *options.groupings, *options.slopes, *options.roles.values()]
     unread = [str(name) for n, name in enumerate(table.frame.columns) if n not in table.used]
-    unused = [name for name in unread if fold(name) not in map(fold, needed)]
-    if any(unused):
+    unused = [name for name in unread if name and fold(name) not in map(fold, needed)]
+    for name in unused:
+        values = read_any_numbers(replace(table, notes=[], used=set()), name)[is_link]
+        if _look_like_shares(values, cells.number()[is_link]):
+            remedy = f" But column {name!r} looks like shares: give weight={name!r} (--weight)."
+            table.warnings.append(Message("unread-shares", text + remedy))
+            return
+    if unused:
         text += f" If one of {listing(unused)} holds shares, name it with weight=."
-    (table.warnings if any(unused) else table.notes).append(Message("no-shares", text))
+    table.notes.append(Message("no-shares", text))
+
+
+def _look_like_shares(values: RowValues, cell: RowCodes) -> bool:
+    """Tell whether the links' values add up to 1 or 100 in most cells, and some are a part."""
+    if not np.all(values >= 0):
+        return False
+    totals = np.bincount(pd.factorize(cell)[0], values)
+    return any(
+        np.mean(abs(totals / whole - 1) <= ROUNDING) > 0.5 and np.any(values % whole > 0)
+        for whole in (1, 100)
+    )
 
 
 def read_shares(table: Table, cells: Cells, is_link: RowMask, options: ReadOptions) -> RowValues:

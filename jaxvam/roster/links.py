@@ -14,6 +14,7 @@ from jaxvam.limits import MAX_TEACHERS_PER_STUDENT
 from jaxvam.options.parsing import id_title
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.borrowing import Covariates
+from jaxvam.roster.guards.ids import checked_members
 from jaxvam.roster.keys import Cells, RowMask, RowValues
 from jaxvam.roster.link_table import ROUNDING, LinkTable, read_shares
 from jaxvam.roster.roster import TEACHER
@@ -53,31 +54,59 @@ def column_of(grouping: str, options: ReadOptions) -> str:
 
 
 def build_links(
-    covariates: Covariates, rows: RowMask, members: dict[str, Coded], options: ReadOptions
+    covariates: Covariates,
+    rows: RowMask,
+    members: dict[str, Coded],
+    options: ReadOptions,
+    scales_shares: bool = False,
 ) -> dict[str, Memberships]:
     """Return the links of the teachers and of each other grouping, with years in place of stages.
 
     The groupings in `members` are linked by these `rows` of the data, and the rest by the links.
+    With `scales_shares`, as with the option, no student's shares add up to more than a year.
     """
     table, cells, source = covariates
+    scales_shares |= options.scale_shares
     links = {}
     for name in (TEACHER, *options.groupings):
-        if name == TEACHER and source is None and options.names_weight:
-            is_link = rows & (members[name].codes >= 0)
+        if name not in members:
+            assert source is not None
+            of_links = source.table
+            ids = (
+                source.teacher if name == TEACHER else read_ids(of_links, of_links.column(name, ""))
+            )
+            ids = _checked(of_links, ids, source.keys, name, options)
+            links[name] = _links_with_shares(source, ids, name, cells, options, scales_shares)
+            continue
+        ids = _checked(table, members[name], cells, name, options)
+        if name == TEACHER and options.names_weight:
+            is_link = rows & (ids.codes >= 0)
             share = read_shares(table, cells, is_link, options)
-            in_data = LinkTable(table, cells, members[name], share, is_link & (share > 0))
-            links[name] = _links_with_shares(in_data, name, cells, options)
-        elif name in members:
-            links[name] = _equal_links(table, cells, members[name], rows, name, options)
-        elif source is not None:
-            links[name] = _links_with_shares(source, name, cells, options)
+            in_data = LinkTable(table, cells, ids, share, is_link & (share > 0))
+            links[name] = _links_with_shares(in_data, ids, name, cells, options, scales_shares)
+        else:
+            links[name] = _equal_links(table, cells, ids, rows, name, options)
     if options.section is not None:
         links[options.section] = within_teachers(links[options.section], links[TEACHER], cells)
     return links
 
 
+def _checked(table: Table, ids: Coded, cells: Cells, grouping: str, options: ReadOptions) -> Coded:
+    """Return a grouping's IDs, mended. Schools that stand in for the teachers are told of once."""
+    column = column_of(grouping, options)
+    if grouping == options.teacher and options.rated != TEACHER:
+        table = replace(table, notes=[], warnings=[])
+    is_rated = grouping in (TEACHER, options.teacher)
+    return checked_members(table, ids, cells, column, is_rated, options)
+
+
 def _links_with_shares(
-    source: LinkTable, grouping: str, data_cells: Cells, options: ReadOptions
+    source: LinkTable,
+    members: Coded,
+    grouping: str,
+    data_cells: Cells,
+    options: ReadOptions,
+    scales_shares: bool,
 ) -> Memberships:
     """Return one grouping's links, from rows that each give a teacher and a share.
 
@@ -86,7 +115,6 @@ def _links_with_shares(
     """
     table = source.table
     cells = source.keys._replace(year=locate(source.keys.year, data_cells.year.labels))
-    members = source.teacher if grouping == TEACHER else read_ids(table, table.column(grouping, ""))
     rows = source.kept & (members.codes >= 0)
     share = source.share
     if options.term is not None and table.has(options.term):
@@ -95,8 +123,10 @@ def _links_with_shares(
     links = _merge_rows(cells, members, rows, share, column_of(grouping, options))
     link_cell = cells.of_links(links)
     totals = np.bincount(link_cell, links.share)[link_cell]
-    is_over = totals > 1 + (1e-9 if options.scale_shares else ROUNDING)
-    if options.scale_shares:
+    # Nobody has one teacher for more than the whole year, so such rows repeat, as by the quarter.
+    scales_shares |= links.share.max(initial=0) > 1 + ROUNDING
+    is_over = totals > 1 + (1e-9 if scales_shares else ROUNDING)
+    if scales_shares:
         links = replace(links, share=np.where(is_over, links.share / totals, links.share))
 
     if grouping == TEACHER and share is source.share and (n_repeats := rows.sum() - len(links)):
@@ -106,11 +136,12 @@ def _links_with_shares(
         overfull = np.unique(link_cell[is_over])
         text = f"Shares add up to more than 1 in {count_of(len(overfull), cells.noun)}"
         example = f", such as {totals[is_over][0]:.4g} for {_cite(table, cells, rows, overfull[0])}"
-        action = ". They are used as given; scale_shares=True (--scale-shares) scales them down."
-        if options.scale_shares:
+        if scales_shares:
             action = ". They were scaled down to add up to 1."
-        messages = table.notes if options.scale_shares else table.warnings
-        messages.append(Message("shares-over-one", text, Private(example), action))
+            table.notes.append(Message("scaled-shares", text, Private(example), action))
+        else:
+            action = ". Correct them, or scale them down with scale_shares=True (--scale-shares)."
+            table.warnings.append(Message("shares-over-one", text, Private(example), action))
     if cells.n_subjects == data_cells.n_subjects:
         return links
     # The links name no subject, so each is repeated for every one.

@@ -1,25 +1,26 @@
 """Each score's standard error of measurement, from a column or from a reliability."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxvam.data.rows import Observations
 from jaxvam.data.tests import Tests
-from jaxvam.errors import DataError
+from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.keys import RowMask, RowValues
+from jaxvam.roster.roster import Roster
 from jaxvam.tables.numeric import read_numbers
-from jaxvam.tables.table import Table, listing
+from jaxvam.tables.table import Table, count_of, listing
 
 LEAST_SCORES = 10  # of a test, for its variance to be judged
 
 
-def read_errors(
-    table: Table, is_scored: RowMask, formula: Formula, column: str, may_be_blank: bool
-) -> RowValues:
-    """Read the column of errors. Some `may_be_blank` if only each test's usual error is needed."""
+def read_errors(table: Table, is_scored: RowMask, formula: Formula, column: str) -> RowValues:
+    """Read the column of errors, with NaN where it is blank."""
     if formula.left is not None:
         raise DataError(
             "error= is on the scale of the scores' column, and the formula's left side changes "
@@ -27,7 +28,7 @@ def read_errors(
             code="bad-error",
         )
     errors = read_numbers(table, table.role("error", column))
-    is_missing = np.isnan(errors) & (not may_be_blank or np.isnan(errors[is_scored]).all())
+    is_missing = np.isnan(errors[is_scored]).all()
     if np.any(is_faulty := is_scored & (is_missing | (errors < 0))):
         raise DataError(
             f"The error in column {column!r} is missing or negative on {table.where(is_faulty)}. "
@@ -61,6 +62,37 @@ def measurement_errors(
             code="bad-error",
         )
     return errors * np.sqrt(np.divide(variance, as_read, out=np.ones(len(test)), where=as_read > 0))
+
+
+def with_blank_errors_filled(table: Table, roster: Roster, is_for_ratings: bool) -> Roster:
+    """Give each score without an error the usual one of its test, with a warning.
+
+    A test with few errors has no usual one. The ratings model finds its own for such a test, and
+    any other model refuses it.
+    """
+    tests, column = roster.tests, roster.options.error
+    filled = {}
+    for name, scores in (("observations", roster.observations), ("starts", roster.starts)):
+        if scores is None or scores.error is None or not np.any(blank := np.isnan(scores.error)):
+            continue
+        test = tests.number(scores)
+        is_bare = 2 * tests.total(scores, blank).ravel() >= tests.count(scores).ravel()
+        if is_bare[test].any() and not is_for_ratings:
+            raise DataError(
+                f"The error in column {column!r} is missing for half or more of the scores of "
+                f"{tests.name(test[is_bare[test]][0])}. Fill it in, or use reliability=.",
+                code="bad-error",
+            )
+        blank &= ~is_bare[test]
+        usual = pd.Series(scores.error).groupby(test).transform("median").to_numpy()
+        filled[name] = replace(scores, error=np.where(blank, usual, scores.error))
+        if blank.any():
+            text = (
+                f"The error in column {column!r} is missing for {count_of(blank.sum(), 'score')}. "
+                "The median error of the same test stands in."
+            )
+            table.warnings.append(Message("missing-error", text))
+    return replace(roster, **filled)  # type: ignore[arg-type]
 
 
 def _reliabilities(options: ReadOptions, tests: Tests) -> Float[np.ndarray, " subjects"]:

@@ -35,6 +35,17 @@ class KeyedRows(NamedTuple):
     is_scored: RowMask  # with `score=None`, every row that has its keys
     terms: TermRoles | None = None  # with them, only a year's last score `is_scored`
 
+    @property
+    def has_score(self) -> RowMask:
+        """Whether each row has a score that is used: a year's last, or with terms its first."""
+        return self.is_scored if self.terms is None else self.is_scored | self.terms.is_start
+
+    def without_scores(self, rows: RowMask) -> "KeyedRows":
+        """Return the same keys, with the scores of these rows missing."""
+        responses = {name: np.where(rows, np.nan, y) for name, y in self.responses.items()}
+        terms = self.terms and TermRoles._make(role & ~rows for role in self.terms)
+        return KeyedRows(self.keys, responses, self.is_scored & ~rows, terms)
+
 
 def open_tables(
     data: Source, links: Source | None, responses: list[str], options: ReadOptions

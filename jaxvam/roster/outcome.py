@@ -25,8 +25,8 @@ from jaxvam.tables.numeric import MISSING, parse_numbers
 from jaxvam.tables.spoilt import refuse_error_cells
 from jaxvam.tables.table import Table, count_of, fold, listing
 
-YES = ("yes", "y", "true", "t")
-NO = ("no", "n", "false", "f")
+YES = ("yes", "y", "true", "t", "pass", "passed", "p", "met", "proficient", "graduated")
+NO = ("no", "n", "false", "f", "fail", "failed", "no pass", *(f"not {word}" for word in YES[5:]))
 ONE_COHORT = 2 / 3  # of the students; if more end in one year, they are taken for one cohort
 FEW_YEARS = 1.5  # if students average fewer years with a teacher, each year has other students
 MOST_STEPS = 25  # Newton steps of `_plain_probit`; a probit that has a maximum needs about six
@@ -52,7 +52,7 @@ def _read_outcomes(table: Table, keys: Cells, options: ReadOptions) -> Float[np.
         raise DataError(
             f"The outcome in column {column.name!r} must be a yes or a no, but has "
             f"{listing(column[is_other].unique())} on {table.where(is_other)}. Write Yes and No, "
-            "TRUE and FALSE, or 1 and 0, and leave it blank where it is not known yet.",
+            "Pass and Fail, TRUE and FALSE, or 1 and 0, and leave it blank where it is not known.",
             code="bad-outcome",
         )
     student, students = keys.student

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -63,6 +64,25 @@ class Trait:
         return indicators or {name: self.values}
 
 
+class Survey(NamedTuple):
+    """The figures of each test, and of each school within it. `roster.survey` makes them.
+
+    The columns `subject`, `stage`, `year` and `school` hold codes. The others are:
+
+        scores, mean, sd    of the row's scores
+        error               their mean error of measurement, over the whole test's deviation
+        taught, new         the shares that have a teacher, and an ID that no earlier year has
+        seen, promoted      the shares with a score at the last tests, and a grade lower then too
+        pairs, correlation  how many have an earlier score, and their correlation with it
+        now, earlier        the means of those pairs, in deviations
+        gain_variance       the variance of the pairs' differences
+        shift               how far a school has moved against the test's middle one, in deviations
+    """
+
+    by_test: pd.DataFrame  # indexed by the test's number
+    by_school: pd.DataFrame  # with that number in the column `test`
+
+
 @dataclass(frozen=True)
 class Roster:
     """All that a fit keeps of its input. A model is built from this and the options alone."""
@@ -82,6 +102,7 @@ class Roster:
     traits: dict[str, Trait] = field(default_factory=dict)
     notes: list[Message] = field(default_factory=list)  # how the input was read
     warnings: list[Message] = field(default_factory=list)
+    survey: Survey | None = None  # of the input as it was read; a saved fit does not keep it
 
     @property
     def scores(self) -> Observations:

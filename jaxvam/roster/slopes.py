@@ -12,7 +12,13 @@ from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError, Message
 from jaxvam.options.reading import PRIOR_SLOPE
 from jaxvam.roster.borrowing import Covariates
-from jaxvam.roster.formula.covariates import as_floats, categorical, reread_covariate
+from jaxvam.roster.formula.covariates import (
+    as_floats,
+    categorical,
+    is_tick_box,
+    reread_covariate,
+    with_blank_category,
+)
 from jaxvam.roster.keys import RowMask, RowValues
 from jaxvam.tables.ids import read_ids
 from jaxvam.tables.numeric import not_numbers, parse_numbers
@@ -63,10 +69,12 @@ def _read_slope(table: Table, name: str, encoding: Json) -> RowValues:
     if name in encoding["slope_means"]:
         return as_floats(reread_covariate(table, name, encoding["slope_levels"].get(name)))
     numbers, is_unread = parse_numbers(table, column)
-    if not is_unread.any():
+    if not is_unread.any() and not is_tick_box(numbers):
         return numbers
     values = categorical(read_ids(table, column))
-    if len(values.categories) != 2 or np.isfinite(numbers).any():
+    if len(values.categories) == 1:
+        values = with_blank_category(table, name, values)
+    if is_unread.any() and (len(values.categories) != 2 or np.isfinite(numbers).any()):
         remedy = "A slope needs numbers or two categories: recode it."
         raise not_numbers(table, column, is_unread, remedy)
     encoding["slope_levels"][name] = values.categories.tolist()

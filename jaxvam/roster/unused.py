@@ -12,10 +12,10 @@ import pandas as pd
 from jaxvam.errors import DataError
 from jaxvam.options.parsing import Columns
 from jaxvam.options.reading import ReadOptions
-from jaxvam.roster.keys import RowMask, RowValues
+from jaxvam.roster.keys import RowMask
 from jaxvam.roster.link_table import LinkTable
 from jaxvam.tables.ids import UNKNOWN, Coded, distinct, id_columns, join_ids, recode, texts
-from jaxvam.tables.numeric import parse_numbers
+from jaxvam.tables.numeric import read_any_numbers
 from jaxvam.tables.table import Table
 from jaxvam.tables.years import year_key
 
@@ -114,19 +114,11 @@ def _with_id_parts(links: Table, data: Table, options: ReadOptions) -> Table:
 def _read_rows(table: Table, reason: str, columns: dict) -> pd.DataFrame:
     """Read the rows that name a student. `columns` has the table's column for each role."""
     rows = pd.DataFrame({role: read_labels(table, columns[role]) for role in LABELS})
-    share = _read_numbers(table, columns.get("share"))
+    share = read_any_numbers(table, columns.get("share"))
     rows = rows.assign(
         reason=pd.Categorical.from_codes(np.zeros(len(table), int), pd.Index([reason], object)),
         share=np.where(np.isnan(share) & rows["teacher"].notna(), 1.0, share),
-        score=_read_numbers(table, columns.get("score")),
+        score=read_any_numbers(table, columns.get("score")),
         is_link=False,
     )
     return rows[rows["student"].notna()]
-
-
-def _read_numbers(table: Table, name: str | None) -> RowValues:
-    """Return a column's numbers, with NaN for whatever cannot be read."""
-    if name is not None and len(table):
-        with contextlib.suppress(DataError):
-            return parse_numbers(table, table.column(name, ""), percent=True)[0]
-    return np.full(len(table), np.nan)

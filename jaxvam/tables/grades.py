@@ -19,12 +19,16 @@ LOWEST, HIGHEST = -3, 20  # beyond these a number is a code, such as 99 for "ung
 # Ed-Fi writes a grade after its namespace, and SGP a term after the grade: 3.3 is its spring.
 DECORATED = re.compile(r"^\w+://[^#]*#|^(\d{1,2}|k)\.[1-4]$", re.ASCII)
 ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth"
+CARDINALS = "one two three four five six seven eight nine ten eleven twelve"
+HIGH_SCHOOL = "freshman sophomore junior senior"
 IN_WORDS = {
     **dict.fromkeys(["p k", "pre k", "prekindergarten", "pre kindergarten"], -1),
     "preschool/prekindergarten": -1,
     **dict.fromkeys(["tk", "transitional kindergarten", "transitionalkindergarten"], -1),
     **dict.fromkeys(["kinder", "kf", "kh"], 0),  # KF is a full day, and KH a half day
     **{word: number for number, word in enumerate(ORDINALS.split(), 1)},
+    **{word: number for number, word in enumerate(CARDINALS.split(), 1)},
+    **{word: number for number, word in enumerate(HIGH_SCHOOL.split(), 9)},
 }
 END_OF_COURSE = ("eoct", "eoc", "end of course", "end-of-course")  # a test that is of no grade
 
@@ -52,7 +56,7 @@ def parse_grade(label: Label) -> int | None:
     for spelling in (key, spaced):
         if (number := grade_number(spelling)) is not None:
             return number
-    return IN_WORDS.get(spaced.removesuffix(" grade"))
+    return IN_WORDS.get(re.sub(r"^(grade|gr|year) | grade$", "", spaced))
 
 
 def parse_grades(labels: pd.Index) -> list[int | None]:

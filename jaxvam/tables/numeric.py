@@ -48,6 +48,14 @@ def read_numbers(
     return values
 
 
+def read_any_numbers(table: Table, name: str | None) -> Float[np.ndarray, " rows"]:
+    """Return the named column's numbers, with NaN for whatever cannot be read."""
+    if name is not None and len(table):
+        with contextlib.suppress(DataError):
+            return parse_numbers(table, table.column(name, ""), percent=True)[0]
+    return np.full(len(table), np.nan)
+
+
 def not_numbers(
     table: Table, column: pd.Series, unread: Bool[np.ndarray, " rows"], remedy: str
 ) -> DataError:

@@ -1,6 +1,7 @@
-"""Faults in the data that would spoil the ratings of a fit whose scores are not standardised.
+"""What would spoil a fit's ratings. Such a fit keeps its estimates, but refuses to rate.
 
-Such a fit keeps its estimates, but refuses to rate. The ratings model has none of these faults.
+Some of its warnings say so themselves. The other faults are found here, and are those of a fit
+whose scores are not standardised: the ratings model has none of them.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import chdtrc
 from jaxvam.data.keys import numbered
 from jaxvam.errors import DataError, Message
 from jaxvam.model.design import least_squares
+from jaxvam.options.overruling import NO_RATINGS, last_resort
 from jaxvam.results.pooling import centred, group_means
 from jaxvam.results.ratings.scales import score_deviations
 from jaxvam.results.record import FitRecord
@@ -26,12 +28,22 @@ OTHER_TEST = 1.0  # the mean residual of those who repeat or skip, in deviations
 
 
 def why_unfair(record: FitRecord) -> Message | None:
-    """Say if a change of scale, a repeated grade or the formula would spoil the ratings."""
+    """Say why this fit must not rate, unless there is no reason or `accept=` overrules it."""
+    if doubt := next((told for told in record.warnings if NO_RATINGS in told.parts), None):
+        return doubt
+    if "unfair-ratings" in record.roster.options.accept or not (fault := find_unfairness(record)):
+        return None
+    return Message(fault.code, *fault.parts, last_resort(fault.code))
+
+
+def find_unfairness(record: FitRecord) -> Message | None:
+    """Say if a change of scale, a repeated grade, stray scores or the formula spoil the ratings."""
     if record.roster.tests.scales is not None or not len(record.roster.scores):
         return None
-    for find_fault in (_changed_scale, _other_earlier_tests, _missing_means):
+    for find_fault in (_stray_last_year, _changed_scale, _other_earlier_tests, _missing_means):
         if fault := find_fault(record):
-            return Message("unfair-ratings", f"This fit cannot rate teachers. {fault}")
+            opening = f"This fit cannot rate {record.roster.options.rated}s."
+            return Message("unfair-ratings", f"{opening} {fault}")
     return None
 
 
@@ -40,22 +52,50 @@ def require_fair_to_rate(record: FitRecord) -> None:
         raise DataError(str(reason), code=reason.code)
 
 
-def _changed_scale(record: FitRecord) -> str | None:
-    """Say if the scores of one subject and grade spread much more in one year than in another."""
-    tests = record.roster.tests
-    deviations = score_deviations(tests, record.roster.observations, LEAST_SCORES, BEYOND_CHANCE)
-    deviation, at_least, at_most = (values.reshape(-1, len(tests.years)) for values in deviations)
-    ratios = at_least.max(1) / at_most.min(1)
-    if ratios.max() <= NEW_SCALE:
+def _stray_last_year(record: FitRecord) -> str | None:
+    """Say if the last year has too few scores to be rated. Other models leave such scores out."""
+    roster = record.roster
+    last = roster.observations.year.max()
+    if roster.tests.grades is not None or roster.is_lagged or last == roster.last_tested:
         return None
-    measure = ratios.argmax()
-    wide, narrow = at_least[measure].argmax(), at_most[measure].argmin()
+    n_scores = np.count_nonzero(roster.observations.year == last)
     return (
-        f"A test has changed its scale: the scores' deviation is {deviation[measure, wide]:.3g} in "
-        f"{tests.name(measure * len(tests.years) + wide)}, and {deviation[measure, narrow]:.3g} in "
-        f"{tests.years[narrow]}. Ratings would then follow where a class began. {REMEDY}; or give "
-        "standardize='z'."
+        f"Its last year, {roster.tests.years[last]}, has only {count_of(n_scores, 'score')}. Leave "
+        "that year out with where=."
     )
+
+
+def _changed_scale(record: FitRecord) -> str | None:
+    """Say if the scores of some subjects and grades spread much more in one year than in another.
+
+    A new scale comes to one test, to a whole subject or to all, so each of these is pooled.
+    """
+    tests, scores = record.roster.tests, record.roster.observations
+    deviation = score_deviations(tests, scores, 0, 0).estimate.reshape(tests.shape)
+    counts = np.where(deviation > 0, tests.count(scores), 0)
+    counts[counts < LEAST_SCORES] = 0
+    logs = np.log(np.where(counts, deviation, 1.0))
+    # These have the axes: subject, stage, the wider year and the narrower year.
+    wide, narrow = counts[..., :, None], counts[..., None, :]
+    precision = 2 * wide * narrow / (wide + narrow).clip(1)
+    ratio = logs[..., :, None] - logs[..., None, :]
+    for pooled in ((), (1,), (0, 1)):
+        total = precision.sum(pooled, keepdims=True).clip(1e-9)
+        # The same students sit every subject, so more subjects make the ratio no surer.
+        error = np.sqrt((tests.n_subjects if 0 in pooled else 1) / total)
+        mean = (precision * ratio).sum(pooled, keepdims=True) / total
+        is_changed = mean > np.maximum(np.log(NEW_SCALE) + 2 * error, (BEYOND_CHANCE + 1) * error)
+        if is_changed.any():
+            clearest = (is_changed * ratio * np.sqrt(precision)).argmax()
+            subject, stage, wider, narrower = np.unravel_index(clearest, ratio.shape)
+            name = tests.name(int(np.ravel_multi_index((subject, stage, wider), tests.shape)))
+            by_year = deviation[subject, stage]
+            return (
+                f"A test has changed its scale: the scores' deviation is {by_year[wider]:.3g} in "
+                f"{name}, and {by_year[narrower]:.3g} in {tests.years[narrower]}. Ratings would "
+                f"then follow where a class began. {REMEDY}; or give standardize='z'."
+            )
+    return None
 
 
 def _other_earlier_tests(record: FitRecord) -> str | None:

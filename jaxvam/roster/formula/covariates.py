@@ -15,6 +15,10 @@ from jaxvam.tables.numeric import not_numbers, parse_numbers, read_numbers
 from jaxvam.tables.table import Table, count_of, listing
 from jaxvam.tables.years import year_key
 
+BLANK = "(blank)"  # the category of blank cells, where they mean "none of these"
+NOES = frozenset(["n", "no", "none", "false", "0", "neither", "not"])
+LEAST_BLANK = 0.25  # of a column with several categories, for its blanks to be one more
+
 Level = str | int | float  # of a category
 Variable: TypeAlias = RowValues | pd.Categorical
 
@@ -80,14 +84,44 @@ def read_variable(table: Table, column: pd.Series, remedy: str) -> Variable:
     """
     if not table.is_categorical(column):
         numbers, is_unread = parse_numbers(table, column)
-        if not is_unread.any():
+        if not is_unread.any() and not is_tick_box(numbers):
             return numbers
-        if is_unread.sum() <= np.isfinite(numbers).sum():
+        if 0 < is_unread.sum() <= np.isfinite(numbers).sum():
             raise not_numbers(table, column, is_unread, remedy)
     return _read_categories(table, column)
 
 
+def is_tick_box(numbers: RowValues) -> bool:
+    """Tell whether a column holds nothing but ones and blanks, and has both."""
+    is_one = numbers == 1
+    return bool(is_one.any() and not is_one.all() and np.isnan(numbers[~is_one]).all())
+
+
 def _read_categories(table: Table, column: pd.Series) -> pd.Categorical:
+    return with_blank_category(table, str(column.name), _ordered_categories(table, column))
+
+
+def with_blank_category(table: Table, name: str, values: pd.Categorical) -> pd.Categorical:
+    """Make the blanks the first category, if they mean "no" and not "unknown".
+
+    That is so where a column has one value, as a tick box has; or where it has many blanks, and no
+    word of its own for "no".
+    """
+    is_blank = values.codes < 0
+    if not is_blank.any() or BLANK in values.categories:
+        return values
+    words = [str(level).casefold() for level in values.remove_unused_categories().categories]
+    has_no = any(NOES.intersection(word.replace(":", " ").split()) for word in words)
+    if not words or has_no or (len(words) > 1 and is_blank.mean() < LEAST_BLANK):
+        return values
+    text = f"In column {name!r}, {count_of(is_blank.sum(), 'blank')} are a category of their own."
+    table.notes.append(Message("reading", text))
+    return pd.Categorical.from_codes(
+        values.codes + 1, pd.Index([BLANK, *values.categories], object)
+    )
+
+
+def _ordered_categories(table: Table, column: pd.Series) -> pd.Categorical:
     """Read categories in order. A file's numbers are ordered as numbers, so that 10 follows 9."""
     if table.is_categorical(column):
         return categorical(Coded(column.cat.codes.to_numpy(), column.cat.categories))
@@ -113,7 +147,9 @@ def reread_covariate(table: Table, name: str, levels: list[Level] | None) -> Var
         return read_numbers(table, column)
     codes, labels = read_ids(table, column)
     known = pd.Index(levels, dtype=object)
-    if not any(isinstance(level, str) for level in levels):  # "01" in a file was read as 1
+    if not any(
+        isinstance(level, str) for level in levels if level != BLANK
+    ):  # "01" in a file was read as 1
         labels, known = labels.map(year_key), known.map(year_key)
     position = match(labels, known)
     if np.any(position < 0):
@@ -123,4 +159,5 @@ def reread_covariate(table: Table, name: str, levels: list[Level] | None) -> Var
             f"had. Use one of {listing(levels, 20)}.",
             code="not-in-fit",
         )
-    return categorical(Coded(recode(codes, position), pd.Index(levels, dtype=object)))
+    of_blanks = levels.index(BLANK) if BLANK in levels else -1
+    return categorical(Coded(np.append(position, of_blanks)[codes], pd.Index(levels, dtype=object)))

@@ -11,7 +11,6 @@ from jaxvam.roster.formula.estimable import require_finite
 from jaxvam.roster.formula.matrix import response
 from jaxvam.roster.formula.parse import Formula
 from jaxvam.roster.formula.standardize import standardize
-from jaxvam.roster.guards.wild import wild_scores
 from jaxvam.tables.numeric import LARGEST
 from jaxvam.tables.table import Table
 
@@ -37,10 +36,7 @@ def checked_scores(
         name = f"{tests.stage_word} {tests.stages[stage]}"
         name += "" if tests.subjects is None else f" {tests.subjects[subject]}"
         _check_stage(table, y[is_chosen], scores.row[is_chosen], name, column)
-    test = tests.number(rows)
-    for name in formula.responses:  # as they were read, before any scale hides a code
-        table.warnings += wild_scores(table, scores.values[name].to_numpy(float), test, scores.row)
-    return y if scale is None else standardize(table, y, test, scale)
+    return y if scale is None else standardize(table, y, tests.number(rows), scale)
 
 
 def _check_stage(table: Table, y: np.ndarray, row: np.ndarray, name: str, column: str) -> None:

@@ -3,7 +3,7 @@
 A column of schools splits each such merged class into *parts*, but so would sex, ethnicity or a
 teacher's periods. Two things mark schools out: the parts are as even in size as classes that were
 dealt out, or their scores differ as teachers' do while the wholes hardly differ beyond that. Where
-the column is known to hold schools, it is enough that most IDs have whole classes in several.
+the column is known to hold schools, it is enough that many IDs have whole classes in several.
 """
 
 import re
@@ -13,18 +13,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvam.data.keys import numbered
 from jaxvam.errors import Message
 from jaxvam.options.parsing import id_parts
 from jaxvam.roster.guards import shared
 from jaxvam.roster.guards.shared import Codes, InputTable, Values, less_means
 from jaxvam.roster.roster import Roster
+from jaxvam.roster.survey import member_of_scores
 from jaxvam.tables.ids import Coded
 from jaxvam.tables.table import fold
 
 SAMPLE = 100_000  # scores
 SMALLEST_MERGED = 30  # scored students, in a class that is really several merged ones
 SMALLEST_CLASS = 12
+SMALLEST_OWN_CLASS = 10  # in a known school; fewer students may have moved there
 SMALLEST_PART = 6
+MOST_ITINERANT = 0.2  # of the scores, whose teachers may really have classes in several schools
 MOST_SCHOOLS = 5000
 MOST_NUMBERS = 12  # of the classes in one school, grade and subject
 MOST_EXPLAINED = 0.4  # of the variance; a column that explains more is made from the score
@@ -45,8 +49,37 @@ class Sample(NamedTuple):
     gain: Values  # what the previous score leaves unexplained
 
 
+def numbers_in_several_schools(roster: Roster, column: str) -> Iterator[Message]:
+    """Tell if many teachers' IDs have whole classes in several of this column's schools at once."""
+    scores, schools = roster.observations, roster.memberships[column]
+    teacher, school = member_of_scores(roster, roster.teachers), member_of_scores(roster, schools)
+    tests = roster.tests
+    shape = (len(roster.teachers.names), len(tests.years), tests.n_subjects, len(schools.names))
+    is_known = (teacher >= 0) & (school >= 0)
+    columns = [codes[is_known] for codes in (teacher, scores.year, scores.subject, school)]
+    parts, sizes = np.unique(np.ravel_multi_index(columns, shape), return_counts=True)
+    post = numbered(parts // len(schools.names))[1]  # a teacher's year in one subject
+    n_classes = np.bincount(post, sizes >= SMALLEST_OWN_CLASS)
+    is_merged = ((n_classes > 1) & (np.bincount(post, sizes) >= 2 * SMALLEST_CLASS))[post]
+    merged_ids = np.unique(np.unravel_index(parts[is_merged], shape)[0])
+    if len(merged_ids) > 1 and sizes[is_merged].sum() > MOST_ITINERANT * sizes.sum():
+        yield _reused(roster, column)
+
+
+def _reused(roster: Roster, name: str) -> Message:
+    columns = list(dict.fromkeys([name, *id_parts(roster.options.teacher)]))
+    if name in id_parts(roster.options.teacher):  # so it is the schools' numbers that repeat
+        columns.insert(0, roster.options.district or "district")
+    return Message(
+        "reused-numbers",
+        f"Many teacher IDs stand under several values of column {name!r} in one year, in parts "
+        f"that look like classes. If they are class numbers that each {name!r} reuses, give "
+        f"teacher={columns!r} (--teacher {','.join(columns)}).",
+    )
+
+
 def reused_numbers(sources: list[InputTable], roster: Roster, classes: Codes) -> Iterator[Message]:
-    """Warn if some column splits the scores' `classes` as schools would split merged ones."""
+    """Tell if some column splits the scores' `classes` as schools would split merged ones."""
     sizes = np.bincount(classes + 1)[1:]
     usual_size = np.median(sizes[classes[classes >= 0]]) if sizes.any() else 0
     if usual_size < 2 * SMALLEST_CLASS:
@@ -61,7 +94,7 @@ def reused_numbers(sources: list[InputTable], roster: Roster, classes: Codes) ->
     with_previous = np.append(chosen, previous[previous >= 0])
     for table, row in sources:
         for name, column in shared.few_valued_columns(table, row[with_previous], MOST_SCHOOLS):
-            is_school = fold(name) == fold(roster.options.school) or SCHOOL.fullmatch(fold(name))
+            is_school = SCHOOL.fullmatch(fold(name))
             if not (is_school or are_large):
                 continue
             parts = Parts(sample.classes, column.codes[: len(chosen)], test)
@@ -69,13 +102,7 @@ def reused_numbers(sources: list[InputTable], roster: Roster, classes: Codes) ->
                 continue
             holds_classes = is_school and parts.usual_size >= SMALLEST_CLASS
             if holds_classes or (are_large and _acts_as_schools(name, column, parts, sample)):
-                columns = [name, *id_parts(roster.options.teacher)]
-                yield Message(
-                    "reused-numbers",
-                    f"Most teacher IDs stand under several values of column {name!r} in one year, "
-                    f"in parts that look like classes. If they are class numbers that each {name!r}"
-                    f" reuses, give teacher={columns!r} (--teacher {','.join(columns)}).",
-                )
+                yield _reused(roster, name)
                 return
 
 

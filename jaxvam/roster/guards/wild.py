@@ -1,13 +1,14 @@
 """A guard against scores far from all others of their test: codes for "not tested", and slips."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxvam.errors import Message, Private
-from jaxvam.roster.guards.shared import Codes, Values
+from jaxvam.options.overruling import is_mended
+from jaxvam.roster.keys import RowCodes, RowMask, RowValues
 from jaxvam.tables.table import Table, count_of, listing
 
 # The empty stretch before a wild score, in deviations of the others. A test's real floor may lie
@@ -18,25 +19,39 @@ MOST_GAPS = 8  # only so many of a test's widest gaps are tried
 LEAST_SCORES, LEAST_VALUES = 10, 5  # so many must remain, to judge the cut-off scores by
 
 
-def wild_scores(table: Table, y: Values, test: Codes, row: Codes) -> Iterator[Message]:
-    """Warn of wild scores, given the number of each score's test and its row in the table."""
-    order = np.argsort(test.astype(np.int16), kind="stable")
+def find_missing_codes(
+    table: Table, y: RowValues, test: RowCodes, is_scored: RowMask, accept: Collection[str]
+) -> list[float]:
+    """Return the wild values that are codes for no score, and warn `table` of all wild scores.
+
+    A value is surely a code if it looks like one, and is wild in every test that has it.
+    """
+    rows = np.flatnonzero(is_scored)
+    rows = rows[np.argsort(test[rows].astype(np.int16), kind="stable")]
     is_wild = np.zeros(len(y), bool)
-    for of_test in np.split(order, np.flatnonzero(np.diff(test[order])) + 1):
+    for of_test in np.split(rows, np.flatnonzero(np.diff(test[rows])) + 1) if len(rows) else ():
         is_wild[of_test] = _are_wild(y[of_test])
-    if is_wild.any():
-        values = listing(f"{value:g}" for value in np.unique(y[is_wild])).replace("'", "")
-        verb = "is" if is_wild.sum() == 1 else "are"
-        yield Message(
-            "wild-score",
-            count_of(is_wild.sum(), "score"),
-            Private(f" ({values} on {table.where(row[is_wild])})"),
-            f" {verb} far from all others of the same test, and {verb} used all the same. Correct "
-            "any slip; and if a value is a code for no score, name it in missing_scores=.",
-        )
+    looks = [value for value in np.unique(y[is_wild]).tolist() if CODE.fullmatch(f"{value:g}")]
+    codes = [value for value in looks if is_wild[is_scored & (y == value)].all()]
+    is_code = is_scored & np.isin(y, codes)
+
+    def told(chosen: RowMask) -> tuple[str | Private, ...]:
+        values = listing(f"{value:g}" for value in np.unique(y[chosen])).replace("'", "")
+        verb = "is" if chosen.sum() == 1 else "are"
+        where = Private(f" ({values} on {table.where(chosen)})")
+        return count_of(chosen.sum(), "score"), where, f" {verb} far from all others of the test."
+
+    if np.any(is_wild & ~is_code):
+        remedy = " Correct any slip; and name any code for no score in missing_scores=."
+        table.warnings.append(Message("wild-score", *told(is_wild & ~is_code), remedy))
+    if not codes:
+        return []
+    mend = "Such a value is a code for no score, and is taken as missing, as by missing_scores=."
+    finding = Message("missing-code", *told(is_code))
+    return codes if is_mended(finding, mend, accept, table.warnings) else []
 
 
-def _are_wild(y: Values) -> Bool[np.ndarray, " n"]:
+def _are_wild(y: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """Tell which of one test's scores lie beyond a wide gap.
 
     The ends are cut off at the widest gaps, one by one, so that codes cannot hide each other.
