@@ -7,7 +7,7 @@ To be fitted, a grouping needs only a `Component` in the list that `build_compon
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxvam.data.rows import Memberships
 from jaxvam.errors import DataError
@@ -45,7 +45,9 @@ def build_components(
         teachers = replace(teachers, classes=baseline.complement())
     if options.lasting:
         _require_teachers_seen_twice(roster.teachers)
-        teachers = replace(teachers, lasting=LastingPart(LASTING, options.drifts))
+        # In a subject of one year, a lasting part could not be told from the year's own.
+        subjects = subjects_rated_twice(roster) if roster.is_for_ratings else ()
+        teachers = replace(teachers, lasting=LastingPart(LASTING, options.drifts, subjects or None))
     if options.drifts:
         _require_years_to_drift(teachers.own_links())
     components = [teachers, *set_apart]
@@ -87,10 +89,20 @@ def build_on(
     )
 
 
-def _require_teachers_seen_twice(links: Memberships) -> None:
-    year_bits = np.zeros((len(links.names), links.subject.max() + 1), np.int64)
+def subjects_rated_twice(roster: Roster) -> tuple[int, ...]:
+    """Return the subjects in which some teacher has scores that count in two years."""
+    links = roster.teachers.take(roster.are_counted(roster.teachers))
+    return tuple(np.flatnonzero(_are_seen_twice(links)).tolist())
+
+
+def _are_seen_twice(links: Memberships) -> Bool[np.ndarray, " subjects"]:
+    year_bits = np.zeros((len(links.names), links.subject.max(initial=0) + 1), np.int64)
     np.bitwise_or.at(year_bits, (links.member, links.subject), 1 << links.year)
-    if not np.any(np.bitwise_count(year_bits) > 1):
+    return (np.bitwise_count(year_bits) > 1).any(0)
+
+
+def _require_teachers_seen_twice(links: Memberships) -> None:
+    if not _are_seen_twice(links).any():
         raise DataError(
             "lasting=True needs teachers who are seen twice, but no teacher's ID has one subject "
             "in two years. Use IDs that stay with a teacher from year to year, or leave "

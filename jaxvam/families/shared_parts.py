@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.data.keys import distinct, numbered, positions
@@ -29,37 +29,66 @@ def shared_parts(roster: Roster, teachers: Component) -> list[Component]:
     if roster.options.rated == TEACHER:
         assert roster.schools is not None
         school = places_of_classes(roster, roster.schools, teachers.recurs)
-        parts = [_part(SCHOOL_PART, teachers, school, roster.schools.names)]
+        parts = [_part(roster, SCHOOL_PART, teachers, school, roster.schools.names)]
     else:
         school = links.member
         keys, grade = numbered(
             links.member.astype(np.int64) * len(roster.tests.stages) + links.stage
         )
-        parts = [_part(GRADE_PART, teachers, grade, pd.Index(keys))]
+        parts = [_part(roster, GRADE_PART, teachers, grade, pd.Index(keys))]
     if roster.is_for_ratings and roster.districts and roster.options.district not in roster.groups:
         district = places_of_classes(roster, roster.districts, teachers.recurs)
         is_known = (district >= 0) & (school >= 0)
         n_districts = len(roster.districts.names)
         pairs = distinct((school.astype(np.int64) * n_districts + district)[is_known])
         if np.sum(np.bincount(pairs % n_districts) > 1) >= LEAST_DISTRICTS:
-            parts.append(_part(DISTRICT_PART, teachers, district, roster.districts.names))
+            parts.append(_part(roster, DISTRICT_PART, teachers, district, roster.districts.names))
     return parts
 
 
 def _part(
-    name: str, teachers: Component, member: Int[np.ndarray, " links"], names: pd.Index
+    roster: Roster,
+    name: str,
+    teachers: Component,
+    member: Int[np.ndarray, " links"],
+    names: pd.Index,
 ) -> Component:
     """Return a part, given its member for each of the teachers' links, or -1 for none."""
     no_slopes = teachers.links.slopes[:, :0]
     links = replace(teachers.links, member=member, names=names, slopes=no_slopes)
+    is_kept = member >= 0
+    if roster.is_for_ratings:
+        is_kept &= _subjects_that_show(roster, member, teachers.lasting is not None)[links.subject]
     return Component(
         name=name,
         grouping=name,
-        links=links if member.min() >= 0 else links.take(member >= 0),
+        links=links if is_kept.all() else links.take(is_kept),
         persistence=teachers.persistence,
         recurs=True,
         part_of=PartOf(teachers.name, member),
     )
+
+
+def _subjects_that_show(
+    roster: Roster, member: Int[np.ndarray, " links"], has_lasting: bool
+) -> Bool[np.ndarray, " subjects"]:
+    """Tell in which subjects the scores can show a part, or that all do if none can.
+
+    A part needs two members. Where each school has one teacher, it is the lasting part over again.
+    """
+    links, n_subjects = roster.teachers, roster.tests.n_subjects
+    is_used = roster.are_counted(links) & (member >= 0)
+    teacher, member = links.member[is_used].astype(np.int64), member[is_used].astype(np.int64)
+
+    def n_distinct(keys: Int[np.ndarray, " used"]) -> Int[np.ndarray, " subjects"]:
+        subjects = distinct(keys * n_subjects + links.subject[is_used]) % n_subjects
+        return np.bincount(subjects, minlength=n_subjects)
+
+    n_members, n_pairs = n_distinct(member), n_distinct(member * len(links.names) + teacher)
+    shows = n_members > 1
+    if has_lasting:
+        shows &= n_pairs > np.minimum(n_members, n_distinct(teacher))
+    return shows | ~shows.any()
 
 
 def places_of_classes(

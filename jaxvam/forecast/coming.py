@@ -83,7 +83,7 @@ def nearest_gaps(roster: Roster, rows: Sittings, reference: RowCodes) -> RowCode
     """Return, for each row, the gap in its reference year whose priors are most like its own.
 
     That places the row's student on a path (see `families.lagged.paths`). It is -1 where the fit
-    has no slopes for the row's subject on that path, as for a course that the student has taken.
+    has no slopes for the row's subject on that path, or it is a course that the student has taken.
     """
     scores, errors = roster.scores, roster.prior_errors
     assert errors is not None
@@ -100,7 +100,13 @@ def nearest_gaps(roster: Roster, rows: Sittings, reference: RowCodes) -> RowCode
         differences = has @ ~has_slope[gaps].T + (1 - has) @ has_slope[gaps].T
         within_path = has @ ~is_present[gaps].T + (1 - has) @ is_present[gaps].T
         gap[chosen] = gaps[(differences * (has.shape[1] + 1) + within_path).argmin(1)]
-    return np.where((gap >= 0) & (errors.columns[gap, rows.subject] >= 0).any(1), gap, -1)
+    has_slopes = errors.columns[gap, rows.subject] >= 0
+    row = np.arange(len(rows))
+    by_subject = (len(rows), roster.tests.n_subjects, -1)
+    rests_on_own = has_slopes.reshape(by_subject)[row, rows.subject].any(1)
+    just_taken = has_prior & (prior_lags(roster)[rows.stage, rows.year] <= 1)
+    has_finished = just_taken.reshape(by_subject)[row, rows.subject].any(1) & ~rests_on_own
+    return np.where((gap >= 0) & has_slopes.any(1) & ~has_finished, gap, -1)
 
 
 def coming_priors(roster: Roster, rows: Sittings, reference: RowCodes) -> ComingPriors:

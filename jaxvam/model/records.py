@@ -169,7 +169,9 @@ def _timetable(
     """Return the timetable. `has_measure` is 1 for each of a pattern's measures, and else 0."""
     times = tuple(model.tests.stage_times.astype(float).tolist())
     measures = tuple(Measure(*pair) for pair in np.argwhere(is_measure).tolist())
+    n_subjects = model.tests.n_subjects if measures else 0
     if model.keeps_unseen_parameters:
-        return Timetable(times, measures, frozenset(), is_whole=True, span=len(times))
+        return Timetable(times, measures, frozenset(), True, len(times), n_subjects)
     apart = pairs_without(has_measure.T @ has_measure > 0)
-    return Timetable(times, measures, apart, bool(has_measure.all(axis=1).any()), width)
+    is_whole = bool(has_measure.all(axis=1).any())
+    return Timetable(times, measures, apart, is_whole, width, n_subjects)

@@ -47,6 +47,7 @@ class LastingPart(NamedTuple):
 
     name: str
     drifts: bool  # whether it changes slowly, as in `model.drift`
+    subjects: tuple[int, ...] | None = None  # those that have it; None for all
 
 
 class PartOf(NamedTuple):

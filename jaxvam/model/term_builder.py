@@ -60,8 +60,10 @@ class TermBuilder:
         assume_all = self.model.keeps_unseen_parameters
         exposures = find_exposures(links, self.records, self.component.recurs, assume_all)
         pooled = {}
-        if self.component.lasting is not None:
-            pooled = find_exposures(links, self.records, True, assume_all)
+        if (lasting := self.component.lasting) is not None:
+            is_lasting = lasting.subjects is None or np.isin(links.subject, lasting.subjects)
+            of_lasting = links if np.all(is_lasting) else links.take(np.asarray(is_lasting))
+            pooled = find_exposures(of_lasting, self.records, True, assume_all)
         self._add_shared([*exposures.values(), *pooled.values()])
         terms = [
             self._term(stage, exposure, subjects, links.slopes.shape[1])

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxvam.model.blocks import lag_between
 
@@ -26,6 +26,7 @@ class Timetable:
     apart: frozenset[tuple[int, int]]  # pairs of measures, the later first, that no record has
     is_whole: bool  # whether some record has all measures, so that R must be positive definite
     span: int  # the most stages at which one cohort is tested
+    n_subjects: int  # with any that have no measure, since their scores are only covariates
 
     @cached_property
     def subjects(self) -> Int[np.ndarray, " measures"]:
@@ -35,9 +36,12 @@ class Timetable:
     def stages(self) -> Int[np.ndarray, " measures"]:
         return np.array([measure.stage for measure in self.measures], int)
 
-    @property
-    def n_subjects(self) -> int:
-        return self.measures[-1].subject + 1 if self.measures else 0
+    def mean_by_subject(
+        self, values: Float[np.ndarray, " measures"]
+    ) -> Float[np.ndarray, " subjects"]:
+        """Return the mean of the values over each subject's measures, or 0 where it has none."""
+        counts = np.bincount(self.subjects, minlength=self.n_subjects)
+        return np.bincount(self.subjects, values, self.n_subjects) / counts.clip(1)
 
     @cached_property
     def together(self) -> Bool[np.ndarray, "measures measures"]:

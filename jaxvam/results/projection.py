@@ -25,6 +25,7 @@ from jaxvam.tables.table import count_of
 Cut: TypeAlias = float | Mapping | pd.Series | None
 
 BEYOND_CHANCE = 4  # standard errors of a cohort's mean
+MOST_OF_COHORT = 0.7  # a test that a smaller share takes is a course
 
 
 def project(record: FitRecord, cut: Cut, formula: str | None) -> pd.DataFrame:
@@ -42,14 +43,18 @@ def project(record: FitRecord, cut: Cut, formula: str | None) -> pd.DataFrame:
 
 
 def _warn_of_other_scale(roster: Roster, new: NewRows, projections: pd.Series) -> None:
-    """Warn if a test's projections lie far from what the last cohort scored in it."""
+    """Warn if a test's projections lie far from what the last cohort scored in it.
+
+    A course that only some students take is passed over, as they are not like the others.
+    """
     scores = roster.scores
     scores = scores.take(scores.year == reference_years(roster)[scores.subject, scores.stage])
     points = pd.Series(roster.tests.in_points(scores.y, scores))
-    last = points.groupby([scores.subject, scores.stage]).agg(["mean", "std"])
+    last = points.groupby([scores.subject, scores.stage]).agg(["mean", "std", "count"])
     projected = projections.groupby([new.subject, new.stage]).agg(["mean", "count"])
     gap = (projected["mean"] - last["mean"]).abs() / last["std"]
     gap = (gap - BEYOND_CHANCE / np.sqrt(projected["count"])).dropna()
+    gap = gap[(last["count"] / projected["count"])[gap.index] > MOST_OF_COHORT]
     if gap.max() > OTHER_SCALE:
         worst = gap.idxmax()
         text = (

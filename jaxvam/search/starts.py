@@ -98,8 +98,7 @@ def _shape(term: Term, scales: Scales) -> Covariance:
     shape = np.outer(reach, reach) + 0.06 * np.outer(is_later, is_later) + 0.02 * np.diag(is_later)
     shape *= np.where(subject[:, None] == subject, 1.0, ACROSS_SUBJECTS)
     if term.stage is None:
-        subjects = scales.structure.timetable.subjects
-        sizes = (np.bincount(subjects, scales.deviation) / np.bincount(subjects))[subject]
+        sizes = scales.structure.timetable.mean_by_subject(scales.deviation)[subject]
     else:  # an effect that serves several lags has one size for them all
         serving = {lag: e for e in reversed(term.effects) for lag in (e, *term.stands_for(e))}
         sizes = np.array([scales.of_effect(term, serving.get(t, t)) for t in targets])

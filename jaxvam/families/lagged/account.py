@@ -7,7 +7,7 @@ from jaxtyping import Bool
 
 from jaxvam.data.tests import Tests
 from jaxvam.errors import Message
-from jaxvam.families.lagged.priors import REASONS, Group, Priors
+from jaxvam.families.lagged.priors import ONLY_PREDICTS, REASONS, Group, Priors
 from jaxvam.roster.history import prior_lags
 from jaxvam.roster.roster import Roster
 from jaxvam.roster.unused import NO_COVARIATE
@@ -89,17 +89,20 @@ def notes_on_unrated(roster: Roster, unrated: dict[int, str]) -> list[Message]:
     n_years = len(tests.years)
     is_rated = tests.count(roster.scores).ravel() > 0
     is_rated[list(unrated)] = False
-    by_fate: dict[str, dict[str, None]] = {}
+    fate_of = {}  # by name; a later year's reason overrules the first one's, which has no past
     for number, fate in unrated.items():
         name = tests.name(number)
-        if tests.grades is not None and not is_rated.reshape(-1, n_years)[number // n_years].any():
+        if fate == REASONS[ONLY_PREDICTS] and tests.subjects is not None:
+            name = str(tests.subjects[number // (len(tests) // tests.n_subjects)])
+        elif tests.grades is not None and not is_rated.reshape(-1, n_years)[number // n_years].any():
             name = name.rpartition(" of ")[0]
         elif number % n_years == 0 and not is_rated[::n_years].any():
             name = f"the year {tests.years[0]}"
-        by_fate.setdefault(fate, {})[name] = None
+        fate_of[name] = fate
     notes = []
-    for fate, names in by_fate.items():
-        listed = ", ".join(list(names)[:MOST_NAMED])
+    for fate in dict.fromkeys(fate_of.values()):
+        names = [name for name in fate_of if fate_of[name] == fate]
+        listed = ", ".join(names[:MOST_NAMED])
         if len(names) > MOST_NAMED:
             listed += f" and {len(names) - MOST_NAMED} more"
         notes.append(Message("left-out", f"There are no ratings for {listed}: most scores {fate}."))

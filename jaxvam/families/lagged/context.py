@@ -4,8 +4,6 @@ Schools form classes on more than true achievement: on the observed scores, erro
 what no test shows. A slope on the class's mean takes up whatever of that goes with the mean.
 """
 
-import os
-
 import numpy as np
 from jaxtyping import Float
 
@@ -31,8 +29,9 @@ def context_columns(roster: Roster, priors: Priors) -> dict[str, Values]:
     A class's context is its mean earlier score less its school's; a class with sections has one
     for each. "teacher context" is the mean of that over the teacher's classes, and "class context"
     is the rest. They need a slope each, because the rest is largely chance and measurement error.
-    "school context" is the school's mean. All are in deviations of the earlier test, and are 0
-    where they are not known.
+    "school context" is the school's mean. By default only a subject that is not tested every year
+    has it: other subjects' scores miss part of what a school's students bring to that one. All are
+    in deviations of the earlier test, and are 0 where they are not known.
     """
     wanted = roster.options.context
     # Without schools, the control would take real differences between them away too.
@@ -51,7 +50,7 @@ def context_columns(roster: Roster, priors: Priors) -> dict[str, Values]:
         columns = {"teacher context": of_teacher, "class context": within_school - of_teacher}
     if wanted == "school":
         columns["school context"] = of_school
-    elif wanted == "auto" and os.environ.get("SC", "1") == "1":
+    elif wanted == "auto":
         rests_on_own = np.array([group.rests_on_own for group in priors.groups])
         columns["school context"] = of_school * ~rests_on_own.ravel()[priors.score_sets(roster)]
     is_known = np.isfinite(of_class)

@@ -64,13 +64,6 @@ def find_earlier_links(
     row_stage = rows.stage[row]
     stage = np.where(is_rated[earlier.subject, earlier.stage], earlier.stage, row_stage)
     earlier = replace(earlier, stage=stage)
-    earlier = replace(
-        earlier,
-        share=earlier.share
-        * np.where(
-            earlier.subject == rows.subject[row], 1, float(__import__("os").environ.get("OM", 1))
-        ),
-    )
     return PlacedLinks(earlier, row, rows.subject[row], row_stage, when.astype(np.int8))
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvam.data.keys import distinct
 from jaxvam.errors import DataError
 from jaxvam.families.lagged.filling import RowPriors, fill_in
 from jaxvam.families.lagged.paths import LEAST_SCORES, USUAL_SHARE, Choices, split_into_paths
@@ -33,11 +34,11 @@ REASONS = (  # for which a score does not count
     "lacked one of the earlier scores",
     "followed a repeated or skipped grade",
     "had too few others to be compared with, who took the same tests",
+    "had no other class in their test to be compared with",
     "had a subject that rate= leaves out",
 )
-COUNTS, NONE_AT_ALL, NONE_USUAL, LACKS_OWN, LACKS_ONE, OFF_THE_PATH, TOO_FEW, ONLY_PREDICTS = range(
-    -1, len(REASONS)
-)
+COUNTS, NONE_AT_ALL, NONE_USUAL, LACKS_OWN, LACKS_ONE, OFF_THE_PATH = range(-1, 5)
+TOO_FEW, ONE_CLASS, ONLY_PREDICTS = range(5, len(REASONS))
 
 TestPriors = Bool[np.ndarray, "stages years priors"]
 SetPriors = Bool[np.ndarray, "subjects priors"]
@@ -130,6 +131,8 @@ class _Chooser:
         if roster.is_for_ratings:
             had_any = scores_in_years(roster, earlier_years(roster, 1), scores) >= 0
             self.reason[had_any.any(1) & (self.reason == NONE_AT_ALL)] = OFF_THE_PATH
+            has_past = self.reason == COUNTS
+            self.reason[has_past & _are_of_lone_classes(roster, has_past)] = ONE_CLASS
         self.reason[~rated_subjects(roster)[scores.subject]] = ONLY_PREDICTS
         # A small district's sets are all small, and are not left out for that.
         largest = roster.tests.total(scores, self.reason == COUNTS).sum(2).max()
@@ -244,6 +247,20 @@ class _Chooser:
             else:
                 slopes[code] = ranked
         return slopes
+
+
+def _are_of_lone_classes(
+    roster: Roster, has_past: Bool[np.ndarray, " scores"]
+) -> Bool[np.ndarray, " scores"]:
+    """Tell which scores are of a subject and stage with one class a year, if others have more.
+
+    Such a class is its test's average, so its scores say nothing of its teacher.
+    """
+    tests, links = roster.tests, roster.teachers
+    links = links.take(np.append(has_past, False)[roster.scores_of(links)])
+    classes = distinct(links.member.astype(np.int64) * len(tests) + tests.number(links))
+    most = np.bincount(classes % len(tests), minlength=len(tests)).reshape(tests.shape).max(2)
+    return ((most == 1) & (most.max() > 1))[roster.scores.subject, roster.scores.stage]
 
 
 def _usual_priors(roster: Roster, has_prior: RowPriors) -> TestPriors:

@@ -72,8 +72,7 @@ class Scales:
         self.structure = structure = design.structure
         self.deviation = deviations(design)
         self.noise, self.least_error = _noise_variances(design)
-        subjects = structure.timetable.subjects
-        mean_logs = np.bincount(subjects, np.log(self.deviation)) / np.bincount(subjects)
+        mean_logs = structure.timetable.mean_by_subject(np.log(self.deviation))
         self.subject_deviation = np.exp(mean_logs)
 
         self.matrices = {block: np.eye(block.rows) for block in structure.blocks}
