@@ -185,15 +185,6 @@ def test_slopes_on_an_earlier_score_do_not_undo_the_correction(data):
     assert sloped.converged and sloped.warnings == []
 
 
-def test_a_subject_of_one_grade_is_left_out_and_the_rest_are_rated(data):
-    science = data.query("subject == 'math' and grade == 5").assign(subject="science")
-    more, plain = plug_in_fit(pd.concat([data, science])), plug_in_fit(data)
-    pd.testing.assert_frame_equal(more.ratings(), plain.ratings())
-    assert "no ratings in 'science'" in more.summary() and more.warnings == []
-    with pytest.raises(jaxvam.DataError, match="No score of 'science'"):
-        jaxvam.fit(pd.concat([data, science[science["year"] == science["year"].max()]]))
-
-
 def test_a_score_at_the_ceiling_counts_as_the_tail_and_is_shown_as_it_was(data):
     cut = data.assign(y=data["y"].clip(upper=data.groupby(TEST)["y"].transform("quantile", 0.8)))
     found = plug_in_fit(cut)

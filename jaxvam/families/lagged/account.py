@@ -94,7 +94,9 @@ def notes_on_unrated(roster: Roster, unrated: dict[int, str]) -> list[Message]:
         name = tests.name(number)
         if fate == REASONS[ONLY_PREDICTS] and tests.subjects is not None:
             name = str(tests.subjects[number // (len(tests) // tests.n_subjects)])
-        elif tests.grades is not None and not is_rated.reshape(-1, n_years)[number // n_years].any():
+        elif (
+            tests.grades is not None and not is_rated.reshape(-1, n_years)[number // n_years].any()
+        ):
             name = name.rpartition(" of ")[0]
         elif number % n_years == 0 and not is_rated[::n_years].any():
             name = f"the year {tests.years[0]}"

@@ -14,9 +14,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxvam.data.keys import distinct
 from jaxvam.errors import DataError
-from jaxvam.families.lagged.filling import RowPriors, fill_in
+from jaxvam.families.lagged.filling import PriorMask, RowPriors, fill_in
 from jaxvam.families.lagged.paths import LEAST_SCORES, USUAL_SHARE, Choices, split_into_paths
 from jaxvam.families.lagged.predictors import allowed_priors, ranked_priors, rated_subjects
+from jaxvam.roster.derived_columns import PriorValues
 from jaxvam.roster.history import (
     earlier_years,
     prior_lags,
@@ -140,7 +141,7 @@ class _Chooser:
         self.first_year = np.full(len(roster.students), len(roster.tests.years), np.int8)
         np.minimum.at(self.first_year, roster.past.student, roster.past.year.astype(np.int8))
 
-    def groups(self, values: np.ndarray) -> Iterator[tuple[Group, RowCodes, RowPriors]]:
+    def groups(self, values: PriorValues) -> Iterator[tuple[Group, RowCodes, RowPriors]]:
         """Yield each group, its scores that count, and which of its priors they have."""
         scores = self.scores
         for stage, years, is_bridged in _alike_years(self.lags, self.is_usual):
@@ -149,7 +150,8 @@ class _Chooser:
             rows = rows[self.reason[rows] == COUNTS]
             own, rests_on_own = self._own_priors(rows, stage, years[0], has_slope)
             self.reason[rows] = self._reasons(rows, has_slope, rests_on_own)
-            for rows_of_path, path in self._paths(rows[self.reason[rows] == COUNTS], has_slope):
+            rows = rows[self.reason[rows] == COUNTS]
+            for rows_of_path, path in self._paths(rows, values, has_slope.any(0)):
                 slopes = self._slopes(rows_of_path, values, has_slope, own)
                 counted = rows_of_path[self.reason[rows_of_path] == COUNTS]
                 is_used = np.isin(np.arange(has_slope.shape[1]), sum(slopes.values(), []))
@@ -214,20 +216,22 @@ class _Chooser:
             reason[is_needed & ~is_present[np.arange(len(rows)), latest]] = LACKS_OWN
         return np.where(is_present.any(1), reason, NONE_USUAL)
 
-    def _paths(self, rows: RowCodes, has_slope: SetPriors) -> Iterator[tuple[RowCodes, Choices]]:
+    def _paths(
+        self, rows: RowCodes, values: PriorValues, is_used: PriorMask
+    ) -> Iterator[tuple[RowCodes, Choices]]:
+        """Yield the scores of each path among these. Only the ratings model tells paths apart."""
         if not (self.roster.is_for_ratings and len(rows)):
             yield rows, ()
             return
         scores = self.scores
-        is_used = has_slope.any(0)
         years = self.years[scores.stage[rows], scores.year[rows]]
         could_have = (self.first_year[scores.student[rows], None] <= years) & is_used
-        has_prior = self.has_prior[rows] & is_used
-        for positions, path in split_into_paths(has_prior, could_have, scores.subject[rows]):
+        used = np.where(is_used, values[rows], np.nan)
+        for positions, path in split_into_paths(used, could_have, scores.subject[rows]):
             yield rows[positions], path
 
     def _slopes(
-        self, rows: RowCodes, values: np.ndarray, has_slope: SetPriors, own: RowCodes
+        self, rows: RowCodes, values: PriorValues, has_slope: SetPriors, own: RowCodes
     ) -> dict[int, list[int]]:
         """Return the priors that each subject of one path has a slope on, and drop small sets."""
         subject = self.scores.subject[rows]
