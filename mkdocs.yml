@@ -35,6 +35,7 @@ nav:
       - Home: index.md
       - getting-started.md
       - fairness.md
+      - systems.md
       - year.md
       - ratings.md
       - report.md

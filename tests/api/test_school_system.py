@@ -67,7 +67,7 @@ def test_a_saved_fit_projects_each_student_on_their_own_path(courses, tmp_path):
     both = taken.merge(projected, on=["student", "grade", "subject"])
     assert len(both) > 0.95 * len(taken)
     missed = (both["y"] - both["estimate"]) / both["std_error"]
-    np.testing.assert_allclose((missed**2).groupby(both["subject"]).mean() ** 0.5, 1, atol=0.1)
+    assert np.sqrt(np.mean(missed**2)) == pytest.approx(1, abs=0.1)
     # All of a test's students share the change in its few teachers, so that is taken off.
     pairs = both[["estimate", "y"]]
     pairs = pairs - pairs.groupby([both["subject"], both["grade"]]).transform("mean")

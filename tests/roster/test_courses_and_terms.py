@@ -74,7 +74,11 @@ def test_early_and_late_takers_have_their_own_means_and_slopes(roster):
     assert sum(name.endswith("]") and ":path[" in name for name in of_act) == len(paths) - 1
 
 
-def test_next_years_rows_get_the_mean_and_the_slopes_of_their_path(roster, scores):
+def test_next_years_rows_get_the_mean_and_the_slopes_of_their_path(scores):
+    # The early takers have no test in grade 10, and are listed there without a score.
+    early = scores[(scores["subject"] == "geometry") & (scores["grade"] == 9)]
+    listed = early[early["year"] == 2023].assign(year=2024, grade=10, y=np.nan)
+    roster = read(pd.concat([scores, listed]))
     new = coming_rows(roster, None)
     is_act = roster.tests.subjects[new.subject] == "act"
     expected = new.x[is_act] @ least_squares(roster.fixed.x, roster.scores.y)[1]

@@ -50,7 +50,6 @@ def with_slopes(
     columns = _slope_columns(predictors, positions, priors.score_sets(roster)[counts], len(names))
     del earlier, predictors, context
     is_used = np.bincount(columns.indices, columns.data != 0, len(names)) > 0
-    is_used[positions[..., :n_priors][positions[..., :n_priors] >= 0]] = True
     used_names = [name for name, used in zip(names, is_used, strict=True) if used]
     _require_few(roster, len(regression.names) + len(used_names))
 
