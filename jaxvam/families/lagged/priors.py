@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvam.data.keys import distinct
 from jaxvam.errors import DataError
-from jaxvam.families.lagged.filling import RowPriors, fill_in
+from jaxvam.families.lagged.filling import PriorMask, RowPriors, fill_in
 from jaxvam.families.lagged.paths import LEAST_SCORES, USUAL_SHARE, Choices, split_into_paths
 from jaxvam.families.lagged.predictors import allowed_priors, ranked_priors, rated_subjects
+from jaxvam.roster.derived_columns import PriorValues
 from jaxvam.roster.history import (
     earlier_years,
     prior_lags,
@@ -33,11 +35,11 @@ REASONS = (  # for which a score does not count
     "lacked one of the earlier scores",
     "followed a repeated or skipped grade",
     "had too few others to be compared with, who took the same tests",
+    "had no other class in their test to be compared with",
     "had a subject that rate= leaves out",
 )
-COUNTS, NONE_AT_ALL, NONE_USUAL, LACKS_OWN, LACKS_ONE, OFF_THE_PATH, TOO_FEW, ONLY_PREDICTS = range(
-    -1, len(REASONS)
-)
+COUNTS, NONE_AT_ALL, NONE_USUAL, LACKS_OWN, LACKS_ONE, OFF_THE_PATH = range(-1, 5)
+TOO_FEW, ONE_CLASS, ONLY_PREDICTS = range(5, len(REASONS))
 
 TestPriors = Bool[np.ndarray, "stages years priors"]
 SetPriors = Bool[np.ndarray, "subjects priors"]
@@ -130,6 +132,8 @@ class _Chooser:
         if roster.is_for_ratings:
             had_any = scores_in_years(roster, earlier_years(roster, 1), scores) >= 0
             self.reason[had_any.any(1) & (self.reason == NONE_AT_ALL)] = OFF_THE_PATH
+            has_past = self.reason == COUNTS
+            self.reason[has_past & _are_of_lone_classes(roster, has_past)] = ONE_CLASS
         self.reason[~rated_subjects(roster)[scores.subject]] = ONLY_PREDICTS
         # A small district's sets are all small, and are not left out for that.
         largest = roster.tests.total(scores, self.reason == COUNTS).sum(2).max()
@@ -137,7 +141,7 @@ class _Chooser:
         self.first_year = np.full(len(roster.students), len(roster.tests.years), np.int8)
         np.minimum.at(self.first_year, roster.past.student, roster.past.year.astype(np.int8))
 
-    def groups(self, values: np.ndarray) -> Iterator[tuple[Group, RowCodes, RowPriors]]:
+    def groups(self, values: PriorValues) -> Iterator[tuple[Group, RowCodes, RowPriors]]:
         """Yield each group, its scores that count, and which of its priors they have."""
         scores = self.scores
         for stage, years, is_bridged in _alike_years(self.lags, self.is_usual):
@@ -146,7 +150,8 @@ class _Chooser:
             rows = rows[self.reason[rows] == COUNTS]
             own, rests_on_own = self._own_priors(rows, stage, years[0], has_slope)
             self.reason[rows] = self._reasons(rows, has_slope, rests_on_own)
-            for rows_of_path, path in self._paths(rows[self.reason[rows] == COUNTS], has_slope):
+            rows = rows[self.reason[rows] == COUNTS]
+            for rows_of_path, path in self._paths(rows, values, has_slope.any(0)):
                 slopes = self._slopes(rows_of_path, values, has_slope, own)
                 counted = rows_of_path[self.reason[rows_of_path] == COUNTS]
                 is_used = np.isin(np.arange(has_slope.shape[1]), sum(slopes.values(), []))
@@ -211,20 +216,22 @@ class _Chooser:
             reason[is_needed & ~is_present[np.arange(len(rows)), latest]] = LACKS_OWN
         return np.where(is_present.any(1), reason, NONE_USUAL)
 
-    def _paths(self, rows: RowCodes, has_slope: SetPriors) -> Iterator[tuple[RowCodes, Choices]]:
+    def _paths(
+        self, rows: RowCodes, values: PriorValues, is_used: PriorMask
+    ) -> Iterator[tuple[RowCodes, Choices]]:
+        """Yield the scores of each path among these. Only the ratings model tells paths apart."""
         if not (self.roster.is_for_ratings and len(rows)):
             yield rows, ()
             return
         scores = self.scores
-        is_used = has_slope.any(0)
         years = self.years[scores.stage[rows], scores.year[rows]]
         could_have = (self.first_year[scores.student[rows], None] <= years) & is_used
-        has_prior = self.has_prior[rows] & is_used
-        for positions, path in split_into_paths(has_prior, could_have, scores.subject[rows]):
+        used = np.where(is_used, values[rows], np.nan)
+        for positions, path in split_into_paths(used, could_have, scores.subject[rows]):
             yield rows[positions], path
 
     def _slopes(
-        self, rows: RowCodes, values: np.ndarray, has_slope: SetPriors, own: RowCodes
+        self, rows: RowCodes, values: PriorValues, has_slope: SetPriors, own: RowCodes
     ) -> dict[int, list[int]]:
         """Return the priors that each subject of one path has a slope on, and drop small sets."""
         subject = self.scores.subject[rows]
@@ -244,6 +251,20 @@ class _Chooser:
             else:
                 slopes[code] = ranked
         return slopes
+
+
+def _are_of_lone_classes(
+    roster: Roster, has_past: Bool[np.ndarray, " scores"]
+) -> Bool[np.ndarray, " scores"]:
+    """Tell which scores are of a subject and stage with one class a year, if others have more.
+
+    Such a class is its test's average, so its scores say nothing of its teacher.
+    """
+    tests, links = roster.tests, roster.teachers
+    links = links.take(np.append(has_past, False)[roster.scores_of(links)])
+    classes = distinct(links.member.astype(np.int64) * len(tests) + tests.number(links))
+    most = np.bincount(classes % len(tests), minlength=len(tests)).reshape(tests.shape).max(2)
+    return ((most == 1) & (most.max() > 1))[roster.scores.subject, roster.scores.stage]
 
 
 def _usual_priors(roster: Roster, has_prior: RowPriors) -> TestPriors:
