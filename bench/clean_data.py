@@ -75,7 +75,9 @@ def district(seed: int, n_schools: int | None = None) -> pd.DataFrame:
                 school[school == 3] = 0
                 school[rank > 1 - min(0.1, sizes[3] / n)] = 3
             order = pd.Series(tracking * ability.mean(1) + rng.normal(size=n)).groupby(school)
-            room = (order.rank(pct=True) * 0.999 * np.ceil(order.transform("size") / 26)).astype(int)
+            room = (order.rank(pct=True) * 0.999 * np.ceil(order.transform("size") / 26)).astype(
+                int
+            )
             room = np.where(has_special_classes & (rank < 0.04), 99, room)
             ability += change[t, school, None]
             ability += rng.normal(0, teacher_sd, (n_schools, 100, 2))[school, room]
@@ -99,11 +101,13 @@ def _as_exported(data: pd.DataFrame, error: float, rng: np.random.Generator) -> 
     data["student"] = data["student"].map("{:07}".format)
     if len(years) > 3 and data["grade"].nunique() > 2 and rng.random() < 0.3:
         is_untested = data["year"] == rng.choice(years[1:-1])
-        data = data[~is_untested] if rng.random() < 0.5 else data.assign(y=data["y"].mask(is_untested))
+        data = (
+            data[~is_untested] if rng.random() < 0.5 else data.assign(y=data["y"].mask(is_untested))
+        )
     return data
 
 
-def complaints(data: object, links: object = None, is_named: bool = False, **options) -> list[str]:
+def complaints(data: object, links: object = None, is_named: bool = False, **options: object) -> list[str]:
     """Return the refusal or the warnings that reading this input draws."""
     try:
         return read_roster(data, links, ReadOptions(**options), not is_named).warnings

@@ -52,12 +52,14 @@ def with_twins_merged(
         return ids
     family = pd.factorize(np.array(simple, object))[0]
     is_twin = np.bincount(family)[family] > 1
+    if _is_lone_pair(spelt, np.flatnonzero(is_twin)):
+        return ids
     rows = np.append(is_twin, False)[ids.codes] & (occasion >= 0)
     seen = pd.DataFrame({"id": ids.codes[rows], "occasion": occasion[rows]}).drop_duplicates()
     seen["id"] = family[seen["id"]]
     is_together = np.isin(family, seen["id"][seen.duplicated()])
     if is_together.any() and not are_students:
-        _warn_of_twins(table, [spelt[n] for n in np.flatnonzero(is_together)], spelt, column)
+        _warn_of_twins(table, [spelt[n] for n in np.flatnonzero(is_together)], column)
     if is_together.sum() > MOST_TOGETHER * is_twin.sum():
         return ids
 
@@ -78,11 +80,15 @@ def with_twins_merged(
     return restrict(Coded(recode(ids.codes, kept), ids.labels), kept == np.arange(len(kept)))
 
 
-def _warn_of_twins(table: Table, twins: list[str], spelt: list[str], column: str) -> None:
-    # Among IDs that are not padded with zeros, one "007" beside a "7" is somebody else.
-    is_padded = 2 * sum(text.startswith("0") for text in spelt) > len(spelt)
-    if len(twins) == 2 and all(map(str.isdigit, twins)) and not is_padded:
-        return
+def _is_lone_pair(spelt: list[str], twins: Int[np.ndarray, " twins"]) -> bool:
+    """Tell whether the twins are one "007" and one "7", among IDs of no fixed number of digits."""
+    if len(twins) > 2 or not all(spelt[n].isdigit() for n in twins):
+        return False
+    width = max(len(spelt[n]) for n in twins)
+    return 2 * sum(text.isdigit() and len(text) == width for text in spelt) < len(spelt)
+
+
+def _warn_of_twins(table: Table, twins: list[str], column: str) -> None:
     table.warnings.append(
         Message(
             "similar-ids",

@@ -159,7 +159,10 @@ def _figures(
     product = variance * earlier_variance
     return pd.DataFrame(
         {
-            "test": test, "subject": subject, "stage": stage, "year": year,
+            "test": test,
+            "subject": subject,
+            "stage": stage,
+            "year": year,
             "scores": sums["scores"].astype(int),
             "pairs": sums["pairs"].astype(int),
             "mean": mean[test] + deviation[test] * of_scores["z"],

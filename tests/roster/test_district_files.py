@@ -264,7 +264,7 @@ def test_one_occasion_needs_no_year(district, taught, read, refusal, content):
 def test_a_district_is_described_and_stored(district, read, content):
     roster = read(district, where={"school": ["S1", "S2"]}, teacher=["school", "teacher"], **BOTH)
     text = describe(roster)
-    assert text.count("\n  reading ") == text.count("\n  math ") == 9
+    assert text.count("\n  reading ") == text.count("\n  math ") == 2 * 9
     parts, arrays = roster_to_parts(roster)
     restored = roster_from_parts(json.loads(json.dumps(parts)), arrays)
     assert content(restored) == content(roster) and restored.options == roster.options

@@ -85,8 +85,10 @@ def test_only_earlier_scores_may_lack_teachers(data, read):
 @pytest.mark.parametrize("rows", ["year == 2024", "year >= 2023", "year == 2024 and grade == 3"])
 def test_ids_that_change(change, rows, data, read):
     student = data["student"].mask(data.eval(rows), data["student"].map(change))
-    (warning,) = read(data.assign(student=student), **DISTRICT, prior=1).warnings
-    assert warning.code == "years-not-joined" and "none are seen" in warning
+    with pytest.raises(jaxvam.DataError, match="none are seen") as refused:
+        read(data.assign(student=student), **DISTRICT, prior=1)
+    warning = str(refused.value)
+    assert refused.value.code == "years-not-joined"
     assert "(grade 2)" in warning and ("(grade 1)" in warning) == ("grade" not in rows)
 
 
@@ -114,7 +116,7 @@ def test_an_order_of_years_that_hides_a_gap(data, read):
 @pytest.mark.parametrize("code", [13, 20, -2])
 def test_a_first_grade_under_another_code(code, data, read):
     (warning,) = read(data.replace({"grade": {1: code}}), **DISTRICT).warnings
-    assert f"2021 (grade {code})" in warning and "kindergarten as K or 0" in warning
+    assert "2022 (grade 2)" in warning and "kindergarten as K or 0" in warning
 
 
 @pytest.mark.parametrize("rows", ["year >= 2023", "year == 2022", "year == 2024 and grade == 3"])
@@ -185,13 +187,15 @@ def test_classes_that_balance_the_sexes_are_not_two_schools(read):
 
 def test_check_shows_who_went_on(data, read):
     lost = data["student"].str.endswith(("0", "1")) & (data["year"] == 2022)
-    lines = describe(read(data.assign(y=data["y"].mask(lost)), **DISTRICT)).partition(
-        "Do the years join?"
-    )[2]
-    first, scored = lines.splitlines()[2].split(), data[~lost].dropna(subset="y")
-    own = set(scored.query("year == 2021 and grade == 1")["student"])
-    seen = f"{len(own & set(scored.query('year == 2022')['student'])) / len(own):.0%}"
-    assert first == ["2021", "1", str(len(own)), "100%", "2022", seen, seen, "100%"]
+    text = describe(read(data.assign(y=data["y"].mask(lost)), **DISTRICT)).partition("Each test")[2]
+    rows = [line.split() for line in text.splitlines()]
+    (row,) = (row for row in rows if row[:3] == ["math", "3", "2023"])
+    scored = data[~lost].dropna(subset="y")
+    own = scored.query("year == 2023 and grade == 3 and subject == 'math'")
+    seen = own["student"].isin(scored.query("year == 2022")["student"]).mean()
+    new = 1 - own["student"].isin(scored.query("year < 2023")["student"]).mean()
+    assert 0.7 < seen < 0.9 and row[3:5] == [str(len(own)), f"{own['y'].mean():.5g}"]
+    assert row[-3:] == ["100%", f"{seen:.0%}", f"{new:.0%}"]
 
 
 @pytest.mark.parametrize(
@@ -243,10 +247,10 @@ def test_teachers_who_are_placeholders(others, teacher, warns, frame, read):
     [
         ("clean", {}, []),
         ("clean", {"links": "links_autumn_year"}, ["years-not-joined"]),
-        ("ids_zeros_lost", {}, ["similar-ids", "years-not-joined"]),
+        ("ids_zeros_lost", {}, ["merged-ids"]),
         ("ids_new_prefix", {}, ["years-not-joined"]),
-        ("absent_is_0", {"subject": "subject", "standardize": "z"}, ["wild-score"]),
-        ("codes_998_999", {}, ["wild-score"]),
+        ("absent_is_0", {"subject": "subject", "standardize": "z"}, ["missing-code"]),
+        ("codes_998_999", {}, ["missing-code"]),
         ("grades_with_term", {}, []), ("grades_with_term", {"grade": None}, ["several-cohorts"]),
         ("grades_edfi", {}, []), ("grades_edfi", {"grade": None}, ["several-cohorts"]),
         ("subject_renamed", {"subject": "subject"}, ["years-not-joined"]),

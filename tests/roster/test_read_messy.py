@@ -92,7 +92,7 @@ def test_messy_tables_give_a_sound_roster_or_a_refusal(
         [each.year for each in (roster.scores, roster.teachers, *roster.groups.values())]
     )
     assert set(years) == set(range(len(roster.tests.years)))
-    assert "Do the years join?" in describe(roster)
+    assert "Each test" in describe(roster)
     parts, arrays = roster_to_parts(roster)
     restored = roster_from_parts(json.loads(json.dumps(parts, allow_nan=False)), arrays)
     assert content(restored) == content(roster)

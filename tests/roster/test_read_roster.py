@@ -146,7 +146,9 @@ def test_faulty_links(frame, links, read, refusal):
     assert "missing or negative on row 0" in refusal(frame, links.assign(weight=[None] + [1] * 35))
     assert "No student" in refusal(frame, links.assign(student="X" + links["student"]))
     assert "none in common" in refusal(frame, links.assign(year=links["year"] + 2000))
-    assert "'share'" in read(frame, links.rename(columns={"weight": "share"})).warnings[0]
+    assert any(
+        "'share'" in note for note in read(frame, links.rename(columns={"weight": "share"})).notes
+    )
     links.loc[36] = ["S99", 4, "T40", 1.0]
     roster = read(frame, links)
     assert "1 link to 1 student unknown to the data ('S99'" in roster.warnings[0]

@@ -30,7 +30,8 @@ def test_shares_in_the_data_are_as_in_links(shared, read, content, factor, optio
     data = shared.assign(share=factor * shared["share"])
     inline, linked = (read(data, links, weight="share", **options) for links in (None, data))
     assert content(inline) == content(linked) != content(read(data))
-    assert len(inline.warnings) == len(linked.warnings) == (factor in (100, 1.5))
+    assert len(inline.warnings) == len(linked.warnings) == (factor == 100)
+    assert inline.teachers.share.max() == 1
 
 
 def test_faulty_shares_in_the_data(shared, links, refusal, read):

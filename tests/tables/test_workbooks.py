@@ -144,7 +144,8 @@ def test_an_error_is_refused_if_it_is_used(write, cell, frame, read, refusal, tm
     ],
 )
 def test_a_formula_s_stored_value_is_used(write, cell, scores, frame, read, tmp_path):
-    assert len(read(write(frame, tmp_path / "scores.xlsx", *cell)).scores.y) == scores
+    path = write(frame, tmp_path / "scores.xlsx", *cell)
+    assert len(read(path, accept="missing-code").scores.y) == scores  # a 0 is a score here
 
 
 def test_xls(read, refusal, tmp_path):

@@ -9,7 +9,7 @@ from jaxvam.roster.guards.classes import numbers_in_several_schools, reused_numb
 from jaxvam.roster.guards.cohorts import several_cohorts
 from jaxvam.roster.guards.ids import false_students
 from jaxvam.roster.guards.newest_year import lost_to_where
-from jaxvam.roster.guards.rows import odd_rows
+from jaxvam.roster.guards.rows import odd_rows, odd_scores
 from jaxvam.roster.guards.shared import InputTable, classes_of_scores
 from jaxvam.roster.link_table import common_cells
 from jaxvam.roster.links import column_of
@@ -28,6 +28,10 @@ def review(reading: Reading) -> Survey:
     # With neither scores nor grades, the rows may span any time.
     if options.score is not None or roster.tests.grades is not None:
         table.warnings += odd_rows(roster, survey, reading.is_for_ratings)
+    # A wild score spoils its test's deviation, and so every figure of its row.
+    is_wild = any(warning.code == "wild-score" for warning in table.warnings)
+    if options.score is not None and (not is_wild or "wild-score" in options.accept):
+        table.warnings += odd_scores(roster, survey)
     if options.rated == TEACHER and options.school_key is not None:
         table.warnings += numbers_in_several_schools(roster, options.school_key)
     if roster.tests.grades is None or (options.rated == TEACHER and options.school_key is None):

@@ -17,13 +17,15 @@ FEW = 0.25  # a share of students
 BEYOND_CHANCE = 4.5  # in standard errors; a state has tens of thousands of rows
 UNRELATED = 0.3  # a correlation with earlier scores that no real test falls below
 LOST_CORRELATION = 0.25  # by which a test falls short of its best year, if its IDs are mixed up
-OTHER_SCALE = 1.0  # a school's shift in one year, in deviations of the scores
+# A school's shift in one year, in deviations of the scores: in several tests, and in one alone.
+# In SGPdata no shift reaches 0.9, and in STAR all but one are within 1.2.
+OTHER_SCALE, OTHER_SCALE_ALONE = 0.9, 1.2
 WIDEST_SPREAD = 0.4  # of schools' real shifts
 SMALLEST_ERROR = 0.08  # over the deviation; that would be a reliability above 0.99
 
 
 def odd_rows(roster: Roster, survey: Survey, is_for_ratings: bool) -> Iterator[Message]:
-    """Yield a message for each kind of fault that the survey shows, causes before their effects."""
+    """Yield a message for each kind of fault that the survey shows in who was tested and taught."""
     by_test = survey.by_test
     # Where a grade has several tests, its largest speaks for its students.
     by_grade = by_test.sort_values("scores").groupby(["year", "stage"]).last().reset_index()
@@ -32,6 +34,10 @@ def odd_rows(roster: Roster, survey: Survey, is_for_ratings: bool) -> Iterator[M
     yield from _renamed_subjects(roster, is_for_ratings)
     yield from _partial_year(roster, by_test)
     yield from list(_shifted_links(roster)) or _without_teachers(roster, survey)
+
+
+def odd_scores(roster: Roster, survey: Survey) -> Iterator[Message]:
+    """Yield a message for each kind of fault that the survey shows in the scores themselves."""
     yield from list(_two_scales(roster, survey)) or _other_students(roster, survey)
     yield from _small_errors(roster, survey)
 
@@ -88,7 +94,7 @@ def _broken_years(roster: Roster, by_grade: pd.DataFrame) -> Iterator[Message]:
     if len(astray):
         yield Message(
             "grades-not-rising",
-            f"For most students of {_named(roster, astray)}, the grade has not risen by one a "
+            f"For most students of {_named(roster, astray)}, the grade does not rise by one a "
             "year, so their years are not joined. Check that grade= codes kindergarten as K or 0. "
             "If a year without tests lies between, give each year's time in year_spacing=; if a "
             "year has several terms, name their column with term=, or keep one with where=.",
@@ -108,8 +114,8 @@ def _broken_years(roster: Roster, by_grade: pd.DataFrame) -> Iterator[Message]:
             f"Of {count_of(joins['scores'][is_lost].sum(), 'student')} of "
             f"{_named(roster, joins[is_lost])}, who should go on, "
             f"{f'only {n_found:,}' if n_found else 'none'} are seen in the next year with tests. "
-            "The students there then have no past. If their IDs changed, spell them alike in all "
-            "years.",
+            "The students there then have no past. Check that a student keeps one ID from year "
+            "to year.",
         )
 
 
@@ -233,7 +239,12 @@ def _two_scales(roster: Roster, survey: Survey) -> Iterator[Message]:
     # The smallest third of a normal curve's sizes lies within 0.43 deviations. No fault reaches it.
     spread = min(size[size > 0].quantile(1 / 3) / 0.43, WIDEST_SPREAD)
     noise = np.sqrt(rows["gain_variance"] / rows["pairs"])
-    odd = rows[size > np.maximum(OTHER_SCALE + 2 * noise, BEYOND_CHANCE * np.hypot(spread, noise))]
+    is_rare = size > BEYOND_CHANCE * np.hypot(spread, noise)
+    is_far = is_rare & (size > OTHER_SCALE + 2 * noise)
+    n_alike = is_far.groupby([rows["school"], rows["year"], rows["shift"] > 0]).transform("sum")
+    # Another scale keeps the students in their order.
+    is_far_alone = (size > OTHER_SCALE_ALONE + 2 * noise) & (rows["correlation"] > UNRELATED)
+    odd = rows[is_far & ((n_alike > 1) | is_far_alone)]
     if len(odd):
         odd = odd.sort_values("year", kind="stable")
         test, shift = odd["test"].iloc[0], odd["shift"].iloc[0]
@@ -250,23 +261,37 @@ def _two_scales(roster: Roster, survey: Survey) -> Iterator[Message]:
 def _other_students(roster: Roster, survey: Survey) -> Iterator[Message]:
     """Tell of scores that do not go with their students' earlier ones, as other scores do."""
 
-    def bound(rows: pd.DataFrame, n_errors: float) -> pd.Series:
-        fisher = np.arctanh(rows["correlation"].clip(-0.999, 0.999))
-        return np.tanh(fisher + n_errors / np.sqrt(rows["pairs"] - 3))
-
-    tests, schools = (rows[rows["pairs"] >= LEAST_STUDENTS] for rows in survey)
-    at_least, at_most = bound(tests, -BEYOND_CHANCE / 2), bound(tests, BEYOND_CHANCE / 2)
-    best_year = at_least.groupby([tests["subject"], tests["stage"]]).transform("max")
-    has_fallen = (at_most < best_year) & (tests["correlation"] < best_year - LOST_CORRELATION)
+    by_test = survey.by_test[survey.by_test["correlation"].notna()]
+    # A year without tests lowers the next correlations, so only years as far apart are compared.
+    years_apart = roster.tests.times - roster.tests.times[last_tested_years(roster)]
+    by_test = by_test.assign(gap=years_apart.round(1)[by_test["year"]])
     # With two years there is no other to compare, but a test that has errors measures something.
-    is_reliable = (at_least.max() > 2 * UNRELATED) or tests["error"].median() < 0.5
-    odd = tests[has_fallen | (is_reliable & (at_most < UNRELATED))]
+    has_errors = by_test["error"].lt(0.5).any()
+
+    def are_odd(rows: pd.DataFrame, *alike: str) -> pd.Series:
+        at_least, at_most = _correlation_bound(rows, -3), _correlation_bound(rows, 3)
+        best = at_least.groupby([rows[key] for key in ("gap", *alike)]).transform("max")
+        has_fallen = (at_most < best) & (rows["correlation"] < best - LOST_CORRELATION)
+        is_reliable = has_errors | at_least.groupby(rows["gap"]).transform("max").gt(2 * UNRELATED)
+        return has_fallen | (is_reliable & (at_most < UNRELATED))
+
+    # A small district's tests are too small to be judged alone. A student sits several subjects.
+    sums = by_test.assign(total=by_test["correlation"] * by_test["pairs"]).groupby(["year", "gap"])
+    years = sums.agg(total=("total", "sum"), n=("pairs", "sum"), subjects=("subject", "nunique"))
+    years = years.assign(
+        correlation=years["total"] / years["n"], pairs=years["n"] / years["subjects"]
+    )
+    years = years.reset_index()
+    tests, schools = by_test, survey.by_school
+    odd = tests[
+        are_odd(tests, "subject", "stage") | tests["year"].isin(years["year"][are_odd(years)])
+    ]
     if not len(odd):
         # A school for the gifted has a low correlation too, but its students' gains vary little.
         usual = tests.reindex(schools["test"]).set_axis(schools.index)
         is_odd = (
             (schools["correlation"] < UNRELATED)
-            & (bound(schools, BEYOND_CHANCE - 1) < usual["correlation"])
+            & (_correlation_bound(schools, BEYOND_CHANCE - 1) < usual["correlation"])
             & (schools["gain_variance"] > 2 * usual["gain_variance"].clip(upper=0.5))
         )
         # One wild score can do that to one small test, so the school's year must have more.
@@ -281,6 +306,13 @@ def _other_students(roster: Roster, survey: Survey) -> Iterator[Message]:
             "the earlier ones, seem to carry other students' IDs, as when one column was sorted "
             "alone or IDs were given out again. Export them afresh.",
         )
+
+
+def _correlation_bound(rows: pd.DataFrame, n_errors: float) -> pd.Series:
+    """Return each row's correlation moved by so many standard errors, or NaN for few pairs."""
+    fisher = np.arctanh(rows["correlation"].clip(-0.999, 0.999))
+    pairs = rows["pairs"].where(rows["pairs"] >= LEAST_STUDENTS)
+    return np.tanh(fisher + n_errors / np.sqrt(pairs - 3))
 
 
 def _small_errors(roster: Roster, survey: Survey) -> Iterator[Message]:
