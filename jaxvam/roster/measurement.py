@@ -17,6 +17,7 @@ from jaxvam.tables.numeric import read_numbers
 from jaxvam.tables.table import Table, count_of, listing
 
 LEAST_SCORES = 10  # of a test, for its variance to be judged
+BEYOND_CHANCE = 3.0  # in standard errors
 
 
 def read_errors(table: Table, is_scored: RowMask, formula: Formula, column: str) -> RowValues:
@@ -53,7 +54,10 @@ def measurement_errors(
     errors = values[options.error].to_numpy()
     as_read = over_test("var", values[formula.responses[0]].to_numpy())
     mean_square = over_test("mean", errors**2)
-    is_too_large = (mean_square >= as_read) & (np.bincount(test)[test] >= LEAST_SCORES)
+    n_scores = np.bincount(test)[test]
+    # The scores of a small test may lie close together by chance.
+    at_most = as_read * np.exp(BEYOND_CHANCE * np.sqrt(2 / n_scores))
+    is_too_large = (mean_square >= at_most) & (n_scores >= LEAST_SCORES)
     if is_too_large.any():
         raise DataError(
             f"The errors in column {options.error!r} are too large: they exceed the deviation of "
