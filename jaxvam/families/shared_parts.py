@@ -32,10 +32,8 @@ def shared_parts(roster: Roster, teachers: Component) -> list[Component]:
         parts = [_part(roster, SCHOOL_PART, teachers, school, roster.schools.names)]
     else:
         school = links.member
-        keys, grade = numbered(
-            links.member.astype(np.int64) * len(roster.tests.stages) + links.stage
-        )
-        parts = [_part(roster, GRADE_PART, teachers, grade, pd.Index(keys))]
+        grades = grade_links(roster, links)
+        parts = [_part(roster, GRADE_PART, teachers, grades.member, grades.names)]
     if roster.is_for_ratings and roster.districts and roster.options.district not in roster.groups:
         district = places_of_classes(roster, roster.districts, teachers.recurs)
         is_known = (district >= 0) & (school >= 0)
@@ -44,6 +42,14 @@ def shared_parts(roster: Roster, teachers: Component) -> list[Component]:
         if np.sum(np.bincount(pairs % n_districts) > 1) >= LEAST_DISTRICTS:
             parts.append(_part(roster, DISTRICT_PART, teachers, district, roster.districts.names))
     return parts
+
+
+def grade_links(roster: Roster, links: Memberships) -> Memberships:
+    """Return links to schools as links to each school's grades, which have no random slopes."""
+    n_stages = len(roster.tests.stages)
+    names = pd.RangeIndex(len(links.names) * n_stages)
+    grade = links.member * n_stages + links.stage
+    return replace(links, member=grade, names=names, slopes=links.slopes[:, :0])
 
 
 def _part(

@@ -1,22 +1,25 @@
 """The rows that `project` predicts: the last year's students, in the tests of their next grade."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from jaxvam.data.rows import Sittings
+from jaxvam.data.keys import positions
+from jaxvam.data.rows import Memberships, Sittings
 from jaxvam.errors import DataError, Message
 from jaxvam.forecast.coming import nearest_gaps, reference_years, require_grades
 from jaxvam.forecast.new_fixed import new_fixed, not_kept, require_trust
 from jaxvam.forecast.new_rows import NewRows
 from jaxvam.roster.formula.covariates import Variable, categorical
 from jaxvam.roster.formula.encoding import non_key_covariates
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.tables.ids import Coded
 from jaxvam.tables.table import count_of
 
 
 def coming_rows(roster: Roster, formula: str | None) -> NewRows:
-    """Return the coming year's rows, which have their students' last covariates and no links."""
+    """Return the coming year's rows, which have their students' last covariates and no teachers."""
     require_grades(roster)
     require_trust(roster, formula)
     rows = _coming_sittings(roster)
@@ -25,6 +28,9 @@ def coming_rows(roster: Roster, formula: str | None) -> NewRows:
         f"There is no projection for {count_of(np.sum(~fixed.is_usable), 'row')}, since no row "
         "gives the student's covariates, or the fit has no scores in their category."
     )
+    links = {name: links.take(slice(0)) for name, links in roster.modelled_links.items()}
+    if roster.options.rated != TEACHER:
+        links[TEACHER] = _same_schools(roster, rows)
     return NewRows(
         **rows.columns,
         rows=pd.RangeIndex(len(rows)),
@@ -33,7 +39,7 @@ def coming_rows(roster: Roster, formula: str | None) -> NewRows:
         known=np.arange(len(roster.students)),
         x=fixed.x,
         y=fixed.y,
-        links={name: links.take(slice(0)) for name, links in roster.modelled_links.items()},
+        links=links,
         warnings=[] if fixed.is_usable.all() else [Message("no-prediction", text)],
         priors=fixed.priors,
     )
@@ -62,6 +68,16 @@ def _coming_sittings(roster: Roster) -> Sittings:
         return rows
     reference = reference_years(roster)[rows.subject, rows.stage]
     return rows.take(nearest_gaps(roster, rows, reference) >= 0)
+
+
+def _same_schools(roster: Roster, rows: Sittings) -> Memberships:
+    """Where schools stand in for teachers, keep each student at a school that has the next test."""
+    links = roster.teachers.take(roster.teachers.year == roster.last_tested)
+    has_test = np.zeros((len(links.names), *roster.tests.shape[:2]), bool)
+    has_test[links.member, links.subject, links.stage] = True
+    link = positions(links.student, rows.student)
+    stays = (link >= 0) & has_test[links.member[link], rows.subject, rows.stage]
+    return replace(links.take(link[stays]), **rows.take(stays).columns, share=np.ones(stays.sum()))
 
 
 def _last_covariates(roster: Roster, rows: Sittings) -> dict[str, Variable]:

@@ -15,7 +15,7 @@ from scipy import sparse
 from jaxvam.data.keys import positions
 from jaxvam.data.rows import Sittings
 from jaxvam.families.lagged.earlier_classes import find_earlier_links
-from jaxvam.families.shared_parts import DISTRICT_PART, SCHOOL_PART, SHARED_PARTS
+from jaxvam.families.shared_parts import DISTRICT_PART, GRADE_PART, SCHOOL_PART, SHARED_PARTS, grade_links
 from jaxvam.forecast.coming import usual_years
 from jaxvam.forecast.new_rows import NewRows
 from jaxvam.model.fading import LAST_TESTED, NOW, PlacedLinks
@@ -55,17 +55,22 @@ def next_year_parts(record: FitRecord, new: NewRows) -> NextYear:
     link_cell = positions(cells, links.student * n_subjects + links.subject)
     by_cell = weight_matrix(links.share, link_cell, np.arange(len(links)), (len(cells), len(links)))
     shares = sparse.csr_array(by_cell[row_cell].multiply(is_next[:, None]))  # rows by links
+    squares = shares.power(2)
 
     lasting = current_weights(record, "lasting" if record.model.lasting else TEACHER, links)
+    is_foretold = np.diff(lasting.indptr) > 0
     carried_links, has_part = _carried_links(record, new)
+    if GRADE_PART in record.units.model.links:
+        of_grades = current_weights(record, GRADE_PART, grade_links(roster, links))
+        has_part[GRADE_PART] = squares @ (np.diff(of_grades.indptr) > 0)
+        lasting += of_grades
     variances = {
         name: by_measure[new.subject, new.stage]
         for name, by_measure in _effect_variances(record).items()
     }
-    squares = shares.power(2)
     unnamed_share = (1 - shares.sum(1)).clip(0)  # taken to be one unknown teacher's
     of_teachers = variances[TEACHER] * (squares.sum(1) + unnamed_share**2)
-    of_teachers -= variances[FORETOLD] * (squares @ (np.diff(lasting.indptr) > 0))
+    of_teachers -= variances[FORETOLD] * (squares @ is_foretold)
     of_teachers -= sum(variances[part] * has_it for part, has_it in has_part.items())
     of_groups = sum(variances[grouping] for grouping in roster.groups)
     mean_variance = _variance_of_means(record)[new.subject] * is_next

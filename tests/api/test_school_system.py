@@ -87,3 +87,17 @@ def test_with_terms_every_class_is_rated_and_the_summer_is_not_held_against_it(t
     loaded = jaxvam.load(tmp_path / "fit.jaxvam")
     pd.testing.assert_frame_equal(loaded.students(), fit.students())
     assert loaded.project()["estimate"].notna().all()
+
+
+def test_without_teachers_schools_are_covered_and_their_students_projected():
+    scores, truth = school_system(per_grade=1920, years=5, grades=range(3, 6), seed=1)
+    scores = scores[scores["subject"] == "math"].drop(columns=["teacher", "district"])
+    fit = jaxvam.fit(scores[scores["year"] < 2025], intervals="plug-in")
+    truth = truth.query("subject == 'math' and grade > 3 and 2021 < year < 2025")
+    ratings = fit.ratings()
+    shown = figures(judged(ratings, truth, ["school"]))
+    assert shown["rated"] == 1 and shown["covered"] >= 0.85 and fit.warnings == []
+    # A good school's students are expected to gain from it again.
+    both = scores[scores["year"] == 2025].merge(fit.project(), on=["student", "grade"])
+    missed = (both["y"] - both["estimate"]).groupby(both["school"]).mean()
+    assert abs(np.polyfit(ratings.set_index("school")["estimate"][missed.index], missed, 1)[0]) < 0.4
