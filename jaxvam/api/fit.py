@@ -4,6 +4,7 @@ The methods only check their arguments, show progress and give warnings. The wor
 `results/`, where `results.attributes` has a fit's attributes.
 """
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
 from jaxvam.options.parsing import column_names
-from jaxvam.options.rating import SHOWN_STUDENTS, Cuts, Labels, RatingOptions
+from jaxvam.options.rating import SHOWN_STUDENTS, Cuts, Labels, RatingOptions, Weights, listed
 from jaxvam.results import prediction, summary, variances
 from jaxvam.results.changes import Changes, find_changes
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
@@ -32,15 +33,17 @@ from jaxvam.results.parameters import joint_covariance, parameter_table
 from jaxvam.results.projection import Cut, project
 from jaxvam.results.ratings import tables
 from jaxvam.results.ratings.appeal import appeal
-from jaxvam.results.ratings.keys import place_key
+from jaxvam.results.ratings.keys import inner_key, place_key
 from jaxvam.results.ratings.spoilt import why_unfair
 from jaxvam.results.record import FitRecord
 from jaxvam.results.results import Results
 from jaxvam.results.students import students
+from jaxvam.results.words import as_shown, reworded_message
 from jaxvam.roster.names import NameSources, read_names
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.progress import show_phase
 from jaxvam.storage.fits import load_record, save_record
+from jaxvam.storage.page_folders import renewing
 
 if TYPE_CHECKING:
     from jaxvam.inference.likelihood import DerivativeCheck, Likelihood
@@ -56,33 +59,44 @@ class Fit(Results):
 
     def ratings(
         self,
-        by: str | Sequence[str] = "teacher",
+        by: str | Sequence[str] | None = None,
         years: Labels = None,
         subjects: Labels = None,
         grades: Labels = None,
         *,
         min_students: int = 0,
         cuts: Cuts = None,
+        weights: Weights = None,
+        min_effect: float | None = None,
     ) -> pd.DataFrame:
-        """Rate each teacher, or each school, by the weighted mean of their current effects.
+        """Rate each teacher, school or district by the weighted mean of their current effects.
 
         Args:
-            by: what gets a row: any of "teacher", "subject", "grade", "year", "school", the fit's
-                `groups` and, for subgroups of students, its `slopes`.
+            by: what gets a row: any of "teacher", "school", "district", "subject", "grade", "year",
+                the fit's `groups` and, for subgroups of students, its `slopes`. By default the
+                teachers or, if the data has none, the schools.
             years, subjects, grades: pool only these; each is a label or a list. A year may be
                 "last".
             min_students: a rating of fewer scored students is left blank.
             cuts: the rising values of the index that part the levels; by default −2, −1, 1 and 2.
+            weights: the weights of years and subjects, in place of their numbers of students, as
+                in `{"last": 3, "last-1": 2, "math": 1, "reading": 1}`. They are rescaled over
+                those that each rating has, and a year that is not named is left out.
+            min_effect: the least size that a rating needs for the top or the bottom level, in
+                standard deviations of the students' growth.
 
         Returns:
             A row for each rating, with its estimate, standard error, 95% interval, index (the
             estimate over its error), level and counts. docs/ratings.md describes each column.
         """
         record = self._scored_record("ratings()")
-        options = RatingOptions(years, subjects, grades, min_students, cuts)
+        options = RatingOptions(years, subjects, grades, min_students, cuts, weights, min_effect)
+        named = listed("by", record.roster.options.rated if by is None else by)
+        keys = [inner_key(record.roster, key) for key in named]
         with show_phase("ratings", record.progress):
-            rated = tables.ratings(record, by, options)
-        return _warn_and_return(rated._replace(warnings=rated.warnings + self.new_tilts))
+            table, codes, warnings = tables.ratings(record, keys, options)
+        table = table.rename(columns=dict(zip(keys, named, strict=True)))
+        return self._handed_over(tables.Rated(table, codes, warnings + self.new_tilts))
 
     def students(
         self,
@@ -95,7 +109,7 @@ class Fit(Results):
         """List who counted for each teacher, and who did not. It holds students' IDs and scores.
 
         Args:
-            teacher: the ID of one teacher; by default, all are listed.
+            teacher: the ID of one teacher or, without teachers, school; by default, all are listed.
             years, subjects, grades: as in `ratings`.
 
         Returns:
@@ -105,7 +119,7 @@ class Fit(Results):
         record = self._scored_record("students()")
         options = RatingOptions(years, subjects, grades)
         with show_phase("students", record.progress):
-            return _warn_and_return(students(record, teacher, options))
+            return self._handed_over(students(record, teacher, options))
 
     def appeal(
         self,
@@ -117,21 +131,23 @@ class Fit(Results):
         grades: Labels = None,
         min_students: int = 0,
         cuts: Cuts = None,
+        weights: Weights = None,
+        min_effect: float | None = None,
     ) -> pd.DataFrame:
         """Rate a teacher again without some students, at the same variances. The fit is unchanged.
 
         Args:
-            teacher: the teacher's ID.
+            teacher: the teacher's ID or, in data without teachers, the school's.
             without: the IDs of students who counted in the rating. All their scores are taken out.
-            years, subjects, grades, min_students, cuts: as in `ratings`.
+            years, subjects, grades, min_students, cuts, weights, min_effect: as in `ratings`.
 
         Returns:
             Two rows with the figures of `ratings`: as published, and after the appeal.
         """
         record = self._record_without_events("appeal()")
-        options = RatingOptions(years, subjects, grades, min_students, cuts)
+        options = RatingOptions(years, subjects, grades, min_students, cuts, weights, min_effect)
         with show_phase("the appeal", record.progress):
-            return _warn_and_return(appeal(record, teacher, without, options))
+            return self._handed_over(appeal(record, teacher, without, options))
 
     def project(self, cut: Cut = None, *, formula: str | None = None) -> pd.DataFrame:
         """Predict what the last year's students will score in their next grade.
@@ -150,23 +166,24 @@ class Fit(Results):
             return project(record, cut, formula)
 
     def forecast(self) -> pd.DataFrame:
-        """Predict each teacher's effect in a year to come. The model must have a lasting part.
+        """Predict each teacher's effect in the year to come. The model must have a lasting part.
 
         Returns:
-            A row for each teacher and subject, with the estimate, its error and a 95% interval.
+            A row for each teacher and subject, with the estimate, its error, a 95% interval and
+            the year. Those who had left by the last tests have none.
         """
         with show_phase("forecast", self.record.progress):
-            return _warn_and_return(tables.forecast(self.record))
+            return self._handed_over(tables.forecast(self.record))
 
     def left_out(self) -> pd.DataFrame:
         """Predict each class's effect without its own scores. The model must have a lasting part.
 
         Returns:
-            A row for each rated class, with the estimate of its lasting part and any school part,
+            A row for each rated class, with the estimate of its lasting and shared parts,
             and the standard error.
         """
         with show_phase("left-out effects", self.record.progress):
-            return tables.left_out_table(self.record)
+            return as_shown(self.record.roster, tables.left_out_table(self.record))
 
     def validate(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Check that the ratings predict, and do not follow which students a teacher was given.
@@ -185,7 +202,7 @@ class Fit(Results):
     def _checks(self, by: str | Sequence[str] | None) -> list[Finding]:
         record = self._scored_record("validate()")
         if reason := why_unfair(record):
-            warn(reason)
+            warn(reworded_message(record.roster, reason))
         if by is None:
             return self.checks()
         return self.checks(find_traits(record.roster, column_names("by", by), self._input))
@@ -377,7 +394,9 @@ class Fit(Results):
         n = require_count("n", n, 1)
         seed = require_count("seed", seed, 0)
         scores = simulated_scores(record, n, seed)
-        return (scores, true_effects(record, n, seed)) if effects else scores
+        if not effects:
+            return scores
+        return scores, as_shown(record.roster, true_effects(record, n, seed))
 
     def refit(
         self, scores: pd.DataFrame | pd.Series | ArrayLike, *, progress: bool | None = None
@@ -416,7 +435,7 @@ class Fit(Results):
         return summary.summarise(self, standard_errors)
 
     def save(self, path: PathLike) -> None:
-        """Write the fit to one file for `jaxvam.load`. The file holds student-level data.
+        """Write the fit to one file for `jaxvam.load`. It holds students' data, and is private.
 
         Args:
             path: the file to write, such as "fit.jaxvam".
@@ -439,14 +458,16 @@ class Fit(Results):
         title: str | None = None,
         names: NameSources = None,
         students: bool = False,
+        weights: Weights = None,
+        min_effect: float | None = None,
     ) -> None:
         """Write an HTML page to hand over: the district's, or one school's or teacher's alone.
 
         Args:
-            path: the file to write; with `each`, a folder.
+            path: the file to write; with `each`, a folder, whose earlier such pages are removed.
             school, teacher: the ID of the one whose page this is.
             each: "school" or "teacher", to write a page for every one.
-            min_students, years, subjects, grades, cuts: as in `ratings`.
+            min_students, years, subjects, grades, cuts, weights, min_effect: as in `ratings`.
             title: the page's heading.
             names: names to show for the IDs, as tables of IDs and names, or as a mapping.
             students: whether a teacher's own page lists their students and scores. No other page
@@ -455,13 +476,20 @@ class Fit(Results):
         from jaxvam.report.pages import write_report
         from jaxvam.report.request import Request
 
-        options = RatingOptions(years, subjects, grades, min_students, cuts)
+        options = RatingOptions(years, subjects, grades, min_students, cuts, weights, min_effect)
         request = Request(options, school, teacher, each, title, students)
         known_names = read_names(self.record.roster, names, place_key(self.record.roster))
-        with show_phase("writing the report", self.record.progress):
-            warnings = write_report(self, path, request, known_names)
+        destination = contextlib.nullcontext(path) if each is None else renewing(path, each)
+        with show_phase("writing the report", self.record.progress), destination as staged:
+            warnings = write_report(self, staged, request, known_names)
         for message in [*known_names.warnings, *warnings]:
             warn(message)
+
+    def _handed_over(self, result: tables.Rated) -> pd.DataFrame:
+        """Give a table's warnings and return it, both in the right word for those who are rated."""
+        for message in result.warnings:
+            warn(reworded_message(self.record.roster, message))
+        return as_shown(self.record.roster, result.table)
 
     def _record_without_events(self, asked_for: str) -> FitRecord:
         """Return the record, or refuse the request if the fit has `outcome=` or `missing=`."""
@@ -486,12 +514,6 @@ class Fit(Results):
         return notebook_html(self)
 
 
-def _warn_and_return(result: tables.Rated) -> pd.DataFrame:
-    for message in result.warnings:
-        warn(message)
-    return result.table
-
-
 def load(path: PathLike) -> Fit:
     """Open a saved fit. Nothing in the file is run, and its formula is not evaluated.
 
@@ -514,18 +536,20 @@ def changes(
     grades: Labels = None,
     min_students: int = 0,
     cuts: Cuts = None,
+    weights: Weights = None,
+    min_effect: float | None = None,
 ) -> Changes:
     """Tell who changed level between two fits, who is new or gone, and which years are revised.
 
     Args:
         old, new: the earlier and the later fit, or the paths of saved ones.
-        years, subjects, grades, min_students, cuts: as in `Fit.ratings`. The year "last" is each
-            fit's own last year.
+        years, subjects, grades, min_students, cuts, weights, min_effect: as in `Fit.ratings`. The
+            year "last" is each fit's own last year.
 
     Returns:
         The tables `teachers`, `revisions` and `years`, and `notes`; see docs/year.md.
     """
-    options = RatingOptions(years, subjects, grades, min_students, cuts)
+    options = RatingOptions(years, subjects, grades, min_students, cuts, weights, min_effect)
     return find_changes(_fit_to_compare(old), _fit_to_compare(new), options)
 
 

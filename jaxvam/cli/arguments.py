@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxvam._version import __version__
 from jaxvam.cli import console, settings
-from jaxvam.cli.flags import COMMANDS, REPEATED, Command, Flag, flag_of
+from jaxvam.cli.flags import COMMANDS, REPEATED, RULES, Command, Flag, flag_of
 from jaxvam.errors import DataError, no_effect
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.parsing import split_condition
@@ -62,8 +62,9 @@ def options_from(args: Namespace) -> Options:
         )
     options = read_options(values)
     from_keywords(RatingOptions, values)  # so that a fault in them does not wait for the fit
-    if "cuts" in values:
-        options.reading.require_scores("--cuts")
+    for flag in RULES:
+        if flag.keyword in values:
+            options.reading.require_scores(flag.name)
     return options
 
 
@@ -71,7 +72,8 @@ def explain_keywords(message: str) -> str:
     """Add to one of the library's messages which flags stand for the keywords that it names."""
     flags = {flag.keyword: flag.name for command in COMMANDS.values() for flag in command.flags}
     named = dict.fromkeys(re.findall(r"\b(?!score=None)(\w+)=", message))
-    pairs = [f"{word}= is {flags[word]}" for word in named if flags.get(word, "") not in message]
+    unexplained = flags.keys() - {word for word in flags if re.search(rf"{flags[word]}\b", message)}
+    pairs = [f"{word}= is {flags[word]}" for word in named if word in unexplained]
     if "score=None" in message:
         pairs.append("score=None is --no-score")
     return f"{message}\n(In the command, {', '.join(pairs)}.)" if pairs else message

@@ -40,6 +40,18 @@ class Delivery:
             for warning in read_names(roster, self.args.names, place_key(roster)).warnings:
                 console.warn(warning)
 
+    def check_weights(self, roster: Roster) -> None:
+        """Refuse `--weights` that do not suit the data, so that no fit is spent on them."""
+        if self.args.weights is not None:
+            from jaxvam.results.ratings.rules import axis_weights
+
+            counted = roster.teachers.take(roster.are_counted(roster.teachers))
+            axis_weights(roster, self._rating_options.weights, counted)
+
+    @property
+    def _rating_options(self) -> RatingOptions:
+        return RatingOptions(**given(self.args, "cuts", "weights", "min_effect"))
+
     def before_sampling(self, fit: Fit) -> None:
         """Deliver the fit with plug-in intervals, since sampling for better ones can take hours."""
         self.deliver(fit)
@@ -88,7 +100,7 @@ class Delivery:
         self._publish(fit, tables, {outputs.SAVED: fit.save})
 
     def _add_ratings(self, fit: Fit) -> None:
-        standard = fit.standard_ratings(RatingOptions(cuts=self.args.cuts))
+        standard = fit.standard_ratings(self._rating_options)
         fit.record.warnings += standard.overall.warnings
         # If the ratings took a solver's work, saving the fit again keeps that.
         saving = {outputs.SAVED: fit.save} if fit.record.posterior.has_solved else {}
@@ -106,7 +118,9 @@ class Delivery:
     def _add_report(self, fit: Fit) -> None:
         with self.clock.importing():
             import jaxvam.report.figures  # noqa: F401
-        keywords = given(self.args, "min_students", "cuts", "title", "names")
+        keywords = given(
+            self.args, "min_students", "cuts", "weights", "min_effect", "title", "names"
+        )
         self._publish(fit, {}, {outputs.REPORT: lambda path: fit.report(path, **keywords)})
 
     def _publish(self, fit: Fit, tables: outputs.Tables, writers: dict[str, Callable]) -> None:

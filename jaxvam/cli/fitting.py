@@ -121,7 +121,7 @@ def _fit_and_deliver(
     if peers.is_first() and (args.out is None or args.no_report):
         idle = ["min_students", "title", "names"]
         if args.out is None:
-            idle += ["cuts", "no_report"]
+            idle += ["cuts", "weights", "min_effect", "no_report"]
         for keyword in given(args, *idle):
             console.warn(no_effect(flag_of(keyword), "this run writes no report"))
     links, start, checkpoint = map(vars(args).get, ("links", "start", "checkpoint"))
@@ -135,6 +135,7 @@ def _fit_and_deliver(
         roster, model = settle(roster, options.model, options.run)
         delivery = Delivery(args, clock, folder, extra_tables)
         delivery.check_names(roster)
+        delivery.check_weights(roster)
         clock.charge("reading")
         with _loading_jax(args, clock) as fit_roster:
             running = (start, checkpoint, args.progress, clock.owns_process)

@@ -146,9 +146,14 @@ RESULTS = [
     Flag("no_report", None, "do not write report.html"),
 ]
 CUTS = Flag("cuts", "A,B", "where the index is cut into levels (default: -2,-1,1,2)")
-LEVELS = [CUTS, Flag("min_students", "N", "give no figures for fewer students (default: 0)")]
-PAGES = [
+RULES = [
     CUTS,
+    Flag("weights", "A=W,B=W", "weigh years and subjects: last=3,last-1=2 or math=2", **REPEATED),
+    Flag("min_effect", "X", "the effect size that the top and bottom levels need, such as 0.4"),
+]
+LEVELS = [*RULES, Flag("min_students", "N", "give no figures for fewer students (default: 0)")]
+PAGES = [
+    *RULES,
     Flag("min_students", "N", f"hide figures of fewer students (default: {rating.SHOWN_STUDENTS})"),
     Flag("title", "TEXT", "the title of the pages"),
     Flag("names", "FILE", "a table of teachers' or schools' IDs and names", **REPEATED),
@@ -159,9 +164,12 @@ SELECTION = [
     Flag("grades", "GRADE", "only these grades", **LIST),
 ]
 BOOTSTRAP = Flag("bootstrap", "N", "test each nested pair with this many simulated data sets")
-RATED_BY = Flag("by", "KEY", "teacher, school, subject, grade, year, a group or a slope", **LIST)
+RATED_BY = Flag(
+    "by", "KEY", "teacher, school, district, subject, grade, year, a group or a slope", **LIST
+)
 CHECKED_BY = Flag("by", "COL", "only this one of the fit's --compare-by columns", **REPEATED)
 ONE_TEACHER = Flag("teacher", "ID", "only this teacher")
+ONE_SCHOOL = Flag("school", "ID", "in place of --teacher, if the fit has no teachers")
 REPORT = [
     Flag("out", "FILE", "the page to write; with --each, a folder"),
     Flag("school", "ID", "only this school's teachers"),
@@ -171,6 +179,7 @@ REPORT = [
 ]
 APPEAL = [
     Flag("teacher", "ID", "the teacher who appeals"),
+    ONE_SCHOOL,
     Flag("without", "STUDENT", "the IDs of the students to take out", **LIST),
     NO_CACHE,
 ]
@@ -200,7 +209,7 @@ COMMANDS = {
         {"results": [*RESULTS, *PAGES], "model": [SIMULATED], "search": SEARCH, "running": RUNNING},
     ),
     "ratings": Command(
-        "give a saved fit's ratings, of teachers or of other groups",
+        "give a saved fit's ratings, of teachers, schools, districts or other groups",
         SAVED,
         {"ratings": [OUT_TABLE, RATED_BY, *SELECTION, *LEVELS]},
     ),
@@ -218,13 +227,13 @@ COMMANDS = {
     "students": Command(
         "list who counted, and what was expected of them (private)",
         SAVED,
-        {"students": [OUT_TABLE, ONE_TEACHER, *SELECTION]},
+        {"students": [OUT_TABLE, ONE_TEACHER, ONE_SCHOOL, *SELECTION]},
     ),
     "appeal": Command(
         "give a teacher's rating without some students",
         SAVED,
         {"appeal": [OUT_TABLE, *APPEAL], "the published rating": [*SELECTION, *LEVELS]},
-        required=("teacher", "without"),
+        required=("without",),
     ),
     "project": Command(
         "predict each student's scores next year (private)",

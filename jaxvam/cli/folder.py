@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Self
 
@@ -24,7 +24,7 @@ class OutFolder:
         names: the files that the run may write, in the order in which they are to arrive.
         inputs: the files that the run reads. They are never replaced or removed.
         outdated: an earlier run's files, which go when the first new ones arrive.
-        texts: files that arrive with the first new ones, as the text of each by its name.
+        writers: for each file that arrives with the first new ones, a function that writes it.
     """
 
     def __init__(
@@ -33,7 +33,7 @@ class OutFolder:
         names: Iterable[str],
         inputs: Iterable[str | None] = (),
         outdated: Iterable[str] = (),
-        texts: dict[str, str] | None = None,
+        writers: dict[str, Callable[[Path], None]] | None = None,
     ) -> None:
         if not path:
             raise DataError("--out is empty. Name a folder, such as results.", code="bad-option")
@@ -41,7 +41,7 @@ class OutFolder:
         self.names = list(names)
         self.written: list[str] = []
         self._inputs = [Path(file).expanduser() for file in inputs if file is not None]
-        self._texts = texts or {}
+        self._writers = writers or {}
         with self._refusing():
             self._outdated = [name for name in outdated if not self._is_input(name)]
             for name in (*self.names, *self._outdated):
@@ -71,8 +71,8 @@ class OutFolder:
         with console.unwinding_on("SIGTERM", "SIGHUP"), self._refusing():
             staged = self._make_scratch()
             try:
-                for name, text in self._texts.items():
-                    (staged / name).write_text(text, "utf-8", errors="replace")
+                for name, write in self._writers.items():
+                    write(staged / name)
                 yield staged
                 self._move_in(staged)
             finally:
@@ -109,9 +109,9 @@ class OutFolder:
             ) from error
         self.written = written
         self._outdated = []
-        self._texts = {}
+        self._writers = {}
         # Under the lock, any other scratch folder was left by a run that was killed.
-        for scratch in self.path.glob(f"{SCRATCH_PREFIX}*"):
+        for scratch in self.path.glob(SCRATCH_PREFIX + "[0-9a-f]" * 8):
             shutil.rmtree(scratch, ignore_errors=True)
 
     def _require_replaceable(self, name: str) -> None:

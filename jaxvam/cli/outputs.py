@@ -9,6 +9,7 @@ import math
 import re
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,9 @@ import pandas as pd
 from jaxvam.annotations import Json, Label
 from jaxvam.cli import settings
 from jaxvam.cli.folder import OutFolder
+from jaxvam.options.parsing import conditions
 from jaxvam.options.reading import ReadOptions
+from jaxvam.storage.container import replacing
 from jaxvam.storage.spreadsheets import write_csv
 
 if TYPE_CHECKING:
@@ -29,16 +32,20 @@ Tables = dict[str, pd.DataFrame]  # by the names of their files
 SUMMARY = "summary.json"
 SAVED = "fit.jaxvam"
 REPORT = "report.html"
-TEACHERS = "teacher_effects.csv"
 FIXED = "fixed_effects.csv"
-SLOPES = "teacher_slopes.csv"
 VARIANCES = "variance_parameters.csv"
-# In the order of `rating_tables`.
-RATINGS = ("ratings.csv", "ratings_last_year.csv", "school_ratings.csv", "forecast.csv")
+RATED = ("teacher", "school", "district")  # the names of some files begin with one of these
 LEFT_OUT = "left_out.csv"
+FORECAST = "forecast.csv"
 DEMO = "demo_scores.csv"
+RATINGS = tuple(
+    f"{whose}ratings{when}.csv"
+    for whose in ("", "school_", "district_")
+    for when in ("", "_last_year")
+)
+SLOPES = tuple(f"{rated}_slopes.csv" for rated in RATED)
 # summary.json is last, so that whoever sees a new one finds the rest in place.
-USUAL_FILES = (TEACHERS, FIXED, SLOPES, VARIANCES, *RATINGS, LEFT_OUT, REPORT, SAVED, SUMMARY)
+USUAL_FILES = (FIXED, *SLOPES, VARIANCES, *RATINGS, FORECAST, LEFT_OUT, REPORT, SAVED, SUMMARY)
 SUMMARY_FORMAT = "jaxvam summary"
 SUMMARY_ATTRIBUTES = (
     "loglik",
@@ -54,11 +61,10 @@ SUMMARY_ATTRIBUTES = (
     "singular",
     "monte_carlo_error",
     "intervals",
-    "warnings",
-    "options",
     "lasting_share",
     "drift",
     "school_share",
+    "district_share",
     "fading",
 )
 
@@ -72,19 +78,36 @@ def open_folder(
     inputs = [vars(args).get(keyword) for keyword in ("file", "links", "checkpoint")]
     inputs += vars(args).get("names") or []
     outdated = earlier_files(Path(args.out).expanduser()) if SUMMARY in names else []
-    texts = {settings.free_name(args.out, settings_stem): settings.as_text(args)}
-    return OutFolder(args.out, [*texts, *names], inputs, outdated, texts)
+    writers = {settings.free_name(args.out, settings_stem): partial(write_settings, args)}
+    return OutFolder(args.out, [*writers, *names], inputs, outdated, writers)
+
+
+def write_settings(args: Namespace, path: Path, result: Path | None = None) -> None:
+    """Write the settings that repeat a run, and that vouch for any one `result` of it."""
+    with replacing(path, is_private=_names_students(args)) as scratch:
+        scratch.write_text(settings.as_text(args, result), "utf-8", errors="replace")
+
+
+def _names_students(args: Namespace) -> bool:
+    """Tell whether the flags hold students' IDs, as `--without` does and a `--where` may."""
+    from jaxvam.report.privacy import public_options
+
+    where = conditions(vars(args).get("where"))
+    options = {"student": vars(args).get("student") or ReadOptions.student, "where": where}
+    return "without" in args or public_options(options)["where"] != where
 
 
 def possible_files(reading: ReadOptions) -> list[str]:
     """List the files that a fit may write, in the order in which they arrive."""
-    groupings = filter(None, [*reading.groups, reading.event])
-    return list(dict.fromkeys([TEACHERS, FIXED, *group_files(groupings).values(), *USUAL_FILES]))
+    # Who is rated, and whether there are sections, may be known only once the data is read.
+    groupings = filter(None, [*reading.groups, reading.section or "section", reading.event])
+    of_rated = (f"{rated}_effects.csv" for rated in RATED)
+    return list(dict.fromkeys([*of_rated, FIXED, *group_files(groupings).values(), *USUAL_FILES]))
 
 
 def group_files(groupings: Iterable[str]) -> dict[str, str]:
     """Return a file name for each grouping: safe, and distinct even where case is ignored."""
-    taken = {TEACHERS, FIXED}
+    taken = {"teacher_effects.csv", FIXED}
     files = {}
     for grouping in groupings:
         stem = re.sub(r"\W+", "_", grouping)[:50].strip("_") or "group"
@@ -113,20 +136,37 @@ def effect_tables(fit: Fit) -> Tables:
     reading = fit.record.roster.options
     tables = {FIXED: fit.fixed_effects.reset_index()}
     if reading.score is not None:
-        tables[TEACHERS] = fit.teacher_effects
+        tables[f"{reading.rated}_effects.csv"] = fit.teacher_effects
     if reading.event is not None:
         tables[f"{reading.event}_effects.csv"] = fit.event_effects
     for grouping, name in group_files(fit.group_effects).items():
         tables[name] = fit.group_effects[grouping]
     if fit.teacher_slopes is not None:
-        tables[SLOPES] = fit.teacher_slopes
+        tables[f"{reading.rated}_slopes.csv"] = fit.teacher_slopes
     return tables
 
 
 def rating_tables(fit: Fit, standard: Standard) -> Tables:
-    schools = standard.schools if fit.record.roster.options.school_key else None
-    ratings = (standard.overall, standard.last_year, schools, standard.forecast)
-    tables = {name: rated.table for name, rated in zip(RATINGS, ratings, strict=True) if rated}
+    """Return the ratings of those who are rated, and of each level above them, by their files."""
+    from jaxvam.results.ratings.keys import place_key
+    from jaxvam.results.words import as_shown
+
+    roster = fit.record.roster
+    # The first grouping stands in for schools on the pages, if there are none.
+    above = "district" if place_key(roster) == roster.options.district else "school"
+    of_rated = (standard.overall, standard.last_year)
+    levels = {
+        "": of_rated,
+        "district_": (standard.districts, standard.districts_last_year),
+    }
+    if roster.options.school_key or above == "district":
+        levels[f"{above}_"] = (standard.schools, standard.schools_last_year)
+    if roster.options.rated != "teacher":  # so that one name serves with and without teachers
+        levels[f"{roster.options.rated}_"] = of_rated
+    ratings = {FORECAST: standard.forecast}
+    for whose, (overall, last_year) in levels.items():
+        ratings |= {f"{whose}ratings.csv": overall, f"{whose}ratings_last_year.csv": last_year}
+    tables = {name: as_shown(roster, rated.table) for name, rated in ratings.items() if rated}
     if fit.record.model.lasting:
         tables[LEFT_OUT] = fit.left_out()
     return tables
@@ -139,9 +179,12 @@ def write_tables(tables: Tables, folder: Path) -> None:
 
 def write_summary(fit: Fit, files: list[str], seconds: dict[str, float], folder: Path) -> None:
     """Write summary.json, whose keys docs/command.md describes."""
+    from jaxvam.report.privacy import public_options
     from jaxvam.results.variances import residual_table, term_covariances
+    from jaxvam.results.words import reworded_message
 
     roster = fit.record.roster
+    rated = roster.options.rated
     residual_cov = residual_table(fit.record)
 
     def covariances(tables: dict[Label, pd.DataFrame]) -> list[Json]:
@@ -156,14 +199,18 @@ def write_summary(fit: Fit, files: list[str], seconds: dict[str, float], folder:
         "model": fit.label,
         "formula": roster.fixed.formula,
         **{name: getattr(fit, name) for name in SUMMARY_ATTRIBUTES},
+        "warnings": [reworded_message(roster, warning).text for warning in fit.record.warnings],
+        "options": public_options(fit.options),
+        "accepted": roster.options.accept,
+        "rated": rated,
         "plan": fit.plan and dataclasses.asdict(fit.plan),
         "n_students": len(roster.students),
-        "n_teachers": fit.record.n_teachers,
+        f"n_{rated}s": fit.record.n_teachers if rated == "teacher" else len(roster.teachers.names),
         "years": roster.tests.years,
         "grades": roster.tests.grades,
         "subjects": roster.tests.subjects,
         "measures": residual_cov.index,
-        "teacher_cov": covariances(term_covariances(fit.record, "teacher")),
+        f"{rated}_cov": covariances(term_covariances(fit.record, "teacher")),
         "group_cov": {name: covariances(tables) for name, tables in fit.group_cov.items()},
         "residual_cov": residual_cov.to_numpy(),
         "input": {

@@ -1,10 +1,9 @@
 """The commands that work on a saved fit."""
 
-import csv
 import os
 import warnings
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 import pandas as pd
@@ -17,11 +16,12 @@ from jaxvam.cli.cache import compilation_cache
 from jaxvam.errors import DataError, FitWarning
 from jaxvam.results.summary import checks_in_words
 from jaxvam.storage.container import replacing
+from jaxvam.storage.page_folders import is_page
 from jaxvam.storage.spreadsheets import write_csv
 
 MOST_PRINTED_ROWS = 60
-LONGEST_HEADER = 10_000  # characters
-RATING_KEYWORDS = ("years", "subjects", "grades", "min_students", "cuts")
+PRIVATE_COMMANDS = ("students", "project")  # their tables have students' rows
+RATING_KEYWORDS = ("years", "subjects", "grades", "min_students", "cuts", "weights", "min_effect")
 PAGE_KEYWORDS = ("school", "teacher", "each", "title", "names", "students")
 OTHER_FORMATS = (".xls", ".xlsx", ".ods", ".parquet", ".dta", ".sav", ".rds", ".jaxvam", ".json")
 
@@ -29,21 +29,23 @@ OTHER_FORMATS = (".xls", ".xlsx", ".ods", ".parquet", ".dta", ".sav", ".rds", ".
 def ratings(args: Namespace) -> int:
     fit = _load_for_table(args)
     columns = [*fit.options["groups"], *fit.options["slopes"]]
-    by = _split_at_commas(args.by or ["teacher"], columns)
+    by = args.by and _split_at_commas(args.by, columns)
     return _deliver(fit.ratings(by, **given(args, *RATING_KEYWORDS)), fit, args)
 
 
 def students(args: Namespace) -> int:
     fit = _load_for_table(args)
-    return _deliver(fit.students(**given(args, "teacher", *RATING_KEYWORDS)), fit, args)
+    return _deliver(fit.students(_whose(fit, args), **given(args, *RATING_KEYWORDS)), fit, args)
 
 
 def appeal(args: Namespace) -> int:
+    if args.teacher is None and args.school is None:
+        raise DataError("--teacher is required. See jaxvam appeal --help.", code="bad-option")
     fit = _load_for_table(args)
     ids = set(map(str, fit.record.roster.students)) if "," in "".join(args.without) else ()
     without = _split_at_commas(args.without, ids)
     with compilation_cache(not args.no_cache):
-        table = fit.appeal(args.teacher, without, **given(args, *RATING_KEYWORDS))
+        table = fit.appeal(_whose(fit, args), without, **given(args, *RATING_KEYWORDS))
     return _deliver(table, fit, args, always_printed=_in_columns(table))
 
 
@@ -64,7 +66,7 @@ def validate(args: Namespace) -> int:
 def report(args: Namespace) -> int:
     out = Path(args.out).expanduser()
     if args.each is None:
-        _require_free(out, args, is_earlier_result=_first_line(out) == "<!doctype html>")
+        _require_free(out, args, is_page)
     fit = _load(args.saved)
     fit.report(out, **given(args, *PAGE_KEYWORDS, *RATING_KEYWORDS))
     _write_settings(args, beside=out if args.each is None else out / f"{args.each}_pages")
@@ -82,6 +84,15 @@ def changes(args: Namespace) -> int:
             with folder.staging() as staged:
                 outputs.write_tables(tables, staged)
     return console.status_of(old, new)
+
+
+def _whose(fit: Fit, args: Namespace) -> str | None:
+    """Return the ID of `--teacher` or, for a fit that rates schools, that of `--school`."""
+    rated = fit.record.roster.options.rated
+    if args.school is not None and (rated != "school" or args.teacher is not None):
+        flag = "--school" if rated == "school" else "--teacher"
+        raise DataError(f"The fit rates {rated}s. Name one with {flag} alone.", code="bad-option")
+    return args.teacher if args.school is None else args.school
 
 
 def _split_at_commas(texts: list[str], names: Collection[str]) -> list[str]:
@@ -120,28 +131,18 @@ def _load_for_table(args: Namespace) -> Fit:
                 f"The table is written as CSV, which {out.name} is not. Give --out a name in .csv.",
                 code="bad-option",
             )
-        # A table that one of these commands wrote has one of these columns, and its settings.
-        has_figures = bool({"estimate", "expected"} & set(next(csv.reader([_first_line(out)]), [])))
-        has_settings = (out.parent / f"{out.stem}.settings.toml").exists()
-        _require_free(out, args, is_earlier_result=has_figures and has_settings)
+        _require_free(out, args, settings.vouch_for)
     return _load(args.saved)
 
 
-def _first_line(path: Path) -> str:
-    """Return the start of a file as text, or "" if there is no such file."""
-    if not path.is_file():
-        return ""
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        return file.readline(LONGEST_HEADER).strip()
-
-
-def _require_free(out: Path, args: Namespace, is_earlier_result: bool) -> None:
+def _require_free(out: Path, args: Namespace, is_earlier_result: Callable[[Path], bool]) -> None:
     """Refuse to overwrite a file, unless it is an earlier result that this run does not read."""
     if not out.is_file() or not out.stat().st_size:
         return
     inputs = [args.saved, args.settings, *(vars(args).get("names") or ())]
     paths = [os.path.expanduser(path) for path in inputs if path]
-    if not is_earlier_result or any(os.path.exists(path) and out.samefile(path) for path in paths):
+    is_input = any(os.path.exists(path) and out.samefile(path) for path in paths)
+    if is_input or not is_earlier_result(out):
         raise DataError(
             f"The result would overwrite {args.out}. Give --out another file, or remove that one.",
             code="cannot-write",
@@ -157,9 +158,10 @@ def _deliver(
     else:
         if always_printed:
             console.say(always_printed, is_only_copy=False)
-        with replacing(args.out) as scratch:
+        with replacing(args.out, is_private=args.command in PRIVATE_COMMANDS) as scratch:
             write_csv(table, scratch)
-        _write_settings(args, beside=Path(args.out))
+        out = Path(args.out).expanduser()
+        _write_settings(args, beside=out, table=out)
     return console.status_of(fit)
 
 
@@ -175,9 +177,8 @@ def _in_columns(table: pd.DataFrame) -> str:
     return text
 
 
-def _write_settings(args: Namespace, beside: Path) -> None:
+def _write_settings(args: Namespace, beside: Path, table: Path | None = None) -> None:
     """Write the run's settings beside its result, and say that the result is there."""
-    name = settings.free_name(beside.parent, f"{beside.stem}.settings")
-    with replacing(beside.parent / name) as scratch:
-        scratch.write_text(settings.as_text(args), "utf-8", errors="replace")
+    name = settings.free_name(beside.parent, f"{beside.stem}.settings", table)
+    outputs.write_settings(args, beside.parent / name, table)
     console.say(f"Wrote {args.out}", is_only_copy=False)

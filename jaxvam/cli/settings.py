@@ -1,8 +1,12 @@
 """Settings files, in TOML. Each key is a flag, so a file is read by turning it into flags."""
 
+import glob
+import hashlib
 import os
+import re
 import tomllib
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +18,8 @@ from jaxvam.cli.flags import COMMANDS, MACHINES, OUT_FOLDER, RESUMING, RUNNING, 
 from jaxvam.errors import DataError, no_effect
 
 HEADER = "# Written by jaxvam. Give this file as --settings, with a new --out.\n"
+# A last line of this form names the table that was written with the settings, and its SHA-256.
+RECEIPT = re.compile(r"^# Wrote (.*) with the checksum [0-9a-f]{64}\n", re.MULTILINE)
 # These concern one run and its machine. With `out`, next year's run would replace this year's.
 NOT_WRITTEN = {flag.keyword for flag in (OUT_FOLDER, *RESUMING, *RUNNING, *MACHINES)}
 
@@ -42,33 +48,54 @@ def read(path: str, name: str) -> tuple[list[str], dict[str, str]]:
     return words, {key: str(values[key]) for key in COMMANDS[name].operands if key in values}
 
 
-def as_text(args: Namespace) -> str:
-    """Return the text of the settings file that repeats this run."""
+def as_text(args: Namespace, result: Path | None = None) -> str:
+    """Return the text of the settings file that repeats this run, with a receipt for `result`."""
     values = {
         _key(keyword): value
         for keyword, value in vars(args).items()
         if value is not None and keyword not in {"command", "settings", *NOT_WRITTEN}
     }
-    return HEADER + tomli_w.dumps({args.command: values})
+    return HEADER + tomli_w.dumps({args.command: values}) + (_receipt(result) if result else "")
 
 
-def free_name(folder: PathLike, stem: str) -> str:
-    """Return a name for a run's settings that replaces no file that a person wrote or edited."""
+def _receipt(result: Path) -> str:
+    with result.open("rb") as file:
+        checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    return f"# Wrote {result.name!a} with the checksum {checksum}\n"
+
+
+def vouch_for(result: Path) -> bool:
+    """Tell whether settings beside this file show that jaxvam wrote it, just as it now is."""
+    try:
+        receipt = _receipt(result)
+        beside = result.parent.glob(f"{glob.escape(result.stem)}.settings*.toml")
+        return any(receipt in path.read_text("utf-8", errors="replace") for path in beside)
+    except OSError:
+        return False
+
+
+def free_name(folder: PathLike, stem: str, result: Path | None = None) -> str:
+    """Return a name for a run's settings that replaces no file that a person wrote or edited.
+
+    Nor does it replace the receipt for any table but `result`.
+    """
     path = Path(folder, f"{stem}.toml").expanduser()
     copies = 1
-    while os.path.lexists(path) and not _is_unedited(path):
+    while os.path.lexists(path) and not _is_replaceable(path, result):
         copies += 1
         path = path.with_name(f"{stem}-{copies}.toml")
     return path.name
 
 
-def _is_unedited(path: Path) -> bool:
+def _is_replaceable(path: Path, result: Path | None) -> bool:
     try:
         text = path.read_text("utf-8")
         tables = tomllib.loads(text)
     except (OSError, ValueError):
         return False
-    return len(tables) == 1 and text == HEADER + tomli_w.dumps(tables)
+    if (receipt := RECEIPT.search(text)) and receipt[1] != ascii(result and result.name):
+        return False
+    return len(tables) == 1 and RECEIPT.sub("", text) == HEADER + tomli_w.dumps(tables)
 
 
 def _key(keyword: str) -> str:
@@ -108,10 +135,19 @@ def _as_words(flag: Flag, value: Any) -> list[str]:
         return [f"--no-{_key(flag.keyword)}"] if flag.parsing else []
     if isinstance(value, dict):  # a table such as {math = 0.9} stands for ["math=0.9"]
         sign = ":" if flag.keyword == "groups" else "="
-        value = [f"{name}{sign}{text}" for name in value for text in _texts(value[name])]
+        value = [f"{name}{sign}{text}" for name, entry in _flat(value) for text in _texts(entry)]
     if flag.parsing.get("action") in ("append", "extend"):
         return [f"{flag.name}={text}" for text in _texts(value)]
     return [f"{flag.name}={','.join(_texts(value))}"]
+
+
+def _flat(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield a table's entries. One of an inner table, such as year.last, is named "year:last"."""
+    for name, entry in table.items():
+        if isinstance(entry, dict):
+            yield from ((f"{name}:{inner}", value) for inner, value in entry.items())
+        else:
+            yield name, entry
 
 
 def _texts(value: Any) -> list[str]:

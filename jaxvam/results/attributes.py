@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxvam.annotations import Label
 from jaxvam.errors import require_choice, warn
-from jaxvam.families.shared_parts import SCHOOL_PART
+from jaxvam.families.shared_parts import DISTRICT_PART, SCHOOL_PART
 from jaxvam.inference.findings import INFORMATIONS, Uncertainty
 from jaxvam.model.specification import ATTENDANCE, OUTCOME
 from jaxvam.options.plan import Plan
@@ -20,6 +20,7 @@ from jaxvam.results.contrasts import Columns, contrast_table
 from jaxvam.results.parameters import parameter_table
 from jaxvam.results.ratings import lasting
 from jaxvam.results.record import FitRecord
+from jaxvam.results.words import reworded_message
 from jaxvam.roster.roster import TEACHER
 
 
@@ -47,7 +48,8 @@ class FitAttributes:
 
     @property
     def warnings(self) -> list[str]:
-        return list(map(str, self._record.warnings))
+        roster = self._record.roster
+        return [str(reworded_message(roster, warning)) for warning in self._record.warnings]
 
     @property
     def options(self) -> dict[str, Any]:
@@ -117,10 +119,22 @@ class FitAttributes:
 
     @cached_property
     def school_share(self) -> pd.Series | float | None:
-        """The school part's share of the variance of current effects, by subject if it has any."""
-        if self._record.model.school_part is not True:
+        """The school's share of the variance of current effects, by subject if it has any.
+
+        In data without teachers, the school's own part is the one that lasts.
+        """
+        is_rated = self._record.roster.options.rated == "school"
+        return self._share("lasting" if is_rated else SCHOOL_PART, "school_share")
+
+    @cached_property
+    def district_share(self) -> pd.Series | float | None:
+        """The district part's share of that variance, if there are enough districts for one."""
+        return self._share(DISTRICT_PART, "district_share")
+
+    def _share(self, part: str, name: str) -> pd.Series | float | None:
+        if part not in self._record.structure.parent_parts:
             return None
-        return lasting.variance_share(self._record, SCHOOL_PART, "school_share")
+        return lasting.variance_share(self._record, part, name)
 
     @property
     def fading(self) -> float | None:

@@ -9,23 +9,42 @@ from jaxtyping import Int
 from jaxvam.errors import DataError
 from jaxvam.options.rating import LAST, RatingOptions
 from jaxvam.results.labels import with_further_labels
+from jaxvam.results.ratings.rules import is_of_subject
 from jaxvam.results.ratings.tables import ratings
 from jaxvam.results.results import Results
 from jaxvam.results.summary import paragraph
+from jaxvam.results.words import as_shown
 from jaxvam.roster.roster import Roster
 from jaxvam.tables.ids import match
 from jaxvam.tables.table import fold, listing
 from jaxvam.tables.years import match_years
 
 FIGURES = ["estimate", "std_error", "level", "n_students"]
-SHOWN_OF_MOVES = ["teacher", "school", "old_level", "new_level", "old_estimate", "new_estimate"]
 # Options that change what a rating means, and not how a file is read or a maximum is found.
 MODEL_OPTIONS = (
     "persistence residual reml groups recurring across_subjects lasting baseline slopes prior "
-    "needs_prior reliability standardize duplicates missing_scores scale_shares outcome missing"
+    "needs_prior reliability standardize duplicates missing_scores scale_shares outcome missing "
+    "predictors rate"
 )
 STATUSES = ("stayed", "new", "returned", "gone")
 MOST_LISTED = 20
+
+
+def shown_of_moves(rated: str) -> list[str]:
+    """Return the columns that are printed of the ratings that have moved."""
+    whose = dict.fromkeys([rated, "school" if rated == "teacher" else "district"])
+    return [*whose, "old_level", "new_level", "old_estimate", "new_estimate"]
+
+
+def require_same_rated(*fits: Results) -> str:
+    """Return the word for those whom the fits rate, and refuse fits that differ in that."""
+    first, *others = dict.fromkeys(fit.record.roster.options.rated for fit in fits)
+    if others:
+        raise DataError(
+            f"One fit rates {first}s, and another {others[0]}s. Compare fits of one kind.",
+            code="not-comparable",
+        )
+    return first
 
 
 @dataclass(frozen=True)
@@ -39,20 +58,21 @@ class Changes:
 
     def __repr__(self) -> str:
         teachers, years = self.teachers, self.years
+        rated = teachers.columns[0]
         change = teachers["level_change"].dropna()
         counts = teachers["status"].value_counts()
         parts = [
-            f"Of {len(change):,} teachers with a level in both, {(change > 0).sum():,} rose and "
+            f"Of {len(change):,} {rated}s with a level in both, {(change > 0).sum():,} rose and "
             f"{(change < 0).sum():,} fell. {counts.get('new', 0):,} are new, and "
             f"{counts.get('gone', 0):,} are gone."
         ]
         if len(moved := teachers[teachers["level_change"].fillna(0) != 0]):
             moved = moved.sort_values("level_change", key=abs, ascending=False, kind="stable")
-            shown = moved.filter(SHOWN_OF_MOVES).head(MOST_LISTED)
+            shown = moved.filter(shown_of_moves(rated)).head(MOST_LISTED)
             more = f"\nand {len(moved) - MOST_LISTED:,} more" if len(moved) > MOST_LISTED else ""
             parts.append(shown.to_string(index=False, float_format="{:.3g}".format) + more)
         for status in ("new", "gone"):
-            if names := teachers.loc[teachers["status"] == status, "teacher"].tolist():
+            if names := teachers.loc[teachers["status"] == status, rated].tolist():
                 parts.append(paragraph(listing(names, MOST_LISTED), f"{status.title():<6}"))
         parts.append(
             f"In the years that both fits have, {years['n_revised'].sum():,} of "
@@ -71,8 +91,9 @@ def _shared_codes(old: Roster, new: Roster) -> dict[str, tuple[pd.Index, Int[np.
     teacher = match(old.teachers.names, new.teachers.names)
     if teacher.max() < 0:
         raise DataError(
-            f"The fits have no teacher in common: one has {listing(old.teachers.names[:3])}, and "
-            f"the other {listing(new.teachers.names[:3])}. Spell the IDs alike in both.",
+            f"The fits have no {new.options.rated} in common: one has "
+            f"{listing(old.teachers.names[:3])}, and the other {listing(new.teachers.names[:3])}. "
+            "Spell the IDs alike in both.",
             code="not-comparable",
         )
     year = match_years(old.tests.years, new.tests.years)
@@ -111,6 +132,7 @@ def _revisions_by_year(revisions: pd.DataFrame) -> pd.DataFrame:
 
 def find_changes(old: Results, new: Results, options: RatingOptions) -> Changes:
     """Set the ratings of two fits side by side, overall and in each year that both have."""
+    require_same_rated(old, new)
     shared = _shared_codes(old.record.roster, new.record.roster)
 
     def both_ratings(by: list[str], wanted: RatingOptions) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -123,21 +145,27 @@ def find_changes(old: Results, new: Results, options: RatingOptions) -> Changes:
 
     def with_labels(table: pd.DataFrame) -> pd.DataFrame:
         table = table.reset_index()
-        return table.assign(**{key: shared[key][0][table[key]] for key in shared if key in table})
+        labels = {key: shared[key][0][table[key]] for key in shared if key in table}
+        return as_shown(new.record.roster, table.assign(**labels))
 
     before, after = both_ratings(["teacher"], options)
     teachers = _side_by_side(before, after, "outer")
-    last_years = both_ratings(["teacher"], replace(options, years=LAST))
+    last_years = both_ratings(["teacher"], replace(options, years=LAST, weights=None))
     was_rated, is_rated = (teachers.index.isin(table.index) for table in last_years)
     is_new = ~teachers.index.isin(shared["teacher"][1])
     status = np.select([was_rated & is_rated, is_new, is_rated, was_rated], STATUSES, "former")
     teachers.insert(0, "status", status)
-    if schools := [
-        table["school"].astype(object) for table in (after, before) if "school" in table
-    ]:
-        teachers.insert(0, "school", schools[0].combine_first(schools[-1]))
+    for role in ("district", "school"):
+        if places := [table[role].astype(object) for table in (after, before) if role in table]:
+            teachers.insert(0, role, places[0].combine_first(places[-1]))
 
-    yearly = both_ratings(["teacher", "year"], replace(options, years=None))
+    # A year's own rating does not depend on the years' weights, which may be for chosen years only.
+    weights = [
+        weight for weight in options.weights or () if is_of_subject(new.record.roster, weight)
+    ]
+    yearly = both_ratings(
+        ["teacher", "year"], replace(options, years=None, weights=weights or None)
+    )
     revisions = _side_by_side(*yearly, "inner").dropna(how="all", subset=["old_level", "new_level"])
     years = with_labels(_revisions_by_year(revisions))
     return Changes(with_labels(teachers), with_labels(revisions), years, _notes(old, new))

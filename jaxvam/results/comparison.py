@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 from jaxvam.errors import DataError
 from jaxvam.options.rating import RatingOptions
 from jaxvam.results import model_table
-from jaxvam.results.changes import SHOWN_OF_MOVES, find_changes
+from jaxvam.results.changes import find_changes, require_same_rated, shown_of_moves
 from jaxvam.results.nesting import nesting, why_no_test
 from jaxvam.results.results import Results
 from jaxvam.results.summary import Text, paragraph, section
@@ -73,9 +73,15 @@ class Comparison:
         """Return `models` as a LaTeX tabular, which needs no package."""
         return Text(model_table.as_latex(self.models))
 
+    @property
+    def _rated(self) -> str:
+        return next((fit.record.roster.options.rated for fit in self._fits.values()), "teacher")
+
     def _moves_in_words(self) -> str:
         title = f"Ratings that move most from {next(iter(self._fits))} (move: in standard errors)"
-        largest = self.moves.filter(["model", *SHOWN_OF_MOVES, "move"]).head(MOST_MOVES)
+        largest = self.moves.filter(["model", *shown_of_moves(self._rated), "move"]).head(
+            MOST_MOVES
+        )
         totals = (
             f"  Under {name}, {(moves['level_change'] != 0).sum()} of {len(moves):,} levels "
             f"change, and the median move is {moves['move'].abs().median():.2f}."
@@ -87,7 +93,9 @@ class Comparison:
         rounded = {name: self.table[name].map("{:.2f}".format) for name in ("loglik", "aic", "bic")}
         parts = [
             section("Models", self.table.assign(**rounded)),
-            section("Correlations of current-year teacher effects", self.correlations.round(3)),
+            section(
+                f"Correlations of current-year {self._rated} effects", self.correlations.round(3)
+            ),
         ]
         if len(self.tests):
             title = "Likelihood-ratio tests of nested models"
@@ -119,7 +127,8 @@ def current_effects(fit: Results) -> pd.DataFrame:
     """Return the current effects by their keys as text, so that a file's IDs match a frame's."""
     has_scores = fit.record.structure.has_scores
     table = fit.teacher_effects.query("years_since == 0") if has_scores else fit.event_effects
-    return table.set_axis(pd.MultiIndex.from_frame(table.filter(KEYS).astype(str)))
+    keys = table.rename(columns={fit.record.roster.options.rated: "teacher"}).filter(KEYS)
+    return table.set_axis(pd.MultiIndex.from_frame(keys.astype(str)))
 
 
 def side_by_side(tables: Sequence[pd.DataFrame], column: str) -> pd.DataFrame:
@@ -151,12 +160,13 @@ def compare_fits(fits: Sequence[Results]) -> Comparison:
             "with others of its kind.",
             code="not-comparable",
         )
+    rated = require_same_rated(*fits)
     names = distinct_labels(fits)
     effects = side_by_side([current_effects(fit) for fit in fits], "estimate")
     if effects.dropna().empty:
         raise DataError(
-            "These fits are of different data, with no teacher and year in common. Compare fits "
-            "of the same teachers.",
+            f"These fits are of different data, with no {rated} and year in common. Compare fits "
+            f"of the same {rated}s.",
             code="not-comparable",
         )
     tests = []

@@ -12,7 +12,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxvam.data.keys import numbered, positions
 from jaxvam.data.rows import Memberships
+from jaxvam.families.shared_parts import places_of_classes
 from jaxvam.inference.findings import Sums
 from jaxvam.model.labels import plain_number
 from jaxvam.model.term_layout import Effect
@@ -25,9 +27,11 @@ from jaxvam.results.contrasts import (
     effect_columns,
     ratio_to_error,
 )
-from jaxvam.results.labels import axis_codes, axis_labels
-from jaxvam.results.pooling import count_distinct, weight_matrix
+from jaxvam.results.labels import axis_codes, axis_labels, labelled
+from jaxvam.results.pooling import count_distinct, row_of_each, weight_matrix
+from jaxvam.results.ratings.keys import groupings, place_keys
 from jaxvam.results.record import FitRecord
+from jaxvam.results.words import as_shown
 from jaxvam.roster.roster import TEACHER
 
 # Columns that no user sees: the effect's number, and the points that an effect of 1 is worth.
@@ -105,6 +109,19 @@ def current_numbers(
                 is_in_subject = links.subject[linked] == effect.subject
                 units = term_units.span.start + unit[is_in_subject]
                 numbers[linked[is_in_subject]] = record.effects.number(units, kind)
+    return numbers
+
+
+def part_numbers(record: FitRecord, part: str) -> Int[np.ndarray, "subjects members_and_none"]:
+    """Return the number of each member's effect in the lasting part or a shared one, or -1."""
+    grouping = part if part in record.shared_members else TEACHER
+    n_members = len(record.units.model.links[grouping].names)
+    numbers = np.full((record.roster.tests.n_subjects, n_members + 1), -1)
+    for term_units in record.units.by_term(part):
+        for effect in filter(is_current, term_units.term.effects):
+            kind = record.effects.kind_of(term_units.term, effect)
+            units = np.r_[term_units.span]
+            numbers[effect.subject, term_units.keys] = record.effects.number(units, kind)
     return numbers
 
 
@@ -199,26 +216,49 @@ def labelled_table(
         "effect_year": roster.tests.years,
         "covariate": pd.Index(roster.options.slopes),
     }
+    places = {role: groupings(roster)[key].names for role, key in place_keys(roster).items()}
     table = {}
     # The columns that only some fits have come last, so that no other column moves.
-    for name in sorted(columns, key=lambda name: name in (*INTEGRATED, EFFECT_SIZE)):
-        if name in labels:
+    for name in sorted(columns, key=lambda name: name in (*INTEGRATED, EFFECT_SIZE, *places)):
+        if name in places:
+            table[name] = labelled(places[name], columns[name][order])
+        elif name in labels:
             table[grouping if name == "member" else name] = labels[name][columns[name][order]]
         elif name not in ("grade", "subject"):
             table[name] = columns[name][order]
     return pd.DataFrame(table)
 
 
+def _with_places(record: FitRecord, parts: list[Columns]) -> Columns:
+    """Stack the rows of teachers' effects, and add the school and the district of each class."""
+    roster, links = record.roster, record.roster.teachers
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    shape = (len(links.names), len(roster.tests.years), len(roster.tests.stages))
+    for role, key in place_keys(roster).items():
+        classes, link_class = numbered(
+            np.ravel_multi_index((links.member, links.year, links.stage), shape)
+        )
+        place = places_of_classes(roster, groupings(roster)[key], record.model.recurring)
+        row_class = np.ravel_multi_index(
+            [columns[name] for name in ("member", "year", "grade")], shape
+        )
+        columns[role] = place[row_of_each(link_class)][positions(classes, row_class)]
+    return columns
+
+
 def addressed_effects(record: FitRecord, grouping: str) -> pd.DataFrame:
     """Return the table of a grouping's effects, with the hidden columns `NUMBER` and `POINTS`."""
     kinds = effects_of(record, grouping)
     parts = [_effect_rows(record, linked) for linked in kinds if linked.effect.slope is None]
+    if grouping == TEACHER:
+        parts = [_with_places(record, parts)]
     sort_by = ["year", "grade", "member", "subject", "effect_year"]
     return labelled_table(record, grouping, parts, sort_by)
 
 
 def effect_table(record: FitRecord, grouping: str) -> pd.DataFrame:
-    return addressed_effects(record, grouping).drop(columns=[NUMBER, POINTS])
+    table = addressed_effects(record, grouping).drop(columns=[NUMBER, POINTS])
+    return as_shown(record.roster, table)
 
 
 def keys_by_draw(rows: pd.DataFrame, draws: pd.Index) -> pd.DataFrame:
@@ -240,4 +280,4 @@ def slope_table(record: FitRecord) -> pd.DataFrame:
     table = labelled_table(record, TEACHER, parts, [*when, "covariate", "member", "subject"])
     if record.model.recurring:
         table[[name for name in ("year", "grade") if name in table]] = None
-    return table.drop(columns=[NUMBER, POINTS])
+    return as_shown(record.roster, table.drop(columns=[NUMBER, POINTS]))

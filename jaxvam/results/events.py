@@ -23,6 +23,7 @@ from jaxvam.results.contrasts import Z_95, interval
 from jaxvam.results.effects import is_current, labelled_table, link_keys
 from jaxvam.results.pooling import count_distinct, weight_matrix
 from jaxvam.results.record import FitRecord
+from jaxvam.results.words import as_shown
 from jaxvam.roster.roster import TEACHER
 from jaxvam.search.geometry.chart import VANISHED
 
@@ -79,7 +80,8 @@ def effect_table(record: FitRecord, grouping: str = TEACHER) -> pd.DataFrame:
     columns["n_students"] = count_distinct(links.student[has_event], row[has_event], len(row_keys))
     if record.structure.has_scores and grouping == TEACHER:
         columns["baseline"] = np.bincount(row, ~record.baseline.contains(links)) == 0
-    return labelled_table(record, grouping, [columns], ["year", "grade", "member"])
+    table = labelled_table(record, grouping, [columns], ["year", "grade", "member"])
+    return as_shown(record.roster, table)
 
 
 def in_points(table: pd.DataFrame) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from jaxvam.annotations import Label
 from jaxvam.data.rows import Sittings
 from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError
+from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.ids import as_text
 from jaxvam.tables.table import listing
 
@@ -51,6 +52,16 @@ def with_further_labels(
     if not is_new.any():
         return known, position
     return known.append(further), np.where(is_new, len(known) + is_new.cumsum() - 1, position)
+
+
+def find_code(tests: Tests, axis: str, wanted: Label) -> int:
+    """Return the code of the "year", "grade" or "subject" that the user named."""
+    if (labels := axis_labels(tests).get(axis)) is None:
+        text = f"The fit has no {axis}s. Name none, or fit with {axis}=."
+        raise DataError(text, code="not-in-fit")
+    if axis == "grade" and (number := parse_grade(wanted)) in tests.stage_times:
+        return tests.stage_times.tolist().index(number)
+    return find_label(labels, wanted, axis)
 
 
 def find_label(labels: pd.Index, wanted: Label, what: str) -> int:

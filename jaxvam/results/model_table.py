@@ -34,7 +34,7 @@ def _counts(fit: Results, n_means: int) -> pd.Series:
         "Scores": len(roster.scores),
         "Events": len(roster.events) if roster.events else None,
         "Students": np.count_nonzero(np.bincount(rows.student)),
-        "Teachers": np.count_nonzero(np.bincount(roster.teachers.member)),
+        f"{roster.options.rated.title()}s": np.count_nonzero(np.bincount(roster.teachers.member)),
         "Parameters": fit.n_parameters,
     }
     cells = {name: f"{count:,}" for name, count in counts.items() if count is not None}

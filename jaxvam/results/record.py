@@ -16,7 +16,7 @@ from scipy import sparse
 
 from jaxvam.annotations import Label
 from jaxvam.data.keys import distinct
-from jaxvam.errors import DataError, Message
+from jaxvam.errors import Message
 from jaxvam.families.baseline import classes_without_past
 from jaxvam.families.building import build_model
 from jaxvam.inference.effects import Effects
@@ -33,10 +33,9 @@ from jaxvam.model.structure import Structure
 from jaxvam.model.units import Units, build_units
 from jaxvam.options.fitting import ModelOptions, RunOptions
 from jaxvam.options.plan import Plan
-from jaxvam.results.labels import axis_labels, find_label
+from jaxvam.results.labels import find_code
 from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.search.progress import show_phase
-from jaxvam.tables.grades import parse_grade
 
 if TYPE_CHECKING:
     from jaxvam.engine.engine import Engine
@@ -97,10 +96,10 @@ class FitRecord:
         return self.model.baseline == "teacher" or (self.model.baseline == "auto" and has_one_year)
 
     @property
-    def class_school(self) -> Int[np.ndarray, " links"] | None:
-        """For each teacher's link, the school whose part is in its class's effect, or -1."""
-        parts = (component.part_of for component in self.units.model.components)
-        return next((part.member for part in parts if part is not None), None)
+    def shared_members(self) -> dict[str, Int[np.ndarray, " links"]]:
+        """By the name of each shared part, its member for each of the teachers' links, or -1."""
+        components = self.units.model.components
+        return {part.name: part.part_of.member for part in components if part.part_of is not None}
 
     @property
     def persistence(self) -> Persistence:
@@ -140,7 +139,12 @@ class FitRecord:
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        return name_parameters(self.structure, self.labels)
+        """The variance parameters' names, in the users' word for those who are rated."""
+        rated = self.roster.options.rated
+        return [
+            parameter._replace(component=rated) if parameter.component == TEACHER else parameter
+            for parameter in name_parameters(self.structure, self.labels)
+        ]
 
     @cached_property
     def residual_cov(self) -> Float[np.ndarray, "measures measures"]:
@@ -174,13 +178,7 @@ class FitRecord:
 
     def find(self, axis: str, wanted: Label) -> int:
         """Return the code of the "year", "grade" or "subject" that the user named."""
-        tests = self.roster.tests
-        if (labels := axis_labels(tests).get(axis)) is None:
-            text = f"The fit has no {axis}s. Name none, or fit with {axis}=."
-            raise DataError(text, code="not-in-fit")
-        if axis == "grade" and (number := parse_grade(wanted)) in tests.stage_times:
-            return tests.stage_times.tolist().index(number)
-        return find_label(labels, wanted, axis)
+        return find_code(self.roster.tests, axis, wanted)
 
 
 def _rebuild_engine(

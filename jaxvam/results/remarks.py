@@ -6,8 +6,11 @@ from jaxvam.data.keys import distinct
 from jaxvam.model.term_layout import Effect
 from jaxvam.results.cautions import em_shortfall, unsplit_parameters
 from jaxvam.results.labels import measure_name
+from jaxvam.results.ratings.reasons import NO_EFFECT
+from jaxvam.results.ratings.weights import scored_links
 from jaxvam.results.record import FitRecord
 from jaxvam.results.results import Results
+from jaxvam.results.words import reworded
 from jaxvam.tables.table import count_of
 
 SHORTFALL_WORTH_TELLING = 0.005  # of the log-likelihood, below its maximum
@@ -20,7 +23,7 @@ BASELINE_ADVICE = (
 def remarks(fit: Results) -> list[str]:
     """Return the notes on the fit that its summary and its report show."""
     record, estimates = fit.record, fit.record.estimates
-    notes = _on_unshown_effects(record) + _on_unrated(fit) if record.structure.has_scores else []
+    notes = _on_unshown_effects(record) + _on_unrated(record) if record.structure.has_scores else []
     if fit.singular:
         notes.append(_on_ranks(fit))
     if record.integrated is None and record.posterior.has_uncertain_variance:
@@ -57,7 +60,7 @@ def remarks(fit: Results) -> list[str]:
         ends = ", ".join(f"{loglik:.3f}" for loglik, _, _ in estimates.starts)
         added = " The search added starts of its own." if n_starts > record.run.n_starts else ""
         notes.append(f"The best of {n_starts} starts, which reached {ends}.{added}")
-    return notes
+    return [reworded(record.roster, note) for note in notes]
 
 
 def _on_unshown_effects(record: FitRecord) -> list[str]:
@@ -80,30 +83,35 @@ def _on_unshown_effects(record: FitRecord) -> list[str]:
     return notes
 
 
-def _on_unrated(fit: Results) -> list[str]:
+def _on_unrated(record: FitRecord) -> list[str]:
     """Count the teachers who have no rating, or one that rests on classes with no past."""
-    record, links, effects = fit.record, fit.record.roster.teachers, fit.teacher_effects
-    in_baseline = record.baseline.contains(links) & record.roster.are_scored(links)
-    baseline_teachers = links.names[distinct(links.member[in_baseline])]
-    is_rated = (effects["years_since"] == 0) & (effects["n_scored"] > 0)
-    rated = effects["teacher"][is_rated & (record.rates_baseline | ~effects["baseline"])]
-    n_without_past = 0 if record.rates_baseline else int(np.sum(~baseline_teachers.isin(rated)))
+    links = scored_links(record)
+    n_listed, n_scored, n_rated = (
+        len(distinct(links.teacher[is_chosen]))
+        for is_chosen in (
+            slice(None),
+            links.has_score & (links.reason != NO_EFFECT),
+            links.effect >= 0,
+        )
+    )
+    in_baseline = record.baseline.contains(record.roster.teachers)[links.link] & links.has_score
+    n_in_baseline = len(distinct(links.teacher[in_baseline]))
     notes = []
-    if n_unscored := len(links.names) - rated.nunique() - n_without_past:
+    if n_unscored := n_listed - n_scored:
         notes.append(
             f"There is no rating for {count_of(n_unscored, 'teacher')} with no scored student."
         )
-    if len(baseline_teachers) and record.rates_baseline:
+    if n_in_baseline and record.rates_baseline:
         notes.append(
-            f"The ratings of {count_of(len(baseline_teachers), 'teacher')} rest in part on classes "
+            f"The ratings of {count_of(n_in_baseline, 'teacher')} rest in part on classes "
             "with no earlier scores. Those measure where the students began, unless classes were "
             "drawn at random or the formula holds an earlier score."
         )
-    elif len(baseline_teachers):
+    elif n_in_baseline:
         notes.append(
             "A class is not rated if most of its students have no earlier score, since its growth "
             f"cannot be told from where it began. That leaves "
-            f"{count_of(n_without_past, 'teacher')} with no rating."
+            f"{count_of(n_scored - n_rated, 'teacher')} with no rating."
             f"{BASELINE_ADVICE if record.roster.counted is None else ''}"
         )
     return notes

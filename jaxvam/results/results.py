@@ -1,6 +1,7 @@
 """What summaries, plots and reports read from a fit, beyond the attributes that users see."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import pandas as pd
@@ -35,11 +36,14 @@ class Results(FitAttributes):
     def cheap_checks(self) -> list[Finding]:
         """The checks on what classes bring (`evidence.intake`), which every summary has."""
         with show_phase("checking the ratings", self.record.progress):
-            return intake.intake_checks(Classes(self.record))
+            return self._worded(intake.intake_checks(Classes(self.record)))
 
     @cached_property
     def _checks_across_years(self) -> list[Finding]:
-        return years.checks_across_years(Classes(self.record))
+        return self._worded(years.checks_across_years(Classes(self.record)))
+
+    def _worded(self, findings: list[Finding]) -> list[Finding]:
+        return [replace(finding, rated=self.record.roster.options.rated) for finding in findings]
 
     def checks(self, traits: Mapping[str, Trait] | None = None) -> list[Finding]:
         """Return all checks of the ratings. Any `traits` replace those of `compare_by=`."""
@@ -47,7 +51,7 @@ class Results(FitAttributes):
             findings = self.cheap_checks
             if traits is not None:
                 findings = [finding for finding in findings if not finding.trait]
-                findings += intake.trait_tilts(Classes(self.record), traits)
+                findings += self._worded(intake.trait_tilts(Classes(self.record), traits))
             return findings + self._checks_across_years
 
     @property

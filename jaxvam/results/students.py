@@ -4,6 +4,7 @@ The table joins the fit's scores and links with the *unused* rows, which were se
 input was read. Until the end, the keys and the reasons are integer codes, and -1 is a blank.
 """
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -12,13 +13,16 @@ from jaxtyping import Int
 
 from jaxvam.annotations import Label
 from jaxvam.errors import Message
-from jaxvam.families.lagged.priors import REASONS, find_priors
+from jaxvam.families.lagged.predictors import rated_subjects
+from jaxvam.families.lagged.priors import NONE_AT_ALL, REASONS, find_priors
 from jaxvam.options.rating import RatingOptions
 from jaxvam.results.labels import axis_codes, axis_labels, find_label, labelled, with_further_labels
+from jaxvam.results.ratings.reasons import NO_PAST as CLASS_HAS_NO_PAST
 from jaxvam.results.ratings.tables import Rated
 from jaxvam.results.ratings.weights import scored_links, selection
 from jaxvam.results.record import FitRecord
 from jaxvam.results.scores import expected_scores
+from jaxvam.results.words import reworded
 from jaxvam.roster.roster import Roster
 from jaxvam.roster.unused import LABELS, NO_COVARIATE, NO_SCORE
 from jaxvam.tables.grades import parse_grade
@@ -35,7 +39,7 @@ EARLIER_RELEASE = Message(
     "students are absent here, or seem to have no score. Fit again to have them.",
 )
 # How the entries of `Origin.accounting` begin, for rows that were not used.
-LOSSES = ("set aside", "lost the score", "had no teacher and no score", "left out")
+LOSSES = ("set aside", "lost the score", "had no ", "left out")
 
 Reasons = dict[str, int]  # the code of each reason for not counting; "" has the code 0
 
@@ -48,19 +52,29 @@ def students(record: FitRecord, teacher: Label, options: RatingOptions) -> Rated
     reasons = {text: code for code, text in enumerate(dict.fromkeys(texts))}
     labels, unused = _unused_rows(record.roster, reasons)
     rows = _all_rows(record, unused, reasons)
+    rows = rows[~rows["subject"].isin(np.flatnonzero(~rated_subjects(record.roster)))]
     for axis, chosen in selection(record, options).items():
         rows = rows[rows[axis].isin(chosen)]
     if teacher is not None:
-        rows = rows[rows["teacher"] == find_label(labels["teacher"], teacher, "teacher")]
+        code = find_label(labels["teacher"], teacher, record.roster.options.rated)
+        rows = rows[rows["teacher"] == code]
     rows = rows.sort_values([*CELL, "teacher", "reason"])
     codes = {key: rows[key].to_numpy() for key in labels}
     table = pd.DataFrame({key: labelled(labels[key], codes[key]) for key in labels}).assign(
         **{name: rows[name].to_numpy() for name in ("share", "score", "expected")},
         counted=rows["reason"].to_numpy() == 0,
-        reason=np.array(list(reasons), object)[rows["reason"]],
+        reason=np.array([_plain(record.roster, text) for text in reasons], object)[rows["reason"]],
     )
     has_losses = any(fate.startswith(LOSSES) for fate in origin.accounting)
     return Rated(table, codes, [EARLIER_RELEASE] if has_losses and origin.unused is None else [])
+
+
+def _plain(roster: Roster, reason: str) -> str:
+    """Return a reason for a reader who never saw the fit's keywords."""
+    if reason == REASONS[NONE_AT_ALL]:
+        return "had no earlier score in the years that count"
+    reason = re.sub(r"by where=, for column", "by the rule on the column", reason)
+    return reworded(roster, reason)
 
 
 def _all_rows(record: FitRecord, unused: pd.DataFrame, reasons: Reasons) -> pd.DataFrame:
@@ -112,7 +126,11 @@ def _link_rows(record: FitRecord, reasons: Reasons) -> pd.DataFrame:
     """Return each teacher's link, with the reason that its class is not rated, if it is not."""
     links, scored = record.roster.teachers, scored_links(record)
     of_class = np.full(len(links), reasons[NO_EFFECT])
-    of_class[scored.link] = np.where(scored.effect >= 0, 0, reasons[NO_PAST])
+    of_class[scored.link] = np.select(
+        [scored.effect >= 0, scored.reason == CLASS_HAS_NO_PAST],
+        [0, reasons[NO_PAST]],
+        reasons[NO_EFFECT],
+    )
     return pd.DataFrame({"student": links.student} | axis_codes(links)).assign(
         teacher=links.member, share=links.share, reason=0, reason_of_class=of_class
     )

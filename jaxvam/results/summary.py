@@ -1,27 +1,35 @@
 """The text of `Fit.summary`, and the pieces of text and layout that other outputs share."""
 
 import itertools
+import re
 import textwrap
 
 import numpy as np
 import pandas as pd
 
 from jaxvam.annotations import Label
+from jaxvam.data.keys import numbered
+from jaxvam.families.shared_parts import GRADE_PART
 from jaxvam.model.labels import Side, spell
 from jaxvam.options.fitting import ModelOptions
 from jaxvam.results import events
 from jaxvam.results.cautions import NOT_A_MAXIMUM
 from jaxvam.results.contrasts import INTEGRATED
 from jaxvam.results.evidence.findings import Finding, table_of
-from jaxvam.results.labels import axis_labels
+from jaxvam.results.labels import axis_labels, measure_name
 from jaxvam.results.parameters import parameter_table
+from jaxvam.results.pooling import weight_matrix
+from jaxvam.results.ratings.lasting import variance_share
 from jaxvam.results.record import FitRecord
 from jaxvam.results.remarks import remarks
 from jaxvam.results.results import Results
 from jaxvam.results.variances import share_table
+from jaxvam.results.words import reworded, reworded_message
 from jaxvam.tables.table import count_of
 
 WIDTH = 96
+MOST_SLOPES = 24  # beyond these, the summary has a line for each test, and none for each slope
+MOST_CORRELATED = 12  # measures, for their correlations to fit on a line
 INTERVALS_IN_WORDS = {
     "integrated": "95%, integrated over the uncertainty of the variances",
     "plug-in": "95%, plug-in: the estimated variances are taken as known",
@@ -77,12 +85,17 @@ def headline(fit: Results) -> dict[str, str]:
         lines["Formula"] = roster.fixed.formula
     if roster.options.outcome_formula:
         lines["Outcome"] = roster.options.outcome_formula
-    teachers = "teachers" if tests.grades is None or record.model.recurring else "teacher-years"
+    rated = roster.options.rated
+    units = "teacher-years" if rated == "teacher" else f"{rated}-grade-years"
+    if tests.grades is None or record.model.recurring:
+        units = f"{rated}s"
     axes = ", ".join(count_of(len(labels), axis) for axis, labels in axis_labels(tests).items())
     lines["Data"] = (
         f"{fit.n_obs:,} {'scores' if has_scores else 'outcomes'}, "
-        f"{len(roster.students):,} students, {record.n_teachers:,} {teachers}, {axes}"
+        f"{len(roster.students):,} students, {record.n_teachers:,} {units}, {axes}"
     )
+    if roster.options.accept:
+        lines["Overruled"] = ", ".join(roster.options.accept)
     if tests.scales is not None:
         lines["Units"] = STANDARDISED_UNITS
     state = "converged" if fit.converged else "NOT CONVERGED"
@@ -102,7 +115,7 @@ def summarise(fit: Results, standard_errors: bool) -> Text:
     """
     record = fit.record
     uncertainty = record.uncertainty("auto") if standard_errors else None
-    warnings = list(record.warnings)
+    warnings = fit.warnings
     if uncertainty is not None and not uncertainty.is_maximum:
         warnings.append(NOT_A_MAXIMUM)
     parts = ["\n".join(f"{title:<16}{text}" for title, text in headline(fit).items())]
@@ -119,24 +132,21 @@ def summarise(fit: Results, standard_errors: bool) -> Text:
         table = parameter_table(record, uncertainty)[["estimate", "std_error", "note"]]
         parts.append(section(f"Variance parameters ({uncertainty.information} information)", table))
     fates = (f"{count:,} {fate}" for fate, count in record.roster.origin.accounting.items())
-    notes += [f"Input rows: {'; '.join(fates)}.", *record.roster.notes]
+    notes.append(f"Input rows: {'; '.join(fates)}.")
+    notes += [reworded_message(record.roster, note) for note in record.roster.notes]
     return Text("\n\n".join([*parts, _text_section("Notes", *notes, bullet="  - ")]))
 
 
 def _score_sections(fit: Results) -> list[str]:
     """Return the sections on the model of the scores."""
     parts = _fixed_effect_sections(fit)
-    for grouping, covariances in {"teacher": fit.teacher_cov, **fit.group_cov}.items():
+    rated = fit.record.roster.options.rated
+    for grouping, covariances in {rated: fit.teacher_cov, **fit.group_cov}.items():
         parts += _spread_sections(fit.record, grouping, covariances)
-    if shares := shares_in_words(fit.school_share):
-        title = "Share of a current effect's variance that a school's teachers have in common"
-        parts.append(_text_section(title, shares))
-    if shares := shares_in_words(fit.lasting_share):
-        title = "Share of a current effect's variance that lasts from year to year"
-        parts.append(_text_section(title, shares, drift_in_words(fit)))
+    parts += _share_sections(fit)
     if fit.fading is not None:
         text = f"Last year's effects enter a score with the coefficient {fit.fading:z.2f}."
-        parts.append(_text_section("Fading of earlier teachers' effects", text))
+        parts.append(_text_section(f"Fading of earlier {rated}s' effects", text))
     parts += [*_persistence_sections(fit), _residual_section(fit)]
     parts.append(section("Shares of score variance", share_table(fit.record).round(3)))
     if findings := [finding for finding in fit.cheap_checks if not finding.lack]:
@@ -145,13 +155,37 @@ def _score_sections(fit: Results) -> list[str]:
     return parts
 
 
+def _share_sections(fit: Results) -> list[str]:
+    """Return a section for each part of a current effect, with its share of the variance."""
+    record = fit.record
+    shares = {"that a district's schools have in common": fit.district_share}
+    if record.roster.options.rated == "teacher":
+        shares["that a school's teachers have in common"] = fit.school_share
+        shares["that lasts from year to year"] = fit.lasting_share
+    else:
+        if GRADE_PART in record.shared_members:
+            shares["that stays with one grade"] = variance_share(record, GRADE_PART, "grade_share")
+        shares["that all grades have in common, and that lasts"] = fit.lasting_share
+    sections = [
+        _text_section(f"Share of a current effect's variance {words}", shares_in_words(share))
+        for words, share in shares.items()
+        if share is not None
+    ]
+    if drift := drift_in_words(fit):
+        sections[-1] = _text_section(sections[-1], drift)
+    return sections
+
+
 def _event_sections(fit: Results, event: str) -> list[str]:
     """Return the sections on the model of an outcome or of attendance, which `event` names."""
-    title = f"Teachers' effects on {event}: on the probit, and in percentage points"
+    roster = fit.record.roster
+    title = reworded(
+        roster, f"Teachers' effects on {event}: on the probit, and in percentage points"
+    )
     spread = section(title, events.spread_table(fit.record).round(3))
     fixed_effects = fit.fixed_effects.iloc[len(fit.record.roster.fixed.names) :]
     return [
-        _text_section(spread, events.in_words(fit.record)),
+        _text_section(spread, reworded(roster, events.in_words(fit.record))),
         section(f"Fixed effects on {event}", _with_p_values(fixed_effects)),
     ]
 
@@ -179,7 +213,34 @@ def _fixed_effect_sections(fit: Results) -> list[str]:
     title = "Fixed effects: slopes on earlier scores"
     if fit.record.is_corrected:
         title += ", corrected for their errors"
-    return [section("Fixed effects: intercepts, by year", means), section(title, slopes)]
+    if len(slopes) > MOST_SLOPES:
+        title += " (fixed_effects has each one)"
+        slopes = _slopes_by_test(fit, len(tests))
+    intercepts = section("Fixed effects: intercepts, by year", means.mask(means.abs() < 1e-10, 0.0))
+    return [intercepts, section(title, slopes)]
+
+
+def _slopes_by_test(fit: Results, n_means: int) -> pd.DataFrame:
+    """Count the slopes of each subject and stage, and name the one furthest from 0 in errors."""
+    roster, scores = fit.record.roster, fit.record.roster.scores
+    x, table = roster.fixed.x, fit.fixed_effects
+    n_stages = len(roster.tests.stages)
+    measures, measure = numbered(scores.subject * n_stages + scores.stage)
+    of_measure = weight_matrix(1.0, measure, np.arange(len(scores)), (len(measures), len(scores)))
+    rows = {}
+    for code, is_met in zip(measures, (of_measure @ abs(x.rest)).toarray() > 0, strict=True):
+        columns = x.places[x.n_cells :][is_met]
+        if len(met := table.iloc[columns[columns >= n_means]]):
+            clearest = met.iloc[met["z"].abs().argmax()]
+            term = re.sub(r"^(C\([^)]*\)\[[^]]*\]:)+", "", clearest.name)
+            name = measure_name(roster.tests, *divmod(code, n_stages))
+            rows[name] = (
+                len(met),
+                term,
+                *clearest[["estimate", "std_error"]].astype(float).round(3),
+            )
+    columns = ["slopes", "the clearest", "estimate", "std_error"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
 
 def _with_p_values(table: pd.DataFrame) -> pd.DataFrame:
@@ -225,7 +286,7 @@ def _spread_sections(
 def shares_in_words(shares: pd.Series | float | None) -> str:
     """List a part's share of the effects' variance in each subject, if the model has that part."""
     if isinstance(shares, pd.Series):
-        return ", ".join(f"{share:.1%} in {subject}" for subject, share in shares.items())
+        return ", ".join(f"{share:.1%} in {subject}" for subject, share in shares.dropna().items())
     return "" if shares is None else f"{shares:.1%}"
 
 
@@ -261,6 +322,13 @@ def _residual_section(fit: Results) -> str:
     """Return the residual covariance. A district's is large, and is shown as correlations."""
     if not fit.record.roster.tests.has_subjects_or_grades:
         return section("Residual covariance", fit.residual_cov)
+    if len(fit.residual_cov) > MOST_CORRELATED:
+        deviations = pd.Series(np.sqrt(np.diag(fit.residual_cov)), fit.residual_cov.index)
+        table = deviations.unstack() if deviations.index.nlevels > 1 else deviations.to_frame("sd")
+        return section(
+            "Residual standard deviations (residual_corr has the correlations)",
+            table.rename_axis(columns=None).round(3),
+        )
     table = fit.residual_corr.round(2).mask(~np.tri(len(fit.residual_cov), dtype=bool))
     table = table.set_axis(table.index.get_level_values(-1).rename(None), axis=1).iloc[:, :-1]
     table.insert(0, "sd", np.sqrt(np.diag(fit.residual_cov)))

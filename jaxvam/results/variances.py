@@ -1,7 +1,7 @@
 """Tables of the estimated covariances: their entries, ranks, persistence and variance shares.
 
 The covariance of a term's effects is Γ = ΛΛ', and Λ is called its *factor*. A term's *parents* are
-the terms whose effects are reported within its own: the lasting part and the school part.
+the terms whose effects are reported within its own: the lasting part and any shared parts.
 """
 
 from collections.abc import Iterator
@@ -20,6 +20,7 @@ from jaxvam.model.labels import plain_number
 from jaxvam.model.term_layout import Effect
 from jaxvam.model.terms import Term
 from jaxvam.results.record import FitRecord
+from jaxvam.results.words import reworded
 from jaxvam.roster.roster import TEACHER
 from jaxvam.search.geometry.chart import VANISHED
 
@@ -244,6 +245,8 @@ def share_table(record: FitRecord, uncertainty: Uncertainty | None = None) -> pd
     index = record.index_of(record.labels.measures)
     if index.nlevels == 1:
         index = index.rename(record.roster.tests.stage_word)
-    return pd.DataFrame(
-        {name: np.linalg.norm(part, axis=1) for name, part in sources.items()}, index
-    )
+    shares = {
+        reworded(record.roster, name): np.linalg.norm(part, axis=1)
+        for name, part in sources.items()
+    }
+    return pd.DataFrame(shares, index)

@@ -1,9 +1,16 @@
-"""The container of saved fits and checkpoints: a zip of one JSON header and .npy arrays."""
+"""Writing files whole or not at all, and the container of saved fits and checkpoints.
+
+The container is a zip of one JSON header and .npy arrays.
+"""
 
 import contextlib
+import functools
 import json
 import os
 import secrets
+import shutil
+import sys
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -16,26 +23,85 @@ from jaxvam.errors import DataError
 
 HEADER = "header.json"
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError)
+SCRATCH_SUFFIX = ".jaxvam-tmp"
+PRIVATE, SHARED = 0o600, 0o666  # of a new file; the umask or the folder may take away from these
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path. Once it is written and on disk, it takes the place of `path`."""
+def replacing(path: PathLike, is_private: bool = False) -> Iterator[Path]:
+    """Yield an empty scratch file. Once it is written and on disk, it takes the place of `path`.
+
+    A file with students' data `is_private`: only its owner can read it, from the first byte.
+    """
     target = Path(path).expanduser()
-    scratch = target.parent / f".{target.name}.{secrets.token_hex(4)}.tmp"
-    try:
+    with scratch_beside(target, is_private=is_private) as scratch:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         scratch.replace(target)
+
+
+@contextlib.contextmanager
+def scratch_beside(
+    target: Path, is_private: bool = False, is_folder: bool = False
+) -> Iterator[Path]:
+    """Yield a new hidden file or folder, which is removed afterwards unless it has been moved.
+
+    It is locked meanwhile. So one that is not locked was left by a run that was killed, and the
+    next write to the same folder removes it.
+    """
+    try:
+        _remove_abandoned(target.parent.absolute(), int(time.monotonic()))
+        with contextlib.ExitStack() as cleaning:
+            is_ours = False
+            while not is_ours:  # another run may remove it before it is locked
+                scratch = target.parent / f".{target.name}.{secrets.token_hex(4)}{SCRATCH_SUFFIX}"
+                cleaning.callback(_remove, scratch)
+                if is_folder:
+                    scratch.mkdir()
+                else:
+                    scratch.touch(PRIVATE if is_private else SHARED, exist_ok=False)
+                with contextlib.suppress(OSError):  # some file systems have no locks
+                    cleaning.enter_context(_locked(scratch, waits=True))
+                is_ours = scratch.exists()
+            yield scratch
     except OSError as error:
         raise DataError(
             f"Cannot write {target}: {error.strerror}. Close it if another program has it open, "
             "or name a file in a folder that exists, has room, and that you may write to.",
             code="cannot-write",
         ) from error
+
+
+@contextlib.contextmanager
+def _locked(path: Path, waits: bool) -> Iterator[None]:
+    """Hold a lock that ends with the process. Windows needs none, as it removes no open file."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor = os.open(path, (os.O_RDONLY if path.is_dir() else os.O_RDWR) | os.O_NOFOLLOW)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+        yield
     finally:
-        with contextlib.suppress(OSError):
+        os.close(descriptor)
+
+
+@functools.lru_cache(maxsize=1)
+def _remove_abandoned(folder: Path, second: int) -> None:
+    """Remove what killed runs left in a folder; once a `second`, as it may get many pages."""
+    for scratch in folder.glob(f".*{SCRATCH_SUFFIX}"):
+        with contextlib.suppress(OSError), _locked(scratch, waits=False):
+            _remove(scratch)
+
+
+def _remove(scratch: Path) -> None:
+    with contextlib.suppress(OSError):
+        if scratch.is_dir():
+            shutil.rmtree(scratch)
+        else:
             scratch.unlink()
 
 
@@ -55,9 +121,9 @@ def made_folder(path: PathLike) -> Path:
 def write_archive(
     path: PathLike, kind: str, version: int, header: dict, arrays: Mapping[str, np.ndarray]
 ) -> None:
-    """Write a file of this `kind`, "fit" or "checkpoint". A failure leaves an earlier one whole."""
+    """Write a private "fit" or "checkpoint", as `kind` says. A failure leaves an old one whole."""
     text = json.dumps({"format": f"jaxvam {kind}", "version": version, **header}, allow_nan=False)
-    with replacing(path) as scratch, zipfile.ZipFile(scratch, "x") as archive:
+    with replacing(path, is_private=True) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         archive.writestr(HEADER, text)
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

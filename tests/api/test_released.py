@@ -185,6 +185,7 @@ def test_a_released_summary_is_understood_and_written_again(tmp_path, monkeypatc
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(found["files"])
     for added in ("ratings.csv", "ratings_last_year.csv", "school_ratings.csv", "settings.toml"):
         found["files"].remove(added)
+    found["files"].remove("school_ratings_last_year.csv")
     for varying in ("seconds", "versions"):
         assert set(released.pop(varying)) - {"sksparse"} <= set(found[varying])
     assert found["n_iter"] <= 2 * released.pop("n_iter")

@@ -162,10 +162,7 @@ def test_one_command_writes_every_page(fit, tmp_path, capsys):
         == 0
     )
     warned = capsys.readouterr().err
-    assert (
-        "1 page of an earlier run: 'teacher-left.html'" in warned
-        and "names= has none for" in warned
-    )
+    assert "names= has none for" in warned and (tmp_path / "teacher-left.html").exists()
     index = read(tmp_path / "teacher_pages.csv")
     assert index["teacher"].tolist() == teachers and set(index["name"]) == {"'=Lee"}
     with pytest.warns(jaxvam.FitWarning, match="has none"):

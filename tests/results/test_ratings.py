@@ -63,7 +63,7 @@ def test_columns_and_levels(fit):
         "school last_year"
     )
     assert table["teacher"].tolist() == list(range(36)) and table["level"].nunique() == 5
-    assert list(fit.forecast()) == ["teacher", "estimate", "std_error", "lower", "upper"]
+    assert list(fit.forecast()) == ["teacher", "estimate", "std_error", "lower", "upper", "year"]
     assert 0.2 < fit.lasting_share < 0.8 and f"{fit.lasting_share:.1%}" in fit.summary()
 
     index = np.resize([-2.001, -2, -1.001, -1, 0, 0.999, 1, 1.999, 2], 36)
@@ -108,7 +108,8 @@ def test_a_teacher_without_scores_is_counted_in_the_notes(data):
     fit = quiet_fit(
         data.assign(y=data["y"].where(data["teacher"] != 7)), persistence="ZP", max_iter=1
     )
-    assert 7 not in fit.ratings()["teacher"].tolist()
+    row = fit.ratings().set_index("teacher").loc[7]
+    assert np.isnan(row["estimate"]) and row["reason"] == "none of the students has a score"
     assert "no rating for 1 teacher with no scored student" in fit.summary()
 
 

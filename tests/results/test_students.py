@@ -80,8 +80,8 @@ def test_every_row_and_link_is_accounted_for_with_its_reason(files, fit):
     is_retest = rows["score"] < rows.groupby(CELL)["score"].transform("max")
     is_new = rows["year"] == rows.groupby("student")["year"].transform("min")
     causes = {
-        "for column 'kind'": rows["kind"] == "aide",
-        "for column 'attendance'": rows["attendance"] < 0.9,
+        "the rule on the column 'kind'": rows["kind"] == "aide",
+        "the rule on the column 'attendance'": rows["attendance"] < 0.9,
         "set aside for the highest": is_retest,
         "had no score": rows["score"].isna(),
         "no earlier score": is_new,
@@ -156,7 +156,16 @@ def test_ratings_are_chosen_by_year_subject_and_grade_with_their_own_cuts(files,
     assert 0 < is_shown.sum() < len(table)
     assert_close(table["estimate"][is_shown], every["estimate"][is_shown], 1e-12)
     assert table.loc[~is_shown, ["estimate", "upper", "index", "level"]].isna().all(axis=None)
-    assert set(table["reason"][~is_shown]) == {"it rests on fewer than 20 scored students"}
+    with_score = (
+        fit.students(years=4, subjects="math", grades=5)
+        .dropna(subset="score")
+        .query("~reason.str.contains('rule|aside')")
+    )
+    has_enough = table["teacher"].map(with_score["teacher"].value_counts()) >= 20
+    few_scores = "it rests on fewer than 20 scored students"
+    few_pasts = "fewer than 20 of the students have the earlier scores that a rating needs"
+    assert set(table["reason"][~is_shown & ~has_enough]) == {few_scores}
+    assert set(table["reason"][~is_shown & has_enough]) == {few_pasts}
     assert table["level"][is_shown].tolist() == [
         1 + (z >= -1) + (z >= 1) for z in table["index"][is_shown]
     ]

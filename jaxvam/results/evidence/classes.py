@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvam.data.keys import numbered, positions
-from jaxvam.families.shared_parts import SCHOOL_PART, commonest
+from jaxvam.families.shared_parts import commonest
 from jaxvam.model.fading import LAST_TESTED
-from jaxvam.results.effects import current_numbers
+from jaxvam.results.effects import current_numbers, part_numbers
 from jaxvam.results.pooling import centred, group_means, row_of_each
 from jaxvam.results.ratings.keys import groupings
 from jaxvam.results.ratings.weights import class_keys, scored_links
 from jaxvam.results.record import FitRecord
 from jaxvam.results.scores import ByScore, surprises
 from jaxvam.roster.history import latest_scores
+from jaxvam.roster.roster import TEACHER
 
 ENOUGH_SCHOOLS = 20  # to cluster errors by
 
@@ -33,6 +34,7 @@ class Classes:
         links = scored_links(record)
         links = links.take(links.effect >= 0)
         self.record = record
+        self.have_teachers = roster.options.rated == TEACHER
         self._link_class = numbered(class_keys(roster, links))[1]
         self._link_score = roster.scores_of(links)
         self._link_share = links.weight
@@ -69,28 +71,41 @@ class Classes:
 
     @cached_property
     def intake(self) -> ByClass:
-        """The mean earlier score, less what the school part of last year's teaching added to it.
+        """The mean earlier score, less what the school's and district's teaching added last year.
 
         A good school's students begin a grade ahead because of that school, which is no fault of
         the ratings.
         """
-        if (earlier := self.record.units.model.earlier.get(SCHOOL_PART)) is None:
-            return self.mean(self.earlier_scores)
-        numbers = current_numbers(self.record, SCHOOL_PART, earlier.links)
-        by_link = earlier.links.share * np.append(self.record.posterior.means, 0.0)[numbers]
-        by_link *= earlier.when == LAST_TESTED
-        added = np.bincount(earlier.row, by_link, len(self.earlier_scores))
+        record = self.record
+        # By each part, the component that has its links. Without teachers, the school's part lasts.
+        components = {part: part for part in record.shared_members}
+        if record.model.lasting and not self.have_teachers:
+            components["lasting"] = TEACHER
+        means = np.append(record.posterior.means, 0.0)
+        added = np.zeros(len(self.earlier_scores))
+        for part, component in components.items():
+            if (earlier := record.units.model.earlier.get(component)) is not None:
+                links = earlier.links
+                by_link = (
+                    links.share * means[part_numbers(record, part)[links.subject, links.member]]
+                )
+                added += np.bincount(
+                    earlier.row, by_link * (earlier.when == LAST_TESTED), len(added)
+                )
         return self.mean(self.earlier_scores - added)
 
     @cached_property
-    def school_part(self) -> tuple[ByClass, ByClass]:
-        """The school's part of each class's effect, and that part's variance before any data."""
+    def shared_part(self) -> tuple[ByClass, ByClass]:
+        """The sum of the shared parts of each class's effect, and its variance before any data."""
         record = self.record
-        if record.class_school is None:
-            return np.zeros(len(self)), np.zeros(len(self))
-        school_unit = record.units.parts[record.effects.unit[self.effect_number], -1]
-        loadings = record.effects.parent_rows(record.estimates.theta)[self.effect_number, -1]
-        return (loadings * record.estimates.mean[school_unit]).sum(1), np.square(loadings).sum(1)
+        is_shared = np.isin(record.structure.parent_parts, list(record.shared_members))
+        units = record.units.parts[record.effects.unit[self.effect_number], 1:][:, is_shared]
+        loadings = record.effects.parent_rows(record.estimates.theta)[self.effect_number][
+            :, is_shared
+        ]
+        return (loadings * record.estimates.mean[units]).sum((1, 2)), np.square(loadings).sum(
+            (1, 2)
+        )
 
     @cached_property
     def school(self) -> Codes | None:
@@ -106,7 +121,9 @@ class Classes:
 
     @cached_property
     def are_clustered_by_school(self) -> bool:
-        return self.school is not None and len(np.unique(self.school)) >= ENOUGH_SCHOOLS
+        if self.school is None:
+            return False
+        return not self.have_teachers or len(np.unique(self.school)) >= ENOUGH_SCHOOLS
 
     @cached_property
     def cluster(self) -> Codes:
@@ -136,5 +153,27 @@ class Classes:
         residuals = surprises(self.record)
         noise = group_means(residuals**2, roster.tests.number(roster.scores))
         squared_shares = self._total(self._link_share)
-        effect = self.effect + self._total(residuals[self._link_score]) / squared_shares
-        return centred(effect, self.test, self.size), noise[self.test] / squared_shares
+        shocks, shock_variance = self._of_sections()
+        effect = self.effect + self._total((residuals + shocks)[self._link_score]) / squared_shares
+        noise = noise[self.test] / squared_shares + shock_variance
+        return centred(effect, self.test, self.size), noise
+
+    def _of_sections(self) -> tuple[ByScore, ByClass]:
+        """Return each score's predicted section shock, and what sections add to a class's noise.
+
+        The prediction of a shock leans on the teacher's other years, so it must not be taken out of
+        a figure that is to rest on the class alone.
+        """
+        record, roster = self.record, self.record.roster
+        shocks, variances = np.zeros((2, len(roster.scores)))
+        column = roster.options.section
+        if column is None or column not in roster.groups:
+            return shocks, np.zeros(len(self))
+        sections = roster.groups[column]
+        number, score = current_numbers(record, column, sections), roster.scores_of(sections)
+        counts = (number >= 0) & (score >= 0)
+        number, score, share = number[counts], score[counts], sections.share[counts]
+        np.add.at(shocks, score, share * record.posterior.means[number])
+        variance = record.effects.prior_variances(record.estimates.theta, number)
+        np.add.at(variances, score, share * variance * np.bincount(number, share)[number])
+        return shocks, self._total(variances[self._link_score]) / self.size**2

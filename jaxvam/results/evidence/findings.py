@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from jaxvam.results.pooling import Codes, Values, centred
+from jaxvam.results.words import in_words_of
 
 FEWEST_CLUSTERS = 8  # for a standard error
 FEWEST_TO_PASS = 20  # clusters, to say that nothing is off
@@ -19,6 +20,7 @@ WELL_BEYOND = 1.5  # tolerances; in a whole state, any figure is clearly on one 
 TOO_THIN = "too little data for a verdict"
 SOME_TILT = "some tilt"
 NO_SCHOOLS = "it needs each student's school; fit with school="
+NO_TEACHERS = "it is a check of teachers, and the data has none"
 
 
 class Kind(NamedTuple):
@@ -59,7 +61,7 @@ KINDS = {
     ),
     "school_tilt": Kind(
         "Do they follow where a school’s students began?",
-        "Where a school is a typical step above others in earlier scores, its teachers’ effects "
+        "Where a school is a typical step above others in earlier scores, its classes’ effects "
         "differ by {figure} of the typical step between teachers.",
         furthest=0.3,
     ),
@@ -135,6 +137,7 @@ class Finding:
     trait: str = ""  # what a tilt is on, unless that is earlier scores
     test: str = ""  # the one test that the figure is of, if any
     n_tried: int = 1  # of how many figures this is the worst
+    rated: str = "teacher"  # the word for those who are rated
 
     @property
     def family(self) -> str:
@@ -166,9 +169,15 @@ class Finding:
         return int(np.sign(self._gap)) if is_off else 0
 
     @property
+    def _lack(self) -> str:
+        return self._reworded(self.lack)
+
+    @property
     def verdict(self) -> str:
+        if self.lack == NO_TEACHERS:
+            return f"does not apply: {self.lack}"
         if self.lack:
-            return f"not available: {self.lack}"
+            return f"not available: {self._lack}"
         if self.side:
             return self.kind.verdicts[1 + self.side]
         if self.is_tilt and abs(self.estimate) > np.maximum(self.kind.tolerance, self.margin):
@@ -178,20 +187,29 @@ class Finding:
 
     @property
     def question(self) -> str:
-        return f"Do the ratings follow “{self.trait}”?" if self.trait else self.kind.question
+        if self.trait:
+            return f"Do the ratings follow “{self.trait}”?"
+        return (
+            self.kind.question if self.lack == NO_TEACHERS else self._reworded(self.kind.question)
+        )
+
+    def _reworded(self, text: str) -> str:
+        return in_words_of(self.rated, text)
 
     @property
     def answer(self) -> str:
         """What the check showed and what that means, for a reader who knows no statistics."""
+        if self.lack == NO_TEACHERS:
+            return f"This does not apply: {self.lack}."
         if self.lack:
-            return f"This could not be checked: {self.lack}."
+            return f"This could not be checked: {self._lack}."
         scale, decimals = (100, 0) if self.family == "tracking" else (1, 2)
         figure = f"{scale * self.estimate:z.{decimals}f}".replace("-", "−")
         if np.isfinite(self.margin):
             figure += f" ± {scale * self.margin:.{decimals}f}"
         trait = "that" if self.trait else "earlier scores"
-        sentence = self.kind.answer.format(figure=figure, trait=trait, test=self.test)
-        return f"{sentence} {MEANINGS.get(self.verdict, '')}".strip()
+        answer = self._reworded(f"{self.kind.answer} {MEANINGS.get(self.verdict, '')}")
+        return answer.format(figure=figure, trait=trait, test=self.test).strip()
 
 
 def table_of(findings: list[Finding]) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from jaxvam.results.evidence.classes import ByClass, Classes
 from jaxvam.results.evidence.findings import (
     FEWEST_TO_PASS,
     NO_SCHOOLS,
+    NO_TEACHERS,
     Finding,
     Points,
     from_influence,
@@ -22,7 +23,7 @@ from jaxvam.results.evidence.findings import (
 )
 from jaxvam.results.pooling import centred, group_means
 from jaxvam.results.record import FitRecord
-from jaxvam.roster.roster import Trait
+from jaxvam.roster.roster import TEACHER, Trait
 
 NO_EARLIER = "too few rated classes have earlier scores"
 
@@ -41,6 +42,8 @@ def tracking(classes: Classes) -> Finding:
     A *cell* here is one school's classes in one test. The points are each class's distance from
     its cell's mean, and the deviation that chance alone would give that distance.
     """
+    if not classes.have_teachers:
+        return Finding("tracking", lack=NO_TEACHERS)
     if classes.school is None:
         return Finding("tracking", lack=NO_SCHOOLS)
     moments = classes.moments(classes.earlier_scores)
@@ -76,7 +79,7 @@ def tilt(
         return finding
     # With too few schools to cluster by, the error lacks the chance that good ones are ahead.
     is_used = np.isfinite(points.x)
-    school_deviation = (np.sqrt(classes.school_part[1]) / classes.deviation)[chosen][is_used]
+    school_deviation = (np.sqrt(classes.shared_part[1]) / classes.deviation)[chosen][is_used]
     x, _, weight = finding.points
     by_school = np.bincount(classes.school[chosen][is_used] + 1, weight * x * school_deviation)
     of_schools = np.linalg.norm(by_school) / weight.sum()
@@ -149,7 +152,13 @@ def tilt_warnings(record: FitRecord, findings: list[Finding]) -> list[Message]:
     large = [finding for finding in large if finding.n_clusters >= FEWEST_TO_PASS]
     if record.units.model.earlier:
         # Better teaching often goes to stronger schools, and a model with fading credits it.
-        large = [finding for finding in large if finding.family != "school_tilt"]
+        # Without teachers, every tilt on earlier scores is one between schools.
+        have_teachers = record.roster.options.rated == TEACHER
+        large = [
+            finding
+            for finding in large
+            if finding.trait or (have_teachers and finding.family != "school_tilt")
+        ]
     on_scores = [finding for finding in large if not finding.trait]
     on_traits = [finding for finding in large if finding.trait]
     return [_tilt_warning(record, finding) for finding in on_scores[:1] + on_traits]
@@ -173,10 +182,12 @@ def _tilt_warning(record: FitRecord, finding: Finding) -> Message:
     where = f" in {finding.test}" if finding.test else ""
     trait = repr(finding.trait) if finding.trait else "earlier scores"
     way, quality = ("higher", "better") if finding.side > 0 else ("lower", "worse")
+    cause = "teachers" if finding.rated == TEACHER else "teaching"
+    rated = finding.rated
     return Message(
         "tilt",
         f"The ratings are tilted{where}: a {unit} that is one deviation above others in {trait} "
-        f"has an effect that is {abs(finding.estimate):.2f} teacher deviations {way} "
-        f"(± {finding.margin:.2f}). Unless such {units} truly get {quality} teachers, the ratings "
-        f"measure in part which students a teacher was given. {_remedy(record, finding)}.",
+        f"has an effect that is {abs(finding.estimate):.2f} {rated} deviations {way} "
+        f"(± {finding.margin:.2f}). Unless such {units} truly get {quality} {cause}, the ratings "
+        f"measure in part which students a {rated} was given. {_remedy(record, finding)}.",
     )

@@ -8,7 +8,14 @@ from jaxtyping import Float, Int
 
 from jaxvam.data.keys import numbered
 from jaxvam.results.evidence.classes import ByClass, Classes, Codes
-from jaxvam.results.evidence.findings import NO_SCHOOLS, Finding, Points, from_influence, slope
+from jaxvam.results.evidence.findings import (
+    NO_SCHOOLS,
+    NO_TEACHERS,
+    Finding,
+    Points,
+    from_influence,
+    slope,
+)
 from jaxvam.results.pooling import centred, group_means, row_of_each
 from jaxvam.results.ratings import lasting
 
@@ -83,20 +90,20 @@ def _foretold_without_two_years(classes: Classes) -> Float[np.ndarray, "2 classe
     """Predict each class's lasting part twice: without its year and the next, or the one before.
 
     A prediction rests on the other classes' unshrunk effects, so that nothing of the two years can
-    reach it. It is NaN for a teacher with no other year. The school part is left out: it stays when
-    teachers go.
+    reach it. It is NaN for a teacher with no other year. The shared parts are left out: they stay
+    when teachers go.
     """
     record = classes.record
     variances = record.effects.own_variances(record.estimates.theta)
     yearly_variance = variances[record.effects.kind[classes.effect_number]]
     unshrunk, noise = classes.unshrunk
-    school_part, school_variance = classes.school_part
-    lasting_variance = classes.prior_variance - yearly_variance - school_variance
+    shared_part, shared_variance = classes.shared_part
+    lasting_variance = classes.prior_variance - yearly_variance - shared_variance
     signal_to_noise = lasting_variance / (yearly_variance + noise)
 
     panel = Panel.of(classes, classes.teacher)
     precisions = panel.sums(signal_to_noise)
-    evidence = panel.sums(signal_to_noise * (unshrunk - school_part))
+    evidence = panel.sums(signal_to_noise * (unshrunk - shared_part))
     is_taught = panel.sums(classes.size) > 0
     times = record.roster.tests.times[panel.years]
     correlation = lasting.yearly_correlation(record) ** abs(times[:, None] - times)
@@ -113,6 +120,8 @@ def _foretold_without_two_years(classes: Classes) -> Float[np.ndarray, "2 classe
 
 def _why_no_switchers(classes: Classes) -> str:
     """Say what the fit lacks for the test of `switchers`, or return "" if it lacks nothing."""
+    if not classes.have_teachers:
+        return NO_TEACHERS
     if not classes.record.model.lasting:
         return NO_LASTING
     if classes.school is None:

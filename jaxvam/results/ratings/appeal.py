@@ -5,6 +5,8 @@ covariance, and let those scores have the rows A of the design, the residuals e 
 Then a sum with weights w moves by −w'CA'(R − ACA')⁻¹e, and its variance grows likewise.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -17,7 +19,7 @@ from jaxvam.model.draws import residual_blocks
 from jaxvam.options.rating import Labels, RatingOptions, listed
 from jaxvam.results.contrasts import effect_columns
 from jaxvam.results.labels import find_label
-from jaxvam.results.ratings import tables
+from jaxvam.results.ratings import reasons, tables
 from jaxvam.results.ratings.scales import pooling_warnings
 from jaxvam.results.ratings.weights import Scored, pool, selected_links
 from jaxvam.results.record import FitRecord
@@ -39,29 +41,35 @@ def appeal(
     """Return the table of `Fit.appeal`: the published rating, and that without these students."""
     roster = record.roster
     scored, chosen = selected_links(record, options)
-    code = find_label(roster.teachers.names, teacher, "teacher")
+    code = find_label(roster.teachers.names, teacher, roster.options.rated)
     links = scored.take(scored.teacher == code)
     students = _find_students(record, links, teacher, without)
-    before = pool(record, links, [TEACHER])
-    after = pool(record, links.take(~np.isin(links.student, students)), [TEACHER])
-    counts = {name: np.append(n, after.counts[name].sum()) for name, n in before.counts.items()}
-    if not after.counts["fte"].any():  # the counts will blank the second row
-        after = before
+    is_removed = np.isin(links.student, students)
+    remaining = replace(
+        links,
+        effect=np.where(is_removed, -1, links.effect),
+        reason=np.where(is_removed, reasons.NO_SCORE, links.reason),
+    )
+    before, after = (pool(record, some, [TEACHER]) for some in (links, remaining))
 
     # CG's figures are random, so the published figures are used if the fit has kept them.
-    if stored := record.summed.get(tables.stored_name([TEACHER], chosen)):
-        row = [np.count_nonzero(np.bincount(scored.teacher)[:code])]
-        integrated = None if stored.integrated is None else stored.integrated[:, row]
-        published = Summed(stored.estimate[row], stored.variance[row], integrated, stored.error)
+    everyone = pool(record, scored, [TEACHER])
+    name = tables.stored_name([TEACHER], chosen, scored.rules)
+    if stored := tables.stored_figures(record, name, everyone.counts["fte"] > 0):
+        published = tables.rows_of(stored, np.flatnonzero(everyone.codes[TEACHER] == code))
     else:
         (published,) = record.posterior.of(Sums(before.weights))
     weights = sparse.vstack([before.weights, after.weights], "csr")
-    both = _with_changed_copy(published, *_change_without(record, weights, students))
+    changed = _changed(published, *_change_without(record, weights, students))
 
-    figures = effect_columns(roster.tests, both, np.append(before.points, after.points))
-    keys = {TEACHER: roster.teachers.names[[code, code]], "rating": ["published", "appeal"]}
-    table = pd.DataFrame(keys | tables.rating_columns(roster, figures, counts, options))
-    table["reason"] = table["reason"].replace(tables.NO_PAST, NO_STUDENT_LEFT)
+    rows = []
+    for word, summed, pools in (("published", published, before), ("appeal", changed, after)):
+        figures = effect_columns(roster.tests, summed, pools.points)
+        keys = {TEACHER: roster.teachers.names[[code]], "rating": word}
+        rows.append(pd.DataFrame(keys | tables.rating_columns(roster, figures, pools, options)))
+    table = pd.concat(rows, ignore_index=True)
+    if before.counts["fte"].any() and not after.counts["fte"].any():
+        table.loc[1, "reason"] = NO_STUDENT_LEFT
     warnings = pooling_warnings(roster, before.tests) + tables.withheld_levels(roster)
     return tables.Rated(table, {}, warnings)
 
@@ -73,23 +81,23 @@ def _find_students(record: FitRecord, links: Scored, teacher: Label, without: La
     if (is_other := ~np.isin(students, links.student[links.effect >= 0])).any():
         raise DataError(
             f"without= names {listing(named[is_other])}, who did not count in this rating of "
-            f"teacher {teacher!r}. Name only those who did; students() (jaxvam students) lists "
-            "them.",
+            f"{record.roster.options.rated} {teacher!r}. Name only those who did; students() "
+            "(jaxvam students) lists them.",
             code="not-in-fit",
         )
     return np.unique(students)
 
 
-def _with_changed_copy(rating: Summed, mean_change: float, variance_change: float) -> Summed:
-    """Return a rating and then a changed copy, whose integrated interval keeps its shape."""
-    estimates = rating.estimate + np.array([0.0, mean_change])
-    variances = rating.variance + np.array([0.0, variance_change])
+def _changed(rating: Summed, mean_change: float, variance_change: float) -> Summed:
+    """Return a changed copy of a rating, whose integrated interval keeps its shape."""
+    estimate = rating.estimate + mean_change
+    variance = (rating.variance + variance_change).clip(0)
     if rating.integrated is None:
-        return Summed(estimates, variances, None, 0.0)
-    stretch = np.sqrt(variances[1] / rating.variance.clip(1e-300))
-    changed = estimates[1] + (rating.integrated - rating.estimate) * stretch
+        return Summed(estimate, variance, None, 0.0)
+    stretch = np.sqrt(variance / rating.variance.clip(1e-300))
+    changed = estimate + (rating.integrated - rating.estimate) * stretch
     changed[1] = rating.integrated[1] * stretch  # this row is a deviation, and does not shift
-    return Summed(estimates, variances, np.hstack([rating.integrated, changed]), 0.0)
+    return Summed(estimate, variance, changed, 0.0)
 
 
 def _scores_of(

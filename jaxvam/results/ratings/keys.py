@@ -41,9 +41,34 @@ def place_key(roster: Roster) -> str | None:
     return options.school_key or next(groups, None)
 
 
-def is_school(roster: Roster, key: str) -> bool:
-    school = roster.options.school_key
-    return school is not None and groupings(roster).get(key) is groupings(roster)[school]
+def place_keys(roster: Roster) -> dict[str, str]:
+    """Return the key of each level above those who are rated, by its role: school or district."""
+    options = roster.options
+    keys = {"school": options.school_key, "district": options.district}
+    return {role: key for role, key in keys.items() if key is not None and role != options.rated}
+
+
+def is_same(roster: Roster, key: str, other: str) -> bool:
+    """Tell whether two keys name one grouping, as a role and its column do."""
+    columns = roster.options.places
+    return columns.get(key, key) == columns.get(other, other)
+
+
+def is_place(roster: Roster, key: str) -> bool:
+    """Tell whether the key is that of the schools or of the districts."""
+    places = (roster.options.school_key, roster.options.district)
+    return any(is_same(roster, key, place) for place in places if place is not None)
+
+
+def inner_key(roster: Roster, key: str) -> str:
+    """Return the package's own key for a user's. Whoever is rated has the key "teacher"."""
+    rated = roster.options.rated
+    if key == TEACHER != rated:
+        raise DataError(
+            f"The fit has no teachers, and rates {rated}s. Use by={rated!r}, or fit with teacher=.",
+            code="not-in-fit",
+        )
+    return TEACHER if key == rated or (rated != TEACHER and is_same(roster, key, rated)) else key
 
 
 def is_subgroup(roster: Roster, key: str) -> bool:
@@ -91,10 +116,12 @@ def labels_of(roster: Roster, key: str) -> pd.Index:
     labels = {TEACHER: roster.teachers.names} | dict(reversed(axis_labels(roster.tests).items()))
     labels |= {name: links.names for name, links in groupings(roster).items()}
     if key not in labels:
-        remedy = f"fit with {key}=" if key in (*CLASS_KEYS, "school") else subgroup_advice(key)
+        is_role = key in (*CLASS_KEYS, "school", "district", "section")
+        remedy = f"fit with {key}=" if is_role else subgroup_advice(key)
+        known = dict.fromkeys([roster.options.rated, *list(labels)[1:], *roster.options.slopes])
         raise DataError(
             f"by= names {key!r}, which the fit lacks. Use any of "
-            f"{', '.join(map(repr, [*labels, *roster.options.slopes]))}; or {remedy}.",
+            f"{', '.join(map(repr, known))}; or {remedy}.",
             code="not-in-fit",
         )
     return labels[key]

@@ -1,20 +1,21 @@
 """The lasting part of teachers' effects: its share, its drift, and what it foretells of a year.
 
 A current effect is the sum of the year's own part, the part that lasts with the teacher and, in
-some models, the school's part. A variance is written here as weights of `Effects.own_variances`,
-which has the variance of each kind of effect without the other parts.
+some models, those of `families.shared_parts`. A variance is written here as weights of
+`Effects.own_variances`, which has the variance of each kind of effect without the other parts.
 """
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.data.rows import Memberships
-from jaxvam.families.shared_parts import SCHOOL_PART, commonest
+from jaxvam.families.lagged.predictors import rated_subjects
+from jaxvam.families.shared_parts import GRADE_PART, commonest
 from jaxvam.inference.findings import Summed, Sums, Uncertainty
 from jaxvam.results.contrasts import Columns
-from jaxvam.results.effects import current_effects_of, is_current
+from jaxvam.results.effects import EffectLinks, current_effects_of, is_current, part_numbers
 from jaxvam.results.pooling import weight_matrix
 from jaxvam.results.record import FitRecord
 from jaxvam.results.variances import variance_position
@@ -57,11 +58,11 @@ def _by_subject(
 ) -> pd.Series | float:
     if (subjects := record.roster.tests.subjects) is None:
         return float(values[0])
-    return pd.Series(values, subjects.rename("subject"), name=name)
+    return pd.Series(values, subjects.rename("subject"), name=name)[rated_subjects(record.roster)]
 
 
 def variance_share(record: FitRecord, part: str, name: str) -> pd.Series | float:
-    """Return, under this name, the lasting or school part's share of current effects' variance."""
+    """Return, under this name, one part's share of the variance of current effects."""
     variances = record.effects.own_variances(record.estimates.theta)
     of_part, of_rest = _part_and_rest(record, part) @ variances
     return _by_subject(record, of_part / (of_part + of_rest), name)
@@ -88,7 +89,7 @@ def yearly_correlation(record: FitRecord) -> float:
 
 
 def left_out(record: FitRecord) -> Summed:
-    """Predict each effect's lasting and school parts without its class's own scores.
+    """Predict each effect's lasting and shared parts without its class's own scores.
 
     The result is kept in the record, and so in a saved fit.
     """
@@ -110,38 +111,52 @@ def forecast_sums(record: FitRecord) -> tuple[Columns, Sums, Float[np.ndarray, "
     """Return the forecasts' keys, their sums, and the points that an effect of 1 is worth in each.
 
     There is one for each teacher and subject taught, in the grade and the school of most of the
-    teacher's latest students. Its variance includes next year's own part, and any drift.
+    teacher's latest students. A school's is for all of its grades. The variance includes next
+    year's own part, and any drift.
     """
-    parts = [np.zeros((4, 0), int)]
-    for term_units, effect, _, numbers, links, unit in current_effects_of(record, "lasting"):
-        is_rated = record.rates_baseline | ~record.baseline.contains(links)
-        units = np.flatnonzero(np.bincount(unit, is_rated))
-        stage = _latest_commonest(links, unit, links.stage)[units]
-        subject = np.full(len(units), effect.subject)
-        parts.append(np.stack([term_units.keys[units], subject, stage, numbers[units]]))
+    roster = record.roster
+    parts, mixes = [np.zeros((3, 0), int)], [np.zeros((0, len(roster.tests.stages)))]
+    for linked in current_effects_of(record, "lasting"):
+        is_rated = record.rates_baseline | ~record.baseline.contains(linked.links)
+        units = np.flatnonzero(np.bincount(linked.unit, is_rated))
+        subject = np.full(len(units), linked.effect.subject)
+        parts.append(np.stack([linked.term_units.keys[units], subject, linked.numbers[units]]))
+        mixes.append(_coming_stages(record, linked, is_rated)[units])
     rows = np.hstack(parts)
-    teacher, subject, stage, numbers = rows[:, np.lexsort((rows[1], rows[0]))]
+    order = np.lexsort((rows[1], rows[0]))
+    teacher, subject, numbers = rows[:, order]
+    mix = np.vstack(mixes)[order]
+
     weights = record.posterior.chosen(numbers)
-    if record.class_school is not None:
-        links = record.roster.teachers
-        school = _latest_commonest(links, links.member, record.class_school)[teacher]
-        weights += _school_parts(record, school, subject)
-    unseen = _yearly_part(record)[subject, stage]
+    row, stage = np.nonzero(mix)
+    for name, member in record.shared_members.items():
+        span = len(roster.tests.stages) if name == GRADE_PART else 1  # which has one for each stage
+        owner = roster.teachers.member * span + roster.teachers.stage % span
+        latest = _latest_commonest(roster.teachers, owner, member)[
+            teacher[row] * span + stage % span
+        ]
+        effect = part_numbers(record, name)[subject[row], latest]
+        weights += weight_matrix(mix[row, stage], row, effect, weights.shape)
+    unseen = np.zeros((len(numbers), len(record.effects.kinds)))
+    np.add.at(unseen, row, mix[row, stage, None] ** 2 * _yearly_part(record)[subject[row], stage])
     unseen[np.arange(len(numbers)), record.effects.kind[numbers]] += 1  # the lasting part's drift
     keys = {TEACHER: teacher}
-    if record.roster.tests.subjects is not None:
+    if roster.tests.subjects is not None:
         keys["subject"] = subject
     sums = Sums(weights, unseen=sparse.csr_array(unseen))
-    return keys, sums, record.roster.latest_deviations[subject, stage]
+    return keys, sums, (mix * roster.latest_deviations[subject]).sum(1)
 
 
-def _school_parts(
-    record: FitRecord, school: Int[np.ndarray, " rows"], subject: Int[np.ndarray, " rows"]
-) -> sparse.csr_array:
-    """Return weights, rows by effects, that pick each row's school part. -1 is no school."""
-    n_schools = len(record.units.model.links[SCHOOL_PART].names)
-    numbers = np.full((record.roster.tests.n_subjects, n_schools + 1), -1)
-    for linked in current_effects_of(record, SCHOOL_PART):
-        numbers[linked.effect.subject, linked.term_units.keys] = linked.numbers
-    shape = (len(school), len(record.effects))
-    return weight_matrix(1.0, np.arange(len(school)), numbers[subject, school], shape)
+def _coming_stages(
+    record: FitRecord, linked: EffectLinks, is_rated: Bool[np.ndarray, " links"]
+) -> Float[np.ndarray, "units stages"]:
+    """Return how each lasting unit's students are taken to divide among the stages next year."""
+    links, unit = linked.links, linked.unit
+    n_stages = len(record.roster.tests.stages)
+    if record.roster.options.rated == TEACHER:
+        return np.eye(n_stages)[_latest_commonest(links, unit, links.stage)]
+    latest = np.zeros(len(linked.numbers), int)
+    np.maximum.at(latest, unit[is_rated], links.year[is_rated])
+    share = links.share * (is_rated & (links.year == latest[unit]))
+    sizes = weight_matrix(share, unit, links.stage, (len(latest), n_stages)).toarray()
+    return sizes / sizes.sum(1, keepdims=True).clip(1e-300)

@@ -1,12 +1,14 @@
 """Ratings, forecasts and left-out effects as tables. docs/ratings.md defines their columns."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
+from jaxvam.annotations import Label
 from jaxvam.errors import DataError, Message
 from jaxvam.inference.findings import Summed, Sums
 from jaxvam.options.rating import RatingOptions, listed
@@ -21,19 +23,18 @@ from jaxvam.results.contrasts import (
 from jaxvam.results.effects import NUMBER, POINTS, addressed_effects
 from jaxvam.results.labels import labelled
 from jaxvam.results.ratings import keys, lasting, weights
+from jaxvam.results.ratings.rules import Rules
 from jaxvam.results.ratings.scales import pooling_warnings
 from jaxvam.results.ratings.spoilt import require_fair_to_rate
 from jaxvam.results.ratings.weights import Pools, Scored, Selection
 from jaxvam.results.record import FitRecord
+from jaxvam.results.words import reworded
 from jaxvam.roster.roster import TEACHER, Roster
 from jaxvam.solvers.cg.accuracy import WORST_STD_ERROR
 
+GROWTH_SIZE = "growth_effect_size"  # an estimate in deviations of the students' growth
 COLUMNS = (*INTERVAL, *INTEGRATED, EFFECT_SIZE, "index", "level", "n_students", "fte", "n_years")
 MOST_IN_MINORITY = 0.25  # above this `minority_share`, a grouping is of traits and not of places
-NO_PAST = (
-    "most of the students have no earlier score, so their growth cannot be told from where they "
-    "began"
-)
 NO_LEVEL = "there is no level, because classes did not begin alike"
 
 
@@ -52,11 +53,14 @@ class Standard(NamedTuple):
     by_grade: Rated  # by teacher, subject and grade
     by_year: Rated  # by teacher, subject and year
     last_year: Rated  # by teacher, in the last year alone
-    scored: Scored
+    scored: Scored  # only the links with a score
     pools: Pools  # of `overall`
     schools: Rated | None = None  # by `keys.place_key`
     common: Rated | None = None  # the schools' or places' own effects, if they are among `groups=`
     forecast: Rated | None = None
+    schools_last_year: Rated | None = None  # as `schools`, in the last year alone
+    districts: Rated | None = None  # if they are not what `schools` holds
+    districts_last_year: Rated | None = None
 
 
 class _Draft(NamedTuple):
@@ -68,18 +72,61 @@ class _Draft(NamedTuple):
     points: Float[np.ndarray, " rows"]  # the score points that an effect of 1 is worth
     pools: Pools | None = None  # None for forecasts, which have no counts and no levels
 
+    def stored(self, record: FitRecord) -> Summed | None:
+        return stored_figures(record, self.name, np.diff(self.sums.effects.indptr) > 0)
 
-def stored_name(by: Sequence[str], chosen: Selection) -> str:
+
+def stored_name(by: Sequence[str], chosen: Selection, rules: Rules | None = None) -> str:
     """Return the name under which `FitRecord.summed`, and so a saved fit, holds these ratings."""
-    parts = (f"{axis} {'+'.join(map(str, codes))}" for axis, codes in chosen.items())
+    parts = [f"{axis} {'+'.join(map(str, codes))}" for axis, codes in chosen.items()]
+    for axis, values in ({} if rules is None else rules.weights_within(by)).items():
+        parts.append(f"{axis} weights {'+'.join(map(str, values.tolist()))}")
     return " ".join([",".join(by), *parts])
+
+
+def stored_figures(
+    record: FitRecord, name: str, is_rated: Bool[np.ndarray, " rows"]
+) -> Summed | None:
+    """Return the figures that the record holds for a table with these rows, if it has any.
+
+    They are matched by the rows that are rated, since a saved fit may lack some of the others.
+    """
+    stored = record.summed.get(name)
+    if stored is None or len(stored.estimate) == len(is_rated):
+        return stored
+    rated = np.flatnonzero((stored.variance > 0) | (stored.estimate != 0))
+    if not 0 < len(rated) == is_rated.sum():
+        return None
+    return rows_of(stored, rated[is_rated.cumsum() - 1])  # what an unrated row gets is never shown
+
+
+def rows_of(summed: Summed, rows: Int[np.ndarray, " rows"]) -> Summed:
+    integrated = None if summed.integrated is None else summed.integrated[:, rows]
+    return Summed(summed.estimate[rows], summed.variance[rows], integrated, summed.error)
 
 
 def _draft_ratings(
     record: FitRecord, scored: Scored, by: Sequence[str], chosen: Selection
 ) -> _Draft:
     pools = weights.pool(record, scored, by)
-    return _Draft(stored_name(by, chosen), pools.codes, Sums(pools.weights), pools.points, pools)
+    name = stored_name(by, chosen, scored.rules)
+    return _Draft(name, pools.codes, Sums(pools.weights), pools.points, pools)
+
+
+def _draft_common(record: FitRecord, draft: _Draft) -> _Draft | None:
+    """Return the draft of the groups' own effects, if the ratings are by one of `groups=`."""
+    for column in record.roster.groups if len(draft.codes) == 1 and draft.pools else ():
+        if keys.is_same(record.roster, column, *draft.codes):
+            assert draft.pools is not None
+            sums = Sums(weights.group_effect_weights(record, draft.pools, column))
+            return draft._replace(name=f"common to {draft.name}", sums=sums)
+    return None
+
+
+def _with_common(rated: Rated, common: Rated) -> Rated:
+    """Return groups' ratings with the figures of their own effects in further columns."""
+    columns = common.table[list(INTERVAL)].add_prefix("common_")
+    return rated._replace(table=rated.table.join(columns))
 
 
 def _require_valid_keys(roster: Roster, by: list[str], scored: Scored) -> None:
@@ -91,14 +138,16 @@ def _require_valid_keys(roster: Roster, by: list[str], scored: Scored) -> None:
                 "grouping.",
                 code="bad-option",
             )
-        may_split = TEACHER in by and key in roster.groups and not keys.is_school(roster, key)
+        may_split = TEACHER in by and key in roster.groups and not keys.is_place(roster, key)
         if may_split and weights.minority_share(roster, scored, key) > MOST_IN_MINORITY:
-            raise DataError(
+            remedy = f"Take it out of groups=; and {keys.subgroup_advice(key)}"
+            if key == roster.options.section:
+                remedy = "What sets a section apart is in group_effects"
+            text = (
                 f"The grouping {key!r} splits the classes, and a teacher has one effect for all of "
-                "a class: each part, however small, would get the whole class's rating. Take it "
-                f"out of groups=; and {keys.subgroup_advice(key)}.",
-                code="unsuitable-model",
+                f"a class: each part, however small, would get the whole class's rating. {remedy}."
             )
+            raise DataError(reworded(roster, text), code="unsuitable-model")
 
 
 def withheld_levels(roster: Roster) -> list[Message]:
@@ -107,38 +156,42 @@ def withheld_levels(roster: Roster) -> list[Message]:
 
 
 def rating_columns(
-    roster: Roster, figures: Columns, counts: Columns, options: RatingOptions
+    roster: Roster, figures: Columns, pools: Pools, options: RatingOptions
 ) -> dict[str, Any]:
     """Add the index, the level and the counts to ratings' figures, and blank those not to be shown.
 
     The last column, "reason", says why a row lacks its figures or its level.
     """
-    is_rated = counts["fte"] > 0
-    is_shown = is_rated & (counts["n_students"] >= options.min_students)
+    reason = pools.reasons(options.min_students)
+    is_shown = reason == ""
     has_level = is_shown & (not withheld_levels(roster))
+    reason[is_shown & ~has_level] = NO_LEVEL
     index = ratio_to_error(figures)
     level = 1 + np.digitize(index, options.level_cuts)
-    too_few = f"it rests on fewer than {options.min_students} scored students"
-    reasons = np.array([NO_PAST, too_few, NO_LEVEL, ""], object)
+    if (deviations := pools.links.rules.growth_deviations) is not None:
+        size = figures["estimate"] / pools.points / pools.mean(deviations)
+        figures = figures | {GROWTH_SIZE: size}
+        is_small = abs(size) < (options.min_effect or 0)
+        level = np.where(is_small, level.clip(2, len(options.level_cuts)), level)
     shown = {name: np.where(is_shown, values, np.nan) for name, values in figures.items()}
     return {
         **{name: shown.pop(name) for name in INTERVAL},
         "index": np.where(is_shown, index, np.nan),
         "level": level if has_level.all() else pd.arrays.IntegerArray(level, ~has_level),
-        **counts,
+        **pools.counts,
         **shown,
-        "reason": reasons[np.sum([is_rated, is_shown, has_level], axis=0)],
+        "reason": reason,
     }
 
 
 def _finish(record: FitRecord, draft: _Draft, options: RatingOptions) -> Rated:
     """Return a draft's table, with the figures that the record holds, or else by new solves."""
     roster = record.roster
-    summed: Summed = record.summed.get(draft.name) or record.posterior.of(draft.sums)[0]
+    summed = draft.stored(record) or record.posterior.of(draft.sums)[0]
     figures = effect_columns(roster.tests, summed, draft.points)
     warnings = []
     if draft.pools is not None:
-        figures = rating_columns(roster, figures, draft.pools.counts, options)
+        figures = rating_columns(roster, figures, draft.pools, options)
         warnings = pooling_warnings(roster, draft.pools.tests) + withheld_levels(roster)
     if summed.error > WORST_STD_ERROR:
         text = (
@@ -152,30 +205,40 @@ def _finish(record: FitRecord, draft: _Draft, options: RatingOptions) -> Rated:
     return Rated(pd.DataFrame(labels | figures | labels), draft.codes, warnings)
 
 
+def last_taught(roster: Roster) -> Int[np.ndarray, " teachers"]:
+    """Return each teacher's last year with any student, scored or not."""
+    years = np.zeros(len(roster.teachers.names), np.int32)
+    np.maximum.at(years, roster.teachers.member, roster.teachers.year)
+    return years
+
+
 def _finish_with_whereabouts(record: FitRecord, draft: _Draft, options: RatingOptions) -> Rated:
-    """Return a draft's table, and in it where and when each teacher last had scored students."""
+    """Return a draft's table, and in it each teacher's school, district and last year."""
     roster, pools = record.roster, draft.pools
     rated = _finish(record, draft, options)
     if pools is None or TEACHER not in draft.codes:
         return rated
     columns = {}
-    school_key = roster.options.school_key
-    if school_key is not None and not any(keys.is_school(roster, key) for key in draft.codes):
-        by_school = weights.last_groups(roster, pools, school_key)
-        school = np.where(np.diff(by_school.indptr) > 0, np.ravel(by_school.argmax(1)), -1)
-        columns["school"] = labelled(keys.labels_of(roster, school_key), school)
+    for role, place in keys.place_keys(roster).items():
+        if not any(keys.is_same(roster, key, place) for key in draft.codes):
+            by_place = weights.last_groups(roster, pools, place)
+            code = np.where(np.diff(by_place.indptr) > 0, np.ravel(by_place.argmax(1)), -1)
+            columns[role] = labelled(keys.labels_of(roster, place), code)
     if "year" not in draft.codes:
-        columns["last_year"] = roster.tests.years[weights.last_years(pools)]
+        columns["last_year"] = roster.tests.years[last_taught(roster)[draft.codes[TEACHER]]]
     columns = {name: values for name, values in columns.items() if name not in draft.codes}
     return rated._replace(table=rated.table.assign(**columns))
 
 
 def ratings(record: FitRecord, by: str | Sequence[str], options: RatingOptions) -> Rated:
-    """Return the table of `Fit.ratings`."""
+    """Return the table of `Fit.ratings`, for the package's own keys."""
     scored, chosen = weights.selected_links(record, options)
     by = listed("by", by)
     _require_valid_keys(record.roster, by, scored)
-    return _finish_with_whereabouts(record, _draft_ratings(record, scored, by, chosen), options)
+    draft = _draft_ratings(record, scored, by, chosen)
+    rated = _finish_with_whereabouts(record, draft, options)
+    common = _draft_common(record, draft)
+    return rated if common is None else _with_common(rated, _finish(record, common, options))
 
 
 def _require_lasting(record: FitRecord, what: str) -> None:
@@ -204,7 +267,31 @@ def forecast(record: FitRecord) -> Rated:
     """Return the table of `Fit.forecast`."""
     _require_lasting(record, "A forecast")
     require_fair_to_rate(record)
-    return _finish(record, _Draft("forecast", *lasting.forecast_sums(record)), RatingOptions())
+    return _finish_forecast(record, _Draft("forecast", *lasting.forecast_sums(record)))
+
+
+def coming_year_label(roster: Roster) -> Label:
+    """Return the label of the year after the last tests, such as 2024-25 after 2023-24."""
+    years = roster.tests.years
+    if roster.last_tested + 1 < len(years):
+        return years[roster.last_tested + 1]
+    last = years[roster.last_tested]
+    if years.dtype.kind in "iuf":
+        start, end = divmod(last, 10_000)
+        return last + (10_001 if start > 0 and end == start + 1 else 1)  # as in 20232024
+    numbers = re.findall(r"\d+", str(last))
+    if not 0 < len(numbers) <= 2:  # such as a word, or a date
+        return f"after {last}"
+    return re.sub(r"\d+", lambda digits: str(int(digits[0]) + 1).zfill(len(digits[0])), str(last))
+
+
+def _finish_forecast(record: FitRecord, draft: _Draft) -> Rated:
+    """Return the forecasts with their year, without those who had left by the last tests."""
+    roster = record.roster
+    table, codes, warnings = _finish(record, draft, RatingOptions())
+    is_present = last_taught(roster)[codes[TEACHER]] >= roster.last_tested
+    table = table[is_present].assign(year=coming_year_label(roster)).reset_index(drop=True)
+    return Rated(table, {key: values[is_present] for key, values in codes.items()}, warnings)
 
 
 def _draft_standard(record: FitRecord, scored: Scored, chosen: Selection) -> dict[str, _Draft]:
@@ -212,21 +299,24 @@ def _draft_standard(record: FitRecord, scored: Scored, chosen: Selection) -> dic
     roster, tests = record.roster, record.roster.tests
     by_subject = [TEACHER] if tests.subjects is None else [TEACHER, "subject"]
     by_grade = by_subject if tests.grades is None else [*by_subject, "grade"]
-    last = chosen | {"year": [int(scored.year.max(initial=0))]}
+    last = chosen | {"year": [int(scored.year[scored.has_score].max(initial=0))]}
+    in_last_year = scored.take(weights.among(scored, last))
     overall = _draft_ratings(record, scored, [TEACHER], chosen)
     drafts = {"overall": overall, "by_grade": overall}
     if by_grade != [TEACHER]:
         drafts["by_grade"] = _draft_ratings(record, scored, by_grade, chosen)
     drafts["by_year"] = _draft_ratings(record, scored, [*by_subject, "year"], chosen)
-    drafts["last_year"] = _draft_ratings(
-        record, scored.take(weights.among(scored, last)), [TEACHER], last
-    )
-    if (place := keys.place_key(roster)) is not None:
-        key = "school" if roster.schools is keys.groupings(roster)[place] else place
-        drafts["schools"] = schools = _draft_ratings(record, scored, [key], chosen)
-        if place in roster.groups and schools.pools is not None:
-            sums = Sums(weights.group_effect_weights(record, schools.pools, place))
-            drafts["common"] = schools._replace(name=f"common to {schools.name}", sums=sums)
+    drafts["last_year"] = _draft_ratings(record, in_last_year, [TEACHER], last)
+    place = keys.place_key(roster)
+    district = None if place == roster.options.district else keys.place_keys(roster).get("district")
+    roles = {column: role for role, column in roster.options.places.items()}
+    for name, column in {"schools": place, "districts": district}.items():
+        if column is not None:
+            key = column if column in roster.groups else roles[column]
+            drafts[name] = _draft_ratings(record, scored, [key], chosen)
+            drafts[f"{name}_last_year"] = _draft_ratings(record, in_last_year, [key], last)
+    if place is not None and (common := _draft_common(record, drafts["schools"])):
+        drafts["common"] = common
     if record.model.lasting:
         drafts["forecast"] = _Draft("forecast", *lasting.forecast_sums(record))
     return drafts
@@ -238,13 +328,17 @@ def standard(record: FitRecord, options: RatingOptions) -> Standard:
     drafts = _draft_standard(record, scored, chosen)
     if record.model.lasting:
         lasting.left_out(record)  # the report's checks need it, and a saved fit should have it
-    missing = {
-        draft.name: draft.sums for draft in drafts.values() if draft.name not in record.summed
-    }
+    missing = {draft.name: draft.sums for draft in drafts.values() if not draft.stored(record)}
     if missing:
         record.summed.update(zip(missing, record.posterior.of(*missing.values()), strict=True))
-    fields: dict[str, Any] = {"scored": scored, "pools": drafts["overall"].pools}
+    fields: dict[str, Any] = {"scored": scored.take(scored.has_score)}
+    if "forecast" in drafts:
+        fields["forecast"] = _finish_forecast(record, drafts.pop("forecast"))
     for name, draft in drafts.items():
         finish = _finish_with_whereabouts if name in ("overall", "last_year") else _finish
         fields[name] = finish(record, draft, options)
-    return Standard(**fields)
+    if "common" in fields:
+        fields["schools"] = _with_common(fields["schools"], fields["common"])
+    overall_pools = drafts["overall"].pools
+    assert overall_pools is not None
+    return Standard(pools=overall_pools, **fields)

@@ -1,11 +1,11 @@
 """Which current effects each rating pools, and with what weights.
 
 A rating is a weighted mean of teachers' current effects. Each link from a teacher to a student with
-a score adds its share to the weight of that teacher's effect.
+a score adds its share to the weight of that teacher's effect, unless `weights=` says otherwise.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +13,22 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.annotations import Label
-from jaxvam.data.keys import matches, numbered, positions
-from jaxvam.data.rows import Memberships, Sittings
+from jaxvam.data.keys import numbered, positions
+from jaxvam.data.rows import Sittings
 from jaxvam.errors import DataError
+from jaxvam.families.lagged.predictors import rated_subjects
 from jaxvam.options.rating import LAST, RatingOptions
 from jaxvam.results.contrasts import Columns
 from jaxvam.results.effects import current_numbers, current_weights
 from jaxvam.results.labels import axis_codes
 from jaxvam.results.pooling import count_distinct, group_means, row_of_each, weight_matrix
-from jaxvam.results.ratings.keys import groupings, is_subgroup, labels_of, subgroups
+from jaxvam.results.ratings import reasons
+from jaxvam.results.ratings.keys import CLASS_KEYS, groupings, is_subgroup, labels_of, subgroups
+from jaxvam.results.ratings.places import likely_groups, split_by_group
+from jaxvam.results.ratings.rules import Rules, read_rules, reweighted
 from jaxvam.results.ratings.spoilt import require_fair_to_rate
 from jaxvam.results.record import FitRecord
+from jaxvam.results.words import reworded
 from jaxvam.roster.roster import TEACHER, Roster
 
 Codes = Int[np.ndarray, " links"]
@@ -32,12 +37,18 @@ Selection = dict[str, list[int]]  # the codes to keep, by "year", "subject" or "
 
 @dataclass(frozen=True)
 class Scored(Sittings):
-    """The teachers' links to students who have a score in that year and subject."""
+    """The teachers' links to students who have a score, and those of classes without any score."""
 
-    effect: Codes  # the number of the teacher's current effect; -1 for a class that is not rated
+    effect: Codes  # the number of the teacher's current effect; -1 for a link that does not count
     weight: Float[np.ndarray, " links"]
     teacher: Codes
     link: Codes  # the position in `Roster.teachers`
+    reason: Codes  # why the link does not count, as a position in `reasons.TEXTS`
+    rules: Rules = field(default_factory=Rules)  # by which these links are to be pooled
+
+    @property
+    def has_score(self) -> Bool[np.ndarray, " links"]:
+        return self.reason != reasons.NO_SCORE
 
 
 class Pools(NamedTuple):
@@ -46,32 +57,59 @@ class Pools(NamedTuple):
     codes: dict[str, Int[np.ndarray, " ratings"]]  # by key; -1 for students of no known group
     weights: sparse.csr_array  # ratings by effects; a row adds up to 1, or is empty
     counts: Columns  # n_students, fte and n_years
-    links: Scored  # a link stands once for each group that its student is in
+    # A link stands once for each group that its student is in. If it counts, its `weight` over its
+    # rating's "fte" is its part of that rating, under any `weights=` too.
+    links: Scored
     rating: Codes  # the rating that each link counts in
     tests: sparse.csr_array  # ratings by tests: whether the rating rests on the test
     points: Float[np.ndarray, " ratings"]  # the score points that an effect of 1 is worth
 
+    def mean(self, by_measure: Float[np.ndarray, "subjects stages"]) -> Float[np.ndarray, " _"]:
+        """Return each rating's weighted mean of a figure of its tests, or 1 if nothing counts."""
+        links = self.links
+        weight = links.weight * (links.effect >= 0)
+        means = group_means(by_measure[links.subject, links.stage], self.rating, weight)
+        return np.where(self.counts["fte"] > 0, means, 1.0)
+
+    def reasons(self, min_students: int) -> np.ndarray:
+        """Return for each rating why it has no figures, or "" if it has them."""
+        links, n_ratings = self.links, len(self.points)
+        has_score = links.has_score
+        rating = self.rating[has_score]
+        shape = (n_ratings, len(reasons.TEXTS))
+        by_reason = weight_matrix(1.0, rating, links.reason[has_score], shape).toarray()
+        commonest = np.where(by_reason.any(1), by_reason.argmax(1), reasons.NO_SCORE)
+        is_rated = self.counts["fte"] > 0
+        texts = np.array(reasons.TEXTS, object)[np.where(is_rated, reasons.COUNTS, commonest)]
+        is_small = is_rated & (self.counts["n_students"] < min_students)
+        of_small = is_small[rating] & (links.reason[has_score] != reasons.NO_WEIGHT)
+        n_scored = count_distinct(links.student[has_score][of_small], rating[of_small], n_ratings)
+        texts[is_small] = f"it rests on fewer than {min_students} scored students"
+        texts[n_scored >= max(1, min_students)] = (
+            f"fewer than {min_students} of the students have the earlier scores that a rating needs"
+        )
+        return texts
+
 
 def scored_links(record: FitRecord) -> Scored:
-    """Return the links that count in ratings, and the scored links of unrated classes."""
+    """Return the links of the subjects that are rated, each with its effect or its reason."""
     roster, links = record.roster, record.roster.teachers
     effect = current_numbers(record, TEACHER, links)
-    is_scored = (effect >= 0) & roster.are_counted(links)
-    if not record.rates_baseline:
-        has_no_past = record.baseline.contains(links)
-        effect[has_no_past] = -1
-        is_scored = np.where(has_no_past, roster.are_scored(links), is_scored)
-    link = np.flatnonzero(is_scored).astype(np.int32)
-    return Scored(
-        student=links.student[link].astype(np.int32),
-        year=links.year[link],
-        subject=links.subject[link],
-        stage=links.stage[link],
-        effect=effect[link],
-        weight=links.share[link],
-        teacher=links.member[link].astype(np.int32),
-        link=link,
+    reason = reasons.link_reasons(record, effect)
+    scored = Scored(
+        student=links.student.astype(np.int32),
+        year=links.year,
+        subject=links.subject,
+        stage=links.stage,
+        effect=np.where(reason == reasons.COUNTS, effect, -1),
+        weight=links.share,
+        teacher=links.member.astype(np.int32),
+        link=np.arange(len(links), dtype=np.int32),
+        reason=reason,
     )
+    class_number = numbered(class_keys(roster, scored))[1]
+    is_kept = scored.has_score | (np.bincount(class_number, scored.has_score) == 0)[class_number]
+    return scored.take(is_kept & rated_subjects(roster)[links.subject])
 
 
 def selection(record: FitRecord, options: RatingOptions) -> Selection:
@@ -107,32 +145,33 @@ def among(rows: Sittings, chosen: Selection) -> Bool[np.ndarray, " rows"]:
 def selected_links(record: FitRecord, options: RatingOptions) -> tuple[Scored, Selection]:
     """Return the scored links that the options keep, and their selection. Refuse an unfair fit."""
     require_fair_to_rate(record)
-    scored = scored_links(record)
-    if not (chosen := selection(record, options)):
+    every = scored = scored_links(record)
+    if chosen := selection(record, options):
+        scored = every.take(among(every, chosen))
+        if not scored.has_score.any():
+            text = "No teacher has a scored student in those years, subjects and grades"
+            if record.roster.options.rate is not None:
+                text += ", among the subjects of rate="
+            raise DataError(reworded(record.roster, f"{text}. Name others."), code="not-in-fit")
+    if options.weights is None and options.min_effect is None:
         return scored, chosen
-    scored = scored.take(among(scored, chosen))
-    if not len(scored):
-        text = "No teacher has a scored student in those years, subjects and grades. Name others."
-        raise DataError(text, code="not-in-fit")
-    return scored, chosen
+    counted = every.take(every.effect >= 0)
+    rules = read_rules(record, options, counted, among(counted, chosen))
+    return replace(scored, rules=rules), chosen
 
 
-def _split_by_group(
-    roster: Roster, scored: Scored, groups: Memberships
-) -> tuple[Codes | slice, Codes, Float[np.ndarray, " links"] | float]:
-    """List each link once for each group, such as a school, that its student is in.
+def _split(roster: Roster, scored: Scored, key: str) -> tuple:
+    return split_by_group(roster, scored, class_keys(roster, scored), key)
 
-    Return the link's position, the group or -1 for none, and the part of the link that it gets.
-    """
-    group_cells, cells = roster.tests.cells(groups), roster.tests.cells(scored)
-    first = positions(group_cells, cells)
-    if (group_cells[1:] > group_cells[:-1]).all():  # as is usual, no student is in two
-        return slice(None), np.where(first >= 0, groups.member[first], -1), 1.0
-    link, membership = matches(group_cells, cells)
-    part = groups.share[membership] / np.bincount(link, groups.share[membership])[link]
-    ungrouped = np.flatnonzero(first < 0)
-    group = np.append(groups.member[membership], np.full(len(ungrouped), -1))
-    return np.append(link, ungrouped), group, np.append(part, np.ones(len(ungrouped)))
+
+def _giving_rows(scored: Scored, by: Sequence[str]) -> Scored:
+    """Keep the links without scores only where a teacher or a class would lack a row."""
+    is_kept = scored.has_score
+    if is_kept.all() or (TEACHER in by and set(by) <= set(CLASS_KEYS)):
+        return scored
+    if TEACHER in by:
+        is_kept |= np.bincount(scored.teacher, is_kept)[scored.teacher] == 0
+    return scored.take(is_kept)
 
 
 def _assign_ratings(
@@ -142,7 +181,7 @@ def _assign_ratings(
     keys: Columns = {}
     for key in by:
         if key in groupings(roster):
-            link, group, part = _split_by_group(roster, scored, groupings(roster)[key])
+            link, group, part = _split(roster, scored, key)
             scored = replace(scored.take(link), weight=scored.weight[link] * part)
             keys = {name: codes[link] for name, codes in keys.items()} | {key: group}
         elif is_subgroup(roster, key):
@@ -160,7 +199,16 @@ def _assign_ratings(
 def pool(record: FitRecord, scored: Scored, by: Sequence[str]) -> Pools:
     """Pool these links into one rating for each combination of the keys `by`."""
     roster = record.roster
-    scored, link_rating, codes = _assign_ratings(roster, scored, by)
+    scored, link_rating, codes = _assign_ratings(roster, _giving_rows(scored, by), by)
+    if axis_weights := scored.rules.weights_within(by):
+        weight = reweighted(scored, scored.weight * (scored.effect >= 0), link_rating, axis_weights)
+        is_dropped = (scored.effect >= 0) & (weight == 0)
+        scored = replace(
+            scored,
+            effect=np.where(is_dropped, -1, scored.effect),
+            weight=np.where(weight > 0, weight, scored.weight),
+            reason=np.where(is_dropped, reasons.NO_WEIGHT, scored.reason),
+        )
     n_ratings = link_rating.max(initial=-1) + 1
     is_rated = scored.effect >= 0
     rating, weight = link_rating[is_rated], scored.weight[is_rated]
@@ -180,17 +228,17 @@ def pool(record: FitRecord, scored: Scored, by: Sequence[str]) -> Pools:
         weights = of_links @ current_weights(record, TEACHER, roster.teachers)
     else:
         weights = by_rating(weight / fte[rating], scored.effect, len(record.effects))
-    points = np.ones(n_ratings)
-    if roster.tests.scales is not None:
-        deviations = roster.latest_deviations[scored.subject[is_rated], scored.stage[is_rated]]
-        points = np.where(fte > 0, group_means(deviations, rating, weight, n_ratings), 1.0)
-    return Pools(codes, weights, counts, scored, link_rating, tests, points)
+    pools = Pools(codes, weights, counts, scored, link_rating, tests, np.ones(n_ratings))
+    if roster.tests.scales is None:
+        return pools
+    return pools._replace(points=pools.mean(roster.latest_deviations))
 
 
 def group_effect_weights(record: FitRecord, pools: Pools, key: str) -> sparse.csr_array:
-    """Return weights that average a grouping's own effects over the links of `pools`, by `key`."""
+    """Return weights that average a grouping's own effects over the links of `pools`, by group."""
     tests, groups, links = record.roster.tests, record.roster.groups[key], pools.links
-    group = pools.codes[key][pools.rating]
+    (group_of_rating,) = pools.codes.values()
+    group = group_of_rating[pools.rating]
     span = len(groups.names)
     memberships = tests.cells(groups) * span + groups.member
     membership = positions(memberships, tests.cells(links) * span + group)
@@ -201,21 +249,22 @@ def group_effect_weights(record: FitRecord, pools: Pools, key: str) -> sparse.cs
     return weight_matrix(weight, rating, numbers, pools.weights.shape)
 
 
-def last_years(pools: Pools) -> Int[np.ndarray, " ratings"]:
-    """Return the last year in which each rating has a scored student."""
-    years = np.zeros(len(pools.points), np.int32)
-    np.maximum.at(years, pools.rating, pools.links.year)
-    return years
-
-
 def last_groups(roster: Roster, pools: Pools, key: str) -> sparse.csr_array:
-    """Return a matrix of ratings by groups: the weight in each group of a rating's last year."""
-    groups = groupings(roster)[key]
-    is_last = pools.links.year == last_years(pools)[pools.rating]
-    latest = pools.links.take(is_last)
-    link, group, part = _split_by_group(roster, latest, groups)
-    shape = (len(pools.points), len(groups.names))
-    return weight_matrix(latest.weight[link] * part, pools.rating[is_last][link], group, shape)
+    """Return a matrix of ratings by groups: the weight in each group of a rating's last year.
+
+    That is its last year in which a group is known. Without one, the students' records may tell.
+    """
+    groups, links = groupings(roster)[key], pools.links
+    link, group, part = _split(roster, links, key)
+    rating = pools.rating[link]
+    year = np.where(group >= 0, links.year[link], -1)
+    last = np.full(len(pools.points), -1, year.dtype)
+    np.maximum.at(last, rating, year)
+    group = np.where(year == last[rating], group, -1)
+    known = weight_matrix(links.weight[link] * part, rating, group, (len(last), len(groups.names)))
+    is_unplaced = last[pools.rating] < 0
+    owner = pools.rating[is_unplaced]
+    return known + likely_groups(groups, links.take(is_unplaced), owner, len(last))
 
 
 def minority_share(roster: Roster, scored: Scored, key: str) -> float:
@@ -223,7 +272,7 @@ def minority_share(roster: Roster, scored: Scored, key: str) -> float:
 
     It is the mean over the groups. It is near 0 for places, and large for students' traits.
     """
-    link, group, _ = _split_by_group(roster, scored, groupings(roster)[key])
+    link, group, _ = _split(roster, scored, key)
     is_known = group >= 0
     if not is_known.any():
         return 0.0
