@@ -31,7 +31,8 @@ def parse(words: Sequence[str]) -> Namespace:
         file_words, operands = settings.read(args.settings, args.command)
         _complete(args, vars(parser.parse_args([args.command, *file_words])) | operands)
     for keyword in (*command.operands, *command.required):
-        if getattr(args, keyword) is None:
+        has_stand_in = keyword == "teacher" and args.school is not None
+        if getattr(args, keyword) is None and not has_stand_in:
             name = keyword.upper() if keyword in command.operands else flag_of(keyword)
             raise DataError(
                 f"{name} is required. See jaxvam {args.command} --help.", code="bad-option"

@@ -233,7 +233,7 @@ COMMANDS = {
         "give a teacher's rating without some students",
         SAVED,
         {"appeal": [OUT_TABLE, *APPEAL], "the published rating": [*SELECTION, *LEVELS]},
-        required=("without",),
+        required=("teacher", "without"),
     ),
     "project": Command(
         "predict each student's scores next year (private)",

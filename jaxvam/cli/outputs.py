@@ -101,8 +101,9 @@ def possible_files(reading: ReadOptions) -> list[str]:
     """List the files that a fit may write, in the order in which they arrive."""
     # Who is rated, and whether there are sections, may be known only once the data is read.
     groupings = filter(None, [*reading.groups, reading.section or "section", reading.event])
-    of_rated = (f"{rated}_effects.csv" for rated in RATED)
-    return list(dict.fromkeys([*of_rated, FIXED, *group_files(groupings).values(), *USUAL_FILES]))
+    of_teachers, *of_places = (f"{rated}_effects.csv" for rated in RATED)
+    names = [of_teachers, FIXED, *group_files(groupings).values(), *of_places, *USUAL_FILES]
+    return list(dict.fromkeys(names))
 
 
 def group_files(groupings: Iterable[str]) -> dict[str, str]:

@@ -39,8 +39,6 @@ def students(args: Namespace) -> int:
 
 
 def appeal(args: Namespace) -> int:
-    if args.teacher is None and args.school is None:
-        raise DataError("--teacher is required. See jaxvam appeal --help.", code="bad-option")
     fit = _load_for_table(args)
     ids = set(map(str, fit.record.roster.students)) if "," in "".join(args.without) else ()
     without = _split_at_commas(args.without, ids)

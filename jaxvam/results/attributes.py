@@ -31,6 +31,7 @@ class FitAttributes:
         self._record = record
         estimates = record.estimates
         self.label: str = _model_label(record)
+        self.rated: str = record.roster.options.rated  # "teacher", "school" or "district"
         self.loglik: float = estimates.loglik
         self.loglik_error: float = estimates.monte_carlo_error.get("loglik", 0.0)
         self.monte_carlo_error: dict[str, float] = dict(estimates.monte_carlo_error)

@@ -20,7 +20,8 @@ jaxvam <- function(formula = NULL, data, ...) {
 
 # Return the data's key columns with no rows, under the names that the results have for them.
 key_columns <- function(data, keywords) {
-  roles <- c("student", "teacher", "year", "grade", "subject", "school", names(keywords[["groups"]]))
+  roles <- c("student", "teacher", "year", "grade", "subject", "school", "district")
+  roles <- c(roles, names(keywords[["groups"]]))
   columns <- lapply(stats::setNames(nm = roles), function(role) {
     name <- if (is.null(keywords[[role]])) role else keywords[[role]]
     table <- if (role == "teacher" && !is.null(keywords[["links"]])) keywords[["links"]] else data

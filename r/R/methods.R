@@ -49,7 +49,7 @@ ranef.jaxvam <- function(object, ...) {
     slopes = object$teacher_slopes, outcome = object$outcome_effects,
     attendance = object$attendance_effects
   )
-  Filter(Negate(is.null), c(list(teacher = teacher), object$group_effects, others))
+  Filter(Negate(is.null), c(stats::setNames(list(teacher), object$rated), object$group_effects, others))
 }
 
 VarCorr.jaxvam <- function(x, sigma = 1, ...) {
@@ -61,7 +61,7 @@ VarCorr.jaxvam <- function(x, sigma = 1, ...) {
     table <- table[seq(ncol(table) - nrow(table) + 1, ncol(table))]
     matrix(unlist(table), nrow(table), dimnames = list(names(table), names(table)))
   }
-  by_stage <- lapply(c(list(teacher = x$teacher_cov), x$group_cov), lapply, square)
+  by_stage <- lapply(c(stats::setNames(list(x$teacher_cov), x$rated), x$group_cov), lapply, square)
   c(by_stage, list(residual = square(x$residual_cov)))
 }
 

@@ -22,8 +22,10 @@ jaxvam_python()
   \code{student}, \code{year}, \code{teacher} and \code{y}.}
 \item{path}{a file that \code{fit$save(path)}, Python or the command wrote.}
 \item{\dots}{the keywords of Python's \code{jaxvam.fit} or \code{jaxvam.simulate}, such as
-  \code{subject}, \code{grade}, \code{school}, \code{links}, \code{prior}, \code{error} and
-  \code{persistence}. A named list or vector stands for a mapping.}
+  \code{subject}, \code{grade}, \code{school}, \code{district}, \code{section}, \code{term},
+  \code{links}, \code{prior}, \code{predictors}, \code{rate}, \code{error}, \code{accept} and
+  \code{persistence}. A named list or vector stands for a mapping. With \code{teacher = NULL}, or
+  without such a column, the schools are rated.}
 }
 \details{
 Each member of Python's \code{Fit} is reached with \code{$}: \code{fit$teacher_effects},

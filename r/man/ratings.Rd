@@ -4,7 +4,8 @@
 \alias{report}
 \title{Ratings, Their Checks, and the Report}
 \description{
-\code{ratings} gives one figure for each teacher. \code{validate} checks that the ratings are stable,
+\code{ratings} gives one figure for each teacher, school or district.
+\code{validate} checks that the ratings are stable,
 predict, and do not follow which students a teacher was given. \code{report} writes HTML pages.
 }
 \usage{
@@ -16,7 +17,8 @@ report(fit, path, ...)
 \item{fit}{from \code{\link{jaxvam}} or \code{\link{load_fit}}.}
 \item{path}{a file or, with \code{each}, a folder.}
 \item{\dots}{for \code{ratings}: \code{by}, \code{years}, \code{subjects}, \code{grades},
-  \code{min_students} and \code{cuts}. For \code{validate}: \code{by}. For \code{report}: those of
+  \code{min_students}, \code{cuts}, \code{weights} (a named vector, such as
+  \code{c(last = 3, "last-1" = 2)}) and \code{min_effect}. For \code{validate}: \code{by}. For \code{report}: those of
   \code{ratings} but \code{by}, and \code{school}, \code{teacher}, \code{each}, \code{title},
   \code{names} and \code{students}.}
 }

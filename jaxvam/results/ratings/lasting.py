@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.data.rows import Memberships
-from jaxvam.families.lagged.predictors import rated_subjects
 from jaxvam.families.shared_parts import GRADE_PART, commonest
 from jaxvam.inference.findings import Summed, Sums, Uncertainty
 from jaxvam.results.contrasts import Columns
@@ -58,7 +57,7 @@ def _by_subject(
 ) -> pd.Series | float:
     if (subjects := record.roster.tests.subjects) is None:
         return float(values[0])
-    return pd.Series(values, subjects.rename("subject"), name=name)[rated_subjects(record.roster)]
+    return pd.Series(values, subjects.rename("subject"), name=name)
 
 
 def variance_share(record: FitRecord, part: str, name: str) -> pd.Series | float:

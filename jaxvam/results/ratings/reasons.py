@@ -22,7 +22,7 @@ TEXTS = (
     "the students lack a usual earlier score, or another detail that the ratings allow for",
     "too few students took the same tests for their growth to be compared",
     "the scores do not show an effect of these classes",
-    "the classes are all in years or subjects that are given no weight",
+    "the classes that could be rated are in years or subjects that are given no weight",
 )
 COUNTS, NO_SCORE, NO_PAST, UNUSUAL_PAST, NO_DETAIL, FEW_PEERS, NO_EFFECT, NO_WEIGHT = range(
     len(TEXTS)

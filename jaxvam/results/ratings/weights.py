@@ -79,6 +79,7 @@ class Pools(NamedTuple):
         shape = (n_ratings, len(reasons.TEXTS))
         by_reason = weight_matrix(1.0, rating, links.reason[has_score], shape).toarray()
         commonest = np.where(by_reason.any(1), by_reason.argmax(1), reasons.NO_SCORE)
+        commonest[by_reason[:, reasons.NO_WEIGHT] > 0] = reasons.NO_WEIGHT  # those would count
         is_rated = self.counts["fte"] > 0
         texts = np.array(reasons.TEXTS, object)[np.where(is_rated, reasons.COUNTS, commonest)]
         is_small = is_rated & (self.counts["n_students"] < min_students)
