@@ -47,7 +47,7 @@ def of_places(per_grade: int, seed: int) -> dict[str, pd.DataFrame]:
 
 
 def with_terms(per_grade: int, seed: int) -> dict[str, pd.DataFrame]:
-    scores, truth = school_system(per_grade, grades=range(0, 5), seed=seed, terms=True)
+    scores, truth = school_system(per_grade, grades=range(5), seed=seed, terms=True)
     by = ["teacher", "subject", "year"]
     return {"classes, with terms": judged(jaxvam.fit(scores).ratings(by=by), truth, by)}
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Self
 
@@ -33,7 +33,7 @@ class OutFolder:
         names: Iterable[str],
         inputs: Iterable[str | None] = (),
         outdated: Iterable[str] = (),
-        writers: dict[str, Callable[[Path], None]] | None = None,
+        writers: Mapping[str, Callable[[Path], None]] | None = None,
     ) -> None:
         if not path:
             raise DataError("--out is empty. Name a folder, such as results.", code="bad-option")

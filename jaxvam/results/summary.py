@@ -29,7 +29,7 @@ from jaxvam.tables.table import count_of
 
 WIDTH = 96
 MOST_SLOPES = 24  # beyond these, the summary has a line for each test, and none for each slope
-MOST_CORRELATED = 12  # measures, for their correlations to fit on a line
+MOST_CORRELATED = 12  # measures, for a square table of them to fit in a summary
 INTERVALS_IN_WORDS = {
     "integrated": "95%, integrated over the uncertainty of the variances",
     "plug-in": "95%, plug-in: the estimated variances are taken as known",
@@ -275,6 +275,11 @@ def _spread_sections(
     rows = {spell(side): deviations[side].rename(str) for side in by_subject}
     table = pd.concat(rows, axis=1, sort=False).T.rename_axis(columns=None)
     axes = "by years since contact" if None in covariances else f"by their {word} and the score's"
+    if len(rows) > MOST_CORRELATED and all(len(row) == 1 for row in rows.values()):
+        # With only current effects, that table is a long diagonal.
+        by_test = pd.Series({side: deviations[side].iloc[0] for side in by_subject})
+        table = by_test.unstack().rename(lambda subject: "all" if pd.isna(subject) else subject)
+        axes = f"by subject and {word}"
     title = f"Standard deviation of {grouping} effects, {axes}"
     parts = [section(title, table.mask(table < zero, 0.0))]
     if len(table := pd.DataFrame(correlations).dropna(how="all")):

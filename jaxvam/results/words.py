@@ -10,8 +10,8 @@ import pandas as pd
 from jaxvam.errors import Message, Private
 from jaxvam.roster.roster import TEACHER, Roster
 
-# The word in prose, and not as part of a flag, of a longer name, or of a quoted label.
-PROSE_WORD = re.compile(r"(?<![\w'“-])[Tt]eacher(?=s?\b)")
+# A quoted label; or the word in prose, and not as part of a flag, a file's name or a longer name.
+LABEL_OR_WORD = re.compile(r"(?<!\w)'[^']*'|(?<![\w-])([Tt]eacher)(?=s?\b(?![-.]\w))")
 
 
 def reworded(roster: Roster, text: str) -> str:
@@ -26,7 +26,8 @@ def in_words_of(rated: str, text: str) -> str:
     """Do what `reworded` does, given the word for those who are rated."""
     if rated == TEACHER or "teacher=" in text:
         return text
-    return PROSE_WORD.sub(lambda word: rated.title() if word[0].istitle() else rated, text)
+    words = {TEACHER: rated, TEACHER.title(): rated.title()}
+    return LABEL_OR_WORD.sub(lambda found: words.get(found[1], found[0]), text)
 
 
 def reworded_message(roster: Roster, message: Message) -> Message:

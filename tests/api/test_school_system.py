@@ -78,7 +78,7 @@ def test_a_saved_fit_projects_each_student_on_their_own_path(courses, tmp_path):
 
 
 def test_with_terms_every_class_is_rated_and_the_summer_is_not_held_against_it(tmp_path):
-    scores, truth = school_system(per_grade=576, years=2, grades=range(0, 3), terms=True)
+    scores, truth = school_system(per_grade=576, years=2, grades=range(3), terms=True)
     fit = jaxvam.fit(scores[scores["subject"] == "math"], intervals="plug-in")
     by = ["teacher", "year"]
     shown = figures(judged(fit.ratings(by=by), truth[truth["subject"] == "math"], by))

@@ -16,6 +16,7 @@ from jaxvam.options.rating import RatingOptions
 from jaxvam.results.effects import NUMBER, addressed_effects
 from jaxvam.results.ratings.tables import coming_year_label
 from jaxvam.results.summary import checks_in_words
+from jaxvam.results.words import in_words_of
 
 
 def make_state():
@@ -272,7 +273,15 @@ def test_the_outer_levels_need_the_effect_size_too(fit):
     )
 
 
+def test_only_the_packages_own_words_are_reworded():
+    text = "Teachers and a teacher's class in teachers.csv, 'lead teacher' and teacher_effects"
+    expected = "Schools and a school's class in teachers.csv, 'lead teacher' and teacher_effects"
+    assert in_words_of("school", text) == expected
+
+
 def test_many_slopes_are_summarised_by_test(fit, monkeypatch):
     assert "prior(math, 2)" in fit.summary()
     monkeypatch.setattr("jaxvam.results.summary.MOST_SLOPES", 5)
+    monkeypatch.setattr("jaxvam.results.summary.MOST_CORRELATED", 3)
+    assert re.search(r"effects, by subject and grade\n +4 +5\n  math ", fit.summary())
     assert re.search(r"reading grade 5 +6 +prior\(\w+, 1\) +0\.\d+", fit.summary())

@@ -53,7 +53,7 @@ def roster(scores):
 
 @pytest.fixture(scope="module")
 def seasons():
-    return school_system(per_grade=96, years=2, grades=range(0, 3), terms=True)[0]
+    return school_system(per_grade=96, years=2, grades=range(3), terms=True)[0]
 
 
 def test_each_test_rests_on_the_earlier_ones_that_its_students_took(roster, scores):
@@ -280,6 +280,6 @@ def test_a_course_that_ends_in_either_semester_has_no_start(roster, scores):
     ],
 )
 def test_terms_that_would_be_misread_are_refused(change, cause):
-    data = school_system(per_grade=96, years=4, grades=range(0, 5), terms=True)[0]
+    data = school_system(per_grade=96, years=4, grades=range(5), terms=True)[0]
     with pytest.raises(DataError, match=cause):
         read(change(data), term="term")

@@ -22,7 +22,7 @@ THIRDS = pd.Index(["low", "middle", "high"])
 def groupings(roster: Roster) -> dict[str, Memberships]:
     """Return each grouping's links by its key. Schools and districts go by role and by column."""
     places = {"school": roster.schools, "district": roster.districts}
-    by_key = {}
+    by_key: dict[str, Memberships] = {}
     for role, column in roster.options.places.items():
         if (links := places[role]) is not None:
             by_key |= {role: links, column: links}

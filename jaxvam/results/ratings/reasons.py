@@ -21,15 +21,16 @@ TEXTS = (
     "measured",
     "the students lack a usual earlier score, or another detail that the ratings allow for",
     "too few students took the same tests for their growth to be compared",
+    "no other class took the same test, so there is nothing to compare this one with",
     "the scores do not show an effect of these classes",
     "the classes that could be rated are in years or subjects that are given no weight",
 )
-COUNTS, NO_SCORE, NO_PAST, UNUSUAL_PAST, NO_DETAIL, FEW_PEERS, NO_EFFECT, NO_WEIGHT = range(
-    len(TEXTS)
-)
+COUNTS, NO_SCORE, NO_PAST, UNUSUAL_PAST, NO_DETAIL = range(5)
+FEW_PEERS, LONE_CLASS, NO_EFFECT, NO_WEIGHT = range(5, len(TEXTS))
 OF_FATES = {  # for the reasons in `encoding["unrated"]`; all others are an unusual past
     priors.REASONS[priors.NONE_AT_ALL]: NO_PAST,
     priors.REASONS[priors.TOO_FEW]: FEW_PEERS,
+    priors.REASONS[priors.ONE_CLASS]: LONE_CLASS,
     NO_COVARIATE: NO_DETAIL,
 }
 

@@ -201,19 +201,20 @@ def pool(record: FitRecord, scored: Scored, by: Sequence[str]) -> Pools:
     """Pool these links into one rating for each combination of the keys `by`."""
     roster = record.roster
     scored, link_rating, codes = _assign_ratings(roster, _giving_rows(scored, by), by)
+    share = scored.weight
     if axis_weights := scored.rules.weights_within(by):
-        weight = reweighted(scored, scored.weight * (scored.effect >= 0), link_rating, axis_weights)
+        weight = reweighted(scored, share * (scored.effect >= 0), link_rating, axis_weights)
         is_dropped = (scored.effect >= 0) & (weight == 0)
         scored = replace(
             scored,
             effect=np.where(is_dropped, -1, scored.effect),
-            weight=np.where(weight > 0, weight, scored.weight),
+            weight=np.where(weight > 0, weight, share),
             reason=np.where(is_dropped, reasons.NO_WEIGHT, scored.reason),
         )
     n_ratings = link_rating.max(initial=-1) + 1
     is_rated = scored.effect >= 0
     rating, weight = link_rating[is_rated], scored.weight[is_rated]
-    fte = np.bincount(rating, weight, n_ratings)
+    fte = np.bincount(rating, share[is_rated], n_ratings)
     counts = {
         "n_students": count_distinct(scored.student[is_rated], rating, n_ratings),
         "fte": fte,
