@@ -18,6 +18,7 @@ from jaxvam.options.fitting import ModelOptions
 from jaxvam.options.rating import RatingOptions
 from jaxvam.options.reading import ReadOptions
 from jaxvam.options.request import Options, read_options, refuse_beside_events
+from jaxvam.results.words import reworded_message
 from jaxvam.search.progress import show_phase
 
 if TYPE_CHECKING:
@@ -190,7 +191,7 @@ def fit(
         with contextlib.suppress(DataError):  # a refusal to rate waits until ratings are asked for
             result.standard_ratings(RatingOptions())
     for text in result.record.warnings[len(roster.warnings) :]:
-        warn(text)
+        warn(reworded_message(roster, text))
     return result
 
 
@@ -263,5 +264,5 @@ def _settled(roster: Roster, options: Options) -> tuple[Roster, ModelOptions]:
     """Settle the model that the call left open, and give the input's warnings."""
     roster, model = settle(roster, options.model, options.run)
     for text in roster.warnings:
-        warn(text)
+        warn(reworded_message(roster, text))
     return roster, model

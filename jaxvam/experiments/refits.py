@@ -12,6 +12,7 @@ from jaxvam.model.parameters import to_paper
 from jaxvam.results.contrasts import interval, wald_table
 from jaxvam.results.effects import NUMBER, POINTS, addressed_effects, keys_by_draw
 from jaxvam.results.record import FitRecord
+from jaxvam.results.words import as_shown
 
 
 class Refits:
@@ -68,7 +69,8 @@ class Refits:
         estimate, variance = self._stacked("effects")[:, :, rows[NUMBER].to_numpy()].swapaxes(0, 1)
         points = rows[POINTS].to_numpy()
         figures = interval((estimate * points).ravel(), (np.sqrt(variance) * points).ravel())
-        return keys_by_draw(rows, self.loglik.index).assign(**figures)
+        table = keys_by_draw(rows, self.loglik.index).assign(**figures)
+        return as_shown(self._record.roster, table)
 
     def __len__(self) -> int:
         return len(self.loglik)

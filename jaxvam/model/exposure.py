@@ -7,8 +7,12 @@ from jaxtyping import Bool, Int
 
 from jaxvam.data.keys import numbered
 from jaxvam.data.rows import Memberships
+from jaxvam.limits import MAX_YEARS
+from jaxvam.model.fading import EarlierLinks
 from jaxvam.model.records import Records
 from jaxvam.model.term_layout import Effect
+
+YEARS_APART = MAX_YEARS + 1  # beyond any year's code, even next year's
 
 
 class Exposure(NamedTuple):
@@ -22,9 +26,16 @@ class Exposure(NamedTuple):
 def unit_keys(
     links: Memberships, recurs: bool, chosen: np.ndarray | slice
 ) -> Int[np.ndarray, " n"]:
-    """Return the key of each chosen link's unit: its member and, unless units recur, its year."""
-    member = links.member[chosen]
-    return member if recurs else links.year[chosen] * len(links.names) + member
+    """Return the key of each chosen link's unit: its member and, unless units recur, its year.
+
+    An earlier class that `is_apart` has `YEARS_APART` added to its year.
+    """
+    if recurs:
+        return links.member[chosen]
+    year = links.year[chosen]
+    if isinstance(links, EarlierLinks):
+        year = year + YEARS_APART * links.is_apart[chosen]
+    return year * len(links.names) + links.member[chosen]
 
 
 def find_exposures(

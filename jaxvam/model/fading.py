@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Numbers
 from jaxvam.data.rows import Memberships
@@ -33,6 +33,14 @@ class Fading(Fraction):
         """Return the coefficients of effects from `NOW`, `LAST_TESTED` and `UNTESTED`."""
         alpha = self.reported(theta, xp)
         return xp.concatenate([xp.ones(1), alpha, 1 + alpha])
+
+
+@dataclass(frozen=True)
+class EarlierLinks(Memberships):
+    """Links of earlier years. Some stand at another stage than their own, to share its variance."""
+
+    # Whether the link's class is apart from the one that its member really had there in that year.
+    is_apart: Bool[np.ndarray, " rows"]
 
 
 class PlacedLinks(NamedTuple):

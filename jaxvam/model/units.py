@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from jaxvam.data.keys import numbered, positions
 from jaxvam.data.rows import Memberships
-from jaxvam.model.exposure import unit_keys
+from jaxvam.model.exposure import YEARS_APART, unit_keys
 from jaxvam.model.noise import Noise, find_noise
 from jaxvam.model.records import Records, build_records
 from jaxvam.model.specification import ClassSet, Component, MixedModel
@@ -128,7 +128,7 @@ class Units:
             if term_units.term.is_lasting:
                 time[term_units.span] = len(drift.years)
             elif any(self.structure.parents_of(term_units.term)):
-                year = term_units.keys // len(term_units.component.links.names)
+                year = term_units.keys // len(term_units.component.links.names) % YEARS_APART
                 time[term_units.span] = np.searchsorted(drift.years, year)
         return time
 

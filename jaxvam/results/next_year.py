@@ -15,7 +15,13 @@ from scipy import sparse
 from jaxvam.data.keys import positions
 from jaxvam.data.rows import Sittings
 from jaxvam.families.lagged.earlier_classes import find_earlier_links
-from jaxvam.families.shared_parts import DISTRICT_PART, GRADE_PART, SCHOOL_PART, SHARED_PARTS, grade_links
+from jaxvam.families.shared_parts import (
+    DISTRICT_PART,
+    GRADE_PART,
+    SCHOOL_PART,
+    SHARED_PARTS,
+    grade_links,
+)
 from jaxvam.forecast.coming import usual_years
 from jaxvam.forecast.new_rows import NewRows
 from jaxvam.model.fading import LAST_TESTED, NOW, PlacedLinks

@@ -100,4 +100,6 @@ def test_without_teachers_schools_are_covered_and_their_students_projected():
     # A good school's students are expected to gain from it again.
     both = scores[scores["year"] == 2025].merge(fit.project(), on=["student", "grade"])
     missed = (both["y"] - both["estimate"]).groupby(both["school"]).mean()
-    assert abs(np.polyfit(ratings.set_index("school")["estimate"][missed.index], missed, 1)[0]) < 0.4
+    assert (
+        abs(np.polyfit(ratings.set_index("school")["estimate"][missed.index], missed, 1)[0]) < 0.4
+    )

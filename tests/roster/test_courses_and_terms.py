@@ -11,6 +11,7 @@ from jaxvam.families.building import build_model
 from jaxvam.families.choice import settle
 from jaxvam.forecast.coming_rows import coming_rows
 from jaxvam.model.design import least_squares
+from jaxvam.model.units import build_units
 from jaxvam.options.request import read_options
 
 
@@ -215,6 +216,12 @@ def test_many_districts_share_a_part_and_a_school_has_one_for_each_grade():
     assert names == ["teacher", "grade part", "district part"]
     few = model_of(data[data["district"] < 3])
     assert [component.name for component in few.components] == ["teacher", "school part"]
+
+
+def test_a_schools_first_grade_is_not_taken_for_its_next_one(scores):
+    data = scores[(scores["grade"] <= 4) & (scores["subject"] == "math")].drop(columns="teacher")
+    yearly = build_units(model_of(data)).keys[0]
+    assert len(yearly) == 2 * 3 * data["school"].nunique()  # three years of grade 3, and of grade 4
 
 
 def test_growth_runs_from_the_first_term_to_the_last_and_the_winter_is_not_used(seasons):

@@ -1,15 +1,13 @@
 """Which of a student's earlier classes reach a score, with the fading of `model.fading`."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxvam.data.keys import matches
 from jaxvam.data.rows import Memberships, Sittings
-from jaxvam.model.fading import LAST_TESTED, UNTESTED, PlacedLinks
+from jaxvam.model.fading import LAST_TESTED, UNTESTED, EarlierLinks, PlacedLinks
 from jaxvam.roster.history import prior_years
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import TEACHER, Roster
 
 LONG_SPAN = 1.5  # in years; a longer time between two tests holds a year without any
 
@@ -63,7 +61,9 @@ def find_earlier_links(
     earlier = links.take(link)
     row_stage = rows.stage[row]
     stage = np.where(is_rated[earlier.subject, earlier.stage], earlier.stage, row_stage)
-    earlier = replace(earlier, stage=stage)
+    # A teacher of two grades is one teacher in both, but a school has other teachers in each.
+    is_apart = (stage != earlier.stage) & (roster.options.rated != TEACHER)
+    earlier = EarlierLinks(**vars(earlier) | {"stage": stage}, is_apart=is_apart)
     return PlacedLinks(earlier, row, rows.subject[row], row_stage, when.astype(np.int8))
 
 
