@@ -98,7 +98,7 @@ def subjects_rated_twice(roster: Roster) -> tuple[int, ...]:
 def _are_seen_twice(links: Memberships) -> Bool[np.ndarray, " subjects"]:
     year_bits = np.zeros((len(links.names), links.subject.max(initial=0) + 1), np.int64)
     np.bitwise_or.at(year_bits, (links.member, links.subject), 1 << links.year)
-    return (np.bitwise_count(year_bits) > 1).any(0)
+    return np.bitwise_count(year_bits).max(0) > 1
 
 
 def _require_teachers_seen_twice(links: Memberships) -> None:

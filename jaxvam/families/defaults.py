@@ -60,7 +60,7 @@ def _has_ids(tables: Sequence[Table], column: str) -> bool:
 def _has_teachers(options: ReadOptions, tables: Sequence[Table]) -> bool:
     """Tell whether `teacher=` names the teachers, or the table of the links has such a column."""
     if options.teacher == ReadOptions.teacher:
-        return tables[-1].has(ReadOptions.teacher)
+        return tables[-1].has(TEACHER)
     return options.rated == TEACHER and fold(id_title(options.teacher)) != "school"
 
 

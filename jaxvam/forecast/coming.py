@@ -89,7 +89,7 @@ def nearest_gaps(roster: Roster, rows: Sittings, reference: RowCodes) -> RowCode
     assert errors is not None
     has_prior = prior_scores(roster, rows) >= 0
     is_present = errors.fill.diagonal(axis1=1, axis2=2) > 0
-    has_slope = (errors.columns >= 0).any(1)
+    has_slope = errors.columns.max(1) >= 0
     gap = np.full(len(rows), -1)
     for stage, year in np.unique(np.column_stack([rows.stage, reference])[reference >= 0], axis=0):
         n_scores = np.bincount(errors.gap[(scores.stage == stage) & (scores.year == year)])

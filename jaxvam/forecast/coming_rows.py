@@ -48,9 +48,9 @@ def coming_rows(roster: Roster, formula: str | None) -> NewRows:
 def _coming_sittings(roster: Roster) -> Sittings:
     """Return a row for each student of the last year, in each known test of their next grade."""
     stage = np.full(len(roster.students), -1)
-    for rows in (roster.teachers, roster.observations):
-        is_last = rows.year == roster.last_tested
-        stage[rows.student[is_last]] = rows.stage[is_last]
+    for known in (roster.teachers, roster.observations):
+        is_last = known.year == roster.last_tested
+        stage[known.student[is_last]] = known.stage[is_last]
     grades = pd.Index(roster.tests.stage_times)
     next_stage = np.append(grades.get_indexer(grades + 1), -1)[stage]
     has_test = (reference_years(roster).T >= 0)[next_stage] & (next_stage >= 0)[:, None]

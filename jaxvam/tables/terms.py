@@ -51,8 +51,9 @@ def read_terms(table: Table, name: str) -> Coded:
         terms = [str(key) for key in order if key in keys]
         position = [terms.index(key) for key in keys]
     elif numbers := numbered(bare):
-        first, position = np.unique(numbers, return_index=True, return_inverse=True)[1:]
-        terms = [bare[n] for n in first]
+        rising = sorted(set(numbers))
+        terms = [bare[numbers.index(number)] for number in rising]
+        position = [rising.index(number) for number in numbers]
     else:
         terms = []
     if not terms or len(labels) > MOST_LABELS:

@@ -47,7 +47,7 @@ def _subject_codes(tests: Tests, names: Sequence[str], keyword: str) -> Int[np.n
     codes = match_subjects(pd.Index(names, object), tests.subjects)
     if codes.min() < 0:
         raise DataError(
-            f"{keyword}= names {names[codes.argmin()]!r}, which is no subject with scores. Use any "
+            f"{keyword}= names {names[int(codes.argmin())]!r}, which is no subject with scores. Use any "
             f"of {listing(tests.subjects, len(tests.subjects))}.",
             code="bad-option",
         )

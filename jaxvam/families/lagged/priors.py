@@ -151,7 +151,7 @@ class _Chooser:
             own, rests_on_own = self._own_priors(rows, stage, years[0], has_slope)
             self.reason[rows] = self._reasons(rows, has_slope, rests_on_own)
             rows = rows[self.reason[rows] == COUNTS]
-            for rows_of_path, path in self._paths(rows, values, has_slope.any(0)):
+            for rows_of_path, path in self._paths(rows, values, has_slope.max(0)):
                 slopes = self._slopes(rows_of_path, values, has_slope, own)
                 counted = rows_of_path[self.reason[rows_of_path] == COUNTS]
                 is_used = np.isin(np.arange(has_slope.shape[1]), sum(slopes.values(), []))

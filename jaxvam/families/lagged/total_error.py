@@ -55,7 +55,7 @@ def with_total_errors(roster: Roster) -> tuple[Roster, Message]:
         roster.starts, _published_shares(roster.tests, roster.starts)
     )
     observations = with_error(scores, published)
-    note = _note(roster, np.square(observations.error), bool(weight.any()))
+    note = _note(roster, np.asarray(observations.error) ** 2, bool(weight.any()))
     return replace(roster, observations=observations, starts=starts), note
 
 
