@@ -11,6 +11,8 @@ OWN_FRAMES = ("jaxvam", "contextlib", "functools")
 class DataError(ValueError):
     """Input that jaxvam refuses. The text names the cause and the remedy, and `code` the kind."""
 
+    survey = ""  # where a guard refuses the data, the tables that `jaxvam check` would have shown
+
     def __init__(self, *args: object, code: str = "") -> None:
         super().__init__(*args)
         self.code = code

@@ -20,13 +20,14 @@ from jaxvam.options.overruling import FAULTS, MENDS, needless, refusal, withhold
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.attendance import find_attendance
 from jaxvam.roster.build import Rows, read_input
+from jaxvam.roster.describe import describe_survey
 from jaxvam.roster.formula.covariates import as_floats
 from jaxvam.roster.formula.encoding import non_key_covariates
 from jaxvam.roster.formula.parse import read_formula
 from jaxvam.roster.guards.review import review
 from jaxvam.roster.opening import open_tables, read_keyed_rows
 from jaxvam.roster.outcome import find_outcomes, outcome_formula
-from jaxvam.roster.roster import Roster, Trait
+from jaxvam.roster.roster import Roster, Survey, Trait
 from jaxvam.roster.sections import with_telling_sections
 from jaxvam.tables.file_options import check_file_options
 from jaxvam.tables.table import Table
@@ -59,7 +60,8 @@ def read_roster(
     survey = review(reading)
     # A joint model that the call names may be wanted for its variances. It loses only its ratings.
     is_strict = is_left_to_data or options.prior is not None
-    _refuse_faults(tables, options, is_strict)
+    if is_strict:
+        _refuse_faults(tables, reading.roster, survey)
 
     if options.score is None:
         roster = _without_scores(reading.roster)
@@ -74,7 +76,6 @@ def read_roster(
     digest = "".join(table.digest() for table in tables)
     if links is not None:
         digest = hashlib.sha256(digest.encode()).hexdigest()
-    _refuse_faults(tables, options, is_strict)
     notes = [note for table in tables for note in table.notes]
     warnings = [
         withholding_ratings(warning, options.accept) if warning.code in FAULTS else warning
@@ -91,12 +92,13 @@ def read_roster(
     )
 
 
-def _refuse_faults(tables: list[Table], options: ReadOptions, is_strict: bool) -> None:
+def _refuse_faults(tables: list[Table], roster: Roster, survey: Survey) -> None:
     """Refuse the first fault that the guards have found, unless `accept=` overrules it."""
     found = [warning for table in tables for warning in table.warnings if warning.code in FAULTS]
-    refused = [fault for fault in found if fault.code not in options.accept]
-    if refused and is_strict:
-        raise refusal(min(refused, key=lambda fault: FAULTS.index(fault.code)))
+    if refused := [fault for fault in found if fault.code not in roster.options.accept]:
+        error = refusal(min(refused, key=lambda fault: FAULTS.index(fault.code)))
+        error.survey = describe_survey(roster, survey)
+        raise error
 
 
 def _latest_covariates(roster: Roster, rows: Rows) -> dict[str, np.ndarray]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import Roster, Survey
 from jaxvam.roster.survey import schools_of
 from jaxvam.tables.table import count_of, listing
 
@@ -38,6 +38,15 @@ def describe(roster: Roster) -> str:
     if roster.options.score is not None and roster.survey is not None:
         sections |= _survey(roster, *roster.survey)
     sections["Warnings"] = _wrapped(roster.warnings or ["None."])
+    return _titled(sections)
+
+
+def describe_survey(roster: Roster, survey: Survey) -> str:
+    """Return the survey's sections alone, which a roster that is not finished can give too."""
+    return _titled(_survey(roster, *survey))
+
+
+def _titled(sections: dict[str, list[str]]) -> str:
     return "\n\n".join(
         "\n".join([title, *(f"  {line}".rstrip() for line in lines)])
         for title, lines in sections.items()

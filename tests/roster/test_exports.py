@@ -226,7 +226,7 @@ def test_a_fault_is_refused_until_it_is_overruled(kind, data, strictly):
     code, words, spoil, options = (*REFUSED[kind], {})[:4]
     with pytest.raises(DataError, match=f"{words}.*--accept {code}") as refused:
         strictly(spoil(data), **options)
-    assert refused.value.code == code
+    assert refused.value.code == code and "Each test in each school" in refused.value.survey
     if strictly is for_ratings and code != "wild-score":
         (record,) = for_ratings(spoil(data), **options, accept=code).warnings
         assert record.startswith(f"accept={code!r} overrules") and NO_RATINGS not in record

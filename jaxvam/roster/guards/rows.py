@@ -288,15 +288,16 @@ def _other_students(roster: Roster, survey: Survey) -> Iterator[Message]:
     ]
     if not len(odd):
         # A school for the gifted has a low correlation too, but its students' gains vary little.
-        usual = tests.reindex(schools["test"]).set_axis(schools.index)
+        schools = schools[schools["pairs"] >= LEAST_STUDENTS]
+        usual = schools.groupby("test")[["correlation", "gain_variance"]].transform("median")
         is_odd = (
             (schools["correlation"] < UNRELATED)
             & (_correlation_bound(schools, BEYOND_CHANCE - 1) < usual["correlation"])
-            & (schools["gain_variance"] > 2 * usual["gain_variance"].clip(upper=0.5))
+            & (schools["gain_variance"] > 2.5 * usual["gain_variance"])
         )
-        # One wild score can do that to one small test, so the school's year must have more.
-        n_odd = (schools["pairs"] * is_odd).groupby([schools["school"], schools["year"]])
-        odd = schools[is_odd & (n_odd.transform("sum") >= 2.5 * LEAST_STUDENTS)]
+        # One wild score or two very unlike teachers can do that to one small test, but not to two.
+        n_odd = is_odd.groupby([schools["school"], schools["year"]]).transform("sum")
+        odd = schools[is_odd & ((n_odd > 1) | (schools["pairs"] >= 5 * LEAST_STUDENTS))]
     if len(odd):
         yield Message(
             "other-students",
