@@ -35,7 +35,7 @@ def test_every_refusal_has_a_code_and_the_manual_lists_all_codes():
 
 def test_refusals_and_warnings_expose_their_codes(frame):
     with pytest.raises(jaxvam.DataError) as refused:
-        jaxvam.fit(frame.drop(columns="teacher"))
+        jaxvam.fit(frame.drop(columns=["teacher", "school"]))
     assert pickle.loads(pickle.dumps(refused.value)).code == "missing-column"
     with pytest.warns(jaxvam.FitWarning) as caught:
         fit = plug_in_fit(frame, persistence="ZP", solver="dense", probes=8, max_iter=1)
