@@ -107,7 +107,9 @@ def _as_exported(data: pd.DataFrame, error: float, rng: np.random.Generator) -> 
     return data
 
 
-def complaints(data: object, links: object = None, is_named: bool = False, **options: object) -> list[str]:
+def complaints(
+    data: object, links: object = None, is_named: bool = False, **options: object
+) -> list[str]:
     """Return the refusal or the warnings that reading this input draws."""
     try:
         return read_roster(data, links, ReadOptions(**options), not is_named).warnings
