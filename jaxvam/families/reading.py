@@ -77,8 +77,10 @@ def read_roster(
     if links is not None:
         digest = hashlib.sha256(digest.encode()).hexdigest()
     notes = [note for table in tables for note in table.notes]
+    # A joint model adds up the effects of teachers who each claim a whole year, and rates them.
+    faults = [code for code in FAULTS if code != "shares-over-one" or code in options.accept]
     warnings = [
-        withholding_ratings(warning, options.accept) if warning.code in FAULTS else warning
+        withholding_ratings(warning, options.accept) if warning.code in faults else warning
         for table in tables
         for warning in table.warnings
     ]
