@@ -43,3 +43,11 @@ def test_a_small_district_shows_a_new_scale_in_all_its_tests_together(factor, re
     data["y"] *= np.where(data["year"] == 3, factor, 1)
     record = SimpleNamespace(roster=read(data, subject="subject", grade="grade"))
     assert (_changed_scale(record) is None) == (factor == 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "year"), [("exports/new_scale.csv", 2025), ("ratings/new_scale.csv.gz", 2024)]
+)
+def test_the_reference_files_with_a_new_scale(name, year, read, reference_dir):
+    roster = read(reference_dir / "faults" / name, subject="subject", grade="grade", prior=2)
+    assert f"of {year}, and" in _changed_scale(SimpleNamespace(roster=roster))
