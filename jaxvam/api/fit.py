@@ -460,24 +460,26 @@ class Fit(Results):
         students: bool = False,
         weights: Weights = None,
         min_effect: float | None = None,
+        district: Label = None,
     ) -> None:
-        """Write an HTML page to hand over: the district's, or one school's or teacher's alone.
+        """Write an HTML page to hand over: the whole report, or one teacher's or place's alone.
 
         Args:
             path: the file to write; with `each`, a folder, whose earlier such pages are removed.
-            school, teacher: the ID of the one whose page this is.
-            each: "school" or "teacher", to write a page for every one.
+            district, school, teacher: the ID of the one whose page this is.
+            each: "district", "school" or "teacher", to write a page for every one.
             min_students, years, subjects, grades, cuts, weights, min_effect: as in `ratings`.
             title: the page's heading.
             names: names to show for the IDs, as tables of IDs and names, or as a mapping.
-            students: whether a teacher's own page lists their students and scores. No other page
-                holds student-level data.
+            students: whether a teacher's own page lists their students and scores, and the steps
+                from those to the rating; without teachers, a school's. No other page holds
+                student-level data.
         """
         from jaxvam.report.pages import write_report
         from jaxvam.report.request import Request
 
         options = RatingOptions(years, subjects, grades, min_students, cuts, weights, min_effect)
-        request = Request(options, school, teacher, each, title, students)
+        request = Request(options, school, teacher, each, title, students, district)
         known_names = read_names(self.record.roster, names, place_key(self.record.roster))
         destination = contextlib.nullcontext(path) if each is None else renewing(path, each)
         with show_phase("writing the report", self.record.progress), destination as staged:

@@ -172,9 +172,10 @@ ONE_TEACHER = Flag("teacher", "ID", "only this teacher")
 ONE_SCHOOL = Flag("school", "ID", "in place of --teacher, if the fit has no teachers")
 REPORT = [
     Flag("out", "FILE", "the page to write; with --each, a folder"),
-    Flag("school", "ID", "only this school's teachers"),
+    Flag("district", "ID", "only this district"),
+    Flag("school", "ID", "only this school"),
     ONE_TEACHER,
-    Flag("each", rating.EACH, "write a page for each school, or for each teacher"),
+    Flag("each", rating.EACH, "write a page for each district, school or teacher"),
     Flag("students", None, "list the students on a teacher's page (private)"),
 ]
 APPEAL = [

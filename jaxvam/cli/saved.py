@@ -22,7 +22,7 @@ from jaxvam.storage.spreadsheets import write_csv
 MOST_PRINTED_ROWS = 60
 PRIVATE_COMMANDS = ("students", "project")  # their tables have students' rows
 RATING_KEYWORDS = ("years", "subjects", "grades", "min_students", "cuts", "weights", "min_effect")
-PAGE_KEYWORDS = ("school", "teacher", "each", "title", "names", "students")
+PAGE_KEYWORDS = ("district", "school", "teacher", "each", "title", "names", "students")
 OTHER_FORMATS = (".xls", ".xlsx", ".ods", ".parquet", ".dta", ".sav", ".rds", ".jaxvam", ".json")
 
 

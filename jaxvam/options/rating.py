@@ -15,7 +15,7 @@ from jaxvam.options.parsing import rising_numbers
 LEVEL_CUTS = (-2.0, -1.0, 1.0, 2.0)  # of estimate / error; a tie takes the higher level
 MOST_CUTS = 8
 LAST = "last"  # in `years=`, this word means the latest year that has scores and teachers
-EACH = ("school", "teacher")  # who may have a page of their own
+EACH = ("district", "school", "teacher")  # who may have a page of their own
 SHOWN_STUDENTS = 10  # by default, a page hides a figure that rests on fewer students
 
 Labels: TypeAlias = Label | Sequence[Label]

@@ -1,4 +1,4 @@
-"""The names of teachers and schools, which pages show beside the IDs. They are no part of a fit."""
+"""The names of teachers, schools and districts, which pages show. They are no part of a fit."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -20,7 +20,10 @@ NameSources: TypeAlias = Source | Mapping | Sequence[Source | Mapping] | None
 
 
 class Names(NamedTuple):
-    """The IDs and the names of each *kind*, which is "teacher" or "school"."""
+    """The IDs and the names of each *kind*, which is "teacher", "school" or "district".
+
+    Those who are rated come first, and then their places, from the smaller to the larger.
+    """
 
     ids: dict[str, pd.Index]
     names: dict[str, np.ndarray]  # a text for each ID; empty where none was given
@@ -35,13 +38,17 @@ class Names(NamedTuple):
 
 def read_names(roster: Roster, sources: NameSources, place: str | None) -> Names:
     """Read the tables or mappings of `names=`. `place` is the grouping that stands for schools."""
-    ids = {"teacher": roster.teachers.names}
-    id_headers = [("teacher", roster.options.teacher), ("teacher", "teacher")]
-    if place is not None:
-        schools = roster.groups.get(place) or roster.schools
-        assert schools is not None
-        ids["school"] = schools.names
-        id_headers += [("school", place), ("school", "school")]
+    options = roster.options
+    ids = {options.rated: roster.teachers.names}
+    id_headers = [(options.rated, options.teacher), (options.rated, options.rated)]
+    for kind, column in {"school": place, "district": options.district}.items():
+        if (
+            column is not None
+            and kind not in ids
+            and (kind == "district" or column != options.district)
+        ):
+            ids[kind] = roster.memberships[column].names
+            id_headers += [(kind, column), (kind, kind)]
     names = Names(ids, {kind: np.full(len(ids[kind]), "", object) for kind in ids}, [])
     headers = ["name", *(part for _, columns in id_headers for part in id_parts(columns))]
     if not isinstance(sources, list | tuple):
@@ -92,6 +99,8 @@ def _add_names(names: Names, table: Table, kind: str | None, ids: Coded, column:
     for candidate in names.ids if kind is None else [kind]:
         owner = recode(ids.codes, match(ids.labels, names.ids[candidate]))
         owners[candidate] = np.where(row_names == "", -1, owner)
+    if any((owner >= 0).any() for candidate, owner in owners.items() if candidate != "district"):
+        owners.pop("district", None)  # districts' short IDs would often clash with the others'
     n_owners = np.sum([owner >= 0 for owner in owners.values()], axis=0)
     if not n_owners.any():
         raise DataError(
