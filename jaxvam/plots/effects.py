@@ -66,7 +66,7 @@ def caterpillar(
     if not baseline and group is None:
         table = table[~table["baseline"]]
 
-    unit = group or "teacher"
+    unit = group or fit.record.roster.options.rated
     y_label = f"Effect on {on}" if is_on_scores else f"Effect on {on}, in points"
     if years_since:
         y_label += f" {years_since:g} {'year' if years_since == 1 else 'years'} later"
@@ -136,7 +136,8 @@ def _select(fit: Results, table: pd.DataFrame, selection: Selection) -> pd.DataF
     for key, label in selection.items():
         if label is None:
             continue
-        if key in ("year", "grade") and "teacher" in table and fit.record.model.recurring:
+        is_of_rated = table.columns[0] == fit.record.roster.options.rated
+        if key in ("year", "grade") and is_of_rated and fit.record.model.recurring:
             text = f"A recurring effect belongs to no single {key}. Leave out {key}=."
             raise DataError(text, code="not-in-fit")
         if key != "years_since":
@@ -200,7 +201,8 @@ def _compare(
     values = side_by_side(tables, column).dropna().to_numpy().T
     if not values.size:
         raise DataError(
-            "These fits have no teacher in common. Compare fits of the same data.",
+            f"These fits have no {fits[0].record.roster.options.rated} in common. Compare fits of "
+            "the same data.",
             code="not-comparable",
         )
     first_label, *labels = (canvas.plain(label, 60) for label in distinct_labels(fits))

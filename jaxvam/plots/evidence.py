@@ -11,6 +11,7 @@ from jaxvam.errors import DataError
 from jaxvam.plots import canvas
 from jaxvam.results.evidence.findings import Finding, Points
 from jaxvam.results.results import Results
+from jaxvam.results.words import in_words_of
 
 MOST_DOTS = 20
 LEAST_CLASSES, LEAST_STUDENTS = 5, 30  # behind one dot
@@ -50,7 +51,7 @@ def validation(fit: Results, check: str = "tilt", *, ax: Axes | None = None) -> 
 
 def draw_check(finding: Finding, min_students: int = 0, *, ax: Axes | None = None) -> Axes:
     """Draw one check, with at least `min_students`, and never under 30, behind each dot."""
-    x_label, y_label = AXIS_LABELS[finding.family]
+    x_label, y_label = (in_words_of(finding.rated, text) for text in AXIS_LABELS[finding.family])
     trait = canvas.plain(finding.trait or "earlier scores", 18)
     ax = canvas.prepare(ax, x_label.format(trait), y_label)
     if finding.points is None:

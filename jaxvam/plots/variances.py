@@ -86,10 +86,11 @@ def teacher_correlation(
         if label is not None:
             stage = _find_stage(fit, key, label)
     table = defined_correlations(fit, fit.teacher_cov[stage])
+    rated = fit.record.roster.options.rated
     if stage is None:
-        return _heat_map(table, "Years since contact", "Correlation of teacher effects", ax)
+        return _heat_map(table, "Years since contact", f"Correlation of {rated} effects", ax)
     stage_word = fit.record.roster.tests.stage_word
-    title = f"Correlation of effects, teachers of {stage_word} {canvas.plain(stage)}"
+    title = f"Correlation of effects, {rated}s of {stage_word} {canvas.plain(stage)}"
     return _heat_map(table, f"{stage_word.capitalize()} of score", title, ax)
 
 

@@ -63,14 +63,15 @@ def draw_event_effects(fit: Results, min_students: int) -> str:
 @_report_style()
 def draw_all(fit: Results, min_students: int) -> Json:
     """Return the images and heat maps of a fit of scores, under the names that `page.html` uses."""
-    tests = fit.record.roster.tests
+    tests, options = fit.record.roster.tests, fit.record.roster.options
     # So many scores come from enough students, even if each student takes every test.
     least_scores = max(LEAST_STUDENTS, min_students) * len(tests.years) * tests.n_subjects
     has_later_years = fit.persistence["years_since"].any()
     return {
         "caterpillars": {
-            group or "teacher": _caterpillars_by_test(fit, group, min_students)
+            group or options.rated: _caterpillars_by_test(fit, group, min_students)
             for group in [None, *fit.group_cov]
+            if group is None or group != options.section
         },
         "persistence": _image(plots.persistence, fit) if has_later_years else None,
         "qq": _image(plots.residual_qq, fit, group_size=max(least_scores, fit.n_obs // 200)),

@@ -1,11 +1,12 @@
 """Decides which pages a report has, and gathers the values that each page's template shows.
 
-A page's *audience* is the district, one school or one teacher. The template of a school's or a
-teacher's page is given no figure of anyone else, so that it cannot show one by mistake. Teachers
-and schools are identified by *codes*, which are their positions among the fit's IDs.
+A page's *audience* is everyone, or one district, school or teacher. The template of such a page is
+given no figure of anyone else, so that it cannot show one by mistake. `people.py` says what tiers
+and codes are.
 """
 
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,23 +14,25 @@ import pandas as pd
 from jaxvam.annotations import Json, PathLike
 from jaxvam.errors import DataError, Message
 from jaxvam.options.rating import RatingOptions
-from jaxvam.report import privacy, tables
-from jaxvam.report.people import People, school_word
+from jaxvam.report import overview, privacy, tables
+from jaxvam.report.people import Codes, People, Tier
 from jaxvam.report.rendering import TEMPLATES, write_page
-from jaxvam.report.request import Request, file_names
+from jaxvam.report.request import EVERYONE, Request, file_names
+from jaxvam.report.words import words_for
 from jaxvam.results import events, summary
+from jaxvam.results.evidence.findings import NO_TEACHERS
 from jaxvam.results.labels import find_label
 from jaxvam.results.remarks import remarks
 from jaxvam.results.results import Results
 from jaxvam.results.students import students
+from jaxvam.results.words import reworded, reworded_message
 from jaxvam.roster.names import Names
-from jaxvam.storage.container import made_folder, replacing
+from jaxvam.roster.roster import TEACHER
+from jaxvam.storage.container import replacing
 from jaxvam.storage.spreadsheets import write_csv
-from jaxvam.tables.table import count_of, listing
 
 MOST_LISTED = 20_000  # teachers on one page, which then has some 15 MB
 RATING_SCRIPTS = ("shared.js", "plot.js", "people.js")
-NOBODY = np.zeros(0, int)
 LAGGED_IN_WORDS = (
     "each score is set against what is expected of a student with the same earlier scores (the "
     "lagged model)"
@@ -49,22 +52,34 @@ def write_report(fit: Results, path: PathLike, request: Request, names: Names) -
     if not fit.record.structure.has_scores:
         _write_outcome_page(fit, path, request, names)
         return []
+    _require_audience(fit, request, names)
     pages = _Pages(fit, request, names)
     audience = request.audience
-    if audience == "school" and "school" not in names.ids:
-        raise DataError(
-            "The fit has no schools. Fit again, and name their column with school=.",
-            code="not-in-fit",
-        )
-    if request.each is not None:
-        pages.write_folder(path)
-    elif audience == "district":
-        pages.write_district_page(path)
+    if audience == EVERYONE:
+        pages.write_whole_report(path)
+    elif request.each is not None:
+        pages.write_folder(Path(path))
     else:
-        noun = "teacher" if audience == "teacher" else school_word(fit.record.roster)
-        code = find_label(names.ids[audience], getattr(request, audience), noun)
+        code = find_label(names.ids[audience], getattr(request, audience), pages.tier.word)
         pages.write_personal_page(path, code)
     return pages.writer_warnings
+
+
+def _require_audience(fit: Results, request: Request, names: Names) -> None:
+    """Refuse pages for a kind that the fit lacks, and students on any page but their teacher's."""
+    audience, rated = request.audience, fit.record.roster.options.rated
+    if audience not in (EVERYONE, *names.ids):
+        raise DataError(
+            f"The fit has no {audience}s. Ask for the page of a {' or a '.join(names.ids)}; or fit "
+            f"again, and name their column with {audience}=.",
+            code="not-in-fit",
+        )
+    if request.students and audience != rated:
+        raise DataError(
+            f"Students stand only on their own {rated}'s page. Give students=True with {rated}= or "
+            f"each={rated!r}.",
+            code="bad-option",
+        )
 
 
 def notebook_html(fit: Results) -> str:
@@ -81,10 +96,11 @@ def _write_outcome_page(fit: Results, path: PathLike, request: Request, names: N
     """Write the page of a fit that has an outcome and no scores, and so has no ratings."""
     min_students = request.options.min_students
     chooses_ratings = request.options != RatingOptions(min_students=min_students)
-    if chooses_ratings or request.audience != "district":
+    if chooses_ratings or request.audience != EVERYONE:
         fit.record.roster.options.require_scores("A page of chosen ratings")
     values = _model_values(fit, min_students, names, lists_effects=True)
     values |= {"coverage": "", "cuts": [], "warnings": privacy.public_warnings(fit.record)}
+    values["words"] = words_for(fit.record.roster)
     write_page(path, "outcome.html", ("shared.js", "table.js"), request, values)
 
 
@@ -98,48 +114,56 @@ class _Pages:
         self.people = People(fit, request.options, names)
         self.writer_warnings: list[Message] = []
 
-    def write_district_page(self, path: PathLike) -> None:
-        """Write the whole report. With too many teachers for one page, it lists only schools."""
+    @property
+    def tier(self) -> Tier:
+        """The tier of the audience, unless that is everyone."""
+        return next(tier for tier in self.people.tiers if tier.kind == self.request.audience)
+
+    def write_whole_report(self, path: PathLike) -> None:
+        """Write the report for everyone. With too many teachers, it lists only their places."""
         from jaxvam.report import figures  # loads matplotlib, which the other pages do without
 
         fit, people = self.fit, self.people
-        lists_teachers = len(people.teachers) <= MOST_LISTED or not len(people.schools)
-        values = _model_values(fit, people.min_students, self.names, lists_teachers) | {
-            "index": None if lists_teachers else people.school_rows(),
-            "n_teachers": len(people.teachers),
-            "overview": people.overview_rows(),
+        min_students = self.request.options.min_students
+        chosen = list(map(people.listed, people.tiers))
+        if people.tiers[-1].kind == "district" and len(chosen) > 1 and len(chosen[-1]) < 2:
+            chosen.pop()  # the only district is the whole report
+        places = people.tiers[1 : len(chosen)]
+        lists_teachers = len(chosen[0]) <= MOST_LISTED or not places
+        values = _model_values(fit, min_students, self.names, lists_teachers) | {
+            "indexes": [] if lists_teachers else [overview.index_values(people, t) for t in places],
             "lasting_shares": summary.shares_in_words(fit.lasting_share),
             "school_shares": summary.shares_in_words(fit.school_share),
+            "district_shares": summary.shares_in_words(fit.district_share),
             "drift": summary.drift_in_words(fit),
-            "checks": fit.checks(),
+            "predictors": [
+                note.text for note in fit.record.roster.notes if note.code == "predictors"
+            ],
+            "checks": [check for check in fit.checks() if check.lack != NO_TEACHERS],
             "shares": tables.variance_shares(fit),
-            "figures": figures.draw_all(fit, people.min_students),
+            "figures": figures.draw_all(fit, min_students),
         }
-        teachers = people.teachers if lists_teachers else NOBODY
-        schools = people.schools if lists_teachers else NOBODY
-        values |= self._ratings_of(teachers, schools) | {"students": None}
+        values |= overview.overview_values(people)
+        values |= self._ratings_of(chosen if lists_teachers else [chosen[0][:0]])
         write_page(path, "page.html", (*RATING_SCRIPTS, "table.js"), self.request, values)
 
     def write_personal_page(self, path: PathLike, code: int) -> None:
-        """Write the page of the teacher, or of the school, that has this code."""
-        request, people = self.request, self.people
-        if request.audience == "teacher":
-            values = self._ratings_of(np.array([code]), NOBODY)
-        else:
-            values = self._ratings_of(people.staff(code), np.array([code]))
-        values["whose"] = people.display_names[request.audience][code]
-        values["students"] = self._student_rows(code) if request.students else None
-        write_page(path, "personal.html", RATING_SCRIPTS, request, values)
+        """Write the page of the audience's teacher, school or district that has this code."""
+        people, tier = self.people, self.tier
+        values = self._ratings_of(people.within(tier, code))
+        own = overview.rating_in_words(people, tier.overall.row_of(code))
+        values["own"] = own | {"word": tier.word, "name": tier.names[code]}
+        values["students"] = self._student_rows(code) if self.request.students else None
+        write_page(path, "personal.html", RATING_SCRIPTS, self.request, values)
 
-    def write_folder(self, path: PathLike) -> None:
-        """Write a page for every teacher or school, and a CSV file that says whose each page is.
+    def write_folder(self, folder: Path) -> None:
+        """Write a page for every teacher, school or district, and a CSV file of whose each is.
 
-        Schools also get an index page, which names no teacher.
+        Schools and districts also get an index page, which names no teacher.
         """
-        audience, people = self.request.audience, self.people
-        codes = people.teachers if audience == "teacher" else people.schools
-        files = file_names(audience, people.ids[audience][codes].tolist())
-        folder = made_folder(path)
+        audience, people, tier = self.request.audience, self.people, self.tier
+        codes = people.listed(tier)
+        files = file_names(audience, tier.ids[codes].tolist())
         for code, file in zip(codes.tolist(), files, strict=True):
             self.write_personal_page(folder / file, code)
         owners = pd.DataFrame({audience: self.names.ids[audience][codes]})
@@ -147,20 +171,19 @@ class _Pages:
             owners["name"] = self.names.names[audience][codes]
         with replacing(folder / f"{audience}_pages.csv") as scratch:
             write_csv(owners.assign(file=files), scratch)
-        if audience == "school":
-            rows = {"overview": people.overview_rows(), "index": people.school_rows(files)}
-            write_page(folder / "index.html", "index.html", (), self.request, self._common | rows)
-        if stale := sorted({page.name for page in folder.glob(f"{audience}-*.html")} - set(files)):
-            text = (
-                f"{folder} also holds {count_of(len(stale), 'page')} of an earlier run: "
-                f"{listing(stale)}. Remove them before you hand the folder over."
-            )
-            self.writer_warnings.append(Message("stale-pages", text))
+        if audience != TEACHER:
+            values = self._common | overview.overview_values(people)
+            values["indexes"] = [overview.index_values(people, tier, files)]
+            write_page(folder / "index.html", "index.html", (), self.request, values)
 
-    def _ratings_of(self, teachers: np.ndarray, schools: np.ndarray) -> Json:
-        """Return the values for a page that shows the ratings of these teachers and schools."""
-        data = tables.for_script(self.people.script_data(teachers, schools))
-        return self._common | {"people": data, "has_schools": len(schools) > 0}
+    def _ratings_of(self, chosen: list[Codes]) -> Json:
+        """Return the values for a page that shows the ratings of these codes of each tier."""
+        return self._common | {
+            "people": tables.for_script(self.people.script_data(chosen)),
+            "places": self.people.tiers[1 : len(chosen)],
+            "own": None,
+            "students": None,
+        }
 
     @cached_property
     def _students(self) -> tuple[pd.DataFrame, np.ndarray]:
@@ -180,34 +203,41 @@ class _Pages:
     def _common(self) -> Json:
         """The values that every page of ratings needs. They say nothing of any one person."""
         record, roster, people = self.fit.record, self.fit.record.roster, self.people
+        options = self.request.options
         is_plain_lagged = roster.is_lagged and not roster.is_for_ratings
+        model_in_words = LAGGED_IN_WORDS if is_plain_lagged else record.persistence.in_words
         return {
             "converged": self.fit.converged,
-            "coverage": people.describe_coverage(),
+            "coverage": overview.describe_coverage(people),
+            "weights": overview.describe_weights(people),
+            "min_effect": options.min_effect,
             "is_selection": bool(people.selection),
             "is_integrated": self.fit.intervals == "integrated",
             "is_lasting": record.model.lasting,
-            "has_school_part": record.model.school_part is True,
+            "shared_parts": list(record.shared_members),
             "is_standardised": roster.is_for_ratings,
+            "has_terms": roster.starts is not None,
             "models_absence": roster.options.missing != "at-random",
             "modelled": list(record.model.groups),
-            "has_common": people.ratings.common is not None,
-            "school_word": school_word(roster),
+            "last_year": roster.tests.years[roster.last_tested],
+            "words": people.words,
             "levels": people.levels,
-            "cuts": [f"{cut:g}".replace("-", "−") for cut in self.request.options.level_cuts],
-            "model_in_words": LAGGED_IN_WORDS if is_plain_lagged else record.persistence.in_words,
-            "warnings": self._reader_warnings(),
+            "cuts": [f"{cut:g}".replace("-", "−") for cut in options.level_cuts],
+            "model_in_words": reworded(roster, model_in_words),
+            "warnings": self._reader_warnings(self.request.audience != EVERYONE),
+            "sheet_warnings": self._reader_warnings(is_personal=True),
         }
 
-    def _reader_warnings(self) -> list[str]:
-        """Return the warnings about the fit and its ratings that stand at the top of each page."""
+    def _reader_warnings(self, is_personal: bool) -> list[str]:
+        """Return the warnings about the fit and its ratings that stand at the top of a page."""
         record = self.fit.record
-        warnings = privacy.public_warnings(record, is_personal=self.request.audience != "district")
+        warnings = privacy.public_warnings(record, is_personal)
         is_old = record.plan is None  # only an earlier release saved a fit without its plan
         if is_old and np.ptp(record.roster.scores.year) and record.baseline.stage_bits.any():
             warnings.append(EARLIER_RELEASE)
-        of_ratings = [message.text for message in self.people.ratings.overall.warnings]
-        return warnings + [text for text in of_ratings if text not in warnings]
+        of_ratings = self.people.ratings.overall.warnings
+        warnings += [reworded_message(record.roster, message).text for message in of_ratings]
+        return list(dict.fromkeys(warnings))
 
 
 def _model_values(fit: Results, min_students: int, names: Names, lists_effects: bool) -> Json:
@@ -224,7 +254,7 @@ def _model_values(fit: Results, min_students: int, names: Names, lists_effects: 
         event_values = {
             "on_what": events.ON_WHAT[roster.options.event],
             "is_outcome": roster.options.outcome is not None,
-            "words": events.in_words(record),
+            "text": reworded(roster, events.in_words(record)),
             "spread": events.spread_table(record),
             "image": figures.draw_event_effects(fit, min_students),
         }

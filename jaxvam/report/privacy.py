@@ -13,19 +13,29 @@ from jaxvam.data.keys import distinct
 from jaxvam.data.rows import Sittings
 from jaxvam.options.parsing import id_parts
 from jaxvam.results.record import FitRecord
+from jaxvam.results.words import reworded_message
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.table import fold
+from jaxvam.tables.table import fold, listing
 
-ABOUT_THE_INPUT = "There are warnings about the input. The district’s report has them."
+ABOUT_THE_INPUT = "There are warnings about the input. The full report has them."
 
 
 def public_warnings(record: FitRecord, is_personal: bool = False) -> list[str]:
-    """Return the fit's warnings, without their examples.
+    """Return the fit's warnings without their examples, and one for any overruled refusals.
 
     A warning about the input may name a teacher, so a school's or teacher's page only hints at it.
     """
-    hidden = record.roster.warnings if is_personal else []
-    texts = (ABOUT_THE_INPUT if warning in hidden else warning.text for warning in record.warnings)
+    roster = record.roster
+    hidden = roster.warnings if is_personal else []
+    texts = [
+        ABOUT_THE_INPUT if warning in hidden else reworded_message(roster, warning).text
+        for warning in record.warnings
+    ]
+    if accepted := roster.options.accept:
+        texts.append(
+            "Whoever ran the analysis overruled a check that would refuse the data: "
+            f"{listing(accepted, len(accepted))}. Ask them why that is safe."
+        )
     return list(dict.fromkeys(texts))
 
 
@@ -44,7 +54,8 @@ def public_options(options: Json) -> Json:
 def public_notes(roster: Roster) -> list[str]:
     """Return what became of the input's rows, and the notes on the input without their examples."""
     fates = "; ".join(f"{count:,} {phrase}" for phrase, count in roster.origin.accounting.items())
-    return [f"Input rows: {fates}.", *dict.fromkeys(note.text for note in roster.notes)]
+    notes = (reworded_message(roster, note) for note in roster.notes if note.code != "predictors")
+    return [f"Input rows: {fates}.", *dict.fromkeys(note.text for note in notes)]
 
 
 def shared_widely(roster: Roster, min_students: int) -> Bool[np.ndarray, " fixed"]:

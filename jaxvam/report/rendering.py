@@ -23,6 +23,7 @@ TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 TEMPLATES.filters["number"] = number
+TEMPLATES.filters["upper_first"] = lambda text: text[:1].upper() + text[1:]
 
 
 def write_page(
@@ -45,7 +46,7 @@ def write_page(
         policy=f"default-src 'none'; img-src data:; style-src {style_hash}; "
         f"script-src {script_hash}; base-uri 'none'; form-action 'none'",
     )
-    with replacing(path) as scratch:
+    with replacing(path, is_private=request.students) as scratch:
         # The name of the input file, which the page shows, may hold bytes that are not text.
         scratch.write_text(page, "utf-8", errors="replace", newline="\n")
 

@@ -9,6 +9,7 @@ from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 from jaxvam.options.rating import EACH, RatingOptions
 
+EVERYONE = "everyone"  # the audience of the whole report
 LONGEST_STEM = 60  # characters of an ID that go into a file's name
 
 
@@ -22,30 +23,25 @@ class Request:
     each: str | None = None
     title: str | None = None
     students: bool = False
+    district: Label = None
 
     def __post_init__(self) -> None:
-        if sum(whose is not None for whose in (self.school, self.teacher, self.each)) > 1:
+        if sum(getattr(self, name) is not None for name in (*EACH, "each")) > 1:
             raise DataError(
-                "A report is for one school or for one teacher, or there is one for each. Give one "
-                "of school=, teacher= and each=.",
+                "A report is for one district, for one school or for one teacher, or there is one "
+                "for each. Give one of district=, school=, teacher= and each=.",
                 code="bad-option",
             )
         if self.each is not None:
             require_choice("each", self.each, EACH)
         if not isinstance(self.title, str | None) or not isinstance(self.students, bool):
             raise DataError("title= must be text, and students= True or False.", code="bad-option")
-        if self.students and self.audience != "teacher":
-            raise DataError(
-                "Students stand only on their own teacher's page. Give students=True with teacher= "
-                "or each='teacher'.",
-                code="bad-option",
-            )
 
     @property
     def audience(self) -> str:
-        """Who the pages are for: "district", "school" or "teacher"."""
+        """Who the pages are for: "teacher", "school", "district" or `EVERYONE`."""
         named = (kind for kind in EACH if getattr(self, kind) is not None)
-        return self.each or next(named, "district")
+        return self.each or next(named, EVERYONE)
 
 
 def file_names(kind: str, ids: list[str]) -> list[str]:

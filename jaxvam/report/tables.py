@@ -13,6 +13,7 @@ from jaxtyping import Bool, Num
 from markupsafe import Markup
 
 from jaxvam.annotations import Json
+from jaxvam.report.words import natural_order
 from jaxvam.results import events
 from jaxvam.results.ratings.keys import labels_of, place_key
 from jaxvam.results.results import Results
@@ -24,8 +25,8 @@ from jaxvam.roster.names import Names
 class Listing(NamedTuple):
     """A page's sortable table of the current-year effects of the teachers, or of one grouping."""
 
-    unit: str  # "teacher", or the grouping's name
-    keys: dict[str, str]  # year, grade and subject, as far as the fit has them, with their titles
+    unit: str  # the word for those who are rated, or the grouping's name
+    keys: dict[str, str]  # year, grade, subject and place, as far as the fit has them: their titles
     counts: dict[str, int]  # how many effects are above the average, suppressed, and so on
     data: Markup  # JSON with a list for each column; empty if the page only counts the effects
     on_what: str = ""  # the event, if the effects are on one and not on scores
@@ -78,40 +79,54 @@ def for_script(data: Json) -> Markup:
 
 
 def listings(fit: Results, min_students: int, names: Names, with_rows: bool) -> list[Listing]:
-    """Return the listings of the teachers' and groups' effects on scores, and on any event."""
-    record = fit.record
-    display_names = {}
-    for kind, ids in names.ids.items():
-        if names.names[kind].any():
-            unit = "teacher" if kind == "teacher" else place_key(record.roster)
-            display_names[unit] = dict(zip(map(str, ids), names.shown(kind), strict=True))
+    """Return the listings of the teachers' and groups' effects on scores, and on any event.
+
+    Sections have none, since their shocks are nobody's.
+    """
+    record, roster = fit.record, fit.record.roster
+    rated = roster.options.rated
+    display_names = {
+        kind: dict(zip(map(str, ids), names.shown(kind), strict=True))
+        for kind, ids in names.ids.items()
+    }
+    if place_key(roster) in roster.groups:
+        display_names[str(place_key(roster))] = list(display_names.values())[1]
+
+    def shown(kind: str, labels: pd.Series | pd.Index) -> list[str]:
+        names_by_id = display_names.get(kind, {})
+        return [names_by_id.get(text, text) for text in map(str, labels.tolist())]
 
     def make_listing(unit: str, effects: pd.DataFrame, decimals: int, on_what: str = "") -> Listing:
         """Return the listing of the current-year rows of a table, less the classes not rated."""
         # Rows are not sorted by effect, since a suppressed row's place would give it away.
         table = current = effects[effects["years_since"] == 0]
-        if unit == "teacher" and not record.rates_baseline:
+        if unit == rated and not record.rates_baseline:
             table = current[~current["baseline"]]
         is_shown = (table["n_scored"] >= min_students).to_numpy()
         counts = _count_verdicts(table, is_shown) | {"no_past": len(current) - len(table)}
         if not with_rows:
             return Listing(unit, {}, counts, Markup(), on_what)
         titles = {key: key.capitalize() for key in ("year", "grade", "subject") if key in table}
-        if unit == "teacher" and record.model.recurring:
+        if unit == rated and record.model.recurring:
             titles |= {key: f"First {key}" for key in titles if key != "subject"}
-        labels = {key: labels_of(record.roster, key) for key in titles}
+        labels = {key: labels_of(roster, key) for key in titles}
+        place = next((kind for kind in names.ids if kind != unit and kind in table), None)
+        if place is not None and table[place].nunique() > 1:
+            titles[place] = place.capitalize()
+            table = table.assign(**{place: shown(place, table[place].fillna(""))})
+            labels[place] = pd.Index(sorted(set(table[place]), key=natural_order))
         data = _listing_columns(table, labels, decimals, is_shown)
-        names_by_id = display_names.get(unit, {})
-        data["name"] = [names_by_id.get(text, text) for text in map(str, table[unit].tolist())]
+        data["name"] = shown(unit, table[unit])
         return Listing(unit, titles, counts, for_script(data), on_what)
 
     made = []
     if record.structure.has_scores:
-        tables = {"teacher": fit.teacher_effects, **fit.group_effects}
+        tables = {rated: fit.teacher_effects, **fit.group_effects}
+        tables.pop(str(roster.options.section), None)
         made = [make_listing(unit, table, count_decimals(fit)) for unit, table in tables.items()]
-    if event := record.roster.options.event:
+    if event := roster.options.event:
         in_points = events.in_points(fit.event_effects)
-        made.append(make_listing("teacher", in_points, 1, events.ON_WHAT[event]))
+        made.append(make_listing(rated, in_points, 1, events.ON_WHAT[event]))
     return made
 
 

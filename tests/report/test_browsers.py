@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import io
 import json
+import re
 import shutil
 from urllib.parse import quote
 
@@ -114,10 +115,10 @@ def figures(row, decimals=1):
 def test_every_year_and_forecast_is_written_out(fit, path, tab):
     show(tab, path, "teacher", PLAIN)
     years, ahead = fit.ratings(["teacher", "subject", "year"]), fit.forecast()
-    ratings = pd.concat([years, ahead.assign(year="next")]).query("teacher == @PLAIN")
+    ratings = pd.concat([years, ahead]).query("teacher == @PLAIN")
     ratings = ratings.sort_values("subject", kind="stable").to_dict("records")
     found = rows(tab, ".years")
-    assert [row[0] for row in found] == [*YEARS, "next"] * 4
+    assert [row[0] for row in found] == [*YEARS, "2023-2024"] * 4
     clear = [
         n
         for n, r in enumerate(ratings)
@@ -219,20 +220,20 @@ def test_a_school_stands_beside_the_district_and_shares_a_teacher(fit, path, tab
     for school, name in SCHOOLS.items():
         show(tab, path, "school", school)
         own, district = rows(tab, ".own")
-        assert [own[0], *own[3:5]] == [f"{name} ({school})", *figures(ratings.loc[school])]
+        assert [own[0], *own[3:5]] == [f"School {name} ({school})", *figures(ratings.loc[school])]
         assert district[:2] == ["The district", f"{fit.students()['student'].nunique():,}"]
         tally = each(tab, ".tally tbody tr:last-child td", "e.firstChild.data")
         assert list(map(int, tally)) == [len(levels), *np.bincount(levels, minlength=6)[1:], 0]
         assert f"{NAMES[SHARED]} ({SHARED})" in each(tab, ".staff a")
     show(tab, path, "teacher", SHARED)
-    assert each(tab, ".where") == ["Álamo Heights (S1), Zavala (S2)"]
+    assert each(tab, ".whereabouts") == ["School Álamo Heights (S1), Zavala (S2)"]
 
 
 @pytest.mark.parametrize("view", [(), ("school", "S1"), ("teacher", FORMER), ("teacher", SHARED)])
 def test_nothing_is_cut_on_a_narrow_phone(view, path, tab):
     show(tab, path, *view, width=320)
     assert tab.run("document.documentElement.scrollWidth") <= 320
-    tables = ":is(.ratings, .years, .tally, #district, #schools) :is(th, td)"
+    tables = ":is(.ratings, .years, .tally, .counts) :is(th, td)"
     edges = each(tab, tables, "[e.getBoundingClientRect().right, e.scrollWidth - e.clientWidth]")
     assert len(edges) > 20 and np.all(np.max(edges, 0) <= [320 - 11, 1])
     if "teacher" not in view:
@@ -301,3 +302,51 @@ def test_names_and_students_appear_only_where_asked_and_stay_text(
     assert text.count("pupil-") == len(own) and "Keeffe" not in text and "Zavala" not in text
     fit.report(page)
     assert "Keeffe" not in page.read_text("utf-8")
+
+
+def text_of(tab):
+    return tab.run("document.body.innerText")
+
+
+def test_schools_without_teachers_are_listed_by_district(schools_fit, tab, tmp_path):
+    names = [pd.DataFrame({"school": ["7"], "name": "Elm"}), {"North": "Northfield"}]
+    rules = {"weights": {"last": 3, "last-1": 1}, "min_effect": 0.4}
+    with pytest.warns(jaxvam.FitWarning, match="names= has none for (7 schools|1 district)"):
+        schools_fit.report(path := tmp_path / "report.html", names=names, **rules)
+    schools = schools_fit.ratings(**rules).set_index("school")
+    show(tab, path)
+    for_readers = text_of(tab).partition("For the statistician\n\n")[0].partition("Input rows")[0]
+    phrases = ["Scores in math are not rated", "'wild-score'", "2023 has the weight 3", "least 0.4"]
+    phrases.append("Scores in reading are set against these earlier tests")
+    assert [phrase for phrase in phrases if phrase not in for_readers] == []
+    assert "teacher" not in for_readers.lower()
+    assert each(tab, "#districts tbody a") == ["Northfield (North)", "South"]
+    show(tab, path, "district", "South")
+    south = schools_fit.ratings("district", **rules).iloc[1]
+    assert rows(tab, ".own")[0][3:5] == figures(south, 2)
+    assert each(tab, ".staff a") == ["5", "17", "70", "Elm (7)"] and "teacher" not in text_of(tab)
+    show(tab, path, "school", "7")
+    assert each(tab, "[data-field=estimate], [data-field=range]") == figures(schools.loc["7"], 2)
+    assert "average school" in text_of(tab) and "teacher" not in "".join(sheets(tab)).lower()
+
+    schools_fit.report(tmp_path / "pages", each="school", students=True)
+    show(tab, tmp_path / "pages" / "index.html")
+    assert [row[0] for row in rows(tab, "#schools")] == ["1", "2", "3", "4", "5", "7", "17", "70"]
+    assert "teacher" not in text_of(tab).lower()
+    show(tab, tmp_path / "pages" / "school-7.html", width=320)
+    assert each(tab, "h2") == ["Warnings", "School 7"] and "teacher" not in text_of(tab).lower()
+    with pytest.raises(jaxvam.DataError, match="no teachers. Ask for the page of a school or a"):
+        schools_fit.report(tmp_path / "pages", each="teacher")
+
+
+def test_a_districts_page_leads_to_its_own_schools_and_teachers(teachers_fit, tab, tmp_path):
+    teachers_fit.report(tmp_path, each="district")
+    show(tab, tmp_path / "index.html")
+    assert each(tab, "#districts a", "e.getAttribute('href')")[0] == "district-North.html"
+    show(tab, path := tmp_path / "district-North.html")
+    assert each(tab, "h2")[0] == "District North" and each(tab, ".inner a") == ["1", "2", "3", "4"]
+    show(tab, path, "school", "2")
+    assert each(tab, ".staff a") == ["T-new", *(f"T{number}" for number in range(6, 12))]
+    assert each(tab, ".outer a") == ["District North"]
+    source = path.read_text("utf-8")
+    assert "South" not in source and max(map(int, re.findall(r'"T(\d+)"', source))) == 23

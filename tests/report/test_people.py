@@ -73,7 +73,7 @@ def test_the_district_comes_first_by_subject_and_grade(fit, path, visit):
         expected.append([subject])
         for grade, own in in_subject.groupby(ratings["grade"]):
             expected.append([str(grade), *(str((own == n).sum()) for n in range(1, 7))])
-    assert [row[:1] + row[2:] for row in rows(page.locator("#district"))] == expected
+    assert [row[:1] + row[2:] for row in rows(page.locator("#overview"))] == expected
 
 
 def test_from_the_district_to_a_school_to_a_teacher_by_keyboard(data, fit, path, visit):
@@ -92,7 +92,7 @@ def test_from_the_district_to_a_school_to_a_teacher_by_keyboard(data, fit, path,
 
     listed = {row[0]: row for row in rows(follow(school, "#school-view").locator(".staff"))}
     assert {name.partition("last taught")[0] for name in listed} == staff
-    assert page.locator("#district").is_hidden()
+    assert page.locator("#overview").is_hidden()
     assert listed[AWKWARD][3:5] == [signed(rating["estimate"]), interval]
     assert listed[AWKWARD][5].startswith(f"{rating['level']:.0f}, ")
 
@@ -100,7 +100,7 @@ def test_from_the_district_to_a_school_to_a_teacher_by_keyboard(data, fit, path,
     phrases = [f"Teacher {AWKWARD}", interval, f"Level {rating['level']:.0f} of 5", SUBJECTS[0]]
     phrases.append(f"{rating['n_students']:.0f} scored students over 3 years")
     ahead = fit.forecast().query("teacher == @AWKWARD")["estimate"]
-    phrases += [f"next\t\t{signed(estimate)}" for estimate in ahead]
+    phrases += [f"4\tforecast\t{signed(estimate)}" for estimate in ahead]
     assert [phrase for phrase in phrases if phrase not in view.inner_text()] == []
     years = fit.teacher_effects.query("teacher == @AWKWARD")
     shown = years["n_scored"] >= LEAST
@@ -118,8 +118,8 @@ def test_each_view_fits_a_phone_and_a_teacher_fits_a_sheet(path, visit):
     page = visit(path).page
     page.set_viewport_size({"width": 360, "height": 700})
     data = script_data(path)
-    school, n_teachers = data["schools"]["ids"][0], len(data["staff"][0])
-    views = {"district": None, f"school-{school}": 2 + n_teachers, "teacher-teacher-3-0": 1}
+    school, n_teachers = data["tiers"][1]["ids"][0], len(data["tiers"][1]["staff"][0])
+    views = {"everyone": None, f"school-{school}": 2 + n_teachers, "teacher-teacher-3-0": 1}
     for address, n_sheets in views.items():
         page.evaluate(f"location.hash = '{address}'")
         view = page.locator(f"#{address.partition('-')[0]}-view")
@@ -160,15 +160,19 @@ def test_a_personal_report_holds_nobody_else(whose, data, fit, tmp_path, visit):
 def test_small_classes_are_suppressed_in_every_table(fit, tmp_path, visit):
     fit.report(path := tmp_path / "report.html", min_students=30)
     data, keys = script_data(path), ["teacher", "subject"]
+    data["overall"] = data["tiers"][0]["overall"]
     for name, by in {
         "overall": ["teacher"],
         "byGrade": [*keys, "grade"],
         "byYear": [*keys, "year"],
         "forecast": keys,
     }.items():
-        is_small = (fit.ratings(by)["n_students"] < 30).tolist()
+        ratings = fit.ratings(by)
+        if name == "forecast":  # those who have left have none
+            ratings = fit.forecast()[by].merge(ratings)
+        is_small = (ratings["n_students"] < 30).tolist()
         assert any(is_small)
-        for column in data[name].keys() - {"labels", "noPast", "owner", *by}:
+        for column in data[name].keys() - {"labels", "reason", "leftIn", "year", "owner", *by}:
             assert [value is None for value in data[name][column]] == is_small
     page = visit(path).page
     page.locator("#teachers").get_by_role("link", name="teacher-2-1").click()
@@ -183,8 +187,12 @@ def test_a_teacher_is_told_why_a_class_with_no_past_is_not_rated(model, data, tm
     fit.report(path := tmp_path / "report.html")
     table, of_grade = visit(path), data.groupby("grade")["teacher"].last()
     assert {row[1] for row in rows(table)} == {"2", "3"}
-    assert ["3", "no earlier scores"] in [row[:2] for row in rows(table.page.locator("#district"))]
-    for grade, words in ((3, "no class with earlier scores"), (4, "A year is not rated")):
+    no_past = "ost of the students have no earlier score"
+    assert [no_past in row[1] for row in rows(table.page.locator("#overview"))[1:3]] == [
+        True,
+        False,
+    ]
+    for grade, words in ((3, f"because m{no_past}"), (4, f"(1) M{no_past}")):
         page = visit(path).page
         page.locator("#teachers").get_by_role("link", name=of_grade[grade], exact=True).click()
         page.wait_for_selector("#teacher-view:visible")
@@ -230,5 +238,5 @@ def test_a_state_s_report_lists_schools_alone(fit, data, path, visit, tmp_path, 
     assert "--each school" in page.locator("#schools").inner_text()
     assert page.locator("#trust").is_visible() and not page.locator("#teachers, .listing").count()
     assert "teacher-3" not in page.locator("#people").text_content()
-    targets = page.eval_on_selector_all("#district-view nav a", "all => all.map(a => a.hash)")
+    targets = page.eval_on_selector_all("#everyone-view nav a", "all => all.map(a => a.hash)")
     assert targets and all(page.locator(target).count() for target in targets)

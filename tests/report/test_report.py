@@ -74,13 +74,13 @@ def test_search_sort_and_turn_pages(fit, path, visit):
         teacher = shown.loc[getattr(shown["estimate"], extreme)()]
         figures = teacher[["estimate", "std_error", "lower", "upper"]]
         estimate, error, lower, upper = (f"{x:.3f}".replace("-", "−") for x in figures)
-        labels = map(str, teacher[["teacher", "year", "n_scored"]])
+        labels = map(str, teacher[["teacher", "year", "school", "n_scored"]])
         expected = [*labels, estimate, error, f"{lower} to\xa0{upper}", verdict]
         assert rows(table)[0] == expected
     assert search(table, teacher["teacher"].lower()) == [expected]
     assert search(table, "nobody") == []
     search(table, "")
-    table.get_by_role("combobox").select_option(label="2")
+    table.get_by_role("combobox", name="Year").select_option(label="2")
     assert [row[1] for row in rows(table)] == ["2"] * 24
 
 
@@ -141,7 +141,7 @@ def test_printing_lists_every_teacher_and_marks_the_suppressed(fit, path, visit)
     table = visit(path)
     assert printed(table) == (72, "Rows 1 to 72 of 72.")
     small = current(fit).query("n_scored < @MIN_STUDENTS")["teacher"]
-    blank = [row[0] for row in rows(table) if row[2:] == ["", "", "", "", "suppressed"]]
+    blank = [row[0] for row in rows(table) if row[3:] == ["", "", "", "", "suppressed"]]
     assert len(small) and sorted(blank) == sorted(small)
 
 

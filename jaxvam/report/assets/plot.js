@@ -15,12 +15,12 @@ function drawInterval(parent, { estimate, lower, upper }, reach) {
   draw(svg, "circle", { cx: x(estimate), cy: 10, r: 3.5 });
 }
 
-// Each point has a label and, unless it is suppressed, its figures. Those stand in a table below.
-function drawYears(parent, points, reach) {
+// Each point has a year and, unless it is suppressed, its figures. `description` says the same.
+function drawYears(parent, points, reach, description) {
   const [width, middle, half, longestLabel] = [340, 56, 50, 14];
-  const svg = draw(parent, "svg", { viewBox: `0 0 ${width} 128`, "aria-hidden": true });
+  const svg = draw(parent, "svg", { viewBox: `0 0 ${width} 128`, role: "img", "aria-label": description });
   const textWidth = (text, size) => size * [...text].reduce((sum, c) => sum + (/[ -/0-9a-ln-vx-z_−]/.test(c) ? 0.7 : 1.05), 0);
-  const labels = points.map(({ label }) => ([...label].length > longestLabel ? `${[...label].slice(0, longestLabel - 1).join("")}…` : label));
+  const labels = points.map(({ year: label }) => ([...label].length > longestLabel ? `${[...label].slice(0, longestLabel - 1).join("")}…` : label));
   const widest = Math.max(...labels.map((label) => textWidth(label, 1)));
   const tick = Number((0.7 * reach).toPrecision(1));
   const left = 8 + textWidth(`+${tick}`, 10);

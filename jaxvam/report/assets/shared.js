@@ -9,8 +9,27 @@ const counted = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
 const decimalsOf = (value) => (value ? Math.min(100, -Number(value.toExponential(0).split("e")[1])) : 0);
 const fixed = (value, decimals) => value.toFixed(Math.max(decimals, decimalsOf(value))).replace("-", "−");
 const compareNames = new Intl.Collator("en", { numeric: true }).compare;
+// Unicode does not take these letters apart into a plain one and a mark.
+const PLAIN_LETTERS = { ł: "l", ø: "o", đ: "d", ð: "d", ħ: "h", ı: "i", ŧ: "t", þ: "th", ß: "ss", æ: "ae", œ: "oe" };
 const fold = (text) =>
-  text.replace(/['‘’ʼ`´]/g, "").normalize("NFKD").replace(/\p{M}/gu, "").replace(/\p{Pd}/gu, "-").toLowerCase();
+  text.replace(/['‘’ʼ`´]/g, "").normalize("NFKD").toLowerCase().replace(/\p{M}/gu, "").replace(/\p{Pd}/gu, "-")
+    .replace(/\p{L}/gu, (letter) => PLAIN_LETTERS[letter] ?? letter);
+
+// Returns the rows that a query finds, in any order of its words. `fieldsOf` gives a row's folded
+// fields, each a kind and a text, such as ["school", "lincoln (7)"]. The first is the row's own name.
+function rowsFound(query, rows, fieldsOf) {
+  const words = query.split(/[\s,]+/).filter(Boolean);
+  // Beside other words a number must be whole, or "School 7" would find school 17.
+  const tests = words.map((word) => {
+    const number = words.length > 1 && /^\d+$/.test(word) && new RegExp(`(?<!\\d)0*${word}(?!\\d)`);
+    return ([kind, text]) => (number ? number.test(text) : text.includes(word) || (words.length > 1 && word === kind));
+  });
+  const inOneField = rows.filter((row) => fieldsOf(row).some((field) => tests.every((test) => test(field))));
+  const found = inOneField.length ? inOneField : rows.filter((row) => tests.every((test) => fieldsOf(row).some(test)));
+  // An exact match leads, or teacher 7 would be lost among 17, 70 and 107.
+  const isExact = (row) => fieldsOf(row)[0][1] === query || fieldsOf(row)[0][1].endsWith(`(${query})`);
+  return found.filter(isExact).concat(found.filter((row) => !isExact(row)));
+}
 
 // Users' text only ever becomes a text node.
 function append(parent, tag, text = "", className = "") {
@@ -21,17 +40,18 @@ function append(parent, tag, text = "", className = "") {
 }
 
 // A section's search box, table and pager. Returns the function that gives it its rows.
-// `alsoBy` gives further text by which a row is found.
-function pagedTable(section, names, tableRow, alsoBy = () => "") {
+// `fieldsOf` gives the fields by which a row is found, as `rowsFound` has them before folding.
+function pagedTable(section, nRows, tableRow, fieldsOf) {
   const find = (selector) => section.querySelector(selector);
   const [search, status] = [find("input"), find(".status")];
-  let [rows, filters, matches, page, folded] = [[], [], [], 0];
+  const folded = [];
+  let [rows, filters, matches, page] = [[], [], [], 0];
 
   function show(first, size) {
     const shown = matches.slice(first, first + size);
     find("tbody").replaceChildren(...shown.map(tableRow));
     const all = (search.value.trim() ? [`“${search.value.trim()}”`] : []).concat(filters);
-    const matching = all.length ? ` matching ${all.join(" and ")} (${count(names.length)} in all)` : "";
+    const matching = all.length ? ` matching ${all.join(" and ")} (${count(nRows)} in all)` : "";
     status.className = "status";
     status.textContent = shown.length
       ? `Rows ${count(first + 1)} to ${count(first + shown.length)} of ${count(matches.length)}${matching}.`
@@ -53,14 +73,8 @@ function pagedTable(section, names, tableRow, alsoBy = () => "") {
 
   function filter() {
     const query = fold(search.value.trim());
-    matches = rows;
-    if (query) {
-      folded ??= names.map((name, row) => [fold(name), fold(alsoBy(row))]);
-      // An exact match leads, or teacher 7 would be lost among 17, 70 and 107.
-      const isExact = (row) => folded[row][0] === query || folded[row][0].endsWith(`(${query})`);
-      const found = rows.filter((row) => folded[row].some((text) => text.includes(query)));
-      matches = found.filter(isExact).concat(found.filter((row) => !isExact(row)));
-    }
+    const foldedFields = (row) => (folded[row] ??= fieldsOf(row).map((field) => field.map(fold)));
+    matches = query ? rowsFound(query, rows, foldedFields) : rows;
     turnTo(0);
   }
 

@@ -33,7 +33,9 @@ function setUp(section) {
     return line;
   }
 
-  const showRows = pagedTable(section, data.name, tableRow);
+  const places = ["school", "district"].filter((kind) => kind in data.labels);
+  const fields = (row) => [[section.dataset.unit, data.name[row]], ...places.map((kind) => [kind, data.labels[kind][data[kind][row]]])];
+  const showRows = pagedTable(section, data.name.length, tableRow, fields);
 
   function filter() {
     const chosen = chosenMenus();
