@@ -70,21 +70,36 @@ def caterpillar(
     y_label = f"Effect on {on}" if is_on_scores else f"Effect on {on}, in points"
     if years_since:
         y_label += f" {years_since:g} {'year' if years_since == 1 else 'years'} later"
-    ax = canvas.prepare(ax, f"Rank of {canvas.plain(unit)}", y_label)
-    _set_title(ax, selection)
+    ax = draw_in_rank_order(fit, table, unit, y_label, selection, is_on_scores, ax=ax)
     if table.empty:
         students = "scored students" if is_on_scores else "students"
         return canvas.show_message(ax, f"None has {min_students:,} {students}")
-    table = table.sort_values("estimate")
-    # A least range keeps the rounding noise of a vanished variance from filling the plot.
-    least_range = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min() if is_on_scores else 0.1
-    _draw_intervals(ax, table, least_range)
     if names and len(table) <= MOST_NAMES:
         keys = [key for key in ("subject", "grade") if key in table and selection[key] is None]
-        rows = table[[unit, *keys]].to_numpy(object)
+        rows = table.sort_values("estimate")[[unit, *keys]].to_numpy(object)
         labels = [canvas.plain(" ".join(map(str, row))) for row in rows]
         ax.set_xticks(1 + np.arange(len(table)), labels, rotation=90, fontsize="small")
         ax.set_xlabel("")
+    return ax
+
+
+def draw_in_rank_order(
+    fit: Results,
+    table: pd.DataFrame,
+    unit: str,
+    y_label: str,
+    selection: Selection,
+    is_on_scores: bool = True,
+    *,
+    ax: Axes | None,
+) -> Axes:
+    """Draw these rows of a table of effects, and name nobody. `selection` gives the title."""
+    ax = canvas.prepare(ax, f"Rank of {canvas.plain(unit)}", y_label)
+    _set_title(ax, selection)
+    # A least range keeps the rounding noise of a vanished variance from filling the plot.
+    least_range = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min() if is_on_scores else 0.1
+    if len(table):
+        _draw_intervals(ax, table.sort_values("estimate"), least_range)
     return ax
 
 
@@ -128,7 +143,9 @@ def _set_title(ax: Axes, selection: Selection) -> None:
         if label is not None
     ]
     if title := ", ".join(parts):
-        ax.set_title(title if selection["subject"] is not None else title[0].upper() + title[1:])
+        ax.set_title(
+            title if selection.get("subject") is not None else title[0].upper() + title[1:]
+        )
 
 
 def _select(fit: Results, table: pd.DataFrame, selection: Selection) -> pd.DataFrame:

@@ -20,8 +20,10 @@ from matplotlib.figure import Figure
 from jaxvam import plots
 from jaxvam.annotations import Json, Label
 from jaxvam.plots.canvas import two_decimals
+from jaxvam.plots.effects import Selection, draw_in_rank_order
 from jaxvam.plots.evidence import draw_check
 from jaxvam.plots.variances import defined_correlations
+from jaxvam.report.tables import Listing
 from jaxvam.results.results import Results
 from jaxvam.results.summary import spelt
 
@@ -36,6 +38,13 @@ STYLE: Json = {
     "axes.formatter.limits": (-4, 5),
 }
 NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+
+
+class Image(NamedTuple):
+    """A plot for an img element."""
+
+    source: str  # a data URL
+    description: str  # its alternative text
 
 
 class HeatMap(NamedTuple):
@@ -55,23 +64,24 @@ def _report_style() -> Iterator[None]:
 
 
 @_report_style()
-def draw_event_effects(fit: Results, min_students: int) -> str:
+def draw_event_effects(fit: Results, listing: Listing) -> Image:
     """Return the image of the teachers' effects on the fit's outcome, or on attendance."""
-    return _caterpillar(fit, min_students, on=fit.record.roster.options.event)
+    y_label = f"Effect on {fit.record.roster.options.event}, in points"
+    return _caterpillar(fit, listing.shown, listing.unit, y_label, {}, is_on_scores=False)
 
 
 @_report_style()
-def draw_all(fit: Results, min_students: int) -> Json:
+def draw_all(fit: Results, listings: list[Listing], min_students: int) -> Json:
     """Return the images and heat maps of a fit of scores, under the names that `page.html` uses."""
-    tests, options = fit.record.roster.tests, fit.record.roster.options
+    tests = fit.record.roster.tests
     # So many scores come from enough students, even if each student takes every test.
     least_scores = max(LEAST_STUDENTS, min_students) * len(tests.years) * tests.n_subjects
     has_later_years = fit.persistence["years_since"].any()
     return {
         "caterpillars": {
-            group or options.rated: _caterpillars_by_test(fit, group, min_students)
-            for group in [None, *fit.group_cov]
-            if group is None or group != options.section
+            listing.unit: _caterpillars_by_test(fit, listing)
+            for listing in listings
+            if not listing.on_what
         },
         "persistence": _image(plots.persistence, fit) if has_later_years else None,
         "qq": _image(plots.residual_qq, fit, group_size=max(least_scores, fit.n_obs // 200)),
@@ -87,38 +97,65 @@ def draw_all(fit: Results, min_students: int) -> Json:
     }
 
 
-def _caterpillars_by_test(fit: Results, group: str | None, min_students: int) -> dict[str, str]:
-    """Return an image of a group's effects, or the teachers', for each subject and grade or year.
-
-    Each key, such as ", subject math, grade 4", ends the image's alternative text.
-    """
-    record = fit.record
-    table = fit.teacher_effects if group is None else fit.group_effects[group]
-    if group is None and not record.rates_baseline:
-        table = table[~table["baseline"]]
+def _caterpillars_by_test(fit: Results, listing: Listing) -> list[Image]:
+    """Return an image of a listing's effects for each subject and grade or year."""
+    record, table = fit.record, listing.shown
     keys = [] if record.roster.tests.subjects is None else ["subject"]
-    if group is not None or not record.model.recurring:
+    if listing.unit != record.roster.options.rated or not record.model.recurring:
         keys.append(record.roster.tests.stage_word)
-    if not keys:
-        return {"": _caterpillar(fit, min_students)} if len(table) else {}
-    tests = table.loc[table["years_since"] == 0, keys].drop_duplicates()
     if "subject" in keys:
-        tests = tests.sort_values("subject", kind="stable")
-    images = {}
-    for test in tests.to_dict("records"):
-        description = "".join(f", {key} {label}" for key, label in test.items())
-        images[description] = _caterpillar(fit, min_students, group=group, **test)
-    return images
+        table = table.sort_values("subject", kind="stable")
+    by_test = table.groupby(keys, sort=False) if keys else [((), table)]
+    return [
+        _caterpillar(
+            fit, rows, listing.unit, "Effect on scores", dict(zip(keys, test, strict=True))
+        )
+        for test, rows in by_test
+        if len(rows)
+    ]
 
 
-def _caterpillar(fit: Results, min_students: int, **options: object) -> str:
-    """Return an image of effects in rank order that names nobody, and omits unrated classes."""
-    options |= {"names": False, "baseline": fit.record.rates_baseline}
-    return _image(plots.caterpillar, fit, min_students=min_students, **options)
+def _caterpillar(
+    fit: Results,
+    table: pd.DataFrame,
+    unit: str,
+    y_label: str,
+    test: Selection,
+    is_on_scores: bool = True,
+) -> Image:
+    """Return an image of these effects in rank order, which names nobody."""
+    image = _image(draw_in_rank_order, fit, table, unit, y_label, test, is_on_scores)
+    which = "".join(f", {key} {label}" for key, label in test.items())
+    text = f"Effects in rank order with their intervals{which}: none is shown."
+    if len(table):
+        n_above, n_below = (table["lower"] > 0).sum(), (table["upper"] < 0).sum()
+        text = (
+            f"Effects in rank order with their intervals{which}. They run from "
+            f"{table['estimate'].min():.2g} to {table['estimate'].max():.2g}. Of {len(table):,}, "
+            f"{n_above:,} are above the average and {n_below:,} below it; the rest are unclear."
+        )
+    return image._replace(description=text)
 
 
-def _image(plot: Callable[..., Axes], *arguments: object, **options: object) -> str:
-    """Call a plotting function, and return its SVG as a data URL for an img element.
+def _describe(ax: Axes) -> str:
+    """Say what a plot's axes are, and where each of its lines or rows of dots begins and ends."""
+    sentences = [f"Plot of “{ax.get_ylabel()}” against “{ax.get_xlabel()}”."]
+    for line in ax.lines:
+        x, y = np.array(line.get_data(), float)
+        is_drawn = np.isfinite(x + y)
+        # A rule across the whole plot has no place on the data's axes.
+        if is_drawn.any() and line.get_transform() == ax.transData:
+            x, y = x[is_drawn], y[is_drawn]
+            kind = "Dots" if line.get_linestyle() == "None" else "A line"
+            label = str(line.get_label())
+            name = kind if label.startswith("_") else f"{kind}, “{label}”"
+            first, last = (f"{y[n]:z.3g} at {x[n]:z.3g}" for n in (x.argmin(), x.argmax()))
+            sentences.append(f"{name}: from {first} to {last}.")
+    return " ".join([*sentences, *(text.get_text() for text in ax.texts)]).replace(r"\$", "$")
+
+
+def _image(plot: Callable[..., Axes], *arguments: object, **options: object) -> Image:
+    """Call a plotting function, and return its SVG with a description.
 
     As an image, the SVG can run no script, and its styles do not reach the page.
     """
@@ -128,7 +165,8 @@ def _image(plot: Callable[..., Axes], *arguments: object, **options: object) -> 
     ax.yaxis.set_label_coords(-0.155, 0.5)
     svg = io.StringIO()
     FigureCanvasSVG(figure).print_svg(svg, metadata=NO_METADATA)
-    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue().encode()).decode()}"
+    encoded = base64.b64encode(svg.getvalue().encode()).decode()
+    return Image(f"data:image/svg+xml;base64,{encoded}", _describe(ax))
 
 
 def _teacher_heat_maps(fit: Results) -> list[HeatMap]:

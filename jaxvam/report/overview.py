@@ -28,12 +28,13 @@ def overview_values(people: People) -> Json:
         rows.append(row)
     teachers = people.tiers[0].overall
     subjects = roster.tests.subjects
-    not_shown, *at_levels = people.count_levels(teachers.levels)
+    verdicts = teachers.figures["verdict"].tolist()
     return {
         "overview": rows,
         "n_listed": len(teachers.owner),
-        "n_not_shown": not_shown,
-        "n_at_levels": at_levels,
+        "n_shown": len(verdicts) - verdicts.count(None),
+        "n_above": verdicts.count(1),
+        "n_below": verdicts.count(-1),
         "n_former": int(people.is_former[teachers.owner].sum()),
         "only_predicting": [] if subjects is None else list(subjects[~rated_subjects(roster)]),
     }
@@ -64,10 +65,12 @@ def rating_in_words(people: People, rating: Json) -> Json:
     if rating["estimate"] is None:
         return {"reason": rating["reason"]}
 
+    decimals = people.decimals if rating.get("decimals") is None else rating["decimals"]
+
     def signed(name: str) -> str:
         # A limit near zero comes with more decimals, so that it keeps its side.
         needed = -int(f"{rating[name]:.0e}".partition("e")[2]) if rating[name] else 0
-        return in_figures(rating[name], max(people.decimals, needed), "+")
+        return in_figures(rating[name], max(decimals, needed), "+")
 
     level = people.levels[rating["level"] - 1] if rating["level"] else WITHHELD
     return level._asdict() | {

@@ -14,17 +14,17 @@ import pandas as pd
 from jaxvam.annotations import Json, PathLike
 from jaxvam.errors import DataError, Message
 from jaxvam.options.rating import RatingOptions
-from jaxvam.report import overview, privacy, tables
+from jaxvam.report import overview, privacy, tables, trust
 from jaxvam.report.people import Codes, People, Tier
+from jaxvam.report.private_page import PrivatePages
 from jaxvam.report.rendering import TEMPLATES, write_page
 from jaxvam.report.request import EVERYONE, Request, file_names
+from jaxvam.report.suppression import Suppression
 from jaxvam.report.words import words_for
 from jaxvam.results import events, summary
-from jaxvam.results.evidence.findings import NO_TEACHERS
 from jaxvam.results.labels import find_label
 from jaxvam.results.remarks import remarks
 from jaxvam.results.results import Results
-from jaxvam.results.students import students
 from jaxvam.results.words import reworded, reworded_message
 from jaxvam.roster.names import Names
 from jaxvam.roster.roster import TEACHER
@@ -98,7 +98,7 @@ def _write_outcome_page(fit: Results, path: PathLike, request: Request, names: N
     chooses_ratings = request.options != RatingOptions(min_students=min_students)
     if chooses_ratings or request.audience != EVERYONE:
         fit.record.roster.options.require_scores("A page of chosen ratings")
-    values = _model_values(fit, min_students, names, lists_effects=True)
+    values = _model_values(fit, min_students, names, True, None)
     values |= {"coverage": "", "cuts": [], "warnings": privacy.public_warnings(fit.record)}
     values["words"] = words_for(fit.record.roster)
     write_page(path, "outcome.html", ("shared.js", "table.js"), request, values)
@@ -111,7 +111,7 @@ class _Pages:
         self.fit = fit
         self.request = request
         self.names = names
-        self.people = People(fit, request.options, names)
+        self.people = People(fit, request.options, names, shows_others=request.audience != TEACHER)
         self.writer_warnings: list[Message] = []
 
     @property
@@ -130,7 +130,8 @@ class _Pages:
             chosen.pop()  # the only district is the whole report
         places = people.tiers[1 : len(chosen)]
         lists_teachers = len(chosen[0]) <= MOST_LISTED or not places
-        values = _model_values(fit, min_students, self.names, lists_teachers) | {
+        values = _model_values(fit, min_students, self.names, lists_teachers, people.suppression)
+        values |= {
             "indexes": [] if lists_teachers else [overview.index_values(people, t) for t in places],
             "lasting_shares": summary.shares_in_words(fit.lasting_share),
             "school_shares": summary.shares_in_words(fit.school_share),
@@ -139,10 +140,11 @@ class _Pages:
             "predictors": [
                 note.text for note in fit.record.roster.notes if note.code == "predictors"
             ],
-            "checks": [check for check in fit.checks() if check.lack != NO_TEACHERS],
+            "checks": trust.answers(fit.checks(), people.words),
             "shares": tables.variance_shares(fit),
-            "figures": figures.draw_all(fit, min_students),
+            "figures": figures.draw_all(fit, values["listings"], min_students),
         }
+        values["notes"] += self._tilts
         values |= overview.overview_values(people)
         values |= self._ratings_of(chosen if lists_teachers else [chosen[0][:0]])
         write_page(path, "page.html", (*RATING_SCRIPTS, "table.js"), self.request, values)
@@ -153,7 +155,8 @@ class _Pages:
         values = self._ratings_of(people.within(tier, code))
         own = overview.rating_in_words(people, tier.overall.row_of(code))
         values["own"] = own | {"word": tier.word, "name": tier.names[code]}
-        values["students"] = self._student_rows(code) if self.request.students else None
+        if self.request.students:
+            values["students"] = self._private.values(code, is_rated=not own["reason"])
         write_page(path, "personal.html", RATING_SCRIPTS, self.request, values)
 
     def write_folder(self, folder: Path) -> None:
@@ -186,18 +189,10 @@ class _Pages:
         }
 
     @cached_property
-    def _students(self) -> tuple[pd.DataFrame, np.ndarray]:
-        """All students' rows, by teacher and with the latest year first, and each row's teacher."""
-        table, codes, warnings = students(self.fit.record, None, self.request.options)
-        self.writer_warnings += warnings
-        within_year = [codes[key] for key in ("student", "grade", "subject") if key in codes]
-        order = np.lexsort([*within_year, -codes["year"], codes["teacher"]])
-        return table.iloc[order], codes["teacher"][order]
-
-    def _student_rows(self, teacher: int) -> list[Json]:
-        table, teachers = self._students
-        start, stop = np.searchsorted(teachers, [teacher, teacher + 1])
-        return tables.student_rows(table.iloc[start:stop], self.people.decimals)
+    def _private(self) -> PrivatePages:
+        private = PrivatePages(self.people)
+        self.writer_warnings += private.warnings
+        return private
 
     @cached_property
     def _common(self) -> Json:
@@ -237,10 +232,27 @@ class _Pages:
             warnings.append(EARLIER_RELEASE)
         of_ratings = self.people.ratings.overall.warnings
         warnings += [reworded_message(record.roster, message).text for message in of_ratings]
-        return list(dict.fromkeys(warnings))
+        if self._tilts:
+            answers = trust.answers(self.fit.cheap_checks, self.people.words)
+            warnings += [answer.text for answer in answers if answer.is_doubt]
+        return [text for text in dict.fromkeys(warnings) if text not in self._tilts]
+
+    @cached_property
+    def _tilts(self) -> list[str]:
+        """The analyst's warnings that the ratings lean. Other readers get them in plain words."""
+        record = self.fit.record
+        warnings = [*record.warnings, *self.people.ratings.overall.warnings]
+        tilts = (warning for warning in warnings if warning.code == "tilt")
+        return [reworded_message(record.roster, warning).text for warning in tilts]
 
 
-def _model_values(fit: Results, min_students: int, names: Names, lists_effects: bool) -> Json:
+def _model_values(
+    fit: Results,
+    min_students: int,
+    names: Names,
+    lists_effects: bool,
+    suppression: Suppression | None,
+) -> Json:
     """Return the values for the sections that say what was fitted, and what was estimated.
 
     Without `lists_effects`, the effects are only counted, and the page has no tables of them.
@@ -249,6 +261,7 @@ def _model_values(fit: Results, min_students: int, names: Names, lists_effects: 
 
     record, roster = fit.record, fit.record.roster
     fixed_effects = fit.fixed_effects[privacy.shared_widely(roster, min_students)]
+    listings = tables.listings(fit, min_students, names, lists_effects, suppression)
     event_values = None
     if roster.options.event:
         event_values = {
@@ -256,7 +269,7 @@ def _model_values(fit: Results, min_students: int, names: Names, lists_effects: 
             "is_outcome": roster.options.outcome is not None,
             "text": reworded(roster, events.in_words(record)),
             "spread": events.spread_table(record),
-            "image": figures.draw_event_effects(fit, min_students),
+            "image": figures.draw_event_effects(fit, listings[-1]),
         }
     return {
         "fit": fit,
@@ -268,6 +281,6 @@ def _model_values(fit: Results, min_students: int, names: Names, lists_effects: 
         "notes": [*remarks(fit), *privacy.public_notes(roster)],
         "fixed_effects": fixed_effects,
         "n_hidden_terms": len(fit.fixed_effects) - len(fixed_effects),
-        "listings": tables.listings(fit, min_students, names, lists_effects),
+        "listings": listings,
         "events": event_values,
     }

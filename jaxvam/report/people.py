@@ -18,12 +18,14 @@ from jaxvam.annotations import Json
 from jaxvam.data.keys import matches
 from jaxvam.families.shared_parts import commonest
 from jaxvam.options.rating import RatingOptions
+from jaxvam.report.suppression import COARSEST, GIVES_AWAY, Suppression, hides_with_cover
 from jaxvam.report.tables import count_decimals, estimate_columns, suppress
 from jaxvam.report.words import VERDICTS, WITHHELD, describe_levels, words_for
+from jaxvam.results.effects import effect_table
 from jaxvam.results.pooling import weight_matrix
 from jaxvam.results.ratings.keys import labels_of, place_key
 from jaxvam.results.ratings.tables import Rated, last_taught
-from jaxvam.results.ratings.weights import Pools, last_groups, pool, selected_links
+from jaxvam.results.ratings.weights import last_groups, pool, selected_links
 from jaxvam.results.results import Results
 from jaxvam.roster.names import Names
 from jaxvam.roster.roster import TEACHER
@@ -90,13 +92,19 @@ def members(matrix: sparse.csr_array | None, rows: Codes | list[int]) -> Codes:
 class People:
     """The ratings of all teachers and places, worked out once for any number of pages."""
 
-    def __init__(self, fit: Results, options: RatingOptions, names: Names) -> None:
+    def __init__(
+        self, fit: Results, options: RatingOptions, names: Names, shows_others: bool
+    ) -> None:
+        """`shows_others` says whether a page has several teachers' figures, or leads to them."""
         self.record = fit.record
         self.options = options
         self.names = names
         # All are rated, so that a page can count those that it does not show.
         self.ratings = fit.standard_ratings(replace(options, min_students=0))
         self.links, self.selection = selected_links(fit.record, options)
+        self.suppression = Suppression(
+            fit.record, self.ratings.pools, options.min_students, shows_others
+        )
         self.decimals = count_decimals(fit)
         self.words = words_for(fit.record.roster)
         self.levels = describe_levels(options, self.words.one)
@@ -200,33 +208,60 @@ class People:
             past = pool(self.record, self.links, list(forecast.codes))
             reasons = pd.Series(past.reasons(self.options.min_students), _key_index(past.codes))
             reasons = reasons.reindex(_key_index(forecast.codes), fill_value=NOT_AMONG_RATED)
-            tables["forecast"] = self._rounded(
-                forecast, reasons.to_numpy(), year=forecast.table["year"]
-            )
+            is_telling = np.isin(forecast.codes[TEACHER], self.suppression.without_forecasts())
+            reasons = reasons.mask(is_telling, GIVES_AWAY).to_numpy()
+            tables["forecast"] = self._rounded(forecast, reasons, year=forecast.table["year"])
         return tables
 
     @cached_property
     def _common(self) -> PageTable | None:
-        return self.ratings.common and self._page_table(self.ratings.common)
-
-    def _pools(self, rated: Rated) -> Pools:
-        if list(rated.codes) == [TEACHER]:
-            return self.ratings.pools
-        return pool(self.record, self.links, list(rated.codes))
+        """The places' own effects. Each pools those by year, so none may be hidden."""
+        if (common := self.ratings.common) is None:
+            return None
+        column, min_students = str(place_key(self.record.roster)), self.options.min_students
+        effects = effect_table(self.record, column).query("years_since == 0")
+        with_hidden = effects[column][
+            hides_with_cover(effects, min_students) & (effects["n_scored"] > 0)
+        ]
+        reasons = pool(self.record, self.links, list(common.codes)).reasons(min_students)
+        reasons[(reasons == "") & common.table.iloc[:, 0].isin(with_hidden)] = GIVES_AWAY
+        return self._rounded(common, reasons)
 
     def _page_table(self, rated: Rated) -> PageTable:
-        reasons = self._pools(rated).reasons(self.options.min_students)
+        """Return a table without the figures that rest on too few students, or give those away."""
+        keys = list(rated.codes)
+        pools = self.ratings.pools if keys == [TEACHER] else pool(self.record, self.links, keys)
+        reasons = pools.reasons(self.options.min_students)
+        if TEACHER not in keys:
+            step = self.suppression.rounding(pools)
+            reasons[(reasons == "") & (step > COARSEST * rated.table["std_error"])] = GIVES_AWAY
+            return self._rounded(rated, reasons, step)
+        reasons[(reasons == "") & self.suppression.gives_away(pools)] = GIVES_AWAY
         if rated is not self.ratings.overall:
             return self._rounded(rated, reasons)
-        left_in = np.where(
-            self.is_former[rated.codes[TEACHER]], rated.table["last_year"].astype(str), ""
-        )
+        last_year = rated.table["last_year"].astype(str)
+        left_in = np.where(self.is_former[rated.codes[TEACHER]], last_year, "")
         return self._rounded(rated, reasons, leftIn=left_in)
 
-    def _rounded(self, rated: Rated, reasons: np.ndarray, **texts: np.ndarray) -> PageTable:
-        """Round a table of ratings, blank each row that has a reason, and add the `texts`."""
+    def _rounded(
+        self, rated: Rated, reasons: np.ndarray, step: np.ndarray | None = None, **texts: np.ndarray
+    ) -> PageTable:
+        """Round a table of ratings, blank each row that has a reason, and add the `texts`.
+
+        A row with a `step` that the usual decimals do not reach is rounded to that.
+        """
         table, is_shown = rated.table, reasons == ""
         figures = estimate_columns(table, self.decimals, is_shown)
+        if step is not None:
+            is_coarse = is_shown & (step > 0)
+            step = step.clip(10.0**-self.decimals)
+            for name in ("estimate", "lower", "upper"):
+                coarse = (step * np.round(table[name] / step)).round(self.decimals) + 0.0
+                figures[name][is_coarse] = coarse[is_coarse]
+            is_coarse &= step > 1.5 * 10.0**-self.decimals
+            figures["step"] = suppress(step.round(self.decimals), is_coarse)
+            decimals = np.ceil(-np.log10(step) - 1e-9).clip(0).astype(int)
+            figures["decimals"] = suppress(decimals, is_coarse)
         for name in table.filter(["level", "n_students", "n_years"]):
             figures[name] = suppress(table[name].to_numpy(int, na_value=0), is_shown)
         (_, owner), *other_keys = rated.codes.items()

@@ -1,6 +1,7 @@
 """Turns a fit's tables into plain values for the report's templates and scripts.
 
-A figure that rests on too few students is *suppressed*: the page gets None in its place.
+A figure that rests on too few students, or would give one away, is *suppressed*: the page gets None
+in its place.
 """
 
 import json
@@ -13,6 +14,7 @@ from jaxtyping import Bool, Num
 from markupsafe import Markup
 
 from jaxvam.annotations import Json
+from jaxvam.report.suppression import Suppression, hides_with_cover
 from jaxvam.report.words import natural_order
 from jaxvam.results import events
 from jaxvam.results.ratings.keys import labels_of, place_key
@@ -28,6 +30,7 @@ class Listing(NamedTuple):
     unit: str  # the word for those who are rated, or the grouping's name
     keys: dict[str, str]  # year, grade, subject and place, as far as the fit has them: their titles
     counts: dict[str, int]  # how many effects are above the average, suppressed, and so on
+    shown: pd.DataFrame  # the rows that are not suppressed
     data: Markup  # JSON with a list for each column; empty if the page only counts the effects
     on_what: str = ""  # the event, if the effects are on one and not on scores
 
@@ -78,10 +81,12 @@ def for_script(data: Json) -> Markup:
     return Markup(text.replace("<", "\\u003c"))
 
 
-def listings(fit: Results, min_students: int, names: Names, with_rows: bool) -> list[Listing]:
+def listings(
+    fit: Results, min_students: int, names: Names, with_rows: bool, suppression: Suppression | None
+) -> list[Listing]:
     """Return the listings of the teachers' and groups' effects on scores, and on any event.
 
-    Sections have none, since their shocks are nobody's.
+    Sections have none, since their shocks are nobody's. A fit without scores has no `suppression`.
     """
     record, roster = fit.record, fit.record.roster
     rated = roster.options.rated
@@ -102,10 +107,14 @@ def listings(fit: Results, min_students: int, names: Names, with_rows: bool) -> 
         table = current = effects[effects["years_since"] == 0]
         if unit == rated and not record.rates_baseline:
             table = current[~current["baseline"]]
-        is_shown = (table["n_scored"] >= min_students).to_numpy()
+        if unit == rated and not on_what and suppression is not None:
+            is_shown = (table["n_scored"] >= min_students).to_numpy() & ~suppression.hides(table)
+        else:
+            is_shown = ~hides_with_cover(table, min_students)
+        shown_rows = table[is_shown]
         counts = _count_verdicts(table, is_shown) | {"no_past": len(current) - len(table)}
         if not with_rows:
-            return Listing(unit, {}, counts, Markup(), on_what)
+            return Listing(unit, {}, counts, shown_rows, Markup(), on_what)
         titles = {key: key.capitalize() for key in ("year", "grade", "subject") if key in table}
         if unit == rated and record.model.recurring:
             titles |= {key: f"First {key}" for key in titles if key != "subject"}
@@ -117,7 +126,7 @@ def listings(fit: Results, min_students: int, names: Names, with_rows: bool) -> 
             labels[place] = pd.Index(sorted(set(table[place]), key=natural_order))
         data = _listing_columns(table, labels, decimals, is_shown)
         data["name"] = shown(unit, table[unit])
-        return Listing(unit, titles, counts, for_script(data), on_what)
+        return Listing(unit, titles, counts, shown_rows, for_script(data), on_what)
 
     made = []
     if record.structure.has_scores:
@@ -150,23 +159,6 @@ def _listing_columns(
         data["labels"][key] = list(map(str, used))
         columns[key] = used.get_indexer(table[key])
     return data | {name: values.tolist() for name, values in columns.items()}
-
-
-def student_rows(table: pd.DataFrame, decimals: int) -> list[Json]:
-    """Return some rows of `fit.students()` as the texts that a teacher's private page shows."""
-
-    def points(value: float, sign: str = "") -> str:
-        return "" if np.isnan(value) else f"{value:{sign}z.{decimals}f}".replace("-", "−")
-
-    rows = []
-    for row in table.to_dict("records"):
-        keys = [key for key in ("year", "subject", "grade") if pd.notna(row.get(key))]
-        test = ", ".join(f"grade {row[key]}" if key == "grade" else str(row[key]) for key in keys)
-        score, expected = row["score"], row["expected"]
-        share = f"{row['share']:.0%}"
-        figures = [share, points(score), points(expected), points(score - expected, "+")]
-        rows.append(row | {"test": test, "figures": figures})
-    return rows
 
 
 def variance_shares(fit: Results) -> pd.DataFrame:

@@ -68,6 +68,7 @@
     append(line, "td", estimateOf(rating));
     append(line, "td", range(rating));
     append(line, "td", [rating.level, levelOf(rating).short].filter(Boolean).join(", "), levelOf(rating).tone);
+    if (rating.step) append(line.cells[0], "small", `rounded to the nearest ${rating.step}, to keep a small ${words.group} private`);
     if (reach) drawInterval(append(line, "td", "", "optional"), rating, reach);
     return line;
   }
@@ -102,7 +103,7 @@
   function placeRow(tier, place) {
     const line = tallyRow(tier.names[place], addressOf(tier, place), tallyOf(tier, place));
     const rating = overall(tier, place);
-    if (isShown(rating)) append(line.cells[0], "small", `rating ${estimateOf(rating)}, ${levelOf(rating).short}`);
+    if (isShown(rating)) append(line.cells[0], "small", `rating ${rating.step ? "about " : ""}${estimateOf(rating)}, ${levelOf(rating).short}`);
     return line;
   }
 
@@ -134,6 +135,7 @@
       if (shown) drawYears(figure, points, reach, `Effects by year${subject ? ` in ${subject}` : ""}. ${shown}.`);
       figure.append(yearTable(points, reasons));
     }
+    section.querySelector(".with-plot").hidden = !section.querySelector("svg");
     section.querySelector(".with-forecast").hidden = !forecasts.length;
     section.querySelector(".footnotes").textContent = reasons.map((reason, n) => `(${n + 1}) ${upperFirst(reason)}.`).join(" ");
     section.hidden = false;
