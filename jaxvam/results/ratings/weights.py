@@ -79,6 +79,7 @@ class Pools(NamedTuple):
         shape = (n_ratings, len(reasons.TEXTS))
         by_reason = weight_matrix(1.0, rating, links.reason[has_score], shape).toarray()
         commonest = np.where(by_reason.any(1), by_reason.argmax(1), reasons.NO_SCORE)
+        commonest[by_reason[:, reasons.NO_WEIGHT] > 0] = reasons.NO_WEIGHT  # those would count
         is_rated = self.counts["fte"] > 0
         texts = np.array(reasons.TEXTS, object)[np.where(is_rated, reasons.COUNTS, commonest)]
         is_small = is_rated & (self.counts["n_students"] < min_students)
@@ -200,19 +201,20 @@ def pool(record: FitRecord, scored: Scored, by: Sequence[str]) -> Pools:
     """Pool these links into one rating for each combination of the keys `by`."""
     roster = record.roster
     scored, link_rating, codes = _assign_ratings(roster, _giving_rows(scored, by), by)
+    share = scored.weight
     if axis_weights := scored.rules.weights_within(by):
-        weight = reweighted(scored, scored.weight * (scored.effect >= 0), link_rating, axis_weights)
+        weight = reweighted(scored, share * (scored.effect >= 0), link_rating, axis_weights)
         is_dropped = (scored.effect >= 0) & (weight == 0)
         scored = replace(
             scored,
             effect=np.where(is_dropped, -1, scored.effect),
-            weight=np.where(weight > 0, weight, scored.weight),
+            weight=np.where(weight > 0, weight, share),
             reason=np.where(is_dropped, reasons.NO_WEIGHT, scored.reason),
         )
     n_ratings = link_rating.max(initial=-1) + 1
     is_rated = scored.effect >= 0
     rating, weight = link_rating[is_rated], scored.weight[is_rated]
-    fte = np.bincount(rating, weight, n_ratings)
+    fte = np.bincount(rating, share[is_rated], n_ratings)
     counts = {
         "n_students": count_distinct(scored.student[is_rated], rating, n_ratings),
         "fte": fte,
