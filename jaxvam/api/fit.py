@@ -37,6 +37,7 @@ from jaxvam.results.ratings.keys import inner_key, place_key
 from jaxvam.results.ratings.spoilt import why_unfair
 from jaxvam.results.record import FitRecord
 from jaxvam.results.results import Results
+from jaxvam.results.steps import steps
 from jaxvam.results.students import students
 from jaxvam.results.words import as_shown, reworded_message
 from jaxvam.roster.names import NameSources, read_names
@@ -120,6 +121,29 @@ class Fit(Results):
         options = RatingOptions(years, subjects, grades)
         with show_phase("students", record.progress):
             return self._handed_over(students(record, teacher, options))
+
+    def steps(
+        self,
+        teacher: Label = None,
+        *,
+        years: Labels = None,
+        subjects: Labels = None,
+        grades: Labels = None,
+        weights: Weights = None,
+    ) -> pd.DataFrame:
+        """Show the way from the students' mean score to each rating, in steps that add up.
+
+        Args:
+            teacher: as in `students`.
+            years, subjects, grades, weights: as in `ratings`.
+
+        Returns:
+            A row for each rated class, and after each teacher's a row for the rating, which has no
+            year. docs/report.md describes the columns.
+        """
+        record = self._scored_record("steps()")
+        options = RatingOptions(years, subjects, grades, weights=weights)
+        return self._handed_over(steps(record, teacher, options))
 
     def appeal(
         self,

@@ -215,7 +215,7 @@ COMMANDS = {
         {"ratings": [OUT_TABLE, RATED_BY, *SELECTION, *LEVELS]},
     ),
     "report": Command(
-        "write a saved fit's report, or pages for schools or teachers",
+        "write a saved fit's report, or pages for districts, schools or teachers",
         SAVED,
         {"pages": [*REPORT, *SELECTION, *PAGES]},
         required=("out",),
@@ -229,6 +229,11 @@ COMMANDS = {
         "list who counted, and what was expected of them (private)",
         SAVED,
         {"students": [OUT_TABLE, ONE_TEACHER, ONE_SCHOOL, *SELECTION]},
+    ),
+    "steps": Command(
+        "show the steps from the students' mean score to each rating",
+        SAVED,
+        {"steps": [OUT_TABLE, ONE_TEACHER, ONE_SCHOOL, *SELECTION, RULES[0]]},
     ),
     "appeal": Command(
         "give a teacher's rating without some students",

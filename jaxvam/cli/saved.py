@@ -38,6 +38,11 @@ def students(args: Namespace) -> int:
     return _deliver(fit.students(_whose(fit, args), **given(args, *RATING_KEYWORDS)), fit, args)
 
 
+def steps(args: Namespace) -> int:
+    fit = _load_for_table(args)
+    return _deliver(fit.steps(_whose(fit, args), **given(args, *RATING_KEYWORDS)), fit, args)
+
+
 def appeal(args: Namespace) -> int:
     fit = _load_for_table(args)
     ids = set(map(str, fit.record.roster.students)) if "," in "".join(args.without) else ()
