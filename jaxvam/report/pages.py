@@ -137,9 +137,6 @@ class _Pages:
             "school_shares": summary.shares_in_words(fit.school_share),
             "district_shares": summary.shares_in_words(fit.district_share),
             "drift": summary.drift_in_words(fit),
-            "predictors": [
-                note.text for note in fit.record.roster.notes if note.code == "predictors"
-            ],
             "checks": trust.answers(fit.checks(), people.words),
             "shares": tables.variance_shares(fit),
             "figures": figures.draw_all(fit, values["listings"], min_students),
@@ -211,6 +208,7 @@ class _Pages:
             "is_lasting": record.model.lasting,
             "shared_parts": list(record.shared_members),
             "is_standardised": roster.is_for_ratings,
+            "predictors": [note.text for note in roster.notes if note.code == "predictors"],
             "has_terms": roster.starts is not None,
             "models_absence": roster.options.missing != "at-random",
             "modelled": list(record.model.groups),

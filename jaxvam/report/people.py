@@ -239,6 +239,8 @@ class People:
         reasons[(reasons == "") & self.suppression.gives_away(pools)] = GIVES_AWAY
         if rated is not self.ratings.overall:
             return self._rounded(rated, reasons)
+        if self.words.one == TEACHER:  # then only a cover is hidden so, and only among others
+            reasons[reasons == GIVES_AWAY] += ", so only the teacher’s own page has it"
         last_year = rated.table["last_year"].astype(str)
         left_in = np.where(self.is_former[rated.codes[TEACHER]], last_year, "")
         return self._rounded(rated, reasons, leftIn=left_in)

@@ -29,6 +29,10 @@ STEPS = {
     ),
     "groups": ("of which, the {modelled}’s", "This is estimated apart from the {one}’s rating."),
     "difference": ("Difference", "The mean score, less what was expected."),
+    "ceiling": (
+        "Scores at the test’s limit",
+        "The test stops at a top and a bottom score, so those count as somewhat beyond it.",
+    ),
     "rescaling": (
         "Into the latest test’s points",
         "A point was worth a little more or less on another year’s or subject’s test.",
@@ -51,7 +55,7 @@ STEPS = {
     ),
     "same_year": (
         "The year’s other results",
-        "How the {one}’s other subjects and {groups} went helps to tell luck from teaching.",
+        "The same students’ other subjects, and any other {groups}, help to tell luck from teaching.",
     ),
     "other_years": (
         "Borrowed from other years",
@@ -70,8 +74,8 @@ STEPS = {
         "A district’s schools tend to do alike, so each is moved towards the district’s results.",
     ),
     "later_scores": (
-        "The students’ later record",
-        "How the same students did afterwards tells a little more about this year.",
+        "Former students’ later scores",
+        "How any of the {one}’s students did in a later year says a little about the teaching.",
     ),
     "estimate": ("Rating", "The difference, with all the adjustments."),
 }

@@ -8,8 +8,8 @@ the other classes in it. Three rules prevent that.
    small is *sealed*: it is in no figure of a teacher's that is shown.
 2. A place's rating that holds a sealed block, or part of a block, is rounded so far that it leaves
    those classes anywhere in a wide range.
-3. In most models a test's effects add up to zero. A hidden class then needs a *cover*: another
-   class of the same test that is sealed. Where there is none, one is sealed for the purpose.
+3. A test's effects often add up to zero. A hidden class then needs a *cover*: another class of the
+   same test that is sealed. Where there is none, one is sealed for the purpose.
 """
 
 import numpy as np
@@ -25,8 +25,8 @@ from jaxvam.results.record import FitRecord
 
 GIVES_AWAY = "with the other figures, it would give away one that rests on too few students"
 LEFT_OPEN = 3.0  # the range that a place's rating leaves for a class, in deviations of the effects
-ZERO_SUM = 0.3  # in those deviations: effects whose sum is typically within this add up to zero
-COARSEST = 1.5  # in standard errors: a rating that would be rounded further is not shown
+ZERO_SUM = 0.2  # in those deviations: effects whose sum is within this count as adding up to zero
+COARSEST = 2.0  # in standard errors: a rating that would be rounded further is not shown
 ROUND_STEPS = np.array([1, 2, 5, 10])
 
 ByClass = Int[np.ndarray, " classes"]
@@ -64,10 +64,8 @@ class Suppression:
         )
         self._test = numbered(record.roster.tests.number(self._classes))[1]
         self._is_exposed = self._lacks_cover() & shows_others
-        if self._is_exposed.any():
-            sums = np.bincount(self._test, effects)
-            if np.median(abs(sums)) < ZERO_SUM * self._deviation:
-                self._seal_covers()
+        sums = np.bincount(self._test, effects)[self._test]
+        self._seal_covers((abs(sums) < ZERO_SUM * self._deviation) & shows_others)
 
     def _join(
         self, student: Int[np.ndarray, " links"], link_class: Int[np.ndarray, " links"]
@@ -110,12 +108,18 @@ class Suppression:
         is_bare &= self._is_small | ~self._is_sealed  # a cover needs none of its own
         return np.bincount(self._test, is_bare)[self._test] > 0
 
-    def _seal_covers(self) -> None:
-        """Seal a class in each test that lacks a cover, from teachers with the fewest students."""
+    def _seal_covers(self, adds_to_zero: ClassMask) -> None:
+        """Seal a class in each test that adds up to zero and lacks a cover.
+
+        Each costs its teacher's rating, so they come from those who can cover the most tests.
+        """
         teacher = self._classes.teacher
-        order = np.lexsort((teacher, np.bincount(teacher, self._size)[teacher], self._is_hidden))
+        n_covered = np.bincount(teacher, self._is_exposed & adds_to_zero)[teacher]
+        n_students = np.bincount(teacher, self._size)[teacher]
+        order = np.lexsort((teacher, n_students, -n_covered, self._is_hidden))
         while True:
-            cover = _first_in_group(self._test, order, self._lacks_cover() & ~self._is_sealed)
+            may_cover = adds_to_zero & self._lacks_cover() & ~self._is_sealed
+            cover = _first_in_group(self._test, order, may_cover)
             if not (cover >= 0).any():
                 return
             self._is_sealed |= np.isin(self._block, self._block[cover[cover >= 0]])

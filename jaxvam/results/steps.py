@@ -37,6 +37,7 @@ from jaxvam.roster.roster import TEACHER
 # The columns that add up to `expected`, and those that take `difference` to `estimate`.
 PARTS_OF_EXPECTED = ("from_past", "fading", "section", "groups")
 ADJUSTMENTS = (
+    "ceiling",
     "rescaling",
     "shared_students",
     "student_mix",
@@ -92,9 +93,10 @@ def steps(record: FitRecord, teacher: Label, options: RatingOptions) -> Rated:
     weights = sparse.vstack([sparse.eye_array(len(example)), pooled], "csr")
     points = np.append(by_class.points, overall.points)
     figures = {name: weights @ values for name, values in in_points.items()}
-    figures["difference"] = figures["score"] - figures["expected"]
+    ceiling = figures.pop("ceiling")
+    figures |= {"difference": figures["score"] - figures["expected"], "ceiling": ceiling}
     rescaled = points * (weights @ in_effects.pop("difference"))
-    figures["rescaling"] = rescaled - figures["difference"]
+    figures["rescaling"] = rescaled - figures["difference"] - ceiling
     figures |= {name: points * (weights @ values) for name, values in in_effects.items()}
 
     of_pooled = np.full(len(overall.points), -1)
@@ -131,7 +133,7 @@ def _class_weights(overall: Pools, classes: Scored, fte: ByClass) -> sparse.csr_
 
 
 def _means(record: FitRecord, classes: _Classes) -> Columns:
-    """Return each class's mean score, its expected one and the parts of that, in its own points."""
+    """Return the classes' figures that are in the points of their own tests."""
     tests, scores, units = record.roster.tests, record.roster.scores, record.units
     loadings = record.structure.loadings(record.estimates.theta)
     earlier = earlier_link_matrix(
@@ -155,6 +157,7 @@ def _means(record: FitRecord, classes: _Classes) -> Columns:
     expected = tests.in_points(expected_scores(record), scores)
     by_score = {"score": tests.as_given(scores), "from_past": expected - sum(parts.values())}
     by_score |= parts | {"expected": expected}
+    by_score["ceiling"] = tests.in_points(scores.y, scores) - by_score["score"]
     return {name: classes.mean(values[classes.score]) for name, values in by_score.items()}
 
 

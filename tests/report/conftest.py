@@ -72,6 +72,7 @@ def region():
     noise = 0.45 * rng.normal(size=(2, len(rows)))
     noise += 0.1 * rng.normal(size=(2, 48, 3))[:, post % 48, year]
     math = rows.assign(subject="math", y=200 + (20 + 2 * year) * (true_score + noise[0]))
+    math["y"] = math["y"].clip(upper=245)  # a ceiling
     reading = rows.assign(subject="reading", y=500 + 40 * (true_score + noise[1]))
     return pd.concat([math, reading], ignore_index=True).query("3 <= grade <= 5")
 
@@ -87,3 +88,16 @@ def schools_fit(region):
     """The ratings model without teachers, in which only reading is rated."""
     data = region.drop(columns=["teacher", "section"]).dropna()
     return quiet_plug_in_fit(data, solver="dense", rate="reading", accept="wild-score")
+
+
+@pytest.fixture(scope="session")
+def shared_fit(region):
+    """A named model, whose effects add up to 0 in each test. T4 and T5 share students in 2023."""
+    data = region.query("subject == 'reading'").drop(columns=["section", "subject"])
+    is_shared = (data["teacher"] == "T4") & (data["year"] == 2023) & (data["student"] % 3 == 0)
+    links = data[["student", "year", "teacher"]].assign(weight=np.where(is_shared, 0.6, 1.0))
+    links = pd.concat([links, links[is_shared].assign(teacher="T5", weight=0.4)])
+    options = {"grade": "grade", "school": "school", "district": "district", "solver": "dense"}
+    return quiet_plug_in_fit(
+        data.drop(columns="teacher"), links=links, persistence="ZP", prior=1, **options
+    )

@@ -22,7 +22,7 @@ from jaxvam.options.rating import RatingOptions
 pytestmark = pytest.mark.slow
 
 SUBJECTS = ["math", "reading", "science", "Social Studies and Citizenship"]
-YEARS = [f"{year}-{year + 1}" for year in range(2016, 2023)]
+YEARS = [f"{year}-{year + 1}" for year in range(2016, 2024)]
 LONG = "María de los Ángeles Wolfeschlegelsteinhausenbergerdorff-Featherstonehaugh"
 SHARED, FORMER, PLAIN = "T 7/#%", "T-former", "T-plain"
 NAMES = {SHARED: "Mary O’Keeffe", FORMER: LONG, PLAIN: "<b>Lee</b>"}
@@ -32,7 +32,7 @@ SCHOOLS = {"S1": "Álamo Heights", "S2": "Zavala"}
 @pytest.fixture(scope="module")
 def data():
     data = jaxvam.simulate(
-        "ZP", n_students=100, years=range(7), grades=[3, 4], subjects=SUBJECTS, recurring=True,
+        "ZP", n_students=100, years=range(8), grades=[3, 4], subjects=SUBJECTS, recurring=True,
         missing=0,
     ).data  # fmt: skip
     post = data["teacher"].rank(method="dense").astype(int)
@@ -118,7 +118,7 @@ def test_every_year_and_forecast_is_written_out(fit, path, tab):
     ratings = pd.concat([years, ahead]).query("teacher == @PLAIN")
     ratings = ratings.sort_values("subject", kind="stable").to_dict("records")
     found = rows(tab, ".years")
-    assert [row[0] for row in found] == [*YEARS, "2023-2024"] * 4
+    assert [row[0] for row in found] == [*YEARS, "2024-2025"] * 4
     clear = [
         n
         for n, r in enumerate(ratings)
@@ -261,7 +261,7 @@ def test_a_teacher_fits_a_sheet_and_any_further_one_is_named(fit, path, tab, tmp
     fit.report(tmp_path / "page.html", teacher=PLAIN, years="last", students=True)
     show(tab, tmp_path / "page.html")
     printed = sheets(tab, landscape=True)
-    assert len(printed) > 2 and all(PLAIN in sheet for sheet in printed)
+    assert len(printed) > 2 and all(PLAIN in sheet and "Private:" in sheet for sheet in printed)
 
 
 def test_the_banners_show_in_every_view_and_on_paper(fit, tab, tmp_path):
@@ -276,7 +276,8 @@ def test_the_banners_show_in_every_view_and_on_paper(fit, tab, tmp_path):
         show(tab, tmp_path / "page.html", *view)
         assert "did not converge" in each(tab, "main > .alarm")[0]
         assert each(tab, "#warnings li") == ["Raise <max_iter>."]
-    assert "didnotconverge" in sheets(tab)[0]
+    (printed,) = sheets(tab)  # of four subjects and eight years
+    assert "didnotconverge" in printed and "Raise<max_iter>." in printed
 
 
 def test_names_and_students_appear_only_where_asked_and_stay_text(
@@ -296,7 +297,8 @@ def test_names_and_students_appear_only_where_asked_and_stay_text(
     show(tab, page)
     own = data[(data["teacher"] == PLAIN) & (data["year"] == YEARS[-1])]
     expected = zip("<i>" + own["student"], own["y"].map("{:.1f}".format), strict=True)
-    assert sorted((row[0], row[3]) for row in rows(tab, ".students")) == sorted(expected)
+    listed = [(row[0], row[1]) for row in rows(tab, ".students") if len(row) > 1]
+    assert sorted(listed) == sorted(expected)
     assert tab.run("document.querySelectorAll('b, i').length") == 0
     text = page.read_text("utf-8")
     assert text.count("pupil-") == len(own) and "Keeffe" not in text and "Zavala" not in text
@@ -350,3 +352,90 @@ def test_a_districts_page_leads_to_its_own_schools_and_teachers(teachers_fit, ta
     assert each(tab, ".outer a") == ["District North"]
     source = path.read_text("utf-8")
     assert "South" not in source and max(map(int, re.findall(r'"T(\d+)"', source))) == 23
+
+
+@pytest.fixture(scope="module")
+def region_path(teachers_fit, region, tmp_path_factory):
+    path = tmp_path_factory.mktemp("region") / "report.html"
+    names = {name: name for name in region["teacher"]}
+    names |= {"T2": "Smith, Mary", "T4": "Łukasz Søndergård", "T5": "Mary Jones"}
+    teachers_fit.report(path, names=names)
+    return path
+
+
+def test_search_takes_names_in_any_order_and_a_school_by_its_number(region_path, tab):
+    show(tab, region_path)
+    in_school = ["T-few", *(f"T{number}" for number in range(30, 36))]
+    for query, teachers in {
+        "Mary Smith": ["T2"],
+        "lukasz sondergard": ["T4"],
+        "School 7": in_school,  # and not those of schools 17 and 70, nor teacher T7
+        "mary school 1": ["T2", "T5"],
+    }.items():
+        enter(tab, "#teachers input", query, "input")
+        assert sorted(each(tab, "#teachers tbody a", "e.hash.slice(9)")) == teachers
+    enter(tab, "#schools input", "School 7", "input")
+    assert each(tab, "#schools tbody a") == ["7"]
+    enter(tab, "#listing-1 input", "School 7", "input")
+    assert {row[4] for row in rows(tab, "#listing-1")} == {"7"}
+
+
+def test_a_school_lists_everyone_with_the_true_reason(teachers_fit, region_path, tab):
+    listed = {}
+    for school in ("2", "3", "4", "5", "7"):
+        show(tab, region_path, "school", school)
+        listed |= dict(zip(each(tab, ".staff a"), rows(tab, ".staff"), strict=True))
+        assert tab.run("document.title") == f"School {school} – Value-added report"
+    assert "no earlier score" in listed["T6"][1] and "fewer than 10 scored" in listed["T-few"][1]
+    assert "none of the students has a score" in listed["T21"][1] and "T27" in listed
+    assert [row[0] for row in listed.values() if "last taught" in row[0]] == ["T9last taught 2022"]
+    show(tab, region_path, "teacher", "T22")  # who has 22 students in each year
+    assert "fewer than 10 of the students have the earlier" in each(tab, ".footnotes")[0].lower()
+    assert tab.run("document.title") == "Teacher T22 – Value-added report"
+    show(tab, region_path, "teacher", "T9")
+    assert "forecast" not in text_of(tab) and "last taught 2022" in text_of(tab)
+    show(tab, region_path)
+    assert "1 of the 50 had no students in 2023" in each(tab, "#former")[0]
+
+
+def test_a_board_is_told_which_way_ratings_lean(teachers_fit, region_path, tab, tmp_path):
+    show(tab, region_path)
+    for_board = " ".join(each(tab, "#in-short, #trust h3, #trust .answer"))
+    assert "lean towards classes of stronger students?" in each(tab, "#in-short")[0]
+    assert not re.search(r"tilt|typical step|±|=|deviation", for_board)
+    assert "±" in each(tab, "#trust details")[0]
+    texts = tab.run("[...document.images].map(image => image.alt)")
+    assert len(set(texts)) == len(texts) > 10 and all(re.search(r"from \S*\d", t) for t in texts)
+
+    leaning = jaxvam.Fit(teachers_fit._record)
+    lean = {"estimate": -0.5, "std_error": 0.05, "n_clusters": 40}
+    leaning.cheap_checks = [
+        dataclasses.replace(check, **lean) if check.name == "tilt" else check
+        for check in teachers_fit.cheap_checks
+    ]
+    leaning.report(tmp_path / "page.html", teacher="T2")
+    show(tab, tmp_path / "page.html")
+    (warning,) = each(tab, "#warnings li")
+    assert warning.startswith("Ratings are clearly higher for classes of weaker students.")
+    labels = each(tab, ".years svg", "e.getAttribute('aria-label')")
+    assert rows(tab, ".years")[1][2] in labels[0] and "2024, forecast" in labels[0]
+
+
+@pytest.mark.parametrize(("model", "whose"), [("teachers_fit", "T4"), ("schools_fit", "7")])
+def test_a_private_page_needs_no_script_and_fits_a_phone(model, whose, browser, request, tmp_path):
+    fit = request.getfixturevalue(model)
+    rated = fit.ratings().columns[0]
+    fit.report(tmp_path / "page.html", students=True, **{rated: whose})
+    context = browser.new_context(java_script_enabled=False, viewport={"width": 320, "height": 700})
+    tab = ChromiumTab(context.new_page())
+    tab.open((tmp_path / "page.html").as_uri())
+    rating = figures(fit.ratings().set_index(rated).loc[whose], 2)
+    assert each(tab, "[data-field=estimate], [data-field=range]") == rating
+    assert each(tab, ".pooled [data-step=estimate] td") == rating[:1]
+    assert len(each(tab, ".cards caption")) == len(fit.steps(whose)) - 1
+    edges = each(tab, ":is(.students, .steps) :is(th, td)", "e.getBoundingClientRect().right")
+    assert max(edges) <= 320 and "Not counted" in text_of(tab) and "=" not in text_of(tab)
+    by_test = each(tab, ".students tbody", "[...e.rows].slice(1).map(r => +r.cells[0].innerText)")
+    assert all(ids == sorted(ids) for ids in by_test)
+    assert any(ids != sorted(ids, key=str) for ids in by_test)
+    context.close()

@@ -65,7 +65,8 @@ def script_data(path):
 
 def test_the_district_comes_first_by_subject_and_grade(fit, path, visit):
     page = visit(path).page
-    assert page.locator("h2:visible").first.inner_text() == "The district by subject and grade"
+    titles = page.locator("h2:visible").all_inner_texts()
+    assert titles[:2] == ["In short", "The district by subject and grade"]
     ratings = fit.ratings(["subject", "grade", "teacher"])
     level = ratings["level"].where(ratings["n_students"] >= LEAST, 6)
     expected = []
@@ -99,13 +100,13 @@ def test_from_the_district_to_a_school_to_a_teacher_by_keyboard(data, fit, path,
     view = follow(AWKWARD, "#teacher-view")
     phrases = [f"Teacher {AWKWARD}", interval, f"Level {rating['level']:.0f} of 5", SUBJECTS[0]]
     phrases.append(f"{rating['n_students']:.0f} scored students over 3 years")
-    ahead = fit.forecast().query("teacher == @AWKWARD")["estimate"]
-    phrases += [f"4\tforecast\t{signed(estimate)}" for estimate in ahead]
     assert [phrase for phrase in phrases if phrase not in view.inner_text()] == []
     years = fit.teacher_effects.query("teacher == @AWKWARD")
     shown = years["n_scored"] >= LEAST
     assert 0 < shown.sum() < len(years)
-    assert view.locator("circle:not(.forecast)").count() == shown.sum()
+    # A lone small class takes another with it, and the forecasts would give both away.
+    assert shown.sum() - 2 <= view.locator("circle").count() <= shown.sum()
+    assert "forecast" not in view.inner_text()
     assert page.locator("b, i").count() == 0
 
     page.go_back()
@@ -171,9 +172,11 @@ def test_small_classes_are_suppressed_in_every_table(fit, tmp_path, visit):
         if name == "forecast":  # those who have left have none
             ratings = fit.forecast()[by].merge(ratings)
         is_small = (ratings["n_students"] < 30).tolist()
-        assert any(is_small)
+        reasons = [data[name]["labels"]["reason"][code] for code in data[name]["reason"]]
+        assert any(is_small) and all(reasons[n] for n, small in enumerate(is_small) if small)
+        assert name == "forecast" or ["fewer than 30" in text for text in reasons] == is_small
         for column in data[name].keys() - {"labels", "reason", "leftIn", "year", "owner", *by}:
-            assert [value is None for value in data[name][column]] == is_small
+            assert [value is None for value in data[name][column]] == list(map(bool, reasons))
     page = visit(path).page
     page.locator("#teachers").get_by_role("link", name="teacher-2-1").click()
     page.wait_for_selector("#teacher-view:visible")
