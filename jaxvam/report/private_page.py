@@ -55,7 +55,7 @@ STEPS = {
     ),
     "same_year": (
         "The year’s other results",
-        "The same students’ other subjects, and any other {groups}, help to tell luck from teaching.",
+        "The same students’ other subjects, and other {groups}, help to tell luck from teaching.",
     ),
     "other_years": (
         "Borrowed from other years",

@@ -8,8 +8,8 @@ the other classes in it. Three rules prevent that.
    small is *sealed*: it is in no figure of a teacher's that is shown.
 2. A place's rating that holds a sealed block, or part of a block, is rounded so far that it leaves
    those classes anywhere in a wide range.
-3. A test's effects often add up to zero. A hidden class then needs a *cover*: another class of the
-   same test that is sealed. Where there is none, one is sealed for the purpose.
+3. A test's effects often have a known sum, such as zero. A hidden class then needs a *cover*:
+   another class of the same test that is sealed. If there is none, one is sealed to that end.
 """
 
 import numpy as np
@@ -26,6 +26,7 @@ from jaxvam.results.record import FitRecord
 GIVES_AWAY = "with the other figures, it would give away one that rests on too few students"
 LEFT_OPEN = 3.0  # the range that a place's rating leaves for a class, in deviations of the effects
 ZERO_SUM = 0.2  # in those deviations: effects whose sum is within this count as adding up to zero
+SAME_SUM = 0.02  # likewise, for two tests to count as having one sum
 COARSEST = 2.0  # in standard errors: a rating that would be rounded further is not shown
 ROUND_STEPS = np.array([1, 2, 5, 10])
 
@@ -64,8 +65,18 @@ class Suppression:
         )
         self._test = numbered(record.roster.tests.number(self._classes))[1]
         self._is_exposed = self._lacks_cover() & shows_others
-        sums = np.bincount(self._test, effects)[self._test]
-        self._seal_covers((abs(sums) < ZERO_SUM * self._deviation) & shows_others)
+        self._seal_covers(self._has_known_sum(effects) & shows_others)
+
+    def _has_known_sum(self, effects: Float[np.ndarray, " classes"]) -> ClassMask:
+        """Tell for each class whether a reader could guess the sum of its test's effects.
+
+        Without lasting parts that sum is 0. With them, years with the same teachers have one sum.
+        """
+        sums = np.bincount(self._test, effects)
+        tests = self._classes.take(row_of_each(self._test))
+        is_alike = abs(sums[:, None] - sums) < SAME_SUM * self._deviation
+        is_alike &= (tests.subject[:, None] == tests.subject) & (tests.stage[:, None] == tests.stage)
+        return ((abs(sums) < ZERO_SUM * self._deviation) | (is_alike.sum(1) > 1))[self._test]
 
     def _join(
         self, student: Int[np.ndarray, " links"], link_class: Int[np.ndarray, " links"]
@@ -108,17 +119,17 @@ class Suppression:
         is_bare &= self._is_small | ~self._is_sealed  # a cover needs none of its own
         return np.bincount(self._test, is_bare)[self._test] > 0
 
-    def _seal_covers(self, adds_to_zero: ClassMask) -> None:
-        """Seal a class in each test that adds up to zero and lacks a cover.
+    def _seal_covers(self, has_known_sum: ClassMask) -> None:
+        """Seal a class in each test that has a known sum and lacks a cover.
 
         Each costs its teacher's rating, so they come from those who can cover the most tests.
         """
         teacher = self._classes.teacher
-        n_covered = np.bincount(teacher, self._is_exposed & adds_to_zero)[teacher]
+        n_covered = np.bincount(teacher, self._is_exposed & has_known_sum)[teacher]
         n_students = np.bincount(teacher, self._size)[teacher]
         order = np.lexsort((teacher, n_students, -n_covered, self._is_hidden))
         while True:
-            may_cover = adds_to_zero & self._lacks_cover() & ~self._is_sealed
+            may_cover = has_known_sum & self._lacks_cover() & ~self._is_sealed
             cover = _first_in_group(self._test, order, may_cover)
             if not (cover >= 0).any():
                 return

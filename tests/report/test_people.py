@@ -63,12 +63,13 @@ def script_data(path):
     return json.loads(re.search(r'id="people">(.*?)</script>', path.read_text("utf-8"))[1])
 
 
-def test_the_district_comes_first_by_subject_and_grade(fit, path, visit):
-    page = visit(path).page
+def test_the_district_comes_first_by_subject_and_grade(fit, visit, tmp_path):
+    fit.report(tmp_path / "report.html")
+    page = visit(tmp_path / "report.html").page
     titles = page.locator("h2:visible").all_inner_texts()
     assert titles[:2] == ["In short", "The district by subject and grade"]
     ratings = fit.ratings(["subject", "grade", "teacher"])
-    level = ratings["level"].where(ratings["n_students"] >= LEAST, 6)
+    level = ratings["level"]
     expected = []
     for subject, in_subject in level.groupby(ratings["subject"]):
         expected.append([subject])

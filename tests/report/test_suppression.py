@@ -101,7 +101,7 @@ class Reader:
                     self.learn(self.mean(**labels), row["estimate"], row.get("step") or step)
 
     def learn_the_sums(self):
-        """Learn each test's sum if it is about 0, and in any case what the forecasts leave of it."""
+        """Learn each test's sum if it is about 0, and always what the forecasts leave of it."""
         for _, test in self.classes.groupby(self.keys[1:]):
             weights = np.isin(np.arange(self.n), test.index).astype(float)
             if abs(weights @ self.truth) < 0.1 * test["estimate"].std():
@@ -143,8 +143,7 @@ def no_plots(monkeypatch):
 @pytest.mark.parametrize("model", ["teachers_fit", "shared_fit"])
 @pytest.mark.parametrize("reader", READERS)
 def test_no_hidden_figure_can_be_solved_for(reader, model, region, request, tmp_path):
-    found = narrowest_range(request.getfixturevalue(model), region, READERS[reader], tmp_path)
-    assert found > 1.5
+    assert narrowest_range(request.getfixturevalue(model), region, READERS[reader], tmp_path) > 1.5
 
 
 @pytest.mark.parametrize(
