@@ -20,7 +20,7 @@ STEPS = {
     "expected": ("Expected of them", "Their mean score with the average {one}."),
     "from_past": ("of which, from their past", "What students with the same earlier scores get."),
     "fading": (
-        "of which, earlier teaching fading",
+        "of which, fading",
         "Part of what earlier teaching added, or failed to add, wears off in any case.",
     ),
     "section": (

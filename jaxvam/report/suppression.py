@@ -75,7 +75,9 @@ class Suppression:
         sums = np.bincount(self._test, effects)
         tests = self._classes.take(row_of_each(self._test))
         is_alike = abs(sums[:, None] - sums) < SAME_SUM * self._deviation
-        is_alike &= (tests.subject[:, None] == tests.subject) & (tests.stage[:, None] == tests.stage)
+        is_alike &= (tests.subject[:, None] == tests.subject) & (
+            tests.stage[:, None] == tests.stage
+        )
         return ((abs(sums) < ZERO_SUM * self._deviation) | (is_alike.sum(1) > 1))[self._test]
 
     def _join(

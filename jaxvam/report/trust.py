@@ -131,7 +131,7 @@ def _lean(finding: Finding, words: Words) -> Answer:
         return Answer(finding, question, verdict, text)
     if finding.verdict == TOO_THIN:
         text = (
-            f"{where} are higher for {favoured}, but they are too few to tell that from chance. "
+            f"{where} are higher for {favoured}, but that could well be chance. "
             "A large lean is neither shown nor ruled out."
         )
         if abs(finding.estimate) < finding.kind.tolerance:
