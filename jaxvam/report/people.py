@@ -113,7 +113,7 @@ class People:
     def tiers(self) -> list[Tier]:
         """The tier of those who are rated, and then those of their places."""
         roster, ratings = self.record.roster, self.ratings
-        tiers = []
+        tiers: list[Tier] = []
         tables = filter(None, [ratings.overall, ratings.schools, ratings.districts])
         for kind, rated in zip(self.names.ids, tables, strict=True):
             (key,) = rated.codes
@@ -131,8 +131,9 @@ class People:
 
     def listed(self, tier: Tier) -> Codes:
         """Return the codes of a tier that have a rating, a reason for none, or any staff."""
-        with_staff = [] if tier.staff is None else np.flatnonzero(np.diff(tier.staff.indptr))
-        return np.union1d(tier.overall.owner, with_staff).astype(int)
+        if tier.staff is None:
+            return tier.overall.owner
+        return np.union1d(tier.overall.owner, np.flatnonzero(np.diff(tier.staff.indptr)))
 
     def _staff(self, key: str) -> sparse.csr_array:
         """Return a matrix of places by teachers, who stand where their latest students are."""

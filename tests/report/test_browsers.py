@@ -323,13 +323,20 @@ def test_schools_without_teachers_are_listed_by_district(schools_fit, tab, tmp_p
     assert [phrase for phrase in phrases if phrase not in for_readers] == []
     assert "teacher" not in for_readers.lower()
     assert each(tab, "#districts tbody a") == ["Northfield (North)", "South"]
+    assert "lean towards year groups of stronger students?" in each(tab, "#in-short")[0]
+    for query, found in {"School 7": ["Elm (7)"], "district northfield": list("1234")}.items():
+        enter(tab, "#schools input", query, "input")
+        assert each(tab, "#schools tbody a") == found
     show(tab, path, "district", "South")
     south = schools_fit.ratings("district", **rules).iloc[1]
     assert rows(tab, ".own")[0][3:5] == figures(south, 2)
     assert each(tab, ".staff a") == ["5", "17", "70", "Elm (7)"] and "teacher" not in text_of(tab)
     show(tab, path, "school", "7")
     assert each(tab, "[data-field=estimate], [data-field=range]") == figures(schools.loc["7"], 2)
-    assert "average school" in text_of(tab) and "teacher" not in "".join(sheets(tab)).lower()
+    assert tab.run("document.title") == "School Elm (7) – Value-added report"
+    assert "2024, forecast" in each(tab, ".years svg", "e.getAttribute('aria-label')")[0]
+    (printed,) = sheets(tab)
+    assert "averageschool" in printed and "wild-score" in printed and "eacher" not in printed
 
     schools_fit.report(tmp_path / "pages", each="school", students=True)
     show(tab, tmp_path / "pages" / "index.html")
