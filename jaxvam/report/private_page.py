@@ -21,7 +21,7 @@ STEPS = {
     "from_past": ("of which, from their past", "What students with the same earlier scores get."),
     "fading": (
         "of which, fading",
-        "Part of what earlier teaching added, or failed to add, wears off in any case.",
+        "Earlier teaching wears off, so less is expected after a good year, and more after a poor.",
     ),
     "section": (
         "of which, single sections’ luck",
@@ -31,7 +31,7 @@ STEPS = {
     "difference": ("Difference", "The mean score, less what was expected."),
     "ceiling": (
         "Scores at the test’s limit",
-        "The test stops at a top and a bottom score, so those count as somewhat beyond it.",
+        "On a harder test a top score might be higher, and on an easier one a bottom score lower.",
     ),
     "rescaling": (
         "Into the latest test’s points",
@@ -63,7 +63,7 @@ STEPS = {
     ),
     "school_part": (
         "Borrowed from the school",
-        "A school’s teachers tend to do alike, so each is moved towards the school’s results.",
+        "One class tells little, and colleagues tend to do alike, so their results count too.",
     ),
     "grade_part": (
         "Borrowed from the grade",

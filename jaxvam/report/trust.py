@@ -37,7 +37,7 @@ CHECKS = {
         (
             "Yes.",
             "Within a school, some classes get stronger students than others. That is no fault, "
-            "but it matters all the more that the ratings do not lean.",
+            "but it is a reason to check whether the ratings lean.",
         ),
         doubts=(),
     ),
@@ -69,7 +69,7 @@ CHECKS = {
         ("More than that.", "Scores changed more than the ratings foretold."),
     ),
     "placebo": Plain(
-        "Could that come from a change of students, and not of {many}?",
+        "Could new students, and not new {many}, explain such changes in scores?",
         ("Perhaps.", "Where a higher-rated {one} took over, the new students had begun behind."),
         ("No sign of it.", "Where the {many} changed, the students had begun about as before."),
         ("Perhaps.", "Where a higher-rated {one} took over, the new students had begun ahead."),

@@ -47,8 +47,8 @@ def _subject_codes(tests: Tests, names: Sequence[str], keyword: str) -> Int[np.n
     codes = match_subjects(pd.Index(names, object), tests.subjects)
     if codes.min() < 0:
         raise DataError(
-            f"{keyword}= names {names[int(codes.argmin())]!r}, which is no subject with scores. Use any "
-            f"of {listing(tests.subjects, len(tests.subjects))}.",
+            f"{keyword}= names {names[int(codes.argmin())]!r}, which is no subject with scores. "
+            f"Use any of {listing(tests.subjects, len(tests.subjects))}.",
             code="bad-option",
         )
     return codes
