@@ -37,6 +37,7 @@ from jaxvam.results.ratings.keys import inner_key, place_key
 from jaxvam.results.ratings.spoilt import why_unfair
 from jaxvam.results.record import FitRecord
 from jaxvam.results.results import Results
+from jaxvam.results.steps import steps
 from jaxvam.results.students import students
 from jaxvam.results.words import as_shown, reworded_message
 from jaxvam.roster.names import NameSources, read_names
@@ -120,6 +121,29 @@ class Fit(Results):
         options = RatingOptions(years, subjects, grades)
         with show_phase("students", record.progress):
             return self._handed_over(students(record, teacher, options))
+
+    def steps(
+        self,
+        teacher: Label = None,
+        *,
+        years: Labels = None,
+        subjects: Labels = None,
+        grades: Labels = None,
+        weights: Weights = None,
+    ) -> pd.DataFrame:
+        """Show the way from the students' mean score to each rating, in steps that add up.
+
+        Args:
+            teacher: as in `students`.
+            years, subjects, grades, weights: as in `ratings`.
+
+        Returns:
+            A row for each rated class, and after each teacher's a row for the rating, which has no
+            year. docs/report.md describes the columns.
+        """
+        record = self._scored_record("steps()")
+        options = RatingOptions(years, subjects, grades, weights=weights)
+        return self._handed_over(steps(record, teacher, options))
 
     def appeal(
         self,
@@ -460,24 +484,26 @@ class Fit(Results):
         students: bool = False,
         weights: Weights = None,
         min_effect: float | None = None,
+        district: Label = None,
     ) -> None:
-        """Write an HTML page to hand over: the district's, or one school's or teacher's alone.
+        """Write an HTML page to hand over: the whole report, or one teacher's or place's alone.
 
         Args:
             path: the file to write; with `each`, a folder, whose earlier such pages are removed.
-            school, teacher: the ID of the one whose page this is.
-            each: "school" or "teacher", to write a page for every one.
+            district, school, teacher: the ID of the one whose page this is.
+            each: "district", "school" or "teacher", to write a page for every one.
             min_students, years, subjects, grades, cuts, weights, min_effect: as in `ratings`.
             title: the page's heading.
             names: names to show for the IDs, as tables of IDs and names, or as a mapping.
-            students: whether a teacher's own page lists their students and scores. No other page
-                holds student-level data.
+            students: whether a teacher's own page lists their students and scores, and the steps
+                from those to the rating; without teachers, a school's. No other page holds
+                student-level data.
         """
         from jaxvam.report.pages import write_report
         from jaxvam.report.request import Request
 
         options = RatingOptions(years, subjects, grades, min_students, cuts, weights, min_effect)
-        request = Request(options, school, teacher, each, title, students)
+        request = Request(options, school, teacher, each, title, students, district)
         known_names = read_names(self.record.roster, names, place_key(self.record.roster))
         destination = contextlib.nullcontext(path) if each is None else renewing(path, each)
         with show_phase("writing the report", self.record.progress), destination as staged:

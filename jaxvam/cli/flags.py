@@ -172,9 +172,10 @@ ONE_TEACHER = Flag("teacher", "ID", "only this teacher")
 ONE_SCHOOL = Flag("school", "ID", "in place of --teacher, if the fit has no teachers")
 REPORT = [
     Flag("out", "FILE", "the page to write; with --each, a folder"),
-    Flag("school", "ID", "only this school's teachers"),
+    Flag("district", "ID", "only this district"),
+    Flag("school", "ID", "only this school"),
     ONE_TEACHER,
-    Flag("each", rating.EACH, "write a page for each school, or for each teacher"),
+    Flag("each", rating.EACH, "write a page for each district, school or teacher"),
     Flag("students", None, "list the students on a teacher's page (private)"),
 ]
 APPEAL = [
@@ -214,7 +215,7 @@ COMMANDS = {
         {"ratings": [OUT_TABLE, RATED_BY, *SELECTION, *LEVELS]},
     ),
     "report": Command(
-        "write a saved fit's report, or pages for schools or teachers",
+        "write a saved fit's report, or pages for districts, schools or teachers",
         SAVED,
         {"pages": [*REPORT, *SELECTION, *PAGES]},
         required=("out",),
@@ -228,6 +229,11 @@ COMMANDS = {
         "list who counted, and what was expected of them (private)",
         SAVED,
         {"students": [OUT_TABLE, ONE_TEACHER, ONE_SCHOOL, *SELECTION]},
+    ),
+    "steps": Command(
+        "show the steps from the students' mean score to each rating",
+        SAVED,
+        {"steps": [OUT_TABLE, ONE_TEACHER, ONE_SCHOOL, *SELECTION, RULES[0]]},
     ),
     "appeal": Command(
         "give a teacher's rating without some students",

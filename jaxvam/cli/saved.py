@@ -22,7 +22,7 @@ from jaxvam.storage.spreadsheets import write_csv
 MOST_PRINTED_ROWS = 60
 PRIVATE_COMMANDS = ("students", "project")  # their tables have students' rows
 RATING_KEYWORDS = ("years", "subjects", "grades", "min_students", "cuts", "weights", "min_effect")
-PAGE_KEYWORDS = ("school", "teacher", "each", "title", "names", "students")
+PAGE_KEYWORDS = ("district", "school", "teacher", "each", "title", "names", "students")
 OTHER_FORMATS = (".xls", ".xlsx", ".ods", ".parquet", ".dta", ".sav", ".rds", ".jaxvam", ".json")
 
 
@@ -36,6 +36,11 @@ def ratings(args: Namespace) -> int:
 def students(args: Namespace) -> int:
     fit = _load_for_table(args)
     return _deliver(fit.students(_whose(fit, args), **given(args, *RATING_KEYWORDS)), fit, args)
+
+
+def steps(args: Namespace) -> int:
+    fit = _load_for_table(args)
+    return _deliver(fit.steps(_whose(fit, args), **given(args, *RATING_KEYWORDS)), fit, args)
 
 
 def appeal(args: Namespace) -> int:
