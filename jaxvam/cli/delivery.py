@@ -13,6 +13,7 @@ from jaxvam.cli.clock import Clock
 from jaxvam.cli.folder import OutFolder
 from jaxvam.engine import peers
 from jaxvam.errors import DataError
+from jaxvam.options.overruling import DOUBTS, NO_RATINGS
 from jaxvam.options.rating import RatingOptions
 from jaxvam.roster.roster import Roster
 from jaxvam.search.progress import show_phase
@@ -67,15 +68,23 @@ class Delivery:
             self.folder = None
         is_saved = self.folder is not None
         has_errors = False
+        # A doubt about the fit is no fault of the input, and its warning tells of the loss.
+        is_withheld = any(
+            told.code in DOUBTS and NO_RATINGS in told for told in fit.record.warnings
+        )
         try:
             # Only process 0 saves, but all must take part in computing the ratings.
-            if peers.gather("the ratings", is_saved)[0] and fit.options["score"]:
+            if (
+                peers.gather("the ratings", is_saved)[0]
+                and fit.options["score"]
+                and not is_withheld
+            ):
                 self._attempt("its ratings", self._add_ratings, fit)
             needs_report = is_saved and not self._failures and not self.args.no_report
             if self.args.standard_errors:
                 has_errors = self._attempt("its standard errors", self._add_standard_errors, fit)
             fit.record.posterior.release_engine()
-            if needs_report:
+            if needs_report and not is_withheld:
                 self._attempt("its report", self._add_report, fit)
         finally:
             if peers.is_first():

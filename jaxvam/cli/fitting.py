@@ -62,7 +62,13 @@ def demo(args: Namespace, options: Options, clock: Clock) -> int:
 
 def check(args: Namespace, options: Options, clock: Clock) -> int:
     """Show how a file is read, and how it would be fitted."""
-    roster, model = settle(read_input(args.file, args.links, options), options.model, options.run)
+    try:
+        roster = read_input(args.file, args.links, options)
+    except DataError as refusal:
+        if refusal.survey:
+            console.say(refusal.survey)
+        raise
+    roster, model = settle(roster, options.model, options.run)
     all_warnings = roster.warnings + spacing_warnings(roster, model)
     console.say(describe(replace(roster, warnings=all_warnings)))
     with clock.importing():

@@ -232,7 +232,9 @@ from jaxvam.solvers.base import Cost
 planning.EXACT = 0
 choose.SMALL_ENOUGH_FOR_DENSE, choose.dense_cost = 0, lambda *given: Cost(0.0, 1.1e9)
 """
-    ended = command("--out", "out", "--max-iter", "1", code=(costly, costly + poor))
+    ended = command(
+        "--out", "out", "--max-iter", "1", "--accept", "out-of-steps", code=(costly, costly + poor)
+    )
     assert statuses(ended) == [3, 3]
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["solver"] == "cg"
 

@@ -73,7 +73,7 @@ def test_an_open_result_is_named_before_the_fit(name, open_in_excel, monkeypatch
 
 
 def test_a_result_opened_during_the_fit_costs_neither_run(open_in_excel, monkeypatch, capsys):
-    assert main([*FIT, "--max-iter", "1"]) == 3
+    assert main([*FIT, "--max-iter", "1", "--accept", "out-of-steps"]) == 3
     before = files_in("out")
     fit_roster = pipeline.fit_roster
 

@@ -37,6 +37,9 @@ def test_many_rosters_compile_a_few_times():
         )
 
 
+UNFINISHED = {"accept": "out-of-steps"}  # so that a fit of a few steps still rates
+
+
 def results(data, **options):
     fit = quiet_plug_in_fit(data, **options)
     tables = [fit.teacher_effects, fit.fixed_effects, fit.ratings(), fit.ratings(by="year")]
@@ -51,7 +54,9 @@ def results(data, **options):
     ("layout", "options"),
     [
         case({}, {"persistence": "GP", "solver": "cholmod"}),
-        case({}, {"persistence": "CP", "solver": "dense", "method": "em", "max_iter": 4}),
+        case(
+            {}, {"persistence": "CP", "solver": "dense", "method": "em", "max_iter": 4} | UNFINISHED
+        ),
         case({}, {"persistence": "ZP", "solver": "dense", "reml": True}, usual=False),
         case({}, {"persistence": "ZP", "intervals": "integrated"}, usual=False),
         case(DISTRICT, {"persistence": "CP", "subject": "subject", "grade": "grade"}, usual=False),

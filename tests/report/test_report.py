@@ -242,7 +242,7 @@ def test_messages_about_the_input_lose_their_examples(as_file, tmp_path):
 
     public = privacy.public_warnings(FitRecord(roster, None, None, None, roster.warnings, {}))
     public += privacy.public_notes(roster)
-    assert len(roster.warnings) == 10 + as_file and "pupil" in " ".join(roster.warnings)
+    assert len(roster.warnings) == 8 + as_file and "pupil" in " ".join(roster.warnings)
     assert not re.search(r"pupil|-999|\b(lines?|rows?) \d", " ".join(public), re.IGNORECASE)
 
 

@@ -106,7 +106,10 @@ def test_schools_are_labels_and_no_part_of_the_model(data, fit):
 
 def test_a_teacher_without_scores_is_counted_in_the_notes(data):
     fit = quiet_fit(
-        data.assign(y=data["y"].where(data["teacher"] != 7)), persistence="ZP", max_iter=1
+        data.assign(y=data["y"].where(data["teacher"] != 7)),
+        persistence="ZP",
+        max_iter=1,
+        accept="out-of-steps",
     )
     row = fit.ratings().set_index("teacher").loc[7]
     assert np.isnan(row["estimate"]) and row["reason"] == "none of the students has a score"

@@ -139,7 +139,7 @@ def spoilt(value):
     ("change", "options", "code", "words"),
     [
         (spoilt(-0.1), {"error": "csem"}, "bad-error", "is missing or negative on"),
-        (spoilt(np.nan), {"error": "csem", "persistence": "VP"}, "bad-error", "is missing or"),
+        (lambda d: d.assign(csem=np.nan), {"error": "csem"}, "bad-error", "is missing or"),
         (lambda d: d.eval("csem = 9 * csem"), {"error": "csem"}, "bad-error", "not variances"),
         (None, {"prior": 1, "reliability": 0.2}, "bad-error", "overstate"),
         (None, {"error": "csem", "formula": "exp(y) ~ 1"}, "bad-error", "changes that scale"),
@@ -150,7 +150,7 @@ def spoilt(value):
         (None, {"prior": 0}, "bad-option", "prior"),
         (None, {"prior": 1, "needs_prior": "most"}, "bad-option", "needs_prior"),
         (lambda d: d.query("year == 2020"), {"prior": 1}, "no-earlier-scores", "two years"),
-        (lambda d: d.assign(student=d.index), {"prior": 1}, "no-earlier-scores", "one ID"),
+        (lambda d: d.assign(student=d.index), {"prior": 1}, "years-not-joined", "one ID"),
         (None, {"prior": 1, "persistence": "GP"}, "unsuitable-model", "Use 'ZP'"),
         (None, {"prior": 1, "groups": {"school": "CP"}}, "unsuitable-model", "Use 'ZP'"),
         (None, {"prior": 1, "residual": "ar1"}, "unsuitable-model", "'diagonal'"),
