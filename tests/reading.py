@@ -70,7 +70,8 @@ def content():
             roster.scores.stage,
             roster.tests.stage_times,
         ]
-        for each in filter(None, (roster.teachers, *roster.groups.values(), roster.schools)):
+        places = (roster.schools, roster.districts)
+        for each in filter(None, (roster.teachers, *roster.groups.values(), *places)):
             arrays += [each.names, each.student, each.year, each.member, each.share, each.slopes]
             arrays += [each.subject, each.stage]
         arrays += [] if roster.scores.error is None else [roster.scores.error]

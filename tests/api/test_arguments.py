@@ -29,6 +29,12 @@ READING = {
     "subject": ("subject", {"data": "subjects.csv", "duplicates": "first"}),
     "grade": ("grade", {}),
     "school": ("school", {}),
+    "district": ("school", {}),
+    "section": ("passed", {}),
+    "term": ("season", {"data": "terms.csv", "prior": 1, "duplicates": "first"}),
+    "predictors": ({"math": "math"}, {"data": "subjects.csv", "subject": "subject", "prior": 1}),
+    "rate": (["math"], {"data": "subjects.csv", "subject": "subject", "prior": 1}),
+    "accept": (["missing-code"], {"data": "coded.csv"}),
     "where": ({"year": "1"}, {}),
     "standardize": ("z", {}),
     "links": ("links.csv", {}),
@@ -104,7 +110,8 @@ IDLE_FLAGS = [
 ]
 # tests/cli tries each of these.
 NO_KEYWORD = "out standard_errors min_students no_report no_cache distributed coordinator "
-NO_KEYWORD += "num_processes process_id join_seconds bootstrap title names cuts settings no_score"
+NO_KEYWORD += "num_processes process_id join_seconds bootstrap title names cuts settings no_score "
+NO_KEYWORD += "weights min_effect"
 
 
 @pytest.fixture(scope="module")
@@ -125,7 +132,11 @@ def folder(tmp_path_factory):
     )  # fmt: skip
     data = data.assign(passed=data["student"] % 2, gappy=data["y"].mask(data["x"] > 0.9))
     data.to_csv(folder / "scores.csv", index=False)
-    links = data[["student", "year"]].assign(teacher="Łoś" + data["teacher"], weight=1.5)
+    data.assign(y=data["y"].mask(data["student"] == 5, 999)).to_csv(folder / "coded.csv")
+    in_fall = data.assign(y=data["x"], season="fall")
+    pd.concat([in_fall, data.assign(season="spring")]).to_csv(folder / "terms.csv", index=False)
+    links = data[["student", "year"]].assign(teacher="Łoś" + data["teacher"], weight=0.75)
+    links = pd.concat([links, links.assign(teacher="Aide" + (data["student"] % 7).astype(str))])
     links.to_csv(folder / "links.csv", index=False, encoding="cp1250")
     with pd.ExcelWriter(folder / "scores.xlsx") as book:
         data.to_excel(book, sheet_name="Math")

@@ -55,7 +55,7 @@ def fitted(model, solver="dense", **options):
     data, links = random_district(0)
     data["csem"] = 0.2 + 0.2 * abs(data["x"])
     model = MODELS[model] | {"subject": "subject", "grade": "grade"}
-    options = {"max_iter": 2} | options
+    options = {"max_iter": 2, "accept": "out-of-steps"} | options
     fit = quiet_plug_in_fit(data, FORMULA, links=links, solver=solver, **model, **options)
     return fit, Naive(data, links, **model)
 

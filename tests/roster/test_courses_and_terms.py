@@ -145,6 +145,14 @@ def test_a_wrong_choice_of_subjects_is_refused(scores, keywords, cause):
         read(scores, **keywords)
 
 
+def test_late_takers_need_no_test_in_the_year_before(scores):
+    data = scores[scores["subject"].isin(["math", "algebra"]) & (scores["grade"] >= 6)].copy()
+    is_late = (data["grade"] == 9) & (data["student"] % 3 == 0)
+    data.loc[is_late, ["grade", "year"]] += 1
+    roster = read(data[data["year"] <= scores["year"].max()])
+    assert roster.warnings == [] and ("algebra", 10) in counted(roster)
+
+
 def test_eoct_stands_for_the_grade_that_the_students_other_rows_give(scores):
     # Each of these students has a row of grade 8 or below.
     data = scores[scores["year"] - scores["grade"] >= scores["year"].min() - 8]

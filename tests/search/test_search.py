@@ -100,13 +100,15 @@ def test_max_iter_is_not_convergence(data, method):
 @pytest.mark.parametrize(
     "options", [{"method": "em"}, {"solver": "cholmod"}, {"solver": "cg"}], ids=str
 )
-def test_no_iteration_retraces(data, options):
+def test_no_iteration_retraces(data, options, monkeypatch):
     events = []
 
     def listen(event, seconds, **_):
         events.append(event)
 
     quiet_plug_in_fit(data, persistence="VP", max_iter=2, **options)
+    # After many other tests, the programs may be due to be dropped just now.
+    monkeypatch.setattr("jaxvam.engine.engine.forget_programs_if_crowded", lambda: None)
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         longer = plug_in_fit(data.assign(y=data["y"] ** 3), persistence="VP", **options)

@@ -14,6 +14,7 @@ from jaxvam.tables.table import count_of, listing
 
 LEAST_STUDENTS = 20  # of a row, for a verdict on it
 FEW = 0.25  # a share of students
+MOST_OF_GRADE = 0.7  # a test that a smaller share takes may be a course
 BEYOND_CHANCE = 4.5  # in standard errors; a state has tens of thousands of rows
 UNRELATED = 0.3  # a correlation with earlier scores that no real test falls below
 LOST_CORRELATION = 0.25  # by which a test falls short of its best year, if its IDs are mixed up
@@ -101,11 +102,15 @@ def _broken_years(roster: Roster, by_grade: pd.DataFrame) -> Iterator[Message]:
         )
     by_grade = by_grade.assign(cohort=tests.cohorts[by_grade["year"], by_grade["stage"]])
     later = by_grade[~by_grade["year"].isin(astray["year"])]
-    later = later.assign(year=last_tested_years(roster)[later["year"]])
+    later = later.assign(year_then=later["year"], year=last_tested_years(roster)[later["year"]])
     joins = by_grade.merge(later, on=["year", "cohort"], suffixes=("", "_then"))
     n_seen = (joins["seen_then"] * joins["scores_then"]).round()
     # The smaller side counts, since a school may feed others, or be fed by them.
     is_lost = n_seen < FEW * joins[["scores", "scores_then"]].min(axis=1)
+    # A course's late takers need have no test in the year before, if other grades do join then.
+    largest = joins["year_then"].map(by_grade.groupby("year")["scores"].max())
+    is_course = joins["scores_then"] < MOST_OF_GRADE * largest
+    is_lost &= ~(is_course & (~is_lost).groupby(joins["year"]).transform("any"))
     # Without grades, each year may be meant to have other people.
     if is_lost.any() and not (tests.grades is None and is_lost.all()):
         n_found = int(n_seen[is_lost].sum())
