@@ -194,7 +194,7 @@ class Fit(Results):
 
         Returns:
             A row for each teacher and subject, with the estimate, its error, a 95% interval and
-            the year. Those who had left by the last tests have none.
+            the year.
         """
         with show_phase("forecast", self.record.progress):
             return self._handed_over(tables.forecast(self.record))

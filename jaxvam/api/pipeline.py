@@ -23,7 +23,7 @@ from jaxvam.inference.likelihood import Likelihood
 from jaxvam.model.design import Design
 from jaxvam.model.parameters import labels_of, name_parameters
 from jaxvam.options.fitting import ModelOptions, RunOptions
-from jaxvam.results.cautions import NO_PAST, NOT_INTEGRATED, cautions
+from jaxvam.results.cautions import NO_PAST, NOT_INTEGRATED, cautions, with_tilts
 from jaxvam.results.ratings.scales import lasting_warnings
 from jaxvam.results.record import FitRecord
 from jaxvam.roster.roster import Roster
@@ -117,7 +117,7 @@ def _with_warnings(record: FitRecord, engine: Engine, doubts: Doubts, progress: 
     # The paper's own model may be fitted for its variances alone; it warns when it is to rate.
     is_rated = not roster.is_papers or model.lasting or roster.schools or roster.traits
     if _is_sound(record, doubts) and len(roster.scores) and is_rated:
-        record.warnings += fit.new_tilts
+        record.warnings = with_tilts(record, fit.new_tilts)
     return fit
 
 

@@ -24,7 +24,7 @@ from jaxvam.report.words import VERDICTS, WITHHELD, describe_levels, words_for
 from jaxvam.results.effects import effect_table
 from jaxvam.results.pooling import weight_matrix
 from jaxvam.results.ratings.keys import labels_of, place_key
-from jaxvam.results.ratings.tables import Rated, last_taught
+from jaxvam.results.ratings.tables import Rated, last_taught, without_leavers
 from jaxvam.results.ratings.weights import last_groups, pool, selected_links
 from jaxvam.results.results import Results
 from jaxvam.roster.names import Names
@@ -204,7 +204,8 @@ class People:
         """The tables that only a teacher's own sheet shows, by their names in the script."""
         ratings = self.ratings
         tables = {"byGrade": self.by_grade, "byYear": self._page_table(ratings.by_year)}
-        if (forecast := ratings.forecast) is not None:
+        if ratings.forecast is not None:
+            forecast = without_leavers(self.record.roster, ratings.forecast)
             # A forecast has no students yet, so it is shown only if the past ones' rating is.
             past = pool(self.record, self.links, list(forecast.codes))
             reasons = pd.Series(past.reasons(self.options.min_students), _key_index(past.codes))

@@ -97,7 +97,7 @@ def cautions(record: FitRecord, doubts: Doubts) -> list[Message]:
     warnings = [
         *spacing_warnings(record.roster, record.model),
         *(
-            withholding_ratings(warning, accept) if warning.code in DOUBTS else warning
+            withholding_ratings(warning, accept) if _always_withholds(warning) else warning
             for warning in _on_convergence(record, doubts)
         ),
         *accuracy_warnings(record.estimates.monte_carlo_error, record.run.probes),
@@ -109,6 +109,23 @@ def cautions(record: FitRecord, doubts: Doubts) -> list[Message]:
     if "unfair-ratings" in accept and (unfairness := find_unfairness(record)):
         warnings.append(overruled(unfairness))
     return warnings + needless(accept, DOUBTS, warnings + record.roster.warnings)
+
+
+def _always_withholds(warning: Message) -> bool:
+    return warning.code in DOUBTS and warning.code != "large-errors"
+
+
+def with_tilts(record: FitRecord, tilts: list[Message]) -> list[Message]:
+    """Return the record's warnings with these of tilted ratings.
+
+    Errors that seem overstated stop the ratings only if they have tilted them. A reliability that
+    is a little too low for one grade does no harm.
+    """
+    accept = record.roster.options.accept
+    return [
+        withholding_ratings(told, accept) if tilts and told.code == "large-errors" else told
+        for told in record.warnings
+    ] + tilts
 
 
 def _parameter_names(record: FitRecord, is_chosen: Chosen) -> str:

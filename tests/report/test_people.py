@@ -172,6 +172,7 @@ def test_small_classes_are_suppressed_in_every_table(fit, tmp_path, visit):
         ratings = fit.ratings(by)
         if name == "forecast":  # those who have left have none
             ratings = fit.forecast()[by].merge(ratings)
+            ratings = ratings[ratings["last_year"] == ratings["last_year"].max()]
         is_small = (ratings["n_students"] < 30).tolist()
         reasons = [data[name]["labels"]["reason"][code] for code in data[name]["reason"]]
         assert any(is_small) and all(reasons[n] for n, small in enumerate(is_small) if small)

@@ -176,7 +176,7 @@ def test_everyone_keeps_a_row_with_the_true_reason(fit):
     assert fit.ratings("school")["school"].notna().sum() == 24
     forecast = fit.forecast()
     assert set(forecast["year"]) == {2024}
-    assert "T8" in set(forecast["teacher"]) and "T20" not in set(forecast["teacher"])
+    assert {"T8", "T20"} <= set(forecast["teacher"])  # one who has left may come back
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,9 @@ import pytest
 from support import quiet_plug_in_fit
 
 import jaxvam
+from jaxvam.errors import Message
+from jaxvam.options.overruling import NO_RATINGS
+from jaxvam.results.cautions import with_tilts
 from jaxvam.results.ratings.spoilt import _changed_scale
 
 
@@ -51,3 +54,11 @@ def test_a_small_district_shows_a_new_scale_in_all_its_tests_together(factor, re
 def test_the_reference_files_with_a_new_scale(name, year, read, reference_dir):
     roster = read(reference_dir / "faults" / name, subject="subject", grade="grade", prior=2)
     assert f"of {year}, and" in _changed_scale(SimpleNamespace(roster=roster))
+
+
+def test_overstated_errors_stop_the_ratings_only_if_those_are_tilted():
+    roster = SimpleNamespace(options=SimpleNamespace(accept=()))
+    record = SimpleNamespace(roster=roster, warnings=[Message("large-errors", "Too large.")])
+    assert with_tilts(record, []) == ["Too large."]
+    stopping, tilt = with_tilts(record, [Message("tilt", "Tilted.")])
+    assert NO_RATINGS in stopping.parts and tilt == "Tilted."

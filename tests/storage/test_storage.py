@@ -11,7 +11,6 @@ import pytest
 from support import FORMULA, quiet_fit
 
 import jaxvam
-from jaxvam.results.ratings.lasting import forecast_sums
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TABLES = [
@@ -124,15 +123,6 @@ def test_released_fits_still_open(name):
     expected = json.loads((FIXTURES / f"{name}.json").read_text())
     assert fit.loglik == expected.pop("loglik")
     tables = tables_of(fit)
-    if "forecast" in expected:  # it was stored with those who have left, who now have no row
-        roster = fit.record.roster
-        teacher = forecast_sums(fit.record)[0]["teacher"]
-        is_present = np.isin(
-            teacher, roster.teachers.member[roster.teachers.year >= roster.last_tested]
-        )
-        for column, values in expected["forecast"].items():
-            expected["forecast"][column] = np.compress(is_present[: len(values)], values)
-            assert len(expected["forecast"][column]) > 1
     for table, columns in expected.items():
         found = tables[table].rename(columns=str)
         for column, values in columns.items():

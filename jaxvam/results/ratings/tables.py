@@ -286,11 +286,16 @@ def coming_year_label(roster: Roster) -> Label:
 
 
 def _finish_forecast(record: FitRecord, draft: _Draft) -> Rated:
-    """Return the forecasts with their year, without those who had left by the last tests."""
-    roster = record.roster
-    table, codes, warnings = _finish(record, draft, RatingOptions())
+    """Return the forecasts with their year."""
+    rated = _finish(record, draft, RatingOptions())
+    return rated._replace(table=rated.table.assign(year=coming_year_label(record.roster)))
+
+
+def without_leavers(roster: Roster, forecast: Rated) -> Rated:
+    """Return the forecasts of those who still had students in the last year with tests."""
+    table, codes, warnings = forecast
     is_present = last_taught(roster)[codes[TEACHER]] >= roster.last_tested
-    table = table[is_present].assign(year=coming_year_label(roster)).reset_index(drop=True)
+    table = table[is_present].reset_index(drop=True)
     return Rated(table, {key: values[is_present] for key, values in codes.items()}, warnings)
 
 
