@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from school_system import school_system
 
 from jaxvam.errors import DataError
 from jaxvam.families.reading import read_roster
@@ -344,6 +345,13 @@ def test_schools_of_several_districts_are_kept_apart(has_teachers, data):
         assert len(lagged(numbered).schools.names) == 4
     moved = changed(data, "school == '010' and year == 2025", district=lambda _: "B")
     assert len(for_ratings(moved).schools.names) == 4
+
+
+def test_one_school_among_many_may_serve_several_districts():
+    data = school_system(per_grade=1920, years=2, grades=range(3, 5))[0]
+    is_regional = (data["school"] == "E0") & (data["student"] % 2 == 0)
+    roster = for_ratings(data.assign(district=data["district"].mask(is_regional, 5)))
+    assert len(roster.schools.names) == 40 and "one school that serves" in " ".join(roster.notes)
 
 
 @pytest.mark.parametrize("tick", ["Y", "x", 1, True])

@@ -28,6 +28,7 @@ WHOLE_NUMBER = re.compile(r"-?\d+(\.0)?", re.ASCII)
 SUMMARIES = re.compile(r"\0((?:GRAND |SUB-?)?TOTALS?|SUM|MEAN|AVERAGE|AVG|MEDIAN):?(?=\0)")
 LIST_MARK = re.compile(r"\s*(?:[;|\n&]|\band\b)\s*")  # no single teacher's ID has one
 SEPARATOR = re.compile(r"\s*[,/+]\s*|(?<=\d)\s+")
+LEAST_REUSED = 0.03  # of the schools' IDs, if each district numbers its own schools
 LEAST_ROWS = 10  # of a school in a district and a year; fewer may be students who moved
 
 
@@ -144,6 +145,14 @@ def _within_districts(
     school_year = school_year[(n_rows >= LEAST_ROWS) & (n_rows >= 0.05 * largest)]
     reused = np.unique(school_year[school_year.duplicated()] // shape[1])
     if not len(reused):
+        return schools
+    if len(reused) < LEAST_REUSED * len(schools.labels):
+        text = (
+            f"In column {column!r}, {listing(schools.labels[reused])} has students of several "
+            "districts. As the other IDs are each of one, it is taken to be one school that serves "
+            "them all. If it is several schools, give each an ID of its own."
+        )
+        table.notes.append(Message("reading", text))
         return schools
     finding = Message(
         "reused-schools",
