@@ -30,6 +30,7 @@ OBSERVED_ERRORS = 3.6e12  # for the standard errors
 OBSERVED_STEPS = 6e10  # for steering the search
 INTERVAL_BUDGET = 1e10  # the work that intervals "where needed" may spend on draws of θ
 DRAWS = (8, 16, 32)
+FEW_MEMBERS = 16  # in some subject; an exact fit then draws, whatever that costs
 # Beside the solver's, the work for each place of a record...
 PER_PLACE = 1200  # in an iteration, for each parameter
 PER_DRAWN_PLACE = 1e4  # in one draw of θ
@@ -67,6 +68,9 @@ def make_plan(
     elif options.intervals == "auto":
         affordable = INTERVAL_BUDGET / (work + PER_DRAWN_PLACE * n_places)
         draws = max((n for n in DRAWS if n <= affordable), default=0)
+        # So few members may show no variance at all, and plug-in intervals then have no width.
+        if not draws and is_exact and _fewest_members(design) < FEW_MEMBERS:
+            draws = DRAWS[0]
     unless_integrated: Final = "where needed" if draws else "plug-in"
     unless_observed: Final = "reused" if not is_exact and solver_work > FRESH else "average"
     return Plan(
@@ -82,6 +86,15 @@ def make_plan(
         nodes=nodes,
         draws=draws,
     )
+
+
+def _fewest_members(design: Design) -> int:
+    """Return the least number of members that the first component has in a subject with scores."""
+    links = design.units.model.components[0].own_links()
+    has_member = np.zeros((design.units.model.tests.n_subjects, len(links.names)), bool)
+    has_member[links.subject, links.member] = True
+    counts = has_member.sum(1)[design.structure.timetable.subjects]
+    return int(counts[counts > 0].min(initial=FEW_MEMBERS))
 
 
 def count_nodes(design: Design, variance: float) -> int:

@@ -6,6 +6,10 @@ import pytest
 from school_system import figures, judged, one_variance_cases, school_system
 
 import jaxvam
+from jaxvam.api.functions import read_input
+from jaxvam.api.preparation import foresee
+from jaxvam.families.choice import settle
+from jaxvam.options.request import read_options
 
 # The log-likelihood, the variance of a year's classes and the slope on mathematics, as
 # bench/systems.py --lme4 prints them from lme4 1.1-31.
@@ -103,3 +107,16 @@ def test_without_teachers_schools_are_covered_and_their_students_projected():
     assert (
         abs(np.polyfit(ratings.set_index("school")["estimate"][missed.index], missed, 1)[0]) < 0.4
     )
+
+
+def test_a_course_with_few_teachers_is_never_given_plug_in_intervals(monkeypatch):
+    monkeypatch.setattr("jaxvam.engine.planning.INTERVAL_BUDGET", 0)
+    scores = school_system(per_grade=768, years=3, grades=range(6, 10))[0]
+
+    def planned_intervals(**keywords):
+        options = read_options(keywords)
+        roster, model = settle(read_input(scores, None, options), options.model, options.run)
+        return foresee(roster, model, options.run)[0].intervals
+
+    assert planned_intervals(rate="math") == "plug-in"
+    assert planned_intervals(rate=["math", "geometry"]) == "where needed"

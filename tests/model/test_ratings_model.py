@@ -66,19 +66,16 @@ class Dense:
         by_test = scores.groupby(TEST)["y"]
         scores["points"] = by_test.transform("std")
         scores["z"] = (scores["y"] - by_test.transform("mean")) / scores["points"]
-        scores["level"] = scores["z"] * scores["points"] / by_test.transform("std", ddof=0)
         scores["last"] = scores["year"] - 1 - (scores["year"] - 1 == untested_year)
         known = scores.set_index(CELL)
-        levels = {}
         for subject in SUBJECTS:
             earlier = known.reindex(
                 zip(scores["student"], scores["last"], [subject] * len(scores), strict=True)
             )
             scores[subject] = earlier["z"].to_numpy()
-            levels[subject] = pd.Series(earlier["level"].to_numpy(), scores.index)
-        of_math = levels["math"].fillna(levels["reading"])
-        of_reading = levels["reading"].fillna(levels["math"])
-        scores["before"] = of_math.where(scores["subject"] == "math", of_reading)
+        # The context is the mean earlier score, in their own subject, of the scores that count.
+        in_own_subject = scores["math"].where(scores["subject"] == "math", scores["reading"])
+        scores["before"] = in_own_subject.where(scores[SUBJECTS].notna().all(axis=1))
         scores["of class"] = class_means(scores, links, "before", CLASS)
         of_school = scores.groupby([*TEST, "school"])["of class"].transform("mean")
         scores["within"] = scores["of class"] - of_school
