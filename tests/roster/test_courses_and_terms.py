@@ -153,6 +153,15 @@ def test_late_takers_need_no_test_in_the_year_before(scores):
     assert roster.warnings == [] and ("algebra", 10) in counted(roster)
 
 
+def test_a_course_of_students_with_like_scores_is_no_mix_up_of_ids():
+    data = school_system(per_grade=3840, years=3, grades=range(7, 9))[0]
+    data = data[data["subject"].isin(["math", "reading"])]
+    before = data[data["grade"] == 7].groupby("student")["y"].mean()
+    is_picked = data["student"].map(before).between(*before.quantile([0.4, 0.6]))
+    course = data[is_picked & (data["grade"] == 8) & (data["subject"] == "math")]
+    assert read(pd.concat([data, course.assign(subject="support")])).warnings == []
+
+
 def test_eoct_stands_for_the_grade_that_the_students_other_rows_give(scores):
     # Each of these students has a row of grade 8 or below.
     data = scores[scores["year"] - scores["grade"] >= scores["year"].min() - 8]

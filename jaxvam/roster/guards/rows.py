@@ -272,19 +272,24 @@ def _other_students(roster: Roster, survey: Survey) -> Iterator[Message]:
     by_test = by_test.assign(gap=years_apart.round(1)[by_test["year"]])
     # With two years there is no other to compare, but a test that has errors measures something.
     has_errors = by_test["error"].lt(0.5).any()
+    # A course's takers may have been picked for like scores, which then foretell little.
+    largest = by_test.groupby("year")["scores"].transform("max")
+    by_test = by_test.assign(is_for_all=by_test["scores"] >= MOST_OF_GRADE * largest)
 
     def are_odd(rows: pd.DataFrame, *alike: str) -> pd.Series:
         at_least, at_most = _correlation_bound(rows, -3), _correlation_bound(rows, 3)
         best = at_least.groupby([rows[key] for key in ("gap", *alike)]).transform("max")
         has_fallen = (at_most < best) & (rows["correlation"] < best - LOST_CORRELATION)
         is_reliable = has_errors | at_least.groupby(rows["gap"]).transform("max").gt(2 * UNRELATED)
-        return has_fallen | (is_reliable & (at_most < UNRELATED))
+        return has_fallen | (is_reliable & rows["is_for_all"] & (at_most < UNRELATED))
 
     # A small district's tests are too small to be judged alone. A student sits several subjects.
     sums = by_test.assign(total=by_test["correlation"] * by_test["pairs"]).groupby(["year", "gap"])
     years = sums.agg(total=("total", "sum"), n=("pairs", "sum"), subjects=("subject", "nunique"))
     years = years.assign(
-        correlation=years["total"] / years["n"], pairs=years["n"] / years["subjects"]
+        correlation=years["total"] / years["n"],
+        pairs=years["n"] / years["subjects"],
+        is_for_all=True,
     )
     years = years.reset_index()
     tests, schools = by_test, survey.by_school
