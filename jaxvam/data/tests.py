@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvam.data.rows import Observations, Sittings
+from jaxvam.data.rows import Memberships, Observations, Sittings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,6 +97,12 @@ class Tests:
 
     def count(self, rows: Sittings) -> Int[np.ndarray, "subjects stages years"]:
         return self.total(rows, None)
+
+    def offered_by(self, links: Memberships) -> Bool[np.ndarray, "members subjects stages"]:
+        """Tell in which subjects and stages each member, such as a school, has one of the links."""
+        is_offered = np.zeros((len(links.names), *self.shape[:2]), bool)
+        is_offered[links.member, links.subject, links.stage] = True
+        return is_offered
 
     def cells(self, rows: Sittings) -> Int[np.ndarray, " rows"]:
         """Return a key for each row's student, year and subject, which have one score at most.

@@ -8,6 +8,7 @@ from jaxtyping import Int
 
 from jaxvam.data.keys import numbered
 from jaxvam.model.specification import ClassSet
+from jaxvam.roster.history import first_years
 from jaxvam.roster.roster import Roster
 
 
@@ -23,9 +24,7 @@ def classes_without_past(roster: Roster, pools_years: bool = False) -> ClassSet:
     if roster.is_lagged:
         is_baseline = np.bincount(class_number, roster.are_counted(links)) == 0
     else:
-        first_year = np.full(len(roster.students), len(roster.tests.years), np.int32)
-        np.minimum.at(first_year, scores.student, scores.year)
-        is_new = first_year[links.student] >= links.year
+        is_new = first_years(roster, scores)[links.student] >= links.year
         is_scored = roster.are_scored(links)
         is_asked = is_scored | (np.bincount(class_number, is_scored) == 0)[class_number]
         n_asked = np.bincount(class_number, is_asked)

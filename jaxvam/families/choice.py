@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxvam.data.keys import distinct
 from jaxvam.errors import DataError
+from jaxvam.families.components import subjects_rated_twice
 from jaxvam.families.suitability import with_idle_warnings
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.residual import find_residual
@@ -61,7 +62,7 @@ def settle(roster: Roster, model: ModelOptions, run: RunOptions) -> tuple[Roster
     lasting, school_part = model.lasting, model.school_part
     if roster.is_for_ratings:
         if lasting is None:
-            lasting = not model.recurring and _has_teachers_rated_twice(roster)
+            lasting = not model.recurring and bool(subjects_rated_twice(roster))
         if school_part == "auto":
             school_part = _has_parts_to_share(roster)
         settled = replace(model, lasting=lasting, school_part=school_part)
@@ -101,13 +102,6 @@ def _require_lagged(model: ModelOptions) -> None:
             "residual, or leave prior= out.",
             code="unsuitable-model",
         )
-
-
-def _has_teachers_rated_twice(roster: Roster) -> bool:
-    """Tell whether some teacher has scores that count in one subject in two years."""
-    links = roster.teachers.take(roster.scores_of(roster.teachers) >= 0)
-    post = links.member * roster.tests.n_subjects + links.subject
-    return len(distinct(post * len(roster.tests.years) + links.year)) > len(distinct(post))
 
 
 def _has_parts_to_share(roster: Roster) -> bool:

@@ -73,8 +73,7 @@ def _coming_sittings(roster: Roster) -> Sittings:
 def _same_schools(roster: Roster, rows: Sittings) -> Memberships:
     """Where schools stand in for teachers, keep each student at a school that has the next test."""
     links = roster.teachers.take(roster.teachers.year == roster.last_tested)
-    has_test = np.zeros((len(links.names), *roster.tests.shape[:2]), bool)
-    has_test[links.member, links.subject, links.stage] = True
+    has_test = roster.tests.offered_by(links)
     link = positions(links.student, rows.student)
     stays = (link >= 0) & has_test[links.member[link], rows.subject, rows.stage]
     return replace(links.take(link[stays]), **rows.take(stays).columns, share=np.ones(stays.sum()))

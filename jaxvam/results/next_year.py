@@ -102,9 +102,8 @@ def _carried_links(
     links = earlier_link_matrix(units, earlier, every_row, len(new))
     has_part = {}
     for part in earlier.keys() & {SCHOOL_PART, DISTRICT_PART}:
-        places, last = model.links[part], earlier[part]
-        has_test = np.zeros((len(places.names), *roster.tests.shape[:2]), bool)
-        has_test[places.member, places.subject, places.stage] = True
+        last = earlier[part]
+        has_test = roster.tests.offered_by(model.links[part])
         stays = has_test[last.links.member, last.row_subject, last.row_stage]
         stays &= last.when == LAST_TESTED
         row, subject, stage = last.row[stays], last.row_subject[stays], last.row_stage[stays]

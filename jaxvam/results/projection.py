@@ -18,14 +18,13 @@ from jaxvam.results.labels import measure_name
 from jaxvam.results.next_year import OTHER_SCALE
 from jaxvam.results.prediction import predict
 from jaxvam.results.record import FitRecord
-from jaxvam.roster.roster import Roster
+from jaxvam.roster.roster import MOST_OF_GRADE, Roster
 from jaxvam.tables.grades import parse_grade
 from jaxvam.tables.table import count_of
 
 Cut: TypeAlias = float | Mapping | pd.Series | None
 
 BEYOND_CHANCE = 4  # standard errors of a cohort's mean
-MOST_OF_COHORT = 0.7  # a test that a smaller share takes is a course
 
 
 def project(record: FitRecord, cut: Cut, formula: str | None) -> pd.DataFrame:
@@ -54,7 +53,7 @@ def _warn_of_other_scale(roster: Roster, new: NewRows, projections: pd.Series) -
     projected = projections.groupby([new.subject, new.stage]).agg(["mean", "count"])
     gap = (projected["mean"] - last["mean"]).abs() / last["std"]
     gap = (gap - BEYOND_CHANCE / np.sqrt(projected["count"])).dropna()
-    gap = gap[(last["count"] / projected["count"])[gap.index] > MOST_OF_COHORT]
+    gap = gap[(last["count"] / projected["count"])[gap.index] > MOST_OF_GRADE]
     if gap.max() > OTHER_SCALE:
         worst = gap.idxmax()
         text = (

@@ -14,6 +14,13 @@ LEAST_OF_COHORT = 0.02  # a test that a smaller share of a cohort took is none o
 OFF_THE_PATH = 0.99  # in years; students whose first grades lie further apart are of two cohorts
 
 
+def first_years(roster: Roster, scores: Sittings) -> Int[np.ndarray, " students"]:
+    """Return the year of each student's first among these scores, or one past the last year."""
+    first_year = np.full(len(roster.students), len(roster.tests.years), np.int32)
+    np.minimum.at(first_year, scores.student, scores.year)
+    return first_year
+
+
 def earlier_years(roster: Roster, n_back: int) -> Int[np.ndarray, "years_and_next priors"]:
     """Return the year of each prior, for each year and the one to come, or -1 if there is none."""
     scores = roster.observations

@@ -19,6 +19,7 @@ from jaxvam.options.reading import ReadOptions
 
 TEACHER = "teacher"  # the name of the teachers' grouping, whatever their column is called
 STRAY_SHARE = 0.1  # a year with less than this share of other years' scores is without tests
+MOST_OF_GRADE = 0.7  # a test that a smaller share of a grade takes may be a course
 
 
 @dataclass(frozen=True)

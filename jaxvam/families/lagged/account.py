@@ -44,11 +44,10 @@ def notes_on_predictors(roster: Roster, priors: Priors) -> list[Message]:
         groups = [group for group in priors.groups if subject in group.slopes]
         sentences = []
         for stage, of_stage in itertools.groupby(groups, key=lambda group: group.stage):
-            names = [
-                prior_names(tests, lags, group)[prior]
-                for group in of_stage
-                for prior in group.slopes[subject]
-            ]
+            names = []
+            for group in of_stage:
+                name_of = prior_names(tests, lags, group)
+                names += [name_of[prior] for prior in group.slopes[subject]]
             title = f"{tests.stage_word.capitalize()} {tests.stages[stage]}"
             sentences.append(f"{title}: {', '.join(dict.fromkeys(names))}.")
         if sentences:

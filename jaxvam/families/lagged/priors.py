@@ -20,6 +20,7 @@ from jaxvam.families.lagged.predictors import allowed_priors, ranked_priors, rat
 from jaxvam.roster.derived_columns import PriorValues
 from jaxvam.roster.history import (
     earlier_years,
+    first_years,
     prior_lags,
     prior_scores,
     prior_years,
@@ -138,8 +139,7 @@ class _Chooser:
         # A small district's sets are all small, and are not left out for that.
         largest = roster.tests.total(scores, self.reason == COUNTS).sum(2).max()
         self.least_scores = min(LEAST_SCORES, STRAY_SHARE * largest)
-        self.first_year = np.full(len(roster.students), len(roster.tests.years), np.int8)
-        np.minimum.at(self.first_year, roster.past.student, roster.past.year.astype(np.int8))
+        self.first_year = first_years(roster, roster.past)
 
     def groups(self, values: PriorValues) -> Iterator[tuple[Group, RowCodes, RowPriors]]:
         """Yield each group, its scores that count, and which of its priors they have."""

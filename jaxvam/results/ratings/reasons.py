@@ -9,6 +9,7 @@ from jaxtyping import Int
 from jaxvam.families.lagged import priors
 from jaxvam.results.record import FitRecord
 from jaxvam.roster.formula.encoding import non_key_covariates
+from jaxvam.roster.history import first_years
 from jaxvam.roster.roster import Roster
 from jaxvam.roster.unused import NO_COVARIATE
 
@@ -58,8 +59,7 @@ def _why_uncounted(roster: Roster, link: Int[np.ndarray, " n"]) -> Int[np.ndarra
     )
     for test, fate in encoding.get("unrated", ()):
         by_test[test] = OF_FATES.get(fate, UNUSUAL_PAST)
-    first_year = np.full(len(roster.students), len(roster.tests.years), np.int32)
-    np.minimum.at(first_year, roster.observations.student, roster.observations.year)
+    first_year = first_years(roster, roster.observations)
     if roster.starts is not None:  # a year's first test is an earlier score in that same year
         np.minimum.at(first_year, roster.starts.student, roster.starts.year - 1)
     is_new = first_year[links.student] >= links.year

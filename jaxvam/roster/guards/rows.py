@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxvam.errors import Message
-from jaxvam.roster.roster import STRAY_SHARE, Roster, Survey
+from jaxvam.roster.roster import MOST_OF_GRADE, STRAY_SHARE, Roster, Survey
 from jaxvam.roster.survey import last_tested_years, schools_of
 from jaxvam.tables.table import count_of, listing
 
 LEAST_STUDENTS = 20  # of a row, for a verdict on it
 FEW = 0.25  # a share of students
-MOST_OF_GRADE = 0.7  # a test that a smaller share takes may be a course
 BEYOND_CHANCE = 4.5  # in standard errors; a state has tens of thousands of rows
 UNRELATED = 0.3  # a correlation with earlier scores that no real test falls below
 LOST_CORRELATION = 0.25  # by which a test falls short of its best year, if its IDs are mixed up
