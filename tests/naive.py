@@ -128,6 +128,7 @@ class Naive:
     lasting: bool = False
     baseline: str = "auto"
     error: str | None = None
+    precision: str | None = None
 
     def __post_init__(self):
         data = self.data
@@ -298,6 +299,13 @@ class Naive:
             [np.equal.outer(*[rows[key].to_numpy()] * 2) for key in ("student", "cohort")], 0
         )
         v = same * self.residual_cov(p, xp)[np.ix_(measure, measure)]
+        if self.precision:
+            weights = rows[self.precision].to_numpy()
+            of_students = 0
+            if self.residual in ("intercept", "growth"):
+                shared = {name: value for name, value in p.items() if name.startswith("student")}
+                of_students = same * self.residual_cov(shared, xp)[np.ix_(measure, measure)]
+            v = of_students + (v - of_students) / np.sqrt(np.outer(weights, weights))
         v = v + (np.diag(rows[self.error] ** 2) if self.error else 0)
         for *_, gamma, z in self.terms(p, xp, rows):
             v = v + (z @ gamma).reshape(len(z), -1) @ z.reshape(len(z), -1).T

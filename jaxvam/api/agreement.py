@@ -27,8 +27,7 @@ def require_same_request(roster: Roster, model: ModelOptions, run: RunOptions) -
     labels = [roster.tests.years, *(table.names for table in roster.modelled_links.values())]
     texts = [list(map(str, index.tolist())) for index in labels]
     numbers = [scores.y, roster.tests.times, roster.tests.stage_times, x.rest.data]
-    if scores.error is not None:
-        numbers.append(scores.error)
+    numbers += [column for column in (scores.error, scores.precision) if column is not None]
     # Single precision, since two machines may round a formula's functions differently.
     rounded = [np.float32(array) for array in numbers]
     peers.agree(

@@ -62,6 +62,7 @@ def fit(
     context: str = "auto",
     error: str | None = None,
     reliability: float | Mapping[Label, float] | None = None,
+    precision: str | None = None,
     outcome: str | None = None,
     outcome_formula: str | None = None,
     missing: str = "at-random",
@@ -141,6 +142,8 @@ def fit(
             the data has schools.
         error: the column of each score's standard error of measurement.
         reliability: in place of `error`, the tests' reliability: a number, or one by subject.
+        precision: the column of precision weights, such as the number of trials in a mean. A
+            score's residual variance is divided by its weight.
         outcome: a column with one yes or no for each student, such as graduation, to be modelled
             with the scores. It is blank where it is not known yet.
         outcome_formula: the outcome's covariates, such as "poor + age", beside each cohort's mean.

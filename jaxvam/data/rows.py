@@ -63,6 +63,7 @@ class Observations(Sittings):
 
     y: Float[np.ndarray, " rows"]
     error: Float[np.ndarray, " rows"] | None = None  # standard errors of measurement
+    precision: Float[np.ndarray, " rows"] | None = None  # weights that divide residual variances
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxvam.model.design import Design
+from jaxvam.model.noise import weighted
 from jaxvam.model.structure import Structure
 from jaxvam.solvers.linalg import spd_inverse, take
 from jaxvam.solvers.padding import Padding, pad
@@ -31,6 +32,7 @@ class Patterns(NamedTuple):
     cell_row: Int[Array, " cells"]  # the row's tie
     cell_column: Int[Array, " cells"]  # numbered by (the column's tie, the row's subject)
     noise: Float[Array, "patterns places places"] | None = None  # added to R; see `model.noise`
+    weights: Float[Array, "patterns places"] | None = None  # the scores' precision weights
 
     def loadings_at(self, structure: Structure, theta: Array) -> Loadings:
         """Return each channel's loadings on the stages of each cohort's window."""
@@ -49,12 +51,19 @@ class Patterns(NamedTuple):
 
     def precisions_at(self, structure: Structure, theta: Array) -> tuple[Precisions, Array]:
         """Return each pattern's R⁻¹, with zeros at its empty places, and its log det R."""
-        blocks = self.in_places(structure.residual.covariance(theta, jnp))
-        blocks = blocks if len(blocks) == 1 else take(blocks, self.cohort)
+        blocks = self._by_pattern(structure.residual.covariance(theta, jnp))
         blocks = blocks if self.noise is None else blocks + self.noise
+        if self.weights is not None:
+            of_student = self._by_pattern(structure.residual.student_covariance(theta, jnp))
+            blocks = weighted(blocks, of_student, self.weights)
         both = self.scored[:, :, None] * self.scored[:, None, :]
         inverse, logdets = spd_inverse(both * blocks + (1 - both) * jnp.eye(both.shape[-1]))
         return both * inverse, logdets
+
+    def _by_pattern(self, covariance: Float[Array, "measures measures"]) -> Array:
+        """Return each pattern's block of a covariance, or just one if there is one cohort."""
+        blocks = self.in_places(covariance)
+        return blocks if len(blocks) == 1 else take(blocks, self.cohort)
 
     def tie_loadings(self, loadings: Loadings) -> Float[Array, "ties window width"]:
         return take(loadings.reshape(-1, *loadings.shape[2:]), self.tie_channel)
@@ -101,6 +110,7 @@ def build_patterns(design: Design, padding: Padding) -> Patterns:
     def padded(axis: str, values: np.ndarray, dtype: type = np.int32) -> np.ndarray:
         return pad(values, padding.length(axis, len(values)), dtype)
 
+    weights = None if design.units.noise is None else design.units.noise.weights
     return cast(Any, Patterns)(  # NumPy's arrays stand in until they are placed
         stages=(records.windows[:, :, None] == np.arange(len(timetable.times))).astype(float),
         measures=(records.measures[:, :, None] == np.arange(len(timetable.measures))).astype(float),
@@ -112,7 +122,13 @@ def build_patterns(design: Design, padding: Padding) -> Patterns:
         cell_row=padded("cells", row),
         cell_column=padded("cells", column * timetable.n_subjects + subject[row]),
         noise=padded_noise(design, design.beta_offset, padding),
+        weights=None if weights is None else _padded_weights(weights, padding),
     )
+
+
+def _padded_weights(weights: np.ndarray, padding: Padding) -> np.ndarray:
+    n_spare = padding.length("patterns", len(weights)) - len(weights)
+    return np.pad(weights, ((0, n_spare), (0, 0)), constant_values=1.0)
 
 
 def padded_noise(design: Design, beta: np.ndarray, padding: Padding) -> np.ndarray | None:

@@ -92,7 +92,7 @@ def for_ratings_model(options: ReadOptions, table: Table, formula: Formula) -> R
     if options.school_key is None and fold(id_title(options.teacher)) == "school":
         options = replace(options, school=id_title(options.teacher))
     # The errors are on the scale of the scores' column, which a formula's left side may change.
-    is_usable = table.has(ERROR_COLUMN) and formula.left is None
+    is_usable = table.has(ERROR_COLUMN) and formula.left is None and options.precision is None
     if options.has_errors or not is_usable or _has_a_role(ERROR_COLUMN, options):
         return options
     return replace(options, error=ERROR_COLUMN)
@@ -102,5 +102,5 @@ def _has_a_role(column: str, options: ReadOptions) -> bool:
     """Tell whether a keyword already names this column. A part of an ID may serve twice."""
     ids = [parts[0] for parts in map(id_parts, (options.student, options.teacher)) if not parts[1:]]
     named = [*ids, *options.roles.values(), *options.groupings, options.score, options.error]
-    named += [options.term]
+    named += [options.term, options.precision]
     return fold(column) in {fold(name) for name in named if name}

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.model.noise import weighted
 from jaxvam.model.units import Units
 
 
@@ -33,7 +34,7 @@ def received(
 
 def residual_blocks(
     units: Units,
-    covariance: Float[np.ndarray, "measures measures"],
+    theta: Float[np.ndarray, " theta"],
     beta: Float[np.ndarray, " fixed"],
     chosen: Int[np.ndarray, " n"] | None = None,
 ) -> Iterator[tuple[np.ndarray, ...]]:
@@ -41,14 +42,20 @@ def residual_blocks(
 
     The covariance is one block of R for all of the records or, with noise, a matrix for each.
     """
-    records = units.records
-    noise = None if units.noise is None else units.noise.at(beta)
+    records, noise = units.records, units.noise
+    covariance = units.structure.residual.covariance(theta)
+    of_student = units.structure.residual.student_covariance(theta)
+    added = None if noise is None else noise.at(beta)
     chosen = np.arange(len(records)) if chosen is None else chosen
     for rows, scores, measures in records.by_pattern(chosen):
         block = covariance[np.ix_(measures, measures)]
-        if units.noise is not None and noise is not None:
+        if noise is not None and added is not None:
             places = np.flatnonzero(records.grid[chosen[rows[0]]] >= 0)
-            block = block + noise[np.ix_(units.noise.profile[chosen[rows]], places, places)]
+            profile = noise.profile[chosen[rows]]
+            block = block + added[np.ix_(profile, places, places)]
+            if noise.weights is not None:
+                weights = noise.weights[np.ix_(profile, places)]
+                block = weighted(block, of_student[np.ix_(measures, measures)], weights)
         yield rows, scores, measures, block
 
 
@@ -74,7 +81,7 @@ class Sampler:
         self.units = units
         self.links = links
         self.loadings = units.structure.loadings(theta)
-        blocks = residual_blocks(units, units.structure.residual.covariance(theta), beta)
+        blocks = residual_blocks(units, theta, beta)
         self.roots = [(scores, np.linalg.cholesky(block)) for _, scores, _, block in blocks]
 
     def latent(self, rng: np.random.Generator) -> Float[np.ndarray, "units width"]:

@@ -1,5 +1,6 @@
 """The noise that a record has beside R: its scores' errors, and what its covariates' errors add.
 
+Precision weights belong here too, since they also give a record a covariance of its own.
 Records with one pattern and the same noise have one precision. They share a *profile*, which the
 E-step takes as it would a pattern. Where every score has its own error, each record is a profile.
 """
@@ -11,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxvam.annotations import Numbers
 from jaxvam.data.covariate_errors import CovariateErrors
 from jaxvam.data.keys import numbered
 from jaxvam.model.records import Records
@@ -30,6 +32,7 @@ class Noise:
     covariates: CovariateErrors | None
     is_correlated: bool  # whether two subjects' scores share the errors of their covariates
     shrinkage: SlopeShrinkage | None
+    weights: Float[np.ndarray, "profiles places"] | None  # 1 where a place has no score
 
     @property
     def depends_on_beta(self) -> bool:
@@ -94,6 +97,15 @@ class Noise:
         return totals[:, :-1, :-1]
 
 
+def weighted(covariance: Numbers, of_student: Numbers, weights: Numbers) -> Numbers:
+    """Return records' covariances under precision weights, which have a last axis of places.
+
+    A weight divides a score's variance, all but the part `of_student`, and keeps its correlations.
+    """
+    scale = weights**-0.5
+    return of_student + (covariance - of_student) * scale[..., :, None] * scale[..., None, :]
+
+
 def _profiles_by_gap(errors: CovariateErrors) -> Iterator[tuple[int, slice]]:
     bounds = np.searchsorted(errors.gap, np.arange(len(errors.fill) + 1)).tolist()
     return enumerate(itertools.starmap(slice, itertools.pairwise(bounds)))
@@ -102,13 +114,15 @@ def _profiles_by_gap(errors: CovariateErrors) -> Iterator[tuple[int, slice]]:
 def find_noise(model: MixedModel, records: Records) -> Noise | None:
     """Group the records into profiles, or return None if the model has no noise beside R."""
     errors, score_error = model.covariate_errors, model.scores.error
-    if errors is None and (score_error is None or not score_error.any()):
+    precision = model.scores.precision
+    if errors is None and precision is None and (score_error is None or not score_error.any()):
         return None
     variances = records.spread(
         np.zeros(len(model.scores)) if score_error is None else score_error**2
     )
     profile = records.pattern
-    columns = iter(variances.T)
+    weights = None if precision is None else np.append(precision, 1.0)[records.grid]
+    columns = itertools.chain(variances.T, () if weights is None else weights.T)
     if errors is not None:
         score = records.grid.max(1).clip(0)  # all of a record's scores have the same covariates
         profile = errors.gap[score] * len(records.patterns) + profile
@@ -124,4 +138,6 @@ def find_noise(model: MixedModel, records: Records) -> Noise | None:
     if errors is not None:
         score = score[example]
         errors = replace(errors, gap=errors.gap[score], variances=errors.variances[score])
-    return Noise(profile, variances[example], errors, model.residual.is_correlated, model.shrinkage)
+    weights = None if weights is None else weights[example]
+    is_correlated = model.residual.is_correlated
+    return Noise(profile, variances[example], errors, is_correlated, model.shrinkage, weights)

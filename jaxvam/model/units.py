@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxvam.data.keys import numbered, positions
 from jaxvam.data.rows import Memberships
 from jaxvam.model.exposure import YEARS_APART, unit_keys
-from jaxvam.model.noise import Noise, find_noise
+from jaxvam.model.noise import Noise, find_noise, weighted
 from jaxvam.model.records import Records, build_records
 from jaxvam.model.specification import ClassSet, Component, MixedModel
 from jaxvam.model.structure import Structure, build_structure
@@ -145,6 +145,26 @@ class Units:
     def slot_channel(self) -> Int[np.ndarray, " slots"]:
         counts = np.array([span.stop - span.start for span in self._spans_by_channel], int)
         return np.repeat(np.arange(len(counts)), counts)
+
+    @cached_property
+    def usual_weights(self) -> Float[np.ndarray, " measures"]:
+        """The precision weight that gives each measure's mean variance, or 1 without weights."""
+        scores, timetable = self.model.scores, self.records.timetable
+        weights = np.ones(len(timetable.measures))
+        if scores.precision is not None:
+            measure = timetable.measure_at[scores.subject, scores.stage]
+            counts = np.bincount(measure, None, len(weights))
+            variances = np.bincount(measure, 1 / scores.precision, len(weights))
+            np.divide(counts, variances, out=weights, where=counts > 0)
+        return weights
+
+    def usual_covariance(
+        self, theta: Float[np.ndarray, " theta"]
+    ) -> Float[np.ndarray, "measures measures"]:
+        """Return the residual covariance of scores that have the `usual_weights`."""
+        residual = self.structure.residual
+        of_student = residual.student_covariance(theta)
+        return weighted(residual.covariance(theta), of_student, self.usual_weights)
 
     def of_slots(self, name: str) -> Int[np.ndarray, " slots"]:
         """Return each slot's "stage" or "subject"."""

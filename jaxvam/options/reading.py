@@ -17,9 +17,10 @@ STANDARDS = ("z", "nce")
 NEEDS_PRIOR = ("own", "any", "all")
 CONTEXTS = ("auto", "class", "school", "none")
 MISSING = ("at-random", "teacher", "student", "both")
+EXACTNESS = ("error", "reliability", "precision")  # the keywords that say how exact scores are
 PRIOR_SLOPE = "prior()"  # in `slopes=`, the latest earlier score
 ONE_COLUMN = (  # the optional keywords that each name a column of its own
-    *("year", "subject", "grade", "score", "outcome", "error", "term"),
+    *("year", "subject", "grade", "score", "outcome", "error", "precision", "term"),
     *("school", "district", "section"),
 )
 
@@ -89,6 +90,7 @@ class ReadOptions:
     predictors: Any = None  # kept as a tuple of earlier subjects for each subject
     rate: Any = None  # kept as a tuple of subjects
     accept: tuple[str, ...] = ()  # the codes of the refusals that the user overrules
+    precision: str | None = None  # the column of the scores' precision weights
 
     def __post_init__(self) -> None:
         if self.teacher is None:
@@ -103,8 +105,9 @@ class ReadOptions:
                 require_choice(name, value, choices)
         if self.prior is not None:
             object.__setattr__(self, "prior", require_count("prior", self.prior, 1))
-        if self.error is not None and self.reliability is not None:
-            text = "error= and reliability= both say how exact the scores are. Give one of them."
+        given = [f"{name}=" for name in EXACTNESS if getattr(self, name) is not None]
+        if len(given) > 1:
+            text = f"{given[0]} and {given[1]} both say how exact the scores are. Give one of them."
             raise DataError(text, code="bad-option")
         self._check_events()
         self._check_columns()

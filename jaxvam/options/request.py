@@ -48,6 +48,7 @@ def refuse_beside_events(
         "prior=": reading.prior is not None,
         "error=": reading.error is not None,
         "reliability=": reading.reliability is not None,
+        "precision=": reading.precision is not None,
         "lasting=": model.lasting,
         "across_subjects='independent'": model.across_subjects == "independent",
         "reml=True": model.reml,

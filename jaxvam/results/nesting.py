@@ -31,10 +31,11 @@ def score_order(record: FitRecord) -> Int[np.ndarray, " scores"]:
     return _order(record, record.roster.scores)
 
 
-def _sorted_scores(record: FitRecord) -> Float[np.ndarray, "3 scores"]:
+def _sorted_scores(record: FitRecord) -> Float[np.ndarray, "4 scores"]:
     scores = record.roster.scores
     errors = np.zeros(len(scores)) if scores.error is None else scores.error
-    return np.stack([scores.y, scores.year, errors])[:, score_order(record)]
+    weights = np.ones(len(scores)) if scores.precision is None else scores.precision
+    return np.stack([scores.y, scores.year, errors, weights])[:, score_order(record)]
 
 
 def _sorted_links(record: FitRecord, links: Memberships) -> Float[np.ndarray, "5 links"]:

@@ -136,7 +136,9 @@ def _condition_on_scores(record: FitRecord, new: NewRows, student_record: Codes)
     """Regress each new row's residual on the residuals of the scores in its student's record."""
     scores, timetable = record.roster.scores, record.structure.timetable
     measure = timetable.measure_at[new.subject, new.stage]
-    covariance = np.where(record.structure.residual.defined, record.residual_cov, np.nan)
+    residual, theta = record.structure.residual, record.estimates.theta
+    # A score to come has its measure's usual precision weight.
+    covariance = np.where(residual.defined, record.units.usual_covariance(theta), np.nan)
     # A last row of NaN serves the rows whose measure is -1.
     with_measures = np.vstack([covariance, np.full(len(covariance), np.nan)])[measure]
     gain = np.zeros((len(new), *record.roster.tests.shape[:2]))
@@ -146,10 +148,14 @@ def _condition_on_scores(record: FitRecord, new: NewRows, student_record: Codes)
 
     known = np.flatnonzero(student_record >= 0)
     beta = record.estimates.beta
-    blocks = residual_blocks(record.units, record.residual_cov, beta, student_record[known])
+    blocks = residual_blocks(record.units, theta, beta, student_record[known])
     for in_pattern, score, measures, among_scores in blocks:
         rows = known[in_pattern]
         with_scores = with_measures[np.ix_(rows, measures)]
+        if scores.precision is not None:
+            shared = residual.student_covariance(theta)[np.ix_(measure[rows], measures)]
+            scale = np.sqrt(record.units.usual_weights[measures] / scores.precision[score])
+            with_scores = shared + (with_scores - shared) * scale
         # A score tells nothing of a test that no student took beside it.
         if not (is_used := np.isfinite(with_scores)).all():
             are_used = is_used[:, :, None] & is_used[:, None, :]

@@ -35,7 +35,7 @@ def _student_effects(
         return np.zeros((len(units.records), 0))
     factor = residual.student.of(record.estimates.theta)
     effects = np.zeros((len(units.records), len(factor)))
-    blocks = residual_blocks(units, record.residual_cov, record.estimates.beta)
+    blocks = residual_blocks(units, record.estimates.theta, record.estimates.beta)
     for rows, scores, measures, covariance in blocks:
         weighted = by_record(np.linalg.solve, covariance, remainders[scores])
         effects[rows] = weighted @ residual.student_design[measures] @ (factor @ factor.T)
@@ -49,7 +49,7 @@ def surprises(record: FitRecord) -> ByScore:
     if timetable.span == 1:  # no student's record has an earlier year
         return remainders
     unforeseen = remainders.copy()
-    blocks = residual_blocks(record.units, record.residual_cov, record.estimates.beta)
+    blocks = residual_blocks(record.units, record.estimates.theta, record.estimates.beta)
     for _, scores, measures, covariance in blocks:
         stages = timetable.stages[measures]
         for stage in np.unique(stages)[1:]:
@@ -107,11 +107,11 @@ def fitted_and_residuals(record: FitRecord) -> Columns:
     residual = record.structure.residual
     conditional = _remainders(record)
     student_effects = _student_effects(record, conditional)
-    noise = record.residual_cov
+    theta = estimates.theta.copy()
     if residual.student:  # the students' effects leave only a diagonal
-        noise = np.diag(np.square([estimates.theta[block.start] for block in residual.own]))
+        theta[residual.student.index] = 0.0
     scaled = np.empty(len(scores))
-    for rows, score, measures, covariance in residual_blocks(record.units, noise, estimates.beta):
+    for rows, score, measures, covariance in residual_blocks(record.units, theta, estimates.beta):
         conditional[score] -= student_effects[rows] @ residual.student_design[measures].T
         scaled[score] = by_record(
             np.linalg.solve, np.linalg.cholesky(covariance), conditional[score]

@@ -172,9 +172,7 @@ def _residuals(record: FitRecord) -> tuple[ByScore, ByScore, ByScore]:
     remainders = roster.scores.y - roster.fixed.x @ estimates.beta
     remainders -= received(units, record.link_matrix, loadings, estimates.mean)
     surprise, precision, weighted = np.empty((3, len(remainders)))
-    for _, scores, measures, covariance in residual_blocks(
-        units, record.residual_cov, estimates.beta
-    ):
+    for _, scores, measures, covariance in residual_blocks(units, estimates.theta, estimates.beta):
         stages = record.structure.timetable.stages[measures]
         for stage in np.unique(stages):
             so_far = stages <= stage

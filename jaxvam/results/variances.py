@@ -191,7 +191,8 @@ def _has_variance(record: FitRecord, term: Term, subject: int, variance: float) 
     """Tell whether an effect's variance is more than the tiny value that stands in for zero."""
     ranks = factor_ranks(record)
     parts = filter(None, (term, *record.structure.parents_of(term)))
-    noise = np.diag(record.residual_cov)[record.structure.timetable.subjects == subject]
+    noise = record.units.usual_covariance(record.estimates.theta).diagonal()
+    noise = noise[record.structure.timetable.subjects == subject]
     return any(ranks[part.factor] for part in parts) and variance > VANISHED**2 * noise.min()
 
 

@@ -30,7 +30,12 @@ from jaxvam.roster.guards.wild import find_missing_codes
 from jaxvam.roster.keys import Cells, RowMask, require_filled, require_keys
 from jaxvam.roster.link_table import read_link_table
 from jaxvam.roster.links import build_links, column_of, read_members
-from jaxvam.roster.measurement import measurement_errors, read_errors, with_blank_errors_filled
+from jaxvam.roster.measurement import (
+    measurement_errors,
+    read_errors,
+    read_precisions,
+    with_blank_errors_filled,
+)
 from jaxvam.roster.opening import KeyedRows
 from jaxvam.roster.promotion import enrol, place_in_grades
 from jaxvam.roster.roster import TEACHER, FixedEffects, Origin, Roster, observed_links
@@ -127,6 +132,8 @@ def read_input(
     if options.error is not None:
         errors = read_errors(table, has_score, formula, options.error)
         variables[options.error] = errors
+    if options.precision is not None:
+        variables[options.precision] = read_precisions(table, is_scored, options.precision)
     is_used = (has_score & is_complete) | (is_linked & keys.placed)
     calendar = read_calendar(table, keys, is_used, link_table, options)
     cells = keys._replace(year=locate(keys.year, calendar.labels))
@@ -294,13 +301,15 @@ def _with_scores(
     formula: Formula,
     options: ReadOptions,
 ) -> Observations:
-    """Give the sittings these scores, checked, and any errors of measurement.
+    """Give the sittings these scores, checked, and any errors of measurement or weights.
 
     With `score=None` their zeros stay, so that the rows are placed as scores would be.
     """
     if options.score is not None:
         y = checked_scores(table, formula, scores, tests, sittings, options.standardize)
         sittings = replace(sittings, y=y)
+    if options.precision in scores.values:  # a year's first test has none, as it only predicts
+        sittings = replace(sittings, precision=scores.values[options.precision].to_numpy())
     if not options.has_errors:
         return sittings
     errors = measurement_errors(tests, sittings, scores.values, formula, options)

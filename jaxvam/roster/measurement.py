@@ -1,4 +1,4 @@
-"""Each score's standard error of measurement, from a column or from a reliability."""
+"""How exact each score is: its standard error of measurement, or its precision weight."""
 
 from dataclasses import replace
 
@@ -37,6 +37,19 @@ def read_errors(table: Table, is_scored: RowMask, formula: Formula, column: str)
             code="bad-error",
         )
     return errors
+
+
+def read_precisions(table: Table, is_scored: RowMask, column: str) -> RowValues:
+    """Read the column of precision weights. Every score needs one above 0."""
+    weights = read_numbers(table, table.role("precision", column))
+    if np.any(is_faulty := is_scored & ~(weights > 0)):
+        raise DataError(
+            f"The weight in column {column!r} is missing, 0 or negative on "
+            f"{table.where(is_faulty)}. Give every score a weight above 0, and leave blank a score "
+            "that is not to count.",
+            code="bad-error",
+        )
+    return weights
 
 
 def measurement_errors(

@@ -42,7 +42,7 @@ def collapsed_measures(
     """
     if not design.structure.has_scores:
         return []
-    covariance = design.structure.residual.covariance(theta)
+    covariance = design.units.usual_covariance(theta)
     noise = design.units.noise
     if beta is not None and noise is not None and noise.shrinkage:
         records = noise.split(design.units.records)

@@ -70,7 +70,15 @@ def _from_scores(design: Design, scales: Scales) -> Theta:
     remaining -= np.diag(scales.noise) / sizes
     is_known = (n_pairs > 2) | np.eye(len(n_pairs), dtype=bool)
     structure.residual.set_near(theta, completed(remaining, is_known, 0.1) * sizes)
+    theta[structure.residual.own_entries] *= _to_unit_weight(design)
     return scales.lifted(theta)
+
+
+def _to_unit_weight(design: Design) -> Float[np.ndarray, " own_entries"]:
+    """Return what takes R's own entries of θ from the usual precision weights to a weight of 1."""
+    residual = design.structure.residual
+    columns = [block.columns for block in residual.own for _ in range(block.rows)]
+    return np.repeat(residual.own_sizes(np.sqrt(design.units.usual_weights)), columns)
 
 
 def _products_within_units(design: Design, by_score: np.ndarray) -> Float[np.ndarray, " channels"]:

@@ -58,6 +58,7 @@ class Checkpoint:
         for links in roster.modelled_links.values():
             arrays += [links.student, links.year, links.member, links.share, links.slopes]
         arrays += [] if roster.scores.error is None else [roster.scores.error]
+        arrays += [] if roster.scores.precision is None else [roster.scores.precision]
         arrays += [] if roster.prior_errors is None else [roster.prior_errors.variances]
         components = engine.design.units.model.components
         arrays += [component.part_of.member for component in components if component.part_of]

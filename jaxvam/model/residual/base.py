@@ -81,6 +81,13 @@ class Residual:
         """Return R, measures by measures. `xp` is numpy or jax.numpy."""
         return xp.diag(theta[self.own_entries] ** 2)
 
+    def student_covariance(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
+        """Return the part of R that is due to the student's own intercept and slope, if any."""
+        if self.student is None:
+            return xp.zeros(self.timetable.together.shape)
+        loading = self.student_design @ self.student.of(theta)
+        return loading @ loading.T
+
     def completed(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
         """Return R with its entries that are not `defined` filled in.
 

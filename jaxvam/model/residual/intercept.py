@@ -47,8 +47,7 @@ class Intercept(Residual):
         return is_alike @ self.timetable.together @ is_alike
 
     def covariance(self, theta: Float[Numbers, " theta"], xp: ModuleType = np) -> Numbers:
-        loading = self.student_design @ self.student.of(theta)
-        return super().covariance(theta, xp) + loading @ loading.T
+        return super().covariance(theta, xp) + self.student_covariance(theta, xp)
 
     def parameters(self, labels: Labels) -> dict[Block, list[Parameter]]:
         names = self.student_effects if len(self.student_effects) > 1 else [None]

@@ -105,7 +105,7 @@ def _scores_of(
 ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
     """Return these students' scores, each one's row of the link matrix, and their part of R."""
     chosen = np.flatnonzero(np.isin(record.units.records.student, students))
-    blocks = residual_blocks(record.units, record.residual_cov, record.estimates.beta, chosen)
+    blocks = residual_blocks(record.units, record.estimates.theta, record.estimates.beta, chosen)
     scores, link_rows, covariances = [], [], []
     for rows, pattern_scores, _, covariance in blocks:
         scores.append(pattern_scores.ravel())

@@ -80,7 +80,9 @@ class Scales:
             self.matrices[term.factor] = self._of_term(term, *design.slope_moments)
         residual = structure.residual
         if residual.own:
-            pieces = np.split(residual.own_sizes(self.deviation), len(residual.own))
+            # R is that of a score whose precision weight is 1.
+            at_unit_weight = self.deviation * np.sqrt(design.units.usual_weights)
+            pieces = np.split(residual.own_sizes(at_unit_weight), len(residual.own))
             self.matrices.update(zip(residual.own, map(np.diag, pieces), strict=True))
         if residual.student:
             sizes = self.subject_deviation.repeat(residual.student.rows // len(mean_logs))
