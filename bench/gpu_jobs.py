@@ -17,6 +17,7 @@ from unittest import mock
 
 import generators
 import jax
+import numpy as np
 import pandas as pd
 import pyarrow
 import pyarrow.csv
@@ -49,12 +50,19 @@ class Meter:
         self.platforms: set[str] = set()
         self.programs: set[str] = set()
         self.seconds: dict[str, float] = {}
+        self.running: list[tuple[float, float]] = []
+
+    def waiting_for(self, program: Callable, *arguments: Any, **options: Any) -> Any:
+        """Run a program, and count the time until its results are ready as the device's."""
+        start = time.time()
+        results = jax.block_until_ready(program(*arguments, **options))
+        self.running.append((start, time.time()))
+        return results
 
     @contextlib.contextmanager
     def measuring(self) -> Iterator[None]:
         """The device's time is what the host spends waiting for programs, transfers included."""
         compiling: list[tuple[float, float]] = []
-        running: list[tuple[float, float]] = []
         run_each = Engine.run_each
 
         def listen(event: str, start_time: float, end_time: float, **details: object) -> None:
@@ -64,17 +72,14 @@ class Meter:
         def timed(engine: Engine, program: Callable, *arguments: Any, **options: Any) -> list:
             self.platforms.add(engine.devices[0].platform)
             self.programs.add(program.__name__)
-            start = time.time()
-            results = run_each(engine, program, *arguments, **options)
-            running.append((start, time.time()))
-            return results
+            return self.waiting_for(run_each, engine, program, *arguments, **options)
 
         jax.monitoring.register_event_time_span_listener(listen)
         began = time.time()
         with mock.patch.object(Engine, "run_each", timed):
             yield
         total = time.time() - began
-        busy = covered(compiling + running)
+        busy = covered(compiling + self.running)
         self.seconds = {
             "total_s": total,
             "compiling_s": covered(compiling),
@@ -121,11 +126,38 @@ def refits(args: argparse.Namespace, meter: Meter) -> Outcome:
     scores = fit.simulate(args.size)
     with meter.measuring():
         refitted = fit.refit(scores)
-    if "e_steps" not in meter.programs:
+    if "search_each" not in meter.programs:
         raise SystemExit("The refits were not batched, so this job checks the wrong thing.")
     converged = bool(refitted.converged.all())
     logliks = refitted.loglik.tolist()
     return Outcome(fit.solver, fit.n_obs, converged, logliks, refitted.teacher_effects)
+
+
+def solve(args: argparse.Namespace, meter: Meter) -> Outcome:
+    """Take `grad` through `vmap` of `solve`, for `size` sets of scores, by the job's solver.
+
+    The estimates are each set's effects and one effect's gradients, in units of their deviations.
+    """
+    solver = args.job.removeprefix("solve-")
+    data = jaxvam.simulate("GP", n_students=600).data
+    problem = jaxvam.prepare(data, persistence="GP", solver=solver, device=args.device)
+    noise = np.random.default_rng(0).normal(0, 0.3, (args.size, len(problem.scores)))
+
+    def last_effect(y: jax.Array, weights: jax.Array, problem: jaxvam.Problem) -> tuple:
+        solution = jaxvam.solve(problem, y, weights)
+        return solution.effects[-1], solution
+
+    each = jax.jit(jax.vmap(jax.grad(last_effect, (0, 1), has_aux=True), (0, None, None)))
+    with jax.enable_x64(True), meter.measuring():
+        gradients, solutions = meter.waiting_for(each, problem.y + noise, problem.weights, problem)
+    meter.platforms.update(device.platform for device in solutions.loglik.devices())
+    tables = [
+        pd.DataFrame({"estimate": values.ravel(), "std_error": values.std()})
+        for values in map(np.asarray, (solutions.effects, *gradients))
+    ]
+    converged = bool(np.all(solutions.converged))
+    logliks = np.asarray(solutions.loglik).tolist()
+    return Outcome(solver, len(problem.scores), converged, logliks, pd.concat(tables))
 
 
 def ratings(args: argparse.Namespace, meter: Meter) -> Outcome:
@@ -156,6 +188,8 @@ JOBS = {
     "ratings": ratings,
     "standard-errors": standard_errors,
     "refits": refits,
+    "solve-dense": solve,
+    "solve-cg": solve,
 }
 
 

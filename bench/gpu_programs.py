@@ -31,7 +31,6 @@ from jaxlib import _jax as hlo
 
 import jaxvam
 from jaxvam.annotations import Tree
-from jaxvam.em.batch import e_steps
 from jaxvam.em.information import average_information
 from jaxvam.engine import choose, layout, survey
 from jaxvam.engine import engine as engines
@@ -140,14 +139,6 @@ def steps(engine: engines.Engine) -> Iterator[tuple[str, Callable, tuple]]:
         average_information,
         (*roster, workspace, theta, posterior, directions, 0.0),
     )
-    if engine.name == "dense" and not (engine.holds_beta or structure.probit):
-        places = np.zeros(engine.problem.chunks.cell.shape, np.int32)
-        thetas = np.zeros((16, len(theta)))
-        yield (
-            "16 refits",
-            e_steps,
-            (*roster, places, thetas, np.zeros((16, places.size)), np.stack([directions] * 16)),
-        )
 
 
 def compiled_for(card: jax.Device, function: Callable, inputs: Tree) -> jax.stages.Compiled:
@@ -172,7 +163,7 @@ def check(card: jax.Device, name: str, solver: str, size: float) -> Iterator[dic
         memory, cost = program.memory_analysis(), cost_of(program)
         needed = memory.argument_size_in_bytes + memory.output_size_in_bytes
         needed += memory.temp_size_in_bytes
-        estimate = engine.cost.memory * (16 if function is e_steps else 1)
+        estimate = engine.cost.memory
         launches = count_launches(program.as_text())
         yield {
             "model": name, "solver": solver, "step": step,

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxvam import datasets, plots
     from jaxvam.api.fit import Fit, changes, load
     from jaxvam.api.functions import fit, likelihood
+    from jaxvam.api.solving import Problem, Solution, prepare, solve
     from jaxvam.experiments.bootstrap import compare
     from jaxvam.simulation.simulate import simulate
     from jaxvam.tables.wide import from_wide
@@ -22,6 +23,8 @@ __all__ = [
     "DataError",
     "Fit",
     "FitWarning",
+    "Problem",
+    "Solution",
     "__version__",
     "changes",
     "compare",
@@ -31,18 +34,24 @@ __all__ = [
     "likelihood",
     "load",
     "plots",
+    "prepare",
     "simulate",
+    "solve",
 ]
 
 _HOMES = {
     "Fit": "api.fit",
+    "Problem": "api.solving",
+    "Solution": "api.solving",
     "changes": "api.fit",
     "compare": "experiments.bootstrap",
     "fit": "api.functions",
     "from_wide": "tables.wide",
     "likelihood": "api.functions",
     "load": "api.fit",
+    "prepare": "api.solving",
     "simulate": "simulation.simulate",
+    "solve": "api.solving",
 }
 
 

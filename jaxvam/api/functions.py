@@ -184,7 +184,7 @@ def fit(
         DataError: for any input that is refused.
     """
     options = read_options(locals())
-    roster, model = _settled(read_input(data, links, options, progress, checkpoint), options)
+    roster, model = settled(read_input(data, links, options, progress, checkpoint), options)
     from jaxvam.api.pipeline import fit_roster
 
     result = fit_roster(roster, model, options.run, start, checkpoint, progress)
@@ -239,7 +239,7 @@ def likelihood(
     options.reading.refuse_with_events("jaxvam.likelihood")
     persistence = persistence or persistence_for_likelihood(options.reading)
     options = options._replace(model=dataclasses.replace(options.model, persistence=persistence))
-    roster, model = _settled(read_input(data, links, options), options)
+    roster, model = settled(read_input(data, links, options), options)
     for text in spacing_warnings(roster, model):
         warn(text)
     from jaxvam.api.pipeline import likelihood_of
@@ -263,7 +263,7 @@ def read_input(
         return read_roster(data, links, options.reading, is_open)
 
 
-def _settled(roster: Roster, options: Options) -> tuple[Roster, ModelOptions]:
+def settled(roster: Roster, options: Options) -> tuple[Roster, ModelOptions]:
     """Settle the model that the call left open, and give the input's warnings."""
     roster, model = settle(roster, options.model, options.run)
     for text in roster.warnings:

@@ -58,7 +58,7 @@ def fit_roster(
     with show_phase("laying out the model", progress):
         design = checked_design(roster, model, run)
     scales = Scales(design)
-    first = None if start is None else _start_from(start, roster, design, scales)
+    first = None if start is None else start_from(start, roster, design)
     is_fresh = first is None and not (checkpoint and os.path.exists(os.path.expanduser(checkpoint)))
     with blas_threads(), head_start(roster, model, run, design, scales, is_fresh) as from_sample:
         with show_phase("pairing the teachers", progress):
@@ -133,9 +133,7 @@ def likelihood_of(
     return Likelihood(engine, (roster.fixed.names, variance_names), point, parameters, profile)
 
 
-def _start_from(
-    start: Fit | PathLike, roster: Roster, design: Design, scales: Scales
-) -> np.ndarray:
+def start_from(start: Fit | PathLike, roster: Roster, design: Design) -> np.ndarray:
     """Return this design's variance parameters that come nearest to an earlier fit's estimates."""
     if not isinstance(start, Fit | str | os.PathLike):
         raise DataError(
@@ -149,7 +147,7 @@ def _start_from(
             "the joint one's. Leave start= out.",
             code="other-fit",
         )
-    return warm_start(earlier.structure, earlier.estimates.theta, design, scales)
+    return warm_start(earlier.structure, earlier.estimates.theta, design, Scales(design))
 
 
 def _versions() -> dict[str, str]:

@@ -78,6 +78,13 @@ class FixedColumns:
         of_cells, of_rest = np.split(beta[self.places], [self.n_cells])
         return np.append(of_cells, 0.0)[self.cell] + self.rest @ of_rest
 
+    def as_sparse(self) -> sparse.csr_array:
+        """Return all of X as one sparse matrix."""
+        rows = np.flatnonzero(self.cell >= 0)
+        entries = (np.ones(len(rows)), (rows, self.cell[rows]))
+        cells = sparse.csr_array(entries, (len(self.cell), self.n_cells))
+        return compact(sparse.hstack([cells, self.rest], "csr")[:, np.argsort(self.places)])
+
     def column(self, place: int) -> ByScore:
         position = self.places.tolist().index(place)
         if position < self.n_cells:

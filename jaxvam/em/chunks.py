@@ -64,7 +64,8 @@ class Chunk(NamedTuple):
     @property
     def to_ties(self) -> CSR:
         """Return the matrix that weights values by link, and sums them by tie."""
-        return CSR(take(self.from_slots.values, self.by_tie), self.by_tie, self.indptr)
+        weights = take(self.from_slots.values, self.by_tie)
+        return self.from_slots._replace(values=weights, indices=self.by_tie, indptr=self.indptr)
 
     def weigh(self, precisions: Precisions, scores: Scores) -> Scores:
         """Multiply each record's columns by its R⁻¹."""

@@ -31,6 +31,7 @@ COLUMN_STEP = 8  # sparse products are quickest for multiples of so many columns
 
 Directions = Float[Array, "directions theta"]
 LoadingChange = Float[Array, "cohorts channels window width loading"]
+ResidualChange = Float[Array, "cohorts places places residual"]
 Pull = Float[Array, "units width loading"]
 
 
@@ -67,11 +68,9 @@ def average_information(
     if structure.has_scores:
         loadings_at = partial(problem.patterns.loadings_at, structure)
         loadings, change = with_derivatives(loadings_at, theta, directions[:n_loading])
-        residual_at = partial(structure.residual.covariance, xp=jnp)
-        residual_change = with_derivatives(residual_at, theta, directions[n_loading:])[1]
-        changes = (change, problem.patterns.in_places(residual_change))
+        of_r = _residual_changes(structure, problem, theta, directions[n_loading:])
         pull += _latent_pull(problem, workspace, change)
-        products = _products(problem, workspace, posterior.mean, pull, loadings, *changes)
+        products = _products(problem, workspace, posterior.mean, pull, loadings, change, *of_r)
     to_directions = np.eye(n)  # adds each direction's columns of F and G
     if events:
         products = _add_products(products, events.products(pull), n_loading, n)
@@ -88,6 +87,15 @@ def average_information(
     overlap = jnp.block([[f_r_f, x_r_f.T], [x_r_f, posterior.x_gram]])
     beta_change = to_directions.T @ beta_change
     return AverageInformation((matrix + matrix.T) / 2, beta_change, overlap, solve_error)
+
+
+def _residual_changes(
+    structure: Structure, problem: Problem, theta: Theta, directions: Directions
+) -> list[ResidualChange]:
+    """Return the derivatives of R, and those of its part that precision weights do not divide."""
+    parts = (structure.residual.covariance, structure.residual.student_covariance)
+    changes = (with_derivatives(partial(part, xp=jnp), theta, directions)[1] for part in parts)
+    return list(map(problem.patterns.in_places, changes))
 
 
 def _add_products(scores: Products | None, events: Products, n_loading: int, n: int) -> Products:
@@ -147,7 +155,8 @@ def _products(
     pull: Pull,
     loadings: Loadings,
     loading_change: LoadingChange,
-    residual_change: Float[Array, "cohorts places places residual"],
+    residual_change: ResidualChange,
+    undivided_change: ResidualChange,
 ) -> Products:
     """Return the scores' F'R⁻¹F, [X, y]'R⁻¹F and Z'R⁻¹F, a chunk at a time.
 
@@ -156,6 +165,9 @@ def _products(
     """
     n_places, n_residual = residual_change.shape[2:]
     _, n_channels, _, width, n_loading = loading_change.shape
+
+    def times(dr: Array, residual: Array) -> Float[Array, "records places residual"]:
+        return (residual @ dr.reshape(n_places, -1)).reshape(-1, n_places, n_residual)
 
     def sum_chunk(chunk: Chunk, weighted_residual: Array) -> ChunkSums:
         slot_loadings = chunk.slot_loadings(loadings)
@@ -167,9 +179,16 @@ def _products(
 
         residual = weighted_residual[:, :, 0]
         dr = of_cohort(residual_change, chunk.cohort)
-        of_r = (residual @ dr.reshape(n_places, -1)).reshape(-1, n_places, n_residual)
-        of_r = chunk.weigh(workspace.precisions, of_r)  # R⁻¹F
-        corner = cross_product(dr.reshape(-1, n_residual), _sum_of_outer(residual, of_r))
+        if problem.patterns.weights is None:
+            of_r = chunk.weigh(workspace.precisions, times(dr, residual))  # R⁻¹F
+            corner = cross_product(dr.reshape(-1, n_residual), _sum_of_outer(residual, of_r))
+        else:  # see `model.noise.weighted`
+            scale = take(problem.patterns.weights, chunk.pattern) ** -0.5
+            undivided = of_cohort(undivided_change, chunk.cohort)
+            f = times(dr - undivided, scale * residual) * scale[:, :, None]
+            f += times(undivided, residual)
+            of_r = chunk.weigh(workspace.precisions, f)
+            corner = cross_product(f, of_r)
 
         columns = chunk.columns
         upper, with_data, by_slot = [], [], []

@@ -93,8 +93,7 @@ class Engine:
         self.problem, self.solver, self.padding, self.host_factor = layout
         self.held: tuple[np.ndarray, np.ndarray] | None = None  # see `holding`
         self.mode: tuple[np.ndarray, np.ndarray] | None = None  # see `resting_at`
-        # REML's log det X'V⁻¹X is that of the user's X, not of its orthonormal basis.
-        self.loglik_offset = np.linalg.slogdet(design.beta_basis)[1] if self.structure.reml else 0.0
+        self.loglik_offset = loglik_offset(design)
 
     @property
     def is_exact(self) -> bool:
@@ -246,10 +245,7 @@ class Engine:
     # The steps of the method.
 
     def signs(self, draw: int, n_probes: int) -> np.ndarray:
-        """Return set number `draw` of CG's probes, as a random bit for each effect and probe."""
-        shape = (len(self.design.units.sizes), self.structure.width, -(-n_probes // 8))
-        rng = np.random.default_rng([self.options.seed, draw])
-        return rng.integers(256, size=shape, dtype=np.uint8)
+        return random_signs(self.design, self.options.seed, draw, n_probes)
 
     def e_step_inputs(
         self, theta: np.ndarray, beta: np.ndarray | None = None, guess: Guess = None, draw: int = 0
@@ -316,6 +312,17 @@ class Engine:
         solution = self.run(solve, (self.solver, factor), rhs)
         self.note_solve_error(solution.solve_error)
         return np.asarray(solution.value)
+
+
+def loglik_offset(design: Design) -> float:
+    """Return what makes REML's log det X'V⁻¹X that of the user's X, and not of its basis."""
+    return np.linalg.slogdet(design.beta_basis)[1] if design.structure.reml else 0.0
+
+
+def random_signs(design: Design, seed: int, draw: int, n_probes: int) -> np.ndarray:
+    """Return set number `draw` of CG's probes, as a random bit for each effect and probe."""
+    shape = (len(design.units.sizes), design.structure.width, -(-n_probes // 8))
+    return np.random.default_rng([seed, draw]).integers(256, size=shape, dtype=np.uint8)
 
 
 def _resized(posterior: EStep, n_units: int) -> EStep:

@@ -7,11 +7,14 @@ drift the rows are by time too, and the effect of a parent that drifts is that o
 """
 
 from functools import cached_property
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.annotations import Numbers
 from jaxvam.model.given import Given
 from jaxvam.model.term_layout import Effect
 from jaxvam.model.terms import Loadings, Term
@@ -58,9 +61,11 @@ class Effects:
         first = self._first_of_unit[unit]
         return first + kind - self.kind[first]
 
-    def _rows_by_time(self, theta: Theta) -> Float[np.ndarray, "times kinds parts width"]:
+    def _rows_by_time(
+        self, theta: Numbers, xp: ModuleType = np
+    ) -> Float[Any, "times kinds parts width"]:
         width = self.units.structure.width
-        return self._loadings.at(theta).reshape(-1, *self._part_sizes.shape, width)
+        return self._loadings.at(theta, xp).reshape(-1, *self._part_sizes.shape, width)
 
     def rows(self, theta: Theta) -> Float[np.ndarray, "kinds parts width"]:
         """Return each kind's loadings on the unit's u and its parents' u, before any drift."""
@@ -103,6 +108,14 @@ class Effects:
         source, indices, indptr = self._sparsity
         shape = (len(self), len(self.units.sizes) * self.units.structure.width)
         return sparse.csr_array((self._rows_by_time(theta).ravel()[source], indices, indptr), shape)
+
+    def values(
+        self, numbers: Int[np.ndarray, " n"], theta: Numbers, latent: Numbers, xp: ModuleType
+    ) -> Float[Numbers, " n"]:
+        """Return these effects, given θ and each unit's u. `xp` is numpy or jax.numpy."""
+        parts = self.units.parts[self.unit[numbers]]
+        rows = self._rows_by_time(theta, xp)[self._time[numbers], self.kind[numbers]]
+        return (rows * latent[parts] * (parts >= 0)[:, :, None]).sum((1, 2))
 
     def moments(self, given: Given) -> Float[np.ndarray, "2 *n effects"]:
         """Return the effects' means and prediction variances, at one θ or at each of a stack."""

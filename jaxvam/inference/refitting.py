@@ -1,32 +1,37 @@
 """One model fitted to many columns of scores of the same students and tests.
 
-A small problem's columns are searched in batches. Any column that this leaves in doubt, and every
-column of a large problem, gets the search of a single fit, without compiling again.
+A small problem's columns go through `vmap` of the search that `jaxvam.solve` runs. Any column that
+this leaves in doubt, and every column of a large problem, gets the search of a single fit, which
+may use CHOLMOD and compiles nothing more.
 """
 
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxvam.engine.batches import batches_for
+from jaxvam.engine.batches import count_searches, count_threads
 from jaxvam.engine.engine import Engine
+from jaxvam.engine.survey import survey
 from jaxvam.engine.threads import blas_threads
 from jaxvam.errors import DataError
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.findings import Refit
 from jaxvam.inference.monte_carlo import refine
 from jaxvam.model.design import LARGEST_SPREAD, Design
-from jaxvam.search.batched import BatchSearch
+from jaxvam.model.structure import Structure
+from jaxvam.pure.maximum import find_maximum
+from jaxvam.pure.task import Task, build_task, centred
 from jaxvam.search.collapse import collapsed_measures
-from jaxvam.search.geometry.scales import Scales, Theta, deviations
+from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.loop import search
 from jaxvam.search.progress import counting
 from jaxvam.search.stopping import SAME_HEIGHT
 
-LIKE_SCALE = 2.0  # scores whose deviation differs by a larger ratio do not suit the fit's scales
+COLUMNS_AT_ONCE = 64  # that are shared out among the threads
 
 Scores = Float[np.ndarray, " scores"]
 
@@ -42,35 +47,44 @@ def refit_all(
 
 
 def _refits(engine: Engine, theta: Theta, columns: Iterator[Scores]) -> Iterator[Refit]:
-    effects = Effects(engine.design.units)
-    if (batches := batches_for(engine)) is None:
+    design = engine.design
+    effects = Effects(design.units)
+    # Only the host works out the covariance of a β that is held.
+    size = 0 if engine.holds_beta else count_searches(engine)
+    if not size:
         yield from (_refit_alone(engine, effects, y) for y in columns)
         return
-    batch_search = BatchSearch(batches, Scales(engine.design), theta)
-    while group := list(itertools.islice(columns, batch_search.n_runs)):
-        yield from _refit_together(engine, effects, batch_search, group)
+    run = replace(engine.options, solver="dense")
+    task = build_task(design, survey(design, run, engine.plan), run, theta, takes_weights=False)
+    n_threads = count_threads(engine, "dense")
+    while group := list(itertools.islice(columns, max(size, COLUMNS_AT_ONCE))):
+        in_calls = np.arange(-(-len(group) // size) * size).clip(max=len(group) - 1)
+        scores = np.pad(group, ((0, 0), (0, task.length - len(design.y))))[in_calls]
+        calls = [(part,) for part in scores.reshape(-1, size, task.length)]
+        results = engine.run_each(search_each, (task,), calls, n_threads)
+        loglik, converged, n_steps, given, offsets = jax.tree.map(
+            lambda *parts: np.concatenate(parts), *results
+        )
+        moments = effects.moments(given.without_padding(design.units))
+        betas, variances = design.users_beta(given.beta, given.beta_cov)
+        betas += offsets - design.beta_offset
+        for n, y in enumerate(group):
+            end = (given.theta[n], betas[n], variances[n], moments[:, n])
+            if converged[n]:
+                yield Refit(loglik[n], n_steps[n], "", *end)
+            else:
+                yield _refit_alone(engine, effects, y, given.theta[n], loglik[n])
 
 
-def _refit_together(
-    engine: Engine, effects: Effects, batch_search: BatchSearch, columns: list[Scores]
-) -> Iterator[Refit]:
-    scales = batch_search.scales
-    designs = [engine.design.with_scores(y) for y in columns]
-    suited = [n for n, y in enumerate(columns) if _suits(scales, designs[n], y)]
-    if suited:
-        ends = batch_search.search(np.array([designs[n].y for n in suited]))
-        moments = effects.moments(ends.given)
-    for n, (design, y) in enumerate(zip(designs, columns, strict=True)):
-        if n not in suited:
-            yield _refit_alone(engine, effects, y)
-            continue
-        row = suited.index(n)
-        theta = np.asarray(ends.given.theta[row])
-        if ends.converged[row] and not collapsed_measures(design, scales, theta):
-            beta = design.users_beta(ends.given.beta[row], ends.given.beta_cov[row])
-            yield Refit(ends.loglik[row], ends.n_iter[row], "", theta, *beta, moments[:, row])
-        else:
-            yield _refit_alone(engine, effects, y, theta, ends.loglik[row])
+def search_each(_: Structure, task: Task, columns: Float[jax.Array, "columns length"]) -> tuple:
+    """Return each column's log-likelihood, convergence, steps, posterior and offset of β."""
+
+    def search_one(y: jax.Array) -> tuple:
+        scores = centred(task, y, None)
+        end = find_maximum(task, scores)
+        return end.loglik, end.converged, end.n_steps, end.given, scores.beta_offset
+
+    return jax.vmap(search_one)(columns)
 
 
 def _refit_alone(
@@ -78,7 +92,7 @@ def _refit_alone(
 ) -> Refit:
     """Search as a single fit does, and again from `seen` if that ends below `height`.
 
-    `seen` is the θ at which a batch left this column, and `height` its log-likelihood there.
+    `seen` is the θ at which `vmap` left this column, and `height` its log-likelihood there.
     """
     engine = engine.with_scores(y)
     design = engine.design
@@ -104,14 +118,6 @@ def _refit_alone(
     if not optimum.converged or engine.worst_solve_error > 1:
         return replace(refit, failure="The search did not converge.")
     return refit
-
-
-def _suits(scales: Scales, design: Design, y: Scores) -> bool:
-    """Tell whether a column varies about as much as the fit's scores, whose scales a batch uses."""
-    if not _has_usable_spread(design, y):
-        return False
-    ratios = deviations(design) / scales.deviation
-    return bool(np.abs(np.log(ratios)).max() < np.log(LIKE_SCALE))
 
 
 def _has_usable_spread(design: Design, y: Scores) -> bool:

@@ -30,7 +30,7 @@ from jaxvam.results.contrasts import (
 from jaxvam.results.labels import axis_codes, axis_labels, labelled
 from jaxvam.results.pooling import count_distinct, row_of_each, weight_matrix
 from jaxvam.results.ratings.keys import groupings, place_keys
-from jaxvam.results.record import FitRecord
+from jaxvam.results.record import FitRecord, ModelRecord
 from jaxvam.results.words import as_shown
 from jaxvam.roster.roster import TEACHER
 
@@ -70,7 +70,7 @@ class EffectLinks(NamedTuple):
         return np.bincount(unit, minlength=len(self.numbers))
 
 
-def effects_of(record: FitRecord, component: str) -> Iterator[EffectLinks]:
+def effects_of(record: ModelRecord, component: str) -> Iterator[EffectLinks]:
     """Yield each kind of effect on scores that a grouping, or the part "lasting", has."""
     for term_units in record.units.by_term(component):
         term = term_units.term
@@ -146,15 +146,20 @@ def link_keys(links: Memberships, chosen: Int[np.ndarray, " n"]) -> Columns:
 
 
 def _figures(
-    record: FitRecord,
+    record: ModelRecord,
     linked: EffectLinks,
     units: Int[np.ndarray, " n"],
     link: Int[np.ndarray, " n"],
 ) -> Columns:
-    """Return the figures of these units' effects, each in the points of its `link`'s test."""
+    """Return the figures of these units' effects, each in the points of its `link`'s test.
+
+    A model that is not fitted has only the effects' numbers and their points.
+    """
     numbers = linked.numbers[units]
-    (summed,) = record.posterior.of(Sums(record.posterior.chosen(numbers)))
     points = record.roster.latest_deviations[linked.effect.subject, linked.links.stage[link]]
+    if not isinstance(record, FitRecord):
+        return {NUMBER: numbers, POINTS: points}
+    (summed,) = record.posterior.of(Sums(record.posterior.chosen(numbers)))
     columns = effect_columns(record.roster.tests, summed, points)
     prior_variance = record.effects.prior_variances(record.estimates.theta, numbers)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -168,7 +173,7 @@ def _later_by(times: Float[np.ndarray, " times"], lag: float) -> Int[np.ndarray,
     return np.where(is_later.any(1), is_later.argmax(1), -1)
 
 
-def _effect_rows(record: FitRecord, linked: EffectLinks) -> Columns:
+def _effect_rows(record: ModelRecord, linked: EffectLinks) -> Columns:
     """Return a row for each unit whose effect of this kind acts on some year of the data.
 
     An effect that serves several later years, as under rGP, is listed at the first of them.
@@ -193,7 +198,7 @@ def _effect_rows(record: FitRecord, linked: EffectLinks) -> Columns:
     columns = {
         **link_keys(links, first),
         "effect_year": effect_year[first],
-        **{name: figures.pop(name) for name in INTERVAL},
+        **{name: figures.pop(name) for name in INTERVAL if name in figures},
         "n_students": linked.count_students()[units],
         "n_scored": linked.count_students(is_scored)[units],
         **figures,
@@ -205,7 +210,7 @@ def _effect_rows(record: FitRecord, linked: EffectLinks) -> Columns:
 
 
 def labelled_table(
-    record: FitRecord, grouping: str, parts: list[Columns], sort_by: list[str]
+    record: ModelRecord, grouping: str, parts: list[Columns], sort_by: list[str]
 ) -> pd.DataFrame:
     """Stack parts that have the codes of `link_keys`, sort them, and put labels for the codes."""
     roster = record.roster
@@ -229,7 +234,7 @@ def labelled_table(
     return pd.DataFrame(table)
 
 
-def _with_places(record: FitRecord, parts: list[Columns]) -> Columns:
+def _with_places(record: ModelRecord, parts: list[Columns]) -> Columns:
     """Stack the rows of teachers' effects, and add the school and the district of each class."""
     roster, links = record.roster, record.roster.teachers
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -246,7 +251,7 @@ def _with_places(record: FitRecord, parts: list[Columns]) -> Columns:
     return columns
 
 
-def addressed_effects(record: FitRecord, grouping: str) -> pd.DataFrame:
+def addressed_effects(record: ModelRecord, grouping: str) -> pd.DataFrame:
     """Return the table of a grouping's effects, with the hidden columns `NUMBER` and `POINTS`."""
     kinds = effects_of(record, grouping)
     parts = [_effect_rows(record, linked) for linked in kinds if linked.effect.slope is None]

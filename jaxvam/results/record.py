@@ -42,24 +42,11 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class FitRecord:
-    """All that is stored of a fit, with the model and the posterior that are rebuilt from it."""
+class ModelRecord:
+    """A roster and its settled model, with all that follows from them before any fit."""
 
     roster: Roster
     model: ModelOptions
-    run: RunOptions
-    estimates: Estimates
-    warnings: list[Message]
-    versions: dict[str, str]  # of the packages that made the fit
-    plan: Plan | None = None  # None if a saved fit has none
-    integrated: Integrated | None = None  # None for plug-in intervals
-    uncertainties: dict[str, Uncertainty] = field(default_factory=dict)  # by kind of information
-    summed: dict[str, Summed] = field(default_factory=dict)  # ratings and the like, once worked out
-    progress: bool | None = field(default=None, compare=False)  # the fit's progress=; not stored
-
-    def __getstate__(self) -> dict[str, object]:
-        """Leave out all that can be rebuilt, since a device's arrays cannot be pickled."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @cached_property
     def units(self) -> Units:
@@ -107,18 +94,8 @@ class FitRecord:
         return find_persistence(self.model.persistence)
 
     @cached_property
-    def posterior(self) -> Posterior:
-        run = dataclasses.replace(self.run, solver=self.estimates.solver)
-        make_engine = partial(_rebuild_engine, self.units, run, self.plan, self.estimates)
-        return Posterior(self.units, self.estimates, self.integrated, make_engine)
-
-    @property
     def effects(self) -> Effects:
-        return self.posterior.effects
-
-    @property
-    def engine(self) -> "Engine":
-        return self.posterior.engine
+        return Effects(self.units)
 
     @property
     def n_teachers(self) -> int:
@@ -146,16 +123,53 @@ class FitRecord:
             for parameter in name_parameters(self.structure, self.labels)
         ]
 
-    @cached_property
-    def residual_cov(self) -> Float[np.ndarray, "measures measures"]:
-        """The estimate of R. Entries that `Residual.defined` leaves out are arbitrary."""
-        return self.structure.residual.covariance(self.estimates.theta)
-
     def index_of(self, sides: Sequence[Side]) -> pd.Index:
         """Return a table's index for pairs of a subject and a stage, or for the stages alone."""
         if self.roster.tests.subjects is None:
             return pd.Index([stage for _, stage in sides])
         return pd.MultiIndex.from_tuples(sides, names=["subject", self.roster.tests.stage_word])
+
+    def find(self, axis: str, wanted: Label) -> int:
+        """Return the code of the "year", "grade" or "subject" that the user named."""
+        return find_code(self.roster.tests, axis, wanted)
+
+
+@dataclass
+class FitRecord(ModelRecord):
+    """All that is stored of a fit, with the model and the posterior that are rebuilt from it."""
+
+    run: RunOptions
+    estimates: Estimates
+    warnings: list[Message]
+    versions: dict[str, str]  # of the packages that made the fit
+    plan: Plan | None = None  # None if a saved fit has none
+    integrated: Integrated | None = None  # None for plug-in intervals
+    uncertainties: dict[str, Uncertainty] = field(default_factory=dict)  # by kind of information
+    summed: dict[str, Summed] = field(default_factory=dict)  # ratings and the like, once worked out
+    progress: bool | None = field(default=None, compare=False)  # the fit's progress=; not stored
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out all that can be rebuilt, since a device's arrays cannot be pickled."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        run = dataclasses.replace(self.run, solver=self.estimates.solver)
+        make_engine = partial(_rebuild_engine, self.units, run, self.plan, self.estimates)
+        return Posterior(self.units, self.estimates, self.integrated, make_engine)
+
+    @cached_property
+    def effects(self) -> Effects:
+        return self.posterior.effects
+
+    @property
+    def engine(self) -> "Engine":
+        return self.posterior.engine
+
+    @cached_property
+    def residual_cov(self) -> Float[np.ndarray, "measures measures"]:
+        """The estimate of R. Entries that `Residual.defined` leaves out are arbitrary."""
+        return self.structure.residual.covariance(self.estimates.theta)
 
     def uncertainty(self, information: str) -> Uncertainty:
         """Return the variance parameters' errors by this information. The first call is costly."""
@@ -175,10 +189,6 @@ class FitRecord:
         from jaxvam.inference.refitting import refit_all
 
         return refit_all(self.engine, self.estimates.theta, columns, n, progress)
-
-    def find(self, axis: str, wanted: Label) -> int:
-        """Return the code of the "year", "grade" or "subject" that the user named."""
-        return find_code(self.roster.tests, axis, wanted)
 
 
 def _rebuild_engine(

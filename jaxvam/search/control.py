@@ -1,17 +1,13 @@
-"""The `if` and the `while` of the optimiser, which let one step serve three kinds of caller.
+"""The `if` and the `while` of the optimiser, which let one step serve two kinds of caller.
 
-- With JAX's arrays they are `lax.cond` and `lax.while_loop`, so the step can be transformed.
-- With NumPy's arrays for one optimisation they are Python's own, so nothing is compiled.
-- With NumPy's arrays for a batch, they compute only the rows in which the condition holds.
-
-Whatever differs between a batch's rows must be passed as an argument, and not closed over.
+With JAX's arrays they are `lax.cond` and `lax.while_loop`, so the step can be transformed. With
+NumPy's arrays they are Python's own, so nothing is compiled.
 """
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import numpy as np
 from jax import lax
 
 from jaxvam.annotations import Tree
@@ -21,38 +17,20 @@ T = TypeVar("T")
 
 
 def update_where(condition: Flag, update: Callable[..., T], value: T, *arguments: Tree) -> T:
-    """Return `update(value, *arguments)` where the condition holds, and `value` elsewhere."""
+    """Return `update(value, *arguments)` if the condition holds, and otherwise `value`."""
     if isinstance(condition, jax.Array):
         return lax.cond(condition, lambda: update(value, *arguments), lambda: value)
-    if not condition.any():
-        return value
-    if condition.all():
-        return update(value, *arguments)
-
-    def merged(whole: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        if new is not old:
-            whole = whole.copy()
-            whole[condition] = new
-        return whole
-
-    part, arguments = take_rows((value, arguments), condition)
-    return jax.tree.map(merged, value, part, update(part, *arguments))
+    return update(value, *arguments) if condition else value
 
 
 def repeat_while(
     condition: Callable[..., Flag], update: Callable[..., T], value: T, *arguments: Tree
 ) -> T:
     """Replace `value` by `update(value, *arguments)` while `condition(value, *arguments)` holds."""
-    holds = condition(value, *arguments)
-    if isinstance(holds, jax.Array):
+    if isinstance(condition(value, *arguments), jax.Array):
         return lax.while_loop(
             lambda now: condition(now, *arguments), lambda now: update(now, *arguments), value
         )
-    while holds.any():
-        value = update_where(holds, update, value, *arguments)
-        holds = condition(value, *arguments)
+    while condition(value, *arguments):
+        value = update(value, *arguments)
     return value
-
-
-def take_rows(batch: T, rows: np.ndarray) -> T:
-    return jax.tree.map(lambda array: array[rows], batch)

@@ -5,11 +5,18 @@ their errors add to W'V⁻¹W. Then the variance parameters θ are optimised wit
 cancels in the first step, so a few such *turns* are enough.
 """
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxvam.em.estep import EStep
 from jaxvam.engine.engine import Engine, Point
 from jaxvam.errors import DataError
+from jaxvam.model.specification import SlopeShrinkage
+from jaxvam.search.geometry.arrays import Array, namespace
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.optimise import Optimum, optimise_again
 from jaxvam.search.run import BadStart
@@ -22,7 +29,12 @@ TOO_LARGE_ERRORS = (
     "for that. Or check error= or reliability=, which may overstate them."
 )
 
-Matrix = Float[np.ndarray, "fixed fixed"]
+
+class Equation(NamedTuple):
+    """The left side of β's equation, and minus its derivative, on the orthonormal columns of X."""
+
+    value: Float[Array, " fixed"]
+    slope: Float[Array, "fixed fixed"]
 
 
 def with_first_beta(engine: Engine, theta: Theta) -> Engine:
@@ -48,17 +60,65 @@ def settle_beta(engine: Engine, scales: Scales, optimum: Optimum) -> tuple[Engin
     return engine, optimum._replace(converged=False, stalled=turn == MOST_TURNS)
 
 
-def _steadied(added: Matrix, inverse_gram: Matrix, basis: Matrix, most_error: float) -> Matrix:
+def slope_equation(
+    posterior: EStep, beta: Array, basis: Array, added: Array | None, prior: SlopeShrinkage | None
+) -> Equation:
+    """Return the equation that β must solve, at an E-step that held it. NumPy or JAX may do this.
+
+    `beta` is on the user's columns, and `basis` leads to those from the orthonormal ones. `added`
+    is C on the user's columns, or None if no covariate has an error.
+    """
+    xp = namespace(basis)
+    value = xp.asarray(posterior.beta_score)
+    inverse_gram = xp.asarray(posterior.beta_cov)
+    slope = xp.linalg.inv(inverse_gram)
+    if added is not None:
+        if prior:
+            added = _steadied(added, inverse_gram, basis, prior.most_error)
+        value = value + basis.T @ added @ beta
+        slope = slope - basis.T @ added @ basis
+    if prior:
+        shrunk = np.array(prior.columns, int)
+        prior_root = basis[shrunk] / prior.deviation
+        value = value - prior_root.T @ beta[shrunk] / prior.deviation
+        slope = slope + prior_root.T @ prior_root
+    return Equation(value, slope)
+
+
+def _steadied(added: Array, inverse_gram: Array, basis: Array, most_error: float) -> Array:
     """Limit the errors' share of every combination of the earlier scores to `most_error`.
 
     Two years' scores in one subject differ by little but their errors. Corrected in full, the slope
     on that difference would be mostly noise, and sampling alone could leave it no variance at all.
     Classes hardly differ in such a combination, so correcting it in part costs next to no fairness.
     """
-    whitening = basis @ np.linalg.cholesky(inverse_gram)
-    shares, combinations = np.linalg.eigh(whitening.T @ added @ whitening)
-    back = np.linalg.solve(whitening.T, combinations)
-    return back * shares.clip(0, most_error) @ back.T
+    xp = namespace(basis)
+    whitening = basis @ xp.linalg.cholesky(inverse_gram)
+    cap = _capped if xp is np else _differentiably_capped
+    back = xp.linalg.inv(whitening)
+    return back.T @ cap(whitening.T @ added @ whitening, most_error) @ back
+
+
+def _capped(matrix: Array, most: float) -> Array:
+    """Return a symmetric matrix with every eigenvalue above `most` lowered to that."""
+    values, vectors = namespace(matrix).linalg.eigh(matrix)
+    return vectors * values.clip(max=most) @ vectors.T
+
+
+_differentiably_capped = jax.custom_jvp(_capped, nondiff_argnums=(1,))
+
+
+@_differentiably_capped.defjvp
+def _capped_change(most: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Differentiate by divided differences, since JAX's rule fails where eigenvalues are equal."""
+    values, vectors = jnp.linalg.eigh(*primals)
+    capped = values.clip(max=most)
+    is_below = values < most
+    straddles = is_below[:, None] != is_below
+    gaps = jnp.where(straddles, values[:, None] - values, 1.0)
+    slopes = jnp.where(straddles, (capped[:, None] - capped) / gaps, is_below)
+    change = vectors @ (slopes * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
+    return vectors * capped @ vectors.T, change
 
 
 def _solve_for_beta(engine: Engine, point: Point) -> tuple[Engine, float]:
@@ -68,28 +128,18 @@ def _solve_for_beta(engine: Engine, point: Point) -> tuple[Engine, float]:
     beta = engine.held_beta
     assert noise is not None and beta is not None
     posterior = point.posterior
-    shrinkage = noise.shrinkage
-    # The equation's value, its derivative and its variance, for a sandwich covariance.
-    score = np.asarray(posterior.beta_score)
-    slope = spread = np.linalg.inv(posterior.beta_cov)
+    # The equation's variance, for a sandwich covariance, is first its slope without the errors.
+    spread = slope_equation(posterior, beta, basis, None, noise.shrinkage).slope
+    added = None
     if noise.is_corrected:
         precision_sums = np.asarray(posterior.precision_sums)[: len(noise.score_variances)]
         added, extra = noise.corrections(beta, precision_sums)
-        if shrinkage:
-            added = _steadied(added, np.asarray(posterior.beta_cov), basis, shrinkage.most_error)
-        score = score + basis.T @ added @ beta
-        slope = slope - basis.T @ added @ basis
         spread = spread + basis.T @ extra @ basis
-    if shrinkage:
-        shrunk = list(shrinkage.columns)
-        prior_root = basis[shrunk] / shrinkage.deviation
-        score = score - prior_root.T @ beta[shrunk] / shrinkage.deviation
-        slope = slope + prior_root.T @ prior_root
-        spread = spread + prior_root.T @ prior_root
+    value, slope = slope_equation(posterior, beta, basis, added, noise.shrinkage)
     if not np.isfinite(slope).all() or np.linalg.eigvalsh(slope)[0] <= 0:
         raise DataError(TOO_LARGE_ERRORS, code="bad-error")
     inverse = basis @ np.linalg.inv(slope)
-    step = inverse @ score
+    step = inverse @ value
     covariance = inverse @ spread @ inverse.T
     move = float(np.abs(step / np.sqrt(np.diag(covariance))).max())
     return engine.holding(beta + step, covariance), move

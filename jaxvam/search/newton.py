@@ -6,14 +6,14 @@ The state is a pytree of fixed shapes, and the caller loops:
     while stopping.status(state) == Status.RUNNING:
         state = step(objective, state)
 
-The arrays may be NumPy's, with or without a leading axis for a batch. Or they may be JAX's, in a
-`lax.while_loop` under `jit` and `vmap`. See `search.control`.
+The arrays may be NumPy's, or JAX's in a `lax.while_loop`. See `search.control`.
 """
 
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
@@ -43,7 +43,7 @@ NEARLY_QUADRATIC_GAIN = 5.0  # a step that gains more says little of the curvatu
 # After so many steps, or half as many as there are parameters, the observed information steers.
 STEPS_BEFORE_OBSERVED = 20
 
-Held = Bool[Array, "*batch directions"] | None
+Held = Bool[Array, " directions"] | None
 
 
 class Memory(NamedTuple):
@@ -52,10 +52,10 @@ class Memory(NamedTuple):
     The defaults are those of a fresh start. `init` makes arrays of all of them.
     """
 
-    n_steps: Int[Array, "*batch"] = 1  # the evaluations so far, with the first
+    n_steps: Int[Array, ""] = 1  # the evaluations so far, with the first
     change: Scalar = np.inf  # of the log-likelihood, in the last step
     radius: Scalar = 1.0  # of the trust region
-    failures: Int[Array, "*batch"] = 0  # steps rejected in a row
+    failures: Int[Array, ""] = 0  # steps rejected in a row
     use_observed: Flag = False
     drift: Scalar = np.inf  # how far θ has moved from `anchor`
     trail: Trail = None  # the oldest point comes first
@@ -82,18 +82,33 @@ def init(
 ) -> State:
     """Return the state at a first evaluation. With `memory`, an earlier run is resumed."""
     xp = namespace(first.theta)
-    *batch, size = first.theta.shape
     memory = memory or Memory()
-    trail = xp.full((*batch, TRAIL_LENGTH, 2, size), np.nan)
+    trail = xp.full((TRAIL_LENGTH, 2, len(first.theta)), np.nan)
     if memory.trail is not None:
         trail = _extended(trail, memory.trail)
     names = ("n_steps", "change", "radius", "failures", "use_observed", "drift")
-    numbers = {name: xp.full(batch, getattr(memory, name)) for name in names}
+    numbers = {name: xp.asarray(getattr(memory, name)) for name in names}
     memory = memory._replace(trail=trail, **numbers)
     chart = chart_at(first.theta, objective.scales)
     if memory.anchor is None or memory.drift > objective.most_drift:
         memory = _with_new_average(objective, memory, first, workspace, chart)
     return state_at(objective, first, chart, memory, held)
+
+
+def unstarted(shapes: State, theta: Parameters) -> State:
+    """Return a state with these shapes whose first step evaluates θ, and moves there.
+
+    A loop in JAX begins with this in place of `init`, so that the E-step is compiled only once.
+    """
+    xp = namespace(theta)
+
+    def blank(shape: Tree) -> Array:
+        return xp.full(shape.shape, np.nan if shape.dtype.kind == "f" else 0, shape.dtype)
+
+    state = jax.tree.map(blank, shapes)
+    best = state.best._replace(theta=theta, logliks=xp.full_like(state.best.logliks, -np.inf))
+    memory = state.memory._replace(radius=xp.ones(()), drift=xp.zeros(()))
+    return state._replace(best=best, memory=memory)
 
 
 def step(objective: Objective, state: State) -> State:
@@ -108,18 +123,20 @@ def step(objective: Objective, state: State) -> State:
     theta = xp.where(xp.isfinite(theta).all(-1, keepdims=True), theta, state.best.theta)
     theta = objective.scales.lifted(theta)
     chart = chart_at(theta, objective.scales)
-    trial, workspace = objective.evaluate(theta, chart.directions, state.best)
+    trial, workspace = objective.evaluate(theta, state.best)
 
+    is_first = memory.n_steps == 0  # see `unstarted`
     gain = _gain(state.best, trial, state.model.chart)
+    gain = xp.where(is_first & xp.isfinite(trial.loglik + trial.score.sum(-1)), np.inf, gain)
     length = norm(proposal.step)
     radius = _next_radius(memory.radius, length, gain, proposal.gain)
     is_well_predicted = abs(gain - proposal.gain) < WELL_PREDICTED * gain
     drift = xp.where(objective.is_information_costly & is_well_predicted, 0.0, length)
-    drift = xp.where(is_em, np.inf, drift + DRIFT_PER_STEP)
+    drift = xp.where(is_em | is_first, np.inf, drift + DRIFT_PER_STEP)
     memory = memory._replace(
         n_steps=memory.n_steps + 1,
         change=xp.zeros_like(gain),
-        radius=xp.where(is_em, memory.radius, radius),
+        radius=xp.where(is_em | is_first, memory.radius, radius),
         failures=memory.failures + 1,
     )
     rejected = state._replace(memory=memory, trial_loglik=trial.loglik)
@@ -146,7 +163,9 @@ def state_at(
         return carry.mT @ average @ carry, overlap
 
     stored = (memory.average, memory.overlap)
-    average, overlap = update_where(memory.drift > 0, carried, stored, memory.anchor, chart)
+    if objective.most_drift:
+        stored = update_where(memory.drift > 0, carried, stored, memory.anchor, chart)
+    average, overlap = stored
     model = average_model(chart, best.score, average, overlap, memory.trail)
     if (information_at := objective.observed_information) is not None:
 

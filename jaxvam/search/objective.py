@@ -24,7 +24,7 @@ class Evaluation(NamedTuple):
     """The log-likelihood at one θ, and its gradient, the score."""
 
     theta: Parameters
-    logliks: Float[Array, "*batch probes"]  # an estimate for each of CG's probes, or the exact one
+    logliks: Float[Array, " probes"]  # an estimate for each of CG's probes, or the exact one
     score: Parameters
     details: Tree = None  # whatever else the objective keeps; the optimiser never reads it
     loglik_error: Scalar | float = 0.0  # a bound, where the E-step is itself a search
@@ -39,8 +39,8 @@ class Objective:
     """A log-likelihood, as the functions that the optimiser calls.
 
     Attributes:
-        evaluate: takes θ, its chart's directions, and the evaluation at a point nearby to start
-            from. It returns the evaluation at θ, and a workspace for `average_information`.
+        evaluate: takes θ, and the evaluation at a point nearby to start from. It
+            returns the evaluation at θ, and a workspace for `average_information`.
         average_information: takes an evaluation, its workspace and some directions. It returns the
             average information along them, and their overlap (`AverageInformation`) or None.
         observed_information: if given, it steers an optimisation that has proved slow.
@@ -51,7 +51,7 @@ class Objective:
     """
 
     scales: Scales
-    evaluate: Callable[[Parameters, Directions, Evaluation], tuple[Evaluation, Tree]]
+    evaluate: Callable[[Parameters, Evaluation], tuple[Evaluation, Tree]]
     average_information: Callable[[Evaluation, Tree, Directions], tuple[Matrix, Array]]
     observed_information: Callable[[Evaluation, Chart], Matrix] | None = None
     em_update: Callable[[Evaluation], Parameters] | None = None
@@ -70,7 +70,7 @@ def evaluation_of(point: Point) -> Evaluation:
 def objective_of(engine: Engine, scales: Scales) -> Objective:
     """Return the objective that calls an engine. An evaluation's `details` are its `Point`."""
 
-    def evaluate(theta: Theta, _: Directions, nearby: Evaluation) -> tuple[Evaluation, Workspace]:
+    def evaluate(theta: Theta, nearby: Evaluation) -> tuple[Evaluation, Workspace]:
         point, workspace = engine.evaluate(theta, None, engine.guess_from(nearby.details))
         return evaluation_of(point), workspace
 

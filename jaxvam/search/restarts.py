@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxvam.engine.engine import Engine
 from jaxvam.model.blocks import Block
+from jaxvam.model.design import Design
+from jaxvam.options.plan import Plan
 from jaxvam.search.collapse import collapsed_measures, has_run_away
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.optimise import Optimum, Stepper, optimise
@@ -23,6 +25,7 @@ from jaxvam.search.restart_points import (
     rate_starts,
 )
 from jaxvam.search.run import BadStart, Run
+from jaxvam.search.starts import moment_start
 from jaxvam.search.stopping import MOST_FAILURES, OPTIMISM, SAME_HEIGHT
 
 MOST_STEPS = 60  # of one restart
@@ -44,11 +47,11 @@ class Risk(NamedTuple):
     has_alphas: bool  # several α or ρ, whose peaks cannot all be seen along one line
 
 
-def assess_risk(engine: Engine) -> Risk:
-    structure = engine.structure
-    counts = dict(zip(structure.terms, map(len, engine.design.units.keys), strict=True))
+def assess_risk(design: Design, plan: Plan) -> Risk:
+    structure = design.structure
+    counts = dict(zip(structure.terms, map(len, design.units.keys), strict=True))
     loose = [term for term, n in counts.items() if term.has_persistence and n < FEW_UNITS]
-    is_cheap = engine.plan.extra_starts > 0
+    is_cheap = plan.extra_starts > 0
     rates = [block for block in structure.blocks if block.kind == "rate"]
     return Risk(
         rates=rates,
@@ -57,6 +60,32 @@ def assess_risk(engine: Engine) -> Risk:
         has_few_units=is_cheap and (bool(loose) or min(counts.values()) < VERY_FEW_UNITS),
         has_alphas=len(rates) > 1 or any(term.model.has_parameters_by_lag for term in loose),
     )
+
+
+def fixed_restarts(
+    design: Design, scales: Scales, plan: Plan, seed: int
+) -> tuple[list[Theta], list[Theta]]:
+    """Return restarts that depend on no maximum, for a search that must list them beforehand.
+
+    The first list is always tried, and the second only where a second peak has been seen.
+    """
+    risk = assess_risk(design, plan)
+    usual = moment_start(design, scales)
+    rng = np.random.default_rng(seed)
+
+    def at_random(n: int) -> list[Theta]:
+        return [random_start(usual, design.structure.terms, scales, rng) for _ in range(n)]
+
+    starts = list(nested_starts(scales, usual, usual)) if risk.rates or risk.is_loose else []
+    for block in risk.mixers:
+        starts += mixer_starts(scales, usual, usual, block)
+    n_random = plan.n_starts - 1
+    if risk.has_few_units:
+        n_random += PATIENCE
+        for block in risk.rates:
+            starts += rate_starts(scales, usual, usual, block)
+    n_further = 2 * LONG_PATIENCE if risk.has_few_units and risk.has_alphas else 0
+    return [start.theta for start in starts] + at_random(n_random), at_random(n_further)
 
 
 def has_collapsed(engine: Engine, scales: Scales, theta: Theta) -> bool:
@@ -80,7 +109,7 @@ class Restarts:
 
     def explore(self) -> None:
         """Take the restarts that the model and the data call for."""
-        risk = assess_risk(self.engine)
+        risk = assess_risk(self.engine.design, self.engine.plan)
         scales = self.scales
         if risk.rates or risk.is_loose:
             starts = nested_starts(scales, self.usual, self.best.point.theta)

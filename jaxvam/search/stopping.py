@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxvam.engine.engine import Engine
+from jaxvam.options.fitting import RunOptions
 from jaxvam.search.geometry.arrays import Array, namespace
 from jaxvam.search.newton import FAILURES_BEFORE_EM, State
 from jaxvam.search.plain_em import meets_papers_rule
@@ -30,13 +31,16 @@ class Stopping(NamedTuple):
 
     @classmethod
     def of(cls, engine: Engine) -> "Stopping":
-        options = engine.options
-        if engine.is_exact:
+        return cls.for_solver(engine.is_exact, engine.options, engine.design.n_observations)
+
+    @classmethod
+    def for_solver(cls, is_exact: bool, options: RunOptions, n_observations: int) -> "Stopping":
+        if is_exact:
             return cls(EXACT_GAIN * options.tol, options.tol, options.max_iter)
-        multiple = np.clip(engine.design.n_observations / 5, *CG_GAIN_RANGE)
+        multiple = np.clip(n_observations / 5, *CG_GAIN_RANGE)
         return cls(multiple * options.tol, np.inf, options.max_iter)
 
-    def status(self, state: State) -> Int[Array, "*batch"]:
+    def status(self, state: State) -> Int[Array, ""]:
         """Return a value of `Status`."""
         xp = namespace(state.best.theta)
         memory = state.memory

@@ -16,6 +16,8 @@ from jax.experimental.sparse import BCSR
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxvam.annotations import Tree
+from jaxvam.solvers.linalg import sum_by, take
 from jaxvam.solvers.padding import pad
 
 
@@ -28,6 +30,24 @@ class CSR(NamedTuple):
 
     def __matmul__(self, dense: Float[Array, "columns *rest"]) -> Float[Array, "rows *rest"]:
         return _product(self, dense)
+
+
+class ReversibleCSR(CSR):
+    """A matrix whose products `jax.vjp` can take. The others' rule for `vmap` forbids that."""
+
+    def __matmul__(self, dense: Float[Array, "columns *rest"]) -> Float[Array, "rows *rest"]:
+        return _reversible_product(self, dense)
+
+
+def reversible(tree: Tree) -> Tree:
+    """Return a pytree in which every `CSR` has become a `ReversibleCSR`."""
+
+    def is_matrix(node: Tree) -> bool:
+        return isinstance(node, CSR)
+
+    return jax.tree.map(
+        lambda node: ReversibleCSR(*node) if is_matrix(node) else node, tree, is_leaf=is_matrix
+    )
 
 
 def to_csr(matrix: sparse.sparray, n_nonzero: int = 0) -> CSR:
@@ -69,3 +89,21 @@ def _product_jvp(primals: tuple[CSR, Array], tangents: tuple[CSR, Array]) -> tup
     if not isinstance(matrix_change.values, SymbolicZero):
         terms.append(_product(matrix._replace(values=matrix_change.values), dense))
     return _product(matrix, dense), functools.reduce(jnp.add, terms)
+
+
+@jax.custom_vjp
+def _reversible_product(matrix: CSR, dense: Array) -> Array:
+    return _multiply(matrix, dense)
+
+
+def _product_backward(saved: tuple[CSR, Array], cotangent: Array) -> tuple[CSR, Array]:
+    (values, indices, indptr), dense = saved
+    starts = jnp.zeros(len(values) + 1, jnp.int32).at[indptr[1:]].add(1)
+    row = starts.cumsum()[:-1]  # padding gets the row past the end
+    by_entry = cotangent.at[row].get(mode="fill", fill_value=0)
+    of_values = (by_entry * take(dense, indices)).reshape(len(values), -1).sum(1)
+    weighted = by_entry * jnp.expand_dims(values, range(1, dense.ndim))
+    return ReversibleCSR(of_values, None, None), sum_by(indices, weighted, len(dense))  # type: ignore[arg-type]
+
+
+_reversible_product.defvjp(lambda *inputs: (_multiply(*inputs), inputs), _product_backward)

@@ -43,6 +43,7 @@ READING = {
     "context": ("class", {"data": "large.csv", "prior": 1}),
     "error": ("share", {}),
     "reliability": (0.9, {}),
+    "precision": ("share", {}),
     "compare_by": (["x"], {}),
     "outcome": ("passed", {}),
     "outcome_formula": ("x", {"outcome": "passed"}),

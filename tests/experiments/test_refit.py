@@ -1,6 +1,5 @@
 """`simulate` against the naive V, and `refit` and the bootstrap against single fits."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,10 +7,7 @@ from support import case, named_parameters, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.engine import batches
-from jaxvam.engine.engine import Engine
 from jaxvam.inference import refitting
-from jaxvam.search.geometry.chart import chart_at
-from jaxvam.search.geometry.scales import Scales
 from jaxvam.simulation.truth import CURRENT_SD
 
 FORMULA = "y ~ 0 + C(year) + x"
@@ -159,33 +155,10 @@ def test_refits_of_a_district(model):
         np.testing.assert_allclose(ours["estimate"], table["estimate"], atol=5e-3)
 
 
-def test_a_batch_lowers_for_cuda_and_stays_on_the_device(fit, monkeypatch):
-    texts, engine = [], fit._record.engine
-
-    def export(self, function, split, wholes, n_threads):
-        leaves, tree = jax.tree.flatten((*split, *wholes[0]))
-
-        def flat(*leaves):
-            return jax.tree.leaves(function(self.structure, *jax.tree.unflatten(tree, leaves)))
-
-        with self.running():
-            texts.append(
-                jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
-            )
-        raise InterruptedError
-
-    monkeypatch.setattr(Engine, "run_each", export)
-    with pytest.raises(InterruptedError):
-        theta = fit._record.estimates.theta[None]
-        directions = chart_at(theta, Scales(engine.design)).directions
-        batches.batches_for(engine).evaluate(theta, engine.design.y[None], directions)
-    assert "stablehlo" in texts[0] and "callback" not in texts[0]
-
-
 def test_a_batch_fits_in_memory(fit, monkeypatch):
     engine = fit._record.engine
     monkeypatch.setattr(batches, "available_memory", lambda device: 13 * engine.cost.memory)
-    assert batches.batches_for(engine).size == 3
+    assert batches.count_searches(engine) == 3
 
 
 def test_the_bootstrap_counts_draws_beyond_the_statistic(data, fit):

@@ -76,6 +76,15 @@ def test_the_weights_units_change_only_the_residual_variance(weighted, factor):
     assert_close(other.predict(data)["std_error"], fit.predict(data)["std_error"], 1e-2)
 
 
+@pytest.mark.parametrize("residual", ["unstructured", "intercept"])
+def test_the_average_information_allows_for_the_weights(weighted, residual):
+    data = weighted[0].assign(trials=weighted[0]["trials"] * 1000)
+    fit = plug_in_fit(data, persistence="ZP", residual=residual, precision="trials")
+    average, observed = (fit.variance_parameters(kind) for kind in ("average", "observed"))
+    np.testing.assert_allclose(average["std_error"], observed["std_error"], rtol=0.1)
+    assert fit.is_maximum and fit.n_iter < 12
+
+
 def test_draws_have_the_weighted_variances_and_a_saved_fit_keeps_the_weights(weighted, tmp_path):
     data, fit = weighted
     fit.save(tmp_path / "fit.jaxvam")

@@ -1,7 +1,4 @@
-"""Array arithmetic that runs alike in NumPy and in JAX, for one optimisation or for a batch.
-
-A batch has one more leading axis on every array, which the annotations call `*batch`.
-"""
+"""Array arithmetic that runs alike in NumPy and in JAX."""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -11,12 +8,12 @@ from jaxtyping import Bool, Float
 
 Array: TypeAlias = Any  # NumPy's or JAX's
 
-Flag = Bool[Array, "*batch"]
-Scalar = Float[Array, "*batch"]
-Parameters = Float[Array, "*batch theta"]  # θ, or a gradient with respect to it
-Vector = Float[Array, "*batch directions"]
-Matrix = Float[Array, "*batch directions directions"]
-Directions = Float[Array, "*batch directions theta"]
+Flag = Bool[Array, ""]
+Scalar = Float[Array, ""]
+Parameters = Float[Array, " theta"]  # θ, or a gradient with respect to it
+Vector = Float[Array, " directions"]
+Matrix = Float[Array, "directions directions"]
+Directions = Float[Array, "directions theta"]
 
 
 def namespace(array: Array) -> ModuleType:

@@ -46,7 +46,7 @@ class Chart:
     directions: Directions
     straight: Directions  # `directions` among flipped points, where steps are straight lines
     dual: Directions  # turns a move among flipped points into a step
-    left: Float[Array, "*batch rows rows"]  # each block's BU, along the diagonal
+    left: Float[Array, "rows rows"]  # each block's BU, along the diagonal
     values: Vector  # each direction's sⱼ, or 1 for a plain number
     stride: Vector  # each direction's length, in the units of B
 

@@ -28,7 +28,7 @@ from jaxvam.search.geometry.trust import Proposal, trust_step
 MOST_REFINEMENTS = 12
 WELL_INSIDE = 0.05  # a singular value far from the boundary, in deviations of the scores
 
-Trail = Float[Array, "*batch points 2 theta"]  # θ and the gradient at recent points, or NaN
+Trail = Float[Array, "points 2 theta"]  # θ and the gradient at recent points, or NaN
 
 jax.tree_util.register_dataclass(Chart)  # not in its module, which a loaded fit uses without JAX
 
@@ -58,20 +58,19 @@ class LocalModel:
     def maximise(self, radius: Scalar | float, most_steps: int = MOST_REFINEMENTS) -> Proposal:
         """Return the best step within the radius, by Newton's method on the model itself."""
         xp = namespace(self.score)
-        batch = self.score.shape[:-1]
-        radius = xp.full(batch, radius)
+        radius = xp.asarray(radius)
         first = _Refinement(
-            best=Proposal(xp.zeros_like(self.score), xp.zeros(batch)),
+            best=Proposal(xp.zeros_like(self.score), xp.zeros(())),
             slope=self.score,
             information=self.information,
             radius=radius,
             change=trust_step(self.information, self.score, radius),
-            steps_left=xp.full(batch, most_steps),
+            steps_left=xp.asarray(most_steps),
         )
         last = repeat_while(_is_worth_refining, _refined, first, self, radius)
         return update_where(last.best.gain > 0, lambda _, best: best, last.change, last.best)
 
-    def holding(self, held: Bool[Array, "*batch directions"]) -> "LocalModel":
+    def holding(self, held: Bool[Array, " directions"]) -> "LocalModel":
         """Return the model of an optimisation that may not move along the held directions."""
         is_free = outer(~held, ~held)
         return replace(
@@ -112,7 +111,7 @@ class _Refinement(NamedTuple):
     information: Matrix
     radius: Scalar  # for the next change
     change: Proposal  # the next change of the best step
-    steps_left: Int[Array, "*batch"]
+    steps_left: Int[Array, ""]
 
 
 def _is_worth_refining(state: _Refinement, model: LocalModel, radius: Scalar) -> Flag:

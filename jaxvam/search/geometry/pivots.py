@@ -18,7 +18,7 @@ SMALLEST = 1e-6  # of a flipped pivot over its size, which keeps θ finite
 
 
 class Pivots(NamedTuple):
-    owner: Int[Array, "*batch theta"]  # the entry of θ that is each entry's pivot
+    owner: Int[Array, " theta"]  # the entry of θ that is each entry's pivot
     power: Parameters  # 0 for an entry with no pivot, and negative for the multipliers
     sizes: Parameters  # the typical size of each multiplier, once flipped; 1 for other entries
 
@@ -46,7 +46,7 @@ class Pivots(NamedTuple):
         is_pivot = (self.owner == np.arange(theta.shape[-1])) & (self.power != 0)
         return namespace(theta).where(is_pivot, pivot, theta) * self._raised(pivot)
 
-    def jacobian(self, theta: Parameters) -> Float[Array, "*batch theta theta"]:
+    def jacobian(self, theta: Parameters) -> Float[Array, "theta theta"]:
         """Return the derivative of the flip at `theta`, with a row for each flipped entry."""
         pivot = self._pivot(theta)
         factor = self._raised(pivot)
