@@ -156,8 +156,9 @@ class Roster:
         if column is None:
             return None
         places = self.memberships[column]
-        is_group = column in self.options.groups
-        return observed_links(places, self.tests, self.observations) if is_group else places
+        if column in self.options.groups and len(self.observations):
+            return observed_links(places, self.tests, self.observations)
+        return places
 
     @property
     def term_names(self) -> list[str]:
