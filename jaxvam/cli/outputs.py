@@ -32,6 +32,7 @@ Tables = dict[str, pd.DataFrame]  # by the names of their files
 SUMMARY = "summary.json"
 SAVED = "fit.jaxvam"
 REPORT = "report.html"
+ON_OUTCOME = "{} (outcome)"  # what a grouping's effects on the outcome are filed under
 FIXED = "fixed_effects.csv"
 VARIANCES = "variance_parameters.csv"
 RATED = ("teacher", "school", "district")  # the names of some files begin with one of these
@@ -100,7 +101,9 @@ def _names_students(args: Namespace) -> bool:
 def possible_files(reading: ReadOptions) -> list[str]:
     """List the files that a fit may write, in the order in which they arrive."""
     # Who is rated, and whether there are sections, may be known only once the data is read.
-    groupings = filter(None, [*reading.groups, reading.section or "section", reading.event])
+    groups = [*reading.groups, reading.section or "section"]
+    on_outcome = [ON_OUTCOME.format(name) for name in groups if reading.outcome]
+    groupings = filter(None, [*groups, reading.event, *on_outcome])
     of_teachers, *of_places = (f"{rated}_effects.csv" for rated in RATED)
     names = [of_teachers, FIXED, *group_files(groupings).values(), *of_places, *USUAL_FILES]
     return list(dict.fromkeys(names))
@@ -140,8 +143,11 @@ def effect_tables(fit: Fit) -> Tables:
         tables[f"{reading.rated}_effects.csv"] = fit.teacher_effects
     if reading.event is not None:
         tables[f"{reading.event}_effects.csv"] = fit.event_effects
-    for grouping, name in group_files(fit.group_effects).items():
-        tables[name] = fit.group_effects[grouping]
+    of_groups = dict(fit.group_effects)
+    for grouping, table in fit.group_outcome_effects.items():
+        of_groups[ON_OUTCOME.format(grouping)] = table
+    for grouping, name in group_files(of_groups).items():
+        tables[name] = of_groups[grouping]
     if fit.teacher_slopes is not None:
         tables[f"{reading.rated}_slopes.csv"] = fit.teacher_slopes
     return tables

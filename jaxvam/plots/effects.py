@@ -52,15 +52,19 @@ def caterpillar(
     canvas.require_fit(fit, needs_scores=is_on_scores)
     require_choice("on", on, list(filter(None, ["scores", fit.record.roster.options.event])))
     selection = {"subject": subject, "grade": grade, "year": year}
-    if not is_on_scores and (group, subject) != (None, None):
-        raise DataError(f"With on={on!r}, leave out subject= and group=.", code="bad-option")
+    if not is_on_scores and subject is not None:
+        raise DataError(f"With on={on!r}, leave out subject=.", code="bad-option")
+    if on == "attendance" and group is not None:
+        raise DataError(f"With on={on!r}, leave out group=.", code="bad-option")
     if group is not None and group not in fit.group_effects:
         text = f"The fit has no grouping {group!r}. Its groups= are {list(fit.group_effects)}."
         raise DataError(text, code="not-in-fit")
     if group is None:
         table = fit.teacher_effects if is_on_scores else in_points(fit.event_effects)
-    else:
+    elif is_on_scores:
         table = fit.group_effects[group]
+    else:
+        table = in_points(fit.group_outcome_effects[group])
     table = _select(fit, table, selection | {"years_since": years_since or 0})
     table = table[table["n_scored"] >= require_count("min_students", min_students, 0)]
     if not baseline and group is None:

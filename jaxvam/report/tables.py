@@ -129,13 +129,16 @@ def listings(
         return Listing(unit, titles, counts, shown_rows, for_script(data), on_what)
 
     made = []
+    section = str(roster.options.section)
     if record.structure.has_scores:
         tables = {rated: fit.teacher_effects, **fit.group_effects}
-        tables.pop(str(roster.options.section), None)
+        tables.pop(section, None)
         made = [make_listing(unit, table, count_decimals(fit)) for unit, table in tables.items()]
     if event := roster.options.event:
-        in_points = events.in_points(fit.event_effects)
-        made.append(make_listing(rated, in_points, 1, events.ON_WHAT[event]))
+        tables = {**fit.group_outcome_effects, rated: fit.event_effects}
+        tables.pop(section, None)
+        for unit, table in tables.items():
+            made.append(make_listing(unit, events.in_points(table), 1, events.ON_WHAT[event]))
     return made
 
 

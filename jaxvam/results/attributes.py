@@ -94,11 +94,20 @@ class FitAttributes:
     def group_effects(self) -> dict[str, pd.DataFrame]:
         """For each grouping of `groups=`, a table like `teacher_effects`.
 
-        With `score=None`, the table is like `outcome_effects`.
+        With `score=None`, these are the `group_outcome_effects`.
         """
         record = self._record
-        table_of = effects.effect_table if record.structure.has_scores else events.effect_table
-        return {name: table_of(record, name) for name in record.model.groups}
+        if not record.structure.has_scores:
+            return self.group_outcome_effects
+        return {name: effects.effect_table(record, name) for name in record.model.groups}
+
+    @cached_property
+    def group_outcome_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping of `groups=`, a table like `outcome_effects`, if the fit has those."""
+        record = self._record
+        if record.roster.options.event != OUTCOME:
+            return {}
+        return {name: events.effect_table(record, name) for name in record.model.groups}
 
     @cached_property
     def student_effects(self) -> pd.DataFrame | None:
