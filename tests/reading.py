@@ -76,7 +76,7 @@ def content():
             arrays += [each.subject, each.stage]
         arrays += [] if roster.scores.error is None else [roster.scores.error]
         arrays += [trait.values for trait in roster.traits.values()]
-        arrays += [] if roster.events is None else [roster.events.is_yes, roster.events.x[:]]
+        arrays += [] if roster.events is None else [roster.events.value, roster.events.x[:]]
         return [array.tolist() for array in arrays] + [roster.term_names]
 
     return plain

@@ -144,7 +144,7 @@ def fit(
         reliability: in place of `error`, the tests' reliability: a number, or one by subject.
         precision: the column of precision weights, such as the number of trials in a mean. A
             score's residual variance is divided by its weight.
-        outcome: a column with one yes or no for each student, such as graduation, to be modelled
+        outcome: a column with a yes or no, or a number, for each student, to be modelled
             with the scores. It is blank where it is not known yet.
         outcome_formula: the outcome's covariates, such as "poor + age", beside each cohort's mean.
         missing: for a sensitivity analysis, what missing a test may go with: the "teacher"'s

@@ -110,7 +110,7 @@ MODEL = [
     Flag("error", "COL", "the column of standard errors of measurement"),
     Flag("reliability", "R", "the tests' reliability: 0.9, or math=0.9,reading=0.85"),
     Flag("precision", "COL", "the column of precision weights, such as numbers of trials"),
-    Flag("outcome", "COL", "a column with one yes or no for each student"),
+    Flag("outcome", "COL", "a column with a yes or no, or a number, for each student"),
     Flag("outcome_formula", "TERMS", "the outcome's covariates, as in 'poor + age'"),
     Flag("missing", reading.MISSING, "what missing a test may be related to"),
     Flag("reml", None, "use restricted maximum likelihood"),

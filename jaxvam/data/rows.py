@@ -83,13 +83,17 @@ class Memberships(Sittings):
 
 @dataclass(frozen=True)
 class Events(Sittings):
-    """The yeses and noes that a probit is fitted to, with its fixed effects.
+    """The yeses and noes, or the numbers, that are modelled beside the scores, with their X.
 
     An event is a student's later outcome, which stands at the student's last test, or it is
     whether the student took a test.
     """
 
-    is_yes: Bool[np.ndarray, " rows"]
-    marginal: Float[np.ndarray, " fixed"]  # the coefficients of a probit without random effects
+    value: Bool[np.ndarray, " rows"] | Float[np.ndarray, " rows"]  # True for a yes; or a number
+    marginal: Float[np.ndarray, " fixed"]  # the coefficients of a model without random effects
     x: FixedColumns
     names: list[str]  # of the columns of `x`
+
+    @property
+    def is_number(self) -> bool:
+        return self.value.dtype != bool

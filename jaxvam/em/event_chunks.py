@@ -22,7 +22,7 @@ class EventChunk(NamedTuple):
 
     cohort: Int[Array, ""]
     pattern: Int[Array, " records"]
-    sign: Float[Array, "records events"]  # 1 for a yes, and -1 for a no
+    sign: Float[Array, "records events"]  # 1 for a yes or a number, and -1 for a no
     cell: Int[Array, "records events"]  # these three hold the events' covariates, as in `Chunk`
     rest: Float[Array, "records events rest"]
     to_columns: Float[Array, "local fixed_and_y"]
@@ -47,7 +47,7 @@ class EventChunk(NamedTuple):
 
 class Events(NamedTuple):
     chunks: EventChunk  # stacked along a first axis
-    nodes: Float[AnyArray, "2 nodes"]  # see `quadrature`
+    nodes: Float[AnyArray, "2 nodes"] | None  # see `quadrature`; a number has no need of one
 
 
 def quadrature(n_nodes: int) -> Float[np.ndarray, "2 nodes"]:
@@ -88,6 +88,10 @@ def build_events(
     n_columns = design.n_fixed + 1
     first_cell = design.event_columns.start
     from_rest = np.eye(n_columns)[first_cell + len(events.cell_scale) : design.event_columns.stop]
+    rest = events.rest
+    if events.y is not None:  # a number belongs to the column of y, as a score does
+        rest = np.column_stack([rest, events.y])
+        from_rest = np.vstack([from_rest, np.eye(n_columns)[-1]])
 
     def build(chosen: np.ndarray) -> EventChunk:
         contacts = events.contacts[chosen].tocoo()
@@ -112,10 +116,11 @@ def build_events(
         pair = pair_numbers[unit[row], unit[column]] if len(row) else row
         return cast(Any, EventChunk)(  # NumPy's arrays stand in until they are placed
             cohort=records.pattern_cohort[pattern[0]].astype(np.int32),
-            pattern=pad(pattern, size, np.int32),
+            # Without scores there are no patterns, and the events' tables have a single row.
+            pattern=pad(pattern if design.structure.has_scores else 0 * pattern, size, np.int32),
             sign=pad(events.spread(events.sign, chosen), size),
             cell=local_cell,
-            rest=pad(events.spread(events.rest, chosen), size),
+            rest=pad(events.spread(rest, chosen), size),
             to_columns=np.vstack([from_cells, from_rest]),
             score_columns=score_columns,
             record=pad(contacts.row, n_contacts, np.int32),
@@ -131,4 +136,5 @@ def build_events(
             multiplicity=pad(1.0 + (row != column), n_pairs),
         )
 
-    return Events(chunks.stack_chunks(build, members), quadrature(n_nodes))
+    nodes = None if design.structure.probit.is_number else quadrature(n_nodes)
+    return Events(chunks.stack_chunks(build, members), nodes)

@@ -2,7 +2,8 @@
 
 A direction in θ that moves J has a column of F, as one that moves the scores' loadings has. One
 that moves b, δ's deviation or R has a column of G too: the change of the events' means at u = 0.
-The deviation s is nearly orthogonal to both, and adds the square of its gradient.
+The deviation s is nearly orthogonal to both, and adds the square of its gradient. For a number that
+square is what the density's factor 1 / s adds.
 """
 
 from functools import partial
@@ -57,7 +58,7 @@ class EventChanges:
 
         def sum_chunk(chunk: EventChunk) -> ChunkSums:
             means = Predictor(chunk, self.tables).means(self.posterior.mean, self.posterior.beta)
-            slope = log_probability(chunk, self.tables.shared, self.problem.events.nodes, means)[1]
+            slope = log_probability(chunk, self.tables.spread, self.problem.events.nodes, means)[1]
             slope = take(slope, chunk.record)
             direct, through_scores = self._jacobian_change(chunk)
             pull = (chunk.weight * slope).sum(1)[:, None, None] * direct
@@ -67,15 +68,15 @@ class EventChanges:
 
     def products(self, pull: Float[Array, "units width loading"]) -> Products:
         """Return the events' products for F's loading columns and G's, given all of dZ'V⁻¹r."""
-        shared = self.tables.shared
+        spread = self.tables.spread
 
         def sum_chunk(chunk: EventChunk) -> ChunkSums:
             predictor = Predictor(chunk, self.tables)
             means = predictor.means(self.posterior.mean, self.posterior.beta)
-            at_shared = partial(
+            at_spread = partial(
                 log_probability, chunk, nodes=self.problem.events.nodes, means=means
             )
-            local, by_shared = jax.jvp(at_shared, (shared,), (jnp.ones_like(shared),))
+            local, by_spread = jax.jvp(at_spread, (spread,), (jnp.ones_like(spread),))
             latent = take(self.posterior.mean, chunk.unit)[:, :, None]
             changes = self._jacobian_change(chunk)
             direct, through_scores = ((change * latent).sum(1)[:, None] for change in changes)
@@ -84,7 +85,7 @@ class EventChanges:
             f = sum_by(chunk.record, f, len(chunk.sign))
             f_and_g = jnp.concatenate([f, self._mean_change(predictor)], -1)
             weighted = small_matmul(local.precision, f_and_g)
-            s_score = by_shared.value[:, None] * take(self.changes_of_means.shared, chunk.pattern)
+            s_score = by_spread.value[:, None] * take(self.changes_of_means.spread, chunk.pattern)
             gram = cross_product(f_and_g, weighted) + jnp.pad(s_score.T @ s_score, (f.shape[-1], 0))
             with_data = predictor.to_columns.T @ cross_product(predictor.columns, weighted)
             return ChunkSums((gram, with_data), by_unit=predictor.j_transpose_times(weighted))

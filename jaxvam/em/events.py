@@ -4,6 +4,9 @@ An event is a yes if its mean, the record's own part b'ε + δ and a standard no
 than 0; see `model.probit`. Given the scores' residuals e, the record's part is normal, with a mean
 c'e and a deviation s. Divided by √(1 + s²), the events' *means* are η = Ju − A[−β, 1], and each is
 a yes with the chance Φ(η). Several events share the record's part, which quadrature integrates.
+
+A number lacks the standard normal, so it is divided by s alone. It stands in A's column of y, which
+makes η minus its standardised residual, and its density is φ(η) / s.
 """
 
 import math
@@ -36,8 +39,8 @@ class Tables(NamedTuple):
     """All that the events need of θ. The last two fields are None if the model has no slopes b."""
 
     loadings: Float[Array, "terms width"]  # from a unit's u to its effect on an event
-    scale: Float[Array, " patterns"]  # 1 / √(1 + s²)
-    shared: Float[Array, " patterns"]  # s; or 0 where a record has one event
+    scale: Float[Array, " patterns"]  # 1 / √(1 + s²); for a number, 1 / s
+    spread: Float[Array, " patterns"]  # s; 0 where a record has one yes or no; log s for a number
     gain: Float[Array, "patterns places"] | None  # c, times the scale
     through_scores: Float[Array, "ties width"] | None  # that, times a link's loadings on scores
 
@@ -48,23 +51,24 @@ def tables_at(structure: Structure, patterns: Patterns | None, theta: Theta) -> 
     assert probit is not None
     ways = [(term, term.way_to(EVENT) if term.event_subjects else None) for term in structure.terms]
     loadings = Loadings(ways, structure.width).at(theta, jnp)
-    if patterns is None:
-        return Tables(loadings, jnp.ones(1), jnp.zeros(1), None, None)
     covariance, variance = probit.student_part(structure.residual, theta, jnp)
-    variance = jnp.full(len(patterns.cohort), variance)
+    variance = jnp.full(1 if patterns is None else len(patterns.cohort), variance)
     gain = through_scores = None
-    if covariance is not None:
+    if patterns is not None and covariance is not None:
         covariance = take(patterns.measures @ covariance, patterns.cohort)
         gain = (patterns.precisions_at(structure, theta)[0] * covariance[:, None]).sum(-1)
         variance = (variance - (gain * covariance).sum(-1)).clip(0)
-    scale = lax.rsqrt(1 + variance)
-    if gain is not None:
+    scale = lax.rsqrt(probit.noise + variance)
+    if patterns is not None and gain is not None:
         gain = scale[:, None] * gain
         tie_loadings = patterns.tie_loadings(patterns.loadings_at(structure, theta))
         tie_gain = take(gain.reshape(-1, tie_loadings.shape[1]), patterns.tie_subject)
         through_scores = (tie_gain[..., None] * tie_loadings).sum(1)
-    shared = jnp.sqrt(variance.clip(1e-30)) if probit.intercept else jnp.zeros_like(variance)
-    return Tables(loadings, scale, shared, gain, through_scores)
+    if probit.is_number:
+        spread = -jnp.log(scale)
+    else:
+        spread = jnp.sqrt(variance.clip(1e-30)) if probit.intercept else jnp.zeros_like(variance)
+    return Tables(loadings, scale, spread, gain, through_scores)
 
 
 class Predictor:
@@ -121,13 +125,19 @@ class LogProbability(NamedTuple):
 
 
 def log_probability(
-    chunk: EventChunk, shared: Array, nodes: Float[AnyArray, "2 nodes"], means: Means
+    chunk: EventChunk, spread: Array, nodes: Float[AnyArray, "2 nodes"] | None, means: Means
 ) -> LogProbability:
     """Return the log-probability of each record's events, and its derivatives in their means.
 
-    Their common part, whose deviation by pattern is `shared`, is integrated over `nodes`.
+    `spread` is that of `Tables`. The part that yeses and noes have in common is integrated over
+    `nodes`. Without nodes the events are numbers, and the result is their log-density.
     """
-    shared = take(shared, chunk.pattern)[:, None, None]
+    spread = take(spread, chunk.pattern)
+    if nodes is None:
+        density = -(means**2) / 2 - spread[:, None] - math.log(ROOT_TWO_PI)
+        is_event = chunk.sign  # 1, or 0 in the padding
+        return LogProbability((is_event * density).sum(1), -is_event * means, is_event[:, :, None])
+    shared = spread[:, None, None]
     sign = chunk.sign[:, :, None]
     stretch = jnp.sqrt(1 + shared**2)
     points = sign * (stretch * means[:, :, None] + shared * nodes[0])  # records, events, nodes

@@ -6,6 +6,9 @@ is then that of the scores and events at û, less (û'û + log det H) / 2.
 
 H depends on the events' means, and so on u and β. The derivative of −log det H / 2 in either is its
 *tilt*, and enters the equations of β and θ. docs/method.md derives them, under "Events".
+
+For an outcome that is a number, the log-density is quadratic and has no tilt. So the first step
+ends at the mode, and the log-likelihood is exact.
 """
 
 from collections.abc import Callable
@@ -84,6 +87,8 @@ def laplace_step(
         deviance = scores.deviance + system.logdets + to_residual @ gram @ to_residual
         logliks = -deviance / 2 + (tilt * change).sum() + beta_tilt @ beta_change
         length = jnp.sqrt((change**2).sum() + beta_change @ gram[:-1, :-1] @ beta_change)
+        if structure.probit and structure.probit.is_number:
+            length = jnp.zeros_like(length)  # no way is left to go
         enough = jnp.where(number == 0, jnp.maximum(enough, point.slack * length), enough)
         end = Mode(latent, beta, solved, point.slack)
         return _NewtonStep(end, system, tilt, logliks, length, enough, number + 1)
@@ -128,7 +133,7 @@ def _add_events(
         predictor = Predictor(chunk, tables)
         columns, jacobian = predictor.columns, predictor.jacobian
         means = predictor.means(latent, beta)
-        value, slope, precision = log_probability(chunk, tables.shared, problem.events.nodes, means)
+        value, slope, precision = log_probability(chunk, tables.spread, problem.events.nodes, means)
         # The working response of a GLM, times its precision, is one more local column of y.
         working = slope + (precision * means[:, None]).sum(-1)
         weighted = jnp.concatenate([small_matmul(precision, columns), working[:, :, None]], -1)
@@ -157,7 +162,7 @@ def _tilts(
         covariance = predictor.mean_covariance(inverse)
 
         def half_trace(means: Array) -> Array:  # it changes as −log det H / 2 does
-            precision = log_probability(chunk, tables.shared, problem.events.nodes, means).precision
+            precision = log_probability(chunk, tables.spread, problem.events.nodes, means).precision
             return -(precision * covariance).sum() / 2
 
         tilt = jax.grad(half_trace)(predictor.means(latent, beta))[:, :, None]
@@ -188,7 +193,7 @@ def _gradients(
         def objective(tables: Tables, beta: Beta) -> Array:
             predictor = Predictor(chunk, tables)
             means = predictor.means(latent, beta)
-            local = log_probability(chunk, tables.shared, problem.events.nodes, means)
+            local = log_probability(chunk, tables.spread, problem.events.nodes, means)
             move = (local.slope * predictor.j_times(adjoint)).sum()
             trace = (local.precision * predictor.mean_covariance(inverse[0])).sum()
             return local.value.sum() + move - trace / 2

@@ -89,7 +89,7 @@ class Design:
         return self.beta_offset + np.asarray(beta) @ basis.T, variances
 
     def first_beta(self, theta: Float[np.ndarray, " theta"]) -> Float[np.ndarray, " fixed"]:
-        """Return a β to start from: least squares for the scores, a rescaled probit for events."""
+        """Return a β to start from: least squares, or a rescaled probit for a yes or a no."""
         beta = np.zeros(self.n_fixed)
         if self.events is not None and theta.any():  # a θ of zeros is only compiled for
             variance = abs(self.structure.student_variance(theta))
@@ -99,7 +99,7 @@ class Design:
     def with_scores(self, y: Float[np.ndarray, " scores"]) -> "Design":
         """Return the design for other scores of the same students and tests."""
         y, offset, _ = least_squares(self.x, y)
-        return replace(self, y=y, beta_offset=np.pad(offset, (0, self.n_fixed - len(offset))))
+        return replace(self, y=y, beta_offset=np.append(offset, self.beta_offset[len(offset) :]))
 
     @cached_property
     def kinds(self) -> Int[np.ndarray, " patterns"]:
@@ -172,16 +172,18 @@ def build_design(units: Units) -> Design:
 def _with_events(design: Design, events: Events) -> Design:
     """Add the events, and put their columns of X between the scores' indicators and the rest."""
     x = events.x
-    sign = 2.0 * events.is_yes - 1
-    event_basis = least_squares(x, sign)[2]
-    rest = x.centred(np.arange(len(sign)), np.arange(x.rest.shape[1]))
+    residuals, _, event_basis = least_squares(x, events.value.astype(float))
+    # As a score does, a number has least squares taken off it. A yes or a no cannot.
+    offset = events.marginal if events.is_number else np.zeros(len(event_basis))
+    rest = x.centred(np.arange(len(events)), np.arange(x.rest.shape[1]))
     event_design = EventDesign(
         *lay_out_events(design.units, design.links),
-        sign=sign,
+        sign=np.ones(len(events)) if events.is_number else 2.0 * events.value - 1,
+        y=residuals if events.is_number else None,
         cell=x.cell,
         cell_scale=x.counts**-0.5,
         rest=rest @ _to_rest(x, event_basis),
-        marginal=np.linalg.solve(event_basis, events.marginal),
+        marginal=np.linalg.solve(event_basis, events.marginal - offset),
     )
     n_cells = design.x.n_cells
     of_scores = np.insert(design.beta_basis, [n_cells] * len(event_basis), 0.0, axis=1)
@@ -190,7 +192,7 @@ def _with_events(design: Design, events: Events) -> Design:
         design,
         events=event_design,
         beta_basis=np.vstack([of_scores, of_events]),
-        beta_offset=np.pad(design.beta_offset, (0, len(event_basis))),
+        beta_offset=np.append(design.beta_offset, offset),
     )
 
 

@@ -32,15 +32,21 @@ class EventDesign:
     grid: Int[np.ndarray, "rows slots"]
     contacts: sparse.csr_array
     weights: Float[np.ndarray, "contacts slots"]
-    sign: Float[np.ndarray, " events"]  # 1 for a yes, and -1 for a no
+    sign: Float[np.ndarray, " events"]  # 1 for a yes or a number, and -1 for a no
+    y: Float[np.ndarray, " events"] | None  # the residuals of numbers from X; None for a probit
     cell: Int[np.ndarray, " events"]  # see `FixedColumns`
     cell_scale: Float[np.ndarray, " cells"]
     rest: Float[np.ndarray, "events rest"]
-    marginal: Float[np.ndarray, " fixed"]  # the β of a plain probit, on this basis
+    marginal: Float[np.ndarray, " fixed"]  # the β without random effects, on this basis
 
     @property
     def n_fixed(self) -> int:
         return len(self.marginal)
+
+    @property
+    def unit(self) -> float:
+        """The size of what X leaves of an event: a number's deviation, or the probit's 1."""
+        return 1.0 if self.y is None else float(self.y.std())
 
     def spread(self, by_event: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the values by chosen row and place, with zeros where there is no event."""

@@ -2,6 +2,8 @@
 
 An event is a yes if its mean, its units' effects, the student's part and a standard normal add up
 to more than 0. The student's part is b'ε + δ, for residuals ε and an intercept δ ~ N(0, τ²).
+
+An outcome that is a *number* is that sum itself, in its own units and without the standard normal.
 """
 
 from dataclasses import dataclass
@@ -21,12 +23,19 @@ from jaxvam.model.specification import ATTENDANCE, OUTCOME, EventModel, MixedMod
 
 @dataclass(frozen=True)
 class Probit:
-    """The parameters of the student's part of an event, b'ε + δ."""
+    """The link of the events, and the parameters of the student's part of one, b'ε + δ."""
 
     name: str
     measures: tuple[int, ...]  # whose residuals bear on the events
     slopes: Block | None  # b, for those measures
-    intercept: Block | None  # τ; one event alone cannot show it
+    intercept: Block | None  # τ; one yes or no alone cannot show it
+    is_number: bool = False  # whether the link is the identity, in place of the probit
+    fullest: tuple[tuple[int, ...], ...] = ()  # each cohort's most measures beside one number
+
+    @property
+    def noise(self) -> float:
+        """The variance that the link adds to the student's part."""
+        return 0.0 if self.is_number else 1.0
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -44,6 +53,17 @@ class Probit:
         covariance = residual.completed(theta, xp)[:, measures] @ slopes
         return covariance, variance + slopes @ covariance[measures]
 
+    def least_variance(self, residual: Residual, theta: Float[np.ndarray, " theta"]) -> float:
+        """Return the variance that the fullest set of scores leaves of the student's part."""
+        covariance, variance = self.student_part(residual, theta)
+        explained = [0.0]
+        for measures in map(list, self.fullest):
+            assert covariance is not None
+            of_scores = residual.covariance(theta)[np.ix_(measures, measures)]
+            gain = np.linalg.lstsq(of_scores, covariance[measures], rcond=0)[0]
+            explained.append(gain @ covariance[measures])
+        return float(variance - max(explained))
+
     def parameters(self, labels: Labels) -> dict[Block, list[Parameter]]:
         """Return the names of each block's parameters."""
         names = {}
@@ -58,14 +78,21 @@ class Probit:
 
 def build_probit(model: EventModel, records: Records, layout: ThetaBlocks) -> Probit:
     """Add the probit's parameters to θ. A measure gets a slope if a record with events has it."""
+    is_number = model.events.is_number
     measures: tuple[int, ...] = ()
+    fullest: dict[int, tuple[int, ...]] = {}
     if model.depends_on_residuals:
         patterns = np.unique(records.pattern[records.of(model.events)])
-        by_place = records.measures[records.pattern_cohort[patterns]]
-        measures = tuple(np.unique(by_place[records.patterns[patterns]]).tolist())
+        cohorts, is_scored = records.pattern_cohort[patterns], records.patterns[patterns]
+        by_place = records.measures[cohorts]
+        measures = tuple(np.unique(by_place[is_scored]).tolist())
+        if is_number and measures:
+            by_size = np.argsort(is_scored.sum(1))  # so that a cohort keeps its last and fullest
+            fullest = {cohorts[n]: tuple(by_place[n, is_scored[n]].tolist()) for n in by_size}
     slopes = layout.add("slope", len(measures)) if measures else None
-    intercept = layout.add("factor", 1) if model.name == ATTENDANCE else None
-    return Probit(model.name, measures, slopes, intercept)
+    intercept = layout.add("factor", 1) if model.name == ATTENDANCE or is_number else None
+    sets = tuple(sorted(set(fullest.values()) - {()}))
+    return Probit(model.name, measures, slopes, intercept, is_number, sets)
 
 
 def reach_events(

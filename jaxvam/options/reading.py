@@ -80,7 +80,7 @@ class ReadOptions:
     reliability: float | Mapping[Label, float] | Sequence[float] | str | None = None
     compare_by: tuple[str, ...] = ()  # columns that the ratings are checked against
     missing_scores: Any = None  # kept as a tuple of texts, such as "999" or "math=0"
-    outcome: str | None = None  # the column of one yes or no for each student
+    outcome: str | None = None  # the column of one yes or no, or one number, for each student
     outcome_formula: str | None = None  # the outcome's covariates
     missing: str = "at-random"
     context: str = "auto"  # which means of earlier scores the lagged model controls for
@@ -184,7 +184,7 @@ class ReadOptions:
 
     @property
     def event(self) -> str | None:
-        """What a probit is fitted to beside the scores: "outcome", "attendance" or None."""
+        """What is modelled beside the scores: "outcome", "attendance" or None."""
         if self.outcome is not None:
             return "outcome"
         return None if self.missing == ReadOptions.missing else "attendance"
@@ -214,12 +214,12 @@ class ReadOptions:
         if self.outcome is None and (self.score is None or self.outcome_formula is not None):
             keyword = "score=None" if self.score is None else "outcome_formula="
             raise DataError(
-                f"{keyword} needs an outcome. Name a column of yes and no with outcome=.",
+                f"{keyword} needs an outcome. Name its column with outcome=.",
                 code="bad-option",
             )
         if self.outcome is not None and self.missing != ReadOptions.missing:
             raise DataError(
-                "outcome= cannot go with missing=: a fit has one probit. Fit each apart.",
+                "outcome= cannot go with missing=: a fit has one kind of event. Fit each apart.",
                 code="unsuitable-model",
             )
         if self.score is None and self.formula is not None:  # it can only be the outcome's

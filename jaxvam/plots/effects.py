@@ -8,8 +8,8 @@ from jaxvam.annotations import Label
 from jaxvam.errors import DataError, require_choice
 from jaxvam.options.fitting import require_count
 from jaxvam.plots import canvas
+from jaxvam.results import events
 from jaxvam.results.comparison import current_effects, distinct_labels, side_by_side
-from jaxvam.results.events import in_points
 from jaxvam.results.labels import axis_labels
 from jaxvam.results.results import Results
 from jaxvam.tables.table import listing
@@ -45,7 +45,8 @@ def caterpillar(
         min_students: Leave out those with fewer scored students.
         names: Whether to label each interval with its ID, if there are at most 40.
         baseline: Whether to draw the classes that have no earlier scores too.
-        on: "outcome" or "attendance" draws the effects on that, in percentage points.
+        on: "outcome" or "attendance" draws the effects on that, in percentage points or, for a
+            number, in its own units.
         ax: The axes to draw on, which are returned. By default a new figure is made.
     """
     is_on_scores = on == "scores"
@@ -60,18 +61,20 @@ def caterpillar(
         text = f"The fit has no grouping {group!r}. Its groups= are {list(fit.group_effects)}."
         raise DataError(text, code="not-in-fit")
     if group is None:
-        table = fit.teacher_effects if is_on_scores else in_points(fit.event_effects)
+        table = fit.teacher_effects if is_on_scores else events.for_display(fit.event_effects)
     elif is_on_scores:
         table = fit.group_effects[group]
     else:
-        table = in_points(fit.group_outcome_effects[group])
+        table = events.for_display(fit.group_outcome_effects[group])
     table = _select(fit, table, selection | {"years_since": years_since or 0})
     table = table[table["n_scored"] >= require_count("min_students", min_students, 0)]
     if not baseline and group is None:
         table = table[~table["baseline"]]
 
     unit = group or fit.record.roster.options.rated
-    y_label = f"Effect on {on}" if is_on_scores else f"Effect on {on}, in points"
+    y_label = "Effect on scores"
+    if not is_on_scores:
+        y_label = canvas.plain(events.axis_title(fit.record), longest=45)
     if years_since:
         y_label += f" {years_since:g} {'year' if years_since == 1 else 'years'} later"
     ax = draw_in_rank_order(fit, table, unit, y_label, selection, is_on_scores, ax=ax)
@@ -101,7 +104,10 @@ def draw_in_rank_order(
     ax = canvas.prepare(ax, f"Rank of {canvas.plain(unit)}", y_label)
     _set_title(ax, selection)
     # A least range keeps the rounding noise of a vanished variance from filling the plot.
-    least_range = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min() if is_on_scores else 0.1
+    if is_on_scores:
+        least_range = 0.01 * np.sqrt(np.diag(fit.residual_cov)).min()
+    else:
+        least_range = events.least_range(fit.record)
     if len(table):
         _draw_intervals(ax, table.sort_values("estimate"), least_range)
     return ax

@@ -19,11 +19,12 @@ from matplotlib.figure import Figure
 
 from jaxvam import plots
 from jaxvam.annotations import Json, Label
-from jaxvam.plots.canvas import two_decimals
+from jaxvam.plots.canvas import plain, two_decimals
 from jaxvam.plots.effects import Selection, draw_in_rank_order
 from jaxvam.plots.evidence import draw_check
 from jaxvam.plots.variances import defined_correlations
 from jaxvam.report.tables import Listing
+from jaxvam.results.events import axis_title
 from jaxvam.results.results import Results
 from jaxvam.results.summary import spelt
 
@@ -66,7 +67,7 @@ def _report_style() -> Iterator[None]:
 @_report_style()
 def draw_event_effects(fit: Results, listing: Listing) -> Image:
     """Return the image of the teachers' effects on the fit's outcome, or on attendance."""
-    y_label = f"Effect on {fit.record.roster.options.event}, in points"
+    y_label = plain(axis_title(fit.record), longest=45)
     return _caterpillar(fit, listing.shown, listing.unit, y_label, {}, is_on_scores=False)
 
 

@@ -265,6 +265,9 @@ def _model_values(
         event_values = {
             "on_what": events.ON_WHAT[roster.options.event],
             "is_outcome": roster.options.outcome is not None,
+            "is_number": events.is_number(record),
+            "units": events.units_in_words(record),
+            "decimals": events.count_decimals(record),
             "text": reworded(roster, events.in_words(record)),
             "spread": events.spread_table(record),
             "image": figures.draw_event_effects(fit, listings[-1]),

@@ -137,8 +137,9 @@ def listings(
     if event := roster.options.event:
         tables = {**fit.group_outcome_effects, rated: fit.event_effects}
         tables.pop(section, None)
+        decimals, on_what = events.count_decimals(record), events.ON_WHAT[event]
         for unit, table in tables.items():
-            made.append(make_listing(unit, events.in_points(table), 1, events.ON_WHAT[event]))
+            made.append(make_listing(unit, events.for_display(table), decimals, on_what))
     return made
 
 

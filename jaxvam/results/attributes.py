@@ -75,7 +75,7 @@ class FitAttributes:
 
     @cached_property
     def outcome_effects(self) -> pd.DataFrame | None:
-        """Each teacher's effect on the `outcome=`, on the probit and in percentage points."""
+        """Each teacher's effect on the `outcome=`: in its units, or on the probit and in points."""
         has_them = self._record.roster.options.event == OUTCOME
         return events.effect_table(self._record) if has_them else None
 
@@ -257,7 +257,8 @@ def _model_label(record: FitRecord) -> str:
     if reading.has_errors:
         words.append("+error")
     if not reading.score:
-        words = ["probit recurring" if record.model.recurring else "probit"]
+        link = "linear" if events.is_number(record) else "probit"
+        words = [f"{link} recurring" if record.model.recurring else link]
     if reading.outcome:
         words.append(f"+outcome:{reading.outcome}")
     elif reading.event:

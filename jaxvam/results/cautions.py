@@ -20,6 +20,7 @@ from jaxvam.model.parameters import free_spans
 from jaxvam.model.persistence.base import Persistence
 from jaxvam.model.residual.base import Residual
 from jaxvam.options.overruling import DOUBTS, needless, overruled, withholding_ratings
+from jaxvam.results.events import is_number
 from jaxvam.results.labels import measure_name
 from jaxvam.results.ratings.spoilt import find_unfairness
 from jaxvam.results.record import FitRecord
@@ -62,12 +63,16 @@ MANY_MAXIMA = Message(
     "The likelihood has so many maxima that a higher one may have been missed. Try a larger "
     "n_starts, or a simpler model.",
 )
-# Why a probit has no maximum, by its event and by whose variance grows without bound.
+# Why a model of events has no maximum, by their kind and by whose variance grows without bound.
 DECIDED_EVENTS = {
     ("outcome", "record"): "the scores tell the outcome almost without fail. It may be a cut of "
     "one of them: use an outcome that is measured apart, or score=None",
     ("outcome", "unit"): "nearly every teacher's students have all yes or all no. The outcome "
     "may be the teacher's or the school's, and not the student's: check its column",
+    ("number", "record"): "the outcome follows exactly from the scores. It may be a copy or an "
+    "average of them: use an outcome that is measured apart, or score=None",
+    ("number", "unit"): "the effects fit the outcome exactly. It may be an average of a class or a "
+    "school, and not the student's own: check its column",
     ("attendance", "record"): "nearly every student takes all tests or none. Leave out those who "
     "are never to be tested, with where=",
     ("attendance", "unit"): "nearly every class takes a test whole or not at all. Leave out the "
@@ -157,7 +162,8 @@ def _on_convergence(record: FitRecord, doubts: Doubts) -> Iterator[Message]:
         cause = _why_singular(record, doubts.collapse)
         yield Message("singular-residual", f"{opening} residual covariance is singular. {cause}")
     elif whose := has_run_away(record.structure, estimates.theta):
-        cause = DECIDED_EVENTS[str(record.roster.options.event), whose]
+        kind = "number" if is_number(record) else str(record.roster.options.event)
+        cause = DECIDED_EVENTS[kind, whose]
         text = f"The fit did not converge, and has no maximum, since {cause}."
         yield Message("decided-events", text)
     elif doubts.stalled:

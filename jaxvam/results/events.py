@@ -1,7 +1,7 @@
-"""Teachers' effects on an event: a yes-or-no outcome, or whether a student took a test.
+"""Teachers' effects on an event: a later outcome, or whether a student took a test.
 
-The model has these effects on the scale of a probit. The tables also give them in percentage
-points: how much an effect changes the share of students with a yes.
+Effects on a number are in its own units. Those on a yes or a no are on the scale of a probit, and
+the tables also give them in percentage points: how much they change the share of yeses.
 """
 
 from collections.abc import Callable
@@ -32,6 +32,43 @@ N_STUDENTS, N_EFFECTS = 200, 2001
 LARGEST_EFFECT = 8.0  # on that grid, in deviations of the probit
 
 ON_WHAT = {OUTCOME: "the outcome", ATTENDANCE: "taking the test"}
+
+
+def is_number(record: FitRecord) -> bool:
+    """Tell whether the fit has an outcome that is a number."""
+    return record.roster.events is not None and record.roster.events.is_number
+
+
+def units_in_words(record: FitRecord) -> str:
+    """Name the units in which plots and pages show the effects on the event."""
+    if is_number(record):
+        return f"the units of {record.roster.options.outcome!r}"
+    return "percentage points"
+
+
+def axis_title(record: FitRecord) -> str:
+    """Return the title of a plot's axis of effects on the event."""
+    options = record.roster.options
+    if is_number(record):
+        return f"Effect on {options.outcome}"
+    return f"Effect on {options.event}, in points"
+
+
+def _unit(record: FitRecord) -> float:
+    """Return the deviation of what the means and the effects leave of a number; or else 1."""
+    if is_number(record):
+        return float(np.sqrt(record.structure.student_variance(record.estimates.theta)))
+    return 1.0
+
+
+def count_decimals(record: FitRecord) -> int:
+    """Return the decimals for the effects that pages show. A number's `_unit` has 3 or 4 digits."""
+    return int(max(0, np.ceil(2.5 - np.log10(_unit(record))))) if is_number(record) else 1
+
+
+def least_range(record: FitRecord) -> float:
+    """Return the size of a shown effect that is too small to fill a plot."""
+    return 0.01 * _unit(record) if is_number(record) else 0.1
 
 
 def _event_numbers(record: FitRecord, grouping: str) -> Int[np.ndarray, " links"]:
@@ -72,10 +109,11 @@ def effect_table(record: FitRecord, grouping: str = TEACHER) -> pd.DataFrame:
     (summed,) = record.posterior.of(Sums(weights), may_probe=False)
     columns |= interval(summed.estimate, np.sqrt(summed.variance))
 
-    to_points = _probit_to_points(record, grouping)
-    columns["points"] = to_points(columns["estimate"])
-    columns["points_lower"] = to_points(columns["lower"])
-    columns["points_upper"] = to_points(columns["upper"])
+    if not is_number(record):
+        to_points = _probit_to_points(record, grouping)
+        columns["points"] = to_points(columns["estimate"])
+        columns["points_lower"] = to_points(columns["lower"])
+        columns["points_upper"] = to_points(columns["upper"])
     has_event = reach_events(record.units.model, record.units.records, links)
     columns["n_students"] = count_distinct(links.student[has_event], row[has_event], len(row_keys))
     if record.structure.has_scores and grouping == TEACHER:
@@ -84,17 +122,17 @@ def effect_table(record: FitRecord, grouping: str = TEACHER) -> pd.DataFrame:
     return as_shown(record.roster, table)
 
 
-def in_points(table: pd.DataFrame) -> pd.DataFrame:
-    """Return an `effect_table` in percentage points, under the columns of a table on scores."""
-    return table.assign(
-        estimate=table["points"],
-        lower=table["points_lower"],
-        upper=table["points_upper"],
-        std_error=(table["points_upper"] - table["points_lower"]) / (2 * Z_95),
-        n_scored=table["n_students"],
-        years_since=0,
-        baseline=table.get("baseline", False),
-    )
+def for_display(table: pd.DataFrame) -> pd.DataFrame:
+    """Return an `effect_table` under the columns of a table on scores, in points if it has them."""
+    if "points" in table:
+        table = table.assign(
+            estimate=table["points"],
+            lower=table["points_lower"],
+            upper=table["points_upper"],
+            std_error=(table["points_upper"] - table["points_lower"]) / (2 * Z_95),
+        )
+    baseline = table.get("baseline", False)
+    return table.assign(n_scored=table["n_students"], years_since=0, baseline=baseline)
 
 
 def _event_loadings(record: FitRecord, term: Term) -> Float[np.ndarray, " columns"]:
@@ -127,20 +165,23 @@ def _probit_to_points(record: FitRecord, grouping: str) -> Callable[[np.ndarray]
 
 def spread_table(record: FitRecord) -> pd.DataFrame:
     """Return by stage the effects' deviation, and their correlation with the effects on scores."""
-    to_points = {name: _probit_to_points(record, name) for name in record.roster.modelled_links}
+    groupings = [] if is_number(record) else record.roster.modelled_links
+    to_points = {name: _probit_to_points(record, name) for name in groupings}
+    zero = VANISHED * _unit(record)
     rows = {}
     for term in (term for term in record.structure.terms if term.event_subjects):
         on_event = _event_loadings(record, term)
         deviation = float(np.linalg.norm(on_event))
-        points = np.ptp(to_points[term.grouping](np.array([-deviation, deviation]))) / 2
-        row = {"deviation": deviation, "points": points}
+        row = {"deviation": deviation}
+        if to_points:
+            row["points"] = np.ptp(to_points[term.grouping](np.array([-deviation, deviation]))) / 2
         loadings = term.loadings(record.estimates.theta)
         for effect, on_scores in zip(term.spelt_out, loadings, strict=True):
             if is_current(effect):
                 title = f"correlation with {record.labels.subjects[effect.subject] or 'scores'}"
                 covariance = on_scores[: len(on_event)] @ on_event
                 scale = np.linalg.norm(on_scores) * deviation
-                row[title] = covariance / scale if deviation > VANISHED else np.nan
+                row[title] = covariance / scale if deviation > zero else np.nan
         stage = record.labels.stage(term.stage)
         label = "all" if stage is None else f"{record.roster.tests.stage_word} {stage}"
         label = label if term.owner == TEACHER else f"{term.owner}, {label}"
@@ -150,23 +191,29 @@ def spread_table(record: FitRecord) -> pd.DataFrame:
 
 
 def in_words(record: FitRecord) -> str:
-    """Say how common the event is, and how much of it a student's own scores explain."""
+    """Say how common or how large the event is, and how much of it a student's scores explain."""
     events, options, probit = record.roster.events, record.roster.options, record.structure.probit
     assert events is not None and probit is not None
-    n_events, rate = len(events), events.is_yes.mean()
-    if options.event == OUTCOME:
+    mean = events.value.mean()
+    known = f"{len(events):,} students whose {options.outcome!r} is known"
+    if events.is_number:
+        style = f"z,.{count_decimals(record)}f"
         text = (
-            f"Of {n_events:,} students whose {options.outcome!r} is known, {rate:.1%} have a yes."
+            f"Among {known}, its mean is {mean:{style}} and its standard deviation is "
+            f"{events.value.std():{style}}."
         )
+    elif options.event == OUTCOME:
+        text = f"Of {known}, {mean:.1%} have a yes."
     else:
-        text = f"Of {n_events:,} tests that were to be taken, {1 - rate:.1%} were missed."
+        text = f"Of {len(events):,} tests that were to be taken, {1 - mean:.1%} were missed."
     if probit.slopes is not None:
         theta = record.estimates.theta
         variance = record.structure.student_variance(theta)
         of_scores = variance - (theta[probit.intercept.start] ** 2 if probit.intercept else 0)
+        whole = "outcome" if events.is_number else "probit"
         text += (
-            f" A student's own scores explain {of_scores / (1 + variance):.0%} of what the means "
-            "and the teachers leave of the probit."
+            f" A student's own scores explain {of_scores / (probit.noise + variance):.0%} of what "
+            f"the means and the teachers leave of the {whole}."
         )
     if options.event == ATTENDANCE:
         text += (

@@ -47,7 +47,7 @@ def _sorted_links(record: FitRecord, links: Memberships) -> Float[np.ndarray, "5
 
 def _sorted_events(record: FitRecord) -> np.ndarray:
     events = record.roster.events
-    return np.zeros(0) if events is None else events.is_yes[_order(record, events)]
+    return np.zeros(0) if events is None else events.value[_order(record, events)]
 
 
 def _are_close(first: np.ndarray, second: np.ndarray) -> bool:

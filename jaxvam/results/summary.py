@@ -79,7 +79,7 @@ def headline(fit: Results) -> dict[str, str]:
         lines["Model"] += f", {record.model.residual} residuals"
     if not record.model.reml:
         lines["Model"] += ", maximum likelihood"
-    if roster.events is not None:
+    if roster.events is not None and not roster.events.is_number:
         lines["Model"] += " (Laplace)"
     if has_scores:
         lines["Formula"] = roster.fixed.formula
@@ -179,10 +179,15 @@ def _share_sections(fit: Results) -> list[str]:
 def _event_sections(fit: Results, event: str) -> list[str]:
     """Return the sections on the model of an outcome or of attendance, which `event` names."""
     roster = fit.record.roster
-    title = reworded(
-        roster, f"Teachers' effects on {event}: on the probit, and in percentage points"
-    )
-    spread = section(title, events.spread_table(fit.record).round(3))
+    units = f"in {events.units_in_words(fit.record)}"
+    decimals = 3
+    if events.is_number(fit.record):
+        decimals = events.count_decimals(fit.record)
+    else:
+        units = f"on the probit, and {units}"
+    table = events.spread_table(fit.record)
+    table = table.round(dict.fromkeys(table, 3) | {"deviation": decimals})
+    spread = section(reworded(roster, f"Teachers' effects on {event}: ") + units, table)
     fixed_effects = fit.fixed_effects.iloc[len(fit.record.roster.fixed.names) :]
     return [
         _text_section(spread, reworded(roster, events.in_words(fit.record))),

@@ -63,8 +63,12 @@ def _fixed_effects(roster: Roster) -> list[str]:
     if roster.fixed.formula:
         sentences.append(f"The formula {roster.fixed.formula} has {listed(roster.fixed.names)}")
     if events := roster.events:
-        of_events = f"Of {len(events):,} events, {events.is_yes.mean():.1%} are a yes."
-        sentences.append(f"{of_events} Their probit has {listed(events.names)}")
+        count, mean = len(events), events.value.mean()
+        if events.is_number:
+            text = f"The {count:,} outcomes are numbers, with a mean of {mean:,.6g}. Their model"
+        else:
+            text = f"Of {count:,} events, {mean:.1%} are a yes. Their probit"
+        sentences.append(f"{text} has {listed(events.names)}")
     return sentences
 
 

@@ -1,4 +1,4 @@
-"""The events of `outcome=`: one later yes or no for each student, such as graduation."""
+"""The events of `outcome=`: for each student a later yes or no, or a number such as earnings."""
 
 from functools import partial
 
@@ -11,63 +11,25 @@ from jaxvam.data.fixed_columns import FixedColumns
 from jaxvam.data.rows import Events
 from jaxvam.data.tests import Tests
 from jaxvam.errors import DataError, Message, Private
-from jaxvam.options.parsing import id_title
+from jaxvam.model.design import LARGEST_SPREAD, least_squares
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.build import Rows
 from jaxvam.roster.formula.covariates import read_covariate
 from jaxvam.roster.formula.estimable import checked_regression, of_full_rank
 from jaxvam.roster.formula.matrix import Regression
 from jaxvam.roster.formula.parse import Formula, parse_formula
-from jaxvam.roster.keys import Cells, require_filled
+from jaxvam.roster.outcome_values import read_outcomes
 from jaxvam.roster.roster import Roster
-from jaxvam.tables.ids import as_text, distinct
-from jaxvam.tables.numeric import MISSING, parse_numbers
-from jaxvam.tables.spoilt import refuse_error_cells
-from jaxvam.tables.table import Table, count_of, fold, listing
+from jaxvam.tables.table import Table, count_of, fold
 
-YES = ("yes", "y", "true", "t", "pass", "passed", "p", "met", "proficient", "graduated")
-NO = ("no", "n", "false", "f", "fail", "failed", "no pass", *(f"not {word}" for word in YES[5:]))
 ONE_COHORT = 2 / 3  # of the students; if more end in one year, they are taken for one cohort
 FEW_YEARS = 1.5  # if students average fewer years with a teacher, each year has other students
 MOST_STEPS = 25  # Newton steps of `_plain_probit`; a probit that has a maximum needs about six
 SETTLED = 1e-6  # the largest change in any student's mean, at which that probit has converged
+EXACT = 1e-10  # a residual this small beside the outcomes themselves is only their rounding
 
+Values = Bool[np.ndarray, " events"] | Float[np.ndarray, " events"]
 IsYes = Bool[np.ndarray, " events"]
-
-
-def _read_outcomes(table: Table, keys: Cells, options: ReadOptions) -> Float[np.ndarray, " n"]:
-    """Read each student's outcome from any or all of their rows: 1, 0, or NaN if it is unknown."""
-    column = table.role("outcome", str(options.outcome))
-    codes, labels = distinct(table, column)
-    spellings = [as_text(label) for label in labels]
-    refuse_error_cells(table, str(column.name), codes, spellings)
-    words = pd.Index([text.casefold() for text in spellings] + [None], object)
-    is_yes = words.isin(YES)[codes]
-    is_no = words.isin(NO)[codes]
-    is_blank = words.isin(MISSING)[codes] | (codes < 0)
-    numbers = parse_numbers(table, column.mask(is_yes | is_no | is_blank))[0]
-    is_yes |= numbers == 1
-    is_no |= numbers == 0
-    if np.any(is_other := ~(is_yes | is_no | is_blank)):
-        raise DataError(
-            f"The outcome in column {column.name!r} must be a yes or a no, but has "
-            f"{listing(column[is_other].unique())} on {table.where(is_other)}. Write Yes and No, "
-            "Pass and Fail, TRUE and FALSE, or 1 and 0, and leave it blank where it is not known.",
-            code="bad-outcome",
-        )
-    student, students = keys.student
-    require_filled(table, student, ~is_blank, id_title(options.student), "a student")
-    has_yes = np.bincount(student[is_yes], minlength=len(students)) > 0
-    has_no = np.bincount(student[is_no], minlength=len(students)) > 0
-    if len(with_both := np.flatnonzero(has_yes & has_no)):
-        raise DataError(
-            f"The outcome in column {column.name!r} is both yes and no for "
-            f"{count_of(len(with_both), 'student')}, such as {listing(students[with_both[:1]])} on "
-            f"{table.where(~is_blank & (student == with_both[0]))}. A student has one outcome: "
-            "give it alike on each of their rows, or leave the others blank.",
-            code="bad-outcome",
-        )
-    return np.where(has_yes | has_no, has_yes, np.nan)
 
 
 def outcome_formula(options: ReadOptions) -> Formula | None:
@@ -92,7 +54,7 @@ def find_outcomes(roster: Roster, rows: Rows, formula: Formula | None) -> Events
     Their X has a mean for each cohort, and the terms of the outcome's `formula`.
     """
     table, cells, tests = rows.table, rows.cells, roster.tests
-    outcomes = _read_outcomes(table, cells, roster.options)
+    outcomes, is_number = read_outcomes(table, cells, roster.options)
     column = str(roster.options.outcome)
     last_test = np.full(len(outcomes), -1)
     for seen in (roster.scores, roster.teachers):
@@ -120,17 +82,32 @@ def find_outcomes(roster: Roster, rows: Rows, formula: Formula | None) -> Events
             code="bad-outcome",
         )
 
+    if is_number:
+        _require_classmates(roster, student)
+
     year, stage = np.divmod(last_test[student], len(tests.stages))
-    is_yes = outcomes[student] == 1
-    x, names = _cohort_means(tests, tests.cohorts[year, stage], is_yes, column)
+    value = outcomes[student] if is_number else outcomes[student] == 1
+    x, names = _cohort_means(tests, tests.cohorts[year, stage], value, column)
     if formula is not None:
-        values = values.iloc[student].reset_index(drop=True).assign(**{column: 1.0 * is_yes})
+        values = values.iloc[student].reset_index(drop=True).assign(**{column: 1.0 * value})
         regression = checked_regression(table, formula, values, example_row[student])
         x, names = _with_covariates(table, x, names, regression)
-    marginal = _plain_probit(x, is_yes, names)
+    marginal = _plain_regression(x, value, column) if is_number else _plain_probit(x, value, names)
     if tests.grades is None:
         _warn_of_several_cohorts(table, roster, year, formula)
-    return Events(student, year, np.zeros_like(year), stage, is_yes, marginal, x, names)
+    return Events(student, year, np.zeros_like(year), stage, value, marginal, x, names)
+
+
+def _require_classmates(roster: Roster, student: Int[np.ndarray, " events"]) -> None:
+    """Refuse numbers of which no two share a teacher, since an effect is then only more noise."""
+    links = roster.teachers.take(np.isin(roster.teachers.student, student))
+    pairs = np.unique(links.student * len(links.names) + links.member)
+    if len(pairs) == len(np.unique(links.member)):
+        raise DataError(
+            f"No two students whose {roster.options.outcome!r} is known have the same teacher, so "
+            "the effects on it cannot be told from its noise. Check the column of teachers.",
+            code="bad-outcome",
+        )
 
 
 def _latest_values(rows: Rows, formula: Formula | None) -> pd.DataFrame:
@@ -150,16 +127,16 @@ def _latest_values(rows: Rows, formula: Formula | None) -> pd.DataFrame:
 
 
 def _cohort_means(
-    tests: Tests, cohort: Int[np.ndarray, " events"], is_yes: IsYes, column: str
+    tests: Tests, cohort: Int[np.ndarray, " events"], value: Values, column: str
 ) -> tuple[FixedColumns, list[str]]:
-    """Return an X with a mean for each cohort, and its names. Each needs a yes and a no."""
+    """Return an X with each cohort's mean, and its names. In a probit each needs both answers."""
     cohorts, cell = np.unique(cohort, return_inverse=True)
     names = ["all"]
     if tests.grades is not None:
         latest = (np.argwhere(tests.cohorts == code)[-1] for code in cohorts)
         names = [f"grade {tests.grades[stage]} in {tests.years[year]}" for year, stage in latest]
-    for name, size, n_yes in zip(names, np.bincount(cell), np.bincount(cell, is_yes), strict=True):
-        if n_yes in (0, size):
+    for name, size, n_yes in zip(names, np.bincount(cell), np.bincount(cell, value), strict=True):
+        if value.dtype == bool and n_yes in (0, size):
             which = "" if tests.grades is None else f" of the cohort that was in {name}"
             raise DataError(
                 f"The outcome in column {column!r} is {'yes' if n_yes else 'no'} for all "
@@ -185,8 +162,32 @@ def _with_covariates(
             table.notes.append(Message("left-out", text, Private(f": {name}"), "."))
     x = FixedColumns.from_dense(np.column_stack(list(columns.values())))
     factors = [frozenset([name]) for name in columns]
-    checked = of_full_rank(table, regression._replace(x=x, names=list(columns), factors=factors))
+    regression = regression._replace(x=x, names=list(columns), factors=factors)
+    checked = of_full_rank(table, regression, what="outcome")
     return checked.x, checked.names
+
+
+def _plain_regression(
+    x: FixedColumns, numbers: Float[np.ndarray, " events"], column: str
+) -> Float[np.ndarray, " fixed"]:
+    """Return the coefficients of least squares, and refuse numbers of which X leaves nothing."""
+    spread = 0.0
+    beta = np.zeros(x.shape[1])
+    if len(numbers) > len(beta):
+        residuals, beta, _ = least_squares(x, numbers)
+        spread = abs(residuals).max()
+    if spread <= EXACT * abs(numbers).max():
+        raise DataError(
+            f"The outcome in column {column!r} is the same throughout each cohort. Check that "
+            "outcome= names the right column.",
+            code="bad-outcome",
+        )
+    if not 1 / LARGEST_SPREAD < spread < LARGEST_SPREAD:
+        raise DataError(
+            f"The outcome varies by {spread:.3g}, which is too extreme. Rescale it.",
+            code="bad-outcome",
+        )
+    return beta
 
 
 def _plain_probit(x: FixedColumns, is_yes: IsYes, names: list[str]) -> Float[np.ndarray, " fixed"]:

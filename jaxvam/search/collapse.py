@@ -19,13 +19,18 @@ SURE = 6.0  # a deviation on a probit, beside which its own noise is under 3% of
 
 
 def has_run_away(structure: Structure, theta: Theta) -> str | None:
-    """Return "record" or "unit" if that part of the probit all but decides the events."""
+    """Return "record" or "unit" if that part of the model all but decides the events."""
     if structure.probit is None:
         return None
-    if structure.student_variance(theta) > SURE**2:
+    largest = SURE
+    if structure.probit.is_number:  # its noise is not fixed at 1, and may itself vanish
+        largest = (
+            np.sqrt(abs(structure.probit.least_variance(structure.residual, theta))) / VANISHED
+        )
+    if structure.student_variance(theta) > largest**2:
         return "record"
     rows = (t.factor.of(theta)[t.rows.index(EVENT)] for t in structure.terms if t.event_subjects)
-    return "unit" if max(map(np.linalg.norm, rows)) > SURE else None
+    return "unit" if max(map(np.linalg.norm, rows)) > largest else None
 
 
 def collapsed_measures(

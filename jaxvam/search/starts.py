@@ -17,7 +17,7 @@ from jaxvam.search.geometry.scales import ByMeasure, Scales, Theta
 # First guesses of what the data does not show directly.
 ACROSS_SUBJECTS = 0.4  # the correlation of a unit's effects
 PERSISTING = 0.3  # the part of an effect that later scores get
-ON_EVENTS = 0.3  # the deviation of an effect on a probit
+ON_EVENTS = 0.3  # the deviation of an effect on a probit, or on a number with a deviation of 1
 
 RIDGE = 0.1  # of the regression of events on scores
 MOST_EXPLAINED = 0.8  # by that regression
@@ -160,30 +160,35 @@ def with_events(theta: Theta, design: Design, scales: Scales) -> Theta:
     structure = design.structure
     if (probit := structure.probit) is None or design.events is None:
         return theta
+    unit = design.events.unit
     for term in structure.terms:
         if term.event_subjects:
-            theta[term.factor.index[-1]] = ON_EVENTS * np.eye(term.factor.columns)[-1]
-    shared = design.events.shared_deviation**2
+            theta[term.factor.index[-1]] = ON_EVENTS * unit * np.eye(term.factor.columns)[-1]
+    # The variance of the student's part, in that unit. It is nearly all of a number's.
+    shared = 1.0 if probit.is_number else design.events.shared_deviation**2
     if probit.slopes is not None:
         measures = np.array(probit.measures)
         covariance = structure.residual.completed(theta)[np.ix_(measures, measures)]
         steadied = covariance + RIDGE * np.diag(covariance.diagonal())
         slopes = np.linalg.solve(steadied, _event_covariances(design, design.events)[measures])
         explained = min(float(slopes @ covariance @ slopes), MOST_EXPLAINED)
-        slopes *= np.sqrt(1 + shared if probit.intercept else 1 / (1 - explained))
-        theta[probit.slopes.index[:, 0]] = slopes
+        slopes *= np.sqrt(probit.noise + shared if probit.intercept else 1 / (1 - explained))
+        theta[probit.slopes.index[:, 0]] = unit * slopes
         shared -= float(slopes @ covariance @ slopes)
     if probit.intercept is not None:
-        theta[probit.intercept.start] = np.sqrt(max(shared, ON_EVENTS**2))
+        theta[probit.intercept.start] = unit * np.sqrt(max(shared, ON_EVENTS**2))
     return scales.lifted(theta)
 
 
 def _event_covariances(design: Design, events: EventDesign) -> ByMeasure:
     """Estimate roughly each measure's covariance with a standard normal behind the events."""
     sign = events.spread(events.sign)
-    rate = np.clip(np.mean(events.sign > 0), 0.01, 0.99)
     counts = np.abs(sign)
-    surprises = ((sign > 0) - rate * counts) / NormalDist().pdf(NormalDist().inv_cdf(rate))
+    if events.y is None:
+        rate = np.clip(np.mean(events.sign > 0), 0.01, 0.99)
+        surprises = ((sign > 0) - rate * counts) / NormalDist().pdf(NormalDist().inv_cdf(rate))
+    else:
+        surprises = events.spread(events.y / events.unit)
     if sign.shape[1] > 1:  # a score's own test was taken, so only the others tell anything
         surprises = surprises.sum(1, keepdims=True) - surprises
         counts = counts.sum(1, keepdims=True) - counts

@@ -45,6 +45,8 @@ def upgrade_fit(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
         arrays = _from_layout_1(arrays)
     if "roster/lagged.columns" in arrays and not header["roster"]["encoding"]["leading"]:
         header["roster"]["encoding"] |= _one_path(arrays["roster/lagged.columns"])
+    if "roster/events.is_yes" in arrays:  # from before an outcome could be a number
+        arrays = arrays | {"roster/events.value": arrays["roster/events.is_yes"]}
     return header, _with_sparse_x(arrays)
 
 

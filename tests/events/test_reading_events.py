@@ -18,7 +18,7 @@ def data():
 
 
 def by_student(roster):
-    return pd.Series(roster.events.is_yes, roster.students[roster.events.student].astype(int))
+    return pd.Series(roster.events.value, roster.students[roster.events.student].astype(int))
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_an_outcome_may_stand_on_one_row(data, read):
     [
         (lambda d: d["passed"] + 1, {}, "must be a yes or a no, but has 2"),
         (lambda d: d["passed"].map({0: "No", 1: "maybe"}), {}, "'maybe'"),
-        (lambda d: d["y"], {}, "must be a yes or a no"),
+        (lambda d: d["y"], {}, "has different values for"),
         (lambda d: d["grade"] - 3, {}, "both yes and no for 150 students"),
         (lambda d: d["passed"] | (d["year"] == d["grade"] - 2), {},
          "yes for all 75 students of the cohort that was in grade 4 in 2"),
@@ -85,7 +85,7 @@ def test_a_test_that_nobody_took_is_no_absence(read):
     data = jaxvam.simulate("ZP", n_students=75, years=range(2018, 2022), absence=True).data
     y = data["y"].mask(data["year"] == 2020).mask(data["year"] == 2021, data["y"].fillna(0))
     roster = read(data.assign(y=y), missing="both")
-    assert roster.events.is_yes.tolist() == y[data["year"] < 2020].notna().tolist()
+    assert roster.events.value.tolist() == y[data["year"] < 2020].notna().tolist()
     assert roster.events.names == ["attendance[2018]", "attendance[2019]"]
     told = " ".join(describe(roster).split())
     assert "next to nobody took, or that nobody missed: '2020', '2021'" in told
@@ -94,7 +94,7 @@ def test_a_test_that_nobody_took_is_no_absence(read):
 def test_a_score_that_lacks_a_covariate_is_no_absence(data, read):
     x = np.where(data["student"] % 9, data["student"] % 2, np.nan)
     events = read(data.assign(x=x), **ABSENCE, formula="y ~ C(grade) + x").events
-    assert np.sum(~events.is_yes) == data["y"].isna().sum()
+    assert np.sum(~events.value) == data["y"].isna().sum()
 
 
 def test_absences_that_are_refused(data, refusal):

@@ -80,12 +80,12 @@ def _require_spare_scores(n_scores: int, n_fixed: int) -> None:
 
 
 def of_full_rank(
-    table: Table, regression: Regression, optional: Collection[int] = ()
+    table: Table, regression: Regression, optional: Collection[int] = (), what: str = "score"
 ) -> Regression:
     """Return the regression without the columns that are combinations of those before them.
 
     Such a column is dropped if it is `optional`, or if it comes from categories that never occur
-    together. Any other is refused, and so is an X that gives the scores exactly.
+    together. Any other is refused, and so is an X that gives exactly `what` is fitted.
     """
     names, x = regression.names, regression.x
     # The QR triangle has the lengths and angles of the columns of X and y. They are scaled to a
@@ -112,8 +112,8 @@ def of_full_rank(
             aliases.append([place, unscaled])
     if np.linalg.norm(_residual(scaled[:, -1], basis)) < NO_RESIDUAL:
         raise DataError(
-            f"The covariates ({listing(names, 10)}) give the scores exactly, so there is no "
-            "variation to explain. Remove the covariate that is made from the score.",
+            f"The covariates ({listing(names, 10)}) give the {what}s exactly, so there is no "
+            f"variation to explain. Remove the covariate that is made from the {what}.",
             code="not-estimable",
         )
     if len(kept) == len(names):

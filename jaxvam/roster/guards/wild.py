@@ -30,7 +30,7 @@ def find_missing_codes(
     rows = rows[np.argsort(test[rows].astype(np.int16), kind="stable")]
     is_wild = np.zeros(len(y), bool)
     for of_test in np.split(rows, np.flatnonzero(np.diff(test[rows])) + 1) if len(rows) else ():
-        is_wild[of_test] = _are_wild(y[of_test])
+        is_wild[of_test] = are_wild(y[of_test])
     looks = [value for value in np.unique(y[is_wild]).tolist() if CODE.fullmatch(f"{value:g}")]
     codes = [value for value in looks if is_wild[is_scored & (y == value)].all()]
     is_code = is_scored & np.isin(y, codes)
@@ -51,7 +51,7 @@ def find_missing_codes(
     return codes if is_mended(finding, mend, accept, table.warnings) else []
 
 
-def _are_wild(y: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+def are_wild(y: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """Tell which of one test's scores lie beyond a wide gap.
 
     The ends are cut off at the widest gaps, one by one, so that codes cannot hide each other.

@@ -71,6 +71,7 @@ class Scales:
     def __init__(self, design: Design) -> None:
         self.structure = structure = design.structure
         self.deviation = deviations(design)
+        self.event_unit = 1.0 if design.events is None else design.events.unit
         self.noise, self.least_error = _noise_variances(design)
         mean_logs = structure.timetable.mean_by_subject(np.log(self.deviation))
         self.subject_deviation = np.exp(mean_logs)
@@ -89,7 +90,11 @@ class Scales:
             furthest = residual.student_design.max(0)
             self.matrices[residual.student] = np.diag(sizes / np.where(furthest > 0, furthest, 1))
         if (probit := structure.probit) and probit.slopes:
-            self.matrices[probit.slopes] = np.diag(1 / self.deviation[list(probit.measures)])
+            self.matrices[probit.slopes] = np.diag(
+                self.event_unit / self.deviation[list(probit.measures)]
+            )
+        if probit and probit.intercept:
+            self.matrices[probit.intercept] *= self.event_unit
 
         # Only the terms' factors whose `Paths.gains` can be large are listed.
         self._paths = {
@@ -99,9 +104,9 @@ class Scales:
         }
 
     def of_effect(self, term: Term, effect: Effect) -> float:
-        """Return the deviation of the scores that the effect acts on."""
+        """Return the deviation of the scores, or of the events, that the effect acts on."""
         if effect == EVENT:
-            return 1.0
+            return self.event_unit
         timetable = self.structure.timetable
         if term.stage is not None:
             stage = timetable.later_stages(term.stage)[effect.lag]
