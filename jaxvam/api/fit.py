@@ -1,45 +1,37 @@
 """`Fit`, which a user holds after fitting, and the functions that open and compare saved fits.
 
 The methods only check their arguments, show progress and give warnings. The work is done in
-`results/`, where `results.attributes` has a fit's attributes.
+`results/`, where `results.attributes` has a fit's attributes. The methods about those who are rated
+are in `rating_methods`.
 """
 
 import contextlib
 import dataclasses
 import os
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, overload
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxvam.annotations import Label, PathLike, Source
+from jaxvam.api.rating_methods import RatingMethods
 from jaxvam.errors import DataError, Message, warn
 from jaxvam.experiments.refits import Refits
 from jaxvam.experiments.scores import read_scores, simulated_scores, true_effects
-from jaxvam.families.reading import find_traits
 from jaxvam.forecast.new_rows import read_new_rows
 from jaxvam.inference.bias import BiasTest, permutation_test
 from jaxvam.model.parameters import typical_sizes
 from jaxvam.options.fitting import require_count, require_positive
-from jaxvam.options.parsing import column_names
-from jaxvam.options.rating import SHOWN_STUDENTS, Cuts, Labels, RatingOptions, Weights, listed
+from jaxvam.options.rating import SHOWN_STUDENTS, Cuts, Labels, RatingOptions, Weights
 from jaxvam.results import prediction, summary, variances
 from jaxvam.results.changes import Changes, find_changes
 from jaxvam.results.contrasts import Contrasts, contrast_table, read_contrasts
 from jaxvam.results.differences import difference
-from jaxvam.results.evidence.findings import Finding, table_of
 from jaxvam.results.parameters import joint_covariance, parameter_table
 from jaxvam.results.projection import Cut, project
-from jaxvam.results.ratings import tables
-from jaxvam.results.ratings.appeal import appeal
-from jaxvam.results.ratings.keys import inner_key, place_key
-from jaxvam.results.ratings.spoilt import why_unfair
-from jaxvam.results.record import FitRecord
+from jaxvam.results.ratings.keys import place_key
 from jaxvam.results.results import Results
-from jaxvam.results.steps import steps
-from jaxvam.results.students import students
-from jaxvam.results.words import as_shown, reworded_message
+from jaxvam.results.words import as_shown
 from jaxvam.roster.names import NameSources, read_names
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.progress import show_phase
@@ -50,128 +42,11 @@ if TYPE_CHECKING:
     from jaxvam.inference.likelihood import DerivativeCheck, Likelihood
 
 
-class Fit(Results):
+class Fit(RatingMethods):
     """A fitted value-added model, from `jaxvam.fit` or `jaxvam.load`.
 
     Its attributes, such as `teacher_effects` and `loglik`, are listed under `FitAttributes`.
     """
-
-    _input: tuple[Source, Source | None] | None = None  # the data and links, which are not saved
-
-    def ratings(
-        self,
-        by: str | Sequence[str] | None = None,
-        years: Labels = None,
-        subjects: Labels = None,
-        grades: Labels = None,
-        *,
-        min_students: int = 0,
-        cuts: Cuts = None,
-        weights: Weights = None,
-        min_effect: float | None = None,
-    ) -> pd.DataFrame:
-        """Rate each teacher, school or district by the weighted mean of their current effects.
-
-        Args:
-            by: what gets a row: any of "teacher", "school", "district", "subject", "grade", "year",
-                the fit's `groups` and, for subgroups of students, its `slopes`. By default the
-                teachers or, if the data has none, the schools.
-            years, subjects, grades: pool only these; each is a label or a list. A year may be
-                "last".
-            min_students: a rating of fewer scored students is left blank.
-            cuts: the rising values of the index that part the levels; by default −2, −1, 1 and 2.
-            weights: the weights of years and subjects, in place of their numbers of students, as
-                in `{"last": 3, "last-1": 2, "math": 1, "reading": 1}`. They are rescaled over
-                those that each rating has, and a year that is not named is left out.
-            min_effect: the least size that a rating needs for the top or the bottom level, in
-                standard deviations of the students' growth.
-
-        Returns:
-            A row for each rating, with its estimate, standard error, 95% interval, index (the
-            estimate over its error), level and counts. docs/ratings.md describes each column.
-        """
-        record = self._scored_record("ratings()")
-        options = RatingOptions(years, subjects, grades, min_students, cuts, weights, min_effect)
-        named = listed("by", record.roster.options.rated if by is None else by)
-        keys = [inner_key(record.roster, key) for key in named]
-        with show_phase("ratings", record.progress):
-            table, codes, warnings = tables.ratings(record, keys, options)
-        table = table.rename(columns=dict(zip(keys, named, strict=True)))
-        return self._handed_over(tables.Rated(table, codes, warnings + self.new_tilts))
-
-    def students(
-        self,
-        teacher: Label = None,
-        *,
-        years: Labels = None,
-        subjects: Labels = None,
-        grades: Labels = None,
-    ) -> pd.DataFrame:
-        """List who counted for each teacher, and who did not. It holds students' IDs and scores.
-
-        Args:
-            teacher: the ID of one teacher or, without teachers, school; by default, all are listed.
-            years, subjects, grades: as in `ratings`.
-
-        Returns:
-            A row for each student, test and teacher, with the share, the score, the score that was
-            expected with an average teacher, whether it counted and, if not, the reason.
-        """
-        record = self._scored_record("students()")
-        options = RatingOptions(years, subjects, grades)
-        with show_phase("students", record.progress):
-            return self._handed_over(students(record, teacher, options))
-
-    def steps(
-        self,
-        teacher: Label = None,
-        *,
-        years: Labels = None,
-        subjects: Labels = None,
-        grades: Labels = None,
-        weights: Weights = None,
-    ) -> pd.DataFrame:
-        """Show the way from the students' mean score to each rating, in steps that add up.
-
-        Args:
-            teacher: as in `students`.
-            years, subjects, grades, weights: as in `ratings`.
-
-        Returns:
-            A row for each rated class, and after each teacher's a row for the rating, which has no
-            year. docs/report.md describes the columns.
-        """
-        record = self._scored_record("steps()")
-        options = RatingOptions(years, subjects, grades, weights=weights)
-        return self._handed_over(steps(record, teacher, options))
-
-    def appeal(
-        self,
-        teacher: Label,
-        without: Labels,
-        *,
-        years: Labels = None,
-        subjects: Labels = None,
-        grades: Labels = None,
-        min_students: int = 0,
-        cuts: Cuts = None,
-        weights: Weights = None,
-        min_effect: float | None = None,
-    ) -> pd.DataFrame:
-        """Rate a teacher again without some students, at the same variances. The fit is unchanged.
-
-        Args:
-            teacher: the teacher's ID or, in data without teachers, the school's.
-            without: the IDs of students who counted in the rating. All their scores are taken out.
-            years, subjects, grades, min_students, cuts, weights, min_effect: as in `ratings`.
-
-        Returns:
-            Two rows with the figures of `ratings`: as published, and after the appeal.
-        """
-        record = self._record_without_events("appeal()")
-        options = RatingOptions(years, subjects, grades, min_students, cuts, weights, min_effect)
-        with show_phase("the appeal", record.progress):
-            return self._handed_over(appeal(record, teacher, without, options))
 
     def project(self, cut: Cut = None, *, formula: str | None = None) -> pd.DataFrame:
         """Predict what the last year's students will score in their next grade.
@@ -188,48 +63,6 @@ class Fit(Results):
         record = self._record_without_events("project()")
         with show_phase("projecting", record.progress):
             return project(record, cut, formula)
-
-    def forecast(self) -> pd.DataFrame:
-        """Predict each teacher's effect in the year to come. The model must have a lasting part.
-
-        Returns:
-            A row for each teacher and subject, with the estimate, its error, a 95% interval and
-            the year.
-        """
-        with show_phase("forecast", self.record.progress):
-            return self._handed_over(tables.forecast(self.record))
-
-    def left_out(self) -> pd.DataFrame:
-        """Predict each class's effect without its own scores. The model must have a lasting part.
-
-        Returns:
-            A row for each rated class, with the estimate of its lasting and shared parts,
-            and the standard error.
-        """
-        with show_phase("left-out effects", self.record.progress):
-            return as_shown(self.record.roster, tables.left_out_table(self.record))
-
-    def validate(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Check that the ratings predict, and do not follow which students a teacher was given.
-
-        Args:
-            by: columns of the input, such as poverty, that the ratings should not follow. By
-                default those of `compare_by`, which are all that a saved fit has. For any other
-                column, the input is read again.
-
-        Returns:
-            A row for each check of docs/evidence.md, with its estimate, its standard error, the
-            value that is expected, and a verdict.
-        """
-        return table_of(self._checks(by))
-
-    def _checks(self, by: str | Sequence[str] | None) -> list[Finding]:
-        record = self._scored_record("validate()")
-        if reason := why_unfair(record):
-            warn(reworded_message(record.roster, reason))
-        if by is None:
-            return self.checks()
-        return self.checks(find_traits(record.roster, column_names("by", by), self._input))
 
     def variance_parameters(self, information: str = "auto") -> pd.DataFrame:
         """Return the variances, covariances and persistence parameters, with their errors.
@@ -510,17 +343,6 @@ class Fit(Results):
             warnings = write_report(self, staged, request, known_names)
         for message in [*known_names.warnings, *warnings]:
             warn(message)
-
-    def _handed_over(self, result: tables.Rated) -> pd.DataFrame:
-        """Give a table's warnings and return it, both in the right word for those who are rated."""
-        for message in result.warnings:
-            warn(reworded_message(self.record.roster, message))
-        return as_shown(self.record.roster, result.table)
-
-    def _record_without_events(self, asked_for: str) -> FitRecord:
-        """Return the record, or refuse the request if the fit has `outcome=` or `missing=`."""
-        self.record.roster.options.refuse_with_events(asked_for)
-        return self.record
 
     def __dir__(self) -> list[str]:
         """List the documented members, and not those that `Results` has for the package's use."""
