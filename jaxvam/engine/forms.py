@@ -67,14 +67,26 @@ def _solves(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield batches of up to `most` rows as dense columns, each with H⁻¹ times it."""
     n_rows, n_latent = rows.shape
-    width = engine.structure.width
-    # Batches are padded to one of a few sizes, so that few programs are compiled.
-    size = 1 if n_rows == 1 else int(np.clip(NUMBERS_AT_ONCE // n_latent, 1, most))
+    size = 1 if n_rows == 1 else batch_size(n_latent, most)
     for first in range(0, n_rows, size):
         rhs = rows[first : first + size].toarray().T
-        spare = (0, engine.problem.n_units * width - n_latent), (0, size - rhs.shape[1])
-        solved = engine.solve(factor, np.pad(rhs, spare).reshape(-1, width, size))
-        yield rhs, solved.reshape(-1, size)[:n_latent, : rhs.shape[1]]
+        yield rhs, solve_batch(engine, factor, rhs, size)
+
+
+def batch_size(n_latent: int, most: int) -> int:
+    """Return how many columns to solve for at once, as far as memory allows."""
+    return int(np.clip(NUMBERS_AT_ONCE // n_latent, 1, most))
+
+
+def solve_batch(
+    engine: Engine, factor: Tree, rhs: Float[np.ndarray, "latent k"], size: int
+) -> Float[np.ndarray, "latent k"]:
+    """Return H⁻¹ times the columns. They are padded to `size`, so that few programs compile."""
+    n_latent, n_columns = rhs.shape
+    width = engine.structure.width
+    spare = (0, engine.problem.n_units * width - n_latent), (0, size - n_columns)
+    solved = engine.solve(factor, np.pad(rhs, spare).reshape(-1, width, size))
+    return solved.reshape(-1, size)[:n_latent, :n_columns]
 
 
 class _Tally:

@@ -4,7 +4,7 @@ The variance of a single effect comes from the blocks that the fit stored. A *jo
 terms, needs covariances and so a solver. Only then is JAX loaded, and the E-step taken again.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from jaxvam.annotations import Tree
 from jaxvam.engine.threads import blas_threads
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.findings import Estimates, Integrated, Summed, Sums
+from jaxvam.inference.matrices import ScoreMatrices
 from jaxvam.model.given import Given
 from jaxvam.model.units import Units
 from jaxvam.search.geometry.scales import Scales
@@ -79,6 +80,48 @@ class Posterior:
         slope = rows @ self.given.shift.reshape(rows.shape[1], -1)  # minus the sums' slope in β
         slope = slope if sums.fixed is None else slope - sums.fixed
         return (given_beta + given_beta.T) / 2 + slope @ self.given.beta_cov @ slope.T
+
+    def draw(
+        self, weights: sparse.csr_array, n_draws: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "rows draws"]:
+        """Return joint draws of the sums that have these weights of the effects.
+
+        With integrated intervals, the draws take the fit's draws of θ in turn.
+        """
+        from jaxvam.inference.integration.draws import each_posterior
+        from jaxvam.inference.joint_draws import departures
+
+        posteriors: Iterable[tuple[Given, Tree]]
+        if self.integrated is None:
+            engine = self.engine
+            posteriors = [(self.given, self._factor)]
+            n_thetas = 1
+        else:
+            engine = self._sampling_engine
+            thetas = rng.permutation(self.integrated.thetas[: self.integrated.n_mixed])[:n_draws]
+            posteriors = each_posterior(engine, thetas)
+            n_thetas = len(thetas)
+        values = np.empty((n_draws, weights.shape[0]))
+        with blas_threads():
+            for first, (given, factor) in enumerate(posteriors):
+                rows = weights @ self.effects.loadings(np.asarray(given.theta))
+                turns = range(first, n_draws, n_thetas)
+                drawn = departures(engine, self.matrices, given, factor, len(turns), rng)
+                for turn, (_, u) in zip(turns, drawn, strict=True):
+                    values[turn] = rows @ (given.mean.ravel() + u)
+        return values.T
+
+    def departures(
+        self, n_draws: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Float[np.ndarray, " fixed"], Float[np.ndarray, " latent"]]]:
+        """Yield joint draws of β and of u, less their means, at the estimated θ."""
+        from jaxvam.inference.joint_draws import departures
+
+        return departures(self.engine, self.matrices, self.given, self._factor, n_draws, rng)
+
+    @cached_property
+    def matrices(self) -> ScoreMatrices:
+        return ScoreMatrices(self.effects.units, np.asarray(self.given.beta))
 
     @property
     def means(self) -> Float[np.ndarray, " effects"]:
@@ -175,7 +218,7 @@ class Posterior:
 
     def release_engine(self) -> None:
         """Drop the engine, which is most of a large fit's memory. It is made again if needed."""
-        for name in ("engine", "_factor", "_sampling_engine"):
+        for name in ("engine", "matrices", "_factor", "_sampling_engine"):
             vars(self).pop(name, None)
 
     @cached_property

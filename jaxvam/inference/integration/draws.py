@@ -78,6 +78,13 @@ def _e_steps(engine: Engine, thetas: Thetas) -> Iterator[tuple[Given, list[Tree]
         yield stacked.without_padding(engine.design.units), [w.factor for w in workspaces]
 
 
+def each_posterior(engine: Engine, thetas: Thetas) -> Iterator[tuple[Given, Tree]]:
+    """Yield the posterior at each draw, with β on the design's basis, and H's factor there."""
+    for stacked, factors in _e_steps(engine, thetas):
+        for n, factor in enumerate(factors):
+            yield Given._make(array[n] for array in stacked), factor
+
+
 def mixture_of_each(engine: Engine, thetas: Thetas) -> Mixture:
     """Return the mixture over these draws for every entry of β, and then for every effect."""
     effects = Effects(engine.design.units)
@@ -95,13 +102,11 @@ def mixture_of_sums(engine: Engine, thetas: Thetas, sums: Sums) -> Mixture:
     offset = 0.0 if sums.fixed is None else sums.fixed @ design.beta_offset
     fixed = None if sums.fixed is None else sums.fixed @ design.beta_basis
     moments = []
-    for stacked, factors in _e_steps(engine, thetas):
-        for n, factor in enumerate(factors):
-            given = Given._make(array[n] for array in stacked)
-            theta = np.asarray(given.theta)
-            latent = sums.effects @ effects.loadings(theta)
-            mean, variance = given.moments(latent, fixed, solved_forms(engine, factor, latent))
-            if sums.unseen is not None:
-                variance += sums.unseen @ effects.new_variances(theta)
-            moments.append([mean + offset, variance])
+    for given, factor in each_posterior(engine, thetas):
+        theta = np.asarray(given.theta)
+        latent = sums.effects @ effects.loadings(theta)
+        mean, variance = given.moments(latent, fixed, solved_forms(engine, factor, latent))
+        if sums.unseen is not None:
+            variance += sums.unseen @ effects.new_variances(theta)
+        moments.append([mean + offset, variance])
     return Mixture(*np.stack(moments, axis=1))
