@@ -3,17 +3,19 @@
 They only check their arguments, show progress and give warnings. The work is done in `results/`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from numbers import Real
 
 import pandas as pd
 
 from jaxvam.annotations import Label, Source
 from jaxvam.errors import warn
 from jaxvam.families.reading import find_traits
-from jaxvam.options.parsing import column_names
+from jaxvam.options.fitting import require_count
+from jaxvam.options.parsing import bad_option, column_names
 from jaxvam.options.rating import Cuts, Labels, RatingOptions, Weights, listed
 from jaxvam.results.evidence.findings import Finding, table_of
-from jaxvam.results.ratings import tables
+from jaxvam.results.ratings import ranks, tables
 from jaxvam.results.ratings.appeal import appeal
 from jaxvam.results.ratings.keys import inner_key
 from jaxvam.results.ratings.spoilt import why_unfair
@@ -21,6 +23,7 @@ from jaxvam.results.record import FitRecord
 from jaxvam.results.results import Results
 from jaxvam.results.steps import steps
 from jaxvam.results.students import students
+from jaxvam.results.unshrunk import corrected_variance_table, unshrunk_table
 from jaxvam.results.words import as_shown, reworded_message
 from jaxvam.search.progress import show_phase
 
@@ -64,12 +67,96 @@ class RatingMethods(Results):
         """
         record = self._scored_record("ratings()")
         options = RatingOptions(years, subjects, grades, min_students, cuts, weights, min_effect)
-        named = listed("by", record.roster.options.rated if by is None else by)
-        keys = [inner_key(record.roster, key) for key in named]
-        with show_phase("ratings", record.progress):
-            table, codes, warnings = tables.ratings(record, keys, options)
-        table = table.rename(columns=dict(zip(keys, named, strict=True)))
-        return self._handed_over(tables.Rated(table, codes, warnings + self.new_tilts))
+        return self._by_keys("ratings", by, lambda keys: tables.ratings(record, keys, options))
+
+    def draws(
+        self,
+        n: int,
+        by: str | Sequence[str] | None = None,
+        seed: int = 0,
+        *,
+        years: Labels = None,
+        subjects: Labels = None,
+        grades: Labels = None,
+        min_students: int = 0,
+        weights: Weights = None,
+    ) -> pd.DataFrame:
+        """Draw all the ratings together from their posterior, for a figure that rests on several.
+
+        Args:
+            n: the number of draws.
+            by, years, subjects, grades, min_students, weights: as in `ratings`.
+            seed: for the draws.
+
+        Returns:
+            The rows of `ratings`, with their keys as the index, and a column for each draw. A row
+            that is not rated is blank.
+        """
+        record = self._record_without_events("draws()")
+        options = RatingOptions(years, subjects, grades, min_students, weights=weights)
+        n = require_count("n", n, 1)
+        seed = require_count("seed", seed, 0)
+        table = self._by_keys("draws", by, lambda keys: ranks.draws(record, keys, options, n, seed))
+        table = table.set_index(list(table.columns[:-n]))
+        return table.set_axis(pd.RangeIndex(n, name="draw"), axis="columns")
+
+    def rankings(
+        self,
+        by: str | Sequence[str] | None = None,
+        share: float = 0.05,
+        *,
+        years: Labels = None,
+        subjects: Labels = None,
+        grades: Labels = None,
+        min_students: int = 0,
+        weights: Weights = None,
+        n: int = 2000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Rank the ratings, and tell how uncertain each rank is.
+
+        Args:
+            by, years, subjects, grades, min_students, weights: as in `ratings`.
+            share: the part of those who are ranked that makes up the bottom, and the top.
+            n, seed: as in `draws`.
+
+        Returns:
+            The rows of `ratings`, with the rank (1 is the highest), its 95% interval, and the
+            chances of being in the bottom and the top share. A row without a rank has a reason.
+        """
+        record = self._record_without_events("rankings()")
+        options = RatingOptions(years, subjects, grades, min_students, weights=weights)
+        if not (isinstance(share, Real) and 0 < share < 1):
+            raise bad_option("share", share, "a number between 0 and 1, such as 0.05")
+        n = require_count("n", n, ranks.LEAST_DRAWS)
+        seed = require_count("seed", seed, 0)
+        return self._by_keys(
+            "rankings", by, lambda keys: ranks.rankings(record, keys, options, share, n, seed)
+        )
+
+    def unshrunk(self) -> pd.DataFrame:
+        """Estimate each class's effect with no shrinkage, by least squares on dummies.
+
+        Returns:
+            A row for each rated class, with the estimate and its standard error. The estimates of
+            one test have a mean of 0 over its students. docs/ranks.md has the definition.
+        """
+        record = self._record_without_events("unshrunk()")
+        with show_phase("unshrunk effects", record.progress):
+            return as_shown(record.roster, unshrunk_table(record))
+
+    def corrected_variance(self) -> pd.DataFrame:
+        """Estimate the variance of the classes' effects without assuming that they are normal.
+
+        It is that of `unshrunk`, with the leave-out correction of Kline, Saggio and Sølvsten.
+
+        Returns:
+            A row for each year, or each subject and grade, with the corrected variance, its root,
+            the uncorrected variance and the number of classes.
+        """
+        record = self._record_without_events("corrected_variance()")
+        with show_phase("unshrunk effects", record.progress):
+            return corrected_variance_table(record)
 
     def students(
         self,
@@ -186,6 +273,18 @@ class RatingMethods(Results):
         if by is None:
             return self.checks()
         return self.checks(find_traits(record.roster, column_names("by", by), self._input))
+
+    def _by_keys(
+        self, phase: str, by: str | Sequence[str] | None, make: Callable[[list[str]], tables.Rated]
+    ) -> pd.DataFrame:
+        """Make a table of ratings for the package's own keys, and hand it over with the user's."""
+        roster = self.record.roster
+        named = listed("by", roster.options.rated if by is None else by)
+        keys = [inner_key(roster, key) for key in named]
+        with show_phase(phase, self.record.progress):
+            table, codes, warnings = make(keys)
+        table = table.rename(columns=dict(zip(keys, named, strict=True)))
+        return self._handed_over(tables.Rated(table, codes, warnings + self.new_tilts))
 
     def _handed_over(self, result: tables.Rated) -> pd.DataFrame:
         """Give a table's warnings and return it, both in the right word for those who are rated."""

@@ -184,6 +184,10 @@ def rating_columns(
     }
 
 
+def _key_columns(roster: Roster, codes: Columns) -> dict[str, Any]:
+    return {key: labelled(keys.labels_of(roster, key), codes[key]) for key in codes}
+
+
 def _finish(record: FitRecord, draft: _Draft, options: RatingOptions) -> Rated:
     """Return a draft's table, with the figures that the record holds, or else by new solves."""
     roster = record.roster
@@ -200,7 +204,7 @@ def _finish(record: FitRecord, draft: _Draft, options: RatingOptions) -> Rated:
         )
         warnings.append(Message("monte-carlo-error", text))
     warnings += keys.subgroup_warnings(roster, list(draft.codes))
-    labels = {key: labelled(keys.labels_of(roster, key), draft.codes[key]) for key in draft.codes}
+    labels = _key_columns(roster, draft.codes)
     # The keys come first, and no other column may overwrite one.
     return Rated(pd.DataFrame(labels | figures | labels), draft.codes, warnings)
 
@@ -230,12 +234,29 @@ def _finish_with_whereabouts(record: FitRecord, draft: _Draft, options: RatingOp
     return rated._replace(table=rated.table.assign(**columns))
 
 
-def ratings(record: FitRecord, by: str | Sequence[str], options: RatingOptions) -> Rated:
-    """Return the table of `Fit.ratings`, for the package's own keys."""
+def _draft_asked(record: FitRecord, by: str | Sequence[str], options: RatingOptions) -> _Draft:
+    """Return the draft of the ratings that a user asks for, or refuse them."""
     scored, chosen = weights.selected_links(record, options)
     by = listed("by", by)
     _require_valid_keys(record.roster, by, scored)
-    draft = _draft_ratings(record, scored, by, chosen)
+    return _draft_ratings(record, scored, by, chosen)
+
+
+def rating_rows(
+    record: FitRecord, by: Sequence[str], options: RatingOptions
+) -> tuple[Rated, Pools]:
+    """Return the key columns and the warnings of `ratings`, and what each of its rows pools."""
+    roster = record.roster
+    pools = _draft_asked(record, by, options).pools
+    assert pools is not None
+    warnings = pooling_warnings(roster, pools.tests) + withheld_levels(roster)
+    warnings += keys.subgroup_warnings(roster, list(pools.codes))
+    return Rated(pd.DataFrame(_key_columns(roster, pools.codes)), pools.codes, warnings), pools
+
+
+def ratings(record: FitRecord, by: str | Sequence[str], options: RatingOptions) -> Rated:
+    """Return the table of `Fit.ratings`, for the package's own keys."""
+    draft = _draft_asked(record, by, options)
     rated = _finish_with_whereabouts(record, draft, options)
     common = _draft_common(record, draft)
     return rated if common is None else _with_common(rated, _finish(record, common, options))
