@@ -36,6 +36,16 @@ jaxvam_simulate <- function(...) run("jaxvam", "simulate", list(...))
 
 ratings <- function(fit, ...) run(a_fit(fit), "ratings", list(...))
 
+steps <- function(fit, ...) run(a_fit(fit), "steps", list(...))
+
+draws <- function(fit, n, ...) run(a_fit(fit), "draws", list(n, ...))
+
+rankings <- function(fit, ...) run(a_fit(fit), "rankings", list(...))
+
+unshrunk <- function(fit) run(a_fit(fit), "unshrunk")
+
+corrected_variance <- function(fit) run(a_fit(fit), "corrected_variance")
+
 validate <- function(fit, ...) run(a_fit(fit), "validate", list(...))
 
 report <- function(fit, path, ...) {

@@ -64,3 +64,14 @@ test_that("vcov gives the errors of the fixed effects and of their differences",
   weights <- c(1, -1, 0)
   expect_equal(sqrt(c(weights %*% covariance %*% weights)), usual$contrast(weights)$std_error)
 })
+
+test_that("ranks, draws, steps and unshrunk effects have the rows of the ratings", {
+  rated <- ratings(usual)
+  drawn <- draws(usual, 400, seed = 1)
+  expect_equal(rownames(drawn), as.character(rated$teacher))
+  expect_equal(unname(rowMeans(drawn)), rated$estimate, tolerance = 0.1)
+  expect_equal(rankings(usual, share = 0.1)$rank, rank(-rated$estimate, na.last = "keep"))
+  expect_setequal(unshrunk(usual)$teacher, rated$teacher[!is.na(rated$estimate)])
+  expect_setequal(steps(usual)$teacher, unshrunk(usual)$teacher)
+  expect_true(with(corrected_variance(usual), all(variance < uncorrected)))
+})
