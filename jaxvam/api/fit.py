@@ -45,7 +45,8 @@ if TYPE_CHECKING:
 class Fit(RatingMethods):
     """A fitted value-added model, from `jaxvam.fit` or `jaxvam.load`.
 
-    Its attributes, such as `teacher_effects` and `loglik`, are listed under `FitAttributes`.
+    Its attributes, such as `teacher_effects` and `loglik`, are listed under `FitAttributes`, and
+    `ratings` and the methods like it under `RatingMethods`.
     """
 
     def project(self, cut: Cut = None, *, formula: str | None = None) -> pd.DataFrame:
