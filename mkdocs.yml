@@ -41,6 +41,6 @@ nav:
       - report.md
       - glossary.md
   - Preparing and checking: [district.md, data.md, evidence.md]
-  - For a researcher: [models.md, inference.md, events.md, r.md, gpvam.md, solvers.md, method.md]
+  - For a researcher: [models.md, inference.md, ranks.md, solve.md, events.md, r.md, gpvam.md, solvers.md, method.md]
   - Reference: [command.md, api.md, docstrings.md, messages.md, storage.md, containers.md, CHANGELOG.md]
   - Internals: [benchmarks.md, architecture.md]

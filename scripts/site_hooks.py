@@ -15,6 +15,7 @@ ROOT = Path(__file__).parent.parent
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     names = [name for name in jaxvam.__all__ if not name.startswith("_")]
     names.insert(names.index("Fit") + 1, "results.attributes.FitAttributes")
+    names.insert(names.index("Fit") + 1, "api.rating_methods.RatingMethods")
     pages = {
         "index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "]("),
         "CHANGELOG.md": (ROOT / "CHANGELOG.md").read_text("utf-8").replace("](docs/", "]("),

@@ -60,6 +60,7 @@ def fit(
     rate: Label | Sequence[Label] | None = None,
     needs_prior: str = "own",
     context: str = "auto",
+    within_teachers: bool = False,
     error: str | None = None,
     reliability: float | Mapping[Label, float] | None = None,
     precision: str | None = None,
@@ -140,6 +141,8 @@ def fit(
         context: which mean of the earlier scores is controlled for: the "class"'s, less its
             school's; the "school"'s too; or "none". "auto" is "class" in the ratings model, if
             the data has schools.
+        within_teachers: take the slopes on earlier scores and other covariates from a regression
+            with a dummy for each teacher, as Stata's `vam` does with `tfx_resid`.
         error: the column of each score's standard error of measurement.
         reliability: in place of `error`, the tests' reliability: a number, or one by subject.
         precision: the column of precision weights, such as the number of trials in a mean. A

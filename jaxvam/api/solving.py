@@ -116,7 +116,7 @@ def prepare(data: Source, formula: str | None = None, **keywords: Any) -> Proble
 
     Args:
         data, formula, **keywords: as in `fit`. The `solver` is "dense" or "cg", and "auto" chooses
-            between those two. There can be no `outcome` or `missing`.
+            between those two. There can be no `outcome`, `missing` or `within_teachers`.
 
     Returns:
         The problem, with the scores in `y` and tables that say what each entry of a solution is.
@@ -131,6 +131,12 @@ def prepare(data: Source, formula: str | None = None, **keywords: Any) -> Proble
             "CHOLMOD runs on the host, where JAX cannot transform it. Use solver='dense', which is "
             "exact too, or solver='cg'.",
             code="bad-option",
+        )
+    if options.model.within_teachers:
+        raise DataError(
+            "solve cannot take its slopes from within teachers. Leave within_teachers= out, or use "
+            "fit and its refit.",
+            code="unsuitable-model",
         )
     for name in IDLE_KEYWORDS:
         if given[name] != call.signature.parameters[name].default:

@@ -107,6 +107,7 @@ MODEL = [
     Flag("rate", "SUBJECT", "the subjects to rate; any other only predicts", **LIST),
     Flag("needs_prior", reading.NEEDS_PRIOR, "which earlier scores a score needs, to count"),
     Flag("context", reading.CONTEXTS, "whose mean earlier score is controlled for"),
+    Flag("within_teachers", None, "take the covariates' slopes from within teachers"),
     Flag("error", "COL", "the column of standard errors of measurement"),
     Flag("reliability", "R", "the tests' reliability: 0.9, or math=0.9,reading=0.85"),
     Flag("precision", "COL", "the column of precision weights, such as numbers of trials"),

@@ -44,7 +44,7 @@ class Problem:
     shared_rhs: SharedRhs | None
     n_units: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
-    # Where the noise depends on β, the β that is held fixed, and the covariance to state for it.
+    # Any β that is held fixed (see `search.held_beta`), and the covariance to state for it.
     held: tuple[Float[AnyArray, " fixed"], Float[AnyArray, "fixed fixed"]] | None = None
     events: Events | Tree = None
 

@@ -101,7 +101,7 @@ class Engine:
 
     @property
     def holds_beta(self) -> bool:
-        """Tell whether the noise depends on β, so that an E-step must take β as given."""
+        """Tell whether an E-step must take β as given. See `search.held_beta`."""
         return self.problem.held is not None
 
     @property
@@ -130,7 +130,7 @@ class Engine:
     def holding(
         self, beta: Float[np.ndarray, " fixed"], covariance: Float[np.ndarray, "fixed fixed"]
     ) -> "Engine":
-        """Return an engine that holds this β, on the user's basis, if the noise depends on β."""
+        """Return an engine that holds this β, on the user's basis, if it holds any."""
         if not self.holds_beta:
             return self
         to_basis = np.linalg.inv(self.design.beta_basis)

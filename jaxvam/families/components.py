@@ -86,6 +86,7 @@ def build_on(
         are_subjects_correlated=options.across_subjects == "correlated",
         keeps_unseen_parameters=roster.is_papers,
         events=events,
+        pins_slopes=options.within_teachers,
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxvam.data.keys import distinct
 from jaxvam.errors import Message, no_effect
 from jaxvam.model.persistence import find_persistence
 from jaxvam.model.residual import find_residual
@@ -32,6 +33,7 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
     one_subject = tests.n_subjects == 1
     only_one = f"the data has one {tests.stage_word}"
     has_shares = roster.origin.has_link_table or reading.names_weight
+    is_without_slopes = model.within_teachers and not _has_covariates(roster)
     idle = {  # by option, whether it would have no effect, and why
         "probes": (run.solver in ("dense", "cholmod"), f"the {run.solver} solver is exact"),
         "scale_shares": (not has_shares, "neither links= nor weight= gives shares"),
@@ -43,6 +45,7 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
         "needs_prior": (reading.prior is None, "there is no prior="),
         "context": (reading.prior is None and reading.context != "none", "there is no prior="),
         "baseline": (reading.prior is not None, "under prior= every score that counts has a past"),
+        "within_teachers": (is_without_slopes, "the model has no covariates"),
         "across_subjects": (one_subject, "the data has one subject"),
     }
     if reading.score is None:
@@ -66,6 +69,12 @@ def with_idle_warnings(roster: Roster, model: ModelOptions, run: RunOptions) -> 
         ]
         warnings += [withholding_ratings(lag, reading.accept) for lag in lags]
     return replace(roster, warnings=[*roster.warnings, *warnings])
+
+
+def _has_covariates(roster: Roster) -> bool:
+    """Tell whether X holds more than the means of the tests."""
+    x, test = roster.fixed.x, roster.tests.number(roster.scores)
+    return x.rest.shape[1] > 0 or len(distinct(test * x.n_cells + x.cell)) > len(distinct(test))
 
 
 def spacing_warnings(roster: Roster, model: ModelOptions) -> list[Message]:

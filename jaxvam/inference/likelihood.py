@@ -46,8 +46,8 @@ class Likelihood:
         if engine.holds_beta:
             raise DataError(
                 "With measurement error, or earlier scores that are filled in, the lagged model's "
-                "β maximises no likelihood. Fit with needs_prior='all', and without error= or "
-                "reliability=.",
+                "β maximises no likelihood, and nor do slopes from within teachers. Fit with "
+                "needs_prior='all', and without error=, reliability= or within_teachers=.",
                 code="unsuitable-model",
             )
         beta, theta = point

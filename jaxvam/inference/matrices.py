@@ -46,9 +46,8 @@ class ScoreMatrices:
 
         The blocks of a pattern are `function(covariance, measures)`, as `residual_blocks` has them.
         """
-        covariance = self.units.structure.residual.covariance(theta)
         entries = []
-        for _, scores, measures, block in residual_blocks(self.units, covariance, self.beta):
+        for _, scores, measures, block in residual_blocks(self.units, theta, self.beta):
             values = np.broadcast_to(function(block, measures), (*scores.shape, len(measures)))
             record, row, column = np.nonzero(values)
             entries.append(

@@ -119,6 +119,7 @@ class MixedModel:
     events: EventModel | None = None
     covariate_errors: CovariateErrors | None = None
     shrinkage: SlopeShrinkage | None = None
+    pins_slopes: bool = False  # whether slopes come from within the first component's members
 
     @property
     def links(self) -> dict[str, Memberships]:

@@ -54,6 +54,7 @@ class ModelOptions:
     lasting: bool | str | None = None
     baseline: str = "auto"
     school_part: bool | str = "auto"
+    within_teachers: bool = False
 
     def __post_init__(self) -> None:
         if self.persistence is not None:
@@ -63,6 +64,7 @@ class ModelOptions:
         require_choice("baseline", self.baseline, BASELINES)
         self._check_switch("reml")
         self._check_switch("recurring")
+        self._check_switch("within_teachers")
         self._check_switch("school_part", or_word="auto")
         if self.lasting is not None:
             self._check_switch("lasting", or_word="drift")
@@ -126,6 +128,7 @@ class ModelOptions:
             "drift" if self.drifts else "lasting": self.lasting,
             "school-part": self.school_part is True,
             "intake": self.baseline == "intake" and not self.lasting,
+            "within": self.within_teachers,
             "independent": self.across_subjects == "independent",
         }
         words = [word for word in applies if applies[word]]

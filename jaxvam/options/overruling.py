@@ -13,7 +13,7 @@ FAULTS = (  # of several, the first is refused, so causes stand before their eff
     *("several-teachers", "reused-numbers", "unread-shares", "shares-over-one", "wild-score"),
     *("two-valued-score", "several-cohorts", "test-codes", "grades-not-rising"),
     *("years-not-joined", "partial-year", "last-year-untaught", "other-students", "two-scales"),
-    "small-errors",
+    *("small-errors", "odd-outcome"),
 )
 MENDS = ("missing-code", "stray-scores", "placeholder-id", "merged-ids", "reused-schools")
 DOUBTS = (

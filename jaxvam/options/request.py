@@ -51,6 +51,7 @@ def refuse_beside_events(
         "precision=": reading.precision is not None,
         "lasting=": model.lasting,
         "across_subjects='independent'": model.across_subjects == "independent",
+        "within_teachers=True": model.within_teachers,
         "reml=True": model.reml,
         "method='em'": run.method == "em",
         "intervals='integrated'": run.intervals == "integrated",

@@ -19,8 +19,9 @@ from jaxvam.em.information import average_information
 from jaxvam.em.problem import Problem
 from jaxvam.pure.task import Beta, Scores, Task, evaluate, rescaled, users_beta, with_scores
 from jaxvam.search import newton
+from jaxvam.search.beta_equation import Equation, slope_equation
 from jaxvam.search.geometry.chart import VANISHED
-from jaxvam.search.held_beta import MOST_TURNS, Equation, slope_equation
+from jaxvam.search.held_beta import MOST_TURNS
 from jaxvam.search.objective import STEERING_TOLERANCE, Evaluation, Objective
 from jaxvam.search.restarts import MOST_STEPS
 from jaxvam.search.run import Status
@@ -130,7 +131,8 @@ def equation_at(task: Task, scores: Scores, posterior: EStep) -> Equation | None
     assert posterior.precision_sums is not None
     added = noise.added(posterior.precision_sums, len(task.basis))
     beta = users_beta(task, scores, posterior.beta)
-    return slope_equation(posterior, beta, task.basis, added, task.shrinkage)
+    at_beta = (posterior.beta_score, posterior.beta_cov, beta, task.basis)
+    return slope_equation(*at_beta, added, task.shrinkage)
 
 
 def _step_of(equation: Equation) -> tuple[Beta, Float[Array, ""]]:

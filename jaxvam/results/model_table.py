@@ -38,9 +38,11 @@ def _counts(fit: Results, n_means: int) -> pd.Series:
         "Parameters": fit.n_parameters,
     }
     cells = {name: f"{count:,}" for name, count in counts.items() if count is not None}
-    cells["Method"] = "corrected" if record.is_corrected else "REML" if record.model.reml else "ML"
+    cells["Method"] = "REML" if record.model.reml else "ML"
+    if not record.maximises_likelihood:
+        cells["Method"] = "corrected" if record.is_corrected else "within"
     cells["Converged"] = "yes" if fit.converged else "no"
-    if not record.is_corrected:
+    if record.maximises_likelihood:
         figures = {"Log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}
         cells |= {name: f"{value:.2f}" for name, value in figures.items()}
     return pd.Series(cells, dtype=object)

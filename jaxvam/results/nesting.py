@@ -69,10 +69,11 @@ def why_no_test(first: FitRecord, second: FitRecord, both: str) -> str | None:
 
     Fits of the same data that mix ML and REML, or REML with different X, raise an error instead.
     """
-    if first.is_corrected or second.is_corrected:
+    if not (first.maximises_likelihood and second.maximises_likelihood):
         return (
-            "A fit whose slopes are corrected for measurement error maximises no likelihood, so "
-            "its log-likelihood, AIC and BIC are no basis for a test."
+            "A fit whose slopes are corrected for measurement error, or taken from within "
+            "teachers, maximises no likelihood, so its log-likelihood, AIC and BIC are no basis "
+            "for a test."
         )
     pair = (first, second)
     if not (

@@ -62,6 +62,11 @@ class ModelRecord:
         return self.units.noise is not None and self.units.noise.is_corrected
 
     @property
+    def maximises_likelihood(self) -> bool:
+        """Whether β is that of the likelihood's maximum, so that likelihoods can be compared."""
+        return not (self.is_corrected or self.model.within_teachers)
+
+    @property
     def follows_cohorts(self) -> bool:
         """Whether a student's scores of successive years are modelled together."""
         return np.array_equal(self.units.model.cohorts, self.roster.tests.cohorts)

@@ -39,10 +39,13 @@ def remarks(fit: Results) -> list[str]:
             "between the lasting part and the year's own. No effect, rating or forecast rests on "
             "that, though AIC and BIC count both parts."
         )
-    if record.is_corrected:
+    if not record.maximises_likelihood:
+        ways = ["taken from within teachers"] if record.model.within_teachers else []
+        if record.is_corrected:
+            ways.append("corrected for measurement error")
         notes.append(
-            "The slopes are corrected for measurement error, and so do not maximise the "
-            "log-likelihood. It, AIC and BIC are no basis for a test or a choice of model."
+            f"The slopes are {' and '.join(ways)}, and so do not maximise the log-likelihood. It, "
+            "AIC and BIC are no basis for a test or a choice of model."
         )
     if errors := fit.monte_carlo_error:
         notes.append(

@@ -13,8 +13,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxvam.data.dummies import ByDummy, ByScore, Dummies, Regression
 from jaxvam.data.keys import numbered, positions
-from jaxvam.inference.dummies import ByDummy, ByScore, Dummies, Regression
 from jaxvam.results.effects import NUMBER, POINTS, addressed_effects, current_numbers
 from jaxvam.results.pooling import row_of_each, weight_matrix
 from jaxvam.results.ratings.weights import scored_links
@@ -77,15 +77,14 @@ def _free_columns(record: FitRecord, dummies: Dummies) -> tuple[sparse.csr_array
     rows = np.arange(len(roster.scores))
     if record.is_corrected or record.structure.timetable.span > 1 or record.model.recurring:
         return sparse.csr_array((len(rows), 0)), fixed.places[:0]
-    cells = weight_matrix(1.0, rows, fixed.cell, (len(rows), fixed.n_cells))
-    x = sparse.hstack([cells, fixed.rest], "csr")
+    x = fixed.as_sparse()
     test = numbered(roster.tests.number(roster.scores))[1]
     tests = Dummies(weight_matrix(1.0, rows, test, (len(rows), test.max() + 1)), dummies.weight)
     within_tests = tests.swept_gram(x)[1].diagonal()
     within_classes = dummies.swept_gram(x)[1].diagonal()
     is_mean = within_tests < ROUNDING * (dummies.weight @ x.power(2))
     is_free = is_mean | (within_classes > LEAST_WITHIN * within_tests)
-    return x[:, is_free], fixed.places[is_free]
+    return x[:, is_free], np.flatnonzero(is_free)
 
 
 def _holds_something(record: FitRecord, adjust: _Adjustment, free: np.ndarray) -> bool:

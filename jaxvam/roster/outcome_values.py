@@ -5,6 +5,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxvam.errors import DataError, Message, Private
+from jaxvam.options.overruling import refusal
 from jaxvam.options.parsing import id_title
 from jaxvam.options.reading import ReadOptions
 from jaxvam.roster.guards.wild import CODE, are_wild
@@ -47,7 +48,10 @@ def read_outcomes(
             code="bad-outcome",
         )
     if is_number:
-        _warn_of_odd_numbers(table, str(column.name), values, most[~np.isnan(most)])
+        oddity = _odd_numbers(table, str(column.name), values, most[~np.isnan(most)])
+        if oddity and oddity.code not in options.accept:
+            raise refusal(oddity)
+        table.warnings += [oddity] if oddity else []
     return most, is_number
 
 
@@ -96,10 +100,10 @@ def _look_like_codes(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     return np.array([CODE.fullmatch(f"{value:.15g}") is not None for value in values], bool)
 
 
-def _warn_of_odd_numbers(
+def _odd_numbers(
     table: Table, column: str, by_row: ByRow, outcomes: Float[np.ndarray, " known"]
-) -> None:
-    """Warn of values that seem to be codes. A long tail, such as earnings have, is no fault."""
+) -> Message | None:
+    """Tell of any values that seem to be codes. A long tail, such as earnings have, is no fault."""
     values = np.unique(outcomes)
     negative = values[values < 0]
     codes = np.unique(outcomes[are_wild(outcomes)])
@@ -112,13 +116,12 @@ def _warn_of_odd_numbers(
         text = f"The outcome in column {column!r} has values that lie apart and look like codes"
         shown = ", ".join(f"{code:.15g}" for code in codes)
         examples = Private(f" ({shown} on {table.where(is_code)})")
-        remedy = (
-            ". They are fitted as numbers. If they mean that it is not known, leave them blank."
-        )
-        table.warnings.append(Message("odd-outcome", text, examples, remedy))
-    elif len(values) == 3:
+        remedy = ". If they mean that it is not known, leave them blank."
+        return Message("odd-outcome", text, examples, remedy)
+    if len(values) == 3:
         text = (
-            f"The outcome in column {column!r} has only three values, and is fitted as a number. "
+            f"The outcome in column {column!r} has only three values. "
             "If it is a yes or a no, write 1 and 0, and leave it blank where it is not known."
         )
-        table.warnings.append(Message("odd-outcome", text))
+        return Message("odd-outcome", text)
+    return None

@@ -21,6 +21,7 @@ from jaxvam.search.restarts import Restarts, has_collapsed
 from jaxvam.search.run import BadStart, Run
 from jaxvam.search.starts import moment_start
 from jaxvam.search.stopping import OPTIMISM, SAME_HEIGHT
+from jaxvam.search.within import pin_slopes
 
 
 class SearchResult(NamedTuple):
@@ -66,8 +67,9 @@ def search(
 
     with display(progress) as show:
         usual = moment_start(engine.design, scales)
+        pinned = pin_slopes(engine.design) if engine.design.units.model.pins_slopes else None
         if engine.holds_beta:
-            engine = with_first_beta(engine, usual)
+            engine = with_first_beta(engine, usual, pinned)
         for n in range(engine.plan.n_starts):
             if n == len(runs):
                 theta = usual if first is None else first
@@ -96,7 +98,7 @@ def search(
             restarts.explore()
         best = restarts.best
         if engine.holds_beta:
-            engine, best = settle_beta(engine, scales, best)
+            engine, best = settle_beta(engine, scales, best, pinned)
         engine, best = _with_enough_nodes(engine, scales, best)
     # Only the highest point's solve bears on the results.
     engine.worst_solve_error = 0.0

@@ -117,7 +117,8 @@ class Checkpoint:
 
     def _identity_as_today(self, header: Json) -> Json:
         """Return a file's identity as this release would have written it for the same fit."""
-        stored = {"lasting": False, "baseline": "teacher"} | header["identity"]
+        stored: Json = {"lasting": False, "baseline": "teacher", "within_teachers": False}
+        stored |= header["identity"]
         if header["version"] == 1 and stored["covariates"] == _digest([self.roster.fixed.x[:]]):
             stored["covariates"] = self.identity["covariates"]
         if self.engine.options.probes is None and stored["solver"].startswith(self.engine.name):

@@ -67,6 +67,7 @@ FITTING = {
     "school_part": (True, {"data": "large.csv", "prior": 1, "school": "school"}),
     "baseline": ("teacher", {"lasting": True}),
     "slopes": (["x"], {}),
+    "within_teachers": (True, {"formula": "y ~ 0 + C(year) + x"}),
     "reml": (True, {}),
     "intervals": ("plug-in", {}),
     "method": ("em", {}),

@@ -246,7 +246,8 @@ def test_a_yes_or_no_in_disguise_is_refused(values, data, refusal):
 def test_numbers_that_are_refused(data, refusal):
     assert "has different values for" in refusal(data.assign(earnings=data["y"]), **ALONE)
     for constant in (21, 0.1 * (data["year"] - data["grade"]) + 7):
-        assert "the same throughout" in refusal(data.assign(earnings=constant), **ALONE)
+        rows = data.assign(earnings=constant)
+        assert "the same throughout" in refusal(rows, accept="odd-outcome", **ALONE)
     copied = data.assign(pay=data["earnings"] / 3)
     assert "give the outcomes exactly" in refusal(copied, **ALONE, outcome_formula="pay")
     for word in ("refused", "No"):
@@ -270,8 +271,10 @@ ACT = np.random.default_rng(0).normal(21, 4, 500).round().tolist()
     ],
     ids=lambda each: str(each[-4:]) if isinstance(each, list) else None,
 )  # fmt: skip
-def test_only_what_looks_like_a_code_is_warned_of(values, is_odd, data, read):
-    roster = read(by_student(data, values), **ALONE)
+def test_only_what_looks_like_a_code_is_refused(values, is_odd, data, read, refusal):
+    if is_odd:
+        assert "accept='odd-outcome'" in refusal(by_student(data, values), **ALONE)
+    roster = read(by_student(data, values), accept=["odd-outcome"] * is_odd, **ALONE)
     assert [warning.code for warning in roster.warnings] == ["odd-outcome"] * is_odd
     assert "outcomes are numbers" in " ".join(describe(roster).split())
 

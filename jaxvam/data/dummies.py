@@ -5,8 +5,10 @@ out of the dummies' sparse equations M = D'WD, so nothing is dense in dummies by
 is in a *group*, and is reported less its group's weighted mean.
 """
 
+from functools import cached_property
+
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
@@ -30,7 +32,7 @@ class Dummies:
         self.shares = shares
         self.weight = weight
         self.weighted = (shares.T * weight).tocsr()  # D'W
-        gram = self.weighted @ shares
+        self.gram = gram = self.weighted @ shares
         diagonal = gram.diagonal()
         self.solve = splu(
             (gram + sparse.diags_array(RIDGE * diagonal)).tocsc(),
@@ -38,15 +40,19 @@ class Dummies:
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
         ).solve
-        self.inverse = self._sparse_inverse(gram)
-        self.is_identified = self.inverse.diagonal() * diagonal < UNIDENTIFIED
 
-    def _sparse_inverse(self, gram: sparse.csr_array) -> sparse.csr_array:
-        """Return M⁻¹ without its negligible entries.
+    @cached_property
+    def is_identified(self) -> Bool[np.ndarray, " dummies"]:
+        return self.inverse.diagonal() * self.gram.diagonal() < UNIDENTIFIED
+
+    @cached_property
+    def inverse(self) -> sparse.csr_array:
+        """M⁻¹ without its negligible entries.
 
         Dummies that no chain of shared scores joins do not meet in M⁻¹, so one column solves for a
         dummy of each such part. Where no score is shared, that one column is all.
         """
+        gram = self.gram
         part = connected_components(gram, directed=False)[1]
         sizes = np.bincount(part)
         first = (sizes.cumsum() - sizes)[part]
