@@ -43,8 +43,9 @@ def _arrays_of(scales: Scales) -> tuple[Tree, Structure]:
     """Return the arrays of `Scales` that the optimiser reads, and what is fixed about it."""
     names = ("deviation", "noise", "persistence_sizes", "multiplier_groups")
     arrays = {name: getattr(scales, name) for name in names}
-    by_block = {"matrices": OrderedDict(scales.matrices), "_paths": OrderedDict(scales._paths)}
-    return (arrays | by_block,), scales.structure
+    for name in ("matrices", "inverses", "_paths"):  # a plain dict's keys would have to be sorted
+        arrays[name] = OrderedDict(getattr(scales, name))
+    return (arrays,), scales.structure
 
 
 def _from_arrays(structure: Structure, arrays: Tree) -> Scales:
@@ -121,6 +122,7 @@ def build_task(
     device = survey.devices[0]
     scales = Scales(design)
     usual_restarts, further_restarts = fixed_restarts(design, scales, survey.plan, run.seed)
+    starts = [first, *usual_restarts, *further_restarts]
     layout = _lay_out(design, survey, takes_weights)
     n_places = layout.score_places.size
     x = design.x.as_sparse()
@@ -131,7 +133,7 @@ def build_task(
     task = cast(Any, Task)(  # NumPy's arrays stand in until they are placed
         layout=layout,
         scales=scales,
-        starts=off_the_boundary(scales, np.array([first, *usual_restarts, *further_restarts])),
+        starts=np.array([off_the_boundary(scales, theta) for theta in starts]),
         x=to_csr(x, n_entries),
         x_transposed=to_csr(sparse.csr_array(x.T), n_entries),
         basis=design.beta_basis,
@@ -202,6 +204,7 @@ def rescaled(task: Task, scores: Scores) -> Task:
     scales: Tree = copy.copy(task.scales)
     scales.deviation = ratio * scales.deviation
     scales.matrices = {block: scales.matrices[block] * factors[block] for block in factors}
+    scales.inverses = {block: matrix / factors[block] for block, matrix in scales.inverses.items()}
     by_entry = [jnp.full(block.stop - block.start, factor) for block, factor in factors.items()]
     starts = task.starts * jnp.concatenate(by_entry)
     return replace(task, scales=scales, starts=starts, typical_weight=typical_weight)

@@ -3,7 +3,9 @@
 import json
 import subprocess
 import sys
+import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +81,21 @@ def test_star_effects(persistence, solver, reference_dir):
     )
     assert gaps.max() < 0.01 and errors.max() < 0.01
     assert fit.n_iter <= 25
+
+
+@pytest.mark.parametrize("number", [case(n, usual=n == DENSE[0]) for n in range(N_MAXIMA)])
+def test_solve_reaches_the_maximum(number, reference_dir, district):
+    entry = json.loads((reference_dir / "reference/maxima.json").read_text())[number]
+    folder = reference_dir / "data"
+    with warnings.catch_warnings(action="ignore", category=jaxvam.FitWarning):
+        problem = jaxvam.prepare(
+            district if entry["data"] == "district" else folder / f"{entry['data']}.csv",
+            links=entry["links"] and folder / f"{entry['links']}.csv",
+            **{name: entry[name] for name in ("formula", "persistence", "residual", "reml")},
+        )
+    with jax.enable_x64(True):
+        loglik = float(jaxvam.solve(problem).loglik)
+    assert loglik == pytest.approx(entry["loglik"], abs=0.01 if entry["data"] in FLAT else 0.002)
 
 
 def test_star_effects_by_cg(reference_dir):

@@ -57,7 +57,7 @@ class Paths(NamedTuple):
     ratio: Float[np.ndarray, " paths"]  # the size of its row over the deviation of its scores
     has_row: Bool[np.ndarray, "paths rows"]  # its row, and the slopes on that effect
 
-    def gains(self, theta: Parameters) -> Float[Array, "*batch paths"]:
+    def gains(self, theta: Parameters) -> Float[Array, " paths"]:
         """Return how many times more each path moves its scores than a row of usual size does.
 
         A gain is large if an α is, or if a later test is on a much finer scale.
@@ -171,6 +171,13 @@ class Scales:
         return np.nan_to_num(sizes, nan=1.0)
 
     @cached_property
+    def inverses(self) -> dict[Block, Float[np.ndarray, "rows rows"]]:
+        """Return the inverse of each factor's B."""
+        return {
+            b: np.linalg.inv(matrix) for b, matrix in self.matrices.items() if b.kind == "factor"
+        }
+
+    @cached_property
     def layout(self) -> Layout:
         return Layout(self.structure)
 
@@ -179,7 +186,7 @@ class Scales:
         blocks = self.structure.blocks
         return np.concatenate([np.repeat(np.diag(self.matrices[b]), b.columns) for b in blocks])
 
-    def row_gains(self, factor: Block, theta: Parameters) -> Float[Array, "*batch rows 1"]:
+    def row_gains(self, factor: Block, theta: Parameters) -> Float[Array, "rows 1"]:
         """Return the largest gain among the paths of each row, or 1 if none of them is large."""
         xp = namespace(theta)
         if (paths := self._paths.get(factor)) is None:
@@ -187,15 +194,16 @@ class Scales:
         gains = (paths.gains(theta)[..., None] * paths.has_row).max(-2)
         return xp.where(gains < LARGE_GAIN, 1.0, gains)[..., None]
 
-    def matrix_at(self, factor: Block, theta: Parameters) -> Float[Array, "*batch rows rows"]:
+    def matrix_at(self, factor: Block, theta: Parameters) -> Float[Array, "rows rows"]:
         """Return B at θ, where a row with a large gain is smaller by that gain."""
         return self.matrices[factor] / self.row_gains(factor, theta)
 
     def decompose(self, factor: Block, theta: Parameters) -> tuple[Array, Array, Array]:
         """Return BU, s and V', where the factor is B U diag(s) V'."""
         xp = namespace(theta)
-        matrix = self.matrix_at(factor, theta)
-        left, values, right = xp.linalg.svd(xp.linalg.solve(matrix, theta[..., factor.index]))
+        gains = self.row_gains(factor, theta)
+        matrix = self.matrices[factor] / gains
+        left, values, right = xp.linalg.svd(self.inverses[factor] @ (gains * factor.of(theta)))
         # Each vector's largest entry is made positive, since checkpoints rely on the signs.
         signs = xp.copysign(1.0, left.max(-2) + left.min(-2))
         right = right * signs[..., : factor.columns, None]
