@@ -73,9 +73,10 @@ def fit_roster(
             first = from_sample() if is_fresh else first
         save = None if stored is None else stored.write
         outcome = search(engine, scales, first, resumed, save, progress)
-        engine = outcome.engine
         with show_phase("checking the maximum", progress):
-            estimates, doubts = conclude(engine, scales, outcome)
+            estimates, doubts = conclude(outcome.engine, scales, outcome)
+        engine = outcome.engine.whole()
+        del outcome  # in a state, its E-steps and solves are large
         record = FitRecord(roster, model, run, estimates, [], _versions(), engine.plan)
         resting = engine.resting_at(estimates.given) if design.events else engine
         fit = _with_warnings(record, resting, doubts, progress)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Int
+from scipy import sparse
 
 
 def numbered(keys: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
@@ -39,3 +40,14 @@ def matches(
     counts = np.searchsorted(ascending, wanted, "right") - first
     in_wanted = np.repeat(np.arange(len(wanted)), counts)
     return in_wanted, np.arange(len(in_wanted)) + (first - counts.cumsum() + counts)[in_wanted]
+
+
+def largest_in_rows(matrix: sparse.csr_array) -> Int[np.ndarray, " rows"]:
+    """Return the column of each row's first largest stored entry, or -1 for a row with none.
+
+    SciPy's `argmax` loops over the rows in Python.
+    """
+    matrix.sum_duplicates()
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    first = np.append(np.lexsort((-matrix.data, row)), -1)[matrix.indptr[:-1]]
+    return np.where(np.diff(matrix.indptr) > 0, np.append(matrix.indices, -1)[first], -1)

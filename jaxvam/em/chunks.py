@@ -67,6 +67,12 @@ class Chunk(NamedTuple):
         weights = take(self.from_slots.values, self.by_tie)
         return self.from_slots._replace(values=weights, indices=self.by_tie, indptr=self.indptr)
 
+    def times(self, weights: Float[Array, " fixed_and_y"]) -> Float[Array, "records places"]:
+        """Return [X, y] times these weights, without writing the cells' indicators out."""
+        n_cells = len(self.to_columns) - self.rest.shape[-1]
+        of_cells, of_rest = jnp.split(self.to_columns @ weights, [n_cells])
+        return take(jnp.pad(of_cells, (1, 0)), self.cell.astype(jnp.int32)) + self.rest @ of_rest
+
     def weigh(self, precisions: Precisions, scores: Scores) -> Scores:
         """Multiply each record's columns by its R⁻¹."""
         return small_matmul(take(precisions, self.pattern), scores)

@@ -104,6 +104,11 @@ def e_step(
     Unless `beta` is given or held, β is profiled out (ML) or integrated out (REML). Only CG needs
     `guess`, an earlier `EStep.solved` to start from, and `signs`, the bits of its probes.
     """
+    if problem.is_lean:
+        posterior, workspace = e_step(
+            structure, problem.of_residuals(), solver, theta, None, guess, signs
+        )
+        return posterior._replace(beta_score=_beta_score(problem, workspace)), workspace
     deviance, equations, loadings, precisions = form_equations(structure, problem, theta)
     system = solve_equations(problem, solver, equations, guess, signs)
     gram, beta_cov = system.gram, system.beta_cov
@@ -137,6 +142,15 @@ def e_step(
         precision_sums=precision_sums,
     )
     return posterior, Workspace(system.factor, precisions, *residuals)
+
+
+def _beta_score(problem: Problem, workspace: Workspace) -> Float[Array, " fixed"]:
+    """Return X'V⁻¹r, from the V⁻¹r of an E-step."""
+
+    def sum_chunk(chunk: Chunk, weighted_residual: Array) -> ChunkSums:
+        return ChunkSums(chunk.to_columns.T @ cross_product(chunk.columns, weighted_residual))
+
+    return problem.sum_chunks(sum_chunk, workspace.weighted_residual).total[:-1, 0]
 
 
 def form_equations(structure: Structure, problem: Problem, theta: Theta) -> FromScores:

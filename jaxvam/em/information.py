@@ -58,6 +58,7 @@ def average_information(
     parameters (Gilmour, Thompson and Cullis 1995). With events it is (F + G)'P(F + G) − F'PF / 2;
     see `em.event_information`. `tolerance` is that of CG's solves.
     """
+    problem = problem.of_residuals() if problem.is_lean else problem
     n = len(directions)
     n_loading = n - sum(block.n_free for block in structure.residual.blocks)
     events = None

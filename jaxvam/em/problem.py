@@ -1,7 +1,7 @@
 """A design as device arrays, and the passes over its records."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -47,6 +47,21 @@ class Problem:
     # Any β that is held fixed (see `search.held_beta`), and the covariance to state for it.
     held: tuple[Float[AnyArray, " fixed"], Float[AnyArray, "fixed fixed"]] | None = None
     events: Events | Tree = None
+    # Whether an E-step solves for the residuals of the held β alone. See `em.columns`.
+    is_lean: bool = field(default=False, metadata={"static": True})
+
+    def of_residuals(self) -> "Problem":
+        """Return the problem whose scores are the residuals of the held β, and which has no X."""
+        assert self.held is not None
+        to_residual = jnp.append(-jnp.asarray(self.held[0]), 1.0)
+        residuals = lax.map(lambda chunk: chunk.times(to_residual)[..., None], self.chunks)
+        chunks = self.chunks._replace(
+            cell=jnp.zeros_like(self.chunks.cell),
+            rest=residuals,
+            to_columns=jnp.ones((len(residuals), 1, 1)),
+        )
+        held = (jnp.zeros(0), jnp.zeros((0, 0)))
+        return replace(self, chunks=chunks, shared_rhs=None, held=held, is_lean=False)
 
     def to_rhs(
         self, to_columns: Float[Array, "local fixed_and_y"], cohort: Int[Array, ""]

@@ -77,7 +77,8 @@ def choose_solver(
 
     def fastest_exact(most_seconds: float) -> Choice | None:
         exact = []
-        if may_use_cholmod and pairs.n_effects > SMALL_ENOUGH_FOR_DENSE:
+        is_block_diagonal = len(pairs.row) == pairs.n_units
+        if may_use_cholmod and pairs.n_effects > SMALL_ENOUGH_FOR_DENSE and not is_block_diagonal:
             exact.append(cholmod(most_seconds * speed))
         # Dense is the sparse elimination with less freedom, so it can win only narrowly.
         if not exact or TOO_QUICK_TO_COMPARE < exact[0].cost.seconds <= most_seconds:

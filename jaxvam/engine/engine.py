@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxvam.annotations import AnyArray, Tree
 from jaxvam.em.chunks import build_chunks
+from jaxvam.em.columns import Columns, solve_columns
 from jaxvam.em.estep import EStep, Workspace
 from jaxvam.em.information import AverageInformation, average_information
 from jaxvam.em.laplace import Mode
@@ -29,6 +30,7 @@ from jaxvam.engine.compilation import (
 from jaxvam.engine.devices import place, replicate
 from jaxvam.engine.layout import lay_out
 from jaxvam.engine.memory import as_memory_error, release_freed_memory
+from jaxvam.engine.planning import pays_to_be_lean
 from jaxvam.engine.programs import cg_factor, e_step_of, solve
 from jaxvam.engine.survey import survey
 from jaxvam.engine.threads import blas_threads, on_threads
@@ -92,6 +94,7 @@ class Engine:
         layout = lay_out(design, pairs, choice, self.plan, self.devices)
         self.problem, self.solver, self.padding, self.host_factor = layout
         self.held: tuple[np.ndarray, np.ndarray] | None = None  # see `holding`
+        self.columns: Columns | None = None  # see `with_columns`
         self.mode: tuple[np.ndarray, np.ndarray] | None = None  # see `resting_at`
         self.loglik_offset = loglik_offset(design)
 
@@ -133,8 +136,7 @@ class Engine:
         """Return an engine that holds this β, on the user's basis, if it holds any."""
         if not self.holds_beta:
             return self
-        to_basis = np.linalg.inv(self.design.beta_basis)
-        held = (to_basis @ (beta - self.design.beta_offset), to_basis @ covariance @ to_basis.T)
+        held = self._on_basis(beta, covariance)
         with jax.enable_x64(True):
             noise, held = place(
                 lambda _: (padded_noise(self.design, beta, self.padding), held), self.devices
@@ -142,6 +144,36 @@ class Engine:
         patterns = self.problem.patterns._replace(noise=noise)
         problem = replace(self.problem, patterns=patterns, held=held)
         return self._with(problem=problem, held=(beta, covariance))
+
+    def lean(self) -> "Engine":
+        """Return an engine for a search, whose E-steps are lean if that pays. See `em.columns`."""
+        is_lean = not self.is_exact and pays_to_be_lean(self.design, self.options)
+        return self._with(problem=replace(self.problem, is_lean=is_lean))
+
+    def whole(self) -> "Engine":
+        """Return an engine whose E-steps solve for the columns of X too."""
+        return self._with(problem=replace(self.problem, is_lean=False), columns=None)
+
+    def with_columns(self, theta: np.ndarray) -> "Engine":
+        """If the engine is lean, return one that has solved for the columns of X at θ."""
+        if not self.problem.is_lean:
+            return self
+        inputs = (theta, self.signs(0, self.n_probes))
+        columns = self.run(solve_columns, (self.problem, self.solver), *inputs)
+        return self._with(columns=jax.tree.map(np.asarray, columns))
+
+    def given_at(self, point: Point) -> Given:
+        """Return the posterior at one of this engine's points, with what a lean E-step lacks."""
+        if not self.problem.is_lean:
+            return point.given
+        assert self.columns is not None and self.held is not None
+        beta, beta_cov = self._on_basis(*self.held)
+        return point.given._replace(beta=beta, beta_cov=beta_cov, shift=self.columns.shift)
+
+    def _on_basis(self, beta: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Take a β and its covariance from the user's columns of X to the orthonormal ones."""
+        to_basis = np.linalg.inv(self.design.beta_basis)
+        return to_basis @ (beta - self.design.beta_offset), to_basis @ covariance @ to_basis.T
 
     def resting_at(self, fitted: Given) -> "Engine":
         """Return an engine for work after a fit. It holds the fit's β, or starts from its mode."""
@@ -190,10 +222,11 @@ class Engine:
         theta = np.zeros(self.structure.size)
         beta = np.zeros(self.design.n_fixed) if self.carries_beta else None
         directions = np.zeros((self.structure.n_free, len(theta)))
-        common = (self.devices[0], self.problem, self.solver)
+        lean = self.lean()
+        common = (self.devices[0], lean.problem, self.solver)
         with self.running():
             (posterior, workspace), first = compile_ahead(
-                self.jitted(e_step_of(self.structure)), *common, *self.e_step_inputs(theta, beta)
+                self.jitted(e_step_of(self.structure)), *common, *lean.e_step_inputs(theta, beta)
             )
             inputs = (workspace, theta, posterior, directions, np.float64(0))
             _, second = compile_ahead(self.jitted(average_information), *common, *inputs)
@@ -253,8 +286,10 @@ class Engine:
         """Return the E-step's arguments after the solver: θ, β, a warm start and the probes."""
         if self.is_exact and not self.structure.probit:
             return theta, beta, None, None
-        if guess is None:
-            guess = np.zeros((self.problem.n_units, self.structure.width, self.design.n_fixed + 1))
+        n_columns = 1 if self.problem.is_lean else self.design.n_fixed + 1
+        # A checkpoint's guess may be from an E-step that was not lean.
+        if guess is None or (self.problem.is_lean and np.shape(guess)[-1] > 1):
+            guess = np.zeros((self.problem.n_units, self.structure.width, n_columns))
             if self.structure.probit:
                 latent, first_beta = self.mode or (guess[:, :, 0], self.design.first_beta(theta))
                 guess = Mode(latent, first_beta, guess, np.zeros(()))
@@ -306,7 +341,8 @@ class Engine:
         """Return what `solve` needs in order to solve with H at θ. This costs an E-step."""
         if self.is_exact:
             return self.evaluate(theta)[1].factor
-        return self.run(cg_factor, (self.problem, self.solver), *self.e_step_inputs(theta))
+        lean = self.lean()
+        return self.run(cg_factor, (lean.problem, self.solver), *lean.e_step_inputs(theta))
 
     def solve(self, factor: Tree, rhs: Float[np.ndarray, "units width k"]) -> np.ndarray:
         solution = self.run(solve, (self.solver, factor), rhs)

@@ -106,8 +106,7 @@ def _problem(
         patterns = build_patterns(design, padding)
     if design.events:
         events = build_events(design, pairs, plan.nodes, platform, padding)
-    noise = design.units.noise
-    if design.units.model.pins_slopes or (noise is not None and noise.depends_on_beta):
+    if design.holds_beta:
         held = (np.zeros(design.n_fixed), np.zeros((design.n_fixed,) * 2))
     n_units = padding.length("units", pairs.n_units)
     return Problem(chunks, patterns, bands, shared_rhs, n_units, n_shards, held, events)

@@ -35,13 +35,12 @@ FEW_MEMBERS = 16  # in some subject; an exact fit then draws, whatever that cost
 PER_PLACE = 1200  # in an iteration, for each parameter
 PER_DRAWN_PLACE = 1e4  # in one draw of θ
 
+LEAN = 300_000  # columns of X times effects, from which a lean E-step repays a further program
 EXTRA_STARTS = 60
 SPARE_NODES = 1.2  # the quadrature's nodes are counted for so many times the expected variance
 LAPLACE = 4  # an E-step with events costs about so many plain E-steps
 PROBE_BUDGET = 400_000  # probes times effects: the noise in θ falls with either
-# A unit that is part of very many effects, such as a school, is too large for one of CG's blocks,
-# so the gradient in its variance needs more probes.
-FEWEST_FOR_HUBS = 64
+FEWEST_FOR_HUBS = 16  # probes, since the gradient in a hub's variance is the noisiest
 DRAW_BUDGET = 8_000_000  # sets of probes times scores: large data pools its errors over effects
 
 
@@ -53,8 +52,7 @@ def make_plan(
     n_places = design.records.grid.size
     work = clusters().flops if pairs.n_effects <= MOST_COUNTED else math.inf
     is_exact = work <= EXACT if options.solver == "auto" else options.solver != "cg"
-    has_hubs = any(term.is_shared_part for term in design.structure.terms)
-    fewest = FEWEST_FOR_HUBS if has_hubs else FEWEST_PROBES
+    fewest = FEWEST_FOR_HUBS if pairs.hub_size else FEWEST_PROBES
     probes = options.probes or int(np.clip(PROBE_BUDGET // pairs.n_effects, fewest, MOST_PROBES))
     solver_work = work if is_exact else cg_work(pairs, count_rhs(design, probes) + n_free)
     iteration_work = solver_work + PER_PLACE * n_places * n_free
@@ -105,6 +103,12 @@ def count_nodes(design: Design, variance: float) -> int:
     assert design.events is not None
     most_events = int((design.events.grid >= 0).sum(1).max())
     return 1 if most_events == 1 else math.ceil(4.5 + 4 * variance * most_events)
+
+
+def pays_to_be_lean(design: Design, options: RunOptions) -> bool:
+    """Tell whether CG's search should leave the columns of X out of its E-steps."""
+    is_large = design.n_fixed * design.units.sizes.sum() > LEAN
+    return design.holds_beta and is_large and not design.structure.reml and options.method != "em"
 
 
 def count_rhs(design: Design, n_probes: int) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from jaxvam.annotations import Tree
+from jaxvam.em.columns import solve_columns
 from jaxvam.em.estep import e_step
 from jaxvam.em.information import average_information
 from jaxvam.em.laplace import laplace_step
@@ -41,6 +42,7 @@ SHARDING: dict[Callable, tuple[int, Tree]] = {
     average_information: (3, WHOLE),
     m_step: (1, WHOLE),
     solve: (2, WHOLE),
+    solve_columns: (2, WHOLE),
     cg_factor: (2, SPLIT),
     cg_parts: (2, WHOLE),
     cg_remainders: (2, WHOLE),

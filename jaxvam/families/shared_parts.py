@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxvam.data.keys import distinct, numbered, positions
+from jaxvam.data.keys import distinct, largest_in_rows, numbered, positions
 from jaxvam.data.rows import Memberships
 from jaxvam.model.specification import Component, PartOf
 from jaxvam.roster.roster import TEACHER, Roster
@@ -124,4 +124,4 @@ def commonest(
     is_known = choice >= 0
     shape = (group.max() + 1, max(1, choice.max() + 1))
     totals = sparse.csr_array((weight[is_known], (group[is_known], choice[is_known])), shape)
-    return np.where(np.diff(totals.indptr) > 0, np.ravel(totals.argmax(1)), -1)
+    return largest_in_rows(totals)

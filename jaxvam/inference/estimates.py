@@ -28,7 +28,7 @@ def conclude(engine: Engine, scales: Scales, search: SearchResult) -> tuple[Esti
     """
     design = engine.design
     optimum, loglik, unit_cov, monte_carlo_error = refine(engine, scales, search.optimum)
-    theta, posterior = optimum.point.theta, optimum.point.posterior
+    theta, given = optimum.point.theta, engine.given_at(optimum.point)
     if design.structure.residual.covariance(theta).diagonal().min(initial=0) < 0:
         raise DataError(
             "The measurement errors are larger than all that the model leaves of some test's "
@@ -64,11 +64,11 @@ def conclude(engine: Engine, scales: Scales, search: SearchResult) -> tuple[Esti
     basis = design.beta_basis
     estimates = Estimates(
         theta=theta,
-        beta=design.beta_offset + basis @ np.asarray(posterior.beta),
-        beta_cov=basis @ np.asarray(posterior.stated_cov) @ basis.T,
-        mean=np.asarray(posterior.mean),
+        beta=design.beta_offset + basis @ np.asarray(given.beta),
+        beta_cov=basis @ np.asarray(given.beta_cov) @ basis.T,
+        mean=np.asarray(given.mean),
         unit_cov=unit_cov,
-        shift=np.asarray(posterior.solved)[:, :, :-1] @ np.linalg.inv(basis),
+        shift=np.tensordot(given.shift, np.linalg.inv(basis), 1),
         confounded=confounded,
         baseless=baseless,
         ranks=ranks,

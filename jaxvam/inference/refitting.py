@@ -109,7 +109,7 @@ def _refit_alone(
         return Refit.failed(design, str(error))
     engine = result.engine
     optimum, loglik, unit_cov, _ = refine(engine, scales, result.optimum)
-    given = optimum.point.given._replace(unit_cov=unit_cov)
+    given = engine.given_at(optimum.point)._replace(unit_cov=unit_cov)
     theta = optimum.point.theta
     beta = design.users_beta(given.beta, given.beta_cov)
     refit = Refit(loglik, len(optimum.history), "", theta, *beta, effects.moments(given))

@@ -16,6 +16,7 @@ from jaxvam.inference.effects import Effects
 from jaxvam.inference.identification import FlatDirections
 from jaxvam.search.geometry.scales import Scales
 from jaxvam.search.optimise import Optimum
+from jaxvam.search.stopping import Stopping
 from jaxvam.solvers.cg.accuracy import WORST_EFFECT, WORST_STD_ERROR
 from jaxvam.solvers.cg.solver import PROBE_TOLERANCE
 
@@ -128,6 +129,7 @@ class Replicates:
         # Stopping the probes' solves short costs the quadrature about their squared residual.
         truncation = PROBE_TOLERANCE**2 * self.engine.design.units.sizes.sum()
         loglik = [logliks.std(ddof=1) / np.sqrt(len(logliks)), truncation, displacement.loglik]
+        loglik.append(self._loglik_error_from_beta())
         errors = {
             "loglik": np.linalg.norm(loglik),
             "variance_parameters": self._parameter_errors().max(),
@@ -137,6 +139,18 @@ class Replicates:
             "worst_std_error": np.hypot(displacement.std_errors.max(), self.worst_noise()),
         }
         return {name: float(value) for name, value in errors.items() if np.isfinite(value)}
+
+    def _loglik_error_from_beta(self) -> float:
+        """Return how far the log-likelihood may be off because a held β has not quite settled.
+
+        Such a β is not at the likelihood's maximum, so its error counts to the first order.
+        """
+        if not self.engine.holds_beta:
+            return 0.0
+        point = self.optimum.point
+        score = np.asarray(point.posterior.beta_score)
+        slope = np.sqrt(score @ np.asarray(self.engine.given_at(point).beta_cov) @ score)
+        return float(slope * np.sqrt(Stopping.of(self.engine).least_gain))
 
     def _parameter_errors(self) -> Float[np.ndarray, " informed"]:
         """Return θ's error in standard errors, along the informed directions within its ranks."""

@@ -62,6 +62,12 @@ class Design:
         return len(self.beta_offset)
 
     @property
+    def holds_beta(self) -> bool:
+        """Whether an E-step must take β as given. See `search.held_beta`."""
+        noise = self.units.noise
+        return self.units.model.pins_slopes or (noise is not None and noise.depends_on_beta)
+
+    @property
     def n_rest(self) -> int:
         """The number of the scores' covariates beside the indicators."""
         return len(self.to_rest)

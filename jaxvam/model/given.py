@@ -29,7 +29,9 @@ class Given(NamedTuple):
     def prediction_cov(self, units: Units) -> Float[np.ndarray, "*n units width reach"]:
         """Return the covariance of û − u, laid out as `unit_cov`. It is the paper's C₂₂."""
         shift = np.asarray(self.shift)
-        weighed = shift @ np.asarray(self.beta_cov)[..., None, :, :]
+        *stack, n_units, width, n_fixed = shift.shape
+        flat = shift.reshape(*stack, n_units * width, n_fixed)  # one product, not one for each unit
+        weighed = (flat @ np.asarray(self.beta_cov)).reshape(shift.shape)
         of_beta = [weighed @ shift.mT]
         for first, second in units.structure.related_parts:
             left = weighed[..., units.parts[:, first], :, :] if first else weighed

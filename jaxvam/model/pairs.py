@@ -5,7 +5,8 @@ the time of compiling, so a small H has one, and a large H one for each shape th
 The *flat bands* are all of them laid end to end.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.model.design import Design
+from jaxvam.model.units import Units
 
 SMALL = 2_000_000  # numbers in padded blocks, below which one band is best
 WORTH_A_BAND = 0.04  # the share of the padded numbers that a further band must save
+MOST_HUBS = 0.9  # a share of the units that have a hub
 EVENT_SHARE = 0.5  # a record's events tie its units about as much as half a link does
 
 
@@ -42,6 +45,7 @@ class Pairs:
     column: Int[np.ndarray, " pairs"]
     shared: Float[np.ndarray, " pairs"]  # the records in common, weighted by both units' links
     bands: tuple[Band, ...]
+    hub_size: int = 0  # see `_hub_size`
 
     @property
     def n_units(self) -> int:
@@ -51,7 +55,7 @@ class Pairs:
     def n_effects(self) -> int:
         return int(self.sizes.sum())
 
-    @property
+    @cached_property
     def width(self) -> int:
         return int(self.sizes.max())
 
@@ -85,7 +89,8 @@ class Pairs:
         return self._taken(is_kept, tuple(bands))
 
     def _taken(self, chosen: np.ndarray, bands: tuple[Band, ...]) -> "Pairs":
-        return Pairs(self.sizes, self.row[chosen], self.column[chosen], self.shared[chosen], bands)
+        taken = {name: getattr(self, name)[chosen] for name in ("row", "column", "shared")}
+        return replace(self, bands=bands, **taken)
 
     def padded_units(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and column unit of each of a band's pairs, padded with zeros."""
@@ -154,7 +159,27 @@ def _in_one_band(design: Design) -> Pairs:
     row = np.concatenate([np.arange(n_units), lower.row], dtype=np.int32)
     column = np.concatenate([np.arange(n_units), lower.col], dtype=np.int32)
     band = Band(slice(0, len(row)), len(row), design.structure.width, design.structure.width)
-    return Pairs(units.sizes, row, column, np.append(shared.diagonal(), lower.data), bands=(band,))
+    in_common = np.append(shared.diagonal(), lower.data)
+    return Pairs(units.sizes, row, column, in_common, (band,), _hub_size(units))
+
+
+def _hub_size(units: Units) -> int:
+    """Return how many effects most hubs have with all their parts, or 0 if there are no hubs.
+
+    A *hub* is a unit that is a part of very many effects, as a school's is. Of several kinds of
+    hub, the smallest counts.
+    """
+    is_hub = np.array([term.is_shared_part for term in units.structure.terms] + [False])
+    term = np.append(units.term, -1)
+    sizes = []
+    for hub in units.parts.T[1:]:
+        if (has_hub := is_hub[term[hub]]).any():
+            hub_of = np.full(len(hub) + 1, -1)  # the last takes the parts that are lacking
+            hub_of[units.parts[has_hub]] = hub[has_hub, None]
+            is_member = hub_of[:-1] >= 0
+            by_hub = np.bincount(hub_of[:-1][is_member], units.sizes[is_member])
+            sizes.append(int(np.quantile(by_hub[hub[has_hub]], MOST_HUBS)))
+    return min(sizes, default=0)
 
 
 def _split_into_bands(pairs: Pairs) -> Pairs:

@@ -4,10 +4,11 @@ The fields of a `FitRecord` are what a saved fit holds, and every table is made 
 """
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,8 @@ from jaxvam.search.progress import show_phase
 
 if TYPE_CHECKING:
     from jaxvam.engine.engine import Engine
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -194,6 +197,18 @@ class FitRecord(ModelRecord):
         from jaxvam.inference.refitting import refit_all
 
         return refit_all(self.engine, self.estimates.theta, columns, n, progress)
+
+
+def once_per_fit(function: Callable[[FitRecord], T]) -> Callable[[FitRecord], T]:
+    """Decorate a function of a record, so that the record keeps its result. It is not saved."""
+
+    @functools.wraps(function)
+    def remembering(record: FitRecord) -> T:
+        if function.__name__ not in vars(record):
+            vars(record)[function.__name__] = function(record)
+        return vars(record)[function.__name__]
+
+    return remembering
 
 
 def _rebuild_engine(

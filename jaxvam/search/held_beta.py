@@ -14,26 +14,29 @@ from jaxvam.search.beta_equation import TOO_LARGE_ERRORS, slope_equation
 from jaxvam.search.geometry.scales import Scales, Theta
 from jaxvam.search.optimise import Optimum, optimise_again
 from jaxvam.search.run import BadStart
+from jaxvam.search.stopping import Stopping
 from jaxvam.search.within import Pinned
 
-SETTLED = 2e-3  # the most that β may still move, in its standard errors
 MOST_TURNS = 30
 
 
 def with_first_beta(engine: Engine, theta: Theta, pinned: Pinned | None) -> Engine:
     """Return an engine that holds a first β: that of least squares, corrected by one E-step."""
     design = engine.design
-    least_squares = engine.holding(design.beta_offset, np.zeros_like(design.beta_basis))
-    return _solve_for_beta(least_squares, least_squares.evaluate(theta)[0], pinned)[0]
+    engine = engine.holding(design.beta_offset, np.zeros_like(design.beta_basis))
+    return _solve_for_beta(engine.with_columns(theta), engine.evaluate(theta)[0], pinned)[0]
 
 
 def settle_beta(
     engine: Engine, scales: Scales, optimum: Optimum, pinned: Pinned | None
 ) -> tuple[Engine, Optimum]:
     """Take turns until β stops moving. Return the last optimum, and the engine that holds its β."""
+    # In standard errors, half of the step in θ that the optimiser would leave untaken.
+    least_move = np.sqrt(Stopping.of(engine).least_gain / 2)
     for turn in range(MOST_TURNS + 1):
+        engine = engine.with_columns(optimum.point.theta)
         next_engine, move = _solve_for_beta(engine, optimum.point, pinned)
-        if (turn and move < SETTLED) or not optimum.converged:
+        if (turn and move < least_move) or not optimum.converged:
             return engine, optimum
         if turn == MOST_TURNS or len(optimum.history) >= engine.options.max_iter:
             break
@@ -50,7 +53,8 @@ def _solve_for_beta(engine: Engine, point: Point, pinned: Pinned | None) -> tupl
     design, posterior, beta = engine.design, point.posterior, engine.held_beta
     noise, basis, prior = design.units.noise, design.beta_basis, design.units.model.shrinkage
     assert beta is not None
-    at_beta = (posterior.beta_score, posterior.beta_cov, beta, basis)
+    inverse_gram = np.linalg.inv(engine.columns.gram) if engine.columns else posterior.beta_cov
+    at_beta = (posterior.beta_score, inverse_gram, beta, basis)
     # The equation's variance, for a sandwich covariance, is first its slope without the errors.
     value, spread = slope_equation(*at_beta, None, prior)
     slope = spread
@@ -66,8 +70,9 @@ def _solve_for_beta(engine: Engine, point: Point, pinned: Pinned | None) -> tupl
     step = inverse @ value
     covariance = inverse @ spread @ inverse
     if pinned is not None:  # the free combinations follow the pinned ones
+        on_basis = np.linalg.solve(basis, beta - design.beta_offset)
         followed = pinned.axes - inverse @ slope @ pinned.axes
-        step += followed @ (pinned.values - pinned.axes.T @ np.asarray(posterior.beta))
+        step += followed @ (pinned.values - pinned.axes.T @ on_basis)
         covariance += followed @ pinned.covariance @ followed.T
     step = basis @ step
     covariance = basis @ covariance @ basis.T

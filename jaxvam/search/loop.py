@@ -25,7 +25,7 @@ from jaxvam.search.within import pin_slopes
 
 
 class SearchResult(NamedTuple):
-    engine: Engine  # it holds the optimum's β, in a model where β is held
+    engine: Engine  # it holds the optimum's β, in a model where β is held, and may be lean
     optimum: Optimum  # the highest
     starts: list[tuple[float, int, bool]]  # `Optimum.summary` of each start and better restart
     collapse: Theta | None  # a higher point, at which R is singular
@@ -49,6 +49,7 @@ def search(
         save: a function that is given the run of every start so far, after each E-step.
         progress: whether to show the E-steps; by default on a terminal or in a notebook.
     """
+    engine = engine.lean()
     runs = list(resumed)
     optima = []
 
@@ -103,6 +104,8 @@ def search(
     # Only the highest point's solve bears on the results.
     engine.worst_solve_error = 0.0
     engine.note_solve_error(best.point.posterior.solve_error)
+    if engine.columns is not None:
+        engine.note_solve_error(engine.columns.solve_error)
     starts = [optimum.summary for optimum in optima] + restarts.improvements
     apart = _distance_apart(optima, engine.options.method == "em")
     return SearchResult(engine, best, starts, restarts.collapse, restarts.is_unsettled, apart)

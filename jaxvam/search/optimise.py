@@ -13,7 +13,7 @@ from jaxvam.search.history import Row
 from jaxvam.search.objective import evaluation_of, objective_of
 from jaxvam.search.plain_em import plain_em
 from jaxvam.search.run import Run, Status, first_e_step
-from jaxvam.search.stopping import Stopping
+from jaxvam.search.stopping import SAME_HEIGHT, Stopping
 
 STEPS_BEFORE_CONFIRMING = 14  # the end of a slower optimisation needs the observed information
 
@@ -27,6 +27,7 @@ class Optimum(NamedTuple):
     converged: bool
     stalled: bool
     before: Point | None = None  # where the last of Newton's steps began
+    memory: newton.Memory | None = None  # see `optimise_again`
 
     @property
     def summary(self) -> tuple[float, int, bool]:
@@ -108,7 +109,9 @@ def optimise(
         if has_run_away(engine.structure, stepper.point.theta):
             status = Status.STALLED
         if status == Status.RUNNING:
-            stepper.step()
+            # After a tiny step by the observed information, it is not worth finding again.
+            state = stepper.state
+            stepper.step(may_observe=bool(state.model.is_bent or state.newton.gain > SAME_HEIGHT))
             report(stepper.run)
         elif status == Status.CONVERGED and stepper.is_doubtful():
             stepper.release(use_observed=True)
@@ -125,11 +128,18 @@ def _optimum(status: Status, run: Run, state: newton.State, before: Point | None
         posterior = before.posterior._replace(solved=solved, moments=None, precision_sums=None)
         before = replace(before, posterior=posterior)
     converged = status == Status.CONVERGED
-    return Optimum(point, state.model, run.history, converged, status == Status.STALLED, before)
+    stalled = status == Status.STALLED
+    return Optimum(point, state.model, run.history, converged, stalled, before, state.memory)
 
 
 def optimise_again(engine: Engine, scales: Scales, earlier: Optimum) -> Optimum:
-    """Go on from an optimum under a changed likelihood, and join the two histories."""
-    start = Run(earlier.point.theta, guess=engine.guess_from(earlier.point))
+    """Go on from an optimum under a slightly changed likelihood, and join the two histories.
+
+    The average information that it had still serves.
+    """
+    assert earlier.memory is not None
+    names = ("anchor", "average", "overlap", "drift")
+    memory = newton.Memory(change=0.0, **{name: getattr(earlier.memory, name) for name in names})
+    start = Run(earlier.point.theta, guess=engine.guess_from(earlier.point), memory=memory)
     optimum = optimise(engine, scales, start)
     return optimum._replace(history=earlier.history + optimum.history)

@@ -13,7 +13,7 @@ from jaxvam.model.design import least_squares
 from jaxvam.options.overruling import NO_RATINGS, last_resort
 from jaxvam.results.pooling import centred, group_means
 from jaxvam.results.ratings.scales import score_deviations
-from jaxvam.results.record import FitRecord
+from jaxvam.results.record import FitRecord, once_per_fit
 from jaxvam.roster.history import are_off_the_path, earlier_scores, earlier_years
 from jaxvam.tables.table import count_of
 
@@ -36,6 +36,7 @@ def why_unfair(record: FitRecord) -> Message | None:
     return Message(fault.code, *fault.parts, last_resort(fault.code))
 
 
+@once_per_fit
 def find_unfairness(record: FitRecord) -> Message | None:
     """Say if a change of scale, a repeated grade, stray scores or the formula spoil the ratings."""
     if record.roster.tests.scales is not None or not len(record.roster.scores):

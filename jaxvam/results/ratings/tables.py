@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxvam.annotations import Label
+from jaxvam.data.keys import largest_in_rows
 from jaxvam.errors import DataError, Message
 from jaxvam.inference.findings import Summed, Sums
 from jaxvam.options.rating import RatingOptions, listed
@@ -225,8 +226,7 @@ def _finish_with_whereabouts(record: FitRecord, draft: _Draft, options: RatingOp
     columns = {}
     for role, place in keys.place_keys(roster).items():
         if not any(keys.is_same(roster, key, place) for key in draft.codes):
-            by_place = weights.last_groups(roster, pools, place)
-            code = np.where(np.diff(by_place.indptr) > 0, np.ravel(by_place.argmax(1)), -1)
+            code = largest_in_rows(weights.last_groups(roster, pools, place))
             columns[role] = labelled(keys.labels_of(roster, place), code)
     if "year" not in draft.codes:
         columns["last_year"] = roster.tests.years[last_taught(roster)[draft.codes[TEACHER]]]

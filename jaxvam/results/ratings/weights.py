@@ -27,7 +27,7 @@ from jaxvam.results.ratings.keys import CLASS_KEYS, groupings, is_subgroup, labe
 from jaxvam.results.ratings.places import likely_groups, split_by_group
 from jaxvam.results.ratings.rules import Rules, read_rules, reweighted
 from jaxvam.results.ratings.spoilt import require_fair_to_rate
-from jaxvam.results.record import FitRecord
+from jaxvam.results.record import FitRecord, once_per_fit
 from jaxvam.results.words import reworded
 from jaxvam.roster.roster import TEACHER, Roster
 
@@ -92,6 +92,7 @@ class Pools(NamedTuple):
         return texts
 
 
+@once_per_fit
 def scored_links(record: FitRecord) -> Scored:
     """Return the links of the subjects that are rated, each with its effect or its reason."""
     roster, links = record.roster, record.roster.teachers

@@ -17,6 +17,8 @@ from jaxvam.model.pairs import Pairs
 
 BLOCK_BUDGET = 400_000  # numbers in all the blocks together
 LEAST_CAPACITY = 64  # effects in a block, however large the design
+# A hub and its parts are all but confounded, so probes are noisy unless one block holds them all.
+MOST_FOR_A_HUB = 256
 NEARLY_AS_STRONG = 0.5  # a cluster joins a merger if its link has this share of the merger's
 USUAL = 0.99  # the share of effects whose clusters decide the blocks' size
 
@@ -34,7 +36,8 @@ class Packing(NamedTuple):
 
 def block_capacity(pairs: Pairs) -> int:
     """Return the most effects in a block. Up to some 600 fit in one block, and CG is then exact."""
-    return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, LEAST_CAPACITY, pairs.width))
+    least = max(LEAST_CAPACITY, min(pairs.hub_size, MOST_FOR_A_HUB))
+    return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, least, pairs.width))
 
 
 def pack_units(pairs: Pairs, parent: ByUnit, n_shards: int) -> Packing:

@@ -37,6 +37,9 @@ class Clusters:
 
 def find_clusters(pairs: Pairs) -> Clusters:
     """Grow clusters under each of `BOUNDS`, and return those that take the least work."""
+    if len(pairs.row) == pairs.n_units:  # no two units meet, so each is a cluster
+        alone = [[unit] for unit in range(pairs.n_units)]
+        return Clusters(alone, [[]] * len(alone), [], pairs.width, 1, 0)
     graph = pairs.graph()
     degree = graph @ pairs.sizes
     # Units that remove many effects for a short border go first.

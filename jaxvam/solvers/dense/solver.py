@@ -5,6 +5,7 @@ diagonal. For the *gain* Y = BA⁻¹ and S = D − YB', the inverse is [[A⁻¹ 
 A cluster's *panel* is its block of A, above the rows of B that are on its border.
 """
 
+import itertools
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -143,20 +144,23 @@ def _order_effects(pairs: Pairs, clusters: Clusters, padding: Padding) -> tuple[
     n_border = padding.length("border", clusters.border_size)
     n_places = padding.length("units", pairs.n_units) * pairs.width
 
-    def places(units: list[int]) -> np.ndarray:
-        return pairs.effect_places(np.array(units, int))
-
-    root_effects = np.append(places(clusters.root), [n_places] * (n_root - clusters.root_size))
+    in_order = pairs.effect_places(np.array(clusters.root, int))
+    root_effects = np.append(in_order, [n_places] * (n_root - clusters.root_size))
     in_root = np.full(n_places + 1, -1)
     in_root[root_effects] = np.arange(n_root)
     cluster_effects = np.full((n_clusters, size), n_places)
     border = np.full((n_clusters, n_border), n_root - 1)
-    for c, (members, touched) in enumerate(zip(clusters.members, clusters.borders, strict=True)):
-        inside, around = places(members), in_root[places(touched)]
-        cluster_effects[c, : len(inside)] = inside
-        border[c, : len(around)] = around
+    _fill_rows(cluster_effects, pairs, clusters.members, np.arange(n_places))
+    _fill_rows(border, pairs, clusters.borders, in_root)
     n_inner = cluster_effects.size
     position = np.full(n_places + 1, n_inner + n_root - 1)
     position[cluster_effects.ravel()] = np.arange(n_inner)
     position[root_effects] = n_inner + np.arange(n_root)
     return cluster_effects, border, root_effects, position
+
+
+def _fill_rows(table: np.ndarray, pairs: Pairs, units: list[list[int]], values: np.ndarray) -> None:
+    """Begin each row of the table with the `values` at the places of its units' effects."""
+    flat = np.fromiter(itertools.chain.from_iterable(units), int)
+    row = np.repeat(np.arange(len(units)), list(map(len, units))).repeat(pairs.sizes[flat])
+    table[row, np.arange(len(row)) - np.searchsorted(row, row)] = values[pairs.effect_places(flat)]

@@ -16,6 +16,7 @@ from jaxvam.tables.table import Table
 
 DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 HEADER_SEARCH_BYTES = 120_000
+BLOCK_BYTES = 2**25  # each block has its own dictionary of texts, and joining many is slow
 IRREGULAR = (
     "Give every row one value for each name of the header, put quotation marks around a value "
     "that holds the separator, and close every quotation mark."
@@ -78,7 +79,10 @@ def _read_cells(
             pyarrow.BufferReader(content),
             # With threads, Arrow does not number the rows.
             pyarrow.csv.ReadOptions(
-                column_names=names, skip_rows_after_names=header_line, use_threads=False
+                column_names=names,
+                skip_rows_after_names=header_line,
+                use_threads=False,
+                block_size=BLOCK_BYTES,
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter,
