@@ -25,15 +25,22 @@ from jaxvam.options.fitting import RunOptions
 
 # Compilation is most of a small fit. XLA's older code generator takes half the time, and without
 # LLVM's optimiser a third of that again, for code that runs about half as fast.
-Effort = Literal["quick", "least"]
+Effort = Literal["quick", "least", "large"]
 Options = dict[str, bool | int | str]
 OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
 OPTIONS: dict[Effort, list[Options]] = {
     "quick": [OLDER_GENERATOR],
     "least": [OLDER_GENERATOR, {"xla_backend_optimization_level": 0}],
+    # By default XLA makes arrays long before they are needed, so that more may run at once.
+    "large": [
+        OLDER_GENERATOR,
+        {"xla_backend_optimization_level": 1},
+        {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"},
+    ],
 }
-# From any of these sizes on, six iterations repay LLVM's optimiser.
-SLOW = {"cholmod": math.inf, "dense": 0.2, "cg": 0.1}  # the predicted seconds of an iteration
+# From these predicted seconds of an iteration on, memory sets the pace.
+LARGE = {"cholmod": math.inf, "dense": 0.2, "cg": 0.1}
+# From either of these sizes on, six iterations repay LLVM's optimiser.
 BRIEF_WORK = 4e6  # records × places × parameters
 BRIEF_EVENTS = 10_000  # records × events²
 MOST_MAPS = 0.5  # a share of the memory maps that Linux allows a process
@@ -41,12 +48,13 @@ MOST_MAPS = 0.5  # a share of the memory maps that Linux allows a process
 
 def choose_effort(design: Design, options: RunOptions, choice: Choice, is_only_fit: bool) -> Effort:
     """Return how hard XLA should optimise: no harder than the iterations will repay."""
+    if choice.cost.seconds >= LARGE[choice.name]:
+        return "large"
     work = design.records.grid.size * design.structure.n_free
     is_brief = options.method != "em" and work * options.n_starts < BRIEF_WORK
-    is_light = choice.cost.seconds < SLOW[choice.name]
     if design.events is not None:
         is_brief &= design.events.grid.size * design.events.grid.shape[1] < BRIEF_EVENTS
-    return "least" if is_only_fit and is_brief and is_light else "quick"
+    return "least" if is_only_fit and is_brief else "quick"
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from jaxvam.model.units import Units
 
 SMALL = 2_000_000  # numbers in padded blocks, below which one band is best
 WORTH_A_BAND = 0.04  # the share of the padded numbers that a further band must save
-MOST_HUBS = 0.9  # a share of the units that have a hub
+MOST_HUBS = 0.99  # a share of the units that have a hub
 EVENT_SHARE = 0.5  # a record's events tie its units about as much as half a link does
 
 
@@ -164,22 +164,12 @@ def _in_one_band(design: Design) -> Pairs:
 
 
 def _hub_size(units: Units) -> int:
-    """Return how many effects most hubs have with all their parts, or 0 if there are no hubs.
-
-    A *hub* is a unit that is a part of very many effects, as a school's is. Of several kinds of
-    hub, the smallest counts.
-    """
-    is_hub = np.array([term.is_shared_part for term in units.structure.terms] + [False])
-    term = np.append(units.term, -1)
-    sizes = []
-    for hub in units.parts.T[1:]:
-        if (has_hub := is_hub[term[hub]]).any():
-            hub_of = np.full(len(hub) + 1, -1)  # the last takes the parts that are lacking
-            hub_of[units.parts[has_hub]] = hub[has_hub, None]
-            is_member = hub_of[:-1] >= 0
-            by_hub = np.bincount(hub_of[:-1][is_member], units.sizes[is_member])
-            sizes.append(int(np.quantile(by_hub[hub[has_hub]], MOST_HUBS)))
-    return min(sizes, default=0)
+    """Return how many effects nearly every hub has with all its units, or 0 if there is no hub."""
+    has_hub = units.hub >= 0
+    if not has_hub.any():
+        return 0
+    hub = units.hub[has_hub]
+    return int(np.quantile(np.bincount(hub, units.sizes[has_hub])[hub], MOST_HUBS))
 
 
 def _split_into_bands(pairs: Pairs) -> Pairs:

@@ -124,7 +124,7 @@ def test_a_teachers_lasting_and_yearly_parts_share_a_block(data, monkeypatch):
     pairs, parent = count_pairs(design), design.units.lasting_parent
 
     def n_apart(known):
-        packing = blocks.pack_units(pairs, known, 2)
+        packing = blocks.pack_units(pairs, [known], 2)
         assert packing.size <= 14
         return (packing.block != packing.block[parent])[parent >= 0].sum()
 

@@ -6,6 +6,7 @@ are merged into *clusters* by heavy-edge matching, and the clusters are then pac
 """
 
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,14 +41,14 @@ def block_capacity(pairs: Pairs) -> int:
     return min(pairs.n_effects, max(BLOCK_BUDGET // pairs.n_effects, least, pairs.width))
 
 
-def pack_units(pairs: Pairs, parent: ByUnit, n_shards: int) -> Packing:
-    """Assign the units to blocks. `parent` names a unit to keep each one with, or is -1.
+def pack_units(pairs: Pairs, parents: Sequence[ByUnit], n_shards: int) -> Packing:
+    """Assign the units to blocks. Each of `parents` names a unit to keep each one with, or is -1.
 
     Effects keep their order within a block, so H's lower triangle is the blocks' too.
     """
     links = _link_strengths(pairs)
     capacity = block_capacity(pairs)
-    seed = _seed_clusters(parent, pairs.sizes, capacity)
+    seed = _seed_clusters(parents, pairs.sizes, capacity)
     cluster, sizes = _merge_clusters(links, seed, pairs.sizes, capacity)
     # All blocks are padded to the largest, so a rare large cluster is formed again, smaller.
     usual = int(np.quantile(np.repeat(sizes, sizes), USUAL, method="higher"))
@@ -66,15 +67,17 @@ def pack_units(pairs: Pairs, parent: ByUnit, n_shards: int) -> Packing:
     return Packing(rows, block, int(n_blocks), int(n_filled.max()))
 
 
-def _seed_clusters(parent: ByUnit, sizes: ByUnit, capacity: int) -> ByUnit:
+def _seed_clusters(parents: Sequence[ByUnit], sizes: ByUnit, capacity: int) -> ByUnit:
     """Put each parent in one cluster with its children, if a block can hold them all.
 
     Only the sum of a parent and a child is well determined, so apart they would make the standard
-    errors noisy.
+    errors noisy. Each array of `parents` joins whole clusters of the one before.
     """
-    alone = np.arange(len(parent))
-    head = np.where(parent < 0, alone, parent)
-    return numbered(np.where(np.bincount(head, sizes)[head] <= capacity, head, alone))[1]
+    seed = np.arange(len(sizes))
+    for parent in parents:
+        head = np.where(parent < 0, seed, seed[parent])
+        seed = np.where(np.bincount(head, sizes)[head] <= capacity, head, seed)
+    return numbered(seed)[1]
 
 
 def _link_strengths(pairs: Pairs) -> sparse.coo_array:
