@@ -102,14 +102,16 @@ def _problem_bytes(design: Design, pairs: Pairs) -> float:
     window = records.windows.shape[1]
     n_pairs = len(pairs.row)
     per_record = np.diff(links.indptr).astype(float)
-    n_counts = min(np.sum(per_record * (per_record + 1)) / 4, n_pairs * len(records.patterns))
+    n_products = np.sum(per_record * (per_record + 1)) / 2  # of two links of one record
     by_link = 1.4 * (30 + 2 * window)  # with the chunks' padding, and the slots' totals
     total = records.grid.size * (8 * (design.n_met + 1) + 10) + by_link * links.nnz
-    total += 24 * n_counts + 16 * n_pairs
-    if design.units.noise is not None:  # the weights that make the counts, and those by stages
-        n_weights = np.sum(per_record * (per_record + 2)) / 2
-        n_counts = min(n_weights, n_pairs * 2.0 * len(links.data) / max(1, len(records)))
-        total += 24 * n_weights + 8 * n_counts * (4 * window**2 + 2 * pairs.width**2)
+    total += 16 * n_pairs
+    if design.units.noise is None:
+        total += 24 * min(n_products / 2, n_pairs * len(records.patterns))
+    else:  # the counts, what an E-step makes of them, and a weight for each pattern in a count
+        n_counts = min(n_products, n_pairs * per_record.mean())
+        n_weights = n_counts + (n_products - n_counts) * len(records.patterns) / len(records)
+        total += 24 * n_weights + n_counts * (36 + 8 * (window**2 + pairs.width**2))
     if (events := design.events) is not None:  # their chunks, and a second H while it is filled
         n_contacts = np.diff(events.contacts.indptr).astype(float)
         total += 10 * np.sum(n_contacts * (n_contacts + 3)) + 2 * events.weights.nbytes

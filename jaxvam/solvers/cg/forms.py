@@ -3,6 +3,8 @@
 With H = M + C as in `cg.inverse`, that part is b'M⁻¹b − b'M⁻¹CM⁻¹b.
 """
 
+import operator
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -28,7 +30,7 @@ class LeadingTerms:
         self.inverse = sparse.csr_array(entries, self.shape)
         n_shards = len(links.indptr) // (n_rows + 1)
         by_shard = zip(*(np.split(np.asarray(array), n_shards) for array in links), strict=True)
-        self.links = sparse.coo_array(sum(sparse.csr_array(part, self.shape) for part in by_shard))
+        self.links = reduce(operator.add, (sparse.csr_array(part, self.shape) for part in by_shard))
 
     def forms(self, rows: sparse.csr_array) -> Float[np.ndarray, " rows"]:
         """Return b'M⁻¹b − b'M⁻¹CM⁻¹b for each row b, which is in the preconditioner's order."""
@@ -45,11 +47,14 @@ class LeadingTerms:
         """Return C between blocks that one row touches both of. The rest would meet only zeros."""
         links = self.links
         if not links.nnz:
-            return links.tocsr()
+            return links
         entries = (np.ones(rows.nnz), rows.indices // self.size, rows.indptr.copy())
         touched = sparse.csr_array(entries, (rows.shape[0], rows.shape[1] // self.size))
         touched.sum_duplicates()
-        together = (touched.T @ touched).tocsr()
+        together = (touched.T @ touched).tocsr() > 0
         together.sort_indices()
-        kept = together[links.row // self.size, links.col // self.size] > 0
-        return sparse.csr_array((links.data[kept], (links.row[kept], links.col[kept])), links.shape)
+        blocks = np.arange(touched.shape[1], dtype=np.int32)
+        row_block = blocks.repeat(np.diff(links.indptr[:: self.size]))
+        kept = np.flatnonzero(together[row_block, links.indices // self.size])
+        bounds = kept.searchsorted(links.indptr).astype(links.indptr.dtype)
+        return sparse.csr_array((links.data[kept], links.indices[kept], bounds), links.shape)
