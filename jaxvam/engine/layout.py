@@ -61,7 +61,7 @@ def _for_cg(design: Design, pairs: Pairs, plan: Plan, devices: list[Device]) -> 
     n_shards = len(devices)
     platform = devices[0].platform
     longest_row = pairs.longest_row
-    packing = pack_units(pairs, (design.units.lasting_parent, design.units.hub), n_shards)
+    packing = pack_units(pairs, (design.units.lasting_parent, pairs.hub), n_shards)
     at_once = pairs_at_once(pairs, platform)
 
     def build(shard: int) -> tuple[Problem, Solver]:

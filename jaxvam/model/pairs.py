@@ -14,11 +14,10 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxvam.model.design import Design
-from jaxvam.model.units import Units
+from jaxvam.model.hubs import find_hubs, usual_hub_size
 
 SMALL = 2_000_000  # numbers in padded blocks, below which one band is best
 WORTH_A_BAND = 0.04  # the share of the padded numbers that a further band must save
-MOST_HUBS = 0.99  # a share of the units that have a hub
 EVENT_SHARE = 0.5  # a record's events tie its units about as much as half a link does
 
 
@@ -45,7 +44,11 @@ class Pairs:
     column: Int[np.ndarray, " pairs"]
     shared: Float[np.ndarray, " pairs"]  # the records in common, weighted by both units' links
     bands: tuple[Band, ...]
-    hub_size: int = 0  # see `_hub_size`
+    hub: Int[np.ndarray, " units"]  # see `model.hubs`
+
+    @cached_property
+    def hub_size(self) -> int:
+        return usual_hub_size(self.hub, self.sizes)
 
     @property
     def n_units(self) -> int:
@@ -160,16 +163,7 @@ def _in_one_band(design: Design) -> Pairs:
     column = np.concatenate([np.arange(n_units), lower.col], dtype=np.int32)
     band = Band(slice(0, len(row)), len(row), design.structure.width, design.structure.width)
     in_common = np.append(shared.diagonal(), lower.data)
-    return Pairs(units.sizes, row, column, in_common, (band,), _hub_size(units))
-
-
-def _hub_size(units: Units) -> int:
-    """Return how many effects nearly every hub has with all its units, or 0 if there is no hub."""
-    has_hub = units.hub >= 0
-    if not has_hub.any():
-        return 0
-    hub = units.hub[has_hub]
-    return int(np.quantile(np.bincount(hub, units.sizes[has_hub])[hub], MOST_HUBS))
+    return Pairs(units.sizes, row, column, in_common, (band,), find_hubs(units, shared))
 
 
 def _split_into_bands(pairs: Pairs) -> Pairs:

@@ -108,23 +108,6 @@ class Units:
             return np.full(len(self.term), -1)
         return self.parts[:, 1 + self.structure.parent_parts.index(title)]
 
-    @cached_property
-    def hub(self) -> Int[np.ndarray, " units"]:
-        """For each unit, the hub that it belongs to, or -1.
-
-        A *hub* is a unit that is a part of very many effects, as a school's is. Of several kinds
-        of hub, the most numerous counts. A lasting unit and its classes all belong to one hub.
-        """
-        hubs = [own for own in self.by_term() if own.term.is_shared_part]
-        hub = np.full(len(self.term), -1)
-        if not hubs:
-            return hub
-        span = max(hubs, key=lambda own: len(own.keys)).span
-        unit, part = np.nonzero((self.parts >= span.start) & (self.parts < span.stop))
-        head = np.where(self.lasting_parent < 0, self.parts[:, 0], self.lasting_parent)
-        np.maximum.at(hub, head[unit], self.parts[unit, part])
-        return hub[head]
-
     def related_pairs(self) -> tuple[Int[np.ndarray, " n"], ...]:
         """Return each pair of parts of one unit's effect, as a row and a column of H.
 
