@@ -14,19 +14,24 @@ PIECES = {
     "compare": ["side-by-side"],
     "loop": ["padding"],
     "state": ["shared-rhs"],
-    "scale-100": ["bands", "head-start"],
+    "ratings": ["lean", "hubs"],
+    "scale-100": ["bands", "head-start", "schedule"],
 }
 
 
 def switch_off(piece: str) -> None:
     from jaxvam.api import head_start
     from jaxvam.em import shared_rhs
-    from jaxvam.engine import compilation, engine, layout
+    from jaxvam.engine import compilation, engine, layout, planning
     from jaxvam.model import pairs
 
+    quick = compilation.OPTIONS["quick"]
     changes = {
         "effort": (compilation, "OPTIONS", {effort: [] for effort in compilation.OPTIONS}),
         "side-by-side": (engine.Engine, "compile_iteration", lambda engine: None),
+        "schedule": (compilation, "OPTIONS", compilation.OPTIONS | {"large": quick}),
+        "lean": (planning, "LEAN", math.inf),
+        "hubs": (pairs, "find_hubs", lambda units, shared: np.full(len(units.term), -1)),
         "padding": (layout, "MOSTLY_COMPILING", 0),
         "shared-rhs": (shared_rhs, "LEAST_SAVING", math.inf),
         "bands": (pairs, "SMALL", math.inf),
@@ -58,6 +63,9 @@ def command(work: str, folder: Path) -> list:
     if work == "state":
         scores, flags, _ = state_files(folder, 40_000)
         data = [scores, *flags, "--persistence", "CP"]
+    elif work == "ratings":
+        scores, flags, _ = state_files(folder, 10_000, error=0.35)
+        data = [scores, *flags, "--school", "school", "--error", "csem"]
     else:
         data = [district_file(folder, 100, 20) if work == "scale-100" else star_file(folder)]
     # The dense solver is the one that a plain install takes.

@@ -18,7 +18,11 @@ from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 
-COMPILING = {"least": 1e8, "quick": 2e8, "large": 2e8}  # bytes that the compiler and the report take
+COMPILING = {
+    "least": 1e8,
+    "quick": 2e8,
+    "large": 2e8,
+}  # bytes that the compiler and the report take
 
 
 def available_memory(device: Device | None = None) -> float:
