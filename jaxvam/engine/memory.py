@@ -18,11 +18,8 @@ from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 
-COMPILING = {
-    "least": 1e8,
-    "quick": 2e8,
-    "large": 2e8,
-}  # bytes that the compiler and the report take
+# The bytes that the compiler and the report take, for each effort.
+COMPILING = {"least": 1e8, "quick": 2e8, "large": 2e8}
 
 
 def available_memory(device: Device | None = None) -> float:
