@@ -13,7 +13,6 @@ PIECES = {
     "star": ["effort", "side-by-side"],
     "compare": ["side-by-side"],
     "loop": ["padding"],
-    "state": ["shared-rhs"],
     "ratings": ["lean", "hubs"],
     "scale-100": ["bands", "head-start", "schedule"],
 }
@@ -21,7 +20,6 @@ PIECES = {
 
 def switch_off(piece: str) -> None:
     from jaxvam.api import head_start
-    from jaxvam.em import shared_rhs
     from jaxvam.engine import compilation, engine, layout, planning
     from jaxvam.model import pairs
 
@@ -33,7 +31,6 @@ def switch_off(piece: str) -> None:
         "lean": (planning, "LEAN", math.inf),
         "hubs": (pairs, "find_hubs", lambda units, shared: np.full(len(units.term), -1)),
         "padding": (layout, "MOSTLY_COMPILING", 0),
-        "shared-rhs": (shared_rhs, "LEAST_SAVING", math.inf),
         "bands": (pairs, "SMALL", math.inf),
         "head-start": (head_start, "LEAST_SCORES", math.inf),
     }
@@ -60,10 +57,7 @@ def run_without(piece: str, arguments: list[str]) -> int:
 def command(work: str, folder: Path) -> list:
     if work == "loop":
         return []
-    if work == "state":
-        scores, flags, _ = state_files(folder, 40_000)
-        data = [scores, *flags, "--persistence", "CP"]
-    elif work == "ratings":
+    if work == "ratings":
         scores, flags, _ = state_files(folder, 10_000, error=0.35)
         data = [scores, *flags, "--school", "school", "--error", "csem"]
     else:

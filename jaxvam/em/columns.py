@@ -54,6 +54,5 @@ def solve_columns(
 
     first = (jnp.zeros_like(rhs), jnp.zeros(()))
     solved, solve_error = lax.fori_loop(0, -(-n_sides // size), solve_batch, first)
-    solved = problem.expand_rhs(solved)
-    gram = (equations.gram - cross_product(problem.expand_rhs(rhs), solved))[:-1, :-1]
+    gram = (equations.gram - cross_product(rhs, solved))[:-1, :-1]
     return Columns((gram + gram.T) / 2, solved[:, :, :-1], solve_error)

@@ -62,7 +62,7 @@ class Equations(NamedTuple):
     """Henderson's mixed-model equations."""
 
     gram: Gram  # [X, y]'R⁻¹[X, y]
-    rhs: Vectors  # Z'R⁻¹[X, y], compressed if the problem has `shared_rhs`
+    rhs: Vectors  # Z'R⁻¹[X, y]
     blocks: Blocks  # Z'R⁻¹Z
 
 
@@ -110,7 +110,7 @@ def e_step(
         )
         return posterior._replace(beta_score=_beta_score(problem, workspace)), workspace
     deviance, equations, loadings, precisions = form_equations(structure, problem, theta)
-    system = solve_equations(problem, solver, equations, guess, signs)
+    system = solve_equations(solver, equations, guess, signs)
     gram, beta_cov = system.gram, system.beta_cov
     if beta is None:
         beta = beta_cov @ gram[:-1, -1] if problem.held is None else jnp.asarray(problem.held[0])
@@ -167,8 +167,7 @@ def form_equations(structure: Structure, problem: Problem, theta: Theta) -> From
         weighted = chunk.weigh(precisions, columns)
         gram = cross_product(columns, weighted)
         by_slot = small_matmul(chunk.slot_loadings(loadings).mT, chunk.collect(weighted))
-        to_rhs = problem.to_rhs(to_columns, chunk.cohort)
-        return ChunkSums(to_columns.T @ gram @ to_columns, by_unit=by_slot @ to_rhs)
+        return ChunkSums(to_columns.T @ gram @ to_columns, by_unit=by_slot @ to_columns)
 
     sums = problem.sum_chunks(sum_chunk)
     equations = Equations(sums.total, sums.by_unit, data_blocks(problem, precisions, loadings))
@@ -176,19 +175,16 @@ def form_equations(structure: Structure, problem: Problem, theta: Theta) -> From
 
 
 def solve_equations(
-    problem: Problem, solver: Solver, equations: Equations, guess: Tree, signs: Signs | None
+    solver: Solver, equations: Equations, guess: Tree, signs: Signs | None
 ) -> Solved:
     """Have the solver invert H, and eliminate u from the equations."""
-    if problem.shared_rhs is not None and guess is not None:
-        guess = problem.shared_rhs.compress(guess)
     factor, solution, logdets, inverse = solver.invert(
         equations.blocks, equations.rhs, guess, signs
     )
-    rhs, solved = problem.expand_rhs(equations.rhs), problem.expand_rhs(solution.value)
-    gram = equations.gram - cross_product(rhs, solved)
+    gram = equations.gram - cross_product(equations.rhs, solution.value)
     gram = (gram + gram.T) / 2
     of_beta = (equations.gram[:-1, :-1], *spd_inverse(gram[:-1, :-1]))
-    return Solved(gram, *of_beta, solved, logdets, inverse, factor, solution.solve_error)
+    return Solved(gram, *of_beta, solution.value, logdets, inverse, factor, solution.solve_error)
 
 
 def unit_covariances(problem: Problem, inverse: Blocks) -> Float[Array, "units width reach"]:

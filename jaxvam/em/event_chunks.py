@@ -20,7 +20,6 @@ from jaxvam.solvers.padding import Padding, pad
 class EventChunk(NamedTuple):
     """Some records, with their events and contacts. Padding has no sign and no weight."""
 
-    cohort: Int[Array, ""]
     pattern: Int[Array, " records"]
     sign: Float[Array, "records events"]  # 1 for a yes or a number, and -1 for a no
     cell: Int[Array, "records events"]  # these three hold the events' covariates, as in `Chunk`
@@ -115,7 +114,6 @@ def build_events(
         column = row - (np.arange(len(row)) - np.searchsorted(row, row))
         pair = pair_numbers[unit[row], unit[column]] if len(row) else row
         return cast(Any, EventChunk)(  # NumPy's arrays stand in until they are placed
-            cohort=records.pattern_cohort[pattern[0]].astype(np.int32),
             # Without scores there are no patterns, and the events' tables have a single row.
             pattern=pad(pattern if design.structure.has_scores else 0 * pattern, size, np.int32),
             sign=pad(events.spread(events.sign, chosen), size),

@@ -76,7 +76,7 @@ def laplace_step(
     @jax.jit  # so that finding the shapes does not trace it twice
     def newton_step(point: Tree, enough: Array, number: Array) -> _NewtonStep:
         equations = _add_events(problem, tables, scores.equations, point.latent, point.beta)
-        system = estep.solve_equations(problem, solver, equations, point.solved, signs)
+        system = estep.solve_equations(solver, equations, point.solved, signs)
         gram, solved = system.gram, system.solved
         tilt, beta_tilt = _tilts(problem, tables, system.inverse[0], point.latent, point.beta)
         through_latent = jnp.tensordot(tilt, solved[:, :, :-1], 2)
@@ -141,7 +141,7 @@ def _add_events(
         constant = ((slope + working) * means).sum() - 2 * value.sum()
         gram = jnp.vstack([upper, jnp.append(upper[:, -1], constant)])
         to_columns = jnp.vstack([predictor.to_columns, jnp.eye(len(beta) + 1)[-1]])
-        rhs = predictor.j_transpose_times(weighted) @ problem.to_rhs(to_columns, chunk.cohort)
+        rhs = predictor.j_transpose_times(weighted) @ to_columns
         weighted_jacobian = small_matmul(take(precision, chunk.record), jacobian)
         blocks = small_matmul(take(jacobian, chunk.row).mT, take(weighted_jacobian, chunk.column))
         blocks *= (chunk.multiplicity > 0)[:, None, None]
@@ -213,7 +213,7 @@ def _gradients(
         problem, precisions, loadings, (inverse[0] - outer,), side, side
     )
     score += jax.grad(q_function, argnums=2)(structure, problem.patterns, theta, moments)
-    of_effects = jnp.tensordot(problem.expand_rhs(equations.rhs), side.latent, ([0, 1], [0, 1]))
+    of_effects = jnp.tensordot(equations.rhs, side.latent, ([0, 1], [0, 1]))
     return score, beta_score + (equations.gram @ side.to_residual - of_effects)[:-1, 0], residuals
 
 
@@ -250,7 +250,7 @@ def laplace_changes(
         scores = form_equations(structure, problem, theta).equations
         # From the mode, one Newton step has the mode's derivative.
         _, rhs, blocks = _add_events(problem, tables, scores, jnp.asarray(mode.latent), beta)
-        latent = solve_h(blocks, problem.expand_rhs(rhs) @ jnp.append(-beta, 1.0))
+        latent = solve_h(blocks, rhs @ jnp.append(-beta, 1.0))
         blocks = _add_events(problem, tables, scores, latent, beta).blocks
         inverse = solver.invert(blocks, jnp.zeros_like(latent)[:, :, None], None, None).inverse
         adjoint = solve_h(blocks, _tilts(problem, tables, inverse[0], latent, beta)[0])

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxvam.annotations import AnyArray, Tree
-from jaxvam.em.chunks import Chunk, of_cohort
+from jaxvam.em.chunks import Chunk
 from jaxvam.em.counts import Counts
 from jaxvam.em.event_chunks import EventChunk, Events
 from jaxvam.em.patterns import Patterns
-from jaxvam.em.shared_rhs import SharedRhs
 from jaxvam.solvers import shards
 from jaxvam.solvers.linalg import add_at
 
@@ -41,7 +40,6 @@ class Problem:
     chunks: Chunk | Tree  # stacked along a first axis; None without scores, as are the patterns
     patterns: Patterns | Tree
     bands: tuple[Counts, ...]  # see `model.pairs`
-    shared_rhs: SharedRhs | None
     n_units: int = field(metadata={"static": True})
     n_shards: int = field(metadata={"static": True})
     # Any β that is held fixed (see `search.held_beta`), and the covariance to state for it.
@@ -61,20 +59,7 @@ class Problem:
             to_columns=jnp.ones((len(residuals), 1, 1)),
         )
         held = (jnp.zeros(0), jnp.zeros((0, 0)))
-        return replace(self, chunks=chunks, shared_rhs=None, held=held, is_lean=False)
-
-    def to_rhs(
-        self, to_columns: Float[Array, "local fixed_and_y"], cohort: Int[Array, ""]
-    ) -> Array:
-        """Turn a chunk's map to [X, y] into its map to the solver's right-hand sides."""
-        if self.shared_rhs is None:
-            return to_columns
-        carried = of_cohort(self.shared_rhs.column, cohort)
-        return to_columns.at[:, carried].get(mode="fill", fill_value=0)
-
-    def expand_rhs(self, vectors: Array) -> Array:
-        """Return vectors with a column for each of [X, y], given one for each right-hand side."""
-        return vectors if self.shared_rhs is None else self.shared_rhs.expand(vectors)
+        return replace(self, chunks=chunks, held=held, is_lean=False)
 
     def sum_chunks(self, function: Callable[..., ChunkSums], *by_chunk: Array) -> ChunkSums:
         """Add up `function(chunk, ...)` on all shards. It also gets its row of each `by_chunk`."""

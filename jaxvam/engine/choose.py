@@ -7,7 +7,6 @@ from jax import Device
 
 from jaxvam.engine import peers
 from jaxvam.engine.memory import available_memory, gigabytes, memory_beside_solver
-from jaxvam.engine.planning import count_rhs
 from jaxvam.errors import DataError
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
@@ -86,7 +85,7 @@ def choose_solver(
         usable = [c for c in exact if c.cost.seconds <= most_seconds and c.cost.memory <= available]
         return min(usable, key=lambda choice: choice.cost.seconds, default=None)
 
-    n_solves = (count_rhs(design, plan.probes), design.structure.n_free)
+    n_solves = (design.n_fixed + 1 + plan.probes, design.structure.n_free)
     choice = cg = priced("cg", cg_cost(pairs, *n_solves, n_devices, speed, device.platform), None)
     if options.solver == "dense":
         choice = dense()

@@ -11,7 +11,6 @@ from jaxvam.em.counts import build_counts
 from jaxvam.em.event_chunks import build_events
 from jaxvam.em.patterns import build_patterns
 from jaxvam.em.problem import Problem
-from jaxvam.em.shared_rhs import find_shared_rhs
 from jaxvam.engine.choose import Choice
 from jaxvam.engine.devices import place
 from jaxvam.model.design import Design
@@ -45,8 +44,7 @@ def lay_out(
             return _for_cg(design, pairs, plan, devices)
         platform = devices[0].platform
         layout = _for_exact(design, pairs, choice, plan, platform, Padding())
-        is_small = choice.cost.seconds < MOSTLY_COMPILING and len(pairs.bands) == 1
-        if is_small and layout.problem.shared_rhs is None:
+        if choice.cost.seconds < MOSTLY_COMPILING and len(pairs.bands) == 1:
             # That first build has told the lengths. Build again if padding saves a compilation.
             needed = layout.padding
             model = (design.structure, choice.name, design.n_fixed, plan.nodes, *needed.lengths)
@@ -99,7 +97,6 @@ def _problem(
 ) -> Problem:
     """Return one shard's `Problem` on the host. It fills the rows of H that belong to `units`."""
     bands = build_counts(design, pairs, units, padding)
-    shared_rhs = find_shared_rhs(design)
     chunks = patterns = events = held = None
     if design.structure.has_scores:
         chunks = build_chunks(design, shard, n_shards, platform, padding)
@@ -109,4 +106,4 @@ def _problem(
     if design.holds_beta:
         held = (np.zeros(design.n_fixed), np.zeros((design.n_fixed,) * 2))
     n_units = padding.length("units", pairs.n_units)
-    return Problem(chunks, patterns, bands, shared_rhs, n_units, n_shards, held, events)
+    return Problem(chunks, patterns, bands, n_units, n_shards, held, events)

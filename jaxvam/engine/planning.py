@@ -10,7 +10,6 @@ from typing import Final
 
 import numpy as np
 
-from jaxvam.em.shared_rhs import cohorts_are_separate
 from jaxvam.model.design import Design
 from jaxvam.model.pairs import Pairs
 from jaxvam.options.fitting import FEWEST_PROBES, MOST_PROBES, RunOptions
@@ -54,7 +53,7 @@ def make_plan(
     is_exact = work <= EXACT if options.solver == "auto" else options.solver != "cg"
     fewest = FEWEST_FOR_HUBS if pairs.hub_size else FEWEST_PROBES
     probes = options.probes or int(np.clip(PROBE_BUDGET // pairs.n_effects, fewest, MOST_PROBES))
-    solver_work = work if is_exact else cg_work(pairs, count_rhs(design, probes) + n_free)
+    solver_work = work if is_exact else cg_work(pairs, design.n_fixed + 1 + probes + n_free)
     iteration_work = solver_work + PER_PLACE * n_places * n_free
     observed_work = 4 * n_free * work if is_exact else math.inf
     draws = 0
@@ -109,14 +108,3 @@ def pays_to_be_lean(design: Design, options: RunOptions) -> bool:
     """Tell whether CG's search should leave the columns of X out of its E-steps."""
     is_large = design.n_fixed * design.units.sizes.sum() > LEAN
     return design.holds_beta and is_large and not design.structure.reml and options.method != "em"
-
-
-def count_rhs(design: Design, n_probes: int) -> int:
-    """Return about how many right-hand sides CG solves for in one E-step."""
-    n_columns = design.n_fixed + 1
-    if cohorts_are_separate(design):  # a cohort seldom meets more cell means than it has places
-        n_met = design.records.grid.shape[1] + design.n_met + 1
-        if (events := design.events) is not None:
-            n_met += events.grid.shape[1] + events.rest.shape[1]
-        n_columns = min(n_columns, n_met)
-    return n_probes + n_columns

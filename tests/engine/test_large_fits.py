@@ -12,7 +12,7 @@ import jaxvam
 from jaxvam.api import head_start
 from jaxvam.api.head_start import sample_of
 from jaxvam.api.preparation import checked_design
-from jaxvam.em import counts, information, shared_rhs
+from jaxvam.em import counts, information
 from jaxvam.engine import planning
 from jaxvam.engine.engine import Engine
 from jaxvam.families.reading import read_roster
@@ -45,7 +45,7 @@ def as_if_large():
     with pytest.MonkeyPatch.context() as patch:
         for module, name, value in [
             (head_start, "LEAST_SCORES", 10_000), (head_start, "ONE_IN", 2),
-            (shared_rhs, "LEAST_SAVING", 1), (counts, "LINKS_AT_ONCE", 3000),
+            (counts, "LINKS_AT_ONCE", 3000),
             (information, "NUMBERS_AT_ONCE", 1), (monte_carlo, "MEASURING_BUDGET", 1000),
             (planning, "FRESH", 0.0), (progress, "BRIEF", 0.0),
         ]:  # fmt: skip
@@ -81,36 +81,17 @@ def test_it_starts_from_the_sample(fit, exact):
     assert first < usual / 2
 
 
-def test_shared_right_hand_sides_and_batches_change_nothing(fit, exact):
+def test_batches_change_nothing(fit, exact):
     theta, whole = exact._record.estimates.theta, exact._record.engine
-    shared, directions = fit._record.engine, chart_at(theta, Scales(whole.design)).directions
-    assert whole.problem.shared_rhs is None
-    assert shared.problem.shared_rhs.column.shape[1] < whole.design.n_fixed / 2
+    batched, directions = fit._record.engine, chart_at(theta, Scales(whole.design)).directions
 
     def results(engine):
         point, workspace = engine.evaluate(theta)
         average = engine.average_information(point, workspace, directions, 1e-7)
         return point.posterior.solved, point.posterior.beta_cov, average.matrix, average.overlap
 
-    for ours, right in zip(results(shared), results(whole), strict=True):
+    for ours, right in zip(results(batched), results(whole), strict=True):
         assert_close(ours, right, 1e-6)
-
-
-def test_cohorts_that_share_a_unit_share_no_right_hand_side(data, as_if_large):
-    roster = read_roster(
-        data, None, ReadOptions(subject="subject", grade="grade", groups=("school",))
-    )
-    model = ModelOptions("VP", groups={"school": "ZP"})
-    assert shared_rhs.find_shared_rhs(checked_design(roster, model, RunOptions())) is not None
-    roster = read_roster(
-        data.assign(teacher=data["school"]), None, ReadOptions(subject="subject", grade="grade")
-    )
-    assert (
-        shared_rhs.find_shared_rhs(
-            checked_design(roster, ModelOptions("VP", lasting=True), RunOptions())
-        )
-        is None
-    )
 
 
 def test_a_teachers_lasting_and_yearly_parts_share_a_block(data, monkeypatch):
@@ -129,6 +110,18 @@ def test_a_teachers_lasting_and_yearly_parts_share_a_block(data, monkeypatch):
         return (packing.block != packing.block[parent])[parent >= 0].sum()
 
     assert n_apart(parent) == 0 < n_apart(parent * 0 - 1)
+
+
+def test_a_school_shares_a_block_with_all_its_teachers(data, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BUDGET", 0)
+    monkeypatch.setattr(blocks, "LEAST_CAPACITY", 14)
+    engine = plug_in_fit(data.query("subject == 'math'"), solver="cg")._record.engine
+    units, pairs = engine.design.units, count_pairs(engine.design)
+    block = blocks.pack_units(pairs, [units.lasting_parent, pairs.hub], 1).block
+    school = units.parts[:, -1]
+    assert (school >= 0).any() and (pairs.hub >= 0).all()  # the first grade's teachers too
+    assert (block == block[school])[school >= 0].all()
+    assert (block == block[pairs.hub]).mean() > 0.95 and len(set(block)) > 20
 
 
 def test_the_last_step_stands_in_for_an_e_step_only_if_it_is_negligible(fit, monkeypatch):

@@ -11,7 +11,6 @@ from naive_events import NaiveEvents, random_district
 from support import assert_close, case, named_parameters, quiet_fit
 
 import jaxvam
-from jaxvam.em import shared_rhs
 from jaxvam.engine.derivatives import score_changes
 from jaxvam.engine.engine import Engine
 from jaxvam.search.geometry.chart import chart_at
@@ -138,13 +137,12 @@ def test_a_probit_alone_equals_glmmtmb():
 )
 @pytest.mark.slow
 def test_cg_agrees_with_an_exact_solver(options, monkeypatch):
-    """In shared columns, and in blocks as small as a state's are beside its size."""
+    """In blocks as small as a state's are beside its size."""
     data = jaxvam.simulate("VP", n_students=900, grades=[3, 4], outcome=0.4, absence=True).data
     exact = jaxvam.fit(data, grade="grade", persistence="VP", **options)
-    monkeypatch.setattr(shared_rhs, "LEAST_SAVING", 0)
     monkeypatch.setattr("jaxvam.solvers.cg.blocks.block_capacity", lambda _: 16)
     cg = jaxvam.fit(data, grade="grade", persistence="VP", solver="cg", **options)
-    assert cg._record.engine.problem.shared_rhs is not None and cg.warnings == []
+    assert cg.warnings == []
     assert 0 < abs(cg.loglik - exact.loglik) < 4 * cg.loglik_error
     for table in (lambda fit: fit.event_effects, lambda fit: fit.ratings().dropna()):
         right, found = table(exact), table(cg)

@@ -7,7 +7,6 @@ from support import assert_close, plug_in_fit
 import jaxvam
 from jaxvam.data import fixed_columns as columns
 from jaxvam.data.fixed_columns import FixedColumns
-from jaxvam.em import shared_rhs
 
 
 @pytest.mark.parametrize("has_common", [False, True])
@@ -34,15 +33,10 @@ def test_it_has_the_signs_on_which_a_checkpoint_rests(monkeypatch):
     assert_close(triangle[3:, 3:], np.linalg.qr(centred, mode="r"), 1e-10)
 
 
-def test_a_lagged_fit_holds_only_the_slopes_that_it_meets(monkeypatch):
+def test_a_lagged_fit_holds_only_the_slopes_that_it_meets():
     data = jaxvam.simulate("VP", n_students=300, grades=[3, 4, 5, 6], subjects=["a", "b"]).data
     options = {"subject": "subject", "grade": "grade", "prior": 2, "reliability": 0.9}
     options["persistence"] = "ZP"
-    plain = plug_in_fit(data, **options)
-    monkeypatch.setattr(shared_rhs, "LEAST_SAVING", 1)
-    bundled = plug_in_fit(data, **options)
-    problem = bundled._record.engine.problem
-    assert plain._record.roster.fixed.x.rest.shape[1] == 20
-    assert (problem.chunks.rest.shape[-1], problem.shared_rhs.column.shape[1]) == (8 + 1, 2 + 8 + 1)
-    assert_close(bundled.fixed_effects["std_error"], plain.fixed_effects["std_error"], 1e-8)
-    assert_close(bundled.teacher_effects["estimate"], plain.teacher_effects["estimate"], 1e-8)
+    record = plug_in_fit(data, **options)._record
+    assert record.roster.fixed.x.rest.shape[1] == 20
+    assert record.engine.problem.chunks.rest.shape[-1] == 8 + 1
