@@ -20,6 +20,7 @@ from jaxvam.model.pairs import Pairs
 
 # The bytes that the compiler and the report take, for each effort.
 COMPILING = {"least": 1e8, "quick": 2e8, "large": 2e8}
+SAMPLED_SLOTS = 200  # whose pairs are counted, to predict those of all
 
 
 def available_memory(device: Device | None = None) -> float:
@@ -68,12 +69,13 @@ def gigabytes(size: float) -> str:
 
 def refuse_oversized_links(design: Design) -> None:
     """Refuse a design whose records have so many links that even counting pairs would not fit."""
-    per_record = np.diff(design.links.indptr).astype(float)
-    most_pairs = float(len(design.units.slot_unit)) ** 2 * len(design.records.patterns)
-    needed = 50 * min(np.square(per_record).sum(), most_pairs)  # `@` would wake BLAS threads
+    links = design.links
+    step = 1 + links.shape[1] // SAMPLED_SLOTS
+    needed = 50.0 * step * (links[:, ::step].T.tocsr() @ links).nnz
     if needed > (available := available_memory()):
+        most_links = np.diff(links.indptr).max()
         raise DataError(
-            f"Students have up to {per_record.max():.0f} links each, and pairing them may take "
+            f"Students have up to {most_links} links each, and pairing them may take "
             f"{gigabytes(needed)}; {gigabytes(available)} is free. Leave out the smallest shares, "
             "or fit parts of the data apart.",
             code="too-large",
