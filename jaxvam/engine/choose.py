@@ -97,7 +97,10 @@ def choose_solver(
         choice = fastest_exact(most_seconds) or (dense() if plan.is_exact else cg)
     is_priced = not isinstance(choice.analysis, Elimination) or choice.analysis.complete
     if choice.cost.memory > available or not is_priced:
-        remedy = "Use a simpler persistence model (rGP, VP), fewer covariates, or more machines."
+        remedy = (
+            "Fit parts of the data apart, use more machines, or take a simpler model: "
+            "persistence='ZP' with prior=2 in place of the ratings model, or 'VP' in place of 'GP'."
+        )
         if cg.cost.memory <= available:
             remedy = f"Use solver='cg', which needs about {gigabytes(cg.cost.memory)}."
         raise DataError(
