@@ -74,7 +74,8 @@ def content():
         for each in filter(None, (roster.teachers, *roster.groups.values(), *places)):
             arrays += [each.names, each.student, each.year, each.member, each.share, each.slopes]
             arrays += [each.subject, each.stage]
-        arrays += [] if roster.scores.error is None else [roster.scores.error]
+        optional = (roster.scores.error, roster.scores.precision)
+        arrays += [column for column in optional if column is not None]
         arrays += [trait.values for trait in roster.traits.values()]
         arrays += [] if roster.events is None else [roster.events.value, roster.events.x[:]]
         return [array.tolist() for array in arrays] + [roster.term_names]

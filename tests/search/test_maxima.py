@@ -10,7 +10,7 @@ from support import case, plug_in_fit, quiet_plug_in_fit
 
 import jaxvam
 from jaxvam.engine import planning
-from jaxvam.search import loop
+from jaxvam.search import loop, restarts
 from jaxvam.search.optimise import Stepper
 from jaxvam.search.restarts import Restarts
 
@@ -85,15 +85,19 @@ def test_a_large_fit_only_glances_at_the_nested_models(folder, monkeypatch):
     tracked = plug_in_fit(folder / "decay_tracked.csv", persistence="decay")
     assert tracked.loglik == pytest.approx(-1093.9604, abs=0.005)
     assert "The search added starts" in " ".join(tracked.summary().split())
-    step = Stepper.step
+    glances = []
 
-    def step_unless_held(stepper, **options):
-        assert stepper.state.held is None and not options, "a restart took a step"
-        step(stepper)
+    class Restart(Stepper):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            glances.append(self.point.loglik)
 
-    monkeypatch.setattr(Stepper, "step", step_unless_held)
+        def step(self, **options):
+            pytest.fail("a restart took a step")
+
+    monkeypatch.setattr(restarts, "Stepper", Restart)
     mixed = jaxvam.simulate("decay", n_students=4000, n_years=4).data
-    assert plug_in_fit(mixed, persistence="decay").converged
+    assert plug_in_fit(mixed, persistence="decay").converged and glances
 
 
 @pytest.mark.filterwarnings("ignore:overflow")
