@@ -52,6 +52,38 @@ def accuracy(event: str, per_grade: int, seed: int) -> dict[str, float]:
     return found
 
 
+def small_study(kind: str, deviation: float, seed: int) -> tuple[pd.DataFrame, dict, pd.DataFrame]:
+    """Return one cohort with 20 teachers a year, how to fit it, and the true effects on the event.
+
+    An outcome is known for half of the students. A number's noise has a deviation of 1.
+    """
+    if kind == "attendance":
+        drawn = jaxvam.simulate("CP", n_students=500, absence=deviation, missing=0, seed=seed)
+        return drawn.data, {"missing": "both"}, drawn.attendance_effects
+    drawn = jaxvam.simulate("CP", n_students=500, outcome=deviation, missing=0, seed=seed)
+    data = drawn.data
+    if kind == "number":
+        by_student = data.merge(drawn.outcome_effects).groupby("student")["effect"].sum()
+        by_student += np.random.default_rng(seed).standard_normal(len(by_student))
+        data["passed"] = data["student"].map(by_student)
+    data["passed"] = data["passed"].where(data["student"] % 2 == 0)
+    return data, {"outcome": "passed"}, drawn.outcome_effects
+
+
+def coverage(kind: str, deviation: float, repeats: int) -> dict[str, object]:
+    rows = []
+    for seed in range(repeats):
+        data, options, truth = small_study(kind, deviation, seed)
+        row = {}
+        for intervals in ("auto", "plug-in"):
+            fit = jaxvam.fit(data, persistence="CP", intervals=intervals, **options)
+            row[intervals] = covered(fit.event_effects.merge(truth))
+            row[f"{intervals}: warnings"] = len(fit.warnings)
+        rows.append(row)
+    found = pd.DataFrame(rows)
+    return {"event": kind, "deviation": deviation, **found.mean(), "±": found["auto"].sem()}
+
+
 def cost(event: str, per_grade: int, repeats: int, folder: Path) -> dict[str, object]:
     study(event, per_grade, 0)[0].round(3).to_csv(path := folder / "scores.csv", index=False)
     plain = ["--grade", "grade", "--persistence", "VP", "--no-cache"]
@@ -92,7 +124,7 @@ def against_glmmtmb(folder: Path) -> dict[str, float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=("accuracy", "cost", "glmmTMB"))
+    parser.add_argument("what", choices=("accuracy", "coverage", "cost", "glmmTMB"))
     parser.add_argument("--per-grade", type=int, nargs="+", default=[1320])
     parser.add_argument("--repeats", type=int, default=3, help="studies, or pairs of commands")
     asked = parser.parse_args()
@@ -102,6 +134,10 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         if asked.what == "cost":
             show("Whole commands", [cost(*case, asked.repeats, Path(name)) for case in cases])
+        elif asked.what == "coverage":
+            kinds = ("yes or no", "number", "attendance")
+            rows = [coverage(kind, sd, asked.repeats) for kind in kinds for sd in (0.1, 0.2, 0.4)]
+            show("Coverage of the effects on the event", rows)
         elif asked.what == "glmmTMB":
             rows = [against_glmmtmb(Path(name)) for _ in range(asked.repeats)]
             show("A probit alone; only the first row's first fit compiles", rows)

@@ -89,7 +89,7 @@ def fit_roster(
             return fit
         from jaxvam.inference.integration.sample import integrate  # slow to load
 
-        sampler = sampler.holding(estimates.beta, estimates.beta_cov)
+        sampler = sampler.resting_at(estimates.given)
         integrated = integrate(sampler, scales, estimates.theta, progress)
         record = FitRecord(roster, model, run, estimates, [], _versions(), engine.plan, integrated)
         fit = _with_warnings(record, resting, doubts, progress)

@@ -62,11 +62,11 @@ def make_plan(
         observed_work *= 1 + design.n_fixed / n_free
         iteration_work *= LAPLACE
         nodes = count_nodes(design, SPARE_NODES * design.events.shared_deviation**2)
-    elif options.intervals == "auto":
+    if options.intervals == "auto":
         affordable = INTERVAL_BUDGET / (work + PER_DRAWN_PLACE * n_places)
         draws = max((n for n in DRAWS if n <= affordable), default=0)
-        # So few members may show no variance at all, and plug-in intervals then have no width.
-        if not draws and is_exact and _fewest_members(design) < FEW_MEMBERS:
+        # Weak evidence may show no variance at all, and plug-in intervals then have no width.
+        if not draws and is_exact and _may_be_weak(design):
             draws = DRAWS[0]
     unless_integrated: Final = "where needed" if draws else "plug-in"
     unless_observed: Final = "reused" if not is_exact and solver_work > FRESH else "average"
@@ -83,6 +83,11 @@ def make_plan(
         nodes=nodes,
         draws=draws,
     )
+
+
+def _may_be_weak(design: Design) -> bool:
+    """Tell whether the fit has few members, or has events, which say little of each member."""
+    return design.events is not None or _fewest_members(design) < FEW_MEMBERS
 
 
 def _fewest_members(design: Design) -> int:

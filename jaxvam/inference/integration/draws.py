@@ -10,10 +10,11 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr
 
 from jaxvam.annotations import Tree
-from jaxvam.em.estep import EStep, e_step
+from jaxvam.em.estep import EStep
 from jaxvam.engine.batches import count_threads
 from jaxvam.engine.engine import Engine
 from jaxvam.engine.forms import solved_forms
+from jaxvam.engine.programs import e_step_of
 from jaxvam.inference.effects import Effects
 from jaxvam.inference.findings import Sums
 from jaxvam.model.given import Given
@@ -66,15 +67,21 @@ class Mixture(NamedTuple):
 
 
 def _e_steps(engine: Engine, thetas: Thetas) -> Iterator[tuple[Given, list[Tree]]]:
-    """Take an E-step at each draw. Yield a few stacked posteriors at a time, with H's factors."""
+    """Take an E-step at each draw. Yield a few stacked posteriors at a time, with H's factors.
+
+    Where a draw has no finite log-likelihood, its effects are NaN.
+    """
+    e_step = e_step_of(engine.structure)
     data = (engine.problem, engine.solver)
     n_threads = count_threads(engine)
     for batch in np.split(thetas, range(DRAWS_AT_ONCE, len(thetas), DRAWS_AT_ONCE)):
         # With these arguments the E-step that the fit has compiled is reused.
-        inputs = [(theta, None, None, None) for theta in batch]
+        inputs = [engine.e_step_inputs(theta) for theta in batch]
         posteriors, workspaces = zip(*engine.run_each(e_step, data, inputs, n_threads), strict=True)
         on_host = jax.tree.map(np.asarray, posteriors)  # slicing JAX's arrays would compile
         stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *map(EStep.given, on_host, batch))
+        has_failed = [not np.isfinite(posterior.logliks).all() for posterior in on_host]
+        np.asarray(stacked.mean)[has_failed] = np.nan
         yield stacked.without_padding(engine.design.units), [w.factor for w in workspaces]
 
 

@@ -31,7 +31,7 @@ class Prior(NamedTuple):
     directions: Float[AnyArray, "free theta"]
     powers: Float[AnyArray, " free"]
     start: Float[AnyArray, " free"]  # a z near the estimates
-    is_diagonal: Bool[AnyArray, " free"]  # on the diagonal of an effects' factor, or "bounded"
+    is_diagonal: Bool[AnyArray, " free"]  # an effects' factor's diagonal, τ, or "bounded"
 
 
 def weak_prior(scales: Scales, theta: Theta) -> Prior:
@@ -51,6 +51,8 @@ def weak_prior(scales: Scales, theta: Theta) -> Prior:
             is_diagonal[span] = i == j
             powers[span] = (i == j) * (n_current - i).clip(0)
             size = EFFECT / np.sqrt(np.bincount(i, 1 + powers[span]))
+        elif structure.probit and block is structure.probit.intercept:
+            is_diagonal[span] = True  # at zero, the average information would not bound its draws
         elif block.kind in ("multiplier", "rate"):
             size = PERSISTENCE * np.sqrt(scales.persistence_sizes[:, block.index[:, 0]].prod(0))
         elif block.kind == "bounded":
