@@ -181,7 +181,7 @@ class Replicates:
             step = step - flat_axes @ (step @ flat_axes)
             point = self._evaluate(self.scales.lifted(local.chart.moved(step)), 0)
             fall = self.scores[0] - local.chart.seen(point.theta, point.score)[1]
-            local = local.corrected(step, fall)
+            local = local.corrected(step, fall, self.optimum.local.information)
             if np.linalg.norm(local.newton[0] - step) <= SETTLED * np.linalg.norm(step):
                 break
         return self._predictions(point), gain

@@ -199,3 +199,10 @@ def test_an_outcome_with_schools_of_its_own(score, drawn, tmp_path):
         schools = fit.group_effects["school"].groupby("school")["points"].mean()
         by_kind = schools.groupby(lenient.groupby(data["school"]).first()).mean()
         assert by_kind[True] - by_kind[False] > 10
+
+
+def test_cg_states_a_small_error_where_every_covariance_is_singular():
+    data = jaxvam.simulate("CP", n_students=400, outcome=True, absence=True, seed=2).data
+    fit = plug_in_fit(data, persistence="CP", outcome="passed", solver="cg")
+    assert fit.singular and not fit.warnings
+    assert fit.loglik_error < 0.01 and fit.monte_carlo_error["worst_effect"] < 0.02

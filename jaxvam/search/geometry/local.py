@@ -80,16 +80,18 @@ class LocalModel:
             bent_information=self.bent_information * is_free + diagonal_matrix(held),
         )
 
-    def corrected(self, step: Vector, fall: Vector, among: Array = True) -> "LocalModel":
+    def corrected(self, step: Vector, fall: Vector, uncorrected: Matrix) -> "LocalModel":
         """Return the model in which the score falls by `fall` along the step, as it was seen to.
 
         The average information is off wherever the model fits the data badly, and alone it
-        converges only linearly. This secant update changes it only `among` some directions.
+        converges only linearly. `uncorrected` is the information before any such secant update.
         """
         xp = namespace(step)
-        step = step * among
-        fall = fall * among
-        expected = matvec(self.information, step) * among
+        # Near the boundary a secant would blur what the bend gets right. One column has no bend.
+        is_inside = self.chart.values > xp.where(self.chart.layout.is_square, WELL_INSIDE, VANISHED)
+        fall = (fall - matvec(uncorrected, step * ~is_inside)) * is_inside
+        step = step * is_inside
+        expected = matvec(self.information, step) * is_inside
         seen = dot(step, fall)
         predicted = dot(step, expected)
         is_credible = (predicted > 0) & (seen > predicted / 20) & (seen < 20 * predicted)
@@ -157,12 +159,8 @@ def average_model(
 
 def _learnt(model: LocalModel, earlier: Array, uncorrected: Matrix) -> LocalModel:
     """Correct the model by the θ and the score of one earlier point."""
-    chart = model.chart
-    backwards, slope = chart.seen(earlier[..., 0, :], earlier[..., 1, :])
-    # Near the boundary a secant would blur what the bend gets right. A single column has no bend.
-    is_inside = chart.values > namespace(slope).where(chart.layout.is_square, WELL_INSIDE, VANISHED)
-    fall = slope - model.score + matvec(uncorrected, backwards * ~is_inside)
-    return model.corrected(-backwards, fall, is_inside)
+    backwards, slope = model.chart.seen(earlier[..., 0, :], earlier[..., 1, :])
+    return model.corrected(-backwards, slope - model.score, uncorrected)
 
 
 def _with_weak_columns(chart: Chart, average: Matrix) -> Matrix:
