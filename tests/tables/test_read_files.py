@@ -149,6 +149,14 @@ def test_a_short_file_full_of_accents(name, encoding, frame, read, tmp_path):
     assert len(roster.warnings) == (encoding == "cp1252")
 
 
+@pytest.mark.parametrize("sign", "−–½°€©²ÉÑß")
+def test_valid_utf8_is_never_taken_for_a_code_page(sign, frame, read, tmp_path):
+    data = frame[["student", "year", "y"]].assign(teacher=frame["teacher"] + sign)
+    (tmp_path / "scores.csv").write_bytes(csv(data).encode())
+    roster = read(tmp_path / "scores.csv")
+    assert set(roster.teachers.names) == set(data["teacher"]) and not roster.warnings
+
+
 def test_utf16_with_no_mark_needs_its_name(frame, read, refusal, content, tmp_path):
     path = tmp_path / "scores.csv"
     path.write_bytes(csv(frame).encode("utf-16-be"))

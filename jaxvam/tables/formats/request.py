@@ -11,7 +11,7 @@ from jaxvam.errors import DataError, Message, Private, missing_extra
 from jaxvam.tables.formats.header import Rows, find_header
 from jaxvam.tables.table import listing
 
-SPREADSHEET_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+SPREADSHEET_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # the first that fits is taken
 
 
 @dataclass
@@ -26,14 +26,15 @@ class FileRequest:
     heeded: set[str] = field(default_factory=set)
 
     def encoding_of(self, raw: bytes) -> str:
-        """Return the encoding that a byte-order mark declares, or the user's, or the likeliest.
+        """Return the encoding that a byte-order mark declares, or the user's, or one that fits.
 
         A guess of cp1252 adds a warning to the request. If none fits, this raises UnicodeError.
         """
-        # The threshold is lifted, since a table of codes and names looks nothing like prose.
-        match = charset_normalizer.from_bytes(
+        # The library's threshold and ranking judge prose, and not a table of codes and names.
+        matches = charset_normalizer.from_bytes(
             raw, cp_isolation=SPREADSHEET_ENCODINGS, threshold=float("inf")
-        ).best()
+        )
+        match = min(matches, key=lambda m: SPREADSHEET_ENCODINGS.index(m.encoding), default=None)
         if self.encoding and not (match and match.bom):
             self.heeded.add("encoding")
             return self.encoding
