@@ -272,6 +272,7 @@ def test_compare(scores, out, capsys):
     assert "p_value" in pd.read_csv(out / "comparison_tests.csv")
 
 
+@pytest.mark.exhaustive
 def test_compare_by_bootstrap(scores, out):
     assert (
         run("compare", scores, *MODEL, "--persistence", "VP", "--bootstrap", 9, "--out", out) == 0

@@ -68,6 +68,7 @@ def test_a_lean_fit_is_the_exact_one(lean, exact):
 
 
 @pytest.mark.filterwarnings("ignore:refit leaves out")  # the scores that serve only as a past
+@pytest.mark.exhaustive
 def test_a_lean_refit_is_the_exact_one(lean, exact, data):
     scores = data[["y"]] + np.random.default_rng(0).normal(0, 0.2, (len(data), 1))
     ours, right = lean.refit(scores), exact.refit(scores)
@@ -77,6 +78,7 @@ def test_a_lean_refit_is_the_exact_one(lean, exact, data):
 
 
 @pytest.mark.parametrize("was_lean", [True, False])
+@pytest.mark.exhaustive
 def test_a_lean_fit_resumes_a_checkpoint(lean, exact, data, tmp_path, was_lean):
     write = Checkpoint.write
 
@@ -93,6 +95,7 @@ def test_a_lean_fit_resumes_a_checkpoint(lean, exact, data, tmp_path, was_lean):
     assert_same_ratings(plug_in_fit(data, **options), exact)
 
 
+@pytest.mark.exhaustive
 def test_a_lean_fit_divides_over_devices(exact, data, tmp_path):
     data.to_csv(tmp_path / "scores.csv", index=False)
     program = f"""

@@ -129,6 +129,7 @@ def test_a_run_from_the_cache_repeats_the_first(data, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+@pytest.mark.exhaustive
 def test_compiled_programs_are_dropped_before_memory_maps_run_out(monkeypatch):
     def share_after_a_fit(persistence):
         plug_in_fit(jaxvam.simulate(n_students=611).data, persistence=persistence)

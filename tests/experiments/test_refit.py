@@ -161,6 +161,7 @@ def test_a_batch_fits_in_memory(fit, monkeypatch):
     assert batches.count_searches(engine) == 3
 
 
+@pytest.mark.exhaustive
 def test_the_bootstrap_counts_draws_beyond_the_statistic(data, fit):
     """The larger fit has its rows in another order, and its students under other codes."""
     other = data.iloc[::-1].assign(student=data["student"].astype(str))

@@ -45,6 +45,7 @@ def test_the_slopes_are_those_of_least_squares_on_dummies(tmp_path):
     assert refits.fixed_effects["estimate"]["y", "x"] == (pytest.approx(expected[0] + 1))
 
 
+@pytest.mark.exhaustive
 def test_they_are_unbiased_where_the_usual_ones_are_not_and_their_errors_are_right():
     fits = [within(sorted_classes(seed)).fixed_effects for seed in range(60)]
     for term, truth in (("x", 0.5), ("size", 0.0)):

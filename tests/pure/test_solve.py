@@ -147,6 +147,7 @@ def test_a_failure_has_no_gradient_unless_it_is_masked_out(problem):
     assert not np.any(pulled_back(problem, y, problem.weights, 0 * used)[2])
 
 
+@pytest.mark.exhaustive
 def test_cg_with_probes_gives_the_exact_gradients(problem, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_BUDGET", 1)
     monkeypatch.setattr(blocks, "LEAST_CAPACITY", 12)

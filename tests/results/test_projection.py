@@ -52,6 +52,7 @@ def coming():
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.exhaustive
 def test_the_projected_chances_come_true(model):
     past, held_out = district()
     cuts = past.groupby(["subject", "grade"])["y"].median()

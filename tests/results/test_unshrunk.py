@@ -66,6 +66,7 @@ def test_the_correction_is_that_of_leaving_out_each_score(skewed):
     )
 
 
+@pytest.mark.exhaustive
 def test_the_corrected_variance_is_unbiased_for_skewed_effects():
     ratios = []
     for seed in range(60):
