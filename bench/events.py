@@ -15,6 +15,9 @@ from generators import elementary
 import jaxvam
 from jaxvam.results.events import spread_table
 
+sys.path.insert(0, str(HERE.parent / "tests"))
+from event_study import KINDS, event_study  # noqa: E402
+
 MODEL = {"grade": "grade", "persistence": "VP"}
 # What to draw, how to fit it, and the true deviation.
 EVENTS = {
@@ -52,28 +55,10 @@ def accuracy(event: str, per_grade: int, seed: int) -> dict[str, float]:
     return found
 
 
-def small_study(kind: str, deviation: float, seed: int) -> tuple[pd.DataFrame, dict, pd.DataFrame]:
-    """Return one cohort with 20 teachers a year, how to fit it, and the true effects on the event.
-
-    An outcome is known for half of the students. A number's noise has a deviation of 1.
-    """
-    if kind == "attendance":
-        drawn = jaxvam.simulate("CP", n_students=500, absence=deviation, missing=0, seed=seed)
-        return drawn.data, {"missing": "both"}, drawn.attendance_effects
-    drawn = jaxvam.simulate("CP", n_students=500, outcome=deviation, missing=0, seed=seed)
-    data = drawn.data
-    if kind == "number":
-        by_student = data.merge(drawn.outcome_effects).groupby("student")["effect"].sum()
-        by_student += np.random.default_rng(seed).standard_normal(len(by_student))
-        data["passed"] = data["student"].map(by_student)
-    data["passed"] = data["passed"].where(data["student"] % 2 == 0)
-    return data, {"outcome": "passed"}, drawn.outcome_effects
-
-
 def coverage(kind: str, deviation: float, repeats: int) -> dict[str, object]:
     rows = []
     for seed in range(repeats):
-        data, options, truth = small_study(kind, deviation, seed)
+        data, options, truth = event_study(kind, deviation, seed)
         row = {}
         for intervals in ("auto", "plug-in"):
             fit = jaxvam.fit(data, persistence="CP", intervals=intervals, **options)
@@ -135,8 +120,7 @@ if __name__ == "__main__":
         if asked.what == "cost":
             show("Whole commands", [cost(*case, asked.repeats, Path(name)) for case in cases])
         elif asked.what == "coverage":
-            kinds = ("yes or no", "number", "attendance")
-            rows = [coverage(kind, sd, asked.repeats) for kind in kinds for sd in (0.1, 0.2, 0.4)]
+            rows = [coverage(kind, sd, asked.repeats) for kind in KINDS for sd in (0.1, 0.2, 0.4)]
             show("Coverage of the effects on the event", rows)
         elif asked.what == "glmmTMB":
             rows = [against_glmmtmb(Path(name)) for _ in range(asked.repeats)]

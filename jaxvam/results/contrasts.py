@@ -36,18 +36,21 @@ def interval(estimate: np.ndarray, std_error: np.ndarray) -> Columns:
     return dict(zip(INTERVAL, figures, strict=True))
 
 
-def integrated_columns(summed: Summed) -> Columns:
+def _integrated_columns(summed: Summed) -> Columns:
     """Return the columns of `INTEGRATED` and the limits that replace the plug-in ones, if any."""
     if summed.integrated is None:
         return {}
     return dict(zip((*INTEGRATED, "lower", "upper"), summed.integrated, strict=True))
 
 
+def summed_columns(summed: Summed) -> Columns:
+    """Return the columns of `INTERVAL` for these sums, with integrated limits if they have any."""
+    return interval(summed.estimate, np.sqrt(summed.variance)) | _integrated_columns(summed)
+
+
 def effect_columns(tests: Tests, summed: Summed, points: Float[np.ndarray, " rows"]) -> Columns:
     """Return a table's columns for sums of effects. `points` is what 1 is worth in each row."""
-    in_points = summed.times(points)
-    columns = interval(in_points.estimate, np.sqrt(in_points.variance))
-    columns |= integrated_columns(in_points)
+    columns = summed_columns(summed.times(points))
     if tests.scales is not None:
         columns[EFFECT_SIZE] = summed.estimate
     return columns
@@ -71,7 +74,7 @@ def wald_table(
 
 def tested_sums(summed: Summed, index: Sequence[Label] | pd.Index) -> pd.DataFrame:
     """Return the `wald_table` of these sums, with their integrated intervals if they have any."""
-    return wald_table(summed.estimate, summed.variance, index).assign(**integrated_columns(summed))
+    return wald_table(summed.estimate, summed.variance, index).assign(**_integrated_columns(summed))
 
 
 def read_contrasts(record: FitRecord, contrasts: Contrasts | None) -> pd.DataFrame:

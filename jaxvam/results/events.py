@@ -19,7 +19,7 @@ from jaxvam.model.probit import reach_events
 from jaxvam.model.specification import ATTENDANCE, OUTCOME
 from jaxvam.model.term_layout import EVENT
 from jaxvam.model.terms import Term
-from jaxvam.results.contrasts import Z_95, integrated_columns, interval
+from jaxvam.results.contrasts import Z_95, summed_columns
 from jaxvam.results.effects import is_current, labelled_table, link_keys
 from jaxvam.results.pooling import count_distinct, weight_matrix
 from jaxvam.results.record import FitRecord
@@ -107,8 +107,7 @@ def effect_table(record: FitRecord, grouping: str = TEACHER) -> pd.DataFrame:
     weight = 1.0 if is_outcome else 1 / np.bincount(effect_row)[effect_row]
     weights = weight_matrix(weight, effect_row, number, (len(row_keys), n_effects))
     (summed,) = record.posterior.of(Sums(weights), may_probe=False)
-    columns |= interval(summed.estimate, np.sqrt(summed.variance))
-    columns |= integrated_columns(summed)
+    columns |= summed_columns(summed)
 
     if not is_number(record):
         to_points = _probit_to_points(record, grouping)

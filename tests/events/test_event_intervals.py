@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from event_study import event_study
 from support import case, plug_in_fit
 
 import jaxvam
@@ -13,17 +14,9 @@ from jaxvam.inference.integration.draws import mixture_of_each
 
 def weak_study(kind, seed):
     """Return data in which effects on the event have a deviation of 0.2, options and the truth."""
-    if kind == "attendance":
-        drawn = jaxvam.simulate("CP", n_students=500, absence=0.2, missing=0, seed=seed)
-        return drawn.data, {"persistence": "CP", "missing": "both"}, drawn.attendance_effects
-    drawn = jaxvam.simulate("CP", n_students=500, outcome=0.2, missing=0, seed=seed)
-    data = drawn.data
-    if kind == "number":
-        by_student = data.merge(drawn.outcome_effects).groupby("student")["effect"].sum()
-        by_student += np.random.default_rng(seed).standard_normal(len(by_student))
-        data["passed"] = data["student"].map(by_student)
-    data["passed"] = data["passed"].where(data["student"] % 2 == 0)
-    return data, {"score": None, "outcome": "passed"}, drawn.outcome_effects
+    data, event, truth = event_study(kind, 0.2, seed)
+    model = {"persistence": "CP"} if kind == "attendance" else {"score": None}
+    return data, model | event, truth
 
 
 def coverage(fit, truth):
